@@ -1,0 +1,32 @@
+"""Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
+
+>>> import markovsir as ms
+>>> ms.SIR(3, beta=2).final_size(exact=True).pmf(3)
+Fraction(64, 175)
+"""
+
+from markovsir.budget import Options
+from markovsir.errors import InvalidData, InvalidModel, TooLarge
+from markovsir.models.base import Model
+from markovsir.models.sir import SIR
+from markovsir.results.counts import CountLaw
+from markovsir.results.runs import Runs
+from markovsir.results.times import TimeLaw
+from markovsir.results.transient import Transient
+from markovsir.solvers.answers import Accuracy
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SIR",
+    "Accuracy",
+    "CountLaw",
+    "InvalidData",
+    "InvalidModel",
+    "Model",
+    "Options",
+    "Runs",
+    "TimeLaw",
+    "TooLarge",
+    "Transient",
+]

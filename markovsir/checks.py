@@ -1,0 +1,136 @@
+"""Checks on arguments. Each returns the value in a plain Python type, or names what is wrong with it."""
+
+import difflib
+import math
+import numbers
+import re
+import reprlib
+from collections.abc import Collection
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.errors import InvalidModel
+
+Real: TypeAlias = int | float | Fraction
+
+#: Counts pass through float64, which holds whole numbers exactly up to 9e15.
+_LARGEST_COUNT = 10**15
+#: Fraction("1e999999999") would write out a billion digits.
+_HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{4,}")
+
+
+def shown(value: object) -> str:
+    """The value as it goes into a message: short, on one line, and without NumPy's wrapping."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, numbers.Rational) and max(abs(value.numerator), value.denominator) > 10**30:
+        return f"{Decimal(int(value.numerator)) / Decimal(int(value.denominator)):.6g}"
+    return str(value) if isinstance(value, Fraction) else " ".join(reprlib.repr(value).split())
+
+
+def real(name: str, value: Any) -> Real:
+    """A finite number. Text such as "1/7" becomes a Fraction."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    number = _as_real(value)
+    if number is None:
+        raise InvalidModel(f"{name} must be a number such as 2, 0.5 or '1/7', not {shown(value)}.")
+    if not abs(number) <= np.finfo(float).max.item():
+        raise InvalidModel(f"{name} must be a finite number, not {shown(value)}.")
+    return number
+
+
+def _as_real(value: Any) -> Real | None:
+    if isinstance(value, bool):
+        return None
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, str | Decimal) and not _HUGE_EXPONENT.search(str(value)):
+        try:
+            return Fraction(str(value))
+        except (ValueError, ZeroDivisionError):
+            return None
+    return None
+
+
+def non_negative(name: str, value: Any) -> Real:
+    number = real(name, value)
+    if number < 0:
+        raise InvalidModel(f"{name} must be 0 or more, not {shown(value)}.")
+    return number
+
+
+def limit(name: str, value: Any) -> float:
+    """A number that may be infinite."""
+    return float(value if isinstance(value, float) and math.isinf(value) else real(name, value))
+
+
+def count(name: str, value: Any, *, least: int = 0) -> int:
+    """A whole number, however it is written: 10000, 1e4 or np.int64(10000)."""
+    number = real(name, value)
+    if number != math.floor(number):
+        raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.")
+    if number < least:
+        raise InvalidModel(f"{name} must be at least {least}, not {shown(value)}.")
+    if number > _LARGEST_COUNT:
+        raise InvalidModel(f"{name} must be at most {_LARGEST_COUNT:.0e}, not {shown(value)}.")
+    return int(number)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InvalidModel(f"{name} must be True or False, not {shown(value)}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return str(value)
+    by_lower_case = {option.lower(): option for option in choices}
+    nearest = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(map(repr, choices))
+    raise InvalidModel(f"{name} must be one of {listed}, not {shown(value)}.{hint}")
+
+
+def floats(name: str, values: Any) -> Floats:
+    """A number or an array of numbers, of any shape."""
+    try:
+        array = np.asarray(values)
+        if values is not None and array.dtype.kind in "iufO":
+            return array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InvalidModel(f"{name} must be a number or a sequence of numbers, not {shown(values)}.")
+
+
+def times(values: Any) -> Floats:
+    """One time, or a flat sequence of them. Infinity stands for the end of the epidemic."""
+    array = floats("times", values)
+    if array.ndim > 1:
+        raise InvalidModel(f"times must be one time or a flat sequence, not an array of shape {array.shape}.")
+    if array.size == 0:
+        raise InvalidModel("times is empty; give at least one time.")
+    wrong = array[~(array >= 0)]
+    if wrong.size:
+        raise InvalidModel(f"times must be 0 or more, not {shown(wrong[0])}.")
+    return array
+
+
+def random_generator(name: str, seed: Any) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InvalidModel(
+            f"{name} must be a whole number from 0 up, a NumPy Generator or None, not {shown(seed)}."
+        ) from None

@@ -1,0 +1,122 @@
+"""Running an admitted job: its threads, its progress bar, and its end on Ctrl-C."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TYPE_CHECKING, Self, TypeVar
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost
+from markovsir.errors import TooLarge
+from markovsir.kernels import STOP, WORK_DONE, threads
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+T = TypeVar("T")
+
+#: A job shorter than this is over before a thread would have paid for itself.
+_INLINE_SECONDS = 0.002
+_QUIET_SECONDS = 2.0
+#: An estimate may be off by this factor, and a first run compiles. Beyond both, a job is stopped.
+_OVERRUN_FACTOR, _COMPILE_SECONDS = 3, 60
+#: Floats per watch: a cache line or two, so that threads do not share one.
+_WATCH_SIZE = 16
+
+
+class Job:
+    """One solve, as a context. It is refused on creation if it costs more than the budget allows.
+
+    Python sees Ctrl-C only between bytecodes, so kernels run in other threads while this one waits. On
+    any exception it sets their `watch` to stop them.
+    """
+
+    def __init__(self, budget: Budget, what: str, cost: Cost, remedy: str = "") -> None:
+        budget.admit(what, cost, remedy)
+        self._budget, self._what, self._cost = budget, what, cost
+        self._started = time.monotonic()
+        self._done = 0.0
+        self._pool: ThreadPoolExecutor | None = None
+        self._bar: Progress | None = None
+
+    def __enter__(self) -> Self:
+        self._report(0)
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._bar:
+            if error is None:
+                self._bar.update(self._bar.task_ids[0], completed=1)
+            self._bar.stop()
+
+    def advance(self, work: float) -> None:
+        """Report work done by a Python loop."""
+        self._done += work
+        self._report(self._done)
+
+    def run(self, task: Callable[[Floats], T]) -> T:
+        """Call `task(watch)`."""
+        return self.run_all([task])[0]
+
+    def run_all(self, tasks: Sequence[Callable[[Floats], T]]) -> list[T]:
+        """Call each `task(watch)`, side by side as far as there are cores."""
+        watches = np.zeros((len(tasks), _WATCH_SIZE))
+        if self._cost.seconds < _INLINE_SECONDS:
+            return [task(watch) for task, watch in zip(tasks, watches, strict=True)]
+        self._pool = self._pool or ThreadPoolExecutor(threads(), "markovsir")
+        try:
+            futures = [self._pool.submit(task, watch) for task, watch in zip(tasks, watches, strict=True)]
+            while True:
+                finished, running = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if not running:
+                    break
+                self._report(self._done + watches[:, WORK_DONE].sum())
+        finally:
+            watches[:, STOP] = 1
+        self.advance(watches[:, WORK_DONE].sum())
+        return [future.result() for future in futures]
+
+    def _report(self, done: float) -> None:
+        elapsed = time.monotonic() - self._started
+        if elapsed > _OVERRUN_FACTOR * self._budget.max_seconds + _COMPILE_SECONDS:
+            raise TooLarge(
+                f"{self._what} was stopped after {elapsed / 60:.3g} minutes, far beyond its estimate "
+                "and max_minutes. Try a larger tol, a smaller population, or a higher max_minutes."
+            )
+        progress = self._budget.progress
+        if not self._bar and (progress or (progress is None and elapsed > _QUIET_SECONDS and _is_watched())):
+            self._bar = _start_bar(self._what, lasting=bool(progress))
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=min(0.99, done / max(self._cost.work, 1)))
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return "ipykernel" in type(sys.stderr).__module__ or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _start_bar(what: str, *, lasting: bool) -> "Progress":
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        # Rich's own notebook display needs ipywidgets. Notebooks redraw a line of standard error without.
+        console=Console(stderr=True, force_jupyter=False, force_terminal=_is_watched() or None),
+        transient=not lasting,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.add_task(what, total=1)
+    bar.start()
+    return bar

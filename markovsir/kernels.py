@@ -1,0 +1,39 @@
+"""How kernels are compiled, and how they talk to the thread that waits for them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from markovsir.arrays import Floats
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: A kernel's `watch` is a small array. The kernel adds to one entry, and the waiting thread sets the other.
+WORK_DONE, STOP = 0, 1
+
+
+def kernel(function: F) -> F:
+    """Compile a function that works on arrays handed to it, and allocates none.
+
+    Fused multiply-add is the only liberty taken with floating point. It removes a rounding, so error
+    bounds still hold. Without allocation there is no reference counting, which would cost more than a
+    short inner loop does.
+    """
+    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(F, numba.njit(**options)(function))
+
+
+@kernel
+def interrupted(watch: Floats, work: int) -> bool:
+    """Report work done, and learn whether to give up."""
+    watch[WORK_DONE] += work
+    return bool(watch[STOP])
+
+
+def threads() -> int:
+    """The cores that this process may use, or NUMBA_NUM_THREADS where that is set."""
+    return int(numba.config.NUMBA_NUM_THREADS)

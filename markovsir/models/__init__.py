@@ -1,0 +1,1 @@
+"""A model checks its parameters, declares its chain, and may name a shortcut for solving it."""

@@ -1,0 +1,1 @@
+"""What questions return: laws, their tables and their plots."""

@@ -1,0 +1,216 @@
+"""The law of a number of people."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import as_typed, log_of, rounding_bound
+from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.results import plots
+from markovsir.results.display import accuracy_facts
+from markovsir.results.law import Law
+from markovsir.solvers.answers import Accuracy, Curve, Masses
+from markovsir.solvers.wide import log_sum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+#: A probability's logarithm is taken only where the dropped mass is at most this part of it.
+_TRUSTED = 1e-9
+
+
+class CountLaw(Law):
+    """The law of a count from 0 to the population. With `exact=True` its probabilities are Fractions."""
+
+    def __init__(self, model: object, name: str, masses: Masses, support: tuple[int, int]) -> None:
+        super().__init__(model, name)
+        self._masses, self._support = masses, support
+
+    @property
+    def values(self) -> Ints:
+        """0, 1, ..., the population."""
+        return np.arange(self._masses.probabilities.size)
+
+    @property
+    def probabilities(self) -> Numbers:
+        """The probability of each of `values`. The array is read-only."""
+        view = self._masses.probabilities.view()
+        view.flags.writeable = False
+        return view
+
+    def pmf(self, k: Any) -> Any:
+        """P(X = k)."""
+        return self._at("pdf", k)
+
+    def logpmf(self, k: Any) -> Any:
+        """log P(X = k). It is right however small the probability, and -inf only where that is 0."""
+        return self._log_at("pdf", k)
+
+    def pgf(self, z: Any) -> Any:
+        """E[z ** X], for real or complex z. An exact law gives a Fraction for a real z."""
+        if np.ndim(z):
+            return np.reshape([self.pgf(each) for each in np.ravel(z)], np.shape(z))
+        values = np.flatnonzero(self.probabilities)
+        masses = self.probabilities[values]
+        if isinstance(z, complex | np.complexfloating):
+            return complex(masses.astype(float) @ complex(z) ** values)
+        if self._is_exact:
+            return masses @ as_typed(checks.real("z", z)) ** values.astype(object)
+        return float(masses @ float(checks.real("z", z)) ** values)
+
+    def support(self) -> tuple[int, int]:
+        return self._support
+
+    def var(self) -> Number:
+        return self._expectation(lambda k: (k - self.mean()) ** 2)
+
+    def to_frame(self) -> "DataFrame":
+        """The columns value, pmf, cdf and sf."""
+        import pandas as pd
+
+        tails = {curve: self._tables[curve][1:] for curve in ("cdf", "sf")}
+        return pd.DataFrame({"value": self.values, "pmf": self.probabilities} | tails)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        return plots.masses(self, self.values, self.probabilities.astype(float), 1, ax, style)
+
+    @property
+    def _is_exact(self) -> bool:
+        return bool(self._masses.probabilities.dtype == object)
+
+    @cached_property
+    def _tables(self) -> dict[str, Numbers]:
+        """Each curve at -1, 0, 1, .... The smaller of cdf and sf is a sum, and the larger its complement."""
+        pmf = np.concatenate([self._masses.probabilities[:1] * 0, self._masses.probabilities])
+        below, above = np.cumsum(pmf), np.concatenate([np.cumsum(pmf[:0:-1])[::-1], pmf[:1]])
+        lower = below <= above
+        return {"pdf": pmf, "cdf": np.where(lower, below, 1 - above), "sf": np.where(lower, 1 - below, above)}
+
+    @cached_property
+    def _log_tables(self) -> dict[str, Floats]:
+        assert self._masses.logs is not None
+        logs = np.concatenate([[-np.inf], self._masses.logs])
+        above = np.append(np.logaddexp.accumulate(logs[:0:-1])[::-1], -np.inf)
+        return {"pdf": logs, "cdf": np.logaddexp.accumulate(logs), "sf": above}
+
+    @cached_property
+    def _finer(self) -> Self:
+        assert self._masses.refine is not None
+        return type(self)(self.model, self.name, self._masses.refine(), self._support)
+
+    def _rows(self, curve: Curve, points: Floats) -> Ints:
+        """Where in the tables the points are. The pmf is 0 in row 0, as it is off the whole numbers."""
+        last = self._masses.probabilities.size - 1
+        rows = np.minimum(np.maximum(np.floor(points), -1), last)
+        return np.where((rows == points) | (curve != "pdf"), rows + 1, 0).astype(np.int64)
+
+    def _curve(self, curve: Curve, points: Floats) -> Numbers:
+        return self._tables[curve][self._rows(curve, points)]
+
+    def _log_curve(self, curve: Curve, points: Floats) -> Floats:
+        rows = self._rows(curve, points)
+        values = self._tables[curve][rows]
+        if self._is_exact:
+            return np.array([log_of(value) for value in values], float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(values)
+            if curve != "pdf":
+                logs = np.where(
+                    values > 0.5, np.log1p(-self._tables["sf" if curve == "cdf" else "cdf"][rows]), logs
+                )
+        low, high = self._support
+        possible = (rows > low if curve != "sf" else True) & (
+            rows <= high + (curve == "pdf") if curve != "cdf" else True
+        )
+        if (unsure := possible & (self._masses.dropped > _TRUSTED * values)).any():
+            if self._masses.logs is None:
+                logs[unsure] = self._finer._log_curve(curve, points[unsure])
+            else:
+                logs[unsure] = self._log_tables[curve][rows[unsure]]
+        return np.asarray(logs)
+
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        cdf, sf = (self._tables[curve][1:].astype(float) for curve in ("cdf", "sf"))
+        quantiles = np.where(below <= above, np.searchsorted(cdf, below), np.searchsorted(-sf, -above))
+        # ppf(cdf(k)) must be k, though 1 - cdf(k) is rounded.
+        quantiles -= (above == 1 - below) & (quantiles > 0) & (cdf[quantiles - 1] >= below)
+        if self._masses.refine and (unsure := np.minimum(below, above) < self._masses.dropped).any():
+            quantiles[unsure] = self._finer._quantiles(below[unsure], above[unsure])
+        return quantiles.astype(float)
+
+    def _zeroth_quantile(self) -> float:
+        return self._support[0] - 1
+
+    def _draws(self, uniform: Floats) -> Ints:
+        return np.searchsorted(self._tables["cdf"][1:].astype(float), uniform)
+
+    def _moment(self, order: int) -> Number:
+        return self._expectation(lambda k: k**order)
+
+    def _expectation(self, function: Callable[[Numbers], Numbers]) -> Number:
+        values = np.flatnonzero(self.probabilities)
+        total = np.sum(self.probabilities[values] * function(values.astype(self.probabilities.dtype)))
+        return Fraction(total) if self._is_exact else float(total)
+
+    def _accuracy(self) -> Accuracy:
+        if self._is_exact:
+            return self._masses.accuracy
+        adding = rounding_bound(self._support[1] - self._support[0] + 2)
+        return replace(self._masses, rounding=self._masses.rounding + adding).accuracy
+
+    def _mean_accuracy(self) -> Accuracy:
+        dropped = self._masses.dropped
+        error = dropped * self._support[1] + (self.error_bound - dropped) * float(self.mean())
+        return Accuracy(self.method, error, True)
+
+    def _between(self, low: float, high: float) -> Self:
+        first, last = math.ceil(max(low, self._support[0])), math.floor(min(high, self._support[1]))
+        if first > last or (masses := _restricted(self._masses, first, last)) is None:
+            raise self._impossible(low, high)
+        return type(self)(self.model, self._name_between(low, high), masses, (first, last))
+
+    def _facts(self) -> dict[str, str]:
+        summary = {"mean": f"{float(self.mean()):.10g}", "std": f"{self.std():.10g}"}
+        return summary | accuracy_facts(self._accuracy())
+
+
+def _restricted(masses: Masses, first: int, last: int) -> Masses | None:
+    """The masses given that the count is from first to last, or None if it cannot be."""
+    inside = slice(first, last + 1)
+    adding = rounding_bound(last - first + 2)
+    if masses.logs is not None:
+        if (log_total := log_sum(masses.logs[inside])) == -math.inf:
+            return None
+        logs = np.full(masses.logs.size, -np.inf)
+        logs[inside] = masses.logs[inside] - log_total
+        return Masses.from_logs(
+            logs, masses.method, 2 * masses.rounding + adding + rounding_bound(-4 * log_total)
+        )
+
+    total = masses.probabilities[inside].sum()
+    # Dividing by a small total would blow up what was dropped.
+    if masses.refine and total < 0.01 and masses.dropped > _TRUSTED**1.5 * total:
+        return _restricted(masses.refine(), first, last)
+    if not total:
+        return None
+    probabilities = masses.probabilities * 0
+    probabilities[inside] = masses.probabilities[inside] / total
+    if isinstance(total, Fraction):
+        return replace(masses, probabilities=probabilities)
+    refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
+    return Masses(
+        probabilities, masses.method, masses.dropped / total, 2 * masses.rounding + adding, refine=refine
+    )
+
+
+def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int) -> Masses:
+    masses = _restricted(refine(), first, last)
+    assert masses is not None
+    return masses

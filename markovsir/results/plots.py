@@ -1,0 +1,89 @@
+"""Drawing results with Matplotlib, which is imported only here and only when needed."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from markovsir.arrays import Floats, Numbers
+from markovsir.results.display import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The x-axis ends where no more than this probability lies beyond it.
+_UNSEEN = 1e-6
+#: A mode this many times lower than the highest would be a flat line, so the y-axis turns logarithmic.
+_DWARFED = 50
+
+
+def masses(
+    result: Displayed, values: Numbers, chances: Floats, step: float, ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    from matplotlib.ticker import MaxNLocator
+
+    is_new = ax is None
+    ax = _axes(result, ax, result.name, "probability")
+    shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
+    values, chances = values[shown], chances[shown]
+    edges = np.append(values - step / 2, values[-1] + step / 2)
+    ax.stairs(chances, edges, **{"fill": True, "color": f"C{len(ax.patches) % 10}"} | style)
+    if step == 1:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    # A minor outbreak has few sizes and a major one many, so each of the latter is improbable.
+    by_height = np.sort(chances)
+    typical = by_height[np.searchsorted(np.cumsum(by_height), 0.1)]
+    if is_new and chances.max() > _DWARFED * typical and chances.size > 200:
+        ax.set_yscale("log")
+        ax.set_ylim(typical / 1000, 2 * chances.max())
+        # The few likely values are narrower than a pixel, and would not show without an outline.
+        ax.patches[-1].set(linewidth=1, edgecolor=ax.patches[-1].get_facecolor())
+    return ax
+
+
+def density(
+    result: Displayed, times: Floats, heights: Floats, ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    ax = _axes(result, ax, result.name, "density")
+    (line,) = ax.plot(times, heights, **style)
+    ax.fill_between(times, heights, color=line.get_color(), alpha=0.15, linewidth=0).sticky_edges.y.append(0)
+    return ax
+
+
+def courses(
+    result: Displayed, times: Floats, bands: Mapping[str, Floats], ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    """Each band is three rows: the mean, and the lower and upper ends."""
+    ax = _axes(result, ax, "time", "people (mean and central 90%)")
+    for name, (mean, low, high) in bands.items():
+        (line,) = ax.plot(times, mean, **{"label": name} | style)
+        ax.fill_between(times, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    return with_legend(ax, "time")
+
+
+def paths(
+    result: Displayed, runs: list[tuple[Floats, Numbers]], ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    ax = _axes(result, ax, "time", f"I ({len(runs)} simulated run{'s' * (len(runs) != 1)})")
+    for times, infected in runs:
+        ax.plot(times, infected, **{"drawstyle": "steps-post", "linewidth": 1} | style)
+    return ax
+
+
+def with_legend(ax: "Axes", xlabel: str) -> "Axes":
+    ax.set_xlabel(xlabel)
+    ax.legend()
+    return ax
+
+
+def _axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    if not ax.get_title():
+        ax.set_title(textwrap.fill(repr(result.model), 85), fontsize="small", parse_math=False)
+    return ax

@@ -1,0 +1,179 @@
+"""The law of a time in a continuous-time model."""
+
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arrays import Floats, Number
+from markovsir.results import plots
+from markovsir.results.display import accuracy_facts
+from markovsir.results.law import Law
+from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Passage
+from markovsir.solvers.truncated import Truncated
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+#: The relative error allowed in a value, and in one that is only subtracted from 1 or drawn.
+_PRECISE, _ROUGH = 1e-7, 1e-2
+#: e to this power is lost when subtracted from 1.
+_LOG_ROUNDOFF = -38.0
+_POINTS_PER_OCTAVE = 32
+
+
+class TimeLaw(Law):
+    """The law of a duration, or of the time to a goal. It is lazy: each method solves only what it needs."""
+
+    def __init__(self, model: object, name: str, passage: Passage, support: tuple[float, float]) -> None:
+        super().__init__(model, name)
+        self._passage, self._support = passage, support
+        self._seen: Accuracy | None = None
+
+    @property
+    def probability(self) -> Number:
+        """The chance that the goal is reached at all. The law is conditional on that."""
+        return self._passage.probability().value
+
+    @property
+    def log_probability(self) -> float:
+        """Its logarithm, which is right even where `probability` underflows."""
+        return self._passage.log_probability()
+
+    def pdf(self, t: Any) -> Any:
+        """The density."""
+        return self._at("pdf", t)
+
+    def logpdf(self, t: Any) -> Any:
+        """The logarithm of the density. It is right however small that is, and -inf only where it is 0."""
+        return self._log_at("pdf", t)
+
+    def laplace(self, s: Any) -> Any:
+        """E[exp(-s T)], for real or complex s. It is inf where that diverges."""
+        if np.ndim(s):
+            return np.reshape([self.laplace(each) for each in np.ravel(s)], np.shape(s))
+        if isinstance(s, complex | np.complexfloating):
+            return self._passage.laplace(complex(checks.real("s", s.real), checks.real("s", s.imag)))
+        return self._passage.laplace(checks.real("s", s))
+
+    def support(self) -> tuple[float, float]:
+        return self._support
+
+    def to_frame(self, times: Any = None) -> "DataFrame":
+        """The columns time, pdf, cdf and sf, by default at 201 times up to the 99.9% quantile."""
+        import pandas as pd
+
+        at = self._grid(201) if times is None else np.atleast_1d(checks.times(times))
+        return pd.DataFrame({"time": at, "pdf": self.pdf(at), "cdf": self.cdf(at), "sf": self.sf(at)})
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        times = self._grid(401)
+        if times.size == 1:
+            return plots.masses(self, times, np.ones(1), 1, ax, style)
+        density = np.exp(self._solve("pdf", times, Demand(_ROUGH, math.log(1e-6 / times[-1]))))
+        return plots.density(self, times, density, ax, style)
+
+    def _grid(self, points: int) -> Floats:
+        low, high = self._support
+        return np.unique(np.linspace(low, high if high < 2 * (end := self.ppf(0.999)) - low else end, points))
+
+    def _solve(self, curve: Curve, times: Floats, demand: Demand) -> Floats:
+        low, high = self._support
+        early, late = times < low, (times > high) | (times == math.inf)
+        logs = np.where({"pdf": False, "cdf": late, "sf": early}[curve], 0.0, np.full(times.size, -np.inf))
+        if (inside := ~early & ~late).any():
+            distinct, order = np.unique(times[inside], return_inverse=True)
+            solved, accuracy = self._passage.log_curve(curve, distinct, demand)
+            logs[inside] = solved[order]
+            if curve != "pdf":
+                self._seen = self._seen.joined(accuracy) if self._seen else accuracy
+            elif self._seen:  # A density's error is not that of a probability.
+                self._seen = self._seen.joined(accuracy._replace(error_bound=0.0))
+        return logs
+
+    def _log_tail(self, curve: Curve, times: Floats, direct: Demand, complement: Demand) -> Floats:
+        """Of cdf and sf, the smaller is solved for, and the larger is its complement. So neither passes 1."""
+        other: Curve = "sf" if curve == "cdf" else "cdf"
+        is_small = (self._solve("sf", times, Demand(_ROUGH, -1.0)) < math.log(0.5)) == (curve == "sf")
+        logs = np.empty(times.size)
+        logs[is_small] = self._solve(curve, times[is_small], direct)
+        logs[~is_small] = np.log1p(-np.exp(self._solve(other, times[~is_small], complement)))
+        return logs
+
+    def _curve(self, curve: Curve, points: Floats) -> Floats:
+        demand = Demand(_PRECISE, LOG_UNDERFLOW)
+        if curve == "pdf":
+            return np.exp(self._solve(curve, points, demand))
+        return np.exp(self._log_tail(curve, points, demand, Demand(_ROUGH, _LOG_ROUNDOFF)))
+
+    def _log_curve(self, curve: Curve, points: Floats) -> Floats:
+        if curve == "pdf":
+            return self._solve(curve, points, Demand(_PRECISE))
+        return self._log_tail(curve, points, Demand(_PRECISE), Demand(_PRECISE, LOG_UNDERFLOW))
+
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        quantiles = np.full(below.size, float(self._support[0]))
+        if self._support[0] < self._support[1]:
+            lower = below <= above
+            quantiles[lower] = self._invert("cdf", np.log(below[lower]))
+            quantiles[~lower] = self._invert("sf", np.log(above[~lower]))
+        return quantiles
+
+    def _invert(self, curve: Curve, targets: Floats) -> Floats:
+        """The times at which the logarithm of the cdf or sf has these values."""
+        from scipy.optimize.elementwise import find_root
+
+        if not targets.size:
+            return targets
+        floor, sign, origin = targets.min() - 10, 1 if curve == "cdf" else -1, self._support[0]
+
+        def rising(octaves: Floats, target: Floats | float = 0.0, precision: float = _PRECISE) -> Floats:
+            logs = self._solve(curve, origin + np.exp2(octaves.ravel()), Demand(precision, floor))
+            return np.asarray(sign * (np.maximum(logs, floor).reshape(octaves.shape) - target))
+
+        # Widen a grid around the mean until it brackets every target: fast to the left, where a tail is
+        # a power of t, and slowly to the right, where it is exponential.
+        ends = np.array([-0.25, 0.25]) + math.log2(float(self.mean()) - origin)
+        stride = 0.5
+        while rising(ends[:1], 0, _ROUGH)[0] > (sign * targets).min() - 2 * _ROUGH:
+            ends[0], stride = ends[0] - stride, 1.5 * stride
+        while rising(ends[1:], 0, _ROUGH)[0] < (sign * targets).max() + 2 * _ROUGH:
+            ends[1] += 0.25
+        grid = np.linspace(*ends, min(int((ends[1] - ends[0]) * _POINTS_PER_OCTAVE), 2 * targets.size + 2))
+        cells = np.searchsorted(
+            rising(grid, 0, _ROUGH), [sign * targets - 2 * _ROUGH, sign * targets + 2 * _ROUGH]
+        )
+        brackets = grid[np.maximum(cells[0] - 1, 0)], grid[np.minimum(cells[1], grid.size - 1)]
+        roots = find_root(rising, brackets, args=(targets,), tolerances={"xatol": 1e-12, "fatol": 1e-13})
+        return np.asarray(origin + np.exp2(roots.x))
+
+    def _moment(self, order: int) -> Number:
+        return self._passage.moment(order).value
+
+    def _mean_accuracy(self) -> Accuracy:
+        return self._passage.moment(1).accuracy
+
+    def _accuracy(self) -> Accuracy:
+        """Over all the values given so far, or if there are none, at the mean."""
+        if self._seen is None:
+            self.cdf(float(self.mean()))
+        assert self._seen is not None
+        return self._seen
+
+    def _between(self, low: float, high: float) -> Self:
+        start, end = max(low, self._support[0]), min(high, self._support[1])
+        if (start, end) == self._support:
+            return self
+        if start >= end:
+            raise self._impossible(low, high)
+        truncated = Truncated(self._passage, start, end)
+        return type(self)(self.model, self._name_between(low, high), truncated, (start, end))
+
+    def _facts(self) -> dict[str, str]:
+        return (
+            accuracy_facts(self._seen)
+            if self._seen
+            else {"solved": "on demand, by mean(), cdf(t), plot() and so on"}
+        )

@@ -1,0 +1,198 @@
+"""The law of the state at one time or several."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import rounding_bound
+from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.budget import Budget, Cost
+from markovsir.chain import Chain
+from markovsir.errors import InvalidModel
+from markovsir.results import plots
+from markovsir.results.counts import CountLaw
+from markovsir.results.display import Solved, accuracy_facts
+from markovsir.solvers.answers import Accuracy, Masses, Snapshot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+#: Joint laws are kept up to this part of max_memory. Beyond it they are solved again when asked for.
+_KEPT_SHARE = 0.05
+
+
+class Transient(Solved):
+    """For one time its methods give one answer. For a sequence they give one per time, in the order given."""
+
+    def __init__(
+        self,
+        model: object,
+        chain: Chain,
+        times: Floats,
+        solve: Callable[[Floats], Iterator[Snapshot]],
+        budget: Budget,
+    ) -> None:
+        super().__init__(model, "state")
+        self._chain, self._times, self._budget = chain, times, budget
+        distinct, order = np.unique(times, return_inverse=True)
+        self._order: Ints = order.ravel()
+        self._solve = partial(solve, distinct)
+        self._marginals: list[dict[str, CountLaw]] = []
+        self._incidence: list[Number] = []
+        self._kept: list[Snapshot] | None = []
+        memory = 8.0 * len(chain.compartments) * (chain.states.population + 200) * distinct.size
+        budget.admit(f"The laws at {distinct.size} times", Cost(0, 0, memory), "fewer times")
+
+        accuracies, held = [], 0
+        for time, snapshot in zip(distinct.tolist(), self._solve(), strict=True):
+            self._marginals.append(
+                {name: self._marginal_law(name, time, snapshot) for name in chain.compartments}
+            )
+            self._incidence.append(np.sum(snapshot.masses.probabilities * chain.infections(snapshot.states)))
+            accuracies += [law.accuracy() for law in self._marginals[-1].values()]
+            held += snapshot.states.nbytes + snapshot.masses.probabilities.nbytes
+            if self._kept is not None:
+                self._kept.append(snapshot)
+            if held > _KEPT_SHARE * budget.max_memory and distinct.size > 1:
+                self._kept = None
+        self._joined = reduce(Accuracy.joined, accuracies)
+
+    @property
+    def times(self) -> Any:
+        """The time or times that were asked for."""
+        return self._times.copy() if self._times.ndim else self._times.item()
+
+    def marginal(self, compartment: str) -> Any:
+        """The law of the number in a compartment, or a list of them."""
+        laws = self._laws(compartment)
+        return [laws[k] for k in self._order] if self._times.ndim else laws[0]
+
+    def mean(self, compartment: str) -> Any:
+        return self._per_time(law.mean() for law in self._laws(compartment))
+
+    def var(self, compartment: str) -> Any:
+        return self._per_time(law.var() for law in self._laws(compartment))
+
+    def std(self, compartment: str) -> Any:
+        return self._per_time(law.std() for law in self._laws(compartment))
+
+    def incidence(self) -> Any:
+        """The epidemic curve: the expected number of new cases per unit of time."""
+        return self._per_time(self._incidence)
+
+    def probability(self, **counts: int) -> Any:
+        """The chance that the compartments named hold just so many, as in `probability(S=100, I=18)`."""
+        if not counts:
+            raise InvalidModel(
+                "probability needs a count for at least one compartment, as in probability(I=0)."
+            )
+        wanted = {self._known(name): checks.count(name, value) for name, value in counts.items()}
+        if len(wanted) == 1:
+            ((name, value),) = wanted.items()
+            return self._per_time(law.pmf(value) for law in self._laws(name))
+        return self._per_time(
+            np.sum(
+                masses.probabilities
+                * np.all([self._chain.count(k, states) == n for k, n in wanted.items()], axis=0)
+            )
+            for states, masses, _ in self._snapshots()
+        )
+
+    @property
+    def probabilities(self) -> Numbers:
+        """The probability of every state, in the order of `model.states`: one row per time."""
+        space = self._chain.states
+        memory = 16.0 * min(space.size, 10**200) * self._order.size
+        self._budget.admit(
+            "The table of every state", Cost(0, 0, memory, (2, 2)), "marginal() or probability()"
+        )
+        rows = []
+        for states, masses, _ in self._snapshots():
+            rows.append(np.full(space.size, masses.probabilities[0] * 0))
+            rows[-1][space._indices_of(states)] = masses.probabilities
+        return np.array([rows[k] for k in self._order]) if self._times.ndim else rows[0]
+
+    def accuracy(self, of: str = "cdf") -> Accuracy:
+        """`method`, `error_bound` and `certified`, of any "mean" or of the probabilities ("cdf")."""
+        if checks.choice("of", of, ("mean", "cdf")) == "cdf":
+            return self._joined
+        return reduce(
+            Accuracy.joined, (law.accuracy(of) for laws in self._marginals for law in laws.values())
+        )
+
+    def to_frame(self) -> "DataFrame":
+        """One row per time: time, mean_S, std_S and so on for each compartment, and incidence."""
+        import pandas as pd
+
+        columns = {"time": self._times}
+        for name in self._chain.compartments:
+            columns |= {f"mean_{name}": self.mean(name), f"std_{name}": self.std(name)}
+        columns["incidence"] = self.incidence()
+        return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Each compartment's mean and its central 90% over time, or for a single time, its law."""
+        if len(self._marginals) == 1:
+            for name, law in self._marginals[0].items():
+                ax = law.plot(ax, **{"label": name, "alpha": 0.6} | style)
+            assert ax is not None
+            return plots.with_legend(ax, f"people at t = {self._times.flat[0]:g}")
+        courses = {
+            name: np.array([(float(law.mean()), *law.interval(0.9)) for law in self._laws(name)]).T
+            for name in self._chain.compartments
+        }
+        return plots.courses(self, np.unique(self._times), courses, ax, style)
+
+    def _accuracy(self) -> Accuracy:
+        return self._joined
+
+    def _facts(self) -> dict[str, str]:
+        if self._times.ndim:
+            return {
+                "times": f"{self._times.size}, from {self._times.min():g} to {self._times.max():g}"
+            } | accuracy_facts(self._joined)
+        means = {f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._chain.compartments}
+        return {"time": f"{self.times:g}"} | means | accuracy_facts(self._joined)
+
+    def _known(self, compartment: str) -> str:
+        return checks.choice("compartment", compartment, self._chain.compartments)
+
+    def _laws(self, compartment: str) -> list[CountLaw]:
+        name = self._known(compartment)
+        return [laws[name] for laws in self._marginals]
+
+    def _snapshots(self) -> Iterable[Snapshot]:
+        return self._solve() if self._kept is None else self._kept
+
+    def _per_time(self, values: Iterable[Number]) -> Any:
+        array = np.array(list(values))[self._order]
+        return array if self._times.ndim else array.item()
+
+    def _marginal_law(self, name: str, time: float, snapshot: Snapshot) -> CountLaw:
+        masses = _marginal(self._chain, name, snapshot)
+        return CountLaw(self.model, f"{name} at t = {time:g}", masses, self._chain.bounds(name))
+
+
+def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:
+    counts, joint, size = (
+        chain.count(compartment, snapshot.states),
+        snapshot.masses,
+        chain.states.population + 1,
+    )
+    probabilities = np.full(size, joint.probabilities[:1].sum() * 0)
+    np.add.at(probabilities, counts, joint.probabilities)
+    logs = None
+    if joint.logs is not None:
+        logs = np.full(size, -np.inf)
+        np.logaddexp.at(logs, counts, joint.logs)
+    refine = snapshot.refine and partial(_refined_marginal, chain, compartment, snapshot.refine)
+    adding = rounding_bound(np.bincount(counts, minlength=1).max()) if probabilities.dtype != object else 0
+    return Masses(probabilities, joint.method, joint.dropped, joint.rounding + adding, logs, refine)
+
+
+def _refined_marginal(chain: Chain, compartment: str, refine: Callable[[], Snapshot]) -> Masses:
+    return _marginal(chain, compartment, refine())

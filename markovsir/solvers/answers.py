@@ -1,0 +1,132 @@
+"""What solvers hand to the laws, and what a model may ask of a solver."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from markovsir.arithmetic import SMALLEST, rounding_bound
+from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.chain import Goal
+
+Curve: TypeAlias = Literal["pdf", "cdf", "sf"]
+
+#: The most probability that is dropped by default, where any is.
+DEFAULT_TOL = 1e-12
+#: Absorption laws of chains with up to this many states drop only what float64 cannot hold.
+LARGEST_UNTRIMMED = 10**8
+#: e to this power is 0 in float64.
+LOG_UNDERFLOW = -746.0
+
+
+class Accuracy(NamedTuple):
+    """How wrong a result can be."""
+
+    #: The solver, or the solvers joined by " + ".
+    method: str
+    #: A bound on the absolute error, dropped mass and rounding together.
+    error_bound: float
+    #: True where the bound is proven, False where it is an estimate.
+    certified: bool
+
+    def joined(self, other: "Accuracy") -> "Accuracy":
+        """The accuracy of results of which some have this one and some the other."""
+        methods = dict.fromkeys(f"{self.method} + {other.method}".split(" + "))
+        bound = max(self.error_bound, other.error_bound)
+        return Accuracy(" + ".join(methods), bound, self.certified and other.certified)
+
+
+@dataclass(frozen=True)
+class Masses:
+    """Probabilities, and what is known of their error."""
+
+    probabilities: Numbers
+    method: str
+    #: The probability that was left out, in all.
+    dropped: float = 0.0
+    #: Apart from that, each entry is right to this relative error.
+    rounding: float = 0.0
+    #: The logarithms, from a solver whose numbers cannot underflow and which dropped nothing.
+    logs: Floats | None = None
+    #: Solves again, in a way that keeps more of the tails.
+    refine: Callable[[], "Masses"] | None = None
+
+    @staticmethod
+    def from_logs(logs: Floats, method: str, rounding: float = 0.0) -> "Masses":
+        # A logarithm is rounded relative to itself, and those that matter go down to LOG_UNDERFLOW.
+        rounding += rounding_bound(-2 * LOG_UNDERFLOW)
+        return Masses(np.exp(logs), method, SMALLEST * logs.size, rounding, logs)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.method, float(self.dropped * (1 + self.rounding) + self.rounding), True)
+
+
+class Snapshot(NamedTuple):
+    """The law of the state at one time."""
+
+    #: One per column. Those left out have no mass, or had it dropped.
+    states: Ints
+    masses: Masses
+    #: Solves again for this time, in a way that keeps more of the tails.
+    refine: Callable[[], "Snapshot"] | None = None
+
+
+def snapshot_at(solver: "Solver", time: float) -> Snapshot:
+    (snapshot,) = solver.transient(np.array([time]))
+    return snapshot
+
+
+class Estimate(NamedTuple):
+    value: Number
+    accuracy: Accuracy
+
+
+class LogValues(NamedTuple):
+    logs: Floats
+    #: Of the values, not of their logarithms.
+    accuracy: Accuracy
+
+
+class Demand(NamedTuple):
+    """How well the values of a curve are needed."""
+
+    #: Their largest relative error.
+    precision: float
+    #: A value below e to this power may be given as 0.
+    log_floor: float = -math.inf
+
+
+class Passage(Protocol):
+    """The time until a goal is reached, given that it is."""
+
+    def probability(self) -> Estimate:
+        """The chance that the goal is reached."""
+
+    def log_probability(self) -> float: ...
+
+    def moment(self, order: int) -> Estimate: ...
+
+    def laplace(self, s: Number) -> Number:
+        """E[exp(-s T)]."""
+
+    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+        """At finite times from 0 up, sorted and without repeats."""
+
+
+class Solver(Protocol):
+    """The reference solver, or a shortcut for one shape of chain."""
+
+    def final_size(self) -> Masses: ...
+
+    def peak(self, compartment: str) -> Masses: ...
+
+    def passage(self, goal: Goal | None) -> Passage:
+        """The goal is possible, and is not met at the start."""
+
+    def transient(self, times: Floats) -> Iterator[Snapshot]:
+        """At times from 0 up, sorted and without repeats."""
+
+    def expected_durations(self) -> Numbers: ...

@@ -1,0 +1,63 @@
+"""Goals that need no solving: one that is met at the start, and one that is never met."""
+
+import math
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from markovsir.arithmetic import Arithmetic
+from markovsir.arrays import Floats, Number
+from markovsir.errors import InvalidModel
+from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues
+
+_CERTAIN = Accuracy("none needed", 0.0, True)
+
+
+@dataclass(frozen=True)
+class AtOnce:
+    """The time is 0. All its probability is in that atom, where the density is infinite."""
+
+    arithmetic: Arithmetic
+
+    def probability(self) -> Estimate:
+        return self.moment(0)
+
+    def log_probability(self) -> float:
+        return 0.0
+
+    def moment(self, order: int) -> Estimate:
+        return Estimate(self.arithmetic.result(self.arithmetic.number(0**order)), _CERTAIN)
+
+    def laplace(self, s: Number) -> Number:
+        return self.moment(0).value
+
+    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+        logs = np.where(times == 0, np.inf, -np.inf) if curve == "pdf" else 0 if curve == "cdf" else -np.inf
+        return LogValues(np.zeros(times.size) + logs, _CERTAIN)
+
+
+@dataclass(frozen=True)
+class Never:
+    """The goal has probability 0, and there is no law given that it is met."""
+
+    arithmetic: Arithmetic
+    reason: str
+
+    def probability(self) -> Estimate:
+        return AtOnce(self.arithmetic).moment(1)
+
+    def log_probability(self) -> float:
+        return -math.inf
+
+    def _refuse(self) -> NoReturn:
+        raise InvalidModel(f"{self.reason} So `.probability` is 0, and the time has no law.")
+
+    def moment(self, order: int) -> Estimate:
+        self._refuse()
+
+    def laplace(self, s: Number) -> Number:
+        self._refuse()
+
+    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+        self._refuse()

@@ -1,0 +1,236 @@
+"""The density, cdf and sf of a time from its Laplace transform L. Errors are estimates, not proofs.
+
+Sampling the Bromwich integral of a function g with transform G along Re z = c, at the spacing 2π/P, gives
+
+    g(t) + sum over n >= 1 of g(t + nP) exp(-ncP) = exp(ct) (2/P) Re sum' G(c + iω_k) exp(iω_k t),
+
+with the first term halved (Abate and Whitt, 1995). One set of samples serves all times between P/8 and
+P/4. The series converges slowly only because g starts abruptly at 0, and a smooth window over its last
+terms confines the effect of that to times near 0.
+
+That gives an absolute accuracy of about 1e-12. For a tail, the same is done to the law tilted by
+exp(-θt), with θ at the saddle point where the tilted law has its mean at t. The tail is then in the bulk
+of the tilted law, and comes out right relative to itself. No tilt helps in a valley between two modes.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from markovsir.arithmetic import ROUNDOFF
+from markovsir.arrays import Complexes, Floats
+from markovsir.kernels import kernel
+from markovsir.solvers.answers import Curve, Demand
+
+METHOD = "inversion"
+#: A probability is accepted only with an estimated error below this.
+ERROR_BOUND = 1e-10
+#: Samples in a first try. Each further try takes half as many again.
+TERMS = 160
+
+_MOST_TERMS = 5000
+#: The next period weighs exp(-_DAMPING), and rounding grows by at most exp(_DAMPING / 4).
+_DAMPING = 32.0
+#: The window falls from 1 to 0 as the running sum of this, whose sidelobes are near 1e-15.
+_TAPER = np.kaiser(96, 35)
+#: Mass below e to this power, relative to the tilted law, is left out of the transform.
+_LOG_NEGLIGIBLE = -46.0
+#: In mean holding times of the slowest state. Outside these, c is lost beside the rates, or they beside c.
+_SHORTEST, _LONGEST = 1e-60, 1e11
+_PROBES = np.linspace(0.5, 1, 17)
+#: Times are evaluated this many at once, between chances for Ctrl-C.
+_BATCH = 20_000
+
+
+class Tilt(NamedTuple):
+    """The law reweighted by exp(-θt)."""
+
+    theta: float
+    #: log L(θ).
+    log_total: float
+    mean: float
+    std: float
+
+
+class Transform(Protocol):
+    @property
+    def slowest_rate(self) -> float:
+        """L has its first pole at minus this."""
+
+    @property
+    def roundings(self) -> float:
+        """How many roundings go into one value of L."""
+
+    def tilt(self, theta: float) -> Tilt: ...
+
+    def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
+        """log L(c), and L(c + iω) / L(c). Paths that weigh exp(log_negligible) in all may be left out."""
+
+
+_NO_TILT = Tilt(0.0, 0.0, math.nan, math.nan)
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Samples of L that serve the times from top / 2 to top."""
+
+    top: float
+    tilt: Tilt
+    c: float
+    log_total: float
+    ratios: Complexes
+    roundings: float
+
+    def evaluate(self, curve: Curve, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """log scale, and in units of that scale the values and their estimated errors."""
+        period, theta = 4 * self.top, self.tilt.theta
+        terms, log_size = self._terms(curve)
+        values, truncation = self.sum_terms(terms, times)
+        # Roundings are independent from step to step and from term to term, so they add in squares.
+        rounding = 4 * ROUNDOFF * math.sqrt(self.roundings + terms.size) * float(np.linalg.norm(terms))
+        log_scale = self.c * times + log_size
+        # Chernoff: the tail that the tilt points to is at most L(θ) exp(θt).
+        with np.errstate(over="ignore"):
+            aliasing = np.exp(self.tilt.log_total + theta * times - _DAMPING - log_scale)
+        if curve == "pdf":
+            aliasing *= 100 / period
+        return log_scale, values, truncation + rounding + 2 * aliasing
+
+    def _terms(self, curve: Curve) -> tuple[Complexes, float]:
+        """The samples of G times 2/P, in units of e to the power returned."""
+        period = 4 * self.top
+        z_periods = self.c * period + 2j * np.pi * np.arange(self.ratios.size)
+        if curve == "pdf":
+            return self.ratios * (2 / period), self.log_total
+        if curve == "cdf":
+            return 2 * self.ratios / z_periods, self.log_total
+        log_size = max(self.log_total, 0)
+        return 2 * (
+            math.exp(-log_size) - self.ratios * math.exp(self.log_total - log_size)
+        ) / z_periods, log_size
+
+    def sum_terms(self, terms: Complexes, times: Floats) -> tuple[Floats, Floats]:
+        """The windowed sum, and the size of what the terms under the taper add near each time."""
+        window = np.ones(terms.size)
+        window[0], window[-_TAPER.size :] = 0.5, np.cumsum(_TAPER)[::-1] / _TAPER.sum()
+        turns = np.exp(0.5j * np.pi * times / self.top)
+        return _polynomial(terms * window, turns).real, np.abs(
+            _polynomial(terms[-_TAPER.size :] * _TAPER, turns)
+        )
+
+    def has_converged(self) -> bool:
+        """Whether more terms would no longer help: the truncation is down to the rounding."""
+        _, truncation = self.sum_terms(self.ratios, self.top * _PROBES)
+        return bool(
+            truncation.max() < 8 * ROUNDOFF * math.sqrt(self.roundings + TERMS) * np.linalg.norm(self.ratios)
+        )
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """Keeps its series, so that quantiles, plots and later calls cost no more sweeps."""
+
+    transform: Transform
+    _series: dict[float, list[_Series]] = field(default_factory=dict)
+
+    def log_curve(
+        self, curve: Curve, times: Floats, demand: Demand, may_tilt: Callable[[float], bool]
+    ) -> Floats:
+        """The logarithms, with NaN wherever the demand cannot be met. `may_tilt(t)` permits a tail's sweeps."""
+        logs = np.full(times.size, np.nan)
+        with np.errstate(over="ignore", divide="ignore"):
+            in_holds = times * self.transform.slowest_rate
+            tops = np.exp2(np.ceil(np.log2(times)))
+        tops[(in_holds < _SHORTEST) | (in_holds > _LONGEST)] = np.nan
+        for top in np.unique(tops[~np.isnan(tops)]).tolist():
+            logs[tops == top] = self._in_octave(curve, times[tops == top], top, demand, may_tilt)
+        return logs
+
+    def _in_octave(
+        self, curve: Curve, times: Floats, top: float, demand: Demand, may_tilt: Callable[[float], bool]
+    ) -> Floats:
+        if top not in self._series:
+            self._series[top] = [self._sample(top, _NO_TILT)]
+        logs = np.full(times.size, np.nan)
+        for series in self._series[top]:
+            _accept(series, curve, times, demand, logs)
+        hopeless = np.zeros(times.size, bool)
+        while (waiting := np.flatnonzero(np.isnan(logs) & ~hopeless)).size:
+            chosen = waiting[waiting.size // 2]
+            time = float(times[chosen])
+            if not may_tilt(time):
+                break
+            tilt = self._saddle(time)
+            if all(series.tilt.theta != tilt.theta for series in self._series[top]):
+                self._series[top].append(self._sample(top, tilt))
+                _accept(self._series[top][-1], curve, times, demand, logs)
+            if np.isnan(logs[chosen]):  # A valley, and its neighbours lie in it too.
+                hopeless |= np.abs(times - time) < top / 8
+        return logs
+
+    def _sample(self, top: float, tilt: Tilt) -> _Series:
+        period = 4 * top
+        c = tilt.theta + _DAMPING / period
+        if abs(c) * period < 1:  # (1 - L(z)) / z would cancel at z = c.
+            c += 2 / period
+        ratios = np.empty(0, complex)
+        while True:
+            more = np.arange(ratios.size, max(TERMS, ratios.size * 3 // 2))
+            log_total, added = self.transform.along(
+                c, 2 * np.pi * more / period, tilt.log_total + _LOG_NEGLIGIBLE
+            )
+            ratios = np.concatenate([ratios, added])
+            series = _Series(top, tilt, c, log_total, ratios, self.transform.roundings)
+            if ratios.size > _MOST_TERMS or series.has_converged():
+                return series
+
+    def _saddle(self, time: float) -> Tilt:
+        """A tilt whose mean is near the time. The mean falls as θ rises, and is infinite at the first pole."""
+        pole = -self.transform.slowest_rate
+        # Newton's method on log mean against log(θ - pole), which is a straight line for a gamma law.
+        tilt, low, high = self.transform.tilt(0.0), 0.0, math.inf
+        for _ in range(60):
+            if abs(tilt.mean - time) < min(0.5 * tilt.std, 0.25 * time):
+                break
+            gap = tilt.theta - pole
+            low, high = (gap, high) if tilt.mean > time else (max(low, 0.5 / time), gap)
+            step = math.log(tilt.mean / time) * (tilt.mean / tilt.std) / (gap * tilt.std)
+            gap *= math.exp(min(max(step, -30), 30))
+            if not low < gap < high:
+                gap = math.sqrt(low) * math.sqrt(high)
+            tilt = self.transform.tilt(pole + gap)
+        return tilt
+
+
+def _accept(series: _Series, curve: Curve, times: Floats, demand: Demand, logs: Floats) -> None:
+    """Fill in the missing logarithms that this series gives well enough."""
+    theta = series.tilt.theta
+    if (curve == "cdf" and theta < 0) or (curve == "sf" and theta > 0):
+        return
+    missing = np.flatnonzero(np.isnan(logs))
+    for first in range(0, missing.size, _BATCH):
+        batch = missing[first : first + _BATCH]
+        log_scale, values, errors = series.evaluate(curve, times[batch])
+        log_errors = np.log(errors) + log_scale
+        good = errors < demand.precision * values
+        if curve != "pdf":
+            good &= log_errors < math.log(ERROR_BOUND)
+        logs[batch[np.log(np.abs(values) + errors) + log_scale < demand.log_floor]] = -np.inf
+        logs[batch[good]] = np.log(values[good]) + log_scale[good]
+
+
+def _polynomial(coefficients: Complexes, points: Complexes) -> Complexes:
+    values = np.zeros(points.size, complex)
+    _horner(coefficients, points, values)
+    return values
+
+
+@kernel
+def _horner(coefficients: Complexes, points: Complexes, values: Complexes) -> None:
+    for k in range(coefficients.size - 1, -1, -1):
+        coefficient = coefficients[k]
+        for j in range(points.size):
+            values[j] = values[j] * points[j] + coefficient

@@ -1,0 +1,215 @@
+"""The questions of a chain on the lattice, each sent to its kernel."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+
+from markovsir.arithmetic import SMALLEST, rounding_bound
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost
+from markovsir.chain import Goal
+from markovsir.jobs import Job
+from markovsir.kernels import threads
+from markovsir.solvers import inversion, wide
+from markovsir.solvers.answers import DEFAULT_TOL, LARGEST_UNTRIMMED, Masses, Snapshot, snapshot_at
+from markovsir.solvers.lattice import durations, front, survey, tilted, window
+from markovsir.solvers.lattice.geometry import Lattice, Walls
+from markovsir.solvers.lattice.passage import SWEEP, LatticePassage, LatticeTransform
+from markovsir.solvers.reference import Reference
+
+_SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
+#: Caps are solved in this many independent runs. It is fixed, so that no digit depends on the machine.
+_RUNS_OF_CAPS = 16
+
+
+@dataclass(frozen=True)
+class LatticeSolver:
+    #: The solvers that `method=` can force, by question.
+    methods: ClassVar[dict[str, tuple[str, ...]]] = {
+        "final_size": (SWEEP,),
+        "peak": (SWEEP,),
+        "expected_durations": (SWEEP,),
+        "passage": (inversion.METHOD, window.METHOD, SWEEP),
+        "transient": (window.METHOD,),
+    }
+
+    lattice: Lattice
+    #: The same chain, for tails that no kernel here can hold.
+    reference: Reference
+
+    @property
+    def _budget(self) -> Budget:
+        return self.reference.budget
+
+    def final_size(self) -> Masses:
+        lattice, tol = self.lattice, self._absorption_tol
+        states = survey.states_above(lattice, self._log_threshold(tol, lattice.events))
+        seconds = states * _SECONDS_PER_STATE + min(lattice.events, states) * _SECONDS_PER_FRONT
+        cost = Cost(states, seconds, 64.0 * self._budget.population, (1.5, 1))
+        with Job(self._budget, "The final size", cost, self._larger_tol) as job:
+            sweep = partial(front.sweep, *lattice.step_chances(), self._start(), lattice.infected)
+            ended, _, dropped = job.run(partial(sweep, self._walls(None).ceiling, _scaled(tol)))
+        refine = self._without_tol().final_size if tol else self._log_final_size
+        return replace(self._unscaled(ended[::-1], dropped), refine=refine)
+
+    def peak(self, compartment: str) -> Masses:
+        lattice, tol, everybody = self.lattice, self._absorption_tol, self._everybody
+        if compartment != "I":
+            return self._peak_of_monotone(compartment)
+        band = survey.band_above(lattice, round(self._log_threshold(tol, lattice.events * everybody)))
+        highest = min(everybody, max(lattice.infected, int(band.most_infected.max())))
+        # Paths pass a cap that is far below their peak at once, so only the others cost a whole sweep.
+        states = (
+            float(band.fronts @ band.width) * min(highest - lattice.infected + 1, 1.5 * band.width.max()) / 2
+        )
+        seconds = (
+            states * _SECONDS_PER_STATE
+            + (highest - lattice.infected + 1) * band.fronts.sum() * _SECONDS_PER_FRONT
+        )
+        runs = _RUNS_OF_CAPS if seconds > 0.005 else 1
+        edges = [
+            *np.unique(np.linspace(lattice.infected, highest, runs, endpoint=False).astype(int)).tolist(),
+            everybody + 1,
+        ]
+        cost = Cost(states, seconds / min(runs, threads()), 64.0 * everybody * threads(), (2, 1))
+        with Job(self._budget, "The peak", cost, self._larger_tol) as job:
+            peaks = partial(front.peaks, *lattice.step_chances(), self._start(), lattice.infected)
+            solved = job.run_all(
+                [partial(peaks, range(*ends), _scaled(tol / runs)) for ends in pairwise(edges)]
+            )
+        masses = self._unscaled(np.concatenate([mass for mass, _ in solved]), sum(lost for _, lost in solved))
+        return replace(masses, refine=partial(self._without_tol().peak, "I") if tol else self._log_peak)
+
+    def passage(self, goal: Goal | None) -> LatticePassage:
+        transform = LatticeTransform(self.lattice, self._walls(goal), goal is None, self._budget)
+        return LatticePassage(transform, self._transient_tol, self.reference.passage(goal))
+
+    def transient(self, times: Floats) -> Iterator[Snapshot]:
+        tol = self._transient_tol
+        finer = self._without_tol() if tol else self.reference
+        windows = window.march(self.lattice, self._walls(None), times, tol, self._budget, "The law at a time")
+        for time, now in zip(times.tolist(), windows, strict=True):
+            over = np.flatnonzero(now.ended)
+            states = np.array([np.concatenate([now.s, over]), np.concatenate([now.i, 0 * over])])
+            probabilities = np.concatenate([now.mass, now.ended[over]]) / front.SCALE
+            masses = Masses(probabilities, window.METHOD, now.dropped_probability, now.rounding)
+            yield Snapshot(states, masses, partial(snapshot_at, finer, time))
+
+    def expected_durations(self) -> Floats:
+        population = self._budget.population
+        states = (population + 1) * (population + 2) / 2
+        cost = Cost(states, states * durations.SECONDS_PER_STATE, 8 * states, (2, 2))
+        with Job(
+            self._budget, f"The expected durations of {states:.3g} states", cost, "duration().mean()"
+        ) as job:
+            return job.run(partial(durations.expected_durations, self.lattice, population))
+
+    def _log_final_size(self) -> Masses:
+        lattice = self.lattice
+        with self._wide_job("The final size", 1) as job:
+            ceiling = self._walls(None).ceiling
+            ended, _ = job.run(partial(tilted.exits, lattice, self._wide_start(), lattice.infected, ceiling))
+        return self._from_logs(wide.logs(*ended)[::-1])
+
+    def _log_peak(self) -> Masses:
+        lattice, logs, entering = self.lattice, [], self._wide_start()
+        with self._wide_job("The peak", (lattice.susceptible + 1) * 2 / 3) as job:
+            for cap in range(lattice.infected, self._everybody + 1):
+                entering = (
+                    entering[0][: self._everybody - cap + 1],
+                    entering[1][: self._everybody - cap + 1],
+                )
+                ended, entering = job.run(partial(tilted.exits, lattice, entering, cap, cap + 1))
+                logs.append(wide.log_sum(wide.logs(*ended)))
+        return self._from_logs(np.array(logs))
+
+    def _peak_of_monotone(self, compartment: str) -> Masses:
+        """S is largest at the start. R is largest at the end, when it has gained all the cases."""
+        at_start = self.reference.chain.at_start(compartment)
+        if compartment == "R" and self.lattice.recovery:
+            return _shifted(self.final_size(), at_start)
+        self._budget.admit("The peak", Cost(0, 0, 24.0 * self._budget.population))
+        logs = np.where(np.arange(self._budget.population + 1) == at_start, 0, -np.inf)
+        return Masses(np.exp(logs), SWEEP, logs=logs)
+
+    @property
+    def _everybody(self) -> int:
+        return self.lattice.susceptible + self.lattice.infected
+
+    @property
+    def _absorption_tol(self) -> float:
+        if self._budget.tol is not None:
+            return self._budget.tol
+        return 0.0 if self.reference.chain.states.size <= LARGEST_UNTRIMMED else DEFAULT_TOL
+
+    @property
+    def _transient_tol(self) -> float:
+        return DEFAULT_TOL if self._budget.tol is None else self._budget.tol
+
+    @property
+    def _larger_tol(self) -> str:
+        return "" if self._absorption_tol else f"tol={DEFAULT_TOL}"
+
+    @staticmethod
+    def _log_threshold(tol: float, trims: float) -> float:
+        return math.log(tol or SMALLEST) - math.log(trims + 1) + 5
+
+    def _without_tol(self) -> "LatticeSolver":
+        return replace(self, reference=replace(self.reference, budget=replace(self._budget, tol=0.0)))
+
+    def _walls(self, goal: Goal | None) -> Walls:
+        return Walls.around(self.lattice, goal, self._budget.population)
+
+    def _start(self) -> Floats:
+        entering = np.zeros(self.lattice.susceptible + 1)
+        entering[-1] = front.SCALE
+        return entering
+
+    def _wide_start(self) -> wide.Wide:
+        mantissas, exponents = wide.zeros(self.lattice.susceptible + 1)
+        mantissas[-1], exponents[-1] = 1, 0
+        return mantissas, exponents
+
+    def _wide_job(self, what: str, sweeps: float) -> Job:
+        states = self.lattice.state_count * sweeps
+        cost = Cost(states, states * tilted.SECONDS_PER_STATE, 128.0 * self._budget.population, (2, 1))
+        return Job(self._budget, f"{what}, with its whole tail,", cost, "the form without log")
+
+    def _by_count(self, values: Floats, fill: float) -> Floats:
+        """From one entry for each count from the initial infectives up, to one for each from 0 to N."""
+        full = np.full(self._budget.population + 1, fill)
+        full[self.lattice.infected : self._everybody + 1] = values
+        return full
+
+    def _unscaled(self, masses: Floats, dropped: float) -> Masses:
+        rounding = rounding_bound(front.ROUNDINGS_PER_EVENT * self.lattice.events + 2 * masses.size)
+        lost = dropped / front.SCALE + SMALLEST * masses.size
+        return Masses(self._by_count(masses / front.SCALE, 0.0), SWEEP, lost, rounding)
+
+    def _from_logs(self, logs: Floats) -> Masses:
+        rounding = rounding_bound(2 * tilted.ROUNDINGS_PER_EVENT * self.lattice.events)
+        return Masses.from_logs(self._by_count(logs, -np.inf), SWEEP, rounding)
+
+
+def _scaled(tol: float) -> float:
+    return max(tol * front.SCALE, front.NOTHING)
+
+
+def _shifted(masses: Masses, by: int) -> Masses:
+    """The law of a count plus a constant. The counts that would pass the population have no mass."""
+    refine = masses.refine
+    return replace(
+        masses,
+        probabilities=np.roll(masses.probabilities, by),
+        logs=None if masses.logs is None else np.roll(masses.logs, by),
+        refine=refine and partial(_refined_and_shifted, refine, by),
+    )
+
+
+def _refined_and_shifted(refine: Callable[[], Masses], by: int) -> Masses:
+    return _shifted(refine(), by)

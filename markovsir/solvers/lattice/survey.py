@@ -1,0 +1,85 @@
+"""A rough map of where the mass goes, from which costs are estimated. No answer depends on it.
+
+The number of infections after n events is taken to be normal, with the mean and variance of the linear
+noise approximation. A solver that drops mass below a threshold visits a band of so many standard
+deviations around that mean.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.solvers.lattice.geometry import Lattice
+
+#: A lattice this small costs less to sweep than to survey.
+_SMALL = 2e6
+
+
+class Band(NamedTuple):
+    """One entry for each stretch of fronts."""
+
+    fronts: Floats
+    width: Floats
+    most_infected: Floats
+    fastest_rate: Floats
+
+
+def states_above(lattice: Lattice, log_threshold: float) -> float:
+    """About how many states are visited with a chance above exp(log_threshold)."""
+    if lattice.state_count < _SMALL or log_threshold == -math.inf:
+        return lattice.state_count
+    band = band_above(lattice, round(log_threshold))
+    return float(band.fronts @ band.width)
+
+
+@functools.lru_cache(32)
+def band_above(lattice: Lattice, log_threshold: int) -> Band:
+    susceptible, infected, infection, recovery = lattice
+    deviations = math.sqrt(2 * max(1, -log_threshold))
+    stretches = [(1.0, 1.0, float(infected), infected * (recovery + infection * susceptible))]
+    events = mean = variance = 0.0
+    while events < lattice.events and (infection or recovery):
+        fronts = max(2.0, min(events / 4, lattice.events / 40))
+        pressure = infection * max(susceptible - mean, 0.5)
+        chance = pressure / (pressure + recovery)
+        # More infections so far leave fewer susceptibles, which pulls the path back.
+        pull = chance * (1 - chance) / max(susceptible - mean, 1)
+        variance = (variance + chance * (1 - chance) * fronts) / (1 + 2 * pull * fronts)
+        events, mean = events + fronts, min(mean + chance * fronts, susceptible)
+        skew = deviations**2 / (6 + 2 * abs(math.log(pressure / recovery))) if pressure and recovery else 0
+        spread = deviations * math.sqrt(variance) + skew * abs(1 - 2 * chance) + 1
+        most = min(mean + spread, events, susceptible)
+        fewest = max(mean - spread, (events - infected) / 2, 0)
+        if most < fewest:
+            break
+        top = infected + 2 * most - events
+        stretches.append(
+            (fronts, most - fewest + 1, top, top * (recovery + infection * (susceptible - most)))
+        )
+    return Band(*np.array(stretches).T)
+
+
+def uniformization_work(lattice: Lattice, times: Floats, log_threshold: int) -> tuple[float, float]:
+    """About how many states uniformization updates, and the most that it holds at once.
+
+    A front first holds mass when the fastest paths get there, and last when the slowest do, which are
+    those that linger with few infectives.
+    """
+    band = band_above(lattice, log_threshold)
+    if not band.fastest_rate.any():
+        return 1.0, 1.0
+    rates = np.maximum(band.fastest_rate, band.fastest_rate[band.fastest_rate > 0].min())
+    pressure = lattice.infection * lattice.susceptible
+    growth = max(abs(pressure - lattice.recovery), (pressure + lattice.recovery) / np.cbrt(lattice.events))
+    first = np.cumsum(band.fronts / rates)
+    last = first - log_threshold / growth / np.cbrt(lattice.infected)
+    edges = np.unique(np.minimum(np.concatenate([[0], first, last]), times[-1]))
+    holding = (first - band.fronts / rates <= edges[:-1, None]) & (edges[:-1, None] < last)
+    states, steps = holding @ (band.fronts * band.width), (holding * rates).max(axis=1) * np.diff(edges)
+    # Each time asked for ends a Poisson sum, whose tail costs extra steps.
+    stops = np.diff(np.searchsorted(times, edges, side="right"))
+    steps += np.sqrt(-2 * log_threshold * steps * (stops + steps / 4000)) + 24 * stops
+    return float(states @ steps), float(states.max(initial=1))

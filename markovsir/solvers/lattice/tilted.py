@@ -1,0 +1,258 @@
+"""The chain in wide floats, with each path weighed by exp(-ct): far tails, moments and Laplace transforms.
+
+A state's *weight* is the time spent in it, discounted at the rate c:
+
+    weight = (rate of recovery * weight before it + rate of infection * weight before it) / (q + c),
+
+where q is its exit rate. At c = 0 the flow through an exit is its probability. The two terms' shares of the
+sum say where the state's paths came from, and let *riders* go along: expectations, given the state, of a
+function of the time at which it is left. Riders are of moderate size whatever the weight is, so they are
+plain floats, and one sweep of the weights carries many.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Complexes, Floats, Ints
+from markovsir.kernels import interrupted, kernel
+from markovsir.solvers import wide
+from markovsir.solvers.lattice.geometry import Lattice, Walls
+
+#: Five in a rate, twice, and six in the step. A rider adds as many again.
+ROUNDINGS_PER_EVENT = 16
+SECONDS_PER_STATE, SECONDS_PER_RIDER = 3e-9, 3.5e-10
+
+#: Added to each rider that decays, which keeps it clear of slow subnormal numbers.
+_LIFT = 1e-150
+
+
+class Front(NamedTuple):
+    """Arrays indexed by s."""
+
+    s: Floats
+    mantissa: Floats
+    exponent: Ints
+    by_recovery: Floats
+    by_infection: Floats
+    #: 1 / (q + c), the mean holding time under the tilt.
+    hold: Floats
+
+
+class Arrival(NamedTuple):
+    """Of the paths that reach the goal, weighed by exp(-cT)."""
+
+    log_weight: float
+    #: E[T^k] / k! for k = 0, 1, ..., with T in the unit asked for.
+    moments: Floats
+    #: E[exp(-iωT)] for each frequency.
+    waves: Complexes
+    #: The weight of the paths that were left out.
+    log_dropped: float
+
+
+def _new_front(lattice: Lattice) -> Front:
+    size = lattice.susceptible + 2
+    return Front(np.arange(float(size)), *wide.zeros(size), *np.zeros((3, size)))
+
+
+def arrival(
+    lattice: Lattice,
+    walls: Walls,
+    c: float,
+    order: int,
+    unit: float,
+    frequencies: Floats,
+    log_tol: float,
+    watch: Floats,
+) -> Arrival:
+    """Sweep from the start to the goal, leaving out a weight of at most exp(log_tol)."""
+    riders = np.zeros((order + 1 + 2 * frequencies.size, lattice.susceptible + 2))
+    riders[0, -2] = riders[order + 1 :: 2, -2] = 1
+    at_goal = np.zeros(len(riders))
+    # No more states are trimmed than there are events.
+    threshold = math.floor(max((log_tol - math.log(lattice.events + 1)) / math.log(2) - 1, wide.ZERO))
+    mantissa, exponent, trimmed = _sweep_to_goal(
+        lattice, walls, c, 1 / unit, frequencies, threshold, _new_front(lattice), riders, at_goal, watch
+    )
+    return Arrival(
+        math.log(mantissa) + exponent * math.log(2) if mantissa else -math.inf,
+        at_goal[: order + 1],
+        at_goal[order + 1 :: 2] + 1j * at_goal[order + 2 :: 2],
+        math.log(trimmed) + (threshold + 1) * math.log(2) if trimmed else -math.inf,
+    )
+
+
+def exits(
+    lattice: Lattice, entering: wide.Wide, level: int, ceiling: int, watch: Floats
+) -> tuple[wide.Wide, wide.Wide]:
+    """`front.sweep` in wide floats and with nothing dropped: the mass that ends, and that passes, by s."""
+    ended, passed = wide.zeros(entering[0].size), wide.zeros(entering[0].size)
+    _sweep_to_exits(lattice, *entering, level, ceiling, _new_front(lattice), *ended, *passed, watch)
+    return ended, passed
+
+
+@kernel
+def _advance(lattice: Lattice, c: float, number: int, front: Front, low: int, high: int) -> None:
+    """Move the weights of low <= s <= high on to the front with this number."""
+    counts, mantissa, exponent = front.s[low : high + 1], front.mantissa[low:], front.exponent[low:]
+    by_recovery, by_infection, hold = front.by_recovery[low:], front.by_infection[low:], front.hold[low:]
+    for k in range(counts.size):
+        s = counts[k]
+        i = number - 2 * s
+        top = max(exponent[k], exponent[k + 1])
+        recovered = mantissa[k] * wide.power_of_two(exponent[k] - top) * (lattice.recovery * (i + 1))
+        infected = (
+            mantissa[k + 1]
+            * wide.power_of_two(exponent[k + 1] - top)
+            * (lattice.infection * (s + 1) * (i - 1))
+        )
+        total = recovered + infected
+        share = 1 / total if total > 0 else 0.0
+        wait = 1 / (i * (lattice.recovery + lattice.infection * s) + c)
+        by_recovery[k], by_infection[k], hold[k] = recovered * share, infected * share, wait
+        mantissa[k], exponent[k] = wide.widen(total * wait, top)
+
+
+@kernel
+def _carry(front: Front, per_unit: float, frequencies: Floats, riders: Floats, low: int, high: int) -> None:
+    """Mix each rider from the two states before, and add an exponential holding time with mean h.
+
+    With m_k = E[T^k] / k!, that adds h m_(k-1) to m_k. It divides E[exp(-iωT)] by 1 + iωh.
+    """
+    by_recovery, by_infection, hold = (
+        front.by_recovery[low:],
+        front.by_infection[low:],
+        front.hold[low : high + 1],
+    )
+    first_wave = riders.shape[0] - 2 * frequencies.size
+    riders[0, low : high + 1] = 1
+    for order in range(1, first_wave):
+        moment, lower = riders[order, low:], riders[order - 1, low:]
+        for k in range(hold.size):
+            moment[k] = (
+                by_recovery[k] * moment[k] + by_infection[k] * moment[k + 1] + hold[k] * per_unit * lower[k]
+            )
+    for wave in range(frequencies.size):
+        real, imaginary = riders[first_wave + 2 * wave, low:], riders[first_wave + 2 * wave + 1, low:]
+        frequency = frequencies[wave]
+        for k in range(hold.size):
+            x = by_recovery[k] * real[k] + by_infection[k] * real[k + 1]
+            y = by_recovery[k] * imaginary[k] + by_infection[k] * imaginary[k + 1]
+            turn = frequency * hold[k]
+            shrink = 1 / (1 + turn * turn)
+            real[k], imaginary[k] = (x + y * turn) * shrink + _LIFT, (y - x * turn) * shrink
+
+
+@kernel
+def _flow(front: Front, s: int, rate: float) -> tuple[float, int]:
+    return wide.widen(front.mantissa[s] * rate, front.exponent[s])
+
+
+@kernel
+def _clear(front: Front, s: int) -> None:
+    front.mantissa[s], front.exponent[s] = 0, wide.ZERO
+
+
+@kernel
+def _gather(
+    front: Front, s: int, rate: float, riders: Floats, at_goal: Floats, mantissa: float, exponent: int
+) -> tuple[float, int]:
+    """Add the flow from s to the weight at the goal, and mix its riders into the goal's."""
+    flow, flow_exponent = _flow(front, s, rate)
+    if flow == 0:
+        return mantissa, exponent
+    total, top = wide.add(mantissa, exponent, flow, flow_exponent)
+    old = mantissa * wide.power_of_two(exponent - top) / total
+    new = flow * wide.power_of_two(flow_exponent - top) / total
+    for row in range(at_goal.size):
+        at_goal[row] = old * at_goal[row] + new * riders[row, s]
+    return total, top
+
+
+@kernel
+def _sweep_to_goal(
+    lattice: Lattice,
+    walls: Walls,
+    c: float,
+    per_unit: float,
+    frequencies: Floats,
+    threshold: int,
+    front: Front,
+    riders: Floats,
+    at_goal: Floats,
+    watch: Floats,
+) -> tuple[float, int, int]:
+    """Returns the wide weight at the goal, and how many states were trimmed with an exponent <= threshold."""
+    low = high = lattice.susceptible
+    front.by_recovery[low] = 1
+    front.hold[low] = 1 / (lattice.infected * (lattice.recovery + lattice.infection * low) + c)
+    front.mantissa[low], front.exponent[low] = wide.widen(front.hold[low], 0)
+    mantissa, exponent, trimmed = 0.0, wide.ZERO, 0
+    for number in range(2 * low + lattice.infected, 0, -1):
+        _carry(front, per_unit, frequencies, riders, low, high)
+        most, fewest = number - 2 * low, number - 2 * high
+        passes, ends = most + 1 == walls.ceiling, fewest == 1 or high + fewest - 1 == walls.floor
+        if passes:
+            rate = lattice.infection * low * most
+            mantissa, exponent = _gather(front, low, rate, riders, at_goal, mantissa, exponent)
+        if ends and high <= walls.goal_up_to:
+            rate = lattice.recovery * fewest
+            mantissa, exponent = _gather(front, high, rate, riders, at_goal, mantissa, exponent)
+        # A move whose rate is 0 is never made, and q + c need not be positive where it would lead.
+        leaves = ends or lattice.recovery == 0
+        low -= not passes and low > 0 and lattice.infection > 0
+        _advance(lattice, c, number - 1, front, low, high - leaves)
+        if leaves:
+            _clear(front, high)
+            high -= 1
+        # Weight / hold is the discounted chance of getting here, and for c >= 0 no more can come of it.
+        while low <= high:
+            end = low if front.exponent[low] < front.exponent[high] else high
+            if _flow(front, end, 1 / front.hold[end])[1] > threshold:
+                break
+            trimmed += front.mantissa[end] > 0
+            _clear(front, end)
+            low, high = (low + 1, high) if end == low else (low, high - 1)
+        if low > high or interrupted(watch, (high - low + 1) * (at_goal.size + 8)):
+            break
+    return mantissa, exponent, trimmed
+
+
+@kernel
+def _sweep_to_exits(
+    lattice: Lattice,
+    entering: Floats,
+    entering_exponent: Ints,
+    level: int,
+    ceiling: int,
+    front: Front,
+    ended: Floats,
+    ended_exponent: Ints,
+    passed: Floats,
+    passed_exponent: Ints,
+    watch: Floats,
+) -> None:
+    top = entering.size - 1
+    for number in range(2 * top + level, 0, -1):
+        # Inside the walls, and with no more infections than there have been events.
+        low = max(0, (number - ceiling + 2) // 2, number - top - level)
+        high = min(top, (number - 1) // 2)
+        _advance(lattice, 0.0, number, front, low, high)
+        if high < top:
+            _clear(front, high + 1)
+        if number >= level and (number - level) % 2 == 0:
+            s = (number - level) // 2
+            weight, exponent = wide.widen(entering[s] * front.hold[s], entering_exponent[s])
+            front.mantissa[s], front.exponent[s] = wide.add(
+                front.mantissa[s], front.exponent[s], weight, exponent
+            )
+        if low <= high and number - 2 * high == 1:
+            ended[high], ended_exponent[high] = _flow(front, high, lattice.recovery)
+        if 0 < low <= high and number - 2 * low + 1 == ceiling:
+            passed[low - 1], passed_exponent[low - 1] = _flow(
+                front, low, lattice.infection * low * (ceiling - 1)
+            )
+        if interrupted(watch, high - low + 1):
+            break
