@@ -1,0 +1,158 @@
+"""The tree of commands, a question and then a model, with the help at each level."""
+
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+from click import Option
+
+import markovsir
+from markovsir import checks
+from markovsir.cli import models, values
+from markovsir.cli.delivery import Delivery
+from markovsir.cli.questions import QUESTIONS, Question
+from markovsir.models.base import Model
+
+_ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
+
+For the options, see markovsir QUESTION MODEL --help."""
+_EXAMPLES = (
+    "final-size sir --population 1000 --beta 2 --plot size.png",
+    "final-size sir --population 3 --beta 2 --exact",
+    "duration sir --population 100 --beta 0.3 --gamma 1/7",
+    "transient sir --population 100 --beta 2 --times 0..10 --format csv",
+)
+
+_SOLVER_OPTIONS = [
+    Option(["--exact"], is_flag=True, default=None, help="Answer in fractions."),
+    Option(["--tol"], metavar="NUMBER", help="The most probability that may be dropped, in all."),
+    Option(["--method"], metavar="NAME", help="The one solver to use. The plain one is 'reference'."),
+]
+_LIMIT_OPTIONS = [
+    Option(
+        ["--max-memory"],
+        metavar="SIZE",
+        help="Refuse a job that needs more, such as 2GB.  [default: half of memory]",
+    ),
+    Option(["--max-minutes"], metavar="NUMBER", help="Refuse a job that takes longer.  [default: 30]"),
+    Option(
+        ["--progress/--no-progress"],
+        default=None,
+        help="Show a progress bar.  [default: on a terminal, after two seconds]",
+    ),
+]
+_PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
+
+
+def build() -> click.Command:
+    kinds = models.discover()
+    root = _Menu(
+        "question",
+        [_question_menu(question, kinds) for question in QUESTIONS],
+        name="markovsir",
+        help=_ABOUT,
+        epilog=_examples(_EXAMPLES),
+        subcommand_metavar="QUESTION MODEL [OPTIONS]",
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    return click.version_option(markovsir.__version__, message="markovsir %(version)s")(root)
+
+
+def _question_menu(question: Question, kinds: dict[str, type[Model]]) -> click.Command:
+    return _Menu(
+        "model",
+        [_model_command(question, name, kind) for name, kind in kinds.items()],
+        name=question.name,
+        help=question.help,
+        epilog=_model_examples(question, "sir", kinds["sir"]),
+        subcommand_metavar="MODEL [OPTIONS]",
+    )
+
+
+def _model_command(question: Question, name: str, kind: type[Model]) -> click.Command:
+    return click.Command(
+        name,
+        callback=partial(_answer, question, kind),
+        params=[
+            *models.options(kind),
+            *question.own_options(kind),
+            Option(
+                ["--format"],
+                type=click.Choice(question.formats),
+                help=f"Only the table is rounded.  [default: by extension, or {question.formats[0]}]",
+            ),
+            Option(["--output"], type=Path, metavar="FILE", help="Write here, not to standard output."),
+            *([_PLOT_OPTION] if question.plots else []),
+            *(_SOLVER_OPTIONS if question.solves else []),
+            *_LIMIT_OPTIONS,
+        ],
+        help=f"{question.help}\n\n{models.summary(kind)}",
+        short_help=models.summary(kind),
+        epilog=_model_examples(question, name, kind),
+    )
+
+
+def _answer(question: Question, kind: type[Model], /, **parsed: Any) -> None:
+    given = {name: value for name, value in parsed.items() if value is not None}
+    model = models.make(kind, given)
+    options = {
+        name: values.scalar(value) if isinstance(value, str) else value
+        for name, value in _among(given, [*_SOLVER_OPTIONS, *_LIMIT_OPTIONS]).items()
+    }
+    delivery = Delivery.checked(
+        question.formats,
+        given.get("format"),
+        given.get("output"),
+        given.get("plot"),
+        given.get("exact", False),
+    )
+    delivery.send(question.ask(model, options, **_among(given, question.own_options(kind))))
+
+
+def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
+    names = {option.name for option in options}
+    return {name: value for name, value in given.items() if name in names}
+
+
+def _model_examples(question: Question, name: str, kind: type[Model]) -> str:
+    return _examples(f"{question.name} {name} {models.example(kind)} {end}" for end in question.examples)
+
+
+def _examples(commands: Iterable[str]) -> str:
+    # Click does not wrap a paragraph that starts with \b.
+    return "\n".join(["\b", "Examples:", *(f"  markovsir {command}".rstrip() for command in commands)])
+
+
+class _Menu(click.Group):
+    """A choice of question or of model. It keeps their order, and suggests the nearest to a mistyped one."""
+
+    def __init__(self, noun: str, commands: list[click.Command], **settings: Any) -> None:
+        super().__init__(commands=commands, options_metavar="", invoke_without_command=True, **settings)
+        self.noun, self.callback = noun, self._require_choice
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        checks.choice(f"the {self.noun}", args[0], self.commands)
+        return super().resolve_command(ctx, args)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            if error.possibilities:
+                raise
+            raise self._missing(f" before {error.option_name}") from None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section(f"{self.noun.capitalize()}s"):
+            formatter.write_dl([(name, c.short_help or c.help or "") for name, c in self.commands.items()])
+
+    def _require_choice(self) -> None:
+        if click.get_current_context().invoked_subcommand is None:
+            raise self._missing()
+
+    def _missing(self, where: str = "") -> click.UsageError:
+        return click.UsageError(f"Name a {self.noun}{where}: {', '.join(self.commands)}.")

@@ -1,0 +1,86 @@
+"""Where a report goes and in what format, settled before anything is solved."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from click import UsageError
+
+from markovsir.cli import files, formats, table
+from markovsir.cli.reports import MatrixReport, Report
+
+_FORMAT_OF_EXTENSION = {".txt": "table", ".csv": "csv", ".json": "json", ".mtx": "mtx"}
+_PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
+
+
+@dataclass(frozen=True)
+class Delivery:
+    format: str
+    #: None is standard output.
+    output: Path | None
+    plot: Path | None
+
+    @classmethod
+    def checked(
+        cls, offered: Sequence[str], format: str | None, output: Path | None, plot: Path | None, exact: bool
+    ) -> Self:
+        output = None if output == Path("-") else output
+        for path in filter(None, (output, plot)):
+            files.check(path)
+        if plot and plot.suffix.lower() not in _PLOT_EXTENSIONS:
+            raise UsageError(f"--plot must end in one of {', '.join(_PLOT_EXTENSIONS)}, not {plot.name!r}.")
+        if plot and output and os.path.realpath(plot) == os.path.realpath(output):
+            raise UsageError(f"--output and --plot are both {str(plot)!r}; give each its own file.")
+        format = format or _format_of(output, offered)
+        if exact and format == "mtx":
+            raise UsageError("Matrix Market cannot hold fractions. With --exact, use --format csv or json.")
+        return cls(format, output, plot)
+
+    def send(self, report: Report) -> None:
+        # The plot goes first, since a reader that closes the pipe ends the command.
+        if self.plot:
+            _save_plot(report, self.plot)
+        if self.output:
+            with files.replacing(self.output) as file:
+                file.writelines(piece.encode() for piece in self._text(report, "utf-8"))
+        else:
+            sys.stdout.writelines(self._text(report, sys.stdout.encoding or "utf-8"))
+            sys.stdout.flush()
+
+    def _text(self, report: Report, encoding: str) -> Iterator[str]:
+        match self.format, report:
+            case "mtx", MatrixReport() as matrix:
+                return formats.as_matrix_market(matrix)
+            case "csv", _:
+                return formats.as_csv(report)
+            case "json", _:
+                return formats.as_json(report)
+        return table.as_table(report, encoding)
+
+
+def _format_of(output: Path | None, offered: Sequence[str]) -> str:
+    if output is None or not output.suffix:
+        return offered[0]
+    known = {extension: name for extension, name in _FORMAT_OF_EXTENSION.items() if name in offered}
+    if output.suffix.lower() not in known:
+        raise UsageError(
+            f"--output {output.name!r} does not end in one of {', '.join(known)}; give --format."
+        )
+    return known[output.suffix.lower()]
+
+
+def _save_plot(report: Report, path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    figure = report.result.plot().figure
+    try:
+        with files.replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+    finally:
+        plt.close(figure)

@@ -1,0 +1,84 @@
+"""Writing a file so that a half-written one never replaces a whole one."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from click import ClickException
+
+_drafts: set[Path] = set()
+
+
+def check(path: Path) -> None:
+    """Refuse now what could not be written after a long solve."""
+    with _naming(path):
+        if path.is_dir():
+            raise OSError(errno.EISDIR, "It is a folder")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise OSError(errno.EACCES, "It is read-only")
+        if not _is_stream(path):
+            with _draft_beside(_target(path)) as draft:
+                draft.touch()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once the block has run to its end."""
+    with _naming(path):
+        if _is_stream(path):
+            with path.open("ab") as stream:
+                yield stream
+            return
+        target = _target(path)
+        with _draft_beside(target) as draft:
+            with draft.open("xb") as file:
+                if target.exists():
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+
+
+def discard_drafts() -> None:
+    """For an exit that does not unwind the stack."""
+    for draft in _drafts.copy():
+        draft.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """A device, a pipe or an open descriptor. /dev/stdout may lead to a plain file, which is the shell's."""
+    return path.exists() and (not path.is_file() or str(path.parent) in ("/dev", "/dev/fd", "/proc/self/fd"))
+
+
+def _target(path: Path) -> Path:
+    """What a symbolic link leads to, so that the link stays one."""
+    return Path(os.path.realpath(path))
+
+
+@contextmanager
+def _draft_beside(target: Path) -> Iterator[Path]:
+    # Not from `tempfile`, whose files only their owner may read.
+    draft = target.with_name(f".markovsir-{secrets.token_hex(8)}.part")
+    _drafts.add(draft)
+    try:
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        reason = "Its folder does not exist" if error.errno == errno.ENOENT else error.strerror or error
+        raise ClickException(f"Cannot write {str(path)!r}. {reason}.") from None

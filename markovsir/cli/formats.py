@@ -1,0 +1,98 @@
+"""The formats that hold every digit. Each is given in pieces, so that a long one needs little memory."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from markovsir.arrays import Numbers
+from markovsir.cli import models
+from markovsir.cli.reports import MatrixReport, Report
+from markovsir.cli.text import in_full, printable
+
+_ROWS_PER_PIECE = 10_000
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def as_csv(report: Report) -> Iterator[str]:
+    columns = report.columns()
+    yield ",".join(map(_cell, columns)) + "\n"
+    yield from _lines(columns.values(), ",")
+
+
+def as_json(report: Report) -> Iterator[str]:
+    arrays = report.arrays()
+    about = {"name": report.name, "model": repr(report.model), "parameters": models.parameters(report.model)}
+    yield from _json_object(about | report.facts() | arrays, "")
+    yield "\n"
+
+
+def as_matrix_market(report: MatrixReport) -> Iterator[str]:
+    labels, size = report.states | report.right_side, report.model.states.size
+    rows, columns, values = report.entries.values()
+    yield "%%MatrixMarket matrix coordinate real general\n"
+    yield f"% {printable(f'{report.name} of {report.model!r}')}\n"
+    yield '% Rows are "from" and columns are "to". The states are:\n'
+    yield f"% index {printable(' '.join(labels))}\n"
+    yield from _lines([np.arange(1, size + 1), *labels.values()], " ", "% ")
+    yield f"{size} {size} {values.size}\n"
+    yield from _lines([rows + 1, columns + 1, values], " ")
+
+
+def _lines(columns: Iterable[Numbers], separator: str, prefix: str = "") -> Iterator[str]:
+    for pieces in zip(*map(_pieces, columns), strict=True):
+        cells = (map(repr if piece.dtype.kind in "iuf" else _cell, piece.tolist()) for piece in pieces)
+        yield "".join(f"{prefix}{separator.join(row)}\n" for row in zip(*cells, strict=True))
+
+
+def _pieces(array: Numbers) -> Iterator[Numbers]:
+    return (array[start : start + _ROWS_PER_PIECE] for start in range(0, len(array), _ROWS_PER_PIECE))
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, str):
+        return str(_plain(value))
+    text = printable(value)
+    if text.lstrip().startswith(_FORMULA_STARTS):
+        text = f"'{text}"
+    # Some spreadsheets split at semicolons too.
+    return '"{}"'.format(text.replace('"', '""')) if set(text) & set('",;') else text
+
+
+def _json_object(members: Mapping[str, Any], indent: str) -> Iterator[str]:
+    """One member to a line."""
+    yield "{"
+    for position, (name, value) in enumerate(members.items()):
+        yield f"{',' if position else ''}\n{indent}  {json.dumps(str(name))}: "
+        if isinstance(value, Mapping):
+            yield from _json_object(value, f"{indent}  ")
+        elif isinstance(value, np.ndarray):
+            yield from _json_array(value)
+        else:
+            yield _json(value)
+    yield f"\n{indent}}}"
+
+
+def _json_array(array: Numbers) -> Iterator[str]:
+    yield "["
+    for position, piece in enumerate(_pieces(array)):
+        yield (", " if position else "") + _json(piece.tolist())[1:-1]
+    yield "]"
+
+
+def _json(value: Any) -> str:
+    return json.dumps(_plain(value), allow_nan=False, default=repr)
+
+
+def _plain(value: Any) -> Any:
+    """Fractions and infinities become text, since JSON has no such numbers."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else str(value)
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return in_full(value) if isinstance(value, Fraction) else value

@@ -1,0 +1,162 @@
+"""The questions: what each takes, and how it is put to a model."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from click import Choice, Option
+
+from markovsir import checks
+from markovsir.budget import Options
+from markovsir.cli import reports, values
+from markovsir.cli.reports import Report
+from markovsir.models.base import Model
+
+#: Each kind of matrix, and the method of a model that gives it.
+_MATRICES = {
+    "generator": "generator",
+    "embedded": "embedded",
+    "transition": "transition_matrix",
+    "duration-system": "duration_system",
+}
+_TIMES = "A list 1,2,3, a range 0..10, or start:stop:step. Both ends are included."
+
+
+@dataclass(frozen=True)
+class Question:
+    name: str
+    help: str
+    #: `ask(model, options, **own)`, where `own` is the text of the question's own options.
+    ask: Callable[..., Report]
+    #: What follows the model's options in each example.
+    examples: tuple[str, ...]
+    own_options: Callable[[type[Model]], list[Option]] = lambda _: []
+    #: The first is the default.
+    formats: tuple[str, ...] = ("table", "csv", "json")
+    solves: bool = True
+    plots: bool = True
+
+
+def _final_size(model: Model, options: Options) -> Report:
+    return reports.DiscreteReport(model.final_size(**options), "value")
+
+
+def _peak(model: Model, options: Options, of: str) -> Report:
+    return reports.DiscreteReport(model.peak(of, **options), "value")
+
+
+def _duration(model: Model, options: Options, times: str | None = None) -> Report:
+    at = _optional_times(times)
+    return _time_report(model.duration(**options), at, options, {})
+
+
+def _time_to(model: Model, options: Options, reach: str, times: str | None = None) -> Report:
+    at, goal = _optional_times(times), values.goal(reach, model._chain.compartments)
+    law = model.time_to(**goal, **options)
+    chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
+    return _time_report(law, at, options, chance)
+
+
+def _transient(model: Model, options: Options, times: str) -> Report:
+    return reports.TransientReport(model.transient(values.times(times), **options))
+
+
+def _matrix(model: Model, options: Options, kind: str) -> Report:
+    built = getattr(model, _MATRICES[kind])(**options)
+    matrix, constants = built if isinstance(built, tuple) else (built, None)
+    return reports.MatrixReport(model, kind, matrix, constants)
+
+
+def _simulate(
+    model: Model, limits: Any, runs: str, events: bool, seed: str | None = None, times: str | None = None
+) -> Report:
+    # A seed that is chosen here can be shown, so that any simulation can be repeated.
+    chosen = secrets.randbits(32) if seed is None else values.scalar(seed)
+    rng, at = checks.random_generator("seed", chosen), _optional_times(times)
+    simulated = model.simulate(values.scalar(runs), rng=rng, times=at, events=events, **limits)
+    return reports.RunsReport(simulated, chosen, has_paths=events or at is not None)
+
+
+def _time_report(law: Any, times: list[float] | None, options: Options, chance: dict[str, Any]) -> Report:
+    if hasattr(law, "pmf"):
+        return reports.DiscreteReport(law, "time", times, chance)
+    if options.get("exact") and times is None:
+        return reports.MomentsReport(law, chance)
+    return reports.DensityReport(law, times, chance)
+
+
+def _optional_times(text: str | None) -> list[float] | None:
+    return None if text is None else checks.times(values.times(text)).tolist()
+
+
+def _times_option(purpose: str, **settings: Any) -> Option:
+    return Option(["--times"], metavar="TIMES", help=f"{purpose} {_TIMES}", **settings)
+
+
+def _kind_option(kind: type[Model]) -> Option:
+    offered = [name for name, method in _MATRICES.items() if hasattr(kind, method)]
+    return Option(["--kind"], type=Choice(offered), default=offered[0], show_default=True, help="The matrix.")
+
+
+QUESTIONS = (
+    Question(
+        "final-size",
+        "The law of the number ever infected, the initial infectives included.",
+        _final_size,
+        ("", "--plot size.png --output size.csv"),
+    ),
+    Question(
+        "duration",
+        "The law of the time until the epidemic is over.",
+        _duration,
+        ("", "--times 1,2,5 --format csv"),
+        lambda _: [_times_option("Where to give the law.")],
+    ),
+    Question(
+        "peak",
+        "The law of the largest number that a compartment ever holds.",
+        _peak,
+        ("", "--of R --format json"),
+        lambda _: [Option(["--of"], metavar="NAME", default="I", show_default=True, help="The compartment.")],
+    ),
+    Question(
+        "time-to",
+        "The chance that a compartment reaches a count, and the law of the time if it does.",
+        _time_to,
+        ("--reach I=10",),
+        lambda _: [
+            Option(["--reach"], metavar="NAME=COUNT", required=True, help="The goal, such as I=50."),
+            _times_option("Where to give the law."),
+        ],
+    ),
+    Question(
+        "transient",
+        "The mean and spread of each compartment at given times.",
+        _transient,
+        ("--times 0..10", "--times 0:10:1 --plot course.svg"),
+        lambda _: [_times_option("When to look.", required=True)],
+    ),
+    Question(
+        "matrix",
+        "A sparse matrix of the chain, with the labels of its states.",
+        _matrix,
+        ("--output chain.mtx", "--kind duration-system --output system.json"),
+        lambda kind: [_kind_option(kind)],
+        formats=("mtx", "table", "csv", "json"),
+        plots=False,
+    ),
+    Question(
+        "simulate",
+        "Random runs, as a cross-check.",
+        _simulate,
+        ("--runs 1000 --seed 1", "--runs 20 --events --output runs.csv"),
+        lambda _: [
+            Option(["--runs"], metavar="COUNT", default="1000", show_default=True, help="How many runs."),
+            Option(["--seed"], metavar="INTEGER", help="The same seed gives the same runs."),
+            _times_option("Record each run's state at these times."),
+            Option(["--events"], is_flag=True, default=False, help="Record its state after every event."),
+        ],
+        solves=False,
+    ),
+)

@@ -1,0 +1,239 @@
+"""What there is to say of each kind of result, whatever the format."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Numbers
+from markovsir.cli import histograms
+from markovsir.cli.histograms import Bin
+from markovsir.matrices import Matrix
+from markovsir.models.base import Model
+
+Columns: TypeAlias = dict[str, Numbers]
+Facts: TypeAlias = dict[str, Any]
+
+
+class Histogram(NamedTuple):
+    #: Over the labels of the bins, and over their probabilities.
+    headings: tuple[str, str]
+    bins: list[Bin]
+
+
+class Listing(NamedTuple):
+    columns: Columns
+    #: The column to draw as bars.
+    drawn: str | None = None
+
+
+class Report(ABC):
+    """A lazy law's error bound covers the values that it has given so far, so ask for `facts` last."""
+
+    result: Any
+
+    @property
+    def model(self) -> Any:
+        return self.result.model
+
+    @property
+    def name(self) -> str:
+        return str(self.result.name)
+
+    @abstractmethod
+    def columns(self) -> Columns:
+        """The whole result as one table, for CSV."""
+
+    def arrays(self) -> dict[str, Any]:
+        """The same for JSON, which need not be one table."""
+        return self.columns()
+
+    @abstractmethod
+    def view(self) -> Histogram | Listing | None:
+        """What a person is shown of it."""
+
+    @abstractmethod
+    def facts(self) -> Facts:
+        """The single numbers."""
+
+
+@dataclass
+class DiscreteReport(Report):
+    """A count, or a time in a discrete-time model."""
+
+    result: Any
+    variable: str
+    points: list[float] | None = None
+    chance: Facts = field(default_factory=dict)
+
+    def columns(self) -> Columns:
+        law = self.result
+        at = law.values if self.points is None else np.array(self.points)
+        pmf = law.probabilities if self.points is None else law.pmf(at)
+        return {self.variable: at, "pmf": pmf, "cdf": law.cdf(at), "sf": law.sf(at)}
+
+    def arrays(self) -> dict[str, Any]:
+        return {"values" if name == self.variable else name: array for name, array in self.columns().items()}
+
+    def view(self) -> Histogram | Listing:
+        if self.points is not None:
+            return Listing(self.columns(), "pmf")
+        bins = histograms.of_masses(self.result.values, self.result.probabilities)
+        return Histogram((self.variable, "probability"), bins)
+
+    def facts(self) -> Facts:
+        return self.chance | _moments(self.result) | _accuracy(self.result, "cdf")
+
+
+@dataclass
+class DensityReport(Report):
+    """A time in a continuous-time model."""
+
+    result: Any
+    times: list[float] | None
+    chance: Facts
+
+    def columns(self) -> Columns:
+        return _columns_of(self.result.to_frame(self.times))
+
+    def view(self) -> Histogram | Listing:
+        if self.times is not None:
+            return Listing(self.columns(), "pdf")
+        return Histogram(("time", "probability"), histograms.of_density(self.result))
+
+    def facts(self) -> Facts:
+        return self.chance | _moments(self.result) | _accuracy(self.result, "cdf")
+
+
+@dataclass
+class MomentsReport(Report):
+    """A continuous time in exact arithmetic: its moments are fractions, but its curves are not."""
+
+    result: Any
+    chance: Facts
+
+    def columns(self) -> Columns:
+        return {name: np.array([value]) for name, value in self.facts().items()}
+
+    def arrays(self) -> dict[str, Any]:
+        return {}
+
+    def view(self) -> None:
+        return None
+
+    def facts(self) -> Facts:
+        return self.chance | _moments(self.result) | _accuracy(self.result, "mean")
+
+
+@dataclass
+class TransientReport(Report):
+    result: Any
+
+    def columns(self) -> Columns:
+        return _columns_of(self.result.to_frame())
+
+    def view(self) -> Listing:
+        return Listing(self.columns(), "mean_I")
+
+    def facts(self) -> Facts:
+        return {"mean_error": self.result.accuracy("mean").error_bound} | _accuracy(self.result, "cdf")
+
+
+@dataclass
+class RunsReport(Report):
+    result: Any
+    seed: int
+    has_paths: bool
+
+    def columns(self) -> Columns:
+        return _columns_of(self.result.paths if self.has_paths else self.result.to_frame())
+
+    def arrays(self) -> dict[str, Any]:
+        return _columns_of(self.result.to_frame()) | ({"paths": self.columns()} if self.has_paths else {})
+
+    def view(self) -> Histogram | Listing:
+        if self.has_paths:
+            return Listing(self.columns(), "I")
+        shares = np.bincount(self.result.final_size) / len(self.result)
+        return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
+
+    def facts(self) -> Facts:
+        means = {f"mean_{n}": getattr(self.result, n).mean() for n in ("final_size", "duration", "peak")}
+        return {"runs": len(self.result), "seed": self.seed} | means
+
+
+@dataclass
+class MatrixReport(Report):
+    source: Model
+    kind: str
+    result: Matrix
+    #: The d of Dτ = d.
+    constants: Matrix | None
+
+    @property
+    def model(self) -> Model:
+        return self.source
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} matrix"
+
+    @cached_property
+    def entries(self) -> Columns:
+        """The row, column and value of each entry that is not zero."""
+        if hasattr(self.result, "tocoo"):
+            matrix = self.result.tocoo()
+            return {"row": matrix.row, "column": matrix.col, "value": matrix.data}
+        rows, columns, values = np.array(self.result.row_list(), object).reshape(-1, 3).T
+        return {"row": rows.astype(int), "column": columns.astype(int), "value": _fractions(values)}
+
+    @cached_property
+    def states(self) -> Columns:
+        """One column per coordinate."""
+        return dict(zip(self.model.states.names, self.model.states.to_array().T, strict=True))
+
+    @cached_property
+    def right_side(self) -> Columns:
+        if self.constants is None:
+            return {}
+        return {"d": self.constants if isinstance(self.constants, np.ndarray) else _fractions(self.constants)}
+
+    def columns(self) -> Columns:
+        rows, columns = self.entries["row"], self.entries["column"]
+        return (
+            {"row": rows, "column": columns}
+            | {f"from_{name}": counts[rows] for name, counts in self.states.items()}
+            | {f"to_{name}": counts[columns] for name, counts in self.states.items()}
+            | {"value": self.entries["value"]}
+            | {name: values[rows] for name, values in self.right_side.items()}
+        )
+
+    def arrays(self) -> dict[str, Any]:
+        return {"states": self.states} | self.entries | self.right_side
+
+    def view(self) -> Listing:
+        return Listing(self.columns())
+
+    def facts(self) -> Facts:
+        return {"size": self.model.states.size, "entries": self.entries["value"].size}
+
+
+def _moments(law: Any) -> Facts:
+    mean_error = law.accuracy("mean").error_bound
+    return {"mean": law.mean(), "mean_error": mean_error, "var": law.var(), "std": law.std()}
+
+
+def _accuracy(result: Any, of: str) -> Facts:
+    return dict(result.accuracy(of)._asdict())
+
+
+def _columns_of(frame: Any) -> Columns:
+    return {name: frame[name].to_numpy() for name in frame.columns}
+
+
+def _fractions(rationals: Any) -> Numbers:
+    """From SymPy's numbers."""
+    return np.array([Fraction(value.p, value.q) for value in rationals], object)

@@ -1,0 +1,86 @@
+"""The summary for a person: a few facts, then a small chart. It is plain text, with no markup."""
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+
+from markovsir.arrays import Number
+from markovsir.cli.reports import Facts, Histogram, Listing, Report
+from markovsir.cli.text import brief, is_short_fraction, printable
+from markovsir.results.display import accuracy_facts
+from markovsir.solvers.answers import Accuracy
+
+_SCREEN_WIDTH, _LONGEST_BAR, _SHORTEST_BAR = 80, 44, 8
+_MOST_ROWS = 40
+_SOLVED_DIGITS, _SIMULATED_DIGITS, _ERROR_DIGITS = 10, 5, 2
+_EIGHTHS = " ▏▎▍▌▋▊▉█"
+_IN_ASCII = str.maketrans({"≥": ">="} | dict(zip(_EIGHTHS, " ...#####", strict=True)))
+
+
+def as_table(report: Report, encoding: str) -> Iterator[str]:
+    view = report.view()
+    facts = {"model": repr(report.model)} | _worded(report.facts())
+    width = max(map(len, facts))
+    lines = [report.name, *(f"  {name:{width}}  {text}" for name, text in facts.items())]
+    if view:
+        lines += ["", *(_histogram(view) if isinstance(view, Histogram) else _listing(view))]
+    has_blocks = _EIGHTHS.encode(encoding, "replace").decode(encoding) == _EIGHTHS
+    for line in lines:
+        yield printable(line if has_blocks else line.translate(_IN_ASCII)).rstrip() + "\n"
+
+
+def _worded(facts: Facts) -> dict[str, str]:
+    is_solved = "method" in facts
+    digits = _SOLVED_DIGITS if is_solved else _SIMULATED_DIGITS
+    worded = {
+        name.replace("_", " "): _number(value, _ERROR_DIGITS if name == "mean_error" else digits)
+        for name, value in facts.items()
+        if name not in ("var", "log_probability", *Accuracy._fields)
+    }
+    # As a float, so small a probability has lost digits or become 0.
+    if "log_probability" in facts and facts["probability"] < sys.float_info.min:
+        worded["probability"] = f"exp({facts['log_probability']:.{digits}g})"
+    if is_solved:
+        worded |= accuracy_facts(Accuracy(*(facts[name] for name in Accuracy._fields)))
+    return worded
+
+
+def _number(value: Number, digits: int) -> str:
+    if is_short_fraction(value) and value.denominator > 1:
+        return f"{value} = {float(value):.{digits}g}"
+    return brief(value, digits)
+
+
+def _histogram(histogram: Histogram) -> list[str]:
+    labels, chances = zip(*histogram.bins, strict=True)
+    exact = all(map(is_short_fraction, chances))
+    texts = [str(p) if exact else f"{float(p):z.4f}" for p in chances]
+    return _charted([histogram.headings, *zip(labels, texts, strict=True)], "", chances)
+
+
+def _listing(listing: Listing) -> list[str]:
+    total = len(next(iter(listing.columns.values())))
+    # A column of times is spread over its whole length, so that the chart keeps its shape.
+    stride = math.ceil(total / _MOST_ROWS) if next(iter(listing.columns)) == "time" else 1
+    shown = {name: column[::stride][:_MOST_ROWS] for name, column in listing.columns.items()}
+    rows = [[brief(value) for value in row] for row in zip(*shown.values(), strict=True)]
+    drawn = listing.drawn if listing.drawn in shown else None
+    lines = _charted([list(shown), *rows], drawn or "", list(shown[drawn]) if drawn else [0] * len(rows))
+    if len(rows) < total:
+        lines.append(f"  {len(rows)} of {total:,} rows. For all of them, use --format csv.")
+    return lines
+
+
+def _charted(rows: Sequence[Sequence[str]], heading: str, heights: Sequence[Number]) -> list[str]:
+    """Aligned columns, with a bar beside each row but the first."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)) for row in rows]
+    room = min(max(_SCREEN_WIDTH - len(lines[0]) - 2, _SHORTEST_BAR), _LONGEST_BAR)
+    tallest = max((height for height in heights if height < math.inf), default=0) or 1
+    bars = [heading, *(_bar(room * float(min(height / tallest, 1))) for height in heights)]
+    return [f"{line}  {bar}" for line, bar in zip(lines, bars, strict=True)]
+
+
+def _bar(length: float) -> str:
+    whole, part = divmod(round(8 * length), 8)
+    return _EIGHTHS[-1] * whole + _EIGHTHS[part]
