@@ -1,0 +1,428 @@
+"""The command, called in this process."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+import shlex
+import stat
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import scipy.io
+
+import markovsir as ms
+from markovsir.cli import files, formats, main, models
+from markovsir.cli.questions import QUESTIONS
+from markovsir.models.base import parameter
+from markovsir.solvers.answers import Masses
+
+SIR = "sir --population 20 --beta 2"
+MODEL = ms.SIR(20, beta=2)
+DOCS = Path(__file__).parents[1] / "docs" / "command-line.md"
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        status = main(shlex.split(command))
+        out, err = capsys.readouterr()
+        return Outcome(status, out, re.sub(r"markovsir: compiling.*\n", "", err))
+
+    return run
+
+
+@pytest.fixture
+def ask(run):
+    def ask(command):
+        status, out, err = run(command)
+        assert (status, err) == (0, "")
+        return out
+
+    return ask
+
+
+@pytest.fixture
+def ask_json(ask):
+    return lambda command: json.loads(ask(f"{command} --format json"), parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def ask_csv(ask):
+    def ask_csv(command):
+        header, *rows = csv.reader(io.StringIO(ask(f"{command} --format csv")))
+        return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))
+
+    return ask_csv
+
+
+def floats(columns):
+    return {name: [float(cell) for cell in column] for name, column in columns.items()}
+
+
+def chart_of(table):
+    """The label, probability and bar of each row."""
+    rows = re.findall(r"(?m)^ +(\S+(?: to \S+)?|over \S+) +([01]\.\d{4}) *(\S*)$", table.partition("\n\n")[2])
+    return [(label, float(probability), bar) for label, probability, bar in rows]
+
+
+class TestAnswers:
+    @pytest.mark.parametrize(
+        ("question", "solve"), [("final-size", MODEL.final_size), ("peak", MODEL.peak)], ids=["size", "peak"]
+    )
+    def test_a_count_keeps_every_digit(self, ask_json, ask_csv, question, solve):
+        law, answer = solve(), ask_json(f"{question} {SIR}")
+        assert answer["model"] == repr(MODEL)
+        assert (answer["values"], answer["pmf"]) == (list(range(21)), law.probabilities.tolist())
+        assert (answer["mean"], answer["std"]) == (law.mean(), law.std())
+        assert (answer["method"], answer["error_bound"], answer["certified"]) == law.accuracy()
+        assert floats(ask_csv(f"{question} {SIR}")) == law.to_frame().to_dict("list")
+
+    def test_the_peak_of_another_compartment(self, ask_json):
+        assert ask_json(f"peak {SIR} --of R")["pmf"] == MODEL.peak("R").probabilities.tolist()
+
+    def test_a_duration(self, ask_json):
+        answer = ask_json("duration sir --population 100 --beta 2 --times 5,0")
+        assert answer["time"] == [5, 0]
+        assert answer["cdf"] == pytest.approx([0.520958, 0], rel=0, abs=1e-6)
+
+    def test_the_time_to_a_count(self, ask_json):
+        answer, law = ask_json(f"time-to {SIR} --reach I=5"), MODEL.time_to(I=5)
+        assert (answer["probability"], answer["mean"]) == (law.probability, law.mean())
+        assert len(answer["pdf"]) == 201
+
+    def test_a_probability_that_underflows_is_not_shown_as_zero(self, ask):
+        table = ask("time-to sir --population 12 --beta 1e-40 --reach I=12 --times 1")
+        expected = sum(math.log(1e-40 * s / 12) for s in range(1, 12))
+        assert float(re.search(r"exp\((.*)\)", table)[1]) == pytest.approx(expected, rel=1e-9, abs=0)
+
+    def test_a_transient(self, ask_csv):
+        expected = MODEL.transient([2, 0, 1]).to_frame().to_dict("list")
+        assert floats(ask_csv(f"transient {SIR} --times 2,0..1")) == expected
+
+    def test_infinity_is_text_in_json(self, ask_json):
+        assert ask_json(f"simulate {SIR} --gamma 0 --runs 2")["duration"] == ["inf", "inf"]
+        assert ask_json(f"time-to {SIR} --reach I=1")["pdf"] == ["inf"]
+
+    @pytest.mark.parametrize(
+        ("option", "paths"), [("--events", {"events": True}), ("--times 1", {"times": 1})]
+    )
+    def test_simulated_paths(self, ask_csv, ask_json, option, paths):
+        command, runs = f"simulate {SIR} --runs 5 --seed 3 {option}", MODEL.simulate(5, rng=3, **paths)
+        assert floats(ask_csv(command)) == ask_json(command)["paths"] == runs.paths.to_dict("list")
+
+    def test_a_simulation_can_be_repeated_from_the_seed_it_gives(self, ask_json):
+        first = ask_json(f"simulate {SIR}")
+        assert ask_json(f"simulate {SIR} --seed {first['seed']}") == first
+
+    def test_solver_options_reach_the_solver(self, ask_json, run):
+        assert ask_json(f"final-size {SIR} --method reference")["method"] == "reference"
+        assert 1e-9 < ask_json("final-size sir --population 1e3 --beta 2 --tol 1e-3")["error_bound"] <= 1e-3
+        status, out, err = run(f"final-size {SIR} --progress --format csv")
+        assert (status, "100%" in err, "%" in out) == (0, True, False)
+
+    def test_arrays_longer_than_one_piece(self, ask_json, ask_csv):
+        command = "final-size sir --population 25000 --beta 2"
+        expected = ms.SIR(25000, beta=2).final_size().probabilities.tolist()
+        assert ask_json(command)["pmf"] == floats(ask_csv(command))["pmf"] == expected
+
+
+class TestFractions:
+    def test_in_every_format(self, ask, ask_json, ask_csv):
+        command = "final-size sir --population 3 --beta 2 --exact"
+        assert ask_json(command)["pmf"] == ask_csv(command)["pmf"] == ["0", "3/7", "36/175", "64/175"]
+        assert "64/175" in ask(command)
+
+    def test_with_more_digits_than_python_prints(self, ask, ask_json, ask_csv):
+        import flint
+
+        command = "final-size sir --population 6 --beta 1e-400 --exact"
+        text = ask_json(command)["pmf"][-1]
+        assert len(text.split("/")[1]) > 4300
+        exact = ms.SIR(6, beta=Fraction(1, 10**400)).final_size(exact=True).pmf(6)
+        assert flint.fmpq(text) == flint.fmpq(exact.numerator, exact.denominator)
+        assert ask_csv(command)["pmf"][-1] == text
+        assert chart_of(ask(command))[0][:2] == ("1", 1.0)
+
+    def test_a_duration_gives_its_moments(self, ask_json, ask_csv):
+        command = "duration sir --population 1 --beta 2 --gamma 0.3 --exact"
+        answer = ask_json(command)
+        assert (answer["mean"], answer["var"], "cdf" in answer) == ("10/3", "100/9", False)
+        assert ask_csv(command)["mean"] == ["10/3"]
+
+
+class TestMatrices:
+    COMMAND, MODEL = "matrix sir --population 4 --beta 1/7", ms.SIR(4, beta="1/7")
+
+    @pytest.mark.parametrize(
+        ("kind", "expected"),
+        [
+            ("generator", MODEL.generator),
+            ("embedded", MODEL.embedded),
+            ("duration-system", lambda: TestMatrices.MODEL.duration_system()[0]),
+        ],
+    )
+    def test_scipy_reads_every_digit(self, ask, kind, expected):
+        ask(f"{self.COMMAND} --kind {kind} --output m.mtx")
+        assert np.array_equal(scipy.io.mmread("m.mtx").toarray(), expected().toarray())
+
+    def test_comments_hold_the_states_and_the_right_side(self, ask):
+        text = ask(f"{self.COMMAND} --kind duration-system")
+        labels = np.loadtxt(re.findall(r"(?m)^% (\d.*)", text))
+        assert labels.tolist() == [[k + 1, s, i, -(i > 0)] for k, (s, i) in enumerate(self.MODEL.states)]
+
+    def test_csv_labels_each_entry(self, ask_csv):
+        columns = ask_csv(f"{self.COMMAND} --exact")
+        names = ("from_s", "from_i", "to_s", "to_i", "value")
+        assert ("3", "1", "2", "2", "3/28") in zip(*(columns[name] for name in names), strict=True)
+
+    def test_json_holds_the_whole_system(self, ask_json):
+        answer = ask_json(f"{self.COMMAND} --kind duration-system")
+        matrix = np.zeros((answer["size"], answer["size"]))
+        matrix[answer["row"], answer["column"]] = answer["value"]
+        durations = np.linalg.solve(matrix, answer["d"])
+        np.testing.assert_allclose(durations, self.MODEL.expected_durations(), rtol=1e-13, atol=1e-15)
+        assert list(zip(*answer["states"].values(), strict=True)) == list(self.MODEL.states)
+
+    @pytest.mark.parametrize("exact", ["", "--exact"])
+    def test_a_matrix_of_zeros(self, ask_json, exact):
+        assert ask_json(f"matrix sir --population 2 --beta 0 --gamma 0 {exact}")["value"] == []
+
+
+class TestTable:
+    def test_both_modes_fit_on_one_screen(self, ask):
+        table, law = ask("final-size sir --population 1000 --beta 2"), ms.SIR(1000, beta=2).final_size()
+        assert len(table.splitlines()) <= 23
+        for fact in ("beta=2,", "scaling='N'", law.method, f"{law.error_bound:.2g} (proven)"):
+            assert fact in table
+        for label, probability, _ in chart_of(table):
+            low, high = map(int, label.split(" to "))
+            assert probability == pytest.approx(law.cdf(high) - law.cdf(low - 1), rel=0, abs=1e-4)
+        assert re.fullmatch(
+            "#[.]+#+[.]+", "".join("#" if len(bar) > 5 else "." for *_, bar in chart_of(table))
+        )
+
+    def test_a_density_is_charted_by_the_probability_of_each_range(self, ask):
+        *ranges, (tail, beyond, _) = chart_of(ask("duration sir --population 1 --beta 0"))
+        assert len(ranges) >= 5
+        for label, probability, _ in ranges:
+            low, high = map(float, label.split(" to "))
+            assert probability == pytest.approx(math.exp(-low) - math.exp(-high), rel=0, abs=1e-4)
+        assert beyond == pytest.approx(math.exp(-float(tail.removeprefix("over "))), rel=0, abs=1e-4)
+
+    @pytest.mark.parametrize("question", ["final-size", "peak", "duration", "simulate"])
+    @pytest.mark.parametrize(
+        "model",
+        ["1 --beta 2", "9 --beta 2 --infected 0", "9 --beta 0", "50 --beta 1e9", "9 --beta 1 --gamma 1e12"],
+    )
+    def test_the_chart_of_an_edge_case_holds_all_the_probability(self, ask, question, model):
+        chart = chart_of(ask(f"{question} sir --population {model}"))
+        assert sum(probability for _, probability, _ in chart) == pytest.approx(1, rel=0, abs=1e-3)
+
+    def test_rows_that_are_left_out_are_counted(self, ask):
+        assert "34 of 101 rows" in ask(f"transient {SIR} --times 0:10:0.1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ToySIRModel(ms.SIR):
+    """Has fields of every form, and a duration in steps."""
+
+    label: str = parameter("Any text.", "")
+    contact_law: int | Sequence[int] | Mapping[int, float] | None = parameter("Whom one meets.", None)
+    groups: Sequence[tuple[int, int]] | None = parameter("Who differs.", None)
+
+    def duration(self, **options):
+        return ms.CountLaw(self, self.label, Masses(np.array([0, 0.25, 0.75]), "toy"), (1, 2))
+
+    def transition_matrix(self, **options):
+        return self.embedded(**options)
+
+
+class TestANewModel:
+    TOY = "toy-sir-model --population 3 --beta 2"
+
+    @pytest.fixture(autouse=True)
+    def _published(self, monkeypatch):
+        monkeypatch.setattr(ms, "ToySIRModel", ToySIRModel, raising=False)
+        monkeypatch.setattr(ms, "__all__", [*ms.__all__, "ToySIRModel"])
+
+    def test_its_fields_are_options(self, ask, ask_json):
+        assert re.search(r"--contact-law VALUE +Whom one meets", ask("peak toy-sir-model --help"))
+        given = ask_json(f"peak {self.TOY} --contact-law 2:0.5,6:1/2 --groups 1:2,1:6")["parameters"]
+        assert (given["contact_law"], given["groups"]) == ({"2": 0.5, "6": "1/2"}, [[1, 2], [1, 6]])
+
+    def test_its_duration_may_be_discrete(self, ask_csv, ask_json):
+        expected = {"time": [1, 1.5], "pmf": [0.25, 0], "cdf": [0.25, 0.25], "sf": [0.75, 0.75]}
+        assert floats(ask_csv(f"duration {self.TOY} --times 1,1.5")) == expected
+        assert ask_json(f"duration {self.TOY}")["pmf"] == [0, 0.25, 0.75]
+
+    def test_its_matrices_are_offered(self, ask):
+        assert "transition matrix" in ask(f"matrix {self.TOY} --kind transition")
+
+    def test_a_name_is_only_text_on_the_terminal(self, ask):
+        assert ask(f"duration {self.TOY} --label '[red]\x1b[2J'").startswith("[red]\\x1b[2J\n")
+
+
+def test_a_name_is_never_a_formula_in_csv():
+    class Named:
+        def columns(self):
+            return {name: np.array([-1.5]) for name in ("=1+1", " @a", '-a,"b', "\t+a", "a;=b")}
+
+    assert list(csv.reader(formats.as_csv(Named()))) == [
+        ["'=1+1", "' @a", "'-a,\"b", "\\t+a", "a;=b"],
+        ["-1.5"] * 5,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        (f"final-sise {SIR}", "Did you mean 'final-size'"),
+        ("final-size sri --population 3", "Did you mean 'sir'"),
+        (f"final-size {SIR} --gama 1", "--gamma"),
+        ("final-size", "Name a model: "),
+        ("final-size --population 3 sir", "Name a model before --population"),
+        ("final-size sir --population 3", "--beta"),
+        ("final-size sir --population 2.5 --beta 2", "population must be a whole number, not 2.5"),
+        ("final-size sir --population 3 --beta -1", "beta must be 0 or more, not -1"),
+        ("final-size sir --population 3 --beta nan", "beta must be"),
+        ("final-size sir --population 3 --beta inf", "beta must be a finite number"),
+        ("final-size sir --population 3 --beta 1e-400", "or --exact"),
+        ("final-size sir --population 1e9 --beta 2", "would take about"),
+        (f"final-size {SIR} --infected 21", "more than population"),
+        (f"final-size {SIR} --scaling n", "Did you mean 'N'"),
+        (f"final-size {SIR} --max-memory 1B", "max_memory is 1 B"),
+        (f"final-size {SIR} --max-minutes 0", "max_minutes must be above 0"),
+        (f"final-size {SIR} --format xml", "--format"),
+        (f"final-size {SIR} '\x1b[2J\nmore'", "\\x1b[2J more"),
+        (f"duration {SIR} --gamma 0", "time-to --reach I=20"),
+        (f"duration {SIR} --times -1", "times must be 0 or more"),
+        (f"duration {SIR} --exact --times 1", "without --exact"),
+        (f"time-to {SIR} --reach 5", "as in I=50"),
+        (f"time-to {SIR} --reach i=5", "Did you mean 'I'"),
+        (f"time-to {SIR} --reach tol=0.1 --tol 0.1", "compartment to reach must be"),
+        (f"time-to {SIR} --reach I=21", "never reaches 21"),
+        (f"matrix {SIR} --kind transition", "--kind"),
+        (f"matrix {SIR} --exact", "cannot hold fractions"),
+        (f"simulate {SIR} --seed -1", "seed must be"),
+        (f"simulate {SIR} --times 1 --events", "or --events"),
+    ],
+)
+def test_bad_input_gets_one_line(run, command, cause):
+    status, out, err = run(command)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+
+
+class TestFiles:
+    @pytest.mark.parametrize(
+        ("options", "start"),
+        [
+            ("--output a.csv", b"value,pmf"),
+            ("--output a.JSON", b"{"),
+            ("--output a.txt", b"final size"),
+            ("--format json --output a.csv", b"{"),
+            ("--plot a.png", b"\x89PNG"),
+            ("--plot a.svg", b"<?xml"),
+            ("--plot a.pdf", b"%PDF"),
+        ],
+    )
+    def test_the_extension_decides_the_format(self, ask, tmp_path, options, start):
+        out = ask(f"final-size {SIR} {options}")
+        (written,) = tmp_path.iterdir()
+        assert written.read_bytes().startswith(start)
+        assert bool(out) == ("--output" not in options)
+
+    @pytest.mark.parametrize(
+        ("options", "cause"),
+        [
+            ("--output missing/a.csv", "folder does not exist"),
+            ("--plot missing/a.png", "folder does not exist"),
+            ("--output .", "is a folder"),
+            ("--output a.xlsx", "give --format"),
+            ("--plot a.gif", ".png, .svg, .pdf"),
+            ("--plot a.png --output ./a.png --format csv", "its own file"),
+        ],
+    )
+    def test_paths_are_checked_before_solving(self, run, monkeypatch, tmp_path, options, cause):
+        monkeypatch.setattr(ms.SIR, "final_size", lambda *_: pytest.fail("it solved"))
+        status, _, err = run(f"final-size {SIR} {options}")
+        assert (status, err.count("\n"), list(tmp_path.iterdir())) == (2, 1, [])
+        assert cause in err
+
+    def test_a_half_written_file_replaces_nothing(self, run, monkeypatch, tmp_path):
+        def fill_the_disk(_):
+            yield "value,"
+            raise OSError(28, "No space left on device")
+
+        monkeypatch.setattr(formats, "as_csv", fill_the_disk)
+        Path("a.csv").write_text("whole")
+        status, _, err = run(f"final-size {SIR} --output a.csv")
+        assert (status, "No space left" in err) == (2, True)
+        assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
+
+    def test_permissions_are_the_usual_ones_or_those_of_the_old_file(self, tmp_path):
+        usual, new, old = (tmp_path / name for name in ("usual", "new", "old"))
+        usual.touch()
+        old.touch(0o600)
+        for path in (new, old):
+            with files.replacing(path) as file:
+                file.write(b"text")
+        assert (new.stat().st_mode, stat.S_IMODE(old.stat().st_mode)) == (usual.stat().st_mode, 0o600)
+
+    def test_a_link_stays_a_link(self, ask):
+        Path("link.csv").symlink_to("target")
+        ask(f"final-size {SIR} --output link.csv")
+        assert Path("link.csv").is_symlink()
+        assert Path("target").read_text().startswith("value,pmf")
+
+    def test_a_named_pipe_stays_a_pipe(self, ask):
+        os.mkfifo("pipe")
+        with open(os.open("pipe", os.O_RDONLY | os.O_NONBLOCK)) as reader:
+            ask(f"final-size {SIR} --format csv --output pipe")
+            assert reader.read().startswith("value,pmf")
+        assert Path("pipe").is_fifo()
+
+
+class TestExamples:
+    def test_version(self, ask):
+        assert ask("--version") == f"markovsir {ms.__version__}\n"
+
+    def test_no_arguments_give_the_help(self, ask):
+        assert ask("") == ask("--help")
+
+    @pytest.mark.parametrize(
+        "level", ["", *(f"{q.name} {model}" for q in QUESTIONS for model in models.discover())]
+    )
+    def test_those_in_the_help_run(self, ask, level):
+        examples = re.findall(r"(?m)^ +markovsir (.*)", ask(f"{level} --help").partition("Examples:")[2])
+        assert examples
+        for example in examples:
+            assert ask(example) or "--output" in example
+
+    @pytest.mark.parametrize("question", [question.name for question in QUESTIONS])
+    def test_a_question_shows_those_of_sir(self, ask, question):
+        examples = ask(f"{question} sir --help").partition("Examples:")[2]
+        assert ask(f"{question} --help").endswith(f"Examples:{examples}")
+
+    @pytest.mark.parametrize(
+        "line", "".join(re.findall(r"(?s)```sh\n(.*?)```", DOCS.read_text("utf-8"))).splitlines()
+    )
+    def test_those_in_the_docs_run(self, ask, line):
+        assert line.startswith("markovsir ")
+        assert ask(line.removeprefix("markovsir ")) or "--output" in line
