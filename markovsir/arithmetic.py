@@ -86,6 +86,11 @@ def log_of_wide(value: Number) -> float:
     return float(_wide_context().log(value))
 
 
+def square_root(value: float | Fraction) -> float:
+    """Right even for a fraction that is itself beyond the range of floats."""
+    return math.sqrt(value) if isinstance(value, float) else float(_wide_context().sqrt(_wide(value)))
+
+
 FLOAT = Arithmetic(float, float, float)
 RATIONAL = Arithmetic(_rational, _fraction)
 #: Floats of 113 bits whose exponent has no limit, for what float64 would lose to underflow.

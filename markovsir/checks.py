@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 import reprlib
+import sys
 from collections.abc import Collection
 from decimal import Decimal
 from fractions import Fraction
@@ -27,8 +28,8 @@ def shown(value: object) -> str:
     """The value as it goes into a message: short, on one line, and without NumPy's wrapping."""
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, numbers.Rational) and max(abs(value.numerator), value.denominator) > 10**30:
-        return f"{Decimal(int(value.numerator)) / Decimal(int(value.denominator)):.6g}"
+    if isinstance(value, int | Fraction) and max(abs(value.numerator), value.denominator) > 10**30:
+        return f"{Decimal(value.numerator) / Decimal(value.denominator):.6g}"
     return str(value) if isinstance(value, Fraction) else " ".join(reprlib.repr(value).split())
 
 
@@ -39,7 +40,7 @@ def real(name: str, value: Any) -> Real:
     number = _as_real(value)
     if number is None:
         raise InvalidModel(f"{name} must be a number such as 2, 0.5 or '1/7', not {shown(value)}.")
-    if not abs(number) <= np.finfo(float).max.item():
+    if not -sys.float_info.max <= number <= sys.float_info.max:
         raise InvalidModel(f"{name} must be a finite number, not {shown(value)}.")
     return number
 

@@ -12,6 +12,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 #: A kernel's `watch` is a small array. The kernel adds to one entry, and the waiting thread sets the other.
 WORK_DONE, STOP = 0, 1
 
+#: Vectorised loops take this many floats per turn, and any that are left over one by one.
+LANES = 16
+
 
 def kernel(function: F) -> F:
     """Compile a function that works on arrays handed to it, and allocates none.
@@ -32,6 +35,12 @@ def interrupted(watch: Floats, work: int) -> bool:
     """Report work done, and learn whether to give up."""
     watch[WORK_DONE] += work
     return bool(watch[STOP])
+
+
+@kernel
+def padded(length: int) -> int:
+    """Rounded up to whole turns of a vectorised loop. Running on over zeros is faster than a remainder."""
+    return (length + LANES - 1) // LANES * LANES
 
 
 def threads() -> int:

@@ -76,7 +76,7 @@ def _batches(
     for first in range(0, size, step):
         indices = np.arange(first, min(first + step, size))
         moves = chain.moves(chain.states._states_at(indices), arithmetic)
-        total = np.zeros(indices.size, arithmetic.dtype)
+        total: Numbers = np.zeros(indices.size, arithmetic.dtype)
         np.add.at(total, moves.source, moves.weight)
         values = np.concatenate(rule(moves, total, np.bincount(moves.source, minlength=indices.size) == 0))
         rows = np.concatenate([indices[moves.source], indices])
@@ -90,7 +90,7 @@ def _batches(
 def _as_scipy(batches: Iterator[tuple[Ints, Ints, Numbers]], size: int, most: int) -> "csr_array[np.float64]":
     from scipy.sparse import csr_array
 
-    index_type = np.int32 if most < 2**31 else np.int64
+    index_type: Any = np.int32 if most < 2**31 else np.int64
     data, indices, row_ends = np.empty(most), np.empty(most, index_type), np.zeros(size + 1, index_type)
     filled = 0
     for rows, columns, values in batches:

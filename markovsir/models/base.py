@@ -56,7 +56,7 @@ class Model(ABC):
     def _check_floats(self) -> None:  # noqa: B027
         """Refuse parameters that float64 cannot work with."""
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A copy with some parameters changed."""
         for name in changes:
             checks.choice(
@@ -85,7 +85,7 @@ class Model(ABC):
         self._check_ends()
         return self._time_law("duration", None, self._budget("passage", options))
 
-    def time_to(self, **goal_and_options: Any) -> TimeLaw:
+    def time_to(self, /, **goal_and_options: Any) -> TimeLaw:
         """The law of the time until a compartment first holds at least so many, as in `time_to(I=50)`.
 
         It is conditional on that ever happening, of which its `probability` is the chance.

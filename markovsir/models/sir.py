@@ -36,7 +36,7 @@ class _SIRChain(Chain):
 
     def infections(self, states: Ints) -> Numbers:
         s, i = FLOAT.counts(states)
-        return s * i * float(self.infection)
+        return np.asarray(s * i * float(self.infection))
 
     @property
     def lattice(self) -> Lattice:

@@ -62,7 +62,7 @@ class CountLaw(Law):
         if isinstance(z, complex | np.complexfloating):
             return complex(masses.astype(float) @ complex(z) ** values)
         if self._is_exact:
-            return masses @ as_typed(checks.real("z", z)) ** values.astype(object)
+            return masses @ np.array(as_typed(checks.real("z", z))) ** values.astype(object)
         return float(masses @ float(checks.real("z", z)) ** values)
 
     def support(self) -> tuple[int, int]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
+from markovsir.arithmetic import square_root
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.results.display import Solved
@@ -104,7 +105,7 @@ class Law(Solved):
 
     def std(self) -> float:
         """A float even for an exact law, since a square root is seldom a fraction."""
-        return math.sqrt(self.var())
+        return square_root(self.var())
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Draws from the law, by inverting its cdf."""

@@ -28,7 +28,7 @@ def masses(
     shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
     values, chances = values[shown], chances[shown]
     edges = np.append(values - step / 2, values[-1] + step / 2)
-    ax.stairs(chances, edges, **{"fill": True, "color": f"C{len(ax.patches) % 10}"} | style)
+    ax.stairs(chances, edges, **_styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
     if step == 1:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     # A minor outbreak has few sizes and a major one many, so each of the latter is improbable.
@@ -57,7 +57,7 @@ def courses(
     """Each band is three rows: the mean, and the lower and upper ends."""
     ax = _axes(result, ax, "time", "people (mean and central 90%)")
     for name, (mean, low, high) in bands.items():
-        (line,) = ax.plot(times, mean, **{"label": name} | style)
+        (line,) = ax.plot(times, mean, **_styled(style, label=name))
         ax.fill_between(times, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     return with_legend(ax, "time")
 
@@ -67,7 +67,7 @@ def paths(
 ) -> "Axes":
     ax = _axes(result, ax, "time", f"I ({len(runs)} simulated run{'s' * (len(runs) != 1)})")
     for times, infected in runs:
-        ax.plot(times, infected, **{"drawstyle": "steps-post", "linewidth": 1} | style)
+        ax.plot(times, infected, **_styled(style, drawstyle="steps-post", linewidth=1))
     return ax
 
 
@@ -75,6 +75,10 @@ def with_legend(ax: "Axes", xlabel: str) -> "Axes":
     ax.set_xlabel(xlabel)
     ax.legend()
     return ax
+
+
+def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    return defaults | style
 
 
 def _axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _PRECISE, _ROUGH = 1e-7, 1e-2
 #: e to this power is lost when subtracted from 1.
 _LOG_ROUNDOFF = -38.0
+#: That of a value given as 0 because it was below a demand's floor, or of a complement's rounding.
+_LEAST_ERROR = 3e-16
 _POINTS_PER_OCTAVE = 32
 
 
@@ -88,6 +90,7 @@ class TimeLaw(Law):
             solved, accuracy = self._passage.log_curve(curve, distinct, demand)
             logs[inside] = solved[order]
             if curve != "pdf":
+                accuracy = accuracy._replace(error_bound=max(accuracy.error_bound, _LEAST_ERROR))
                 self._seen = self._seen.joined(accuracy) if self._seen else accuracy
             elif self._seen:  # A density's error is not that of a probability.
                 self._seen = self._seen.joined(accuracy._replace(error_bound=0.0))
@@ -96,10 +99,10 @@ class TimeLaw(Law):
     def _log_tail(self, curve: Curve, times: Floats, direct: Demand, complement: Demand) -> Floats:
         """Of cdf and sf, the smaller is solved for, and the larger is its complement. So neither passes 1."""
         other: Curve = "sf" if curve == "cdf" else "cdf"
-        is_small = (self._solve("sf", times, Demand(_ROUGH, -1.0)) < math.log(0.5)) == (curve == "sf")
-        logs = np.empty(times.size)
+        logs = self._solve(other, times, complement)
+        is_small = logs > math.log(0.5)
+        logs[~is_small] = np.log1p(-np.exp(logs[~is_small]))
         logs[is_small] = self._solve(curve, times[is_small], direct)
-        logs[~is_small] = np.log1p(-np.exp(self._solve(other, times[~is_small], complement)))
         return logs
 
     def _curve(self, curve: Curve, points: Floats) -> Floats:
@@ -141,7 +144,9 @@ class TimeLaw(Law):
             ends[0], stride = ends[0] - stride, 1.5 * stride
         while rising(ends[1:], 0, _ROUGH)[0] < (sign * targets).max() + 2 * _ROUGH:
             ends[1] += 0.25
-        grid = np.linspace(*ends, min(int((ends[1] - ends[0]) * _POINTS_PER_OCTAVE), 2 * targets.size + 2))
+        grid = np.linspace(
+            ends[0], ends[1], min(int((ends[1] - ends[0]) * _POINTS_PER_OCTAVE), 2 * targets.size + 2)
+        )
         cells = np.searchsorted(
             rising(grid, 0, _ROUGH), [sign * targets - 2 * _ROUGH, sign * targets + 2 * _ROUGH]
         )

@@ -84,7 +84,7 @@ class Transient(Solved):
         """The epidemic curve: the expected number of new cases per unit of time."""
         return self._per_time(self._incidence)
 
-    def probability(self, **counts: int) -> Any:
+    def probability(self, /, **counts: int) -> Any:
         """The chance that the compartments named hold just so many, as in `probability(S=100, I=18)`."""
         if not counts:
             raise InvalidModel(

@@ -98,7 +98,7 @@ def simulate(
 
 
 def _room(runs: int, times: Floats, rows: int) -> Record:
-    counts = partial(np.zeros, dtype=np.int64)
+    counts: Callable[..., Ints] = partial(np.zeros, dtype=np.int64)
     return Record(
         final_size=counts(runs),
         duration=np.zeros(runs),

@@ -86,7 +86,7 @@ class Estimate(NamedTuple):
 
 class LogValues(NamedTuple):
     logs: Floats
-    #: Of the values, not of their logarithms.
+    #: Of the values, not of their logarithms, and apart from those given as 0 by leave of the demand.
     accuracy: Accuracy
 
 

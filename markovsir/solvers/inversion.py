@@ -37,7 +37,7 @@ _DAMPING = 32.0
 #: The window falls from 1 to 0 as the running sum of this, whose sidelobes are near 1e-15.
 _TAPER = np.kaiser(96, 35)
 #: Mass below e to this power, relative to the tilted law, is left out of the transform.
-_LOG_NEGLIGIBLE = -46.0
+_LOG_NEGLIGIBLE = -50.0
 #: In mean holding times of the slowest state. Outside these, c is lost beside the rates, or they beside c.
 _SHORTEST, _LONGEST = 1e-60, 1e11
 _PROBES = np.linspace(0.5, 1, 17)
@@ -61,8 +61,8 @@ class Transform(Protocol):
         """L has its first pole at minus this."""
 
     @property
-    def roundings(self) -> float:
-        """How many roundings go into one value of L."""
+    def events(self) -> int:
+        """The most events on a path."""
 
     def tilt(self, theta: float) -> Tilt: ...
 
@@ -82,22 +82,26 @@ class _Series:
     c: float
     log_total: float
     ratios: Complexes
-    roundings: float
+    events: int
 
-    def evaluate(self, curve: Curve, times: Floats) -> tuple[Floats, Floats, Floats]:
-        """log scale, and in units of that scale the values and their estimated errors."""
+    def evaluate(self, curve: Curve, times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """log scale, and in its units the values, the error that more terms would cure, and the other errors."""
         period, theta = 4 * self.top, self.tilt.theta
         terms, log_size = self._terms(curve)
-        values, truncation = self.sum_terms(terms, times)
-        # Roundings are independent from step to step and from term to term, so they add in squares.
-        rounding = 4 * ROUNDOFF * math.sqrt(self.roundings + terms.size) * float(np.linalg.norm(terms))
+        values, truncation = self._windowed_sum(terms, times)
+        # Roundings are independent from event to event and from term to term, so they add in squares.
+        rounding = 4 * ROUNDOFF * math.sqrt(self.events + terms.size) * float(np.linalg.norm(terms))
         log_scale = self.c * times + log_size
         # Chernoff: the tail that the tilt points to is at most L(θ) exp(θt).
         with np.errstate(over="ignore"):
             aliasing = np.exp(self.tilt.log_total + theta * times - _DAMPING - log_scale)
-        if curve == "pdf":
-            aliasing *= 100 / period
-        return log_scale, values, truncation + rounding + 2 * aliasing
+        # A tilted density is taken to be at most 100 times its mean height over a period. A tail, once
+        # tilted, has the area 1 / |θ|.
+        aliasing *= 100 / period if curve == "pdf" else 100 / max(100, abs(theta) * period)
+        left_out = math.exp(self.tilt.log_total + _LOG_NEGLIGIBLE - log_size) * (
+            1e4 / period if curve == "pdf" else 1
+        )
+        return log_scale, values, truncation, rounding + 2 * aliasing + left_out
 
     def _terms(self, curve: Curve) -> tuple[Complexes, float]:
         """The samples of G times 2/P, in units of e to the power returned."""
@@ -112,7 +116,7 @@ class _Series:
             math.exp(-log_size) - self.ratios * math.exp(self.log_total - log_size)
         ) / z_periods, log_size
 
-    def sum_terms(self, terms: Complexes, times: Floats) -> tuple[Floats, Floats]:
+    def _windowed_sum(self, terms: Complexes, times: Floats) -> tuple[Floats, Floats]:
         """The windowed sum, and the size of what the terms under the taper add near each time."""
         window = np.ones(terms.size)
         window[0], window[-_TAPER.size :] = 0.5, np.cumsum(_TAPER)[::-1] / _TAPER.sum()
@@ -122,11 +126,9 @@ class _Series:
         )
 
     def has_converged(self) -> bool:
-        """Whether more terms would no longer help: the truncation is down to the rounding."""
-        _, truncation = self.sum_terms(self.ratios, self.top * _PROBES)
-        return bool(
-            truncation.max() < 8 * ROUNDOFF * math.sqrt(self.roundings + TERMS) * np.linalg.norm(self.ratios)
-        )
+        """Whether more terms would no longer help."""
+        _, _, truncation, other_errors = self.evaluate("pdf", self.top * _PROBES)
+        return bool(np.all(truncation <= other_errors / 10))
 
 
 @dataclass(frozen=True)
@@ -176,14 +178,13 @@ class Inversion:
         c = tilt.theta + _DAMPING / period
         if abs(c) * period < 1:  # (1 - L(z)) / z would cancel at z = c.
             c += 2 / period
-        ratios = np.empty(0, complex)
+        ratios, negligible = np.empty(0, complex), tilt.log_total + _LOG_NEGLIGIBLE
         while True:
             more = np.arange(ratios.size, max(TERMS, ratios.size * 3 // 2))
-            log_total, added = self.transform.along(
-                c, 2 * np.pi * more / period, tilt.log_total + _LOG_NEGLIGIBLE
-            )
+            log_total, added = self.transform.along(c, 2 * np.pi * more / period, negligible)
+            added *= math.exp(min(log_total - negligible, 0))
             ratios = np.concatenate([ratios, added])
-            series = _Series(top, tilt, c, log_total, ratios, self.transform.roundings)
+            series = _Series(top, tilt, c, max(log_total, negligible), ratios, self.transform.events)
             if ratios.size > _MOST_TERMS or series.has_converged():
                 return series
 
@@ -213,7 +214,8 @@ def _accept(series: _Series, curve: Curve, times: Floats, demand: Demand, logs: 
     missing = np.flatnonzero(np.isnan(logs))
     for first in range(0, missing.size, _BATCH):
         batch = missing[first : first + _BATCH]
-        log_scale, values, errors = series.evaluate(curve, times[batch])
+        log_scale, values, truncation, errors = series.evaluate(curve, times[batch])
+        errors += truncation
         log_errors = np.log(errors) + log_scale
         good = errors < demand.precision * values
         if curve != "pdf":

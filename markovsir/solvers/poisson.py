@@ -19,7 +19,7 @@ def weights(mean: float, tol: float) -> tuple[Floats, Floats, float]:
     mode, reach = int(mean), int(40 * math.sqrt(mean)) + 300
     below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1] if mode else np.empty(0)
     above = np.cumprod(mean / np.arange(mode + 1, mode + reach))
-    chances = np.concatenate([below, [1.0], above])
+    chances: Floats = np.concatenate([below, [1.0], above])
     chances /= chances.sum()
 
     from_start, from_end = np.cumsum(chances), np.cumsum(chances[::-1])[::-1]

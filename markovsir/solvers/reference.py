@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -137,8 +137,7 @@ class ReferencePassage:
 
     solver: Reference
     goal: Goal | None
-    #: E[T^k; the goal is reached] from the start, for k = 0, 1, ...
-    _moments: list[Number] = field(default_factory=list)
+    _moments: dict[int, Estimate] = field(default_factory=dict)
 
     @property
     def _arithmetic(self) -> Arithmetic:
@@ -146,15 +145,22 @@ class ReferencePassage:
         return RATIONAL if self.solver.budget.exact else FLOAT if self.goal is None else WIDE
 
     def probability(self) -> Estimate:
-        return self._estimate(self._partial_moment(0), 0)
+        return self._chance[0]
 
     def log_probability(self) -> float:
-        if self.solver.budget.exact:
-            return log_of(self.probability().value)
-        return log_of_wide(self._partial_moment(0))
+        return self._chance[1]
+
+    @cached_property
+    def _chance(self) -> tuple[Estimate, float]:
+        (chance,) = self._partial_moments(0)
+        estimate = self._estimate(chance, 0)
+        return estimate, log_of(estimate.value) if self.solver.budget.exact else log_of_wide(chance)
 
     def moment(self, order: int) -> Estimate:
-        return self._estimate(self._partial_moment(order) / self._partial_moment(0), order)
+        if order not in self._moments:
+            moments = self._partial_moments(order)
+            self._moments.update({k: self._estimate(each / moments[0], k) for k, each in enumerate(moments)})
+        return self._moments[order]
 
     def laplace(self, s: Number) -> Number:
         arithmetic = self._arithmetic
@@ -163,8 +169,9 @@ class ReferencePassage:
         if not isinstance(s, complex):
             s = arithmetic.number(as_typed(s))
         with self.solver.job("The Laplace transform", arithmetic) as job:
+            graph = self._graph(arithmetic, job)
             try:
-                value = acyclic.transforms(self._graph(arithmetic, job), s, job)[0] / self._partial_moment(0)
+                value = acyclic.transforms(graph, s, job)[0] / self._chances(graph, job)[0]
             except OverflowError:
                 return math.inf
         return complex(value) if isinstance(s, complex) else arithmetic.result(value)
@@ -172,7 +179,7 @@ class ReferencePassage:
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         with self.solver.series_job(f"The {curve}", times) as job:
             graph = self._graph(WIDE, job)
-            chances = acyclic.transforms(graph, 0, job)
+            chances = self._chances(graph, job)
             # Each curve is the expectation of a function of the state at the time.
             if curve == "pdf":
                 weights = [
@@ -194,16 +201,18 @@ class ReferencePassage:
     def _graph(self, arithmetic: Arithmetic, job: Job) -> Graph:
         return Graph.explore(self.solver.chain, arithmetic, job, self.goal)
 
-    def _partial_moment(self, order: int) -> Number:
-        if order >= len(self._moments):
-            with self.solver.job(f"Moment {order}", self._arithmetic, sweeps=1 + order) as job:
-                graph = self._graph(self._arithmetic, job)
-                certain = [self._arithmetic.number(1)] * len(graph)
-                moments = [acyclic.transforms(graph, 0, job) if self.goal else certain]
-                for _ in range(order):
-                    moments.append(acyclic.next_moments(graph, moments, job))
-            self._moments[:] = [moment[0] for moment in moments]
-        return self._moments[order]
+    def _chances(self, graph: Graph, job: Job) -> list[Number]:
+        """Of reaching the goal, from each state."""
+        return acyclic.transforms(graph, 0, job) if self.goal else [graph.arithmetic.number(1)] * len(graph)
+
+    def _partial_moments(self, order: int) -> list[Number]:
+        """E[T^k; the goal is reached] from the start, for k = 0 to the order."""
+        with self.solver.job(f"Moment {order}", self._arithmetic, sweeps=1 + order) as job:
+            graph = self._graph(self._arithmetic, job)
+            moments = [self._chances(graph, job)]
+            for _ in range(order):
+                moments.append(acyclic.next_moments(graph, moments, job))
+        return [moment[0] for moment in moments]
 
     def _estimate(self, value: Number, order: int) -> Estimate:
         result = self._arithmetic.result(value)

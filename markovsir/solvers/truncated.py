@@ -89,7 +89,8 @@ class Truncated:
             scale = self._whole_at("pdf", np.array([origin, origin + length]), -math.inf).logs.max(axis=0)
 
             def density(x: Floats) -> Floats:
-                return np.exp(self._whole_at("pdf", origin + x * length, scale.min() - 50).logs - scale)
+                logs = self._whole_at("pdf", origin + x * length, scale.min() - 50).logs
+                return np.asarray(np.exp(logs - scale))
 
             integral = cubature(density, [0], [1], rtol=_PRECISION, max_subdivisions=200)
             if integral.status != "converged" or not integral.estimate.all():

@@ -1,11 +1,11 @@
-"""The jump chain in float64: the laws of the final size and of the peak."""
+"""The jump chain in float64, one event at a time, and the law of the peak."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.kernels import interrupted, kernel
+from markovsir.kernels import interrupted, kernel, padded
 
 #: Mass is carried times this power of two. Thresholds far below the smallest float64 are then normal
 #: numbers, so every probability that float64 can hold is right, and slow subnormals never arise.
@@ -16,7 +16,7 @@ NOTHING = 2.0 ** (600 - 1130)
 ROUNDINGS_PER_EVENT = 8
 
 
-class Exits(NamedTuple):
+class _Exits(NamedTuple):
     """Scaled mass, by the number of susceptibles left."""
 
     ended: Floats
@@ -24,13 +24,13 @@ class Exits(NamedTuple):
     dropped: float
 
 
-def sweep(
+def _exits(
     recover: Floats, infect: Floats, entering: Floats, level: int, ceiling: int, tol: float, watch: Floats
-) -> Exits:
+) -> _Exits:
     """Follow the mass `entering[s]` from (s, level) until i is 0 or the ceiling, dropping at most tol."""
     mass, ended, passed = np.zeros(recover.size), np.zeros(entering.size), np.zeros(entering.size)
     dropped = _sweep(recover, infect, entering, level, ceiling, tol, mass, ended, passed, watch)
-    return Exits(ended, passed, dropped)
+    return _Exits(ended, passed, dropped)
 
 
 def peaks(
@@ -44,11 +44,11 @@ def peaks(
     masses, entering, dropped = np.zeros(len(caps)), start, 0.0
     share = tol / (len(caps) + 1)
     if caps.start > level:
-        _, entering, dropped = sweep(recover, infect, start, level, caps.start, share, watch)
+        _, entering, dropped = _exits(recover, infect, start, level, caps.start, share, watch)
     for cap in caps:
         if not entering.any():
             break
-        ended, entering, lost = sweep(recover, infect, entering, cap, cap + 1, share, watch)
+        ended, entering, lost = _exits(recover, infect, entering, cap, cap + 1, share, watch)
         masses[cap - caps.start], dropped = ended.sum(), dropped + lost
     return masses, dropped
 
@@ -58,6 +58,21 @@ def advance(mass: Floats, recover: Floats, infect: Floats) -> None:
     """One event later: mass[s] = mass[s] * P(recovery | s) + mass[s + 1] * P(infection | s + 1)."""
     for s in range(recover.size):
         mass[s] = mass[s] * recover[s] + mass[s + 1] * infect[s + 1]
+
+
+@kernel
+def trim(
+    mass: Floats, low: int, high: int, threshold: float, dropped: float, tol: float
+) -> tuple[int, int, float]:
+    """Drop the light states at the two ends of a front, as long as `dropped` stays within tol."""
+    while low <= high:
+        end = low if mass[low] < mass[high] else high
+        if mass[end] > threshold or dropped + mass[end] > tol:
+            break
+        dropped += mass[end]
+        mass[end] = 0
+        low, high = (low + 1, high) if end == low else (low, high - 1)
+    return low, high, dropped
 
 
 @kernel
@@ -85,7 +100,7 @@ def _sweep(
     for front in range(2 * first + level, -1, -1):
         if low <= high:
             low = max(low - 1, 0)
-            advance(mass[low:], recover[low : high + 1], infect[low:])
+            advance(mass[low:], recover[low : low + padded(high - low + 1)], infect[low:])
             if interrupted(watch, high - low + 1):
                 break
         elif front < 2 * last + level:
@@ -101,11 +116,5 @@ def _sweep(
         if low <= high and front - 2 * high == 0:
             ended[high], mass[high] = mass[high], 0
             high -= 1
-        while low <= high:
-            end = low if mass[low] < mass[high] else high
-            if mass[end] > threshold or dropped + mass[end] > tol:
-                break
-            dropped += mass[end]
-            mass[end] = 0
-            low, high = (low + 1, high) if end == low else (low, high - 1)
+        low, high, dropped = trim(mass, low, high, threshold, dropped, tol)
     return dropped

@@ -6,6 +6,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.chain import Goal
+from markovsir.kernels import LANES
 
 
 class Lattice(NamedTuple):
@@ -33,13 +34,13 @@ class Lattice(NamedTuple):
         s = min(max(best, 0), self.susceptible)
         return (people - s) * (self.recovery + self.infection * s)
 
-    def step_chances(self) -> tuple[Floats, Floats]:
+    def step_chances(self, spare: int = LANES + 1) -> tuple[Floats, Floats]:
         """For each s, the chance that the next event is a recovery, and that it is an infection.
 
-        The arrays go one past the start, so that a loop may read s + 1. With no recovery at all, the last
+        The arrays have spare entries past the start, for padded loops. With no recovery at all, the last
         infectives are let go at s = 0, which changes neither the final size nor the peak.
         """
-        pressure = self.infection * np.arange(self.susceptible + 2.0)
+        pressure = self.infection * np.arange(self.susceptible + 1.0 + spare)
         if not self.recovery:
             return (pressure == 0).astype(float), (pressure != 0).astype(float)
         total = pressure + self.recovery
@@ -69,7 +70,9 @@ class Walls(NamedTuple):
 
     def slowest_rate(self, lattice: Lattice) -> float:
         """The smallest exit rate of a state inside the walls that a path can reach."""
-        spreads = lattice.infection and self.ceiling > 2
-        s = np.arange(0 if spreads else lattice.susceptible, lattice.susceptible + 1)
-        fewest = np.maximum(1, self.floor + 1 - s) if lattice.recovery else s[-1] + lattice.infected - s
-        return float(np.min((fewest * (lattice.recovery + lattice.infection * s))[fewest < self.ceiling]))
+        susceptible, infected, infection, recovery = lattice
+        # The fewest infectives at s are edge - s, or 1. Along either line the rate is least at an end.
+        edge = self.floor + 1 if recovery else susceptible + infected
+        fewest = max(0, edge - self.ceiling + 1) if infection and self.ceiling > 2 else susceptible
+        corners = (fewest, max(fewest, min(edge - 1, susceptible)))
+        return min(max(1, edge - s) * (recovery + infection * s) for s in corners)

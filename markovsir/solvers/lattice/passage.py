@@ -44,6 +44,10 @@ class LatticeTransform:
         return self.walls.slowest_rate(self.lattice)
 
     @property
+    def events(self) -> int:
+        return self.lattice.events
+
+    @property
     def roundings(self) -> float:
         return 2 * tilted.ROUNDINGS_PER_EVENT * (self.lattice.events + 1)
 
@@ -158,7 +162,7 @@ class LatticePassage:
         method = self.transform.budget.method
         logs = np.where(self._log_upper_bound(curve, times) < demand.log_floor, -np.inf, np.nan)
         logs[times == 0] = self._log_at_zero(curve)
-        accuracy = Accuracy(window.METHOD, math.exp(demand.log_floor), True)
+        accuracy = Accuracy(window.METHOD, SMALLEST, True)
         if method != window.METHOD:
             missing = np.isnan(logs)
             logs[missing] = self._inversion.log_curve(curve, times[missing], demand, self._tilt_is_cheaper)
@@ -209,7 +213,7 @@ class LatticePassage:
         lattice, probability = self.transform.lattice, math.exp(self.log_probability())
         # A state's mass adds at most this much of itself to the curve.
         reach = lattice.fastest_rate if curve == "pdf" else 1
-        logs, bound, tol = np.full(times.size, np.nan), math.exp(demand.log_floor), self.tol * probability
+        logs, bound, tol = np.full(times.size, np.nan), SMALLEST, self.tol * probability
         while probability > window.SMALLEST_TOL:
             missing = np.flatnonzero(np.isnan(logs))
             values, dropped, rounding = self._expectations(curve, times[missing], tol)

@@ -17,7 +17,7 @@ from markovsir.jobs import Job
 from markovsir.kernels import threads
 from markovsir.solvers import inversion, wide
 from markovsir.solvers.answers import DEFAULT_TOL, LARGEST_UNTRIMMED, Masses, Snapshot, snapshot_at
-from markovsir.solvers.lattice import durations, front, survey, tilted, window
+from markovsir.solvers.lattice import durations, front, leaps, survey, tilted, window
 from markovsir.solvers.lattice.geometry import Lattice, Walls
 from markovsir.solvers.lattice.passage import SWEEP, LatticePassage, LatticeTransform
 from markovsir.solvers.reference import Reference
@@ -49,11 +49,11 @@ class LatticeSolver:
     def final_size(self) -> Masses:
         lattice, tol = self.lattice, self._absorption_tol
         states = survey.states_above(lattice, self._log_threshold(tol, lattice.events))
-        seconds = states * _SECONDS_PER_STATE + min(lattice.events, states) * _SECONDS_PER_FRONT
-        cost = Cost(states, seconds, 64.0 * self._budget.population, (1.5, 1))
+        seconds = states * leaps.SECONDS_PER_STATE + min(lattice.events, states) * leaps.SECONDS_PER_FRONT
+        memory = leaps.BYTES_PER_PERSON * float(self._budget.population)
+        cost = Cost(states, seconds + memory * 1e-9, memory, (1.5, 1))
         with Job(self._budget, "The final size", cost, self._larger_tol) as job:
-            sweep = partial(front.sweep, *lattice.step_chances(), self._start(), lattice.infected)
-            ended, _, dropped = job.run(partial(sweep, self._walls(None).ceiling, _scaled(tol)))
+            ended, dropped = job.run(partial(leaps.final_sizes, lattice, _scaled(tol)))
         refine = self._without_tol().final_size if tol else self._log_final_size
         return replace(self._unscaled(ended[::-1], dropped), refine=refine)
 
@@ -188,7 +188,7 @@ class LatticeSolver:
 
     def _unscaled(self, masses: Floats, dropped: float) -> Masses:
         rounding = rounding_bound(front.ROUNDINGS_PER_EVENT * self.lattice.events + 2 * masses.size)
-        lost = dropped / front.SCALE + SMALLEST * masses.size
+        lost = dropped / front.SCALE + SMALLEST * (masses.size + self.lattice.events)
         return Masses(self._by_count(masses / front.SCALE, 0.0), SWEEP, lost, rounding)
 
     def _from_logs(self, logs: Floats) -> Masses:

@@ -69,7 +69,7 @@ def uniformization_work(lattice: Lattice, times: Floats, log_threshold: int) -> 
     those that linger with few infectives.
     """
     band = band_above(lattice, log_threshold)
-    if not band.fastest_rate.any():
+    if not band.fastest_rate[0]:
         return 1.0, 1.0
     rates = np.maximum(band.fastest_rate, band.fastest_rate[band.fastest_rate > 0].min())
     pressure = lattice.infection * lattice.susceptible

@@ -22,7 +22,7 @@ from markovsir.solvers.lattice.geometry import Lattice, Walls
 
 #: Five in a rate, twice, and six in the step. A rider adds as many again.
 ROUNDINGS_PER_EVENT = 16
-SECONDS_PER_STATE, SECONDS_PER_RIDER = 3e-9, 3.5e-10
+SECONDS_PER_STATE, SECONDS_PER_RIDER = 4e-9, 7e-10
 
 #: Added to each rider that decays, which keeps it clear of slow subnormal numbers.
 _LIFT = 1e-150

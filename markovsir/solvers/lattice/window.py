@@ -17,7 +17,7 @@ from markovsir.arithmetic import SMALLEST, rounding_bound
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
+from markovsir.kernels import LANES, interrupted, kernel, padded
 from markovsir.solvers import poisson
 from markovsir.solvers.lattice import survey
 from markovsir.solvers.lattice.front import SCALE
@@ -31,7 +31,7 @@ SMALLEST_TOL = 1e-300
 _LONGEST_LEG = 4000
 #: In the three chances, the step, the Poisson weight and its mean.
 _ROUNDINGS_PER_STEP = 24
-_SECONDS_PER_STATE, _BYTES_PER_STATE = 7e-10, 120
+_SECONDS_PER_STATE, _BYTES_PER_STATE = 1e-9, 120
 
 
 class Window(NamedTuple):
@@ -119,7 +119,7 @@ def _leg(
 ) -> Window | None:
     """The window after a Poisson number of steps at this rate, or None if the mass reaches faster states."""
     weights, later, cut = poisson.weights(mean, tol / SCALE / 8)
-    # The box that the mass can reach, with an empty row after it and an empty column on either side.
+    # The box that the mass can reach, with an empty row after it and empty columns on either side.
     s_low, s_high = max(int(window.s.min()) - weights.size, 0), int(window.s.max())
     slowest = lattice.recovery + lattice.infection * max(s_low, 1 - bool(lattice.recovery))
     i_low = max(int(window.i.min()) - weights.size, 1) - 1
@@ -131,7 +131,7 @@ def _leg(
         )
     )
     rows, columns = window.s - s_low, window.i - i_low
-    shape = (s_high - s_low + 2, i_high - i_low + 3)
+    shape = (s_high - s_low + 2, i_high - i_low + 3 + LANES)
     scaled = lattice._replace(infection=lattice.infection / rate, recovery=lattice.recovery / rate)
 
     threshold = tol / (weights.size * shape[0])
@@ -233,7 +233,7 @@ def _mix(
             infect = chances.infection * s
             first, last = spans[k, 0], spans[k, 1]
             if weights[n] > 0 and first <= last:
-                _add_to(box.mixed[k, first:], row[first : last + 1], weights[n])
+                _add_to(box.mixed[k, first:], row[first : first + padded(last - first + 1)], weights[n])
             first, last = min(first - 1, spans[k + 1, 0] + 1), max(last, spans[k + 1, 1] + 1)
             if first > last or later[n] == 0:
                 continue
@@ -247,11 +247,12 @@ def _mix(
             _step_row(
                 row[first:],
                 above[first - 1 :],
-                box.i[first : last + 1],
+                box.i[first : first + padded(last - first + 1)],
                 chances.recovery,
                 infect,
                 infect + chances.infection,
             )
+            row[last + 1] = 0  # The padded loop has run on into the ceiling.
             work += last - first + 1
             while first <= last:
                 end = first if row[first] < row[last] else last

@@ -1,0 +1,13 @@
+"""Print markovsir's speed beside fairly written peers: python tests/benchmarks [WORDS...]
+
+Words choose the rows whose name contains one of them. Run nothing else meanwhile.
+"""
+
+import sys
+
+import sir
+from harness import report
+
+if __name__ == "__main__":
+    words = sys.argv[1:]
+    sys.exit(report([row for row in sir.ROWS if not words or any(word in row.job for word in words)]))

@@ -1,0 +1,69 @@
+"""The layers of the package, and what importing it costs."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import markovsir
+
+PACKAGE = Path(markovsir.__file__).parent
+#: A module may import only from its own layer and from those before it.
+LAYERS = [
+    "errors",
+    "arrays",
+    "checks",
+    "arithmetic",
+    "kernels",
+    "budget",
+    "jobs",
+    "states",
+    "chain",
+    "matrices",
+    "solvers",
+    "results",
+    "simulation",
+    "models",
+    "__init__",
+    "cli",
+    "__main__",
+]
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, layer, *_ = f"{prefix}{alias.name}.".split(".")
+                if package == "markovsir":
+                    yield layer if layer in LAYERS else "__init__"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: str(path.relative_to(PACKAGE))
+)
+def test_a_module_imports_only_from_earlier_layers(path):
+    own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    allowed = set(LAYERS[: LAYERS.index(own) + 1]) - ({"solvers"} if own == "simulation" else set())
+    assert set(imported_layers(path)) <= allowed
+
+
+def test_heavy_libraries_wait_until_they_are_needed():
+    code = "import sys, markovsir; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {
+        "pandas",
+        "matplotlib",
+        "sympy",
+        "mpmath",
+        "flint",
+        "scipy.stats",
+        "scipy.sparse",
+        "rich",
+    } & set(loaded)

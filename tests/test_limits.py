@@ -1,0 +1,120 @@
+"""Jobs that are too large, progress, and Ctrl-C."""
+
+import os
+import re
+import signal
+import sys
+import threading
+
+import pytest
+
+import markovsir as ms
+from markovsir import jobs
+
+HUGE = ms.SIR(10**9, beta=2)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        HUGE.final_size,
+        HUGE.peak,
+        HUGE.generator,
+        HUGE.embedded,
+        HUGE.duration_system,
+        HUGE.expected_durations,
+        lambda: HUGE.peak("S"),
+        lambda: HUGE.duration().mean(),
+        lambda: HUGE.duration().cdf(30),
+        lambda: HUGE.time_to(I=10**8).probability,
+        lambda: HUGE.transient(30),
+        lambda: HUGE.simulate(10**6),
+        lambda: HUGE.replace(population=10**15).final_size(),
+        lambda: HUGE.replace(population=10**15).duration().sf(30),
+        lambda: HUGE.replace(population=10**15).generator(),
+        lambda: ms.SIR(10**6, beta=2).transient(30),
+        lambda: ms.SIR(10**6, beta=2).transient(0.1).probabilities,
+        lambda: ms.SIR(10**6, beta=2).final_size(method="reference"),
+        lambda: ms.SIR(10, beta=2).simulate(10**12),
+        lambda: ms.SIR(1000, beta=2).simulate(10**7, events=True),
+        lambda: ms.SIR(10, beta=1e9).transient(1, method="reference"),
+        lambda: ms.SIR(10**5, beta=0.5).final_size(max_minutes=0.01).logpmf(10**5),
+    ],
+)
+def test_a_job_that_is_too_large_is_refused_with_its_cost(call):
+    with pytest.raises(ms.TooLarge, match=r"would take about \d.*Try "):
+        call()
+
+
+def test_fractions_are_refused_in_favour_of_floats():
+    with pytest.raises(ms.TooLarge, match="Try floats instead of fractions, or a population of"):
+        ms.SIR(2000, beta=2).final_size(exact=True)
+
+
+@pytest.mark.parametrize(
+    "limit", [{"max_minutes": 0.002}, {"max_memory": "3 MB"}, {"max_memory": 3e6}], ids=str
+)
+@pytest.mark.parametrize("question", ["final_size", "generator", "expected_durations"])
+def test_the_population_that_is_suggested_fits(question, limit):
+    with pytest.raises(ms.TooLarge) as refusal:
+        getattr(HUGE, question)(**limit)
+    fits = int(re.search(r"population of ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+    assert fits > 100
+    getattr(HUGE.replace(population=fits), question)(**limit)
+
+
+def test_a_job_that_outruns_its_estimate_is_stopped(monkeypatch):
+    monkeypatch.setattr(jobs, "_OVERRUN_FACTOR", 0)
+    monkeypatch.setattr(jobs, "_COMPILE_SECONDS", 0.05)
+    with pytest.raises(ms.TooLarge, match="was stopped after"):
+        ms.SIR(10**7, beta=2).final_size()
+
+
+def test_progress_goes_to_standard_error_when_asked_for(capsys):
+    ms.SIR(20_000, beta=2).final_size(progress=True)
+    printed = capsys.readouterr()
+    assert re.search(r"The final size.*100%", printed.err)
+    assert printed.out == ""
+
+
+@pytest.mark.parametrize(
+    ("terminal", "progress", "shown"), [(True, None, True), (False, None, False), (True, False, False)]
+)
+def test_by_default_progress_shows_only_on_a_terminal(capsys, monkeypatch, terminal, progress, shown):
+    monkeypatch.setattr(jobs, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    ms.SIR(20_000, beta=2).final_size(progress=progress)
+    assert ("The final size" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C on Windows")
+@pytest.mark.parametrize(
+    ("solve", "population"),
+    [
+        (lambda model: model.final_size(tol=0), 5 * 10**6),
+        (lambda model: model.peak(), 10**5),
+        (lambda model: model.duration().mean(), 5 * 10**6),
+        (lambda model: model.duration().cdf(20), 2 * 10**5),
+        (lambda model: model.transient(20), 10**4),
+        (lambda model: model.final_size(exact=True), 400),
+        (lambda model: model.transient(20, method="reference"), 200),
+        (lambda model: model.simulate(10_000), 10**6),
+    ],
+)
+def test_ctrl_c_stops_the_solve_and_its_threads(solve, population):
+    """Each of these would run for a minute or more."""
+    solve(ms.SIR(5, beta=2))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT))
+    timer.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(ms.SIR(population, beta=2))
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, previous)
+    for thread in threading.enumerate():
+        if thread.name.startswith("markovsir"):
+            thread.join(5)
+            assert not thread.is_alive()
