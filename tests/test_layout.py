@@ -16,6 +16,7 @@ LAYERS = [
     "arrays",
     "checks",
     "arithmetic",
+    "balls",
     "kernels",
     "budget",
     "jobs",

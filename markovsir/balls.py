@@ -1,0 +1,84 @@
+"""Digits that are proven. A ball is a midpoint and a radius, and the true value lies inside it."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+from markovsir.errors import TooLarge
+
+#: A `flint.arb`, or where it says so a complex `flint.acb`.
+Ball: TypeAlias = Any
+
+#: With so many bits right, the nearest float64 is missed only for a value within 1/1000 ulp of a tie.
+FLOAT_BITS = 64
+MOST_BITS = 2**20
+#: The first attempt allows for losing so many bits.
+_SPARE_BITS = 64
+#: flint has one precision for all threads. Two that took turns to restore it would leave it changed.
+_PRECISION = threading.RLock()
+
+
+def bits_for(digits: int) -> int:
+    """The bits that hold so many significant digits, and one digit more."""
+    return math.ceil((digits + 1) * math.log2(10))
+
+
+def proven(compute: Callable[[], Sequence[Ball]], bits: int, *, most_bits: int = MOST_BITS) -> list[Ball]:
+    """The real or complex balls of `compute()`, each exact or right to so many bits relative to itself.
+
+    The working precision doubles until they are. A 0 that comes of cancellation never gets there, so
+    `compute` must give an exact 0 for what is known to be 0.
+    """
+    import flint
+
+    precision = bits + _SPARE_BITS
+    while True:
+        with _PRECISION, flint.ctx.workprec(precision):
+            balls = list(compute())
+        if all(_is_right(ball, bits) for ball in balls):
+            return balls
+        if precision >= most_bits:
+            raise TooLarge(
+                f"{precision:,} bits of working precision did not prove {bits * math.log10(2) - 1:.0f} digits. "
+                "The value may be exactly 0, or lost to cancellation. Try fewer digits or a smaller population."
+            )
+        precision = min(2 * precision, most_bits)
+
+
+def to_fraction(ball: Ball) -> Fraction:
+    """The midpoint of a real ball."""
+    mantissa, exponent = ball.mid().man_exp()
+    return int(mantissa) * Fraction(2) ** int(exponent)
+
+
+def to_mpf(value: Fraction | int | Ball, digits: int) -> Any:
+    """An `mpmath.mpf` that holds so many digits, or an `mpc` for a complex ball."""
+    import flint
+    import mpmath
+
+    # The constructors would round to the caller's precision.
+    bits = bits_for(digits)
+    if isinstance(value, flint.acb):
+        return mpmath.mp.make_mpc((_rounded(value.real, bits), _rounded(value.imag, bits)))
+    return mpmath.mp.make_mpf(_rounded(value, bits))
+
+
+def _is_right(ball: Ball, bits: int) -> bool:
+    if ball.is_finite():
+        return bool(ball.is_exact() or ball.rel_accuracy_bits() >= bits)
+    return bool(ball.is_exact() and ball == ball)  # An infinity, but not a NaN.
+
+
+def _rounded(value: Fraction | int | Ball, bits: int) -> Any:
+    """In mpmath's raw form. A ball does not pass through a fraction, as its exponent may be huge."""
+    import flint
+    from mpmath import libmp
+
+    if not isinstance(value, flint.arb):
+        return libmp.from_rational(int(value.numerator), int(value.denominator), bits, libmp.round_nearest)
+    if not value.is_finite():
+        return libmp.from_float(float(value))
+    mantissa, exponent = value.mid().man_exp()
+    return libmp.from_man_exp(int(mantissa), int(exponent), bits, libmp.round_nearest)
