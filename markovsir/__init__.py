@@ -8,9 +8,14 @@ Fraction(64, 175)
 from markovsir.budget import Options
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.models.base import Model
+from markovsir.models.reed_frost import Greenwood, ReedFrost
+from markovsir.models.si import SI
 from markovsir.models.sir import SIR
+from markovsir.models.stepped import SteppedSIR
+from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.results.counts import CountLaw
 from markovsir.results.runs import Runs
+from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
 from markovsir.solvers.answers import Accuracy
@@ -18,15 +23,21 @@ from markovsir.solvers.answers import Accuracy
 __version__ = "0.1.0"
 
 __all__ = [
+    "SI",
     "SIR",
     "Accuracy",
     "CountLaw",
+    "Greenwood",
     "InvalidData",
     "InvalidModel",
     "Model",
     "Options",
+    "ReedFrost",
     "Runs",
+    "StepLaw",
+    "SteppedSIR",
     "TimeLaw",
     "TooLarge",
     "Transient",
+    "TuckwellWilliams",
 ]

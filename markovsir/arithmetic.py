@@ -1,15 +1,18 @@
 """The kinds of number that a chain can be solved in, behind one small interface."""
 
-import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any, ClassVar
 
 import numpy as np
 
-from markovsir.arrays import Number, Numbers
+from markovsir import balls, checks
+from markovsir.arrays import Ints, Number, Numbers
 from markovsir.checks import Real
+from markovsir.errors import InvalidModel
 
 #: The largest relative error of one float64 operation.
 ROUNDOFF = 2.0**-53
@@ -20,6 +23,11 @@ SMALLEST = 5e-324
 def as_typed(value: Real) -> Fraction:
     """The number that was typed: the float 0.1 is 1/10."""
     return Fraction(repr(value)) if isinstance(value, float) else Fraction(value)
+
+
+def bits_of(*parameters: Fraction) -> float:
+    """About how many bits it takes to write any one of them."""
+    return max(math.log2(abs(each.numerator) + each.denominator) for each in parameters)
 
 
 def rounding_bound(operations: float) -> float:
@@ -41,57 +49,232 @@ def log_of(value: Fraction) -> float:
     return math.log(value / Fraction(2) ** shift) + shift * math.log(2)
 
 
-@dataclass(frozen=True)
-class Arithmetic:
-    """Numbers that support + - * /, powers and comparison with 0."""
+class Arithmetic(ABC):
+    """A number has three forms. Solvers *work* with one, laws *hold* another, and users are *shown* a third.
 
-    #: From a fraction to a working number.
-    number: Callable[[Fraction | int], Number]
-    #: From a working number to what the user is given.
-    result: Callable[[Number], Number]
-    dtype: type = object
+    Working numbers support + - * /, whole powers and == 0, among themselves and with ints.
+    """
+
+    #: What answers are in, for messages.
+    name: ClassVar[str]
+    dtype: ClassVar[type] = object
+    #: Whether held numbers can be compared and turned into floats.
+    is_numeric: ClassVar[bool] = True
+
+    @abstractmethod
+    def number(self, value: Fraction | int) -> Number:
+        """A parameter as a working number."""
+
+    @abstractmethod
+    def exp(self, value: Fraction) -> Number:
+        """e to the power of a parameter, as a working number."""
+
+    @abstractmethod
+    def solve(self, compute: Callable[[], Iterable[Number]]) -> Numbers:
+        """Do some work, and give its results in the form that laws hold."""
+
+    @abstractmethod
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
+        """Seconds and bytes for a multiply-add, and the power of the population that they grow with.
+
+        An exact denominator would have so many factors of so many bits.
+        """
+
+    def argument(self, value: Real | complex) -> Number:
+        """The argument of a transform as a working number."""
+        return self.number(as_typed(checks.real("the argument of an exact transform", value)))
+
+    def is_at_most_zero(self, value: Number) -> bool:
+        """Of a working number's real part."""
+        real: Number = getattr(value, "real", value)
+        return bool(real <= 0)
+
+    def check_numeric(self, what: str) -> None:
+        if not self.is_numeric:
+            raise needs_numbers(what)
+
+    def shown(self, value: Number) -> Number:
+        return value
+
+    def all_shown(self, values: Numbers) -> Numbers:
+        return self.array(map(self.shown, values)) if values.dtype == object else values
+
+    def as_sympy(self, value: Number) -> Number:
+        """A held number as a SymPy one."""
+        import sympy
+
+        return sympy.sympify(self.shown(value), strict=True)
+
+    def held(self, value: Fraction | int) -> Number:
+        return self.solve(lambda: [self.number(value)]).item()
+
+    def square_root(self, value: Number) -> Number:
+        """Of a held number, as shown."""
+        return float(balls.proven(lambda: [WIDE.number(value).sqrt()], balls.FLOAT_BITS)[0])
+
+    def log(self, value: Number) -> Number:
+        """Of a held number, as shown."""
+        return log_of(value)
+
+    def rounding(self, operations: float) -> float:
+        """The relative error of a held result that took so many operations on positive numbers."""
+        return 0.0
 
     def array(self, values: Iterable[Number]) -> Numbers:
         return np.fromiter(values, self.dtype)
 
-    def counts(self, values: Numbers) -> Numbers:
+    def counts(self, values: Ints) -> Numbers:
         """Whole numbers in a form that multiplies with working numbers."""
         return values.astype(self.dtype)
 
-
-def _rational(value: Fraction | int) -> Number:
-    import flint
-
-    return flint.fmpq(value.numerator, value.denominator)
-
-
-def _fraction(value: Number) -> Fraction:
-    return Fraction(int(value.numerator), int(value.denominator))
+    def binomial(self, hits: Ints, trials: Ints, hit: Numbers, miss: Numbers) -> Numbers:
+        """The chance of so many hits. `miss` is 1 - hit, and is given so that it need not be subtracted."""
+        ways = self.array(map(math.comb, trials.tolist(), hits.tolist()))
+        return np.asarray(ways * hit ** self.counts(hits) * miss ** self.counts(trials - hits))
 
 
-@functools.cache
-def _wide_context() -> Number:
-    import mpmath
+@dataclass(frozen=True)
+class Float(Arithmetic):
+    name: ClassVar[str] = "floats"
+    dtype: ClassVar[type] = float
 
-    context = mpmath.MPContext()  # A private one: the caller's precision is neither read nor changed.
-    context.prec = 113
-    return context
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
+        return 3e-7, 0, 0
+
+    def argument(self, value: Real | complex) -> float | complex:
+        return value if isinstance(value, complex) else float(value)
+
+    def number(self, value: Fraction | int) -> float:
+        return float(value)
+
+    def exp(self, value: Fraction) -> Number:
+        return np.exp(self.argument(value)).item()
+
+    def solve(self, compute: Callable[[], Iterable[Number]]) -> Numbers:
+        return np.asarray(np.asarray(compute()) + 0.0)
+
+    def square_root(self, value: float) -> float:
+        return math.sqrt(value)
+
+    def log(self, value: float) -> float:
+        return math.log(value) if value else -math.inf
+
+    def rounding(self, operations: float) -> float:
+        return rounding_bound(operations)
+
+    def binomial(self, hits: Ints, trials: Ints, hit: Numbers, miss: Numbers) -> Numbers:
+        from scipy.stats import binom
+
+        return np.asarray(binom.pmf(np.where(hit < miss, hits, trials - hits), trials, np.minimum(hit, miss)))
 
 
-def _wide(value: Fraction | int) -> Number:
-    return _wide_context().mpf(value.numerator) / value.denominator
+@dataclass(frozen=True)
+class Rational(Arithmetic):
+    """Works in flint's rationals, and holds and shows Fractions."""
+
+    name: ClassVar[str] = "fractions"
+
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
+        return 2e-6 + 3e-11 * (factors * bits) ** 1.5, 100 + factors * bits / 50, 2  # A gcd at every step.
+
+    def number(self, value: Fraction | int) -> Number:
+        import flint
+
+        return flint.fmpq(value.numerator, value.denominator)
+
+    def exp(self, value: Fraction) -> Number:
+        if value:
+            raise no_fraction(f"exp({checks.shown(value)})")
+        return self.number(1)
+
+    def solve(self, compute: Callable[[], Iterable[Number]]) -> Numbers:
+        return self.array(map(self.result, compute()))
+
+    def result(self, value: Number) -> Fraction:
+        return Fraction(int(value.numerator), int(value.denominator))
 
 
-def log_of_wide(value: Number) -> float:
-    return float(_wide_context().log(value))
+@dataclass(frozen=True)
+class Digits(Arithmetic):
+    """Works in balls, whose exponent has no limit. Holds their midpoints as Fractions, and shows mpmath floats."""
+
+    name: ClassVar[str] = "digits"
+    digits: int
+
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
+        return 1e-6 + 2e-10 * self.digits**1.4, 100 + self.digits, 0
+
+    def argument(self, value: Real | complex) -> Number:
+        import flint
+
+        if isinstance(value, complex):
+            return flint.acb(self.argument(value.real), self.argument(value.imag))
+        return super().argument(value)
+
+    @property
+    def bits(self) -> int:
+        # A law goes on to add up, divide and take powers of what it holds.
+        return balls.bits_for(self.digits) + 32
+
+    def number(self, value: Fraction | int) -> Number:
+        import flint
+
+        return flint.arb(RATIONAL.number(value))
+
+    def exp(self, value: Fraction) -> Number:
+        return self.argument(value).exp()
+
+    def solve(self, compute: Callable[[], Iterable[Number]]) -> Numbers:
+        def as_balls() -> list[Number]:
+            return [value + self.number(0) for value in compute()]
+
+        return self.array(map(self._midpoint, balls.proven(as_balls, self.bits)))
+
+    def shown(self, value: Number) -> Number:
+        return balls.to_mpf(value, self.digits) if isinstance(value, Fraction | int) else value
+
+    def as_sympy(self, value: Number) -> Number:
+        import sympy
+
+        return sympy.Float(sympy.Rational(value.numerator, value.denominator), self.digits + 1)
+
+    def square_root(self, value: Number) -> Number:
+        return self._function(lambda ball: ball.sqrt(), value)
+
+    def log(self, value: Number) -> Number:
+        return self._function(lambda ball: ball.log() if value else ball.neg_inf(), value)
+
+    def rounding(self, operations: float) -> float:
+        return max(math.ldexp(1, -balls.bits_for(self.digits) + 2), SMALLEST)
+
+    def _midpoint(self, ball: Number) -> Number:
+        import flint
+
+        if isinstance(ball, flint.acb) or not ball.is_finite():
+            return balls.to_mpf(ball, self.digits)
+        return balls.to_fraction(ball)
+
+    def _function(self, function: Callable[[Any], Any], value: Fraction) -> Number:
+        (ball,) = balls.proven(lambda: [function(self.number(value))], self.bits)
+        return balls.to_mpf(ball, self.digits)
 
 
-def square_root(value: float | Fraction) -> float:
-    """Right even for a fraction that is itself beyond the range of floats."""
-    return math.sqrt(value) if isinstance(value, float) else float(_wide_context().sqrt(_wide(value)))
+def is_zero(value: Number) -> bool:
+    """Not the same as `not value != 0`: a ball that merely contains 0 is neither equal nor unequal to it."""
+    return bool(value == 0)
 
 
-FLOAT = Arithmetic(float, float, float)
-RATIONAL = Arithmetic(_rational, _fraction)
-#: Floats of 113 bits whose exponent has no limit, for what float64 would lose to underflow.
-WIDE = Arithmetic(_wide, float)
+def needs_numbers(what: str) -> InvalidModel:
+    return InvalidModel(f"{what} needs numbers, not symbols. Substitute first, as in model.replace(beta=2).")
+
+
+def no_fraction(what: str) -> InvalidModel:
+    return InvalidModel(
+        f"{what} is irrational, so no fraction can hold it. Ask with digits=50 in place of exact=True."
+    )
+
+
+FLOAT = Float()
+RATIONAL = Rational()
+#: For what float64 would lose to underflow or cancellation.
+WIDE = Digits(17)

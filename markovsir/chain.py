@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from markovsir.states import State, StateSpace
 
 
 class Moves(NamedTuple):
-    """The moves out of a batch of states. No two share both ends, and none is impossible."""
+    """The changes of state out of a batch of states. No two share both ends, and none is impossible."""
 
     #: The column of the batch that each move leaves.
     source: Ints
@@ -31,12 +31,11 @@ class Goal(NamedTuple):
 
 @dataclass(frozen=True)
 class Chain(ABC):
-    """A chain whose first coordinate counts the susceptible and whose others count the infected.
+    """A chain whose first coordinates count the susceptible, and whose others count the infected.
 
-    Methods take many states at once, one per column, so that matrices need no loop over states.
+    Where there are no others, everybody who is not susceptible is infected. Methods take many states at
+    once, one per column, so that matrices need no loop over states.
     """
-
-    compartments: ClassVar[tuple[str, ...]] = ("S", "I", "R")
 
     states: StateSpace
     start: State
@@ -46,13 +45,13 @@ class Chain(ABC):
         """The moves out of these states. A state in which the epidemic is over has none."""
 
     @abstractmethod
-    def infections(self, states: Ints) -> Numbers:
+    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         """The expected number of new cases per unit of time."""
 
     @property
     @abstractmethod
-    def spreads(self) -> bool:
-        """Whether anybody can be infected."""
+    def at_risk(self) -> int:
+        """How many of the susceptible can ever be infected."""
 
     @property
     @abstractmethod
@@ -71,65 +70,104 @@ class Chain(ABC):
 
     @property
     @abstractmethod
-    def fastest_rate(self) -> float:
-        """At least the exit rate of any state."""
-
-    @property
-    @abstractmethod
     def roundings(self) -> float:
         """The most float roundings in a path's probability, counting those in the parameters."""
 
     @property
     @abstractmethod
-    def fraction_bits(self) -> float:
-        """Roughly the size of an exact probability, which decides what fractions cost."""
+    def denominator_size(self) -> tuple[float, float]:
+        """What exact answers cost: roughly how many factors a probability's denominator has, of how many bits."""
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return "S", "I", "R"
+
+    @property
+    def groups(self) -> int:
+        """How many coordinates count the susceptible."""
+        return 1
+
+    @property
+    def starts_at_random(self) -> bool:
+        """Whether `starts` has other states than `start`, with more of the susceptible infected."""
+        return False
+
+    def starts(self, arithmetic: Arithmetic) -> tuple[Ints, Numbers]:
+        """The states in which it may start, and their chances."""
+        return np.array([self.start]).T, arithmetic.array([arithmetic.number(1)])
 
     def count(self, compartment: str, states: Ints) -> Ints:
-        if compartment == "S":
-            return np.asarray(states[0])
-        if compartment == "I":
-            return np.asarray(states[1:].sum(axis=0))
-        return np.asarray(self.states.population - states.sum(axis=0))
+        susceptible = states[: self.groups].sum(axis=0)
+        others = self.states.population - susceptible
+        infected = states[self.groups :].sum(axis=0) if len(self.start) > self.groups else others
+        return np.asarray({"S": susceptible, "I": infected, "R": others - infected}[compartment])
 
     def at_start(self, compartment: str) -> int:
         return int(self.count(compartment, np.array(self.start)))
 
+    def cases(self, states: Ints) -> Ints:
+        """The number ever infected, those at the start included."""
+        return np.asarray(self.at_start("S") + self.at_start("I") - self.count("S", states))
+
     def bounds(self, compartment: str) -> tuple[int, int]:
         """The fewest and the most people that a compartment can ever hold."""
-        start, infected = self.at_start(compartment), self.at_start("I")
-        most_cases = infected + self.spreads * self.at_start("S")
+        start, most_cases = self.at_start(compartment), self.at_start("I") + self.at_risk
         if compartment == "S":
-            return 0 if self.spreads else start, start
+            return start - self.at_risk, start
         if compartment == "I":
             return 0 if self.recovers else start, most_cases
         return start, start + self.recovers * most_cases
 
     def peak_bounds(self, compartment: str) -> tuple[int, int]:
         """The same for its peak. Those for "I" hold for the final size too."""
-        most = self.bounds(compartment)[1]
-        if compartment == "S" or not self.recovers:
-            return most, most
-        return self.at_start("I") + (compartment == "R") * self.at_start("R"), most
-
-    def cases(self, states: Ints) -> Ints:
-        """The number ever infected, those at the start included."""
-        return np.asarray(sum(self.start) - states[0])
-
-    def is_over(self, states: Ints) -> Mask:
-        return np.asarray(self.count("I", states) == 0)
-
-    def is_met_at_start(self, goal: Goal | None) -> bool:
-        return bool(self.reached(goal, np.array(self.start)))
+        fewest, most = self.bounds(compartment)
+        if compartment == "S":
+            return fewest if self.starts_at_random else most, most
+        return self.at_start("I") + (compartment == "R") * fewest if self.recovers else most, most
 
     def reached(self, goal: Goal | None, states: Ints) -> Mask:
-        """Where a goal is met. No goal means the end of the epidemic."""
-        if goal is None:
-            return self.is_over(states)
-        return np.asarray(self.count(goal.compartment, states) >= goal.at_least)
+        """Where a goal is met. No goal means the end: nobody is infected, or without recovery, susceptible."""
+        if goal:
+            return np.asarray(self.count(goal.compartment, states) >= goal.at_least)
+        return np.asarray(
+            (self.count("I", states) == 0) | ((self.count("S", states) == 0) & (not self.recovers))
+        )
+
+    def is_met_at_start(self, goal: Goal | None) -> bool:
+        return not self.starts_at_random and bool(self.reached(goal, np.array(self.start)))
+
+
+@dataclass(frozen=True)
+class ContinuousChain(Chain):
+    @property
+    @abstractmethod
+    def fastest_rate(self) -> float:
+        """At least the exit rate of any state."""
+
+
+@dataclass(frozen=True)
+class DiscreteChain(Chain):
+    @abstractmethod
+    def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        """The chance that a step changes nothing. It is stated, since 1 minus the moves' sum would cancel."""
+
+    @abstractmethod
+    def rank(self, states: Ints) -> Ints:
+        """A number that every move lowers."""
+
+    @property
+    @abstractmethod
+    def longest_wait(self) -> float:
+        """The largest mean number of steps spent in a state that is ever left. It is 1 if no state is kept."""
 
 
 def moves_from(states: Ints, rates: dict[State, Numbers]) -> Moves:
     """The moves of a chain in continuous time, from each change of state and its rate in each state."""
     weight = np.stack(list(rates.values()), axis=1)
-    source, kind = np.nonzero(weight != 0)
+    source, kind = np.nonzero(possible(weight))
     return Moves(source, states[:, source] + np.array(list(rates)).T[:, kind], weight[source, kind])
+
+
+def possible(weights: Numbers) -> Mask:
+    """A ball that merely contains 0 is neither equal nor unequal to it, and counts as possible."""
+    return np.asarray(~(weights == 0))

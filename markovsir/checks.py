@@ -69,6 +69,20 @@ def non_negative(name: str, value: Any) -> Real:
     return number
 
 
+def argument(name: str, value: Any) -> Real | complex:
+    """Of a transform: a finite real or complex number."""
+    if isinstance(value, complex | np.complexfloating):
+        return complex(real(name, value.real), real(name, value.imag))
+    return real(name, value)
+
+
+def probability(name: str, value: Any) -> Real:
+    number = real(name, value)
+    if not 0 <= number <= 1:
+        raise InvalidModel(f"{name} is a probability, so it must be from 0 to 1, not {shown(value)}.")
+    return number
+
+
 def limit(name: str, value: Any) -> float:
     """A number that may be infinite."""
     return float(value if isinstance(value, float) and math.isinf(value) else real(name, value))

@@ -59,15 +59,17 @@ class Job:
         self._done += work
         self._report(self._done)
 
-    def run(self, task: Callable[[Floats], T]) -> T:
+    def run(self, task: Callable[[Floats], T], *, is_quick: bool = False) -> T:
         """Call `task(watch)`."""
-        return self.run_all([task])[0]
+        return self.run_all([task], is_quick=is_quick)[0]
 
-    def run_all(self, tasks: Sequence[Callable[[Floats], T]]) -> list[T]:
-        """Call each `task(watch)`, side by side as far as there are cores."""
+    def run_all(self, tasks: Sequence[Callable[[Floats], T]], *, is_quick: bool = False) -> list[T]:
+        """Call each `task(watch)`, side by side as far as there are cores, or here if they are sure to be quick."""
         watches = np.zeros((len(tasks), _WATCH_SIZE))
-        if self._cost.seconds < _INLINE_SECONDS:
-            return [task(watch) for task, watch in zip(tasks, watches, strict=True)]
+        if is_quick or self._cost.seconds < _INLINE_SECONDS:
+            results = [task(watch) for task, watch in zip(tasks, watches, strict=True)]
+            self.advance(watches[:, WORK_DONE].sum())
+            return results
         self._pool = self._pool or ThreadPoolExecutor(threads(), "markovsir")
         try:
             futures = [self._pool.submit(task, watch) for task, watch in zip(tasks, watches, strict=True)]

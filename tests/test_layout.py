@@ -21,6 +21,7 @@ LAYERS = [
     "budget",
     "jobs",
     "states",
+    "clock",
     "chain",
     "matrices",
     "solvers",

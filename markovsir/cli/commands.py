@@ -60,7 +60,7 @@ def build() -> click.Command:
     return click.version_option(markovsir.__version__, message="markovsir %(version)s")(root)
 
 
-def _question_menu(question: Question, kinds: dict[str, type[Model]]) -> click.Command:
+def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> click.Command:
     return _Menu(
         "model",
         [_model_command(question, name, kind) for name, kind in kinds.items()],
@@ -71,7 +71,7 @@ def _question_menu(question: Question, kinds: dict[str, type[Model]]) -> click.C
     )
 
 
-def _model_command(question: Question, name: str, kind: type[Model]) -> click.Command:
+def _model_command(question: Question, name: str, kind: type[Model[Any]]) -> click.Command:
     return click.Command(
         name,
         callback=partial(_answer, question, kind),
@@ -94,7 +94,7 @@ def _model_command(question: Question, name: str, kind: type[Model]) -> click.Co
     )
 
 
-def _answer(question: Question, kind: type[Model], /, **parsed: Any) -> None:
+def _answer(question: Question, kind: type[Model[Any]], /, **parsed: Any) -> None:
     given = {name: value for name, value in parsed.items() if value is not None}
     model = models.make(kind, given)
     options = {
@@ -116,7 +116,7 @@ def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name in names}
 
 
-def _model_examples(question: Question, name: str, kind: type[Model]) -> str:
+def _model_examples(question: Question, name: str, kind: type[Model[Any]]) -> str:
     return _examples(f"{question.name} {name} {models.example(kind)} {end}" for end in question.examples)
 
 

@@ -22,7 +22,7 @@ _EXAMPLE_VALUES = {
 }
 
 
-def discover() -> dict[str, type[Model]]:
+def discover() -> dict[str, type[Model[Any]]]:
     """Every public model, by its name in kebab case."""
     public = (getattr(markovsir, name) for name in markovsir.__all__)
     return {
@@ -32,7 +32,7 @@ def discover() -> dict[str, type[Model]]:
     }
 
 
-def options(kind: type[Model]) -> list[click.Option]:
+def options(kind: type[Model[Any]]) -> list[click.Option]:
     return [
         click.Option(
             [_flag(field), field.name], metavar="VALUE", required=_is_required(field), help=_help(field)
@@ -41,7 +41,7 @@ def options(kind: type[Model]) -> list[click.Option]:
     ]
 
 
-def make(kind: type[Model], given: dict[str, Any]) -> Model:
+def make(kind: type[Model[Any]], given: dict[str, Any]) -> Model[Any]:
     """The model, from the text of the options that were given."""
     return kind(
         **{
@@ -52,11 +52,11 @@ def make(kind: type[Model], given: dict[str, Any]) -> Model:
     )
 
 
-def parameters(model: Model) -> dict[str, Any]:
+def parameters(model: Model[Any]) -> dict[str, Any]:
     return {field.name: getattr(model, field.name) for field in _fields(type(model))}
 
 
-def example(kind: type[Model]) -> str:
+def example(kind: type[Model[Any]]) -> str:
     """Options that make a small model."""
     return " ".join(
         f"{_flag(field)} {_EXAMPLE_VALUES.get(field.name, 1)}"
@@ -65,12 +65,12 @@ def example(kind: type[Model]) -> str:
     )
 
 
-def summary(kind: type[Model]) -> str:
+def summary(kind: type[Model[Any]]) -> str:
     """The first paragraph of the docstring. The others are about Python."""
     return (inspect.getdoc(kind) or "").partition("\n\n")[0]
 
 
-def _fields(kind: type[Model]) -> list[dataclasses.Field[Any]]:
+def _fields(kind: type[Model[Any]]) -> list[dataclasses.Field[Any]]:
     return [field for field in dataclasses.fields(kind) if field.init]
 
 

@@ -31,45 +31,45 @@ class Question:
     ask: Callable[..., Report]
     #: What follows the model's options in each example.
     examples: tuple[str, ...]
-    own_options: Callable[[type[Model]], list[Option]] = lambda _: []
+    own_options: Callable[[type[Model[Any]]], list[Option]] = lambda _: []
     #: The first is the default.
     formats: tuple[str, ...] = ("table", "csv", "json")
     solves: bool = True
     plots: bool = True
 
 
-def _final_size(model: Model, options: Options) -> Report:
+def _final_size(model: Model[Any], options: Options) -> Report:
     return reports.DiscreteReport(model.final_size(**options), "value")
 
 
-def _peak(model: Model, options: Options, of: str) -> Report:
+def _peak(model: Model[Any], options: Options, of: str) -> Report:
     return reports.DiscreteReport(model.peak(of, **options), "value")
 
 
-def _duration(model: Model, options: Options, times: str | None = None) -> Report:
+def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
     at = _optional_times(times)
     return _time_report(model.duration(**options), at, options, {})
 
 
-def _time_to(model: Model, options: Options, reach: str, times: str | None = None) -> Report:
+def _time_to(model: Model[Any], options: Options, reach: str, times: str | None = None) -> Report:
     at, goal = _optional_times(times), values.goal(reach, model._chain.compartments)
     law = model.time_to(**goal, **options)
     chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
     return _time_report(law, at, options, chance)
 
 
-def _transient(model: Model, options: Options, times: str) -> Report:
+def _transient(model: Model[Any], options: Options, times: str) -> Report:
     return reports.TransientReport(model.transient(values.times(times), **options))
 
 
-def _matrix(model: Model, options: Options, kind: str) -> Report:
+def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
     built = getattr(model, _MATRICES[kind])(**options)
     matrix, constants = built if isinstance(built, tuple) else (built, None)
     return reports.MatrixReport(model, kind, matrix, constants)
 
 
 def _simulate(
-    model: Model, limits: Any, runs: str, events: bool, seed: str | None = None, times: str | None = None
+    model: Model[Any], limits: Any, runs: str, events: bool, seed: str | None = None, times: str | None = None
 ) -> Report:
     # A seed that is chosen here can be shown, so that any simulation can be repeated.
     chosen = secrets.randbits(32) if seed is None else values.scalar(seed)
@@ -94,7 +94,7 @@ def _times_option(purpose: str, **settings: Any) -> Option:
     return Option(["--times"], metavar="TIMES", help=f"{purpose} {_TIMES}", **settings)
 
 
-def _kind_option(kind: type[Model]) -> Option:
+def _kind_option(kind: type[Model[Any]]) -> Option:
     offered = [name for name, method in _MATRICES.items() if hasattr(kind, method)]
     return Option(["--kind"], type=Choice(offered), default=offered[0], show_default=True, help="The matrix.")
 

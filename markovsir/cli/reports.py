@@ -167,14 +167,14 @@ class RunsReport(Report):
 
 @dataclass
 class MatrixReport(Report):
-    source: Model
+    source: Model[Any]
     kind: str
     result: Matrix
     #: The d of Dτ = d.
     constants: Matrix | None
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Model[Any]:
         return self.source
 
     @property

@@ -1,36 +1,43 @@
 """The questions, written once for all models."""
 
 import dataclasses
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, Unpack
+from fractions import Fraction
+from functools import partial
+from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
 
 from markovsir import checks, matrices
-from markovsir.arrays import Numbers
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats, Numbers
 from markovsir.budget import Budget, Limits, Options
 from markovsir.chain import Chain, Goal
+from markovsir.checks import Real
+from markovsir.clock import Clock
 from markovsir.errors import InvalidModel
 from markovsir.matrices import Matrix
+from markovsir.models.parameters import parameter
 from markovsir.results.counts import CountLaw
 from markovsir.results.runs import Runs
+from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
 from markovsir.simulation.record import Simulator, simulate
 from markovsir.solvers import reference
-from markovsir.solvers.answers import Passage, Solver
+from markovsir.solvers.answers import Moments, Snapshot, Solver
 from markovsir.solvers.degenerate import AtOnce, Never
-from markovsir.solvers.reference import Reference
 from markovsir.states import StateSpace
 
-
-def parameter(help: str, default: Any = dataclasses.MISSING) -> Any:
-    """A model's field. The command line makes an option of it."""
-    return dataclasses.field(default=default, metadata={"help": help})
+#: Between these, no product or ratio of parameters and counts leaves the range of float64.
+_SMALLEST_IN_FLOATS, _LARGEST_IN_FLOATS = 1e-100, 1e100
 
 
-@dataclass(frozen=True)
-class Model(ABC):
+L = TypeVar("L", TimeLaw, StepLaw)
+
+
+@dataclass(frozen=True, repr=False)
+class Model(ABC, Generic[L]):
     """What every model can be asked. Questions take the keyword arguments of `Options`."""
 
     #: The solvers, other than the reference, that `method=` can force for each question.
@@ -43,18 +50,25 @@ class Model(ABC):
     def _chain(self) -> Chain: ...
 
     @abstractmethod
-    def _shortcut(self, plain: Reference) -> Solver:
-        """The tuned solver for this model's shape of chain."""
+    def _solver(self, budget: Budget) -> Solver[Moments]:
+        """The reference solver if `_is_plain(budget)`, and otherwise the shortcut for this shape of chain."""
+
+    @abstractmethod
+    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> L: ...
 
     @abstractmethod
     def _simulator(self) -> Simulator: ...
 
-    @abstractmethod
     def _check_ends(self, from_every_state: bool = False) -> None:
         """Refuse a duration if the epidemic can go on for ever."""
 
-    def _check_floats(self) -> None:  # noqa: B027
-        """Refuse parameters that float64 cannot work with."""
+    @property
+    def _clock(self) -> Clock | None:
+        return None
+
+    def __repr__(self) -> str:
+        fields = (f"{field.name}={_shown(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some parameters changed."""
@@ -71,21 +85,23 @@ class Model(ABC):
 
     def final_size(self, **options: Unpack[Options]) -> CountLaw:
         """The law of the number ever infected, the initial infectives included."""
-        masses = self._solver(self._budget("final_size", options)).final_size()
-        return CountLaw(self, "final size", masses, self._chain.peak_bounds("I"))
+        budget = self._budget("final_size", options)
+        masses = self._solver(budget).final_size()
+        return CountLaw(self, "final size", budget.arithmetic, masses, self._chain.peak_bounds("I"))
 
     def peak(self, of: str = "I", **options: Unpack[Options]) -> CountLaw:
         """The law of the largest number that a compartment ever holds."""
         checks.choice("of", of, self._chain.compartments)
-        masses = self._solver(self._budget("peak", options)).peak(of)
-        return CountLaw(self, f"peak of {of}", masses, self._chain.peak_bounds(of))
+        budget = self._budget("peak", options)
+        masses = self._solver(budget).peak(of)
+        return CountLaw(self, f"peak of {of}", budget.arithmetic, masses, self._chain.peak_bounds(of))
 
-    def duration(self, **options: Unpack[Options]) -> TimeLaw:
-        """The law of the time until nobody is infected."""
+    def duration(self, **options: Unpack[Options]) -> L:
+        """The law of the time until nobody is infected, or where nobody recovers, susceptible."""
         self._check_ends()
         return self._time_law("duration", None, self._budget("passage", options))
 
-    def time_to(self, /, **goal_and_options: Any) -> TimeLaw:
+    def time_to(self, /, **goal_and_options: Any) -> L:
         """The law of the time until a compartment first holds at least so many, as in `time_to(I=50)`.
 
         It is conditional on that ever happening, of which its `probability` is the chance.
@@ -93,36 +109,35 @@ class Model(ABC):
         compartments = self._chain.compartments
         for name in goal_and_options:
             checks.choice("a compartment or option", name, [*compartments, *Options.__annotations__])
-        goals = [
-            Goal(name, checks.count(name, goal_and_options.pop(name)))
-            for name in compartments
-            if name in goal_and_options
-        ]
-        if len(goals) != 1:
+        named = [name for name in compartments if name in goal_and_options]
+        if len(named) != 1:
             raise InvalidModel(
-                f"time_to needs one compartment and a count, as in time_to(I=50); it got {len(goals)}."
+                f"time_to needs one compartment and a count, as in time_to(I=50); it got {len(named)}."
             )
-        options: Any = goal_and_options
-        return self._time_law(
-            f"time until {goals[0].compartment} ≥ {goals[0].at_least}",
-            goals[0],
-            self._budget("passage", options),
-        )
+        goal = Goal(named[0], checks.count(named[0], goal_and_options.pop(named[0])))
+        budget = self._budget("passage", cast(Options, goal_and_options))
+        return self._time_law(f"time until {goal.compartment} ≥ {goal.at_least}", goal, budget)
 
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
         """The law of the state at one time, or at each of several."""
         budget = self._budget("transient", options)
-        return Transient(self, self._chain, checks.times(times), self._solver(budget).transient, budget)
+        plain = dataclasses.replace(budget, method=reference.METHOD)
+        solve, solve_plainly = partial(self._snapshots, budget), partial(self._snapshots, plain)
+        return Transient(self, self._chain, checks.times(times), solve, solve_plainly, budget)
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
         """(D, d), where the solution of Dτ = d is `expected_durations()`."""
         self._check_ends(from_every_state=True)
-        return matrices.duration_system(self._chain, self._budget("matrix", options))
+        return matrices.duration_system(self._chain, self._budget("matrix", options), self._step)
 
     def expected_durations(self, **options: Unpack[Options]) -> Numbers:
         """The mean duration from every state, in the order of `states`."""
         self._check_ends(from_every_state=True)
-        return self._solver(self._budget("expected_durations", options)).expected_durations()
+        budget = self._budget("expected_durations", options)
+        held = self._solver(budget).expected_durations()
+        return budget.arithmetic.all_shown(
+            held if self._step == 1 else held * budget.arithmetic.held(self._step)
+        )
 
     def simulate(
         self, runs: int, *, rng: Any = None, times: Any = None, events: bool = False, **limits: Unpack[Limits]
@@ -136,7 +151,7 @@ class Model(ABC):
         self._check_floats()
         grid = None if times is None else checks.times(times).ravel()
         runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
-        return simulate(self, self._simulator(), runs, generator, grid, events, budget)
+        return simulate(self, self._simulator(), runs, generator, grid, events, budget, self._clock)
 
     def _budget(self, question: str, options: Options) -> Budget:
         budget = Budget.of(options, self.population, (*self._methods.get(question, ()), reference.METHOD))
@@ -148,37 +163,51 @@ class Model(ABC):
             )
         return budget
 
-    def _solver(self, budget: Budget) -> Solver:
-        """The one place where a solver is chosen."""
-        plain = Reference(self._chain, budget)
-        return plain if budget.exact or budget.method == reference.METHOD else self._shortcut(plain)
+    def _check_infects_everybody(self, cause: str) -> None:
+        """For a model without recovery, which ends only when nobody is susceptible."""
+        if self._chain.at_risk < self._chain.at_start("S"):
+            raise InvalidModel(
+                f"With {cause}, some are never infected. As nobody recovers, the epidemic never ends, "
+                "and it has no duration."
+            )
 
-    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> TimeLaw:
-        chain = self._chain
-        passage: Passage
-        if chain.is_met_at_start(goal):
-            return TimeLaw(self, name, AtOnce(budget.arithmetic), (0.0, 0.0))
-        if goal and goal.at_least > (most := chain.bounds(goal.compartment)[1]):
-            passage = Never(
+    def _check_floats(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.type is Real and value and not _SMALLEST_IN_FLOATS <= value <= _LARGEST_IN_FLOATS:
+                raise InvalidModel(
+                    f"{field.name}={checks.shown(value)} is beyond what floats can solve: it must be 0, or from "
+                    f"{_SMALLEST_IN_FLOATS:g} to {_LARGEST_IN_FLOATS:g}. Use another unit, exact=True or digits=."
+                )
+
+    @staticmethod
+    def _is_plain(budget: Budget) -> bool:
+        return budget.arithmetic != FLOAT or budget.method == reference.METHOD
+
+    @property
+    def _step(self) -> Fraction:
+        return self._clock.step if self._clock else Fraction(1)
+
+    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:
+        return self._solver(budget).transient(times)
+
+    def _settled(self, goal: Goal | None, budget: Budget) -> AtOnce | Never | None:
+        """The time to a goal that needs no solving."""
+        if self._chain.is_met_at_start(goal):
+            return AtOnce(budget.arithmetic)
+        if goal and goal.at_least > (most := self._chain.bounds(goal.compartment)[1]):
+            return Never(
                 budget.arithmetic, f"{goal.compartment} never reaches {goal.at_least}: it is at most {most}."
             )
-        else:
-            passage = self._solver(budget).passage(goal)
-        return TimeLaw(self, name, passage, (0.0, math.inf))
+        return None
 
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
 
-@dataclass(frozen=True)
-class ContinuousModel(Model):
-    """A model in continuous time."""
-
-    def generator(self, **options: Unpack[Options]) -> Matrix:
-        """The sparse matrix of rates. Rows are "from", in the order of `states`, and add up to 0."""
-        return matrices.generator(self._chain, self._budget("matrix", options))
-
-    def embedded(self, **options: Unpack[Options]) -> Matrix:
-        """The sparse matrix of the jump chain. An absorbing state leads to itself."""
-        return matrices.embedded(self._chain, self._budget("matrix", options))
+def _shown(value: Any) -> str:
+    if hasattr(value, "dist"):  # A frozen SciPy distribution has no repr of its own.
+        arguments = [*map(repr, value.args), *(f"{name}={each!r}" for name, each in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    return repr(value)

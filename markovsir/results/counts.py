@@ -3,18 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from fractions import Fraction
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed, log_of, rounding_bound
+from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, rounding_bound
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.results import plots
 from markovsir.results.display import accuracy_facts
-from markovsir.results.law import Law
+from markovsir.results.law import Law, each
 from markovsir.solvers.answers import Accuracy, Curve, Masses
 from markovsir.solvers.wide import log_sum
 
@@ -29,8 +28,10 @@ _TRUSTED = 1e-9
 class CountLaw(Law):
     """The law of a count from 0 to the population. With `exact=True` its probabilities are Fractions."""
 
-    def __init__(self, model: object, name: str, masses: Masses, support: tuple[int, int]) -> None:
-        super().__init__(model, name)
+    def __init__(
+        self, model: object, name: str, arithmetic: Arithmetic, masses: Masses, support: tuple[int, float]
+    ) -> None:
+        super().__init__(model, name, arithmetic)
         self._masses, self._support = masses, support
 
     @property
@@ -41,7 +42,7 @@ class CountLaw(Law):
     @property
     def probabilities(self) -> Numbers:
         """The probability of each of `values`. The array is read-only."""
-        view = self._masses.probabilities.view()
+        view = self._arithmetic.all_shown(self._masses.probabilities).view()
         view.flags.writeable = False
         return view
 
@@ -55,41 +56,32 @@ class CountLaw(Law):
 
     def pgf(self, z: Any) -> Any:
         """E[z ** X], for real or complex z. An exact law gives a Fraction for a real z."""
-        if np.ndim(z):
-            return np.reshape([self.pgf(each) for each in np.ravel(z)], np.shape(z))
-        values = np.flatnonzero(self.probabilities)
-        masses = self.probabilities[values]
-        if isinstance(z, complex | np.complexfloating):
-            return complex(masses.astype(float) @ complex(z) ** values)
-        if self._is_exact:
-            return masses @ np.array(as_typed(checks.real("z", z))) ** values.astype(object)
-        return float(masses @ float(checks.real("z", z)) ** values)
+        return each(self._generating_function, z)
 
-    def support(self) -> tuple[int, int]:
+    def support(self) -> tuple[int, float]:
         return self._support
-
-    def var(self) -> Number:
-        return self._expectation(lambda k: (k - self.mean()) ** 2)
 
     def to_frame(self) -> "DataFrame":
         """The columns value, pmf, cdf and sf."""
         import pandas as pd
 
-        tails = {curve: self._tables[curve][1:] for curve in ("cdf", "sf")}
+        tails = {curve: self._arithmetic.all_shown(self._tables[curve][1:]) for curve in ("cdf", "sf")}
         return pd.DataFrame({"value": self.values, "pmf": self.probabilities} | tails)
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        return plots.masses(self, self.values, self.probabilities.astype(float), 1, ax, style)
+    def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        return plots.masses(self, self.values, self._masses.probabilities.astype(float), 1, ax, style)
 
     @property
-    def _is_exact(self) -> bool:
-        return bool(self._masses.probabilities.dtype == object)
+    def _holds_objects(self) -> bool:
+        return self._arithmetic != FLOAT
 
     @cached_property
     def _tables(self) -> dict[str, Numbers]:
         """Each curve at -1, 0, 1, .... The smaller of cdf and sf is a sum, and the larger its complement."""
         pmf = np.concatenate([self._masses.probabilities[:1] * 0, self._masses.probabilities])
         below, above = np.cumsum(pmf), np.concatenate([np.cumsum(pmf[:0:-1])[::-1], pmf[:1]])
+        if not self._arithmetic.is_numeric:
+            return {"pdf": pmf, "cdf": below, "sf": above}
         lower = below <= above
         return {"pdf": pmf, "cdf": np.where(lower, below, 1 - above), "sf": np.where(lower, 1 - below, above)}
 
@@ -103,7 +95,7 @@ class CountLaw(Law):
     @cached_property
     def _finer(self) -> Self:
         assert self._masses.refine is not None
-        return type(self)(self.model, self.name, self._masses.refine(), self._support)
+        return type(self)(self.model, self.name, self._arithmetic, self._masses.refine(), self._support)
 
     def _rows(self, curve: Curve, points: Floats) -> Ints:
         """Where in the tables the points are. The pmf is 0 in row 0, as it is off the whole numbers."""
@@ -114,11 +106,11 @@ class CountLaw(Law):
     def _curve(self, curve: Curve, points: Floats) -> Numbers:
         return self._tables[curve][self._rows(curve, points)]
 
-    def _log_curve(self, curve: Curve, points: Floats) -> Floats:
+    def _log_curve(self, curve: Curve, points: Floats) -> Numbers:
         rows = self._rows(curve, points)
         values = self._tables[curve][rows]
-        if self._is_exact:
-            return np.array([log_of(value) for value in values], float)
+        if self._holds_objects:
+            return np.array([self._arithmetic.log(value) for value in values])
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(values)
             if curve != "pdf":
@@ -126,9 +118,8 @@ class CountLaw(Law):
                     values > 0.5, np.log1p(-self._tables["sf" if curve == "cdf" else "cdf"][rows]), logs
                 )
         low, high = self._support
-        possible = (rows > low if curve != "sf" else True) & (
-            rows <= high + (curve == "pdf") if curve != "cdf" else True
-        )
+        inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
+        possible = {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve]
         if (unsure := possible & (self._masses.dropped > _TRUSTED * values)).any():
             if self._masses.logs is None:
                 logs[unsure] = self._finer._log_curve(curve, points[unsure])
@@ -154,34 +145,56 @@ class CountLaw(Law):
     def _moment(self, order: int) -> Number:
         return self._expectation(lambda k: k**order)
 
+    def _variance(self) -> Number:
+        if not self._arithmetic.is_numeric:
+            return self._moment(2) - self._moment(1) ** 2
+        # From the mode first, so that a count that is nearly certain loses nothing to the mean's rounding.
+        mode = int(np.argmax(self._masses.probabilities))
+        shift = self._expectation(lambda k: k - mode)
+        return self._expectation(lambda k: (k - mode - shift) ** 2)
+
+    def _generating_function(self, z: Any) -> Number:
+        z = checks.argument("z", z)
+        if not self._holds_objects:
+            return self._expectation(lambda k: FLOAT.argument(z) ** k)
+        exact = as_typed(checks.real("z, for an exact law,", z))
+        return self._arithmetic.shown(self._expectation(lambda k: np.array(exact) ** k))
+
     def _expectation(self, function: Callable[[Numbers], Numbers]) -> Number:
-        values = np.flatnonzero(self.probabilities)
-        total = np.sum(self.probabilities[values] * function(values.astype(self.probabilities.dtype)))
-        return Fraction(total) if self._is_exact else float(total)
+        values = np.flatnonzero(self._masses.probabilities)
+        total = np.sum(self._masses.probabilities[values] * function(self._arithmetic.counts(values)))
+        return total if self._holds_objects else total.item()
+
+    @property
+    def _largest(self) -> int:
+        return int(min(self._support[1], self._masses.probabilities.size - 1))
 
     def _accuracy(self) -> Accuracy:
-        if self._is_exact:
-            return self._masses.accuracy
-        adding = rounding_bound(self._support[1] - self._support[0] + 2)
-        return replace(self._masses, rounding=self._masses.rounding + adding).accuracy
+        accuracy = self._masses.accuracy
+        adding = self._arithmetic.rounding(self._largest - self._support[0] + 2)
+        return accuracy._replace(error_bound=accuracy.error_bound + adding)
 
     def _mean_accuracy(self) -> Accuracy:
-        dropped = self._masses.dropped
-        error = dropped * self._support[1] + (self.error_bound - dropped) * float(self.mean())
+        masses, error = self._masses, self.error_bound * self._largest
+        if error:
+            relative = masses.rounding + self._arithmetic.rounding(self._largest + 2)
+            error = min(error, masses.dropped * self._largest + relative * float(self.mean()))
         return Accuracy(self.method, error, True)
 
     def _between(self, low: float, high: float) -> Self:
         first, last = math.ceil(max(low, self._support[0])), math.floor(min(high, self._support[1]))
-        if first > last or (masses := _restricted(self._masses, first, last)) is None:
+        if first > last or (masses := restricted(self._masses, first, last)) is None:
             raise self._impossible(low, high)
-        return type(self)(self.model, self._name_between(low, high), masses, (first, last))
+        return type(self)(self.model, self._name_between(low, high), self._arithmetic, masses, (first, last))
 
     def _facts(self) -> dict[str, str]:
-        summary = {"mean": f"{float(self.mean()):.10g}", "std": f"{self.std():.10g}"}
+        summary = {}
+        if self._arithmetic.is_numeric:
+            summary = {"mean": f"{float(self.mean()):.10g}", "std": f"{float(self.std()):.10g}"}
         return summary | accuracy_facts(self._accuracy())
 
 
-def _restricted(masses: Masses, first: int, last: int) -> Masses | None:
+def restricted(masses: Masses, first: int, last: int) -> Masses | None:
     """The masses given that the count is from first to last, or None if it cannot be."""
     inside = slice(first, last + 1)
     adding = rounding_bound(last - first + 2)
@@ -197,13 +210,15 @@ def _restricted(masses: Masses, first: int, last: int) -> Masses | None:
     total = masses.probabilities[inside].sum()
     # Dividing by a small total would blow up what was dropped.
     if masses.refine and total < 0.01 and masses.dropped > _TRUSTED**1.5 * total:
-        return _restricted(masses.refine(), first, last)
+        return restricted(masses.refine(), first, last)
     if not total:
         return None
     probabilities = masses.probabilities * 0
     probabilities[inside] = masses.probabilities[inside] / total
-    if isinstance(total, Fraction):
-        return replace(masses, probabilities=probabilities)
+    if probabilities.dtype == object:
+        return replace(
+            masses, probabilities=probabilities, dropped=masses.dropped and masses.dropped / float(total)
+        )
     refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
     return Masses(
         probabilities, masses.method, masses.dropped / total, 2 * masses.rounding + adding, refine=refine
@@ -211,6 +226,6 @@ def _restricted(masses: Masses, first: int, last: int) -> Masses | None:
 
 
 def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int) -> Masses:
-    masses = _restricted(refine(), first, last)
+    masses = restricted(refine(), first, last)
     assert masses is not None
     return masses

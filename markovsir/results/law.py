@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import square_root
+from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.results.display import Solved
@@ -24,12 +24,16 @@ _HIGHEST_MOMENT = 100
 class Law(Solved):
     """The law of a random number. Methods take a number and give one, or take an array and keep its shape."""
 
+    def __init__(self, model: object, name: str, arithmetic: Arithmetic) -> None:
+        super().__init__(model, name)
+        self._arithmetic = arithmetic
+
     @abstractmethod
     def _curve(self, curve: Curve, points: Floats) -> Numbers:
         """At a flat array of points, none of them NaN. For a discrete law "pdf" is the pmf."""
 
     @abstractmethod
-    def _log_curve(self, curve: Curve, points: Floats) -> Floats: ...
+    def _log_curve(self, curve: Curve, points: Floats) -> Numbers: ...
 
     @abstractmethod
     def _quantiles(self, below: Floats, above: Floats) -> Floats:
@@ -37,6 +41,9 @@ class Law(Solved):
 
     @abstractmethod
     def _moment(self, order: int) -> Number: ...
+
+    @abstractmethod
+    def _variance(self) -> Number: ...
 
     @abstractmethod
     def _mean_accuracy(self) -> Accuracy: ...
@@ -53,8 +60,12 @@ class Law(Solved):
         """A table of the law."""
 
     @abstractmethod
+    def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes": ...
+
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the law, on new axes unless given some. `style` goes to Matplotlib."""
+        self._arithmetic.check_numeric("A plot")
+        return self._plot(ax, style)
 
     def cdf(self, x: Any) -> Any:
         """P(X <= x)."""
@@ -91,24 +102,21 @@ class Law(Solved):
 
     def moment(self, order: Any) -> Any:
         """E[X ** order]."""
-        if np.ndim(order):
-            return np.reshape([self.moment(k) for k in np.ravel(order)], np.shape(order))
-        if (order := checks.count("order", order)) > _HIGHEST_MOMENT:
-            raise InvalidModel(f"order must be at most {_HIGHEST_MOMENT}, not {order}.")
-        return self._moment(order)
+        return each(self._checked_moment, order)
 
     def mean(self) -> Number:
-        return self._moment(1)
+        return self._arithmetic.shown(self._moment(1))
 
     def var(self) -> Number:
-        return self._moment(2) - self._moment(1) ** 2
+        return self._arithmetic.shown(self._variance())
 
-    def std(self) -> float:
+    def std(self) -> Number:
         """A float even for an exact law, since a square root is seldom a fraction."""
-        return square_root(self.var())
+        return self._arithmetic.square_root(self._variance())
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Draws from the law, by inverting its cdf."""
+        self._arithmetic.check_numeric("Drawing from a law")
         shape = () if size is None else tuple(checks.count("size", n) for n in np.atleast_1d(size))
         uniform = 1 - checks.random_generator("random_state", random_state).random(shape)
         return _elementwise(self._draws, np.asarray(uniform))
@@ -127,16 +135,24 @@ class Law(Solved):
             self._mean_accuracy() if checks.choice("of", of, ("mean", "cdf")) == "mean" else self._accuracy()
         )
 
+    def _checked_moment(self, order: Any) -> Number:
+        if (order := checks.count("order", order)) > _HIGHEST_MOMENT:
+            raise InvalidModel(f"order must be at most {_HIGHEST_MOMENT}, not {order}.")
+        return self._arithmetic.shown(self._moment(order))
+
     def _draws(self, uniform: Floats) -> Numbers:
         return self._quantiles(uniform, np.maximum(1 - uniform, 2.0**-54))
 
     def _at(self, curve: Curve, x: Any) -> Any:
-        return _elementwise(lambda points: self._curve(curve, points), checks.floats("x", x))
+        return _elementwise(
+            lambda points: self._arithmetic.all_shown(self._curve(curve, points)), checks.floats("x", x)
+        )
 
     def _log_at(self, curve: Curve, x: Any) -> Any:
         return _elementwise(lambda points: self._log_curve(curve, points), checks.floats("x", x))
 
     def _quantiles_or_nan(self, below: Floats, above: Floats) -> Floats:
+        self._arithmetic.check_numeric("A quantile")
         quantiles = np.full(below.size, np.nan)
         quantiles[below == 0], quantiles[above == 0] = self._zeroth_quantile(), self.support()[1]
         if (inside := (below > 0) & (above > 0)).any():
@@ -156,6 +172,13 @@ class Law(Solved):
             f"The {self.name} lies from low={low:g} to high={high:g} with probability 0, so there is no law "
             f"given that. Its support is {self.support()}."
         )
+
+
+def each(function: Callable[[Any], Any], arguments: Any) -> Any:
+    """Apply a function of one number to a number, or to each in an array."""
+    if not np.ndim(arguments):
+        return function(arguments)
+    return np.reshape([function(one) for one in np.ravel(np.array(arguments, object))], np.shape(arguments))
 
 
 def _elementwise(function: Callable[[Floats], Numbers], points: Floats) -> Any:

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Number
+from markovsir.arrays import Floats
 from markovsir.results import plots
-from markovsir.results.display import accuracy_facts
-from markovsir.results.law import Law
+from markovsir.results.passage import PassageLaw
 from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Passage
 from markovsir.solvers.truncated import Truncated
 
@@ -26,23 +25,8 @@ _LEAST_ERROR = 3e-16
 _POINTS_PER_OCTAVE = 32
 
 
-class TimeLaw(Law):
+class TimeLaw(PassageLaw[Passage]):
     """The law of a duration, or of the time to a goal. It is lazy: each method solves only what it needs."""
-
-    def __init__(self, model: object, name: str, passage: Passage, support: tuple[float, float]) -> None:
-        super().__init__(model, name)
-        self._passage, self._support = passage, support
-        self._seen: Accuracy | None = None
-
-    @property
-    def probability(self) -> Number:
-        """The chance that the goal is reached at all. The law is conditional on that."""
-        return self._passage.probability().value
-
-    @property
-    def log_probability(self) -> float:
-        """Its logarithm, which is right even where `probability` underflows."""
-        return self._passage.log_probability()
 
     def pdf(self, t: Any) -> Any:
         """The density."""
@@ -52,17 +36,6 @@ class TimeLaw(Law):
         """The logarithm of the density. It is right however small that is, and -inf only where it is 0."""
         return self._log_at("pdf", t)
 
-    def laplace(self, s: Any) -> Any:
-        """E[exp(-s T)], for real or complex s. It is inf where that diverges."""
-        if np.ndim(s):
-            return np.reshape([self.laplace(each) for each in np.ravel(s)], np.shape(s))
-        if isinstance(s, complex | np.complexfloating):
-            return self._passage.laplace(complex(checks.real("s", s.real), checks.real("s", s.imag)))
-        return self._passage.laplace(checks.real("s", s))
-
-    def support(self) -> tuple[float, float]:
-        return self._support
-
     def to_frame(self, times: Any = None) -> "DataFrame":
         """The columns time, pdf, cdf and sf, by default at 201 times up to the 99.9% quantile."""
         import pandas as pd
@@ -70,7 +43,7 @@ class TimeLaw(Law):
         at = self._grid(201) if times is None else np.atleast_1d(checks.times(times))
         return pd.DataFrame({"time": at, "pdf": self.pdf(at), "cdf": self.cdf(at), "sf": self.sf(at)})
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         times = self._grid(401)
         if times.size == 1:
             return plots.masses(self, times, np.ones(1), 1, ax, style)
@@ -154,12 +127,6 @@ class TimeLaw(Law):
         roots = find_root(rising, brackets, args=(targets,), tolerances={"xatol": 1e-12, "fatol": 1e-13})
         return np.asarray(origin + np.exp2(roots.x))
 
-    def _moment(self, order: int) -> Number:
-        return self._passage.moment(order).value
-
-    def _mean_accuracy(self) -> Accuracy:
-        return self._passage.moment(1).accuracy
-
     def _accuracy(self) -> Accuracy:
         """Over all the values given so far, or if there are none, at the mean."""
         if self._seen is None:
@@ -174,11 +141,6 @@ class TimeLaw(Law):
         if start >= end:
             raise self._impossible(low, high)
         truncated = Truncated(self._passage, start, end)
-        return type(self)(self.model, self._name_between(low, high), truncated, (start, end))
-
-    def _facts(self) -> dict[str, str]:
-        return (
-            accuracy_facts(self._seen)
-            if self._seen
-            else {"solved": "on demand, by mean(), cdf(t), plot() and so on"}
+        return type(self)(
+            self.model, self._name_between(low, high), self._arithmetic, truncated, (start, end)
         )

@@ -34,13 +34,14 @@ class Transient(Solved):
         chain: Chain,
         times: Floats,
         solve: Callable[[Floats], Iterator[Snapshot]],
+        solve_plainly: Callable[[Floats], Iterator[Snapshot]],
         budget: Budget,
     ) -> None:
         super().__init__(model, "state")
         self._chain, self._times, self._budget = chain, times, budget
         distinct, order = np.unique(times, return_inverse=True)
         self._order: Ints = order.ravel()
-        self._solve = partial(solve, distinct)
+        self._solve, self._solve_plainly = partial(solve, distinct), partial(solve_plainly, distinct)
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
         self._kept: list[Snapshot] | None = []
@@ -52,8 +53,10 @@ class Transient(Solved):
             self._marginals.append(
                 {name: self._marginal_law(name, time, snapshot) for name in chain.compartments}
             )
-            self._incidence.append(np.sum(snapshot.masses.probabilities * chain.infections(snapshot.states)))
+            self._incidence.append(self._incidence_in(snapshot))
             accuracies += [law.accuracy() for law in self._marginals[-1].values()]
+            # A shortcut may give the number infected in place of their cohorts.
+            self._is_lumped = len(snapshot.states) < len(chain.states.names) or chain.groups > 1
             held += snapshot.states.nbytes + snapshot.masses.probabilities.nbytes
             if self._kept is not None:
                 self._kept.append(snapshot)
@@ -95,9 +98,11 @@ class Transient(Solved):
             ((name, value),) = wanted.items()
             return self._per_time(law.pmf(value) for law in self._laws(name))
         return self._per_time(
-            np.sum(
-                masses.probabilities
-                * np.all([self._chain.count(k, states) == n for k, n in wanted.items()], axis=0)
+            self._budget.arithmetic.shown(
+                np.sum(
+                    masses.probabilities
+                    * np.all([self._chain.count(k, states) == n for k, n in wanted.items()], axis=0)
+                )
             )
             for states, masses, _ in self._snapshots()
         )
@@ -111,9 +116,10 @@ class Transient(Solved):
             "The table of every state", Cost(0, 0, memory, (2, 2)), "marginal() or probability()"
         )
         rows = []
-        for states, masses, _ in self._snapshots():
+        for states, masses, _ in self._solve_plainly() if self._is_lumped else self._snapshots():
             rows.append(np.full(space.size, masses.probabilities[0] * 0))
             rows[-1][space._indices_of(states)] = masses.probabilities
+            rows[-1] = self._budget.arithmetic.all_shown(rows[-1])
         return np.array([rows[k] for k in self._order]) if self._times.ndim else rows[0]
 
     def accuracy(self, of: str = "cdf") -> Accuracy:
@@ -158,6 +164,11 @@ class Transient(Solved):
         means = {f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._chain.compartments}
         return {"time": f"{self.times:g}"} | means | accuracy_facts(self._joined)
 
+    def _incidence_in(self, snapshot: Snapshot) -> Number:
+        arithmetic = self._budget.arithmetic
+        rates = arithmetic.solve(partial(self._chain.infections, snapshot.states, arithmetic))
+        return arithmetic.shown(np.sum(snapshot.masses.probabilities * rates))
+
     def _known(self, compartment: str) -> str:
         return checks.choice("compartment", compartment, self._chain.compartments)
 
@@ -174,7 +185,9 @@ class Transient(Solved):
 
     def _marginal_law(self, name: str, time: float, snapshot: Snapshot) -> CountLaw:
         masses = _marginal(self._chain, name, snapshot)
-        return CountLaw(self.model, f"{name} at t = {time:g}", masses, self._chain.bounds(name))
+        return CountLaw(
+            self.model, f"{name} at t = {time:g}", self._budget.arithmetic, masses, self._chain.bounds(name)
+        )
 
 
 def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:
@@ -191,7 +204,15 @@ def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:
         np.logaddexp.at(logs, counts, joint.logs)
     refine = snapshot.refine and partial(_refined_marginal, chain, compartment, snapshot.refine)
     adding = rounding_bound(np.bincount(counts, minlength=1).max()) if probabilities.dtype != object else 0
-    return Masses(probabilities, joint.method, joint.dropped, joint.rounding + adding, logs, refine)
+    return Masses(
+        probabilities,
+        joint.method,
+        joint.dropped,
+        joint.rounding + adding,
+        logs,
+        refine,
+        joint.event_rounding + adding,
+    )
 
 
 def _refined_marginal(chain: Chain, compartment: str, refine: Callable[[], Snapshot]) -> Masses:

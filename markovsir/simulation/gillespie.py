@@ -12,8 +12,10 @@ from markovsir.simulation.record import Record, Simulator, note
 _SECONDS_PER_EVENT = 2.5e-8
 
 
-def sir(susceptible: int, infected: int, infection: float, recovery: float) -> Simulator:
-    """The rates are infection * S * I and recovery * I."""
+def sir(
+    susceptible: int, infected: int, infection: float, recovery: float, *, ends_with_everybody: bool
+) -> Simulator:
+    """The rates are infection * S * I and recovery * I. SI ends when everybody is infected."""
     ratio = infection * susceptible / recovery if recovery else math.inf
     # A rough mean size, for the cost: that of a branching process, or a share of everybody.
     cases = min(susceptible, 2 * math.sqrt(infected * susceptible))
@@ -23,7 +25,9 @@ def sir(susceptible: int, infected: int, infection: float, recovery: float) -> S
         cases = max(cases, susceptible * (1 - ratio**-infected) * (1 - ratio**-2))
     length = 2 * cases + infected + 1
     return Simulator(
-        partial(_fill, susceptible, infected, infection, recovery), length, length * _SECONDS_PER_EVENT
+        partial(_fill, susceptible, infected, infection, recovery, ends_with_everybody),
+        length,
+        length * _SECONDS_PER_EVENT,
     )
 
 
@@ -33,6 +37,7 @@ def _fill(
     infected: int,
     infection: float,
     recovery: float,
+    ends_with_everybody: bool,
     rng: np.random.Generator,
     record: Record,
     watch: Floats,
@@ -56,4 +61,4 @@ def _fill(
             else:
                 i -= 1
         record.final_size[run] = susceptible + infected - s
-        record.duration[run] = now if i == 0 else np.inf
+        record.duration[run] = now if (s if ends_with_everybody else i) == 0 else np.inf

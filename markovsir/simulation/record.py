@@ -8,6 +8,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.budget import Budget, Cost
+from markovsir.clock import Clock
 from markovsir.jobs import Job
 from markovsir.kernels import kernel, threads
 from markovsir.results.runs import Runs
@@ -68,8 +69,11 @@ def simulate(
     times: Floats | None,
     events: bool,
     budget: Budget,
+    clock: Clock | None,
 ) -> Runs:
+    """Where there is a clock, the simulator counts its steps."""
     grid, order = np.unique(np.empty(0) if times is None else times, return_inverse=True)
+    grid = clock.steps(grid) if clock else grid
     sizes = [runs // _BLOCKS + (block < runs % _BLOCKS) for block in range(min(runs, _BLOCKS))]
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(sizes))
 
@@ -88,6 +92,11 @@ def simulate(
         records = fill(rows, sum(rows))
     whole = Record(*map(np.concatenate, zip(*records, strict=True)))
 
+    if clock:
+        whole = whole._replace(
+            duration=clock.times(whole.duration), event_times=clock.times(whole.event_times)
+        )
+
     paths = None
     if events:
         paths = _paths(whole.length, whole.event_times, whole.events, budget.population)
@@ -98,7 +107,9 @@ def simulate(
 
 
 def _room(runs: int, times: Floats, rows: int) -> Record:
-    counts: Callable[..., Ints] = partial(np.zeros, dtype=np.int64)
+    def counts(shape: int | tuple[int, ...]) -> Ints:
+        return np.zeros(shape, np.int64)
+
     return Record(
         final_size=counts(runs),
         duration=np.zeros(runs),

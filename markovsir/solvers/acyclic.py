@@ -1,26 +1,33 @@
 """The plain recurrences on an acyclic chain, in any arithmetic. Every kernel is tested against them.
 
 Forward sweeps push probability from the start along the moves. Backward sweeps give each state a value
-from those of the states that it leads to. Both only add, multiply and divide positive numbers.
+from those of the states that it leads to. Both only add, multiply and divide positive numbers. In either
+kind of time, a move's share of its state's total weight is the chance that it is the one made.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from markovsir.arithmetic import is_zero
 from markovsir.arrays import Number
 from markovsir.jobs import Job
 from markovsir.solvers.graph import Graph
 
 
+class Diverges(ArithmeticError):
+    """A transform is infinite."""
+
+
 def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, Number]:
     """The law of the largest of `counts` along the path from the start.
 
-    Each state holds the chance of visiting it, split by the largest count so far. For a count that never
-    falls, such as the number of cases, this is the law of its final value.
+    Each state holds the chance of visiting it, split by the largest count so far.
     """
     law: dict[int, Number] = defaultdict(int)
     visits: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
-    visits[0][counts[0]] = graph.arithmetic.number(1)
+    for state, chance in graph.starts:
+        visits[state][counts[state]] = chance
     for state, moves in enumerate(graph.moves):
         masses = visits.pop(state)
         total = sum(weight for _, weight in moves)
@@ -35,20 +42,32 @@ def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, N
     return law
 
 
-def transforms(graph: Graph, s: Number, job: Job) -> list[Number]:
-    """E[exp(-s T); the goal is reached] from each state. At s = 0 it is the chance of reaching it.
+def chances(graph: Graph, job: Job) -> list[Number]:
+    """Of reaching the goal, from each state."""
+    return _backwards(graph, [0] * len(graph), 1, job)
 
-    A state left at the total rate q has L = sum of rate * L(target) / (q + s). Where a state that can
-    reach the goal has q + s <= 0, the expectation diverges, and OverflowError is raised.
-    """
+
+def laplace_transforms(graph: Graph, s: Number, job: Job) -> list[Number]:
+    """E[exp(-s T); the goal is reached] from each state: L = sum of rate * L(target) / (exit rate + s)."""
+    return _backwards(graph, [s] * len(graph), 1, job)
+
+
+def generating_functions(graph: Graph, z: Number, job: Job) -> list[Number]:
+    """E[z^T; the goal is reached] from each state: G = z (stay * G + sum of chance * G(target))."""
+    assert graph.stay is not None
+    return _backwards(graph, [(1 - z) * stay for stay in graph.stay], z, job)
+
+
+def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) -> list[Number]:
+    """v = factor * sum of weight * v(target) / (sum of weight + extra), and v = 1 at the goal."""
     values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
     for state in reversed(range(len(graph))):
         moves = graph.moves[state]
-        if (onward := sum(weight * values[target] for target, weight in moves)) != 0:
-            decay = sum(weight for _, weight in moves) + s
-            if getattr(decay, "real", decay) <= 0:
-                raise OverflowError("the Laplace transform diverges")
-            values[state] = onward / decay
+        if not is_zero(onward := sum(weight * values[target] for target, weight in moves)):
+            decay = sum(weight for _, weight in moves) + extra[state]
+            if graph.arithmetic.is_at_most_zero(decay):
+                raise Diverges
+            values[state] = factor * onward / decay
         job.advance(len(moves))
     return values
 
@@ -56,13 +75,37 @@ def transforms(graph: Graph, s: Number, job: Job) -> list[Number]:
 def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) -> list[Number]:
     """E[T^k; the goal is reached] from each state, given those of orders 0 to k - 1.
 
-    q m_k = k m_(k-1) + sum of rate * m_k(target). For k = 1 this is Dτ = d.
+    For k = 1 this is Dτ = d. In continuous time, exit rate * m_k = k m_(k-1) + sum of rate * m_k(target).
+    In discrete time T is 1 + T', whose power is expanded by the binomial theorem.
     """
     order = len(moments)
     values = [graph.arithmetic.number(0)] * len(graph)
+    lower = [sum(math.comb(order, j) * m for j, m in enumerate(each)) for each in zip(*moments, strict=True)]
     for state in reversed(range(len(graph))):
         if moves := graph.moves[state]:
+            if graph.stay is None:
+                gained = order * moments[-1][state]
+            else:
+                gained = graph.stay[state] * lower[state] + sum(
+                    weight * lower[target] for target, weight in moves
+                )
             onward = sum(weight * values[target] for target, weight in moves)
-            values[state] = (order * moments[-1][state] + onward) / sum(weight for _, weight in moves)
+            values[state] = (gained + onward) / sum(weight for _, weight in moves)
         job.advance(len(moves))
     return values
+
+
+def steps(graph: Graph, job: Job) -> Iterator[tuple[dict[int, Number], dict[int, Number]]]:
+    """In discrete time, after 0, 1, ... steps: the mass in states that have moves, and that newly in others."""
+    assert graph.stay is not None
+    arrived = dict(graph.starts)
+    while arrived:
+        moving = {state: mass for state, mass in arrived.items() if graph.moves[state]}
+        yield moving, {state: mass for state, mass in arrived.items() if state not in moving}
+        arrived = defaultdict(int)
+        for state, mass in moving.items():
+            if not is_zero(graph.stay[state]):
+                arrived[state] += mass * graph.stay[state]
+            for target, chance in graph.moves[state]:
+                arrived[target] += mass * chance
+            job.advance(len(graph.moves[state]))

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from markovsir.arithmetic import SMALLEST, rounding_bound
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chain import Goal
+from markovsir.errors import InvalidModel
 
 Curve: TypeAlias = Literal["pdf", "cdf", "sf"]
 
@@ -52,6 +53,13 @@ class Masses:
     logs: Floats | None = None
     #: Solves again, in a way that keeps more of the tails.
     refine: Callable[[], "Masses"] | None = None
+    #: The rounding error of any event, where that is known to be below `rounding`, which is the worst entry's.
+    event_rounding: float = math.inf
+
+    @staticmethod
+    def certain(count: int, population: int, method: str) -> "Masses":
+        logs = np.where(np.arange(population + 1) == count, 0, -np.inf)
+        return Masses(np.exp(logs), method, logs=logs)
 
     @staticmethod
     def from_logs(logs: Floats, method: str, rounding: float = 0.0) -> "Masses":
@@ -61,7 +69,11 @@ class Masses:
 
     @property
     def accuracy(self) -> Accuracy:
-        return Accuracy(self.method, float(self.dropped * (1 + self.rounding) + self.rounding), True)
+        return Accuracy(
+            self.method,
+            float(self.dropped * (1 + self.rounding) + min(self.rounding, self.event_rounding)),
+            True,
+        )
 
 
 class Snapshot(NamedTuple):
@@ -74,7 +86,7 @@ class Snapshot(NamedTuple):
     refine: Callable[[], "Snapshot"] | None = None
 
 
-def snapshot_at(solver: "Solver", time: float) -> Snapshot:
+def snapshot_at(solver: "Solver[Moments]", time: float) -> Snapshot:
     (snapshot,) = solver.transient(np.array([time]))
     return snapshot
 
@@ -99,32 +111,58 @@ class Demand(NamedTuple):
     log_floor: float = -math.inf
 
 
-class Passage(Protocol):
-    """The time until a goal is reached, given that it is."""
+def never_reached() -> InvalidModel:
+    return InvalidModel("The goal is never reached. So `.probability` is 0, and the time has no law.")
+
+
+class Moments(Protocol):
+    """The time until a goal is reached, given that it is. Numbers are as laws hold them."""
 
     def probability(self) -> Estimate:
         """The chance that the goal is reached."""
 
-    def log_probability(self) -> float: ...
+    def log_probability(self) -> Number:
+        """As shown."""
 
     def moment(self, order: int) -> Estimate: ...
 
+    def variance(self) -> Number: ...
+
     def laplace(self, s: Number) -> Number:
         """E[exp(-s T)]."""
+
+
+class Passage(Moments, Protocol):
+    """In continuous time."""
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         """At finite times from 0 up, sorted and without repeats."""
 
 
-class Solver(Protocol):
+class StepPassage(Moments, Protocol):
+    """In discrete time, counted in steps."""
+
+    def generating_function(self, z: Number) -> Number: ...
+
+    def masses(self, horizon: int | None) -> Masses:
+        """The pmf from step 0, right up to the horizon. Entries beyond it may hold all later steps together.
+
+        With no horizon it goes on until what is left may be dropped.
+        """
+
+
+P = TypeVar("P", bound=Moments, covariant=True)
+
+
+class Solver(Protocol[P]):
     """The reference solver, or a shortcut for one shape of chain."""
 
     def final_size(self) -> Masses: ...
 
     def peak(self, compartment: str) -> Masses: ...
 
-    def passage(self, goal: Goal | None) -> Passage:
-        """The goal is possible, and is not met at the start."""
+    def passage(self, goal: Goal | None) -> P:
+        """The goal is not certain to be met at the start."""
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
         """At times from 0 up, sorted and without repeats."""

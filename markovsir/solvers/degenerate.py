@@ -9,7 +9,7 @@ import numpy as np
 from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Floats, Number
 from markovsir.errors import InvalidModel
-from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues
+from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues, Masses
 
 _CERTAIN = Accuracy("none needed", 0.0, True)
 
@@ -23,14 +23,23 @@ class AtOnce:
     def probability(self) -> Estimate:
         return self.moment(0)
 
-    def log_probability(self) -> float:
-        return 0.0
+    def log_probability(self) -> Number:
+        return self.arithmetic.log(self.moment(0).value)
 
     def moment(self, order: int) -> Estimate:
-        return Estimate(self.arithmetic.result(self.arithmetic.number(0**order)), _CERTAIN)
+        return Estimate(self.arithmetic.held(0**order), _CERTAIN)
+
+    def variance(self) -> Number:
+        return self.moment(1).value
 
     def laplace(self, s: Number) -> Number:
         return self.moment(0).value
+
+    def generating_function(self, z: Number) -> Number:
+        return self.moment(0).value
+
+    def masses(self, horizon: int | None) -> Masses:
+        return Masses(self.arithmetic.array([self.moment(0).value]), _CERTAIN.method)
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         logs = np.where(times == 0, np.inf, -np.inf) if curve == "pdf" else 0 if curve == "cdf" else -np.inf
@@ -50,14 +59,7 @@ class Never:
     def log_probability(self) -> float:
         return -math.inf
 
-    def _refuse(self) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise InvalidModel(f"{self.reason} So `.probability` is 0, and the time has no law.")
 
-    def moment(self, order: int) -> Estimate:
-        self._refuse()
-
-    def laplace(self, s: Number) -> Number:
-        self._refuse()
-
-    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
-        self._refuse()
+    moment = variance = laplace = generating_function = masses = log_curve = _refuse

@@ -1,222 +1,227 @@
-"""The reference solver: every question on any acyclic chain, plainly and slowly."""
+"""The reference solver: every question on any acyclic chain, in any arithmetic, plainly and slowly.
+
+This is the part that does not depend on the kind of time.
+"""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, partial
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from markovsir import checks
-from markovsir.arithmetic import (
-    FLOAT,
-    RATIONAL,
-    SMALLEST,
-    WIDE,
-    Arithmetic,
-    as_typed,
-    log_of,
-    log_of_wide,
-    rounding_bound,
-)
+from markovsir.arithmetic import FLOAT, SMALLEST, WIDE, Arithmetic, is_zero, log_of
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Chain, Goal
-from markovsir.errors import InvalidModel
 from markovsir.jobs import Job
-from markovsir.solvers import acyclic, taylor, wide
-from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues, Masses, Snapshot
+from markovsir.solvers import acyclic
+from markovsir.solvers.answers import Accuracy, Estimate, Masses, Snapshot, never_reached
 from markovsir.solvers.graph import Graph
 
 METHOD = "reference"
 
+C = TypeVar("C", bound=Chain, covariant=True)
+
 
 @dataclass(frozen=True)
-class Reference:
-    chain: Chain
+class Reference(ABC, Generic[C]):
+    chain: C
     budget: Budget
+    #: Whether it stands in for floats that have underflowed. It then works in WIDE, and answers in floats.
+    is_wide: bool = False
+
+    @abstractmethod
+    def transient(self, times: Floats) -> Iterator[Snapshot]: ...
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return WIDE if self.is_wide else self.budget.arithmetic
+
+    def widened(self) -> Self:
+        return replace(self, is_wide=self.budget.arithmetic == FLOAT)
 
     def final_size(self) -> Masses:
-        return self._largest("The final size", None, self.budget.arithmetic)
+        return self._largest("The final size", None)
 
     def peak(self, compartment: str) -> Masses:
-        return self._largest("The peak", compartment, self.budget.arithmetic)
-
-    def passage(self, goal: Goal | None) -> "ReferencePassage":
-        return ReferencePassage(self, goal)
+        return self._largest("The peak", compartment)
 
     def expected_durations(self) -> Numbers:
-        arithmetic, states = self.budget.arithmetic, self.chain.states
-        with self.job("The expected durations", arithmetic) as job:
-            graph = Graph.explore(self.chain, arithmetic, job, roots=list(states))
-            means = acyclic.next_moments(graph, [[1] * len(graph)], job)
-        in_order = np.argsort(states._indices_of(graph.states))
-        return arithmetic.array(arithmetic.result(means[k]) for k in in_order)
+        def means(graph: Graph, job: Job) -> list[Number]:
+            values = acyclic.next_moments(graph, [[1] * len(graph)], job)
+            return [values[k] for k in np.argsort(self.chain.states._indices_of(graph.states))]
 
-    def transient(self, times: Floats) -> Iterator[Snapshot]:
-        finite = times[np.isfinite(times)]
-        with self.series_job("The law at a time", finite) as job:
-            graph = Graph.explore(self.chain, WIDE if times[-1] == math.inf else FLOAT, job)
-            for logs, rounding in taylor.log_laws(graph, finite, job):
-                yield Snapshot(graph.states, Masses.from_logs(logs, METHOD, rounding))
-            if times[-1] == math.inf:
-                ends = acyclic.largest_values(graph, range(len(graph)), job)
-                logs = np.array([log_of_wide(mass) for mass in ends.values()])
-                yield Snapshot(graph.states[:, list(ends)], Masses.from_logs(logs, METHOD))
+        return self.solve("The expected durations", means, everything=True)
 
-    def _largest(self, what: str, compartment: str | None, arithmetic: Arithmetic) -> Masses:
-        """The law of the peak of a compartment, or with None of the number of cases."""
-        chain, population = self.chain, self.chain.states.population
-        with self.job(what, arithmetic, sweeps=1 if compartment != "I" else 1 + population / 3) as job:
-            graph = Graph.explore(chain, arithmetic, job)
-            counts = chain.count(compartment, graph.states) if compartment else chain.cases(graph.states)
-            law = acyclic.largest_values(graph, counts.tolist(), job)
-        masses = [law.get(value, arithmetic.number(0)) for value in range(population + 1)]
-        if arithmetic is WIDE:
-            return Masses.from_logs(np.array([log_of_wide(mass) for mass in masses]), METHOD)
-        probabilities = arithmetic.array(map(arithmetic.result, masses))
-        if arithmetic is RATIONAL:
-            return Masses(probabilities, METHOD)
-        underflow = SMALLEST * chain.move_count * population
-        # Sums gather one term for each earlier peak, and the last sum one for each final state.
-        rounding = rounding_bound(
-            chain.roundings + 3 * population * chain.depth * (compartment == "I") + population
-        )
-        return Masses(
-            probabilities, METHOD, underflow, rounding, refine=partial(self._largest, what, compartment, WIDE)
-        )
+    def at_the_end(self) -> Snapshot:
+        """The law of the state once nothing more can happen."""
+        states = []
 
-    def job(self, what: str, arithmetic: Arithmetic, sweeps: float = 1) -> Job:
-        cost = self._sweep_cost(arithmetic, sweeps)
-        if arithmetic is RATIONAL:
-            return Job(self.budget, f"{what} in fractions", cost, "floats instead of fractions")
-        return Job(self.budget, f"{what}, by the reference solver,", cost, self._remedy)
-
-    def series_job(self, what: str, times: Floats) -> Job:
-        if self.budget.exact:
-            raise InvalidModel(
-                f"{what} is a sum of exponentials, which no fraction can hold. Ask without exact=True."
+        def law(graph: Graph, job: Job) -> list[Number]:
+            ends = acyclic.largest_values(
+                graph, [0 if moves else k + 1 for k, moves in enumerate(graph.moves)], job
             )
-        sweep = self._sweep_cost(WIDE, 1)
-        steps = np.diff(times, prepend=0).tolist()
-        terms = sum(taylor.terms_needed(self.chain.fastest_rate * step, self.chain.depth) for step in steps)
-        work = terms * self._moves
-        cost = sweep._replace(work=work, seconds=sweep.seconds + work * taylor.SECONDS_PER_MOVE)
-        remedy = self._remedy or "the form without log, or an earlier time"
-        return Job(self.budget, f"{what}, with its whole tail,", cost, remedy)
+            states.append(graph.states[:, np.array(list(ends)) - 1])
+            return list(ends.values())
+
+        masses = self.masses(self.solve("The law at the end", law), self.chain.roundings)
+        return Snapshot(states[-1], masses)
+
+    def solve(
+        self,
+        what: str,
+        compute: Callable[[Graph, Job], Iterable[Number]],
+        goal: Goal | None = None,
+        *,
+        sweeps: float = 1,
+        everything: bool = False,
+    ) -> Numbers:
+        """Work on the chain's graph, for as many passes over it as `sweeps`, and hold the results."""
+        arithmetic = self.arithmetic
+        with self.job(what, self.cost(sweeps)) as job:
+            return arithmetic.solve(
+                lambda: compute(Graph.explore(self.chain, arithmetic, job, goal, everything=everything), job)
+            )
+
+    def masses(
+        self, held: Numbers, operations: float, again: Callable[[Self], Masses] | None = None
+    ) -> Masses:
+        """Probabilities with their bound. `again(solver)` is how a wider solver would get them."""
+        if self.is_wide:
+            return Masses.from_logs(np.array([log_of(mass) for mass in held]), METHOD)
+        rounding = self.arithmetic.rounding(operations)
+        if self.arithmetic != FLOAT:
+            return Masses(held, METHOD, rounding=rounding)
+        refine = again and partial(again, self.widened())
+        return Masses(held, METHOD, SMALLEST * self.moves * operations, rounding, refine=refine)
+
+    def job(self, what: str, cost: Cost) -> Job:
+        if self.is_wide:
+            return Job(self.budget, f"{what}, with its whole tail,", cost, "the form without log")
+        if self.arithmetic != FLOAT:
+            return Job(
+                self.budget,
+                f"{what} in {self.arithmetic.name}",
+                cost,
+                f"floats instead of {self.arithmetic.name}",
+            )
+        return Job(
+            self.budget,
+            f"{what}, by the reference solver,",
+            cost,
+            "the default method" * (self.budget.method == METHOD),
+        )
 
     @property
-    def _remedy(self) -> str:
-        return "the default method" if self.budget.method == METHOD else ""
-
-    @property
-    def _moves(self) -> float:
+    def moves(self) -> float:
         return float(min(self.chain.move_count, 10**100))
 
-    def _sweep_cost(self, arithmetic: Arithmetic, sweeps: float) -> Cost:
-        """Seconds and bytes per move were measured. Fractions pay for a gcd at every step."""
-        seconds, memory = {FLOAT: (3e-7, 0.0), WIDE: (8e-6, 250.0), RATIONAL: (2e-6, 100.0)}[arithmetic]
-        if arithmetic is RATIONAL:
-            seconds += 6e-12 * self.chain.fraction_bits**1.5
-            memory += self.chain.fraction_bits / 50
-        dimension = len(self.chain.states.names)
-        moves = self._moves
-        power = dimension + 2 * (arithmetic is RATIONAL)
-        return Cost(
-            moves * (1 + sweeps),
-            moves * (6e-6 + sweeps * seconds),
-            moves * (450 + memory),
-            (power, dimension),
-        )
+    def cost(self, sweeps: float) -> Cost:
+        """Seconds and bytes per move were measured."""
+        seconds, memory, power = self.arithmetic.cost_of_step(*self.chain.denominator_size)
+        moves, dimension = self.moves, len(self.chain.states.names)
+        growth = (dimension + power, dimension)
+        return Cost(moves * (1 + sweeps), moves * (6e-6 + sweeps * seconds), moves * (350 + memory), growth)
+
+    def _largest(self, what: str, compartment: str | None) -> Masses:
+        """The law of the peak of a compartment, or with None of the number of cases, which never falls."""
+        chain, population = self.chain, self.chain.states.population
+
+        def law(graph: Graph, job: Job) -> list[Number]:
+            counts = chain.count(compartment, graph.states) if compartment else chain.cases(graph.states)
+            found = acyclic.largest_values(graph, counts.tolist(), job)
+            return [found.get(value, graph.arithmetic.number(0)) for value in range(population + 1)]
+
+        # A state holds one mass for each earlier peak, and sums gather them.
+        peaks = population / 3 if compartment == "I" else 0
+        operations = chain.roundings + 9 * peaks * chain.depth + population
+        again = partial(Reference._largest, what=what, compartment=compartment)
+        return self.masses(self.solve(what, law, sweeps=1 + peaks), operations, again)
+
+
+R = TypeVar("R", bound=Reference[Chain])
 
 
 @dataclass(frozen=True)
-class ReferencePassage:
-    """Moments and transforms from backward sweeps, and curves from the Taylor series."""
+class ReferenceMoments(Generic[R]):
+    """The chance of a goal and the moments of the time to it, by backward sweeps."""
 
-    solver: Reference
+    solver: R
     goal: Goal | None
     _moments: dict[int, Estimate] = field(default_factory=dict)
 
-    @property
-    def _arithmetic(self) -> Arithmetic:
-        # The goal's own chance may lie below what float64 holds.
-        return RATIONAL if self.solver.budget.exact else FLOAT if self.goal is None else WIDE
-
     def probability(self) -> Estimate:
-        return self._chance[0]
+        return self._estimate(self._chance, 0)
 
-    def log_probability(self) -> float:
-        return self._chance[1]
-
-    @cached_property
-    def _chance(self) -> tuple[Estimate, float]:
-        (chance,) = self._partial_moments(0)
-        estimate = self._estimate(chance, 0)
-        return estimate, log_of(estimate.value) if self.solver.budget.exact else log_of_wide(chance)
+    def log_probability(self) -> Number:
+        return log_of(self._chance) if self._conditioner.is_wide else self.solver.arithmetic.log(self._chance)
 
     def moment(self, order: int) -> Estimate:
         if order not in self._moments:
-            moments = self._partial_moments(order)
-            self._moments.update({k: self._estimate(each / moments[0], k) for k, each in enumerate(moments)})
+            held = self._conditioner.solve(
+                f"Moment {order}", partial(self._moments_to, order), self.goal, sweeps=1 + order
+            )
+            self._moments.update({k: self._estimate(value, k) for k, value in enumerate(held)})
         return self._moments[order]
 
-    def laplace(self, s: Number) -> Number:
-        arithmetic = self._arithmetic
-        if arithmetic is RATIONAL:
-            s = checks.real("s", s)
-        if not isinstance(s, complex):
-            s = arithmetic.number(as_typed(s))
-        with self.solver.job("The Laplace transform", arithmetic) as job:
-            graph = self._graph(arithmetic, job)
-            try:
-                value = acyclic.transforms(graph, s, job)[0] / self._chances(graph, job)[0]
-            except OverflowError:
-                return math.inf
-        return complex(value) if isinstance(s, complex) else arithmetic.result(value)
+    def variance(self) -> Number:
+        def difference(graph: Graph, job: Job) -> list[Number]:
+            _, mean, square = self._moments_to(2, graph, job)
+            return [square - mean * mean]
 
-    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
-        with self.solver.series_job(f"The {curve}", times) as job:
-            graph = self._graph(WIDE, job)
-            chances = self._chances(graph, job)
-            # Each curve is the expectation of a function of the state at the time.
-            if curve == "pdf":
-                weights = [
-                    sum(rate for target, rate in moves if graph.reached[target]) for moves in graph.moves
-                ]
-            elif curve == "cdf":
-                weights = [int(reached) for reached in graph.reached]
-            else:
-                weights = [0 if reached else h for reached, h in zip(graph.reached, chances, strict=True)]
-            log_weights = np.array([log_of_wide(weight / chances[0]) for weight in weights])
-            solved = [
-                (wide.log_sum(logs + log_weights), rounding)
-                for logs, rounding in taylor.log_laws(graph, times, job)
-            ]
-        logs, rounding = np.array(solved).T
-        error = float(np.max(2 * (rounding + rounding_bound(32)) * np.exp(logs))) + SMALLEST
-        return LogValues(logs, Accuracy(METHOD, error, True))
+        return self._estimate(
+            self.solver.widened().solve("The variance", difference, self.goal, sweeps=3)[0], 0
+        ).value
 
-    def _graph(self, arithmetic: Arithmetic, job: Job) -> Graph:
-        return Graph.explore(self.solver.chain, arithmetic, job, self.goal)
-
-    def _chances(self, graph: Graph, job: Job) -> list[Number]:
+    def chances(self, graph: Graph, job: Job) -> list[Number]:
         """Of reaching the goal, from each state."""
-        return acyclic.transforms(graph, 0, job) if self.goal else [graph.arithmetic.number(1)] * len(graph)
+        values = acyclic.chances(graph, job) if self.goal else [graph.arithmetic.number(1)] * len(graph)
+        if is_zero(graph.from_start(values)):
+            raise never_reached()
+        return values
 
-    def _partial_moments(self, order: int) -> list[Number]:
-        """E[T^k; the goal is reached] from the start, for k = 0 to the order."""
-        with self.solver.job(f"Moment {order}", self._arithmetic, sweeps=1 + order) as job:
-            graph = self._graph(self._arithmetic, job)
-            moments = [self._chances(graph, job)]
-            for _ in range(order):
-                moments.append(acyclic.next_moments(graph, moments, job))
-        return [moment[0] for moment in moments]
+    def transform(self, sweep: Callable[[Graph, Job], list[Number]]) -> Number:
+        """The value that a backward sweep gives the start, given that the goal is reached."""
+
+        def conditional(graph: Graph, job: Job) -> list[Number]:
+            return [graph.from_start(sweep(graph, job)) / graph.from_start(self.chances(graph, job))]
+
+        try:
+            value = self._conditioner.solve("The transform", conditional, self.goal, sweeps=2)[0]
+        except acyclic.Diverges:
+            return math.inf
+        if self.solver.budget.arithmetic != FLOAT:
+            return value
+        return float(value) if isinstance(value, Fraction | float) else complex(value)
+
+    @property
+    def _conditioner(self) -> R:
+        # The goal's own chance may lie below what float64 holds.
+        return self.solver.widened() if self.goal else self.solver
+
+    @cached_property
+    def _chance(self) -> Number:
+        if self.goal is None:
+            return self.solver.arithmetic.held(1)
+        return self._conditioner.solve(
+            "The chance", lambda graph, job: [graph.from_start(acyclic.chances(graph, job))], self.goal
+        )[0]
+
+    def _moments_to(self, order: int, graph: Graph, job: Job) -> list[Number]:
+        moments = [self.chances(graph, job)]
+        for _ in range(order):
+            moments.append(acyclic.next_moments(graph, moments, job))
+        return [graph.from_start(moment) / graph.from_start(moments[0]) for moment in moments]
 
     def _estimate(self, value: Number, order: int) -> Estimate:
-        result = self._arithmetic.result(value)
-        if isinstance(result, Fraction):
-            return Estimate(result, Accuracy(METHOD, 0.0, True))
-        rounding = rounding_bound((order + 2) * self.solver.chain.roundings)
-        return Estimate(result, Accuracy(METHOD, result * rounding + SMALLEST, True))
+        arithmetic = self.solver.budget.arithmetic
+        rounding = arithmetic.rounding((order + 2) * (self.solver.chain.roundings + order))
+        if arithmetic == FLOAT:
+            value = float(value)
+        return Estimate(
+            value, Accuracy(METHOD, float(value) * rounding + SMALLEST if rounding else 0.0, True)
+        )

@@ -28,13 +28,18 @@ class Truncated:
         return self.whole.probability()
 
     def log_probability(self) -> float:
-        return self.whole.log_probability()
+        return float(self.whole.log_probability())
 
     def moment(self, order: int) -> Estimate:
         """E[T^k] = low^k + the integral of k t^(k - 1) P(T > t) from low on."""
         value = self.low**order + float(self._integral(lambda t: order * t ** (order - 1.0), order, 0).real)
         method = f"{self._total.accuracy.method} + quadrature"
         return Estimate(value, Accuracy(method, value * self._error, False))
+
+    def variance(self) -> float:
+        # About the start of the interval, or a narrow one far from 0 would cancel.
+        mean = self._integral(np.ones_like, 1, 0).real
+        return self._integral(lambda t: 2 * (t - self.low), 2, 0).real - mean**2
 
     def laplace(self, s: Number) -> Number:
         if self.high == math.inf and self.whole.laplace(s.real) == math.inf:

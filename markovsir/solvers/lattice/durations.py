@@ -26,6 +26,12 @@ def expected_durations(lattice: Lattice, population: int, watch: Floats) -> Floa
     return durations
 
 
+def without_recovery(infection: float, population: int) -> Floats:
+    """The mean time until nobody is susceptible, for s = population, ..., 0. With no infective it counts as 0."""
+    s = np.arange(1.0, population)
+    return np.concatenate([[0], np.cumsum(1 / (infection * s * (population - s)))[::-1], [0]])
+
+
 @kernel
 def _sweep_back(
     recover: Floats,

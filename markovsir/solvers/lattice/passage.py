@@ -149,6 +149,9 @@ class LatticePassage:
             self._moments[order] = Estimate(value, Accuracy(SWEEP, error, True))
         return self._moments[order]
 
+    def variance(self) -> float:
+        return float(self.moment(2).value - self.moment(1).value ** 2)
+
     def laplace(self, s: Number) -> Number:
         s = s if isinstance(s, complex) else float(s)
         if s.real <= -self.transform.slowest_rate:

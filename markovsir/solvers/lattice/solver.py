@@ -20,7 +20,7 @@ from markovsir.solvers.answers import DEFAULT_TOL, LARGEST_UNTRIMMED, Masses, Sn
 from markovsir.solvers.lattice import durations, front, leaps, survey, tilted, window
 from markovsir.solvers.lattice.geometry import Lattice, Walls
 from markovsir.solvers.lattice.passage import SWEEP, LatticePassage, LatticeTransform
-from markovsir.solvers.reference import Reference
+from markovsir.solvers.reference_continuous import ContinuousReference
 
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
 #: Caps are solved in this many independent runs. It is fixed, so that no digit depends on the machine.
@@ -40,7 +40,7 @@ class LatticeSolver:
 
     lattice: Lattice
     #: The same chain, for tails that no kernel here can hold.
-    reference: Reference
+    reference: ContinuousReference
 
     @property
     def _budget(self) -> Budget:
@@ -86,7 +86,9 @@ class LatticeSolver:
         return replace(masses, refine=partial(self._without_tol().peak, "I") if tol else self._log_peak)
 
     def passage(self, goal: Goal | None) -> LatticePassage:
-        transform = LatticeTransform(self.lattice, self._walls(goal), goal is None, self._budget)
+        # Without recovery, the end is when everybody is infected.
+        walls = self._walls(goal if goal or self.lattice.recovery else Goal("I", self._everybody))
+        transform = LatticeTransform(self.lattice, walls, goal is None, self._budget)
         return LatticePassage(transform, self._transient_tol, self.reference.passage(goal))
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
@@ -102,6 +104,9 @@ class LatticeSolver:
 
     def expected_durations(self) -> Floats:
         population = self._budget.population
+        if not self.lattice.recovery:
+            self._budget.admit("The expected durations", Cost(0, 0, 40.0 * population))
+            return durations.without_recovery(self.lattice.infection, population)
         states = (population + 1) * (population + 2) / 2
         cost = Cost(states, states * durations.SECONDS_PER_STATE, 8 * states, (2, 2))
         with Job(
@@ -134,8 +139,7 @@ class LatticeSolver:
         if compartment == "R" and self.lattice.recovery:
             return _shifted(self.final_size(), at_start)
         self._budget.admit("The peak", Cost(0, 0, 24.0 * self._budget.population))
-        logs = np.where(np.arange(self._budget.population + 1) == at_start, 0, -np.inf)
-        return Masses(np.exp(logs), SWEEP, logs=logs)
+        return Masses.certain(at_start, self._budget.population, SWEEP)
 
     @property
     def _everybody(self) -> int:

@@ -1,0 +1,98 @@
+"""The ways to say how many people somebody meets in a day."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+from itertools import islice
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import as_typed
+from markovsir.checks import Real
+from markovsir.errors import InvalidModel
+
+
+class Distribution(Protocol):
+    """A frozen discrete SciPy distribution."""
+
+    def pmf(self, k: Any) -> Any: ...
+    def sf(self, k: Any) -> Any: ...
+    def support(self) -> tuple[Any, Any]: ...
+
+
+Contacts: TypeAlias = int | Sequence[int] | Mapping[int, Real] | Distribution
+
+#: Floats such as three times 1/3 miss a sum of 1 by this little, and are taken for the ratios they stand for.
+_ROUNDING = 1e-12
+#: An endless distribution is cut where less than this is left, far below the rounding of its own pmf.
+_TAIL = 1e-30
+_MOST_VALUES = 2**14
+
+
+def checked(name: str, contacts: Any) -> Contacts:
+    """As given, but in plain Python types and safe from later changes by the caller."""
+    plain: Contacts
+    if is_distribution(contacts):
+        plain = contacts
+    elif isinstance(contacts, Mapping):
+        plain = {
+            checks.count(f"a count in {name}", k): checks.non_negative(f"a chance in {name}", v)
+            for k, v in contacts.items()
+        }
+    elif (
+        isinstance(contacts, Iterable)
+        and not isinstance(contacts, str | bytes)
+        and getattr(contacts, "ndim", True)
+    ):
+        counts = tuple(checks.count(f"a count in {name}", k) for k in islice(contacts, 10**6 + 1))
+        if not 0 < len(counts) <= 10**6:
+            raise InvalidModel(f"{name} must list from 1 to 1,000,000 counts, not {checks.shown(contacts)}.")
+        plain = contacts if isinstance(contacts, range) else counts
+    elif hasattr(contacts, "rvs"):
+        raise InvalidModel(
+            f"{name} must be a discrete distribution with its parameters given, such as poisson(4)."
+        )
+    else:
+        plain = checks.count(name, contacts)
+    law_of(name, plain)
+    return plain
+
+
+def is_distribution(contacts: Any) -> bool:
+    return hasattr(contacts, "pmf") and not getattr(contacts, "numargs", 0)
+
+
+def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
+    """The chance of each count that has one."""
+    if isinstance(contacts, int):
+        return {contacts: Fraction(1)}
+    if isinstance(contacts, Sequence):
+        return {count: Fraction(times, len(contacts)) for count, times in Counter(contacts).items()}
+    chances = _tabulated(name, contacts) if is_distribution(contacts) else contacts
+    law = {count: as_typed(chance) for count, chance in chances.items() if chance}
+    if abs((total := sum(law.values(), Fraction(0))) - 1) > _ROUNDING:
+        raise InvalidModel(f"The chances in {name} must add up to 1, but they add up to {float(total):.15g}.")
+    return {count: chance / total for count, chance in law.items()}
+
+
+def _tabulated(name: str, distribution: Any) -> dict[int, float]:
+    if hasattr(distribution, "xk"):  # Made from a list of values, which need not be whole or near each other.
+        values = distribution.xk
+    else:
+        low, high = (float(end) for end in distribution.support())
+        if math.isnan(low):
+            raise InvalidModel(f"{name} is a distribution with invalid parameters.")
+        checks.count(f"the least count in {name}", low)
+        length = 16
+        while low + length <= high and distribution.sf(low + length - 1) > _TAIL:
+            if (length := 2 * length) > _MOST_VALUES:
+                raise InvalidModel(
+                    f"{name} has weight on more than {_MOST_VALUES:,} counts. Give a dict that ends sooner."
+                )
+        values = low + np.arange(length)
+        values = values[(distribution.sf(values - 1) > _TAIL) & (values <= high)]
+    pairs = zip(values.tolist(), distribution.pmf(values).tolist(), strict=True)
+    return {checks.count(f"a count in {name}", count): chance for count, chance in pairs}

@@ -1,0 +1,107 @@
+"""Models in continuous time, and the chain that SIR and SI share."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import ClassVar, Unpack
+
+import numpy as np
+
+from markovsir import matrices
+from markovsir.arithmetic import Arithmetic, bits_of
+from markovsir.arrays import Ints, Numbers
+from markovsir.budget import Budget, Options
+from markovsir.chain import ContinuousChain, Goal, Moves, moves_from
+from markovsir.matrices import Matrix
+from markovsir.models.base import Model
+from markovsir.results.times import TimeLaw
+from markovsir.simulation import gillespie
+from markovsir.simulation.record import Simulator
+from markovsir.solvers.answers import Passage, Solver
+from markovsir.solvers.lattice import Lattice, LatticeSolver
+from markovsir.solvers.reference_continuous import ContinuousReference
+
+
+@dataclass(frozen=True)
+class MassAction(ContinuousChain):
+    """Infections at the rate infection * S * I, and recoveries at recovery * I. States are (s, i), or (s,)."""
+
+    infection: Fraction
+    recovery: Fraction
+
+    def moves(self, states: Ints, arithmetic: Arithmetic) -> Moves:
+        infections = self.infections(states, arithmetic)
+        if len(self.start) == 1:
+            return moves_from(states, {(-1,): infections})
+        recoveries = arithmetic.counts(states[1]) * arithmetic.number(self.recovery)
+        return moves_from(states, {(0, -1): recoveries, (-1, 1): infections})
+
+    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        s, i = arithmetic.counts(self.count("S", states)), arithmetic.counts(self.count("I", states))
+        return np.asarray(s * i * arithmetic.number(self.infection))
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        return Lattice(self.at_start("S"), self.at_start("I"), float(self.infection), float(self.recovery))
+
+    @property
+    def at_risk(self) -> int:
+        return self.at_start("S") if self.infection != 0 and self.at_start("I") else 0
+
+    @property
+    def recovers(self) -> bool:
+        return self.recovery != 0
+
+    @property
+    def move_count(self) -> int:
+        return int(self.states.population ** len(self.start))
+
+    @property
+    def depth(self) -> int:
+        return 2 * self.at_start("S") + self.at_start("I")
+
+    @property
+    def fastest_rate(self) -> float:
+        return self.lattice.fastest_rate
+
+    @property
+    def roundings(self) -> float:
+        return 12 * self.depth
+
+    @property
+    def denominator_size(self) -> tuple[float, float]:
+        # Each state that a path can pass brings its factor γ + βs.
+        return self.states.size / 2, bits_of(self.infection, self.recovery) + math.log2(self.start[0] + 1)
+
+
+@dataclass(frozen=True, repr=False)
+class ContinuousModel(Model[TimeLaw]):
+    """A model in continuous time."""
+
+    _methods: ClassVar[dict[str, tuple[str, ...]]] = LatticeSolver.methods
+
+    @property
+    @abstractmethod
+    def _chain(self) -> MassAction: ...
+
+    def generator(self, **options: Unpack[Options]) -> Matrix:
+        """The sparse matrix of rates. Rows are "from", in the order of `states`, and add up to 0."""
+        return matrices.generator(self._chain, self._budget("matrix", options))
+
+    def embedded(self, **options: Unpack[Options]) -> Matrix:
+        """The sparse matrix of the jump chain. An absorbing state leads to itself."""
+        return matrices.embedded(self._chain, self._budget("matrix", options))
+
+    def _solver(self, budget: Budget) -> Solver[Passage]:
+        plain = ContinuousReference(self._chain, budget)
+        return plain if self._is_plain(budget) else LatticeSolver(self._chain.lattice, plain)
+
+    def _simulator(self) -> Simulator:
+        return gillespie.sir(*self._chain.lattice, ends_with_everybody=len(self._chain.start) == 1)
+
+    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> TimeLaw:
+        passage = self._settled(goal, budget) or self._solver(budget).passage(goal)
+        support = (0.0, 0.0 if self._chain.is_met_at_start(goal) else math.inf)
+        return TimeLaw(self, name, budget.arithmetic, passage, support)

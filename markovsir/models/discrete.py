@@ -1,0 +1,65 @@
+"""Models in discrete time. Their chains are all binomial."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Unpack
+
+import numpy as np
+
+from markovsir import matrices
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost, Options
+from markovsir.chain import Goal
+from markovsir.clock import Clock
+from markovsir.matrices import Matrix
+from markovsir.models.base import Model
+from markovsir.models.binomial_chain import BinomialChain
+from markovsir.results.steps import StepLaw
+from markovsir.solvers.answers import Snapshot, Solver, StepPassage
+from markovsir.solvers.binomial import BinomialSolver, Runner
+from markovsir.solvers.reference_discrete import DiscreteReference
+
+
+@dataclass(frozen=True, repr=False)
+class DiscreteModel(Model[StepLaw]):
+    """A model in discrete time."""
+
+    _methods: ClassVar[dict[str, tuple[str, ...]]] = BinomialSolver.methods
+
+    @property
+    @abstractmethod
+    def _chain(self) -> BinomialChain: ...
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock()
+
+    def transition_matrix(self, **options: Unpack[Options]) -> Matrix:
+        """The sparse matrix of one step's chances. Rows are "from", in the order of `states`."""
+        return matrices.transition(self._chain, self._budget("matrix", options))
+
+    def _solver(self, budget: Budget) -> Solver[StepPassage]:
+        chain = self._chain
+        plain = DiscreteReference(chain, budget)
+        if self._is_plain(budget) or (chain.groups > 1 and not chain.recovers):
+            return plain
+        budget.admit("The chances of infection", Cost(0, chain.seconds_for_odds, 300.0 * self.population))
+        return BinomialSolver(Runner(chain.contagion, plain))
+
+    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:
+        """Between two steps, the state is that after the earlier."""
+        steps, repeats = np.unique(np.floor(self._clock.steps(times)), return_counts=True)
+        for snapshot, count in zip(self._solver(budget).transient(steps), repeats.tolist(), strict=True):
+            yield from [snapshot] * count
+
+    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> StepLaw:
+        chain = self._chain
+        passage = self._settled(goal, budget) or self._solver(budget).passage(goal)
+        steps: tuple[int, float] = (0, 0)
+        if not chain.is_met_at_start(goal):
+            fewest = 1 if goal and goal.compartment != "R" else max(chain.period, 1)
+            may_be_at_once = chain.starts_at_random and bool(goal or not chain.at_start("I"))
+            steps = (0 if may_be_at_once else fewest, chain.depth if chain.period else math.inf)
+        return StepLaw(self, name, budget.arithmetic, passage, steps, self._clock)

@@ -1,0 +1,43 @@
+"""Parameters that several models have."""
+
+import dataclasses
+from fractions import Fraction
+from typing import Any
+
+from markovsir import checks
+from markovsir.arithmetic import as_typed
+from markovsir.checks import Real
+from markovsir.errors import InvalidModel
+
+
+def parameter(help: str, default: Any = dataclasses.MISSING, *, hash: bool | None = None) -> Any:
+    """A model's field. The command line makes an option of it."""
+    return dataclasses.field(default=default, hash=hash, metadata={"help": help})
+
+
+def infected_field() -> Any:
+    return parameter("The number infected at the start.", 1)
+
+
+def scaling_field() -> Any:
+    return parameter("What beta*S*I is divided by: N, N-1 or none.", "N")
+
+
+def checked_people(population: Any, **parts: Any) -> dict[str, int]:
+    """The population, and the parts of it that are not susceptible at the start."""
+    total = checks.count("population", population, least=1)
+    counts = {name: checks.count(name, value) for name, value in parts.items()}
+    if sum(counts.values()) > total:
+        listed = " plus ".join(f"{name}={count}" for name, count in counts.items() if count)
+        raise InvalidModel(f"{listed} is more than population={total}, which counts everybody.")
+    return {"population": total} | counts
+
+
+def checked_scaling(scaling: Any) -> str:
+    return checks.choice("scaling", scaling, ("N", "N-1", "none"))
+
+
+def per_pair(beta: Real, scaling: str, population: int) -> Fraction:
+    """The rate at which one infective infects one susceptible."""
+    # Alone, a person meets nobody, so the divisor does not matter.
+    return as_typed(beta) / {"N": population, "N-1": max(population - 1, 1), "none": 1}[scaling]

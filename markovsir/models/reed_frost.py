@@ -1,0 +1,102 @@
+"""The two classical chain-binomial models, in which everybody is infectious for one step."""
+
+from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import Arithmetic, as_typed, bits_of
+from markovsir.arrays import Number
+from markovsir.checks import Real
+from markovsir.models.binomial_chain import BinomialChain, Constant
+from markovsir.models.discrete import DiscreteModel
+from markovsir.models.parameters import checked_people, infected_field, parameter
+from markovsir.simulation import stepping
+from markovsir.simulation.record import Simulator
+from markovsir.states import StateSpace
+
+
+@dataclass(frozen=True)
+class _Exposures:
+    """The chance of escape is (1 - p) to the number of infectives, of which at most `most` count."""
+
+    p: Fraction
+    most: int
+
+    def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
+        escape = arithmetic.number(1 - self.p) ** min(infectives, self.most)
+        return 1 - escape, escape
+
+    @property
+    def is_possible(self) -> bool:
+        return self.p != 0
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return 1, bits_of(self.p) * min(self.most, 2)
+
+
+@dataclass(frozen=True, repr=False)
+class ReedFrost(DiscreteModel):
+    """In each generation, every infective infects every susceptible with chance p, and then recovers.
+
+    A susceptible escapes y infectives with chance (1 - p) ** y. States are (x, y0).
+    """
+
+    _: KW_ONLY
+    p: Real = parameter("The chance that one infective infects one susceptible.")
+    infected: int = infected_field()
+    community: Real = parameter("Each susceptible's chance of being infected from outside at the start.", 0)
+
+    def __post_init__(self) -> None:
+        self._set(
+            **checked_people(self.population, infected=self.infected),
+            p=checks.probability("p", self.p),
+            community=checks.probability("community", self.community),
+        )
+
+    @cached_property
+    def _chain(self) -> BinomialChain:
+        return _generations(
+            self, self.infected, _Exposures(as_typed(self.p), self.population), as_typed(self.community)
+        )
+
+    def _simulator(self) -> Simulator:
+        with np.errstate(divide="ignore"):
+            catch = np.append(0, -np.expm1(np.arange(1, self.population + 1) * np.log1p(-float(self.p))))
+        return stepping.binomial_steps(
+            self.population - self.infected, self.infected, catch, 1.0, float(self.community)
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Greenwood(DiscreteModel):
+    """In each generation with any infective, every susceptible is infected with chance p.
+
+    It does not matter how many infectives there are. They recover after one generation. States are (x, y0).
+    """
+
+    _: KW_ONLY
+    p: Real = parameter("The chance that a susceptible is infected in a generation.")
+    infected: int = infected_field()
+
+    def __post_init__(self) -> None:
+        self._set(
+            **checked_people(self.population, infected=self.infected), p=checks.probability("p", self.p)
+        )
+
+    @cached_property
+    def _chain(self) -> BinomialChain:
+        return _generations(self, self.infected, _Exposures(as_typed(self.p), 1), Fraction(0))
+
+    def _simulator(self) -> Simulator:
+        return stepping.binomial_steps(
+            self.population - self.infected, self.infected, np.full(self.population + 1, float(self.p)), 1.0
+        )
+
+
+def _generations(model: DiscreteModel, infected: int, risk: _Exposures, community: Fraction) -> BinomialChain:
+    states, start = StateSpace(("x", "y0"), model.population), (model.population - infected, infected)
+    return BinomialChain(states, start, (risk,), period=1, community=Constant(community))

@@ -1,0 +1,137 @@
+"""SIR in steps of a fixed length, as most hand-written simulators run it."""
+
+from dataclasses import KW_ONLY, dataclass
+from decimal import ROUND_DOWN, Context, Decimal
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import Arithmetic, as_typed, bits_of
+from markovsir.arrays import Number
+from markovsir.checks import Real
+from markovsir.clock import Clock
+from markovsir.errors import InvalidModel
+from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.discrete import DiscreteModel
+from markovsir.models.parameters import (
+    checked_people,
+    checked_scaling,
+    infected_field,
+    parameter,
+    per_pair,
+    scaling_field,
+)
+from markovsir.simulation import stepping
+from markovsir.simulation.record import Simulator
+from markovsir.states import StateSpace
+
+#: 7 * (1/7) is not 1 in decimals. A chance this near to 1 is taken to be meant as 1.
+_SLACK = Fraction(1, 10**14)
+
+
+@dataclass(frozen=True)
+class _Hazard:
+    """rate * dt, for each infective up to `most`, turned into a chance by the rule."""
+
+    each: Fraction
+    most: int
+    rule: str
+
+    def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
+        exposures = min(infectives, self.most)
+        if self.rule == "exponential":
+            escape = arithmetic.exp(-self.each) ** exposures
+            return 1 - escape, escape
+        chance = self.each * exposures
+        if isinstance(chance, Fraction) and chance > 1:  # By no more than _SLACK.
+            chance = Fraction(1)
+        return arithmetic.number(chance), arithmetic.number(1 - chance)
+
+    @property
+    def is_possible(self) -> bool:
+        return self.each != 0
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return 1, bits_of(self.each)
+
+
+@dataclass(frozen=True, repr=False)
+class SteppedSIR(DiscreteModel):
+    """SIR in steps of length dt, in each of which everybody changes independently.
+
+    A susceptible's rate is beta*I/N and an infective's is gamma. The "linear" rule makes rate*dt the chance
+    of a change, and the "exponential" rule 1 - exp(-rate*dt). Times are in units of time, not in steps.
+    States are (s, i).
+    """
+
+    _: KW_ONLY
+    beta: Real = parameter("The infection rate.")
+    dt: Real = parameter("The length of a step.")
+    gamma: Real = parameter("The recovery rate, one over the mean infectious period.", 1)
+    infected: int = infected_field()
+    scaling: str = scaling_field()
+    rule: str = parameter("How a rate becomes a chance: linear (rate*dt) or exponential.", "linear")
+
+    def __post_init__(self) -> None:
+        self._set(
+            **checked_people(self.population, infected=self.infected),
+            beta=checks.non_negative("beta", self.beta),
+            dt=checks.real("dt", self.dt),
+            gamma=checks.non_negative("gamma", self.gamma),
+            scaling=checked_scaling(self.scaling),
+            rule=checks.choice("rule", self.rule, ("linear", "exponential")),
+        )
+        if self.dt <= 0:
+            raise InvalidModel(f"dt must be above 0, not {checks.shown(self.dt)}.")
+        if self.rule == "linear":
+            most = self.population - 1
+            divided = {"N": "/N", "N-1": "/(N-1)", "none": ""}[self.scaling]
+            self._check_chance("gamma*dt", "gamma", as_typed(self.gamma))
+            self._check_chance(f"beta*dt*I{divided} at I={most}", "beta", self._infection * most)
+
+    def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
+        if isinstance(rate, Fraction) and (chance := rate * self._step) > 1 + _SLACK:
+            # Six digits of the longest step, rounded down so that the advice can be followed.
+            longest = Context(6, ROUND_DOWN).divide(rate.denominator, rate.numerator).normalize()
+            raise InvalidModel(
+                f"{what} = {chance.numerator / Decimal(chance.denominator):.6g} is used as a probability, so it must "
+                f"be at most 1. With {name}={checks.shown(getattr(self, name))}, use dt <= {float(longest):g}, "
+                "or rule='exponential'."
+            )
+
+    @property
+    def _infection(self) -> Fraction:
+        return per_pair(self.beta, self.scaling, self.population)
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(as_typed(self.dt))
+
+    @cached_property
+    def _chain(self) -> BinomialChain:
+        # With everybody infected there is nobody to infect, so at most N - 1 infectives count.
+        infection = _Hazard(self._infection * self._step, self.population - 1, self.rule)
+        recovery = _Hazard(as_typed(self.gamma) * self._step, 1, self.rule)
+        states, start = (
+            StateSpace(("s", "i"), self.population),
+            (self.population - self.infected, self.infected),
+        )
+        return BinomialChain(states, start, (infection,), recovery=recovery, step=self._step)
+
+    def _simulator(self) -> Simulator:
+        hazards = np.append(
+            float(self._infection) * np.arange(self.population + 1), float(self.gamma)
+        ) * float(self.dt)
+        chances = -np.expm1(-hazards) if self.rule == "exponential" else np.minimum(hazards, 1)
+        return stepping.binomial_steps(
+            self.population - self.infected, self.infected, chances[:-1], chances[-1]
+        )
+
+    def _check_ends(self, from_every_state: bool = False) -> None:
+        if self.gamma == 0 and (self.infected or from_every_state):
+            raise InvalidModel(
+                f"With gamma=0 nobody recovers, so the epidemic has no duration. Ask for time_to(I={self.population})."
+            )

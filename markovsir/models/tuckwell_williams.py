@@ -1,0 +1,159 @@
+"""The model of Tuckwell and Williams (2007)."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+from markovsir import checks
+from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
+from markovsir.arrays import Number
+from markovsir.budget import Budget, Options
+from markovsir.checks import Real
+from markovsir.errors import InvalidModel
+from markovsir.models import contacts as contact_laws
+from markovsir.models.binomial_chain import ALWAYS, NEVER, BinomialChain
+from markovsir.models.contacts import Contacts
+from markovsir.models.discrete import DiscreteModel
+from markovsir.models.parameters import checked_people, infected_field, parameter
+from markovsir.simulation.contacts import tuckwell_williams
+from markovsir.simulation.record import Simulator
+from markovsir.states import StateSpace
+
+#: Each step of the period is a coordinate of the state.
+_LONGEST_PERIOD = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class _Meetings:
+    """Each contact is one of the others at random, so it infects with chance p * y / others (equation 5)."""
+
+    p: Fraction
+    others: int
+    law: dict[int, Fraction]
+
+    def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
+        # With everybody infected there is nobody to infect, so at most n - 1 infectives count.
+        safe = arithmetic.number(1 - self.p * Fraction(min(infectives, self.others), max(self.others, 1)))
+        terms = [(arithmetic.number(chance), safe**count) for count, chance in self.law.items()]
+        return sum(chance * (1 - escape) for chance, escape in terms), sum(
+            chance * escape for chance, escape in terms
+        )
+
+    @property
+    def is_possible(self) -> bool:
+        return self.p != 0 and any(self.law)
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return len(self.law), max(self.law) * (bits_of(self.p) + math.log2(self.others + 1)) + bits_of(
+            *self.law.values()
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class TuckwellWilliams(DiscreteModel):
+    """Each day everybody meets some others at random, and the infected are infectious for a fixed number of days.
+
+    Contacts are drawn with replacement from the other n - 1 people, and one with an infective infects with
+    chance p. States are (x, y0, ..., y_(R-1)), where y_j were infected j days ago; with groups, x is x0, x1
+    and so on. With an infinite period nobody recovers, and there is no y.
+    """
+
+    _: KW_ONLY
+    p: Real = parameter("The chance that a contact with an infective infects.")
+    infectious_period: int | float = parameter(
+        "R, the number of days for which a case is infectious, or inf."
+    )
+    contacts: Contacts | None = parameter(
+        "Contacts a day: 4, equally likely counts 5..15, or chances 2:0.5,6:0.5.", None, hash=False
+    )
+    groups: Sequence[tuple[int, Contacts]] | None = parameter(
+        "In place of contacts, for people who differ: susceptibles:contacts for each group, as in 6:2,5:6.",
+        None,
+        hash=False,
+    )
+    infected: int = infected_field()
+
+    def __post_init__(self) -> None:
+        self._set(
+            **checked_people(self.population, infected=self.infected), p=checks.probability("p", self.p)
+        )
+        if checks.limit("infectious_period", self.infectious_period) == math.inf:
+            self._set(infectious_period=math.inf)
+        else:
+            self._set(infectious_period=checks.count("infectious_period", self.infectious_period, least=1))
+            if self.infectious_period > _LONGEST_PERIOD:
+                raise InvalidModel(
+                    f"infectious_period must be at most {_LONGEST_PERIOD} or math.inf, not {self.infectious_period}."
+                )
+        if (self.contacts is None) == (self.groups is None):
+            given = "neither was" if self.groups is None else "both were"
+            raise InvalidModel(f"Give either contacts, or groups for people who differ; {given} given.")
+        if self.groups is None:
+            self._set(contacts=contact_laws.checked("contacts", self.contacts))
+        else:
+            self._set(groups=self._checked_groups(self.groups))
+
+    def _checked_groups(self, groups: Any) -> tuple[tuple[int, Contacts], ...]:
+        pairs = list(groups) if isinstance(groups, Iterable) else []
+        if not pairs or not all(isinstance(pair, Iterable) and len(list(pair)) == 2 for pair in pairs):
+            raise InvalidModel(
+                f"groups must be a list of (susceptibles, contacts) pairs, not {checks.shown(groups)}."
+            )
+        checked = tuple(
+            (
+                checks.count(f"the size of groups[{k}]", size),
+                contact_laws.checked(f"the contacts of groups[{k}]", contacts),
+            )
+            for k, (size, contacts) in enumerate(pairs)
+        )
+        if (total := sum(size for size, _ in checked)) != (susceptible := self.population - self.infected):
+            raise InvalidModel(
+                f"groups add up to {total} people, but must add up to the {susceptible} susceptibles "
+                f"(population={self.population} less infected={self.infected})."
+            )
+        return checked
+
+    @property
+    def _given(self) -> Sequence[tuple[int, Any]]:
+        return self.groups or [(self.population - self.infected, self.contacts)]
+
+    @cached_property
+    def _groups(self) -> tuple[tuple[int, dict[int, Fraction]], ...]:
+        """Each group's susceptibles, and the law of their contacts."""
+        return tuple((size, contact_laws.law_of("contacts", contacts)) for size, contacts in self._given)
+
+    @cached_property
+    def _chain(self) -> BinomialChain:
+        period = 0 if self.infectious_period == math.inf else int(self.infectious_period)
+        susceptible = ["x"] if self.groups is None else [f"x{k}" for k in range(len(self.groups))]
+        states = StateSpace((*susceptible, *(f"y{k}" for k in range(period))), self.population)
+        start = (*(size for size, _ in self._groups), *[self.infected, *[0] * period][:period])
+        risks = tuple(_Meetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups)
+        return BinomialChain(states, start, risks, period, ALWAYS if period else NEVER)
+
+    def _budget(self, question: str, options: Options) -> Budget:
+        budget = super()._budget(question, options)
+        for (_, given), (_, law) in zip(self._given, self._groups, strict=True):
+            if (
+                budget.arithmetic != FLOAT
+                and contact_laws.is_distribution(given)
+                and len(set(law.values())) > 1
+            ):
+                raise InvalidModel(
+                    "SciPy gives the chances of contacts as floats, so there is no answer in "
+                    f"{budget.arithmetic.name}. Give them as a dict, such as {{2: '1/3', 6: '2/3'}}."
+                )
+        return budget
+
+    def _simulator(self) -> Simulator:
+        return tuckwell_williams(self.infected, self._groups, float(self.p), self.infectious_period)
+
+    def _check_ends(self, from_every_state: bool = False) -> None:
+        if self.infectious_period == math.inf:
+            self._check_infects_everybody(
+                "infected=0" if not self.infected else "p=0" if self.p == 0 else "people who have no contacts"
+            )

@@ -1,0 +1,198 @@
+"""The law of a time in a discrete-time model."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import FLOAT, Arithmetic, as_typed
+from markovsir.arrays import Floats, Number, Numbers
+from markovsir.clock import Clock
+from markovsir.errors import InvalidModel
+from markovsir.results import plots
+from markovsir.results.counts import CountLaw, restricted
+from markovsir.results.law import each
+from markovsir.results.passage import PassageLaw
+from markovsir.solvers.answers import Accuracy, Curve, Estimate, Masses, StepPassage
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_FARTHEST = 10**18
+
+
+class StepLaw(PassageLaw[StepPassage]):
+    """The law of a duration, or of the time to a goal, in units of time. It is lazy: `mean()` needs no pmf."""
+
+    def __init__(
+        self,
+        model: object,
+        name: str,
+        arithmetic: Arithmetic,
+        passage: StepPassage,
+        steps: tuple[int, float],
+        clock: Clock,
+    ) -> None:
+        """The passage, and the range `steps` of its support, count steps."""
+        low, high = clock.times(np.array(steps, float)).tolist()
+        super().__init__(model, name, arithmetic, passage, (low, high))
+        self._steps, self._clock = steps, clock
+        self._so_far: tuple[int, CountLaw] | None = None
+
+    @property
+    def values(self) -> Numbers:
+        """The time of each step from 0, as far as any probability is left that may not be dropped."""
+        return (
+            self._whole.values
+            if self._clock.step == 1
+            else self._clock.times(self._whole.values.astype(float))
+        )
+
+    @property
+    def probabilities(self) -> Numbers:
+        """The probability of each of `values`."""
+        return self._whole.probabilities
+
+    def pmf(self, t: Any) -> Any:
+        """P(T = t), which is 0 between steps."""
+        return self._at("pdf", t)
+
+    def logpmf(self, t: Any) -> Any:
+        """log P(T = t). It is right however small the probability, and -inf only where that is 0."""
+        return self._log_at("pdf", t)
+
+    def pgf(self, z: Any) -> Any:
+        """E[z ** K], where K is the number of steps."""
+        return each(
+            lambda one: self._arithmetic.shown(self._passage.generating_function(checks.argument("z", one))),
+            z,
+        )
+
+    def to_frame(self) -> "DataFrame":
+        """The columns time, pmf, cdf and sf."""
+        return self._whole.to_frame().assign(value=self.values).rename(columns={"value": "time"})
+
+    def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        return plots.masses(
+            self, self.values, self.probabilities.astype(float), float(self._clock.step), ax, style
+        )
+
+    @cached_property
+    def _whole(self) -> CountLaw:
+        return self._table(None)
+
+    def _table(self, horizon: int | None) -> CountLaw:
+        """The law of the number of steps, right up to the horizon."""
+        table = CountLaw(self.model, self.name, self._arithmetic, self._passage.masses(horizon), self._steps)
+        self._seen = self._seen.joined(table.accuracy()) if self._seen else table.accuracy()
+        return table
+
+    def _covering(self, steps: Floats) -> CountLaw:
+        horizon = int(min(steps[steps < self._steps[1] + 1].max(initial=0), _FARTHEST))
+        if self._so_far is None or self._so_far[0] < horizon:
+            self._so_far = horizon, self._table(horizon)
+        return self._so_far[1]
+
+    def _curve(self, curve: Curve, points: Floats) -> Numbers:
+        steps = self._clock.steps(points)
+        return self._covering(steps)._curve(curve, steps)
+
+    def _log_curve(self, curve: Curve, points: Floats) -> Numbers:
+        steps = self._clock.steps(points)
+        return self._covering(steps)._log_curve(curve, steps)
+
+    def _quantiles(self, below: Floats, above: Floats) -> Floats:
+        return self._clock.times(self._whole._quantiles(below, above))
+
+    def _zeroth_quantile(self) -> float:
+        return self._support[0] - float(self._clock.step)
+
+    def _draws(self, uniform: Floats) -> Numbers:
+        return self.values[self._whole._draws(uniform)]
+
+    def _laplace(self, s: Number) -> Number:
+        return self._passage.laplace((s if isinstance(s, complex) else as_typed(s)) * self._clock.step)
+
+    def _moment(self, order: int) -> Number:
+        return self._passage.moment(order).value * self._arithmetic.held(self._clock.step**order)
+
+    def _variance(self) -> Number:
+        return self._passage.variance() * self._arithmetic.held(self._clock.step**2)
+
+    def _mean_accuracy(self) -> Accuracy:
+        accuracy = self._passage.moment(1).accuracy
+        return accuracy._replace(error_bound=accuracy.error_bound * float(self._clock.step))
+
+    def _accuracy(self) -> Accuracy:
+        return self._seen or self._whole.accuracy()
+
+    def _between(self, low: float, high: float) -> Self:
+        start, end = self._clock.steps(np.array([low, high]))
+        first, last = np.ceil(max(start, self._steps[0])), np.floor(min(end, self._steps[1]))
+        if first > min(last, _FARTHEST):
+            raise self._impossible(low, high)
+        steps = int(first), int(last) if last < _FARTHEST else math.inf
+        between = _Between(self._passage, *steps, self._arithmetic, self._impossible(low, high))
+        between.masses(steps[0])  # An impossible condition is refused now, not at its first use.
+        return type(self)(
+            self.model, self._name_between(low, high), self._arithmetic, between, steps, self._clock
+        )
+
+
+@dataclass(frozen=True)
+class _Between:
+    """A number of steps, given that it is from first to last."""
+
+    whole: StepPassage
+    first: int
+    last: float
+    arithmetic: Arithmetic
+    impossible: InvalidModel
+
+    def probability(self) -> Estimate:
+        return self.whole.probability()
+
+    def log_probability(self) -> Number:
+        return self.whole.log_probability()
+
+    def masses(self, horizon: int | None) -> Masses:
+        if self.last < math.inf:
+            horizon = int(self.last)
+        elif horizon is not None:
+            horizon = max(horizon, self.first)
+        if (
+            masses := restricted(self.whole.masses(horizon), self.first, int(min(self.last, _FARTHEST)))
+        ) is None:
+            raise self.impossible
+        return masses
+
+    def moment(self, order: int) -> Estimate:
+        accuracy = self._table.accuracy("mean")._replace(certified=self.last < math.inf)
+        return Estimate(self._table._moment(order), accuracy)
+
+    def variance(self) -> Number:
+        return self._table._variance()
+
+    def generating_function(self, z: Number) -> Number:
+        if self.last == math.inf and abs(z) > 1:
+            raise InvalidModel(
+                "Given only a lower end, the transform is offered where it cannot diverge: |z| <= 1, s >= 0."
+            )
+        return self._table._expectation(
+            lambda k: np.array(self.arithmetic.solve(lambda: [self.arithmetic.argument(z)])[0]) ** k
+        )
+
+    def laplace(self, s: Number) -> Number:
+        return self.generating_function(self.arithmetic.solve(lambda: [self.arithmetic.exp(-s)]).item())
+
+    @cached_property
+    def _table(self) -> CountLaw:
+        if self.last == math.inf and self.arithmetic != FLOAT:
+            raise InvalidModel(
+                f"In {self.arithmetic.name}, the moments of a time with no largest value need a finite high."
+            )
+        return CountLaw(None, "", self.arithmetic, self.masses(None), (self.first, self.last))

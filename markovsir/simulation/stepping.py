@@ -1,0 +1,54 @@
+"""Chains in which each step draws the number infected and the number who recover."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.kernels import interrupted, kernel
+from markovsir.simulation.record import Record, Simulator, note
+
+_SECONDS_PER_STEP = 1.5e-7
+
+
+def binomial_steps(
+    susceptible: int, infected: int, catch: Floats, recover: float, community: float = 0
+) -> Simulator:
+    """In a step with i infectives, a susceptible is infected with chance catch[i]."""
+    slowest = recover or catch[min(1, catch.size - 1)] * susceptible or 1
+    steps = 2 * (1 + math.log(catch.size)) / slowest
+    return Simulator(
+        partial(_fill, susceptible, infected, catch, recover, float(community)),
+        steps,
+        steps * _SECONDS_PER_STEP,
+    )
+
+
+@kernel
+def _fill(
+    susceptible: int,
+    infected: int,
+    catch: Floats,
+    recover: float,
+    community: float,
+    rng: np.random.Generator,
+    record: Record,
+    watch: Floats,
+) -> None:
+    row = 0
+    for run in range(record.peak.size):
+        outside = rng.binomial(susceptible, community)
+        s, i, step, seen = susceptible - outside, infected + outside, 0, 0
+        while True:
+            is_over = i == 0 or (recover == 0 and s * catch[i] == 0)
+            seen = note(record, run, row, seen, step, np.inf if is_over else step + 1, s, i)
+            row += 1
+            if interrupted(watch, 1):
+                return
+            if is_over:
+                break
+            new = rng.binomial(s, catch[i]) if s else 0
+            s, i, step = s - new, i + new - rng.binomial(i, recover), step + 1
+        record.final_size[run] = susceptible + infected - s
+        record.duration[run] = step if i == 0 else np.inf

@@ -1,0 +1,158 @@
+"""What the two engines share: their input and output, binomial rows, riders, and the spending of tol."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.jobs import Job
+from markovsir.kernels import kernel
+
+#: Mass is carried times this, so that its products with the smallest chances are not subnormal.
+SCALE = 2.0**900
+#: Scaled mass below this, and chances below the next, are dropped even with tol=0.
+NOTHING, LEAST_CHANCE = SCALE * 1e-308 / 2**20, 1e-307
+#: Roundings for each entry of a binomial row between a chance and the mode, and in the row's sum.
+ROUNDINGS_PER_ENTRY = 6
+
+
+class Contagion(NamedTuple):
+    """A chain, in floats."""
+
+    #: By group.
+    susceptible: tuple[int, ...]
+    infected: int
+    #: odds[group, y] is P(infected) / P(escapes) for a susceptible, in a step with y infectives.
+    odds: Floats
+    #: The steps for which everybody is infectious, or 0 if they recover at random or never.
+    period: int
+    #: Where the period is 0 or 1, the odds of recovering in a step: from 0 for never to inf for always.
+    recovery_odds: float
+    #: The odds of being infected from outside at the start.
+    community_odds: float
+
+
+class Walls(NamedTuple):
+    """A path stops at its goal when y >= ceiling or x + y <= floor, and otherwise when it ends."""
+
+    ceiling: int
+    floor: int = -1
+
+
+class Riders(NamedTuple):
+    """Layers of numbers that go along with the mass, which is layer 0.
+
+    For the time T so far, layer l is the mass times C(T, l). For the peak, layer 1 is the mass whose y has
+    stayed below `first_cap`, and layer 2 + j that whose largest y is first_cap + j.
+    """
+
+    layers: int = 1
+    #: -1 where the riders count time.
+    first_cap: int = -1
+
+
+class Exits(NamedTuple):
+    """Scaled mass that has stopped, by layer."""
+
+    #: At the end of the epidemic, by the number of susceptibles left.
+    ended: Floats
+    reached: Floats
+    dropped: float
+    #: The sum of mass times roundings, which bounds the rounding error of any event.
+    roundings: float
+
+
+class Moment(NamedTuple):
+    """One step of a walk."""
+
+    #: What stopped in this step, and the errors of the whole walk so far.
+    exits: Exits
+    #: The states (each group's x, then y) that have not stopped, and their mass. Valid until the next step.
+    moving: Callable[[], tuple[Ints, Floats]]
+
+
+class Engine(Protocol):
+    def sweep(self, walls: Walls, riders: Riders, tol: float, job: Job) -> Exits:
+        """Follow all the mass until it stops, visiting each state once."""
+
+    def walk(self, walls: Walls, tol: float, steps: float, job: Job) -> Iterator[Moment]:
+        """Follow it step by step until none moves. tol is spread over about so many steps."""
+
+
+class Allowance:
+    """Chooses thresholds for trimming so that most of tol is spent, and never more."""
+
+    def __init__(self, tol: float) -> None:
+        self.spent = 0.0
+        self._total = 0.9 * tol * SCALE  # The rest leaves room for rounding in the bound.
+        #: Few of the candidates lie near the threshold, so it can be raised by a factor that is learned.
+        self._boost = 1.0
+        self._share = self._threshold = 0.0
+
+    def threshold(self, stages: float, candidates: float) -> float:
+        """For the next of so many stages that are left, in which so many numbers might be dropped."""
+        self._share = max(self._total - self.spent, 0) / max(stages, 4)
+        self._threshold = max(self._boost * self._share / max(candidates, 1), NOTHING)
+        return self._threshold
+
+    def spend(self, dropped: float) -> bool:
+        """False if that is too much. The stage must then be done again, with a new threshold."""
+        if self._threshold > NOTHING and dropped > (self._total - self.spent) / 2:
+            self._boost /= 10
+            return False
+        self.spent += dropped
+        self._boost = min(self._boost * (1.1 if dropped < self._share else 0.8), 20)
+        return True
+
+
+@kernel
+def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int, int, float]:
+    """Fill in the binomial chances from `low` to `high`. Those outside add up to at most `lost`.
+
+    They are built outwards from the mode by their ratios, down to `cut` times it, and divided by their
+    sum. The cut is always deep enough that the sum is the whole one to rounding.
+    """
+    cut = max(min(cut, 1e-18 * min(1.0, trials * odds)), LEAST_CHANCE)
+    low = high = min(trials, int((trials + 1) / (1 + 1 / odds)))
+    chances[low], total, lost = 1.0, 1.0, 0.0
+    while high < trials:
+        ratio = odds * ((trials - high) / (high + 1))
+        term = chances[high] * ratio
+        if term < cut:
+            lost += term / (1 - ratio)  # The ratios only fall from here.
+            break
+        high += 1
+        chances[high], total = term, total + term
+    while low > 0:
+        ratio = low / (odds * (trials - low + 1))
+        term = chances[low] * ratio
+        if term < cut:
+            lost += term / (1 - ratio)
+            break
+        low -= 1
+        chances[low], total = term, total + term
+    share = 1 / total
+    row = chances[low : high + 1]
+    for k in range(row.size):
+        row[k] *= share
+    return low, high, lost
+
+
+@kernel
+def touch_cap(layers: Floats, y: int, riders: Riders) -> None:
+    """The paths in a state with y infectives have a peak of at least y."""
+    own = y - riders.first_cap + 2
+    if riders.first_cap >= 0 and 2 <= own < riders.layers:
+        for layer in range(1, own):
+            layers[own] += layers[layer]
+            layers[layer] = 0
+
+
+def start_masses(contagion: Contagion, riders: Riders) -> tuple[Floats, float]:
+    """By layer and by the number infected from outside, the scaled mass at the start; and what was lost."""
+    chances = np.zeros(sum(contagion.susceptible) + 1)
+    _, high, lost = binomial(chances.size - 1, contagion.community_odds, 0.0, chances)
+    masses = np.zeros((riders.layers, high + 1))
+    masses[: 1 + (riders.first_cap >= 0)] = SCALE * chances[: high + 1]
+    return masses, lost * SCALE

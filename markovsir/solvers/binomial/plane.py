@@ -1,0 +1,216 @@
+"""The engine for chains on (x, y): k ~ Binomial(x) are infected in a step, and r ~ Binomial(y) recover.
+
+Reed-Frost has r = y, and an endless infection r = 0. The mass is held by (recoveries so far, infections
+so far). Every move raises one of the two, so a pass in that order is a whole sweep, and a pass into a
+second plane is one step of a walk.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+from markovsir.solvers.binomial.engine import (
+    ROUNDINGS_PER_ENTRY,
+    Allowance,
+    Contagion,
+    Exits,
+    Moment,
+    Riders,
+    Walls,
+    binomial,
+    start_masses,
+    touch_cap,
+)
+
+
+class _Plane(NamedTuple):
+    #: By layer, recoveries and infections.
+    mass: Floats
+    #: For each number of recoveries, the first and last number of infections that hold mass.
+    spans: Ints
+
+
+class _Steps(NamedTuple):
+    """The chances of a step, and scratch space for one state."""
+
+    susceptible: int
+    infected: int
+    odds: Floats
+    recovery_odds: float
+    infections: Floats
+    recoveries: Floats
+    layers: Floats
+
+
+@dataclass(frozen=True)
+class PlaneEngine:
+    contagion: Contagion
+
+    def memory(self, layers: int) -> float:
+        return 8.0 * layers * self._shape[0] * self._shape[1]
+
+    def sweep(self, walls: Walls, riders: Riders, tol: float, job: Job) -> Exits:
+        allowance = Allowance(tol)
+        while True:
+            plane, lost = self._start(riders)
+            threshold = allowance.threshold(1, 5.0 * self._shape[0] * self._shape[1])
+            exits = self._pass(plane, plane, walls, riders, threshold, job)
+            if allowance.spend(exits.dropped):
+                return exits._replace(dropped=exits.dropped + lost)
+
+    def walk(self, walls: Walls, tol: float, steps: float, job: Job) -> Iterator[Moment]:
+        allowance, riders, roundings = Allowance(tol), Riders(), 0.0
+        (now, lost), after = self._start(riders), self._empty(riders)
+        while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
+            while True:
+                _clear(after)
+                exits = self._pass(now, after, walls, riders, allowance.threshold(steps, 5 * states), job)
+                if allowance.spend(exits.dropped):
+                    break
+            roundings += exits.roundings
+            yield Moment(
+                exits._replace(dropped=allowance.spent + lost, roundings=roundings),
+                partial(self._moving, now),
+            )
+            now, after, steps = after, now, max(steps - 1, steps / 2 + 10)
+
+    @cached_property
+    def _shape(self) -> tuple[int, int]:
+        susceptible, infected = self.contagion.susceptible[0], self.contagion.infected
+        return susceptible + infected + 1 if self.contagion.recovery_odds else 1, susceptible + 1
+
+    def _empty(self, riders: Riders) -> _Plane:
+        return _Plane(
+            np.zeros((riders.layers, *self._shape)), np.tile([self._shape[1], -1], (self._shape[0], 1))
+        )
+
+    def _start(self, riders: Riders) -> tuple[_Plane, float]:
+        plane, (masses, lost) = self._empty(riders), start_masses(self.contagion, riders)
+        plane.mass[:, 0, : masses.shape[1]], plane.spans[0] = masses, (0, masses.shape[1] - 1)
+        return plane, lost
+
+    def _pass(
+        self, source: _Plane, target: _Plane, walls: Walls, riders: Riders, threshold: float, job: Job
+    ) -> Exits:
+        (susceptible,), infected, odds, _, recovery_odds, _ = self.contagion
+        scratch = (np.empty(susceptible + 1), np.empty(susceptible + infected + 1), np.empty(riders.layers))
+        steps = _Steps(susceptible, infected, odds[0], recovery_odds, *scratch)
+        ended, reached = np.zeros((riders.layers, susceptible + 1)), np.zeros(riders.layers)
+        task = partial(
+            _spread, steps, source, target, source is target, walls, riders, threshold, ended, reached
+        )
+        states = int(np.maximum(source.spans[:, 1] - source.spans[:, 0] + 1, 0).sum())
+        is_quick = source is not target and states * (susceptible + 1) * self._shape[0] < 1e8
+        return Exits(ended, reached, *job.run(task, is_quick=is_quick))
+
+    def _moving(self, plane: _Plane) -> tuple[Ints, Floats]:
+        recovered, infections = np.nonzero(plane.mass[0])
+        states = [
+            self.contagion.susceptible[0] - infections,
+            self.contagion.infected + infections - recovered,
+        ]
+        return np.array(states), plane.mass[0, recovered, infections]
+
+
+@kernel
+def _clear(plane: _Plane) -> None:
+    for row in range(plane.spans.shape[0]):
+        plane.mass[0, row, plane.spans[row, 0] : plane.spans[row, 1] + 1] = 0
+        plane.spans[row, 0], plane.spans[row, 1] = plane.mass.shape[2], -1
+
+
+@kernel
+def _add_to(total: Floats, chances: Floats, mass: float) -> None:
+    for k in range(chances.size):
+        total[k] += mass * chances[k]
+
+
+@kernel
+def _beyond_zero(chances: Floats, low: int, high: int) -> float:
+    total = 0.0
+    for k in range(max(low, 1), high + 1):
+        total += chances[k]
+    return total
+
+
+@kernel
+def _spread(
+    steps: _Steps,
+    source: _Plane,
+    target: _Plane,
+    is_sweep: bool,
+    walls: Walls,
+    riders: Riders,
+    threshold: float,
+    ended: Floats,
+    reached: Floats,
+    watch: Floats,
+) -> tuple[float, float]:
+    """Push each state's mass one step on. Returns the mass dropped, and the roundings weighed by mass."""
+    infections, recoveries, layers = steps.infections, steps.recoveries, steps.layers
+    dropped = roundings = 0.0
+    for row in range(source.spans.shape[0]):
+        column = source.spans[row, 0] - 1
+        while column < source.spans[row, 1]:  # In a sweep, the span grows as it is read.
+            column += 1
+            if source.mass[0, row, column] == 0:
+                continue
+            x, y = steps.susceptible - column, steps.infected + column - row
+            for layer in range(layers.size):
+                layers[layer] = source.mass[layer, row, column]
+            touch_cap(layers, y, riders)
+            at_goal = y >= walls.ceiling or x + y <= walls.floor
+            if at_goal or y == 0 or (steps.recovery_odds == 0 and (x == 0 or steps.odds[y] == 0)):
+                _add_to(reached if at_goal else ended[:, x], layers, 1.0)
+                source.mass[0, row, column] = 0
+                continue
+            if layers[0] <= threshold:
+                dropped += layers[0]
+                continue
+
+            cut = threshold / layers[0] * min(1.0, x * steps.odds[y] + y * steps.recovery_odds)
+            low, high, lost = binomial(x, steps.odds[y], cut, infections)
+            fewest, most, also_lost = binomial(y, steps.recovery_odds, cut, recoveries)
+            width = high - low + most - fewest + 2
+            roundings += layers[0] * (ROUNDINGS_PER_ENTRY + 4) * width
+            if is_sweep and low == 0 and fewest == 0:
+                # The state is kept for a geometric number of steps: V = in + stay * z * V, at z = 1 + ε.
+                stay = infections[0] * recoveries[0]
+                leave = _beyond_zero(infections, low, high) + infections[0] * _beyond_zero(
+                    recoveries, fewest, most
+                )
+                for layer in range(layers.size):
+                    waited = stay * layers[layer - 1] if layer and riders.first_cap < 0 else 0.0
+                    layers[layer] = (layers[layer] + waited) / leave
+            if riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
+                for layer in range(layers.size - 1, 0, -1):
+                    layers[layer] += layers[layer - 1]
+
+            mass = layers[0]
+            while low < high and mass * min(infections[low], infections[high]) <= threshold:
+                end = low if infections[low] < infections[high] else high
+                lost += infections[end]
+                low, high = (low + 1, high) if end == low else (low, high - 1)
+            dropped += mass * (lost + also_lost)
+            for r in range(fewest, most + 1):
+                if mass * recoveries[r] <= threshold:
+                    dropped += mass * recoveries[r]
+                    continue
+                for layer in range(layers.size):
+                    if layers[layer] > 0:
+                        _add_to(
+                            target.mass[layer, row + r, column + low :],
+                            infections[low : high + 1],
+                            layers[layer] * recoveries[r],
+                        )
+                span = target.spans[row + r]
+                span[0], span[1] = min(span[0], column + low), max(span[1], column + high)
+            if interrupted(watch, 1):
+                return dropped, roundings
+    return dropped, roundings

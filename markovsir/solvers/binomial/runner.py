@@ -1,0 +1,121 @@
+"""Choosing the engine for a chain, and running it within a budget."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from markovsir.arithmetic import ROUNDOFF, rounding_bound
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost
+from markovsir.chain import Goal
+from markovsir.jobs import Job
+from markovsir.solvers.answers import (
+    DEFAULT_TOL,
+    LARGEST_UNTRIMMED,
+    Masses,
+)
+from markovsir.solvers.binomial import survey
+from markovsir.solvers.binomial.cohorts import CohortEngine
+from markovsir.solvers.binomial.engine import SCALE, Contagion, Engine, Exits, Moment, Riders, Walls
+from markovsir.solvers.binomial.plane import PlaneEngine
+from markovsir.solvers.reference_discrete import DiscreteReference
+
+SWEEP, WALK = "sweep", "stepping"
+#: What is lost below the range of float64, at most.
+UNDERFLOW = 1e-300
+
+#: Tried in turn, for a remedy.
+_LARGER_TOLS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
+
+
+@dataclass(frozen=True)
+class Runner:
+    contagion: Contagion
+    #: The same chain, for tails that float64 cannot hold.
+    reference: DiscreteReference
+
+    @property
+    def budget(self) -> Budget:
+        return self.reference.budget
+
+    @property
+    def absorption_tol(self) -> float:
+        if self.budget.tol is not None:
+            return self.budget.tol
+        return 0.0 if self.reference.chain.states.size <= LARGEST_UNTRIMMED else DEFAULT_TOL
+
+    def finer(self, tol: float) -> "Runner | None":
+        """One that keeps more of the tails than this tol does, if there is one."""
+        if not tol:
+            return None
+        return replace(
+            self, reference=replace(self.reference, budget=replace(self.budget, tol=tol**3 * (tol > 1e-30)))
+        )
+
+    def walls(self, goal: Goal | None) -> Walls:
+        population = self.budget.population
+        if goal and goal.compartment == "I":
+            return Walls(goal.at_least)
+        return Walls(population + 1, population - goal.at_least if goal else -1)
+
+    def sweep(self, what: str, walls: Walls, riders: Riders, tol: float) -> Exits:
+        with self.job(what, partial(self.sweep_cost, riders.layers), tol) as job:
+            return self.engine.sweep(walls, riders, tol, job)
+
+    def walk(self, what: str, walls: Walls, tol: float, horizon: float) -> Generator[Moment, None, None]:
+        with self.job(what, partial(self.walk_cost, horizon), tol) as job:
+            yield from self.engine.walk(
+                walls, tol, min(horizon + 1, survey.outline(self.contagion, tol).steps), job
+            )
+
+    def masses(self, scaled: Floats, exits: Exits, method: str, steps: float) -> Masses:
+        """With the errors of the exits, which took at most so many steps."""
+        worst = self.reference.operations(int(steps))
+        return Masses(
+            scaled / SCALE,
+            method,
+            exits.dropped / SCALE + UNDERFLOW,
+            rounding_bound(worst),
+            event_rounding=1.01 * ROUNDOFF * (exits.roundings / SCALE + 8 * self.budget.population),
+        )
+
+    def job(self, what: str, cost: Callable[[float], Cost], tol: float) -> Job:
+        estimate, remedy = cost(tol), ""
+        if not self.budget.allows(estimate):
+            fitting = (
+                f"tol={larger:g}"
+                for larger in _LARGER_TOLS
+                if larger > tol and self.budget.allows(cost(larger))
+            )
+            remedy = next(fitting, "a shorter infectious period" * (self.contagion.period > 1))
+        return Job(self.budget, what, estimate, remedy)
+
+    @cached_property
+    def engine(self) -> Engine:
+        if self.contagion.period > 1 or len(self.contagion.susceptible) > 1:
+            return CohortEngine(self.contagion, self.budget)
+        return PlaneEngine(self.contagion)
+
+    def sweep_cost(self, layers: int, tol: float) -> Cost:
+        """The constants were measured."""
+        states, fan_out, levels, *_ = survey.outline(self.contagion, tol)
+        growth = (1 + self.contagion.period / 2, max(1, self.contagion.period / 2))
+        if isinstance(self.engine, PlaneEngine):
+            per_entry = 3e-9 if self.contagion.recovery_odds in (0, math.inf) else 3e-10
+            seconds = states * (1.5e-7 + fan_out * (per_entry + layers * 1.5e-10))
+            return Cost(
+                states, seconds, self.engine.memory(layers), (2, 1 + bool(self.contagion.recovery_odds))
+            )
+        seconds = states * layers * (3e-9 + 6e-11 * fan_out) + levels * (4e-4 + 6e-6 * fan_out)
+        return Cost(states, seconds, 10 * layers * states * min(1, fan_out / 2 / levels), growth)
+
+    def walk_cost(self, horizon: float, tol: float) -> Cost:
+        sweep, outline = self.sweep_cost(1, tol), survey.outline(self.contagion, tol)
+        steps = min(horizon + 1, outline.steps)
+        # Early on, the mass has reached few of the states.
+        sweeps = steps * outline.occupied * min(1, 4 * steps / outline.steps)
+        memory = (
+            2 * sweep.memory if isinstance(self.engine, PlaneEngine) else 10 * outline.states * sweeps / steps
+        )
+        return Cost(sweep.work * sweeps, sweep.seconds * sweeps + 6e-5 * steps, memory, sweep.growth)

@@ -1,0 +1,126 @@
+"""The questions of a chain-binomial model."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.budget import Cost
+from markovsir.chain import Goal
+from markovsir.solvers import substitution
+from markovsir.solvers.answers import (
+    DEFAULT_TOL,
+    Masses,
+    Snapshot,
+    StepPassage,
+    snapshot_at,
+)
+from markovsir.solvers.binomial import survey
+from markovsir.solvers.binomial.engine import Exits, Moment, Riders, Walls
+from markovsir.solvers.binomial.passage import BinomialPassage
+from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
+from markovsir.solvers.reference_discrete import DiscreteReference
+
+#: So many caps on the peak ride in one sweep.
+_CAPS = 16
+
+
+@dataclass(frozen=True)
+class BinomialSolver:
+    #: The solvers that `method=` can force, by question.
+    methods: ClassVar[dict[str, tuple[str, ...]]] = {
+        "final_size": (SWEEP,),
+        "peak": (SWEEP,),
+        "expected_durations": (SWEEP,),
+        "passage": (SWEEP, WALK),
+        "transient": (WALK,),
+    }
+
+    runner: Runner
+
+    def final_size(self) -> Masses:
+        if not self.runner.reference.chain.recovers:
+            return self._certain(self.runner.reference.chain.peak_bounds("I")[0])
+        exits = self.runner.sweep(
+            "The final size", self.runner.walls(None), Riders(), self.runner.absorption_tol
+        )
+        return self._of_cases(exits.ended[0, ::-1], exits, self._finer(self.runner.absorption_tol).final_size)
+
+    def peak(self, compartment: str) -> Masses:
+        chain = self.runner.reference.chain
+        fewest, most = chain.peak_bounds(compartment)
+        if fewest == most:
+            return self._certain(most)
+        if compartment != "I":
+            return self.final_size() if compartment == "R" else self.runner.reference.peak(compartment)
+        tol, windows = self.runner.absorption_tol, range(fewest, most + 1, _CAPS)
+        masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
+        with self.runner.job("The peak", partial(self._peak_cost, fewest), tol) as job:
+            for cap in windows:
+                exits = self.runner.engine.sweep(
+                    Walls(cap + _CAPS), Riders(_CAPS + 2, cap), tol / len(windows), job
+                )
+                masses[cap - fewest : cap - fewest + _CAPS] = exits.ended[2:].sum(axis=1)
+                dropped, roundings = dropped + exits.dropped, roundings + exits.roundings
+                if not exits.reached[0]:
+                    break
+        errors = exits._replace(dropped=dropped, roundings=roundings)
+        return self._of_cases(masses[:-_CAPS], errors, partial(self._finer(tol).peak, "I"))
+
+    def passage(self, goal: Goal | None) -> StepPassage:
+        plain = self.runner.reference.passage(goal)
+        return plain if goal and goal.compartment == "S" else BinomialPassage(self.runner, goal, plain)
+
+    def transient(self, times: Floats) -> Iterator[Snapshot]:
+        tol = DEFAULT_TOL if self.runner.budget.tol is None else self.runner.budget.tol
+        walk = self.runner.walk("The law at a time", self.runner.walls(None), tol, float(times[-1]))
+        ended, step = np.zeros(sum(self.runner.contagion.susceptible) + 1), -1
+        try:
+            for time in times.tolist():
+                while step < time and (following := next(walk, None)):
+                    moment, step = following, step + 1
+                    ended += moment.exits.ended[0]
+                snapshot = self._snapshot(moment, ended, step, is_over=step < time)
+                yield snapshot._replace(refine=partial(snapshot_at, self._finer(tol), time))
+        finally:
+            walk.close()
+
+    def expected_durations(self) -> Floats:
+        return substitution.expected_steps(self.runner.reference.chain, self.runner.budget)
+
+    def _finer(self, tol: float) -> "BinomialSolver | DiscreteReference":
+        finer = self.runner.finer(tol)
+        return BinomialSolver(finer) if finer else self.runner.reference.widened()
+
+    def _peak_cost(self, fewest: int, tol: float) -> Cost:
+        sweep = self.runner.sweep_cost(_CAPS + 2, tol)
+        sweeps = 1 + max(survey.outline(self.runner.contagion, tol).most_infected - fewest, 0) / _CAPS / 2
+        return sweep._replace(work=sweep.work * sweeps, seconds=sweep.seconds * sweeps)
+
+    def _certain(self, count: int) -> Masses:
+        return Masses.certain(count, self.runner.budget.population, SWEEP)
+
+    def _of_cases(self, scaled: Floats, exits: Exits, refine: Callable[[], Masses]) -> Masses:
+        """From one entry for each count from the initial infectives up, to one for each from 0 to N."""
+        full = np.zeros(self.runner.budget.population + 1)
+        full[self.runner.contagion.infected : self.runner.contagion.infected + scaled.size] = scaled
+        return replace(
+            self.runner.masses(full, exits, SWEEP, self.runner.reference.chain.depth), refine=refine
+        )
+
+    def _snapshot(self, moment: Moment, ended: Floats, step: int, *, is_over: bool) -> Snapshot:
+        """Its states are lumped: each group's x, and then y. Those that have ended count as the first group's."""
+        x = np.flatnonzero(ended)
+        states = np.zeros((len(self.runner.contagion.susceptible) + 1, x.size), np.int64)
+        states[0], states[-1] = (
+            x,
+            0 if self.runner.reference.chain.recovers else self.runner.budget.population - x,
+        )
+        masses = ended[x]
+        if not is_over:
+            moving_states, moving = moment.moving()
+            states, masses = np.concatenate([states, moving_states], axis=1), np.concatenate([masses, moving])
+        return Snapshot(states, self.runner.masses(masses, moment.exits, WALK, step + 1))

@@ -1,0 +1,78 @@
+"""The reference solver in continuous time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT, SMALLEST, log_of, no_fraction, rounding_bound
+from markovsir.arrays import Floats, Number
+from markovsir.chain import ContinuousChain, Goal
+from markovsir.jobs import Job
+from markovsir.solvers import acyclic, taylor, wide
+from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues, Masses, Snapshot
+from markovsir.solvers.graph import Graph
+from markovsir.solvers.reference import METHOD, Reference, ReferenceMoments
+
+
+@dataclass(frozen=True)
+class ContinuousReference(Reference[ContinuousChain]):
+    def passage(self, goal: Goal | None) -> "ReferencePassage":
+        return ReferencePassage(self, goal)
+
+    def transient(self, times: Floats) -> Iterator[Snapshot]:
+        if (finite := times[np.isfinite(times)]).size:
+            with self.series_job("The law at a time", finite) as job:
+                graph = Graph.explore(self.chain, FLOAT, job)
+                for logs, rounding in taylor.log_laws(graph, finite, job):
+                    yield Snapshot(graph.states, Masses.from_logs(logs, METHOD, rounding))
+        if times[-1] == math.inf:
+            yield self.widened().at_the_end()
+
+    def series_job(self, what: str, times: Floats) -> Job:
+        if self.budget.arithmetic != FLOAT:
+            raise no_fraction(f"{what}, a sum of exponentials,")
+        sweep = self.widened().cost(1)
+        steps = np.diff(times, prepend=0).tolist()
+        terms = sum(taylor.terms_needed(self.chain.fastest_rate * step, self.chain.depth) for step in steps)
+        work = terms * self.moves
+        solver = self if self.budget.method == METHOD else self.widened()
+        return solver.job(
+            what, sweep._replace(work=work, seconds=sweep.seconds + work * taylor.SECONDS_PER_MOVE)
+        )
+
+
+@dataclass(frozen=True)
+class ReferencePassage(ReferenceMoments[ContinuousReference]):
+    def laplace(self, s: Number) -> Number:
+        return self.transform(
+            lambda graph, job: acyclic.laplace_transforms(graph, graph.arithmetic.argument(s), job)
+        )
+
+    def weights(self, curve: Curve, graph: Graph, job: Job) -> Sequence[Number]:
+        """The function of the state whose expectation at a time is the curve."""
+        chances = self.chances(graph, job)
+        if curve == "pdf":
+            weights = [sum(rate for target, rate in moves if graph.reached[target]) for moves in graph.moves]
+        elif curve == "cdf":
+            weights = [int(reached) for reached in graph.reached]
+        else:
+            weights = [
+                0 if reached else chance for reached, chance in zip(graph.reached, chances, strict=True)
+            ]
+        return [weight / graph.from_start(chances) for weight in weights]
+
+    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+        with self.solver.series_job(f"The {curve}", times) as job:
+            weights = self.solver.widened().solve(f"The {curve}", partial(self.weights, curve), self.goal)
+            log_weights = np.array([log_of(weight) for weight in weights])
+            graph = Graph.explore(self.solver.chain, FLOAT, job, self.goal)
+            solved = [
+                (wide.log_sum(logs + log_weights), rounding)
+                for logs, rounding in taylor.log_laws(graph, times, job)
+            ]
+        logs, rounding = np.array(solved).T
+        error = float(np.max(2 * (rounding + rounding_bound(32)) * np.exp(logs))) + SMALLEST
+        return LogValues(logs, Accuracy(METHOD, error, True))

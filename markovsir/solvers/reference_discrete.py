@@ -1,0 +1,131 @@
+"""The reference solver in discrete time. Times are counts of steps."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+from itertools import chain, islice, repeat
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT, log_of
+from markovsir.arrays import Floats, Number, Numbers
+from markovsir.chain import DiscreteChain, Goal
+from markovsir.jobs import Job
+from markovsir.solvers import acyclic
+from markovsir.solvers.answers import DEFAULT_TOL, Masses, Snapshot, snapshot_at
+from markovsir.solvers.graph import Graph
+from markovsir.solvers.reference import Reference, ReferenceMoments
+
+
+@dataclass(frozen=True)
+class DiscreteReference(Reference[DiscreteChain]):
+    def passage(self, goal: Goal | None) -> "ReferenceSteps":
+        return ReferenceSteps(self, goal)
+
+    def transient(self, times: Floats) -> Iterator[Snapshot]:
+        steps = [int(min(time, self.last_step)) for time in times.tolist() if time < math.inf]
+        occupied: list[Numbers] = []
+
+        def laws(graph: Graph, job: Job) -> list[Number]:
+            occupied.clear()
+            masses: list[Number] = []
+            stopped: dict[int, Number] = {}
+            walk, done = chain(acyclic.steps(graph, job), repeat(({}, {}))), 0
+            for step in steps:
+                for moving, stopping in islice(walk, step + 1 - done):
+                    stopped |= {state: stopped.get(state, 0) + mass for state, mass in stopping.items()}
+                    law = moving | stopped
+                done = step + 1
+                occupied.append(graph.states[:, list(law)])
+                masses += law.values()
+            return masses
+
+        if steps:
+            held = self.solve("The law at a time", laws, sweeps=steps[-1])
+            parts = np.split(held, np.cumsum([states.shape[1] for states in occupied])[:-1])
+            for step, states, part in zip(steps, occupied, parts, strict=True):
+                masses = self.masses(part, self.operations(step))
+                refine = (
+                    partial(snapshot_at, self.widened(), step)
+                    if masses.dropped and not self.is_wide
+                    else None
+                )
+                yield Snapshot(states, masses, refine)
+        if times[-1] == math.inf:
+            yield self.widened().at_the_end()
+
+    @property
+    def last_step(self) -> float:
+        """By which every path has stopped."""
+        return self.chain.depth if self.chain.longest_wait == 1 else math.inf
+
+    def operations(self, steps: int) -> float:
+        """The roundings in so many steps."""
+        return self.chain.roundings * max(1, steps / max(self.chain.depth, 1))
+
+
+@dataclass(frozen=True)
+class ReferenceSteps(ReferenceMoments[DiscreteReference]):
+    def variance(self) -> Number:
+        # Balls cannot prove that a difference is 0, but the chain shows when only one time is possible.
+        if self.solver.last_step < math.inf and self._is_fixed():
+            return self.solver.budget.arithmetic.held(0)
+        return super().variance()
+
+    def generating_function(self, z: Number) -> Number:
+        return self.transform(
+            lambda graph, job: acyclic.generating_functions(graph, graph.arithmetic.argument(z), job)
+        )
+
+    def laplace(self, s: Number) -> Number:
+        return self.transform(
+            lambda graph, job: acyclic.generating_functions(graph, graph.arithmetic.exp(-s), job)
+        )
+
+    def masses(self, horizon: int | None) -> Masses:
+        solver = self._conditioner
+        # An open-ended table stops where this little is left.
+        negligible = (
+            Fraction(1, 10**330) if self.solver.is_wide else Fraction(solver.budget.tol or DEFAULT_TOL)
+        )
+        is_open = horizon is None and solver.last_step == math.inf
+        if is_open:
+            solver.arithmetic.check_numeric("A table of a time that has no largest value")
+            last = (solver.chain.depth - log_of(negligible)) * solver.chain.longest_wait / 3
+        else:
+            last = min(math.inf if horizon is None else horizon, solver.last_step)
+
+        def table(graph: Graph, job: Job) -> list[Number]:
+            chances, zero = self.chances(graph, job), graph.arithmetic.number(0)
+            total, pmf = graph.from_start(chances), []
+            for moving, stopping in acyclic.steps(graph, job):
+                pmf.append(
+                    sum((mass for state, mass in stopping.items() if graph.reached[state]), zero) / total
+                )
+                if is_open or len(pmf) > last or not moving:
+                    later = sum((mass * chances[state] for state, mass in moving.items()), zero) / total
+                    if not is_open or later < graph.arithmetic.number(negligible):
+                        break
+            return [*pmf, later]
+
+        held = solver.solve("The law of the time", table, self.goal, sweeps=last + 1)
+        masses = solver.masses(held[:-1] if is_open else held, solver.operations(held.size))
+        if is_open:
+            masses = replace(masses, dropped=masses.dropped + 2 * float(held[-1]), logs=None)
+        if self.solver.arithmetic != FLOAT or masses.logs is not None:
+            return masses
+        return replace(
+            masses, refine=partial(ReferenceSteps(self.solver.widened(), self.goal).masses, horizon)
+        )
+
+    def _is_fixed(self) -> bool:
+        def lengths(graph: Graph, job: Job) -> list[Number]:
+            possible: list[set[int]] = [set() for _ in graph.moves]
+            for state in reversed(range(len(graph))):
+                onward = {length + 1 for target, _ in graph.moves[state] for length in possible[target]}
+                possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))
+            return [graph.arithmetic.number(len({n for state, _ in graph.starts for n in possible[state]}))]
+
+        return bool(self.solver.widened().solve("The variance", lengths, self.goal)[0] == 1)
