@@ -25,15 +25,17 @@ def bits_for(digits: int) -> int:
     return math.ceil((digits + 1) * math.log2(10))
 
 
-def proven(compute: Callable[[], Sequence[Ball]], bits: int, *, most_bits: int = MOST_BITS) -> list[Ball]:
+def proven(
+    compute: Callable[[], Sequence[Ball]], bits: int, *, lost_bits: int = 0, most_bits: int = MOST_BITS
+) -> list[Ball]:
     """The real or complex balls of `compute()`, each exact or right to so many bits relative to itself.
 
-    The working precision doubles until they are. A 0 that comes of cancellation never gets there, so
-    `compute` must give an exact 0 for what is known to be 0.
+    The working precision doubles until they are. `lost_bits`, a guess at what cancels, saves the first
+    attempts. A 0 that comes of cancellation is never proven, so `compute` must give it as an exact 0.
     """
     import flint
 
-    precision = bits + _SPARE_BITS
+    precision = bits + lost_bits + _SPARE_BITS
     while True:
         with _PRECISION, flint.ctx.workprec(precision):
             balls = list(compute())
