@@ -6,6 +6,7 @@ from functools import cached_property
 
 from markovsir import checks
 from markovsir.checks import Real
+from markovsir.deterministic import Deterministic
 from markovsir.models.continuous import ContinuousModel, MassAction
 from markovsir.models.parameters import (
     checked_people,
@@ -36,6 +37,12 @@ class SI(ContinuousModel):
             **checked_people(self.population, infected=self.infected),
             beta=checks.non_negative("beta", self.beta),
             scaling=checked_scaling(self.scaling),
+        )
+
+    def deterministic(self) -> Deterministic:
+        """The ODE that the chain follows in a large population."""
+        return Deterministic(
+            self, population=self.population, infected=self.infected, beta=self.beta, scaling=self.scaling
         )
 
     @cached_property

@@ -6,6 +6,7 @@ from functools import cached_property
 from markovsir import checks
 from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
+from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidModel
 from markovsir.models.continuous import ContinuousModel, MassAction
 from markovsir.models.parameters import (
@@ -40,6 +41,18 @@ class SIR(ContinuousModel):
             beta=checks.non_negative("beta", self.beta),
             gamma=checks.non_negative("gamma", self.gamma),
             scaling=checked_scaling(self.scaling),
+        )
+
+    def deterministic(self) -> Deterministic:
+        """The ODE that the chain follows in a large population."""
+        return Deterministic(
+            self,
+            population=self.population,
+            infected=self.infected,
+            recovered=self.recovered,
+            beta=self.beta,
+            gamma=self.gamma,
+            scaling=self.scaling,
         )
 
     @cached_property

@@ -1,0 +1,90 @@
+"""Three ways to solve S' = -bSI, I' = bSI - γI, R' = γI. Each gives the rows S, I and R at rising times."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost
+from markovsir.clock import Clock
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.jobs import Job
+
+_SECONDS_PER_STEP = 2e-7
+_STEPS_PER_REPORT = 100_000
+
+
+class System(NamedTuple):
+    susceptible: int
+    infected: int
+    recovered: int
+    #: b, per pair of a susceptible and an infective.
+    infection: Fraction
+    recovery: Fraction
+
+
+def logistic(system: System, times: Floats) -> Floats:
+    """Without recovery the odds S/I fall as exp(-b(S+I)t)."""
+    s, i, r, infection, _ = system
+    remaining = s * np.exp(-float(infection * (s + i)) * times)
+    scale = (s + i) / (remaining + i)
+    return np.array([remaining * scale, i * scale, np.full(times.size, r)])
+
+
+def runge_kutta(system: System, times: Floats) -> Floats:
+    """SciPy's DOP853, on log I and the infective time C = ∫I dt, of which S = S₀ exp(-bC) and R = R₀ + γC.
+
+    In these variables the system is not stiff, and a count stays right relative to itself however small.
+    """
+    from scipy.integrate import solve_ivp
+
+    s, i, r, infection, recovery = system
+    fastest = infection * (s + i) + recovery
+    b, gamma, growth = (float(rate / fastest) for rate in (infection, recovery, infection * s - recovery))
+
+    def slopes(_: float, state: Floats) -> list[float]:
+        log_growth, infective_time = state
+        exposure = b * infective_time
+        # bS - γ. At the threshold the second form would cancel early on, and far above it the first late.
+        rate = growth + b * s * np.expm1(-exposure) if exposure < 1 else b * s * np.exp(-exposure) - gamma
+        return [rate, i * np.exp(log_growth)]
+
+    clock = float(fastest) * times
+    span = (0, max(clock[-1], 1))
+    with np.errstate(over="ignore", invalid="ignore"):  # A step that is too long overflows, and is rejected.
+        solution = solve_ivp(slopes, span, [0, 0], "DOP853", dense_output=True, rtol=3e-14, atol=1e-15)
+    if not solution.success:
+        raise TooLarge(f"The ODE could not be followed to t = {times[-1]:g}. Try earlier times, or inf.")
+    assert solution.sol is not None
+    log_growth, infective_time = solution.sol(clock)
+    return np.array([s * np.exp(-b * infective_time), i * np.exp(log_growth), r + gamma * infective_time])
+
+
+def euler(system: System, times: Floats, dt: float, budget: Budget) -> Floats:
+    """Peskin's equations 22 to 24. A time between two steps gets the state at the earlier."""
+    steps = np.floor(Clock(Fraction(dt)).steps(times))
+    cost = Cost(steps[-1], _SECONDS_PER_STEP * steps[-1], 0, growth=(0, 0))
+    s, i, r = map(float, system[:3])
+    infect, recover = float(system.infection) * dt, float(system.recovery) * dt
+    states, done = np.empty((3, times.size)), 0
+    with Job(budget, "Euler's method", cost, "a larger dt, or earlier times") as job:
+        for column, wanted in enumerate(map(int, steps)):
+            for step in range(done, wanted):
+                cases, recoveries = infect * i * s, recover * i
+                s, i, r = s - cases, i + cases - recoveries, r + recoveries
+                if s < 0 or i < 0:
+                    raise _overshoot(system, dt, (step + 1) * dt)
+                if not (step + 1) % _STEPS_PER_REPORT:
+                    job.advance(_STEPS_PER_REPORT)
+            states[:, column], done = (s, i, r), wanted
+    return states
+
+
+def _overshoot(system: System, dt: float, time: float) -> InvalidModel:
+    fastest = max(system.infection * (system.susceptible + system.infected), system.recovery)
+    safe = 10.0 ** math.floor(math.log10(1 / fastest))
+    return InvalidModel(
+        f"With dt={dt:g}, Euler's method makes a count negative at t = {time:g}. Use dt={safe:g} or less."
+    )

@@ -1,0 +1,248 @@
+"""Kermack and McKendrick's equations, and the quantities that follow from them in closed form."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import RATIONAL, as_typed, needs_numbers
+from markovsir.arrays import Floats, Number
+from markovsir.balls import FLOAT_BITS, proven
+from markovsir.budget import Budget, Limits
+from markovsir.checks import Real
+from markovsir.deterministic import integration
+from markovsir.deterministic.trajectory import Trajectory
+from markovsir.errors import InvalidModel
+from markovsir.results.display import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Between these, no product or ratio of rates and counts leaves the range of float64.
+_SLOWEST, _FASTEST = Fraction(1, 10**100), 10**100
+#: At the slowest rates, the longest epidemic is over far sooner than this.
+_FOR_EVER = 1e150
+#: A plot ends where the infected, or without recovery the susceptible, are down to this part of their peak.
+_FADED = 0.005
+
+
+class Deterministic(Displayed):
+    """The ODE S' = -bSI, I' = bSI - γI, R' = γI, where b is beta over the model's `scaling`.
+
+    Its properties are floats that are right to the last bit, or formulas where a rate is a SymPy symbol.
+    """
+
+    def __init__(
+        self,
+        model: object,
+        *,
+        population: int,
+        infected: int,
+        beta: Number,
+        scaling: str,
+        gamma: Number = 0,
+        recovered: int = 0,
+        dt: Real | None = None,
+        name: str = "ODE",
+    ) -> None:
+        super().__init__(model, name)
+        self._population, self._dt = population, dt
+        self._start = (population - infected - recovered, infected, recovered)
+        #: A wholly susceptible population, counted as `scaling` counts it.
+        self._pool = max(population - 1, 1) if scaling == "N-1" else population
+        beta, gamma = (as_typed(rate) if isinstance(rate, Real) else rate for rate in (beta, gamma))
+        self._infection, self._recovery = (beta if scaling == "none" else beta / self._pool), gamma
+
+    @property
+    def r0(self) -> Number:
+        """The basic reproduction number: beta/gamma, or with scaling="none", beta*N/gamma."""
+        return self._cases_per_case(self._pool)
+
+    @property
+    def replacement_number(self) -> Number:
+        """The cases that one infective causes among the initial susceptibles. I grows if it is above 1."""
+        return self._cases_per_case(self._start[0])
+
+    @property
+    def threshold(self) -> Number:
+        """ρ = γ/b, the number of susceptibles above which I grows."""
+        return self._of_threshold(lambda rho, _: rho) if self._infection else math.inf
+
+    @property
+    def final_size(self) -> Number:
+        """The number ever infected, the initial infectives included."""
+        s, i, _ = self._start
+        if not self._spreads or not self._recovery:
+            return float(i + self._spreads * s)
+        return self._of_threshold(lambda rho, functions: s + i - self._escapees(rho, functions))
+
+    @property
+    def peak(self) -> Number:
+        """The largest number infected at once, reached where S = ρ."""
+        s, i, _ = self._start
+        if not self._spreads or not self._recovery:
+            return self.final_size
+        growth = self._infection * s - self._recovery
+        if not self._is_symbolic and growth <= 0:
+            return float(i)
+        summit = self._of_threshold(lambda rho, functions: self._infected_at(rho, rho, functions))
+        if self._is_symbolic:
+            import sympy
+
+            return sympy.Piecewise((summit, growth > 0), (i, True))
+        return summit
+
+    def phase_curve(self, susceptible: Any) -> Any:
+        """I at the moment when S has this value or these values. NaN for a value that S never takes."""
+        self._check_numbers("The phase curve")
+        points = checks.floats("susceptible", susceptible)
+        s, i, _ = self._start
+        on_path = (self._end[0] <= points) & (points <= s)
+        infected = np.where(on_path, i + (s - points), np.nan)
+        if self._spreads and self._recovery:
+            infected[on_path] = [self._phase(point) for point in points[on_path].tolist()]
+        return infected if points.ndim else infected.item()
+
+    def solve(
+        self, times: Any, *, method: str | None = None, dt: Any = None, **limits: Unpack[Limits]
+    ) -> Trajectory:
+        """S, I, R and the epidemic curve at one time or several.
+
+        `method` is "scipy" or "euler". By default it is SciPy's integrator, or the logistic formula where
+        nobody recovers. Euler's method takes steps of `dt`, by default the model's own.
+        """
+        self._check_numbers("Solving the ODE")
+        budget = Budget.of(limits, self._population, kind=Limits)
+        asked = checks.times(times)
+        distinct, order = np.unique(asked, return_inverse=True)
+        if method is None:
+            method = "scipy" if self._recovery else "logistic formula"
+        else:
+            method = checks.choice("method", method, ("scipy", "euler"))
+        if method == "euler":
+            step = self._step(dt, distinct)
+            states, method = integration.euler(self._system, distinct, step, budget), f"euler, dt={step:g}"
+        elif dt is not None:
+            raise InvalidModel("dt is the step of Euler's method. Add method='euler', or leave dt out.")
+        else:
+            states = self._states(
+                integration.runge_kutta if method == "scipy" else integration.logistic, distinct
+            )
+        s, i, _ = states = states[:, order.ravel()]
+        return Trajectory(self.model, self.name, method, asked, states, float(self._infection) * s * i)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """S, I and R until the epidemic fades, or over the times that `ax` already shows."""
+        self._check_numbers("A plot")
+        end = ax.dataLim.xmax if ax and ax.has_data() and ax.dataLim.xmax > 0 else self._fading_time()
+        return self.solve(np.linspace(0, end, 401)).plot(ax, **style)
+
+    @property
+    def _is_symbolic(self) -> bool:
+        return not (isinstance(self._infection, Fraction) and isinstance(self._recovery, Fraction))
+
+    @property
+    def _spreads(self) -> bool:
+        return bool(self._infection and self._start[0] and self._start[1])
+
+    @property
+    def _system(self) -> integration.System:
+        return integration.System(*self._start, self._infection, self._recovery)
+
+    @cached_property
+    def _end(self) -> tuple[float, float, float]:
+        """S, I and R at t = ∞."""
+        s, _, r = self._start
+        if not self._recovery:
+            return (0 if self._spreads else s), self.final_size, r
+        return (self._of_threshold(self._escapees) if self._spreads else s), 0, r + self.final_size
+
+    def _escapees(self, rho: Number, functions: Any) -> Number:
+        """The root S(∞) < ρ of S = S₀ exp(-(S₀ + I₀ - S)/ρ). Near S₀ = ρ, floats would lose half its digits."""
+        s, i, _ = self._start
+        return -rho * functions.LambertW(-s / rho * functions.exp(-(s + i) / rho))
+
+    def _infected_at(self, susceptible: Number, rho: Number, functions: Any) -> Number:
+        """I + S - ρ ln S is constant."""
+        s, i, _ = self._start
+        return i + (s - susceptible) + rho * functions.log(susceptible / s)
+
+    def _phase(self, susceptible: float) -> float:
+        import flint
+
+        # The end of the path is rounded, perhaps to beyond the true end or to 0.
+        if susceptible == self._end[0] < self._start[0]:
+            return 0.0
+        return float(self._of_threshold(partial(self._infected_at, flint.arb(susceptible))))
+
+    def _of_threshold(self, formula: Callable[[Number, Any], Number]) -> Number:
+        """`formula(ρ, functions)`, in symbols or proven by balls. The functions have SymPy's names."""
+        rho = self._recovery / self._infection
+        if self._is_symbolic:
+            import sympy
+
+            return formula(rho, sympy)
+        from flint import arb
+
+        functions = SimpleNamespace(exp=arb.exp, log=arb.log, LambertW=arb.lambertw)
+        return float(proven(lambda: [formula(arb(RATIONAL.number(rho)), functions)], FLOAT_BITS)[0])
+
+    def _cases_per_case(self, susceptible: int) -> Number:
+        if not self._infection or not susceptible:
+            return 0.0
+        return self._of_threshold(lambda rho, _: susceptible / rho) if self._recovery else math.inf
+
+    def _states(self, integrate: Callable[[integration.System, Floats], Floats], times: Floats) -> Floats:
+        states = np.repeat(np.array(self._end, float)[:, None], times.size, axis=1)
+        moving = self._spreads or (self._start[1] and self._recovery)
+        if moving and (finite := times < _FOR_EVER).any():
+            states[:, finite] = integrate(self._system, times[finite])
+        return states
+
+    def _fading_time(self) -> float:
+        s, i, _ = self._start
+        if not self._spreads and not (i and self._recovery):
+            return 1.0
+        times = np.geomspace(1, 1e3, 100) / float(self._infection * (s + i) + self._recovery)
+        while True:
+            course = self.solve(times)
+            if self._recovery:
+                faded = (_FADED * self.peak > course.I) & (self.threshold > course.S)
+            else:
+                faded = _FADED * s > course.S
+            if faded.any():
+                return float(times[faded.argmax()])
+            times *= 1e3
+
+    def _step(self, dt: Any, times: Floats) -> float:
+        if dt is None and self._dt is None:
+            raise InvalidModel("Euler's method needs a step: give dt, as in dt=0.01.")
+        step = float(checks.real("dt", self._dt if dt is None else dt))
+        if step <= 0:
+            raise InvalidModel(f"dt must be above 0, not {step:g}.")
+        if times[-1] == math.inf:
+            raise InvalidModel(
+                "Euler's method never reaches t = inf. Give finite times, or leave method out."
+            )
+        return step
+
+    def _check_numbers(self, what: str) -> None:
+        if self._is_symbolic:
+            raise needs_numbers(what)
+        for name, rate in (("beta", self._infection), ("gamma", self._recovery)):
+            if rate and not _SLOWEST / self._population <= rate <= _FASTEST:
+                raise InvalidModel(
+                    f"{name} is beyond what floats can solve: a rate must be 0, or from {float(_SLOWEST):g} to "
+                    f"{_FASTEST:g}. Use another unit of time."
+                )
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"r0": self.r0, "final size": self.final_size, "peak": self.peak}
+        return {
+            name: f"{value:.10g}" if isinstance(value, float) else str(value) for name, value in facts.items()
+        }
