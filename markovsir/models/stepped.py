@@ -12,6 +12,7 @@ from markovsir.arithmetic import Arithmetic, as_typed, bits_of
 from markovsir.arrays import Number
 from markovsir.checks import Real
 from markovsir.clock import Clock
+from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidModel
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.models.discrete import DiscreteModel
@@ -91,6 +92,18 @@ class SteppedSIR(DiscreteModel):
             divided = {"N": "/N", "N-1": "/(N-1)", "none": ""}[self.scaling]
             self._check_chance("gamma*dt", "gamma", as_typed(self.gamma))
             self._check_chance(f"beta*dt*I{divided} at I={most}", "beta", self._infection * most)
+
+    def deterministic(self) -> Deterministic:
+        """The ODE of the same rates. `solve(times, method="euler")` takes steps of this model's dt."""
+        return Deterministic(
+            self,
+            population=self.population,
+            infected=self.infected,
+            beta=self.beta,
+            gamma=self.gamma,
+            scaling=self.scaling,
+            dt=self.dt,
+        )
 
     def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
         if isinstance(rate, Fraction) and (chance := rate * self._step) > 1 + _SLACK:
