@@ -5,7 +5,9 @@
 Fraction(64, 175)
 """
 
+from markovsir import approximations, closed_forms
 from markovsir.budget import Options
+from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.models.base import Model
 from markovsir.models.reed_frost import Greenwood, ReedFrost
@@ -27,6 +29,7 @@ __all__ = [
     "SIR",
     "Accuracy",
     "CountLaw",
+    "Deterministic",
     "Greenwood",
     "InvalidData",
     "InvalidModel",
@@ -40,4 +43,6 @@ __all__ = [
     "TooLarge",
     "Transient",
     "TuckwellWilliams",
+    "approximations",
+    "closed_forms",
 ]

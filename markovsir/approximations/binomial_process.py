@@ -1,0 +1,114 @@
+"""Gani and Swift's binomial approximation to the simple epidemic: their equations 7 to 9.
+
+Each susceptible meets the deterministic number of infectives, not the random one. They are then infected
+independently, and the number left is binomial.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.approximations.course import BAND, Course
+from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
+from markovsir.arithmetic import FLOAT, rounding_bound
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost
+from markovsir.models.si import SI
+from markovsir.results import plots
+from markovsir.results.counts import CountLaw
+from markovsir.solvers.answers import Masses
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def binomial(model: SI, times: Any) -> "BinomialProcess":
+    """The binomial approximation to the state at one time or several. It reads like `model.transient(times)`."""
+    return BinomialProcess(model, SimpleEpidemic.of("binomial", model), checks.times(times))
+
+
+class BinomialProcess(Course):
+    """Its mean and its epidemic curve are those of the ODE."""
+
+    def __init__(self, model: SI, epidemic: SimpleEpidemic, times: Floats) -> None:
+        super().__init__(model, "binomial approximation", times)
+        self._epidemic = epidemic
+        self._log_escape, self._log_risk = epidemic.log_chances(self._distinct)
+
+    def mean(self, compartment: str) -> Any:
+        return self._per_time(self._means(_known(compartment)))
+
+    def var(self, compartment: str) -> Any:
+        _known(compartment)
+        return self._per_time(self._epidemic.susceptibles * np.exp(self._log_escape + self._log_risk))
+
+    def std(self, compartment: str) -> Any:
+        return self.var(compartment) ** 0.5
+
+    def incidence(self) -> Any:
+        """The epidemic curve: the expected number of new cases per unit of time."""
+        return self._per_time(self._means("S") * self._epidemic.hazard(self._distinct))
+
+    def marginal(self, compartment: str) -> Any:
+        """The law of S or I, or a list of them. That of S has equation 8 as its `pgf`.
+
+        Its `error_bound` is for rounding only, and says nothing of the distance to the exact law.
+        """
+        laws = self._laws(_known(compartment))
+        return [laws[k] for k in self._order] if self._times.ndim else laws[0]
+
+    def _means(self, compartment: str) -> Floats:
+        if compartment == "S":
+            return self._epidemic.susceptibles * np.exp(self._log_escape)
+        return self._epidemic.infected(self._distinct)
+
+    def _laws(self, compartment: str) -> list[CountLaw]:
+        from scipy.special import gammaln
+
+        size, population = self._epidemic.susceptibles, self._epidemic.population
+        cells = (population + 200) * (self._distinct.size + 2)
+        Budget.of({}, population).admit(
+            "The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()"
+        )
+        left = np.arange(size + 1.0)
+        log_ways = gammaln(size + 1) - gammaln(left + 1) - gammaln(size - left + 1)
+        # Each term of a logarithm is rounded relative to itself, and is about as large as log N!.
+        rounding = rounding_bound(16 * math.lgamma(size + 2) + 16 * size)
+        laws = []
+        for time, log_escape, log_risk in zip(self._distinct, self._log_escape, self._log_risk, strict=True):
+            logs = np.full(population + 1, -np.inf)
+            logs[: size + 1] = log_ways + log_power(log_escape, left) + log_power(log_risk, size - left)
+            logs, support = (
+                (logs, (0, size)) if compartment == "S" else (logs[::-1], (population - size, population))
+            )
+            name = f"{compartment} at t = {time:g}, {self.name}"
+            laws.append(
+                CountLaw(self.model, name, FLOAT, Masses.from_logs(logs, self.name, rounding), support)
+            )
+        return laws
+
+    def _bands(self) -> Mapping[str, Floats]:
+        from scipy.stats import binom
+
+        ends = binom.ppf(np.array(BAND)[:, None], self._epidemic.susceptibles, np.exp(self._log_escape))
+        infected_ends = self._epidemic.population - np.flipud(ends)
+        return {"S": np.vstack([self._means("S"), ends]), "I": np.vstack([self._means("I"), infected_ends])}
+
+    def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        for colour, name in enumerate("SI"):
+            outline = {
+                "fill": False,
+                "color": f"C{colour}",
+                "linewidth": 1.5,
+                "label": f"{name}, {self.name}",
+            }
+            ax = self._laws(name)[0].plot(ax, **plots._styled(style, **outline))
+        assert ax is not None
+        return ax
+
+
+def _known(compartment: str) -> str:
+    return checks.choice("compartment", compartment, ("S", "I"))

@@ -1,0 +1,62 @@
+"""What the approximate laws of a count over time have in common."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from markovsir.arrays import Floats, Numbers
+from markovsir.results import plots
+from markovsir.results.display import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The ends of the central 90%, which `transient(times).plot()` shades.
+BAND = (0.05, 0.95)
+
+
+class Course(Displayed):
+    """For one time its methods give one answer. For a sequence they give one per time, in the order given."""
+
+    def __init__(self, model: object, name: str, times: Floats) -> None:
+        super().__init__(model, name)
+        self._times = times
+        self._distinct, order = np.unique(times, return_inverse=True)
+        self._order = order.ravel()
+
+    @abstractmethod
+    def _bands(self) -> Mapping[str, Floats]:
+        """For each compartment three rows: its mean at each distinct time, and the ends of its `BAND`."""
+
+    @abstractmethod
+    def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        """At the only time."""
+
+    @property
+    def times(self) -> Any:
+        """The time or times that were asked for."""
+        return self._times.copy() if self._times.ndim else self._times.item()
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """The mean in dashes and dots, and the central 90% in dots. For a single time, the law."""
+        if self._distinct.size == 1:
+            return plots.with_legend(self._plot_law(ax, style), f"people at t = {self._distinct[0]:g}")
+        ax = plots._axes(self, ax, "time", "people (mean and central 90%)")
+        for name, (mean, *ends) in self._bands().items():
+            defaults = {"color": f"C{'SI'.index(name)}", "linestyle": "-.", "label": f"{name}, {self.name}"}
+            (line,) = ax.plot(self._distinct, mean, **plots._styled(style, **defaults))
+            ax.plot(self._distinct, np.transpose(ends), color=line.get_color(), linestyle=":", linewidth=1)
+        return plots.with_legend(ax, "time")
+
+    def _per_time(self, values: Numbers) -> Any:
+        """From one row per distinct time."""
+        if self._times.ndim:
+            return values[self._order]
+        return values[0] if values.ndim > 1 else values.item()
+
+    def _facts(self) -> dict[str, str]:
+        if self._times.ndim:
+            return {"times": f"{self._times.size}, from {self._distinct[0]:g} to {self._distinct[-1]:g}"}
+        return {"time": f"{self.times:g}"}

@@ -1,0 +1,113 @@
+"""The law of Tuckwell and Williams's diffusion, their equation 13.
+
+They count in shares of the population, and in units of n days. In people and days it is
+
+    dY = r Y(1 - Y/n) dt + √(r Y(1 - Y/n)) dW,   r = pN,
+
+which can be laid over the chain as it is. It is absorbed at 0 and at n.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.approximations import forward_equation
+from markovsir.approximations.course import BAND, Course
+from markovsir.approximations.forward_equation import Solution
+from markovsir.approximations.logistic_growth import growth_rate
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Limits
+from markovsir.closed_forms import arguments
+from markovsir.errors import InvalidModel
+from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def diffusion(
+    model: TuckwellWilliams, times: Any, *, tol: float = 1e-3, **limits: Unpack[Limits]
+) -> "Diffusion":
+    """The diffusion approximation to the number infected, from its forward equation.
+
+    The grid is refined until halving it changes no value of the cdf by more than `tol`.
+    """
+    asked = checks.times(times)
+    clock = scaled_times("diffusion", model, np.unique(asked))
+    if not 0 < checks.real("tol", tol) < 1:
+        raise InvalidModel(f"tol must be above 0 and below 1, not {checks.shown(tol)}.")
+    budget = Budget.of(limits, model.population, kind=Limits)
+    solution, error = forward_equation.solve(
+        model.population, model.infected, clock, float(checks.real("tol", tol)), budget
+    )
+    return Diffusion(model, asked, solution, error)
+
+
+def scaled_times(function: str, model: TuckwellWilliams, times: Floats) -> Floats:
+    """rt, the only way in which p and the contacts enter."""
+    rate = growth_rate(function, model)
+    arguments.check_numbers(function, rate)
+    with np.errstate(over="ignore"):
+        return float(rate) * times if rate and model.infected else np.zeros(times.size)
+
+
+class Diffusion(Course):
+    """The number infected has a density between 0 and the population, and an atom at each of those ends."""
+
+    def __init__(self, model: TuckwellWilliams, times: Floats, solution: Solution, error: float) -> None:
+        super().__init__(model, "diffusion approximation", times)
+        self._solution = solution
+        #: An estimate of the grid's error in the cdf. It says nothing of the distance to the chain.
+        self.grid_error = error
+
+    @property
+    def atom_at_zero(self) -> Any:
+        """The chance that the diffusion has died out, which the chain never does. It tends to about e^(-2y₀)."""
+        return self._per_time(self._solution.masses[:, 0])
+
+    @property
+    def atom_at_population(self) -> Any:
+        """The chance that everybody is infected."""
+        return self._per_time(self._solution.masses[:, -1])
+
+    def pdf(self, infected: Any) -> Any:
+        """The density per person, without the atoms. A sequence of times gives a row for each."""
+        return self._per_time(self._solution.pdf(checks.floats("infected", infected)))
+
+    def cdf(self, infected: Any) -> Any:
+        """P(Y <= infected), with the atoms. A sequence of times gives a row for each."""
+        return self._per_time(self._solution.cdf(checks.floats("infected", infected)))
+
+    def mean(self) -> Any:
+        return self._per_time(self._means)
+
+    def var(self) -> Any:
+        deviations = self._solution.nodes - self._means[:, None]
+        return self._per_time(np.sum(self._solution.masses * deviations**2, axis=1))
+
+    def std(self) -> Any:
+        return self.var() ** 0.5
+
+    @property
+    def _means(self) -> Floats:
+        return self._solution.masses @ self._solution.nodes
+
+    def _bands(self) -> Mapping[str, Floats]:
+        below = np.cumsum(self._solution.masses, axis=1)
+        ends = [self._solution.nodes[np.argmax(below >= level, axis=1)] for level in BAND]
+        return {"I": np.array([self._means, *ends])}
+
+    def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        """A density per person is on the scale of the chain's probabilities, and so are the atoms."""
+        nodes, masses = self._solution.nodes, self._solution.masses[0]
+        ax = plots._axes(self, ax, "people", "probability")
+        defaults = {"color": "C3", "linestyle": "--", "label": f"I, {self.name}"}
+        (line,) = ax.plot(nodes[1:-1], self._solution.pdf(nodes[1:-1])[0], **plots._styled(style, **defaults))
+        ax.plot(nodes[[0, -1]], masses[[0, -1]], "o", color=line.get_color(), label="its atoms")
+        return ax
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"grid error": f"{self.grid_error:.2g} (estimated)"}

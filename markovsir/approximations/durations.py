@@ -1,0 +1,184 @@
+"""Three approximations to the duration of the simple epidemic."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
+from markovsir.arrays import Floats
+from markovsir.closed_forms.duration import check_ends
+from markovsir.errors import InvalidModel
+from markovsir.models.si import SI
+from markovsir.results import plots
+from markovsir.results.display import Displayed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: For y < 1/e, the terms of the series for 1 - H fall below 1e-18 of the first within so many.
+_SERIES_TERMS = 13
+
+
+def binomial_duration(model: SI) -> "BinomialDuration":
+    """The law of the time until the binomial approximation has no susceptibles left."""
+    return BinomialDuration(model, "binomial approximation", _epidemic("binomial_duration", model))
+
+
+def gani_swift_duration(model: SI) -> "GaniSwiftDuration":
+    """The approximate density f(t) as Gani and Swift print it, whose mean is in their Table 1."""
+    return GaniSwiftDuration(model, "Gani and Swift's approximation", _epidemic("gani_swift_duration", model))
+
+
+def kendall_duration(model: SI) -> "KendallDuration":
+    """Kendall's limit law for the duration, as an approximation for one infective among many susceptibles."""
+    epidemic = _epidemic("kendall_duration", model)
+    if model.infected != 1:
+        raise InvalidModel(
+            f"Kendall's limit law is for infected=1, not {model.infected}. Use binomial_duration."
+        )
+    return KendallDuration(model, "Kendall's approximation", epidemic)
+
+
+class _Duration(Displayed):
+    """Methods take a time and give a number, or take an array and keep its shape."""
+
+    def __init__(self, model: SI, name: str, epidemic: SimpleEpidemic) -> None:
+        super().__init__(model, name)
+        self._epidemic = epidemic
+        #: b(N+I), at which the infected grow at first and the susceptible fade at last.
+        self._speed = epidemic.rate * epidemic.population
+
+    @abstractmethod
+    def pdf(self, t: Any) -> Any: ...
+
+    @abstractmethod
+    def mean(self) -> float: ...
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """The density, dashed, on the scale of `model.duration().plot()`."""
+        times = np.linspace(0, self.mean() + 8 / self._speed, 401)
+        ax = plots._axes(self, ax, "duration", "density")
+        ax.plot(times, self.pdf(times), **plots._styled(style, linestyle="--", label=self.name))
+        return plots.with_legend(ax, "duration")
+
+    def _facts(self) -> dict[str, str]:
+        return {"mean duration": f"{self.mean():.10g}"}
+
+
+class _LastOfBinomial(_Duration):
+    """The density is the chance that one susceptible is left, times the rate at which that one is infected."""
+
+    @abstractmethod
+    def _last_rate(self, times: Floats) -> Floats: ...
+
+    def pdf(self, t: Any) -> Any:
+        def density(times: Floats) -> Floats:
+            size, (log_escape, log_risk) = self._epidemic.susceptibles, self._epidemic.log_chances(times)
+            one_left: Floats = size * np.exp(log_escape + log_power(log_risk, size - 1))
+            return one_left * self._last_rate(times)
+
+        return _from_zero(density, t, before=0)
+
+    def mean(self) -> float:
+        return self._integral(power=1)
+
+    def _integral(self, power: int) -> float:
+        """∫ t^power pdf(t) dt, over x = -N log(1 - s(t)), which for the process itself is exponential."""
+        from scipy.integrate import quad
+
+        size, infectives, _ = epidemic = self._epidemic
+
+        def integrand(x: float) -> float:
+            time = np.log1p(epidemic.population / infectives / np.expm1(x / size)) / self._speed
+            return float(time**power * np.exp(-x) * self._last_rate(time) / epidemic.hazard(time))
+
+        return float(quad(integrand, 0, 100, points=[1, 10], epsabs=0, epsrel=1e-12, limit=200)[0])
+
+
+class BinomialDuration(_LastOfBinomial):
+    """All N are infected by t with the chance (1 - s(t))^N."""
+
+    def cdf(self, t: Any) -> Any:
+        return _from_zero(lambda times: np.exp(self._log_cdf(times)), t, before=0)
+
+    def sf(self, t: Any) -> Any:
+        return _from_zero(lambda times: 0 - np.expm1(self._log_cdf(times)), t, before=1)
+
+    def _log_cdf(self, times: Floats) -> Floats:
+        return self._epidemic.susceptibles * self._epidemic.log_chances(times)[1]
+
+    def _last_rate(self, times: Floats) -> Floats:
+        return self._epidemic.hazard(times)
+
+
+class GaniSwiftDuration(_LastOfBinomial):
+    """It takes the last rate, b(N+I-1), from the exact chain. So it is not a law, and has no `cdf`."""
+
+    @property
+    def total(self) -> float:
+        """∫ f(t) dt, which falls short of 1. Neither `pdf` nor `mean` is divided by it."""
+        return self._integral(power=0)
+
+    def _last_rate(self, times: Floats) -> Floats:
+        return np.full(np.shape(times), self._epidemic.rate * (self._epidemic.population - 1))
+
+
+class KendallDuration(_Duration):
+    """W = b(N+1)T - 2 log N has the cdf H = x K₁(x), where x = 2 exp(-W/2). A little of it lies below T = 0."""
+
+    def pdf(self, t: Any) -> Any:
+        from scipy.special import k0
+
+        return self._of_w(lambda w: self._speed * 2 * np.exp(-w) * k0(2 * np.exp(-w / 2)), t)
+
+    def cdf(self, t: Any) -> Any:
+        return self._of_w(lambda w: np.where(w > 1, 1 - _upper_tail(w), _lower_tail(w)), t)
+
+    def sf(self, t: Any) -> Any:
+        return self._of_w(lambda w: np.where(w > 1, _upper_tail(w), 1 - _lower_tail(w)), t)
+
+    def mean(self) -> float:
+        """W is the sum of two Gumbel variables, one for the slow start and one for the slow end."""
+        return 2 * (math.log(self._epidemic.susceptibles) + np.euler_gamma) / self._speed
+
+    def _of_w(self, function: Callable[[Floats], Floats], t: Any) -> Any:
+        with np.errstate(over="ignore"):
+            w = self._speed * checks.floats("t", t) - 2 * math.log(self._epidemic.susceptibles)
+        # Beyond these ends every curve has reached 0 or 1 in floats, and its formula would give 0 × ∞.
+        values = function(np.minimum(np.maximum(w, -20), 800))
+        return values if values.ndim else values.item()
+
+
+def _lower_tail(w: Floats) -> Floats:
+    from scipy.special import k1
+
+    x = 2 * np.exp(-w / 2)
+    return np.asarray(x * k1(x))
+
+
+def _upper_tail(w: Floats) -> Floats:
+    """1 - H = Σ y^(k+1) (w + ψ(k+1) + ψ(k+2)) / (k! (k+1)!) with y = exp(-w). For w > 1 every term is positive."""
+    from scipy.special import digamma, factorial
+
+    k, w = np.arange(_SERIES_TERMS), w[..., None]
+    terms = np.exp(-w * (k + 1)) * (w + digamma(k + 1) + digamma(k + 2)) / (factorial(k) * factorial(k + 1))
+    return np.asarray(terms.sum(axis=-1))
+
+
+def _from_zero(function: Callable[[Floats], Floats], t: Any, before: float) -> Any:
+    times = checks.floats("t", t)
+    with np.errstate(invalid="ignore"):  # NaN gives NaN.
+        values = np.where(times < 0, before, function(np.abs(times)))
+    return values if times.ndim else values.item()
+
+
+def _epidemic(function: str, model: SI) -> SimpleEpidemic:
+    epidemic = SimpleEpidemic.of(function, model)
+    check_ends(model)
+    if not epidemic.susceptibles:
+        raise InvalidModel("Nobody is susceptible, so the duration is 0 and there is nothing to approximate.")
+    return epidemic

@@ -1,0 +1,149 @@
+"""Tuckwell and Williams's equation 14, in people and in the time τ = rt:
+
+    ∂p/∂τ = -∂(vp)/∂y + ½ ∂²(vp)/∂y²,   v = y(1 - y/n).
+
+Mass moves between neighbouring nodes at rates that make two things exact on any grid: the drift v, and
+that exp(-2Y) is a martingale. So the atoms tend to their true limits, no mass is lost, and none turns
+negative. This is Scharfetter and Gummel's scheme. Its error falls as the square of the spacing.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.budget import Budget, Cost
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+
+_WHAT, _REMEDY = "The forward equation", "a larger tol, or diffusion_paths"
+#: Once less than this is left between the ends, the law no longer changes in floats.
+_ABSORBED = 1e-18
+#: Less than this in a node is dropped, as subnormal numbers are very slow.
+_TINY = 1e-200
+#: The most mass that leaves a node in one step. Near 1, odd and even nodes would hardly mix.
+_MOST_MOVED = 0.8
+_SECONDS_PER_UPDATE = 1e-9
+_STEPS_PER_LOOK = 64
+
+
+class Solution(NamedTuple):
+    nodes: Floats
+    #: One row per time. The first and last columns are the atoms.
+    masses: Floats
+    #: Where the mass is still all at the starting node, so that it has no density.
+    at_start: Floats
+
+    @property
+    def edges(self) -> Floats:
+        """Between two of them lies the mass of an inner node."""
+        return (self.nodes[:-1] + self.nodes[1:]) / 2
+
+    def pdf(self, points: Floats) -> Floats:
+        heights = np.where(self.at_start[:, None], 0, self.masses[:, 1:-1] / np.diff(self.edges))
+        inside = (points > 0) & (points < self.nodes[-1])
+        return np.array([np.interp(points, self.nodes[1:-1], row) * inside for row in heights])
+
+    def cdf(self, points: Floats) -> Floats:
+        rows = []
+        for masses, at_start in zip(self.masses, self.at_start, strict=True):
+            if at_start:
+                rows.append(np.heaviside(points - self.nodes[masses.argmax()], 1))
+            else:
+                inner = np.interp(points, self.edges, np.cumsum(masses[:-1]))
+                rows.append(np.where(points < 0, 0, np.where(points >= self.nodes[-1], 1, inner)))
+        return np.array(rows)
+
+
+def solve(population: int, start: int, clock: Floats, tol: float, budget: Budget) -> tuple[Solution, float]:
+    """The law at these rising values of τ, and how much its cdf changed when the grid was last halved."""
+    level, coarse = 0, _on_grid(population, start, clock, 0, budget)
+    while True:
+        level += 1
+        fine = _on_grid(population, start, clock, level, budget)
+        change = float(np.abs(fine.cdf(fine.edges) - coarse.cdf(fine.edges)).max())
+        if change <= tol:
+            return fine, change
+        # At best each level quarters the change. Refuse now what would be refused some levels on.
+        needed = level + math.ceil(math.log(change / tol, 4))
+        budget.admit(_WHAT, _cost(population, clock, fine.nodes.size * 2.0 ** (needed - level)), _REMEDY)
+        coarse = fine
+
+
+def _nodes(population: int, start: int, level: int) -> tuple[Floats, int]:
+    """y = n sin²φ, in which the noise is constant, evenly in φ on either side of the start; and its index."""
+    angle, spacing = math.asin(math.sqrt(start / population)), 1 / (16 + 4 * math.sqrt(population))
+    left, right = (math.ceil(width / spacing) * 2**level for width in (angle, math.pi / 2 - angle))
+    angles = np.append(
+        np.linspace(0, angle, left, endpoint=False), np.linspace(angle, math.pi / 2, right + 1)
+    )
+    nodes = population * np.sin(angles) ** 2
+    nodes[left] = start
+    return nodes, left
+
+
+def _cost(population: int, clock: Floats, cells: float) -> Cost:
+    """Noise sets the step on a fine grid, and drift on a coarse one. Absorption takes up to 2 log n + 50."""
+    fastest = cells**2 / (math.pi**2 * population) + cells / 6
+    steps = min(clock[-1], 2 * math.log(population) + 50) * fastest / _MOST_MOVED + clock.size
+    return Cost(
+        steps * cells, steps * cells * _SECONDS_PER_UPDATE, 40 * cells * (clock.size + 4), growth=(0, 0)
+    )
+
+
+def _on_grid(population: int, start: int, clock: Floats, level: int, budget: Budget) -> Solution:
+    cost = _cost(population, clock, (26 + 7 * math.sqrt(population)) * 2**level)
+    with Job(budget, _WHAT, cost, _REMEDY) as job:
+        nodes, first = _nodes(population, start, level)
+        down, up = _rates(nodes)
+        mass = np.zeros(nodes.size)
+        mass[first] = 1
+        masses, now = np.empty((clock.size, nodes.size)), 0.0
+        for row, time in enumerate(clock):
+            while now < time and mass[1:-1].any():
+                span = min(time - now, 2 * math.log(population) + 50)
+                steps = math.ceil(span * (down + up).max() / _MOST_MOVED)
+                job.run(
+                    partial(
+                        _advance, mass, np.empty_like(mass), down * span / steps, up * span / steps, steps
+                    )
+                )
+                now = time if span == time - now else now + span
+            masses[row] = mass
+    return Solution(nodes, masses, clock == 0)
+
+
+def _rates(nodes: Floats) -> tuple[Floats, Floats]:
+    """Down and up from each node. With gaps a below and b above, up·b - down·a = v and
+
+    up (1 - exp(-2b)) = down (exp(2a) - 1).
+    """
+    below, above = np.diff(nodes)[:-1], np.diff(nodes)[1:]
+    drift = nodes[1:-1] * (1 - nodes[1:-1] / nodes[-1])
+    odds = np.exp(-2 * below) * np.expm1(-2 * above) / np.expm1(-2 * below)
+    up = drift / (above - odds * below)
+    return np.pad(odds * up, 1), np.pad(up, 1)
+
+
+@kernel
+def _advance(mass: Floats, spare: Floats, down: Floats, up: Floats, steps: int, watch: Floats) -> None:
+    """Euler steps, in place. `down` and `up` are the shares of a node's mass that move in one step."""
+    inner, lower, upper, moved = mass[1:-1], mass[:-2], mass[2:], spare[1:-1]
+    falls, rises, from_lower, from_upper = down[1:-1], up[1:-1], up[:-2], down[2:]
+    for step in range(1, steps + 1):
+        for k in range(inner.size):
+            moved[k] = (
+                inner[k] * (1 - falls[k] - rises[k]) + lower[k] * from_lower[k] + upper[k] * from_upper[k]
+            )
+        mass[0] += mass[1] * down[1]
+        mass[-1] += mass[-2] * up[-2]
+        for k in range(inner.size):
+            inner[k] = moved[k] if moved[k] > _TINY else 0.0
+        if step % _STEPS_PER_LOOK == 0:
+            if inner.sum() < _ABSORBED:
+                inner[:] = 0.0
+                return
+            if interrupted(watch, _STEPS_PER_LOOK * mass.size):
+                return

@@ -1,0 +1,136 @@
+"""What the formulas read from a model and from their other arguments."""
+
+import math
+import numbers
+import sys
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple, TypeAlias
+
+from markovsir import checks
+from markovsir.arithmetic import as_typed, needs_numbers
+from markovsir.arrays import Number
+from markovsir.errors import InvalidModel
+from markovsir.models.base import Model
+from markovsir.models.contacts import is_distribution
+from markovsir.models.parameters import per_pair
+from markovsir.models.si import SI
+from markovsir.models.sir import SIR
+from markovsir.models.stepped import SteppedSIR
+from markovsir.models.tuckwell_williams import TuckwellWilliams
+
+#: A Fraction, a SymPy expression, or the real and imaginary Fractions of a complex number.
+Given: TypeAlias = Any
+
+
+class Group(NamedTuple):
+    """Susceptibles who share a law of contacts."""
+
+    susceptibles: int
+    #: The chance of each number of contacts in a day.
+    contacts: dict[int, Fraction]
+
+
+def is_symbolic(value: object) -> bool:
+    """Whether this is a SymPy expression other than a fraction. If SymPy is not loaded, it is not."""
+    sympy = sys.modules.get("sympy")
+    return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Rational
+
+
+def given(name: str, value: Any, check: Callable[[str, Any], checks.Real] = checks.non_negative) -> Given:
+    """The number that was typed, or the expression."""
+    if not is_symbolic(value):
+        return as_typed(check(name, value))
+    import sympy
+
+    if value.is_Number:
+        return given(name, float(value), check)
+    if value.is_number and value.is_real:
+        check(name, float(value))
+    return value.xreplace({number: sympy.Rational(str(float(number))) for number in value.atoms(sympy.Float)})
+
+
+def given_complex(name: str, value: Any) -> Given:
+    if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
+        return given(name, value.real, checks.real), given(name, value.imag, checks.real)
+    return given(name, value, checks.real)
+
+
+def check_kind(function: str, model: object, *kinds: type[object]) -> None:
+    if not isinstance(model, kinds):
+        *others, last = (kind.__name__ for kind in kinds)
+        listed = f"{', '.join(others)} or {last}" if others else last
+        found = type(model).__name__ if isinstance(model, Model) else checks.shown(model)
+        raise InvalidModel(f"{function} needs a model of the kind {listed}, not {found}.")
+
+
+def check_no_recovery(function: str, model: TuckwellWilliams) -> None:
+    check_kind(function, model, TuckwellWilliams)
+    if model.infectious_period != math.inf:
+        raise InvalidModel(
+            f"{function} holds only where nobody recovers, so it needs infectious_period=math.inf, "
+            f"not {model.infectious_period}."
+        )
+
+
+def check_numbers(function: str, *values: Given) -> None:
+    if any(map(is_symbolic, values)):
+        raise needs_numbers(function)
+
+
+def check_exact_contacts(model: TuckwellWilliams, options: Mapping[str, Any]) -> None:
+    """SciPy's chances are rounded, unless they are all the same."""
+    for (_, contacts), (_, law) in zip(model._given, model._groups, strict=True):
+        if (
+            (options.get("exact") or options.get("digits"))
+            and is_distribution(contacts)
+            and len(set(law.values())) > 1
+        ):
+            raise InvalidModel(
+                "SciPy gives the chances of contacts as floats, so there is no answer in fractions or digits. "
+                "Give them as a dict, such as {2: '1/3', 6: '2/3'}."
+            )
+
+
+def susceptibles(model: Any) -> int:
+    """At the start."""
+    return int(model.population - model.infected - (model.recovered if isinstance(model, SIR) else 0))
+
+
+def pair_rate(model: SI | SIR | SteppedSIR) -> Given:
+    """b, the rate at which one infective infects one susceptible."""
+    return given("beta", model.beta) * per_pair(1, model.scaling, model.population)
+
+
+def groups(model: TuckwellWilliams) -> list[Group]:
+    """Those that have anybody in them."""
+    return [Group(size, dict(contacts)) for size, contacts in model._groups if size]
+
+
+def contact_risk(model: TuckwellWilliams, infectives: int) -> Given:
+    """py/(n-1), the chance that one contact infects. The others number n-1, of whom y are infectives."""
+    return given("p", model.p) * infectives / max(model.population - 1, 1)
+
+
+def daily_escape(group: Group, safety: Number, number: Callable[[Given], Number]) -> Number:
+    """The chance of not being infected in a day, from `safety`, that of not being infected by one contact."""
+    return sum(number(chance) * safety**count for count, chance in group.contacts.items())
+
+
+def daily_risk(group: Group, safety: Number, number: Callable[[Given], Number]) -> Number:
+    """Its complement, Tuckwell and Williams's equation 5. Written so, it is exactly 0 where nothing infects."""
+    return sum(number(chance) * (1 - safety**count) for count, chance in group.contacts.items())
+
+
+def escape_bits(group: Group, risk: Given) -> float:
+    """The length of `daily_escape` as a fraction."""
+    return max(group.contacts) * total_bits(risk) + max(map(total_bits, group.contacts.values()))
+
+
+def total_bits(*values: Given) -> float:
+    """The length of these fractions together. Symbols count as nothing."""
+    return sum(
+        math.log2(max(abs(value.numerator), value.denominator))
+        for value in values
+        if isinstance(value, Fraction)
+    )

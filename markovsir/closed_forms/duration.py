@@ -1,0 +1,33 @@
+"""The mean duration of the simple epidemic: Gani and Swift's equation 10."""
+
+from typing import Unpack
+
+from markovsir.arrays import Number
+from markovsir.closed_forms.arguments import check_kind, pair_rate, susceptibles
+from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.errors import InvalidModel
+from markovsir.models.si import SI
+
+
+def mean_duration(model: SI, **options: Unpack[FormulaOptions]) -> Number:
+    """The mean time until nobody is susceptible: the sum of 1 / (b k (N+I-k)) over k from 1 to N."""
+    check_kind("mean_duration", model, SI)
+    check_ends(model)
+    s, i, rate = susceptibles(model), model.infected, pair_rate(model)
+
+    def formula(working: Working) -> list[Number]:
+        if not s:
+            return [working.number(0)]
+        # 1/(k(N+I-k)) = (1/k + 1/(N+I-k)) / (N+I), so the sum is one of harmonic numbers.
+        total = working.harmonic(s) + working.harmonic(s + i - 1) - working.harmonic(i - 1)
+        return [total / ((s + i) * working.number(rate))]
+
+    size = Size(Growing(30), fraction_bits=Growing(1.5 * model.population, 1))
+    return evaluate("The mean duration", formula, [rate], size, model.population, options).item()
+
+
+def check_ends(model: SI) -> None:
+    if susceptibles(model) and not (model.infected and model.beta):
+        cause = "beta=0" if model.infected else "infected=0"
+        raise InvalidModel(f"With {cause} nobody is ever infected, so the epidemic has no duration.")

@@ -1,0 +1,149 @@
+"""A formula is written once, and evaluated here in balls, in fractions or in symbols."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import RATIONAL, needs_numbers
+from markovsir.arrays import Number, Numbers
+from markovsir.balls import FLOAT_BITS, MOST_BITS, Ball, bits_for, proven, to_mpf
+from markovsir.budget import Budget, Limits
+from markovsir.closed_forms.algebra import gathered
+from markovsir.closed_forms.arguments import Given, is_symbolic
+from markovsir.closed_forms.costs import Size, admitted
+from markovsir.errors import InvalidModel
+
+#: A number below two to this power is 0 as a float, so none of its digits needs a proof.
+_UNDERFLOW = -1076
+#: mpmath prints so many by default, so no fewer are proven.
+_DIGITS_PRINTED = 17
+
+
+class FormulaOptions(Limits, total=False):
+    """The options that every closed form takes."""
+
+    #: Answer in fractions.
+    exact: bool
+    #: Answer in mpmath numbers, proven to so many digits.
+    digits: int | None
+
+
+@dataclass(frozen=True)
+class Working:
+    """The numbers that a formula works in. They support + - * /, whole powers and `== 0`."""
+
+    number: Callable[[Given | int], Number]
+    exp: Callable[[Number], Number]
+    #: 1 + 1/2 + ... + 1/n.
+    harmonic: Callable[[int], Number]
+    #: Reports operations done.
+    advance: Callable[[float], None]
+    #: Tidies a sum of exponentials, if it is in symbols.
+    gathered: Callable[[Number], Number] = lambda total: total
+
+
+Formula: TypeAlias = Callable[[Working], Sequence[Number]]
+
+
+def evaluate(
+    what: str, formula: Formula, given: Iterable[Given], size: Size, population: int, options: FormulaOptions
+) -> Numbers:
+    """The formula's values, in the kind of number that the options and what is `given` call for."""
+    digits = None if options.get("digits") is None else checks.count("digits", options["digits"], least=1)
+    others: Any = options | {"digits": None}
+    budget = Budget.of(others, population, kind=FormulaOptions)
+    if budget.exact and digits:
+        raise InvalidModel("Give exact=True for fractions or digits= for decimals, not both.")
+    if any(map(is_symbolic, given)):
+        if digits:
+            raise needs_numbers("digits=")
+        return _objects(_in_symbols(what, formula, size, budget))
+    if budget.exact:
+        return _objects(_in_fractions(what, formula, size, budget))
+    if digits:
+        digits = max(digits, _DIGITS_PRINTED)
+        return _objects(to_mpf(ball, digits) for ball in _in_balls(what, formula, size, budget, digits))
+    return _in_floats(what, formula, size, budget)
+
+
+def _in_floats(what: str, formula: Formula, size: Size, budget: Budget) -> Numbers:
+    from flint import acb, arb
+
+    def without_tiny(working: Working) -> list[Ball]:
+        tiny = arb(2) ** _UNDERFLOW
+        return [type(ball)(0) if abs(ball) < tiny else ball for ball in formula(working)]
+
+    balls = _in_balls(what, without_tiny, size, budget, None)
+    values = np.array([complex(ball) if isinstance(ball, acb) else float(ball) for ball in balls])
+    if np.isinf(values).any():
+        raise InvalidModel(f"{what} is beyond the largest float. Use digits=.")
+    return values
+
+
+def _in_balls(what: str, formula: Formula, size: Size, budget: Budget, digits: int | None) -> list[Ball]:
+    from flint import acb, arb, ctx
+
+    def number(value: Given | int) -> Ball:
+        return acb(*map(number, value)) if isinstance(value, tuple) else arb(RATIONAL.number(value))
+
+    def harmonic(n: int) -> Ball:
+        return arb(n + 1).digamma() + arb.const_euler() if n else arb(0)
+
+    bits, lost = bits_for(digits) if digits else FLOAT_BITS, math.ceil(size.lost_bits.amount)
+    remedy = "fewer digits" if digits and bits > lost else ""
+
+    def compute() -> Sequence[Ball]:
+        with admitted(budget, what, partial(size.in_balls, ctx.prec - lost), remedy) as job:
+            return formula(Working(number, arb.exp, harmonic, job.advance))
+
+    admitted(budget, what, partial(size.in_balls, bits), remedy)  # Before flint is asked for too many bits.
+    return proven(compute, bits, lost_bits=lost, most_bits=MOST_BITS + 4 * (bits + lost))
+
+
+def _in_fractions(what: str, formula: Formula, size: Size, budget: Budget) -> list[Fraction]:
+    from flint import fmpq
+
+    def number(value: Given | int) -> Number:
+        if isinstance(value, tuple):
+            raise InvalidModel(
+                f"{what} is complex, so it is not a fraction. Use digits= in place of exact=True."
+            )
+        return RATIONAL.number(value)
+
+    def exp(power: Number) -> Number:
+        if power != 0:
+            raise InvalidModel(
+                f"{what} holds powers of e, so it is not a fraction. Use digits= in place of exact=True, "
+                "or a SymPy symbol for the time."
+            )
+        return fmpq(1)
+
+    with admitted(budget, f"{what} in fractions", size.in_fractions, "floats or digits=") as job:
+        return [RATIONAL.result(value) for value in formula(Working(number, exp, fmpq.harmonic, job.advance))]
+
+
+def _in_symbols(what: str, formula: Formula, size: Size, budget: Budget) -> list[Number]:
+    import sympy
+
+    def number(value: Given | int) -> Number:
+        if isinstance(value, tuple):
+            return number(value[0]) + sympy.I * number(value[1])
+        return value if is_symbolic(value) else sympy.Rational(value.numerator, value.denominator)
+
+    def harmonic(n: int) -> Number:
+        from flint import fmpq
+
+        return number(RATIONAL.result(fmpq.harmonic(n)))
+
+    with admitted(budget, f"{what} in symbols", size.in_symbols, "numbers in their place") as job:
+        return list(formula(Working(number, sympy.exp, harmonic, job.advance, gathered)))
+
+
+def _objects(values: Iterable[Number]) -> Numbers:
+    return np.fromiter(values, object)

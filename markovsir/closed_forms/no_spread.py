@@ -1,0 +1,66 @@
+"""Q₀, the chance that nobody is infected but those who were at the start."""
+
+import math
+from fractions import Fraction
+from typing import Unpack
+
+from markovsir.arrays import Number
+from markovsir.closed_forms import arguments
+from markovsir.closed_forms.arguments import Given, given, total_bits
+from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.models.reed_frost import Greenwood, ReedFrost
+from markovsir.models.sir import SIR
+from markovsir.models.tuckwell_williams import TuckwellWilliams
+
+_WHAT = "The chance of no spread"
+
+
+def no_spread_probability(
+    model: TuckwellWilliams | ReedFrost | Greenwood | SIR, **options: Unpack[FormulaOptions]
+) -> Number:
+    """The chance that the final size is the initial number infected: Tuckwell and Williams's equation 6."""
+    arguments.check_kind("no_spread_probability", model, TuckwellWilliams, ReedFrost, Greenwood, SIR)
+    if isinstance(model, TuckwellWilliams):
+        return _all_escape_every_day(model, options)
+    powers = _powers(model)
+
+    def formula(working: Working) -> list[Number]:
+        return [math.prod(working.number(chance) ** power for chance, power in powers)]
+
+    bits = sum(total_bits(chance) * power for chance, power in powers)
+    size = Size(Growing(10), fraction_bits=Growing(bits, 1))
+    return evaluate(_WHAT, formula, [chance for chance, _ in powers], size, model.population, options).item()
+
+
+def _powers(model: ReedFrost | Greenwood | SIR) -> list[tuple[Given, int]]:
+    """The chances of independent escapes, and how many of each there must be."""
+    s, i = arguments.susceptibles(model), model.infected
+    if isinstance(model, SIR):
+        infection, recovery = arguments.pair_rate(model) * s, given("gamma", model.gamma)
+        return [(recovery / (recovery + infection) if infection else Fraction(1) + infection, i)]
+    if isinstance(model, Greenwood):
+        return [(1 - given("p", model.p), s if i else 0)]
+    return [(1 - given("p", model.p), s * i), (1 - given("community", model.community), s)]
+
+
+def _all_escape_every_day(model: TuckwellWilliams, options: FormulaOptions) -> Number:
+    arguments.check_exact_contacts(model, options)
+    risk, days = arguments.contact_risk(model, model.infected), model.infectious_period
+    at_risk = [group for group in arguments.groups(model) if risk and any(group.contacts)]
+
+    def formula(working: Working) -> list[Number]:
+        if not at_risk or days == math.inf:
+            return [working.number(0 if at_risk else 1)]
+        safety = working.number(1 - risk)
+        return [
+            math.prod(
+                arguments.daily_escape(group, safety, working.number) ** (group.susceptibles * int(days))
+                for group in at_risk
+            )
+        ]
+
+    daily_bits = sum(group.susceptibles * arguments.escape_bits(group, risk) for group in at_risk)
+    operations = 10 + sum(len(group.contacts) for group in at_risk)
+    size = Size(Growing(operations), fraction_bits=Growing(0 if days == math.inf else days * daily_bits, 1))
+    return evaluate(_WHAT, formula, [risk], size, model.population, options).item()
