@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import sympy
 from oracles import assert_close
+from scipy import stats
 
 import markovsir as ms
 from markovsir import closed_forms
@@ -161,6 +162,17 @@ def test_q0_of_tuckwell_and_williams():
     assert round(closed_forms.no_spread_probability(model), 3) == 0.203
     huge = closed_forms.no_spread_probability(model.replace(population=10**15))
     assert_close(huge, math.exp(-1.6), rel=1e-14)
+
+
+def test_contacts_from_scipy_give_floats_only():
+    model = without_recovery(contacts=stats.poisson(4))
+    # Poisson contacts, each of which infects with the chance 1/15, are escaped with the chance exp(-4/15).
+    assert_close(closed_forms.increment_mean(model), 5 * -math.expm1(-4 / 15), rel=1e-14)
+    for function, options in itertools.product(
+        (closed_forms.increment_mean, closed_forms.no_spread_probability), ({"exact": True}, {"digits": 30})
+    ):
+        with pytest.raises(ms.InvalidModel, match="Give them as a dict"):
+            function(model, **options)
 
 
 def enumerated_increments(people, risk):

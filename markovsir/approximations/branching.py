@@ -79,14 +79,14 @@ def _tuckwell_williams(model: TuckwellWilliams) -> _Extinction:
     risk, days = arguments.contact_risk(model, 1), model.infectious_period
     groups = [group for group in arguments.groups(model) if risk and any(group.contacts)]
 
-    def reached(group: arguments.Group) -> Ball:
-        return (
-            1 if days == math.inf else 1 - arguments.daily_escape(group, _ball(1 - risk), _ball) ** int(days)
-        )
+    def extinction(u: Ball) -> Ball:
+        chance = _ball(1)
+        for group in groups:
+            missed = 0 if days == math.inf else arguments.daily_escape(group, _ball(1 - risk), _ball) ** days
+            chance *= (1 - (1 - missed) * u) ** group.susceptibles
+        return chance
 
-    return lambda u: math.prod(
-        ((1 - reached(g) * u) ** g.susceptibles for g in groups), start=_ball(Fraction(1))
-    )
+    return extinction
 
 
 def _stepped(model: SteppedSIR) -> _Extinction:
@@ -100,7 +100,7 @@ def _stepped(model: SteppedSIR) -> _Extinction:
 
     def extinction(u: Ball) -> Ball:
         if not infection:
-            return _ball(Fraction(1))
+            return _ball(1)
         one_step, recovers = (1 - chance(infection) * u) ** _exposed(model), chance(recovery)
         return recovers * one_step / (1 - (1 - recovers) * one_step)
 
@@ -140,7 +140,7 @@ def _check_numbers(*values: Number) -> None:
     arguments.check_numbers("In discrete time, outbreak_probability", *values)
 
 
-def _ball(value: Fraction) -> Ball:
+def _ball(value: Fraction | int) -> Ball:
     from flint import arb
 
     return arb(RATIONAL.number(value))

@@ -38,7 +38,7 @@ def _powers(model: ReedFrost | Greenwood | SIR) -> list[tuple[Given, int]]:
     s, i = arguments.susceptibles(model), model.infected
     if isinstance(model, SIR):
         infection, recovery = arguments.pair_rate(model) * s, given("gamma", model.gamma)
-        return [(recovery / (recovery + infection) if infection else Fraction(1) + infection, i)]
+        return [(recovery / (recovery + infection) if infection else Fraction(1), i)]
     if isinstance(model, Greenwood):
         return [(1 - given("p", model.p), s if i else 0)]
     return [(1 - given("p", model.p), s * i), (1 - given("community", model.community), s)]

@@ -33,8 +33,8 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
     else:
         parameters = [arguments.pair_rate(model), given("gamma", model.gamma)]
         bits = (arguments.total_bits(*parameters) + n.bit_length()) * n * (n / 4 + m)
-    # Each symbol beyond the first multiplies the number of terms.
-    extra = min(len({symbol for value in parameters for symbol in getattr(value, "free_symbols", ())}), 9) - 1
+    symbols = {symbol for value in parameters if is_symbolic(value) for symbol in value.free_symbols}
+    extra = min(len(symbols), 9) - 1  # Each symbol beyond the first multiplies the terms by about n.
 
     def formula(working: Working) -> list[Number]:
         def solve(*numbers: Number) -> list[Number]:
@@ -56,7 +56,7 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
 
 
 def _sir_escapes(n: int, infection: Number, recovery: Number) -> list[tuple[Number, Number]]:
-    """φ(k), and the chance of escaping the outside, which is 1. An infective recovers before it meets any."""
+    """φ(k), the chance of recovering before meeting any of the n - k; and 1, as there is no outside."""
     one = _power(infection, 0)
     rates = (infection * (n - k) for k in range(n + 1))
     return [(one if rate == 0 else recovery / (recovery + rate), one) for rate in rates]
