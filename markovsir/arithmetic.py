@@ -1,17 +1,18 @@
 """The kinds of number that a chain can be solved in, behind one small interface."""
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from markovsir import balls, checks
 from markovsir.arrays import Ints, Number, Numbers
-from markovsir.checks import Real
+from markovsir.checks import Real, needs_numbers
 from markovsir.errors import InvalidModel
 
 #: The largest relative error of one float64 operation.
@@ -19,15 +20,26 @@ ROUNDOFF = 2.0**-53
 #: The smallest positive float64. It bounds the error of a result that underflows.
 SMALLEST = 5e-324
 
+_PRINTABLE_BITS = 14_000
+
 
 def as_typed(value: Real) -> Fraction:
-    """The number that was typed: the float 0.1 is 1/10."""
+    """The number that was typed: the float 0.1 is 1/10. So are the floats in a SymPy expression read."""
+    if checks.is_symbolic(value):
+        import sympy
+
+        expression: Any = value
+        typed = {
+            number: as_typed(checks.real("a number", number)) for number in expression.atoms(sympy.Float)
+        }
+        return cast(Fraction, expression.subs(typed))
     return Fraction(repr(value)) if isinstance(value, float) else Fraction(value)
 
 
 def bits_of(*parameters: Fraction) -> float:
     """About how many bits it takes to write any one of them."""
-    return max(math.log2(abs(each.numerator) + each.denominator) for each in parameters)
+    fractions = [Fraction(2) if checks.is_symbolic(each) else each for each in parameters]
+    return max(math.log2(abs(each.numerator) + each.denominator) for each in fractions)
 
 
 def rounding_bound(operations: float) -> float:
@@ -47,6 +59,27 @@ def log_of(value: Fraction) -> float:
         return math.log1p(value - 1)
     shift = value.numerator.bit_length() - value.denominator.bit_length()
     return math.log(value / Fraction(2) ** shift) + shift * math.log(2)
+
+
+class LongFraction(Fraction):
+    """A Fraction that prints in full. Python refuses to write an int of more than 4300 digits."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return str(RATIONAL.number(self))
+
+    def __repr__(self) -> str:
+        value = RATIONAL.number(self)
+        return f"Fraction({value.numerator}, {value.denominator})"
+
+
+@numbers.Rational.register
+class _InLowestTerms(NamedTuple):
+    """Fraction copies from a Rational without taking a gcd, which in Python is quadratic."""
+
+    numerator: int
+    denominator: int
 
 
 class Arithmetic(ABC):
@@ -191,7 +224,15 @@ class Rational(Arithmetic):
         return self.array(map(self.result, compute()))
 
     def result(self, value: Number) -> Fraction:
-        return Fraction(int(value.numerator), int(value.denominator))
+        return Fraction(_InLowestTerms(int(value.numerator), int(value.denominator)))  # type: ignore[call-overload,no-any-return]
+
+    def shown(self, value: Number) -> Number:
+        if (
+            isinstance(value, Fraction)
+            and max(abs(value.numerator), value.denominator).bit_length() > _PRINTABLE_BITS
+        ):
+            return LongFraction(value)
+        return value
 
 
 @dataclass(frozen=True)
@@ -262,10 +303,6 @@ class Digits(Arithmetic):
 def is_zero(value: Number) -> bool:
     """Not the same as `not value != 0`: a ball that merely contains 0 is neither equal nor unequal to it."""
     return bool(value == 0)
-
-
-def needs_numbers(what: str) -> InvalidModel:
-    return InvalidModel(f"{what} needs numbers, not symbols. Substitute first, as in model.replace(beta=2).")
 
 
 def no_fraction(what: str) -> InvalidModel:

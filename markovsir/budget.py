@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, TypedDict
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, RATIONAL, Arithmetic
+from markovsir.arithmetic import FLOAT, RATIONAL, WIDE, Arithmetic, Digits
 from markovsir.errors import InvalidModel, TooLarge
 
 _BYTES = {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
 _BINARY_BYTES = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31_557_600}
+_MOST_DIGITS = 100_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -34,6 +35,8 @@ class Options(Limits, total=False):
 
     #: Answer in fractions.
     exact: bool
+    #: Answer in mpmath floats that are proven to so many digits.
+    digits: int | None
     #: The most probability that may be dropped, in all.
     tol: float | None
     #: The one solver to use. "reference" is the plain one.
@@ -56,7 +59,7 @@ class Budget:
     """The options, checked and with their defaults filled in."""
 
     population: int
-    exact: bool
+    arithmetic: Arithmetic
     tol: float | None
     method: str | None
     progress: bool | None
@@ -72,17 +75,13 @@ class Budget:
         given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
         return cls(
             population=population,
-            exact=checks.flag("exact", given.get("exact", False)),
+            arithmetic=_arithmetic(checks.flag("exact", given.get("exact", False)), given.get("digits")),
             tol=_tolerance(given["tol"]) if "tol" in given else None,
             method=checks.choice("method", given["method"], methods) if "method" in given else None,
             progress=checks.flag("progress", given["progress"]) if "progress" in given else None,
             max_memory=_bytes(given["max_memory"]) if "max_memory" in given else _machine_memory() / 2,
             max_seconds=60 * _limit("max_minutes", given.get("max_minutes", 30)),
         )
-
-    @property
-    def arithmetic(self) -> Arithmetic:
-        return RATIONAL if self.exact else FLOAT
 
     def allows(self, cost: Cost) -> bool:
         return cost.seconds <= self.max_seconds and cost.memory <= self.max_memory
@@ -124,6 +123,16 @@ def _round_down(number: float) -> int:
         return 0
     place = 10 ** max(0, math.floor(math.log10(number)) - 1)
     return int(number // place * place)
+
+
+def _arithmetic(exact: bool, digits: Any) -> Arithmetic:
+    if digits is None:
+        return RATIONAL if exact else FLOAT
+    if exact:
+        raise InvalidModel("Give exact=True for fractions or digits= for decimals, not both.")
+    if (digits := checks.count("digits", digits, least=1)) > _MOST_DIGITS:
+        raise InvalidModel(f"digits must be at most {_MOST_DIGITS:,}, not {digits:,}.")
+    return Digits(max(digits, WIDE.digits))  # mpmath prints as many as a float has, so those must be right.
 
 
 def _tolerance(value: Any) -> float:

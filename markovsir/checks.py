@@ -9,7 +9,7 @@ import sys
 from collections.abc import Collection
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -33,10 +33,38 @@ def shown(value: object) -> str:
     return str(value) if isinstance(value, Fraction) else " ".join(reprlib.repr(value).split())
 
 
+def is_symbolic(value: object) -> bool:
+    """Whether this is a SymPy expression other than a plain number. If SymPy is not loaded, it is not."""
+    sympy = sys.modules.get("sympy")
+    return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Number
+
+
+def quantity(name: str, value: Any) -> Real:
+    """A finite number, or a SymPy expression, which then stands wherever a `Real` does."""
+    if not is_symbolic(value):
+        return real(name, value)
+    import sympy
+
+    if value.is_real is False or value.has(sympy.oo, -sympy.oo, sympy.nan):
+        raise InvalidModel(f"{name} must be real and finite, not {shown(value)}.")
+    return cast(Real, value)
+
+
+def surely(comparison: Any) -> bool:
+    """A comparison of symbols that their assumptions do not decide is not surely true."""
+    return bool(comparison == True)  # noqa: E712
+
+
+def needs_numbers(what: str) -> InvalidModel:
+    return InvalidModel(f"{what} needs numbers, not symbols. Substitute first, as in model.replace(beta=2).")
+
+
 def real(name: str, value: Any) -> Real:
     """A finite number. Text such as "1/7" becomes a Fraction."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if is_symbolic(value):
+        raise needs_numbers(name)
     number = _as_real(value)
     if number is None:
         raise InvalidModel(f"{name} must be a number such as 2, 0.5 or '1/7', not {shown(value)}.")
@@ -52,6 +80,8 @@ def _as_real(value: Any) -> Real | None:
         return int(value)
     if isinstance(value, numbers.Rational):
         return Fraction(int(value.numerator), int(value.denominator))
+    if hasattr(value, "_mpf_"):  # mpmath's or SymPy's, which may hold more digits than a float.
+        return _many_digits(value)
     if isinstance(value, numbers.Real):
         return float(value)
     if isinstance(value, str | Decimal) and not _HUGE_EXPONENT.search(str(value)):
@@ -62,23 +92,32 @@ def _as_real(value: Any) -> Real | None:
     return None
 
 
-def non_negative(name: str, value: Any) -> Real:
-    number = real(name, value)
-    if number < 0:
+def _many_digits(value: Any) -> Real:
+    sign, mantissa, exponent, bits = value._mpf_
+    if bits <= sys.float_info.mant_dig or abs(exponent) > 10**5:
+        return float(value)
+    return int(-mantissa if sign else mantissa) * Fraction(2) ** int(exponent)
+
+
+def non_negative(name: str, value: Any, *, symbols: bool = False) -> Real:
+    number = quantity(name, value) if symbols else real(name, value)
+    if surely(number < 0):
         raise InvalidModel(f"{name} must be 0 or more, not {shown(value)}.")
     return number
 
 
 def argument(name: str, value: Any) -> Real | complex:
-    """Of a transform: a finite real or complex number."""
+    """Of a transform: a finite real or complex number, or a SymPy expression."""
+    if is_symbolic(value):
+        return cast(Real, value)
     if isinstance(value, complex | np.complexfloating):
         return complex(real(name, value.real), real(name, value.imag))
     return real(name, value)
 
 
-def probability(name: str, value: Any) -> Real:
-    number = real(name, value)
-    if not 0 <= number <= 1:
+def probability(name: str, value: Any, *, symbols: bool = False) -> Real:
+    number = quantity(name, value) if symbols else real(name, value)
+    if surely(number < 0) or surely(number > 1):
         raise InvalidModel(f"{name} is a probability, so it must be from 0 to 1, not {shown(value)}.")
     return number
 
@@ -116,8 +155,19 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise InvalidModel(f"{name} must be one of {listed}, not {shown(value)}.{hint}")
 
 
+def has_symbols(values: Any) -> bool:
+    """Of a value, or of any in a sequence or array."""
+    if "sympy" not in sys.modules:
+        return False
+    if isinstance(values, np.ndarray):
+        return values.dtype == object and any(map(is_symbolic, values.flat))
+    return any(map(has_symbols, values)) if isinstance(values, list | tuple) else is_symbolic(values)
+
+
 def floats(name: str, values: Any) -> Floats:
     """A number or an array of numbers, of any shape."""
+    if has_symbols(values):
+        raise needs_numbers(name)
     try:
         array = np.asarray(values)
         if values is not None and array.dtype.kind in "iufO":

@@ -16,7 +16,7 @@ WORK_DONE, STOP = 0, 1
 LANES = 16
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, *, inline: bool = False) -> F:
     """Compile a function that works on arrays handed to it, and allocates none.
 
     Fused multiply-add is the only liberty taken with floating point. It removes a rounding, so error
@@ -24,13 +24,19 @@ def kernel(function: F) -> F:
     short inner loop does.
     """
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+    options["forceinline"] = inline
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return cast(F, numba.njit(**options)(function))
 
 
-@kernel
+def inlined(function: F) -> F:
+    """A kernel that is called so often, on so little, that passing its arrays would cost more than its work."""
+    return kernel(function, inline=True)
+
+
+@inlined
 def interrupted(watch: Floats, work: int) -> bool:
     """Report work done, and learn whether to give up."""
     watch[WORK_DONE] += work

@@ -1,5 +1,7 @@
 """Random small models for property tests."""
 
+import math
+
 from hypothesis import strategies as st
 
 import markovsir as ms
@@ -19,3 +21,32 @@ def sir_models(draw, largest=7, fewest_infected=1):
         recovered=draw(st.integers(0, (population - infected) // 2)),
         scaling=draw(st.sampled_from(["N", "N-1", "none"])),
     )
+
+
+CHANCES = st.sampled_from([0, 0.05, 0.3, 0.5, 0.9, 1])
+CONTACTS = st.sampled_from([0, 1, 3, range(3), (1, 1, 4), {0: 0.25, 2: "3/4"}])
+
+
+@st.composite
+def discrete_models(draw, largest=6):
+    population = draw(st.integers(1, largest))
+    infected = min(population, draw(st.sampled_from([1, 1, 1, 2, 3, 0])))
+    kind = draw(st.sampled_from(["contacts", "contacts", "groups", "reed-frost", "greenwood", "stepped"]))
+    if kind == "stepped":
+        rates = {name: draw(st.sampled_from([0.5, 1, 0, 2.5])) for name in ("beta", "gamma")}
+        return ms.SteppedSIR(
+            population, dt=0.4, infected=infected, scaling=draw(st.sampled_from(["N", "N-1"])), **rates
+        )
+    p = draw(st.sampled_from([0.3, 0.5]) | CHANCES)
+    if kind == "reed-frost":
+        return ms.ReedFrost(population, p=p, infected=infected, community=draw(CHANCES))
+    if kind == "greenwood":
+        return ms.Greenwood(population, p=p, infected=infected)
+    period = draw(st.sampled_from([2, 1, 3, 4, math.inf]))
+    if kind == "contacts":
+        return ms.TuckwellWilliams(
+            population, p=p, infectious_period=period, infected=infected, contacts=draw(CONTACTS)
+        )
+    first = draw(st.integers(0, population - infected))
+    groups = [(first, draw(CONTACTS)), (population - infected - first, draw(CONTACTS))]
+    return ms.TuckwellWilliams(population, p=p, infectious_period=period, infected=infected, groups=groups)

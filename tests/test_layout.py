@@ -17,6 +17,8 @@ LAYERS = [
     "checks",
     "balls",
     "arithmetic",
+    "formulas",
+    "symbols",
     "kernels",
     "budget",
     "jobs",

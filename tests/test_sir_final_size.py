@@ -69,7 +69,7 @@ def test_fractions():
     size = ms.SIR(3, beta=2).final_size(exact=True)
     assert size.probabilities.tolist() == [0, Fraction(3, 7), Fraction(36, 175), Fraction(64, 175)]
     assert all(type(p) is Fraction for p in size.probabilities)
-    assert (size.method, size.error_bound, size.certified) == ("reference", 0, True)
+    assert (size.method, size.error_bound, size.certified) == ("rows", 0, True)
 
 
 @pytest.mark.parametrize("beta", [0.1, "1/10", "0.1", Fraction(1, 10), np.float64(0.1)])
@@ -80,7 +80,8 @@ def test_a_float_is_read_as_the_decimal_typed(beta):
 @given(sir_models(largest=25, fewest_infected=0))
 def test_every_solver_agrees_with_the_triangular_equations(model):
     exact = triangular_final_size(model)
-    assert model.final_size(exact=True).probabilities.tolist() == exact
+    for method in (None, "reference"):
+        assert model.final_size(exact=True, method=method).probabilities.tolist() == exact
     for method in ("sweep", "reference"):
         size = model.final_size(method=method)
         assert size.method == method

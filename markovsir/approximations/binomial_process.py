@@ -105,7 +105,7 @@ class BinomialProcess(Course):
                 "linewidth": 1.5,
                 "label": f"{name}, {self.name}",
             }
-            ax = self._laws(name)[0].plot(ax, **plots._styled(style, **outline))
+            ax = self._laws(name)[0].plot(ax, **plots.styled(style, **outline))
         assert ax is not None
         return ax
 

@@ -12,8 +12,9 @@ from typing import TypeAlias
 from markovsir.arithmetic import RATIONAL, SMALLEST
 from markovsir.arrays import Number
 from markovsir.balls import FLOAT_BITS, Ball, proven
+from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
-from markovsir.closed_forms.arguments import given, is_symbolic
+from markovsir.closed_forms.arguments import given
 from markovsir.errors import InvalidModel
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR

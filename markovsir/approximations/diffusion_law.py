@@ -103,9 +103,9 @@ class Diffusion(Course):
     def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         """A density per person is on the scale of the chain's probabilities, and so are the atoms."""
         nodes, masses = self._solution.nodes, self._solution.masses[0]
-        ax = plots._axes(self, ax, "people", "probability")
+        ax = plots.axes(self, ax, "people", "probability")
         defaults = {"color": "C3", "linestyle": "--", "label": f"I, {self.name}"}
-        (line,) = ax.plot(nodes[1:-1], self._solution.pdf(nodes[1:-1])[0], **plots._styled(style, **defaults))
+        (line,) = ax.plot(nodes[1:-1], self._solution.pdf(nodes[1:-1])[0], **plots.styled(style, **defaults))
         ax.plot(nodes[[0, -1]], masses[[0, -1]], "o", color=line.get_color(), label="its atoms")
         return ax
 

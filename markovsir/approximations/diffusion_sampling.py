@@ -93,9 +93,9 @@ class DiffusionPaths(Course):
         return {"I": np.vstack([self._paths.mean(axis=1), np.quantile(self._paths, BAND, axis=1)])}
 
     def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-        ax = plots._axes(self, ax, "people", "probability")
+        ax = plots.axes(self, ax, "people", "probability")
         heights, edges = np.histogram(self._paths[0], "auto", density=True)
-        ax.stairs(heights, edges, **plots._styled(style, color="C4", label=f"I, {self.name}"))
+        ax.stairs(heights, edges, **plots.styled(style, color="C4", label=f"I, {self.name}"))
         return ax
 
     def _facts(self) -> dict[str, str]:

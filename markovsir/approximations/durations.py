@@ -61,8 +61,8 @@ class _Duration(Displayed):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """The density, dashed, on the scale of `model.duration().plot()`."""
         times = np.linspace(0, self.mean() + 8 / self._speed, 401)
-        ax = plots._axes(self, ax, "duration", "density")
-        ax.plot(times, self.pdf(times), **plots._styled(style, linestyle="--", label=self.name))
+        ax = plots.axes(self, ax, "duration", "density")
+        ax.plot(times, self.pdf(times), **plots.styled(style, linestyle="--", label=self.name))
         return plots.with_legend(ax, "duration")
 
     def _facts(self) -> dict[str, str]:

@@ -6,8 +6,9 @@ from typing import Any
 from markovsir import checks
 from markovsir.arithmetic import log_of
 from markovsir.arrays import Number
+from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
-from markovsir.closed_forms.arguments import Given, given, is_symbolic
+from markovsir.closed_forms.arguments import Given, given
 from markovsir.deterministic import Deterministic, Trajectory
 from markovsir.errors import InvalidModel
 from markovsir.models.tuckwell_williams import TuckwellWilliams

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-import sys
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed, needs_numbers
+from markovsir.arithmetic import as_typed
 from markovsir.arrays import Number
+from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
 from markovsir.models.contacts import is_distribution
@@ -31,23 +31,13 @@ class Group(NamedTuple):
     contacts: dict[int, Fraction]
 
 
-def is_symbolic(value: object) -> bool:
-    """Whether this is a SymPy expression other than a fraction. If SymPy is not loaded, it is not."""
-    sympy = sys.modules.get("sympy")
-    return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Rational
-
-
 def given(name: str, value: Any, check: Callable[[str, Any], checks.Real] = checks.non_negative) -> Given:
     """The number that was typed, or the expression."""
     if not is_symbolic(value):
         return as_typed(check(name, value))
-    import sympy
-
-    if value.is_Number:
-        return given(name, float(value), check)
     if value.is_number and value.is_real:
         check(name, float(value))
-    return value.xreplace({number: sympy.Rational(str(float(number))) for number in value.atoms(sympy.Float)})
+    return as_typed(value)
 
 
 def given_complex(name: str, value: Any) -> Given:

@@ -5,24 +5,22 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from markovsir import checks
-from markovsir.arithmetic import RATIONAL, needs_numbers
+from markovsir.arithmetic import RATIONAL, Digits
 from markovsir.arrays import Number, Numbers
 from markovsir.balls import FLOAT_BITS, MOST_BITS, Ball, bits_for, proven, to_mpf
 from markovsir.budget import Budget, Limits
+from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.closed_forms.algebra import gathered
-from markovsir.closed_forms.arguments import Given, is_symbolic
+from markovsir.closed_forms.arguments import Given
 from markovsir.closed_forms.costs import Size, admitted
 from markovsir.errors import InvalidModel
 
 #: A number below two to this power is 0 as a float, so none of its digits needs a proof.
 _UNDERFLOW = -1076
-#: mpmath prints so many by default, so no fewer are proven.
-_DIGITS_PRINTED = 17
 
 
 class FormulaOptions(Limits, total=False):
@@ -55,19 +53,15 @@ def evaluate(
     what: str, formula: Formula, given: Iterable[Given], size: Size, population: int, options: FormulaOptions
 ) -> Numbers:
     """The formula's values, in the kind of number that the options and what is `given` call for."""
-    digits = None if options.get("digits") is None else checks.count("digits", options["digits"], least=1)
-    others: Any = options | {"digits": None}
-    budget = Budget.of(others, population, kind=FormulaOptions)
-    if budget.exact and digits:
-        raise InvalidModel("Give exact=True for fractions or digits= for decimals, not both.")
+    budget = Budget.of(options, population, kind=FormulaOptions)
+    digits = budget.arithmetic.digits if isinstance(budget.arithmetic, Digits) else None
     if any(map(is_symbolic, given)):
         if digits:
             raise needs_numbers("digits=")
         return _objects(_in_symbols(what, formula, size, budget))
-    if budget.exact:
-        return _objects(_in_fractions(what, formula, size, budget))
+    if budget.arithmetic == RATIONAL:
+        return RATIONAL.all_shown(_objects(_in_fractions(what, formula, size, budget)))
     if digits:
-        digits = max(digits, _DIGITS_PRINTED)
         return _objects(to_mpf(ball, digits) for ball in _in_balls(what, formula, size, budget, digits))
     return _in_floats(what, formula, size, budget)
 

@@ -13,9 +13,10 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from markovsir.arrays import Number, Numbers
+from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.algebra import in_factored_ratios
-from markovsir.closed_forms.arguments import given, is_symbolic
+from markovsir.closed_forms.arguments import given
 from markovsir.closed_forms.costs import Growing, Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
 from markovsir.models.reed_frost import ReedFrost

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import RATIONAL, as_typed, needs_numbers
+from markovsir.arithmetic import RATIONAL, as_typed
 from markovsir.arrays import Floats, Number
 from markovsir.balls import FLOAT_BITS, proven
 from markovsir.budget import Budget, Limits
-from markovsir.checks import Real
+from markovsir.checks import Real, needs_numbers
 from markovsir.deterministic import integration
 from markovsir.deterministic.trajectory import Trajectory
 from markovsir.errors import InvalidModel

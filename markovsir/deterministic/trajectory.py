@@ -40,12 +40,12 @@ class Trajectory(Displayed):
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Dashed lines, in the colours that `transient(times).plot()` gives the exact means."""
-        ax = plots._axes(self, ax, "time", (ax and ax.get_ylabel()) or "people")
+        ax = plots.axes(self, ax, "time", (ax and ax.get_ylabel()) or "people")
         frame = self.to_frame().sort_values("time")
         line = {"linestyle": "--"} if len(frame) > 1 else {"marker": "o"}
         for colour, name in enumerate("SIR" if frame["R"].any() else "SI"):
             defaults = line | {"color": f"C{colour}", "label": f"{name}, {self.name}"}
-            ax.plot(frame["time"], frame[name], **plots._styled(style, **defaults))
+            ax.plot(frame["time"], frame[name], **plots.styled(style, **defaults))
         return plots.with_legend(ax, "time")
 
     def _facts(self) -> dict[str, str]:

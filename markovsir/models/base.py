@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
 
 from markovsir import checks, matrices
-from markovsir.arithmetic import FLOAT
+from markovsir.arithmetic import FLOAT, Arithmetic, Digits
 from markovsir.arrays import Floats, Numbers
 from markovsir.budget import Budget, Limits, Options
 from markovsir.chain import Chain, Goal
@@ -51,7 +51,7 @@ class Model(ABC, Generic[L]):
 
     @abstractmethod
     def _solver(self, budget: Budget) -> Solver[Moments]:
-        """The reference solver if `_is_plain(budget)`, and otherwise the shortcut for this shape of chain."""
+        """The one place where a solver is chosen: the reference, or a shortcut for this shape of chain."""
 
     @abstractmethod
     def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> L: ...
@@ -106,7 +106,7 @@ class Model(ABC, Generic[L]):
 
         It is conditional on that ever happening, of which its `probability` is the chance.
         """
-        compartments = self._chain.compartments
+        compartments: tuple[str, ...] = self._chain.compartments
         for name in goal_and_options:
             checks.choice("a compartment or option", name, [*compartments, *Options.__annotations__])
         named = [name for name in compartments if name in goal_and_options]
@@ -120,10 +120,10 @@ class Model(ABC, Generic[L]):
 
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
         """The law of the state at one time, or at each of several."""
-        budget = self._budget("transient", options)
+        at, budget = self._transient_request(times, options)
         plain = dataclasses.replace(budget, method=reference.METHOD)
         solve, solve_plainly = partial(self._snapshots, budget), partial(self._snapshots, plain)
-        return Transient(self, self._chain, checks.times(times), solve, solve_plainly, budget)
+        return Transient(self, self._chain, at, solve, solve_plainly, budget)
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
         """(D, d), where the solution of Dτ = d is `expected_durations()`."""
@@ -148,20 +148,50 @@ class Model(ABC, Generic[L]):
             raise InvalidModel(
                 "paths hold either the state at some times or every event; give times or events=True."
             )
+        if self._symbols:
+            raise checks.needs_numbers("A simulation")
         self._check_floats()
         grid = None if times is None else checks.times(times).ravel()
         runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
         return simulate(self, self._simulator(), runs, generator, grid, events, budget, self._clock)
 
-    def _budget(self, question: str, options: Options) -> Budget:
+    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
         budget = Budget.of(options, self.population, (*self._methods.get(question, ()), reference.METHOD))
-        if not budget.exact:
+        if in_symbols or self._symbols:
+            if isinstance(budget.arithmetic, Digits):
+                raise checks.needs_numbers("digits=")
+            budget = dataclasses.replace(budget, arithmetic=self._symbolic())
+        if budget.arithmetic == FLOAT:
             self._check_floats()
         elif budget.method not in (None, reference.METHOD):
             raise InvalidModel(
-                f"method={budget.method!r} works in floats only. Leave it out, or leave out exact=True."
+                f"method={budget.method!r} works in floats only, not in {budget.arithmetic.name}."
             )
         return budget
+
+    @property
+    def _symbols(self) -> list[Real]:
+        """The parameters that are SymPy expressions."""
+        return [value for value in self._parameters.values() if checks.is_symbolic(value)]
+
+    @property
+    def _parameters(self) -> dict[str, Real]:
+        return {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.type is Real
+        }
+
+    def _symbolic(self, *, is_timed: bool = False) -> Arithmetic:
+        from markovsir.symbols import Symbolic
+
+        return Symbolic(len(self._symbols), is_timed)
+
+    def _twin(self, name: str, goal: Goal | None, budget: Budget, arithmetic: Arithmetic | None) -> L:
+        """The same law of a time in another arithmetic, or with None in symbols."""
+        if arithmetic == FLOAT:
+            self._check_floats()
+        return self._time_law(
+            name, goal, dataclasses.replace(budget, arithmetic=arithmetic or self._symbolic(), method=None)
+        )
 
     def _check_infects_everybody(self, cause: str) -> None:
         """For a model without recovery, which ends only when nobody is susceptible."""
@@ -172,21 +202,19 @@ class Model(ABC, Generic[L]):
             )
 
     def _check_floats(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if field.type is Real and value and not _SMALLEST_IN_FLOATS <= value <= _LARGEST_IN_FLOATS:
+        for name, value in self._parameters.items():
+            if value and not _SMALLEST_IN_FLOATS <= value <= _LARGEST_IN_FLOATS:
                 raise InvalidModel(
-                    f"{field.name}={checks.shown(value)} is beyond what floats can solve: it must be 0, or from "
+                    f"{name}={checks.shown(value)} is beyond what floats can solve: it must be 0, or from "
                     f"{_SMALLEST_IN_FLOATS:g} to {_LARGEST_IN_FLOATS:g}. Use another unit, exact=True or digits=."
                 )
-
-    @staticmethod
-    def _is_plain(budget: Budget) -> bool:
-        return budget.arithmetic != FLOAT or budget.method == reference.METHOD
 
     @property
     def _step(self) -> Fraction:
         return self._clock.step if self._clock else Fraction(1)
+
+    def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
+        return checks.times(times), self._budget("transient", options)
 
     def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:
         return self._solver(budget).transient(times)

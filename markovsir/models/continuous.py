@@ -2,25 +2,27 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
-from typing import ClassVar, Unpack
+from functools import cached_property, partial
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from markovsir import matrices
-from markovsir.arithmetic import Arithmetic, bits_of
+from markovsir import checks, matrices
+from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.arrays import Ints, Numbers
 from markovsir.budget import Budget, Options
 from markovsir.chain import ContinuousChain, Goal, Moves, moves_from
 from markovsir.matrices import Matrix
 from markovsir.models.base import Model
+from markovsir.results.formula_times import FormulaTimeLaw
 from markovsir.results.times import TimeLaw
 from markovsir.simulation import gillespie
 from markovsir.simulation.record import Simulator
+from markovsir.solvers import reference
 from markovsir.solvers.answers import Passage, Solver
-from markovsir.solvers.lattice import Lattice, LatticeSolver
+from markovsir.solvers.lattice import Lattice, LatticeSolver, RowSolver
 from markovsir.solvers.reference_continuous import ContinuousReference
 
 
@@ -95,8 +97,29 @@ class ContinuousModel(Model[TimeLaw]):
         return matrices.embedded(self._chain, self._budget("matrix", options))
 
     def _solver(self, budget: Budget) -> Solver[Passage]:
-        plain = ContinuousReference(self._chain, budget)
-        return plain if self._is_plain(budget) else LatticeSolver(self._chain.lattice, plain)
+        chain = self._chain
+        if budget.method == reference.METHOD:
+            return ContinuousReference(chain, budget)
+        if budget.arithmetic != FLOAT:
+            return RowSolver(chain, budget, infection=chain.infection, recovery=chain.recovery)
+        return LatticeSolver(chain.lattice, ContinuousReference(chain, budget))
+
+    def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
+        """Outside floats, times are read as typed, and may be symbols."""
+        budget = self._budget("transient", options, in_symbols=checks.has_symbols(times))
+        if budget.arithmetic == FLOAT:
+            return checks.times(times), budget
+        if not budget.arithmetic.is_numeric:
+            budget = replace(budget, arithmetic=self._symbolic(is_timed=True))
+        given = np.array(times, object)
+        checks.times(
+            np.reshape([0 if checks.is_symbolic(time) else time for time in given.flat], given.shape)
+        )
+        typed = (
+            time if time == math.inf else as_typed(checks.non_negative("times", time, symbols=True))
+            for time in given.flat
+        )
+        return budget.arithmetic.array(typed).reshape(given.shape), budget
 
     def _simulator(self) -> Simulator:
         return gillespie.sir(*self._chain.lattice, ends_with_everybody=len(self._chain.start) == 1)
@@ -104,4 +127,5 @@ class ContinuousModel(Model[TimeLaw]):
     def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> TimeLaw:
         passage = self._settled(goal, budget) or self._solver(budget).passage(goal)
         support = (0.0, 0.0 if self._chain.is_met_at_start(goal) else math.inf)
-        return TimeLaw(self, name, budget.arithmetic, passage, support)
+        kind = TimeLaw if budget.arithmetic == FLOAT else FormulaTimeLaw
+        return kind(self, name, budget.arithmetic, passage, support, partial(self._twin, name, goal, budget))

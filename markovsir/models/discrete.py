@@ -4,19 +4,24 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Unpack
 
 import numpy as np
 
 from markovsir import matrices
+from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
 from markovsir.budget import Budget, Cost, Options
 from markovsir.chain import Goal
 from markovsir.clock import Clock
+from markovsir.deterministic import Deterministic
+from markovsir.errors import InvalidModel
 from markovsir.matrices import Matrix
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.results.steps import StepLaw
+from markovsir.solvers import reference
 from markovsir.solvers.answers import Snapshot, Solver, StepPassage
 from markovsir.solvers.binomial import BinomialSolver, Runner
 from markovsir.solvers.reference_discrete import DiscreteReference
@@ -40,10 +45,21 @@ class DiscreteModel(Model[StepLaw]):
         """The sparse matrix of one step's chances. Rows are "from", in the order of `states`."""
         return matrices.transition(self._chain, self._budget("matrix", options))
 
+    def deterministic(self) -> Deterministic:
+        """A model that draws its cases generation by generation has no ODE, so this only says what to ask."""
+        raise InvalidModel(
+            f"{type(self).__name__} has no ODE. Ask for the exact mean course, transient(times).mean('I'), or where "
+            "nobody recovers for ms.approximations.logistic."
+        )
+
     def _solver(self, budget: Budget) -> Solver[StepPassage]:
         chain = self._chain
         plain = DiscreteReference(chain, budget)
-        if self._is_plain(budget) or (chain.groups > 1 and not chain.recovers):
+        if (
+            budget.arithmetic != FLOAT
+            or budget.method == reference.METHOD
+            or (chain.groups > 1 and not chain.recovers)
+        ):
             return plain
         budget.admit("The chances of infection", Cost(0, chain.seconds_for_odds, 300.0 * self.population))
         return BinomialSolver(Runner(chain.contagion, plain))
@@ -62,4 +78,12 @@ class DiscreteModel(Model[StepLaw]):
             fewest = 1 if goal and goal.compartment != "R" else max(chain.period, 1)
             may_be_at_once = chain.starts_at_random and bool(goal or not chain.at_start("I"))
             steps = (0 if may_be_at_once else fewest, chain.depth if chain.period else math.inf)
-        return StepLaw(self, name, budget.arithmetic, passage, steps, self._clock)
+        return StepLaw(
+            self,
+            name,
+            budget.arithmetic,
+            passage,
+            steps,
+            self._clock,
+            partial(self._twin, name, goal, budget),
+        )

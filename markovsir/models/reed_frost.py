@@ -53,8 +53,8 @@ class ReedFrost(DiscreteModel):
     def __post_init__(self) -> None:
         self._set(
             **checked_people(self.population, infected=self.infected),
-            p=checks.probability("p", self.p),
-            community=checks.probability("community", self.community),
+            p=checks.probability("p", self.p, symbols=True),
+            community=checks.probability("community", self.community, symbols=True),
         )
 
     @cached_property
@@ -84,7 +84,8 @@ class Greenwood(DiscreteModel):
 
     def __post_init__(self) -> None:
         self._set(
-            **checked_people(self.population, infected=self.infected), p=checks.probability("p", self.p)
+            **checked_people(self.population, infected=self.infected),
+            p=checks.probability("p", self.p, symbols=True),
         )
 
     @cached_property

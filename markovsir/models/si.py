@@ -35,7 +35,7 @@ class SI(ContinuousModel):
     def __post_init__(self) -> None:
         self._set(
             **checked_people(self.population, infected=self.infected),
-            beta=checks.non_negative("beta", self.beta),
+            beta=checks.non_negative("beta", self.beta, symbols=True),
             scaling=checked_scaling(self.scaling),
         )
 

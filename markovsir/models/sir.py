@@ -38,8 +38,8 @@ class SIR(ContinuousModel):
     def __post_init__(self) -> None:
         self._set(
             **checked_people(self.population, infected=self.infected, recovered=self.recovered),
-            beta=checks.non_negative("beta", self.beta),
-            gamma=checks.non_negative("gamma", self.gamma),
+            beta=checks.non_negative("beta", self.beta, symbols=True),
+            gamma=checks.non_negative("gamma", self.gamma, symbols=True),
             scaling=checked_scaling(self.scaling),
         )
 

@@ -52,7 +52,7 @@ class _Hazard:
 
     @property
     def is_possible(self) -> bool:
-        return self.each != 0
+        return self.each != 0 and self.most > 0
 
     @property
     def size(self) -> tuple[float, float]:
@@ -79,13 +79,13 @@ class SteppedSIR(DiscreteModel):
     def __post_init__(self) -> None:
         self._set(
             **checked_people(self.population, infected=self.infected),
-            beta=checks.non_negative("beta", self.beta),
-            dt=checks.real("dt", self.dt),
-            gamma=checks.non_negative("gamma", self.gamma),
+            beta=checks.non_negative("beta", self.beta, symbols=True),
+            dt=checks.quantity("dt", self.dt),
+            gamma=checks.non_negative("gamma", self.gamma, symbols=True),
             scaling=checked_scaling(self.scaling),
             rule=checks.choice("rule", self.rule, ("linear", "exponential")),
         )
-        if self.dt <= 0:
+        if checks.surely(self.dt <= 0):
             raise InvalidModel(f"dt must be above 0, not {checks.shown(self.dt)}.")
         if self.rule == "linear":
             most = self.population - 1
@@ -106,7 +106,7 @@ class SteppedSIR(DiscreteModel):
         )
 
     def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
-        if isinstance(rate, Fraction) and (chance := rate * self._step) > 1 + _SLACK:
+        if isinstance(chance := rate * self._step, Fraction) and chance > 1 + _SLACK:
             # Six digits of the longest step, rounded down so that the advice can be followed.
             longest = Context(6, ROUND_DOWN).divide(rate.denominator, rate.numerator).normalize()
             raise InvalidModel(

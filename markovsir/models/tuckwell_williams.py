@@ -44,7 +44,7 @@ class _Meetings:
 
     @property
     def is_possible(self) -> bool:
-        return self.p != 0 and any(self.law)
+        return self.p != 0 and any(self.law) and self.others > 0
 
     @property
     def size(self) -> tuple[float, float]:
@@ -79,7 +79,8 @@ class TuckwellWilliams(DiscreteModel):
 
     def __post_init__(self) -> None:
         self._set(
-            **checked_people(self.population, infected=self.infected), p=checks.probability("p", self.p)
+            **checked_people(self.population, infected=self.infected),
+            p=checks.probability("p", self.p, symbols=True),
         )
         if checks.limit("infectious_period", self.infectious_period) == math.inf:
             self._set(infectious_period=math.inf)
@@ -135,8 +136,8 @@ class TuckwellWilliams(DiscreteModel):
         risks = tuple(_Meetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups)
         return BinomialChain(states, start, risks, period, ALWAYS if period else NEVER)
 
-    def _budget(self, question: str, options: Options) -> Budget:
-        budget = super()._budget(question, options)
+    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
+        budget = super()._budget(question, options, in_symbols=in_symbols)
         for (_, given), (_, law) in zip(self._given, self._groups, strict=True):
             if (
                 budget.arithmetic != FLOAT

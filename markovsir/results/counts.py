@@ -55,7 +55,7 @@ class CountLaw(Law):
         return self._log_at("pdf", k)
 
     def pgf(self, z: Any) -> Any:
-        """E[z ** X], for real or complex z. An exact law gives a Fraction for a real z."""
+        """E[z ** X], for a real, complex or symbolic z. An exact law gives a Fraction for a real z."""
         return each(self._generating_function, z)
 
     def support(self) -> tuple[int, float]:
@@ -155,6 +155,14 @@ class CountLaw(Law):
 
     def _generating_function(self, z: Any) -> Number:
         z = checks.argument("z", z)
+        if checks.is_symbolic(z) or not self._arithmetic.is_numeric:
+            import sympy
+
+            masses, base = (
+                map(self._arithmetic.as_sympy, self._masses.probabilities),
+                sympy.sympify(z if isinstance(z, complex) else as_typed(z)),
+            )
+            return sympy.Add(*(mass * base**k for k, mass in enumerate(masses) if mass))
         if not self._holds_objects:
             return self._expectation(lambda k: FLOAT.argument(z) ** k)
         exact = as_typed(checks.real("z, for an exact law,", z))

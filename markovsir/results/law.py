@@ -91,8 +91,8 @@ class Law(Solved):
         """The least x with sf(x) <= q, which reaches further into the tail than ppf(1 - q)."""
         return _elementwise(lambda above: self._quantiles_or_nan(1 - above, above), checks.floats("q", q))
 
-    def median(self) -> float:
-        return float(self.ppf(0.5))
+    def median(self) -> Number:
+        return self.ppf(0.5)
 
     def interval(self, confidence: float) -> tuple[float, float]:
         """The range around the median that holds this much probability."""

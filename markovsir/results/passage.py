@@ -1,9 +1,10 @@
 """What the laws of a time share, whether it is continuous or counted in steps."""
 
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar, cast
 
 from markovsir import checks
-from markovsir.arithmetic import Arithmetic
+from markovsir.arithmetic import Arithmetic, as_typed
 from markovsir.arrays import Number
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
@@ -16,10 +17,17 @@ class PassageLaw(Law, Generic[P]):
     """The law of the time until a goal is reached, given that it is."""
 
     def __init__(
-        self, model: object, name: str, arithmetic: Arithmetic, passage: P, support: tuple[float, float]
+        self,
+        model: object,
+        name: str,
+        arithmetic: Arithmetic,
+        passage: P,
+        support: tuple[float, float],
+        twin: Callable[[Arithmetic | None], Any] | None = None,
     ) -> None:
+        """`twin` makes the same law in another arithmetic, or with None in symbols."""
         super().__init__(model, name, arithmetic)
-        self._passage, self._support = passage, support
+        self._passage, self._support, self._make_twin = passage, support, twin
         #: The accuracy of the probabilities given so far.
         self._seen: Accuracy | None = None
 
@@ -34,14 +42,24 @@ class PassageLaw(Law, Generic[P]):
         return self._passage.log_probability()
 
     def laplace(self, s: Any) -> Any:
-        """E[exp(-s T)], for real or complex s. It is inf where that diverges."""
+        """E[exp(-s T)], for a real, complex or symbolic s. It is inf where that diverges."""
+        if checks.has_symbols(s) and self._arithmetic.is_numeric:
+            return self._in_symbols().laplace(s)
         return each(lambda one: self._arithmetic.shown(self._laplace(checks.argument("s", one))), s)
 
     def support(self) -> tuple[float, float]:
         return self._support
 
+    def _twin(self, arithmetic: Arithmetic | None) -> Self:
+        if self._make_twin is None:
+            raise checks.needs_numbers("A conditional law of a time")
+        return cast(Self, self._make_twin(arithmetic))
+
+    def _in_symbols(self) -> Self:
+        return self._twin(None)
+
     def _laplace(self, s: Number) -> Number:
-        return self._passage.laplace(s)
+        return self._passage.laplace(s if isinstance(s, complex) else as_typed(s))
 
     def _moment(self, order: int) -> Number:
         return self._passage.moment(order).value

@@ -24,11 +24,11 @@ def masses(
     from matplotlib.ticker import MaxNLocator
 
     is_new = ax is None
-    ax = _axes(result, ax, result.name, "probability")
+    ax = axes(result, ax, result.name, "probability")
     shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
     values, chances = values[shown], chances[shown]
     edges = np.append(values - step / 2, values[-1] + step / 2)
-    ax.stairs(chances, edges, **_styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
+    ax.stairs(chances, edges, **styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
     if step == 1:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     # A minor outbreak has few sizes and a major one many, so each of the latter is improbable.
@@ -45,7 +45,7 @@ def masses(
 def density(
     result: Displayed, times: Floats, heights: Floats, ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    ax = _axes(result, ax, result.name, "density")
+    ax = axes(result, ax, result.name, "density")
     (line,) = ax.plot(times, heights, **style)
     ax.fill_between(times, heights, color=line.get_color(), alpha=0.15, linewidth=0).sticky_edges.y.append(0)
     return ax
@@ -55,9 +55,9 @@ def courses(
     result: Displayed, times: Floats, bands: Mapping[str, Floats], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
     """Each band is three rows: the mean, and the lower and upper ends."""
-    ax = _axes(result, ax, "time", "people (mean and central 90%)")
+    ax = axes(result, ax, "time", "people (mean and central 90%)")
     for name, (mean, low, high) in bands.items():
-        (line,) = ax.plot(times, mean, **_styled(style, label=name))
+        (line,) = ax.plot(times, mean, **styled(style, label=name))
         ax.fill_between(times, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     return with_legend(ax, "time")
 
@@ -65,9 +65,9 @@ def courses(
 def paths(
     result: Displayed, runs: list[tuple[Floats, Numbers]], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    ax = _axes(result, ax, "time", f"I ({len(runs)} simulated run{'s' * (len(runs) != 1)})")
+    ax = axes(result, ax, "time", f"I ({len(runs)} simulated run{'s' * (len(runs) != 1)})")
     for times, infected in runs:
-        ax.plot(times, infected, **_styled(style, drawstyle="steps-post", linewidth=1))
+        ax.plot(times, infected, **styled(style, drawstyle="steps-post", linewidth=1))
     return ax
 
 
@@ -77,11 +77,11 @@ def with_legend(ax: "Axes", xlabel: str) -> "Axes":
     return ax
 
 
-def _styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+def styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     return defaults | style
 
 
-def _axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+def axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     if ax is None:
         import matplotlib.pyplot as plt
 

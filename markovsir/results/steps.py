@@ -1,6 +1,7 @@
 """The law of a time in a discrete-time model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -36,10 +37,10 @@ class StepLaw(PassageLaw[StepPassage]):
         passage: StepPassage,
         steps: tuple[int, float],
         clock: Clock,
+        twin: Callable[[Arithmetic | None], Any] | None = None,
     ) -> None:
         """The passage, and the range `steps` of its support, count steps."""
-        low, high = clock.times(np.array(steps, float)).tolist()
-        super().__init__(model, name, arithmetic, passage, (low, high))
+        super().__init__(model, name, arithmetic, passage, steps, twin)
         self._steps, self._clock = steps, clock
         self._so_far: tuple[int, CountLaw] | None = None
 
@@ -67,10 +68,16 @@ class StepLaw(PassageLaw[StepPassage]):
 
     def pgf(self, z: Any) -> Any:
         """E[z ** K], where K is the number of steps."""
+        if checks.has_symbols(z) and self._arithmetic.is_numeric:
+            return self._in_symbols().pgf(z)
         return each(
             lambda one: self._arithmetic.shown(self._passage.generating_function(checks.argument("z", one))),
             z,
         )
+
+    def support(self) -> tuple[float, float]:
+        low, high = self._clock.times(np.array(self._steps, float)).tolist()
+        return low, high
 
     def to_frame(self) -> "DataFrame":
         """The columns time, pmf, cdf and sf."""
@@ -109,7 +116,7 @@ class StepLaw(PassageLaw[StepPassage]):
         return self._clock.times(self._whole._quantiles(below, above))
 
     def _zeroth_quantile(self) -> float:
-        return self._support[0] - float(self._clock.step)
+        return self.support()[0] - float(self._clock.step)
 
     def _draws(self, uniform: Floats) -> Numbers:
         return self.values[self._whole._draws(uniform)]
@@ -125,7 +132,9 @@ class StepLaw(PassageLaw[StepPassage]):
 
     def _mean_accuracy(self) -> Accuracy:
         accuracy = self._passage.moment(1).accuracy
-        return accuracy._replace(error_bound=accuracy.error_bound * float(self._clock.step))
+        return accuracy._replace(
+            error_bound=accuracy.error_bound and accuracy.error_bound * float(self._clock.step)
+        )
 
     def _accuracy(self) -> Accuracy:
         return self._seen or self._whole.accuracy()

@@ -50,6 +50,9 @@ class TimeLaw(PassageLaw[Passage]):
         density = np.exp(self._solve("pdf", times, Demand(_ROUGH, math.log(1e-6 / times[-1]))))
         return plots.density(self, times, density, ax, style)
 
+    def _at(self, curve: Curve, x: Any) -> Any:
+        return self._in_symbols()._at(curve, x) if checks.has_symbols(x) else super()._at(curve, x)
+
     def _grid(self, points: int) -> Floats:
         low, high = self._support
         return np.unique(np.linspace(low, high if high < 2 * (end := self.ppf(0.999)) - low else end, points))

@@ -32,15 +32,15 @@ class Transient(Solved):
         self,
         model: object,
         chain: Chain,
-        times: Floats,
+        times: Numbers,
         solve: Callable[[Floats], Iterator[Snapshot]],
         solve_plainly: Callable[[Floats], Iterator[Snapshot]],
         budget: Budget,
     ) -> None:
         super().__init__(model, "state")
         self._chain, self._times, self._budget = chain, times, budget
-        distinct, order = np.unique(times, return_inverse=True)
-        self._order: Ints = order.ravel()
+        distinct, self._order = _distinct(times)
+        self._distinct = distinct
         self._solve, self._solve_plainly = partial(solve, distinct), partial(solve_plainly, distinct)
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
@@ -101,7 +101,9 @@ class Transient(Solved):
             self._budget.arithmetic.shown(
                 np.sum(
                     masses.probabilities
-                    * np.all([self._chain.count(k, states) == n for k, n in wanted.items()], axis=0)
+                    * np.all([self._chain.count(k, states) == n for k, n in wanted.items()], axis=0).astype(
+                        int
+                    )
                 )
             )
             for states, masses, _ in self._snapshots()
@@ -142,27 +144,30 @@ class Transient(Solved):
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Each compartment's mean and its central 90% over time, or for a single time, its law."""
+        self._budget.arithmetic.check_numeric("A plot")
+        drawn = [name for name in self._chain.compartments if self._chain.bounds(name)[1]]
         if len(self._marginals) == 1:
-            for name, law in self._marginals[0].items():
-                ax = law.plot(ax, **{"label": name, "alpha": 0.6} | style)
+            for name in drawn:
+                ax = self._marginals[0][name].plot(ax, **{"label": name, "alpha": 0.6} | style)
             assert ax is not None
-            return plots.with_legend(ax, f"people at t = {self._times.flat[0]:g}")
+            return plots.with_legend(ax, f"people at t = {_label(self._distinct[0])}")
         courses = {
             name: np.array([(float(law.mean()), *law.interval(0.9)) for law in self._laws(name)]).T
-            for name in self._chain.compartments
+            for name in drawn
         }
-        return plots.courses(self, np.unique(self._times), courses, ax, style)
+        return plots.courses(self, self._distinct.astype(float), courses, ax, style)
 
     def _accuracy(self) -> Accuracy:
         return self._joined
 
     def _facts(self) -> dict[str, str]:
-        if self._times.ndim:
-            return {
-                "times": f"{self._times.size}, from {self._times.min():g} to {self._times.max():g}"
-            } | accuracy_facts(self._joined)
-        means = {f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._chain.compartments}
-        return {"time": f"{self.times:g}"} | means | accuracy_facts(self._joined)
+        first, last = map(_label, self._distinct[[0, -1]])
+        facts = (
+            {"times": f"{self._times.size}, from {first} to {last}"} if self._times.ndim else {"time": first}
+        )
+        if not self._times.ndim and self._budget.arithmetic.is_numeric:
+            facts |= {f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._chain.compartments}
+        return facts | accuracy_facts(self._joined)
 
     def _incidence_in(self, snapshot: Snapshot) -> Number:
         arithmetic = self._budget.arithmetic
@@ -186,8 +191,23 @@ class Transient(Solved):
     def _marginal_law(self, name: str, time: float, snapshot: Snapshot) -> CountLaw:
         masses = _marginal(self._chain, name, snapshot)
         return CountLaw(
-            self.model, f"{name} at t = {time:g}", self._budget.arithmetic, masses, self._chain.bounds(name)
+            self.model,
+            f"{name} at t = {_label(time)}",
+            self._budget.arithmetic,
+            masses,
+            self._chain.bounds(name),
         )
+
+
+def _distinct(times: Numbers) -> tuple[Numbers, Ints]:
+    """Without repeats, sorted unless there are symbols, and where in them each time is."""
+    if checks.has_symbols(times):
+        return times.ravel(), np.arange(times.size)
+    return np.unique(times.ravel(), return_inverse=True)
+
+
+def _label(time: Number) -> str:
+    return str(time) if checks.is_symbolic(time) else f"{float(time):g}"
 
 
 def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:

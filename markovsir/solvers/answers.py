@@ -136,7 +136,10 @@ class Passage(Moments, Protocol):
     """In continuous time."""
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
-        """At finite times from 0 up, sorted and without repeats."""
+        """In floats, at finite times from 0 up, sorted and without repeats."""
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        """In any other arithmetic, at one time that is a Fraction or a SymPy expression."""
 
 
 class StepPassage(Moments, Protocol):

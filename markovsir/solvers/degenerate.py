@@ -38,6 +38,9 @@ class AtOnce:
     def generating_function(self, z: Number) -> Number:
         return self.moment(0).value
 
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return math.inf if curve == "pdf" and time == 0 else self.arithmetic.held(int(curve == "cdf"))
+
     def masses(self, horizon: int | None) -> Masses:
         return Masses(self.arithmetic.array([self.moment(0).value]), _CERTAIN.method)
 
@@ -62,4 +65,4 @@ class Never:
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise InvalidModel(f"{self.reason} So `.probability` is 0, and the time has no law.")
 
-    moment = variance = laplace = generating_function = masses = log_curve = _refuse
+    moment = variance = laplace = generating_function = masses = log_curve = value_at = _refuse

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, SMALLEST, log_of, no_fraction, rounding_bound
+from markovsir.arithmetic import FLOAT, RATIONAL, SMALLEST, log_of, rounding_bound
 from markovsir.arrays import Floats, Number
 from markovsir.chain import ContinuousChain, Goal
 from markovsir.jobs import Job
-from markovsir.solvers import acyclic, taylor, wide
+from markovsir.solvers import acyclic, taylor, timed, wide
 from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues, Masses, Snapshot
 from markovsir.solvers.graph import Graph
 from markovsir.solvers.reference import METHOD, Reference, ReferenceMoments
@@ -23,6 +23,9 @@ class ContinuousReference(Reference[ContinuousChain]):
         return ReferencePassage(self, goal)
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
+        if self.budget.arithmetic != FLOAT:
+            yield from map(self._snapshot_at, times)
+            return
         if (finite := times[np.isfinite(times)]).size:
             with self.series_job("The law at a time", finite) as job:
                 graph = Graph.explore(self.chain, FLOAT, job)
@@ -31,9 +34,15 @@ class ContinuousReference(Reference[ContinuousChain]):
         if times[-1] == math.inf:
             yield self.widened().at_the_end()
 
+    def _snapshot_at(self, time: Number) -> Snapshot:
+        if time == math.inf:
+            return self.at_the_end()
+        held = timed.expectations(self, "The law at a time", time, None, None)
+        with self.job("The law at a time", self.cost(0)) as job:
+            numbering = RATIONAL if self.arithmetic.is_numeric else self.arithmetic
+            return Snapshot(Graph.explore(self.chain, numbering, job).states, self.masses(held, 0))
+
     def series_job(self, what: str, times: Floats) -> Job:
-        if self.budget.arithmetic != FLOAT:
-            raise no_fraction(f"{what}, a sum of exponentials,")
         sweep = self.widened().cost(1)
         steps = np.diff(times, prepend=0).tolist()
         terms = sum(taylor.terms_needed(self.chain.fastest_rate * step, self.chain.depth) for step in steps)
@@ -63,6 +72,11 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
                 0 if reached else chance for reached, chance in zip(graph.reached, chances, strict=True)
             ]
         return [weight / graph.from_start(chances) for weight in weights]
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return timed.expectations(self.solver, f"The {curve}", time, self.goal, partial(self.weights, curve))[
+            0
+        ]
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         with self.solver.series_job(f"The {curve}", times) as job:

@@ -59,6 +59,9 @@ class Truncated:
             logs, accuracy = self._log_mass(np.minimum(times, ends), np.maximum(times, ends), floor)
         return LogValues(logs - log_total, accuracy.joined(Accuracy(accuracy.method, self._error, False)))
 
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return math.exp(self.log_curve(curve, np.array([float(time)]), Demand(_PRECISION)).logs[0])
+
     @property
     def _error(self) -> float:
         return 2 * _PRECISION / _CANCELLATION

@@ -5,9 +5,14 @@ Words choose the rows whose name contains one of them. Run nothing else meanwhil
 
 import sys
 
+import discrete
 import sir
 from harness import report
 
 if __name__ == "__main__":
     words = sys.argv[1:]
-    sys.exit(report([row for row in sir.ROWS if not words or any(word in row.job for word in words)]))
+    sys.exit(
+        report(
+            [row for row in sir.ROWS + discrete.ROWS if not words or any(word in row.job for word in words)]
+        )
+    )

@@ -31,7 +31,7 @@ from markovsir.solvers.binomial.engine import (
 from markovsir.solvers.binomial.fibres import Level, Packet
 
 #: Python's own bytes for a packet.
-_PACKET_BYTES = 300
+_PACKET_BYTES = 150
 #: A level is copied, and its output made, while its packets are still held.
 _WORKING_COPIES = 4
 
@@ -47,18 +47,27 @@ class _Post:
     def __len__(self) -> int:
         return len(self._heap)
 
-    def send(self, level: int, packet: Packet) -> None:
-        if level not in self._packets:
-            self._packets[level] = []
-            heapq.heappush(self._heap, -level)
-        self._packets[level].append(packet)
-        self.bytes += packet.rows.nbytes + packet.values.nbytes + _PACKET_BYTES
+    def send(self, levels: list[int], packets: list[tuple[int, Packet]]) -> None:
+        """Each packet comes with its place in `levels`."""
+        waiting = self._packets
+        for place, packet in packets:
+            if (level := levels[place]) in waiting:
+                waiting[level].append(packet)
+            else:
+                waiting[level] = [packet]
+                heapq.heappush(self._heap, -level)
+        self.bytes += _bytes_of([packet for _, packet in packets])
 
-    def take_highest(self) -> tuple[int, list[Packet]]:
+    def take_highest(self) -> tuple[int, list[Packet], int]:
+        """Its number, its packets, and their bytes."""
         level = -heapq.heappop(self._heap)
         packets = self._packets.pop(level)
-        self.bytes -= sum(rows.nbytes + values.nbytes + _PACKET_BYTES for rows, values in packets)
-        return level, packets
+        self.bytes -= (size := _bytes_of(packets))
+        return level, packets, size
+
+
+def _bytes_of(packets: list[Packet]) -> int:
+    return 8 * sum(map(len, packets)) + _PACKET_BYTES * len(packets)
 
 
 @dataclass
@@ -118,7 +127,10 @@ class CohortEngine:
         masses, _ = start_masses(self.contagion, riders)
         post = _Post()
         cohorts = [self.contagion.infected] + [0] * (self.contagion.period - 1)
-        post.send(int(self._strides @ self.contagion.susceptible), fibres.of_one_state(cohorts, masses[:, 0]))
+        post.send(
+            [int(self._strides @ self.contagion.susceptible)],
+            [(0, fibres.of_one_state(cohorts, masses[:, 0]))],
+        )
         return post
 
     def _advance(
@@ -134,11 +146,11 @@ class CohortEngine:
     ) -> None:
         """Take the highest level one step on. `stages` is how many times that is still to be done."""
         held = source.bytes + (target.bytes if target is not source else 0)
-        number, packets = source.take_highest()
+        number, packets, size = source.take_highest()
         sizes = np.array(self.contagion.susceptible) + 1
         x = tuple((number // self._strides % sizes).tolist())
-        self._check_memory(held + _WORKING_COPIES * sum(packet.values.nbytes for packet in packets))
-        level = Level(packets, riders, is_sorted=len(x) == 1)
+        self._check_memory(held + _WORKING_COPIES * size)
+        level = Level(packets, self.contagion.period, riders, is_sorted=len(x) == 1)
         del packets
 
         # It moves for y strictly between these.
@@ -166,9 +178,7 @@ class CohortEngine:
         moving = by_y[0, low - first : max(high + 1, low) - first]
         tally.moving.append((x, low, moving))
         tally.roundings += float(by_y[0].sum()) * level.roundings(table)
-        targets = (number - table.infections @ self._strides).tolist()
-        for column, packet in sent:
-            target.send(targets[column], packet)
+        target.send((number - table.infections @ self._strides).tolist(), sent)
 
     def _check_memory(self, *amounts: float) -> None:
         if sum(amounts) > self.budget.max_memory:

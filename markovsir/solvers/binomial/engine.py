@@ -7,7 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import kernel
+from markovsir.kernels import inlined, kernel
 
 #: Mass is carried times this, so that its products with the smallest chances are not subnormal.
 SCALE = 2.0**900
@@ -113,7 +113,7 @@ def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int
     They are built outwards from the mode by their ratios, down to `cut` times it, and divided by their
     sum. The cut is always deep enough that the sum is the whole one to rounding.
     """
-    cut = max(min(cut, 1e-18 * min(1.0, trials * odds)), LEAST_CHANCE)
+    cut = max(min(cut, 1e-18 * min(1.0, trials * min(odds, 1.0))), LEAST_CHANCE)
     low = high = min(trials, int((trials + 1) / (1 + 1 / odds)))
     chances[low], total, lost = 1.0, 1.0, 0.0
     while high < trials:
@@ -139,7 +139,7 @@ def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int
     return low, high, lost
 
 
-@kernel
+@inlined
 def touch_cap(layers: Floats, y: int, riders: Riders) -> None:
     """The paths in a state with y infectives have a peak of at least y."""
     own = y - riders.first_cap + 2

@@ -10,39 +10,32 @@ sums the oldest cohort out. For each k, out[:, k] is a fibre of the level x - k,
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import LANES, interrupted, kernel, padded
+from markovsir.kernels import LANES, inlined, interrupted, kernel, padded
 from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, Riders, binomial, touch_cap
+from markovsir.solvers.binomial.products import multiply
 
-_Rows: TypeAlias = NDArray[np.int32]
+#: Fibres one after another, in an order that keeps each block together. Each is a header, and then its
+#: layers of values in turn.
+Packet: TypeAlias = Floats
 
-#: A fibre's row: its first value of the oldest cohort, its length, and then the other cohorts.
+#: A header holds the first value of the oldest cohort, the fibre's length, and then the other cohorts.
 _FIRST, _LENGTH, _COHORTS = 0, 1, 2
 #: A thread takes about so many values at a time.
 _CHUNK = 200_000
-#: Rows of the table that are added in one pass over the output.
-_UNROLL = 4
-
-
-class Packet(NamedTuple):
-    """Fibres, in an order that keeps each block together. Each one's values are its layers in turn."""
-
-    rows: _Rows
-    values: Floats
 
 
 class Table(NamedTuple):
     """The law of a step's infections, for each y in a range."""
 
-    #: By y and column, with spare zeros after both.
+    #: By y and column, with spare zeros after the last column.
     chances: Floats
     #: By y, the chance that is in no column.
     lost: Floats
@@ -52,7 +45,7 @@ class Table(NamedTuple):
 
 
 def of_one_state(cohorts: Sequence[int], layers: Floats) -> Packet:
-    return Packet(np.array([[cohorts[-1], 1, *cohorts[:-1]]], np.int32), layers.copy())
+    return np.array([cohorts[-1], 1, *cohorts[:-1], *layers])
 
 
 def infection_table(
@@ -60,26 +53,23 @@ def infection_table(
 ) -> Table:
     """Groups are infected independently, so the table is the outer product of theirs."""
     count = odds.shape[1]
-    chances, lost = np.ones((count, 1)), np.zeros(count)
-    ranges: list[Ints] = []
+    lost, tables, infections = np.zeros(count), [], np.zeros((1, 0), np.int64)
     for trials, group_odds in zip(x, odds, strict=True):
         row = np.empty(trials + 1)
         # The more infectives, the more infections, so the first and last rows reach furthest.
         low = binomial(trials, group_odds[0], cut, row)[0] if count else 0
         high = binomial(trials, group_odds[-1], cut, row)[1] if count else 0
-        check_memory(24.0 * chances.size * (high - low + 1))
-        own = np.zeros((count, high - low + 1))
-        _fill_table(trials, group_odds, cut, low, row, own, lost)
-        chances = (
-            (chances[:, :, None] * own[:, None, :]).reshape(count, chances.shape[1] * own.shape[1])
-            if ranges
-            else own
-        )
-        ranges.append(np.arange(low, high + 1))
-    infections = np.stack(np.meshgrid(*ranges, indexing="ij", copy=False), axis=-1).reshape(-1, len(x))
-    spacious = np.zeros((count + _UNROLL, len(infections) + LANES))
-    spacious[:count, : len(infections)] = chances
-    return Table(spacious, lost, infections, infections.sum(axis=1))
+        own = np.tile(np.arange(low, high + 1), len(infections))
+        check_memory(8.0 * own.size * (3 * count + len(x)))
+        infections = np.column_stack([np.repeat(infections, high - low + 1, axis=0), own])
+        tables.append(np.zeros((count, high - low + 1 + LANES)))
+        _fill_table(trials, group_odds, cut, low, row, tables[-1], lost)
+    return Table(reduce(_outer, tables), lost, infections, infections.sum(axis=1))
+
+
+def _outer(left: Floats, right: Floats) -> Floats:
+    product = left[:, :-LANES, None] * right[:, None, :-LANES]
+    return np.pad(product.reshape(len(left), product.shape[1] * product.shape[2]), ((0, 0), (0, LANES)))
 
 
 class _Work(NamedTuple):
@@ -97,31 +87,33 @@ class _Work(NamedTuple):
 
 
 class _Output(NamedTuple):
-    """Room for one packet per column."""
-
-    rows: _Rows
-    values: Floats
-    #: By column, how many rows and values there are.
+    #: By column, room for a packet, and how much of it is filled.
+    packets: Floats
     filled: Ints
     #: By layer and y, the mass that came in.
     by_y: Floats
 
 
+class _Fibres(NamedTuple):
+    data: Packet
+    #: Where each one starts.
+    starts: Ints
+    header: int
+
+
 class Level:
-    def __init__(self, packets: list[Packet], riders: Riders, *, is_sorted: bool) -> None:
-        rows = np.concatenate([packet.rows for packet in packets])
-        self._values = np.concatenate([packet.values for packet in packets])
-        sizes = rows[:, _LENGTH] * np.int64(riders.layers)
-        offsets = np.cumsum(sizes) - sizes
-        if not is_sorted and rows.shape[1] > _COHORTS:
-            order = np.lexsort(rows[:, : _COHORTS - 1 : -1].T)
-            rows, offsets = rows[order], offsets[order]
-        self._rows, self._offsets, self._riders = rows, offsets, riders
-        #: For each block: its first row, and its lowest and highest a. The last holds the end of the rows.
-        blocks = np.empty((len(rows) + 1, 3), np.int64)
-        count, self.lowest, self.highest = _find_blocks(rows, blocks)
+    def __init__(self, packets: list[Packet], period: int, riders: Riders, *, is_sorted: bool) -> None:
+        data, header = np.concatenate(packets), _COHORTS + period - 1
+        starts = np.empty(data.size // (header + riders.layers), np.int64)
+        starts = starts[: _find_starts(data, header, riders.layers, starts)]
+        if not is_sorted and period > 1:
+            starts = starts[np.lexsort([data[starts + field] for field in reversed(range(_COHORTS, header))])]
+        self._fibres, self._riders = _Fibres(data, starts, header), riders
+        #: For each block: its first fibre, and its lowest and highest a. The last holds the number of fibres.
+        blocks = np.empty((starts.size + 1, 3), np.int64)
+        count, self.lowest, self.highest = _find_blocks(self._fibres, blocks)
         self._blocks = blocks[: count + 1]
-        self.states = self._values.size // riders.layers
+        self.states = (data.size - header * starts.size) // riders.layers
 
     def roundings(self, table: Table) -> float:
         """In a step of a state's mass: its binomial row, the sum over j, and the sums that tally it."""
@@ -135,14 +127,16 @@ class Level:
         The table starts at y = low. States whose y is outside it stop here.
         """
         count = len(self._blocks) - 1
-        chunks = min(count, 1 + self._values.size // _CHUNK)
-        edges = np.searchsorted(self._blocks[:, 0], np.arange(chunks + 1) * len(self._rows) / chunks)
+        chunks = min(count, 1 + self._fibres.data.size // _CHUNK)
+        edges = np.searchsorted(self._blocks[:, 0], np.arange(chunks + 1) * self._fibres.starts.size / chunks)
         tasks = [
             partial(self._advance_blocks, self._blocks[start : end + 1], table, low, threshold)
             for start, end in pairwise(edges.tolist())
             if start < end
         ]
-        done = job.run_all(tasks, is_quick=len(tasks) == 1 and self._values.size * table.totals.size < 2e8)
+        done = job.run_all(
+            tasks, is_quick=len(tasks) == 1 and self._fibres.data.size * table.totals.size < 2e8
+        )
         tallies, sent, dropped = zip(*done, strict=True)
         return np.sum(tallies, axis=0), [packet for chunk in sent for packet in chunk], sum(dropped)
 
@@ -155,34 +149,18 @@ class Level:
         work = _Work(
             lowest_a,
             self.lowest,
-            np.zeros((layers, a_count, y_count + _UNROLL)),
+            np.zeros((layers, a_count, y_count)),
             np.empty((a_count, 2), np.int64),
-            np.zeros(y_count + _UNROLL),
+            np.zeros(y_count),
             np.empty(columns + LANES),
             np.empty((layers, a_count, columns + LANES)),
         )
-        room = layers * int((blocks[:-1, 2] - blocks[:-1, 1] + 1).sum())
-        rows = np.empty((columns, len(blocks) - 1, self._rows.shape[1]), np.int32)
-        output = _Output(
-            rows, np.empty((columns, room)), np.zeros((columns, 2), np.int64), np.zeros((layers, y_count))
-        )
-        dropped = _step_blocks(
-            self._rows,
-            self._offsets,
-            self._values,
-            blocks,
-            table,
-            low,
-            self._riders,
-            threshold,
-            work,
-            output,
-            watch,
-        )
+        room = int((self._fibres.header + layers * (blocks[:-1, 2] - blocks[:-1, 1] + 1)).sum())
+        packets, filled = np.empty((columns, room)), np.zeros(columns, np.int64)
+        output = _Output(packets, filled, np.zeros((layers, y_count)))
+        dropped = _step_blocks(self._fibres, blocks, table, low, self._riders, threshold, work, output, watch)
         sent = [
-            (column, Packet(rows[column, :count].copy(), output.values[column, :size].copy()))
-            for column, (count, size) in enumerate(output.filled.tolist())
-            if count
+            (column, packets[column, :size].copy()) for column, size in enumerate(filled.tolist()) if size
         ]
         return output.by_y, sent, dropped
 
@@ -195,31 +173,42 @@ def _fill_table(
         low, high, outside = binomial(trials, odds[y], cut, row)
         lost[y] += outside
         for k in range(low, high + 1):
-            if 0 <= k - first < table.shape[1]:
+            if 0 <= k - first < table.shape[1] - LANES:
                 table[y, k - first] = row[k]
             else:
                 lost[y] += row[k]
 
 
 @kernel
-def _locate(row: _Rows) -> tuple[int, int]:
-    """A fibre's a, which is 0 where there is only one cohort, and its first y."""
-    y = row[_FIRST]
-    for cohort in range(_COHORTS, row.size):
-        y += row[cohort]
-    return row[-1] if row.size > _COHORTS else 0, y
+def _find_starts(data: Packet, header: int, layers: int, starts: Ints) -> int:
+    count = start = 0
+    while start < data.size:
+        starts[count] = start
+        count, start = count + 1, start + header + layers * int(data[start + _LENGTH])
+    return count
+
+
+@inlined
+def _locate(fibres: _Fibres, start: int) -> tuple[int, int, int]:
+    """A fibre's a, which is 0 where there is only one cohort, its first y, and its length."""
+    a, y = 0.0, fibres.data[start + _FIRST]
+    for field in range(_COHORTS, fibres.header):
+        a = fibres.data[start + field]
+        y += a
+    return int(a), int(y), int(fibres.data[start + _LENGTH])
 
 
 @kernel
-def _find_blocks(rows: _Rows, blocks: Ints) -> tuple[int, int, int]:
+def _find_blocks(fibres: _Fibres, blocks: Ints) -> tuple[int, int, int]:
     """Returns how many there are, and the level's lowest and highest y."""
+    data, starts, header = fibres
     count, lowest, highest = 0, 2**62, 0
-    for fibre in range(len(rows)):
-        a, y = _locate(rows[fibre])
-        lowest, highest = min(lowest, y), max(highest, y + rows[fibre, _LENGTH] - 1)
+    for fibre in range(starts.size):
+        a, y, length = _locate(fibres, starts[fibre])
+        lowest, highest = min(lowest, y), max(highest, y + length - 1)
         is_new = fibre == 0
-        for cohort in range(_COHORTS, rows.shape[1] - 1):
-            is_new |= rows[fibre, cohort] != rows[fibre - 1, cohort]
+        for field in range(_COHORTS, header - 1):
+            is_new |= data[starts[fibre] + field] != data[starts[fibre - 1] + field]
         if is_new:
             blocks[count, 0], blocks[count, 1], blocks[count, 2] = fibre, a, a
             count += 1
@@ -227,41 +216,29 @@ def _find_blocks(rows: _Rows, blocks: Ints) -> tuple[int, int, int]:
             min(blocks[count - 1, 1], a),
             max(blocks[count - 1, 2], a),
         )
-    blocks[count, 0] = len(rows)
+    blocks[count, 0] = starts.size
     return count, lowest, highest
 
 
-@kernel
+@inlined
 def _add_to(total: Floats, values: Floats) -> None:
     for k in range(values.size):
         total[k] += values[k]
 
 
-@kernel
-def _multiply(mass: Floats, chances: Floats, row: int, column: int, out: Floats) -> None:
-    """out = mass times the table from (row, column) on. `mass` may be read up to a multiple of _UNROLL."""
-    out[:] = 0
-    for j in range(0, mass.size, _UNROLL):
-        m0, m1, m2, m3 = mass[j], mass[j + 1], mass[j + 2], mass[j + 3]
-        c0, c1 = chances[row + j, column:], chances[row + j + 1, column:]
-        c2, c3 = chances[row + j + 2, column:], chances[row + j + 3, column:]
-        for k in range(out.size):
-            out[k] = out[k] + m0 * c0[k] + m1 * c1[k] + m2 * c2[k] + m3 * c3[k]
-
-
-@kernel
-def _load(rows: _Rows, offsets: Ints, values: Floats, work: _Work) -> None:
+@inlined
+def _load(fibres: _Fibres, starts: Ints, work: _Work) -> None:
     """Add a block's fibres into the dense scratch space."""
-    for fibre in range(len(rows)):
-        a, y = _locate(rows[fibre])
-        a, y, length = a - work.lowest_a, y - work.lowest_y, rows[fibre, _LENGTH]
+    for start in starts:
+        a, y, length = _locate(fibres, start)
+        a, y = a - work.lowest_a, y - work.lowest_y
         for layer in range(work.mass.shape[0]):
-            start = offsets[fibre] + layer * length
-            _add_to(work.mass[layer, a, y:], values[start : start + length])
+            values = fibres.data[start + fibres.header + layer * length :]
+            _add_to(work.mass[layer, a, y:], values[:length])
         work.spans[a, 0], work.spans[a, 1] = min(work.spans[a, 0], y), max(work.spans[a, 1], y + length - 1)
 
 
-@kernel
+@inlined
 def _tally(a: int, low: int, high: int, riders: Riders, work: _Work, by_y: Floats) -> None:
     """Count a row's mass, clear what stops because its y is not from low to high, and step the riders on."""
     first, last = work.spans[a, 0], work.spans[a, 1]
@@ -282,9 +259,9 @@ def _tally(a: int, low: int, high: int, riders: Riders, work: _Work, by_y: Float
                 _add_to(work.mass[layer, a, first:], work.mass[layer - 1, a, first : last + 1])
 
 
-@kernel
+@inlined
 def _send(
-    template: _Rows,
+    template: Floats,
     infections: int,
     column: int,
     out: Floats,
@@ -292,7 +269,7 @@ def _send(
     threshold: float,
     output: _Output,
 ) -> float:
-    """Write out[layer, a] as a fibre, less its light ends. Returns their mass."""
+    """Write out[layer, a] as a fibre, less its light ends, one step on from the header given. Returns the ends' mass."""
     first, last, dropped = 0, out.shape[1] - 1, 0.0
     while first <= last and out[0, first] <= threshold:
         dropped += out[0, first]
@@ -302,28 +279,21 @@ def _send(
     while out[0, last] <= threshold:
         dropped += out[0, last]
         last -= 1
-    row, values = (
-        output.rows[column, output.filled[column, 0]],
-        output.values[column, output.filled[column, 1] :],
-    )
-    length = last - first + 1
-    row[_FIRST], row[_LENGTH] = first_a + first if row.size > _COHORTS else infections, length
-    for cohort in range(_COHORTS, row.size):
-        row[cohort] = template[cohort - 1] if cohort > _COHORTS else infections
+    fibre, length, header = output.packets[column, output.filled[column] :], last - first + 1, template.size
+    fibre[_FIRST], fibre[_LENGTH] = first_a + first if header > _COHORTS else infections, length
+    for field in range(_COHORTS, header):
+        fibre[field] = template[field - 1] if field > _COHORTS else infections
     for layer in range(out.shape[0]):
-        source, into = out[layer, first:], values[layer * length :]
+        source, into = out[layer, first:], fibre[header + layer * length :]
         for a in range(length):
             into[a] = source[a]
-    output.filled[column, 0] += 1
-    output.filled[column, 1] += out.shape[0] * length
+    output.filled[column] += header + out.shape[0] * length
     return dropped
 
 
 @kernel
 def _step_blocks(
-    rows: _Rows,
-    offsets: Ints,
-    values: Floats,
+    fibres: _Fibres,
     blocks: Ints,
     table: Table,
     table_low: int,
@@ -339,7 +309,7 @@ def _step_blocks(
         start, end = blocks[block, 0], blocks[block + 1, 0]
         first_a, end_a = blocks[block, 1] - work.lowest_a, blocks[block, 2] - work.lowest_a + 1
         work.spans[first_a:end_a, 0], work.spans[first_a:end_a, 1] = work.by_y.size, -1
-        _load(rows[start:end], offsets[start:end], values, work)
+        _load(fibres, fibres.starts[start:end], work)
         first_y, end_y = work.by_y.size, 0
         for a in range(first_a, end_a):
             if work.spans[a, 0] <= work.spans[a, 1]:
@@ -351,7 +321,7 @@ def _step_blocks(
 
         # The block's own law of the infections says which columns are worth working out.
         first, last = 0, table.totals.size - 1
-        _multiply(
+        multiply(
             work.by_y[first_y:end_y], table.chances, first_y - low, 0, work.by_column[: padded(last + 1)]
         )
         for y in range(first_y, end_y):
@@ -366,13 +336,12 @@ def _step_blocks(
             y, end_of_row = work.spans[a, 0], max(work.spans[a, 1] + 1, 0)
             for layer in range(riders.layers):
                 mass = work.mass[layer, a, y:end_of_row]
-                _multiply(mass, table.chances, y - low, first, work.out[layer, a, : padded(last - first + 1)])
+                multiply(mass, table.chances, y - low, first, work.out[layer, a, : padded(last - first + 1)])
                 mass[:] = 0
+        template = fibres.data[fibres.starts[start] :][: fibres.header]
         for column in range(first, last + 1):
             out = work.out[:, first_a:end_a, column - first]
-            dropped += _send(
-                rows[start], table.totals[column], column, out, blocks[block, 1], threshold, output
-            )
+            dropped += _send(template, table.totals[column], column, out, blocks[block, 1], threshold, output)
         if interrupted(watch, (last - first + 1) * (end_a - first_a)):
             break
     return dropped

@@ -14,7 +14,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
+from markovsir.kernels import inlined, interrupted, kernel
 from markovsir.solvers.binomial.engine import (
     ROUNDINGS_PER_ENTRY,
     Allowance,
@@ -125,13 +125,13 @@ def _clear(plane: _Plane) -> None:
         plane.spans[row, 0], plane.spans[row, 1] = plane.mass.shape[2], -1
 
 
-@kernel
+@inlined
 def _add_to(total: Floats, chances: Floats, mass: float) -> None:
     for k in range(chances.size):
         total[k] += mass * chances[k]
 
 
-@kernel
+@inlined
 def _beyond_zero(chances: Floats, low: int, high: int) -> float:
     total = 0.0
     for k in range(max(low, 1), high + 1):
@@ -174,7 +174,7 @@ def _spread(
                 dropped += layers[0]
                 continue
 
-            cut = threshold / layers[0] * min(1.0, x * steps.odds[y] + y * steps.recovery_odds)
+            cut = threshold / layers[0] * min(1.0, x * min(steps.odds[y], 1.0) + y * steps.recovery_odds)
             low, high, lost = binomial(x, steps.odds[y], cut, infections)
             fewest, most, also_lost = binomial(y, steps.recovery_odds, cut, recoveries)
             width = high - low + most - fewest + 2

@@ -103,12 +103,12 @@ class Runner:
         growth = (1 + self.contagion.period / 2, max(1, self.contagion.period / 2))
         if isinstance(self.engine, PlaneEngine):
             per_entry = 3e-9 if self.contagion.recovery_odds in (0, math.inf) else 3e-10
-            seconds = states * (1.5e-7 + fan_out * (per_entry + layers * 1.5e-10))
+            seconds = states * (3e-7 + fan_out * (per_entry + layers * 1.5e-10))
             return Cost(
                 states, seconds, self.engine.memory(layers), (2, 1 + bool(self.contagion.recovery_odds))
             )
-        seconds = states * layers * (3e-9 + 6e-11 * fan_out) + levels * (4e-4 + 6e-6 * fan_out)
-        return Cost(states, seconds, 10 * layers * states * min(1, fan_out / 2 / levels), growth)
+        seconds = states * layers * (7e-9 + 6e-11 * fan_out) + levels * (5e-4 + 3e-6 * fan_out)
+        return Cost(states, seconds, 15 * layers * states * min(1, fan_out / 2 / levels), growth)
 
     def walk_cost(self, horizon: float, tol: float) -> Cost:
         sweep, outline = self.sweep_cost(1, tol), survey.outline(self.contagion, tol)

@@ -25,12 +25,12 @@ def outline(contagion: Contagion, tol: float) -> Outline:
     everybody = susceptible + infected
 
     def incidence(y: float, share: float = 1) -> float:
-        chances = (1 - 1 / (1 + float(odds[group, min(round(y), everybody)])) for group in range(len(sizes)))
+        chances = map(_chance, odds[:, min(round(y), everybody)].tolist())
         return share * sum(size * chance for size, chance in zip(sizes, chances, strict=True))
 
     infectious = period or (1 + 1 / recovery_odds if recovery_odds else math.inf)
-    seeds = max(infected + susceptible * (1 - 1 / (1 + community_odds)), 1)
-    rate = max(susceptible * float(odds[:, min(1, everybody)].mean()) * 1e-16, incidence(1), 1e-300)
+    seeds = max(infected + susceptible * _chance(community_odds), 1)
+    rate = max(incidence(1), 1e-300)
     r0 = min(rate * infectious, 1e9)
     depth = -math.log(max(tol, 1e-305)) + 2 * max(period, 1)  # Half the square of a number of deviations.
     deviations = math.sqrt(2 * depth)
@@ -55,7 +55,9 @@ def outline(contagion: Contagion, tol: float) -> Outline:
     levels = min(groups, (cases + 1) * (deviations * math.sqrt(cases / 4) + 1) ** (len(sizes) - 1))
     if period > 1 or len(sizes) > 1:
         # The cohorts fill a ball, whose share of its cube falls fast with the dimension.
-        log_ball = period * math.log(width(typical) * math.sqrt(math.pi) / 2) - math.lgamma(period / 2 + 1)
+        log_ball = period * math.log(1.4 * width(typical) * math.sqrt(math.pi) / 2) - math.lgamma(
+            period / 2 + 1
+        )
         log_simplex = _log_ways(most_infected, period)
         log_states = min(
             math.log(levels) + min(max(log_ball, math.log(period)), log_simplex),
@@ -67,13 +69,17 @@ def outline(contagion: Contagion, tol: float) -> Outline:
         states = levels * (across + 1)
         fan_out = width(typical) * (width(typical) / 2 + 1 if 0 < recovery_odds < math.inf else 1)
 
-    generation = min(infectious, 1 / rate + 1)
+    generation = min(infectious, 1 + (1 / rate if incidence(1) else 0))
     growth = max(min(abs(r0 - 1), 1) / 2, (cases + 1) ** (-1 / 3))
     lingering = infectious * (depth + math.log(everybody + 1)) if 0 < recovery_odds < math.inf else period
     steps = generation * (depth / 2 + 2 * math.log(everybody + 1)) / growth / 2 + lingering
     if period:
         steps = min(steps, period * (cases + 1))
-    return Outline(states, fan_out, levels, most_infected, steps + 1, 0.3)
+    return Outline(states, fan_out, levels, most_infected, steps + 1, 0.5)
+
+
+def _chance(odds: float) -> float:
+    return 1 / (1 + 1 / odds) if odds else 0.0
 
 
 def _log_ways(people: float, places: int) -> float:

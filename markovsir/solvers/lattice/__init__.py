@@ -5,6 +5,7 @@ another, so a loop over a front vectorises, and one array indexed by s holds it.
 """
 
 from markovsir.solvers.lattice.geometry import Lattice
+from markovsir.solvers.lattice.rows import RowSolver
 from markovsir.solvers.lattice.solver import LatticeSolver
 
-__all__ = ["Lattice", "LatticeSolver"]
+__all__ = ["Lattice", "LatticeSolver", "RowSolver"]

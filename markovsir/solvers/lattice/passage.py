@@ -182,6 +182,9 @@ class LatticePassage:
             accuracy = accuracy.joined(used)
         return LogValues(logs, accuracy)
 
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return self.last_resort.value_at(curve, time)
+
     def _log_upper_bound(self, curve: Curve, times: Floats) -> Floats:
         """Chernoff's bound at half the slowest rate, where each event at most doubles the transform."""
         if curve == "cdf":

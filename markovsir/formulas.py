@@ -1,0 +1,138 @@
+"""Rational functions whose denominator stays a product of factors.
+
+A probability's denominator is made of the exit rates of the states before it. Keeping them apart makes a
+common denominator a matter of counting, so no step needs a polynomial gcd, and the result is readable.
+"""
+
+import functools
+from typing import Any, Self, TypeAlias
+
+import flint
+
+#: A `flint.fmpq_mpoly`.
+Polynomial: TypeAlias = Any
+
+#: Polynomials are in so many nameless variables. `symbols.Symbolic` says what each stands for.
+VARIABLES = 12
+RING = flint.fmpq_mpoly_ctx.get(("x", VARIABLES), "lex")
+
+
+class Formula:
+    """numerator / product of factor ** power. Factors are irreducible, and are known by their text."""
+
+    __slots__ = ("numerator", "powers")
+
+    def __init__(self, numerator: Polynomial, powers: dict[str, int] | None = None) -> None:
+        self.numerator = numerator
+        self.powers = powers if powers and numerator else {}
+
+    def __add__(self, other: "Formula | int") -> "Formula":
+        other = _lifted(other)
+        if not self.numerator or not other.numerator:
+            return self if self.numerator else other
+        if self.powers == other.powers:
+            return Formula(self.numerator + other.numerator, self.powers)
+        common = self.powers | {
+            key: max(power, self.powers.get(key, 0)) for key, power in other.powers.items()
+        }
+        return Formula(self._over(common) + other._over(common), common)
+
+    def __mul__(self, other: Any) -> "Formula":
+        other = _lifted(other)
+        powers = self.powers | {key: power + self.powers.get(key, 0) for key, power in other.powers.items()}
+        return Formula(self.numerator * other.numerator, powers)
+
+    def __pow__(self, power: int) -> "Formula":
+        return Formula(self.numerator**power, {key: own * power for key, own in self.powers.items() if power})
+
+    def __truediv__(self, other: Any) -> "Formula":
+        return self * _lifted(other)._inverse()
+
+    def __rtruediv__(self, other: int) -> "Formula":
+        return self._inverse() * other
+
+    def __neg__(self) -> "Formula":
+        return Formula(-self.numerator, self.powers)
+
+    def __sub__(self, other: Any) -> "Formula":
+        return self + -_lifted(other)
+
+    def __rsub__(self, other: int) -> "Formula":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __bool__(self) -> bool:
+        return bool(self.numerator)
+
+    def __eq__(self, other: object) -> bool:
+        return not self - other
+
+    def __hash__(self) -> int:
+        reduced = self.reduced()
+        return hash((str(reduced.numerator), frozenset(reduced.powers.items())))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (
+            _terms(self.numerator),
+            [(_terms(factor), power) for factor, power in self.factors()],
+        )
+
+    def factors(self) -> list[tuple[Polynomial, int]]:
+        """Of the denominator."""
+        return [(_FACTORS[key], power) for key, power in self.powers.items()]
+
+    def reduced(self) -> Self:
+        """In lowest terms."""
+        numerator, powers = self.numerator, dict(self.powers)
+        for key in self.powers:
+            while powers[key]:
+                quotient, remainder = divmod(numerator, _FACTORS[key])
+                if remainder:
+                    break
+                numerator, powers[key] = quotient, powers[key] - 1
+        return type(self)(numerator, {key: power for key, power in powers.items() if power})
+
+    def _over(self, powers: dict[str, int]) -> Polynomial:
+        """The numerator over a multiple of the denominator."""
+        missing = RING.constant(1)
+        for key, power in powers.items():
+            if power := power - self.powers.get(key, 0):
+                missing *= _power(key, power)
+        return self.numerator * missing
+
+    def _inverse(self) -> "Formula":
+        if not self.numerator:
+            raise ZeroDivisionError("division by a formula that is 0")
+        constant, factors = self.numerator.factor()
+        powers = {}
+        for factor, power in factors:
+            _FACTORS.setdefault(key := str(factor), factor)
+            powers[key] = int(power)
+        return Formula(Formula(RING.constant(1 / constant))._over(self.powers), powers)
+
+
+#: By their text, since flint's polynomials cannot be hashed.
+_FACTORS: dict[str, Polynomial] = {}
+
+
+@functools.lru_cache(4096)
+def _power(key: str, power: int) -> Polynomial:
+    return _FACTORS[key] ** power
+
+
+def _lifted(value: Any) -> Formula:
+    if isinstance(value, Formula):
+        return value
+    return Formula(RING.constant(flint.fmpq(int(value.numerator), int(value.denominator))))
+
+
+def _terms(polynomial: Polynomial) -> dict[tuple[int, ...], Any]:
+    return {tuple(map(int, powers)): coefficient for powers, coefficient in polynomial.terms()}
+
+
+def _rebuilt(numerator: dict[Any, Any], factors: list[tuple[dict[Any, Any], int]]) -> Formula:
+    formula = Formula(RING.from_dict(numerator))
+    for terms, power in factors:
+        formula *= (1 / Formula(RING.from_dict(terms))) ** power
+    return formula

@@ -1,0 +1,90 @@
+"""The law of a continuous time in fractions, digits or symbols."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+from markovsir import checks
+from markovsir.arithmetic import FLOAT, Digits, as_typed, no_fraction
+from markovsir.arrays import Floats, Number, Numbers
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.results.law import each
+from markovsir.results.times import TimeLaw
+from markovsir.solvers.answers import Accuracy, Curve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Each of Newton's steps doubles the digits.
+_MOST_STEPS = 30
+
+
+class FormulaTimeLaw(TimeLaw):
+    """Times are read as typed, and no value passes through a float. Plots and draws come from the law in floats."""
+
+    def ppf(self, q: Any) -> Any:
+        return each(partial(self._quantile, "cdf"), q)
+
+    def isf(self, q: Any) -> Any:
+        return each(partial(self._quantile, "sf"), q)
+
+    def _at(self, curve: Curve, x: Any) -> Any:
+        return each(lambda time: self._value(curve, time, self._arithmetic.shown), x)
+
+    def _log_at(self, curve: Curve, x: Any) -> Any:
+        return each(lambda time: self._value(curve, time, self._arithmetic.log), x)
+
+    def _value(self, curve: Curve, time: Any, show: Callable[[Number], Number]) -> Number:
+        if checks.is_symbolic(time) and self._arithmetic.is_numeric:
+            return self._in_symbols()._at(curve, time)
+        if not checks.is_symbolic(time) and not 0 <= (rounded := checks.limit("t", time)) < math.inf:
+            return show(self._arithmetic.held(int(curve == ("sf" if rounded < 0 else "cdf"))))
+        value = self._passage.value_at(curve, as_typed(checks.quantity("t", time)))
+        return value if isinstance(value, float) else show(value)  # An atom's density is infinite.
+
+    def _quantile(self, curve: Curve, q: Any) -> Number:
+        """Newton's method from the answer in floats, until the curve is shown to cross q within the digits."""
+        self._arithmetic.check_numeric("A quantile")
+        if not isinstance(arithmetic := self._arithmetic, Digits):
+            raise no_fraction("A quantile of a continuous time")
+        plain = self._twin(FLOAT)
+        rough = plain.ppf(q) if curve == "cdf" else plain.isf(q)
+        if not 0 < rough < math.inf:
+            return rough
+        target, time, sign = as_typed(checks.real("q", q)), Fraction(rough), 1 if curve == "cdf" else -1
+        # Twice the digits, because a cdf may be nearly flat where it crosses.
+        passage, slack = (
+            self._twin(Digits(2 * arithmetic.digits))._passage,
+            Fraction(1, 10 ** (arithmetic.digits + 1)),
+        )
+        for _ in range(_MOST_STEPS):
+            step = sign * (target - passage.value_at(curve, time)) / passage.value_at("pdf", time)
+            time = arithmetic.held(time + step)
+            if abs(step) < slack * time:
+                below, above = (
+                    sign * (passage.value_at(curve, time * (1 + d)) - target) for d in (-slack, slack)
+                )
+                if below < 0 < above:
+                    return arithmetic.shown(time)
+        raise TooLarge(f"The {curve} is too flat at {rough:g} for its quantile to be proven. Try floats.")
+
+    def _draws(self, uniform: Floats) -> Numbers:
+        return self._twin(FLOAT)._draws(uniform)
+
+    def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        return self._twin(FLOAT)._plot(ax, style)
+
+    def _grid(self, points: int) -> Floats:
+        self._arithmetic.check_numeric("A table without given times")
+        return self._twin(FLOAT)._grid(points)
+
+    def _accuracy(self) -> Accuracy:
+        return self._passage.probability().accuracy._replace(error_bound=self._arithmetic.rounding(0))
+
+    def _between(self, low: float, high: float) -> Self:
+        raise InvalidModel(
+            f"A continuous time is conditioned by quadrature, so in floats only. In {self._arithmetic.name}, "
+            "divide cdf(t) - cdf(low) by cdf(high) - cdf(low)."
+        )

@@ -1,0 +1,172 @@
+"""Every question on random small discrete-time models, against the chains written out by hand."""
+
+import functools
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from discrete_oracle import Oracle
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from oracles import assert_close, log, worst_event_error
+from strategies import discrete_models
+
+import markovsir as ms
+
+MANY = settings(max_examples=120)
+FLOATS = st.sampled_from([{}, {}, {"method": "reference"}, {"tol": 0.02}])
+
+
+def step_of(model):
+    return Fraction(str(getattr(model, "dt", 1)))
+
+
+def assert_law(law, exact, tol=0):
+    assert (law.probabilities >= 0).all()
+    assert worst_event_error(law.probabilities, exact) <= law.error_bound <= 1e-11 + tol
+    assert_close(law.probabilities, exact, rel=1e-12, abs=tol)
+    assert_close(law.logpmf(law.values), [log(Fraction(p)) for p in exact], abs=2e-9)
+
+
+@MANY
+@given(discrete_models(), FLOATS)
+def test_final_size(model, options):
+    exact = Oracle(model).final_size()
+    assert model.final_size(exact=True).probabilities.tolist() == exact
+    assert_law(model.final_size(**options), exact, options.get("tol", 0))
+
+
+@MANY
+@given(discrete_models(), FLOATS, st.sampled_from("IIISR"))
+def test_peak(model, options, name):
+    exact = Oracle(model).peak(name)
+    assert model.peak(name, exact=True).probabilities.tolist() == exact
+    assert_law(model.peak(name, **options), exact, options.get("tol", 0))
+
+
+@MANY
+@given(discrete_models(), FLOATS)
+def test_transient(model, options):
+    oracle, dt, steps = Oracle(model), step_of(model), [3, 0, 1, 3, 9]
+    laws = list(oracle.laws(10))
+    times = [float(dt) * (step + 0.5 * (k == 3)) for k, step in enumerate(steps)]
+    states, exact = model.transient(times, **options), model.transient(times, exact=True)
+    for name in "SIR":
+        for k, step in enumerate(steps):
+            marginal = [
+                sum(p for state, p in laws[step].items() if oracle.counts(state)[name] == n)
+                for n in range(model.population + 1)
+            ]
+            assert exact.marginal(name)[k].probabilities.tolist() == marginal
+            assert_law(states.marginal(name)[k], marginal, options.get("tol", 1e-12))
+    left = [sum(p * sum(state[0]) for state, p in law.items()) for law in laws]
+    incidence = [(left[step] - left[step + 1]) / dt for step in steps]
+    assert exact.incidence().tolist() == incidence
+    assert_close(states.incidence(), incidence, abs=30 * states.error_bound)
+    assert_close(states.probabilities, exact.probabilities, abs=states.error_bound)
+
+
+@settings(max_examples=200)
+@given(discrete_models(5), FLOATS, st.sampled_from([None, None, "I", "R", "S"]), st.integers(1, 5))
+def test_times(model, options, name, count):
+    oracle, dt = Oracle(model), step_of(model)
+    goal = (lambda state: oracle.counts(state)[name] >= count) if name else oracle.is_over
+    chance, first, second = oracle.partial_moments(goal)
+    ask = (lambda **options: model.time_to(**{name: count}, **options)) if name else model.duration
+    if not name and isinstance(model, ms.SteppedSIR):
+        assume(model.gamma)
+    if not chance:
+        with pytest.raises(ms.InvalidModel, match="never"):
+            ask(**options).mean()
+        return
+
+    moments = [chance, dt * first / chance, dt**2 * (second / chance - (first / chance) ** 2)]
+    cdf, times = oracle.cdf(goal, 12), float(dt) * np.arange(13)
+    pmf = np.diff(cdf, prepend=0).tolist()
+    law = ask(exact=True)
+    assert [law.probability, law.mean(), law.var()] == moments
+    assert (law.pmf(times).tolist(), law.cdf(times + 0.1).tolist()) == (pmf, cdf)
+
+    law = ask(**options)
+    assert abs(law.mean() - moments[1]) <= law.accuracy("mean").error_bound
+    assert_close(law.cdf(times), cdf, abs=law.error_bound)
+    assert_close(law.logpmf(times), [log(Fraction(p)) for p in pmf], abs=2e-9)
+    assert_close(law.logsf(times), [log(Fraction(1 - p)) for p in cdf], abs=2e-9)
+    if "tol" not in options:
+        assert law.error_bound < 1e-9
+        assert_close([law.probability, law.mean(), law.var()], moments, rel=1e-10)
+        assert_close(law.values @ law.probabilities, moments[1], rel=1e-9)
+        assert_close(law.pgf(0.5), ask(exact=True).pgf(0.5), rel=1e-10)
+        assert_close(law.laplace(np.log(2) / float(dt)), law.pgf(0.5), rel=1e-10)
+
+
+@given(discrete_models(5))
+def test_matrices(model):
+    oracle, groups = Oracle(model), len(getattr(model, "groups", None) or [0])
+    states = [(state[:groups], state[groups:] or (model.population - sum(state),)) for state in model.states]
+    expected = np.array([[oracle.successors(state).get(target, 0) for target in states] for state in states])
+    assert model.transition_matrix(exact=True).tolist() == expected.tolist()
+    assert_close(model.transition_matrix().toarray(), expected, rel=1e-13)
+
+    assume(oracle.partial_moments(oracle.is_over)[0] and getattr(model, "gamma", 1))
+    (matrix, constants), dt = model.duration_system(), step_of(model)
+    moves = expected.diagonal() != 1
+    assert_close(matrix.toarray(), expected - np.diag(moves), rel=1e-13)
+    assert_close(constants, -dt * moves)
+    for method in (None, "reference"):
+        assert_close(
+            model.expected_durations(method=method),
+            np.linalg.solve(matrix.toarray(), constants),
+            rel=1e-11,
+            abs=1e-14,
+        )
+    matrix, constants = model.duration_system(exact=True)
+    assert list(np.array(matrix) @ model.expected_durations(exact=True)) == list(constants)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-10, 1e-4, 0.3])
+@pytest.mark.parametrize(
+    "model",
+    [
+        ms.TuckwellWilliams(24, p=0.2, contacts=range(2, 7), infectious_period=2),
+        ms.TuckwellWilliams(19, p=0.15, contacts=4, infectious_period=3, infected=2),
+        ms.TuckwellWilliams(9, p=0.1, contacts=3, infectious_period=6),
+        ms.TuckwellWilliams(3, p=0.1, contacts=1, infectious_period=20),
+        ms.TuckwellWilliams(11, p=0.2, groups=[(3, 1), (3, 4), (4, 9)], infectious_period=2),
+        ms.ReedFrost(40, p=0.08, community=0.01),
+        ms.SteppedSIR(20, beta=3, dt=0.2, rule="exponential"),
+    ],
+    ids=repr,
+)
+def test_pruning_keeps_to_its_bound(model, tol, reference_answers):
+    size, peak, duration, course = reference_answers(model)
+    for law, expected in (
+        (model.final_size(tol=tol), size),
+        (model.peak(tol=tol), peak),
+        (model.transient(4, tol=tol).marginal("I"), course),
+    ):
+        assert (
+            worst_event_error(law.probabilities, expected)
+            <= law.error_bound + 1e-14
+            <= (tol or 1e-12) + 2e-12
+        )
+    law = model.duration(tol=tol)
+    assert abs(law.mean() - duration) <= law.accuracy("mean").error_bound + 1e-13
+    if tol is None:
+        assert_close(model.final_size().probabilities, size, rel=1e-11)
+        assert_close(model.peak().probabilities, peak, rel=1e-11)
+
+
+@pytest.fixture(scope="module")
+def reference_answers():
+    def answers(model):
+        plainly = {"method": "reference"}
+        course = model.transient(4, **plainly).marginal("I").probabilities
+        return (
+            model.final_size(**plainly).probabilities,
+            model.peak(**plainly).probabilities,
+            model.duration(**plainly).mean(),
+            course,
+        )
+
+    return functools.cache(answers)
