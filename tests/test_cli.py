@@ -10,10 +10,12 @@ import shlex
 import stat
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Context, Decimal
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.io
@@ -22,7 +24,6 @@ import markovsir as ms
 from markovsir.cli import files, formats, main, models
 from markovsir.cli.questions import QUESTIONS
 from markovsir.models.base import parameter
-from markovsir.solvers.answers import Masses
 
 SIR = "sir --population 20 --beta 2"
 MODEL = ms.SIR(20, beta=2)
@@ -166,6 +167,120 @@ class TestFractions:
         assert ask_csv(command)["mean"] == ["10/3"]
 
 
+class TestDigits:
+    SIZE = "final-size sir --population 3 --beta 2"
+    #: One person, who recovers at rate 1.
+    ALONE = "sir --population 1 --beta 0"
+
+    @staticmethod
+    def decay(time, digits):
+        """exp(-time), by an arithmetic that the library does not use."""
+        wide = Context(digits + 20)
+        return str(Context(digits).plus(wide.exp(wide.divide(-time.numerator, time.denominator))))
+
+    def test_in_every_format(self, ask, ask_json, ask_csv):
+        command = f"{self.SIZE} --digits 30"
+        expected = ["0", "0." + "428571" * 5, "0.205714285714285714285714285714"]
+        assert ask_json(command)["pmf"][:3] == ask_csv(command)["pmf"][:3] == expected
+        mean = str(Context(30).divide(339, 175))
+        assert ask_json(command)["mean"] == mean == re.search(r"mean +(\d\S+)", ask(command))[1]
+
+    @pytest.mark.parametrize("digits", [1, 2, 17, 5000])
+    def test_the_bounds_cover_the_rounding_to_decimals(self, ask_json, digits):
+        answer = ask_json(f"{self.SIZE} --digits {digits}")
+        assert len(Decimal(answer["pmf"][1]).as_tuple().digits) == digits
+        assert 0 < abs(Fraction(Decimal(answer["pmf"][1])) - Fraction(3, 7)) <= answer["error_bound"]
+        assert 0 < abs(Fraction(Decimal(answer["mean"])) - Fraction(339, 175)) <= answer["mean_error"]
+
+    def test_the_precision_of_mpmath_is_neither_used_nor_changed(self, ask):
+        commands = [f"{self.SIZE} --digits 30 --format {name}" for name in ("csv", "json")]
+        expected = list(map(ask, commands))
+        with mpmath.workprec(8):
+            assert (list(map(ask, commands)), mpmath.mp.prec) == (expected, 8)
+
+    @pytest.mark.parametrize(("question", "column"), [("duration", "sf"), ("transient", "mean_I")])
+    def test_times_are_read_as_typed(self, ask_csv, question, column):
+        answer = ask_csv(f"{question} {self.ALONE} --digits 40 --times 1/3,0.1,0:1/7:1/7")
+        assert answer["time"] == ["1/3", "0.1", "0", "1/7"]
+        del answer["time"][2], answer[column][2]
+        assert answer[column] == [self.decay(Fraction(time), 40) for time in answer["time"]]
+
+    def test_a_value_below_the_range_of_floats(self, ask, ask_csv):
+        command = f"duration {self.ALONE} --digits 20 --times 1000"
+        assert ask_csv(command)["sf"] == [self.decay(Fraction(1000), 20).lower()]
+        assert "5.07596e-435" in ask(command)
+
+    def test_a_matrix(self, ask, ask_json, ask_csv):
+        command, third = "matrix si --population 3 --beta 1/2 --digits 30", "0." + "3" * 30
+        assert ask_json(command)["value"] == ask_csv(command)["value"]
+        assert third in ask_csv(command)["value"]
+        assert f" {third}\n" in ask(f"{command} --format mtx")
+        ask(f"{command} --kind duration-system --output m.mtx")
+        expected = ms.SI(3, beta=0.5).duration_system()[0].toarray()
+        np.testing.assert_allclose(scipy.io.mmread("m.mtx").toarray(), expected, rtol=1e-15, atol=0)
+
+
+class TestSteps:
+    #: Its number of steps is geometric, with a chance of 1/3.
+    ALONE = "duration stepped-sir --population 1 --beta 0 --dt 1/3"
+
+    def test_a_duration_is_in_units_of_time(self, ask_json):
+        answer = ask_json(self.ALONE)
+        assert answer["values"][:4] == [0, 1 / 3, 2 / 3, 1]
+        assert answer["pmf"][:4] == pytest.approx([0, 1 / 3, 2 / 9, 4 / 27], rel=1e-14, abs=0)
+
+    def test_on_and_between_steps(self, ask_csv):
+        assert ask_csv(f"{self.ALONE} --exact --times 2/3,0.5") == {
+            "time": ["2/3", "0.5"],
+            "pmf": ["2/9", "0"],
+            "cdf": ["5/9", "1/3"],
+            "sf": ["4/9", "2/3"],
+        }
+
+    def test_an_endless_law_says_what_lies_beyond_its_list(self, run, ask, ask_json):
+        command = f"{self.ALONE} --exact --tol 0.3"
+        answer = ask_json(command)
+        assert (answer["values"], answer["unlisted"]) == ([0, "1/3", "2/3", 1], "8/27")
+        assert "8/27 of the probability lies beyond" in " ".join(ask(command).split())
+        status, out, err = run(f"{command} --format csv")
+        assert (status, out.splitlines()[-1]) == (0, "1,4/27,19/27,8/27")
+        assert "8/27 of the probability lies beyond" in err
+
+    def test_a_law_with_an_end_is_whole(self, ask_json):
+        answer = ask_json("duration reed-frost --population 2 --p 0.1 --exact")
+        assert (answer["pmf"][:3], "unlisted" in answer) == (["0", "9/10", "1/10"], False)
+
+    @pytest.mark.parametrize(
+        ("form", "nobody_else"),
+        [
+            ("--contacts 2", "1/16"),
+            ("--contacts 1..2", "9/64"),
+            ("--contacts 0:0.5,1:0.5", "9/16"),
+            ("--groups 1:1,1:1..2", "3/16"),
+        ],
+    )
+    def test_the_forms_of_contacts(self, ask_json, form, nobody_else):
+        command = f"final-size tuckwell-williams --population 3 --p 1 --infectious-period 1 {form} --exact"
+        assert ask_json(command)["pmf"][1] == nobody_else
+
+    def test_the_transition_matrix(self, ask_csv):
+        columns = ask_csv("matrix greenwood --population 3 --p 0.1 --kind transition --exact")
+        names = ("from_x", "from_y0", "to_x", "to_y0", "value")
+        assert ("2", "1", "1", "1", "9/50") in zip(*(columns[name] for name in names), strict=True)
+
+
+@pytest.mark.parametrize("model", models.discover())
+@pytest.mark.parametrize("question", ["final-size", "peak", "duration", "time-to --reach I=2"])
+def test_every_model_gives_one_mean_in_every_arithmetic(ask, ask_json, model, question):
+    name, _, own = question.partition(" ")
+    small = models.example(models.discover()[model]).replace("30", "3").replace("--dt 0.1", "--dt 0.5")
+    command = f"{name} {model} {small} {own}"
+    exact = Fraction(ask_json(f"{command} --exact")["mean"])
+    shown = re.search(r"mean +(\d\S+)", ask(f"{command} --digits 25"))[1]
+    assert Decimal(shown) == Context(25).divide(exact.numerator, exact.denominator)
+    assert ask_json(command)["mean"] == pytest.approx(exact, rel=1e-11, abs=0)
+
+
 class TestMatrices:
     COMMAND, MODEL = "matrix sir --population 4 --beta 1/7", ms.SIR(4, beta="1/7")
 
@@ -240,14 +355,16 @@ class TestTable:
 
 @dataclass(frozen=True, kw_only=True)
 class ToySIRModel(ms.SIR):
-    """Has fields of every form, and a duration in steps."""
+    """Has fields of every form, and a result that the user names."""
 
     label: str = parameter("Any text.", "")
     contact_law: int | Sequence[int] | Mapping[int, float] | None = parameter("Whom one meets.", None)
     groups: Sequence[tuple[int, int]] | None = parameter("Who differs.", None)
 
-    def duration(self, **options):
-        return ms.CountLaw(self, self.label, Masses(np.array([0, 0.25, 0.75]), "toy"), (1, 2))
+    def final_size(self, **options):
+        law = super().final_size(**options)
+        law.name = self.label
+        return law
 
     def transition_matrix(self, **options):
         return self.embedded(**options)
@@ -266,16 +383,11 @@ class TestANewModel:
         given = ask_json(f"peak {self.TOY} --contact-law 2:0.5,6:1/2 --groups 1:2,1:6")["parameters"]
         assert (given["contact_law"], given["groups"]) == ({"2": 0.5, "6": "1/2"}, [[1, 2], [1, 6]])
 
-    def test_its_duration_may_be_discrete(self, ask_csv, ask_json):
-        expected = {"time": [1, 1.5], "pmf": [0.25, 0], "cdf": [0.25, 0.25], "sf": [0.75, 0.75]}
-        assert floats(ask_csv(f"duration {self.TOY} --times 1,1.5")) == expected
-        assert ask_json(f"duration {self.TOY}")["pmf"] == [0, 0.25, 0.75]
-
     def test_its_matrices_are_offered(self, ask):
         assert "transition matrix" in ask(f"matrix {self.TOY} --kind transition")
 
     def test_a_name_is_only_text_on_the_terminal(self, ask):
-        assert ask(f"duration {self.TOY} --label '[red]\x1b[2J'").startswith("[red]\\x1b[2J\n")
+        assert ask(f"final-size {self.TOY} --label '[red]\x1b[2J'").startswith("[red]\\x1b[2J\n")
 
 
 def test_a_name_is_never_a_formula_in_csv():
@@ -293,7 +405,7 @@ def test_a_name_is_never_a_formula_in_csv():
     ("command", "cause"),
     [
         (f"final-sise {SIR}", "Did you mean 'final-size'"),
-        ("final-size sri --population 3", "Did you mean 'sir'"),
+        ("final-size reedfrost --population 3", "Did you mean 'reed-frost'"),
         (f"final-size {SIR} --gama 1", "--gamma"),
         ("final-size", "Name a model: "),
         ("final-size --population 3 sir", "Name a model before --population"),
@@ -302,7 +414,7 @@ def test_a_name_is_never_a_formula_in_csv():
         ("final-size sir --population 3 --beta -1", "beta must be 0 or more, not -1"),
         ("final-size sir --population 3 --beta nan", "beta must be"),
         ("final-size sir --population 3 --beta inf", "beta must be a finite number"),
-        ("final-size sir --population 3 --beta 1e-400", "or --exact"),
+        ("final-size sir --population 3 --beta 1e-400", "--exact or --digits."),
         ("final-size sir --population 1e9 --beta 2", "would take about"),
         (f"final-size {SIR} --infected 21", "more than population"),
         (f"final-size {SIR} --scaling n", "Did you mean 'N'"),
@@ -312,7 +424,14 @@ def test_a_name_is_never_a_formula_in_csv():
         (f"final-size {SIR} '\x1b[2J\nmore'", "\\x1b[2J more"),
         (f"duration {SIR} --gamma 0", "time-to --reach I=20"),
         (f"duration {SIR} --times -1", "times must be 0 or more"),
-        (f"duration {SIR} --exact --times 1", "without --exact"),
+        (f"duration {SIR} --exact --times 1", "--digits 50 in place of --exact"),
+        (f"duration {SIR} --exact --digits 5", "--exact for fractions or --digits for decimals"),
+        (f"duration {SIR} --digits 0", "digits must be at least 1"),
+        (f"duration {SIR} --digits 2.5", "digits must be a whole number"),
+        (f"duration {SIR} --digits 9 --times 1,-1/3", "times must be 0 or more"),
+        (f"simulate {SIR} --digits 9", "--digits"),
+        ("peak stepped-sir --population 3 --beta 1 --dt 2", "or --rule exponential"),
+        ("matrix greenwood --population 3 --p 0.1 --kind generator", "--kind"),
         (f"time-to {SIR} --reach 5", "as in I=50"),
         (f"time-to {SIR} --reach i=5", "Did you mean 'I'"),
         (f"time-to {SIR} --reach tol=0.1 --tol 0.1", "compartment to reach must be"),

@@ -12,6 +12,7 @@ import markovsir
 from markovsir import checks
 from markovsir.cli import models, values
 from markovsir.cli.delivery import Delivery
+from markovsir.cli.digits import InDigits
 from markovsir.cli.questions import QUESTIONS, Question
 from markovsir.models.base import Model
 
@@ -21,12 +22,14 @@ For the options, see markovsir QUESTION MODEL --help."""
 _EXAMPLES = (
     "final-size sir --population 1000 --beta 2 --plot size.png",
     "final-size sir --population 3 --beta 2 --exact",
+    "final-size reed-frost --population 30 --p 0.05 --digits 40 --format csv",
     "duration sir --population 100 --beta 0.3 --gamma 1/7",
     "transient sir --population 100 --beta 2 --times 0..10 --format csv",
 )
 
 _SOLVER_OPTIONS = [
     Option(["--exact"], is_flag=True, default=None, help="Answer in fractions."),
+    Option(["--digits"], metavar="COUNT", help="Answer in so many significant digits, which are proven."),
     Option(["--tol"], metavar="NUMBER", help="The most probability that may be dropped, in all."),
     Option(["--method"], metavar="NAME", help="The one solver to use. The plain one is 'reference'."),
 ]
@@ -108,7 +111,8 @@ def _answer(question: Question, kind: type[Model[Any]], /, **parsed: Any) -> Non
         given.get("plot"),
         given.get("exact", False),
     )
-    delivery.send(question.ask(model, options, **_among(given, question.own_options(kind))))
+    report = question.ask(model, options, **_among(given, question.own_options(kind)))
+    delivery.send(InDigits(report, int(options["digits"])) if "digits" in options else report)
 
 
 def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from typing import Self
 from click import UsageError
 
 from markovsir.cli import files, formats, table
-from markovsir.cli.reports import MatrixReport, Report
+from markovsir.cli.reports import Report
+from markovsir.cli.terminal import tell
 
 _FORMAT_OF_EXTENSION = {".txt": "table", ".csv": "csv", ".json": "json", ".mtx": "mtx"}
 _PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
@@ -49,14 +50,17 @@ class Delivery:
         else:
             sys.stdout.writelines(self._text(report, sys.stdout.encoding or "utf-8"))
             sys.stdout.flush()
+        # The other formats have room to say this themselves.
+        if self.format == "csv" and (omission := report.omission()):
+            tell(omission)
 
     def _text(self, report: Report, encoding: str) -> Iterator[str]:
-        match self.format, report:
-            case "mtx", MatrixReport() as matrix:
-                return formats.as_matrix_market(matrix)
-            case "csv", _:
+        match self.format:
+            case "mtx":
+                return formats.as_matrix_market(report)
+            case "csv":
                 return formats.as_csv(report)
-            case "json", _:
+            case "json":
                 return formats.as_json(report)
         return table.as_table(report, encoding)
 

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from markovsir.arrays import Numbers
 from markovsir.cli import models
-from markovsir.cli.reports import MatrixReport, Report
+from markovsir.cli.reports import Report
 from markovsir.cli.text import in_full, printable
 
 _ROWS_PER_PIECE = 10_000
@@ -30,9 +31,10 @@ def as_json(report: Report) -> Iterator[str]:
     yield "\n"
 
 
-def as_matrix_market(report: MatrixReport) -> Iterator[str]:
-    labels, size = report.states | report.right_side, report.model.states.size
-    rows, columns, values = report.entries.values()
+def as_matrix_market(report: Report) -> Iterator[str]:
+    arrays, size = report.arrays(), report.model.states.size
+    states, rows, columns, values = map(arrays.pop, ("states", "row", "column", "value"))
+    labels = states | arrays
     yield "%%MatrixMarket matrix coordinate real general\n"
     yield f"% {printable(f'{report.name} of {report.model!r}')}\n"
     yield '% Rows are "from" and columns are "to". The states are:\n'
@@ -88,11 +90,11 @@ def _json(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Fractions and infinities become text, since JSON has no such numbers."""
+    """Fractions, long decimals and infinities become text, since JSON has no such numbers."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else str(value)
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         return value.item()
-    return in_full(value) if isinstance(value, Fraction) else value
+    return in_full(value) if isinstance(value, Fraction | Decimal) else value

@@ -39,13 +39,13 @@ def of_masses(values: Numbers, masses: Numbers) -> list[Bin]:
 
 
 def of_density(law: Any) -> list[Bin]:
-    low, high = law.ppf([_TAIL, 1 - _TAIL])
+    low, high = map(float, law.ppf([_TAIL, 1 - _TAIL]))
     if low == high:
         return [Bin(brief(low), 1.0)]
     width = next(_round_widths((high - low) / (_MOST_BINS - 2)))
     cuts = width * np.arange(math.floor(low / width) + 1, math.floor(high / width) + 2)
     labels = [*itertools.starmap(_span, itertools.pairwise([0, *cuts])), f"over {brief(cuts[-1])}"]
-    return list(map(Bin, labels, np.diff(law.cdf(cuts), prepend=0, append=1)))
+    return list(map(Bin, labels, np.diff(law.cdf(cuts).astype(float), prepend=0, append=1)))
 
 
 def _without_negligible(starts: Ints, masses: Numbers) -> Ints:

@@ -12,15 +12,18 @@ import click
 from numba.core import event
 
 from markovsir.cli import commands, files
-from markovsir.cli.text import printable
+from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 
 #: The last two are what a shell reports of a process that SIGINT or SIGPIPE has ended.
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
-_CLEAR_LINE, _SHOW_CURSOR = "\r\x1b[K", "\x1b[?25h"
+_SHOW_CURSOR = "\x1b[?25h"
 #: The library words its remedies in Python.
 _AS_TYPED_HERE = {
     r"\b(exact|events)=True": r"--\1",
+    r"\b(digits|tol)=(\d)": r"--\1 \2",
+    r"\bdigits=": "--digits",
+    r"\b(method|rule)='([\w-]+)'": r"--\1 \2",
     r"\btime_to\((\w+=\d+)\)": r"time-to --reach \1",
     r"`\.probability`": "the probability",
 }
@@ -69,13 +72,8 @@ def _run(arguments: list[str]) -> int:
 def _refuse(message: str) -> int:
     for python, option in _AS_TYPED_HERE.items():
         message = re.sub(python, option, message)
-    _tell(f"error: {' '.join(message.split())}")
+    tell(f"error: {' '.join(message.split())}")
     return _BAD_INPUT
-
-
-def _tell(message: str) -> None:
-    over_any_bar = _CLEAR_LINE if sys.stderr.isatty() else ""
-    print(f"{over_any_bar}markovsir: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def _abandon_standard_output() -> None:
@@ -90,7 +88,7 @@ def _quit() -> NoReturn:
         files.discard_drafts()
         if sys.stderr.isatty():
             sys.stderr.write(_SHOW_CURSOR)
-        _tell("interrupted")
+        tell("interrupted")
     finally:
         os._exit(_INTERRUPTED)
 
@@ -103,7 +101,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         if not self._given:
             self._given = True
-            _tell("compiling the solver; later runs take it from the cache")
+            tell("compiling the solver; later runs take it from the cache")
 
     def on_end(self, _: object) -> None:
         pass

@@ -5,13 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from click import Choice, Option
 
 from markovsir import checks
+from markovsir.arrays import Numbers
 from markovsir.budget import Options
 from markovsir.cli import reports, values
 from markovsir.cli.reports import Report
 from markovsir.models.base import Model
+from markovsir.results.steps import StepLaw
 
 #: Each kind of matrix, and the method of a model that gives it.
 _MATRICES = {
@@ -39,27 +42,28 @@ class Question:
 
 
 def _final_size(model: Model[Any], options: Options) -> Report:
-    return reports.DiscreteReport(model.final_size(**options), "value")
+    return reports.CountReport(model.final_size(**options))
 
 
 def _peak(model: Model[Any], options: Options, of: str) -> Report:
-    return reports.DiscreteReport(model.peak(of, **options), "value")
+    return reports.CountReport(model.peak(of, **options))
 
 
 def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
-    at = _optional_times(times)
+    at = _optional_times(times, options)
     return _time_report(model.duration(**options), at, options, {})
 
 
 def _time_to(model: Model[Any], options: Options, reach: str, times: str | None = None) -> Report:
-    at, goal = _optional_times(times), values.goal(reach, model._chain.compartments)
+    at, goal = _optional_times(times, options), values.goal(reach, model._chain.compartments)
     law = model.time_to(**goal, **options)
     chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
     return _time_report(law, at, options, chance)
 
 
 def _transient(model: Model[Any], options: Options, times: str) -> Report:
-    return reports.TransientReport(model.transient(values.times(times), **options))
+    at = _times(times, options)
+    return reports.TransientReport(model.transient(at, **options), at)
 
 
 def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
@@ -73,21 +77,31 @@ def _simulate(
 ) -> Report:
     # A seed that is chosen here can be shown, so that any simulation can be repeated.
     chosen = secrets.randbits(32) if seed is None else values.scalar(seed)
-    rng, at = checks.random_generator("seed", chosen), _optional_times(times)
+    rng, at = checks.random_generator("seed", chosen), _optional_times(times, {})
     simulated = model.simulate(values.scalar(runs), rng=rng, times=at, events=events, **limits)
     return reports.RunsReport(simulated, chosen, has_paths=events or at is not None)
 
 
-def _time_report(law: Any, times: list[float] | None, options: Options, chance: dict[str, Any]) -> Report:
-    if hasattr(law, "pmf"):
-        return reports.DiscreteReport(law, "time", times, chance)
+def _time_report(law: Any, times: Numbers | None, options: Options, chance: dict[str, Any]) -> Report:
+    if isinstance(law, StepLaw):
+        return reports.StepsReport(law, times, chance, _is_unrounded(options))
     if options.get("exact") and times is None:
         return reports.MomentsReport(law, chance)
     return reports.DensityReport(law, times, chance)
 
 
-def _optional_times(text: str | None) -> list[float] | None:
-    return None if text is None else checks.times(values.times(text)).tolist()
+def _is_unrounded(options: Options) -> bool:
+    return "exact" in options or "digits" in options
+
+
+def _times(text: str, options: Options) -> Numbers:
+    typed = values.times(text)
+    rounded = checks.times(typed)
+    return np.array(typed, object) if _is_unrounded(options) else rounded
+
+
+def _optional_times(text: str | None, options: Options) -> Numbers | None:
+    return None if text is None else _times(text, options)
 
 
 def _times_option(purpose: str, **settings: Any) -> Option:

@@ -1,16 +1,17 @@
 """What there is to say of each kind of result, whatever the format."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from markovsir.arrays import Numbers
-from markovsir.cli import histograms
+from markovsir.arrays import Number, Numbers
+from markovsir.cli import histograms, values
 from markovsir.cli.histograms import Bin
+from markovsir.cli.text import brief
 from markovsir.matrices import Matrix
 from markovsir.models.base import Model
 
@@ -59,33 +60,79 @@ class Report(ABC):
     def facts(self) -> Facts:
         """The single numbers."""
 
+    def omission(self) -> str | None:
+        """What the columns leave out, though the whole result was asked for."""
+        return None
+
 
 @dataclass
-class DiscreteReport(Report):
-    """A count, or a time in a discrete-time model."""
-
+class CountReport(Report):
     result: Any
-    variable: str
-    points: list[float] | None = None
-    chance: Facts = field(default_factory=dict)
 
     def columns(self) -> Columns:
-        law = self.result
-        at = law.values if self.points is None else np.array(self.points)
-        pmf = law.probabilities if self.points is None else law.pmf(at)
-        return {self.variable: at, "pmf": pmf, "cdf": law.cdf(at), "sf": law.sf(at)}
+        return _columns_of(self.result.to_frame())
 
     def arrays(self) -> dict[str, Any]:
-        return {"values" if name == self.variable else name: array for name, array in self.columns().items()}
+        return _as_law(self.columns())
 
-    def view(self) -> Histogram | Listing:
-        if self.points is not None:
-            return Listing(self.columns(), "pmf")
+    def view(self) -> Histogram:
         bins = histograms.of_masses(self.result.values, self.result.probabilities)
-        return Histogram((self.variable, "probability"), bins)
+        return Histogram(("value", "probability"), bins)
 
     def facts(self) -> Facts:
-        return self.chance | _moments(self.result) | _accuracy(self.result, "cdf")
+        return _moments(self.result) | _accuracy(self.result, "cdf")
+
+
+@dataclass
+class StepsReport(Report):
+    """A time in a discrete-time model."""
+
+    result: Any
+    times: Numbers | None
+    chance: Facts
+    #: Whether the answer is in fractions or digits.
+    is_unrounded: bool
+
+    def columns(self) -> Columns:
+        return self._columns
+
+    def arrays(self) -> dict[str, Any]:
+        return _as_law(self._columns)
+
+    def view(self) -> Histogram | Listing:
+        if self.times is not None:
+            return Listing(self._columns, "pmf")
+        bins = histograms.of_masses(self._columns["time"], self._columns["pmf"])
+        if self._unlisted:
+            bins.append(Bin(f"over {brief(self._columns['time'][-1])}", self._unlisted))
+        return Histogram(("time", "probability"), bins)
+
+    def facts(self) -> Facts:
+        unlisted = {"unlisted": self._unlisted} if self._unlisted else {}
+        return self.chance | _moments(self.result) | unlisted | _accuracy(self.result, "cdf")
+
+    def omission(self) -> str | None:
+        if not self._unlisted:
+            return None
+        return (
+            f"The time has no largest value. The list ends at {brief(self._columns['time'][-1])}, and "
+            f"{brief(self._unlisted, 2)} of the probability lies beyond. "
+            "To see further, give --times or a smaller --tol."
+        )
+
+    @cached_property
+    def _columns(self) -> Columns:
+        law, at = self.result, self.times
+        if at is None and not self.is_unrounded:
+            return _columns_of(law.to_frame())
+        if at is None:
+            at = np.array([values.plainest(k * self.model._step) for k in range(law.values.size)], object)
+        return {"time": at, "pmf": law.pmf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
+
+    @property
+    def _unlisted(self) -> Number:
+        """The chance of a time after the last row. In floats it is 0, as only the error bound holds it."""
+        return self._columns["sf"][-1] if self.times is None else 0
 
 
 @dataclass
@@ -93,11 +140,14 @@ class DensityReport(Report):
     """A time in a continuous-time model."""
 
     result: Any
-    times: list[float] | None
+    times: Numbers | None
     chance: Facts
 
     def columns(self) -> Columns:
-        return _columns_of(self.result.to_frame(self.times))
+        law, at = self.result, self.times
+        if at is None:
+            return _columns_of(law.to_frame())
+        return {"time": at, "pdf": law.pdf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
     def view(self) -> Histogram | Listing:
         if self.times is not None:
@@ -131,9 +181,10 @@ class MomentsReport(Report):
 @dataclass
 class TransientReport(Report):
     result: Any
+    times: Numbers
 
     def columns(self) -> Columns:
-        return _columns_of(self.result.to_frame())
+        return _columns_of(self.result.to_frame()) | {"time": self.times}
 
     def view(self) -> Listing:
         return Listing(self.columns(), "mean_I")
@@ -187,8 +238,8 @@ class MatrixReport(Report):
         if hasattr(self.result, "tocoo"):
             matrix = self.result.tocoo()
             return {"row": matrix.row, "column": matrix.col, "value": matrix.data}
-        rows, columns, values = np.array(self.result.row_list(), object).reshape(-1, 3).T
-        return {"row": rows.astype(int), "column": columns.astype(int), "value": _fractions(values)}
+        rows, columns, entries = np.array(self.result.row_list(), object).reshape(-1, 3).T
+        return {"row": rows.astype(int), "column": columns.astype(int), "value": _from_sympy(entries)}
 
     @cached_property
     def states(self) -> Columns:
@@ -199,7 +250,9 @@ class MatrixReport(Report):
     def right_side(self) -> Columns:
         if self.constants is None:
             return {}
-        return {"d": self.constants if isinstance(self.constants, np.ndarray) else _fractions(self.constants)}
+        return {
+            "d": self.constants if isinstance(self.constants, np.ndarray) else _from_sympy(self.constants)
+        }
 
     def columns(self) -> Columns:
         rows, columns = self.entries["row"], self.entries["column"]
@@ -208,7 +261,7 @@ class MatrixReport(Report):
             | {f"from_{name}": counts[rows] for name, counts in self.states.items()}
             | {f"to_{name}": counts[columns] for name, counts in self.states.items()}
             | {"value": self.entries["value"]}
-            | {name: values[rows] for name, values in self.right_side.items()}
+            | {name: column[rows] for name, column in self.right_side.items()}
         )
 
     def arrays(self) -> dict[str, Any]:
@@ -234,6 +287,11 @@ def _columns_of(frame: Any) -> Columns:
     return {name: frame[name].to_numpy() for name in frame.columns}
 
 
-def _fractions(rationals: Any) -> Numbers:
-    """From SymPy's numbers."""
-    return np.array([Fraction(value.p, value.q) for value in rationals], object)
+def _as_law(columns: Columns) -> dict[str, Any]:
+    """In JSON, a discrete law's first array is `values`, whether of counts or of times."""
+    return dict(zip(("values", "pmf", "cdf", "sf"), columns.values(), strict=True))
+
+
+def _from_sympy(numbers: Any) -> Numbers:
+    """Rationals become Fractions. A Float stays, with all its digits."""
+    return np.array([Fraction(n.p, n.q) if n.is_Rational else n for n in numbers], object)

@@ -2,11 +2,13 @@
 
 import math
 import sys
+import textwrap
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 
 from markovsir.arrays import Number
 from markovsir.cli.reports import Facts, Histogram, Listing, Report
-from markovsir.cli.text import brief, is_short_fraction, printable
+from markovsir.cli.text import brief, in_full, is_short_fraction, printable
 from markovsir.results.display import accuracy_facts
 from markovsir.solvers.answers import Accuracy
 
@@ -24,6 +26,8 @@ def as_table(report: Report, encoding: str) -> Iterator[str]:
     lines = [report.name, *(f"  {name:{width}}  {text}" for name, text in facts.items())]
     if view:
         lines += ["", *(_histogram(view) if isinstance(view, Histogram) else _listing(view))]
+    if omission := report.omission():
+        lines += ["", *textwrap.wrap(omission, _SCREEN_WIDTH, initial_indent="  ", subsequent_indent="  ")]
     has_blocks = _EIGHTHS.encode(encoding, "replace").decode(encoding) == _EIGHTHS
     for line in lines:
         yield printable(line if has_blocks else line.translate(_IN_ASCII)).rstrip() + "\n"
@@ -35,10 +39,10 @@ def _worded(facts: Facts) -> dict[str, str]:
     worded = {
         name.replace("_", " "): _number(value, _ERROR_DIGITS if name == "mean_error" else digits)
         for name, value in facts.items()
-        if name not in ("var", "log_probability", *Accuracy._fields)
+        if name not in ("var", "log_probability", "unlisted", *Accuracy._fields)
     }
     # As a float, so small a probability has lost digits or become 0.
-    if "log_probability" in facts and facts["probability"] < sys.float_info.min:
+    if isinstance(facts.get("probability"), float) and facts["probability"] < sys.float_info.min:
         worded["probability"] = f"exp({facts['log_probability']:.{digits}g})"
     if is_solved:
         worded |= accuracy_facts(Accuracy(*(facts[name] for name in Accuracy._fields)))
@@ -46,6 +50,8 @@ def _worded(facts: Facts) -> dict[str, str]:
 
 
 def _number(value: Number, digits: int) -> str:
+    if isinstance(value, Decimal):
+        return in_full(value)
     if is_short_fraction(value) and value.denominator > 1:
         return f"{value} = {float(value):.{digits}g}"
     return brief(value, digits)
@@ -77,7 +83,7 @@ def _charted(rows: Sequence[Sequence[str]], heading: str, heights: Sequence[Numb
     lines = ["".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)) for row in rows]
     room = min(max(_SCREEN_WIDTH - len(lines[0]) - 2, _SHORTEST_BAR), _LONGEST_BAR)
     tallest = max((height for height in heights if height < math.inf), default=0) or 1
-    bars = [heading, *(_bar(room * float(min(height / tallest, 1))) for height in heights)]
+    bars = [heading, *(_bar(room * float(h / tallest if h < tallest else 1)) for h in heights)]
     return [f"{line}  {bar}" for line, bar in zip(lines, bars, strict=True)]
 
 

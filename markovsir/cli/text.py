@@ -1,18 +1,23 @@
 """Numbers and names as text."""
 
+from decimal import Decimal
 from fractions import Fraction
-from numbers import Integral, Rational
+from numbers import Integral
 from typing import Any
+
+from markovsir import balls
 
 #: A person is shown a fraction only if both its parts are below this.
 _READABLE = 10**12
 
 
-def in_full(fraction: Rational) -> str:
+def in_full(number: Fraction | Decimal) -> str:
     """Such as 64/175. Python's own `str` refuses more than 4300 digits, and takes quadratic time."""
+    if isinstance(number, Decimal):
+        return f"{number:g}" if number.is_finite() and number else f"{float(number):g}"
     import flint
 
-    numerator, denominator = flint.fmpz(int(fraction.numerator)), flint.fmpz(int(fraction.denominator))
+    numerator, denominator = flint.fmpz(int(number.numerator)), flint.fmpz(int(number.denominator))
     return str(numerator) if denominator == 1 else f"{numerator}/{denominator}"
 
 
@@ -20,10 +25,12 @@ def brief(value: Any, digits: int = 6) -> str:
     """For a person: a short fraction as it is, and any other number rounded."""
     if isinstance(value, str | Integral) or is_short_fraction(value):
         return str(value)
-    if isinstance(value, Fraction):
-        import mpmath  # A fraction may be beyond the range of floats.
+    if isinstance(value, Fraction) or hasattr(value, "_mpf_"):
+        import mpmath  # These may be beyond the range of floats.
 
-        return str(mpmath.nstr(mpmath.mpf(value.numerator) / value.denominator, digits))
+        return str(mpmath.nstr(balls.to_mpf(value, digits) if isinstance(value, Fraction) else value, digits))
+    if isinstance(value, Decimal):
+        return in_full(Decimal(f"{value:.{digits}g}"))
     return f"{value:.{digits}g}"
 
 

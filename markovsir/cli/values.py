@@ -5,11 +5,13 @@ import typing
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from decimal import Decimal
+from fractions import Fraction
 from types import NoneType, UnionType
 from typing import Any
 
 from markovsir import checks
 from markovsir.arithmetic import as_typed
+from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 
 _LONGEST_LIST = 10**6
@@ -40,10 +42,17 @@ def parameter(name: str, text: str, annotation: Any) -> Any:
     return _run(name, text) if all(map(_is_collection, forms)) else _item(name, text)
 
 
-def times(text: str) -> list[float]:
-    """`1,2,3`, `0..10` or `start:stop:step`, in any mixture. Both ends are included."""
+def times(text: str) -> list[Real]:
+    """`1,2,3`, `0..10` or `start:stop:step`, in any mixture. Both ends are included, and nothing is rounded."""
     runs = (_steps(item) if ":" in item else _run("times", item) for item in text.split(","))
-    return [checks.limit("times", time) for time in _joined("times", runs)]
+    return [time if time == math.inf else checks.real("times", time) for time in _joined("times", runs)]
+
+
+def plainest(number: Fraction) -> Real:
+    """An int or a float where that reads as just this number."""
+    if number.denominator == 1:
+        return number.numerator
+    return float(number) if as_typed(float(number)) == number else number
 
 
 def goal(text: str, compartments: Collection[str]) -> dict[str, Any]:
@@ -70,14 +79,14 @@ def _range(name: str, text: str) -> range:
     return range(first, last + 1)
 
 
-def _steps(text: str) -> Iterator[float]:
+def _steps(text: str) -> Iterator[Real]:
     """Counted in fractions, so that 0:0.3:0.1 ends at 0.3."""
     numbers = [as_typed(checks.real("each part of start:stop:step", scalar(n))) for n in text.split(":")]
     match numbers:
         case [start, stop, step] if start <= stop and step > 0:
             length = math.floor((stop - start) / step) + 1
             _check_length("times", length)
-            return (float(start + k * step) for k in range(length))
+            return (plainest(start + k * step) for k in range(length))
     raise InvalidModel(f"times must rise as start:stop:step, as in 0:10:0.5, not {checks.shown(text)}.")
 
 
