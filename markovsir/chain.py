@@ -157,8 +157,13 @@ class DiscreteChain(Chain):
 
     @property
     @abstractmethod
+    def can_wait(self) -> bool:
+        """Whether a state that will be left can be kept for another step."""
+
+    @property
+    @abstractmethod
     def longest_wait(self) -> float:
-        """The largest mean number of steps spent in a state that is ever left. It is 1 if no state is kept."""
+        """The largest mean number of steps spent in such a state."""
 
 
 def moves_from(states: Ints, rates: dict[State, Numbers]) -> Moves:

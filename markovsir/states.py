@@ -10,6 +10,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Ints
+from markovsir.budget import Budget, Cost
 from markovsir.errors import InvalidModel
 
 State: TypeAlias = tuple[int, ...]
@@ -86,6 +87,10 @@ class StateSpace(Sequence[State]):
 
     def to_array(self) -> Ints:
         """All states, one per row."""
+        memory = 16.0 * min(self.size, 10**200) * (len(self.names) + 2)
+        Budget.of({}, self.population).admit(
+            "The array of all states", Cost(0, 0, memory, (0, len(self.names)))
+        )
         return self._states_at(np.arange(self.size)).T
 
     def _indices_of(self, states: Ints) -> Ints:

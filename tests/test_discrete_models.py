@@ -58,7 +58,7 @@ def test_reference_means(model, tol, size, duration):
 def test_q0_of_equation_6_is_the_first_entry_of_the_law():
     size = tw(200, 2, 0.1, 4, 2).final_size()
     assert_close(size.pmf(2), float((1 - Fraction(2, 1990)) ** (4 * 198 * 2)), rel=1e-13)
-    assert_close([size.pmf(2), size.std()], [0.2033634889438973, 8.684723], rel=5e-8)
+    assert_close(size.std(), 8.684723, abs=5e-7)
 
 
 def test_reed_frost_households():
@@ -96,6 +96,13 @@ def test_a_fine_stepped_sir_converges_to_sir_at_first_order():
         ):
             coarse, fine, finest = map(gap, models)
             assert_close([coarse / fine, finest / fine], [2, 1e-6], rel=0.02)
+
+
+@pytest.mark.parametrize("dt", [1e-14, 1e-25, 1e-60])
+def test_steps_in_which_next_to_nothing_happens(dt):
+    model, limit = ms.SteppedSIR(8, beta=2, dt=dt), ms.SIR(8, beta=2)
+    assert_close(model.final_size().probabilities, limit.final_size().probabilities, rel=1e-11)
+    assert_close(model.duration().moment([1, 2]), limit.duration().moment([1, 2]), rel=1e-11)
 
 
 def test_stepped_times_are_in_units_of_time_and_snap_to_steps():

@@ -19,6 +19,10 @@ HUGE = ms.SIR(10**9, beta=2)
     [
         HUGE.final_size,
         HUGE.peak,
+        HUGE.states.to_array,
+        ms.ReedFrost(10**9, p=1e-8).final_size,
+        lambda: ms.ReedFrost(10**12, p=1e-8).simulate(1),
+        lambda: ms.SteppedSIR(20, beta=2, dt=1e-12).transient(5),
         HUGE.generator,
         HUGE.embedded,
         HUGE.duration_system,
@@ -100,6 +104,14 @@ def test_by_default_progress_shows_only_on_a_terminal(capsys, monkeypatch, termi
         (lambda model: model.final_size(exact=True), 400),
         (lambda model: model.transient(20, method="reference"), 200),
         (lambda model: model.simulate(10_000), 10**6),
+        (lambda model: ms.ReedFrost(model.population, p=2 / model.population).final_size(), 10**4),
+        (lambda model: ms.SteppedSIR(model.population, beta=2, dt=0.001).transient(20), 500),
+        (
+            lambda model: ms.TuckwellWilliams(model.population, p=0.1, contacts=9, infectious_period=3).peak(
+                tol=1e-6
+            ),
+            500,
+        ),
     ],
 )
 def test_ctrl_c_stops_the_solve_and_its_threads(solve, population):

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
 from markovsir import checks, matrices
 from markovsir.arithmetic import FLOAT, Arithmetic, Digits
 from markovsir.arrays import Floats, Numbers
-from markovsir.budget import Budget, Limits, Options
+from markovsir.budget import Budget, Cost, Limits, Options
 from markovsir.chain import Chain, Goal
 from markovsir.checks import Real
 from markovsir.clock import Clock
@@ -42,6 +42,8 @@ class Model(ABC, Generic[L]):
 
     #: The solvers, other than the reference, that `method=` can force for each question.
     _methods: ClassVar[dict[str, tuple[str, ...]]] = {}
+    #: The memory that a simulator needs per person.
+    _bytes_to_simulate_each: ClassVar[int] = 0
 
     population: int = parameter("The number of people, the initial infectives included.")
 
@@ -153,6 +155,7 @@ class Model(ABC, Generic[L]):
         self._check_floats()
         grid = None if times is None else checks.times(times).ravel()
         runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
+        budget.admit("A simulation", Cost(0, 0, self._bytes_to_simulate_each * self.population))
         return simulate(self, self._simulator(), runs, generator, grid, events, budget, self._clock)
 
     def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:

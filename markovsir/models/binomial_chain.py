@@ -129,19 +129,12 @@ class BinomialChain(DiscreteChain):
 
     @cached_property
     def contagion(self) -> Contagion:
-        everybody = range(self.states.population + 1)
-        with np.errstate(divide="ignore", over="ignore"):
-            odds = np.array([np.divide(*_in_floats(risk, everybody)) for risk in self.infection])
-            recovery, community = (
-                np.divide(*_in_floats(risk, [1])).item() for risk in (self.recovery, self.community)
-            )
+        recovery, community = (_odds([risk], [1]).item() for risk in (self.recovery, self.community))
+        seconds = sum(1e-5 + 4e-6 * risk.size[0] for risk in self.infection)
+        odds = functools.partial(_odds, self.infection)
         return Contagion(
-            self.start[: self.groups], self.at_start("I"), odds, self.period, recovery, community
+            self.start[: self.groups], self.at_start("I"), odds, seconds, self.period, recovery, community
         )
-
-    @property
-    def seconds_for_odds(self) -> float:
-        return sum(1e-5 + 4e-6 * risk.size[0] for risk in self.infection) * self.states.population
 
     @property
     def groups(self) -> int:
@@ -177,6 +170,10 @@ class BinomialChain(DiscreteChain):
             return self.period * (self.at_risk + 1)
         return self.at_risk + self.recovers * (self.at_risk + self.at_start("I"))
 
+    @property
+    def can_wait(self) -> bool:
+        return not self.period
+
     @cached_property
     def longest_wait(self) -> float:
         if self.period:
@@ -208,6 +205,11 @@ class BinomialChain(DiscreteChain):
         )
 
 
+def _odds(risks: Sequence[Risk], infectives: Sequence[int]) -> Floats:
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.array([np.divide(*_in_floats(risk, infectives)) for risk in risks])
+
+
 def _in_floats(risk: Risk, infectives: Sequence[int]) -> Floats:
     """Two rows of chances, each right to rounding even where the other is near 1."""
     return np.array([_rounded(risk, y) for y in infectives]).reshape(-1, 2).T
@@ -219,5 +221,5 @@ def _rounded(risk: Risk, infectives: int) -> tuple[float, ...]:
 
 
 def _wait(risk: Risk) -> float:
-    """For one person, with one infective. It is more than 1, so that a chain that can keep a state says so."""
-    return 1 + 1 / _rounded(risk, 1)[0]
+    """For one person, with one infective."""
+    return 1 / max(_rounded(risk, 1)[0], 1e-200)

@@ -12,7 +12,7 @@ import numpy as np
 from markovsir import matrices
 from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost, Options
+from markovsir.budget import Budget, Options
 from markovsir.chain import Goal
 from markovsir.clock import Clock
 from markovsir.deterministic import Deterministic
@@ -32,6 +32,7 @@ class DiscreteModel(Model[StepLaw]):
     """A model in discrete time."""
 
     _methods: ClassVar[dict[str, tuple[str, ...]]] = BinomialSolver.methods
+    _bytes_to_simulate_each: ClassVar[int] = 64
 
     @property
     @abstractmethod
@@ -55,13 +56,8 @@ class DiscreteModel(Model[StepLaw]):
     def _solver(self, budget: Budget) -> Solver[StepPassage]:
         chain = self._chain
         plain = DiscreteReference(chain, budget)
-        if (
-            budget.arithmetic != FLOAT
-            or budget.method == reference.METHOD
-            or (chain.groups > 1 and not chain.recovers)
-        ):
+        if budget.arithmetic != FLOAT or budget.method == reference.METHOD or not BinomialSolver.suits(chain):
             return plain
-        budget.admit("The chances of infection", Cost(0, chain.seconds_for_odds, 300.0 * self.population))
         return BinomialSolver(Runner(chain.contagion, plain))
 
     def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:

@@ -30,7 +30,7 @@ def masses(
     edges = np.append(values - step / 2, values[-1] + step / 2)
     ax.stairs(chances, edges, **styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
     if step == 1:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     # A minor outbreak has few sizes and a major one many, so each of the latter is improbable.
     by_height = np.sort(chances)
     typical = by_height[np.searchsorted(np.cumsum(by_height), 0.1)]

@@ -124,7 +124,7 @@ class Reference(ABC, Generic[C]):
         """Seconds and bytes per move were measured."""
         seconds, memory, power = self.arithmetic.cost_of_step(*self.chain.denominator_size)
         moves, dimension = self.moves, len(self.chain.states.names)
-        growth = (dimension + power, dimension)
+        growth = (dimension + power, dimension + power / 2)
         return Cost(moves * (1 + sweeps), moves * (6e-6 + sweeps * seconds), moves * (350 + memory), growth)
 
     def _largest(self, what: str, compartment: str | None) -> Masses:

@@ -9,7 +9,7 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, log_of
+from markovsir.arithmetic import FLOAT, is_zero, log_of
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.chain import DiscreteChain, Goal
 from markovsir.jobs import Job
@@ -59,7 +59,7 @@ class DiscreteReference(Reference[DiscreteChain]):
     @property
     def last_step(self) -> float:
         """By which every path has stopped."""
-        return self.chain.depth if self.chain.longest_wait == 1 else math.inf
+        return math.inf if self.chain.can_wait else self.chain.depth
 
     def operations(self, steps: int) -> float:
         """The roundings in so many steps."""
@@ -70,7 +70,7 @@ class DiscreteReference(Reference[DiscreteChain]):
 class ReferenceSteps(ReferenceMoments[DiscreteReference]):
     def variance(self) -> Number:
         # Balls cannot prove that a difference is 0, but the chain shows when only one time is possible.
-        if self.solver.last_step < math.inf and self._is_fixed():
+        if self._is_fixed():
             return self.solver.budget.arithmetic.held(0)
         return super().variance()
 
@@ -121,11 +121,13 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         )
 
     def _is_fixed(self) -> bool:
-        def lengths(graph: Graph, job: Job) -> list[Number]:
-            possible: list[set[int]] = [set() for _ in graph.moves]
-            for state in reversed(range(len(graph))):
-                onward = {length + 1 for target, _ in graph.moves[state] for length in possible[target]}
-                possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))
-            return [graph.arithmetic.number(len({n for state, _ in graph.starts for n in possible[state]}))]
-
-        return bool(self.solver.widened().solve("The variance", lengths, self.goal)[0] == 1)
+        with self.solver.job("The variance", self.solver.cost(0)) as job:
+            graph = Graph.explore(self.solver.chain, self.solver.widened().arithmetic, job, self.goal)
+        # Up to two of the numbers of steps that each state can take to the goal.
+        possible: list[set[int]] = [set() for _ in graph.moves]
+        for state in reversed(range(len(graph))):
+            onward = {length + 1 for target, _ in graph.moves[state] for length in possible[target]}
+            if graph.stay and not is_zero(graph.stay[state]):
+                onward |= {length + 1 for length in onward}
+            possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))
+        return len({length for state, _ in graph.starts for length in possible[state]}) == 1

@@ -120,6 +120,10 @@ class CohortEngine:
         sizes = [size + 1 for size in self.contagion.susceptible]
         return np.array([math.prod(sizes[group + 1 :]) for group in range(len(sizes))])
 
+    @cached_property
+    def _odds(self) -> Floats:
+        return self.contagion.odds_table()
+
     def _tally(self, riders: Riders) -> _Tally:
         return _Tally(np.zeros((riders.layers, sum(self.contagion.susceptible) + 1)), np.zeros(riders.layers))
 
@@ -160,7 +164,7 @@ class CohortEngine:
             threshold = allowance.threshold(stages or 1.5 * number + self.contagion.period + 5, level.states)
             table = fibres.infection_table(
                 x,
-                self.contagion.odds[:, low : high + 1],
+                self._odds[:, low : high + 1],
                 threshold / SCALE,
                 partial(self._check_memory, held),
             )

@@ -1,20 +1,25 @@
 """What the two engines share: their input and output, binomial rows, riders, and the spending of tol."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import inlined, kernel
+from markovsir.kernels import inlined
 
 #: Mass is carried times this, so that its products with the smallest chances are not subnormal.
 SCALE = 2.0**900
+#: Scaled mass may be multiplied by this much, for its riders and its waiting, without overflow.
+LARGEST_FACTOR = 1e36
 #: Scaled mass below this, and chances below the next, are dropped even with tol=0.
 NOTHING, LEAST_CHANCE = SCALE * 1e-308 / 2**20, 1e-307
 #: Roundings for each entry of a binomial row between a chance and the mode, and in the row's sum.
 ROUNDINGS_PER_ENTRY = 6
+#: Below this mean, a row's first chance is far above any cut.
+_SMALL_MEAN = 6
 
 
 class Contagion(NamedTuple):
@@ -23,14 +28,19 @@ class Contagion(NamedTuple):
     #: By group.
     susceptible: tuple[int, ...]
     infected: int
-    #: odds[group, y] is P(infected) / P(escapes) for a susceptible, in a step with y infectives.
-    odds: Floats
+    #: odds(ys)[group, k] is P(infected) / P(escapes) for a susceptible, in a step with ys[k] infectives.
+    odds: Callable[[Sequence[int]], Floats]
+    #: What that takes for each y. A refusal must not wait for all of them.
+    seconds_for_odds: float
     #: The steps for which everybody is infectious, or 0 if they recover at random or never.
     period: int
     #: Where the period is 0 or 1, the odds of recovering in a step: from 0 for never to inf for always.
     recovery_odds: float
     #: The odds of being infected from outside at the start.
     community_odds: float
+
+    def odds_table(self) -> Floats:
+        return self.odds(range(sum(self.susceptible) + self.infected + 1))
 
 
 class Walls(NamedTuple):
@@ -106,16 +116,19 @@ class Allowance:
         return True
 
 
-@kernel
+@inlined
 def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int, int, float]:
     """Fill in the binomial chances from `low` to `high`. Those outside add up to at most `lost`.
 
-    They are built outwards from the mode by their ratios, down to `cut` times it, and divided by their
-    sum. The cut is always deep enough that the sum is the whole one to rounding.
+    Each comes from its neighbour by their ratio, until they fall below `cut`. A row with a small mean starts
+    from its first chance. In any other that may underflow, so it starts from 1 at the mode, goes on until
+    its sum is the whole one to rounding, and is divided by that.
     """
-    cut = max(min(cut, 1e-18 * min(1.0, trials * min(odds, 1.0))), LEAST_CHANCE)
-    low = high = min(trials, int((trials + 1) / (1 + 1 / odds)))
-    chances[low], total, lost = 1.0, 1.0, 0.0
+    from_zero = odds < 1 and trials * odds < _SMALL_MEAN
+    cut = max(min(cut, 1e-4 if from_zero else 1e-18), LEAST_CHANCE)
+    low = high = 0 if from_zero else min(trials, int((trials + 1) / (1 + 1 / odds)))
+    chances[low] = math.exp(-trials * math.log1p(odds)) if from_zero else 1.0
+    total, lost = 1.0, 0.0
     while high < trials:
         ratio = odds * ((trials - high) / (high + 1))
         term = chances[high] * ratio
@@ -132,6 +145,8 @@ def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int
             break
         low -= 1
         chances[low], total = term, total + term
+    if from_zero:
+        return low, high, lost
     share = 1 / total
     row = chances[low : high + 1]
     for k in range(row.size):

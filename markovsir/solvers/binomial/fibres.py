@@ -117,7 +117,7 @@ class Level:
 
     def roundings(self, table: Table) -> float:
         """In a step of a state's mass: its binomial row, the sum over j, and the sums that tally it."""
-        return ROUNDINGS_PER_ENTRY * table.totals.size + 2 * (self.highest - self.lowest) + 16
+        return ROUNDINGS_PER_ENTRY * (table.totals.size + 4) + 2 * (self.highest - self.lowest) + 16
 
     def advance(
         self, table: Table, low: int, threshold: float, job: Job
@@ -269,7 +269,7 @@ def _send(
     threshold: float,
     output: _Output,
 ) -> float:
-    """Write out[layer, a] as a fibre, less its light ends, one step on from the header given. Returns the ends' mass."""
+    """Write out[layer, a] as a fibre, one step on from the header given. Returns its trimmed ends' mass."""
     first, last, dropped = 0, out.shape[1] - 1, 0.0
     while first <= last and out[0, first] <= threshold:
         dropped += out[0, first]

@@ -16,12 +16,10 @@ from markovsir.solvers.answers import (
     Masses,
     StepPassage,
 )
-from markovsir.solvers.binomial.engine import Exits, Riders
+from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders
 from markovsir.solvers.binomial.runner import SWEEP, UNDERFLOW, WALK, Runner
 from markovsir.solvers.reference_discrete import ReferenceSteps
 
-#: Scaled mass times C(T, l) must stay below the largest float.
-_LARGEST_RIDER = 1e30
 #: The law of a time drops nothing by default if that takes no longer than this.
 _CHEAP_SECONDS = 1.0
 
@@ -49,7 +47,8 @@ class BinomialPassage:
         chain = self.runner.reference.chain
         # Whatever the path, T is at most a sum of so many geometric waits, whose power has a mean below this.
         longest = (chain.depth + order) * chain.longest_wait
-        if (self.goal and not self._chance) or order * math.log(longest + 1) > math.log(_LARGEST_RIDER):
+        log_rider = order * math.log(longest + 1) - math.lgamma(order + 1) + math.log(chain.longest_wait)
+        if (self.goal and not self._chance) or log_rider > math.log(LARGEST_FACTOR):
             return self.plain.moment(order)
         if order not in self._moments:
             chance = self.probability()

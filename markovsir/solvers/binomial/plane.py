@@ -60,7 +60,7 @@ class PlaneEngine:
         while True:
             plane, lost = self._start(riders)
             threshold = allowance.threshold(1, 5.0 * self._shape[0] * self._shape[1])
-            exits = self._pass(plane, plane, walls, riders, threshold, job)
+            exits = self._pass(plane, plane, walls, riders, threshold, self._no_exits(riders), job)
             if allowance.spend(exits.dropped):
                 return exits._replace(dropped=exits.dropped + lost)
 
@@ -68,9 +68,13 @@ class PlaneEngine:
         allowance, riders, roundings = Allowance(tol), Riders(), 0.0
         (now, lost), after = self._start(riders), self._empty(riders)
         while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
+            # A pass takes what stops out of its source, so a second try adds to the first one's exits.
+            exits = self._no_exits(riders)
             while True:
                 _clear(after)
-                exits = self._pass(now, after, walls, riders, allowance.threshold(steps, 5 * states), job)
+                exits = self._pass(
+                    now, after, walls, riders, allowance.threshold(steps, 5 * states), exits, job
+                )
                 if allowance.spend(exits.dropped):
                     break
             roundings += exits.roundings
@@ -85,6 +89,13 @@ class PlaneEngine:
         susceptible, infected = self.contagion.susceptible[0], self.contagion.infected
         return susceptible + infected + 1 if self.contagion.recovery_odds else 1, susceptible + 1
 
+    @cached_property
+    def _odds(self) -> Floats:
+        return np.asarray(self.contagion.odds_table()[0])
+
+    def _no_exits(self, riders: Riders) -> Exits:
+        return Exits(np.zeros((riders.layers, self._shape[1])), np.zeros(riders.layers), 0.0, 0.0)
+
     def _empty(self, riders: Riders) -> _Plane:
         return _Plane(
             np.zeros((riders.layers, *self._shape)), np.tile([self._shape[1], -1], (self._shape[0], 1))
@@ -96,12 +107,19 @@ class PlaneEngine:
         return plane, lost
 
     def _pass(
-        self, source: _Plane, target: _Plane, walls: Walls, riders: Riders, threshold: float, job: Job
+        self,
+        source: _Plane,
+        target: _Plane,
+        walls: Walls,
+        riders: Riders,
+        threshold: float,
+        exits: Exits,
+        job: Job,
     ) -> Exits:
-        (susceptible,), infected, odds, _, recovery_odds, _ = self.contagion
+        (susceptible,), infected = self.contagion.susceptible, self.contagion.infected
         scratch = (np.empty(susceptible + 1), np.empty(susceptible + infected + 1), np.empty(riders.layers))
-        steps = _Steps(susceptible, infected, odds[0], recovery_odds, *scratch)
-        ended, reached = np.zeros((riders.layers, susceptible + 1)), np.zeros(riders.layers)
+        steps = _Steps(susceptible, infected, self._odds, self.contagion.recovery_odds, *scratch)
+        ended, reached, _, _ = exits
         task = partial(
             _spread, steps, source, target, source is target, walls, riders, threshold, ended, reached
         )
@@ -177,7 +195,7 @@ def _spread(
             cut = threshold / layers[0] * min(1.0, x * min(steps.odds[y], 1.0) + y * steps.recovery_odds)
             low, high, lost = binomial(x, steps.odds[y], cut, infections)
             fewest, most, also_lost = binomial(y, steps.recovery_odds, cut, recoveries)
-            width = high - low + most - fewest + 2
+            width = high - low + most - fewest + 6
             roundings += layers[0] * (ROUNDINGS_PER_ENTRY + 4) * width
             if is_sweep and low == 0 and fewest == 0:
                 # The state is kept for a geometric number of steps: V = in + stay * z * V, at z = 1 + ε.
@@ -185,6 +203,7 @@ def _spread(
                 leave = _beyond_zero(infections, low, high) + infections[0] * _beyond_zero(
                     recoveries, fewest, most
                 )
+                leave += lost + also_lost
                 for layer in range(layers.size):
                     waited = stay * layers[layer - 1] if layer and riders.first_cap < 0 else 0.0
                     layers[layer] = (layers[layer] + waited) / leave

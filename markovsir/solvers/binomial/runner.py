@@ -81,7 +81,12 @@ class Runner:
         )
 
     def job(self, what: str, cost: Callable[[float], Cost], tol: float) -> Job:
+        population = self.budget.population
         estimate, remedy = cost(tol), ""
+        estimate = estimate._replace(
+            seconds=estimate.seconds + population * self.contagion.seconds_for_odds,
+            memory=estimate.memory + 200 * population,
+        )
         if not self.budget.allows(estimate):
             fitting = (
                 f"tol={larger:g}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.budget import Cost
-from markovsir.chain import Goal
+from markovsir.chain import DiscreteChain, Goal
 from markovsir.solvers import substitution
 from markovsir.solvers.answers import (
     DEFAULT_TOL,
@@ -19,7 +19,7 @@ from markovsir.solvers.answers import (
     snapshot_at,
 )
 from markovsir.solvers.binomial import survey
-from markovsir.solvers.binomial.engine import Exits, Moment, Riders, Walls
+from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Moment, Riders, Walls
 from markovsir.solvers.binomial.passage import BinomialPassage
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
 from markovsir.solvers.reference_discrete import DiscreteReference
@@ -40,6 +40,11 @@ class BinomialSolver:
     }
 
     runner: Runner
+
+    @staticmethod
+    def suits(chain: DiscreteChain) -> bool:
+        """No engine has groups without recovery, and a state that is all but never left would overflow."""
+        return (chain.recovers or chain.groups == 1) and chain.longest_wait < LARGEST_FACTOR / 1e6
 
     def final_size(self) -> Masses:
         if not self.runner.reference.chain.recovers:

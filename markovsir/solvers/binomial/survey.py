@@ -20,12 +20,12 @@ class Outline(NamedTuple):
 
 
 def outline(contagion: Contagion, tol: float) -> Outline:
-    sizes, infected, odds, period, recovery_odds, community_odds = contagion
+    sizes, infected, odds, _, period, recovery_odds, community_odds = contagion
     susceptible = sum(sizes)
     everybody = susceptible + infected
 
     def incidence(y: float, share: float = 1) -> float:
-        chances = map(_chance, odds[:, min(round(y), everybody)].tolist())
+        chances = map(_chance, odds([min(round(y), everybody)])[:, 0].tolist())
         return share * sum(size * chance for size, chance in zip(sizes, chances, strict=True))
 
     infectious = period or (1 + 1 / recovery_odds if recovery_odds else math.inf)

@@ -63,7 +63,7 @@ class RowSolver(ContinuousReference):
         # A step here takes no gcd and finds no common denominator.
         seconds /= 1 if isinstance(arithmetic, Digits) else 30 if arithmetic.is_numeric else 10
         cost = Cost(
-            states, states * (2e-6 + seconds), 200 * memory * (susceptible + infected), (2 + power, 1)
+            states, states * (2e-6 + seconds), 200 * memory * (susceptible + infected), (2 + power, 1 + power)
         )
         with self.job("The final size", cost) as job:
             inside = partial(

@@ -1,0 +1,285 @@
+"""One suite for floats, fractions, digits and symbols: every model and question must agree in all four."""
+
+import math
+import pickle
+from fractions import Fraction
+
+import flint
+import mpmath
+import numpy as np
+import pytest
+import sympy
+from oracles import Passage, assert_close, state_law, triangular_final_size
+from test_bad_input import assert_refused
+
+import markovsir as ms
+from markovsir.solvers import taylor
+
+b, g, s, t, z = sympy.symbols("beta gamma s t z")
+
+#: Each with the parameter that becomes a symbol.
+MODELS = [
+    (ms.SIR(5, beta=1.7, gamma=0.3, recovered=1), "beta"),
+    (ms.SIR(4, beta=0.7, infected=2, scaling="none"), "gamma"),
+    (ms.SI(5, beta=0.3, scaling="N-1"), "beta"),
+    (ms.TuckwellWilliams(4, p=0.3, contacts={1: 0.4, 2: 0.6}, infectious_period=2), "p"),
+    (ms.TuckwellWilliams(4, p=0.3, groups=[(1, 1), (2, 2)], infectious_period=1), "p"),
+    (ms.TuckwellWilliams(4, p=0.3, contacts=2, infectious_period=math.inf), "p"),
+    (ms.ReedFrost(4, p=0.3, community=0.1), "community"),
+    (ms.Greenwood(4, p=0.3), "p"),
+    (ms.SteppedSIR(4, beta=1.5, dt=0.2), "beta"),
+    (ms.SteppedSIR(3, beta=1.5, dt=0.2, rule="exponential"), "gamma"),
+]
+
+
+def matrix(model, **options):
+    built = getattr(model, "generator", None) or model.transition_matrix
+    return built(**options).toarray() if not options and not model._symbols else built(**options).tolist()
+
+
+def time_transform(law):
+    return law.pgf("1/3") if hasattr(law, "pmf") else law.laplace("1/3")
+
+
+QUESTIONS = {
+    "final size": lambda model, **o: [
+        *(law := model.final_size(**o)).probabilities,
+        law.mean(),
+        law.var(),
+        law.sf(2),
+        law.pgf(0.3),
+    ],
+    "conditional size": lambda model, **o: model.final_size(**o).conditional(3).probabilities,
+    "peak": lambda model, **o: [*(law := model.peak(**o)).probabilities, law.cdf(2), law.moment(3)],
+    "duration": lambda model, **o: [
+        (law := model.duration(**o)).mean(),
+        law.var(),
+        law.moment(3),
+        time_transform(law),
+    ],
+    "time to": lambda model, **o: [
+        (law := model.time_to(I=3, **o)).probability,
+        law.mean(),
+        time_transform(law),
+    ],
+    "expected durations": lambda model, **o: model.expected_durations(**o),
+    "matrix": matrix,
+    "duration curves": lambda model, **o: [
+        *(law := model.duration(**o)).cdf([0, 0.6, 3]),
+        law.sf(7),
+        law.pdf(2) if hasattr(law, "pdf") else law.pmf(2),
+    ],
+    "transient": lambda model, **o: [
+        *(state := model.transient([2.1, 0], **o)).mean("I"),
+        *state.var("S"),
+        *state.incidence(),
+        *state.probability(S=1, I=2),
+        *state.probabilities[0],
+    ],
+}
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize(("model", "name"), MODELS, ids=repr)
+def test_all_number_types_agree(model, name, question):
+    def ask(model, **options):
+        return np.ravel(np.array(QUESTIONS[question](model, **options), object))
+
+    precision = mpmath.mp.prec, flint.ctx.prec
+    digits = ask(model, digits=40)
+    assert (mpmath.mp.prec, flint.ctx.prec) == precision
+    assert all(isinstance(value, mpmath.mpf) for value in digits) or question == "matrix"
+    assert_close(ask(model), digits, rel=1e-9, abs=1e-12 * (question == "transient"))
+
+    def assert_is_digits(values):
+        for value, proven in zip(values, digits, strict=True):
+            assert abs(sympy.N(value - sympy.Float(proven, 60), 60, chop=1e-55)) <= 1e-40 * abs(float(proven))
+
+    typed = sympy.Rational(str(getattr(model, name)))
+    assert_is_digits([sympy.sympify(formula).subs(b, typed) for formula in ask(model.replace(**{name: b}))])
+
+    is_continuous = hasattr(model, "generator")
+    if getattr(model, "rule", "") == "exponential" or (
+        is_continuous and question in ("duration curves", "transient")
+    ):
+        assert_refused(lambda: ask(model, exact=True), "irrational.*digits=")
+    else:
+        fractions = ask(model, exact=True)
+        assert all(type(value) is Fraction for value in fractions) or question == "matrix"
+        assert_is_digits(map(sympy.Rational, fractions))
+
+
+def assert_digits(value, exact, digits):
+    sign, mantissa, exponent, _ = value._mpf_
+    assert abs((-1) ** sign * int(mantissa) * Fraction(2) ** exponent - exact) <= abs(exact) / 10**digits
+
+
+@pytest.mark.parametrize("beta", [2, 1e-60, 1e60])
+@pytest.mark.parametrize("method", [None, "reference"])
+def test_digits_of_the_final_size(beta, method):
+    model = ms.SIR(25, beta=beta)
+    size, exact = model.final_size(digits=200, method=method), triangular_final_size(model)
+    for k, probability in enumerate(exact):
+        assert_digits(size.pmf(k), probability, 200)
+        assert_digits(size.sf(k), sum(exact[k + 1 :]), 200)
+    mean = sum(k * p for k, p in enumerate(exact))
+    assert_digits(size.var(), sum((k - mean) ** 2 * p for k, p in enumerate(exact)), 200)
+    assert size.certified
+    assert size.error_bound < 1e-199
+
+
+@pytest.mark.parametrize("time", [Fraction(1, 3), Fraction(1, 10**20), Fraction(150)])
+@pytest.mark.parametrize("terms", [math.inf, -1e9], ids=["closed form", "series"])
+def test_digits_at_a_time_that_no_float_holds(terms, time, monkeypatch):
+    monkeypatch.setattr(taylor, "terms_needed", lambda *_: terms)  # The cheaper route is taken.
+    model = ms.SIR(4, beta=2)
+    probabilities = model.transient(time, digits=60).probabilities
+    for value, exact in zip(probabilities, state_law(model, time, bits=2000), strict=True):
+        assert_digits(value, exact, 60)
+    curves, law = Passage(model).curves(time, bits=1000), model.duration(digits=60)
+    for name, exact in curves.items():
+        assert_digits(getattr(law, name)(time), exact, 60)
+
+
+def test_quantiles_and_logarithms_in_digits():
+    law = ms.SIR(1, beta=1, gamma=3).duration(digits=50)
+    with mpmath.workdps(70):
+        assert abs(law.ppf(0.9) * 3 / mpmath.log(10) - 1) < 1e-50
+        assert abs(law.isf(1e-30) / 10 / mpmath.log(10) - 1) < 1e-50
+        assert abs(law.logsf(10**6) / -3e6 - 1) < 1e-50
+        assert abs(law.std() * 3 - 1) < 1e-50
+        assert abs(law.laplace(1j) * (3 + 1j) - 3) < 1e-50
+    assert law.cdf([-1, math.inf]).tolist() == [0, 1]
+    assert law.laplace(-3) == math.inf
+    assert law.rvs(3, 1).shape == (3,)
+
+
+def test_the_formulas_of_hernandez_read_as_they_do_on_paper():
+    p1, p2 = (g / (g + b * k / 3) for k in (1, 2))
+    size = ms.SIR(3, beta=b, gamma=g).final_size()
+    for formula, printed in zip(
+        size.pmf([1, 2, 3]), (p2, p1**2 * (1 - p2), (1 - p1**2) * (1 - p2)), strict=True
+    ):
+        assert sympy.cancel(formula - printed) == 0
+    assert (
+        sympy.latex(size.pmf(2))
+        == r"\frac{18 \beta \gamma^{2}}{\left(\beta + 3 \gamma\right)^{2} \left(2 \beta + 3 \gamma\right)}"
+    )
+    assert ms.ReedFrost(4, p=b).final_size().pmf(2) == 3 * b * (1 - b) ** 4
+
+
+def test_large_formulas_keep_their_denominators_factored():
+    formula = ms.SIR(14, beta=b).final_size().pmf(14)
+    assert {
+        sympy.degree(factor.as_base_exp()[0], b) for factor in sympy.Mul.make_args(sympy.denom(formula))
+    } <= {0, 1}
+    assert formula.subs(b, 2) == triangular_final_size(ms.SIR(14, beta=2))[14]
+
+
+def test_expressions_as_parameters():
+    period, r0 = sympy.symbols("D R_0", positive=True)
+    assert ms.SIR(2, beta=0.1 * r0 / period, gamma=1 / period).final_size().pmf(1) == 20 / (r0 + 20)
+    assert ms.SIR(2, beta=sympy.sqrt(2)).final_size().pmf(1) == 2 / (2 + sympy.sqrt(2))
+    assert ms.SIR(2, beta=sympy.Rational(1, 3)).final_size(exact=True).pmf(1) == Fraction(6, 7)
+    assert ms.SteppedSIR(1, beta=1, gamma=g, dt=t).duration().mean() == 1 / g
+    assert_refused(lambda: ms.SIR(2, beta=-r0), "beta must be 0 or more")
+    assert_refused(lambda: ms.SIR(2, beta=sympy.I), "real and finite")
+
+
+def test_symbolic_arguments_of_laws_in_numbers():
+    model = ms.SIR(2, beta=2)
+    assert model.final_size(exact=True).pgf(z) == z / 2 + z**2 / 2
+    assert sympy.cancel(model.duration().laplace(s) - (1 + 2 / (s + 2) / (s + 1)) / (s + 2)) == 0
+    assert model.duration().sf(t) == 2 * sympy.exp(-t) - sympy.exp(-2 * t) - t * sympy.exp(-2 * t)
+    assert sympy.expand(ms.Greenwood(2, p=0.5).duration().pgf(z)) == z / 2 + z**2 / 2
+
+
+@pytest.mark.parametrize(
+    "model", [ms.SI(6, scaling="none"), ms.SIR(4, beta=4), ms.SIR(3, beta=b, gamma=g)], ids=repr
+)
+def test_probabilities_in_time_solve_the_forward_equations(model):
+    law = sympy.Matrix([model.transient(t).probabilities.tolist()])
+    generator = model.generator() if model._symbols else model.generator(exact=True)
+    assert (
+        (law.diff(t) - law * generator)
+        .applyfunc(lambda entry: sympy.cancel(sympy.expand(entry).subs({b: 7, g: 2})))
+        .is_zero_matrix
+    )
+    start = law.subs(t, 0).applyfunc(sympy.cancel)
+    assert sorted(start)[-2:] == [0, 1]
+
+
+def test_repeated_rates_give_the_terms_of_baileys_limit():
+    law = ms.SI(4, scaling="none").transient(t).marginal("S")
+    assert law.pmf(1) == 12 * (t * sympy.exp(-3 * t) - sympy.exp(-3 * t) + sympy.exp(-4 * t))
+    assert_close(
+        [p.subs(t, 1) for p in law.pmf([3, 2, 1, 0])],
+        [0.04978707, 0.09441429, 0.21978767, 0.63601098],
+        abs=5e-9,
+    )
+
+
+SYMBOLIC = ms.SIR(3, beta=b)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: SYMBOLIC.final_size().plot(),
+        lambda: SYMBOLIC.final_size().ppf(0.5),
+        lambda: SYMBOLIC.final_size().rvs(),
+        lambda: SYMBOLIC.final_size().pmf(z),
+        lambda: SYMBOLIC.final_size(digits=20),
+        lambda: SYMBOLIC.duration().median(),
+        lambda: SYMBOLIC.duration().plot(),
+        lambda: SYMBOLIC.duration().to_frame(),
+        lambda: SYMBOLIC.simulate(3),
+        lambda: ms.SIR(3, beta=2).transient(t).plot(),
+        lambda: ms.SIR(b, beta=2),
+        lambda: ms.ReedFrost(3, p=0.1).transient(t),
+        lambda: ms.SteppedSIR(3, beta=b, dt=0.1).duration().probabilities,
+        lambda: ms.SteppedSIR(3, beta=1, dt=t).duration().cdf(1),
+    ],
+)
+def test_what_needs_numbers_says_to_substitute(call):
+    assert_refused(call, "Substitute first")
+
+
+def test_bad_digits_are_named():
+    assert_refused(lambda: SYMBOLIC.replace(beta=2).final_size(digits=0), "digits must be at least 1")
+    assert_refused(lambda: SYMBOLIC.replace(beta=2).final_size(digits=9, exact=True), "not both")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ms.SIR(500, beta=b).final_size(),
+        lambda: ms.SIR(200, beta=b, gamma=g).duration().mean(),
+        lambda: ms.SIR(100, beta=2).transient(t),
+        lambda: ms.SIR(10**5, beta=2).final_size(digits=50),
+        lambda: ms.SIR(1000, beta=2).duration(digits=50).cdf(30),
+        lambda: ms.TuckwellWilliams(200, p=0.1, contacts=4, infectious_period=2).final_size(exact=True),
+    ],
+)
+def test_hours_of_work_are_refused_with_a_size_that_fits(call):
+    with pytest.raises(ms.TooLarge, match=r"floats instead of \w+, or a population of \d"):
+        call()
+
+
+def test_fractions_of_more_than_4300_digits_print_and_save(tmp_path):
+    size = ms.SIR(120, beta=2).final_size(exact=True)
+    longest = size.pmf(120)
+    assert longest == triangular_final_size(size.model)[120]
+    numerator, denominator = map(flint.fmpz, str(longest).split("/"))
+    assert (numerator, denominator) == (longest.numerator, longest.denominator)
+    assert len(repr(longest)) > len(f"{longest}") > 2 * 4300
+    size.to_frame().to_csv(tmp_path / "size.csv")
+    assert str(longest) in (tmp_path / "size.csv").read_text()
+    assert pickle.loads(pickle.dumps(longest)) == longest
+    assert f"mean: {float(size.mean()):.10g}" in repr(size)
+
+
+def test_symbolic_laws_print_and_pickle():
+    for result in (SYMBOLIC.final_size(), SYMBOLIC.duration(), SYMBOLIC.transient(t)):
+        assert "beta=beta" in repr(pickle.loads(pickle.dumps(result)))
+    assert pickle.loads(pickle.dumps(SYMBOLIC.final_size())).mean() == SYMBOLIC.final_size().mean()
