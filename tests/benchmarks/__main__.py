@@ -6,6 +6,7 @@ Words choose the rows whose name contains one of them. Run nothing else meanwhil
 import sys
 
 import discrete
+import exact
 import sir
 from harness import report
 
@@ -13,6 +14,10 @@ if __name__ == "__main__":
     words = sys.argv[1:]
     sys.exit(
         report(
-            [row for row in sir.ROWS + discrete.ROWS if not words or any(word in row.job for word in words)]
+            [
+                row
+                for row in sir.ROWS + discrete.ROWS + exact.ROWS
+                if not words or any(word in row.job for word in words)
+            ]
         )
     )

@@ -10,6 +10,7 @@ BETA, GAMMA = 2.0, 1.0
 
 PRISM = """
 ctmc
+{constants}
 module sir
   s : [0..{n}] init {n} - 1;
   i : [0..{n}] init 1;
@@ -73,13 +74,30 @@ def row_by_row(n):
 
 
 def storm(n, formula):
+    return _storm(PRISM.format(n=n, beta=BETA, gamma=GAMMA, constants=""), formula)
+
+
+def storm_everybody_infected(n, *, symbolic):
+    """P(size = n), as a fraction or as a function of beta.
+
+    Storm's default solver is its fastest here: the acyclic one ties, and elimination and Eigen are slower.
+    Giving it the jump chain gains nothing.
+    """
+    import stormpy
+
+    constants = "const double beta;" if symbolic else f"const double beta = {BETA:g};"
+    text = PRISM.format(n=n, beta="beta", gamma=f"{GAMMA:g}", constants=constants)
+    return _storm(text, "P=? [F s=0]", stormpy.RationalFunction if symbolic else stormpy.Rational)
+
+
+def _storm(text, formula, numbers=float):
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sir.prism")
-        path.write_text(PRISM.format(n=n, beta=BETA, gamma=GAMMA))
+        path.write_text(text)
         program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties(formula, program)
-    model = stormpy.build_model(program, properties)
+    model = stormpy.build_model[numbers](program, properties)
     result = stormpy.model_checking(model, properties[0], only_initial_states=True)
     return result.get_value(model.initial_states[0])
