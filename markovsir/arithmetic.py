@@ -14,12 +14,9 @@ from markovsir import balls, checks
 from markovsir.arrays import Ints, Number, Numbers
 from markovsir.checks import Real, needs_numbers
 from markovsir.errors import InvalidModel
+from markovsir.rounding import SMALLEST, rounding_bound
 
-#: The largest relative error of one float64 operation.
-ROUNDOFF = 2.0**-53
-#: The smallest positive float64. It bounds the error of a result that underflows.
-SMALLEST = 5e-324
-
+#: 4300 digits are a little more than this.
 _PRINTABLE_BITS = 14_000
 
 
@@ -40,15 +37,6 @@ def bits_of(*parameters: Fraction) -> float:
     """About how many bits it takes to write any one of them."""
     fractions = [Fraction(2) if checks.is_symbolic(each) else each for each in parameters]
     return max(math.log2(abs(each.numerator) + each.denominator) for each in fractions)
-
-
-def rounding_bound(operations: float) -> float:
-    """The relative error after so many roundings in sums, products and quotients of positive numbers.
-
-    This is nu / (1 - nu), from Higham, Accuracy and Stability of Numerical Algorithms, lemma 3.1.
-    """
-    first_order = operations * ROUNDOFF
-    return first_order / (1 - first_order) if first_order < 1 else math.inf
 
 
 def log_of(value: Fraction) -> float:

@@ -1,5 +1,6 @@
 """Running an admitted job: its threads, its progress bar, and its end on Ctrl-C."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Self, TypeVar
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost
+from markovsir.budget import Budget, Cost, in_bytes
 from markovsir.errors import TooLarge
 from markovsir.kernels import STOP, WORK_DONE, threads
 
@@ -23,6 +24,8 @@ _INLINE_SECONDS = 0.002
 _QUIET_SECONDS = 2.0
 #: An estimate may be off by this factor, and a first run compiles. Beyond both, a job is stopped.
 _OVERRUN_FACTOR, _COMPILE_SECONDS = 3, 60
+#: The process's growth is looked at this often. Compiling and importing add to it, up to so many bytes.
+_MEMORY_SECONDS, _COMPILE_BYTES = 0.05, 300e6
 #: Floats per watch: a cache line or two, so that threads do not share one.
 _WATCH_SIZE = 16
 
@@ -39,6 +42,7 @@ class Job:
         self._budget, self._what, self._cost = budget, what, cost
         self._started = time.monotonic()
         self._done = 0.0
+        self._memory_seen_at, self._least_memory = 0.0, math.inf
         self._pool: ThreadPoolExecutor | None = None
         self._bar: Progress | None = None
 
@@ -58,6 +62,14 @@ class Job:
         """Report work done by a Python loop."""
         self._done += work
         self._report(self._done)
+
+    def check_memory(self, *amounts: float) -> None:
+        """Stop a job that is about to hold so many bytes, if that is too many."""
+        if sum(amounts) > self._budget.max_memory:
+            raise TooLarge(
+                f"{self._what} outgrew max_memory, which is {in_bytes(self._budget.max_memory)}. "
+                "Try a larger tol, a smaller population, or a higher max_memory."
+            )
 
     def run(self, task: Callable[[Floats], T], *, is_quick: bool = False) -> T:
         """Call `task(watch)`."""
@@ -92,11 +104,22 @@ class Job:
                 f"{self._what} was stopped after {elapsed / 60:.3g} minutes, far beyond its estimate "
                 "and max_minutes. Try a larger tol, a smaller population, or a higher max_minutes."
             )
+        if elapsed > self._memory_seen_at + _MEMORY_SECONDS:
+            self._memory_seen_at = elapsed
+            self._check_growth()
         progress = self._budget.progress
         if not self._bar and (progress or (progress is None and elapsed > _QUIET_SECONDS and _is_watched())):
             self._bar = _start_bar(self._what, lasting=bool(progress))
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=min(0.99, done / max(self._cost.work, 1)))
+
+    def _check_growth(self) -> None:
+        """The allocator holds on to more than a solver can count, and it is this that the system would kill for."""
+        import psutil
+
+        resident = psutil.Process().memory_info().rss
+        self._least_memory = min(self._least_memory, resident)
+        self.check_memory(resident - self._least_memory - _COMPILE_BYTES)
 
 
 def _is_watched() -> bool:

@@ -276,6 +276,11 @@ def test_a_job_that_cannot_fit_is_refused(question):
         getattr(tw(5000, 5, 0.1, WIDE, 14), question)()
 
 
+def test_the_first_days_of_a_chain_that_cannot_fit_are_still_solved():
+    state = tw(5000, 5, 0.1, 10, 14).transient([1, 2])
+    assert_close(state.mean("I")[0], 5 + 4995 * (1 - (1 - 0.5 / 4999) ** 10), abs=1e-9)
+
+
 def test_the_remedy_is_a_tol_that_fits():
     with pytest.raises(ms.TooLarge, match=r"Try tol=\d"):
         tw(500, 5, 0.05, WIDE, 4).final_size(max_memory="2GB")

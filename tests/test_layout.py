@@ -15,6 +15,7 @@ LAYERS = [
     "errors",
     "arrays",
     "checks",
+    "rounding",
     "balls",
     "arithmetic",
     "formulas",

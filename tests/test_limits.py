@@ -10,6 +10,8 @@ import pytest
 
 import markovsir as ms
 from markovsir import jobs
+from markovsir.budget import Cost
+from markovsir.solvers.reference import Reference
 
 HUGE = ms.SIR(10**9, beta=2)
 
@@ -72,6 +74,13 @@ def test_a_job_that_outruns_its_estimate_is_stopped(monkeypatch):
     monkeypatch.setattr(jobs, "_COMPILE_SECONDS", 0.05)
     with pytest.raises(ms.TooLarge, match="was stopped after"):
         ms.SIR(10**7, beta=2).final_size()
+
+
+def test_a_job_is_stopped_when_the_process_outgrows_max_memory(monkeypatch):
+    monkeypatch.setattr(Reference, "cost", lambda *_: Cost(1, 1, 0))
+    monkeypatch.setattr(jobs, "_COMPILE_BYTES", 0)
+    with pytest.raises(ms.TooLarge, match="outgrew max_memory, which is 20 MB"):
+        ms.SIR(10_000, beta=2).final_size(method="reference", max_memory="20MB")
 
 
 def test_progress_goes_to_standard_error_when_asked_for(capsys):

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 from strategies import sir_models
 
 import markovsir as ms
+from markovsir.solvers.lattice import passage
 
 METHODS = [None, "uniformization", "reference"]
 
@@ -118,6 +119,16 @@ def test_a_valley_is_left_to_uniformization_and_the_method_says_so():
     assert law.method == "inversion + uniformization"
     with pytest.raises(ms.TooLarge, match="too small for inversion"):
         model.duration(method="inversion").pdf(0.01)
+
+
+def test_where_uniformization_is_slow_a_valley_is_taken_from_inversion(monkeypatch):
+    model, times = ms.SIR(200, beta=8), [1.6, 1.8, 1.95]
+    patient = model.duration()
+    expected = patient.pdf(times)
+    monkeypatch.setattr(passage, "_PATIENCE", 0)
+    hurried = model.duration()
+    assert_close(hurried.pdf(times), expected, rel=1e-5)
+    assert (patient.method, hurried.method) == ("inversion + uniformization", "inversion")
 
 
 @pytest.mark.parametrize("infected", [1, 50, 400])

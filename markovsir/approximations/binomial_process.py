@@ -13,12 +13,13 @@ import numpy as np
 from markovsir import checks
 from markovsir.approximations.course import BAND, Course
 from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
-from markovsir.arithmetic import FLOAT, rounding_bound
+from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
 from markovsir.budget import Budget, Cost
 from markovsir.models.si import SI
 from markovsir.results import plots
 from markovsir.results.counts import CountLaw
+from markovsir.rounding import rounding_bound
 from markovsir.solvers.answers import Masses
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import TypeAlias
 
-from markovsir.arithmetic import RATIONAL, SMALLEST
+from markovsir.arithmetic import RATIONAL
 from markovsir.arrays import Number
 from markovsir.balls import FLOAT_BITS, Ball, proven
 from markovsir.checks import is_symbolic
@@ -20,6 +20,7 @@ from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.rounding import SMALLEST
 
 #: 1 - g(u), which is the generating function of the number of children at 1 - u.
 _Extinction: TypeAlias = Callable[[Ball], Ball]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.arithmetic import SMALLEST
 from markovsir.cli.reports import Columns, Facts, Histogram, Listing, Report
+from markovsir.rounding import SMALLEST
 
 
 @dataclass

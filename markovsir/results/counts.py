@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, rounding_bound
+from markovsir.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.results import plots
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.solvers.answers import Accuracy, Curve, Masses
-from markovsir.solvers.wide import log_sum
+from markovsir.solvers.restriction import restricted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -200,40 +199,3 @@ class CountLaw(Law):
         if self._arithmetic.is_numeric:
             summary = {"mean": f"{float(self.mean()):.10g}", "std": f"{float(self.std()):.10g}"}
         return summary | accuracy_facts(self._accuracy())
-
-
-def restricted(masses: Masses, first: int, last: int) -> Masses | None:
-    """The masses given that the count is from first to last, or None if it cannot be."""
-    inside = slice(first, last + 1)
-    adding = rounding_bound(last - first + 2)
-    if masses.logs is not None:
-        if (log_total := log_sum(masses.logs[inside])) == -math.inf:
-            return None
-        logs = np.full(masses.logs.size, -np.inf)
-        logs[inside] = masses.logs[inside] - log_total
-        return Masses.from_logs(
-            logs, masses.method, 2 * masses.rounding + adding + rounding_bound(-4 * log_total)
-        )
-
-    total = masses.probabilities[inside].sum()
-    # Dividing by a small total would blow up what was dropped.
-    if masses.refine and total < 0.01 and masses.dropped > _TRUSTED**1.5 * total:
-        return restricted(masses.refine(), first, last)
-    if not total:
-        return None
-    probabilities = masses.probabilities * 0
-    probabilities[inside] = masses.probabilities[inside] / total
-    if probabilities.dtype == object:
-        return replace(
-            masses, probabilities=probabilities, dropped=masses.dropped and masses.dropped / float(total)
-        )
-    refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
-    return Masses(
-        probabilities, masses.method, masses.dropped / total, 2 * masses.rounding + adding, refine=refine
-    )
-
-
-def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int) -> Masses:
-    masses = restricted(refine(), first, last)
-    assert masses is not None
-    return masses

@@ -73,6 +73,6 @@ class PassageLaw(Law, Generic[P]):
     def _facts(self) -> dict[str, str]:
         return (
             accuracy_facts(self._seen)
-            if self._seen
+            if self._seen and self._seen.error_bound
             else {"solved": "on demand, by mean(), cdf(t), plot() and so on"}
         )

@@ -14,10 +14,11 @@ from markovsir.arrays import Floats, Number, Numbers
 from markovsir.clock import Clock
 from markovsir.errors import InvalidModel
 from markovsir.results import plots
-from markovsir.results.counts import CountLaw, restricted
+from markovsir.results.counts import CountLaw
 from markovsir.results.law import each
 from markovsir.results.passage import PassageLaw
 from markovsir.solvers.answers import Accuracy, Curve, Estimate, Masses, StepPassage
+from markovsir.solvers.restriction import restricted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

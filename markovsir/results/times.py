@@ -65,11 +65,11 @@ class TimeLaw(PassageLaw[Passage]):
             distinct, order = np.unique(times[inside], return_inverse=True)
             solved, accuracy = self._passage.log_curve(curve, distinct, demand)
             logs[inside] = solved[order]
-            if curve != "pdf":
-                accuracy = accuracy._replace(error_bound=max(accuracy.error_bound, _LEAST_ERROR))
-                self._seen = self._seen.joined(accuracy) if self._seen else accuracy
-            elif self._seen:  # A density's error is not that of a probability.
-                self._seen = self._seen.joined(accuracy._replace(error_bound=0.0))
+            # A density's error is not that of a probability, but its method must show.
+            accuracy = accuracy._replace(
+                error_bound=0.0 if curve == "pdf" else max(accuracy.error_bound, _LEAST_ERROR)
+            )
+            self._seen = self._seen.joined(accuracy) if self._seen else accuracy
         return logs
 
     def _log_tail(self, curve: Curve, times: Floats, direct: Demand, complement: Demand) -> Floats:
@@ -131,8 +131,8 @@ class TimeLaw(PassageLaw[Passage]):
         return np.asarray(origin + np.exp2(roots.x))
 
     def _accuracy(self) -> Accuracy:
-        """Over all the values given so far, or if there are none, at the mean."""
-        if self._seen is None:
+        """Over all the probabilities given so far, or if there are none, at the mean."""
+        if not (self._seen and self._seen.error_bound):
             self.cdf(float(self.mean()))
         assert self._seen is not None
         return self._seen

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import rounding_bound
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Chain
@@ -15,6 +14,7 @@ from markovsir.errors import InvalidModel
 from markovsir.results import plots
 from markovsir.results.counts import CountLaw
 from markovsir.results.display import Solved, accuracy_facts
+from markovsir.rounding import rounding_bound
 from markovsir.solvers.answers import Accuracy, Masses, Snapshot
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Transient(Solved):
         self._incidence: list[Number] = []
         self._kept: list[Snapshot] | None = []
         memory = 8.0 * len(chain.compartments) * (chain.states.population + 200) * distinct.size
-        budget.admit(f"The laws at {distinct.size} times", Cost(0, 0, memory), "fewer times")
+        budget.admit("The laws at these times", Cost(0, 0, memory), "fewer times")
 
         accuracies, held = [], 0
         for time, snapshot in zip(distinct.tolist(), self._solve(), strict=True):

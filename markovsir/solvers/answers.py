@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from markovsir.arithmetic import SMALLEST, rounding_bound
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chain import Goal
 from markovsir.errors import InvalidModel
+from markovsir.rounding import SMALLEST, rounding_bound
 
 Curve: TypeAlias = Literal["pdf", "cdf", "sf"]
 

@@ -20,9 +20,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from markovsir.arithmetic import ROUNDOFF
 from markovsir.arrays import Complexes, Floats
 from markovsir.kernels import kernel
+from markovsir.rounding import ROUNDOFF
 from markovsir.solvers.answers import Curve, Demand
 
 METHOD = "inversion"

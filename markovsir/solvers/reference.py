@@ -13,11 +13,12 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, SMALLEST, WIDE, Arithmetic, is_zero, log_of
+from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, is_zero, log_of
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Chain, Goal
 from markovsir.jobs import Job
+from markovsir.rounding import SMALLEST
 from markovsir.solvers import acyclic
 from markovsir.solvers.answers import Accuracy, Estimate, Masses, Snapshot, never_reached
 from markovsir.solvers.graph import Graph

@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, RATIONAL, SMALLEST, log_of, rounding_bound
+from markovsir.arithmetic import FLOAT, RATIONAL, log_of
 from markovsir.arrays import Floats, Number
 from markovsir.chain import ContinuousChain, Goal
 from markovsir.jobs import Job
+from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import acyclic, taylor, timed, wide
 from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues, Masses, Snapshot
 from markovsir.solvers.graph import Graph

@@ -14,10 +14,10 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arithmetic import rounding_bound
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
+from markovsir.rounding import rounding_bound
 from markovsir.solvers import wide
 from markovsir.solvers.graph import Graph
 

@@ -14,8 +14,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.budget import Budget, in_bytes
-from markovsir.errors import TooLarge
 from markovsir.jobs import Job
 from markovsir.solvers.binomial import fibres
 from markovsir.solvers.binomial.engine import (
@@ -29,6 +27,7 @@ from markovsir.solvers.binomial.engine import (
     start_masses,
 )
 from markovsir.solvers.binomial.fibres import Level, Packet
+from markovsir.solvers.binomial.tables import infection_table
 
 #: Python's own bytes for a packet.
 _PACKET_BYTES = 150
@@ -92,7 +91,6 @@ class _Tally:
 @dataclass(frozen=True)
 class CohortEngine:
     contagion: Contagion
-    budget: Budget
 
     def sweep(self, walls: Walls, riders: Riders, tol: float, job: Job) -> Exits:
         allowance, post, tally = Allowance(tol), self._start(riders), self._tally(riders)
@@ -153,7 +151,7 @@ class CohortEngine:
         number, packets, size = source.take_highest()
         sizes = np.array(self.contagion.susceptible) + 1
         x = tuple((number // self._strides % sizes).tolist())
-        self._check_memory(held + _WORKING_COPIES * size)
+        job.check_memory(held + _WORKING_COPIES * size)
         level = Level(packets, self.contagion.period, riders, is_sorted=len(x) == 1)
         del packets
 
@@ -162,11 +160,11 @@ class CohortEngine:
         low, high = max(level.lowest, below + 1), min(level.highest, above - 1)
         while True:
             threshold = allowance.threshold(stages or 1.5 * number + self.contagion.period + 5, level.states)
-            table = fibres.infection_table(
+            table = infection_table(
                 x,
                 self._odds[:, low : high + 1],
                 threshold / SCALE,
-                partial(self._check_memory, held),
+                partial(job.check_memory, held),
             )
             by_y, sent, dropped = level.advance(table, low, threshold, job)
             if allowance.spend(dropped):
@@ -183,10 +181,3 @@ class CohortEngine:
         tally.moving.append((x, low, moving))
         tally.roundings += float(by_y[0].sum()) * level.roundings(table)
         target.send((number - table.infections @ self._strides).tolist(), sent)
-
-    def _check_memory(self, *amounts: float) -> None:
-        if sum(amounts) > self.budget.max_memory:
-            raise TooLarge(
-                f"The states that hold mass outgrew max_memory, which is {in_bytes(self.budget.max_memory)}. "
-                "Try a larger tol, a smaller population or infectious period, or a higher max_memory."
-            )

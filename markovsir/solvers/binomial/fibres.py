@@ -9,8 +9,8 @@ sum of the others,
 sums the oldest cohort out. For each k, out[:, k] is a fibre of the level x - k, in which a is now oldest.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -19,8 +19,9 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import LANES, inlined, interrupted, kernel, padded
-from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, Riders, binomial, touch_cap
+from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, Riders, touch_cap
 from markovsir.solvers.binomial.products import multiply
+from markovsir.solvers.binomial.tables import Table
 
 #: Fibres one after another, in an order that keeps each block together. Each is a header, and then its
 #: layers of values in turn.
@@ -32,44 +33,8 @@ _FIRST, _LENGTH, _COHORTS = 0, 1, 2
 _CHUNK = 200_000
 
 
-class Table(NamedTuple):
-    """The law of a step's infections, for each y in a range."""
-
-    #: By y and column, with spare zeros after the last column.
-    chances: Floats
-    #: By y, the chance that is in no column.
-    lost: Floats
-    #: By column, the number infected in each group, and in all.
-    infections: Ints
-    totals: Ints
-
-
 def of_one_state(cohorts: Sequence[int], layers: Floats) -> Packet:
     return np.array([cohorts[-1], 1, *cohorts[:-1], *layers])
-
-
-def infection_table(
-    x: tuple[int, ...], odds: Floats, cut: float, check_memory: Callable[[float], None]
-) -> Table:
-    """Groups are infected independently, so the table is the outer product of theirs."""
-    count = odds.shape[1]
-    lost, tables, infections = np.zeros(count), [], np.zeros((1, 0), np.int64)
-    for trials, group_odds in zip(x, odds, strict=True):
-        row = np.empty(trials + 1)
-        # The more infectives, the more infections, so the first and last rows reach furthest.
-        low = binomial(trials, group_odds[0], cut, row)[0] if count else 0
-        high = binomial(trials, group_odds[-1], cut, row)[1] if count else 0
-        own = np.tile(np.arange(low, high + 1), len(infections))
-        check_memory(8.0 * own.size * (3 * count + len(x)))
-        infections = np.column_stack([np.repeat(infections, high - low + 1, axis=0), own])
-        tables.append(np.zeros((count, high - low + 1 + LANES)))
-        _fill_table(trials, group_odds, cut, low, row, tables[-1], lost)
-    return Table(reduce(_outer, tables), lost, infections, infections.sum(axis=1))
-
-
-def _outer(left: Floats, right: Floats) -> Floats:
-    product = left[:, :-LANES, None] * right[:, None, :-LANES]
-    return np.pad(product.reshape(len(left), product.shape[1] * product.shape[2]), ((0, 0), (0, LANES)))
 
 
 class _Work(NamedTuple):
@@ -163,20 +128,6 @@ class Level:
             (column, packets[column, :size].copy()) for column, size in enumerate(filled.tolist()) if size
         ]
         return output.by_y, sent, dropped
-
-
-@kernel
-def _fill_table(
-    trials: int, odds: Floats, cut: float, first: int, row: Floats, table: Floats, lost: Floats
-) -> None:
-    for y in range(odds.size):
-        low, high, outside = binomial(trials, odds[y], cut, row)
-        lost[y] += outside
-        for k in range(low, high + 1):
-            if 0 <= k - first < table.shape[1] - LANES:
-                table[y, k - first] = row[k]
-            else:
-                lost[y] += row[k]
 
 
 @kernel

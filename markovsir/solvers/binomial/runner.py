@@ -5,11 +5,11 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-from markovsir.arithmetic import ROUNDOFF, rounding_bound
 from markovsir.arrays import Floats
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Goal
 from markovsir.jobs import Job
+from markovsir.rounding import ROUNDOFF, rounding_bound
 from markovsir.solvers.answers import (
     DEFAULT_TOL,
     LARGEST_UNTRIMMED,
@@ -99,12 +99,12 @@ class Runner:
     @cached_property
     def engine(self) -> Engine:
         if self.contagion.period > 1 or len(self.contagion.susceptible) > 1:
-            return CohortEngine(self.contagion, self.budget)
+            return CohortEngine(self.contagion)
         return PlaneEngine(self.contagion)
 
-    def sweep_cost(self, layers: int, tol: float) -> Cost:
+    def sweep_cost(self, layers: int, tol: float, horizon: float = math.inf) -> Cost:
         """The constants were measured."""
-        states, fan_out, levels, *_ = survey.outline(self.contagion, tol)
+        states, fan_out, levels, *_ = survey.outline(self.contagion, tol, horizon)
         growth = (1 + self.contagion.period / 2, max(1, self.contagion.period / 2))
         if isinstance(self.engine, PlaneEngine):
             per_entry = 3e-9 if self.contagion.recovery_odds in (0, math.inf) else 3e-10
@@ -116,11 +116,11 @@ class Runner:
         return Cost(states, seconds, 15 * layers * states * min(1, fan_out / 2 / levels), growth)
 
     def walk_cost(self, horizon: float, tol: float) -> Cost:
-        sweep, outline = self.sweep_cost(1, tol), survey.outline(self.contagion, tol)
+        sweep, outline = self.sweep_cost(1, tol, horizon), survey.outline(self.contagion, tol, horizon)
         steps = min(horizon + 1, outline.steps)
-        # Early on, the mass has reached few of the states.
-        sweeps = steps * outline.occupied * min(1, 4 * steps / outline.steps)
-        memory = (
-            2 * sweep.memory if isinstance(self.engine, PlaneEngine) else 10 * outline.states * sweeps / steps
+        # The part of the states that hold mass at one step. Early on, it has reached few of them.
+        occupied = min(0.5, 2 * steps / outline.steps)
+        memory = 2 * sweep.memory if isinstance(self.engine, PlaneEngine) else 15 * outline.states * occupied
+        return Cost(
+            sweep.work * steps * occupied, (sweep.seconds * occupied + 6e-5) * steps, memory, sweep.growth
         )
-        return Cost(sweep.work * sweeps, sweep.seconds * sweeps + 6e-5 * steps, memory, sweep.growth)

@@ -14,12 +14,12 @@ class Outline(NamedTuple):
     fan_out: float
     levels: float
     most_infected: float
-    #: The steps until nearly all the mass has stopped, and the part of the states that hold some at one step.
+    #: The steps until nearly all the mass has stopped.
     steps: float
-    occupied: float
 
 
-def outline(contagion: Contagion, tol: float) -> Outline:
+def outline(contagion: Contagion, tol: float, horizon: float = math.inf) -> Outline:
+    """As far as the mass gets in so many steps."""
     sizes, infected, odds, _, period, recovery_odds, community_odds = contagion
     susceptible = sum(sizes)
     everybody = susceptible + infected
@@ -41,6 +41,9 @@ def outline(contagion: Contagion, tol: float) -> Outline:
         cases = min(cases, seeds * r0 / (1 - r0) + depth / max(r0 - 1 - math.log(r0), 1e-300) + 1)
     else:
         peak += susceptible * (1 - (1 + math.log(r0)) / r0)
+    growth_so_far = math.exp(min(horizon * math.log1p(rate), 50)) if horizon < math.inf else math.inf
+    peak = min(peak, seeds * growth_so_far)
+    cases = min(cases, (seeds + depth / 2) * growth_so_far)
     typical = min(
         0.6 * peak / min(infectious, 1e9) if recovery_odds or period else math.inf, incidence(peak, 0.5)
     )
@@ -63,6 +66,12 @@ def outline(contagion: Contagion, tol: float) -> Outline:
             math.log(levels) + min(max(log_ball, math.log(period)), log_simplex),
             _log_ways(cases + seeds, period + len(sizes)),
         )
+        if horizon < 2 * period:  # A state is then no more than its path.
+            log_states = min(
+                log_states,
+                _log_ways(cases, int(horizon) * len(sizes)),
+                horizon * len(sizes) * math.log(width(typical)),
+            )
         states, fan_out = math.exp(min(log_states, 230)), width(typical / len(sizes)) ** len(sizes)
     else:
         across = min(most_infected, 2 * deviations * math.sqrt(peak), everybody / 2) if recovery_odds else 0
@@ -75,7 +84,7 @@ def outline(contagion: Contagion, tol: float) -> Outline:
     steps = generation * (depth / 2 + 2 * math.log(everybody + 1)) / growth / 2 + lingering
     if period:
         steps = min(steps, period * (cases + 1))
-    return Outline(states, fan_out, levels, most_infected, steps + 1, 0.5)
+    return Outline(states, fan_out, levels, most_infected, steps + 1)
 
 
 def _chance(odds: float) -> float:

@@ -6,110 +6,22 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from markovsir.arithmetic import SMALLEST, rounding_bound
-from markovsir.arrays import Complexes, Floats, Number
-from markovsir.budget import Budget, Cost
+from markovsir.arrays import Floats, Number
+from markovsir.budget import Cost
 from markovsir.errors import TooLarge
 from markovsir.jobs import Job
-from markovsir.kernels import threads
+from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion
 from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues, Passage
-from markovsir.solvers.inversion import Inversion, Tilt
-from markovsir.solvers.lattice import survey, tilted, window
+from markovsir.solvers.inversion import Inversion
+from markovsir.solvers.lattice import window
 from markovsir.solvers.lattice.front import SCALE
-from markovsir.solvers.lattice.geometry import Lattice, Walls
-from markovsir.solvers.lattice.tilted import Arrival
+from markovsir.solvers.lattice.transform import LatticeTransform
 
 SWEEP = "sweep"
 
-#: Frequencies per sweep: enough to pay for the weights, and few enough to stay in the cache.
-_WAVES = 40
-#: Moments and transforms leave out paths that weigh e to this power, relative to all that reach the goal.
-_LOG_NEGLIGIBLE = -46.0
-_NO_WAVES = np.empty(0)
-
-
-@dataclass(frozen=True)
-class LatticeTransform:
-    """The Laplace transform of the time to the goal, given that it is reached."""
-
-    lattice: Lattice
-    walls: Walls
-    #: Whether every path reaches the goal.
-    certain: bool
-    budget: Budget
-
-    @cached_property
-    def slowest_rate(self) -> float:
-        return self.walls.slowest_rate(self.lattice)
-
-    @property
-    def events(self) -> int:
-        return self.lattice.events
-
-    @property
-    def roundings(self) -> float:
-        return 2 * tilted.ROUNDINGS_PER_EVENT * (self.lattice.events + 1)
-
-    @cached_property
-    def log_probability(self) -> float:
-        return 0.0 if self.certain else self.arrival("The chance of the goal", 0.0, 0)[0].log_weight
-
-    def tilt(self, theta: float) -> Tilt:
-        arrival, unit = self.arrival("A tail of the law", theta, 2)
-        _, mean, half_square = arrival.moments.tolist()
-        return Tilt(
-            theta,
-            arrival.log_weight - self.log_probability,
-            mean * unit,
-            math.sqrt(2 * half_square - mean**2) * unit,
-        )
-
-    def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
-        log_tol = self._log_tol(c, log_negligible + self.log_probability)
-        batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
-        arrivals = self._sweep("The law of the time", c, 0, 1.0, batches, log_tol)
-        return arrivals[0].log_weight - self.log_probability, np.concatenate(
-            [each.waves for each in arrivals]
-        )
-
-    def arrival(
-        self, what: str, c: float, order: int, frequencies: Floats = _NO_WAVES
-    ) -> tuple[Arrival, float]:
-        """A sweep that drops nothing of note beside the weight that it finds, and its unit of time."""
-        unit = 1 / (self.slowest_rate + c) if order else 1.0
-        # Dropped paths may be longer than others by a factor of the number of events, in each order.
-        log_share = _LOG_NEGLIGIBLE - order * math.log(self.lattice.events + order)
-        log_guess = -5.0
-        while True:
-            log_tol = self._log_tol(c, log_share + log_guess)
-            (arrival,) = self._sweep(what, c, order, unit, [frequencies], log_tol)
-            if arrival.log_dropped <= log_share + arrival.log_weight:
-                return arrival, unit
-            log_guess = arrival.log_weight - 1 if arrival.log_weight > -math.inf else 4 * log_tol
-
-    def cost(self, riders: float, sweeps: int, log_tol: float) -> Cost:
-        """Of so many sweeps, with so many riders each."""
-        states, together = survey.states_above(self.lattice, log_tol - 10), min(sweeps, threads())
-        seconds = (states + 50 * self.lattice.events) * (
-            tilted.SECONDS_PER_STATE + riders * tilted.SECONDS_PER_RIDER
-        )
-        memory = 8.0 * (riders + 8) * self.lattice.susceptible * together
-        return Cost(states * (riders + 8) * sweeps, seconds * sweeps / together, memory, (1.5, 1))
-
-    def _log_tol(self, c: float, log_tol: float) -> float:
-        # With c < 0 a path gains weight as it goes, so nothing bounds what a dropped one would have become.
-        if c < 0 or self.budget.tol == 0:
-            return -math.inf
-        return min(log_tol, math.log(self.budget.tol or 1))
-
-    def _sweep(
-        self, what: str, c: float, order: int, unit: float, batches: list[Floats], log_tol: float
-    ) -> list[Arrival]:
-        cost = self.cost(order + 1 + 2 * batches[0].size, len(batches), log_tol)
-        with Job(self.budget, what, cost) as job:
-            sweep = partial(tilted.arrival, self.lattice, self.walls, c, order, unit)
-            return job.run_all([partial(sweep, batch, log_tol) for batch in batches])
+#: Rather than uniformize for more than so many seconds, inversion is accepted with this relative error.
+_PATIENCE, _VALLEY_PRECISION = 2.0, 1e-5
 
 
 @dataclass(frozen=True)
@@ -169,6 +81,9 @@ class LatticePassage:
         if method != window.METHOD:
             missing = np.isnan(logs)
             logs[missing] = self._inversion.log_curve(curve, times[missing], demand, self._tilt_is_cheaper)
+            if (missing := np.isnan(logs)).any() and self._seconds_to_uniformize(times[missing]) > _PATIENCE:
+                relaxed = demand._replace(precision=max(demand.precision, _VALLEY_PRECISION))
+                logs[missing] = self._inversion.log_curve(curve, times[missing], relaxed, lambda _: False)
             accuracy = Accuracy(inversion.METHOD, inversion.ERROR_BOUND, False)
         for solve in (self._uniformized, self.last_resort.log_curve):
             if not (missing := np.isnan(logs)).any():
@@ -211,8 +126,10 @@ class LatticePassage:
         transform = self.transform
         if transform.budget.method == inversion.METHOD or time < self.moment(1).value:
             return True
-        sweeps = transform.cost(2 * _WAVES, 2 * inversion.TERMS // _WAVES, -math.inf)
-        return sweeps.seconds < max(1, window.cost(transform.lattice, np.array([time]), 1e-30).seconds)
+        return transform.tail_seconds() < max(1, self._seconds_to_uniformize(np.array([time])))
+
+    def _seconds_to_uniformize(self, times: Floats) -> float:
+        return window.cost(self.transform.lattice, times, 1e-30).seconds
 
     def _uniformized(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         """Solve again and again with a smaller tol, until what was dropped is small beside each value."""

@@ -9,17 +9,18 @@ from typing import ClassVar
 
 import numpy as np
 
-from markovsir.arithmetic import SMALLEST, rounding_bound
 from markovsir.arrays import Floats
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Goal
 from markovsir.jobs import Job
 from markovsir.kernels import threads
+from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion, wide
 from markovsir.solvers.answers import DEFAULT_TOL, LARGEST_UNTRIMMED, Masses, Snapshot, snapshot_at
 from markovsir.solvers.lattice import durations, front, leaps, survey, tilted, window
 from markovsir.solvers.lattice.geometry import Lattice, Walls
-from markovsir.solvers.lattice.passage import SWEEP, LatticePassage, LatticeTransform
+from markovsir.solvers.lattice.passage import SWEEP, LatticePassage
+from markovsir.solvers.lattice.transform import LatticeTransform
 from markovsir.solvers.reference_continuous import ContinuousReference
 
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovsir.arithmetic import SMALLEST, rounding_bound
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
 from markovsir.kernels import LANES, interrupted, kernel, padded
+from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import poisson
 from markovsir.solvers.lattice import survey
 from markovsir.solvers.lattice.front import SCALE

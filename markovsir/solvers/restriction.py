@@ -1,0 +1,52 @@
+"""Masses given that a count lies in a range."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from markovsir.rounding import rounding_bound
+from markovsir.solvers.answers import Masses
+from markovsir.solvers.wide import log_sum
+
+#: A small total is divided by only where the dropped mass is at most this part of it.
+_NEGLIGIBLE = 1e-13
+
+
+def restricted(masses: Masses, first: int, last: int) -> Masses | None:
+    """The masses given that the count is from first to last, or None if it cannot be."""
+    inside = slice(first, last + 1)
+    adding = rounding_bound(last - first + 2)
+    if masses.logs is not None:
+        if (log_total := log_sum(masses.logs[inside])) == -math.inf:
+            return None
+        logs = np.full(masses.logs.size, -np.inf)
+        logs[inside] = masses.logs[inside] - log_total
+        return Masses.from_logs(
+            logs, masses.method, 2 * masses.rounding + adding + rounding_bound(-4 * log_total)
+        )
+
+    total = masses.probabilities[inside].sum()
+    # Dividing by a small total would blow up what was dropped.
+    if masses.refine and total < 0.01 and masses.dropped > _NEGLIGIBLE * total:
+        return restricted(masses.refine(), first, last)
+    if not total:
+        return None
+    probabilities = masses.probabilities * 0
+    probabilities[inside] = masses.probabilities[inside] / total
+    if probabilities.dtype == object:
+        return replace(
+            masses, probabilities=probabilities, dropped=masses.dropped and masses.dropped / float(total)
+        )
+    refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
+    return Masses(
+        probabilities, masses.method, masses.dropped / total, 2 * masses.rounding + adding, refine=refine
+    )
+
+
+def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int) -> Masses:
+    masses = restricted(refine(), first, last)
+    assert masses is not None
+    return masses
