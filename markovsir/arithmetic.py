@@ -137,6 +137,10 @@ class Arithmetic(ABC):
         """Of a held number, as shown."""
         return log_of(value)
 
+    def log_complement(self, value: Number) -> Number:
+        """log(1 - value), which keeps the digits of a small value."""
+        return self.log(1 - value)
+
     def rounding(self, operations: float) -> float:
         """The relative error of a held result that took so many operations on positive numbers."""
         return 0.0
@@ -179,6 +183,9 @@ class Float(Arithmetic):
 
     def log(self, value: float) -> float:
         return math.log(value) if value else -math.inf
+
+    def log_complement(self, value: float) -> float:
+        return math.log1p(-value)
 
     def rounding(self, operations: float) -> float:
         return rounding_bound(operations)
@@ -225,7 +232,7 @@ class Rational(Arithmetic):
 
 @dataclass(frozen=True)
 class Digits(Arithmetic):
-    """Works in balls, whose exponent has no limit. Holds their midpoints as Fractions, and shows mpmath floats."""
+    """Works in balls, whose exponent has no limit. Holds and shows mpmath floats, the former with spare bits."""
 
     name: ClassVar[str] = "digits"
     digits: int
@@ -257,35 +264,33 @@ class Digits(Arithmetic):
         def as_balls() -> list[Number]:
             return [value + self.number(0) for value in compute()]
 
-        return self.array(map(self._midpoint, balls.proven(as_balls, self.bits)))
+        return self.array(balls.to_private(ball, self.bits) for ball in balls.proven(as_balls, self.bits))
+
+    def is_at_most_zero(self, value: Number) -> bool:
+        """A ball around 0 that no precision has told from it is taken for 0."""
+        import flint
+
+        return bool(value.real <= 0 or (flint.ctx.prec > 16 * self.bits and not value.real > 0))
 
     def shown(self, value: Number) -> Number:
-        return balls.to_mpf(value, self.digits) if isinstance(value, Fraction | int) else value
+        return balls.to_mpf(value, self.digits)
 
     def as_sympy(self, value: Number) -> Number:
         import sympy
 
-        return sympy.Float(sympy.Rational(value.numerator, value.denominator), self.digits + 1)
+        return sympy.Float(self.shown(value), self.digits + 1)
 
     def square_root(self, value: Number) -> Number:
-        return self._function(lambda ball: ball.sqrt(), value)
+        return self.shown(balls.context(self.bits).sqrt(value))
 
     def log(self, value: Number) -> Number:
-        return self._function(lambda ball: ball.log() if value else ball.neg_inf(), value)
+        return self.shown(balls.context(self.bits).log(value))
+
+    def log_complement(self, value: Number) -> Number:
+        return self.shown(balls.context(self.bits).log1p(-value))
 
     def rounding(self, operations: float) -> float:
         return max(math.ldexp(1, -balls.bits_for(self.digits) + 2), SMALLEST)
-
-    def _midpoint(self, ball: Number) -> Number:
-        import flint
-
-        if isinstance(ball, flint.acb) or not ball.is_finite():
-            return balls.to_mpf(ball, self.digits)
-        return balls.to_fraction(ball)
-
-    def _function(self, function: Callable[[Any], Any], value: Fraction) -> Number:
-        (ball,) = balls.proven(lambda: [function(self.number(value))], self.bits)
-        return balls.to_mpf(ball, self.digits)
 
 
 def is_zero(value: Number) -> bool:

@@ -1,9 +1,10 @@
 """Digits that are proven. A ball is a midpoint and a radius, and the true value lies inside it."""
 
+import copyreg
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from typing import Any, TypeAlias
 
 from markovsir.errors import TooLarge
@@ -49,22 +50,40 @@ def proven(
         precision = min(2 * precision, most_bits)
 
 
-def to_fraction(ball: Ball) -> Fraction:
-    """The midpoint of a real ball."""
-    mantissa, exponent = ball.mid().man_exp()
-    return int(mantissa) * Fraction(2) ** int(exponent)
-
-
-def to_mpf(value: Fraction | int | Ball, digits: int) -> Any:
-    """An `mpmath.mpf` that holds so many digits, or an `mpc` for a complex ball."""
-    import flint
+@functools.cache
+def context(bits: int) -> Any:
+    """mpmath's functions at a precision of their own. Its numbers keep that precision when they are combined."""
     import mpmath
 
+    private = mpmath.MPContext()
+    private.prec = bits
+    copyreg.pickle(private.mpf, lambda value: (_from_raw, (value._mpf_, bits)))
+    return private
+
+
+def to_private(ball: Ball, bits: int) -> Any:
+    """The midpoint, as a number of `context(bits)`."""
+    return _converted(ball, bits, context(bits))
+
+
+def to_mpf(value: Any, digits: int) -> Any:
+    """A plain `mpmath.mpf` that holds so many digits, or an `mpc`, from a ball or any other number."""
+    import mpmath
+
+    return _converted(value, bits_for(digits), mpmath.mp)
+
+
+def _converted(value: Any, bits: int, into: Any) -> Any:
+    import flint
+
     # The constructors would round to the caller's precision.
-    bits = bits_for(digits)
-    if isinstance(value, flint.acb):
-        return mpmath.mp.make_mpc((_rounded(value.real, bits), _rounded(value.imag, bits)))
-    return mpmath.mp.make_mpf(_rounded(value, bits))
+    if isinstance(value, flint.acb) or hasattr(value, "_mpc_"):
+        return into.make_mpc((_rounded(value.real, bits), _rounded(value.imag, bits)))
+    return into.make_mpf(_rounded(value, bits))
+
+
+def _from_raw(raw: Any, bits: int) -> Any:
+    return context(bits).make_mpf(raw)
 
 
 def _is_right(ball: Ball, bits: int) -> bool:
@@ -73,11 +92,15 @@ def _is_right(ball: Ball, bits: int) -> bool:
     return bool(ball.is_exact() and ball == ball)  # An infinity, but not a NaN.
 
 
-def _rounded(value: Fraction | int | Ball, bits: int) -> Any:
+def _rounded(value: Any, bits: int) -> Any:
     """In mpmath's raw form. A ball does not pass through a fraction, as its exponent may be huge."""
     import flint
     from mpmath import libmp
 
+    if isinstance(value, float):
+        return libmp.from_float(value)
+    if not isinstance(value, flint.arb) and hasattr(value, "_mpf_"):
+        return libmp.mpf_pos(value._mpf_, bits, libmp.round_nearest)
     if not isinstance(value, flint.arb):
         return libmp.from_rational(int(value.numerator), int(value.denominator), bits, libmp.round_nearest)
     if not value.is_finite():

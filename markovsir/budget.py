@@ -131,7 +131,7 @@ def _arithmetic(exact: bool, digits: Any) -> Arithmetic:
     if exact:
         raise InvalidModel("Give exact=True for fractions or digits= for decimals, not both.")
     if (digits := checks.count("digits", digits, least=1)) > _MOST_DIGITS:
-        raise InvalidModel(f"digits must be at most {_MOST_DIGITS:,}, not {digits:,}.")
+        raise TooLarge(f"{digits:,} digits cannot be proven. Try fewer digits: at most {_MOST_DIGITS:,}.")
     return Digits(max(digits, WIDE.digits))  # mpmath prints as many as a float has, so those must be right.
 
 

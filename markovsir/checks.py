@@ -56,7 +56,9 @@ def surely(comparison: Any) -> bool:
 
 
 def needs_numbers(what: str) -> InvalidModel:
-    return InvalidModel(f"{what} needs numbers, not symbols. Substitute first, as in model.replace(beta=2).")
+    return InvalidModel(
+        f"{what} needs numbers, not symbols. Substitute first: give a number for each symbol."
+    )
 
 
 def real(name: str, value: Any) -> Real:

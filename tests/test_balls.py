@@ -9,7 +9,7 @@ import mpmath
 import pytest
 
 import markovsir as ms
-from markovsir.balls import bits_for, proven, to_fraction, to_mpf
+from markovsir.balls import bits_for, proven, to_mpf
 
 
 def exp_by_series(x, terms):
@@ -25,14 +25,14 @@ def as_fraction(value):
 def test_precision_rises_until_cancellation_is_overcome(digits):
     (ball,) = proven(lambda: [(flint.arb(-1).exp() + 10**300) - 10**300], bits_for(digits))
     exact = exp_by_series(-1, 300)
-    assert abs(to_fraction(ball) / exact - 1) < Fraction(1, 10 ** (digits + 1))
+    assert abs(as_fraction(ball) / exact - 1) < Fraction(1, 10 ** (digits + 1))
     assert abs(as_fraction(to_mpf(ball, digits)) / exact - 1) < Fraction(2, 10 ** (digits + 1))
 
 
 def test_the_worst_ball_decides():
     balls = proven(lambda: [flint.arb(0), flint.arb(1) / 3, flint.acb(1e-200, 1e-200).exp() - 1], 100)
     assert balls[0].is_zero()
-    assert abs(to_fraction(balls[2].real) / Fraction(1e-200) - 1) < Fraction(1, 2**99)
+    assert abs(as_fraction(balls[2].real) / Fraction(1e-200) - 1) < Fraction(1, 2**99)
 
 
 def test_an_infinity_is_exact():

@@ -54,7 +54,7 @@ def assert_in_every_arithmetic(function, model, expected):
         np.ravel(function(model, **options)) for options in ({"exact": True}, {}, {"digits": 40})
     )
     assert list(exact) == list(np.ravel(expected))
-    assert {type(value) for value in exact} == {Fraction}
+    assert all(isinstance(value, Fraction) for value in exact)
     assert list(floats) == [float(value) for value in exact]
     with mpmath.workdps(60):
         for value, fraction in zip(digits, exact, strict=True):

@@ -136,6 +136,56 @@ def test_conditional_durations(options):
         law.conditional(0.21, 0.29)
 
 
+def test_an_exact_time_with_no_largest_value_is_exact_beyond_its_table():
+    law = ms.SteppedSIR(1, beta=1, dt=0.5).duration(exact=True)
+    frame = law.to_frame()
+    assert frame["sf"].tolist() == [Fraction(1, 2**k) for k in range(len(frame))]
+    assert 1 - sum(law.probabilities) <= law.error_bound < 1e-11
+    assert law.isf(1e-100) == math.ceil(100 * math.log2(10)) / 2
+
+
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-4, 1e-8])
+@pytest.mark.parametrize("dt", [0.3, 0.1, 0.001])
+def test_all_that_a_waiting_state_loses_is_in_the_bound(dt, tol):
+    size = ms.SteppedSIR(60, beta=2, dt=dt).final_size(tol=tol)
+    assert 0 < 1 - size.probabilities.sum() <= size.error_bound <= tol
+
+
+@pytest.mark.parametrize("options", [{}, {"exact": True}, {"digits": 30}], ids=str)
+def test_a_geometric_time_forgets_its_past_and_its_series_can_diverge(options):
+    law = ms.SteppedSIR(1, beta=0, dt=0.5).duration(**options)
+    for low in (1, 19, 600):
+        assert_close(law.conditional(low).probabilities[2 * low :][:3], [1 / 2, 1 / 4, 1 / 8], rel=1e-12)
+    assert law.pgf([2, -3]).tolist() == [math.inf] * 2
+    assert_close(law.pgf([1.5, -1.5]), [3, -3 / 7], rel=1e-15)
+    if not options:
+        assert_close([law.conditional(600).mean(), law.logsf(1e4)], [600.5, -2e4 * math.log(2)], rel=1e-11)
+        assert law.laplace([-2000, -2 + 1j]).tolist() == [math.inf] * 2
+
+
+@pytest.mark.parametrize("options", [{}, {"exact": True}, {"digits": 30}], ids=str)
+def test_quantiles_at_ties(options):
+    size = ms.Greenwood(2, p=0.7).final_size(**options)
+    assert (size.isf(0.7), size.ppf(0.3), size.isf(0.69999), size.ppf(0.30001)) == (1, 1, 2, 2)
+    assert size.ppf(Fraction(3, 10) + Fraction(1, 10**25)) == (2 if options else 1)
+
+
+def test_early_steps_of_a_very_slow_epidemic():
+    law = tw(2, 1, 1e-9, 1, math.inf).duration()
+    assert_close(law.cdf(5), -math.expm1(5 * math.log1p(-1e-9)), rel=1e-12)
+
+
+def test_a_chance_of_contacts_that_underflows_is_not_impossible():
+    assert_close(tw(2, 1, 1, stats.poisson(900), 1).final_size().logpmf(1), -900, rel=1e-12)
+
+
+def test_a_question_for_another_kind_of_model_says_what_to_ask():
+    assert_refused(lambda: SMALL.generator(), r"Ask for transition_matrix\(\)")
+    assert_refused(lambda: SMALL.deterministic(), "no ODE")
+    assert_refused(lambda: ms.SI(3).transition_matrix(), r"Ask for generator\(\)")
+    assert not hasattr(SMALL, "generator")
+
+
 def test_a_nearly_certain_duration_has_the_right_variance():
     assert_close(ms.ReedFrost(2, p=1e-30).duration().var(), 1e-30, rel=1e-12)
     assert ms.ReedFrost(9, p=1).duration().var() == 0

@@ -1,5 +1,6 @@
 """Jobs that are too large, progress, and Ctrl-C."""
 
+import gc
 import os
 import re
 import signal
@@ -21,6 +22,7 @@ HUGE = ms.SIR(10**9, beta=2)
     [
         HUGE.final_size,
         HUGE.peak,
+        lambda: ms.SteppedSIR(10, beta=2, dt=0.1).duration(exact=True, max_minutes=0.05).probabilities,
         HUGE.states.to_array,
         ms.ReedFrost(10**9, p=1e-8).final_size,
         lambda: ms.ReedFrost(10**12, p=1e-8).simulate(1),
@@ -126,6 +128,8 @@ def test_by_default_progress_shows_only_on_a_terminal(capsys, monkeypatch, termi
 def test_ctrl_c_stops_the_solve_and_its_threads(solve, population):
     """Each of these would run for a minute or more."""
     solve(ms.SIR(5, beta=2))
+    # Hypothesis leaves a callback on the garbage collector, in which Python would ignore the interrupt.
+    callbacks, gc.callbacks[:] = list(gc.callbacks), []
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
@@ -134,6 +138,7 @@ def test_ctrl_c_stops_the_solve_and_its_threads(solve, population):
             solve(ms.SIR(population, beta=2))
     finally:
         timer.cancel()
+        gc.callbacks[:] = callbacks
         signal.signal(signal.SIGINT, previous)
     for thread in threading.enumerate():
         if thread.name.startswith("markovsir"):

@@ -154,6 +154,29 @@ def test_quantiles_and_logarithms_in_digits():
     assert law.rvs(3, 1).shape == (3,)
 
 
+def test_logarithms_of_probabilities_near_one_keep_their_digits():
+    size, law = ms.SIR(2, beta="2e-80").final_size(digits=20), ms.SIR(1, beta=1).duration(digits=20)
+    assert_digits(size.logpmf(1), -Fraction(1, 10**80), 20)
+    assert_digits(law.logsf(1e-60), -Fraction(1, 10**60), 20)
+    assert_digits(ms.SIR(2, beta="2e80").time_to(I=2, digits=20).log_probability, -Fraction(1, 10**80), 20)
+    assert_close(ms.SIR(2, beta=2e-20).final_size().logpmf(1), -1e-20, rel=1e-14)
+
+
+def test_digits_have_no_least_value():
+    model = ms.SIR(2, beta=2e9)
+    state = model.transient("1/3", digits=20)
+    with mpmath.workdps(40):
+        assert abs(state.probability(S=1, I=1) / mpmath.exp(-mpmath.mpf(10**9 + 1) / 3) - 1) < 1e-20
+        assert abs(ms.SIR(1, beta=1).duration(digits=20).sf(1e9) / mpmath.exp(-(10**9)) - 1) < 1e-20
+    assert pickle.loads(pickle.dumps(state)).mean("I") == state.mean("I")
+
+
+def test_tables_and_complex_arguments_in_digits():
+    law = ms.SIR(3, beta=2).duration(digits=30)
+    assert law.to_frame([Fraction(1, 3)])["cdf"][0] == law.cdf("1/3")
+    assert ms.SIR(2, beta=2).final_size(digits=30).pgf(1j) == -0.5 + 0.5j
+
+
 def test_the_formulas_of_hernandez_read_as_they_do_on_paper():
     p1, p2 = (g / (g + b * k / 3) for k in (1, 2))
     size = ms.SIR(3, beta=b, gamma=g).final_size()

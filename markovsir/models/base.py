@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
-from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, Self, TypeVar, Unpack, cast
 
 from markovsir import checks, matrices
-from markovsir.arithmetic import FLOAT, Arithmetic, Digits
+from markovsir.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
 from markovsir.arrays import Floats, Numbers
 from markovsir.budget import Budget, Cost, Limits, Options
 from markovsir.chain import Chain, Goal
@@ -31,6 +31,19 @@ from markovsir.states import StateSpace
 
 #: Between these, no product or ratio of parameters and counts leaves the range of float64.
 _SMALLEST_IN_FLOATS, _LARGEST_IN_FLOATS = 1e-100, 1e100
+
+
+_OTHER_MODELS_QUESTIONS = {
+    "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
+    "embedded": "its time is discrete. Ask for transition_matrix().",
+    "transition_matrix": "its time is continuous. Ask for generator(), or for the jump chain, embedded().",
+    "deterministic": "it is not defined by rates, so it has no ODE. Ask for the mean course, transient(times).",
+    "quasi_stationary": "its chain never returns to a state, so it settles nowhere. Ask for transient(times).",
+}
+
+
+class _NoSuchQuestion(InvalidModel, AttributeError):
+    """It is both, so that `hasattr` still tells which questions a model answers."""
 
 
 L = TypeVar("L", TimeLaw, StepLaw)
@@ -71,6 +84,15 @@ class Model(ABC, Generic[L]):
     def __repr__(self) -> str:
         fields = (f"{field.name}={_shown(getattr(self, field.name))}" for field in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(fields)})"
+
+    if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name not in _OTHER_MODELS_QUESTIONS:
+                raise AttributeError(
+                    f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
+                )
+            raise _NoSuchQuestion(f"{type(self).__name__} has no {name}(): {_OTHER_MODELS_QUESTIONS[name]}")
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some parameters changed."""
@@ -241,4 +263,4 @@ def _shown(value: Any) -> str:
     if hasattr(value, "dist"):  # A frozen SciPy distribution has no repr of its own.
         arguments = [*map(repr, value.args), *(f"{name}={each!r}" for name, each in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"
-    return repr(value)
+    return repr(RATIONAL.shown(value))

@@ -19,7 +19,7 @@ class Distribution(Protocol):
     """A frozen discrete SciPy distribution."""
 
     def pmf(self, k: Any) -> Any: ...
-    def sf(self, k: Any) -> Any: ...
+    def logpmf(self, k: Any) -> Any: ...
     def support(self) -> tuple[Any, Any]: ...
 
 
@@ -78,7 +78,7 @@ def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
     return {count: chance / total for count, chance in law.items()}
 
 
-def _tabulated(name: str, distribution: Any) -> dict[int, float]:
+def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
     if hasattr(distribution, "xk"):  # Made from a list of values, which need not be whole or near each other.
         values = distribution.xk
     else:
@@ -86,13 +86,28 @@ def _tabulated(name: str, distribution: Any) -> dict[int, float]:
         if math.isnan(low):
             raise InvalidModel(f"{name} is a distribution with invalid parameters.")
         checks.count(f"the least count in {name}", low)
-        length = 16
-        while low + length <= high and distribution.sf(low + length - 1) > _TAIL:
+        length, sf = (
+            16,
+            getattr(distribution, "sf", None) or distribution.ccdf,
+        )  # As SciPy's newer classes call it.
+        while low + length <= high and sf(low + length - 1) > _TAIL:
             if (length := 2 * length) > _MOST_VALUES:
                 raise InvalidModel(
                     f"{name} has weight on more than {_MOST_VALUES:,} counts. Give a dict that ends sooner."
                 )
         values = low + np.arange(length)
-        values = values[(distribution.sf(values - 1) > _TAIL) & (values <= high)]
-    pairs = zip(values.tolist(), distribution.pmf(values).tolist(), strict=True)
-    return {checks.count(f"a count in {name}", count): chance for count, chance in pairs}
+        values = values[(sf(values - 1) > _TAIL) & (values <= high)]
+    rows = zip(
+        values.tolist(), distribution.pmf(values).tolist(), distribution.logpmf(values).tolist(), strict=True
+    )
+    return {
+        checks.count(f"a count in {name}", count): _unless_lost(chance, log) for count, chance, log in rows
+    }
+
+
+def _unless_lost(chance: float, log: float) -> Real:
+    """A chance that underflows is still no impossibility."""
+    if chance > 1e-300 or log == -math.inf:
+        return chance
+    halvings = round(-log / math.log(2))
+    return Fraction(math.exp(log + halvings * math.log(2))) / (1 << halvings)

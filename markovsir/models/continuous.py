@@ -112,9 +112,7 @@ class ContinuousModel(Model[TimeLaw]):
         if not budget.arithmetic.is_numeric:
             budget = replace(budget, arithmetic=self._symbolic(is_timed=True))
         given = np.array(times, object)
-        checks.times(
-            np.reshape([0 if checks.is_symbolic(time) else time for time in given.flat], given.shape)
-        )
+        checks.times(np.zeros(given.shape))  # For its shape.
         typed = (
             time if time == math.inf else as_typed(checks.non_negative("times", time, symbols=True))
             for time in given.flat

@@ -15,8 +15,6 @@ from markovsir.arrays import Floats
 from markovsir.budget import Budget, Options
 from markovsir.chain import Goal
 from markovsir.clock import Clock
-from markovsir.deterministic import Deterministic
-from markovsir.errors import InvalidModel
 from markovsir.matrices import Matrix
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
@@ -45,13 +43,6 @@ class DiscreteModel(Model[StepLaw]):
     def transition_matrix(self, **options: Unpack[Options]) -> Matrix:
         """The sparse matrix of one step's chances. Rows are "from", in the order of `states`."""
         return matrices.transition(self._chain, self._budget("matrix", options))
-
-    def deterministic(self) -> Deterministic:
-        """A model that draws its cases generation by generation has no ODE, so this only says what to ask."""
-        raise InvalidModel(
-            f"{type(self).__name__} has no ODE. Ask for the exact mean course, transient(times).mean('I'), or where "
-            "nobody recovers for ms.approximations.logistic."
-        )
 
     def _solver(self, budget: Budget) -> Solver[StepPassage]:
         chain = self._chain

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, Arithmetic, as_typed
+from markovsir.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.results import plots
 from markovsir.results.display import accuracy_facts
@@ -108,14 +108,18 @@ class CountLaw(Law):
     def _log_curve(self, curve: Curve, points: Floats) -> Numbers:
         rows = self._rows(curve, points)
         values = self._tables[curve][rows]
+        if not self._arithmetic.is_numeric:
+            return self._arithmetic.array(map(self._arithmetic.log, values))
+        # A probability near 1 has lost the digits of its logarithm, but its complement has them.
+        cdf, sf = self._tables["cdf"], self._tables["sf"]
+        rest = cdf[rows - 1] + sf[rows] if curve == "pdf" else (sf if curve == "cdf" else cdf)[rows]
         if self._holds_objects:
-            return np.array([self._arithmetic.log(value) for value in values])
+            log, log_complement = self._arithmetic.log, self._arithmetic.log_complement
+            return np.array(
+                [log_complement(q) if p > 0.5 else log(p) for p, q in zip(values, rest, strict=True)]
+            )
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.log(values)
-            if curve != "pdf":
-                logs = np.where(
-                    values > 0.5, np.log1p(-self._tables["sf" if curve == "cdf" else "cdf"][rows]), logs
-                )
+            logs = np.where(values > 0.5, np.log1p(-rest), np.log(values))
         low, high = self._support
         inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
         possible = {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve]
@@ -126,14 +130,14 @@ class CountLaw(Law):
                 logs[unsure] = self._log_tables[curve][rows[unsure]]
         return np.asarray(logs)
 
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        cdf, sf = (self._tables[curve][1:].astype(float) for curve in ("cdf", "sf"))
-        quantiles = np.where(below <= above, np.searchsorted(cdf, below), np.searchsorted(-sf, -above))
-        # ppf(cdf(k)) must be k, though 1 - cdf(k) is rounded.
-        quantiles -= (above == 1 - below) & (quantiles > 0) & (cdf[quantiles - 1] >= below)
-        if self._masses.refine and (unsure := np.minimum(below, above) < self._masses.dropped).any():
-            quantiles[unsure] = self._finer._quantiles(below[unsure], above[unsure])
-        return quantiles.astype(float)
+    def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
+        sign = 1 if curve == "cdf" else -1
+        # A level that the curve meets to within its own last digit is taken as met.
+        slack = np.minimum(q, 1 - q) * self._arithmetic.rounding(2) if self._arithmetic.rounding(2) else 0
+        quantiles: Floats = np.searchsorted(sign * self._tables[curve][1:], sign * q - slack).astype(float)
+        if self._masses.refine and (unsure := np.minimum(q, 1 - q) < self._masses.dropped).any():
+            quantiles[unsure] = self._finer._quantiles(curve, q[unsure])
+        return quantiles
 
     def _zeroth_quantile(self) -> float:
         return self._support[0] - 1
@@ -157,15 +161,17 @@ class CountLaw(Law):
         if checks.is_symbolic(z) or not self._arithmetic.is_numeric:
             import sympy
 
-            masses, base = (
-                map(self._arithmetic.as_sympy, self._masses.probabilities),
-                sympy.sympify(z if isinstance(z, complex) else as_typed(z)),
-            )
+            base = sympy.sympify(z if isinstance(z, complex) else as_typed(z))
+            masses = map(self._arithmetic.as_sympy, self._masses.probabilities)
             return sympy.Add(*(mass * base**k for k, mass in enumerate(masses) if mass))
-        if not self._holds_objects:
-            return self._expectation(lambda k: FLOAT.argument(z) ** k)
-        exact = as_typed(checks.real("z, for an exact law,", z))
-        return self._arithmetic.shown(self._expectation(lambda k: np.array(exact) ** k))
+        if isinstance(z, complex) and self._arithmetic == RATIONAL:  # There are no complex Fractions.
+            return complex(self._expectation(lambda k: z**k))
+        return self._arithmetic.shown(self._mean_power(z))
+
+    def _mean_power(self, z: Number) -> Number:
+        """E[z^X], as held."""
+        held = self._arithmetic.solve(lambda: [self._arithmetic.argument(z)])
+        return self._expectation(lambda k: held**k)
 
     def _expectation(self, function: Callable[[Numbers], Numbers]) -> Number:
         values = np.flatnonzero(self._masses.probabilities)

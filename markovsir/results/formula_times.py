@@ -1,10 +1,11 @@
 """The law of a continuous time in fractions, digits or symbols."""
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from markovsir import checks
 from markovsir.arithmetic import FLOAT, Digits, as_typed, no_fraction
@@ -31,22 +32,34 @@ class FormulaTimeLaw(TimeLaw):
         return each(partial(self._quantile, "sf"), q)
 
     def _at(self, curve: Curve, x: Any) -> Any:
-        return each(lambda time: self._value(curve, time, self._arithmetic.shown), x)
+        if checks.has_symbols(x) and self._arithmetic.is_numeric:
+            return self._in_symbols()._at(curve, x)
+        return each(lambda time: self._arithmetic.shown(self._value(curve, time)), x)
 
     def _log_at(self, curve: Curve, x: Any) -> Any:
-        return each(lambda time: self._value(curve, time, self._arithmetic.log), x)
+        return each(partial(self._log, curve), x)
 
-    def _value(self, curve: Curve, time: Any, show: Callable[[Number], Number]) -> Number:
+    def _log(self, curve: Curve, time: Any) -> Number:
         if checks.is_symbolic(time) and self._arithmetic.is_numeric:
-            return self._in_symbols()._at(curve, time)
+            return self._in_symbols()._log(curve, time)
+        value = self._value(curve, time)
+        if curve != "pdf" and self._arithmetic.is_numeric and value > 0.5:
+            return self._arithmetic.log_complement(self._value("sf" if curve == "cdf" else "cdf", time))
+        return value if isinstance(value, float) else self._arithmetic.log(value)  # An atom's density is inf.
+
+    def _value(self, curve: Curve, time: Any) -> Number:
         if not checks.is_symbolic(time) and not 0 <= (rounded := checks.limit("t", time)) < math.inf:
-            return show(self._arithmetic.held(int(curve == ("sf" if rounded < 0 else "cdf"))))
-        value = self._passage.value_at(curve, as_typed(checks.quantity("t", time)))
-        return value if isinstance(value, float) else show(value)  # An atom's density is infinite.
+            return self._arithmetic.held(int(curve == ("sf" if rounded < 0 else "cdf")))
+        return self._passage.value_at(curve, as_typed(checks.quantity("t", time)))
+
+    def _listed(self, times: Any) -> Numbers:
+        return np.atleast_1d(np.array(times, object))
 
     def _quantile(self, curve: Curve, q: Any) -> Number:
         """Newton's method from the answer in floats, until the curve is shown to cross q within the digits."""
         self._arithmetic.check_numeric("A quantile")
+        if self._support[1] == 0:
+            return self._quantiles_or_nan(curve, q)
         if not isinstance(arithmetic := self._arithmetic, Digits):
             raise no_fraction("A quantile of a continuous time")
         plain = self._twin(FLOAT)
@@ -59,13 +72,15 @@ class FormulaTimeLaw(TimeLaw):
             self._twin(Digits(2 * arithmetic.digits))._passage,
             Fraction(1, 10 ** (arithmetic.digits + 1)),
         )
+
+        def at(curve: Curve, time: Fraction) -> Fraction:
+            return Fraction(checks.real("a value", passage.value_at(curve, time)))
+
         for _ in range(_MOST_STEPS):
-            step = sign * (target - passage.value_at(curve, time)) / passage.value_at("pdf", time)
-            time = arithmetic.held(time + step)
+            step = sign * (target - at(curve, time)) / at("pdf", time)
+            time = Fraction(checks.real("a time", arithmetic.held(time + step)))
             if abs(step) < slack * time:
-                below, above = (
-                    sign * (passage.value_at(curve, time * (1 + d)) - target) for d in (-slack, slack)
-                )
+                below, above = (sign * (at(curve, time * (1 + d)) - target) for d in (-slack, slack))
                 if below < 0 < above:
                     return arithmetic.shown(time)
         raise TooLarge(f"The {curve} is too flat at {rough:g} for its quantile to be proven. Try floats.")

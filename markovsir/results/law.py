@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import Arithmetic
+from markovsir.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.results.display import Solved
@@ -36,8 +36,8 @@ class Law(Solved):
     def _log_curve(self, curve: Curve, points: Floats) -> Numbers: ...
 
     @abstractmethod
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        """The least x with P(X <= x) >= below. `above` is 1 - below, and the smaller of the two is exact."""
+    def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
+        """The least x with cdf(x) >= q, or with sf(x) <= q. Each q is between 0 and 1, and is as laws hold it."""
 
     @abstractmethod
     def _moment(self, order: int) -> Number: ...
@@ -85,11 +85,11 @@ class Law(Solved):
 
     def ppf(self, q: Any) -> Any:
         """The least x with cdf(x) >= q. NaN for a q outside [0, 1]."""
-        return _elementwise(lambda below: self._quantiles_or_nan(below, 1 - below), checks.floats("q", q))
+        return self._quantiles_or_nan("cdf", q)
 
     def isf(self, q: Any) -> Any:
         """The least x with sf(x) <= q, which reaches further into the tail than ppf(1 - q)."""
-        return _elementwise(lambda above: self._quantiles_or_nan(1 - above, above), checks.floats("q", q))
+        return self._quantiles_or_nan("sf", q)
 
     def median(self) -> Number:
         return self.ppf(0.5)
@@ -141,7 +141,7 @@ class Law(Solved):
         return self._arithmetic.shown(self._moment(order))
 
     def _draws(self, uniform: Floats) -> Numbers:
-        return self._quantiles(uniform, np.maximum(1 - uniform, 2.0**-54))
+        return self._quantiles("cdf", np.minimum(uniform, 1 - 2.0**-53))
 
     def _at(self, curve: Curve, x: Any) -> Any:
         return _elementwise(
@@ -151,13 +151,20 @@ class Law(Solved):
     def _log_at(self, curve: Curve, x: Any) -> Any:
         return _elementwise(lambda points: self._log_curve(curve, points), checks.floats("x", x))
 
-    def _quantiles_or_nan(self, below: Floats, above: Floats) -> Floats:
+    def _quantiles_or_nan(self, curve: Curve, q: Any) -> Any:
         self._arithmetic.check_numeric("A quantile")
-        quantiles = np.full(below.size, np.nan)
-        quantiles[below == 0], quantiles[above == 0] = self._zeroth_quantile(), self.support()[1]
-        if (inside := (below > 0) & (above > 0)).any():
-            quantiles[inside] = self._quantiles(below[inside], above[inside])
-        return quantiles
+        rounded = checks.floats("q", q)
+        levels = rounded if self._arithmetic == FLOAT else np.array(q, object)
+        quantiles, (bottom, top) = np.full(rounded.shape, np.nan), (0, 1) if curve == "cdf" else (1, 0)
+        quantiles[levels == bottom], quantiles[levels == top] = self._zeroth_quantile(), self.support()[1]
+        if (inside := np.isnan(quantiles) & (rounded >= 0) & (rounded <= 1)).any():
+            levels = levels[inside]
+            if self._arithmetic != FLOAT:
+                levels = self._arithmetic.array(
+                    self._arithmetic.held(as_typed(checks.real("q", one))) for one in levels
+                )
+            quantiles[inside] = self._quantiles(curve, levels)
+        return quantiles if rounded.ndim else quantiles.item()
 
     def _zeroth_quantile(self) -> float:
         return self.support()[0]

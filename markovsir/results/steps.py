@@ -17,8 +17,8 @@ from markovsir.results import plots
 from markovsir.results.counts import CountLaw
 from markovsir.results.law import each
 from markovsir.results.passage import PassageLaw
-from markovsir.solvers.answers import Accuracy, Curve, Estimate, Masses, StepPassage
-from markovsir.solvers.restriction import restricted
+from markovsir.solvers.answers import DEFAULT_TOL, Accuracy, Curve, Estimate, Masses, StepPassage
+from markovsir.solvers.restriction import open_ended, restricted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +82,12 @@ class StepLaw(PassageLaw[StepPassage]):
 
     def to_frame(self) -> "DataFrame":
         """The columns time, pmf, cdf and sf."""
-        return self._whole.to_frame().assign(value=self.values).rename(columns={"value": "time"})
+        import pandas as pd
+
+        times = self.values
+        return pd.DataFrame(
+            {"time": times, "pmf": self.probabilities, "cdf": self.cdf(times), "sf": self.sf(times)}
+        )
 
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         return plots.masses(
@@ -113,8 +118,8 @@ class StepLaw(PassageLaw[StepPassage]):
         steps = self._clock.steps(points)
         return self._covering(steps)._log_curve(curve, steps)
 
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        return self._clock.times(self._whole._quantiles(below, above))
+    def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
+        return self._clock.times(self._whole._quantiles(curve, q))
 
     def _zeroth_quantile(self) -> float:
         return self.support()[0] - float(self._clock.step)
@@ -172,11 +177,12 @@ class _Between:
     def masses(self, horizon: int | None) -> Masses:
         if self.last < math.inf:
             horizon = int(self.last)
-        elif horizon is not None:
-            horizon = max(horizon, self.first)
-        if (
-            masses := restricted(self.whole.masses(horizon), self.first, int(min(self.last, _FARTHEST)))
-        ) is None:
+        elif horizon is None:
+            self.arithmetic.check_numeric("A table of a time that has no largest value")
+            return open_ended(self.masses, self.first + 64, DEFAULT_TOL)
+        horizon = max(horizon, self.first)
+        masses = restricted(self.whole.masses(horizon), self.first, int(min(self.last, _FARTHEST)))
+        if masses is None:
             raise self.impossible
         return masses
 
@@ -188,16 +194,19 @@ class _Between:
         return self._table._variance()
 
     def generating_function(self, z: Number) -> Number:
-        if self.last == math.inf and abs(z) > 1:
+        self._check_converges(self.arithmetic.is_numeric and abs(z) > 1)
+        return self._table._mean_power(z)
+
+    def laplace(self, s: Number) -> Number:
+        self._check_converges(self.arithmetic.is_numeric and s.real < 0)
+        z = self.arithmetic.solve(lambda: [self.arithmetic.exp(-s)])
+        return self._table._expectation(lambda k: z**k)
+
+    def _check_converges(self, grows: bool) -> None:
+        if grows and self.last == math.inf:
             raise InvalidModel(
                 "Given only a lower end, the transform is offered where it cannot diverge: |z| <= 1, s >= 0."
             )
-        return self._table._expectation(
-            lambda k: np.array(self.arithmetic.solve(lambda: [self.arithmetic.argument(z)])[0]) ** k
-        )
-
-    def laplace(self, s: Number) -> Number:
-        return self.generating_function(self.arithmetic.solve(lambda: [self.arithmetic.exp(-s)]).item())
 
     @cached_property
     def _table(self) -> CountLaw:

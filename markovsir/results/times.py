@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats
+from markovsir.arrays import Floats, Numbers
 from markovsir.results import plots
 from markovsir.results.passage import PassageLaw
 from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Passage
@@ -40,7 +40,7 @@ class TimeLaw(PassageLaw[Passage]):
         """The columns time, pdf, cdf and sf, by default at 201 times up to the 99.9% quantile."""
         import pandas as pd
 
-        at = self._grid(201) if times is None else np.atleast_1d(checks.times(times))
+        at = self._grid(201) if times is None else self._listed(times)
         return pd.DataFrame({"time": at, "pdf": self.pdf(at), "cdf": self.cdf(at), "sf": self.sf(at)})
 
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
@@ -52,6 +52,9 @@ class TimeLaw(PassageLaw[Passage]):
 
     def _at(self, curve: Curve, x: Any) -> Any:
         return self._in_symbols()._at(curve, x) if checks.has_symbols(x) else super()._at(curve, x)
+
+    def _listed(self, times: Any) -> Numbers:
+        return np.atleast_1d(checks.times(times))
 
     def _grid(self, points: int) -> Floats:
         low, high = self._support
@@ -92,12 +95,12 @@ class TimeLaw(PassageLaw[Passage]):
             return self._solve(curve, points, Demand(_PRECISE))
         return self._log_tail(curve, points, Demand(_PRECISE), Demand(_PRECISE, LOG_UNDERFLOW))
 
-    def _quantiles(self, below: Floats, above: Floats) -> Floats:
-        quantiles = np.full(below.size, float(self._support[0]))
+    def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
+        quantiles = np.full(q.size, float(self._support[0]))
         if self._support[0] < self._support[1]:
-            lower = below <= above
-            quantiles[lower] = self._invert("cdf", np.log(below[lower]))
-            quantiles[~lower] = self._invert("sf", np.log(above[~lower]))
+            small = q <= 0.5
+            quantiles[small] = self._invert(curve, np.log(q[small]))
+            quantiles[~small] = self._invert("sf" if curve == "cdf" else "cdf", np.log1p(-q[~small]))
         return quantiles
 
     def _invert(self, curve: Curve, targets: Floats) -> Floats:

@@ -7,13 +7,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from functools import cached_property, partial
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, is_zero, log_of
+from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, is_zero
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Chain, Goal
@@ -79,11 +78,12 @@ class Reference(ABC, Generic[C]):
         goal: Goal | None = None,
         *,
         sweeps: float = 1,
+        steps: float = 0,
         everything: bool = False,
     ) -> Numbers:
-        """Work on the chain's graph, for as many passes over it as `sweeps`, and hold the results."""
+        """Work on the chain's graph, for as many passes over it as `sweeps` and `steps`, and hold the results."""
         arithmetic = self.arithmetic
-        with self.job(what, self.cost(sweeps)) as job:
+        with self.job(what, self.cost(sweeps + steps, steps)) as job:
             return arithmetic.solve(
                 lambda: compute(Graph.explore(self.chain, arithmetic, job, goal, everything=everything), job)
             )
@@ -93,7 +93,7 @@ class Reference(ABC, Generic[C]):
     ) -> Masses:
         """Probabilities with their bound. `again(solver)` is how a wider solver would get them."""
         if self.is_wide:
-            return Masses.from_logs(np.array([log_of(mass) for mass in held]), METHOD)
+            return Masses.from_logs(np.array([float(WIDE.log(mass)) for mass in held]), METHOD)
         rounding = self.arithmetic.rounding(operations)
         if self.arithmetic != FLOAT:
             return Masses(held, METHOD, rounding=rounding)
@@ -121,12 +121,20 @@ class Reference(ABC, Generic[C]):
     def moves(self) -> float:
         return float(min(self.chain.move_count, 10**100))
 
-    def cost(self, sweeps: float) -> Cost:
+    def cost(self, sweeps: float, steps: float = 0) -> Cost:
         """Seconds and bytes per move were measured."""
-        seconds, memory, power = self.arithmetic.cost_of_step(*self.chain.denominator_size)
+        factors, bits = self.chain.denominator_size
+        if steps:  # In each, everybody draws.
+            factors = steps * self.chain.states.population
+        seconds, memory, power = self.arithmetic.cost_of_step(factors, bits)
         moves, dimension = self.moves, len(self.chain.states.names)
         growth = (dimension + power, dimension + power / 2)
-        return Cost(moves * (1 + sweeps), moves * (6e-6 + sweeps * seconds), moves * (350 + memory), growth)
+        return Cost(
+            moves * (1 + sweeps),
+            moves * (6e-6 + sweeps * seconds) + 2e-5 * sweeps,
+            moves * (350 + memory),
+            growth,
+        )
 
     def _largest(self, what: str, compartment: str | None) -> Masses:
         """The law of the peak of a compartment, or with None of the number of cases, which never falls."""
@@ -156,10 +164,12 @@ class ReferenceMoments(Generic[R]):
     _moments: dict[int, Estimate] = field(default_factory=dict)
 
     def probability(self) -> Estimate:
-        return self._estimate(self._chance, 0)
+        return self._estimate(self._chances[1], 0)
 
     def log_probability(self) -> Number:
-        return log_of(self._chance) if self._conditioner.is_wide else self.solver.arithmetic.log(self._chance)
+        (miss, hit), arithmetic = self._chances, self._conditioner.arithmetic
+        log = arithmetic.log_complement(miss) if arithmetic.is_numeric and miss < hit else arithmetic.log(hit)
+        return float(log) if self.solver.budget.arithmetic == FLOAT else log
 
     def moment(self, order: int) -> Estimate:
         if order not in self._moments:
@@ -192,12 +202,12 @@ class ReferenceMoments(Generic[R]):
             return [graph.from_start(sweep(graph, job)) / graph.from_start(self.chances(graph, job))]
 
         try:
-            value = self._conditioner.solve("The transform", conditional, self.goal, sweeps=2)[0]
+            value = self.solver.widened().solve("The transform", conditional, self.goal, sweeps=2)[0]
         except acyclic.Diverges:
             return math.inf
         if self.solver.budget.arithmetic != FLOAT:
             return value
-        return float(value) if isinstance(value, Fraction | float) else complex(value)
+        return complex(value) if hasattr(value, "_mpc_") else float(value)
 
     @property
     def _conditioner(self) -> R:
@@ -205,12 +215,16 @@ class ReferenceMoments(Generic[R]):
         return self.solver.widened() if self.goal else self.solver
 
     @cached_property
-    def _chance(self) -> Number:
+    def _chances(self) -> Numbers:
+        """Of missing the goal, and of reaching it."""
+
+        def both(graph: Graph, job: Job) -> list[Number]:
+            law = acyclic.largest_values(graph, graph.reached, job)
+            return [law.get(reached, graph.arithmetic.number(0)) for reached in (False, True)]
+
         if self.goal is None:
-            return self.solver.arithmetic.held(1)
-        return self._conditioner.solve(
-            "The chance", lambda graph, job: [graph.from_start(acyclic.chances(graph, job))], self.goal
-        )[0]
+            return self.solver.arithmetic.array(map(self.solver.arithmetic.held, (0, 1)))
+        return self._conditioner.solve("The chance", both, self.goal)
 
     def _moments_to(self, order: int, graph: Graph, job: Job) -> list[Number]:
         moments = [self.chances(graph, job)]

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, RATIONAL, log_of
+from markovsir.arithmetic import FLOAT, RATIONAL, WIDE
 from markovsir.arrays import Floats, Number
 from markovsir.chain import ContinuousChain, Goal
 from markovsir.jobs import Job
@@ -82,7 +82,7 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         with self.solver.series_job(f"The {curve}", times) as job:
             weights = self.solver.widened().solve(f"The {curve}", partial(self.weights, curve), self.goal)
-            log_weights = np.array([log_of(weight) for weight in weights])
+            log_weights = np.array([float(WIDE.log(weight)) for weight in weights])
             graph = Graph.explore(self.solver.chain, FLOAT, job, self.goal)
             solved = [
                 (wide.log_sum(logs + log_weights), rounding)

@@ -1,15 +1,14 @@
 """The reference solver in discrete time. Times are counts of steps."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice, repeat
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, is_zero, log_of
+from markovsir.arithmetic import Arithmetic, is_zero
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.chain import DiscreteChain, Goal
 from markovsir.jobs import Job
@@ -17,6 +16,7 @@ from markovsir.solvers import acyclic
 from markovsir.solvers.answers import DEFAULT_TOL, Masses, Snapshot, snapshot_at
 from markovsir.solvers.graph import Graph
 from markovsir.solvers.reference import Reference, ReferenceMoments
+from markovsir.solvers.restriction import open_ended
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class DiscreteReference(Reference[DiscreteChain]):
             return masses
 
         if steps:
-            held = self.solve("The law at a time", laws, sweeps=steps[-1])
+            held = self.solve("The law at a time", laws, steps=steps[-1])
             parts = np.split(held, np.cumsum([states.shape[1] for states in occupied])[:-1])
             for step, states, part in zip(steps, occupied, parts, strict=True):
                 masses = self.masses(part, self.operations(step))
@@ -75,50 +75,48 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         return super().variance()
 
     def generating_function(self, z: Number) -> Number:
-        return self.transform(
-            lambda graph, job: acyclic.generating_functions(graph, graph.arithmetic.argument(z), job)
-        )
+        if (
+            self.solver.arithmetic.is_numeric
+            and 1 < abs(z) != z
+            and self.generating_function(abs(z)) == math.inf
+        ):
+            return math.inf
+        return self._at(lambda arithmetic: arithmetic.argument(z))
 
     def laplace(self, s: Number) -> Number:
+        if isinstance(s, complex) and s.real < 0 and self.laplace(s.real) == math.inf:
+            return math.inf
+        return self._at(lambda arithmetic: arithmetic.exp(-s))
+
+    def _at(self, z: Callable[[Arithmetic], Number]) -> Number:
         return self.transform(
-            lambda graph, job: acyclic.generating_functions(graph, graph.arithmetic.exp(-s), job)
+            lambda graph, job: acyclic.generating_functions(graph, z(graph.arithmetic), job)
         )
 
     def masses(self, horizon: int | None) -> Masses:
         solver = self._conditioner
-        # An open-ended table stops where this little is left.
-        negligible = (
-            Fraction(1, 10**330) if self.solver.is_wide else Fraction(solver.budget.tol or DEFAULT_TOL)
-        )
-        is_open = horizon is None and solver.last_step == math.inf
-        if is_open:
+        if horizon is None and solver.last_step == math.inf:
             solver.arithmetic.check_numeric("A table of a time that has no largest value")
-            last = (solver.chain.depth - log_of(negligible)) * solver.chain.longest_wait / 3
-        else:
-            last = min(math.inf if horizon is None else horizon, solver.last_step)
+            return open_ended(
+                self.masses, round(30 * solver.chain.longest_wait), solver.budget.tol or DEFAULT_TOL
+            )
+        last = min(math.inf if horizon is None else horizon, solver.last_step)
 
         def table(graph: Graph, job: Job) -> list[Number]:
             chances, zero = self.chances(graph, job), graph.arithmetic.number(0)
-            total, pmf = graph.from_start(chances), []
+            pmf = []
             for moving, stopping in acyclic.steps(graph, job):
-                pmf.append(
-                    sum((mass for state, mass in stopping.items() if graph.reached[state]), zero) / total
-                )
-                if is_open or len(pmf) > last or not moving:
-                    later = sum((mass * chances[state] for state, mass in moving.items()), zero) / total
-                    if not is_open or later < graph.arithmetic.number(negligible):
-                        break
-            return [*pmf, later]
+                pmf.append(sum((mass for state, mass in stopping.items() if graph.reached[state]), zero))
+                if len(pmf) > last or not moving:
+                    break
+            pmf.append(sum((mass * chances[state] for state, mass in moving.items()), zero))
+            return [mass / graph.from_start(chances) for mass in pmf]
 
-        held = solver.solve("The law of the time", table, self.goal, sweeps=last + 1)
-        masses = solver.masses(held[:-1] if is_open else held, solver.operations(held.size))
-        if is_open:
-            masses = replace(masses, dropped=masses.dropped + 2 * float(held[-1]), logs=None)
-        if self.solver.arithmetic != FLOAT or masses.logs is not None:
-            return masses
-        return replace(
-            masses, refine=partial(ReferenceSteps(self.solver.widened(), self.goal).masses, horizon)
-        )
+        held = solver.solve("The law of the time", table, self.goal, steps=last + 1)
+        return solver.masses(held, solver.operations(held.size), partial(self._masses_by, horizon=horizon))
+
+    def _masses_by(self, solver: DiscreteReference, horizon: int | None) -> Masses:
+        return ReferenceSteps(solver, self.goal).masses(horizon)
 
     def _is_fixed(self) -> bool:
         with self.solver.job("The variance", self.solver.cost(0)) as job:

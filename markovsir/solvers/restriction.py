@@ -1,4 +1,4 @@
-"""Masses given that a count lies in a range."""
+"""Parts of a table of masses: given that the count lies in a range, or up to where the rest is negligible."""
 
 import math
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from markovsir.solvers.wide import log_sum
 
 #: A small total is divided by only where the dropped mass is at most this part of it.
 _NEGLIGIBLE = 1e-13
+_LEAST_TOL = 1e-300
 
 
 def restricted(masses: Masses, first: int, last: int) -> Masses | None:
@@ -50,3 +51,21 @@ def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int)
     masses = restricted(refine(), first, last)
     assert masses is not None
     return masses
+
+
+def open_ended(up_to: Callable[[int], Masses], horizon: int, tol: float) -> Masses:
+    """The table of a count with no largest value, ended where at most tol is left.
+
+    `up_to(horizon)` is right that far, and may hold all the rest in later entries.
+    """
+    while (masses := up_to(horizon)).probabilities[horizon + 1 :].sum() > tol:
+        horizon *= 2
+    beyond = np.cumsum(masses.probabilities[::-1])[::-1].astype(float)
+    length = max(int(np.count_nonzero(beyond > tol)), 1)
+    return replace(
+        masses,
+        probabilities=masses.probabilities[:length],
+        dropped=masses.dropped + 1.001 * float(beyond[length:].max(initial=0)),
+        logs=None,
+        refine=partial(open_ended, up_to, 2 * horizon, max(tol**3, _LEAST_TOL)) if tol > _LEAST_TOL else None,
+    )

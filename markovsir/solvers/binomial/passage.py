@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Number
 from markovsir.chain import Goal
 from markovsir.solvers.answers import (
@@ -17,7 +19,7 @@ from markovsir.solvers.answers import (
     StepPassage,
 )
 from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders
-from markovsir.solvers.binomial.runner import SWEEP, UNDERFLOW, WALK, Runner
+from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
 from markovsir.solvers.reference_discrete import ReferenceSteps
 
 #: The law of a time drops nothing by default if that takes no longer than this.
@@ -73,21 +75,26 @@ class BinomialPassage:
         return float(pmf @ (steps - pmf @ steps) ** 2)
 
     def generating_function(self, z: Number) -> Number:
-        if abs(z) > 1 and (
-            self.runner.reference.last_step == math.inf or self._table.dropped > 2 * UNDERFLOW
-        ):
-            return self.plain.generating_function(z)  # What was dropped may weigh most.
+        if abs(z) > 1:  # The last steps weigh most, and may have been dropped.
+            return self.plain.generating_function(z)
         pmf = self._table.probabilities
-        steps = np.flatnonzero(pmf)
-        return (pmf[steps] @ (z if isinstance(z, complex) else float(z)) ** steps).item()
+        return (pmf @ FLOAT.argument(z) ** np.arange(pmf.size)).item()
 
     def laplace(self, s: Number) -> Number:
-        return self.generating_function(np.exp(-(s if isinstance(s, complex) else float(s))).item())
+        return self.plain.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
 
     def masses(self, horizon: int | None) -> Masses:
         if self.goal and not self._chance:
             return self.plain.masses(horizon)
-        return replace(self._table, refine=partial(self._finer.masses, horizon))
+        table = self._walked(horizon) if horizon is not None and self._may_stop_at(horizon) else self._table
+        return replace(table, refine=partial(self._finer.masses, horizon))
+
+    def _may_stop_at(self, horizon: int) -> bool:
+        """Where all that still moves will reach the goal, and the rest of the walk would be the most of it."""
+        if "_table" in vars(self) or (self.goal and self.runner.reference.chain.recovers):
+            return False
+        part, whole = (self.runner.walk_cost(steps, self._walk_tol).seconds for steps in (horizon, math.inf))
+        return whole > max(_CHEAP_SECONDS, 4 * part)
 
     @cached_property
     def _finer(self) -> StepPassage:
@@ -117,11 +124,18 @@ class BinomialPassage:
 
     @cached_property
     def _table(self) -> Masses:
-        chance, arrivals = self.probability(), []
-        for moment in self.runner.walk(
-            "The law of the time", self.runner.walls(self.goal), self._walk_tol * chance.value, math.inf
-        ):
-            arrivals.append(self._arrived(moment.exits)[0])
+        return self._walked(math.inf)
+
+    def _walked(self, horizon: float) -> Masses:
+        tol, arrivals = self._walk_tol * self.probability().value, []
+        with closing(
+            self.runner.walk("The law of the time", self.runner.walls(self.goal), tol, horizon)
+        ) as walk:
+            for moment in walk:
+                arrivals.append(self._arrived(moment.exits)[0])
+                if len(arrivals) > horizon:
+                    arrivals.append(moment.moving()[1].sum())
+                    break
         masses = self.runner.masses(np.array(arrivals), moment.exits, WALK, len(arrivals))
         if self.goal is None:
             return masses

@@ -200,10 +200,8 @@ def _spread(
             if is_sweep and low == 0 and fewest == 0:
                 # The state is kept for a geometric number of steps: V = in + stay * z * V, at z = 1 + ε.
                 stay = infections[0] * recoveries[0]
-                leave = _beyond_zero(infections, low, high) + infections[0] * _beyond_zero(
-                    recoveries, fewest, most
-                )
-                leave += lost + also_lost
+                only_recoveries = infections[0] * (_beyond_zero(recoveries, fewest, most) + also_lost)
+                leave = _beyond_zero(infections, low, high) + lost + only_recoveries
                 for layer in range(layers.size):
                     waited = stay * layers[layer - 1] if layer and riders.first_cap < 0 else 0.0
                     layers[layer] = (layers[layer] + waited) / leave

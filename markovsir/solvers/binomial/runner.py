@@ -23,7 +23,7 @@ from markovsir.solvers.reference_discrete import DiscreteReference
 
 SWEEP, WALK = "sweep", "stepping"
 #: What is lost below the range of float64, at most.
-UNDERFLOW = 1e-300
+_UNDERFLOW = 1e-300
 
 #: Tried in turn, for a remedy.
 _LARGER_TOLS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
@@ -75,7 +75,7 @@ class Runner:
         return Masses(
             scaled / SCALE,
             method,
-            exits.dropped / SCALE + UNDERFLOW,
+            exits.dropped / SCALE + _UNDERFLOW,
             rounding_bound(worst),
             event_rounding=1.01 * ROUNDOFF * (exits.roundings / SCALE + 8 * self.budget.population),
         )

@@ -1,6 +1,7 @@
 """The questions of a chain-binomial model."""
 
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -81,17 +82,16 @@ class BinomialSolver:
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
         tol = DEFAULT_TOL if self.runner.budget.tol is None else self.runner.budget.tol
-        walk = self.runner.walk("The law at a time", self.runner.walls(None), tol, float(times[-1]))
         ended, step = np.zeros(sum(self.runner.contagion.susceptible) + 1), -1
-        try:
+        with closing(
+            self.runner.walk("The law at a time", self.runner.walls(None), tol, float(times[-1]))
+        ) as walk:
             for time in times.tolist():
                 while step < time and (following := next(walk, None)):
                     moment, step = following, step + 1
                     ended += moment.exits.ended[0]
                 snapshot = self._snapshot(moment, ended, step, is_over=step < time)
                 yield snapshot._replace(refine=partial(snapshot_at, self._finer(tol), time))
-        finally:
-            walk.close()
 
     def expected_durations(self) -> Floats:
         return substitution.expected_steps(self.runner.reference.chain, self.runner.budget)
