@@ -1,6 +1,7 @@
 """The model of Tuckwell and Williams (2007)."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
@@ -37,10 +38,18 @@ class _Meetings:
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
         # With everybody infected there is nobody to infect, so at most n - 1 infectives count.
         safe = arithmetic.number(1 - self.p * Fraction(min(infectives, self.others), max(self.others, 1)))
-        terms = [(arithmetic.number(chance), safe**count) for count, chance in self.law.items()]
-        return sum(chance * (1 - escape) for chance, escape in terms), sum(
-            chance * escape for chance, escape in terms
-        )
+        catch = escape = arithmetic.number(0)
+        for chance, counts in self._by_chance.items():
+            weight, escapes = arithmetic.number(chance), [safe**count for count in counts]
+            catch, escape = catch + weight * sum(1 - each for each in escapes), escape + weight * sum(escapes)
+        return catch, escape
+
+    @cached_property
+    def _by_chance(self) -> dict[Fraction, list[int]]:
+        counts = defaultdict(list)
+        for count, chance in self.law.items():
+            counts[chance].append(count)
+        return counts
 
     @property
     def is_possible(self) -> bool:
