@@ -57,6 +57,9 @@ class LongFraction(Fraction):
     def __str__(self) -> str:
         return str(RATIONAL.number(self))
 
+    def __format__(self, specification: str) -> str:
+        return super().__format__(specification) if specification else str(self)
+
     def __repr__(self) -> str:
         value = RATIONAL.number(self)
         return f"Fraction({value.numerator}, {value.denominator})"
