@@ -61,6 +61,11 @@ def test_the_far_tail_by_each_method(method):
     assert law.certified == (law.method != "inversion")
 
 
+def test_a_large_tol_does_not_spoil_a_logarithm():
+    law = ms.SIR(100, beta=2).duration(method="uniformization", tol=0.1)
+    assert_close(law.logcdf(5), math.log(0.520958029483), abs=1e-7)
+
+
 @st.composite
 def passages(draw):
     model = draw(sir_models())
@@ -119,6 +124,14 @@ def test_a_valley_is_left_to_uniformization_and_the_method_says_so():
     assert law.method == "inversion + uniformization"
     with pytest.raises(ms.TooLarge, match="too small for inversion"):
         model.duration(method="inversion").pdf(0.01)
+
+
+def test_a_valley_at_the_edge_of_the_floats():
+    times = np.array([0.001, 0.005, 0.02, 0.1])
+    log_density = math.log(150) - times + 149 * np.log(-np.expm1(-times))
+    assert_close(
+        ms.SIR(150, beta=1e9, infected=2).duration().pdf(times), np.exp(log_density), rel=1e-3, abs=1e-270
+    )
 
 
 def test_where_uniformization_is_slow_a_valley_is_taken_from_inversion(monkeypatch):

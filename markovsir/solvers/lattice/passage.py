@@ -12,7 +12,7 @@ from markovsir.errors import TooLarge
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion
-from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues, Passage
+from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Estimate, LogValues, Passage
 from markovsir.solvers.inversion import Inversion
 from markovsir.solvers.lattice import window
 from markovsir.solvers.lattice.front import SCALE
@@ -22,6 +22,8 @@ SWEEP = "sweep"
 
 #: Rather than uniformize for more than so many seconds, inversion is accepted with this relative error.
 _PATIENCE, _VALLEY_PRECISION = 2.0, 1e-5
+#: A value that is wanted as a float, not as a logarithm, may be off by this much.
+_EDGE_OF_FLOATS = 1e-270
 
 
 @dataclass(frozen=True)
@@ -140,13 +142,13 @@ class LatticePassage:
         while probability > window.SMALLEST_TOL:
             missing = np.flatnonzero(np.isnan(logs))
             values, dropped, rounding = self._expectations(curve, times[missing], tol)
-            good = reach * dropped < max(demand.precision, self.tol) * values
-            logs[missing[good]] = np.log(values[good]) - self.log_probability()
-            logs[
-                missing[
-                    np.log(values + reach * dropped + SMALLEST) - self.log_probability() < demand.log_floor
-                ]
-            ] = -np.inf
+            good = reach * dropped < demand.precision * values
+            if tol <= window.SMALLEST_TOL and demand.log_floor >= LOG_UNDERFLOW:
+                good |= reach * dropped < _EDGE_OF_FLOATS * probability
+            log_most = np.log(values + reach * dropped + SMALLEST) - self.log_probability()
+            logs[missing[log_most < demand.log_floor]] = -np.inf
+            with np.errstate(divide="ignore"):
+                logs[missing[good]] = np.log(values[good]) - self.log_probability()
             errors = (reach * dropped + values * rounding) / probability
             bound = max(bound, float(errors[good].max(initial=0)))
             if tol <= window.SMALLEST_TOL or not (unsolved := np.isnan(logs[missing])).any():
