@@ -141,6 +141,20 @@ def test_digits_at_a_time_that_no_float_holds(terms, time, monkeypatch):
         assert_digits(getattr(law, name)(time), exact, 60)
 
 
+def test_closed_forms_and_chain_solvers_agree_to_40_digits():
+    forms, simple, town = ms.closed_forms, ms.SI(21, scaling="none"), ms.SIR(60, beta=2)
+    state = simple.transient(0.2, digits=40)
+    pairs = [
+        (forms.bailey_probabilities(simple, 0.2, digits=40), state.marginal("S").pmf(range(21))),
+        ([forms.bailey_epidemic_curve(simple, 0.2, digits=40)], [state.incidence()]),
+        ([forms.mean_duration(simple, digits=40)], [simple.duration(digits=40).mean()]),
+        (forms.final_size_probabilities(town, digits=40), town.final_size(digits=40).probabilities),
+    ]
+    with mpmath.workdps(60):
+        for formula, chain in pairs:
+            assert all(abs(x - y) <= 1e-40 * y for x, y in zip(formula, chain, strict=True))
+
+
 def test_quantiles_and_logarithms_in_digits():
     law = ms.SIR(1, beta=1, gamma=3).duration(digits=50)
     with mpmath.workdps(70):
