@@ -49,6 +49,13 @@ def padded(length: int) -> int:
     return (length + LANES - 1) // LANES * LANES
 
 
+@inlined
+def add_to(total: Floats, values: Floats, weight: float = 1.0) -> None:
+    """total += weight * values, as far as the values go."""
+    for k in range(values.size):
+        total[k] += weight * values[k]
+
+
 def threads() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS where that is set."""
     return int(numba.config.NUMBA_NUM_THREADS)

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from markovsir import balls
+from markovsir.arithmetic import RATIONAL
 
 #: A person is shown a fraction only if both its parts are below this.
 _READABLE = 10**12
@@ -15,10 +16,7 @@ def in_full(number: Fraction | Decimal) -> str:
     """Such as 64/175. Python's own `str` refuses more than 4300 digits, and takes quadratic time."""
     if isinstance(number, Decimal):
         return f"{number:g}" if number.is_finite() and number else f"{float(number):g}"
-    import flint
-
-    numerator, denominator = flint.fmpz(int(number.numerator)), flint.fmpz(int(number.denominator))
-    return str(numerator) if denominator == 1 else f"{numerator}/{denominator}"
+    return str(RATIONAL.number(Fraction(number)))
 
 
 def brief(value: Any, digits: int = 6) -> str:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from markovsir.arithmetic import Arithmetic
-from markovsir.arrays import Ints, Number
+from markovsir.arrays import Ints, Number, Numbers
 from markovsir.chain import Chain, DiscreteChain, Goal, possible
 from markovsir.jobs import Job
 from markovsir.states import State
@@ -77,6 +77,12 @@ class Graph:
 
     def __len__(self) -> int:
         return len(self.moves)
+
+    def edges(self) -> tuple[Ints, Ints, Numbers]:
+        """Every move's source, target and weight."""
+        sources = np.repeat(np.arange(len(self)), [len(moves) for moves in self.moves])
+        targets = np.array([target for moves in self.moves for target, _ in moves], np.int64)
+        return sources, targets, self.arithmetic.array(weight for moves in self.moves for _, weight in moves)
 
     def from_start(self, values: list[Number]) -> Number:
         """The mean of a value that each state has, over the start."""

@@ -19,7 +19,15 @@ from markovsir.chain import Chain, Goal
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST
 from markovsir.solvers import acyclic
-from markovsir.solvers.answers import Accuracy, Estimate, Masses, Snapshot, never_reached
+from markovsir.solvers.answers import (
+    DEFAULT_TOL,
+    LARGEST_UNTRIMMED,
+    Accuracy,
+    Estimate,
+    Masses,
+    Snapshot,
+    never_reached,
+)
 from markovsir.solvers.graph import Graph
 
 METHOD = "reference"
@@ -40,6 +48,18 @@ class Reference(ABC, Generic[C]):
     @property
     def arithmetic(self) -> Arithmetic:
         return WIDE if self.is_wide else self.budget.arithmetic
+
+    @property
+    def absorption_tol(self) -> float:
+        """What a shortcut for this chain may drop from a final size, a peak or a moment."""
+        if self.budget.tol is not None:
+            return self.budget.tol
+        return 0.0 if self.chain.states.size <= LARGEST_UNTRIMMED else DEFAULT_TOL
+
+    @property
+    def transient_tol(self) -> float:
+        """And from a law at a time."""
+        return DEFAULT_TOL if self.budget.tol is None else self.budget.tol
 
     def widened(self) -> Self:
         return replace(self, is_wide=self.budget.arithmetic == FLOAT)

@@ -72,7 +72,8 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
             weights = [
                 0 if reached else chance for reached, chance in zip(graph.reached, chances, strict=True)
             ]
-        return [weight / graph.from_start(chances) for weight in weights]
+        total = graph.from_start(chances)
+        return [weight / total for weight in weights]
 
     def value_at(self, curve: Curve, time: Number) -> Number:
         return timed.expectations(self.solver, f"The {curve}", time, self.goal, partial(self.weights, curve))[

@@ -110,7 +110,8 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
                 if len(pmf) > last or not moving:
                     break
             pmf.append(sum((mass * chances[state] for state, mass in moving.items()), zero))
-            return [mass / graph.from_start(chances) for mass in pmf]
+            total = graph.from_start(chances)
+            return [mass / total for mass in pmf]
 
         held = solver.solve("The law of the time", table, self.goal, steps=last + 1)
         return solver.masses(held, solver.operations(held.size), partial(self._masses_by, horizon=horizon))

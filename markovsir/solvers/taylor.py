@@ -34,9 +34,7 @@ def terms_needed(mean: float, depth: float) -> float:
 
 def log_laws(graph: Graph, times: Floats, job: Job) -> Iterator[tuple[Floats, float]]:
     """At each finite time, the logarithm of every state's probability, and their relative error."""
-    sources = np.repeat(np.arange(len(graph)), [len(moves) for moves in graph.moves])
-    targets = np.array([target for moves in graph.moves for target, _ in moves], np.int64)
-    rates = np.array([float(rate) for moves in graph.moves for _, rate in moves])
+    sources, targets, rates = graph.edges()
     exit_rates = np.bincount(sources, rates, len(graph))
     fastest = float(exit_rates.max()) or 1.0
     stay, chances = 1 - exit_rates / fastest, rates / fastest

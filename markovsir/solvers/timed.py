@@ -56,7 +56,8 @@ def expectations(
 def _at_start(weights: Weights, graph: Graph, job: Job) -> list[Number]:
     if weights:
         return [graph.from_start(list(weights(graph, job)))]
-    return [dict(graph.starts).get(state, graph.arithmetic.number(0)) for state in range(len(graph))]
+    starts, zero = dict(graph.starts), graph.arithmetic.number(0)
+    return [starts.get(state, zero) for state in range(len(graph))]
 
 
 def _evaluated(
@@ -90,9 +91,7 @@ def _by_series(
     graph = Graph.explore(solver.chain, arithmetic, job, goal)
     t, fastest = arithmetic.number(time), flint.arb(solver.chain.fastest_rate * 1.001)
     stay = arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
-    sources = np.repeat(np.arange(len(graph)), [len(moves) for moves in graph.moves])
-    targets = np.array([target for moves in graph.moves for target, _ in moves], np.int64)
-    rates = arithmetic.array(rate for moves in graph.moves for _, rate in moves)
+    sources, targets, rates = graph.edges()
 
     term = total = arithmetic.array(_at_start(None, graph, job))
     mass, mean, n = flint.arb(1), fastest * t, 0

@@ -18,7 +18,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import LANES, inlined, interrupted, kernel, padded
+from markovsir.kernels import LANES, add_to, inlined, interrupted, kernel, padded
 from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, Riders, touch_cap
 from markovsir.solvers.binomial.products import multiply
 from markovsir.solvers.binomial.tables import Table
@@ -172,12 +172,6 @@ def _find_blocks(fibres: _Fibres, blocks: Ints) -> tuple[int, int, int]:
 
 
 @inlined
-def _add_to(total: Floats, values: Floats) -> None:
-    for k in range(values.size):
-        total[k] += values[k]
-
-
-@inlined
 def _load(fibres: _Fibres, starts: Ints, work: _Work) -> None:
     """Add a block's fibres into the dense scratch space."""
     for start in starts:
@@ -185,7 +179,7 @@ def _load(fibres: _Fibres, starts: Ints, work: _Work) -> None:
         a, y = a - work.lowest_a, y - work.lowest_y
         for layer in range(work.mass.shape[0]):
             values = fibres.data[start + fibres.header + layer * length :]
-            _add_to(work.mass[layer, a, y:], values[:length])
+            add_to(work.mass[layer, a, y:], values[:length])
         work.spans[a, 0], work.spans[a, 1] = min(work.spans[a, 0], y), max(work.spans[a, 1], y + length - 1)
 
 
@@ -198,16 +192,16 @@ def _tally(a: int, low: int, high: int, riders: Riders, work: _Work, by_y: Float
             touch_cap(work.mass[:, a, y], y + work.lowest_y, riders)
     for layer in range(riders.layers):
         row = work.mass[layer, a]
-        _add_to(by_y[layer, first:], row[first : last + 1])
+        add_to(by_y[layer, first:], row[first : last + 1])
         row[first : min(low, last + 1)] = 0
         row[max(high + 1, first) : last + 1] = 0
     first, last = max(first, low), min(last, high)
     work.spans[a, 0], work.spans[a, 1] = first, max(last, first - 1)
     if first <= last:
-        _add_to(work.by_y[first:], work.mass[0, a, first : last + 1])
+        add_to(work.by_y[first:], work.mass[0, a, first : last + 1])
         if riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
             for layer in range(riders.layers - 1, 0, -1):
-                _add_to(work.mass[layer, a, first:], work.mass[layer - 1, a, first : last + 1])
+                add_to(work.mass[layer, a, first:], work.mass[layer - 1, a, first : last + 1])
 
 
 @inlined

@@ -19,7 +19,7 @@ from markovsir.solvers.answers import (
     StepPassage,
 )
 from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders
-from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
+from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
 from markovsir.solvers.reference_discrete import ReferenceSteps
 
 #: The law of a time drops nothing by default if that takes no longer than this.
@@ -54,7 +54,7 @@ class BinomialPassage:
             return self.plain.moment(order)
         if order not in self._moments:
             chance = self.probability()
-            tol = self.runner.absorption_tol * chance.value
+            tol = self.runner.reference.absorption_tol * chance.value
             exits = self.runner.sweep(f"Moment {order}", self.runner.walls(self.goal), Riders(order + 1), tol)
             masses = self.runner.masses(self._arrived(exits), exits, SWEEP, chain.depth)
             binomial_moments = masses.probabilities / (masses.probabilities[0] if self.goal else 1)
@@ -105,7 +105,7 @@ class BinomialPassage:
     @cached_property
     def _chance(self) -> Estimate | None:
         """Of the goal, or None if it is lost in underflow. What is dropped is kept small beside it."""
-        tol = allowed = self.runner.absorption_tol
+        tol = allowed = self.runner.reference.absorption_tol
         while True:
             exits = self.runner.sweep("The chance of the goal", self.runner.walls(self.goal), Riders(), tol)
             masses = self.runner.masses(self._arrived(exits), exits, SWEEP, self.runner.reference.chain.depth)
@@ -114,7 +114,7 @@ class BinomialPassage:
                 return Estimate(chance, Accuracy(SWEEP, masses.dropped + chance * masses.rounding, True))
             if not tol:
                 return None
-            tol = allowed * chance if chance else tol**3 * (tol > 1e-30)
+            tol = allowed * chance if chance else smaller(tol)
 
     @cached_property
     def _walk_tol(self) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import inlined, interrupted, kernel
+from markovsir.kernels import add_to, inlined, interrupted, kernel
 from markovsir.solvers.binomial.engine import (
     ROUNDINGS_PER_ENTRY,
     Allowance,
@@ -144,12 +144,6 @@ def _clear(plane: _Plane) -> None:
 
 
 @inlined
-def _add_to(total: Floats, chances: Floats, mass: float) -> None:
-    for k in range(chances.size):
-        total[k] += mass * chances[k]
-
-
-@inlined
 def _beyond_zero(chances: Floats, low: int, high: int) -> float:
     total = 0.0
     for k in range(max(low, 1), high + 1):
@@ -185,7 +179,7 @@ def _spread(
             touch_cap(layers, y, riders)
             at_goal = y >= walls.ceiling or x + y <= walls.floor
             if at_goal or y == 0 or (steps.recovery_odds == 0 and (x == 0 or steps.odds[y] == 0)):
-                _add_to(reached if at_goal else ended[:, x], layers, 1.0)
+                add_to(reached if at_goal else ended[:, x], layers)
                 source.mass[0, row, column] = 0
                 continue
             if layers[0] <= threshold:
@@ -221,7 +215,7 @@ def _spread(
                     continue
                 for layer in range(layers.size):
                     if layers[layer] > 0:
-                        _add_to(
+                        add_to(
                             target.mass[layer, row + r, column + low :],
                             infections[low : high + 1],
                             layers[layer] * recoveries[r],

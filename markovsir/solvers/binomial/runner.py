@@ -11,8 +11,6 @@ from markovsir.chain import Goal
 from markovsir.jobs import Job
 from markovsir.rounding import ROUNDOFF, rounding_bound
 from markovsir.solvers.answers import (
-    DEFAULT_TOL,
-    LARGEST_UNTRIMMED,
     Masses,
 )
 from markovsir.solvers.binomial import survey
@@ -29,6 +27,11 @@ _UNDERFLOW = 1e-300
 _LARGER_TOLS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
 
 
+def smaller(tol: float) -> float:
+    """The next tol to try, on the way down to 0."""
+    return tol**3 if tol > 1e-30 else 0.0
+
+
 @dataclass(frozen=True)
 class Runner:
     contagion: Contagion
@@ -39,19 +42,11 @@ class Runner:
     def budget(self) -> Budget:
         return self.reference.budget
 
-    @property
-    def absorption_tol(self) -> float:
-        if self.budget.tol is not None:
-            return self.budget.tol
-        return 0.0 if self.reference.chain.states.size <= LARGEST_UNTRIMMED else DEFAULT_TOL
-
     def finer(self, tol: float) -> "Runner | None":
         """One that keeps more of the tails than this tol does, if there is one."""
         if not tol:
             return None
-        return replace(
-            self, reference=replace(self.reference, budget=replace(self.budget, tol=tol**3 * (tol > 1e-30)))
-        )
+        return replace(self, reference=replace(self.reference, budget=replace(self.budget, tol=smaller(tol))))
 
     def walls(self, goal: Goal | None) -> Walls:
         population = self.budget.population

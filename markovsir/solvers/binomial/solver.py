@@ -13,7 +13,6 @@ from markovsir.budget import Cost
 from markovsir.chain import DiscreteChain, Goal
 from markovsir.solvers import substitution
 from markovsir.solvers.answers import (
-    DEFAULT_TOL,
     Masses,
     Snapshot,
     StepPassage,
@@ -51,9 +50,11 @@ class BinomialSolver:
         if not self.runner.reference.chain.recovers:
             return self._certain(self.runner.reference.chain.peak_bounds("I")[0])
         exits = self.runner.sweep(
-            "The final size", self.runner.walls(None), Riders(), self.runner.absorption_tol
+            "The final size", self.runner.walls(None), Riders(), self.runner.reference.absorption_tol
         )
-        return self._of_cases(exits.ended[0, ::-1], exits, self._finer(self.runner.absorption_tol).final_size)
+        return self._of_cases(
+            exits.ended[0, ::-1], exits, self._finer(self.runner.reference.absorption_tol).final_size
+        )
 
     def peak(self, compartment: str) -> Masses:
         chain = self.runner.reference.chain
@@ -62,7 +63,7 @@ class BinomialSolver:
             return self._certain(most)
         if compartment != "I":
             return self.final_size() if compartment == "R" else self.runner.reference.peak(compartment)
-        tol, windows = self.runner.absorption_tol, range(fewest, most + 1, _CAPS)
+        tol, windows = self.runner.reference.absorption_tol, range(fewest, most + 1, _CAPS)
         masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
         with self.runner.job("The peak", partial(self._peak_cost, fewest), tol) as job:
             for cap in windows:
@@ -81,7 +82,7 @@ class BinomialSolver:
         return plain if goal and goal.compartment == "S" else BinomialPassage(self.runner, goal, plain)
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
-        tol = DEFAULT_TOL if self.runner.budget.tol is None else self.runner.budget.tol
+        tol = self.runner.reference.transient_tol
         ended, step = np.zeros(sum(self.runner.contagion.susceptible) + 1), -1
         with closing(
             self.runner.walk("The law at a time", self.runner.walls(None), tol, float(times[-1]))

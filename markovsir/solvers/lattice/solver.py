@@ -16,7 +16,7 @@ from markovsir.jobs import Job
 from markovsir.kernels import threads
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion, wide
-from markovsir.solvers.answers import DEFAULT_TOL, LARGEST_UNTRIMMED, Masses, Snapshot, snapshot_at
+from markovsir.solvers.answers import DEFAULT_TOL, Masses, Snapshot, snapshot_at
 from markovsir.solvers.lattice import durations, front, leaps, survey, tilted, window
 from markovsir.solvers.lattice.geometry import Lattice, Walls
 from markovsir.solvers.lattice.passage import SWEEP, LatticePassage
@@ -48,7 +48,7 @@ class LatticeSolver:
         return self.reference.budget
 
     def final_size(self) -> Masses:
-        lattice, tol = self.lattice, self._absorption_tol
+        lattice, tol = self.lattice, self.reference.absorption_tol
         states = survey.states_above(lattice, self._log_threshold(tol, lattice.events))
         seconds = states * leaps.SECONDS_PER_STATE + min(lattice.events, states) * leaps.SECONDS_PER_FRONT
         memory = leaps.BYTES_PER_PERSON * float(self._budget.population)
@@ -59,7 +59,7 @@ class LatticeSolver:
         return replace(self._unscaled(ended[::-1], dropped), refine=refine)
 
     def peak(self, compartment: str) -> Masses:
-        lattice, tol, everybody = self.lattice, self._absorption_tol, self._everybody
+        lattice, tol, everybody = self.lattice, self.reference.absorption_tol, self._everybody
         if compartment != "I":
             return self._peak_of_monotone(compartment)
         band = survey.band_above(lattice, round(self._log_threshold(tol, lattice.events * everybody)))
@@ -90,10 +90,10 @@ class LatticeSolver:
         # Without recovery, the end is when everybody is infected.
         walls = self._walls(goal if goal or self.lattice.recovery else Goal("I", self._everybody))
         transform = LatticeTransform(self.lattice, walls, goal is None, self._budget)
-        return LatticePassage(transform, self._transient_tol, self.reference.passage(goal))
+        return LatticePassage(transform, self.reference.transient_tol, self.reference.passage(goal))
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
-        tol = self._transient_tol
+        tol = self.reference.transient_tol
         finer = self._without_tol() if tol else self.reference
         windows = window.march(self.lattice, self._walls(None), times, tol, self._budget, "The law at a time")
         for time, now in zip(times.tolist(), windows, strict=True):
@@ -147,18 +147,8 @@ class LatticeSolver:
         return self.lattice.susceptible + self.lattice.infected
 
     @property
-    def _absorption_tol(self) -> float:
-        if self._budget.tol is not None:
-            return self._budget.tol
-        return 0.0 if self.reference.chain.states.size <= LARGEST_UNTRIMMED else DEFAULT_TOL
-
-    @property
-    def _transient_tol(self) -> float:
-        return DEFAULT_TOL if self._budget.tol is None else self._budget.tol
-
-    @property
     def _larger_tol(self) -> str:
-        return "" if self._absorption_tol else f"tol={DEFAULT_TOL}"
+        return "" if self.reference.absorption_tol else f"tol={DEFAULT_TOL}"
 
     @staticmethod
     def _log_threshold(tol: float, trims: float) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
-from markovsir.kernels import LANES, interrupted, kernel, padded
+from markovsir.kernels import LANES, add_to, interrupted, kernel, padded
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import poisson
 from markovsir.solvers.lattice import survey
@@ -195,12 +195,6 @@ def _step_row(
 
 
 @kernel
-def _add_to(total: Floats, row: Floats, weight: float) -> None:
-    for k in range(row.size):
-        total[k] += weight * row[k]
-
-
-@kernel
 def _mix(
     chances: Lattice,
     walls: Walls,
@@ -233,7 +227,7 @@ def _mix(
             infect = chances.infection * s
             first, last = spans[k, 0], spans[k, 1]
             if weights[n] > 0 and first <= last:
-                _add_to(box.mixed[k, first:], row[first : first + padded(last - first + 1)], weights[n])
+                add_to(box.mixed[k, first:], row[first : first + padded(last - first + 1)], weights[n])
             first, last = min(first - 1, spans[k + 1, 0] + 1), max(last, spans[k + 1, 1] + 1)
             if first > last or later[n] == 0:
                 continue
