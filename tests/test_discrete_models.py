@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import sympy
 from oracles import assert_close, log
 from scipy import stats
 from test_bad_input import assert_refused
@@ -270,6 +271,7 @@ def test_poisson_contacts_have_an_exponential_chance_of_escape():
     assert_close(model.final_size().pmf(2), math.exp(-4 * 0.1 * 2 / 29 * 28 * 2), rel=1e-13)
     assert "contacts=poisson(4)" in repr(model)
     assert_refused(lambda: model.final_size(exact=True), "as a dict")
+    assert_refused(lambda: model.duration().pgf(sympy.Symbol("z")), "as a dict")
 
 
 @pytest.mark.parametrize(

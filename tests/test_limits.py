@@ -22,6 +22,8 @@ HUGE = ms.SIR(10**9, beta=2)
     [
         HUGE.final_size,
         HUGE.peak,
+        ms.SteppedSIR(10**12, beta=2, gamma=0, dt=0.1).final_size,
+        ms.ReedFrost(10**12, p=0).peak,
         lambda: ms.SteppedSIR(10, beta=2, dt=0.1).duration(exact=True, max_minutes=0.05).probabilities,
         HUGE.states.to_array,
         ms.ReedFrost(10**9, p=1e-8).final_size,

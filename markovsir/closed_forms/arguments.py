@@ -12,7 +12,6 @@ from markovsir.arrays import Number
 from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
-from markovsir.models.contacts import is_distribution
 from markovsir.models.parameters import per_pair
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
@@ -69,17 +68,8 @@ def check_numbers(function: str, *values: Given) -> None:
 
 
 def check_exact_contacts(model: TuckwellWilliams, options: Mapping[str, Any]) -> None:
-    """SciPy's chances are rounded, unless they are all the same."""
-    for (_, contacts), (_, law) in zip(model._given, model._groups, strict=True):
-        if (
-            (options.get("exact") or options.get("digits"))
-            and is_distribution(contacts)
-            and len(set(law.values())) > 1
-        ):
-            raise InvalidModel(
-                "SciPy gives the chances of contacts as floats, so there is no answer in fractions or digits. "
-                "Give them as a dict, such as {2: '1/3', 6: '2/3'}."
-            )
+    if options.get("exact") or options.get("digits"):
+        model._check_exact_contacts("fractions or digits")
 
 
 def susceptibles(model: Any) -> int:

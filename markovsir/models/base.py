@@ -186,9 +186,8 @@ class Model(ABC, Generic[L]):
             if isinstance(budget.arithmetic, Digits):
                 raise checks.needs_numbers("digits=")
             budget = dataclasses.replace(budget, arithmetic=self._symbolic())
-        if budget.arithmetic == FLOAT:
-            self._check_floats()
-        elif budget.method not in (None, reference.METHOD):
+        self._check_arithmetic(budget.arithmetic)
+        if budget.arithmetic != FLOAT and budget.method not in (None, reference.METHOD):
             raise InvalidModel(
                 f"method={budget.method!r} works in floats only, not in {budget.arithmetic.name}."
             )
@@ -212,11 +211,9 @@ class Model(ABC, Generic[L]):
 
     def _twin(self, name: str, goal: Goal | None, budget: Budget, arithmetic: Arithmetic | None) -> L:
         """The same law of a time in another arithmetic, or with None in symbols."""
-        if arithmetic == FLOAT:
-            self._check_floats()
-        return self._time_law(
-            name, goal, dataclasses.replace(budget, arithmetic=arithmetic or self._symbolic(), method=None)
-        )
+        arithmetic = arithmetic or self._symbolic()
+        self._check_arithmetic(arithmetic)
+        return self._time_law(name, goal, dataclasses.replace(budget, arithmetic=arithmetic, method=None))
 
     def _check_infects_everybody(self, cause: str) -> None:
         """For a model without recovery, which ends only when nobody is susceptible."""
@@ -225,6 +222,11 @@ class Model(ABC, Generic[L]):
                 f"With {cause}, some are never infected. As nobody recovers, the epidemic never ends, "
                 "and it has no duration."
             )
+
+    def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
+        """Refuse a kind of number that cannot stand for the parameters."""
+        if arithmetic == FLOAT:
+            self._check_floats()
 
     def _check_floats(self) -> None:
         for name, value in self._parameters.items():

@@ -11,7 +11,6 @@ from typing import Any
 from markovsir import checks
 from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.arrays import Number
-from markovsir.budget import Budget, Options
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts as contact_laws
@@ -145,19 +144,19 @@ class TuckwellWilliams(DiscreteModel):
         risks = tuple(_Meetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups)
         return BinomialChain(states, start, risks, period, ALWAYS if period else NEVER)
 
-    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
-        budget = super()._budget(question, options, in_symbols=in_symbols)
+    def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
+        super()._check_arithmetic(arithmetic)
+        if arithmetic != FLOAT:
+            self._check_exact_contacts(arithmetic.name)
+
+    def _check_exact_contacts(self, answers: str) -> None:
+        """SciPy's chances are rounded, unless they are all the same."""
         for (_, given), (_, law) in zip(self._given, self._groups, strict=True):
-            if (
-                budget.arithmetic != FLOAT
-                and contact_laws.is_distribution(given)
-                and len(set(law.values())) > 1
-            ):
+            if contact_laws.is_distribution(given) and len(set(law.values())) > 1:
                 raise InvalidModel(
-                    "SciPy gives the chances of contacts as floats, so there is no answer in "
-                    f"{budget.arithmetic.name}. Give them as a dict, such as {{2: '1/3', 6: '2/3'}}."
+                    f"SciPy gives the chances of contacts as floats, so there is no answer in {answers}. "
+                    "Give them as a dict, such as {2: '1/3', 6: '2/3'}."
                 )
-        return budget
 
     def _simulator(self) -> Simulator:
         return tuckwell_williams(self.infected, self._groups, float(self.p), self.infectious_period)

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.budget import Budget, Cost
 from markovsir.chain import Goal
 from markovsir.errors import InvalidModel
 from markovsir.rounding import SMALLEST, rounding_bound
@@ -57,8 +58,9 @@ class Masses:
     event_rounding: float = math.inf
 
     @staticmethod
-    def certain(count: int, population: int, method: str) -> "Masses":
-        logs = np.where(np.arange(population + 1) == count, 0, -np.inf)
+    def certain(count: int, budget: Budget, method: str) -> "Masses":
+        budget.admit("A law over the whole population", Cost(0, 0, 24.0 * budget.population))
+        logs = np.where(np.arange(budget.population + 1) == count, 0, -np.inf)
         return Masses(np.exp(logs), method, logs=logs)
 
     @staticmethod

@@ -107,7 +107,7 @@ class BinomialSolver:
         return sweep._replace(work=sweep.work * sweeps, seconds=sweep.seconds * sweeps)
 
     def _certain(self, count: int) -> Masses:
-        return Masses.certain(count, self.runner.budget.population, SWEEP)
+        return Masses.certain(count, self.runner.budget, SWEEP)
 
     def _of_cases(self, scaled: Floats, exits: Exits, refine: Callable[[], Masses]) -> Masses:
         """From one entry for each count from the initial infectives up, to one for each from 0 to N."""

@@ -139,8 +139,7 @@ class LatticeSolver:
         at_start = self.reference.chain.at_start(compartment)
         if compartment == "R" and self.lattice.recovery:
             return _shifted(self.final_size(), at_start)
-        self._budget.admit("The peak", Cost(0, 0, 24.0 * self._budget.population))
-        return Masses.certain(at_start, self._budget.population, SWEEP)
+        return Masses.certain(at_start, self._budget, SWEEP)
 
     @property
     def _everybody(self) -> int:
