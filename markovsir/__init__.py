@@ -5,10 +5,12 @@
 Fraction(64, 175)
 """
 
-from markovsir import approximations, closed_forms
+from markovsir import approximations, closed_forms, testing
 from markovsir.budget import Options
 from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
+from markovsir.files import *  # noqa: F403
+from markovsir.inference import *  # noqa: F403
 from markovsir.models.base import Model
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.si import SI
@@ -21,6 +23,8 @@ from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
 from markovsir.solvers.answers import Accuracy
+from markovsir.sweeps import *  # noqa: F403
+from markovsir.validation import *  # noqa: F403
 
 __version__ = "0.1.0"
 
@@ -45,4 +49,5 @@ __all__ = [
     "TuckwellWilliams",
     "approximations",
     "closed_forms",
+    "testing",
 ]

@@ -1,0 +1,3 @@
+"""Exact likelihoods, and fitting by them."""
+
+__all__: list[str] = []

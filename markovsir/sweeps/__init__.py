@@ -1,0 +1,3 @@
+"""One question over a grid of parameters."""
+
+__all__: list[str] = []

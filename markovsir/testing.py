@@ -1,0 +1,3 @@
+"""For the test suite of a simulator."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Holding a simulator against the exact laws."""
+
+__all__: list[str] = []
