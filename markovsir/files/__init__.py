@@ -1,3 +1,5 @@
 """Reading what users have saved: tables and model files."""
 
-__all__: list[str] = []
+from markovsir.files.runs import read_runs
+
+__all__ = ["read_runs"]

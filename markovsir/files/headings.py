@@ -1,0 +1,155 @@
+"""Which column is which: by the headings that people and their tools write, or as the user says."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from markovsir import checks
+from markovsir.errors import InvalidData, InvalidModel
+
+#: The name of each column in order, or a mapping from some headings to their names. None leaves one out.
+Columns: TypeAlias = Sequence[str | None] | Mapping[Any, str | None] | None
+
+#: Other headings for a name, the surest first. Those in one string are equally sure.
+_SYNONYMS = {
+    "run": (
+        "runs runid runno sim simid simulation simulationid replicate replication rep repeat repetition "
+        "realization realisation trajectory trial",
+        "iteration iter particle node",
+        "seed",
+    ),
+    "time": (
+        "t times timestamp",
+        "day days week weeks month months hour hours",
+        "date dates datetime",
+        "step steps timestep tick ticks generation",
+    ),
+    "S": ("susceptible susceptibles sus susc",),
+    "E": ("exposed latent",),
+    "I": ("infected infecteds infectious infective infectives inf",),
+    "R": ("recovered recovereds removed rec", "immune resistant"),
+    "final_size": ("finalsizes outbreaksize epidemicsize finaloutbreaksize totalinfected totalcases",),
+    "duration": ("durations extinctiontime timetoextinction outbreakduration epidemicduration",),
+    "peak": ("peaks peaksize peaki peakinfected peakinfectious peakprevalence maxi imax maxinfected",),
+    "susceptible": ("susceptibles initialsusceptible initialsusceptibles",),
+    "infected": ("initialinfected initialcases indexcases primarycases infectives",),
+    "cases": ("secondarycases furthercases",),
+    "households": ("frequency freq families outbreaks",),
+    "chain": ("chains",),
+}
+#: Words that only say that something is counted, as in `s.num` and `count turtles with [infected?]`.
+_COUNTING = {"n", "num", "number", "count", "of", "with", "turtles", "agents", "people", "persons"}
+_DECORATION = re.compile(r"\(t\)$|\.particlenumber$", re.IGNORECASE)
+_UNIT_OF_TIME = re.compile(
+    r"(?<=\w)(\s*[(\[][^()\[\]]*[)\]]|[ _.](in[ _])?(s|h|d|hours|days|weeks|months|years))$", re.IGNORECASE
+)
+_BETWEEN_WORDS = re.compile(r"[\s_.\-\[\]()?:#]+|(?<=[a-z])(?=[A-Z])")
+_LEFT_OUT = (None, "", "_", "-")
+
+
+def tidy(heading: object) -> str:
+    """Without the characters that cannot be seen, and with plain forms of the rest."""
+    text = unicodedata.normalize("NFKC", str(heading))
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
+def _key(heading: str) -> str:
+    words = _BETWEEN_WORDS.split(_DECORATION.sub("", heading))
+    return "".join(word for word in map(str.casefold, words) if word not in _COUNTING)
+
+
+def _doubt(heading: str, name: str) -> int | None:
+    """0 for the name itself, more for each weaker likeness, and None for none."""
+    if heading.casefold() == name.casefold():
+        return int(heading != name)
+    key = _key(_UNIT_OF_TIME.sub("", heading) if name in ("time", "duration") else heading)
+    spellings = [[_key(name)], *map(str.split, _SYNONYMS.get(name, ()))]
+    return next((2 + rank for rank, keys in enumerate(spellings) if key and key in keys), None)
+
+
+class Naming:
+    """The names that a caller understands, and what the user has said about them."""
+
+    def __init__(self, names: Iterable[str], columns: Columns) -> None:
+        self._names = list(dict.fromkeys(names))
+        self._in_order: list[str | None] | None = None
+        self._by_heading: dict[str, str | None] = {}
+        if isinstance(columns, Mapping):
+            pairs: list[tuple[Any, Any]] = list(columns.items())
+            if all(key in self._names for key, _ in pairs) and any(
+                value not in (*self._names, *_LEFT_OUT) for _, value in pairs
+            ):
+                pairs = [(heading, name) for name, heading in pairs]
+            self._by_heading = {tidy(heading): self._checked(name) for heading, name in pairs}
+        elif isinstance(columns, str):
+            self._in_order = [self._checked(name.strip()) for name in columns.split(",")]
+        elif isinstance(columns, Iterable) and not isinstance(columns, set):
+            self._in_order = [self._checked(name) for name in columns]
+        elif columns is not None:
+            raise InvalidData(f"columns must be a list of names or a dict, not {checks.shown(columns)}.")
+        given = [name for name in self._in_order or self._by_heading.values() if name]
+        if twice := [name for name in given if given.count(name) > 1]:
+            raise InvalidData(f"columns gives the name {twice[0]!r} to more than one column.")
+
+    def _checked(self, name: Any) -> str | None:
+        try:
+            return None if name in _LEFT_OUT else checks.choice("A name in columns", name, self._names)
+        except InvalidModel as error:
+            raise InvalidData(f"{error} None or '-' leaves a column out.") from None
+
+    def recognised(self, cells: Iterable[str]) -> int:
+        """How many of these cells could be headings of columns that are wanted."""
+        return sum(
+            cell in self._by_heading or any(_doubt(cell, name) is not None for name in self._names)
+            for cell in set(map(tidy, cells))
+        )
+
+    def positions(self, source: str, headings: Sequence[str]) -> dict[str, int]:
+        """The column of each name that has one, in the order of the names."""
+        if self._in_order is None:
+            found = self._matched(source, headings)
+        elif len(self._in_order) == len(headings):
+            found = {name: k for k, name in enumerate(self._in_order) if name}
+        else:
+            raise InvalidData(
+                f"{source} has {len(headings)} columns, but columns names {len(self._in_order)}. "
+                "Name each in order, with None or '-' for one to leave out."
+            )
+        return {name: found[name] for name in self._names if name in found}
+
+    def _matched(self, source: str, headings: Sequence[str]) -> dict[str, int]:
+        for heading in self._by_heading:
+            if heading not in headings:
+                raise InvalidData(f"{source} has no column {heading!r}. It has {listed(headings)}.")
+        likenesses = [
+            (doubt, k, name)
+            for k, heading in enumerate(headings)
+            for name in self._names
+            if (doubt := self._doubt(heading, name)) is not None
+        ]
+        found: dict[str, int] = {}
+        while likenesses:
+            doubt, k, name = min(likenesses)
+            if rivals := [j for d, j, other in likenesses if (d, other) == (doubt, name) and j != k]:
+                raise InvalidData(
+                    f"{source}: both {headings[k]!r} (column {k + 1}) and {headings[rivals[0]]!r} "
+                    f"(column {rivals[0] + 1}) could be {name}. Say which with columns."
+                )
+            if names := [other for d, j, other in likenesses if (d, j) == (doubt, k) and other != name]:
+                raise InvalidData(
+                    f"{source}: {headings[k]!r} could be {name} or {names[0]}. Say which with columns."
+                )
+            found[name] = k
+            likenesses = [(d, j, other) for d, j, other in likenesses if j != k and other != name]
+        return found
+
+    def _doubt(self, heading: str, name: str) -> int | None:
+        if heading in self._by_heading:
+            return -1 if self._by_heading[heading] == name else None
+        return _doubt(heading, name)
+
+
+def listed(words: Sequence[str], most: int = 12) -> str:
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(repr(word[:60]) for word in words[:most]) + rest

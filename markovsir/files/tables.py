@@ -1,0 +1,192 @@
+"""A user's table, as checked columns under the names that the caller understands."""
+
+import os
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.checks import shown
+from markovsir.errors import InvalidData
+from markovsir.files import numerals
+from markovsir.files.cells import Cells, FrameCells, file_cells
+from markovsir.files.dates import UnclearDate, is_date, moments
+from markovsir.files.headings import Columns, Naming, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+
+#: Up to here, a float holds every whole number.
+_LARGEST_WHOLE = 2**53
+
+
+def read_table(source: Source, names: Iterable[str], columns: Columns = None) -> "Table":
+    """Read a file or a DataFrame, and find which of `names` it has columns for. None need be there."""
+    import pandas as pd
+
+    naming = Naming(names, columns)
+    if isinstance(source, pd.DataFrame):
+        cells: Cells = FrameCells(source)
+    elif isinstance(source, str | os.PathLike):
+        cells = file_cells(os.path.expanduser(source), naming)
+    else:
+        raise InvalidData(f"The data must be the path of a file or a DataFrame, not {shown(source)}.")
+    if not len(cells):
+        raise InvalidData(f"{cells.source} has no rows.")
+    return Table(cells, naming.positions(cells.source, cells.headings))
+
+
+class Table:
+    """Rows are counted from 0 in the order of the source. `name in table` says whether a column was found."""
+
+    def __init__(self, cells: Cells, positions: dict[str, int]) -> None:
+        self._cells, self._positions = cells, positions
+        self._headings = [heading or f"column {k + 1}" for k, heading in enumerate(cells.headings)]
+        self._notes = dict.fromkeys(cells.notes)
+        #: The file's path, or "the DataFrame".
+        self.source = cells.source
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The heading of each name that was found."""
+        return {name: self._headings[k] for name, k in self._positions.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        """A sentence on each choice made so far. Reading a column may add one."""
+        ignored = [heading for k, heading in enumerate(self._headings) if k not in self._positions.values()]
+        return [*self._notes, *([f"Ignored {listed(ignored)}."] if ignored else [])]
+
+    def only(self, names: Iterable[str]) -> "Table":
+        """The same table with the other columns ignored."""
+        return Table(self._cells, {name: self._positions[name] for name in names if name in self})
+
+    def require(self, *names: str) -> None:
+        if missing := [name for name in names if name not in self]:
+            raise self.lacks(f"a column for {' and '.join(missing)}")
+
+    def lacks(self, what: str) -> InvalidData:
+        """The error for a table in which `what` cannot be found."""
+        headings = self._cells.headings
+        has = f"Its headings are {listed(headings)}" if any(headings) else "It has no header"
+        return InvalidData(
+            f"{self.source}: cannot find {what}. {has}. Name its {len(headings)} columns in order with "
+            "columns=[...] or --columns."
+        )
+
+    def where(self, row: int, name: str | None = None) -> str:
+        """Such as "runs.csv, line 12, column 'i.num'"."""
+        place = f"{self.source}, {self._cells.place(int(row))}"
+        if name is None:
+            return place
+        heading = self._cells.headings[self._positions[name]]
+        return f"{place}, column {repr(heading) if heading else self._positions[name] + 1}"
+
+    def error(self, row: int, name: str | None, problem: str) -> InvalidData:
+        """To raise. `name` is None for a fault of the whole row, and `problem` ends with a full stop."""
+        return InvalidData(f"{self.where(row, name)}: {problem}")
+
+    def counts(self, name: str) -> Ints:
+        """Whole numbers from 0 up."""
+        values = self._values(name, whole=True)
+        right = (values >= 0) & (values <= _LARGEST_WHOLE)
+        if values.dtype.kind == "f":
+            right &= values == np.floor(values)
+        self.check(name, right, "a whole number from 0 up")
+        return values.astype(np.int64)
+
+    def numbers(self, name: str) -> Floats:
+        """Finite numbers."""
+        values = self._values(name, whole=False).astype(float)
+        self.check(name, np.isfinite(values), "a number")
+        return values
+
+    def times(self, name: str) -> Floats:
+        """Finite numbers as they are, or dates as days since the earliest."""
+        values = self._cells.numbers(self._position(name))
+        if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
+            return self.numbers(name)
+        codes, cells = self._texts(name)
+        if not is_date(cells[0]):
+            return self.numbers(name)
+        self.check(name, np.array(cells, dtype=bool)[codes], "a date")
+        try:
+            dates = moments(cells)
+        except UnclearDate as unclear:
+            cell, problem = unclear.args
+            raise self.error(int(np.argmax(codes == cell)), name, problem) from None
+        first = min(dates)
+        self._notes[f"Dates were read as days since {str(first).removesuffix(' 00:00:00')}."] = None
+        return np.take([(date - first) / timedelta(days=1) for date in dates], codes)
+
+    def text(self, name: str) -> list[str]:
+        """Cells as they were written, without the spaces around them. None is empty."""
+        codes, cells = self._texts(name)
+        self.check(name, np.array([bool(cell) for cell in cells])[codes], "given")
+        return [cells[code] for code in codes.tolist()]
+
+    def labels(self, name: str) -> np.ndarray:
+        """What tells groups of rows apart: all numbers, or all text."""
+        values = self._cells.numbers(self._position(name))
+        if values is not None and values.dtype.kind != "f":
+            return values
+        if values is not None and np.all((np.abs(values) < _LARGEST_WHOLE) & (values == np.floor(values))):
+            return values.astype(np.int64)
+        codes, cells = self._texts(name)
+        numbered = np.array([cell.isdecimal() for cell in cells])[codes]
+        if numbered.mean() <= 0.5:
+            return np.array(self.text(name), dtype=object)
+        self.check(name, numbered, "a whole number, as in the other rows")  # Not a row of totals.
+        return np.array([int(cell) for cell in cells]).take(codes)
+
+    def check(self, name: str, right: np.ndarray, expected: str) -> None:
+        """Raise for the first row that is not right, with its cell as it was written."""
+        if not right.all():
+            row = int(np.argmin(right))
+            codes, cells = self._texts(name)
+            cell = cells[codes[row]]
+            found = f"not {shown(cell)}" if cell else "but it is missing"
+            raise self.error(row, name, f"{name} must be {expected}, {found}.")
+
+    def _position(self, name: str) -> int:
+        self.require(name)
+        return self._positions[name]
+
+    def _texts(self, name: str) -> tuple[Ints, list[str]]:
+        return self._cells.texts(self._position(name))
+
+    def _values(self, name: str, *, whole: bool) -> np.ndarray:
+        """NaN for a cell that is no number."""
+        values = self._cells.numbers(self._position(name))
+        if values is not None:
+            return values
+        codes, cells = self._texts(name)
+        mark = self._decimal_mark(name, codes, cells, whole)
+        return np.take([numerals.value(cell, mark) for cell in cells], codes)
+
+    def _decimal_mark(self, name: str, codes: Ints, cells: list[str], whole: bool) -> str:
+        """The one that the column shows, or else the table. Without either, 1,250 may be unclear."""
+        if marks := numerals.decimal_marks(cells) or set(self._cells.decimal or ""):
+            return max(marks)  # Of both, the point: the cells with a comma are then refused.
+        for k, cell in enumerate(cells):
+            unclear = ("." in cell) if self._cells.points_may_group else False
+            # A count with a comma is in thousands, unless it could be a whole number with three decimals.
+            unclear |= "," in cell and (not whole or all(c.endswith(",000") for c in cells if c))
+            if unclear and numerals.is_number(cell):
+                raise self.error(
+                    int(np.argmax(codes == k)),
+                    name,
+                    f"{cell!r} may have decimals or thousands, and no other number shows which. "
+                    "Write the numbers without a separator of thousands, or with more decimals.",
+                )
+        return "."
