@@ -4,7 +4,9 @@ import math
 import sys
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from contextvars import ContextVar
+from threading import Event
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
@@ -29,6 +31,9 @@ _MEMORY_SECONDS, _COMPILE_BYTES = 0.05, 300e6
 #: Floats per watch: a cache line or two, so that threads do not share one.
 _WATCH_SIZE = 16
 
+#: Ctrl-C reaches only the main thread. Jobs that another thread waits for end when its event here is set.
+cancellation: ContextVar[Event] = ContextVar("cancellation")
+
 
 class Job:
     """One solve, as a context. It is refused on creation if it costs more than the budget allows.
@@ -44,7 +49,7 @@ class Job:
         self._done = 0.0
         self._memory_seen_at, self._least_memory = 0.0, math.inf
         self._pool: ThreadPoolExecutor | None = None
-        self._bar: Progress | None = None
+        self._bar = Bar(budget.progress)
 
     def __enter__(self) -> Self:
         self._report(0)
@@ -53,10 +58,7 @@ class Job:
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
-        if self._bar:
-            if error is None:
-                self._bar.update(self._bar.task_ids[0], completed=1)
-            self._bar.stop()
+        self._bar.close(is_complete=error is None)
 
     def advance(self, work: float) -> None:
         """Report work done by a Python loop."""
@@ -98,6 +100,8 @@ class Job:
         return [future.result() for future in futures]
 
     def _report(self, done: float) -> None:
+        if (cancelled := cancellation.get(None)) and cancelled.is_set():
+            raise CancelledError
         elapsed = time.monotonic() - self._started
         if elapsed > _OVERRUN_FACTOR * self._budget.max_seconds + _COMPILE_SECONDS:
             raise TooLarge(
@@ -107,11 +111,7 @@ class Job:
         if elapsed > self._memory_seen_at + _MEMORY_SECONDS:
             self._memory_seen_at = elapsed
             self._check_growth()
-        progress = self._budget.progress
-        if not self._bar and (progress or (progress is None and elapsed > _QUIET_SECONDS and _is_watched())):
-            self._bar = _start_bar(self._what, lasting=bool(progress))
-        if self._bar:
-            self._bar.update(self._bar.task_ids[0], completed=min(0.99, done / max(self._cost.work, 1)))
+        self._bar.show(self._what, done / max(self._cost.work, 1))
 
     def _check_growth(self) -> None:
         """The allocator holds on to more than a solver can count, and it is this that the system would kill for."""
@@ -120,6 +120,31 @@ class Job:
         resident = psutil.Process().memory_info().rss
         self._least_memory = min(self._least_memory, resident)
         self.check_memory(resident - self._least_memory - _COMPILE_BYTES)
+
+
+class Bar:
+    """A progress bar. Unless `progress` says, it appears once the wait is long and somebody is watching."""
+
+    def __init__(self, progress: bool | None) -> None:
+        self._progress, self._started = progress, time.monotonic()
+        self._shown: Progress | None = None
+
+    def show(self, what: str, part_done: float) -> None:
+        if not self._shown and self._is_due():
+            self._shown = _start_bar(what, lasting=bool(self._progress))
+        if self._shown:
+            self._shown.update(self._shown.task_ids[0], description=what, completed=min(0.99, part_done))
+
+    def close(self, *, is_complete: bool) -> None:
+        if self._shown:
+            if is_complete:
+                self._shown.update(self._shown.task_ids[0], completed=1)
+            self._shown.stop()
+
+    def _is_due(self) -> bool:
+        if self._progress is None:
+            return time.monotonic() - self._started > _QUIET_SECONDS and _is_watched()
+        return self._progress
 
 
 def _is_watched() -> bool:

@@ -1,6 +1,10 @@
 """How kernels are compiled, and how they talk to the thread that waits for them."""
 
+import functools
+import math
 from collections.abc import Callable
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,6 +18,11 @@ WORK_DONE, STOP = 0, 1
 
 #: Vectorised loops take this many floats per turn, and any that are left over one by one.
 LANES = 16
+
+_CONTAINER_QUOTA = "/sys/fs/cgroup/cpu.max"
+
+#: Set where solves run side by side, and so each may use only some of the cores.
+thread_share: ContextVar[int] = ContextVar("thread_share")
 
 
 def kernel(function: F, *, inline: bool = False) -> F:
@@ -57,5 +66,15 @@ def add_to(total: Floats, values: Floats, weight: float = 1.0) -> None:
 
 
 def threads() -> int:
-    """The cores that this process may use, or NUMBA_NUM_THREADS where that is set."""
-    return int(numba.config.NUMBA_NUM_THREADS)
+    """The cores that this process may use, or NUMBA_NUM_THREADS where that is set, or this solve's share."""
+    return thread_share.get(int(min(numba.config.NUMBA_NUM_THREADS, _quota())))
+
+
+@functools.cache
+def _quota() -> float:
+    """A container may see all of its host's cores, and be allowed the time of only so many."""
+    try:
+        allowed, period = map(int, Path(_CONTAINER_QUOTA).read_text().split())
+    except (OSError, ValueError):  # No such file, or "max".
+        return math.inf
+    return math.ceil(allowed / period)

@@ -1,3 +1,5 @@
 """One question over a grid of parameters."""
 
-__all__: list[str] = []
+from markovsir.sweeps.table import sweep
+
+__all__ = ["sweep"]

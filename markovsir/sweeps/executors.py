@@ -1,0 +1,135 @@
+"""Solving points on an executor that the user brings, Dask's among them."""
+
+import uuid
+from collections.abc import Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
+from threading import Event
+from typing import Any, cast
+
+from markovsir import checks
+from markovsir.errors import InvalidModel
+from markovsir.jobs import cancellation
+from markovsir.sweeps.questions import Result, Task
+
+#: So many points are handed over ahead. All of a large grid would swamp a scheduler, and be slow to cancel.
+_AHEAD = 1000
+_TICK_SECONDS = 0.1
+
+
+def checked(executor: Any) -> Executor:
+    """A Dask client stands for its own executor."""
+    if hasattr(type(executor), "get_executor"):
+        executor = executor.get_executor()
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise InvalidModel(
+            "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(4) or a Dask "
+            f"client's get_executor(), not {checks.shown(executor)}."
+        )
+    return cast(Executor, executor)
+
+
+def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, list[Result]], None, None]:
+    """Give the points that have finished, several times a second. Closing this cancels the rest."""
+    waiting, over = list(reversed(tasks)), _Over()
+    running: dict[Future[list[Result]], int] = {}
+    finished: SimpleQueue[Future[list[Result]]] = SimpleQueue()
+    try:
+        while waiting or running:
+            if waiting and len(running) < _AHEAD:
+                index = waiting.pop()
+                try:
+                    future = executor.submit(solve_point, tasks[index], over)
+                except Exception as error:
+                    raise _broken(f"took no more points ({error})") from error
+                running[future] = index
+                future.add_done_callback(finished.put)
+            try:
+                future = finished.get(not waiting or len(running) == _AHEAD, _TICK_SECONDS)
+            except Empty:
+                yield {}
+            else:
+                index = running.pop(future)
+                yield {index: _results(future, tasks[index])}
+    finally:
+        over.set()
+        for future in reversed(running):  # From the last, so that none starts in the place of another.
+            with suppress(Exception):  # A client that has lost its scheduler cannot cancel.
+                future.cancel()
+
+
+def solve_point(task: Task, over: Event) -> list[Result]:
+    """On one thread, since an executor has as many workers as it means to use cores."""
+    watching = cancellation.set(over)
+    try:
+        return task.solve(threads=1)
+    finally:
+        cancellation.reset(watching)
+
+
+class _Over(Event):
+    """Set when a sweep ends. In another process it is never set, and its name keeps Dask from mixing sweeps."""
+
+    def __init__(self, name: str | None = None) -> None:
+        super().__init__()
+        self._name = name or uuid.uuid4().hex
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return _Over, (self._name,)
+
+
+def _results(future: Future[list[Result]], task: Task) -> list[Result]:
+    """A failure of the executor itself is not the point's, so it ends the sweep."""
+    if future.cancelled():
+        raise _broken("cancelled a point, as one does that is shut down or has lost its scheduler")
+    if isinstance(error := future.exception(), BrokenExecutor):
+        raise _broken(f"broke ({error})") from error
+    if error and not isinstance(error, Exception):  # Such as Ctrl-C, which a pool's processes get too.
+        raise error
+    return task.failed(error) if error else future.result()
+
+
+def _broken(what: str) -> BrokenExecutor:
+    return BrokenExecutor(f"The executor {what}. With output=, the same call resumes from the finished rows.")
+
+
+@contextmanager
+def on_scheduler(address: str, seconds: float = 10) -> Iterator[Executor]:
+    """The executor of the Dask scheduler at this address. If that goes away, the error is a ConnectionError."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InvalidModel('A scheduler needs Dask. Install it with: pip install "markovsir[dask]"') from None
+    import asyncio
+
+    example = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+    if not (address := address.strip()):  # Dask would start a cluster of its own.
+        raise InvalidModel(f"The scheduler's address is empty. {example}")
+    try:
+        # A client would wait for ever on a port that is open and silent, such as the dashboard's.
+        if (kind := asyncio.run(asyncio.wait_for(_kind_at(address), seconds))) != "Scheduler":
+            raise ValueError(f"it is that of a {kind}")
+        client: Any = Client(address, timeout=seconds, set_as_default=False)  # type: ignore[no-untyped-call]
+    except OSError:
+        raise InvalidModel(
+            f"No Dask scheduler answered at {address!r} in {seconds:g} seconds. {example}"
+        ) from None
+    except Exception as error:
+        raise InvalidModel(
+            f"{address!r} is not the address of a Dask scheduler ({error}). {example}"
+        ) from None
+    try:
+        yield client.get_executor()
+    except BrokenExecutor as error:
+        raise ConnectionError(f"The Dask scheduler at {address!r} went away. {error}") from None
+    finally:
+        client.close()
+
+
+async def _kind_at(address: str) -> str:
+    import distributed
+
+    dask: Any = distributed  # Little of it is annotated.
+    async with dask.rpc(address, connection_args=dask.Security().get_connection_args("client")) as server:
+        return str((await server.identity())["type"])

@@ -1,0 +1,145 @@
+"""The text of a sweep's file, which docs/sweeps.md specifies.
+
+A spreadsheet rounds numbers, and turns 3/7 into a date. So each row repeats itself in a cell of JSON, which
+spreadsheets leave alone, and only that cell is read back.
+"""
+
+import codecs
+import csv
+import io
+import json
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from markovsir.errors import InvalidData
+from markovsir.sweeps.plan import FILE_COLUMNS
+
+VERSION = 1
+
+#: Where a formula would start. Some spreadsheets split a line at semicolons, whatever the quotes say.
+_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-+=@])')
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
+
+
+class Row(NamedTuple):
+    line: int
+    #: What all the rows of a sweep share.
+    definition: dict[str, Any]
+    cells: dict[str, str]
+
+
+def header(columns: list[str]) -> bytes:
+    return _line([*columns, *FILE_COLUMNS])
+
+
+def row(columns: list[str], cells: dict[str, str], definition: dict[str, Any]) -> bytes:
+    sweep = _json({"format": VERSION} | definition)
+    filled = {name: cells[name] for name in columns if cells.get(name)}
+    return _line(
+        [*(filled.get(name, "") for name in columns), sweep, _json([filled, _checksum(sweep, filled)])]
+    )
+
+
+def _json(value: Any) -> str:
+    """In ASCII, which every encoding keeps, and with no semicolon for `_harmless` to change."""
+    return json.dumps(value, separators=(",", ":")).replace(";", r"\u003b")
+
+
+def _checksum(sweep: str, cells: dict[str, str]) -> str:
+    return f"{zlib.crc32((sweep + _json(cells)).encode()):08x}"
+
+
+def _line(cells: Iterable[str]) -> bytes:
+    return (",".join(map(_quoted, map(_harmless, cells))) + "\n").encode()
+
+
+def _harmless(text: str) -> str:
+    """On one line, and no formula."""
+    if not text.isprintable():
+        text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
+
+
+def _quoted(text: str) -> str:
+    return '"{}"'.format(text.replace('"', '""')) if re.search('[",;]', text) else text
+
+
+class Reader:
+    """The rows of a file as it was written, or as a spreadsheet or an editor has saved it since."""
+
+    def __init__(self, name: str, content: bytes) -> None:
+        self._name = name
+        is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        # A crash of the machine can leave zeros where the last rows should be.
+        text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace").rstrip("\0")
+        self._lines = [
+            (number, line)
+            for number, line in enumerate(io.StringIO(text, newline=None), 1)
+            if not re.fullmatch(r'sep=.\n|[\s,;"]*', line)
+        ]
+        self.columns, self._delimiter = self._header()
+
+    def rows(self) -> Iterator[Row]:
+        """All that are whole. Only the last line may have been cut."""
+        for number, line in self._lines[1:]:
+            if not line.endswith("\n") and line.count('"') % 2:
+                return
+            cells = _split(line, self._delimiter)
+            named = {name: cell for name, cell in zip(self.columns, cells, strict=False) if name}
+            if found := self._row(number, *(named.get(name, "") for name in FILE_COLUMNS)):
+                if sum(map(bool, cells)) > sum(map(bool, named.values())):
+                    raise self.refusal(
+                        f"line {number} has cells that the header does not name", "Remove them"
+                    )
+                yield found
+            elif line.endswith("\n"):
+                raise self.refusal(
+                    f"line {number} is no row of a sweep, or its sweep or record cell has been changed",
+                    "Delete that line to have it solved again",
+                )
+
+    def has_columns(self, columns: list[str]) -> bool:
+        """In any order. Letters beyond ASCII may have been through another encoding."""
+
+        def plain(names: Iterable[str]) -> list[str]:
+            return sorted(re.sub(r"[^ -~]|[?']", "", _harmless(name)) for name in names if name)
+
+        return plain(self.columns) == plain([*columns, *FILE_COLUMNS])
+
+    def refusal(self, cause: str, remedy: str = "") -> InvalidData:
+        remedies = f"{remedy}, or give" if remedy else "Give"
+        return InvalidData(f"{self._name}: {cause}. The file was left as it is. {remedies} another output.")
+
+    def _header(self) -> tuple[list[str], str]:
+        for delimiter in ",;\t":
+            names = [name.strip() for name in _split(self._lines[0][1], delimiter)] if self._lines else []
+            if set(FILE_COLUMNS) <= set(names):
+                return names, delimiter
+        raise self.refusal(
+            "its first line is not the header of a sweep, which has the columns sweep and record"
+        )
+
+    def _row(self, number: int, sweep: str, record: str) -> Row | None:
+        try:
+            definition = json.loads(sweep)
+            version = definition.pop("format")
+            cells, checksum = json.loads(record) if version == VERSION else ({}, None)
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            return None
+        if version != VERSION:
+            raise self.refusal(
+                f"line {number} is in format {version!r}, and this markovsir reads format {VERSION}",
+                "Upgrade markovsir",
+            )
+        return Row(number, definition, cells) if checksum == _checksum(sweep.strip(), cells) else None
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    """An exact fraction can be longer than the module's limit on a cell, which is global."""
+    limit = csv.field_size_limit(max(csv.field_size_limit(), len(line)))
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    finally:
+        csv.field_size_limit(limit)

@@ -1,0 +1,151 @@
+"""What a sweep has to do: its points, its rows, and all that defines them."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from itertools import chain, islice, product
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.budget import Limits
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.models.base import Model
+from markovsir.sweeps.questions import Question, Result, Task, labels
+from markovsir.sweeps.spelling import spelled
+
+#: A row's labels, spelled.
+Key: TypeAlias = tuple[str, ...]
+
+_MOST_ROWS = 10**6
+#: The columns that a file has beyond those of the table.
+FILE_COLUMNS = ("sweep", "record")
+
+
+class Axis(NamedTuple):
+    """Names that change together, and their values at each step."""
+
+    names: tuple[str, ...]
+    steps: list[tuple[Any, ...]]
+
+
+class Point(NamedTuple):
+    task: Task
+    keys: list[Key]
+
+
+class Plan:
+    """The grid in the order of nested loops. A point that it holds twice is solved once."""
+
+    def __init__(self, model: Model[Any], question: str, over: Any, given: dict[str, Any]) -> None:
+        if not isinstance(model, Model):
+            raise InvalidModel(
+                f"model must be a model such as ms.SIR(100, beta=2), not {checks.shown(model)}."
+            )
+        self._model = model = model.replace()  # Without the chain that it may have cached.
+        self._question = Question(model, question, given)
+        self.budget = self._question.budget
+
+        axes = _axes(over)
+        self._swept = swept = [name for axis in axes for name in axis.names]
+        parameters = [*(field.name for field in dataclasses.fields(model) if field.init), *model._parameters]
+        for name in swept:
+            checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._question.sweepable]))
+        self._arguments = self._question.arguments([name for name in swept if name not in parameters])
+
+        parts = labels(question, self._arguments)
+        #: The columns that say which row it is, and those that hold its result.
+        self.label_columns = [*swept, *parts[0]]
+        self.result_columns = [
+            name for name in Result._fields if name != "probability" or question == "time_to"
+        ]
+        _check_distinct(swept, [*parts[0], *self.result_columns, *FILE_COLUMNS])
+        if (size := len(parts) * math.prod(len(axis.steps) for axis in axes)) > _MOST_ROWS:
+            raise TooLarge(f"The sweep would have {size:,} rows. Try a grid of at most {_MOST_ROWS:,}.")
+
+        self.rows: list[tuple[Key, tuple[Any, ...]]] = []
+        points: dict[Key, Point] = {}
+        endings = [(tuple(map(spelled, part.values())), tuple(part.values())) for part in parts]
+        for steps in product(*([(tuple(map(spelled, step)), step) for step in axis.steps] for axis in axes)):
+            key, values = (tuple(chain(*halves)) for halves in zip(*steps, strict=True))
+            rows = [(key + key_ending, values + ending) for key_ending, ending in endings]
+            self.rows += rows
+            varied = dict(zip(swept, values, strict=True))
+            changes = {name: varied.pop(name) for name in swept if name in parameters}
+            task = Task(model, changes, question, self._arguments | varied)
+            points.setdefault(key, Point(task, [key for key, _ in rows]))
+        self.points = list(points.values())
+
+    def definition(self) -> dict[str, Any]:
+        """All that the rows share and that can change a result. A row names its own time and compartment."""
+        fixed = {field.name: getattr(self._model, field.name) for field in dataclasses.fields(self._model)}
+        if isinstance(fixed.get("parameters"), Mapping):  # A declared model's own, which are swept by name.
+            fixed["parameters"] = {k: v for k, v in fixed["parameters"].items() if k not in self._swept}
+        left_out = {*Limits.__annotations__, *(("times", "of") if self._question.name == "transient" else ())}
+        arguments = {name: value for name, value in self._arguments.items() if name not in left_out}
+        return {
+            "model": type(self._model).__name__,
+            "parameters": self._spelled(fixed),
+            "question": self._question.name,
+            "arguments": {name: text for name, text in self._spelled(arguments).items() if text != "False"},
+            "over": sorted(self._swept),
+        }
+
+    def defaults(self) -> dict[str, str]:
+        """Of the model's parameters. A file from before one was added does not name it."""
+        fields = dataclasses.fields(self._model)
+        return self._spelled({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
+
+    def has_symbols(self) -> bool:
+        fixed = [value for name, value in self._model._parameters.items() if name not in self._swept]
+        return checks.has_symbols([fixed, [values for _, values in self.rows]])
+
+    def _spelled(self, values: dict[str, Any]) -> dict[str, str]:
+        return {name: spelled(value) for name, value in values.items() if name not in self._swept}
+
+
+def _axes(over: Any) -> list[Axis]:
+    if not isinstance(over, Mapping) or not over:
+        raise InvalidModel(
+            f"over must give the values of each parameter, as in {{'beta': [1, 2]}}, not {checks.shown(over)}."
+        )
+    axes = []
+    for name, given in over.items():
+        values = _listed(f"over[{checks.shown(name)}]", given)
+        if not isinstance(name, tuple):
+            axes.append(Axis((name,), [(value,) for value in values]))
+            continue
+        steps = [tuple(_listed(f"Each value of over[{checks.shown(name)}]", value)) for value in values]
+        if wrong := [step for step in steps if len(step) != len(name)]:
+            raise InvalidModel(
+                f"Each value of over[{checks.shown(name)}] must have {len(name)} parts, not {checks.shown(wrong[0])}."
+            )
+        axes.append(Axis(name, steps))
+    return axes
+
+
+def _listed(what: str, values: Any) -> list[Any]:
+    is_single = isinstance(values, str | bytes | Mapping) or not getattr(values, "ndim", True)
+    if is_single or not isinstance(values, Iterable):
+        raise InvalidModel(f"{what} must be a list of values, not {checks.shown(values)}.")
+    if not (listed := list(islice(values, _MOST_ROWS + 1))):
+        raise InvalidModel(f"{what} is empty; give at least one value.")
+    return [_plain(value) for value in listed]
+
+
+def _plain(value: Any) -> Any:
+    """Of Python's own type, and fit to be read twice."""
+    if isinstance(value, np.generic):
+        return value.item()
+    return tuple(islice(value, _MOST_ROWS + 1)) if hasattr(value, "__next__") else value
+
+
+def _check_distinct(swept: list[str], other_columns: list[str]) -> None:
+    for name in swept:
+        if swept.count(name) > 1:
+            raise InvalidModel(f"over names {name} twice. Give it once.")
+        if name in other_columns:
+            raise InvalidModel(
+                f"{name} is a column of every such sweep, so a swept parameter needs another name."
+            )

@@ -1,0 +1,101 @@
+"""Values as the text that a sweep's file keeps. Equal values have one spelling, so text can be compared."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from fractions import Fraction
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from markovsir import balls, checks
+from markovsir.arithmetic import RATIONAL, Arithmetic, Digits, as_typed
+from markovsir.errors import InvalidModel
+from markovsir.models import contacts
+from markovsir.sweeps.questions import Result
+
+#: The parts of a result that are in the arithmetic that was asked for. The bounds are always floats.
+_IN_ARITHMETIC = ("probability", "mean", "std")
+_NAME = re.compile(r"(?!(inf|nan|None|True|False)$)[^\W\d][\w-]*")
+#: No model takes a longer list.
+_MOST_MEMBERS = 10**6
+
+
+def spelled(value: Any) -> str:
+    """Of a parameter or an argument. 0.1 and "1/10" are spelled alike, and so are a range and its list."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    try:
+        return _number(as_typed(checks.real("a value", value)))
+    except InvalidModel:
+        pass
+    if isinstance(value, str):  # Text that looks like another value is quoted, as it does not mean that.
+        return value if _NAME.fullmatch(value) else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(sorted(f'{spelled(k)}: {spelled(v)}' for k, v in value.items()))}}}"
+    if contacts.is_distribution(value):
+        return _distribution(value)
+    if isinstance(value, Iterable):
+        members = list(map(spelled, islice(value, _MOST_MEMBERS + 1)))
+        if len(members) > 2 and members[0].isdecimal():
+            first = int(members[0])
+            if all(member == str(count) for count, member in enumerate(members, first)):
+                return f"{members[0]}..{members[-1]}"
+        return f"[{', '.join(members)}]"
+    return str(value)
+
+
+def _number(value: Fraction) -> str:
+    if as_typed(float(value)) == value:
+        return repr(float(value)).removesuffix(".0")
+    return str(RATIONAL.number(value))  # Python's own `str` refuses more than 4300 digits.
+
+
+def _distribution(value: Any) -> str:
+    """One of SciPy's own by its name, and any other by its chances."""
+    import scipy.stats
+
+    family: Any = value.dist if hasattr(value, "dist") else value
+    if family is value or type(getattr(scipy.stats, family.name, None)) is not type(family):
+        return spelled({count: float(p) for count, p in contacts.law_of("contacts", value).items()})
+    names = [*re.findall(r"\w+", family.shapes or ""), "loc"]
+    given = {"loc": 0} | dict(zip(names, value.args, strict=False)) | value.kwds
+    return f"{family.name}({', '.join(f'{name}={spelled(given[name])}' for name in names)})"
+
+
+def cells_of(result: Result, arithmetic: Arithmetic) -> dict[str, str]:
+    """With the digits that give each number back to the last bit. What is missing is empty."""
+
+    def cell(value: Any) -> str:
+        if value is None or (isinstance(value, float) and math.isnan(value)):
+            return ""
+        if isinstance(value, Fraction):
+            return str(RATIONAL.number(value))
+        if isinstance(arithmetic, Digits) and hasattr(value, "_mpf_"):
+            import mpmath
+
+            return str(mpmath.nstr(value, arithmetic.digits + 4))
+        return str(value)
+
+    return {name: cell(value) for name, value in result._asdict().items()}
+
+
+def result_of(cells: Mapping[str, str], arithmetic: Arithmetic) -> Result:
+    def value(name: str, cell: str) -> Any:
+        if name in ("method", "error"):
+            return cell
+        if name == "certified":
+            return cell == "True"
+        if name in _IN_ARITHMETIC and "inf" not in cell:
+            if isinstance(arithmetic, Digits):
+                return balls.to_mpf(Fraction(Decimal(cell)), arithmetic.digits)
+            if arithmetic == RATIONAL and name != "std":
+                import flint
+
+                return RATIONAL.shown(RATIONAL.result(flint.fmpq(cell)))
+        return float(cell)
+
+    return Result(**{name: value(name, cells[name]) for name in Result._fields if cells.get(name)})
