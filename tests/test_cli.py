@@ -23,6 +23,7 @@ import scipy.io
 import markovsir as ms
 from markovsir.cli import files, formats, main, models
 from markovsir.cli.questions import QUESTIONS
+from markovsir.files.catalogue import named_models
 from markovsir.models.base import parameter
 
 SIR = "sir --population 20 --beta 2"
@@ -269,11 +270,11 @@ class TestSteps:
         assert ("2", "1", "1", "1", "9/50") in zip(*(columns[name] for name in names), strict=True)
 
 
-@pytest.mark.parametrize("model", models.discover())
+@pytest.mark.parametrize("model", named_models())
 @pytest.mark.parametrize("question", ["final-size", "peak", "duration", "time-to --reach I=2"])
 def test_every_model_gives_one_mean_in_every_arithmetic(ask, ask_json, model, question):
     name, _, own = question.partition(" ")
-    small = models.example(models.discover()[model]).replace("30", "3").replace("--dt 0.1", "--dt 0.5")
+    small = models.example(named_models()[model]).replace("30", "3").replace("--dt 0.1", "--dt 0.5")
     command = f"{name} {model} {small} {own}"
     exact = Fraction(ask_json(f"{command} --exact")["mean"])
     shown = re.search(r"mean +(\d\S+)", ask(f"{command} --digits 25"))[1]
@@ -375,8 +376,7 @@ class TestANewModel:
 
     @pytest.fixture(autouse=True)
     def _published(self, monkeypatch):
-        monkeypatch.setattr(ms, "ToySIRModel", ToySIRModel, raising=False)
-        monkeypatch.setattr(ms, "__all__", [*ms.__all__, "ToySIRModel"])
+        monkeypatch.setattr(ToySIRModel, "__module__", "markovsir.models.toy")
 
     def test_its_fields_are_options(self, ask, ask_json):
         assert re.search(r"--contact-law VALUE +Whom one meets", ask("peak toy-sir-model --help"))
@@ -526,7 +526,7 @@ class TestExamples:
         assert ask("") == ask("--help")
 
     @pytest.mark.parametrize(
-        "level", ["", *(f"{q.name} {model}" for q in QUESTIONS for model in models.discover())]
+        "level", ["", *(f"{q.name} {model}" for q in QUESTIONS for model in named_models())]
     )
     def test_those_in_the_help_run(self, ask, level):
         examples = re.findall(r"(?m)^ +markovsir (.*)", ask(f"{level} --help").partition("Examples:")[2])

@@ -9,6 +9,7 @@ import pytest
 
 import markovsir as ms
 from markovsir.cli import values
+from markovsir.files import notation
 
 CONTACTS = int | Sequence[int] | Mapping[int, float] | None
 GROUPS = Sequence[tuple[int, int]] | None
@@ -39,7 +40,7 @@ GROUPS = Sequence[tuple[int, int]] | None
     ],
 )
 def test_a_parameter_is_what_was_typed(text, annotation, expected):
-    assert repr(values.parameter("x", text, annotation)) == repr(expected)
+    assert repr(notation.parameter("x", text, annotation)) == repr(expected)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_a_parameter_is_what_was_typed(text, annotation, expected):
 )
 def test_a_malformed_parameter_is_named(text, cause):
     with pytest.raises(ms.InvalidModel, match=cause):
-        values.parameter("contacts", text, CONTACTS)
+        notation.parameter("contacts", text, CONTACTS)
 
 
 @pytest.mark.parametrize(

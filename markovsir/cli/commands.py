@@ -1,9 +1,10 @@
 """The tree of commands, a question and then a model, with the help at each level."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 from click import Option
@@ -14,6 +15,9 @@ from markovsir.cli import models, values
 from markovsir.cli.delivery import Delivery
 from markovsir.cli.digits import InDigits
 from markovsir.cli.questions import QUESTIONS, Question
+from markovsir.files import notation
+from markovsir.files.catalogue import DECLARED, named_models
+from markovsir.files.model_files import ModelFile
 from markovsir.models.base import Model
 
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
@@ -47,10 +51,22 @@ _LIMIT_OPTIONS = [
     ),
 ]
 _PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
+_SET_OPTION = Option(
+    ["--set"], metavar="NAME=VALUE", multiple=True, help="Change one of the file's values. May be repeated."
+)
+
+
+class _Source(NamedTuple):
+    """Where a question's model comes from: a name with its options, or a file."""
+
+    kind: type[Model[Any]]
+    options: list[Option]
+    #: From the text of the options that were given.
+    make: Callable[[dict[str, Any]], Model[Any]]
 
 
 def build() -> click.Command:
-    kinds = models.discover()
+    kinds = named_models()
     root = _Menu(
         "question",
         [_question_menu(question, kinds) for question in QUESTIONS],
@@ -64,23 +80,34 @@ def build() -> click.Command:
 
 
 def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> click.Command:
-    return _Menu(
-        "model",
-        [_model_command(question, name, kind) for name, kind in kinds.items()],
+    return _ModelMenu(
+        question,
+        [_named_model_command(question, name, kind) for name, kind in kinds.items()],
         name=question.name,
-        help=question.help,
-        epilog=_model_examples(question, "sir", kinds["sir"]),
+        help=f"{question.help}\n\nMODEL is one of the names below, or a model file such as model.toml.",
+        epilog=_model_examples(question, question.example_model, kinds[question.example_model]),
         subcommand_metavar="MODEL [OPTIONS]",
     )
 
 
-def _model_command(question: Question, name: str, kind: type[Model[Any]]) -> click.Command:
+def _named_model_command(question: Question, name: str, kind: type[Model[Any]]) -> click.Command:
+    source = _Source(kind, models.options(kind), partial(models.make, kind))
+    return _command(question, name, source, _model_examples(question, name, kind))
+
+
+def _model_file_command(question: Question, path: str) -> click.Command:
+    file = ModelFile(path)
+    source = _Source(file.kind, [_SET_OPTION], lambda given: file.model(values.settings(given["set"])))
+    return _command(question, path, source, None)
+
+
+def _command(question: Question, name: str, source: _Source, examples: str | None) -> click.Command:
     return click.Command(
         name,
-        callback=partial(_answer, question, kind),
+        callback=partial(_answer, question, source),
         params=[
-            *models.options(kind),
-            *question.own_options(kind),
+            *source.options,
+            *question.own_options(source.kind),
             Option(
                 ["--format"],
                 type=click.Choice(question.formats),
@@ -91,17 +118,17 @@ def _model_command(question: Question, name: str, kind: type[Model[Any]]) -> cli
             *(_SOLVER_OPTIONS if question.solves else []),
             *_LIMIT_OPTIONS,
         ],
-        help=f"{question.help}\n\n{models.summary(kind)}",
-        short_help=models.summary(kind),
-        epilog=_model_examples(question, name, kind),
+        help=f"{question.help}\n\n{models.summary(source.kind)}",
+        short_help=models.summary(source.kind),
+        epilog=examples,
     )
 
 
-def _answer(question: Question, kind: type[Model[Any]], /, **parsed: Any) -> None:
+def _answer(question: Question, source: _Source, /, **parsed: Any) -> None:
     given = {name: value for name, value in parsed.items() if value is not None}
-    model = models.make(kind, given)
+    model = source.make(given)
     options = {
-        name: values.scalar(value) if isinstance(value, str) else value
+        name: notation.scalar(value) if isinstance(value, str) else value
         for name, value in _among(given, [*_SOLVER_OPTIONS, *_LIMIT_OPTIONS]).items()
     }
     delivery = Delivery.checked(
@@ -111,7 +138,7 @@ def _answer(question: Question, kind: type[Model[Any]], /, **parsed: Any) -> Non
         given.get("plot"),
         given.get("exact", False),
     )
-    report = question.ask(model, options, **_among(given, question.own_options(kind)))
+    report = question.ask(model, options, **_among(given, question.own_options(source.kind)))
     delivery.send(InDigits(report, int(options["digits"])) if "digits" in options else report)
 
 
@@ -160,3 +187,21 @@ class _Menu(click.Group):
 
     def _missing(self, where: str = "") -> click.UsageError:
         return click.UsageError(f"Name a {self.noun}{where}: {', '.join(self.commands)}.")
+
+
+class _ModelMenu(_Menu):
+    """A model's name comes before a file that happens to have that name."""
+
+    def __init__(self, question: Question, commands: list[click.Command], **settings: Any) -> None:
+        super().__init__("model", commands, **settings)
+        self._question = question
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, *rest = args
+        if name not in self.commands and (Path(name).suffix or os.sep in name or os.path.isfile(name)):
+            return name, _model_file_command(self._question, name), rest
+        if name == DECLARED:
+            raise click.UsageError("A declared model goes in a file. Give its path, such as model.toml.")
+        return super().resolve_command(ctx, args)

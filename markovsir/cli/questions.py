@@ -13,6 +13,7 @@ from markovsir.arrays import Numbers
 from markovsir.budget import Options
 from markovsir.cli import reports, values
 from markovsir.cli.reports import Report
+from markovsir.files import notation
 from markovsir.models.base import Model
 from markovsir.results.steps import StepLaw
 
@@ -39,6 +40,8 @@ class Question:
     formats: tuple[str, ...] = ("table", "csv", "json")
     solves: bool = True
     plots: bool = True
+    #: The model in the examples of the question's own help.
+    example_model: str = "sir"
 
 
 def _final_size(model: Model[Any], options: Options) -> Report:
@@ -76,9 +79,9 @@ def _simulate(
     model: Model[Any], limits: Any, runs: str, events: bool, seed: str | None = None, times: str | None = None
 ) -> Report:
     # A seed that is chosen here can be shown, so that any simulation can be repeated.
-    chosen = secrets.randbits(32) if seed is None else values.scalar(seed)
+    chosen = secrets.randbits(32) if seed is None else notation.scalar(seed)
     rng, at = checks.random_generator("seed", chosen), _optional_times(times, {})
-    simulated = model.simulate(values.scalar(runs), rng=rng, times=at, events=events, **limits)
+    simulated = model.simulate(notation.scalar(runs), rng=rng, times=at, events=events, **limits)
     return reports.RunsReport(simulated, chosen, has_paths=events or at is not None)
 
 

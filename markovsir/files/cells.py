@@ -5,11 +5,12 @@ import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovsir.arrays import Ints
+from markovsir.arrays import Ints, Mask
 from markovsir.errors import InvalidData
 from markovsir.files import numerals, workbooks
 from markovsir.files.headings import Naming, listed, tidy
@@ -19,6 +20,8 @@ from markovsir.files.text import LARGEST_TABLE, Unreadable, as_utf8, contents, i
 if TYPE_CHECKING:
     import pandas as pd
 
+_PIECE = 2**21
+
 
 class Cells(ABC):
     source: str
@@ -27,8 +30,8 @@ class Cells(ABC):
     notes: list[str]
     #: The decimal mark, where the table shows it.
     decimal: str | None = None
-    #: Whether 1.250 may be more than a thousand, as it may where commas do not separate the cells.
-    points_may_group = False
+    #: Whether 1,250 may be less than 2, and 1.250 more than a thousand, as where no comma separates the cells.
+    may_be_european = False
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -50,7 +53,10 @@ def _distinct(column: "pd.Series[Any]") -> tuple[Ints, list[str]]:
     import pandas as pd
 
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    return codes, ["" if pd.isna(cell) else numerals.plain(workbooks.cell_text(cell)) for cell in cells]
+    return codes, [
+        "" if is_missing else numerals.plain(workbooks.cell_text(cell))
+        for cell, is_missing in zip(cells.tolist(), cells.isna().tolist(), strict=True)
+    ]
 
 
 class FrameCells(Cells):
@@ -90,7 +96,8 @@ class TextCells(Cells):
         self.source, self.notes, self._layout, self._unit = source, notes, layout, unit
         self._body = self._below_header(text)
         self.decimal = layout.decimal
-        self.points_may_group = layout.separator != "," and self.decimal != "." and b"." in self._body
+        self.may_be_european = layout.separator != "," and self.decimal != "."
+        self._floats_are_sure = not (self.may_be_european and b"." in self._body)
         self._width = max(map(len, [layout.headings or [], *layout.sample]))
         self._frame = self._parsed()
         #: The records that are rows, where some are not.
@@ -103,21 +110,21 @@ class TextCells(Cells):
 
     def numbers(self, column: int) -> np.ndarray | None:
         cells: np.ndarray = self._frame[self._columns[column]].to_numpy()
-        if cells.dtype.kind not in "iuf" or (cells.dtype.kind == "f" and self.points_may_group):
+        if cells.dtype.kind not in "iuf" or (cells.dtype.kind == "f" and not self._floats_are_sure):
             return None
         return cells if self._kept is None else cells[self._kept]
 
     def texts(self, column: int) -> tuple[Ints, list[str]]:
+        import pandas as pd
+
         position = self._columns[column]
         cells = self._frame[position]
-        if cells.dtype.kind != "O":
-            cells = self._read(dtype={position: object})[position]
+        if pd.api.types.infer_dtype(cells) != "string":
+            cells = self._read(usecols=[position], dtype=object)[position]
         return _distinct(cells if self._kept is None else cells.iloc[self._kept])
 
     def place(self, row: int) -> str:
-        return self._place_of_record(row if self._kept is None else int(self._kept[row]))
-
-    def _place_of_record(self, record: int) -> str:
+        record = row if self._kept is None else int(self._kept[row])
         line = next(itertools.islice(self._records(), record, None))[0] if b'"' in self._body else record + 1
         return f"{self._unit} {self._layout.lines_above + line}"
 
@@ -133,6 +140,8 @@ class TextCells(Cells):
         *above, body = text.split(b"\n", self._layout.lines_above)
         self._skipped(self._layout.titles, "{} above the table")
         self._blanked = 0
+        if self._layout.headings and all(cell.isdigit() for cell in self._layout.headings if cell):
+            self.notes.append("The first row numbers the columns, and was taken for the header.")
         if self._layout.headings and above[-1] in body:
             body, self._blanked = re.subn(b"(?m)^%s$" % re.escape(above[-1]), b"", body)
             self._skipped(self._blanked, "{} with the header again")
@@ -143,33 +152,35 @@ class TextCells(Cells):
         return body
 
     def _read(self, **options: Any) -> "pd.DataFrame":
+        """In pieces that fit the cache. pandas's own pieces can cut a row that is too wide, without a word."""
         import pandas as pd
 
         separator = self._layout.separator
-        frame: pd.DataFrame = pd.read_csv(
-            io.BytesIO(self._body),
-            sep=r"\s+" if separator == " " else separator,
-            decimal="," if self.decimal == "," and separator != "," else ".",
-            header=None,
-            names=range(self._width),
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            keep_default_na=False,
-            na_values=[""],
-            low_memory=False,
-            **options,
+        # pandas takes the width from the first row. Zeros do not change the type of a column.
+        zeros = f"{separator.join('0' * self._width)}\n".encode()
+        pieces = (
+            pd.read_csv(
+                io.BytesIO(zeros + piece),
+                sep=r"\s+" if separator == " " else separator,
+                decimal="," if self.decimal == "," and separator != "," else ".",
+                header=None,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+                **options,
+            ).iloc[1:]
+            for piece in _pieces(self._body)
         )
+        frame: pd.DataFrame = pd.concat(pieces, ignore_index=True)
         return frame
 
     def _parsed(self) -> "pd.DataFrame":
         import pandas as pd
 
-        try:
-            frame = self._read()
-            if isinstance(frame.index, pd.RangeIndex):  # Otherwise the first row was too wide.
-                return frame
-        except pd.errors.ParserError:
-            pass
+        with suppress(pd.errors.ParserError):
+            return self._read()
         widths = {len(cells): first for first, _, cells in self._records()}
         if max(widths) > self._width + 100:
             line = self._layout.lines_above + widths[max(widths)]
@@ -185,18 +196,20 @@ class TextCells(Cells):
         frame = self._frame
         if any(dtype.kind in "iu" for dtype in frame.dtypes):
             return None
-        filled = frame.notna().to_numpy()
-        kept = np.flatnonzero(filled.any(axis=1))
+        filled = np.array([self._filled(position) for position in range(self._width)])
+        kept = np.flatnonzero(filled.any(axis=0))
         self._skipped(int(kept[-1]) + 1 - len(kept) - self._blanked if len(kept) else 0, "blank {}")
         end = len(kept)
-        while end > 1 and filled[kept[0]].sum() > 1 and self._is_remark(frame.iloc[kept[end - 1]].dropna()):
+        while (
+            end > 1 and filled[:, kept[0]].sum() > 1 and self._is_remark(frame.iloc[kept[end - 1]].dropna())
+        ):
             end -= 1
         self._skipped(len(kept) - end, "{} of words below the table")
         return kept[:end]
 
     @staticmethod
     def _is_remark(cells: "pd.Series[Any]") -> bool:
-        return len(cells) == 1 and bool(re.search(r"[^\W\d]{3}.* ", str(cells.iloc[0]).strip()))
+        return len(cells) == 1 and bool(re.search(r"[^\W\d]{3}.* |^\W{3,}$", str(cells.iloc[0]).strip()))
 
     def _headed_columns(self) -> tuple[list[int], list[str]]:
         layout = self._layout
@@ -210,19 +223,40 @@ class TextCells(Cells):
         ):
             headings.insert(0, "")
         width = len(headings or layout.sample[0])
+        rows = slice(None) if self._kept is None else self._kept
+        above = f"the {'header' if headings else 'first row'} has {width} columns"
         for position in range(width, self._width):
-            record = next((k for k in self._filled(position) if self._kept is None or k in self._kept), None)
-            if record is not None:
-                raise InvalidData(
-                    f"{self.source}, {self._place_of_record(record)}: there is a value in column {position + 1}, "
-                    f"but the {'header' if headings else 'first row'} has only {width} columns."
+            for row in np.flatnonzero(self._filled(position)[rows])[:1]:
+                raise self._misaligned(row, f"there is a value in column {position + 1}, but {above}")
+        if layout.separator == " ":  # Any cell may be the missing one.
+            for row in np.flatnonzero(~self._filled(width - 1)[rows])[:1]:
+                raise self._misaligned(
+                    row, f"there are fewer than {width} values between spaces, but {above}"
                 )
         headings = headings or [""] * width
-        columns = [k for k in range(width) if headings[k] or len(self._filled(k))]
+        columns = [k for k in range(width) if headings[k] or self._filled(k).any()]
         return columns, [headings[k] for k in columns]
 
-    def _filled(self, position: int) -> Ints:
-        return np.flatnonzero(self._frame[position].notna())
+    def _misaligned(self, row: int, problem: str) -> InvalidData:
+        return InvalidData(f"{self.source}, {self.place(int(row))}: {problem}.")
+
+    def _filled(self, position: int) -> Mask:
+        cells = self._frame[position]
+        return (cells.notna() & (cells != "") if cells.dtype.kind == "O" else cells.notna()).to_numpy()
+
+
+def _pieces(text: bytes) -> Iterator[bytes]:
+    """Cut at line ends outside quotation marks."""
+    start = 0
+    while start < len(text):
+        end = text.find(b"\n", start + _PIECE) + 1 or len(text)
+        if text.find(b'"', start, end) >= 0:
+            quotes = text.count(b'"', start, end)
+            while quotes % 2 and end < len(text):
+                before, end = end, text.find(b"\n", end) + 1 or len(text)
+                quotes += text.count(b'"', before, end)
+        yield text[start:end]
+        start = end
 
 
 def file_cells(path: str, naming: Naming) -> Cells:

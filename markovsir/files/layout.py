@@ -5,6 +5,7 @@ import re
 import statistics
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from markovsir.files import numerals
 from markovsir.files.dates import is_date
@@ -17,6 +18,8 @@ _SAMPLE_BYTES = 2**20
 #: The header is looked for this far down, and this many rows under it are looked at.
 _SAMPLE_LINES = 500
 _SAMPLE_ROWS = 30
+_MOST_ROWS_OF_SETTINGS = 2
+_CHAIN = re.compile(r"\d+( ?- ?\d+)+")
 #: Not a spreadsheet's error value, its #### for a narrow cell, or a label such as #1.
 COMMENT = r"#(?!N/A|[A-Z/0]+[!?]|\d|#+[,;\t]).*"
 
@@ -31,7 +34,9 @@ class Layout:
     titles: int
     #: The first rows.
     sample: list[list[str]]
-    recognised: int
+    recognised: int = 0
+    #: How many of the lines above the header look like rows of the table.
+    rows_above: int = 0
 
     @property
     def merit(self) -> tuple[int, bool, float]:
@@ -67,57 +72,95 @@ def find_layout(text: bytes, naming: Naming, separators: str = _SEPARATORS) -> L
     lines = text[:_SAMPLE_BYTES].decode(errors="ignore").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     if declared := re.match(r'"?sep=(.)', lines[0]):
         lines[0], separators = "", declared[1] if declared[1] in _SEPARATORS else separators
-    # A separator that never occurs gives one column, and one such try is enough.
-    absent = [mark for mark in separators if not any(mark in line for line in lines)]
+    head = "".join(lines)
+    absent = [mark for mark in separators if mark not in head]
+    # One that never occurs gives a single column, and one such try is enough.
     tried = [mark for mark in separators if mark not in absent[1:]]
     layouts = [layout for mark in tried if (layout := _layout(lines, mark, naming))]
     if not layouts:
         raise Unreadable("has no rows of numbers." if text.strip() else "is empty.")
-    return max(layouts, key=lambda layout: (layout.merit, layout.separator not in absent))
+    best = max(layouts, key=lambda layout: (layout.merit, layout.separator not in absent))
+    if best.rows_above > _MOST_ROWS_OF_SETTINGS:
+        raise Unreadable(
+            f"has rows of numbers above its header in line {best.lines_above}. Keep one table in a file."
+        )
+    return best
 
 
 def _is_value(cell: str) -> bool:
-    return numerals.is_number(cell) or is_date(cell)
+    return numerals.is_number(cell) or (
+        any(map(str.isdigit, cell)) and (is_date(cell) or _CHAIN.fullmatch(cell) is not None)
+    )
+
+
+class _Row(NamedTuple):
+    first_line: int
+    last_line: int
+    cells: list[str]
+    #: How many of the cells are numbers, dates or chains. In a comment, none.
+    values: int
+    is_comment: bool
 
 
 def _layout(lines: list[str], separator: str, naming: Naming) -> Layout | None:
-    comments = {k + 1 for k, line in enumerate(lines) if re.fullmatch(COMMENT, line)}
-    bare = (line.lstrip("# ") if k + 1 in comments else line for k, line in enumerate(lines))
-    rows: list[tuple[int, int, list[str]]] = []
-    data: list[int] = []
-    for first, last, raw in records(bare, separator):
-        if any(cells := list(map(numerals.plain, raw))):
-            if first not in comments and any(map(_is_value, cells)):
-                data.append(len(rows))
-            rows.append((first, last, cells))
-            # Settings above the header have numbers too, so go on until the rows have settled.
-            if len(data) >= _SAMPLE_ROWS and _settled([rows[k][2] for k in data[-_SAMPLE_ROWS:]]):
-                break
+    rows = _first_rows(lines, separator)
+    data = [k for k, row in enumerate(rows) if row.values]
     if not data:
         return None
-    usual = statistics.median(sum(map(bool, rows[k][2])) for k in data[-_SAMPLE_ROWS:])
-    worded = [
-        k
-        for k, (_, _, cells) in enumerate(rows[: data[-1]])
-        if 2 * sum(map(bool, cells)) >= usual and (k not in data or _has_words(cells, naming))
-    ]
-    scores = {k: naming.recognised(rows[k][2]) for k in worded}
-    header = max(worded, key=lambda k: (scores[k], rows[k][0] not in comments, k + 1 in data), default=None)
-    if header is not None and not scores[header]:
-        above = data[0] - 1
-        header = above if above in worded and rows[above][0] not in comments else None
+    header = _header(rows, data, naming)
     if header is None:
-        return Layout(separator, None, rows[data[0]][0] - 1, data[0], [rows[k][2] for k in data], 0)
-    sample = [rows[k][2] for k in data if k > header]
-    return Layout(separator, rows[header][2], rows[header][1], header, sample, scores[header])
+        return Layout(separator, None, rows[data[0]].first_line - 1, data[0], [rows[k].cells for k in data])
+    headings, sample = rows[header].cells, [rows[k] for k in data if k > header]
+    rows_above = sum(row.values >= sample[0].values > 1 for row in rows[:header])
+    return Layout(
+        separator,
+        headings,
+        rows[header].last_line,
+        header,
+        [row.cells for row in sample],
+        naming.recognised(headings),
+        rows_above,
+    )
 
 
-def _settled(rows: list[list[str]]) -> bool:
-    """Whether these look like rows of data, rather than settings such as `beta, 2`."""
-    return all(sum(map(_is_value, row)) > 1 or len(row) == 1 for row in rows)
+def _first_rows(lines: list[str], separator: str) -> list[_Row]:
+    """Those that are not blank. Settings such as `beta, 2` may come first, and do not count as a sample."""
+    comments = {k for k, line in enumerate(lines, 1) if line.startswith("#") and re.fullmatch(COMMENT, line)}
+    bare = (line.lstrip("# ").replace('"', "") if k in comments else line for k, line in enumerate(lines, 1))
+    rows, streak = [], 0
+    for first, last, raw in records(bare, separator):
+        if any(cells := list(map(numerals.plain, raw))):
+            values = 0 if first in comments else sum(map(_is_value, cells))
+            rows.append(_Row(first, last, cells, values, first in comments))
+            streak = streak + 1 if values > 1 or values == len(cells) else 0
+            if streak == _SAMPLE_ROWS:
+                break
+    return rows
 
 
-def _has_words(cells: list[str], naming: Naming) -> bool:
-    """Whether a row with numbers in it is a header all the same."""
-    words = [cell for cell in cells if cell and not _is_value(cell)]
-    return len(words) > 1 and naming.recognised(words) > 1
+def _header(rows: list[_Row], data: list[int], naming: Naming) -> int | None:
+    """The row of words with the most known headings. If none has any, the one just above the numbers."""
+    usual = statistics.median(sum(map(bool, rows[k].cells)) for k in data[-_SAMPLE_ROWS:])
+    scores = {}
+    for k, row in enumerate(rows[: data[-1]]):
+        if 2 * sum(map(bool, row.cells)) >= usual and row.values < len(row.cells):
+            score = naming.recognised(cell for cell in row.cells if not _is_value(cell))
+            if score > 1 or not row.values:
+                scores[k] = score
+    if any(scores.values()):
+        best = max(scores, key=lambda k: (scores[k], not rows[k].is_comment, k + 1 in data))
+        return next(
+            k
+            for k in scores
+            if (rows[k].cells, rows[k].is_comment) == (rows[best].cells, rows[best].is_comment)
+        )
+    above = data[0] - 1
+    if above in scores and not rows[above].is_comment:
+        return above
+    return data[0] if len(data) > 1 and _numbers_the_columns(rows[data[0]].cells) else None
+
+
+def _numbers_the_columns(cells: list[str]) -> bool:
+    """As pandas does for an array: 0,1,2,3. Fewer could be data, unless the index's empty heading leads."""
+    numbers = cells if cells[0] else cells[1:]
+    return numbers == list(map(str, range(len(numbers)))) and (len(cells) > 3 or not cells[0])

@@ -176,6 +176,8 @@ def _ranks(labels: np.ndarray) -> np.ndarray:
 
     if labels.dtype != object and np.all(labels[1:] >= labels[:-1]):
         return labels
+    if labels.dtype != object and int(labels.max()) - int(labels.min()) < 2**16:
+        return np.asarray(labels - labels.min(), dtype=np.uint16)
     ranks, distinct = pd.factorize(labels, sort=True)
     return ranks.astype(np.min_scalar_type(len(distinct)))
 

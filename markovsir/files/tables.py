@@ -22,6 +22,7 @@ Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
 
 #: Up to here, a float holds every whole number.
 _LARGEST_WHOLE = 2**53
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
 def read_table(source: Source, names: Iterable[str], columns: Columns = None) -> "Table":
@@ -116,10 +117,9 @@ class Table:
         values = self._cells.numbers(self._position(name))
         if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
             return self.numbers(name)
-        codes, cells = self._texts(name)
+        codes, cells = self._filled(name, "a number or a date")
         if not is_date(cells[0]):
             return self.numbers(name)
-        self.check(name, np.array(cells, dtype=bool)[codes], "a date")
         try:
             dates = moments(cells)
         except UnclearDate as unclear:
@@ -131,23 +131,24 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         """Cells as they were written, without the spaces around them. None is empty."""
-        codes, cells = self._texts(name)
-        self.check(name, np.array([bool(cell) for cell in cells])[codes], "given")
+        codes, cells = self._filled(name, "given")
         return [cells[code] for code in codes.tolist()]
 
     def labels(self, name: str) -> np.ndarray:
         """What tells groups of rows apart: all numbers, or all text."""
         values = self._cells.numbers(self._position(name))
         if values is not None and values.dtype.kind != "f":
-            return values
+            return values.copy()
         if values is not None and np.all((np.abs(values) < _LARGEST_WHOLE) & (values == np.floor(values))):
             return values.astype(np.int64)
-        codes, cells = self._texts(name)
-        numbered = np.array([cell.isdecimal() for cell in cells])[codes]
+        codes, cells = self._filled(name, "given")
+        self.check(name, np.take([cell.lower() not in _TOTALS for cell in cells], codes), "a label")
+        numbered = np.take([cell.isdecimal() and len(cell) < 100 for cell in cells], codes)
         if numbered.mean() <= 0.5:
-            return np.array(self.text(name), dtype=object)
-        self.check(name, numbered, "a whole number, as in the other rows")  # Not a row of totals.
-        return np.array([int(cell) for cell in cells]).take(codes)
+            return np.array(cells, dtype=object).take(codes)
+        self.check(name, numbered, "a whole number, as in the other rows")
+        numbers = list(map(int, cells))
+        return np.array(numbers, dtype=np.int64 if max(numbers) < 2**63 else object).take(codes)
 
     def check(self, name: str, right: np.ndarray, expected: str) -> None:
         """Raise for the first row that is not right, with its cell as it was written."""
@@ -165,6 +166,11 @@ class Table:
     def _texts(self, name: str) -> tuple[Ints, list[str]]:
         return self._cells.texts(self._position(name))
 
+    def _filled(self, name: str, expected: str) -> tuple[Ints, list[str]]:
+        codes, cells = self._texts(name)
+        self.check(name, np.take(list(map(bool, cells)), codes), expected)
+        return codes, cells
+
     def _values(self, name: str, *, whole: bool) -> np.ndarray:
         """NaN for a cell that is no number."""
         values = self._cells.numbers(self._position(name))
@@ -178,11 +184,13 @@ class Table:
         """The one that the column shows, or else the table. Without either, 1,250 may be unclear."""
         if marks := numerals.decimal_marks(cells) or set(self._cells.decimal or ""):
             return max(marks)  # Of both, the point: the cells with a comma are then refused.
+        european = self._cells.may_be_european
+        # Counts with commas are in thousands, unless they could all be given to three decimals.
+        in_thousands = whole and not all(c.endswith(",000") or (european and "," in c) for c in cells if c)
         for k, cell in enumerate(cells):
-            unclear = ("." in cell) if self._cells.points_may_group else False
-            # A count with a comma is in thousands, unless it could be a whole number with three decimals.
-            unclear |= "," in cell and (not whole or all(c.endswith(",000") for c in cells if c))
-            if unclear and numerals.is_number(cell):
+            if (("." in cell and european) or ("," in cell and not in_thousands)) and numerals.is_number(
+                cell
+            ):
                 raise self.error(
                     int(np.argmax(codes == k)),
                     name,

@@ -11,6 +11,8 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from markovsir.errors import TooLarge
 
 #: Bytes, after unpacking: some fifty million rows of five columns.
@@ -103,8 +105,16 @@ def as_utf8(data: bytes) -> tuple[bytes, bool]:
             # Digits and separators are the same in every code page, so only words can come out wrong.
             data, guessed = data.decode("cp1252", errors="replace").encode(), True
     if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = _with_line_feeds(data)
     return data.removesuffix(b"\x1a"), guessed
+
+
+def _with_line_feeds(data: bytes) -> bytes:
+    """Deleting one byte is several times quicker than replacing two."""
+    codes = np.frombuffer(data, np.uint8)
+    if np.any((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))):
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.translate(None, b"\r")
 
 
 def _wide_encoding(data: bytes) -> str | None:

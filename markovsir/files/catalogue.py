@@ -1,0 +1,40 @@
+"""The library's models and their fields, as files and the command name them. A new model needs no code here."""
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from markovsir.models.base import Model
+
+#: The name of the one model that cannot be given by a few numbers.
+DECLARED = "compartmental"
+
+
+def all_models() -> dict[str, type[Model[Any]]]:
+    """By name, in kebab case."""
+    kinds = {
+        re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__).lower(): kind
+        for kind in _descendants(Model)
+        if kind.__module__.startswith("markovsir.") and not inspect.isabstract(kind)
+    }
+    return dict(sorted(kinds.items()))
+
+
+def named_models() -> dict[str, type[Model[Any]]]:
+    return {name: kind for name, kind in all_models().items() if name != DECLARED}
+
+
+def fields(kind: type[Model[Any]]) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(kind) if field.init]
+
+
+def is_required(field: dataclasses.Field[Any]) -> bool:
+    return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+
+
+def _descendants(kind: type[Any]) -> Iterator[type[Any]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)

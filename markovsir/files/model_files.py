@@ -1,0 +1,207 @@
+"""Models in TOML. Users keep these files, so what one means never changes within a version."""
+
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from markovsir import checks
+from markovsir.errors import InvalidModel
+from markovsir.files import notation
+from markovsir.files.catalogue import DECLARED, all_models, fields, is_required
+from markovsir.files.text import Unreadable, as_utf8, contents
+from markovsir.models.base import Model
+
+_VERSION = 1
+_LARGEST_FILE = 10**7
+#: Those of a declared model's fields that are tables.
+_TABLES = ("initial", "transitions", "parameters")
+_GROUP_KEYS = ("susceptibles", "contacts")
+
+
+def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
+    """The model in a TOML file. Keywords replace the file's values, as in `load_model("flu.toml", beta=3)`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidModel(f"path must be the path of a model file, not {checks.shown(path)}.")
+    return ModelFile(os.path.expanduser(path)).model(changes)
+
+
+class ModelFile:
+    """A file whose form and keys are right. Its values are judged when the model is made."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        try:
+            self._text = as_utf8(contents(path, _LARGEST_FILE))[0].decode()
+            self._values = tomllib.loads(self._text, parse_float=notation.scalar)
+        except Unreadable as problem:
+            raise InvalidModel(f"{path} {problem}") from None
+        except (ValueError, RecursionError) as error:
+            raise InvalidModel(self._not_toml(error)) from None
+        with self._blaming("version"):
+            _check_version(self._values.pop("version", _VERSION))
+        with self._blaming("model"):
+            self._name = self._model_name()
+        self.kind = all_models()[self._name]
+        self._fields = {field.name: field for field in fields(self.kind)}
+        self._values = self._by_field()
+
+    def model(self, changes: Mapping[str, Any]) -> Model[Any]:
+        values = self._changed(changes)
+        with self._blaming(unless=[name.replace("-", "_") for name in changes]):
+            required = [name for name, field in self._fields.items() if is_required(field)]
+            if missing := [name for name in required if name not in values]:
+                raise InvalidModel(f"The model {self._name} needs {' and '.join(missing)}.")
+            return self.kind(**{name: self._argument(name, value) for name, value in values.items()})
+
+    def _model_name(self) -> str:
+        """Written in any way that leaves no doubt: reed-frost, reed_frost or ReedFrost."""
+        names = all_models()
+        if "model" not in self._values and "transitions" not in self._values:
+            raise InvalidModel(
+                f'There is no line such as model = "sir", and no [transitions]. The models are {", ".join(names)}.'
+            )
+        given = self._values.pop("model", DECLARED)
+        letters = re.sub(r"[\s_-]", "", str(given).lower())
+        spelled = next((name for name in names if name.replace("-", "") == letters), given)
+        return checks.choice("model", spelled, names)
+
+    def _by_field(self) -> dict[str, Any]:
+        entries = list(self._values.items())
+        for key, table in entries:
+            if key in _TABLES and (self._name == DECLARED or key == "parameters"):
+                self._check_table(key, table)
+        if self._name != DECLARED:  # Its values may stand under [parameters], as a declared model's do.
+            parameters = self._values.pop("parameters", {})
+            entries = [*self._values.items(), *parameters.items()]
+        values = {}
+        for key, value in entries:
+            with self._blaming(key):
+                name = checks.choice(f"a key of the model {self._name}", key.replace("-", "_"), self._fields)
+                if name in values:
+                    raise InvalidModel(f"{name} is given twice.")
+            values[name] = value
+        return values
+
+    def _check_table(self, name: str, table: Any) -> None:
+        with self._blaming(name):
+            if not isinstance(table, dict):
+                raise InvalidModel(
+                    f"{name} must be a table, under a line [{name}], not {checks.shown(table)}."
+                )
+        for key in table.keys() & {"version", "model", "susceptible_in", "infected_in"}:
+            with self._blaming(key):
+                raise InvalidModel(f"{key} is under [{name}]. Move it above the first line in brackets.")
+
+    def _changed(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        values = dict(self._values)
+        tables = self._tables_by_name() if self._name == DECLARED else {}
+        for key, value in changes.items():
+            name = key.replace("-", "_")
+            checks.choice(f"a value to change in {self._path}", name, tables | self._fields)
+            if name in tables:
+                values[tables[name]] = {**values.get(tables[name], {}), name: value}
+            else:
+                values[name] = value
+        return values
+
+    def _tables_by_name(self) -> dict[str, str]:
+        """A parameter that the rates use may be left out of the file, to be given when it is loaded."""
+        rates = " ".join(map(str, self._values.get("transitions", {}).values()))
+        used = [name for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", rates) if name != "N"]
+        parameters = dict.fromkeys([*self._values.get("parameters", {}), *used], "parameters")
+        return parameters | dict.fromkeys(self._values.get("initial", {}), "initial")
+
+    def _argument(self, name: str, value: Any) -> Any:
+        if self._name == DECLARED:
+            return _declared(name, value)
+        if isinstance(value, str):
+            return notation.parameter(name, value, self._fields[name].type)
+        if name == "groups" and isinstance(value, list):
+            return [_group(group) for group in value]
+        return _contacts(value) if name == "contacts" else value
+
+    @contextmanager
+    def _blaming(self, key: str | None = None, unless: Collection[str] = ()) -> Iterator[None]:
+        """Put the file before a message, and the line of the key, or else of the key that it begins with."""
+        try:
+            yield
+        except InvalidModel as error:
+            if key is None and (
+                subject := re.match(r"(\w+) must |[^'\"]*['\"]([^'\"]*->[^'\"]*)", str(error))
+            ):
+                key = subject[1] or subject[2]
+            lines = [] if key is None or key in unless else self._lines_of(key)
+            raise InvalidModel(
+                f"{self._path}{f', line {lines[0]}' if len(lines) == 1 else ''}: {error}"
+            ) from None
+
+    def _lines_of(self, key: str) -> list[int]:
+        start = re.compile(rf"""\s*\[*\s*["']?{re.escape(key)}["']?\s*[=\]]""")
+        return [k for k, line in enumerate(self._text.split("\n"), 1) if start.match(line)]
+
+    def _not_toml(self, error: Exception) -> str:
+        place = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
+        if not place:
+            return f"{self._path} is not valid TOML: {error}."
+        line = self._text.split("\n")[int(place[2]) - 1].strip()
+        return (
+            f"{self._path}, line {place[2]}, column {place[3]}: {line[:80]!r} is not valid TOML. {place[1]}. "
+            'Decimals take a point, and all but plain numbers go in straight quotes, as in "1/7" and "S -> I".'
+        )
+
+
+def _check_version(version: Any) -> None:
+    if checks.count("version", version, least=1) > _VERSION:
+        raise InvalidModel(
+            f"The file is in version {version} of the format, and this markovsir reads version {_VERSION}. "
+            "Upgrade markovsir."
+        )
+
+
+def _declared(name: str, value: Any) -> Any:
+    if name in ("initial", "parameters") and isinstance(value, dict):
+        return {key: notation.scalar(each) if isinstance(each, str) else each for key, each in value.items()}
+    if name not in _TABLES and isinstance(value, str) and "," in value:
+        return [compartment.strip() for compartment in value.split(",")]
+    return value
+
+
+def _group(group: Any) -> Any:
+    """A pair, or a table of the two."""
+    if isinstance(group, dict):
+        for key in group:
+            checks.choice("a key of a group", key, _GROUP_KEYS)
+        if len(group) < len(_GROUP_KEYS):
+            raise InvalidModel(f"Each group needs both susceptibles and contacts, not {checks.shown(group)}.")
+        group = [group[key] for key in _GROUP_KEYS]
+    return (group[0], _contacts(group[1])) if isinstance(group, list) and len(group) == 2 else group
+
+
+def _contacts(value: Any) -> Any:
+    if isinstance(value, str):
+        return notation.parameter("contacts", value, Any)
+    if not isinstance(value, dict):
+        return value
+    if "distribution" in value:
+        return _distribution(**value)
+    chances = ((notation.scalar(str(count)), chance) for count, chance in value.items())
+    return notation.mapping("contacts", chances)
+
+
+def _distribution(distribution: Any, **given: Any) -> Any:
+    """One of SciPy's discrete distributions, with its parameters by SciPy's names."""
+    import scipy.stats
+
+    known = {name: law for name, law in vars(scipy.stats).items() if isinstance(law, scipy.stats.rv_discrete)}
+    known.pop("poisson_binom", None)  # Its parameter is an array.
+    law = known[checks.choice("distribution", distribution, known)]
+    shapes = re.findall(r"\w+", law.shapes or "")
+    for name in given:
+        checks.choice(f"a parameter of {distribution}", name, [*shapes, "loc"])
+    if missing := [name for name in shapes if name not in given]:
+        raise InvalidModel(f"The distribution {distribution} needs {' and '.join(missing)}.")
+    numbers = {name: checks.real(f"{name} of {distribution}", value) for name, value in given.items()}
+    return law(**{name: n if isinstance(n, int) else float(n) for name, n in numbers.items()})

@@ -1,0 +1,100 @@
+"""Values as they are typed in an option or a model file. Only the form is checked: a model judges the meaning."""
+
+import typing
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
+from types import NoneType, UnionType
+from typing import Any
+
+from markovsir import checks
+from markovsir.errors import InvalidModel
+
+_LONGEST_LIST = 10**6
+
+
+def scalar(text: str) -> Any:
+    """An int, a float, or a Fraction where no float is what was typed. Anything else stays text."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError, ArithmeticError):
+        if Decimal(repr(float(text))) == Decimal(text):
+            return float(text)
+    with suppress(InvalidModel):
+        return checks.real("a number", text)
+    return text
+
+
+def parameter(name: str, text: str, annotation: Any) -> Any:
+    """A model's field: `0.1`, `5..15`, `2,3,7`, or `2:0.5,6:0.5`, which is a dict unless it takes pairs."""
+    forms = _alternatives(annotation)
+    if forms == [str]:
+        return text
+    if ":" in text:
+        pairs = [_pair(name, item) for item in text.split(",")]
+        return pairs if any(map(_holds_pairs, forms)) else mapping(name, pairs)
+    if "," in text:
+        return joined(name, (run(name, item) for item in text.split(",")))
+    return run(name, text) if all(map(_is_collection, forms)) else _item(name, text)
+
+
+def _item(name: str, text: str) -> Any:
+    return _range(name, text) if ".." in text else scalar(text)
+
+
+def run(name: str, text: str) -> Iterable[Any]:
+    return _range(name, text) if ".." in text else [scalar(text)]
+
+
+def _range(name: str, text: str) -> range:
+    first, last = (checks.count(f"each end of a range of {name}", scalar(end)) for end in text.split("..", 1))
+    if first > last:
+        raise InvalidModel(f"a range of {name} must rise, as in {last}..{first}, not {checks.shown(text)}.")
+    check_length(name, last - first + 1)
+    return range(first, last + 1)
+
+
+def joined(name: str, runs: Iterable[Iterable[Any]]) -> list[Any]:
+    values: list[Any] = []
+    for each in runs:
+        values += each
+        check_length(name, len(values))
+    return values
+
+
+def check_length(name: str, length: int) -> None:
+    if length > _LONGEST_LIST:
+        raise InvalidModel(f"{name} may list at most {_LONGEST_LIST:,} values, not {checks.shown(length)}.")
+
+
+def _pair(name: str, text: str) -> tuple[Any, Any]:
+    if text.count(":") != 1:
+        raise InvalidModel(f"each pair in {name} must have one colon, as in 6:2, not {checks.shown(text)}.")
+    left, right = text.split(":")
+    return scalar(left), _item(name, right)
+
+
+def mapping(name: str, pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    found = {}
+    for key, value in pairs:
+        if key in found:
+            raise InvalidModel(f"{name} lists {checks.shown(key)} twice; give each once.")
+        found[key] = value
+    return found
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    is_union = typing.get_origin(annotation) in (typing.Union, UnionType)
+    return (
+        [form for form in typing.get_args(annotation) if form is not NoneType] if is_union else [annotation]
+    )
+
+
+def _is_collection(annotation: Any) -> bool:
+    origin = typing.get_origin(annotation)
+    return isinstance(origin, type) and issubclass(origin, Iterable)
+
+
+def _holds_pairs(annotation: Any) -> bool:
+    """As `Sequence[tuple[int, int]]` does, and `Mapping[int, float]` does not."""
+    return _is_collection(annotation) and any(map(_is_collection, typing.get_args(annotation)[:1]))
