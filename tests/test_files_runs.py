@@ -161,6 +161,8 @@ SAME_RUNS = {
     "row names without a heading": HEADER + "".join(f'\n"{k}",{r}' for k, r in enumerate(BODY.split())),
     "a column of remarks": f"{HEADER},remark\n" + BODY.replace("2,0\n", '2,0,"two,\nlines"\n'),
     "steps beside times": f"step,{HEADER}\n" + each_line(lambda line: f"7,{line}", BODY),
+    "settings in columns": "n_runs,num_days,sim_id,step,S,I,R\n"
+    + each_line(lambda line: f"2,9,{line}", BODY),
     "exponents": f"{HEADER}\n" + re.sub(r"[\d.]+", lambda n: f"{float(n[0]):.18e}", BODY),
     "three decimals": european(f"{HEADER}\n" + re.sub(r"[\d.]+", lambda n: f"{float(n[0]):.3f}", BODY)),
     "shuffled": "\n".join([HEADER, *(BODY.split()[k] for k in (4, 1, 3, 2, 0))]),
@@ -240,6 +242,7 @@ class TestColumns:
             ("timestamp,value1\n0,1\n", None, "Its headings are 'timestamp', 'value1'"),
             ("run,S,I\n1,9,1\n", None, "cannot find a column for time"),
             ("time,infected,infectious\n0,1,1\n", None, "'infected' (column 2) and 'infectious' (column 3)"),
+            ("i,time,infected\n0,1,1\n", None, "could be I"),
             ("time,I,I\n0,1,1\n", None, "could be I"),
             ("time,infected (%),new infected,not infected,I'\n0,1,1,1,1\n", None, "cannot find any of"),
             (BODY, ["time", "S"], "has 5 columns, but columns names 2"),

@@ -164,7 +164,7 @@ class TextCells(Cells):
                 sep=r"\s+" if separator == " " else separator,
                 decimal="," if self.decimal == "," and separator != "," else ".",
                 header=None,
-                skipinitialspace=True,
+                skipinitialspace=b" " in piece,  # It slows the parser.
                 skip_blank_lines=False,
                 keep_default_na=False,
                 na_values=[""],

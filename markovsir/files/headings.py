@@ -14,8 +14,7 @@ Columns: TypeAlias = Sequence[str | None] | Mapping[Any, str | None] | None
 #: Other headings for a name, the surest first. Those in one string are equally sure.
 _SYNONYMS = {
     "run": (
-        "runs runid runno sim simid simulation simulationid replicate replication rep repeat repetition "
-        "realization realisation trajectory trial",
+        "runs sim simulation replicate replication rep repeat repetition realization realisation trajectory trial",
         "iteration iter particle node",
         "seed",
     ),
@@ -54,18 +53,25 @@ def tidy(heading: object) -> str:
     return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
 
 
-def _key(heading: str) -> str:
-    words = _BETWEEN_WORDS.split(_DECORATION.sub("", heading))
-    return "".join(word for word in map(str.casefold, words) if word not in _COUNTING)
+def _key(heading: str, name: str) -> str:
+    """The heading's words run together, without those that do not matter in a column for this name."""
+    if name in ("time", "duration"):
+        heading = _UNIT_OF_TIME.sub("", heading)
+    words = [word.casefold() for word in _BETWEEN_WORDS.split(_DECORATION.sub("", heading)) if word]
+    if name in ("run", "time"):  # A run number is a run, but a number of runs is a setting.
+        return "".join(words[:-1] if words and words[-1] in ("number", "num", "no", "id") else words)
+    return "".join(word for word in words if word not in _COUNTING)
 
 
 def _doubt(heading: str, name: str) -> int | None:
     """0 for the name itself, more for each weaker likeness, and None for none."""
-    if heading.casefold() == name.casefold():
-        return int(heading != name)
-    key = _key(_UNIT_OF_TIME.sub("", heading) if name in ("time", "duration") else heading)
-    spellings = [[_key(name)], *map(str.split, _SYNONYMS.get(name, ()))]
-    return next((2 + rank for rank, keys in enumerate(spellings) if key and key in keys), None)
+    if heading == name:
+        return 0
+    key = _key(heading, name)
+    # A lone i or r may be an index or a rate, so it is no surer than the word that it stands for.
+    if heading.casefold() == name.casefold() or (key and key == _key(name, name)):
+        return 1 if len(name) > 1 else 2
+    return next((2 + rank for rank, keys in enumerate(_SYNONYMS.get(name, ())) if key in keys.split()), None)
 
 
 class Naming:
