@@ -1,0 +1,98 @@
+"""A law carried forward step by step in wide floats, so that every entry is right relative to itself."""
+
+import math
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+from markovsir.solvers import wide
+from markovsir.solvers.bridge.network import Bridge, grouped
+
+SECONDS_PER_MOVE = 2.5e-9
+
+
+class Steps(NamedTuple):
+    """The chances of one step, staying put included. Those into state j are from first[j] up to first[j + 1]."""
+
+    first: Ints
+    sources: Ints
+    mantissas: Floats
+    exponents: Ints
+
+    @classmethod
+    def from_logs(cls, first: Ints, sources: Ints, logs: Floats) -> Self:
+        is_possible = logs > wide.ZERO / 2
+        exponents = np.floor(np.where(is_possible, logs, 0) / math.log(2))
+        mantissas = np.exp(np.minimum(logs - exponents * math.log(2), 1))
+        return cls(first, sources, mantissas, np.where(is_possible, exponents.astype(np.int64), wide.ZERO))
+
+    @classmethod
+    def uniformized(cls, bridge: Bridge, rate: float) -> Self:
+        """I + Q / rate, for a rate above every exit rate."""
+        states = np.arange(bridge.size)
+        first, order = grouped(np.concatenate([bridge.targets, states]), bridge.size)
+        mantissas, exponents = np.frexp(np.concatenate([bridge.rates, rate - bridge.exits])[order])
+        divisor, shift = math.frexp(rate)
+        sources = np.concatenate([bridge.sources, states])[order]
+        return cls(first, sources, mantissas / divisor, exponents.astype(np.int64) - shift)
+
+    def certain(self, state: int) -> wide.Wide:
+        law = wide.zeros(self.first.size - 1)
+        law[0][state], law[1][state] = 1, 0
+        return law
+
+    def advance(self, law: wide.Wide, steps: int, watched: int, job: Job) -> Floats:
+        """Take the steps in place. Returns the logarithm of one state's probability before each."""
+        seen = wide.zeros(steps)
+        job.run(partial(_advance, *self, *law, *wide.zeros(law[0].size), watched, *seen))
+        return wide.logs(*seen)
+
+
+@kernel
+def step(
+    first: Ints,
+    sources: Ints,
+    chances: Floats,
+    chance_exponents: Ints,
+    law: Floats,
+    exponents: Ints,
+    after: Floats,
+    after_exponents: Ints,
+) -> None:
+    for state in range(law.size):
+        top, total = wide.ZERO, 0.0
+        for move in range(first[state], first[state + 1]):
+            top = max(top, exponents[sources[move]] + chance_exponents[move])
+        for move in range(first[state], first[state + 1]):
+            source = sources[move]
+            scale = wide.power_of_two(exponents[source] + chance_exponents[move] - top)
+            total += law[source] * chances[move] * scale
+        after[state], after_exponents[state] = wide.widen(total, top)
+
+
+@kernel
+def _advance(
+    first: Ints,
+    sources: Ints,
+    chances: Floats,
+    chance_exponents: Ints,
+    law: Floats,
+    exponents: Ints,
+    after: Floats,
+    after_exponents: Ints,
+    watched: int,
+    seen: Floats,
+    seen_exponents: Ints,
+    watch: Floats,
+) -> None:
+    for n in range(seen.size):
+        seen[n], seen_exponents[n] = law[watched], exponents[watched]
+        step(first, sources, chances, chance_exponents, law, exponents, after, after_exponents)
+        for state in range(law.size):
+            law[state], exponents[state] = after[state], after_exponents[state]
+        if interrupted(watch, sources.size):
+            return

@@ -1,0 +1,92 @@
+"""The chance of crossing any bridge, by uniformization. Every term is positive, and none underflows.
+
+With Λ above every exit rate and v_n = v_0 (I + Q / Λ)^n,
+
+    P = sum over n of Poisson(n; Λt) v_n[end].
+
+A chain with cycles forgets its start: v_n settles into a quasi-stationary law that only shrinks. From then
+on the sum has a closed form, so that rates far too large cost no more than the settling does.
+"""
+
+import math
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.jobs import Job
+from markovsir.solvers import wide
+from markovsir.solvers.bridge.network import Bridge
+from markovsir.solvers.bridge.powers import Steps
+from markovsir.solvers.bridge.stirling import log_poisson
+
+#: The rest of the series is cut off at e to this power, relative to its sum.
+_NEGLIGIBLE = -38
+#: A law has settled when a step changes all its entries by factors this close together.
+_SETTLED = 4e-15
+
+
+def uniform_rate(bridge: Bridge) -> float:
+    """A little above the fastest, so that every state can be kept and the steps have no period."""
+    return 1.03125 * float(bridge.exits.max())
+
+
+def steps_needed(bridge: Bridge, time: float) -> float:
+    """About how many, if the law does not settle."""
+    mean = uniform_rate(bridge) * time
+    return mean + 9 * math.sqrt(mean) + 20
+
+
+def log_chance(bridge: Bridge, time: float, job: Job, most_steps: float = math.inf) -> float | None:
+    """None if so many steps are not enough."""
+    rate = uniform_rate(bridge)
+    steps, mean = Steps.uniformized(bridge, rate), rate * time
+    law, total, done = steps.certain(bridge.start), -math.inf, 0
+    count = int(min(steps_needed(bridge, time), 1000))
+    while done < most_steps:
+        weights = log_poisson(np.arange(done, done + count + 1), mean)
+        terms = weights[:-1] + steps.advance(law, count, bridge.end, job)
+        total, done = wide.log_sum(np.append(terms, total)), done + count
+        if done > mean:
+            # No later entry exceeds the present mass, and the weights fall faster than geometrically.
+            rest = wide.log_sum(wide.logs(*law)) + weights[-1] - math.log1p(-mean / (done + 1))
+            if rest < total + _NEGLIGIBLE:
+                return total
+        elif done < mean / 2 and (settled := _settled_rest(bridge, steps, law, done, time, job)) is not None:
+            return float(np.logaddexp(total, settled))
+        count = min(max(done // 8, 32), 2**16)
+    return None
+
+
+def _settled_rest(
+    bridge: Bridge, steps: Steps, law: wide.Wide, done: int, time: float, job: Job
+) -> float | None:
+    """The logarithm of the terms from `done` on, if the law has settled. An absorbing end just fills up."""
+    rate, moving = uniform_rate(bridge), bridge.exits > 0
+    after = law[0].copy(), law[1].copy()
+    steps.advance(after, 1, bridge.end, job)
+    if not law[0].all():
+        return None
+    factors = (after[0] / law[0] * np.exp2(np.minimum(after[1] - law[1], 9)))[moving]
+    if np.ptp(factors) > _SETTLED or 2 * done > factors[0] * rate * time:
+        return None
+
+    # The law shrinks at the rate at which it leaks, which unlike 1 - factor is found without cancellation.
+    logs = wide.logs(law[0], law[1] - law[1][moving].max())
+    log_unit, log_mass = law[1][moving].max() * math.log(2), wide.log_sum(logs[moving])
+    into_end = slice(bridge.first[bridge.end], bridge.first[bridge.end + 1])
+    log_filling = (
+        -math.inf if moving[bridge.end] else _log_flow(logs[bridge.sources[into_end]], bridge.rates[into_end])
+    )
+    log_decay = float(np.logaddexp(_log_flow(logs, bridge.leaks), log_filling)) - log_mass
+    # It shrinks by exp(-decay * left), where `left` is the time less what the steps so far stand for.
+    part = math.exp(log_decay) / rate
+    log_shrinking = log_decay + math.log(time + done / rate * (math.log1p(-part) / part if part else -1))
+    shrinking = math.exp(log_shrinking)
+    if moving[bridge.end]:
+        return float(log_unit + logs[bridge.end] - shrinking)
+    log_gone = math.log(-math.expm1(-shrinking)) if shrinking > 1e-20 else log_shrinking
+    return float(log_unit + np.logaddexp(logs[bridge.end], log_filling - log_decay + log_gone))
+
+
+def _log_flow(logs: Floats, rates: Floats) -> float:
+    return wide.log_sum(logs[rates > 0] + np.log(rates[rates > 0]))

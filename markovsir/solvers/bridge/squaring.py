@@ -1,0 +1,119 @@
+"""The chance of crossing a small bridge, by squaring a dense matrix of wide floats: exp(2Qh) = exp(Qh)².
+
+Nothing is subtracted, and the cost grows only with the logarithm of the rates. One more state takes in all
+that leaks, so that rows add up to 1. Dividing by their computed sums keeps a rounding error from doubling
+with every squaring.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+from markovsir.solvers import wide
+from markovsir.solvers.bridge.network import Bridge
+from markovsir.solvers.bridge.powers import Steps, step
+from markovsir.solvers.bridge.series import uniform_rate
+
+SECONDS_PER_PRODUCT, BYTES_PER_ENTRY = 8e-10, 32
+
+#: Terms of the series for exp(Qh). A path that matters has, on average, a quarter of a step within h.
+_TERMS = 20
+#: Squaring stops before an exponent of two passes this. The logarithm is by then linear in time.
+_LEAST_EXPONENT = wide.ZERO // 16
+
+
+def squarings(bridge: Bridge, time: float) -> int:
+    return math.ceil(math.log2(4 * (uniform_rate(bridge) * time + bridge.size)))
+
+
+def log_chance(bridge: Bridge, time: float, job: Job) -> float:
+    rate, count, size = uniform_rate(bridge), squarings(bridge, time), bridge.size + 1
+    steps = Steps.uniformized(_closed(bridge), rate)
+    matrix, spare = (_zeros(size, size) for _ in range(2))
+    mean, shift = math.frexp(rate * time)
+    job.run(partial(_exponential, *steps, mean, shift - count, *matrix, *_zeros(2, size)))
+    for left in range(count, 0, -1):
+        if wide.ZERO < matrix[1][bridge.start, bridge.end] < _LEAST_EXPONENT:
+            return math.ldexp(wide.logs(*matrix)[bridge.start, bridge.end], left)
+        job.run(partial(_square, *matrix, *spare))
+        matrix, spare = spare, matrix
+    return float(wide.logs(*matrix)[bridge.start, bridge.end])
+
+
+def _zeros(rows: int, size: int) -> wide.Wide:
+    mantissas, exponents = wide.zeros(rows * size)
+    return mantissas.reshape(rows, size), exponents.reshape(rows, size)
+
+
+def _closed(bridge: Bridge) -> Bridge:
+    """With a last state that all leaks lead to."""
+    leaking = np.flatnonzero(bridge.leaks)
+    return bridge._replace(
+        first=np.append(bridge.first, bridge.first[-1] + leaking.size),
+        sources=np.append(bridge.sources, leaking),
+        rates=np.append(bridge.rates, bridge.leaks[leaking]),
+        exits=np.append(bridge.exits, 0),
+        leaks=np.zeros(bridge.size + 1),
+    )
+
+
+@kernel
+def _exponential(
+    first: Ints,
+    sources: Ints,
+    chances: Floats,
+    chance_exponents: Ints,
+    mean: float,
+    mean_exponent: int,
+    matrix: Floats,
+    exponents: Ints,
+    terms: Floats,
+    term_exponents: Ints,
+    watch: Floats,
+) -> None:
+    """Each row of exp(Qh), by uniformization with the mean Λh."""
+    term, term_exponent, after, after_exponent = terms[0], term_exponents[0], terms[1], term_exponents[1]
+    for i in range(term.size):
+        row, row_exponent = matrix[i], exponents[i]
+        term[:], term_exponent[:] = 0, wide.ZERO
+        term[i], term_exponent[i] = row[i], row_exponent[i] = 1, 0
+        for n in range(1, _TERMS):
+            step(first, sources, chances, chance_exponents, term, term_exponent, after, after_exponent)
+            for j in range(term.size):
+                term[j], term_exponent[j] = wide.widen(after[j] * mean / n, after_exponent[j] + mean_exponent)
+                row[j], row_exponent[j] = wide.add(row[j], row_exponent[j], term[j], term_exponent[j])
+        _make_stochastic(row, row_exponent)
+        if interrupted(watch, _TERMS * sources.size):
+            return
+
+
+@kernel
+def _square(matrix: Floats, exponents: Ints, square: Floats, square_exponents: Ints, watch: Floats) -> None:
+    size = matrix.shape[0]
+    for i in range(size):
+        row, top = square[i], square_exponents[i]
+        row[:], top[:] = 0, wide.ZERO
+        for k in range(size):
+            exponent, others = exponents[i, k], exponents[k]
+            for j in range(size):
+                top[j] = max(top[j], exponent + others[j])
+        for k in range(size):
+            entry, exponent, other, others = matrix[i, k], exponents[i, k], matrix[k], exponents[k]
+            for j in range(size if entry else 0):
+                row[j] += entry * other[j] * wide.power_of_two(exponent + others[j] - top[j])
+        _make_stochastic(row, top)
+        if interrupted(watch, size * size):
+            return
+
+
+@kernel
+def _make_stochastic(row: Floats, exponents: Ints) -> None:
+    total = 0.0
+    for j in range(row.size):
+        total += row[j] * wide.power_of_two(exponents[j])
+    for j in range(row.size):
+        row[j], exponents[j] = wide.widen(row[j] / total, exponents[j])
