@@ -1,3 +1,6 @@
 """Exact likelihoods, and fitting by them."""
 
-__all__: list[str] = []
+from markovsir.inference.fitting import Fit, fit
+from markovsir.inference.likelihood import Likelihood, loglik
+
+__all__ = ["Fit", "Likelihood", "fit", "loglik"]

@@ -1,5 +1,7 @@
 """The one place where a method is chosen for a bridge."""
 
+from collections.abc import Sequence
+
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
 from markovsir.solvers import reference
@@ -13,8 +15,11 @@ REMEDY = "rows that are closer in time, or rates nearer to those of the data"
 _HOPEFUL_SECONDS = 2.0
 
 
-def contour_cost(states: float) -> Cost:
-    return Cost(states, contour.SECONDS_PER_STATE * states, contour.BYTES_PER_STATE * states, (2, 2))
+def contour_cost(sizes: Sequence[float]) -> Cost:
+    """Of bridges with so many states, one after the other."""
+    return Cost(
+        sum(sizes), contour.SECONDS_PER_STATE * sum(sizes), contour.BYTES_PER_STATE * max(sizes), (2, 2)
+    )
 
 
 def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float:
@@ -45,6 +50,8 @@ def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float
                 if (found := series.log_chance(bridge, time, trial, most_steps)) is not None:
                     return found
     with Job(budget, WHAT, by_squaring if squares else by_series, REMEDY) as job:
-        found = (squaring if squares else series).log_chance(bridge, time, job)
+        if squares:
+            return squaring.log_chance(bridge, time, job)
+        found = series.log_chance(bridge, time, job)
     assert found is not None
     return found

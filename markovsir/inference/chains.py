@@ -1,0 +1,109 @@
+"""Chains of infection: the cases in each generation of an outbreak in a household."""
+
+import re
+from collections import Counter
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.budget import Budget
+from markovsir.errors import InvalidModel
+from markovsir.files.tables import Table
+from markovsir.inference.draws import Draws
+from markovsir.inference.households import check_template, household, kinds_of
+from markovsir.inference.observations import AnyModel, Observations, frequencies
+from markovsir.models.binomial_chain import BinomialChain
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_SEPARATOR = r"\s*(?:->|[-‐‑–—−→>,;_ ])\s*"
+#: A spreadsheet turns 1-2 into 2-Jan or 01-02, which a leading zero gives away.
+_CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*", re.ASCII)
+_AS_TEXT = "(a spreadsheet turns them into dates, unless the column is formatted as text)"
+
+
+class Chains(Observations):
+    """Each chain is complete, and is taken as given its first generation."""
+
+    def __init__(self, model: AnyModel, table: Table) -> None:
+        check_template(model, "chains")
+        if not (isinstance(model._chain, BinomialChain) and model._chain.period):
+            raise InvalidModel(
+                f"The cases by generation do not determine the state of this {type(model).__name__}. chains= needs "
+                "ReedFrost, Greenwood, or TuckwellWilliams with a finite infectious period. Give their final "
+                "sizes as households=."
+            )
+        table.require("susceptible", "chain")
+        super().__init__(table, np.arange(len(table)), frequencies(table))
+        susceptible, self._chains = table.counts("susceptible"), _read(table)
+        for row, (first, *later) in enumerate(self._chains):
+            if sum(later) > susceptible[row]:
+                hint = f" Chains are such as 1-2-1 {_AS_TEXT}." if max(first, *later) > 1900 else ""
+                problem = (
+                    f"the chain has {sum(later)} further cases, but susceptible is {susceptible[row]}.{hint}"
+                )
+                raise table.error(row, "chain", problem)
+        infected = np.array([chain[0] for chain in self._chains])
+        table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
+        self._kinds = kinds_of(susceptible, infected)
+        self._steps = {kind: self._steps_of(model, *kind) for kind in self._kinds}
+
+    @staticmethod
+    def names(model: AnyModel) -> list[str]:
+        return ["susceptible", "chain", "households"]
+
+    def log_chances(self, model: AnyModel, budget: Budget) -> Floats:
+        logs = np.zeros(len(self._chains))
+        for kind, (rows, draws) in self._steps.items():
+            np.add.at(logs, rows, draws.log_chances(cast(BinomialChain, household(model, *kind)._chain)))
+        return logs
+
+    def expected(self, model: AnyModel, budget: Budget) -> "DataFrame":
+        import pandas as pd
+
+        chances, lines = np.exp(self.log_chances(model, budget)), []
+        for (susceptible, infected), rows in self._kinds.items():
+            observed: Counter[str] = Counter()
+            for row in rows:
+                observed[self._text(row)] += int(self.weights[row])
+            chance = {self._text(row): chances[row] for row in rows}
+            if (unlisted := 1 - sum(chance.values())) > 1e-9:
+                chance["other"] = unlisted
+            total = observed.total()
+            lines += [
+                (susceptible, infected, text, observed[text], total * each) for text, each in chance.items()
+            ]
+        return pd.DataFrame(lines, columns=["susceptible", "infected", "chain", "observed", "expected"])
+
+    def _describe(self, outcome: int) -> str:
+        return f"the chain {self._text(outcome)}"
+
+    def _text(self, row: int) -> str:
+        return "-".join(map(str, self._chains[row]))
+
+    def _steps_of(self, model: AnyModel, susceptible: int, infected: int) -> tuple[Ints, Draws]:
+        """Every step of the chains of one kind of household, and the row that each belongs to."""
+        chain = cast(BinomialChain, household(model, susceptible, infected)._chain)
+        rows, before, after = [], [], []
+        for row in self._kinds[susceptible, infected]:
+            state = chain.start
+            for cases in (*self._chains[row][1:], *[0] * chain.period):
+                rows.append(row)
+                before.append(state)
+                state = (state[0] - cases, cases, *state[1:-1])
+                after.append(state)
+        return np.array(rows), Draws.between(chain, np.array(before).T, np.array(after).T)
+
+
+def _read(table: Table) -> list[list[int]]:
+    """Without the zeros at their ends."""
+    texts = [text.strip("'()[]{}").rstrip(",") for text in table.text("chain")]
+    is_chain = np.array([bool(_CHAIN.fullmatch(text)) for text in texts])
+    table.check("chain", is_chain, f"the cases in each generation, such as 1-2-1 {_AS_TEXT}")
+    chains = [[int(cases) for cases in re.findall(r"\d+", text)] for text in texts]
+    for chain in chains:
+        while len(chain) > 1 and not chain[-1]:
+            chain.pop()
+    return chains

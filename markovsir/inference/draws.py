@@ -1,0 +1,80 @@
+"""Steps of a chain-binomial model as the binomial draws that make them, so that their chances stay logarithms."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from markovsir.arithmetic import WIDE
+from markovsir.arrays import Floats, Ints
+from markovsir.models.binomial_chain import BinomialChain, Risk
+from markovsir.solvers.bridge.stirling import log_choose
+
+
+class Draws(NamedTuple):
+    """One step per column. There is a row for each group's infections, and for recoveries if they are random."""
+
+    hits: Ints
+    misses: Ints
+    #: The logarithm of the binomial coefficients, or -inf where no draws make the step.
+    log_ways: Floats
+    #: The different numbers infected, and for each step an index into those.
+    infectives: list[int]
+    exposure: Ints
+
+    @classmethod
+    def between(cls, chain: BinomialChain, before: Ints, after: Ints) -> Self:
+        groups, infected = chain.groups, chain.count("I", before)
+        trials, hits = before[:groups], before[:groups] - after[:groups]
+        fits = np.ones(infected.size, bool)
+        if chain.period:
+            fits = (after[groups:] == np.vstack([hits.sum(axis=0), before[groups:-1]])).all(axis=0)
+        elif _draws_recoveries(chain):
+            trials, hits = (
+                np.vstack([trials, infected]),
+                np.vstack([hits, infected + hits.sum(axis=0) - after[-1]]),
+            )
+        trials = trials * (infected > 0)
+        fits &= ((hits >= 0) & (hits <= trials)).all(axis=0)
+        trials, hits = trials * fits, hits * fits
+        infectives, exposure = np.unique(infected, return_inverse=True)
+        log_ways = np.where(fits, log_choose(trials, hits).sum(axis=0), -np.inf)
+        return cls(hits, trials - hits, log_ways, infectives.tolist(), exposure)
+
+    def log_chances(self, chain: BinomialChain) -> Floats:
+        logs = self.log_ways.copy()
+        for risk, *counts in zip((*chain.infection, chain.recovery), self.hits, self.misses, strict=False):
+            for count, log_chance in zip(counts, _log_chances(risk, self.infectives), strict=True):
+                logs += count * np.where(count > 0, log_chance[self.exposure], 0)
+        return logs
+
+
+def successors(chain: BinomialChain, states: Ints, end: Ints) -> tuple[Ints, Ints]:
+    """Each step from these states that infects and removes no more than `end` has: its column, and its target."""
+    source, target = np.arange(states.shape[1]), states
+    groups, infected = chain.groups, chain.count("I", states)
+
+    def draw(coordinate: int, most: Ints) -> None:
+        nonlocal source, target
+        parent = np.repeat(np.arange(source.size), most + 1)
+        source, target = source[parent], target[:, parent]
+        target[coordinate] -= np.arange(parent.size) - (np.cumsum(most + 1) - most - 1)[parent]
+
+    for group in range(groups):
+        draw(group, (target[group] - end[group]) * (infected[source] > 0))
+    if chain.period:
+        target[groups:] = np.vstack([0 * source, target[groups:-1]])
+    elif _draws_recoveries(chain):
+        draw(groups, np.minimum(infected, chain.count("R", end) - chain.count("R", states))[source])
+    if len(chain.start) > groups:
+        target[groups] += chain.count("S", states)[source] - chain.count("S", target)
+    return source, target
+
+
+def _draws_recoveries(chain: BinomialChain) -> bool:
+    return not chain.period and len(chain.start) > chain.groups
+
+
+def _log_chances(risk: Risk, infectives: list[int]) -> Floats:
+    """Two rows: that it happens, and that it does not. Either may be far below the floats."""
+    chances = WIDE.solve(lambda: [chance for y in infectives for chance in risk.chances(y, WIDE)])
+    return np.array([float(WIDE.log(chance)) for chance in chances]).reshape(-1, 2).T

@@ -1,0 +1,98 @@
+"""Where people can move in a model, and so which totals can never rise."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from markovsir.arrays import Ints, Mask
+from markovsir.inference.observations import AnyModel
+
+
+@dataclass(frozen=True)
+class Flows:
+    """People are in places: one for each coordinate of the state, and a last one for everybody else."""
+
+    population: int
+    #: Whether somebody in one place (the row) can ever be in another.
+    leads: Mask
+    #: The places that each compartment, or coordinate that is no compartment, adds up.
+    columns: dict[str, Ints]
+
+    @classmethod
+    def of(cls, model: AnyModel) -> Self:
+        chain = model._chain
+        size, population = len(chain.start), model.population
+        # Everybody in one place, for each place in turn.
+        crowds = population * np.eye(size, size + 1, dtype=np.int64)
+        columns = {name: chain.count(name, crowds) // population for name in chain.compartments}
+        taken = {tuple(places.tolist()) for places in columns.values()}
+        for name, place in zip(chain.states.names, crowds // population, strict=True):
+            if tuple(place.tolist()) not in taken:
+                columns[name] = place
+        leads = np.eye(size + 1, dtype=bool)
+        for source, target in _moves(model):
+            leads[leads[:, source]] |= leads[target]
+        return cls(population, leads, columns)
+
+    def places(self, states: Ints) -> Ints:
+        return np.concatenate([states, self.population - states.sum(axis=0, keepdims=True)])
+
+    @cached_property
+    def falling(self) -> Ints:
+        """Totals that cannot rise, one per row: all that lead to a place, and minus all that it leads to."""
+        totals = dict.fromkeys(map(tuple, [*self.leads.T.astype(int).tolist(), *(-1 * self.leads).tolist()]))
+        return np.array(sorted(totals, key=np.count_nonzero))
+
+    @cached_property
+    def conserved(self) -> Ints:
+        """Totals that cannot change, one per row."""
+        linked = self.leads | self.leads.T
+        for _ in range(len(linked).bit_length()):
+            linked = linked @ linked
+        return np.array(list(dict.fromkeys(map(tuple, linked.tolist()))), np.int64)
+
+    def may_reach(self, states: Ints, end: Ints) -> Mask:
+        return np.asarray((self.falling @ (self.places(states) - self.places(end)[:, None]) >= 0).all(axis=0))
+
+    def states_between(self, start: Ints, end: Ints) -> float:
+        """At most so many. They are told apart by how far each total has fallen, and by who is where in a cycle."""
+        falls = self.falling @ (self.places(start) - self.places(end))
+        order = np.argsort(falls)
+        ways = math.prod(int(falls[order[k]]) + 1 for k in independent(self.falling[order], self.conserved))
+        cycles = self.leads & self.leads.T
+        for place in np.unique(cycles.argmax(axis=1)):
+            others = int(cycles[place].sum()) - 1
+            ways *= math.comb(int(self.leads[:, place] @ self.places(start)) + others, others)
+        return float(min(ways, 10**100))
+
+    def name(self, total: Ints) -> str:
+        """Such as "S + I"."""
+        names, left = [], np.abs(total)
+        for name, places in self.columns.items():
+            if places.any() and (places <= left).all():
+                names.append(name)
+                left = left - places
+        return " + ".join(names + ["everybody else"] * bool(left.any()))
+
+
+def independent(rows: Iterable[Ints], known: Iterable[Ints]) -> list[int]:
+    """Which rows are no combination of the known ones and of those before them."""
+    known = list(known)
+    basis: dict[int, np.ndarray] = {}
+    for k, row in enumerate([*known, *rows]):
+        rest = row.astype(float)
+        for unit in basis.values():
+            rest -= (rest @ unit) * unit
+        if (square := rest @ rest) > 1e-12:
+            basis[k] = rest / math.sqrt(square)
+    return [k - len(known) for k in basis if k >= len(known)]
+
+
+def _moves(model: AnyModel) -> list[tuple[int, int]]:
+    """In a named model each group of susceptibles enters the first stage, and each stage the next."""
+    chain = model._chain
+    return [(place, max(place + 1, chain.groups)) for place in range(len(chain.start))]

@@ -1,0 +1,186 @@
+"""The chance of each change between two observations. What does not depend on the parameters is kept."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import cast
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats, Ints
+from markovsir.budget import Budget, Cost
+from markovsir.chain import Chain
+from markovsir.inference.draws import Draws, successors
+from markovsir.inference.flows import Flows
+from markovsir.inference.regions import Region, search
+from markovsir.jobs import Job
+from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.continuous import MassAction
+from markovsir.solvers import wide
+from markovsir.solvers.bridge import REMEDY, Bridge, Network, box, contour_cost, log_crossing, powers
+from markovsir.solvers.bridge.network import grouped
+
+_WHAT = "The likelihood of these counts"
+
+
+class Intervals(ABC):
+    """Those that are alike are solved once."""
+
+    def __init__(self, flows: Flows, starts: Ints, ends: Ints, gaps: Floats) -> None:
+        numbers: dict[tuple[float, ...], int] = {}
+        intervals = zip(*starts.tolist(), *ends.tolist(), gaps.tolist(), strict=True)
+        self._kinds = np.array([numbers.setdefault(interval, len(numbers)) for interval in intervals])
+        first = np.unique(self._kinds, return_index=True)[1]
+        self._flows, self._starts, self._ends, self._gaps = (
+            flows,
+            starts[:, first],
+            ends[:, first],
+            gaps[first],
+        )
+        self._prepare()
+
+    def log_chances(self, chain: Chain, budget: Budget) -> Floats:
+        return self._solve(chain, budget).take(self._kinds)
+
+    @abstractmethod
+    def _prepare(self) -> None: ...
+
+    @abstractmethod
+    def _solve(self, chain: Chain, budget: Budget) -> Floats: ...
+
+
+class RateIntervals(Intervals):
+    """In continuous time."""
+
+    def _prepare(self) -> None:
+        self._surveys: list[_Survey] = []
+
+    def _solve(self, chain: Chain, budget: Budget) -> Floats:
+        if isinstance(chain, MassAction) and len(chain.start) == 2:
+            return self._solve_boxes(chain, budget)
+        self._surveys = self._surveys or self._survey()
+        networks = [survey.network(chain, budget) for survey in self._surveys]
+        sizes = [
+            size
+            for survey, network in zip(self._surveys, networks, strict=True)
+            for size in [network.leaks.size] * len(survey.intervals)
+        ]
+        logs = np.empty(self._gaps.size)
+        with Job(budget, _WHAT, contour_cost(sizes), REMEDY) as job:
+            for survey, network in zip(self._surveys, networks, strict=True):
+                for k, start, end in zip(survey.intervals, *survey.numbers, strict=True):
+                    logs[k] = self._cross(k, network.bridge(start, end) if end >= 0 else None, budget, job)
+        return logs
+
+    def _solve_boxes(self, chain: MassAction, budget: Budget) -> Floats:
+        falls = np.cumsum(self._starts - self._ends, axis=0)
+        rates = float(chain.infection), float(chain.recovery)
+        with Job(budget, _WHAT, contour_cost(np.prod(falls + 1.0, axis=0).tolist()), REMEDY) as job:
+            boxes = (
+                box(s, i, new, gone, *rates)
+                for s, i, new, gone in np.vstack([self._starts, falls]).T.tolist()
+            )
+            return np.array([self._cross(k, bridge, budget, job) for k, bridge in enumerate(boxes)])
+
+    def _cross(self, interval: int, bridge: Bridge | None, budget: Budget, job: Job) -> float:
+        return log_crossing(bridge, float(self._gaps[interval]), budget, job) if bridge else -math.inf
+
+    def _survey(self) -> "list[_Survey]":
+        """Intervals share their states if they end on the same totals, as all do where every place is on a cycle."""
+        totals = np.unique(self._flows.falling @ self._flows.places(self._ends), axis=1, return_inverse=True)[
+            1
+        ]
+        alike = (np.flatnonzero(totals == kind) for kind in range(totals.max() + 1))
+        return [_Survey(self._flows, each, self._starts[:, each], self._ends[:, each]) for each in alike]
+
+
+class _Survey:
+    """The moves among the states that some starts can reach without passing the totals of their ends."""
+
+    def __init__(self, flows: Flows, intervals: Ints, starts: Ints, ends: Ints) -> None:
+        self.intervals, self._flows, self._starts, self._ends = intervals, flows, starts, ends
+        self._states = starts[:, :0]
+
+    def network(self, chain: Chain, budget: Budget) -> Network:
+        """The search is made again only if these parameters allow other moves than the last did."""
+        moves = chain.moves(self._states, FLOAT) if self._states.size else None
+        if not moves or not all(map(np.array_equal, moves[:2], self._pattern)):
+            region = self._search(chain, budget)
+            moves = chain.moves(region.states, FLOAT)
+            self._pattern: tuple[Ints, Ints] = moves.source, moves.target
+            self._states, self._targets = region.states, region.numbers(moves.target)
+            #: Of the starts, and of the ends.
+            self.numbers = region.numbers(self._starts).tolist(), region.numbers(self._ends).tolist()
+        inside = self._targets >= 0
+        leaks = np.bincount(moves.source, moves.weight * ~inside, self._states.shape[1]).astype(float)
+        return Network(moves.source[inside], self._targets[inside], moves.weight[inside], leaks)
+
+    def _search(self, chain: Chain, budget: Budget) -> Region:
+        end = self._ends[:, 0]
+
+        def onward(states: Ints) -> Ints:
+            targets = chain.moves(states, FLOAT).target
+            return targets[:, self._flows.may_reach(targets, end)]
+
+        widest = self._starts[
+            :, np.argmax((self._flows.falling @ self._flows.places(self._starts)).sum(axis=0))
+        ]
+        with search(budget, len(end) * self._flows.states_between(widest, end)) as job:
+            return Region(self._starts, onward, job)
+
+
+class StepIntervals(Intervals):
+    """In discrete time, where the gaps count steps."""
+
+    def _prepare(self) -> None:
+        self._walks: dict[int, _Walk] = {}
+
+    def _solve(self, chain: Chain, budget: Budget) -> Floats:
+        chain = cast(BinomialChain, chain)
+        logs = Draws.between(chain, self._starts, self._ends).log_chances(chain)
+        for k in np.flatnonzero((self._gaps > 1) & (chain.count("I", self._starts) > 0)).tolist():
+            if k not in self._walks:
+                self._walks[k] = _Walk(
+                    chain, self._flows, self._starts[:, k], self._ends[:, k], int(self._gaps[k]), budget
+                )
+            logs[k] = self._walks[k].log_chance(chain, budget)
+        return logs
+
+
+class _Walk:
+    """Two steps or more. All but the last may go to any state in between, and the last must go to the end."""
+
+    def __init__(
+        self, chain: BinomialChain, flows: Flows, start: Ints, end: Ints, steps: int, budget: Budget
+    ) -> None:
+        falls = np.cumsum(start - end)
+        # With a fixed period it is over once every case has had its turn.
+        self._steps = (
+            min(steps, chain.period * (int(falls[chain.groups - 1]) + 1) + 1) if chain.period else steps
+        )
+
+        def onward(states: Ints) -> tuple[Ints, Ints]:
+            source, target = successors(chain, states, end)
+            kept = flows.may_reach(target, end)
+            return source[kept], target[:, kept]
+
+        # From a typical state, each draw has half as many outcomes as from the start.
+        outcomes = np.prod((start - end)[: chain.groups] / 2 + 1) * (1 if chain.period else falls[-1] / 2 + 1)
+        with np.errstate(over="ignore"):
+            sources = min(flows.states_between(start, end), (4 * outcomes) ** (self._steps - 2.0))
+        with search(budget, float(sources * outcomes)) as job:
+            region = Region(start[:, None], lambda states: onward(states)[1], job, self._steps - 1)
+        source, target = onward(region.states[:, : region.inner])
+        self._first, order = grouped(region.numbers(target), region.states.shape[1])
+        self._sources = source[order]
+        self._between = Draws.between(chain, region.states[:, self._sources], target[:, order])
+        self._last = Draws.between(chain, region.states, np.broadcast_to(end[:, None], region.states.shape))
+
+    def log_chance(self, chain: BinomialChain, budget: Budget) -> float:
+        work = float(self._sources.size) * self._steps
+        cost = Cost(work, work * powers.SECONDS_PER_MOVE, 40.0 * self._steps, (4, 0))
+        with Job(budget, _WHAT, cost, REMEDY) as job:
+            steps = powers.Steps.from_logs(self._first, self._sources, self._between.log_chances(chain))
+            law = steps.certain(0)
+            steps.advance(law, self._steps - 1, 0, job)
+        return wide.log_sum(wide.logs(*law) + self._last.log_chances(chain))

@@ -1,0 +1,56 @@
+"""The search for the states that a chain can visit between two observations."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from markovsir.arrays import Ints
+from markovsir.budget import Budget, Cost
+from markovsir.jobs import Job
+from markovsir.solvers.bridge import REMEDY
+
+#: What a move costs to find, and to keep with all that is worked out from it.
+_SECONDS_PER_MOVE, _BYTES_PER_MOVE = 6e-7, 200
+#: So many states are moved on from at a time, between looks at the progress bar.
+_BATCH = 256
+
+
+class Region:
+    """The states within so many moves of the starts, numbered in the order that they were found."""
+
+    def __init__(
+        self, starts: Ints, successors: Callable[[Ints], Ints], job: Job, depth: float = np.inf
+    ) -> None:
+        self._numbers: dict[bytes, int] = {}
+        found = [self._added(starts)]
+        while found[-1].size and len(found) <= depth:
+            level = []
+            for first in range(0, found[-1].shape[1], _BATCH):
+                targets = successors(found[-1][:, first : first + _BATCH])
+                level.append(self._added(targets))
+                job.advance(targets.shape[1])
+            found.append(np.hstack(level))
+        #: One per column.
+        self.states: Ints = np.hstack(found)
+        #: So many of them were moved on from.
+        self.inner = len(self._numbers) - found[-1].shape[1]
+
+    def numbers(self, states: Ints) -> Ints:
+        """-1 for a state outside."""
+        return np.array([self._numbers.get(key, -1) for key in _keys(states)], np.int64)
+
+    def _added(self, states: Ints) -> Ints:
+        new = {key: k for k, key in enumerate(_keys(states)) if key not in self._numbers}
+        self._numbers.update(zip(new, range(len(self._numbers), len(self._numbers) + len(new)), strict=True))
+        return states[:, list(new.values())]
+
+
+def search(budget: Budget, moves: float) -> Job:
+    cost = Cost(moves, moves * _SECONDS_PER_MOVE, moves * _BYTES_PER_MOVE, (2, 2))
+    return Job(budget, "Finding the states between two rows of counts", cost, REMEDY)
+
+
+def _keys(states: Ints) -> list[bytes]:
+    rows = np.ascontiguousarray(states.T, np.int64)
+    keys: list[bytes] = rows.view(f"V{8 * len(states)}").ravel().tolist()
+    return keys

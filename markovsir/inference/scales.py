@@ -1,0 +1,106 @@
+"""Each free parameter's range, stretched over the whole line so that a search needs no constraints."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.errors import InvalidModel
+from markovsir.inference.likelihood import Likelihood
+from markovsir.inference.observations import adjustable, in_words
+
+#: No position is further out than this, where a rate is about 1e-90 or 1e90.
+FURTHEST = 207.0
+
+
+class Scale(NamedTuple):
+    """A logit between two bounds, a logarithm from one, and an inverse sinh without any."""
+
+    low: float
+    high: float
+
+    def value(self, position: float) -> float:
+        """The bounds are at infinite positions."""
+        if math.isinf(position):
+            return self.high if position > 0 else self.low
+        x = min(max(position, -FURTHEST), FURTHEST)
+        if math.isinf(self.low):
+            return math.sinh(x) if math.isinf(self.high) else self.high - math.exp(-x)
+        if math.isinf(self.high):
+            return self.low + math.exp(x)
+        part = (self.high - self.low) / (1 + math.exp(abs(x)))
+        return self.high - part if x > 0 else self.low + part
+
+    def position(self, value: float) -> float:
+        if not self.low < value < self.high:
+            return math.inf if value >= self.high else -math.inf
+        if math.isinf(self.low) and math.isinf(self.high):
+            return math.asinh(value)
+        above, below = (gap if gap < math.inf else 1 for gap in (value - self.low, self.high - value))
+        return math.log(above) - math.log(below)
+
+
+def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale]:
+    known = adjustable(likelihood.model)
+    names = [name.strip() for name in free.split(",")] if isinstance(free, str) else free
+    if not known:
+        raise InvalidModel(
+            "The model has no parameters to fit. Give the numbers in its rates names, and values."
+        )
+    if (
+        not isinstance(names, Sequence | set | Mapping | np.ndarray) and not hasattr(names, "mapping")
+    ) or not len(names):
+        raise InvalidModel(
+            f"free must list the parameters to fit, of {in_words(list(known))}, not {checks.shown(free)}."
+        )
+    names = [checks.choice("A free parameter", name, known) for name in names]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InvalidModel(f"free names {twice[0]} twice.")
+    if not isinstance(bounds := bounds or {}, Mapping):
+        raise InvalidModel(
+            f"bounds must be a dict such as {{'{names[0]}': (0, 1)}}, not {checks.shown(bounds)}."
+        )
+    for name in bounds:
+        checks.choice("A parameter in bounds", name, names)
+    return {name: _scale(likelihood, name, bounds.get(name)) for name in names}
+
+
+def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
+    """A named model has limits of its own. What a declared parameter means is not known, so bounds replace its."""
+    is_declared = name not in vars(likelihood.model)
+    widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
+    if bounds is None:
+        return widest if likelihood.model._parameters[name] < 0 else widest._replace(low=0.0)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InvalidModel(f"The bounds of {name} must be a pair (low, high), not {checks.shown(bounds)}.")
+    low, high = (
+        end if given is None else checks.limit(f"A bound of {name}", given)
+        for given, end in zip(bounds, widest, strict=True)
+    )
+    scale = Scale(max(low, widest.low), min(high, widest.high))
+    if not scale.low < scale.high:
+        raise InvalidModel(
+            f"The bounds {checks.shown(bounds)} leave {name} no room. It can be from {widest.low:g} to {widest.high:g}."
+        )
+    return scale
+
+
+def _largest(likelihood: Likelihood, name: str) -> float:
+    """The largest value that the model takes: 1 for a chance, and for a rate whatever makes one of it."""
+
+    def is_allowed(value: float) -> bool:
+        try:
+            likelihood._data.check(likelihood.model.replace(**{name: value}))
+        except InvalidModel:
+            return False
+        return True
+
+    low, high = math.exp(-FURTHEST), math.exp(FURTHEST)
+    if is_allowed(high):
+        return math.inf
+    for _ in range(64):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if is_allowed(middle) else (low, middle)
+    return rounded if is_allowed(rounded := float(f"{low:.12g}")) else low

@@ -1,0 +1,123 @@
+"""A likelihood over the positions of its free parameters, and what can be said of its highest point."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.budget import Cost
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.inference.likelihood import Likelihood
+from markovsir.inference.observations import adjustable, in_words
+from markovsir.inference.profiles import Profile
+from markovsir.inference.scales import FURTHEST, Scale
+from markovsir.inference.search import LEVEL, Height, Summit, climb
+from markovsir.jobs import Job
+
+
+class Findings(NamedTuple):
+    summit: Summit
+    #: The parameters that are best at an end of their range, and -1 or 1 for which.
+    on_boundary: dict[str, int]
+    #: Those that make no difference.
+    idle: list[str]
+    #: Those whose change the others can make up for.
+    confounded: list[str]
+
+
+class Surface:
+    def __init__(self, likelihood: Likelihood, scales: dict[str, Scale]) -> None:
+        self.likelihood, self.scales = likelihood, scales
+        #: The last error of a model that refused the parameters.
+        self.refusal = ""
+        self._quiet = dataclasses.replace(likelihood._budget, progress=False)
+
+    def values(self, position: Floats) -> dict[str, float]:
+        return {
+            name: scale.value(x)
+            for (name, scale), x in zip(self.scales.items(), position.tolist(), strict=True)
+        }
+
+    def loglik(self, values: dict[str, float]) -> float:
+        try:
+            return self.likelihood._data.loglik(self.likelihood._model_with(values), self._quiet)
+        except InvalidModel as error:
+            self.refusal = str(error)
+            return -math.inf
+        except TooLarge as error:
+            raise TooLarge(
+                f"At {assignments(values)}: {error} bounds= keeps a fit away from there."
+            ) from None
+
+    def job(self, what: str, climbs: int) -> Job:
+        """How long it takes is not known beforehand, so the bar counts likelihoods against a typical number."""
+        return Job(self.likelihood._budget, what, Cost(climbs * 20 * len(self.scales) ** 2, 0, 0))
+
+    def height(self, job: Job) -> Height:
+        def at(position: Floats) -> float:
+            job.advance(1)
+            return self.loglik(self.values(position))
+
+        return at
+
+    def explore(self) -> Findings:
+        given = adjustable(self.likelihood.model)
+        start = np.array([scale.position(float(given[name])) for name, scale in self.scales.items()])
+        start = np.where(np.isfinite(start), start, 0).clip(-FURTHEST, FURTHEST)
+        with self.job("The fit", 2) as job:
+            height = self.height(job)
+            for _ in range(3):
+                summit = climb(height, start)
+                if summit.height == -math.inf:
+                    raise self._ruled_out(summit.position)
+                ridges = self._ridges(height, summit)
+                highest, start = max(
+                    (each.highest for each in ridges.values()),
+                    key=lambda top: top[0],
+                    default=(-math.inf, start),
+                )
+                if highest < summit.height + LEVEL:
+                    break
+            else:
+                summit = summit._replace(converged=False)
+        sides = dict(zip(self.scales, summit.is_open.tolist(), strict=True))
+        level = [
+            name
+            for name, ridge in ridges.items()
+            if sum(top.height > summit.height - LEVEL for top in ridge.found.values()) > 1
+        ]
+        return Findings(
+            summit,
+            {name: up - down for name, (down, up) in sides.items() if up != down},
+            [name for name, (down, up) in sides.items() if down and up],
+            level,
+        )
+
+    def _ridges(self, height: Height, summit: Summit) -> dict[str, Profile]:
+        """Where the curvature may vanish in some direction, each profile a stride to either side of the top."""
+        inner = np.flatnonzero(~summit.is_open.any(axis=1))
+        if inner.size < 2:
+            return {}
+        curvature = np.nan_to_num(summit.curvature[np.ix_(inner, inner)])
+        least, *_, most = np.linalg.eigvalsh(curvature)
+        if least > 0.05 + 1e-5 * most:
+            return {}
+        ridges = {list(self.scales)[axis]: Profile(height, summit, axis) for axis in inner.tolist()}
+        for axis, ridge in zip(inner, ridges.values(), strict=True):
+            for stride in (-0.25, 0.25):
+                ridge(summit.position[axis] + stride)
+        return ridges
+
+    def _ruled_out(self, position: Floats) -> ValueError:
+        """Where the model itself refuses the parameters, that is raised."""
+        model = self.likelihood._model_with(self.values(position))
+        held = {name: float(value) for name, value in adjustable(model).items() if name not in self.scales}
+        reason = f"for any {in_words(list(self.scales))} that was tried"
+        reason += f" while {assignments(held)}. Change or free that too" if held else ""
+        return self.likelihood._data.ruled_out(model, self._quiet, reason)
+
+
+def assignments(values: dict[str, float]) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in values.items())
