@@ -220,6 +220,8 @@ class TestColumns:
             (BODY, HEADER.split(",")),
             (BODY, HEADER),
             ("Title\n" + european(BODY), HEADER),
+            ("Results, 2024\n" + BODY, HEADER),
+            ("My results\n" + BODY.replace(",", " "), HEADER),
             ("a,b,c,d,e\n" + BODY, HEADER),
             ("0,1,2,3,4\n" + BODY, dict(enumerate(HEADER.split(",")))),
             ("0,1,2,3,4\n" + BODY, HEADER),

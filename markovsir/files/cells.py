@@ -30,7 +30,7 @@ class Cells(ABC):
     notes: list[str]
     #: The decimal mark, where the table shows it.
     decimal: str | None = None
-    #: Whether 1,250 may be less than 2, and 1.250 more than a thousand, as where no comma separates the cells.
+    #: Whether 1,250 may be less than 2, and 1.250 more than a thousand, by the rest of the table.
     may_be_european = False
 
     @abstractmethod
@@ -96,7 +96,9 @@ class TextCells(Cells):
         self.source, self.notes, self._layout, self._unit = source, notes, layout, unit
         self._body = self._below_header(text)
         self.decimal = layout.decimal
-        self.may_be_european = layout.separator != "," and self.decimal != "."
+        self.may_be_european = unit == "line" and (
+            self.decimal == "," if self.decimal else layout.separator != ","
+        )
         self._floats_are_sure = not (self.may_be_european and b"." in self._body)
         self._width = max(map(len, [layout.headings or [], *layout.sample]))
         self._frame = self._parsed()

@@ -1,6 +1,7 @@
 """How a text is laid out as a table: its separator, its header and its decimal mark, from its first lines."""
 
 import csv
+import itertools
 import re
 import statistics
 from collections.abc import Iterable, Iterator
@@ -40,7 +41,7 @@ class Layout:
 
     @property
     def merit(self) -> tuple[int, bool, float]:
-        width = len(self.headings or self.sample[0])
+        width = len(self.headings or self.sample[-1])
         fitting = sum(len(row) == width for row in self.sample) > len(self.sample) / 2
         cells = [cell for row in self.sample for cell in row if cell]
         return self.recognised, fitting, sum(map(_is_value, cells)) / len(cells)
@@ -101,13 +102,20 @@ class _Row(NamedTuple):
     values: int
     is_comment: bool
 
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
 
 def _layout(lines: list[str], separator: str, naming: Naming) -> Layout | None:
     rows = _first_rows(lines, separator)
     data = [k for k, row in enumerate(rows) if row.values]
     if not data:
         return None
-    header = _header(rows, data, naming)
+    usual = statistics.median_high(rows[k].filled for k in data[-_SAMPLE_ROWS:])
+    # A title may have a number in it, but it has words too, and is short.
+    data = list(itertools.dropwhile(lambda k: rows[k].values < rows[k].filled <= usual / 2, data))
+    header = _header(rows, data, usual, naming)
     if header is None:
         return Layout(separator, None, rows[data[0]].first_line - 1, data[0], [rows[k].cells for k in data])
     headings, sample = rows[header].cells, [rows[k] for k in data if k > header]
@@ -138,12 +146,11 @@ def _first_rows(lines: list[str], separator: str) -> list[_Row]:
     return rows
 
 
-def _header(rows: list[_Row], data: list[int], naming: Naming) -> int | None:
+def _header(rows: list[_Row], data: list[int], usual: int, naming: Naming) -> int | None:
     """The row of words with the most known headings. If none has any, the one just above the numbers."""
-    usual = statistics.median(sum(map(bool, rows[k].cells)) for k in data[-_SAMPLE_ROWS:])
     scores = {}
     for k, row in enumerate(rows[: data[-1]]):
-        if 2 * sum(map(bool, row.cells)) >= usual and row.values < len(row.cells):
+        if row.filled >= usual / 2 and row.values < len(row.cells):
             score = naming.recognised(cell for cell in row.cells if not _is_value(cell))
             if score > 1 or not row.values:
                 scores[k] = score
@@ -155,7 +162,7 @@ def _header(rows: list[_Row], data: list[int], naming: Naming) -> int | None:
             if (rows[k].cells, rows[k].is_comment) == (rows[best].cells, rows[best].is_comment)
         )
     above = data[0] - 1
-    if above in scores and not rows[above].is_comment:
+    if above in scores and rows[above].filled > usual / 2 and not rows[above].is_comment:
         return above
     return data[0] if len(data) > 1 and _numbers_the_columns(rows[data[0]].cells) else None
 

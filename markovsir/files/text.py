@@ -15,7 +15,7 @@ import numpy as np
 
 from markovsir.errors import TooLarge
 
-#: Bytes, after unpacking: some fifty million rows of five columns.
+#: Bytes, after unpacking: about a hundred million rows of five short columns.
 LARGEST_TABLE = 2 * 10**9
 
 _PIECE = 2**24
