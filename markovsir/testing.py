@@ -1,3 +1,111 @@
 """For the test suite of a simulator."""
 
-__all__: list[str] = []
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.budget import Limits
+from markovsir.errors import InvalidData, InvalidModel
+from markovsir.files.headings import Columns
+from markovsir.models.base import Model
+from markovsir.results.runs import Runs
+from markovsir.validation import ValidationReport, validate
+
+__all__ = ["assert_matches"]
+
+_SUMMARIES = ("final_size", "duration", "peak")
+#: Seeds are below this and above 0, which suits every generator, those in C included.
+_SEEDS = 2**31
+
+
+def assert_matches(
+    model: Model[Any],
+    simulator: Callable[[int], Any],
+    *,
+    runs: int = 2000,
+    alpha: float = 0.001,
+    rng: Any = 0,
+    columns: Columns = None,
+    **limits: Unpack[Limits],
+) -> ValidationReport:
+    """Call `simulator(seed)` once for each run, and raise `AssertionError` with the report unless they pass.
+
+    The simulator returns one run, as one of:
+    - its final size;
+    - a dict with any of "final_size", "duration" and "peak";
+    - its path, as a DataFrame or a dict of columns, such as time, S, I and R;
+    - its path, as a tuple of columns or an array of rows, which `columns` names in order.
+
+    The seeds are distinct and follow from `rng`, so the test gives the same verdict every time.
+    """
+    __tracebackhide__ = True
+    if not callable(simulator):
+        raise InvalidModel(f"simulator must be a function of a seed, not {checks.shown(simulator)}.")
+    generator = checks.random_generator("rng", rng)
+    seeds = (1 + generator.choice(_SEEDS - 1, checks.count("runs", runs, least=1), replace=False)).tolist()
+    data = _gathered([_run(simulator, seed) for seed in seeds], seeds, columns)
+    report = validate(model, **data, alpha=alpha, rng=generator, **limits)
+    if not report.passed:
+        raise AssertionError(f"The simulator does not match the model.\n\n{report}")
+    return report
+
+
+def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
+    """As columns, copied, since a simulator may use its arrays again."""
+    try:
+        result = simulator(seed)
+    except Exception as error:
+        error.add_note(f"The simulator was called with the seed {seed}.")
+        raise
+    if isinstance(result, Runs):
+        result = (
+            {name: getattr(result, name) for name in _SUMMARIES} if result._paths is None else result.paths
+        )
+    if hasattr(result, "reset_index") and hasattr(result, "columns"):
+        result = dict(result.reset_index(drop=result.index.name is None).items())
+    elif isinstance(result, tuple):
+        result = result._asdict() if hasattr(result, "_asdict") else dict(enumerate(result))
+    elif isinstance(result, list | np.ndarray) and np.ndim(result) == 2:
+        result = dict(enumerate(np.transpose(result)))
+    elif not isinstance(result, Mapping):
+        result = {"final_size": result}
+    table = {name: np.array(values, ndmin=1) for name, values in result.items()}
+    sizes = {values.shape for values in table.values()}
+    is_summary = table.keys() <= set(_SUMMARIES)
+    if len(sizes) != 1 or len(size := sizes.pop()) > 1 or not size[0] or (is_summary and size[0] > 1):
+        raise InvalidData(
+            f"With the seed {seed} the simulator gave {checks.shown(result)}. It must give one run: a final size, "
+            "a dict of final_size, duration and peak, or columns of equal length such as time, S, I and R."
+        )
+    return table
+
+
+def _gathered(results: list[dict[Any, Any]], seeds: list[int], columns: Columns) -> dict[str, Any]:
+    """The arguments for `validate`."""
+    import pandas as pd
+
+    for seed, result in zip(seeds, results, strict=True):
+        if result.keys() != results[0].keys():
+            raise InvalidData(
+                f"With the seed {seed} the simulator gave {checks.shown(list(result))}, "
+                f"but with {seeds[0]} it gave {checks.shown(list(results[0]))}."
+            )
+    joined = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
+    if columns is None and joined.keys() <= set(_SUMMARIES):
+        return joined
+    if columns is not None and not isinstance(columns, Mapping):
+        if isinstance(columns, str) or len(columns) != len(joined):
+            raise InvalidData(
+                f"The simulator gives {len(joined)} columns, but columns is {checks.shown(columns)}."
+            )
+        joined = {name: values for name, values in zip(columns, joined.values(), strict=True) if name}
+        columns = None
+    elif all(isinstance(name, int) for name in joined) and columns is None:
+        raise InvalidData(
+            "The simulator's columns have no names. Give them, as in columns=['time', 'S', 'I', 'R']."
+        )
+    lengths = [len(next(iter(result.values()))) for result in results]
+    frame = pd.DataFrame(joined | {"run": np.repeat(np.arange(1, len(results) + 1), lengths)})
+    return {"paths": frame, "columns": columns}

@@ -1,3 +1,6 @@
 """Holding a simulator against the exact laws."""
 
-__all__: list[str] = []
+from markovsir.validation.report import ValidationReport
+from markovsir.validation.verdict import validate
+
+__all__ = ["ValidationReport", "validate"]

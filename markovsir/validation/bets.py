@@ -1,0 +1,85 @@
+"""Tests for events whose number is itself random, by betting against the model.
+
+A bet at tilt θ multiplies its stake by the likelihood ratio of rates, or odds, that are e^θ times the
+model's. Under the model the stake is a martingale of mean 1. So it passes 1/α with a chance of at most α,
+by whatever rule the runs were stopped (Ville's inequality). The stake is spread evenly over many tilts.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.validation.tallies import totals
+
+_SIZES = np.geomspace(1e-3, 3, 24)
+_TILTS = np.concatenate([-_SIZES, _SIZES])
+_GAINS = np.expm1(_TILTS)
+#: Chances are pooled in classes of this width in their log-odds.
+_POOL = 0.125
+#: The normal quantile of four in five.
+_FOUR_IN_FIVE = 0.8416
+
+
+def on_rates(events: Floats, least: Floats, most: Floats) -> float:
+    """The log of the stake after strata with so many events, where from least to most were expected."""
+    expected = np.where(_TILTS > 0, most[:, None], least[:, None])
+    return _spread(events[:, None] * _TILTS - expected * _GAINS)
+
+
+def on_chances(hits: Floats | Ints, trials: Floats | Ints, chances: Floats, strata: Ints) -> float:
+    """The same after binomial draws, each in a stratum.
+
+    Pooling draws of like chances can only lower the stake, as log(1 + p (e^θ - 1)) is concave in p.
+    """
+    with np.errstate(divide="ignore"):
+        odds = np.clip(np.log(chances) - np.log1p(-np.minimum(chances, 1)), -32, 32)
+    classes = int(64 / _POOL) + 1
+    pools, size = strata * classes + ((odds + 32) / _POOL).astype(np.int64), int(strata.max(initial=0)) + 1
+    tried = totals(pools, trials)
+    used = np.flatnonzero(tried)
+    pooled = totals(pools, trials * chances)[used] / tried[used]
+    logs = totals(strata, hits, size)[:, None] * _TILTS
+    np.subtract.at(logs, used // classes, tried[used, None] * np.log1p(pooled[:, None] * _GAINS))
+    return _spread(logs)
+
+
+def on_count(fewest: float, most: float, trials: float, chance: float) -> float:
+    """The same after draws with one chance, of which from fewest to most were hits."""
+    return _spread((np.where(_TILTS > 0, fewest, most) * _TILTS - trials * np.log1p(chance * _GAINS))[None])
+
+
+def _spread(logs: Floats) -> float:
+    """Each stratum's bet is the mean over the tilts, and the strata's bets multiply."""
+    top = logs.max(axis=1, keepdims=True)
+    return float(np.sum(top[:, 0] + np.log(np.exp(logs - top).mean(axis=1))))
+
+
+def pvalue(log_stake: float) -> float:
+    return math.exp(-max(log_stake, 0))
+
+
+def caught(expected: float, variance: float, sign: int) -> float:
+    """The count that four samples in five pass, on the side of the sign."""
+    return max(expected - sign * _FOUR_IN_FIVE * math.sqrt(variance), 0)
+
+
+def least_factor(is_caught: Callable[[float], bool], sign: int) -> float:
+    """The factor nearest to 1, above or below it by the sign, that is caught. With none it is inf or 0."""
+    low, high = 0.0, 8.0
+    if not is_caught(math.exp(sign * high)):
+        return math.exp(sign * math.inf)
+    while high - low > 0.002 * high:
+        middle = (low + high) / 2 if low else high / 4
+        low, high = (low, middle) if middle > 1e-9 and is_caught(math.exp(sign * middle)) else (middle, high)
+    return math.exp(sign * high)
+
+
+def octaves(counts: Ints) -> Ints:
+    """Strata for counts: 0, 1, 2 to 3, 4 to 7 and so on."""
+    return np.frexp(counts)[1].astype(np.int64)
+
+
+def octave(stratum: int) -> str:
+    return str(stratum) if stratum < 2 else f"{2 ** (stratum - 1):,} to {2**stratum - 1:,}"

@@ -1,0 +1,249 @@
+"""Which rivals explain a failure, in what order, and which of them the data cannot tell apart."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir.errors import InvalidModel
+from markovsir.validation import battery, durations
+from markovsir.validation.evidence import Evidence, overall
+from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
+from markovsir.validation.observations import Observations
+from markovsir.validation.rivals import Rival, Rivals
+
+#: There are many rivals, so a solve for one may take only this part of the limit, where that is enough.
+_RIVAL_SHARE = 0.05
+#: A rival must raise the log-likelihood by this much, and by 1 more for each number that it fits.
+_LEAST_GAIN = 2.0
+#: Two rivals are tied unless one makes the data this much likelier.
+_DECISIVE = math.log(20)
+#: A factor is fitted within e to this power of 1.
+_FARTHEST = 10.0
+#: The loss of a hypothesis that does not exist.
+_ABSENT = 1e30
+
+_Logliks = dict[Evidence, float]
+
+
+class Explanation(NamedTuple):
+    """A fault that fits the data."""
+
+    name: str
+    #: What the simulator seems to do, and what to look for in its code.
+    explanation: str
+    #: What it seems to use, such as {"beta": 2.2} or {"dt": 0.5, "rule": "linear"}.
+    values: dict[str, Any]
+    #: Of the same tests with this fault in the model, on the kinds of data in `checked`.
+    pvalue: float
+    checked: list[str]
+    #: The places in the diagnosis of those that the data cannot tell from it, and what data could.
+    tied_with: tuple[int, ...] = ()
+    separation: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [f"{self.name}: {self.explanation}", self.separation]))
+
+
+class _Fit(NamedTuple):
+    rival: Rival
+    logliks: _Logliks
+    #: Over the model, less what fitting alone would bring.
+    gain: float
+
+
+def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -> tuple[Explanation, ...]:
+    advice = "Seed the generator once, outside the loop over runs, and give each worker its own seed."
+    repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
+    if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
+        # Every other test takes the runs to be independent, so none of them can be believed.
+        return (
+            Explanation(
+                "repeated-seed", f"The simulator repeats runs: {worst.detail}. {advice}", {}, 1.0, ["runs"]
+            ),
+        )
+
+    trial = _Trial(hypothesis, observations, alpha)
+    rivals = Rivals(trial.model, observations, trial)
+    found = trial.explanations(rivals.all()) or trial.explanations(rivals.last_resort())
+    if all(each.are_all_alike for each in observations.repeats) and not trial.blocking:
+        alike = Explanation("repeated-seed", f"Every run is the same. {advice}", {}, 1.0, ["runs"])
+        return (
+            *[each._replace(tied_with=(), separation="") for each in found if each.name == "scaling"],
+            alike,
+        )
+    return tuple(found)
+
+
+@dataclass
+class _Trial:
+    """The rivals' likelihoods and tests, on as much of the evidence as each has a law for."""
+
+    model: Hypothesis
+    observations: Observations
+    alpha: float
+
+    def __post_init__(self) -> None:
+        observations, limits = self.observations, self.model.limits
+        self._evidence = observations.compared
+        #: The evidence that the model cannot give, and that a rival must therefore be able to.
+        self.blocking = self._blocking(observations.structure) or self._blocking(self._evidence)
+        hurried = self.model.but(limits=limits | {"max_minutes": _RIVAL_SHARE * (limits["max_minutes"] or 0)})
+        is_structural = any(each in observations.structure for each in self.blocking)
+        self._usable = [
+            each for each in self._evidence if not (is_structural and each.data in ("events", "steps"))
+        ]
+        if self.blocking or overall(battery.pooled(self._findings(hurried))) <= self.alpha:
+            self.model = hurried
+        self._own = self._logliks(self.model, self._usable)
+        self._best = dict(self._own)
+
+    def explanations(self, rivals: Iterable[Rival]) -> list[Explanation]:
+        fits = sorted(filter(None, map(self._fit, rivals)), key=lambda fit: -fit.gain)
+        standing: dict[tuple[str, ...], tuple[_Fit, float, list[str]]] = {}
+        for fit in fits:
+            kind = (fit.rival.name, *(fit.rival.values if fit.rival.name == "parameter" else ()))
+            if kind in standing and (fit.rival.fitted or not standing[kind][0].rival.fitted):
+                continue
+            if any(self._rejects(other, fit) for other, _, _ in standing.values()):
+                continue
+            findings = self._findings(fit.rival.hypothesis)
+            if findings and (pvalue := overall(battery.pooled(findings))) > self.alpha:
+                standing[kind] = fit, pvalue, list(dict.fromkeys(each.data for each in findings))
+        ranked = [
+            each
+            for each in standing.values()
+            if not any(self._rejects(o, each[0]) for o, _, _ in standing.values())
+        ]
+        ranked.sort(key=lambda each: (each[0].rival.fitted > 0, -each[0].gain))
+        return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
+
+    def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
+        from scipy.optimize import minimize, minimize_scalar
+
+        loss = self._loss(lambda logs: family(np.exp(logs).tolist()), np.zeros(count))
+        if count > 1:
+            simplex = np.vstack([np.zeros(count), 0.3 * np.eye(count)])
+            options: Any = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 0.05, "maxfev": 100 * count}
+            best = minimize(loss, np.zeros(count), method="Nelder-Mead", options=options)
+            return [math.exp(log) for log in best.x]
+        at = cache(lambda log: loss(np.array([log])))
+        near, middle = (0.0, 0.1) if at(0.1) < at(0.0) else (0.1, 0.0)
+        while abs(far := middle + 2 * (middle - near)) < _FARTHEST and at(far) < at(middle):
+            near, middle = middle, far
+        # The width of the likelihood's peak is about that of the bracket over the root of its depth.
+        depth = min(max(at(near), at(far)) - at(middle), 1e12) if abs(far) < _FARTHEST else 1
+        options = {"xatol": min(0.02, 0.05 * abs(far - near) / math.sqrt(1 + depth))}
+        found = minimize_scalar(
+            at, bounds=(min(near, far), max(near, far)), method="bounded", options=options
+        ).x
+        return [math.exp(min(found, middle, key=at))]
+
+    def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
+        """By bisection on the slope. Members that do not exist must come first."""
+        loss = cache(self._loss(family, None))
+        while low < high:
+            middle = min((low + high) // 2, 2 * low + 2)
+            is_later = loss(middle + 1) < loss(middle) or loss(middle) == _ABSENT
+            low, high = (middle + 1, high) if is_later else (low, middle)
+        return low
+
+    def _loss(self, family: Callable[[Any], Hypothesis], start: Any) -> Callable[[Any], float]:
+        """Minus the sum of the log-likelihoods. Its parts depend on each other, but its minimum is sound."""
+        evidence = list(self._own if start is None else self._logliks(family(start), self._own))
+        if not evidence:
+            raise Unanswered
+
+        def loss(member: Any) -> float:
+            try:
+                logliks = self._logliks(family(member), evidence)
+            except InvalidModel:
+                return _ABSENT
+            # Evidence that a member has no law for counts as it does for the model.
+            return -sum(logliks.get(each, self._own[each]) for each in evidence) if logliks else _ABSENT
+
+        return loss
+
+    def _blocking(self, evidence: list[Evidence]) -> list[Evidence]:
+        return [each for each, found in battery.impossible(evidence, self.model).items() if found]
+
+    def _logliks(self, hypothesis: Hypothesis, evidence: Iterable[Evidence]) -> _Logliks:
+        logliks = {}
+        for each in evidence:
+            with suppress(Unanswered):
+                logliks[each] = each.loglik(hypothesis)
+        return logliks
+
+    def _findings(self, hypothesis: Hypothesis) -> dict[Evidence, Any]:
+        findings = {}
+        for each in self._evidence:
+            with suppress(Unanswered):
+                findings[each] = each.findings(hypothesis)
+        return findings
+
+    def _fit(self, rival: Rival) -> _Fit | None:
+        """None as soon as some evidence rules it out, which saves the solves for the rest."""
+        logliks, hopeless = {}, math.log(len(self._evidence) / self.alpha) + 3
+        for each in [*self.observations.structure, *self._evidence]:
+            try:
+                if each.impossible(rival.hypothesis):
+                    return None
+            except Unanswered:
+                if each in self.blocking:
+                    return None
+            with suppress(Unanswered):
+                logliks[each] = each.loglik(rival.hypothesis)
+                if logliks[each] < self._best.get(each, -math.inf) - hopeless:
+                    return None
+        if rival.fitted <= 1:
+            self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
+        gains = [value - self._own[each] for each, value in logliks.items() if each in self._own]
+        if not self.blocking and self._own and sum(gains) < _LEAST_GAIN + rival.fitted:
+            return None
+        return _Fit(rival, logliks, sum(gains) - rival.fitted)
+
+    def _rejects(self, winner: _Fit, loser: _Fit) -> bool:
+        return _log_ratio(winner, loser) - winner.rival.fitted > -math.log(self.alpha)
+
+    def _explanation(self, fit: _Fit, pvalue: float, checked: list[str], ranked: list[_Fit]) -> Explanation:
+        rival = fit.rival
+        tied = [
+            k
+            for k, other in enumerate(ranked)
+            if other is not fit
+            and bool(other.rival.fitted) == bool(rival.fitted)
+            and max(_log_ratio(fit, other), _log_ratio(other, fit)) < _DECISIVE
+        ]
+        explanation = f"The simulator seems to {rival.finding}. {rival.advice}"
+        separation = _separation(rival, ranked[tied[0]].rival) if tied else ""
+        return Explanation(rival.name, explanation, rival.values, pvalue, checked, tuple(tied), separation)
+
+
+def _log_ratio(one: _Fit, other: _Fit) -> float:
+    """A mean of likelihood ratios is as unlikely to be large as one of them, however they depend on each other."""
+    ratios = [value - other.logliks[each] for each, value in one.logliks.items() if each in other.logliks]
+    return float(np.logaddexp.reduce(ratios)) - math.log(len(ratios)) if ratios else 0.0
+
+
+def _separation(one: Rival, other: Rival) -> str:
+    """With a Hellinger affinity of a for one run, about -2 / log(a) runs set two laws four deviations apart."""
+    needed = {}
+    for quantity in (FINAL_SIZE, DURATION, PEAK):
+        with suppress(Unanswered):
+            edges = (
+                durations.spanning(one.hypothesis)
+                if quantity == DURATION
+                else np.arange(2.0 * one.hypothesis.model.population)
+            )
+            cells = [rival.hypothesis.chances(quantity, np.unique(edges)).cells for rival in (one, other)]
+            if (distance := np.sum((np.sqrt(cells[0]) - np.sqrt(cells[1])) ** 2) / 2) > 1e-7:
+                needed[quantity] = max(10, -2 / math.log1p(-min(distance, 0.5)))
+    label = f"{other.name} ({', '.join(other.values)})" if other.name == "parameter" else other.name
+    if not needed:
+        return f"It is tied with {label}. Only paths or an event log could separate them."
+    best = min(needed, key=needed.__getitem__)
+    return f"It is tied with {label}. The {best} of about {float(f'{needed[best]:.1g}'):,.0f} runs would separate them."

@@ -1,0 +1,267 @@
+"""Event logs, tested event by event. This needs the rates in the states that were visited, and no solve."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats, Ints
+from markovsir.chain import ContinuousChain
+from markovsir.errors import InvalidData
+from markovsir.validation import bets
+from markovsir.validation.evidence import Comparison, Evidence, Finding, beside, shared
+from markovsir.validation.hypothesis import Hypothesis, Unanswered
+from markovsir.validation.paths import Paths
+from markovsir.validation.tallies import totals
+from markovsir.validation.uniforms import Uniforms
+from markovsir.validation.view import View
+
+_SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE = 0.5, 0.2, 0.15, 0.15
+#: Which flows a parameter acts on is told from so many states.
+_PROBES = 2000
+
+
+class _Waits(NamedTuple):
+    """Stays in a state, each known to have lasted from one time to another."""
+
+    state: Ints
+    least: Floats
+    most: Floats
+
+
+class Events(Evidence):
+    data = "events"
+
+    def __init__(self, paths: Paths, hypothesis: Hypothesis) -> None:
+        self._paths, self._flows = paths, paths.view.flows
+        time, size = paths.time, paths.is_ended.size
+        is_entry = paths.is_first.copy()
+        is_entry[paths.changes] = True
+        entries = np.flatnonzero(is_entry)
+        is_final = np.append(paths.is_first[entries[1:]], True)
+        lengths, widths = (
+            time[paths.changes] - time[entries[~is_final]],
+            paths.resolution.widths(time[paths.changes]),
+        )
+        self._waits = _Waits(
+            paths.state[paths.changes - 1], np.maximum(lengths - widths, 0), lengths + widths
+        )
+        self._open = self._open_waits(entries[is_final])
+
+        #: For each flow and state, how many events there were; and for each pair of states, their times' rounding.
+        self._events = np.zeros((len(self._flows), size))
+        is_event = paths.flow >= 0
+        self._events[paths.flow[is_event], paths.before[is_event]] = np.bincount(paths.pair)[is_event]
+        self._rounding = totals(paths.pair, widths)
+        #: For each state, the least and the most time spent in it, apart from that rounding.
+        late_starts = paths.first[time[paths.first] > 0]
+        doubt = totals(paths.state[late_starts], paths.resolution.widths(time[late_starts]), size)
+        spent = totals(self._waits.state, lengths, size)
+        self._least = spent + totals(self._open.state, self._open.least, size) - doubt
+        self._most = spent + totals(self._open.state, self._open.most, size) + doubt
+        self._hypothesis = hypothesis
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether what rounding and cutting off hide of the times is more than their random error."""
+        least, most = self._expected(self._rates(self._hypothesis).sum(axis=0))
+        return bool(most[0] - least[0] > math.sqrt(self._events.sum()))
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        paths = self._paths
+        rates = self._rates(hypothesis)[paths.flow, paths.before]
+        rows = paths.rows_of((rates == 0) & (paths.flow >= 0) & ~paths.is_still[paths.before])
+        return [paths.shown(rows, "that event has the rate 0 there")] if rows.size else []
+
+    def findings(self, hypothesis: Hypothesis) -> list[Finding]:
+        rates = self._rates(hypothesis)
+        by_score = [self._by_rate(rates, name, flows) for flows, name in self._groups(hypothesis).items()]
+        return [
+            *shared(by_score, _SCORE_SHARE),
+            *shared([self._by_order(rates, flow) for flow in self._ordered(rates)], _ORDER_SHARE),
+            *shared(list(self._by_state(rates)), _STATE_SHARE),
+            *shared(self._uniforms(rates).findings(self.data, "waiting times", "waits"), _WAIT_SHARE),
+        ]
+
+    def loglik(self, hypothesis: Hypothesis) -> float:
+        """Of the order of the events alone, where their times are blurred."""
+        rates = self._rates(hypothesis)
+        leaving = rates.sum(axis=0)
+        if self._hypothesis.once(self, lambda: self.is_blurred):
+            rates, waiting = rates / np.maximum(leaving, 1e-300), 0.0
+        else:
+            waiting = leaving @ (self._least + self._most) / 2
+        return float(np.sum(self._events * np.log(np.maximum(rates, 1e-300))) - waiting)
+
+    def comparison(self, hypothesis: Hypothesis) -> Comparison:
+        return self._uniforms(self._rates(hypothesis)).comparison("quantile of a waiting time in its own law")
+
+    def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
+        """For runs that spend as long in each state as these did."""
+        all_rates, groups = self._rates(hypothesis), self._groups(hypothesis)
+        flows, power = self._action(hypothesis, parameter)
+        if not flows:
+            raise Unanswered
+        rates = all_rates[list(flows)].sum(axis=0)
+        least, most = self._expected(rates)
+        chances = rates / np.maximum(all_rates.sum(axis=0), 1e-300)
+        # So many fair coins tell as much about the odds as the order of these events does.
+        coins = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
+
+        def is_caught(factor: float) -> bool:
+            sign, chance = (1 if factor > 1 else -1), factor / (1 + factor)
+            expected = factor * max(float((least if sign > 0 else most)[0]), 0)
+            by_rate = bets.on_rates(np.array([bets.caught(expected, expected, sign)]), least, most)
+            hits = bets.caught(coins * chance, coins * chance * (1 - chance), sign)
+            by_order = bets.on_count(min(hits, coins), min(hits, coins), coins, 0.5)
+            return bets.pvalue(by_rate) <= level * _SCORE_SHARE / len(groups) or bets.pvalue(
+                by_order
+            ) <= level * _ORDER_SHARE / len(self._ordered(all_rates))
+
+        lower, higher = (bets.least_factor(is_caught, sign) ** (1 / abs(power)) for sign in (-1, 1))
+        return lower, higher
+
+    def _open_waits(self, entries: Ints) -> _Waits:
+        """The last stay of each run that was cut off.
+
+        A log cut at some time seldom says so, and leaving out its last stay would make events seem
+        frequent. So the stay may have lasted until the latest time in any run.
+        """
+        paths = self._paths
+        is_open = ~paths.is_still[paths.state[entries]]
+        state, since, until = (
+            paths.state[entries[is_open]],
+            paths.time[entries[is_open]],
+            paths.time[paths.last[is_open]],
+        )
+        if (
+            is_open.size >= 10
+            and paths.is_cut_off.all()
+            and np.all(paths.counts.get("I", 0 * paths.is_ended)[state] == 1)
+        ):
+            raise InvalidData(
+                f"{paths.table.where(int(paths.last[0]))}: every run stops with one infective left, so its last "
+                "event seems to be missing. Record the state after each event, and not before it."
+            )
+        if np.all(until > since) and np.all(until == until[:1]):
+            return _Waits(state, until - since, until - since)
+        widths = paths.resolution.widths(since)
+        return _Waits(state, -widths, paths.time.max() - since + widths)
+
+    def _rates(self, hypothesis: Hypothesis) -> Floats:
+        """For each flow and state."""
+        return hypothesis.once((self, "rates"), lambda: self._rates_in(hypothesis, slice(None)))
+
+    def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
+        chain, counts = hypothesis.chain, {name: column[which] for name, column in self._paths.counts.items()}
+        if not (hypothesis.is_plain and isinstance(chain, ContinuousChain)):
+            raise Unanswered
+        view = View(chain, self._paths.view.names)
+        if not view.tells_state:
+            raise Unanswered
+        states = view.states(counts)
+        source, target, rate = chain.moves(states, FLOAT)
+        changes = [chain.count(name, target) - column[source] for name, column in counts.items()]
+        return np.array(
+            [
+                totals(source, rate * ((changes[a] < 0) & (changes[b] > 0)), states.shape[1])
+                for a, b in self._flows
+            ]
+        )
+
+    def _action(self, hypothesis: Hypothesis, parameter: str) -> tuple[tuple[int, ...], float]:
+        """The flows that a parameter acts on, and the power of it with which their rates go."""
+        probes = slice(None, None, self._least.size // _PROBES + 1)
+        nudged, change = hypothesis.nudged(parameter)
+        before, after = self._rates(hypothesis)[:, probes], self._rates_in(nudged, probes)
+        flows = np.flatnonzero((before != after).any(axis=1))
+        power = math.log(after[flows].sum() / before[flows].sum()) / change if flows.size else 0.0
+        return (tuple(flows.tolist()), power) if abs(power) > 1e-3 else ((), 0.0)
+
+    def _groups(self, hypothesis: Hypothesis) -> dict[tuple[int, ...], str]:
+        """The flows whose number of events is the score in some parameter, and every other flow by itself."""
+        names: dict[tuple[int, ...], list[str]] = {}
+        for parameter in hypothesis.parameters:
+            if flows := self._action(hypothesis, parameter)[0]:
+                names.setdefault(flows, []).append(parameter)
+        alone = {(flow,): f"rate of {self._named([flow])}" for flow in self._live(self._rates(hypothesis))}
+        return alone | {flows: f"score in {', '.join(parameters)}" for flows, parameters in names.items()}
+
+    def _live(self, rates: Floats) -> list[int]:
+        return np.flatnonzero(rates.any(axis=1)).tolist() or [0]
+
+    def _ordered(self, rates: Floats) -> list[int]:
+        """Of two flows, one says it all."""
+        live = self._live(rates)
+        return live[:1] if len(live) == 2 else live
+
+    def _named(self, flows: list[int]) -> str:
+        names = self._paths.view.names
+        return " and ".join(
+            f"{names[self._flows[flow][0]]} → {names[self._flows[flow][1]]}" for flow in flows
+        )
+
+    def _expected(self, rates: Floats, strata: Ints | None = None) -> tuple[Floats, Floats]:
+        """The least and the most that the integral of a rate over the runs can be, in each stratum of states.
+
+        An error in an event's time lengthens one stay and shortens the next, so within a stratum it counts
+        only by the difference of their rates.
+        """
+        before, after = rates[self._paths.before], rates[self._paths.after]
+        if strata is None:
+            doubt = np.abs(before - after) @ self._rounding
+            return np.array([max(rates @ self._least - doubt, 0)]), np.array([rates @ self._most + doubt])
+        size, left, entered = int(strata.max()) + 1, strata[self._paths.before], strata[self._paths.after]
+        common = np.minimum(before, after) * (left == entered)
+        doubts = totals(left, (before - common) * self._rounding, size)
+        doubts += totals(entered, (after - common) * self._rounding, size)
+        least, most = (totals(strata, rates * time, size) for time in (self._least, self._most))
+        return np.maximum(least - doubts, 0), most + doubts
+
+    def _by_rate(self, rates: Floats, test: str, flows: tuple[int, ...]) -> Finding:
+        events, (least, most) = (
+            self._events[list(flows)].sum(),
+            self._expected(rates[list(flows)].sum(axis=0)),
+        )
+        detail = (
+            f"{self._named(list(flows))} events: {beside(events, events, np.clip(events, least[0], most[0]))}"
+        )
+        return Finding(
+            self.data, test, bets.pvalue(bets.on_rates(np.array([events]), least, most)), 1, detail
+        )
+
+    def _by_order(self, rates: Floats, flow: int) -> Finding:
+        """Which event comes next does not depend on when, so this test is proof against rounded times."""
+        hits, trials = self._events[flow], self._events.sum(axis=0)
+        chances = rates[flow] / np.maximum(rates.sum(axis=0), 1e-300)
+        stake = bets.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
+        detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
+        return Finding(self.data, "order of events", bets.pvalue(stake), 1, detail)
+
+    def _by_state(self, rates: Floats) -> Iterator[Finding]:
+        for name, counts in self._paths.counts.items():
+            strata = bets.octaves(counts)
+            for flow in self._live(rates):
+                events, (least, most) = (
+                    totals(strata, self._events[flow]),
+                    self._expected(rates[flow], strata),
+                )
+                expected = np.clip(events, least, most)
+                worst = int(np.argmax(np.abs(np.sqrt(events) - np.sqrt(expected))))
+                detail = (
+                    f"{self._named([flow])} events while {name} is {bets.octave(worst)}: "
+                    f"{beside(events[worst], events[worst], expected[worst])}"
+                )
+                yield Finding(
+                    self.data, "rates by state", bets.pvalue(bets.on_rates(events, least, most)), 1, detail
+                )
+
+    def _uniforms(self, rates: Floats) -> Uniforms:
+        leaving, done, unfinished = rates.sum(axis=0), self._waits, self._open
+        least = np.concatenate(
+            [leaving[done.state] * done.least, leaving[unfinished.state] * unfinished.least]
+        )
+        most = np.concatenate([leaving[done.state] * done.most, np.full(unfinished.state.size, np.inf)])
+        return Uniforms(-np.expm1(-np.maximum(least, 0)), -np.expm1(-most))

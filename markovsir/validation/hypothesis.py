@@ -1,0 +1,223 @@
+"""An account of where the data came from: a model, and what was done to its runs afterwards."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats, Ints
+from markovsir.budget import Limits
+from markovsir.chain import Chain, DiscreteChain
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.models.base import Model
+from markovsir.results.counts import CountLaw
+from markovsir.validation.tallies import totals
+
+T = TypeVar("T")
+
+#: The relative change of a parameter over which a score is differenced.
+_NUDGE = 1e-3
+
+
+class Quantity(NamedTuple):
+    """One number for each run: its final size, duration or peak, or a compartment's count at a time."""
+
+    name: str
+    time: float | None = None
+    #: All the times that are looked at, since one pass solves for them all.
+    times: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        return self.name if self.time is None else f"{self.name} at t = {self.time:.6g}"
+
+
+FINAL_SIZE, DURATION, PEAK = Quantity("final size"), Quantity("duration"), Quantity("peak")
+
+
+class Chances(NamedTuple):
+    #: Of the cells that the edges make: up to the first, from there up to the second, ..., above the last.
+    cells: Floats
+    #: A bound on the error in any sum of them.
+    error: float
+
+
+class Unanswered(Exception):
+    """A hypothesis has no law for some data."""
+
+
+class Unaffordable(Unanswered):
+    """It has one, which would cost too much to solve for."""
+
+
+@contextmanager
+def answering() -> Iterator[None]:
+    try:
+        yield
+    except TooLarge as error:
+        raise Unaffordable(str(error)) from None
+    except InvalidModel as error:
+        raise Unanswered(str(error)) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    model: Model[Any]
+    #: For each solve.
+    limits: Limits
+    #: So many cases are left out of the final size.
+    uncounted: int = 0
+    #: A run is dropped unless this quantity is at least this large.
+    kept: tuple[Quantity, float] | None = None
+    #: Where some of the others are kept all the same, the share of the runs that has each smaller final size.
+    others: Floats | None = None
+    #: What is recorded for a time is the state after the next event.
+    is_late: bool = False
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def chain(self) -> Chain:
+        return self.model._chain
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the paths are the model's own."""
+        return not (self.kept or self.is_late)
+
+    @cached_property
+    def parameters(self) -> dict[str, float]:
+        """The rates and chances that a simulator could have slightly wrong."""
+        return {
+            name: float(value) for name, value in self.model._parameters.items() if value and name != "dt"
+        }
+
+    @cached_property
+    def transmission(self) -> str | None:
+        """The parameter that sets the rate of infection."""
+        for name in ("beta", "p"):
+            if name in self.model._parameters:
+                return name if name in self.parameters else None
+        states = np.maximum(np.array([self.chain.start]).T, 1)
+        own = self.chain.infections(states, FLOAT)
+        return next(
+            (name for name in self.parameters if self.nudged(name)[0].chain.infections(states, FLOAT) < own),
+            None,
+        )
+
+    @cached_property
+    def has_duration(self) -> bool:
+        try:
+            self.model._check_ends()
+        except InvalidModel:
+            return False
+        return True
+
+    def but(self, **changes: Any) -> "Hypothesis":
+        return dataclasses.replace(self, **changes)
+
+    def scaled(self, factors: dict[str, float]) -> "Hypothesis":
+        changes = {name: self.parameters[name] * factor for name, factor in factors.items()}
+        return self.but(model=self.model.replace(**changes))
+
+    def nudged(self, parameter: str) -> tuple["Hypothesis", float]:
+        """With the parameter a little lower, since a chance of 1 cannot rise, and the change in its log."""
+        return self.once(parameter, lambda: self.scaled({parameter: 1 - _NUDGE})), math.log1p(-_NUDGE)
+
+    def once(self, key: Hashable, solve: Callable[[], T]) -> T:
+        """Remember an answer, or that there is none."""
+        if key not in self._known:
+            try:
+                with answering():
+                    self._known[key] = solve()
+            except Unanswered as error:
+                self._known[key] = error
+        if isinstance(self._known[key], Unanswered):
+            raise self._known[key]
+        return cast(T, self._known[key])
+
+    def chances(self, quantity: Quantity, edges: Floats) -> Chances:
+        if self.kept and quantity != self.kept[0]:
+            raise Unanswered
+        if quantity == DURATION:
+            return self.once(edges.tobytes(), lambda: self._duration_chances(edges))
+        if self.is_late and quantity.time is not None and not self.model._clock:
+            probabilities, error = self.once(quantity, lambda: self._after_next_event(quantity))
+        else:
+            law = self.law(quantity)
+            probabilities, error = law.probabilities, law.error_bound
+            if self.others is not None:
+                probabilities = np.append(
+                    self.others, probabilities[self.others.size :] * (1 - self.others.sum())
+                )
+        cells = np.searchsorted(edges, np.arange(probabilities.size) - self._uncounted(quantity))
+        return Chances(totals(cells, probabilities, edges.size + 1), error)
+
+    def impossible(self, quantity: Quantity, counts: Ints) -> Ints:
+        """Those of the counts that no run can have, as opposed to those too rare for a float."""
+        if self.kept or (self.is_late and quantity.time is not None):
+            return (
+                self.but(kept=None, others=None).impossible(quantity, counts)
+                if quantity == FINAL_SIZE
+                else counts[:0]
+            )
+        law, true = self.law(quantity), counts + self._uncounted(quantity)
+        low, high = law.support()
+        is_impossible = (true < low) | (true > high)
+        unsure = ~is_impossible & (law.pmf(true) == 0)
+        try:
+            is_impossible[unsure] = law.logpmf(true[unsure]) == -np.inf
+        except TooLarge:  # The tests fail such a count in any case.
+            is_impossible[unsure] = False
+        return np.asarray(counts[is_impossible])
+
+    def law(self, quantity: Quantity) -> CountLaw:
+        return self.once(("law", quantity), lambda: self._count_law(quantity))
+
+    @cached_property
+    def time_scale(self) -> float:
+        """About how long it is until something happens to an infective at the start."""
+        start, infected = np.array([self.chain.start]).T, max(self.chain.at_start("I"), 1)
+        if isinstance(self.chain, DiscreteChain):
+            stay = float(self.chain.stay(start, FLOAT)[0])
+            return float(self.model._step) * (max(1, infected / -math.log(stay)) if 0 < stay < 1 else 1)
+        return infected / (float(self.chain.moves(start, FLOAT).weight.sum()) or 1)
+
+    def _uncounted(self, quantity: Quantity) -> int:
+        return self.uncounted * (quantity == FINAL_SIZE)
+
+    def _count_law(self, quantity: Quantity) -> CountLaw:
+        if quantity.time is not None:
+            laws = self._transient(quantity.times).marginal(quantity.name)
+            return cast(CountLaw, laws[quantity.times.index(quantity.time)])
+        if quantity == PEAK:
+            return self.model.peak(**self.limits)
+        law = self.model.final_size(**self.limits)
+        return law.conditional(self.kept[1]) if self.kept else law
+
+    def _transient(self, times: tuple[float, ...]) -> Any:
+        delay = float(self.model._step) if self.is_late and self.model._clock else 0
+        return self.once(times, lambda: self.model.transient(np.add(times, delay), **self.limits))
+
+    def _duration_chances(self, edges: Floats) -> Chances:
+        if self.is_late:
+            raise Unanswered
+        law = self.model.duration(**self.limits)
+        law = law.conditional(self.kept[1]) if self.kept else law
+        below = np.maximum.accumulate(np.concatenate([[0], law.cdf(edges), [1]]))
+        return Chances(np.diff(below), law.error_bound + 1e-15)
+
+    def _after_next_event(self, quantity: Quantity) -> tuple[Floats, float]:
+        transient, size = self._transient(quantity.times), self.chain.states.population + 1
+        states, masses, _ = list(transient._snapshots())[quantity.times.index(cast(float, quantity.time))]
+        source, target, rate = self.chain.moves(states, FLOAT)
+        leaving = totals(source, rate, states.shape[1])
+        moved = masses.probabilities[source] * rate / leaving[source]
+        probabilities = totals(self.chain.count(quantity.name, target), moved, size) + totals(
+            self.chain.count(quantity.name, states), masses.probabilities * (leaving == 0), size
+        )
+        return probabilities, transient.error_bound

@@ -1,0 +1,269 @@
+"""From what the user gave to the evidence in it, with a note on each choice that was made."""
+
+import math
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.chain import ContinuousChain
+from markovsir.errors import InvalidData, InvalidModel
+from markovsir.files.headings import Columns
+from markovsir.files.runs import RunTable, as_runs
+from markovsir.validation import durations
+from markovsir.validation.durations import Times
+from markovsir.validation.events import Events
+from markovsir.validation.evidence import Evidence
+from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity
+from markovsir.validation.paths import Paths
+from markovsir.validation.repeats import Repeats
+from markovsir.validation.samples import Sample
+from markovsir.validation.steps import Steps
+
+#: The course is looked at after these multiples of the model's time scale.
+_LADDER = np.exp2(np.arange(8))
+
+
+class Observations:
+    def __init__(
+        self,
+        hypothesis: Hypothesis,
+        summaries: dict[str, Any],
+        paths: Any,
+        columns: Columns,
+        rng: np.random.Generator,
+    ) -> None:
+        self._hypothesis, self._population = hypothesis, hypothesis.chain.states.population
+        self.notes: list[str] = []
+        #: Where a table came from, which of its columns were used, and the time that was taken for its start.
+        self.reading: dict[str, Any] = {}
+        self.paths: Paths | None = None
+        self.summaries = {name: self._summary(name, values, columns) for name, values in summaries.items()}
+        #: What can be tested without a solve.
+        self._direct: list[Evidence] = []
+        if paths is not None:
+            self._take_table(self._read(paths, columns), rng)
+        self.times = self._times(self.summaries["duration"]) if "duration" in self.summaries else None
+        self.runs = max([len(self.paths or ()), *map(len, self.summaries.values())])
+
+    @cached_property
+    def structure(self) -> list[Evidence]:
+        """What has to be possible before anything else can be asked."""
+        return [each for each in (self.paths, self.times) if each is not None]
+
+    @cached_property
+    def tested(self) -> list[Evidence]:
+        is_enough = self._direct and not any(
+            isinstance(each, Events) and each.is_blurred for each in self._direct
+        )
+        return [*self._direct, *self._samples(of_paths=not is_enough, is_fitted=False)]
+
+    @cached_property
+    def compared(self) -> list[Evidence]:
+        """For rivals, some of which have a state that the columns do not tell."""
+        return [*self._direct, *self._samples(of_paths=True, is_fitted=True)]
+
+    @cached_property
+    def repeats(self) -> list[Repeats]:
+        found = [Repeats(values, values[:0]) for name, values in self.summaries.items() if name != "duration"]
+        if self.times:
+            ends = self.times.values[~self.times.is_cut_off]
+            found.append(
+                Repeats(self.times.values, ends, self._collision(self.times.resolution.widths(ends)))
+            )
+        if paths := self.paths:
+            keys = paths.fingerprints()
+            has_event = paths.is_event_log & (
+                paths.state[paths.first] != paths.state[np.minimum(paths.first + 1, paths.last)]
+            )
+            widths = paths.resolution.widths(paths.time[paths.first[has_event] + 1])
+            found.append(Repeats(keys, keys[has_event], self._collision(widths)))
+        return found
+
+    @cached_property
+    def time_step(self) -> float | None:
+        """A step of which every time is a multiple. It is 0 for continuous times, and None if there are no times."""
+        if self.paths:
+            return self.paths.spacing or self.paths.resolution.step
+        return self.times.resolution.step if self.times else None
+
+    def _collision(self, widths: Floats) -> float:
+        chain = self._hypothesis.chain
+        return (
+            2 * widths.max() * chain.fastest_rate
+            if isinstance(chain, ContinuousChain) and widths.size
+            else 1.0
+        )
+
+    def _read(self, source: Any, columns: Columns) -> RunTable:
+        table = as_runs(source, self._hypothesis.chain.compartments, columns)
+        attrs = table.frame.attrs
+        self.reading = {name: attrs[name] for name in ("source", "columns", "start_time")}
+        used = ", ".join(f"{name} from {heading!r}" for name, heading in attrs["columns"].items())
+        start = f" Runs start at its time {attrs['start_time']:g}." * ("time" in table.frame)
+        self.notes += [f"Read {attrs['source']}: {used}.{start}", *attrs["notes"]]
+        return table
+
+    def _summary(self, name: str, values: Any, columns: Columns) -> Numbers:
+        if isinstance(values, str | os.PathLike) or (hasattr(values, "columns") and values.shape[1] > 1):
+            frame = self._read(values, columns).frame
+            if name not in frame:
+                raise InvalidData(f"{self.reading['source']} has no column for {name}. Give paths as paths=.")
+            values = frame[name]
+        return _checked(name, values)
+
+    def _take_table(self, table: RunTable, rng: np.random.Generator) -> None:
+        if "time" not in table.frame:
+            for name in table.frame.columns.drop("run"):
+                if name in self.summaries:
+                    raise InvalidData(
+                        f"{name} is given twice: as an argument, and in {self.reading['source']}."
+                    )
+                self.summaries[name] = _checked(name, table.frame[name])
+            return
+        self.paths = paths = Paths(table, self._hypothesis)
+        if paths.is_event_log and paths.view.tells_state:
+            self._direct.append(Events(paths, self._hypothesis))
+        elif Steps.suits(paths, self._hypothesis):
+            self._direct.append(Steps(paths, self._hypothesis, rng))
+        self.notes += self._notes_on(paths)
+
+    def _notes_on(self, paths: Paths) -> Iterator[str]:
+        if derived := [name for name in paths.counts if name not in paths.given]:
+            yield f"There is no column for {', '.join(derived)}, which follows from the population and the others."
+        if paths.is_event_log:
+            how = (
+                "one by one"
+                if self._direct
+                else "by their course, as the counts do not tell the model's whole state"
+            )
+            yield f"The rows are an event log. Its {paths.changes.size:,} events are tested {how}."
+            if (step := paths.resolution.step) > 1e-7:
+                yield f"Times are rounded to {step:g}, which the tests allow for."
+        elif self._direct:
+            yield "The rows hold every step, and are tested step by step."
+        else:
+            kind = (
+                "at times that differ between runs"
+                if paths.grid is None
+                else f"on a grid of {paths.grid.size:,} times"
+            )
+            yield (
+                f"The rows are states {kind}. So a duration is known only to lie between two rows, "
+                "and the peak, which may fall between them, is not tested."
+            )
+        if paths.view.tells_end and paths.is_cut_off.any():
+            yield f"{paths.is_cut_off.sum():,} of {len(paths):,} runs are cut off before they end, and are censored."
+
+    def _times(self, values: Floats) -> Times:
+        """inf and NaN stand for runs that were cut off, and so does a heap of runs at the longest duration."""
+        is_open = ~np.isfinite(values)
+        if is_open.all():
+            raise InvalidData(
+                "No duration is finite. For a run that was cut off, give the time at which it was."
+            )
+        longest = values[~is_open].max()
+        is_longest, others = values == longest, values[values < longest]
+        is_heap = others.size > 0 and is_longest.sum() > np.sum(others == others.max())
+        if is_heap and self._hypothesis.model._clock:
+            law = self._hypothesis.model.duration(**self._hypothesis.limits)
+            is_heap = longest < law.support()[1]
+        is_cut_off = is_open | (is_longest & is_heap)
+        times = Times(np.where(is_open, longest, values), is_cut_off)
+        if is_cut_off.any():
+            self.notes.append(
+                f"{is_cut_off.sum():,} of {values.size:,} runs may have been cut off at time {longest:g}, "
+                "and are censored."
+            )
+        if step := times.grid(self._hypothesis):
+            self.notes.append(
+                f"Durations are multiples of {step:g}. They are censored to that grid, and may have been rounded up, "
+                "off or down."
+            )
+        return times
+
+    def _samples(self, *, of_paths: bool, is_fitted: bool) -> Iterator[Sample]:
+        for quantity, name in [(FINAL_SIZE, "final_size"), (PEAK, "peak")]:
+            if name in self.summaries:
+                values = self.summaries[name]
+                is_paired = self.times is not None and self.times.values.size == values.size
+                yield self._counts(
+                    quantity, values, self.times.is_cut_off if self.times and is_paired else False
+                )
+        if self.times:
+            yield self.times.sample(self._hypothesis, is_fitted=is_fitted)
+        if self.paths and of_paths:
+            yield from self._outcomes(self.paths, is_fitted)
+            yield from self._course(self.paths)
+
+    def _counts(self, quantity: Quantity, values: Ints, is_cut_off: Mask | bool) -> Sample:
+        most = np.where(is_cut_off, np.maximum(values, self._population), values)
+        return Sample.of_counts(quantity, values, most, self._population)
+
+    def _outcomes(self, paths: Paths, is_fitted: bool) -> Iterator[Sample]:
+        """Each run's final size, duration and peak, as far as the rows tell them and the model has them."""
+        hypothesis, last, rows = self._hypothesis, paths.state[paths.last], paths.end_rows
+        ends = hypothesis.has_duration
+        is_final = paths.is_still[last] | (paths.is_ended[last] & ends)
+        if paths.view.tells_cases and is_final.any():
+            yield self._counts(FINAL_SIZE, hypothesis.chain.cases(paths.states[:, last]), ~is_final)
+        if not (ends and paths.view.tells_end):
+            return
+        if paths.is_event_log:
+            yield Times(paths.time[rows], paths.is_cut_off).sample(hypothesis, is_fitted=is_fitted)
+            if "I" in paths.counts and is_final.any() and not paths.time[paths.first].any():
+                yield self._counts(
+                    PEAK, np.maximum.reduceat(paths.counts["I"][paths.state], paths.first), ~is_final
+                )
+            return
+        after = np.where(
+            paths.is_cut_off, paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], -1)
+        )
+        grid = paths.spacing or (0.0 if paths.grid is None else paths.grid)
+        by = np.where(paths.is_cut_off, math.inf, paths.time[rows])
+        yield durations.ranged(hypothesis, after, by, grid, is_fitted=is_fitted)
+
+    def _course(self, paths: Paths) -> Iterator[Sample]:
+        """The counts at a few times, which are chosen without looking at them."""
+        ladder, latest = self._hypothesis.time_scale * _LADDER, paths.time.max()
+        if paths.is_cut_off.any():
+            latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))
+        rungs = ladder[ladder < latest]
+        if not rungs.size or (paths.is_cut_off.any() and paths.grid is not None):
+            rungs = np.append(rungs, latest)
+        if paths.grid is not None and paths.grid[-1] > 0:
+            rungs = durations.nearest(paths.grid[paths.grid > 0], rungs)
+        elif not paths.is_event_log:
+            return
+        times = tuple(np.unique(rungs).tolist())
+        names = [name for name in paths.counts if self._hypothesis.chain.bounds(name)[1]]
+        for time in times:
+            ranges = paths.ranges_at(time)
+            for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:
+                yield Sample.of_counts(Quantity(name, time, times), *ranges[name], self._population)
+
+
+def _checked(name: str, values: Any) -> Numbers:
+    try:
+        array = np.squeeze(checks.floats(name, list(values) if isinstance(values, Iterator) else values))
+    except InvalidModel as error:
+        raise InvalidData(str(error)) from None
+    if array.ndim > 1:
+        raise InvalidData(f"{name} must hold one number for each run, not an array of shape {array.shape}.")
+    array = np.atleast_1d(array)
+    if not array.size:
+        raise InvalidData(f"{name} is empty. Give one number for each run.")
+    if name == "duration":
+        is_wrong, wanted = array < 0, "0 or more"
+    else:
+        is_wrong, wanted = (
+            ~((array >= 0) & (array == np.floor(array)) & (array < 2**53)),
+            "a whole number of people",
+        )
+    for k in np.flatnonzero(is_wrong)[:1]:
+        raise InvalidData(f"{name}[{k}] must be {wanted}, not {checks.shown(array[k])}.")
+    return array if name == "duration" else array.astype(np.int64)

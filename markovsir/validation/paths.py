@@ -1,0 +1,250 @@
+"""Runs as rows of counts over time: what kind of record they are, and what they say for sure."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chain import ContinuousChain
+from markovsir.files.runs import RunTable
+from markovsir.validation.evidence import Evidence, Finding
+from markovsir.validation.hypothesis import Hypothesis
+from markovsir.validation.resolution import SAME, Resolution
+from markovsir.validation.tallies import distinct
+from markovsir.validation.view import View
+
+#: Rows are taken for a grid, or for single events, where this share of them look so.
+_MOSTLY = 0.9
+
+
+class Paths(Evidence):
+    """The evidence is in whether the rows can follow each other at all."""
+
+    data = "paths"
+
+    def __init__(self, table: RunTable, hypothesis: Hypothesis) -> None:
+        frame, chain = table.frame, hypothesis.chain
+        self.table, self.chain = table, chain
+        self.time: Floats = frame["time"].to_numpy(float)
+        self.given = {name: frame[name].to_numpy(np.int64) for name in chain.compartments if name in frame}
+        run = frame["run"].to_numpy()
+        #: Whether each row is the first of its run; and each run's first and last row.
+        self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
+        self.first = np.flatnonzero(self.is_first)
+        self.last = np.append(self.first[1:], run.size) - 1
+        #: Each row's place among the distinct counts, which are far fewer.
+        self.state, examples = distinct(*self.given.values())
+        self.counts = self._completed({name: column[examples] for name, column in self.given.items()})
+        self.view = View(chain, tuple(self.counts))
+        #: The rows whose counts differ from the row before, and the distinct pairs of counts that they join.
+        self.changes = np.flatnonzero((self.state[1:] != self.state[:-1]) & ~self.is_first[1:]) + 1
+        before, after = self.state[self.changes - 1], self.state[self.changes]
+        self.pair, examples = distinct(before, after)
+        self.before, self.after = before[examples], after[examples]
+        #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
+        self.grid, self.spacing = self._shared_times(), 0.0
+        self.is_event_log = self.grid is None and self._has_single_events()
+        if self.grid is not None:
+            self._even_out(self.grid, float(hypothesis.model._step) if hypothesis.model._clock else 0)
+        elif not self.is_event_log and 2 * (times := np.unique(self.time)).size <= self.time.size:
+            self.grid = times
+
+    def __len__(self) -> int:
+        return self.first.size
+
+    @cached_property
+    def states(self) -> Ints:
+        return self.view.states(self.counts)
+
+    @cached_property
+    def is_ended(self) -> Mask:
+        """For each of the distinct counts, whether the epidemic is surely over."""
+        return self.chain.reached(None, self.states) & self.view.tells_end
+
+    @cached_property
+    def is_still(self) -> Mask:
+        """And whether nothing more can happen."""
+        if not isinstance(self.chain, ContinuousChain):
+            return self.is_ended
+        if not self.view.is_whole:
+            return self.is_ended & self.view.end_is_still
+        asked = np.flatnonzero(self.is_ended & self._adds_up(self.chain.states.population))
+        still = np.zeros(self.is_ended.size, bool)
+        still[asked] = True
+        still[asked[self.chain.moves(self.states[:, asked], FLOAT).source]] = False
+        return still
+
+    @cached_property
+    def is_cut_off(self) -> Mask:
+        """For each run, whether the epidemic was still going, or may have been, at its last row."""
+        return np.asarray(~self.is_ended[self.state[self.last]])
+
+    @property
+    def start(self) -> dict[str, int]:
+        """The counts at time 0, if every run has the same."""
+        if self.time[self.first].any() or np.ptp(self.state[self.first]):
+            return {}
+        return {name: int(column[0]) for name, column in self.given.items()}
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution.of(self.time[self.changes])
+
+    @cached_property
+    def differences(self) -> Ints:
+        """For each compartment and each pair of counts."""
+        return np.array([column[self.after] - column[self.before] for column in self.counts.values()])
+
+    @cached_property
+    def flow(self) -> Ints:
+        """For each pair of counts, the one of the view's flows that joins them, or -1."""
+        flow = np.full(self.before.size, -1)
+        is_one_person = np.abs(self.differences).sum(axis=0) == 2
+        for k, (source, target) in enumerate(self.view.flows):
+            flow[is_one_person & (self.differences[source] == -1) & (self.differences[target] == 1)] = k
+        return flow
+
+    def rows_up_to(self, time: float) -> Ints:
+        """Each run's last row at this time or before it. With none, it is the row before its first."""
+        return np.asarray(self.first + np.add.reduceat(self.time <= time, self.first, dtype=np.int64) - 1)
+
+    def ranges_at(self, time: float) -> dict[str, tuple[Ints, Ints]]:
+        """The least and the most that each compartment may hold at a time, in each run."""
+        width = float(self.resolution.widths(np.array(time))) if self.is_event_log else 0.0
+        rows = self.rows_up_to(time * (1 + SAME) + width)
+        state, doubt = self.state[rows], np.zeros(len(self), np.int64)
+        if self.is_event_log:
+            doubt = rows - self.rows_up_to(time - width)
+            is_known = (rows < self.last) | (self.time[rows] >= time + width)
+        else:
+            is_known = self.time[rows] >= time * (1 - SAME)
+        is_known = (is_known | self.is_still[state]) & (rows - doubt >= self.first)
+        doubt[~is_known] = population = self.chain.states.population
+        return {
+            name: (np.maximum(column[state] - doubt, 0), np.minimum(column[state] + doubt, 2 * population))
+            for name, column in self.counts.items()
+        }
+
+    @cached_property
+    def end_rows(self) -> Ints:
+        """Each run's first row in which the epidemic is over, or else its last."""
+        going = np.add.reduceat(~self.is_ended[self.state], self.first, dtype=np.int64)
+        return np.minimum(self.first + going, self.last)
+
+    def fingerprints(self) -> Ints:
+        """A number for each run, which two share only if they are the same."""
+        mixed = self.time.view(np.uint64) + (self.state.view(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+        for _ in range(2):
+            mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        return np.asarray(np.add.reduceat(mixed, self.first).view(np.int64))
+
+    def findings(self, hypothesis: Hypothesis) -> list[Finding]:
+        return []
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        return [self.shown(rows, why) for rows, why in self._faults(hypothesis) if rows.size]
+
+    def shown(self, rows: Ints, why: str) -> str:
+        """The first of some rows, with its place and what is wrong with it."""
+        row = int(rows[0])
+        before = "" if self.is_first[row] else f" follows {self._written(row - 1)}"
+        others = f" {rows.size - 1:,} more rows are like it." * (rows.size > 1)
+        return f"{self.table.where(row)}: {self._written(row)}{before}, but {why}.{others}"
+
+    def rows_of(self, pairs: Mask) -> Ints:
+        return self.changes[pairs[self.pair]] if pairs.any() else self.changes[:0]
+
+    def _written(self, row: int) -> str:
+        counts = ", ".join(f"{name}={column[row]}" for name, column in self.given.items())
+        return f"{counts} at time {self.time[row]:g}"
+
+    def _faults(self, hypothesis: Hypothesis) -> Iterator[tuple[Ints, str]]:
+        chain = hypothesis.chain
+        if not (adds_up := self._adds_up(population := chain.states.population)).all():
+            yield np.flatnonzero(~adds_up[self.state]), f"the population is {population:,}"
+            return
+        starts = self.first[self.time[self.first] == 0]
+        if not hypothesis.is_late and (starts.size == len(self) or not self.is_event_log):
+            fixed = [name for name in self.given if not chain.starts_at_random or name == "R"]
+            differs = np.any([self.given[name][starts] != chain.at_start(name) for name in fixed], axis=0)
+            start = ", ".join(f"{name}={chain.at_start(name)}" for name in fixed)
+            yield starts[differs] if fixed else starts[:0], f"the model starts with {start}"
+        is_restart = self.is_still[self.before]
+        yield self.rows_of(is_restart), "nothing happens once the epidemic is over"
+        is_backwards, seen = is_restart.copy(), list(self.counts)
+        for names, sign in self.view.one_way_sets():
+            against = sign * self.differences[[seen.index(name) for name in names]].sum(axis=0) < 0
+            yield (
+                self.rows_of(against & ~is_backwards),
+                f"{' + '.join(names)} never {'falls' if sign > 0 else 'rises'}",
+            )
+            is_backwards |= against
+        if self.is_event_log and self.view.is_whole:
+            yield (
+                self.rows_of((self.flow < 0) & ~is_backwards),
+                "no single event does that, and this is an event log",
+            )
+
+    def _adds_up(self, population: int) -> Mask:
+        total = np.sum([self.counts[name] for name in self.given], axis=0)
+        is_all = len(self.given) == len(self.chain.compartments)
+        return np.asarray(total == population if is_all else total <= population)
+
+    def _completed(self, counts: dict[str, Ints]) -> dict[str, Ints]:
+        """With the compartments that follow from the others."""
+        chain, view = self.chain, View(self.chain, tuple(counts))
+        if len(counts) == len(chain.compartments) - 1:
+            rest = chain.states.population - np.sum(list(counts.values()), axis=0)
+            return {name: counts.get(name, rest) for name in chain.compartments}
+        if view.tells_coordinates:
+            return {
+                name: counts.get(name, chain.count(name, view.states(counts))) for name in chain.compartments
+            }
+        return counts
+
+    def _shared_times(self) -> Floats | None:
+        """Those of the longest run, if the other runs have them too."""
+        lengths = self.last - self.first + 1
+        longest = int(lengths.argmax())
+        times = self.time[self.first[longest] : self.last[longest] + 1]
+        gaps = np.diff(times[:-1] if times.size > 1 and times[-1] == times[-2] else times)
+        if not np.all(gaps > 0):
+            return None
+        # A run's last row may be the time at which it ended.
+        is_telling = (self.time > 0) & (np.diff(self.time, append=0) > 0)
+        is_telling[self.last] = False
+        is_telling[self.first[longest] : self.last[longest] + 1] = False
+        if not is_telling.any():
+            is_telling[np.delete(self.last, longest)] = True
+            if len(self) == 1 or gaps.size > 1:
+                return np.unique(times) if gaps.size > 1 and np.ptp(gaps) <= gaps.mean() / 8 else None
+        rows = np.flatnonzero(is_telling)[:: is_telling.sum() // 20_000 + 1]
+        places = rows - self.first[np.searchsorted(self.first, rows, "right") - 1]
+        is_shared = np.abs(self.time[rows] - times[places]) <= SAME * times[places]
+        return np.unique(times) if is_shared.mean() >= _MOSTLY else None
+
+    def _even_out(self, grid: Floats, step: float) -> None:
+        """Undo the rounding of times such as 0.333, 0.667, ...."""
+        spacing = Resolution.of(grid[:-1]).step if grid.size > 4 else 0.0
+        if not spacing or np.diff(grid[:-1]).max() > 1.5 * spacing:
+            return
+        if step and abs(spacing / step - round(spacing / step)) < 0.01 * spacing / step:
+            spacing = step * round(spacing / step)
+        even = spacing * np.round(self.time / spacing)
+        blur = np.abs(grid[:-1] - spacing * np.round(grid[:-1] / spacing)).max() + SAME * spacing
+        if blur < spacing / 4:
+            self.time = np.where(np.abs(self.time - even) <= 1.5 * blur, even, self.time)
+            self.spacing, self.grid = float(spacing), spacing * np.unique(np.round(grid / spacing))
+
+    def _has_single_events(self) -> bool:
+        if not isinstance(self.chain, ContinuousChain) or not self.changes.size:
+            return False
+        is_single = self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0) == 1
+        if is_single.all():
+            return True
+        # Steps of a fixed length, written down only where something changed, now and then hold two events.
+        has_ties = np.any(self.time[self.changes] == self.time[self.changes - 1])
+        is_stepped = not has_ties and self.resolution.step * self.chain.fastest_rate > 1e-3
+        return self.view.is_whole and not is_stepped and bool(is_single[self.pair].mean() >= _MOSTLY)

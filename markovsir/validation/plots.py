@@ -1,0 +1,74 @@
+"""A sample's distribution function against the law's."""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.results import plots
+from markovsir.results.display import Displayed
+from markovsir.validation.evidence import Comparison
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The band is as wide as for so many independent points, which is about what the tests amount to.
+_POINTS = 40
+
+
+def misfit(comparison: Comparison) -> float:
+    """The largest gap between the two, in standard errors."""
+    _, _, law, surely, possibly, size, _ = comparison
+    gaps = np.maximum(surely - law, law - possibly)
+    return float(np.max(gaps * size / np.sqrt(size * law * np.abs(1 - law) + 1), initial=0))
+
+
+def against_law(report: Displayed, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":
+    """A large sample's band is too thin to see, so the difference is drawn too, beneath."""
+    from scipy.stats import binom
+
+    name, points, law, surely, possibly, size, is_discrete = comparison
+    held = np.flatnonzero((np.maximum(law, possibly) > 1e-6) & (np.minimum(law, surely) < 1 - 0.1 / size))
+    shown = slice(max(held[0] - 1, 0), held[-1] + 2) if held.size else slice(None)
+    points, law, surely, possibly = points[shown], np.minimum(law[shown], 1), surely[shown], possibly[shown]
+    low, high = (
+        bound(alpha / 2 / min(points.size, _POINTS), size, law) / size for bound in (binom.ppf, binom.isf)
+    )
+    is_outside = (possibly < low) | (surely > high)
+    sample = np.clip(law, surely, possibly)
+
+    def draw(axes: "Axes", zero: Floats | float) -> None:
+        step: Literal["post"] | None = "post" if is_discrete else None
+        style = "steps-post" if is_discrete else "default"
+        axes.fill_between(points, low - zero, high - zero, step=step, alpha=0.25, linewidth=0, label="band")
+        axes.plot(points, law - zero, drawstyle=style, linewidth=1, label="exact law")
+        if np.any(surely < possibly):
+            axes.fill_between(
+                points,
+                surely - zero,
+                possibly - zero,
+                step=step,
+                color="0.6",
+                alpha=0.4,
+                linewidth=0,
+                label="censored",
+            )
+        axes.plot(
+            points, sample - zero, drawstyle=style, color="black", linewidth=1, label=f"sample of {size:,}"
+        )
+        if is_outside.any():
+            axes.plot(
+                points[is_outside], (sample - zero)[is_outside], ".", color="C3", label="outside the band"
+            )
+
+    ax = plots.axes(report, ax, name, "share at or below")
+    draw(ax, 0)
+    ax.set_ylim(-0.65, 1.05)
+    ax.set_yticks(np.linspace(0, 1, 5))
+    ax.yaxis.label.set_y(0.68)
+    beneath = ax.inset_axes((0, 0, 1, 0.35), sharex=ax)
+    draw(beneath, law)
+    beneath.set_ylabel("minus the law")
+    beneath.tick_params(labelbottom=False)
+    ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.36))
+    return ax

@@ -1,0 +1,236 @@
+"""The verdict on a simulator, as text, HTML, a table, plain data and a plot."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from markovsir import checks
+from markovsir.errors import InvalidModel
+from markovsir.results.display import Displayed
+from markovsir.validation import plots
+from markovsir.validation.diagnosis import Explanation, diagnose
+from markovsir.validation.evidence import Evidence, Finding
+from markovsir.validation.hypothesis import Hypothesis, Unanswered
+from markovsir.validation.observations import Observations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_WIDTH = 100
+
+
+class Outcome(NamedTuple):
+    """A row of the report's table."""
+
+    data: str
+    test: str
+    #: Adjusted for all the tests, so that each can be held against alpha, and the least is the report's.
+    pvalue: float
+    passed: bool
+    detail: str
+
+
+class ValidationReport(Displayed):
+    """What `validate` gives. It is true if the runs passed. `detectable` and `diagnosis` are worked out on demand."""
+
+    def __init__(
+        self,
+        hypothesis: Hypothesis,
+        observations: Observations,
+        alpha: float,
+        impossible: Sequence[str],
+        findings: Sequence[Finding],
+        shares: dict[Evidence, float],
+    ) -> None:
+        super().__init__(hypothesis.model, "validation")
+        self._hypothesis, self._observations, self._shares = hypothesis, observations, shares
+        #: The most chance that a correct simulator fails.
+        self.alpha = alpha
+        self.runs = observations.runs
+        #: A sentence on each kind of observation that the model cannot give. With any, no test is run.
+        self.impossible = tuple(impossible)
+        self.tests = _outcomes(findings, alpha)
+        #: The least alpha at which the runs would fail.
+        self.pvalue = min((test.pvalue for test in self.tests), default=0.0)
+        self.passed = self.pvalue > alpha
+        #: How the data were read, and what could not be tested.
+        self.notes = tuple(observations.notes)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    @property
+    def detectable(self) -> float:
+        """The least relative error in the transmission parameter, up or down, that fails four times in five.
+
+        It is inf if these data would miss any error in one direction, and NaN if that cannot be worked out.
+        """
+        lower, higher = self._factors
+        return max(higher - 1, 1 - lower)
+
+    @cached_property
+    def diagnosis(self) -> tuple[Explanation, ...]:
+        """After a failure, the explanations that fit the data, best first. There may be none."""
+        return () if self.passed else diagnose(self._hypothesis, self._observations, self.alpha)
+
+    def to_frame(self) -> "DataFrame":
+        """One row for each test: data, test, pvalue, passed and detail."""
+        import pandas as pd
+
+        return pd.DataFrame(self.tests, columns=list(Outcome._fields))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything as plain data for JSON, in which a `detectable` that is not finite is None."""
+        return {
+            "model": repr(self.model),
+            "runs": self.runs,
+            "passed": self.passed,
+            "pvalue": self.pvalue,
+            "alpha": self.alpha,
+            "parameter": self._hypothesis.transmission,
+            "detectable": self.detectable if math.isfinite(self.detectable) else None,
+            "impossible": list(self.impossible),
+            "tests": [test._asdict() for test in self.tests],
+            "diagnosis": [each._asdict() | {"tied_with": list(each.tied_with)} for each in self.diagnosis],
+            **{name: self._observations.reading.get(name) for name in ("source", "columns", "start_time")},
+            "notes": list(self.notes),
+        }
+
+    def plot(self, ax: "Axes | None" = None, of: str | None = None) -> "Axes":
+        """The sample against the exact law, with a band that holds a correct one with a chance of about 1 - alpha.
+
+        `of` is a kind of data in the table, such as "duration". By default it is the one that fits worst.
+        """
+        comparisons: dict[str, list[Any]] = {}
+        observations = self._observations
+        for each in observations.compared if self.impossible else observations.tested:
+            with suppress(Unanswered):
+                if not (self.impossible and each.data in ("events", "steps")):
+                    comparisons[each.data] = [
+                        *comparisons.get(each.data, []),
+                        each.comparison(self._hypothesis),
+                    ]
+        if not comparisons:
+            raise InvalidModel("No exact law was solved for these data, so there is none to plot.")
+        kinds = list(comparisons) if of is None else [checks.choice("of", of, comparisons)]
+        worst = max((each for kind in kinds for each in comparisons[kind]), key=plots.misfit)
+        return plots.against_law(self, worst, self.alpha, ax)
+
+    def __str__(self) -> str:
+        rows = [("data", "test", "p-value", ""), *self._rows()]
+        widths = [max(len(row[k]) for row in rows) for k in range(3)]
+        table = [
+            "  ".join(
+                [*(cell.ljust(width) for cell, width in zip(row, widths, strict=False)), row[3]]
+            ).rstrip()
+            for row in rows
+        ]
+        blocks = [f"{self._verdict()}\n{self.model!r}", "\n".join(table) if self.tests else ""]
+        for heading, items in self._sections().items():
+            lines = [
+                textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items
+            ]
+            blocks.append("\n".join([f"{heading}:", *lines]))
+        return "\n\n".join(block for block in blocks if block)
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, cells: Sequence[str]) -> str:
+            return f"<tr>{''.join(f'<{tag} {left}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        left = 'style="text-align:left"'
+        parts = [f"<p><strong>{html.escape(self._verdict())}</strong><br>{html.escape(repr(self.model))}</p>"]
+        if self.tests:
+            body = "".join(row("td", cells) for cells in self._rows())
+            parts.append(f"<table>{row('th', ['data', 'test', 'p-value', ''])}{body}</table>")
+        for heading, items in self._sections().items():
+            parts.append(
+                f"<p>{heading}:</p><ul>{''.join(f'<li>{html.escape(item)}</li>' for item in items)}</ul>"
+            )
+        return f"<div>{''.join(parts)}</div>"
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "verdict": "passed" if self.passed else "failed",
+            "p-value": _shown(self.pvalue),
+            "runs": str(self.runs),
+        }
+
+    def _verdict(self) -> str:
+        runs = f"{self.runs:,} run{'s' * (self.runs != 1)}"
+        if self.impossible:
+            return f"FAILED: the model cannot give what is in {runs}."
+        word, relation = ("PASSED", "above") if self.passed else ("FAILED", "not above")
+        return f"{word}: the p-value of {runs} is {_shown(self.pvalue)}, {relation} alpha = {self.alpha:g}."
+
+    def _rows(self) -> list[tuple[str, str, str, str]]:
+        return [
+            (test.data, test.test, _shown(test.pvalue), "" if test.passed else f"FAILED: {test.detail}")
+            for test in self.tests
+        ]
+
+    def _sections(self) -> dict[str, Sequence[str]]:
+        if self.passed:
+            sections: dict[str, Sequence[str]] = {"What a pass means": [self._power()]}
+        else:
+            sections = {"Impossible": self.impossible, "Diagnosis": self._explanations()}
+        return {heading: items for heading, items in (sections | {"Notes": self.notes}).items() if items}
+
+    def _power(self) -> str:
+        (lower, higher), name = self._factors, self._hypothesis.transmission
+        if math.isnan(higher):
+            return "How large an error could have slipped through cannot be worked out for these data."
+        down, up = (
+            f"{100 * (1 - lower):.2g}% lower" * (lower > 0),
+            f"{100 * (higher - 1):,.{int(higher < 1.1)}f}% higher",
+        )
+        caught = " or ".join(filter(None, [down, up * (higher < math.inf)]))
+        if not caught:
+            return f"Very little: these data would miss any error in {name}."
+        missed = "" if lower > 0 and higher < math.inf else " An error the other way would not."
+        return f"A {name} that is {caught} would have been caught four times in five.{missed}"
+
+    def _explanations(self) -> list[str]:
+        if self.diagnosis:
+            return [str(each) for each in self.diagnosis]
+        hint = " A peak read off a grid is below the true one; give the grid as paths." * any(
+            test.data == "peak" and not test.passed for test in self.tests
+        )
+        return [
+            f"None of the known faults fits these data. There may be several, or one of another kind.{hint}"
+        ]
+
+    @cached_property
+    def _factors(self) -> tuple[float, float]:
+        """Of the one test that is the most sensitive. All together are a little more so."""
+        hypothesis, name, rough = self._hypothesis, self._hypothesis.transmission, {}
+        for each, share in self._shares.items():
+            with suppress(Unanswered):
+                rough[each] = (
+                    each.roughly_detectable(hypothesis, name, self.alpha * share) if name else math.nan
+                )
+        if name and rough:
+            best = min(rough, key=rough.__getitem__)
+            with suppress(Unanswered):
+                return best.detectable(hypothesis, name, self.alpha * self._shares[best])
+        return math.nan, math.nan
+
+
+def _outcomes(findings: Sequence[Finding], alpha: float) -> tuple[Outcome, ...]:
+    """The worst finding of each test."""
+    worst: dict[tuple[str, str], Finding] = {}
+    for finding in findings:
+        adjusted = finding._replace(pvalue=float(finding.pvalue / finding.share))
+        worst[finding[:2]] = min(worst.get(finding[:2], adjusted), adjusted, key=lambda each: each.pvalue)
+    return tuple(
+        Outcome(each.data, each.test, min(each.pvalue, 1.0), each.pvalue > alpha, each.detail)
+        for each in worst.values()
+    )
+
+
+def _shown(pvalue: float) -> str:
+    return f"{pvalue:.2g}" if pvalue > 1e-300 else "<1e-300"

@@ -1,0 +1,93 @@
+"""What some columns of counts tell about a chain's state."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from markovsir.arrays import Ints
+from markovsir.chain import Chain
+from markovsir.errors import InvalidModel
+
+
+class View:
+    """A compartment's count is affine in the state's coordinates, so all of this is linear algebra."""
+
+    def __init__(self, chain: Chain, names: tuple[str, ...]) -> None:
+        self.chain, self.names = chain, names
+        size = len(chain.start)
+        self._basis = np.hstack([np.zeros((size, 1), np.int64), np.eye(size, dtype=np.int64)])
+        counts = np.array([chain.count(name, self._basis) for name in names])
+        self._at_zero, self._slopes = counts[:, :1], counts[:, 1:] - counts[:, :1]
+        #: Coordinates that can give any counts. Of an infection's stages that is the first.
+        self._used = _independent(self._slopes.T)
+
+    def states(self, counts: Mapping[str, Ints]) -> Ints:
+        """A state with these counts, one per column."""
+        rows = _independent(self._slopes[:, self._used])
+        inverse = np.rint(np.linalg.inv(self._slopes[np.ix_(rows, self._used)])).astype(np.int64)
+        given = np.array([counts[self.names[row]] for row in rows]) - self._at_zero[rows]
+        states = np.zeros((len(self.chain.start), given.shape[1]), np.int64)
+        states[self._used] = inverse @ given
+        return states
+
+    @property
+    def is_whole(self) -> bool:
+        return self.names == self.chain.compartments
+
+    @property
+    def tells_coordinates(self) -> bool:
+        return len(self._used) == len(self.chain.start)
+
+    @property
+    def tells_state(self) -> bool:
+        """Apart from coordinates that are in no compartment, which only keep count of cases."""
+        return self.is_whole and len(self._used) == self._slopes.any(axis=0).sum()
+
+    @cached_property
+    def tells_end(self) -> bool:
+        ended = self.chain.reached(None, self._basis)
+        return self.is_whole or self._tells((ended[1:] != ended[0]).astype(np.int64))
+
+    @cached_property
+    def tells_cases(self) -> bool:
+        try:
+            cases = self.chain.cases(self._basis)
+        except InvalidModel:
+            return False
+        return self._tells(cases[1:] - cases[0])
+
+    @cached_property
+    def end_is_still(self) -> bool:
+        """Whether nothing can happen once the epidemic is over."""
+        return True
+
+    @cached_property
+    def flows(self) -> list[tuple[int, int]]:
+        """From which compartment to which a person can move, by their places in the chain's."""
+        return [(k, k + 1) for k in range(len(self.chain.compartments) - 1)]
+
+    def one_way_sets(self) -> list[tuple[list[str], int]]:
+        """Sets of the columns whose total can only rise (1) or only fall (-1), the smallest first."""
+        compartments, found = self.chain.compartments, []
+        for sign in (-1, 1):
+            for compartment in range(len(compartments)):
+                reached, flows = {compartment}, [flow[::sign] for flow in self.flows]
+                while more := {to for source, to in flows if source in reached} - reached:
+                    reached |= more
+                names = [compartments[k] for k in sorted(reached)]
+                if len(names) < len(compartments) and set(names) <= set(self.names):
+                    found.append((names, sign))
+        return sorted(found, key=lambda each: len(each[0]))
+
+    def _tells(self, slopes: Ints) -> bool:
+        return bool(np.linalg.matrix_rank(np.vstack([self._slopes, slopes])) == len(self._used))
+
+
+def _independent(matrix: Ints) -> list[int]:
+    """The first rows that span the others."""
+    rows: list[int] = []
+    for row in range(len(matrix)):
+        if np.linalg.matrix_rank(matrix[[*rows, row]]) > len(rows):
+            rows.append(row)
+    return rows

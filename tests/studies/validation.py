@@ -1,0 +1,195 @@
+"""How often `validate` raises a false alarm, and how often it catches a fault: python tests/studies/validation.py
+
+Words choose some of the parts: alarms, power and faults. The exit status is 1 if a target is missed.
+"""
+
+import sys
+from collections.abc import Callable
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from scipy.stats import binom
+
+import markovsir as ms
+from markovsir.validation import verdict
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+import planted
+
+REPEATS = 2000
+
+
+def sizes(model, runs, rng):
+    return {"final_size": model.simulate(runs, rng=rng).final_size}
+
+
+def drawn_sizes(model, runs, rng):
+    """Drawn from the exact law, as a million simulated runs in each repeat would take too long."""
+    return {
+        "final_size": rng.permutation(
+            np.repeat(np.arange(21), rng.multinomial(runs, model.final_size().probabilities))
+        )
+    }
+
+
+def summaries(model, runs, rng):
+    return {"paths": model.simulate(runs, rng=rng).to_frame()}
+
+
+def durations(written):
+    return lambda model, runs, rng: {"duration": written(model.simulate(runs, rng=rng).duration)}
+
+
+def grid(times, names=None):
+    def record(model, runs, rng):
+        paths = model.simulate(runs, rng=rng, times=times).paths
+        return {"paths": paths[["run", "time", *names]] if names else paths}
+
+    return record
+
+
+def events(edit=lambda log: log):
+    return lambda model, runs, rng: {"paths": edit(model.simulate(runs, rng=rng, events=True).paths)}
+
+
+def until_five_are_infected(log):
+    reached = (log["I"] >= 5).groupby(log["run"]).cumsum()
+    return log[reached.groupby(log["run"]).cumsum() <= 1]
+
+
+@dataclass(frozen=True)
+class Setting:
+    model: ms.Model
+    name: str
+    data: str
+    record: Callable
+    runs: int
+
+    def reports(self, repeats, alpha, truth=None, **limits):
+        rng = np.random.default_rng(2026)
+        with solving_once():
+            for _ in range(repeats):
+                data = self.record(truth or self.model, self.runs, rng)
+                yield ms.validate(self.model, **data, alpha=alpha, rng=rng, **limits)
+
+    def failures(self, repeats, alpha, truth=None):
+        return sum(not report.passed for report in self.reports(repeats, alpha, truth))
+
+
+@contextmanager
+def solving_once():
+    """Keep the model's laws from one repeat to the next. Nothing else is shared."""
+    make, made = verdict._hypothesis, []
+
+    def kept(*arguments):
+        made[:] = made or [make(*arguments)]
+        return made[0]
+
+    with mock.patch.object(verdict, "_hypothesis", kept):
+        yield
+
+
+SIR = ms.SIR(20, beta=2), "SIR, N = 20"
+DAYS = ms.TuckwellWilliams(20, p=0.2, contacts=4, infectious_period=2), "Tuckwell–Williams, n = 20"
+STEPPED = ms.SteppedSIR(20, beta=2, dt=0.25), "SteppedSIR, N = 20"
+
+ALARMS = [
+    Setting(*SIR, "final sizes", sizes, 20),
+    Setting(*SIR, "final sizes", sizes, 5000),
+    Setting(*SIR, "final sizes", drawn_sizes, 10**6),
+    Setting(ms.SIR(1000, beta=1.5), "SIR, N = 1000", "final sizes", sizes, 20),
+    Setting(ms.ReedFrost(3, p=0.05), "Reed–Frost, N = 3", "size, duration, peak", summaries, 20),
+    Setting(*SIR, "size, duration, peak", summaries, 200),
+    Setting(*SIR, "durations, rounded down to 1", durations(np.floor), 2000),
+    Setting(*SIR, "durations, cut off at 3", durations(lambda times: np.minimum(times, 3)), 2000),
+    Setting(*SIR, "grid", grid(np.arange(21)), 20),
+    Setting(*SIR, "grid, cut off at 2", grid(np.arange(5) / 2), 500),
+    Setting(*SIR, "event log", events(), 20),
+    Setting(*SIR, "event log, cut off at 1", events(lambda log: log[log["time"] <= 1]), 500),
+    Setting(*SIR, "event log, until I = 5", events(until_five_are_infected), 200),
+    Setting(*SIR, "event log, rounded to 0.1", events(lambda log: log.round(1)), 200),
+    Setting(*DAYS, "size, duration, peak", summaries, 200),
+    Setting(*DAYS, "every step", events(), 200),
+    Setting(*STEPPED, "every fourth step", grid(np.arange(8)), 200),
+]
+
+N_MINUS_1 = Setting(*SIR, "final sizes", sizes, 5000), ms.SIR(20, beta=2, scaling="N-1")
+
+POWERS = [
+    Setting(*SIR, "final sizes", sizes, 20),
+    Setting(*SIR, "final sizes", sizes, 1000),
+    Setting(*SIR, "durations", durations(lambda times: times), 1000),
+    Setting(*SIR, "grid", grid(np.arange(21)), 1000),
+    Setting(*SIR, "event log", events(), 1000),
+    Setting(*DAYS, "every step", events(), 1000),
+]
+
+
+def most_alarms(repeats, alpha):
+    """More would be seen with a chance below 0.001, if the rate were just alpha."""
+    return binom.isf(0.001, repeats, alpha)
+
+
+def power_at_detectable(setting, repeats):
+    """The median `detectable` of correct samples, and how often errors of that size, down and up, are caught."""
+    error = float(np.median([report.detectable for report in setting.reports(5, 0.001)]))
+    name = "beta" if hasattr(setting.model, "beta") else "p"
+    wrong = [
+        setting.model.replace(**{name: getattr(setting.model, name) * max(1 + sign * error, 0)})
+        for sign in (-1, 1)
+    ]
+    return error, [setting.failures(repeats, 0.001, truth) / repeats for truth in wrong]
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def alarms():
+    heading("Model", "Data", "Runs", f"False alarms in {REPEATS} repeats at `alpha=0.05`")
+    for setting in ALARMS:
+        count = setting.failures(REPEATS, 0.05)
+        row(setting.name, setting.data, f"{setting.runs:,}", f"{count / REPEATS:.2%}")
+        yield count <= most_alarms(REPEATS, 0.05)
+
+
+def power():
+    setting, truth = N_MINUS_1
+    caught = setting.failures(REPEATS, 0.001, truth)
+    print(f"\nDividing by N-1 is caught from 5000 final sizes in {caught} of {REPEATS} repeats.")
+    yield caught >= 0.95 * REPEATS
+    heading("Model", "Data", "Runs", "`detectable`", "Caught, that much lower", "Caught, that much higher")
+    for setting in POWERS:
+        error, powers = power_at_detectable(setting, REPEATS // 4)
+        row(
+            setting.name,
+            setting.data,
+            f"{setting.runs:,}",
+            f"{error:.1%}",
+            *(f"{each:.0%}" for each in powers),
+        )
+        yield min(powers) >= 0.72
+
+
+def faults():
+    heading("`name`", "Planted", "Data", "Runs", "Caught and named first")
+    for fault in planted.FAULTS:
+        diagnoses = [fault.report(seed).diagnosis for seed in range(10)]
+        named = sum(bool(found) and found[0].name == fault.name for found in diagnoses)
+        row(f"`{fault.name}`", fault.what, fault.data, f"{fault.runs:,}", f"{named} of 10")
+        yield named >= 8
+
+
+if __name__ == "__main__":
+    parts = [part for part in (alarms, power, faults) if part.__name__ in sys.argv or not sys.argv[1:]]
+    outcomes = [is_met for part in parts for is_met in part()]
+    sys.exit(not all(outcomes))
