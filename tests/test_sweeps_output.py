@@ -183,7 +183,7 @@ def test_a_different_sweep_is_refused_and_its_file_left_alone(path, different, m
     [
         ("p,mean\n0.25,1\n", "not the header of a sweep"),
         ("notes", "not the header of a sweep"),
-        ("PK\3\4\0\x9f\n\r\0\1", "not the header of a sweep"),
+        ("PK\3\4\0\x9f\n\r\0\1", "not a text file"),
         ("q,sweep,record\n", "its columns are q, sweep, record"),
         (FORMAT_1.replace('format"":1', 'format"":2'), "format 2, and this markovsir reads format 1"),
         (FORMAT_1.replace('mean"":""51', 'mean"":""52'), "line 2 .* has been changed"),

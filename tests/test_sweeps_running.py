@@ -24,7 +24,7 @@ from test_sweeps import SIR, TW, Serial, sweep
 import markovsir as ms
 from markovsir import jobs, kernels
 from markovsir.budget import Budget, Cost
-from markovsir.sweeps import executors, machine
+from markovsir.sweeps import executors, machine, worker
 
 GRID = {"beta": [1, 2, 3, -1, 4, 5]}
 #: A process that a test starts imports this copy of the package.
@@ -160,7 +160,8 @@ def test_a_model_that_cannot_be_sent_says_so():
 
 
 def test_a_worker_that_cannot_start_ends_the_sweep(monkeypatch):
-    monkeypatch.setattr("markovsir.sweeps.worker._import_path", list)
+    for module in machine, worker:
+        monkeypatch.setattr(module, "import_path", list)
     with pytest.raises(ChildProcessError, match="could not start"):
         ms.sweep(SIR, "final_size", GRID)
 
@@ -277,7 +278,7 @@ def test_dask_gives_the_serial_table_even_when_a_worker_is_killed_and_says_when_
             victim(int((tmp_path / "hung").read_text())).kill()
 
         def worker_of(pid):  # On Windows it is the child of a launcher.
-            return next(worker for worker in workers if worker.pid in (pid, psutil.Process(pid).ppid()))
+            return next(one for one in workers if one.pid in (pid, psutil.Process(pid).ppid()))
 
         def sweep_until_the_scheduler_is_killed():
             with executors.on_scheduler(json.loads(about.read_text())["address"], seconds=3) as executor:
@@ -287,7 +288,7 @@ def test_dask_gives_the_serial_table_even_when_a_worker_is_killed_and_says_when_
                 killing = background.submit(kill_midway, worker_of)
                 is_serial(ms.sweep(hanging(tmp_path, at=3), "final_size", GRID, executor=executor))
                 killing.result()
-                until(lambda: sum(worker.poll() is None for worker in workers) == 1)
+                until(lambda: sum(one.poll() is None for one in workers) == 1)
 
                 (tmp_path / "hung").unlink()
                 background.submit(kill_midway, lambda _: scheduler)

@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
-from threading import Event
+from threading import Event, Thread
 from typing import Any, cast
 
 from markovsir import checks
@@ -15,7 +15,7 @@ from markovsir.sweeps.questions import Result, Task
 
 #: So many points are handed over ahead. All of a large grid would swamp a scheduler, and be slow to cancel.
 _AHEAD = 1000
-_TICK_SECONDS = 0.1
+_TICK_SECONDS = 0.2
 
 
 def checked(executor: Any) -> Executor:
@@ -54,9 +54,16 @@ def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, lis
                 yield {index: _results(future, tasks[index])}
     finally:
         over.set()
-        for future in reversed(running):  # From the last, so that none starts in the place of another.
-            with suppress(Exception):  # A client that has lost its scheduler cannot cancel.
-                future.cancel()
+        # Dask takes a round trip to cancel each, and Ctrl-C does not wait for them all.
+        cancelling = Thread(target=_cancel, args=(list(running),), daemon=True)
+        cancelling.start()
+        cancelling.join(_TICK_SECONDS)
+
+
+def _cancel(futures: list[Future[list[Result]]]) -> None:
+    for future in reversed(futures):  # From the last, so that none starts in the place of another.
+        with suppress(Exception):  # A client that has lost its scheduler cannot cancel.
+            future.cancel()
 
 
 def solve_point(task: Task, over: Event) -> list[Result]:

@@ -4,7 +4,6 @@ A spreadsheet rounds numbers, and turns 3/7 into a date. So each row repeats its
 spreadsheets leave alone, and only that cell is read back.
 """
 
-import codecs
 import csv
 import io
 import json
@@ -14,6 +13,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from markovsir.errors import InvalidData
+from markovsir.files.text import Unreadable, as_utf8
 from markovsir.sweeps.plan import FILE_COLUMNS
 
 VERSION = 1
@@ -71,12 +71,16 @@ class Reader:
 
     def __init__(self, name: str, content: bytes) -> None:
         self._name = name
-        is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        # A crash of the machine can leave zeros where the last rows should be.
-        text = content.decode("utf-16" if is_wide else "utf-8-sig", "replace").rstrip("\0")
+        # A crash of the machine can leave zeros where the last rows should be. UTF-16 has zeros throughout.
+        if b"\0" not in (written := content.rstrip(b"\0")):
+            content = written
+        try:
+            text = as_utf8(content)[0].decode()
+        except Unreadable as error:
+            raise self.refusal(f"it {str(error).removesuffix('.')}") from None
         self._lines = [
             (number, line)
-            for number, line in enumerate(io.StringIO(text, newline=None), 1)
+            for number, line in enumerate(io.StringIO(text), 1)
             if not re.fullmatch(r'sep=.\n|[\s,;"]*', line)
         ]
         self.columns, self._delimiter = self._header()

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from markovsir.kernels import threads
 from markovsir.sweeps.questions import Result, Task
-from markovsir.sweeps.worker import Worker, WorkerDied
+from markovsir.sweeps.worker import Worker, WorkerDied, import_path
 
 #: Allowed for a point until more is known: Python, its libraries and a small solve.
 _WORKER_BYTES = 250e6
@@ -38,6 +38,8 @@ def dismiss_idle() -> None:
 
 def solve(tasks: dict[int, Task], max_memory: float) -> Generator[dict[int, list[Result]], None, None]:
     """Give the points that have finished, several times a second. Closing this stops the rest."""
+    if any(worker.path != import_path() for worker in _idle):
+        dismiss_idle()
     machine = _Machine(tasks, threads(), max_memory)
     try:
         while machine.is_busy:

@@ -58,8 +58,8 @@ def _distribution(value: Any) -> str:
     """One of SciPy's own by its name, and any other by its chances."""
     import scipy.stats
 
-    family: Any = value.dist if hasattr(value, "dist") else value
-    if family is value or type(getattr(scipy.stats, family.name, None)) is not type(family):
+    family: Any = getattr(value, "dist", value)
+    if family is value or not isinstance(getattr(scipy.stats, family.name, None), type(family)):
         return spelled({count: float(p) for count, p in contacts.law_of("contacts", value).items()})
     names = [*re.findall(r"\w+", family.shapes or ""), "loc"]
     given = {"loc": 0} | dict(zip(names, value.args, strict=False)) | value.kwds

@@ -37,9 +37,9 @@ class Worker:
     """It solves one point at a time, and leaves when its parent does."""
 
     def __init__(self) -> None:
-        self._path = _import_path()
+        self.path = import_path()
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, *self._path],
+            [sys.executable, "-P", "-c", _PROGRAM, *self.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | dict.fromkeys(_ONE_THREAD, "1"),
@@ -52,9 +52,8 @@ class Worker:
 
     @property
     def is_ready(self) -> bool:
-        """Whether it is alive, is not about to leave, and would import what a new one would."""
-        is_leaving = time.monotonic() > self._busy_at + _IDLE_SECONDS - 5
-        return self._process.poll() is None and not is_leaving and self._path == _import_path()
+        """Whether it is alive, and not about to leave."""
+        return self._process.poll() is None and time.monotonic() < self._busy_at + _IDLE_SECONDS - 5
 
     def solve(self, task: Task, threads: int) -> list[Result]:
         """Wait for the answer. `kill`, from another thread, ends the wait."""
@@ -114,7 +113,7 @@ class Worker:
         )
 
 
-def _import_path() -> list[str]:
+def import_path() -> list[str]:
     return [os.path.abspath(folder) for folder in sys.path]
 
 
