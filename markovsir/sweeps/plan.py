@@ -12,7 +12,7 @@ from markovsir import checks
 from markovsir.budget import Limits
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.models.base import Model
-from markovsir.sweeps.questions import Question, Result, Task, labels
+from markovsir.sweeps.questions import Question, Task, labels
 from markovsir.sweeps.spelling import spelled
 
 #: A row's labels, spelled.
@@ -57,9 +57,7 @@ class Plan:
         parts = labels(question, self._arguments)
         #: The columns that say which row it is, and those that hold its result.
         self.label_columns = [*swept, *parts[0]]
-        self.result_columns = [
-            name for name in Result._fields if name != "probability" or question == "time_to"
-        ]
+        self.result_columns = self._question.result_columns
         _check_distinct(swept, [*parts[0], *self.result_columns, *FILE_COLUMNS])
         if (size := len(parts) * math.prod(len(axis.steps) for axis in axes)) > _MOST_ROWS:
             raise TooLarge(f"The sweep would have {size:,} rows. Try a grid of at most {_MOST_ROWS:,}.")
@@ -83,25 +81,25 @@ class Plan:
         if isinstance(fixed.get("parameters"), Mapping):  # A declared model's own, which are swept by name.
             fixed["parameters"] = {k: v for k, v in fixed["parameters"].items() if k not in self._swept}
         left_out = {*Limits.__annotations__, *(("times", "of") if self._question.name == "transient" else ())}
-        arguments = {name: value for name, value in self._arguments.items() if name not in left_out}
+        arguments = {name: spelled(value) for name, value in self._arguments.items() if name not in left_out}
         return {
             "model": type(self._model).__name__,
-            "parameters": self._spelled(fixed),
+            "parameters": self._unswept(fixed),
             "question": self._question.name,
-            "arguments": {name: text for name, text in self._spelled(arguments).items() if text != "False"},
+            "arguments": {name: text for name, text in arguments.items() if text != "False"},
             "over": sorted(self._swept),
         }
 
     def defaults(self) -> dict[str, str]:
         """Of the model's parameters. A file from before one was added does not name it."""
         fields = dataclasses.fields(self._model)
-        return self._spelled({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
+        return self._unswept({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
 
     def has_symbols(self) -> bool:
         fixed = [value for name, value in self._model._parameters.items() if name not in self._swept]
         return checks.has_symbols([fixed, [values for _, values in self.rows]])
 
-    def _spelled(self, values: dict[str, Any]) -> dict[str, str]:
+    def _unswept(self, values: dict[str, Any]) -> dict[str, str]:
         return {name: spelled(value) for name, value in values.items() if name not in self._swept}
 
 

@@ -15,14 +15,20 @@ from markovsir.kernels import thread_share
 from markovsir.models.base import Model
 from markovsir.results.passage import PassageLaw
 from markovsir.solvers import reference
+from markovsir.solvers.answers import Accuracy
 
 NAMES = ("final_size", "duration", "peak", "time_to", "transient", "quasi_stationary")
+#: The questions that are about one compartment, "I" unless `of` says.
+_OF_ONE = ("peak", "quasi_stationary")
+#: The parts of a result that only one question has.
+_ONLY_FOR = {"probability": "time_to", "decay_rate": "quasi_stationary"}
 
 
 class Result(NamedTuple):
     """The part of a row that has to be solved for."""
 
     probability: Number = math.nan
+    decay_rate: Number = math.nan
     mean: Number = math.nan
     mean_error: float = math.nan
     std: Number = math.nan
@@ -83,7 +89,7 @@ def labels(question: str, arguments: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _summary(law: Any) -> Result:
-    return _moments(law, law.accuracy("cdf").error_bound)
+    return _moments(law, law.accuracy("cdf"))._replace(decay_rate=getattr(law, "decay_rate", math.nan))
 
 
 def _summary_of_time(law: PassageLaw[Any]) -> Result:
@@ -92,14 +98,19 @@ def _summary_of_time(law: PassageLaw[Any]) -> Result:
         law.var()  # Most solvers find the lower moments on the way.
     except InvalidModel as error:  # The goal is never reached.
         return Result.failure(error)._replace(probability=law.probability)
-    bound = max(mass.accuracy.error_bound for mass in (law._passage.probability(), law._passage.moment(0)))
-    return _moments(law, bound)._replace(probability=law.probability)
+    masses = law._passage.probability().accuracy.joined(law._passage.moment(0).accuracy)
+    return _moments(law, masses)._replace(probability=law.probability)
 
 
-def _moments(law: Any, error_bound: float) -> Result:
-    method, mean_error, certified = law.accuracy("mean")
+def _moments(law: Any, of_masses: Accuracy) -> Result:
+    of_mean = law.accuracy("mean")
     return Result(
-        math.nan, law.mean(), float(mean_error), law.std(), float(error_bound), method, bool(certified)
+        mean=law.mean(),
+        mean_error=float(of_mean.error_bound),
+        std=law.std(),
+        error_bound=float(of_masses.error_bound),
+        method=of_mean.method,
+        certified=bool(of_mean.certified and of_masses.certified),
     )
 
 
@@ -113,14 +124,18 @@ class Question:
 
     def __post_init__(self) -> None:
         getattr(self.model, checks.choice("question", self.name, NAMES))
-        own = {"peak": ["of"], "transient": ["times", "of"], "time_to": self._compartments}.get(self.name, [])
+        own = ["times", "of"] if self.name == "transient" else self._own
         for name in self.given:
             checks.choice(f"an argument of {self.name}", name, [*own, *Options.__annotations__])
 
     @property
     def sweepable(self) -> list[str]:
         """The arguments that may differ from point to point."""
-        return [*{"peak": ["of"], "time_to": self._compartments}.get(self.name, []), "tol"]
+        return [*self._own, "tol"]
+
+    @property
+    def result_columns(self) -> list[str]:
+        return [name for name in Result._fields if _ONLY_FOR.get(name, self.name) == self.name]
 
     @cached_property
     def budget(self) -> Budget:
@@ -135,7 +150,7 @@ class Question:
         arguments = {name: value for name, value in self.given.items() if value is not None}
         if twice := [name for name in swept if name in arguments]:
             raise InvalidModel(f"{twice[0]} is given both in over and as an argument. Give it once.")
-        if self.name == "peak" and "of" not in swept:
+        if self.name in _OF_ONE and "of" not in swept:
             arguments["of"] = checks.choice("of", arguments.get("of", "I"), self._compartments)
         if self.name == "transient":
             arguments |= {"times": self._times(), "of": self._compartments_asked()}
@@ -148,6 +163,10 @@ class Question:
                 )
             arguments |= {name: checks.count(name, arguments[name]) for name in goals if name in arguments}
         return arguments
+
+    @property
+    def _own(self) -> list[str]:
+        return ["of"] if self.name in _OF_ONE else self._compartments if self.name == "time_to" else []
 
     @property
     def _compartments(self) -> list[str]:

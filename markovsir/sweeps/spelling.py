@@ -18,7 +18,7 @@ from markovsir.models import contacts
 from markovsir.sweeps.questions import Result
 
 #: The parts of a result that are in the arithmetic that was asked for. The bounds are always floats.
-_IN_ARITHMETIC = ("probability", "mean", "std")
+_IN_ARITHMETIC = ("probability", "decay_rate", "mean", "std")
 _NAME = re.compile(r"(?!(inf|nan|None|True|False)$)[^\W\d][\w-]*")
 #: No model takes a longer list.
 _MOST_MEMBERS = 10**6
