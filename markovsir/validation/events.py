@@ -21,6 +21,8 @@ from markovsir.validation.view import View
 _SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE = 0.5, 0.2, 0.15, 0.15
 #: Which flows a parameter acts on is told from so many states.
 _PROBES = 2000
+#: Where rounding can move no more than this part of the expected events, that rough bound is used.
+_NEGLIGIBLE = 1e-6
 
 
 class _Waits(NamedTuple):
@@ -51,16 +53,16 @@ class Events(Evidence):
         self._open = self._open_waits(entries[is_final])
 
         #: For each flow and state, how many events there were; and for each pair of states, their times' rounding.
-        self._events = np.zeros((len(self._flows), size))
         is_event = paths.flow >= 0
-        self._events[paths.flow[is_event], paths.before[is_event]] = np.bincount(paths.pair)[is_event]
+        cells = (paths.flow * size + paths.before)[is_event]
+        self._events = totals(cells, np.bincount(paths.pair)[is_event], len(self._flows) * size).reshape(
+            -1, size
+        )
         self._rounding = totals(paths.pair, widths)
         #: For each state, the least and the most time spent in it, apart from that rounding.
-        late_starts = paths.first[time[paths.first] > 0]
-        doubt = totals(paths.state[late_starts], paths.resolution.widths(time[late_starts]), size)
         spent = totals(self._waits.state, lengths, size)
-        self._least = spent + totals(self._open.state, self._open.least, size) - doubt
-        self._most = spent + totals(self._open.state, self._open.most, size) + doubt
+        self._least = spent + totals(self._open.state, self._open.least, size)
+        self._most = spent + totals(self._open.state, self._open.most, size)
         self._hypothesis = hypothesis
 
     @property
@@ -142,7 +144,7 @@ class Events(Evidence):
             and np.all(paths.counts.get("I", 0 * paths.is_ended)[state] == 1)
         ):
             raise InvalidData(
-                f"{paths.table.where(int(paths.last[0]))}: every run stops with one infective left, so its last "
+                f"{paths.where(int(paths.last[0]))}: every run stops with one infective left, so its last "
                 "event seems to be missing. Record the state after each event, and not before it."
             )
         if np.all(until > since) and np.all(until == until[:1]):
@@ -209,16 +211,21 @@ class Events(Evidence):
         An error in an event's time lengthens one stay and shortens the next, so within a stratum it counts
         only by the difference of their rates.
         """
-        before, after = rates[self._paths.before], rates[self._paths.after]
-        if strata is None:
-            doubt = np.abs(before - after) @ self._rounding
-            return np.array([max(rates @ self._least - doubt, 0)]), np.array([rates @ self._most + doubt])
-        size, left, entered = int(strata.max()) + 1, strata[self._paths.before], strata[self._paths.after]
-        common = np.minimum(before, after) * (left == entered)
-        doubts = totals(left, (before - common) * self._rounding, size)
-        doubts += totals(entered, (after - common) * self._rounding, size)
-        least, most = (totals(strata, rates * time, size) for time in (self._least, self._most))
-        return np.maximum(least - doubts, 0), most + doubts
+        size = 1 if strata is None else int(strata.max()) + 1
+        least, most = (
+            np.array([rates @ time]) if strata is None else totals(strata, rates * time)
+            for time in (self._least, self._most)
+        )
+        doubt = rates.max() * self._rounding.sum()
+        if doubt > _NEGLIGIBLE * self._waits.state.size:
+            strata = np.zeros(rates.size, np.int64) if strata is None else strata
+            (before, after), (left, entered) = (
+                (each[self._paths.before], each[self._paths.after]) for each in (rates, strata)
+            )
+            common = np.minimum(before, after) * (left == entered)
+            doubt = totals(left, (before - common) * self._rounding, size)
+            doubt += totals(entered, (after - common) * self._rounding, size)
+        return np.maximum(least - doubt, 0), most + doubt
 
     def _by_rate(self, rates: Floats, test: str, flows: tuple[int, ...]) -> Finding:
         events, (least, most) = (

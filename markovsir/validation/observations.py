@@ -125,7 +125,7 @@ class Observations:
                     )
                 self.summaries[name] = _checked(name, table.frame[name])
             return
-        self.paths = paths = Paths(table, self._hypothesis)
+        self.paths = paths = Paths.of(table, self._hypothesis, self.notes)
         if paths.is_event_log and paths.view.tells_state:
             self._direct.append(Events(paths, self._hypothesis))
         elif Steps.suits(paths, self._hypothesis):
@@ -215,7 +215,7 @@ class Observations:
             return
         if paths.is_event_log:
             yield Times(paths.time[rows], paths.is_cut_off).sample(hypothesis, is_fitted=is_fitted)
-            if "I" in paths.counts and is_final.any() and not paths.time[paths.first].any():
+            if "I" in paths.counts and is_final.any():
                 yield self._counts(
                     PEAK, np.maximum.reduceat(paths.counts["I"][paths.state], paths.first), ~is_final
                 )

@@ -1,12 +1,12 @@
 """Runs as rows of counts over time: what kind of record they are, and what they say for sure."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from markovsir.arithmetic import FLOAT
-from markovsir.arrays import Floats, Ints, Mask
+from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chain import ContinuousChain
 from markovsir.files.runs import RunTable
 from markovsir.validation.evidence import Evidence, Finding
@@ -24,12 +24,16 @@ class Paths(Evidence):
 
     data = "paths"
 
-    def __init__(self, table: RunTable, hypothesis: Hypothesis) -> None:
-        frame, chain = table.frame, hypothesis.chain
-        self.table, self.chain = table, chain
-        self.time: Floats = frame["time"].to_numpy(float)
-        self.given = {name: frame[name].to_numpy(np.int64) for name in chain.compartments if name in frame}
-        run = frame["run"].to_numpy()
+    def __init__(
+        self,
+        hypothesis: Hypothesis,
+        run: Numbers,
+        time: Floats,
+        given: dict[str, Ints],
+        where: Callable[[int], str],
+    ) -> None:
+        """The rows are sorted by run and then time. `where` tells the place that one came from."""
+        self.chain, self.time, self.given, self.where = hypothesis.chain, time, given, where
         #: Whether each row is the first of its run; and each run's first and last row.
         self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
         self.first = np.flatnonzero(self.is_first)
@@ -37,11 +41,12 @@ class Paths(Evidence):
         #: Each row's place among the distinct counts, which are far fewer.
         self.state, examples = distinct(*self.given.values())
         self.counts = self._completed({name: column[examples] for name, column in self.given.items()})
-        self.view = View(chain, tuple(self.counts))
+        self.view = View(self.chain, tuple(self.counts))
         #: The rows whose counts differ from the row before, and the distinct pairs of counts that they join.
         self.changes = np.flatnonzero((self.state[1:] != self.state[:-1]) & ~self.is_first[1:]) + 1
         before, after = self.state[self.changes - 1], self.state[self.changes]
-        self.pair, examples = distinct(before, after)
+        is_sparse = 4 * examples.size > before.size  # Then few pairs come twice, and none need be joined.
+        self.pair, examples = (np.arange(before.size),) * 2 if is_sparse else distinct(before, after)
         self.before, self.after = before[examples], after[examples]
         #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
         self.grid, self.spacing = self._shared_times(), 0.0
@@ -50,6 +55,25 @@ class Paths(Evidence):
             self._even_out(self.grid, float(hypothesis.model._step) if hypothesis.model._clock else 0)
         elif not self.is_event_log and 2 * (times := np.unique(self.time)).size <= self.time.size:
             self.grid = times
+
+    @classmethod
+    def of(cls, table: RunTable, hypothesis: Hypothesis, notes: list[str]) -> "Paths":
+        """Every run of an event log is made to begin at time 0, as its first wait and event count too."""
+        frame, chain = table.frame, hypothesis.chain
+        run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
+        given = {name: frame[name].to_numpy(np.int64) for name in chain.compartments if name in frame}
+        paths = cls(hypothesis, run, time, given, table.where)
+        if not (paths.is_event_log and time[paths.first].any()):
+            return paths
+        if np.all([column[paths.first] == chain.at_start(name) for name, column in given.items()]):
+            notes.append("The runs start at different times, so each was shifted to start at 0.")
+            lengths = paths.last - paths.first + 1
+            return cls(hypothesis, run, time - np.repeat(time[paths.first], lengths), given, table.where)
+        notes.append("The log begins with each run's first event, so the model's start was put before it.")
+        rows = np.insert(np.arange(time.size), paths.first, paths.first)
+        given = {name: np.insert(column, paths.first, chain.at_start(name)) for name, column in given.items()}
+        time = np.insert(time, paths.first, 0)
+        return cls(hypothesis, run[rows], time, given, lambda row: table.where(int(rows[row])))
 
     def __len__(self) -> int:
         return self.first.size
@@ -131,7 +155,7 @@ class Paths(Evidence):
     def end_rows(self) -> Ints:
         """Each run's first row in which the epidemic is over, or else its last."""
         going = np.add.reduceat(~self.is_ended[self.state], self.first, dtype=np.int64)
-        return np.minimum(self.first + going, self.last)
+        return np.asarray(np.minimum(self.first + going, self.last))
 
     def fingerprints(self) -> Ints:
         """A number for each run, which two share only if they are the same."""
@@ -151,7 +175,7 @@ class Paths(Evidence):
         row = int(rows[0])
         before = "" if self.is_first[row] else f" follows {self._written(row - 1)}"
         others = f" {rows.size - 1:,} more rows are like it." * (rows.size > 1)
-        return f"{self.table.where(row)}: {self._written(row)}{before}, but {why}.{others}"
+        return f"{self.where(row)}: {self._written(row)}{before}, but {why}.{others}"
 
     def rows_of(self, pairs: Mask) -> Ints:
         return self.changes[pairs[self.pair]] if pairs.any() else self.changes[:0]
@@ -166,7 +190,7 @@ class Paths(Evidence):
             yield np.flatnonzero(~adds_up[self.state]), f"the population is {population:,}"
             return
         starts = self.first[self.time[self.first] == 0]
-        if not hypothesis.is_late and (starts.size == len(self) or not self.is_event_log):
+        if not hypothesis.is_late:
             fixed = [name for name in self.given if not chain.starts_at_random or name == "R"]
             differs = np.any([self.given[name][starts] != chain.at_start(name) for name in fixed], axis=0)
             start = ", ".join(f"{name}={chain.at_start(name)}" for name in fixed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovsir.arrays import Ints, Numbers
+from markovsir.arrays import Numbers
 from markovsir.validation import tails
 from markovsir.validation.evidence import Evidence, Finding, shared
 from markovsir.validation.hypothesis import Hypothesis
@@ -14,7 +14,8 @@ from markovsir.validation.hypothesis import Hypothesis
 _LEAST_EXCESS = 0.4
 #: Fewer turns than this share of the changes between neighbours mean that the values were sorted.
 _LEAST_TURNS = 0.25
-_MOST_RUNS = 2**20
+#: Any short lag is looked for among the first so many runs, and a long one by the return of the first few.
+_HEAD, _OPENING = 2**14, 64
 
 
 @dataclass(eq=False)
@@ -50,20 +51,18 @@ class Repeats(Evidence):
 
     def _in_order(self) -> Finding:
         """Independent runs are equally likely in any order, whatever their law."""
-        import pandas as pd
-
-        keys = self.keys[:_MOST_RUNS]
-        rises = (keys[1:] > keys[:-1])[keys[1:] != keys[:-1]]
-        kinds, size = pd.factorize(keys)[0], keys.size
-        counts = np.bincount(kinds).astype(float)
-        is_grouped = rises.size < counts.size and counts.size < size / 2 and np.ptp(counts) > 0
-        if rises.size < 8 or is_grouped or np.mean(rises[1:] != rises[:-1]) < _LEAST_TURNS:
+        keys, size = self.keys, self.keys.size
+        if _is_sorted(keys):
             return self._finding(1)
-        if not (alike := counts @ (counts - 1)):
+        lags = filter(None, [_lag_of_return(keys), _likeliest_lag(keys[:_HEAD])])
+        lag, is_match = max(
+            ((lag, keys[lag:] == keys[:-lag]) for lag in lags), key=lambda each: each[1].mean()
+        )
+        if is_match.mean() < _LEAST_EXCESS:
             return self._finding(1)
-        lag, chance = _likeliest_lag(kinds, counts), alike / size / (size - 1)
-        is_match = kinds[lag:] == kinds[:-lag]
-        if is_match.mean() - chance < _LEAST_EXCESS * (1 - chance):
+        counts = np.unique(keys, return_counts=True)[1].astype(float)
+        alike = counts @ (counts - 1)
+        if is_match.mean() < _LEAST_EXCESS + (1 - _LEAST_EXCESS) * alike / size / (size - 1):
             return self._finding(1)
         # Alternate blocks of `lag` runs pair each run with at most one other. k given pairs all match with a
         # chance of at most the product below, and P(m or more match) <= E[C(matches, k)] / C(m, k).
@@ -75,11 +74,30 @@ class Repeats(Evidence):
         return self._finding(size * math.exp(log_chance), detail)
 
 
-def _likeliest_lag(kinds: Ints, counts: Numbers) -> int:
+def _is_sorted(keys: Numbers) -> bool:
+    """Wholly or in batches, or grouped by value as from a table of frequencies. Then the order says nothing."""
+    firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))[:_HEAD]
+    values = keys[firsts]
+    rises = values[1:] > values[:-1]
+    if rises.size < 8 or np.mean(rises[1:] != rises[:-1]) < _LEAST_TURNS:
+        return True
+    lengths = np.diff(firsts)
+    return bool(np.unique(values).size == values.size and np.ptp(lengths) > 0)
+
+
+def _lag_of_return(keys: Numbers) -> int:
+    """The first place at which the first runs come again, or 0."""
+    places = np.flatnonzero(keys[1 : 1 - min(_OPENING, keys.size // 2)] == keys[0]) + 1
+    for k in range(1, min(_OPENING, keys.size // 2)):
+        places = places[keys[places + k] == keys[k]]
+    return int(places[0]) if places.size else 0
+
+
+def _likeliest_lag(keys: Numbers) -> int:
     """By the autocorrelation of a number scattered to each kind of run."""
     from scipy.fft import irfft, next_fast_len, rfft
 
-    signal = np.random.default_rng(0).standard_normal(counts.size)[kinds]
-    size = next_fast_len(2 * kinds.size, real=True)
-    products = irfft(np.abs(rfft(signal - signal.mean(), size)) ** 2, size)[1 : kinds.size]
-    return 1 + int(np.argmax(products / np.sqrt(np.arange(kinds.size - 1, 0, -1))))
+    signal = np.random.default_rng(0).standard_normal(keys.size)[np.unique(keys, return_inverse=True)[1]]
+    size = next_fast_len(2 * keys.size, real=True)
+    products = irfft(np.abs(rfft(signal - signal.mean(), size)) ** 2, size)[1 : keys.size]
+    return 1 + int(np.argmax(products / np.sqrt(np.arange(keys.size - 1, 0, -1))))

@@ -26,7 +26,7 @@ _CUTS = np.concatenate([[-7, -6, -5, -4.5, -4, -3.5], np.arange(-3, 3.1, 0.25), 
 #: Scores are given to the bins between these, unless there are fewer cells than that.
 _BINS = np.concatenate([_CUTS[:6], np.arange(-3, 3.01, 0.05), _CUTS[-6:]])
 #: A score is a whole number, with this standard deviation before it is rounded and bounded.
-_SCORE_UNITS, _LARGEST_SCORE = 8, 200
+_SCORE_UNITS, _LARGEST_SCORE = 5, 120
 _LEAST_CHANCE = 1e-300
 
 
@@ -236,7 +236,7 @@ class Sample(Evidence):
         self, hypothesis: Hypothesis, edges: Floats, bins: _Bins, chances: Chances
     ) -> list[tuple[list[str], Ints]]:
         """Each bin's d log(chance) / d log(parameter). Parameters that act alike share one test."""
-        found: list[tuple[list[str], Ints]] = []
+        found: list[tuple[list[str], Floats]] = []
         for name in hypothesis.parameters:
             try:
                 nudged, change = hypothesis.nudged(name)
@@ -247,16 +247,18 @@ class Sample(Evidence):
             scores = np.divide(slopes, bins.chances, out=np.zeros(slopes.size), where=is_known)
             if (deviation := math.sqrt(bins.chances @ scores**2)) < 1e-5:
                 continue
-            whole = np.clip(np.round(scores * _SCORE_UNITS / deviation), -_LARGEST_SCORE, _LARGEST_SCORE)
-            for names, other in found:
-                if (bins.chances @ (whole * other)) ** 2 > 0.99 * (bins.chances @ whole**2) * (
-                    bins.chances @ other**2
-                ):
-                    names.append(name)
-                    break
+            scores /= deviation
+            if alike := [names for names, other in found if abs(bins.chances @ (scores * other)) > 0.995]:
+                alike[0].append(name)
             else:
-                found.append(([name], whole.astype(np.int64)))
-        return found
+                found.append(([name], scores))
+        return [
+            (
+                names,
+                np.clip(np.round(_SCORE_UNITS * scores), -_LARGEST_SCORE, _LARGEST_SCORE).astype(np.int64),
+            )
+            for names, scores in found
+        ]
 
     def _score_finding(self, bins: _Bins, names: Sequence[str], scores: Ints) -> Finding:
         least, most = bins.total(scores, np.minimum), bins.total(scores, np.maximum)

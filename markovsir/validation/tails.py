@@ -1,13 +1,14 @@
 """Exact tail probabilities for a fixed number of independent runs. None rests on the sample being large."""
 
 import math
+from functools import cache
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
 
 #: A sum is followed for so many standard deviations, and for so many of the longest single steps beyond.
-_DEVIATIONS, _STEPS = 12, 6
+_DEVIATIONS, _STEPS = 8, 6
 #: e to this power adds nothing to a probability near 1.
 _LOG_NEGLIGIBLE = -60.0
 
@@ -59,7 +60,7 @@ def sum_at_least(scores: Ints, chances: Floats, draws: int, total: int) -> float
     reach = int(_DEVIATIONS * deviation - _STEPS * below.min()) + 1
     size = next_fast_len(2 * reach, real=True)
     transform = rfft(np.bincount(below % size, tilted, size))
-    matters = np.abs(transform) > math.exp(_LOG_NEGLIGIBLE / draws)
+    matters = transform.real**2 + transform.imag**2 > math.exp(2 * _LOG_NEGLIGIBLE / draws)
     transform[matters], transform[~matters] = transform[matters] ** draws, 0
     excess = np.arange(min(reach, 1 - short))
     tail = irfft(transform, size)[(short + excess) % size] @ np.exp(-tilt * excess)
@@ -85,14 +86,22 @@ def _tilt(below: Ints, chances: Floats, mean: float) -> float:
 
 def critical_sum(scores: Ints, chances: Floats, draws: int, level: float) -> int:
     """A total that the sum reaches with a chance of at most `level`, within 1% of a deviation of the least."""
+    from scipy.optimize import brentq
+    from scipy.special import ndtri
+
+    @cache
+    def excess(total: int) -> float:
+        return float(ndtri(np.clip(sum_at_least(scores, chances, draws, total), 1e-300, 0.9)) - ndtri(level))
+
     mean = chances @ scores
     deviation = math.sqrt(draws * (chances @ (scores - mean) ** 2))
-    low = math.floor(draws * mean)
-    stride = int(4 * deviation) + 1
-    while sum_at_least(scores, chances, draws, low + stride) > level:
-        low += stride
-    high = low + stride
-    while high - low > max(1, deviation / 100):
-        middle = (low + high) // 2
-        low, high = (middle, high) if sum_at_least(scores, chances, draws, middle) > level else (low, middle)
-    return high
+    stride, slack = int(deviation / 2) + 1, int(deviation / 100) + 1
+    low = high = int(draws * mean - ndtri(level) * deviation)
+    while excess(low) <= 0:
+        low, high = low - stride, low
+    while excess(high) > 0:
+        low, high = high, high + stride
+    total = math.floor(brentq(lambda x: excess(math.floor(x)), low, high, xtol=slack / 2))
+    while excess(total) > 0:
+        total += slack
+    return total

@@ -20,6 +20,10 @@ def distinct(*columns: Ints) -> tuple[Ints, Ints]:
             (keys, kinds), (column, values) = pd.factorize(keys), pd.factorize(column)
             size, width = kinds.size, values.size
         keys, size = keys * width + column, size * width
+    if size <= 4 * keys.size:
+        rows = np.full(size, -1)
+        rows[keys] = np.arange(keys.size)
+        return np.cumsum(rows >= 0)[keys] - 1, rows[rows >= 0]
     numbers, kinds = pd.factorize(keys)
     rows = np.empty(kinds.size, np.int64)
     rows[numbers] = np.arange(numbers.size)

@@ -28,11 +28,7 @@ def sizes(model, runs, rng):
 
 def drawn_sizes(model, runs, rng):
     """Drawn from the exact law, as a million simulated runs in each repeat would take too long."""
-    return {
-        "final_size": rng.permutation(
-            np.repeat(np.arange(21), rng.multinomial(runs, model.final_size().probabilities))
-        )
-    }
+    return {"final_size": np.repeat(np.arange(21), rng.multinomial(runs, model.final_size().probabilities))}
 
 
 def summaries(model, runs, rng):
