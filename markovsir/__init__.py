@@ -12,12 +12,16 @@ from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files import *  # noqa: F403
 from markovsir.inference import *  # noqa: F403
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
 from markovsir.models.reed_frost import Greenwood, ReedFrost
+from markovsir.models.seir import SEIR
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
+from markovsir.models.sis import SIS
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.results.counts import CountLaw
+from markovsir.results.quasi_stationary import QuasiStationaryLaw
 from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
@@ -29,9 +33,12 @@ from markovsir.validation import *  # noqa: F403
 __version__ = "0.1.0"
 
 __all__ = [
+    "SEIR",
     "SI",
     "SIR",
+    "SIS",
     "Accuracy",
+    "Compartmental",
     "CountLaw",
     "Deterministic",
     "Greenwood",
@@ -39,6 +46,7 @@ __all__ = [
     "InvalidModel",
     "Model",
     "Options",
+    "QuasiStationaryLaw",
     "ReedFrost",
     "Runs",
     "StepLaw",

@@ -113,6 +113,10 @@ class Arithmetic(ABC):
         real: Number = getattr(value, "real", value)
         return bool(real <= 0)
 
+    def tidy(self, value: Number) -> Number:
+        """A working number in its shortest form, where operations do not leave it so."""
+        return value
+
     def check_numeric(self, what: str) -> None:
         if not self.is_numeric:
             raise needs_numbers(what)

@@ -4,7 +4,8 @@ import copyreg
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 from markovsir.errors import TooLarge
@@ -26,6 +27,15 @@ def bits_for(digits: int) -> int:
     return math.ceil((digits + 1) * math.log2(10))
 
 
+@contextmanager
+def precision(bits: int) -> Iterator[None]:
+    """Balls are worked out to so many bits inside, and the caller's precision is kept."""
+    import flint
+
+    with _PRECISION, flint.ctx.workprec(bits):
+        yield
+
+
 def proven(
     compute: Callable[[], Sequence[Ball]], bits: int, *, lost_bits: int = 0, most_bits: int = MOST_BITS
 ) -> list[Ball]:
@@ -34,20 +44,18 @@ def proven(
     The working precision doubles until they are. `lost_bits`, a guess at what cancels, saves the first
     attempts. A 0 that comes of cancellation is never proven, so `compute` must give it as an exact 0.
     """
-    import flint
-
-    precision = bits + lost_bits + _SPARE_BITS
+    working = bits + lost_bits + _SPARE_BITS
     while True:
-        with _PRECISION, flint.ctx.workprec(precision):
+        with precision(working):
             balls = list(compute())
         if all(_is_right(ball, bits) for ball in balls):
             return balls
-        if precision >= most_bits:
+        if working >= most_bits:
             raise TooLarge(
-                f"{precision:,} bits of working precision did not prove {bits * math.log10(2) - 1:.0f} digits. "
+                f"{working:,} bits of working precision did not prove {bits * math.log10(2) - 1:.0f} digits. "
                 "The value may be exactly 0, or lost to cancellation. Try fewer digits or a smaller population."
             )
-        precision = min(2 * precision, most_bits)
+        working = min(2 * working, most_bits)
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import numpy as np
 
 from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Ints, Mask, Numbers
-from markovsir.states import State, StateSpace
+from markovsir.states import State, States
 
 
 class Moves(NamedTuple):
@@ -29,29 +29,33 @@ class Goal(NamedTuple):
     at_least: int
 
 
+#: Stands where a goal would, for paths that are followed as long as they move.
+NO_GOAL = Goal("S", 2**62)
+
+
 @dataclass(frozen=True)
 class Chain(ABC):
-    """A chain whose first coordinates count the susceptible, and whose others count the infected.
+    """Methods take many states at once, one per column, so that matrices need no loop over states.
 
-    Where there are no others, everybody who is not susceptible is infected. Methods take many states at
-    once, one per column, so that matrices need no loop over states.
+    Unless a chain says otherwise, its first coordinates count the susceptible and the others the infected.
+    Where there are no others, everybody who is not susceptible is infected.
     """
 
-    states: StateSpace
+    states: States
     start: State
 
     @abstractmethod
     def moves(self, states: Ints, arithmetic: Arithmetic) -> Moves:
-        """The moves out of these states. A state in which the epidemic is over has none."""
+        """The moves out of these states."""
 
     @abstractmethod
     def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         """The expected number of new cases per unit of time."""
 
     @property
-    @abstractmethod
     def at_risk(self) -> int:
         """How many of the susceptible can ever be infected."""
+        return self.at_start("S")
 
     @property
     @abstractmethod
@@ -66,7 +70,7 @@ class Chain(ABC):
     @property
     @abstractmethod
     def depth(self) -> int:
-        """The most changes of state on any path."""
+        """The most changes of state on any path that repeats none."""
 
     @property
     @abstractmethod
@@ -81,6 +85,16 @@ class Chain(ABC):
     @property
     def compartments(self) -> tuple[str, ...]:
         return "S", "I", "R"
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """All that can be counted: the compartments, and "S" and "I" as totals if they are not among them."""
+        return self.compartments
+
+    @property
+    def elimination_work(self) -> float:
+        """The multiply-adds that it takes to eliminate the states on cycles, in the order of their counts."""
+        return 0.0
 
     @property
     def groups(self) -> int:
@@ -119,11 +133,16 @@ class Chain(ABC):
         return start, start + self.recovers * most_cases
 
     def peak_bounds(self, compartment: str) -> tuple[int, int]:
-        """The same for its peak. Those for "I" hold for the final size too."""
+        """The same for its peak."""
         fewest, most = self.bounds(compartment)
         if compartment == "S":
             return fewest if self.starts_at_random else most, most
         return self.at_start("I") + (compartment == "R") * fewest if self.recovers else most, most
+
+    @property
+    def size_bounds(self) -> tuple[int, int]:
+        """And for the final size."""
+        return self.peak_bounds("I")
 
     def reached(self, goal: Goal | None, states: Ints) -> Mask:
         """Where a goal is met. No goal means the end: nobody is infected, or without recovery, susceptible."""
@@ -143,6 +162,16 @@ class ContinuousChain(Chain):
     @abstractmethod
     def fastest_rate(self) -> float:
         """At least the exit rate of any state."""
+
+    @property
+    def rate_roundings(self) -> int:
+        """The most float roundings in a rate."""
+        return 4
+
+    @property
+    def is_rational(self) -> bool:
+        """Whether rational parameters surely give rational rates."""
+        return True
 
 
 @dataclass(frozen=True)

@@ -150,11 +150,15 @@ def flag(name: str, value: Any) -> bool:
 def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return str(value)
+    listed = ", ".join(map(repr, choices))
+    raise InvalidModel(f"{name} must be one of {listed}, not {shown(value)}.{hint(value, choices)}")
+
+
+def hint(value: Any, choices: Collection[str]) -> str:
+    """A sentence that suggests the nearest choice, if one is near."""
     by_lower_case = {option.lower(): option for option in choices}
     nearest = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1)
-    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(map(repr, choices))
-    raise InvalidModel(f"{name} must be one of {listed}, not {shown(value)}.{hint}")
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
 def has_symbols(values: Any) -> bool:

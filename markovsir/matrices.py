@@ -10,7 +10,7 @@ import numpy as np
 from markovsir.arithmetic import FLOAT, Arithmetic
 from markovsir.arrays import Ints, Mask, Number, Numbers
 from markovsir.budget import Budget, Cost
-from markovsir.chain import Chain, DiscreteChain, Moves, possible
+from markovsir.chain import NO_GOAL, Chain, DiscreteChain, Goal, Moves, possible
 from markovsir.jobs import Job
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def duration_system(chain: Chain, budget: Budget, step: Fraction = Fraction(1)) 
     def rule(states: Ints, moves: Moves) -> tuple[Numbers, Numbers]:
         return moves.weight, np.where(_is_absorbing(states, moves), 1, -_totals(states, moves))
 
-    matrix = _build("The duration system", chain, budget, rule)
+    matrix = _build("The duration system", chain, budget, rule, None)
     if budget.arithmetic == FLOAT:
         return matrix, np.where(matrix.diagonal() == 1, 0, -float(step))
     import sympy
@@ -76,7 +76,8 @@ def _is_absorbing(states: Ints, moves: Moves) -> Mask:
     return np.asarray(np.bincount(moves.source, minlength=states.shape[1]) == 0)
 
 
-def _build(what: str, chain: Chain, budget: Budget, rule: _Rule) -> Matrix:
+def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, goal: Goal | None = NO_GOAL) -> Matrix:
+    """States that meet the goal are taken to have no moves."""
     size, arithmetic = chain.states.size, budget.arithmetic
     entries = min(chain.move_count + size, 10**200)
     dimension = len(chain.states.names)
@@ -94,7 +95,7 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule) -> Matrix:
         )
     cost = Cost(entries, entries * seconds, entries * memory, (dimension, dimension))
     with Job(budget, f"{what} of {min(size, 10**200):.3g} states", cost, remedy) as job:
-        batches = partial(_batches, chain, arithmetic, rule, job)
+        batches = partial(_batches, chain, arithmetic, rule, goal, job)
         return (
             _as_scipy(batches(), size, entries)
             if arithmetic == FLOAT
@@ -102,14 +103,16 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule) -> Matrix:
         )
 
 
-def _batches(chain: Chain, arithmetic: Arithmetic, rule: _Rule, job: Job) -> _Entries:
+def _batches(chain: Chain, arithmetic: Arithmetic, rule: _Rule, goal: Goal | None, job: Job) -> _Entries:
     """The rows, columns and values of the non-zero entries, in order."""
     size = chain.states.size
     step = max(1, (_BATCH if arithmetic == FLOAT else _BATCH // 100) * size // (chain.move_count + size))
     for first in range(0, size, step):
         indices = np.arange(first, min(first + step, size))
         states = chain.states._states_at(indices)
-        moves = chain.moves(states, arithmetic)
+        going = np.flatnonzero(~chain.reached(goal, states))
+        moves = chain.moves(states[:, going], arithmetic)
+        moves = moves._replace(source=going[moves.source])
         values: Numbers = np.concatenate(rule(states, moves), dtype=arithmetic.dtype)
         rows = np.concatenate([indices[moves.source], indices])
         columns = np.concatenate([chain.states._indices_of(moves.target), indices])

@@ -1,6 +1,10 @@
 """What float64 can lose."""
 
 import math
+import sys
+from typing import Any
+
+from markovsir.errors import TooLarge
 
 #: The largest relative error of one float64 operation.
 ROUNDOFF = 2.0**-53
@@ -15,3 +19,11 @@ def rounding_bound(operations: float) -> float:
     """
     first_order = operations * ROUNDOFF
     return first_order / (1 - first_order) if first_order < 1 else math.inf
+
+
+def as_float(what: str, value: Any) -> float:
+    """A Fraction or a wide number as a float. It is refused if it would overflow."""
+    if value > sys.float_info.max:
+        size = f"about 1e{math.log10(int(value)):.0f}, " if value < math.inf else ""
+        raise TooLarge(f"{what} is {size}beyond the largest float. Try digits=20.")
+    return float(value)

@@ -1,64 +1,71 @@
-"""State spaces: from a state to its index and back, by formula."""
+"""State spaces: from a state to its index and back, by formula where there is one."""
 
 import math
 import operator
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias, overload
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Ints
+from markovsir.arrays import Ints, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.errors import InvalidModel
 
 State: TypeAlias = tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class StateSpace(Sequence[State]):
-    """Every tuple of counts that add up to at most the population.
+@dataclass(frozen=True, eq=False)
+class States(Sequence[State]):
+    """The states of a chain.
 
-    States are ordered by the last coordinate rising, then the one before it, and so on, and by the first
+    They are ordered by the last coordinate rising, then the one before it, and so on, and by the first
     coordinate falling. For (s, i) that is (N, 0), (N-1, 0), ..., (0, 0), (N-1, 1), ..., (0, N), as in
     equation 10 of Hernandez.
-
-    There are C(n + d, d) ways to put at most n people in d places. So C(n + d, d) - C(n - v + d, d) of
-    them have fewer than v in the last place, and an index is the sum of one such term per coordinate.
     """
 
     names: tuple[str, ...]
     population: int
 
     @property
+    @abstractmethod
     def size(self) -> int:
         """The number of states. Unlike `len`, it may pass 2**63."""
-        return _ways(self.population, len(self.names))
+
+    @abstractmethod
+    def _index_of(self, counts: list[int]) -> int | None: ...
+
+    @abstractmethod
+    def _state_at(self, index: int) -> State: ...
+
+    @abstractmethod
+    def _indices_of(self, states: Ints) -> Ints:
+        """`index` for many states, one per column."""
+
+    @abstractmethod
+    def _states_at(self, indices: Ints) -> Ints:
+        """`self[k]` for many indices, one state per column."""
+
+    @property
+    @abstractmethod
+    def _rule(self) -> str:
+        """What the counts of a state must be."""
 
     def __len__(self) -> int:
         return self.size
 
     def __contains__(self, state: Any) -> bool:
-        try:
-            counts = [checks.count("a state", value) for value in state]
-        except (TypeError, InvalidModel):
-            return False
-        return len(counts) == len(self.names) and sum(counts) <= self.population
+        return self._find(state) is not None
 
     def index(self, state: Any, start: int = 0, stop: int | None = None) -> int:
         """The position of a state, which is its row in the matrices."""
-        if state not in self:
+        if (index := self._find(state)) is None:
             raise InvalidModel(
-                f"{checks.shown(state)} is not a state: ({', '.join(self.names)}) must be whole numbers "
-                f"from 0 up that add up to at most {self.population}."
+                f"{checks.shown(state)} is not a state: ({', '.join(self.names)}) must be {self._rule}."
             )
-        counts = [int(value) for value in state]
-        index, left = 0, self.population
-        for places in range(len(counts), 1, -1):
-            index += _ways(left, places) - _ways(left - counts[places - 1], places)
-            left -= counts[places - 1]
-        index += left - counts[0]
         if index not in range(self.size)[start:stop]:
             raise InvalidModel(f"{checks.shown(state)} is state {index}, which is outside the range given.")
         return index
@@ -73,14 +80,7 @@ class StateSpace(Sequence[State]):
         position = operator.index(index)
         if not -self.size <= position < self.size:
             raise IndexError(f"there are {self.size} states, so there is no state {position}")
-        position %= self.size
-        counts, left = [], self.population
-        for places in range(len(self.names), 1, -1):
-            from_end = _ways(left, places) - position
-            rest = _people_for(from_end, places, left)
-            counts.append(left - rest)
-            position, left = _ways(rest, places) - from_end, rest
-        return (left - position, *reversed(counts))
+        return self._state_at(position % self.size)
 
     def __iter__(self) -> Iterator[State]:
         return (self[k] for k in range(self.size))
@@ -93,8 +93,91 @@ class StateSpace(Sequence[State]):
         )
         return self._states_at(np.arange(self.size)).T
 
+    def _find(self, state: Any) -> int | None:
+        try:
+            counts = [checks.count("a state", value) for value in state]
+        except (TypeError, InvalidModel):
+            return None
+        return (
+            self._index_of(counts)
+            if len(counts) == len(self.names) and sum(counts) <= self.population
+            else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Reachable(States):
+    """The states that can be reached from the start. They are found when they are first needed."""
+
+    #: Gives them one per row, in any order.
+    _find_all: Callable[[], Numbers] = field(repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self._find_all())
+
+    @property
+    def _rule(self) -> str:
+        return "counts that can be reached from the start"
+
+    def _index_of(self, counts: list[int]) -> int | None:
+        index = int(self._indices_of(np.array([counts]).T)[0])
+        return index if index < self.size and self._state_at(index) == tuple(counts) else None
+
+    def _state_at(self, index: int) -> State:
+        return tuple(self._states_at(np.array([index]))[:, 0].tolist())
+
     def _indices_of(self, states: Ints) -> Ints:
-        """`index` for many states, one per column."""
+        return np.searchsorted(self._sorted[0], self._keys(states))
+
+    def _states_at(self, indices: Ints) -> Ints:
+        return np.asarray(self._find_all()[self._sorted[1][indices]].T, np.int64)
+
+    @cached_property
+    def _sorted(self) -> tuple[Numbers, Ints]:
+        keys = self._keys(self._find_all().T)
+        order = np.argsort(keys)
+        return keys[order], order
+
+    def _keys(self, states: Ints) -> Numbers:
+        """Strings of bytes that sort as the states do. The first coordinate follows from the others."""
+        digits = np.ascontiguousarray(states[::-1].T, np.min_scalar_type(self.population).newbyteorder(">"))
+        return digits.view(f"S{digits.itemsize * len(states)}").ravel()
+
+
+@dataclass(frozen=True)
+class StateSpace(States):
+    """Every tuple of counts that add up to at most the population.
+
+    There are C(n + d, d) ways to put at most n people in d places. So C(n + d, d) - C(n - v + d, d) of
+    them have fewer than v in the last place, and an index is the sum of one such term per coordinate.
+    """
+
+    @property
+    def size(self) -> int:
+        return _ways(self.population, len(self.names))
+
+    @property
+    def _rule(self) -> str:
+        return f"whole numbers from 0 up that add up to at most {self.population}"
+
+    def _index_of(self, counts: list[int]) -> int:
+        index, left = 0, self.population
+        for places in range(len(counts), 1, -1):
+            index += _ways(left, places) - _ways(left - counts[places - 1], places)
+            left -= counts[places - 1]
+        return index + left - counts[0]
+
+    def _state_at(self, index: int) -> State:
+        counts, left = [], self.population
+        for places in range(len(self.names), 1, -1):
+            from_end = _ways(left, places) - index
+            rest = _people_for(from_end, places, left)
+            counts.append(left - rest)
+            index, left = _ways(rest, places) - from_end, rest
+        return (left - index, *reversed(counts))
+
+    def _indices_of(self, states: Ints) -> Ints:
         indices, left = np.zeros(states.shape[1], np.int64), np.full(states.shape[1], self.population)
         for places in range(len(self.names), 1, -1):
             ways = self._ways_table(places)
@@ -104,7 +187,6 @@ class StateSpace(Sequence[State]):
         return np.asarray(indices + left - states[0])
 
     def _states_at(self, indices: Ints) -> Ints:
-        """`self[k]` for many indices, one state per column."""
         states = np.empty((len(self.names), indices.size), np.int64)
         left = np.full(indices.size, self.population)
         for places in range(len(self.names), 1, -1):

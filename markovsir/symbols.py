@@ -79,6 +79,9 @@ class Symbolic(Arithmetic):
             constant *= sign ** abs(int(power))
         return sympy.Mul(constant, *factors)
 
+    def tidy(self, value: Number) -> Number:
+        return value.reduced() if isinstance(value, Formula) else value
+
     def square_root(self, value: Number) -> Number:
         return sympy.sqrt(self.shown(value))
 
@@ -86,6 +89,7 @@ class Symbolic(Arithmetic):
         return sympy.log(self.shown(value)) if value else -sympy.oo
 
     def is_at_most_zero(self, value: Number) -> bool:
+        value = self.number(0) + value
         return not value.powers and value.numerator.is_constant() and sum(value.numerator.coeffs()) <= 0
 
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:

@@ -32,7 +32,7 @@ _BITS = 2300
 def outbreak_probability(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams) -> Number:
     """The branching approximation to the chance of a major outbreak. It is 0 up to the threshold.
 
-    For SIR it is 1 - (1/R₀)^infected, with R₀ lessened by the share that is immune at the start.
+    For SIR with one stage it is 1 - (1/R₀)^infected, with R₀ lessened by the share that is immune at the start.
     """
     if isinstance(model, Greenwood):
         raise InvalidModel(
@@ -42,7 +42,7 @@ def outbreak_probability(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams)
     arguments.check_kind("outbreak_probability", model, SIR, SteppedSIR, ReedFrost, TuckwellWilliams)
     if not (susceptibles := arguments.susceptibles(model)):
         return 0.0
-    if isinstance(model, SIR):
+    if isinstance(model, SIR) and (model.stages == 1 or model.gamma == 0):
         return _birth_and_death(model)
     outside = given("community", model.community) if isinstance(model, ReedFrost) else Fraction(0)
     _check_numbers(outside)
@@ -52,7 +52,7 @@ def outbreak_probability(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams)
 
 def _birth_and_death(model: SIR) -> Number:
     """Hernandez's equation 13."""
-    birth, death = arguments.pair_rate(model) * _exposed(model), given("gamma", model.gamma)
+    birth, death = arguments.stage_rates(model)[0] * _exposed(model), given("gamma", model.gamma)
     if not birth or not model.infected:
         return 0.0
     if is_symbolic(birth) or is_symbolic(death):
@@ -67,13 +67,25 @@ def _exposed(model: SIR | SteppedSIR) -> int:
     return model.population - (model.scaling == "N-1") - (model.recovered if isinstance(model, SIR) else 0)
 
 
-def _extinction(model: SteppedSIR | ReedFrost | TuckwellWilliams) -> _Extinction:
+def _extinction(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams) -> _Extinction:
+    if isinstance(model, SIR):
+        return _staged(model)
     if isinstance(model, SteppedSIR):
         return _stepped(model)
     _check_numbers(model.p)
     if isinstance(model, ReedFrost):
         return lambda u: (1 - _ball(given("p", model.p)) * u) ** arguments.susceptibles(model)
     return _tuckwell_williams(model)
+
+
+def _staged(model: SIR) -> _Extinction:
+    """A case has geometrically many children in each stage, or Poisson many in a fixed period."""
+    rates = arguments.stage_rates(model)
+    means = [rate * _exposed(model) / (len(rates) * given("gamma", model.gamma)) for rate in rates]
+    arguments.check_numbers("With stages, outbreak_probability", *means)
+    if model.stages == math.inf:
+        return lambda u: (-_ball(means[0]) * u).exp()
+    return lambda u: math.prod(1 / (1 + _ball(mean) * u) for mean in means)
 
 
 def _tuckwell_williams(model: TuckwellWilliams) -> _Extinction:

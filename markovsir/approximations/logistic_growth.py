@@ -9,7 +9,7 @@ from markovsir.arrays import Number
 from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given
-from markovsir.deterministic import Deterministic, Trajectory
+from markovsir.deterministic import KermackMcKendrick, Trajectory
 from markovsir.errors import InvalidModel
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 
@@ -19,7 +19,9 @@ def logistic(model: TuckwellWilliams, times: Any) -> Trajectory:
     rate = growth_rate("logistic", model)
     arguments.check_numbers("logistic", rate)
     start = {"population": model.population, "infected": model.infected}
-    return Deterministic(model, beta=rate, scaling="N", name="logistic approximation", **start).solve(times)
+    return KermackMcKendrick(model, beta=rate, scaling="N", name="logistic approximation", **start).solve(
+        times
+    )
 
 
 def logistic_time(model: TuckwellWilliams, fraction: Any, *, few_infected: bool = False) -> Number:

@@ -82,6 +82,15 @@ def pair_rate(model: SI | SIR | SteppedSIR) -> Given:
     return given("beta", model.beta) * per_pair(1, model.scaling, model.population)
 
 
+def stage_rates(model: SIR) -> list[Given]:
+    """The same in each stage of the infectious period. A fixed period is one stage."""
+    return [pair_rate(model) * given("infectivity", factor) for factor in model._infectivity]
+
+
+def has_fixed_period(model: SIR) -> bool:
+    return bool(model.stages == math.inf and model.gamma != 0)
+
+
 def groups(model: TuckwellWilliams) -> list[Group]:
     """Those that have anybody in them."""
     return [Group(size, dict(contacts)) for size, contacts in model._groups if size]

@@ -23,6 +23,17 @@ def no_spread_probability(
     arguments.check_kind("no_spread_probability", model, TuckwellWilliams, ReedFrost, Greenwood, SIR)
     if isinstance(model, TuckwellWilliams):
         return _all_escape_every_day(model, options)
+    if isinstance(model, SIR) and arguments.has_fixed_period(model):
+        pairs = arguments.susceptibles(model) * model.infected
+        dose = pairs * arguments.pair_rate(model) / given("gamma", model.gamma)
+        return evaluate(
+            _WHAT,
+            lambda working: [working.exp(working.number(-dose))],
+            [dose],
+            Size(Growing(10)),
+            model.population,
+            options,
+        ).item()
     powers = _powers(model)
 
     def formula(working: Working) -> list[Number]:
@@ -37,8 +48,10 @@ def _powers(model: ReedFrost | Greenwood | SIR) -> list[tuple[Given, int]]:
     """The chances of independent escapes, and how many of each there must be."""
     s, i = arguments.susceptibles(model), model.infected
     if isinstance(model, SIR):
-        infection, recovery = arguments.pair_rate(model) * s, given("gamma", model.gamma)
-        return [(recovery / (recovery + infection) if infection else Fraction(1), i)]
+        rates = arguments.stage_rates(model)
+        leaving = len(rates) * given("gamma", model.gamma)
+        passed = rates if leaving else rates[:1]
+        return [(leaving / (leaving + rate * s) if rate * s else Fraction(1), i) for rate in passed]
     if isinstance(model, Greenwood):
         return [(1 - given("p", model.p), s if i else 0)]
     return [(1 - given("p", model.p), s * i), (1 - given("community", model.community), s)]

@@ -9,9 +9,12 @@ where c is the chance of infection from outside. Solving them cancels about n lo
 floats but does no harm to fractions or balls.
 """
 
+import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Unpack
 
+from markovsir.arithmetic import is_zero
 from markovsir.arrays import Number, Numbers
 from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
@@ -27,13 +30,17 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
     """The chance of each final size from 0 to the population, by a route that builds no chain."""
     arguments.check_kind("final_size_probabilities", model, SIR, ReedFrost)
     n, m = arguments.susceptibles(model), model.infected
-    escapes = _reed_frost_escapes if isinstance(model, ReedFrost) else _sir_escapes
+    is_fixed = isinstance(model, SIR) and arguments.has_fixed_period(model)
+    escapes = _reed_frost_escapes if isinstance(model, ReedFrost) or is_fixed else _sir_escapes
     if isinstance(model, ReedFrost):
         parameters = [1 - given("p", model.p), 1 - given("community", model.community)]
         bits = arguments.total_bits(*parameters) * n * (n / 2 + m)
+    elif is_fixed:  # Reed-Frost, with e to the first of these as the chance of escape.
+        parameters, bits = [-arguments.pair_rate(model) / given("gamma", model.gamma), Fraction(1)], 0
     else:
-        parameters = [arguments.pair_rate(model), given("gamma", model.gamma)]
-        bits = (arguments.total_bits(*parameters) + n.bit_length()) * n * (n / 4 + m)
+        rates = arguments.stage_rates(model)
+        parameters = [len(rates) * given("gamma", model.gamma), *rates]
+        bits = (arguments.total_bits(*parameters) + len(rates) * n.bit_length()) * n * (n / 4 + m)
     symbols = {symbol for value in parameters if is_symbolic(value) for symbol in value.free_symbols}
     extra = min(len(symbols), 9) - 1  # Each symbol beyond the first multiplies the terms by about n.
 
@@ -42,6 +49,8 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
             return _solve(escapes(n, *numbers), m, working)
 
         numbers = [working.number(value) for value in parameters]
+        if is_fixed:
+            numbers[0] = working.exp(numbers[0])
         inside = in_factored_ratios(solve, numbers) if any(map(is_symbolic, parameters)) else solve(*numbers)
         zero = working.number(0)
         return [zero] * m + inside + [zero] * (model.population - n - m)
@@ -56,11 +65,16 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
     return evaluate("The final-size law", formula, parameters, size, model.population, options)
 
 
-def _sir_escapes(n: int, infection: Number, recovery: Number) -> list[tuple[Number, Number]]:
-    """φ(k), the chance of recovering before meeting any of the n - k; and 1, as there is no outside."""
-    one = _power(infection, 0)
-    rates = (infection * (n - k) for k in range(n + 1))
-    return [(one if rate == 0 else recovery / (recovery + rate), one) for rate in rates]
+def _sir_escapes(n: int, leaving: Number, *infections: Number) -> list[tuple[Number, Number]]:
+    """φ(k), the chance of leaving every stage before meeting any of the n - k; and 1, as there is no outside."""
+    one = _power(leaving, 0)
+    if leaving == 0:  # Nobody gets beyond the first stage.
+        infections = infections[:1]
+    rates = ([infection * (n - k) for infection in infections] for k in range(n + 1))
+    return [
+        (math.prod((leaving / (leaving + rate) for rate in each if not is_zero(rate)), start=one), one)
+        for each in rates
+    ]
 
 
 def _reed_frost_escapes(n: int, escape: Number, outside: Number) -> list[tuple[Number, Number]]:

@@ -1,6 +1,8 @@
-"""The ODE that a chain follows in a large population. It takes plain numbers, and knows no model."""
+"""The ODE that a chain follows in a large population. It takes plain numbers or a scheme, and knows no model."""
 
-from markovsir.deterministic.ode import Deterministic
+from markovsir.deterministic.base import Deterministic
+from markovsir.deterministic.flows import Flows, StagedFlows
+from markovsir.deterministic.kermack import KermackMcKendrick
 from markovsir.deterministic.trajectory import Trajectory
 
-__all__ = ["Deterministic", "Trajectory"]
+__all__ = ["Deterministic", "Flows", "KermackMcKendrick", "StagedFlows", "Trajectory"]

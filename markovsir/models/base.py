@@ -27,7 +27,7 @@ from markovsir.simulation.record import Simulator, simulate
 from markovsir.solvers import reference
 from markovsir.solvers.answers import Moments, Snapshot, Solver
 from markovsir.solvers.degenerate import AtOnce, Never
-from markovsir.states import StateSpace
+from markovsir.states import States
 
 #: Between these, no product or ratio of parameters and counts leaves the range of float64.
 _SMALLEST_IN_FLOATS, _LARGEST_IN_FLOATS = 1e-100, 1e100
@@ -53,8 +53,6 @@ L = TypeVar("L", TimeLaw, StepLaw)
 class Model(ABC, Generic[L]):
     """What every model can be asked. Questions take the keyword arguments of `Options`."""
 
-    #: The solvers, other than the reference, that `method=` can force for each question.
-    _methods: ClassVar[dict[str, tuple[str, ...]]] = {}
     #: The memory that a simulator needs per person.
     _bytes_to_simulate_each: ClassVar[int] = 0
 
@@ -67,6 +65,10 @@ class Model(ABC, Generic[L]):
     @abstractmethod
     def _solver(self, budget: Budget) -> Solver[Moments]:
         """The one place where a solver is chosen: the reference, or a shortcut for this shape of chain."""
+
+    @abstractmethod
+    def _methods(self, question: str) -> tuple[str, ...]:
+        """The solvers, other than the reference, that `method=` can force."""
 
     @abstractmethod
     def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> L: ...
@@ -82,7 +84,10 @@ class Model(ABC, Generic[L]):
         return None
 
     def __repr__(self) -> str:
-        fields = (f"{field.name}={_shown(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        values = ((field, getattr(self, field.name)) for field in self._fields())
+        fields = (
+            f"{field.name}={_shown(value)}" for field, value in values if field.repr or value != field.default
+        )
         return f"{type(self).__name__}({', '.join(fields)})"
 
     if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
@@ -97,13 +102,11 @@ class Model(ABC, Generic[L]):
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some parameters changed."""
         for name in changes:
-            checks.choice(
-                f"a parameter of {type(self).__name__}", name, [f.name for f in dataclasses.fields(self)]
-            )
+            checks.choice(f"a parameter of {type(self).__name__}", name, [f.name for f in self._fields()])
         return dataclasses.replace(self, **changes)
 
     @property
-    def states(self) -> StateSpace:
+    def states(self) -> States:
         """Every state, in the order of the matrices."""
         return self._chain.states
 
@@ -111,26 +114,27 @@ class Model(ABC, Generic[L]):
         """The law of the number ever infected, the initial infectives included."""
         budget = self._budget("final_size", options)
         masses = self._solver(budget).final_size()
-        return CountLaw(self, "final size", budget.arithmetic, masses, self._chain.peak_bounds("I"))
+        return CountLaw(self, "final size", budget.arithmetic, masses, self._chain.size_bounds)
 
     def peak(self, of: str = "I", **options: Unpack[Options]) -> CountLaw:
         """The law of the largest number that a compartment ever holds."""
-        checks.choice("of", of, self._chain.compartments)
+        checks.choice("of", of, self._chain.totals)
         budget = self._budget("peak", options)
         masses = self._solver(budget).peak(of)
         return CountLaw(self, f"peak of {of}", budget.arithmetic, masses, self._chain.peak_bounds(of))
 
     def duration(self, **options: Unpack[Options]) -> L:
         """The law of the time until nobody is infected, or where nobody recovers, susceptible."""
+        budget = self._budget("passage", options)
         self._check_ends()
-        return self._time_law("duration", None, self._budget("passage", options))
+        return self._time_law("duration", None, budget)
 
     def time_to(self, /, **goal_and_options: Any) -> L:
         """The law of the time until a compartment first holds at least so many, as in `time_to(I=50)`.
 
         It is conditional on that ever happening, of which its `probability` is the chance.
         """
-        compartments: tuple[str, ...] = self._chain.compartments
+        compartments: tuple[str, ...] = self._chain.totals
         for name in goal_and_options:
             checks.choice("a compartment or option", name, [*compartments, *Options.__annotations__])
         named = [name for name in compartments if name in goal_and_options]
@@ -151,13 +155,14 @@ class Model(ABC, Generic[L]):
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
         """(D, d), where the solution of Dτ = d is `expected_durations()`."""
+        budget = self._budget("matrix", options)
         self._check_ends(from_every_state=True)
-        return matrices.duration_system(self._chain, self._budget("matrix", options), self._step)
+        return matrices.duration_system(self._chain, budget, self._step)
 
     def expected_durations(self, **options: Unpack[Options]) -> Numbers:
         """The mean duration from every state, in the order of `states`."""
-        self._check_ends(from_every_state=True)
         budget = self._budget("expected_durations", options)
+        self._check_ends(from_every_state=True)
         held = self._solver(budget).expected_durations()
         return budget.arithmetic.all_shown(
             held if self._step == 1 else held * budget.arithmetic.held(self._step)
@@ -180,8 +185,12 @@ class Model(ABC, Generic[L]):
         budget.admit("A simulation", Cost(0, 0, self._bytes_to_simulate_each * self.population))
         return simulate(self, self._simulator(), runs, generator, grid, events, budget, self._clock)
 
+    def _fields(self) -> list[dataclasses.Field[Any]]:
+        """The arguments that make it."""
+        return [field for field in dataclasses.fields(self) if field.init]
+
     def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
-        budget = Budget.of(options, self.population, (*self._methods.get(question, ()), reference.METHOD))
+        budget = Budget.of(options, self.population, (*self._methods(question), reference.METHOD))
         if in_symbols or self._symbols:
             if isinstance(budget.arithmetic, Digits):
                 raise checks.needs_numbers("digits=")
@@ -196,13 +205,18 @@ class Model(ABC, Generic[L]):
     @property
     def _symbols(self) -> list[Real]:
         """The parameters that are SymPy expressions."""
-        return [value for value in self._parameters.values() if checks.is_symbolic(value)]
+        return [value for value in self._numbers.values() if checks.is_symbolic(value)]
 
     @property
     def _parameters(self) -> dict[str, Real]:
         return {
             field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.type is Real
         }
+
+    @property
+    def _numbers(self) -> dict[str, Real]:
+        """The parameters, and any numbers that a field lists."""
+        return self._parameters
 
     def _symbolic(self, *, is_timed: bool = False) -> Arithmetic:
         from markovsir.symbols import Symbolic
@@ -229,7 +243,7 @@ class Model(ABC, Generic[L]):
             self._check_floats()
 
     def _check_floats(self) -> None:
-        for name, value in self._parameters.items():
+        for name, value in self._numbers.items():
             if value and not _SMALLEST_IN_FLOATS <= value <= _LARGEST_IN_FLOATS:
                 raise InvalidModel(
                     f"{name}={checks.shown(value)} is beyond what floats can solve: it must be 0, or from "

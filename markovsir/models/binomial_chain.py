@@ -48,6 +48,33 @@ class Constant:
         return 1, bits_of(self.chance)
 
 
+@dataclass(frozen=True)
+class Hazard:
+    """rate * dt, for each infective up to `most`, turned into a chance by the rule."""
+
+    each: Fraction
+    most: int
+    rule: str
+
+    def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
+        exposures = min(infectives, self.most)
+        if self.rule == "exponential":
+            escape = arithmetic.exp(-self.each) ** exposures
+            return 1 - escape, escape
+        chance = self.each * exposures
+        if isinstance(chance, Fraction) and chance > 1:  # Only by the rounding of a decimal, as in 7 * (1/7).
+            chance = Fraction(1)
+        return arithmetic.number(chance), arithmetic.number(1 - chance)
+
+    @property
+    def is_possible(self) -> bool:
+        return self.each != 0 and self.most > 0
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return 1, bits_of(self.each)
+
+
 NEVER, ALWAYS = Constant(Fraction(0)), Constant(Fraction(1))
 
 

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -14,16 +14,19 @@ from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.arrays import Ints, Numbers
 from markovsir.budget import Budget, Options
 from markovsir.chain import ContinuousChain, Goal, Moves, moves_from
+from markovsir.declared import DeclaredChain
 from markovsir.matrices import Matrix
 from markovsir.models.base import Model
 from markovsir.results.formula_times import FormulaTimeLaw
 from markovsir.results.times import TimeLaw
-from markovsir.simulation import gillespie
+from markovsir.simulation import gillespie, transitions
 from markovsir.simulation.record import Simulator
 from markovsir.solvers import reference
 from markovsir.solvers.answers import Passage, Solver
 from markovsir.solvers.lattice import Lattice, LatticeSolver, RowSolver
 from markovsir.solvers.reference_continuous import ContinuousReference
+from markovsir.solvers.sparse import SparseSolver
+from markovsir.states import Reachable
 
 
 @dataclass(frozen=True)
@@ -78,15 +81,26 @@ class MassAction(ContinuousChain):
         return self.states.size / 2, bits_of(self.infection, self.recovery) + math.log2(self.start[0] + 1)
 
 
+def lattice_solver(chain: MassAction, budget: Budget) -> Solver[Passage]:
+    if budget.method == reference.METHOD:
+        return ContinuousReference(chain, budget)
+    if budget.arithmetic != FLOAT:
+        return RowSolver(chain, budget, infection=chain.infection, recovery=chain.recovery)
+    return LatticeSolver(chain.lattice, ContinuousReference(chain, budget))
+
+
+def declared_solver(chain: DeclaredChain, budget: Budget) -> Solver[Passage]:
+    is_plain = budget.method == reference.METHOD or budget.arithmetic != FLOAT
+    return ContinuousReference(chain, budget) if is_plain else SparseSolver(chain, budget)
+
+
 @dataclass(frozen=True, repr=False)
 class ContinuousModel(Model[TimeLaw]):
     """A model in continuous time."""
 
-    _methods: ClassVar[dict[str, tuple[str, ...]]] = LatticeSolver.methods
-
     @property
     @abstractmethod
-    def _chain(self) -> MassAction: ...
+    def _chain(self) -> MassAction | DeclaredChain: ...
 
     def generator(self, **options: Unpack[Options]) -> Matrix:
         """The sparse matrix of rates. Rows are "from", in the order of `states`, and add up to 0."""
@@ -96,13 +110,25 @@ class ContinuousModel(Model[TimeLaw]):
         """The sparse matrix of the jump chain. An absorbing state leads to itself."""
         return matrices.embedded(self._chain, self._budget("matrix", options))
 
+    def _methods(self, question: str) -> tuple[str, ...]:
+        return (LatticeSolver if isinstance(self._chain, MassAction) else SparseSolver).methods.get(
+            question, ()
+        )
+
     def _solver(self, budget: Budget) -> Solver[Passage]:
         chain = self._chain
-        if budget.method == reference.METHOD:
-            return ContinuousReference(chain, budget)
-        if budget.arithmetic != FLOAT:
-            return RowSolver(chain, budget, infection=chain.infection, recovery=chain.recovery)
-        return LatticeSolver(chain.lattice, ContinuousReference(chain, budget))
+        return (
+            lattice_solver(chain, budget) if isinstance(chain, MassAction) else declared_solver(chain, budget)
+        )
+
+    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
+        """A declared chain is explored here, under this question's limits, unless the question needs no network."""
+        budget = super()._budget(question, options, in_symbols=in_symbols)
+        if question != "shortcut" and isinstance(chain := self._chain, DeclaredChain):
+            is_of_every_state = question in ("matrix", "expected_durations")
+            if isinstance(chain.states, Reachable) or not is_of_every_state:
+                chain.explored(budget)
+        return budget
 
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
         """Outside floats, times are read as typed, and may be symbols."""
@@ -120,6 +146,8 @@ class ContinuousModel(Model[TimeLaw]):
         return budget.arithmetic.array(typed).reshape(given.shape), budget
 
     def _simulator(self) -> Simulator:
+        if isinstance(self._chain, DeclaredChain):
+            return transitions.simulator(self._chain.scheme)
         return gillespie.sir(*self._chain.lattice, ends_with_everybody=len(self._chain.start) == 1)
 
     def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> TimeLaw:

@@ -25,11 +25,17 @@ from markovsir.solvers.binomial import BinomialSolver, Runner
 from markovsir.solvers.reference_discrete import DiscreteReference
 
 
+def binomial_solver(chain: BinomialChain, budget: Budget) -> Solver[StepPassage]:
+    plain = DiscreteReference(chain, budget)
+    if budget.arithmetic != FLOAT or budget.method == reference.METHOD or not BinomialSolver.suits(chain):
+        return plain
+    return BinomialSolver(Runner(chain.contagion, plain))
+
+
 @dataclass(frozen=True, repr=False)
 class DiscreteModel(Model[StepLaw]):
     """A model in discrete time."""
 
-    _methods: ClassVar[dict[str, tuple[str, ...]]] = BinomialSolver.methods
     _bytes_to_simulate_each: ClassVar[int] = 64
 
     @property
@@ -44,12 +50,11 @@ class DiscreteModel(Model[StepLaw]):
         """The sparse matrix of one step's chances. Rows are "from", in the order of `states`."""
         return matrices.transition(self._chain, self._budget("matrix", options))
 
+    def _methods(self, question: str) -> tuple[str, ...]:
+        return BinomialSolver.methods.get(question, ())
+
     def _solver(self, budget: Budget) -> Solver[StepPassage]:
-        chain = self._chain
-        plain = DiscreteReference(chain, budget)
-        if budget.arithmetic != FLOAT or budget.method == reference.METHOD or not BinomialSolver.suits(chain):
-            return plain
-        return BinomialSolver(Runner(chain.contagion, plain))
+        return binomial_solver(self._chain, budget)
 
     def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:
         """Between two steps, the state is that after the earlier."""

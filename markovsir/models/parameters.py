@@ -10,9 +10,11 @@ from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 
 
-def parameter(help: str, default: Any = dataclasses.MISSING, *, hash: bool | None = None) -> Any:
-    """A model's field. The command line makes an option of it."""
-    return dataclasses.field(default=default, hash=hash, metadata={"help": help})
+def parameter(
+    help: str, default: Any = dataclasses.MISSING, *, hash: bool | None = None, is_shown: bool = True
+) -> Any:
+    """A model's field. The command line makes an option of it. Unless `is_shown`, a repr leaves out its default."""
+    return dataclasses.field(default=default, hash=hash, repr=is_shown, metadata={"help": help})
 
 
 def infected_field() -> Any:

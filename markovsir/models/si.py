@@ -6,7 +6,7 @@ from functools import cached_property
 
 from markovsir import checks
 from markovsir.checks import Real
-from markovsir.deterministic import Deterministic
+from markovsir.deterministic import Deterministic, KermackMcKendrick
 from markovsir.models.continuous import ContinuousModel, MassAction
 from markovsir.models.parameters import (
     checked_people,
@@ -41,7 +41,7 @@ class SI(ContinuousModel):
 
     def deterministic(self) -> Deterministic:
         """The ODE that the chain follows in a large population."""
-        return Deterministic(
+        return KermackMcKendrick(
             self, population=self.population, infected=self.infected, beta=self.beta, scaling=self.scaling
         )
 

@@ -1,31 +1,29 @@
 """The general stochastic epidemic."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
-from markovsir.deterministic import Deterministic
-from markovsir.errors import InvalidModel
-from markovsir.models.continuous import ContinuousModel, MassAction
 from markovsir.models.parameters import (
     checked_people,
     checked_scaling,
     infected_field,
     parameter,
-    per_pair,
     scaling_field,
 )
-from markovsir.states import StateSpace
+from markovsir.models.staged import Latency, StagedModel, checked_infectivity, checked_stages, stages_field
 
 
 @dataclass(frozen=True, repr=False)
-class SIR(ContinuousModel):
+class SIR(StagedModel):
     """Susceptible, infected, recovered, in continuous time.
 
     An infection happens at the rate beta*S*I/N, and a recovery at the rate gamma*I. `scaling` says what
     stands in the place of N: "N", "N-1" or "none". States are (s, i).
+
+    With m `stages`, each is left at the rate m*gamma and has its own factor of `infectivity` on beta, and
+    states are (s, i1, ..., im). `math.inf` makes the period exactly 1/gamma.
     """
 
     _: KW_ONLY
@@ -34,6 +32,10 @@ class SIR(ContinuousModel):
     infected: int = infected_field()
     recovered: int = parameter("The number immune at the start. They are not cases.", 0)
     scaling: str = scaling_field()
+    stages: int | float = stages_field()
+    infectivity: Sequence[Real] | None = parameter(
+        "A factor on beta for each stage, such as 2,0.5,0.5.", None, is_shown=False
+    )
 
     def __post_init__(self) -> None:
         self._set(
@@ -41,29 +43,20 @@ class SIR(ContinuousModel):
             beta=checks.non_negative("beta", self.beta, symbols=True),
             gamma=checks.non_negative("gamma", self.gamma, symbols=True),
             scaling=checked_scaling(self.scaling),
+            stages=checked_stages("stages", self.stages, may_be_fixed=True),
         )
+        self._set(infectivity=checked_infectivity(self.infectivity, self.stages))
 
-    def deterministic(self) -> Deterministic:
-        """The ODE that the chain follows in a large population."""
-        return Deterministic(
-            self,
-            population=self.population,
-            infected=self.infected,
-            recovered=self.recovered,
-            beta=self.beta,
-            gamma=self.gamma,
-            scaling=self.scaling,
-        )
+    @property
+    def _latency(self) -> Latency:
+        return Latency()
 
-    @cached_property
-    def _chain(self) -> MassAction:
-        start = (self.population - self.infected - self.recovered, self.infected)
-        infection = per_pair(self.beta, self.scaling, self.population)
-        return MassAction(StateSpace(("s", "i"), self.population), start, infection, as_typed(self.gamma))
+    @property
+    def _infectivity(self) -> tuple[Real, ...]:
+        return tuple(self.infectivity or super()._infectivity)
 
-    def _check_ends(self, from_every_state: bool = False) -> None:
-        if self.gamma == 0 and (self.infected or from_every_state):
-            raise InvalidModel(
-                "With gamma=0 nobody recovers, so the epidemic has no duration. Use the SI model, which ends when "
-                f"everybody is infected, or ask for time_to(I={self.population - self.recovered})."
-            )
+    @property
+    def _numbers(self) -> dict[str, Real]:
+        return self._parameters | {
+            f"infectivity[{k}]": factor for k, factor in enumerate(self.infectivity or ())
+        }

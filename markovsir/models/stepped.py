@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import Arithmetic, as_typed, bits_of
-from markovsir.arrays import Number
+from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
 from markovsir.clock import Clock
-from markovsir.deterministic import Deterministic
+from markovsir.deterministic import Deterministic, KermackMcKendrick
 from markovsir.errors import InvalidModel
-from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.binomial_chain import BinomialChain, Hazard
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.parameters import (
     checked_people,
@@ -30,33 +29,6 @@ from markovsir.states import StateSpace
 
 #: 7 * (1/7) is not 1 in decimals. A chance this near to 1 is taken to be meant as 1.
 _SLACK = Fraction(1, 10**14)
-
-
-@dataclass(frozen=True)
-class _Hazard:
-    """rate * dt, for each infective up to `most`, turned into a chance by the rule."""
-
-    each: Fraction
-    most: int
-    rule: str
-
-    def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
-        exposures = min(infectives, self.most)
-        if self.rule == "exponential":
-            escape = arithmetic.exp(-self.each) ** exposures
-            return 1 - escape, escape
-        chance = self.each * exposures
-        if isinstance(chance, Fraction) and chance > 1:  # By no more than _SLACK.
-            chance = Fraction(1)
-        return arithmetic.number(chance), arithmetic.number(1 - chance)
-
-    @property
-    def is_possible(self) -> bool:
-        return self.each != 0 and self.most > 0
-
-    @property
-    def size(self) -> tuple[float, float]:
-        return 1, bits_of(self.each)
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,7 +67,7 @@ class SteppedSIR(DiscreteModel):
 
     def deterministic(self) -> Deterministic:
         """The ODE of the same rates. `solve(times, method="euler")` takes steps of this model's dt."""
-        return Deterministic(
+        return KermackMcKendrick(
             self,
             population=self.population,
             infected=self.infected,
@@ -126,8 +98,8 @@ class SteppedSIR(DiscreteModel):
     @cached_property
     def _chain(self) -> BinomialChain:
         # With everybody infected there is nobody to infect, so at most N - 1 infectives count.
-        infection = _Hazard(self._infection * self._step, self.population - 1, self.rule)
-        recovery = _Hazard(as_typed(self.gamma) * self._step, 1, self.rule)
+        infection = Hazard(self._infection * self._step, self.population - 1, self.rule)
+        recovery = Hazard(as_typed(self.gamma) * self._step, 1, self.rule)
         states, start = (
             StateSpace(("s", "i"), self.population),
             (self.population - self.infected, self.infected),

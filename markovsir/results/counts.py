@@ -192,7 +192,7 @@ class CountLaw(Law):
         if error:
             relative = masses.rounding + self._arithmetic.rounding(self._largest + 2)
             error = min(error, masses.dropped * self._largest + relative * float(self.mean()))
-        return Accuracy(self.method, error, True)
+        return Accuracy(self.method, error, masses.certified)
 
     def _between(self, low: float, high: float) -> Self:
         first, last = math.ceil(max(low, self._support[0])), math.floor(min(high, self._support[1]))

@@ -28,22 +28,23 @@ class Runs(Displayed):
         duration: Floats,
         peak: Ints,
         paths: Mapping[str, Numbers] | None,
+        infected: tuple[str, ...] = ("I",),
     ) -> None:
         super().__init__(model, "simulation")
         #: The number ever infected, initial infectives included.
         self.final_size = final_size
-        #: The time at which the epidemic ended, or inf if it never does.
+        #: The time at which the epidemic ended, inf if it never does, or NaN if the run was cut off before.
         self.duration = duration
         #: The most people infected at once.
         self.peak = peak
-        self._paths = paths
+        self._paths, self._infected = paths, infected
 
     def __len__(self) -> int:
         return self.final_size.size
 
     @cached_property
     def paths(self) -> "DataFrame":
-        """The columns run, time, S, I and R: at the `times` asked for, or at the start and after each event."""
+        """Columns run, time and each compartment: at the `times` asked for, or at the start and after each event."""
         import pandas as pd
 
         if self._paths is None:
@@ -65,7 +66,10 @@ class Runs(Displayed):
             ax.set(xlabel="final size", ylabel=f"share of {len(self):,} simulated runs")
             return ax
         first = self.paths[self.paths["run"] < _MOST_PATHS_DRAWN].sort_values("time", kind="stable")
-        runs = [(run["time"].to_numpy(), run["I"].to_numpy()) for _, run in first.groupby("run")]
+        runs = [
+            (run["time"].to_numpy(), run[list(self._infected)].to_numpy().sum(axis=1))
+            for _, run in first.groupby("run")
+        ]
         return plots.paths(self, runs, ax, style)
 
     def _facts(self) -> dict[str, str]:

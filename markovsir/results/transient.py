@@ -45,14 +45,12 @@ class Transient(Solved):
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
         self._kept: list[Snapshot] | None = []
-        memory = 8.0 * len(chain.compartments) * (chain.states.population + 200) * distinct.size
+        memory = 8.0 * len(chain.totals) * (chain.states.population + 200) * distinct.size
         budget.admit("The laws at these times", Cost(0, 0, memory), "fewer times")
 
         accuracies, held = [], 0
         for time, snapshot in zip(distinct.tolist(), self._solve(), strict=True):
-            self._marginals.append(
-                {name: self._marginal_law(name, time, snapshot) for name in chain.compartments}
-            )
+            self._marginals.append({name: self._marginal_law(name, time, snapshot) for name in chain.totals})
             self._incidence.append(self._incidence_in(snapshot))
             accuracies += [law.accuracy() for law in self._marginals[-1].values()]
             # A shortcut may give the number infected in place of their cohorts.
@@ -175,7 +173,7 @@ class Transient(Solved):
         return arithmetic.shown(np.sum(snapshot.masses.probabilities * rates))
 
     def _known(self, compartment: str) -> str:
-        return checks.choice("compartment", compartment, self._chain.compartments)
+        return checks.choice("compartment", compartment, self._chain.totals)
 
     def _laws(self, compartment: str) -> list[CountLaw]:
         name = self._known(compartment)
@@ -232,6 +230,7 @@ def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:
         logs,
         refine,
         joint.event_rounding + adding,
+        joint.certified,
     )
 
 

@@ -66,7 +66,7 @@ def _run(people: _People, infected_on: Ints, rng: np.random.Generator, record: R
                 i += 0 <= day - infected_on[person] < people.period
             can_spread = people.p > 0 and _anybody_meets(people, infected_on)
             is_over = i == 0 or (people.period == _NEVER and not can_spread)
-            seen = note(record, run, row, seen, day, np.inf if is_over else day + 1, s, i)
+            seen = note(record, run, row, seen, day, np.inf if is_over else day + 1, (s, i), i)
             row += 1
             if interrupted(watch, 1):
                 return

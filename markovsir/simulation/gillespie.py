@@ -49,7 +49,7 @@ def _fill(
             infecting, recovering = infection * s * i, recovery * i
             total = infecting + recovering
             later = now + rng.standard_exponential() / total if total > 0 else np.inf
-            seen = note(record, run, row, seen, now, later, s, i)
+            seen = note(record, run, row, seen, now, later, (s, i), i)
             row += 1
             if interrupted(watch, 1):
                 return

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.clock import Clock
+from markovsir.errors import TooLarge
 from markovsir.jobs import Job
 from markovsir.kernels import kernel, threads
 from markovsir.results.runs import Runs
@@ -16,7 +17,7 @@ from markovsir.results.runs import Runs
 #: Runs are split into this many blocks, each with its own stream, so that a seed gives the same runs on
 #: any number of cores.
 _BLOCKS = 8
-_BYTES_PER_RUN, _BYTES_PER_ROW = 48, 80
+_BYTES_PER_RUN, _BYTES_PER_COLUMN = 48, 16
 
 
 class Record(NamedTuple):
@@ -27,10 +28,10 @@ class Record(NamedTuple):
     peak: Ints
     #: The number of states that each run passed through.
     length: Ints
-    #: Sorted times, and for each run and time, S and I.
+    #: Sorted times, and for each run and time the compartments but the last, which holds the rest.
     times: Floats
     on_grid: Ints
-    #: Where events are logged, each one's time, and S and I after it.
+    #: Where events are logged, each one's time, and the same counts after it.
     event_times: Floats
     events: Ints
 
@@ -42,11 +43,20 @@ class Simulator(NamedTuple):
     #: Per run, on average: the states passed through, and the time that takes.
     length: float
     seconds: float
+    compartments: tuple[str, ...] = ("S", "I", "R")
+    #: Those that make up "I".
+    infected: tuple[str, ...] = ("I",)
+    #: For runs that go on too long: `fill`, but each is cut off at the last of the times.
+    fill_until_last_time: Callable[[np.random.Generator, Record, Floats], None] | None = None
+
+
+class RunTooLong(TooLarge):
+    """A run may never end."""
 
 
 @kernel
-def note(record: Record, run: int, row: int, seen: int, start: float, end: float, s: int, i: int) -> int:
-    """Write down that a run is in (s, i) from start until just before end.
+def note(record: Record, run: int, row: int, seen: int, start: float, end: float, counts: Any, i: int) -> int:
+    """Write down that a run has these counts, and i infected, from start until just before end.
 
     `row` counts the block's states so far, and `seen` the grid times that this run has passed.
     Returns the new `seen`.
@@ -54,9 +64,12 @@ def note(record: Record, run: int, row: int, seen: int, start: float, end: float
     record.length[run] += 1
     record.peak[run] = max(record.peak[run], i)
     if record.event_times.size:
-        record.event_times[row], record.events[row, 0], record.events[row, 1] = start, s, i
+        record.event_times[row] = start
+        for k in range(len(counts)):
+            record.events[row, k] = counts[k]
     while seen < record.times.size and (record.times[seen] < end or end == np.inf):
-        record.on_grid[run, seen, 0], record.on_grid[run, seen, 1] = s, i
+        for k in range(len(counts)):
+            record.on_grid[run, seen, k] = counts[k]
         seen += 1
     return seen
 
@@ -77,16 +90,24 @@ def simulate(
     sizes = [runs // _BLOCKS + (block < runs % _BLOCKS) for block in range(min(runs, _BLOCKS))]
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(sizes))
 
+    width = len(simulator.compartments) - 1
+
     def fill(rows: list[int], logged: float) -> list[Record]:
-        memory = runs * _BYTES_PER_RUN + (runs * order.size + logged) * _BYTES_PER_ROW
+        memory = runs * _BYTES_PER_RUN + (runs * order.size + logged) * _BYTES_PER_COLUMN * (width + 3)
         cost = Cost(runs * simulator.length, runs * simulator.seconds / min(runs, threads()), memory, (0, 0))
         with Job(budget, f"Simulating {runs:,} runs", cost, "fewer runs, or a smaller population") as job:
-            records = [_room(size, grid, count) for size, count in zip(sizes, rows, strict=True)]
+            records = [_room(size, grid, count, width) for size, count in zip(sizes, rows, strict=True)]
             streams = map(np.random.default_rng, seeds)
             job.run_all([partial(simulator.fill, *block) for block in zip(streams, records, strict=True)])
         return records
 
-    records = fill([0] * len(sizes), events * runs * simulator.length)
+    try:
+        records = fill([0] * len(sizes), events * runs * simulator.length)
+    except RunTooLong as error:
+        if times is None or simulator.fill_until_last_time is None:
+            raise TooLarge(*error.args) from None
+        simulator = simulator._replace(fill=simulator.fill_until_last_time)
+        records = fill([0] * len(sizes), 0)
     if events:  # Only now is the log's length known. The same seeds give the same runs again.
         rows = [int(record.length.sum()) for record in records]
         records = fill(rows, sum(rows))
@@ -99,14 +120,18 @@ def simulate(
 
     paths = None
     if events:
-        paths = _paths(whole.length, whole.event_times, whole.events, budget.population)
+        paths = _paths(
+            whole.length, whole.event_times, whole.events, simulator.compartments, budget.population
+        )
     elif times is not None:
-        states = whole.on_grid[:, order.ravel()].reshape(-1, 2)
-        paths = _paths(np.full(runs, times.size), np.tile(times, runs), states, budget.population)
-    return Runs(model, whole.final_size, whole.duration, whole.peak, paths)
+        states = whole.on_grid[:, order.ravel()].reshape(-1, width)
+        paths = _paths(
+            np.full(runs, times.size), np.tile(times, runs), states, simulator.compartments, budget.population
+        )
+    return Runs(model, whole.final_size, whole.duration, whole.peak, paths, simulator.infected)
 
 
-def _room(runs: int, times: Floats, rows: int) -> Record:
+def _room(runs: int, times: Floats, rows: int, width: int) -> Record:
     def counts(shape: int | tuple[int, ...]) -> Ints:
         return np.zeros(shape, np.int64)
 
@@ -116,18 +141,16 @@ def _room(runs: int, times: Floats, rows: int) -> Record:
         peak=counts(runs),
         length=counts(runs),
         times=times,
-        on_grid=counts((runs, times.size, 2)),
+        on_grid=counts((runs, times.size, width)),
         event_times=np.zeros(rows),
-        events=counts((rows, 2)),
+        events=counts((rows, width)),
     )
 
 
-def _paths(rows_per_run: Ints, times: Floats, states: Ints, population: int) -> dict[str, Numbers]:
+def _paths(
+    rows_per_run: Ints, times: Floats, states: Ints, names: tuple[str, ...], population: int
+) -> dict[str, Numbers]:
     run = np.repeat(np.arange(rows_per_run.size), rows_per_run)
-    return {
-        "run": run,
-        "time": times,
-        "S": states[:, 0],
-        "I": states[:, 1],
-        "R": population - states.sum(axis=1),
-    }
+    return {"run": run, "time": times} | dict(
+        zip(names, [*states.T, population - states.sum(axis=1)], strict=True)
+    )

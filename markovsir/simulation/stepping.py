@@ -42,7 +42,7 @@ def _fill(
         s, i, step, seen = susceptible - outside, infected + outside, 0, 0
         while True:
             is_over = i == 0 or (recover == 0 and s * catch[i] == 0)
-            seen = note(record, run, row, seen, step, np.inf if is_over else step + 1, s, i)
+            seen = note(record, run, row, seen, step, np.inf if is_over else step + 1, (s, i), i)
             row += 1
             if interrupted(watch, 1):
                 return

@@ -56,6 +56,8 @@ class Masses:
     refine: Callable[[], "Masses"] | None = None
     #: The rounding error of any event, where that is known to be below `rounding`, which is the worst entry's.
     event_rounding: float = math.inf
+    #: Whether these errors are proven.
+    certified: bool = True
 
     @staticmethod
     def certain(count: int, budget: Budget, method: str) -> "Masses":
@@ -74,7 +76,7 @@ class Masses:
         return Accuracy(
             self.method,
             float(self.dropped * (1 + self.rounding) + min(self.rounding, self.event_rounding)),
-            True,
+            self.certified,
         )
 
 
@@ -91,6 +93,13 @@ class Snapshot(NamedTuple):
 def snapshot_at(solver: "Solver[Moments]", time: float) -> Snapshot:
     (snapshot,) = solver.transient(np.array([time]))
     return snapshot
+
+
+class QuasiStationary(NamedTuple):
+    masses: Masses
+    #: As shown.
+    decay_rate: Number
+    log_decay_rate: Number
 
 
 class Estimate(NamedTuple):

@@ -1,23 +1,27 @@
 """A chain written out state by state, for the solvers that work on any chain."""
 
+from collections import Counter
 from dataclasses import dataclass
-from typing import Self
+from itertools import accumulate, pairwise
+from typing import Self, TypeVar
 
 import numpy as np
 
 from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Ints, Number, Numbers
-from markovsir.chain import Chain, DiscreteChain, Goal, possible
+from markovsir.chain import NO_GOAL, Chain, DiscreteChain, Goal, possible
 from markovsir.jobs import Job
 from markovsir.states import State
 
 #: About so many moves are worked out at a time, between looks at the progress bar.
 _BATCH = 2000
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Graph:
-    """The states that can be reached, numbered so that every move leads to a later one."""
+    """The states that can be reached, numbered so that no move leads to an earlier block."""
 
     #: One per column.
     states: Ints
@@ -30,6 +34,8 @@ class Graph:
     #: Where the goal is met. Such a state has no moves.
     reached: list[bool]
     arithmetic: Arithmetic
+    #: The strongly connected components. Without cycles, each is one state.
+    blocks: list[range]
 
     @classmethod
     def explore(
@@ -37,7 +43,7 @@ class Graph:
         chain: Chain,
         arithmetic: Arithmetic,
         job: Job,
-        goal: Goal | None = None,
+        goal: Goal | None = NO_GOAL,
         *,
         everything: bool = False,
     ) -> Self:
@@ -63,7 +69,8 @@ class Graph:
                     waiting.append(target)
             job.advance(moves.weight.size)
 
-        order = _in_order(found, job)
+        blocks = _in_order(found, job)
+        order = [state for block in blocks for state in block]
         number = {state: k for k, state in enumerate(order)}
         states = np.array(order).T
         return cls(
@@ -73,10 +80,15 @@ class Graph:
             chain.stay(states, arithmetic).tolist() if isinstance(chain, DiscreteChain) else None,
             chain.reached(goal, states).tolist(),
             arithmetic,
+            [range(*ends) for ends in pairwise(accumulate(map(len, blocks), initial=0))],
         )
 
     def __len__(self) -> int:
         return len(self.moves)
+
+    def is_closed(self, block: range) -> bool:
+        """Whether it is never left."""
+        return all(target in block for state in block for target, _ in self.moves[state])
 
     def edges(self) -> tuple[Ints, Ints, Numbers]:
         """Every move's source, target and weight."""
@@ -89,19 +101,37 @@ class Graph:
         return sum(chance * values[state] for state, chance in self.starts)
 
 
-def _in_order(moves: dict[State, list[tuple[State, Number]]], job: Job) -> list[State]:
-    """Kahn's topological sort."""
-    incoming = dict.fromkeys(moves, 0)
-    for leaving in moves.values():
-        for target, _ in leaving:
-            incoming[target] += 1
-    order = [state for state, count in incoming.items() if not count]
-    for state in order:
-        for target, _ in moves[state]:
+def _in_order(moves: dict[State, list[tuple[State, Number]]], job: Job) -> list[list[State]]:
+    """The blocks, by Kahn's topological sort. Each is sorted, so that its moves lie in a band."""
+    if len(
+        order := _sorted({state: [t for t, _ in leaving] for state, leaving in moves.items()}, job)
+    ) == len(moves):
+        return [[state] for state in order]
+    from scipy.sparse import coo_array, csgraph
+
+    number = {state: k for k, state in enumerate(moves)}
+    ends = np.array(
+        [(number[state], number[t]) for state, leaving in moves.items() for t, _ in leaving], np.int32
+    )
+    links = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(moves),) * 2)
+    count, labels = csgraph.connected_components(links, connection="strong")
+    blocks: list[list[State]] = [[] for _ in range(count)]
+    onward: dict[int, list[int]] = {label: [] for label in range(count)}
+    for state, label in zip(moves, labels.tolist(), strict=True):
+        blocks[label].append(state)
+    for here, there in labels[ends].tolist():
+        onward[here] += [there] * (here != there)
+    return [sorted(blocks[label]) for label in _sorted(onward, job)]
+
+
+def _sorted(onward: dict[T, list[T]], job: Job) -> list[T]:
+    """Each before all that it leads to. Those on or behind a cycle are left out."""
+    incoming = Counter(target for targets in onward.values() for target in targets)
+    order = [item for item in onward if not incoming[item]]
+    for item in order:
+        for target in onward[item]:
             incoming[target] -= 1
             if not incoming[target]:
                 order.append(target)
         job.advance(0)
-    if len(order) < len(moves):
-        raise ValueError("the chain has a cycle, so it cannot be solved in one sweep")
     return order

@@ -21,17 +21,21 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from markovsir.arrays import Complexes, Floats
+from markovsir.errors import TooLarge
 from markovsir.kernels import kernel
 from markovsir.rounding import ROUNDOFF
-from markovsir.solvers.answers import Curve, Demand
+from markovsir.solvers.answers import Accuracy, Curve, Demand
 
 METHOD = "inversion"
 #: A probability is accepted only with an estimated error below this.
-ERROR_BOUND = 1e-10
+_ERROR_BOUND = 1e-10
+ACCURACY = Accuracy(METHOD, _ERROR_BOUND, False)
 #: Samples in a first try. Each further try takes half as many again.
 TERMS = 160
 
 _MOST_TERMS = 5000
+#: Rather than uniformize for more than so many seconds, inversion is accepted with this relative error.
+_PATIENCE, _VALLEY_PRECISION = 2.0, 1e-5
 #: The next period weighs exp(-_DAMPING), and rounding grows by at most exp(_DAMPING / 4).
 _DAMPING = 32.0
 #: The window falls from 1 to 0 as the running sum of this, whose sidelobes are near 1e-15.
@@ -139,9 +143,26 @@ class Inversion:
     _series: dict[float, list[_Series]] = field(default_factory=dict)
 
     def log_curve(
+        self,
+        curve: Curve,
+        times: Floats,
+        demand: Demand,
+        may_tilt: Callable[[float], bool],
+        otherwise: Callable[[Floats], float],
+    ) -> Floats:
+        """The logarithms, with NaN wherever the demand cannot be met.
+
+        `may_tilt(t)` permits a tail's sweeps, and `otherwise(times)` is the seconds that uniformization would take.
+        """
+        logs = self._to_demand(curve, times, demand, may_tilt)
+        if (missing := np.isnan(logs)).any() and otherwise(times[missing]) > _PATIENCE:
+            relaxed = demand._replace(precision=max(demand.precision, _VALLEY_PRECISION))
+            logs[missing] = self._to_demand(curve, times[missing], relaxed, lambda _: False)
+        return logs
+
+    def _to_demand(
         self, curve: Curve, times: Floats, demand: Demand, may_tilt: Callable[[float], bool]
     ) -> Floats:
-        """The logarithms, with NaN wherever the demand cannot be met. `may_tilt(t)` permits a tail's sweeps."""
         logs = np.full(times.size, np.nan)
         with np.errstate(over="ignore", divide="ignore"):
             in_holds = times * self.transform.slowest_rate
@@ -206,6 +227,26 @@ class Inversion:
         return tilt
 
 
+def log_upper_bound(
+    transform: Transform, curve: Curve, times: Floats, log_probability: float, fastest: float
+) -> Floats:
+    """Chernoff's bound at half the slowest rate, where each event at most doubles the transform."""
+    if curve == "cdf":
+        return np.zeros(times.size)
+    log_factor = (
+        transform.events * math.log(2) - log_probability + (math.log(fastest) if curve == "pdf" else 0)
+    )
+    with np.errstate(over="ignore"):
+        return log_factor - transform.slowest_rate * times / 2
+
+
+def too_small(curve: Curve, time: float) -> TooLarge:
+    return TooLarge(
+        f"The {curve} at {time:g} is too small for inversion to tell from its own "
+        "error. Try the default method, which then turns to uniformization."
+    )
+
+
 def _accept(series: _Series, curve: Curve, times: Floats, demand: Demand, logs: Floats) -> None:
     """Fill in the missing logarithms that this series gives well enough."""
     theta = series.tilt.theta
@@ -219,7 +260,7 @@ def _accept(series: _Series, curve: Curve, times: Floats, demand: Demand, logs: 
         log_errors = np.log(errors) + log_scale
         good = errors < demand.precision * values
         if curve != "pdf":
-            good &= log_errors < math.log(ERROR_BOUND)
+            good &= log_errors < math.log(_ERROR_BOUND)
         logs[batch[np.log(np.abs(values) + errors) + log_scale < demand.log_floor]] = -np.inf
         logs[batch[good]] = np.log(values[good]) + log_scale[good]
 

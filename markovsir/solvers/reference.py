@@ -1,4 +1,4 @@
-"""The reference solver: every question on any acyclic chain, in any arithmetic, plainly and slowly.
+"""The reference solver: every question on any chain, in any arithmetic, plainly and slowly.
 
 This is the part that does not depend on the kind of time.
 """
@@ -15,10 +15,10 @@ import numpy as np
 from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, is_zero
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.budget import Budget, Cost
-from markovsir.chain import Chain, Goal
+from markovsir.chain import NO_GOAL, Chain, Goal
 from markovsir.jobs import Job
-from markovsir.rounding import SMALLEST
-from markovsir.solvers import acyclic
+from markovsir.rounding import SMALLEST, as_float
+from markovsir.solvers import recurrences
 from markovsir.solvers.answers import (
     DEFAULT_TOL,
     LARGEST_UNTRIMMED,
@@ -28,6 +28,7 @@ from markovsir.solvers.answers import (
     Snapshot,
     never_reached,
 )
+from markovsir.solvers.elimination import Diverges
 from markovsir.solvers.graph import Graph
 
 METHOD = "reference"
@@ -72,20 +73,22 @@ class Reference(ABC, Generic[C]):
 
     def expected_durations(self) -> Numbers:
         def means(graph: Graph, job: Job) -> list[Number]:
-            values = acyclic.next_moments(graph, [[1] * len(graph)], job)
+            values = recurrences.next_moments(graph, [[1] * len(graph)], job)
             return [values[k] for k in np.argsort(self.chain.states._indices_of(graph.states))]
 
-        return self.solve("The expected durations", means, everything=True)
+        if self.chain.elimination_work and self.arithmetic == FLOAT:
+            return np.array(
+                [as_float("An expected duration", mean) for mean in self.widened().expected_durations()]
+            )
+        return self.solve("The expected durations", means, None, everything=True)
 
     def at_the_end(self) -> Snapshot:
-        """The law of the state once nothing more can happen."""
+        """The law of the state in the limit of long times."""
         states = []
 
         def law(graph: Graph, job: Job) -> list[Number]:
-            ends = acyclic.largest_values(
-                graph, [0 if moves else k + 1 for k, moves in enumerate(graph.moves)], job
-            )
-            states.append(graph.states[:, np.array(list(ends)) - 1])
+            ends = recurrences.limit(graph, job)
+            states.append(graph.states[:, list(ends)])
             return list(ends.values())
 
         masses = self.masses(self.solve("The law at the end", law), self.chain.roundings)
@@ -95,7 +98,7 @@ class Reference(ABC, Generic[C]):
         self,
         what: str,
         compute: Callable[[Graph, Job], Iterable[Number]],
-        goal: Goal | None = None,
+        goal: Goal | None = NO_GOAL,
         *,
         sweeps: float = 1,
         steps: float = 0,
@@ -141,7 +144,7 @@ class Reference(ABC, Generic[C]):
     def moves(self) -> float:
         return float(min(self.chain.move_count, 10**100))
 
-    def cost(self, sweeps: float, steps: float = 0) -> Cost:
+    def cost(self, sweeps: float, steps: float = 0, *, eliminates: bool = True) -> Cost:
         """Seconds and bytes per move were measured."""
         factors, bits = self.chain.denominator_size
         if steps:  # In each, everybody draws.
@@ -149,9 +152,10 @@ class Reference(ABC, Generic[C]):
         seconds, memory, power = self.arithmetic.cost_of_step(factors, bits)
         moves, dimension = self.moves, len(self.chain.states.names)
         growth = (dimension + power, dimension + power / 2)
+        operations = sweeps * (moves + eliminates * self.chain.elimination_work / 2)
         return Cost(
-            moves * (1 + sweeps),
-            moves * (6e-6 + sweeps * seconds) + 2e-5 * sweeps,
+            moves + operations,
+            moves * 6e-6 + operations * seconds + 2e-5 * sweeps,
             moves * (350 + memory),
             growth,
         )
@@ -162,13 +166,19 @@ class Reference(ABC, Generic[C]):
 
         def law(graph: Graph, job: Job) -> list[Number]:
             counts = chain.count(compartment, graph.states) if compartment else chain.cases(graph.states)
-            found = acyclic.largest_values(graph, counts.tolist(), job)
+            found = recurrences.largest_values(graph, counts.tolist(), job)
             return [found.get(value, graph.arithmetic.number(0)) for value in range(population + 1)]
 
         # A state holds one mass for each earlier peak, and sums gather them.
-        peaks = population / 3 if compartment == "I" else 0
-        operations = chain.roundings + 9 * peaks * chain.depth + population
+        peaks = population / 3 if compartment not in (None, "S", "R") or chain.elimination_work else 0
+        operations = (
+            chain.roundings * (1 + 3 * peaks * bool(chain.elimination_work))
+            + 9 * peaks * chain.depth
+            + population
+        )
         again = partial(Reference._largest, what=what, compartment=compartment)
+        if chain.elimination_work and self.arithmetic == FLOAT:  # A pivot may underflow.
+            return again(self.widened())
         return self.masses(self.solve(what, law, sweeps=1 + peaks), operations, again)
 
 
@@ -210,7 +220,7 @@ class ReferenceMoments(Generic[R]):
 
     def chances(self, graph: Graph, job: Job) -> list[Number]:
         """Of reaching the goal, from each state."""
-        values = acyclic.chances(graph, job) if self.goal else [graph.arithmetic.number(1)] * len(graph)
+        values = recurrences.chances(graph, job) if self.goal else [graph.arithmetic.number(1)] * len(graph)
         if is_zero(graph.from_start(values)):
             raise never_reached()
         return values
@@ -223,7 +233,7 @@ class ReferenceMoments(Generic[R]):
 
         try:
             value = self.solver.widened().solve("The transform", conditional, self.goal, sweeps=2)[0]
-        except acyclic.Diverges:
+        except Diverges:
             return math.inf
         if self.solver.budget.arithmetic != FLOAT:
             return value
@@ -231,15 +241,15 @@ class ReferenceMoments(Generic[R]):
 
     @property
     def _conditioner(self) -> R:
-        # The goal's own chance may lie below what float64 holds.
-        return self.solver.widened() if self.goal else self.solver
+        # The goal's own chance may lie below what float64 holds, and with cycles the time above.
+        return self.solver.widened() if self.goal or self.solver.chain.elimination_work else self.solver
 
     @cached_property
     def _chances(self) -> Numbers:
         """Of missing the goal, and of reaching it."""
 
         def both(graph: Graph, job: Job) -> list[Number]:
-            law = acyclic.largest_values(graph, graph.reached, job)
+            law = recurrences.largest_values(graph, graph.reached, job)
             return [law.get(reached, graph.arithmetic.number(0)) for reached in (False, True)]
 
         if self.goal is None:
@@ -249,14 +259,14 @@ class ReferenceMoments(Generic[R]):
     def _moments_to(self, order: int, graph: Graph, job: Job) -> list[Number]:
         moments = [self.chances(graph, job)]
         for _ in range(order):
-            moments.append(acyclic.next_moments(graph, moments, job))
+            moments.append(recurrences.next_moments(graph, moments, job))
         return [graph.from_start(moment) / graph.from_start(moments[0]) for moment in moments]
 
     def _estimate(self, value: Number, order: int) -> Estimate:
         arithmetic = self.solver.budget.arithmetic
         rounding = arithmetic.rounding((order + 2) * (self.solver.chain.roundings + order))
         if arithmetic == FLOAT:
-            value = float(value)
+            value = as_float("A moment of the time", value)
         return Estimate(
             value, Accuracy(METHOD, float(value) * rounding + SMALLEST if rounding else 0.0, True)
         )

@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT, RATIONAL, WIDE
-from markovsir.arrays import Floats, Number
-from markovsir.chain import ContinuousChain, Goal
+from markovsir.arithmetic import FLOAT, RATIONAL, WIDE, as_typed, no_fraction
+from markovsir.arrays import Floats, Ints, Number
+from markovsir.chain import NO_GOAL, ContinuousChain, Goal
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, rounding_bound
-from markovsir.solvers import acyclic, taylor, timed, wide
-from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues, Masses, Snapshot
+from markovsir.solvers import perron, recurrences, taylor, timed, wide
+from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues, Masses, QuasiStationary, Snapshot
 from markovsir.solvers.graph import Graph
 from markovsir.solvers.reference import METHOD, Reference, ReferenceMoments
 
@@ -30,7 +30,7 @@ class ContinuousReference(Reference[ContinuousChain]):
         if (finite := times[np.isfinite(times)]).size:
             with self.series_job("The law at a time", finite) as job:
                 graph = Graph.explore(self.chain, FLOAT, job)
-                for logs, rounding in taylor.log_laws(graph, finite, job):
+                for logs, rounding in _log_laws(graph, finite, self.chain, job):
                     yield Snapshot(graph.states, Masses.from_logs(logs, METHOD, rounding))
         if times[-1] == math.inf:
             yield self.widened().at_the_end()
@@ -38,15 +38,38 @@ class ContinuousReference(Reference[ContinuousChain]):
     def _snapshot_at(self, time: Number) -> Snapshot:
         if time == math.inf:
             return self.at_the_end()
-        held = timed.expectations(self, "The law at a time", time, None, None)
-        with self.job("The law at a time", self.cost(0)) as job:
-            numbering = RATIONAL if self.arithmetic.is_numeric else self.arithmetic
-            return Snapshot(Graph.explore(self.chain, numbering, job).states, self.masses(held, 0))
+        states: list[Ints] = []
+        held = timed.expectations(self, "The law at a time", time, NO_GOAL, None, states.append)
+        return Snapshot(states[-1], self.masses(held, 0))
 
-    def series_job(self, what: str, times: Floats) -> Job:
-        sweep = self.widened().cost(1)
+    def quasi_stationary(self, compartment: str) -> QuasiStationary:
+        what, solver = "The quasi-stationary law", self.widened()
+        self.arithmetic.check_numeric(what)
+        if self.arithmetic == RATIONAL:
+            raise no_fraction(f"{what}, an eigenvector,")
+
+        def law_and_rate(graph: Graph, job: Job) -> list[Number]:
+            if (found := perron.quasi_stationary(graph, job)) is None:
+                return [graph.arithmetic.number(1) / 0]  # Not a number, which asks for more precision.
+            (by_state, rate), counts = found, self.chain.count(compartment, graph.states)
+            law, total = [0] * (self.chain.states.population + 1), sum(by_state.values())
+            for state, mass in by_state.items():
+                law[counts[state]] += mass / total
+            return [*law, rate]
+
+        *law, rate = solver.solve(what, law_and_rate, None, sweeps=perron.ITERATIONS)
+        shown = float if solver.is_wide else solver.arithmetic.shown
+        masses = solver.masses(solver.arithmetic.array(law), 0)
+        return QuasiStationary(masses, shown(rate), shown(solver.arithmetic.log(rate)))
+
+    def series_job(self, what: str, times: Floats, *, explores: bool = True) -> Job:
+        sweep = self.widened().cost(1, eliminates=False)
+        sweep = sweep if explores else sweep._replace(seconds=0, memory=sweep.memory / 10)
         steps = np.diff(times, prepend=0).tolist()
-        terms = sum(taylor.terms_needed(self.chain.fastest_rate * step, self.chain.depth) for step in steps)
+        terms = sum(
+            taylor.terms_needed(min(self.chain.fastest_rate * step, 1e200), self.chain.depth)
+            for step in steps
+        )
         work = terms * self.moves
         solver = self if self.budget.method == METHOD else self.widened()
         return solver.job(
@@ -57,8 +80,10 @@ class ContinuousReference(Reference[ContinuousChain]):
 @dataclass(frozen=True)
 class ReferencePassage(ReferenceMoments[ContinuousReference]):
     def laplace(self, s: Number) -> Number:
+        if isinstance(s, complex) and s.real < 0 and self.laplace(as_typed(s.real)) == math.inf:
+            return math.inf
         return self.transform(
-            lambda graph, job: acyclic.laplace_transforms(graph, graph.arithmetic.argument(s), job)
+            lambda graph, job: recurrences.laplace_transforms(graph, graph.arithmetic.argument(s), job)
         )
 
     def weights(self, curve: Curve, graph: Graph, job: Job) -> Sequence[Number]:
@@ -87,8 +112,14 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
             graph = Graph.explore(self.solver.chain, FLOAT, job, self.goal)
             solved = [
                 (wide.log_sum(logs + log_weights), rounding)
-                for logs, rounding in taylor.log_laws(graph, times, job)
+                for logs, rounding in _log_laws(graph, times, self.solver.chain, job)
             ]
         logs, rounding = np.array(solved).T
         error = float(np.max(2 * (rounding + rounding_bound(32)) * np.exp(logs))) + SMALLEST
         return LogValues(logs, Accuracy(METHOD, error, True))
+
+
+def _log_laws(
+    graph: Graph, times: Floats, chain: ContinuousChain, job: Job
+) -> Iterator[tuple[Floats, float]]:
+    return taylor.log_laws(graph.edges(), len(graph), graph.starts[0][0], times, job, chain.rate_roundings)

@@ -12,7 +12,7 @@ from markovsir.arithmetic import Arithmetic, is_zero
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.chain import DiscreteChain, Goal
 from markovsir.jobs import Job
-from markovsir.solvers import acyclic
+from markovsir.solvers import recurrences
 from markovsir.solvers.answers import DEFAULT_TOL, Masses, Snapshot, snapshot_at
 from markovsir.solvers.graph import Graph
 from markovsir.solvers.reference import Reference, ReferenceMoments
@@ -32,7 +32,7 @@ class DiscreteReference(Reference[DiscreteChain]):
             occupied.clear()
             masses: list[Number] = []
             stopped: dict[int, Number] = {}
-            walk, done = chain(acyclic.steps(graph, job), repeat(({}, {}))), 0
+            walk, done = chain(recurrences.steps(graph, job), repeat(({}, {}))), 0
             for step in steps:
                 for moving, stopping in islice(walk, step + 1 - done):
                     stopped |= {state: stopped.get(state, 0) + mass for state, mass in stopping.items()}
@@ -90,7 +90,7 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
 
     def _at(self, z: Callable[[Arithmetic], Number]) -> Number:
         return self.transform(
-            lambda graph, job: acyclic.generating_functions(graph, z(graph.arithmetic), job)
+            lambda graph, job: recurrences.generating_functions(graph, z(graph.arithmetic), job)
         )
 
     def masses(self, horizon: int | None) -> Masses:
@@ -105,7 +105,7 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         def table(graph: Graph, job: Job) -> list[Number]:
             chances, zero = self.chances(graph, job), graph.arithmetic.number(0)
             pmf = []
-            for moving, stopping in acyclic.steps(graph, job):
+            for moving, stopping in recurrences.steps(graph, job):
                 pmf.append(sum((mass for state, mass in stopping.items() if graph.reached[state]), zero))
                 if len(pmf) > last or not moving:
                     break

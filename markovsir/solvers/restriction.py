@@ -25,9 +25,8 @@ def restricted(masses: Masses, first: int, last: int) -> Masses | None:
             return None
         logs = np.full(masses.logs.size, -np.inf)
         logs[inside] = masses.logs[inside] - log_total
-        return Masses.from_logs(
-            logs, masses.method, 2 * masses.rounding + adding + rounding_bound(-4 * log_total)
-        )
+        rounding = 2 * masses.rounding + adding + rounding_bound(-4 * log_total)
+        return replace(Masses.from_logs(logs, masses.method, rounding), certified=masses.certified)
 
     total = masses.probabilities[inside].sum()
     # Dividing by a small total would blow up what was dropped.
@@ -43,7 +42,12 @@ def restricted(masses: Masses, first: int, last: int) -> Masses | None:
         )
     refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
     return Masses(
-        probabilities, masses.method, masses.dropped / total, 2 * masses.rounding + adding, refine=refine
+        probabilities,
+        masses.method,
+        masses.dropped / total,
+        2 * masses.rounding + adding,
+        refine=refine,
+        certified=masses.certified,
     )
 
 

@@ -19,7 +19,6 @@ from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
 from markovsir.rounding import rounding_bound
 from markovsir.solvers import wide
-from markovsir.solvers.graph import Graph
 
 SECONDS_PER_MOVE = 6e-9
 
@@ -32,25 +31,33 @@ def terms_needed(mean: float, depth: float) -> float:
     return math.e * mean + 2 * depth + 30
 
 
-def log_laws(graph: Graph, times: Floats, job: Job) -> Iterator[tuple[Floats, float]]:
-    """At each finite time, the logarithm of every state's probability, and their relative error."""
-    sources, targets, rates = graph.edges()
-    exit_rates = np.bincount(sources, rates, len(graph))
+def log_laws(
+    edges: tuple[Ints, Ints, Floats], size: int, start: int, times: Floats, job: Job, rate_roundings: int
+) -> Iterator[tuple[Floats, float]]:
+    """At each finite time, the logarithm of every state's probability, and their relative error.
+
+    `edges` are the moves' sources, targets and rates. Every state must be reachable from the start.
+    """
+    sources, targets, rates = edges
+    exit_rates = np.bincount(sources, rates, size)
     fastest = float(exit_rates.max()) or 1.0
     stay, chances = 1 - exit_rates / fastest, rates / fastest
 
-    total, now, terms = wide.zeros(len(graph)), 0.0, 0
-    total[0][0], total[1][0] = 1, 0
+    total, now, terms = wide.zeros(size), 0.0, 0
+    total[0][start], total[1][start] = 1, 0
     for time in times.tolist():
         if time > now:
             # Λt is kept as a wide float, so that it is as good at t = 1e-320 as at t = 1.
             (rate, rate_exponent), (step, step_exponent) = math.frexp(fastest), math.frexp(time - now)
             mean = (rate * step, rate_exponent + step_exponent)
-            scratch = (total[0].copy(), total[1].copy(), *wide.zeros(len(graph)))
+            scratch = (total[0].copy(), total[1].copy(), *wide.zeros(size))
             terms += job.run(partial(_add_series, sources, targets, chances, stay, *mean, *total, *scratch))
             now = time
         logs = wide.logs(*total) - fastest * now
-        yield logs, rounding_bound(32 * terms + 4 * float(np.abs(logs[total[0] > 0]).max()))
+        yield (
+            logs,
+            rounding_bound((24 + 2 * rate_roundings) * terms + 4 * float(np.abs(logs[total[0] > 0]).max())),
+        )
 
 
 @kernel

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from markovsir.arithmetic import RATIONAL, Arithmetic, is_zero, no_fraction
-from markovsir.arrays import Number, Numbers
+from markovsir.arrays import Ints, Number, Numbers
 from markovsir.chain import ContinuousChain, Goal
+from markovsir.errors import InvalidModel
 from markovsir.jobs import Job
 from markovsir.solvers import exponentials, taylor
 from markovsir.solvers.graph import Graph
@@ -20,14 +21,34 @@ Weights: TypeAlias = Callable[[Graph, Job], Sequence[Number]] | None
 
 
 def expectations(
-    solver: Reference[ContinuousChain], what: str, time: Number, goal: Goal | None, weights: Weights
+    solver: Reference[ContinuousChain],
+    what: str,
+    time: Number,
+    goal: Goal | None,
+    weights: Weights,
+    see_states: Callable[[Ints], None] = lambda _: None,
 ) -> Numbers:
-    """At a finite time, which is a Fraction or a SymPy expression. The results are as laws hold them."""
-    arithmetic = solver.arithmetic
+    """At a finite time, which is a Fraction or a SymPy expression. The results are as laws hold them.
+
+    `see_states` is told the states, in the order of the results.
+    """
+    arithmetic, has_cycles = solver.arithmetic, bool(solver.chain.elimination_work)
+
+    def explored(arithmetic: Arithmetic, job: Job) -> Graph:
+        graph = Graph.explore(solver.chain, arithmetic, job, goal)
+        see_states(graph.states)
+        return graph
+
     if time == 0:
-        return solver.solve(what, partial(_at_start, weights), goal)
+        with solver.job(what, solver.cost(1)) as job:
+            return arithmetic.solve(lambda: _at_start(weights, explored(arithmetic, job), job))
     if arithmetic == RATIONAL:
         raise no_fraction(f"{what}, a sum of exponentials,")
+    if has_cycles and not arithmetic.is_numeric:
+        raise InvalidModel(
+            f"{what} has no formula, as the chain has cycles: its exponents are the roots of a polynomial. "
+            "Give numbers and digits=, or ask for the moments or laplace(s) of a time."
+        )
     exact = (
         solver
         if not arithmetic.is_numeric
@@ -40,13 +61,17 @@ def expectations(
         memory=closed_form.memory * (1 + min(size, 10**50) / 20), growth=(4, 2)
     )
     if arithmetic.is_numeric:
-        mean = solver.chain.fastest_rate * float(time)
-        series = solver.cost(taylor.terms_needed(mean, solver.chain.depth) + solver.chain.states.population)
-        if series.seconds < closed_form.seconds:
+        mean = min(solver.chain.fastest_rate * float(time), 1e200)
+        series = solver.cost(
+            taylor.terms_needed(mean, solver.chain.depth) + solver.chain.states.population, eliminates=False
+        )
+        if has_cycles or not solver.chain.is_rational or series.seconds < closed_form.seconds:
             with solver.job(what, series) as job:
-                return arithmetic.solve(lambda: _by_series(solver, time, goal, weights, job))
+                return arithmetic.solve(
+                    lambda: _by_series(solver.chain, explored(arithmetic, job), time, weights, job)
+                )
     with solver.job(what, closed_form) as job:
-        graph = Graph.explore(solver.chain, exact.arithmetic, job, goal)
+        graph = explored(exact.arithmetic, job)
         rates, laws = exponentials.expand(graph, job)
         if weights:
             laws = [exponentials.weighed(laws, weights(graph, job))]
@@ -82,14 +107,13 @@ def _evaluated(
 
 
 def _by_series(
-    solver: Reference[ContinuousChain], time: Number, goal: Goal | None, weights: Weights, job: Job
+    chain: ContinuousChain, graph: Graph, time: Number, weights: Weights, job: Job
 ) -> list[Number]:
     """The series of `taylor`, in balls. What is cut off goes into their radii."""
     import flint
 
-    arithmetic = solver.arithmetic
-    graph = Graph.explore(solver.chain, arithmetic, job, goal)
-    t, fastest = arithmetic.number(time), flint.arb(solver.chain.fastest_rate * 1.001)
+    arithmetic = graph.arithmetic
+    t, fastest = arithmetic.number(time), flint.arb(chain.fastest_rate * 1.001)
     stay = arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
     sources, targets, rates = graph.edges()
 
@@ -97,7 +121,7 @@ def _by_series(
     mass, mean, n = flint.arb(1), fastest * t, 0
     # Once each term has at most half the mass of the one before, all the rest have less than it has.
     while (
-        n < 2 * mean + solver.chain.depth
+        n < 2 * mean + chain.depth
         or n % 16
         or not mass * 2**flint.ctx.prec < min(entry.lower() for entry in total)
     ):

@@ -5,15 +5,17 @@ they need no exp or log in the inner loop, which therefore vectorises.
 """
 
 import math
-from typing import TypeAlias
+from fractions import Fraction
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
-from markovsir.kernels import kernel
+from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.kernels import inlined, kernel
 
 #: Mantissas and exponents.
 Wide: TypeAlias = tuple[Floats, Ints]
+WideFloat: TypeAlias = tuple[float, int]
 
 #: The exponent of zero: lower than any other, and safe to subtract from one.
 ZERO = -(2**60)
@@ -40,8 +42,127 @@ def add(a: float, a_exponent: int, b: float, b_exponent: int) -> tuple[float, in
     return widen(a * power_of_two(a_exponent - top) + b * power_of_two(b_exponent - top), top)
 
 
+@inlined
+def of(value: float) -> WideFloat:
+    return widen(value, 0)
+
+
+@inlined
+def plus(a: WideFloat, b: WideFloat) -> WideFloat:
+    return add(a[0], a[1], b[0], b[1])
+
+
+@inlined
+def times(a: WideFloat, b: WideFloat) -> WideFloat:
+    return widen(a[0] * b[0], a[1] + b[1])
+
+
+@inlined
+def over(a: WideFloat, b: WideFloat) -> WideFloat:
+    return widen(a[0] / b[0], a[1] - b[1])
+
+
+@inlined
+def at(array: Wide, k: Any) -> WideFloat:
+    return array[0][k], array[1][k]
+
+
+@inlined
+def put(array: Wide, k: Any, value: WideFloat) -> None:
+    array[0][k], array[1][k] = value
+
+
+@inlined
+def taken(array: Wide, k: Any) -> WideFloat:
+    """An entry, which is set to 0."""
+    value = at(array, k)
+    put(array, k, (0.0, ZERO))
+    return value
+
+
+@inlined
+def gain(array: Wide, k: Any, a: WideFloat, b: WideFloat) -> None:
+    """array[k] += a * b"""
+    put(array, k, plus(at(array, k), times(a, b)))
+
+
 def zeros(size: int) -> Wide:
     return np.zeros(size), np.full(size, ZERO)
+
+
+def empty(size: int) -> Wide:
+    return np.empty(size), np.empty(size, np.int64)
+
+
+def copy(array: Wide) -> Wide:
+    return array[0].copy(), array[1].copy()
+
+
+def part(array: Wide, where: Numbers) -> Wide:
+    return array[0][where], array[1][where]
+
+
+def only(array: Wide, where: Mask) -> Wide:
+    """With 0 in all other places."""
+    return array[0] * where, np.where(where, array[1], ZERO)
+
+
+def from_floats(values: Numbers, exponents: Ints | int = 0) -> Wide:
+    """values * 2**exponents"""
+    mantissas, shifts = np.frexp(values)
+    return 2 * mantissas, np.where(values > 0, shifts.astype(np.int64) - 1 + exponents, ZERO)
+
+
+def floats(array: Wide) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.asarray(np.ldexp(array[0], np.clip(array[1], -2000, 2000).astype(np.intc)))
+
+
+def fraction(value: WideFloat) -> Fraction:
+    return Fraction(value[0]) * Fraction(2) ** int(value[1]) if value[0] else Fraction(0)
+
+
+def products(a: Wide, b: Wide) -> Wide:
+    return from_floats(a[0] * b[0], a[1] + b[1])
+
+
+def quotients(a: Wide, b: Wide) -> Wide:
+    """0 / 0 is taken for 0."""
+    return from_floats(a[0] / np.where(a[0] > 0, b[0], 1), a[1] - b[1])
+
+
+def divided(array: Wide, by: WideFloat) -> Wide:
+    return from_floats(array[0] / by[0], array[1] - by[1])
+
+
+def totals(array: Wide, groups: Numbers, count: int) -> Wide:
+    """The sum of the entries in each group."""
+    tops = np.full(count, ZERO)
+    np.maximum.at(tops, groups, array[1])
+    return from_floats(np.bincount(groups, floats((array[0], array[1] - tops[groups])), count), tops)
+
+
+def total(array: Wide) -> WideFloat:
+    top = int(array[1].max(initial=ZERO))
+    return widen(float(floats((array[0], array[1] - top)).sum()), top)
+
+
+def spread(a: Wide, b: Wide) -> float:
+    """How far the ratios a / b differ from each other, relative to the least."""
+    if not np.array_equal(a[0] > 0, b[0] > 0):
+        return math.inf
+    ratios = floats(part(quotients(a, b), a[0] > 0))
+    return float(ratios.max()) / float(ratios.min()) - 1 if ratios.min() > 0 else math.inf
+
+
+def decays(rate: WideFloat, time: float) -> float:
+    """rate * time as a float, however small the one and large the other."""
+    mantissa, exponent = math.frexp(time)
+    return float(floats((np.array(rate[0] * mantissa), np.array(rate[1] + exponent))))
+
+
+def log(value: WideFloat) -> float:
+    return math.log(value[0]) + int(value[1]) * math.log(2) if value[0] else -math.inf
 
 
 def logs(mantissas: Floats, exponents: Ints) -> Floats:

@@ -8,7 +8,6 @@ import numpy as np
 
 from markovsir.arrays import Floats, Number
 from markovsir.budget import Cost
-from markovsir.errors import TooLarge
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion
@@ -20,8 +19,6 @@ from markovsir.solvers.lattice.transform import LatticeTransform
 
 SWEEP = "sweep"
 
-#: Rather than uniformize for more than so many seconds, inversion is accepted with this relative error.
-_PATIENCE, _VALLEY_PRECISION = 2.0, 1e-5
 #: A value that is wanted as a float, not as a logarithm, may be off by this much.
 _EDGE_OF_FLOATS = 1e-270
 
@@ -77,39 +74,29 @@ class LatticePassage:
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         method = self.transform.budget.method
-        logs = np.where(self._log_upper_bound(curve, times) < demand.log_floor, -np.inf, np.nan)
+        most = inversion.log_upper_bound(
+            self.transform, curve, times, self.log_probability(), self.transform.lattice.fastest_rate
+        )
+        logs = np.where(most < demand.log_floor, -np.inf, np.nan)
         logs[times == 0] = self._log_at_zero(curve)
         accuracy = Accuracy(window.METHOD, SMALLEST, True)
         if method != window.METHOD:
             missing = np.isnan(logs)
-            logs[missing] = self._inversion.log_curve(curve, times[missing], demand, self._tilt_is_cheaper)
-            if (missing := np.isnan(logs)).any() and self._seconds_to_uniformize(times[missing]) > _PATIENCE:
-                relaxed = demand._replace(precision=max(demand.precision, _VALLEY_PRECISION))
-                logs[missing] = self._inversion.log_curve(curve, times[missing], relaxed, lambda _: False)
-            accuracy = Accuracy(inversion.METHOD, inversion.ERROR_BOUND, False)
+            logs[missing] = self._inversion.log_curve(
+                curve, times[missing], demand, self._tilt_is_cheaper, self._seconds_to_uniformize
+            )
+            accuracy = inversion.ACCURACY
         for solve in (self._uniformized, self.last_resort.log_curve):
             if not (missing := np.isnan(logs)).any():
                 break
             if method == inversion.METHOD:
-                raise TooLarge(
-                    f"The {curve} at {times[missing][0]:g} is too small for inversion to tell from its own "
-                    "error. Try the default method, which then turns to uniformization."
-                )
+                raise inversion.too_small(curve, times[missing][0])
             logs[missing], used = solve(curve, times[missing], demand)
             accuracy = accuracy.joined(used)
         return LogValues(logs, accuracy)
 
     def value_at(self, curve: Curve, time: Number) -> Number:
         return self.last_resort.value_at(curve, time)
-
-    def _log_upper_bound(self, curve: Curve, times: Floats) -> Floats:
-        """Chernoff's bound at half the slowest rate, where each event at most doubles the transform."""
-        if curve == "cdf":
-            return np.zeros(times.size)
-        lattice, rate = self.transform.lattice, self.transform.slowest_rate
-        log_factor = lattice.events * math.log(2) - self.log_probability()
-        with np.errstate(over="ignore"):
-            return log_factor - rate * times / 2 + (math.log(lattice.fastest_rate) if curve == "pdf" else 0)
 
     def _log_at_zero(self, curve: Curve) -> float:
         lattice = self.transform.lattice

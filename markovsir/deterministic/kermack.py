@@ -5,7 +5,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -13,25 +13,19 @@ from markovsir import checks
 from markovsir.arithmetic import RATIONAL, as_typed
 from markovsir.arrays import Floats, Number
 from markovsir.balls import FLOAT_BITS, proven
-from markovsir.budget import Budget, Limits
+from markovsir.budget import Budget
 from markovsir.checks import Real, needs_numbers
 from markovsir.deterministic import integration
-from markovsir.deterministic.trajectory import Trajectory
+from markovsir.deterministic.base import FADED, Course, Deterministic
 from markovsir.errors import InvalidModel
-from markovsir.results.display import Displayed
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: Between these, no product or ratio of rates and counts leaves the range of float64.
 _SLOWEST, _FASTEST = Fraction(1, 10**100), 10**100
 #: At the slowest rates, the longest epidemic is over far sooner than this.
 _FOR_EVER = 1e150
-#: A plot ends where the infected, or without recovery the susceptible, are down to this part of their peak.
-_FADED = 0.005
 
 
-class Deterministic(Displayed):
+class KermackMcKendrick(Deterministic):
     """The ODE S' = -bSI, I' = bSI - γI, R' = γI, where b is beta over the model's `scaling`.
 
     Its properties are floats that are right to the last bit, or formulas where a rate is a SymPy symbol.
@@ -50,8 +44,7 @@ class Deterministic(Displayed):
         dt: Real | None = None,
         name: str = "ODE",
     ) -> None:
-        super().__init__(model, name)
-        self._population, self._dt = population, dt
+        super().__init__(model, name, population, dt)
         self._start = (population - infected - recovered, infected, recovered)
         #: A wholly susceptible population, counted as `scaling` counts it.
         self._pool = max(population - 1, 1) if scaling == "N-1" else population
@@ -108,39 +101,20 @@ class Deterministic(Displayed):
             infected[on_path] = [self._phase(point) for point in points[on_path].tolist()]
         return infected if points.ndim else infected.item()
 
-    def solve(
-        self, times: Any, *, method: str | None = None, dt: Any = None, **limits: Unpack[Limits]
-    ) -> Trajectory:
-        """S, I, R and the epidemic curve at one time or several.
+    @property
+    def _default_method(self) -> str:
+        return "scipy" if self._recovery else "logistic formula"
 
-        `method` is "scipy" or "euler". By default it is SciPy's integrator, or the logistic formula where
-        nobody recovers. Euler's method takes steps of `dt`, by default the model's own.
-        """
-        self._check_numbers("Solving the ODE")
-        budget = Budget.of(limits, self._population, kind=Limits)
-        asked = checks.times(times)
-        distinct, order = np.unique(asked, return_inverse=True)
-        if method is None:
-            method = "scipy" if self._recovery else "logistic formula"
-        else:
-            method = checks.choice("method", method, ("scipy", "euler"))
-        if method == "euler":
-            step = self._step(dt, distinct)
-            states, method = integration.euler(self._system, distinct, step, budget), f"euler, dt={step:g}"
-        elif dt is not None:
-            raise InvalidModel("dt is the step of Euler's method. Add method='euler', or leave dt out.")
-        else:
-            states = self._states(
-                integration.runge_kutta if method == "scipy" else integration.logistic, distinct
-            )
-        s, i, _ = states = states[:, order.ravel()]
-        return Trajectory(self.model, self.name, method, asked, states, float(self._infection) * s * i)
+    def _integrated(self, times: Floats, method: str) -> Course:
+        return self._course(
+            self._states(integration.runge_kutta if method == "scipy" else integration.logistic, times)
+        )
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """S, I and R until the epidemic fades, or over the times that `ax` already shows."""
-        self._check_numbers("A plot")
-        end = ax.dataLim.xmax if ax and ax.has_data() and ax.dataLim.xmax > 0 else self._fading_time()
-        return self.solve(np.linspace(0, end, 401)).plot(ax, **style)
+    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> Course:
+        return self._course(integration.euler(self._system, times, dt, budget))
+
+    def _course(self, states: Floats) -> Course:
+        return Course(dict(zip("SIR", states, strict=True)), float(self._infection) * states[0] * states[1])
 
     @property
     def _is_symbolic(self) -> bool:
@@ -212,24 +186,12 @@ class Deterministic(Displayed):
         while True:
             course = self.solve(times)
             if self._recovery:
-                faded = (_FADED * self.peak > course.I) & (self.threshold > course.S)
+                faded = (FADED * self.peak > course.I) & (self.threshold > course.S)
             else:
-                faded = _FADED * s > course.S
+                faded = FADED * s > course.S
             if faded.any():
                 return float(times[faded.argmax()])
             times *= 1e3
-
-    def _step(self, dt: Any, times: Floats) -> float:
-        if dt is None and self._dt is None:
-            raise InvalidModel("Euler's method needs a step: give dt, as in dt=0.01.")
-        step = float(checks.real("dt", self._dt if dt is None else dt))
-        if step <= 0:
-            raise InvalidModel(f"dt must be above 0, not {step:g}.")
-        if times[-1] == math.inf:
-            raise InvalidModel(
-                "Euler's method never reaches t = inf. Give finite times, or leave method out."
-            )
-        return step
 
     def _check_numbers(self, what: str) -> None:
         if self._is_symbolic:

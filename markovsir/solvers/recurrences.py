@@ -1,8 +1,9 @@
-"""The plain recurrences on an acyclic chain, in any arithmetic. Every kernel is tested against them.
+"""The plain recurrences on any chain, in any arithmetic. Every kernel is tested against them.
 
 Forward sweeps push probability from the start along the moves. Backward sweeps give each state a value
 from those of the states that it leads to. Both only add, multiply and divide positive numbers. In either
 kind of time, a move's share of its state's total weight is the chance that it is the one made.
+A block with cycles, which only continuous time has, is solved as a whole by `elimination`.
 """
 
 import math
@@ -12,11 +13,8 @@ from collections.abc import Iterator, Sequence
 from markovsir.arithmetic import is_zero
 from markovsir.arrays import Number
 from markovsir.jobs import Job
+from markovsir.solvers.elimination import Diverges, Elimination
 from markovsir.solvers.graph import Graph
-
-
-class Diverges(ArithmeticError):
-    """A transform is infinite."""
 
 
 def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, Number]:
@@ -28,8 +26,11 @@ def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, N
     visits: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
     for state, chance in graph.starts:
         visits[state][counts[state]] = chance
-    for state, moves in enumerate(graph.moves):
-        masses = visits.pop(state)
+    for block in graph.blocks:
+        if len(block) > 1:
+            _cross(graph, block, counts, visits, law, job)
+            continue
+        moves, masses = graph.moves[block[0]], visits.pop(block[0])
         total = sum(weight for _, weight in moves)
         for target, weight in moves:
             chance = weight / total
@@ -39,6 +40,48 @@ def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, N
             for largest, mass in masses.items():
                 law[largest] += mass
         job.advance(len(moves) * len(masses))
+    return law
+
+
+def _cross(
+    graph: Graph,
+    block: range,
+    counts: Sequence[int],
+    visits: dict[int, dict[int, Number]],
+    law: dict[int, Number],
+    job: Job,
+) -> None:
+    """Under each cap in turn, the mass that has got no higher is followed until it leaves the block or the cap."""
+    top = max(counts[state] for state in block)
+    is_closed = graph.is_closed(block)
+    while caps := [largest for state in block for largest in visits[state]]:
+        cap = min(caps)
+        entering = {state: visits[state].pop(cap) for state in block if cap in visits[state]}
+        if is_closed:  # It visits every state.
+            law[max(cap, top)] += sum(entering.values())
+            continue
+        # Only the states that the mass can get to, so that no 0 is handed on.
+        inside, found = set(entering), list(entering)
+        for state in found:
+            found += (new := {t for t, _ in graph.moves[state] if t in block and counts[t] <= cap} - inside)
+            inside |= new
+        for state, time in Elimination(graph, inside, job).occupation(entering).items():
+            for target, rate in graph.moves[state]:
+                if target not in inside:
+                    visits[target][max(cap, counts[target])] += time * rate
+
+
+def limit(graph: Graph, job: Job) -> dict[int, Number]:
+    """The law of the state in the end. A closed block shares its mass by the times between visits to one state."""
+    ends = [0] * len(graph)
+    for number, block in enumerate(graph.blocks, 1):
+        ends[block.start : block.stop] = [number * graph.is_closed(block)] * len(block)
+    law: dict[int, Number] = {}
+    for number, mass in largest_values(graph, ends, job).items():
+        *others, last = graph.blocks[number - 1]
+        times = Elimination(graph, set(others), job).occupation(dict(graph.moves[last])) | {last: 1}
+        total = sum(times.values())
+        law |= {state: mass * time / total for state, time in times.items()}
     return law
 
 
@@ -61,8 +104,11 @@ def generating_functions(graph: Graph, z: Number, job: Job) -> list[Number]:
 def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) -> list[Number]:
     """v = factor * sum of weight * v(target) / (sum of weight + extra), and v = 1 at the goal."""
     values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
-    for state in reversed(range(len(graph))):
-        moves = graph.moves[state]
+    for block in reversed(graph.blocks):
+        if len(block) > 1:
+            _solve_block(graph, block, dict.fromkeys(block, 0), extra[block[0]], values, job)
+            continue
+        moves = graph.moves[state := block[0]]
         if not is_zero(onward := sum(weight * values[target] for target, weight in moves)):
             decay = sum(weight for _, weight in moves) + extra[state]
             if graph.arithmetic.is_at_most_zero(decay):
@@ -70,6 +116,17 @@ def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) 
             values[state] = factor * onward / decay
         job.advance(len(moves))
     return values
+
+
+def _solve_block(
+    graph: Graph, block: range, gains: dict[int, Number], kill: Number, values: list[Number], job: Job
+) -> None:
+    """Fill in the block's values, which are 0 so far, from its gains per unit of time and the values beyond it."""
+    for state in block:
+        gains[state] += sum(rate * values[target] for target, rate in graph.moves[state])
+    if not all(map(is_zero, gains.values())):
+        for state, value in Elimination(graph, block, job, kill).values(gains).items():
+            values[state] = value
 
 
 def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) -> list[Number]:
@@ -81,8 +138,11 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
     order = len(moments)
     values = [graph.arithmetic.number(0)] * len(graph)
     lower = [sum(math.comb(order, j) * m for j, m in enumerate(each)) for each in zip(*moments, strict=True)]
-    for state in reversed(range(len(graph))):
-        if moves := graph.moves[state]:
+    for block in reversed(graph.blocks):
+        if len(block) > 1:
+            _solve_block(graph, block, {state: order * moments[-1][state] for state in block}, 0, values, job)
+            continue
+        if moves := graph.moves[state := block[0]]:
             if graph.stay is None:
                 gained = order * moments[-1][state]
             else:

@@ -1,0 +1,112 @@
+"""The ODE of a scheme: each rate is a flow from one place to another."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number
+from markovsir.budget import Budget
+from markovsir.checks import needs_numbers
+from markovsir.deterministic.base import FADED, Course, Deterministic
+from markovsir.deterministic.orbits import Orbit
+from markovsir.deterministic.reproduction import basic_reproduction_number
+from markovsir.errors import InvalidModel
+from markovsir.schemes import Scheme
+
+
+class Flows(Deterministic):
+    """Its counts come from numerical integration. They are right to about 1e-9 of themselves, or 1e-11 people."""
+
+    def __init__(self, model: object, scheme: Scheme, check_final_size: Callable[[], None] | None) -> None:
+        super().__init__(model, "delay equation" if scheme.delay else "ODE", sum(scheme.initial))
+        self._scheme, self._check_final_size = scheme, check_final_size
+
+    @cached_property
+    def r0(self) -> Number:
+        """From the next-generation matrix at the start, with the infected taken for susceptible."""
+        return basic_reproduction_number(self._scheme)
+
+    @property
+    def final_size(self) -> Number:
+        if self._check_final_size:
+            self._check_final_size()
+        self._check_numbers("The final size of these equations")
+        at_start = sum(self._scheme.initial[place] for place in self._scheme.infected)
+        return at_start + float(self._orbit.at(np.array([math.inf]))[-1, 0])
+
+    @cached_property
+    def peak(self) -> Number:
+        self._check_numbers("The peak of these equations")
+        return self._orbit.largest(self._scheme.totals["I"])
+
+    @cached_property
+    def _orbit(self) -> Orbit:
+        return Orbit(self._scheme)
+
+    @property
+    def _compartments(self) -> tuple[str, ...]:
+        return tuple(self._scheme.compartments)
+
+    def _integrated(self, times: Floats, method: str) -> Course:
+        return self._course(self._orbit.at(times))
+
+    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> Course:
+        if self._scheme.delay:
+            raise InvalidModel(
+                "Euler's method is for an ODE, and a fixed period gives a delay equation. Leave method out."
+            )
+        return self._course(self._orbit.by_euler(times, dt, budget))
+
+    def _course(self, states: Floats) -> Course:
+        counts = {name: states[list(places)].sum(axis=0) for name, places in self._scheme.totals.items()}
+        return Course(
+            counts, np.array([self._orbit.rates(state) @ self._scheme.infects for state in states.T])
+        )
+
+    def _fading_time(self) -> float:
+        times = self._orbit.grid()
+        states = self._orbit.at(times)[:-1]
+        distance = np.abs(states - states[:, -1:]).max(axis=0)
+        return float(times[distance > FADED * distance.max()].max(initial=0)) or 1.0
+
+    def _check_numbers(self, what: str) -> None:
+        if self._scheme.is_symbolic:
+            raise needs_numbers(what)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_orbit"}
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"compartments": ", ".join(self._compartments)}
+        with suppress(InvalidModel):
+            facts["r0"] = f"{self.r0:.10g}" if isinstance(self.r0, float) else str(self.r0)
+        return facts
+
+
+class StagedFlows(Flows):
+    """SIR or SEIR. Stages change the course, but not the quantities that depend only on a case's total force."""
+
+    def __init__(self, model: object, scheme: Scheme, plain: Deterministic) -> None:
+        """`plain` is the SIR with one stage and the same total force."""
+        super().__init__(model, scheme, None)
+        self._plain = plain
+
+    @cached_property
+    def r0(self) -> Number:
+        """beta/gamma times the mean infectivity, or with scaling="none", N times that."""
+        return self._plain.r0
+
+    @property
+    def replacement_number(self) -> Number:
+        return self._plain.replacement_number
+
+    @property
+    def threshold(self) -> Number:
+        return self._plain.threshold
+
+    @property
+    def final_size(self) -> Number:
+        return self._plain.final_size

@@ -1,0 +1,61 @@
+"""R₀ of a scheme: the spectral radius of the next-generation matrix FV⁻¹ (van den Driessche and Watmough, 2002)."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from markovsir.arrays import Number
+from markovsir.errors import InvalidModel
+from markovsir.expressions import trees
+from markovsir.schemes import Scheme
+
+
+def basic_reproduction_number(scheme: Scheme) -> Number:
+    """F holds the slopes of the flows into the infected places, and V those of the flows out of and among them."""
+    import sympy
+
+    counts = [sympy.Dummy(positive=True) for _ in scheme.places]
+    free = dict(zip(counts, map(sympy.Rational, _free_of_infection(scheme)), strict=True))
+    row = {place: k for k, place in enumerate(scheme.infected)}
+    new, onward = sympy.zeros(len(row)), sympy.zeros(len(row))
+    for source, target, rate, label in scheme.transitions:
+        if source not in row and target not in row:
+            continue
+        flow = trees.symbolic_value(rate, counts)
+        slopes = sympy.Matrix([[flow.diff(counts[place]).subs(free) for place in row]])
+        if slopes.has(sympy.nan, sympy.zoo, sympy.oo) or flow.subs(free) != 0:
+            raise InvalidModel(
+                f"{label} is not in proportion to the infected when they are few, so there is no r0."
+            )
+        if source not in row:
+            new[row[target], :] += slopes
+            continue
+        onward[row[source], :] += slopes
+        if target in row:
+            onward[row[target], :] -= slopes
+    if new.is_zero_matrix or onward.det() == 0:
+        return 0.0 if new.is_zero_matrix else math.inf
+    generations = new * onward.inv()
+    if not scheme.is_symbolic:
+        return float(np.abs(np.linalg.eigvals(np.array(generations, float))).max())
+    if generations.rank() == 1:
+        return sympy.factor(generations.trace())
+    return sympy.Max(*map(sympy.Abs, generations.eigenvals()), evaluate=False)
+
+
+def _free_of_infection(scheme: Scheme) -> list[Fraction]:
+    """The start, with the infected put back among the susceptible that they could have come from."""
+    counts = list(map(Fraction, scheme.initial))
+    infecting = np.array([transition.target in scheme.infected for transition in scheme.transitions])
+    for place in scheme.infected:
+        origins = [
+            s for s in scheme.susceptible if place in scheme.downstream([s], infecting)
+        ] or scheme.susceptible
+        total = sum(scheme.initial[s] for s in origins)
+        for s in origins:
+            counts[s] += counts[place] * (
+                Fraction(scheme.initial[s], total) if total else Fraction(1, len(origins))
+            )
+        counts[place] = Fraction(0)
+    return counts

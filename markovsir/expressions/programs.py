@@ -1,0 +1,124 @@
+"""Expressions as programs for a small stack machine, which a kernel can run without compiling anything new.
+
+The machine carries a bound on each value's error. As typed, 0.3 - 0.1*I is 0 at I = 3, and floats make it
+negative. The bound shows where that can be, so that those few states can be worked out exactly.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Numbers
+from markovsir.expressions.trees import Expression, Operation
+from markovsir.kernels import inlined, kernel
+from markovsir.rounding import ROUNDOFF
+
+_NAMES = ("count", "constant", "*", "/", "+", "-", "min", "max", "**", "exp", "log", "sqrt")
+_COUNT, _CONSTANT, _TIMES, _OVER, _PLUS, _MINUS, _MIN, _MAX, _POWER, _EXP, _LOG, _SQRT = range(len(_NAMES))
+#: A result this small may have underflowed.
+_TINY = 1e-290
+
+
+class Program(NamedTuple):
+    """Several expressions, one after the other, in postfix."""
+
+    codes: Ints
+    #: The compartment or the constant that an instruction pushes, and that constant's error.
+    operands: Floats
+    errors: Floats
+    #: Where each expression starts, and where the last ends.
+    starts: Ints
+
+    @staticmethod
+    def of(expressions: Sequence[Expression]) -> "Program":
+        listed = [list(_instructions(expression)) for expression in expressions]
+        codes, operands, errors = np.array([each for one in listed for each in one], float).reshape(-1, 3).T
+        starts = np.cumsum([0, *map(len, listed)])
+        return Program(codes.astype(np.int64), operands.copy(), errors.copy(), starts)
+
+    def new_stack(self) -> Floats:
+        return np.zeros((self.codes.size + 1, 2))
+
+
+def _instructions(expression: Expression) -> Iterator[tuple[int, float, float]]:
+    if isinstance(expression, Operation):
+        for k, operand in enumerate(expression.operands):
+            yield from _instructions(operand)
+            if k or len(expression.operands) == 1:
+                yield _NAMES.index(expression.name), 0, 0
+    elif isinstance(expression, int):
+        yield _COUNT, expression, 0
+    elif isinstance(expression, Fraction) and (not expression or _TINY < abs(expression) < 1 / _TINY):
+        value = float(expression)
+        yield _CONSTANT, value, (value != expression) * ROUNDOFF * abs(value)
+    else:  # A symbol, or beyond floats.
+        yield _CONSTANT, math.nan, math.nan
+
+
+@inlined
+def run(program: Program, which: int, counts: Numbers, stack: Floats) -> tuple[float, float]:
+    """One expression's value, and a bound on its error. That is NaN or inf where floats cannot tell."""
+    depth, value, error = 0, 0.0, 0.0  # The top of the stack is kept at hand.
+    for at in range(np.uint64(program.starts[which]), np.uint64(program.starts[which + 1])):
+        code = program.codes[at]
+        if code <= _CONSTANT:
+            stack[np.uint64(depth), 0], stack[np.uint64(depth), 1] = value, error
+            depth += 1
+            value, error = program.operands[at], program.errors[at]
+            if code == _COUNT:
+                value = float(counts[np.uint64(value)])
+        elif code >= _EXP:
+            value, error = _function(code, value, error)
+        else:
+            depth -= 1
+            value, error = _operator(
+                code, stack[np.uint64(depth), 0], stack[np.uint64(depth), 1], value, error
+            )
+    return value, error
+
+
+@inlined
+def _operator(code: int, a: float, a_error: float, b: float, b_error: float) -> tuple[float, float]:
+    if code == _TIMES:
+        value, error = a * b, (abs(a) + a_error) * b_error + abs(b) * a_error
+        if abs(value) < _TINY and abs(a) + a_error != 0 and abs(b) + b_error != 0:
+            error += _TINY
+    elif code == _OVER:
+        value = a / b
+        error = (a_error + abs(value) * b_error) / (abs(b) - b_error) if abs(b) > b_error else np.nan
+        if abs(value) < _TINY and abs(a) + a_error != 0:
+            error += _TINY
+    elif code <= _MINUS:
+        value, error = a + b if code == _PLUS else a - b, a_error + b_error
+    elif code <= _MAX:
+        value, error = (a, a_error) if (a < b) == (code == _MIN) else (b, b_error)
+        return value, error if abs(a - b) > a_error + b_error else a_error + b_error
+    else:
+        return _raised(a, a_error, b, b_error)
+    return value, error + ROUNDOFF * abs(value)
+
+
+@kernel
+def _raised(a: float, a_error: float, b: float, b_error: float) -> tuple[float, float]:
+    value = a**b
+    if a == 0:
+        return value, 0.0 if a_error == 0 and (b > b_error or b == b_error == 0) else np.nan
+    if a_error >= abs(a) or (a < 0 and b_error > 0):
+        return value, np.nan
+    in_log = (abs(b) + b_error) * a_error / (abs(a) - a_error) + abs(math.log(abs(a))) * b_error
+    return value, abs(value) * (math.expm1(in_log) + 4 * ROUNDOFF) + _TINY
+
+
+@kernel
+def _function(code: int, a: float, a_error: float) -> tuple[float, float]:
+    """The C library's functions are taken to be right to two units in the last place."""
+    if code == _SQRT:
+        return _raised(a, a_error, 0.5, 0.0)
+    if code == _EXP:
+        value = math.exp(a)
+        return value, value * (math.expm1(a_error) + 4 * ROUNDOFF) + _TINY
+    value = math.log(a)
+    return value, a_error / (a - a_error) + 4 * ROUNDOFF * abs(value) if a > a_error else np.nan

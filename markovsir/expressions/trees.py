@@ -1,0 +1,241 @@
+"""An expression as a tree, and its value in exact numbers, in balls or in symbols."""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from fractions import Fraction
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias
+
+from markovsir import balls, checks
+from markovsir.arithmetic import WIDE, bits_of
+from markovsir.arrays import Number
+
+#: The largest power that anything may be raised to by constants, as 6 is in (x**2)**3.
+HIGHEST_POWER = 1000
+#: A power that would take more bits than this to write is left to balls.
+_MOST_BITS = 10**6
+#: A ball that still contains 0 at this precision is taken for 0, as log(N) - log(I) is at I = N.
+_BITS_TO_TELL_ZERO = 4096
+
+
+class Operation(NamedTuple):
+    #: One of + - * / ** min max exp log sqrt. With more than two operands it works from the left.
+    name: str
+    operands: tuple["Expression", ...]
+
+
+#: A leaf is a constant (a Fraction or a SymPy expression), a name, or the int that numbers a compartment.
+Expression: TypeAlias = Operation | Fraction | str | int
+_Functions: TypeAlias = Mapping[str, Callable[..., Number]]
+
+
+class Undefined(ArithmeticError):
+    """An expression has no real value. The message completes "the rate ..."."""
+
+
+class NotRational(ArithmeticError):
+    """A value is irrational, or too long to write as a fraction."""
+
+
+def total(*terms: Expression) -> Expression:
+    return Operation("+", terms) if len(terms) > 1 else terms[0]
+
+
+def product(*factors: Expression) -> Expression:
+    return Operation("*", factors)
+
+
+def parts(expression: Expression) -> Iterator[Expression]:
+    """The expression and all that is in it."""
+    yield expression
+    if isinstance(expression, Operation):
+        for operand in expression.operands:
+            yield from parts(operand)
+
+
+def bound(expression: Expression, meanings: Mapping[str, Expression]) -> Expression:
+    """With each name replaced by its meaning, and rational constants worked out."""
+    if not isinstance(expression, Operation):
+        return meanings[expression] if isinstance(expression, str) else expression
+    result = Operation(expression.name, tuple(bound(operand, meanings) for operand in expression.operands))
+    if _power(result) > HIGHEST_POWER:
+        raise Undefined(f"has a power above {HIGHEST_POWER}, which is the limit")
+    if all(isinstance(operand, Fraction) for operand in result.operands):
+        try:
+            value = rational_value(result, ())
+        except NotRational:
+            return result
+        if bits_of(value) > _MOST_BITS / 100:
+            raise Undefined("has a constant of more than 3000 digits")
+        return value
+    return result
+
+
+def _power(expression: Expression) -> Fraction:
+    if not isinstance(expression, Operation):
+        return Fraction(1)
+    inner, last = max(map(_power, expression.operands)), expression.operands[-1]
+    return (
+        inner * max(abs(last), Fraction(1))
+        if expression.name == "**" and isinstance(last, Fraction)
+        else inner
+    )
+
+
+def rational_value(expression: Expression, counts: Sequence[int]) -> Fraction:
+    value: Fraction = _value(expression, counts, Fraction, _RATIONAL)
+    return value
+
+
+def ball_value(expression: Expression, counts: Sequence[int]) -> balls.Ball:
+    """At flint's current precision. Every part that is rational is worked out exactly first."""
+    try:
+        return WIDE.number(rational_value(expression, counts))
+    except NotRational:
+        assert isinstance(expression, Operation)
+        operands = [ball_value(operand, counts) for operand in expression.operands]
+        return _applied(_IN_BALLS[expression.name], operands)
+
+
+def close_value(expression: Expression, counts: Sequence[int]) -> Number:
+    """A Fraction, or else a ball that is good for a float."""
+    try:
+        return rational_value(expression, counts)
+    except NotRational:
+        pass
+    for bits in (128, 512, _BITS_TO_TELL_ZERO):
+        with balls.precision(bits):
+            ball = ball_value(expression, counts)
+        if ball.is_finite() and ball.rel_accuracy_bits() >= balls.FLOAT_BITS and ball != 0:
+            return ball
+    if not ball.is_finite() or not abs(ball) < 1e-300:
+        raise Undefined("is not a finite number")
+    return Fraction(0)
+
+
+def symbolic_value(expression: Expression, counts: Sequence[Any]) -> Number:
+    """The counts may be symbols too."""
+    import sympy
+
+    def power(base: Number, exponent: Number) -> Number:
+        # SymPy would write out the whole of 12**123456789 to simplify its 1000000000th root.
+        is_plain = not exponent.is_Rational or max(abs(exponent.p), exponent.q) <= HIGHEST_POWER
+        return sympy.Pow(base, exponent, evaluate=is_plain or base in (0, 1))
+
+    functions = {"min": sympy.Min, "max": sympy.Max, "exp": sympy.exp, "log": sympy.log, "sqrt": sympy.sqrt}
+    value = _value(
+        expression, counts, lambda leaf: sympy.sympify(leaf, strict=True), _FIELD | functions | {"**": power}
+    )
+    if value.has(sympy.nan, sympy.zoo, sympy.oo, sympy.I):
+        raise Undefined("is not a finite real number")
+    return value
+
+
+def is_zero(expression: Expression) -> bool:
+    """Whether its form shows that it is 0 in every state."""
+    match expression:
+        case Operation("*", operands):
+            return any(map(is_zero, operands))
+        case Operation("+", operands):
+            return all(map(is_zero, operands))
+        case Operation("/", (above, _)):
+            return is_zero(above)
+    return isinstance(expression, Fraction) and not expression
+
+
+def has_symbols(expression: Expression) -> bool:
+    return any(map(checks.is_symbolic, parts(expression)))
+
+
+def _value(
+    expression: Expression, counts: Sequence[Any], lift: Callable[[Any], Number], functions: _Functions
+) -> Number:
+    if not isinstance(expression, Operation):
+        return lift(counts[expression] if isinstance(expression, int) else expression)
+    operands = [_value(operand, counts, lift, functions) for operand in expression.operands]
+    return _applied(functions[expression.name], operands)
+
+
+def _applied(function: Callable[..., Number], operands: list[Number]) -> Number:
+    return reduce(function, operands) if len(operands) > 1 else function(*operands)
+
+
+def _divide(above: Number, below: Number) -> Number:
+    if below == 0:
+        raise Undefined("divides by zero")
+    return above / below
+
+
+def _check_logarithm(value: Number) -> None:
+    if value <= 0:
+        raise Undefined(f"is not a number, as it takes the log of {float(value):g}")
+
+
+def _check_power(base: Number, exponent: Number, is_whole: bool) -> None:
+    if base == 0 and exponent < 0:
+        raise Undefined("divides by zero")
+    if base < 0 and not is_whole:
+        raise Undefined(f"is not a number, as it takes a root of {float(base):g}")
+
+
+def _rational_power(base: Fraction, exponent: Fraction) -> Fraction:
+    _check_power(base, exponent, exponent.denominator == 1)
+    if base in (0, 1):
+        return base if exponent else Fraction(1)
+    if abs(exponent) > _MOST_BITS / bits_of(base) or exponent.denominator > max(bits_of(base), 1):
+        raise NotRational
+    if exponent.denominator > 1:
+        import flint
+
+        root = Fraction(*(int(flint.fmpz(n).root(exponent.denominator)) for n in base.as_integer_ratio()))
+        if root**exponent.denominator != base:
+            raise NotRational
+        base = root
+    return base**exponent.numerator
+
+
+def _rational_exp(value: Fraction) -> Fraction:
+    if value:
+        raise NotRational
+    return Fraction(1)
+
+
+def _rational_log(value: Fraction) -> Fraction:
+    _check_logarithm(value)
+    if value != 1:
+        raise NotRational
+    return Fraction(0)
+
+
+def _ball_power(base: balls.Ball, exponent: balls.Ball | float) -> balls.Ball:
+    _check_power(base, exponent, not isinstance(exponent, float) and exponent.is_integer())
+    return base if base == 0 and exponent > 0 else base**exponent
+
+
+def _ball_log(value: balls.Ball) -> balls.Ball:
+    _check_logarithm(value)
+    return value.log()
+
+
+_FIELD: dict[str, Callable[..., Number]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": _divide,
+}
+_RATIONAL: _Functions = _FIELD | {
+    "**": _rational_power,
+    "min": min,
+    "max": max,
+    "exp": _rational_exp,
+    "log": _rational_log,
+    "sqrt": lambda value: _rational_power(value, Fraction(1, 2)),
+}
+_IN_BALLS: _Functions = _FIELD | {
+    "**": _ball_power,
+    "min": lambda a, b: a if a < b else b if b < a else a.min(b),
+    "max": lambda a, b: a if a > b else b if b > a else a.max(b),
+    "exp": lambda value: value.exp(),
+    "log": _ball_log,
+    "sqrt": lambda value: _ball_power(value, 0.5),
+}

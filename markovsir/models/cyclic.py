@@ -1,0 +1,66 @@
+"""What the models whose chains can have cycles share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arithmetic import FLOAT
+from markovsir.budget import Options
+from markovsir.declared import DeclaredChain
+from markovsir.deterministic import Deterministic, Flows
+from markovsir.errors import InvalidModel
+from markovsir.models.continuous import ContinuousModel
+from markovsir.networks.network import Network
+from markovsir.results.quasi_stationary import QuasiStationaryLaw
+from markovsir.solvers import reference
+from markovsir.solvers.reference_continuous import ContinuousReference
+from markovsir.solvers.sparse import SparseSolver
+
+
+@dataclass(frozen=True, repr=False)
+class CyclicModel(ContinuousModel):
+    """A model in which people may come back to a compartment."""
+
+    @property
+    @abstractmethod
+    def _chain(self) -> DeclaredChain: ...
+
+    def quasi_stationary(self, of: str = "I", **options: Unpack[Options]) -> QuasiStationaryLaw:
+        """The law of a compartment after a long time, given that the epidemic has never been over."""
+        chain = self._chain
+        checks.choice("of", of, chain.totals)
+        budget = self._budget("quasi_stationary", options)
+        if chain.is_met_at_start(None):
+            raise InvalidModel("The epidemic is over at the start, so it has no quasi-stationary law.")
+        network = chain.network.until(chain.reached(None, chain.coordinates(chain.network)), budget)
+        if not network.has_cycles:
+            raise InvalidModel(
+                "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
+                "Ask for transient(times)."
+            )
+        self._check_can_end(network, "quasi-stationary law", "transient(math.inf)")
+        is_plain = budget.arithmetic != FLOAT or budget.method == reference.METHOD
+        solved = (ContinuousReference if is_plain else SparseSolver)(chain, budget).quasi_stationary(of)
+        return QuasiStationaryLaw._of(self, f"quasi-stationary {of}", budget.arithmetic, solved)
+
+    def deterministic(self) -> Deterministic:
+        """The ODE that the chain follows in a large population."""
+        return Flows(self, self._chain.scheme, self._check_immunity)
+
+    @abstractmethod
+    def _check_immunity(self) -> None:
+        """Refuse a final size where a person can be a case twice."""
+
+    def _check_can_end(self, network: Network, what: str, instead: str) -> None:
+        chain = self._chain
+        is_over = chain.reached(None, chain.coordinates(network))
+        if (stuck := network.is_closed & ~network.over_blocks(np.logical_or, is_over)).any():
+            state = chain.scheme.shown(network.states[stuck.argmax()])
+            who = "infected" if chain.recovers else "susceptible, while nobody recovers"
+            raise InvalidModel(
+                f"The epidemic can go on for ever, so it has no {what}: once {state}, somebody is always "
+                f"{who}. Ask for {instead}."
+            )

@@ -1,0 +1,228 @@
+"""What SIR and SEIR share: an infectious period in stages, or of fixed length."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple, Unpack
+
+from markovsir import checks
+from markovsir.arithmetic import as_typed
+from markovsir.budget import Options
+from markovsir.checks import Real
+from markovsir.declared import DeclaredChain
+from markovsir.deterministic import Deterministic, Flows, KermackMcKendrick, StagedFlows
+from markovsir.errors import InvalidModel
+from markovsir.expressions.trees import product, total
+from markovsir.models.binomial_chain import BinomialChain, Hazard
+from markovsir.models.continuous import ContinuousModel, MassAction, lattice_solver
+from markovsir.models.discrete import binomial_solver
+from markovsir.models.parameters import parameter, per_pair
+from markovsir.results.counts import CountLaw
+from markovsir.schemes import Delay, Scheme, Transition
+from markovsir.simulation import transitions
+from markovsir.simulation.record import Simulator
+from markovsir.solvers import one_at_a_time, reference
+from markovsir.solvers.binomial import BinomialSolver
+from markovsir.solvers.lattice import LatticeSolver
+from markovsir.solvers.one_at_a_time import OneAtATime
+from markovsir.solvers.sparse import SparseSolver
+from markovsir.states import StateSpace
+
+MOST_STAGES = 1000
+
+
+def stages_field() -> Any:
+    return parameter(
+        "The number of stages of the infectious period, or inf for a fixed period.", 1, is_shown=False
+    )
+
+
+def checked_stages(name: str, stages: Any, *, may_be_fixed: bool = False) -> int | float:
+    if may_be_fixed and isinstance(stages, float) and stages == math.inf:
+        return math.inf
+    if (count := checks.count(name, stages, least=1)) > MOST_STAGES:
+        fixed = " For a fixed period give math.inf." * may_be_fixed
+        raise InvalidModel(f"{name} must be at most {MOST_STAGES}, not {count}.{fixed}")
+    return count
+
+
+def checked_infectivity(infectivity: Any, stages: float) -> tuple[Real, ...] | None:
+    if infectivity is None:
+        return None
+    if stages == math.inf:
+        raise InvalidModel(
+            "infectivity has one factor for each stage, so it needs a finite number of stages."
+        )
+    if isinstance(infectivity, str | dict | set) or not isinstance(infectivity, Iterable):
+        raise InvalidModel(
+            f"infectivity must be a sequence with one factor per stage, not {checks.shown(infectivity)}."
+        )
+    factors = tuple(checks.non_negative("each infectivity", factor, symbols=True) for factor in infectivity)
+    if len(factors) != stages:
+        raise InvalidModel(
+            f"infectivity needs one factor per stage, but it has {len(factors)} and stages={stages}. "
+            f"Give {stages}, or stages={len(factors)}."
+        )
+    return factors
+
+
+class Latency(NamedTuple):
+    exposed: int = 0
+    stages: int = 0
+    sigma: Real = 1
+
+
+class StagedModel(ContinuousModel):
+    """Susceptible, perhaps exposed, infectious and recovered."""
+
+    # These are the subclasses' fields, in their own order. This class is no dataclass, so that it adds none.
+    beta: Real
+    gamma: Real
+    infected: int
+    recovered: int
+    scaling: str
+    stages: int | float
+
+    @property
+    @abstractmethod
+    def _latency(self) -> Latency: ...
+
+    @property
+    def _infectivity(self) -> tuple[Real, ...]:
+        """One factor for each stage, or one for a fixed period."""
+        return (1,) * (1 if self.stages == math.inf else int(self.stages))
+
+    def final_size(self, **options: Unpack[Options]) -> CountLaw:
+        """The law of the number ever infected, the initial infectives included."""
+        # A latent period changes when people infect, but not whom. The rest is a chain in two counts.
+        is_fixed, stops_short = self.stages == math.inf, self._latency.sigma == 0 or self.gamma == 0
+        wants_whole_chain = options.get("method") in (reference.METHOD, *SparseSolver.methods["final_size"])
+        if self._is_plain or stops_short or (wants_whole_chain and not is_fixed):
+            return super().final_size(**options)
+        budget = self._budget("shortcut", options)
+        susceptible, cases = self._susceptible, self.infected + self._latency.exposed
+        odds = tuple(rate / (as_typed(self.gamma) * len(self._infections)) for rate in self._infections)
+        plain = MassAction(
+            StateSpace(("s", "i"), self.population),
+            (susceptible, cases),
+            sum(self._infections, Fraction(0)),
+            as_typed(self.gamma),
+        )
+        if (
+            is_fixed
+        ):  # A susceptible escapes each case with the same chance, exp(-b/γ): Reed and Frost's chain.
+            chain = BinomialChain(
+                plain.states, plain.start, (Hazard(odds[0], self.population, "exponential"),), period=1
+            )
+            masses = binomial_solver(chain, budget).final_size()
+        elif self.stages == 1:
+            masses = lattice_solver(plain, budget).final_size()
+        else:
+            masses = OneAtATime(susceptible, cases, odds, budget).final_size()
+        return CountLaw(self, "final size", budget.arithmetic, masses, plain.size_bounds)
+
+    def deterministic(self) -> Deterministic:
+        """The ODE that the chain follows in a large population, or for a fixed period the delay equation."""
+        force = as_typed(self.beta) * sum(map(as_typed, self._infectivity)) / len(self._infectivity)
+        plain = KermackMcKendrick(
+            self,
+            population=self.population,
+            infected=self.infected + self._latency.exposed,
+            recovered=self.recovered,
+            beta=force,
+            gamma=self.gamma,
+            scaling=self.scaling,
+        )
+        if self._is_plain:
+            return plain
+        if self._latency.sigma == 0 or (self.gamma == 0 and len(set(self._infectivity)) > 1):
+            return Flows(self, self._scheme, None)  # Cases stop short of some of their force.
+        return StagedFlows(self, self._scheme, plain)
+
+    def _methods(self, question: str) -> tuple[str, ...]:
+        if question != "shortcut":
+            return super()._methods(question)
+        if self.stages == math.inf:
+            return BinomialSolver.methods["final_size"]
+        shortcut = LatticeSolver.methods["final_size"] if self.stages == 1 else (one_at_a_time.METHOD,)
+        return (*shortcut, *SparseSolver.methods["final_size"])
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.stages == 1 and not self._latency.stages
+
+    @property
+    def _susceptible(self) -> int:
+        return self.population - self.infected - self.recovered - self._latency.exposed
+
+    @cached_property
+    def _infections(self) -> tuple[Fraction, ...]:
+        """The rate at which an infective in each stage infects one susceptible."""
+        pair = per_pair(self.beta, self.scaling, self.population)
+        return tuple(pair * as_typed(factor) for factor in self._infectivity)
+
+    @cached_property
+    def _chain(self) -> MassAction | DeclaredChain:
+        if self._is_plain:
+            states = StateSpace(("s", "i"), self.population)
+            return MassAction(
+                states, (self._susceptible, self.infected), self._infections[0], as_typed(self.gamma)
+            )
+        if self._scheme.delay:
+            raise InvalidModel(
+                "With stages=inf the infectious period is fixed, so the state would have to hold the age of each "
+                "infection, and there is no finite chain. That leaves final_size(), deterministic() and simulate(). "
+                "For the duration, the peak, the course or a matrix, take many stages, such as stages=8."
+            )
+        return DeclaredChain.on_full_space(self._scheme)
+
+    @cached_property
+    def _scheme(self) -> Scheme:
+        exposed, latent_stages, sigma = self._latency
+        latent = tuple(range(1, 1 + latent_stages))
+        infectious = tuple(range(1 + latent_stages, 1 + latent_stages + len(self._infections)))
+        places = ("s", *_names("e", len(latent)), *_names("i", len(infectious)), "r")
+        initial = dict.fromkeys(range(len(places)), 0) | {0: self._susceptible, 1: exposed}
+        initial |= {infectious[0]: self.infected, len(places) - 1: self.recovered}
+        force = total(
+            *(product(rate, place) for rate, place in zip(self._infections, infectious, strict=True))
+        )
+        scheme = Scheme(
+            places,
+            tuple(initial.values()),
+            (Transition(0, 1, product(0, force), "The rate of infection"), *_progress(latent, sigma, places)),
+            {"S": (0,)} | ({"E": latent} if latent else {}) | {"I": infectious, "R": (len(places) - 1,)},
+            susceptible=(0,),
+            infected=latent + infectious,
+        )
+        if self.stages == math.inf and self.gamma != 0:
+            return replace(scheme, delay=Delay(infectious[0], 1 / as_typed(self.gamma)))
+        return replace(scheme, transitions=scheme.transitions + _progress(infectious, self.gamma, places))
+
+    def _simulator(self) -> Simulator:
+        return super()._simulator() if self._is_plain else transitions.simulator(self._scheme)
+
+    def _check_ends(self, from_every_state: bool = False) -> None:
+        exposed, _, sigma = self._latency
+        if self.gamma == 0 and (self.infected or exposed or from_every_state):
+            raise InvalidModel(
+                "With gamma=0 nobody recovers, so the epidemic has no duration. Use the SI model, which ends when "
+                f"everybody is infected, or ask for time_to(I={self.population - self.recovered})."
+            )
+        if sigma == 0 and (
+            exposed or from_every_state or (self.infected and self._susceptible and self.beta != 0)
+        ):
+            raise InvalidModel("With sigma=0 the exposed stay so for ever, and the epidemic has no duration.")
+
+
+def _names(letter: str, count: int) -> list[str]:
+    return [letter] if count == 1 else [f"{letter}{stage}" for stage in range(1, count + 1)]
+
+
+def _progress(stages: tuple[int, ...], rate: Real, places: tuple[str, ...]) -> tuple[Transition, ...]:
+    """Each of m stages is left at m times the rate, so that together they take 1/rate on average."""
+    each = len(stages) * as_typed(rate)
+    return tuple(Transition(k, k + 1, product(each, k), f"The rate out of {places[k]}") for k in stages)

@@ -1,0 +1,1 @@
+"""The states that a scheme can reach and the moves between them, in arrays that kernels can sweep."""

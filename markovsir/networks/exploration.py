@@ -1,0 +1,219 @@
+"""Finding the states that a scheme can reach: breadth first, with a hash table of those found."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Indices, Ints, Numbers
+from markovsir.budget import Budget, Cost, in_bytes
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+from markovsir.networks.network import Moves, Network
+from markovsir.schemes import FloatRates, Scheme, fill_rates
+
+_SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 8e-8, 4e-9
+#: What the solvers go on to hold, beside the network.
+_BYTES_PER_STATE = 130
+#: States are numbered in 32 bits.
+_MOST_STATES = 2**30
+#: A forecast explores smaller populations, until one has so many states.
+_SAMPLE = 100_000
+_DONE, _FULL, _UNSURE, _PAUSED = range(4)
+
+
+class Exploration(NamedTuple):
+    network: Network
+    #: Why the network's rates are only stand-ins, if they are.
+    refusal: str | None
+
+
+class _Room(NamedTuple):
+    states: Numbers
+    moves: Moves
+    #: Open addressing. A slot holds the number of a state, or -1.
+    slots: Indices
+
+
+def explore(scheme: Scheme, budget: Budget, roots: Ints | None = None) -> Exploration:
+    """From the start, or from several roots, one per row."""
+    size = _forecast(scheme, budget) if roots is None else len(roots)
+    budget.admit(f"A chain of about {size:.2g} states", cost_of(scheme, size))
+    with Job(budget, "Finding the states", cost_of(scheme, max(size, _SAMPLE))._replace(memory=0)) as job:
+        states, moves, refusal = _search(
+            scheme, np.array([scheme.start]) if roots is None else roots, size, budget, job
+        )
+    if _only_lead_on(moves):  # As when all paths to a state are equally long.
+        network = Network(states, moves, np.arange(len(states) + 1, dtype=np.int32), 0)
+    else:
+        numbers = np.arange(1 if roots is None else len(roots), dtype=np.int32)
+        network = Network.arranged(states, moves, numbers, np.zeros(len(states), bool), budget)
+    return Exploration(network, refusal)
+
+
+def cost_of(scheme: Scheme, size: float) -> Cost:
+    seconds = _SECONDS_PER_STATE + _SECONDS_PER_INSTRUCTION * (
+        scheme.program.codes.size + scheme.changes.size / 2
+    )
+    memory = _BYTES_PER_STATE + 4 * len(scheme.start) + 12 * len(scheme.transitions)
+    dimension = len(scheme.start) - 1
+    return Cost(size, size * seconds, size * memory, (dimension, dimension))
+
+
+def _forecast(scheme: Scheme, budget: Budget) -> float:
+    """About how many states there are, so that a chain that is far too large is refused at once.
+
+    Without subtraction, whether a rate is 0 depends only on which places are empty. The number of states then
+    grows as a polynomial in the population, and is extrapolated from smaller ones. That errs on the low side.
+    """
+    most = math.comb(budget.population + len(scheme.start) - 1, len(scheme.start) - 1)
+    if most < 20 * _SAMPLE and budget.allows(cost_of(scheme, most)):
+        return float(most)
+    if scheme.is_symbolic or scheme.operations & {"-", "log"}:
+        return 1.0
+    largest, size, scale = max(scheme.initial), 1, 1.0
+    while True:
+        scale *= 1.5
+        smaller = replace(
+            scheme, initial=tuple(math.ceil(n * min(scale / largest, 1)) for n in scheme.initial)
+        )
+        before = size
+        try:
+            with Job(budget, "Counting the states", cost_of(scheme, 1)) as job:
+                size = len(_search(smaller, np.array([smaller.start]), size, budget, job, 10 * _SAMPLE)[0])
+        except InvalidModel:  # The state that it names may not be one of the real population's.
+            return float(size)
+        if size > _SAMPLE or scale >= largest:
+            power = min(math.log(size / before, 1.5), len(scheme.start) - 1) * (scale > 4)
+            return size * math.exp(min(power * math.log(max(largest / scale, 1)), 500))
+
+
+def _search(
+    scheme: Scheme, roots: Ints, expected: float, budget: Budget, job: Job, enough: float = math.inf
+) -> tuple[Numbers, Moves, str | None]:
+    kinds = len(scheme.transitions)
+    states = roots.astype(np.int32 if budget.population < 2**31 else np.int64)
+    room = _Room(
+        states, Moves(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), np.empty(0, np.int32)
+    )
+    rates, stack = np.zeros(kinds), scheme.program.new_stack()
+    # How many states have had their moves listed, and how many have been found.
+    tally, outcome, refusal = np.array([0, len(roots)]), _FULL, None
+    most = min(int(budget.max_memory / cost_of(scheme, 1).memory), _MOST_STATES)
+    while outcome != _DONE and tally[1] < enough:
+        if outcome == _UNSURE:
+            reason = scheme.settle(room.states[tally[0]].tolist(), rates)
+            refusal = refusal or reason
+        elif outcome == _FULL and len(room.states) > most + kinds:
+            raise TooLarge(
+                f"The chain has more than {most:,} states, and outgrew max_memory, which is "
+                f"{in_bytes(budget.max_memory)}. Try a smaller population, fewer compartments, or a higher max_memory."
+            )
+        elif outcome == _FULL:
+            capacity = min(int(max(2 * len(room.states), 1.1 * expected)), most) + kinds + 1
+            room = _enlarged(room, int(tally[0]), int(tally[1]), capacity, kinds, job)
+        task = partial(
+            _walk, scheme.float_rates, scheme.changes, room, tally, stack, rates, outcome == _UNSURE
+        )
+        outcome = job.run(task, is_quick=outcome == _UNSURE or len(room.states) < _SAMPLE)
+    size, (first, target, rate) = tally[0], room.moves
+    return room.states[:size], Moves(first[: size + 1], target[: first[size]], rate[: first[size]]), refusal
+
+
+def _enlarged(room: _Room, listed: int, found: int, capacity: int, kinds: int, job: Job) -> _Room:
+    """Memory that is never written to costs nothing, so there is room for every transition of every state."""
+
+    def extended(array: Numbers, used: int, length: int) -> Numbers:
+        longer = np.empty((length, *array.shape[1:]), array.dtype)
+        longer[:used] = array[:used]
+        return longer
+
+    first, target, rate = room.moves
+    moves = Moves(
+        extended(first, listed + 1, capacity + 1),
+        extended(target, first[listed], capacity * kinds),
+        extended(rate, first[listed], capacity * kinds),
+    )
+    slots = np.full(1 << (capacity * 3 // 2).bit_length(), -1, np.int32)
+    larger = _Room(extended(room.states, found, capacity), moves, slots)
+    job.run(partial(_fill_slots, larger, found), is_quick=found < _SAMPLE)
+    return larger
+
+
+@kernel
+def _number(states: Numbers, slots: Indices, candidate: int) -> int:
+    """The number of the state in this row. If no earlier row has it, that is the row's own."""
+    key = np.uint64(0)
+    for place in range(states.shape[1]):
+        key = (key + np.uint64(states[candidate, place])) * np.uint64(0x9E3779B97F4A7C15)
+    slot = np.int64(key >> np.uint64(32))
+    while True:
+        slot &= slots.size - 1
+        if slots[slot] < 0:
+            slots[slot] = candidate
+        number, is_same = slots[slot], True
+        for place in range(states.shape[1]):
+            is_same &= states[number, place] == states[candidate, place]
+        if is_same:
+            return int(number)
+        slot += 1
+
+
+@kernel
+def _fill_slots(room: _Room, count: int, watch: Floats) -> None:
+    for state in range(count):
+        _number(room.states, room.slots, state)
+        if interrupted(watch, 0):
+            break
+
+
+@kernel
+def _walk(
+    float_rates: FloatRates,
+    changes: Ints,
+    room: _Room,
+    tally: Ints,
+    stack: Floats,
+    rates: Floats,
+    has_rates: bool,
+    watch: Floats,
+) -> int:
+    """List the moves of one state after another, until Python is needed. It may hand in the first one's rates."""
+    states, moves = room.states, room.moves
+    listed, found, outcome = tally[0], tally[1], _DONE
+    # After handing in rates Python waits for this directly, and must soon get to see a Ctrl-C.
+    last = listed + _SAMPLE if has_rates else _MOST_STATES
+    while listed < found and not interrupted(watch, 1):
+        if listed > last:
+            outcome = _PAUSED
+            break
+        if found + rates.size >= states.shape[0]:
+            outcome = _FULL
+            break
+        if not has_rates and not fill_rates(float_rates, states[listed], stack, rates):
+            outcome = _UNSURE
+            break
+        move, has_rates = moves.first[listed], False
+        for kind in range(rates.size):
+            if rates[kind] > 0:
+                for place in range(states.shape[1]):
+                    states[found, place] = states[listed, place] + changes[kind, place]
+                target = _number(states, room.slots, found)
+                moves.target[move], moves.rate[move] = target, rates[kind]
+                move, found = move + 1, found + (target == found)
+        listed += 1
+        moves.first[listed] = move
+    tally[0], tally[1] = listed, found
+    return outcome
+
+
+@kernel
+def _only_lead_on(moves: Moves) -> bool:
+    for state in range(moves.first.size - 1):
+        for move in range(moves.first[state], moves.first[state + 1]):
+            if moves.target[move] < state:
+                return False
+    return True

@@ -1,0 +1,92 @@
+"""The quasi-stationary law ν, which keeps its shape as it decays at the rate α: νA = αν.
+
+Inverse iteration takes x to y = xA⁻¹, which subtracts nothing. The ratios x/y enclose α (Collatz and
+Wielandt), and y decays, state by state, at a rate between the least of them and the greatest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Mask
+from markovsir.jobs import Job
+from markovsir.networks.network import Moves
+from markovsir.solvers import wide
+from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.wide import Wide, WideFloat
+
+#: The ratios are to agree to this relative difference, or as far as rounding lets them.
+_AGREEMENT, _ROUGH_AGREEMENT = 1e-15, 1e-11
+_MOST_ITERATIONS, _USUAL_ITERATIONS = 5000, 30
+
+
+class Decay(NamedTuple):
+    #: It adds up to 1 over the live states.
+    law: Wide
+    rate: WideFloat
+    #: The rate at which the law flows into each state that is not live.
+    outflow: Wide
+    #: An estimate of the relative error of any of these.
+    error: float
+
+
+def decay_seconds(system: System) -> float:
+    return system.cost(2 * _USUAL_ITERATIONS, 2).seconds
+
+
+def slowest_decay(system: System, live: Mask) -> Decay | None:
+    """None where two ways to decay are so nearly equally slow that iteration does not tell them apart."""
+    with system.job("The quasi-stationary law", 2 * _USUAL_ITERATIONS, 2) as job:
+        if (slowest := _slowest_block(system, live, job)) is None:
+            return None
+        factors, law, spreads = Factors(system, live, job), system.unit(slowest), [math.inf]
+        for _ in range(_MOST_ITERATIONS):
+            occupation = factors.occupation(law)
+            following, lifetime = wide.only(occupation, live), wide.total(wide.part(occupation, live))
+            following = wide.divided(following, lifetime)
+            spreads.append(wide.spread(law, following))
+            law = following
+            if spreads[-1] <= _AGREEMENT or spreads[-2] <= spreads[-1] < _ROUGH_AGREEMENT:
+                # What is left of a geometric convergence.
+                left = spreads[-1] * len(spreads)
+                outflow = wide.divided(wide.only(occupation, ~live), lifetime)
+                return Decay(law, wide.over(wide.of(1.0), lifetime), outflow, left + system.rounding())
+    return None
+
+
+def _slowest_block(system: System, live: Mask, job: Job) -> Mask | None:
+    """The block that holds its mass longest. The law lies on it, and on those that it leads to."""
+    network = system.network
+    block, count = network.block_of, network.blocks.size - 1
+    if np.ptp(block[live]) == 0:
+        return live
+    # Moves between blocks are sent to a state that is not live, so that each block decays by itself.
+    targets = np.where(
+        block[network.sources] == block[network.moves.target], network.moves.target, np.argmin(live)
+    )
+    factors = Factors(
+        system, live, job, moves=Moves(network.moves.first, targets.astype(np.int32), network.moves.rate)
+    )
+    mass = system.unit(live)
+    for _ in range(_MOST_ITERATIONS):
+        following = wide.only(factors.occupation(mass), live)
+        lifetimes = wide.logs(*wide.part(wide.quotients(following, mass), live))
+        least, most, mass = (
+            _ends(np.minimum, lifetimes, block[live], count),
+            _ends(np.maximum, lifetimes, block[live], count),
+            following,
+        )
+        best = int(np.nanargmax(least))
+        if not (np.delete(most, best) > least[best] - _ROUGH_AGREEMENT).any():
+            return np.asarray(live & (block == best))
+        if np.nanmax((most - least)[most > least[best] - _ROUGH_AGREEMENT]) < _ROUGH_AGREEMENT:
+            break
+    return None
+
+
+def _ends(end: np.ufunc, values: Floats, block: np.ndarray, count: int) -> Floats:
+    """The least or the greatest value in each block, and NaN where it has none."""
+    ends, firsts = np.full(count, np.nan), np.flatnonzero(np.diff(block, prepend=-1))
+    ends[block[firsts]] = end.reduceat(values, firsts)
+    return ends

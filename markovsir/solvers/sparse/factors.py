@@ -1,0 +1,200 @@
+"""Linear systems in A = diag(exit rate + kill) - rates, solved without subtracting.
+
+A is factored as (I - L)(D - U) by eliminating one state after another. A pivot is not updated, which would
+cancel, but summed afresh from the rates that leave its state (Grassmann, Taksar and Heyman, 1985). So every
+entry of a solution is right relative to itself, and in wide floats none underflows. Only moves within a block
+are eliminated. Without cycles L and U are empty, and a solve is one sweep.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Indices, Mask
+from markovsir.budget import Budget, Cost
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+from markovsir.networks.network import Moves, Network
+from markovsir.rounding import rounding_bound
+from markovsir.solvers import wide
+from markovsir.solvers.sparse.pattern import Pattern, pattern_of
+from markovsir.solvers.wide import Wide, at, gain, of, over, plus, put, times
+
+_SECONDS_PER_ENTRY, _SECONDS_PER_MULTIPLY_ADD = 8e-9, 3e-9
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A network, with what all solves on it share."""
+
+    network: Network
+    budget: Budget
+    #: The most roundings in a rate.
+    rate_roundings: int
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return pattern_of(self.network, self.budget)
+
+    @cached_property
+    def step_roundings(self) -> int:
+        """In a move's chance, and in adding the move to others at the state that it enters."""
+        moves = self.network.moves
+        leaving, entering = np.diff(moves.first).max(), np.bincount(moves.target, minlength=1).max()
+        return int(2 * self.rate_roundings + leaving + entering + 3)
+
+    def rounding(self, solves: float = 1) -> float:
+        """The relative error after so many solves.
+
+        Errors of ε in the rates of m states move a solution by at most 2mε (O'Cinneide, 1993). Eliminating a
+        state with n later neighbours changes the rates of n states by n + 4 roundings.
+        """
+        return rounding_bound(solves * (self.network.depth * self.step_roundings + 4 * self.pattern.work))
+
+    def cost(self, solves: float, eliminations: float = 1) -> Cost:
+        entries = len(self.network) + self.network.moves.rate.size + 2 * self.pattern.later.state.size
+        sweeps, work = (solves + eliminations) * entries, eliminations * self.pattern.work
+        seconds = sweeps * _SECONDS_PER_ENTRY + work * _SECONDS_PER_MULTIPLY_ADD
+        dimension = self.network.states.shape[1] - 1
+        return Cost(sweeps + work, seconds, 0, (dimension + 1, dimension))
+
+    def job(self, what: str, solves: float, eliminations: float = 1) -> Job:
+        return Job(self.budget, what, self.cost(solves, eliminations))
+
+    def unit(self, where: Mask | int) -> Wide:
+        """1 in these states and 0 in the others."""
+        values = wide.zeros(len(self.network))
+        values[0][where], values[1][where] = 1, 0
+        return values
+
+
+class _Triangles(NamedTuple):
+    lower: Wide
+    upper: Wide
+    pivot: Wide
+
+
+class Factors:
+    """Of A on the live states, from each of which a path must lead to a state that is not live."""
+
+    def __init__(
+        self, system: System, live: Mask, job: Job, kill: float = 0.0, moves: Moves | None = None
+    ) -> None:
+        """A negative kill is for chains without cycles. `moves` stand in for the network's own."""
+        network, entries = system.network, system.pattern.later.state.size
+        triangles = _Triangles(wide.empty(entries), wide.empty(entries), wide.empty(len(network)))
+        self._job, self._parts = (
+            job,
+            (moves or network.moves, network.blocks, live, system.pattern, triangles),
+        )
+        row, leaks = (wide.zeros(len(network) if entries else 0) for _ in range(2))
+        job.run(partial(_eliminate, *self._parts, float(kill), row, leaks))
+
+    def values(self, gains: Wide) -> Wide:
+        """The mean total of the entries, as gains per unit of time while live, and as a last gain on leaving."""
+        values = wide.copy(gains)
+        self._job.run(partial(_backwards, *self._parts, values))
+        return values
+
+    def occupation(self, start: Wide) -> Wide:
+        """The mean time spent in each live state, and the chance of ending in each other."""
+        times = wide.copy(start)
+        self._job.run(partial(_forwards, *self._parts, times))
+        return times
+
+
+@kernel
+def _eliminate(
+    moves: Moves,
+    blocks: Indices,
+    live: Mask,
+    pattern: Pattern,
+    triangles: _Triangles,
+    kill: float,
+    row: Wide,
+    leaks: Wide,
+    watch: Floats,
+) -> None:
+    """A state's leak is its rate out of the live part of its block, directly or through earlier states."""
+    (earlier, later, _), (lower, upper, pivot) = pattern, triangles
+    for block in range(blocks.size - 1):
+        low, high = blocks[block], blocks[block + 1]
+        for state in range(low, high):
+            direct, work = kill, 1
+            if live[state]:
+                for move in range(moves.first[state], moves.first[state + 1]):
+                    target = moves.target[move]
+                    if target < high and live[target]:
+                        put(row, target, of(moves.rate[move]))
+                    else:
+                        direct += moves.rate[move]
+            leak = of(direct)
+            for entry in range(earlier.first[state], earlier.first[state + 1]):
+                via = earlier.state[entry]
+                share = wide.taken(row, via)
+                if share[0]:
+                    share = over(share, at(pivot, via))
+                    leak = plus(leak, times(share, at(leaks, via)))
+                    for onward in range(np.uint64(later.first[via]), np.uint64(later.first[via + 1])):
+                        gain(row, np.uint32(later.state[onward]), share, at(upper, onward))
+                    work += later.first[via + 1] - later.first[via]
+                put(lower, entry, share)
+            if high - low > 1:
+                put(leaks, state, leak)
+                wide.taken(row, state)  # A way back to itself only makes the state wait.
+            for entry in range(later.first[state], later.first[state + 1]):
+                put(upper, entry, wide.taken(row, later.state[entry]))
+                leak = plus(leak, at(upper, entry))
+            put(pivot, state, leak)
+            if interrupted(watch, work):
+                return
+
+
+@kernel
+def _backwards(
+    moves: Moves, blocks: Indices, live: Mask, pattern: Pattern, triangles: _Triangles, x: Wide, watch: Floats
+) -> None:
+    (earlier, later, _), (lower, upper, pivot) = pattern, triangles
+    for block in range(blocks.size - 2, -1, -1):
+        low, high = blocks[block], blocks[block + 1]
+        for state in range(low, high):
+            if live[state]:
+                for move in range(moves.first[state], moves.first[state + 1]):
+                    target = moves.target[move]
+                    if target >= high or not live[target]:
+                        gain(x, state, of(moves.rate[move]), at(x, target))
+                for entry in range(earlier.first[state], earlier.first[state + 1]):
+                    gain(x, state, at(lower, entry), at(x, earlier.state[entry]))
+        for state in range(high - 1, low - 1, -1):
+            if live[state]:
+                for entry in range(later.first[state], later.first[state + 1]):
+                    gain(x, state, at(upper, entry), at(x, later.state[entry]))
+                put(x, state, over(at(x, state), at(pivot, state)))
+            if interrupted(watch, 3 + 2 * (later.first[state + 1] - later.first[state])):
+                return
+
+
+@kernel
+def _forwards(
+    moves: Moves, blocks: Indices, live: Mask, pattern: Pattern, triangles: _Triangles, x: Wide, watch: Floats
+) -> None:
+    (earlier, later, _), (lower, upper, pivot) = pattern, triangles
+    for block in range(blocks.size - 1):
+        low, high = blocks[block], blocks[block + 1]
+        for state in range(low, high):
+            if live[state] and x[0][state]:
+                put(x, state, over(at(x, state), at(pivot, state)))
+                for entry in range(later.first[state], later.first[state + 1]):
+                    gain(x, later.state[entry], at(upper, entry), at(x, state))
+        for state in range(high - 1, low - 1, -1):
+            if live[state] and x[0][state]:
+                for entry in range(earlier.first[state], earlier.first[state + 1]):
+                    gain(x, earlier.state[entry], at(lower, entry), at(x, state))
+                for move in range(moves.first[state], moves.first[state + 1]):
+                    target = moves.target[move]
+                    if target >= high or not live[target]:
+                        gain(x, target, of(moves.rate[move]), at(x, state))
+            if interrupted(watch, 3 + 2 * (later.first[state + 1] - later.first[state])):
+                return

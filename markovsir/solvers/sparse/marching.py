@@ -1,0 +1,179 @@
+"""The law at a time, by uniformization in float64 over the states that hold mass.
+
+Time is cut into stretches. Each has its own rate Λ, a little above the exit rate of any state with mass, so
+quiet times cost little. Mass that is light, or that strays to a faster state, is dropped and counted. Once
+the law has settled, or has taken the quasi-stationary shape, all later times follow without more steps.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.budget import Cost
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel
+from markovsir.networks.network import Moves
+from markovsir.rounding import SMALLEST, rounding_bound
+from markovsir.solvers import poisson, wide
+from markovsir.solvers.answers import Masses
+from markovsir.solvers.lattice.front import NOTHING, SCALE
+from markovsir.solvers.sparse import absorption
+from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
+from markovsir.solvers.sparse.factors import System
+
+METHOD = "uniformization"
+
+_SECONDS_PER_MOVE = 1.2e-9
+#: The mean number of steps in a stretch. Longer ones waste fewer on the Poisson tail, but follow Λ less closely.
+_STRETCH = 800
+_HEADROOM = 1.3
+#: Below this tol, rounding hides whether the law has settled.
+_LEAST_TOL_TO_SETTLE = 2e-13
+
+
+class March:
+    def __init__(self, system: System, tol: float) -> None:
+        self._system, self._network, self._tol = system, system.network, tol
+        #: Scaled, as is what was dropped.
+        self._mass = np.zeros(len(self._network))
+        self._mass[self._network.start] = SCALE
+        self._now = self._dropped = 0.0
+        self._steps = self._stretches = 0
+        #: The law at any later time, once that is known.
+        self._ahead: Callable[[float], Masses] | None = None
+
+    def laws(self, times: Floats) -> Iterator[Masses]:
+        """At finite times, sorted."""
+        remedy = "earlier times" if self._tol >= _LEAST_TOL_TO_SETTLE else "a larger tol, or earlier times"
+        with Job(self._system.budget, "The law at a time", self._cost(times), remedy) as job:
+            for time in times.tolist():
+                while self._now < time and not self._ahead:
+                    self._advance(time, job)
+                    self._ahead = self._settled(float(times[-1]) - self._now)
+                yield self._ahead(time) if self._ahead else self._masses(self._mass / SCALE)
+
+    def _cost(self, times: Floats) -> Cost:
+        network = self._network
+        rates = network.exit_rates
+        horizon = float(times[-1])
+        if rates.any() and (self._tol >= _LEAST_TOL_TO_SETTLE or not network.has_cycles):
+            # Slow states come one after another, and at the slowest the mass must fall to tol.
+            patience = 3 * math.log(len(network)) - math.log(self._tol or SMALLEST)
+            horizon = min(horizon, patience / float(rates[rates > 0].min()))
+        mean = 0.6 * float(rates.max()) * horizon
+        steps = mean + 8 * math.sqrt(mean * (times.size + mean / _STRETCH)) + 24 * times.size
+        work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 2)
+        dimension = network.states.shape[1] - 1
+        return Cost(work, work * _SECONDS_PER_MOVE, 0, (dimension + 1, dimension))
+
+    def _advance(self, time: float, job: Job) -> None:
+        """By one stretch. The k-th may drop tol / (2k(k + 1)), so that all together drop at most half of tol."""
+        self._stretches += 1
+        share = max(self._tol / (2 * self._stretches * (self._stretches + 1)) * SCALE, NOTHING)
+        rates = self._network.exit_rates
+        if not (rate := _HEADROOM * float(rates[self._mass > 0].max())):
+            self._now = time
+            return
+        while True:
+            rate = min(rate, float(rates.max()))
+            step = min(time - self._now, _STRETCH / rate)
+            chances, _, cut = poisson.weights(rate * step, share / SCALE / 4)
+            total, light = np.zeros(rates.size), share / (4 * chances.size * rates.size)
+            buffers = self._mass.copy(), np.zeros(rates.size), total
+            dropped = job.run(
+                partial(_mix, self._network.moves, rates, rate, chances, light, share / 2, *buffers)
+            )
+            if dropped <= share / 2:
+                break
+            rate *= 1.5
+        self._now = time if step == time - self._now else self._now + step
+        self._mass, self._dropped, self._steps = (
+            total,
+            self._dropped + dropped + cut * SCALE,
+            self._steps + chances.size,
+        )
+
+    def _masses(
+        self, probabilities: Floats, lost: float = 0.0, rounding: float = 0.0, method: str = METHOD
+    ) -> Masses:
+        rounding += rounding_bound(self._steps * (self._system.step_roundings + 6))
+        lost += self._dropped / SCALE + SMALLEST * (probabilities.size + self._stretches)
+        return Masses(probabilities, method, lost, rounding, certified=method == METHOD)
+
+    def _settled(self, remaining: float) -> Callable[[float], Masses] | None:
+        network = self._network
+        stepping = remaining * float(network.exit_rates.max()) * network.moves.rate.size * _SECONDS_PER_MOVE
+        if not network.has_cycles or self._tol < _LEAST_TOL_TO_SETTLE or stepping < 0.05:
+            return None
+        # Looking for the limit costs an elimination, which is worth it only beside more steps than that.
+        spent = self._steps * network.moves.rate.size * _SECONDS_PER_MOVE
+        if spent < 1e-7 * len(network) or stepping < decay_seconds(self._system):
+            return None
+        law = self._mass / SCALE
+        # A Markov chain never moves two laws apart, so the distance now bounds the error at all later times.
+        if network.exit_rates[network.is_closed].any():
+            if (distance := float(np.abs(law - self._end * law.sum()).sum())) > self._tol / 2:
+                return None
+            return lambda _: self._masses(
+                self._end, distance, absorption.rounding_at_the_end(self._system, 3)
+            )
+        if self._decay is None:
+            return None
+        alive, ended = float(law[~network.is_closed].sum()), law * network.is_closed
+        distance = float(np.abs(law - ended - alive * wide.floats(self._decay.law)).sum())
+        return (
+            partial(self._decayed, self._decay, alive, ended, distance) if distance <= self._tol / 2 else None
+        )
+
+    def _decayed(self, decay: Decay, alive: float, ended: Floats, distance: float, time: float) -> Masses:
+        decays = wide.decays(decay.rate, time - self._now)
+        exits = wide.floats(wide.divided(decay.outflow, decay.rate))
+        law = ended + alive * (math.exp(-decays) * wide.floats(decay.law) - math.expm1(-decays) * exits)
+        return self._masses(law, distance, decay.error * (2 + min(decays, 745)), f"{METHOD} + decay")
+
+    @cached_property
+    def _end(self) -> Floats:
+        return wide.floats(absorption.at_the_end(self._system))
+
+    @cached_property
+    def _decay(self) -> Decay | None:
+        return slowest_decay(self._system, ~self._network.is_closed)
+
+
+@kernel
+def _mix(
+    moves: Moves,
+    exit_rates: Floats,
+    rate: float,
+    chances: Floats,
+    light: float,
+    most_dropped: float,
+    mass: Floats,
+    after: Floats,
+    total: Floats,
+    watch: Floats,
+) -> float:
+    """total = sum over n of chances[n] * mass (I + Q / rate)^n. Returns what was dropped, early if that is too much."""
+    low, high, dropped, per_rate = 0, mass.size, 0.0, 1 / rate
+    for chance in chances:
+        next_low, next_high = mass.size, 0
+        for state in range(np.uint64(low), np.uint64(high)):
+            here, mass[state] = mass[state], 0
+            if here <= light or exit_rates[state] > rate:
+                dropped += here
+                continue
+            total[state] += chance * here
+            flow = here * per_rate
+            after[state] += flow * (rate - exit_rates[state])
+            next_low, next_high = min(next_low, int(np.int64(state))), max(next_high, int(np.int64(state)))
+            for move in range(np.uint64(moves.first[state]), np.uint64(moves.first[state + np.uint64(1)])):
+                target = moves.target[move]
+                after[np.uint32(target)] += flow * moves.rate[move]
+                next_low, next_high = min(next_low, target), max(next_high, target)
+        if dropped > most_dropped or interrupted(watch, 3 * (max(high, low) - low)):
+            break
+        mass, after, low, high = after, mass, next_low, next_high + 1
+    return dropped

@@ -1,0 +1,135 @@
+"""The questions of a declared chain, each sent to its kernels."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.budget import Budget
+from markovsir.chain import Goal
+from markovsir.declared import DeclaredChain
+from markovsir.errors import InvalidModel
+from markovsir.networks.network import Network
+from markovsir.rounding import as_float, rounding_bound
+from markovsir.solvers import inversion, taylor, wide
+from markovsir.solvers.answers import Masses, QuasiStationary, Snapshot, snapshot_at
+from markovsir.solvers.reference_continuous import ContinuousReference
+from markovsir.solvers.sparse import absorption, marching
+from markovsir.solvers.sparse.decay import slowest_decay
+from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.sparse.passage import METHOD, SparsePassage
+
+_ITERATION = "inverse iteration"
+
+
+@dataclass(frozen=True)
+class SparseSolver:
+    #: The solvers that `method=` can force, by question.
+    methods: ClassVar[dict[str, tuple[str, ...]]] = {
+        "final_size": (METHOD,),
+        "peak": (METHOD,),
+        "expected_durations": (METHOD,),
+        "passage": (inversion.METHOD, marching.METHOD, METHOD),
+        "transient": (marching.METHOD,),
+        "quasi_stationary": (_ITERATION,),
+    }
+
+    chain: DeclaredChain
+    budget: Budget
+
+    def final_size(self) -> Masses:
+        logs = absorption.last_value(
+            self._system, self.chain.cases(self._states(self._system)), "The final size"
+        )
+        return Masses.from_logs(logs, METHOD, absorption.rounding_at_the_end(self._system))
+
+    def peak(self, compartment: str) -> Masses:
+        counts = self.chain.count(compartment, self._states(self._system))
+        solve = absorption.largest_value if self.chain.can_fall(compartment) else absorption.last_value
+        # With cycles, a path may cross each block again under every cap.
+        solves = int(np.ptp(counts)) + 1 if self._system.network.has_cycles else 1
+        rounding = absorption.rounding_at_the_end(self._system, solves)
+        return Masses.from_logs(solve(self._system, counts, "The peak"), METHOD, rounding)
+
+    def passage(self, goal: Goal | None) -> SparsePassage:
+        system = self._until(self._system.network, goal)
+        if self.budget.method == inversion.METHOD and system.network.has_cycles:
+            raise InvalidModel("method='inversion' is for chains without cycles. Leave method out.")
+        return SparsePassage(
+            system, self.chain.reached(goal, self._states(system)), self._reference.passage(goal)
+        )
+
+    def transient(self, times: Floats) -> Iterator[Snapshot]:
+        tol, states = self._reference.transient_tol, self._states(self._system)
+        if (finite := times[times < math.inf]).size:
+            finer = replace(self, budget=replace(self.budget, tol=0.0))
+            for time, masses in zip(
+                finite.tolist(), marching.March(self._system, tol).laws(finite), strict=True
+            ):
+                held = np.flatnonzero(masses.probabilities)
+                refine = partial(snapshot_at, finer, time) if tol else partial(self._with_whole_tail, time)
+                yield Snapshot(
+                    states[:, held], replace(masses, probabilities=masses.probabilities[held]), refine
+                )
+        if times[-1] == math.inf:
+            closed = self._system.network.is_closed
+            logs = wide.logs(*wide.part(absorption.at_the_end(self._system), closed))
+            yield Snapshot(
+                states[:, closed],
+                Masses.from_logs(logs, METHOD, absorption.rounding_at_the_end(self._system, 3)),
+            )
+
+    def expected_durations(self) -> Floats:
+        network = self.chain.whole_network(self.budget)
+        system = System(network, self.budget, self.chain.rate_roundings)
+        states = self._states(system)
+        live = ~self.chain.reached(None, states)
+        with system.job("The expected durations", 1) as job:
+            means = Factors(system, live, job).values(system.unit(live))
+        as_float("The longest expected duration", wide.fraction(wide.at(means, int(means[1].argmax()))))
+        return np.asarray(wide.floats(means)[np.argsort(self.chain.states._indices_of(states))])
+
+    def quasi_stationary(self, compartment: str) -> QuasiStationary:
+        system = self._until(self._system.network, None)
+        states = self._states(system)
+        if (decay := slowest_decay(system, ~self.chain.reached(None, states))) is None:
+            return self._reference.quasi_stationary(compartment)
+        law = wide.totals(decay.law, self.chain.count(compartment, states), self.budget.population + 1)
+        masses = Masses.from_logs(
+            wide.logs(*law), _ITERATION, decay.error + rounding_bound(len(system.network))
+        )
+        return QuasiStationary(
+            replace(masses, certified=False), float(wide.fraction(decay.rate)), wide.log(decay.rate)
+        )
+
+    @cached_property
+    def _system(self) -> System:
+        return System(self.chain.network_in_floats(self.budget), self.budget, self.chain.rate_roundings)
+
+    @property
+    def _reference(self) -> ContinuousReference:
+        return ContinuousReference(self.chain, self.budget)
+
+    def _states(self, system: System) -> Ints:
+        return self.chain.coordinates(system.network)
+
+    def _until(self, network: Network, goal: Goal | None) -> System:
+        stops = self.chain.reached(goal, self.chain.coordinates(network))
+        return replace(self._system, network=network.until(stops, self.budget))
+
+    def _with_whole_tail(self, time: float) -> Snapshot:
+        network, times = self._system.network, np.array([time])
+        with self._reference.series_job("The law at a time", times, explores=False) as job:
+            edges = (
+                network.sources.astype(np.int64),
+                network.moves.target.astype(np.int64),
+                network.moves.rate,
+            )
+            ((logs, rounding),) = taylor.log_laws(
+                edges, len(network), network.start, times, job, self.chain.rate_roundings
+            )
+        return Snapshot(self._states(self._system), Masses.from_logs(logs, marching.METHOD, rounding))

@@ -1,0 +1,138 @@
+"""The Laplace transform of the time to a goal, on a network without cycles."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from markovsir.arrays import Complexes, Floats, Mask
+from markovsir.budget import Cost
+from markovsir.jobs import Job
+from markovsir.kernels import interrupted, kernel, threads
+from markovsir.networks.network import Moves
+from markovsir.solvers import inversion, wide
+from markovsir.solvers.inversion import Tilt
+from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.wide import Wide
+
+#: Frequencies per sweep.
+_WAVES = 32
+_SECONDS_PER_WAVE = 4e-10
+#: Added to each wave, which keeps it clear of slow subnormal numbers.
+_LIFT = 1e-150
+
+
+@dataclass(frozen=True, eq=False)
+class SparseTransform:
+    system: System
+    is_goal: Mask
+    #: The other states from which the goal can be reached.
+    live: Mask
+    log_probability: float
+
+    @cached_property
+    def slowest_rate(self) -> float:
+        return float(self.system.network.exit_rates[self.live].min())
+
+    @property
+    def events(self) -> int:
+        return self.system.network.depth
+
+    @property
+    def seconds(self) -> float:
+        """For the samples of one octave of times."""
+        return self.system.cost(2).seconds + self._cost(1.5 * inversion.TERMS).seconds
+
+    def tilt(self, theta: float) -> Tilt:
+        with self.system.job("A tail of the law", 3) as job:
+            factors = Factors(self.system, self.live, job, theta)
+            weights = [factors.values(self.system.unit(self.is_goal))]
+            for _ in range(2):
+                weights.append(factors.values(wide.only(weights[-1], self.live)))
+        total, first, half_second = (wide.log(wide.at(each, self.system.network.start)) for each in weights)
+        mean = math.exp(first - total)
+        return Tilt(
+            theta,
+            total - self.log_probability,
+            mean,
+            mean * math.sqrt(2 * math.exp(half_second + total - 2 * first) - 1),
+        )
+
+    def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
+        network, moves = self.system.network, self.system.network.moves
+        with self.system.job("The law of the time", 2) as job:
+            weights = Factors(self.system, self.live, job, c).values(self.system.unit(self.is_goal))
+            shares = moves._replace(rate=np.zeros(moves.rate.size))
+            holds = self.live / np.where(self.live, network.exit_rates + c, 1)
+            _share_out(moves, weights, holds, shares.rate)
+        batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
+        with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
+            waves = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
+        return wide.log(wide.at(weights, network.start)) - self.log_probability, np.concatenate(waves)
+
+    @cached_property
+    def _ring(self) -> int:
+        """A power of two above the distance of any move, so that only so many states' waves are kept."""
+        network = self.system.network
+        return 1 << int((network.moves.target - network.sources).max()).bit_length()
+
+    def _cost(self, waves: float) -> Cost:
+        network = self.system.network
+        work, dimension = waves * (2 * len(network) + network.moves.rate.size), network.states.shape[1] - 1
+        return Cost(
+            work,
+            work * _SECONDS_PER_WAVE / threads(),
+            16.0 * _WAVES * self._ring * threads(),
+            (dimension, dimension - 1),
+        )
+
+    def _waves(self, shares: Moves, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
+        ring, padded = np.zeros((self._ring, 2 * _WAVES)), np.resize(frequencies, _WAVES)
+        _sweep_waves(shares, holds, self.is_goal, padded, ring, np.zeros(2 * _WAVES), watch)
+        real, imaginary = ring[0].reshape(2, _WAVES)[
+            :, : frequencies.size
+        ]  # Without cycles the start comes first.
+        return np.asarray(real + 1j * imaginary)
+
+
+@kernel
+def _share_out(moves: Moves, weights: Wide, holds: Floats, shares: Floats) -> None:
+    """The part of a state's weight that comes by each of its moves."""
+    for state in range(holds.size):
+        if holds[state]:
+            for move in range(moves.first[state], moves.first[state + 1]):
+                flow = wide.times(
+                    wide.of(moves.rate[move] * holds[state]), wide.at(weights, moves.target[move])
+                )
+                mantissa, exponent = wide.over(flow, wide.at(weights, state))
+                shares[move] = mantissa * wide.power_of_two(exponent) if exponent > -400 else 0.0
+
+
+@kernel
+def _sweep_waves(
+    shares: Moves,
+    holds: Floats,
+    is_goal: Mask,
+    frequencies: Floats,
+    ring: Floats,
+    mixed: Floats,
+    watch: Floats,
+) -> None:
+    """E[exp(-iωT)] from each state: its targets' mixed by their shares, over 1 + iω times the holding time."""
+    last = ring.shape[0] - 1
+    for state in range(holds.size - 1, -1, -1):
+        for k in range(_WAVES):
+            mixed[k], mixed[_WAVES + k] = is_goal[state], 0.0
+        for move in range(shares.first[state], shares.first[state + 1]):
+            share, onward = shares.rate[move], ring[shares.target[move] & last]
+            for k in range(mixed.size):
+                mixed[k] += share * onward[k]
+        hold, real, imaginary = holds[state], ring[state & last], ring[state & last, _WAVES:]
+        mixed_imaginary = mixed[_WAVES:]
+        for k in range(frequencies.size):
+            x, y, turn = mixed[k], mixed_imaginary[k], frequencies[k] * hold
+            shrink = 1 / (1 + turn * turn)
+            real[k], imaginary[k] = (x + y * turn) * shrink + _LIFT, (y - x * turn) * shrink
+        if interrupted(watch, 4 * _WAVES):
+            break
