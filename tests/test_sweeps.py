@@ -14,6 +14,11 @@ from markovsir.sweeps.spelling import spelled
 
 SIR = ms.SIR(20, beta=2)
 TW = ms.TuckwellWilliams(30, p=0.1, contacts=4, infectious_period=2, infected=2)
+SIRS = ms.Compartmental(
+    {"S": 5, "I": 1, "R": 0},
+    {"S -> I": "beta*S*I/N", "I -> R": "I", "R -> S": "waning*R"},
+    {"beta": 2, "waning": 0.5},
+)
 RESULTS = ["mean", "mean_error", "std", "error_bound", "method", "certified", "error"]
 
 
@@ -54,6 +59,9 @@ def test_hernandezs_table_comes_in_the_order_of_nested_loops():
     ("model", "name", "values"),
     [
         (SIR, "scaling", ["N", "N-1"]),
+        (ms.SIR(8, beta=2), "stages", [1, 3]),
+        (ms.SEIR(8, beta=2, sigma=1), "sigma", [0.5, 2]),
+        (SIRS.replace(transitions={"S -> I": "beta*S*I/N", "I -> R": "waning*I"}), "S", [4, 6]),
         (ms.SI(8), "infected", [1, 2]),
         (TW, "contacts", [3, range(2, 6), {2: "1/3", 6: "2/3"}, stats.poisson(4)]),
         (TW, "infectious_period", [1, 3, math.inf]),
@@ -110,6 +118,28 @@ def test_a_goal_can_be_swept_and_one_out_of_reach_has_probability_zero():
     assert table.probability.tolist() == [1, Fraction(4, 7), 0]
     assert table["mean"].tolist()[:2] == [0, Fraction(3, 7)]
     assert table.error[2].startswith("InvalidModel: I never reaches 4")
+
+
+def test_stages_reach_the_fixed_period_and_a_question_without_a_chain_fails_there():
+    stages = {"stages": [2, 4, math.inf]}
+    sizes = [9.54253305787651, 10.5505206245699, 11.8765250921171]
+    assert sweep(SIR, "final_size", stages)["mean"].tolist() == pytest.approx(sizes, rel=1e-12)
+    assert sweep(SIR, "peak", {"stages": [1, math.inf]}).error.notna().tolist() == [False, True]
+
+
+def test_the_quasi_stationary_law_comes_with_its_decay_rate():
+    # Of two people, the rates 1 -> 0, 1 -> 2 and 2 -> 1 are 1, β/2 and 2. For β = 2, α² - 4α + 2 = 0.
+    row = sweep(ms.SIS(9, beta=2), "quasi_stationary", {"population": [2], "of": ["I", "S"]})
+    assert row.decay_rate.tolist() == pytest.approx([2 - math.sqrt(2)] * 2, rel=1e-12)
+    assert row["mean"].tolist() == pytest.approx([math.sqrt(2), 2 - math.sqrt(2)], rel=1e-12)
+
+
+def test_a_declared_compartment_is_the_goal_unless_there_is_one():
+    as_goal = sweep(SIRS, "time_to", {"I": [3], "waning": [0]})
+    assert as_goal.probability[0] == pytest.approx(ms.SIR(6, beta=2).time_to(I=3).probability, rel=1e-13)
+    as_count = sweep(SIRS, "time_to", {"I": [2], "waning": [0]}, I=3)
+    expected = ms.SIR(7, beta=2, infected=2).time_to(I=3).probability
+    assert as_count.probability[0] == pytest.approx(expected, rel=1e-13)
 
 
 def test_names_in_a_tuple_change_together():
@@ -181,7 +211,6 @@ def test_equal_values_are_spelled_alike_and_others_are_not(text, values):
         ("peak", {"beta": [1]}, {"of": "E"}, "of must be one of"),
         ("peak", {"beta": [1]}, {"toll": 0.1}, "Did you mean 'tol'"),
         ("peak", {"beta": [1]}, {"tol": 2}, "must be below 1"),
-        ("peak", {"beta": [1]}, {"method": "guess"}, "method must be one of"),
         ("time_to", {"beta": [1]}, {}, "needs one compartment"),
         ("time_to", {"I": [1]}, {"R": 3}, "needs one compartment"),
         ("transient", {"beta": [1]}, {}, "needs times"),

@@ -10,7 +10,7 @@ from fractions import Fraction
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from test_sweeps import SIR, TW, Serial, sweep
+from test_sweeps import SIR, SIRS, TW, Serial, sweep
 
 import markovsir as ms
 from markovsir.sweeps import output
@@ -77,6 +77,7 @@ def test_pandas_reads_the_table_from_the_file(path):
     [
         (SIR, "duration", {}),
         (SIR, "transient", {"times": [1, "1/3", 1, math.inf]}),
+        (ms.SIS(6, beta=2), "quasi_stationary", {"digits": 20}),
         (TW, "time_to", {"I": 4, "tol": 1e-6}),
         (ms.SIR(4, beta=2), "time_to", {"I": 2, "digits": 30}),
         (ms.SIR(4, beta=2), "final_size", {"digits": 5000}),
@@ -140,6 +141,22 @@ def test_a_file_from_before_a_parameter_was_added_stands_for_its_default(path, m
     same(small(path), table)
     with pytest.raises(ms.InvalidData, match=r"community is 0; in this one it is 0\.5"):
         small(path, model=SMALL.replace(community=0.5))
+
+
+def test_a_declared_model_is_known_by_all_that_is_not_swept(path):
+    over = {"beta": [1, 2], "I": [1, 2]}
+    table = sweep(SIRS, "duration", over, output=path)
+    same(sweep(SIRS.replace(beta=7, I=3), "duration", over, output=path), table)
+    slower = dict(SIRS.transitions) | {"I -> R": "I/2"}
+    for change in {"waning": 1}, {"R": 1}, {"transitions": slower}, {"infected_in": ["I", "R"]}:
+        with pytest.raises(ms.InvalidData, match="different sweep"):
+            sweep(SIRS.replace(**change), "duration", over, output=path)
+
+
+def test_a_parameter_cannot_take_the_place_of_a_result():
+    model = ms.Compartmental({"S": 2, "I": 1}, {"S -> I": "S*I/mean"}, {"mean": 2})
+    with pytest.raises(ms.InvalidModel, match="mean is a column"):
+        sweep(model, "duration", {"mean": [1]})
 
 
 def test_points_that_were_too_large_are_tried_again_and_keep_one_row(path):

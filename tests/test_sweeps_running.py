@@ -19,7 +19,7 @@ import psutil
 import pytest
 from pandas.testing import assert_frame_equal
 from scipy import stats
-from test_sweeps import SIR, TW, Serial, sweep
+from test_sweeps import SIR, SIRS, TW, Serial, sweep
 
 import markovsir as ms
 from markovsir import jobs, kernels
@@ -93,6 +93,7 @@ def _two_cores(monkeypatch):
         (SIR, "duration", {"population": [3, 4]}, {"exact": True}),
         (SIR, "peak", {"population": [3, 4]}, {"digits": 40}),
         (SIR, "peak", {"population": [1500]}, {}),
+        (SIRS, "quasi_stationary", {"waning": [1, 2]}, {}),
         (TW, "transient", {"contacts": [2, stats.poisson(4)]}, {"times": [1, 3]}),
     ],
 )

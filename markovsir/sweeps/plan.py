@@ -12,6 +12,7 @@ from markovsir import checks
 from markovsir.budget import Limits
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
 from markovsir.sweeps.questions import Question, Task, labels
 from markovsir.sweeps.spelling import spelled
 
@@ -49,10 +50,9 @@ class Plan:
 
         axes = _axes(over)
         self._swept = swept = [name for axis in axes for name in axis.names]
-        parameters = [*(field.name for field in dataclasses.fields(model) if field.init), *model._parameters]
-        for name in swept:
-            checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._question.sweepable]))
-        self._arguments = self._question.arguments([name for name in swept if name not in parameters])
+        asked = self._question.arguments_among(swept)
+        self._arguments = self._question.arguments(asked)
+        self._changed = [name for name in swept if name not in asked]
 
         parts = labels(question, self._arguments)
         #: The columns that say which row it is, and those that hold its result.
@@ -70,37 +70,41 @@ class Plan:
             rows = [(key + key_ending, values + ending) for key_ending, ending in endings]
             self.rows += rows
             varied = dict(zip(swept, values, strict=True))
-            changes = {name: varied.pop(name) for name in swept if name in parameters}
+            changes = {name: varied.pop(name) for name in self._changed}
             task = Task(model, changes, question, self._arguments | varied)
             points.setdefault(key, Point(task, [key for key, _ in rows]))
         self.points = list(points.values())
 
     def definition(self) -> dict[str, Any]:
         """All that the rows share and that can change a result. A row names its own time and compartment."""
-        fixed = {field.name: getattr(self._model, field.name) for field in dataclasses.fields(self._model)}
-        if isinstance(fixed.get("parameters"), Mapping):  # A declared model's own, which are swept by name.
-            fixed["parameters"] = {k: v for k, v in fixed["parameters"].items() if k not in self._swept}
+        fixed = {field.name: getattr(self._model, field.name) for field in self._model._fields()}
+        if isinstance(self._model, Compartmental):  # Its parameters and initial counts are swept by name.
+            fixed |= {name: self._unswept(fixed[name] or {}) for name in ("parameters", "initial")}
         left_out = {*Limits.__annotations__, *(("times", "of") if self._question.name == "transient" else ())}
-        arguments = {name: spelled(value) for name, value in self._arguments.items() if name not in left_out}
+        arguments = {name: value for name, value in self._arguments.items() if name not in left_out}
         return {
             "model": type(self._model).__name__,
-            "parameters": self._unswept(fixed),
+            "parameters": _all_spelled(self._unswept(fixed)),
             "question": self._question.name,
-            "arguments": {name: text for name, text in arguments.items() if text != "False"},
+            "arguments": {name: text for name, text in _all_spelled(arguments).items() if text != "False"},
             "over": sorted(self._swept),
         }
 
     def defaults(self) -> dict[str, str]:
         """Of the model's parameters. A file from before one was added does not name it."""
-        fields = dataclasses.fields(self._model)
-        return self._unswept({f.name: f.default for f in fields if f.default is not dataclasses.MISSING})
+        defaults = {f.name: f.default for f in self._model._fields() if f.default is not dataclasses.MISSING}
+        return _all_spelled(self._unswept(defaults))
 
     def has_symbols(self) -> bool:
-        fixed = [value for name, value in self._model._parameters.items() if name not in self._swept]
+        fixed = list(self._unswept(self._model._numbers).values())
         return checks.has_symbols([fixed, [values for _, values in self.rows]])
 
-    def _unswept(self, values: dict[str, Any]) -> dict[str, str]:
-        return {name: spelled(value) for name, value in values.items() if name not in self._swept}
+    def _unswept(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in values.items() if name not in self._changed}
+
+
+def _all_spelled(values: dict[str, Any]) -> dict[str, str]:
+    return {name: spelled(value) for name, value in values.items()}
 
 
 def _axes(over: Any) -> list[Axis]:

@@ -13,8 +13,8 @@ from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidModel
 from markovsir.kernels import thread_share
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
 from markovsir.results.passage import PassageLaw
-from markovsir.solvers import reference
 from markovsir.solvers.answers import Accuracy
 
 NAMES = ("final_size", "duration", "peak", "time_to", "transient", "quasi_stationary")
@@ -128,10 +128,15 @@ class Question:
         for name in self.given:
             checks.choice(f"an argument of {self.name}", name, [*own, *Options.__annotations__])
 
-    @property
-    def sweepable(self) -> list[str]:
-        """The arguments that may differ from point to point."""
-        return [*self._own, "tol"]
+    def arguments_among(self, swept: list[str]) -> list[str]:
+        """The swept names that are the question's. The others are the model's."""
+        initial = self.model.initial if isinstance(self.model, Compartmental) else ()
+        parameters = [*(field.name for field in self.model._fields()), *self.model._parameters, *initial]
+        for name in swept:
+            checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._own, "tol"]))
+        # A declared compartment stands for its initial count, unless the goal is still to be given.
+        goals = self._own if self.name == "time_to" and not self.given.keys() & self._own else []
+        return [name for name in swept if name not in parameters or name in goals]
 
     @property
     def result_columns(self) -> list[str]:
@@ -139,11 +144,9 @@ class Question:
 
     @cached_property
     def budget(self) -> Budget:
-        options = {name: value for name, value in self.given.items() if name in Options.__annotations__}
-        methods = self.model._methods.get(
-            "passage" if self.name in ("duration", "time_to") else self.name, ()
-        )
-        return Budget.of(cast(Options, options), self.model.population, (*methods, reference.METHOD))
+        """Which methods there are can differ from point to point, so each checks that for itself."""
+        names = self.given.keys() & Options.__annotations__.keys() - {"method"}
+        return Budget.of(cast(Options, {name: self.given[name] for name in names}), self.model.population)
 
     def arguments(self, swept: list[str]) -> dict[str, Any]:
         """Those that all points share, with the question's own defaults filled in."""
@@ -170,7 +173,7 @@ class Question:
 
     @property
     def _compartments(self) -> list[str]:
-        return list(self.model._chain.compartments)
+        return list(self.model._chain.totals)
 
     def _times(self) -> list[Any]:
         if self.given.get("times") is None:
@@ -184,5 +187,7 @@ class Question:
 
     def _compartments_asked(self) -> list[str]:
         of = self.given.get("of")
-        names = self._compartments if of is None else of if isinstance(of, list | tuple) and of else [of]
+        if of is None:
+            return list(self.model._chain.compartments)
+        names = of if isinstance(of, list | tuple) and of else [of]
         return [checks.choice("of", name, self._compartments) for name in names]
