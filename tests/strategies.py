@@ -50,3 +50,36 @@ def discrete_models(draw, largest=6):
     first = draw(st.integers(0, population - infected))
     groups = [(first, draw(CONTACTS)), (population - infected - first, draw(CONTACTS))]
     return ms.TuckwellWilliams(population, p=p, infectious_period=period, infected=infected, groups=groups)
+
+
+_RATE_FORMS = [
+    "{c}*{x}",
+    "{c}*{x}*{y}/N",
+    "{c}*min({x}, 1)",
+    "{c}*{x}*(N - {y})",
+    "{c}*{x}*max(0.3 - 0.1*{y}, 0)",
+    "{x}*{x}/({c} + {y})",
+]
+
+
+@st.composite
+def declared_models(draw):
+    """SIR or SEIR, with up to three more transitions between any two compartments."""
+    names = draw(st.sampled_from(["SIR", "SIR", "SIRV", "SEIR"]))
+    initial = dict.fromkeys(names, 0) | {
+        "S": draw(st.integers(1, 7 - len(names))),
+        "I": draw(st.integers(1, 2)),
+    }
+    transitions = {f"S -> {names[1]}": "beta*S*I/N", "I -> R": "gamma*I"} | (
+        {"E -> I": "0.7*E"} if "E" in names else {}
+    )
+    for _ in range(draw(st.integers(0, 3))):
+        source, target, other = draw(st.permutations(names))[:3]
+        form = draw(st.sampled_from(_RATE_FORMS))
+        transitions[f"{source} -> {target}"] = form.format(
+            c=draw(RATES), x=source, y=draw(st.sampled_from([other, "I"]))
+        )
+    parameters = {"beta": draw(RATES), "gamma": draw(RATES)}
+    return ms.Compartmental(
+        initial, transitions, parameters, infected_in=[name for name in "EI" if name in names]
+    )

@@ -68,7 +68,7 @@ def assert_in_every_arithmetic(function, model, expected):
     ("kind", "fields"),
     [
         (ms.SI, "beta scaling"),
-        (ms.SIR, "beta gamma recovered scaling"),
+        (ms.SIR, "beta gamma recovered scaling stages infectivity"),
         (ms.SteppedSIR, "beta dt gamma scaling rule"),
         (ms.ReedFrost, "p community"),
         (ms.Greenwood, "p"),

@@ -9,6 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 import sympy
+from declared_oracle import declared_sir
 from oracles import Passage, assert_close, state_law, triangular_final_size
 from test_bad_input import assert_refused
 
@@ -22,6 +23,9 @@ MODELS = [
     (ms.SIR(5, beta=1.7, gamma=0.3, recovered=1), "beta"),
     (ms.SIR(4, beta=0.7, infected=2, scaling="none"), "gamma"),
     (ms.SI(5, beta=0.3, scaling="N-1"), "beta"),
+    (ms.SIR(3, beta=1.7, stages=2, infectivity=[2, 0.5]), "beta"),
+    (ms.SEIR(3, beta=1.7, sigma=0.4), "sigma"),
+    (declared_sir(3, S_R="0.2*S"), "beta"),
     (ms.TuckwellWilliams(4, p=0.3, contacts={1: 0.4, 2: 0.6}, infectious_period=2), "p"),
     (ms.TuckwellWilliams(4, p=0.3, groups=[(1, 1), (2, 2)], infectious_period=1), "p"),
     (ms.TuckwellWilliams(4, p=0.3, contacts=2, infectious_period=math.inf), "p"),

@@ -60,15 +60,15 @@ def bound(expression: Expression, meanings: Mapping[str, Expression]) -> Express
     result = Operation(expression.name, tuple(bound(operand, meanings) for operand in expression.operands))
     if _power(result) > HIGHEST_POWER:
         raise Undefined(f"has a power above {HIGHEST_POWER}, which is the limit")
-    if all(isinstance(operand, Fraction) for operand in result.operands):
-        try:
-            value = rational_value(result, ())
-        except NotRational:
-            return result
-        if bits_of(value) > _MOST_BITS / 100:
-            raise Undefined("has a constant of more than 3000 digits")
-        return value
-    return result
+    if not all(isinstance(operand, Fraction) for operand in result.operands):
+        return result
+    try:
+        value = rational_value(result, ())
+    except NotRational:
+        return result
+    if max(abs(value.numerator), value.denominator) > 10**HIGHEST_POWER:
+        raise Undefined(f"has a constant of more than {HIGHEST_POWER} digits, which is the limit")
+    return value
 
 
 def _power(expression: Expression) -> Fraction:

@@ -11,7 +11,7 @@ from markovsir.arrays import Floats, Mask, Number
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, as_float, rounding_bound
 from markovsir.solvers import inversion, wide
-from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues, Passage
+from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Estimate, LogValues, Passage
 from markovsir.solvers.inversion import Inversion
 from markovsir.solvers.sparse import marching
 from markovsir.solvers.sparse.factors import Factors, System
@@ -78,6 +78,8 @@ class SparsePassage:
         logs, accuracy = np.full(times.size, np.nan), None
         if not self.system.network.has_cycles:
             logs[self._log_upper_bound(curve, times) < demand.log_floor] = -np.inf
+            if curve == "cdf":
+                logs[self._log_upper_bound("sf", times) < LOG_UNDERFLOW] = 0
             missing = np.isnan(logs) & (times > 0)
             if missing.any() and self._inverts(times[missing]):
                 logs[missing] = self._inversion.log_curve(
