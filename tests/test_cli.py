@@ -270,8 +270,15 @@ class TestSteps:
         assert ("2", "1", "1", "1", "9/50") in zip(*(columns[name] for name in names), strict=True)
 
 
-@pytest.mark.parametrize("model", named_models())
-@pytest.mark.parametrize("question", ["final-size", "peak", "duration", "time-to --reach I=2"])
+@pytest.mark.parametrize(
+    ("question", "model"),
+    [
+        (question, model)
+        for question in ("final-size", "peak", "duration", "time-to --reach I=2")
+        for model in named_models()
+        if (question, model) != ("final-size", "sis")
+    ],
+)
 def test_every_model_gives_one_mean_in_every_arithmetic(ask, ask_json, model, question):
     name, _, own = question.partition(" ")
     small = models.example(named_models()[model]).replace("30", "3").replace("--dt 0.1", "--dt 0.5")
@@ -280,6 +287,107 @@ def test_every_model_gives_one_mean_in_every_arithmetic(ask, ask_json, model, qu
     shown = re.search(r"mean +(\d\S+)", ask(f"{command} --digits 25"))[1]
     assert Decimal(shown) == Context(25).divide(exact.numerator, exact.denominator)
     assert ask_json(command)["mean"] == pytest.approx(exact, rel=1e-11, abs=0)
+
+
+class TestRicherModels:
+    SIRS = """
+        susceptible_in = "Well"
+        infected_in = "Ill"
+        initial = { Well = 3, Ill = 1, Safe = 0 }
+        parameters = { beta = 2, waning = 0.5 }
+        [transitions]
+        "Well -> Ill" = "beta*Well*Ill/N"
+        "Ill -> Safe" = "Ill"
+        "Safe -> Well" = "waning*Safe"
+    """
+    #: Each model, and the questions that it has no answer to.
+    UNANSWERED = (
+        ("sir --population 4 --beta 2 --stages 3 --infectivity 2,0.5,0.5", "quasi-stationary"),
+        (
+            "sir --population 4 --beta 2 --stages inf",
+            "duration peak time-to transient quasi-stationary matrix",
+        ),
+        ("seir --population 4 --beta 2 --sigma 1/2", "quasi-stationary"),
+        ("sis --population 4 --beta 2", "final-size"),
+        ("sirs.toml", "final-size"),
+        ("sirs.toml --set waning=0", "quasi-stationary"),
+    )
+
+    @pytest.fixture(autouse=True)
+    def _files(self, run):
+        Path("sirs.toml").write_text(self.SIRS)
+        Path("sir.toml").write_text('model = "sir"\npopulation = 20\nbeta = 1')
+
+    @pytest.mark.parametrize("question", QUESTIONS, ids=lambda question: question.name)
+    @pytest.mark.parametrize(("model", "unanswered"), UNANSWERED)
+    def test_every_question_in_every_format(self, run, question, model, unanswered):
+        own = {"time-to": "--reach I=2", "transient": "--times 0,1", "simulate": "--runs 5 --events"}
+        for form in question.formats:
+            status, out, err = run(f"{question.name} {model} {own.get(question.name, '')} --format {form}")
+            if question.name in unanswered.split():
+                assert (status, out, err.count("\n")) == (2, "", 1)
+                assert re.search("has no|there is no finite chain", err)
+            else:
+                assert (status, err, "nan" in out) == (0, "", False)
+
+    def test_a_file_answers_as_its_options_do(self, ask):
+        changed = ask("final-size sir.toml --set beta=2 --set gamma=1/7 --format json")
+        assert changed == ask(f"final-size {SIR} --gamma 1/7 --format json")
+
+    def test_a_declared_model_has_its_own_names(self, ask, ask_json, ask_csv):
+        declared, named = "sirs.toml --set waning=0 --set Well=19", f"{SIR} --exact"
+        assert (
+            ask_json(f"peak {declared} --of Safe --exact")["pmf"] == ask_json(f"peak {named} --of R")["pmf"]
+        )
+        chance = ask_json(f"time-to {declared} --reach Ill=3 --exact")["probability"]
+        assert chance == ask_json(f"time-to {named} --reach I=3")["probability"]
+        assert list(ask_csv(f"simulate {declared} --times 1")) == ["run", "time", "Well", "Ill", "Safe"]
+        assert "█" in ask(f"transient {declared} --times 1")
+
+    def test_the_quasi_stationary_law(self, ask_json):
+        """Among two people the rates are 1 up, 1 and 2 down, so the decay rate solves (2 - x)² = 2."""
+        answer = ask_json("quasi-stationary sis --population 2 --beta 2")
+        assert answer["decay_rate"] == pytest.approx(2 - math.sqrt(2), rel=1e-12, abs=0)
+        assert answer["pmf"] == pytest.approx([0, 2 - math.sqrt(2), math.sqrt(2) - 1], rel=1e-12, abs=0)
+
+    def test_a_decay_rate_that_underflows_is_not_shown_as_zero(self, ask):
+        assert re.search(r"decay rate +exp\(-\d{3}", ask("quasi-stationary sis --population 600 --beta 10"))
+
+    def test_the_help_offers_only_models_that_answer(self, ask):
+        assert re.findall(r"(?m)^  ([a-z-]+)  ", ask("quasi-stationary --help")) == ["sis"]
+        assert "compartmental" not in ask("duration --help")
+
+    def test_a_distribution_is_given_in_json_as_in_the_file(self, ask_json):
+        Path("days").write_text(
+            'model = "tuckwell-williams"\npopulation = 3\np = 0.1\ninfectious_period = 1\n'
+            'contacts = { distribution = "poisson", mu = 4 }'
+        )
+        assert ask_json("peak days")["parameters"]["contacts"] == {"distribution": "poisson", "mu": 4}
+
+    @pytest.mark.parametrize(
+        ("model", "cause"),
+        [
+            ("missing.toml", "missing.toml cannot be opened"),
+            ("compartmental", "goes in a file"),
+            ("sir.toml --beta 3", "write --set beta=VALUE"),
+            ("sir.toml --set beta", "as in beta=3"),
+            ("sir.toml --set beta=1 --set beta=2", "beta twice"),
+            ("sir.toml --set bta=1", "Did you mean 'beta'"),
+            ("sirs.toml --set waning=fast", "waning must be a number"),
+            ("sirs.toml --set N=9", "not 'N'"),
+        ],
+    )
+    def test_bad_input_gets_one_line(self, run, model, cause):
+        status, out, err = run(f"peak {model}")
+        assert (status, out, err.count("\n"), cause in err) == (2, "", 1, True)
+
+    def test_the_examples_of_model_files_run(self, ask):
+        page = DOCS.with_name("model-files.md").read_text("utf-8")
+        for text, name in re.findall(r"(?s)```toml\n(# (\S+).*?)```", page):
+            Path(name).write_text(text)
+        commands = re.findall(r"(?m)^markovsir (.*)", page)
+        assert commands
+        assert all(map(ask, commands))
 
 
 class TestMatrices:
@@ -526,7 +634,16 @@ class TestExamples:
         assert ask("") == ask("--help")
 
     @pytest.mark.parametrize(
-        "level", ["", *(f"{q.name} {model}" for q in QUESTIONS for model in named_models())]
+        "level",
+        [
+            "",
+            *(
+                f"{q.name} {model}"
+                for q in QUESTIONS
+                for model, kind in named_models().items()
+                if q.suits(kind)
+            ),
+        ],
     )
     def test_those_in_the_help_run(self, ask, level):
         examples = re.findall(r"(?m)^ +markovsir (.*)", ask(f"{level} --help").partition("Examples:")[2])
@@ -535,8 +652,9 @@ class TestExamples:
             assert ask(example) or "--output" in example
 
     @pytest.mark.parametrize("question", [question.name for question in QUESTIONS])
-    def test_a_question_shows_those_of_sir(self, ask, question):
-        examples = ask(f"{question} sir --help").partition("Examples:")[2]
+    def test_a_question_shows_those_of_sir_or_sis(self, ask, question):
+        model = "sis" if question == "quasi-stationary" else "sir"
+        examples = ask(f"{question} {model} --help").partition("Examples:")[2]
         assert ask(f"{question} --help").endswith(f"Examples:{examples}")
 
     @pytest.mark.parametrize(

@@ -22,11 +22,12 @@ from markovsir.models.base import Model
 
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
 
-For the options, see markovsir QUESTION MODEL --help."""
+MODEL is a name or a TOML file. For the options, see markovsir QUESTION MODEL --help."""
 _EXAMPLES = (
     "final-size sir --population 1000 --beta 2 --plot size.png",
     "final-size sir --population 3 --beta 2 --exact",
     "final-size reed-frost --population 30 --p 0.05 --digits 40 --format csv",
+    "quasi-stationary sis --population 100 --beta 2",
     "duration sir --population 100 --beta 0.3 --gamma 1/7",
     "transient sir --population 100 --beta 2 --times 0..10 --format csv",
 )
@@ -80,19 +81,22 @@ def build() -> click.Command:
 
 
 def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> click.Command:
+    example = next(name for name in ("sir", *kinds) if question.suits(kinds[name]))
     return _ModelMenu(
         question,
         [_named_model_command(question, name, kind) for name, kind in kinds.items()],
         name=question.name,
         help=f"{question.help}\n\nMODEL is one of the names below, or a model file such as model.toml.",
-        epilog=_model_examples(question, question.example_model, kinds[question.example_model]),
+        epilog=_model_examples(question, example, kinds[example]),
         subcommand_metavar="MODEL [OPTIONS]",
     )
 
 
 def _named_model_command(question: Question, name: str, kind: type[Model[Any]]) -> click.Command:
     source = _Source(kind, models.options(kind), partial(models.make, kind))
-    return _command(question, name, source, _model_examples(question, name, kind))
+    return _command(
+        question, name, source, _model_examples(question, name, kind) if question.suits(kind) else None
+    )
 
 
 def _model_file_command(question: Question, path: str) -> click.Command:
@@ -102,7 +106,7 @@ def _model_file_command(question: Question, path: str) -> click.Command:
 
 
 def _command(question: Question, name: str, source: _Source, examples: str | None) -> click.Command:
-    return click.Command(
+    return _Command(
         name,
         callback=partial(_answer, question, source),
         params=[
@@ -121,6 +125,7 @@ def _command(question: Question, name: str, source: _Source, examples: str | Non
         help=f"{question.help}\n\n{models.summary(source.kind)}",
         short_help=models.summary(source.kind),
         epilog=examples,
+        hidden=not question.suits(source.kind),
     )
 
 
@@ -156,6 +161,19 @@ def _examples(commands: Iterable[str]) -> str:
     return "\n".join(["\b", "Examples:", *(f"  markovsir {command}".rstrip() for command in commands)])
 
 
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            if _SET_OPTION not in self.params:
+                raise
+            name = error.option_name.lstrip("-")
+            raise click.UsageError(
+                f"{error.format_message()} To change a value in the file, write --set {name}=VALUE."
+            ) from None
+
+
 class _Menu(click.Group):
     """A choice of question or of model. It keeps their order, and suggests the nearest to a mistyped one."""
 
@@ -179,7 +197,11 @@ class _Menu(click.Group):
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section(f"{self.noun.capitalize()}s"):
-            formatter.write_dl([(name, c.short_help or c.help or "") for name, c in self.commands.items()])
+            formatter.write_dl([(c.name or "", c.short_help or c.help or "") for c in self._offered])
+
+    @property
+    def _offered(self) -> list[click.Command]:
+        return [command for command in self.commands.values() if not command.hidden]
 
     def _require_choice(self) -> None:
         if click.get_current_context().invoked_subcommand is None:

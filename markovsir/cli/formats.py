@@ -86,7 +86,12 @@ def _json_array(array: Numbers) -> Iterator[str]:
 
 
 def _json(value: Any) -> str:
-    return json.dumps(_plain(value), allow_nan=False, default=repr)
+    return json.dumps(_plain(value), allow_nan=False, default=_distribution)
+
+
+def _distribution(frozen: Any) -> dict[str, Any]:
+    """As a model file gives it, which is the only way for one to get here."""
+    return {"distribution": frozen.dist.name, **frozen.kwds}
 
 
 def _plain(value: Any) -> Any:

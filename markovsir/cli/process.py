@@ -20,11 +20,16 @@ _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 _SHOW_CURSOR = "\x1b[?25h"
 #: The library words its remedies in Python.
 _AS_TYPED_HERE = {
+    r"\bmath\.inf\b": "inf",
     r"\b(exact|events)=True": r"--\1",
-    r"\b(digits|tol)=(\d)": r"--\1 \2",
+    r"\b(digits|tol|stages)=(\d|inf)": r"--\1 \2",
     r"\bdigits=": "--digits",
     r"\b(method|rule)='([\w-]+)'": r"--\1 \2",
     r"\btime_to\((\w+=\d+)\)": r"time-to --reach \1",
+    r"\btransient\(inf\)": "'transient --times inf'",
+    r"\b(final|quasi|time)_(size|stationary|to)\(\)": r"'\1-\2'",
+    r"\b(duration|peak|transient|simulate)\((times)?\)": r"'\1'",
+    r"\bdeterministic\(\)": "Python's deterministic()",
     r"`\.probability`": "the probability",
 }
 

@@ -15,6 +15,7 @@ from markovsir.cli import reports, values
 from markovsir.cli.reports import Report
 from markovsir.files import notation
 from markovsir.models.base import Model
+from markovsir.models.sis import SIS
 from markovsir.results.steps import StepLaw
 
 #: Each kind of matrix, and the method of a model that gives it.
@@ -25,6 +26,7 @@ _MATRICES = {
     "duration-system": "duration_system",
 }
 _TIMES = "A list 1,2,3, a range 0..10, or start:stop:step. Both ends are included."
+_OF_OPTION = Option(["--of"], metavar="NAME", default="I", show_default=True, help="The compartment.")
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Question:
     formats: tuple[str, ...] = ("table", "csv", "json")
     solves: bool = True
     plots: bool = True
-    #: The model in the examples of the question's own help.
-    example_model: str = "sir"
+    #: Whether a model of this kind can have an answer. The others are left out of the help, and say why not.
+    suits: Callable[[type[Model[Any]]], bool] = lambda _: True
 
 
 def _final_size(model: Model[Any], options: Options) -> Report:
@@ -52,13 +54,17 @@ def _peak(model: Model[Any], options: Options, of: str) -> Report:
     return reports.CountReport(model.peak(of, **options))
 
 
+def _quasi_stationary(model: Any, options: Options, of: str) -> Report:
+    return reports.QuasiStationaryReport(model.quasi_stationary(of, **options))
+
+
 def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
     at = _optional_times(times, options)
     return _time_report(model.duration(**options), at, options, {})
 
 
 def _time_to(model: Model[Any], options: Options, reach: str, times: str | None = None) -> Report:
-    at, goal = _optional_times(times, options), values.goal(reach, model._chain.compartments)
+    at, goal = _optional_times(times, options), values.goal(reach, model._chain.totals)
     law = model.time_to(**goal, **options)
     chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
     return _time_report(law, at, options, chance)
@@ -122,6 +128,7 @@ QUESTIONS = (
         "The law of the number ever infected, the initial infectives included.",
         _final_size,
         ("", "--plot size.png --output size.csv"),
+        suits=lambda kind: kind is not SIS,
     ),
     Question(
         "duration",
@@ -134,8 +141,8 @@ QUESTIONS = (
         "peak",
         "The law of the largest number that a compartment ever holds.",
         _peak,
-        ("", "--of R --format json"),
-        lambda _: [Option(["--of"], metavar="NAME", default="I", show_default=True, help="The compartment.")],
+        ("", "--of I --format json"),
+        lambda _: [_OF_OPTION],
     ),
     Question(
         "time-to",
@@ -153,6 +160,14 @@ QUESTIONS = (
         _transient,
         ("--times 0..10", "--times 0:10:1 --plot course.svg"),
         lambda _: [_times_option("When to look.", required=True)],
+    ),
+    Question(
+        "quasi-stationary",
+        "The law of the number infected after a long time, given that the epidemic is not over.",
+        _quasi_stationary,
+        ("", "--of S --plot settled.png"),
+        lambda _: [_OF_OPTION],
+        suits=lambda kind: hasattr(kind, "quasi_stationary"),
     ),
     Question(
         "matrix",

@@ -83,6 +83,14 @@ class CountReport(Report):
         return _moments(self.result) | _accuracy(self.result, "cdf")
 
 
+class QuasiStationaryReport(CountReport):
+    def facts(self) -> Facts:
+        return {
+            "decay_rate": self.result.decay_rate,
+            "log_decay_rate": self.result.log_decay_rate,
+        } | super().facts()
+
+
 @dataclass
 class StepsReport(Report):
     """A time in a discrete-time model."""
@@ -187,7 +195,7 @@ class TransientReport(Report):
         return _columns_of(self.result.to_frame()) | {"time": self.times}
 
     def view(self) -> Listing:
-        return Listing(self.columns(), "mean_I")
+        return Listing(self.columns(), f"mean_{_infectious(self.model)}")
 
     def facts(self) -> Facts:
         return {"mean_error": self.result.accuracy("mean").error_bound} | _accuracy(self.result, "cdf")
@@ -207,7 +215,7 @@ class RunsReport(Report):
 
     def view(self) -> Histogram | Listing:
         if self.has_paths:
-            return Listing(self.columns(), "I")
+            return Listing(self.columns(), _infectious(self.model))
         shares = np.bincount(self.result.final_size) / len(self.result)
         return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
 
@@ -272,6 +280,12 @@ class MatrixReport(Report):
 
     def facts(self) -> Facts:
         return {"size": self.model.states.size, "entries": self.entries["value"].size}
+
+
+def _infectious(model: Model[Any]) -> str:
+    """The compartment to draw: I, or the last of those that a declared model has in its place."""
+    names = getattr(model, "infected_in", "I")
+    return str(names if isinstance(names, str) else "I" if "I" in names else names[-1])
 
 
 def _moments(law: Any) -> Facts:

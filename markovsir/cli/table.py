@@ -39,11 +39,12 @@ def _worded(facts: Facts) -> dict[str, str]:
     worded = {
         name.replace("_", " "): _number(value, _ERROR_DIGITS if name == "mean_error" else digits)
         for name, value in facts.items()
-        if name not in ("var", "log_probability", "unlisted", *Accuracy._fields)
+        if name not in ("var", "unlisted", *Accuracy._fields) and not name.startswith("log_")
     }
-    # As a float, so small a probability has lost digits or become 0.
-    if isinstance(facts.get("probability"), float) and facts["probability"] < sys.float_info.min:
-        worded["probability"] = f"exp({facts['log_probability']:.{digits}g})"
+    for name in ("probability", "decay_rate"):
+        # As a float, so small a number has lost digits or become 0.
+        if isinstance(facts.get(name), float) and facts[name] < sys.float_info.min:
+            worded[name.replace("_", " ")] = f"exp({facts[f'log_{name}']:.{digits}g})"
     if is_solved:
         worded |= accuracy_facts(Accuracy(*(facts[name] for name in Accuracy._fields)))
     return worded

@@ -51,7 +51,7 @@ def settings(texts: Iterable[str]) -> dict[str, str]:
         name, equals, value = map(str.strip, text.partition("="))
         if not (name and equals and value):
             raise InvalidModel(f"--set takes a name and a value, as in beta=3, not {checks.shown(text)}.")
-        if name in given:
+        if (name := name.replace("-", "_")) in given:
             raise InvalidModel(f"--set gives {name} twice; give each once.")
         given[name] = value
     return given

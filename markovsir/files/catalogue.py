@@ -17,7 +17,7 @@ def all_models() -> dict[str, type[Model[Any]]]:
     kinds = {
         re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__).lower(): kind
         for kind in _descendants(Model)
-        if kind.__module__.startswith("markovsir.") and not inspect.isabstract(kind)
+        if kind.__module__.startswith("markovsir.models.") and not inspect.isabstract(kind)
     }
     return dict(sorted(kinds.items()))
 

@@ -19,6 +19,8 @@ _LARGEST_FILE = 10**7
 #: Those of a declared model's fields that are tables.
 _TABLES = ("initial", "transitions", "parameters")
 _GROUP_KEYS = ("susceptibles", "contacts")
+#: What a model's message is about: a field that it begins with, or a transition.
+_SUBJECT = re.compile(r"^\w+(?= must )|\w+ -> \w+")
 
 
 def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
@@ -125,21 +127,20 @@ class ModelFile:
 
     @contextmanager
     def _blaming(self, key: str | None = None, unless: Collection[str] = ()) -> Iterator[None]:
-        """Put the file before a message, and the line of the key, or else of the key that it begins with."""
+        """Put the file before a message, and the line of the key, or else of the key that it is about."""
         try:
             yield
         except InvalidModel as error:
-            if key is None and (
-                subject := re.match(r"(\w+) must |[^'\"]*['\"]([^'\"]*->[^'\"]*)", str(error))
-            ):
-                key = subject[1] or subject[2]
+            if key is None and (subject := _SUBJECT.search(str(error))):
+                key = subject[0]
             lines = [] if key is None or key in unless else self._lines_of(key)
             raise InvalidModel(
                 f"{self._path}{f', line {lines[0]}' if len(lines) == 1 else ''}: {error}"
             ) from None
 
     def _lines_of(self, key: str) -> list[int]:
-        start = re.compile(rf"""\s*\[*\s*["']?{re.escape(key)}["']?\s*[=\]]""")
+        spelled = r"\s*".join(map(re.escape, key.split()))
+        start = re.compile(rf"""\s*\[*\s*["']?{spelled}["']?\s*[=\]]""")
         return [k for k, line in enumerate(self._text.split("\n"), 1) if start.match(line)]
 
     def _not_toml(self, error: Exception) -> str:
