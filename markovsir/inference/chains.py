@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 _SEPARATOR = r"\s*(?:->|[-‐‑–—−→>,;_ ])\s*"
 #: A spreadsheet turns 1-2 into 2-Jan or 01-02, which a leading zero gives away.
 _CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*", re.ASCII)
-_AS_TEXT = "(a spreadsheet turns them into dates, unless the column is formatted as text)"
 
 
 class Chains(Observations):
@@ -37,14 +36,8 @@ class Chains(Observations):
             )
         table.require("susceptible", "chain")
         super().__init__(table, np.arange(len(table)), frequencies(table))
-        susceptible, self._chains = table.counts("susceptible"), _read(table)
-        for row, (first, *later) in enumerate(self._chains):
-            if sum(later) > susceptible[row]:
-                hint = f" Chains are such as 1-2-1 {_AS_TEXT}." if max(first, *later) > 1900 else ""
-                problem = (
-                    f"the chain has {sum(later)} further cases, but susceptible is {susceptible[row]}.{hint}"
-                )
-                raise table.error(row, "chain", problem)
+        susceptible = table.counts("susceptible")
+        self._chains = _read(table, susceptible)
         infected = np.array([chain[0] for chain in self._chains])
         table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
         self._kinds = kinds_of(susceptible, infected)
@@ -97,13 +90,26 @@ class Chains(Observations):
         return np.array(rows), Draws.between(chain, np.array(before).T, np.array(after).T)
 
 
-def _read(table: Table) -> list[list[int]]:
+def _read(table: Table, susceptible: Ints) -> list[list[int]]:
     """Without the zeros at their ends."""
     texts = [text.strip("'()[]{}").rstrip(",") for text in table.text("chain")]
-    is_chain = np.array([bool(_CHAIN.fullmatch(text)) for text in texts])
-    table.check("chain", is_chain, f"the cases in each generation, such as 1-2-1 {_AS_TEXT}")
-    chains = [[int(cases) for cases in re.findall(r"\d+", text)] for text in texts]
-    for chain in chains:
+    chains = [
+        [int(cases) for cases in re.findall(r"\d+", text)] if _CHAIN.fullmatch(text) else [] for text in texts
+    ]
+    # A year, or the 45293 that a spreadsheet stores for a day, is out of all proportion to a household.
+    is_chain = [
+        len(chain) > 0 and max(chain) < 1900 + 10 * s for chain, s in zip(chains, susceptible, strict=True)
+    ]
+    expected = (
+        "the cases in each generation, such as 1-2-1 (a spreadsheet turns chains into dates, "
+        "unless the column is formatted as text)"
+    )
+    table.check("chain", np.array(is_chain), expected)
+    for row, chain in enumerate(chains):
         while len(chain) > 1 and not chain[-1]:
             chain.pop()
+        if (cases := sum(chain[1:])) > susceptible[row]:
+            raise table.error(
+                row, "chain", f"the chain has {cases} further cases, but susceptible is {susceptible[row]}."
+            )
     return chains

@@ -2,17 +2,18 @@
 
 import copy
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats, Ints, Mask
 from markovsir.budget import Budget
+from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidData
 from markovsir.files.tables import Table
 from markovsir.inference.determination import states_of
-from markovsir.inference.flows import Flows
+from markovsir.inference.flows import flows_of
 from markovsir.inference.intervals import Intervals, RateIntervals, StepIntervals
 from markovsir.inference.observations import AnyModel, Observations, options_of
 from markovsir.models.binomial_chain import NEVER, BinomialChain
@@ -27,7 +28,7 @@ _SHORTEST, _LONGEST = 1e-100, 1e100
 
 class Counts(Observations):
     def __init__(self, model: AnyModel, table: Table) -> None:
-        self._flows = Flows.of(model)
+        self._flows = flows_of(model)
         self._times, self._states = table.times("time"), states_of(table, model, self._flows)
         self._runs = table.labels("run") if "run" in table else None
         self._earlier, later = _neighbours(table, self._runs)
@@ -41,7 +42,7 @@ class Counts(Observations):
 
     @staticmethod
     def names(model: AnyModel) -> list[str]:
-        return ["run", "time", *Flows.of(model).columns]
+        return ["run", "time", *flows_of(model).columns]
 
     def log_chances(self, model: AnyModel, budget: Budget) -> Floats:
         return self._intervals.log_chances(model._chain, budget)
@@ -55,13 +56,18 @@ class Counts(Observations):
         if isinstance(model._chain, BinomialChain) and model._chain.period > 1:
             options["method"] = reference.METHOD  # The shortcut takes all initial cases to be new.
         for before, row, gap in zip(self._earlier, self._rows, self._gaps, strict=True):
-            law = _started_at(model, self._states[:, before]).transient(gap * float(model._step), **options)
+            law = _started_at(model, self._flows.places(self._states[:, before])).transient(
+                gap * float(model._step), **options
+            )
             when = ({} if self._runs is None else {"run": self._runs[row]}) | {"time": self._times[row]}
             for name in compartments:
                 observed = int(model._chain.count(name, self._states[:, row]))
                 moments = {"expected": law.mean(name), "std": law.var(name) ** 0.5}
                 lines.append(when | {"compartment": name, "observed": observed} | moments)
         return pd.DataFrame(lines)
+
+    def _are_possible(self, model: AnyModel, budget: Budget) -> Mask:
+        return self._intervals.are_possible(model._chain, budget)
 
     def _describe(self, outcome: int) -> str:
         before, after = (self._shown(rows[outcome]) for rows in (self._earlier, self._rows))
@@ -90,7 +96,7 @@ class Counts(Observations):
         self._check_gaps(steps == np.floor(steps), f"{type(model).__name__} moves in whole steps of {step}.")
         return steps
 
-    def _check_gaps(self, right: np.ndarray, reason: str) -> None:
+    def _check_gaps(self, right: Mask, reason: str) -> None:
         if not right.all():
             before, row = self._earlier[np.argmin(right)], self._rows[np.argmin(right)]
             problem = f"time goes from {self._times[before]:.15g} to {self._times[row]:.15g}, but {reason}"
@@ -121,9 +127,16 @@ def _neighbours(table: Table, runs: np.ndarray | None) -> tuple[Ints, Ints]:
     return order[:-1][follows], order[1:][follows]
 
 
-def _started_at(model: AnyModel, state: Ints) -> AnyModel:
+def _started_at(model: AnyModel, places: Ints) -> AnyModel:
     """A model's own fields cannot name every state, so this one is given its chain."""
-    changes: dict[str, Any] = {"community": NEVER} if isinstance(model._chain, BinomialChain) else {}
-    started = copy.copy(model)
-    started._set(_chain=dataclasses.replace(model._chain, start=tuple(state.tolist()), **changes))
+    chain, started = model._chain, copy.copy(model)
+    if isinstance(chain, DeclaredChain):
+        is_full = len(chain.start) < len(chain.scheme.places)
+        scheme = dataclasses.replace(chain.scheme, initial=tuple(places[: len(chain.scheme.places)].tolist()))
+        chain = chain.on_full_space(scheme) if is_full else chain.on_reachable_states(scheme)
+    else:
+        chain = dataclasses.replace(chain, start=tuple(places[:-1].tolist()))
+    started._set(
+        _chain=dataclasses.replace(chain, community=NEVER) if isinstance(chain, BinomialChain) else chain
+    )
     return started

@@ -197,8 +197,9 @@ class Fit(Displayed):
         ]
         found += [f"The data say nothing about {name}: every value fits as well." for name in findings.idle]
         if findings.confounded:
+            names = findings.confounded + ["the other parameters"] * (len(findings.confounded) == 1)
             found.append(
-                f"The data cannot tell {in_words(findings.confounded)} apart: other values fit as well, "
+                f"The data cannot tell {in_words(names)} apart: other values fit as well, "
                 "and only a combination of them is estimated. Hold one fixed by leaving it out of free."
             )
         if not self.converged:

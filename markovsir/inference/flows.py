@@ -3,16 +3,16 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
+from markovsir.declared import DeclaredChain
 from markovsir.inference.observations import AnyModel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Flows:
     """People are in places: one for each coordinate of the state, and a last one for everybody else."""
 
@@ -21,22 +21,6 @@ class Flows:
     leads: Mask
     #: The places that each compartment, or coordinate that is no compartment, adds up.
     columns: dict[str, Ints]
-
-    @classmethod
-    def of(cls, model: AnyModel) -> Self:
-        chain = model._chain
-        size, population = len(chain.start), model.population
-        # Everybody in one place, for each place in turn.
-        crowds = population * np.eye(size, size + 1, dtype=np.int64)
-        columns = {name: chain.count(name, crowds) // population for name in chain.compartments}
-        taken = {tuple(places.tolist()) for places in columns.values()}
-        for name, place in zip(chain.states.names, crowds // population, strict=True):
-            if tuple(place.tolist()) not in taken:
-                columns[name] = place
-        leads = np.eye(size + 1, dtype=bool)
-        for source, target in _moves(model):
-            leads[leads[:, source]] |= leads[target]
-        return cls(population, leads, columns)
 
     def places(self, states: Ints) -> Ints:
         return np.concatenate([states, self.population - states.sum(axis=0, keepdims=True)])
@@ -79,6 +63,39 @@ class Flows:
         return " + ".join(names + ["everybody else"] * bool(left.any()))
 
 
+def flows_of(model: AnyModel) -> Flows:
+    chain = model._chain
+    size, population = len(chain.start), model.population
+    # Everybody in one place, for each place in turn.
+    crowds = population * np.eye(size, size + 1, dtype=np.int64)
+    sums = tuple(
+        (name, tuple((chain.count(name, crowds) // population).tolist())) for name in chain.compartments
+    )
+    if isinstance(chain, DeclaredChain):
+        moves = tuple((transition.source, transition.target) for transition in chain.scheme.transitions)
+    else:  # Each group of susceptibles enters the first stage, and each stage the next.
+        moves = tuple((place, max(place + 1, chain.groups)) for place in range(size))
+    return _flows(population, chain.states.names, sums, moves)
+
+
+@lru_cache(32)
+def _flows(
+    population: int,
+    coordinates: tuple[str, ...],
+    compartments: tuple[tuple[str, tuple[int, ...]], ...],
+    moves: tuple[tuple[int, int], ...],
+) -> Flows:
+    units = np.eye(len(coordinates) + 1, dtype=np.int64)
+    columns = {name: np.array(places) for name, places in compartments}
+    for name, unit in zip(coordinates, units, strict=False):
+        if not any(np.array_equal(unit, places) for places in columns.values()):
+            columns[name] = unit
+    leads = units.astype(bool)
+    for source, target in moves:
+        leads[leads[:, source]] |= leads[target]
+    return Flows(population, leads, columns)
+
+
 def independent(rows: Iterable[Ints], known: Iterable[Ints]) -> list[int]:
     """Which rows are no combination of the known ones and of those before them."""
     known = list(known)
@@ -90,9 +107,3 @@ def independent(rows: Iterable[Ints], known: Iterable[Ints]) -> list[int]:
         if (square := rest @ rest) > 1e-12:
             basis[k] = rest / math.sqrt(square)
     return [k - len(known) for k in basis if k >= len(known)]
-
-
-def _moves(model: AnyModel) -> list[tuple[int, int]]:
-    """In a named model each group of susceptibles enters the first stage, and each stage the next."""
-    chain = model._chain
-    return [(place, max(place + 1, chain.groups)) for place in range(len(chain.start))]

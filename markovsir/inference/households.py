@@ -10,6 +10,7 @@ from markovsir.budget import Budget
 from markovsir.errors import InvalidModel
 from markovsir.files.tables import Table
 from markovsir.inference.observations import AnyModel, Observations, frequencies, options_of
+from markovsir.models.compartmental import Compartmental
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -64,7 +65,7 @@ def kinds_of(susceptible: Ints, infected: Ints) -> dict[tuple[int, int], Ints]:
 
 
 def check_template(model: AnyModel, kind: str) -> None:
-    if "infected" not in {field.name for field in dataclasses.fields(model)}:
+    if isinstance(model, Compartmental):
         cause = "a declared model does not say where they go. Use a named model, such as SIR or ReedFrost"
     elif getattr(model, "groups", None):
         cause = "they do not say who is in which of the groups. Give contacts in place of groups"

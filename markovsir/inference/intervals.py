@@ -1,13 +1,13 @@
 """The chance of each change between two observations. What does not depend on the parameters is kept."""
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from markovsir.arithmetic import FLOAT
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats, Ints, Mask
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Chain
 from markovsir.inference.draws import Draws, successors
@@ -42,6 +42,9 @@ class Intervals(ABC):
     def log_chances(self, chain: Chain, budget: Budget) -> Floats:
         return self._solve(chain, budget).take(self._kinds)
 
+    def are_possible(self, chain: Chain, budget: Budget) -> Mask:
+        return self.log_chances(chain, budget) > -np.inf
+
     @abstractmethod
     def _prepare(self) -> None: ...
 
@@ -55,35 +58,35 @@ class RateIntervals(Intervals):
     def _prepare(self) -> None:
         self._surveys: list[_Survey] = []
 
+    def are_possible(self, chain: Chain, budget: Budget) -> Mask:
+        crossed = [k for k, bridge in self._bridges(chain, budget)[1] if bridge]
+        return np.isin(self._kinds, crossed)
+
     def _solve(self, chain: Chain, budget: Budget) -> Floats:
-        if isinstance(chain, MassAction) and len(chain.start) == 2:
-            return self._solve_boxes(chain, budget)
-        self._surveys = self._surveys or self._survey()
-        networks = [survey.network(chain, budget) for survey in self._surveys]
-        sizes = [
-            size
-            for survey, network in zip(self._surveys, networks, strict=True)
-            for size in [network.leaks.size] * len(survey.intervals)
-        ]
-        logs = np.empty(self._gaps.size)
+        sizes, bridges = self._bridges(chain, budget)
+        logs = np.full(self._gaps.size, -np.inf)
         with Job(budget, _WHAT, contour_cost(sizes), REMEDY) as job:
-            for survey, network in zip(self._surveys, networks, strict=True):
-                for k, start, end in zip(survey.intervals, *survey.numbers, strict=True):
-                    logs[k] = self._cross(k, network.bridge(start, end) if end >= 0 else None, budget, job)
+            for k, bridge in bridges:
+                if bridge:
+                    logs[k] = log_crossing(bridge, float(self._gaps[k]), budget, job)
         return logs
 
-    def _solve_boxes(self, chain: MassAction, budget: Budget) -> Floats:
-        falls = np.cumsum(self._starts - self._ends, axis=0)
-        rates = float(chain.infection), float(chain.recovery)
-        with Job(budget, _WHAT, contour_cost(np.prod(falls + 1.0, axis=0).tolist()), REMEDY) as job:
-            boxes = (
-                box(s, i, new, gone, *rates)
-                for s, i, new, gone in np.vstack([self._starts, falls]).T.tolist()
-            )
-            return np.array([self._cross(k, bridge, budget, job) for k, bridge in enumerate(boxes)])
-
-    def _cross(self, interval: int, bridge: Bridge | None, budget: Budget, job: Job) -> float:
-        return log_crossing(bridge, float(self._gaps[interval]), budget, job) if bridge else -math.inf
+    def _bridges(
+        self, chain: Chain, budget: Budget
+    ) -> tuple[list[float], Iterator[tuple[int, Bridge | None]]]:
+        """Their largest sizes, and each with the number of its interval. They are made one at a time."""
+        if isinstance(chain, MassAction) and len(chain.start) == 2:
+            falls = np.cumsum(self._starts - self._ends, axis=0)
+            rates, corners = (float(chain.infection), float(chain.recovery)), np.vstack([self._starts, falls])
+            boxes = (box(s, i, new, gone, *rates) for s, i, new, gone in corners.T.tolist())
+            return np.prod(falls + 1.0, axis=0).tolist(), enumerate(boxes)
+        self._surveys = self._surveys or self._survey()
+        networks = [(survey, survey.network(chain, budget)) for survey in self._surveys]
+        return [network.leaks.size for survey, network in networks for _ in survey.intervals], (
+            (k, network.bridge(start, end) if end >= 0 else None)
+            for survey, network in networks
+            for k, start, end in zip(survey.intervals, *survey.numbers, strict=True)
+        )
 
     def _survey(self) -> "list[_Survey]":
         """Intervals share their states if they end on the same totals, as all do where every place is on a cycle."""
@@ -170,9 +173,9 @@ class _Walk:
             sources = min(flows.states_between(start, end), (4 * outcomes) ** (self._steps - 2.0))
         with search(budget, float(sources * outcomes)) as job:
             region = Region(start[:, None], lambda states: onward(states)[1], job, self._steps - 1)
-        source, target = onward(region.states[:, : region.inner])
+        source, target = onward(region.states[:, region.inner])
         self._first, order = grouped(region.numbers(target), region.states.shape[1])
-        self._sources = source[order]
+        self._sources, self._start = region.inner[source[order]], int(region.numbers(start[:, None])[0])
         self._between = Draws.between(chain, region.states[:, self._sources], target[:, order])
         self._last = Draws.between(chain, region.states, np.broadcast_to(end[:, None], region.states.shape))
 
@@ -181,6 +184,6 @@ class _Walk:
         cost = Cost(work, work * powers.SECONDS_PER_MOVE, 40.0 * self._steps, (4, 0))
         with Job(budget, _WHAT, cost, REMEDY) as job:
             steps = powers.Steps.from_logs(self._first, self._sources, self._between.log_chances(chain))
-            law = steps.certain(0)
-            steps.advance(law, self._steps - 1, 0, job)
+            law = steps.certain(self._start)
+            steps.advance(law, self._steps - 1, self._start, job)
         return wide.log_sum(wide.logs(*law) + self._last.log_chances(chain))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats, Ints, Mask
 from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.tables import Table
@@ -61,10 +61,13 @@ class Observations(ABC):
         outcome = int(np.argmax((self.log_chances(model, budget) == -np.inf) & (self.weights > 0)))
         return self._cannot_produce(model, outcome, reason)
 
+    def _are_possible(self, model: AnyModel, budget: Budget) -> Mask:
+        return self.log_chances(model, budget) > -np.inf
+
     def _check_possible(self, model: AnyModel, budget: Budget) -> None:
         for other in _with_other_parameters(model):
             with contextlib.suppress(InvalidModel):
-                self._is_possible |= self.log_chances(other, budget) > -np.inf
+                self._is_possible |= self._are_possible(other, budget)
             if self._is_possible.all():
                 return
         raise self._cannot_produce(model, int(np.argmin(self._is_possible)), "with any parameters")

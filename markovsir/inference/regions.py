@@ -16,33 +16,31 @@ _BATCH = 256
 
 
 class Region:
-    """The states within so many moves of the starts, numbered in the order that they were found."""
+    """The states within so many moves of the starts, sorted so that neighbours have close numbers."""
 
     def __init__(
         self, starts: Ints, successors: Callable[[Ints], Ints], job: Job, depth: float = np.inf
     ) -> None:
-        self._numbers: dict[bytes, int] = {}
-        found = [self._added(starts)]
+        seen: set[bytes] = set()
+        found = [_unseen(starts, seen)]
         while found[-1].size and len(found) <= depth:
             level = []
             for first in range(0, found[-1].shape[1], _BATCH):
                 targets = successors(found[-1][:, first : first + _BATCH])
-                level.append(self._added(targets))
+                level.append(_unseen(targets, seen))
                 job.advance(targets.shape[1])
             found.append(np.hstack(level))
+        states = np.hstack(found)
+        order = np.lexsort(states)
         #: One per column.
-        self.states: Ints = np.hstack(found)
-        #: So many of them were moved on from.
-        self.inner = len(self._numbers) - found[-1].shape[1]
+        self.states: Ints = states[:, order]
+        #: Those that were moved on from.
+        self.inner = np.flatnonzero(order < order.size - found[-1].shape[1])
+        self._numbers = {key: number for number, key in enumerate(_keys(self.states))}
 
     def numbers(self, states: Ints) -> Ints:
         """-1 for a state outside."""
         return np.array([self._numbers.get(key, -1) for key in _keys(states)], np.int64)
-
-    def _added(self, states: Ints) -> Ints:
-        new = {key: k for k, key in enumerate(_keys(states)) if key not in self._numbers}
-        self._numbers.update(zip(new, range(len(self._numbers), len(self._numbers) + len(new)), strict=True))
-        return states[:, list(new.values())]
 
 
 def search(budget: Budget, moves: float) -> Job:
@@ -54,3 +52,10 @@ def _keys(states: Ints) -> list[bytes]:
     rows = np.ascontiguousarray(states.T, np.int64)
     keys: list[bytes] = rows.view(f"V{8 * len(states)}").ravel().tolist()
     return keys
+
+
+def _unseen(states: Ints, seen: set[bytes]) -> Ints:
+    """Once each. They are then seen."""
+    new = {key: k for k, key in enumerate(_keys(states)) if key not in seen}
+    seen.update(new)
+    return states[:, list(new.values())]

@@ -1,15 +1,14 @@
 """Each free parameter's range, stretched over the whole line so that a search needs no constraints."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.observations import adjustable, in_words
+from markovsir.models.compartmental import Compartmental
 
 #: No position is further out than this, where a rate is about 1e-90 or 1e90.
 FURTHEST = 207.0
@@ -44,18 +43,16 @@ class Scale(NamedTuple):
 
 def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale]:
     known = adjustable(likelihood.model)
-    names = [name.strip() for name in free.split(",")] if isinstance(free, str) else free
     if not known:
         raise InvalidModel(
             "The model has no parameters to fit. Give the numbers in its rates names, and values."
         )
-    if (
-        not isinstance(names, Sequence | set | Mapping | np.ndarray) and not hasattr(names, "mapping")
-    ) or not len(names):
+    listed = [name.strip() for name in free.split(",")] if isinstance(free, str) else free
+    if not isinstance(listed, Collection) or len(listed) == 0:
         raise InvalidModel(
             f"free must list the parameters to fit, of {in_words(list(known))}, not {checks.shown(free)}."
         )
-    names = [checks.choice("A free parameter", name, known) for name in names]
+    names = [checks.choice("A free parameter", name, known) for name in listed]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InvalidModel(f"free names {twice[0]} twice.")
     if not isinstance(bounds := bounds or {}, Mapping):
@@ -68,8 +65,8 @@ def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale
 
 
 def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
-    """A named model has limits of its own. What a declared parameter means is not known, so bounds replace its."""
-    is_declared = name not in vars(likelihood.model)
+    """A named model has limits of its own. A declared parameter is taken for a rate, unless bounds say otherwise."""
+    is_declared = isinstance(likelihood.model, Compartmental)
     widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
     if bounds is None:
         return widest if likelihood.model._parameters[name] < 0 else widest._replace(low=0.0)

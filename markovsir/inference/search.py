@@ -77,12 +77,20 @@ def _stride(at: Height, start: Floats, axis: int, direction: int) -> tuple[Float
 
 
 def _newton(at: Height, start: Floats) -> Floats:
-    from scipy.optimize import minimize
+    from scipy import optimize
+
+    minimize: Any = optimize.minimize  # Its stubs allow no function for hess that takes only the position.
 
     def stop_at_the_top(intermediate_result: Any) -> None:
         promise = _promise(*_derivatives(at, intermediate_result.x))
         if not 1e-10 + 1e-13 * abs(intermediate_result.fun) < promise < math.inf:
             raise StopIteration
+
+    def bending(position: Floats) -> Floats:
+        """Level ground is taken to bend down a little, or the search would follow the noise along it."""
+        bends, directions = np.linalg.eigh(np.nan_to_num(_derivatives(at, position)[1]))
+        noise = 3e-8 * (100 + min(abs(at(position)), 1e100))
+        return np.asarray(directions * np.where(np.abs(bends) < noise, noise, bends) @ directions.T)
 
     options: Any = {"gtol": 1e-8, "maxiter": _ITERATIONS, "max_trust_radius": 2 * LONGEST_STRIDE}
     found: Floats = minimize(
@@ -90,7 +98,7 @@ def _newton(at: Height, start: Floats) -> Floats:
         start,
         method="trust-exact",
         jac=lambda x: -np.nan_to_num(_derivatives(at, x)[0]),
-        hess=lambda x: np.nan_to_num(_derivatives(at, x)[1]),
+        hess=bending,
         callback=stop_at_the_top,
         options=options,
     ).x

@@ -25,7 +25,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import STOP, add_to, inlined, interrupted, kernel
 from markovsir.solvers import wide
-from markovsir.solvers.bridge.network import Bridge, Network
+from markovsir.solvers.bridge.network import Bridge, Network, longest_move
 
 SECONDS_PER_STATE, BYTES_PER_STATE = 1e-7, 130
 
@@ -37,7 +37,7 @@ _NODES, _MOST_NODES = 32, 2048
 _SPACING = 0.3
 #: The contour keeps this far from the nearest pole.
 _CLEARANCE = 3.0
-#: Paths are of one kind if their slowest rates differ by at most this.
+#: Paths whose slowest rates differ by at most this are always of one kind.
 _BAND = 4.0
 #: A sweep looks at its watch after so many states.
 _STRIDE = 2**16
@@ -56,14 +56,21 @@ def log_chance(bridge: Bridge, time: float, job: Job) -> float | None:
     """None if the result would not be accurate."""
     value = error = -math.inf
     rest: Bridge | None = bridge
+    band = _BAND
     while rest:
         whole = _integrate(rest, time, job)
         if _is_accurate(total := _log_add(value, whole.value), _log_add(error, whole.error)):
             return total
         if _is_accurate(value, _log_add(error, whole.bound)):
             return value
-        slow, rest = _split(rest, time)
-        part = _integrate(slow, time, job) if rest else whole
+        # Each band is tried at twice the width of the last, and narrowed until it is accurate with room to spare.
+        while True:
+            slow, others = _split(rest, time, band)
+            part = _integrate(slow, time, job) if others else whole
+            if band == _BAND or _is_accurate(_log_add(value, part.value), part.error + math.log(10)):
+                break
+            band /= 2
+        rest, band = others, 2 * band
         value, error = _log_add(value, part.value), _log_add(error, part.error)
     return None
 
@@ -77,13 +84,13 @@ def _is_accurate(value: float, error: float) -> bool:
     return value > -math.inf and error <= value + math.log(_ERROR + _RELATIVE_ERROR * abs(value))
 
 
-def _split(bridge: Bridge, time: float) -> tuple[Bridge, Bridge | None]:
+def _split(bridge: Bridge, time: float, band: float) -> tuple[Bridge, Bridge | None]:
     """The paths that visit one of the slowest states, and those that do not.
 
     There are two copies of each state. A path moves to the second copies as it enters a slow state.
     """
     size, targets = bridge.size, bridge.targets
-    is_slow = (bridge.exits - bridge.exits.min()) * time <= _BAND
+    is_slow = (bridge.exits - bridge.exits.min()) * time <= band
     doubled = Network(
         np.concatenate([bridge.sources, bridge.sources + size]),
         np.concatenate([targets + size * is_slow[targets], targets + size]),
@@ -99,7 +106,7 @@ def _split(bridge: Bridge, time: float) -> tuple[Bridge, Bridge | None]:
 def _integrate(bridge: Bridge, time: float, job: Job) -> _Integral:
     first, sources = bridge.first, bridge.sources
     # A sweep keeps only as many states as a move can span, so that they stay in the cache.
-    kept = 1 << _longest_move(first, sources).bit_length()
+    kept = 1 << longest_move(first, sources).bit_length()
     scratch = (
         np.empty(sources.size),
         np.empty(bridge.size),
@@ -107,15 +114,6 @@ def _integrate(bridge: Bridge, time: float, job: Job) -> _Integral:
         np.empty((kept + 1, 2 * _NODES)),
     )
     return _Integral(*job.run(partial(_invert, first, sources, bridge.rates, bridge.exits, time, *scratch)))
-
-
-@kernel
-def _longest_move(first: Ints, sources: Ints) -> int:
-    longest = 0
-    for state in range(first.size - 1):
-        for move in range(first[state], first[state + 1]):
-            longest = max(longest, state - sources[move])
-    return longest
 
 
 @kernel

@@ -33,7 +33,7 @@ class Network(NamedTuple):
         first, by_source = grouped(sources, size)
         is_acyclic = not waiting[start]
         order = order[: _visit(first, targets[by_source], start, waiting, order)]
-        if not (is_acyclic := is_acyclic and order.size == np.count_nonzero(kept)):
+        if not (is_acyclic := is_acyclic and order.size == int(kept.sum())):
             order = np.flatnonzero(kept)
         number = np.empty(size, np.int64)
         number[order] = np.arange(order.size)
@@ -73,6 +73,15 @@ def grouped(states: Ints, size: int) -> tuple[Ints, Ints]:
     first = np.zeros(size + 1, np.int64)
     np.cumsum(np.bincount(states, minlength=size), out=first[1:])
     return first, np.argsort(states, kind="stable")
+
+
+@kernel
+def longest_move(first: Ints, sources: Ints) -> int:
+    longest = 0
+    for state in range(first.size - 1):
+        for move in range(first[state], first[state + 1]):
+            longest = max(longest, abs(state - sources[move]))
+    return longest
 
 
 def _reachable(sources: Ints, targets: Ints, origin: int, size: int) -> Mask:
