@@ -5,9 +5,11 @@ Words choose the rows whose name contains one of them. Run nothing else meanwhil
 
 import sys
 
+import declared
 import discrete
 import exact
 import sir
+import sweeps
 from harness import report
 
 if __name__ == "__main__":
@@ -16,7 +18,7 @@ if __name__ == "__main__":
         report(
             [
                 row
-                for row in sir.ROWS + discrete.ROWS + exact.ROWS
+                for row in sir.ROWS + discrete.ROWS + exact.ROWS + declared.ROWS + sweeps.ROWS
                 if not words or any(word in row.job for word in words)
             ]
         )

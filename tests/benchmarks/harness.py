@@ -26,6 +26,7 @@ class Row:
     disagreement: Callable
     #: The most bytes that a process doing our job may hold.
     memory_target: float | None = None
+    shows_memory: bool = False
 
 
 def within(*, rtol=0.0, atol=0.0):
@@ -73,6 +74,8 @@ def report(rows):
             memory = peak_memory(row.ours)
             met = "met" if memory <= row.memory_target else "MISSED"
             verdict += f"; {memory / 1e6:.0f} MB of {row.memory_target / 1e6:.0f}, {met}"
+        elif row.shows_memory and sys.platform == "linux":
+            verdict += f"; {peak_memory(row.ours) / 1e6:.0f} MB"
         if not row.disagreement(ours, theirs) <= 1:
             verdict, status = "ANSWERS DISAGREE", 1
         times = f"{_seconds(our_time)} | {_seconds(their_time)}"

@@ -74,7 +74,7 @@ def row_by_row(n):
 
 
 def storm(n, formula):
-    return _storm(PRISM.format(n=n, beta=BETA, gamma=GAMMA, constants=""), formula)
+    return check_with_storm(PRISM.format(n=n, beta=BETA, gamma=GAMMA, constants=""), formula)
 
 
 def storm_everybody_infected(n, *, symbolic):
@@ -87,10 +87,10 @@ def storm_everybody_infected(n, *, symbolic):
 
     constants = "const double beta;" if symbolic else f"const double beta = {BETA:g};"
     text = PRISM.format(n=n, beta="beta", gamma=f"{GAMMA:g}", constants=constants)
-    return _storm(text, "P=? [F s=0]", stormpy.RationalFunction if symbolic else stormpy.Rational)
+    return check_with_storm(text, "P=? [F s=0]", stormpy.RationalFunction if symbolic else stormpy.Rational)
 
 
-def _storm(text, formula, numbers=float):
+def check_with_storm(text, formula, numbers=float):
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:
