@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel
 from markovsir.validation import battery, durations
 from markovsir.validation.evidence import Evidence, overall
@@ -125,7 +126,17 @@ class _Trial:
     def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
         from scipy.optimize import minimize, minimize_scalar
 
-        loss = self._loss(lambda logs: family(np.exp(logs).tolist()), np.zeros(count))
+        evidence = self._member(family, [1.0] * count, self._own)
+        if not evidence:
+            raise Unanswered
+
+        def loss(logs: Floats) -> float:
+            """The log-likelihoods depend on each other, but the maximum of their sum is still a sound estimate."""
+            logliks = (
+                self._member(family, np.exp(logs).tolist(), evidence) if max(abs(logs)) <= _FARTHEST else {}
+            )
+            return -sum(logliks.values()) if len(logliks) == len(evidence) else _ABSENT
+
         if count > 1:
             simplex = np.vstack([np.zeros(count), 0.3 * np.eye(count)])
             options: Any = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 0.05, "maxfev": 100 * count}
@@ -145,28 +156,20 @@ class _Trial:
 
     def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
         """By bisection on the slope. Members that do not exist must come first."""
-        loss = cache(self._loss(family, None))
+        logliks = cache(lambda k: self._member(family, k, self._own))
         while low < high:
-            middle = min((low + high) // 2, 2 * low + 2)
-            is_later = loss(middle + 1) < loss(middle) or loss(middle) == _ABSENT
+            middle = min((low + high) // 2, 2 * low)
+            is_later = not logliks(middle) or _gain(logliks(middle + 1), logliks(middle)) > 0
             low, high = (middle + 1, high) if is_later else (low, middle)
         return low
 
-    def _loss(self, family: Callable[[Any], Hypothesis], start: Any) -> Callable[[Any], float]:
-        """Minus the sum of the log-likelihoods. Its parts depend on each other, but its minimum is sound."""
-        evidence = list(self._own if start is None else self._logliks(family(start), self._own))
-        if not evidence:
-            raise Unanswered
-
-        def loss(member: Any) -> float:
-            try:
-                logliks = self._logliks(family(member), evidence)
-            except InvalidModel:
-                return _ABSENT
-            # Evidence that a member has no law for counts as it does for the model.
-            return -sum(logliks.get(each, self._own[each]) for each in evidence) if logliks else _ABSENT
-
-        return loss
+    def _member(
+        self, family: Callable[[Any], Hypothesis], which: Any, evidence: Iterable[Evidence]
+    ) -> _Logliks:
+        try:
+            return self._logliks(family(which), evidence)
+        except InvalidModel:
+            return {}
 
     def _blocking(self, evidence: list[Evidence]) -> list[Evidence]:
         return [each for each, found in battery.impossible(evidence, self.model).items() if found]
@@ -201,10 +204,8 @@ class _Trial:
                     return None
         if rival.fitted <= 1:
             self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
-        gains = [value - self._own[each] for each, value in logliks.items() if each in self._own]
-        if not self.blocking and self._own and sum(gains) < _LEAST_GAIN + rival.fitted:
-            return None
-        return _Fit(rival, logliks, sum(gains) - rival.fitted)
+        gain = _gain(logliks, self._own) - rival.fitted
+        return _Fit(rival, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
 
     def _rejects(self, winner: _Fit, loser: _Fit) -> bool:
         return _log_ratio(winner, loser) - winner.rival.fitted > -math.log(self.alpha)
@@ -221,6 +222,11 @@ class _Trial:
         explanation = f"The simulator seems to {rival.finding}. {rival.advice}"
         separation = _separation(rival, ranked[tied[0]].rival) if tied else ""
         return Explanation(rival.name, explanation, rival.values, pvalue, checked, tuple(tied), separation)
+
+
+def _gain(one: _Logliks, other: _Logliks) -> float:
+    """On the evidence that both have a law for."""
+    return sum(value - other[each] for each, value in one.items() if each in other)
 
 
 def _log_ratio(one: _Fit, other: _Fit) -> float:

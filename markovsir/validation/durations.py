@@ -7,7 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Mask
 from markovsir.chain import ContinuousChain
-from markovsir.validation.evidence import Evidence, Finding
+from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable
 from markovsir.validation.resolution import SAME, Resolution
 from markovsir.validation.samples import Sample
@@ -59,7 +59,7 @@ def spanning(hypothesis: Hypothesis) -> Floats:
     """Times that cover both the minor outbreaks and the major ones."""
     early = hypothesis.time_scale * np.exp2(np.concatenate([[-9, -7, -5, -4], np.arange(-3, 8, 0.5)]))
     try:
-        law = hypothesis.once("duration", lambda: hypothesis.model.duration(**hypothesis.limits))
+        law = hypothesis.duration()
         mean, deviation = hypothesis.once("moments", lambda: (float(law.mean()), float(law.std())))
     except Unaffordable:
         return np.concatenate([early, hypothesis.time_scale * np.exp2(np.arange(2, 10, 0.1))])
@@ -106,19 +106,16 @@ class Times(Evidence):
             after, by = step * (np.ceil((values - blur) / step) - 1), step * np.floor((values + blur) / step)
         return ranged(hypothesis, after, self._open(by), step, is_fitted=is_fitted)
 
-    def findings(self, hypothesis: Hypothesis) -> list[Finding]:
-        return []
-
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         chain, ends = hypothesis.chain, self._ends
         if chain.is_met_at_start(None):
             wrong, why = ends > 0, "the epidemic is over at the start"
         elif isinstance(chain, ContinuousChain):
-            is_exact = ends.any() and self.resolution.step * chain.fastest_rate < 1e-9
+            is_exact = ends.any() and self.resolution.step * hypothesis.pace < 1e-7
             wrong, why = (ends == 0) & is_exact, "an event takes time"
         else:
             step = float(hypothesis.model._step)
-            law = hypothesis.once("duration", lambda: hypothesis.model.duration(**hypothesis.limits))
+            law = hypothesis.duration()
             low, high = law.support()
             blur = self._blur(ends, step) + self.grid(hypothesis)
             is_between = np.abs(ends - step * np.round(ends / step)) > blur

@@ -133,6 +133,10 @@ class Events(Evidence):
         """
         paths = self._paths
         is_open = ~paths.is_still[paths.state[entries]]
+        if not paths.is_cut_off.any() and np.array_equal(paths.end_rows, entries):
+            is_open &= (
+                paths.time[paths.last] > paths.time[entries]
+            )  # The others were stopped at the epidemic's end.
         state, since, until = (
             paths.state[entries[is_open]],
             paths.time[entries[is_open]],
@@ -158,7 +162,7 @@ class Events(Evidence):
 
     def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
         chain, counts = hypothesis.chain, {name: column[which] for name, column in self._paths.counts.items()}
-        if not (hypothesis.is_plain and isinstance(chain, ContinuousChain)):
+        if not (hypothesis.has_own_moves and isinstance(chain, ContinuousChain)):
             raise Unanswered
         view = View(chain, self._paths.view.names)
         if not view.tells_state:
@@ -219,9 +223,8 @@ class Events(Evidence):
         doubt = rates.max() * self._rounding.sum()
         if doubt > _NEGLIGIBLE * self._waits.state.size:
             strata = np.zeros(rates.size, np.int64) if strata is None else strata
-            (before, after), (left, entered) = (
-                (each[self._paths.before], each[self._paths.after]) for each in (rates, strata)
-            )
+            before, after = rates[self._paths.before], rates[self._paths.after]
+            left, entered = strata[self._paths.before], strata[self._paths.after]
             common = np.minimum(before, after) * (left == entered)
             doubt = totals(left, (before - common) * self._rounding, size)
             doubt += totals(entered, (after - common) * self._rounding, size)

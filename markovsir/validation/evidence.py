@@ -1,7 +1,6 @@
 """What every part of the data can be asked about a hypothesis."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -34,15 +33,15 @@ class Comparison(NamedTuple):
     is_discrete: bool
 
 
-class Evidence(ABC):
+class Evidence:
     """A method raises `Unanswered` where the hypothesis has no law for these data."""
 
     #: The kind of data, as the report names it. Each kind has an equal part of alpha.
     data: str
 
-    @abstractmethod
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
         """Their shares add up to 1."""
+        return []
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         """A sentence on each kind of observation that cannot happen."""

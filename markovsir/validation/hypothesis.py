@@ -12,10 +12,12 @@ import numpy as np
 
 from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Ints
-from markovsir.budget import Limits
+from markovsir.budget import Budget, Limits
 from markovsir.chain import Chain, DiscreteChain
+from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
 from markovsir.results.counts import CountLaw
 from markovsir.validation.tallies import totals
 
@@ -80,14 +82,26 @@ class Hypothesis:
     is_late: bool = False
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def chain(self) -> Chain:
-        return self.model._chain
+        """A fixed period has none. It has the compartments, start and flows of an exponential one."""
+        return (self.model.replace(stages=1) if self.has_fixed_period else self.model)._chain
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the paths are the model's own."""
-        return not (self.kept or self.is_late)
+    def has_fixed_period(self) -> bool:
+        return getattr(self.model, "stages", 1) == math.inf
+
+    @property
+    def has_own_moves(self) -> bool:
+        """Whether each run's moves are those of `chain`."""
+        return not (self.kept or self.is_late or self.has_fixed_period)
+
+    @property
+    def cases_at_start(self) -> int:
+        chain = self.chain
+        if isinstance(chain, DeclaredChain):
+            return sum(chain.scheme.initial[place] for place in chain.scheme.infected)
+        return chain.at_start("I")
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -102,20 +116,35 @@ class Hypothesis:
         for name in ("beta", "p"):
             if name in self.model._parameters:
                 return name if name in self.parameters else None
-        states = np.maximum(np.array([self.chain.start]).T, 1)
-        own = self.chain.infections(states, FLOAT)
+        start = np.array([self.chain.start]).T
+        states = np.hstack([start, self.chain.moves(start, FLOAT).target])
+        own = self.chain.infections(states, FLOAT).sum()
         return next(
-            (name for name in self.parameters if self.nudged(name)[0].chain.infections(states, FLOAT) < own),
+            (
+                name
+                for name in self.parameters
+                if self.nudged(name)[0].chain.infections(states, FLOAT).sum() < own
+            ),
             None,
         )
 
     @cached_property
     def has_duration(self) -> bool:
         try:
-            self.model._check_ends()
-        except InvalidModel:
-            return False
+            self.duration()
+        except Unanswered as error:
+            return isinstance(error, Unaffordable)
         return True
+
+    @cached_property
+    def pace(self) -> float:
+        """Far above the density of the time of a run's first event, or of its last."""
+        return 100 * max(
+            max(self.cases_at_start, 1) / self.time_scale, *map(abs, self.parameters.values()), 0
+        )
+
+    def duration(self) -> Any:
+        return self.once(DURATION, lambda: self._solvable().duration(**self.limits))
 
     def but(self, **changes: Any) -> "Hypothesis":
         return dataclasses.replace(self, **changes)
@@ -181,11 +210,21 @@ class Hypothesis:
     @cached_property
     def time_scale(self) -> float:
         """About how long it is until something happens to an infective at the start."""
-        start, infected = np.array([self.chain.start]).T, max(self.chain.at_start("I"), 1)
+        start, infected = np.array([self.chain.start]).T, max(self.cases_at_start, 1)
         if isinstance(self.chain, DiscreteChain):
             stay = float(self.chain.stay(start, FLOAT)[0])
             return float(self.model._step) * (max(1, infected / -math.log(stay)) if 0 < stay < 1 else 1)
         return infected / (float(self.chain.moves(start, FLOAT).weight.sum()) or 1)
+
+    def _solvable(self) -> Model[Any]:
+        if self.has_fixed_period:
+            raise Unaffordable("A fixed infectious period has no finite chain.")
+        if isinstance(model := self.model, Compartmental):
+            # Its questions list the states to see whether they have an answer, and would do so without limits.
+            self.once(
+                "states", lambda: model._chain.explored(Budget.of(self.limits, model.population, kind=Limits))
+            )
+        return self.model
 
     def _uncounted(self, quantity: Quantity) -> int:
         return self.uncounted * (quantity == FINAL_SIZE)
@@ -195,19 +234,18 @@ class Hypothesis:
             laws = self._transient(quantity.times).marginal(quantity.name)
             return cast(CountLaw, laws[quantity.times.index(quantity.time)])
         if quantity == PEAK:
-            return self.model.peak(**self.limits)
-        law = self.model.final_size(**self.limits)
+            return self._solvable().peak(**self.limits)
+        law = (self.model if self.has_fixed_period else self._solvable()).final_size(**self.limits)
         return law.conditional(self.kept[1]) if self.kept else law
 
     def _transient(self, times: tuple[float, ...]) -> Any:
         delay = float(self.model._step) if self.is_late and self.model._clock else 0
-        return self.once(times, lambda: self.model.transient(np.add(times, delay), **self.limits))
+        return self.once(times, lambda: self._solvable().transient(np.add(times, delay), **self.limits))
 
     def _duration_chances(self, edges: Floats) -> Chances:
         if self.is_late:
             raise Unanswered
-        law = self.model.duration(**self.limits)
-        law = law.conditional(self.kept[1]) if self.kept else law
+        law = self.duration().conditional(self.kept[1]) if self.kept else self.duration()
         below = np.maximum.accumulate(np.concatenate([[0], law.cdf(edges), [1]]))
         return Chances(np.diff(below), law.error_bound + 1e-15)
 

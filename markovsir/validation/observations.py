@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.chain import ContinuousChain
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
@@ -18,7 +18,7 @@ from markovsir.validation import durations
 from markovsir.validation.durations import Times
 from markovsir.validation.events import Events
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity
+from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity, Unanswered
 from markovsir.validation.paths import Paths
 from markovsir.validation.repeats import Repeats
 from markovsir.validation.samples import Sample
@@ -26,6 +26,23 @@ from markovsir.validation.steps import Steps
 
 #: The course is looked at after these multiples of the model's time scale.
 _LADDER = np.exp2(np.arange(8))
+#: Fewer runs than this may share their first row by chance, where it is not their start.
+_FEW_RUNS = 10
+
+
+@dataclass(eq=False)
+class _PeakWithinSize(Evidence):
+    table: RunTable
+
+    data = "rows"
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        peak, size = (self.table.frame[name].to_numpy() for name in ("peak", "final_size"))
+        rows = np.flatnonzero(peak > size + hypothesis.uncounted)[:1]
+        return [
+            f"{self.table.where(int(k))}: the peak, {peak[k]}, is above the final size, {size[k]}."
+            for k in rows
+        ]
 
 
 class Observations:
@@ -43,6 +60,9 @@ class Observations:
         self.reading: dict[str, Any] = {}
         self.paths: Paths | None = None
         self.summaries = {name: self._summary(name, values, columns) for name, values in summaries.items()}
+        #: Those that were given by name, and did not merely come with a table.
+        self.named = set(summaries)
+        self._row_checks: list[Evidence] = []
         #: What can be tested without a solve.
         self._direct: list[Evidence] = []
         if paths is not None:
@@ -53,7 +73,7 @@ class Observations:
     @cached_property
     def structure(self) -> list[Evidence]:
         """What has to be possible before anything else can be asked."""
-        return [each for each in (self.paths, self.times) if each is not None]
+        return [*(each for each in (self.paths, self.times) if each is not None), *self._row_checks]
 
     @cached_property
     def tested(self) -> list[Evidence]:
@@ -92,16 +112,20 @@ class Observations:
         return self.times.resolution.step if self.times else None
 
     def _collision(self, widths: Floats) -> float:
-        chain = self._hypothesis.chain
-        return (
-            2 * widths.max() * chain.fastest_rate
-            if isinstance(chain, ContinuousChain) and widths.size
-            else 1.0
-        )
+        is_smooth = not (self._hypothesis.model._clock or self._hypothesis.has_fixed_period)
+        return 2 * widths.max() * self._hypothesis.pace if is_smooth and widths.size else 1.0
 
     def _read(self, source: Any, columns: Columns) -> RunTable:
         table = as_runs(source, self._hypothesis.chain.compartments, columns)
-        attrs = table.frame.attrs
+        frame, chain = table.frame, self._hypothesis.chain
+        attrs = frame.attrs
+        is_start = all(
+            frame[name].iloc[0] == chain.at_start(name) for name in chain.compartments if name in frame
+        )
+        if attrs["start_time"] > 0 and not is_start and frame["run"].nunique() < _FEW_RUNS:
+            frame["time"] += attrs["start_time"]
+            attrs["start_time"] = 0.0
+            attrs["notes"].append("That is not the model's start, so the shift was undone.")
         self.reading = {name: attrs[name] for name in ("source", "columns", "start_time")}
         used = ", ".join(f"{name} from {heading!r}" for name, heading in attrs["columns"].items())
         start = f" Runs start at its time {attrs['start_time']:g}." * ("time" in table.frame)
@@ -124,9 +148,11 @@ class Observations:
                         f"{name} is given twice: as an argument, and in {self.reading['source']}."
                     )
                 self.summaries[name] = _checked(name, table.frame[name])
+            if "peak" in table.frame and "final_size" in table.frame:
+                self._row_checks.append(_PeakWithinSize(table))
             return
         self.paths = paths = Paths.of(table, self._hypothesis, self.notes)
-        if paths.is_event_log and paths.view.tells_state:
+        if paths.is_event_log and paths.view.tells_state and self._hypothesis.has_own_moves:
             self._direct.append(Events(paths, self._hypothesis))
         elif Steps.suits(paths, self._hypothesis):
             self._direct.append(Steps(paths, self._hypothesis, rng))
@@ -167,12 +193,10 @@ class Observations:
                 "No duration is finite. For a run that was cut off, give the time at which it was."
             )
         longest = values[~is_open].max()
-        is_longest, others = values == longest, values[values < longest]
-        is_heap = others.size > 0 and is_longest.sum() > np.sum(others == others.max())
-        if is_heap and self._hypothesis.model._clock:
-            law = self._hypothesis.model.duration(**self._hypothesis.limits)
-            is_heap = longest < law.support()[1]
-        is_cut_off = is_open | (is_longest & is_heap)
+        is_longest = values == longest
+        is_cut_off = is_open | (
+            is_longest & (is_longest.sum() > 1 and self._expects_longer(longest, values.size))
+        )
         times = Times(np.where(is_open, longest, values), is_cut_off)
         if is_cut_off.any():
             self.notes.append(
@@ -186,6 +210,12 @@ class Observations:
             )
         return times
 
+    def _expects_longer(self, time: float, runs: int) -> bool:
+        try:
+            return bool(runs * self._hypothesis.once(time, lambda: self._hypothesis.duration().sf(time)) > 2)
+        except Unanswered:
+            return True
+
     def _samples(self, *, of_paths: bool, is_fitted: bool) -> Iterator[Sample]:
         for quantity, name in [(FINAL_SIZE, "final_size"), (PEAK, "peak")]:
             if name in self.summaries:
@@ -194,11 +224,14 @@ class Observations:
                 yield self._counts(
                     quantity, values, self.times.is_cut_off if self.times and is_paired else False
                 )
-        if self.times:
+        if self.times and (self._hypothesis.has_duration or "duration" in self.named):
             yield self.times.sample(self._hypothesis, is_fitted=is_fitted)
         if self.paths and of_paths:
             yield from self._outcomes(self.paths, is_fitted)
-            yield from self._course(self.paths)
+            if not (
+                is_fitted and self._direct and self.paths.is_event_log and not self.paths.is_cut_off.any()
+            ):
+                yield from self._course(self.paths)
 
     def _counts(self, quantity: Quantity, values: Ints, is_cut_off: Mask | bool) -> Sample:
         most = np.where(is_cut_off, np.maximum(values, self._population), values)
@@ -240,7 +273,7 @@ class Observations:
         elif not paths.is_event_log:
             return
         times = tuple(np.unique(rungs).tolist())
-        names = [name for name in paths.counts if self._hypothesis.chain.bounds(name)[1]]
+        names = [name for name in paths.counts if name != "R" or paths.chain.recovers]
         for time in times:
             ranges = paths.ranges_at(time)
             for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:

@@ -9,7 +9,7 @@ from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chain import ContinuousChain
 from markovsir.files.runs import RunTable
-from markovsir.validation.evidence import Evidence, Finding
+from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import Hypothesis
 from markovsir.validation.resolution import SAME, Resolution
 from markovsir.validation.tallies import distinct
@@ -50,7 +50,7 @@ class Paths(Evidence):
         self.before, self.after = before[examples], after[examples]
         #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
         self.grid, self.spacing = self._shared_times(), 0.0
-        self.is_event_log = self.grid is None and self._has_single_events()
+        self.is_event_log = self.grid is None and self._has_single_events(hypothesis.time_scale)
         if self.grid is not None:
             self._even_out(self.grid, float(hypothesis.model._step) if hypothesis.model._clock else 0)
         elif not self.is_event_log and 2 * (times := np.unique(self.time)).size <= self.time.size:
@@ -58,17 +58,18 @@ class Paths(Evidence):
 
     @classmethod
     def of(cls, table: RunTable, hypothesis: Hypothesis, notes: list[str]) -> "Paths":
-        """Every run of an event log is made to begin at time 0, as its first wait and event count too."""
+        """An event log that lacks its start is given it, as the first wait and event count too."""
         frame, chain = table.frame, hypothesis.chain
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
         given = {name: frame[name].to_numpy(np.int64) for name in chain.compartments if name in frame}
         paths = cls(hypothesis, run, time, given, table.where)
-        if not (paths.is_event_log and time[paths.first].any()):
-            return paths
-        if np.all([column[paths.first] == chain.at_start(name) for name, column in given.items()]):
+        is_at_start = np.all([column[paths.first] == chain.at_start(name) for name, column in given.items()])
+        if is_at_start and np.ptp(time[paths.first]) and (paths.view.is_whole or not paths.is_event_log):
             notes.append("The runs start at different times, so each was shifted to start at 0.")
             lengths = paths.last - paths.first + 1
             return cls(hypothesis, run, time - np.repeat(time[paths.first], lengths), given, table.where)
+        if not (paths.is_event_log and time[paths.first].all()):
+            return paths
         notes.append("The log begins with each run's first event, so the model's start was put before it.")
         rows = np.insert(np.arange(time.size), paths.first, paths.first)
         given = {name: np.insert(column, paths.first, chain.at_start(name)) for name, column in given.items()}
@@ -164,9 +165,6 @@ class Paths(Evidence):
             mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
         return np.asarray(np.add.reduceat(mixed, self.first).view(np.int64))
 
-    def findings(self, hypothesis: Hypothesis) -> list[Finding]:
-        return []
-
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         return [self.shown(rows, why) for rows, why in self._faults(hypothesis) if rows.size]
 
@@ -222,7 +220,7 @@ class Paths(Evidence):
         if len(counts) == len(chain.compartments) - 1:
             rest = chain.states.population - np.sum(list(counts.values()), axis=0)
             return {name: counts.get(name, rest) for name in chain.compartments}
-        if view.tells_coordinates:
+        if view.tells_state:
             return {
                 name: counts.get(name, chain.count(name, view.states(counts))) for name in chain.compartments
             }
@@ -262,7 +260,7 @@ class Paths(Evidence):
             self.time = np.where(np.abs(self.time - even) <= 1.5 * blur, even, self.time)
             self.spacing, self.grid = float(spacing), spacing * np.unique(np.round(grid / spacing))
 
-    def _has_single_events(self) -> bool:
+    def _has_single_events(self, time_scale: float) -> bool:
         if not isinstance(self.chain, ContinuousChain) or not self.changes.size:
             return False
         is_single = self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0) == 1
@@ -270,5 +268,5 @@ class Paths(Evidence):
             return True
         # Steps of a fixed length, written down only where something changed, now and then hold two events.
         has_ties = np.any(self.time[self.changes] == self.time[self.changes - 1])
-        is_stepped = not has_ties and self.resolution.step * self.chain.fastest_rate > 1e-3
+        is_stepped = not has_ties and self.resolution.step > 1e-5 * time_scale
         return self.view.is_whole and not is_stepped and bool(is_single[self.pair].mean() >= _MOSTLY)

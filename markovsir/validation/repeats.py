@@ -43,7 +43,11 @@ class Repeats(Evidence):
     def _in_any_order(self) -> Finding:
         """Each run equals one of those before it with a chance of at most their number times `collision`."""
         size = self.timed.size
-        if not size * self.collision < 1 or not (copies := size - np.unique(self.timed).size):
+        if not (size and size * self.collision < 1):
+            return self._finding(1)
+        # The commonest is left out: with a fixed period, all the runs in which nobody is infected are the same.
+        counts = np.unique(self.timed, return_counts=True)[1]
+        if not (copies := size - counts.size - (counts.max() - 1)):
             return self._finding(1)
         count, chance = np.array([copies]), np.array([size * self.collision])
         pvalue = float(tails.binomial_pvalues(count, count + size - copies, size, chance, 0)[0])

@@ -122,7 +122,7 @@ class Rivals:
                 "scaling", finding, advice, self._with(p=model.p * Fraction(size - 1, size)), {"scaling": "N"}
             )
         for scaling, variant in variants.rescaled(model):
-            finding = f"divide by {_DIVISORS[scaling]} where the model's rates have N"
+            finding = f"divide the infection rate by {_DIVISORS[scaling]}, unlike the model"
             yield Rival("scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling})
 
     def _initial_cases(self) -> Iterator[Rival]:
@@ -131,14 +131,19 @@ class Rivals:
             "Look at the initial state. The population counts everybody, the initial infectives included."
         )
         if paths:
-            if (start := paths.start) and (variant := variants.starting_with(self._model, start)):
-                shift = variants.most_cases(variant) - variants.most_cases(self._model)
-                finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
-                yield Rival(
-                    name, finding, advice, self.hypothesis.but(model=variant, uncounted=shift), dict(start)
+            if (start := paths.start) and (variant := variants.starting_with(self._model, start, chain)):
+                own, other = self.hypothesis, self.hypothesis.but(model=variant)
+                # The paths' final sizes were counted from the model's own start.
+                shift = (
+                    other.cases_at_start
+                    + other.chain.at_start("S")
+                    - own.cases_at_start
+                    - chain.at_start("S")
                 )
+                finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
+                yield Rival(name, finding, advice, other.but(uncounted=shift), dict(start))
             return
-        if "final_size" in self.observations.summaries and (cases := int(chain.cases(np.array(chain.start)))):
+        if "final_size" in self.observations.summaries and (cases := self.hypothesis.cases_at_start):
             finding = "leave the initial infectives out of the final size"
             uncounted = self.hypothesis.but(uncounted=cases)
             yield Rival(
@@ -231,7 +236,7 @@ class Rivals:
 
     def _time_step(self) -> Iterator[Rival]:
         advice = "Take shorter steps or exact events, or validate against SteppedSIR."
-        if isinstance(self._model, SIR | SI | SteppedSIR) and getattr(self._model, "stages", 1) == 1:
+        if isinstance(self._model, SIR | SI | SteppedSIR) and getattr(self._model, "_is_plain", True):
             for rule, chance in [("linear", "rate*dt"), ("exponential", "1 - exp(-rate*dt)")]:
                 with suppress(Unanswered, InvalidModel):
                     step = self._likeliest_step(partial(self._stepped, rule))
@@ -252,7 +257,7 @@ class Rivals:
 
     def _stepped(self, rule: str, step: float) -> Hypothesis:
         model = self._model
-        if getattr(model, "recovered", 0):
+        if getattr(model, "recovered", 0) or getattr(model, "infectivity", None):
             raise Unanswered
         given = {name: getattr(model, name) for name in ("beta", "infected", "scaling")}
         gamma = getattr(model, "gamma", 0)
@@ -275,10 +280,20 @@ class Rivals:
         elif self._has("stages"):
             advice = "Look at how the infectious period is drawn, or give the model those stages."
             plain = {"infectivity": None} if self._has("infectivity") else {}
-            for stages in sorted({1, math.inf, *_STAGES} - {model.stages}):
-                shapes = {1: "an exponential infectious period", math.inf: "a fixed infectious period"}
+            shapes: dict[float, str] = {
+                1: "an exponential infectious period",
+                math.inf: "a fixed infectious period",
+            }
+            ladder = [stages for stages in _STAGES if stages != model.stages]
+            likeliest = self.fitter.whole(lambda k: self._with(stages=ladder[k], **plain), 0, len(ladder) - 1)
+            for stages in [*sorted(shapes.keys() - {model.stages}), ladder[likeliest]]:
                 finding = f"use {shapes.get(stages, f'an infectious period in {stages} stages')}"
-                for rival in self._changed(
-                    name, finding, advice, stages not in shapes, stages=stages, **plain
-                ):
-                    yield rival._replace(values={"stages": stages if stages < math.inf else "inf"})
+                values = {"stages": stages if stages < math.inf else "inf"}
+                yield Rival(
+                    name,
+                    finding,
+                    advice,
+                    self._with(stages=stages, **plain),
+                    values,
+                    int(stages not in shapes),
+                )

@@ -7,7 +7,7 @@ then takes the place in the range that is kindest to the model, so no rule for c
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ _BINS = np.concatenate([_CUTS[:6], np.arange(-3, 3.01, 0.05), _CUTS[-6:]])
 #: A score is a whole number, with this standard deviation before it is rounded and bounded.
 _SCORE_UNITS, _LARGEST_SCORE = 5, 120
 _LEAST_CHANCE = 1e-300
+#: Larger counts share one cell. No law is solved for so many people.
+_MOST_CELLS = 2**23
 
 
 class _Bins(NamedTuple):
@@ -80,14 +82,14 @@ class Sample(Evidence):
 
     @classmethod
     def of_counts(cls, quantity: Quantity, low: Ints, high: Ints, population: int) -> "Sample":
-        top = 2 * population if high.max() > population else population
+        top = min(2 * population if high.max() > population else population, _MOST_CELLS)
         cells = np.clip(low, 0, top + 1), np.clip(high, 0, top + 1)
-        return cls(quantity, np.arange(top + 1.0), *cells, floor=int(low.min()))
+        return cls(quantity, _whole_numbers(top), *cells, floor=int(low.min()))
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         if self.quantity == DURATION:
             return []
-        exact = self._first == self._last
+        exact = (self._first == self._last) & (self._first <= _MOST_CELLS)
         wrong = np.sort(hypothesis.impossible(self.quantity, self._first[exact]))
         if not wrong.size:
             return []
@@ -298,6 +300,11 @@ class Sample(Evidence):
             chances = cells[self._first] + (above[self._first + 1] - above[self._last + 1])
             logs.append(float(self._runs @ np.log(np.maximum(chances, _LEAST_CHANCE))))
         return max(logs), self.edges + self.offsets[int(np.argmax(logs))]
+
+
+@lru_cache(1)
+def _whole_numbers(top: int) -> Floats:
+    return np.arange(top + 1.0)
 
 
 def _events(by_bin: Numbers) -> Numbers:

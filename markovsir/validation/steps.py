@@ -148,7 +148,7 @@ class Steps(Evidence):
 
     def _chain(self, hypothesis: Hypothesis) -> BinomialChain:
         chain = hypothesis.chain
-        if not (hypothesis.is_plain and isinstance(chain, BinomialChain) and chain.step == self._step):
+        if not (hypothesis.has_own_moves and isinstance(chain, BinomialChain) and chain.step == self._step):
             raise Unanswered
         return chain
 

@@ -2,57 +2,71 @@
 
 import dataclasses
 import math
+import re
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Unpack
 
 from markovsir.arithmetic import Arithmetic, as_typed, bits_of
 from markovsir.arrays import Number
-from markovsir.errors import InvalidModel
+from markovsir.budget import Options
+from markovsir.chain import Chain
+from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.compartmental import Compartmental
+from markovsir.models.parameters import per_pair
 from markovsir.models.reed_frost import ReedFrost
+from markovsir.models.seir import SEIR
+from markovsir.models.sir import SIR
+from markovsir.models.staged import StagedModel
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.results.counts import CountLaw
+from markovsir.schemes import Scheme
 from markovsir.states import StateSpace
 
 M = TypeVar("M", bound=Model[Any])
 
+_FIELDS = {"E": "exposed", "I": "infected", "R": "recovered"}
+
 
 def rescaled(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
-    yield from ()
+    """Of a declared model, with what the rates of infection are then divided by."""
+    if isinstance(model, Compartmental):
+        variants = {"N-1": _rewritten(model, r"\bN\b", "(N-1)"), "none": _rewritten(model, r"\bN\b", "1")}
+        if not variants["none"]:
+            variants = {"N": _rewritten(model, r"(?s).+", r"(\g<0>)/N")}
+        yield from ((scaling, variant) for scaling, variant in variants.items() if variant)
 
 
 def among_the_living(model: Model[Any]) -> Model[Any] | None:
+    if isinstance(model, Compartmental):
+        scheme = model._chain.scheme
+        living = "+".join(scheme.places[place] for place in scheme.susceptible + scheme.infected)
+        return _rewritten(model, r"\bN\b", f"max({living}, 1)")
+    if isinstance(model, SIR | SEIR) and model.scaling != "none":
+        return _as(LivingSIR if isinstance(model, SIR) else LivingSEIR, model)
     return None
 
 
 def exposed_infectious(model: Model[Any]) -> Model[Any] | None:
-    return None
+    if isinstance(model, Compartmental) and "E" in model.initial:
+        return _rewritten(model, r"\bI\b", "(E+I)")
+    return _as(ExposedInfectious, model) if isinstance(model, SEIR) else None
 
 
-def starting_with(model: Model[Any], start: Mapping[str, int]) -> Model[Any] | None:
-    """None if that is its own start, or one that it cannot have."""
-    if all(model._chain.at_start(name) == count for name, count in start.items()):
-        return None
-    fields = {"E": "exposed", "I": "infected", "R": "recovered"}
-    changes = {
-        fields[name]: count
-        for name, count in start.items()
-        if count != model._chain.at_start(name) and name != "S"
-    }
-    if len(start) == len(model._chain.compartments):
-        changes["population"] = sum(start.values())
-    try:
-        return model.replace(**changes)
-    except InvalidModel:
-        return None
-
-
-def most_cases(model: Model[Any]) -> int:
-    """The final size if nobody escapes."""
-    return model._chain.peak_bounds("I")[1]
+def starting_with(model: Model[Any], start: Mapping[str, int], own: Chain) -> Model[Any] | None:
+    """None if that is the model's own start."""
+    changes = {name: count for name, count in start.items() if count != own.at_start(name)}
+    if not changes or isinstance(model, Compartmental):
+        return model.replace(**changes) if changes else None
+    changes = {_FIELDS[name]: count for name, count in changes.items() if name in _FIELDS}
+    if "S" in start and "I" in start:
+        changes["population"] = sum(start.get(name, own.at_start(name)) for name in own.compartments)
+    return model.replace(**changes)
 
 
 def distinct_contacts(model: Model[Any]) -> Model[Any] | None:
@@ -65,6 +79,59 @@ def two_generations(model: ReedFrost) -> Model[Any]:
 
 def _as(kind: type[M], model: Model[Any]) -> M:
     return kind(**{field.name: getattr(model, field.name) for field in dataclasses.fields(model)})
+
+
+def _rewritten(model: Compartmental, pattern: str, text: str) -> Compartmental | None:
+    """With a change to the rates of infection, or None if they do not have the pattern."""
+    rates = {
+        name: re.sub(pattern, text, rate) if infects else rate
+        for (name, rate), infects in zip(model.transitions.items(), model._chain.scheme.infects, strict=True)
+    }
+    return model.replace(transitions=rates) if rates != model.transitions else None
+
+
+class _OtherForce(StagedModel):
+    """With another rate of infection, so that no shortcut for the final size holds."""
+
+    @abstractmethod
+    def _infection(self, scheme: Scheme) -> Expression: ...
+
+    @property
+    def _is_plain(self) -> bool:
+        return False
+
+    @cached_property
+    def _scheme(self) -> Scheme:
+        scheme = super()._scheme
+        infection, *others = scheme.transitions
+        return dataclasses.replace(
+            scheme, transitions=(infection._replace(rate=self._infection(scheme)), *others)
+        )
+
+    def final_size(self, **options: Unpack[Options]) -> CountLaw:
+        return Model.final_size(self, **options)
+
+
+class _Living(_OtherForce):
+    def _infection(self, scheme: Scheme) -> Expression:
+        undivided = product(scheme.transitions[0].rate, 1 / per_pair(1, self.scaling, self.population))
+        return Operation(
+            "/", (undivided, Operation("max", (total(*scheme.susceptible, *scheme.infected), Fraction(1))))
+        )
+
+
+class LivingSIR(_Living, SIR):
+    pass
+
+
+class LivingSEIR(_Living, SEIR):
+    pass
+
+
+class ExposedInfectious(_OtherForce, SEIR):
+    def _infection(self, scheme: Scheme) -> Expression:
+        by_exposed = product(self._infections[0], *scheme.susceptible, total(*scheme.compartments["E"]))
+        return total(scheme.transitions[0].rate, by_exposed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,8 +96,12 @@ def _findings(
         except Unaffordable:
             assert isinstance(each, Sample)
             unsolved.append(each)
+        except Unanswered as error:
+            if each.data.replace(" ", "_") in observations.named or not isinstance(each, Sample):
+                raise
+            observations.notes.append(f"The {each.data} is not tested. {error}")
     if unsolved:
-        names = " and the ".join(dict.fromkeys(sample.data for sample in unsolved))
+        names = ", ".join(dict.fromkeys(sample.data for sample in unsolved))
         try:
             simulated, count = battery.by_simulation(unsolved, hypothesis, rng)
         except Unaffordable as error:
@@ -106,12 +110,12 @@ def _findings(
                     f"The law of the {names} can be neither solved nor simulated. {error} An event log needs neither."
                 ) from None
             observations.notes.append(
-                f"Not tested, as too large to solve or simulate within the limits: the {names}."
+                f"Not tested, as it can be neither solved nor simulated within the limits: {names}."
             )
         else:
             found |= simulated
             observations.notes.append(
-                f"Tested against {count:,} simulated runs, as too large to solve within the limits: the {names}."
+                f"Tested against {count:,} simulated runs, as the law cannot be solved within the limits: {names}."
             )
     if not found:
         raise InvalidData(

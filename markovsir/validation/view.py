@@ -7,7 +7,8 @@ import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.chain import Chain
-from markovsir.errors import InvalidModel
+from markovsir.declared import DeclaredChain
+from markovsir.states import Reachable
 
 
 class View:
@@ -36,13 +37,8 @@ class View:
         return self.names == self.chain.compartments
 
     @property
-    def tells_coordinates(self) -> bool:
-        return len(self._used) == len(self.chain.start)
-
-    @property
     def tells_state(self) -> bool:
-        """Apart from coordinates that are in no compartment, which only keep count of cases."""
-        return self.is_whole and len(self._used) == self._slopes.any(axis=0).sum()
+        return len(self._used) == len(self.chain.start)
 
     @cached_property
     def tells_end(self) -> bool:
@@ -51,21 +47,25 @@ class View:
 
     @cached_property
     def tells_cases(self) -> bool:
-        try:
-            cases = self.chain.cases(self._basis)
-        except InvalidModel:
+        if isinstance(self.chain, DeclaredChain) and self.chain.scheme.case_weights is None:
             return False
+        cases = self.chain.cases(self._basis)
         return self._tells(cases[1:] - cases[0])
 
-    @cached_property
+    @property
     def end_is_still(self) -> bool:
-        """Whether nothing can happen once the epidemic is over."""
-        return True
+        """Whether it is sure that nothing happens once the epidemic is over, as in the named models."""
+        return not isinstance(self.chain.states, Reachable)
 
     @cached_property
     def flows(self) -> list[tuple[int, int]]:
         """From which compartment to which a person can move, by their places in the chain's."""
-        return [(k, k + 1) for k in range(len(self.chain.compartments) - 1)]
+        if not isinstance(self.chain, DeclaredChain):
+            return [(0, 1), (1, 2)]
+        scheme = self.chain.scheme
+        holder = {place: k for k, places in enumerate(scheme.compartments.values()) for place in places}
+        flows = [(holder[each.source], holder[each.target]) for each in scheme.transitions]
+        return [(source, target) for source, target in dict.fromkeys(flows) if source != target]
 
     def one_way_sets(self) -> list[tuple[list[str], int]]:
         """Sets of the columns whose total can only rise (1) or only fall (-1), the smallest first."""

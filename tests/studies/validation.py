@@ -3,6 +3,7 @@
 Words choose some of the parts: alarms, power and faults. The exit status is 1 if a target is missed.
 """
 
+import math
 import sys
 from collections.abc import Callable
 from contextlib import contextmanager
@@ -90,6 +91,7 @@ def solving_once():
 
 SIR = ms.SIR(20, beta=2), "SIR, N = 20"
 DAYS = ms.TuckwellWilliams(20, p=0.2, contacts=4, infectious_period=2), "Tuckwell–Williams, n = 20"
+SEIR = ms.SEIR(20, beta=2, sigma=1), "SEIR, N = 20"
 STEPPED = ms.SteppedSIR(20, beta=2, dt=0.25), "SteppedSIR, N = 20"
 
 ALARMS = [
@@ -107,6 +109,17 @@ ALARMS = [
     Setting(*SIR, "event log, cut off at 1", events(lambda log: log[log["time"] <= 1]), 500),
     Setting(*SIR, "event log, until I = 5", events(until_five_are_infected), 200),
     Setting(*SIR, "event log, rounded to 0.1", events(lambda log: log.round(1)), 200),
+    Setting(*SEIR, "event log", events(), 100),
+    Setting(*SEIR, "grid, S and I only", grid(np.arange(11), "SI"), 100),
+    Setting(ms.SIR(12, beta=2, stages=3), "SIR in 3 stages, N = 12", "event log", events(), 100),
+    Setting(
+        ms.SIR(20, beta=2, stages=math.inf),
+        "SIR, fixed period",
+        "durations",
+        durations(lambda times: times),
+        100,
+    ),
+    Setting(ms.SIS(20, beta=1.5), "SIS, N = 20", "grid", grid(np.arange(11)), 100),
     Setting(*DAYS, "size, duration, peak", summaries, 200),
     Setting(*DAYS, "every step", events(), 200),
     Setting(*STEPPED, "every fourth step", grid(np.arange(8)), 200),
