@@ -353,6 +353,10 @@ class TestRicherModels:
     def test_a_decay_rate_that_underflows_is_not_shown_as_zero(self, ask):
         assert re.search(r"decay rate +exp\(-\d{3}", ask("quasi-stationary sis --population 600 --beta 10"))
 
+    def test_runs_that_are_cut_off_have_no_means(self, ask_json):
+        answer = ask_json("simulate sis --population 200 --infected 100 --beta 3 --runs 5 --times 1 --seed 1")
+        assert (answer["cut_off"], "mean_peak" in answer) == (5, False)
+
     def test_the_help_offers_only_models_that_answer(self, ask):
         assert re.findall(r"(?m)^  ([a-z-]+)  ", ask("quasi-stationary --help")) == ["sis"]
         assert "compartmental" not in ask("duration --help")

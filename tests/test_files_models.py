@@ -125,6 +125,10 @@ def test_it_may_be_saved_in_any_way(load, encoding, end):
     assert load(DECLARED.replace("\n", end).encode(encoding)) == declared()
 
 
+def test_it_may_be_pasted_from_a_web_page(load):
+    assert load(DECLARED.replace(" ", "\xa0")) == declared()
+
+
 class TestChanges:
     def test_of_a_named_model(self, load):
         assert load(SIR, beta=3, gamma="1/7") == ms.SIR(100, beta=3, gamma=Fraction(1, 7))

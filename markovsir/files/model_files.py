@@ -36,7 +36,7 @@ class ModelFile:
     def __init__(self, path: str) -> None:
         self._path = path
         try:
-            self._text = as_utf8(contents(path, _LARGEST_FILE))[0].decode()
+            self._text = as_utf8(contents(path, _LARGEST_FILE))[0].decode().replace("\N{NO-BREAK SPACE}", " ")
             self._values = tomllib.loads(self._text, parse_float=notation.scalar)
         except Unreadable as problem:
             raise InvalidModel(f"{path} {problem}") from None
