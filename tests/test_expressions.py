@@ -79,7 +79,7 @@ def test_irrational_functions():
         ("S^9^9", "power above 1000"),
         ("((S + 1)^100)^100", "power above 1000"),
         ("(9^999)^2", "more than 1000 digits"),
-        ("((9^999)^999)^999", "beyond what floats can solve"),
+        ("(9^999)^999", "beyond what floats can solve"),
         ("1e999999999", "out of range"),
         ("1/0", "divides by zero"),
         ("exp(exp(exp(exp(exp(S)))))", "not a finite number"),

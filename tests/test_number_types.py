@@ -99,7 +99,7 @@ def test_all_number_types_agree(model, name, question):
         for value, proven in zip(values, digits, strict=True):
             assert abs(sympy.N(value - sympy.Float(proven, 60), 60, chop=1e-55)) <= 1e-40 * abs(float(proven))
 
-    typed = sympy.Rational(str(getattr(model, name)))
+    typed = sympy.Rational(str(model._parameters[name]))
     assert_is_digits([sympy.sympify(formula).subs(b, typed) for formula in ask(model.replace(**{name: b}))])
 
     is_continuous = hasattr(model, "generator")

@@ -11,7 +11,7 @@ from markovsir.arrays import Floats, Indices, Ints, Numbers
 from markovsir.budget import Budget, Cost, in_bytes
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
+from markovsir.kernels import inlined, interrupted, kernel
 from markovsir.networks.network import Moves, Network
 from markovsir.schemes import FloatRates, Scheme, fill_rates
 
@@ -143,12 +143,13 @@ def _enlarged(room: _Room, listed: int, found: int, capacity: int, kinds: int, j
     return larger
 
 
-@kernel
+@inlined
 def _number(states: Numbers, slots: Indices, candidate: int) -> int:
     """The number of the state in this row. If no earlier row has it, that is the row's own."""
     key = np.uint64(0)
     for place in range(states.shape[1]):
         key = (key + np.uint64(states[candidate, place])) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)  # A key that is linear in the counts would cluster on a lattice.
     slot = np.int64(key >> np.uint64(32))
     while True:
         slot &= slots.size - 1
