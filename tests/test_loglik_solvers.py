@@ -99,6 +99,16 @@ def test_cycles_at_any_rates(beta, gamma, end):
         expected, abs=1e-11, rel=1e-12
     )
     assert squaring.log_chance(bridge, 1.0, job()) == close(expected)
+    in_floats = squaring.log_chance_in_floats(bridge, 1.0, job())
+    assert in_floats == close(expected) or (in_floats is None and expected < -250)
+
+
+def test_a_law_settles_before_its_far_tail_does():
+    """From 40 infected, the chance of being near extinction takes far longer to fall to its level."""
+    bridge = network_of(sis(400, 1e4, 1e3), 401).bridge(40, 350)
+    assert series.log_chance(bridge, 1.0, job(), most_steps=3e4) == close(
+        squaring.log_chance_in_floats(bridge, 1.0, job())
+    )
 
 
 def test_squaring_goes_on_where_exponents_of_two_would_overflow():

@@ -64,13 +64,17 @@ def step(
     after_exponents: Ints,
 ) -> None:
     for state in range(law.size):
+        begin, end = (
+            np.uint64(first[state]),
+            np.uint64(first[state + 1]),
+        )  # Unsigned, an index needs no wrapping.
         top, total = wide.ZERO, 0.0
-        for move in range(first[state], first[state + 1]):
-            top = max(top, exponents[sources[move]] + chance_exponents[move])
-        for move in range(first[state], first[state + 1]):
-            source = sources[move]
-            scale = wide.power_of_two(exponents[source] + chance_exponents[move] - top)
-            total += law[source] * chances[move] * scale
+        for move in range(begin, end):
+            source = np.uint64(sources[move])
+            exponent = exponents[source] + chance_exponents[move]
+            if exponent > top:
+                top, total = exponent, total * wide.power_of_two(top - exponent)
+            total += law[source] * chances[move] * wide.power_of_two(exponent - top)
         after[state], after_exponents[state] = wide.widen(total, top)
 
 

@@ -21,8 +21,8 @@ from markovsir.solvers.bridge.stirling import log_poisson
 
 #: The rest of the series is cut off at e to this power, relative to its sum.
 _NEGLIGIBLE = -38
-#: A law has settled when a step changes all its entries by factors this close together.
-_SETTLED = 4e-15
+#: An entry has settled when a step changes it by the same factor as the whole law, to within this.
+_SETTLED = 2e-15
 
 
 def uniform_rate(bridge: Bridge) -> float:
@@ -62,14 +62,8 @@ def _settled_rest(
 ) -> float | None:
     """The logarithm of the terms from `done` on, if the law has settled. An absorbing end just fills up."""
     rate, moving = uniform_rate(bridge), bridge.exits > 0
-    after = law[0].copy(), law[1].copy()
-    steps.advance(after, 1, bridge.end, job)
     if not law[0].all():
         return None
-    factors = (after[0] / law[0] * np.exp2(np.minimum(after[1] - law[1], 9)))[moving]
-    if np.ptp(factors) > _SETTLED or 2 * done > factors[0] * rate * time:
-        return None
-
     # The law shrinks at the rate at which it leaks, which unlike 1 - factor is found without cancellation.
     logs = wide.logs(law[0], law[1] - law[1][moving].max())
     log_unit, log_mass = law[1][moving].max() * math.log(2), wide.log_sum(logs[moving])
@@ -80,12 +74,22 @@ def _settled_rest(
     log_decay = float(np.logaddexp(_log_flow(logs, bridge.leaks), log_filling)) - log_mass
     # It shrinks by exp(-decay * left), where `left` is the time less what the steps so far stand for.
     part = math.exp(log_decay) / rate
+    if 2 * done > (1 - part) * rate * time:
+        return None
     log_shrinking = log_decay + math.log(time + done / rate * (math.log1p(-part) / part if part else -1))
     shrinking = math.exp(log_shrinking)
-    if moving[bridge.end]:
-        return float(log_unit + logs[bridge.end] - shrinking)
-    log_gone = math.log(-math.expm1(-shrinking)) if shrinking > 1e-20 else log_shrinking
-    return float(log_unit + np.logaddexp(logs[bridge.end], log_filling - log_decay + log_gone))
+    log_rest = logs[bridge.end] - shrinking
+    if not moving[bridge.end]:
+        log_gone = math.log(-math.expm1(-shrinking)) if shrinking > 1e-20 else log_shrinking
+        log_rest = np.logaddexp(logs[bridge.end], log_filling - log_decay + log_gone)
+
+    # Far tails settle last. They need not, if all their drift in all the steps could not show in the result.
+    after = wide.copy(law)
+    steps.advance(after, 1, bridge.end, job)
+    drift = np.abs(wide.floats(wide.quotients(after, law)) - (1 - part)) * moving
+    if _log_flow(logs, drift * (drift > _SETTLED)) + math.log(rate * time) > log_rest + _NEGLIGIBLE:
+        return None
+    return float(log_unit + log_rest)
 
 
 def _log_flow(logs: Floats, rates: Floats) -> float:

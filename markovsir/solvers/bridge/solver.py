@@ -1,7 +1,8 @@
 """The one place where a method is chosen for a bridge."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
 
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
@@ -9,13 +10,15 @@ from markovsir.solvers import reference
 from markovsir.solvers.bridge import contour, powers, series, squaring, trimmed
 from markovsir.solvers.bridge.network import Bridge
 
+_Method: TypeAlias = Callable[[Bridge, float, Job], float | None]
+
 _WHAT = "The chance of one row of counts given the row before"
 REMEDY = "rows that are closer in time, or rates nearer to those of the data"
 
-#: The series is tried for so long in the hope that it settles, where neither method is sure to be affordable.
+#: The series is tried for so long in the hope that it settles, where no method is sure to be affordable.
 _HOPEFUL_SECONDS = 2.0
-#: A law takes at least about this many steps per person to settle.
-_LEAST_TO_SETTLE = 50
+#: A law takes about this many steps per person to settle.
+_STEPS_TO_SETTLE = 100
 
 
 def contour_cost(sizes: Sequence[float]) -> Cost:
@@ -33,26 +36,43 @@ def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float
     if may_hurry and bridge.is_acyclic and (found := contour.log_chance(bridge, time, job)) is not None:
         return found
 
+    for cost, method in _attempts(bridge, time, budget, may_hurry):
+        with Job(budget, _WHAT, cost, REMEDY) as attempt:
+            if (found := method(bridge, time, attempt)) is not None:
+                return found
+    raise AssertionError("the last method always answers")
+
+
+def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> list[tuple[Cost, _Method]]:
+    """The cheapest first. Those before the last may decline."""
     steps = series.steps_needed(bridge, time)
     by_series, by_squaring = _series_cost(bridge, steps), _squaring_cost(bridge, time)
     squares = by_squaring.seconds < by_series.seconds and by_squaring.memory <= budget.max_memory
-    cost = by_squaring if squares else by_series
-    if not bridge.is_acyclic and (squares or not budget.allows(cost)):
-        seconds = cost.seconds / 2 if budget.allows(cost) else min(_HOPEFUL_SECONDS, budget.max_seconds / 2)
-        if (most_steps := steps * (seconds / by_series.seconds)) > _LEAST_TO_SETTLE * math.sqrt(bridge.size):
-            with Job(budget, _WHAT, _series_cost(bridge, most_steps), REMEDY) as trial:
-                if (found := series.log_chance(bridge, time, trial, most_steps)) is not None:
-                    return found
+    sure: tuple[Cost, _Method] = (
+        (by_squaring, squaring.log_chance) if squares else (by_series, series.log_chance)
+    )
+    if bridge.is_acyclic:
+        return [sure]
 
-    with Job(budget, _WHAT, cost, REMEDY) as job:
-        if squares:
-            return squaring.log_chance(bridge, time, job)
+    quick: list[tuple[Cost, _Method]] = []
+    if may_hurry:
+        in_floats = by_squaring._replace(seconds=by_squaring.work * squaring.SECONDS_IN_FLOATS)
+        quick.append((in_floats, squaring.log_chance_in_floats))
         # The series in floats never stops early, so it is for when the law has no time to settle.
-        is_short = may_hurry and not bridge.is_acyclic and steps < _LEAST_TO_SETTLE * min(bridge.size, 1e4)
-        found = trimmed.log_chance(bridge, time, job) if is_short else None
-        found = series.log_chance(bridge, time, job) if found is None else found
-    assert found is not None
-    return found
+        if steps < _STEPS_TO_SETTLE * min(bridge.size, 10**4):
+            quick.append((by_series._replace(seconds=by_series.seconds / 3), trimmed.log_chance))
+    quick = [each for each in quick if budget.allows(each[0]) and each[0].seconds < sure[0].seconds]
+    attempts = [*sorted(quick, key=lambda each: each[0].seconds), sure]
+
+    cost, first = attempts[0]
+    seconds = cost.seconds / 2 if budget.allows(cost) else min(_HOPEFUL_SECONDS, budget.max_seconds / 2)
+    most_steps = steps * (seconds / by_series.seconds)
+    repeats = first is trimmed.log_chance or (first is series.log_chance and budget.allows(cost))
+    if not repeats and most_steps > _STEPS_TO_SETTLE * min(bridge.size, 100):
+        attempts.insert(
+            0, (_series_cost(bridge, most_steps), partial(series.log_chance, most_steps=most_steps))
+        )
+    return attempts
 
 
 def _series_cost(bridge: Bridge, steps: float) -> Cost:

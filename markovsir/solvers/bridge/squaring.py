@@ -12,18 +12,21 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
+from markovsir.kernels import interrupted, kernel, padded
 from markovsir.solvers import wide
+from markovsir.solvers.binomial.products import multiply
 from markovsir.solvers.bridge.network import Bridge
 from markovsir.solvers.bridge.powers import Steps, step
 from markovsir.solvers.bridge.series import uniform_rate
 
-SECONDS_PER_PRODUCT, BYTES_PER_ENTRY = 8e-10, 32
+SECONDS_PER_PRODUCT, SECONDS_IN_FLOATS, BYTES_PER_ENTRY = 8e-10, 2e-10, 32
 
 #: Terms of the series for exp(Qh). A path that matters has, on average, a quarter of a step within h.
 _TERMS = 20
 #: Squaring stops before an exponent of two passes this. The logarithm is by then linear in time.
 _LEAST_EXPONENT = wide.ZERO // 16
+#: In ordinary floats, smaller entries are dropped, so that no product is subnormal.
+_SMALLEST = 1e-153
 
 
 def squarings(bridge: Bridge, time: float) -> int:
@@ -42,6 +45,19 @@ def log_chance(bridge: Bridge, time: float, job: Job) -> float:
         job.run(partial(_square, *matrix, *spare))
         matrix, spare = spare, matrix
     return float(wide.logs(*matrix)[bridge.start, bridge.end])
+
+
+def log_chance_in_floats(bridge: Bridge, time: float, job: Job) -> float | None:
+    """The same in ordinary floats. None if the entries that were too small to keep could matter."""
+    rate, count, size = uniform_rate(bridge), squarings(bridge, time), bridge.size + 1
+    closed, states = _closed(bridge), np.arange(size)
+    matrix, spare, chances = np.zeros((3, size, padded(size)))
+    np.add.at(chances, (closed.sources, closed.targets), closed.rates / rate)
+    chances[states, states], matrix[states, states] = (rate - closed.exits) / rate, 1
+    job.run(partial(_in_floats, chances, math.ldexp(rate * time, -count), count, matrix, spare))
+    chance = float(matrix[bridge.start, bridge.end])
+    # What a row loses is at most doubled by each later squaring.
+    return math.log(chance) if math.ldexp(chance, -count) > 1e16 * size * _SMALLEST else None
 
 
 def _zeros(rows: int, size: int) -> wide.Wide:
@@ -117,3 +133,25 @@ def _make_stochastic(row: Floats, exponents: Ints) -> None:
         total += row[j] * wide.power_of_two(exponents[j])
     for j in range(row.size):
         row[j], exponents[j] = wide.widen(row[j] / total, exponents[j])
+
+
+@kernel
+def _in_floats(
+    chances: Floats, mean: float, count: int, matrix: Floats, spare: Floats, watch: Floats
+) -> None:
+    """From the identity to exp(Qt), with the first series in Horner's form."""
+    size = matrix.shape[0]
+    for n in range(_TERMS - 1, -count, -1):
+        for i in range(size):
+            row = spare[i]
+            multiply((chances if n > 0 else matrix)[i][:size], matrix, 0, 0, row)
+            if n > 0:
+                row[i] += n / mean
+            scale = mean / n if n > 1 else 1 / row.sum()
+            for j in range(size):
+                row[j] = row[j] * scale if row[j] * scale > _SMALLEST else 0
+            if interrupted(watch, size * size):
+                return
+        for i in range(size):
+            for j in range(size):
+                matrix[i, j] = spare[i, j]
