@@ -167,6 +167,15 @@ def test_final_sizes_cannot_tell_beta_from_gamma():
     assert fit.interval("gamma") == (0, math.inf)
 
 
+def test_an_outbreak_that_is_over_by_the_second_row_sets_only_lower_limits():
+    counts = pd.DataFrame({"time": [0, 1], "S": [18, 0], "I": [2, 0]})
+    with pytest.warns(UserWarning, match="boundary|cannot tell"):
+        fit = ms.fit(ms.SIR(20, beta=2), counts=counts, free=["beta", "gamma"])
+    assert {*fit.on_boundary, *fit.unidentified} == {"beta", "gamma"}
+    # With infection at once, all 20 must recover within the time.
+    assert fit.interval("gamma") == pytest.approx((-math.log(-math.expm1(-DROP / 20)), math.inf), rel=1e-6)
+
+
 def test_final_sizes_say_nothing_about_the_latent_period():
     with pytest.warns(UserWarning, match="say nothing about sigma"):
         fit = ms.fit(

@@ -98,11 +98,11 @@ class Surface:
     def _ridges(self, height: Height, summit: Summit) -> dict[str, Profile]:
         """Where the curvature may vanish in some direction, each profile a stride to either side of the top."""
         inner = np.flatnonzero(~summit.is_open.any(axis=1))
-        if inner.size < 2:
+        if not inner.size or len(self.scales) == 1:
             return {}
         curvature = np.nan_to_num(summit.curvature[np.ix_(inner, inner)])
-        least, *_, most = np.linalg.eigvalsh(curvature)
-        if least > 0.05 + 1e-5 * most:
+        bends = np.linalg.eigvalsh(curvature)
+        if bends[0] > 0.05 + 1e-5 * bends[-1]:
             return {}
         ridges = {list(self.scales)[axis]: Profile(height, summit, axis) for axis in inner.tolist()}
         for axis, ridge in zip(inner, ridges.values(), strict=True):

@@ -77,7 +77,7 @@ def misses(design, data_sets):
 
 
 if __name__ == "__main__":
-    data_sets = int(sys.argv[1]) if sys.argv[1:] else 400
+    data_sets = int(sys.argv[1]) if sys.argv[1:] else 200
     print(f"{data_sets} data sets each, so the standard error is {(0.95 * 0.05 / data_sets) ** 0.5:.1%}.\n")
     print("| Data | Parameter | Covered | Too low | Too high |\n" + "| --- " * 5 + "|")
     for design in DESIGNS:

@@ -8,7 +8,7 @@ from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
 from markovsir.solvers import reference
 from markovsir.solvers.bridge import contour, powers, series, squaring, trimmed
-from markovsir.solvers.bridge.network import Bridge
+from markovsir.solvers.bridge.network import Bridge, longest_move
 
 _Method: TypeAlias = Callable[[Bridge, float, Job], float | None]
 
@@ -54,12 +54,14 @@ def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> l
     if bridge.is_acyclic:
         return [sure]
 
+    # The states are sorted by their counts, so this is about the number of people.
+    to_settle = _STEPS_TO_SETTLE * bridge.size / longest_move(bridge.first, bridge.sources)
     quick: list[tuple[Cost, _Method]] = []
     if may_hurry:
         in_floats = by_squaring._replace(seconds=by_squaring.work * squaring.SECONDS_IN_FLOATS)
         quick.append((in_floats, squaring.log_chance_in_floats))
-        # The series in floats never stops early, so it is for when the law has no time to settle.
-        if steps < _STEPS_TO_SETTLE * min(bridge.size, 10**4):
+        # The series in floats never stops early, so it is for when the law has little time to settle.
+        if steps < 10 * to_settle:
             quick.append((by_series._replace(seconds=by_series.seconds / 3), trimmed.log_chance))
     quick = [each for each in quick if budget.allows(each[0]) and each[0].seconds < sure[0].seconds]
     attempts = [*sorted(quick, key=lambda each: each[0].seconds), sure]
@@ -68,7 +70,7 @@ def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> l
     seconds = cost.seconds / 2 if budget.allows(cost) else min(_HOPEFUL_SECONDS, budget.max_seconds / 2)
     most_steps = steps * (seconds / by_series.seconds)
     repeats = first is trimmed.log_chance or (first is series.log_chance and budget.allows(cost))
-    if not repeats and most_steps > _STEPS_TO_SETTLE * min(bridge.size, 100):
+    if not repeats and most_steps > to_settle:
         attempts.insert(
             0, (_series_cost(bridge, most_steps), partial(series.log_chance, most_steps=most_steps))
         )
