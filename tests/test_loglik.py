@@ -428,6 +428,14 @@ def test_too_many_states_are_refused(model):
         ms.loglik(model, **counts((0, 9 * 10**6, 10**6), (1, 7 * 10**6, 10**6)))
 
 
+def test_a_column_that_may_count_the_households_is_not_ignored():
+    frame = table("id susceptible infected cases Count", (1, 1, 1, 1, 3))
+    with pytest.raises(ms.InvalidData, match="'Count' may count the households"):
+        ms.loglik(FROST, households=frame)
+    assert ms.loglik(FROST, households=frame, columns={"Count": "households"}) == close(3 * math.log(0.2))
+    assert ms.loglik(FROST, households=frame, columns={"Count": None}) == close(math.log(0.2))
+
+
 def test_the_kind_of_a_table():
     for data in (
         counts((0, 9, 1)),
@@ -436,6 +444,6 @@ def test_the_kind_of_a_table():
         chains((3, "1")),
     ):
         ((kind, frame),) = data.items()
-        assert kind_of(frame, SIR) == kind
+        assert kind_of(frame, SIR) == kind_of(frame, SIR.replace(stages=math.inf)) == kind
     with pytest.raises(ms.InvalidData, match=r"time \(counts\)"):
         kind_of(table("a b", (1, 2)), SIR)

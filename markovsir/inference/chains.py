@@ -12,7 +12,7 @@ from markovsir.errors import InvalidModel
 from markovsir.files.tables import Table
 from markovsir.inference.draws import Draws
 from markovsir.inference.households import check_template, household, kinds_of
-from markovsir.inference.observations import AnyModel, Observations, frequencies
+from markovsir.inference.observations import TALLIES, AnyModel, Observations, frequencies
 from markovsir.models.binomial_chain import BinomialChain
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Chains(Observations):
 
     @staticmethod
     def names(model: AnyModel) -> list[str]:
-        return ["susceptible", "chain", "households"]
+        return ["susceptible", "chain", "households", *TALLIES]
 
     def log_chances(self, model: AnyModel, budget: Budget) -> Floats:
         logs = np.zeros(len(self._chains))

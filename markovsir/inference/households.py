@@ -9,7 +9,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget
 from markovsir.errors import InvalidModel
 from markovsir.files.tables import Table
-from markovsir.inference.observations import AnyModel, Observations, frequencies, options_of
+from markovsir.inference.observations import TALLIES, AnyModel, Observations, frequencies, options_of
 from markovsir.models.compartmental import Compartmental
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Households(Observations):
 
     @staticmethod
     def names(model: AnyModel) -> list[str]:
-        return ["susceptible", "infected", "cases", "households"]
+        return ["susceptible", "infected", "cases", "households", *TALLIES]
 
     def check(self, model: AnyModel) -> None:
         for kind in self._kinds:

@@ -1,5 +1,6 @@
 """The likelihood of data, as a number or as a function of the parameters."""
 
+import contextlib
 from typing import Any, Unpack
 
 from markovsir import checks
@@ -99,7 +100,11 @@ def loglik(
 
 def kind_of(source: Source, model: AnyModel, columns: Columns = None) -> str:
     """The argument that a table should be given as, by its columns."""
-    names = [name for kind in _KINDS.values() for name in kind.names(model)]
+    names = ["time", *Households.names(model), *Chains.names(model)]
+    with contextlib.suppress(
+        InvalidModel
+    ):  # A model without a finite chain can still be fitted to households.
+        names += Counts.names(model)
     table = read_table(source, names, columns)
     if "chain" in table:
         return "chains"

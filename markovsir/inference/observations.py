@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 AnyModel: TypeAlias = Model[Any]
 
+#: Headings that may stand for `households`. To ignore one would be to take each row for a single household.
+TALLIES = ("n", "no", "num", "number", "count", "counts", "observed", "total", "weight")
+
 
 class Observations(ABC):
     """Checked data, as independent outcomes. They serve every model that differs only in its parameters."""
@@ -95,6 +98,11 @@ def adjustable(model: AnyModel) -> dict[str, Any]:
 def frequencies(table: Table) -> Ints:
     """Without a column that counts them, each row is one household."""
     if "households" not in table:
+        if unclear := [heading for name, heading in table.columns.items() if name in TALLIES]:
+            raise InvalidData(
+                f"{table.source}: {unclear[0]!r} may count the households in each row, or something else. "
+                f"Say which with columns={{{unclear[0]!r}: 'households'}} or columns={{{unclear[0]!r}: None}}."
+            )
         return np.ones(len(table), np.int64)
     households = table.counts("households")
     if not households.any():
