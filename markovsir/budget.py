@@ -15,7 +15,7 @@ from markovsir.errors import InvalidModel, TooLarge
 _BYTES = {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
 _BINARY_BYTES = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31_557_600}
-_MOST_DIGITS = 100_000
+_MOST_DIGITS, _MINUTES = 100_000, 30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -70,6 +70,8 @@ class Budget:
     def of(
         cls, options: Options | Limits, population: int, methods: Collection[str] = (), kind: type = Options
     ) -> Self:
+        if not options:
+            return cls(population, FLOAT, None, None, None, _machine_memory() / 2, 60.0 * _MINUTES)
         for name in options:
             checks.choice("an option", name, kind.__annotations__)
         given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
@@ -80,7 +82,7 @@ class Budget:
             method=checks.choice("method", given["method"], methods) if "method" in given else None,
             progress=checks.flag("progress", given["progress"]) if "progress" in given else None,
             max_memory=_bytes(given["max_memory"]) if "max_memory" in given else _machine_memory() / 2,
-            max_seconds=60 * _limit("max_minutes", given.get("max_minutes", 30)),
+            max_seconds=60 * _limit("max_minutes", given.get("max_minutes", _MINUTES)),
         )
 
     def allows(self, cost: Cost) -> bool:

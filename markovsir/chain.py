@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,11 @@ class Chain(ABC):
         return np.asarray({"S": susceptible, "I": infected, "R": others - infected}[compartment])
 
     def at_start(self, compartment: str) -> int:
-        return int(self.count(compartment, np.array(self.start)))
+        return self._counts_at_start[compartment]
+
+    @cached_property
+    def _counts_at_start(self) -> dict[str, int]:
+        return {name: int(self.count(name, np.array(self.start))) for name in self.totals}
 
     def cases(self, states: Ints) -> Ints:
         """The number ever infected, those at the start included."""

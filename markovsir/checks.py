@@ -18,6 +18,9 @@ from markovsir.errors import InvalidModel
 
 Real: TypeAlias = int | float | Fraction
 
+#: These need no converting, and asking first saves most of the time that a small model takes to make.
+_PLAIN = (int, float)
+_LARGEST_FLOAT = sys.float_info.max
 #: Counts pass through float64, which holds whole numbers exactly up to 9e15.
 _LARGEST_COUNT = 10**15
 #: Fraction("1e999999999") would write out a billion digits.
@@ -35,7 +38,7 @@ def shown(value: object) -> str:
 
 def is_symbolic(value: object) -> bool:
     """Whether this is a SymPy expression other than a plain number. If SymPy is not loaded, it is not."""
-    sympy = sys.modules.get("sympy")
+    sympy = None if type(value) in _PLAIN else sys.modules.get("sympy")
     return sympy is not None and isinstance(value, sympy.Expr) and not value.is_Number
 
 
@@ -63,20 +66,20 @@ def needs_numbers(what: str) -> InvalidModel:
 
 def real(name: str, value: Any) -> Real:
     """A finite number. Text such as "1/7" becomes a Fraction."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if is_symbolic(value):
-        raise needs_numbers(name)
-    number = _as_real(value)
+    number = value if type(value) in _PLAIN else _as_real(value)
     if number is None:
+        if is_symbolic(value):
+            raise needs_numbers(name)
         raise InvalidModel(f"{name} must be a number such as 2, 0.5 or '1/7', not {shown(value)}.")
-    if not -sys.float_info.max <= number <= sys.float_info.max:
+    if not abs(number) <= _LARGEST_FLOAT:
         raise InvalidModel(f"{name} must be a finite number, not {shown(value)}.")
     return number
 
 
 def _as_real(value: Any) -> Real | None:
-    if isinstance(value, bool):
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or is_symbolic(value):
         return None
     if isinstance(value, numbers.Integral):
         return int(value)
@@ -102,7 +105,7 @@ def _many_digits(value: Any) -> Real:
 
 
 def non_negative(name: str, value: Any, *, symbols: bool = False) -> Real:
-    number = quantity(name, value) if symbols else real(name, value)
+    number = quantity(name, value) if symbols and type(value) not in _PLAIN else real(name, value)
     if surely(number < 0):
         raise InvalidModel(f"{name} must be 0 or more, not {shown(value)}.")
     return number
@@ -131,6 +134,8 @@ def limit(name: str, value: Any) -> float:
 
 def count(name: str, value: Any, *, least: int = 0) -> int:
     """A whole number, however it is written: 10000, 1e4 or np.int64(10000)."""
+    if type(value) is int and least <= value <= _LARGEST_COUNT:
+        return value
     number = real(name, value)
     if number != math.floor(number):
         raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.")

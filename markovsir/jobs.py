@@ -75,15 +75,18 @@ class Job:
 
     def run(self, task: Callable[[Floats], T], *, is_quick: bool = False) -> T:
         """Call `task(watch)`."""
-        return self.run_all([task], is_quick=is_quick)[0]
+        if not is_quick and self._cost.seconds >= _INLINE_SECONDS:
+            return self.run_all([task])[0]
+        watch = np.zeros(_WATCH_SIZE)
+        result = task(watch)
+        self.advance(watch.item(WORK_DONE))
+        return result
 
     def run_all(self, tasks: Sequence[Callable[[Floats], T]], *, is_quick: bool = False) -> list[T]:
         """Call each `task(watch)`, side by side as far as there are cores, or here if they are sure to be quick."""
-        watches = np.zeros((len(tasks), _WATCH_SIZE))
         if is_quick or self._cost.seconds < _INLINE_SECONDS:
-            results = [task(watch) for task, watch in zip(tasks, watches, strict=True)]
-            self.advance(watches[:, WORK_DONE].sum())
-            return results
+            return [self.run(task, is_quick=True) for task in tasks]
+        watches = np.zeros((len(tasks), _WATCH_SIZE))
         self._pool = self._pool or ThreadPoolExecutor(threads(), "markovsir")
         try:
             futures = [self._pool.submit(task, watch) for task, watch in zip(tasks, watches, strict=True)]

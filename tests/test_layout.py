@@ -21,6 +21,7 @@ LAYERS = [
     "formulas",
     "symbols",
     "kernels",
+    "vectors",
     "budget",
     "jobs",
     "expressions",

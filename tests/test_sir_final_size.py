@@ -159,3 +159,13 @@ def test_certain_outcomes(model, certain, options):
             (certain, certain),
             certain,
         )
+
+
+@pytest.mark.parametrize("beta", [1e-90, 1e-7, 0.01, 2, 500, 1e90])
+@pytest.mark.parametrize(("population", "infected"), [(41, 1), (82, 2), (130, 3), (220, 130)])
+def test_strips_that_are_full_short_or_cut_off_by_rare_infections(population, infected, beta):
+    model = ms.SIR(population, beta=beta, infected=infected)
+    expected = ms.closed_forms.final_size_probabilities(model)
+    assert_close(model.final_size().probabilities, expected, rel=1e-12, abs=1e-320)
+    trimmed = model.final_size(tol=1e-3)
+    assert np.abs(trimmed.probabilities - expected).sum() <= trimmed.error_bound <= 1.001e-3

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from markovsir.files import notation
-from markovsir.files.catalogue import fields, is_required
+from markovsir.files.catalogue import is_required
 from markovsir.models.base import Model
 
 #: What the examples in the help give for a parameter of this name. Any other that is required gets 1.
@@ -26,7 +26,7 @@ def options(kind: type[Model[Any]]) -> list[click.Option]:
         click.Option(
             [_flag(field), field.name], metavar="VALUE", required=is_required(field), help=_help(field)
         )
-        for field in fields(kind)
+        for field in kind._fields()
     ]
 
 
@@ -35,21 +35,21 @@ def make(kind: type[Model[Any]], given: dict[str, Any]) -> Model[Any]:
     return kind(
         **{
             field.name: notation.parameter(field.name, given[field.name], field.type)
-            for field in fields(kind)
+            for field in kind._fields()
             if field.name in given
         }
     )
 
 
 def parameters(model: Model[Any]) -> dict[str, Any]:
-    return {field.name: getattr(model, field.name) for field in fields(type(model))}
+    return {field.name: getattr(model, field.name) for field in model._fields()}
 
 
 def example(kind: type[Model[Any]]) -> str:
     """Options that make a small model."""
     return " ".join(
         f"{_flag(field)} {_EXAMPLE_VALUES.get(field.name, 1)}"
-        for field in fields(kind)
+        for field in kind._fields()
         if is_required(field) or field.name in _EXAMPLE_VALUES
     )
 

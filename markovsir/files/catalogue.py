@@ -26,10 +26,6 @@ def named_models() -> dict[str, type[Model[Any]]]:
     return {name: kind for name, kind in all_models().items() if name != DECLARED}
 
 
-def fields(kind: type[Model[Any]]) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(kind) if field.init]
-
-
 def is_required(field: dataclasses.Field[Any]) -> bool:
     return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
 

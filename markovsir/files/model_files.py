@@ -10,7 +10,7 @@ from typing import Any
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
-from markovsir.files.catalogue import DECLARED, all_models, fields, is_required
+from markovsir.files.catalogue import DECLARED, all_models, is_required
 from markovsir.files.text import Unreadable, as_utf8, contents
 from markovsir.models.base import Model
 
@@ -47,7 +47,7 @@ class ModelFile:
         with self._blaming("model"):
             self._name = self._model_name()
         self.kind = all_models()[self._name]
-        self._fields = {field.name: field for field in fields(self.kind)}
+        self._fields = {field.name: field for field in self.kind._fields()}
         self._values = self._by_field()
 
     def model(self, changes: Mapping[str, Any]) -> Model[Any]:

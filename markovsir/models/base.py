@@ -1,6 +1,7 @@
 """The questions, written once for all models."""
 
 import dataclasses
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -185,18 +186,21 @@ class Model(ABC, Generic[L]):
         budget.admit("A simulation", Cost(0, 0, self._bytes_to_simulate_each * self.population))
         return simulate(self, self._simulator(), runs, generator, grid, events, budget, self._clock)
 
-    def _fields(self) -> list[dataclasses.Field[Any]]:
+    @classmethod
+    @functools.cache
+    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
         """The arguments that make it."""
-        return [field for field in dataclasses.fields(self) if field.init]
+        return tuple(field for field in dataclasses.fields(cls) if field.init)
 
     def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
-        budget = Budget.of(options, self.population, (*self._methods(question), reference.METHOD))
+        methods = (*self._methods(question), reference.METHOD) if "method" in options else ()
+        budget = Budget.of(options, self.population, methods)
         if in_symbols or self._symbols:
             if isinstance(budget.arithmetic, Digits):
                 raise checks.needs_numbers("digits=")
             budget = dataclasses.replace(budget, arithmetic=self._symbolic())
         self._check_arithmetic(budget.arithmetic)
-        if budget.arithmetic != FLOAT and budget.method not in (None, reference.METHOD):
+        if budget.method not in (None, reference.METHOD) and budget.arithmetic != FLOAT:
             raise InvalidModel(
                 f"method={budget.method!r} works in floats only, not in {budget.arithmetic.name}."
             )
@@ -209,9 +213,7 @@ class Model(ABC, Generic[L]):
 
     @property
     def _parameters(self) -> dict[str, Real]:
-        return {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.type is Real
-        }
+        return {field.name: getattr(self, field.name) for field in self._fields() if field.type is Real}
 
     @property
     def _numbers(self) -> dict[str, Real]:
@@ -271,8 +273,7 @@ class Model(ABC, Generic[L]):
         return None
 
     def _set(self, **checked: Any) -> None:
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
 
 
 def _shown(value: Any) -> str:

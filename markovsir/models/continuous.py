@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -47,17 +47,26 @@ class MassAction(ContinuousChain):
         s, i = arithmetic.counts(self.count("S", states)), arithmetic.counts(self.count("I", states))
         return np.asarray(s * i * arithmetic.number(self.infection))
 
-    @cached_property
+    @property
     def lattice(self) -> Lattice:
-        return Lattice(self.at_start("S"), self.at_start("I"), float(self.infection), float(self.recovery))
+        return Lattice(self.start[0], self._infected, float(self.infection), float(self.recovery))
+
+    @property
+    def _infected(self) -> int:
+        return self.start[1] if len(self.start) > 1 else self.states.population - self.start[0]
+
+    @property
+    def size_bounds(self) -> tuple[int, int]:
+        most = self._infected + self.at_risk
+        return self._infected if self.recovers else most, most
 
     @property
     def at_risk(self) -> int:
-        return self.at_start("S") if self.infection != 0 and self.at_start("I") else 0
+        return self.start[0] if self.infection and self._infected else 0
 
     @property
     def recovers(self) -> bool:
-        return self.recovery != 0
+        return bool(self.recovery)
 
     @property
     def move_count(self) -> int:

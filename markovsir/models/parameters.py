@@ -42,4 +42,5 @@ def checked_scaling(scaling: Any) -> str:
 def per_pair(beta: Real, scaling: str, population: int) -> Fraction:
     """The rate at which one infective infects one susceptible."""
     # Alone, a person meets nobody, so the divisor does not matter.
-    return as_typed(beta) / {"N": population, "N-1": max(population - 1, 1), "none": 1}[scaling]
+    divisor = population if scaling == "N" else max(population - 1, 1) if scaling == "N-1" else 1
+    return Fraction(beta, divisor) if type(beta) is int else as_typed(beta) / divisor

@@ -97,18 +97,22 @@ class StagedModel(ContinuousModel):
 
     def final_size(self, **options: Unpack[Options]) -> CountLaw:
         """The law of the number ever infected, the initial infectives included."""
+        if self._is_plain:
+            return super().final_size(**options)
         # A latent period changes when people infect, but not whom. The rest is a chain in two counts.
         is_fixed, stops_short = self.stages == math.inf, self._latency.sigma == 0 or self.gamma == 0
         wants_whole_chain = options.get("method") in (reference.METHOD, *SparseSolver.methods["final_size"])
-        if self._is_plain or stops_short or (wants_whole_chain and not is_fixed):
+        if stops_short or (wants_whole_chain and not is_fixed):
             return super().final_size(**options)
         budget = self._budget("shortcut", options)
         susceptible, cases = self._susceptible, self.infected + self._latency.exposed
-        odds = tuple(rate / (as_typed(self.gamma) * len(self._infections)) for rate in self._infections)
+        infections = self._infections
+        leaving = as_typed(self.gamma) * len(infections)
+        odds = tuple(rate / leaving for rate in infections)
         plain = MassAction(
             StateSpace(("s", "i"), self.population),
             (susceptible, cases),
-            sum(self._infections, Fraction(0)),
+            sum(infections, Fraction(0)),
             as_typed(self.gamma),
         )
         if (
@@ -158,11 +162,11 @@ class StagedModel(ContinuousModel):
     def _susceptible(self) -> int:
         return self.population - self.infected - self.recovered - self._latency.exposed
 
-    @cached_property
+    @property
     def _infections(self) -> tuple[Fraction, ...]:
         """The rate at which an infective in each stage infects one susceptible."""
         pair = per_pair(self.beta, self.scaling, self.population)
-        return tuple(pair * as_typed(factor) for factor in self._infectivity)
+        return tuple([pair if factor == 1 else pair * as_typed(factor) for factor in self._infectivity])
 
     @cached_property
     def _chain(self) -> MassAction | DeclaredChain:

@@ -17,7 +17,7 @@ from markovsir.kernels import threads
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion, wide
 from markovsir.solvers.answers import DEFAULT_TOL, Masses, Snapshot, snapshot_at
-from markovsir.solvers.lattice import durations, front, leaps, survey, tilted, window
+from markovsir.solvers.lattice import durations, front, strips, survey, tilted, window
 from markovsir.solvers.lattice.geometry import Lattice, Walls
 from markovsir.solvers.lattice.passage import SWEEP, LatticePassage
 from markovsir.solvers.lattice.transform import LatticeTransform
@@ -26,6 +26,7 @@ from markovsir.solvers.reference_continuous import ContinuousReference
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
 #: Caps are solved in this many independent runs. It is fixed, so that no digit depends on the machine.
 _RUNS_OF_CAPS = 16
+_DEFAULT_TOL = f"tol={DEFAULT_TOL}"
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,18 @@ class LatticeSolver:
     def final_size(self) -> Masses:
         lattice, tol = self.lattice, self.reference.absorption_tol
         states = survey.states_above(lattice, self._log_threshold(tol, lattice.events))
-        seconds = states * leaps.SECONDS_PER_STATE + min(lattice.events, states) * leaps.SECONDS_PER_FRONT
-        memory = leaps.BYTES_PER_PERSON * float(self._budget.population)
-        cost = Cost(states, seconds + memory * 1e-9, memory, (1.5, 1))
-        with Job(self._budget, "The final size", cost, self._larger_tol) as job:
-            ended, dropped = job.run(partial(leaps.final_sizes, lattice, _scaled(tol)))
-        refine = self._without_tol().final_size if tol else self._log_final_size
-        return replace(self._unscaled(ended[::-1], dropped), refine=refine)
+        seconds = (
+            states * strips.SECONDS_PER_STATE + min(lattice.susceptible, states) * strips.SECONDS_PER_ROW
+        )
+        population = self._budget.population
+        cost = Cost(states, seconds, strips.BYTES_PER_PERSON * float(population), (1.5, 1))
+        with Job(self._budget, "The final size", cost, _larger(tol)) as job:
+            law, dropped = job.run(partial(strips.final_sizes, lattice, population, _scaled(tol)))
+        lost = dropped / front.SCALE + SMALLEST * 2 * lattice.events
+        rounding = rounding_bound(front.ROUNDINGS_PER_EVENT * (lattice.events + 1))
+        return Masses(
+            law, SWEEP, lost, rounding, refine=self._without_tol().final_size if tol else self._log_final_size
+        )
 
     def peak(self, compartment: str) -> Masses:
         lattice, tol, everybody = self.lattice, self.reference.absorption_tol, self._everybody
@@ -78,7 +84,7 @@ class LatticeSolver:
             everybody + 1,
         ]
         cost = Cost(states, seconds / min(runs, threads()), 64.0 * everybody * threads(), (2, 1))
-        with Job(self._budget, "The peak", cost, self._larger_tol) as job:
+        with Job(self._budget, "The peak", cost, _larger(tol)) as job:
             peaks = partial(front.peaks, *lattice.step_chances(), self._start(), lattice.infected)
             solved = job.run_all(
                 [partial(peaks, range(*ends), _scaled(tol / runs)) for ends in pairwise(edges)]
@@ -145,10 +151,6 @@ class LatticeSolver:
     def _everybody(self) -> int:
         return self.lattice.susceptible + self.lattice.infected
 
-    @property
-    def _larger_tol(self) -> str:
-        return "" if self.reference.absorption_tol else f"tol={DEFAULT_TOL}"
-
     @staticmethod
     def _log_threshold(tol: float, trims: float) -> float:
         return math.log(tol or SMALLEST) - math.log(trims + 1) + 5
@@ -188,6 +190,10 @@ class LatticeSolver:
     def _from_logs(self, logs: Floats) -> Masses:
         rounding = rounding_bound(2 * tilted.ROUNDINGS_PER_EVENT * self.lattice.events)
         return Masses.from_logs(self._by_count(logs, -np.inf), SWEEP, rounding)
+
+
+def _larger(tol: float) -> str:
+    return "" if tol else _DEFAULT_TOL
 
 
 def _scaled(tol: float) -> float:

@@ -1,0 +1,162 @@
+"""Vectors of floats that a kernel keeps in registers from one turn of a loop to the next.
+
+numba vectorises a loop only through memory. A vector here is a row of LLVM's own four-lane vectors, which it
+fits to the machine. Vectors support + - * / among themselves and with floats, and a product is
+fused with the sum that it goes into. Widths are constant multiples of four. Nothing here can be called from Python.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+Vector: TypeAlias = Any
+
+#: The floats in one register of most machines.
+REGISTER = 4
+
+_INDEX, _REGISTER = ir.IntType(32), ir.VectorType(ir.DoubleType(), REGISTER)
+_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic(prefer_literal=True)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, width: int) -> None:
+        self.registers = width // REGISTER
+        super().__init__(f"Vector({width})")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.ArrayType(_REGISTER, kind.registers))
+
+
+def _joined(builder: Any, registers: list[Any]) -> Any:
+    vector = ir.Constant(ir.ArrayType(_REGISTER, len(registers)), None)
+    for k, register in enumerate(registers):
+        vector = builder.insert_value(vector, register, k)
+    return vector
+
+
+def _split(builder: Any, value: Any, count: int) -> list[Any]:
+    """A vector's registers. A float fills as many."""
+    if isinstance(value.type, ir.ArrayType):
+        return [builder.extract_value(value, k) for k in range(count)]
+    one = builder.insert_element(ir.Constant(_REGISTER, None), value, _INDEX(0))
+    return [_shuffled(builder, one, one, [0] * REGISTER)] * count
+
+
+def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, REGISTER), lanes))
+
+
+def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> list[Any]:
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return [builder.gep(builder.bitcast(first, _REGISTER.as_pointer()), [_INDEX(k)]) for k in range(count)]
+
+
+def _is_flat(array: Any) -> bool:
+    return bool(isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64)
+
+
+@_intrinsic
+def filled(_: Any, value: Any, width: Any) -> Any:
+    """filled(value, width)"""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    kind = _VectorType(width.literal_value)
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        return _joined(builder, _split(builder, given[0], kind.registers))
+
+    return kind(types.float64, width), emit
+
+
+@_intrinsic
+def load(_: Any, array: Any, first: Any, width: Any) -> Any:
+    """load(array, first, width) is array.flat[first : first + width]. The bounds are not checked."""
+    if not (_is_flat(array) and isinstance(width, types.IntegerLiteral)):
+        return None
+    kind = _VectorType(width.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        pointers = _pointers(context, builder, array, given[0], given[1], kind.registers)
+        return _joined(builder, [builder.load(pointer, align=8) for pointer in pointers])
+
+    return kind(array, types.intp, width), emit
+
+
+@_intrinsic
+def store(_: Any, array: Any, first: Any, vector: Any) -> Any:
+    """store(array, first, vector) is the reverse."""
+    if not _is_flat(array):
+        return None
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> None:
+        pointers = _pointers(context, builder, array, given[0], given[1], vector.registers)
+        for register, pointer in zip(_split(builder, given[2], vector.registers), pointers, strict=True):
+            builder.store(register, pointer, align=8)
+
+    return types.void(array, types.intp, vector), emit
+
+
+@_intrinsic
+def last(_: Any, vector: Any) -> Any:
+    """last(vector) is its last entry."""
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        return builder.extract_element(
+            builder.extract_value(given[0], vector.registers - 1), _INDEX(REGISTER - 1)
+        )
+
+    return types.float64(vector), emit
+
+
+@_intrinsic
+def pushed(_: Any, vector: Any, value: Any) -> Any:
+    """pushed(vector, value) moves a queue on by one: the value comes first, and the last entry is gone.
+
+    The queue runs through the first lane of every register, then through the second, and so on. So all registers
+    but one only change their names. Its n-th entry is the vector's n % registers * REGISTER + n // registers.
+    """
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        (*others, final), (entering,) = (
+            _split(builder, given[0], vector.registers),
+            _split(builder, given[1], 1),
+        )
+        return _joined(
+            builder, [_shuffled(builder, final, entering, [REGISTER, *range(REGISTER - 1)]), *others]
+        )
+
+    return vector(vector, types.float64), emit
+
+
+def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
+    @_intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        kind = a if isinstance(a, _VectorType) else b
+
+        def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+            pairs = zip(*(_split(builder, operand, kind.registers) for operand in given), strict=True)
+            # From the last register, so that a queue can be updated in place.
+            results = [
+                getattr(builder, instruction)(*pair, flags=["contract"]) for pair in reversed(list(pairs))
+            ]
+            return _joined(builder, results[::-1])
+
+        return kind(*(kind if operand == kind else types.float64 for operand in (a, b))), emit
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the signature of the lambda.
+        return (lambda a, b: apply(a, b)) if _VectorType in (type(a), type(b)) else None
+
+    overload(function, inline="always")(choose)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
