@@ -19,6 +19,7 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.results.counts import CountLaw
+from markovsir.solvers.answers import DEFAULT_TOL
 from markovsir.validation.tallies import totals
 
 T = TypeVar("T")
@@ -144,7 +145,9 @@ class Hypothesis:
         )
 
     def duration(self) -> Any:
-        return self.once(DURATION, lambda: self._solvable().duration(**self.limits))
+        # With nothing to drop, a walk in steps would go on until its last mass underflows.
+        tol = DEFAULT_TOL if self.model._clock else None
+        return self.once(DURATION, lambda: self._solvable().duration(tol=tol, **self.limits))
 
     def but(self, **changes: Any) -> "Hypothesis":
         return dataclasses.replace(self, **changes)

@@ -271,7 +271,8 @@ class Sample(Evidence):
             pvalue, direction = 2 * tails.sum_at_least(-scores, bins.chances, self.size, -most), "a lower"
         errors = max(least - expected, expected - most, 0) / (_SCORE_UNITS * math.sqrt(self.size))
         detail = f"{self.quantity} is {errors:.1f} standard errors towards {direction} {names[0]}"
-        return Finding(self.data, f"score in {', '.join(names)}", min(pvalue, 1.0), 1.0, detail)
+        tested = ", ".join(names) if self.quantity.time is None else names[0]
+        return Finding(self.data, f"score in {tested}", min(pvalue, 1.0), 1.0, detail)
 
     def _score_test(
         self, hypothesis: Hypothesis, parameter: str, level: float
@@ -313,7 +314,7 @@ def _events(by_bin: Numbers) -> Numbers:
 
 
 def _root(rising: Callable[[float], float], guess: float) -> float:
-    """Where a function of a distance passes 0, to 1%. It is inf if it has not by a distance of 8."""
+    """Where a function of a distance passes 0, to 1%. It is inf if it has not by a distance of 4."""
     from scipy.optimize import brentq
 
     low, high = guess / 1.2, guess * 1.2
@@ -322,7 +323,7 @@ def _root(rising: Callable[[float], float], guess: float) -> float:
             return 0.0
         low, high = low / 2, low
     while rising(high) < 0:
-        if high > 8:
+        if high >= 4:
             return math.inf
-        low, high = high, 2 * high
+        low, high = high, min(2 * high, 4)
     return float(brentq(rising, low, high, rtol=0.01))
