@@ -18,7 +18,7 @@ from markovsir.validation.observations import Observations
 from markovsir.validation.rivals import Rival, Rivals
 
 #: There are many rivals, so a solve for one may take only this part of the limit, where that is enough.
-_RIVAL_SHARE = 0.05
+_RIVAL_SHARE = 0.03
 #: A rival must raise the log-likelihood by this much, and by 1 more for each number that it fits.
 _LEAST_GAIN = 2.0
 #: Two rivals are tied unless one makes the data this much likelier.
@@ -89,11 +89,11 @@ class _Trial:
     alpha: float
 
     def __post_init__(self) -> None:
-        observations, limits = self.observations, self.model.limits
+        observations = self.observations
         self._evidence = observations.compared
         #: The evidence that the model cannot give, and that a rival must therefore be able to.
         self.blocking = self._blocking(observations.structure) or self._blocking(self._evidence)
-        hurried = self.model.but(limits=limits | {"max_minutes": _RIVAL_SHARE * (limits["max_minutes"] or 0)})
+        hurried = self.model.hurried(_RIVAL_SHARE)
         is_structural = any(each in observations.structure for each in self.blocking)
         self._usable = [
             each for each in self._evidence if not (is_structural and each.data in ("events", "steps"))
@@ -145,6 +145,10 @@ class _Trial:
         at = cache(lambda log: loss(np.array([log])))
         near, middle = (0.0, 0.1) if at(0.1) < at(0.0) else (0.1, 0.0)
         while abs(far := middle + 2 * (middle - near)) < _FARTHEST and at(far) < at(middle):
+            if (
+                abs(middle) > 1 and at(middle) - at(far) < 0.05
+            ):  # The likelihood has levelled out, as when everybody is infected.
+                return [math.exp(middle)]
             near, middle = middle, far
         # The width of the likelihood's peak is about that of the bracket over the root of its depth.
         depth = min(max(at(near), at(far)) - at(middle), 1e12) if abs(far) < _FARTHEST else 1
@@ -156,7 +160,18 @@ class _Trial:
 
     def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
         """By bisection on the slope. Members that do not exist must come first."""
-        logliks = cache(lambda k: self._member(family, k, self._own))
+
+        @cache
+        def logliks(member: int) -> _Logliks:
+            found: _Logliks = {}
+            with suppress(InvalidModel):
+                hypothesis = family(member)
+                for each in self._own:
+                    found |= self._logliks(hypothesis, [each])
+                    if self._is_hopeless(each, found):
+                        break
+            return found
+
         while low < high:
             middle = min((low + high) // 2, 2 * low)
             is_later = not logliks(middle) or _gain(logliks(middle + 1), logliks(middle)) > 0
@@ -190,7 +205,7 @@ class _Trial:
 
     def _fit(self, rival: Rival) -> _Fit | None:
         """None as soon as some evidence rules it out, which saves the solves for the rest."""
-        logliks, hopeless = {}, math.log(len(self._evidence) / self.alpha) + 3
+        logliks: _Logliks = {}
         for each in [*self.observations.structure, *self._evidence]:
             try:
                 if each.impossible(rival.hypothesis):
@@ -198,14 +213,24 @@ class _Trial:
             except Unanswered:
                 if each in self.blocking:
                     return None
-            with suppress(Unanswered):
-                logliks[each] = each.loglik(rival.hypothesis)
-                if logliks[each] < self._best.get(each, -math.inf) - hopeless:
-                    return None
+            logliks |= self._logliks(rival.hypothesis, [each])
+            if self._is_hopeless(each, logliks):
+                return None
+        if rival.hypothesis.kept and rival.hypothesis.others is None:
+            # Dropping runs makes those that are left likelier by one factor, whatever is seen of them.
+            raised = {each: value + _gain(logliks, self._own) for each, value in self._own.items()}
+            if any(self._is_hopeless(each, raised) for each in raised):
+                return None
         if rival.fitted <= 1:
             self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
-        gain = _gain(logliks, self._own) - rival.fitted
+        # Where beta and gamma fit alike, to within the error of their search, beta is the likelier slip.
+        gain = _gain(logliks, self._own) - rival.fitted + 0.1 * (self.model.transmission in rival.values)
         return _Fit(rival, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
+
+    def _is_hopeless(self, evidence: Evidence, logliks: _Logliks) -> bool:
+        """Whether an earlier hypothesis makes this evidence so much likelier that it alone rejects these."""
+        margin = math.log(len(self._evidence) / self.alpha) + 3
+        return logliks.get(evidence, math.inf) < self._best.get(evidence, -math.inf) - margin
 
     def _rejects(self, winner: _Fit, loser: _Fit) -> bool:
         return _log_ratio(winner, loser) - winner.rival.fitted > -math.log(self.alpha)
@@ -252,4 +277,4 @@ def _separation(one: Rival, other: Rival) -> str:
     if not needed:
         return f"It is tied with {label}. Only paths or an event log could separate them."
     best = min(needed, key=needed.__getitem__)
-    return f"It is tied with {label}. The {best} of about {float(f'{needed[best]:.1g}'):,.0f} runs would separate them."
+    return f"It is tied with {label}. About {float(f'{needed[best]:.1g}'):,.0f} {best}s would separate them."

@@ -152,6 +152,10 @@ class Hypothesis:
     def but(self, **changes: Any) -> "Hypothesis":
         return dataclasses.replace(self, **changes)
 
+    def hurried(self, share: float) -> "Hypothesis":
+        """With only this share of the time for each solve."""
+        return self.but(limits=self.limits | {"max_minutes": share * cast(float, self.limits["max_minutes"])})
+
     def scaled(self, factors: dict[str, float]) -> "Hypothesis":
         changes = {name: self.parameters[name] * factor for name, factor in factors.items()}
         return self.but(model=self.model.replace(**changes))

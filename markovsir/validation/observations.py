@@ -83,9 +83,13 @@ class Observations:
         return [*self._direct, *self._samples(of_paths=not is_enough, is_fitted=False)]
 
     @cached_property
+    def samples(self) -> list[Sample]:
+        """For plots and rivals. Some rivals have a state that the columns do not tell, so events are no use."""
+        return list(self._samples(of_paths=True, is_fitted=True))
+
+    @property
     def compared(self) -> list[Evidence]:
-        """For rivals, some of which have a state that the columns do not tell."""
-        return [*self._direct, *self._samples(of_paths=True, is_fitted=True)]
+        return [*self._direct, *self.samples]
 
     @cached_property
     def repeats(self) -> list[Repeats]:

@@ -25,6 +25,7 @@ def misfit(comparison: Comparison) -> float:
 
 def against_law(report: Displayed, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":
     """A large sample's band is too thin to see, so the difference is drawn too, beneath."""
+    from matplotlib.ticker import MaxNLocator
     from scipy.stats import binom
 
     name, points, law, surely, possibly, size, is_discrete = comparison
@@ -63,6 +64,8 @@ def against_law(report: Displayed, comparison: Comparison, alpha: float, ax: "Ax
 
     ax = plots.axes(report, ax, name, "share at or below")
     draw(ax, 0)
+    if is_discrete and np.all(points == np.round(points)):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.set_ylim(-0.65, 1.05)
     ax.set_yticks(np.linspace(0, 1, 5))
     ax.yaxis.label.set_y(0.68)

@@ -104,21 +104,23 @@ class ValidationReport(Displayed):
     def plot(self, ax: "Axes | None" = None, of: str | None = None) -> "Axes":
         """The sample against the exact law, with a band that holds a correct one with a chance of about 1 - alpha.
 
-        `of` is a kind of data in the table, such as "duration". By default it is the one that fits worst.
+        `of` is a kind of data, such as "duration". By default it is the one of those tested that fits worst.
         """
-        comparisons: dict[str, list[Any]] = {}
         observations = self._observations
-        for each in observations.compared if self.impossible else observations.tested:
+        evidence = [] if self.impossible else observations.tested
+        tested = {each.data for each in evidence}
+        if of not in tested and (of or self.impossible):
+            evidence = [*evidence, *(each for each in observations.samples if each.data not in tested)]
+        if of is not None:
+            checks.choice("of", of, dict.fromkeys(each.data for each in evidence))
+        comparisons = []
+        for each in evidence:
             with suppress(Unanswered):
-                if not (self.impossible and each.data in ("events", "steps")):
-                    comparisons[each.data] = [
-                        *comparisons.get(each.data, []),
-                        each.comparison(self._hypothesis),
-                    ]
+                if of in (None, each.data):
+                    comparisons.append(each.comparison(self._hypothesis))
         if not comparisons:
-            raise InvalidModel("No exact law was solved for these data, so there is none to plot.")
-        kinds = list(comparisons) if of is None else [checks.choice("of", of, comparisons)]
-        worst = max((each for kind in kinds for each in comparisons[kind]), key=plots.misfit)
+            raise InvalidModel("No exact law can be solved for these data, so there is none to plot.")
+        worst = max(comparisons, key=plots.misfit)
         return plots.against_law(self, worst, self.alpha, ax)
 
     def __str__(self) -> str:

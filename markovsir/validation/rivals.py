@@ -205,8 +205,8 @@ class Rivals:
     def _conditioning(self) -> Iterator[Rival]:
         advice = "Look for a filter on the runs, or a loop that tries again until an outbreak takes off."
         highest = {FINAL_SIZE: 0.75 * self._model.population, DURATION: math.inf}
-        for sample in self.observations.compared:
-            if isinstance(sample, Sample) and 0 < sample.floor <= highest.get(sample.quantity, 0):
+        for sample in self.observations.samples:
+            if 0 < sample.floor <= highest.get(sample.quantity, 0):
                 finding = f"drop the runs whose {sample.quantity} is below {sample.floor:.3g}"
                 kept = self.hypothesis.but(kept=(sample.quantity, sample.floor))
                 yield Rival("conditioning", finding, advice, kept, {"least": sample.floor}, 1)
@@ -280,20 +280,22 @@ class Rivals:
         elif self._has("stages"):
             advice = "Look at how the infectious period is drawn, or give the model those stages."
             plain = {"infectivity": None} if self._has("infectivity") else {}
-            shapes: dict[float, str] = {
-                1: "an exponential infectious period",
-                math.inf: "a fixed infectious period",
-            }
-            ladder = [stages for stages in _STAGES if stages != model.stages]
-            likeliest = self.fitter.whole(lambda k: self._with(stages=ladder[k], **plain), 0, len(ladder) - 1)
-            for stages in [*sorted(shapes.keys() - {model.stages}), ladder[likeliest]]:
-                finding = f"use {shapes.get(stages, f'an infectious period in {stages} stages')}"
-                values = {"stages": stages if stages < math.inf else "inf"}
-                yield Rival(
-                    name,
-                    finding,
-                    advice,
-                    self._with(stages=stages, **plain),
-                    values,
-                    int(stages not in shapes),
-                )
+            for stages, shape, value in [(1, "an exponential", 1), (math.inf, "a fixed", "inf")]:
+                if stages != model.stages:
+                    other = self._with(stages=stages, **plain)
+                    yield Rival(name, f"use {shape} infectious period", advice, other, {"stages": value})
+
+            def staged(k: int) -> Hypothesis:
+                """The chain grows so fast with the stages that most are judged by their final size alone."""
+                return self._with(stages=ladder[k], **plain).hurried(0.2)
+
+            ladder = [count for count in _STAGES if count != model.stages]
+            k = self.fitter.whole(staged, 0, len(ladder) - 1)
+            yield Rival(
+                name,
+                f"use an infectious period in {ladder[k]} stages",
+                advice,
+                staged(k),
+                {"stages": ladder[k]},
+                1,
+            )

@@ -117,7 +117,7 @@ def _findings(
             observations.notes.append(
                 f"Tested against {count:,} simulated runs, as the law cannot be solved within the limits: {names}."
             )
-    if not found:
+    if not found or (observations.paths and not observations.summaries and not observations.paths.time.any()):
         raise InvalidData(
             "The paths hold nothing that can be tested: they need rows after time 0 at times that runs share, "
             "every event, or the counts that tell when a run is over."

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+if __name__ == "__main__":
+    sys.path[0] = str(Path(__file__).parent.parent)  # Where the planted faults are.
+
 import numpy as np
+import planted
 from scipy.stats import binom
 
 import markovsir as ms
 from markovsir.validation import verdict
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-import planted
 
 REPEATS = 2000
 
