@@ -121,6 +121,11 @@ def test_a_seed_that_is_set_inside_the_loop_or_drawn_from_a_few_is_named():
     assert names(ms.validate(sir(), **events(again))) == ["repeated-seed"]
 
 
+def test_steps_so_long_that_a_chance_passes_one_are_named():
+    runs = runs_of(lambda rng: planted.euler(rng, 20, 2, 1), 300, seed=1)
+    assert ms.validate(sir(), **durations(runs)).diagnosis[0].values == {"dt": 1, "rule": "linear"}
+
+
 def test_a_fixed_period_is_not_taken_for_repeated_runs():
     runs = runs_of(lambda rng: gillespie(rng, 20, 2, period=lambda _: 1), 300, seed=1)
     assert names(ms.validate(sir(), **summaries(runs)))[0] == "period-shape"

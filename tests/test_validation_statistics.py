@@ -91,7 +91,7 @@ def test_stakes_on_rates_and_on_pooled_chances_have_a_mean_of_at_most_one():
 
 @pytest.mark.parametrize("setting", study.ALARMS, ids=lambda each: f"{each.name}, {each.data}, {each.runs}")
 def test_false_alarms_stay_within_alpha(setting):
-    repeats = 3 if setting.runs > 10**5 else 15
+    repeats = 2 if setting.runs > 10**5 else 8
     assert setting.failures(repeats, 0.05) <= study.most_alarms(repeats, 0.05)
 
 

@@ -159,7 +159,7 @@ class _Trial:
         return [math.exp(min(found, middle, key=at))]
 
     def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
-        """By bisection on the slope. Members that do not exist must come first."""
+        """By bisection on the slope, which looks at the low and cheap members first."""
 
         @cache
         def logliks(member: int) -> _Logliks:
@@ -174,7 +174,7 @@ class _Trial:
 
         while low < high:
             middle = min((low + high) // 2, 2 * low)
-            is_later = not logliks(middle) or _gain(logliks(middle + 1), logliks(middle)) > 0
+            is_later = _gain(logliks(middle + 1), logliks(middle)) > 0
             low, high = (middle + 1, high) if is_later else (low, middle)
         return low
 

@@ -162,7 +162,9 @@ class Hypothesis:
 
     def nudged(self, parameter: str) -> tuple["Hypothesis", float]:
         """With the parameter a little lower, since a chance of 1 cannot rise, and the change in its log."""
-        return self.once(parameter, lambda: self.scaled({parameter: 1 - _NUDGE})), math.log1p(-_NUDGE)
+        return self.once(("nudged", parameter), lambda: self.scaled({parameter: 1 - _NUDGE})), math.log1p(
+            -_NUDGE
+        )
 
     def once(self, key: Hashable, solve: Callable[[], T]) -> T:
         """Remember an answer, or that there is none."""

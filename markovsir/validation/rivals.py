@@ -262,7 +262,7 @@ class Rivals:
         given = {name: getattr(model, name) for name in ("beta", "infected", "scaling")}
         gamma = getattr(model, "gamma", 0)
         return self.hypothesis.but(
-            model=SteppedSIR(model.population, gamma=gamma, dt=step, rule=rule, **given)
+            model=variants.CappedSteps(model.population, gamma=gamma, dt=step, rule=rule, **given)
         )
 
     def _period_shape(self) -> Iterator[Rival]:

@@ -23,6 +23,7 @@ from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.seir import SEIR
 from markovsir.models.sir import SIR
 from markovsir.models.staged import StagedModel
+from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.results.counts import CountLaw
 from markovsir.schemes import Scheme
@@ -118,6 +119,13 @@ class _Living(_OtherForce):
         return Operation(
             "/", (undivided, Operation("max", (total(*scheme.susceptible, *scheme.infected), Fraction(1))))
         )
+
+
+class CappedSteps(SteppedSIR):
+    """`random() < rate*dt` takes a chance above 1 for 1."""
+
+    def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
+        pass
 
 
 class LivingSIR(_Living, SIR):

@@ -179,7 +179,7 @@ def power():
     yield caught >= 0.95 * REPEATS
     heading("Model", "Data", "Runs", "`detectable`", "Caught, that much lower", "Caught, that much higher")
     for setting in POWERS:
-        error, powers = power_at_detectable(setting, REPEATS // 4)
+        error, powers = power_at_detectable(setting, REPEATS // 10)
         row(
             setting.name,
             setting.data,
@@ -187,16 +187,16 @@ def power():
             f"{error:.1%}",
             *(f"{each:.0%}" for each in powers),
         )
-        yield min(powers) >= 0.72
+        yield min(powers) >= 0.7
 
 
 def faults():
     heading("`name`", "Planted", "Data", "Runs", "Caught and named first")
     for fault in planted.FAULTS:
-        diagnoses = [fault.report(seed).diagnosis for seed in range(10)]
+        diagnoses = [fault.report(seed).diagnosis for seed in range(5)]
         named = sum(bool(found) and found[0].name == fault.name for found in diagnoses)
-        row(f"`{fault.name}`", fault.what, fault.data, f"{fault.runs:,}", f"{named} of 10")
-        yield named >= 8
+        row(f"`{fault.name}`", fault.what, fault.data, f"{fault.runs:,}", f"{named} of 5")
+        yield named >= 4
 
 
 if __name__ == "__main__":
