@@ -2,16 +2,19 @@
 
 numba vectorises a loop only through memory. A vector here is a row of LLVM's own four-lane vectors, which it
 fits to the machine. Vectors support + - * / among themselves and with floats, and a product is
-fused with the sum that it goes into. Widths are constant multiples of four. Nothing here can be called from Python.
+fused with the sum that it goes into. Widths are constant multiples of four. Only kernels can make them.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
+
+from markovsir.arrays import Floats
 
 Vector: TypeAlias = Any
 
@@ -32,6 +35,13 @@ class _VectorType(types.Type):  # type: ignore[misc]
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: _VectorType) -> None:
         super().__init__(manager, kind, ir.ArrayType(_REGISTER, kind.registers))
+
+
+def aligned_zeros(shape: tuple[int, int]) -> Floats:
+    """An array that starts on a cache line, as a vector that straddles two costs double."""
+    size = shape[0] * shape[1]
+    room = np.zeros(size + 8)
+    return room[-room.ctypes.data // 8 % 8 :][:size].reshape(shape)
 
 
 def _joined(builder: Any, registers: list[Any]) -> Any:

@@ -17,15 +17,14 @@ import numpy as np
 
 from markovsir.arrays import Complexes, Floats, Ints
 from markovsir.kernels import interrupted, kernel
-from markovsir.solvers import wide
+from markovsir.solvers import waves, wide
 from markovsir.solvers.lattice.geometry import Lattice, Walls
+from markovsir.solvers.waves import GROUP, store_after_holding
+from markovsir.vectors import load
 
 #: Five in a rate, twice, and six in the step. A rider adds as many again.
 ROUNDINGS_PER_EVENT = 16
-SECONDS_PER_STATE, SECONDS_PER_RIDER = 4e-9, 7e-10
-
-#: Added to each rider that decays, which keeps it clear of slow subnormal numbers.
-_LIFT = 1e-150
+SECONDS_PER_STATE, SECONDS_PER_RIDER = 4e-9, 3e-10
 
 
 class Front(NamedTuple):
@@ -38,6 +37,17 @@ class Front(NamedTuple):
     by_infection: Floats
     #: 1 / (q + c), the mean holding time under the tilt.
     hold: Floats
+
+
+class _Riders(NamedTuple):
+    #: By order, and then by s.
+    moments: Floats
+    #: By s.
+    waves: Floats
+    frequencies: Floats
+    #: The same two, of the paths that have reached the goal.
+    goal_moments: Floats
+    goal_waves: Floats
 
 
 class Arrival(NamedTuple):
@@ -68,18 +78,19 @@ def arrival(
     watch: Floats,
 ) -> Arrival:
     """Sweep from the start to the goal, leaving out a weight of at most exp(log_tol)."""
-    riders = np.zeros((order + 1 + 2 * frequencies.size, lattice.susceptible + 2))
-    riders[0, -2] = riders[order + 1 :: 2, -2] = 1
-    at_goal = np.zeros(len(riders))
+    size, grouped = lattice.susceptible + 2, waves.in_groups(frequencies)
+    by_state = np.zeros((order + 1, size)), np.zeros((size, 2 * grouped.size))
+    riders = _Riders(*by_state, grouped, np.zeros(order + 1), np.zeros(2 * grouped.size))
+    riders.moments[0], riders.waves[-2] = 1, waves.at_time_zero(grouped)
     # No more states are trimmed than there are events.
     threshold = math.floor(max((log_tol - math.log(lattice.events + 1)) / math.log(2) - 1, wide.ZERO))
     mantissa, exponent, trimmed = _sweep_to_goal(
-        lattice, walls, c, 1 / unit, frequencies, threshold, _new_front(lattice), riders, at_goal, watch
+        lattice, walls, c, 1 / unit, threshold, _new_front(lattice), riders, watch
     )
     return Arrival(
         math.log(mantissa) + exponent * math.log(2) if mantissa else -math.inf,
-        at_goal[: order + 1],
-        at_goal[order + 1 :: 2] + 1j * at_goal[order + 2 :: 2],
+        riders.goal_moments,
+        waves.as_complex(riders.goal_waves, frequencies.size),
         math.log(trimmed) + (threshold + 1) * math.log(2) if trimmed else -math.inf,
     )
 
@@ -116,33 +127,30 @@ def _advance(lattice: Lattice, c: float, number: int, front: Front, low: int, hi
 
 
 @kernel
-def _carry(front: Front, per_unit: float, frequencies: Floats, riders: Floats, low: int, high: int) -> None:
+def _carry(front: Front, per_unit: float, riders: _Riders, low: int, high: int) -> None:
     """Mix each rider from the two states before, and add an exponential holding time with mean h.
 
-    With m_k = E[T^k] / k!, that adds h m_(k-1) to m_k. It divides E[exp(-iωT)] by 1 + iωh.
+    With m_k = E[T^k] / k!, that adds h m_(k-1) to m_k.
     """
     by_recovery, by_infection, hold = (
         front.by_recovery[low:],
         front.by_infection[low:],
         front.hold[low : high + 1],
     )
-    first_wave = riders.shape[0] - 2 * frequencies.size
-    riders[0, low : high + 1] = 1
-    for order in range(1, first_wave):
-        moment, lower = riders[order, low:], riders[order - 1, low:]
+    for order in range(1, riders.goal_moments.size):
+        moment, lower = riders.moments[order, low:], riders.moments[order - 1, low:]
         for k in range(hold.size):
             moment[k] = (
                 by_recovery[k] * moment[k] + by_infection[k] * moment[k + 1] + hold[k] * per_unit * lower[k]
             )
-    for wave in range(frequencies.size):
-        real, imaginary = riders[first_wave + 2 * wave, low:], riders[first_wave + 2 * wave + 1, low:]
-        frequency = frequencies[wave]
-        for k in range(hold.size):
-            x = by_recovery[k] * real[k] + by_infection[k] * real[k + 1]
-            y = by_recovery[k] * imaginary[k] + by_infection[k] * imaginary[k + 1]
-            turn = frequency * hold[k]
-            shrink = 1 / (1 + turn * turn)
-            real[k], imaginary[k] = (x + y * turn) * shrink + _LIFT, (y - x * turn) * shrink
+    rows, width = riders.waves, riders.goal_waves.size
+    for k in range(hold.size if width else 0):
+        stay, come, wait = by_recovery[k], by_infection[k], hold[k]
+        for first in range(0, riders.frequencies.size, GROUP):
+            at = (low + k) * width + 2 * first
+            real = stay * load(rows, at, GROUP) + come * load(rows, at + width, GROUP)
+            imaginary = stay * load(rows, at + GROUP, GROUP) + come * load(rows, at + width + GROUP, GROUP)
+            store_after_holding(rows, at, real, imaginary, wait * load(riders.frequencies, first, GROUP))
 
 
 @kernel
@@ -157,7 +165,7 @@ def _clear(front: Front, s: int) -> None:
 
 @kernel
 def _gather(
-    front: Front, s: int, rate: float, riders: Floats, at_goal: Floats, mantissa: float, exponent: int
+    front: Front, s: int, rate: float, riders: _Riders, mantissa: float, exponent: int
 ) -> tuple[float, int]:
     """Add the flow from s to the weight at the goal, and mix its riders into the goal's."""
     flow, flow_exponent = _flow(front, s, rate)
@@ -166,8 +174,11 @@ def _gather(
     total, top = wide.add(mantissa, exponent, flow, flow_exponent)
     old = mantissa * wide.power_of_two(exponent - top) / total
     new = flow * wide.power_of_two(flow_exponent - top) / total
-    for row in range(at_goal.size):
-        at_goal[row] = old * at_goal[row] + new * riders[row, s]
+    for order in range(riders.goal_moments.size):
+        riders.goal_moments[order] = old * riders.goal_moments[order] + new * riders.moments[order, s]
+    at_goal, here = riders.goal_waves, riders.waves[s]
+    for k in range(at_goal.size):
+        at_goal[k] = old * at_goal[k] + new * here[k]
     return total, top
 
 
@@ -177,11 +188,9 @@ def _sweep_to_goal(
     walls: Walls,
     c: float,
     per_unit: float,
-    frequencies: Floats,
     threshold: int,
     front: Front,
-    riders: Floats,
-    at_goal: Floats,
+    riders: _Riders,
     watch: Floats,
 ) -> tuple[float, int, int]:
     """Returns the wide weight at the goal, and how many states were trimmed with an exponent <= threshold."""
@@ -191,15 +200,15 @@ def _sweep_to_goal(
     front.mantissa[low], front.exponent[low] = wide.widen(front.hold[low], 0)
     mantissa, exponent, trimmed = 0.0, wide.ZERO, 0
     for number in range(2 * low + lattice.infected, 0, -1):
-        _carry(front, per_unit, frequencies, riders, low, high)
+        _carry(front, per_unit, riders, low, high)
         most, fewest = number - 2 * low, number - 2 * high
         passes, ends = most + 1 == walls.ceiling, fewest == 1 or high + fewest - 1 == walls.floor
         if passes:
             rate = lattice.infection * low * most
-            mantissa, exponent = _gather(front, low, rate, riders, at_goal, mantissa, exponent)
+            mantissa, exponent = _gather(front, low, rate, riders, mantissa, exponent)
         if ends and high <= walls.goal_up_to:
             rate = lattice.recovery * fewest
-            mantissa, exponent = _gather(front, high, rate, riders, at_goal, mantissa, exponent)
+            mantissa, exponent = _gather(front, high, rate, riders, mantissa, exponent)
         # A move whose rate is 0 is never made, and q + c need not be positive where it would lead.
         leaves = ends or lattice.recovery == 0
         low -= not passes and low > 0 and lattice.infection > 0
@@ -215,7 +224,9 @@ def _sweep_to_goal(
             trimmed += front.mantissa[end] > 0
             _clear(front, end)
             low, high = (low + 1, high) if end == low else (low, high - 1)
-        if low > high or interrupted(watch, (high - low + 1) * (at_goal.size + 8)):
+        if low > high or interrupted(
+            watch, (high - low + 1) * (riders.goal_moments.size + riders.goal_waves.size + 8)
+        ):
             break
     return mantissa, exponent, trimmed
 

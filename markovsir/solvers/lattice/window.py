@@ -16,12 +16,13 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
-from markovsir.kernels import LANES, add_to, interrupted, kernel, padded
+from markovsir.kernels import inlined, interrupted, kernel, padded
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import poisson
 from markovsir.solvers.lattice import survey
 from markovsir.solvers.lattice.front import SCALE
 from markovsir.solvers.lattice.geometry import Lattice, Walls
+from markovsir.vectors import REGISTER, aligned_zeros, load, store
 
 METHOD = "uniformization"
 #: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
@@ -31,7 +32,8 @@ SMALLEST_TOL = 1e-300
 _LONGEST_LEG = 4000
 #: In the three chances, the step, the Poisson weight and its mean.
 _ROUNDINGS_PER_STEP = 24
-_SECONDS_PER_STATE, _BYTES_PER_STATE = 1e-9, 120
+_SECONDS_PER_STATE, _BYTES_PER_STATE = 4e-10, 120
+_WIDTH, _STEPS_PER_TRIM = 2 * REGISTER, 4
 
 
 class Window(NamedTuple):
@@ -77,15 +79,16 @@ def march(
         np.array([lattice.susceptible]), np.array([lattice.infected]), np.array([SCALE]), exits, exits, 0.0, 0
     )
     expected_rate = min(
-        1.05 * survey.band_above(lattice, _log_threshold(tol)).fastest_rate.max(), lattice.fastest_rate
+        float(survey.band_above(lattice, _log_threshold(tol)).fastest_rate.max()), lattice.fastest_rate
     )
     now = 0.0
     remedy = "a larger tol, or fewer or earlier times"
     with Job(budget, what, cost(lattice, times, tol), remedy) as job:
         for index, time in enumerate(times.tolist()):
             while now < time and (rate := _fastest(lattice, window)):
-                # Each leg may spend a fixed part of what is left, so any number of them stays within tol.
-                share = (allowed - window.dropped) / (times.size - index + 20)
+                # Each leg may spend a part of what is left, so any number of them stays within tol.
+                legs_to_come = min(1 + expected_rate * (float(times[-1]) - now) / _LONGEST_LEG, 20)
+                share = (allowed - window.dropped) / (times.size - index + legs_to_come)
                 for uniform in _rates_to_try(rate, expected_rate, lattice.fastest_rate):
                     until = min(time, now + _LONGEST_LEG / uniform)
                     if after := _leg(lattice, walls, window, uniform, uniform * (until - now), share, job):
@@ -131,88 +134,115 @@ def _leg(
         )
     )
     rows, columns = window.s - s_low, window.i - i_low
-    shape = (s_high - s_low + 2, i_high - i_low + 3 + LANES)
+    shape = (s_high - s_low + 2, padded(i_high - i_low + 3 + _WIDTH))
     scaled = lattice._replace(infection=lattice.infection / rate, recovery=lattice.recovery / rate)
+    s, i = np.arange(s_low, s_low + shape[0]), np.arange(i_low, i_low + shape[1], 1.0)
+    # Short of 1, so that rounding cannot make P negative.
+    fastest = (1 - 1e-12) / np.maximum(scaled.recovery + scaled.infection * s, 1e-18)
+    limits = np.column_stack([np.maximum(walls.floor - s, i_low), np.minimum(fastest, walls.ceiling - 1)])
 
     threshold = tol / (weights.size * shape[0])
     while True:
-        mass, mixed = np.zeros(shape), np.zeros(shape)
-        mass[rows, columns] = window.mass
+        flow, mixed = aligned_zeros(shape), aligned_zeros(shape)
+        flow[rows, columns] = window.mass * window.i
         spans = np.tile([shape[1], -1], (shape[0], 1))
         np.minimum.at(spans[:, 0], rows, columns)
         np.maximum.at(spans[:, 1], rows, columns)
         ended, passed = window.ended * (1 - cut), window.passed * (1 - cut)
-        box = _Box(s_low, i_low, np.arange(i_low, i_low + shape[1], 1.0), mass, mixed, spans)
-        trimmed = job.run(partial(_mix, scaled, walls, box, weights, later, threshold, ended, passed))
+        box = _Box(s_low, i, flow, mixed, spans, limits.astype(np.int64) - i_low)
+        trimmed = job.run(
+            partial(_mix, scaled, walls.ceiling, box, weights, later, threshold, tol / 2, ended, passed)
+        )
         if trimmed < 0:
             return None
         kept = np.flatnonzero(mixed != 0)
-        masses = mixed.ravel()[kept]
+        row, column = np.divmod(kept, shape[1])
+        masses = mixed.ravel()[kept] / i[column]
         heavy = masses > threshold
         dropped = trimmed + float(masses[~heavy].sum()) + cut * SCALE
         if dropped <= tol:
-            s, i = np.divmod(kept[heavy], shape[1])
-            return Window(
-                s + s_low,
-                i + i_low,
-                masses[heavy],
-                ended,
-                passed,
-                window.dropped + dropped,
-                window.steps + weights.size,
-            )
+            inside = row[heavy] + s_low, column[heavy] + i_low, masses[heavy]
+            return Window(*inside, ended, passed, window.dropped + dropped, window.steps + weights.size)
         threshold /= 100
 
 
 class _Box(NamedTuple):
-    """Row k holds s = s_low + k, and column j holds i = i_low + j."""
+    """Row k holds s = s_low + k, and column j the states with i[j] infectives."""
 
     s_low: int
-    i_low: int
     i: Floats
-    mass: Floats
-    #: The Poisson mixture so far.
+    #: Each state's mass times its i, to which both of its rates are proportional.
+    flow: Floats
+    #: The Poisson mixture of that so far.
     mixed: Floats
-    #: The first and last column of each row that hold mass.
+    #: For each row, the first and last column that may hold mass.
     spans: Ints
+    #: And the column of its floor, and the last that is under the ceiling and slow enough for Λ.
+    limits: Ints
 
 
-@kernel
+@inlined
 def _step_row(
-    row: Floats, above: Floats, i: Floats, recover: float, infect: float, infect_above: float
+    box: _Box,
+    k: int,
+    first: int,
+    last: int,
+    recover: float,
+    infect: float,
+    infect_above: float,
+    weight: float,
 ) -> None:
     """p(s, i) stays, or comes from (s, i + 1) by a recovery, or from (s + 1, i - 1) by an infection.
 
-    `above` starts one column earlier than `row`.
+    The row goes into the mixture first.
     """
-    leave = recover + infect
-    for k in range(i.size):
-        row[k] = (
-            row[k] * (1 - leave * i[k])
-            + row[k + 1] * (recover * (i[k] + 1))
-            + above[k] * (infect_above * (i[k] - 1))
+    flow, mixed, counts, length, leave = box.flow, box.mixed, box.i, box.i.size, recover + infect
+    for column in range(first - first % REGISTER, last + 1, _WIDTH):
+        at = k * length + column
+        here = load(flow, at, _WIDTH)
+        if weight:
+            store(mixed, at, load(mixed, at, _WIDTH) + weight * here)
+        gain = (
+            recover * load(flow, at + 1, _WIDTH)
+            + infect_above * load(flow, at + length - 1, _WIDTH)
+            - leave * here
         )
+        store(flow, at, here + gain * load(counts, column, _WIDTH))
+
+
+@kernel
+def _trim(box: _Box, bottom: int, top: int, threshold: float) -> float:
+    """The light ends of each row. Returns their mass."""
+    trimmed = 0.0
+    for k in range(bottom, top + 1):
+        row, first, last = box.flow[k], box.spans[k, 0], box.spans[k, 1]
+        while first <= last and row[first] <= threshold * box.i[first]:
+            trimmed, row[first], first = trimmed + row[first] / box.i[first], 0, first + 1
+        while first <= last and row[last] <= threshold * box.i[last]:
+            trimmed, row[last], last = trimmed + row[last] / box.i[last], 0, last - 1
+        box.spans[k, 0], box.spans[k, 1] = (first, last) if first <= last else (box.i.size, -1)
+    return trimmed
 
 
 @kernel
 def _mix(
     chances: Lattice,
-    walls: Walls,
+    ceiling: int,
     box: _Box,
     weights: Floats,
     later: Floats,
     threshold: float,
+    most_too_fast: float,
     ended: Floats,
     passed: Floats,
     watch: Floats,
 ) -> float:
-    """Add weights[n] p Pⁿ to the mixture. Returns the mass trimmed, or -1 if P would go negative.
+    """Add weights[n] p Pⁿ to the mixture. Returns the mass dropped, or -1 if too much reached states faster than Λ.
 
-    Mass that leaves in step n + 1, through a wall or by trimming, is gone for all later terms, which
+    Mass that leaves in step n + 1, through a wall or by being dropped, is gone for all later terms, which
     together weigh later[n]. Rows go by rising s, so that each reads the old row above it.
     """
-    spans, trimmed = box.spans, 0.0
-    empty = box.mass.shape[1]
+    flow, spans, trimmed, too_fast = box.flow, box.spans, 0.0, 0.0
     bottom, top = 0, spans.shape[0] - 2
     for n in range(weights.size):
         while bottom <= top and spans[bottom, 1] < 0:
@@ -221,46 +251,35 @@ def _mix(
             top -= 1
         if bottom > top:
             break
-        bottom, work = max(bottom - 1, 0), 0
-        for k in range(bottom, top + 1):
-            row, above, s = box.mass[k], box.mass[k + 1], box.s_low + k
-            infect = chances.infection * s
-            first, last = spans[k, 0], spans[k, 1]
-            if weights[n] > 0 and first <= last:
-                add_to(box.mixed[k, first:], row[first : first + padded(last - first + 1)], weights[n])
-            first, last = min(first - 1, spans[k + 1, 0] + 1), max(last, spans[k + 1, 1] + 1)
-            if first > last or later[n] == 0:
+        bottom, work, weight, to_come = max(bottom - 1, 0), 0, weights[n], later[n]
+        for row in range(np.uint64(bottom), np.uint64(top + 1)):
+            k, above = int(np.int64(row)), row + np.uint64(1)
+            first, last = min(spans[row, 0] - 1, spans[above, 0] + 1), max(spans[row, 1], spans[above, 1] + 1)
+            if first > last:
                 continue
-            wall = max(0, walls.floor - s) - box.i_low
-            if first <= max(wall, 0):
-                first = max(wall, 0) + 1
-                ended[s] += later[n] * row[first] * (chances.recovery * box.i[first])
-            if box.i_low + last == walls.ceiling:
+            s, floor, cap = box.s_low + k, box.limits[row, 0], box.limits[row, 1]
+            if first <= floor:
+                ended[np.uint64(s)] += to_come * chances.recovery * flow[row, np.uint64(floor + 1)]
+            infect = chances.infection * s
+            _step_row(box, k, first, last, chances.recovery, infect, infect + chances.infection, weight)
+            if first <= floor:
+                flow[row, np.uint64(floor)], first = 0, floor + 1
+            if last > cap:
+                mass, flow[row, last] = to_come * flow[row, last] / box.i[last], 0
+                if box.i[last] == ceiling:
+                    passed[s] += mass
+                else:
+                    too_fast += mass
                 last -= 1
-                passed[s] += later[n] * above[last] * ((infect + chances.infection) * box.i[last])
-            _step_row(
-                row[first:],
-                above[first - 1 :],
-                box.i[first : first + padded(last - first + 1)],
-                chances.recovery,
-                infect,
-                infect + chances.infection,
-            )
-            row[last + 1] = 0  # The padded loop has run on into the ceiling.
+            spans[row, 0], spans[row, 1] = first, last
             work += last - first + 1
-            while first <= last:
-                end = first if row[first] < row[last] else last
-                if row[end] > threshold:
-                    break
-                trimmed += later[n] * row[end]
-                row[end] = 0
-                first, last = (first + 1, last) if end == first else (first, last - 1)
-            if first <= last and box.i[last] * (chances.recovery + infect) > 1:
-                return -1.0
-            spans[k, 0], spans[k, 1] = (first, last) if first <= last else (empty, -1)
+        if n % _STEPS_PER_TRIM == _STEPS_PER_TRIM - 1:
+            trimmed += to_come * _trim(box, bottom, top, threshold)
+        if too_fast > most_too_fast:
+            return -1.0
         if interrupted(watch, work):
             break
-    return trimmed
+    return trimmed + too_fast
 
 
 @kernel

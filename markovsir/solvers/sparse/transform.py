@@ -11,16 +11,15 @@ from markovsir.budget import Cost
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel, threads
 from markovsir.networks.network import Moves
-from markovsir.solvers import inversion, wide
+from markovsir.solvers import inversion, waves, wide
 from markovsir.solvers.inversion import Tilt
 from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.waves import GROUP, store_after_holding
 from markovsir.solvers.wide import Wide
+from markovsir.vectors import filled, load
 
 #: Frequencies per sweep.
-_WAVES = 32
-_SECONDS_PER_WAVE = 4e-10
-#: Added to each wave, which keeps it clear of slow subnormal numbers.
-_LIFT = 1e-150
+_WAVES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +67,8 @@ class SparseTransform:
             _share_out(moves, weights, holds, shares.rate)
         batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
         with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
-            waves = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
-        return wide.log(wide.at(weights, network.start)) - self.log_probability, np.concatenate(waves)
+            swept = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
+        return wide.log(wide.at(weights, network.start)) - self.log_probability, np.concatenate(swept)
 
     @cached_property
     def _ring(self) -> int:
@@ -77,23 +76,21 @@ class SparseTransform:
         network = self.system.network
         return 1 << int((network.moves.target - network.sources).max()).bit_length()
 
-    def _cost(self, waves: float) -> Cost:
+    def _cost(self, count: float) -> Cost:
         network = self.system.network
-        work, dimension = waves * (2 * len(network) + network.moves.rate.size), network.states.shape[1] - 1
+        work, dimension = count * (2 * len(network) + network.moves.rate.size), network.states.shape[1] - 1
         return Cost(
             work,
-            work * _SECONDS_PER_WAVE / threads(),
+            work * waves.SECONDS_PER_WAVE / 2 / threads(),
             16.0 * _WAVES * self._ring * threads(),
             (dimension, dimension - 1),
         )
 
     def _waves(self, shares: Moves, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
-        ring, padded = np.zeros((self._ring, 2 * _WAVES)), np.resize(frequencies, _WAVES)
-        _sweep_waves(shares, holds, self.is_goal, padded, ring, np.zeros(2 * _WAVES), watch)
-        real, imaginary = ring[0].reshape(2, _WAVES)[
-            :, : frequencies.size
-        ]  # Without cycles the start comes first.
-        return np.asarray(real + 1j * imaginary)
+        grouped = waves.in_groups(frequencies)
+        ring = np.zeros((self._ring, 2 * grouped.size))
+        _sweep_waves(shares, holds, self.is_goal, grouped, ring, watch)
+        return waves.as_complex(ring[0], frequencies.size)  # Without cycles the start comes first.
 
 
 @kernel
@@ -111,28 +108,18 @@ def _share_out(moves: Moves, weights: Wide, holds: Floats, shares: Floats) -> No
 
 @kernel
 def _sweep_waves(
-    shares: Moves,
-    holds: Floats,
-    is_goal: Mask,
-    frequencies: Floats,
-    ring: Floats,
-    mixed: Floats,
-    watch: Floats,
+    shares: Moves, holds: Floats, is_goal: Mask, frequencies: Floats, ring: Floats, watch: Floats
 ) -> None:
-    """E[exp(-iωT)] from each state: its targets' mixed by their shares, over 1 + iω times the holding time."""
-    last = ring.shape[0] - 1
+    """A state's waves are those of its targets, mixed by their shares, after its own holding time."""
+    last, width = ring.shape[0] - 1, ring.shape[1]
     for state in range(holds.size - 1, -1, -1):
-        for k in range(_WAVES):
-            mixed[k], mixed[_WAVES + k] = is_goal[state], 0.0
-        for move in range(shares.first[state], shares.first[state + 1]):
-            share, onward = shares.rate[move], ring[shares.target[move] & last]
-            for k in range(mixed.size):
-                mixed[k] += share * onward[k]
-        hold, real, imaginary = holds[state], ring[state & last], ring[state & last, _WAVES:]
-        mixed_imaginary = mixed[_WAVES:]
-        for k in range(frequencies.size):
-            x, y, turn = mixed[k], mixed_imaginary[k], frequencies[k] * hold
-            shrink = 1 / (1 + turn * turn)
-            real[k], imaginary[k] = (x + y * turn) * shrink + _LIFT, (y - x * turn) * shrink
-        if interrupted(watch, 4 * _WAVES):
+        for first in range(0, frequencies.size, GROUP):
+            real, imaginary = filled(float(is_goal[state]), GROUP), filled(0.0, GROUP)
+            for move in range(np.uint64(shares.first[state]), np.uint64(shares.first[state + 1])):
+                at = (shares.target[move] & last) * width + 2 * first
+                real = real + shares.rate[move] * load(ring, at, GROUP)
+                imaginary = imaginary + shares.rate[move] * load(ring, at + GROUP, GROUP)
+            turn = holds[state] * load(frequencies, first, GROUP)
+            store_after_holding(ring, (state & last) * width + 2 * first, real, imaginary, turn)
+        if interrupted(watch, 4 * frequencies.size):
             break
