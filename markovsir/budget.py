@@ -116,7 +116,8 @@ def in_bytes(amount: float) -> str:
 def _in_units(amount: float, units: dict[str, Any]) -> str:
     fitting = [name for name, size in units.items() if amount >= 2 * size]
     unit = fitting[-1] if fitting else next(iter(units))
-    return f"{amount / units[unit]:.3g} {unit}"
+    count = amount / units[unit]
+    return f"{count:{'.0f' if 999 <= count < 1e4 else '.3g'}} {unit}"
 
 
 def _round_down(number: float) -> int:

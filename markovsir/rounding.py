@@ -12,6 +12,10 @@ ROUNDOFF = 2.0**-53
 SMALLEST = 5e-324
 
 
+class Overflows(TooLarge):
+    """A result is beyond the largest float."""
+
+
 def rounding_bound(operations: float) -> float:
     """The relative error after so many roundings in sums, products and quotients of positive numbers.
 
@@ -25,5 +29,5 @@ def as_float(what: str, value: Any) -> float:
     """A Fraction or a wide number as a float. It is refused if it would overflow."""
     if value > sys.float_info.max:
         size = f"about 1e{math.log10(int(value)):.0f}, " if value < math.inf else ""
-        raise TooLarge(f"{what} is {size}beyond the largest float. Try digits=20.")
+        raise Overflows(f"{what} is {size}beyond the largest float. Try digits=20.")
     return float(value)

@@ -190,3 +190,18 @@ def test_runs_that_would_not_end():
     assert abs(runs.paths["I"].mean() - model.transient(3).mean("I")) < 4 * model.transient(3).std("I") / 20
     with pytest.raises(ms.TooLarge, match="Give times="):
         model.simulate(1, rng=1)
+
+
+def test_a_standard_deviation_whose_square_is_beyond_the_floats():
+    law = ms.SIS(600, beta=5).duration()
+    # A part p of the outbreaks last an exponential time, and the others none to speak of.
+    assert_close(law.std() / law.mean(), math.sqrt(2 / 0.8 - 1), rel=1e-3)
+    with pytest.raises(ms.TooLarge, match="variance"):
+        law.var()
+
+
+def test_a_plot_shows_both_kinds_of_outbreak():
+    ax = ms.SIS(60, beta=3).duration().plot()
+    times, heights = ax.lines[0].get_data()
+    assert ax.get_xscale() == "log"
+    assert_close(np.trapezoid(heights, np.log10(times)), 0.998, abs=1e-3)

@@ -107,6 +107,24 @@ def test_without_recovery_it_ends_when_nobody_is_susceptible():
     assert model.duration(exact=True).mean() == ms.SI(11, scaling="none").duration(exact=True).mean()
 
 
+def test_without_recovery_those_who_come_back_are_infected_in_the_end():
+    model = ms.Compartmental({"S": 3, "I": 1, "V": 0}, {"S -> I": "S*I", "S -> V": "S", "V -> S": "V"})
+    assert model.final_size(exact=True).pmf(4) == 1
+    assert set(model.simulate(200, rng=1).final_size) == {4}
+    with pytest.raises(ms.InvalidModel, match=r"nobody recovers.*V -> S brings people back"):
+        model.duration()
+
+
+def test_a_symbolic_exponent():
+    a = sympy.Symbol("a")
+    formula = (
+        ms.Compartmental({"S": 2, "I": 1, "R": 0}, {"S -> I": "S*I^a", "I -> R": "I"}, {"a": a})
+        .final_size()
+        .pmf(3)
+    )
+    assert formula.subs(a, 1) == ms.SIR(3, beta=3).final_size(exact=True).pmf(3)
+
+
 def test_only_reachable_states_are_listed():
     states = declared_sir(3).states
     assert list(states) == [
@@ -260,8 +278,10 @@ def test_a_model_that_restarts_or_never_ends_says_so():
             ms.InvalidModel, match="restart from none, as S -> I has a positive rate where S=4, I=0"
         ):
             ask()
+    with pytest.warns(UserWarning, match="E looks latent but is not in infected_in"):
+        forgotten = declared_seir(5).replace(infected_in="I")
     with pytest.raises(ms.InvalidModel, match="If those in E are infected, name it in infected_in"):
-        declared_seir(5).replace(infected_in="I").final_size()
+        forgotten.final_size()
     with pytest.raises(ms.InvalidModel, match=r"go on for ever.*S=0, I=5, R=0"):
         declared_sir(5, gamma=0).duration()
     assert (

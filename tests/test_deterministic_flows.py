@@ -87,9 +87,32 @@ def test_sis_is_logistic():
         _ = ode.final_size
 
 
-def test_waning_immunity_comes_back_from_a_deep_trough():
-    end = declared_sir(1000, beta=4, R_S="0.004*R").deterministic().solve(math.inf)
-    assert_close([end.S, end.I], [250, 750 * 0.004 / 1.004], rel=1e-8)
+def test_the_infection_comes_back_from_a_trough_of_any_depth():
+    def slopes(_, y):
+        s, infected = y[0], math.exp(y[1])
+        return [(1000 - s - infected) / 5000 - 0.003 * s * infected, 0.003 * s - 1]
+
+    expected = solve_ivp(slopes, (0, 1e4), [999, 0], "DOP853", rtol=1e-12, atol=1e-12, max_step=20).y
+    assert expected[1].min() < -600
+    assert_close(
+        declared_sir(1000, beta=3, R_S="R/5000").deterministic().solve(1e4).S, expected[0, -1], rel=1e-7
+    )
+    end = declared_sir(1000, beta=4, R_S="0.01*R").deterministic().solve(math.inf)
+    assert_close([end.S, end.I], [250, 750 * 0.01 / 1.01], rel=1e-8)
+
+
+def test_a_slow_flow_is_not_taken_for_rest():
+    ode = ms.SEIR(100, beta=2, sigma=1e-13).deterministic()
+    assert_close(ode.solve(math.inf).R, ode.final_size, rel=1e-8)
+    waning = ms.Compartmental(
+        {"S": 0, "V": 999, "I": 1, "R": 0}, {"S -> I": "3*S*I/N", "I -> R": "I", "V -> S": "V/2000"}
+    )
+    assert waning.deterministic().final_size > 626
+
+
+def test_a_flow_out_of_an_empty_compartment_is_refused():
+    with pytest.raises(ms.InvalidModel, match="S -> R, '2', goes on taking people out of S"):
+        declared_sir(60, S_R="2").deterministic().solve(100)
 
 
 def test_a_count_that_runs_out_in_a_finite_time():

@@ -235,6 +235,7 @@ def test_a_model_shows_its_stages_and_survives_pickling():
     assert hash(model) == hash(model.replace(infectivity=np.array([2, 0, 0.5])))
 
 
-def test_too_many_states_are_refused_with_a_size_that_fits():
-    with pytest.raises(ms.TooLarge, match="a population of"):
-        ms.SIR(1000, beta=2, stages=6).duration()
+@pytest.mark.parametrize(("population", "stages"), [(1000, 6), (100, 30), (100, 1000)])
+def test_too_many_states_are_refused_before_they_are_listed(population, stages):
+    with pytest.raises(ms.TooLarge, match=r"A chain of about .* states would take"):
+        ms.SIR(population, beta=2, stages=stages).duration()

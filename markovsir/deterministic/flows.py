@@ -63,7 +63,8 @@ class Flows(Deterministic):
     def _course(self, states: Floats) -> Course:
         counts = {name: states[list(places)].sum(axis=0) for name, places in self._scheme.totals.items()}
         return Course(
-            counts, np.array([self._orbit.rates(state) @ self._scheme.infects for state in states.T])
+            counts,
+            np.array([self._orbit.equations.rates(state) @ self._scheme.infects for state in states.T]),
         )
 
     def _fading_time(self) -> float:

@@ -118,6 +118,8 @@ def symbolic_value(expression: Expression, counts: Sequence[Any]) -> Number:
     import sympy
 
     def power(base: Number, exponent: Number) -> Number:
+        if base == 0 and exponent.is_positive is None:  # As in I^a, whose a is surely meant to be positive.
+            return base
         # SymPy would write out the whole of 12**123456789 to simplify its 1000000000th root.
         is_plain = not exponent.is_Rational or max(abs(exponent.p), exponent.q) <= HIGHEST_POWER
         return sympy.Pow(base, exponent, evaluate=is_plain or base in (0, 1))

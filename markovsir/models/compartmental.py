@@ -52,6 +52,7 @@ class Compartmental(CyclicModel):
             raise InvalidModel(f"{scheme.places[min(both)]} is in both susceptible_in and infected_in.")
         for transition in scheme.transitions:
             scheme.checked_rate(transition, scheme.initial)
+        declarations.warn_of_unnamed_latency(scheme)
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some arguments changed. A parameter, or a compartment's initial count, can be named directly."""
@@ -68,7 +69,8 @@ class Compartmental(CyclicModel):
         """The law of the initial infected plus the moves from a susceptible into an infected compartment."""
         self._check_immunity()
         budget = self._budget("final_size", options)
-        self._check_no_restart("final size")
+        if self._chain.recovers:
+            self._check_no_restart("final size")
         chain = self._chain.counting_cases
         chain.explored(budget)
         masses = declared_solver(chain, budget).final_size()
@@ -90,6 +92,15 @@ class Compartmental(CyclicModel):
             members(self.infected_in),
         )
         return DeclaredChain.on_reachable_states(scheme)
+
+    @property
+    def _title(self) -> str:
+        rates = [f"{key}: {rate}" for key, rate in self.transitions.items()]
+        values = [
+            f"{name}={checks.shown(value)}"
+            for name, value in (self._parameters | {"N": self.population}).items()
+        ]
+        return f"{';  '.join(rates)}  ({', '.join(values)})"
 
     @property
     def _parameters(self) -> dict[str, Real]:
@@ -120,6 +131,12 @@ class Compartmental(CyclicModel):
         source, target = (
             chain.scheme.places[k] for k in ((after - before).argmin(), (after - before).argmax())
         )
+        if not chain.recovers:
+            raise InvalidModel(
+                f"This model has no {what}: nobody recovers, so it would end when nobody is susceptible, but "
+                f"{source} -> {target} brings people back where {chain.scheme.shown(before)}. Ask for time_to() "
+                "or transient(times)."
+            )
         is_susceptible = chain.scheme.places.index(source) in chain.scheme.susceptible
         hint = "" if is_susceptible else f" If those in {source} are infected, name it in infected_in."
         raise InvalidModel(

@@ -1,9 +1,12 @@
 """From what a user declares to a scheme, with each fault named."""
 
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from fractions import Fraction
 from typing import Any, NoReturn, TypeVar
+
+import numpy as np
 
 from markovsir import checks
 from markovsir.arithmetic import as_typed
@@ -12,7 +15,7 @@ from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.expressions import parsing, trees
 from markovsir.expressions.trees import Expression
-from markovsir.schemes import Transition
+from markovsir.schemes import Scheme, Transition
 
 V = TypeVar("V")
 
@@ -109,6 +112,23 @@ def read_transitions(
             raise InvalidModel(f"{label} {cause}{'.' * isinstance(cause, trees.Undefined)}") from None
         transitions[ends] = Transition(places[source], places[target], rate, label)
     return tuple(transitions.values())
+
+
+def warn_of_unnamed_latency(scheme: Scheme) -> None:
+    """A compartment that the infected drive people into, and that those then leave for an infected one unaided."""
+
+    def needs_infected(transition: Transition) -> bool:
+        return any(isinstance(part, int) and part in scheme.infected for part in trees.parts(transition.rate))
+
+    for entry in filter(needs_infected, scheme.transitions):
+        if entry.source in scheme.susceptible and entry.target not in scheme.infected + scheme.susceptible:
+            unaided = np.array(
+                [not needs_infected(t) and t.target not in scheme.susceptible for t in scheme.transitions]
+            )
+            if scheme.downstream([entry.target], unaided) & set(scheme.infected):
+                name = scheme.places[entry.target]
+                message = f"{name} looks latent but is not in infected_in, so a move into it is not counted as a case."
+                warnings.warn(message, stacklevel=4)
 
 
 def _items(argument: str, mapping: Any, example: str) -> Iterable[tuple[Any, Any]]:

@@ -20,8 +20,8 @@ _SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 8e-8, 4e-9
 _BYTES_PER_STATE = 130
 #: States are numbered in 32 bits.
 _MOST_STATES = 2**30
-#: A forecast explores smaller populations, until one has so many states.
-_SAMPLE = 100_000
+#: A forecast explores smaller populations, until one has so many states, or takes so much memory.
+_SAMPLE, _SAMPLE_BYTES = 100_000, 2e7
 _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 
@@ -74,21 +74,21 @@ def _forecast(scheme: Scheme, budget: Budget) -> float:
         return float(most)
     if scheme.is_symbolic or scheme.operations & {"-", "log"}:
         return 1.0
-    largest, size, scale = max(scheme.initial), 1, 1.0
+    sample = min(_SAMPLE, _SAMPLE_BYTES / cost_of(scheme, 1).memory)
+    largest, size, scale = max(scheme.initial), 1, 1
     while True:
-        scale *= 1.5
-        smaller = replace(
-            scheme, initial=tuple(math.ceil(n * min(scale / largest, 1)) for n in scheme.initial)
-        )
-        before = size
+        size_before, scale_before, scale = size, scale, min(math.ceil(1.5 * scale), largest)
+        smaller = replace(scheme, initial=tuple(-(-count * scale // largest) for count in scheme.initial))
         try:
             with Job(budget, "Counting the states", cost_of(scheme, 1)) as job:
-                size = len(_search(smaller, np.array([smaller.start]), size, budget, job, 10 * _SAMPLE)[0])
+                size = len(_search(smaller, np.array([smaller.start]), size, budget, job, 5 * sample)[0])
         except InvalidModel:  # The state that it names may not be one of the real population's.
             return float(size)
-        if size > _SAMPLE or scale >= largest:
-            power = min(math.log(size / before, 1.5), len(scheme.start) - 1) * (scale > 4)
-            return size * math.exp(min(power * math.log(max(largest / scale, 1)), 500))
+        if scale == largest:
+            return float(size)
+        if size > sample:
+            power = min(math.log(size / size_before, scale / scale_before), len(scheme.start) - 1)
+            return min(size * math.exp(min(power * math.log(largest / scale), 500)), min(most, 10**200))
 
 
 def _search(
@@ -110,7 +110,8 @@ def _search(
         elif outcome == _FULL and len(room.states) > most + kinds:
             raise TooLarge(
                 f"The chain has more than {most:,} states, and outgrew max_memory, which is "
-                f"{in_bytes(budget.max_memory)}. Try a smaller population, fewer compartments, or a higher max_memory."
+                f"{in_bytes(budget.max_memory)}. Try a smaller population, fewer compartments or stages, "
+                "or a higher max_memory."
             )
         elif outcome == _FULL:
             capacity = min(int(max(2 * len(room.states), 1.1 * expected)), most) + kinds + 1

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, cast
 
 from markovsir import checks
-from markovsir.arithmetic import Arithmetic, as_typed
+from markovsir.arithmetic import WIDE, Arithmetic, as_typed
 from markovsir.arrays import Number
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
+from markovsir.rounding import Overflows, as_float
 from markovsir.solvers.answers import Accuracy, Moments
 
 P = TypeVar("P", bound=Moments)
@@ -40,6 +41,12 @@ class PassageLaw(Law, Generic[P]):
     def log_probability(self) -> Number:
         """Its logarithm, which is right even where `probability` underflows."""
         return self._passage.log_probability()
+
+    def std(self) -> Number:
+        try:
+            return super().std()
+        except Overflows:  # The variance may be beyond floats where its root is not.
+            return as_float("The standard deviation of the time", self._twin(WIDE).std())
 
     def laplace(self, s: Any) -> Any:
         """E[exp(-s T)], for a real, complex or symbolic s. It is inf where that diverges."""

@@ -51,6 +51,15 @@ def density(
     return ax
 
 
+def density_by_decade(
+    result: Displayed, times: Floats, heights: Floats, ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    """On a logarithmic axis of time, and so that equal areas still hold equal probability."""
+    ax = density(result, times, heights * times * np.log(10), ax, style)
+    ax.set(xscale="log", ylabel="probability per tenfold time")
+    return ax
+
+
 def courses(
     result: Displayed, times: Floats, bands: Mapping[str, Floats], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
@@ -89,5 +98,9 @@ def axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axe
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     if not ax.get_title():
-        ax.set_title(textwrap.fill(repr(result.model), 85), fontsize="small", parse_math=False)
+        ax.set_title(
+            textwrap.fill(getattr(result.model, "_title", repr(result.model)), 85, max_lines=3),
+            fontsize="small",
+            parse_math=False,
+        )
     return ax

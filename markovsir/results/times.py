@@ -47,8 +47,12 @@ class TimeLaw(PassageLaw[Passage]):
         times = self._grid(401)
         if times.size == 1:
             return plots.masses(self, times, np.ones(1), 1, ax, style)
+        # Outbreaks that die out at once would vanish beside those that become endemic.
+        is_spread = ax.get_xscale() == "log" if ax else self._support[0] == 0 and self.cdf(times[3]) > 0.1
+        if is_spread:
+            times = np.geomspace(self.ppf(0.001), times[-1], times.size)
         density = np.exp(self._solve("pdf", times, Demand(_ROUGH, math.log(1e-6 / times[-1]))))
-        return plots.density(self, times, density, ax, style)
+        return (plots.density_by_decade if is_spread else plots.density)(self, times, density, ax, style)
 
     def _at(self, curve: Curve, x: Any) -> Any:
         return self._in_symbols()._at(curve, x) if checks.has_symbols(x) else super()._at(curve, x)

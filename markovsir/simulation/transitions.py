@@ -96,7 +96,7 @@ def _fill(
 
 @kernel
 def _total_rate(rules: _Rules, state: Ints, stack: Floats, rates: Floats) -> tuple[float, float]:
-    """Of all transitions, or NaN if one is not allowed, and of those that add to the infected."""
+    """Of all transitions, or NaN if one is not allowed, and of those that keep the epidemic going."""
     total = entering = 0.0
     for kind in range(rates.size):
         rate, error = programs.run(rules.program, kind, state, stack)
@@ -104,7 +104,7 @@ def _total_rate(rules: _Rules, state: Ints, stack: Floats, rates: Floats) -> tup
         if not 0 <= rate < np.inf or error != error or (rate and not state[rules.sources[kind]]):
             return np.nan, np.nan
         total += rate
-        entering += rate * rules.is_infected[rules.targets[kind]]
+        entering += rate * rules.keeps_going[rules.targets[kind]]
     return total, entering
 
 

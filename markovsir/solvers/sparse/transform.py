@@ -114,7 +114,7 @@ def _sweep_waves(
     last, width = ring.shape[0] - 1, ring.shape[1]
     for state in range(holds.size - 1, -1, -1):
         for first in range(0, frequencies.size, GROUP):
-            real, imaginary = filled(float(is_goal[state]), GROUP), filled(0.0, GROUP)
+            real, imaginary = filled(1.0 * is_goal[state], GROUP), filled(0.0, GROUP)
             for move in range(np.uint64(shares.first[state]), np.uint64(shares.first[state + 1])):
                 at = (shares.target[move] & last) * width + 2 * first
                 real = real + shares.rate[move] * load(ring, at, GROUP)

@@ -1,0 +1,169 @@
+"""A scheme's equations over one stretch of time. A state is the count of each place, then the new cases so far."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.expressions import programs
+from markovsir.expressions.programs import Program
+from markovsir.kernels import kernel
+from markovsir.schemes import Scheme
+
+_RTOL = 1e-12
+#: Counts are followed relative to themselves down to the first. That fails where one runs out in a finite
+#: time, and the second is then used.
+_FINE_ATOL, _COARSE_ATOL = 1e-40, 1e-13
+#: With fewer infected than e to this power, the rates are in proportion to them.
+_LOG_FEW = -140.0
+_MOST_EVALUATIONS = 50_000
+#: A count that is below this is no rounding error.
+_NEGATIVE = -1e-8
+
+
+class Piece(NamedTuple):
+    #: The integrator's steps, from 0 to the piece's length.
+    grid: Floats
+    #: From times since its start to states, one per column.
+    states: Callable[[Any], Floats]
+    end: Floats
+    #: The logarithm of the total infected at the end, which may be far too few for a float, and their shares.
+    trough: tuple[float, Floats] | None = None
+    #: Of those in the fixed place at the end, how many are still there some time later.
+    staying: Callable[[Any], Any] | None = None
+
+
+class _Stalled(ArithmeticError):
+    pass
+
+
+class Equations:
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.stack = scheme, scheme.program.new_stack()
+        self.changes = np.column_stack([scheme.changes, scheme.infects]).astype(float)
+        self.evaluations = 0
+
+    def rates(self, state: Floats) -> Floats:
+        rates = np.empty(len(self.changes))
+        fill_rates(self.scheme.program, np.maximum(state, 0), self.stack, rates)
+        if not math.isfinite(rates.sum()):
+            label = self.scheme.transitions[int(np.argmin(np.isfinite(rates)))].label
+            raise InvalidModel(
+                f"{label} is not a finite number where the ODE has {self.scheme.shown(state.round(6))}."
+            )
+        return rates
+
+    def after(self, before: Piece, length: float) -> Piece:
+        if self.scheme.delay:
+            return self._delayed(before, self.scheme.delay.place, length)
+        if (before.trough or before.end[list(self.scheme.infected)].any()) and (
+            piece := self._rescaled(before, length)
+        ):
+            return piece
+        solution = self._solved(lambda _, state: self.rates(state) @ self.changes, before.end, length)
+        return self._checked(Piece(solution.t, solution.sol, solution.y[:, -1].copy()))
+
+    def _rescaled(self, before: Piece, length: float) -> Piece | None:
+        """In the infected's shares and the logarithm of their total, so that they come back from any trough."""
+        infected, start = list(self.scheme.infected), np.append(before.end, 0)
+        total = before.end[infected].sum()
+        start[-1], start[infected] = before.trough or (math.log(total), before.end[infected] / total)
+
+        def in_people(state: Floats, least: float = -math.inf) -> Floats:
+            people = state[:-1].copy()
+            people[infected] *= np.exp(np.clip(state[-1], least, 100))  # A trial step may overshoot.
+            return people
+
+        def slopes(_: float, state: Floats) -> Floats:
+            slopes = np.append(self.rates(in_people(state, _LOG_FEW)) @ self.changes, 0)
+            gains = slopes[infected] / math.exp(min(max(state[-1], _LOG_FEW), 100))
+            slopes[-1] = gains.sum() / state[infected].sum()
+            slopes[infected] = gains - slopes[-1] * state[infected]
+            return slopes
+
+        atol = np.append(np.full(before.end.size, _FINE_ATOL), _RTOL)
+        if (solution := self._try(slopes, start, length, atol)) is None:
+            return None
+        end = solution.y[:, -1]
+        return self._checked(
+            Piece(
+                solution.t,
+                lambda time: in_people(solution.sol(time)),
+                in_people(end),
+                (end[-1], end[infected]),
+            )
+        )
+
+    def _delayed(self, before: Piece, place: int, length: float) -> Piece:
+        """As long as the stay, so that those who leave are those who came in the piece before (the method of steps)."""
+        start, present = before.end.copy(), before.end[place]
+        start[place] = 0  # While it is solved, this entry counts only those who come.
+
+        def in_full(time: Any, state: Floats) -> Floats:
+            state, left = state.copy(), before.staying(time) if before.staying else present
+            state[place] += left
+            state[place + 1] += present - left
+            return state
+
+        solution = self._solved(
+            lambda time, state: self.rates(in_full(time, state)) @ self.changes, start, length
+        )
+        end = solution.y[:, -1].copy()
+        end[place + 1] += present
+        return Piece(
+            solution.t,
+            lambda time: in_full(time, solution.sol(time)),
+            end,
+            staying=lambda time: solution.y[place, -1] - solution.sol(time)[place],
+        )
+
+    def _checked(self, piece: Piece) -> Piece:
+        states = piece.states(piece.grid)
+        if (is_negative := states[:-1] < _NEGATIVE).any():
+            step, place = np.argwhere(is_negative.T)[0]
+            name, rates = self.scheme.places[place], self.rates(states[:, step])
+            label = self.scheme.transitions[int(np.argmin(rates * self.changes[:, place]))].label
+            raise InvalidModel(
+                f"{label} goes on taking people out of {name} when the ODE has emptied it. A rate is for the whole "
+                f"compartment, so it needs a factor such as {name} or min({name}, 1)."
+            )
+        return piece
+
+    def _solved(self, slopes: Callable[[float, Floats], Floats], start: Floats, length: float) -> Any:
+        for atol in (_FINE_ATOL, _COARSE_ATOL):
+            if (solution := self._try(slopes, start, length, atol)) is not None:
+                return solution
+        raise TooLarge(
+            f"The ODE could not be followed for another {length:g} units of time. Try earlier times."
+        )
+
+    def _try(self, slopes: Callable[[float, Floats], Floats], start: Floats, length: float, atol: Any) -> Any:
+        from scipy.integrate import solve_ivp
+
+        limit = self.evaluations + _MOST_EVALUATIONS
+
+        def counted(time: float, state: Floats) -> Floats:
+            self.evaluations += 1
+            if self.evaluations > limit or not np.isfinite(state).all():
+                raise _Stalled
+            return slopes(time, state)
+
+        settings: Any = {"dense_output": True, "rtol": _RTOL, "atol": atol, "first_step": 1e-12 * length}
+        try:
+            with warnings.catch_warnings(action="ignore"):  # LSODA warns when it fails.
+                solution = solve_ivp(counted, (0, length), start, "LSODA", **settings)
+        except InvalidModel:
+            raise
+        except (_Stalled, ValueError):  # The latter for steps too short to tell apart.
+            return None
+        return solution if solution.success else None
+
+
+@kernel
+def fill_rates(program: Program, state: Floats, stack: Floats, rates: Floats) -> None:
+    for kind in range(rates.size):
+        rates[kind] = programs.run(program, kind, state, stack)[0]
