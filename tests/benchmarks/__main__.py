@@ -1,25 +1,78 @@
-"""Print markovsir's speed beside fairly written peers: python tests/benchmarks [WORDS...]
+"""Print markovsir's speed beside fairly written peers, its kernels beside the machine's limit, and its cost estimates.
 
-Words choose the rows whose name contains one of them. Run nothing else meanwhile.
+Run nothing else meanwhile. The exit status is 1 if answers disagree; a missed target is only printed.
 """
 
+import argparse
+import json
+import os
+import platform
 import sys
+from pathlib import Path
 
 import declared
 import discrete
+import estimates
 import exact
+import files
+import inference
+import limits
 import sir
 import sweeps
-from harness import report
+import validation
+from harness import compared, printed
+
+ROWS = [
+    row
+    for part in (sir, discrete, exact, declared, inference, sweeps, files, validation)
+    for row in part.ROWS
+]
+COLUMNS = {
+    "job": "Job",
+    "beside": "Beside",
+    "our_seconds": "Ours",
+    "their_seconds": "Theirs",
+    "times_faster": "Times faster",
+    "target": "Target",
+    "peak_bytes": "Our memory",
+    "answers": "Answers",
+    "verdict": "Verdict",
+}
+#: Each table's rows, how one is measured, and its columns.
+TABLES = {
+    "peers": (ROWS, compared, COLUMNS),
+    "kernels": (limits.KERNELS, limits.measured, limits.COLUMNS),
+    "estimates": (estimates.JOBS, estimates.measured, estimates.COLUMNS),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python tests/benchmarks", description=__doc__)
+    parser.add_argument(
+        "words", nargs="*", help=f"a table ({', '.join(TABLES)}), or words in the names of rows"
+    )
+    parser.add_argument(
+        "--json", type=Path, default=Path("benchmarks.json"), help="where the figures are written"
+    )
+    parser.add_argument("--plot", type=Path, help="also draw how the times grow with the population")
+    arguments = parser.parse_args()
+
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    print(machine)
+    results = {}
+    for name, (rows, measure, columns) in TABLES.items():
+        words = arguments.words or [name]
+        if chosen := [row for row in rows if name in words or any(word in row.job for word in words)]:
+            results[name] = printed(map(measure, chosen), columns)
+    known = {
+        name: [{key: value if value == value else None for key, value in row.items()} for row in rows]
+        for name, rows in results.items()
+    }
+    arguments.json.write_text(json.dumps({"machine": machine} | known, indent=1, allow_nan=False))
+    if arguments.plot:
+        limits.draw_scaling(arguments.plot)
+    return any(row.get("answers") == "DISAGREE" for row in results.get("peers", ()))
+
 
 if __name__ == "__main__":
-    words = sys.argv[1:]
-    sys.exit(
-        report(
-            [
-                row
-                for row in sir.ROWS + discrete.ROWS + exact.ROWS + declared.ROWS + sweeps.ROWS
-                if not words or any(word in row.job for word in words)
-            ]
-        )
-    )
+    sys.exit(main())

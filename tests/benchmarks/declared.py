@@ -55,7 +55,6 @@ ROWS = [
         partial(peers.storm, 1000, "T=? [F i=0]"),
         5,
         within(rtol=1e-6),
-        shows_memory=True,
     ),
     Row(
         "mean duration, declared SEIR, N = 150",
@@ -64,7 +63,6 @@ ROWS = [
         partial(peers.check_with_storm, SEIR.format(n=150), "T=? [F e+i=0]"),
         5,
         within(rtol=1e-6),
-        shows_memory=True,
     ),
     Row(
         "final size with 20 stages, N = 1000",

@@ -39,7 +39,7 @@ ROWS = [
         "Storm's exact engine, one entry",
         partial(in_fractions, 100),
         partial(peers.storm_everybody_infected, 100, symbolic=False),
-        3,
+        10,
         same_fraction,
     ),
     Row(

@@ -1,11 +1,10 @@
 """Timing a job and its peer in one run, and checking that they agree."""
 
+import contextlib
+import ctypes
 import functools
-import inspect
-import os
-import platform
-import subprocess
-import sys
+import gc
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,67 +23,81 @@ class Row:
     target: float
     #: From our answer and the peer's, the difference as a part of what is allowed.
     disagreement: Callable
-    #: The most bytes that a process doing our job may hold.
+    #: The most bytes that our job may add to the process.
     memory_target: float | None = None
-    shows_memory: bool = False
 
 
 def within(*, rtol=0.0, atol=0.0):
     return lambda ours, theirs: np.max(np.abs(np.subtract(ours, theirs)) / (atol + rtol * np.abs(theirs)))
 
 
+def _status(key):
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0])
+
+
+def once(call):
+    """The answer, the seconds, and the most bytes that the call adds to the process. Those are NaN off Linux."""
+    gc.collect()
+    before = math.nan
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)  # Memory that is free but still held would hide the call's own.
+        Path("/proc/self/clear_refs").write_text("5")  # This resets the high-water mark.
+        before = _status("VmRSS")
+    start = time.perf_counter()
+    answer = call()
+    seconds = time.perf_counter() - start
+    return answer, seconds, math.nan if math.isnan(before) else max(_status("VmHWM") - before, 0)
+
+
 @functools.cache
 def timed(call):
-    """The answer, and the best warm time: of up to 200 calls in two seconds, and at least of two."""
-    answer, times = None, []
-    while len(times) < 2 or (sum(times[1:]) < 2 and len(times) < 200):
+    """The answer, the best time of as many calls as fit in two seconds but at least two, and the warm memory."""
+    (_, first, _), (answer, second, memory) = once(call), once(call)
+    times = [second]
+    while sum(times) < 2:
         start = time.perf_counter()
-        answer = call()
+        call()
         times.append(time.perf_counter() - start)
-    return answer, min(times)
+    return answer, min(first, *times), memory
 
 
-def peak_memory(call):
-    """Of a fresh process that makes the call, Python and its libraries included."""
-    module = inspect.getmodule(call).__name__
-    # VmHWM starts afresh in the new program. ru_maxrss would inherit this process's peak.
-    code = f"import {module}; {module}.{call.__name__}(); print(open('/proc/self/status').read())"
-    status = subprocess.run(
-        [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, capture_output=True
-    )
-    return 1024 * int(status.stdout.split(b"VmHWM:")[1].split()[0])
+def compared(row):
+    record = {"job": row.job, "beside": row.peer_name, "target": row.target}
+    try:
+        theirs, their_seconds, _ = timed(row.peer)
+    except ModuleNotFoundError as missing:
+        return record | {"verdict": f"skipped: no {missing.name}"}
+    ours, seconds, memory = timed(row.ours)
+    agree = bool(row.disagreement(ours, theirs) <= 1)
+    is_met = their_seconds / seconds >= row.target and not memory > (row.memory_target or math.inf)
+    return record | {
+        "our_seconds": seconds,
+        "their_seconds": their_seconds,
+        "times_faster": their_seconds / seconds,
+        "peak_bytes": memory,
+        "answers": "agree" if agree else "DISAGREE",
+        "verdict": "met" if is_met and agree else "MISSED",
+    }
 
 
-def report(rows):
-    """Print a Markdown table. The exit status is 1 if answers disagree; a missed target is only printed."""
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
-    print("| Job | Beside | Ours | Theirs | Times faster | Target | Verdict |")
-    print("| --- " * 7 + "|")
-    status = 0
-    for row in rows:
-        try:
-            theirs, their_time = timed(row.peer)
-        except ModuleNotFoundError as missing:
-            print(f"| {row.job} | {row.peer_name} | | | | {row.target:g} | skipped: no {missing.name} |")
-            continue
-        ours, our_time = timed(row.ours)
-        ratio = their_time / our_time
-        verdict = "met" if ratio >= row.target else "MISSED"
-        if row.memory_target and sys.platform == "linux":
-            memory = peak_memory(row.ours)
-            met = "met" if memory <= row.memory_target else "MISSED"
-            verdict += f"; {memory / 1e6:.0f} MB of {row.memory_target / 1e6:.0f}, {met}"
-        elif row.shows_memory and sys.platform == "linux":
-            verdict += f"; {peak_memory(row.ours) / 1e6:.0f} MB"
-        if not row.disagreement(ours, theirs) <= 1:
-            verdict, status = "ANSWERS DISAGREE", 1
-        times = f"{_seconds(our_time)} | {_seconds(their_time)}"
-        shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
-        print(
-            f"| {row.job} | {row.peer_name} | {times} | {shown} | {row.target:.3g} | {verdict} |", flush=True
-        )
-    return status
+def printed(records, columns):
+    """Print a Markdown table as its rows come in, and return them. `columns` maps each key to its heading."""
+    print(f"\n| {' | '.join(columns.values())} |\n{'| --- ' * len(columns)}|")
+    kept = []
+    for record in records:
+        print(f"| {' | '.join(_cell(key, record.get(key, '')) for key in columns)} |", flush=True)
+        kept.append(record)
+    return kept
 
 
-def _seconds(seconds):
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+def _cell(key, value):
+    if isinstance(value, str) or math.isnan(value):
+        return value if isinstance(value, str) else ""
+    if key.endswith("seconds"):
+        size, unit = (1, "s") if value >= 1 else (1e-3, "ms") if value >= 1e-3 else (1e-6, "µs")
+        return f"{value / size:.3g} {unit}"
+    if key.endswith("bytes"):
+        return f"{value / 1e6:.0f} MB" if value >= 1e6 else "< 1 MB"
+    if key.endswith("share"):
+        return f"{value:.0%}"
+    return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"

@@ -1,0 +1,125 @@
+"""Each kernel on one core, beside the most multiply-adds that the core can do, and how its cost grows.
+
+A kernel's share of the limit counts the multiply-adds of its recurrence alone, as two flops each, and the time of the
+whole public call. So wide floats, divisions, trimming and Python all lower it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from estimates import contacts, jobs_seen, seir, sir, sirs
+from harness import once, timed
+
+import markovsir as ms
+from markovsir.kernels import thread_share
+from markovsir.vectors import load, store
+
+COLUMNS = {
+    "job": "Kernel",
+    "sizes": "Sizes",
+    "states_per_second": "States a second",
+    "multiply_adds": "Multiply-adds a state",
+    "limit_share": "Share of the limit",
+    "time_growth": "Time grows",
+    "memory_growth": "Memory grows",
+    "peak_bytes": "To",
+}
+_WIDTH, _TURNS = 40, 10**7
+
+
+class Kernel(NamedTuple):
+    job: str
+    #: Takes the population.
+    call: Callable
+    #: The larger of two that differ tenfold.
+    population: int
+    multiply_adds: float
+    #: What the kernel reports to its progress bar for each state that it updates.
+    work_per_state: float = 1
+
+
+@numba.njit(fastmath={"contract"})
+def _multiply_adds(values, factor):
+    vector = load(values, 0, _WIDTH)
+    for _ in range(_TURNS):
+        vector = vector * factor + factor
+    store(values, 0, vector)
+
+
+@functools.cache
+def limit():
+    """Multiply-adds a second, on ten registers and with no memory at all."""
+    return _WIDTH * _TURNS / timed(lambda: _multiply_adds(np.ones(_WIDTH), 0.5))[1]
+
+
+def measured(kernel):
+    share = thread_share.set(1)
+    try:
+        _, seconds_before, memory_before = timed(lambda: kernel.call(kernel.population // 10))
+        with jobs_seen() as (finished, _):
+            _, seconds, memory = once(lambda: kernel.call(kernel.population))
+    finally:
+        thread_share.reset(share)
+    rate = sum(job.work for job in finished) / kernel.work_per_state / seconds
+    return {
+        "job": kernel.job,
+        "sizes": f"{kernel.population // 10:,} to {kernel.population:,}",
+        "states_per_second": rate,
+        "multiply_adds": kernel.multiply_adds,
+        "limit_per_second": limit(),
+        "limit_share": rate * kernel.multiply_adds / limit(),
+        "time_growth": seconds / seconds_before,
+        "memory_growth": memory / memory_before if memory_before > 1e6 else math.nan,
+        "peak_bytes": memory,
+    }
+
+
+KERNELS = [
+    Kernel("SIR final size, in strips", lambda n: sir(n).final_size(), 10**6, 1),
+    Kernel("SIR peak, by fronts", lambda n: sir(n).peak(), 3000, 2),
+    Kernel("SIR moments, in wide floats", lambda n: sir(n).duration().mean(), 50_000, 6, 10),
+    Kernel("SIR duration, 40 waves a state", lambda n: sir(n).duration().cdf(10), 5000, 400, 89),
+    Kernel("SIR state at a time, by a stencil", lambda n: sir(n).transient(5), 2000, 4),
+    Kernel("Stages, one at a time", lambda n: sir(n, stages=20).final_size(), 100_000, 2),
+    Kernel("Any scheme: finding and sweeping states", lambda n: seir(n).duration().mean(), 250, 3, 5),
+    Kernel("Any scheme: state at a time", lambda n: seir(n).transient(20), 100, 4, 3),
+    Kernel("Cycles: elimination in wide floats", lambda n: sirs(n).duration().mean(), 300, 1),
+    Kernel("Cycles: steps in wide floats", lambda n: ms.SIS(n, beta=2).duration().cdf(10), 3000, 4, 4),
+]
+
+CURVES = {
+    "SIR, final size": (lambda n: sir(n).final_size(), 10**6),
+    "SIR, mean duration": (lambda n: sir(n).duration().mean(), 10**5),
+    "SIR, P(duration ≤ 5)": (lambda n: sir(n).duration().cdf(5), 10**4),
+    "SIR, state at t = 5": (lambda n: sir(n).transient(5), 3000),
+    "Tuckwell–Williams, R = 2, final size": (lambda n: contacts(n, 2).final_size(), 3000),
+    "SIRS, mean duration": (lambda n: sirs(n).duration().mean(), 300),
+    "SEIR, mean duration": (lambda n: seir(n).duration().mean(), 300),
+}
+
+
+def draw_scaling(path):
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    for name, (call, largest) in CURVES.items():
+        sizes = [
+            n
+            for n in (10, 30, 100, 300, 1000, 3000, 10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
+            if n <= largest
+        ]
+        seconds = [
+            min(once(functools.partial(call, n))[1] for _ in range(2 if n == largest else 4)) for n in sizes
+        ]
+        ax.loglog(sizes, seconds, marker="o", markersize=3, label=name)
+    ax.set(xlabel="population", ylabel="seconds")
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    figure.savefig(path, dpi=110)
