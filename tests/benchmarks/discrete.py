@@ -48,7 +48,7 @@ ROWS = [
         PEER,
         partial(final_size, 1000, 10, 0.1, 2, None),
         partial(simulated, 1000, 10, 0.1, 2),
-        2,
+        8,
         within_sampling_error,
     ),
     Row(
@@ -56,7 +56,7 @@ ROWS = [
         PEER,
         partial(final_size, 500, 5, 0.1, 3, 1e-9),
         partial(simulated, 500, 5, 0.1, 3),
-        1 / 3,
+        1,
         within_sampling_error,
     ),
     Row(
@@ -64,7 +64,7 @@ ROWS = [
         PEER,
         final_size_with_four_cohorts,
         partial(simulated, 500, 5, 0.05, 4),
-        1 / 10,
+        1 / 3,
         within_sampling_error,
         memory_target=8e9,
     ),

@@ -2,14 +2,13 @@
 
 A step leads to (x - k, k, y_0, ..., y_(R-2)), so the states with one x, a *level*, send mass only to lower
 levels, or with k = 0 to their own for at most R steps. This module routes the mass between levels, and
-`fibres` moves it within one. Only states that hold mass are kept.
+`levels` takes one a step on. Only states that hold mass are kept.
 """
 
-import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -26,47 +25,10 @@ from markovsir.solvers.binomial.engine import (
     Walls,
     start_masses,
 )
-from markovsir.solvers.binomial.fibres import Level, Packet
+from markovsir.solvers.binomial.levels import Level
+from markovsir.solvers.binomial.post import Post
+from markovsir.solvers.binomial.store import Store
 from markovsir.solvers.binomial.tables import infection_table
-
-#: Python's own bytes for a packet.
-_PACKET_BYTES = 150
-#: A level is copied, and its output made, while its packets are still held.
-_WORKING_COPIES = 4
-
-
-class _Post:
-    """Packets that wait for their level."""
-
-    def __init__(self) -> None:
-        self._packets: dict[int, list[Packet]] = {}
-        self._heap: list[int] = []
-        self.bytes = 0
-
-    def __len__(self) -> int:
-        return len(self._heap)
-
-    def send(self, levels: list[int], packets: list[tuple[int, Packet]]) -> None:
-        """Each packet comes with its place in `levels`."""
-        waiting = self._packets
-        for place, packet in packets:
-            if (level := levels[place]) in waiting:
-                waiting[level].append(packet)
-            else:
-                waiting[level] = [packet]
-                heapq.heappush(self._heap, -level)
-        self.bytes += _bytes_of([packet for _, packet in packets])
-
-    def take_highest(self) -> tuple[int, list[Packet], int]:
-        """Its number, its packets, and their bytes."""
-        level = -heapq.heappop(self._heap)
-        packets = self._packets.pop(level)
-        self.bytes -= (size := _bytes_of(packets))
-        return level, packets, size
-
-
-def _bytes_of(packets: list[Packet]) -> int:
-    return 8 * sum(map(len, packets)) + _PACKET_BYTES * len(packets)
 
 
 @dataclass
@@ -82,102 +44,91 @@ class _Tally:
         self.moving: list[tuple[tuple[int, ...], int, Floats]] = []
 
     def states(self) -> tuple[Ints, Floats]:
-        parts = [
-            np.array(np.broadcast_arrays(*x, low + np.arange(mass.size))) for x, low, mass in self.moving
-        ]
-        return np.concatenate(parts, axis=1), np.concatenate([mass for _, _, mass in self.moving])
+        xs, lows, masses = zip(*self.moving, strict=True)
+        sizes = np.array([mass.size for mass in masses])
+        ys = np.arange(sizes.sum()) + np.repeat(np.array(lows) - (np.cumsum(sizes) - sizes), sizes)
+        return np.vstack([np.repeat(xs, sizes, axis=0).T, ys]), np.concatenate(masses)
 
 
-@dataclass(frozen=True)
 class CohortEngine:
-    contagion: Contagion
+    def __init__(self, contagion: Contagion, job: Job, room: float) -> None:
+        """It makes room for so many bytes of packets."""
+        self._contagion, self._job, self._odds = contagion, job, contagion.odds_table()
+        self._store = Store(room, job.check_memory)
+        #: A level is numbered by its x in each group, as digits.
+        self._bases = [size + 1 for size in contagion.susceptible]
+        self._strides = [math.prod(self._bases[group + 1 :]) for group in range(len(self._bases))]
 
-    def sweep(self, walls: Walls, riders: Riders, tol: float, job: Job) -> Exits:
+    def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
         allowance, post, tally = Allowance(tol), self._start(riders), self._tally(riders)
         while post:
-            self._advance(post, post, walls, riders, allowance, None, tally, job)
+            self._advance(post, post, walls, riders, allowance, None, tally)
             tally.moving.clear()
         return Exits(tally.ended, tally.reached, allowance.spent, tally.roundings)
 
-    def walk(self, walls: Walls, tol: float, steps: float, job: Job) -> Iterator[Moment]:
+    def walk(self, walls: Walls, tol: float, steps: float) -> Iterator[Moment]:
         allowance, riders, roundings = Allowance(tol), Riders(), 0.0
         now = self._start(riders)
         while now:
-            after, tally, levels = _Post(), self._tally(riders), len(now)
-            while now:
-                self._advance(
-                    now, after, walls, riders, allowance, len(now) + steps * max(levels, 20), tally, job
-                )
+            after, tally, levels = Post(), self._tally(riders), now.count_levels()
+            for left in range(levels, 0, -1):
+                self._advance(now, after, walls, riders, allowance, left + steps * max(levels, 20), tally)
             roundings += tally.roundings
             yield Moment(Exits(tally.ended, tally.reached, allowance.spent, roundings), tally.states)
             now, steps = after, max(steps - 1, 3)
 
-    @cached_property
-    def _strides(self) -> Ints:
-        """A level is numbered by its x in each group, as digits."""
-        sizes = [size + 1 for size in self.contagion.susceptible]
-        return np.array([math.prod(sizes[group + 1 :]) for group in range(len(sizes))])
-
-    @cached_property
-    def _odds(self) -> Floats:
-        return self.contagion.odds_table()
-
     def _tally(self, riders: Riders) -> _Tally:
-        return _Tally(np.zeros((riders.layers, sum(self.contagion.susceptible) + 1)), np.zeros(riders.layers))
+        layers = riders.layers
+        return _Tally(np.zeros((layers, sum(self._contagion.susceptible) + 1)), np.zeros(layers))
 
-    def _start(self, riders: Riders) -> _Post:
-        masses, _ = start_masses(self.contagion, riders)
-        post = _Post()
-        cohorts = [self.contagion.infected] + [0] * (self.contagion.period - 1)
-        post.send(
-            [int(self._strides @ self.contagion.susceptible)],
-            [(0, fibres.of_one_state(cohorts, masses[:, 0]))],
-        )
+    def _start(self, riders: Riders) -> Post:
+        masses, _ = start_masses(self._contagion, riders)
+        cohorts = [self._contagion.infected] + [0] * (self._contagion.period - 1)
+        post = Post()
+        packet = fibres.of_one_state(cohorts, masses[:, 0])
+        (address,) = self._store.reserve(np.array([packet.size]))
+        self._store.floats[address : address + packet.size] = packet
+        post.send(np.array([math.prod(self._bases) - 1]), np.array([[address]]))
         return post
 
     def _advance(
         self,
-        source: _Post,
-        target: _Post,
+        source: Post,
+        target: Post,
         walls: Walls,
         riders: Riders,
         allowance: Allowance,
         stages: float | None,
         tally: _Tally,
-        job: Job,
     ) -> None:
         """Take the highest level one step on. `stages` is how many times that is still to be done."""
-        held = source.bytes + (target.bytes if target is not source else 0)
-        number, packets, size = source.take_highest()
-        sizes = np.array(self.contagion.susceptible) + 1
-        x = tuple((number // self._strides % sizes).tolist())
-        job.check_memory(held + _WORKING_COPIES * size)
-        level = Level(packets, self.contagion.period, riders, is_sorted=len(x) == 1)
-        del packets
+        store, period = self._store, self._contagion.period
+        number, addresses = source.take_highest()
+        x = tuple(number // stride % base for stride, base in zip(self._strides, self._bases, strict=True))
+        check_memory = partial(self._job.check_memory, store.bytes, target.bytes)
+        level = Level(store, addresses, period, riders, is_sorted=len(x) == 1)
 
         # It moves for y strictly between these.
         below, above = max(0, walls.floor - sum(x)), walls.ceiling
-        low, high = max(level.lowest, below + 1), min(level.highest, above - 1)
+        first, end = level.lowest, level.highest + 1
+        ys = range(low := max(first, below + 1), max(min(end, above), low))
         while True:
-            threshold = allowance.threshold(stages or 1.5 * number + self.contagion.period + 5, level.states)
-            table = infection_table(
-                x,
-                self._odds[:, low : high + 1],
-                threshold / SCALE,
-                partial(job.check_memory, held),
-            )
-            by_y, sent, dropped = level.advance(table, low, threshold, job)
+            threshold = allowance.threshold(stages or 1.5 * number + period + 5, level.states)
+            table = infection_table(x, self._strides, self._odds, ys, threshold / SCALE, check_memory)
+            by_y, sent, dropped = level.advance(table, threshold, self._job)
             if allowance.spend(dropped):
                 break
+            store.release(sent)
+        store.release(addresses)
+        target.send(number - table.falls, sent)
 
-        first = level.lowest
-        tally.reached += by_y[:, max(above - first, 0) :].sum(axis=1)
-        stopped = by_y[:, : max(min(below + 1, above) - first, 0)].sum(axis=1)
-        if sum(x) <= walls.floor:
-            tally.reached += stopped
-        else:
-            tally.ended[:, sum(x)] += stopped
-        moving = by_y[0, low - first : max(high + 1, low) - first]
-        tally.moving.append((x, low, moving))
+        if end > above:
+            tally.reached += by_y[:, max(above - first, 0) :].sum(axis=1)
+        if first <= below:
+            stopped = by_y[:, : max(min(below + 1, above) - first, 0)].sum(axis=1)
+            if sum(x) <= walls.floor:
+                tally.reached += stopped
+            else:
+                tally.ended[:, sum(x)] += stopped
+        tally.moving.append((x, low, by_y[0, low - first : ys.stop - first]))
         tally.roundings += float(by_y[0].sum()) * level.roundings(table)
-        target.send((number - table.infections @ self._strides).tolist(), sent)

@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.jobs import Job
 from markovsir.kernels import inlined
 
 #: Mass is carried times this, so that its products with the smallest chances are not subnormal.
@@ -38,6 +37,11 @@ class Contagion(NamedTuple):
     recovery_odds: float
     #: The odds of being infected from outside at the start.
     community_odds: float
+
+    @property
+    def has_cohorts(self) -> bool:
+        """Groups are treated as cohorts are, even with a period of one step."""
+        return self.period > 1 or len(self.susceptible) > 1
 
     def odds_table(self) -> Floats:
         return self.odds(range(sum(self.susceptible) + self.infected + 1))
@@ -83,10 +87,12 @@ class Moment(NamedTuple):
 
 
 class Engine(Protocol):
-    def sweep(self, walls: Walls, riders: Riders, tol: float, job: Job) -> Exits:
+    """Each is made for one job."""
+
+    def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
         """Follow all the mass until it stops, visiting each state once."""
 
-    def walk(self, walls: Walls, tol: float, steps: float, job: Job) -> Iterator[Moment]:
+    def walk(self, walls: Walls, tol: float, steps: float) -> Iterator[Moment]:
         """Follow it step by step until none moves. tol is spread over about so many steps."""
 
 

@@ -1,4 +1,4 @@
-"""One step from one level of a chain with cohorts.
+"""One step from the states of one level of a chain with cohorts.
 
 A *fibre* is the states that differ only in the oldest cohort, over the range in which they hold mass. A
 *block* is the fibres that differ only in the cohort before that, a. With j for the oldest and m for the
@@ -7,286 +7,253 @@ sum of the others,
     out[a, k] = sum over j of mass[a, j] * P(k infections | y = m + a + j)
 
 sums the oldest cohort out. For each k, out[:, k] is a fibre of the level x - k, in which a is now oldest.
+The product is taken for a *band* of four a and a strip of eight k at a time, whose sums fit in registers.
+
+A *packet* is fibres on their way to one level, in an order that keeps each block together. It holds their
+number, then all their headers, and then each one's layers of values, filled with zeros to whole registers.
 """
 
 from collections.abc import Sequence
-from functools import partial
-from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.jobs import Job
-from markovsir.kernels import LANES, add_to, inlined, interrupted, kernel, padded
-from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, Riders, touch_cap
-from markovsir.solvers.binomial.products import multiply
-from markovsir.solvers.binomial.tables import Table
-
-#: Fibres one after another, in an order that keeps each block together. Each is a header, and then its
-#: layers of values in turn.
-Packet: TypeAlias = Floats
+from markovsir.kernels import add_to, inlined, interrupted, kernel
+from markovsir.solvers.binomial.engine import Riders, touch_cap
+from markovsir.solvers.binomial.tables import STRIP, Table
+from markovsir.vectors import REGISTER, filled, load, store
 
 #: A header holds the first value of the oldest cohort, the fibre's length, and then the other cohorts.
-_FIRST, _LENGTH, _COHORTS = 0, 1, 2
-#: A thread takes about so many values at a time.
-_CHUNK = 200_000
+FIRST, LENGTH, COHORTS = range(3)
+#: The columns of a level's list of fibres: two addresses, its a, and its first and last y.
+HEADER, VALUES, A, FIRST_Y, LAST_Y = range(5)
+#: And of its list of blocks: the first fibre, the lowest a, the number of a, and the room that the output
+#: of all the blocks before it may take in one column.
+FIRST_FIBRE, LOWEST_A, ROWS, ROOM = range(4)
+
+BAND = 4
+#: A band's share of a strip is dropped unseen if it is below so many thresholds.
+_LIGHT = 4
 
 
-def of_one_state(cohorts: Sequence[int], layers: Floats) -> Packet:
-    return np.array([cohorts[-1], 1, *cohorts[:-1], *layers])
+class Work(NamedTuple):
+    """Scratch space for one block. a counts from the block's lowest, and y from the level's."""
 
-
-class _Work(NamedTuple):
-    """Scratch space for one block. a and y count from the level's lowest."""
-
-    lowest_a: int
     lowest_y: int
-    #: By layer, a and y; and for each a its first and last y.
+    #: By layer, a and y. Between blocks it is all zeros.
     mass: Floats
+    #: By band, its first y and the one after its last; and by band and y, the mass.
     spans: Ints
-    by_y: Floats
-    by_column: Floats
-    #: By layer, a and column.
+    by_band: Floats
+    #: By layer, a and column of one strip.
     out: Floats
 
-
-class _Output(NamedTuple):
-    #: By column, room for a packet, and how much of it is filled.
-    packets: Floats
-    filled: Ints
-    #: By layer and y, the mass that came in.
-    by_y: Floats
+    @classmethod
+    def of(cls, layers: int, rows: int, lowest_y: int, width: int) -> "Work":
+        bands = -(-rows // BAND)
+        mass, out = np.zeros((layers, BAND * bands, width)), np.empty((layers, BAND * (bands + 1), STRIP))
+        return cls(lowest_y, mass, np.empty((bands, 2), np.int64), np.empty((bands, width)), out)
 
 
-class _Fibres(NamedTuple):
-    data: Packet
-    #: Where each one starts.
-    starts: Ints
-    header: int
+class Outbox(NamedTuple):
+    """A packet for each column, while it is being written."""
+
+    #: By column, fibre and field.
+    headers: Floats
+    values: Floats
+    #: By column, the fibres so far, and the floats in their values.
+    fibres: Ints
+    floats: Ints
 
 
-class Level:
-    def __init__(self, packets: list[Packet], period: int, riders: Riders, *, is_sorted: bool) -> None:
-        data, header = np.concatenate(packets), _COHORTS + period - 1
-        starts = np.empty(data.size // (header + riders.layers), np.int64)
-        starts = starts[: _find_starts(data, header, riders.layers, starts)]
-        if not is_sorted and period > 1:
-            starts = starts[np.lexsort([data[starts + field] for field in reversed(range(_COHORTS, header))])]
-        self._fibres, self._riders = _Fibres(data, starts, header), riders
-        #: For each block: its first fibre, and its lowest and highest a. The last holds the number of fibres.
-        blocks = np.empty((starts.size + 1, 3), np.int64)
-        count, self.lowest, self.highest = _find_blocks(self._fibres, blocks)
-        self._blocks = blocks[: count + 1]
-        self.states = (data.size - header * starts.size) // riders.layers
+def of_one_state(cohorts: Sequence[int], layers: Floats) -> Floats:
+    values = np.zeros((layers.size, REGISTER))
+    values[:, 0] = layers
+    return np.array([1, cohorts[-1], 1, *cohorts[:-1], *values.flat])
 
-    def roundings(self, table: Table) -> float:
-        """In a step of a state's mass: its binomial row, the sum over j, and the sums that tally it."""
-        return ROUNDINGS_PER_ENTRY * (table.totals.size + 4) + 2 * (self.highest - self.lowest) + 16
 
-    def advance(
-        self, table: Table, low: int, threshold: float, job: Job
-    ) -> tuple[Floats, list[tuple[int, Packet]], float]:
-        """The mass by layer and y from `lowest`, the packets sent with their columns, and the mass dropped.
-
-        The table starts at y = low. States whose y is outside it stop here.
-        """
-        count = len(self._blocks) - 1
-        chunks = min(count, 1 + self._fibres.data.size // _CHUNK)
-        edges = np.searchsorted(self._blocks[:, 0], np.arange(chunks + 1) * self._fibres.starts.size / chunks)
-        tasks = [
-            partial(self._advance_blocks, self._blocks[start : end + 1], table, low, threshold)
-            for start, end in pairwise(edges.tolist())
-            if start < end
-        ]
-        done = job.run_all(
-            tasks, is_quick=len(tasks) == 1 and self._fibres.data.size * table.totals.size < 2e8
-        )
-        tallies, sent, dropped = zip(*done, strict=True)
-        return np.sum(tallies, axis=0), [packet for chunk in sent for packet in chunk], sum(dropped)
-
-    def _advance_blocks(
-        self, blocks: Ints, table: Table, low: int, threshold: float, watch: Floats
-    ) -> tuple[Floats, list[tuple[int, Packet]], float]:
-        layers, columns = self._riders.layers, table.totals.size
-        lowest_a = int(blocks[:-1, 1].min())
-        a_count, y_count = int(blocks[:-1, 2].max()) - lowest_a + 1, self.highest - self.lowest + 1
-        work = _Work(
-            lowest_a,
-            self.lowest,
-            np.zeros((layers, a_count, y_count)),
-            np.empty((a_count, 2), np.int64),
-            np.zeros(y_count),
-            np.empty(columns + LANES),
-            np.empty((layers, a_count, columns + LANES)),
-        )
-        room = int((self._fibres.header + layers * (blocks[:-1, 2] - blocks[:-1, 1] + 1)).sum())
-        packets, filled = np.empty((columns, room)), np.zeros(columns, np.int64)
-        output = _Output(packets, filled, np.zeros((layers, y_count)))
-        dropped = _step_blocks(self._fibres, blocks, table, low, self._riders, threshold, work, output, watch)
-        sent = [
-            (column, packets[column, :size].copy()) for column, size in enumerate(filled.tolist()) if size
-        ]
-        return output.by_y, sent, dropped
+@inlined
+def in_registers(length: int) -> int:
+    return (length + REGISTER - 1) & -REGISTER
 
 
 @kernel
-def _find_starts(data: Packet, header: int, layers: int, starts: Ints) -> int:
-    count = start = 0
-    while start < data.size:
-        starts[count] = start
-        count, start = count + 1, start + header + layers * int(data[start + _LENGTH])
-    return count
-
-
-@inlined
-def _locate(fibres: _Fibres, start: int) -> tuple[int, int, int]:
-    """A fibre's a, which is 0 where there is only one cohort, its first y, and its length."""
-    a, y = 0.0, fibres.data[start + _FIRST]
-    for field in range(_COHORTS, fibres.header):
-        a = fibres.data[start + field]
-        y += a
-    return int(a), int(y), int(fibres.data[start + _LENGTH])
-
-
-@kernel
-def _find_blocks(fibres: _Fibres, blocks: Ints) -> tuple[int, int, int]:
-    """Returns how many there are, and the level's lowest and highest y."""
-    data, starts, header = fibres
-    count, lowest, highest = 0, 2**62, 0
-    for fibre in range(starts.size):
-        a, y, length = _locate(fibres, starts[fibre])
-        lowest, highest = min(lowest, y), max(highest, y + length - 1)
-        is_new = fibre == 0
-        for field in range(_COHORTS, header - 1):
-            is_new |= data[starts[fibre] + field] != data[starts[fibre - 1] + field]
-        if is_new:
-            blocks[count, 0], blocks[count, 1], blocks[count, 2] = fibre, a, a
-            count += 1
-        blocks[count - 1, 1], blocks[count - 1, 2] = (
-            min(blocks[count - 1, 1], a),
-            max(blocks[count - 1, 2], a),
-        )
-    blocks[count, 0] = starts.size
-    return count, lowest, highest
-
-
-@inlined
-def _load(fibres: _Fibres, starts: Ints, work: _Work) -> None:
-    """Add a block's fibres into the dense scratch space."""
-    for start in starts:
-        a, y, length = _locate(fibres, start)
-        a, y = a - work.lowest_a, y - work.lowest_y
-        for layer in range(work.mass.shape[0]):
-            values = fibres.data[start + fibres.header + layer * length :]
-            add_to(work.mass[layer, a, y:], values[:length])
-        work.spans[a, 0], work.spans[a, 1] = min(work.spans[a, 0], y), max(work.spans[a, 1], y + length - 1)
-
-
-@inlined
-def _tally(a: int, low: int, high: int, riders: Riders, work: _Work, by_y: Floats) -> None:
-    """Count a row's mass, clear what stops because its y is not from low to high, and step the riders on."""
-    first, last = work.spans[a, 0], work.spans[a, 1]
-    if riders.first_cap >= 0:
-        for y in range(max(first, riders.first_cap - work.lowest_y), last + 1):
-            touch_cap(work.mass[:, a, y], y + work.lowest_y, riders)
-    for layer in range(riders.layers):
-        row = work.mass[layer, a]
-        add_to(by_y[layer, first:], row[first : last + 1])
-        row[first : min(low, last + 1)] = 0
-        row[max(high + 1, first) : last + 1] = 0
-    first, last = max(first, low), min(last, high)
-    work.spans[a, 0], work.spans[a, 1] = first, max(last, first - 1)
-    if first <= last:
-        add_to(work.by_y[first:], work.mass[0, a, first : last + 1])
-        if riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
-            for layer in range(riders.layers - 1, 0, -1):
-                add_to(work.mass[layer, a, first:], work.mass[layer - 1, a, first : last + 1])
-
-
-@inlined
-def _send(
-    template: Floats,
-    infections: int,
-    column: int,
-    out: Floats,
-    first_a: int,
-    threshold: float,
-    output: _Output,
-) -> float:
-    """Write out[layer, a] as a fibre, one step on from the header given. Returns its trimmed ends' mass."""
-    first, last, dropped = 0, out.shape[1] - 1, 0.0
-    while first <= last and out[0, first] <= threshold:
-        dropped += out[0, first]
-        first += 1
-    if first > last:
-        return dropped
-    while out[0, last] <= threshold:
-        dropped += out[0, last]
-        last -= 1
-    fibre, length, header = output.packets[column, output.filled[column] :], last - first + 1, template.size
-    fibre[_FIRST], fibre[_LENGTH] = first_a + first if header > _COHORTS else infections, length
-    for field in range(_COHORTS, header):
-        fibre[field] = template[field - 1] if field > _COHORTS else infections
-    for layer in range(out.shape[0]):
-        source, into = out[layer, first:], fibre[header + layer * length :]
-        for a in range(length):
-            into[a] = source[a]
-    output.filled[column] += header + out.shape[0] * length
-    return dropped
-
-
-@kernel
-def _step_blocks(
-    fibres: _Fibres,
+def step_blocks(
+    packets: Floats,
+    fibres: Ints,
     blocks: Ints,
     table: Table,
-    table_low: int,
     riders: Riders,
     threshold: float,
-    work: _Work,
-    output: _Output,
+    work: Work,
+    outbox: Outbox,
+    by_y: Floats,
     watch: Floats,
 ) -> float:
-    low = table_low - work.lowest_y
-    high, dropped = low + table.lost.size - 1, 0.0
+    """Returns the mass dropped. `by_y` gets what came in, by layer. States whose y is not in the table stop."""
+    low, dropped = table.low - work.lowest_y, 0.0
     for block in range(len(blocks) - 1):
-        start, end = blocks[block, 0], blocks[block + 1, 0]
-        first_a, end_a = blocks[block, 1] - work.lowest_a, blocks[block, 2] - work.lowest_a + 1
-        work.spans[first_a:end_a, 0], work.spans[first_a:end_a, 1] = work.by_y.size, -1
-        _load(fibres, fibres.starts[start:end], work)
-        first_y, end_y = work.by_y.size, 0
-        for a in range(first_a, end_a):
-            if work.spans[a, 0] <= work.spans[a, 1]:
-                _tally(a, low, high, riders, work, output.by_y)
-            if work.spans[a, 0] <= work.spans[a, 1]:
-                first_y, end_y = min(first_y, work.spans[a, 0]), max(end_y, work.spans[a, 1] + 1)
-        if first_y >= end_y:
-            continue
-
-        # The block's own law of the infections says which columns are worth working out.
-        first, last = 0, table.totals.size - 1
-        multiply(
-            work.by_y[first_y:end_y], table.chances, first_y - low, 0, work.by_column[: padded(last + 1)]
-        )
-        for y in range(first_y, end_y):
-            dropped += work.by_y[y] * table.lost[y - low]
-            work.by_y[y] = 0
-        while first <= last and min(work.by_column[first], work.by_column[last]) <= 2 * threshold:
-            light = first if work.by_column[first] < work.by_column[last] else last
-            dropped += work.by_column[light]
-            first, last = (first + 1, last) if light == first else (first, last - 1)
-
-        for a in range(first_a, end_a):
-            y, end_of_row = work.spans[a, 0], max(work.spans[a, 1] + 1, 0)
-            for layer in range(riders.layers):
-                mass = work.mass[layer, a, y:end_of_row]
-                multiply(mass, table.chances, y - low, first, work.out[layer, a, : padded(last - first + 1)])
-                mass[:] = 0
-        template = fibres.data[fibres.starts[start] :][: fibres.header]
-        for column in range(first, last + 1):
-            out = work.out[:, first_a:end_a, column - first]
-            dropped += _send(template, table.totals[column], column, out, blocks[block, 1], threshold, output)
-        if interrupted(watch, (last - first + 1) * (end_a - first_a)):
-            break
+        own = fibres[blocks[block, FIRST_FIBRE] : blocks[block + 1, FIRST_FIBRE]]
+        lowest_a, bands = blocks[block, LOWEST_A], (blocks[block, ROWS] + BAND - 1) // BAND
+        states = _unpack(packets, own, lowest_a, bands, work)
+        for band in range(bands):
+            _tally(band, riders, work, by_y)
+        header = packets[own[0, HEADER] :]
+        for strip in range(len(table.by_strip)):
+            first, end, light = _heavy_bands(bands, table.by_strip[strip], low, _LIGHT * threshold, work)
+            dropped += light
+            if first < end:
+                for layer in range(riders.layers):
+                    for band in range(first, end):
+                        _multiply(layer, band, strip, table, work)
+                for column in range(STRIP * strip, min(STRIP * (strip + 1), table.infections.size)):
+                    top, bottom, light = _heavy_rows(BAND * first, BAND * end, column, threshold, work.out)
+                    dropped += light
+                    if top < bottom:
+                        _address(
+                            header, table.infections[column], lowest_a + top, bottom - top, column, outbox
+                        )
+                        _pack(work.out, top, bottom, column, outbox)
+            if interrupted(watch, 0 if strip else states):
+                return dropped
+        _clear(bands, work)
+    for y in range(table.lost.size):
+        dropped += by_y[0, low + y] * table.lost[y]
     return dropped
+
+
+@inlined
+def _unpack(packets: Floats, fibres: Ints, lowest_a: int, bands: int, work: Work) -> int:
+    """Add a block's fibres into the scratch space. Returns the number of states."""
+    layers, rows, width = work.mass.shape
+    for band in range(bands):
+        work.spans[band, 0], work.spans[band, 1] = width, 0
+    states = 0
+    for fibre in fibres:
+        a, first, end = fibre[A] - lowest_a, fibre[FIRST_Y] - work.lowest_y, fibre[LAST_Y] + 1 - work.lowest_y
+        source = fibre[VALUES]
+        for layer in range(layers):
+            row = (layer * rows + a) * width
+            for place in range(row + first, row + end, REGISTER):
+                store(work.mass, place, load(work.mass, place, REGISTER) + load(packets, source, REGISTER))
+                source += REGISTER
+        span = work.spans[a // BAND]
+        span[0], span[1] = min(span[0], first), max(span[1], end)
+        states += end - first
+    return states
+
+
+@inlined
+def _tally(band: int, riders: Riders, work: Work, by_y: Floats) -> None:
+    """Count a band's mass, and step its riders on."""
+    mass, (first, end) = work.mass, work.spans[band]
+    layers, rows, width = mass.shape
+    if riders.first_cap >= 0:
+        for a in range(BAND * band, BAND * (band + 1)):
+            for y in range(max(first, riders.first_cap - work.lowest_y), end):
+                touch_cap(mass[:, a, y], y + work.lowest_y, riders)
+    for layer in range(layers - 1, -1, -1):  # Layer 0 comes last, and stays in `by_band`.
+        top = (layer * rows + BAND * band) * width
+        for y in range(first, end + REGISTER - 1, REGISTER):
+            total = load(mass, top + y, REGISTER)
+            for a in range(1, BAND):
+                total = total + load(mass, top + a * width + y, REGISTER)
+            store(work.by_band, band * width + y, total)
+            store(by_y, layer * width + y, load(by_y, layer * width + y, REGISTER) + total)
+        if layer and riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
+            for a in range(BAND * band, BAND * (band + 1)):
+                add_to(mass[layer, a, first:], mass[layer - 1, a, first:end])
+
+
+@inlined
+def _heavy_bands(bands: int, chances: Floats, low: int, limit: float, work: Work) -> tuple[int, int, float]:
+    """The range of bands that send more than the limit into a strip, and what the others send."""
+    first, end, light = 0, bands, 0.0
+    while first < end:
+        sent = _sent(first, chances, low, work)
+        if sent > limit:
+            break
+        first, light = first + 1, light + sent
+    while first < end - 1:
+        sent = _sent(end - 1, chances, low, work)
+        if sent > limit:
+            break
+        end, light = end - 1, light + sent
+    return first, end, light
+
+
+@inlined
+def _sent(band: int, chances: Floats, low: int, work: Work) -> float:
+    total, row = filled(0.0, REGISTER), band * work.by_band.shape[1]
+    for y in range(
+        max(work.spans[band, 0], low), min(work.spans[band, 1], low + chances.size - STRIP), REGISTER
+    ):
+        total = total + load(work.by_band, row + y, REGISTER) * load(chances, y - low, REGISTER)
+    store(work.out, 0, total)
+    lanes = work.out[0, 0]
+    return float((lanes[0] + lanes[1]) + (lanes[2] + lanes[3]))
+
+
+@inlined
+def _multiply(layer: int, band: int, strip: int, table: Table, work: Work) -> None:
+    """out[a, k] = sum over y of mass[a, y] * chances[y, k], for one band and one strip."""
+    a, low, stride = BAND * band, table.low - work.lowest_y, table.chances.shape[1]
+    first, end = max(work.spans[band, 0], low), min(work.spans[band, 1], low + table.lost.size)
+    mass, place = work.mass[layer], (first - low) * stride + STRIP * strip
+    row0, row1, row2, row3 = mass[a, first:], mass[a + 1, first:], mass[a + 2, first:], mass[a + 3, first:]
+    sum0 = sum1 = sum2 = sum3 = filled(0.0, STRIP)
+    for y in range(end - first):
+        chances = load(table.chances, place + y * stride, STRIP)
+        sum0, sum1 = sum0 + row0[y] * chances, sum1 + row1[y] * chances
+        sum2, sum3 = sum2 + row2[y] * chances, sum3 + row3[y] * chances
+    out = work.out[layer]
+    store(out, STRIP * a, sum0)
+    store(out, STRIP * (a + 1), sum1)
+    store(out, STRIP * (a + 2), sum2)
+    store(out, STRIP * (a + 3), sum3)
+
+
+@inlined
+def _heavy_rows(first: int, end: int, column: int, threshold: float, out: Floats) -> tuple[int, int, float]:
+    """A column's range without its light ends, and their mass."""
+    mass, light = out[0, :, column % STRIP], 0.0
+    while first < end and mass[first] <= threshold:
+        first, light = first + 1, light + mass[first]
+    while first < end and mass[end - 1] <= threshold:
+        end, light = end - 1, light + mass[end - 1]
+    return first, end, light
+
+
+@inlined
+def _address(source: Floats, infections: int, first_a: int, length: int, column: int, outbox: Outbox) -> None:
+    """Add a header that is one step on from the source's."""
+    header = outbox.headers[column, outbox.fibres[column]]
+    header[FIRST], header[LENGTH] = first_a if header.size > COHORTS else infections, length
+    for field in range(COHORTS, header.size):
+        header[field] = source[field - 1] if field > COHORTS else infections
+    outbox.fibres[column] += 1
+
+
+@inlined
+def _pack(out: Floats, first: int, end: int, column: int, outbox: Outbox) -> None:
+    for layer in range(len(out)):
+        source, into = out[layer, first:], outbox.values[column, outbox.floats[column] :]
+        length, k = end - first, column & STRIP - 1
+        for a in range(REGISTER):
+            source[length + a, k] = 0
+        for register in range(in_registers(length) // REGISTER):
+            for a in range(REGISTER):
+                into[REGISTER * register + a] = source[REGISTER * register + a, k]
+        outbox.floats[column] += in_registers(length)
+
+
+@inlined
+def _clear(bands: int, work: Work) -> None:
+    layers, rows, width = work.mass.shape
+    for layer in range(layers):
+        for band in range(bands):
+            top = (layer * rows + BAND * band) * width
+            for y in range(work.spans[band, 0], work.spans[band, 1], REGISTER):
+                for a in range(BAND):
+                    store(work.mass, top + a * width + y, filled(0.0, REGISTER))

@@ -48,23 +48,26 @@ class _Steps(NamedTuple):
     layers: Floats
 
 
+def shape_of(contagion: Contagion) -> tuple[int, int]:
+    susceptible, infected = contagion.susceptible[0], contagion.infected
+    return susceptible + infected + 1 if contagion.recovery_odds else 1, susceptible + 1
+
+
 @dataclass(frozen=True)
 class PlaneEngine:
     contagion: Contagion
+    job: Job
 
-    def memory(self, layers: int) -> float:
-        return 8.0 * layers * self._shape[0] * self._shape[1]
-
-    def sweep(self, walls: Walls, riders: Riders, tol: float, job: Job) -> Exits:
+    def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
         allowance = Allowance(tol)
         while True:
             plane, lost = self._start(riders)
             threshold = allowance.threshold(1, 5.0 * self._shape[0] * self._shape[1])
-            exits = self._pass(plane, plane, walls, riders, threshold, self._no_exits(riders), job)
+            exits = self._pass(plane, plane, walls, riders, threshold, self._no_exits(riders))
             if allowance.spend(exits.dropped):
                 return exits._replace(dropped=exits.dropped + lost)
 
-    def walk(self, walls: Walls, tol: float, steps: float, job: Job) -> Iterator[Moment]:
+    def walk(self, walls: Walls, tol: float, steps: float) -> Iterator[Moment]:
         allowance, riders, roundings = Allowance(tol), Riders(), 0.0
         (now, lost), after = self._start(riders), self._empty(riders)
         while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
@@ -72,9 +75,7 @@ class PlaneEngine:
             exits = self._no_exits(riders)
             while True:
                 _clear(after)
-                exits = self._pass(
-                    now, after, walls, riders, allowance.threshold(steps, 5 * states), exits, job
-                )
+                exits = self._pass(now, after, walls, riders, allowance.threshold(steps, 5 * states), exits)
                 if allowance.spend(exits.dropped):
                     break
             roundings += exits.roundings
@@ -86,8 +87,7 @@ class PlaneEngine:
 
     @cached_property
     def _shape(self) -> tuple[int, int]:
-        susceptible, infected = self.contagion.susceptible[0], self.contagion.infected
-        return susceptible + infected + 1 if self.contagion.recovery_odds else 1, susceptible + 1
+        return shape_of(self.contagion)
 
     @cached_property
     def _odds(self) -> Floats:
@@ -114,7 +114,6 @@ class PlaneEngine:
         riders: Riders,
         threshold: float,
         exits: Exits,
-        job: Job,
     ) -> Exits:
         (susceptible,), infected = self.contagion.susceptible, self.contagion.infected
         scratch = (np.empty(susceptible + 1), np.empty(susceptible + infected + 1), np.empty(riders.layers))
@@ -125,7 +124,7 @@ class PlaneEngine:
         )
         states = int(np.maximum(source.spans[:, 1] - source.spans[:, 0] + 1, 0).sum())
         is_quick = source is not target and states * (susceptible + 1) * self._shape[0] < 1e8
-        return Exits(ended, reached, *job.run(task, is_quick=is_quick))
+        return Exits(ended, reached, *self.job.run(task, is_quick=is_quick))
 
     def _moving(self, plane: _Plane) -> tuple[Ints, Floats]:
         recovered, infections = np.nonzero(plane.mass[0])

@@ -65,11 +65,9 @@ class BinomialSolver:
             return self.final_size() if compartment == "R" else self.runner.reference.peak(compartment)
         tol, windows = self.runner.reference.absorption_tol, range(fewest, most + 1, _CAPS)
         masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
-        with self.runner.job("The peak", partial(self._peak_cost, fewest), tol) as job:
+        with self.runner.engine("The peak", partial(self._peak_cost, fewest), tol) as engine:
             for cap in windows:
-                exits = self.runner.engine.sweep(
-                    Walls(cap + _CAPS), Riders(_CAPS + 2, cap), tol / len(windows), job
-                )
+                exits = engine.sweep(Walls(cap + _CAPS), Riders(_CAPS + 2, cap), tol / len(windows))
                 masses[cap - fewest : cap - fewest + _CAPS] = exits.ended[2:].sum(axis=1)
                 dropped, roundings = dropped + exits.dropped, roundings + exits.roundings
                 if not exits.reached[0]:

@@ -1,61 +1,103 @@
 """The law of one step's infections on a level, for each number of infectives."""
 
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.kernels import LANES, kernel
+from markovsir.kernels import kernel
 from markovsir.solvers.binomial.engine import binomial
+
+#: So many neighbouring columns are worked out together, or not at all.
+STRIP = 8
 
 
 class Table(NamedTuple):
-    """The law of a step's infections, for each y in a range."""
+    """For each y from `low` up, with a column for each outcome."""
 
-    #: By y and column, with spare zeros after the last column.
+    low: int
+    #: By y and column, with zeros after the last column to fill its strip.
     chances: Floats
+    #: By strip and y, the sum of its chances, with zeros after the last y.
+    by_strip: Floats
     #: By y, the chance that is in no column.
     lost: Floats
-    #: By column, the number infected in each group, and in all.
+    #: By column, the number infected in all, and the fall in the level's number.
     infections: Ints
-    totals: Ints
+    falls: Ints
 
 
 def infection_table(
-    x: tuple[int, ...], odds: Floats, cut: float, check_memory: Callable[[float], None]
+    x: Sequence[int],
+    strides: Sequence[int],
+    odds: Floats,
+    ys: range,
+    cut: float,
+    check_memory: Callable[[float], None],
 ) -> Table:
     """Groups are infected independently, so the table is the outer product of theirs."""
-    count = odds.shape[1]
-    lost, tables, infections = np.zeros(count), [], np.zeros((1, 0), np.int64)
-    for trials, group_odds in zip(x, odds, strict=True):
-        row = np.empty(trials + 1)
-        # The more infectives, the more infections, so the first and last rows reach furthest.
-        low = binomial(trials, group_odds[0], cut, row)[0] if count else 0
-        high = binomial(trials, group_odds[-1], cut, row)[1] if count else 0
-        own = np.tile(np.arange(low, high + 1), len(infections))
-        check_memory(8.0 * own.size * (3 * count + len(x)))
-        infections = np.column_stack([np.repeat(infections, high - low + 1, axis=0), own])
-        tables.append(np.zeros((count, high - low + 1 + LANES)))
-        _fill_table(trials, group_odds, cut, low, row, tables[-1], lost)
-    return Table(reduce(_outer, tables), lost, infections, infections.sum(axis=1))
+    lost = np.zeros(len(ys))
+    chances, infections = _of_group(x[0], odds[0, ys.start : ys.stop], cut, lost, check_memory)
+    falls = strides[0] * infections
+    for group in range(1, len(x)):
+        own, counts = _of_group(x[group], odds[group, ys.start : ys.stop], cut, lost, check_memory)
+        columns = infections.size * counts.size
+        check_memory(8.0 * columns * (2 * len(ys) + 4))
+        product = chances[:, : infections.size, None] * own[:, None, : counts.size]
+        chances = _in_strips(len(ys), columns)
+        chances[:, :columns] = product.reshape(len(ys), columns)
+        infections = np.add.outer(infections, counts).ravel()
+        falls = np.add.outer(falls, strides[group] * counts).ravel()
+    by_strip = np.zeros((-(-infections.size // STRIP), len(ys) + STRIP))
+    _sum_strips(chances, by_strip)
+    return Table(ys.start, chances, by_strip, lost, infections, falls)
 
 
-def _outer(left: Floats, right: Floats) -> Floats:
-    product = left[:, :-LANES, None] * right[:, None, :-LANES]
-    return np.pad(product.reshape(len(left), product.shape[1] * product.shape[2]), ((0, 0), (0, LANES)))
+def _of_group(
+    trials: int, odds: Floats, cut: float, lost: Floats, check_memory: Callable[[float], None]
+) -> tuple[Floats, Ints]:
+    """The chances, and each column's number infected."""
+    row = np.empty(trials + 1)
+    # The more infectives, the more infections, so the first and last rows reach furthest.
+    fewest = binomial(trials, odds[0], cut, row)[0] if odds.size else 0
+    most = binomial(trials, odds[-1], cut, row)[1] if odds.size else 0
+    check_memory(8.0 * odds.size * (most - fewest))
+    chances = _in_strips(odds.size, most - fewest + 1)
+    _fill(trials, odds, cut, fewest, most, row, chances, lost)
+    return chances, np.arange(fewest, most + 1)
+
+
+def _in_strips(rows: int, columns: int) -> Floats:
+    """Zeros. Each row of a strip is one cache line, and an odd number of strips spreads them over the cache."""
+    width = STRIP * (-(-columns // STRIP) | 1)
+    floats = np.zeros(rows * width + STRIP)
+    first = -floats.ctypes.data // 8 % STRIP
+    return floats[first : first + rows * width].reshape(rows, width)
 
 
 @kernel
-def _fill_table(
-    trials: int, odds: Floats, cut: float, first: int, row: Floats, table: Floats, lost: Floats
+def _fill(
+    trials: int, odds: Floats, cut: float, fewest: int, most: int, row: Floats, chances: Floats, lost: Floats
 ) -> None:
     for y in range(odds.size):
         low, high, outside = binomial(trials, odds[y], cut, row)
+        for k in range(low, min(fewest, high + 1)):
+            outside += row[k]
+        for k in range(max(most + 1, low), high + 1):
+            outside += row[k]
         lost[y] += outside
-        for k in range(low, high + 1):
-            if 0 <= k - first < table.shape[1] - LANES:
-                table[y, k - first] = row[k]
-            else:
-                lost[y] += row[k]
+        low, high = max(low, fewest), min(high, most)
+        source, into = row[low : high + 1], chances[y, low - fewest :]
+        for k in range(source.size):
+            into[k] = source[k]
+
+
+@kernel
+def _sum_strips(chances: Floats, by_strip: Floats) -> None:
+    for y in range(len(chances)):
+        for strip in range(len(by_strip)):
+            row, total = chances[y, STRIP * strip :], 0.0
+            for k in range(STRIP):
+                total += row[k]
+            by_strip[strip, y] = total
