@@ -8,6 +8,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.kernels import kernel
 from markovsir.solvers.binomial.engine import binomial
+from markovsir.vectors import aligned_zeros
 
 #: So many neighbouring columns are worked out together, or not at all.
 STRIP = 8
@@ -70,10 +71,7 @@ def _of_group(
 
 def _in_strips(rows: int, columns: int) -> Floats:
     """Zeros. Each row of a strip is one cache line, and an odd number of strips spreads them over the cache."""
-    width = STRIP * (-(-columns // STRIP) | 1)
-    floats = np.zeros(rows * width + STRIP)
-    first = -floats.ctypes.data // 8 % STRIP
-    return floats[first : first + rows * width].reshape(rows, width)
+    return aligned_zeros((rows, STRIP * (-(-columns // STRIP) | 1)))
 
 
 @kernel
