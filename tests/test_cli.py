@@ -22,7 +22,7 @@ import scipy.io
 
 import markovsir as ms
 from markovsir.cli import files, formats, main, models
-from markovsir.cli.questions import QUESTIONS
+from markovsir.cli.questions import QUESTIONS, Study
 from markovsir.files.catalogue import named_models
 from markovsir.models.base import parameter
 
@@ -318,7 +318,9 @@ class TestRicherModels:
         Path("sirs.toml").write_text(self.SIRS)
         Path("sir.toml").write_text('model = "sir"\npopulation = 20\nbeta = 1')
 
-    @pytest.mark.parametrize("question", QUESTIONS, ids=lambda question: question.name)
+    @pytest.mark.parametrize(
+        "question", [q for q in QUESTIONS if not isinstance(q, Study)], ids=lambda question: question.name
+    )
     @pytest.mark.parametrize(("model", "unanswered"), UNANSWERED)
     def test_every_question_in_every_format(self, run, question, model, unanswered):
         own = {"time-to": "--reach I=2", "transient": "--times 0,1", "simulate": "--runs 5 --events"}
@@ -508,7 +510,7 @@ def test_a_name_is_never_a_formula_in_csv():
             return {name: np.array([-1.5]) for name in ("=1+1", " @a", '-a,"b', "\t+a", "a;=b")}
 
     assert list(csv.reader(formats.as_csv(Named()))) == [
-        ["'=1+1", "' @a", "'-a,\"b", "\\t+a", "a;=b"],
+        ["'=1+1", "' @a", "'-a,\"b", "\\t+a", "a;'=b"],
         ["-1.5"] * 5,
     ]
 
@@ -630,6 +632,19 @@ class TestFiles:
         assert Path("pipe").is_fifo()
 
 
+def write_data(ask, question=None, model="sir"):
+    """The files that the examples name."""
+    if question in (None, "validate", "fit"):
+        example = f"simulate {model} {models.example(named_models()[model])} --seed 1"
+        ask(f"{example} --runs 10 --times 0..3 --output runs.csv")
+        ask(f"{example} --runs 1 --times 0..2 --output outbreak.csv")
+        Path("households.csv").write_text(
+            "susceptible,infected,cases,households\n2,1,0,9\n2,1,1,5\n2,1,2,3\n"
+        )
+        if model == "tuckwell-williams":  # Its counts do not tell its state.
+            Path("households.csv").replace("outbreak.csv")
+
+
 class TestExamples:
     def test_version(self, ask):
         assert ask("--version") == f"markovsir {ms.__version__}\n"
@@ -650,6 +665,7 @@ class TestExamples:
         ],
     )
     def test_those_in_the_help_run(self, ask, level):
+        write_data(ask, *level.split())
         examples = re.findall(r"(?m)^ +markovsir (.*)", ask(f"{level} --help").partition("Examples:")[2])
         assert examples
         for example in examples:
@@ -666,4 +682,5 @@ class TestExamples:
     )
     def test_those_in_the_docs_run(self, ask, line):
         assert line.startswith("markovsir ")
+        write_data(ask, *line.split()[1:3])
         assert ask(line.removeprefix("markovsir ")) or "--output" in line

@@ -11,9 +11,9 @@ from click import Option
 
 import markovsir
 from markovsir import checks
-from markovsir.cli import models, values
+from markovsir.cli import drafts, models
 from markovsir.cli.delivery import Delivery
-from markovsir.cli.digits import InDigits
+from markovsir.cli.drafts import Draft
 from markovsir.cli.questions import QUESTIONS, Question
 from markovsir.files import notation
 from markovsir.files.catalogue import DECLARED, named_models
@@ -23,6 +23,7 @@ from markovsir.models.base import Model
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
 
 MODEL is a name or a TOML file. For the options, see markovsir QUESTION MODEL --help."""
+_FAILED = 1
 _EXAMPLES = (
     "final-size sir --population 1000 --beta 2 --plot size.png",
     "final-size sir --population 3 --beta 2 --exact",
@@ -30,6 +31,9 @@ _EXAMPLES = (
     "quasi-stationary sis --population 100 --beta 2",
     "duration sir --population 100 --beta 0.3 --gamma 1/7",
     "transient sir --population 100 --beta 2 --times 0..10 --format csv",
+    "validate sir --population 30 --beta 2 --data runs.csv",
+    "fit reed-frost --data households.csv --free p",
+    "sweep sir --population 100 --over beta=0.5:3:0.5 --over gamma=1,2 --output grid.csv",
 )
 
 _SOLVER_OPTIONS = [
@@ -37,19 +41,6 @@ _SOLVER_OPTIONS = [
     Option(["--digits"], metavar="COUNT", help="Answer in so many significant digits, which are proven."),
     Option(["--tol"], metavar="NUMBER", help="The most probability that may be dropped, in all."),
     Option(["--method"], metavar="NAME", help="The one solver to use. The plain one is 'reference'."),
-]
-_LIMIT_OPTIONS = [
-    Option(
-        ["--max-memory"],
-        metavar="SIZE",
-        help="Refuse a job that needs more, such as 2GB.  [default: half of memory]",
-    ),
-    Option(["--max-minutes"], metavar="NUMBER", help="Refuse a job that takes longer.  [default: 30]"),
-    Option(
-        ["--progress/--no-progress"],
-        default=None,
-        help="Show a progress bar.  [default: on a terminal, after two seconds]",
-    ),
 ]
 _PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
 _SET_OPTION = Option(
@@ -63,7 +54,7 @@ class _Source(NamedTuple):
     kind: type[Model[Any]]
     options: list[Option]
     #: From the text of the options that were given.
-    make: Callable[[dict[str, Any]], Model[Any]]
+    draft: Callable[[dict[str, Any]], Draft]
 
 
 def build() -> click.Command:
@@ -93,7 +84,8 @@ def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> cl
 
 
 def _named_model_command(question: Question, name: str, kind: type[Model[Any]]) -> click.Command:
-    source = _Source(kind, models.options(kind), partial(models.make, kind))
+    options = models.options(kind, are_required=not question.completes_model)
+    source = _Source(kind, options, partial(drafts.of_options, kind))
     return _command(
         question, name, source, _model_examples(question, name, kind) if question.suits(kind) else None
     )
@@ -101,7 +93,7 @@ def _named_model_command(question: Question, name: str, kind: type[Model[Any]]) 
 
 def _model_file_command(question: Question, path: str) -> click.Command:
     file = ModelFile(path)
-    source = _Source(file.kind, [_SET_OPTION], lambda given: file.model(values.settings(given["set"])))
+    source = _Source(file.kind, [_SET_OPTION], partial(drafts.of_file, file))
     return _command(question, path, source, None)
 
 
@@ -119,8 +111,7 @@ def _command(question: Question, name: str, source: _Source, examples: str | Non
             ),
             Option(["--output"], type=Path, metavar="FILE", help="Write here, not to standard output."),
             *([_PLOT_OPTION] if question.plots else []),
-            *(_SOLVER_OPTIONS if question.solves else []),
-            *_LIMIT_OPTIONS,
+            *_library_options(question),
         ],
         help=f"{question.help}\n\n{models.summary(source.kind)}",
         short_help=models.summary(source.kind),
@@ -129,12 +120,34 @@ def _command(question: Question, name: str, source: _Source, examples: str | Non
     )
 
 
+def _library_options(question: Question) -> list[Option]:
+    """Those that the library takes under the same names."""
+    return [
+        *(_SOLVER_OPTIONS if question.solves else []),
+        Option(
+            ["--max-memory"],
+            metavar="SIZE",
+            help="Refuse a job that needs more, such as 2GB.  [default: half of memory]",
+        ),
+        Option(
+            ["--max-minutes"],
+            metavar="NUMBER",
+            help=f"Refuse a job that takes longer.  [default: {question.minutes}]",
+        ),
+        Option(
+            ["--progress/--no-progress"],
+            default=None,
+            help="Show a progress bar.  [default: on a terminal, after two seconds]",
+        ),
+    ]
+
+
 def _answer(question: Question, source: _Source, /, **parsed: Any) -> None:
     given = {name: value for name, value in parsed.items() if value is not None}
-    model = source.make(given)
-    options = {
+    draft = source.draft(given)
+    options: Any = {
         name: notation.scalar(value) if isinstance(value, str) else value
-        for name, value in _among(given, [*_SOLVER_OPTIONS, *_LIMIT_OPTIONS]).items()
+        for name, value in _among(given, _library_options(question)).items()
     }
     delivery = Delivery.checked(
         question.formats,
@@ -143,8 +156,10 @@ def _answer(question: Question, source: _Source, /, **parsed: Any) -> None:
         given.get("plot"),
         given.get("exact", False),
     )
-    report = question.ask(model, options, **_among(given, question.own_options(source.kind)))
-    delivery.send(InDigits(report, int(options["digits"])) if "digits" in options else report)
+    report = question.answer(draft, options, delivery, _among(given, question.own_options(source.kind)))
+    delivery.send(report)
+    if report.is_failure:
+        raise click.exceptions.Exit(_FAILED)
 
 
 def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
@@ -153,7 +168,11 @@ def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
 
 
 def _model_examples(question: Question, name: str, kind: type[Model[Any]]) -> str:
-    return _examples(f"{question.name} {name} {models.example(kind)} {end}" for end in question.examples)
+    rate = models.transmission(kind)
+    return _examples(
+        f"{question.name} {name} {models.example(kind, rate if '{rate}' in end else None)} {end.format(rate=rate)}"
+        for end in question.examples
+    )
 
 
 def _examples(commands: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ from click import UsageError
 
 from markovsir.cli import files, formats, table
 from markovsir.cli.reports import Report
-from markovsir.cli.terminal import tell
+from markovsir.cli.terminal import reworded, tell
 
 _FORMAT_OF_EXTENSION = {".txt": "table", ".csv": "csv", ".json": "json", ".mtx": "mtx"}
 _PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
@@ -40,19 +40,25 @@ class Delivery:
             raise UsageError("Matrix Market cannot hold fractions. With --exact, use --format csv or json.")
         return cls(format, output, plot)
 
+    @property
+    def csv_file(self) -> Path | None:
+        """The output, if rows can be added to it one by one and read back."""
+        is_file = self.output is not None and not files.is_stream(self.output)
+        return self.output if is_file and self.format == "csv" else None
+
     def send(self, report: Report) -> None:
         # The plot goes first, since a reader that closes the pipe ends the command.
         if self.plot:
             _save_plot(report, self.plot)
-        if self.output:
-            with files.replacing(self.output) as file:
-                file.writelines(piece.encode() for piece in self._text(report, "utf-8"))
-        else:
+        if not self.output:
             sys.stdout.writelines(self._text(report, sys.stdout.encoding or "utf-8"))
             sys.stdout.flush()
-        # The other formats have room to say this themselves.
-        if self.format == "csv" and (omission := report.omission()):
-            tell(omission)
+        elif self.output != report.saved_in:
+            with files.replacing(self.output) as file:
+                file.writelines(piece.encode() for piece in self._text(report, "utf-8"))
+        # The other formats have room for the notes themselves.
+        for message in [*(report.notes() if self.format == "csv" else []), *report.warnings()]:
+            tell(reworded(message))
 
     def _text(self, report: Report, encoding: str) -> Iterator[str]:
         match self.format:
@@ -82,7 +88,8 @@ def _save_plot(report: Report, path: Path) -> None:
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    figure = report.result.plot().figure
+    if (figure := report.figure()) is None:
+        return
     try:
         with files.replacing(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)

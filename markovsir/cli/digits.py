@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports import Columns, Facts, Histogram, Listing, Report
+from markovsir.cli.reports import Columns, Facts, Listing, Report, View
 from markovsir.rounding import SMALLEST
 
 
@@ -31,34 +31,51 @@ class InDigits(Report):
         return self.whole.name
 
     def columns(self) -> Columns:
-        return dict(self._rounded(self.whole.columns()))
+        return dict(_rounded(self.whole.columns(), self.digits))
 
     def arrays(self) -> dict[str, Any]:
-        return dict(self._rounded(self.whole.arrays()))
+        return dict(_rounded(self.whole.arrays(), self.digits))
 
-    def view(self) -> Histogram | Listing | None:
+    def view(self) -> View:
         view = self.whole.view()
-        return view._replace(columns=self._rounded(view.columns)) if isinstance(view, Listing) else view
+        return (
+            view._replace(columns=_rounded(view.columns, self.digits)) if isinstance(view, Listing) else view
+        )
 
     def facts(self) -> Facts:
-        """The bounds grow by the rounding to decimals, which is at most half a unit in the last place."""
-        facts = dict(self._rounded(self.whole.facts()))
+        facts = dict(_rounded(self.whole.facts(), self.digits))
         sizes = {"error_bound": 1, "mean_error": facts.get("mean", self.model.population)}
         for name in sizes.keys() & facts.keys():
-            rounding = float(Decimal(sizes[name]) * Decimal(f"5e-{self.digits}"))
-            facts[name] = math.nextafter(facts[name] + max(rounding, SMALLEST), math.inf)
+            facts[name] = _widened(facts[name], sizes[name], self.digits)
         return facts
 
-    def omission(self) -> str | None:
-        return self.whole.omission()
+    def notes(self) -> list[str]:
+        return self.whole.notes()
 
-    def _rounded(self, value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {name: self._rounded(member) for name, member in value.items()}
-        if isinstance(value, np.ndarray) and value.dtype == object:
-            return np.fromiter(map(self._rounded, value), object)
-        if not hasattr(value, "_mpf_"):
-            return value
-        import mpmath
 
-        return Decimal(mpmath.nstr(value, self.digits, strip_zeros=False, min_fixed=0, max_fixed=0))
+def rows_in(digits: int, columns: Columns) -> Columns:
+    """Of a table in which each row has bounds of its own."""
+    columns = dict(_rounded(columns, digits))
+    for name, sizes in (("error_bound", [1] * len(columns["mean"])), ("mean_error", columns["mean"])):
+        bounds = zip(columns[name], sizes, strict=True)
+        columns[name] = np.array(
+            [None if bound is None else _widened(bound, size, digits) for bound, size in bounds], object
+        )
+    return columns
+
+
+def _widened(bound: float, size: Any, digits: int) -> float:
+    """By the rounding to decimals, which is at most half a unit in the last place."""
+    return math.nextafter(bound + max(float(Decimal(size) * Decimal(f"5e-{digits}")), SMALLEST), math.inf)
+
+
+def _rounded(value: Any, digits: int) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _rounded(member, digits) for name, member in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return np.fromiter((_rounded(member, digits) for member in value), object)
+    if not hasattr(value, "_mpf_"):
+        return value
+    import mpmath
+
+    return Decimal(mpmath.nstr(value, digits, strip_zeros=False, min_fixed=0, max_fixed=0))

@@ -21,7 +21,7 @@ def check(path: Path) -> None:
             raise OSError(errno.EISDIR, "It is a folder")
         if path.exists() and not os.access(path, os.W_OK):
             raise OSError(errno.EACCES, "It is read-only")
-        if not _is_stream(path):
+        if not is_stream(path):
             with _draft_beside(_target(path)) as draft:
                 draft.touch()
 
@@ -30,7 +30,7 @@ def check(path: Path) -> None:
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has run to its end."""
     with _naming(path):
-        if _is_stream(path):
+        if is_stream(path):
             with path.open("ab") as stream:
                 yield stream
             return
@@ -51,7 +51,7 @@ def discard_drafts() -> None:
         draft.unlink(missing_ok=True)
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
     """A device, a pipe or an open descriptor. /dev/stdout may lead to a plain file, which is the shell's."""
     return path.exists() and (not path.is_file() or str(path.parent) in ("/dev", "/dev/fd", "/proc/self/fd"))
 

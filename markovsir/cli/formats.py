@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Numbers
-from markovsir.cli import models
 from markovsir.cli.reports import Report
-from markovsir.cli.text import in_full, printable
+from markovsir.cli.text import in_full
+from markovsir.sweeps.escaping import csv_cell, printable
 
 _ROWS_PER_PIECE = 10_000
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def as_csv(report: Report) -> Iterator[str]:
@@ -26,8 +25,7 @@ def as_csv(report: Report) -> Iterator[str]:
 
 def as_json(report: Report) -> Iterator[str]:
     arrays = report.arrays()
-    about = {"name": report.name, "model": repr(report.model), "parameters": models.parameters(report.model)}
-    yield from _json_object(about | report.facts() | arrays, "")
+    yield from _json_object({"name": report.name} | report.about() | report.facts() | arrays, "")
     yield "\n"
 
 
@@ -55,13 +53,9 @@ def _pieces(array: Numbers) -> Iterator[Numbers]:
 
 
 def _cell(value: Any) -> str:
-    if not isinstance(value, str):
-        return str(_plain(value))
-    text = printable(value)
-    if text.lstrip().startswith(_FORMULA_STARTS):
-        text = f"'{text}"
-    # Some spreadsheets split at semicolons too.
-    return '"{}"'.format(text.replace('"', '""')) if set(text) & set('",;') else text
+    if isinstance(value, str):
+        return csv_cell(value)
+    return "" if value is None else str(_plain(value))
 
 
 def _json_object(members: Mapping[str, Any], indent: str) -> Iterator[str]:
@@ -73,6 +67,9 @@ def _json_object(members: Mapping[str, Any], indent: str) -> Iterator[str]:
             yield from _json_object(value, f"{indent}  ")
         elif isinstance(value, np.ndarray):
             yield from _json_array(value)
+        elif value and isinstance(value, list) and isinstance(value[0], Mapping):
+            yield from (f"{',' if k else '['}\n{indent}    {_json(row)}" for k, row in enumerate(value))
+            yield f"\n{indent}  ]"
         else:
             yield _json(value)
     yield f"\n{indent}}}"
@@ -100,6 +97,8 @@ def _plain(value: Any) -> Any:
         return float(value) if math.isfinite(value) else str(value)
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(name): _plain(member) for name, member in value.items()}
     if isinstance(value, np.generic):
         return value.item()
     return in_full(value) if isinstance(value, Fraction | Decimal) else value

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from markovsir.files import notation
+from markovsir.checks import Real
 from markovsir.files.catalogue import is_required
 from markovsir.models.base import Model
 
@@ -21,36 +21,33 @@ _EXAMPLE_VALUES = {
 }
 
 
-def options(kind: type[Model[Any]]) -> list[click.Option]:
+def options(kind: type[Model[Any]], *, are_required: bool) -> list[click.Option]:
     return [
         click.Option(
-            [_flag(field), field.name], metavar="VALUE", required=is_required(field), help=_help(field)
+            [flag(field), field.name],
+            metavar="VALUE",
+            required=are_required and is_required(field),
+            help=_help(field),
         )
         for field in kind._fields()
     ]
-
-
-def make(kind: type[Model[Any]], given: dict[str, Any]) -> Model[Any]:
-    """The model, from the text of the options that were given."""
-    return kind(
-        **{
-            field.name: notation.parameter(field.name, given[field.name], field.type)
-            for field in kind._fields()
-            if field.name in given
-        }
-    )
 
 
 def parameters(model: Model[Any]) -> dict[str, Any]:
     return {field.name: getattr(model, field.name) for field in model._fields()}
 
 
-def example(kind: type[Model[Any]]) -> str:
+def transmission(kind: type[Model[Any]]) -> str:
+    """The first rate or chance."""
+    return next(field.name for field in kind._fields() if field.type is Real)
+
+
+def example(kind: type[Model[Any]], without: str | None = None) -> str:
     """Options that make a small model."""
     return " ".join(
-        f"{_flag(field)} {_EXAMPLE_VALUES.get(field.name, 1)}"
+        f"{flag(field)} {_EXAMPLE_VALUES.get(field.name, 1)}"
         for field in kind._fields()
-        if is_required(field) or field.name in _EXAMPLE_VALUES
+        if (is_required(field) or field.name in _EXAMPLE_VALUES) and field.name != without
     )
 
 
@@ -59,7 +56,7 @@ def summary(kind: type[Model[Any]]) -> str:
     return (inspect.getdoc(kind) or "").partition("\n\n")[0]
 
 
-def _flag(field: dataclasses.Field[Any]) -> str:
+def flag(field: dataclasses.Field[Any]) -> str:
     return f"--{field.name.replace('_', '-')}"
 
 

@@ -2,36 +2,28 @@
 
 import io
 import os
-import re
 import sys
+import traceback
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import suppress
+from threading import Event
 from typing import NoReturn
 
 import click
 from numba.core import event
 
 from markovsir.cli import commands, files
-from markovsir.cli.terminal import tell
+from markovsir.cli.terminal import reworded, tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
+from markovsir.jobs import cancellation
 
-#: The last two are what a shell reports of a process that SIGINT or SIGPIPE has ended.
-_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+#: Python's own status for a crash is 1, which here is a verdict. The last two are what a shell reports of a
+#: process that SIGINT or SIGPIPE has ended.
+_BAD_INPUT, _CRASHED, _INTERRUPTED, _PIPE_CLOSED = 2, 70, 130, 141
+#: After Ctrl-C, a job has so long to stop its workers and close its file.
+_GRACE_SECONDS = 0.6
 _SHOW_CURSOR = "\x1b[?25h"
-#: The library words its remedies in Python.
-_AS_TYPED_HERE = {
-    r"\bmath\.inf\b": "inf",
-    r"\b(exact|events)=True": r"--\1",
-    r"\b(digits|tol|stages)=(\d|inf)": r"--\1 \2",
-    r"\bdigits=": "--digits",
-    r"\b(method|rule)='([\w-]+)'": r"--\1 \2",
-    r"\btime_to\((\w+=\d+)\)": r"time-to --reach \1",
-    r"\btransient\(inf\)": "'transient --times inf'",
-    r"\b(final|quasi|time)_(size|stationary|to)\(\)": r"'\1-\2'",
-    r"\b(duration|peak|transient|simulate)\((times)?\)": r"'\1'",
-    r"\bdeterministic\(\)": "Python's deterministic()",
-    r"`\.probability`": "the probability",
-}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,18 +33,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    pool, cancelled = ThreadPoolExecutor(1, "command"), Event()
     try:
-        pool = ThreadPoolExecutor(1, "command")
-        status = pool.submit(_run, list(sys.argv[1:] if arguments is None else arguments))
+        status = pool.submit(_run, list(sys.argv[1:] if arguments is None else arguments), cancelled)
         while not status.done():
             wait([status], timeout=0.1)
         pool.shutdown()
     except KeyboardInterrupt:
-        _quit()
+        _quit(pool, cancelled)
     return status.result()
 
 
-def _run(arguments: list[str]) -> int:
+def _run(arguments: list[str], cancelled: Event) -> int:
+    cancellation.set(cancelled)
     command = commands.build()
     try:
         with (
@@ -71,13 +64,16 @@ def _run(arguments: list[str]) -> int:
     except OSError as error:
         _abandon_standard_output()
         return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else _refuse(str(error))
+    except CancelledError:
+        return _INTERRUPTED
+    except Exception:
+        traceback.print_exc()
+        return _CRASHED
     return 0
 
 
 def _refuse(message: str) -> int:
-    for python, option in _AS_TYPED_HERE.items():
-        message = re.sub(python, option, message)
-    tell(f"error: {' '.join(message.split())}")
+    tell(f"error: {reworded(message)}")
     return _BAD_INPUT
 
 
@@ -87,9 +83,12 @@ def _abandon_standard_output() -> None:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
-def _quit() -> NoReturn:
-    """Leave at once. A normal exit would wait for the other threads, and a compiler cannot be stopped."""
+def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
+    """Leave within a second. A normal exit would wait for the other threads, and a compiler cannot be stopped."""
     try:
+        cancelled.set()
+        with suppress(KeyboardInterrupt):
+            wait([pool.submit(int)], _GRACE_SECONDS)  # Its turn comes when the command has ended.
         files.discard_drafts()
         if sys.stderr.isatty():
             sys.stderr.write(_SHOW_CURSOR)

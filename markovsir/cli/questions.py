@@ -11,7 +11,10 @@ from click import Choice, Option
 from markovsir import checks
 from markovsir.arrays import Numbers
 from markovsir.budget import Options
-from markovsir.cli import reports, values
+from markovsir.cli import fitting, reports, sweeping, validating, values
+from markovsir.cli.delivery import Delivery
+from markovsir.cli.digits import InDigits
+from markovsir.cli.drafts import Draft
 from markovsir.cli.reports import Report
 from markovsir.files import notation
 from markovsir.models.base import Model
@@ -35,7 +38,7 @@ class Question:
     help: str
     #: `ask(model, options, **own)`, where `own` is the text of the question's own options.
     ask: Callable[..., Report]
-    #: What follows the model's options in each example.
+    #: What follows the model's options in each example. A model's parameter of transmission is `{rate}`.
     examples: tuple[str, ...]
     own_options: Callable[[type[Model[Any]]], list[Option]] = lambda _: []
     #: The first is the default.
@@ -44,6 +47,22 @@ class Question:
     plots: bool = True
     #: Whether a model of this kind can have an answer. The others are left out of the help, and say why not.
     suits: Callable[[type[Model[Any]]], bool] = lambda _: True
+    #: The default of --max-minutes, for the help.
+    minutes: str = "30"
+    #: Whether its own options or its data can stand for values that the model requires.
+    completes_model: bool = False
+
+    def answer(self, draft: Draft, options: Options, delivery: Delivery, own: dict[str, Any]) -> Report:
+        report = self.ask(draft.model(), options, **own)
+        digits = options.get("digits")
+        return InDigits(report, int(digits)) if digits else report
+
+
+class Study(Question):
+    """It has files of its own and makes its own model, so it is asked as `ask(draft, options, delivery, **own)`."""
+
+    def answer(self, draft: Draft, options: Options, delivery: Delivery, own: dict[str, Any]) -> Report:
+        return self.ask(draft, options, delivery, **own)
 
 
 def _final_size(model: Model[Any], options: Options) -> Report:
@@ -190,5 +209,35 @@ QUESTIONS = (
             Option(["--events"], is_flag=True, default=False, help="Record its state after every event."),
         ],
         solves=False,
+    ),
+    Study(
+        "validate",
+        "Whether a simulator's runs come from the model and, if not, what is wrong. A failure exits with 1.",
+        validating.ask,
+        ("--data runs.csv", "--data runs.csv --plot check.png --format json"),
+        lambda _: validating.OPTIONS,
+        solves=False,
+        minutes="0.25 for each law, which is then simulated",
+    ),
+    Study(
+        "fit",
+        "Maximum-likelihood estimates from outbreak data, with intervals. Free parameters need no value.",
+        fitting.ask,
+        ("--data outbreak.csv --free {rate}",),
+        lambda _: fitting.OPTIONS,
+        solves=False,
+        completes_model=True,
+    ),
+    Study(
+        "sweep",
+        "One question over a grid of parameters, which need no other value. A CSV --output is resumed.",
+        sweeping.ask,
+        (
+            "--over {rate}=0.1:0.5:0.2 --question duration",
+            "--over infected=1..3 --question peak --output grid.csv",
+        ),
+        lambda _: sweeping.OPTIONS,
+        plots=False,
+        completes_model=True,
     ),
 )

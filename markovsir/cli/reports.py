@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from markovsir.arrays import Number, Numbers
-from markovsir.cli import histograms, values
+from markovsir.cli import histograms, models, values
 from markovsir.cli.histograms import Bin
 from markovsir.cli.text import brief
 from markovsir.matrices import Matrix
@@ -29,12 +30,25 @@ class Listing(NamedTuple):
     columns: Columns
     #: The column to draw as bars.
     drawn: str | None = None
+    #: Whether every row is shown, however many there are.
+    is_whole: bool = False
+
+
+class Prose(NamedTuple):
+    """A result's own account of itself, which needs no facts or notes beside it."""
+
+    text: str
+
+
+View: TypeAlias = Histogram | Listing | list[Listing] | Prose | None
 
 
 class Report(ABC):
     """A lazy law's error bound covers the values that it has given so far, so ask for `facts` last."""
 
     result: Any
+    #: The file that was written as the result was solved.
+    saved_in: Path | None = None
 
     @property
     def model(self) -> Any:
@@ -43,6 +57,14 @@ class Report(ABC):
     @property
     def name(self) -> str:
         return str(self.result.name)
+
+    @property
+    def is_failure(self) -> bool:
+        """Whether the result is a verdict against the user's data."""
+        return False
+
+    def about(self) -> Facts:
+        return {"model": repr(self.model), "parameters": models.parameters(self.model)}
 
     @abstractmethod
     def columns(self) -> Columns:
@@ -53,16 +75,28 @@ class Report(ABC):
         return self.columns()
 
     @abstractmethod
-    def view(self) -> Histogram | Listing | None:
+    def view(self) -> View:
         """What a person is shown of it."""
 
     @abstractmethod
     def facts(self) -> Facts:
         """The single numbers."""
 
-    def omission(self) -> str | None:
+    def summary(self) -> Facts:
+        """Those that a person is shown."""
+        return self.facts()
+
+    def notes(self) -> list[str]:
         """What the columns leave out, though the whole result was asked for."""
-        return None
+        return []
+
+    def warnings(self) -> list[str]:
+        """For standard error, whatever the format."""
+        return []
+
+    def figure(self) -> Any:
+        """None if there is nothing to draw."""
+        return self.result.plot().figure
 
 
 @dataclass
@@ -70,7 +104,7 @@ class CountReport(Report):
     result: Any
 
     def columns(self) -> Columns:
-        return _columns_of(self.result.to_frame())
+        return columns_of(self.result.to_frame())
 
     def arrays(self) -> dict[str, Any]:
         return _as_law(self.columns())
@@ -119,20 +153,20 @@ class StepsReport(Report):
         unlisted = {"unlisted": self._unlisted} if self._unlisted else {}
         return self.chance | _moments(self.result) | unlisted | _accuracy(self.result, "cdf")
 
-    def omission(self) -> str | None:
+    def notes(self) -> list[str]:
         if not self._unlisted:
-            return None
-        return (
+            return []
+        return [
             f"The time has no largest value. The list ends at {brief(self._columns['time'][-1])}, and "
             f"{brief(self._unlisted, 2)} of the probability lies beyond. "
             "To see further, give --times or a smaller --tol."
-        )
+        ]
 
     @cached_property
     def _columns(self) -> Columns:
         law, at = self.result, self.times
         if at is None and not self.is_unrounded:
-            return _columns_of(law.to_frame())
+            return columns_of(law.to_frame())
         if at is None:
             at = np.array([values.plainest(k * self.model._step) for k in range(law.values.size)], object)
         return {"time": at, "pmf": law.pmf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
@@ -154,7 +188,7 @@ class DensityReport(Report):
     def columns(self) -> Columns:
         law, at = self.result, self.times
         if at is None:
-            return _columns_of(law.to_frame())
+            return columns_of(law.to_frame())
         return {"time": at, "pdf": law.pdf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
     def view(self) -> Histogram | Listing:
@@ -192,7 +226,7 @@ class TransientReport(Report):
     times: Numbers
 
     def columns(self) -> Columns:
-        return _columns_of(self.result.to_frame()) | {"time": self.times}
+        return columns_of(self.result.to_frame()) | {"time": self.times}
 
     def view(self) -> Listing:
         return Listing(self.columns(), f"mean_{_infectious(self.model)}")
@@ -208,10 +242,10 @@ class RunsReport(Report):
     has_paths: bool
 
     def columns(self) -> Columns:
-        return _columns_of(self.result.paths if self.has_paths else self.result.to_frame())
+        return columns_of(self.result.paths if self.has_paths else self.result.to_frame())
 
     def arrays(self) -> dict[str, Any]:
-        return _columns_of(self.result.to_frame()) | ({"paths": self.columns()} if self.has_paths else {})
+        return columns_of(self.result.to_frame()) | ({"paths": self.columns()} if self.has_paths else {})
 
     def view(self) -> Histogram | Listing:
         if self.has_paths:
@@ -299,7 +333,7 @@ def _accuracy(result: Any, of: str) -> Facts:
     return dict(result.accuracy(of)._asdict())
 
 
-def _columns_of(frame: Any) -> Columns:
+def columns_of(frame: Any) -> Columns:
     return {name: frame[name].to_numpy() for name in frame.columns}
 
 

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from markovsir.arrays import Number
-from markovsir.cli.reports import Facts, Histogram, Listing, Report
-from markovsir.cli.text import brief, in_full, is_short_fraction, printable
+from markovsir.cli.reports import Facts, Histogram, Listing, Prose, Report, View
+from markovsir.cli.text import brief, in_full, is_short_fraction
 from markovsir.results.display import accuracy_facts
 from markovsir.solvers.answers import Accuracy
+from markovsir.sweeps.escaping import printable
 
 _SCREEN_WIDTH, _LONGEST_BAR, _SHORTEST_BAR = 80, 44, 8
 _MOST_ROWS = 40
@@ -21,16 +22,22 @@ _IN_ASCII = str.maketrans({"≥": ">="} | dict(zip(_EIGHTHS, " ...#####", strict
 
 def as_table(report: Report, encoding: str) -> Iterator[str]:
     view = report.view()
-    facts = {"model": repr(report.model)} | _worded(report.facts())
-    width = max(map(len, facts))
-    lines = [report.name, *(f"  {name:{width}}  {text}" for name, text in facts.items())]
-    if view:
-        lines += ["", *(_histogram(view) if isinstance(view, Histogram) else _listing(view))]
-    if omission := report.omission():
-        lines += ["", *textwrap.wrap(omission, _SCREEN_WIDTH, initial_indent="  ", subsequent_indent="  ")]
+    lines = view.text.split("\n") if isinstance(view, Prose) else _summary(report, view)
     has_blocks = _EIGHTHS.encode(encoding, "replace").decode(encoding) == _EIGHTHS
     for line in lines:
         yield printable(line if has_blocks else line.translate(_IN_ASCII)).rstrip() + "\n"
+
+
+def _summary(report: Report, view: View) -> list[str]:
+    facts = {"model": report.about()["model"]} | _worded(report.summary())
+    width = max(map(len, facts))
+    lines = [report.name, *(f"  {name:{width}}  {text}" for name, text in facts.items())]
+    for part in view if isinstance(view, list) else [view]:
+        if isinstance(part, Histogram | Listing):
+            lines += ["", *(_histogram(part) if isinstance(part, Histogram) else _listing(part))]
+    for note in report.notes():
+        lines += ["", *textwrap.wrap(note, _SCREEN_WIDTH, initial_indent="  ", subsequent_indent="  ")]
+    return lines
 
 
 def _worded(facts: Facts) -> dict[str, str]:
@@ -67,12 +74,17 @@ def _histogram(histogram: Histogram) -> list[str]:
 
 def _listing(listing: Listing) -> list[str]:
     total = len(next(iter(listing.columns.values())))
+    most = total if listing.is_whole else _MOST_ROWS
     # A column of times is spread over its whole length, so that the chart keeps its shape.
-    stride = math.ceil(total / _MOST_ROWS) if next(iter(listing.columns)) == "time" else 1
-    shown = {name: column[::stride][:_MOST_ROWS] for name, column in listing.columns.items()}
+    stride = math.ceil(total / most) if next(iter(listing.columns)) == "time" else 1
+    shown = {name: column[::stride][:most] for name, column in listing.columns.items()}
     rows = [[brief(value) for value in row] for row in zip(*shown.values(), strict=True)]
     drawn = listing.drawn if listing.drawn in shown else None
-    lines = _charted([list(shown), *rows], drawn or "", list(shown[drawn]) if drawn else [0] * len(rows))
+    lines = _charted(
+        [list(shown), *rows],
+        drawn or "",
+        [height or 0 for height in shown[drawn]] if drawn else [0] * len(rows),
+    )
     if len(rows) < total:
         lines.append(f"  {len(rows)} of {total:,} rows. For all of them, use --format csv.")
     return lines

@@ -1,10 +1,40 @@
 """Messages on standard error."""
 
+import re
 import sys
 
-from markovsir.cli.text import printable
+from markovsir.sweeps.escaping import printable
 
 _CLEAR_LINE = "\r\x1b[K"
+#: The library words its remedies in Python.
+_AS_TYPED_HERE = {
+    r"\bmath\.inf\b": "inf",
+    r"\b(exact|events)=True": r"--\1",
+    r"\b(digits|tol|stages)=(\d|inf)": r"--\1 \2",
+    r"\bdigits=": "--digits",
+    r"\b(method|rule)='([\w-]+)'": r"--\1 \2",
+    r"\btime_to\((\w+=\d+)\)": r"time-to --reach \1",
+    r"\btransient\(inf\)": "'transient --times inf'",
+    r"\b(final|quasi|time)_(size|stationary|to)\(\)": r"'\1-\2'",
+    r"\b(duration|peak|transient|simulate)\((times)?\)": r"'\1'",
+    r"\bdeterministic\(\)": "Python's deterministic()",
+    r"`\.probability`": "the probability",
+    r"\bcolumns=\[\.\.\.\] or ": "",
+    r"\bcolumns=\{'([^']*)': '(\w+)'\}": r"--columns '\1=\2'",
+    r"\bcolumns=\{'([^']*)': None\}": r"--columns '\1=-'",
+    r"\bNone or '-'": "'-'",
+    r"\b(with|but|in|out of) (columns|free|over)\b(?=[. ])": r"\1 --\2",
+    r"\b(bounds|output)=(?=[ ,])": r"--\1",
+    r"\b(households|chains)=(?=[ .])": r"--kind \1",
+    r"\bthe same call\b": "the same command",
+}
+
+
+def reworded(message: str) -> str:
+    """One of the library's, on one line and in the command's terms."""
+    for python, option in _AS_TYPED_HERE.items():
+        message = re.sub(python, option, message)
+    return " ".join(message.split())
 
 
 def tell(message: str) -> None:

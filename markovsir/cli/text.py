@@ -21,6 +21,8 @@ def in_full(number: Fraction | Decimal) -> str:
 
 def brief(value: Any, digits: int = 6) -> str:
     """For a person: a short fraction as it is, and any other number rounded."""
+    if value is None:
+        return ""
     if isinstance(value, str | Integral) or is_short_fraction(value):
         return str(value)
     if isinstance(value, Fraction) or hasattr(value, "_mpf_"):
@@ -34,8 +36,3 @@ def brief(value: Any, digits: int = 6) -> str:
 
 def is_short_fraction(value: Any) -> bool:
     return isinstance(value, Fraction) and max(abs(value.numerator), value.denominator) < _READABLE
-
-
-def printable(text: str) -> str:
-    """With control characters spelled out, so that a name cannot drive the terminal or start a new line."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,4 +1,4 @@
-"""The values that only the command takes: times, goals and settings."""
+"""The values that only the command takes: times, goals, bounds and settings."""
 
 import math
 from collections.abc import Collection, Iterable, Iterator
@@ -14,8 +14,18 @@ from markovsir.files.notation import check_length, joined, run, scalar
 
 def times(text: str) -> list[Real]:
     """`1,2,3`, `0..10` or `start:stop:step`, in any mixture. Both ends are included, and nothing is rounded."""
-    runs = (_steps(item) if ":" in item else run("times", item) for item in text.split(","))
+    runs = (numbers("times", item) for item in text.split(","))
     return [time if time == math.inf else checks.real("times", time) for time in joined("times", runs)]
+
+
+def numbers(name: str, item: str) -> Iterable[Any]:
+    """What one item of a list stands for."""
+    return _steps(name, item) if ":" in item else run(name, item)
+
+
+def names(text: str) -> list[str]:
+    """`beta,gamma`. A name may be spelled as its option is."""
+    return [name.strip().replace("-", "_") for name in text.split(",")]
 
 
 def plainest(number: Fraction) -> Real:
@@ -33,25 +43,40 @@ def goal(text: str, compartments: Collection[str]) -> dict[str, Any]:
     return {checks.choice("the compartment to reach", compartment.strip(), compartments): scalar(count)}
 
 
-def _steps(text: str) -> Iterator[Real]:
+def _steps(name: str, text: str) -> Iterator[Real]:
     """Counted in fractions, so that 0:0.3:0.1 ends at 0.3."""
-    numbers = [as_typed(checks.real("each part of start:stop:step", scalar(n))) for n in text.split(":")]
-    match numbers:
+    parts = [as_typed(checks.real("each part of start:stop:step", scalar(n))) for n in text.split(":")]
+    match parts:
         case [start, stop, step] if start <= stop and step > 0:
             length = math.floor((stop - start) / step) + 1
-            check_length("times", length)
+            check_length(name, length)
             return (plainest(start + k * step) for k in range(length))
-    raise InvalidModel(f"times must rise as start:stop:step, as in 0:10:0.5, not {checks.shown(text)}.")
+    raise InvalidModel(f"{name} must rise as start:stop:step, as in 0:10:0.5, not {checks.shown(text)}.")
 
 
-def settings(texts: Iterable[str]) -> dict[str, str]:
+def bounds(texts: Iterable[str]) -> dict[str, tuple[Any, Any]]:
+    """`efficacy=0:1`. An end that is left out is None."""
+    found = {}
+    for name, text in settings(texts, "--bounds", "p=0:0.5").items():
+        if text.count(":") != 1:
+            raise InvalidModel(
+                f"The bounds of {name} must be LOW:HIGH, as in 0:0.5, not {checks.shown(text)}."
+            )
+        low, high = (scalar(end) if end.strip() else None for end in text.split(":"))
+        found[name] = low, high
+    return found
+
+
+def settings(texts: Iterable[str], option: str = "--set", example: str = "beta=3") -> dict[str, str]:
     """`beta=3`, once for each name."""
     given: dict[str, str] = {}
     for text in texts:
         name, equals, value = map(str.strip, text.partition("="))
         if not (name and equals and value):
-            raise InvalidModel(f"--set takes a name and a value, as in beta=3, not {checks.shown(text)}.")
+            raise InvalidModel(
+                f"{option} takes a name and a value, as in {example}, not {checks.shown(text)}."
+            )
         if (name := name.replace("-", "_")) in given:
-            raise InvalidModel(f"--set gives {name} twice; give each once.")
+            raise InvalidModel(f"{option} gives {name} twice; give each once.")
         given[name] = value
     return given

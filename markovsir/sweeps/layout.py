@@ -14,13 +14,10 @@ from typing import Any, NamedTuple
 
 from markovsir.errors import InvalidData
 from markovsir.files.text import Unreadable, as_utf8
+from markovsir.sweeps.escaping import csv_cell, harmless
 from markovsir.sweeps.plan import FILE_COLUMNS
 
 VERSION = 1
-
-#: Where a formula would start. Some spreadsheets split a line at semicolons, whatever the quotes say.
-_FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[-+=@])')
-_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
 
 
 class Row(NamedTuple):
@@ -43,7 +40,7 @@ def row(columns: list[str], cells: dict[str, str], definition: dict[str, Any]) -
 
 
 def _json(value: Any) -> str:
-    """In ASCII, which every encoding keeps, and with no semicolon for `_harmless` to change."""
+    """In ASCII, which every encoding keeps, and with no semicolon for `harmless` to change."""
     return json.dumps(value, separators=(",", ":")).replace(";", r"\u003b")
 
 
@@ -52,18 +49,7 @@ def _checksum(sweep: str, cells: dict[str, str]) -> str:
 
 
 def _line(cells: Iterable[str]) -> bytes:
-    return (",".join(map(_quoted, map(_harmless, cells))) + "\n").encode()
-
-
-def _harmless(text: str) -> str:
-    """On one line, and no formula."""
-    if not text.isprintable():
-        text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-    return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
-
-
-def _quoted(text: str) -> str:
-    return '"{}"'.format(text.replace('"', '""')) if re.search('[",;]', text) else text
+    return (",".join(map(csv_cell, cells)) + "\n").encode()
 
 
 class Reader:
@@ -108,7 +94,7 @@ class Reader:
         """In any order. Letters beyond ASCII may have been through another encoding."""
 
         def plain(names: Iterable[str]) -> list[str]:
-            return sorted(re.sub(r"[^ -~]|[?']", "", _harmless(name)) for name in names if name)
+            return sorted(re.sub(r"[^ -~]|[?']", "", harmless(name)) for name in names if name)
 
         return plain(self.columns) == plain([*columns, *FILE_COLUMNS])
 

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
-from markovsir.jobs import Bar
+from markovsir.jobs import Bar, cancellation
 from markovsir.models.base import Model
 from markovsir.sweeps import executors, machine
 from markovsir.sweeps.output import Output
@@ -71,6 +71,8 @@ def _solve(plan: Plan, results: dict[Key, Result], executor: Executor | None, fi
                 results |= rows
                 if file and rows:
                     file.save(rows)
+                if (cancelled := cancellation.get(None)) and cancelled.is_set():
+                    raise CancelledError
                 left -= len(batch)
                 failed += sum(solved[0].error is not None for solved in batch.values())
                 count = f"{total - left:,} of {total:,} points" + (f", {failed:,} failed" if failed else "")

@@ -1,0 +1,50 @@
+"""The options that name a file of data and its columns."""
+
+import os
+import re
+
+from click import Option, UsageError
+
+from markovsir.cli.delivery import Delivery
+from markovsir.files import notation
+from markovsir.files.headings import Columns
+
+#: A heading may have commas and equals signs, and a name has neither.
+_PAIR = re.compile(r"(.+?)=([^,=]*)(?:,|$)", re.DOTALL)
+
+
+def options(about: str, in_order: str) -> list[Option]:
+    return [
+        # Click would quietly keep the last of several.
+        Option(["--data"], metavar="FILE", required=True, multiple=True, help=about),
+        Option(
+            ["--columns"],
+            metavar="NAMES",
+            multiple=True,
+            help=f"Where the headings do not tell: every column in order, as in {in_order}, or some as "
+            "HEADING=NAME. A - leaves one out.",
+        ),
+    ]
+
+
+def path(given: tuple[str, ...], delivery: Delivery) -> str:
+    data, *others = given
+    if others:
+        raise UsageError(f"--data takes one path, and was given {len(given)}.")
+    for option, target in (("--output", delivery.output), ("--plot", delivery.plot)):
+        if target and target.is_file() and os.path.exists(data) and target.samefile(data):
+            raise UsageError(f"{option} would replace the data, {data!r}. Give it a file of its own.")
+    return data
+
+
+def columns(given: tuple[str, ...]) -> Columns:
+    text = ",".join(given)
+    if "=" not in text:
+        return text or None
+    if rest := _PAIR.sub("", text):
+        raise UsageError(
+            f"--columns names every column in order, or some as HEADING=NAME, so {rest!r} needs both."
+        )
+    return notation.mapping(
+        "--columns", ((heading.strip(), name.strip()) for heading, name in _PAIR.findall(text))
+    )

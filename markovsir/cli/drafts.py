@@ -1,0 +1,46 @@
+"""A model as far as the user has given it, by a name and options or by a file."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+from click import UsageError
+
+from markovsir.checks import Real
+from markovsir.cli import models, values
+from markovsir.files import notation
+from markovsir.files.catalogue import is_required
+from markovsir.files.model_files import ModelFile
+from markovsir.models.base import Model
+
+
+class Draft(NamedTuple):
+    #: The type of each value that makes the model, by name.
+    types: dict[str, Any]
+    #: The names that the user gave a value.
+    given: Collection[str]
+    #: `model(**changes)`, where the changes go before what was given.
+    model: Callable[..., Model[Any]]
+
+
+def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> Draft:
+    types = _types(kind)
+    given = {name: notation.parameter(name, texts[name], types[name]) for name in types if name in texts}
+
+    def model(**changes: Any) -> Model[Any]:
+        for field in kind._fields():
+            if is_required(field) and field.name not in given | changes:
+                raise UsageError(f"Missing option '{models.flag(field)}'.")
+        return kind(**given | changes)
+
+    return Draft(types, given, model)
+
+
+def of_file(file: ModelFile, texts: dict[str, Any]) -> Draft:
+    settings = values.settings(texts["set"])
+    declared = {name: Real for name, table in file._tables_by_name().items() if table == "parameters"}
+    given = {*settings, *file._values, *file._values.get("parameters", ())}
+    return Draft(_types(file.kind) | declared, given, lambda **changes: file.model(settings | changes))
+
+
+def _types(kind: type[Model[Any]]) -> dict[str, Any]:
+    return {field.name: field.type for field in kind._fields()}
