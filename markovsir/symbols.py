@@ -96,7 +96,7 @@ class Symbolic(Arithmetic):
         # Two rates have no more terms than one, as the probabilities depend on their ratio.
         degree, dimension = factors * max(1, bits / 16), max(1, self.symbol_count - 1)
         words = degree**dimension / math.factorial(dimension) * (1 + degree / 10)
-        return 3e-5 + 3e-7 * words, 500 + words / 5, 3
+        return 5e-5 + 3e-7 * words * (1 + degree / 200), 500 + words / 5, 3
 
     def _polynomial(self, polynomial: Polynomial) -> sympy.Expr:
         return sympy.Add(

@@ -86,8 +86,8 @@ class MassAction(ContinuousChain):
 
     @property
     def denominator_size(self) -> tuple[float, float]:
-        # Each state that a path can pass brings its factor γ + βs.
-        return self.states.size / 2, bits_of(self.infection, self.recovery) + math.log2(self.start[0] + 1)
+        # Each state that a path can pass brings its factor γ + βs. Most states have few before them.
+        return self.states.size / 6, bits_of(self.infection, self.recovery) + math.log2(self.start[0] + 1)
 
 
 def lattice_solver(chain: MassAction, budget: Budget) -> Solver[Passage]:

@@ -103,6 +103,12 @@ class Network:
         )[block]
 
     @cached_property
+    def reach(self) -> tuple[int, int]:
+        """How far back, and how far on, a move can lead in the order of the states."""
+        distances = self.moves.target - self.sources
+        return -int(distances.min(initial=0)), int(distances.max(initial=0))
+
+    @cached_property
     def depth(self) -> int:
         """At least the number of moves on any path that repeats no state."""
         return int(_longest_path(self.moves, self.blocks, np.zeros(len(self), np.int32)))

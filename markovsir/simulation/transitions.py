@@ -13,7 +13,7 @@ from markovsir.kernels import interrupted, kernel
 from markovsir.schemes import Scheme
 from markovsir.simulation.record import Record, RunTooLong, Simulator, note
 
-_SECONDS_PER_EVENT, _SECONDS_PER_INSTRUCTION = 3e-8, 3e-9
+_SECONDS_PER_EVENT, _SECONDS_PER_INSTRUCTION = 4e-8, 5e-9
 #: Where people go round in circles, a run may have so many events beyond the last time that was asked for, or
 #: if none was, in all. Each person adds some to either.
 _EVENTS_BEYOND_TIMES, _EVENTS_WITHOUT_TIMES, _EVENTS_PER_PERSON = 10**5, 2 * 10**7, 100

@@ -6,23 +6,15 @@ from markovsir.arrays import Floats
 from markovsir.kernels import interrupted, kernel
 from markovsir.solvers.lattice.geometry import Lattice
 
-SECONDS_PER_STATE = 6e-9
+SECONDS_PER_STATE = 1e-8
+_STRIP = 256
 
 
 def expected_durations(lattice: Lattice, population: int, watch: Floats) -> Floats:
     """The mean time to the end from every state with s + i <= population, in the order of the states."""
     recover, infect = lattice._replace(susceptible=population).step_chances()
     durations = np.zeros((population + 1) * (population + 2) // 2)
-    _sweep_back(
-        recover,
-        infect,
-        lattice.recovery,
-        population,
-        np.zeros(population + 2),
-        np.zeros(population + 2),
-        durations,
-        watch,
-    )
+    _sweep_back(recover, infect, lattice.recovery, population, durations, watch)
     return durations
 
 
@@ -33,26 +25,17 @@ def without_recovery(infection: float, population: int) -> Floats:
 
 
 @kernel
-def _sweep_back(
-    recover: Floats,
-    infect: Floats,
-    recovery: float,
-    population: int,
-    before: Floats,
-    after: Floats,
-    durations: Floats,
-    watch: Floats,
-) -> None:
+def _sweep_back(recover: Floats, infect: Floats, recovery: float, population: int, durations: Floats, watch: Floats) -> None:
     """τ(s, i) = P(recovery | s) (1 / (γi) + τ(s, i - 1)) + P(infection | s) τ(s - 1, i + 1).
 
-    The fronts keep s at index s + 1, so that s - 1 can be read at s = 0, where it weighs nothing.
+    The fronts are swept a strip at a time, since a whole front has each of its states on another page of memory.
     """
-    for front in range(1, 2 * population):
-        low, high = max(0, front - population), (front - 1) // 2
-        for s in range(low, high + 1):
-            i = front - 2 * s
-            before[s + 1] = recover[s] * (1 / (recovery * i) + after[s + 1]) + infect[s] * after[s]
-            durations[i * (2 * population + 3 - i) // 2 + population - i - s] = before[s + 1]
-        before, after = after, before
-        if interrupted(watch, high - low + 1):
+    for bottom in range(0, population, _STRIP):
+        for front in range(2 * bottom + 1, population + bottom + _STRIP):
+            for s in range(max(bottom, front - population), min(bottom + _STRIP, (front + 1) // 2)):
+                i = front - 2 * s
+                here = i * (2 * population + 3 - i) // 2 + population - i - s
+                infected = infect[s] * durations[here + population - i + 1] if s else 0.0
+                durations[here] = recover[s] * (1 / (recovery * i) + durations[here - population + i - 1]) + infected
+        if interrupted(watch, _STRIP * (population - bottom)):
             break

@@ -59,7 +59,7 @@ class RowSolver(ContinuousReference):
             return super().final_size()
         susceptible, infected = chain.start
         states = (susceptible + 1) * (infected + susceptible / 2)
-        seconds, memory, power = arithmetic.cost_of_step(*chain.denominator_size)
+        seconds, memory, power = arithmetic.cost_of_step(states / 2, chain.denominator_size[1])
         # A step here takes no gcd and finds no common denominator.
         seconds /= 1 if isinstance(arithmetic, Digits) else 30 if arithmetic.is_numeric else 10
         cost = Cost(

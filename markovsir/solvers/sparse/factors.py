@@ -22,7 +22,7 @@ from markovsir.solvers import wide
 from markovsir.solvers.sparse.pattern import Pattern, pattern_of
 from markovsir.solvers.wide import Wide, at, gain, of, over, plus, put, times
 
-_SECONDS_PER_ENTRY, _SECONDS_PER_MULTIPLY_ADD = 8e-9, 3e-9
+_SECONDS_PER_ENTRY, _SECONDS_PER_MULTIPLY_ADD = 8e-9, 4e-9
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ from markovsir.solvers.sparse.factors import System
 
 METHOD = "uniformization"
 
-_SECONDS_PER_MOVE = 1.2e-9
+_SECONDS_PER_MOVE = 1.3e-9
 #: The mean number of steps in a stretch. Longer ones waste fewer on the Poisson tail, but follow Λ less closely.
 _STRETCH = 800
 _HEADROOM = 1.3
@@ -61,11 +61,13 @@ class March:
         horizon = float(times[-1])
         if rates.any() and (self._tol >= _LEAST_TOL_TO_SETTLE or not network.has_cycles):
             # Slow states come one after another, and at the slowest the mass must fall to tol.
-            patience = 3 * math.log(len(network)) - math.log(self._tol or SMALLEST)
+            patience = (1 + 2 * network.has_cycles) * (
+                3 * math.log(len(network)) - math.log(self._tol or SMALLEST)
+            )
             horizon = min(horizon, patience / float(rates[rates > 0].min()))
-        mean = 0.6 * float(rates.max()) * horizon
+        mean = float(rates.max()) * horizon
         steps = mean + 8 * math.sqrt(mean * (times.size + mean / _STRETCH)) + 24 * times.size
-        work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 2)
+        work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 1.5)
         dimension = network.states.shape[1] - 1
         return Cost(work, work * _SECONDS_PER_MOVE, 0, (dimension + 1, dimension))
 
@@ -84,7 +86,17 @@ class March:
             total, light = np.zeros(rates.size), share / (4 * chances.size * rates.size)
             buffers = self._mass.copy(), np.zeros(rates.size), total
             dropped = job.run(
-                partial(_mix, self._network.moves, rates, rate, chances, light, share / 2, *buffers)
+                partial(
+                    _mix,
+                    self._network.moves,
+                    self._network.reach,
+                    rates,
+                    rate,
+                    chances,
+                    light,
+                    share / 2,
+                    *buffers,
+                )
             )
             if dropped <= share / 2:
                 break
@@ -146,6 +158,7 @@ class March:
 @kernel
 def _mix(
     moves: Moves,
+    reach: tuple[int, int],
     exit_rates: Floats,
     rate: float,
     chances: Floats,
@@ -159,21 +172,20 @@ def _mix(
     """total = sum over n of chances[n] * mass (I + Q / rate)^n. Returns what was dropped, early if that is too much."""
     low, high, dropped, per_rate = 0, mass.size, 0.0, 1 / rate
     for chance in chances:
-        next_low, next_high = mass.size, 0
+        first, last = high, low
         for state in range(np.uint64(low), np.uint64(high)):
             here, mass[state] = mass[state], 0
             if here <= light or exit_rates[state] > rate:
                 dropped += here
                 continue
-            total[state] += chance * here
+            first, last = min(first, int(np.int64(state))), int(np.int64(state))
+            if chance:
+                total[state] += chance * here
             flow = here * per_rate
             after[state] += flow * (rate - exit_rates[state])
-            next_low, next_high = min(next_low, int(np.int64(state))), max(next_high, int(np.int64(state)))
             for move in range(np.uint64(moves.first[state]), np.uint64(moves.first[state + np.uint64(1)])):
-                target = moves.target[move]
-                after[np.uint32(target)] += flow * moves.rate[move]
-                next_low, next_high = min(next_low, target), max(next_high, target)
-        if dropped > most_dropped or interrupted(watch, 3 * (max(high, low) - low)):
+                after[np.uint32(moves.target[move])] += flow * moves.rate[move]
+        if dropped > most_dropped or first > last or interrupted(watch, 3 * (high - low)):
             break
-        mass, after, low, high = after, mass, next_low, next_high + 1
+        mass, after, low, high = after, mass, max(first - reach[0], 0), min(last + reach[1] + 1, mass.size)
     return dropped

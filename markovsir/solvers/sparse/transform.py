@@ -70,11 +70,10 @@ class SparseTransform:
             swept = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
         return wide.log(wide.at(weights, network.start)) - self.log_probability, np.concatenate(swept)
 
-    @cached_property
+    @property
     def _ring(self) -> int:
         """A power of two above the distance of any move, so that only so many states' waves are kept."""
-        network = self.system.network
-        return 1 << int((network.moves.target - network.sources).max()).bit_length()
+        return 1 << self.system.network.reach[1].bit_length()
 
     def _cost(self, count: float) -> Cost:
         network = self.system.network
