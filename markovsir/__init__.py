@@ -9,8 +9,8 @@ from markovsir import approximations, closed_forms, testing
 from markovsir.budget import Options
 from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
-from markovsir.files import *  # noqa: F403
-from markovsir.inference import *  # noqa: F403
+from markovsir.files import load_model, read_runs
+from markovsir.inference import Fit, Likelihood, fit, loglik
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.reed_frost import Greenwood, ReedFrost
@@ -27,8 +27,8 @@ from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
 from markovsir.solvers.answers import Accuracy
-from markovsir.sweeps import *  # noqa: F403
-from markovsir.validation import *  # noqa: F403
+from markovsir.sweeps import sweep
+from markovsir.validation import ValidationReport, validate
 
 __version__ = "0.1.0"
 
@@ -41,9 +41,11 @@ __all__ = [
     "Compartmental",
     "CountLaw",
     "Deterministic",
+    "Fit",
     "Greenwood",
     "InvalidData",
     "InvalidModel",
+    "Likelihood",
     "Model",
     "Options",
     "QuasiStationaryLaw",
@@ -55,7 +57,14 @@ __all__ = [
     "TooLarge",
     "Transient",
     "TuckwellWilliams",
+    "ValidationReport",
     "approximations",
     "closed_forms",
+    "fit",
+    "load_model",
+    "loglik",
+    "read_runs",
+    "sweep",
     "testing",
+    "validate",
 ]

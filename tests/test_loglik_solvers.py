@@ -12,7 +12,7 @@ from loglik_oracles import log_by_matrix, log_by_residues
 
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
-from markovsir.solvers.bridge import Network, box, contour, series, squaring, stirling, trimmed
+from markovsir.solvers.bridge import Surroundings, box, contour, series, squaring, stirling, trimmed
 
 FACTORS = [1e-9, 1e-3, 1, 4, 12, 1e3, 1e9]
 
@@ -28,7 +28,7 @@ def close(expected):
 
 def network_of(rates, size):
     sources, targets = np.array(list(rates)).T
-    return Network(sources.copy(), targets.copy(), np.array(list(rates.values()), float), np.zeros(size))
+    return Surroundings(sources.copy(), targets.copy(), np.array(list(rates.values()), float), np.zeros(size))
 
 
 def sis(population, beta, gamma):

@@ -17,8 +17,8 @@ from markovsir.jobs import Job
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.models.continuous import MassAction
 from markovsir.solvers import wide
-from markovsir.solvers.bridge import REMEDY, Bridge, Network, box, contour_cost, log_crossing, powers
-from markovsir.solvers.bridge.network import grouped
+from markovsir.solvers.bridge import REMEDY, Bridge, Surroundings, box, contour_cost, log_crossing, powers
+from markovsir.solvers.bridge.between import grouped
 
 _WHAT = "The likelihood of these counts"
 
@@ -104,7 +104,7 @@ class _Survey:
         self.intervals, self._flows, self._starts, self._ends = intervals, flows, starts, ends
         self._states = starts[:, :0]
 
-    def network(self, chain: Chain, budget: Budget) -> Network:
+    def network(self, chain: Chain, budget: Budget) -> Surroundings:
         """The search is made again only if these parameters allow other moves than the last did."""
         moves = chain.moves(self._states, FLOAT) if self._states.size else None
         if not moves or not all(map(np.array_equal, moves[:2], self._pattern)):
@@ -116,7 +116,7 @@ class _Survey:
             self.numbers = region.numbers(self._starts).tolist(), region.numbers(self._ends).tolist()
         inside = self._targets >= 0
         leaks = np.bincount(moves.source, moves.weight * ~inside, self._states.shape[1]).astype(float)
-        return Network(moves.source[inside], self._targets[inside], moves.weight[inside], leaks)
+        return Surroundings(moves.source[inside], self._targets[inside], moves.weight[inside], leaks)
 
     def _search(self, chain: Chain, budget: Budget) -> Region:
         end = self._ends[:, 0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.kernels import kernel
-from markovsir.solvers.bridge.network import Bridge
+from markovsir.solvers.bridge.between import Bridge
 
 
 def box(

@@ -10,7 +10,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
 from markovsir.solvers import wide
-from markovsir.solvers.bridge.network import Bridge, grouped
+from markovsir.solvers.bridge.between import Bridge, grouped
 
 SECONDS_PER_MOVE = 2.5e-9
 

@@ -15,7 +15,7 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.jobs import Job
 from markovsir.solvers import wide
-from markovsir.solvers.bridge.network import Bridge
+from markovsir.solvers.bridge.between import Bridge
 from markovsir.solvers.bridge.powers import Steps
 from markovsir.solvers.bridge.stirling import log_poisson
 

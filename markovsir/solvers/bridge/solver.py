@@ -8,7 +8,7 @@ from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
 from markovsir.solvers import reference
 from markovsir.solvers.bridge import contour, powers, series, squaring, trimmed
-from markovsir.solvers.bridge.network import Bridge, longest_move
+from markovsir.solvers.bridge.between import Bridge, longest_move
 
 _Method: TypeAlias = Callable[[Bridge, float, Job], float | None]
 

@@ -15,7 +15,7 @@ from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel, padded
 from markovsir.solvers import wide
 from markovsir.solvers.binomial.products import multiply
-from markovsir.solvers.bridge.network import Bridge
+from markovsir.solvers.bridge.between import Bridge
 from markovsir.solvers.bridge.powers import Steps, step
 from markovsir.solvers.bridge.series import uniform_rate
 

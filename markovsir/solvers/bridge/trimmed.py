@@ -12,7 +12,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
-from markovsir.solvers.bridge.network import Bridge, longest_move
+from markovsir.solvers.bridge.between import Bridge, longest_move
 from markovsir.solvers.bridge.series import uniform_rate
 from markovsir.solvers.bridge.stirling import log_poisson
 

@@ -25,7 +25,9 @@ def without_recovery(infection: float, population: int) -> Floats:
 
 
 @kernel
-def _sweep_back(recover: Floats, infect: Floats, recovery: float, population: int, durations: Floats, watch: Floats) -> None:
+def _sweep_back(
+    recover: Floats, infect: Floats, recovery: float, population: int, durations: Floats, watch: Floats
+) -> None:
     """τ(s, i) = P(recovery | s) (1 / (γi) + τ(s, i - 1)) + P(infection | s) τ(s - 1, i + 1).
 
     The fronts are swept a strip at a time, since a whole front has each of its states on another page of memory.
@@ -36,6 +38,8 @@ def _sweep_back(recover: Floats, infect: Floats, recovery: float, population: in
                 i = front - 2 * s
                 here = i * (2 * population + 3 - i) // 2 + population - i - s
                 infected = infect[s] * durations[here + population - i + 1] if s else 0.0
-                durations[here] = recover[s] * (1 / (recovery * i) + durations[here - population + i - 1]) + infected
+                durations[here] = (
+                    recover[s] * (1 / (recovery * i) + durations[here - population + i - 1]) + infected
+                )
         if interrupted(watch, _STRIP * (population - bottom)):
             break

@@ -8,13 +8,13 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.kernels import kernel
 
 
-class Network(NamedTuple):
+class Surroundings(NamedTuple):
     """Numbered states, and the moves among them."""
 
     sources: Ints
     targets: Ints
     rates: Floats
-    #: By state, the rate of moves out of the network. It is stated, since exit rate less the rest would cancel.
+    #: By state, the rate of moves out of them. It is stated, since exit rate less the rest would cancel.
     leaks: Floats
 
     def bridge(self, start: int, end: int) -> "Bridge | None":
@@ -43,7 +43,7 @@ class Network(NamedTuple):
 
 
 class Bridge(NamedTuple):
-    """A network in which every state is on a path from `start` to `end`.
+    """States and moves, where every state is on a path from `start` to `end`.
 
     Without cycles every move leads to a later state, so that `start` is the first and `end` the last.
     """
