@@ -332,6 +332,14 @@ class TestRicherModels:
             else:
                 assert (status, err, "nan" in out) == (0, "", False)
 
+    @pytest.mark.filterwarnings("default")
+    def test_a_warning_is_one_line(self, run):
+        Path("latent.toml").write_text(
+            'initial = { S = 3, E = 0, I = 1 }\n[transitions]\n"S -> E" = "S*I"\n"E -> I" = "E"'
+        )
+        status, _, err = run("peak latent.toml")
+        assert (status, err.count("\n"), err.startswith("markovsir: E looks latent")) == (0, 1, True)
+
     def test_a_file_answers_as_its_options_do(self, ask):
         changed = ask("final-size sir.toml --set beta=2 --set gamma=1/7 --format json")
         assert changed == ask(f"final-size {SIR} --gamma 1/7 --format json")
@@ -651,6 +659,7 @@ class TestExamples:
 
     def test_no_arguments_give_the_help(self, ask):
         assert ask("") == ask("--help")
+        assert "names below" not in ask("")
 
     @pytest.mark.parametrize(
         "level",

@@ -63,7 +63,8 @@ def test_a_grid_in_each_format(ask, ask_json, ask_csv, solved, tmp_path, monkeyp
     assert found == close(ms.SIR(6, beta=beta, gamma=gamma).final_size().mean() for beta, gamma in points)
     assert "beta" not in answer["model"] + "".join(answer["parameters"])
     assert list(map(float, ask_csv(command)["mean"])) == found
-    assert ask(f"{SWEEP} --over beta=1..50").count("\n") > 50
+    table = ask(f"{SWEEP} --over beta=1..50,0.123456789")
+    assert (table.count("\n") > 50, "0.123456789" in table) == (True, True)
     assert not list(tmp_path.iterdir())
 
 
@@ -132,7 +133,7 @@ def test_failed_points_are_told_and_the_rest_go_on(run, solved):
     status, out, err = run(f"{SWEEP} --beta 2 --over infected=6..20 --format json")
     answer = json.loads(out, parse_constant=pytest.fail)
     assert (answer["failed"], answer["rows"][1]["mean"], err.count("\n")) == (14, None, 11)
-    assert "At infected=7: infected=7 is more than population=6" in err
+    assert "At infected = 7: infected=7 is more than population=6" in err
     assert run(f"{SWEEP} --beta 2 --over I=9 --question time-to").status == 0
 
 
@@ -172,12 +173,13 @@ def test_the_same_command_resumes_and_another_is_refused(ask, run, solved):
         ("--over beta=1 --question transient", "needs --times"),
         ("--over beta=1 --question time-to", "needs one goal"),
         ("--over beta=1 --question quasi-stationary", "never returns"),
-        ("--over beta=1,2 --max-minutes 1e-30", "Every point failed"),
+        ("--over beta=1,2 --method fast --output grid.csv", "Every point failed"),
         ("--over beta=1 --output nowhere/grid.csv", "Its folder does not exist"),
     ],
 )
 def test_bad_input(run, solved, options, words):
     is_refused(run(f"{SWEEP} {options}"), words)
+    assert not list(Path().iterdir())
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")

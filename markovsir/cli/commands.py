@@ -78,6 +78,7 @@ def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> cl
         [_named_model_command(question, name, kind) for name, kind in kinds.items()],
         name=question.name,
         help=f"{question.help}\n\nMODEL is one of the names below, or a model file such as model.toml.",
+        short_help=question.help,
         epilog=_model_examples(question, example, kinds[example]),
         subcommand_metavar="MODEL [OPTIONS]",
     )

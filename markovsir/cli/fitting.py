@@ -82,7 +82,8 @@ def ask(
     if not 0 < level < 1:
         raise InvalidModel(f"confidence must be between 0 and 1, such as 0.95, not {level:g}.")
 
-    lacks_people = "population" in draft.types and "population" not in draft.given
+    # Groups must add up to the population, so they take no stand-in for it.
+    lacks_people = "population" in draft.types and {"population", "groups"}.isdisjoint(draft.given)
     people = {name: count for name, count in _ANY_HOUSEHOLD.items() if lacks_people and name in draft.types}
     model = _started(draft, names, people)
     kind = kind or kind_of(_readable_again(path, "--kind"), model, naming)

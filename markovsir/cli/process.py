@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -49,9 +50,11 @@ def _run(arguments: list[str], cancelled: Event) -> int:
     command = commands.build()
     try:
         with (
+            warnings.catch_warnings(),
             event.install_listener("numba:compile", _CompileNotice()),
             command.make_context("markovsir", arguments or ["--help"]) as context,
         ):
+            warnings.showwarning = lambda message, *_: tell(reworded(str(message)))  # type: ignore[assignment]
             command.invoke(context)
     except click.exceptions.Exit as done:
         return done.exit_code

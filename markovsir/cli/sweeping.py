@@ -1,10 +1,11 @@
 """`markovsir sweep`: one question over a grid."""
 
+import logging
 import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -79,12 +80,15 @@ def ask(
     swept = [name for names in grid for name in names]
     model = _first_model(draft, grid)
     arguments = options | _arguments(question, model, swept, own)
+    is_new = not (delivery.csv_file and delivery.csv_file.exists())
     with _naming_faults(), ExitStack() as stack:
-        executor = None if scheduler is None else stack.enter_context(executors.on_scheduler(scheduler))
+        executor = None if scheduler is None else stack.enter_context(_on_scheduler(scheduler))
         output = stack.enter_context(_keeping_rows(delivery.csv_file))
         frame = sweep(model, question.replace("-", "_"), grid, executor=executor, output=output, **arguments)
     report = SweepReport(frame, model, question, swept, arguments, delivery.csv_file)
     if frame["error"].notna().all() and frame.get("probability", frame["mean"]).isna().all():
+        if is_new:  # It holds no result, and would have the corrected command refused.
+            output.unlink(missing_ok=True)
         raise InvalidModel(f"Every point failed. {report.warnings()[0]}")
     return report
 
@@ -124,6 +128,17 @@ def _arguments(question: str, model: Model[Any], swept: list[str], own: dict[str
 
 
 @contextmanager
+def _on_scheduler(address: str) -> Iterator[Executor]:
+    """Without Dask's log, which gives a traceback for each request that a lost scheduler leaves unanswered."""
+    logging.disable()
+    try:
+        with executors.on_scheduler(address) as executor:
+            yield executor
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+@contextmanager
 def _keeping_rows(output: Path | None) -> Iterator[Path]:
     """The file that takes each row. Unless the user has named one, it outlasts only a sweep that is cut short."""
     file, is_kept = output or Path(tempfile.mkdtemp(prefix="markovsir-"), "sweep.csv"), False
@@ -146,6 +161,10 @@ def _naming_faults() -> Iterator[None]:
         yield
     except OSError as error:
         raise ClickException(error.strerror or str(error)) from None
+
+
+def _in_full(label: Any) -> str:
+    return label if isinstance(label, str) else spelled(label)
 
 
 @dataclass
@@ -182,6 +201,7 @@ class SweepReport(Report):
     def view(self) -> Listing:
         names = [*self._labels, "probability", "decay_rate", "mean", "std"]
         shown = {name: column for name, column in self._columns.items() if name in names}
+        shown |= {name: np.array(list(map(_in_full, shown[name])), object) for name in self._labels}
         if self._failures:
             shown["error"] = np.array([(error or "").partition(":")[0] for error in self._columns["error"]])
         return Listing(shown, "mean", is_whole=True)
@@ -206,8 +226,7 @@ class SweepReport(Report):
     def warnings(self) -> list[str]:
         told = []
         for point, error in list(self._failures.items())[:_MOST_FAILURES_TOLD]:
-            labels = (label if isinstance(label, str) else spelled(label) for label in point)
-            where = ", ".join(map("{}={}".format, self.swept, labels))
+            where = ", ".join(map("{} = {}".format, self.swept, map(_in_full, point)))
             told.append(f"At {where}: {re.sub('^(InvalidModel|TooLarge): ', '', error)}")
         count = f"{len(self._failures):,} of {len(set(self._points)):,} points failed."
         rest = " CSV and JSON give each one's error." * (len(told) < len(self._failures))
