@@ -54,7 +54,7 @@ def _run(arguments: list[str], cancelled: Event) -> int:
             event.install_listener("numba:compile", _CompileNotice()),
             command.make_context("markovsir", arguments or ["--help"]) as context,
         ):
-            warnings.showwarning = lambda message, *_: tell(reworded(str(message)))  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: tell(reworded(str(message)))
             command.invoke(context)
     except click.exceptions.Exit as done:
         return done.exit_code
