@@ -53,7 +53,7 @@ class _Tally:
 class CohortEngine:
     def __init__(self, contagion: Contagion, job: Job, room: float) -> None:
         """It makes room for so many bytes of packets."""
-        self._contagion, self._job, self._odds = contagion, job, contagion.odds_table()
+        self._contagion, self._job, self._odds = contagion, job, contagion.odds([0])
         self._store = Store(room, job.check_memory)
         #: A level is numbered by its x in each group, as digits.
         self._bases = [size + 1 for size in contagion.susceptible]
@@ -66,20 +66,26 @@ class CohortEngine:
             tally.moving.clear()
         return Exits(tally.ended, tally.reached, allowance.spent, tally.roundings)
 
-    def walk(self, walls: Walls, tol: float, steps: float) -> Iterator[Moment]:
+    def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
         allowance, riders, roundings = Allowance(tol), Riders(), 0.0
         now = self._start(riders)
         while now:
-            after, tally, levels = Post(), self._tally(riders), now.count_levels()
+            after, tally, levels = Post() if horizon > 0 else None, self._tally(riders), now.count_levels()
             for left in range(levels, 0, -1):
                 self._advance(now, after, walls, riders, allowance, left + steps * max(levels, 20), tally)
             roundings += tally.roundings
             yield Moment(Exits(tally.ended, tally.reached, allowance.spent, roundings), tally.states)
-            now, steps = after, max(steps - 1, 3)
+            now, steps, horizon = after or Post(), max(steps - 1, 3), horizon - 1
 
     def _tally(self, riders: Riders) -> _Tally:
         layers = riders.layers
         return _Tally(np.zeros((layers, sum(self._contagion.susceptible) + 1)), np.zeros(layers))
+
+    def _odds_for(self, ys: range) -> Floats:
+        """They are slow to work out, and most epidemics never have everybody infected at once."""
+        if ys and ys.stop > (known := self._odds.shape[1]):
+            self._odds = np.hstack([self._odds, self._contagion.odds(range(known, ys.stop))])
+        return self._odds[:, ys.start : ys.stop]
 
     def _start(self, riders: Riders) -> Post:
         masses, _ = start_masses(self._contagion, riders)
@@ -94,33 +100,38 @@ class CohortEngine:
     def _advance(
         self,
         source: Post,
-        target: Post,
+        target: Post | None,
         walls: Walls,
         riders: Riders,
         allowance: Allowance,
         stages: float | None,
         tally: _Tally,
     ) -> None:
-        """Take the highest level one step on. `stages` is how many times that is still to be done."""
+        """Take the highest level one step on. `stages` is how many times that is still to be done.
+
+        With no target, its mass is only counted.
+        """
         store, period = self._store, self._contagion.period
         number, addresses = source.take_highest()
         x = tuple(number // stride % base for stride, base in zip(self._strides, self._bases, strict=True))
-        check_memory = partial(self._job.check_memory, store.bytes, target.bytes)
+        check_memory = partial(self._job.check_memory, store.bytes, source.bytes)
         level = Level(store, addresses, period, riders, is_sorted=len(x) == 1)
 
         # It moves for y strictly between these.
         below, above = max(0, walls.floor - sum(x)), walls.ceiling
         first, end = level.lowest, level.highest + 1
         ys = range(low := max(first, below + 1), max(min(end, above), low))
+        odds = self._odds_for(range(0) if target is None else ys)
         while True:
             threshold = allowance.threshold(stages or 1.5 * number + period + 5, level.states)
-            table = infection_table(x, self._strides, self._odds, ys, threshold / SCALE, check_memory)
+            table = infection_table(x, self._strides, odds, low, threshold / SCALE, check_memory)
             by_y, sent, dropped = level.advance(table, threshold, self._job)
             if allowance.spend(dropped):
                 break
             store.release(sent)
         store.release(addresses)
-        target.send(number - table.falls, sent)
+        if target is not None:
+            target.send(number - table.falls, sent)
 
         if end > above:
             tally.reached += by_y[:, max(above - first, 0) :].sum(axis=1)

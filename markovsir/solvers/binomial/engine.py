@@ -43,9 +43,6 @@ class Contagion(NamedTuple):
         """Groups are treated as cohorts are, even with a period of one step."""
         return self.period > 1 or len(self.susceptible) > 1
 
-    def odds_table(self) -> Floats:
-        return self.odds(range(sum(self.susceptible) + self.infected + 1))
-
 
 class Walls(NamedTuple):
     """A path stops at its goal when y >= ceiling or x + y <= floor, and otherwise when it ends."""
@@ -92,8 +89,8 @@ class Engine(Protocol):
     def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
         """Follow all the mass until it stops, visiting each state once."""
 
-    def walk(self, walls: Walls, tol: float, steps: float) -> Iterator[Moment]:
-        """Follow it step by step until none moves. tol is spread over about so many steps."""
+    def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
+        """Follow it step by step until none moves, or to the horizon. tol is spread over about so many steps."""
 
 
 class Allowance:

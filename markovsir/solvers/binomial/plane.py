@@ -5,6 +5,7 @@ so far). Every move raises one of the two, so a pass in that order is a whole sw
 second plane is one step of a walk.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -67,13 +68,16 @@ class PlaneEngine:
             if allowance.spend(exits.dropped):
                 return exits._replace(dropped=exits.dropped + lost)
 
-    def walk(self, walls: Walls, tol: float, steps: float) -> Iterator[Moment]:
+    def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
         allowance, riders, roundings = Allowance(tol), Riders(), 0.0
         (now, lost), after = self._start(riders), self._empty(riders)
         while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
             # A pass takes what stops out of its source, so a second try adds to the first one's exits.
             exits = self._no_exits(riders)
-            while True:
+            if horizon <= 0:  # Nothing is sent on, and so nothing is dropped.
+                _clear(after)
+                exits = self._pass(now, after, walls, riders, math.inf, exits)
+            while horizon > 0:
                 _clear(after)
                 exits = self._pass(now, after, walls, riders, allowance.threshold(steps, 5 * states), exits)
                 if allowance.spend(exits.dropped):
@@ -83,7 +87,7 @@ class PlaneEngine:
                 exits._replace(dropped=allowance.spent + lost, roundings=roundings),
                 partial(self._moving, now),
             )
-            now, after, steps = after, now, max(steps - 1, steps / 2 + 10)
+            now, after, steps, horizon = after, now, max(steps - 1, steps / 2 + 10), horizon - 1
 
     @cached_property
     def _shape(self) -> tuple[int, int]:
@@ -91,7 +95,7 @@ class PlaneEngine:
 
     @cached_property
     def _odds(self) -> Floats:
-        return np.asarray(self.contagion.odds_table()[0])
+        return np.asarray(self.contagion.odds(range(self._shape[1] + self.contagion.infected))[0])
 
     def _no_exits(self, riders: Riders) -> Exits:
         return Exits(np.zeros((riders.layers, self._shape[1])), np.zeros(riders.layers), 0.0, 0.0)

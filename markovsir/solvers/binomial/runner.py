@@ -1,9 +1,8 @@
 """Choosing the engine for a chain, and running it within a budget."""
 
-import math
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from markovsir.arrays import Floats
@@ -14,10 +13,11 @@ from markovsir.rounding import ROUNDOFF, rounding_bound
 from markovsir.solvers.answers import (
     Masses,
 )
-from markovsir.solvers.binomial import survey
+from markovsir.solvers.binomial import costs
 from markovsir.solvers.binomial.cohorts import CohortEngine
 from markovsir.solvers.binomial.engine import SCALE, Contagion, Engine, Exits, Moment, Riders, Walls
-from markovsir.solvers.binomial.plane import PlaneEngine, shape_of
+from markovsir.solvers.binomial.plane import PlaneEngine
+from markovsir.solvers.binomial.survey import Survey
 from markovsir.solvers.reference_discrete import DiscreteReference
 
 SWEEP, WALK = "sweep", "stepping"
@@ -41,6 +41,7 @@ class Runner:
     contagion: Contagion
     #: The same chain, for tails that float64 cannot hold.
     reference: DiscreteReference
+    _surveys: dict[float, Survey] = field(default_factory=dict, compare=False)
 
     @property
     def budget(self) -> Budget:
@@ -64,7 +65,8 @@ class Runner:
 
     def walk(self, what: str, walls: Walls, tol: float, horizon: float) -> Generator[Moment, None, None]:
         with self.engine(what, partial(self.walk_cost, horizon), tol) as engine:
-            yield from engine.walk(walls, tol, min(horizon + 1, survey.outline(self.contagion, tol).steps))
+            steps = min(horizon + 1, self.survey(tol).steps)
+            yield from engine.walk(walls, tol, steps, horizon)
 
     def masses(self, scaled: Floats, exits: Exits, method: str, steps: float) -> Masses:
         """With the errors of the exits, which took at most so many steps."""
@@ -80,12 +82,7 @@ class Runner:
     @contextmanager
     def engine(self, what: str, cost: Callable[[float], Cost], tol: float) -> Iterator[Engine]:
         """For one job, which is refused if its cost at that tol is too high."""
-        population = self.budget.population
         estimate, remedy = cost(tol), ""
-        estimate = estimate._replace(
-            seconds=estimate.seconds + population * self.contagion.seconds_for_odds,
-            memory=estimate.memory + 200 * population,
-        )
         if not self.budget.allows(estimate):
             fitting = (
                 f"tol={larger:g}"
@@ -100,28 +97,11 @@ class Runner:
             else:
                 yield PlaneEngine(self.contagion, job)
 
-    def sweep_cost(self, layers: int, tol: float, horizon: float = math.inf) -> Cost:
-        """The constants were measured."""
-        states, fan_out, levels, *_ = survey.outline(self.contagion, tol, horizon)
-        growth = (1 + self.contagion.period / 2, max(1, self.contagion.period / 2))
-        if not self.contagion.has_cohorts:
-            per_entry = 3e-9 if self.contagion.recovery_odds in (0, math.inf) else 3e-10
-            seconds = states * (3e-7 + fan_out * (per_entry + layers * 1.5e-10))
-            return Cost(
-                states,
-                seconds,
-                8.0 * layers * math.prod(shape_of(self.contagion)),
-                (2, 1 + bool(self.contagion.recovery_odds)),
-            )
-        seconds = states * layers * (7e-9 + 6e-11 * fan_out) + levels * (5e-4 + 3e-6 * fan_out)
-        return Cost(states, seconds, 15 * layers * states * min(1, fan_out / 2 / levels), growth)
+    def sweep_cost(self, layers: int, tol: float) -> Cost:
+        return costs.of_sweep(self.survey(tol), layers)
 
     def walk_cost(self, horizon: float, tol: float) -> Cost:
-        sweep, outline = self.sweep_cost(1, tol, horizon), survey.outline(self.contagion, tol, horizon)
-        steps = min(horizon + 1, outline.steps)
-        # The part of the states that hold mass at one step. Early on, it has reached few of them.
-        occupied = min(0.5, 2 * steps / outline.steps)
-        memory = 2 * sweep.memory if not self.contagion.has_cohorts else 15 * outline.states * occupied
-        return Cost(
-            sweep.work * steps * occupied, (sweep.seconds * occupied + 6e-5) * steps, memory, sweep.growth
-        )
+        return costs.of_walk(self.survey(tol), horizon)
+
+    def survey(self, tol: float) -> Survey:
+        return self._surveys.setdefault(tol, Survey(self.contagion, tol))

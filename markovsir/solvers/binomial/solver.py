@@ -18,7 +18,7 @@ from markovsir.solvers.answers import (
     StepPassage,
     snapshot_at,
 )
-from markovsir.solvers.binomial import survey
+from markovsir.solvers.binomial import costs
 from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Moment, Riders, Walls
 from markovsir.solvers.binomial.passage import BinomialPassage
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
@@ -100,9 +100,9 @@ class BinomialSolver:
         return BinomialSolver(finer) if finer else self.runner.reference.widened()
 
     def _peak_cost(self, fewest: int, tol: float) -> Cost:
-        sweep = self.runner.sweep_cost(_CAPS + 2, tol)
-        sweeps = 1 + max(survey.outline(self.runner.contagion, tol).most_infected - fewest, 0) / _CAPS / 2
-        return sweep._replace(work=sweep.work * sweeps, seconds=sweep.seconds * sweeps)
+        survey = self.runner.survey(tol)
+        # The sweeps under the lowest caps reach few of the states.
+        return costs.of_sweep(survey, _CAPS + 2, 1 + max(survey.sweep.most_infected - fewest, 0) / _CAPS / 2)
 
     def _certain(self, count: int) -> Masses:
         return Masses.certain(count, self.runner.budget, SWEEP)

@@ -1,95 +1,202 @@
-"""A rough picture of a chain-binomial epidemic, from which costs are estimated. No answer depends on it."""
+"""A rough picture of a chain-binomial epidemic, from which costs are estimated. No bound depends on it."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.solvers.binomial.census import Cells, Census, Risks, count, log_ways
 from markovsir.solvers.binomial.engine import Contagion
 
-
-class Outline(NamedTuple):
-    """The states that hold more than a threshold of mass."""
-
-    states: float
-    #: The moves that are worked out from each.
-    fan_out: float
-    levels: float
-    most_infected: float
-    #: The steps until nearly all the mass has stopped.
-    steps: float
+#: The points of a grid along each side, and of a walk in time.
+_POINTS, _TIMES = 32, 10
+#: So few states are solved about as soon as they are surveyed.
+_FEW = 3000
 
 
-def outline(contagion: Contagion, tol: float, horizon: float = math.inf) -> Outline:
-    """As far as the mass gets in so many steps."""
-    sizes, infected, odds, _, period, recovery_odds, community_odds = contagion
-    susceptible = sum(sizes)
-    everybody = susceptible + infected
+@dataclass(frozen=True)
+class Survey:
+    contagion: Contagion
+    tol: float
 
-    def incidence(y: float, share: float = 1) -> float:
-        chances = map(_chance, odds([min(round(y), everybody)])[:, 0].tolist())
-        return share * sum(size * chance for size, chance in zip(sizes, chances, strict=True))
+    @cached_property
+    def sweep(self) -> Census:
+        people = self._susceptible + self.contagion.infected
+        places = len(self.contagion.susceptible) + max(self.contagion.period, 1)
+        if people >= _FEW or (states := math.comb(people + places, places)) >= _FEW:
+            return count(self._ever(), self._risks, self.tol)
+        row = people / 3
+        moves = states * row * (row if self._risks.recovery else 1)
+        return Census(states, states, people, states * row, states, moves, 0, 0, states, states, people)
 
-    infectious = period or (1 + 1 / recovery_odds if recovery_odds else math.inf)
-    seeds = max(infected + susceptible * _chance(community_odds), 1)
-    rate = max(incidence(1), 1e-300)
-    r0 = min(rate * infectious, 1e9)
-    depth = -math.log(max(tol, 1e-305)) + 2 * max(period, 1)  # Half the square of a number of deviations.
-    deviations = math.sqrt(2 * depth)
-
-    # A branching process bounds a small outbreak, and the deterministic peak describes a large one.
-    cases, peak = float(susceptible), seeds
-    if r0 < 1:
-        cases = min(cases, seeds * r0 / (1 - r0) + depth / max(r0 - 1 - math.log(r0), 1e-300) + 1)
-    else:
-        peak += susceptible * (1 - (1 + math.log(r0)) / r0)
-    growth_so_far = math.exp(min(horizon * math.log1p(rate), 50)) if horizon < math.inf else math.inf
-    peak = min(peak, seeds * growth_so_far)
-    cases = min(cases, (seeds + depth / 2) * growth_so_far)
-    typical = min(
-        0.6 * peak / min(infectious, 1e9) if recovery_odds or period else math.inf, incidence(peak, 0.5)
-    )
-    most_infected = min(peak + deviations * math.sqrt(peak + cases / 4) + depth / 3, cases + seeds)
-
-    def width(mean: float) -> float:
-        """Of a binomial row."""
-        spread = deviations * math.sqrt(mean) + depth / (4 + 2 * abs(math.log(min(mean, 1) + 1e-300)))
-        return min(min(mean, spread) + spread + 1, cases + 1)
-
-    groups = math.prod(min(size, cases) + 1 for size in sizes)
-    levels = min(groups, (cases + 1) * (deviations * math.sqrt(cases / 4) + 1) ** (len(sizes) - 1))
-    if period > 1 or len(sizes) > 1:
-        # The cohorts fill a ball, whose share of its cube falls fast with the dimension.
-        log_ball = period * math.log(1.4 * width(typical) * math.sqrt(math.pi) / 2) - math.lgamma(
-            period / 2 + 1
+    def walk(self, horizon: float) -> Census:
+        """At the horizon, the states are made but not moved."""
+        (steps,), (widths,) = _grid(np.zeros(1), np.full(1, min(horizon, self.steps)), _TIMES)
+        each = np.array([self._at(max(step, 1)) for step in steps.tolist()])
+        total, most = Census(*(widths @ each).tolist()), Census(*each.max(axis=0).tolist())
+        if horizon < self.steps:
+            total = Census(*(total - each[-1]).tolist())._replace(states=total.states, fibres=total.fibres)
+        return total._replace(
+            states_held=most.states_held, fibres_held=most.fibres_held, most_infected=most.most_infected
         )
-        log_simplex = _log_ways(most_infected, period)
-        log_states = min(
-            math.log(levels) + min(max(log_ball, math.log(period)), log_simplex),
-            _log_ways(cases + seeds, period + len(sizes)),
+
+    @cached_property
+    def steps(self) -> float:
+        """Until nearly all the mass has stopped."""
+        period, cases, crowd = self.contagion.period, self._most_cases, math.log(self._susceptible + 2)
+        generation = min(self._infectious, 1 + (1 / self._rate if self._hazard > 1e-250 else 0))
+        growth = max(min(abs(self._r0 - 1), 1) / 2, (cases + 1) ** (-1 / 3))
+        steps = generation * (self._depth / 2 + 2 * crowd) / growth / 2
+        if period:
+            return min(steps + period, period * (cases + 1)) + 1
+        return steps + (self._infectious * (self._depth + crowd) if self._infectious < math.inf else 0) + 1
+
+    def _at(self, step: float) -> Census:
+        period, sweep = self.contagion.period, self.sweep
+        # Once the epidemic is under way, most of a sweep's states hold mass, and then ever fewer.
+        left = max(1 - step / self.steps, 0.01)
+        share = 0.8 * (left**2 / (1 + period / 10) if period else math.sqrt(left))
+        late = Census(*(share * each for each in sweep))
+        if sweep.states > 10 * _FEW and (cells := self._early(step)):
+            early = count(cells, self._risks, self.tol / step)
+            if early.states < late.states:
+                fibres = early.states if step < period else early.fibres  # The oldest are still the first.
+                return early._replace(fibres=fibres, states_held=early.states, fibres_held=fibres)
+        both_steps = 1.5 + min(period, 10) / 4
+        return late._replace(
+            levels=sweep.levels * math.sqrt(share),
+            states_held=both_steps * late.states,
+            fibres_held=both_steps * late.fibres,
+            most_infected=sweep.most_infected,
         )
-        if horizon < 2 * period:  # A state is then no more than its path.
-            log_states = min(
-                log_states,
-                _log_ways(cases, int(horizon) * len(sizes)),
-                horizon * len(sizes) * math.log(width(typical)),
+
+    def _ever(self) -> Cells:
+        """In Sellke's view c is about binomial, given the exposure that c and y imply."""
+        n, period, hazard = self._susceptible, self.contagion.period, self._hazard
+        c, heights = (each.T for each in _grid(np.zeros(1), np.full(1, self._most_cases)))
+        ever, ones = np.maximum(c + self.contagion.infected, 1), np.ones(c.shape)
+        if self._infectious == math.inf:
+            return Cells(c, ever, heights, ones, 0 * c, 1, ones)
+
+        def around(ridge: Floats, deviation: Floats) -> tuple[Floats, Floats]:
+            reach = 1.5 * math.sqrt(2 * self._depth) * deviation + self._depth
+            return _grid(np.clip(ridge - reach, 1, ever)[:, 0], np.clip(ridge + reach, 1, ever)[:, 0])
+
+        if not self._risks.is_proportional:
+            ridge = (n - c) * math.expm1(hazard)
+            y, widths = around(ridge, np.sqrt(ridge * math.exp(hazard) + 1))
+            newest = np.minimum(y, c)
+            return Cells(
+                c, y, heights, widths, _log_binomial(newest, n - c + newest, hazard) - np.log(y), 1, ones
             )
-        states, fan_out = math.exp(min(log_states, 230)), width(typical / len(sizes)) ** len(sizes)
-    else:
-        across = min(most_infected, 2 * deviations * math.sqrt(peak), everybody / 2) if recovery_odds else 0
-        states = levels * (across + 1)
-        fan_out = width(typical) * (width(typical) / 2 + 1 if 0 < recovery_odds < math.inf else 1)
 
-    generation = min(infectious, 1 + (1 / rate if incidence(1) else 0))
-    growth = max(min(abs(r0 - 1), 1) / 2, (cases + 1) ** (-1 / 3))
-    lingering = infectious * (depth + math.log(everybody + 1)) if 0 < recovery_odds < math.inf else period
-    steps = generation * (depth / 2 + 2 * math.log(everybody + 1)) / growth / 2 + lingering
-    if period:
-        steps = min(steps, period * (cases + 1))
-    return Outline(states, fan_out, levels, most_infected, steps + 1)
+        # Each of the y has so many steps to come. Periods of random length add to the variance.
+        to_come, escaped = (period + 1) / 2 if period else self._infectious, (n - c + 0.5) / (n + 1)
+        noise = 1 + (not period) * (1 - 1 / to_come) * escaped * self._r0**2 * (c + self._seeds) / (c + 1)
+        y, widths = around(
+            (self._infectious * ever + (np.log(escaped) + self._from_outside) / hazard) / to_come,
+            np.sqrt(noise * (c + 1) / escaped) / (n + 1) / hazard / to_come,
+        )
+        exposure = self._from_outside + hazard * np.maximum(self._infectious * ever - to_come * y, 0.5)
+        log_mass = _log_binomial(c, n, exposure) / noise + np.log(max(period, 1) / y) / 2
+        growth = (self._r0 * (n - c + y / 2) / (n + 1)) ** (2 / (period + 1))
+        return Cells(c, y, heights, widths, log_mass, max(period, 1), growth)
+
+    def _early(self, step: float) -> Cells | None:
+        """While the epidemic branches, c is about negative binomial, and a state is a way to split it."""
+        n, period, rate, seeds = self._susceptible, self.contagion.period, self._rate, self._seeds
+        young = min(step, period or 1)  # Nobody recovers in so many steps.
+        growth = self._r0 ** (2 / (period + 1)) if period else 1 + rate - 1 / self._infectious
+        log_growth = math.log(max(growth, 1e-9)) or 1e-9
+        if young * math.log1p(rate) + (step - young) * log_growth > math.log(n + 1):
+            return None
+        if not self._risks.is_proportional:
+            return None
+        mean = seeds * math.expm1(young * math.log1p(rate))
+        later = math.expm1((step - young) * log_growth) / log_growth
+        mean += rate * (mean + seeds * (not period)) * later * math.sqrt(growth)
+        mean = mean * (n + 1) / (n + 1 + mean) + 1e-280
+        generations = (step - young) / self._infectious
+        clumping = 1 / (1 + rate) + min(generations / 3, 1 / max(abs(self._r0 - 1), 1e-9))
+        shape = seeds / max((1 - 1 / step) * clumping, 1e-6)
+
+        reach = math.sqrt(2 * self._depth * mean * (1 + mean / shape)) + self._depth * (0.7 + mean / shape)
+        c, heights = (
+            each.T for each in _grid(*np.clip([[mean - reach], [mean + reach]], 0, self._most_cases))
+        )
+        log_mass = log_ways(c, shape - 1) - shape * math.log1p(mean / shape) - c * math.log1p(shape / mean)
+        parts = min(round(step), period + 1) if period else 1 + (self._infectious < math.inf)
+        ratio, ones = 1 + rate if step <= period else max(growth, 1), np.ones(c.shape)
+        return Cells(c, np.maximum(c, 1), heights, ones, np.minimum(log_mass, 0), parts, ratio * ones)
+
+    @cached_property
+    def _susceptible(self) -> int:
+        return sum(self.contagion.susceptible)
+
+    @cached_property
+    def _risks(self) -> Risks:
+        period = self.contagion.period
+        one, two = np.log1p(np.clip(self.contagion.odds([1, 2]), 1e-280, 1e9)).T[:, :, None, None]
+        sizes = np.array(self.contagion.susceptible, float)[:, None, None]
+        recovery = 1 / self._infectious if not period and self._infectious > 1 else 0
+        return Risks(sizes, one, period != 1 or bool((one != two).any()), recovery)
+
+    @cached_property
+    def _hazard(self) -> float:
+        return self._risks.mean_hazard
+
+    @cached_property
+    def _from_outside(self) -> float:
+        return math.log1p(min(self.contagion.community_odds, 1e9))
+
+    @cached_property
+    def _seeds(self) -> float:
+        return max(self.contagion.infected - self._susceptible * math.expm1(-self._from_outside), 1)
+
+    @cached_property
+    def _infectious(self) -> float:
+        odds = self.contagion.recovery_odds
+        return self.contagion.period or (min(1 + 1 / odds, 1e100) if odds else math.inf)
+
+    @cached_property
+    def _rate(self) -> float:
+        return max(-self._susceptible * math.expm1(-self._hazard), 1e-280)
+
+    @cached_property
+    def _r0(self) -> float:
+        return min(self._rate * self._infectious, 1e9)
+
+    @cached_property
+    def _depth(self) -> float:
+        """Half the square of a number of deviations."""
+        return -math.log(max(self.tol, 1e-305)) + 2 * max(self.contagion.period, 1)
+
+    @cached_property
+    def _most_cases(self) -> float:
+        """A branching process bounds a small outbreak."""
+        r0, n = self._r0, float(self._susceptible)
+        if r0 >= 1:
+            return n
+        rarity = max(
+            r0 - 1 - math.log(r0) if self.contagion.period else math.log((1 + r0) ** 2 / 4 / r0), 1e-300
+        )
+        return min(n, 1.5 * self._seeds / (1 - r0) + self._depth / rarity + 1)
 
 
-def _chance(odds: float) -> float:
-    return 1 / (1 + 1 / odds) if odds else 0.0
+def _grid(low: Floats, high: Floats, points: int = _POINTS) -> tuple[Floats, Floats]:
+    """A row of points for each range, closer at its low end, and how many whole numbers each stands for."""
+    spans = (high - low)[:, None]
+    if spans.max() < points and spans.min() == spans.max():
+        return low[:, None] + np.arange(round(spans.max()) + 1), np.ones((len(low), round(spans.max()) + 1))
+    parts = np.linspace(0, 1, points) ** 1.5
+    widths = np.gradient(parts) * np.r_[0.5, np.ones(points - 2), 0.5]
+    return low[:, None] + spans * parts, (spans + 1) * widths
 
 
-def _log_ways(people: float, places: int) -> float:
-    return math.lgamma(people + places + 1) - math.lgamma(people + 1) - math.lgamma(places + 1)
+def _log_binomial(hits: Floats, trials: Floats | int, hazard: Floats | float) -> Floats:
+    """The chance of so many hits, as a part of the likeliest number's."""
+    misses, trials = trials - hits, np.maximum(trials, 1)
+    for_hits = np.log(-np.expm1(-hazard) + 1e-300) - np.log(hits / trials + 1e-300)
+    return np.asarray(hits * for_hits - misses * (hazard + np.log(misses / trials + 1e-300)))

@@ -33,26 +33,27 @@ def infection_table(
     x: Sequence[int],
     strides: Sequence[int],
     odds: Floats,
-    ys: range,
+    low: int,
     cut: float,
     check_memory: Callable[[float], None],
 ) -> Table:
     """Groups are infected independently, so the table is the outer product of theirs."""
-    lost = np.zeros(len(ys))
-    chances, infections = _of_group(x[0], odds[0, ys.start : ys.stop], cut, lost, check_memory)
+    rows = odds.shape[1]
+    lost = np.zeros(rows)
+    chances, infections = _of_group(x[0], odds[0], cut, lost, check_memory)
     falls = strides[0] * infections
     for group in range(1, len(x)):
-        own, counts = _of_group(x[group], odds[group, ys.start : ys.stop], cut, lost, check_memory)
+        own, counts = _of_group(x[group], odds[group], cut, lost, check_memory)
         columns = infections.size * counts.size
-        check_memory(8.0 * columns * (2 * len(ys) + 4))
+        check_memory(8.0 * columns * (2 * rows + 4))
         product = chances[:, : infections.size, None] * own[:, None, : counts.size]
-        chances = _in_strips(len(ys), columns)
-        chances[:, :columns] = product.reshape(len(ys), columns)
+        chances = _in_strips(rows, columns)
+        chances[:, :columns] = product.reshape(rows, columns)
         infections = np.add.outer(infections, counts).ravel()
         falls = np.add.outer(falls, strides[group] * counts).ravel()
-    by_strip = np.zeros((-(-infections.size // STRIP), len(ys) + STRIP))
+    by_strip = np.zeros((-(-infections.size // STRIP), rows + STRIP))
     _sum_strips(chances, by_strip)
-    return Table(ys.start, chances, by_strip, lost, infections, falls)
+    return Table(low, chances, by_strip, lost, infections, falls)
 
 
 def _of_group(
