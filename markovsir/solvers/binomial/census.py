@@ -102,7 +102,7 @@ def count(cells: Cells, risks: Risks, tol: float) -> Census:
     pieces = np.minimum(infections ** (1 - 1 / groups), _capped_exp(log_ways(by_age[0], groups - 1)))
     counts = heights * widths * each
     # A state waits for as many levels as its newest cohort has people, and is held while it is moved.
-    waiting = widths * each * pieces * (0.6 * by_age[0] + 3 * np.minimum(by_age[0], 1))
+    waiting = widths * each * pieces * (0.5 * by_age[0] + 3 * np.minimum(by_age[0], 1))
     states, fibres = float((counts * pieces).sum()), float((counts * pieces / length).sum())
     return Census(
         states=states,

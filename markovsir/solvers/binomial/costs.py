@@ -34,7 +34,7 @@ def _with_cohorts(contagion: Contagion, census: Census, layers: int, repeats: fl
     header = 8 * (period + 1)
     memory = 8 * layers * (census.states_held + 2 * census.fibres_held) + header * census.fibres_held
     seconds = (
-        1e-4 * visits * census.levels
+        1e-4 * len(contagion.susceptible) * visits * census.levels
         + 4e-7 * census.columns
         + 3e-9 * census.chances
         + (4e-8 + 2e-8 * layers + 6e-10 * header) * census.fibres

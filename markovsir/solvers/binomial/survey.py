@@ -14,6 +14,8 @@ from markovsir.solvers.binomial.engine import Contagion
 _POINTS, _TIMES = 32, 10
 #: So few states are solved about as soon as they are surveyed.
 _FEW = 3000
+#: Early cohorts rise and fall together, so their states are fewer than if they did not, by about this factor.
+_CORRELATED = 2.5
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,12 @@ class Survey:
         each = np.array([self._at(max(step, 1)) for step in steps.tolist()])
         total, most = Census(*(widths @ each).tolist()), Census(*each.max(axis=0).tolist())
         if horizon < self.steps:
-            total = Census(*(total - each[-1]).tolist())._replace(states=total.states, fibres=total.fibres)
+            moved = Census(*(total - each[-1]).tolist())
+            total = (
+                moved._replace(states=total.states, fibres=total.fibres)
+                if self.contagion.has_cohorts
+                else moved
+            )
         return total._replace(
             states_held=most.states_held, fibres_held=most.fibres_held, most_infected=most.most_infected
         )
@@ -62,8 +69,10 @@ class Survey:
         if sweep.states > 10 * _FEW and (cells := self._early(step)):
             early = count(cells, self._risks, self.tol / step)
             if early.states < late.states:
-                fibres = early.states if step < period else early.fibres  # The oldest are still the first.
-                return early._replace(fibres=fibres, states_held=early.states, fibres_held=fibres)
+                states = early.states / (_CORRELATED if cells.cohorts > 2 else 1)
+                # Until the first cases recover, they are the oldest cohort, and each state is a fibre.
+                fibres = states * (1 if step < period else early.fibres / (early.states or 1))
+                return early._replace(states=states, fibres=fibres, states_held=states, fibres_held=fibres)
         both_steps = 1.5 + min(period, 10) / 4
         return late._replace(
             levels=sweep.levels * math.sqrt(share),
@@ -75,7 +84,7 @@ class Survey:
     def _ever(self) -> Cells:
         """In Sellke's view c is about binomial, given the exposure that c and y imply."""
         n, period, hazard = self._susceptible, self.contagion.period, self._hazard
-        c, heights = (each.T for each in _grid(np.zeros(1), np.full(1, self._most_cases)))
+        c, heights = self._column(0, math.inf)
         ever, ones = np.maximum(c + self.contagion.infected, 1), np.ones(c.shape)
         if self._infectious == math.inf:
             return Cells(c, ever, heights, ones, 0 * c, 1, ones)
@@ -107,12 +116,12 @@ class Survey:
     def _early(self, step: float) -> Cells | None:
         """While the epidemic branches, c is about negative binomial, and a state is a way to split it."""
         n, period, rate, seeds = self._susceptible, self.contagion.period, self._rate, self._seeds
+        if not self._risks.is_proportional:
+            return self._steady(step)
         young = min(step, period or 1)  # Nobody recovers in so many steps.
         growth = self._r0 ** (2 / (period + 1)) if period else 1 + rate - 1 / self._infectious
         log_growth = math.log(max(growth, 1e-9)) or 1e-9
         if young * math.log1p(rate) + (step - young) * log_growth > math.log(n + 1):
-            return None
-        if not self._risks.is_proportional:
             return None
         mean = seeds * math.expm1(young * math.log1p(rate))
         later = math.expm1((step - young) * log_growth) / log_growth
@@ -123,13 +132,27 @@ class Survey:
         shape = seeds / max((1 - 1 / step) * clumping, 1e-6)
 
         reach = math.sqrt(2 * self._depth * mean * (1 + mean / shape)) + self._depth * (0.7 + mean / shape)
-        c, heights = (
-            each.T for each in _grid(*np.clip([[mean - reach], [mean + reach]], 0, self._most_cases))
-        )
+        c, heights = self._column(mean, reach)
         log_mass = log_ways(c, shape - 1) - shape * math.log1p(mean / shape) - c * math.log1p(shape / mean)
         parts = min(round(step), period + 1) if period else 1 + (self._infectious < math.inf)
         ratio, ones = 1 + rate if step <= period else max(growth, 1), np.ones(c.shape)
         return Cells(c, np.maximum(c, 1), heights, ones, np.minimum(log_mass, 0), parts, ratio * ones)
+
+    def _steady(self, step: float) -> Cells:
+        """Where the risk is always the same, c is binomial."""
+        n, hazard = self._susceptible, self._hazard
+        before, mean = (-n * math.expm1(-hazard * steps) for steps in (step - 1, step))
+        c, heights = self._column(mean, math.sqrt(2 * self._depth * mean) + self._depth)
+        log_mass, ones = (
+            _log_binomial(c, n, hazard * step + self._from_outside) - math.log1p(mean) / 2,
+            np.ones(c.shape),
+        )
+        growth = (mean - before + 1) / (before + 1)
+        return Cells(c, np.maximum(c, 1), heights, ones, log_mass, min(round(step), 2), growth * ones)
+
+    def _column(self, centre: float, reach: float) -> tuple[Floats, Floats]:
+        c, heights = _grid(*np.clip([[centre - reach], [centre + reach]], 0, self._most_cases))
+        return c.T, heights.T
 
     @cached_property
     def _susceptible(self) -> int:
