@@ -245,6 +245,8 @@ class _Trial:
             and max(_log_ratio(fit, other), _log_ratio(other, fit)) < _DECISIVE
         ]
         explanation = f"The simulator seems to {rival.finding}. {rival.advice}"
+        if set(checked) != {each.data for each in self._evidence} and "events" not in checked:
+            explanation += f" This was checked only against: {', '.join(checked)}."
         separation = _separation(rival, ranked[tied[0]].rival) if tied else ""
         return Explanation(rival.name, explanation, rival.values, pvalue, checked, tuple(tied), separation)
 

@@ -26,6 +26,8 @@ T = TypeVar("T")
 
 #: The relative change of a parameter over which a score is differenced.
 _NUDGE = 1e-3
+#: No law over time is solved faster in a chain with stages.
+_STATES_PER_SECOND = 200_000
 
 
 class Quantity(NamedTuple):
@@ -228,6 +230,15 @@ class Hypothesis:
     def _solvable(self) -> Model[Any]:
         if self.has_fixed_period:
             raise Unaffordable("A fixed infectious period has no finite chain.")
+        if isinstance(self.chain, DeclaredChain) and not isinstance(self.model, Compartmental):
+            # Its solver would find this out only by listing states for some seconds, and for each rival anew.
+            places = len(self.chain.start)
+            size = math.comb(self.model.population - getattr(self.model, "recovered", 0) + places, places)
+            if size > 60 * cast(float, self.limits["max_minutes"]) * _STATES_PER_SECOND:
+                raise Unaffordable("The chain has too many states for max_minutes.")
+        return self._explored()
+
+    def _explored(self) -> Model[Any]:
         if isinstance(model := self.model, Compartmental):
             # Its questions list the states to see whether they have an answer, and would do so without limits.
             self.once(
@@ -244,7 +255,7 @@ class Hypothesis:
             return cast(CountLaw, laws[quantity.times.index(quantity.time)])
         if quantity == PEAK:
             return self._solvable().peak(**self.limits)
-        law = (self.model if self.has_fixed_period else self._solvable()).final_size(**self.limits)
+        law = self._explored().final_size(**self.limits)
         return law.conditional(self.kept[1]) if self.kept else law
 
     def _transient(self, times: tuple[float, ...]) -> Any:

@@ -287,7 +287,7 @@ class Rivals:
 
             def staged(k: int) -> Hypothesis:
                 """The chain grows so fast with the stages that most are judged by their final size alone."""
-                return self._with(stages=ladder[k], **plain).hurried(0.2)
+                return self._with(stages=ladder[k], **plain).hurried(0.6)
 
             ladder = [count for count in _STAGES if count != model.stages]
             k = self.fitter.whole(staged, 0, len(ladder) - 1)
