@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from loglik_oracles import published
 from scipy import optimize, stats
-from studies import coverage
+from studies import intervals
 
 import markovsir as ms
 from markovsir.inference import search
@@ -363,6 +363,6 @@ def test_intervals_cover_about_as_often_as_they_say():
     """A small run of the study. At a true 95%, this many misses or this few each have a chance of about 0.002."""
     designs = {0: 6, 2: 60, 4: 100}
     missed = [
-        each for k, count in designs.items() for each in coverage.misses(coverage.DESIGNS[k], count).values()
+        each for k, count in designs.items() for each in intervals.misses(intervals.DESIGNS[k], count).values()
     ]
     assert 2 <= np.sum(missed) <= 17

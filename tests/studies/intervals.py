@@ -1,6 +1,6 @@
 """How often 95% intervals hold the true value, in data from the simulators, which share no code with the solvers.
 
-Run `python tests/studies/coverage.py [number of data sets]`. It prints a Markdown table.
+Run `python tests/studies/intervals.py [number of data sets]`. It prints a Markdown table.
 """
 
 import sys
