@@ -214,7 +214,7 @@ QUESTIONS = (
         "validate",
         "Whether a simulator's runs come from the model and, if not, what is wrong. A failure exits with 1.",
         validating.ask,
-        ("--data runs.csv", "--data runs.csv --plot check.png --format json"),
+        ("--data runs.csv",),
         lambda _: validating.OPTIONS,
         solves=False,
         minutes="0.25 for each law, which is then simulated",
