@@ -9,9 +9,15 @@ from discrete_oracle import Oracle
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from oracles import assert_close, log, worst_event_error
+from scipy import stats
 from strategies import discrete_models
 
 import markovsir as ms
+from markovsir import jobs
+from markovsir.solvers.binomial import levels, runner
+from markovsir.solvers.binomial.post import Post
+from markovsir.solvers.binomial.store import NOWHERE, Store
+from markovsir.solvers.binomial.tables import STRIP, infection_table
 
 MANY = settings(max_examples=120)
 FLOATS = st.sampled_from([{}, {}, {"method": "reference"}, {"tol": 0.02}])
@@ -170,3 +176,80 @@ def reference_answers():
         )
 
     return functools.cache(answers)
+
+
+@pytest.mark.parametrize("cut", [0, 1e-25, 1e-6])
+@pytest.mark.parametrize("trials", [0, 5, 8, 9, 61, 900])
+@pytest.mark.parametrize("odds", [[0, 1e-30, 1e-19, 1e-3], np.linspace(0.01, 0.6, 40), [2, 50, 1e19, 1e25]])
+def test_tables_of_infections(odds, trials, cut):
+    table = infection_table([trials], [1], np.array([odds], float), 1, cut, lambda _: None)
+    assert_close(table.by_strip.sum(axis=0)[: len(odds)], table.chances.sum(axis=1), rel=1e-14)
+    assert not table.chances[:, table.infections.size :].any()
+    for row, lost, each in zip(table.chances, table.lost, odds, strict=True):
+        counts = np.arange(trials + 1)
+        exact = stats.binom.pmf(counts if each < 1 else trials - counts, trials, min(each, 1) / (1 + each))
+        found = np.zeros(trials + 1)
+        found[table.infections] = row[: table.infections.size]
+        assert_close(found[found > 0], exact[found > 0], rel=1e-11, abs=1e-290)
+        assert exact[found == 0].sum() <= lost * (1 + 1e-9) + 1e-290
+        assert lost <= 10 * STRIP * cut + 1e-290
+
+
+def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_again():
+    rng, store, post, waiting = np.random.default_rng(1), Store(0, lambda _: None), Post(), {}
+    for level in range(2000, 0, -1):
+        sizes = rng.integers(0, 300, 12) * rng.integers(0, 2, 12)
+        addresses, targets = store.reserve(sizes), level - rng.integers(0, 20, 12)
+        assert ((addresses == NOWHERE) == (sizes == 0)).all()
+        post.send(targets, addresses[None])
+        for target, address, size in np.array([targets, addresses, sizes]).T[sizes > 0]:
+            store.floats[address : address + size] = -address
+            waiting.setdefault(target, []).append((address, size))
+        if level in waiting:
+            assert post.count_levels() == len(waiting)
+            number, taken = post.take_highest()
+            assert (number, taken.tolist()) == (level, [address for address, _ in waiting[level]])
+            assert all((store.floats[at : at + size] == -at).all() for at, size in waiting.pop(level))
+            store.release(taken)
+    assert store.bytes < 200_000  # About 70 kB wait at a time, and 14 MB pass through.
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ms.TuckwellWilliams(19, p=0.15, contacts=4, infectious_period=3, infected=2),
+        ms.TuckwellWilliams(9, p=0.2, groups=[(4, 1), (4, 9)], infectious_period=4),
+    ],
+    ids=repr,
+)
+def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
+    model, monkeypatch, reference_answers
+):
+    monkeypatch.setattr(levels, "_CHUNK", 100)
+    monkeypatch.setattr(jobs, "_INLINE_SECONDS", 0)
+    monkeypatch.setattr(runner, "_ROOM_TO_SPARE", 0)
+    laws = []
+    for cores in (1, 5):
+        monkeypatch.setattr(jobs, "threads", lambda cores=cores: cores)
+        laws.append([model.final_size().probabilities.tolist(), model.peak(tol=1e-6).probabilities.tolist()])
+    assert laws[0] == laws[1]
+    assert_close(laws[0][0], reference_answers(model)[0], rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("model", "ask"),
+    [
+        (ms.TuckwellWilliams(300, p=0.1, contacts=10, infectious_period=2), lambda m: m.final_size()),
+        (ms.TuckwellWilliams(6, p=0.01, contacts=10, infectious_period=20), lambda m: m.final_size()),
+        (ms.TuckwellWilliams(60, p=0.05, contacts=10, infectious_period=4), lambda m: m.peak(tol=1e-4)),
+        (ms.TuckwellWilliams(5000, p=0.1, contacts=10, infectious_period=14), lambda m: m.transient(3)),
+        (ms.ReedFrost(500, p=0.004), lambda m: m.duration(tol=1e-9).mean()),
+        (ms.Greenwood(2000, p=0.05), lambda m: m.transient(4)),
+        (ms.SteppedSIR(60, beta=2, dt=0.1), lambda m: m.duration(tol=1e-9).cdf(5)),
+    ],
+)
+def test_the_work_that_a_progress_bar_expects_is_within_a_factor_of_three(model, ask, monkeypatch):
+    shares = []
+    monkeypatch.setattr(jobs.Bar, "show", lambda _, what, part_done: shares.append(part_done))
+    ask(model)
+    assert 1 / 3 < shares[-1] < 3

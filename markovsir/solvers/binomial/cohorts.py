@@ -84,7 +84,9 @@ class CohortEngine:
     def _odds_for(self, ys: range) -> Floats:
         """They are slow to work out, and most epidemics never have everybody infected at once."""
         if ys and ys.stop > (known := self._odds.shape[1]):
-            self._odds = np.hstack([self._odds, self._contagion.odds(range(known, ys.stop))])
+            everybody = sum(self._contagion.susceptible) + self._contagion.infected
+            more = range(known, min(ys.stop + known // 8, everybody + 1))
+            self._odds = np.hstack([self._odds, self._contagion.odds(more)])
         return self._odds[:, ys.start : ys.stop]
 
     def _start(self, riders: Riders) -> Post:

@@ -17,6 +17,8 @@ LARGEST_FACTOR = 1e36
 NOTHING, LEAST_CHANCE = SCALE * 1e-308 / 2**20, 1e-307
 #: Roundings for each entry of a binomial row between a chance and the mode, and in the row's sum.
 ROUNDINGS_PER_ENTRY = 6
+#: A chance below this, beside the mode's, does not change a row's sum.
+NEGLIGIBLE = 1e-18
 #: Below this mean, a row's first chance is far above any cut.
 _SMALL_MEAN = 6
 
@@ -128,7 +130,7 @@ def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int
     its sum is the whole one to rounding, and is divided by that.
     """
     from_zero = odds < 1 and trials * odds < _SMALL_MEAN
-    cut = max(min(cut, 1e-4 if from_zero else 1e-18), LEAST_CHANCE)
+    cut = max(min(cut, 1e-4 if from_zero else NEGLIGIBLE), LEAST_CHANCE)
     low = high = 0 if from_zero else min(trials, int((trials + 1) / (1 + 1 / odds)))
     chances[low] = math.exp(-trials * math.log1p(odds)) if from_zero else 1.0
     total, lost = 1.0, 0.0

@@ -38,7 +38,8 @@ class Store:
 
     def reserve(self, sizes: Ints) -> Ints:
         """The address of room for each size that is above 0."""
-        addresses = np.full_like(sizes, NOWHERE)
+        addresses = np.empty(sizes.size, np.int64)
+        addresses.fill(NOWHERE)
         while (end := _reserve(self.floats, self._lists, sizes, addresses)) == NOWHERE:
             self._check_memory(2 * self.floats.nbytes)
             self._grow(self.floats.size + 2 * int(sizes.sum()))
