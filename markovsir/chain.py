@@ -112,10 +112,12 @@ class Chain(ABC):
         return np.array([self.start]).T, arithmetic.array([arithmetic.number(1)])
 
     def count(self, compartment: str, states: Ints) -> Ints:
-        susceptible = states[: self.groups].sum(axis=0)
-        others = self.states.population - susceptible
-        infected = states[self.groups :].sum(axis=0) if len(self.start) > self.groups else others
-        return np.asarray({"S": susceptible, "I": infected, "R": others - infected}[compartment])
+        population, groups = self.states.population, self.groups
+        if compartment == "S":
+            return _added(states[:groups])
+        if len(self.start) == groups:
+            return np.asarray((population - _added(states)) * (compartment == "I"))
+        return _added(states[groups:]) if compartment == "I" else np.asarray(population - _added(states))
 
     def at_start(self, compartment: str) -> int:
         return self._counts_at_start[compartment]
@@ -202,9 +204,17 @@ class DiscreteChain(Chain):
 
 def moves_from(states: Ints, rates: dict[State, Numbers]) -> Moves:
     """The moves of a chain in continuous time, from each change of state and its rate in each state."""
-    weight = np.stack(list(rates.values()), axis=1)
-    source, kind = np.nonzero(possible(weight))
-    return Moves(source, states[:, source] + np.array(list(rates)).T[:, kind], weight[source, kind])
+    sources = [np.flatnonzero(possible(rate)) for rate in rates.values()]
+    targets = [
+        states.take(source, 1) + np.array(change)[:, None]
+        for change, source in zip(rates, sources, strict=True)
+    ]
+    weights = [rate[source] for rate, source in zip(rates.values(), sources, strict=True)]
+    return Moves(np.concatenate(sources), np.concatenate(targets, 1), np.concatenate(weights))
+
+
+def _added(rows: Ints) -> Ints:
+    return np.array(rows[0]) if len(rows) == 1 else np.asarray(rows.sum(axis=0))
 
 
 def possible(weights: Numbers) -> Mask:

@@ -363,6 +363,8 @@ def test_intervals_cover_about_as_often_as_they_say():
     """A small run of the study. At a true 95%, this many misses or this few each have a chance of about 0.002."""
     designs = {0: 6, 2: 60, 4: 100}
     missed = [
-        each for k, count in designs.items() for each in intervals.misses(intervals.DESIGNS[k], count).values()
+        each
+        for k, count in designs.items()
+        for each in intervals.misses(intervals.DESIGNS[k], count).values()
     ]
     assert 2 <= np.sum(missed) <= 17

@@ -239,3 +239,10 @@ def test_one_bar_counts_the_points(capsys):
     assert not out
     assert err.startswith("3 of 3 points, 1 failed")
     assert err.count("100%") == 1
+
+
+def test_a_time_whose_variance_is_beyond_the_floats_keeps_its_row():
+    with ThreadPoolExecutor(1) as executor:
+        table = ms.sweep(ms.SIS(600, beta=5), "duration", {"beta": [5]}, executor=executor)
+    assert table["error"].isna().all()
+    assert table["std"][0] > table["mean"][0] > 1e200

@@ -318,3 +318,9 @@ def test_detectable_falls_as_the_root_of_the_runs_and_grows_with_censoring():
         > 1.5 * ms.validate(MODEL, paths=log).detectable
     )
     assert ms.validate(MODEL, final_size=[1]).detectable == math.inf
+
+
+def test_a_size_that_cannot_be_fails_even_where_the_law_cannot_be_solved():
+    report = ms.validate(ms.SIR(10**9, beta=2), final_size=[0, 1, 3])
+    assert not report.passed
+    assert "final size is 0" in report.impossible[0]

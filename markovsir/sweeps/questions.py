@@ -1,6 +1,7 @@
 """The questions that can be swept, and the few numbers that a row keeps of an answer."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
@@ -15,6 +16,7 @@ from markovsir.kernels import thread_share
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.results.passage import PassageLaw
+from markovsir.rounding import Overflows
 from markovsir.solvers.answers import Accuracy
 
 NAMES = ("final_size", "duration", "peak", "time_to", "transient", "quasi_stationary")
@@ -95,7 +97,8 @@ def _summary(law: Any) -> Result:
 def _summary_of_time(law: PassageLaw[Any]) -> Result:
     """Its cdf can cost a hundred times more than its moments, so the bound is that of the solve for those."""
     try:
-        law.var()  # Most solvers find the lower moments on the way.
+        with suppress(Overflows):
+            law.var()  # Most solvers find the lower moments on the way.
     except InvalidModel as error:  # The goal is never reached.
         return Result.failure(error)._replace(probability=law.probability)
     masses = law._passage.probability().accuracy.joined(law._passage.moment(0).accuracy)

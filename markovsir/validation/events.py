@@ -21,6 +21,8 @@ from markovsir.validation.view import View
 _SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE = 0.5, 0.2, 0.15, 0.15
 #: Which flows a parameter acts on is told from so many states.
 _PROBES = 2000
+#: So many states at a time stay in the cache.
+_BATCH = 20_000
 #: Where rounding can move no more than this part of the expected events, that rough bound is used.
 _NEGLIGIBLE = 1e-6
 
@@ -158,7 +160,10 @@ class Events(Evidence):
 
     def _rates(self, hypothesis: Hypothesis) -> Floats:
         """For each flow and state."""
-        return hypothesis.once((self, "rates"), lambda: self._rates_in(hypothesis, slice(None)))
+        batches = [slice(first, first + _BATCH) for first in range(0, self._least.size, _BATCH)]
+        return hypothesis.once(
+            (self, "rates"), lambda: np.hstack([self._rates_in(hypothesis, batch) for batch in batches])
+        )
 
     def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
         chain, counts = hypothesis.chain, {name: column[which] for name, column in self._paths.counts.items()}

@@ -205,7 +205,12 @@ class Hypothesis:
                 if quantity == FINAL_SIZE
                 else counts[:0]
             )
-        law, true = self.law(quantity), counts + self._uncounted(quantity)
+        true = counts + self._uncounted(quantity)
+        try:
+            law = self.law(quantity)
+        except Unaffordable:  # Some counts need no law to be ruled out.
+            fewest = self.cases_at_start if quantity == FINAL_SIZE else 0
+            return np.asarray(counts[(true < fewest) | (true > self.model.population)])
         low, high = law.support()
         is_impossible = (true < low) | (true > high)
         unsure = ~is_impossible & (law.pmf(true) == 0)

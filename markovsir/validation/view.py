@@ -29,7 +29,7 @@ class View:
         inverse = np.rint(np.linalg.inv(self._slopes[np.ix_(rows, self._used)])).astype(np.int64)
         given = np.array([counts[self.names[row]] for row in rows]) - self._at_zero[rows]
         states = np.zeros((len(self.chain.start), given.shape[1]), np.int64)
-        states[self._used] = inverse @ given
+        states[self._used] = np.einsum("ij,jk->ik", inverse, given)  # For whole numbers, faster than @.
         return states
 
     @property
