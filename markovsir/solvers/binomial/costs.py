@@ -53,8 +53,8 @@ def _on_plane(contagion: Contagion, census: Census, layers: int, repeats: float,
     memory = 8.0 * planes * layers * math.prod(shape_of(contagion))
     seconds = (
         1e-7 * census.states
-        + 5e-9 * (census.infections + census.recoveries)
-        + layers * (8e-9 * census.recoveries + 1e-10 * census.moves)
+        + 3.5e-9 * (census.infections + census.recoveries)
+        + layers * (8e-9 * census.recoveries + 1.5e-10 * census.moves)
         + _FRESH_SECONDS * memory
     )
     return Cost(

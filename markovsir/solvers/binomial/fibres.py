@@ -34,7 +34,7 @@ FIRST_FIBRE, LOWEST_A, ROWS, ROOM = range(4)
 
 BAND = 4
 #: A band's share of a strip is dropped unseen if it is below so many thresholds.
-_LIGHT = 4
+_LIGHT = 12
 
 
 class Work(NamedTuple):

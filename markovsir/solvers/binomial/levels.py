@@ -31,8 +31,8 @@ from markovsir.solvers.binomial.store import Store
 from markovsir.solvers.binomial.tables import Table
 from markovsir.vectors import REGISTER
 
-#: A thread takes as many blocks at a time as may send so many floats, which then stay in its cache.
-_CHUNK = 300_000
+#: A thread takes as many blocks at a time as may send so many floats.
+_CHUNK = 500_000
 #: So many multiply-adds are over in a few hundredths of a second.
 _QUICK = 2e8
 

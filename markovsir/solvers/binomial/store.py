@@ -6,6 +6,7 @@ boundary tags). The free lots of about one size are in one linked list.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from threading import Lock
 
 import numpy as np
@@ -34,7 +35,8 @@ class Store:
         #: A thread that writes holds this from `reserve` on. One that reads may keep floats that were outgrown.
         self.lock = Lock()
         self._lists, self._check_memory = np.full(_LISTS, NOWHERE), check_memory
-        self._grow(int(room) // 8 + _SMALLEST)
+        with suppress(MemoryError):  # The system may not promise so much, and less may do.
+            self._grow(int(room) // 8 + _SMALLEST)
 
     def reserve(self, sizes: Ints) -> Ints:
         """The address of room for each size that is above 0."""
@@ -42,7 +44,7 @@ class Store:
         addresses.fill(NOWHERE)
         while (end := _reserve(self.floats, self._lists, sizes, addresses)) == NOWHERE:
             self._check_memory(2 * self.floats.nbytes)
-            self._grow(self.floats.size + 2 * int(sizes.sum()))
+            self._grow(self.floats.size + 2 * int(sizes.sum()) + _SMALLEST)
         self.bytes = max(self.bytes, 8 * end)
         return addresses
 
