@@ -157,7 +157,7 @@ class BinomialChain(DiscreteChain):
     @cached_property
     def contagion(self) -> Contagion:
         recovery, community = (_odds([risk], [1]).item() for risk in (self.recovery, self.community))
-        seconds = sum(1e-5 + 4e-6 * risk.size[0] for risk in self.infection)
+        seconds = sum(2e-5 + 3e-6 * risk.size[0] for risk in self.infection)
         odds = functools.partial(_odds, self.infection)
         return Contagion(
             self.start[: self.groups], self.at_start("I"), odds, seconds, self.period, recovery, community

@@ -13,7 +13,7 @@ from markovsir.solvers.binomial.engine import Contagion
 #: The points of a grid along each side, and of a walk in time.
 _POINTS, _TIMES = 32, 10
 #: So few states are solved about as soon as they are surveyed.
-_FEW = 3000
+_FEW = 10_000
 #: Early cohorts rise and fall together, so their states are fewer than if they did not, by about this factor.
 _CORRELATED = 2.5
 
@@ -56,6 +56,8 @@ class Survey:
         generation = min(self._infectious, 1 + (1 / self._rate if self._hazard > 1e-250 else 0))
         growth = max(min(abs(self._r0 - 1), 1) / 2, (cases + 1) ** (-1 / 3))
         steps = generation * (self._depth / 2 + 2 * crowd) / growth / 2
+        if not self._risks.is_proportional and self._rate > 1:  # It lasts until hardly anybody is left.
+            steps = max(steps, (1 + math.log(self._rate)) / self._hazard)
         if period:
             return min(steps + period, period * (cases + 1)) + 1
         return steps + (self._infectious * (self._depth + crowd) if self._infectious < math.inf else 0) + 1
@@ -66,10 +68,9 @@ class Survey:
         left = max(1 - step / self.steps, 0.01)
         share = 0.8 * (left**2 / (1 + period / 10) if period else math.sqrt(left))
         late = Census(*(share * each for each in sweep))
-        if sweep.states > 10 * _FEW and (cells := self._early(step)):
+        if sweep.states > 3 * _FEW and (cells := self._early(step)):
             early = count(cells, self._risks, self.tol / step)
-            if early.states < late.states:
-                states = early.states / (_CORRELATED if cells.cohorts > 2 else 1)
+            if (states := early.states / (_CORRELATED if cells.cohorts > 2 else 1)) < late.states:
                 # Until the first cases recover, they are the oldest cohort, and each state is a fibre.
                 fibres = states * (1 if step < period else early.fibres / (early.states or 1))
                 return early._replace(states=states, fibres=fibres, states_held=states, fibres_held=fibres)
