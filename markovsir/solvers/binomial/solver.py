@@ -116,15 +116,12 @@ class BinomialSolver:
         )
 
     def _snapshot(self, moment: Moment, ended: Floats, step: int, *, is_over: bool) -> Snapshot:
-        """Its states are lumped: each group's x, and then y. Those that have ended count as the first group's."""
-        x = np.flatnonzero(ended)
-        states = np.zeros((len(self.runner.contagion.susceptible) + 1, x.size), np.int64)
-        states[0], states[-1] = (
-            x,
-            0 if self.runner.reference.chain.recovers else self.runner.budget.population - x,
-        )
+        """Its states are lumped: each group's x, then y if the chain has one. Ended ones are the first group's."""
+        chain, x = self.runner.reference.chain, np.flatnonzero(ended)
+        states = np.zeros((chain.groups + 1, x.size), np.int64)
+        states[0], states[-1] = x, 0 if chain.recovers else self.runner.budget.population - x
         masses = ended[x]
         if not is_over:
             moving_states, moving = moment.moving()
             states, masses = np.concatenate([states, moving_states], axis=1), np.concatenate([masses, moving])
-        return Snapshot(states, self.runner.masses(masses, moment.exits, WALK, step + 1))
+        return Snapshot(states[: len(chain.start)], self.runner.masses(masses, moment.exits, WALK, step + 1))
