@@ -116,7 +116,7 @@ class Chain(ABC):
         if compartment == "S":
             return _added(states[:groups])
         if len(self.start) == groups:
-            return np.asarray((population - _added(states)) * (compartment == "I"))
+            return np.asarray((population - _added(states[:groups])) * (compartment == "I"))
         return _added(states[groups:]) if compartment == "I" else np.asarray(population - _added(states))
 
     def at_start(self, compartment: str) -> int:
