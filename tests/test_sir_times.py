@@ -12,7 +12,7 @@ from scipy import integrate, stats
 from strategies import sir_models
 
 import markovsir as ms
-from markovsir.solvers.lattice import passage
+from markovsir.solvers import inversion
 
 METHODS = [None, "uniformization", "reference"]
 
@@ -138,7 +138,7 @@ def test_where_uniformization_is_slow_a_valley_is_taken_from_inversion(monkeypat
     model, times = ms.SIR(200, beta=8), [1.6, 1.8, 1.95]
     patient = model.duration()
     expected = patient.pdf(times)
-    monkeypatch.setattr(passage, "_PATIENCE", 0)
+    monkeypatch.setattr(inversion, "_PATIENCE", 0)
     hurried = model.duration()
     assert_close(hurried.pdf(times), expected, rel=1e-5)
     assert (patient.method, hurried.method) == ("inversion + uniformization", "inversion")
