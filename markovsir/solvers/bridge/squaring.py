@@ -14,9 +14,9 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel, padded
 from markovsir.solvers import wide
-from markovsir.solvers.binomial.products import multiply
 from markovsir.solvers.bridge.between import Bridge
 from markovsir.solvers.bridge.powers import Steps, step
+from markovsir.solvers.bridge.products import multiply
 from markovsir.solvers.bridge.series import uniform_rate
 
 SECONDS_PER_PRODUCT, SECONDS_IN_FLOATS, BYTES_PER_ENTRY = 8e-10, 2e-10, 32
