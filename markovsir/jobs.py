@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 #: A job shorter than this is over before a thread would have paid for itself.
 _INLINE_SECONDS = 0.002
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS, _REPORT_SECONDS = 2.0, 0.01
 #: An estimate may be off by this factor, and a first run compiles. Beyond both, a job is stopped.
 _OVERRUN_FACTOR, _COMPILE_SECONDS = 3, 60
 #: The process's growth is looked at this often. Compiling and importing add to it, up to so many bytes.
@@ -46,7 +46,7 @@ class Job:
         budget.admit(what, cost, remedy)
         self._budget, self._what, self._cost = budget, what, cost
         self._started = time.monotonic()
-        self._done = 0.0
+        self._done = self._report_due = 0.0
         self._memory_seen_at, self._least_memory = 0.0, math.inf
         self._pool: ThreadPoolExecutor | None = None
         self._bar = Bar(budget.progress)
@@ -63,7 +63,8 @@ class Job:
     def advance(self, work: float) -> None:
         """Report work done by a Python loop."""
         self._done += work
-        self._report(self._done)
+        if time.monotonic() > self._report_due:
+            self._report(self._done)
 
     def check_memory(self, *amounts: float) -> None:
         """Stop a job that is about to hold so many bytes, if that is too many."""
@@ -106,6 +107,7 @@ class Job:
         if (cancelled := cancellation.get(None)) and cancelled.is_set():
             raise CancelledError
         elapsed = time.monotonic() - self._started
+        self._report_due = self._started + elapsed + _REPORT_SECONDS
         if elapsed > _OVERRUN_FACTOR * self._budget.max_seconds + _COMPILE_SECONDS:
             raise TooLarge(
                 f"{self._what} was stopped after {elapsed / 60:.3g} minutes, far beyond its estimate "

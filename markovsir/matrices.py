@@ -83,7 +83,7 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, goal: Goal | No
     dimension = len(chain.states.names)
     if arithmetic == FLOAT:
         seconds, memory, remedy = (
-            2e-7 * dimension,
+            5e-8 * dimension,
             14 + 8 * (entries >= 2**31),
             "a question, which needs no matrix",
         )

@@ -5,6 +5,7 @@ import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from markovsir.files import numerals, workbooks
 from markovsir.files.headings import Naming, listed, tidy
 from markovsir.files.layout import COMMENT, Layout, find_layout, records
 from markovsir.files.text import LARGEST_TABLE, Unreadable, as_utf8, contents, is_workbook
+from markovsir.kernels import threads
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -160,8 +162,9 @@ class TextCells(Cells):
         separator = self._layout.separator
         # pandas takes the width from the first row. Zeros do not change the type of a column.
         zeros = f"{separator.join('0' * self._width)}\n".encode()
-        pieces = (
-            pd.read_csv(
+
+        def parse(piece: bytes) -> "pd.DataFrame":
+            frame: pd.DataFrame = pd.read_csv(
                 io.BytesIO(zeros + piece),
                 sep=r"\s+" if separator == " " else separator,
                 decimal="," if self.decimal == "," and separator != "," else ".",
@@ -172,11 +175,11 @@ class TextCells(Cells):
                 na_values=[""],
                 low_memory=False,
                 **options,
-            ).iloc[1:]
-            for piece in _pieces(self._body)
-        )
-        frame: pd.DataFrame = pd.concat(pieces, ignore_index=True)
-        return frame
+            )
+            return frame.iloc[1:]
+
+        with ThreadPoolExecutor(threads()) as pool:  # The parser lets go of the interpreter's lock.
+            return pd.concat(pool.map(parse, _pieces(self._body)), ignore_index=True)
 
     def _parsed(self) -> "pd.DataFrame":
         import pandas as pd

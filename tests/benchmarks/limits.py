@@ -82,7 +82,7 @@ KERNELS = [
     Kernel("SIR final size, in strips", lambda n: sir(n).final_size(), 10**6, 1),
     Kernel("SIR peak, by fronts", lambda n: sir(n).peak(), 3000, 2),
     Kernel("SIR moments, in wide floats", lambda n: sir(n).duration().mean(), 50_000, 6, 10),
-    Kernel("SIR duration, 40 waves a state", lambda n: sir(n).duration().cdf(10), 5000, 400, 89),
+    Kernel("SIR duration, each wave of a state", lambda n: sir(n).duration().cdf(10), 5000, 10, 2.1),
     Kernel("SIR state at a time, by a stencil", lambda n: sir(n).transient(5), 2000, 4),
     Kernel("Stages, one at a time", lambda n: sir(n, stages=20).final_size(), 100_000, 2),
     Kernel("Any scheme: finding and sweeping states", lambda n: seir(n).duration().mean(), 250, 3, 5),

@@ -40,7 +40,7 @@ def _final_sizes(
         for r in range(cases):
             visits = visits * g + entering[r] * powers[r]
             entering[r] = visits * (powers[cases - 1 - r] * (b * s))
-            job.advance(1)
+        job.advance(cases)
         per_denominator *= (1 / d) ** cases
         law.append(visits * g * per_denominator)
     return law

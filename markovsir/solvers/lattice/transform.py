@@ -17,7 +17,7 @@ from markovsir.solvers.lattice.geometry import Lattice, Walls
 from markovsir.solvers.lattice.tilted import Arrival
 
 #: Frequencies per sweep: enough to pay for the weights, and few enough to stay in the cache.
-_WAVES = 40
+_WAVES = 80
 #: Moments and transforms leave out paths that weigh e to this power, relative to all that reach the goal.
 _LOG_NEGLIGIBLE = -46.0
 _NO_WAVES = np.empty(0)
