@@ -42,8 +42,9 @@ def contents(path: str, largest: int) -> bytes:
     """The bytes of a file, unpacked if it is compressed. A workbook is left as it is."""
     try:
         with open(path, "rb") as file:
-            _check_size(path, os.fstat(file.fileno()).st_size, largest)
-            data = _read(path, file, largest)
+            _check_size(path, size := os.fstat(file.fileno()).st_size, largest)
+            data = file.read(size)
+            data += _read(path, file, largest)  # All of a pipe, which has no size.
     except (OSError, ValueError) as error:
         raise Unreadable(f"cannot be opened: {getattr(error, 'strerror', None) or error}.") from None
     try:

@@ -279,4 +279,6 @@ class Events(Evidence):
             [leaving[done.state] * done.least, leaving[unfinished.state] * unfinished.least]
         )
         most = np.concatenate([leaving[done.state] * done.most, np.full(unfinished.state.size, np.inf)])
-        return Uniforms(-np.expm1(-np.maximum(least, 0)), -np.expm1(-most))
+        for waits in (np.maximum(least, 0, out=least), most):  # In place, as there is one for every event.
+            np.negative(np.expm1(np.negative(waits, out=waits), out=waits), out=waits)
+        return Uniforms(least, most)

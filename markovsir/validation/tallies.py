@@ -3,6 +3,7 @@
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
+from markovsir.kernels import kernel
 
 
 def totals(kinds: Ints, amounts: Numbers, size: int = 0) -> Floats:
@@ -19,12 +20,25 @@ def distinct(*columns: Ints) -> tuple[Ints, Ints]:
         if size * width >= 2**63:
             (keys, kinds), (column, values) = pd.factorize(keys), pd.factorize(column)
             size, width = kinds.size, values.size
-        keys, size = keys * width + column, size * width
+        _append_digit(keys, np.ascontiguousarray(column, np.int64), width)
+        size *= width
     if size <= 4 * keys.size:
         rows = np.full(size, -1)
-        rows[keys] = np.arange(keys.size)
-        return np.cumsum(rows >= 0)[keys] - 1, rows[rows >= 0]
+        _note_rows(keys, rows)
+        return (np.cumsum(rows >= 0) - 1)[keys], rows[rows >= 0]
     numbers, kinds = pd.factorize(keys)
     rows = np.empty(kinds.size, np.int64)
-    rows[numbers] = np.arange(numbers.size)
+    _note_rows(numbers, rows)
     return numbers, rows
+
+
+@kernel
+def _append_digit(keys: Ints, digits: Ints, base: int) -> None:
+    for row in range(keys.size):
+        keys[row] = keys[row] * base + digits[row]
+
+
+@kernel
+def _note_rows(keys: Ints, rows: Ints) -> None:
+    for row in range(keys.size):
+        rows[keys[row]] = row

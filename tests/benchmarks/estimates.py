@@ -105,7 +105,7 @@ JOBS = [
     Estimated(f"{name}, N = {population:,}", call, population)
     for name, call, population in [
         ("SIR, final size", lambda n: sir(n).final_size(), 10**6),
-        ("SIR, its logarithm in a tail", lambda n: sir(n).final_size().logpmf(n), 14_000),
+        ("SIR, its logarithm in a tail", lambda n: sir(n, 0.5).final_size().logpmf(n), 14_000),
         ("SIR, mean duration", lambda n: sir(n).duration().mean(), 50_000),
         ("SIR, duration cdf", lambda n: sir(n).duration().cdf(10), 10_000),
         ("SIR, peak", lambda n: sir(n).peak(), 4000),
