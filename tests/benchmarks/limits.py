@@ -108,7 +108,7 @@ def draw_scaling(path):
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(7, 4.8), layout="constrained")
     for name, (call, largest) in CURVES.items():
         sizes = [
             n
@@ -121,5 +121,5 @@ def draw_scaling(path):
         ax.loglog(sizes, seconds, marker="o", markersize=3, label=name)
     ax.set(xlabel="population", ylabel="seconds")
     ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
+    figure.legend(fontsize="small", loc="outside lower center", ncols=3)
     figure.savefig(path, dpi=110)
