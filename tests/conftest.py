@@ -15,3 +15,8 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed files hold the time at which they were made, and workers must agree on each test's name."""
+    return argname if isinstance(val, bytes) else None
