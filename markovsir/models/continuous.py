@@ -98,7 +98,7 @@ def lattice_solver(chain: MassAction, budget: Budget) -> Solver[Passage]:
     return LatticeSolver(chain.lattice, ContinuousReference(chain, budget))
 
 
-def declared_solver(chain: DeclaredChain, budget: Budget) -> Solver[Passage]:
+def declared_solver(chain: DeclaredChain, budget: Budget) -> ContinuousReference | SparseSolver:
     is_plain = budget.method == reference.METHOD or budget.arithmetic != FLOAT
     return ContinuousReference(chain, budget) if is_plain else SparseSolver(chain, budget)
 

@@ -7,17 +7,13 @@ from typing import Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT
 from markovsir.budget import Options
 from markovsir.declared import DeclaredChain
 from markovsir.deterministic import Deterministic, Flows
 from markovsir.errors import InvalidModel
-from markovsir.models.continuous import ContinuousModel
+from markovsir.models.continuous import ContinuousModel, declared_solver
 from markovsir.networks.network import Network
 from markovsir.results.quasi_stationary import QuasiStationaryLaw
-from markovsir.solvers import reference
-from markovsir.solvers.reference_continuous import ContinuousReference
-from markovsir.solvers.sparse import SparseSolver
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,8 +38,7 @@ class CyclicModel(ContinuousModel):
                 "Ask for transient(times)."
             )
         self._check_can_end(network, "quasi-stationary law", "transient(math.inf)")
-        is_plain = budget.arithmetic != FLOAT or budget.method == reference.METHOD
-        solved = (ContinuousReference if is_plain else SparseSolver)(chain, budget).quasi_stationary(of)
+        solved = declared_solver(chain, budget).quasi_stationary(of)
         return QuasiStationaryLaw._of(self, f"quasi-stationary {of}", budget.arithmetic, solved)
 
     def deterministic(self) -> Deterministic:

@@ -115,9 +115,8 @@ class StagedModel(ContinuousModel):
             sum(infections, Fraction(0)),
             as_typed(self.gamma),
         )
-        if (
-            is_fixed
-        ):  # A susceptible escapes each case with the same chance, exp(-b/γ): Reed and Frost's chain.
+        if is_fixed:
+            # A susceptible escapes each case with the same chance, exp(-b/γ): Reed and Frost's chain.
             chain = BinomialChain(
                 plain.states, plain.start, (Hazard(odds[0], self.population, "exponential"),), period=1
             )
