@@ -1,6 +1,5 @@
 """Estimates and intervals against published values and formulas, and what a fit says when it is in trouble."""
 
-import json
 import math
 import pickle
 
@@ -290,10 +289,9 @@ def test_expected_counts_are_means_given_the_row_before(model, free, names, path
     ]
 
 
-def test_a_fit_as_a_table_a_plot_and_plain_data(eyam):
+def test_a_fit_as_a_table_a_pickle_and_a_plot(eyam):
     low, high = eyam.interval("gamma")
     assert eyam.to_frame().iloc[1].tolist() == ["gamma", eyam.model.gamma, low, high]
-    assert json.loads(json.dumps(eyam._record()))["intervals"]["gamma"] == [low, high]
     assert pickle.loads(pickle.dumps(eyam)).estimates == eyam.estimates
     assert "AIC" in eyam._repr_html_()
     gammas, heights = eyam.plot("gamma").lines[0].get_data()

@@ -37,9 +37,8 @@ def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> Draft:
 
 def of_file(file: ModelFile, texts: dict[str, Any]) -> Draft:
     settings = values.settings(texts["set"])
-    declared = {name: Real for name, table in file._tables_by_name().items() if table == "parameters"}
-    given = {*settings, *file._values, *file._values.get("parameters", ())}
-    return Draft(_types(file.kind) | declared, given, lambda **changes: file.model(settings | changes))
+    types = _types(file.kind) | dict.fromkeys(file.declared_parameters, Real)
+    return Draft(types, {*settings, *file.given}, lambda **changes: file.model(settings | changes))
 
 
 def _types(kind: type[Model[Any]]) -> dict[str, Any]:

@@ -93,7 +93,7 @@ def ask(
     arguments = options | {kind: path, "method": method}
     with _quietly():
         found = fit(model, free=names, columns=naming, bounds=values.bounds(bounds), **arguments)
-    return FitReport(found, path, level, expected)
+    return FitReport(found, kind, path, level, expected)
 
 
 def _free(draft: Draft, texts: tuple[str, ...]) -> list[str]:
@@ -135,6 +135,7 @@ def _quietly() -> AbstractContextManager[Any]:
 @dataclass
 class FitReport(Report):
     result: Fit
+    kind: str
     source: str
     confidence: float
     has_expected: bool
@@ -143,7 +144,7 @@ class FitReport(Report):
     def model(self) -> Model[Any]:
         """With the people of the first row, where the rows set them."""
         model = self.result.model
-        if self._record["data"] == "counts":
+        if self.kind == "counts":
             return model
         susceptible, infected = (int(self._expected[name][0]) for name in ("susceptible", "infected"))
         people = _ANY_HOUSEHOLD | {"population": susceptible + infected, "infected": infected}
@@ -160,27 +161,37 @@ class FitReport(Report):
         return [Listing(columns, is_whole=True) for columns in listings]
 
     def facts(self) -> Facts:
-        return {"source": self.source} | self._record | {"notes": self.notes()}
+        intervals, found = self._intervals, self.result
+        return {
+            "source": self.source,
+            "data": self.kind,
+            "estimates": found.estimates,
+            "confidence": self.confidence,
+            "intervals": intervals,
+            "loglik": found.loglik,
+            "aic": found.aic,
+            "converged": found.converged,
+            "on_boundary": found.on_boundary,
+            "unidentified": found.unidentified,
+            "warnings": found.warnings,
+            "notes": self.notes(),
+        }
 
     def summary(self) -> Facts:
-        record = self._record
-        troubles = {name: ", ".join(record[name]) for name in ("on_boundary", "unidentified") if record[name]}
+        facts = self.facts()
+        troubles = {name: ", ".join(facts[name]) for name in ("on_boundary", "unidentified") if facts[name]}
         return {
-            "data": f"{record['data']} in {self.source}",
-            "loglik": f"{record['loglik']:.6f}",
-            "AIC": f"{record['aic']:.2f}",
+            "data": f"{self.kind} in {self.source}",
+            "loglik": f"{facts['loglik']:.6f}",
+            "AIC": f"{facts['aic']:.2f}",
             "intervals": f"{100 * self.confidence:.10g}%, by profile likelihood",
-            **({} if record["converged"] else {"converged": "no"}),
+            **({} if facts["converged"] else {"converged": "no"}),
             **troubles,
         }
 
     def notes(self) -> list[str]:
-        if self._record["data"] == "counts":
-            return list(self._record["notes"])
-        return [
-            *self._record["notes"],
-            "Each row sets population and infected. The model has the first row's.",
-        ]
+        by_row = ["Each row sets population and infected. The model has the first row's."]
+        return [*self.result.notes, *([] if self.kind == "counts" else by_row)]
 
     def warnings(self) -> list[str]:
         return list(self.result.warnings)
@@ -202,14 +213,15 @@ class FitReport(Report):
         return figure
 
     @cached_property
-    def _record(self) -> dict[str, Any]:
+    def _intervals(self) -> dict[str, list[float]]:
+        """A profile may come on a higher point, so `converged` and `warnings` are read after these."""
         with _quietly():
-            return self.result._record(self.confidence)
+            return {name: list(self.result.interval(name, self.confidence)) for name in self.result.estimates}
 
     @cached_property
     def _estimates(self) -> Columns:
-        estimates, intervals = self._record["estimates"], self._record["intervals"]
-        rows = np.array([(name, value, *intervals[name]) for name, value in estimates.items()], object)
+        estimates = self.result.estimates
+        rows = np.array([(name, estimates[name], *ends) for name, ends in self._intervals.items()], object)
         return dict(zip(("parameter", "estimate", "low", "high"), rows.T, strict=True))
 
     @cached_property

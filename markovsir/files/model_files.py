@@ -50,6 +50,19 @@ class ModelFile:
         self._fields = {field.name: field for field in self.kind._fields()}
         self._values = self._by_field()
 
+    @property
+    def given(self) -> set[str]:
+        """The fields, and the parameters of a declared model, that the file gives a value."""
+        return {*self._values, *self._values.get("parameters", ())}
+
+    @property
+    def declared_parameters(self) -> list[str]:
+        """Those in its table, and those that the rates use, which may be left to be given when it is loaded."""
+        rates = " ".join(map(str, self._values.get("transitions", {}).values()))
+        used = [name for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", rates) if name != "N"]
+        names = dict.fromkeys([*self._values.get("parameters", {}), *used])
+        return [name for name in names if name not in self._values.get("initial", {})]
+
     def model(self, changes: Mapping[str, Any]) -> Model[Any]:
         values = self._changed(changes)
         with self._blaming(unless=[name.replace("-", "_") for name in changes]):
@@ -99,7 +112,8 @@ class ModelFile:
 
     def _changed(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         values = dict(self._values)
-        tables = self._tables_by_name() if self._name == DECLARED else {}
+        tables = dict.fromkeys(self.declared_parameters, "parameters")
+        tables |= dict.fromkeys(values.get("initial", ()), "initial")
         for key, value in changes.items():
             name = key.replace("-", "_")
             checks.choice(f"a value to change in {self._path}", name, tables | self._fields)
@@ -108,13 +122,6 @@ class ModelFile:
             else:
                 values[name] = value
         return values
-
-    def _tables_by_name(self) -> dict[str, str]:
-        """A parameter that the rates use may be left out of the file, to be given when it is loaded."""
-        rates = " ".join(map(str, self._values.get("transitions", {}).values()))
-        used = [name for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", rates) if name != "N"]
-        parameters = dict.fromkeys([*self._values.get("parameters", {}), *used], "parameters")
-        return parameters | dict.fromkeys(self._values.get("initial", {}), "initial")
 
     def _argument(self, name: str, value: Any) -> Any:
         if self._name == DECLARED:

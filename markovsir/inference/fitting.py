@@ -81,6 +81,8 @@ class Fit(Displayed):
         self.unidentified = [name for name in values if name in (*findings.idle, *findings.confounded)]
         #: A sentence on each of these three troubles.
         self.warnings = self._warnings(findings)
+        #: A sentence on each choice that was made in reading the data.
+        self.notes = likelihood._data.table.notes
         self._intervals: dict[tuple[str, float], tuple[float, float]] = {}
 
     @property
@@ -159,23 +161,6 @@ class Fit(Displayed):
 
         rows = [(name, value, *self.interval(name, confidence)) for name, value in self.estimates.items()]
         return pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
-
-    def _record(self, confidence: float = 0.95) -> dict[str, Any]:
-        """Everything but the model, in plain Python types. An estimate or an end of an interval may be infinite."""
-        likelihood = self._surface.likelihood
-        return {
-            "data": likelihood._kind,
-            "estimates": dict(self.estimates),
-            "confidence": confidence,
-            "intervals": {name: list(self.interval(name, confidence)) for name in self.estimates},
-            "loglik": self.loglik,
-            "aic": self.aic,
-            "converged": self.converged,
-            "on_boundary": list(self.on_boundary),
-            "unidentified": list(self.unidentified),
-            "warnings": list(self.warnings),
-            "notes": likelihood._data.table.notes,
-        }
 
     def _facts(self) -> dict[str, str]:
         facts = {

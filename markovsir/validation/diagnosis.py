@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -31,7 +31,8 @@ _ABSENT = 1e30
 _Logliks = dict[Evidence, float]
 
 
-class Explanation(NamedTuple):
+@dataclass(frozen=True)
+class Explanation:
     """A fault that fits the data."""
 
     name: str
@@ -74,7 +75,7 @@ def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -
     if all(each.are_all_alike for each in observations.repeats) and not trial.blocking:
         alike = Explanation("repeated-seed", f"Every run is the same. {advice}", {}, 1.0, ["runs"])
         return (
-            *[each._replace(tied_with=(), separation="") for each in found if each.name == "scaling"],
+            *[replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"],
             alike,
         )
     return tuple(found)

@@ -5,8 +5,9 @@ import math
 import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import asdict, astuple, dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
@@ -24,7 +25,8 @@ if TYPE_CHECKING:
 _WIDTH = 100
 
 
-class Outcome(NamedTuple):
+@dataclass(frozen=True)
+class Outcome:
     """A row of the report's table."""
 
     data: str
@@ -82,7 +84,7 @@ class ValidationReport(Displayed):
         """One row for each test: data, test, pvalue, passed and detail."""
         import pandas as pd
 
-        return pd.DataFrame(self.tests, columns=list(Outcome._fields))
+        return pd.DataFrame(map(astuple, self.tests), columns=[field.name for field in fields(Outcome)])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as plain data for JSON, in which a `detectable` that is not finite is None."""
@@ -95,8 +97,8 @@ class ValidationReport(Displayed):
             "parameter": self._hypothesis.transmission,
             "detectable": self.detectable if math.isfinite(self.detectable) else None,
             "impossible": list(self.impossible),
-            "tests": [test._asdict() for test in self.tests],
-            "diagnosis": [each._asdict() | {"tied_with": list(each.tied_with)} for each in self.diagnosis],
+            "tests": [asdict(test) for test in self.tests],
+            "diagnosis": [asdict(each) | {"tied_with": list(each.tied_with)} for each in self.diagnosis],
             **{name: self._observations.reading.get(name) for name in ("source", "columns", "start_time")},
             "notes": list(self.notes),
         }
