@@ -68,3 +68,8 @@ __all__ = [
     "testing",
     "validate",
 ]
+
+
+def __dir__() -> list[str]:
+    """Completion offers what is public, and not the private modules."""
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

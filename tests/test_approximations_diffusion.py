@@ -144,7 +144,7 @@ def test_plots_share_the_scale_of_the_exact_answer():
         logistic(FIGURE_4, times),
     ):
         assert course.plot(ax) is ax
-        assert f"I, {course.name}" in ax.get_legend_handles_labels()[1]
+        assert f"I, {course._name}" in ax.get_legend_handles_labels()[1]
         assert "approximation" in repr(course)
     density, atoms = diffusion(FIGURE_4, 20).plot().lines
     assert_close(

@@ -486,7 +486,7 @@ class ToySIRModel(ms.SIR):
 
     def final_size(self, **options):
         law = super().final_size(**options)
-        law.name = self.label
+        law._name = self.label
         return law
 
     def transition_matrix(self, **options):

@@ -21,3 +21,7 @@ __all__ = [
     "logistic_time",
     "outbreak_probability",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -85,9 +85,9 @@ class BinomialProcess(Course):
             logs, support = (
                 (logs, (0, size)) if compartment == "S" else (logs[::-1], (population - size, population))
             )
-            name = f"{compartment} at t = {time:g}, {self.name}"
+            name = f"{compartment} at t = {time:g}, {self._name}"
             laws.append(
-                CountLaw(self.model, name, FLOAT, Masses.from_logs(logs, self.name, rounding), support)
+                CountLaw(self.model, name, FLOAT, Masses.from_logs(logs, self._name, rounding), support)
             )
         return laws
 
@@ -104,7 +104,7 @@ class BinomialProcess(Course):
                 "fill": False,
                 "color": f"C{colour}",
                 "linewidth": 1.5,
-                "label": f"{name}, {self.name}",
+                "label": f"{name}, {self._name}",
             }
             ax = self._laws(name)[0].plot(ax, **plots.styled(style, **outline))
         assert ax is not None

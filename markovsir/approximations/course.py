@@ -45,7 +45,7 @@ class Course(Displayed):
             return plots.with_legend(self._plot_law(ax, style), f"people at t = {self._distinct[0]:g}")
         ax = plots.axes(self, ax, "time", "people (mean and central 90%)")
         for name, (mean, *ends) in self._bands().items():
-            defaults = {"color": f"C{'SI'.index(name)}", "linestyle": "-.", "label": f"{name}, {self.name}"}
+            defaults = {"color": f"C{'SI'.index(name)}", "linestyle": "-.", "label": f"{name}, {self._name}"}
             (line,) = ax.plot(self._distinct, mean, **plots.styled(style, **defaults))
             ax.plot(self._distinct, np.transpose(ends), color=line.get_color(), linestyle=":", linewidth=1)
         return plots.with_legend(ax, "time")

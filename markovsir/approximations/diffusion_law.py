@@ -104,7 +104,7 @@ class Diffusion(Course):
         """A density per person is on the scale of the chain's probabilities, and so are the atoms."""
         nodes, masses = self._solution.nodes, self._solution.masses[0]
         ax = plots.axes(self, ax, "people", "probability")
-        defaults = {"color": "C3", "linestyle": "--", "label": f"I, {self.name}"}
+        defaults = {"color": "C3", "linestyle": "--", "label": f"I, {self._name}"}
         (line,) = ax.plot(nodes[1:-1], self._solution.pdf(nodes[1:-1])[0], **plots.styled(style, **defaults))
         ax.plot(nodes[[0, -1]], masses[[0, -1]], "o", color=line.get_color(), label="its atoms")
         return ax

@@ -95,7 +95,7 @@ class DiffusionPaths(Course):
     def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         ax = plots.axes(self, ax, "people", "probability")
         heights, edges = np.histogram(self._paths[0], "auto", density=True)
-        ax.stairs(heights, edges, **plots.styled(style, color="C4", label=f"I, {self.name}"))
+        ax.stairs(heights, edges, **plots.styled(style, color="C4", label=f"I, {self._name}"))
         return ax
 
     def _facts(self) -> dict[str, str]:

@@ -62,7 +62,7 @@ class _Duration(Displayed):
         """The density, dashed, on the scale of `model.duration().plot()`."""
         times = np.linspace(0, self.mean() + 8 / self._speed, 401)
         ax = plots.axes(self, ax, "duration", "density")
-        ax.plot(times, self.pdf(times), **plots.styled(style, linestyle="--", label=self.name))
+        ax.plot(times, self.pdf(times), **plots.styled(style, linestyle="--", label=self._name))
         return plots.with_legend(ax, "duration")
 
     def _facts(self) -> dict[str, str]:

@@ -56,7 +56,7 @@ class Report(ABC):
 
     @property
     def name(self) -> str:
-        return str(self.result.name)
+        return str(self.result._name)
 
     @property
     def is_failure(self) -> bool:

@@ -23,3 +23,7 @@ __all__ = [
     "mean_duration",
     "no_spread_probability",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -89,7 +89,7 @@ class Deterministic(Displayed):
             course = self._integrated(distinct, method)
         counts = {name: values[order.ravel()] for name, values in course.counts.items()}
         return Trajectory(
-            self.model, self.name, method, asked, counts, course.incidence[order.ravel()], self._compartments
+            self.model, self._name, method, asked, counts, course.incidence[order.ravel()], self._compartments
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":

@@ -70,7 +70,7 @@ class Trajectory(Displayed):
         for colour, name in enumerate(
             name for name in self._compartments if frame[name].any() or name in ("S", "I")
         ):
-            defaults = line | {"color": f"C{colour}", "label": f"{name}, {self.name}"}
+            defaults = line | {"color": f"C{colour}", "label": f"{name}, {self._name}"}
             ax.plot(frame["time"], frame[name], **plots.styled(style, **defaults))
         return plots.with_legend(ax, "time")
 

@@ -39,7 +39,7 @@ class CyclicModel(ContinuousModel):
             )
         self._check_can_end(network, "quasi-stationary law", "transient(math.inf)")
         solved = declared_solver(chain, budget).quasi_stationary(of)
-        return QuasiStationaryLaw._of(self, f"quasi-stationary {of}", budget.arithmetic, solved)
+        return QuasiStationaryLaw(self, f"quasi-stationary {of}", budget.arithmetic, solved)
 
     def deterministic(self) -> Deterministic:
         """The ODE that the chain follows in a large population."""

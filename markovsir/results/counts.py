@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -92,9 +92,9 @@ class CountLaw(Law):
         return {"pdf": logs, "cdf": np.logaddexp.accumulate(logs), "sf": above}
 
     @cached_property
-    def _finer(self) -> Self:
+    def _finer(self) -> "CountLaw":
         assert self._masses.refine is not None
-        return type(self)(self.model, self.name, self._arithmetic, self._masses.refine(), self._support)
+        return CountLaw(self.model, self._name, self._arithmetic, self._masses.refine(), self._support)
 
     def _rows(self, curve: Curve, points: Floats) -> Ints:
         """Where in the tables the points are. The pmf is 0 in row 0, as it is off the whole numbers."""
@@ -198,7 +198,8 @@ class CountLaw(Law):
         first, last = math.ceil(max(low, self._support[0])), math.floor(min(high, self._support[1]))
         if first > last or (masses := restricted(self._masses, first, last)) is None:
             raise self._impossible(low, high)
-        return type(self)(self.model, self._name_between(low, high), self._arithmetic, masses, (first, last))
+        name = self._name_between(low, high)  # A part of a quasi-stationary law has no decay rate.
+        return cast(Self, CountLaw(self.model, name, self._arithmetic, masses, (first, last)))
 
     def _facts(self) -> dict[str, str]:
         summary = {}

@@ -13,14 +13,14 @@ class Displayed(ABC):
         #: The model that was asked.
         self.model = model
         #: What this is the result for, such as "final size".
-        self.name = name
+        self._name = name
 
     @abstractmethod
     def _facts(self) -> dict[str, str]: ...
 
     def __repr__(self) -> str:
         facts = "; ".join(f"{key}: {value}" for key, value in self._facts().items())
-        return f"<{self.name} of {self.model!r}; {facts}>"
+        return f"<{self._name} of {self.model!r}; {facts}>"
 
     def _repr_html_(self) -> str:
         facts = {"model": repr(self.model)} | self._facts()
@@ -29,7 +29,7 @@ class Displayed(ABC):
             f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(value))}</tr>"
             for key, value in facts.items()
         )
-        return f"<table><caption>{html.escape(self.name)}</caption>{rows}</table>"
+        return f"<table><caption>{html.escape(self._name)}</caption>{rows}</table>"
 
 
 class Solved(Displayed):

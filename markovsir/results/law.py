@@ -171,12 +171,12 @@ class Law(Solved):
 
     def _name_between(self, low: float, high: float) -> str:
         if high == math.inf:
-            return self.name if low == -math.inf else f"{self.name} (given at least {low:g})"
-        return f"{self.name} (given {'at most' if low == -math.inf else f'{low:g} to'} {high:g})"
+            return self._name if low == -math.inf else f"{self._name} (given at least {low:g})"
+        return f"{self._name} (given {'at most' if low == -math.inf else f'{low:g} to'} {high:g})"
 
     def _impossible(self, low: float, high: float) -> InvalidModel:
         return InvalidModel(
-            f"The {self.name} lies from low={low:g} to high={high:g} with probability 0, so there is no law "
+            f"The {self._name} lies from low={low:g} to high={high:g} with probability 0, so there is no law "
             f"given that. Its support is {self.support()}."
         )
 

@@ -24,7 +24,7 @@ def masses(
     from matplotlib.ticker import MaxNLocator
 
     is_new = ax is None
-    ax = axes(result, ax, result.name, "probability")
+    ax = axes(result, ax, result._name, "probability")
     shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
     values, chances = values[shown], chances[shown]
     edges = np.append(values - step / 2, values[-1] + step / 2)
@@ -45,7 +45,7 @@ def masses(
 def density(
     result: Displayed, times: Floats, heights: Floats, ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    ax = axes(result, ax, result.name, "density")
+    ax = axes(result, ax, result._name, "density")
     (line,) = ax.plot(times, heights, **style)
     ax.fill_between(times, heights, color=line.get_color(), alpha=0.15, linewidth=0).sticky_edges.y.append(0)
     return ax

@@ -1,5 +1,7 @@
 """The law that a lasting epidemic settles into."""
 
+import math
+
 from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Number
 from markovsir.results.counts import CountLaw
@@ -9,17 +11,11 @@ from markovsir.solvers.answers import QuasiStationary
 class QuasiStationaryLaw(CountLaw):
     """The law of a count after a long time, given that the epidemic is not yet over."""
 
-    #: Started from this law, the epidemic's duration is exponential with this rate.
-    decay_rate: Number
-    #: Its logarithm, which is right even where `decay_rate` underflows.
-    log_decay_rate: Number
-
-    @classmethod
-    def _of(
-        cls, model: object, name: str, arithmetic: Arithmetic, solved: QuasiStationary
-    ) -> "QuasiStationaryLaw":
+    def __init__(self, model: object, name: str, arithmetic: Arithmetic, solved: QuasiStationary) -> None:
         masses = solved.masses
-        held = (masses.probabilities if masses.logs is None else masses.logs > -float("inf")).nonzero()[0]
-        law = cls(model, name, arithmetic, masses, (int(held[0]), int(held[-1])))
-        law.decay_rate, law.log_decay_rate = solved.decay_rate, solved.log_decay_rate
-        return law
+        held = (masses.probabilities if masses.logs is None else masses.logs > -math.inf).nonzero()[0]
+        super().__init__(model, name, arithmetic, masses, (int(held[0]), int(held[-1])))
+        #: Started from this law, the epidemic's duration is exponential with this rate.
+        self.decay_rate: Number = solved.decay_rate
+        #: Its logarithm, which is right even where `decay_rate` underflows.
+        self.log_decay_rate: Number = solved.log_decay_rate
