@@ -1,4 +1,4 @@
-"""One suite for floats, fractions, digits and symbols: every model and question must agree in all four."""
+"""What fractions, digits and symbols promise. That they agree in every model is tested in test_grid.py."""
 
 import math
 import pickle
@@ -6,10 +6,8 @@ from fractions import Fraction
 
 import flint
 import mpmath
-import numpy as np
 import pytest
 import sympy
-from declared_oracle import declared_sir
 from oracles import Passage, assert_close, state_law, triangular_final_size
 from test_bad_input import assert_refused
 
@@ -17,100 +15,6 @@ import markovsir as ms
 from markovsir.solvers import taylor
 
 b, g, s, t, z = sympy.symbols("beta gamma s t z")
-
-#: Each with the parameter that becomes a symbol.
-MODELS = [
-    (ms.SIR(5, beta=1.7, gamma=0.3, recovered=1), "beta"),
-    (ms.SIR(4, beta=0.7, infected=2, scaling="none"), "gamma"),
-    (ms.SI(5, beta=0.3, scaling="N-1"), "beta"),
-    (ms.SIR(3, beta=1.7, stages=2, infectivity=[2, 0.5]), "beta"),
-    (ms.SEIR(3, beta=1.7, sigma=0.4), "sigma"),
-    (declared_sir(3, S_R="0.2*S"), "beta"),
-    (ms.TuckwellWilliams(4, p=0.3, contacts={1: 0.4, 2: 0.6}, infectious_period=2), "p"),
-    (ms.TuckwellWilliams(4, p=0.3, groups=[(1, 1), (2, 2)], infectious_period=1), "p"),
-    (ms.TuckwellWilliams(4, p=0.3, contacts=2, infectious_period=math.inf), "p"),
-    (ms.ReedFrost(4, p=0.3, community=0.1), "community"),
-    (ms.Greenwood(4, p=0.3), "p"),
-    (ms.SteppedSIR(4, beta=1.5, dt=0.2), "beta"),
-    (ms.SteppedSIR(3, beta=1.5, dt=0.2, rule="exponential"), "gamma"),
-]
-
-
-def matrix(model, **options):
-    built = getattr(model, "generator", None) or model.transition_matrix
-    return built(**options).toarray() if not options and not model._symbols else built(**options).tolist()
-
-
-def time_transform(law):
-    return law.pgf("1/3") if hasattr(law, "pmf") else law.laplace("1/3")
-
-
-QUESTIONS = {
-    "final size": lambda model, **o: [
-        *(law := model.final_size(**o)).probabilities,
-        law.mean(),
-        law.var(),
-        law.sf(2),
-        law.pgf(0.3),
-    ],
-    "conditional size": lambda model, **o: model.final_size(**o).conditional(3).probabilities,
-    "peak": lambda model, **o: [*(law := model.peak(**o)).probabilities, law.cdf(2), law.moment(3)],
-    "duration": lambda model, **o: [
-        (law := model.duration(**o)).mean(),
-        law.var(),
-        law.moment(3),
-        time_transform(law),
-    ],
-    "time to": lambda model, **o: [
-        (law := model.time_to(I=3, **o)).probability,
-        law.mean(),
-        time_transform(law),
-    ],
-    "expected durations": lambda model, **o: model.expected_durations(**o),
-    "matrix": matrix,
-    "duration curves": lambda model, **o: [
-        *(law := model.duration(**o)).cdf([0, 0.6, 3]),
-        law.sf(7),
-        law.pdf(2) if hasattr(law, "pdf") else law.pmf(2),
-    ],
-    "transient": lambda model, **o: [
-        *(state := model.transient([2.1, 0], **o)).mean("I"),
-        *state.var("S"),
-        *state.incidence(),
-        *state.probability(S=1, I=2),
-        *state.probabilities[0],
-    ],
-}
-
-
-@pytest.mark.parametrize("question", QUESTIONS)
-@pytest.mark.parametrize(("model", "name"), MODELS, ids=repr)
-def test_all_number_types_agree(model, name, question):
-    def ask(model, **options):
-        return np.ravel(np.array(QUESTIONS[question](model, **options), object))
-
-    precision = mpmath.mp.prec, flint.ctx.prec
-    digits = ask(model, digits=40)
-    assert (mpmath.mp.prec, flint.ctx.prec) == precision
-    assert all(isinstance(value, mpmath.mpf) for value in digits) or question == "matrix"
-    assert_close(ask(model), digits, rel=1e-9, abs=1e-12 * (question == "transient"))
-
-    def assert_is_digits(values):
-        for value, proven in zip(values, digits, strict=True):
-            assert abs(sympy.N(value - sympy.Float(proven, 60), 60, chop=1e-55)) <= 1e-40 * abs(float(proven))
-
-    typed = sympy.Rational(str(model._parameters[name]))
-    assert_is_digits([sympy.sympify(formula).subs(b, typed) for formula in ask(model.replace(**{name: b}))])
-
-    is_continuous = hasattr(model, "generator")
-    if getattr(model, "rule", "") == "exponential" or (
-        is_continuous and question in ("duration curves", "transient")
-    ):
-        assert_refused(lambda: ask(model, exact=True), "irrational.*digits=")
-    else:
-        fractions = ask(model, exact=True)
-        assert all(type(value) is Fraction for value in fractions) or question == "matrix"
-        assert_is_digits(map(sympy.Rational, fractions))
 
 
 def assert_digits(value, exact, digits):
