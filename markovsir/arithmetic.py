@@ -5,6 +5,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -22,6 +23,8 @@ _PRINTABLE_BITS = 14_000
 
 def as_typed(value: Real) -> Fraction:
     """The number that was typed: the float 0.1 is 1/10. So are the floats in a SymPy expression read."""
+    if isinstance(value, float):
+        return Fraction(*Decimal(repr(value)).as_integer_ratio())
     if checks.is_symbolic(value):
         import sympy
 
@@ -30,7 +33,7 @@ def as_typed(value: Real) -> Fraction:
             number: as_typed(checks.real("a number", number)) for number in expression.atoms(sympy.Float)
         }
         return cast(Fraction, expression.subs(typed))
-    return Fraction(repr(value)) if isinstance(value, float) else Fraction(value)
+    return Fraction(value)
 
 
 def bits_of(*parameters: Fraction) -> float:
@@ -165,10 +168,12 @@ class Arithmetic(ABC):
         return np.asarray(ways * hit ** self.counts(hits) * miss ** self.counts(trials - hits))
 
 
-@dataclass(frozen=True)
 class Float(Arithmetic):
-    name: ClassVar[str] = "floats"
-    dtype: ClassVar[type] = float
+    name = "floats"
+    dtype = float
+
+    def __reduce__(self) -> str:
+        return "FLOAT"  # There is only one, in copies too.
 
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
         return 3e-7, 0, 0
@@ -203,11 +208,13 @@ class Float(Arithmetic):
         return np.asarray(binom.pmf(np.where(hit < miss, hits, trials - hits), trials, np.minimum(hit, miss)))
 
 
-@dataclass(frozen=True)
 class Rational(Arithmetic):
     """Works in flint's rationals, and holds and shows Fractions."""
 
-    name: ClassVar[str] = "fractions"
+    name = "fractions"
+
+    def __reduce__(self) -> str:
+        return "RATIONAL"
 
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
         return 2e-6 + 3e-11 * (factors * bits) ** 1.5, 100 + factors * bits / 50, 2  # A gcd at every step.
@@ -241,7 +248,7 @@ class Rational(Arithmetic):
 class Digits(Arithmetic):
     """Works in balls, whose exponent has no limit. Holds and shows mpmath floats, the former with spare bits."""
 
-    name: ClassVar[str] = "digits"
+    name = "digits"
     digits: int
 
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:

@@ -1,14 +1,15 @@
 """A Markov chain as a model declares it: its states, and the moves between them."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Ints, Mask, Numbers
+from markovsir.budget import Budget
 from markovsir.states import State, States
 
 
@@ -52,6 +53,13 @@ class Chain(ABC):
     @abstractmethod
     def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         """The expected number of new cases per unit of time."""
+
+    def prepare(self, budget: Budget, *, every_state: bool) -> None:  # noqa: B027
+        """Work out, within a question's limits, whatever the other members need and is not free."""
+
+    def started_at(self, state: State) -> Self:
+        """The same chain, sure to start in this state."""
+        return replace(self, start=state)
 
     @property
     def at_risk(self) -> int:

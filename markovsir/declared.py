@@ -17,7 +17,7 @@ from markovsir.expressions import trees
 from markovsir.networks.exploration import Exploration, cost_of, explore
 from markovsir.networks.network import Network
 from markovsir.schemes import Scheme
-from markovsir.states import Reachable, StateSpace
+from markovsir.states import Reachable, State, StateSpace
 
 
 @dataclass(eq=False)
@@ -58,6 +58,27 @@ class DeclaredChain(ContinuousChain):
     def on_reachable_states(cls, scheme: Scheme) -> Self:
         explorer, names = _Explorer(scheme), scheme.places + ("cases",) * scheme.has_counter
         return cls(Reachable(names, sum(scheme.initial), explorer.states), scheme.start, scheme, explorer)
+
+    def prepare(self, budget: Budget, *, every_state: bool) -> None:
+        if isinstance(self.states, Reachable) or not every_state:  # A full space is known without a search.
+            self.explored(budget)
+
+    def started_at(self, state: State) -> Self:
+        scheme = replace(self.scheme, initial=tuple(self._in_full(np.array(state)).tolist()))
+        return (self.on_reachable_states if isinstance(self.states, Reachable) else self.on_full_space)(
+            scheme
+        )
+
+    def while_lasting(self, budget: Budget) -> Self:
+        """With a network that stops where the epidemic is first over."""
+        network, refusal = self.explored(budget)
+        lasting = network.until(self.is_over, budget)
+        return replace(self, _explorer=_Explorer(self.scheme, Exploration(lasting, refusal)))
+
+    @property
+    def is_over(self) -> Mask:
+        """In each state of the network."""
+        return self.reached(None, self.coordinates(self.network))
 
     def explored(self, budget: Budget | None = None) -> Exploration:
         return self._explorer.explored(budget)

@@ -10,6 +10,8 @@ from markovsir.errors import TooLarge
 ROUNDOFF = 2.0**-53
 #: The smallest positive float64. It bounds the error of a result that underflows.
 SMALLEST = 5e-324
+#: Between these, no product or ratio of parameters and counts leaves the range of float64.
+SMALLEST_PARAMETER, LARGEST_PARAMETER = 1e-100, 1e100
 
 
 class Overflows(TooLarge):
@@ -23,6 +25,10 @@ def rounding_bound(operations: float) -> float:
     """
     first_order = operations * ROUNDOFF
     return first_order / (1 - first_order) if first_order < 1 else math.inf
+
+
+def is_in_range(parameter: Any) -> bool:
+    return bool(SMALLEST_PARAMETER <= parameter <= LARGEST_PARAMETER or not parameter)
 
 
 def as_float(what: str, value: Any) -> float:

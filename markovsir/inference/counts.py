@@ -1,7 +1,5 @@
 """Compartments seen at some times. By the Markov property, each row depends only on the row before."""
 
-import copy
-import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,14 +7,13 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.budget import Budget
-from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidData
 from markovsir.files.tables import Table
 from markovsir.inference.determination import states_of
 from markovsir.inference.flows import flows_of
 from markovsir.inference.intervals import Intervals, RateIntervals, StepIntervals
 from markovsir.inference.observations import AnyModel, Observations, options_of
-from markovsir.models.binomial_chain import NEVER, BinomialChain
+from markovsir.models.binomial_chain import BinomialChain
 from markovsir.solvers import reference
 
 if TYPE_CHECKING:
@@ -56,7 +53,7 @@ class Counts(Observations):
         if isinstance(model._chain, BinomialChain) and model._chain.period > 1:
             options["method"] = reference.METHOD  # The shortcut takes all initial cases to be new.
         for before, row, gap in zip(self._earlier, self._rows, self._gaps, strict=True):
-            law = _started_at(model, self._flows.places(self._states[:, before])).transient(
+            law = model._started_at(tuple(self._states[:, before].tolist())).transient(
                 gap * float(model._step), **options
             )
             when = ({} if self._runs is None else {"run": self._runs[row]}) | {"time": self._times[row]}
@@ -125,18 +122,3 @@ def _neighbours(table: Table, runs: np.ndarray | None) -> tuple[Ints, Ints]:
             "as given, so there must be a second."
         )
     return order[:-1][follows], order[1:][follows]
-
-
-def _started_at(model: AnyModel, places: Ints) -> AnyModel:
-    """A model's own fields cannot name every state, so this one is given its chain."""
-    chain, started = model._chain, copy.copy(model)
-    if isinstance(chain, DeclaredChain):
-        is_full = len(chain.start) < len(chain.scheme.places)
-        scheme = dataclasses.replace(chain.scheme, initial=tuple(places[: len(chain.scheme.places)].tolist()))
-        chain = chain.on_full_space(scheme) if is_full else chain.on_reachable_states(scheme)
-    else:
-        chain = dataclasses.replace(chain, start=tuple(places[:-1].tolist()))
-    started._set(
-        _chain=dataclasses.replace(chain, community=NEVER) if isinstance(chain, BinomialChain) else chain
-    )
-    return started

@@ -1,5 +1,6 @@
 """The questions, written once for all models."""
 
+import copy
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
@@ -24,15 +25,12 @@ from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
+from markovsir.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
 from markovsir.simulation.record import Simulator, simulate
 from markovsir.solvers import reference
 from markovsir.solvers.answers import Moments, Snapshot, Solver
 from markovsir.solvers.degenerate import AtOnce, Never
-from markovsir.states import States
-
-#: Between these, no product or ratio of parameters and counts leaves the range of float64.
-_SMALLEST_IN_FLOATS, _LARGEST_IN_FLOATS = 1e-100, 1e100
-
+from markovsir.states import State, States
 
 _OTHER_MODELS_QUESTIONS = {
     "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
@@ -173,6 +171,12 @@ class Model(ABC, Generic[L]):
         self, runs: int, *, rng: Any = None, times: Any = None, events: bool = False, **limits: Unpack[Limits]
     ) -> Runs:
         """Random runs, as a cross-check. `paths` holds the state at `times`, or after each of the `events`."""
+        if refused := [
+            name for name in limits if name in Options.__annotations__.keys() - Limits.__annotations__
+        ]:
+            raise InvalidModel(
+                f"A simulation runs in floats only and solves nothing, so it takes no {refused[0]}=."
+            )
         budget = Budget.of(limits, self.population, kind=Limits)
         if checks.flag("events", events) and times is not None:
             raise InvalidModel(
@@ -192,33 +196,54 @@ class Model(ABC, Generic[L]):
         """The arguments that make it."""
         return tuple(field for field in dataclasses.fields(cls) if field.init)
 
-    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
-        methods = (*self._methods(question), reference.METHOD) if "method" in options else ()
-        budget = Budget.of(options, self.population, methods)
-        if in_symbols or self._symbols:
-            if isinstance(budget.arithmetic, Digits):
-                raise checks.needs_numbers("digits=")
-            budget = dataclasses.replace(budget, arithmetic=self._symbolic())
-        self._check_arithmetic(budget.arithmetic)
-        if budget.method not in (None, reference.METHOD) and budget.arithmetic != FLOAT:
-            raise InvalidModel(
-                f"method={budget.method!r} works in floats only, not in {budget.arithmetic.name}."
-            )
-        return budget
-
-    @property
-    def _symbols(self) -> list[Real]:
-        """The parameters that are SymPy expressions."""
-        return [value for value in self._numbers.values() if checks.is_symbolic(value)]
+    @classmethod
+    @functools.cache
+    def _parameter_names(cls) -> tuple[str, ...]:
+        """The fields that are rates, chances or lengths of time."""
+        return tuple(field.name for field in cls._fields() if field.type is Real)
 
     @property
     def _parameters(self) -> dict[str, Real]:
-        return {field.name: getattr(self, field.name) for field in self._fields() if field.type is Real}
+        return {name: getattr(self, name) for name in self._parameter_names()}
 
     @property
     def _numbers(self) -> dict[str, Real]:
         """The parameters, and any numbers that a field lists."""
         return self._parameters
+
+    @property
+    def _symbols(self) -> list[Real]:
+        """Those that are SymPy expressions."""
+        return list(filter(checks.is_symbolic, self._numbers.values()))
+
+    def _started_at(self, state: State) -> Self:
+        """A copy whose chain starts there. Its fields cannot name every state, so they are left as they are."""
+        started = copy.copy(self)
+        started._set(_chain=self._chain.started_at(state))
+        return started
+
+    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
+        """For a question to the model's chain, which is made ready within those limits."""
+        budget = self._checked_options(options, self._methods(question) if options else (), in_symbols)
+        self._chain.prepare(budget, every_state=question in ("matrix", "expected_durations"))
+        return budget
+
+    def _checked_options(
+        self, options: Options, methods: tuple[str, ...], in_symbols: bool = False
+    ) -> Budget:
+        budget = Budget.of(options, self.population, (*methods, reference.METHOD))
+        if budget.arithmetic == FLOAT and not in_symbols and self._beyond_floats() is None:
+            return budget
+        if in_symbols or self._symbols:
+            if isinstance(budget.arithmetic, Digits):
+                raise checks.needs_numbers("digits=")
+            budget = dataclasses.replace(budget, arithmetic=self._symbolic())
+        self._check_arithmetic(budget.arithmetic)
+        if budget.method in methods and budget.arithmetic != FLOAT:
+            raise InvalidModel(
+                f"method={budget.method!r} works in floats only, not in {budget.arithmetic.name}."
+            )
+        return budget
 
     def _symbolic(self, *, is_timed: bool = False) -> Arithmetic:
         from markovsir.symbols import Symbolic
@@ -230,6 +255,14 @@ class Model(ABC, Generic[L]):
         arithmetic = arithmetic or self._symbolic()
         self._check_arithmetic(arithmetic)
         return self._time_law(name, goal, dataclasses.replace(budget, arithmetic=arithmetic, method=None))
+
+    def _check_recovers(self, gamma: Real, *, has_cases: bool, immune: int = 0) -> None:
+        """For a model that ends when nobody is infected."""
+        if gamma == 0 and has_cases:
+            raise InvalidModel(
+                "With gamma=0 nobody recovers, so the epidemic has no duration. Use the SI model, which ends when "
+                f"everybody is infected, or ask for time_to(I={self.population - immune})."
+            )
 
     def _check_infects_everybody(self, cause: str) -> None:
         """For a model without recovery, which ends only when nobody is susceptible."""
@@ -245,12 +278,18 @@ class Model(ABC, Generic[L]):
             self._check_floats()
 
     def _check_floats(self) -> None:
+        if name := self._beyond_floats():
+            raise InvalidModel(
+                f"{name}={checks.shown(self._numbers[name])} is beyond what floats can solve: it must be 0, or from "
+                f"{SMALLEST_PARAMETER:g} to {LARGEST_PARAMETER:g}. Use another unit, exact=True or digits=."
+            )
+
+    def _beyond_floats(self) -> str | None:
+        """The name of a number that is a symbol, or is out of range."""
         for name, value in self._numbers.items():
-            if value and not _SMALLEST_IN_FLOATS <= value <= _LARGEST_IN_FLOATS:
-                raise InvalidModel(
-                    f"{name}={checks.shown(value)} is beyond what floats can solve: it must be 0, or from "
-                    f"{_SMALLEST_IN_FLOATS:g} to {_LARGEST_IN_FLOATS:g}. Use another unit, exact=True or digits=."
-                )
+            if checks.is_symbolic(value) or not is_in_range(value):
+                return name
+        return None
 
     @property
     def _step(self) -> Fraction:

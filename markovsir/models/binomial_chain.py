@@ -3,10 +3,10 @@
 import functools
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, bits_of
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chain import DiscreteChain, Moves, possible
 from markovsir.solvers.binomial import Contagion
+from markovsir.states import State
 
 
 class Risk(Hashable, Protocol):
@@ -149,6 +150,9 @@ class BinomialChain(DiscreteChain):
         return np.array([susceptible - outside, infected + outside]), arithmetic.binomial(
             outside, 0 * outside + susceptible, *chances
         )
+
+    def started_at(self, state: State) -> Self:
+        return replace(self, start=state, community=NEVER)
 
     def rank(self, states: Ints) -> Ints:
         cohorts = len(self.start) - self.groups

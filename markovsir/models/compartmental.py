@@ -12,7 +12,7 @@ from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel
 from markovsir.models import declarations
 from markovsir.models.continuous import declared_solver
-from markovsir.models.cyclic import CyclicModel
+from markovsir.models.cyclic import CyclicModel, check_can_end
 from markovsir.models.parameters import parameter
 from markovsir.results.counts import CountLaw
 from markovsir.schemes import Scheme
@@ -106,8 +106,9 @@ class Compartmental(CyclicModel):
     def _parameters(self) -> dict[str, Real]:
         return dict(self.parameters or {})
 
-    def _check_floats(self) -> None:
-        """It is the rates that must be in range, and each is checked where it is met."""
+    def _beyond_floats(self) -> str | None:
+        """Only a symbol is. It is the rates that must be in range, and each is checked where it is met."""
+        return next((name for name, value in self._parameters.items() if checks.is_symbolic(value)), None)
 
     def _check_immunity(self) -> None:
         scheme = self._chain.scheme
@@ -120,12 +121,12 @@ class Compartmental(CyclicModel):
 
     def _check_ends(self, from_every_state: bool = False) -> None:
         self._check_no_restart("duration")
-        self._check_can_end(self._chain.network, "duration", "time_to() or transient(times)")
+        check_can_end(self._chain, "duration", "time_to() or transient(times)")
 
     def _check_no_restart(self, what: str) -> None:
         chain = self._chain
         network = chain.network
-        if (restart := network.move_out_of(chain.reached(None, chain.coordinates(network)))) is None:
+        if (restart := network.move_out_of(chain.is_over)) is None:
             return
         before, after = network.states[list(restart)]
         source, target = (

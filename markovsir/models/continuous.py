@@ -26,7 +26,6 @@ from markovsir.solvers.answers import Passage, Solver
 from markovsir.solvers.lattice import Lattice, LatticeSolver, RowSolver
 from markovsir.solvers.reference_continuous import ContinuousReference
 from markovsir.solvers.sparse import SparseSolver
-from markovsir.states import Reachable
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,9 @@ class MassAction(ContinuousChain):
 
     @property
     def size_bounds(self) -> tuple[int, int]:
-        most = self._infected + self.at_risk
-        return self._infected if self.recovers else most, most
+        infected = self._infected
+        most = infected + self.at_risk
+        return infected if self.recovery else most, most
 
     @property
     def at_risk(self) -> int:
@@ -129,15 +129,6 @@ class ContinuousModel(Model[TimeLaw]):
         return (
             lattice_solver(chain, budget) if isinstance(chain, MassAction) else declared_solver(chain, budget)
         )
-
-    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
-        """A declared chain is explored here, under this question's limits, unless the question needs no network."""
-        budget = super()._budget(question, options, in_symbols=in_symbols)
-        if question != "shortcut" and isinstance(chain := self._chain, DeclaredChain):
-            is_of_every_state = question in ("matrix", "expected_durations")
-            if isinstance(chain.states, Reachable) or not is_of_every_state:
-                chain.explored(budget)
-        return budget
 
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
         """Outside floats, times are read as typed, and may be symbols."""

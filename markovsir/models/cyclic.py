@@ -12,7 +12,6 @@ from markovsir.declared import DeclaredChain
 from markovsir.deterministic import Deterministic, Flows
 from markovsir.errors import InvalidModel
 from markovsir.models.continuous import ContinuousModel, declared_solver
-from markovsir.networks.network import Network
 from markovsir.results.quasi_stationary import QuasiStationaryLaw
 
 
@@ -31,13 +30,13 @@ class CyclicModel(ContinuousModel):
         budget = self._budget("quasi_stationary", options)
         if chain.is_met_at_start(None):
             raise InvalidModel("The epidemic is over at the start, so it has no quasi-stationary law.")
-        network = chain.network.until(chain.reached(None, chain.coordinates(chain.network)), budget)
-        if not network.has_cycles:
+        chain = chain.while_lasting(budget)
+        if not chain.network.has_cycles:
             raise InvalidModel(
                 "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
                 "Ask for transient(times)."
             )
-        self._check_can_end(network, "quasi-stationary law", "transient(math.inf)")
+        check_can_end(chain, "quasi-stationary law", "transient(math.inf)")
         solved = declared_solver(chain, budget).quasi_stationary(of)
         return QuasiStationaryLaw(self, f"quasi-stationary {of}", budget.arithmetic, solved)
 
@@ -49,13 +48,13 @@ class CyclicModel(ContinuousModel):
     def _check_immunity(self) -> None:
         """Refuse a final size where a person can be a case twice."""
 
-    def _check_can_end(self, network: Network, what: str, instead: str) -> None:
-        chain = self._chain
-        is_over = chain.reached(None, chain.coordinates(network))
-        if (stuck := network.is_closed & ~network.over_blocks(np.logical_or, is_over)).any():
-            state = chain.scheme.shown(network.states[stuck.argmax()])
-            who = "infected" if chain.recovers else "susceptible, while nobody recovers"
-            raise InvalidModel(
-                f"The epidemic can go on for ever, so it has no {what}: once {state}, somebody is always "
-                f"{who}. Ask for {instead}."
-            )
+
+def check_can_end(chain: DeclaredChain, what: str, instead: str) -> None:
+    network = chain.network
+    if (stuck := network.is_closed & ~network.over_blocks(np.logical_or, chain.is_over)).any():
+        state = chain.scheme.shown(network.states[stuck.argmax()])
+        who = "infected" if chain.recovers else "susceptible, while nobody recovers"
+        raise InvalidModel(
+            f"The epidemic can go on for ever, so it has no {what}: once {state}, somebody is always "
+            f"{who}. Ask for {instead}."
+        )

@@ -32,7 +32,7 @@ def checked_people(population: Any, **parts: Any) -> dict[str, int]:
     if sum(counts.values()) > total:
         listed = " plus ".join(f"{name}={count}" for name, count in counts.items() if count)
         raise InvalidModel(f"{listed} is more than population={total}, which counts everybody.")
-    return {"population": total} | counts
+    return {"population": total, **counts}
 
 
 def checked_scaling(scaling: Any) -> str:

@@ -42,5 +42,5 @@ class SEIR(StagedModel):
         )
 
     @property
-    def _latency(self) -> Latency:
+    def _latency(self) -> Latency:  # type: ignore[override]
         return Latency(self.exposed, self.latent_stages, self.sigma)

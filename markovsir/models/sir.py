@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from markovsir import checks
+from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
 from markovsir.models.parameters import (
     checked_people,
@@ -12,7 +13,7 @@ from markovsir.models.parameters import (
     parameter,
     scaling_field,
 )
-from markovsir.models.staged import Latency, StagedModel, checked_infectivity, checked_stages, stages_field
+from markovsir.models.staged import StagedModel, checked_infectivity, checked_stages, stages_field
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,18 +46,21 @@ class SIR(StagedModel):
             scaling=checked_scaling(self.scaling),
             stages=checked_stages("stages", self.stages, may_be_fixed=True),
         )
-        self._set(infectivity=checked_infectivity(self.infectivity, self.stages))
-
-    @property
-    def _latency(self) -> Latency:
-        return Latency()
+        if self.infectivity is not None:
+            self._set(infectivity=checked_infectivity(self.infectivity, self.stages))
 
     @property
     def _infectivity(self) -> tuple[Real, ...]:
         return tuple(self.infectivity or super()._infectivity)
 
     @property
+    def _force(self) -> Real:
+        if not self.infectivity:
+            return self.beta
+        return as_typed(self.beta) * sum(map(as_typed, self.infectivity)) / len(self.infectivity)
+
+    @property
     def _numbers(self) -> dict[str, Real]:
-        return self._parameters | {
-            f"infectivity[{k}]": factor for k, factor in enumerate(self.infectivity or ())
-        }
+        if not self.infectivity:
+            return self._parameters
+        return self._parameters | {f"infectivity[{k}]": factor for k, factor in enumerate(self.infectivity)}

@@ -68,8 +68,4 @@ class SIS(CyclicModel):
         )
 
     def _check_ends(self, from_every_state: bool = False) -> None:
-        if self.gamma == 0 and (self.infected or from_every_state):
-            raise InvalidModel(
-                "With gamma=0 nobody recovers, so the epidemic has no duration. Use the SI model, or ask for "
-                f"time_to(I={self.population})."
-            )
+        self._check_recovers(self.gamma, has_cases=self.infected > 0 or from_every_state)

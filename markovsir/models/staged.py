@@ -1,7 +1,6 @@
 """What SIR and SEIR share: an infectious period in stages, or of fixed length."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
@@ -49,9 +48,7 @@ def checked_stages(name: str, stages: Any, *, may_be_fixed: bool = False) -> int
     return count
 
 
-def checked_infectivity(infectivity: Any, stages: float) -> tuple[Real, ...] | None:
-    if infectivity is None:
-        return None
+def checked_infectivity(infectivity: Any, stages: float) -> tuple[Real, ...]:
     if stages == math.inf:
         raise InvalidModel(
             "infectivity has one factor for each stage, so it needs a finite number of stages."
@@ -86,56 +83,60 @@ class StagedModel(ContinuousModel):
     scaling: str
     stages: int | float
 
-    @property
-    @abstractmethod
-    def _latency(self) -> Latency: ...
+    _latency = Latency()
 
     @property
     def _infectivity(self) -> tuple[Real, ...]:
         """One factor for each stage, or one for a fixed period."""
         return (1,) * (1 if self.stages == math.inf else int(self.stages))
 
+    @property
+    def _force(self) -> Real:
+        """beta times the mean infectivity."""
+        return self.beta
+
     def final_size(self, **options: Unpack[Options]) -> CountLaw:
         """The law of the number ever infected, the initial infectives included."""
-        if self._is_plain:
+        if self._is_plain or self._latency.sigma == 0 or self.gamma == 0:  # Or else cases stop short.
             return super().final_size(**options)
-        # A latent period changes when people infect, but not whom. The rest is a chain in two counts.
-        is_fixed, stops_short = self.stages == math.inf, self._latency.sigma == 0 or self.gamma == 0
-        wants_whole_chain = options.get("method") in (reference.METHOD, *SparseSolver.methods["final_size"])
-        if stops_short or (wants_whole_chain and not is_fixed):
+        # Stages and a latent period change when people infect, but not whom. That leaves a chain in two counts.
+        if self.stages == math.inf:
+            methods = BinomialSolver.methods["final_size"]
+        elif options.get("method") in (reference.METHOD, *(whole := SparseSolver.methods["final_size"])):
             return super().final_size(**options)
-        budget = self._budget("shortcut", options)
-        susceptible, cases = self._susceptible, self.infected + self._latency.exposed
-        infections = self._infections
-        leaving = as_typed(self.gamma) * len(infections)
-        odds = tuple(rate / leaving for rate in infections)
-        plain = MassAction(
-            StateSpace(("s", "i"), self.population),
-            (susceptible, cases),
-            sum(infections, Fraction(0)),
+        else:
+            own = LatticeSolver.methods["final_size"] if self.stages == 1 else (one_at_a_time.METHOD,)
+            methods = own + whole
+        budget, infections, gamma = (
+            self._checked_options(options, methods),
+            self._infections,
             as_typed(self.gamma),
         )
-        if is_fixed:
+        start = self._susceptible, self.infected + self._latency.exposed
+        plain = MassAction(
+            StateSpace(("s", "i"), self.population), start, sum(infections, Fraction(0)), gamma
+        )
+        odds = tuple(rate / (gamma * len(infections)) for rate in infections)
+        if self.stages == math.inf:
             # A susceptible escapes each case with the same chance, exp(-b/γ): Reed and Frost's chain.
-            chain = BinomialChain(
-                plain.states, plain.start, (Hazard(odds[0], self.population, "exponential"),), period=1
-            )
-            masses = binomial_solver(chain, budget).final_size()
+            risk = Hazard(odds[0], self.population, "exponential")
+            masses = binomial_solver(
+                BinomialChain(plain.states, start, (risk,), period=1), budget
+            ).final_size()
         elif self.stages == 1:
             masses = lattice_solver(plain, budget).final_size()
         else:
-            masses = OneAtATime(susceptible, cases, odds, budget).final_size()
+            masses = OneAtATime(*start, odds, budget).final_size()
         return CountLaw(self, "final size", budget.arithmetic, masses, plain.size_bounds)
 
     def deterministic(self) -> Deterministic:
         """The ODE that the chain follows in a large population, or for a fixed period the delay equation."""
-        force = as_typed(self.beta) * sum(map(as_typed, self._infectivity)) / len(self._infectivity)
         plain = KermackMcKendrick(
             self,
             population=self.population,
             infected=self.infected + self._latency.exposed,
             recovered=self.recovered,
-            beta=force,
+            beta=self._force,
             gamma=self.gamma,
             scaling=self.scaling,
         )
@@ -144,14 +145,6 @@ class StagedModel(ContinuousModel):
         if self._latency.sigma == 0 or (self.gamma == 0 and len(set(self._infectivity)) > 1):
             return Flows(self, self._scheme, None)  # Cases stop short of some of their force.
         return StagedFlows(self, self._scheme, plain)
-
-    def _methods(self, question: str) -> tuple[str, ...]:
-        if question != "shortcut":
-            return super()._methods(question)
-        if self.stages == math.inf:
-            return BinomialSolver.methods["final_size"]
-        shortcut = LatticeSolver.methods["final_size"] if self.stages == 1 else (one_at_a_time.METHOD,)
-        return (*shortcut, *SparseSolver.methods["final_size"])
 
     @property
     def _is_plain(self) -> bool:
@@ -165,15 +158,14 @@ class StagedModel(ContinuousModel):
     def _infections(self) -> tuple[Fraction, ...]:
         """The rate at which an infective in each stage infects one susceptible."""
         pair = per_pair(self.beta, self.scaling, self.population)
-        return tuple([pair if factor == 1 else pair * as_typed(factor) for factor in self._infectivity])
+        return tuple(pair * as_typed(factor) for factor in self._infectivity)
 
     @cached_property
     def _chain(self) -> MassAction | DeclaredChain:
         if self._is_plain:
-            states = StateSpace(("s", "i"), self.population)
-            return MassAction(
-                states, (self._susceptible, self.infected), self._infections[0], as_typed(self.gamma)
-            )
+            infection = per_pair(self._force, self.scaling, self.population)
+            states, start = StateSpace(("s", "i"), self.population), (self._susceptible, self.infected)
+            return MassAction(states, start, infection, as_typed(self.gamma))
         if self._scheme.delay:
             raise InvalidModel(
                 "With stages=inf the infectious period is fixed, so the state would have to hold the age of each "
@@ -210,11 +202,8 @@ class StagedModel(ContinuousModel):
 
     def _check_ends(self, from_every_state: bool = False) -> None:
         exposed, _, sigma = self._latency
-        if self.gamma == 0 and (self.infected or exposed or from_every_state):
-            raise InvalidModel(
-                "With gamma=0 nobody recovers, so the epidemic has no duration. Use the SI model, which ends when "
-                f"everybody is infected, or ask for time_to(I={self.population - self.recovered})."
-            )
+        has_cases = self.infected + exposed > 0 or from_every_state
+        self._check_recovers(self.gamma, has_cases=has_cases, immune=self.recovered)
         if sigma == 0 and (
             exposed or from_every_state or (self.infected and self._susceptible and self.beta != 0)
         ):

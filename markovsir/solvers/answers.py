@@ -40,7 +40,7 @@ class Accuracy(NamedTuple):
         return Accuracy(" + ".join(methods), bound, self.certified and other.certified)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Masses:
     """Probabilities, and what is known of their error."""
 
