@@ -94,6 +94,11 @@ class Request(NamedTuple):
     kind: type
     symbol_value: sympy.Rational | None = None
 
+    def value_of(self, answer):
+        if isinstance(answer, mpmath.mpf):
+            return sympy.Float(answer, 2 * DIGITS)
+        return sympy.N(sympy.sympify(answer).xreplace({SYMBOL: self.symbol_value}), 60, chop=1e-55)
+
 
 def requests(model, parameter):
     """In floats, fractions, digits and symbols."""
@@ -155,7 +160,7 @@ def put(question, model, **options):
 @cache
 def reference(question, read, model):
     answers = read(put(question, model, digits=DIGITS + 10, method="reference"))
-    return [sympy.Float(answer, 2 * DIGITS) for answer in answers]
+    return [sympy.Float(answer, 2 * DIGITS) if answer else 0 for answer in answers]
 
 
 def solved(read, question, request):
@@ -170,9 +175,8 @@ def solved(read, question, request):
         assert_close(answers, expected, rel=1e-9, abs=1e-12 * (question == "transient"))
         return
     for answer, proven in zip(answers, expected, strict=True):
-        number = sympy.Float(answer, 2 * DIGITS) if isinstance(answer, mpmath.mpf) else sympy.sympify(answer)
-        error = sympy.N(number.subs(SYMBOL, request.symbol_value or 0) - proven, 60, chop=1e-55)
-        assert abs(error) <= abs(proven) / 10**DIGITS
+        if answer or proven:  # Most of a matrix is 0.
+            assert abs(request.value_of(answer) - proven) <= abs(proven) / 10**DIGITS
 
 
 def entries(matrices):
@@ -188,9 +192,8 @@ def with_rates(model):
 
 def ode_r0(question, request):
     """The formula is the float. The ODE's own tests hold that against the literature."""
-    r0 = sympy.sympify(put(question, request.asked, **request.options).r0)
-    expected = with_rates(request.model).deterministic().r0
-    assert_close(r0.subs(SYMBOL, request.symbol_value or 0), expected, rel=1e-12)
+    r0 = request.value_of(put(question, request.asked, **request.options).r0)
+    assert_close(r0, with_rates(request.model).deterministic().r0, rel=1e-12)
 
 
 def ode_course(question, request):
@@ -232,6 +235,7 @@ CASES = [(row, *case) for row, cases in MODELS.items() for case in cases]
 each_model = pytest.mark.parametrize(("row", "model", "parameter"), CASES, ids=[case[0] for case in CASES])
 
 
+@cache
 def table(heading):
     """The rows of the page's table whose first heading this is, by their first cells."""
     lines = re.search(rf"^\| {heading} \|.*?(?=\n\n|\Z)", PAGE, re.DOTALL | re.MULTILINE)[0].splitlines()
