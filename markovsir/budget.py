@@ -73,6 +73,8 @@ class Budget:
         if not options:
             return cls(population, FLOAT, None, None, None, _machine_memory() / 2, 60.0 * _MINUTES)
         for name in options:
+            if name in ("exact", "digits") and name not in kind.__annotations__:
+                raise InvalidModel(f"This is computed in floats only, so it takes no {name}=.")
             checks.choice("an option", name, kind.__annotations__)
         given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
         return cls(

@@ -136,6 +136,8 @@ def count(name: str, value: Any, *, least: int = 0) -> int:
     """A whole number, however it is written: 10000, 1e4 or np.int64(10000)."""
     if type(value) is int and least <= value <= _LARGEST_COUNT:
         return value
+    if _as_real(value) is None and not is_symbolic(value):
+        raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.")
     number = real(name, value)
     if number != math.floor(number):
         raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.")

@@ -394,7 +394,7 @@ def test_bad_data(model, data, message):
         (SIR.replace(beta=sympy.Symbol("b")), counts((0, 9, 1), (1, 8, 1)), "needs numbers"),
         (SIR.replace(beta=1e200), counts((0, 9, 1), (1, 8, 1)), "beyond what floats"),
         (SIR.replace(stages=math.inf), counts((0, 9, 1), (1, 8, 1)), "stages"),
-        (SIR, counts((0, 9, 1), (1, 8, 1)) | {"exact": True}, "an option must be"),
+        (SIR, counts((0, 9, 1), (1, 8, 1)) | {"exact": True}, "in floats only"),
         (SIR, chains((3, "1")), "needs ReedFrost"),
         (ms.SteppedSIR(10, beta=2, dt=0.1), chains((3, "1")), "needs ReedFrost"),
         (ms.SIS(10, beta=2), households((3, 1, 1, 1)), "final size"),
