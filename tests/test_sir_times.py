@@ -13,6 +13,8 @@ from strategies import sir_models
 
 import markovsir as ms
 from markovsir.solvers import inversion
+from markovsir.solvers.lattice import tilted
+from markovsir.solvers.lattice.geometry import Lattice, Walls
 
 METHODS = [None, "uniformization", "reference"]
 
@@ -171,6 +173,20 @@ def test_times_at_the_ends_of_the_floats(method):
     assert_close(law.logcdf(5e-324), math.log(3) + math.log(5e-324), rel=1e-12)
     with pytest.raises(ms.TooLarge):
         law.logsf(1e300)
+
+
+@pytest.mark.parametrize("discount", [0.01, 1, 7.5, 200])
+@pytest.mark.parametrize("share", [1e-2, 1e-8])
+def test_a_discounted_sweep_drops_no_more_than_it_says(discount, share):
+    """States are trimmed for what their infectives' recoveries will still cost."""
+    lattice = Lattice(susceptible=60, infected=20, infection=1 / 40, recovery=1.0)
+    whole = float(ms.SIR(80, beta=2, infected=20).duration(method="reference").laplace(discount))
+    log_tol = math.log(share * whole)
+    arrival = tilted.arrival(
+        lattice, Walls.around(lattice, None, 80), discount, 0, 1.0, np.empty(0), log_tol, np.zeros(2)
+    )
+    assert -math.inf < arrival.log_dropped <= log_tol
+    assert -1e-12 * whole <= whole - math.exp(arrival.log_weight) <= math.exp(arrival.log_dropped)
 
 
 def test_inversion_agrees_with_uniformization_on_a_sharp_law():

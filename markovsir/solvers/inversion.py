@@ -130,9 +130,9 @@ class _Series:
         )
 
     def has_converged(self) -> bool:
-        """Whether more terms would no longer help."""
+        """Whether more terms could take no more than a third off the error."""
         _, _, truncation, other_errors = self.evaluate("pdf", self.top * _PROBES)
-        return bool(np.all(truncation <= other_errors / 10))
+        return bool(np.all(truncation <= other_errors / 2))
 
 
 @dataclass(frozen=True)

@@ -16,15 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Complexes, Floats, Ints
-from markovsir.kernels import interrupted, kernel
+from markovsir.kernels import inlined, interrupted, kernel
 from markovsir.solvers import waves, wide
 from markovsir.solvers.lattice.geometry import Lattice, Walls
 from markovsir.solvers.waves import GROUP, store_after_holding
-from markovsir.vectors import load
+from markovsir.vectors import aligned_zeros, load
 
 #: Five in a rate, twice, and six in the step. A rider adds as many again.
 ROUNDINGS_PER_EVENT = 16
 SECONDS_PER_STATE, SECONDS_PER_RIDER = 4e-9, 3e-10
+
+#: A smaller discount gives a weaker bound, and this one cannot overflow.
+_LARGEST_DISCOUNT = 1e9
 
 
 class Front(NamedTuple):
@@ -79,7 +82,7 @@ def arrival(
 ) -> Arrival:
     """Sweep from the start to the goal, leaving out a weight of at most exp(log_tol)."""
     size, grouped = lattice.susceptible + 2, waves.in_groups(frequencies)
-    by_state = np.zeros((order + 1, size)), np.zeros((size, 2 * grouped.size))
+    by_state = np.zeros((order + 1, size)), aligned_zeros((size, 2 * grouped.size))
     riders = _Riders(*by_state, grouped, np.zeros(order + 1), np.zeros(2 * grouped.size))
     riders.moments[0], riders.waves[-2] = 1, waves.at_time_zero(grouped)
     # No more states are trimmed than there are events.
@@ -182,6 +185,20 @@ def _gather(
     return total, top
 
 
+@inlined
+def _bits_lost(infected: int, discount: float) -> int:
+    """A discount of c = discount * γ takes at least so many bits off a path while these infectives all recover.
+
+    That takes the longest of their periods, whose transform is the product of 1 / (1 + discount / k) for
+    k = 1, ..., i. The sum of the logarithms is bounded by its integral.
+    """
+    if not discount:
+        return 0
+    after = infected + 1
+    nats = discount * math.log1p(infected / (1 + discount)) + after * math.log1p(discount / after)
+    return int((nats - math.log1p(discount)) / math.log(2))
+
+
 @kernel
 def _sweep_to_goal(
     lattice: Lattice,
@@ -193,8 +210,10 @@ def _sweep_to_goal(
     riders: _Riders,
     watch: Floats,
 ) -> tuple[float, int, int]:
-    """Returns the wide weight at the goal, and how many states were trimmed with an exponent <= threshold."""
+    """Returns the wide weight at the goal, and how many states were trimmed, each for less than 2^(threshold + 1)."""
     low = high = lattice.susceptible
+    all_must_recover = lattice.recovery > 0 and walls.floor == 0 and walls.ceiling > low + lattice.infected
+    discount = min(c / lattice.recovery, _LARGEST_DISCOUNT) if all_must_recover and c > 0 else 0.0
     front.by_recovery[low] = 1
     front.hold[low] = 1 / (lattice.infected * (lattice.recovery + lattice.infection * low) + c)
     front.mantissa[low], front.exponent[low] = wide.widen(front.hold[low], 0)
@@ -217,13 +236,15 @@ def _sweep_to_goal(
             _clear(front, high)
             high -= 1
         # Weight / hold is the discounted chance of getting here, and for c >= 0 no more can come of it.
-        while low <= high:
-            end = low if front.exponent[low] < front.exponent[high] else high
-            if _flow(front, end, 1 / front.hold[end])[1] > threshold:
-                break
-            trimmed += front.mantissa[end] > 0
-            _clear(front, end)
-            low, high = (low + 1, high) if end == low else (low, high - 1)
+        for is_low in (True, False):
+            while low <= high:
+                end = low if is_low else high
+                lost = _bits_lost(number - 1 - 2 * end, discount)
+                if _flow(front, end, 1 / front.hold[end])[1] - lost > threshold:
+                    break
+                trimmed += front.mantissa[end] > 0
+                _clear(front, end)
+                low, high = (low + 1, high) if is_low else (low, high - 1)
         if low > high or interrupted(
             watch, (high - low + 1) * (riders.goal_moments.size + riders.goal_waves.size + 8)
         ):
