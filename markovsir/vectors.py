@@ -5,6 +5,7 @@ fits to the machine. Vectors support + - * / among themselves and with floats, a
 fused with the sum that it goes into. Widths are constant multiples of four. Only kernels can make them.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -120,6 +121,19 @@ def last(_: Any, vector: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
         return builder.extract_element(
             builder.extract_value(given[0], vector.registers - 1), _INDEX(REGISTER - 1)
+        )
+
+    return types.float64(vector), emit
+
+
+@_intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """total(vector) is the sum of its entries."""
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        lanes = functools.reduce(builder.fadd, _split(builder, given[0], vector.registers))
+        return functools.reduce(
+            builder.fadd, [builder.extract_element(lanes, _INDEX(lane)) for lane in range(REGISTER)]
         )
 
     return types.float64(vector), emit

@@ -1,7 +1,7 @@
 """The law at a time, by uniformization over the window of states that hold mass.
 
 With Λ at least every exit rate in the window, P = I + Q/Λ is a transition matrix, and the law a time t
-later is the mixture of p Pⁿ with Poisson(Λt) weights. P is applied as a stencil, with no matrix. Time is
+later is the mixture of p Pⁿ with Poisson(Λt) weights. `stencil` applies P, with no matrix. Time is
 cut into legs, each with a Λ of its own, so fast states cost nothing once the mass has left them. That is
 what makes stiff rates and huge times affordable. All that is left out is added up, so the bound is proven.
 """
@@ -16,13 +16,12 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
-from markovsir.kernels import inlined, interrupted, kernel, padded
+from markovsir.kernels import add_to, interrupted, kernel
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import poisson
-from markovsir.solvers.lattice import survey
+from markovsir.solvers.lattice import stencil, survey
 from markovsir.solvers.lattice.front import SCALE
 from markovsir.solvers.lattice.geometry import Lattice, Walls
-from markovsir.vectors import REGISTER, aligned_zeros, load, store
 
 METHOD = "uniformization"
 #: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
@@ -32,8 +31,7 @@ SMALLEST_TOL = 1e-300
 _LONGEST_LEG = 4000
 #: In the three chances, the step, the Poisson weight and its mean.
 _ROUNDINGS_PER_STEP = 24
-_SECONDS_PER_STATE, _BYTES_PER_STATE = 4e-10, 120
-_WIDTH, _STEPS_PER_TRIM = 2 * REGISTER, 4
+_SECONDS_PER_STATE, _BYTES_PER_STATE = 3e-10, 120
 
 
 class Window(NamedTuple):
@@ -122,164 +120,29 @@ def _leg(
 ) -> Window | None:
     """The window after a Poisson number of steps at this rate, or None if the mass reaches faster states."""
     weights, later, cut = poisson.weights(mean, tol / SCALE / 8)
-    # The box that the mass can reach, with an empty row after it and empty columns on either side.
-    s_low, s_high = max(int(window.s.min()) - weights.size, 0), int(window.s.max())
-    slowest = lattice.recovery + lattice.infection * max(s_low, 1 - bool(lattice.recovery))
-    i_low = max(int(window.i.min()) - weights.size, 1) - 1
-    i_high = int(
-        min(
-            window.i.max() + min(weights.size, s_high),
-            walls.ceiling,
-            rate / slowest + 2 + s_high * (not lattice.recovery),
-        )
-    )
-    rows, columns = window.s - s_low, window.i - i_low
-    shape = (s_high - s_low + 2, padded(i_high - i_low + 3 + _WIDTH))
-    scaled = lattice._replace(infection=lattice.infection / rate, recovery=lattice.recovery / rate)
-    s, i = np.arange(s_low, s_low + shape[0]), np.arange(i_low, i_low + shape[1], 1.0)
-    # Short of 1, so that rounding cannot make P negative.
-    fastest = (1 - 1e-12) / np.maximum(scaled.recovery + scaled.infection * s, 1e-18)
-    limits = np.column_stack([np.maximum(walls.floor - s, i_low), np.minimum(fastest, walls.ceiling - 1)])
-
-    threshold = tol / (weights.size * shape[0])
+    steps = weights.size
+    weights, later = (np.append(each, np.zeros(-steps % stencil.BAND)) for each in (weights, later))
+    chances = lattice._replace(infection=lattice.infection / rate, recovery=lattice.recovery / rate)
+    threshold = math.inf
     while True:
-        flow, mixed = aligned_zeros(shape), aligned_zeros(shape)
-        flow[rows, columns] = window.mass * window.i
-        spans = np.tile([shape[1], -1], (shape[0], 1))
-        np.minimum.at(spans[:, 0], rows, columns)
-        np.maximum.at(spans[:, 1], rows, columns)
-        ended, passed = window.ended * (1 - cut), window.passed * (1 - cut)
-        box = _Box(s_low, i, flow, mixed, spans, limits.astype(np.int64) - i_low)
+        box = stencil.Box.holding(window.s, window.i, window.mass, chances, walls, weights.size)
+        # A band drops about a tile in each round. Should that come to too much, the leg is done again.
+        threshold = min(threshold / 100, tol * stencil.BAND**2 / (4 * weights.size * box.floors.size))
         trimmed = job.run(
-            partial(_mix, scaled, walls.ceiling, box, weights, later, threshold, tol / 2, ended, passed)
+            partial(stencil.mix, chances, walls.ceiling, box, weights, later, threshold, tol / 2)
         )
         if trimmed < 0:
             return None
-        kept = np.flatnonzero(mixed != 0)
-        row, column = np.divmod(kept, shape[1])
-        masses = mixed.ravel()[kept] / i[column]
-        heavy = masses > threshold
-        dropped = trimmed + float(masses[~heavy].sum()) + cut * SCALE
+        s, i, mass = box.mixture()
+        heavy = mass > threshold
+        dropped = trimmed + float(mass[~heavy].sum()) + cut * SCALE
         if dropped <= tol:
-            inside = row[heavy] + s_low, column[heavy] + i_low, masses[heavy]
-            return Window(*inside, ended, passed, window.dropped + dropped, window.steps + weights.size)
-        threshold /= 100
-
-
-class _Box(NamedTuple):
-    """Row k holds s = s_low + k, and column j the states with i[j] infectives."""
-
-    s_low: int
-    i: Floats
-    #: Each state's mass times its i, to which both of its rates are proportional.
-    flow: Floats
-    #: The Poisson mixture of that so far.
-    mixed: Floats
-    #: For each row, the first and last column that may hold mass.
-    spans: Ints
-    #: And the column of its floor, and the last that is under the ceiling and slow enough for Λ.
-    limits: Ints
-
-
-@inlined
-def _step_row(
-    box: _Box,
-    k: int,
-    first: int,
-    last: int,
-    recover: float,
-    infect: float,
-    infect_above: float,
-    weight: float,
-) -> None:
-    """p(s, i) stays, or comes from (s, i + 1) by a recovery, or from (s + 1, i - 1) by an infection.
-
-    The row goes into the mixture first.
-    """
-    flow, mixed, counts, length, leave = box.flow, box.mixed, box.i, box.i.size, recover + infect
-    for column in range(first - first % REGISTER, last + 1, _WIDTH):
-        at = k * length + column
-        here = load(flow, at, _WIDTH)
-        if weight:
-            store(mixed, at, load(mixed, at, _WIDTH) + weight * here)
-        gain = (
-            recover * load(flow, at + 1, _WIDTH)
-            + infect_above * load(flow, at + length - 1, _WIDTH)
-            - leave * here
-        )
-        store(flow, at, here + gain * load(counts, column, _WIDTH))
-
-
-@kernel
-def _trim(box: _Box, bottom: int, top: int, threshold: float) -> float:
-    """The light ends of each row. Returns their mass."""
-    trimmed = 0.0
-    for k in range(bottom, top + 1):
-        row, first, last = box.flow[k], box.spans[k, 0], box.spans[k, 1]
-        while first <= last and row[first] <= threshold * box.i[first]:
-            trimmed, row[first], first = trimmed + row[first] / box.i[first], 0, first + 1
-        while first <= last and row[last] <= threshold * box.i[last]:
-            trimmed, row[last], last = trimmed + row[last] / box.i[last], 0, last - 1
-        box.spans[k, 0], box.spans[k, 1] = (first, last) if first <= last else (box.i.size, -1)
-    return trimmed
-
-
-@kernel
-def _mix(
-    chances: Lattice,
-    ceiling: int,
-    box: _Box,
-    weights: Floats,
-    later: Floats,
-    threshold: float,
-    most_too_fast: float,
-    ended: Floats,
-    passed: Floats,
-    watch: Floats,
-) -> float:
-    """Add weights[n] p Pⁿ to the mixture. Returns the mass dropped, or -1 if too much reached states faster than Λ.
-
-    Mass that leaves in step n + 1, through a wall or by being dropped, is gone for all later terms, which
-    together weigh later[n]. Rows go by rising s, so that each reads the old row above it.
-    """
-    flow, spans, trimmed, too_fast = box.flow, box.spans, 0.0, 0.0
-    bottom, top = 0, spans.shape[0] - 2
-    for n in range(weights.size):
-        while bottom <= top and spans[bottom, 1] < 0:
-            bottom += 1
-        while bottom <= top and spans[top, 1] < 0:
-            top -= 1
-        if bottom > top:
-            break
-        bottom, work, weight, to_come = max(bottom - 1, 0), 0, weights[n], later[n]
-        for row in range(np.uint64(bottom), np.uint64(top + 1)):
-            k, above = int(np.int64(row)), row + np.uint64(1)
-            first, last = min(spans[row, 0] - 1, spans[above, 0] + 1), max(spans[row, 1], spans[above, 1] + 1)
-            if first > last:
-                continue
-            s, floor, cap = box.s_low + k, box.limits[row, 0], box.limits[row, 1]
-            if first <= floor:
-                ended[np.uint64(s)] += to_come * chances.recovery * flow[row, np.uint64(floor + 1)]
-            infect = chances.infection * s
-            _step_row(box, k, first, last, chances.recovery, infect, infect + chances.infection, weight)
-            if first <= floor:
-                flow[row, np.uint64(floor)], first = 0, floor + 1
-            if last > cap:
-                mass, flow[row, last] = to_come * flow[row, last] / box.i[last], 0
-                if box.i[last] == ceiling:
-                    passed[s] += mass
-                else:
-                    too_fast += mass
-                last -= 1
-            spans[row, 0], spans[row, 1] = first, last
-            work += last - first + 1
-        if n % _STEPS_PER_TRIM == _STEPS_PER_TRIM - 1:
-            trimmed += to_come * _trim(box, bottom, top, threshold)
-        if too_fast > most_too_fast:
-            return -1.0
-        if interrupted(watch, work):
-            break
-    return trimmed + too_fast
+            ended, passed = window.ended * (1 - cut), window.passed * (1 - cut)
+            for before, exits in (ended, box.ended), (passed, box.passed(walls.ceiling)):
+                add_to(before[box.s_low :], exits[: before.size - box.s_low])
+            return Window(
+                s[heavy], i[heavy], mass[heavy], ended, passed, window.dropped + dropped, window.steps + steps
+            )
 
 
 @kernel
