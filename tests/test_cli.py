@@ -21,7 +21,7 @@ import pytest
 import scipy.io
 
 import markovsir as ms
-from markovsir.cli import files, formats, main, models
+from markovsir.cli import formats, main, models, writing
 from markovsir.cli.questions import QUESTIONS, Study
 from markovsir.files.catalogue import named_models
 from markovsir.models.base import parameter
@@ -622,7 +622,7 @@ class TestFiles:
         usual.touch()
         old.touch(0o600)
         for path in (new, old):
-            with files.replacing(path) as file:
+            with writing.replacing(path) as file:
                 file.write(b"text")
         assert (new.stat().st_mode, stat.S_IMODE(old.stat().st_mode)) == (usual.stat().st_mode, 0o600)
 

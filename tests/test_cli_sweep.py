@@ -21,7 +21,7 @@ from test_cli_data import is_refused
 from test_cli_process import started
 
 import markovsir as ms
-from markovsir.sweeps import executors, machine
+from markovsir.sweeps import machine, schedulers
 
 run, ask, ask_json, ask_csv = test_cli.run, test_cli.ask, test_cli.ask_json, test_cli.ask_csv
 
@@ -221,7 +221,7 @@ def test_a_scheduler_solves_the_points(means, solved):
 
 
 def test_a_scheduler_that_does_not_answer_is_named(run, monkeypatch):
-    monkeypatch.setattr(executors, "on_scheduler", partial(executors.on_scheduler, seconds=0.3))
+    monkeypatch.setattr(schedulers, "connected", partial(schedulers.connected, seconds=0.3))
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

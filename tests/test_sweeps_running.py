@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -24,7 +25,7 @@ from test_sweeps import SIR, SIRS, TW, Serial, sweep
 import markovsir as ms
 from markovsir import jobs, kernels
 from markovsir.budget import Budget, Cost
-from markovsir.sweeps import executors, machine, worker
+from markovsir.sweeps import machine, schedulers, worker
 
 GRID = {"beta": [1, 2, 3, -1, 4, 5]}
 #: A process that a test starts imports this copy of the package.
@@ -152,6 +153,16 @@ def test_a_point_whose_process_dies_gets_one_more_try(tmp_path):
     table = ms.sweep(doing(die), "final_size", {"beta": [1, 2, 3]})
     assert table["mean"].isna().tolist() == [False, True, False]
     assert table.error[1].startswith("WorkerDied: The process that solved this point ended with status 9.")
+
+
+def test_the_warnings_of_workers_reach_the_caller_once(capfd):
+    machine.dismiss_idle()  # A new worker has the standard error that is captured here.
+    model = doing(lambda beta: warnings.warn(f"above 2: {beta > 2}", FutureWarning, stacklevel=1))
+    with pytest.warns(FutureWarning) as caught:
+        is_serial(ms.sweep(model, "final_size", GRID))
+    assert sorted(str(each.message) for each in caught) == ["above 2: False", "above 2: True"]
+    assert {each.filename for each in caught} == {__file__}
+    assert capfd.readouterr().err == ""
 
 
 def test_a_model_that_cannot_be_sent_says_so():
@@ -282,7 +293,7 @@ def test_dask_gives_the_serial_table_even_when_a_worker_is_killed_and_says_when_
             return next(one for one in workers if one.pid in (pid, psutil.Process(pid).ppid()))
 
         def sweep_until_the_scheduler_is_killed():
-            with executors.on_scheduler(json.loads(about.read_text())["address"], seconds=3) as executor:
+            with schedulers.connected(json.loads(about.read_text())["address"], seconds=3) as executor:
                 executor._client.wait_for_workers(2, timeout=100)
                 is_serial(ms.sweep(SIR, "final_size", GRID, executor=executor._client))
 
@@ -302,7 +313,7 @@ def test_dask_gives_the_serial_table_even_when_a_worker_is_killed_and_says_when_
 
 def test_a_scheduler_that_cannot_be_used_is_named(monkeypatch):
     def refused(address, message):
-        with pytest.raises(ms.InvalidModel, match=message), executors.on_scheduler(address, seconds=0.3):
+        with pytest.raises(ms.InvalidModel, match=message), schedulers.connected(address, seconds=0.3):
             pass
 
     with socket.socket() as silent:

@@ -9,8 +9,8 @@ from typing import Self
 
 from click import UsageError
 
-from markovsir.cli import files, formats, table
-from markovsir.cli.reports import Report
+from markovsir.cli import formats, table, writing
+from markovsir.cli.reports.base import Report
 from markovsir.cli.terminal import reworded, tell
 
 _FORMAT_OF_EXTENSION = {".txt": "table", ".csv": "csv", ".json": "json", ".mtx": "mtx"}
@@ -30,7 +30,7 @@ class Delivery:
     ) -> Self:
         output = None if output == Path("-") else output
         for path in filter(None, (output, plot)):
-            files.check(path)
+            writing.check(path)
         if plot and plot.suffix.lower() not in _PLOT_EXTENSIONS:
             raise UsageError(f"--plot must end in one of {', '.join(_PLOT_EXTENSIONS)}, not {plot.name!r}.")
         if plot and output and os.path.realpath(plot) == os.path.realpath(output):
@@ -43,7 +43,7 @@ class Delivery:
     @property
     def csv_file(self) -> Path | None:
         """The output, if rows can be added to it one by one and read back."""
-        is_file = self.output is not None and not files.is_stream(self.output)
+        is_file = self.output is not None and not writing.is_stream(self.output)
         return self.output if is_file and self.format == "csv" else None
 
     def send(self, report: Report) -> None:
@@ -54,7 +54,7 @@ class Delivery:
             sys.stdout.writelines(self._text(report, sys.stdout.encoding or "utf-8"))
             sys.stdout.flush()
         elif self.output != report.saved_in:
-            with files.replacing(self.output) as file:
+            with writing.replacing(self.output) as file:
                 file.writelines(piece.encode() for piece in self._text(report, "utf-8"))
         # The other formats have room for the notes themselves.
         for message in [*(report.notes() if self.format == "csv" else []), *report.warnings()]:
@@ -91,7 +91,7 @@ def _save_plot(report: Report, path: Path) -> None:
     if (figure := report.figure()) is None:
         return
     try:
-        with files.replacing(path) as file:
+        with writing.replacing(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
     finally:
         plt.close(figure)

@@ -1,14 +1,9 @@
 """`markovsir fit`: maximum likelihood, with no need to give what is free or what the rows set."""
 
-import math
-import warnings
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from click import Choice, Option, UsageError
 
 from markovsir import checks
@@ -16,12 +11,14 @@ from markovsir.checks import Real
 from markovsir.cli import data_files, values
 from markovsir.cli.delivery import Delivery
 from markovsir.cli.drafts import Draft
-from markovsir.cli.reports import Columns, Facts, Listing, Report, columns_of
+from markovsir.cli.reports.base import Report
+from markovsir.cli.reports.fits import FitReport, quietly
 from markovsir.errors import InvalidModel
 from markovsir.files import headings, notation
 from markovsir.files.tables import read_table
-from markovsir.inference import Fit, fit
+from markovsir.inference import fit
 from markovsir.inference.counts import Counts
+from markovsir.inference.fitting import checked_confidence
 from markovsir.inference.likelihood import kind_of
 from markovsir.models.base import Model
 
@@ -61,7 +58,6 @@ OPTIONS = [
 _STARTS = (0.1, 1e-3, 1e-6, 1e-12)
 #: The people of a model in which the rows will set them.
 _ANY_HOUSEHOLD = {"population": 2, "infected": 1, "exposed": 0, "recovered": 0}
-_PLOTS_ACROSS = 3
 
 
 def ask(
@@ -78,9 +74,7 @@ def ask(
     method: str | None = None,
 ) -> Report:
     path, naming, names = data_files.path(data, delivery), data_files.columns(columns), _free(draft, free)
-    level = float(checks.real("confidence", notation.scalar(confidence)))
-    if not 0 < level < 1:
-        raise InvalidModel(f"confidence must be between 0 and 1, such as 0.95, not {level:g}.")
+    level = checked_confidence(notation.scalar(confidence))
 
     # Groups must add up to the population, so they take no stand-in for it.
     lacks_people = "population" in draft.types and {"population", "groups"}.isdisjoint(draft.given)
@@ -91,7 +85,7 @@ def ask(
         model = _started(draft, names, people | {"population": _population(path, model, naming)})
 
     arguments = options | {kind: path, "method": method}
-    with _quietly():
+    with quietly():
         found = fit(model, free=names, columns=naming, bounds=values.bounds(bounds), **arguments)
     return FitReport(found, kind, path, level, expected)
 
@@ -125,105 +119,3 @@ def _readable_again(path: str, remedy: str) -> str:
     if Path(path).is_fifo():
         raise UsageError(f"{path} is a pipe, and can be read only once. Give {remedy}, or a file.")
     return path
-
-
-def _quietly() -> AbstractContextManager[Any]:
-    """The command gives a fit's warnings in its own way."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
-
-
-@dataclass
-class FitReport(Report):
-    result: Fit
-    kind: str
-    source: str
-    confidence: float
-    has_expected: bool
-
-    @property
-    def model(self) -> Model[Any]:
-        """With the people of the first row, where the rows set them."""
-        model = self.result.model
-        if self.kind == "counts":
-            return model
-        susceptible, infected = (int(self._expected[name][0]) for name in ("susceptible", "infected"))
-        people = _ANY_HOUSEHOLD | {"population": susceptible + infected, "infected": infected}
-        return model.replace(**{name: count for name, count in people.items() if hasattr(model, name)})
-
-    def columns(self) -> Columns:
-        return self._expected if self.has_expected else self._estimates
-
-    def arrays(self) -> dict[str, Any]:
-        return {"expected": self._expected} if self.has_expected else {}
-
-    def view(self) -> list[Listing]:
-        listings = [self._estimates, *([self._expected] if self.has_expected else [])]
-        return [Listing(columns, is_whole=True) for columns in listings]
-
-    def facts(self) -> Facts:
-        intervals, found = self._intervals, self.result
-        return {
-            "source": self.source,
-            "data": self.kind,
-            "estimates": found.estimates,
-            "confidence": self.confidence,
-            "intervals": intervals,
-            "loglik": found.loglik,
-            "aic": found.aic,
-            "converged": found.converged,
-            "on_boundary": found.on_boundary,
-            "unidentified": found.unidentified,
-            "warnings": found.warnings,
-            "notes": self.notes(),
-        }
-
-    def summary(self) -> Facts:
-        facts = self.facts()
-        troubles = {name: ", ".join(facts[name]) for name in ("on_boundary", "unidentified") if facts[name]}
-        return {
-            "data": f"{self.kind} in {self.source}",
-            "loglik": f"{facts['loglik']:.6f}",
-            "AIC": f"{facts['aic']:.2f}",
-            "intervals": f"{100 * self.confidence:.10g}%, by profile likelihood",
-            **({} if facts["converged"] else {"converged": "no"}),
-            **troubles,
-        }
-
-    def notes(self) -> list[str]:
-        by_row = ["Each row sets population and infected. The model has the first row's."]
-        return [*self.result.notes, *([] if self.kind == "counts" else by_row)]
-
-    def warnings(self) -> list[str]:
-        return list(self.result.warnings)
-
-    def figure(self) -> Any:
-        """One profile for each free parameter."""
-        import matplotlib.pyplot as plt
-
-        count = len(self.result.estimates)
-        down, across = math.ceil(count / _PLOTS_ACROSS), min(count, _PLOTS_ACROSS)
-        figure = plt.figure(figsize=(max(4.8 * across, 6.4), 4.2 * down), layout="constrained")
-        for place, name in enumerate(self.result.estimates, 1):
-            with _quietly():
-                ax = self.result.plot(
-                    name, figure.add_subplot(down, across, place), confidence=self.confidence
-                )
-            ax.set(title="", xlabel=name, ylabel="profile log-likelihood")
-        figure.suptitle(repr(self.model), fontsize="medium", wrap=True, parse_math=False)
-        return figure
-
-    @cached_property
-    def _intervals(self) -> dict[str, list[float]]:
-        """A profile may come on a higher point, so `converged` and `warnings` are read after these."""
-        with _quietly():
-            return {name: list(self.result.interval(name, self.confidence)) for name in self.result.estimates}
-
-    @cached_property
-    def _estimates(self) -> Columns:
-        estimates = self.result.estimates
-        rows = np.array([(name, estimates[name], *ends) for name, ends in self._intervals.items()], object)
-        return dict(zip(("parameter", "estimate", "low", "high"), rows.T, strict=True))
-
-    @cached_property
-    def _expected(self) -> Columns:
-        return columns_of(self.result.expected())

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Numbers
-from markovsir.cli.reports import Report
+from markovsir.cli.reports.base import Report
 from markovsir.cli.text import in_full
-from markovsir.sweeps.escaping import csv_cell, printable
+from markovsir.files.escaping import csv_cell, printable
 
 _ROWS_PER_PIECE = 10_000
 

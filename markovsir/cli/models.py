@@ -33,10 +33,6 @@ def options(kind: type[Model[Any]], *, are_required: bool) -> list[click.Option]
     ]
 
 
-def parameters(model: Model[Any]) -> dict[str, Any]:
-    return {field.name: getattr(model, field.name) for field in model._fields()}
-
-
 def transmission(kind: type[Model[Any]]) -> str:
     """The first rate or chance."""
     return next(field.name for field in kind._fields() if field.type is Real)

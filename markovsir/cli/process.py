@@ -1,5 +1,6 @@
 """The command as a process: its exit status, its messages on standard error, and its end on Ctrl-C."""
 
+import functools
 import io
 import os
 import sys
@@ -14,7 +15,7 @@ from typing import NoReturn
 import click
 from numba.core import event
 
-from markovsir.cli import commands, files
+from markovsir.cli import commands, writing
 from markovsir.cli.terminal import reworded, tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.jobs import cancellation
@@ -54,7 +55,8 @@ def _run(arguments: list[str], cancelled: Event) -> int:
             event.install_listener("numba:compile", _CompileNotice()),
             command.make_context("markovsir", arguments or ["--help"]) as context,
         ):
-            warnings.showwarning = lambda message, *_: tell(reworded(str(message)))
+            tell_once = functools.cache(tell)  # Each copy of a model repeats its warnings.
+            warnings.showwarning = lambda message, *_: tell_once(reworded(str(message)))
             command.invoke(context)
     except click.exceptions.Exit as done:
         return done.exit_code
@@ -92,7 +94,7 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
         cancelled.set()
         with suppress(KeyboardInterrupt):
             wait([pool.submit(int)], _GRACE_SECONDS)  # Its turn comes when the command has ended.
-        files.discard_drafts()
+        writing.discard_unfinished()
         if sys.stderr.isatty():
             sys.stderr.write(_SHOW_CURSOR)
         tell("interrupted")

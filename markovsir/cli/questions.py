@@ -11,11 +11,14 @@ from click import Choice, Option
 from markovsir import checks
 from markovsir.arrays import Numbers
 from markovsir.budget import Options
-from markovsir.cli import fitting, reports, sweeping, validating, values
+from markovsir.cli import fitting, sweeping, validating, values
 from markovsir.cli.delivery import Delivery
-from markovsir.cli.digits import InDigits
 from markovsir.cli.drafts import Draft
-from markovsir.cli.reports import Report
+from markovsir.cli.reports import laws
+from markovsir.cli.reports.base import Report
+from markovsir.cli.reports.digits import InDigits
+from markovsir.cli.reports.matrices import MatrixReport
+from markovsir.cli.reports.runs import RunsReport
 from markovsir.files import notation
 from markovsir.models.base import Model
 from markovsir.models.sis import SIS
@@ -66,15 +69,15 @@ class Study(Question):
 
 
 def _final_size(model: Model[Any], options: Options) -> Report:
-    return reports.CountReport(model.final_size(**options))
+    return laws.CountReport(model.final_size(**options))
 
 
 def _peak(model: Model[Any], options: Options, of: str) -> Report:
-    return reports.CountReport(model.peak(of, **options))
+    return laws.CountReport(model.peak(of, **options))
 
 
 def _quasi_stationary(model: Any, options: Options, of: str) -> Report:
-    return reports.QuasiStationaryReport(model.quasi_stationary(of, **options))
+    return laws.QuasiStationaryReport(model.quasi_stationary(of, **options))
 
 
 def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
@@ -91,13 +94,13 @@ def _time_to(model: Model[Any], options: Options, reach: str, times: str | None 
 
 def _transient(model: Model[Any], options: Options, times: str) -> Report:
     at = _times(times, options)
-    return reports.TransientReport(model.transient(at, **options), at)
+    return laws.TransientReport(model.transient(at, **options), at)
 
 
 def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
     built = getattr(model, _MATRICES[kind])(**options)
     matrix, constants = built if isinstance(built, tuple) else (built, None)
-    return reports.MatrixReport(model, kind, matrix, constants)
+    return MatrixReport(model, kind, matrix, constants)
 
 
 def _simulate(
@@ -107,15 +110,15 @@ def _simulate(
     chosen = secrets.randbits(32) if seed is None else notation.scalar(seed)
     rng, at = checks.random_generator("seed", chosen), _optional_times(times, {})
     simulated = model.simulate(notation.scalar(runs), rng=rng, times=at, events=events, **limits)
-    return reports.RunsReport(simulated, chosen, has_paths=events or at is not None)
+    return RunsReport(simulated, chosen, has_paths=events or at is not None)
 
 
 def _time_report(law: Any, times: Numbers | None, options: Options, chance: dict[str, Any]) -> Report:
     if isinstance(law, StepLaw):
-        return reports.StepsReport(law, times, chance, _is_unrounded(options))
+        return laws.StepsReport(law, times, chance, _is_unrounded(options))
     if options.get("exact") and times is None:
-        return reports.MomentsReport(law, chance)
-    return reports.DensityReport(law, times, chance)
+        return laws.MomentsReport(law, chance)
+    return laws.DensityReport(law, times, chance)
 
 
 def _is_unrounded(options: Options) -> bool:

@@ -1,32 +1,27 @@
 """`markovsir sweep`: one question over a grid."""
 
 import logging
-import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from click import Choice, ClickException, Option, UsageError
 
 from markovsir import checks
-from markovsir.cli import digits, grids, models, values
+from markovsir.cli import grids, values
 from markovsir.cli.delivery import Delivery
 from markovsir.cli.drafts import Draft
-from markovsir.cli.reports import Columns, Facts, Listing, Report
+from markovsir.cli.reports.base import Report
+from markovsir.cli.reports.sweeps import SweepReport
 from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidModel
-from markovsir.files import notation
 from markovsir.models.base import Model
-from markovsir.sweeps import executors, sweep
-from markovsir.sweeps.questions import NAMES, Result
-from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps import schedulers, sweep
+from markovsir.sweeps.questions import NAMES
 
 OPTIONS = [
     Option(
@@ -63,7 +58,6 @@ OPTIONS = [
 _TAKEN_BY = {"of": ("peak", "quasi-stationary", "transient"), "reach": ("time-to",), "times": ("transient",)}
 #: So many points at each end of the grid are tried for a model to start from.
 _TRIED = 500
-_MOST_FAILURES_TOLD = 10
 
 
 def ask(
@@ -117,9 +111,8 @@ def _arguments(question: str, model: Model[Any], swept: list[str], own: dict[str
     if question == "transient":
         if "times" not in own:
             raise UsageError("--question transient needs --times, as in --times 0..10.")
-        return {"times": values.times(own["times"])} | (
-            {"of": values.names(own["of"])} if "of" in own else {}
-        )
+        of = {"of": values.names(own["of"])} if "of" in own else {}
+        return {"times": values.times(own["times"])} | of
     if "reach" in own:
         return values.goal(own["reach"], model._chain.totals)
     if question == "time-to" and sum(name in model._chain.totals for name in swept) != 1:
@@ -132,7 +125,7 @@ def _on_scheduler(address: str) -> Iterator[Executor]:
     """Without Dask's log, which gives a traceback for each request that a lost scheduler leaves unanswered."""
     logging.disable()
     try:
-        with executors.on_scheduler(address) as executor:
+        with schedulers.connected(address) as executor:
             yield executor
     finally:
         logging.disable(logging.NOTSET)
@@ -161,120 +154,3 @@ def _naming_faults() -> Iterator[None]:
         yield
     except OSError as error:
         raise ClickException(error.strerror or str(error)) from None
-
-
-def _in_full(label: Any) -> str:
-    return label if isinstance(label, str) else spelled(label)
-
-
-@dataclass
-class SweepReport(Report):
-    result: Any
-    #: That of any one point.
-    source: Model[Any]
-    question: str
-    swept: list[str]
-    arguments: dict[str, Any]
-    saved_in: Path | None
-
-    @property
-    def name(self) -> str:
-        return f"sweep of {self.question}"
-
-    def about(self) -> Facts:
-        """Without what is swept, which has no one value."""
-        fixed = self._unswept(models.parameters(self.source))
-        tables = [name for name in ("initial", "parameters") if fixed.get(name)]
-        if self.question == "time-to" and not self._asked:
-            tables = [name for name in tables if name != "initial"]  # The swept compartment is the goal.
-        fixed |= {name: self._unswept(fixed[name]) for name in tables}
-        shown = ", ".join(f"{name}={spelled(value)}" for name, value in fixed.items() if value is not None)
-        return {"model": f"{type(self.source).__name__}({shown})", "parameters": fixed}
-
-    def columns(self) -> Columns:
-        return self._columns
-
-    def arrays(self) -> dict[str, Any]:
-        rows = zip(*self._columns.values(), strict=True)
-        return {"rows": [dict(zip(self._columns, row, strict=True)) for row in rows]}
-
-    def view(self) -> Listing:
-        names = [*self._labels, "probability", "decay_rate", "mean", "std"]
-        shown = {name: column for name, column in self._columns.items() if name in names}
-        shown |= {name: np.array(list(map(_in_full, shown[name])), object) for name in self._labels}
-        if self._failures:
-            shown["error"] = np.array([(error or "").partition(":")[0] for error in self._columns["error"]])
-        return Listing(shown, "mean", is_whole=True)
-
-    def facts(self) -> Facts:
-        counts = {"points": len(set(self._points)), "failed": len(self._failures)}
-        return (
-            {"question": self.question, "arguments": self._asked, "over": self.swept}
-            | counts
-            | self._accuracy
-        )
-
-    def summary(self) -> Facts:
-        asked = {name: spelled(value) for name, value in self._asked.items()}
-        if asked and self.question == "time-to":
-            asked = {"reach": "=".join(asked.popitem())}
-        points = {"points": len(set(self._points))} | (
-            {"failed": len(self._failures)} if self._failures else {}
-        )
-        return asked | points | self._accuracy
-
-    def warnings(self) -> list[str]:
-        told = []
-        for point, error in list(self._failures.items())[:_MOST_FAILURES_TOLD]:
-            where = ", ".join(map("{} = {}".format, self.swept, map(_in_full, point)))
-            told.append(f"At {where}: {re.sub('^(InvalidModel|TooLarge): ', '', error)}")
-        count = f"{len(self._failures):,} of {len(set(self._points)):,} points failed."
-        rest = " CSV and JSON give each one's error." * (len(told) < len(self._failures))
-        return [*told, count + rest] if told else []
-
-    def _unswept(self, parameters: Any) -> dict[str, Any]:
-        return {name: value for name, value in parameters.items() if name not in self.swept}
-
-    @property
-    def _asked(self) -> dict[str, Any]:
-        """The compartments, or the goal."""
-        names = self.source._chain.totals if self.question == "time-to" else ["of"]
-        return {name: value for name, value in self.arguments.items() if name in names}
-
-    @property
-    def _accuracy(self) -> Facts:
-        """The worst of any row."""
-        solved = {name: column[self.result["error"].isna()] for name, column in self._columns.items()}
-        if not solved["mean"].size:
-            return {}
-        return {
-            "mean_error": max(solved["mean_error"]),
-            "method": ", ".join(dict.fromkeys(solved["method"])),
-            "error_bound": max(solved["error_bound"]),
-            "certified": all(solved["certified"]),
-        }
-
-    @property
-    def _labels(self) -> list[str]:
-        return [name for name in self.result if name in self.swept or name not in Result._fields]
-
-    @property
-    def _points(self) -> Iterator[tuple[Any, ...]]:
-        return zip(*(self._columns[name] for name in self.swept), strict=True)
-
-    @cached_property
-    def _failures(self) -> dict[tuple[Any, ...], str]:
-        return {
-            point: error for point, error in zip(self._points, self._columns["error"], strict=True) if error
-        }
-
-    @cached_property
-    def _columns(self) -> Columns:
-        """Labels are as in a sweep's file, and what is missing is None."""
-        frame = self.result.astype(object).where(self.result.notna(), None)
-        columns = {name: frame[name].to_numpy() for name in frame}
-        for name in self._labels:
-            columns[name] = np.array([notation.scalar(spelled(value)) for value in self.result[name]], object)
-        return (
-            digits.rows_in(int(self.arguments["digits"]), columns) if "digits" in self.arguments else columns
-        )

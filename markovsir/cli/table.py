@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from markovsir.arrays import Number
-from markovsir.cli.reports import Facts, Histogram, Listing, Prose, Report, View
+from markovsir.cli.reports.base import Facts, Histogram, Listing, Prose, Report, View
 from markovsir.cli.text import brief, in_full, is_short_fraction
+from markovsir.files.escaping import printable
 from markovsir.results.display import accuracy_facts
 from markovsir.solvers.answers import Accuracy
-from markovsir.sweeps.escaping import printable
 
 _SCREEN_WIDTH, _LONGEST_BAR, _SHORTEST_BAR = 80, 44, 8
 _MOST_ROWS = 40

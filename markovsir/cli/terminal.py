@@ -3,7 +3,7 @@
 import re
 import sys
 
-from markovsir.sweeps.escaping import printable
+from markovsir.files.escaping import printable
 
 _CLEAR_LINE = "\r\x1b[K"
 #: The library words its remedies in Python.

@@ -1,19 +1,17 @@
 """`markovsir validate`: a simulator's file against the model."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from click import Option
 
 from markovsir import checks
 from markovsir.cli import data_files
 from markovsir.cli.delivery import Delivery
 from markovsir.cli.drafts import Draft
-from markovsir.cli.reports import Columns, Facts, Prose, Report
-from markovsir.errors import InvalidModel
+from markovsir.cli.reports.base import Report
+from markovsir.cli.reports.verdicts import VerdictReport
 from markovsir.files import notation
-from markovsir.validation import ValidationReport, validate
+from markovsir.validation import validate
 
 OPTIONS = [
     *data_files.options(
@@ -35,7 +33,6 @@ OPTIONS = [
         help="For the few tests that draw random numbers.",
     ),
 ]
-_TEST_COLUMNS = ("data", "test", "pvalue", "passed", "detail")
 
 
 def ask(
@@ -56,41 +53,3 @@ def ask(
         **limits,
     )
     return VerdictReport(verdict)
-
-
-@dataclass
-class VerdictReport(Report):
-    result: ValidationReport
-    _warnings: list[str] = field(default_factory=list)
-
-    @property
-    def is_failure(self) -> bool:
-        return not self.result.passed
-
-    def columns(self) -> Columns:
-        rows = [("runs", "impossible", 0.0, False, sentence) for sentence in self.result.impossible]
-        rows += [tuple(getattr(test, name) for name in _TEST_COLUMNS) for test in self.result.tests]
-        return dict(zip(_TEST_COLUMNS, np.array(rows, object).T, strict=True))
-
-    def arrays(self) -> dict[str, Any]:
-        return {}
-
-    def view(self) -> Prose:
-        return Prose(str(self.result))
-
-    def facts(self) -> Facts:
-        return self.result.to_dict()
-
-    def notes(self) -> list[str]:
-        return [*self.result.notes, *map(str, self.result.diagnosis)]
-
-    def warnings(self) -> list[str]:
-        return self._warnings
-
-    def figure(self) -> Any:
-        """Runs can be tested where no law can be solved, and then the verdict still stands."""
-        try:
-            return super().figure()
-        except InvalidModel as error:
-            self._warnings.append(f"The plot was not made. {error}")
-            return None

@@ -220,10 +220,12 @@ def _is_wide(low: float, high: float) -> bool:
     return 0 < 30 * low < high
 
 
+def checked_confidence(confidence: Any) -> float:
+    if not 0 < (level := float(checks.real("confidence", confidence))) < 1:
+        raise InvalidModel(f"confidence must be between 0 and 1, such as 0.95, not {level:g}.")
+    return level
+
+
 def _drop(confidence: float) -> float:
     """Half the quantile of chi-squared with one degree of freedom."""
-    if not 0 < (level := float(checks.real("confidence", confidence))) < 1:
-        raise InvalidModel(
-            f"confidence must be between 0 and 1, such as 0.95, not {checks.shown(confidence)}."
-        )
-    return NormalDist().inv_cdf((1 - level) / 2) ** 2 / 2
+    return NormalDist().inv_cdf((1 - checked_confidence(confidence)) / 2) ** 2 / 2

@@ -1,9 +1,9 @@
 """Solving points on an executor that the user brings, Dask's among them."""
 
 import uuid
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from concurrent.futures import BrokenExecutor, Executor, Future
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from threading import Event, Thread
 from typing import Any, cast
@@ -11,7 +11,7 @@ from typing import Any, cast
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.jobs import cancellation
-from markovsir.sweeps.questions import Result, Task
+from markovsir.sweeps.tasks import Result, Task
 
 #: So many points are handed over ahead. All of a large grid would swamp a scheduler, and be slow to cancel.
 _AHEAD = 1000
@@ -99,44 +99,3 @@ def _results(future: Future[list[Result]], task: Task) -> list[Result]:
 
 def _broken(what: str) -> BrokenExecutor:
     return BrokenExecutor(f"The executor {what}. With output=, the same call resumes from the finished rows.")
-
-
-@contextmanager
-def on_scheduler(address: str, seconds: float = 10) -> Iterator[Executor]:
-    """The executor of the Dask scheduler at this address. If that goes away, the error is a ConnectionError."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InvalidModel('A scheduler needs Dask. Install it with: pip install "markovsir[dask]"') from None
-    import asyncio
-
-    example = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
-    if not (address := address.strip()):  # Dask would start a cluster of its own.
-        raise InvalidModel(f"The scheduler's address is empty. {example}")
-    try:
-        # A client would wait for ever on a port that is open and silent, such as the dashboard's.
-        if (kind := asyncio.run(asyncio.wait_for(_kind_at(address), seconds))) != "Scheduler":
-            raise ValueError(f"it is that of a {kind}")
-        client: Any = Client(address, timeout=seconds, set_as_default=False)  # type: ignore[no-untyped-call]
-    except OSError:
-        raise InvalidModel(
-            f"No Dask scheduler answered at {address!r} in {seconds:g} seconds. {example}"
-        ) from None
-    except Exception as error:
-        raise InvalidModel(
-            f"{address!r} is not the address of a Dask scheduler ({error}). {example}"
-        ) from None
-    try:
-        yield client.get_executor()
-    except BrokenExecutor as error:
-        raise ConnectionError(f"The Dask scheduler at {address!r} went away. {error}") from None
-    finally:
-        client.close()
-
-
-async def _kind_at(address: str) -> str:
-    import distributed
-
-    dask: Any = distributed  # Little of it is annotated.
-    async with dask.rpc(address, connection_args=dask.Security().get_connection_args("client")) as server:
-        return str((await server.identity())["type"])

@@ -7,6 +7,7 @@ oldest is never stopped. So every point that fits alone is solved, whatever the 
 
 import atexit
 import time
+import warnings
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -14,8 +15,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from markovsir.kernels import threads
-from markovsir.sweeps.questions import Result, Task
-from markovsir.sweeps.worker import Worker, WorkerDied, import_path
+from markovsir.sweeps.tasks import Result, Task
+from markovsir.sweeps.worker import Answer, Worker, WorkerDied, import_path
 
 #: Allowed for a point until more is known: Python, its libraries and a small solve.
 _WORKER_BYTES = 250e6
@@ -24,6 +25,8 @@ _BLOATED_BYTES = 500e6
 #: With less of the machine's memory available than this, other programs have taken what was counted on.
 _SCARCE = 0.05
 _TICK_SECONDS = 0.05
+#: The caller of `sweep`, in frames up from `solve`.
+_CALLER = 4
 
 #: A worker takes about a second to start, so idle ones are kept for the next sweep.
 _idle: list[Worker] = []
@@ -37,7 +40,10 @@ def dismiss_idle() -> None:
 
 
 def solve(tasks: dict[int, Task], max_memory: float) -> Generator[dict[int, list[Result]], None, None]:
-    """Give the points that have finished, several times a second. Closing this stops the rest."""
+    """Give the points that have finished, several times a second. Closing this stops the rest.
+
+    At the end, each warning that the workers met is issued once.
+    """
     if any(worker.path != import_path() for worker in _idle):
         dismiss_idle()
     machine = _Machine(tasks, threads(), max_memory)
@@ -46,6 +52,8 @@ def solve(tasks: dict[int, Task], max_memory: float) -> Generator[dict[int, list
             machine.start_what_fits()
             yield machine.finished()
             machine.make_room()
+        for message, category in machine.warned:
+            warnings.warn(message, category, stacklevel=_CALLER)
     finally:
         machine.stop()
 
@@ -55,7 +63,7 @@ class _Run:
     index: int
     worker: Worker
     threads: int
-    answer: Future[list[Result]]
+    answer: Future[Answer]
     memory: float = 0
 
 
@@ -71,15 +79,16 @@ class _Machine:
         self._running: list[_Run] = []
         self._waiters = ThreadPoolExecutor(cores, "markovsir-sweep")
         self._measured_at, self._is_scarce = 0.0, False
+        self.warned: dict[tuple[str, type[Warning]], None] = {}
 
     @property
     def is_busy(self) -> bool:
         return bool(self._untried or self._postponed or self._running)
 
     def start_what_fits(self) -> None:
-        while (free := self._cores - sum(run.threads for run in self._running)) and (
-            index := self._next_that_fits()
-        ) is not None:
+        while free := self._cores - sum(run.threads for run in self._running):
+            if (index := self._next_that_fits()) is None:
+                break
             # The last few points share the cores that would be left over.
             share = max(1, free // (1 + len(self._untried) + len(self._postponed)))
             worker = _hire()
@@ -91,7 +100,8 @@ class _Machine:
         results = {}
         for run in [run for run in self._running if run.answer.done()]:
             try:
-                results[run.index] = run.answer.result()
+                results[run.index], warned = run.answer.result()
+                self.warned |= dict.fromkeys(warned)
             except WorkerDied as death:
                 if run.index in self._died_once:
                     results[run.index] = self._tasks[run.index].failed(death)

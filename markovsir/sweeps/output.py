@@ -14,8 +14,8 @@ from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.sweeps import layout
 from markovsir.sweeps.plan import Key, Plan
-from markovsir.sweeps.questions import Result
 from markovsir.sweeps.spelling import cells_of, result_of
+from markovsir.sweeps.tasks import Result
 
 #: A row goes to the system at once, which survives the process. It is forced onto the disk at most this often.
 _SYNC_SECONDS = 1.0

@@ -13,8 +13,10 @@ from markovsir.budget import Limits
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.sweeps.questions import Question, Task, labels
+from markovsir.models.given import arguments_of, check_model
+from markovsir.sweeps.questions import Question
 from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps.tasks import Task, labels
 
 #: A row's labels, spelled.
 Key: TypeAlias = tuple[str, ...]
@@ -40,10 +42,7 @@ class Plan:
     """The grid in the order of nested loops. A point that it holds twice is solved once."""
 
     def __init__(self, model: Model[Any], question: str, over: Any, given: dict[str, Any]) -> None:
-        if not isinstance(model, Model):
-            raise InvalidModel(
-                f"model must be a model such as ms.SIR(100, beta=2), not {checks.shown(model)}."
-            )
+        check_model(model)
         self._model = model = model.replace()  # Without the chain that it may have cached.
         self._question = Question(model, question, given)
         self.budget = self._question.budget
@@ -77,7 +76,7 @@ class Plan:
 
     def definition(self) -> dict[str, Any]:
         """All that the rows share and that can change a result. A row names its own time and compartment."""
-        fixed = {field.name: getattr(self._model, field.name) for field in self._model._fields()}
+        fixed = arguments_of(self._model)
         if isinstance(self._model, Compartmental):  # Its parameters and initial counts are swept by name.
             fixed |= {name: self._unswept(fixed[name] or {}) for name in ("parameters", "initial")}
         left_out = {*Limits.__annotations__, *(("times", "of") if self._question.name == "transient" else ())}

@@ -15,7 +15,7 @@ from markovsir import balls, checks
 from markovsir.arithmetic import RATIONAL, Arithmetic, Digits, as_typed
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts
-from markovsir.sweeps.questions import Result
+from markovsir.sweeps.tasks import Result
 
 #: The parts of a result that are in the arithmetic that was asked for. The bounds are always floats.
 _IN_ARITHMETIC = ("probability", "decay_rate", "mean", "std")

@@ -11,7 +11,7 @@ from markovsir.models.base import Model
 from markovsir.sweeps import executors, machine
 from markovsir.sweeps.output import Output
 from markovsir.sweeps.plan import Key, Plan
-from markovsir.sweeps.questions import Result
+from markovsir.sweeps.tasks import Result
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -10,12 +10,13 @@ import pickle
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from threading import Thread
-from typing import IO, Any, NoReturn, cast
+from typing import IO, Any, NamedTuple, NoReturn, cast
 
-from markovsir.sweeps.questions import Result, Task
+from markovsir.sweeps.tasks import Result, Task
 
 #: A worker that is given nothing for so long leaves.
 _IDLE_SECONDS = 60
@@ -31,6 +32,12 @@ _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VE
 
 class WorkerDied(RuntimeError):
     """The process ended without an answer."""
+
+
+class Answer(NamedTuple):
+    results: list[Result]
+    #: The message and category of each warning, for the parent to issue under its own filters.
+    warned: tuple[tuple[str, type[Warning]], ...] = ()
 
 
 class Worker:
@@ -55,7 +62,7 @@ class Worker:
         """Whether it is alive, and not about to leave."""
         return self._process.poll() is None and time.monotonic() < self._busy_at + _IDLE_SECONDS - 5
 
-    def solve(self, task: Task, threads: int) -> list[Result]:
+    def solve(self, task: Task, threads: int) -> Answer:
         """Wait for the answer. `kill`, from another thread, ends the wait."""
         # Unlike pickle, it can send a distribution or a model whose class a notebook has defined.
         import cloudpickle  # type: ignore[import-untyped]
@@ -63,7 +70,7 @@ class Worker:
         try:
             request = cloudpickle.dumps((task, threads))
         except Exception as error:
-            return task.failed(error)
+            return Answer(task.failed(error))
         try:
             self._pid = self._pid or self._greeted()
             _send(request, self._requests)
@@ -71,7 +78,7 @@ class Worker:
         except (OSError, EOFError, pickle.UnpicklingError):
             raise self._death() from None
         self._busy_at = time.monotonic()
-        return task.failed(reply) if isinstance(reply, Exception) else cast(list[Result], reply)
+        return Answer(task.failed(reply)) if isinstance(reply, Exception) else cast(Answer, reply)
 
     def memory(self) -> int:
         import psutil
@@ -142,12 +149,19 @@ def _listen(requests: IO[bytes], inbox: SimpleQueue[bytes]) -> NoReturn:
         os._exit(0)
 
 
-def _answer(request: bytes) -> list[Result] | Exception:
+def _answer(request: bytes) -> Answer | Exception:
     try:
         task, threads = pickle.loads(request)
     except Exception as error:
         return pickle.UnpicklingError(str(error))
-    return cast(Task, task).solve(threads)
+    with warnings.catch_warnings(record=True) as caught:
+        results = task.solve(threads)
+    return Answer(results, tuple((str(each.message), _built_in(each.category)) for each in caught))
+
+
+def _built_in(category: type[Warning]) -> type[Warning]:
+    """The nearest kind that the parent surely has."""
+    return next(kind for kind in category.__mro__ if kind.__module__ == "builtins")
 
 
 def _send(message: Any, pipe: IO[bytes]) -> None:

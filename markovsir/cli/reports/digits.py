@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports import Columns, Facts, Listing, Report, View
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report, View
 from markovsir.rounding import SMALLEST
 
 

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from click import ClickException
 
-_drafts: set[Path] = set()
+_unfinished: set[Path] = set()
 
 
 def check(path: Path) -> None:
@@ -22,8 +22,8 @@ def check(path: Path) -> None:
         if path.exists() and not os.access(path, os.W_OK):
             raise OSError(errno.EACCES, "It is read-only")
         if not is_stream(path):
-            with _draft_beside(_target(path)) as draft:
-                draft.touch()
+            with _part_beside(_target(path)) as part:
+                part.touch()
 
 
 @contextmanager
@@ -35,20 +35,20 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = _target(path)
-        with _draft_beside(target) as draft:
-            with draft.open("xb") as file:
+        with _part_beside(target) as part:
+            with part.open("xb") as file:
                 if target.exists():
-                    shutil.copymode(target, draft)
+                    shutil.copymode(target, part)
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(target)
+            part.replace(target)
 
 
-def discard_drafts() -> None:
+def discard_unfinished() -> None:
     """For an exit that does not unwind the stack."""
-    for draft in _drafts.copy():
-        draft.unlink(missing_ok=True)
+    for part in _unfinished.copy():
+        part.unlink(missing_ok=True)
 
 
 def is_stream(path: Path) -> bool:
@@ -62,15 +62,15 @@ def _target(path: Path) -> Path:
 
 
 @contextmanager
-def _draft_beside(target: Path) -> Iterator[Path]:
+def _part_beside(target: Path) -> Iterator[Path]:
     # Not from `tempfile`, whose files only their owner may read.
-    draft = target.with_name(f".markovsir-{secrets.token_hex(8)}.part")
-    _drafts.add(draft)
+    part = target.with_name(f".markovsir-{secrets.token_hex(8)}.part")
+    _unfinished.add(part)
     try:
-        yield draft
+        yield part
     finally:
-        draft.unlink(missing_ok=True)
-        _drafts.discard(draft)
+        part.unlink(missing_ok=True)
+        _unfinished.discard(part)
 
 
 @contextmanager

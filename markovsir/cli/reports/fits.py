@@ -1,0 +1,117 @@
+"""The report of a fit, with its intervals and profiles."""
+
+import math
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_of
+from markovsir.inference import Fit
+from markovsir.inference.households import household
+from markovsir.models.base import Model
+
+_PLOTS_ACROSS = 3
+
+
+def quietly() -> AbstractContextManager[Any]:
+    """The command gives a fit's warnings in its own way."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
+
+
+@dataclass
+class FitReport(Report):
+    result: Fit
+    kind: str
+    source: str
+    confidence: float
+    has_expected: bool
+
+    @property
+    def model(self) -> Model[Any]:
+        """With the people of the first row, where the rows set them."""
+        if self.kind == "counts":
+            return self.result.model
+        susceptible, infected = (int(self._expected[name][0]) for name in ("susceptible", "infected"))
+        return household(self.result.model, susceptible, infected)
+
+    def columns(self) -> Columns:
+        return self._expected if self.has_expected else self._estimates
+
+    def arrays(self) -> dict[str, Any]:
+        return {"expected": self._expected} if self.has_expected else {}
+
+    def view(self) -> list[Listing]:
+        listings = [self._estimates, *([self._expected] if self.has_expected else [])]
+        return [Listing(columns, is_whole=True) for columns in listings]
+
+    def facts(self) -> Facts:
+        intervals, found = self._intervals, self.result
+        return {
+            "source": self.source,
+            "data": self.kind,
+            "estimates": found.estimates,
+            "confidence": self.confidence,
+            "intervals": intervals,
+            "loglik": found.loglik,
+            "aic": found.aic,
+            "converged": found.converged,
+            "on_boundary": found.on_boundary,
+            "unidentified": found.unidentified,
+            "warnings": found.warnings,
+            "notes": self.notes(),
+        }
+
+    def summary(self) -> Facts:
+        facts = self.facts()
+        troubles = {name: ", ".join(facts[name]) for name in ("on_boundary", "unidentified") if facts[name]}
+        return {
+            "data": f"{self.kind} in {self.source}",
+            "loglik": f"{facts['loglik']:.6f}",
+            "AIC": f"{facts['aic']:.2f}",
+            "intervals": f"{100 * self.confidence:.10g}%, by profile likelihood",
+            **({} if facts["converged"] else {"converged": "no"}),
+            **troubles,
+        }
+
+    def notes(self) -> list[str]:
+        by_row = ["Each row sets population and infected. The model has the first row's."]
+        return [*self.result.notes, *([] if self.kind == "counts" else by_row)]
+
+    def warnings(self) -> list[str]:
+        return list(self.result.warnings)
+
+    def figure(self) -> Any:
+        """One profile for each free parameter."""
+        import matplotlib.pyplot as plt
+
+        count = len(self.result.estimates)
+        down, across = math.ceil(count / _PLOTS_ACROSS), min(count, _PLOTS_ACROSS)
+        figure = plt.figure(figsize=(max(4.8 * across, 6.4), 4.2 * down), layout="constrained")
+        for place, name in enumerate(self.result.estimates, 1):
+            with quietly():
+                ax = self.result.plot(
+                    name, figure.add_subplot(down, across, place), confidence=self.confidence
+                )
+            ax.set(title="", xlabel=name, ylabel="profile log-likelihood")
+        figure.suptitle(repr(self.model), fontsize="medium", wrap=True, parse_math=False)
+        return figure
+
+    @cached_property
+    def _intervals(self) -> dict[str, list[float]]:
+        """A profile may come on a higher point, so `converged` and `warnings` are read after these."""
+        with quietly():
+            return {name: list(self.result.interval(name, self.confidence)) for name in self.result.estimates}
+
+    @cached_property
+    def _estimates(self) -> Columns:
+        estimates = self.result.estimates
+        rows = np.array([(name, estimates[name], *ends) for name, ends in self._intervals.items()], object)
+        return dict(zip(("parameter", "estimate", "low", "high"), rows.T, strict=True))
+
+    @cached_property
+    def _expected(self) -> Columns:
+        return columns_of(self.result.expected())

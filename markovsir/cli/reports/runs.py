@@ -1,0 +1,34 @@
+"""The report of simulated runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovsir.cli.reports import histograms
+from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
+
+
+@dataclass
+class RunsReport(Report):
+    result: Any
+    seed: int
+    has_paths: bool
+
+    def columns(self) -> Columns:
+        return columns_of(self.result.paths if self.has_paths else self.result.to_frame())
+
+    def arrays(self) -> dict[str, Any]:
+        return columns_of(self.result.to_frame()) | ({"paths": self.columns()} if self.has_paths else {})
+
+    def view(self) -> Histogram | Listing:
+        if self.has_paths:
+            return Listing(self.columns(), infectious(self.model))
+        shares = np.bincount(self.result.final_size) / len(self.result)
+        return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
+
+    def facts(self) -> Facts:
+        means = {f"mean_{n}": getattr(self.result, n).mean() for n in ("final_size", "duration", "peak")}
+        # Means up to a cut-off would pass for those of whole epidemics.
+        cut_off = int(np.isnan(self.result.duration).sum())
+        return {"runs": len(self.result), "seed": self.seed} | ({"cut_off": cut_off} if cut_off else means)

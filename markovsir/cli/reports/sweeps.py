@@ -1,0 +1,131 @@
+"""The report of a sweep's table."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from markovsir.cli.reports import digits
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report
+from markovsir.files import notation
+from markovsir.models.base import Model
+from markovsir.models.given import arguments_of
+from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps.tasks import Result
+
+_MOST_FAILURES_TOLD = 10
+
+
+def _in_full(label: Any) -> str:
+    return label if isinstance(label, str) else spelled(label)
+
+
+@dataclass
+class SweepReport(Report):
+    result: Any
+    #: That of any one point.
+    source: Model[Any]
+    question: str
+    swept: list[str]
+    arguments: dict[str, Any]
+    saved_in: Path | None
+
+    @property
+    def name(self) -> str:
+        return f"sweep of {self.question}"
+
+    def about(self) -> Facts:
+        """Without what is swept, which has no one value."""
+        fixed = self._unswept(arguments_of(self.source))
+        tables = [name for name in ("initial", "parameters") if fixed.get(name)]
+        if self.question == "time-to" and not self._asked:
+            tables = [name for name in tables if name != "initial"]  # The swept compartment is the goal.
+        fixed |= {name: self._unswept(fixed[name]) for name in tables}
+        shown = ", ".join(f"{name}={spelled(value)}" for name, value in fixed.items() if value is not None)
+        return {"model": f"{type(self.source).__name__}({shown})", "parameters": fixed}
+
+    def columns(self) -> Columns:
+        return self._columns
+
+    def arrays(self) -> dict[str, Any]:
+        rows = zip(*self._columns.values(), strict=True)
+        return {"rows": [dict(zip(self._columns, row, strict=True)) for row in rows]}
+
+    def view(self) -> Listing:
+        names = [*self._labels, "probability", "decay_rate", "mean", "std"]
+        shown = {name: column for name, column in self._columns.items() if name in names}
+        shown |= {name: np.array(list(map(_in_full, shown[name])), object) for name in self._labels}
+        if self._failures:
+            shown["error"] = np.array([(error or "").partition(":")[0] for error in self._columns["error"]])
+        return Listing(shown, "mean", is_whole=True)
+
+    def facts(self) -> Facts:
+        asked = {"question": self.question, "arguments": self._asked, "over": self.swept}
+        return asked | {"points": len(set(self._points)), "failed": len(self._failures)} | self._accuracy
+
+    def summary(self) -> Facts:
+        asked = {name: spelled(value) for name, value in self._asked.items()}
+        if asked and self.question == "time-to":
+            asked = {"reach": "=".join(asked.popitem())}
+        failed = {"failed": len(self._failures)} if self._failures else {}
+        return asked | {"points": len(set(self._points))} | failed | self._accuracy
+
+    def warnings(self) -> list[str]:
+        told = []
+        for point, error in list(self._failures.items())[:_MOST_FAILURES_TOLD]:
+            where = ", ".join(map("{} = {}".format, self.swept, map(_in_full, point)))
+            told.append(f"At {where}: {re.sub('^(InvalidModel|TooLarge): ', '', error)}")
+        count = f"{len(self._failures):,} of {len(set(self._points)):,} points failed."
+        rest = " CSV and JSON give each one's error." * (len(told) < len(self._failures))
+        return [*told, count + rest] if told else []
+
+    def _unswept(self, parameters: Any) -> dict[str, Any]:
+        return {name: value for name, value in parameters.items() if name not in self.swept}
+
+    @property
+    def _asked(self) -> dict[str, Any]:
+        """The compartments, or the goal."""
+        names = self.source._chain.totals if self.question == "time-to" else ["of"]
+        return {name: value for name, value in self.arguments.items() if name in names}
+
+    @property
+    def _accuracy(self) -> Facts:
+        """The worst of any row."""
+        solved = {name: column[self.result["error"].isna()] for name, column in self._columns.items()}
+        if not solved["mean"].size:
+            return {}
+        return {
+            "mean_error": max(solved["mean_error"]),
+            "method": ", ".join(dict.fromkeys(solved["method"])),
+            "error_bound": max(solved["error_bound"]),
+            "certified": all(solved["certified"]),
+        }
+
+    @property
+    def _labels(self) -> list[str]:
+        return [name for name in self.result if name in self.swept or name not in Result._fields]
+
+    @property
+    def _points(self) -> Iterator[tuple[Any, ...]]:
+        return zip(*(self._columns[name] for name in self.swept), strict=True)
+
+    @cached_property
+    def _failures(self) -> dict[tuple[Any, ...], str]:
+        return {
+            point: error for point, error in zip(self._points, self._columns["error"], strict=True) if error
+        }
+
+    @cached_property
+    def _columns(self) -> Columns:
+        """Labels are as in a sweep's file, and what is missing is None."""
+        frame = self.result.astype(object).where(self.result.notna(), None)
+        columns = {name: frame[name].to_numpy() for name in frame}
+        for name in self._labels:
+            columns[name] = np.array([notation.scalar(spelled(value)) for value in self.result[name]], object)
+        if "digits" in self.arguments:
+            return digits.rows_in(int(self.arguments["digits"]), columns)
+        return columns
