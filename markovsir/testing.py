@@ -9,13 +9,13 @@ from markovsir import checks
 from markovsir.budget import Limits
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
+from markovsir.files.runs import SUMMARIES
 from markovsir.models.base import Model
 from markovsir.results.runs import Runs
 from markovsir.validation import ValidationReport, validate
 
 __all__ = ["assert_matches"]
 
-_SUMMARIES = ("final_size", "duration", "peak")
 #: Seeds are below this and above 0, which suits every generator, those in C included.
 _SEEDS = 2**31
 
@@ -61,7 +61,7 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
         raise
     if isinstance(result, Runs):
         result = (
-            {name: getattr(result, name) for name in _SUMMARIES} if result._paths is None else result.paths
+            {name: getattr(result, name) for name in SUMMARIES} if result._paths is None else result.paths
         )
     if hasattr(result, "reset_index") and hasattr(result, "columns"):
         result = dict(result.reset_index(drop=result.index.name is None).items())
@@ -73,7 +73,7 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
         result = {"final_size": result}
     table = {name: np.array(values, ndmin=1) for name, values in result.items()}
     sizes = {values.shape for values in table.values()}
-    is_summary = table.keys() <= set(_SUMMARIES)
+    is_summary = table.keys() <= set(SUMMARIES)
     if len(sizes) != 1 or len(size := sizes.pop()) > 1 or not size[0] or (is_summary and size[0] > 1):
         raise InvalidData(
             f"With the seed {seed} the simulator gave {checks.shown(result)}. It must give one run: a final size, "
@@ -93,7 +93,7 @@ def _gathered(results: list[dict[Any, Any]], seeds: list[int], columns: Columns)
                 f"but with {seeds[0]} it gave {checks.shown(list(results[0]))}."
             )
     joined = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
-    if columns is None and joined.keys() <= set(_SUMMARIES):
+    if columns is None and joined.keys() <= set(SUMMARIES):
         return joined
     if columns is not None and not isinstance(columns, Mapping):
         if isinstance(columns, str) or len(columns) != len(joined):

@@ -15,6 +15,7 @@ LAYERS = [
     "errors",
     "arrays",
     "checks",
+    "spans",
     "rounding",
     "balls",
     "arithmetic",

@@ -17,7 +17,7 @@ from markovsir.files.tables import Source, Table, read_table
 if TYPE_CHECKING:
     import pandas as pd
 
-_SUMMARIES = ("final_size", "duration", "peak")
+SUMMARIES = ("final_size", "duration", "peak")
 _TABLE_NAME = re.compile(
     r"[^.~].*\.(csv|tsv|txt|dat|tab|out|xlsx|xls|ods)(\.(gz|bz2|xz|zip))?", re.IGNORECASE
 )
@@ -64,7 +64,7 @@ def as_runs(source: Source, compartments: Sequence[str], columns: Columns = None
     import pandas as pd
 
     notes: list[str] = []
-    names = ["run", "time", *compartments, *_SUMMARIES]
+    names = ["run", "time", *compartments, *SUMMARIES]
     folder = isinstance(source, str | os.PathLike) and os.path.isdir(os.path.expanduser(source))
     sources: Sequence[Source] = _files_in(Path(str(source)).expanduser(), notes) if folder else [source]
     tables = [_of_one_kind(read_table(each, names, columns), compartments) for each in sources]
@@ -113,16 +113,16 @@ def _of_one_kind(table: Table, compartments: Sequence[str]) -> Table:
     counted = [name for name in compartments if name in table]
     if counted and "time" in table:
         return table.only(["run", "time", *counted])
-    if any(name in table and name not in compartments for name in _SUMMARIES):
-        return table.only(["run", *_SUMMARIES])
+    if any(name in table and name not in compartments for name in SUMMARIES):
+        return table.only(["run", *SUMMARIES])
     if counted:
         raise table.lacks("a column for time")
-    raise table.lacks(f"any of {', '.join(compartments)} with time, or any of {', '.join(_SUMMARIES)}")
+    raise table.lacks(f"any of {', '.join(compartments)} with time, or any of {', '.join(SUMMARIES)}")
 
 
 def _summaries(table: Table) -> _Part:
     values = {"run": table.labels("run") if "run" in table else np.arange(1, len(table) + 1)}
-    for name in _SUMMARIES:
+    for name in SUMMARIES:
         if name in table:
             values[name] = table.numbers(name) if name == "duration" else table.counts(name)
     if "duration" in table:

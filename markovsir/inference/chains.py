@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from markovsir.budget import Budget
 from markovsir.errors import InvalidModel
 from markovsir.files.tables import Table
 from markovsir.inference.draws import Draws
-from markovsir.inference.households import check_template, household, kinds_of
-from markovsir.inference.observations import TALLIES, AnyModel, Observations, frequencies
+from markovsir.inference.households import TALLIES, check_template, frequencies, household, kinds_of
+from markovsir.inference.observations import Observations
+from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*
 class Chains(Observations):
     """Each chain is complete, and is taken as given its first generation."""
 
-    def __init__(self, model: AnyModel, table: Table) -> None:
+    def __init__(self, model: Model[Any], table: Table) -> None:
         check_template(model, "chains")
         if not (isinstance(model._chain, BinomialChain) and model._chain.period):
             raise InvalidModel(
@@ -44,16 +45,16 @@ class Chains(Observations):
         self._steps = {kind: self._steps_of(model, *kind) for kind in self._kinds}
 
     @staticmethod
-    def names(model: AnyModel) -> list[str]:
+    def names(model: Model[Any]) -> list[str]:
         return ["susceptible", "chain", "households", *TALLIES]
 
-    def log_chances(self, model: AnyModel, budget: Budget) -> Floats:
+    def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         logs = np.zeros(len(self._chains))
         for kind, (rows, draws) in self._steps.items():
             np.add.at(logs, rows, draws.log_chances(cast(BinomialChain, household(model, *kind)._chain)))
         return logs
 
-    def expected(self, model: AnyModel, budget: Budget) -> "DataFrame":
+    def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         import pandas as pd
 
         chances, lines = np.exp(self.log_chances(model, budget)), []
@@ -76,7 +77,7 @@ class Chains(Observations):
     def _text(self, row: int) -> str:
         return "-".join(map(str, self._chains[row]))
 
-    def _steps_of(self, model: AnyModel, susceptible: int, infected: int) -> tuple[Ints, Draws]:
+    def _steps_of(self, model: Model[Any], susceptible: int, infected: int) -> tuple[Ints, Draws]:
         """Every step of the chains of one kind of household, and the row that each belongs to."""
         chain = cast(BinomialChain, household(model, susceptible, infected)._chain)
         rows, before, after = [], [], []

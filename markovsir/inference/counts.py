@@ -1,6 +1,6 @@
 """Compartments seen at some times. By the Markov property, each row depends only on the row before."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from markovsir.files.tables import Table
 from markovsir.inference.determination import states_of
 from markovsir.inference.flows import flows_of
 from markovsir.inference.intervals import Intervals, RateIntervals, StepIntervals
-from markovsir.inference.observations import AnyModel, Observations, options_of
+from markovsir.inference.observations import Observations, options_of
+from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.solvers import reference
 
@@ -24,7 +25,7 @@ _SHORTEST, _LONGEST = 1e-100, 1e100
 
 
 class Counts(Observations):
-    def __init__(self, model: AnyModel, table: Table) -> None:
+    def __init__(self, model: Model[Any], table: Table) -> None:
         self._flows = flows_of(model)
         self._times, self._states = table.times("time"), states_of(table, model, self._flows)
         self._runs = table.labels("run") if "run" in table else None
@@ -38,13 +39,13 @@ class Counts(Observations):
         )
 
     @staticmethod
-    def names(model: AnyModel) -> list[str]:
+    def names(model: Model[Any]) -> list[str]:
         return ["run", "time", *flows_of(model).columns]
 
-    def log_chances(self, model: AnyModel, budget: Budget) -> Floats:
+    def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         return self._intervals.log_chances(model._chain, budget)
 
-    def expected(self, model: AnyModel, budget: Budget) -> "DataFrame":
+    def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         import pandas as pd
 
         compartments = [name for name in model._chain.compartments if name in self.table]
@@ -63,7 +64,7 @@ class Counts(Observations):
                 lines.append(when | {"compartment": name, "observed": observed} | moments)
         return pd.DataFrame(lines)
 
-    def _are_possible(self, model: AnyModel, budget: Budget) -> Mask:
+    def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         return self._intervals.are_possible(model._chain, budget)
 
     def _describe(self, outcome: int) -> str:
@@ -77,7 +78,7 @@ class Counts(Observations):
         )
         return f"{', '.join(counts)} at time {self._times[row]:g}"
 
-    def _checked_gaps(self, model: AnyModel) -> Floats:
+    def _checked_gaps(self, model: Model[Any]) -> Floats:
         """In the model's steps, if it has any."""
         with np.errstate(over="ignore"):
             gaps = self._times[self._rows] - self._times[self._earlier]
@@ -99,8 +100,8 @@ class Counts(Observations):
             problem = f"time goes from {self._times[before]:.15g} to {self._times[row]:.15g}, but {reason}"
             raise self.table.error(row, "time", problem)
 
-    def _check_totals(self, model: AnyModel) -> None:
-        totals = self._flows.falling @ self._flows.places(self._states)
+    def _check_totals(self, model: Model[Any]) -> None:
+        totals = self._flows.totals(self._states)
         rises = totals[:, self._rows] > totals[:, self._earlier]
         if rises.any():
             outcome, total = np.argwhere(rises.T)[0]

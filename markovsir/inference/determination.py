@@ -1,15 +1,19 @@
 """From the columns of a table to the states that they stand for."""
 
+from typing import Any
+
 import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.errors import InvalidData
 from markovsir.files.tables import Table
-from markovsir.inference.flows import Flows, independent
-from markovsir.inference.observations import AnyModel, in_words
+from markovsir.inference.flows import Flows
+from markovsir.inference.observations import in_words
+from markovsir.models.base import Model
+from markovsir.spans import independent
 
 
-def states_of(table: Table, model: AnyModel, flows: Flows) -> Ints:
+def states_of(table: Table, model: Model[Any], flows: Flows) -> Ints:
     """One per column. Columns are sums of places, and so are the totals that the model conserves."""
     given = [name for name in flows.columns if name in table]
     used = [given[k] for k in independent((flows.columns[name] for name in given), flows.conserved)]
@@ -41,7 +45,7 @@ def states_of(table: Table, model: AnyModel, flows: Flows) -> Ints:
     return places[:-1]
 
 
-def _undetermined(table: Table, model: AnyModel, flows: Flows, given: list[str], sums: Ints) -> InvalidData:
+def _undetermined(table: Table, model: Model[Any], flows: Flows, given: list[str], sums: Ints) -> InvalidData:
     missing = len(flows.leads) - len(sums)
     useful = [name for name, places in flows.columns.items() if independent([places], sums)]
     needs = (

@@ -29,10 +29,8 @@ class Draws(NamedTuple):
         if chain.period:
             fits = (after[groups:] == np.vstack([hits.sum(axis=0), before[groups:-1]])).all(axis=0)
         elif _draws_recoveries(chain):
-            trials, hits = (
-                np.vstack([trials, infected]),
-                np.vstack([hits, infected + hits.sum(axis=0) - after[-1]]),
-            )
+            trials = np.vstack([trials, infected])
+            hits = np.vstack([hits, infected + hits.sum(axis=0) - after[-1]])
         trials = trials * (infected > 0)
         fits &= ((hits >= 0) & (hits <= trials)).all(axis=0)
         trials, hits = trials * fits, hits * fits

@@ -13,11 +13,12 @@ from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.tables import Source
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
-from markovsir.inference.observations import AnyModel, in_words
+from markovsir.inference.observations import in_words
 from markovsir.inference.profiles import Profile
 from markovsir.inference.scales import scales_of
 from markovsir.inference.search import LEVEL
-from markovsir.inference.surface import Findings, Surface, assignments
+from markovsir.inference.surface import Exploration, Surface, assignments
+from markovsir.models.base import Model
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 
@@ -30,7 +31,7 @@ _DRAWN, _POINTS = 0.999, 41
 
 
 def fit(
-    model: AnyModel,
+    model: Model[Any],
     *,
     free: str | Sequence[str] = (),
     counts: "Source | None" = None,
@@ -57,15 +58,15 @@ def fit(
 class Fit(Displayed):
     """The maximum-likelihood estimates. Intervals and profiles are solved when they are asked for."""
 
-    model: AnyModel
+    model: Model[Any]
 
     def __init__(self, likelihood: Likelihood, free: str | Sequence[str], bounds: Any = None) -> None:
         self._surface = surface = Surface(likelihood, scales_of(likelihood, free, bounds))
-        findings = surface.explore()
-        self._summit = findings.summit
+        explored = surface.explore()
+        self._summit = explored.summit
         values = surface.values(self._summit.position)
         ends = {
-            name: surface.scales[name].value(side * math.inf) for name, side in findings.on_boundary.items()
+            name: surface.scales[name].value(side * math.inf) for name, side in explored.on_boundary.items()
         }
         for name, end in ends.items():
             if math.isfinite(end) and surface.loglik(values | {name: end}) > self._summit.height - LEVEL:
@@ -78,9 +79,9 @@ class Fit(Displayed):
         #: The parameters whose estimate is an end of their range.
         self.on_boundary = list(ends)
         #: Those for which other values fit as well, so that their estimates mean nothing by themselves.
-        self.unidentified = [name for name in values if name in (*findings.idle, *findings.confounded)]
+        self.unidentified = [name for name in values if name in (*explored.idle, *explored.confounded)]
         #: A sentence on each of these three troubles.
-        self.warnings = self._warnings(findings)
+        self.warnings = self._warnings(explored)
         #: A sentence on each choice that was made in reading the data.
         self.notes = likelihood._data.table.notes
         self._intervals: dict[tuple[str, float], tuple[float, float]] = {}
@@ -173,16 +174,16 @@ class Fit(Displayed):
     def _axis(self, name: str) -> int:
         return list(self.estimates).index(checks.choice("A fitted parameter", name, self.estimates))
 
-    def _warnings(self, findings: Findings) -> list[str]:
+    def _warnings(self, explored: Exploration) -> list[str]:
         found = [
             f"The estimate of {name} is on the boundary: the likelihood is highest "
             f"{'as it goes to' if math.isinf(end := self.estimates[name]) else 'at'} {end:g}, "
             "so its interval is one-sided and its confidence is only a guide."
             for name in self.on_boundary
         ]
-        found += [f"The data say nothing about {name}: every value fits as well." for name in findings.idle]
-        if findings.confounded:
-            names = findings.confounded + ["the other parameters"] * (len(findings.confounded) == 1)
+        found += [f"The data say nothing about {name}: every value fits as well." for name in explored.idle]
+        if explored.confounded:
+            names = explored.confounded + ["the other parameters"] * (len(explored.confounded) == 1)
             found.append(
                 f"The data cannot tell {in_words(names)} apart: other values fit as well, "
                 "and only a combination of them is estimated. Hold one fixed by leaving it out of free."

@@ -1,15 +1,16 @@
 """Where people can move in a model, and so which totals can never rise."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
 from markovsir.declared import DeclaredChain
-from markovsir.inference.observations import AnyModel
+from markovsir.models.base import Model
+from markovsir.spans import independent
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +40,16 @@ class Flows:
             linked = linked @ linked
         return np.array(list(dict.fromkeys(map(tuple, linked.tolist()))), np.int64)
 
+    def totals(self, states: Ints) -> Ints:
+        """The values of those that cannot rise."""
+        return np.asarray(self.falling @ self.places(states))
+
     def may_reach(self, states: Ints, end: Ints) -> Mask:
-        return np.asarray((self.falling @ (self.places(states) - self.places(end)[:, None]) >= 0).all(axis=0))
+        return np.asarray((self.totals(states) >= self.totals(end)[:, None]).all(axis=0))
 
     def states_between(self, start: Ints, end: Ints) -> float:
         """At most so many. They are told apart by how far each total has fallen, and by who is where in a cycle."""
-        falls = self.falling @ (self.places(start) - self.places(end))
+        falls = self.totals(start) - self.totals(end)
         order = np.argsort(falls)
         ways = math.prod(int(falls[order[k]]) + 1 for k in independent(self.falling[order], self.conserved))
         cycles = self.leads & self.leads.T
@@ -63,7 +68,7 @@ class Flows:
         return " + ".join(names + ["everybody else"] * bool(left.any()))
 
 
-def flows_of(model: AnyModel) -> Flows:
+def flows_of(model: Model[Any]) -> Flows:
     chain = model._chain
     size, population = len(chain.start), model.population
     # Everybody in one place, for each place in turn.
@@ -94,16 +99,3 @@ def _flows(
     for source, target in moves:
         leads[leads[:, source]] |= leads[target]
     return Flows(population, leads, columns)
-
-
-def independent(rows: Iterable[Ints], known: Iterable[Ints]) -> list[int]:
-    """Which rows are no combination of the known ones and of those before them."""
-    known = list(known)
-    basis: dict[int, np.ndarray] = {}
-    for k, row in enumerate([*known, *rows]):
-        rest = row.astype(float)
-        for unit in basis.values():
-            rest -= (rest @ unit) * unit
-        if (square := rest @ rest) > 1e-12:
-            basis[k] = rest / math.sqrt(square)
-    return [k - len(known) for k in basis if k >= len(known)]

@@ -31,12 +31,8 @@ class Intervals(ABC):
         intervals = zip(*starts.tolist(), *ends.tolist(), gaps.tolist(), strict=True)
         self._kinds = np.array([numbers.setdefault(interval, len(numbers)) for interval in intervals])
         first = np.unique(self._kinds, return_index=True)[1]
-        self._flows, self._starts, self._ends, self._gaps = (
-            flows,
-            starts[:, first],
-            ends[:, first],
-            gaps[first],
-        )
+        self._flows = flows
+        self._starts, self._ends, self._gaps = starts[:, first], ends[:, first], gaps[first]
         self._prepare()
 
     def log_chances(self, chain: Chain, budget: Budget) -> Floats:
@@ -90,10 +86,8 @@ class RateIntervals(Intervals):
 
     def _survey(self) -> "list[_Survey]":
         """Intervals share their states if they end on the same totals, as all do where every place is on a cycle."""
-        totals = np.unique(self._flows.falling @ self._flows.places(self._ends), axis=1, return_inverse=True)[
-            1
-        ]
-        alike = (np.flatnonzero(totals == kind) for kind in range(totals.max() + 1))
+        kinds = np.unique(self._flows.totals(self._ends), axis=1, return_inverse=True)[1]
+        alike = (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
         return [_Survey(self._flows, each, self._starts[:, each], self._ends[:, each]) for each in alike]
 
 
@@ -125,9 +119,7 @@ class _Survey:
             targets = chain.moves(states, FLOAT).target
             return targets[:, self._flows.may_reach(targets, end)]
 
-        widest = self._starts[
-            :, np.argmax((self._flows.falling @ self._flows.places(self._starts)).sum(axis=0))
-        ]
+        widest = self._starts[:, np.argmax(self._flows.totals(self._starts).sum(axis=0))]
         with search(budget, len(end) * self._flows.states_between(widest, end)) as job:
             return Region(self._starts, onward, job)
 

@@ -11,8 +11,9 @@ from markovsir.files.tables import Source, read_table
 from markovsir.inference.chains import Chains
 from markovsir.inference.counts import Counts
 from markovsir.inference.households import Households
-from markovsir.inference.observations import AnyModel, Observations, adjustable, in_words
+from markovsir.inference.observations import Observations, in_words
 from markovsir.models.base import Model
+from markovsir.models.given import adjustable, check_in_floats
 from markovsir.solvers import reference
 
 _KINDS: dict[str, type[Counts | Households | Chains]] = {
@@ -36,7 +37,7 @@ class Likelihood:
 
     def __init__(
         self,
-        model: AnyModel,
+        model: Model[Any],
         *,
         counts: "Source | None" = None,
         households: "Source | None" = None,
@@ -44,11 +45,7 @@ class Likelihood:
         columns: Columns = None,
         **options: Unpack[LikelihoodOptions],
     ) -> None:
-        if not isinstance(model, Model):
-            raise InvalidModel(
-                f"model must be a model such as ms.SIR(100, beta=2), not {checks.shown(model)}."
-            )
-        _check_numbers(model)
+        check_in_floats(model, "A likelihood")
         self.model = model
         self._budget = Budget.of(options, model.population, [reference.METHOD], LikelihoodOptions)
         sources = dict(zip(_KINDS, (counts, households, chains), strict=True))
@@ -61,23 +58,24 @@ class Likelihood:
         self._data: Observations = kind(model, read_table(source, kind.names(model), columns))
 
     def __call__(self, /, **parameters: Any) -> float:
+        """The log-likelihood with these parameters changed, as in `likelihood(beta=0.02)`."""
         return self._data.loglik(self._model_with(parameters), self._budget)
 
     def __repr__(self) -> str:
         return f"<log-likelihood of {self.model!r}; {self._kind}: {self._data.table.source}>"
 
-    def _model_with(self, parameters: dict[str, Any]) -> AnyModel:
+    def _model_with(self, parameters: dict[str, Any]) -> Model[Any]:
         if not parameters:
             return self.model
         for name in parameters:
             checks.choice("A parameter of the likelihood", name, adjustable(self.model))
         model = self.model.replace(**parameters)
-        _check_numbers(model)
+        check_in_floats(model, "A likelihood")
         return model
 
 
 def loglik(
-    model: AnyModel,
+    model: Model[Any],
     *,
     counts: "Source | None" = None,
     households: "Source | None" = None,
@@ -98,12 +96,11 @@ def loglik(
     )()
 
 
-def kind_of(source: Source, model: AnyModel, columns: Columns = None) -> str:
+def kind_of(source: Source, model: Model[Any], columns: Columns = None) -> str:
     """The argument that a table should be given as, by its columns."""
     names = ["time", *Households.names(model), *Chains.names(model)]
-    with contextlib.suppress(
-        InvalidModel
-    ):  # A model without a finite chain can still be fitted to households.
+    # A model without a finite chain can still be fitted to households.
+    with contextlib.suppress(InvalidModel):
         names += Counts.names(model)
     table = read_table(source, names, columns)
     if "chain" in table:
@@ -114,9 +111,3 @@ def kind_of(source: Source, model: AnyModel, columns: Columns = None) -> str:
     if "time" in table:
         return "counts"
     raise table.lacks("a column for time (counts), for cases (households) or for chain (chains)")
-
-
-def _check_numbers(model: AnyModel) -> None:
-    if model._symbols:
-        raise checks.needs_numbers("A likelihood")
-    model._check_floats()

@@ -3,7 +3,7 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,14 +12,10 @@ from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.tables import Table
 from markovsir.models.base import Model
+from markovsir.models.given import adjustable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-AnyModel: TypeAlias = Model[Any]
-
-#: Headings that may stand for `households`. To ignore one would be to take each row for a single household.
-TALLIES = ("n", "no", "num", "number", "count", "counts", "observed", "total", "weight")
 
 
 class Observations(ABC):
@@ -33,25 +29,25 @@ class Observations(ABC):
 
     @staticmethod
     @abstractmethod
-    def names(model: AnyModel) -> list[str]:
+    def names(model: Model[Any]) -> list[str]:
         """The columns that it can use."""
 
     @abstractmethod
-    def log_chances(self, model: AnyModel, budget: Budget) -> Floats:
+    def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         """Of each outcome."""
 
     @abstractmethod
-    def expected(self, model: AnyModel, budget: Budget) -> "DataFrame":
+    def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         """The data beside what the model expects."""
 
     @abstractmethod
     def _describe(self, outcome: int) -> str:
         """To follow "cannot produce"."""
 
-    def check(self, model: AnyModel) -> None:  # noqa: B027
+    def check(self, model: Model[Any]) -> None:  # noqa: B027
         """Raise if parameters that suit the model itself do not suit these data."""
 
-    def loglik(self, model: AnyModel, budget: Budget) -> float:
+    def loglik(self, model: Model[Any], budget: Budget) -> float:
         logs = self.log_chances(model, budget)
         self._is_possible |= logs > -np.inf
         if not self._is_possible.all():
@@ -59,15 +55,15 @@ class Observations(ABC):
         seen = self.weights > 0
         return float(logs[seen] @ self.weights[seen])
 
-    def ruled_out(self, model: AnyModel, budget: Budget, reason: str) -> InvalidData:
+    def ruled_out(self, model: Model[Any], budget: Budget, reason: str) -> InvalidData:
         """The error for the first outcome that has no chance."""
         outcome = int(np.argmax((self.log_chances(model, budget) == -np.inf) & (self.weights > 0)))
         return self._cannot_produce(model, outcome, reason)
 
-    def _are_possible(self, model: AnyModel, budget: Budget) -> Mask:
+    def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         return self.log_chances(model, budget) > -np.inf
 
-    def _check_possible(self, model: AnyModel, budget: Budget) -> None:
+    def _check_possible(self, model: Model[Any], budget: Budget) -> None:
         for other in _with_other_parameters(model):
             with contextlib.suppress(InvalidModel):
                 self._is_possible |= self._are_possible(other, budget)
@@ -75,12 +71,12 @@ class Observations(ABC):
                 return
         raise self._cannot_produce(model, int(np.argmin(self._is_possible)), "with any parameters")
 
-    def _cannot_produce(self, model: AnyModel, outcome: int, reason: str) -> InvalidData:
+    def _cannot_produce(self, model: Model[Any], outcome: int, reason: str) -> InvalidData:
         problem = f"{type(model).__name__} cannot produce {self._describe(outcome)} {reason}."
         return self.table.error(self._rows[outcome], None, problem)
 
 
-def _with_other_parameters(model: AnyModel) -> Iterator[AnyModel]:
+def _with_other_parameters(model: Model[Any]) -> Iterator[Model[Any]]:
     """A rate or a chance rules a move out only at special values, or past a threshold. These are elsewhere."""
     given = {name: float(value) for name, value in adjustable(model).items()}
     for factor in (0.613, 1e-9, 1.63, 1e9):
@@ -88,26 +84,6 @@ def _with_other_parameters(model: AnyModel) -> Iterator[AnyModel]:
         for changes in [moved, *({name: value} for name, value in moved.items())]:
             with contextlib.suppress(InvalidModel):
                 yield model.replace(**changes)
-
-
-def adjustable(model: AnyModel) -> dict[str, Any]:
-    """The parameters in which a likelihood is a function. The length of a step is not: it sets the clock."""
-    return {name: value for name, value in model._parameters.items() if not (name == "dt" and model._clock)}
-
-
-def frequencies(table: Table) -> Ints:
-    """Without a column that counts them, each row is one household."""
-    if "households" not in table:
-        if unclear := [heading for name, heading in table.columns.items() if name in TALLIES]:
-            raise InvalidData(
-                f"{table.source}: {unclear[0]!r} may count the households in each row, or something else. "
-                f"Say which with columns={{{unclear[0]!r}: 'households'}} or columns={{{unclear[0]!r}: None}}."
-            )
-        return np.ones(len(table), np.int64)
-    households = table.counts("households")
-    if not households.any():
-        raise InvalidData(f"{table.source}: households is 0 in every row, so there are no data.")
-    return households
 
 
 def options_of(budget: Budget) -> Options:

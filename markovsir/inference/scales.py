@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.inference.likelihood import Likelihood
-from markovsir.inference.observations import adjustable, in_words
+from markovsir.inference.observations import in_words
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.given import adjustable
 
 #: No position is further out than this, where a rate is about 1e-90 or 1e90.
 FURTHEST = 207.0

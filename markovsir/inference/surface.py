@@ -10,14 +10,15 @@ from markovsir.arrays import Floats
 from markovsir.budget import Cost
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.inference.likelihood import Likelihood
-from markovsir.inference.observations import adjustable, in_words
+from markovsir.inference.observations import in_words
 from markovsir.inference.profiles import Profile
 from markovsir.inference.scales import FURTHEST, Scale
 from markovsir.inference.search import LEVEL, Height, Summit, climb
 from markovsir.jobs import Job
+from markovsir.models.given import adjustable
 
 
-class Findings(NamedTuple):
+class Exploration(NamedTuple):
     summit: Summit
     #: The parameters that are best at an end of their range, and -1 or 1 for which.
     on_boundary: dict[str, int]
@@ -62,7 +63,7 @@ class Surface:
 
         return at
 
-    def explore(self) -> Findings:
+    def explore(self) -> Exploration:
         given = adjustable(self.likelihood.model)
         start = np.array([scale.position(float(given[name])) for name, scale in self.scales.items()])
         start = np.where(np.isfinite(start), start, 0).clip(-FURTHEST, FURTHEST)
@@ -88,7 +89,7 @@ class Surface:
             for name, ridge in ridges.items()
             if sum(top.height > summit.height - LEVEL for top in ridge.found.values()) > 1
         ]
-        return Findings(
+        return Exploration(
             summit,
             {name: up - down for name, (down, up) in sides.items() if up != down},
             [name for name, (down, up) in sides.items() if down and up],

@@ -1,8 +1,7 @@
 """Running every test on one hypothesis, and sharing alpha between them."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,20 +15,11 @@ from markovsir.validation.hypothesis import (
     Hypothesis,
     Quantity,
     Unaffordable,
-    Unanswered,
 )
 from markovsir.validation.samples import Sample
 
 #: Where a law is out of reach, so many runs are simulated for each of the user's, within these limits.
 _SIMULATED_EACH, _WANTED, _FEWEST = 5, (2000, 200_000), 100
-
-
-def impossible(evidence: Iterable[Evidence], hypothesis: Hypothesis) -> dict[Evidence, list[str]]:
-    found = {}
-    for each in evidence:
-        with suppress(Unanswered):
-            found[each] = each.impossible(hypothesis)
-    return found
 
 
 def shares(evidence: Sequence[Evidence], total: float = 1.0) -> dict[Evidence, float]:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.validation.evidence import beside
 from markovsir.validation.tallies import totals
 
 _SIZES = np.geomspace(1e-3, 3, 24)
@@ -81,5 +82,8 @@ def octaves(counts: Ints) -> Ints:
     return np.frexp(counts)[1].astype(np.int64)
 
 
-def octave(stratum: int) -> str:
-    return str(stratum) if stratum < 2 else f"{2 ** (stratum - 1):,} to {2**stratum - 1:,}"
+def worst_octave(seen: Floats, expected: Floats) -> str:
+    """The stratum whose count is farthest out, as in "4 to 7: 120, where 96.5 are expected"."""
+    k = int(np.argmax(np.abs(np.sqrt(seen) - np.sqrt(expected))))
+    octave = str(k) if k < 2 else f"{2 ** (k - 1):,} to {2**k - 1:,}"
+    return f"{octave}: {beside(seen[k], seen[k], expected[k])}"

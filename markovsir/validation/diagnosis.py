@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel
 from markovsir.validation import battery, durations
-from markovsir.validation.evidence import Evidence, overall
+from markovsir.validation.evidence import Evidence, Finding, answers, overall
+from markovsir.validation.factors import likeliest_factors
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
 from markovsir.validation.observations import Observations
 from markovsir.validation.rivals import Rival, Rivals
@@ -23,10 +23,6 @@ _RIVAL_SHARE = 0.03
 _LEAST_GAIN = 2.0
 #: Two rivals are tied unless one makes the data this much likelier.
 _DECISIVE = math.log(20)
-#: A factor is fitted within e to this power of 1.
-_FARTHEST = 10.0
-#: The loss of a hypothesis that does not exist.
-_ABSENT = 1e30
 
 _Logliks = dict[Evidence, float]
 
@@ -59,33 +55,30 @@ class _Fit(NamedTuple):
 
 
 def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -> tuple[Explanation, ...]:
-    advice = "Seed the generator once, outside the loop over runs, and give each worker its own seed."
     repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
     if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
         # Every other test takes the runs to be independent, so none of them can be believed.
-        return (
-            Explanation(
-                "repeated-seed", f"The simulator repeats runs: {worst.detail}. {advice}", {}, 1.0, ["runs"]
-            ),
-        )
+        return (_repeated_seed(f"The simulator repeats runs: {worst.detail}."),)
 
     trial = _Trial(hypothesis, observations, alpha)
-    rivals = Rivals(trial.model, observations, trial)
+    rivals = Rivals(trial.hypothesis, observations, trial)
     found = trial.explanations(rivals.all()) or trial.explanations(rivals.last_resort())
     if all(each.are_all_alike for each in observations.repeats) and not trial.blocking:
-        alike = Explanation("repeated-seed", f"Every run is the same. {advice}", {}, 1.0, ["runs"])
-        return (
-            *[replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"],
-            alike,
-        )
+        scalings = [replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"]
+        return *scalings, _repeated_seed("Every run is the same.")
     return tuple(found)
+
+
+def _repeated_seed(finding: str) -> Explanation:
+    advice = "Seed the generator once, outside the loop over runs, and give each worker its own seed."
+    return Explanation("repeated-seed", f"{finding} {advice}", {}, 1.0, ["runs"])
 
 
 @dataclass
 class _Trial:
     """The rivals' likelihoods and tests, on as much of the evidence as each has a law for."""
 
-    model: Hypothesis
+    hypothesis: Hypothesis
     observations: Observations
     alpha: float
 
@@ -94,14 +87,14 @@ class _Trial:
         self._evidence = observations.compared
         #: The evidence that the model cannot give, and that a rival must therefore be able to.
         self.blocking = self._blocking(observations.structure) or self._blocking(self._evidence)
-        hurried = self.model.hurried(_RIVAL_SHARE)
+        hurried = self.hypothesis.hurried(_RIVAL_SHARE)
         is_structural = any(each in observations.structure for each in self.blocking)
         self._usable = [
             each for each in self._evidence if not (is_structural and each.data in ("events", "steps"))
         ]
         if self.blocking or overall(battery.pooled(self._findings(hurried))) <= self.alpha:
-            self.model = hurried
-        self._own = self._logliks(self.model, self._usable)
+            self.hypothesis = hurried
+        self._own = self._logliks(self.hypothesis, self._usable)
         self._best = dict(self._own)
 
     def explanations(self, rivals: Iterable[Rival]) -> list[Explanation]:
@@ -125,39 +118,16 @@ class _Trial:
         return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
 
     def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
-        from scipy.optimize import minimize, minimize_scalar
-
         evidence = self._member(family, [1.0] * count, self._own)
         if not evidence:
             raise Unanswered
 
-        def loss(logs: Floats) -> float:
+        def loglik(factors: list[float]) -> float | None:
             """The log-likelihoods depend on each other, but the maximum of their sum is still a sound estimate."""
-            logliks = (
-                self._member(family, np.exp(logs).tolist(), evidence) if max(abs(logs)) <= _FARTHEST else {}
-            )
-            return -sum(logliks.values()) if len(logliks) == len(evidence) else _ABSENT
+            logliks = self._member(family, factors, evidence)
+            return sum(logliks.values()) if len(logliks) == len(evidence) else None
 
-        if count > 1:
-            simplex = np.vstack([np.zeros(count), 0.3 * np.eye(count)])
-            options: Any = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": 0.05, "maxfev": 100 * count}
-            best = minimize(loss, np.zeros(count), method="Nelder-Mead", options=options)
-            return [math.exp(log) for log in best.x]
-        at = cache(lambda log: loss(np.array([log])))
-        near, middle = (0.0, 0.1) if at(0.1) < at(0.0) else (0.1, 0.0)
-        while abs(far := middle + 2 * (middle - near)) < _FARTHEST and at(far) < at(middle):
-            if (
-                abs(middle) > 1 and at(middle) - at(far) < 0.05
-            ):  # The likelihood has levelled out, as when everybody is infected.
-                return [math.exp(middle)]
-            near, middle = middle, far
-        # The width of the likelihood's peak is about that of the bracket over the root of its depth.
-        depth = min(max(at(near), at(far)) - at(middle), 1e12) if abs(far) < _FARTHEST else 1
-        options = {"xatol": min(0.02, 0.05 * abs(far - near) / math.sqrt(1 + depth))}
-        found = minimize_scalar(
-            at, bounds=(min(near, far), max(near, far)), method="bounded", options=options
-        ).x
-        return [math.exp(min(found, middle, key=at))]
+        return likeliest_factors(loglik, count)
 
     def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
         """By bisection on the slope, which looks at the low and cheap members first."""
@@ -188,21 +158,14 @@ class _Trial:
             return {}
 
     def _blocking(self, evidence: list[Evidence]) -> list[Evidence]:
-        return [each for each, found in battery.impossible(evidence, self.model).items() if found]
+        impossible = answers(evidence, lambda each: each.impossible(self.hypothesis))
+        return [each for each, sentences in impossible.items() if sentences]
 
     def _logliks(self, hypothesis: Hypothesis, evidence: Iterable[Evidence]) -> _Logliks:
-        logliks = {}
-        for each in evidence:
-            with suppress(Unanswered):
-                logliks[each] = each.loglik(hypothesis)
-        return logliks
+        return answers(evidence, lambda each: each.loglik(hypothesis))
 
-    def _findings(self, hypothesis: Hypothesis) -> dict[Evidence, Any]:
-        findings = {}
-        for each in self._evidence:
-            with suppress(Unanswered):
-                findings[each] = each.findings(hypothesis)
-        return findings
+    def _findings(self, hypothesis: Hypothesis) -> dict[Evidence, list[Finding]]:
+        return answers(self._evidence, lambda each: each.findings(hypothesis))
 
     def _fit(self, rival: Rival) -> _Fit | None:
         """None as soon as some evidence rules it out, which saves the solves for the rest."""
@@ -225,7 +188,7 @@ class _Trial:
         if rival.fitted <= 1:
             self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
         # Where beta and gamma fit alike, to within the error of their search, beta is the likelier slip.
-        gain = _gain(logliks, self._own) - rival.fitted + 0.1 * (self.model.transmission in rival.values)
+        gain = _gain(logliks, self._own) - rival.fitted + 0.1 * (self.hypothesis.transmission in rival.values)
         return _Fit(rival, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
 
     def _is_hopeless(self, evidence: Evidence, logliks: _Logliks) -> bool:

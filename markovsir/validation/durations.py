@@ -7,8 +7,9 @@ import numpy as np
 
 from markovsir.arrays import Floats, Mask
 from markovsir.chain import ContinuousChain
+from markovsir.errors import InvalidData
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable
+from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable, Unanswered
 from markovsir.validation.resolution import SAME, Resolution
 from markovsir.validation.samples import Sample
 
@@ -81,15 +82,40 @@ class Times(Evidence):
         self._ends = self.values[~self.is_cut_off]
         self.resolution = Resolution.of(self._ends)
 
+    @classmethod
+    def of(cls, values: Floats, hypothesis: Hypothesis, notes: list[str]) -> "Times":
+        """inf and NaN stand for runs that were cut off, and so does a heap of runs at the longest duration."""
+        is_open = ~np.isfinite(values)
+        if is_open.all():
+            raise InvalidData(
+                "No duration is finite. For a run that was cut off, give the time at which it was."
+            )
+        longest = values[~is_open].max()
+        is_longest = values == longest
+        is_cut_off = is_open | (
+            is_longest & (is_longest.sum() > 1 and _expects_longer(hypothesis, longest, values.size))
+        )
+        times = cls(np.where(is_open, longest, values), is_cut_off)
+        if is_cut_off.any():
+            notes.append(
+                f"{is_cut_off.sum():,} of {values.size:,} runs may have been cut off at time {longest:g}, "
+                "and are censored."
+            )
+        if step := times.grid(hypothesis):
+            notes.append(
+                f"Durations are multiples of {step:g}. They are censored to that grid, and may have been rounded up, "
+                "off or down."
+            )
+        return times
+
     def grid(self, hypothesis: Hypothesis) -> float:
         """The step to which they were plainly rounded, or 0."""
-        step, own = self.resolution.step, float(hypothesis.model._step) if hypothesis.model._clock else 0
-        if step <= max(_FINE * hypothesis.time_scale, 1.5 * own):
+        step = self.resolution.step
+        if step <= max(_FINE * hypothesis.time_scale, 1.5 * hypothesis.step):
             return 0.0
         # Times with few significant digits are multiples of a step too, but the long ones are coarser.
-        return (
-            step if np.unique(self._ends[self.resolution.printing(self._ends) > 1.5 * step]).size < 2 else 0.0
-        )
+        coarser = self._ends[self.resolution.printing(self._ends) > 1.5 * step]
+        return step if np.unique(coarser).size < 2 else 0.0
 
     def sample(self, hypothesis: Hypothesis, *, is_fitted: bool) -> Sample:
         values = self.values
@@ -101,8 +127,8 @@ class Times(Evidence):
             )
         widths = self.resolution.widths(values)
         after, by = values - widths, values + widths
-        if hypothesis.model._clock:
-            step, blur = float(hypothesis.model._step), self._blur(values, float(hypothesis.model._step))
+        if step := hypothesis.step:
+            blur = self._blur(values, step)
             after, by = step * (np.ceil((values - blur) / step) - 1), step * np.floor((values + blur) / step)
         return ranged(hypothesis, after, self._open(by), step, is_fitted=is_fitted)
 
@@ -114,9 +140,7 @@ class Times(Evidence):
             is_exact = ends.any() and self.resolution.step * hypothesis.pace < 1e-7
             wrong, why = (ends == 0) & is_exact, "an event takes time"
         else:
-            step = float(hypothesis.model._step)
-            law = hypothesis.duration()
-            low, high = law.support()
+            step, (low, high) = hypothesis.step, hypothesis.duration().support()
             blur = self._blur(ends, step) + self.grid(hypothesis)
             is_between = np.abs(ends - step * np.round(ends / step)) > blur
             wrong = is_between | (ends + blur < low) | (ends - blur > high)
@@ -137,3 +161,10 @@ class Times(Evidence):
 
     def _open(self, by: Floats) -> Floats:
         return np.where(self.is_cut_off, np.inf, by)
+
+
+def _expects_longer(hypothesis: Hypothesis, time: float, runs: int) -> bool:
+    try:
+        return bool(runs * hypothesis.once(time, lambda: hypothesis.duration().sf(time)) > 2)
+    except Unanswered:
+        return True

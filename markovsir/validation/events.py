@@ -11,7 +11,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.chain import ContinuousChain
 from markovsir.errors import InvalidData
 from markovsir.validation import bets
-from markovsir.validation.evidence import Comparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.paths import Paths
 from markovsir.validation.tallies import totals
@@ -45,10 +45,8 @@ class Events(Evidence):
         is_entry[paths.changes] = True
         entries = np.flatnonzero(is_entry)
         is_final = np.append(paths.is_first[entries[1:]], True)
-        lengths, widths = (
-            time[paths.changes] - time[entries[~is_final]],
-            paths.resolution.widths(time[paths.changes]),
-        )
+        lengths = time[paths.changes] - time[entries[~is_final]]
+        widths = paths.resolution.widths(time[paths.changes])
         self._waits = _Waits(
             paths.state[paths.changes - 1], np.maximum(lengths - widths, 0), lengths + widths
         )
@@ -57,9 +55,8 @@ class Events(Evidence):
         #: For each flow and state, how many events there were; and for each pair of states, their times' rounding.
         is_event = paths.flow >= 0
         cells = (paths.flow * size + paths.before)[is_event]
-        self._events = totals(cells, np.bincount(paths.pair)[is_event], len(self._flows) * size).reshape(
-            -1, size
-        )
+        counts = totals(cells, np.bincount(paths.pair)[is_event], len(self._flows) * size)
+        self._events = counts.reshape(-1, size)
         self._rounding = totals(paths.pair, widths)
         #: For each state, the least and the most time spent in it, apart from that rounding.
         spent = totals(self._waits.state, lengths, size)
@@ -94,10 +91,10 @@ class Events(Evidence):
         rates = self._rates(hypothesis)
         leaving = rates.sum(axis=0)
         if self._hypothesis.once(self, lambda: self.is_blurred):
-            rates, waiting = rates / np.maximum(leaving, 1e-300), 0.0
+            rates, waiting = rates / np.maximum(leaving, LEAST_CHANCE), 0.0
         else:
             waiting = leaving @ (self._least + self._most) / 2
-        return float(np.sum(self._events * np.log(np.maximum(rates, 1e-300))) - waiting)
+        return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_CHANCE))) - waiting)
 
     def comparison(self, hypothesis: Hypothesis) -> Comparison:
         return self._uniforms(self._rates(hypothesis)).comparison("quantile of a waiting time in its own law")
@@ -110,9 +107,11 @@ class Events(Evidence):
             raise Unanswered
         rates = all_rates[list(flows)].sum(axis=0)
         least, most = self._expected(rates)
-        chances = rates / np.maximum(all_rates.sum(axis=0), 1e-300)
+        chances = rates / np.maximum(all_rates.sum(axis=0), LEAST_CHANCE)
         # So many fair coins tell as much about the odds as the order of these events does.
         coins = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
+        rate_level = level * _SCORE_SHARE / len(groups)
+        order_level = level * _ORDER_SHARE / len(self._ordered(all_rates))
 
         def is_caught(factor: float) -> bool:
             sign, chance = (1 if factor > 1 else -1), factor / (1 + factor)
@@ -120,9 +119,7 @@ class Events(Evidence):
             by_rate = bets.on_rates(np.array([bets.caught(expected, expected, sign)]), least, most)
             hits = bets.caught(coins * chance, coins * chance * (1 - chance), sign)
             by_order = bets.on_count(min(hits, coins), min(hits, coins), coins, 0.5)
-            return bets.pvalue(by_rate) <= level * _SCORE_SHARE / len(groups) or bets.pvalue(
-                by_order
-            ) <= level * _ORDER_SHARE / len(self._ordered(all_rates))
+            return bets.pvalue(by_rate) <= rate_level or bets.pvalue(by_order) <= order_level
 
         lower, higher = (bets.least_factor(is_caught, sign) ** (1 / abs(power)) for sign in (-1, 1))
         return lower, higher
@@ -136,14 +133,10 @@ class Events(Evidence):
         paths = self._paths
         is_open = ~paths.is_still[paths.state[entries]]
         if not paths.is_cut_off.any() and np.array_equal(paths.end_rows, entries):
-            is_open &= (
-                paths.time[paths.last] > paths.time[entries]
-            )  # The others were stopped at the epidemic's end.
-        state, since, until = (
-            paths.state[entries[is_open]],
-            paths.time[entries[is_open]],
-            paths.time[paths.last[is_open]],
-        )
+            # A run whose last row is an event was stopped at the epidemic's end.
+            is_open &= paths.time[paths.last] > paths.time[entries]
+        state = paths.state[entries[is_open]]
+        since, until = paths.time[entries[is_open]], paths.time[paths.last[is_open]]
         if (
             is_open.size >= 10
             and paths.is_cut_off.all()
@@ -236,21 +229,17 @@ class Events(Evidence):
         return np.maximum(least - doubt, 0), most + doubt
 
     def _by_rate(self, rates: Floats, test: str, flows: tuple[int, ...]) -> Finding:
-        events, (least, most) = (
-            self._events[list(flows)].sum(),
-            self._expected(rates[list(flows)].sum(axis=0)),
-        )
-        detail = (
-            f"{self._named(list(flows))} events: {beside(events, events, np.clip(events, least[0], most[0]))}"
-        )
-        return Finding(
-            self.data, test, bets.pvalue(bets.on_rates(np.array([events]), least, most)), 1, detail
-        )
+        events = self._events[list(flows)].sum()
+        least, most = self._expected(rates[list(flows)].sum(axis=0))
+        expected = np.clip(events, least[0], most[0])
+        detail = f"{self._named(list(flows))} events: {beside(events, events, expected)}"
+        stake = bets.on_rates(np.array([events]), least, most)
+        return Finding(self.data, test, bets.pvalue(stake), 1, detail)
 
     def _by_order(self, rates: Floats, flow: int) -> Finding:
         """Which event comes next does not depend on when, so this test is proof against rounded times."""
         hits, trials = self._events[flow], self._events.sum(axis=0)
-        chances = rates[flow] / np.maximum(rates.sum(axis=0), 1e-300)
+        chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_CHANCE)
         stake = bets.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
         detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
         return Finding(self.data, "order of events", bets.pvalue(stake), 1, detail)
@@ -259,19 +248,12 @@ class Events(Evidence):
         for name, counts in self._paths.counts.items():
             strata = bets.octaves(counts)
             for flow in self._live(rates):
-                events, (least, most) = (
-                    totals(strata, self._events[flow]),
-                    self._expected(rates[flow], strata),
-                )
-                expected = np.clip(events, least, most)
-                worst = int(np.argmax(np.abs(np.sqrt(events) - np.sqrt(expected))))
-                detail = (
-                    f"{self._named([flow])} events while {name} is {bets.octave(worst)}: "
-                    f"{beside(events[worst], events[worst], expected[worst])}"
-                )
-                yield Finding(
-                    self.data, "rates by state", bets.pvalue(bets.on_rates(events, least, most)), 1, detail
-                )
+                events = totals(strata, self._events[flow])
+                least, most = self._expected(rates[flow], strata)
+                worst = bets.worst_octave(events, np.clip(events, least, most))
+                detail = f"{self._named([flow])} events while {name} is {worst}"
+                stake = bets.on_rates(events, least, most)
+                yield Finding(self.data, "rates by state", bets.pvalue(stake), 1, detail)
 
     def _uniforms(self, rates: Floats) -> Uniforms:
         leaving, done, unfinished = rates.sum(axis=0), self._waits, self._open

@@ -1,11 +1,17 @@
 """What every part of the data can be asked about a hypothesis."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
 
 from markovsir.arrays import Floats
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
+
+T = TypeVar("T")
+
+#: In a log-likelihood or a divisor, a smaller chance or rate counts as this.
+LEAST_CHANCE = 1e-300
 
 
 class Finding(NamedTuple):
@@ -61,6 +67,15 @@ class Evidence:
     def roughly_detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> float:
         """The logarithm of the upper of those, as far as it can be had without further solves."""
         return math.log(self.detectable(hypothesis, parameter, level)[1])
+
+
+def answers(evidence: Iterable[Evidence], ask: Callable[[Evidence], T]) -> dict[Evidence, T]:
+    """Of those parts that have one."""
+    found = {}
+    for each in evidence:
+        with suppress(Unanswered):
+            found[each] = ask(each)
+    return found
 
 
 def shared(findings: Sequence[Finding], share: float) -> list[Finding]:

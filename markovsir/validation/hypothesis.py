@@ -18,6 +18,7 @@ from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.given import adjustable
 from markovsir.results.counts import CountLaw
 from markovsir.solvers.answers import DEFAULT_TOL
 from markovsir.validation.tallies import totals
@@ -91,6 +92,11 @@ class Hypothesis:
         return (self.model.replace(stages=1) if self.has_fixed_period else self.model)._chain
 
     @property
+    def step(self) -> float:
+        """Of the model's time. It is 0 where that is continuous."""
+        return float(self.model._step) if self.model._clock else 0.0
+
+    @property
     def has_fixed_period(self) -> bool:
         return getattr(self.model, "stages", 1) == math.inf
 
@@ -109,9 +115,7 @@ class Hypothesis:
     @cached_property
     def parameters(self) -> dict[str, float]:
         """The rates and chances that a simulator could have slightly wrong."""
-        return {
-            name: float(value) for name, value in self.model._parameters.items() if value and name != "dt"
-        }
+        return {name: float(value) for name, value in adjustable(self.model).items() if value}
 
     @cached_property
     def transmission(self) -> str | None:
@@ -122,14 +126,10 @@ class Hypothesis:
         start = np.array([self.chain.start]).T
         states = np.hstack([start, self.chain.moves(start, FLOAT).target])
         own = self.chain.infections(states, FLOAT).sum()
-        return next(
-            (
-                name
-                for name in self.parameters
-                if self.nudged(name)[0].chain.infections(states, FLOAT).sum() < own
-            ),
-            None,
-        )
+        for name in self.parameters:
+            if self.nudged(name)[0].chain.infections(states, FLOAT).sum() < own:
+                return name
+        return None
 
     @cached_property
     def has_duration(self) -> bool:
@@ -148,7 +148,7 @@ class Hypothesis:
 
     def duration(self) -> Any:
         # With nothing to drop, a walk in steps would go on until its last mass underflows.
-        tol = DEFAULT_TOL if self.model._clock else None
+        tol = DEFAULT_TOL if self.step else None
         return self.once(DURATION, lambda: self._solvable().duration(tol=tol, **self.limits))
 
     def but(self, **changes: Any) -> "Hypothesis":
@@ -164,9 +164,8 @@ class Hypothesis:
 
     def nudged(self, parameter: str) -> tuple["Hypothesis", float]:
         """With the parameter a little lower, since a chance of 1 cannot rise, and the change in its log."""
-        return self.once(("nudged", parameter), lambda: self.scaled({parameter: 1 - _NUDGE})), math.log1p(
-            -_NUDGE
-        )
+        lower = self.once(("nudged", parameter), lambda: self.scaled({parameter: 1 - _NUDGE}))
+        return lower, math.log1p(-_NUDGE)
 
     def once(self, key: Hashable, solve: Callable[[], T]) -> T:
         """Remember an answer, or that there is none."""
@@ -185,7 +184,7 @@ class Hypothesis:
             raise Unanswered
         if quantity == DURATION:
             return self.once(edges.tobytes(), lambda: self._duration_chances(edges))
-        if self.is_late and quantity.time is not None and not self.model._clock:
+        if self.is_late and quantity.time is not None and not self.step:
             probabilities, error = self.once(quantity, lambda: self._after_next_event(quantity))
         else:
             law = self.law(quantity)
@@ -200,11 +199,9 @@ class Hypothesis:
     def impossible(self, quantity: Quantity, counts: Ints) -> Ints:
         """Those of the counts that no run can have, as opposed to those too rare for a float."""
         if self.kept or (self.is_late and quantity.time is not None):
-            return (
-                self.but(kept=None, others=None).impossible(quantity, counts)
-                if quantity == FINAL_SIZE
-                else counts[:0]
-            )
+            if quantity != FINAL_SIZE:
+                return counts[:0]
+            return self.but(kept=None, others=None).impossible(quantity, counts)
         true = counts + self._uncounted(quantity)
         try:
             law = self.law(quantity)
@@ -229,7 +226,7 @@ class Hypothesis:
         start, infected = np.array([self.chain.start]).T, max(self.cases_at_start, 1)
         if isinstance(self.chain, DiscreteChain):
             stay = float(self.chain.stay(start, FLOAT)[0])
-            return float(self.model._step) * (max(1, infected / -math.log(stay)) if 0 < stay < 1 else 1)
+            return self.step * (max(1, infected / -math.log(stay)) if 0 < stay < 1 else 1)
         return infected / (float(self.chain.moves(start, FLOAT).weight.sum()) or 1)
 
     def _solvable(self) -> Model[Any]:
@@ -264,7 +261,7 @@ class Hypothesis:
         return law.conditional(self.kept[1]) if self.kept else law
 
     def _transient(self, times: tuple[float, ...]) -> Any:
-        delay = float(self.model._step) if self.is_late and self.model._clock else 0
+        delay = self.step if self.is_late else 0
         return self.once(times, lambda: self._solvable().transient(np.add(times, delay), **self.limits))
 
     def _duration_chances(self, edges: Floats) -> Chances:
@@ -280,7 +277,7 @@ class Hypothesis:
         source, target, rate = self.chain.moves(states, FLOAT)
         leaving = totals(source, rate, states.shape[1])
         moved = masses.probabilities[source] * rate / leaving[source]
-        probabilities = totals(self.chain.count(quantity.name, target), moved, size) + totals(
-            self.chain.count(quantity.name, states), masses.probabilities * (leaving == 0), size
-        )
+        stayed = masses.probabilities * (leaving == 0)
+        probabilities = totals(self.chain.count(quantity.name, target), moved, size)
+        probabilities += totals(self.chain.count(quantity.name, states), stayed, size)
         return probabilities, transient.error_bound

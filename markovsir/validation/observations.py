@@ -1,6 +1,5 @@
 """From what the user gave to the evidence in it, with a note on each choice that was made."""
 
-import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,22 +9,20 @@ from typing import Any
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.arrays import Floats, Numbers
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
-from markovsir.validation import durations
+from markovsir.validation import path_samples
 from markovsir.validation.durations import Times
 from markovsir.validation.events import Events
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity, Unanswered
+from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
 from markovsir.validation.paths import Paths
 from markovsir.validation.repeats import Repeats
 from markovsir.validation.samples import Sample
 from markovsir.validation.steps import Steps
 
-#: The course is looked at after these multiples of the model's time scale.
-_LADDER = np.exp2(np.arange(8))
 #: Fewer runs than this may share their first row by chance, where it is not their start.
 _FEW_RUNS = 10
 
@@ -54,7 +51,7 @@ class Observations:
         columns: Columns,
         rng: np.random.Generator,
     ) -> None:
-        self._hypothesis, self._population = hypothesis, hypothesis.chain.states.population
+        self._hypothesis = hypothesis
         self.notes: list[str] = []
         #: Where a table came from, which of its columns were used, and the time that was taken for its start.
         self.reading: dict[str, Any] = {}
@@ -67,7 +64,8 @@ class Observations:
         self._direct: list[Evidence] = []
         if paths is not None:
             self._take_table(self._read(paths, columns), rng)
-        self.times = self._times(self.summaries["duration"]) if "duration" in self.summaries else None
+        durations = self.summaries.get("duration")
+        self.times = None if durations is None else Times.of(durations, hypothesis, self.notes)
         self.runs = max([len(self.paths or ()), *map(len, self.summaries.values())])
 
     @cached_property
@@ -116,7 +114,7 @@ class Observations:
         return self.times.resolution.step if self.times else None
 
     def _collision(self, widths: Floats) -> float:
-        is_smooth = not (self._hypothesis.model._clock or self._hypothesis.has_fixed_period)
+        is_smooth = not (self._hypothesis.step or self._hypothesis.has_fixed_period)
         return 2 * widths.max() * self._hypothesis.pace if is_smooth and widths.size else 1.0
 
     def _read(self, source: Any, columns: Columns) -> RunTable:
@@ -189,99 +187,21 @@ class Observations:
         if paths.view.tells_end and paths.is_cut_off.any():
             yield f"{paths.is_cut_off.sum():,} of {len(paths):,} runs are cut off before they end, and are censored."
 
-    def _times(self, values: Floats) -> Times:
-        """inf and NaN stand for runs that were cut off, and so does a heap of runs at the longest duration."""
-        is_open = ~np.isfinite(values)
-        if is_open.all():
-            raise InvalidData(
-                "No duration is finite. For a run that was cut off, give the time at which it was."
-            )
-        longest = values[~is_open].max()
-        is_longest = values == longest
-        is_cut_off = is_open | (
-            is_longest & (is_longest.sum() > 1 and self._expects_longer(longest, values.size))
-        )
-        times = Times(np.where(is_open, longest, values), is_cut_off)
-        if is_cut_off.any():
-            self.notes.append(
-                f"{is_cut_off.sum():,} of {values.size:,} runs may have been cut off at time {longest:g}, "
-                "and are censored."
-            )
-        if step := times.grid(self._hypothesis):
-            self.notes.append(
-                f"Durations are multiples of {step:g}. They are censored to that grid, and may have been rounded up, "
-                "off or down."
-            )
-        return times
-
-    def _expects_longer(self, time: float, runs: int) -> bool:
-        try:
-            return bool(runs * self._hypothesis.once(time, lambda: self._hypothesis.duration().sf(time)) > 2)
-        except Unanswered:
-            return True
-
     def _samples(self, *, of_paths: bool, is_fitted: bool) -> Iterator[Sample]:
         for quantity, name in [(FINAL_SIZE, "final_size"), (PEAK, "peak")]:
             if name in self.summaries:
                 values = self.summaries[name]
                 is_paired = self.times is not None and self.times.values.size == values.size
-                yield self._counts(
-                    quantity, values, self.times.is_cut_off if self.times and is_paired else False
-                )
+                is_cut_off = self.times.is_cut_off if self.times and is_paired else False
+                yield Sample.censored(quantity, values, is_cut_off, self._hypothesis.model.population)
         if self.times and (self._hypothesis.has_duration or "duration" in self.named):
             yield self.times.sample(self._hypothesis, is_fitted=is_fitted)
         if self.paths and of_paths:
-            yield from self._outcomes(self.paths, is_fitted)
+            yield from path_samples.outcomes(self.paths, self._hypothesis, is_fitted)
             if not (
                 is_fitted and self._direct and self.paths.is_event_log and not self.paths.is_cut_off.any()
             ):
-                yield from self._course(self.paths)
-
-    def _counts(self, quantity: Quantity, values: Ints, is_cut_off: Mask | bool) -> Sample:
-        most = np.where(is_cut_off, np.maximum(values, self._population), values)
-        return Sample.of_counts(quantity, values, most, self._population)
-
-    def _outcomes(self, paths: Paths, is_fitted: bool) -> Iterator[Sample]:
-        """Each run's final size, duration and peak, as far as the rows tell them and the model has them."""
-        hypothesis, last, rows = self._hypothesis, paths.state[paths.last], paths.end_rows
-        ends = hypothesis.has_duration
-        is_final = paths.is_still[last] | (paths.is_ended[last] & ends)
-        if paths.view.tells_cases and is_final.any():
-            yield self._counts(FINAL_SIZE, hypothesis.chain.cases(paths.states[:, last]), ~is_final)
-        if not (ends and paths.view.tells_end):
-            return
-        if paths.is_event_log:
-            yield Times(paths.time[rows], paths.is_cut_off).sample(hypothesis, is_fitted=is_fitted)
-            if "I" in paths.counts and is_final.any():
-                yield self._counts(
-                    PEAK, np.maximum.reduceat(paths.counts["I"][paths.state], paths.first), ~is_final
-                )
-            return
-        after = np.where(
-            paths.is_cut_off, paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], -1)
-        )
-        grid = paths.spacing or (0.0 if paths.grid is None else paths.grid)
-        by = np.where(paths.is_cut_off, math.inf, paths.time[rows])
-        yield durations.ranged(hypothesis, after, by, grid, is_fitted=is_fitted)
-
-    def _course(self, paths: Paths) -> Iterator[Sample]:
-        """The counts at a few times, which are chosen without looking at them."""
-        ladder, latest = self._hypothesis.time_scale * _LADDER, paths.time.max()
-        if paths.is_cut_off.any():
-            latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))
-        rungs = ladder[ladder < latest]
-        if not rungs.size or (paths.is_cut_off.any() and paths.grid is not None):
-            rungs = np.append(rungs, latest)
-        if paths.grid is not None and paths.grid[-1] > 0:
-            rungs = durations.nearest(paths.grid[paths.grid > 0], rungs)
-        elif not paths.is_event_log:
-            return
-        times = tuple(np.unique(rungs).tolist())
-        names = [name for name in paths.counts if name != "R" or paths.chain.recovers]
-        for time in times:
-            ranges = paths.ranges_at(time)
-            for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:
-                yield Sample.of_counts(Quantity(name, time, times), *ranges[name], self._population)
+                yield from path_samples.course(self.paths, self._hypothesis)
 
 
 def _checked(name: str, values: Any) -> Numbers:
@@ -297,10 +217,8 @@ def _checked(name: str, values: Any) -> Numbers:
     if name == "duration":
         is_wrong, wanted = array < 0, "0 or more"
     else:
-        is_wrong, wanted = (
-            ~((array >= 0) & (array == np.floor(array)) & (array < 2**53)),
-            "a whole number of people",
-        )
+        is_whole = (array >= 0) & (array == np.floor(array)) & (array < 2**53)
+        is_wrong, wanted = ~is_whole, "a whole number of people"
     for k in np.flatnonzero(is_wrong)[:1]:
         raise InvalidData(f"{name}[{k}] must be {wanted}, not {checks.shown(array[k])}.")
     return array if name == "duration" else array.astype(np.int64)

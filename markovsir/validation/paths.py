@@ -52,7 +52,7 @@ class Paths(Evidence):
         self.grid, self.spacing = self._shared_times(), 0.0
         self.is_event_log = self.grid is None and self._has_single_events(hypothesis.time_scale)
         if self.grid is not None:
-            self._even_out(self.grid, float(hypothesis.model._step) if hypothesis.model._clock else 0)
+            self._even_out(self.grid, hypothesis.step)
         elif not self.is_event_log and 2 * (times := np.unique(self.time)).size <= self.time.size:
             self.grid = times
 
@@ -198,16 +198,12 @@ class Paths(Evidence):
         is_backwards, seen = is_restart.copy(), list(self.counts)
         for names, sign in self.view.one_way_sets():
             against = sign * self.differences[[seen.index(name) for name in names]].sum(axis=0) < 0
-            yield (
-                self.rows_of(against & ~is_backwards),
-                f"{' + '.join(names)} never {'falls' if sign > 0 else 'rises'}",
-            )
+            why = f"{' + '.join(names)} never {'falls' if sign > 0 else 'rises'}"
+            yield self.rows_of(against & ~is_backwards), why
             is_backwards |= against
         if self.is_event_log and self.view.is_whole:
-            yield (
-                self.rows_of((self.flow < 0) & ~is_backwards),
-                "no single event does that, and this is an event log",
-            )
+            why = "no single event does that, and this is an event log"
+            yield self.rows_of((self.flow < 0) & ~is_backwards), why
 
     def _adds_up(self, population: int) -> Mask:
         total = np.sum([self.counts[name] for name in self.given], axis=0)

@@ -14,7 +14,7 @@ from markovsir.errors import InvalidModel
 from markovsir.results.display import Displayed
 from markovsir.validation import plots
 from markovsir.validation.diagnosis import Explanation, diagnose
-from markovsir.validation.evidence import Evidence, Finding
+from markovsir.validation.evidence import Evidence, Finding, answers
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.observations import Observations
 
@@ -115,11 +115,8 @@ class ValidationReport(Displayed):
             evidence = [*evidence, *(each for each in observations.samples if each.data not in tested)]
         if of is not None:
             checks.choice("of", of, dict.fromkeys(each.data for each in evidence))
-        comparisons = []
-        for each in evidence:
-            with suppress(Unanswered):
-                if of in (None, each.data):
-                    comparisons.append(each.comparison(self._hypothesis))
+        wanted = (each for each in evidence if of in (None, each.data))
+        comparisons = answers(wanted, lambda each: each.comparison(self._hypothesis)).values()
         if not comparisons:
             raise InvalidModel("No exact law can be solved for these data, so there is none to plot.")
         worst = max(comparisons, key=plots.misfit)
@@ -128,12 +125,7 @@ class ValidationReport(Displayed):
     def __str__(self) -> str:
         rows = [("data", "test", "p-value", ""), *self._rows()]
         widths = [max(len(row[k]) for row in rows) for k in range(3)]
-        table = [
-            "  ".join(
-                [*(cell.ljust(width) for cell, width in zip(row, widths, strict=False)), row[3]]
-            ).rstrip()
-            for row in rows
-        ]
+        table = ["  ".join(map(str.ljust, row, [*widths, 0])).rstrip() for row in rows]
         blocks = [f"{self._verdict()}\n{self.model!r}", "\n".join(table) if self.tests else ""]
         for heading, items in self._sections().items():
             lines = [
@@ -188,11 +180,9 @@ class ValidationReport(Displayed):
         (lower, higher), name = self._factors, self._hypothesis.transmission
         if math.isnan(higher):
             return "How large an error could have slipped through cannot be worked out for these data."
-        down, up = (
-            f"{100 * (1 - lower):.2g}% lower" * (lower > 0),
-            f"{100 * (higher - 1):,.{int(higher < 1.1)}f}% higher",
-        )
-        caught = " or ".join(filter(None, [down, up * (higher < math.inf)]))
+        down = f"{100 * (1 - lower):.2g}% lower" * (lower > 0)
+        up = f"{100 * (higher - 1):,.{int(higher < 1.1)}f}% higher" * (higher < math.inf)
+        caught = " or ".join(filter(None, [down, up]))
         if not caught:
             return f"Very little: these data would miss any error in {name}."
         missed = "" if lower > 0 and higher < math.inf else " An error the other way would not."
@@ -211,16 +201,14 @@ class ValidationReport(Displayed):
     @cached_property
     def _factors(self) -> tuple[float, float]:
         """Of the one test that is the most sensitive. All together are a little more so."""
-        hypothesis, name, rough = self._hypothesis, self._hypothesis.transmission, {}
-        for each, share in self._shares.items():
-            with suppress(Unanswered):
-                rough[each] = (
-                    each.roughly_detectable(hypothesis, name, self.alpha * share) if name else math.nan
-                )
-        if name and rough:
+        hypothesis = self._hypothesis
+        levels = {each: self.alpha * share for each, share in self._shares.items()}
+        if (name := hypothesis.transmission) is None:
+            return math.nan, math.nan
+        if rough := answers(levels, lambda each: each.roughly_detectable(hypothesis, name, levels[each])):
             best = min(rough, key=rough.__getitem__)
             with suppress(Unanswered):
-                return best.detectable(hypothesis, name, self.alpha * self._shares[best])
+                return best.detectable(hypothesis, name, levels[best])
         return math.nan, math.nan
 
 

@@ -1,6 +1,5 @@
 """The usual faults of a simulator, each as a hypothesis that can be tested in its turn."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,6 +12,7 @@ import numpy as np
 
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
+from markovsir.models.given import arguments_of
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
@@ -82,7 +82,7 @@ class Rivals:
         return self.hypothesis.model
 
     def _has(self, field: str) -> bool:
-        return field in {each.name for each in dataclasses.fields(self._model)}
+        return field in arguments_of(self._model)
 
     def _with(self, **changes: Any) -> Hypothesis:
         return self.hypothesis.but(model=self._model.replace(**changes))
@@ -114,13 +114,9 @@ class Rivals:
                 )
                 yield from self._changed("scaling", finding, advice, scaling=scaling)
         elif isinstance(model, TuckwellWilliams):
-            finding, advice = (
-                "draw contacts from all N people, not the other N-1",
-                "See whether one can meet oneself.",
-            )
-            yield Rival(
-                "scaling", finding, advice, self._with(p=model.p * Fraction(size - 1, size)), {"scaling": "N"}
-            )
+            finding = "draw contacts from all N people, not the other N-1"
+            diluted = self._with(p=model.p * Fraction(size - 1, size))
+            yield Rival("scaling", finding, "See whether one can meet oneself.", diluted, {"scaling": "N"})
         for scaling, variant in variants.rescaled(model):
             finding = f"divide the infection rate by {_DIVISORS[scaling]}, unlike the model"
             yield Rival("scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling})
@@ -134,25 +130,16 @@ class Rivals:
             if (start := paths.start) and (variant := variants.starting_with(self._model, start, chain)):
                 own, other = self.hypothesis, self.hypothesis.but(model=variant)
                 # The paths' final sizes were counted from the model's own start.
-                shift = (
-                    other.cases_at_start
-                    + other.chain.at_start("S")
-                    - own.cases_at_start
-                    - chain.at_start("S")
-                )
+                shift = other.cases_at_start - own.cases_at_start
+                shift += other.chain.at_start("S") - chain.at_start("S")
                 finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
                 yield Rival(name, finding, advice, other.but(uncounted=shift), dict(start))
             return
         if "final_size" in self.observations.summaries and (cases := self.hypothesis.cases_at_start):
             finding = "leave the initial infectives out of the final size"
             uncounted = self.hypothesis.but(uncounted=cases)
-            yield Rival(
-                name,
-                finding,
-                f"Add {cases} to each, or count N - S at the end.",
-                uncounted,
-                {"uncounted": cases},
-            )
+            remedy = f"Add {cases} to each, or count N - S at the end."
+            yield Rival(name, finding, remedy, uncounted, {"uncounted": cases})
         if self._has("infected"):
             size, own = self._model.population, self._model.infected
             finding = f"start with {size} susceptibles beside the infectives"
@@ -198,9 +185,9 @@ class Rivals:
                 "Look for random.sample or replace=False: in the model one person may be met twice.",
             ),
         ]
-        for variant, *words in kinds:
+        for variant, name, finding, advice in kinds:
             if model := variant(self._model):
-                yield Rival(words[0], words[1], words[2], self.hypothesis.but(model=model), {})
+                yield Rival(name, finding, advice, self.hypothesis.but(model=model), {})
 
     def _conditioning(self) -> Iterator[Rival]:
         advice = "Look for a filter on the runs, or a loop that tries again until an outbreak takes off."
@@ -291,11 +278,5 @@ class Rivals:
 
             ladder = [count for count in _STAGES if count != model.stages]
             k = self.fitter.whole(staged, 0, len(ladder) - 1)
-            yield Rival(
-                name,
-                f"use an infectious period in {ladder[k]} stages",
-                advice,
-                staged(k),
-                {"stages": ladder[k]},
-                1,
-            )
+            finding = f"use an infectious period in {ladder[k]} stages"
+            yield Rival(name, finding, advice, staged(k), {"stages": ladder[k]}, 1)

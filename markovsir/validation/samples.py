@@ -8,14 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Numbers
+from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.validation import tails
-from markovsir.validation.evidence import Comparison, Evidence, Finding, beside, overall, shared
+from markovsir.validation.bins import Bins, ends_at, ranges
+from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, overall, shared
 from markovsir.validation.hypothesis import DURATION, Chances, Hypothesis, Quantity, Unanswered
 from markovsir.validation.tallies import totals
 
@@ -27,36 +27,8 @@ _CUTS = np.concatenate([[-7, -6, -5, -4.5, -4, -3.5], np.arange(-3, 3.1, 0.25), 
 _BINS = np.concatenate([_CUTS[:6], np.arange(-3, 3.01, 0.05), _CUTS[-6:]])
 #: A score is a whole number, with this standard deviation before it is rounded and bounded.
 _SCORE_UNITS, _LARGEST_SCORE = 5, 120
-_LEAST_CHANCE = 1e-300
 #: Larger counts share one cell. No law is solved for so many people.
 _MOST_CELLS = 2**23
-
-
-class _Bins(NamedTuple):
-    """Neighbouring cells joined. Each bin but the last ends at one of `ends`, which are cells."""
-
-    ends: Ints
-    chances: Floats
-    #: How many runs lie from each bin (a row) to each (a column).
-    runs: Ints
-
-    def of(self, cells: Numbers) -> Numbers:
-        return np.add.reduceat(cells, np.append(0, self.ends + 1))
-
-    def counts(self) -> tuple[Ints, Ints]:
-        """The fewest and the most runs in each of the `_events`."""
-        begun, over = np.cumsum(self.runs.sum(axis=1)), np.cumsum(self.runs.sum(axis=0))
-        return (
-            np.concatenate([over[:-1], np.diag(self.runs)[1:-1]]),
-            np.concatenate([begun[:-1], (begun[1:] - over[:-1])[:-1]]),
-        )
-
-    def total(self, scores: Ints, extreme: np.ufunc) -> int:
-        """The least or greatest sum of scores that the runs can have."""
-        within = extreme.accumulate(
-            np.where(np.tri(scores.size, dtype=bool), scores[:, None], scores), axis=1
-        )
-        return int(np.sum(self.runs * within))
 
 
 @dataclass(eq=False)
@@ -77,8 +49,14 @@ class Sample(Evidence):
 
         self.data = self.quantity.name if self.quantity.time is None else "course"
         self.size = self.first.size
-        kinds, ranges = pd.factorize(self.first * (self.edges.size + 1) + self.last)
-        self._runs, (self._first, self._last) = np.bincount(kinds), np.divmod(ranges, self.edges.size + 1)
+        kinds, spans = pd.factorize(self.first * (self.edges.size + 1) + self.last)
+        self._runs, (self._first, self._last) = np.bincount(kinds), np.divmod(spans, self.edges.size + 1)
+
+    @classmethod
+    def censored(cls, quantity: Quantity, counts: Ints, is_cut_off: Mask | bool, population: int) -> "Sample":
+        """A run that was cut off could have gone on to any higher count."""
+        most = np.where(is_cut_off, np.maximum(counts, population), counts)
+        return cls.of_counts(quantity, counts, most, population)
 
     @classmethod
     def of_counts(cls, quantity: Quantity, low: Ints, high: Ints, population: int) -> "Sample":
@@ -115,7 +93,7 @@ class Sample(Evidence):
             for cells in (self._last, self._first)
         )
         law = np.cumsum(hypothesis.chances(self.quantity, edges).cells)[:-1]
-        is_discrete = self.quantity != DURATION or hypothesis.model._clock is not None
+        is_discrete = self.quantity != DURATION or hypothesis.step > 0
         return Comparison(str(self.quantity), edges, law, surely, possibly, self.size, is_discrete)
 
     def roughly_detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> float:
@@ -155,12 +133,12 @@ class Sample(Evidence):
         from scipy.stats import binom
 
         bins = self._bins(hypothesis.chances(self.quantity, self.edges).cells, _CUTS)
-        (fewest, most), chances = bins.counts(), np.minimum(_events(bins.chances), 1)
+        (fewest, most), chances = bins.counts(), np.minimum(ranges(bins.chances), 1)
         low = binom.ppf(level / 2 / chances.size, self.size, chances) - (most - fewest)
         high = binom.isf(level / 2 / chances.size, self.size, chances) + (most - fewest)
 
         def power(cells: Floats) -> float:
-            true = np.minimum(_events(bins.of(cells)), 1)
+            true = np.minimum(ranges(bins.of(cells)), 1)
             return float(np.max(binom.cdf(low - 1, self.size, true) + binom.sf(high, self.size, true)))
 
         return power
@@ -171,7 +149,7 @@ class Sample(Evidence):
             self._bins(chances.cells, _CUTS),
             edges,
             lambda bins, fewest, most: tails.binomial_pvalues(
-                fewest, most, self.size, _events(bins.chances), chances.error
+                fewest, most, self.size, ranges(bins.chances), chances.error
             ),
         )
         bins = self._bins(chances.cells, _BINS)
@@ -191,36 +169,23 @@ class Sample(Evidence):
         finding = self._shape(
             bins._replace(chances=counts / trials),
             edges,
-            lambda _, fewest, most: tails.two_sample_pvalues(
-                fewest, most, self.size, _events(counts), trials
-            ),
+            lambda _, fewest, most: tails.two_sample_pvalues(fewest, most, self.size, ranges(counts), trials),
         )
         return [finding._replace(test="shape, by simulation")]
 
-    def _bins(self, cells: Floats, quantiles: Floats) -> _Bins:
-        from scipy.special import ndtr
-
-        below, above = np.cumsum(cells)[:-1], np.cumsum(cells[:0:-1])[::-1]
-        ends = np.flatnonzero((cells[:-1] > 0) & (above > 0))
-        if ends.size > quantiles.size:
-            low, high = quantiles[quantiles <= 0], quantiles[quantiles > 0]
-            found = np.concatenate([np.searchsorted(below, ndtr(low)), np.searchsorted(-above, -ndtr(-high))])
-            ends = np.unique(np.minimum(found, ends[-1]))
-        # What lies outside the law's range has bins of its own, so that a single such run fails.
-        held = np.flatnonzero(cells)
-        ends = np.union1d(ends, [end for end in (held[0] - 1, held[-1]) if 0 <= end < below.size])
-        ends = ends.astype(np.int64)
+    def _bins(self, cells: Floats, quantiles: Floats) -> Bins:
+        ends = ends_at(cells, quantiles)
         runs = np.zeros((ends.size + 1, ends.size + 1), np.int64)
         np.add.at(runs, (np.searchsorted(ends, self._first), np.searchsorted(ends, self._last)), self._runs)
-        return _Bins(ends, np.add.reduceat(cells, np.append(0, ends + 1)), runs)
+        return Bins(ends, np.add.reduceat(cells, np.append(0, ends + 1)), runs)
 
-    def _shape(self, bins: _Bins, edges: Floats, test: Callable[[_Bins, Ints, Ints], Floats]) -> Finding:
+    def _shape(self, bins: Bins, edges: Floats, test: Callable[[Bins, Ints, Ints], Floats]) -> Finding:
         """How many runs lie up to each cut, and in each bin between two cuts."""
         if not bins.ends.size:
             return Finding(self.data, "shape", 1.0, 1.0, f"{self.quantity} has one possible value")
         fewest, most = bins.counts()
         pvalues = test(bins, fewest, most)
-        worst, cuts, expected = int(pvalues.argmin()), edges[bins.ends], self.size * _events(bins.chances)
+        worst, cuts, expected = int(pvalues.argmin()), edges[bins.ends], self.size * ranges(bins.chances)
         seen = fewest[worst], most[worst], expected[worst]
         if worst >= cuts.size:
             low, high = cuts[worst - cuts.size : worst - cuts.size + 2]
@@ -235,7 +200,7 @@ class Sample(Evidence):
         return Finding(self.data, "shape", pvalue, 1.0, f"runs with {self.quantity} {where}: {beside(*seen)}")
 
     def _scores(
-        self, hypothesis: Hypothesis, edges: Floats, bins: _Bins, chances: Chances
+        self, hypothesis: Hypothesis, edges: Floats, bins: Bins, chances: Chances
     ) -> list[tuple[list[str], Ints]]:
         """Each bin's d log(chance) / d log(parameter). Parameters that act alike share one test."""
         found: list[tuple[list[str], Floats]] = []
@@ -254,15 +219,9 @@ class Sample(Evidence):
                 alike[0].append(name)
             else:
                 found.append(([name], scores))
-        return [
-            (
-                names,
-                np.clip(np.round(_SCORE_UNITS * scores), -_LARGEST_SCORE, _LARGEST_SCORE).astype(np.int64),
-            )
-            for names, scores in found
-        ]
+        return [(names, _in_units(scores)) for names, scores in found]
 
-    def _score_finding(self, bins: _Bins, names: Sequence[str], scores: Ints) -> Finding:
+    def _score_finding(self, bins: Bins, names: Sequence[str], scores: Ints) -> Finding:
         least, most = bins.total(scores, np.minimum), bins.total(scores, np.maximum)
         expected, pvalue, direction = self.size * float(bins.chances @ scores), 1.0, "the right"
         if least > expected:
@@ -276,7 +235,7 @@ class Sample(Evidence):
 
     def _score_test(
         self, hypothesis: Hypothesis, parameter: str, level: float
-    ) -> tuple[_Bins, Ints, float, int]:
+    ) -> tuple[Bins, Ints, float, int]:
         """Its bins, scores and one-sided level, and how much of the sum of scores is unknown."""
         chances = hypothesis.chances(self.quantity, self.edges)
         bins = self._bins(chances.cells, _BINS)
@@ -299,7 +258,7 @@ class Sample(Evidence):
             cells = hypothesis.chances(self.quantity, self.edges + offset).cells
             above = np.append(np.cumsum(cells[::-1])[::-1], 0)
             chances = cells[self._first] + (above[self._first + 1] - above[self._last + 1])
-            logs.append(float(self._runs @ np.log(np.maximum(chances, _LEAST_CHANCE))))
+            logs.append(float(self._runs @ np.log(np.maximum(chances, LEAST_CHANCE))))
         return max(logs), self.edges + self.offsets[int(np.argmax(logs))]
 
 
@@ -308,9 +267,8 @@ def _whole_numbers(top: int) -> Floats:
     return np.arange(top + 1.0)
 
 
-def _events(by_bin: Numbers) -> Numbers:
-    """Up to each cut, and then in each bin between two."""
-    return np.concatenate([np.cumsum(by_bin)[:-1], by_bin[1:-1]])
+def _in_units(scores: Floats) -> Ints:
+    return np.clip(np.round(_SCORE_UNITS * scores), -_LARGEST_SCORE, _LARGEST_SCORE).astype(np.int64)
 
 
 def _root(rising: Callable[[float], float], guess: float) -> float:

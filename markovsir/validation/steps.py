@@ -10,7 +10,7 @@ from markovsir.chain import possible
 from markovsir.errors import InvalidModel
 from markovsir.models.binomial_chain import BinomialChain, Risk
 from markovsir.validation import bets
-from markovsir.validation.evidence import Comparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.paths import Paths
 from markovsir.validation.tallies import distinct, totals
@@ -62,7 +62,7 @@ class Steps(Evidence):
         chain, later = hypothesis.chain, ~paths.is_first[1:]
         if not (isinstance(chain, BinomialChain) and chain.groups == 1 and paths.view.is_whole):
             return False
-        strides = np.diff(paths.time) / float(hypothesis.model._step)
+        strides = np.diff(paths.time) / hypothesis.step
         is_repeat = (strides == 0) & (np.diff(paths.state) == 0) & (np.append(paths.is_first[2:], True))
         is_step = (np.abs(strides - 1) < 1e-6) | is_repeat | paths.is_still[paths.state[:-1]]
         # Runs that all stop short, at different times, may lack just the step that ends them.
@@ -101,9 +101,8 @@ class Steps(Evidence):
                 Finding(self.data, self._score_name(hypothesis, name), bets.pvalue(stake), 1, detail)
             )
             strata = bets.octaves(draws.trials if name == _RECOVERIES else draws.infectives)
-            counts, expected = totals(strata, hits), totals(strata, trials * chances)
-            worst = int(np.argmax(np.abs(np.sqrt(counts) - np.sqrt(expected))))
-            detail = f"{name} while I is {bets.octave(worst)}: {beside(counts[worst], counts[worst], expected[worst])}"
+            worst = bets.worst_octave(totals(strata, hits), totals(strata, trials * chances))
+            detail = f"{name} while I is {worst}"
             stake = bets.on_chances(hits, trials, chances, strata)
             by_state.append(Finding(self.data, "chances by state", bets.pvalue(stake), 1, detail))
         by_spread = self._uniforms(hypothesis).findings(self.data, "spread of the draws", "draws")
@@ -116,10 +115,8 @@ class Steps(Evidence):
     def loglik(self, hypothesis: Hypothesis) -> float:
         total = 0.0
         for name in self._risks(self._chain(hypothesis)):
-            draws, (hit, miss) = (
-                self._draws[name],
-                np.log(np.maximum(self._chances(hypothesis, name), 1e-300)),
-            )
+            draws = self._draws[name]
+            hit, miss = np.log(np.maximum(self._chances(hypothesis, name), LEAST_CHANCE))
             total += float(draws.repeats @ (draws.hits * hit + (draws.trials - draws.hits) * miss))
         return total
 

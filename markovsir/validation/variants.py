@@ -18,6 +18,7 @@ from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.given import arguments_of
 from markovsir.models.parameters import per_pair
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.seir import SEIR
@@ -79,7 +80,7 @@ def two_generations(model: ReedFrost) -> Model[Any]:
 
 
 def _as(kind: type[M], model: Model[Any]) -> M:
-    return kind(**{field.name: getattr(model, field.name) for field in dataclasses.fields(model)})
+    return kind(**arguments_of(model))
 
 
 def _rewritten(model: Compartmental, pattern: str, text: str) -> Compartmental | None:

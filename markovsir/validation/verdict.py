@@ -9,8 +9,9 @@ from markovsir.budget import Budget, Limits
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files.headings import Columns
 from markovsir.models.base import Model
+from markovsir.models.given import check_in_floats
 from markovsir.validation import battery
-from markovsir.validation.evidence import Evidence, Finding
+from markovsir.validation.evidence import Evidence, Finding, answers
 from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
 from markovsir.validation.observations import Observations
 from markovsir.validation.report import ValidationReport
@@ -55,9 +56,8 @@ def validate(
     generator = np.random.default_rng(checks.random_generator("rng", rng).integers(2**63, size=4))
     try:
         observations = Observations(hypothesis, given, paths, columns, generator)
-        impossible = _impossible(observations.structure, hypothesis) or _impossible(
-            observations.tested, hypothesis
-        )
+        impossible = _impossible(observations.structure, hypothesis)
+        impossible = impossible or _impossible(observations.tested, hypothesis)
         found = {} if impossible else _findings(observations, hypothesis, generator)
     except Unanswered as error:
         raise (TooLarge if isinstance(error, Unaffordable) else InvalidModel)(str(error)) from None
@@ -72,17 +72,14 @@ def validate(
 
 
 def _hypothesis(model: Any, limits: Limits) -> Hypothesis:
-    if not isinstance(model, Model):
-        raise InvalidModel(f"model must be a model such as ms.SIR(100, beta=2), not {checks.shown(model)}.")
-    if model._symbols:
-        raise checks.needs_numbers("Validation")
-    model._check_floats()
+    check_in_floats(model, "Validation")
     Budget.of(limits, model.population, kind=Limits)
     return Hypothesis(model, limits | {"max_minutes": limits.get("max_minutes") or _MINUTES})
 
 
 def _impossible(evidence: list[Evidence], hypothesis: Hypothesis) -> list[str]:
-    return [sentence for found in battery.impossible(evidence, hypothesis).values() for sentence in found]
+    found = answers(evidence, lambda each: each.impossible(hypothesis))
+    return [sentence for sentences in found.values() for sentence in sentences]
 
 
 def _findings(

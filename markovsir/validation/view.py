@@ -8,6 +8,7 @@ import numpy as np
 from markovsir.arrays import Ints
 from markovsir.chain import Chain
 from markovsir.declared import DeclaredChain
+from markovsir.spans import independent
 from markovsir.states import Reachable
 
 
@@ -21,11 +22,11 @@ class View:
         counts = np.array([chain.count(name, self._basis) for name in names])
         self._at_zero, self._slopes = counts[:, :1], counts[:, 1:] - counts[:, :1]
         #: Coordinates that can give any counts. Of an infection's stages that is the first.
-        self._used = _independent(self._slopes.T)
+        self._used = independent(self._slopes.T)
 
     def states(self, counts: Mapping[str, Ints]) -> Ints:
         """A state with these counts, one per column."""
-        rows = _independent(self._slopes[:, self._used])
+        rows = independent(self._slopes[:, self._used])
         inverse = np.rint(np.linalg.inv(self._slopes[np.ix_(rows, self._used)])).astype(np.int64)
         given = np.array([counts[self.names[row]] for row in rows]) - self._at_zero[rows]
         states = np.zeros((len(self.chain.start), given.shape[1]), np.int64)
@@ -81,13 +82,4 @@ class View:
         return sorted(found, key=lambda each: len(each[0]))
 
     def _tells(self, slopes: Ints) -> bool:
-        return bool(np.linalg.matrix_rank(np.vstack([self._slopes, slopes])) == len(self._used))
-
-
-def _independent(matrix: Ints) -> list[int]:
-    """The first rows that span the others."""
-    rows: list[int] = []
-    for row in range(len(matrix)):
-        if np.linalg.matrix_rank(matrix[[*rows, row]]) > len(rows):
-            rows.append(row)
-    return rows
+        return not independent([slopes], self._slopes)

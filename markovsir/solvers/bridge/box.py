@@ -16,19 +16,8 @@ def box(
     most = (infections + 1) * (recoveries + 1)
     first, sources, rates = np.empty(most + 1, np.int64), np.empty(2 * most, np.int64), np.empty(2 * most)
     exits, leaks = np.empty(most), np.empty(most)
-    size = _fill(
-        susceptible,
-        infected,
-        infections,
-        recoveries,
-        infection,
-        recovery,
-        first,
-        sources,
-        rates,
-        exits,
-        leaks,
-    )
+    arrays = first, sources, rates, exits, leaks
+    size = _fill(susceptible, infected, infections, recoveries, infection, recovery, *arrays)
     moves = first[size]
     return Bridge(
         first[: size + 1], sources[:moves], rates[:moves], exits[:size], leaks[:size], 0, size - 1, True

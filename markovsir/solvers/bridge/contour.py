@@ -221,11 +221,9 @@ def _tilt(
                 share = shares[move] = (
                     rates[move] * tilted[row, 0] * wide.power_of_two(int(tilted[row, 1]) - exponent)
                 )
-                total, mean, square = (
-                    total + share,
-                    mean + share * tilted[row, 2],
-                    square + share * tilted[row, 3],
-                )
+                total += share
+                mean += share * tilted[row, 2]
+                square += share * tilted[row, 3]
             per_total = 1 / total
             for move in range(first[state], first[state + 1]):
                 shares[move] *= per_total
