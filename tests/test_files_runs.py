@@ -264,6 +264,20 @@ class TestColumns:
         assert runs.to_dict("records") == [{"run": 1, "time": 0, "S_young": 2, "Ill": 3, "T": 1}]
 
 
+@pytest.mark.parametrize("written", ["inf", "Inf", "+Infinity", "∞"])
+@pytest.mark.parametrize("dialect", [str, european])
+def test_a_time_or_a_duration_may_be_infinite(written, dialect):
+    times = read(dialect(TIDY.replace("1.25", written)))["time"]
+    assert times.tolist() == [0, 0.5, np.inf, 0, 0.75]
+    assert read(dialect(f"duration\n{written}\n0.5\n"))["duration"].tolist() == [np.inf, 0.5]
+    assert rows(read(dialect(f"run,t,inf\n1,{written},0\n2,{written},0\n"))) == [
+        [1, np.inf, 0],
+        [2, np.inf, 0],
+    ]
+    with pytest.raises(ms.InvalidData, match="line 4, column 'time': time must be a number"):
+        read(dialect(TIDY.replace("1.25", "-inf")))
+
+
 class TestBadFiles:
     @pytest.mark.parametrize(
         "cell", ["", "NA", "nan", "inf", "-1", "1.5", "1e30", "#N/A", "True", "2 people"]

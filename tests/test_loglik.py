@@ -447,3 +447,8 @@ def test_the_kind_of_a_table():
         assert kind_of(frame, SIR) == kind_of(frame, SIR.replace(stages=math.inf)) == kind
     with pytest.raises(ms.InvalidData, match=r"time \(counts\)"):
         kind_of(table("a b", (1, 2)), SIR)
+
+
+def test_counts_at_an_infinite_time_are_refused():
+    with pytest.raises(ms.InvalidData, match="row 1, column 'time': time must be finite for a likelihood"):
+        ms.loglik(SIR, counts=counts((0, 9, 1), (math.inf, 8, 0)))

@@ -117,6 +117,35 @@ def test_the_size_and_peak_of_a_run_that_was_cut_off_are_censored_with_its_durat
     assert "cut off at time 5" in report.notes[0]
 
 
+def test_a_table_of_runs_may_have_infinite_durations():
+    runs = MODEL.simulate(2000, rng=1).to_frame()
+    runs["duration"] = runs["duration"].where(runs["duration"] < 5, math.inf)
+    report = ms.validate(MODEL, paths=runs)
+    assert report.passed
+    assert report.tests == ms.validate(MODEL, **runs.drop(columns="run")).tests
+
+
+@pytest.mark.parametrize("times", [[math.inf], [0, math.inf], [0, 0.1, 0.2, math.inf]])
+def test_rows_at_an_infinite_time_give_the_final_size(times):
+    assert ms.validate(MODEL, paths=grid_of(MODEL, times=times)).passed
+    report = ms.validate(MODEL, paths=grid_of(FASTER, times=times))
+    assert "final size" in {test.data for test in report.tests if not test.passed}
+
+
+def test_runs_that_have_a_row_at_an_infinite_time_are_not_taken_for_all():
+    log = log_of(MODEL)
+    log = log[log["time"] < 2]
+    report = ms.validate(MODEL, paths=pd.concat([log, log[log["I"] == 0].assign(time=math.inf)]))
+    assert report.tests == ms.validate(MODEL, paths=log).tests
+    assert "The rows at time inf are not tested." in report.notes
+
+
+def test_a_declared_rate_may_be_called_dt():
+    model = ms.Compartmental({"S": 5, "I": 1, "R": 0}, {"S -> I": "dt*S*I", "I -> R": "I"}, {"dt": 0.3})
+    report = ms.validate(model, final_size=model.replace(dt=0.5).simulate(2000, rng=1).final_size)
+    assert report.diagnosis[0].values == {"dt": pytest.approx(0.5, rel=0.1)}
+
+
 def closed_at(log, time):
     kept = log[log["time"] <= time]
     return pd.concat([kept, kept.groupby("run").tail(1).assign(time=time)]).sort_values("run", kind="stable")

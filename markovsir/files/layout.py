@@ -139,6 +139,10 @@ def _first_rows(lines: list[str], separator: str) -> list[_Row]:
     for first, last, raw in records(bare, separator):
         if any(cells := list(map(numerals.plain, raw))):
             values = 0 if first in comments else sum(map(_is_value, cells))
+            # Among words, or in the first row, inf heads a column of infectives.
+            infinite = sum(map(numerals.is_infinity, cells))
+            if rows and first not in comments and values + infinite == sum(map(bool, cells)):
+                values += infinite
             rows.append(_Row(first, last, cells, values, first in comments))
             streak = streak + 1 if values > 1 or values == len(cells) else 0
             if streak == _SAMPLE_ROWS:

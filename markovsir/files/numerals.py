@@ -27,12 +27,16 @@ def plain(cell: str) -> str:
 def value(cell: str, mark: str) -> float:
     """With this decimal mark; NaN if the cell is then no number."""
     if not _FORMS[mark].fullmatch(cell):
-        return math.nan
+        return math.inf if is_infinity(cell) else math.nan
     return float(re.sub(f"[{_OTHER_MARK[mark]} '’]", "", cell).replace(",", "."))
 
 
 def is_number(cell: str) -> bool:
     return any(form.fullmatch(cell) for form in _FORMS.values())
+
+
+def is_infinity(cell: str) -> bool:
+    return cell.removeprefix("+").lower() in ("inf", "infinity", "∞")
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

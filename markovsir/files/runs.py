@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData
 from markovsir.files.headings import Columns, listed
 from markovsir.files.tables import Source, Table, read_table
@@ -45,6 +45,10 @@ class RunTable:
     _tables: list[Table]
     #: For each row of the frame, its row in the tables laid end to end.
     _rows: Ints | range
+
+    def only(self, kept: Mask) -> "RunTable":
+        """With some of its rows."""
+        return RunTable(self.frame[kept], self._tables, np.asarray(self._rows)[kept])
 
     def where(self, row: int, name: str | None = None) -> str:
         """Such as "runs.csv, line 12, column 'i.num'", for a position in the frame."""
@@ -159,7 +163,7 @@ def _paths(table: Table, notes: list[str]) -> _Part:
         values = {name: column[rows] for name, column in values.items()}
     if backwards.any():
         differ = np.any([np.diff(values[name]) != 0 for name in counts], axis=0)
-        tied = same_run & (np.diff(values["time"]) == 0) & np.isin(run[1:], run[1:][backwards])
+        tied = same_run & (values["time"][1:] == values["time"][:-1]) & np.isin(run[1:], run[1:][backwards])
         for k in np.flatnonzero(tied & differ)[:1]:
             raise table.error(
                 rows[k + 1],
@@ -223,7 +227,7 @@ def _start_at_zero(runs: RunTable, notes: list[str]) -> float:
     frame = runs.frame
     firsts = frame.iloc[np.flatnonzero(_first_rows(frame["run"].to_numpy())), 1:]
     time = firsts["time"].to_numpy()
-    if not time.any():
+    if not time.any() or time.min() == np.inf:
         return 0.0
     if (firsts == firsts.iloc[0]).all(axis=None):
         frame["time"] -= time[0]

@@ -107,13 +107,13 @@ class Table:
         return values.astype(np.int64)
 
     def numbers(self, name: str) -> Floats:
-        """Finite numbers."""
+        """Finite numbers, and inf."""
         values = self._values(name, whole=False).astype(float)
-        self.check(name, np.isfinite(values), "a number")
+        self.check(name, values > -np.inf, "a number")
         return values
 
     def times(self, name: str) -> Floats:
-        """Finite numbers as they are, or dates as days since the earliest."""
+        """Numbers as they are, or dates as days since the earliest."""
         values = self._cells.numbers(self._position(name))
         if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
             return self.numbers(name)

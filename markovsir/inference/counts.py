@@ -28,6 +28,7 @@ class Counts(Observations):
     def __init__(self, model: Model[Any], table: Table) -> None:
         self._flows = flows_of(model)
         self._times, self._states = table.times("time"), states_of(table, model, self._flows)
+        table.check("time", np.isfinite(self._times), "finite for a likelihood")
         self._runs = table.labels("run") if "run" in table else None
         self._earlier, later = _neighbours(table, self._runs)
         super().__init__(table, later, np.ones(later.size, np.int64))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Numbers
+from markovsir.arrays import Floats, Mask, Numbers
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
@@ -22,6 +22,7 @@ from markovsir.validation.paths import Paths
 from markovsir.validation.repeats import Repeats
 from markovsir.validation.samples import Sample
 from markovsir.validation.steps import Steps
+from markovsir.validation.view import View
 
 #: Fewer runs than this may share their first row by chance, where it is not their start.
 _FEW_RUNS = 10
@@ -144,15 +145,34 @@ class Observations:
 
     def _take_table(self, table: RunTable, rng: np.random.Generator) -> None:
         if "time" not in table.frame:
-            for name in table.frame.columns.drop("run"):
-                if name in self.summaries:
-                    raise InvalidData(
-                        f"{name} is given twice: as an argument, and in {self.reading['source']}."
-                    )
-                self.summaries[name] = _checked(name, table.frame[name])
-            if "peak" in table.frame and "final_size" in table.frame:
-                self._row_checks.append(_PeakWithinSize(table))
+            self._take_summaries(table)
             return
+        if (is_end := table.frame["time"].to_numpy() == np.inf).any():
+            self._take_ends(table, is_end)
+            table = table.only(~is_end)
+        if len(table.frame):
+            self._take_paths(table, rng)
+
+    def _take_summaries(self, table: RunTable) -> None:
+        for name in table.frame.columns.drop("run"):
+            if name in self.summaries:
+                raise InvalidData(f"{name} is given twice: as an argument, and in {self.reading['source']}.")
+            self.summaries[name] = _checked(name, table.frame[name])
+        if "peak" in table.frame and "final_size" in table.frame:
+            self._row_checks.append(_PeakWithinSize(table))
+
+    def _take_ends(self, table: RunTable, is_end: Mask) -> None:
+        """The rows at time inf. If only some runs have one, those are no fair sample."""
+        chain, ends = self._hypothesis.chain, table.frame[is_end].drop_duplicates("run", keep="last")
+        counts = {name: ends[name].to_numpy(np.int64) for name in chain.compartments if name in ends}
+        view, is_every_run = View(chain, tuple(counts)), len(ends) == table.frame["run"].nunique()
+        if is_every_run and view.tells_cases and "final_size" not in self.summaries:
+            self.summaries["final_size"] = chain.cases(view.states(counts))
+            self.notes.append("Of the rows at time inf, only the final size is tested.")
+        else:
+            self.notes.append("The rows at time inf are not tested.")
+
+    def _take_paths(self, table: RunTable, rng: np.random.Generator) -> None:
         self.paths = paths = Paths.of(table, self._hypothesis, self.notes)
         if paths.is_event_log and paths.view.tells_state and self._hypothesis.has_own_moves:
             self._direct.append(Events(paths, self._hypothesis))
