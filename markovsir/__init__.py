@@ -5,6 +5,9 @@
 Fraction(64, 175)
 """
 
+from markovsir import launch  # noqa: F401
+
+# isort: split
 from markovsir import approximations, closed_forms, testing
 from markovsir.budget import Options
 from markovsir.deterministic import Deterministic

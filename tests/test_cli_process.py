@@ -90,6 +90,25 @@ def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path, population):
     assert process.returncode == 130
 
 
+@pytest.mark.parametrize("as_script", [False, True], ids=["python -m", "script"])
+def test_ctrl_c_during_the_imports_gives_no_traceback(tmp_path, as_script):
+    (tmp_path / "numpy.py").write_text("import time; print('importing', flush=True); time.sleep(600)")
+    script = tmp_path / "bin" / "markovsir"
+    script.parent.mkdir()
+    script.write_text("from markovsir.cli import main; main()")
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    with started(SIZE, python=(script,) if as_script else COMMAND, PYTHONPATH=path) as process:
+        assert process.stdout.readline() == "importing\n"
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60) == ("", "markovsir: interrupted\n")
+    assert process.returncode == 130
+
+
+def test_another_program_keeps_its_own_ctrl_c():
+    code = "import signal, markovsir; assert signal.getsignal(signal.SIGINT) is signal.default_int_handler"
+    finished("markovsir", python=("-c", code))
+
+
 def test_ctrl_c_while_writing_leaves_the_old_file_and_no_other(tmp_path):
     stalled = """if True:
         import sys, time

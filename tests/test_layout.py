@@ -12,6 +12,7 @@ import markovsir
 PACKAGE = Path(markovsir.__file__).parent
 #: A module may import only from its own layer and from those before it.
 LAYERS = [
+    "launch",
     "errors",
     "arrays",
     "checks",

@@ -15,14 +15,15 @@ from typing import NoReturn
 import click
 from numba.core import event
 
+from markovsir import launch
 from markovsir.cli import commands, writing
 from markovsir.cli.terminal import reworded, tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.jobs import cancellation
 
-#: Python's own status for a crash is 1, which here is a verdict. The last two are what a shell reports of a
-#: process that SIGINT or SIGPIPE has ended.
-_BAD_INPUT, _CRASHED, _INTERRUPTED, _PIPE_CLOSED = 2, 70, 130, 141
+#: Python's own status for a crash is 1, which here is a verdict. The last is what a shell reports of a
+#: process that SIGPIPE has ended.
+_BAD_INPUT, _CRASHED, _PIPE_CLOSED = 2, 70, 141
 #: After Ctrl-C, a job has so long to stop its workers and close its file.
 _GRACE_SECONDS = 0.6
 _SHOW_CURSOR = "\x1b[?25h"
@@ -37,6 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     pool, cancelled = ThreadPoolExecutor(1, "command"), Event()
     try:
+        launch.finish()
         status = pool.submit(_run, list(sys.argv[1:] if arguments is None else arguments), cancelled)
         while not status.done():
             wait([status], timeout=0.1)
@@ -70,7 +72,7 @@ def _run(arguments: list[str], cancelled: Event) -> int:
         _abandon_standard_output()
         return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else _refuse(str(error))
     except CancelledError:
-        return _INTERRUPTED
+        return launch.INTERRUPTED
     except Exception:
         traceback.print_exc()
         return _CRASHED
@@ -99,7 +101,7 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
             sys.stderr.write(_SHOW_CURSOR)
         tell("interrupted")
     finally:
-        os._exit(_INTERRUPTED)
+        os._exit(launch.INTERRUPTED)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

@@ -15,13 +15,11 @@ from markovsir.inference.intervals import Intervals, RateIntervals, StepInterval
 from markovsir.inference.observations import Observations, options_of
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
+from markovsir.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER
 from markovsir.solvers import reference
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-#: Between these, no product of a time and a rate leaves the range of float64.
-_SHORTEST, _LONGEST = 1e-100, 1e100
 
 
 class Counts(Observations):
@@ -86,7 +84,8 @@ class Counts(Observations):
         hint = "" if self._runs is not None else " Several outbreaks in one table need a column called run."
         self._check_gaps(gaps > 0, f"times must rise.{hint}")
         self._check_gaps(
-            (gaps >= _SHORTEST) & (gaps <= _LONGEST), "floats cannot solve that. Use another unit."
+            (gaps >= SMALLEST_PARAMETER) & (gaps <= LARGEST_PARAMETER),
+            "floats cannot solve that. Use another unit.",
         )
         if not model._clock:
             return gaps
