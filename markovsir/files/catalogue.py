@@ -17,7 +17,7 @@ def all_models() -> dict[str, type[Model[Any]]]:
     kinds = {
         re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__).lower(): kind
         for kind in _descendants(Model)
-        if kind.__module__.startswith("markovsir.models.") and not inspect.isabstract(kind)
+        if _is_offered(kind)
     }
     return dict(sorted(kinds.items()))
 
@@ -28,6 +28,12 @@ def named_models() -> dict[str, type[Model[Any]]]:
 
 def is_required(field: dataclasses.Field[Any]) -> bool:
     return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
+
+
+def _is_offered(kind: type[Any]) -> bool:
+    """A class that models share is abstract, or is no dataclass of its own."""
+    is_whole = "__dataclass_fields__" in vars(kind) and not inspect.isabstract(kind)
+    return is_whole and kind.__module__.startswith("markovsir.models.")
 
 
 def _descendants(kind: type[Any]) -> Iterator[type[Any]]:
