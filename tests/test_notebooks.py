@@ -22,7 +22,8 @@ def code_cells(notebook):
 
 
 def text(output):
-    if "image/png" in output.get("data", {}):
+    """Standard error holds only the progress bars of solves that were slow this time."""
+    if "image/png" in output.get("data", {}) or output.get("name") == "stderr":
         return ""
     return output.get("text") or output.get("data", {}).get("text/plain", "")
 
