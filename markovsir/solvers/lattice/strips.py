@@ -14,7 +14,7 @@ from markovsir.arrays import Floats
 from markovsir.kernels import inlined, interrupted, kernel
 from markovsir.solvers.lattice.front import SCALE
 from markovsir.solvers.lattice.geometry import Lattice
-from markovsir.vectors import REGISTER, filled, last, load, pushed, store
+from markovsir.vectors import REGISTER, filled, last, load, pushed, store, total
 
 #: Ten registers, of the sixteen that most machines have.
 ROWS = 10 * REGISTER
@@ -24,18 +24,16 @@ SECONDS_PER_STATE, SECONDS_PER_ROW, BYTES_PER_PERSON = 5e-11, 3e-8, 24
 _RAREST = 2.0**-420
 #: Once the line is used up, a front is weighed after every so many steps, to see if it can be dropped.
 _STEPS_PER_WEIGHING = 16
+#: Where each row is in a front.
+_LANES = np.arange(ROWS, dtype=np.uint64).reshape(-1, REGISTER).T.ravel()
+#: A register from here clears its first lanes.
+_OVER = np.repeat([0.0, 1.0], REGISTER)
 
 
 def final_sizes(lattice: Lattice, population: int, tol: float, watch: Floats) -> tuple[Floats, float]:
     """The chance of each final size, and the scaled mass that was dropped."""
     law, scratch = np.zeros(population + 1), np.zeros(lattice.susceptible + lattice.infected + 7 * ROWS)
     return law, _sweep(*lattice, tol, law, scratch, watch)
-
-
-@inlined
-def _lane(row: int) -> int:
-    registers = ROWS // REGISTER
-    return row % registers * REGISTER + row // registers
 
 
 @inlined
@@ -49,12 +47,13 @@ def _lay_strip(
     """
     rows, chance = 0, 1.0
     for row in range(ROWS):
-        recover[_lane(row)], reach[_lane(row)] = 0, chance
+        lane = _LANES[row]
+        recover[lane], reach[lane] = 0, chance
         if chance >= _RAREST:
             pressure = infection * (top - row)
             # With no recovery at all, the last infectives are let go when nobody else can be infected.
             leaving = recovery if pressure else 1.0
-            recover[_lane(row)] = leaving / (pressure + leaving)
+            recover[lane] = leaving / (pressure + leaving)
             rows, chance = row + 1, chance * (pressure / (pressure + leaving))
     return rows, chance
 
@@ -88,23 +87,28 @@ def _sweep(
                 line[step + np.uint64(1)] = last(front) * through
             t = stop
             if t < cases:
-                store(seen, 0, front * load(reach, 0, ROWS))
-                rest = 0.0
-                for lane in range(ROWS):
-                    rest += seen[lane]
+                rest = total(front * load(reach, 0, ROWS))
         if t < cases:
             dropped += rest
         else:  # Row n has as many recoveries as cases at step cases + 2n.
-            for row in range(ROWS):
+            for row in range(np.uint64(ROWS)):
+                lane = _LANES[row]
                 if row < rows:
                     store(seen, 0, front)
-                    lane = _lane(row)
-                    law[cases + row] = seen[lane] * recover[lane] * reach[lane] * (1 / SCALE)
-                    recover[lane] = 0
+                    law[np.uint64(cases) + row] = seen[lane] * recover[lane] * reach[lane] * (1 / SCALE)
+                # A whole register is stored, as the load that follows would have to wait for a part of one.
+                first = lane - lane % np.uint64(REGISTER)
+                store(
+                    recover,
+                    first,
+                    load(recover, first, REGISTER)
+                    * load(_OVER, np.uint64(REGISTER - 1) - (lane - first), REGISTER),
+                )
+                chances = load(recover, 0, ROWS)
                 for _ in range(2):
-                    front = front * load(recover, 0, ROWS) + pushed(front, 0.0)
+                    front = front * chances + pushed(front, 0.0)
                     t += 1
-                    line[t] = last(front) * through
+                    line[np.uint64(t)] = last(front) * through
         line[t + 1 : ROWS + high + 1] = 0
         if interrupted(watch, rows * (t - low)):
             break
