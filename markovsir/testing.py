@@ -109,3 +109,7 @@ def _gathered(results: list[dict[Any, Any]], seeds: list[int], columns: Columns)
     lengths = [len(next(iter(result.values()))) for result in results]
     frame = pd.DataFrame(joined | {"run": np.repeat(np.arange(1, len(results) + 1), lengths)})
     return {"paths": frame, "columns": columns}
+
+
+def __dir__() -> list[str]:
+    return __all__

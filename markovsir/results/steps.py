@@ -101,7 +101,7 @@ class StepLaw(PassageLaw[StepPassage]):
     def _table(self, horizon: int | None) -> CountLaw:
         """The law of the number of steps, right up to the horizon."""
         table = CountLaw(self.model, self._name, self._arithmetic, self._passage.masses(horizon), self._steps)
-        self._seen = self._seen.joined(table.accuracy()) if self._seen else table.accuracy()
+        self._seen = self._seen._joined(table.accuracy()) if self._seen else table.accuracy()
         return table
 
     def _covering(self, steps: Floats) -> CountLaw:

@@ -76,7 +76,7 @@ class TimeLaw(PassageLaw[Passage]):
             accuracy = accuracy._replace(
                 error_bound=0.0 if curve == "pdf" else max(accuracy.error_bound, _LEAST_ERROR)
             )
-            self._seen = self._seen.joined(accuracy) if self._seen else accuracy
+            self._seen = self._seen._joined(accuracy) if self._seen else accuracy
         return logs
 
     def _log_tail(self, curve: Curve, times: Floats, direct: Demand, complement: Demand) -> Floats:

@@ -60,7 +60,7 @@ class Transient(Solved):
                 self._kept.append(snapshot)
             if held > _KEPT_SHARE * budget.max_memory and distinct.size > 1:
                 self._kept = None
-        self._joined = reduce(Accuracy.joined, accuracies)
+        self._joined = reduce(Accuracy._joined, accuracies)
 
     @property
     def times(self) -> Any:
@@ -127,7 +127,7 @@ class Transient(Solved):
         if checks.choice("of", of, ("mean", "cdf")) == "cdf":
             return self._joined
         return reduce(
-            Accuracy.joined, (law.accuracy(of) for laws in self._marginals for law in laws.values())
+            Accuracy._joined, (law.accuracy(of) for laws in self._marginals for law in laws.values())
         )
 
     def to_frame(self) -> "DataFrame":

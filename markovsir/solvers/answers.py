@@ -33,7 +33,7 @@ class Accuracy(NamedTuple):
     #: True where the bound is proven, False where it is an estimate.
     certified: bool
 
-    def joined(self, other: "Accuracy") -> "Accuracy":
+    def _joined(self, other: "Accuracy") -> "Accuracy":
         """The accuracy of results of which some have this one and some the other."""
         methods = dict.fromkeys(f"{self.method} + {other.method}".split(" + "))
         bound = max(self.error_bound, other.error_bound)

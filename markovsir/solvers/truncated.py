@@ -57,7 +57,7 @@ class Truncated:
         else:
             ends = np.full(times.size, self.low if curve == "cdf" else self.high)
             logs, accuracy = self._log_mass(np.minimum(times, ends), np.maximum(times, ends), floor)
-        return LogValues(logs - log_total, accuracy.joined(Accuracy(accuracy.method, self._error, False)))
+        return LogValues(logs - log_total, accuracy._joined(Accuracy(accuracy.method, self._error, False)))
 
     def value_at(self, curve: Curve, time: Number) -> Number:
         return math.exp(self.log_curve(curve, np.array([float(time)]), Demand(_PRECISION)).logs[0])

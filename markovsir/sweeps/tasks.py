@@ -89,7 +89,7 @@ def _summary_of_time(law: PassageLaw[Any]) -> Result:
             law.var()  # Most solvers find the lower moments on the way.
     except InvalidModel as error:  # The goal is never reached.
         return Result.failure(error)._replace(probability=law.probability)
-    masses = law._passage.probability().accuracy.joined(law._passage.moment(0).accuracy)
+    masses = law._passage.probability().accuracy._joined(law._passage.moment(0).accuracy)
     return _moments(law, masses)._replace(probability=law.probability)
 
 

@@ -92,7 +92,7 @@ class LatticePassage:
             if method == inversion.METHOD:
                 raise inversion.too_small(curve, times[missing][0])
             logs[missing], used = solve(curve, times[missing], demand)
-            accuracy = accuracy.joined(used)
+            accuracy = accuracy._joined(used)
         return LogValues(logs, accuracy)
 
     def value_at(self, curve: Curve, time: Number) -> Number:

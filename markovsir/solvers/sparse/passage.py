@@ -90,7 +90,7 @@ class SparsePassage:
             if self.system.budget.method == inversion.METHOD and times[missing].any():
                 raise inversion.too_small(curve, times[missing][-1])
             logs[missing], used = self._steps.log_curve(curve, times[missing], demand)
-            accuracy = accuracy.joined(used) if accuracy else used
+            accuracy = accuracy._joined(used) if accuracy else used
         return LogValues(logs, accuracy or Accuracy(marching.METHOD, SMALLEST, True))
 
     def value_at(self, curve: Curve, time: Number) -> Number:

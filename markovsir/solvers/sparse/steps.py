@@ -77,10 +77,10 @@ class Steps:
             if self._tail and (missing := np.flatnonzero(np.isnan(logs))).size:
                 logs[missing], error = self._in_tail(self._tail, curve, times[missing], demand)
                 if not np.isnan(logs[missing]).all():
-                    accuracy = accuracy.joined(Accuracy(f"{METHOD} + decay", error + rounding, False))
+                    accuracy = accuracy._joined(Accuracy(f"{METHOD} + decay", error + rounding, False))
             if not (unsolved := np.isnan(logs)).any():
                 return LogValues(
-                    logs, accuracy.joined(Accuracy(METHOD, rounding * math.exp(logs.max()), True))
+                    logs, accuracy._joined(Accuracy(METHOD, rounding * math.exp(logs.max()), True))
                 )
             self._extend(curve, float(times[unsolved][-1]))
 
