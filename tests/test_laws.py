@@ -156,6 +156,16 @@ def test_plots_draw_the_law_on_the_axes_given():
     assert_close(np.trapezoid(heights, times), 0.999, abs=1e-3)
 
 
+def test_titles_side_by_side_do_not_overlap():
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3))
+    for ax in axes:
+        MODEL.final_size().plot(ax)
+    figure.draw_without_rendering()
+    left, middle, right = (ax.title.get_window_extent() for ax in axes)
+    assert left.x1 < middle.x0 < middle.x1 < right.x0
+    assert "scaling='N'" in axes[0].get_title()
+
+
 def test_showing_a_lazy_law_solves_nothing():
     law = ms.SIR(10**12, beta=2).duration()
     assert "on demand" in repr(law)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 _UNSEEN = 1e-6
 #: A mode this many times lower than the highest would be a flat line, so the y-axis turns logarithmic.
 _DWARFED = 50
+#: Of a title, which is wrapped so that it does not run into those of the axes beside it.
+_LETTERS_PER_INCH = 15.5
 
 
 def masses(
@@ -98,9 +100,7 @@ def axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axe
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     if not ax.get_title():
-        ax.set_title(
-            textwrap.fill(getattr(result.model, "_title", repr(result.model)), 85, max_lines=3),
-            fontsize="small",
-            parse_math=False,
-        )
+        title = getattr(result.model, "_title", repr(result.model))
+        letters = max(20, round(_LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi))
+        ax.set_title(textwrap.fill(title, letters, max_lines=4), fontsize="small", parse_math=False)
     return ax
