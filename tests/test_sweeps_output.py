@@ -6,6 +6,7 @@ import io
 import math
 import os
 from fractions import Fraction
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -18,13 +19,7 @@ from markovsir.sweeps import output
 SMALL = ms.ReedFrost(3, p=0.5)
 GRID = {"p": [0.25, "1/3", 2]}
 
-#: Users keep such files. Every later version must read this text, so it is never edited.
-FORMAT_1 = """\
-p,mean,mean_error,std,error_bound,method,certified,error,sweep,record
-0.25,51/32,0.0,0.7441175562369161,0.0,reference,True,,"{""format"":1,""model"":""ReedFrost"",""parameters"":{""population"":""3"",""infected"":""1"",""community"":""0""},""question"":""final_size"",""arguments"":{""exact"":""True""},""over"":[""p""]}","[{""p"":""0.25"",""mean"":""51/32"",""mean_error"":""0.0"",""std"":""0.7441175562369161"",""error_bound"":""0.0"",""method"":""reference"",""certified"":""True""},""e8900024""]"
-1/3,49/27,0.0,0.8181748901620193,0.0,reference,True,,"{""format"":1,""model"":""ReedFrost"",""parameters"":{""population"":""3"",""infected"":""1"",""community"":""0""},""question"":""final_size"",""arguments"":{""exact"":""True""},""over"":[""p""]}","[{""p"":""1/3"",""mean"":""49/27"",""mean_error"":""0.0"",""std"":""0.8181748901620193"",""error_bound"":""0.0"",""method"":""reference"",""certified"":""True""},""8e86e905""]"
-2,,,,,,False,"InvalidModel: p is a probability, so it must be from 0 to 1, not 2.","{""format"":1,""model"":""ReedFrost"",""parameters"":{""population"":""3"",""infected"":""1"",""community"":""0""},""question"":""final_size"",""arguments"":{""exact"":""True""},""over"":[""p""]}","[{""p"":""2"",""certified"":""False"",""error"":""InvalidModel: p is a probability, so it must be from 0 to 1, not 2.""},""7fca38b5""]"
-"""  # noqa: E501
+FORMAT_1 = (Path(__file__).parent / "stored/format-1/sweeps/one-row-failed.csv").read_text(encoding="utf-8")
 
 
 @pytest.fixture

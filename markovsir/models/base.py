@@ -319,4 +319,6 @@ def _shown(value: Any) -> str:
     if hasattr(value, "dist"):  # A frozen SciPy distribution has no repr of its own.
         arguments = [*map(repr, value.args), *(f"{name}={each!r}" for name, each in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"
+    if isinstance(value, tuple):  # A group may hold one.
+        return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
     return repr(RATIONAL.shown(value))
