@@ -135,7 +135,8 @@ def _first_rows(lines: list[str], separator: str) -> list[_Row]:
     """Those that are not blank. Settings such as `beta, 2` may come first, and do not count as a sample."""
     comments = {k for k, line in enumerate(lines, 1) if line.startswith("#") and re.fullmatch(COMMENT, line)}
     bare = (line.lstrip("# ").replace('"', "") if k in comments else line for k, line in enumerate(lines, 1))
-    rows, streak = [], 0
+    rows: list[_Row] = []
+    streak = 0
     for first, last, raw in records(bare, separator):
         if any(cells := list(map(numerals.plain, raw))):
             values = 0 if first in comments else sum(map(_is_value, cells))
