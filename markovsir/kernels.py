@@ -25,14 +25,14 @@ _CONTAINER_QUOTA = "/sys/fs/cgroup/cpu.max"
 thread_share: ContextVar[int] = ContextVar("thread_share")
 
 
-def kernel(function: F, *, inline: bool = False) -> F:
+def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
     """Compile a function that works on arrays handed to it, and allocates none.
 
     Fused multiply-add is the only liberty taken with floating point. It removes a rounding, so error
     bounds still hold. Without allocation there is no reference counting, which would cost more than a
     short inner loop does.
     """
-    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": allocates}
     options["forceinline"] = inline
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
@@ -43,6 +43,11 @@ def kernel(function: F, *, inline: bool = False) -> F:
 def inlined(function: F) -> F:
     """A kernel that is called so often, on so little, that passing its arrays would cost more than its work."""
     return kernel(function, inline=True)
+
+
+def allocating(function: F) -> F:
+    """A kernel that makes arrays and hands them to others. It counts references, so it holds no inner loop."""
+    return kernel(function, allocates=True)
 
 
 @inlined

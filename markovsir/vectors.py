@@ -66,11 +66,12 @@ def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
 
 def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> list[Any]:
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-    return [builder.gep(builder.bitcast(first, _REGISTER.as_pointer()), [_INDEX(k)]) for k in range(count)]
+    first = builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), REGISTER).as_pointer())
+    return [builder.gep(first, [_INDEX(k)]) for k in range(count)]
 
 
 def _is_flat(array: Any) -> bool:
-    return bool(isinstance(array, types.Array) and array.layout == "C" and array.dtype == types.float64)
+    return bool(isinstance(array, types.Array) and array.layout == "C" and array.dtype in types.real_domain)
 
 
 @_intrinsic
@@ -95,21 +96,21 @@ def load(_: Any, array: Any, first: Any, width: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
         pointers = _pointers(context, builder, array, given[0], given[1], kind.registers)
-        return _joined(builder, [builder.load(pointer, align=8) for pointer in pointers])
+        return _joined(builder, [builder.fpext(builder.load(at, align=4), _REGISTER) for at in pointers])
 
     return kind(array, types.intp, width), emit
 
 
 @_intrinsic
 def store(_: Any, array: Any, first: Any, vector: Any) -> Any:
-    """store(array, first, vector) is the reverse."""
+    """store(array, first, vector) is the reverse. It rounds if the array is of float32."""
     if not _is_flat(array):
         return None
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> None:
         pointers = _pointers(context, builder, array, given[0], given[1], vector.registers)
         for register, pointer in zip(_split(builder, given[2], vector.registers), pointers, strict=True):
-            builder.store(register, pointer, align=8)
+            builder.store(builder.fptrunc(register, pointer.type.pointee), pointer, align=4)
 
     return types.void(array, types.intp, vector), emit
 

@@ -14,10 +14,11 @@ from strategies import discrete_models
 
 import markovsir as ms
 from markovsir import jobs
-from markovsir.solvers.binomial import levels, runner
-from markovsir.solvers.binomial.post import Post
-from markovsir.solvers.binomial.store import NOWHERE, Store
-from markovsir.solvers.binomial.tables import STRIP, infection_table
+from markovsir.solvers.binomial import cohorts, runner
+from markovsir.solvers.binomial.allowance import allowance_of
+from markovsir.solvers.binomial.post import Post, highest_level, levels_due, remove_packets, send
+from markovsir.solvers.binomial.store import NOWHERE, Store, release
+from markovsir.solvers.binomial.tables import STRIP, infection_table, reach_of
 
 MANY = settings(max_examples=120)
 FLOATS = st.sampled_from([{}, {}, {"method": "reference"}, {"tol": 0.02}])
@@ -182,9 +183,11 @@ def reference_answers():
 @pytest.mark.parametrize("trials", [0, 5, 8, 9, 61, 900])
 @pytest.mark.parametrize("odds", [[0, 1e-30, 1e-19, 1e-3], np.linspace(0.01, 0.6, 40), [2, 50, 1e19, 1e25]])
 def test_tables_of_infections(odds, trials, cut):
-    table = infection_table([trials], [1], np.array([odds], float), 1, cut, lambda _: None)
-    assert_close(table.by_strip.sum(axis=0)[: len(odds)], table.chances.sum(axis=1), rel=1e-14)
-    assert not table.chances[:, table.infections.size :].any()
+    x, terms = np.array([trials]), (np.array([odds], float), (0, len(odds)), float(cut))
+    table = infection_table(x, np.array([1]), *terms, reach_of(x, *terms)[0])
+    strips = table.chances[:, : STRIP * len(table.by_strip)]
+    assert_close(table.by_strip.sum(axis=0)[: len(odds)], strips.sum(axis=1), rel=1e-14)
+    assert not strips[:, table.infections.size :].any()
     for row, lost, each in zip(table.chances, table.lost, odds, strict=True):
         counts = np.arange(trials + 1)
         exact = stats.binom.pmf(counts if each < 1 else trials - counts, trials, min(each, 1) / (1 + each))
@@ -196,21 +199,23 @@ def test_tables_of_infections(odds, trials, cut):
 
 
 def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_again():
-    rng, store, post, waiting = np.random.default_rng(1), Store(0, lambda _: None), Post(), {}
-    for level in range(2000, 0, -1):
-        sizes = rng.integers(0, 300, 12) * rng.integers(0, 2, 12)
-        addresses, targets = store.reserve(sizes), level - rng.integers(0, 20, 12)
+    rng, store, post, waiting = np.random.default_rng(1), Store(0, lambda _: None), Post.empty(), {}
+    for level in range(2020, 20, -1):
+        rows, sizes = rng.random((12, 300)), rng.integers(0, 300, 12) * rng.integers(0, 2, 12)
+        addresses = store.keep(rows, np.column_stack([0 * sizes, sizes]))
         assert ((addresses == NOWHERE) == (sizes == 0)).all()
-        post.send(targets, addresses[None])
-        for target, address, size in np.array([targets, addresses, sizes]).T[sizes > 0]:
-            store.floats[address : address + size] = -address
-            waiting.setdefault(target, []).append((address, size))
+        post, floats = post.with_room(12), store.lots.floats
+        falls = np.sort(rng.choice(20, 12, replace=False))
+        send(post, floats, level, falls, addresses)
+        for k in np.flatnonzero(sizes):
+            waiting.setdefault(level - falls[k], {})[addresses[k]] = rows[k, 1 : sizes[k]]
         if level in waiting:
-            assert post.count_levels() == len(waiting)
-            number, taken = post.take_highest()
-            assert (number, taken.tolist()) == (level, [address for address, _ in waiting[level]])
-            assert all((store.floats[at : at + size] == -at).all() for at, size in waiting.pop(level))
-            store.release(taken)
+            assert levels_due(post) == len(waiting)
+            (number, taken), expected = highest_level(post, floats), waiting.pop(level)
+            assert (number, taken.tolist()) == (level, list(expected))
+            assert all((floats[at + 1 :][: values.size] == values).all() for at, values in expected.items())
+            remove_packets(post, taken.size)
+            release(store.lots, taken)
     assert store.bytes < 200_000  # About 70 kB wait at a time, and 14 MB pass through.
 
 
@@ -225,7 +230,7 @@ def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_agai
 def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
     model, monkeypatch, reference_answers
 ):
-    monkeypatch.setattr(levels, "_CHUNK", 100)
+    monkeypatch.setattr(cohorts, "_CHUNK", 100)
     monkeypatch.setattr(jobs, "_INLINE_SECONDS", 0)
     monkeypatch.setattr(runner, "_ROOM_TO_SPARE", 0)
     laws = []
@@ -234,6 +239,23 @@ def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
         laws.append([model.final_size().probabilities.tolist(), model.peak(tol=1e-6).probabilities.tolist()])
     assert laws[0] == laws[1]
     assert_close(laws[0][0], reference_answers(model)[0], rel=1e-11)
+
+
+@pytest.mark.parametrize("period", [3, 4])
+def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference_answers):
+    """With no trimming, all that is dropped was lost to float32."""
+    model = ms.TuckwellWilliams(13, p=0.15, contacts=4, infectious_period=period, infected=2)
+    size, peak, duration, course = reference_answers(model)
+    monkeypatch.setattr(cohorts, "_CHUNK", 1)
+    monkeypatch.setattr(cohorts, "allowance_of", lambda tol: allowance_of(tol) * [1, 1, 0, 1, 1])
+    for law, expected in (
+        (model.final_size(tol=1e-4), size),
+        (model.peak(tol=1e-4), peak),
+        (model.transient(4, tol=1e-4).marginal("I"), course),
+    ):
+        assert (law.probabilities <= expected * (1 + 1e-13)).all()
+        assert 1e-8 < (expected - law.probabilities).sum() <= law.error_bound < 2e-6
+    assert_close(model.duration(tol=1e-4).mean(), duration, rel=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -250,6 +272,7 @@ def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
 )
 def test_the_work_that_a_progress_bar_expects_is_within_a_factor_of_three(model, ask, monkeypatch):
     shares = []
+    monkeypatch.setattr(jobs, "_REPORT_SECONDS", 0)
     monkeypatch.setattr(jobs.Bar, "show", lambda _, what, part_done: shares.append(part_done))
     ask(model)
     assert 1 / 3 < shares[-1] < 3

@@ -16,23 +16,24 @@ _FRESH_SECONDS = 4e-10
 
 def of_sweep(survey: Survey, layers: int, repeats: float = 1) -> Cost:
     if survey.contagion.has_cohorts:
-        return _with_cohorts(survey.contagion, survey.sweep, layers, repeats, survey.contagion.period + 0.5)
+        return _with_cohorts(survey, survey.sweep, layers, repeats, survey.contagion.period + 0.5)
     return _on_plane(survey.contagion, survey.sweep, layers, repeats, 1)
 
 
 def of_walk(survey: Survey, horizon: float) -> Cost:
     census = survey.walk(horizon)
     if survey.contagion.has_cohorts:
-        return _with_cohorts(survey.contagion, census, 1, 1, 1)
+        return _with_cohorts(survey, census, 1, 1, 1)
     cost = _on_plane(survey.contagion, census, 1, 1, 2)
     return cost._replace(seconds=cost.seconds + 5e-5 * min(horizon, survey.steps))
 
 
-def _with_cohorts(contagion: Contagion, census: Census, layers: int, repeats: float, visits: float) -> Cost:
+def _with_cohorts(survey: Survey, census: Census, layers: int, repeats: float, visits: float) -> Cost:
     """A level is visited again by the mass that infects nobody."""
+    contagion, size = survey.contagion, 4 if survey.may_narrow else 8
     period, people = contagion.period, sum(contagion.susceptible) + contagion.infected
-    header = 8 * (period + 1)
-    memory = 8 * layers * (census.states_held + 2 * census.fibres_held) + header * census.fibres_held
+    header = 4 * (period + 1)
+    memory = size * layers * (census.states_held + 2 * census.fibres_held) + header * census.fibres_held
     seconds = (
         1e-4 * len(contagion.susceptible) * visits * census.levels
         + 4e-7 * census.columns

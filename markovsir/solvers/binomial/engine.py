@@ -1,4 +1,4 @@
-"""What the two engines share: their input and output, binomial rows, riders, and the spending of tol."""
+"""What the two engines share: their input and output, binomial rows and riders."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +13,8 @@ from markovsir.kernels import inlined
 SCALE = 2.0**900
 #: Scaled mass may be multiplied by this much, for its riders and its waiting, without overflow.
 LARGEST_FACTOR = 1e36
-#: Scaled mass below this, and chances below the next, are dropped even with tol=0.
-NOTHING, LEAST_CHANCE = SCALE * 1e-308 / 2**20, 1e-307
+#: Chances below this are dropped even with tol=0.
+LEAST_CHANCE = 1e-307
 #: Roundings for each entry of a binomial row between a chance and the mode, and in the row's sum.
 ROUNDINGS_PER_ENTRY = 6
 #: A chance below this, beside the mode's, does not change a row's sum.
@@ -71,6 +71,9 @@ class Exits(NamedTuple):
     #: At the end of the epidemic, by the number of susceptibles left.
     ended: Floats
     reached: Floats
+    #: The sum over all steps of what has not stopped, by the same. In a sweep, as C(T, l + 1) is the sum of
+    #: C(t, l) over t < T, it is worth one more layer.
+    moved: Floats
     dropped: float
     #: The sum of mass times roundings, which bounds the rounding error of any event.
     roundings: float
@@ -93,32 +96,6 @@ class Engine(Protocol):
 
     def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
         """Follow it step by step until none moves, or to the horizon. tol is spread over about so many steps."""
-
-
-class Allowance:
-    """Chooses thresholds for trimming so that most of tol is spent, and never more."""
-
-    def __init__(self, tol: float) -> None:
-        self.spent = 0.0
-        self._total = 0.9 * tol * SCALE  # The rest leaves room for rounding in the bound.
-        #: Few of the candidates lie near the threshold, so it can be raised by a factor that is learned.
-        self._boost = 1.0
-        self._share = self._threshold = 0.0
-
-    def threshold(self, stages: float, candidates: float) -> float:
-        """For the next of so many stages that are left, in which so many numbers might be dropped."""
-        self._share = max(self._total - self.spent, 0) / max(stages, 4)
-        self._threshold = max(self._boost * self._share / max(candidates, 1), NOTHING)
-        return self._threshold
-
-    def spend(self, dropped: float) -> bool:
-        """False if that is too much. The stage must then be done again, with a new threshold."""
-        if self._threshold > NOTHING and dropped > (self._total - self.spent) / 2:
-            self._boost /= 10
-            return False
-        self.spent += dropped
-        self._boost = min(self._boost * (1.1 if dropped < self._share else 0.8), 20)
-        return True
 
 
 @inlined
@@ -157,6 +134,11 @@ def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int
     for k in range(row.size):
         row[k] *= share
     return low, high, lost
+
+
+@inlined
+def is_at_goal(x: int, y: int, walls: Walls) -> bool:
+    return y >= walls.ceiling or x + y <= walls.floor
 
 
 @inlined

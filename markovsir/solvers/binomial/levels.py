@@ -1,20 +1,22 @@
-"""A level of a chain with cohorts: its packets sorted into blocks, and those shared out among threads."""
+"""A level of a chain with cohorts: its packets sorted into blocks, and the step from some of those."""
 
-from functools import partial
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.jobs import Job
-from markovsir.kernels import inlined, kernel
-from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, Riders
+from markovsir.kernels import allocating, inlined, kernel
+from markovsir.solvers.binomial.engine import Riders
 from markovsir.solvers.binomial.fibres import (
+    BAND,
     COHORTS,
+    COUNT,
     FIRST,
     FIRST_FIBRE,
     FIRST_Y,
     HEADER,
+    HEADERS,
+    IS_NARROW,
     LAST_Y,
     LENGTH,
     LOWEST_A,
@@ -22,116 +24,120 @@ from markovsir.solvers.binomial.fibres import (
     ROWS,
     VALUES,
     A,
+    Headers,
     Outbox,
     Work,
     in_registers,
     step_blocks,
 )
-from markovsir.solvers.binomial.store import Store
-from markovsir.solvers.binomial.tables import Table
+from markovsir.solvers.binomial.tables import STRIP, Table
 from markovsir.vectors import REGISTER
 
-#: A thread takes as many blocks at a time as may send so many floats.
-_CHUNK = 500_000
-#: So many multiply-adds are over in a few hundredths of a second.
-_QUICK = 2e8
+
+class Level(NamedTuple):
+    addresses: Ints
+    riders: Riders
+    #: In a header.
+    fields: int
+    fibres: Ints
+    #: One more entry marks the end of the last.
+    blocks: Ints
+    states: int
+    #: The most a in any block.
+    rows: int
+    #: Of y.
+    lowest: int
+    highest: int
 
 
-class Level:
-    def __init__(
-        self, store: Store, addresses: Ints, period: int, riders: Riders, *, is_sorted: bool
-    ) -> None:
-        self._store, self._riders, self._header = store, riders, COHORTS + period - 1
-        fibres = np.empty((_count_fibres(store.floats, addresses), 5), np.int64)
-        self.states, self.lowest, self.highest = _list_fibres(
-            store.floats, addresses, self._header, riders.layers, fibres
-        )
-        if not is_sorted and period > 2:
-            keys = [store.floats[fibres[:, HEADER] + field] for field in range(COHORTS, self._header - 1)]
-            fibres = fibres[np.lexsort(keys[::-1])]
-        blocks = np.empty((len(fibres) + 1, 4), np.int64)
-        count, self._rows = _list_blocks(store.floats, fibres, self._header, riders.layers, blocks)
-        self._fibres, self._blocks = fibres, blocks[: count + 1]
-
-    def roundings(self, table: Table) -> float:
-        """In a step of a state's mass: its binomial row, the sum over j, and the sums that tally it."""
-        return ROUNDINGS_PER_ENTRY * (table.infections.size + 4) + 2 * (self.highest - self.lowest) + 16
-
-    def advance(self, table: Table, threshold: float, job: Job) -> tuple[Floats, Ints, float]:
-        """The mass by layer and y from `lowest`, the packets sent by chunk and column, and the mass dropped."""
-        columns = table.infections.size
-        tasks = [partial(self._step, blocks, table, threshold) for blocks in self._chunks(columns)]
-        is_quick = len(tasks) == 1 and self.states * self._riders.layers * columns < _QUICK
-        done = job.run_all(tasks, is_quick=is_quick)
-        if len(done) == 1:
-            return done[0]
-        by_y, sent, dropped = zip(*done, strict=True)
-        return np.sum(by_y, axis=0), np.concatenate(sent), sum(dropped)
-
-    def _chunks(self, columns: int) -> list[Ints]:
-        """They do not depend on the number of cores, and so neither does the order of any sum."""
-        room = self._blocks[:, ROOM]
-        count = min(1 + int(room[-1]) * columns // _CHUNK, len(room) - 1)
-        if count == 1:
-            return [self._blocks]
-        count += count % 2
-        edges = np.searchsorted(room, np.arange(count + 1) * room[-1] // count).tolist()
-        return [self._blocks[start : end + 1] for start, end in pairwise(edges) if start < end]
-
-    def _step(
-        self, blocks: Ints, table: Table, threshold: float, watch: Floats
-    ) -> tuple[Floats, Ints, float]:
-        store, riders, columns = self._store, self._riders, table.infections.size
-        by_y = np.zeros((riders.layers, self.highest - self.lowest + 2 * REGISTER))
-        work = Work.of(riders.layers, self._rows, self.lowest, by_y.shape[1])
-        outbox = Outbox(
-            np.empty((columns, len(blocks) - 1, self._header)),
-            np.empty((columns, blocks[-1, ROOM] - blocks[0, ROOM])),
-            np.zeros(columns, np.int64),
-            np.zeros(columns, np.int64),
-        )
-        dropped = step_blocks(
-            store.floats, self._fibres, blocks, table, riders, threshold, work, outbox, by_y, watch
-        )
-        sizes = np.empty(columns, np.int64)
-        _measure(outbox, sizes)
-        with store.lock:
-            sent = store.reserve(sizes)
-            _empty(outbox, store.floats, sent)
-        return by_y, sent[None], dropped
-
-
-@kernel
-def _count_fibres(packets: Floats, addresses: Ints) -> int:
-    count = 0
+@allocating
+def level_of(packets: Floats, addresses: Ints, period: int, riders: Riders, is_sorted: bool) -> Level:
+    headers, fields, count = packets.view(np.int32), COHORTS + period - 1, 0
     for address in addresses:
-        count += int(packets[address])
-    return count
+        count += int(abs(packets[address + COUNT]))
+    fibres, blocks = np.empty((count, IS_NARROW + 1), np.int64), np.empty((count + 1, 4), np.int64)
+    states, lowest, highest = _list_fibres(packets, headers, addresses, fields, riders.layers, fibres)
+    if not is_sorted:
+        for field in range(fields - 2, COHORTS - 1, -1):
+            unsorted, fibres = fibres, np.empty((count, IS_NARROW + 1), np.int64)
+            _sort(headers, unsorted, field, np.empty(highest + 2, np.int64), fibres)
+    count, rows = _list_blocks(headers, fibres, fields, riders.layers, blocks)
+    return Level(addresses, riders, fields, fibres, blocks[: count + 1], states, rows, lowest, highest)
+
+
+@allocating
+def step(
+    packets: Floats,
+    level: Level,
+    blocks: Ints,
+    table: Table,
+    threshold: float,
+    is_narrow: bool,
+    watch: Floats,
+) -> tuple[Floats, Outbox, float]:
+    """The mass that was in these blocks by layer and y from the lowest, what they send, and the mass dropped."""
+    layers, columns = level.riders.layers, table.falls.size
+    bands, width = (level.rows + BAND - 1) // BAND, level.highest - level.lowest + 2 * REGISTER
+    work = Work(
+        level.lowest,
+        np.empty((layers, BAND * bands, width)),
+        np.empty((bands, 2), np.int64),
+        np.empty((bands, width)),
+        np.empty((layers, BAND * (bands + 1), STRIP)),
+    )
+    middle, room = HEADERS + ((len(blocks) - 1) * level.fields + 1) // 2, blocks[-1, ROOM] - blocks[0, ROOM]
+    sent, spans = np.empty((columns, middle + room)), np.empty((columns, 2), np.int64)
+    outbox = Outbox(
+        sent, sent.view(np.int32), sent.view(np.float32), spans, 2 * middle, level.fields, is_narrow
+    )
+    by_y = np.zeros((layers, width))
+    dropped = step_blocks(
+        packets, level.fibres, blocks, table, level.riders, threshold, work, outbox, by_y, watch
+    )
+    return by_y, outbox, dropped
 
 
 @kernel
 def _list_fibres(
-    packets: Floats, addresses: Ints, fields: int, layers: int, fibres: Ints
+    packets: Floats, headers: Headers, addresses: Ints, fields: int, layers: int, fibres: Ints
 ) -> tuple[int, int, int]:
     """Returns the number of states, and their lowest and highest y. With only one cohort, a is 0."""
     listed, states, lowest, highest = 0, 0, 2**62, 0
     for address in addresses:
-        end = values = address + 1 + fields * int(packets[address])
-        for start in range(address + 1, end, fields):
-            header, fibre = packets[start:], fibres[listed]
-            a, y, length = 0, int(header[FIRST]), int(header[LENGTH])
+        count, is_narrow = int(abs(packets[address + COUNT])), packets[address + COUNT] < 0
+        middle = values = 2 * (address + HEADERS) + (fields * count + 1 & -2)
+        for place in range(count):
+            start, fibre = middle - fields * (place + 1), fibres[listed]
+            header = headers[start:]
+            a, y, length = 0, header[FIRST], header[LENGTH]
             for field in range(COHORTS, fields):
-                a = int(header[field])
+                a = header[field]
                 y += a
-            fibre[HEADER], fibre[VALUES], fibre[A] = start, values, a
+            fibre[HEADER], fibre[VALUES], fibre[A], fibre[IS_NARROW] = start, values, a, is_narrow
             fibre[FIRST_Y], fibre[LAST_Y] = y, y + length - 1
-            listed, states, values = listed + 1, states + length, values + layers * in_registers(length)
+            listed, states = listed + 1, states + length
+            values += layers * in_registers(length) * (2 - is_narrow)
             lowest, highest = min(lowest, y), max(highest, y + length - 1)
     return states, lowest, highest
 
 
+@kernel
+def _sort(headers: Headers, fibres: Ints, field: int, places: Ints, into: Ints) -> None:
+    """By one cohort, by counting. Ties keep their order."""
+    places[:] = 0
+    for fibre in fibres:
+        places[headers[fibre[HEADER] + field] + 1] += 1
+    for size in range(1, places.size):
+        places[size] += places[size - 1]
+    for fibre in fibres:
+        size = headers[fibre[HEADER] + field]
+        for column in range(fibre.size):
+            into[places[size], column] = fibre[column]
+        places[size] += 1
+
+
 @inlined
-def _share_block(one: Floats, other: Floats, fields: int) -> bool:
+def _share_block(one: Headers, other: Headers, fields: int) -> bool:
     is_same = True
     for field in range(COHORTS, fields - 1):
         is_same &= one[field] == other[field]
@@ -139,40 +145,16 @@ def _share_block(one: Floats, other: Floats, fields: int) -> bool:
 
 
 @kernel
-def _list_blocks(packets: Floats, fibres: Ints, fields: int, layers: int, blocks: Ints) -> tuple[int, int]:
-    """Returns how many there are, and the most rows in any. One more entry marks the end of the last."""
+def _list_blocks(headers: Headers, fibres: Ints, fields: int, layers: int, blocks: Ints) -> tuple[int, int]:
+    """Returns how many there are, and the most rows in any."""
     count = most = room = end = 0
     while end < len(fibres):
         first = end
-        header, lowest, highest = packets[fibres[first, HEADER] :], fibres[first, A], fibres[first, A]
-        while end < len(fibres) and _share_block(header, packets[fibres[end, HEADER] :], fields):
+        header, lowest, highest = headers[fibres[first, HEADER] :], fibres[first, A], fibres[first, A]
+        while end < len(fibres) and _share_block(header, headers[fibres[end, HEADER] :], fields):
             lowest, highest, end = min(lowest, fibres[end, A]), max(highest, fibres[end, A]), end + 1
         block, rows = blocks[count], highest - lowest + 1
         block[FIRST_FIBRE], block[LOWEST_A], block[ROWS], block[ROOM] = first, lowest, rows, room
         count, most, room = count + 1, max(most, rows), room + layers * in_registers(rows)
     blocks[count, FIRST_FIBRE], blocks[count, ROOM] = len(fibres), room
     return count, most
-
-
-@kernel
-def _measure(outbox: Outbox, sizes: Ints) -> None:
-    for column, fibres in enumerate(outbox.fibres):
-        sizes[column] = 1 + fibres * outbox.headers.shape[2] + outbox.floats[column] if fibres else 0
-
-
-@inlined
-def _copy(source: Floats, into: Floats) -> None:
-    for k in range(source.size):
-        into[k] = source[k]
-
-
-@kernel
-def _empty(outbox: Outbox, packets: Floats, addresses: Ints) -> None:
-    fields = outbox.headers.shape[2]
-    for column, fibres in enumerate(outbox.fibres):
-        if fibres:
-            packet = packets[addresses[column] :]
-            packet[0] = fibres
-            for fibre in range(fibres):
-                _copy(outbox.headers[column, fibre], packet[1 + fibre * fields :])
-            _copy(outbox.values[column, : outbox.floats[column]], packet[1 + fibres * fields :])

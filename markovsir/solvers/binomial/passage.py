@@ -18,7 +18,7 @@ from markovsir.solvers.answers import (
     Masses,
     StepPassage,
 )
-from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders
+from markovsir.solvers.binomial.engine import LARGEST_FACTOR, SCALE, Exits, Riders
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
 from markovsir.solvers.reference_discrete import ReferenceSteps
 
@@ -55,8 +55,10 @@ class BinomialPassage:
         if order not in self._moments:
             chance = self.probability()
             tol = self.runner.reference.absorption_tol * chance.value
-            exits = self.runner.sweep(f"Moment {order}", self.runner.walls(self.goal), Riders(order + 1), tol)
-            masses = self.runner.masses(self._arrived(exits), exits, SWEEP, chain.depth)
+            riders = Riders(order + 1 if self.goal else max(order, 1))
+            exits = self.runner.sweep(f"Moment {order}", self.runner.walls(self.goal), riders, tol)
+            sums = exits.reached if self.goal else np.r_[SCALE, exits.moved.sum(axis=1)]
+            masses = self.runner.masses(sums, exits, SWEEP, chain.depth)
             binomial_moments = masses.probabilities / (masses.probabilities[0] if self.goal else 1)
             for k, surjections in enumerate(_surjections(order)):
                 value = float(np.dot(surjections, binomial_moments[: k + 1]))

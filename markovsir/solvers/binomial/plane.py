@@ -16,15 +16,16 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import add_to, inlined, interrupted, kernel
+from markovsir.solvers.binomial.allowance import SPENT, allowance_of, next_threshold, spend
 from markovsir.solvers.binomial.engine import (
     ROUNDINGS_PER_ENTRY,
-    Allowance,
     Contagion,
     Exits,
     Moment,
     Riders,
     Walls,
     binomial,
+    is_at_goal,
     start_masses,
     touch_cap,
 )
@@ -60,16 +61,16 @@ class PlaneEngine:
     job: Job
 
     def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
-        allowance = Allowance(tol)
+        allowance = allowance_of(tol)
         while True:
             plane, lost = self._start(riders)
-            threshold = allowance.threshold(1, 5.0 * self._shape[0] * self._shape[1])
+            threshold = next_threshold(allowance, 1.0, 5 * math.prod(self._shape))
             exits = self._pass(plane, plane, walls, riders, threshold, self._no_exits(riders))
-            if allowance.spend(exits.dropped):
+            if spend(allowance, exits.dropped):
                 return exits._replace(dropped=exits.dropped + lost)
 
     def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
-        allowance, riders, roundings = Allowance(tol), Riders(), 0.0
+        allowance, riders, roundings = allowance_of(tol), Riders(), 0.0
         (now, lost), after = self._start(riders), self._empty(riders)
         while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
             # A pass takes what stops out of its source, so a second try adds to the first one's exits.
@@ -79,12 +80,13 @@ class PlaneEngine:
                 exits = self._pass(now, after, walls, riders, math.inf, exits)
             while horizon > 0:
                 _clear(after)
-                exits = self._pass(now, after, walls, riders, allowance.threshold(steps, 5 * states), exits)
-                if allowance.spend(exits.dropped):
+                threshold = next_threshold(allowance, float(steps), 5 * states)
+                exits = self._pass(now, after, walls, riders, threshold, exits)
+                if spend(allowance, exits.dropped):
                     break
             roundings += exits.roundings
             yield Moment(
-                exits._replace(dropped=allowance.spent + lost, roundings=roundings),
+                exits._replace(dropped=allowance.item(SPENT) + lost, roundings=roundings),
                 partial(self._moving, now),
             )
             now, after, steps, horizon = after, now, max(steps - 1, steps / 2 + 10), horizon - 1
@@ -98,7 +100,8 @@ class PlaneEngine:
         return np.asarray(self.contagion.odds(range(self._shape[1] + self.contagion.infected))[0])
 
     def _no_exits(self, riders: Riders) -> Exits:
-        return Exits(np.zeros((riders.layers, self._shape[1])), np.zeros(riders.layers), 0.0, 0.0)
+        ended = np.zeros((riders.layers, self._shape[1]))
+        return Exits(ended, np.zeros(riders.layers), np.zeros_like(ended), 0.0, 0.0)
 
     def _empty(self, riders: Riders) -> _Plane:
         return _Plane(
@@ -122,13 +125,11 @@ class PlaneEngine:
         (susceptible,), infected = self.contagion.susceptible, self.contagion.infected
         scratch = (np.empty(susceptible + 1), np.empty(susceptible + infected + 1), np.empty(riders.layers))
         steps = _Steps(susceptible, infected, self._odds, self.contagion.recovery_odds, *scratch)
-        ended, reached, _, _ = exits
-        task = partial(
-            _spread, steps, source, target, source is target, walls, riders, threshold, ended, reached
-        )
+        task = partial(_spread, steps, source, target, source is target, walls, riders, threshold, exits)
         states = int(np.maximum(source.spans[:, 1] - source.spans[:, 0] + 1, 0).sum())
         is_quick = source is not target and states * (susceptible + 1) * self._shape[0] < 1e8
-        return Exits(ended, reached, *self.job.run(task, is_quick=is_quick))
+        dropped, roundings = self.job.run(task, is_quick=is_quick)
+        return exits._replace(dropped=dropped, roundings=roundings)
 
     def _moving(self, plane: _Plane) -> tuple[Ints, Floats]:
         recovered, infections = np.nonzero(plane.mass[0])
@@ -163,8 +164,7 @@ def _spread(
     walls: Walls,
     riders: Riders,
     threshold: float,
-    ended: Floats,
-    reached: Floats,
+    exits: Exits,
     watch: Floats,
 ) -> tuple[float, float]:
     """Push each state's mass one step on. Returns the mass dropped, and the roundings weighed by mass."""
@@ -180,9 +180,9 @@ def _spread(
             for layer in range(layers.size):
                 layers[layer] = source.mass[layer, row, column]
             touch_cap(layers, y, riders)
-            at_goal = y >= walls.ceiling or x + y <= walls.floor
+            at_goal = is_at_goal(x, y, walls)
             if at_goal or y == 0 or (steps.recovery_odds == 0 and (x == 0 or steps.odds[y] == 0)):
-                add_to(reached if at_goal else ended[:, x], layers)
+                add_to(exits.reached if at_goal else exits.ended[:, x], layers)
                 source.mass[0, row, column] = 0
                 continue
             if layers[0] <= threshold:
@@ -202,6 +202,7 @@ def _spread(
                 for layer in range(layers.size):
                     waited = stay * layers[layer - 1] if layer and riders.first_cap < 0 else 0.0
                     layers[layer] = (layers[layer] + waited) / leave
+            add_to(exits.moved[:, x], layers)
             if riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
                 for layer in range(layers.size - 1, 0, -1):
                     layers[layer] += layers[layer - 1]

@@ -1,93 +1,97 @@
-"""The order in which packets are taken. There may be millions, so none is a Python object."""
+"""The order in which packets are taken. There may be millions, so none is a Python object.
+
+Each level that has packets has a *box*, which points to the latest. A packet's first float points to the one before.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from markovsir.arrays import Ints
-from markovsir.kernels import inlined, kernel
+from markovsir.arrays import Floats, Ints
+from markovsir.kernels import allocating, inlined, kernel
 from markovsir.solvers.binomial.store import NOWHERE
 
-#: The columns of the heap.
-_LEVEL, _TURN, _ADDRESS = range(3)
+#: The columns of a box.
+LEVEL, _PACKETS, _LATEST = range(3)
 
 
-class Post:
-    """A heap of packets. The highest level comes first, and its packets in the order in which they were sent."""
+class Post(NamedTuple):
+    #: By falling level. New levels are low, so few boxes have to make way for them.
+    boxes: Ints
+    #: The first box in use, and the one after the last.
+    span: Ints
 
-    def __init__(self) -> None:
-        self._heap = np.empty((64, 3), np.int64)
-        self._waiting = self._turn = 0
-
-    def __len__(self) -> int:
-        return self._waiting
+    @classmethod
+    def empty(cls) -> "Post":
+        return cls(np.empty((0, 3), np.int64), np.zeros(2, np.int64))
 
     @property
-    def bytes(self) -> int:
-        return self._heap.nbytes
+    def in_use(self) -> Ints:
+        return self.boxes[self.span[0] : self.span[1]]
 
-    def send(self, levels: Ints, addresses: Ints) -> None:
-        """Each column of addresses goes to its level."""
-        if (needed := self._waiting + addresses.size) > len(self._heap):
-            heap, self._heap = self._heap, np.empty((2 * needed, 3), np.int64)
-            self._heap[: self._waiting] = heap[: self._waiting]
-        self._waiting = _push(self._heap, self._waiting, self._turn, levels, addresses)
-        self._turn += addresses.size
-
-    def take_highest(self) -> tuple[int, Ints]:
-        """The level's number, and the addresses of its packets."""
-        before = self._waiting
-        level, self._waiting = _pop_level(self._heap, before)
-        return level, self._heap[self._waiting : before, _ADDRESS][::-1].copy()
-
-    def count_levels(self) -> int:
-        return np.unique(self._heap[: self._waiting, _LEVEL]).size
-
-
-@inlined
-def _entry(heap: Ints, place: int) -> tuple[int, int, int]:
-    return heap[place, _LEVEL], heap[place, _TURN], heap[place, _ADDRESS]
-
-
-@inlined
-def _put(heap: Ints, place: int, entry: tuple[int, int, int]) -> None:
-    heap[place, _LEVEL], heap[place, _TURN], heap[place, _ADDRESS] = entry
-
-
-@inlined
-def _precedes(one: tuple[int, int, int], other: tuple[int, int, int]) -> bool:
-    """Without a branch, which could not be predicted."""
-    return (one[_LEVEL] > other[_LEVEL]) | ((one[_LEVEL] == other[_LEVEL]) & (one[_TURN] < other[_TURN]))
-
-
-@inlined
-def _rise(heap: Ints, gap: int, entry: tuple[int, int, int]) -> None:
-    while gap and _precedes(entry, _entry(heap, (gap - 1) >> 1)):
-        _put(heap, gap, _entry(heap, (gap - 1) >> 1))
-        gap = (gap - 1) >> 1
-    _put(heap, gap, entry)
+    def with_room(self, levels: int) -> "Post":
+        if has_room(self, levels):
+            return self
+        count = len(self.in_use)
+        return Post(np.resize(self.in_use, (2 * (count + levels) + 1000, 3)), np.array([0, count]))
 
 
 @kernel
-def _push(heap: Ints, size: int, turn: int, levels: Ints, addresses: Ints) -> int:
-    for row in addresses:
-        for column, address in enumerate(row):
-            if address != NOWHERE:
-                _rise(heap, size, (levels[column], turn, address))
-                size, turn = size + 1, turn + 1
-    return size
+def has_room(post: Post, levels: int) -> bool:
+    return bool(post.span[1] + levels <= len(post.boxes))
+
+
+@inlined
+def _place_of(level: int, post: Post, first: int) -> int:
+    """From the first box on, the first that is not above the level. Mostly that is the very first."""
+    probe, end = first, post.span[1]
+    while first < end:
+        first, end = (probe + 1, end) if post.boxes[probe, LEVEL] > level else (first, probe)
+        probe = (first + end) >> 1
+    return first
 
 
 @kernel
-def _pop_level(heap: Ints, size: int) -> tuple[int, int]:
-    """The level, and the heap's new size. What was taken lies beyond that, in reverse."""
-    level = heap[0, _LEVEL]
-    while size and heap[0, _LEVEL] == level:
-        size -= 1
-        taken, displaced, gap = _entry(heap, 0), _entry(heap, size), 0
-        while 2 * gap + 1 < size:
-            child = 2 * gap + 1
-            child += (child + 1 < size) & _precedes(_entry(heap, child + 1), _entry(heap, child))
-            _put(heap, gap, _entry(heap, child))
-            gap = child
-        _rise(heap, gap, displaced)
-        _put(heap, size, taken)
-    return level, size
+def levels_due(post: Post) -> int:
+    """Those with negative numbers are not."""
+    return _place_of(-1, post, post.span[0]) - int(post.span[0])
+
+
+@allocating
+def highest_level(post: Post, packets: Floats) -> tuple[int, Ints]:
+    """Its number, and the addresses of its packets in the order in which they were sent."""
+    box = post.boxes[post.span[0]]
+    addresses, address = np.empty(box[_PACKETS], np.int64), box[_LATEST]
+    for place in range(addresses.size - 1, -1, -1):
+        addresses[place], address = address, int(packets[address])
+    return box[LEVEL], addresses
+
+
+@kernel
+def send(post: Post, packets: Floats, origin: int, falls: Ints, addresses: Ints) -> None:
+    """The addresses come in rows, with a column for each level origin - fall. The falls must rise."""
+    boxes, span = post
+    for row in range(0, addresses.size, max(falls.size, 1)):
+        place = span[0] - 1
+        for column in range(falls.size):
+            level, address = origin - falls[column], addresses[row + column]
+            if address == NOWHERE:
+                continue
+            place = _place_of(level, post, place + 1)
+            if place == span[1] or boxes[place, LEVEL] != level:
+                for later in range(span[1], place, -1):
+                    for entry in range(3):
+                        boxes[later, entry] = boxes[later - 1, entry]
+                boxes[place, LEVEL], boxes[place, _PACKETS], boxes[place, _LATEST] = level, 0, NOWHERE
+                span[1] += 1
+            packets[address], boxes[place, _LATEST] = boxes[place, _LATEST], address
+            boxes[place, _PACKETS] += 1
+
+
+@kernel
+def remove_packets(post: Post, count: int) -> None:
+    """The earliest of the highest level."""
+    box = post.boxes[post.span[0]]
+    box[_PACKETS] -= count
+    if not box[_PACKETS]:
+        post.span[0] += 1

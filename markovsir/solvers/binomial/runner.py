@@ -93,7 +93,7 @@ class Runner:
         with Job(self.budget, what, estimate, remedy) as job:
             if self.contagion.has_cohorts:
                 room = min(_ROOM_TO_SPARE * estimate.memory, self.budget.max_memory)
-                yield CohortEngine(self.contagion, job, room)
+                yield CohortEngine(self.contagion, job, room, may_narrow=self.survey(tol).may_narrow)
             else:
                 yield PlaneEngine(self.contagion, job)
 

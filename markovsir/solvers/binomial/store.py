@@ -8,6 +8,7 @@ boundary tags). The free lots of about one size are in one linked list.
 from collections.abc import Callable
 from contextlib import suppress
 from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,39 +26,46 @@ _LISTS = 200
 _COPIED = 2**23
 
 
+class Lots(NamedTuple):
+    """What kernels see of a store."""
+
+    #: The first and last look like lots in use, so that nothing is joined to them.
+    floats: Floats
+    lists: Ints
+    #: One entry: the most floats that were ever in use, with the gaps between them.
+    extent: Ints
+
+
 class Store:
     def __init__(self, room: float, check_memory: Callable[[float], None]) -> None:
         """Room for so many bytes costs nothing until it is used. To outgrow it costs a copy."""
-        #: The first and last look like lots in use, so that nothing is joined to them.
-        self.floats = np.ones(2)
-        #: The most that were ever in use, with the gaps between them.
-        self.bytes = 0
-        #: A thread that writes holds this from `reserve` on. One that reads may keep floats that were outgrown.
-        self.lock = Lock()
-        self._lists, self._check_memory = np.full(_LISTS, NOWHERE), check_memory
+        self.lots = Lots(np.ones(2), np.full(_LISTS, NOWHERE), np.zeros(1, np.int64))
+        #: Only to write. A thread that reads may keep floats that were outgrown.
+        self._lock = Lock()
+        self._check_memory = check_memory
         with suppress(MemoryError):  # The system may not promise so much, and less may do.
             self._grow(int(room) // 8 + _SMALLEST)
 
-    def reserve(self, sizes: Ints) -> Ints:
-        """The address of room for each size that is above 0."""
-        addresses = np.empty(sizes.size, np.int64)
-        addresses.fill(NOWHERE)
-        while (end := _reserve(self.floats, self._lists, sizes, addresses)) == NOWHERE:
-            self._check_memory(2 * self.floats.nbytes)
-            self._grow(self.floats.size + 2 * int(sizes.sum()) + _SMALLEST)
-        self.bytes = max(self.bytes, 8 * end)
+    @property
+    def bytes(self) -> int:
+        return 8 * int(self.lots.extent[0])
+
+    def keep(self, rows: Floats, spans: Ints) -> Ints:
+        """As `try_to_keep`, but it makes room. Returns the addresses."""
+        addresses = np.empty(len(rows), np.int64)
+        with self._lock:
+            while not try_to_keep(self.lots, rows, spans, addresses):
+                self._check_memory(2 * self.lots.floats.nbytes)
+                self._grow(self.lots.floats.size + 2 * int(np.diff(spans).sum()) + _SMALLEST)
         return addresses
 
-    def release(self, addresses: Ints) -> None:
-        _release(self.floats, self._lists, addresses.ravel())
-
     def _grow(self, more: int) -> None:
-        old, floats = self.floats, np.empty(self.floats.size + more)
+        old, floats = self.lots.floats, np.empty(self.lots.floats.size + more)
         for first in range(0, old.size, _COPIED):
             floats[: old.size][first : first + _COPIED] = old[first : first + _COPIED]
         floats[old.size - 1], floats[-1] = more, 1
-        self.floats = floats
-        self.release(np.array([old.size]))
+        self.lots = self.lots._replace(floats=floats)
+        release(self.lots, np.array([old.size]))
 
 
 @inlined
@@ -91,32 +99,44 @@ def _unlink(floats: Floats, lists: Ints, lot: int) -> int:
     return size
 
 
-@kernel
-def _reserve(floats: Floats, lists: Ints, sizes: Ints, addresses: Ints) -> int:
-    """Fill in the addresses that are missing. Returns where the last lot ends, or NOWHERE if room runs out."""
-    end = 0
-    for k in range(sizes.size):
-        if sizes[k] == 0 or addresses[k] != NOWHERE:
-            continue
-        size = max(sizes[k] + 2, _SMALLEST)
-        fitting = _list_of(size - 1) + 1
-        while lists[fitting] == NOWHERE:
-            fitting += 1
-            if fitting == _LISTS:
-                return NOWHERE
-        lot = lists[fitting]
-        spare = _unlink(floats, lists, lot) - size
-        if spare >= _SMALLEST:
-            _link(floats, lists, lot + size, spare)
-        else:
-            size += spare
-        floats[lot] = floats[lot + size - 1] = size
-        addresses[k], end = lot + 1, max(end, lot + size)
-    return end
+@inlined
+def _reserve(floats: Floats, lists: Ints, size: int) -> int:
+    """A lot of at least this size, or NOWHERE."""
+    fitting = _list_of(size - 1) + 1
+    while lists[fitting] == NOWHERE:
+        fitting += 1
+        if fitting == _LISTS:
+            return NOWHERE
+    lot = int(lists[fitting])
+    spare = _unlink(floats, lists, lot) - size
+    if spare >= _SMALLEST:
+        _link(floats, lists, lot + size, spare)
+    else:
+        size += spare
+    floats[lot] = floats[lot + size - 1] = size
+    return lot
 
 
 @kernel
-def _release(floats: Floats, lists: Ints, addresses: Ints) -> None:
+def try_to_keep(lots: Lots, rows: Floats, spans: Ints, addresses: Ints) -> bool:
+    """Copy in each row's span, or none if room runs out. An empty span gets no address."""
+    for row in range(len(rows)):
+        packet, addresses[row] = rows[row, spans[row, 0] : spans[row, 1]], NOWHERE
+        if packet.size:
+            lot = _reserve(lots.floats, lots.lists, max(packet.size + 2, _SMALLEST))
+            if lot == NOWHERE:
+                release(lots, addresses[:row])
+                return False
+            addresses[row], lots.extent[0] = lot + 1, max(lots.extent[0], lot + packet.size + 2)
+            into = lots.floats[lot + 1 :]
+            for k in range(packet.size):
+                into[k] = packet[k]
+    return True
+
+
+@kernel
+def release(lots: Lots, addresses: Ints) -> None:
+    floats, lists, _ = lots
     for address in addresses:
         if address != NOWHERE:
             lot, end = address - 1, address - 1 + int(floats[address - 1])

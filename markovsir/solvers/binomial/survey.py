@@ -9,6 +9,7 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.solvers.binomial.census import Cells, Census, Risks, count, log_ways
 from markovsir.solvers.binomial.engine import Contagion
+from markovsir.solvers.binomial.fibres import NARROWING
 
 #: The points of a grid along each side, and of a walk in time.
 _POINTS, _TIMES = 32, 10
@@ -61,6 +62,11 @@ class Survey:
         if period:
             return min(steps + period, period * (cases + 1)) + 1
         return steps + (self._infectious * (self._depth + crowd) if self._infectious < math.inf else 0) + 1
+
+    @property
+    def may_narrow(self) -> bool:
+        """Whether narrow packets would use up little of tol."""
+        return self.tol > 2 * NARROWING and 2 * NARROWING * self.steps < self.tol
 
     def _at(self, step: float) -> Census:
         period, sweep = self.contagion.period, self.sweep

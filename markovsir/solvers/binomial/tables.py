@@ -1,15 +1,14 @@
 """The law of one step's infections on a level, for each number of infectives."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.kernels import inlined, kernel
+from markovsir.kernels import add_to, allocating, inlined, kernel
 from markovsir.rounding import ROUNDOFF
 from markovsir.solvers.binomial.engine import LEAST_CHANCE, NEGLIGIBLE, binomial
-from markovsir.vectors import aligned_zeros, load, store
+from markovsir.vectors import filled, load, store
 
 #: So many neighbouring columns are worked out together, or not at all.
 STRIP = 8
@@ -32,83 +31,92 @@ class Table(NamedTuple):
     falls: Ints
 
 
+@allocating
+def reach_of(x: Ints, odds: Floats, ys: tuple[int, int], cut: float) -> tuple[Ints, float]:
+    """By group, the fewest infections and the number of outcomes, in whole strips; and the table's columns.
+
+    The more infectives, the more infections, so the first and last y reach furthest.
+    """
+    reach, columns = np.empty((x.size, 2), np.int64), 1.0
+    for group in range(x.size):
+        fewest, most, row = 0, -1, np.empty(x[group] + 1)
+        if ys[0] < ys[1]:
+            fewest = binomial(x[group], odds[group, ys[0]], cut, row)[0]
+            most = binomial(x[group], odds[group, ys[1] - 1], cut, row)[1]
+        reach[group, 0], reach[group, 1] = fewest, min(most - fewest | STRIP - 1, x[group] - fewest) + 1
+        columns *= reach[group, 1]
+    return reach, columns
+
+
+@allocating
 def infection_table(
-    x: Sequence[int],
-    strides: Sequence[int],
-    odds: Floats,
-    low: int,
-    cut: float,
-    check_memory: Callable[[float], None],
+    x: Ints, strides: Ints, odds: Floats, ys: tuple[int, int], cut: float, reach: Ints
 ) -> Table:
     """Groups are infected independently, so the table is the outer product of theirs."""
-    rows = odds.shape[1]
-    lost = np.zeros(rows)
-    chances, by_strip, infections = _of_group(x[0], odds[0], cut, lost, check_memory)
-    falls = infections if len(x) == 1 else strides[0] * infections
-    for group in range(1, len(x)):
-        own, _, counts = _of_group(x[group], odds[group], cut, lost, check_memory)
-        columns = infections.size * counts.size
-        check_memory(8.0 * columns * (2 * rows + 4))
-        product = chances[:, : infections.size, None] * own[:, None, : counts.size]
-        chances, by_strip = _in_strips(rows, columns)
-        chances[:, :columns] = product.reshape(rows, columns)
-        _sum_strips(chances, by_strip, 0, rows)
-        infections = np.add.outer(infections, counts).ravel()
-        falls = np.add.outer(falls, strides[group] * counts).ravel()
-    return Table(low, chances, by_strip, lost, infections, falls)
+    table = _of_group(x[0], strides[0], odds[0], ys, cut, reach[0])
+    for group in range(1, x.size):
+        own = _of_group(x[group], strides[group], odds[group], ys, cut, reach[group])
+        before, table = table, _blank(ys, table.falls.size * own.falls.size)
+        _outer_product(before, own, table)
+    return table
 
 
-def _of_group(
-    trials: int, odds: Floats, cut: float, lost: Floats, check_memory: Callable[[float], None]
-) -> tuple[Floats, Floats, Ints]:
-    """The chances, their sums by strip, and each column's number infected."""
-    row = np.empty(trials + 1)
-    fewest, most = _reach(trials, odds, cut, row)
-    check_memory(8.0 * odds.size * (most - fewest))
-    chances, by_strip = _in_strips(odds.size, most - fewest + 1)
-    _fill(trials, odds, cut, fewest, most, row, np.empty((2, chances.shape[1])), chances, by_strip, lost)
-    return chances, by_strip, np.arange(fewest, most + 1)
+@allocating
+def _of_group(trials: int, stride: int, odds: Floats, ys: tuple[int, int], cut: float, reach: Ints) -> Table:
+    table = _blank(ys, reach[1])
+    for column in range(reach[1]):
+        table.infections[column], table.falls[column] = reach[0] + column, stride * (reach[0] + column)
+    row, leaps = np.empty(trials + 1), np.empty((2, table.chances.shape[1]))
+    _fill(trials, odds[ys[0] : ys[1]], cut, reach[0], row, leaps, table)
+    return table
 
 
-def _in_strips(rows: int, columns: int) -> tuple[Floats, Floats]:
-    """Zeros. Each row of a strip is one cache line, and an odd number of strips spreads them over the cache."""
-    strips = -(-columns // STRIP)
-    return aligned_zeros((rows, STRIP * (strips | 1))), np.zeros((strips, rows + STRIP))
+@allocating
+def _blank(ys: tuple[int, int], columns: int) -> Table:
+    """Each row of a strip is one cache line, and an odd number of strips spreads them over the cache."""
+    rows, strips = ys[1] - ys[0], (columns + STRIP - 1) // STRIP
+    width = STRIP * (strips | 1)
+    room = np.empty(rows * width + STRIP)
+    first = -np.int64(room.ctypes.data) // 8 % STRIP
+    chances, by_strip = (
+        room[first : first + rows * width].reshape(rows, width),
+        np.zeros((strips, rows + STRIP)),
+    )
+    return Table(
+        ys[0], chances, by_strip, np.empty(rows), np.empty(columns, np.int64), np.empty(columns, np.int64)
+    )
 
 
 @kernel
-def _reach(trials: int, odds: Floats, cut: float, row: Floats) -> tuple[int, int]:
-    """In whole strips. The more infectives, the more infections, so the first and last rows reach furthest."""
-    if not odds.size:
-        return 0, 0
-    fewest, most = binomial(trials, odds[0], cut, row)[0], binomial(trials, odds[-1], cut, row)[1]
-    return fewest, min(fewest + (most - fewest | STRIP - 1), trials)
+def _outer_product(one: Table, other: Table, table: Table) -> None:
+    size = other.falls.size
+    for column in range(one.falls.size):
+        for k in range(size):
+            table.infections[column * size + k] = one.infections[column] + other.infections[k]
+            table.falls[column * size + k] = one.falls[column] + other.falls[k]
+    for y in range(table.lost.size):
+        table.chances[y] = 0
+        for column in range(one.falls.size):
+            add_to(table.chances[y, column * size :], other.chances[y, :size], one.chances[y, column])
+        _sum_strips(table, y)
+        table.lost[y] = one.lost[y] + other.lost[y]
 
 
 @kernel
 def _fill(
-    trials: int,
-    odds: Floats,
-    cut: float,
-    fewest: int,
-    most: int,
-    row: Floats,
-    leaps: Floats,
-    chances: Floats,
-    by_strip: Floats,
-    lost: Floats,
+    trials: int, odds: Floats, cut: float, fewest: int, row: Floats, leaps: Floats, table: Table
 ) -> None:
-    for column in range(leaps.shape[1]):  # The ratios of C(trials, k) a strip up, and back down.
+    _, chances, by_strip, lost, infections, _ = table
+    for column in range(STRIP * len(by_strip)):  # The ratios of C(trials, k) a strip up, and back down.
         ratio = 1.0
         for k in range(fewest + column, fewest + column + STRIP):
             ratio *= max(trials - k, 0) / (k + 1)
         leaps[0, column], leaps[1, column] = ratio, 1 / ratio
     for y in range(odds.size):
-        outside = _by_strips(trials, odds[y], cut, fewest, leaps, chances[y], by_strip[:, y])
-        if outside > ROUNDOFF / 64:
-            outside = _one_by_one(trials, odds[y], cut, fewest, most, row, chances[y])
-            _sum_strips(chances, by_strip, y, y + 1)
-        lost[y] += outside
+        lost[y] = _by_strips(trials, odds[y], cut, fewest, leaps, chances[y], by_strip[:, y])
+        if lost[y] > ROUNDOFF / 64:
+            lost[y] = _one_by_one(trials, odds[y], cut, fewest, fewest + infections.size - 1, row, chances[y])
+            _sum_strips(table, y)
 
 
 @inlined
@@ -143,9 +151,12 @@ def _by_strips(
         by_strip[column // STRIP] = _sum_of_strip(chances[column:])
         total += by_strip[column // STRIP]
     share = 1 / total
-    for column in range(low, high + 1, STRIP):
-        store(chances, column, share * load(chances, column, STRIP))
-        by_strip[column // STRIP] *= share
+    for column in range(0, end, STRIP):
+        if low <= column <= high:
+            store(chances, column, share * load(chances, column, STRIP))
+            by_strip[column // STRIP] *= share
+        else:
+            store(chances, column, filled(0.0, STRIP))
     # Beyond each end the ratios only fall.
     first, last = fewest + low, fewest + high + STRIP - 1
     down, up = first / (odds * (trials - first + 1)), odds * max(trials - last, 0) / (last + 1)
@@ -174,8 +185,7 @@ def _sum_of_strip(row: Floats) -> float:
     return float(((row[0] + row[1]) + (row[2] + row[3])) + ((row[4] + row[5]) + (row[6] + row[7])))
 
 
-@kernel
-def _sum_strips(chances: Floats, by_strip: Floats, first: int, end: int) -> None:
-    for y in range(first, end):
-        for strip in range(len(by_strip)):
-            by_strip[strip, y] = _sum_of_strip(chances[y, STRIP * strip :])
+@inlined
+def _sum_strips(table: Table, y: int) -> None:
+    for strip in range(len(table.by_strip)):
+        table.by_strip[strip, y] = _sum_of_strip(table.chances[y, STRIP * strip :])
