@@ -43,6 +43,7 @@ HUGE = ms.SIR(10**9, beta=2)
         lambda: HUGE.replace(population=10**15).duration().sf(30),
         lambda: HUGE.replace(population=10**15).generator(),
         lambda: ms.SIR(10**6, beta=2).transient(30),
+        lambda: ms.SI(10**7).transient(12),
         lambda: ms.SIR(10**6, beta=2).transient(0.1).probabilities,
         lambda: ms.SIR(10**6, beta=2).final_size(method="reference"),
         lambda: ms.SIR(10, beta=2).simulate(10**12),
@@ -54,6 +55,17 @@ HUGE = ms.SIR(10**9, beta=2)
 def test_a_job_that_is_too_large_is_refused_with_its_cost(call):
     with pytest.raises(ms.TooLarge, match=r"would take about \d.*Try "):
         call()
+
+
+def test_a_near_goal_is_cheap_in_a_large_population():
+    """So few are infected that it is the gambler's ruin, at odds of 2 to 1."""
+    wait = ms.SIR(10**6, beta=2).time_to(I=10, max_minutes=0.01)
+    assert wait.probability == pytest.approx((1 - 2**-1) / (1 - 2**-10), rel=1e-4)
+
+
+def test_without_recovery_the_peak_is_the_final_size_and_costs_nothing():
+    assert ms.SI(10**6).peak(max_minutes=0.01).pmf(10**6) == 1
+    assert ms.SIR(10**6, beta=2, gamma=0, recovered=5).peak(max_minutes=0.01).pmf(10**6 - 5) == 1
 
 
 def test_fractions_are_refused_in_favour_of_floats():

@@ -34,15 +34,12 @@ class Lattice(NamedTuple):
         s = min(max(best, 0), self.susceptible)
         return (people - s) * (self.recovery + self.infection * s)
 
-    def step_chances(self, spare: int = LANES + 1) -> tuple[Floats, Floats]:
+    def step_chances(self) -> tuple[Floats, Floats]:
         """For each s, the chance that the next event is a recovery, and that it is an infection.
 
-        The arrays have spare entries past the start, for padded loops. With no recovery at all, the last
-        infectives are let go at s = 0, which changes neither the final size nor the peak.
+        The arrays have spare entries past the start, for padded loops.
         """
-        pressure = self.infection * np.arange(self.susceptible + 1.0 + spare)
-        if not self.recovery:
-            return (pressure == 0).astype(float), (pressure != 0).astype(float)
+        pressure = self.infection * np.arange(self.susceptible + 2.0 + LANES)
         total = pressure + self.recovery
         return self.recovery / total, np.divide(pressure, total, out=pressure)
 

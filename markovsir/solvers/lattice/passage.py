@@ -118,7 +118,7 @@ class LatticePassage:
         return transform.tail_seconds() < max(1, self._seconds_to_uniformize(np.array([time])))
 
     def _seconds_to_uniformize(self, times: Floats) -> float:
-        return window.cost(self.transform.lattice, times, 1e-30).seconds
+        return window.cost(self.transform.lattice, self.transform.walls, times, 1e-30).seconds
 
     def _uniformized(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         """Solve again and again with a smaller tol, until what was dropped is small beside each value."""

@@ -50,6 +50,8 @@ class LatticeSolver:
 
     def final_size(self) -> Masses:
         lattice, tol = self.lattice, self.reference.absorption_tol
+        if not lattice.recovery:
+            return Masses.certain(self.reference.chain.size_bounds[1], self._budget, SWEEP)
         states = survey.states_above(lattice, self._log_threshold(tol, lattice.events))
         seconds = (
             states * strips.SECONDS_PER_STATE + min(lattice.susceptible, states) * strips.SECONDS_PER_ROW
@@ -66,14 +68,12 @@ class LatticeSolver:
 
     def peak(self, compartment: str) -> Masses:
         lattice, tol, everybody = self.lattice, self.reference.absorption_tol, self._everybody
-        if compartment != "I":
+        if compartment != "I" or not lattice.recovery:
             return self._peak_of_monotone(compartment)
         band = survey.band_above(lattice, round(self._log_threshold(tol, lattice.events * everybody)))
         highest = min(everybody, max(lattice.infected, int(band.most_infected.max())))
         # Paths pass a cap that is far below their peak at once, so only the others cost a whole sweep.
-        states = (
-            float(band.fronts @ band.width) * min(highest - lattice.infected + 1, 1.5 * band.width.max()) / 2
-        )
+        states = band.states * min(highest - lattice.infected + 1, 1.5 * band.width.max()) / 2
         seconds = (
             states * _SECONDS_PER_STATE
             + (highest - lattice.infected + 1) * band.fronts.sum() * _SECONDS_PER_FRONT
@@ -141,10 +141,12 @@ class LatticeSolver:
         return self._from_logs(np.array(logs))
 
     def _peak_of_monotone(self, compartment: str) -> Masses:
-        """S is largest at the start. R is largest at the end, when it has gained all the cases."""
+        """S is largest at the start. The cases gather in R, or without recovery in I, which is largest at the end."""
         at_start = self.reference.chain.at_start(compartment)
         if compartment == "R" and self.lattice.recovery:
             return _shifted(self.final_size(), at_start)
+        if compartment == "I":
+            return self.final_size()
         return Masses.certain(at_start, self._budget, SWEEP)
 
     @property

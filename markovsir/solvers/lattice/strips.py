@@ -51,10 +51,8 @@ def _lay_strip(
         recover[lane], reach[lane] = 0, chance
         if chance >= _RAREST:
             pressure = infection * (top - row)
-            # With no recovery at all, the last infectives are let go when nobody else can be infected.
-            leaving = recovery if pressure else 1.0
-            recover[lane] = leaving / (pressure + leaving)
-            rows, chance = row + 1, chance * (pressure / (pressure + leaving))
+            recover[lane] = recovery / (pressure + recovery)
+            rows, chance = row + 1, chance * (pressure / (pressure + recovery))
     return rows, chance
 
 

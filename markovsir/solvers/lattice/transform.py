@@ -88,8 +88,8 @@ class LatticeTransform:
 
     def _cost(self, riders: float, sweeps: int, log_tol: float) -> Cost:
         """Of so many sweeps, with so many riders each."""
-        states, together = survey.states_above(self.lattice, log_tol - 10), min(sweeps, threads())
-        seconds = (states + 50 * self.lattice.events) * (
+        states, together = survey.states_above(self.lattice, log_tol - 10, self.walls), min(sweeps, threads())
+        seconds = (states + 50 * min(self.lattice.events, states)) * (
             tilted.SECONDS_PER_STATE + riders * tilted.SECONDS_PER_RIDER
         )
         memory = 8.0 * (riders + 8) * self.lattice.susceptible * together

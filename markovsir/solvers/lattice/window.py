@@ -57,8 +57,8 @@ class Window(NamedTuple):
         return self.dropped / SCALE + SMALLEST * self.steps * (1000 + self.mass.size)
 
 
-def cost(lattice: Lattice, times: Floats, tol: float) -> Cost:
-    work, states = survey.uniformization_work(lattice, times, _log_threshold(tol))
+def cost(lattice: Lattice, walls: Walls, times: Floats, tol: float) -> Cost:
+    work, states = survey.uniformization_work(lattice, walls, times, _log_threshold(tol))
     seconds = work * _SECONDS_PER_STATE + times.size * 3e-4
     return Cost(work, seconds, states * _BYTES_PER_STATE + 48.0 * lattice.susceptible, (1.5, 1))
 
@@ -77,11 +77,11 @@ def march(
         np.array([lattice.susceptible]), np.array([lattice.infected]), np.array([SCALE]), exits, exits, 0.0, 0
     )
     expected_rate = min(
-        float(survey.band_above(lattice, _log_threshold(tol)).fastest_rate.max()), lattice.fastest_rate
+        float(survey.band_above(lattice, _log_threshold(tol), walls).fastest_rate.max()), lattice.fastest_rate
     )
     now = 0.0
     remedy = "a larger tol, or fewer or earlier times"
-    with Job(budget, what, cost(lattice, times, tol), remedy) as job:
+    with Job(budget, what, cost(lattice, walls, times, tol), remedy) as job:
         for index, time in enumerate(times.tolist()):
             while now < time and (rate := _fastest(lattice, window)):
                 # Each leg may spend a part of what is left, so any number of them stays within tol.
