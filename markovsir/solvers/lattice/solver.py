@@ -95,7 +95,8 @@ class LatticeSolver:
     def passage(self, goal: Goal | None) -> LatticePassage:
         # Without recovery, the end is when everybody is infected.
         walls = self._walls(goal if goal or self.lattice.recovery else Goal("I", self._everybody))
-        transform = LatticeTransform(self.lattice, walls, goal is None, self._budget)
+        is_certain = goal is None or not self.lattice.recovery
+        transform = LatticeTransform(self.lattice, walls, is_certain, self._budget)
         return LatticePassage(transform, self.reference.transient_tol, self.reference.passage(goal))
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
