@@ -37,6 +37,11 @@ class Census(NamedTuple):
     fibres_held: float
     most_infected: float
 
+    def thinned(self, share: float) -> "Census":
+        """With fewer states on the same levels."""
+        same = {name: getattr(self, name) for name in ("levels", "columns", "chances", "most_infected")}
+        return Census(*(share * each for each in self))._replace(**same)
+
 
 class Cells(NamedTuple):
     """A grid, with a row for each c."""
@@ -101,8 +106,8 @@ def count(cells: Cells, risks: Risks, tol: float) -> Census:
     # With groups, a state arrives in pieces: one for each way in which its newest cohort is split.
     pieces = np.minimum(infections ** (1 - 1 / groups), _capped_exp(log_ways(by_age[0], groups - 1)))
     counts = heights * widths * each
-    # A state waits for as many levels as its newest cohort has people, and is held while it is moved.
-    waiting = widths * each * pieces * (0.5 * by_age[0] + 3 * np.minimum(by_age[0], 1))
+    # A state waits for up to as many levels as its newest cohort has people, and is held while it is moved.
+    waiting = widths * each * pieces * (0.3 * by_age[0] + 3 * np.minimum(by_age[0], 1))
     states, fibres = float((counts * pieces).sum()), float((counts * pieces / length).sum())
     return Census(
         states=states,
@@ -117,6 +122,18 @@ def count(cells: Cells, risks: Risks, tol: float) -> Census:
         fibres_held=min(float((waiting / length).sum(axis=1).max()), fibres),
         most_infected=float((y * is_held).max()),
     )
+
+
+def count_paths(variances: Floats, tol: float) -> float:
+    """Those of every length that hold mass, where each step draws a number with its own variance."""
+    entropies, dimensions, paths = np.cumsum(_entropy(variances)), np.cumsum(variances > 0.1), 1.0
+    for _ in range(4):
+        depth = np.array(-math.log(max(10 * tol / paths, 1e-314)))
+        paths = 1 + sum(
+            float(_ball(depth, entropy, free, np.array(_LOG_MOST)))
+            for entropy, free in zip(entropies, dimensions.tolist(), strict=True)
+        )
+    return paths
 
 
 def log_ways(people: Floats, places: float) -> Floats:

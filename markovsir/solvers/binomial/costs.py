@@ -38,8 +38,8 @@ def _with_cohorts(survey: Survey, census: Census, layers: int, repeats: float, v
         1e-4 * len(contagion.susceptible) * visits * census.levels
         + 4e-7 * census.columns
         + 3e-9 * census.chances
-        + (4e-8 + 2e-8 * layers + 6e-10 * header) * census.fibres
-        + layers * (3e-9 * census.states + 3e-11 * census.infections)
+        + (2e-8 + 2e-8 * layers + 6e-10 * header) * census.fibres
+        + layers * (3e-9 * census.states + 2e-11 * census.infections)
     )
     return Cost(
         repeats * census.states,

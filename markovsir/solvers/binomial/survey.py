@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.solvers.binomial.census import Cells, Census, Risks, count, log_ways
+from markovsir.solvers.binomial.census import Cells, Census, Risks, count, count_paths, log_ways
 from markovsir.solvers.binomial.engine import Contagion
 from markovsir.solvers.binomial.fibres import NARROWING
 
@@ -17,6 +17,8 @@ _POINTS, _TIMES = 32, 10
 _FEW = 10_000
 #: Early cohorts rise and fall together, so their states are fewer than if they did not, by about this factor.
 _CORRELATED = 2.5
+#: An epidemic that takes more steps has far more paths than states.
+_BRIEF = 10
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Survey:
         people = self._susceptible + self.contagion.infected
         places = len(self.contagion.susceptible) + max(self.contagion.period, 1)
         if people >= _FEW or (states := math.comb(people + places, places)) >= _FEW:
-            return count(self._ever(), self._risks, self.tol)
+            census = count(self._ever(), self._risks, self.tol)
+            return census.thinned(min(self._paths() / (census.states + 1), 1))
         row = people / 3
         moves = states * row * (row if self._risks.recovery else 1)
         return Census(states, states, people, states * row, states, moves, 0, 0, states, states, people)
@@ -87,6 +90,21 @@ class Survey:
             fibres_held=both_steps * late.fibres,
             most_infected=sweep.most_infected,
         )
+
+    def _paths(self) -> float:
+        """They bound the states, and are few if all are infected in a few steps. Found along the mean course."""
+        period, x = self.contagion.period, float(self._susceptible)
+        if period < 2 or len(self.contagion.susceptible) > 1:
+            return math.inf
+        cohorts, variances = [float(self.contagion.infected)], []
+        for _ in range(_BRIEF):
+            escape = math.exp(-self._hazard * sum(cohorts[-period:]))
+            cohorts.append(x * (1 - escape))
+            variances.append(cohorts[-1] * escape)
+            if (x := x * escape) < 1:
+                # After its last infection a path goes on through further states, which it shares with others.
+                return period / 2 * count_paths(np.array(variances), self.tol)
+        return math.inf
 
     def _ever(self) -> Cells:
         """In Sellke's view c is about binomial, given the exposure that c and y imply."""
