@@ -12,6 +12,8 @@ from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
 
 _SECONDS_PER_MOVE = 1e-7
+#: A move with less than this share of its state's exit rate is slow.
+_RARE = 0.01
 
 
 class Moves(NamedTuple):
@@ -101,6 +103,22 @@ class Network:
         return np.asarray(
             np.bincount(left[left != block[self.moves.target]], minlength=self.blocks.size) == 0
         )[block]
+
+    @cached_property
+    def slowest_rate(self) -> float:
+        """The least rate at which a state is left, or a set of states that fast moves go round in and never leave."""
+        slowest = float(self.exit_rates[self.exit_rates > 0].min())
+        sources, (_, targets, rates) = self.sources, self.moves
+        if not self.has_cycles or (is_fast := rates > _RARE * self.exit_rates[sources]).all():
+            return slowest
+        from scipy.sparse import coo_array, csgraph
+
+        fast = coo_array((rates[is_fast], (sources[is_fast], targets[is_fast])), shape=(len(self),) * 2)
+        count, label = csgraph.connected_components(fast, connection="strong")
+        leaves, ways_out = label[sources] != label[targets], np.zeros(count)
+        np.maximum.at(ways_out, label[sources[leaves]], rates[leaves])
+        is_trap = np.bincount(label[sources[leaves & is_fast]], minlength=count) == 0
+        return float(ways_out[is_trap & (ways_out > 0)].min(initial=slowest))
 
     @cached_property
     def reach(self) -> tuple[int, int]:

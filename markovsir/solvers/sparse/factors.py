@@ -57,8 +57,13 @@ class System:
         entries = len(self.network) + self.network.moves.rate.size + 2 * self.pattern.later.state.size
         sweeps, work = (solves + eliminations) * entries, eliminations * self.pattern.work
         seconds = sweeps * _SECONDS_PER_ENTRY + work * _SECONDS_PER_MULTIPLY_ADD
+        return Cost(sweeps + work, seconds, 0, self.growth)
+
+    @property
+    def growth(self) -> tuple[int, int]:
+        """The powers of the population that time and memory grow as."""
         dimension = self.network.states.shape[1] - 1
-        return Cost(sweeps + work, seconds, 0, (dimension + 1, dimension))
+        return dimension + 1, dimension
 
     def job(self, what: str, solves: float, eliminations: float = 1) -> Job:
         return Job(self.budget, what, self.cost(solves, eliminations))

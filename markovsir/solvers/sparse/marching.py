@@ -34,6 +34,21 @@ _HEADROOM = 1.3
 _LEAST_TOL_TO_SETTLE = 2e-13
 
 
+def cost(system: System, times: Floats, tol: float) -> Cost:
+    network = system.network
+    rates = network.exit_rates
+    horizon = float(times[-1])
+    if rates.any() and (tol >= _LEAST_TOL_TO_SETTLE or not network.has_cycles):
+        # Slow states come one after another, and at the slowest the mass must fall to tol.
+        patience = (1 + 2 * network.has_cycles) * (3 * math.log(len(network)) - math.log(tol or SMALLEST))
+        if patience < horizon * float(rates[rates > 0].min()):
+            horizon = min(horizon, patience / network.slowest_rate)
+    mean = float(rates.max()) * horizon
+    steps = mean + 8 * math.sqrt(mean * (times.size + mean / _STRETCH)) + 24 * times.size
+    work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 1.5)
+    return Cost(work, work * _SECONDS_PER_MOVE, 0, system.growth)
+
+
 class March:
     def __init__(self, system: System, tol: float) -> None:
         self._system, self._network, self._tol = system, system.network, tol
@@ -48,28 +63,13 @@ class March:
     def laws(self, times: Floats) -> Iterator[Masses]:
         """At finite times, sorted."""
         remedy = "earlier times" if self._tol >= _LEAST_TOL_TO_SETTLE else "a larger tol, or earlier times"
-        with Job(self._system.budget, "The law at a time", self._cost(times), remedy) as job:
+        expected = cost(self._system, times, self._tol)
+        with Job(self._system.budget, "The law at a time", expected, remedy) as job:
             for time in times.tolist():
                 while self._now < time and not self._ahead:
                     self._advance(time, job)
                     self._ahead = self._settled(float(times[-1]) - self._now)
                 yield self._ahead(time) if self._ahead else self._masses(self._mass / SCALE)
-
-    def _cost(self, times: Floats) -> Cost:
-        network = self._network
-        rates = network.exit_rates
-        horizon = float(times[-1])
-        if rates.any() and (self._tol >= _LEAST_TOL_TO_SETTLE or not network.has_cycles):
-            # Slow states come one after another, and at the slowest the mass must fall to tol.
-            patience = (1 + 2 * network.has_cycles) * (
-                3 * math.log(len(network)) - math.log(self._tol or SMALLEST)
-            )
-            horizon = min(horizon, patience / float(rates[rates > 0].min()))
-        mean = float(rates.max()) * horizon
-        steps = mean + 8 * math.sqrt(mean * (times.size + mean / _STRETCH)) + 24 * times.size
-        work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 1.5)
-        dimension = network.states.shape[1] - 1
-        return Cost(work, work * _SECONDS_PER_MOVE, 0, (dimension + 1, dimension))
 
     def _advance(self, time: float, job: Job) -> None:
         """By one stretch. The k-th may drop tol / (2k(k + 1)), so that all together drop at most half of tol."""

@@ -11,9 +11,18 @@ from markovsir.arrays import Floats, Mask, Number
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, as_float, rounding_bound
 from markovsir.solvers import inversion, wide
-from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Estimate, LogValues, Passage
+from markovsir.solvers.answers import (
+    DEFAULT_TOL,
+    LOG_UNDERFLOW,
+    Accuracy,
+    Curve,
+    Demand,
+    Estimate,
+    LogValues,
+    Passage,
+)
 from markovsir.solvers.inversion import Inversion
-from markovsir.solvers.sparse import marching
+from markovsir.solvers.sparse import implicit, marching
 from markovsir.solvers.sparse.factors import Factors, System
 from markovsir.solvers.sparse.steps import Steps
 from markovsir.solvers.sparse.transform import SparseTransform
@@ -86,6 +95,13 @@ class SparsePassage:
                     curve, times[missing], demand, self._may_tilt, self._seconds
                 )
                 accuracy = inversion.ACCURACY
+        elif implicit.is_chosen(self.system, times, DEFAULT_TOL):
+            logs, accuracy = self._by_implicit_steps(curve, times, demand)
+            if (unsure := times[np.isnan(logs)]).size:
+                self.system.budget.admit(
+                    f"The {curve} at {unsure[-1]:g} is too small for implicit steps, and by uniformization",
+                    marching.cost(self.system, unsure, DEFAULT_TOL),
+                )
         if (missing := np.isnan(logs)).any():
             if self.system.budget.method == inversion.METHOD and times[missing].any():
                 raise inversion.too_small(curve, times[missing][-1])
@@ -116,7 +132,7 @@ class SparsePassage:
 
     @cached_property
     def _steps(self) -> Steps:
-        return Steps(self.system, self._live, self.is_goal, self._chances)
+        return Steps(self.system, self._live, self._to_goal, self._chances)
 
     @cached_property
     def _transform(self) -> SparseTransform:
@@ -125,6 +141,28 @@ class SparsePassage:
     @cached_property
     def _inversion(self) -> Inversion:
         return Inversion(self._transform)
+
+    @cached_property
+    def _to_goal(self) -> Floats:
+        """The rate from each state."""
+        network = self.system.network
+        rates = network.moves.rate * self.is_goal[network.moves.target]
+        return np.bincount(network.sources, rates, len(network)).astype(float)
+
+    def _by_implicit_steps(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+        """NaN where a value is not well above its error."""
+        chances = wide.floats(self._chances)
+        weights = {"pdf": self._to_goal, "cdf": 1.0 * self.is_goal, "sf": chances * self._live}[curve]
+        laws = implicit.laws_with_errors(self.system, times, DEFAULT_TOL)
+        values, errors = np.array([(law @ weights, errors @ weights) for law, errors in laws]).T
+        is_sure, log_chance = errors <= demand.precision * values, wide.log(self._at_start(self._chances))
+        with np.errstate(divide="ignore"):
+            logs, log_errors = np.log([np.abs(values), errors]) - log_chance
+        is_negligible = np.logaddexp(logs, log_errors) < demand.log_floor
+        logs = np.where(is_sure, logs, np.where(is_negligible, -np.inf, np.nan))
+        return LogValues(
+            logs, Accuracy(implicit.METHOD, math.exp(log_errors[is_sure].max(initial=-np.inf)), False)
+        )
 
     def _at_start(self, values: Wide) -> wide.WideFloat:
         return wide.at(values, self.system.network.start)

@@ -18,7 +18,7 @@ from markovsir.rounding import as_float, rounding_bound
 from markovsir.solvers import inversion, taylor, wide
 from markovsir.solvers.answers import Masses, QuasiStationary, Snapshot, snapshot_at
 from markovsir.solvers.reference_continuous import ContinuousReference
-from markovsir.solvers.sparse import absorption, marching
+from markovsir.solvers.sparse import absorption, implicit, marching
 from markovsir.solvers.sparse.decay import slowest_decay
 from markovsir.solvers.sparse.factors import Factors, System
 from markovsir.solvers.sparse.passage import METHOD, SparsePassage
@@ -34,7 +34,7 @@ class SparseSolver:
         "peak": (METHOD,),
         "expected_durations": (METHOD,),
         "passage": (inversion.METHOD, marching.METHOD, METHOD),
-        "transient": (marching.METHOD,),
+        "transient": (marching.METHOD, implicit.METHOD),
         "quasi_stationary": (_ITERATION,),
     }
 
@@ -66,10 +66,8 @@ class SparseSolver:
     def transient(self, times: Floats) -> Iterator[Snapshot]:
         tol, states = self._reference.transient_tol, self._states(self._system)
         if (finite := times[times < math.inf]).size:
-            finer = replace(self, budget=replace(self.budget, tol=0.0))
-            for time, masses in zip(
-                finite.tolist(), marching.March(self._system, tol).laws(finite), strict=True
-            ):
+            finer = replace(self, budget=replace(self.budget, tol=0.0, method=marching.METHOD))
+            for time, masses in zip(finite.tolist(), self._laws_at(finite, tol), strict=True):
                 held = np.flatnonzero(masses.probabilities)
                 refine = partial(snapshot_at, finer, time) if tol else partial(self._with_whole_tail, time)
                 yield Snapshot(
@@ -120,6 +118,11 @@ class SparseSolver:
     def _until(self, network: Network, goal: Goal | None) -> System:
         stops = self.chain.reached(goal, self.chain.coordinates(network))
         return replace(self._system, network=network.until(stops, self.budget))
+
+    def _laws_at(self, times: Floats, tol: float) -> Iterator[Masses]:
+        if implicit.is_chosen(self._system, times, tol):
+            return implicit.laws(self._system, times, tol)
+        return marching.March(self._system, tol).laws(times)
 
     def _with_whole_tail(self, time: float) -> Snapshot:
         network, times = self._system.network, np.array([time])

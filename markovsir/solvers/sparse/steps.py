@@ -46,14 +46,11 @@ class _Tail(NamedTuple):
 
 
 class Steps:
-    def __init__(self, system: System, live: Mask, is_goal: Mask, chances: Wide) -> None:
+    def __init__(self, system: System, live: Mask, to_goal: Floats, chances: Wide) -> None:
         """`chances` are those of reaching the goal, and the live states are the others from which that can be."""
-        self._system, self._live, self._chances = system, live, chances
+        self._system, self._live, self._to_goal, self._chances = system, live, to_goal, chances
         self._network = network = system.network
         self._rate = 1.02 * float(network.exit_rates[live].max())
-        self._to_goal = np.bincount(
-            network.sources, network.moves.rate * is_goal[network.moves.target], len(network)
-        ).astype(float)
         self._log_chance = wide.log(wide.at(chances, network.start))
         self._mass = system.unit(network.start)
         #: For each step, the three curves times the chance of the goal.
