@@ -212,9 +212,9 @@ class DeclaredChain(ContinuousChain):
         parts = [part for transition in self.scheme.transitions for part in trees.parts(transition.rate)]
         bits = bits_of(Fraction(1), *(part for part in parts if isinstance(part, Fraction)))
         # States with the same exit rate share their factor, but a block's determinant has one for each.
-        factors = (
-            2 * len(self.network) if self.network.has_cycles else np.unique(self.network.exit_rates).size
-        )
+        # On a line, as in SIS, the pivots are plain rates.
+        has_determinants = self.network.has_cycles and len(self.start) > 1
+        factors = 2 * len(self.network) if has_determinants else np.unique(self.network.exit_rates).size
         return max(factors, self.depth) / 4, bits + 2 * math.log2(self.states.population + 1)
 
     @property

@@ -265,6 +265,10 @@ def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference
         (ms.TuckwellWilliams(6, p=0.01, contacts=10, infectious_period=20), lambda m: m.final_size()),
         (ms.TuckwellWilliams(60, p=0.05, contacts=10, infectious_period=4), lambda m: m.peak(tol=1e-4)),
         (ms.TuckwellWilliams(5000, p=0.1, contacts=10, infectious_period=14), lambda m: m.transient(3)),
+        (
+            ms.TuckwellWilliams(500, p=0.5, contacts=10, infectious_period=4, infected=5),
+            lambda m: m.final_size(tol=1e-4, max_memory="1GB"),
+        ),
         (ms.ReedFrost(500, p=0.004), lambda m: m.duration(tol=1e-9).mean()),
         (ms.Greenwood(2000, p=0.05), lambda m: m.transient(4)),
         (ms.SteppedSIR(60, beta=2, dt=0.1), lambda m: m.duration(tol=1e-9).cdf(5)),

@@ -142,6 +142,12 @@ JOBS = [
         ("Reed-Frost, final size", lambda n: ms.ReedFrost(n, p=2 / n).final_size(), 2000),
         ("Tuckwell–Williams, R = 2, final size", lambda n: contacts(n, 2).final_size(), 2000),
         ("Tuckwell–Williams, R = 3, final size", lambda n: contacts(n, 3).final_size(tol=1e-9), 400),
+        ("Tuckwell–Williams, R = 4, final size", lambda n: contacts(n, 4).final_size(tol=1e-4), 250),
+        (
+            "Tuckwell–Williams, R = 4 and p = 0.3, final size",
+            lambda n: contacts(n, 4).replace(p=0.3).final_size(tol=1e-4),
+            450,
+        ),
         ("Tuckwell–Williams, R = 2, course", lambda n: contacts(n, 2).transient(range(40)), 400),
         ("stepped SIR, final size", lambda n: stepped(n).final_size(), 800),
     ]

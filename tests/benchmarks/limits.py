@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from estimates import contacts, jobs_seen, seir, sir, sirs
+import pandas as pd
+from estimates import contacts, jobs_seen, seir, sir, sirs, stepped
 from harness import once, timed
 
 import markovsir as ms
 from markovsir.kernels import thread_share
+from markovsir.solvers.bridge import contour
 from markovsir.vectors import load, store
 
 COLUMNS = {
@@ -37,7 +39,8 @@ class Kernel(NamedTuple):
     call: Callable
     #: The larger of two that differ tenfold.
     population: int
-    multiply_adds: float
+    #: For each state. Where that depends on the population, a function of it.
+    multiply_adds: float | Callable
     #: What the kernel reports to its progress bar for each state that it updates.
     work_per_state: float = 1
 
@@ -65,17 +68,35 @@ def measured(kernel):
     finally:
         thread_share.reset(share)
     rate = sum(job.work for job in finished) / kernel.work_per_state / seconds
+    each = kernel.multiply_adds(kernel.population) if callable(kernel.multiply_adds) else kernel.multiply_adds
     return {
         "job": kernel.job,
         "sizes": f"{kernel.population // 10:,} to {kernel.population:,}",
         "states_per_second": rate,
-        "multiply_adds": kernel.multiply_adds,
+        "multiply_adds": each,
         "limit_per_second": limit(),
-        "limit_share": rate * kernel.multiply_adds / limit(),
+        "limit_share": rate * each / limit(),
         "time_growth": seconds / seconds_before,
         "memory_growth": memory / memory_before if memory_before > 1e6 else math.nan,
         "peak_bytes": memory,
     }
+
+
+def in_steps(job, model_of, population):
+    """A state has one multiply-add for each outcome of its step. They are counted by the solver's survey."""
+
+    def outcomes(n):
+        model = model_of(n)
+        census = model._solver(model._budget("final_size", {})).runner.survey(1e-12).sweep
+        return census.moves / census.states
+
+    return Kernel(job, lambda n: model_of(n).final_size(tol=1e-12), population, outcomes)
+
+
+def one_interval(n):
+    """A step along the ODE's course, in which there are n/10 infections and n/15 recoveries."""
+    counts = pd.DataFrame({"time": [0, 0.57], "S": [0.8 * n, 0.7 * n], "I": [0.1 * n, n * 2 // 15]})
+    return ms.loglik(sir(n), counts=counts.round({"S": 0, "I": 0}))
 
 
 KERNELS = [
@@ -85,6 +106,9 @@ KERNELS = [
     Kernel("SIR duration, each wave of a state", lambda n: sir(n).duration().cdf(10), 5000, 10, 2.1),
     Kernel("SIR state at a time, by a stencil", lambda n: sir(n).transient(5), 2000, 4),
     Kernel("Stages, one at a time", lambda n: sir(n, stages=20).final_size(), 100_000, 2),
+    in_steps("Cohorts: Tuckwell–Williams, R = 2", lambda n: contacts(n, 2), 3000),
+    in_steps("A plane: the stepped SIR", stepped, 3000),
+    Kernel("A likelihood, each node of a state", one_interval, 15_000, 12, 1 / contour._NODES),
     Kernel("Any scheme: finding and sweeping states", lambda n: seir(n).duration().mean(), 250, 3, 5),
     Kernel("Any scheme: state at a time", lambda n: seir(n).transient(20), 100, 4, 3),
     Kernel("Cycles: elimination in wide floats", lambda n: sirs(n).duration().mean(), 300, 1),
