@@ -139,7 +139,7 @@ class _Stepper:
             return law
         if step not in self._triangles and len(self._triangles) == 3:
             del self._triangles[next(iter(self._triangles))]
-        self._triangles[step] = self._triangles.pop(step, None) or [
+        self._triangles[step] = self._triangles.pop(step, []) or [
             self._factored(factor.pole / step, watch) for factor in _pade()
         ]
         for (constant, residue, _), triangles in zip(_pade(), self._triangles[step], strict=True):
@@ -149,8 +149,12 @@ class _Stepper:
         return law
 
     def _factored(self, kill: complex, watch: Floats) -> _Triangles:
-        triangles = _Triangles(*np.empty((2, self._entries), complex), np.empty(self._size, complex))
-        _eliminate(*self._parts, triangles, kill, *np.zeros((2, self._size), complex), watch)
+        (lower, upper), (row, leaks) = (
+            np.empty((2, self._entries), complex),
+            np.zeros((2, self._size), complex),
+        )
+        triangles = _Triangles(lower, upper, np.empty(self._size, complex))
+        _eliminate(*self._parts, triangles, kill, row, leaks, watch)
         return triangles
 
 
