@@ -12,6 +12,7 @@ _AS_TYPED_HERE = {
     r"\b(exact|events)=True": r"--\1",
     r"\b(digits|tol|stages)=(\d|inf)": r"--\1 \2",
     r"\bdigits=": "--digits",
+    r"\bmax_(memory|minutes)\b": r"--max-\1",
     r"\b(method|rule)='([\w-]+)'": r"--\1 \2",
     r"\btime_to\((\w+=\d+)\)": r"time-to --reach \1",
     r"\btransient\(inf\)": "'transient --times inf'",
