@@ -59,6 +59,11 @@ def test_it_was_run_from_the_top_without_complaint(path):
 
 
 @each_notebook
+def test_the_readme_lists_it(path):
+    assert f"(notebooks/{path.name})" in (FOLDER.parent / "README.md").read_text(encoding="utf-8")
+
+
+@each_notebook
 def test_it_uses_only_the_public_interface(path):
     source = "\n".join(cell.source for cell in code_cells(nbformat.read(path, as_version=4)))
     nodes = list(ast.walk(ast.parse(source)))

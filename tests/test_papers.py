@@ -20,6 +20,7 @@ PARTS = dict(re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", PAGE))
 #: A model of each paper, and how many equations, tables and figures the paper numbers.
 PAPERS = {
     "Hernandez": (ms.SIR(3, beta=2), 21, 2, 4),
+    "Tuckwell and Williams": (ms.TuckwellWilliams(3, p=0.5, contacts=2, infectious_period=2), 19, 0, 14),
     "Gani and Swift": (ms.SI(3), 11, 1, 4),
     "Peskin": (ms.SIR(3, beta=2), 29, 0, 0),
 }
