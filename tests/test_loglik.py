@@ -451,4 +451,4 @@ def test_the_kind_of_a_table():
 
 def test_counts_at_an_infinite_time_are_refused():
     with pytest.raises(ms.InvalidData, match="row 1, column 'time': time must be finite for a likelihood"):
-        ms.loglik(SIR, counts=counts((0, 9, 1), (math.inf, 8, 0)))
+        ms.loglik(SIR, **counts((0, 9, 1), (math.inf, 8, 0)))
