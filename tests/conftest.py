@@ -1,3 +1,9 @@
+import gc
+import os
+
+# The workers fill the cores, and BLAS's threads would only spin beside them. Each worker inherits this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -7,6 +13,13 @@ matplotlib.use("Agg")
 # The first example of a test may compile a kernel, so there is no deadline.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The modules and the tests live to the end, so the collector need not walk through them again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

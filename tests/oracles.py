@@ -1,6 +1,7 @@
 """Second routes to SIR's laws. They read a model's fields, and share no code with markovsir."""
 
 import functools
+import itertools
 import math
 from fractions import Fraction
 
@@ -23,6 +24,12 @@ def log(fraction):
     if not fraction:
         return -math.inf
     return float(flint.arb(flint.fmpq(fraction.numerator, fraction.denominator)).log())
+
+
+def tails(probabilities):
+    """P(X <= k) and P(X > k) for each k, from fractions."""
+    below = list(itertools.accumulate(probabilities))
+    return below, [below[-1] - each for each in below]
 
 
 def rates(model):

@@ -4,6 +4,7 @@ import math
 import pickle
 from fractions import Fraction
 
+import flint
 import numpy as np
 import pytest
 import sympy
@@ -72,11 +73,11 @@ def test_reed_frost_households():
 
 def triangular(n, q):
     """Reed-Frost with n susceptibles and one infective, by Ball's (1986) equations in fractions."""
-    law = []
+    law, q = [], flint.fmpq(q.numerator, q.denominator)
     for k in range(n + 1):
         earlier = sum(math.comb(n - j, k - j) * p * q ** ((n - k) * (k - j)) for j, p in enumerate(law))
         law.append(math.comb(n, k) * q ** ((n - k) * (k + 1)) - earlier)
-    return law
+    return [Fraction(int(p.numerator), int(p.denominator)) for p in law]
 
 
 @pytest.mark.parametrize(("n", "p"), [(60, "0.005"), (100, "0.02"), (40, "1e-12"), (40, "0.999999")])

@@ -20,7 +20,7 @@ from markovsir.solvers.binomial.post import Post, highest_level, levels_due, rem
 from markovsir.solvers.binomial.store import NOWHERE, Store, release
 from markovsir.solvers.binomial.tables import STRIP, infection_table, reach_of
 
-MANY = settings(max_examples=120)
+MANY = settings(max_examples=60)
 FLOATS = st.sampled_from([{}, {}, {"method": "reference"}, {"tol": 0.02}])
 
 

@@ -8,7 +8,7 @@ import flint
 import mpmath
 import pytest
 import sympy
-from oracles import Passage, assert_close, state_law, triangular_final_size
+from oracles import Passage, assert_close, state_law, tails, triangular_final_size
 from test_bad_input import assert_refused
 
 import markovsir as ms
@@ -27,11 +27,11 @@ def assert_digits(value, exact, digits):
 def test_digits_of_the_final_size(beta, method):
     model = ms.SIR(25, beta=beta)
     size, exact = model.final_size(digits=200, method=method), triangular_final_size(model)
-    for k, probability in enumerate(exact):
-        assert_digits(size.pmf(k), probability, 200)
-        assert_digits(size.sf(k), sum(exact[k + 1 :]), 200)
-    mean = sum(k * p for k, p in enumerate(exact))
-    assert_digits(size.var(), sum((k - mean) ** 2 * p for k, p in enumerate(exact)), 200)
+    for k, above in enumerate(tails(exact)[1]):
+        assert_digits(size.pmf(k), exact[k], 200)
+        assert_digits(size.sf(k), above, 200)
+    mean, square = (sum(k**order * p for k, p in enumerate(exact)) for order in (1, 2))
+    assert_digits(size.var(), square - mean**2, 200)
     assert size.certified
     assert size.error_bound < 1e-199
 

@@ -4,7 +4,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from hypothesis import given
-from oracles import assert_close, log, triangular_final_size, worst_event_error
+from oracles import assert_close, log, tails, triangular_final_size, worst_event_error
 from strategies import sir_models
 
 import markovsir as ms
@@ -113,10 +113,8 @@ def test_dropped_mass_is_not_put_back():
 @pytest.mark.parametrize("model", HARD[3:], ids=repr)
 def test_logarithms_keep_the_tails(model, options):
     size, exact = model.final_size(**options), triangular_final_size(model)
-    values = range(model.population + 1)
-    assert_close(size.logpmf(values), [log(p) for p in exact], rel=1e-13, abs=2e-9)
-    assert_close(size.logcdf(values), [log(sum(exact[: k + 1])) for k in values], rel=1e-13, abs=2e-9)
-    assert_close(size.logsf(values), [log(sum(exact[k + 1 :])) for k in values], rel=1e-13, abs=2e-9)
+    for form, expected in zip((size.logpmf, size.logcdf, size.logsf), (exact, *tails(exact)), strict=True):
+        assert_close(form(size.values), [log(p) for p in expected], rel=1e-13, abs=2e-9)
 
 
 def test_reference_logarithms():

@@ -69,20 +69,22 @@ class Equations:
 
     def _rescaled(self, before: Piece, length: float) -> Piece | None:
         """In the infected's shares and the logarithm of their total, so that they come back from any trough."""
-        infected, start = list(self.scheme.infected), np.append(before.end, 0)
+        infected, start = np.array(self.scheme.infected), np.append(before.end, 0)
         total = before.end[infected].sum()
         start[-1], start[infected] = before.trough or (math.log(total), before.end[infected] / total)
 
-        def in_people(state: Floats, least: float = -math.inf) -> Floats:
+        def in_people(state: Floats, total: Any = None) -> Floats:
             people = state[:-1].copy()
-            people[infected] *= np.exp(np.clip(state[-1], least, 100))  # A trial step may overshoot.
+            people[infected] *= np.exp(state[-1]) if total is None else total
             return people
 
         def slopes(_: float, state: Floats) -> Floats:
-            slopes = np.append(self.rates(in_people(state, _LOG_FEW)) @ self.changes, 0)
-            gains = slopes[infected] / math.exp(min(max(state[-1], _LOG_FEW), 100))
-            slopes[-1] = gains.sum() / state[infected].sum()
-            slopes[infected] = gains - slopes[-1] * state[infected]
+            total = math.exp(min(max(state[-1], _LOG_FEW), 100))  # A trial step may overshoot.
+            slopes = np.empty(state.size)
+            slopes[:-1] = self.rates(in_people(state, total)) @ self.changes
+            gains, shares = slopes[infected] / total, state[infected]
+            slopes[-1] = growth = gains.sum() / shares.sum()
+            slopes[infected] = gains - growth * shares
             return slopes
 
         atol = np.append(np.full(before.end.size, _FINE_ATOL), _RTOL)
