@@ -75,7 +75,7 @@ def test_the_delay_equation():
 @pytest.mark.parametrize("model", [ms.SIR(100, beta=2), ms.SEIR(100, beta=2, sigma=1)], ids=repr)
 def test_many_stages_approach_the_delay_equation(model):
     fixed = model.replace(stages=math.inf).deterministic().solve(4.5).S
-    coarse, fine = (model.replace(stages=m).deterministic().solve(4.5).S - fixed for m in (12, 24))
+    coarse, fine = (model.replace(stages=m).deterministic().solve(4.5).S - fixed for m in (20, 40))
     assert_close(coarse / fine, 2, rel=0.05)
 
 
