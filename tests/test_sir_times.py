@@ -286,8 +286,8 @@ def test_conditional_law_of_an_exponential(low, high):
     for name in ("pdf", "cdf", "sf"):
         assert_close(getattr(law, name)(times), getattr(expected, name)(times), rel=1e-6)
     assert_close(law.ppf([0.001, 0.3, 0.9]), times, rel=1e-7)
-    assert_close(law.mean(), expected.expect(), rel=1e-7)
-    assert_close(law.var(), expected.expect(lambda t: (t - expected.expect()) ** 2), rel=1e-5)
+    assert_close(law.mean(), mean := expected.expect(), rel=1e-7)
+    assert_close(law.var(), expected.expect(lambda t: (t - mean) ** 2), rel=1e-5)
     assert_close(law.laplace(0.01), expected.expect(lambda t: np.exp(-0.01 * t)), rel=1e-7)
     assert law.cdf([start - 1, (high or math.inf) + 1]).tolist() == [0, 1]
     assert not law.accuracy("mean").certified
