@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from oracles import assert_close
 from scipy import stats
+from scipy.sparse.linalg import expm_multiply
 from test_bad_input import assert_refused
 
 import markovsir as ms
@@ -36,6 +37,12 @@ def test_states_matrices_and_course():
     assert_close(state.probabilities, [0, 0.04978707, 0.09441429, 0.21978767, 0.63601098], abs=5e-9)
     assert_close(state.mean("S") + state.mean("I"), 4, rel=1e-12)
     assert model.final_size().pmf(4) == model.peak().pmf(4) == 1
+
+
+def test_the_course_of_thousands_needs_room_for_a_line_of_states_only():
+    model, start = ms.SI(6000), np.eye(1, 6001, 1)[0]
+    expected = expm_multiply(8 * model.generator().T, start)
+    assert_close(model.transient(8, max_memory="60MB").probabilities, expected, abs=1e-12)
 
 
 def test_simulation_follows_the_law():

@@ -68,6 +68,17 @@ def test_a_window_smaller_than_the_chain_agrees_with_scipy(model):
     assert_close(model.transient(12).probabilities, expected[-1], abs=1e-12)
 
 
+@pytest.mark.parametrize("tol", [None, 0, 0.01])
+def test_a_fast_epidemic_with_few_recoveries_agrees_with_scipy(tol):
+    """Its window is a narrow range of s + i."""
+    model = ms.SIR(300, beta=400, infected=2)
+    start = np.zeros(len(model.states))
+    start[model.states.index((298, 2))] = 1
+    expected = expm_multiply(model.generator().T, start, start=0, stop=0.02, num=3)
+    states = model.transient([0, 0.01, 0.02], tol=tol)
+    assert np.abs(states.probabilities - expected).sum(axis=1).max() <= states.error_bound + 1e-12
+
+
 @pytest.mark.parametrize(
     ("beta", "gamma"), [(1e9, 1), (1e-9, 1), (2e-12, 1e-12), (2e12, 1e12), (1e30, 1e-30)]
 )

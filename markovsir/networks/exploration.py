@@ -15,7 +15,7 @@ from markovsir.kernels import inlined, interrupted, kernel
 from markovsir.networks.network import Moves, Network
 from markovsir.schemes import FloatRates, Scheme, fill_rates
 
-_SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 2e-7, 5e-9
+_SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 3.5e-7, 5e-9
 #: What the solvers go on to hold, beside the network.
 _BYTES_PER_STATE = 130
 #: States are numbered in 32 bits.

@@ -10,7 +10,7 @@ from markovsir.kernels import inlined
 from markovsir.vectors import REGISTER, Vector, store
 
 GROUP = 2 * REGISTER
-SECONDS_PER_WAVE = 5e-10
+SECONDS_PER_WAVE = 8e-10
 
 #: Added to each wave, which keeps it clear of slow subnormal numbers.
 _LIFT = 1e-150

@@ -112,6 +112,8 @@ JOBS = [
         ("SIR, state at t = 5", lambda n: sir(n).transient(5), 2000),
         ("SIR, state at 20 times", lambda n: sir(n).transient(range(20)), 700),
         ("SIR at the threshold, state at t = 15", lambda n: sir(n, 1).transient(15), 10_000),
+        ("SIR from half infected, state at t = 5", lambda n: sir(n, 0.5, infected=n // 2).transient(5), 8000),
+        ("SIR with R₀ = 50, state at t = 0.2", lambda n: sir(n, 50).transient(0.2), 4000),
         ("SIR, time to a twentieth infected", lambda n: sir(n).time_to(I=n // 20 + 2).mean(), 400_000),
         ("SI, state at t = 10", lambda n: ms.SI(n).transient(10), 10_000),
         ("SIR, expected durations", lambda n: sir(n).expected_durations(), 14_000),

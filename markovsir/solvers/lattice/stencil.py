@@ -10,6 +10,7 @@ Rows go in bands, and a band in tiles of one register's width, so that each row 
 tiles that holds mass is visited, and it is set anew after each round of as many steps as a band has rows.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +31,17 @@ _PAGE = 512
 
 
 class Box(NamedTuple):
-    """The states that the mass can reach. Cell (k, d) is at k * stride + d, so only a range of i takes up memory."""
+    """The states that the mass can reach. Cell (k, d) is at k * stride + d.
+
+    Rows overlap in memory, so each has only a range of i, or where that is narrower, a range of s + i.
+    """
 
     s_low: int
     #: The i of cell (0, 0).
     i_low: int
     stride: int
+    #: How many diagonals a row's range starts after that of the row before: 1 for a range of i, and 0 of s + i.
+    slant: int
     flow: Floats
     #: The Poisson mixture of the flow so far.
     mixed: Floats
@@ -51,16 +57,23 @@ class Box(NamedTuple):
     diagonals: Floats
 
     @staticmethod
-    def holding(s: Ints, i: Ints, mass: Floats, chances: Lattice, walls: Walls, steps: int) -> "Box":
-        """With room for so many steps. The chances are the rates over Λ."""
+    def holding(
+        s: Ints, i: Ints, mass: Floats, chances: Lattice, walls: Walls, steps: int, threshold: float
+    ) -> "Box":
+        """With room for so many steps that trim at this threshold. The chances are the rates over Λ."""
         s_low, s_high = max(int(s.min()) - steps, 0), int(s.max())
         each_s = np.arange(s_low, s_high + 2 * BAND)
         # Short of 1, so that rounding cannot make P negative.
         fastest = (1 - 1e-12) / np.maximum(chances.recovery + chances.infection * each_s, 1e-18)
         caps = np.minimum(fastest.astype(np.int64) + 1, walls.ceiling)
-        i_low = max(int(i.min()) - steps, 0) - _MARGIN
-        i_high = min(int(i.max()) + min(steps, s_high), int(caps[0])) + _MARGIN
-        stride, shear = (i_high - i_low) // 8 * 8 + 8, each_s - s_low - i_low
+        fewest, most = max(int(i.min()) - steps, 0), min(int(i.max()) + min(steps, s_high), int(caps[0]))
+        # The flow is at most the mass times the highest i, and a tile with less flow than the threshold is trimmed.
+        log_odds = math.log(2 * most * mass.sum()) - math.log(threshold) if threshold else math.inf
+        recoveries = _most_successes(steps, chances.recovery * most, log_odds)
+        lowest, highest = int((s + i).min()) - recoveries - s_low, int((s + i).max()) - s_low
+        width, slant, first = min((most - fewest, 1, fewest), (highest - lowest, 0, lowest))
+        i_low, stride = first - _MARGIN, (width + 2 * _MARGIN) // 8 * 8 + 8
+        shear = each_s - s_low - i_low
 
         # Half a page apart, as a load waits for any earlier store to the same place in another page.
         pages = (each_s.size + 1) * (stride + 1) // _PAGE + 1
@@ -73,17 +86,26 @@ class Box(NamedTuple):
         np.maximum.at(spans[:, 1], rows // BAND, diagonals // REGISTER * REGISTER)
         limits = np.maximum(walls.floor - each_s, 0) + shear, caps + shear
         exits, count = np.zeros((2, each_s.size)), np.arange(stride + each_s.size + REGISTER, dtype=float)
-        return Box(s_low, i_low, stride, flow, mixed, spans, *limits, exits[0], exits[1], count)
+        return Box(s_low, i_low, stride, slant, flow, mixed, spans, *limits, exits[0], exits[1], count)
 
     def mixture(self) -> tuple[Ints, Ints, Floats]:
         """s, i and mass, sorted."""
         cells = np.flatnonzero(self.mixed != 0)
-        rows, columns = np.divmod(cells, self.stride + 1)
-        return rows + self.s_low, columns + self.i_low, self.mixed[cells] / (columns + self.i_low)
+        rows = cells // (self.stride + self.slant)
+        i = cells - rows * (self.stride + 1) + self.i_low
+        return rows + self.s_low, i, self.mixed[cells] / i
 
     def passed(self, ceiling: int) -> Floats:
         """The part of the capped mass that reached the ceiling."""
         return np.where(self.caps - np.arange(self.caps.size) + self.i_low == ceiling, self.capped, 0)
+
+
+def _most_successes(trials: int, chance: float, log_odds: float) -> int:
+    """More than this many have a probability below exp(-log_odds), by Bernstein's inequality."""
+    if not chance:
+        return 0
+    mean, log_odds = trials * chance, max(log_odds, 0)
+    return math.ceil(min(mean + math.sqrt(2 * mean * log_odds) + 2 * log_odds / 3, trials))
 
 
 @kernel

@@ -18,7 +18,7 @@ from markovsir.vectors import REGISTER, filled, last, load, pushed, store, total
 
 #: Ten registers, of the sixteen that most machines have.
 ROWS = 10 * REGISTER
-SECONDS_PER_STATE, SECONDS_PER_ROW, BYTES_PER_PERSON = 5e-11, 3e-8, 24
+SECONDS_PER_STATE, SECONDS_PER_ROW, BYTES_PER_PERSON = 8e-11, 3e-8, 24
 
 #: Scaled mass can be divided by this chance without overflow. A strip ends early where its own would be less.
 _RAREST = 2.0**-420

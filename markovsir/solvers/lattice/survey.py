@@ -28,6 +28,7 @@ class Band(NamedTuple):
 
     fronts: Floats
     width: Floats
+    fewest_infected: Floats
     most_infected: Floats
     fastest_rate: Floats
 
@@ -48,7 +49,9 @@ def band_above(lattice: Lattice, log_threshold: int, walls: Walls = _OPEN) -> Ba
     susceptible, infected, infection, recovery = lattice
     most_recoveries = susceptible + infected - walls.floor if recovery else 0
     deviations = math.sqrt(2 * max(1, -log_threshold))
-    stretches = [(1.0, 1.0, float(infected), infected * (recovery + infection * susceptible))]
+    stretches = [
+        (1.0, 1.0, float(infected), float(infected), infected * (recovery + infection * susceptible))
+    ]
     events = mean = variance = 0.0
     while events < lattice.events and (infection or recovery):
         fronts = max(2.0, min(events / 4, lattice.events / 40))
@@ -64,9 +67,9 @@ def band_above(lattice: Lattice, log_threshold: int, walls: Walls = _OPEN) -> Ba
         fewest = max(mean - spread, (events - infected) / 2, events - most_recoveries, 0)
         if most < fewest:
             break
-        top = infected + 2 * most - events
+        bottom, top = infected + 2 * fewest - events, infected + 2 * most - events
         stretches.append(
-            (fronts, most - fewest + 1, top, top * (recovery + infection * (susceptible - most)))
+            (fronts, most - fewest + 1, bottom, top, top * (recovery + infection * (susceptible - most)))
         )
     return Band(*np.array(stretches).T)
 
@@ -90,7 +93,9 @@ def uniformization_work(
     luck = -log_threshold * (max(pressure - lattice.recovery, 0) / (pressure + lattice.recovery)) ** 4
     crossing = band.fronts / rates / (1 + luck / np.maximum(band.most_infected, 1))
     first = np.cumsum(crossing)
-    last = np.cumsum(band.fronts / rates) - log_threshold / growth / np.cbrt(lattice.infected)
+    # The delay is like a mean of as many exponentials as there have been infectives at the fewest.
+    rarity = -log_threshold / np.minimum.accumulate(np.maximum(band.fewest_infected, 1))
+    last = np.cumsum(band.fronts / rates) + (rarity + np.sqrt(rarity)) / growth
     edges = np.unique(np.minimum(np.concatenate([[0], first, last]), times[-1]))
     holding = (first - crossing <= edges[:-1, None]) & (edges[:-1, None] < last)
     states = holding @ (band.fronts * (band.width + _OVERHANG))

@@ -31,7 +31,7 @@ SMALLEST_TOL = 1e-300
 _LONGEST_LEG = 4000
 #: In the three chances, the step, the Poisson weight and its mean.
 _ROUNDINGS_PER_STEP = 24
-_SECONDS_PER_STATE, _BYTES_PER_STATE = 3e-10, 120
+_SECONDS_PER_STATE, _BYTES_PER_STATE = 7e-10, 120
 
 
 class Window(NamedTuple):
@@ -123,11 +123,11 @@ def _leg(
     steps = weights.size
     weights, later = (np.append(each, np.zeros(-steps % stencil.BAND)) for each in (weights, later))
     chances = lattice._replace(infection=lattice.infection / rate, recovery=lattice.recovery / rate)
-    threshold = math.inf
+    rows = int(min(np.ptp(window.s) + weights.size, window.s.max())) + 2 * stencil.BAND
+    # A band drops about a tile in each round. Should that come to too much, the leg is done again.
+    threshold = tol * stencil.BAND**2 / (4 * weights.size * rows)
     while True:
-        box = stencil.Box.holding(window.s, window.i, window.mass, chances, walls, weights.size)
-        # A band drops about a tile in each round. Should that come to too much, the leg is done again.
-        threshold = min(threshold / 100, tol * stencil.BAND**2 / (4 * weights.size * box.floors.size))
+        box = stencil.Box.holding(window.s, window.i, window.mass, chances, walls, weights.size, threshold)
         trimmed = job.run(
             partial(stencil.mix, chances, walls.ceiling, box, weights, later, threshold, tol / 2)
         )
@@ -143,6 +143,7 @@ def _leg(
             return Window(
                 s[heavy], i[heavy], mass[heavy], ended, passed, window.dropped + dropped, window.steps + steps
             )
+        threshold /= 100
 
 
 @kernel
