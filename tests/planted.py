@@ -42,12 +42,32 @@ def gillespie(
     return rows
 
 
+def direct(rng, n, beta, wait):
+    """Gillespie's direct method, where `wait` takes the total rate."""
+    now, s, i, rows = 0.0, n - 1, 1, [(0.0, n - 1, 0, 1, 0)]
+    while i:
+        infection = beta * s * i / n
+        now += wait(infection + i)
+        s, i = (s - 1, i + 1) if rng.random() * (infection + i) < infection else (s, i - 1)
+        rows.append((now, s, 0, i, n - s - i))
+    return rows
+
+
 def euler(rng, n, beta, dt, gamma=1.0):
     s, i, rows = n - 1, 1, [(0.0, n - 1, 0, 1, 0)]
     while i:
         new = sum(rng.random() < beta * i / n * dt for _ in range(s))
         s, i = s - new, i + new - sum(rng.random() < gamma * dt for _ in range(i))
         rows.append((len(rows) * dt, s, 0, i, n - s - i))
+    return rows
+
+
+def generations(rng, n, chance):
+    s, i, rows = n - 1, 1, [(0, n - 1, 0, 1, 0)]
+    while i:
+        i = sum(rng.random() < chance(i) for _ in range(s))
+        s -= i
+        rows.append((len(rows), s, 0, i, n - s - i))
     return rows
 
 
@@ -147,6 +167,10 @@ def correct(rng):
     return gillespie(rng, 20, 2)
 
 
+def reed_frost():
+    return ms.ReedFrost(20, p=0.1)
+
+
 def days():
     return ms.TuckwellWilliams(8, p=0.5, contacts=4, infectious_period=2)
 
@@ -185,6 +209,21 @@ FAULTS = [
           "every step", events, 20, {"infectious_period": 3}),
     Fault("time-step", "steps of 0.25", sir, lambda rng: euler(rng, 20, 2, 0.25), *GRID, 2000, {"dt": 0.25}),
     Fault("time-step", "steps of 0.5", sir, lambda rng: euler(rng, 20, 2, 0.5), *SIZES, 5000, {"dt": 0.5}),
+    Fault("time-step", "the other rule", lambda: ms.SteppedSIR(20, beta=2, dt=0.25, rule="exponential"),
+          lambda rng: euler(rng, 20, 2, 0.25), "every step", events, 500, {"rule": "linear"}),
+    Fault("step-count", "writes steps for times", lambda: ms.SteppedSIR(20, beta=2, dt=0.25),
+          lambda rng: euler(rng, 20, 0.5, 1, 0.25), "every step", events, 50, {"dt": 1}),
+    Fault("step-count", "one generation short", reed_frost, lambda rng: generations(rng, 20, lambda i: 1 - 0.9**i),
+          "durations", lambda runs: {"duration": durations(runs)["duration"] - 1}, 100, {"uncounted": 1}),
+    Fault("step-count", "counts the rows", reed_frost, lambda rng: generations(rng, 20, lambda i: 1 - 0.9**i),
+          "durations", lambda runs: {"duration": list(map(len, runs))}, 200, {"uncounted": -1}),
+    Fault("infection-chance", "p*I", reed_frost, lambda rng: generations(rng, 20, lambda i: 0.1 * i),
+          "every step", events, 200, {"chance": "p*I"}),
+    Fault("infection-chance", "Greenwood's", reed_frost, lambda rng: generations(rng, 20, lambda i: 0.1),
+          *SIZES, 100, {"chance": "p"}),
+    Fault("waiting-time", "waits 1/rate", sir, lambda rng: direct(rng, 20, 2, lambda rate: 1 / rate), *EVENTS, 50),
+    Fault("waiting-time", "the rate for the mean", sir,
+          lambda rng: direct(rng, 20, 2, lambda rate: rng.expovariate(1 / rate)), *EVENTS, 100),
     Fault("conditioning", "drops sizes below 5", sir, only(lambda rows: rows[-1][4] >= 5, correct),
           *SIZES, 100, {"least": 5}),
     Fault("conditioning", "drops runs over by t = 1.5", sir, only(lambda rows: rows[-1][0] > 1.5, correct),

@@ -231,8 +231,8 @@ def test_a_law_that_is_too_large_to_solve_is_simulated_and_the_report_says_so():
         (MODEL, {"peak": [0, 3]}, "peak is 0"),
         (MODEL, {"duration": [0, math.pi, math.e]}, "an event takes time"),
         (ms.ReedFrost(4, p=1), {"final_size": [4, 3]}, "final size is 3"),
-        (DAYS, {"duration": [2, 2.5, 4]}, "duration is 2.5"),
-        (DAYS, {"duration": [1, 2, 3]}, "duration is 1"),
+        (DAYS, {"duration": [2, 2.5, 4]}, "such as 2.5"),
+        (DAYS, {"duration": [1, 2, 3]}, "such as 1:"),
         (
             MODEL,
             {"paths": pd.DataFrame({"final_size": [3, 2], "peak": [1, 4]})},

@@ -21,8 +21,8 @@ def names(report):
     return [each.name for each in report.diagnosis]
 
 
-def test_all_twelve_are_planted():
-    assert len({fault.name for fault in planted.FAULTS}) == 12
+def test_all_fifteen_are_planted():
+    assert len({fault.name for fault in planted.FAULTS}) == 15
 
 
 @pytest.mark.parametrize(
@@ -57,6 +57,7 @@ def test_a_planted_fault_is_named_first(fault):
             lambda runs: events(runs, "SI"),
         ),
         (ms.SteppedSIR(20, beta=2, dt=0.25), lambda rng: planted.euler(rng, 20, 2, 0.25), events),
+        (planted.reed_frost(), lambda rng: planted.generations(rng, 20, lambda i: 1 - 0.9**i), summaries),
         (planted.days(), lambda rng: planted.meetings(rng, 8, 0.5, 4, 2), events),
     ],
 )

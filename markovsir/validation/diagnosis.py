@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from markovsir.errors import InvalidModel
 from markovsir.validation import battery, durations
-from markovsir.validation.evidence import Evidence, Finding, answers, overall
+from markovsir.validation.events import ORDER, Events
+from markovsir.validation.evidence import Evidence, Finding, answers, overall, shared
 from markovsir.validation.factors import likeliest_factors
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
 from markovsir.validation.observations import Observations
@@ -23,6 +24,8 @@ _RIVAL_SHARE = 0.03
 _LEAST_GAIN = 2.0
 #: Two rivals are tied unless one makes the data this much likelier.
 _DECISIVE = math.log(20)
+#: A lead rests on tests that passed, and is given only if they did so at this level.
+_PLAINLY_RIGHT = 0.01
 
 _Logliks = dict[Evidence, float]
 
@@ -55,6 +58,13 @@ class _Fit(NamedTuple):
 
 
 def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -> tuple[Explanation, ...]:
+    logs = [each for each in observations.tested if isinstance(each, Events)]
+    if any(answers(logs, lambda each: cast(Events, each).waits_are_means(hypothesis)).values()):
+        # Runs with the same events then have the same times, whatever their seeds.
+        advice = "Draw each wait from the exponential law with that mean."
+        finding = "The simulator waits exactly one over the total rate."
+        return (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),)
+
     repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
     if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
         # Every other test takes the runs to be independent, so none of them can be believed.
@@ -66,7 +76,7 @@ def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -
     if all(each.are_all_alike for each in observations.repeats) and not trial.blocking:
         scalings = [replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"]
         return *scalings, _repeated_seed("Every run is the same.")
-    return tuple(found)
+    return tuple(found or trial.wrong_times())
 
 
 def _repeated_seed(finding: str) -> Explanation:
@@ -116,6 +126,21 @@ class _Trial:
         ]
         ranked.sort(key=lambda each: (each[0].rival.fitted > 0, -each[0].gain))
         return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
+
+    def wrong_times(self) -> list[Explanation]:
+        """No rival, only a lead: all that does not depend on the clock is right."""
+        findings = battery.pooled(self._findings(self.hypothesis))
+        timeless = [f for f in findings if f.test == ORDER or f.data in (FINAL_SIZE.name, PEAK.name)]
+        if self.blocking or self.hypothesis.step or len(timeless) in (0, len(findings)):
+            return []
+        if (pvalue := overall(shared(timeless, 1))) <= max(self.alpha, _PLAINLY_RIGHT):
+            return []
+        explanation = (
+            "The right things seem to happen, at the wrong times. Look at how a wait is drawn: it is exponential, at "
+            "the total rate before the event. NumPy's exponential takes the mean, and random.expovariate the rate."
+        )
+        checked = list(dict.fromkeys(finding.data for finding in timeless))
+        return [Explanation("waiting-time", explanation, {}, pvalue, checked)]
 
     def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
         evidence = self._member(family, [1.0] * count, self._own)

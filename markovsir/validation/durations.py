@@ -140,7 +140,8 @@ class Times(Evidence):
             is_exact = ends.any() and self.resolution.step * hypothesis.pace < 1e-7
             wrong, why = (ends == 0) & is_exact, "an event takes time"
         else:
-            step, (low, high) = hypothesis.step, hypothesis.duration().support()
+            step = hypothesis.step
+            low, high = np.subtract(hypothesis.duration().support(), hypothesis.uncounted_steps * step)
             blur = self._blur(ends, step) + self.grid(hypothesis)
             is_between = np.abs(ends - step * np.round(ends / step)) > blur
             wrong = is_between | (ends + blur < low) | (ends - blur > high)
@@ -148,8 +149,8 @@ class Times(Evidence):
         if not wrong.any():
             return []
         return [
-            f"duration is {ends[wrong][0]:g}, or as impossible, in {wrong.sum():,} of {self.values.size:,} "
-            f"runs: {why}."
+            f"{wrong.sum():,} of {self.values.size:,} runs have a duration that cannot happen, such as "
+            f"{ends[wrong][0]:g}: {why}."
         ]
 
     def _blur(self, values: Floats, step: float) -> Floats:

@@ -18,6 +18,8 @@ from markovsir.validation.tallies import totals
 from markovsir.validation.uniforms import Uniforms
 from markovsir.validation.view import View
 
+ORDER = "order of events"
+
 _SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE = 0.5, 0.2, 0.15, 0.15
 #: Which flows a parameter acts on is told from so many states.
 _PROBES = 2000
@@ -69,6 +71,12 @@ class Events(Evidence):
         """Whether what rounding and cutting off hide of the times is more than their random error."""
         least, most = self._expected(self._rates(self._hypothesis).sum(axis=0))
         return bool(most[0] - least[0] > math.sqrt(self._events.sum()))
+
+    def waits_are_means(self, hypothesis: Hypothesis) -> bool:
+        """Whether each is one over the total rate, to a thousandth, which no run of random waits is."""
+        leaving = self._rates(hypothesis).sum(axis=0)[self._waits.state]
+        lengths = (self._waits.least + self._waits.most) / 2
+        return leaving.size > 2 and bool(np.all(np.abs(leaving * lengths - 1) < 1e-3))
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         paths = self._paths
@@ -242,7 +250,7 @@ class Events(Evidence):
         chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_CHANCE)
         stake = bets.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
         detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
-        return Finding(self.data, "order of events", bets.pvalue(stake), 1, detail)
+        return Finding(self.data, ORDER, bets.pvalue(stake), 1, detail)
 
     def _by_state(self, rates: Floats) -> Iterator[Finding]:
         for name, counts in self._paths.counts.items():

@@ -78,6 +78,8 @@ class Hypothesis:
     limits: Limits
     #: So many cases are left out of the final size.
     uncounted: int = 0
+    #: And so many steps out of the duration.
+    uncounted_steps: int = 0
     #: A run is dropped unless this quantity is at least this large.
     kept: tuple[Quantity, float] | None = None
     #: Where some of the others are kept all the same, the share of the runs that has each smaller final size.
@@ -268,7 +270,8 @@ class Hypothesis:
         if self.is_late:
             raise Unanswered
         law = self.duration().conditional(self.kept[1]) if self.kept else self.duration()
-        below = np.maximum.accumulate(np.concatenate([[0], law.cdf(edges), [1]]))
+        true = edges + self.uncounted_steps * self.step
+        below = np.maximum.accumulate(np.concatenate([[0], law.cdf(true), [1]]))
         return Chances(np.diff(below), law.error_bound + 1e-15)
 
     def _after_next_event(self, quantity: Quantity) -> tuple[Floats, float]:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from markovsir.arithmetic import as_typed
+from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
 from markovsir.models.given import arguments_of
@@ -27,6 +29,7 @@ _STAGES = (2, 3, 4, 5, 6, 8, 10, 20)
 #: A simulator's step may be so many times shorter than that of the times it writes down.
 _STEPS_PER_ROW = (1, 2, 3, 4, 5, 8, 10, 16, 20, 25, 50, 100)
 _DIVISORS = {"N": "N", "N-1": "N-1", "none": "nothing"}
+_RULES = {"linear": "rate*dt", "exponential": "1 - exp(-rate*dt)"}
 
 
 class Rival(NamedTuple):
@@ -63,6 +66,8 @@ class Rivals:
             self._initial_cases,
             self._rate_for_period,
             self._variants,
+            self._infection_chance,
+            self._step_count,
             self._conditioning,
             self._late_recording,
             self._time_step,
@@ -101,7 +106,10 @@ class Rivals:
         fitted, own = family(self.fitter.factors(family, len(names))), self.hypothesis.parameters
         values = {name: fitted.parameters[name] for name in names}
         finding = " and ".join(f"{name} = {values[name]:.4g} in place of {own[name]:.4g}" for name in names)
-        advice = "Check the value that reaches the simulator, its unit of time, and any factor on the rate."
+        advice = (
+            "Check the value that reaches the simulator, its unit of time, and any factor on the rate. "
+            "Another formula can look the same until there are more data."
+        )
         yield Rival("parameter", f"use {finding}", advice, fitted, values, len(names))
 
     def _scaling(self) -> Iterator[Rival]:
@@ -189,6 +197,32 @@ class Rivals:
             if model := variant(self._model):
                 yield Rival(name, finding, advice, self.hypothesis.but(model=model), {})
 
+    def _infection_chance(self) -> Iterator[Rival]:
+        advice = "Reed and Frost's chance is 1 - (1 - p)^I, and Greenwood's is p however many are infected."
+        for chance, variant in variants.other_chances(self._model):
+            finding, other = (
+                f"infect a susceptible with the chance {chance}",
+                self.hypothesis.but(model=variant),
+            )
+            yield Rival("infection-chance", finding, advice, other, {"chance": chance})
+
+    def _step_count(self) -> Iterator[Rival]:
+        name, model = "step-count", self._model
+        if isinstance(model, SteppedSIR) and model.dt != 1:
+            finding = "write the number of the step in place of the time"
+            dt = model._step
+            in_steps = self._with(beta=as_typed(model.beta) * dt, gamma=as_typed(model.gamma) * dt, dt=1)
+            yield Rival(name, finding, f"Multiply it by dt = {float(dt):g}.", in_steps, {"dt": 1})
+        if self.hypothesis.step and not self.observations.paths:
+            advice = (
+                "The duration is the time of the first row in which nobody is infected, where the start is 0."
+            )
+            for steps, what in [(1, "few"), (-1, "many")]:
+                other = self.hypothesis.but(uncounted_steps=steps)
+                yield Rival(
+                    name, f"count one step too {what} in the duration", advice, other, {"uncounted": steps}
+                )
+
     def _conditioning(self) -> Iterator[Rival]:
         advice = "Look for a filter on the runs, or a loop that tries again until an outbreak takes off."
         highest = {FINAL_SIZE: 0.75 * self._model.population, DURATION: math.inf}
@@ -222,9 +256,17 @@ class Rivals:
             yield Rival("late-recording", finding, advice, self.hypothesis.but(is_late=True), {})
 
     def _time_step(self) -> Iterator[Rival]:
-        advice = "Take shorter steps or exact events, or validate against SteppedSIR."
-        if isinstance(self._model, SIR | SI | SteppedSIR) and getattr(self._model, "_is_plain", True):
-            for rule, chance in [("linear", "rate*dt"), ("exponential", "1 - exp(-rate*dt)")]:
+        model, advice = self._model, "Take shorter steps or exact events, or validate against SteppedSIR."
+        if isinstance(model, SteppedSIR):
+            advice = (
+                "Look at the step and at how a rate becomes a chance, or give the model that dt and rule."
+            )
+            (rule,) = _RULES.keys() - {model.rule}
+            finding = f"turn a rate into the chance {_RULES[rule]}, not {_RULES[model.rule]}"
+            remedy = f"Change that, or give the model the {rule} rule."
+            yield Rival("time-step", finding, remedy, self._stepped(rule, model.dt), {"rule": rule})
+        if isinstance(model, SIR | SI | SteppedSIR) and getattr(model, "_is_plain", True):
+            for rule, chance in _RULES.items():
                 with suppress(Unanswered, InvalidModel):
                     step = self._likeliest_step(partial(self._stepped, rule))
                     finding = f"take steps of dt = {step:.3g}, with the chance {chance}"
@@ -242,7 +284,7 @@ class Rivals:
             raise Unanswered
         return steps[self.fitter.whole(lambda k: family(steps[k]), 0, len(steps) - 1)]
 
-    def _stepped(self, rule: str, step: float) -> Hypothesis:
+    def _stepped(self, rule: str, step: Real) -> Hypothesis:
         model = self._model
         if getattr(model, "recovered", 0) or getattr(model, "infectivity", None):
             raise Unanswered

@@ -16,11 +16,11 @@ from markovsir.budget import Options
 from markovsir.chain import Chain
 from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models.base import Model
-from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.binomial_chain import BinomialChain, Hazard
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import arguments_of
 from markovsir.models.parameters import per_pair
-from markovsir.models.reed_frost import ReedFrost
+from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.seir import SEIR
 from markovsir.models.sir import SIR
 from markovsir.models.staged import StagedModel
@@ -77,6 +77,16 @@ def distinct_contacts(model: Model[Any]) -> Model[Any] | None:
 
 def two_generations(model: ReedFrost) -> Model[Any]:
     return _as(TwoGenerations, model)
+
+
+def other_chances(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
+    """Of a model in generations, with what a susceptible's chance of infection then is."""
+    if isinstance(model, Greenwood):
+        yield "1 - (1 - p)^I", _as(ReedFrost, model)
+    elif isinstance(model, ReedFrost):
+        yield "p*I", _as(AddedChances, model)
+        if not model.community:
+            yield "p", Greenwood(model.population, p=model.p, infected=model.infected)
 
 
 def _as(kind: type[M], model: Model[Any]) -> M:
@@ -179,6 +189,14 @@ class DistinctContacts(TuckwellWilliams):
             _DistinctMeetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups
         )
         return dataclasses.replace(super()._chain, infection=risks)
+
+
+@dataclass(frozen=True, repr=False)
+class AddedChances(ReedFrost):
+    @cached_property
+    def _chain(self) -> BinomialChain:
+        risk = Hazard(as_typed(self.p), self.population, "linear")
+        return dataclasses.replace(super()._chain, infection=(risk,))
 
 
 @dataclass(frozen=True, repr=False)
