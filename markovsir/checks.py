@@ -23,6 +23,7 @@ _PLAIN = (int, float)
 _LARGEST_FLOAT = sys.float_info.max
 #: Counts pass through float64, which holds whole numbers exactly up to 9e15.
 _LARGEST_COUNT = 10**15
+_LONGEST_SHOWN = 100
 #: Fraction("1e999999999") would write out a billion digits.
 _HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{4,}")
 
@@ -33,7 +34,8 @@ def shown(value: object) -> str:
         value = value.item()
     if isinstance(value, int | Fraction) and max(abs(value.numerator), value.denominator) > 10**30:
         return f"{Decimal(value.numerator) / Decimal(value.denominator):.6g}"
-    return str(value) if isinstance(value, Fraction) else " ".join(reprlib.repr(value).split())
+    text = str(value) if isinstance(value, Fraction) else " ".join(reprlib.repr(value).split())
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 3]}..."
 
 
 def is_symbolic(value: object) -> bool:

@@ -165,6 +165,27 @@ class TestFit:
         found = ask_json("fit stepped-sir --beta 0 --dt 30 --data decay.csv --free gamma")
         assert found["estimates"] == {"gamma": pytest.approx(0.6 / 30, rel=1e-6)}
 
+    def test_the_intervals_can_be_left_out(self, ask, ask_json, run):
+        Path("few.csv").write_text("susceptible,infected,cases,households\n1,1,0,3\n1,1,1,1\n")
+        command = "fit reed-frost --data few.csv --free p --no-intervals"
+        found = ask_json(command)
+        assert (found["estimates"], found["intervals"]) == ({"p": pytest.approx(1 / 4, rel=1e-6)}, {})
+        assert run(f"{command} --format csv").out.startswith("parameter,estimate\n")
+        assert "low" not in ask(command)
+
+    @pytest.mark.parametrize(
+        ("text", "cause"),
+        [
+            ("susceptible,cases\n2,1\n", "column for infected: the model's is not used"),
+            ("susceptible,infected,cases\n2,1,3\n", "leaves out the initial cases"),
+            ("day,new_cases\n0,1\n1,3\n", "New cases cannot be fitted"),
+        ],
+    )
+    def test_data_that_no_naming_would_mend(self, run, text, cause):
+        Path("wrong.csv").write_text(text)
+        status, _, err = run("fit reed-frost --population 9 --data wrong.csv --free p")
+        assert (status, cause in err) == (2, True)
+
     def test_kind_and_columns(self, ask_json):
         Path("pairs.csv").write_text("1 1 7\n1 1-1 3\n")
         found = ask_json(

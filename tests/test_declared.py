@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 from fractions import Fraction
 
 import mpmath
@@ -288,6 +289,23 @@ def test_a_model_that_restarts_or_never_ends_says_so():
         declared_sir(5, R_S="0*R").final_size(exact=True).mean()
         == ms.SIR(5, beta=2).final_size(exact=True).mean()
     )
+
+
+def test_carriers_who_are_not_named_as_infected_get_a_warning_and_a_hint():
+    people = {"S": 4, "A": 0, "I": 1, "R": 0}
+    rates = {"S -> A": "S*(I+A)/N", "S -> I": "S*(I+A)/(S+A+I+R)", "A -> R": "A", "I -> R": "I"}
+    with pytest.warns(UserWarning, match="A infects others but is not in infected_in") as said:
+        forgotten = ms.Compartmental(people, rates)
+    assert len(said) == 1
+    with pytest.raises(ms.InvalidModel, match="If those in A are infected, name it in infected_in"):
+        forgotten.final_size()
+    with warnings.catch_warnings(action="error"):
+        assert ms.Compartmental(people, rates, infected_in=["A", "I"]).deterministic().r0 == pytest.approx(2)
+
+
+def test_a_default_compartment_that_is_not_there_is_explained():
+    with pytest.raises(ms.InvalidModel, match="Set susceptible_in to the susceptible among X, Y"):
+        ms.Compartmental({"X": 4, "Y": 1}, {"X -> Y": "X*Y"})
 
 
 def test_too_many_states():

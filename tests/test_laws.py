@@ -182,3 +182,15 @@ def test_results_survive_pickling():
         assert (law.mean(), law.cdf(2)) == expected
     size = pickle.loads(pickle.dumps(ms.SIR(50, beta=1e-9).final_size()))
     assert size.logpmf(50) < -900
+
+
+def test_a_plot_says_what_it_is_conditional_on_and_titles_its_numbers_as_typed():
+    ax = ms.SIR(2, beta="2/3", gamma=1 / 3).time_to(I=2).plot()
+    assert ax.get_xlabel().endswith("given that it happens (chance 0.5)")
+    assert "beta=2/3, gamma=0.333333," in ax.get_title()
+    assert ms.SIR(2, beta=1).duration().plot().get_xlabel() == "duration"
+
+
+def test_only_a_duration_of_very_different_scales_gets_a_logarithmic_axis():
+    assert ms.SIR(200, beta=0.5, gamma=0.2).duration().plot().get_xscale() == "linear"
+    assert ms.SIS(40, beta=2).duration().plot().get_xscale() == "log"

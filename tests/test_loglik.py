@@ -362,7 +362,7 @@ def test_what_was_never_seen_need_not_be_possible():
         (
             FROST,
             households((3, 1, 1, 1), (3, 1, 4, 1)),
-            "row 1, column 'cases'.*at most the number susceptible, not '4'",
+            "row 1, column 'cases'.*at most the number susceptible.*, not '4'",
         ),
         (FROST, households((0, 0, 0, 1)), "at least 1"),
         (FROST, households((3, 1, 1, 0)), "no data"),

@@ -45,6 +45,11 @@ def test_the_course_of_thousands_needs_room_for_a_line_of_states_only():
     assert_close(model.transient(8, max_memory="60MB").probabilities, expected, abs=1e-12)
 
 
+def test_a_goal_below_the_susceptibles_at_the_start_is_met_at_once_and_says_so():
+    with pytest.warns(UserWarning, match="at least 0 in S, which starts at 9"):
+        assert ms.SI(10).time_to(S=0).mean() == 0
+
+
 def test_simulation_follows_the_law():
     model = ms.SI(40, beta=2, infected=2)
     assert stats.kstest(model.simulate(5000, rng=1).duration, model.duration().cdf).pvalue > 0.001

@@ -1,6 +1,7 @@
 """The tree of commands, a question and then a model, with the help at each level."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,8 @@ _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain inst
 
 MODEL is a name or a TOML file. For the options, see markovsir QUESTION MODEL --help."""
 _FAILED = 1
+#: Such as sirs or seird, which is another model and no slip for sis or seir.
+_COMPARTMENTS = re.compile(r"se?[a-z]?i[a-z]?r[sdv]|seis|s[vea]ir|se?i[aqh]r")
 _EXAMPLES = (
     "final-size sir --population 1000 --beta 2 --plot size.png",
     "final-size sir --population 3 --beta 2 --exact",
@@ -101,6 +104,7 @@ def _model_file_command(question: Question, path: str) -> click.Command:
 def _command(question: Question, name: str, source: _Source, examples: str | None) -> click.Command:
     return _Command(
         name,
+        source.options,
         callback=partial(_answer, question, source),
         params=[
             *source.options,
@@ -182,16 +186,27 @@ def _examples(commands: Iterable[str]) -> str:
 
 
 class _Command(click.Command):
+    def __init__(self, name: str, model_options: list[Option], **settings: Any) -> None:
+        super().__init__(name, **settings)
+        self._model_options = model_options
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
             return super().parse_args(ctx, args)
         except click.NoSuchOption as error:
-            if _SET_OPTION not in self.params:
-                raise
-            name = error.option_name.lstrip("-")
-            raise click.UsageError(
-                f"{error.format_message()} To change a value in the file, write --set {name}=VALUE."
-            ) from None
+            raise click.UsageError(self._instead(error)) from None
+
+    def _instead(self, error: click.NoSuchOption) -> str:
+        """Click suggests the option that is spelled most alike, which for a parameter is seldom the one meant."""
+        flag, own = error.option_name, [option.opts[0] for option in self._model_options]
+        if _SET_OPTION in self.params:
+            said = f"There is no {flag}." if flag in models.all_flags() else error.format_message()
+            return f"{said} To change a value in the file, write --set {flag.lstrip('-')}=VALUE."
+        if flag in models.all_flags():
+            return f"{self.name} has no {flag}. It takes {', '.join(own)}."
+        if flag == "--q" and "--p" in own:
+            return "There is no --q. Give the chance of infection, --p, which is 1 - q."
+        return error.format_message()
 
 
 class _Menu(click.Group):
@@ -204,6 +219,10 @@ class _Menu(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        if self.noun == "question" and args[0] in named_models():
+            raise click.UsageError(
+                f"The question comes before the model, as in markovsir duration {args[0]}."
+            )
         checks.choice(f"the {self.noun}", args[0], self.commands)
         return super().resolve_command(ctx, args)
 
@@ -246,4 +265,8 @@ class _ModelMenu(_Menu):
             return name, _model_file_command(self._question, name), rest
         if name == DECLARED:
             raise click.UsageError("A declared model goes in a file. Give its path, such as model.toml.")
+        if name not in self.commands and _COMPARTMENTS.fullmatch(name):
+            raise click.UsageError(
+                f"There is no model named {name}. Declare it in a model file, or take {', '.join(self.commands)}."
+            )
         return super().resolve_command(ctx, args)

@@ -51,6 +51,9 @@ OPTIONS = [
         show_default=True,
         help="Of the profile-likelihood intervals.",
     ),
+    Option(
+        ["--no-intervals"], is_flag=True, default=False, help="Give only the estimates, which is far quicker."
+    ),
     Option(["--expected"], is_flag=True, default=False, help="Give the data beside what the fit expects."),
     Option(["--method"], metavar="NAME", help="'reference' for the plain solvers."),
 ]
@@ -69,6 +72,7 @@ def ask(
     free: tuple[str, ...],
     bounds: tuple[str, ...],
     confidence: str,
+    no_intervals: bool,
     expected: bool,
     kind: str | None = None,
     method: str | None = None,
@@ -87,7 +91,7 @@ def ask(
     arguments = options | {kind: path, "method": method}
     with quietly():
         found = fit(model, free=names, columns=naming, bounds=values.bounds(bounds), **arguments)
-    return FitReport(found, kind, path, level, expected)
+    return FitReport(found, kind, path, level, expected, not no_intervals)
 
 
 def _free(draft: Draft, texts: tuple[str, ...]) -> list[str]:

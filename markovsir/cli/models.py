@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from markovsir.checks import Real
-from markovsir.files.catalogue import is_required
+from markovsir.files.catalogue import is_required, named_models
 from markovsir.models.base import Model
 
 #: What the examples in the help give for a parameter of this name. Any other that is required gets 1.
@@ -54,6 +54,10 @@ def summary(kind: type[Model[Any]]) -> str:
 
 def flag(field: dataclasses.Field[Any]) -> str:
     return f"--{field.name.replace('_', '-')}"
+
+
+def all_flags() -> set[str]:
+    return {flag(field) for kind in named_models().values() for field in kind._fields()}
 
 
 def _help(field: dataclasses.Field[Any]) -> str:

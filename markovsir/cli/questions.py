@@ -172,7 +172,7 @@ QUESTIONS = (
         _time_to,
         ("--reach I=10",),
         lambda _: [
-            Option(["--reach"], metavar="NAME=COUNT", required=True, help="The goal, such as I=50."),
+            Option(["--reach"], metavar="NAME=COUNT", required=True, help="The goal: I=50 is at least 50."),
             _times_option("Where to give the law."),
         ],
     ),

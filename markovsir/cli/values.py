@@ -1,6 +1,7 @@
 """The values that only the command takes: times, goals, bounds and settings."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Iterator
 from fractions import Fraction
 from typing import Any
@@ -20,6 +21,8 @@ def times(text: str) -> list[Real]:
 
 def numbers(name: str, item: str) -> Iterable[Any]:
     """What one item of a list stands for."""
+    if span := re.fullmatch(r"\s*(\d+)-(\d+)\s*", item):
+        raise InvalidModel(f"A range of {name} is written {span[1]}..{span[2]}, not {checks.shown(item)}.")
     return _steps(name, item) if ":" in item else run(name, item)
 
 

@@ -28,7 +28,7 @@ def scalar(text: str) -> Any:
 def parameter(name: str, text: str, annotation: Any) -> Any:
     """A model's field: `0.1`, `5..15`, `2,3,7`, or `2:0.5,6:0.5`, which is a dict unless it takes pairs."""
     forms = _alternatives(annotation)
-    if forms == [str]:
+    if forms == [str] or ("," in text and annotation is int):  # The model refuses 1,000 as it was typed.
         return text
     if ":" in text:
         pairs = [_pair(name, item) for item in text.split(",")]
@@ -71,6 +71,11 @@ def _pair(name: str, text: str) -> tuple[Any, Any]:
     if text.count(":") != 1:
         raise InvalidModel(f"each pair in {name} must have one colon, as in 6:2, not {checks.shown(text)}.")
     left, right = text.split(":")
+    if left.strip().isalpha():
+        raise InvalidModel(
+            f"each pair in {name} must start with a number, not {checks.shown(text)}. A distribution is named in a "
+            "model file."
+        )
     return scalar(left), _item(name, right)
 
 

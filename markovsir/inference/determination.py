@@ -54,7 +54,8 @@ def _undetermined(table: Table, model: Model[Any], flows: Flows, given: list[str
         else f"{missing} more columns, of {in_words(useful)}"
     )
     if not given:
-        return table.lacks(needs.replace(" more", ""))
+        lack = table.lacks(needs.replace(" more", ""))
+        return InvalidData(f"{lack} New cases cannot be fitted: the counts are of those in each compartment.")
     hidden = [name for name in useful if name not in model._chain.compartments]
     hint = f" {in_words(hidden)} count the people in each stage or group." if hidden else ""
     return InvalidData(

@@ -24,10 +24,19 @@ TALLIES = ("n", "no", "num", "number", "count", "counts", "observed", "total", "
 class Households(Observations):
     def __init__(self, model: Model[Any], table: Table) -> None:
         check_template(model, "households")
+        if "cases" in table and ("susceptible" in table) != ("infected" in table):
+            raise InvalidData(
+                f"{table.source}: each row needs both 'susceptible' and 'infected', the numbers at the start. Add or "
+                f"name a column for {'infected' if 'susceptible' in table else 'susceptible'}: the model's is not used."
+            )
         table.require("susceptible", "infected", "cases")
         super().__init__(table, np.arange(len(table)), frequencies(table))
         susceptible, infected, self._cases = map(table.counts, ("susceptible", "infected", "cases"))
-        table.check("cases", self._cases <= susceptible, "at most the number susceptible")
+        table.check(
+            "cases",
+            self._cases <= susceptible,
+            "at most the number susceptible, as it leaves out the initial cases",
+        )
         table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
         self._kinds = kinds_of(susceptible, infected)
 

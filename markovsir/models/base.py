@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -142,6 +143,12 @@ class Model(ABC, Generic[L]):
                 f"time_to needs one compartment and a count, as in time_to(I=50); it got {len(named)}."
             )
         goal = Goal(named[0], checks.count(named[0], goal_and_options.pop(named[0])))
+        if goal.compartment == "S" and (start := self._chain.at_start("S")) > goal.at_least:
+            warnings.warn(
+                f"The goal is at least {goal.at_least} in S, which starts at {start}, so the time is 0. For the chance "
+                "that S has fallen so far by some time, ask for the state at that time.",
+                stacklevel=2,
+            )
         budget = self._budget("passage", cast(Options, goal_and_options))
         return self._time_law(f"time until {goal.compartment} ≥ {goal.at_least}", goal, budget)
 
@@ -177,6 +184,8 @@ class Model(ABC, Generic[L]):
             raise InvalidModel(
                 f"A simulation runs in floats only and solves nothing, so it takes no {refused[0]}=."
             )
+        if "seed" in limits:
+            raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
         budget = Budget.of(limits, self.population, kind=Limits)
         if checks.flag("events", events) and times is not None:
             raise InvalidModel(

@@ -53,6 +53,7 @@ class Compartmental(CyclicModel):
         for transition in scheme.transitions:
             scheme.checked_rate(transition, scheme.initial)
         declarations.warn_of_unnamed_latency(scheme)
+        declarations.warn_of_unnamed_infectious(scheme)
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some arguments changed. A parameter, or a compartment's initial count, can be named directly."""
@@ -139,7 +140,8 @@ class Compartmental(CyclicModel):
                 "or transient(times)."
             )
         is_susceptible = chain.scheme.places.index(source) in chain.scheme.susceptible
-        hint = "" if is_susceptible else f" If those in {source} are infected, name it in infected_in."
+        unnamed = declarations.unnamed_infectious(chain.scheme) if is_susceptible else [source]
+        hint = f" If those in {unnamed[0]} are infected, name it in infected_in." if unnamed else ""
         raise InvalidModel(
             f"This model has no {what}: the epidemic can restart from none, as {source} -> {target} has a positive "
             f"rate where {chain.scheme.shown(before)}.{hint} Ask for time_to() or transient(times)."

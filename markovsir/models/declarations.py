@@ -1,8 +1,10 @@
 """From what a user declares to a scheme, with each fault named."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any, NoReturn, TypeVar
 
@@ -84,6 +86,11 @@ def checked_rates(transitions: Any) -> Frozen[str]:
 
 def checked_members(argument: str, names: Any, compartments: Collection[str]) -> str | tuple[str, ...]:
     """One compartment or several."""
+    if isinstance(names, str) and names == argument[0].upper() and names not in compartments:
+        raise InvalidModel(
+            f"There is no compartment {names}, which {argument} names unless it is given. Set {argument} to the "
+            f"{argument.removesuffix('_in')} among {', '.join(compartments)}."
+        )
     if isinstance(names, str) or not isinstance(names, Iterable):
         return checks.choice(argument, names, compartments)
     listed = [checks.choice(f"each of {argument}", name, compartments) for name in names]
@@ -129,6 +136,30 @@ def warn_of_unnamed_latency(scheme: Scheme) -> None:
                 name = scheme.places[entry.target]
                 message = f"{name} looks latent but is not in infected_in, so a move into it is not counted as a case."
                 warnings.warn(message, stacklevel=4)
+
+
+def unnamed_infectious(scheme: Scheme) -> list[str]:
+    """Compartments that are not in infected_in, and of which one person makes infections where there were none."""
+
+    def infects(state: list[int]) -> bool:
+        moves = itertools.compress(scheme.transitions, scheme.infects)
+        return any(scheme.checked_rate(transition, state) != 0 for transition in moves)
+
+    named, found = scheme.susceptible + scheme.infected, []
+    nobody = [count * (place in scheme.susceptible) for place, count in enumerate(scheme.initial)]
+    for place in sorted(scheme.downstream(named, scheme.is_possible) - set(named)):
+        with suppress(InvalidModel):  # The chain may never reach these states, so their rates need not exist.
+            if infects([count + (k == place) for k, count in enumerate(nobody)]) and not infects(nobody):
+                found.append(scheme.places[place])
+    return found
+
+
+def warn_of_unnamed_infectious(scheme: Scheme) -> None:
+    for name in unnamed_infectious(scheme):
+        message = (
+            f"{name} infects others but is not in infected_in, so R₀ and the counts of cases leave it out."
+        )
+        warnings.warn(message, stacklevel=4)
 
 
 def _items(argument: str, mapping: Any, example: str) -> Iterable[tuple[Any, Any]]:

@@ -1,7 +1,7 @@
 """What the laws of a time share, whether it is continuous or counted in steps."""
 
 from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 from markovsir import checks
 from markovsir.arithmetic import WIDE, Arithmetic, as_typed
@@ -10,6 +10,9 @@ from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.rounding import Overflows, as_float
 from markovsir.solvers.answers import Accuracy, Moments
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 P = TypeVar("P", bound=Moments)
 
@@ -56,6 +59,13 @@ class PassageLaw(Law, Generic[P]):
 
     def support(self) -> tuple[float, float]:
         return self._support
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the law, on new axes unless given some. `style` goes to Matplotlib."""
+        is_new, ax = ax is None, super().plot(ax, **style)
+        if is_new and (chance := float(self.probability)) < 1 - 1e-9:
+            ax.set_xlabel(f"{ax.get_xlabel()}, given that it happens (chance {chance:.3g})")
+        return ax
 
     def _twin(self, arithmetic: Arithmetic | None) -> Self:
         if self._make_twin is None:

@@ -1,12 +1,15 @@
 """Drawing results with Matplotlib, which is imported only here and only when needed."""
 
+import re
 import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Floats, Numbers
+from markovsir.errors import InvalidModel
 from markovsir.results.display import Displayed
 
 if TYPE_CHECKING:
@@ -27,6 +30,7 @@ def masses(
 
     is_new = ax is None
     ax = axes(result, ax, result._name, "probability")
+    style = styled(style, alpha=0.6) if ax.patches else style  # What is there already must show through.
     shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
     values, chances = values[shown], chances[shown]
     edges = np.append(values - step / 2, values[-1] + step / 2)
@@ -76,9 +80,12 @@ def courses(
 def paths(
     result: Displayed, runs: list[tuple[Floats, Numbers]], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
+    """Runs that share their times would draw their steps over each other, so their points are joined instead."""
+    shares_times = len({times[1] for times, _ in runs if times.size > 1}) < sum(t.size > 1 for t, _ in runs)
+    line = {"marker": ".", "alpha": 0.6} if shares_times else {"drawstyle": "steps-post"}
     ax = axes(result, ax, "time", f"I ({len(runs)} simulated run{'s' * (len(runs) != 1)})")
     for times, infected in runs:
-        ax.plot(times, infected, **styled(style, drawstyle="steps-post", linewidth=1))
+        ax.plot(times, infected, **styled(style, linewidth=1, **line))
     return ax
 
 
@@ -97,10 +104,25 @@ def axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axe
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-    ax.set_xlabel(xlabel, parse_math=False)
+    checked(ax).set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     if not ax.get_title():
-        title = getattr(result.model, "_title", repr(result.model))
         letters = max(20, round(_LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi))
-        ax.set_title(textwrap.fill(title, letters, max_lines=4), fontsize="small", parse_math=False)
+        ax.set_title(
+            textwrap.fill(title_of(result.model), letters, max_lines=4), fontsize="small", parse_math=False
+        )
     return ax
+
+
+def checked(ax: "Axes") -> "Axes":
+    if not hasattr(ax, "set_xlabel"):
+        raise InvalidModel(
+            f"ax must be Matplotlib's axes, not {checks.shown(ax)}. To keep a plot, use plot().figure.savefig(path)."
+        )
+    return ax
+
+
+def title_of(model: object) -> str:
+    """With fractions as they are typed, and a fitted parameter's many digits rounded."""
+    title = re.sub(r"Fraction\((\d+), (\d+)\)", r"\1/\2", getattr(model, "_title", repr(model)))
+    return re.sub(r"\d+\.\d{11,}(?:e-?\d+)?", lambda number: f"{float(number[0]):.6g}", title)

@@ -48,7 +48,11 @@ class TimeLaw(PassageLaw[Passage]):
         if times.size == 1:
             return plots.masses(self, times, np.ones(1), 1, ax, style)
         # Outbreaks that die out at once would vanish beside those that become endemic.
-        is_spread = ax.get_xscale() == "log" if ax else self._support[0] == 0 and self.cdf(times[3]) > 0.1
+        is_spread = (
+            plots.checked(ax).get_xscale() == "log"
+            if ax
+            else self._support[0] == 0 and self.cdf(times[1]) > 0.15
+        )
         if is_spread:
             times = np.geomspace(self.ppf(0.001), times[-1], times.size)
         density = np.exp(self._solve("pdf", times, Demand(_ROUGH, math.log(1e-6 / times[-1]))))

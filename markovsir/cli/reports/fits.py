@@ -13,6 +13,7 @@ from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_
 from markovsir.inference import Fit
 from markovsir.inference.households import household
 from markovsir.models.base import Model
+from markovsir.results.plots import title_of
 
 _PLOTS_ACROSS = 3
 
@@ -29,6 +30,7 @@ class FitReport(Report):
     source: str
     confidence: float
     has_expected: bool
+    has_intervals: bool
 
     @property
     def model(self) -> Model[Any]:
@@ -72,7 +74,9 @@ class FitReport(Report):
             "data": f"{self.kind} in {self.source}",
             "loglik": f"{facts['loglik']:.6f}",
             "AIC": f"{facts['aic']:.2f}",
-            "intervals": f"{100 * self.confidence:.10g}%, by profile likelihood",
+            "intervals": f"{100 * self.confidence:.10g}%, by profile likelihood"
+            if self.has_intervals
+            else "none",
             **({} if facts["converged"] else {"converged": "no"}),
             **troubles,
         }
@@ -97,20 +101,22 @@ class FitReport(Report):
                     name, figure.add_subplot(down, across, place), confidence=self.confidence
                 )
             ax.set(title="", xlabel=name, ylabel="profile log-likelihood")
-        figure.suptitle(repr(self.model), fontsize="medium", wrap=True, parse_math=False)
+        figure.suptitle(title_of(self.model), fontsize="medium", wrap=True, parse_math=False)
         return figure
 
     @cached_property
     def _intervals(self) -> dict[str, list[float]]:
         """A profile may come on a higher point, so `converged` and `warnings` are read after these."""
+        names = self.result.estimates if self.has_intervals else ()
         with quietly():
-            return {name: list(self.result.interval(name, self.confidence)) for name in self.result.estimates}
+            return {name: list(self.result.interval(name, self.confidence)) for name in names}
 
     @cached_property
     def _estimates(self) -> Columns:
-        estimates = self.result.estimates
-        rows = np.array([(name, estimates[name], *ends) for name, ends in self._intervals.items()], object)
-        return dict(zip(("parameter", "estimate", "low", "high"), rows.T, strict=True))
+        rows = [
+            (name, value, *self._intervals.get(name, ())) for name, value in self.result.estimates.items()
+        ]
+        return dict(zip(("parameter", "estimate", "low", "high"), np.array(rows, object).T, strict=False))
 
     @cached_property
     def _expected(self) -> Columns:
