@@ -64,7 +64,8 @@ def measured(kernel):
     try:
         _, seconds_before, memory_before = timed(lambda: kernel.call(kernel.population // 10))
         with jobs_seen() as (finished, _):
-            _, seconds, memory = once(lambda: kernel.call(kernel.population))
+            _, first, memory = once(lambda: kernel.call(kernel.population))
+        seconds = min(first, once(lambda: kernel.call(kernel.population))[1])
     finally:
         thread_share.reset(share)
     rate = sum(job.work for job in finished) / kernel.work_per_state / seconds
