@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,12 +58,12 @@ class _Fit(NamedTuple):
 
 
 def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -> tuple[Explanation, ...]:
-    logs = [each for each in observations.tested if isinstance(each, Events)]
-    if any(answers(logs, lambda each: cast(Events, each).waits_are_means(hypothesis)).values()):
-        # Runs with the same events then have the same times, whatever their seeds.
-        advice = "Draw each wait from the exponential law with that mean."
-        finding = "The simulator waits exactly one over the total rate."
-        return (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),)
+    with suppress(Unanswered):
+        if any(each.waits_are_means(hypothesis) for each in observations.tested if isinstance(each, Events)):
+            # Runs with the same events then have the same times, whatever their seeds.
+            advice = "Draw each wait from the exponential law with that mean."
+            finding = "The simulator waits exactly one over the total rate."
+            return (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),)
 
     repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
     if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
@@ -129,9 +129,11 @@ class _Trial:
 
     def wrong_times(self) -> list[Explanation]:
         """No rival, only a lead: all that does not depend on the clock is right."""
+        if self.blocking or self.hypothesis.step:
+            return []
         findings = battery.pooled(self._findings(self.hypothesis))
         timeless = [f for f in findings if f.test == ORDER or f.data in (FINAL_SIZE.name, PEAK.name)]
-        if self.blocking or self.hypothesis.step or len(timeless) in (0, len(findings)):
+        if len(timeless) in (0, len(findings)):
             return []
         if (pvalue := overall(shared(timeless, 1))) <= max(self.alpha, _PLAINLY_RIGHT):
             return []
