@@ -1,14 +1,12 @@
 """The options that every question takes, and the refusal of jobs that would cost too much."""
 
-import functools
 import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple, Self, TypedDict
 
-from markovsir import checks
+from markovsir import checks, machine
 from markovsir.arithmetic import FLOAT, RATIONAL, WIDE, Arithmetic, Digits
 from markovsir.errors import InvalidModel, TooLarge
 
@@ -16,7 +14,6 @@ _BYTES = {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
 _BINARY_BYTES = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31_557_600}
 _MOST_DIGITS, _MINUTES = 100_000, 30
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Limits(TypedDict, total=False):
@@ -24,7 +21,7 @@ class Limits(TypedDict, total=False):
 
     #: Show a progress bar. By default there is one on a terminal or in a notebook, after two seconds.
     progress: bool | None
-    #: Bytes, or text such as "2GB". By default half of the machine's memory.
+    #: Bytes, or text such as "2GB". By default half of the memory that the process may use.
     max_memory: float | str | None
     #: By default 30.
     max_minutes: float | None
@@ -71,7 +68,7 @@ class Budget:
         cls, options: Options | Limits, population: int, methods: Collection[str] = (), kind: type = Options
     ) -> Self:
         if not options:
-            return cls(population, FLOAT, None, None, None, _machine_memory() / 2, 60.0 * _MINUTES)
+            return cls(population, FLOAT, None, None, None, machine.memory() / 2, 60.0 * _MINUTES)
         for name in options:
             if name in ("exact", "digits") and name not in kind.__annotations__:
                 raise InvalidModel(f"This is computed in floats only, so it takes no {name}=.")
@@ -83,7 +80,7 @@ class Budget:
             tol=_tolerance(given["tol"]) if "tol" in given else None,
             method=checks.choice("method", given["method"], methods) if "method" in given else None,
             progress=checks.flag("progress", given["progress"]) if "progress" in given else None,
-            max_memory=_bytes(given["max_memory"]) if "max_memory" in given else _machine_memory() / 2,
+            max_memory=_bytes(given["max_memory"]) if "max_memory" in given else machine.memory() / 2,
             max_seconds=60 * _limit("max_minutes", given.get("max_minutes", _MINUTES)),
         )
 
@@ -161,16 +158,3 @@ def _bytes(value: Any) -> float:
     if not match or match[2] not in units:
         raise InvalidModel(f"max_memory must be bytes, or text such as '2GB', not {checks.shown(value)}.")
     return _limit("max_memory", float(match[1]) * units[match[2]])
-
-
-@functools.cache
-def _machine_memory() -> float:
-    import psutil
-
-    memory = psutil.virtual_memory().total
-    for path in _CONTAINER_LIMITS:
-        try:
-            memory = min(memory, int(Path(path).read_text()))
-        except (OSError, ValueError):  # No such file, or "max".
-            continue
-    return float(memory)

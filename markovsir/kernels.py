@@ -1,14 +1,12 @@
 """How kernels are compiled, and how they talk to the thread that waits for them."""
 
-import functools
-import math
 from collections.abc import Callable
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
+from markovsir import kernel_cache, machine
 from markovsir.arrays import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,8 +16,6 @@ WORK_DONE, STOP = 0, 1
 
 #: Vectorised loops take this many floats per turn, and any that are left over one by one.
 LANES = 16
-
-_CONTAINER_QUOTA = "/sys/fs/cgroup/cpu.max"
 
 #: Set where solves run side by side, and so each may use only some of the cores.
 thread_share: ContextVar[int] = ContextVar("thread_share")
@@ -34,10 +30,9 @@ def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
     """
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": allocates}
     options["forceinline"] = inline
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return cast(F, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    kernel_cache.attach(dispatcher, function)
+    return cast(F, dispatcher)
 
 
 def inlined(function: F) -> F:
@@ -72,14 +67,4 @@ def add_to(total: Floats, values: Floats, weight: float = 1.0) -> None:
 
 def threads() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS where that is set, or this solve's share."""
-    return thread_share.get(int(min(numba.config.NUMBA_NUM_THREADS, _quota())))
-
-
-@functools.cache
-def _quota() -> float:
-    """A container may see all of its host's cores, and be allowed the time of only so many."""
-    try:
-        allowed, period = map(int, Path(_CONTAINER_QUOTA).read_text().split())
-    except (OSError, ValueError):  # No such file, or "max".
-        return math.inf
-    return math.ceil(allowed / period)
+    return thread_share.get(int(min(numba.config.NUMBA_NUM_THREADS, machine.cpu_quota())))

@@ -116,15 +116,6 @@ def test_points_run_side_by_side_with_a_core_each_and_a_lone_one_gets_all(tmp_pa
     assert [(tmp_path / name).read_text() for name in "123"] == ["1 1", "1 1", "2 1"]
 
 
-def test_a_container_limits_the_threads(tmp_path, monkeypatch):
-    monkeypatch.setattr(kernels, "_CONTAINER_QUOTA", quota := tmp_path / "cpu.max")
-    monkeypatch.setattr(kernels, "_quota", kernels._quota.__wrapped__)
-    monkeypatch.setattr(kernels.numba.config, "NUMBA_NUM_THREADS", 64)
-    for text, threads in ("max 100000\n", 64), ("250000 100000\n", 3), ("20000 100000\n", 1):
-        quota.write_text(text)
-        assert kernels.threads() == threads
-
-
 def test_points_that_do_not_fit_together_take_turns(tmp_path):
     """Each first holds its memory until the other's process is gone, so without turns neither would end."""
 
