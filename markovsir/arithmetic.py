@@ -19,6 +19,7 @@ from markovsir.rounding import SMALLEST, rounding_bound
 
 #: 4300 digits are a little more than this.
 _PRINTABLE_BITS = 14_000
+_TINY_CHANCE = 1e-200
 
 
 def as_typed(value: Real) -> Fraction:
@@ -101,8 +102,8 @@ class Arithmetic(ABC):
         """Do some work, and give its results in the form that laws hold."""
 
     @abstractmethod
-    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
-        """Seconds and bytes for a multiply-add, and the power of the population that they grow with.
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
+        """Seconds and bytes for a multiply-add.
 
         An exact denominator would have so many factors of so many bits.
         """
@@ -175,8 +176,8 @@ class Float(Arithmetic):
     def __reduce__(self) -> str:
         return "FLOAT"  # There is only one, in copies too.
 
-    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
-        return 3e-7, 0, 0
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
+        return 3e-7, 0
 
     def argument(self, value: Real | complex) -> float | complex:
         return value if isinstance(value, complex) else float(value)
@@ -205,7 +206,11 @@ class Float(Arithmetic):
     def binomial(self, hits: Ints, trials: Ints, hit: Numbers, miss: Numbers) -> Numbers:
         from scipy.stats import binom
 
-        return np.asarray(binom.pmf(np.where(hit < miss, hits, trials - hits), trials, np.minimum(hit, miss)))
+        rare, chance = np.where(hit < miss, hits, trials - hits), np.minimum(hit, miss)
+        # SciPy overflows near the smallest float. There, two of the rarer outcome are beyond floats in any case.
+        is_tiny = chance < _TINY_CHANCE
+        at_most_one = np.where(rare == 1, trials * chance, rare == 0)
+        return np.where(is_tiny, at_most_one, binom.pmf(rare, trials, np.where(is_tiny, 0, chance)))
 
 
 class Rational(Arithmetic):
@@ -216,8 +221,8 @@ class Rational(Arithmetic):
     def __reduce__(self) -> str:
         return "RATIONAL"
 
-    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
-        return 2e-6 + 3e-11 * (factors * bits) ** 1.5, 100 + factors * bits / 50, 2  # A gcd at every step.
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
+        return 2e-6 + 3e-11 * (factors * bits) ** 1.5, 100 + factors * bits / 50  # A gcd at every step.
 
     def number(self, value: Fraction | int) -> Number:
         import flint
@@ -251,8 +256,8 @@ class Digits(Arithmetic):
     name = "digits"
     digits: int
 
-    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
-        return 1e-6 + 2e-10 * self.digits**1.4, 100 + self.digits, 0
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
+        return 1e-6 + 2e-10 * self.digits**1.4, 100 + self.digits
 
     def argument(self, value: Real | complex) -> Number:
         import flint
@@ -295,13 +300,16 @@ class Digits(Arithmetic):
         return sympy.Float(self.shown(value), self.digits + 1)
 
     def square_root(self, value: Number) -> Number:
-        return self.shown(balls.context(self.bits).sqrt(value))
+        with balls.functions(self.bits) as mp:
+            return self.shown(mp.sqrt(value))
 
     def log(self, value: Number) -> Number:
-        return self.shown(balls.context(self.bits).log(value))
+        with balls.functions(self.bits) as mp:
+            return self.shown(mp.log(value))
 
     def log_complement(self, value: Number) -> Number:
-        return self.shown(balls.context(self.bits).log1p(-value))
+        with balls.functions(self.bits) as mp:
+            return self.shown(mp.log1p(-value))
 
     def rounding(self, operations: float) -> float:
         return max(math.ldexp(1, -balls.bits_for(self.digits) + 2), SMALLEST)

@@ -3,12 +3,12 @@
 import copyreg
 import functools
 import math
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 from markovsir.errors import TooLarge
+from markovsir.sharing import Lock
 
 #: A `flint.arb`, or where it says so a complex `flint.acb`.
 Ball: TypeAlias = Any
@@ -19,7 +19,8 @@ MOST_BITS = 2**20
 #: The first attempt allows for losing so many bits.
 _SPARE_BITS = 64
 #: flint has one precision for all threads. Two that took turns to restore it would leave it changed.
-_PRECISION = threading.RLock()
+_PRECISION = Lock()
+_MPMATH = Lock()
 
 
 def bits_for(digits: int) -> int:
@@ -67,6 +68,13 @@ def context(bits: int) -> Any:
     private.prec = bits
     copyreg.pickle(private.mpf, lambda value: (_from_raw, (value._mpf_, bits)))
     return private
+
+
+@contextmanager
+def functions(bits: int) -> Iterator[Any]:
+    """`context(bits)`, for one thread. mpmath raises the precision as it works, and caches constants, with no lock."""
+    with _MPMATH:
+        yield context(bits)
 
 
 def to_private(ball: Ball, bits: int) -> Any:

@@ -1,10 +1,11 @@
 """The options that every question takes, and the refusal of jobs that would cost too much."""
 
-import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
 
 from markovsir import checks, machine
 from markovsir.arithmetic import FLOAT, RATIONAL, WIDE, Arithmetic, Digits
@@ -14,6 +15,7 @@ _BYTES = {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9, "TB": 1e12, "PB": 1e15}
 _BINARY_BYTES = {"KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40}
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31_557_600}
 _MOST_DIGITS, _MINUTES = 100_000, 30
+_SHORT_SECONDS = 0.05
 
 
 class Limits(TypedDict, total=False):
@@ -47,8 +49,6 @@ class Cost(NamedTuple):
     work: float
     seconds: float
     memory: float
-    #: Time and memory grow at least as these powers of the population.
-    growth: tuple[float, float] = (1, 1)
 
 
 @dataclass(frozen=True)
@@ -87,25 +87,63 @@ class Budget:
     def allows(self, cost: Cost) -> bool:
         return cost.seconds <= self.max_seconds and cost.memory <= self.max_memory
 
-    def admit(self, what: str, cost: Cost, remedy: str = "") -> None:
-        """Refuse a job that is too large, with its cost and what would fit."""
+    def admit(self, what: str, cost: Cost, remedy: str = "", *, is_solve: bool = False) -> None:
+        """Refuse a step that is too large. It `is_solve` unless it only prepares one, or checks ahead of one."""
         if self.allows(cost):
+            self.announce(cost, is_solve=is_solve)
             return
-        needs, limits, shrink = [], [], 1.0
+        needs = {}
         if not cost.seconds <= self.max_seconds:
-            needs.append(f"{_in_units(cost.seconds, _SECONDS)} (max_minutes is {self.max_seconds / 60:.3g})")
-            limits.append("max_minutes")
-            shrink = (self.max_seconds / cost.seconds) ** (1 / cost.growth[0]) if cost.growth[0] else 0
+            needs["max_minutes"] = (
+                f"{_in_units(cost.seconds, _SECONDS)} (max_minutes is {self.max_seconds / 60:.3g})"
+            )
         if not cost.memory <= self.max_memory:
-            needs.append(f"{in_bytes(cost.memory)} of memory (max_memory is {in_bytes(self.max_memory)})")
-            limits.append("max_memory")
-            power = cost.growth[1]
-            shrink = min(shrink, (self.max_memory / cost.memory) ** (1 / power) if power else 0)
-        remedies = [remedy] if remedy else []
-        if (fits := _round_down(0.9 * shrink * self.population)) > 1:
-            remedies.append(f"a population of {fits:,} or fewer")
-        remedies.append(f"a higher {' and '.join(limits)}")
-        raise TooLarge(f"{what} would take about {' and '.join(needs)}. Try {', or '.join(remedies)}.")
+            needs["max_memory"] = (
+                f"{in_bytes(cost.memory)} of memory (max_memory is {in_bytes(self.max_memory)})"
+            )
+        remedies = filter(None, [remedy, f"a higher {' and '.join(needs)}"])
+        raise TooLarge(
+            f"{what} would take about {' and '.join(needs.values())}. Try {', or '.join(remedies)}."
+        )
+
+    def announce(self, cost: Cost, *, is_solve: bool = False) -> None:
+        """Tell whoever is `listening` of a step that is about to be taken."""
+        if listener := _listener.get():
+            listener(self, cost, is_solve)
+
+
+#: It is told of each step, and whether that is a solve. It may stop the call by raising.
+Listener: TypeAlias = Callable[[Budget, Cost, bool], None]
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    entry = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(entry)
+
+
+@contextmanager
+def in_total(seconds: float, error: Callable[[], Exception]) -> Iterator[None]:
+    """Raise before the solve that would bring the estimates of all those inside to more than this.
+
+    Estimates do not depend on the machine's load or on compiling, so neither does the outcome.
+    """
+    spent = 0.0
+
+    def charge(_: Budget, cost: Cost, is_solve: bool) -> None:
+        nonlocal spent
+        # A step without work is only foreseen, and the estimate of a short search is mostly a margin.
+        if cost.work and (is_solve or cost.seconds > _SHORT_SECONDS):
+            spent += cost.seconds
+        if spent > seconds:
+            raise error()
+
+    with listening(charge):
+        yield
 
 
 def in_bytes(amount: float) -> str:
@@ -117,14 +155,6 @@ def _in_units(amount: float, units: dict[str, Any]) -> str:
     unit = fitting[-1] if fitting else next(iter(units))
     count = amount / units[unit]
     return f"{count:{'.0f' if 999 <= count < 1e4 else '.3g'}} {unit}"
-
-
-def _round_down(number: float) -> int:
-    """To two significant digits."""
-    if not number >= 1:
-        return 0
-    place = 10 ** max(0, math.floor(math.log10(number)) - 1)
-    return int(number // place * place)
 
 
 def _arithmetic(exact: bool, digits: Any) -> Arithmetic:

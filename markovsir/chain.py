@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Ints, Mask, Numbers
 from markovsir.budget import Budget
+from markovsir.sharing import cached_property
 from markovsir.states import State, States
 
 

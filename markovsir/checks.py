@@ -9,14 +9,16 @@ import sys
 from collections.abc import Collection
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
+from markovsir import machine
 from markovsir.arrays import Floats
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, TooLarge
 
 Real: TypeAlias = int | float | Fraction
+T = TypeVar("T")
 
 #: These need no converting, and asking first saves most of the time that a small model takes to make.
 _PLAIN = (int, float)
@@ -24,6 +26,8 @@ _LARGEST_FLOAT = sys.float_info.max
 #: Counts pass through float64, which holds whole numbers exactly up to 9e15.
 _LARGEST_COUNT = 10**15
 _LONGEST_SHOWN = 100
+#: What an argument takes for each of its numbers, with the arrays that are worked out from it.
+_BYTES_EACH, _SURELY_FIT = 48, 10**5
 #: Fraction("1e999999999") would write out a billion digits.
 _HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{4,}")
 
@@ -170,6 +174,26 @@ def hint(value: Any, choices: Collection[str]) -> str:
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
+def fits_in_memory(name: str, count: float) -> None:
+    """Refuse so many numbers before an array is made of them."""
+    if count > _SURELY_FIT and (needed := _BYTES_EACH * float(count)) > (limit := machine.memory() / 2):
+        raise TooLarge(
+            f"{name} asks for {count:.3g} numbers, which would take about {needed / 1e9:,.1f} GB, and the limit "
+            f"is {limit / 1e9:,.1f} GB. Try at most {limit / _BYTES_EACH * 0.9:.2g} at a time."
+        )
+
+
+def sized(name: str, values: T) -> T:
+    """The values, if an array of them fits in memory. A range or a broadcast array may stand for far more."""
+    count, inner = 1.0, cast(Any, values)
+    while isinstance(inner, list | tuple) and inner:
+        count, inner = count * len(inner), inner[0]
+    if isinstance(inner, range):
+        count *= max((inner.stop - inner.start) // inner.step, 0)
+    fits_in_memory(name, count * (inner.size if isinstance(inner, np.ndarray) else 1))
+    return values
+
+
 def has_symbols(values: Any) -> bool:
     """Of a value, or of any in a sequence or array."""
     if "sympy" not in sys.modules:
@@ -181,7 +205,7 @@ def has_symbols(values: Any) -> bool:
 
 def floats(name: str, values: Any) -> Floats:
     """A number or an array of numbers, of any shape."""
-    if has_symbols(values):
+    if has_symbols(sized(name, values)):
         raise needs_numbers(name)
     try:
         array = np.asarray(values)

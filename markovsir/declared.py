@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from markovsir.expressions import trees
 from markovsir.networks.exploration import Exploration, cost_of, explore
 from markovsir.networks.network import Network
 from markovsir.schemes import Scheme
+from markovsir.sharing import cached_property
 from markovsir.states import Reachable, State, StateSpace
 
 

@@ -24,7 +24,7 @@ T = TypeVar("T")
 #: A job shorter than this is over before a thread would have paid for itself.
 _INLINE_SECONDS = 0.002
 #: A single task has a thread only so that Ctrl-C is seen, for which this is no wait.
-_UNWATCHED_SECONDS = 0.02
+UNWATCHED_SECONDS = 0.02
 _QUIET_SECONDS, _REPORT_SECONDS = 2.0, 0.01
 #: An estimate may be off by this factor, and a first run compiles. Beyond both, a job is stopped.
 _OVERRUN_FACTOR, _COMPILE_SECONDS = 3, 60
@@ -44,8 +44,11 @@ class Job:
     any exception it sets their `watch` to stop them.
     """
 
-    def __init__(self, budget: Budget, what: str, cost: Cost, remedy: str = "") -> None:
-        budget.admit(what, cost, remedy)
+    def __init__(
+        self, budget: Budget, what: str, cost: Cost, remedy: str = "", *, prepares: bool = False
+    ) -> None:
+        """One that only `prepares`, such as a search for the states, comes before a solve can tell its cost."""
+        budget.admit(what, cost, remedy, is_solve=not prepares)
         self._budget, self._what, self._cost = budget, what, cost
         self._started = time.monotonic()
         self._done = self._report_due = 0.0
@@ -78,7 +81,7 @@ class Job:
 
     def run(self, task: Callable[[Floats], T], *, is_quick: bool = False) -> T:
         """Call `task(watch)`."""
-        if not is_quick and self._cost.seconds >= _UNWATCHED_SECONDS:
+        if not is_quick and self._cost.seconds >= UNWATCHED_SECONDS:
             return self.run_all([task])[0]
         watch = np.zeros(_WATCH_SIZE)
         result = task(watch)

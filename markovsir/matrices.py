@@ -93,7 +93,7 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, goal: Goal | No
             600,
             f"floats instead of {arithmetic.name}",
         )
-    cost = Cost(entries, entries * seconds, entries * memory, (dimension, dimension))
+    cost = Cost(entries, entries * seconds, entries * memory)
     with Job(budget, f"{what} of {min(size, 10**200):.3g} states", cost, remedy) as job:
         batches = partial(_batches, chain, arithmetic, rule, goal, job)
         return (

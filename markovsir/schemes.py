@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from markovsir.expressions.programs import Program
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.kernels import inlined, kernel
 from markovsir.rounding import ROUNDOFF
+from markovsir.sharing import cached_property
 
 #: Between these, no ratio of two rates leaves the range of float64.
 _SLOWEST, _FASTEST = 1e-180, 1e125

@@ -5,7 +5,6 @@ import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeAlias, overload
 
 import numpy as np
@@ -14,6 +13,7 @@ from markovsir import checks
 from markovsir.arrays import Ints, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.errors import InvalidModel
+from markovsir.sharing import cached_property
 
 State: TypeAlias = tuple[int, ...]
 
@@ -88,9 +88,7 @@ class States(Sequence[State]):
     def to_array(self) -> Ints:
         """All states, one per row."""
         memory = 16.0 * min(self.size, 10**200) * (len(self.names) + 2)
-        Budget.of({}, self.population).admit(
-            "The array of all states", Cost(0, 0, memory, (0, len(self.names)))
-        )
+        Budget.of({}, self.population).admit("The array of all states", Cost(0, 0, memory))
         return self._states_at(np.arange(self.size)).T
 
     def _find(self, state: Any) -> int | None:

@@ -92,11 +92,11 @@ class Symbolic(Arithmetic):
         value = self.number(0) + value
         return not value.powers and value.numerator.is_constant() and sum(value.numerator.coeffs()) <= 0
 
-    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float, float]:
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
         # Two rates have no more terms than one, as the probabilities depend on their ratio.
         degree, dimension = factors * max(1, bits / 16), max(1, self.symbol_count - 1)
         words = degree**dimension / math.factorial(dimension) * (1 + degree / 10)
-        return 5e-5 + 3e-7 * words * (1 + degree / 200), 500 + words / 5, 3
+        return 5e-5 + 3e-7 * words * (1 + degree / 200), 500 + words / 5
 
     def _polynomial(self, polynomial: Polynomial) -> sympy.Expr:
         return sympy.Add(

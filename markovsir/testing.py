@@ -11,6 +11,7 @@ from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import SUMMARIES
 from markovsir.models.base import Model
+from markovsir.public import public_on_data
 from markovsir.results.runs import Runs
 from markovsir.validation import ValidationReport, validate
 
@@ -18,8 +19,11 @@ __all__ = ["assert_matches"]
 
 #: Seeds are below this and above 0, which suits every generator, those in C included.
 _SEEDS = 2**31
+#: The least that a run is held in takes as much memory as so many numbers.
+_NUMBERS_PER_RUN = 10
 
 
+@public_on_data
 def assert_matches(
     model: Model[Any],
     simulator: Callable[[int], Any],
@@ -36,6 +40,7 @@ def assert_matches(
     - its final size;
     - a dict with any of "final_size", "duration" and "peak";
     - its path, as a DataFrame or a dict of columns, such as time, S, I and R;
+    - its path, as its times and a dict of counts: `(times, {"S": ..., "I": ...})`;
     - its path, as a tuple of columns or an array of rows, which `columns` names in order.
 
     The seeds are distinct and follow from `rng`, so the test gives the same verdict every time.
@@ -44,7 +49,8 @@ def assert_matches(
     if not callable(simulator):
         raise InvalidModel(f"simulator must be a function of a seed, not {checks.shown(simulator)}.")
     generator = checks.random_generator("rng", rng)
-    seeds = (1 + generator.choice(_SEEDS - 1, checks.count("runs", runs, least=1), replace=False)).tolist()
+    checks.fits_in_memory("runs", _NUMBERS_PER_RUN * (runs := checks.count("runs", runs, least=1)))
+    seeds = (1 + generator.choice(_SEEDS - 1, runs, replace=False)).tolist()
     data = _gathered([_run(simulator, seed) for seed in seeds], seeds, columns)
     report = validate(model, **data, alpha=alpha, rng=generator, **limits)
     if not report.passed:
@@ -66,7 +72,7 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
     if hasattr(result, "reset_index") and hasattr(result, "columns"):
         result = dict(result.reset_index(drop=result.index.name is None).items())
     elif isinstance(result, tuple):
-        result = result._asdict() if hasattr(result, "_asdict") else dict(enumerate(result))
+        result = result._asdict() if hasattr(result, "_asdict") else _columns_of(result)
     elif isinstance(result, list | np.ndarray) and np.ndim(result) == 2:
         result = dict(enumerate(np.transpose(result)))
     elif not isinstance(result, Mapping):
@@ -80,6 +86,16 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
             "a dict of final_size, duration and peak, or columns of equal length such as time, S, I and R."
         )
     return table
+
+
+def _columns_of(parts: tuple[Any, ...]) -> dict[Any, Any]:
+    """Of a tuple of columns, or of the times and then the counts, which are by name or in one array."""
+    if len(parts) == 2 and (isinstance(parts[1], Mapping) or hasattr(parts[1], "columns")):
+        return {"time": parts[0], **{name: parts[1][name] for name in parts[1]}}
+    if len(parts) == 2 and np.ndim(parts[0]) == 1 and np.ndim(parts[1]) == 2:
+        counts = np.asarray(parts[1])
+        return dict(enumerate([parts[0], *(counts.T if len(counts) == len(parts[0]) else counts)]))
+    return dict(enumerate(parts))
 
 
 def _gathered(results: list[dict[Any, Any]], seeds: list[int], columns: Columns) -> dict[str, Any]:

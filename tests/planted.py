@@ -53,6 +53,18 @@ def direct(rng, n, beta, wait):
     return rows
 
 
+def one_random_number(rng, n, beta, lag=0):
+    """The direct method, but a wait is made of the number that chooses its event, or that chose the one before."""
+    now, s, i, rows, numbers = 0.0, n - 1, 1, [(0.0, n - 1, 0, 1, 0)], [1 - rng.random()]
+    while i:
+        infection = beta * s * i / n
+        numbers.append(1 - rng.random())
+        now -= math.log(numbers[-1 - lag]) / (infection + i)
+        s, i = (s - 1, i + 1) if numbers[-1] * (infection + i) < infection else (s, i - 1)
+        rows.append((now, s, 0, i, n - s - i))
+    return rows
+
+
 def euler(rng, n, beta, dt, gamma=1.0):
     s, i, rows = n - 1, 1, [(0.0, n - 1, 0, 1, 0)]
     while i:
@@ -118,6 +130,19 @@ def grid(runs, names="SIR", times=range(16), *, late=False):
         ]
 
     return events([seen(rows) for rows in runs], names)
+
+
+def lagging_grid(runs, step=0.2):
+    """After each event, `if now >= due` writes one row, however many times of the grid the event has passed."""
+
+    def seen(rows):
+        written = rows[:1]
+        for now, *counts in rows[1:]:
+            if now >= len(written) * step or now == rows[-1][0]:
+                written.append((len(written) * step, *counts))
+        return written
+
+    return events([seen(rows) for rows in runs])
 
 
 def only(keep, simulate):
@@ -224,6 +249,9 @@ FAULTS = [
     Fault("waiting-time", "waits 1/rate", sir, lambda rng: direct(rng, 20, 2, lambda rate: 1 / rate), *EVENTS, 50),
     Fault("waiting-time", "the rate for the mean", sir,
           lambda rng: direct(rng, 20, 2, lambda rate: rng.expovariate(1 / rate)), *EVENTS, 100),
+    Fault("waiting-time", "one random number for the wait and the event", sir,
+          lambda rng: one_random_number(rng, 20, 2), *EVENTS, 100),
+    Fault("lagging-recording", "one row for each event at most", sir, correct, "grid", lagging_grid, 300),
     Fault("conditioning", "drops sizes below 5", sir, only(lambda rows: rows[-1][4] >= 5, correct),
           *SIZES, 100, {"least": 5}),
     Fault("conditioning", "drops runs over by t = 1.5", sir, only(lambda rows: rows[-1][0] > 1.5, correct),

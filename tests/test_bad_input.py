@@ -1,6 +1,7 @@
 import dataclasses
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -101,3 +102,46 @@ def test_models_are_frozen_hashable_and_picklable():
     assert MODEL.replace(beta=3) == ms.SIR(10, beta=3)
     with pytest.raises(dataclasses.FrozenInstanceError):
         MODEL.beta = 3
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda model: ms.validate(model, [1, 2]),
+            r"only model by position. Give \[1, 2\] by name.*final_size=",
+        ),
+        (lambda model: ms.fit(model, "flu.csv", free="beta"), "Give 'flu.csv' by name.*counts=, events="),
+        (lambda model: ms.Likelihood(model, "flu.csv"), r"Likelihood\(\) takes only model by position"),
+        (
+            lambda model: model.deterministic(exact=True),
+            "unexpected keyword argument 'exact'.*takes no arguments",
+        ),
+        (lambda model: model.final_size().cdf(), "missing a required argument: 'x'"),
+        (lambda model: ms.SIR(10, 2), "Give 2 by name, as one of beta="),
+        (lambda model: ms.SIR(10, bta=2), "Did you mean 'beta'"),
+    ],
+)
+def test_arguments_that_do_not_fit_get_the_signature_and_are_still_a_type_error(call, message):
+    with pytest.raises(ms.InvalidModel, match=message) as error:
+        call(ms.SIR(10, beta=2))
+    assert isinstance(error.value, TypeError)
+
+
+@pytest.mark.parametrize("goal", [{"I": 0}, {"I": 1}, {"R": 0}, {"S": 3}])
+def test_a_goal_that_was_meant_as_a_fall_gets_a_warning(goal):
+    with pytest.warns(UserWarning, match="so the time is 0") as caught:
+        assert ms.SIR(10, beta=2, infected=2).time_to(**goal).mean() == 0
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("start", "more"), [({"V": 3}, {}), ({"V": 0}, {"S -> V": "S"}), ({"V": 0}, {"I -> V": "I"})]
+)
+def test_people_who_can_be_infected_but_are_not_counted_get_a_warning(start, more):
+    declared = {"S": 3, "I": 1, "R": 0} | start, {"S -> I": "S*I", "V -> I": "V*I/4", "I -> R": "I"} | more
+    with pytest.warns(UserWarning, match=r"People in V can be infected.*susceptible_in=\['S', 'V'\]"):
+        ms.Compartmental(*declared)
+    with warnings.catch_warnings(action="error"):
+        ms.Compartmental(*declared, susceptible_in=["S", "V"])
+        ms.Compartmental({"S": 3, "I": 1, "R": 0}, {"S -> I": "S*I", "I -> R": "I", "R -> I": "R/9"})

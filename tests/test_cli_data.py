@@ -12,6 +12,7 @@ import test_cli
 
 import markovsir as ms
 from markovsir.cli import validating
+from markovsir.validation import report
 
 run, ask, ask_json, ask_csv = test_cli.run, test_cli.ask, test_cli.ask_json, test_cli.ask_csv
 
@@ -237,3 +238,49 @@ class TestFit:
     def test_published_data(self, ask_json, command, data, loglik):
         found = ask_json(f"fit {command} --data '{SHARED / 'data' / data}.csv'")
         assert found["loglik"] == pytest.approx(loglik, rel=0, abs=1e-6)
+
+
+class TestEventLogs:
+    #: One infective recovers after 0.5, and another after 1.5.
+    LOG = "run,time,S,I,R\n1,0,0,1,0\n1,0.5,0,0,1\n2,0,0,1,0\n2,1.5,0,0,1\n"
+    FIT = "fit sir --beta 1 --data log.csv --free gamma --no-intervals --format json"
+
+    def test_a_log_is_recognised_and_the_flag_settles_it(self, run):
+        Path("log.csv").write_text(self.LOG)
+        status, out, err = run(self.FIT)
+        assert (status, "read as a log of every event" in err, "--kind counts" in err) == (0, True, True)
+        assert (json.loads(out)["data"], json.loads(out)["estimates"]) == (
+            "events",
+            {"gamma": pytest.approx(1, rel=1e-6)},
+        )
+        assert run(f"{self.FIT} --kind events") == (0, out, "")
+        status, out, err = run(f"{self.FIT} --kind counts")
+        assert (json.loads(out)["estimates"], "--kind events" in err) == ({"gamma": "inf"}, True)
+
+    def test_the_report_has_the_start_of_the_data(self, ask):
+        Path("decay.csv").write_text(DECAY)
+        text = " ".join(ask("fit sir --beta 1 --data decay.csv --free gamma --no-intervals").split())
+        assert ("infected=10," in text, "give it --infected 10." in text) == (True, True)
+
+    def test_households_of_one_size_need_the_population(self, run, ask_json):
+        Path("pairs.csv").write_text("cases,households\n0,7\n1,3\n")
+        command = "fit reed-frost --data pairs.csv --free p --no-intervals"
+        for kind in "", "--kind households":
+            is_refused(run(f"{command} {kind}"), "Give the population")
+        assert ask_json(f"{command} --population 2")["estimates"] == {"p": pytest.approx(0.3, rel=1e-6)}
+
+
+def test_the_verdict_is_written_before_a_slow_diagnosis_starts(run, monkeypatch, capsys):
+    diagnose, seen = report.diagnose, []
+
+    def watched(*arguments):
+        found = diagnose(*arguments)
+        seen.append(capsys.readouterr())
+        return found
+
+    monkeypatch.setattr(report, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(report, "diagnose", watched)
+    write_sizes(MODEL.replace(beta=5))
+    status, out, _ = run(f"{VALIDATE} --data sizes.csv")
+    assert (status, "- parameter: " in out) == (1, True)
+    assert (seen[0].out.startswith("FAILED"), "FAILED" in seen[0].err) == (True, True)

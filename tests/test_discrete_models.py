@@ -1,5 +1,6 @@
 """Reference values, edges and bad input of the discrete-time models."""
 
+import copy
 import math
 import pickle
 from fractions import Fraction
@@ -352,3 +353,13 @@ def test_step_laws_print_plot_and_pickle():
     assert list(law.to_frame()) == ["time", "pmf", "cdf", "sf"]
     assert_close(law.plot().patches[0].get_data().edges[:2], [0.125, 0.375])
     assert pickle.loads(pickle.dumps(law)).cdf(3) == law.cdf(3)
+
+
+def test_models_with_the_same_distribution_of_contacts_are_equal():
+    def model(mean, **more):
+        return ms.TuckwellWilliams(6, p=0.2, infectious_period=2, **more or {"contacts": stats.poisson(mean)})
+
+    for one in model(3), model(3, groups=[(2, stats.poisson(3)), (3, 4)]):
+        assert len({one, pickle.loads(pickle.dumps(one)), copy.deepcopy(one)}) == 1
+    assert model(3) == model(3.0) != model(4)
+    assert model(3) != model(3).replace(p=0.3)

@@ -204,3 +204,14 @@ def test_an_error_names_the_file_the_line_and_the_cause(load, text, place, cause
 def test_what_is_no_file(path, cause):
     with pytest.raises(ms.InvalidModel, match=cause):
         ms.load_model(path)
+
+
+@pytest.mark.parametrize("form", ["{} = 1", "[{}]", "beta = {{ {} = 1 }}"])
+def test_a_key_of_very_many_parts_is_refused_before_it_is_parsed(form, tmp_path):
+    path, dots = tmp_path / "model.toml", "." * 500
+    start = f'model = "sir"  # {dots}\npopulation = 5\nstages = 200\ninfectivity = [{"1.5, " * 200}]\n'
+    path.write_text(f"{start}beta = 2")
+    assert len(ms.load_model(path).infectivity) == 200
+    path.write_text(start + form.format(".".join(["a", '"b"'] * 10_000)))
+    with pytest.raises(ms.InvalidModel, match="more than 100 dotted parts in line 5"):
+        ms.load_model(path)

@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import markovsir as ms
 from markovsir.files import cells
 from markovsir.files.runs import as_runs
+from markovsir.files.vocabulary import Vocabulary
 
 SHARED = Path(__file__).parents[2] / "shared" / "simulator-output"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the sample output in ../shared is absent")
@@ -260,7 +261,7 @@ class TestColumns:
 
     def test_a_model_has_its_own_compartments(self):
         frame = pd.DataFrame({"t": [0], "T": [1], "s_young": [2], "[Ill]": [3], "N": [6]})
-        runs = as_runs(frame, ["S_young", "Ill", "T"]).frame
+        runs = as_runs(frame, Vocabulary(("S_young", "Ill", "T"))).frame
         assert runs.to_dict("records") == [{"run": 1, "time": 0, "S_young": 2, "Ill": 3, "T": 1}]
 
 
@@ -400,13 +401,14 @@ class TestRunsAndTimes:
 
     def test_a_row_leads_back_to_its_line(self):
         read(SAME_RUNS["shuffled"])
-        runs = as_runs("runs.csv", "SIR")
+        runs = as_runs("runs.csv", Vocabulary())
         assert [runs.where(k) for k in range(5)] == [f"runs.csv, line {line}" for line in (6, 3, 5, 4, 2)]
         assert str(runs.error(1, "S", "No.")) == "runs.csv, line 3, column 'S': No."
 
     def test_a_dataframe_is_left_as_it_was(self):
         frame = pd.DataFrame({"time": [1.0, 2.0], "I": [1, 0]}, index=pd.Index([7, 7], name="sim"))
-        before, runs = frame.copy(), as_runs(frame, "I")
+        before, runs = frame.copy(), as_runs(frame, Vocabulary())
+        runs.start_at_zero()
         assert (rows(runs.frame), runs.where(1)) == ([[7, 0, 1], [7, 1, 0]], "the DataFrame, row 7")
         runs.frame.iloc[0] = 5
         pd.testing.assert_frame_equal(frame, before)
@@ -420,10 +422,10 @@ class TestFolders:
         Path("plot.png").write_bytes(b"\0")
 
     def test_files_are_runs_in_the_order_of_their_numbers(self):
-        runs = as_runs(".", "I")
+        runs = as_runs(".", Vocabulary())
         assert rows(runs.frame[1::2]) == [[1, 1, 9], [2, 1, 10], [3, 1, 11]]
         assert runs.where(3, "I") == "run10.csv, line 3, column 'I'"
-        assert "Did not read 'plot.png'." in runs.frame.attrs["notes"]
+        assert "Did not read 'plot.png'." in runs.notes
 
     def test_runs_of_the_same_number_stay_apart(self):
         for k in (9, 10, 11):

@@ -6,7 +6,9 @@ import re
 import signal
 import sys
 import threading
+import tracemalloc
 
+import numpy as np
 import pytest
 
 import markovsir as ms
@@ -83,6 +85,77 @@ def test_the_population_that_is_suggested_fits(question, limit):
     fits = int(re.search(r"population of ([\d,]+)", str(refusal.value))[1].replace(",", ""))
     assert fits > 100
     getattr(HUGE.replace(population=fits), question)(**limit)
+
+
+def sirs(n):
+    return ms.Compartmental({"S": n - 1, "I": 1, "R": 0}, {"S -> I": "3*S*I/N", "I -> R": "I", "R -> S": "R"})
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda n: ms.SIR(n, beta=2, stages=12).duration(max_memory="20MB").mean(),
+        lambda n: ms.SEIR(n, beta=2, sigma=1).peak(max_memory="5MB"),
+        lambda n: ms.SIR(n, beta=2).transient(10, max_minutes=0.002),
+        lambda n: ms.SIR(n, beta=2).duration(max_minutes=0.001).median(),
+        lambda n: ms.SIR(n, beta=2).final_size(exact=True, max_minutes=0.002),
+        lambda n: ms.ReedFrost(n, p=0.01).time_to(I=4, max_memory="5MB").mean(),
+        lambda n: sirs(n).duration(max_memory="4MB").mean(),
+        lambda n: ms.closed_forms.final_size_probabilities(model=ms.SIR(n, beta=2), max_minutes=0.002),
+    ],
+)
+def test_the_population_that_is_suggested_fits_and_twice_as_many_do_not(ask):
+    with pytest.raises(ms.TooLarge) as refusal:
+        ask(10**7)
+    fits = int(re.search(r"population of ([\d,]+)", str(refusal.value))[1].replace(",", ""))
+    ask(fits)
+    with pytest.raises(ms.TooLarge):
+        ask(2 * fits + 1)
+
+
+def test_no_population_is_suggested_where_none_would_help():
+    with pytest.raises(ms.TooLarge, match="Try fewer times, or a higher max_memory"):
+        ms.SIR(100, beta=2).transient(range(10**4), max_memory="1MB")
+
+
+SMALL, MANY = ms.SIR(3, beta=2), range(10**11)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ms.ReedFrost(10**9, p=0.02).peak(max_memory="2GB"),
+        lambda: ms.TuckwellWilliams(10**9, p=0.1, contacts=4, infectious_period=2).peak(),
+        lambda: ms.SteppedSIR(10**10, beta=2, dt=0.1).transient(1),
+        lambda: SMALL.final_size().rvs(10**12),
+        lambda: SMALL.duration().rvs((10**6, 10**6)),
+        lambda: SMALL.transient(MANY),
+        lambda: SMALL.transient(MANY, digits=20),
+        lambda: SMALL.simulate(1, times=MANY),
+        lambda: SMALL.final_size().cdf([MANY]),
+        lambda: SMALL.final_size().pgf(np.broadcast_to(0.5, 10**11)),
+        lambda: SMALL.duration(digits=20).cdf(MANY),
+        lambda: SMALL.duration().ppf(MANY),
+        lambda: SMALL.deterministic().solve(MANY),
+        lambda: ms.closed_forms.bailey_mean(ms.SI(3), MANY),
+        lambda: ms.validate(SMALL, final_size=MANY),
+        lambda: ms.testing.assert_matches(SMALL, int, runs=10**9),
+    ],
+)
+def test_nothing_large_is_allocated_before_the_refusal(call):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ms.TooLarge, match="would take about"):
+            call()
+        assert tracemalloc.get_traced_memory()[1] < 2e8
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_lack_of_memory_is_a_refusal(monkeypatch):
+    monkeypatch.setattr(Reference, "final_size", lambda _: np.empty(2**58))
+    with pytest.raises(ms.TooLarge, match="Memory ran out in final_size"):
+        SMALL.final_size(method="reference")
 
 
 def test_a_job_that_outruns_its_estimate_is_stopped(monkeypatch):

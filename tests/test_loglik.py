@@ -13,7 +13,7 @@ import sympy
 from loglik_oracles import log_by_definition, log_by_residues, published
 
 import markovsir as ms
-from markovsir.inference.likelihood import kind_of
+from markovsir.inference.recognition import recognise
 
 EYAM = ms.SIR(261, beta=0.0196, gamma=3.204, scaling="none")
 FACTORS = [1e-3, 1, 1e3]
@@ -331,9 +331,9 @@ def test_what_was_never_seen_need_not_be_possible():
         (
             SIR,
             counts((0, 9, 1), (2, 8, 1), (1, 7, 1)),
-            "row 2, column 'time': time goes from 2 to 1, but times must rise",
+            "row 2, column 'time': time goes back from 2 to 1, but not to the start",
         ),
-        (SIR, counts((0, 9, 1), (0, 9, 1)), "row 1.*column called run"),
+        (SIR, counts((0, 9, 1), (0, 9, 1)), "row 1.*Add a column that numbers the runs"),
         (SIR, counts((0, 9, 1), (1e200, 9, 0)), "Use another unit"),
         (SIR, counts((0, 9, 1), (1, 9, 3)), "row 1: with population=10, S = 9 and I = 3, R would be -2"),
         (SIR, counts((0, 9, 1, 0), (1, 8, 1, 2), headings="time S I R"), "row 1.*R must be 1, not 2"),
@@ -346,7 +346,7 @@ def test_what_was_never_seen_need_not_be_possible():
         (SIR, counts((0, 9, 1)), "only one row"),
         (SIR, counts((0, 9, 1), (1, 8.5, 1)), "row 1, column 'S'.*whole number"),
         (SIR, counts((0, 1), (1, 2), headings="time I"), "I cannot determine the state.*a column for S or R"),
-        (SIR, counts((0, 1), (1, 2), headings="time cases"), "cannot find 2 columns, of S, I and R"),
+        (SIR, counts((0, 1), (1, 2), headings="time cases"), "cannot find any of S, I, R.*New cases"),
         (SIR, counts((9, 1), (8, 2), headings="S I"), "a column for time"),
         (ms.SEIR(10, beta=2, sigma=1), counts((0, 9, 1), (1, 8, 1)), "S and I cannot.*a column for E or R"),
         (SIR.replace(stages=3), counts((0, 9, 1), (1, 8, 1)), "2 more columns.*in each stage"),
@@ -444,9 +444,9 @@ def test_the_kind_of_a_table():
         chains((3, "1")),
     ):
         ((kind, frame),) = data.items()
-        assert kind_of(frame, SIR) == kind_of(frame, SIR.replace(stages=math.inf)) == kind
+        assert recognise(frame, SIR).kind == recognise(frame, SIR.replace(stages=math.inf)).kind == kind
     with pytest.raises(ms.InvalidData, match=r"time \(counts\)"):
-        kind_of(table("a b", (1, 2)), SIR)
+        recognise(table("a b", (1, 2)), SIR)
 
 
 def test_counts_at_an_infinite_time_are_refused():

@@ -76,8 +76,8 @@ def test_a_tail_below_the_error_is_right_or_refused():
     assert_close(early.logpmf(4), np.log(oracle.state_law(1e-11)[oracle.count("R") == 4].sum()), rel=1e-9)
     with pytest.raises(ms.TooLarge, match="sf at 1000 is too small for implicit steps"):
         model.duration().logsf(1000)
-    with pytest.raises(ms.TooLarge, match="years"):
-        model.transient(300).marginal("I").logpmf(1)
+    proven = model.transient(300, digits=20).marginal("I").logpmf(1)
+    assert_close(model.transient(300).marginal("I").logpmf(1), float(proven), rel=1e-12)
 
 
 def test_uniformization_of_fast_cycles_is_refused_before_it_starts():

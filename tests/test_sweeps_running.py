@@ -13,6 +13,7 @@ import warnings
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 import cloudpickle
 import pandas as pd
@@ -300,6 +301,27 @@ def test_dask_gives_the_serial_table_even_when_a_worker_is_killed_and_says_when_
         with pytest.raises(ConnectionError, match="went away"):
             sweep_until_the_scheduler_is_killed()
         assert scheduler.poll() is not None
+
+
+def test_a_point_that_kills_its_worker_takes_no_other_with_it():
+    """As Dask does, this executor blames the points that were queued on the worker too."""
+    from distributed import KilledWorker
+
+    class OneWorker(Serial):
+        def __init__(self):
+            super().__init__()
+            self.seen = []
+
+        def submit(self, function, task, over):
+            self.seen.append(beta := task.changes["beta"])
+            if beta == 2 or (beta == 3 and self.seen.count(3) == 1):
+                (future := Future()).set_exception(KilledWorker("point", mock.Mock(address="there"), 3))
+                return future
+            return super().submit(function, task, over)
+
+    table = ms.sweep(SIR, "final_size", {"beta": [1, 2, 3, 4]}, executor=(executor := OneWorker()))
+    assert table["error"].str.startswith("KilledWorker").fillna(False).tolist() == [False, True, False, False]
+    assert (table["mean"][2], executor.seen) == (SIR.replace(beta=3).final_size().mean(), [1, 2, 3, 4, 2, 3])
 
 
 def test_a_scheduler_that_cannot_be_used_is_named(monkeypatch):

@@ -73,6 +73,10 @@ def test_a_real_simulator_passes_with_its_own_convention_and_fails_with_another(
         ms.testing.assert_matches(MODEL, simulator(wrong), runs=100)
 
 
+def column(seed, position):
+    return [row[position] for row in rows(seed)]
+
+
 @pytest.mark.parametrize(
     ("simulator", "columns", "data"),
     [
@@ -81,6 +85,8 @@ def test_a_real_simulator_passes_with_its_own_convention_and_fails_with_another(
         (lambda seed: MODEL.simulate(1, rng=seed), None, "final size"),
         (lambda seed: pd.DataFrame(rows(seed), columns=["t", "S", "I", "R"]), None, "events"),
         (lambda seed: pd.DataFrame(rows(seed), columns=["t", "a", "b", "c"]), {"a": "S", "b": "I"}, "events"),
+        (lambda seed: (column(seed, 0), {"S": column(seed, 1), "I": column(seed, 2)}), None, "events"),
+        (lambda seed: (column(seed, 0), np.array(rows(seed))[:, 1:]), ["time", "S", "I", "R"], "events"),
         (rows, ["time", "S", "I", "R"], "events"),
         (lambda seed: tuple(np.transpose(rows(seed))), ["time", "S", "I", None], "events"),
     ],

@@ -48,7 +48,7 @@ def test_the_same_runs_pass_in_all_eleven_layouts():
         if file.name != "README.md"
     }
     assert [(report.passed, report.runs) for report in reports.values()] == [(True, 40)] * 11
-    assert kinds(reports.pop("gillespiessa-events.csv")) == {"events"}
+    assert kinds(reports.pop("gillespiessa-events.csv")) == {"events", "final size", "duration", "peak"}
     assert kinds(reports.pop("summary.csv")) == {"final size", "duration", "peak"}
     assert len({report.tests for report in reports.values()}) == 1
     epimodel = reports["epimodel-write-csv.csv"]

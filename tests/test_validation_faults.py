@@ -21,8 +21,8 @@ def names(report):
     return [each.name for each in report.diagnosis]
 
 
-def test_all_fifteen_are_planted():
-    assert len({fault.name for fault in planted.FAULTS}) == 15
+def test_all_sixteen_are_planted():
+    assert len({fault.name for fault in planted.FAULTS}) == 16
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import markovsir as ms
+from markovsir.files.resolution import Resolution
 from markovsir.validation import bets, tails
 from markovsir.validation.repeats import Repeats
-from markovsir.validation.resolution import Resolution
 
 spec = importlib.util.spec_from_file_location("study", Path(__file__).parent / "studies" / "validation.py")
 study = importlib.util.module_from_spec(spec)

@@ -17,6 +17,7 @@ from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
 from markovsir.budget import Budget, Cost
 from markovsir.models.si import SI
+from markovsir.public import public
 from markovsir.results import plots
 from markovsir.results.counts import CountLaw
 from markovsir.rounding import rounding_bound
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public
 def binomial(model: SI, times: Any) -> "BinomialProcess":
     """The binomial approximation to the state at one time or several. It reads like `model.transient(times)`."""
     return BinomialProcess(model, SimpleEpidemic.of("binomial", model), checks.times(times))

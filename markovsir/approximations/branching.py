@@ -20,6 +20,7 @@ from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.public import public
 from markovsir.rounding import SMALLEST
 
 #: 1 - g(u), which is the generating function of the number of children at 1 - u.
@@ -29,6 +30,7 @@ _Extinction: TypeAlias = Callable[[Ball], Ball]
 _BITS = 2300
 
 
+@public
 def outbreak_probability(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams) -> Number:
     """The branching approximation to the chance of a major outbreak. It is 0 up to the threshold.
 

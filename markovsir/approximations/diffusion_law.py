@@ -22,12 +22,14 @@ from markovsir.budget import Budget, Limits
 from markovsir.closed_forms import arguments
 from markovsir.errors import InvalidModel
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.public import public
 from markovsir.results import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public
 def diffusion(
     model: TuckwellWilliams, times: Any, *, tol: float = 1e-3, **limits: Unpack[Limits]
 ) -> "Diffusion":

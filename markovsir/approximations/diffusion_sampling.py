@@ -13,6 +13,7 @@ from markovsir.arrays import Floats
 from markovsir.budget import Budget, Cost, Limits
 from markovsir.jobs import Job
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.public import public
 from markovsir.results import plots
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _SECONDS_PER_STEP, _SECONDS_PER_DRAW = 5e-5, 1.5e-7
 _MOST_PATHS_DRAWN = 20
 
 
+@public
 def diffusion_paths(
     model: TuckwellWilliams, times: Any, runs: int, *, rng: Any = None, **limits: Unpack[Limits]
 ) -> "DiffusionPaths":
@@ -34,9 +36,7 @@ def diffusion_paths(
     runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
     n = model.population
     steps = min(clock[-1], 2 * math.log(n) + 10) / _STEP + clock.size
-    cost = Cost(
-        steps, steps * (_SECONDS_PER_STEP + runs * _SECONDS_PER_DRAW), 16 * runs * (clock.size + 6), (0, 0)
-    )
+    cost = Cost(steps, steps * (_SECONDS_PER_STEP + runs * _SECONDS_PER_DRAW), 16 * runs * (clock.size + 6))
     with Job(Budget.of(limits, n, kind=Limits), "The diffusion's paths", cost, "fewer runs or times") as job:
         infected, now = np.full(runs, float(model.infected)), 0.0
         paths = np.empty((clock.size, runs))

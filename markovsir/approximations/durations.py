@@ -13,6 +13,7 @@ from markovsir.arrays import Floats
 from markovsir.closed_forms.duration import check_ends
 from markovsir.errors import InvalidModel
 from markovsir.models.si import SI
+from markovsir.public import public
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 
@@ -23,16 +24,19 @@ if TYPE_CHECKING:
 _SERIES_TERMS = 13
 
 
+@public
 def binomial_duration(model: SI) -> "BinomialDuration":
     """The law of the time until the binomial approximation has no susceptibles left."""
     return BinomialDuration(model, "binomial approximation", _epidemic("binomial_duration", model))
 
 
+@public
 def gani_swift_duration(model: SI) -> "GaniSwiftDuration":
     """The approximate density f(t) as Gani and Swift print it, whose mean is in their Table 1."""
     return GaniSwiftDuration(model, "Gani and Swift's approximation", _epidemic("gani_swift_duration", model))
 
 
+@public
 def kendall_duration(model: SI) -> "KendallDuration":
     """Kendall's limit law for the duration, as an approximation for one infective among many susceptibles."""
     epidemic = _epidemic("kendall_duration", model)

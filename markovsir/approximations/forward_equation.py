@@ -88,9 +88,7 @@ def _cost(population: int, clock: Floats, cells: float) -> Cost:
     """Noise sets the step on a fine grid, and drift on a coarse one. Absorption takes up to 2 log n + 50."""
     fastest = cells**2 / (math.pi**2 * population) + cells / 6
     steps = min(clock[-1], 2 * math.log(population) + 50) * fastest / _MOST_MOVED + clock.size
-    return Cost(
-        steps * cells, steps * cells * _SECONDS_PER_UPDATE, 40 * cells * (clock.size + 4), growth=(0, 0)
-    )
+    return Cost(steps * cells, steps * cells * _SECONDS_PER_UPDATE, 40 * cells * (clock.size + 4))
 
 
 def _on_grid(population: int, start: int, clock: Floats, level: int, budget: Budget) -> Solution:

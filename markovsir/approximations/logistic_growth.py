@@ -12,8 +12,10 @@ from markovsir.closed_forms.arguments import Given, given
 from markovsir.deterministic import KermackMcKendrick, Trajectory
 from markovsir.errors import InvalidModel
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.public import public
 
 
+@public
 def logistic(model: TuckwellWilliams, times: Any) -> Trajectory:
     """The logistic approximation to the mean number infected: n / (1 + (n/y₀ - 1) exp(-pNt))."""
     rate = growth_rate("logistic", model)
@@ -24,6 +26,7 @@ def logistic(model: TuckwellWilliams, times: Any) -> Trajectory:
     )
 
 
+@public
 def logistic_time(model: TuckwellWilliams, fraction: Any, *, few_infected: bool = False) -> Number:
     """t_α, the approximate time at which this fraction is infected: log((n/y₀ - 1) / (1/α - 1)) / (pN).
 

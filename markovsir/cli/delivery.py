@@ -47,11 +47,16 @@ class Delivery:
         return self.output if is_file and self.format == "csv" else None
 
     def send(self, report: Report) -> None:
+        if headline := report.headline():
+            tell(headline)
         # The plot goes first, since a reader that closes the pipe ends the command.
         if self.plot:
             _save_plot(report, self.plot)
         if not self.output:
-            sys.stdout.writelines(self._text(report, sys.stdout.encoding or "utf-8"))
+            for piece in self._text(report, sys.stdout.encoding or "utf-8"):
+                sys.stdout.write(piece)
+                if self.format == "table":  # A verdict is not kept waiting for its diagnosis.
+                    sys.stdout.flush()
             sys.stdout.flush()
         elif self.output != report.saved_in:
             with writing.replacing(self.output) as file:

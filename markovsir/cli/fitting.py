@@ -12,24 +12,26 @@ from markovsir.cli import data_files, values
 from markovsir.cli.delivery import Delivery
 from markovsir.cli.drafts import Draft
 from markovsir.cli.reports.base import Report
-from markovsir.cli.reports.fits import FitReport, quietly
+from markovsir.cli.reports.fits import FitReport
+from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidModel
-from markovsir.files import headings, notation
-from markovsir.files.tables import read_table
-from markovsir.inference import fit
-from markovsir.inference.counts import Counts
+from markovsir.files import notation
+from markovsir.files.runs import RunTable
+from markovsir.files.vocabulary import with_finite_chain
+from markovsir.inference import Fit, Likelihood, trajectories
 from markovsir.inference.fitting import checked_confidence
-from markovsir.inference.likelihood import kind_of
+from markovsir.inference.recognition import recognise
 from markovsir.models.base import Model
 
 OPTIONS = [
     *data_files.options(
-        "Counts at some times, final sizes of households, or chains of cases by generation.", "time,S,I"
+        "Counts at some times, a log of events, final sizes of households, or chains of cases by generation.",
+        "time,S,I",
     ),
     Option(
         ["--kind"],
-        type=Choice(["counts", "households", "chains"]),
-        help="Of the data.  [default: by its columns]",
+        type=Choice(["counts", "events", "households", "chains"]),
+        help="Of the data.  [default: by its columns and rows]",
     ),
     Option(
         ["--free"],
@@ -61,6 +63,7 @@ OPTIONS = [
 _STARTS = (0.1, 1e-3, 1e-6, 1e-12)
 #: The people of a model in which the rows will set them.
 _ANY_HOUSEHOLD = {"population": 2, "infected": 1, "exposed": 0, "recovered": 0}
+_NO_PEOPLE = "Give the population. The rows of {} do not say how many people there are."
 
 
 def ask(
@@ -84,14 +87,27 @@ def ask(
     lacks_people = "population" in draft.types and {"population", "groups"}.isdisjoint(draft.given)
     people = {name: count for name, count in _ANY_HOUSEHOLD.items() if lacks_people and name in draft.types}
     model = _started(draft, names, people)
-    kind = kind or kind_of(_readable_again(path, "--kind"), model, naming)
-    if lacks_people and kind == "counts":
-        model = _started(draft, names, people | {"population": _population(path, model, naming)})
+    found = None if kind else recognise(_readable_again(path), model, naming)
+    kind, runs = (found.kind, found.runs) if found else (str(kind), None)
+    if kind in ("counts", "events") and runs is None:
+        runs = trajectories.read(model, path, naming)
+    if lacks_people and runs is not None:
+        model = _started(draft, names, {"population": _population(runs, model)})
+    elif lacks_people and found and not found.has_people:
+        raise UsageError(_NO_PEOPLE.format(path))
+    if found and runs and kind == "counts" and trajectories.Rows(model, runs, None).is_event_log():
+        kind = "events"
+        tell(
+            f"{path} is read as a log of every event. If its times were chosen beforehand, give --kind counts."
+        )
 
-    arguments = options | {kind: path, "method": method}
-    with quietly():
-        found = fit(model, free=names, columns=naming, bounds=values.bounds(bounds), **arguments)
-    return FitReport(found, kind, path, level, expected, not no_intervals)
+    arguments = options | {kind: path if runs is None else runs, "method": method}
+    likelihood = Likelihood(model, columns=naming, **arguments)
+    if lacks_people and runs is None and not likelihood._data.sets_people:
+        raise UsageError(_NO_PEOPLE.format(path))
+    return FitReport(
+        Fit(likelihood, names, values.bounds(bounds)), kind, path, level, expected, not no_intervals
+    )
 
 
 def _free(draft: Draft, texts: tuple[str, ...]) -> list[str]:
@@ -110,16 +126,18 @@ def _started(draft: Draft, free: list[str], people: dict[str, int]) -> Model[Any
     return draft.model(**people, **dict.fromkeys(unknown, _STARTS[-1]))
 
 
-def _population(path: str, model: Model[Any], naming: headings.Columns) -> int:
-    table = read_table(_readable_again(path, "the population"), Counts.names(model), naming)
-    if missing := [name for name in model._chain.compartments if name not in table]:
+def _population(runs: RunTable, model: Model[Any]) -> int:
+    compartments = with_finite_chain(model)._chain.compartments
+    if "time" not in runs:
+        raise UsageError(_NO_PEOPLE.format(runs.source))
+    if missing := [name for name in compartments if name not in runs]:
         raise UsageError(
-            f"Give the population. The counts in {path} do not tell it, as they have no column for {missing[0]}."
+            f"Give the population. The counts in {runs.source} do not tell it, as they have no column for {missing[0]}."
         )
-    return sum(int(table.counts(name)[0]) for name in model._chain.compartments)
+    return sum(int(runs.counts(name)[0]) for name in compartments)
 
 
-def _readable_again(path: str, remedy: str) -> str:
+def _readable_again(path: str) -> str:
     if Path(path).is_fifo():
-        raise UsageError(f"{path} is a pipe, and can be read only once. Give {remedy}, or a file.")
+        raise UsageError(f"{path} is a pipe, and can be read only once. Give --kind, or a file.")
     return path

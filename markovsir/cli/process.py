@@ -17,7 +17,7 @@ from numba.core import event
 
 from markovsir import launch
 from markovsir.cli import commands, writing
-from markovsir.cli.terminal import reworded, tell
+from markovsir.cli.terminal import reworded, takes_ansi_codes, tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.jobs import cancellation
 
@@ -70,7 +70,7 @@ def _run(arguments: list[str], cancelled: Event) -> int:
         return _refuse("Memory ran out. Try a smaller population, or a larger --tol.")
     except OSError as error:
         _abandon_standard_output()
-        return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else _refuse(str(error))
+        return _PIPE_CLOSED if writing.is_closed_pipe(error) else _refuse(str(error))
     except CancelledError:
         return launch.INTERRUPTED
     except Exception:
@@ -97,7 +97,7 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
         with suppress(KeyboardInterrupt):
             wait([pool.submit(int)], _GRACE_SECONDS)  # Its turn comes when the command has ended.
         writing.discard_unfinished()
-        if sys.stderr.isatty():
+        if takes_ansi_codes():
             sys.stderr.write(_SHOW_CURSOR)
         tell("interrupted")
     finally:

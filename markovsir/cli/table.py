@@ -22,10 +22,15 @@ _IN_ASCII = str.maketrans({"≥": ">="} | dict(zip(_EIGHTHS, " ...#####", strict
 
 def as_table(report: Report, encoding: str) -> Iterator[str]:
     view = report.view()
-    lines = view.text.split("\n") if isinstance(view, Prose) else _summary(report, view)
+    lines = _lines(view) if isinstance(view, Prose) else _summary(report, view)
     has_blocks = _EIGHTHS.encode(encoding, "replace").decode(encoding) == _EIGHTHS
     for line in lines:
         yield printable(line if has_blocks else line.translate(_IN_ASCII)).rstrip() + "\n"
+
+
+def _lines(prose: Prose) -> Iterator[str]:
+    for number, paragraph in enumerate(prose.paragraphs):
+        yield from [""] * bool(number) + paragraph.split("\n")
 
 
 def _summary(report: Report, view: View) -> list[str]:

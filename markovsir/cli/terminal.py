@@ -1,5 +1,6 @@
 """Messages on standard error."""
 
+import os
 import re
 import sys
 
@@ -26,7 +27,7 @@ _AS_TYPED_HERE = {
     r"\bNone or '-'": "'-'",
     r"\b(with|but|in|out of) (columns|free|over)\b(?=[. ])": r"\1 --\2",
     r"\b(bounds|output)=(?=[ ,])": r"--\1",
-    r"\b(households|chains)=(?=[ .])": r"--kind \1",
+    r"\b(counts|events|households|chains)=(?=[ .])": r"--kind \1",
     r"\bthe same call\b": "the same command",
 }
 
@@ -38,6 +39,17 @@ def reworded(message: str) -> str:
     return " ".join(message.split())
 
 
+def takes_ansi_codes() -> bool:
+    """Whether standard error does. An old console of Windows would print them, and Rich draws its bar there without."""
+    if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
+        return False
+    if sys.platform != "win32":
+        return True
+    from rich.console import detect_legacy_windows
+
+    return not detect_legacy_windows()
+
+
 def tell(message: str) -> None:
-    over_any_bar = _CLEAR_LINE if sys.stderr.isatty() else ""
+    over_any_bar = _CLEAR_LINE if takes_ansi_codes() else ""
     print(f"{over_any_bar}markovsir: {printable(message)}", file=sys.stderr, flush=True)

@@ -4,6 +4,7 @@ import errno
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -56,6 +57,12 @@ def is_stream(path: Path) -> bool:
     return path.exists() and (not path.is_file() or str(path.parent) in ("/dev", "/dev/fd", "/proc/self/fd"))
 
 
+def is_closed_pipe(error: OSError) -> bool:
+    """Windows reports a write to a closed pipe as an invalid argument. An invalid name comes with that name."""
+    is_invalid = error.errno == errno.EINVAL and error.filename is None
+    return isinstance(error, BrokenPipeError) or (sys.platform == "win32" and is_invalid)
+
+
 def _target(path: Path) -> Path:
     """What a symbolic link leads to, so that the link stays one."""
     return Path(os.path.realpath(path))
@@ -77,8 +84,8 @@ def _part_beside(target: Path) -> Iterator[Path]:
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:
-        raise
     except OSError as error:
+        if is_closed_pipe(error) and is_stream(path):
+            raise
         reason = "Its folder does not exist" if error.errno == errno.ENOENT else error.strerror or error
         raise ClickException(f"Cannot write {str(path)!r}. {reason}.") from None

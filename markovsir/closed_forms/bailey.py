@@ -23,13 +23,15 @@ from markovsir.arithmetic import log_of
 from markovsir.arrays import Number, Numbers
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given
-from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import Formula, FormulaOptions, Working, evaluate
 from markovsir.closed_forms.laurent import Laurent, near
 from markovsir.errors import InvalidModel
 from markovsir.models.si import SI
+from markovsir.public import public
 
 
+@public
 def bailey_pgf(model: SI, z: Any, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Any:
     """E[z ** S(t)], for real or complex z. Arrays of z and t are broadcast together.
 
@@ -52,11 +54,12 @@ def bailey_pgf(model: SI, z: Any, t: Any, epsilon: Any = 0, **options: Unpack[Fo
             for row, point in zip(rows.flat, map(working.number, powers.flat), strict=True)
         ]
 
-    work = epidemic.operations_for_laws(times.size, rows.size)
+    work = epidemic.size_of_laws(times.size, rows.size)
     values = epidemic.evaluate("The generating function", formula, times, work, options, points.flat)
     return values.reshape(rows.shape) if rows.ndim else values.item()
 
 
+@public
 def bailey_probabilities(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Numbers:
     """P(S(t) = k) for k from 0 to the initial number susceptible. A sequence of times gives a row for each."""
     epidemic, times = _read("bailey_probabilities", model, t, epsilon)
@@ -64,10 +67,11 @@ def bailey_probabilities(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[
     def formula(working: Working) -> list[Number]:
         return [chance for law in epidemic.laws(times.flat, working) for chance in law]
 
-    work = epidemic.operations_for_laws(times.size)
+    work = epidemic.size_of_laws(times.size)
     return epidemic.evaluate("The law of S(t)", formula, times, work, options).reshape((*times.shape, -1))
 
 
+@public
 def bailey_mean(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Any:
     """E[S(t)], the mean number susceptible."""
     epidemic, times = _read("bailey_mean", model, t, epsilon)
@@ -75,10 +79,11 @@ def bailey_mean(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOp
     def formula(working: Working) -> list[Number]:
         return epidemic.sums(list(epidemic.terms_of_mean(working)), times.flat, working)
 
-    values = epidemic.evaluate("The mean", formula, times, epidemic.operations_for_sums(times.size), options)
+    values = epidemic.evaluate("The mean", formula, times, epidemic.size_of_sums(times.size), options)
     return values if times.ndim else values.item()
 
 
+@public
 def bailey_epidemic_curve(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Any:
     """-dE[S(t)]/dt, the mean number of new cases per unit of time."""
     epidemic, times = _read("bailey_epidemic_curve", model, t, epsilon)
@@ -88,7 +93,7 @@ def bailey_epidemic_curve(model: SI, t: Any, epsilon: Any = 0, **options: Unpack
         terms = [term.decline(rate) for term in epidemic.terms_of_mean(working)]
         return epidemic.sums(terms, times.flat, working)
 
-    work = epidemic.operations_for_sums(times.size)
+    work = epidemic.size_of_sums(times.size)
     values = epidemic.evaluate("The epidemic curve", formula, times, work, options)
     return values if times.ndim else values.item()
 
@@ -185,18 +190,20 @@ class _Epidemic:
             working.advance(30 * len(terms))
         return totals
 
-    def operations_for_laws(self, times: int, points: int = 0) -> Growing:
-        return Growing((self.susceptibles + 1) * (self.susceptibles * (10 + 2 * times) + 5 * points), 2)
+    def size_of_laws(self, times: int, points: int = 0) -> Size:
+        count = self.susceptibles + 1
+        return Size(count * (self.susceptibles * (10 + 2 * times) + 5 * points), count * times)
 
-    def operations_for_sums(self, times: int) -> Growing:
-        return Growing((self.susceptibles + 1) * (60 + 30 * times), 1)
+    def size_of_sums(self, times: int) -> Size:
+        count = self.susceptibles + 1
+        return Size(count * (60 + 30 * times), count * 3)
 
     def evaluate(
         self,
         what: str,
         formula: Formula,
         times: Numbers,
-        operations: Growing,
+        size: Size,
         options: FormulaOptions,
         points: Iterable[Given] = (),
     ) -> Numbers:
@@ -205,8 +212,7 @@ class _Epidemic:
         if isinstance(self.epsilon, Fraction) and 0 < self.epsilon < 1:
             lost -= 2 * log_of(self.epsilon) / math.log(2)
         bits = self.susceptibles * (4 + arguments.total_bits(self.epsilon))
-        results = (self.susceptibles + 1) * (times.size if operations.power > 1 else 3)
-        size = Size(operations, Growing(results, 1), Growing(lost, 1), Growing(bits, 1))
+        size = size._replace(lost_bits=lost, fraction_bits=bits)
         inputs = [self.rate, self.epsilon, *times.flat, *points]
         return evaluate(what, formula, inputs, size, self.susceptibles + self.infectives, options)
 
@@ -227,5 +233,5 @@ def _is_infinite(time: Any) -> bool:
 
 
 def _each(values: Any, read: Callable[[Any], Given]) -> Numbers:
-    array = np.array(values, object)
+    array = np.array(checks.sized("An argument", values), object)
     return np.fromiter(map(read, array.flat), object).reshape(array.shape)

@@ -4,12 +4,14 @@ from typing import Unpack
 
 from markovsir.arrays import Number
 from markovsir.closed_forms.arguments import check_kind, pair_rate, susceptibles
-from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
 from markovsir.errors import InvalidModel
 from markovsir.models.si import SI
+from markovsir.public import public
 
 
+@public
 def mean_duration(model: SI, **options: Unpack[FormulaOptions]) -> Number:
     """The mean time until nobody is susceptible: the sum of 1 / (b k (N+I-k)) over k from 1 to N."""
     check_kind("mean_duration", model, SI)
@@ -23,7 +25,7 @@ def mean_duration(model: SI, **options: Unpack[FormulaOptions]) -> Number:
         total = working.harmonic(s) + working.harmonic(s + i - 1) - working.harmonic(i - 1)
         return [total / ((s + i) * working.number(rate))]
 
-    size = Size(Growing(30), fraction_bits=Growing(1.5 * model.population, 1))
+    size = Size(30, fraction_bits=1.5 * model.population)
     return evaluate("The mean duration", formula, [rate], size, model.population, options).item()
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -16,8 +15,9 @@ from markovsir.budget import Budget, Limits
 from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.closed_forms.algebra import gathered
 from markovsir.closed_forms.arguments import Given
-from markovsir.closed_forms.costs import Size, admitted
+from markovsir.closed_forms.costs import Size
 from markovsir.errors import InvalidModel
+from markovsir.jobs import Job
 
 #: A number below two to this power is 0 as a float, so none of its digits needs a proof.
 _UNDERFLOW = -1076
@@ -89,14 +89,14 @@ def _in_balls(what: str, formula: Formula, size: Size, budget: Budget, digits: i
     def harmonic(n: int) -> Ball:
         return arb(n + 1).digamma() + arb.const_euler() if n else arb(0)
 
-    bits, lost = bits_for(digits) if digits else FLOAT_BITS, math.ceil(size.lost_bits.amount)
+    bits, lost = bits_for(digits) if digits else FLOAT_BITS, math.ceil(size.lost_bits)
     remedy = "fewer digits" if digits and bits > lost else ""
 
     def compute() -> Sequence[Ball]:
-        with admitted(budget, what, partial(size.in_balls, ctx.prec - lost), remedy) as job:
+        with Job(budget, what, size.in_balls(ctx.prec - lost), remedy) as job:
             return formula(Working(number, arb.exp, harmonic, job.advance))
 
-    admitted(budget, what, partial(size.in_balls, bits), remedy)  # Before flint is asked for too many bits.
+    budget.admit(what, size.in_balls(bits), remedy, is_solve=True)  # Before flint is asked for too many bits.
     return proven(compute, bits, lost_bits=lost, most_bits=MOST_BITS + 4 * (bits + lost))
 
 
@@ -118,7 +118,7 @@ def _in_fractions(what: str, formula: Formula, size: Size, budget: Budget) -> li
             )
         return fmpq(1)
 
-    with admitted(budget, f"{what} in fractions", size.in_fractions, "floats or digits=") as job:
+    with Job(budget, f"{what} in fractions", size.in_fractions(), "floats or digits=") as job:
         return [RATIONAL.result(value) for value in formula(Working(number, exp, fmpq.harmonic, job.advance))]
 
 
@@ -135,7 +135,7 @@ def _in_symbols(what: str, formula: Formula, size: Size, budget: Budget) -> list
 
         return number(RATIONAL.result(fmpq.harmonic(n)))
 
-    with admitted(budget, f"{what} in symbols", size.in_symbols, "numbers in their place") as job:
+    with Job(budget, f"{what} in symbols", size.in_symbols(), "numbers in their place") as job:
         return list(formula(Working(number, sympy.exp, harmonic, job.advance, gathered)))
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from markovsir.arrays import Number, Numbers
 from markovsir.closed_forms import arguments
-from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.public import public
 
 
 class _Binomial(NamedTuple):
@@ -29,6 +30,7 @@ class _Binomial(NamedTuple):
         return probabilities
 
 
+@public
 def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -> Numbers:
     """The chance of 0, 1, ... new cases in the first step. For y infectives, use `model.replace(infected=y)`."""
     arguments.check_no_recovery("increment_probabilities", model)
@@ -41,10 +43,11 @@ def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOp
 
     sizes = [group.susceptibles for group in arguments.groups(model)]
     pairs = (sum(sizes) ** 2 - sum(size**2 for size in sizes)) / 2
-    size = Size(Growing(10 * sum(sizes) + 2 * pairs, 2 if pairs else 1), results=Growing(sum(sizes) + 1, 1))
+    size = Size(10 * sum(sizes) + 2 * pairs, results=sum(sizes) + 1)
     return _evaluate("The law of the increment", model, convolved, size, options)
 
 
+@public
 def increment_mean(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -> Number:
     """The mean number of new cases in the first step."""
     arguments.check_no_recovery("increment_mean", model)
@@ -52,9 +55,10 @@ def increment_mean(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -
     def mean(binomials: Sequence[_Binomial], working: Working) -> list[Number]:
         return [sum((trials * risk for trials, risk, _ in binomials), working.number(0))]
 
-    return _evaluate("The mean increment", model, mean, Size(Growing(10)), options).item()
+    return _evaluate("The mean increment", model, mean, Size(10), options).item()
 
 
+@public
 def increment_variance(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -> Number:
     """The variance of the number of new cases in the first step."""
     arguments.check_no_recovery("increment_variance", model)
@@ -62,7 +66,7 @@ def increment_variance(model: TuckwellWilliams, **options: Unpack[FormulaOptions
     def variance(binomials: Sequence[_Binomial], working: Working) -> list[Number]:
         return [sum((trials * risk * escape for trials, risk, escape in binomials), working.number(0))]
 
-    return _evaluate("The variance of the increment", model, variance, Size(Growing(10)), options).item()
+    return _evaluate("The variance of the increment", model, variance, Size(10), options).item()
 
 
 def _evaluate(
@@ -88,7 +92,7 @@ def _evaluate(
         return summary(binomials, working)
 
     # A probability has one factor per susceptible, and a moment at most two per group.
-    power = size.results.power
-    bits = sum(arguments.escape_bits(group, risk) * (group.susceptibles if power else 2) for group in groups)
-    size = size._replace(fraction_bits=Growing(bits, power))
+    is_law = size.results > 1
+    bits = sum(arguments.escape_bits(group, risk) * (group.susceptibles if is_law else 2) for group in groups)
+    size = size._replace(fraction_bits=bits)
     return evaluate(what, formula, [risk], size, model.population, options)

@@ -7,15 +7,17 @@ from typing import Unpack
 from markovsir.arrays import Number
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given, total_bits
-from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.public import public
 
 _WHAT = "The chance of no spread"
 
 
+@public
 def no_spread_probability(
     model: TuckwellWilliams | ReedFrost | Greenwood | SIR, **options: Unpack[FormulaOptions]
 ) -> Number:
@@ -30,7 +32,7 @@ def no_spread_probability(
             _WHAT,
             lambda working: [working.exp(working.number(-dose))],
             [dose],
-            Size(Growing(10)),
+            Size(10),
             model.population,
             options,
         ).item()
@@ -40,7 +42,7 @@ def no_spread_probability(
         return [math.prod(working.number(chance) ** power for chance, power in powers)]
 
     bits = sum(total_bits(chance) * power for chance, power in powers)
-    size = Size(Growing(10), fraction_bits=Growing(bits, 1))
+    size = Size(10, fraction_bits=bits)
     return evaluate(_WHAT, formula, [chance for chance, _ in powers], size, model.population, options).item()
 
 
@@ -75,5 +77,5 @@ def _all_escape_every_day(model: TuckwellWilliams, options: FormulaOptions) -> N
 
     daily_bits = sum(group.susceptibles * arguments.escape_bits(group, risk) for group in at_risk)
     operations = 10 + sum(len(group.contacts) for group in at_risk)
-    size = Size(Growing(operations), fraction_bits=Growing(0 if days == math.inf else days * daily_bits, 1))
+    size = Size(operations, fraction_bits=0 if days == math.inf else days * daily_bits)
     return evaluate(_WHAT, formula, [risk], size, model.population, options).item()

@@ -20,12 +20,14 @@ from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.algebra import in_factored_ratios
 from markovsir.closed_forms.arguments import given
-from markovsir.closed_forms.costs import Growing, Size
+from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.sir import SIR
+from markovsir.public import public
 
 
+@public
 def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOptions]) -> Numbers:
     """The chance of each final size from 0 to the population, by a route that builds no chain."""
     arguments.check_kind("final_size_probabilities", model, SIR, ReedFrost)
@@ -56,11 +58,11 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
         return [zero] * m + inside + [zero] * (model.population - n - m)
 
     size = Size(
-        operations=Growing(2 * n**2 + 10, 2),
-        results=Growing(model.population + 1, 1),
-        lost_bits=Growing(n * n.bit_length(), 1),
-        fraction_bits=Growing(bits, 2),
-        algebra_seconds=Growing(2e-7 * n**3 * (n + m) ** 3 * max(n, 1) ** extra, 6 + extra),
+        operations=2 * n**2 + 10,
+        results=model.population + 1,
+        lost_bits=n * n.bit_length(),
+        fraction_bits=bits,
+        algebra_seconds=2e-7 * n**3 * (n + m) ** 3 * max(n, 1) ** extra,
     )
     return evaluate("The final-size law", formula, parameters, size, model.population, options)
 

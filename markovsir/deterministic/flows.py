@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from markovsir.deterministic.orbits import Orbit
 from markovsir.deterministic.reproduction import basic_reproduction_number
 from markovsir.errors import InvalidModel
 from markovsir.schemes import Scheme
+from markovsir.sharing import cached_property
 
 
 class Flows(Deterministic):

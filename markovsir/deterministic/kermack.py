@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,6 +18,7 @@ from markovsir.checks import Real, needs_numbers
 from markovsir.deterministic import integration
 from markovsir.deterministic.base import FADED, Course, Deterministic
 from markovsir.errors import InvalidModel
+from markovsir.sharing import cached_property
 
 #: Between these, no product or ratio of rates and counts leaves the range of float64.
 _SLOWEST, _FASTEST = Fraction(1, 10**100), 10**100

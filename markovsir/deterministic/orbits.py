@@ -81,7 +81,7 @@ class Orbit:
         )
         states, state = np.empty((times.size, self._start.size)), self._start.copy()
         with Job(
-            budget, "Euler's method", Cost(steps[-1], seconds, 0, (0, 0)), "a larger dt, or earlier times"
+            budget, "Euler's method", Cost(steps[-1], seconds, 0), "a larger dt, or earlier times"
         ) as job:
             room = state, self.equations.stack, np.empty(len(self.equations.changes)), states
             failed_at = job.run(

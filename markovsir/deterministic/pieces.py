@@ -13,6 +13,7 @@ from markovsir.expressions import programs
 from markovsir.expressions.programs import Program
 from markovsir.kernels import kernel
 from markovsir.schemes import Scheme
+from markovsir.sharing import Lock
 
 _RTOL = 1e-12
 #: Counts are followed relative to themselves down to the first. That fails where one runs out in a finite
@@ -23,6 +24,8 @@ _LOG_FEW = -140.0
 _MOST_EVALUATIONS = 50_000
 #: A count that is below this is no rounding error.
 _NEGATIVE = -1e-8
+#: Older SciPy has one LSODA for all threads, and two threads that each hid warnings would leave them hidden.
+_LSODA = Lock()
 
 
 class Piece(NamedTuple):
@@ -156,7 +159,7 @@ class Equations:
 
         settings: Any = {"dense_output": True, "rtol": _RTOL, "atol": atol, "first_step": 1e-12 * length}
         try:
-            with warnings.catch_warnings(action="ignore"):  # LSODA warns when it fails.
+            with _LSODA, warnings.catch_warnings(action="ignore"):  # LSODA warns when it fails.
                 solution = solve_ivp(counted, (0, length), start, "LSODA", **settings)
         except InvalidModel:
             raise

@@ -1,7 +1,7 @@
 """An expression as a tree, and its value in exact numbers, in balls or in symbols."""
 
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -133,15 +133,17 @@ def symbolic_value(expression: Expression, counts: Sequence[Any]) -> Number:
     return value
 
 
-def is_zero(expression: Expression) -> bool:
-    """Whether its form shows that it is 0 in every state."""
+def is_zero(expression: Expression, empty: Collection[int] = ()) -> bool:
+    """Whether its form shows that it is 0 in every state in which these places are empty."""
     match expression:
         case Operation("*", operands):
-            return any(map(is_zero, operands))
+            return any(is_zero(operand, empty) for operand in operands)
         case Operation("+", operands):
-            return all(map(is_zero, operands))
+            return all(is_zero(operand, empty) for operand in operands)
         case Operation("/", (above, _)):
-            return is_zero(above)
+            return is_zero(above, empty)
+        case int():
+            return expression in empty
     return isinstance(expression, Fraction) and not expression
 
 

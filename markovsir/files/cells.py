@@ -13,7 +13,7 @@ import numpy as np
 
 from markovsir.arrays import Ints, Mask
 from markovsir.errors import InvalidData
-from markovsir.files import numerals, workbooks
+from markovsir.files import netlogo, numerals, workbooks
 from markovsir.files.headings import Naming, listed, tidy
 from markovsir.files.layout import COMMENT, Layout, find_layout, records
 from markovsir.files.text import LARGEST_TABLE, Unreadable, as_utf8, contents, is_workbook
@@ -49,6 +49,22 @@ class Cells(ABC):
     @abstractmethod
     def place(self, row: int) -> str:
         """Such as "line 12"."""
+
+    def place_of(self, row: int, column: int) -> str:
+        """Such as "line 12, column 'i.num'"."""
+        return f"{self.place(row)}, column {repr(self.headings[column]) if self.headings[column] else column + 1}"
+
+    def how_to_name(self) -> str:
+        """What the columns are, and how to give them other names."""
+        has = f"Its headings are {listed(self.headings)}" if any(self.headings) else "It has no header"
+        return f"{has}. Name its {len(self.headings)} columns in order with columns=[...] or --columns."
+
+    def kinds(self, column: int) -> Ints:
+        """A number for each row, which two rows share if their cells are the same."""
+        import pandas as pd
+
+        values = self.numbers(column)
+        return self.texts(column)[0] if values is None else pd.factorize(values, use_na_sentinel=False)[0]
 
 
 def _distinct(column: "pd.Series[Any]") -> tuple[Ints, list[str]]:
@@ -271,13 +287,15 @@ def file_cells(path: str, naming: Naming) -> Cells:
             return _best_sheet(path, workbooks.sheets(data), naming)
         data, guessed = as_utf8(data)
         notes = ["The text is not Unicode, and was read as Windows-1252."] if guessed else []
+        data = netlogo.plot_as_table(data, naming, notes)
         return TextCells(path, data, find_layout(data, naming), notes)
     except Unreadable as problem:
         raise InvalidData(f"{path} {problem}") from None
 
 
 def _best_sheet(path: str, sheets: dict[str, bytes], naming: Naming) -> Cells:
-    layouts = {}
+    layouts, notes = {}, list[str]()
+    sheets = {name: netlogo.plot_as_table(text, naming, notes) for name, text in sheets.items()}
     for name, text in sheets.items():
         try:
             layouts[name] = find_layout(text, naming, separators=",")
@@ -287,5 +305,5 @@ def _best_sheet(path: str, sheets: dict[str, bytes], naming: Naming) -> Cells:
         raise Unreadable("has no sheet with rows of numbers.")
     best = max(layouts, key=lambda name: layouts[name].recognised)
     others = [name for name in sheets if name != best]
-    notes = [f"Read the sheet {best!r}, and not {listed(others)}."] if others else []
+    notes += [f"Read the sheet {best!r}, and not {listed(others)}."] if others else []
     return TextCells(f"{path}, sheet {best!r}" if others else path, sheets[best], layouts[best], notes, "row")

@@ -1,8 +1,9 @@
 """Which column is which: by the headings that people and their tools write, or as the user says."""
 
+import copy
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from markovsir import checks
@@ -15,7 +16,7 @@ Columns: TypeAlias = Sequence[str | None] | Mapping[Any, str | None] | None
 _SYNONYMS = {
     "run": (
         "runs sim simulation replicate replication rep repeat repetition realization realisation trajectory trial",
-        "iteration iter particle node",
+        "iteration iter particle node .id",
         "seed",
     ),
     "time": (
@@ -36,6 +37,7 @@ _SYNONYMS = {
     "cases": ("secondarycases furthercases",),
     "households": ("frequency freq families outbreaks",),
     "chain": ("chains",),
+    "frequency": ("freq frequencies tally occurrences",),
 }
 #: Words that only say that something is counted, as in `s.num` and `count turtles with [infected?]`.
 _COUNTING = {"n", "num", "number", "count", "of", "with", "turtles", "agents", "people", "persons"}
@@ -44,6 +46,10 @@ _UNIT_OF_TIME = re.compile(
     r"(?<=\w)(\s*[(\[][^()\[\]]*[)\]]|[ _.](in[ _])?(s|h|d|hours|days|weeks|months|years))$", re.IGNORECASE
 )
 _BETWEEN_WORDS = re.compile(r"[\s_.\-\[\]()?:#]+|(?<=[a-z])(?=[A-Z])")
+#: `Susceptible_total` beside `Susceptible_0`, and the end of a path such as `epydemic.sir.S`.
+_QUALIFIED = re.compile(r"(.+)[_ .]total|(?:\w+\.){2,}(\w+)", re.IGNORECASE)
+#: The doubt of a match that needed such a part to be taken off.
+_WEAKEST = 10
 _LEFT_OUT = (None, "", "_", "-")
 
 
@@ -55,9 +61,11 @@ def tidy(heading: object) -> str:
 
 def _key(heading: str, name: str) -> str:
     """The heading's words run together, without those that do not matter in a column for this name."""
+    if heading == ".id":
+        return heading
     if name in ("time", "duration"):
         heading = _UNIT_OF_TIME.sub("", heading)
-    words = [word.casefold() for word in _BETWEEN_WORDS.split(_DECORATION.sub("", heading)) if word]
+    words = words_of(_DECORATION.sub("", heading))
     if name in ("run", "time"):  # A run number is a run, but a number of runs is a setting.
         return "".join(words[:-1] if words and words[-1] in ("number", "num", "no", "id") else words)
     return "".join(word for word in words if word not in _COUNTING)
@@ -77,8 +85,19 @@ def _doubt(heading: str, name: str) -> int | None:
 class Naming:
     """The names that a caller understands, and what the user has said about them."""
 
-    def __init__(self, names: Iterable[str], columns: Columns) -> None:
-        self._names = list(dict.fromkeys(names))
+    def __init__(
+        self,
+        names: Iterable[str],
+        columns: Columns,
+        totals: Collection[str] = (),
+        by_request: Collection[str] = (),
+    ) -> None:
+        """`totals` are names that the user did not choose, so a lone s, i or r is not taken for one.
+
+        No heading is taken for a name that is there only `by_request`.
+        """
+        self._matched_names = list(dict.fromkeys(names))
+        self._names, self._totals = list(dict.fromkeys([*self._matched_names, *by_request])), totals
         self._in_order: list[str | None] | None = None
         self._by_heading: dict[str, str | None] = {}
         if isinstance(columns, Mapping):
@@ -104,17 +123,45 @@ class Naming:
         except InvalidModel as error:
             raise InvalidData(f"{error} None or '-' leaves a column out.") from None
 
+    @property
+    def is_in_order(self) -> bool:
+        return self._in_order is not None
+
     def recognised(self, cells: Iterable[str]) -> int:
         """How many of these cells could be headings of columns that are wanted."""
+        cells = set(map(tidy, cells))
+        plain = _unqualified(cells)
         return sum(
-            cell in self._by_heading or any(_doubt(cell, name) is not None for name in self._names)
-            for cell in set(map(tidy, cells))
+            cell in self._by_heading
+            or any(_doubt(plain.get(cell, cell), name) is not None for name in self._matched_names)
+            for cell in cells
         )
 
-    def positions(self, source: str, headings: Sequence[str]) -> dict[str, int]:
-        """The column of each name that has one, in the order of the names."""
+    def stated(self, headings: Sequence[str]) -> set[int]:
+        """The columns that the user has named or left out."""
+        return {k for k, heading in enumerate(headings) if self.is_in_order or heading in self._by_heading}
+
+    def within(self, headings: Collection[str]) -> "Naming":
+        """With what the user has said of these headings, and of no others."""
+        narrowed = copy.copy(self)
+        narrowed._by_heading = {
+            heading: name for heading, name in self._by_heading.items() if heading in headings
+        }
+        return narrowed
+
+    def after(self, headings: Collection[str], named: Mapping[str, str | None]) -> "Naming":
+        """For a table made from one with these headings, some of whose columns have their names already."""
+        other = copy.copy(self)
+        rest = {heading: name for heading, name in self._by_heading.items() if heading not in headings}
+        other._in_order, other._by_heading = None, rest | dict(named)
+        return other
+
+    def positions(
+        self, source: str, headings: Sequence[str], settings: Collection[int] = ()
+    ) -> dict[str, int]:
+        """The column of each name that has one, in the order of the names. A setting has one only if the user says."""
         if self._in_order is None:
-            found = self._matched(source, headings)
+            found = self._matched(source, headings, settings)
         elif len(self._in_order) == len(headings):
             found = {name: k for k, name in enumerate(self._in_order) if name}
         else:
@@ -124,15 +171,21 @@ class Naming:
             )
         return {name: found[name] for name in self._names if name in found}
 
-    def _matched(self, source: str, headings: Sequence[str]) -> dict[str, int]:
+    def check_headings(self, source: str, headings: Sequence[str]) -> None:
+        """Refuse what the user has said of a heading that is not there."""
         for heading in self._by_heading:
             if heading not in headings:
                 raise InvalidData(f"{source} has no column {heading!r}. It has {listed(headings)}.")
+
+    def _matched(self, source: str, headings: Sequence[str], settings: Collection[int]) -> dict[str, int]:
+        self.check_headings(source, headings)
+        plain = _unqualified(headings)
         likenesses = [
             (doubt, k, name)
             for k, heading in enumerate(headings)
+            if k not in settings or heading in self._by_heading
             for name in self._names
-            if (doubt := self._doubt(heading, name)) is not None
+            if (doubt := self._doubt(heading, name, plain.get(heading))) is not None
         ]
         found: dict[str, int] = {}
         while likenesses:
@@ -150,10 +203,32 @@ class Naming:
             likenesses = [(d, j, other) for d, j, other in likenesses if j != k and other != name]
         return found
 
-    def _doubt(self, heading: str, name: str) -> int | None:
+    def _doubt(self, heading: str, name: str, unqualified: str | None) -> int | None:
         if heading in self._by_heading:
             return -1 if self._by_heading[heading] == name else None
-        return _doubt(heading, name)
+        if name not in self._matched_names or (name in self._totals and heading == name.lower()):
+            return None
+        if (doubt := _doubt(heading, name)) is not None:
+            return doubt + (name in self._totals)
+        doubt = _doubt(unqualified, name) if unqualified else None
+        return None if doubt is None else _WEAKEST + doubt
+
+
+def _unqualified(headings: Iterable[str]) -> dict[str, str]:
+    """Each without its qualifier, if several have one. A lone `infected_total` is more likely a running sum."""
+    found = {
+        heading: match[1] or match[2] for heading in headings if (match := _QUALIFIED.fullmatch(heading))
+    }
+    return found if len(found) > 1 else {}
+
+
+def is_like(heading: str, name: str) -> bool:
+    return _doubt(heading, name) is not None
+
+
+def words_of(heading: str) -> list[str]:
+    """In lower case."""
+    return [word.casefold() for word in _BETWEEN_WORDS.split(heading) if word]
 
 
 def listed(words: Sequence[str], most: int = 12) -> str:

@@ -13,9 +13,11 @@ from markovsir.files import notation
 from markovsir.files.catalogue import DECLARED, all_models, is_required
 from markovsir.files.text import Unreadable, as_utf8, contents
 from markovsir.models.base import Model
+from markovsir.public import public
 
 _VERSION = 1
-_LARGEST_FILE = 10**7
+_LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
+_STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 #: Those of a declared model's fields that are tables.
 _TABLES = ("initial", "transitions", "parameters")
 _GROUP_KEYS = ("susceptibles", "contacts")
@@ -23,6 +25,7 @@ _GROUP_KEYS = ("susceptibles", "contacts")
 _SUBJECT = re.compile(r"^\w+(?= must )|\w+ -> \w+")
 
 
+@public
 def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
     """The model in a TOML file. Keywords replace the file's values, as in `load_model("flu.toml", beta=3)`."""
     if not isinstance(path, str | os.PathLike):
@@ -37,6 +40,7 @@ class ModelFile:
         self._path = path
         try:
             self._text = as_utf8(contents(path, _LARGEST_FILE))[0].decode().replace("\N{NO-BREAK SPACE}", " ")
+            _check_keys(self._text)
             self._values = tomllib.loads(self._text, parse_float=notation.scalar)
         except Unreadable as problem:
             raise InvalidModel(f"{path} {problem}") from None
@@ -159,6 +163,16 @@ class ModelFile:
             f"{self._path}, line {place[2]}, column {place[3]}: {line[:80]!r} is not valid TOML. {place[1]}. "
             'Decimals take a point, and all but plain numbers go in straight quotes, as in "1/7" and "S -> I".'
         )
+
+
+def _check_keys(text: str) -> None:
+    """The TOML parser takes a time that grows as the square of the number of parts in a dotted key."""
+    if text.count(".") > _MOST_KEY_PARTS:
+        for number, line in enumerate(text.split("\n"), 1):
+            # Dots in strings and comments do not count. In a list of numbers, commas stand between them.
+            parts = re.split(r"[,=]", _STRING_OR_COMMENT.sub("", line))
+            if max(part.count(".") for part in parts) > _MOST_KEY_PARTS:
+                raise Unreadable(f"has a key of more than {_MOST_KEY_PARTS} dotted parts in line {number}.")
 
 
 def _check_version(version: Any) -> None:

@@ -2,20 +2,28 @@
 
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData
-from markovsir.files.headings import Columns, listed
-from markovsir.files.tables import Source, Table, read_table
+from markovsir.files import long_tables
+from markovsir.files.headings import Columns, Naming, listed
+from markovsir.files.tables import Source, Table, read_cells
+from markovsir.files.tallies import FREQUENCY, unequal_runs, with_frequencies
+from markovsir.files.vocabulary import Vocabulary
+from markovsir.public import public
 
 if TYPE_CHECKING:
     import pandas as pd
+
+#: One table, a folder of them, or a list of them.
+RunSource: TypeAlias = "Source | Sequence[Source]"
 
 SUMMARIES = ("final_size", "duration", "peak")
 _TABLE_NAME = re.compile(
@@ -23,32 +31,67 @@ _TABLE_NAME = re.compile(
 )
 
 
-def read_runs(path: Source, columns: Columns = None) -> "pd.DataFrame":
-    """Read a simulator's output from a file, or from a folder with a file for each run.
+@public
+def read_runs(path: RunSource, columns: Columns = None) -> "pd.DataFrame":
+    """Read a simulator's output from a file, or from a folder or a list with a table for each run.
 
     The result has `run`, `time` and those of `S`, `E`, `I` and `R` that were found, or else one row for each
     run, with `run` and those of `final_size`, `duration` and `peak`. It is sorted by run and then time. If
-    all runs begin at one time in one state, that time is subtracted, so that they begin at 0.
+    all runs begin at one time in one state, that time is subtracted, so that they begin at 0. A row of a tally
+    is repeated as often as its frequency says.
 
     `columns` names every column in order, or maps some headings to names. The result's `attrs` hold the
     `source`, the heading of each of the `columns`, the `start_time` that was subtracted, and `notes` on
     every choice that was made.
     """
-    return as_runs(path, ("S", "E", "I", "R"), columns).frame
+    runs = as_runs(path, Vocabulary(), columns)
+    runs.start_at_zero()
+    runs.frame.attrs = runs.reading | {"notes": runs.notes + runs.doubts}
+    return runs.frame
 
 
-@dataclass(frozen=True)
+@dataclass
 class RunTable:
-    """The result of `read_runs`, and the way back from one of its rows to the place that it came from."""
+    """Runs, sorted, and the way back from one of their rows to the place that it came from."""
 
     frame: "pd.DataFrame"
+    source: str
     _tables: list[Table]
     #: For each row of the frame, its row in the tables laid end to end.
     _rows: Ints | range
+    #: A sentence on each choice that was made.
+    notes: list[str]
+    #: And on each ignored column that could change a result, with a remedy.
+    doubts: list[str]
+    #: The time that was subtracted from all.
+    start_time: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame
+
+    @property
+    def table(self) -> Table:
+        """The first of those that were read. All have the same columns."""
+        return self._tables[0]
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        return {"source": self.source, "columns": self.table.columns, "start_time": self.start_time}
+
+    @property
+    def is_first(self) -> Mask:
+        """Whether each row is the first of its run."""
+        return _first_rows(self.frame["run"].to_numpy())
+
+    def counts(self, name: str) -> Ints:
+        return self.frame[name].to_numpy(np.int64)
 
     def only(self, kept: Mask) -> "RunTable":
         """With some of its rows."""
-        return RunTable(self.frame[kept], self._tables, np.asarray(self._rows)[kept])
+        return replace(self, frame=self.frame[kept], _rows=np.asarray(self._rows)[kept])
 
     def where(self, row: int, name: str | None = None) -> str:
         """Such as "runs.csv, line 12, column 'i.num'", for a position in the frame."""
@@ -62,37 +105,117 @@ class RunTable:
     def error(self, row: int, name: str | None, problem: str) -> InvalidData:
         return InvalidData(f"{self.where(row, name)}: {problem}")
 
+    def beside(self, name: str) -> Floats | None:
+        """For each row of the frame, its number in a column that was recognised by this name and then ignored."""
+        found = []
+        for table in self._tables:
+            if name in table or name not in table.recognised:
+                return None
+            if (values := table.cells.numbers(table.recognised[name])) is None:
+                return None
+            found.append(values.astype(float))
+        return np.concatenate(found)[self._rows]
 
-def as_runs(source: Source, compartments: Sequence[str], columns: Columns = None) -> RunTable:
-    """`read_runs` for any compartments. The source may be a DataFrame."""
+    def heading_beside(self, name: str) -> str:
+        return self.table.cells.headings[self.table.recognised[name]]
+
+    def start_at_zero(self) -> None:
+        """Only a first row that all runs share is surely the initial state. Otherwise the clock is believed."""
+        if "time" not in self:
+            return
+        firsts = self.frame.iloc[np.flatnonzero(self.is_first), 1:]
+        time = firsts["time"].to_numpy()
+        if not time.any() or time.min() == np.inf:
+            return
+        are_ends = len(firsts) == len(self) > 1
+        if not are_ends and (firsts == firsts.iloc[0]).all(axis=None):
+            self.start_time = float(time[0])
+            self.frame["time"] -= self.start_time
+            self.notes.append(
+                f"Every run begins at time {self.start_time:g} in the same state, so times were shifted to start at 0."
+            )
+        elif time.min() < 0:
+            row = firsts.index[int(time.argmin())]
+            raise self.error(row, "time", f"time must be 0 or more, not {time.min():g}.")
+        elif not are_ends or "run" in self.table:
+            self.notes.append(
+                "Not every run has a row at time 0. Their first rows differ, so times were not shifted."
+            )
+
+
+def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None, hint: str = "") -> RunTable:
+    """Runs in any layout, with their times as they were written. The hint is for a table of times with no counts."""
     import pandas as pd
 
     notes: list[str] = []
-    names = ["run", "time", *compartments, *SUMMARIES]
-    folder = isinstance(source, str | os.PathLike) and os.path.isdir(os.path.expanduser(source))
-    sources: Sequence[Source] = _files_in(Path(str(source)).expanduser(), notes) if folder else [source]
-    tables = [_of_one_kind(read_table(each, names, columns), compartments) for each in sources]
+    doubts: list[str] = []
+    name, sources = _sources(source, notes)
+    naming = naming_of(vocabulary, columns)
+    tables = [_read(each, naming, vocabulary, label) for label, each in sources]
+    tables = [_of_one_kind(table, vocabulary, doubts, hint) for table in tables]
     for table in tables:
         if table.columns.keys() != tables[0].columns.keys():
             raise InvalidData(
                 f"{table.source} has {', '.join(table.columns)}, "
                 f"but {tables[0].source} has {', '.join(tables[0].columns)}."
             )
-    parts = [_paths(table, notes) if "time" in table else _summaries(table) for table in tables]
-    values, rows = _joined(parts) if folder else parts[0]
-    runs = RunTable(pd.DataFrame(values, copy=False), tables, rows)
-    start_time = _start_at_zero(runs, notes) if "time" in values else 0.0
-    runs.frame.attrs = {
-        "source": str(source) if folder else tables[0].source,
-        "columns": tables[0].columns,
-        "start_time": start_time,
-        "notes": list(dict.fromkeys([note for table in tables for note in table.notes] + notes)),
-    }
-    return runs
+    parts = []
+    for table in tables:
+        is_counted = any(name in table for name in vocabulary.counted)
+        values, rows = _paths(table, vocabulary, notes) if is_counted else _summaries(table)
+        doubts += unequal_runs(table, values["run"], rows, vocabulary.parameters)
+        parts.append(_repeated(table, values, rows, notes) if FREQUENCY in table else (values, rows))
+    values, rows = _joined(parts, tables) if name else parts[0]
+    notes = list(dict.fromkeys([note for table in tables for note in table.notes] + notes))
+    return RunTable(
+        pd.DataFrame(values, copy=False), name or tables[0].source, tables, rows, notes, doubts[:3]
+    )
+
+
+def naming_of(vocabulary: Vocabulary, columns: Columns) -> Naming:
+    names = ["run", "time", *vocabulary.counted, *SUMMARIES, FREQUENCY]
+    # Only the user can give the last two, since a wide table may have such headings too.
+    return Naming(names, columns, vocabulary.totals, by_request=[long_tables.LABEL, long_tables.VALUE])
+
+
+def is_several(source: Any) -> bool:
+    """Whether it is a folder or a list of tables."""
+    if isinstance(source, str | os.PathLike):
+        return os.path.isdir(os.path.expanduser(source))
+    return isinstance(source, list | tuple) and bool(source) and all(map(_is_table, source))
 
 
 #: Sorted columns, and the row of the table that each of their rows is.
 _Part = tuple[dict[str, np.ndarray], Ints | range]
+
+
+def _sources(source: Any, notes: list[str]) -> tuple[str | None, list[tuple[str | None, Any]]]:
+    """What to call several tables, and each of them with its own name, where its path is not that."""
+    if not is_several(source):
+        return None, [(None, source)]
+    if isinstance(source, str | os.PathLike):
+        return str(source), [(None, path) for path in _files_in(Path(source).expanduser(), notes)]
+    notes.append(f"Runs are numbered from 1 through the {len(source):,} tables of the list.")
+    named = (
+        None if isinstance(each, str | os.PathLike) else f"table {k} of the list"
+        for k, each in enumerate(source)
+    )
+    return "the list", list(zip(named, source, strict=True))
+
+
+def _is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "columns")
+
+
+def _read(source: Any, naming: Naming, vocabulary: Vocabulary, label: str | None) -> Table:
+    cells = read_cells(source, naming)
+    cells.source = label or cells.source
+    table = Table.of(cells, naming.within(cells.headings))
+    is_wide = any(name in table for name in [*vocabulary.counted, *SUMMARIES])
+    wide = None if is_wide else long_tables.widened(table, naming, vocabulary.counted)
+    if wide is None:
+        naming.check_headings(cells.source, cells.headings)
+    return wide or table
 
 
 def _files_in(folder: Path, notes: list[str]) -> list[Path]:
@@ -113,15 +236,61 @@ def _files_in(folder: Path, notes: list[str]) -> list[Path]:
     return files
 
 
-def _of_one_kind(table: Table, compartments: Sequence[str]) -> Table:
-    counted = [name for name in compartments if name in table]
-    if counted and "time" in table:
+def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str], hint: str) -> Table:
+    """With only the columns of paths, of the states in which runs ended, or of their summaries."""
+    counted = [name for name in vocabulary.counted if name in table]
+    summaries = [name for name in SUMMARIES if name in table and name not in counted]
+    tally = [FREQUENCY] * (FREQUENCY not in counted)
+    if counted and ("time" in table or not summaries):
+        if _are_ends(table, vocabulary):
+            outcomes = [*counted, *["time"] * ("time" in table)]
+            return with_frequencies(table.only(["run", "time", *counted, *tally]), outcomes, doubts)
+        if "time" not in table:
+            raise table.lacks("a column for time")
+        if tally and FREQUENCY in table and table.is_stated(FREQUENCY):
+            raise InvalidData(
+                f"{table.source}: a frequency needs one row for each outcome, but these rows are paths."
+            )
         return table.only(["run", "time", *counted])
-    if any(name in table and name not in compartments for name in SUMMARIES):
-        return table.only(["run", *SUMMARIES])
-    if counted:
-        raise table.lacks("a column for time")
-    raise table.lacks(f"any of {', '.join(compartments)} with time, or any of {', '.join(SUMMARIES)}")
+    if summaries:
+        return with_frequencies(table.only(["run", *summaries, *tally]), summaries, doubts)
+    lack = table.lacks(f"any of {', '.join(vocabulary.counted)} with time, or any of {', '.join(SUMMARIES)}")
+    raise InvalidData(f"{lack}{hint * ('time' in table)}")
+
+
+def _are_ends(table: Table, vocabulary: Vocabulary) -> bool:
+    """Whether each row is a run of its own, as it was when it ended or was stopped."""
+    if len(table) < 2:
+        return False
+    if "run" in table and "time" in table:
+        labels = (
+            table.cells.kinds(table.position("run")) if len(table) < 1000 else _ranks(table.labels("run"))
+        )
+        return bool(labels[0] != labels[1] and np.unique(labels).size == len(table))
+    if not (emptied := [table.counts(name) for name in vocabulary.emptied if name in table]):
+        return False
+    is_going = np.any(emptied, axis=0)
+    if "time" not in table:
+        return not is_going.any()
+    time = table.times("time")
+    is_rising = np.all(time[1:] > time[:-1])
+    if not is_going.any():
+        return bool(time[0] > 0 or not is_rising)
+    # Runs that were stopped before they were over were all stopped at the same time.
+    return bool(time[is_going].min() == time.max() and time.min() > 0 and not is_rising)
+
+
+def _repeated(table: Table, values: dict[str, np.ndarray], rows: Ints | range, notes: list[str]) -> _Part:
+    """Each row of a tally as often as its frequency says."""
+    frequencies = table.counts(FREQUENCY)[rows]
+    checks.fits_in_memory(
+        f"{table.source}, by its frequencies,", total := float(frequencies.sum(dtype=float))
+    )
+    if not total:
+        raise InvalidData(f"{table.source}: the frequency is 0 in every row, so there are no runs.")
+    notes.append(f"The rows are a tally: by {table.columns[FREQUENCY]!r} they stand for {total:,.0f} runs.")
+    repeated = {name: np.repeat(column, frequencies) for name, column in values.items()}
+    return repeated | {"run": np.arange(1, int(total) + 1)}, np.repeat(rows, frequencies)
 
 
 def _summaries(table: Table) -> _Part:
@@ -143,9 +312,13 @@ def _summaries(table: Table) -> _Part:
     return values, rows
 
 
-def _paths(table: Table, notes: list[str]) -> _Part:
-    time = table.times("time")
-    counts = {name: table.counts(name) for name in table.columns if name not in ("run", "time")}
+def _paths(table: Table, vocabulary: Vocabulary, notes: list[str]) -> _Part:
+    """A state that has no time is one in which a run ended."""
+    time = table.times("time") if "time" in table else np.full(len(table), np.inf)
+    counts = {name: table.counts(name) for name in vocabulary.counted if name in table}
+    if "run" not in table and _are_ends(table, vocabulary):
+        notes.append("There is no column of runs. Each row was taken for a run of its own, at its end.")
+        return {"run": np.arange(1, len(table) + 1), "time": time} | counts, range(len(table))
     if "run" not in table:
         return {"run": _runs_from_restarts(table, time, notes), "time": time} | counts, range(len(table))
     values = {"run": table.labels("run"), "time": time} | counts
@@ -207,37 +380,16 @@ def _runs_from_restarts(table: Table, time: Floats, notes: list[str]) -> Ints:
     return np.cumsum(restarts, dtype=np.int64)
 
 
-def _joined(parts: list[_Part]) -> _Part:
+def _joined(parts: list[_Part], tables: list[Table]) -> _Part:
     """One after another, with the runs numbered from 1."""
     values = {
         name: np.concatenate([part[name] for part, _ in parts]) for name in parts[0][0] if name != "run"
     }
     run = np.cumsum(np.concatenate([_first_rows(part["run"]) for part, _ in parts]))
-    offsets = np.cumsum([0, *(len(rows) for _, rows in parts[:-1])])
+    offsets = np.cumsum([0, *map(len, tables[:-1])])
     rows = [offset + np.asarray(rows) for offset, (_, rows) in zip(offsets, parts, strict=True)]
     return {"run": run} | values, np.concatenate(rows)
 
 
 def _first_rows(run: np.ndarray) -> np.ndarray:
     return np.concatenate([[True], run[1:] != run[:-1]])
-
-
-def _start_at_zero(runs: RunTable, notes: list[str]) -> float:
-    """Only a first row that all runs share is surely the initial state. Otherwise the clock is believed."""
-    frame = runs.frame
-    firsts = frame.iloc[np.flatnonzero(_first_rows(frame["run"].to_numpy())), 1:]
-    time = firsts["time"].to_numpy()
-    if not time.any() or time.min() == np.inf:
-        return 0.0
-    if (firsts == firsts.iloc[0]).all(axis=None):
-        frame["time"] -= time[0]
-        notes.append(
-            f"Every run begins at time {time[0]:g} in the same state, so times were shifted to start at 0."
-        )
-        return float(time[0])
-    if time.min() < 0:
-        raise runs.error(
-            firsts.index[int(time.argmin())], "time", f"time must be 0 or more, not {time.min():g}."
-        )
-    notes.append("Not every run has a row at time 0. Their first rows differ, so times were not shifted.")
-    return 0.0

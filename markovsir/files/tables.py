@@ -1,16 +1,16 @@
 """A user's table, as checked columns under the names that the caller understands."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.checks import shown
 from markovsir.errors import InvalidData
-from markovsir.files import numerals
+from markovsir.files import netlogo, numerals
 from markovsir.files.cells import Cells, FrameCells, file_cells
 from markovsir.files.dates import UnclearDate, is_date, moments
 from markovsir.files.headings import Columns, Naming, listed
@@ -18,18 +18,35 @@ from markovsir.files.headings import Columns, Naming, listed
 if TYPE_CHECKING:
     import pandas as pd
 
-Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame"
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]"
 
 #: Up to here, a float holds every whole number.
 _LARGEST_WHOLE = 2**53
+_CANNOT_FIND = ": cannot find "
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
 def read_table(source: Source, names: Iterable[str], columns: Columns = None) -> "Table":
     """Read a file or a DataFrame, and find which of `names` it has columns for. None need be there."""
+    naming = Naming(names, columns)
+    return Table.of(read_cells(source, naming), naming)
+
+
+def is_lack(error: InvalidData) -> bool:
+    """Whether it says only that a column is missing, so that the table may be of another kind."""
+    return _CANNOT_FIND in str(error)
+
+
+def read_cells(source: Source, naming: Naming) -> Cells:
     import pandas as pd
 
-    naming = Naming(names, columns)
+    if isinstance(source, Mapping):
+        try:
+            source = pd.DataFrame(source)
+        except ValueError:
+            raise InvalidData(
+                f"A dict of data must hold columns of equal length, not {shown(source)}."
+            ) from None
     if isinstance(source, pd.DataFrame):
         cells: Cells = FrameCells(source)
     elif isinstance(source, str | os.PathLike):
@@ -38,18 +55,26 @@ def read_table(source: Source, names: Iterable[str], columns: Columns = None) ->
         raise InvalidData(f"The data must be the path of a file or a DataFrame, not {shown(source)}.")
     if not len(cells):
         raise InvalidData(f"{cells.source} has no rows.")
-    return Table(cells, naming.positions(cells.source, cells.headings))
+    return cells
 
 
 class Table:
     """Rows are counted from 0 in the order of the source. `name in table` says whether a column was found."""
 
-    def __init__(self, cells: Cells, positions: dict[str, int]) -> None:
-        self._cells, self._positions = cells, positions
+    def __init__(self, cells: Cells, positions: dict[str, int], stated: Collection[int]) -> None:
+        """`stated` are the columns that the user has named or left out."""
+        self._cells, self._positions, self._stated = cells, positions, stated
         self._headings = [heading or f"column {k + 1}" for k, heading in enumerate(cells.headings)]
         self._notes = dict.fromkeys(cells.notes)
         #: The file's path, or "the DataFrame".
         self.source = cells.source
+        #: The column that each name was found in, whether or not it is still used.
+        self.recognised = positions
+
+    @classmethod
+    def of(cls, cells: Cells, naming: Naming) -> "Table":
+        positions = naming.positions(cells.source, cells.headings, netlogo.settings(cells.headings))
+        return cls(cells, positions, naming.stated(cells.headings))
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -70,7 +95,35 @@ class Table:
 
     def only(self, names: Iterable[str]) -> "Table":
         """The same table with the other columns ignored."""
-        return Table(self._cells, {name: self._positions[name] for name in names if name in self})
+        return self._with({name: self._positions[name] for name in names if name in self})
+
+    def with_column(self, name: str, position: int) -> "Table":
+        """The same table, in which this column has this name and no other."""
+        return self._with(
+            {other: k for other, k in self._positions.items() if k != position} | {name: position}
+        )
+
+    def _with(self, positions: dict[str, int]) -> "Table":
+        table = Table(self._cells, positions, self._stated)
+        table.recognised = self.recognised
+        return table
+
+    def unexplained(self) -> dict[int, str]:
+        """The heading of each column that is ignored although the user has not left it out, by position."""
+        used = {*self._positions.values(), *self._stated}
+        return {k: heading for k, heading in enumerate(self._cells.headings) if heading and k not in used}
+
+    def is_stated(self, name: str) -> bool:
+        """Whether the user gave a column this name."""
+        return self._positions[name] in self._stated
+
+    def position(self, name: str) -> int:
+        self.require(name)
+        return self._positions[name]
+
+    @property
+    def cells(self) -> Cells:
+        return self._cells
 
     def require(self, *names: str) -> None:
         if missing := [name for name in names if name not in self]:
@@ -78,20 +131,16 @@ class Table:
 
     def lacks(self, what: str) -> InvalidData:
         """The error for a table in which `what` cannot be found."""
-        headings = self._cells.headings
-        has = f"Its headings are {listed(headings)}" if any(headings) else "It has no header"
-        return InvalidData(
-            f"{self.source}: cannot find {what}. {has}. Name its {len(headings)} columns in order with "
-            "columns=[...] or --columns."
-        )
+        return InvalidData(f"{self.source}{_CANNOT_FIND}{what}. {self._cells.how_to_name()}")
 
     def where(self, row: int, name: str | None = None) -> str:
         """Such as "runs.csv, line 12, column 'i.num'"."""
-        place = f"{self.source}, {self._cells.place(int(row))}"
-        if name is None:
-            return place
-        heading = self._cells.headings[self._positions[name]]
-        return f"{place}, column {repr(heading) if heading else self._positions[name] + 1}"
+        place = (
+            self._cells.place(int(row))
+            if name is None
+            else self._cells.place_of(int(row), self._positions[name])
+        )
+        return f"{self.source}, {place}"
 
     def error(self, row: int, name: str | None, problem: str) -> InvalidData:
         """To raise. `name` is None for a fault of the whole row, and `problem` ends with a full stop."""
@@ -114,7 +163,7 @@ class Table:
 
     def times(self, name: str) -> Floats:
         """Numbers as they are, or dates as days since the earliest."""
-        values = self._cells.numbers(self._position(name))
+        values = self._cells.numbers(self.position(name))
         if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
             return self.numbers(name)
         codes, cells = self._filled(name, "a number or a date")
@@ -136,7 +185,7 @@ class Table:
 
     def labels(self, name: str) -> np.ndarray:
         """What tells groups of rows apart: all numbers, or all text."""
-        values = self._cells.numbers(self._position(name))
+        values = self._cells.numbers(self.position(name))
         if values is not None and values.dtype.kind != "f":
             return values.copy()
         if values is not None and np.all((np.abs(values) < _LARGEST_WHOLE) & (values == np.floor(values))):
@@ -159,12 +208,8 @@ class Table:
             found = f"not {shown(cell)}" if cell else "but it is missing"
             raise self.error(row, name, f"{name} must be {expected}, {found}.")
 
-    def _position(self, name: str) -> int:
-        self.require(name)
-        return self._positions[name]
-
     def _texts(self, name: str) -> tuple[Ints, list[str]]:
-        return self._cells.texts(self._position(name))
+        return self._cells.texts(self.position(name))
 
     def _filled(self, name: str, expected: str) -> tuple[Ints, list[str]]:
         codes, cells = self._texts(name)
@@ -173,7 +218,7 @@ class Table:
 
     def _values(self, name: str, *, whole: bool) -> np.ndarray:
         """NaN for a cell that is no number."""
-        values = self._cells.numbers(self._position(name))
+        values = self._cells.numbers(self.position(name))
         if values is not None:
             return values
         codes, cells = self._texts(name)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget
 from markovsir.errors import InvalidModel
-from markovsir.files.tables import Table
+from markovsir.files.headings import Columns
+from markovsir.files.tables import Table, read_table
+from markovsir.files.tallies import TALLIES
 from markovsir.inference.draws import Draws
-from markovsir.inference.households import TALLIES, check_template, frequencies, household, kinds_of
+from markovsir.inference.households import PEOPLE, check_template, frequencies, household, kinds_of
 from markovsir.inference.observations import Observations
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
@@ -19,6 +22,7 @@ from markovsir.models.binomial_chain import BinomialChain
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+NAMES = ("susceptible", "chain", "households", *TALLIES)
 _SEPARATOR = r"\s*(?:->|[-‐‑–—−→>,;_ ])\s*"
 #: A spreadsheet turns 1-2 into 2-Jan or 01-02, which a leading zero gives away.
 _CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*", re.ASCII)
@@ -27,7 +31,7 @@ _CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*
 class Chains(Observations):
     """Each chain is complete, and is taken as given its first generation."""
 
-    def __init__(self, model: Model[Any], table: Table) -> None:
+    def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
         check_template(model, "chains")
         if not (isinstance(model._chain, BinomialChain) and model._chain.period):
             raise InvalidModel(
@@ -35,18 +39,34 @@ class Chains(Observations):
                 "ReedFrost, Greenwood, or TuckwellWilliams with a finite infectious period. Give their final "
                 "sizes as households=."
             )
-        table.require("susceptible", "chain")
+        table = read_table(source, NAMES, columns)
+        table.require("chain")
         super().__init__(table, np.arange(len(table)), frequencies(table))
-        susceptible = table.counts("susceptible")
-        self._chains = _read(table, susceptible)
+        self.sets_people = "susceptible" in table
+        most = table.counts("susceptible") if self.sets_people else np.full(len(table), model.population)
+        self._chains = _read(table, most)
         infected = np.array([chain[0] for chain in self._chains])
-        table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
+        susceptible = most if self.sets_people else most - infected
+        for row, chain in enumerate(self._chains):
+            if (cases := sum(chain[1:])) > susceptible[row]:
+                room = (
+                    f"susceptible is {most[row]}"
+                    if self.sets_people
+                    else f"the population is {model.population}"
+                )
+                raise table.error(row, "chain", f"the chain has {cases} further cases, but {room}.")
+        if self.sets_people:
+            table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
+        else:
+            self.notes.append(f"Each household has the model's {model.population} people.")
         self._kinds = kinds_of(susceptible, infected)
         self._steps = {kind: self._steps_of(model, *kind) for kind in self._kinds}
 
-    @staticmethod
-    def names(model: Model[Any]) -> list[str]:
-        return ["susceptible", "chain", "households", *TALLIES]
+    def unused_fields(self, model: Model[Any]) -> Collection[str]:
+        is_own = not getattr(model, "community", 0) and all(
+            household(model, *kind) == model for kind in self._kinds
+        )
+        return () if is_own else (*PEOPLE[not self.sets_people :], "community")
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         logs = np.zeros(len(self._chains))
@@ -106,11 +126,7 @@ def _read(table: Table, susceptible: Ints) -> list[list[int]]:
         "unless the column is formatted as text)"
     )
     table.check("chain", np.array(is_chain), expected)
-    for row, chain in enumerate(chains):
+    for chain in chains:
         while len(chain) > 1 and not chain[-1]:
             chain.pop()
-        if (cases := sum(chain[1:])) > susceptible[row]:
-            raise table.error(
-                row, "chain", f"the chain has {cases} further cases, but susceptible is {susceptible[row]}."
-            )
     return chains

@@ -6,14 +6,14 @@ import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.errors import InvalidData
-from markovsir.files.tables import Table
-from markovsir.inference.flows import Flows
+from markovsir.files.runs import RunTable
 from markovsir.inference.observations import in_words
 from markovsir.models.base import Model
+from markovsir.models.flows import Flows
 from markovsir.spans import independent
 
 
-def states_of(table: Table, model: Model[Any], flows: Flows) -> Ints:
+def states_of(table: RunTable, model: Model[Any], flows: Flows) -> Ints:
     """One per column. Columns are sums of places, and so are the totals that the model conserves."""
     given = [name for name in flows.columns if name in table]
     used = [given[k] for k in independent((flows.columns[name] for name in given), flows.conserved)]
@@ -45,17 +45,20 @@ def states_of(table: Table, model: Model[Any], flows: Flows) -> Ints:
     return places[:-1]
 
 
-def _undetermined(table: Table, model: Model[Any], flows: Flows, given: list[str], sums: Ints) -> InvalidData:
+def _undetermined(
+    table: RunTable, model: Model[Any], flows: Flows, given: list[str], sums: Ints
+) -> InvalidData:
     missing = len(flows.leads) - len(sums)
-    useful = [name for name, places in flows.columns.items() if independent([places], sums)]
+    useful = [
+        name
+        for name, places in flows.columns.items()
+        if name not in flows.derived and independent([places], sums)
+    ]
     needs = (
         f"a column for {in_words(useful, 'or')}"
         if missing == 1
         else f"{missing} more columns, of {in_words(useful)}"
     )
-    if not given:
-        lack = table.lacks(needs.replace(" more", ""))
-        return InvalidData(f"{lack} New cases cannot be fitted: the counts are of those in each compartment.")
     hidden = [name for name in useful if name not in model._chain.compartments]
     hint = f" {in_words(hidden)} count the people in each stage or group." if hidden else ""
     return InvalidData(

@@ -1,24 +1,26 @@
 """Maximum likelihood, and its result."""
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, warn
 from markovsir.files.headings import Columns
+from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
-from markovsir.inference.observations import in_words
+from markovsir.inference.observations import Observations, in_words
 from markovsir.inference.profiles import Profile
 from markovsir.inference.scales import scales_of
 from markovsir.inference.search import LEVEL
 from markovsir.inference.surface import Exploration, Surface, assignments
+from markovsir.inference.trajectories import Trajectories
 from markovsir.models.base import Model
+from markovsir.public import public_on_data
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 
@@ -30,12 +32,14 @@ if TYPE_CHECKING:
 _DRAWN, _POINTS = 0.999, 41
 
 
+@public_on_data
 def fit(
     model: Model[Any],
     *,
     free: str | Sequence[str] = (),
-    counts: "Source | None" = None,
-    households: "Source | None" = None,
+    counts: "RunSource | None" = None,
+    events: "RunSource | None" = None,
+    households: "RunSource | None" = None,
     chains: "Source | None" = None,
     columns: Columns = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -47,11 +51,11 @@ def fit(
     result's `warnings` is also issued as a UserWarning.
     """
     likelihood = Likelihood(
-        model, counts=counts, households=households, chains=chains, columns=columns, **options
+        model, counts=counts, events=events, households=households, chains=chains, columns=columns, **options
     )
     result = Fit(likelihood, free, bounds)
     for warning in result.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     return result
 
 
@@ -83,7 +87,7 @@ class Fit(Displayed):
         #: A sentence on each of these three troubles.
         self.warnings = self._warnings(explored)
         #: A sentence on each choice that was made in reading the data.
-        self.notes = likelihood._data.table.notes
+        self.notes = likelihood._data.table.notes + likelihood._data.notes
         self._intervals: dict[tuple[str, float], tuple[float, float]] = {}
 
     @property
@@ -163,12 +167,27 @@ class Fit(Displayed):
         rows = [(name, value, *self.interval(name, confidence)) for name, value in self.estimates.items()]
         return pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
 
+    @property
+    def _data(self) -> Observations:
+        return self._surface.likelihood._data
+
+    @property
+    def _unused_fields(self) -> Collection[str]:
+        return self._data.unused_fields(self.model)
+
     def _facts(self) -> dict[str, str]:
         facts = {
             "estimates": assignments(self.estimates),
             "loglik": f"{self.loglik:.6f}",
             "AIC": f"{self.aic:.2f}",
         }
+        if isinstance(self._data, Trajectories) and self._unused_fields:
+            start = self._data.start(self.model)
+            changes = ", ".join(f"{name}={count}" for name, count in (start or {}).items())
+            how = (
+                f"use model.replace({changes})" if start else "give model.replace() the counts of a first row"
+            )
+            facts["start"] = f"each run's first row, and not the model's own. To start from the data, {how}"
         return facts | ({"warning": " ".join(self.warnings)} if self.warnings else {})
 
     def _axis(self, name: str) -> int:
@@ -204,7 +223,7 @@ class Fit(Displayed):
             self.warnings.append(
                 f"The fit is not the best: {better} has the log-likelihood {height:.6f}. Start there."
             )
-            warnings.warn(self.warnings[-1], stacklevel=3)
+            warn(self.warnings[-1])
 
     def _drawn_values(self, name: str) -> np.ndarray:
         """A side without a limit is drawn until the curve is level."""

@@ -1,57 +1,77 @@
 """Final sizes in households, each of which is a small population of its own."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget
-from markovsir.errors import InvalidData, InvalidModel
-from markovsir.files.tables import Table
+from markovsir.errors import InvalidData, InvalidModel, warn
+from markovsir.files import recording
+from markovsir.files.headings import Columns, Naming
+from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
+from markovsir.files.tables import Table, is_lack, read_cells
+from markovsir.files.tallies import TALLIES
+from markovsir.files.vocabulary import vocabulary_of, with_finite_chain
 from markovsir.inference.observations import Observations, options_of
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import arguments_of
+from markovsir.validation.view import View
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-
-#: Headings that may stand for `households`. To ignore one would be to take each row for a single household.
-TALLIES = ("n", "no", "num", "number", "count", "counts", "observed", "total", "weight")
+NAMES = ("susceptible", "infected", "cases", "final_size", "households", *TALLIES)
+#: What a row of households sets.
+PEOPLE = ("population", "infected", "exposed", "recovered")
 
 
 class Households(Observations):
-    def __init__(self, model: Model[Any], table: Table) -> None:
-        check_template(model, "households")
-        if "cases" in table and ("susceptible" in table) != ("infected" in table):
-            raise InvalidData(
-                f"{table.source}: each row needs both 'susceptible' and 'infected', the numbers at the start. Add or "
-                f"name a column for {'infected' if 'susceptible' in table else 'susceptible'}: the model's is not used."
-            )
-        table.require("susceptible", "infected", "cases")
+    def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
+        table = source if isinstance(source, RunTable) else _read(model, source, columns)
+        #: Whether the rows say who lives in each household. Otherwise all are like the model.
+        self.sets_people = isinstance(table, Table) and _has_people(table)
         super().__init__(table, np.arange(len(table)), frequencies(table))
-        susceptible, infected, self._cases = map(table.counts, ("susceptible", "infected", "cases"))
-        table.check(
-            "cases",
-            self._cases <= susceptible,
-            "at most the number susceptible, as it leaves out the initial cases",
-        )
-        table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
+        if self.sets_people:
+            check_template(model, "households")
+            susceptible, infected = table.counts("susceptible"), table.counts("infected")
+        else:
+            cases = recording.cases_at_start(with_finite_chain(model)._chain)
+            others = model.population - cases - getattr(model, "recovered", 0)
+            susceptible, infected = np.full(len(table), others), np.full(len(table), cases)
+            self.notes.append(
+                f"Each household is like the model, with {others} susceptible and {cases} infected."
+            )
+        name = "cases" if "cases" in table else "final_size"
+        self._cases = table.counts(name) if name in table else _final_sizes(model, table)
+        self._cases = self._cases - infected * (name == "final_size")
+        if name == "cases":
+            room = "the number susceptible" + f", {susceptible[0]}" * (not self.sets_people)
+            cast(Table, table).check(
+                name, self._cases <= susceptible, f"at most {room}, as it leaves out the initial cases"
+            )
+        for row in np.flatnonzero((self._cases > susceptible) | (self._cases < 0))[:1]:
+            least, size = infected[row], infected[row] + self._cases[row]
+            room = f"from {least} to {least + susceptible[row]}"
+            raise table.error(
+                row, name, f"the final size, with the initial cases, must be {room}, not {size}."
+            )
+        for row in np.flatnonzero(susceptible + infected == 0)[:1]:
+            raise table.error(
+                row, "susceptible", "susceptible must be at least 1 where nobody is infected, not '0'."
+            )
         self._kinds = kinds_of(susceptible, infected)
-
-    @staticmethod
-    def names(model: Model[Any]) -> list[str]:
-        return ["susceptible", "infected", "cases", "households", *TALLIES]
 
     def check(self, model: Model[Any]) -> None:
         for kind in self._kinds:
-            household(model, *kind)
+            self._household(model, *kind)
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         logs = np.empty(self._cases.size)
         for (susceptible, infected), rows in self._kinds.items():
-            law = household(model, susceptible, infected).final_size(**options_of(budget))
+            law = self._household(model, susceptible, infected).final_size(**options_of(budget))
             logs[rows] = law.logpmf(infected + self._cases[rows])
         return logs
 
@@ -60,20 +80,105 @@ class Households(Observations):
 
         frames = []
         for (susceptible, infected), rows in self._kinds.items():
-            law = household(model, susceptible, infected).final_size(**options_of(budget))
+            law = self._household(model, susceptible, infected).final_size(**options_of(budget))
             observed = np.bincount(self._cases[rows], self.weights[rows], susceptible + 1).astype(np.int64)
             kind = {"susceptible": susceptible, "infected": infected, "cases": np.arange(susceptible + 1)}
-            expected = observed.sum() * law.probabilities[infected:]
+            expected = observed.sum() * law.probabilities[infected : infected + susceptible + 1]
             frames.append(pd.DataFrame(kind | {"observed": observed, "expected": expected}))
         return pd.concat(frames, ignore_index=True)
+
+    def unused_fields(self, model: Model[Any]) -> Collection[str]:
+        is_own = all(self._household(model, *kind) == model for kind in self._kinds)
+        return () if is_own else PEOPLE
+
+    def _household(self, model: Model[Any], susceptible: int, infected: int) -> Model[Any]:
+        return household(model, susceptible, infected) if self.sets_people else model
 
     def _describe(self, outcome: int) -> str:
         susceptible, infected = next(kind for kind, rows in self._kinds.items() if outcome in rows)
         return f"cases={self._cases[outcome]} from susceptible={susceptible} and infected={infected}"
 
 
-def frequencies(table: Table) -> Ints:
+def is_of_households(table: Table) -> bool:
+    """As opposed to a simulator's runs, whose final sizes can be fitted too."""
+    return "cases" in table or (
+        "final_size" in table and any(name in table for name in NAMES[:2] + NAMES[4:5])
+    )
+
+
+def read_as(source: Any, names: Sequence[str], model: Model[Any], columns: Columns) -> Table | None:
+    """None for several tables, or where `columns` makes sense only for a simulator's runs."""
+    if is_several(source):
+        return None
+    try:
+        naming = Naming(names, columns)
+    except InvalidData as error:
+        try:
+            naming_of(vocabulary_of(model), columns)
+        except InvalidData:
+            raise error from None
+        return None
+    cells = read_cells(source, naming)
+    # A heading that is not there may be a compartment that a long table lists.
+    table = Table.of(cells, naming.within(cells.headings))
+    if "cases" in table or "chain" in table:
+        naming.check_headings(cells.source, cells.headings)
+    return table
+
+
+def _read(model: Model[Any], source: Any, columns: Columns) -> Table | RunTable:
+    if (table := read_as(source, NAMES, model, columns)) and is_of_households(table):
+        return table
+    try:
+        runs = as_runs(source, vocabulary_of(model), columns)
+    except InvalidData as error:
+        if table is None or not is_lack(error):
+            raise
+        raise table.lacks("a column for cases or final_size") from None
+    if "final_size" not in runs and "time" not in runs:
+        raise runs.table.lacks("a column for cases or final_size")
+    if {"time", "duration", "peak"} & runs.table.columns.keys():
+        runs.notes.append("Only the final sizes are fitted.")
+    return runs
+
+
+def _has_people(table: Table) -> bool:
+    if ("susceptible" in table) != ("infected" in table):
+        raise InvalidData(
+            f"{table.source}: each row needs both 'susceptible' and 'infected', the numbers at the start. Add or "
+            f"name a column for {'infected' if 'susceptible' in table else 'susceptible'}: the model's is not used. "
+            "With neither column, every household is like the model."
+        )
+    return "susceptible" in table
+
+
+def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
+    """Of runs that have one row each, at their end."""
+    assert isinstance(runs, RunTable)
+    chain = with_finite_chain(model)._chain
+    counts = {name: runs.counts(name) for name in chain.totals if name in runs}
+    if not runs.is_first.all():
+        raise InvalidData(f"{runs.source} has several rows for a run. Give it as counts= or events=.")
+    if not (counts and (view := View(chain, tuple(counts))).tells_cases and view.tells_end):
+        raise InvalidData(
+            f"{runs.source}: the columns do not tell how many were infected, and that each run is over."
+        )
+    total = sum(counts.get(name, 0) for name in chain.compartments)
+    is_all = set(chain.compartments) <= counts.keys()
+    for row in np.flatnonzero(total != model.population if is_all else total > model.population)[:1]:
+        raise runs.error(row, None, f"the counts do not add up to the population, {model.population}.")
+    states = view.states(counts)
+    for row in np.flatnonzero(~chain.reached(None, states))[:1]:
+        raise runs.error(row, None, "the epidemic is not over, so its final size is not known.")
+    return chain.cases(states)
+
+
+def frequencies(table: Table | RunTable) -> Ints:
     """Without a column that counts them, each row is one household."""
+    if isinstance(table, RunTable):
+        for doubt in table.doubts:
+            warn(doubt)
+        return np.ones(len(table), np.int64)
     if "households" not in table:
         if unclear := [heading for name, heading in table.columns.items() if name in TALLIES]:
             raise InvalidData(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.budget import Budget, Cost
 from markovsir.chain import Chain
 from markovsir.inference.draws import Draws, successors
-from markovsir.inference.flows import Flows
 from markovsir.inference.regions import Region, search
 from markovsir.jobs import Job
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.models.continuous import MassAction
+from markovsir.models.flows import Flows
 from markovsir.solvers import wide
 from markovsir.solvers.bridge import REMEDY, Bridge, Surroundings, box, contour_cost, log_crossing, powers
 from markovsir.solvers.bridge.between import grouped
@@ -77,11 +77,11 @@ class RateIntervals(Intervals):
             boxes = (box(s, i, new, gone, *rates) for s, i, new, gone in corners.T.tolist())
             return np.prod(falls + 1.0, axis=0).tolist(), enumerate(boxes)
         self._surveys = self._surveys or self._survey()
-        networks = [(survey, survey.network(chain, budget)) for survey in self._surveys]
-        return [network.leaks.size for survey, network in networks for _ in survey.intervals], (
+        networks = [(survey.intervals, *survey.network(chain, budget)) for survey in self._surveys]
+        return [network.leaks.size for intervals, network, _ in networks for _ in intervals], (
             (k, network.bridge(start, end) if end >= 0 else None)
-            for survey, network in networks
-            for k, start, end in zip(survey.intervals, *survey.numbers, strict=True)
+            for intervals, network, found in networks
+            for k, start, end in zip(intervals, found.starts, found.ends, strict=True)
         )
 
     def _survey(self) -> "list[_Survey]":
@@ -91,26 +91,42 @@ class RateIntervals(Intervals):
         return [_Survey(self._flows, each, self._starts[:, each], self._ends[:, each]) for each in alike]
 
 
+class _Found(NamedTuple):
+    """The states of one search, and their moves."""
+
+    states: Ints
+    sources: Ints
+    target_states: Ints
+    #: The numbers of the moves' targets, of the starts and of the ends. A state that is not among them has -1.
+    targets: Ints
+    starts: list[int]
+    ends: list[int]
+
+
 class _Survey:
     """The moves among the states that some starts can reach without passing the totals of their ends."""
 
     def __init__(self, flows: Flows, intervals: Ints, starts: Ints, ends: Ints) -> None:
         self.intervals, self._flows, self._starts, self._ends = intervals, flows, starts, ends
-        self._states = starts[:, :0]
+        #: It is replaced whole, as other threads may be using the last one with other parameters.
+        self._found: _Found | None = None
 
-    def network(self, chain: Chain, budget: Budget) -> Surroundings:
+    def network(self, chain: Chain, budget: Budget) -> tuple[Surroundings, _Found]:
         """The search is made again only if these parameters allow other moves than the last did."""
-        moves = chain.moves(self._states, FLOAT) if self._states.size else None
-        if not moves or not all(map(np.array_equal, moves[:2], self._pattern)):
+        found = self._found
+        moves = chain.moves(found.states, FLOAT) if found else None
+        if not (
+            found and moves and all(map(np.array_equal, moves[:2], (found.sources, found.target_states)))
+        ):
             region = self._search(chain, budget)
             moves = chain.moves(region.states, FLOAT)
-            self._pattern: tuple[Ints, Ints] = moves.source, moves.target
-            self._states, self._targets = region.states, region.numbers(moves.target)
-            #: Of the starts, and of the ends.
-            self.numbers = region.numbers(self._starts).tolist(), region.numbers(self._ends).tolist()
-        inside = self._targets >= 0
-        leaks = np.bincount(moves.source, moves.weight * ~inside, self._states.shape[1]).astype(float)
-        return Surroundings(moves.source[inside], self._targets[inside], moves.weight[inside], leaks)
+            starts, ends = (region.numbers(states).tolist() for states in (self._starts, self._ends))
+            self._found = found = _Found(
+                region.states, *moves[:2], region.numbers(moves.target), starts, ends
+            )
+        inside = found.targets >= 0
+        leaks = np.bincount(moves.source, moves.weight * ~inside, found.states.shape[1]).astype(float)
+        return Surroundings(moves.source[inside], found.targets[inside], moves.weight[inside], leaks), found
 
     def _search(self, chain: Chain, budget: Budget) -> Region:
         end = self._ends[:, 0]
@@ -173,7 +189,7 @@ class _Walk:
 
     def log_chance(self, chain: BinomialChain, budget: Budget) -> float:
         work = float(self._sources.size) * self._steps
-        cost = Cost(work, work * powers.SECONDS_PER_MOVE, 40.0 * self._steps, (4, 0))
+        cost = Cost(work, work * powers.SECONDS_PER_MOVE, 40.0 * self._steps)
         with Job(budget, _WHAT, cost, REMEDY) as job:
             steps = powers.Steps.from_logs(self._first, self._sources, self._between.log_chances(chain))
             law = steps.certain(self._start)

@@ -1,23 +1,26 @@
 """The likelihood of data, as a number or as a function of the parameters."""
 
-import contextlib
 from typing import Any, Unpack
 
 from markovsir import checks
 from markovsir.budget import Budget, Limits
-from markovsir.errors import InvalidData, InvalidModel
+from markovsir.errors import InvalidData
 from markovsir.files.headings import Columns
-from markovsir.files.tables import Source, read_table
+from markovsir.files.runs import RunSource
+from markovsir.files.tables import Source
 from markovsir.inference.chains import Chains
 from markovsir.inference.counts import Counts
+from markovsir.inference.events import EventLog
 from markovsir.inference.households import Households
 from markovsir.inference.observations import Observations, in_words
 from markovsir.models.base import Model
 from markovsir.models.given import adjustable, check_in_floats
+from markovsir.public import public_on_data
 from markovsir.solvers import reference
 
-_KINDS: dict[str, type[Counts | Households | Chains]] = {
+_KINDS: dict[str, type[Counts | EventLog | Households | Chains]] = {
     "counts": Counts,
+    "events": EventLog,
     "households": Households,
     "chains": Chains,
 }
@@ -35,12 +38,14 @@ class Likelihood:
     the others keep the model's values.
     """
 
+    @public_on_data
     def __init__(
         self,
         model: Model[Any],
         *,
-        counts: "Source | None" = None,
-        households: "Source | None" = None,
+        counts: "RunSource | None" = None,
+        events: "RunSource | None" = None,
+        households: "RunSource | None" = None,
         chains: "Source | None" = None,
         columns: Columns = None,
         **options: Unpack[LikelihoodOptions],
@@ -48,21 +53,22 @@ class Likelihood:
         check_in_floats(model, "A likelihood")
         self.model = model
         self._budget = Budget.of(options, model.population, [reference.METHOD], LikelihoodOptions)
-        sources = dict(zip(_KINDS, (counts, households, chains), strict=True))
+        sources = dict(zip(_KINDS, (counts, events, households, chains), strict=True))
         given = {kind: source for kind, source in sources.items() if source is not None}
         if len(given) != 1:
             got = f"{in_words(list(given))} were" if given else "none was"
-            raise InvalidData(f"Give one of counts=, households= and chains=; {got} given.")
+            raise InvalidData(f"Give one of counts=, events=, households= and chains=; {got} given.")
         ((self._kind, source),) = given.items()
-        kind = _KINDS[self._kind]
-        self._data: Observations = kind(model, read_table(source, kind.names(model), columns))
+        self._data: Observations = _KINDS[self._kind](model, source, columns)
 
+    @public_on_data
     def __call__(self, /, **parameters: Any) -> float:
         """The log-likelihood with these parameters changed, as in `likelihood(beta=0.02)`."""
         return self._data.loglik(self._model_with(parameters), self._budget)
 
     def __repr__(self) -> str:
-        return f"<log-likelihood of {self.model!r}; {self._kind}: {self._data.table.source}>"
+        model = self.model._text(self._data.unused_fields(self.model))
+        return f"<log-likelihood of {model}; {self._kind}: {self._data.table.source}>"
 
     def _model_with(self, parameters: dict[str, Any]) -> Model[Any]:
         if not parameters:
@@ -74,11 +80,13 @@ class Likelihood:
         return model
 
 
+@public_on_data
 def loglik(
     model: Model[Any],
     *,
-    counts: "Source | None" = None,
-    households: "Source | None" = None,
+    counts: "RunSource | None" = None,
+    events: "RunSource | None" = None,
+    households: "RunSource | None" = None,
     chains: "Source | None" = None,
     columns: Columns = None,
     **options: Unpack[LikelihoodOptions],
@@ -86,28 +94,14 @@ def loglik(
     """The exact log-likelihood of one kind of data, given as a DataFrame or the path of a file.
 
     - `counts` has `time` and compartments, such as `S` and `I`, and may have `run`. A run's first row is given.
+    - `events` has the same columns, with a row after every event. Its times may be rounded and tied.
     - `households` has `susceptible`, `infected`, `cases`, and `households` to count rows that are alike.
     - `chains` has `susceptible`, `chain` (such as 1-2-1) and `households`.
+
+    Without `susceptible` and `infected`, every household is like the model.
 
     It is finite however unlikely the data are, and -inf only where these parameters rule them out.
     """
     return Likelihood(
-        model, counts=counts, households=households, chains=chains, columns=columns, **options
+        model, counts=counts, events=events, households=households, chains=chains, columns=columns, **options
     )()
-
-
-def kind_of(source: Source, model: Model[Any], columns: Columns = None) -> str:
-    """The argument that a table should be given as, by its columns."""
-    names = ["time", *Households.names(model), *Chains.names(model)]
-    # A model without a finite chain can still be fitted to households.
-    with contextlib.suppress(InvalidModel):
-        names += Counts.names(model)
-    table = read_table(source, names, columns)
-    if "chain" in table:
-        return "chains"
-    # Households may be dated, and counts may have their new cases beside them.
-    if "cases" in table and ("time" not in table or "households" in table):
-        return "households"
-    if "time" in table:
-        return "counts"
-    raise table.lacks("a column for time (counts), for cases (households) or for chain (chains)")

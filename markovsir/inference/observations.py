@@ -1,8 +1,8 @@
-"""What the three kinds of data have in common."""
+"""What all kinds of data have in common."""
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidData, InvalidModel
+from markovsir.files.runs import RunTable
 from markovsir.files.tables import Table
 from markovsir.models.base import Model
 from markovsir.models.given import adjustable
@@ -21,16 +22,16 @@ if TYPE_CHECKING:
 class Observations(ABC):
     """Checked data, as independent outcomes. They serve every model that differs only in its parameters."""
 
-    def __init__(self, table: Table, rows: Ints, weights: Ints) -> None:
+    #: Whether the rows say how many people there are. Otherwise the model does.
+    sets_people = False
+
+    def __init__(self, table: Table | RunTable, rows: Ints, weights: Ints) -> None:
         self.table = table
+        #: A sentence on each choice that was made, beyond those of the table.
+        self.notes: list[str] = []
         #: For each outcome, the row that shows it and how often it was seen.
         self._rows, self.weights = rows, weights
         self._is_possible = weights == 0
-
-    @staticmethod
-    @abstractmethod
-    def names(model: Model[Any]) -> list[str]:
-        """The columns that it can use."""
 
     @abstractmethod
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
@@ -44,14 +45,20 @@ class Observations(ABC):
     def _describe(self, outcome: int) -> str:
         """To follow "cannot produce"."""
 
+    @abstractmethod
+    def unused_fields(self, model: Model[Any]) -> Collection[str]:
+        """Those of the model's fields whose values the rows replace with others."""
+
+    def start(self, model: Model[Any]) -> dict[str, Any] | None:
+        """The changes that would make the model start as all runs do, if there are such."""
+        return None
+
     def check(self, model: Model[Any]) -> None:  # noqa: B027
         """Raise if parameters that suit the model itself do not suit these data."""
 
     def loglik(self, model: Model[Any], budget: Budget) -> float:
         logs = self.log_chances(model, budget)
-        self._is_possible |= logs > -np.inf
-        if not self._is_possible.all():
-            self._check_possible(model, budget)
+        self._check_possible(model, budget, self._is_possible | (logs > -np.inf))
         seen = self.weights > 0
         return float(logs[seen] @ self.weights[seen])
 
@@ -63,13 +70,14 @@ class Observations(ABC):
     def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         return self.log_chances(model, budget) > -np.inf
 
-    def _check_possible(self, model: Model[Any], budget: Budget) -> None:
-        for other in _with_other_parameters(model):
+    def _check_possible(self, model: Model[Any], budget: Budget, is_possible: Mask) -> None:
+        others = _with_other_parameters(model)
+        while not is_possible.all():
+            if (other := next(others, None)) is None:
+                raise self._cannot_produce(model, int(np.argmin(is_possible)), "with any parameters")
             with contextlib.suppress(InvalidModel):
-                self._is_possible |= self._are_possible(other, budget)
-            if self._is_possible.all():
-                return
-        raise self._cannot_produce(model, int(np.argmin(self._is_possible)), "with any parameters")
+                is_possible = is_possible | self._are_possible(other, budget)
+        self._is_possible = is_possible
 
     def _cannot_produce(self, model: Model[Any], outcome: int, reason: str) -> InvalidData:
         problem = f"{type(model).__name__} cannot produce {self._describe(outcome)} {reason}."

@@ -44,7 +44,7 @@ class Region:
 
 
 def search(budget: Budget, moves: float) -> Job:
-    cost = Cost(moves, moves * _SECONDS_PER_MOVE, moves * _BYTES_PER_MOVE, (2, 2))
+    cost = Cost(moves, moves * _SECONDS_PER_MOVE, moves * _BYTES_PER_MOVE)
     return Job(budget, "Finding the states between two rows of counts", cost, REMEDY)
 
 

@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 import functools
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+import inspect
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, Self, TypeVar, Unpack, cast
 
 from markovsir import checks, matrices
@@ -18,9 +19,10 @@ from markovsir.budget import Budget, Cost, Limits, Options
 from markovsir.chain import Chain, Goal
 from markovsir.checks import Real
 from markovsir.clock import Clock
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, warn
 from markovsir.matrices import Matrix
-from markovsir.models.parameters import parameter
+from markovsir.models.parameters import apportioned, parameter
+from markovsir.public import Public, check_arguments
 from markovsir.results.counts import CountLaw
 from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
@@ -46,11 +48,28 @@ class _NoSuchQuestion(InvalidModel, AttributeError):
     """It is both, so that `hasattr` still tells which questions a model answers."""
 
 
+class _ModelType(ABCMeta):
+    """Arguments that do not fit a model's fields get the same errors as those of any other call."""
+
+    if not TYPE_CHECKING:  # A type checker would no longer see the fields.
+
+        def __call__(cls, *args, **kwargs):
+            try:
+                return super().__call__(*args, **kwargs)
+            except TypeError:
+                check_arguments(cls.__init__, cls.__name__, (None, *args), kwargs)
+                raise
+
+        @property
+        def __signature__(cls):
+            return inspect.signature(partial(cls.__init__, None))
+
+
 L = TypeVar("L", TimeLaw, StepLaw)
 
 
 @dataclass(frozen=True, repr=False)
-class Model(ABC, Generic[L]):
+class Model(Public, Generic[L], metaclass=_ModelType):
     """What every model can be asked. Questions take the keyword arguments of `Options`."""
 
     #: The memory that a simulator needs per person.
@@ -84,7 +103,10 @@ class Model(ABC, Generic[L]):
         return None
 
     def __repr__(self) -> str:
-        values = ((field, getattr(self, field.name)) for field in self._fields())
+        return self._text()
+
+    def _text(self, without: Collection[str] = ()) -> str:
+        values = ((field, getattr(self, field.name)) for field in self._fields() if field.name not in without)
         fields = (
             f"{field.name}={_shown(value)}" for field, value in values if field.repr or value != field.default
         )
@@ -127,7 +149,7 @@ class Model(ABC, Generic[L]):
         """The law of the time until nobody is infected, or where nobody recovers, susceptible."""
         budget = self._budget("passage", options)
         self._check_ends()
-        return self._time_law("duration", None, budget)
+        return self._lazy("duration", None, budget, methodcaller("duration", **options))
 
     def time_to(self, /, **goal_and_options: Any) -> L:
         """The law of the time until a compartment first holds at least so many, as in `time_to(I=50)`.
@@ -142,15 +164,18 @@ class Model(ABC, Generic[L]):
             raise InvalidModel(
                 f"time_to needs one compartment and a count, as in time_to(I=50); it got {len(named)}."
             )
-        goal = Goal(named[0], checks.count(named[0], goal_and_options.pop(named[0])))
-        if goal.compartment == "S" and (start := self._chain.at_start("S")) > goal.at_least:
-            warnings.warn(
-                f"The goal is at least {goal.at_least} in S, which starts at {start}, so the time is 0. For the chance "
-                "that S has fallen so far by some time, ask for the state at that time.",
-                stacklevel=2,
+        ask = methodcaller("time_to", **goal_and_options)
+        goal = Goal(name := named[0], checks.count(name, goal_and_options.pop(name)))
+        if (start := self._chain.at_start(name)) > goal.at_least or not goal.at_least:
+            ending = "For the time until nobody is infected, ask for duration(). " * (
+                name == "I" and not goal.at_least
+            )
+            warn(
+                f"The goal is at least {goal.at_least} in {name}, which starts at {start}, so the time is 0. {ending}"
+                f"For the chance that {name} has fallen so far by some time, ask for the state at that time."
             )
         budget = self._budget("passage", cast(Options, goal_and_options))
-        return self._time_law(f"time until {goal.compartment} ≥ {goal.at_least}", goal, budget)
+        return self._lazy(f"time until {name} ≥ {goal.at_least}", goal, budget, ask)
 
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
         """The law of the state at one time, or at each of several."""
@@ -225,11 +250,33 @@ class Model(ABC, Generic[L]):
         """Those that are SymPy expressions."""
         return list(filter(checks.is_symbolic, self._numbers.values()))
 
+    @property
+    def _resizing(self) -> tuple[int, Callable[[int], Self]]:
+        return self.population, self._resized
+
+    def _resized(self, population: int) -> Self:
+        """The other counts stay as they are if they fit, and shrink in proportion if they do not."""
+        names = [field.name for field in self._fields() if field.name in ("infected", "exposed", "recovered")]
+        counts: list[int] = [getattr(self, name) for name in names]
+        if sum(counts) >= population:
+            counts = apportioned([*counts, self.population - sum(counts)], population)
+        return self.replace(population=population, **dict(zip(names, counts, strict=False)))
+
+    def _lazy(self, name: str, goal: Goal | None, budget: Budget, ask: Callable[[Any], L]) -> L:
+        """The law of a time, which solves only when it is used. `ask` puts the same question to any model."""
+        law = self._time_law(name, goal, budget)
+        law._ask = ask
+        return law
+
     def _started_at(self, state: State) -> Self:
         """A copy whose chain starts there. Its fields cannot name every state, so they are left as they are."""
-        started = copy.copy(self)
-        started._set(_chain=self._chain.started_at(state))
-        return started
+        return self._with(_chain=self._chain.started_at(state))
+
+    def _with(self, **members: Any) -> Self:
+        """A copy in which some of what follows from the fields is replaced."""
+        changed = copy.copy(self)
+        changed._set(**members)
+        return changed
 
     def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
         """For a question to the model's chain, which is made ready within those limits."""

@@ -5,7 +5,6 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from markovsir import balls
 from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, bits_of
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chain import DiscreteChain, Moves, possible
+from markovsir.sharing import cached_property
 from markovsir.solvers.binomial import Contagion
 from markovsir.states import State
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from typing import Any, Self, Unpack
 
 from markovsir import checks
@@ -13,9 +12,10 @@ from markovsir.errors import InvalidModel
 from markovsir.models import declarations
 from markovsir.models.continuous import declared_solver
 from markovsir.models.cyclic import CyclicModel, check_can_end
-from markovsir.models.parameters import parameter
+from markovsir.models.parameters import apportioned, parameter
 from markovsir.results.counts import CountLaw
 from markovsir.schemes import Scheme
+from markovsir.sharing import cached_property
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,6 +54,7 @@ class Compartmental(CyclicModel):
             scheme.checked_rate(transition, scheme.initial)
         declarations.warn_of_unnamed_latency(scheme)
         declarations.warn_of_unnamed_infectious(scheme)
+        declarations.warn_of_unnamed_susceptible(scheme)
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with some arguments changed. A parameter, or a compartment's initial count, can be named directly."""
@@ -93,6 +94,10 @@ class Compartmental(CyclicModel):
             members(self.infected_in),
         )
         return DeclaredChain.on_reachable_states(scheme)
+
+    def _resized(self, population: int) -> Self:
+        counts = apportioned(list(self.initial.values()), population)
+        return self.replace(initial=dict(zip(self.initial, counts, strict=True)))
 
     @property
     def _title(self) -> str:

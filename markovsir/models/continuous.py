@@ -137,7 +137,7 @@ class ContinuousModel(Model[TimeLaw]):
             return checks.times(times), budget
         if not budget.arithmetic.is_numeric:
             budget = replace(budget, arithmetic=self._symbolic(is_timed=True))
-        given = np.array(times, object)
+        given = np.array(checks.sized("times", times), object)
         checks.times(np.zeros(given.shape))  # For its shape.
         typed = (
             time if time == math.inf else as_typed(checks.non_negative("times", time, symbols=True))

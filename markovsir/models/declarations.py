@@ -2,10 +2,10 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from fractions import Fraction
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from markovsir import checks
 from markovsir.arithmetic import as_typed
 from markovsir.budget import Options
 from markovsir.checks import Real
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, warn
 from markovsir.expressions import parsing, trees
 from markovsir.expressions.trees import Expression
 from markovsir.schemes import Scheme, Transition
@@ -123,10 +123,7 @@ def read_transitions(
 
 def warn_of_unnamed_latency(scheme: Scheme) -> None:
     """A compartment that the infected drive people into, and that those then leave for an infected one unaided."""
-
-    def needs_infected(transition: Transition) -> bool:
-        return any(isinstance(part, int) and part in scheme.infected for part in trees.parts(transition.rate))
-
+    needs_infected = partial(_needs_infected, scheme)
     for entry in filter(needs_infected, scheme.transitions):
         if entry.source in scheme.susceptible and entry.target not in scheme.infected + scheme.susceptible:
             unaided = np.array(
@@ -135,7 +132,7 @@ def warn_of_unnamed_latency(scheme: Scheme) -> None:
             if scheme.downstream([entry.target], unaided) & set(scheme.infected):
                 name = scheme.places[entry.target]
                 message = f"{name} looks latent but is not in infected_in, so a move into it is not counted as a case."
-                warnings.warn(message, stacklevel=4)
+                warn(message)
 
 
 def unnamed_infectious(scheme: Scheme) -> list[str]:
@@ -159,7 +156,33 @@ def warn_of_unnamed_infectious(scheme: Scheme) -> None:
         message = (
             f"{name} infects others but is not in infected_in, so R₀ and the counts of cases leave it out."
         )
-        warnings.warn(message, stacklevel=4)
+        warn(message)
+
+
+def warn_of_unnamed_susceptible(scheme: Scheme) -> None:
+    """A compartment whose people can be infected, and would then not be counted as cases."""
+    named = scheme.susceptible + scheme.infected
+    occupied = [place for place, count in enumerate(scheme.initial) if count]
+    # Those who come through a latent compartment that is not named have a warning of their own.
+    unaided = np.array(
+        [not _needs_infected(scheme, t) or t.source in scheme.infected for t in scheme.transitions]
+    )
+    reached = scheme.downstream([*occupied, *named], scheme.is_possible & unaided)
+    infections = (
+        t
+        for t in itertools.compress(scheme.transitions, scheme.is_possible)
+        if t.target in scheme.infected and _needs_infected(scheme, t)
+    )
+    if unnamed := sorted({t.source for t in infections} & reached - set(named)):
+        names = [scheme.places[place] for place in sorted([*scheme.susceptible, *unnamed])]
+        warn(
+            f"People in {', '.join(scheme.places[place] for place in unnamed)} can be infected, but are not in "
+            f"susceptible_in, so R₀ and the counts of cases leave them out. To count them, give susceptible_in={names}."
+        )
+
+
+def _needs_infected(scheme: Scheme, transition: Transition) -> bool:
+    return any(isinstance(part, int) and part in scheme.infected for part in trees.parts(transition.rate))
 
 
 def _items(argument: str, mapping: Any, example: str) -> Iterable[tuple[Any, Any]]:

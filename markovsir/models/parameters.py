@@ -1,6 +1,7 @@
 """Parameters that several models have."""
 
 import dataclasses
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -10,11 +11,9 @@ from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 
 
-def parameter(
-    help: str, default: Any = dataclasses.MISSING, *, hash: bool | None = None, is_shown: bool = True
-) -> Any:
+def parameter(help: str, default: Any = dataclasses.MISSING, *, is_shown: bool = True) -> Any:
     """A model's field. The command line makes an option of it. Unless `is_shown`, a repr leaves out its default."""
-    return dataclasses.field(default=default, hash=hash, repr=is_shown, metadata={"help": help})
+    return dataclasses.field(default=default, repr=is_shown, metadata={"help": help})
 
 
 def infected_field() -> Any:
@@ -44,3 +43,12 @@ def per_pair(beta: Real, scaling: str, population: int) -> Fraction:
     # Alone, a person meets nobody, so the divisor does not matter.
     divisor = population if scaling == "N" else max(population - 1, 1) if scaling == "N-1" else 1
     return Fraction(beta, divisor) if type(beta) is int else as_typed(beta) / divisor
+
+
+def apportioned(counts: Sequence[int], total: int) -> list[int]:
+    """Whole numbers in about the same proportions that add up to the total. Where there is room, none becomes 0."""
+    shares = [max(count * total // sum(counts), min(count, 1)) for count in counts]
+    while excess := sum(shares) - total:
+        largest = max(range(len(shares)), key=lambda k: (shares[k], counts[k]))
+        shares[largest] -= min(excess, 1)
+    return shares

@@ -2,7 +2,6 @@
 
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from markovsir.checks import Real
 from markovsir.models.binomial_chain import BinomialChain, Constant
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.parameters import checked_people, infected_field, parameter
+from markovsir.sharing import cached_property
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
 from markovsir.states import StateSpace

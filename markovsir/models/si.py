@@ -2,7 +2,6 @@
 
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
-from functools import cached_property
 
 from markovsir import checks
 from markovsir.checks import Real
@@ -16,6 +15,7 @@ from markovsir.models.parameters import (
     per_pair,
     scaling_field,
 )
+from markovsir.sharing import cached_property
 from markovsir.states import StateSpace
 
 

@@ -1,7 +1,6 @@
 """The logistic epidemic, in which recovery gives no immunity."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
 from typing import NoReturn, Unpack
 
 from markovsir import checks
@@ -21,6 +20,7 @@ from markovsir.models.parameters import (
     scaling_field,
 )
 from markovsir.schemes import Scheme, Transition
+from markovsir.sharing import cached_property
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple, Unpack
 
 from markovsir import checks
@@ -21,6 +21,7 @@ from markovsir.models.discrete import binomial_solver
 from markovsir.models.parameters import parameter, per_pair
 from markovsir.results.counts import CountLaw
 from markovsir.schemes import Delay, Scheme, Transition
+from markovsir.sharing import cached_property
 from markovsir.simulation import transitions
 from markovsir.simulation.record import Simulator
 from markovsir.solvers import one_at_a_time, reference
@@ -57,7 +58,10 @@ def checked_infectivity(infectivity: Any, stages: float) -> tuple[Real, ...]:
         raise InvalidModel(
             f"infectivity must be a sequence with one factor per stage, not {checks.shown(infectivity)}."
         )
-    factors = tuple(checks.non_negative("each infectivity", factor, symbols=True) for factor in infectivity)
+    factors = tuple(
+        checks.non_negative("each infectivity", factor, symbols=True)
+        for factor in islice(infectivity, 2 * MOST_STAGES)
+    )
     if len(factors) != stages:
         raise InvalidModel(
             f"infectivity needs one factor per stage, but it has {len(factors)} and stages={stages}. "

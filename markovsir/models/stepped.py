@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY, dataclass
 from decimal import ROUND_DOWN, Context, Decimal
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from markovsir.models.parameters import (
     per_pair,
     scaling_field,
 )
+from markovsir.sharing import cached_property
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
 from markovsir.states import StateSpace

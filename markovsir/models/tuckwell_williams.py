@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
-from functools import cached_property
-from typing import Any
+from itertools import islice
+from typing import Any, Self
 
 from markovsir import checks
 from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
@@ -17,7 +17,8 @@ from markovsir.models import contacts as contact_laws
 from markovsir.models.binomial_chain import ALWAYS, NEVER, BinomialChain
 from markovsir.models.contacts import Contacts
 from markovsir.models.discrete import DiscreteModel
-from markovsir.models.parameters import checked_people, infected_field, parameter
+from markovsir.models.parameters import apportioned, checked_people, infected_field, parameter
+from markovsir.sharing import cached_property
 from markovsir.simulation.contacts import tuckwell_williams
 from markovsir.simulation.record import Simulator
 from markovsir.states import StateSpace
@@ -61,7 +62,7 @@ class _Meetings:
         )
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class TuckwellWilliams(DiscreteModel):
     """Each day everybody meets some others at random, and the infected are infectious for a fixed number of days.
 
@@ -76,12 +77,11 @@ class TuckwellWilliams(DiscreteModel):
         "R, the number of days for which a case is infectious, or inf."
     )
     contacts: Contacts | None = parameter(
-        "Contacts a day: 4, equally likely counts 5..15, or chances 2:0.5,6:0.5.", None, hash=False
+        "Contacts a day: 4, equally likely counts 5..15, or chances 2:0.5,6:0.5.", None
     )
     groups: Sequence[tuple[int, Contacts]] | None = parameter(
         "In place of contacts, for people who differ: susceptibles:contacts for each group, as in 6:2,5:6.",
         None,
-        hash=False,
     )
     infected: int = infected_field()
 
@@ -106,9 +106,29 @@ class TuckwellWilliams(DiscreteModel):
         else:
             self._set(groups=self._checked_groups(self.groups))
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity[:-1])
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        """SciPy's distributions are equal only to themselves, so contacts are compared by their probabilities."""
+        return (
+            self.population,
+            self.p,
+            self.infectious_period,
+            self.infected,
+            self.groups is None,
+            self._groups,
+        )
+
     def _checked_groups(self, groups: Any) -> tuple[tuple[int, Contacts], ...]:
-        pairs = list(groups) if isinstance(groups, Iterable) else []
-        if not pairs or not all(isinstance(pair, Iterable) and len(list(pair)) == 2 for pair in pairs):
+        pairs = list(checks.sized("groups", groups)) if isinstance(groups, Iterable) else []
+        if not pairs or not all(
+            isinstance(pair, Iterable) and len(list(islice(pair, 3))) == 2 for pair in pairs
+        ):
             raise InvalidModel(
                 f"groups must be a list of (susceptibles, contacts) pairs, not {checks.shown(groups)}."
             )
@@ -125,6 +145,13 @@ class TuckwellWilliams(DiscreteModel):
                 f"(population={self.population} less infected={self.infected})."
             )
         return checked
+
+    def _resized(self, population: int) -> Self:
+        if self.groups is None:
+            return super()._resized(population)
+        infected, *sizes = apportioned([self.infected, *(size for size, _ in self.groups)], population)
+        groups = [(size, contacts) for size, (_, contacts) in zip(sizes, self.groups, strict=True)]
+        return self.replace(population=population, infected=infected, groups=groups)
 
     @property
     def _given(self) -> Sequence[tuple[int, Any]]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints, Numbers
 from markovsir.budget import Budget, Cost, in_bytes
+from markovsir.dry_runs import growth_curve
 from markovsir.errors import InvalidModel, TooLarge
-from markovsir.jobs import Job
+from markovsir.jobs import UNWATCHED_SECONDS, Job
 from markovsir.kernels import inlined, interrupted, kernel
 from markovsir.networks.network import Moves, Network
 from markovsir.schemes import FloatRates, Scheme, fill_rates
@@ -20,8 +21,10 @@ _SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 3.5e-7, 5e-9
 _BYTES_PER_STATE = 130
 #: States are numbered in 32 bits.
 _MOST_STATES = 2**30
-#: A forecast explores smaller populations, until one has so many states, or takes so much memory.
+#: So many states are found in a moment. A forecast explores no more than about that, in so much memory.
 _SAMPLE, _SAMPLE_BYTES = 100_000, 2e7
+#: A forecast is lowered by this factor, so that a chain that just fits is not refused.
+_CAUTION = 0.8
 _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 
@@ -42,7 +45,9 @@ def explore(scheme: Scheme, budget: Budget, roots: Ints | None = None) -> Explor
     """From the start, or from several roots, one per row."""
     size = _forecast(scheme, budget) if roots is None else len(roots)
     budget.admit(f"A chain of about {size:.2g} states", cost_of(scheme, size))
-    with Job(budget, "Finding the states", cost_of(scheme, max(size, _SAMPLE))._replace(memory=0)) as job:
+    # The forecast may be far too low, so the search always runs where Ctrl-C can stop it.
+    cost = Cost(max(size, _SAMPLE), max(cost_of(scheme, size).seconds, UNWATCHED_SECONDS), 0)
+    with Job(budget, "Finding the states", cost, prepares=True) as job:
         states, moves, refusal = _search(
             scheme, np.array([scheme.start]) if roots is None else roots, size, budget, job
         )
@@ -59,36 +64,38 @@ def cost_of(scheme: Scheme, size: float) -> Cost:
         scheme.program.codes.size + scheme.changes.size / 2
     )
     memory = _BYTES_PER_STATE + 4 * len(scheme.start) + 12 * len(scheme.transitions)
-    dimension = len(scheme.start) - 1
-    return Cost(size, size * seconds, size * memory, (dimension, dimension))
+    return Cost(size, size * seconds, size * memory)
 
 
 def _forecast(scheme: Scheme, budget: Budget) -> float:
     """About how many states there are, so that a chain that is far too large is refused at once.
 
     Without subtraction, whether a rate is 0 depends only on which places are empty. The number of states then
-    grows as a polynomial in the population, and is extrapolated from smaller ones. That errs on the low side.
+    grows as a polynomial in the population, and is extrapolated from smaller ones.
     """
     most = math.comb(budget.population + len(scheme.start) - 1, len(scheme.start) - 1)
     if most < 20 * _SAMPLE and budget.allows(cost_of(scheme, most)):
         return float(most)
     if scheme.is_symbolic or scheme.operations & {"-", "log"}:
         return 1.0
-    sample = min(_SAMPLE, _SAMPLE_BYTES / cost_of(scheme, 1).memory)
-    largest, size, scale = max(scheme.initial), 1, 1
-    while True:
-        size_before, scale_before, scale = size, scale, min(math.ceil(1.5 * scale), largest)
+    sample = min(_SAMPLE / 5, _SAMPLE_BYTES / cost_of(scheme, 1).memory)
+    largest, scale, counted = max(scheme.initial), 0, [(0, 1)]
+    while scale < largest and counted[-1][1] <= sample:
+        scale = min(math.floor(1.4 * scale) + 1, largest)
         smaller = replace(scheme, initial=tuple(-(-count * scale // largest) for count in scheme.initial))
         try:
-            with Job(budget, "Counting the states", cost_of(scheme, 1)) as job:
-                size = len(_search(smaller, np.array([smaller.start]), size, budget, job, 5 * sample)[0])
+            with Job(budget, "Counting the states", cost_of(scheme, 1), prepares=True) as job:
+                size = len(
+                    _search(smaller, np.array([smaller.start]), counted[-1][1], budget, job, 10 * sample)[0]
+                )
         except InvalidModel:  # The state that it names may not be one of the real population's.
-            return float(size)
-        if scale == largest:
-            return float(size)
-        if size > sample:
-            power = min(math.log(size / size_before, scale / scale_before), len(scheme.start) - 1)
-            return min(size * math.exp(min(power * math.log(largest / scale), 500)), min(most, 10**200))
+            return float(counted[-1][1])
+        if size > 5 * sample and len(counted) > 2:  # The search may have been cut short.
+            break
+        counted.append((sum(smaller.initial), size))
+    if counted[-1][0] == budget.population:
+        return float(counted[-1][1])
+    return min(_CAUTION * growth_curve(*counted[-2], *counted[-1])(budget.population), min(most, 10**200))
 
 
 def _search(
@@ -115,6 +122,9 @@ def _search(
             )
         elif outcome == _FULL:
             capacity = min(int(max(2 * len(room.states), 1.1 * expected)), most) + kinds + 1
+            if enough == math.inf:
+                so_far = cost_of(scheme, min(tally[1], most))
+                budget.admit(f"Finding more than {tally[1]:,} states", so_far)
             room = _enlarged(room, int(tally[0]), int(tally[1]), capacity, kinds, job)
         task = partial(
             _walk, scheme.float_rates, scheme.changes, room, tally, stack, rates, outcome == _UNSURE

@@ -1,7 +1,7 @@
 """A chain written out in arrays, with its states in the order in which it can be solved."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from markovsir.arrays import Floats, Indices, Ints, Mask, Numbers
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
+from markovsir.sharing import cached_property
 
 _SECONDS_PER_MOVE = 1e-7
 #: A move with less than this share of its state's exit rate is slow.
@@ -44,7 +45,7 @@ class Network:
             moves.rate.size * _SECONDS_PER_MOVE,
             2 * states.nbytes + 50 * (size + moves.rate.size),
         )
-        with Job(budget, f"Sorting {size:,} states", cost) as job:
+        with Job(budget, f"Sorting {size:,} states", cost, prepares=True) as job:
             block, found, low, path, waiting = np.full((5, size), -1, np.int32)
             scratch = (found, low, path, waiting, moves.first[:-1].copy())
             count = job.run(partial(_find_blocks, moves, roots, stops, block, *scratch))

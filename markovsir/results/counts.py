@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -13,6 +12,7 @@ from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.results import plots
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
+from markovsir.sharing import cached_property
 from markovsir.solvers.answers import Accuracy, Curve, Masses
 from markovsir.solvers.restriction import restricted
 

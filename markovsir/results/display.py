@@ -2,14 +2,18 @@
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any, cast
 
+from markovsir.public import Locked
 from markovsir.solvers.answers import Accuracy
 
 
-class Displayed(ABC):
+class Displayed(Locked, ABC):
     """A result that names its model, and shows a few facts without solving anything."""
 
     def __init__(self, model: object, name: str) -> None:
+        super().__init__()
         #: The model that was asked.
         self.model = model
         #: What this is the result for, such as "final size".
@@ -18,12 +22,24 @@ class Displayed(ABC):
     @abstractmethod
     def _facts(self) -> dict[str, str]: ...
 
+    @property
+    def _unused_fields(self) -> Collection[str]:
+        """The model's fields that played no part in this result. They are not shown."""
+        return ()
+
+    @property
+    def _model_text(self) -> str:
+        unused = self._unused_fields
+        return str(cast(Any, self.model)._text(unused)) if unused else repr(self.model)
+
     def __repr__(self) -> str:
-        facts = "; ".join(f"{key}: {value}" for key, value in self._facts().items())
-        return f"<{self._name} of {self.model!r}; {facts}>"
+        with self._lock:
+            facts = "; ".join(f"{key}: {value}" for key, value in self._facts().items())
+        return f"<{self._name} of {self._model_text}; {facts}>"
 
     def _repr_html_(self) -> str:
-        facts = {"model": repr(self.model)} | self._facts()
+        with self._lock:
+            facts = {"model": self._model_text} | self._facts()
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
         rows = "".join(
             f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(value))}</tr>"

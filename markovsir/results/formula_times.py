@@ -53,7 +53,7 @@ class FormulaTimeLaw(TimeLaw):
         return self._passage.value_at(curve, as_typed(checks.quantity("t", time)))
 
     def _listed(self, times: Any) -> Numbers:
-        return np.atleast_1d(np.array(times, object))
+        return np.atleast_1d(np.array(checks.sized("times", times), object))
 
     def _quantile(self, curve: Curve, q: Any) -> Number:
         """Newton's method from the answer in floats, until the curve is shown to cross q within the digits."""

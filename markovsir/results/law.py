@@ -117,7 +117,12 @@ class Law(Solved):
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
         """Draws from the law, by inverting its cdf."""
         self._arithmetic.check_numeric("Drawing from a law")
-        shape = () if size is None else tuple(checks.count("size", n) for n in np.atleast_1d(size))
+        shape = (
+            ()
+            if size is None
+            else tuple(checks.count("size", n) for n in np.atleast_1d(checks.sized("size", size)))
+        )
+        checks.fits_in_memory("size", math.prod(map(float, shape)))
         uniform = 1 - checks.random_generator("random_state", random_state).random(shape)
         return _elementwise(self._draws, np.asarray(uniform))
 
@@ -183,7 +188,7 @@ class Law(Solved):
 
 def each(function: Callable[[Any], Any], arguments: Any) -> Any:
     """Apply a function of one number to a number, or to each in an array."""
-    if not np.ndim(arguments):
+    if not np.ndim(checks.sized("The argument", arguments)):
         return function(arguments)
     return np.reshape([function(one) for one in np.ravel(np.array(arguments, object))], np.shape(arguments))
 

@@ -34,6 +34,8 @@ class PassageLaw(Law, Generic[P]):
         self._passage, self._support, self._make_twin = passage, support, twin
         #: The accuracy of the probabilities given so far.
         self._seen: Accuracy | None = None
+        #: Puts the question that gave this law to any model.
+        self._ask: Callable[[Any], Any] | None = None
 
     @property
     def probability(self) -> Number:
@@ -66,6 +68,22 @@ class PassageLaw(Law, Generic[P]):
         if is_new and (chance := float(self.probability)) < 1 - 1e-9:
             ax.set_xlabel(f"{ax.get_xlabel()}, given that it happens (chance {chance:.3g})")
         return ax
+
+    def conditional(self, low: float | None = None, high: float | None = None) -> Self:
+        """The law given that low <= X <= high. An end that is left out is open."""
+        part = super().conditional(low, high)
+        part._lock = self._lock  # Both use the same solver.
+        return part
+
+    @property
+    def _resizing(self) -> tuple[int, Callable[[int], Any]] | None:
+        if (ask := self._ask) is None:
+            return None
+        population, resized = cast(Any, self.model)._resizing
+        return population, lambda size: ask(resized(size))
+
+    def _solve_least(self) -> None:
+        self._moment(1)
 
     def _twin(self, arithmetic: Arithmetic | None) -> Self:
         if self._make_twin is None:

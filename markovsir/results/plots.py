@@ -109,7 +109,9 @@ def axes(result: Displayed, ax: "Axes | None", xlabel: str, ylabel: str) -> "Axe
     if not ax.get_title():
         letters = max(20, round(_LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi))
         ax.set_title(
-            textwrap.fill(title_of(result.model), letters, max_lines=4), fontsize="small", parse_math=False
+            textwrap.fill(title_of(result.model, result._model_text), letters, max_lines=4),
+            fontsize="small",
+            parse_math=False,
         )
     return ax
 
@@ -122,7 +124,7 @@ def checked(ax: "Axes") -> "Axes":
     return ax
 
 
-def title_of(model: object) -> str:
+def title_of(model: object, text: str) -> str:
     """With fractions as they are typed, and a fitted parameter's many digits rounded."""
-    title = re.sub(r"Fraction\((\d+), (\d+)\)", r"\1/\2", getattr(model, "_title", repr(model)))
+    title = re.sub(r"Fraction\((\d+), (\d+)\)", r"\1/\2", getattr(model, "_title", text))
     return re.sub(r"\d+\.\d{11,}(?:e-?\d+)?", lambda number: f"{float(number[0]):.6g}", title)

@@ -1,7 +1,6 @@
 """Simulated runs."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.results import plots
 from markovsir.results.display import Displayed
+from markovsir.sharing import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,7 +16,8 @@ from markovsir.results import plots
 from markovsir.results.counts import CountLaw
 from markovsir.results.law import each
 from markovsir.results.passage import PassageLaw
-from markovsir.solvers.answers import DEFAULT_TOL, Accuracy, Curve, Estimate, Masses, StepPassage
+from markovsir.sharing import cached_property
+from markovsir.solvers.answers import DEFAULT_TOL, Accuracy, Curve, Estimate, Foreseeing, Masses, StepPassage
 from markovsir.solvers.restriction import open_ended, restricted
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FARTHEST = 10**18
+#: A quantile is first looked for within so many steps.
+_FIRST_HORIZON = 64
 
 
 class StepLaw(PassageLaw[StepPassage]):
@@ -119,6 +121,17 @@ class StepLaw(PassageLaw[StepPassage]):
         return self._covering(steps)._log_curve(curve, steps)
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
+        """A time without a largest value may have a very long table, so only as much of it is made as is needed."""
+        if isinstance(self._passage, Foreseeing):
+            self._passage.announce_curves()
+        horizon = self._steps[0] + _FIRST_HORIZON
+        while self._steps[1] == math.inf and "_whole" not in vars(self) and self._arithmetic == FLOAT:
+            table = self._covering(np.array([horizon]))
+            if (steps := table._quantiles(curve, q)).max() <= horizon:
+                return self._clock.times(steps)
+            if table.values.size != horizon + 2:  # The solver had all of it at hand.
+                break
+            horizon *= 8
         return self._clock.times(self._whole._quantiles(curve, q))
 
     def _zeroth_quantile(self) -> float:

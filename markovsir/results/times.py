@@ -9,7 +9,7 @@ from markovsir import checks
 from markovsir.arrays import Floats, Numbers
 from markovsir.results import plots
 from markovsir.results.passage import PassageLaw
-from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Passage
+from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Foreseeing, Passage
 from markovsir.solvers.truncated import Truncated
 
 if TYPE_CHECKING:
@@ -117,6 +117,8 @@ class TimeLaw(PassageLaw[Passage]):
 
         if not targets.size:
             return targets
+        if isinstance(self._passage, Foreseeing):
+            self._passage.announce_curves()
         floor, sign, origin = targets.min() - 10, 1 if curve == "cdf" else -1, self._support[0]
 
         def rising(octaves: Floats, target: Floats | float = 0.0, precision: float = _PRECISE) -> Floats:

@@ -112,9 +112,7 @@ class Transient(Solved):
         """The probability of every state, in the order of `model.states`: one row per time."""
         space = self._chain.states
         memory = 16.0 * min(space.size, 10**200) * self._order.size
-        self._budget.admit(
-            "The table of every state", Cost(0, 0, memory, (2, 2)), "marginal() or probability()"
-        )
+        self._budget.admit("The table of every state", Cost(0, 0, memory), "marginal() or probability()")
         rows = []
         for states, masses, _ in self._solve_plainly() if self._is_lumped else self._snapshots():
             rows.append(np.full(space.size, masses.probabilities[0] * 0))

@@ -94,7 +94,7 @@ def simulate(
 
     def fill(rows: list[int], logged: float) -> list[Record]:
         memory = runs * _BYTES_PER_RUN + (runs * order.size + logged) * _BYTES_PER_COLUMN * (width + 3)
-        cost = Cost(runs * simulator.length, runs * simulator.seconds / min(runs, threads()), memory, (0, 0))
+        cost = Cost(runs * simulator.length, runs * simulator.seconds / min(runs, threads()), memory)
         with Job(budget, f"Simulating {runs:,} runs", cost, "fewer runs, or a smaller population") as job:
             records = [_room(size, grid, count, width) for size, count in zip(sizes, rows, strict=True)]
             streams = map(np.random.default_rng, seeds)

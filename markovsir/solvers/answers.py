@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -151,6 +151,14 @@ class Passage(Moments, Protocol):
 
     def value_at(self, curve: Curve, time: Number) -> Number:
         """In any other arithmetic, at one time that is a Fraction or a SymPy expression."""
+
+
+@runtime_checkable
+class Foreseeing(Protocol):
+    """A passage whose curves cost much more than the first solve on the way to them."""
+
+    def announce_curves(self) -> None:
+        """Tell a dry run what they will cost."""
 
 
 class StepPassage(Moments, Protocol):

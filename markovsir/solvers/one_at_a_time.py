@@ -46,7 +46,7 @@ class OneAtATime:
         band = 2 * math.sqrt(-math.log(tol or SMALLEST) * self.susceptible) + 1
         states = min(self._states, self._events * band)
         seconds = states * _SECONDS_PER_STATE + self._events * _SECONDS_PER_FRONT
-        with Job(self.budget, "The final size", Cost(states, seconds, self._memory, (1.5, 1))) as job:
+        with Job(self.budget, "The final size", Cost(states, seconds, self._memory)) as job:
             leave, infect = self._chances()
             # On the front j + infections = f, the stage at s is (f - infections) mod the stages.
             stage = (np.arange(len(self.odds))[:, None] + np.arange(leave.shape[1]) - self.susceptible) % len(
@@ -93,7 +93,7 @@ class OneAtATime:
         return full
 
     def _with_whole_tail(self) -> Masses:
-        cost = Cost(self._states, self._states * _SECONDS_PER_WIDE_STATE, self._memory, (2, 1))
+        cost = Cost(self._states, self._states * _SECONDS_PER_WIDE_STATE, self._memory)
         with Job(self.budget, "The final size, with its whole tail,", cost, "the form without log") as job:
             mass = wide.zeros(self.susceptible + 1)
             job.run(partial(_sweep_wide, *self._chances(), self.infected, mass))
@@ -103,12 +103,10 @@ class OneAtATime:
         factors = (
             len(set(self.odds)) * self._states / len(self.odds) if len(set(self.odds)) > 1 else self._states
         )
-        seconds, memory, power = arithmetic.cost_of_step(
+        seconds, memory = arithmetic.cost_of_step(
             factors / 2, bits_of(*self.odds) + math.log2(self.susceptible + 1)
         )
-        cost = Cost(
-            self._states, self._states * seconds, 50 * memory * self.budget.population, (2 + power, 1 + power)
-        )
+        cost = Cost(self._states, self._states * seconds, 50 * memory * self.budget.population)
         remedy = f"floats instead of {arithmetic.name}"
         with Job(self.budget, f"The final size in {arithmetic.name}", cost, remedy) as job:
             immune = self.budget.population - self.susceptible - self.infected

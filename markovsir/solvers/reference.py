@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from markovsir.budget import Budget, Cost
 from markovsir.chain import NO_GOAL, Chain, Goal
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, as_float
+from markovsir.sharing import cached_property
 from markovsir.solvers import recurrences
 from markovsir.solvers.answers import (
     DEFAULT_TOL,
@@ -32,6 +33,8 @@ from markovsir.solvers.elimination import Diverges
 from markovsir.solvers.graph import Graph
 
 METHOD = "reference"
+#: A law at a time drops nothing by default if its chain and its estimated time are within these.
+_FEW_STATES, _BRIEF_SECONDS = 5000, 0.02
 
 C = TypeVar("C", bound=Chain, covariant=True)
 
@@ -61,6 +64,14 @@ class Reference(ABC, Generic[C]):
     def transient_tol(self) -> float:
         """And from a law at a time."""
         return DEFAULT_TOL if self.budget.tol is None else self.budget.tol
+
+    def transient_tol_for(self, cost_without_tol: Callable[[], Cost]) -> float:
+        """The same, but 0 by default for a small job."""
+        if self.budget.tol is None and self.chain.states.size <= _FEW_STATES:
+            cost = cost_without_tol()
+            if cost.seconds <= _BRIEF_SECONDS and self.budget.allows(cost):
+                return 0.0
+        return self.transient_tol
 
     def widened(self) -> Self:
         return replace(self, is_wide=self.budget.arithmetic == FLOAT)
@@ -149,15 +160,11 @@ class Reference(ABC, Generic[C]):
         factors, bits = self.chain.denominator_size
         if steps:  # In each, everybody draws.
             factors = steps * self.chain.states.population
-        seconds, memory, power = self.arithmetic.cost_of_step(factors, bits)
-        moves, dimension = self.moves, len(self.chain.states.names)
-        growth = (dimension + power, dimension + power / 2)
+        seconds, memory = self.arithmetic.cost_of_step(factors, bits)
+        moves = self.moves
         operations = sweeps * (moves + eliminates * self.chain.elimination_work / 2)
         return Cost(
-            moves + operations,
-            moves * 6e-6 + operations * seconds + 2e-5 * sweeps,
-            moves * (350 + memory),
-            growth,
+            moves + operations, moves * 6e-6 + operations * seconds + 2e-5 * sweeps, moves * (350 + memory)
         )
 
     def _largest(self, what: str, compartment: str | None) -> Masses:

@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arithmetic import FLOAT, RATIONAL, WIDE, as_typed, no_fraction
 from markovsir.arrays import Floats, Ints, Number
+from markovsir.budget import Cost
 from markovsir.chain import NO_GOAL, ContinuousChain, Goal
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import perron, recurrences, taylor, timed, wide
 from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues, Masses, QuasiStationary, Snapshot
+from markovsir.solvers.bridge import squaring
 from markovsir.solvers.graph import Graph
 from markovsir.solvers.reference import METHOD, Reference, ReferenceMoments
+
+#: The series has a proven bound, so it is kept unless it is this much slower.
+_PREFER_SERIES = 10
 
 
 @dataclass(frozen=True)
@@ -28,10 +34,11 @@ class ContinuousReference(Reference[ContinuousChain]):
             yield from map(self._snapshot_at, times)
             return
         if (finite := times[np.isfinite(times)]).size:
-            with self.series_job("The law at a time", finite) as job:
+            whole = self.whole_tails(finite)
+            with whole.job("The law at a time") as job:
                 graph = Graph.explore(self.chain, FLOAT, job)
-                for logs, rounding in _log_laws(graph, finite, self.chain, job):
-                    yield Snapshot(graph.states, Masses.from_logs(logs, METHOD, rounding))
+                for logs, rounding in whole.log_laws(graph.edges(), len(graph), graph.starts[0][0], job):
+                    yield Snapshot(graph.states, whole.masses(logs, rounding))
         if times[-1] == math.inf:
             yield self.widened().at_the_end()
 
@@ -62,19 +69,48 @@ class ContinuousReference(Reference[ContinuousChain]):
         masses = solver.masses(solver.arithmetic.array(law), 0)
         return QuasiStationary(masses, shown(rate), shown(solver.arithmetic.log(rate)))
 
-    def series_job(self, what: str, times: Floats, *, explores: bool = True) -> Job:
+    def whole_tails(self, times: Floats, found: int | None = None) -> "WholeTails":
+        """For these finite times. `found` is the number of states, if they have been found already."""
         sweep = self.widened().cost(1, eliminates=False)
-        sweep = sweep if explores else sweep._replace(seconds=0, memory=sweep.memory / 10)
-        steps = np.diff(times, prepend=0).tolist()
-        terms = sum(
-            taylor.terms_needed(min(self.chain.fastest_rate * step, 1e200), self.chain.depth)
-            for step in steps
-        )
-        work = terms * self.moves
-        solver = self if self.budget.method == METHOD else self.widened()
-        return solver.job(
-            what, sweep._replace(work=work, seconds=sweep.seconds + work * taylor.SECONDS_PER_MOVE)
-        )
+        sweep = sweep._replace(seconds=0, memory=sweep.memory / 10) if found else sweep
+        means = [min(self.chain.fastest_rate * step, 1e200) for step in np.diff(times, prepend=0).tolist()]
+        work = self.moves * sum(taylor.terms_needed(mean, self.chain.depth) for mean in means)
+        series = Cost(work, sweep.seconds + work * taylor.SECONDS_PER_MOVE, sweep.memory)
+        if self.budget.method == METHOD:
+            return WholeTails(self, times, series, by_squaring=False)
+        dense = squaring.cost(found or self.chain.states.size, self.chain.fastest_rate, times)
+        by_squaring = _PREFER_SERIES * dense.seconds + 0.1 < series.seconds and self.budget.allows(dense)
+        return WholeTails(self.widened(), times, dense if by_squaring else series, by_squaring)
+
+
+class WholeTails(NamedTuple):
+    """Laws at some times in which every entry is right relative to itself.
+
+    The series takes a time in proportion to t. Where it only stands in for another solver, a small chain takes
+    long times by squaring instead.
+    """
+
+    solver: ContinuousReference
+    times: Floats
+    cost: Cost
+    by_squaring: bool
+
+    def job(self, what: str) -> Job:
+        return self.solver.job(what, self.cost)
+
+    def log_laws(
+        self, edges: tuple[Ints, Ints, Floats], size: int, start: int, job: Job
+    ) -> Iterator[tuple[Floats, float]]:
+        if self.by_squaring:
+            return (squaring.log_law(edges, size, start, time, job) for time in self.times.tolist())
+        return taylor.log_laws(edges, size, start, self.times, job, self.solver.chain.rate_roundings)
+
+    def masses(self, logs: Floats, rounding: float) -> Masses:
+        return replace(Masses.from_logs(logs, self.method, rounding), certified=not self.by_squaring)
+
+    @property
+    def method(self) -> str:
+        return squaring.METHOD if self.by_squaring else METHOD
 
 
 @dataclass(frozen=True)
@@ -106,20 +142,15 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
         ]
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
-        with self.solver.series_job(f"The {curve}", times) as job:
+        whole = self.solver.whole_tails(times)
+        with whole.job(f"The {curve}") as job:
             weights = self.solver.widened().solve(f"The {curve}", partial(self.weights, curve), self.goal)
             log_weights = np.array([float(WIDE.log(weight)) for weight in weights])
             graph = Graph.explore(self.solver.chain, FLOAT, job, self.goal)
             solved = [
                 (wide.log_sum(logs + log_weights), rounding)
-                for logs, rounding in _log_laws(graph, times, self.solver.chain, job)
+                for logs, rounding in whole.log_laws(graph.edges(), len(graph), graph.starts[0][0], job)
             ]
         logs, rounding = np.array(solved).T
         error = float(np.max(2 * (rounding + rounding_bound(32)) * np.exp(logs))) + SMALLEST
-        return LogValues(logs, Accuracy(METHOD, error, True))
-
-
-def _log_laws(
-    graph: Graph, times: Floats, chain: ContinuousChain, job: Job
-) -> Iterator[tuple[Floats, float]]:
-    return taylor.log_laws(graph.edges(), len(graph), graph.starts[0][0], times, job, chain.rate_roundings)
+        return LogValues(logs, Accuracy(whole.method, error, not whole.by_squaring))

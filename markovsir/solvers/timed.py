@@ -1,5 +1,6 @@
 """Expectations of the state at a continuous time, in digits and in symbols."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 
 from markovsir.arithmetic import RATIONAL, Arithmetic, is_zero, no_fraction
 from markovsir.arrays import Ints, Number, Numbers
+from markovsir.budget import Cost
 from markovsir.chain import ContinuousChain, Goal
 from markovsir.errors import InvalidModel
 from markovsir.jobs import Job
@@ -18,6 +20,11 @@ from markovsir.solvers.reference import Reference
 
 #: Gives a function of the state, as each one's value. None stands for every state's own probability.
 Weights: TypeAlias = Callable[[Graph, Job], Sequence[Number]] | None
+
+#: flint multiplies matrices of balls so many times as fast as Python multiplies their entries.
+_PRODUCTS_PER_OPERATION = 10
+#: Ctrl-C cannot stop one product of matrices, which for more states would take over a second.
+_MOST_STATES_SQUARED = 250
 
 
 def expectations(
@@ -57,19 +64,26 @@ def expectations(
     # A state has a term for each rate before it.
     size = solver.chain.states.size
     closed_form = exact.cost(min(size, 10**50) / 4)
-    closed_form = closed_form._replace(
-        memory=closed_form.memory * (1 + min(size, 10**50) / 20), growth=(4, 2)
-    )
+    closed_form = closed_form._replace(memory=closed_form.memory * (1 + min(size, 10**50) / 20))
     if arithmetic.is_numeric:
         mean = min(solver.chain.fastest_rate * float(time), 1e200)
         series = solver.cost(
             taylor.terms_needed(mean, solver.chain.depth) + solver.chain.states.population, eliminates=False
         )
+        law_by, dense = _by_series, _squaring_cost(solver, mean)
+        if dense.seconds < series.seconds:
+            law_by, series = _by_squaring, dense
         if has_cycles or not solver.chain.is_rational or series.seconds < closed_form.seconds:
+
+            def means(job: Job) -> list[Number]:
+                graph = explored(arithmetic, job)
+                law = law_by(graph, arithmetic.number(time), solver.chain, job)
+                if not weights:
+                    return law
+                return [sum(p * w for p, w in zip(law, weights(graph, job), strict=True) if not is_zero(w))]
+
             with solver.job(what, series) as job:
-                return arithmetic.solve(
-                    lambda: _by_series(solver.chain, explored(arithmetic, job), time, weights, job)
-                )
+                return arithmetic.solve(partial(means, job))
     with solver.job(what, closed_form) as job:
         graph = explored(exact.arithmetic, job)
         rates, laws = exponentials.expand(graph, job)
@@ -106,19 +120,29 @@ def _evaluated(
     return values
 
 
-def _by_series(
-    chain: ContinuousChain, graph: Graph, time: Number, weights: Weights, job: Job
-) -> list[Number]:
+def _uniformized(graph: Graph, chain: ContinuousChain) -> tuple[Number, Callable[[Numbers], Numbers]]:
+    """Λ, and the product of a law with A = Q + ΛI. The law may be several, one per column."""
+    import flint
+
+    fastest = flint.arb(chain.fastest_rate * 1.001)
+    stay = graph.arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
+    sources, targets, rates = graph.edges()
+
+    def step(law: Numbers) -> Numbers:
+        following = (law.T * stay).T
+        np.add.at(following, targets, (law[sources].T * rates).T)
+        return np.asarray(following)
+
+    return fastest, step
+
+
+def _by_series(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> list[Number]:
     """The series of `taylor`, in balls. What is cut off goes into their radii."""
     import flint
 
-    arithmetic = graph.arithmetic
-    t, fastest = arithmetic.number(time), flint.arb(chain.fastest_rate * 1.001)
-    stay = arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
-    sources, targets, rates = graph.edges()
-
-    term = total = arithmetic.array(_at_start(None, graph, job))
-    mass, mean, n = flint.arb(1), fastest * t, 0
+    fastest, step = _uniformized(graph, chain)
+    term = total = graph.arithmetic.array(_at_start(None, graph, job))
+    mass, mean, n, moves = flint.arb(1), fastest * time, 0, sum(map(len, graph.moves))
     # Once each term has at most half the mass of the one before, all the rest have less than it has.
     while (
         n < 2 * mean + chain.depth
@@ -126,14 +150,45 @@ def _by_series(
         or not mass * 2**flint.ctx.prec < min(entry.lower() for entry in total)
     ):
         n += 1
-        following = term * stay
-        np.add.at(following, targets, term[sources] * rates)
-        term, mass = following * (t / n), mass * mean / n
+        term, mass = step(term) * (time / n), mass * mean / n
         total = total + term
-        job.advance(sources.size)
-    law = (total + mass * flint.arb(0, 1)) * (-mean).exp()
-    if not weights:
-        return list(law)
-    return [
-        sum(p * weight for p, weight in zip(law, weights(graph, job), strict=True) if not is_zero(weight))
-    ]
+        job.advance(moves)
+    return list((total + mass * flint.arb(0, 1)) * (-mean).exp())
+
+
+def _by_squaring(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> list[Number]:
+    """exp(Qt) as exp(Qh) squared again and again, which costs only the logarithm of t.
+
+    Any walk is a path that repeats no state, with loops added. So the series for exp(Ah), cut off r terms after
+    the longest such path, misses at most 2 (Λh)^r / r! of each entry, relative to that entry.
+    """
+    import flint
+
+    (fastest, step), size = _uniformized(graph, chain), len(graph)
+    squarings = _squarings(float(fastest * time))
+    h, term = time / 2**squarings, np.identity(size, object) * flint.arb(1)
+    total, missed, n = term, flint.arb(2), 0
+    while not missed * 2**flint.ctx.prec < 1:
+        n += 1
+        term = step(term) * (h / n)
+        total, missed = total + term, missed * fastest * h / (n - size) if n > size else missed
+        job.advance(size * sum(map(len, graph.moves)))
+    matrix = flint.arb_mat((total * (1 + missed * flint.arb(0, 1)) * (-fastest * h).exp()).tolist())
+    for _ in range(squarings):
+        matrix *= matrix
+        job.advance(size**3 / _PRODUCTS_PER_OPERATION)
+    return [graph.from_start(row) for row in matrix.tolist()]
+
+
+def _squarings(mean: float) -> int:
+    """So many that Λh is at most 1/16."""
+    return max(math.ceil(math.log2(mean + 1e-300)) + 4, 0)
+
+
+def _squaring_cost(solver: Reference[ContinuousChain], mean: float) -> Cost:
+    size = float(min(solver.chain.states.size, 10**20))
+    if size > _MOST_STATES_SQUARED or mean >= 1e200:
+        return Cost(0, math.inf, 0)
+    products = _squarings(mean) * size**3 / _PRODUCTS_PER_OPERATION
+    cost = solver.cost((size + 30) * size + products / solver.moves, eliminates=False)
+    return cost._replace(memory=cost.memory * size)

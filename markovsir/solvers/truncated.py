@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
+from markovsir.sharing import cached_property
 from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Estimate, LogValues, Passage
 
 #: The relative error allowed in the values that go in.

@@ -33,14 +33,20 @@ def checked(executor: Any) -> Executor:
 def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, list[Result]], None, None]:
     """Give the points that have finished, several times a second. Closing this cancels the rest."""
     waiting, over = list(reversed(tasks)), _Over()
+    # Dask blames every point that a worker held when it died. Each of those is tried once more, by itself.
+    suspects: list[int] = []
+    retried: set[int] = set()
     running: dict[Future[list[Result]], int] = {}
     finished: SimpleQueue[Future[list[Result]]] = SimpleQueue()
     try:
-        while waiting or running:
+        while waiting or running or suspects:
+            if is_alone := not waiting and not running:
+                waiting.append(suspects.pop(0))
+                retried.add(waiting[0])
             if waiting and len(running) < _AHEAD:
                 index = waiting.pop()
                 try:
-                    future = executor.submit(solve_point, tasks[index], over)
+                    future = executor.submit(solve_point, tasks[index], _Over() if is_alone else over)
                 except Exception as error:
                     raise _broken(f"took no more points ({error})") from error
                 running[future] = index
@@ -49,8 +55,10 @@ def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, lis
                 future = finished.get(not waiting or len(running) == _AHEAD, _TICK_SECONDS)
             except Empty:
                 yield {}
+                continue
+            if (index := running.pop(future)) not in retried and _lost_its_worker(future):
+                suspects.append(index)
             else:
-                index = running.pop(future)
                 yield {index: _results(future, tasks[index])}
     finally:
         over.set()
@@ -84,6 +92,11 @@ class _Over(Event):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return _Over, (self._name,)
+
+
+def _lost_its_worker(future: Future[list[Result]]) -> bool:
+    """Dask is optional, so its error is known by name."""
+    return not future.cancelled() and type(future.exception()).__name__ == "KilledWorker"
 
 
 def _results(future: Future[list[Result]], task: Task) -> list[Result]:

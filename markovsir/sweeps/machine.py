@@ -7,13 +7,13 @@ oldest is never stopped. So every point that fits alone is solved, whatever the 
 
 import atexit
 import time
-import warnings
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
 
+from markovsir.errors import warn
 from markovsir.kernels import threads
 from markovsir.sweeps.tasks import Result, Task
 from markovsir.sweeps.worker import Answer, Worker, WorkerDied, import_path
@@ -25,8 +25,6 @@ _BLOATED_BYTES = 500e6
 #: With less of the machine's memory available than this, other programs have taken what was counted on.
 _SCARCE = 0.05
 _TICK_SECONDS = 0.05
-#: The caller of `sweep`, in frames up from `solve`.
-_CALLER = 4
 
 #: A worker takes about a second to start, so idle ones are kept for the next sweep.
 _idle: list[Worker] = []
@@ -53,7 +51,7 @@ def solve(tasks: dict[int, Task], max_memory: float) -> Generator[dict[int, list
             yield machine.finished()
             machine.make_room()
         for message, category in machine.warned:
-            warnings.warn(message, category, stacklevel=_CALLER)
+            warn(message, category)
     finally:
         machine.stop()
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +11,7 @@ from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.sharing import cached_property
 from markovsir.sweeps.tasks import Result
 
 NAMES = ("final_size", "duration", "peak", "time_to", "transient", "quasi_stationary")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from markovsir.jobs import Bar, cancellation
 from markovsir.models.base import Model
+from markovsir.public import public_on_data
 from markovsir.sweeps import executors, machine
 from markovsir.sweeps.output import Output
 from markovsir.sweeps.plan import Key, Plan
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+@public_on_data
 def sweep(
     model: Model[Any],
     question: str,

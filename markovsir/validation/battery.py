@@ -12,6 +12,7 @@ from markovsir.validation.evidence import Evidence, Finding, shared
 from markovsir.validation.hypothesis import (
     DURATION,
     FINAL_SIZE,
+    PEAK,
     Hypothesis,
     Quantity,
     Unaffordable,
@@ -44,7 +45,10 @@ def by_simulation(
     count = int(np.clip(_SIMULATED_EACH * max(sample.size for sample in samples), *_WANTED))
     while True:
         try:
-            runs = hypothesis.model.simulate(count, rng=rng, times=times or None, **hypothesis.limits)
+            runs = hypothesis.observed.simulate(count, rng=rng, times=times or None, **hypothesis.limits)
+            if hypothesis.groups and any(sample.quantity == PEAK for sample in samples):
+                # The peak is that of the model's own I, which a group of that name need not be.
+                runs.peak = hypothesis.model.simulate(count, rng=rng, **hypothesis.limits).peak
         except TooLarge as error:
             if (count := count // 2) < _FEWEST:
                 raise Unaffordable(str(error)) from None

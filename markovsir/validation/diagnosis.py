@@ -15,6 +15,7 @@ from markovsir.validation.events import ORDER, Events
 from markovsir.validation.evidence import Evidence, Finding, answers, overall, shared
 from markovsir.validation.factors import likeliest_factors
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
+from markovsir.validation.lagging import lagging
 from markovsir.validation.observations import Observations
 from markovsir.validation.rivals import Rival, Rivals
 
@@ -102,7 +103,11 @@ class _Trial:
         self._usable = [
             each for each in self._evidence if not (is_structural and each.data in ("events", "steps"))
         ]
-        if self.blocking or overall(battery.pooled(self._findings(hurried))) <= self.alpha:
+        is_rejected = (
+            overall(battery.pooled(answers(evidence, lambda each: each.findings(hurried)))) <= self.alpha
+            for evidence in (observations.direct, self._evidence)
+        )
+        if self.blocking or any(is_rejected):
             self.hypothesis = hurried
         self._own = self._logliks(self.hypothesis, self._usable)
         self._best = dict(self._own)
@@ -137,15 +142,29 @@ class _Trial:
             return []
         if (pvalue := overall(shared(timeless, 1))) <= max(self.alpha, _PLAINLY_RIGHT):
             return []
+        checked, paths = list(dict.fromkeys(finding.data for finding in timeless)), self.observations.paths
+        if paths and (lag := lagging(paths, self.hypothesis)):
+            explanation = (
+                f"The simulator seems to record at most one row of the grid for each event: {lag}. The rows then "
+                "fall behind their times. Record every grid time that an event passes, with while in place of if."
+            )
+            return [Explanation("lagging-recording", explanation, {}, pvalue, checked)]
         explanation = (
             "The right things seem to happen, at the wrong times. Look at how a wait is drawn: it is exponential, at "
-            "the total rate before the event. NumPy's exponential takes the mean, and random.expovariate the rate."
+            "the total rate before the event, from a random number that is used for nothing else. NumPy's "
+            "exponential takes the mean, and random.expovariate the rate."
         )
-        checked = list(dict.fromkeys(finding.data for finding in timeless))
+        if paths and not paths.has_exact_ends:
+            explanation += (
+                " Or the waits are right and the rows are recorded wrongly, which an event log would show."
+            )
         return [Explanation("waiting-time", explanation, {}, pvalue, checked)]
 
     def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
-        evidence = self._member(family, [1.0] * count, self._own)
+        # Events and steps hold all that the runs tell of the parameters, and their likelihood needs no solve.
+        direct = self.observations.direct if self.observations.has_outcomes_to_come else []
+        evidence = self._member(family, [1.0] * count, [each for each in direct if each in self._own])
+        evidence = evidence or self._member(family, [1.0] * count, self._own)
         if not evidence:
             raise Unanswered
 

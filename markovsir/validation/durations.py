@@ -8,9 +8,9 @@ import numpy as np
 from markovsir.arrays import Floats, Mask
 from markovsir.chain import ContinuousChain
 from markovsir.errors import InvalidData
+from markovsir.files.resolution import SAME, Resolution
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable, Unanswered
-from markovsir.validation.resolution import SAME, Resolution
 from markovsir.validation.samples import Sample
 
 #: Rounding to a step shorter than this part of the model's time scale is too fine to be worth undoing.

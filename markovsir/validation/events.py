@@ -20,7 +20,7 @@ from markovsir.validation.view import View
 
 ORDER = "order of events"
 
-_SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE = 0.5, 0.2, 0.15, 0.15
+_SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE, _KIND_SHARE = 0.5, 0.2, 0.1, 0.1, 0.1
 #: Which flows a parameter acts on is told from so many states.
 _PROBES = 2000
 #: So many states at a time stay in the cache.
@@ -87,11 +87,13 @@ class Events(Evidence):
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
         rates = self._rates(hypothesis)
         by_score = [self._by_rate(rates, name, flows) for flows, name in self._groups(hypothesis).items()]
+        waits = self._uniforms(rates)
         return [
             *shared(by_score, _SCORE_SHARE),
             *shared([self._by_order(rates, flow) for flow in self._ordered(rates)], _ORDER_SHARE),
             *shared(list(self._by_state(rates)), _STATE_SHARE),
-            *shared(self._uniforms(rates).findings(self.data, "waiting times", "waits"), _WAIT_SHARE),
+            *shared(waits.findings(self.data, "waiting times", "waits"), _WAIT_SHARE),
+            *shared(list(self._by_kind(waits)), _KIND_SHARE),
         ]
 
     def loglik(self, hypothesis: Hypothesis) -> float:
@@ -262,6 +264,19 @@ class Events(Evidence):
                 detail = f"{self._named([flow])} events while {name} is {worst}"
                 stake = bets.on_rates(events, least, most)
                 yield Finding(self.data, "rates by state", bets.pvalue(stake), 1, detail)
+
+    def _by_kind(self, waits: Uniforms) -> Iterator[Finding]:
+        """In a given state, a wait is independent of the event that ends it, and of the one that began it."""
+        paths, unfinished = self._paths, np.full(self._open.state.size, -1)
+        ending = paths.flow[paths.pair]
+        # The first wait of a run, which no event began, is of a further kind that is not tested.
+        beginning, firsts = np.roll(ending, 1), np.searchsorted(paths.changes, paths.first)
+        beginning[firsts[firsts < beginning.size]] = len(self._flows)
+        for when, kinds in ("before", ending), ("after", beginning):
+            things = [f"waits {when} {self._named([flow])}" for flow in range(len(self._flows))]
+            yield from waits.findings_by_kind(
+                self.data, "waits by event", things, np.append(kinds, unfinished)
+            )
 
     def _uniforms(self, rates: Floats) -> Uniforms:
         leaving, done, unfinished = rates.sum(axis=0), self._waits, self._open

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -16,11 +15,15 @@ from markovsir.budget import Budget, Limits
 from markovsir.chain import Chain, DiscreteChain
 from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.files import recording
+from markovsir.files.vocabulary import with_finite_chain
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import adjustable
 from markovsir.results.counts import CountLaw
+from markovsir.sharing import cached_property
 from markovsir.solvers.answers import DEFAULT_TOL
+from markovsir.validation.grouping import Groups, with_groups
 from markovsir.validation.tallies import totals
 
 T = TypeVar("T")
@@ -86,12 +89,26 @@ class Hypothesis:
     others: Floats | None = None
     #: What is recorded for a time is the state after the next event.
     is_late: bool = False
+    #: What the columns count, if that is not the model's own compartments.
+    groups: Groups | None = None
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def chain(self) -> Chain:
-        """A fixed period has none. It has the compartments, start and flows of an exponential one."""
-        return (self.model.replace(stages=1) if self.has_fixed_period else self.model)._chain
+        return with_finite_chain(self.observed)._chain
+
+    @cached_property
+    def observed(self) -> Model[Any]:
+        """The model, with the groups that the columns count for its compartments."""
+        if not self.groups:
+            return self.model
+        if self.has_fixed_period or (model := with_groups(self.model, self.groups)) is None:
+            raise Unanswered
+        return model
+
+    def infected(self, states: Ints) -> Ints:
+        """The count whose largest value is the peak."""
+        return with_finite_chain(self.model)._chain.count("I", states)
 
     @property
     def step(self) -> float:
@@ -109,10 +126,7 @@ class Hypothesis:
 
     @property
     def cases_at_start(self) -> int:
-        chain = self.chain
-        if isinstance(chain, DeclaredChain):
-            return sum(chain.scheme.initial[place] for place in chain.scheme.infected)
-        return chain.at_start("I")
+        return recording.cases_at_start(with_finite_chain(self.model)._chain)
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -225,11 +239,10 @@ class Hypothesis:
     @cached_property
     def time_scale(self) -> float:
         """About how long it is until something happens to an infective at the start."""
-        start, infected = np.array([self.chain.start]).T, max(self.cases_at_start, 1)
-        if isinstance(self.chain, DiscreteChain):
-            stay = float(self.chain.stay(start, FLOAT)[0])
-            return self.step * (max(1, infected / -math.log(stay)) if 0 < stay < 1 else 1)
-        return infected / (float(self.chain.moves(start, FLOAT).weight.sum()) or 1)
+        if not isinstance(self.chain, DiscreteChain):
+            return recording.time_scale(self.chain)
+        stay = float(self.chain.stay(np.array([self.chain.start]).T, FLOAT)[0])
+        return self.step * (max(1, max(self.cases_at_start, 1) / -math.log(stay)) if 0 < stay < 1 else 1)
 
     def _solvable(self) -> Model[Any]:
         if self.has_fixed_period:
@@ -264,7 +277,12 @@ class Hypothesis:
 
     def _transient(self, times: tuple[float, ...]) -> Any:
         delay = self.step if self.is_late else 0
-        return self.once(times, lambda: self._solvable().transient(np.add(times, delay), **self.limits))
+
+        def solve() -> Any:
+            self._solvable()
+            return self.observed.transient(np.add(times, delay), **self.limits)
+
+        return self.once(times, solve)
 
     def _duration_chances(self, edges: Floats) -> Chances:
         if self.is_late:

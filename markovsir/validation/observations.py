@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Mask, Numbers
+from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
-from markovsir.validation import path_samples
+from markovsir.files.tallies import FREQUENCY
+from markovsir.files.vocabulary import vocabulary_of
+from markovsir.sharing import cached_property
+from markovsir.validation import ignored, path_samples
 from markovsir.validation.durations import Times
 from markovsir.validation.events import Events
 from markovsir.validation.evidence import Evidence
+from markovsir.validation.grouping import grouped
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
 from markovsir.validation.paths import Paths
 from markovsir.validation.repeats import Repeats
@@ -43,6 +46,34 @@ class _PeakWithinSize(Evidence):
         ]
 
 
+@dataclass(eq=False)
+class _Contradictions(Evidence):
+    """What no model with these compartments can give."""
+
+    sentences: list[str]
+
+    data = "rows"
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        return self.sentences
+
+
+@dataclass(eq=False)
+class _EverybodyAtTheEnd(Evidence):
+    table: RunTable
+    counts: dict[str, Ints]
+
+    data = "rows"
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        total, population = np.sum(list(self.counts.values()), axis=0), hypothesis.model.population
+        is_all = len(self.counts) == len(hypothesis.chain.compartments)
+        return [
+            f"{self.table.where(int(k))}: the counts add up to {total[k]:,}, but the population is {population:,}."
+            for k in np.flatnonzero(total != population if is_all else total > population)[:1]
+        ]
+
+
 class Observations:
     def __init__(
         self,
@@ -52,21 +83,24 @@ class Observations:
         columns: Columns,
         rng: np.random.Generator,
     ) -> None:
-        self._hypothesis = hypothesis
+        #: With the groups that the columns count.
+        self.hypothesis = hypothesis
         self.notes: list[str] = []
         #: Where a table came from, which of its columns were used, and the time that was taken for its start.
         self.reading: dict[str, Any] = {}
         self.paths: Paths | None = None
+        #: Whether the runs have lost their order.
+        self._is_tally = False
         self.summaries = {name: self._summary(name, values, columns) for name, values in summaries.items()}
         #: Those that were given by name, and did not merely come with a table.
         self.named = set(summaries)
         self._row_checks: list[Evidence] = []
         #: What can be tested without a solve.
-        self._direct: list[Evidence] = []
+        self.direct: list[Evidence] = []
         if paths is not None:
             self._take_table(self._read(paths, columns), rng)
         durations = self.summaries.get("duration")
-        self.times = None if durations is None else Times.of(durations, hypothesis, self.notes)
+        self.times = None if durations is None else Times.of(durations, self.hypothesis, self.notes)
         self.runs = max([len(self.paths or ()), *map(len, self.summaries.values())])
 
     @cached_property
@@ -76,10 +110,14 @@ class Observations:
 
     @cached_property
     def tested(self) -> list[Evidence]:
-        is_enough = self._direct and not any(
-            isinstance(each, Events) and each.is_blurred for each in self._direct
+        return [*self.direct, *self._samples(of_paths=not self.has_outcomes_to_come, is_fitted=False)]
+
+    @cached_property
+    def has_outcomes_to_come(self) -> bool:
+        """Whether the paths are tested event by event or step by step first, and only then by how they ended."""
+        return bool(self.direct) and not any(
+            isinstance(each, Events) and each.is_blurred for each in self.direct
         )
-        return [*self._direct, *self._samples(of_paths=not is_enough, is_fitted=False)]
 
     @cached_property
     def samples(self) -> list[Sample]:
@@ -88,7 +126,7 @@ class Observations:
 
     @property
     def compared(self) -> list[Evidence]:
-        return [*self._direct, *self.samples]
+        return [*self.direct, *self.samples]
 
     @cached_property
     def repeats(self) -> list[Repeats]:
@@ -105,7 +143,7 @@ class Observations:
             )
             widths = paths.resolution.widths(paths.time[paths.first[has_event] + 1])
             found.append(Repeats(keys, keys[has_event], self._collision(widths)))
-        return found
+        return [replace(each, keys=np.sort(each.keys)) for each in found] if self._is_tally else found
 
     @cached_property
     def time_step(self) -> float | None:
@@ -115,24 +153,24 @@ class Observations:
         return self.times.resolution.step if self.times else None
 
     def _collision(self, widths: Floats) -> float:
-        is_smooth = not (self._hypothesis.step or self._hypothesis.has_fixed_period)
-        return 2 * widths.max() * self._hypothesis.pace if is_smooth and widths.size else 1.0
+        is_smooth = not (self.hypothesis.step or self.hypothesis.has_fixed_period)
+        return 2 * widths.max() * self.hypothesis.pace if is_smooth and widths.size else 1.0
 
     def _read(self, source: Any, columns: Columns) -> RunTable:
-        table = as_runs(source, self._hypothesis.chain.compartments, columns)
-        frame, chain = table.frame, self._hypothesis.chain
-        attrs = frame.attrs
-        is_start = all(
-            frame[name].iloc[0] == chain.at_start(name) for name in chain.compartments if name in frame
-        )
-        if attrs["start_time"] > 0 and not is_start and frame["run"].nunique() < _FEW_RUNS:
-            frame["time"] += attrs["start_time"]
-            attrs["start_time"] = 0.0
-            attrs["notes"].append("That is not the model's start, so the shift was undone.")
-        self.reading = {name: attrs[name] for name in ("source", "columns", "start_time")}
-        used = ", ".join(f"{name} from {heading!r}" for name, heading in attrs["columns"].items())
-        start = f" Runs start at its time {attrs['start_time']:g}." * ("time" in table.frame)
-        self.notes += [f"Read {attrs['source']}: {used}.{start}", *attrs["notes"]]
+        table, chain = as_runs(source, vocabulary_of(self.hypothesis.model), columns), self.hypothesis.chain
+        if table.doubts:
+            raise InvalidData(table.doubts[0])
+        if "time" in table:
+            first = table.frame.iloc[0]
+            is_start = all(first[name] == chain.at_start(name) for name in chain.totals if name in table)
+            if is_start or first["time"] <= 0 or table.is_first.sum() >= _FEW_RUNS:
+                table.start_at_zero()
+            elif first["time"] < np.inf:
+                table.notes.append("The first row is not the model's start, so times were not shifted.")
+        self.reading, self._is_tally = table.reading, self._is_tally or FREQUENCY in table.table
+        used = ", ".join(f"{name} from {heading!r}" for name, heading in table.table.columns.items())
+        start = f" Runs start at its time {table.start_time:g}." * ("time" in table.table)
+        self.notes += [f"Read {table.source}: {used}.{start}", *table.notes]
         return table
 
     def _summary(self, name: str, values: Any, columns: Columns) -> Numbers:
@@ -147,11 +185,18 @@ class Observations:
         if "time" not in table.frame:
             self._take_summaries(table)
             return
+        groups, counts, contradictions, notes = grouped(self.hypothesis.model, table)
+        if groups:
+            self.hypothesis = self.hypothesis.once(
+                tuple(groups.items()), lambda: self.hypothesis.but(groups=groups)
+            )
+        self._row_checks.append(_Contradictions(contradictions))
+        self.notes += notes
         if (is_end := table.frame["time"].to_numpy() == np.inf).any():
-            self._take_ends(table, is_end)
-            table = table.only(~is_end)
-        if len(table.frame):
-            self._take_paths(table, rng)
+            self._take_ends(table, counts, is_end)
+            table, counts = table.only(~is_end), {name: column[~is_end] for name, column in counts.items()}
+        if len(table):
+            self._take_paths(table, counts, rng)
 
     def _take_summaries(self, table: RunTable) -> None:
         for name in table.frame.columns.drop("run"):
@@ -161,23 +206,32 @@ class Observations:
         if "peak" in table.frame and "final_size" in table.frame:
             self._row_checks.append(_PeakWithinSize(table))
 
-    def _take_ends(self, table: RunTable, is_end: Mask) -> None:
+    def _take_ends(self, table: RunTable, counts: dict[str, Ints], is_end: Mask) -> None:
         """The rows at time inf. If only some runs have one, those are no fair sample."""
-        chain, ends = self._hypothesis.chain, table.frame[is_end].drop_duplicates("run", keep="last")
-        counts = {name: ends[name].to_numpy(np.int64) for name in chain.compartments if name in ends}
-        view, is_every_run = View(chain, tuple(counts)), len(ends) == table.frame["run"].nunique()
+        chain, is_last = self.hypothesis.chain, is_end & np.append(table.is_first[1:], True)
+        counts = {name: column[is_last] for name, column in counts.items()}
+        view, is_every_run = View(chain, tuple(counts)), is_last.sum() == table.is_first.sum()
+        self._row_checks.append(_EverybodyAtTheEnd(table.only(is_last), counts))
         if is_every_run and view.tells_cases and "final_size" not in self.summaries:
             self.summaries["final_size"] = chain.cases(view.states(counts))
-            self.notes.append("Of the rows at time inf, only the final size is tested.")
+            rows = "rows at time inf" if "time" in table.table else "states in which the runs ended"
+            self.notes.append(f"Of the {rows}, only the final size is tested.")
         else:
             self.notes.append("The rows at time inf are not tested.")
 
-    def _take_paths(self, table: RunTable, rng: np.random.Generator) -> None:
-        self.paths = paths = Paths.of(table, self._hypothesis, self.notes)
-        if paths.is_event_log and paths.view.tells_state and self._hypothesis.has_own_moves:
-            self._direct.append(Events(paths, self._hypothesis))
-        elif Steps.suits(paths, self._hypothesis):
-            self._direct.append(Steps(paths, self._hypothesis, rng))
+    def _take_paths(self, table: RunTable, counts: dict[str, Ints], rng: np.random.Generator) -> None:
+        self.paths = paths = Paths.of(table, counts, self.hypothesis, self.notes)
+        ignored.check_compartments(table, paths)
+        for name, values in ignored.summaries_beside(table, paths):
+            if name not in self.summaries:
+                self.summaries[name], heading = _checked(name, values), table.heading_beside(name)
+                self.notes.append(
+                    f"{heading!r} is no part of the paths, but each run's last value is its {name}."
+                )
+        if paths.is_event_log and paths.view.tells_state and self.hypothesis.has_own_moves:
+            self.direct.append(Events(paths, self.hypothesis))
+        elif Steps.suits(paths, self.hypothesis):
+            self.direct.append(Steps(paths, self.hypothesis, rng))
         self.notes += self._notes_on(paths)
 
     def _notes_on(self, paths: Paths) -> Iterator[str]:
@@ -186,14 +240,16 @@ class Observations:
         if paths.is_event_log:
             how = (
                 "one by one"
-                if self._direct
+                if self.direct
                 else "by their course, as the counts do not tell the model's whole state"
             )
             yield f"The rows are an event log. Its {paths.changes.size:,} events are tested {how}."
             if (step := paths.resolution.step) > 1e-7:
                 yield f"Times are rounded to {step:g}, which the tests allow for."
-        elif self._direct:
+        elif self.direct:
             yield "The rows hold every step, and are tested step by step."
+        elif paths.are_ends:
+            yield "Each run has one row, whose time is taken for that at which the run ended or was stopped."
         else:
             kind = (
                 "at times that differ between runs"
@@ -213,15 +269,15 @@ class Observations:
                 values = self.summaries[name]
                 is_paired = self.times is not None and self.times.values.size == values.size
                 is_cut_off = self.times.is_cut_off if self.times and is_paired else False
-                yield Sample.censored(quantity, values, is_cut_off, self._hypothesis.model.population)
-        if self.times and (self._hypothesis.has_duration or "duration" in self.named):
-            yield self.times.sample(self._hypothesis, is_fitted=is_fitted)
+                yield Sample.censored(quantity, values, is_cut_off, self.hypothesis.model.population)
+        if self.times and (self.hypothesis.has_duration or "duration" in self.named):
+            yield self.times.sample(self.hypothesis, is_fitted=is_fitted)
         if self.paths and of_paths:
-            yield from path_samples.outcomes(self.paths, self._hypothesis, is_fitted)
+            yield from path_samples.outcomes(self.paths, self.hypothesis, is_fitted)
             if not (
-                is_fitted and self._direct and self.paths.is_event_log and not self.paths.is_cut_off.any()
+                is_fitted and self.direct and self.paths.is_event_log and not self.paths.is_cut_off.any()
             ):
-                yield from path_samples.course(self.paths, self._hypothesis)
+                yield from path_samples.course(self.paths, self.hypothesis)
 
 
 def _checked(name: str, values: Any) -> Numbers:

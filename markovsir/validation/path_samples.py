@@ -24,13 +24,12 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
         yield Sample.censored(
             FINAL_SIZE, hypothesis.chain.cases(paths.states[:, last]), ~is_final, population
         )
+    if paths.has_every_state and paths.peaks is not None and is_final.any():
+        yield Sample.censored(PEAK, paths.peaks, ~is_final, population)
     if not (ends and paths.view.tells_end):
         return
-    if paths.is_event_log:
+    if paths.is_event_log or paths.are_ends:
         yield Times(paths.time[rows], paths.is_cut_off).sample(hypothesis, is_fitted=is_fitted)
-        if "I" in paths.counts and is_final.any():
-            peaks = np.maximum.reduceat(paths.counts["I"][paths.state], paths.first)
-            yield Sample.censored(PEAK, peaks, ~is_final, population)
         return
     after = np.where(
         paths.is_cut_off, paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], -1)
@@ -42,6 +41,8 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
 
 def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     """The counts at a few times, which are chosen without looking at them."""
+    if paths.are_ends:
+        return
     ladder, latest = hypothesis.time_scale * _LADDER, paths.time.max()
     if paths.is_cut_off.any():
         latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))

@@ -1,22 +1,23 @@
 """Runs as rows of counts over time: what kind of record they are, and what they say for sure."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chain import ContinuousChain
+from markovsir.files import recording
+from markovsir.files.resolution import SAME, Resolution
 from markovsir.files.runs import RunTable
+from markovsir.sharing import cached_property
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import Hypothesis
-from markovsir.validation.resolution import SAME, Resolution
 from markovsir.validation.tallies import distinct
 from markovsir.validation.view import View
 
-#: Rows are taken for a grid, or for single events, where this share of them look so.
-_MOSTLY = 0.9
+#: Runs that end at no more times than this may just have been looked at then.
+_FEW_TIMES = 3
 
 
 class Paths(Evidence):
@@ -34,6 +35,7 @@ class Paths(Evidence):
     ) -> None:
         """The rows are sorted by run and then time. `where` tells the place that one came from."""
         self.chain, self.time, self.given, self.where = hypothesis.chain, time, given, where
+        self._step, self._infected = hypothesis.step, hypothesis.infected
         #: Whether each row is the first of its run; and each run's first and last row.
         self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
         self.first = np.flatnonzero(self.is_first)
@@ -49,19 +51,18 @@ class Paths(Evidence):
         self.pair, examples = (np.arange(before.size),) * 2 if is_sparse else distinct(before, after)
         self.before, self.after = before[examples], after[examples]
         #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
-        self.grid, self.spacing = self._shared_times(), 0.0
-        self.is_event_log = self.grid is None and self._has_single_events(hypothesis.time_scale)
+        self.grid, self.spacing = recording.shared_times(time, self.first, self.last), 0.0
+        self.is_event_log = self.grid is None and self._has_single_events()
         if self.grid is not None:
             self._even_out(self.grid, hypothesis.step)
         elif not self.is_event_log and 2 * (times := np.unique(self.time)).size <= self.time.size:
             self.grid = times
 
     @classmethod
-    def of(cls, table: RunTable, hypothesis: Hypothesis, notes: list[str]) -> "Paths":
+    def of(cls, table: RunTable, given: dict[str, Ints], hypothesis: Hypothesis, notes: list[str]) -> "Paths":
         """An event log that lacks its start is given it, as the first wait and event count too."""
         frame, chain = table.frame, hypothesis.chain
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
-        given = {name: frame[name].to_numpy(np.int64) for name in chain.compartments if name in frame}
         paths = cls(hypothesis, run, time, given, table.where)
         is_at_start = np.all([column[paths.first] == chain.at_start(name) for name, column in given.items()])
         if is_at_start and np.ptp(time[paths.first]) and (paths.view.is_whole or not paths.is_event_log):
@@ -93,7 +94,7 @@ class Paths(Evidence):
         """And whether nothing more can happen."""
         if not isinstance(self.chain, ContinuousChain):
             return self.is_ended
-        if not self.view.is_whole:
+        if not (self.view.is_whole and self.view.tells_state):
             return self.is_ended & self.view.end_is_still
         asked = np.flatnonzero(self.is_ended & self._adds_up(self.chain.states.population))
         still = np.zeros(self.is_ended.size, bool)
@@ -105,6 +106,35 @@ class Paths(Evidence):
     def is_cut_off(self) -> Mask:
         """For each run, whether the epidemic was still going, or may have been, at its last row."""
         return np.asarray(~self.is_ended[self.state[self.last]])
+
+    @cached_property
+    def are_ends(self) -> bool:
+        """Whether each run has one row, at the time at which it ended or was stopped."""
+        if self.time.size > len(self) or not self.view.tells_end:
+            return False
+        ends = self.time[~self.is_cut_off]
+        distinct = np.unique(ends).size
+        return distinct > 1 and (bool(self._step) or distinct > _FEW_TIMES or 2 * distinct > ends.size)
+
+    @cached_property
+    def has_every_state(self) -> bool:
+        """Whether the rows are every event, or every step from the start."""
+        if not self._step or self.time[self.first].any():
+            return self.is_event_log
+        strides = np.diff(self.time) / self._step
+        is_step = (strides < 1 + 1e-6) | self.is_still[self.state[:-1]]
+        return bool(is_step[~self.is_first[1:]].all())
+
+    @property
+    def has_exact_ends(self) -> bool:
+        return self.has_every_state or self.are_ends
+
+    @cached_property
+    def peaks(self) -> Ints | None:
+        """Each run's largest number infected in any row, if the columns tell that number."""
+        if not self.view.tells(self._infected):
+            return None
+        return np.asarray(np.maximum.reduceat(self._infected(self.states)[self.state], self.first))
 
     @property
     def start(self) -> dict[str, int]:
@@ -222,27 +252,6 @@ class Paths(Evidence):
             }
         return counts
 
-    def _shared_times(self) -> Floats | None:
-        """Those of the longest run, if the other runs have them too."""
-        lengths = self.last - self.first + 1
-        longest = int(lengths.argmax())
-        times = self.time[self.first[longest] : self.last[longest] + 1]
-        gaps = np.diff(times[:-1] if times.size > 1 and times[-1] == times[-2] else times)
-        if not np.all(gaps > 0):
-            return None
-        # A run's last row may be the time at which it ended.
-        is_telling = (self.time > 0) & (np.diff(self.time, append=0) > 0)
-        is_telling[self.last] = False
-        is_telling[self.first[longest] : self.last[longest] + 1] = False
-        if not is_telling.any():
-            is_telling[np.delete(self.last, longest)] = True
-            if len(self) == 1 or gaps.size > 1:
-                return np.unique(times) if gaps.size > 1 and np.ptp(gaps) <= gaps.mean() / 8 else None
-        rows = np.flatnonzero(is_telling)[:: is_telling.sum() // 20_000 + 1]
-        places = rows - self.first[np.searchsorted(self.first, rows, "right") - 1]
-        is_shared = np.abs(self.time[rows] - times[places]) <= SAME * times[places]
-        return np.unique(times) if is_shared.mean() >= _MOSTLY else None
-
     def _even_out(self, grid: Floats, step: float) -> None:
         """Undo the rounding of times such as 0.333, 0.667, ...."""
         spacing = Resolution.of(grid[:-1]).step if grid.size > 4 else 0.0
@@ -256,13 +265,13 @@ class Paths(Evidence):
             self.time = np.where(np.abs(self.time - even) <= 1.5 * blur, even, self.time)
             self.spacing, self.grid = float(spacing), spacing * np.unique(np.round(grid / spacing))
 
-    def _has_single_events(self, time_scale: float) -> bool:
-        if not isinstance(self.chain, ContinuousChain) or not self.changes.size:
+    def _has_single_events(self) -> bool:
+        if not isinstance(self.chain, ContinuousChain):
             return False
-        is_single = self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0) == 1
-        if is_single.all():
-            return True
-        # Steps of a fixed length, written down only where something changed, now and then hold two events.
-        has_ties = np.any(self.time[self.changes] == self.time[self.changes - 1])
-        is_stepped = not has_ties and self.resolution.step > 1e-5 * time_scale
-        return self.view.is_whole and not is_stepped and bool(is_single[self.pair].mean() >= _MOSTLY)
+        is_single = (
+            self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0, initial=0) == 1
+        )
+        by_change = is_single if is_single.all() else is_single[self.pair]
+        return recording.are_events(
+            self.chain, self.time, self.changes, by_change, is_whole=self.view.is_whole
+        )

@@ -3,15 +3,16 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, astuple, dataclass, fields
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from markovsir import checks
+from markovsir.budget import in_total
 from markovsir.errors import InvalidModel
 from markovsir.results.display import Displayed
+from markovsir.sharing import cached_property
 from markovsir.validation import plots
 from markovsir.validation.diagnosis import Explanation, diagnose
 from markovsir.validation.evidence import Evidence, Finding, answers
@@ -23,6 +24,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _WIDTH = 100
+#: Showing a report waits for solves that are estimated at no more than this in all.
+_PATIENCE_SECONDS = 3.0
+
+
+class _TakesLong(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ class ValidationReport(Displayed):
         self.passed = self.pvalue > alpha
         #: How the data were read, and what could not be tested.
         self.notes = tuple(observations.notes)
+        self._takes_long = False
 
     def __bool__(self) -> bool:
         return self.passed
@@ -109,10 +117,14 @@ class ValidationReport(Displayed):
         `of` is a kind of data, such as "duration". By default it is the one of those tested that fits worst.
         """
         observations = self._observations
-        evidence = [] if self.impossible else observations.tested
-        tested = {each.data for each in evidence}
-        if of not in tested and (of or self.impossible):
-            evidence = [*evidence, *(each for each in observations.samples if each.data not in tested)]
+        evidence = list(self._shares)
+        tested, failed = (
+            {each.data for each in evidence},
+            {test.data for test in self.tests if not test.passed},
+        )
+        if of not in tested and (of or self.impossible or failed - tested - {"runs"}):
+            others = (each for each in observations.samples if each.data not in tested)
+            evidence += [each for each in others if of or self.impossible or each.data in failed]
         if of is not None:
             checks.choice("of", of, dict.fromkeys(each.data for each in evidence))
         wanted = (each for each in evidence if of in (None, each.data))
@@ -123,16 +135,21 @@ class ValidationReport(Displayed):
         return plots.against_law(self, worst, self.alpha, ax)
 
     def __str__(self) -> str:
+        return "\n\n".join(self._blocks(is_patient=False))
+
+    def _blocks(self, *, is_patient: bool) -> Iterator[str]:
+        """The paragraphs of the text. Nothing is worked out until the verdict and its tests have been given."""
         rows = [("data", "test", "p-value", ""), *self._rows()]
         widths = [max(len(row[k]) for row in rows) for k in range(3)]
         table = ["  ".join(map(str.ljust, row, [*widths, 0])).rstrip() for row in rows]
-        blocks = [f"{self._verdict()}\n{self.model!r}", "\n".join(table) if self.tests else ""]
-        for heading, items in self._sections().items():
+        yield f"{self._verdict()}\n{self.model!r}"
+        if self.tests:
+            yield "\n".join(table)
+        for heading, items in self._sections(is_patient=is_patient).items():
             lines = [
                 textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items
             ]
-            blocks.append("\n".join([f"{heading}:", *lines]))
-        return "\n\n".join(block for block in blocks if block)
+            yield "\n".join([f"{heading}:", *lines])
 
     def _repr_html_(self) -> str:
         def row(tag: str, cells: Sequence[str]) -> str:
@@ -143,7 +160,7 @@ class ValidationReport(Displayed):
         if self.tests:
             body = "".join(row("td", cells) for cells in self._rows())
             parts.append(f"<table>{row('th', ['data', 'test', 'p-value', ''])}{body}</table>")
-        for heading, items in self._sections().items():
+        for heading, items in self._sections(is_patient=False).items():
             parts.append(
                 f"<p>{heading}:</p><ul>{''.join(f'<li>{html.escape(item)}</li>' for item in items)}</ul>"
             )
@@ -169,12 +186,30 @@ class ValidationReport(Displayed):
             for test in self.tests
         ]
 
-    def _sections(self) -> dict[str, Sequence[str]]:
-        if self.passed:
-            sections: dict[str, Sequence[str]] = {"What a pass means": [self._power()]}
-        else:
-            sections = {"Impossible": self.impossible, "Diagnosis": self._explanations()}
-        return {heading: items for heading, items in (sections | {"Notes": self.notes}).items() if items}
+    def _is_explained_soon(self) -> bool:
+        """Work out the power of a pass or the diagnosis of a failure, unless its solves would take long."""
+        with self._lock:
+            name = "_factors" if self.passed else "diagnosis"
+            if not self._takes_long:
+                try:
+                    with in_total(_PATIENCE_SECONDS, _TakesLong):
+                        getattr(self, name)
+                except _TakesLong:
+                    self._takes_long = True
+            return name in vars(self)
+
+    def _sections(self, *, is_patient: bool) -> dict[str, Sequence[str]]:
+        is_known = is_patient or self._is_explained_soon()
+        later = "It takes longer to work out than the verdict. Read the report's `{}`, and then show it again.".format
+        with self._lock:
+            if self.passed:
+                sections = {"What a pass means": [self._power() if is_known else later("detectable")]}
+            else:
+                explanations = self._explanations() if is_known else [later("diagnosis")]
+                sections = {"Impossible": list(self.impossible), "Diagnosis": explanations}
+        return {
+            heading: items for heading, items in (sections | {"Notes": list(self.notes)}).items() if items
+        }
 
     def _power(self) -> str:
         (lower, higher), name = self._factors, self._hypothesis.transmission

@@ -7,7 +7,6 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any, TypeVar, Unpack
 
 from markovsir.arithmetic import Arithmetic, as_typed, bits_of
@@ -28,6 +27,7 @@ from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.results.counts import CountLaw
 from markovsir.schemes import Scheme
+from markovsir.sharing import cached_property
 from markovsir.states import StateSpace
 
 M = TypeVar("M", bound=Model[Any])
@@ -181,7 +181,7 @@ class _DistinctMeetings:
         return sum(self.law) + 1, max(self.law) * (bits_of(self.p) + math.log2(self.others + 1))
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class DistinctContacts(TuckwellWilliams):
     @cached_property
     def _chain(self) -> BinomialChain:

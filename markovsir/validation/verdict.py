@@ -1,17 +1,21 @@
 """The one public function: every test that some data allow, and one verdict on them."""
 
+import math
+from contextlib import AbstractContextManager
 from typing import Any, Unpack
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.budget import Budget, Limits
+from markovsir.budget import Budget, Limits, in_total
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files.headings import Columns
+from markovsir.files.runs import SUMMARIES
 from markovsir.models.base import Model
 from markovsir.models.given import check_in_floats
-from markovsir.validation import battery
-from markovsir.validation.evidence import Evidence, Finding, answers
+from markovsir.public import public_on_data
+from markovsir.validation import battery, path_samples
+from markovsir.validation.evidence import Evidence, Finding, answers, overall
 from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
 from markovsir.validation.observations import Observations
 from markovsir.validation.report import ValidationReport
@@ -19,10 +23,15 @@ from markovsir.validation.samples import Sample
 
 #: For one solve. A law that would take longer is simulated instead.
 _MINUTES = 0.25
+#: For all the solves of the final size, the duration or the peak, once every event or step has passed its tests.
+_OUTCOME_SECONDS = 2.0
 #: The part of alpha that goes to the search for repeated runs.
 _REPEATS_SHARE = 0.02
 
+_Found = dict[Evidence, list[Finding]]
 
+
+@public_on_data
 def validate(
     model: Model[Any],
     *,
@@ -38,8 +47,8 @@ def validate(
     """Test whether a simulator's runs come from the model and, if they do not, find out what is wrong.
 
     `final_size` (with the initial cases), `duration` and `peak` hold one number for each run. `paths` is a
-    DataFrame, a file or a folder, with counts on a grid of times or after each event, or with one row for
-    each run; `columns` names its columns as for `read_runs`. A correct simulator fails with a chance of at
+    DataFrame, a file, a folder or a list of tables, with counts on a grid of times or after each event, or with
+    one row for each run; `columns` names its columns as for `read_runs`. A correct simulator fails with a chance of at
     most `alpha`. `rng` serves the few tests that draw random numbers. The limits hold for each solve, and
     `max_minutes` is 0.25 unless given.
     """
@@ -56,16 +65,17 @@ def validate(
     generator = np.random.default_rng(checks.random_generator("rng", rng).integers(2**63, size=4))
     try:
         observations = Observations(hypothesis, given, paths, columns, generator)
+        hypothesis = observations.hypothesis
         impossible = _impossible(observations.structure, hypothesis)
         impossible = impossible or _impossible(observations.tested, hypothesis)
-        found = {} if impossible else _findings(observations, hypothesis, generator)
+        parts = [] if impossible else _all_findings(observations, alpha, generator, limits)
     except Unanswered as error:
         raise (TooLarge if isinstance(error, Unaffordable) else InvalidModel)(str(error)) from None
-    repeats: dict[Evidence, list[Finding]] = {
-        each: each.findings(hypothesis) for each in observations.repeats
-    }
-    findings = battery.pooled(found, 1 - _REPEATS_SHARE) + battery.pooled(repeats, _REPEATS_SHARE)
-    shares = battery.shares(list(found), 1 - _REPEATS_SHARE)
+    repeats: _Found = {each: each.findings(hypothesis) for each in observations.repeats}
+    findings = [
+        each for found, share in [*parts, (repeats, _REPEATS_SHARE)] for each in battery.pooled(found, share)
+    ]
+    shares = battery.shares(list(parts[0][0]), parts[0][1]) if parts else {}
     return ValidationReport(
         hypothesis, observations, alpha, impossible, [] if impossible else findings, shares
     )
@@ -82,14 +92,54 @@ def _impossible(evidence: list[Evidence], hypothesis: Hypothesis) -> list[str]:
     return [sentence for sentences in found.values() for sentence in sentences]
 
 
+def _all_findings(
+    observations: Observations, alpha: float, rng: np.random.Generator, limits: Limits
+) -> list[tuple[_Found, float]]:
+    """In parts, each with its share of alpha. Events and steps come first, since their tests need no solve."""
+    hypothesis, total = observations.hypothesis, 1 - _REPEATS_SHARE
+    found = _findings(observations.tested, observations, hypothesis, rng)
+    paths = observations.paths
+    if not found or (paths and not observations.summaries and not paths.time.any()):
+        raise InvalidData(
+            "The paths hold nothing that can be tested: they need rows after time 0 at times that runs share, "
+            "every event, or the counts that tell when a run is over."
+        )
+    if not (paths and observations.has_outcomes_to_come):
+        return [(found, total)]
+    kinds = len({each.data for each in found})
+    share = total * kinds / (kinds + len(SUMMARIES))
+    if overall(battery.pooled(found, share)) <= alpha:
+        observations.notes.append(
+            "That settles the verdict, so the final sizes, durations and peaks are not tested."
+        )
+        return [(found, share)]
+    # What is refused for its time is remembered, so that is done on a copy.
+    brief = hypothesis.once("for outcomes", hypothesis.but)
+    seconds = 60 * minutes if (minutes := limits.get("max_minutes")) else _OUTCOME_SECONDS
+    with _within(seconds):
+        outcomes: list[Evidence] = list(path_samples.outcomes(paths, brief, is_fitted=False))
+    further = _findings(outcomes, observations, brief, rng, seconds)
+    return [(found, share), (further, total - share)] if further else [(found, total)]
+
+
+def _within(seconds: float) -> AbstractContextManager[None]:
+    return in_total(seconds, lambda: TooLarge(f"Its solves would take more than {seconds:g} seconds."))
+
+
 def _findings(
-    observations: Observations, hypothesis: Hypothesis, rng: np.random.Generator
-) -> dict[Evidence, list[Finding]]:
-    found: dict[Evidence, list[Finding]] = {}
+    evidence: list[Evidence],
+    observations: Observations,
+    hypothesis: Hypothesis,
+    rng: np.random.Generator,
+    seconds: float = math.inf,
+) -> _Found:
+    """A sample whose laws cannot be solved within the limits, or in so many seconds, is held against simulated runs."""
+    found: _Found = {}
     unsolved: list[Sample] = []
-    for each in observations.tested:
+    for each in evidence:
         try:
-            found[each] = each.findings(hypothesis)
+            with _within(seconds):
+                found[each] = each.findings(hypothesis)
         except Unaffordable:
             assert isinstance(each, Sample)
             unsolved.append(each)
@@ -102,7 +152,7 @@ def _findings(
         try:
             simulated, count = battery.by_simulation(unsolved, hypothesis, rng)
         except Unaffordable as error:
-            if not found:
+            if not (found or observations.direct):
                 raise Unaffordable(
                     f"The law of the {names} can be neither solved nor simulated. {error} An event log needs neither."
                 ) from None
@@ -114,9 +164,4 @@ def _findings(
             observations.notes.append(
                 f"Tested against {count:,} simulated runs, as the law cannot be solved within the limits: {names}."
             )
-    if not found or (observations.paths and not observations.summaries and not observations.paths.time.any()):
-        raise InvalidData(
-            "The paths hold nothing that can be tested: they need rows after time 0 at times that runs share, "
-            "every event, or the counts that tell when a run is over."
-        )
     return found

@@ -1,15 +1,15 @@
 """What some columns of counts tell about a chain's state."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.chain import Chain
 from markovsir.declared import DeclaredChain
+from markovsir.expressions import trees
+from markovsir.sharing import cached_property
 from markovsir.spans import independent
-from markovsir.states import Reachable
 
 
 class View:
@@ -43,20 +43,31 @@ class View:
 
     @cached_property
     def tells_end(self) -> bool:
-        ended = self.chain.reached(None, self._basis)
-        return self.is_whole or self._tells((ended[1:] != ended[0]).astype(np.int64))
+        return self.is_whole or self.tells(
+            lambda states: np.asarray(self.chain.reached(None, states), np.int64)
+        )
 
     @cached_property
     def tells_cases(self) -> bool:
         if isinstance(self.chain, DeclaredChain) and self.chain.scheme.case_weights is None:
             return False
-        cases = self.chain.cases(self._basis)
-        return self._tells(cases[1:] - cases[0])
+        return self.tells(self.chain.cases)
 
     @property
     def end_is_still(self) -> bool:
         """Whether it is sure that nothing happens once the epidemic is over, as in the named models."""
-        return not isinstance(self.chain.states, Reachable)
+        if not isinstance(self.chain, DeclaredChain):
+            return True
+        scheme = self.chain.scheme
+        return all(
+            t.source in scheme.unfinished or trees.is_zero(t.rate, scheme.unfinished)
+            for t in scheme.transitions
+        )
+
+    def tells(self, count: Callable[[Ints], Ints]) -> bool:
+        """Whether the columns determine a number that is affine in the state."""
+        values = count(self._basis)
+        return not independent([values[1:] - values[0]], self._slopes)
 
     @cached_property
     def flows(self) -> list[tuple[int, int]]:
@@ -80,6 +91,3 @@ class View:
                 if len(names) < len(compartments) and set(names) <= set(self.names):
                     found.append((names, sign))
         return sorted(found, key=lambda each: len(each[0]))
-
-    def _tells(self, slopes: Ints) -> bool:
-        return not independent([slopes], self._slopes)

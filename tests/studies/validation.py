@@ -53,6 +53,22 @@ def events(edit=lambda log: log):
     return lambda model, runs, rng: {"paths": edit(model.simulate(runs, rng=rng, events=True).paths)}
 
 
+def end_states(model, runs, rng):
+    return {
+        "paths": model.simulate(runs, rng=rng, events=True).paths.groupby("run").tail(1).drop(columns="run")
+    }
+
+
+def tally(model, runs, rng):
+    return {
+        "paths": model.simulate(runs, rng=rng).to_frame().value_counts(["final_size", "peak"]).reset_index()
+    }
+
+
+def totals(log):
+    return log[["run", "time"]].assign(**{name: log[f"{name}1"] + log[f"{name}2"] for name in "SIR"})
+
+
 def until_five_are_infected(log):
     reached = (log["I"] >= 5).groupby(log["run"]).cumsum()
     return log[reached.groupby(log["run"]).cumsum() <= 1]
@@ -94,6 +110,21 @@ SIR = ms.SIR(20, beta=2), "SIR, N = 20"
 DAYS = ms.TuckwellWilliams(20, p=0.2, contacts=4, infectious_period=2), "Tuckwell–Williams, n = 20"
 SEIR = ms.SEIR(20, beta=2, sigma=1), "SEIR, N = 20"
 STEPPED = ms.SteppedSIR(20, beta=2, dt=0.25), "SteppedSIR, N = 20"
+GROUPS = (
+    ms.Compartmental(
+        {"S1": 4, "I1": 1, "R1": 0, "S2": 5, "I2": 0, "R2": 0},
+        {
+            "S1 -> I1": "b*S1*(3*I1 + I2)/N",
+            "S2 -> I2": "b*S2*(I1 + I2)/N",
+            "I1 -> R1": "I1",
+            "I2 -> R2": "I2",
+        },
+        {"b": 1.5},
+        susceptible_in=["S1", "S2"],
+        infected_in=["I1", "I2"],
+    ),
+    "Two groups, N = 10",
+)
 
 ALARMS = [
     Setting(*SIR, "final sizes", sizes, 20),
@@ -110,6 +141,10 @@ ALARMS = [
     Setting(*SIR, "event log, cut off at 1", events(lambda log: log[log["time"] <= 1]), 500),
     Setting(*SIR, "event log, until I = 5", events(until_five_are_infected), 200),
     Setting(*SIR, "event log, rounded to 0.1", events(lambda log: log.round(1)), 200),
+    Setting(*SIR, "event log", events(), 1000),
+    Setting(*SIR, "end states", end_states, 200),
+    Setting(*SIR, "tally of sizes and peaks", tally, 2000),
+    Setting(*GROUPS, "event log of the totals", events(totals), 100),
     Setting(*SEIR, "event log", events(), 100),
     Setting(*SEIR, "grid, S and I only", grid(np.arange(11), "SI"), 100),
     Setting(ms.SIR(12, beta=2, stages=3), "SIR in 3 stages, N = 12", "event log", events(), 100),

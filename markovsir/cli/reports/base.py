@@ -1,6 +1,7 @@
 """What every format asks of a report, and the ways in which a person is shown one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -30,7 +31,8 @@ class Listing(NamedTuple):
 class Prose(NamedTuple):
     """A result's own account of itself, which needs no facts or notes beside it."""
 
-    text: str
+    #: Each is shown as soon as it is ready.
+    paragraphs: Iterable[str]
 
 
 View: TypeAlias = Histogram | Listing | list[Listing] | Prose | None
@@ -55,6 +57,10 @@ class Report(ABC):
     def is_failure(self) -> bool:
         """Whether the result is a verdict against the user's data."""
         return False
+
+    def headline(self) -> str | None:
+        """For standard error, before a report that takes long to finish."""
+        return None
 
     def about(self) -> Facts:
         return {"model": repr(self.model), "parameters": arguments_of(self.model)}

@@ -4,7 +4,6 @@ import math
 import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,9 @@ from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_
 from markovsir.inference import Fit
 from markovsir.inference.households import household
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
 from markovsir.results.plots import title_of
+from markovsir.sharing import cached_property
 
 _PLOTS_ACROSS = 3
 
@@ -35,10 +36,14 @@ class FitReport(Report):
     @property
     def model(self) -> Model[Any]:
         """With the people of the first row, where the rows set them."""
-        if self.kind == "counts":
-            return self.result.model
+        model = self.result.model
+        if not self.result._data.sets_people:
+            return model.replace(**self._start) if self._start else model
         susceptible, infected = (int(self._expected[name][0]) for name in ("susceptible", "infected"))
-        return household(self.result.model, susceptible, infected)
+        return household(model, susceptible, infected)
+
+    def about(self) -> Facts:
+        return super().about() | {"model": self._model_text}
 
     def columns(self) -> Columns:
         return self._expected if self.has_expected else self._estimates
@@ -82,8 +87,17 @@ class FitReport(Report):
         }
 
     def notes(self) -> list[str]:
-        by_row = ["Each row sets population and infected. The model has the first row's."]
-        return [*self.result.notes, *([] if self.kind == "counts" else by_row)]
+        if self.result._data.sets_people:
+            return [
+                *self.result.notes,
+                "Each row sets population and infected. The model has the first row's.",
+            ]
+        if not self.result._unused_fields or self.kind == "chains":
+            return self.result.notes
+        flag = "--set {}={}" if isinstance(self.model, Compartmental) else "--{} {}"
+        flags = " ".join(flag.format(*change) for change in (self._start or {}).items())
+        start = f"To start a question from the data, give it {flags or 'the counts of a first row'}."
+        return [*self.result.notes, f"Each run starts from its first row. {start}"]
 
     def warnings(self) -> list[str]:
         return list(self.result.warnings)
@@ -101,8 +115,19 @@ class FitReport(Report):
                     name, figure.add_subplot(down, across, place), confidence=self.confidence
                 )
             ax.set(title="", xlabel=name, ylabel="profile log-likelihood")
-        figure.suptitle(title_of(self.model), fontsize="medium", wrap=True, parse_math=False)
+        figure.suptitle(
+            title_of(self.model, self._model_text), fontsize="medium", wrap=True, parse_math=False
+        )
         return figure
+
+    @cached_property
+    def _start(self) -> dict[str, Any] | None:
+        return self.result._data.start(self.result.model) if self.result._unused_fields else None
+
+    @property
+    def _model_text(self) -> str:
+        """It has the data's start if it can, and otherwise none."""
+        return repr(self.model) if self._start or self.result._data.sets_people else self.result._model_text
 
     @cached_property
     def _intervals(self) -> dict[str, list[float]]:

@@ -1,7 +1,6 @@
 """The reports of laws: of a count, of a time, and of the state at some times."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
 from markovsir.cli.reports.histograms import Bin
 from markovsir.cli.text import brief
+from markovsir.sharing import cached_property
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from markovsir.arrays import Numbers
 from markovsir.cli.reports.base import Columns, Facts, Listing, Report
 from markovsir.matrices import Matrix
 from markovsir.models.base import Model
+from markovsir.sharing import cached_property
 
 
 @dataclass

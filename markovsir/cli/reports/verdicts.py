@@ -21,6 +21,12 @@ class VerdictReport(Report):
     def is_failure(self) -> bool:
         return not self.result.passed
 
+    def headline(self) -> str | None:
+        if self.result._is_explained_soon():
+            return None
+        what = "what the pass means" if self.result.passed else "the cause"
+        return f"{self.result._verdict()} Working out {what} takes longer; Ctrl-C stops that."
+
     def columns(self) -> Columns:
         rows = [("runs", "impossible", 0.0, False, sentence) for sentence in self.result.impossible]
         rows += [tuple(getattr(test, name) for name in _TEST_COLUMNS) for test in self.result.tests]
@@ -30,7 +36,7 @@ class VerdictReport(Report):
         return {}
 
     def view(self) -> Prose:
-        return Prose(str(self.result))
+        return Prose(self.result._blocks(is_patient=True))
 
     def facts(self) -> Facts:
         return self.result.to_dict()

@@ -45,7 +45,6 @@ def _with_cohorts(survey: Survey, census: Census, layers: int, repeats: float, v
         repeats * census.states,
         repeats * seconds + _FRESH_SECONDS * memory + census.most_infected * contagion.seconds_for_odds,
         memory + _BYTES_EACH * people,
-        (1 + period / 2, max(1, period / 2)),
     )
 
 
@@ -62,5 +61,4 @@ def _on_plane(contagion: Contagion, census: Census, layers: int, repeats: float,
         repeats * census.states,
         repeats * seconds + people * contagion.seconds_for_odds,
         memory + _BYTES_EACH * people,
-        (2, 1 + bool(contagion.recovery_odds)),
     )

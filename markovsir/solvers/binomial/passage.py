@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Number
 from markovsir.chain import Goal
+from markovsir.sharing import cached_property
 from markovsir.solvers.answers import (
     DEFAULT_TOL,
     Accuracy,
@@ -24,6 +25,8 @@ from markovsir.solvers.reference_discrete import ReferenceSteps
 
 #: The law of a time drops nothing by default if that takes no longer than this.
 _CHEAP_SECONDS = 1.0
+#: What arrives after a horizon is found by a subtraction only if it is at least this share of all that does.
+_LEAST_REMAINDER = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class BinomialPassage:
     goal: Goal | None
     plain: ReferenceSteps
     _moments: dict[int, Estimate] = field(default_factory=dict)
+    #: What a walk may drop, by its horizon.
+    _tols: dict[float, float] = field(default_factory=dict)
+    #: By the tol that each improves on.
+    _finer_passages: dict[float, StepPassage] = field(default_factory=dict)
 
     def probability(self) -> Estimate:
         return self.plain.probability() if self.goal is None or not self._chance else self._chance
@@ -85,24 +92,42 @@ class BinomialPassage:
     def laplace(self, s: Number) -> Number:
         return self.plain.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
 
+    def announce_curves(self) -> None:
+        whole = self.runner.walk_cost(math.inf, self._walk_tol(math.inf))
+        self.runner.budget.announce(whole._replace(work=0), is_solve=True)
+
     def masses(self, horizon: int | None) -> Masses:
         if self.goal and not self._chance:
             return self.plain.masses(horizon)
-        table = self._walked(horizon) if horizon is not None and self._may_stop_at(horizon) else self._table
-        return replace(table, refine=partial(self._finer.masses, horizon))
+        early = None if horizon is None else self._as_far_as(horizon)
+        return early or replace(self._table, refine=partial(self._finer, self._walk_tol(math.inf), horizon))
 
-    def _may_stop_at(self, horizon: int) -> bool:
-        """Where all that still moves will reach the goal, and the rest of the walk would be the most of it."""
-        if "_table" in vars(self) or (self.goal and self.runner.reference.chain.recovers):
-            return False
-        part, whole = (self.runner.walk_cost(steps, self._walk_tol).seconds for steps in (horizon, math.inf))
-        return whole > max(_CHEAP_SECONDS, 4 * part)
+    def _as_far_as(self, horizon: int) -> Masses | None:
+        """None where the whole table serves as well, because it drops no more and takes little longer."""
+        if (whole_tol := self._walk_tol(math.inf)) == 0 and self.runner.budget.tol is None:
+            return None
+        tol = self._walk_tol(horizon)
+        part, whole = self.runner.walk_cost(horizon, tol), self.runner.walk_cost(math.inf, whole_tol)
+        if tol == whole_tol and (
+            "_table" in vars(self) or whole.seconds < max(_CHEAP_SECONDS, 4 * part.seconds)
+        ):
+            return None
+        if early := self._walked(horizon):
+            return replace(early, refine=partial(self._finer, tol, horizon))
+        is_plain_cheaper = (
+            self.runner.reference.widened().cost(horizon + 1, horizon + 1).seconds < whole.seconds
+        )
+        return self.plain.masses(horizon) if is_plain_cheaper else None
 
-    @cached_property
-    def _finer(self) -> StepPassage:
-        if finer := self.runner.finer(self._walk_tol):
-            return BinomialPassage(finer, self.goal, self.plain)
-        return self.runner.reference.widened().passage(self.goal)
+    def _finer(self, tol: float, horizon: int | None) -> Masses:
+        if tol not in self._finer_passages:
+            finer = self.runner.finer(tol)
+            self._finer_passages[tol] = (
+                BinomialPassage(finer, self.goal, self.plain)
+                if finer
+                else self.runner.reference.widened().passage(self.goal)
+            )
+        return self._finer_passages[tol].masses(horizon)
 
     @cached_property
     def _chance(self) -> Estimate | None:
@@ -118,31 +143,44 @@ class BinomialPassage:
                 return None
             tol = allowed * chance if chance else smaller(tol)
 
-    @cached_property
-    def _walk_tol(self) -> float:
+    def _walk_tol(self, horizon: float) -> float:
         if self.runner.budget.tol is not None:
             return self.runner.budget.tol
-        return 0.0 if self.runner.walk_cost(math.inf, 0).seconds < _CHEAP_SECONDS else DEFAULT_TOL
+        if horizon not in self._tols:
+            self._tols[horizon] = (
+                0.0 if self.runner.walk_cost(horizon, 0).seconds < _CHEAP_SECONDS else DEFAULT_TOL
+            )
+        return self._tols[horizon]
 
     @cached_property
     def _table(self) -> Masses:
-        return self._walked(math.inf)
+        table = self._walked(math.inf)
+        assert table is not None
+        return table
 
-    def _walked(self, horizon: float) -> Masses:
-        tol, arrivals = self._walk_tol * self.probability().value, []
+    def _walked(self, horizon: float) -> Masses | None:
+        """The last entry holds all that arrives after the horizon. None if that is lost in a subtraction."""
+        chance = self.probability()
+        tol, arrivals, later = self._walk_tol(horizon) * chance.value, [], None
         with closing(
             self.runner.walk("The law of the time", self.runner.walls(self.goal), tol, horizon)
         ) as walk:
             for moment in walk:
                 arrivals.append(self._arrived(moment.exits)[0])
                 if len(arrivals) > horizon:
-                    arrivals.append(moment.moving()[1].sum())
+                    arrivals.append(later := moment.moving()[1].sum())
                     break
         masses = self.runner.masses(np.array(arrivals), moment.exits, WALK, len(arrivals))
         if self.goal is None:
             return masses
-        total = float(masses.probabilities.sum())
-        return Masses(masses.probabilities / total, WALK, masses.dropped / total, 2 * masses.rounding)
+        pmf, rounding = masses.probabilities, masses.rounding
+        if later and self.runner.reference.chain.recovers:  # Not all that still moves will reach the goal.
+            pmf[-1] = chance.value - pmf[:-1].sum()
+            if pmf[-1] < _LEAST_REMAINDER * chance.value:
+                return None
+            rounding += (chance.accuracy.error_bound + masses.dropped + rounding * chance.value) / pmf[-1]
+        total = float(pmf.sum())
+        return Masses(pmf / total, WALK, masses.dropped / total, 2 * float(rounding))
 
     def _arrived(self, exits: Exits) -> Floats:
         return exits.reached if self.goal else np.asarray(exits.ended.sum(axis=1))

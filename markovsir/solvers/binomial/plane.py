@@ -8,7 +8,7 @@ second plane is one step of a walk.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs import Job
 from markovsir.kernels import add_to, inlined, interrupted, kernel
+from markovsir.sharing import cached_property
 from markovsir.solvers.binomial.allowance import SPENT, allowance_of, next_threshold, spend
 from markovsir.solvers.binomial.engine import (
     ROUNDINGS_PER_ENTRY,

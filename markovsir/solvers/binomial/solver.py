@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -64,8 +64,8 @@ class BinomialSolver:
         if compartment != "I":
             return self.final_size() if compartment == "R" else self.runner.reference.peak(compartment)
         tol, windows = self.runner.reference.absorption_tol, range(fewest, most + 1, _CAPS)
-        masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
         with self.runner.engine("The peak", partial(self._peak_cost, fewest), tol) as engine:
+            masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
             for cap in windows:
                 exits = engine.sweep(Walls(cap + _CAPS), Riders(_CAPS + 2, cap), tol / len(windows))
                 masses[cap - fewest : cap - fewest + _CAPS] = exits.ended[2:].sum(axis=1)
@@ -80,15 +80,16 @@ class BinomialSolver:
         return plain if goal and goal.compartment == "S" else BinomialPassage(self.runner, goal, plain)
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
-        tol = self.runner.reference.transient_tol
-        ended, step = np.zeros(sum(self.runner.contagion.susceptible) + 1), -1
+        tol = self.runner.reference.transient_tol_for(partial(self.runner.walk_cost, float(times[-1]), 0.0))
+        ended: Any = 0
+        step = -1
         with closing(
             self.runner.walk("The law at a time", self.runner.walls(None), tol, float(times[-1]))
         ) as walk:
             for time in times.tolist():
                 while step < time and (following := next(walk, None)):
                     moment, step = following, step + 1
-                    ended += moment.exits.ended[0]
+                    ended = ended + moment.exits.ended[0]
                 snapshot = self._snapshot(moment, ended, step, is_over=step < time)
                 yield snapshot._replace(refine=partial(snapshot_at, self._finer(tol), time))
 

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from markovsir.arrays import Floats
+from markovsir.sharing import cached_property
 from markovsir.solvers.binomial.census import Cells, Census, Risks, count, count_paths, log_ways
 from markovsir.solvers.binomial.engine import Contagion
 from markovsir.solvers.binomial.fibres import NARROWING

@@ -23,9 +23,7 @@ _STEPS_TO_SETTLE = 100
 
 def contour_cost(sizes: Sequence[float]) -> Cost:
     """Of bridges with so many states, one after the other."""
-    return Cost(
-        sum(sizes), contour.SECONDS_PER_STATE * sum(sizes), contour.BYTES_PER_STATE * max(sizes), (2, 2)
-    )
+    return Cost(sum(sizes), contour.SECONDS_PER_STATE * sum(sizes), contour.BYTES_PER_STATE * max(sizes))
 
 
 def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float:
@@ -79,10 +77,10 @@ def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> l
 
 def _series_cost(bridge: Bridge, steps: float) -> Cost:
     moves = bridge.sources.size + bridge.size
-    return Cost(moves * steps, moves * steps * powers.SECONDS_PER_MOVE, 100.0 * moves, (2, 1))
+    return Cost(moves * steps, moves * steps * powers.SECONDS_PER_MOVE, 100.0 * moves)
 
 
 def _squaring_cost(bridge: Bridge, time: float) -> Cost:
     entries = (bridge.size + 1.0) ** 2
     products = entries**1.5 * squaring.squarings(bridge, time)
-    return Cost(products, products * squaring.SECONDS_PER_PRODUCT, entries * squaring.BYTES_PER_ENTRY, (3, 2))
+    return Cost(products, products * squaring.SECONDS_PER_PRODUCT, entries * squaring.BYTES_PER_ENTRY)

@@ -6,19 +6,23 @@ with every squaring.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.budget import Cost
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel, padded
+from markovsir.rounding import rounding_bound
 from markovsir.solvers import wide
-from markovsir.solvers.bridge.between import Bridge
+from markovsir.solvers.bridge.between import Bridge, grouped
 from markovsir.solvers.bridge.powers import Steps, step
 from markovsir.solvers.bridge.products import multiply
 from markovsir.solvers.bridge.series import uniform_rate
 
+METHOD = "squaring"
 SECONDS_PER_PRODUCT, SECONDS_IN_FLOATS, BYTES_PER_ENTRY = 8e-10, 2e-10, 32
 
 #: Terms of the series for exp(Qh). A path that matters has, on average, a quarter of a step within h.
@@ -34,17 +38,49 @@ def squarings(bridge: Bridge, time: float) -> int:
 
 
 def log_chance(bridge: Bridge, time: float, job: Job) -> float:
+    for matrix, left in _squares(bridge, time, job):
+        if not left or wide.ZERO < matrix[1][bridge.start, bridge.end] < _LEAST_EXPONENT:
+            break
+    return math.ldexp(wide.logs(*matrix)[bridge.start, bridge.end], left)
+
+
+def cost(size: int, fastest_rate: float, times: Floats) -> Cost:
+    """Of `log_law` at each of the times. It is infinite where an exponent could leave its range."""
+    if fastest_rate * float(times[-1]) > -_LEAST_EXPONENT / 16:
+        return Cost(0, math.inf, 0)
+    entries = (min(size, 10**20) + 1.0) ** 2
+    products = entries**1.5 * float(np.log2(8 * (fastest_rate * times + math.sqrt(entries))).sum())
+    return Cost(products, products * SECONDS_PER_PRODUCT, entries * BYTES_PER_ENTRY)
+
+
+def log_law(
+    edges: tuple[Ints, Ints, Floats], size: int, start: int, time: float, job: Job
+) -> tuple[Floats, float]:
+    """Of a whole chain, the logarithm of each state's probability, and an estimate of the error of any event."""
+    sources, targets, rates = edges
+    if not time:
+        return np.where(np.arange(size) == start, 0, -np.inf), 0.0
+    first, order = grouped(targets, size)
+    exits = np.bincount(sources, rates, size).astype(float)
+    bridge = Bridge(
+        first, sources[order], rates[order], exits, np.zeros(size), start, start, is_acyclic=False
+    )
+    *_, (matrix, _) = _squares(bridge, time, job)
+    return wide.logs(*matrix)[start, :size], rounding_bound(4 * (size + _TERMS) * squarings(bridge, time))
+
+
+def _squares(bridge: Bridge, time: float, job: Job) -> Iterator[tuple[wide.Wide, int]]:
+    """exp(Qt / 2^k) with k, for each k down to 0. A matrix is valid until the next is asked for."""
     rate, count, size = uniform_rate(bridge), squarings(bridge, time), bridge.size + 1
     steps = Steps.uniformized(_closed(bridge), rate)
     matrix, spare = (_zeros(size, size) for _ in range(2))
     mean, shift = math.frexp(rate * time)
     job.run(partial(_exponential, *steps, mean, shift - count, *matrix, *_zeros(2, size)))
     for left in range(count, 0, -1):
-        if wide.ZERO < matrix[1][bridge.start, bridge.end] < _LEAST_EXPONENT:
-            return math.ldexp(wide.logs(*matrix)[bridge.start, bridge.end], left)
+        yield matrix, left
         job.run(partial(_square, *matrix, *spare))
         matrix, spare = spare, matrix
-    return float(wide.logs(*matrix)[bridge.start, bridge.end])
+    yield matrix, 0
 
 
 def log_chance_in_floats(bridge: Bridge, time: float, job: Job) -> float | None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from markovsir.arrays import Floats, Number
 from markovsir.budget import Cost
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, rounding_bound
+from markovsir.sharing import cached_property
 from markovsir.solvers import inversion
 from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Estimate, LogValues, Passage
 from markovsir.solvers.inversion import Inversion
@@ -72,7 +73,12 @@ class LatticePassage:
             size = float(np.exp(arrival.log_weight - self.log_probability()))
         return size * complex(arrival.waves[0]) if isinstance(s, complex) else size
 
+    def announce_curves(self) -> None:
+        if self.transform.budget.method != window.METHOD:
+            self.transform.budget.announce(self.transform.octave_cost._replace(work=0), is_solve=True)
+
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+        self.announce_curves()
         method = self.transform.budget.method
         most = inversion.log_upper_bound(
             self.transform, curve, times, self.log_probability(), self.transform.lattice.fastest_rate
@@ -175,7 +181,5 @@ class LatticePassage:
             now.mass,
             np.zeros(walls.ceiling + 1),
         )
-        with Job(
-            self.transform.budget, "The sf, by uniformization,", Cost(work, 2e-9 * work, 0, (2, 0))
-        ) as job:
+        with Job(self.transform.budget, "The sf, by uniformization,", Cost(work, 2e-9 * work, 0)) as job:
             return job.run(task)

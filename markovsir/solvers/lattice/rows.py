@@ -59,12 +59,10 @@ class RowSolver(ContinuousReference):
             return super().final_size()
         susceptible, infected = chain.start
         states = (susceptible + 1) * (infected + susceptible / 2)
-        seconds, memory, power = arithmetic.cost_of_step(states / 2, chain.denominator_size[1])
+        seconds, memory = arithmetic.cost_of_step(states / 2, chain.denominator_size[1])
         # A step here takes no gcd and finds no common denominator.
         seconds /= 1 if isinstance(arithmetic, Digits) else 30 if arithmetic.is_numeric else 10
-        cost = Cost(
-            states, states * (2e-6 + seconds), 200 * memory * (susceptible + infected), (2 + power, 1 + power)
-        )
+        cost = Cost(states, states * (2e-6 + seconds), 200 * memory * (susceptible + infected))
         with self.job("The final size", cost) as job:
             inside = partial(
                 _final_sizes, susceptible, infected, self.infection, self.recovery, arithmetic, job

@@ -57,7 +57,7 @@ class LatticeSolver:
             states * strips.SECONDS_PER_STATE + min(lattice.susceptible, states) * strips.SECONDS_PER_ROW
         )
         population = self._budget.population
-        cost = Cost(states, seconds, strips.BYTES_PER_PERSON * float(population), (1.5, 1))
+        cost = Cost(states, seconds, strips.BYTES_PER_PERSON * float(population))
         with Job(self._budget, "The final size", cost, _larger(tol)) as job:
             law, dropped = job.run(partial(strips.final_sizes, lattice, population, _scaled(tol)))
         lost = dropped / front.SCALE + SMALLEST * 2 * lattice.events
@@ -83,7 +83,7 @@ class LatticeSolver:
             *np.unique(np.linspace(lattice.infected, highest, runs, endpoint=False).astype(int)).tolist(),
             everybody + 1,
         ]
-        cost = Cost(states, seconds / min(runs, threads()), 64.0 * everybody * threads(), (2, 1))
+        cost = Cost(states, seconds / min(runs, threads()), 64.0 * everybody * threads())
         with Job(self._budget, "The peak", cost, _larger(tol)) as job:
             peaks = partial(front.peaks, *lattice.step_chances(), self._start(), lattice.infected)
             solved = job.run_all(
@@ -100,7 +100,9 @@ class LatticeSolver:
         return LatticePassage(transform, self.reference.transient_tol, self.reference.passage(goal))
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
-        tol = self.reference.transient_tol
+        tol = self.reference.transient_tol_for(
+            partial(window.cost, self.lattice, self._walls(None), times, 0.0)
+        )
         finer = self._without_tol() if tol else self.reference
         windows = window.march(self.lattice, self._walls(None), times, tol, self._budget, "The law at a time")
         for time, now in zip(times.tolist(), windows, strict=True):
@@ -116,7 +118,7 @@ class LatticeSolver:
             self._budget.admit("The expected durations", Cost(0, 0, 40.0 * population))
             return durations.without_recovery(self.lattice.infection, population)
         states = (population + 1) * (population + 2) / 2
-        cost = Cost(states, states * durations.SECONDS_PER_STATE, 8 * states, (2, 2))
+        cost = Cost(states, states * durations.SECONDS_PER_STATE, 8 * states)
         with Job(
             self._budget, f"The expected durations of {states:.3g} states", cost, "duration().mean()"
         ) as job:
@@ -176,7 +178,7 @@ class LatticeSolver:
 
     def _wide_job(self, what: str, sweeps: float) -> Job:
         states = self.lattice.state_count * sweeps
-        cost = Cost(states, states * tilted.SECONDS_PER_STATE, 128.0 * self._budget.population, (2, 1))
+        cost = Cost(states, states * tilted.SECONDS_PER_STATE, 128.0 * self._budget.population)
         return Job(self._budget, f"{what}, with its whole tail,", cost, "the form without log")
 
     def _by_count(self, values: Floats, fill: float) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from markovsir.arrays import Complexes, Floats
 from markovsir.budget import Budget, Cost
 from markovsir.jobs import Job
 from markovsir.kernels import threads
+from markovsir.sharing import cached_property
 from markovsir.solvers import inversion
 from markovsir.solvers.inversion import Tilt
 from markovsir.solvers.lattice import survey, tilted
@@ -82,6 +83,11 @@ class LatticeTransform:
                 return arrival, unit
             log_guess = arrival.log_weight - 1 if arrival.log_weight > -math.inf else 4 * log_tol
 
+    @cached_property
+    def octave_cost(self) -> Cost:
+        """Of the first samples for one octave of times."""
+        return self._cost(2 * _WAVES + 1, inversion.TERMS // _WAVES, self._log_tol(1, _LOG_NEGLIGIBLE))
+
     def tail_seconds(self) -> float:
         """For the samples of one right tail, whose sweeps visit every state."""
         return self._cost(2 * _WAVES, 2 * inversion.TERMS // _WAVES, -math.inf).seconds
@@ -93,7 +99,7 @@ class LatticeTransform:
             tilted.SECONDS_PER_STATE + riders * tilted.SECONDS_PER_RIDER
         )
         memory = 8.0 * (riders + 8) * self.lattice.susceptible * together
-        return Cost(states * (riders + 8) * sweeps, seconds * sweeps / together, memory, (1.5, 1))
+        return Cost(states * (riders + 8) * sweeps, seconds * sweeps / together, memory)
 
     def _log_tol(self, c: float, log_tol: float) -> float:
         # With c < 0 a path gains weight as it goes, so nothing bounds what a dropped one would have become.

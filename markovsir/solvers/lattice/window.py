@@ -61,7 +61,7 @@ def cost(lattice: Lattice, walls: Walls, times: Floats, tol: float) -> Cost:
     work, states = survey.uniformization_work(lattice, walls, times, _log_threshold(tol))
     # Without recovery a band is one tile wide, and most of its time goes on getting to it.
     seconds = work * _SECONDS_PER_STATE * (1 if lattice.recovery else 2.5) + times.size * 3e-4
-    return Cost(work, seconds, states * _BYTES_PER_STATE + 48.0 * lattice.susceptible, (1.5, 1))
+    return Cost(work, seconds, states * _BYTES_PER_STATE + 48.0 * lattice.susceptible)
 
 
 def _log_threshold(tol: float) -> int:

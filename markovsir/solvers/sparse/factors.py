@@ -7,7 +7,7 @@ are eliminated. Without cycles L and U are empty, and a solve is one sweep.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
 from markovsir.networks.network import Moves, Network
 from markovsir.rounding import rounding_bound
+from markovsir.sharing import cached_property
 from markovsir.solvers import wide
 from markovsir.solvers.sparse.pattern import Pattern, pattern_of
 from markovsir.solvers.wide import Wide, at, gain, of, over, plus, put, times
@@ -57,13 +58,7 @@ class System:
         entries = len(self.network) + self.network.moves.rate.size + 2 * self.pattern.later.state.size
         sweeps, work = (solves + eliminations) * entries, eliminations * self.pattern.work
         seconds = sweeps * _SECONDS_PER_ENTRY + work * _SECONDS_PER_MULTIPLY_ADD
-        return Cost(sweeps + work, seconds, 0, self.growth)
-
-    @property
-    def growth(self) -> tuple[int, int]:
-        """The powers of the population that time and memory grow as."""
-        dimension = self.network.states.shape[1] - 1
-        return dimension + 1, dimension
+        return Cost(sweeps + work, seconds, 0)
 
     def job(self, what: str, solves: float, eliminations: float = 1) -> Job:
         return Job(self.budget, what, self.cost(solves, eliminations))

@@ -88,7 +88,7 @@ def _cost(system: System, times: Floats) -> Cost:
     sweeps, work = (solves + lengths * _DEGREE / 2) * entries, lengths * _DEGREE / 2 * pattern.work
     memory = 16.0 * (1.5 * _DEGREE * (len(network) + 2 * pattern.later.state.size) + 5 * len(network))
     seconds = sweeps * _SECONDS_PER_ENTRY + work * _SECONDS_PER_MULTIPLY_ADD + solves * 3e-5
-    return Cost(sweeps + work, seconds, memory, system.growth)
+    return Cost(sweeps + work, seconds, memory)
 
 
 def laws(system: System, times: Floats, tol: float) -> Iterator[Masses]:
@@ -161,13 +161,13 @@ class _Stepper:
 @functools.cache
 def _pade() -> list[_Factor]:
     """Each pair of conjugate poles with the zeros that are as far from the real line, so that no factor is large."""
-    mp = balls.context(120)
 
     def roots(degree: int, sign: int) -> list[complex]:
         terms = [
             sign**k * math.comb(degree, k) * math.factorial(2 * _DEGREE - 1 - k) for k in range(degree + 1)
         ]
-        found = mp.polyroots(terms[::-1], maxsteps=200, extraprec=120)
+        with balls.functions(120) as mp:
+            found = mp.polyroots(terms[::-1], maxsteps=200, extraprec=120)
         return sorted((root for root in found if root.imag > -1e-9), key=lambda root: root.imag)
 
     factors = []

@@ -7,16 +7,18 @@ the law has settled, or has taken the quasi-stationary shape, all later times fo
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.budget import Cost
+from markovsir.errors import TooLarge
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
 from markovsir.networks.network import Moves
 from markovsir.rounding import SMALLEST, rounding_bound
+from markovsir.sharing import cached_property
 from markovsir.solvers import poisson, wide
 from markovsir.solvers.answers import Masses
 from markovsir.solvers.lattice.front import NOTHING, SCALE
@@ -46,7 +48,7 @@ def cost(system: System, times: Floats, tol: float) -> Cost:
     mean = float(rates.max()) * horizon
     steps = mean + 8 * math.sqrt(mean * (times.size + mean / _STRETCH)) + 24 * times.size
     work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 1.5)
-    return Cost(work, work * _SECONDS_PER_MOVE, 0, system.growth)
+    return Cost(work, work * _SECONDS_PER_MOVE, 0)
 
 
 class March:
@@ -122,7 +124,7 @@ class March:
             return None
         # Looking for the limit costs an elimination, which is worth it only beside more steps than that.
         spent = self._steps * network.moves.rate.size * _SECONDS_PER_MOVE
-        if spent < 1e-7 * len(network) or stepping < decay_seconds(self._system):
+        if spent < 1e-7 * len(network) or stepping < self._seconds_to_settle:
             return None
         law = self._mass / SCALE
         # A Markov chain never moves two laws apart, so the distance now bounds the error at all later times.
@@ -145,6 +147,14 @@ class March:
         exits = wide.floats(wide.divided(decay.outflow, decay.rate))
         law = ended + alive * (math.exp(-decays) * wide.floats(decay.law) - math.expm1(-decays) * exits)
         return self._masses(law, distance, decay.error * (2 + min(decays, 745)), f"{METHOD} + decay")
+
+    @cached_property
+    def _seconds_to_settle(self) -> float:
+        """Infinite if there is no room for the elimination. The steps can do without it."""
+        try:
+            return decay_seconds(self._system)
+        except TooLarge:
+            return math.inf
 
     @cached_property
     def _end(self) -> Floats:

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
 from markovsir.arrays import Floats, Mask, Number
+from markovsir.budget import Cost
 from markovsir.jobs import Job
 from markovsir.rounding import SMALLEST, as_float, rounding_bound
+from markovsir.sharing import cached_property
 from markovsir.solvers import inversion, wide
 from markovsir.solvers.answers import (
     DEFAULT_TOL,
@@ -82,6 +83,11 @@ class SparsePassage:
             )
         with np.errstate(over="ignore"):
             return (np.exp(log_size) * wave).item()
+
+    def announce_curves(self) -> None:
+        """With cycles, the cost depends on times that are not yet known, so no smaller size can be promised."""
+        seconds = 0 if self.system.network.has_cycles else self._transform.seconds
+        self.system.budget.announce(Cost(0, seconds, 0), is_solve=True)
 
     def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
         logs, accuracy = np.full(times.size, np.nan), None

@@ -53,7 +53,7 @@ def pattern_of(network: Network, budget: Budget) -> Pattern:
     )
 
     what, most = f"Eliminating {size:,} states that lie on cycles", budget.max_memory / BYTES_PER_ENTRY
-    with Job(budget, what, Cost(30 * size, 3e-7 * size, 0)) as job:
+    with Job(budget, what, Cost(30 * size, 3e-7 * size, 0), prepares=True) as job:
         counts = np.zeros(size, np.int64)
 
         def climb(next_free: Ints, later: Indices) -> int:
@@ -61,7 +61,7 @@ def pattern_of(network: Network, budget: Budget) -> Pattern:
             return job.run(partial(_climb, old, most, parent, seen_by, next_free, later))
 
         done = climb(counts, np.empty(0, np.int32))
-        budget.admit(what, Cost(0, 0, BYTES_PER_ENTRY * float(counts.sum()) * size / done, (3, 2.5)))
+        budget.admit(what, Cost(0, 0, BYTES_PER_ENTRY * float(counts.sum()) * size / done))
         later = Neighbours.room(counts)
         climb(later.first[:-1].copy(), later.state)
         earlier = Neighbours.room(np.bincount(later.state, minlength=size))

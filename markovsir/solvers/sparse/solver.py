@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +15,8 @@ from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel
 from markovsir.networks.network import Network
 from markovsir.rounding import as_float, rounding_bound
-from markovsir.solvers import inversion, taylor, wide
+from markovsir.sharing import cached_property
+from markovsir.solvers import inversion, wide
 from markovsir.solvers.answers import Masses, QuasiStationary, Snapshot, snapshot_at
 from markovsir.solvers.reference_continuous import ContinuousReference
 from markovsir.solvers.sparse import absorption, implicit, marching
@@ -64,12 +65,14 @@ class SparseSolver:
         )
 
     def transient(self, times: Floats) -> Iterator[Snapshot]:
-        tol, states = self._reference.transient_tol, self._states(self._system)
+        states = self._states(self._system)
         if (finite := times[times < math.inf]).size:
-            finer = replace(self, budget=replace(self.budget, tol=0.0, method=marching.METHOD))
+            tol = self._reference.transient_tol
+            if self.budget.method != implicit.METHOD:
+                tol = self._reference.transient_tol_for(partial(marching.cost, self._system, finite, 0.0))
             for time, masses in zip(finite.tolist(), self._laws_at(finite, tol), strict=True):
                 held = np.flatnonzero(masses.probabilities)
-                refine = partial(snapshot_at, finer, time) if tol else partial(self._with_whole_tail, time)
+                refine = partial(self._finer if tol else self._with_whole_tail, time)
                 yield Snapshot(
                     states[:, held], replace(masses, probabilities=masses.probabilities[held]), refine
                 )
@@ -124,15 +127,18 @@ class SparseSolver:
             return implicit.laws(self._system, times, tol)
         return marching.March(self._system, tol).laws(times)
 
+    def _finer(self, time: float) -> Snapshot:
+        """With nothing dropped but what floats cannot hold, unless the whole tail costs less than that."""
+        times = np.array([time])
+        whole = self._reference.whole_tails(times, len(self._system.network))
+        if whole.cost.seconds < marching.cost(self._system, times, 0.0).seconds:
+            return self._with_whole_tail(time)
+        return snapshot_at(replace(self, budget=replace(self.budget, tol=0.0, method=marching.METHOD)), time)
+
     def _with_whole_tail(self, time: float) -> Snapshot:
-        network, times = self._system.network, np.array([time])
-        with self._reference.series_job("The law at a time", times, explores=False) as job:
-            edges = (
-                network.sources.astype(np.int64),
-                network.moves.target.astype(np.int64),
-                network.moves.rate,
-            )
-            ((logs, rounding),) = taylor.log_laws(
-                edges, len(network), network.start, times, job, self.chain.rate_roundings
-            )
-        return Snapshot(self._states(self._system), Masses.from_logs(logs, marching.METHOD, rounding))
+        network = self._system.network
+        edges = network.sources.astype(np.int64), network.moves.target.astype(np.int64), network.moves.rate
+        whole = self._reference.whole_tails(np.array([time]), len(network))
+        with whole.job("The law at a time") as job:
+            ((logs, rounding),) = whole.log_laws(edges, len(network), network.start, job)
+        return Snapshot(self._states(self._system), whole.masses(logs, rounding))

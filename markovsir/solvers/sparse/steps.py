@@ -7,7 +7,7 @@ from then on the curves are exponential. That is how a time of 1e80 is reached.
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel
 from markovsir.networks.network import Moves
 from markovsir.rounding import SMALLEST, rounding_bound
+from markovsir.sharing import cached_property
 from markovsir.solvers import wide
 from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
@@ -91,10 +92,7 @@ class Steps:
 
     def _cost(self, steps: float) -> Cost:
         work = steps * (2 * len(self._network) + self._network.moves.rate.size)
-        dimension = self._network.states.shape[1] - 1
-        return Cost(
-            work, work * _SECONDS_PER_MOVE, (self._steps + steps) * _BYTES_PER_STEP, (dimension + 1, 1)
-        )
+        return Cost(work, work * _SECONDS_PER_MOVE, (self._steps + steps) * _BYTES_PER_STEP)
 
     @cached_property
     def _decay(self) -> Decay | None:

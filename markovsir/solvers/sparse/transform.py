@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from markovsir.budget import Cost
 from markovsir.jobs import Job
 from markovsir.kernels import interrupted, kernel, threads
 from markovsir.networks.network import Moves
+from markovsir.sharing import cached_property
 from markovsir.solvers import inversion, waves, wide
 from markovsir.solvers.inversion import Tilt
 from markovsir.solvers.sparse.factors import Factors, System
@@ -77,12 +78,9 @@ class SparseTransform:
 
     def _cost(self, count: float) -> Cost:
         network = self.system.network
-        work, dimension = count * (2 * len(network) + network.moves.rate.size), network.states.shape[1] - 1
+        work = count * (2 * len(network) + network.moves.rate.size)
         return Cost(
-            work,
-            work * waves.SECONDS_PER_WAVE / 2 / threads(),
-            16.0 * _WAVES * self._ring * threads(),
-            (dimension, dimension - 1),
+            work, work * waves.SECONDS_PER_WAVE / 2 / threads(), 16.0 * _WAVES * self._ring * threads()
         )
 
     def _waves(self, shares: Moves, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:

@@ -1,8 +1,9 @@
 """Where people can move in a model, and so which totals can never rise."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from markovsir.arrays import Ints, Mask
 from markovsir.declared import DeclaredChain
 from markovsir.models.base import Model
+from markovsir.schemes import Scheme
+from markovsir.sharing import cached_property
 from markovsir.spans import independent
 
 
@@ -20,8 +23,12 @@ class Flows:
     population: int
     #: Whether somebody in one place (the row) can ever be in another.
     leads: Mask
-    #: The places that each compartment, or coordinate that is no compartment, adds up.
+    #: The places that each compartment, coordinate that is no compartment, or total of compartments adds up.
     columns: dict[str, Ints]
+    #: The names of those totals.
+    derived: tuple[str, ...]
+    #: From which place to which one event can move a person.
+    moves: tuple[tuple[int, int], ...]
 
     def places(self, states: Ints) -> Ints:
         return np.concatenate([states, self.population - states.sum(axis=0, keepdims=True)])
@@ -76,11 +83,37 @@ def flows_of(model: Model[Any]) -> Flows:
     sums = tuple(
         (name, tuple((chain.count(name, crowds) // population).tolist())) for name in chain.compartments
     )
+    totals: dict[str, tuple[int, ...]] = {}
     if isinstance(chain, DeclaredChain):
+        totals = _totals_by_letter(chain.scheme)
         moves = tuple((transition.source, transition.target) for transition in chain.scheme.transitions)
     else:  # Each group of susceptibles enters the first stage, and each stage the next.
         moves = tuple((place, max(place + 1, chain.groups)) for place in range(size))
-    return _flows(population, chain.states.names, sums, moves)
+    return _flows(population, chain.states.names, sums, tuple(totals.items()), moves)
+
+
+def _totals_by_letter(scheme: Scheme) -> dict[str, tuple[int, ...]]:
+    """The places that a column S, E, I or R counts, where no compartment has that name.
+
+    E is the infected whose names start with that letter, and I is the other infected. R is those who are neither
+    susceptible nor infected and whose names start with R or, if there are none, all that the infected can become.
+    """
+
+    def starting(letter: str, places: Iterable[int]) -> tuple[int, ...]:
+        return tuple(place for place in places if scheme.places[place][0].upper() == letter)
+
+    latent = starting("E", scheme.infected) if starting("E", scheme.infected) != scheme.infected else ()
+    others = [
+        place for place in range(len(scheme.places)) if place not in scheme.susceptible + scheme.infected
+    ]
+    later = scheme.downstream(scheme.infected, np.ones(len(scheme.transitions), bool))
+    totals = {
+        "S": scheme.susceptible,
+        "E": latent,
+        "I": tuple(place for place in scheme.infected if place not in latent),
+        "R": starting("R", others) or tuple(place for place in others if place in later),
+    }
+    return {name: places for name, places in totals.items() if places and name not in scheme.compartments}
 
 
 @lru_cache(32)
@@ -88,6 +121,7 @@ def _flows(
     population: int,
     coordinates: tuple[str, ...],
     compartments: tuple[tuple[str, tuple[int, ...]], ...],
+    totals: tuple[tuple[str, tuple[int, ...]], ...],
     moves: tuple[tuple[int, int], ...],
 ) -> Flows:
     units = np.eye(len(coordinates) + 1, dtype=np.int64)
@@ -95,7 +129,8 @@ def _flows(
     for name, unit in zip(coordinates, units, strict=False):
         if not any(np.array_equal(unit, places) for places in columns.values()):
             columns[name] = unit
+    columns |= {name: units[list(places)].sum(axis=0) for name, places in totals}
     leads = units.astype(bool)
     for source, target in moves:
         leads[leads[:, source]] |= leads[target]
-    return Flows(population, leads, columns)
+    return Flows(population, leads, columns, tuple(name for name, _ in totals), moves)

@@ -1,0 +1,174 @@
+"""Long tables, which have a row for each compartment at each time, turned into tables with a column for each."""
+
+from collections.abc import Collection
+from contextlib import suppress
+
+import numpy as np
+
+from markovsir.arrays import Ints
+from markovsir.errors import InvalidData
+from markovsir.files.cells import Cells
+from markovsir.files.headings import Naming, listed, tidy, words_of
+from markovsir.files.tables import Table
+
+#: The names of the column that says what a row counts, and of the column that holds the count.
+LABEL, VALUE = "state", "count"
+_VALUE_WORDS = {
+    "count",
+    "counts",
+    "value",
+    "values",
+    "n",
+    "num",
+    "number",
+    "people",
+    "individuals",
+    "y",
+    "freq",
+}
+#: A column with more different texts than this does not list compartments.
+_MOST_LABELS = 5000
+
+
+def widened(table: Table, naming: Naming, counted: Collection[str]) -> Table | None:
+    """With a column for each compartment, or None if no column lists any of those `counted`."""
+    if (label := _label_column(table, naming, counted)) is None:
+        return None
+    value = _value_column(table, label)
+    keys = {name: table.position(name) for name in ("run", "time") if name in table}
+    cells = _WideCells(table, keys, label, value)
+    named = dict(zip(cells.headings, keys, strict=False))
+    return Table.of(cells, naming.after(table.cells.headings, named | cells.left_out))
+
+
+def _label_column(table: Table, naming: Naming, counted: Collection[str]) -> int | None:
+    if LABEL in table and LABEL not in counted and table.is_stated(LABEL):
+        return table.position(LABEL)
+    cells, others = table.cells, naming.after(table.cells.headings, {})
+    for column in table.unexplained():
+        labels = list(map(tidy, cells.texts(column)[1])) if cells.numbers(column) is None else []
+        if len(labels) <= _MOST_LABELS and others.within(labels).positions(cells.source, labels).keys() & set(
+            counted
+        ):
+            return column
+    return None
+
+
+def _value_column(table: Table, label: int) -> int:
+    if VALUE in table:
+        return table.position(VALUE)
+    others = {k: heading for k, heading in table.unexplained().items() if k != label}
+    fitting = [k for k, heading in others.items() if set(words_of(heading)) <= _VALUE_WORDS] or list(others)
+    if len(fitting) == 1:
+        return fitting[0]
+    heading = table.cells.headings[label]
+    if not fitting:
+        raise table.lacks(f"a column for the counts of the compartments that {heading!r} lists")
+    raise InvalidData(
+        f"{table.source}: {heading!r} lists the compartments, but their counts could be in any of "
+        f"{listed([others[k] for k in fitting])}. Say which, as in columns={{{others[fitting[-1]]!r}: {VALUE!r}}}."
+    )
+
+
+class _WideCells(Cells):
+    """Each cell is a cell of the long table, so an error names the line that it stands on."""
+
+    def __init__(self, table: Table, keys: dict[str, int], label: int, value: int) -> None:
+        self._long = long = table.cells
+        self.source, self.decimal, self.may_be_european = long.source, long.decimal, long.may_be_european
+        labels, texts = long.texts(label)
+        table.with_column(LABEL, label).check(LABEL, np.take(list(map(bool, texts)), labels), "given")
+        moment = _joint(np.zeros(len(long), np.int64), *map(long.kinds, keys.values()))
+        # A time may come again, when rounded or in a new run. The k-th count of each compartment makes its k-th row.
+        repeat = _earlier_alike(_joint(moment, labels))
+        row = _joint(moment, repeat)
+        others = [k for k in range(len(long.headings)) if k not in (*keys.values(), label, value)]
+        _check_one_stratum(
+            table, _joint(moment, labels), row, [k for k in others if k in table.unexplained()]
+        )
+
+        rows = np.full((len(texts), int(row.max()) + 1), -1)
+        rows[labels, row] = np.arange(len(long))
+        self._first = np.unique(row, return_index=True)[1]
+        carried = [k for k in others if np.array_equal(kinds := long.kinds(k), kinds[self._first][row])]
+        #: For each column, its column in the long table and its rows there. A count that is not listed has -1.
+        self._columns = [(k, self._first) for k in (*keys.values(), *carried)] + [
+            (value, each) for each in rows
+        ]
+        self.headings = [long.headings[k] or name for name, k in keys.items()]
+        self.headings += [*(long.headings[k] for k in carried), *map(tidy, texts)]
+        self.left_out = {
+            long.headings[k]: None for k in carried if k not in table.unexplained() and long.headings[k]
+        }
+        by, of = (long.headings[k] or f"column {k + 1}" for k in (label, value))
+        self.notes = [*long.notes, f"The table is long: {of!r} holds the count of the compartment in {by!r}."]
+        if (rows < 0).any():
+            self._check_zeros(table.with_column(VALUE, value), rows, texts)
+
+    def __len__(self) -> int:
+        return self._first.size
+
+    def numbers(self, column: int) -> np.ndarray | None:
+        position, rows = self._columns[column]
+        values = self._long.numbers(position)
+        return None if values is None else np.where(rows < 0, 0, values[rows])
+
+    def texts(self, column: int) -> tuple[Ints, list[str]]:
+        import pandas as pd
+
+        position, rows = self._columns[column]
+        codes, texts = self._long.texts(position)
+        codes, used = pd.factorize(np.where(rows < 0, -1, codes[rows]))
+        return codes, ["0" if code < 0 else texts[code] for code in used.tolist()]
+
+    def place(self, row: int) -> str:
+        return self._long.place(int(self._first[row]))
+
+    def place_of(self, row: int, column: int) -> str:
+        position, rows = self._columns[column]
+        return self._long.place_of(int(rows[row] if rows[row] >= 0 else self._first[row]), position)
+
+    def how_to_name(self) -> str:
+        return f"It lists {listed(self.headings)}. Name a compartment with columns={{{self.headings[-1]!r}: ...}}."
+
+    def _check_zeros(self, table: Table, rows: Ints, labels: list[str]) -> None:
+        """A count by group leaves out the empty groups. That is believed if everybody is then always there."""
+        with suppress(InvalidData):
+            if not np.ptp(np.where(rows < 0, 0, table.counts(VALUE)[rows]).sum(axis=0)):
+                self.notes.append("A compartment that is not listed at a time was taken to be empty.")
+                return
+        row, label = np.argwhere(rows.T < 0)[0]
+        problem = (
+            f"there is no row for {labels[label]!r} at this time. Give every compartment a row at every time."
+        )
+        raise table.error(self._first[row], None, problem)
+
+
+def _check_one_stratum(table: Table, entry: Ints, row: Ints, columns: list[int]) -> None:
+    """Counts of one compartment at one time that another column tells apart, such as an age, are not successive."""
+    if entry.max() + 1 == entry.size:
+        return
+    for column in columns:
+        kinds = table.cells.kinds(column)
+        # An index of the rows or of the events tells them apart too, but it has many more values than a group has.
+        if _joint(entry, kinds).max() + 1 == entry.size and 2 * (kinds.max() + 1) <= row.max() + 1:
+            heading = table.cells.headings[column]
+            raise InvalidData(
+                f"{table.source}: a compartment has several counts at one time, which {heading!r} tells apart. Add "
+                f"them up if they are groups of people. If they are runs, say so with columns={{{heading!r}: 'run'}}."
+            )
+
+
+def _joint(first: Ints, *others: Ints) -> Ints:
+    """A number for each distinct combination, in order of appearance."""
+    import pandas as pd
+
+    for other in others:
+        first = pd.factorize(first * (int(other.max()) + 1) + other)[0]
+    return first
+
+
+def _earlier_alike(kinds: Ints) -> Ints:
+    import pandas as pd
+
+    return np.asarray(pd.Series(kinds).groupby(kinds).cumcount(), np.int64)

@@ -1,0 +1,63 @@
+"""How runs were recorded: at times that were chosen beforehand, or at each event.
+
+Validation and fitting both ask here, so that they take the same table for the same thing.
+"""
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chain import Chain, DiscreteChain
+from markovsir.declared import DeclaredChain
+from markovsir.files.resolution import SAME, Resolution
+
+#: Rows are taken for a grid, or for single events, where this share of them look so.
+_MOSTLY = 0.9
+
+
+def shared_times(time: Floats, first: Ints, last: Ints) -> Floats | None:
+    """Those of the longest run, if the other runs have them too. Each run goes from a first row to a last."""
+    longest = int((last - first).argmax())
+    times = time[first[longest] : last[longest] + 1]
+    gaps = np.diff(times[:-1] if times.size > 1 and times[-1] == times[-2] else times)
+    if not np.all(gaps > 0):
+        return None
+    # A run's last row may be the time at which it ended.
+    is_telling = (time > 0) & (np.diff(time, append=0) > 0)
+    is_telling[last] = False
+    is_telling[first[longest] : last[longest] + 1] = False
+    if not is_telling.any():
+        is_telling[np.delete(last, longest)] = True
+        if first.size == 1 or gaps.size > 1:
+            return np.unique(times) if gaps.size > 1 and np.ptp(gaps) <= gaps.mean() / 8 else None
+    rows = np.flatnonzero(is_telling)[:: is_telling.sum() // 20_000 + 1]
+    places = rows - first[np.searchsorted(first, rows, "right") - 1]
+    is_shared = np.abs(time[rows] - times[places]) <= SAME * times[places]
+    return np.unique(times) if is_shared.mean() >= _MOSTLY else None
+
+
+def are_events(chain: Chain, time: Floats, changes: Ints, is_single: Mask, *, is_whole: bool) -> bool:
+    """Whether rows that lie on no shared grid were written at each event.
+
+    `changes` are the rows whose counts differ from the row before, and `is_single` says of each whether one event
+    does that. If the columns are not `is_whole`, that is only a guess, and so it must hold for all.
+    """
+    if isinstance(chain, DiscreteChain) or not changes.size:
+        return False
+    if is_single.all() or not is_whole or is_single.mean() < _MOSTLY:
+        return bool(is_single.all())
+    # Steps of a fixed length, written down only where something changed, now and then hold two events.
+    has_ties = np.any(time[changes] == time[changes - 1])
+    return bool(has_ties or Resolution.of(time[changes]).step <= 1e-5 * time_scale(chain))
+
+
+def time_scale(chain: Chain) -> float:
+    """In continuous time, about how long it is until something happens to an infective at the start."""
+    rate = float(chain.moves(np.array([chain.start]).T, FLOAT).weight.sum())
+    return max(cases_at_start(chain), 1) / (rate or 1)
+
+
+def cases_at_start(chain: Chain) -> int:
+    if isinstance(chain, DeclaredChain):
+        return sum(chain.scheme.initial[place] for place in chain.scheme.infected)
+    return chain.at_start("I")

@@ -1,0 +1,107 @@
+"""A log of every event. Its likelihood needs the rates in the states that were visited, and no solve.
+
+A stay of length t in a state that is left at the total rate q, and that ends with an event of rate r, has the density
+r exp(-q t). A stay that no event ends has the probability exp(-q t). Times are taken as they are written, so events
+whose rounded times are tied follow each other after stays of length 0, in the order of their rows.
+"""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from markovsir.arithmetic import FLOAT
+from markovsir.arrays import Floats
+from markovsir.budget import Budget
+from markovsir.errors import InvalidModel
+from markovsir.files.headings import Columns
+from markovsir.inference.trajectories import Rows, Trajectories
+from markovsir.models.base import Model
+from markovsir.rounding import LARGEST_PARAMETER
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class EventLog(Trajectories):
+    def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
+        import pandas as pd
+
+        if model._clock:
+            raise InvalidModel(
+                f"{type(model).__name__} moves in steps, so it has no times of events. Give its rows as counts=."
+            )
+        rows = Rows(model, source, columns)
+        start, first = np.array([model._chain.start]).T, np.flatnonzero(rows.is_first)
+        #: Whether every run begins after time 0 with the event that follows the model's own start.
+        self._lacks_start = bool(
+            first.size > 1
+            and (rows.times[first] > 0).all()
+            and np.ptp(rows.times[first]) > 0
+            and (rows.moves(start, rows.states[:, first]) >= 0).all()
+        )
+        outcomes = np.arange(len(rows.table)) if self._lacks_start else rows.later
+        super().__init__(model, rows, outcomes)
+
+        is_first = rows.is_first[outcomes]
+        before = np.where(is_first, start, rows.states[:, outcomes - 1])
+        with np.errstate(over="ignore"):
+            self._stays = rows.times[outcomes] - np.where(is_first, 0, rows.times[outcomes - 1])
+        self._check_gaps(
+            self._stays[~is_first] <= LARGEST_PARAMETER, "floats cannot solve that. Use another unit."
+        )
+        self._moves = rows.moves(before, rows.states[:, outcomes])
+        for outcome in np.flatnonzero(self._moves < -1)[:1]:
+            problem = (
+                f"no single event leads to {self._describe(outcome)}. A log has a row for each event, also where "
+                "times are tied. If these are counts at times that were chosen beforehand, give them as counts=."
+            )
+            raise rows.table.error(outcomes[outcome], None, problem)
+        #: The distinct states that were left or stayed in, and each outcome's among them.
+        self._state = pd.DataFrame(before.T).groupby(list(range(len(before))), sort=False).ngroup().to_numpy()
+        self._states = before[:, np.unique(self._state, return_index=True)[1]]
+        self.notes += self._notes_on_the_ends(model)
+
+    def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
+        rates = self._rates(model)
+        with np.errstate(divide="ignore"):
+            by_event = np.where(self._moves >= 0, np.log(rates)[self._moves, self._state], 0)
+        return np.asarray(by_event - rates.sum(axis=0)[self._state] * self._stays)
+
+    def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
+        """For each kind of event, how many there were, and the integral of its rate over the runs."""
+        import pandas as pd
+
+        flows = self.rows.flows
+        places = [flows.name(unit) for unit in np.eye(len(flows.leads), dtype=np.int64)]
+        return pd.DataFrame(
+            {
+                "event": [f"{places[source]} -> {places[target]}" for source, target in flows.moves],
+                "observed": np.bincount(self._moves[self._moves >= 0], minlength=len(flows.moves)),
+                "expected": self._rates(model) @ np.bincount(self._state, self._stays),
+            }
+        )
+
+    def unused_fields(self, model: Model[Any]) -> Collection[str]:
+        return () if self._lacks_start else super().unused_fields(model)
+
+    def _rates(self, model: Model[Any]) -> Floats:
+        """Of each of the flows' moves, in each of the distinct states."""
+        source, target, rate = model._chain.moves(self._states, FLOAT)
+        rates = np.zeros((len(self.rows.flows.moves), self._states.shape[1]))
+        rates[self.rows.moves(self._states[:, source], target), source] = rate
+        return rates
+
+    def _notes_on_the_ends(self, model: Model[Any]) -> list[str]:
+        rows, notes = self.rows, []
+        if self._lacks_start:
+            notes.append(
+                "The log begins with each run's first event, so the model's start was put before it, at time 0."
+            )
+        is_last = np.append(rows.is_first[1:], True)[self._rows] & (self._moves >= 0)
+        if going := int(np.count_nonzero(~model._chain.reached(None, rows.states[:, self._rows[is_last]]))):
+            notes.append(
+                f"{going:,} run(s) stop at an event before the epidemic is over, and are taken to be watched until "
+                "then. If one was watched for longer, add a row with the same counts at the time when that stopped."
+            )
+        return notes

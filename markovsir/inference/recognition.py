@@ -1,0 +1,45 @@
+"""Which kind of data a table holds, for the command."""
+
+from typing import Any, NamedTuple
+
+from markovsir.errors import InvalidData
+from markovsir.files.headings import Columns
+from markovsir.files.runs import RunSource, RunTable
+from markovsir.files.tables import is_lack
+from markovsir.files.vocabulary import vocabulary_of
+from markovsir.inference import chains, households, trajectories
+from markovsir.models.base import Model
+
+
+class Recognised(NamedTuple):
+    #: The argument of `fit` that it should be given as. A log of events is not told from counts here.
+    kind: str
+    #: Whether its rows say how many people there are.
+    has_people: bool
+    #: The table, if it was read as runs.
+    runs: RunTable | None = None
+
+
+def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> Recognised:
+    """By its columns."""
+    counted = vocabulary_of(model).counted
+    table = households.read_as(
+        source, ["run", "time", *households.NAMES, *chains.NAMES, *counted], model, columns
+    )
+    if table and "chain" in table:
+        return Recognised("chains", "susceptible" in table)
+    # Households may be dated, and counts may have their new cases beside them.
+    if table and "cases" in table and ("time" not in table or "households" in table):
+        return Recognised("households", "susceptible" in table or "infected" in table)
+    if table and "time" not in table and "susceptible" in table and households.is_of_households(table):
+        return Recognised("households", True)
+    try:
+        runs = trajectories.read(model, source, columns)
+    except InvalidData as error:
+        if table and is_lack(error) and not any(name in table for name in ("time", *counted)):
+            raise table.lacks(
+                "a column for time (counts), for cases (households) or for chain (chains)"
+            ) from None
+        raise
+    is_final = "time" not in runs or (runs.is_first.all() and len(runs) > 1)
+    return Recognised("households" if is_final else "counts", False, runs)

@@ -1,0 +1,135 @@
+"""Runs whose whole state is known in every row. What lies between two rows is the business of a subclass."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Mask
+from markovsir.errors import InvalidData, InvalidModel, warn
+from markovsir.files import recording
+from markovsir.files.headings import Columns
+from markovsir.files.runs import RunSource, RunTable, as_runs
+from markovsir.files.vocabulary import vocabulary_of
+from markovsir.inference.determination import states_of
+from markovsir.inference.observations import Observations
+from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
+from markovsir.models.flows import flows_of
+from markovsir.models.given import arguments_of
+
+#: The fields that set a named model's start, by the compartment that each fills.
+_START_FIELDS = {"I": "infected", "E": "exposed", "R": "recovered"}
+
+
+class Rows:
+    """The state in each row of a table of runs, and the pairs of rows that follow each other."""
+
+    def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
+        self.chain, self.flows = model._chain, flows_of(model)
+        self.table = table = source if isinstance(source, RunTable) else read(model, source, columns)
+        self.is_first = table.is_first
+        if "time" not in table or self.is_first.all():
+            raise _no_second_row(table)
+        self.times: Floats = table.frame["time"].to_numpy(float)
+        for row in np.flatnonzero(~np.isfinite(self.times))[:1]:
+            raise table.error(row, "time", f"time must be finite for a likelihood, not {self.times[row]}.")
+        self.states = states_of(table, model, self.flows)
+        self.later = np.flatnonzero(~self.is_first)
+        self.earlier = self.later - 1
+
+    def moves(self, before: Ints, after: Ints) -> Ints:
+        """For each pair of states, which of the flows' moves joins them. It is -1 for no change, and -2 for others."""
+        change = self.flows.places(after) - self.flows.places(before)
+        people = np.abs(change).sum(axis=0)
+        found = np.where(people == 0, -1, -2)
+        for k, (source, target) in enumerate(self.flows.moves):
+            found[(people == 2) & (change[source] == -1) & (change[target] == 1)] = k
+        return found
+
+    def is_event_log(self) -> bool:
+        """Whether the rows look as if they were written at each event."""
+        moves = self.moves(self.states[:, self.earlier], self.states[:, self.later])
+        changes, is_single = self.later[moves != -1], moves[moves != -1] >= 0
+        # Two rows cannot show that their times were not chosen.
+        if self.later.size < 2 or not recording.are_events(
+            self.chain, self.times, changes, is_single, is_whole=True
+        ):
+            return False
+        first = np.flatnonzero(self.is_first)
+        since_start = self.times - np.repeat(self.times[first], np.diff(first, append=self.times.size))
+        last = np.append(first[1:], self.times.size) - 1
+        return all(recording.shared_times(times, first, last) is None for times in (self.times, since_start))
+
+    def shown(self, row: int) -> str:
+        places = self.flows.places(self.states[:, row])
+        counts = (
+            f"{name}={sums @ places}" for name, sums in self.flows.columns.items() if name in self.table
+        )
+        return f"{', '.join(counts)} at time {self.times[row]:g}"
+
+
+class Trajectories(Observations):
+    def __init__(self, model: Model[Any], rows: Rows, outcomes: Ints) -> None:
+        """Each outcome is a row."""
+        super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))
+        self.rows = rows
+        for doubt in rows.table.doubts:
+            warn(doubt)
+        totals = rows.flows.totals(rows.states)
+        if (rises := totals[:, rows.later] > totals[:, rows.earlier]).any():
+            pair, total = np.argwhere(rises.T)[0]
+            before, after = np.abs(totals[total, [rows.earlier[pair], rows.later[pair]]])
+            change = f"{'rises' if after > before else 'falls'} from {before} to {after}"
+            name = rows.flows.name(rows.flows.falling[total])
+            problem = f"{name} {change}, which cannot happen in this {type(model).__name__}."
+            raise rows.table.error(rows.later[pair], name, problem)
+
+    def unused_fields(self, model: Model[Any]) -> Collection[str]:
+        starts = self.rows.states[:, self.rows.is_first]
+        is_own = not model._chain.starts_at_random and not (starts.T - model._chain.start).any()
+        return () if is_own else (*_START_FIELDS.values(), "community", "initial")
+
+    def start(self, model: Model[Any]) -> dict[str, Any] | None:
+        starts = self.rows.states[:, self.rows.is_first]
+        if np.ptp(starts, axis=1).any():
+            return None
+        chain, fields = model._chain, arguments_of(model)
+        changes = {name: int(chain.count(name, starts[:, 0])) for name in chain.compartments}
+        changes = {name: count for name, count in changes.items() if count != chain.at_start(name)}
+        if not isinstance(model, Compartmental):
+            changes = {
+                _START_FIELDS[name]: n for name, n in changes.items() if _START_FIELDS.get(name) in fields
+            }
+            changes |= {"community": 0} if chain.starts_at_random else {}
+        with suppress(InvalidModel):
+            if model.replace(**changes)._chain.start == tuple(starts[:, 0].tolist()):
+                return changes
+        return None
+
+    def _describe(self, outcome: int) -> str:
+        row = self._rows[outcome]
+        return f"{self.rows.shown(row)} from {'its start' if self.rows.is_first[row] else self.rows.shown(row - 1)}"
+
+    def _check_gaps(self, right: Mask, reason: str) -> None:
+        rows = self.rows
+        for row in rows.later[~right][:1]:
+            problem = f"time goes from {rows.times[row - 1]:.15g} to {rows.times[row]:.15g}, but {reason}"
+            raise rows.table.error(row, "time", problem)
+
+
+def read(model: Model[Any], source: RunSource, columns: Columns) -> RunTable:
+    """As `validate` does, but with a word on new cases, which people often bring to a fit."""
+    return as_runs(source, vocabulary_of(model), columns, hint=" New cases cannot be fitted as counts.")
+
+
+def _no_second_row(table: RunTable) -> InvalidData:
+    if "time" in table and len(table) == 1:
+        return InvalidData(
+            f"{table.source} has only one row. The first row is taken as given, so there must be a second."
+        )
+    return InvalidData(
+        f"{table.source} has only one row in each run. The first row is taken as given, so there must be a second. "
+        "To fit the final sizes of runs that have ended, give the table as households=."
+    )

@@ -1,0 +1,100 @@
+"""Columns that count several compartments together, or one stage of a compartment.
+
+Each column counts a set of places, and two such sets are either apart or one holds the other. So the columns
+split the places into groups whose counts they tell. Those groups then serve as the model's compartments.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Ints, Mask
+from markovsir.declared import DeclaredChain
+from markovsir.errors import InvalidData
+from markovsir.files.runs import RunTable
+from markovsir.files.vocabulary import with_finite_chain
+from markovsir.models.base import Model
+from markovsir.models.flows import flows_of
+
+#: The names of the places in each group.
+Groups: TypeAlias = Mapping[str, tuple[str, ...]]
+
+
+class Grouped(NamedTuple):
+    #: None if they are the model's own compartments.
+    groups: Groups | None
+    #: Of the groups that the columns tell.
+    counts: dict[str, Ints]
+    #: A sentence on each total that does not agree with its parts.
+    contradictions: list[str]
+    notes: list[str]
+
+
+def grouped(model: Model[Any], table: RunTable) -> Grouped:
+    model = with_finite_chain(model)
+    chain, flows = model._chain, flows_of(model)
+    counts = {name: table.counts(name) for name in flows.columns if name in table}
+    if not (others := [name for name in counts if name not in chain.compartments]):
+        return Grouped(None, counts, [], [])
+    if not isinstance(chain, DeclaredChain):
+        left_out = ", ".join(f"{table.table.columns[name]!r}: None" for name in others)
+        raise InvalidData(
+            f"{table.source}: the counts by cohort or by group cannot be tested. Give their totals S and I, and "
+            f"leave the others out with columns={{{left_out}}}."
+        )
+
+    places = chain.scheme.places
+    sets = {name: frozenset(np.flatnonzero(members).tolist()) for name, members in flows.columns.items()}
+    names = {members: name for name, members in reversed(sets.items()) if members}
+    told: dict[frozenset[int], Ints] = {}
+    contradictions = []
+    for name in sorted(counts, key=lambda name: len(sets[name])):
+        parts = [members for members in told if members <= sets[name]]
+        rest, count = sets[name].difference(*parts), counts[name] - sum(told[members] for members in parts)
+        if (is_wrong := count < 0 if rest else count != 0).any():
+            contradictions.append(_contradiction(table, name, is_wrong, count))
+        if rest:
+            told[rest] = np.maximum(count, 0)
+    # What no column counts is taken together as far as it has a name, so that it may follow from the population.
+    partition = list(told)
+    for members in [*(sets[name] for name in flows.derived), *(sets[name] for name in chain.compartments)]:
+        if rest := members.difference(*partition):
+            partition.append(rest)
+
+    def named(members: frozenset[int]) -> str:
+        return names.get(members) or " + ".join(places[place] for place in sorted(members))
+
+    groups = {
+        named(members): tuple(places[k] for k in sorted(members)) for members in sorted(partition, key=min)
+    }
+    totals = [
+        f"{name} as {' + '.join(places[k] for k in sorted(sets[name]))}"
+        for name in others
+        if name in flows.derived
+    ]
+    return Grouped(
+        None if tuple(groups) == chain.compartments else groups,
+        {name: count for name in groups for members, count in told.items() if named(members) == name},
+        contradictions,
+        [f"Took {', '.join(totals)}."] if totals else [],
+    )
+
+
+def with_groups(model: Model[Any], groups: Groups) -> Model[Any] | None:
+    """The model with these for its compartments, or None if it has other places."""
+    if not isinstance(chain := with_finite_chain(model)._chain, DeclaredChain):
+        return None
+    places = chain.scheme.places
+    if sorted(places) != sorted(place for members in groups.values() for place in members):
+        return None
+    compartments = {name: tuple(map(places.index, members)) for name, members in groups.items()}
+    scheme = replace(chain.scheme, compartments=compartments)
+    return model._with(_chain=replace(chain, scheme=scheme), _scheme=scheme)
+
+
+def _contradiction(table: RunTable, name: str, is_wrong: Mask, excess: Ints) -> str:
+    row = int(np.argmax(is_wrong))
+    total = table.counts(name)[row]
+    return f"{table.where(row, name)}: {name} is {total}, but its parts add up to {total - excess[row]}."
