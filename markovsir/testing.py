@@ -9,7 +9,9 @@ from markovsir import checks
 from markovsir.budget import Limits
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
-from markovsir.files.runs import SUMMARIES
+from markovsir.files.runs import SUMMARIES, as_runs
+from markovsir.files.tables import is_lack
+from markovsir.files.vocabulary import vocabulary_of
 from markovsir.models.base import Model
 from markovsir.public import public_on_data
 from markovsir.results.runs import Runs
@@ -51,8 +53,16 @@ def assert_matches(
     generator = checks.random_generator("rng", rng)
     checks.fits_in_memory("runs", _NUMBERS_PER_RUN * (runs := checks.count("runs", runs, least=1)))
     seeds = (1 + generator.choice(_SEEDS - 1, runs, replace=False)).tolist()
-    data = _gathered([_run(simulator, seed) for seed in seeds], seeds, columns)
-    report = validate(model, **data, alpha=alpha, rng=generator, **limits)
+    results = [_run(simulator, seed) for seed in seeds]
+    data = _gathered(results, seeds, columns)
+    try:
+        report = validate(model, **data, alpha=alpha, rng=generator, **limits)
+    except InvalidData as error:
+        if (
+            is_lack(error) and columns is None
+        ):  # One run by itself gives this error without the column of runs.
+            as_runs(results[0], vocabulary_of(model))
+        raise
     if not report.passed:
         raise AssertionError(f"The simulator does not match the model.\n\n{report}")
     return report
@@ -71,13 +81,16 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
         )
     if hasattr(result, "reset_index") and hasattr(result, "columns"):
         result = dict(result.reset_index(drop=result.index.name is None).items())
-    elif isinstance(result, tuple):
+    elif isinstance(result, tuple) or _is_times_and_counts(result):
         result = result._asdict() if hasattr(result, "_asdict") else _columns_of(result)
-    elif isinstance(result, list | np.ndarray) and np.ndim(result) == 2:
+    elif isinstance(result, list | np.ndarray) and np.array(result, object).ndim == 2:
         result = dict(enumerate(np.transpose(result)))
     elif not isinstance(result, Mapping):
         result = {"final_size": result}
-    table = {name: np.array(values, ndmin=1) for name, values in result.items()}
+    try:
+        table = {name: np.array(values, ndmin=1) for name, values in result.items()}
+    except ValueError:  # Its rows differ in length.
+        table = {}
     sizes = {values.shape for values in table.values()}
     is_summary = table.keys() <= set(SUMMARIES)
     if len(sizes) != 1 or len(size := sizes.pop()) > 1 or not size[0] or (is_summary and size[0] > 1):
@@ -88,14 +101,21 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
     return table
 
 
-def _columns_of(parts: tuple[Any, ...]) -> dict[Any, Any]:
-    """Of a tuple of columns, or of the times and then the counts, which are by name or in one array."""
-    if len(parts) == 2 and (isinstance(parts[1], Mapping) or hasattr(parts[1], "columns")):
-        return {"time": parts[0], **{name: parts[1][name] for name in parts[1]}}
-    if len(parts) == 2 and np.ndim(parts[0]) == 1 and np.ndim(parts[1]) == 2:
-        counts = np.asarray(parts[1])
-        return dict(enumerate([parts[0], *(counts.T if len(counts) == len(parts[0]) else counts)]))
-    return dict(enumerate(parts))
+def _is_times_and_counts(parts: Any) -> bool:
+    """Whether it is the times and then all the counts, which are by name or in one array."""
+    if not (isinstance(parts, list | tuple) and len(parts) == 2):
+        return False
+    is_named = isinstance(parts[1], Mapping) or hasattr(parts[1], "columns")
+    return is_named or [np.array(part, object).ndim for part in parts] == [1, 2]
+
+
+def _columns_of(parts: Any) -> dict[Any, Any]:
+    if not _is_times_and_counts(parts):
+        return dict(enumerate(parts))
+    times, counts = parts
+    if isinstance(counts, Mapping) or hasattr(counts, "columns"):
+        return {"time": times, **{name: counts[name] for name in counts}}
+    return dict(enumerate([times, *(np.transpose(counts) if len(counts) == len(times) else counts)]))
 
 
 def _gathered(results: list[dict[Any, Any]], seeds: list[int], columns: Columns) -> dict[str, Any]:

@@ -257,6 +257,11 @@ class TestEventLogs:
         status, out, err = run(f"{self.FIT} --kind counts")
         assert (json.loads(out)["estimates"], "--kind events" in err) == ({"gamma": "inf"}, True)
 
+    def test_a_few_rows_on_whole_days_stay_counts_with_a_warning(self, run):
+        Path("log.csv").write_text("time,S,I,R\n0,0,3,0\n3,0,2,1\n7,0,2,1\n14,0,1,2\n")
+        _, out, err = run(self.FIT)
+        assert (json.loads(out)["data"], "--kind events" in err) == ("counts", True)
+
     def test_the_report_has_the_start_of_the_data(self, ask):
         Path("decay.csv").write_text(DECAY)
         text = " ".join(ask("fit sir --beta 1 --data decay.csv --free gamma --no-intervals").split())

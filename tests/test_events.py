@@ -103,7 +103,17 @@ def test_a_last_row_without_an_event_is_a_time_in_which_nothing_happened():
 
 
 def test_a_log_that_lacks_its_start_is_given_the_models():
-    assert_close(ms.loglik(SIR, events=LOG[LOG["time"] > 0]), by_hand(LOG, sir_rates), rel=1e-14)
+    whole = SIR.simulate(200, rng=1, events=True).paths[["run", "time", "S", "I"]]
+    rounded, is_event = whole.round(1), whole["time"] > 0
+    assert (rounded["time"][is_event] == 0).any()
+    assert_close(ms.loglik(SIR, events=rounded[is_event]), by_hand(rounded, sir_rates), rel=1e-13)
+    assert ms.validate(SIR, paths=rounded[is_event]).passed
+
+
+def test_outbreaks_that_begin_alike_on_different_days_are_given_no_start():
+    later = LOG[LOG["time"] > 0]
+    dated = later.assign(time=later["time"] + 100 * later["run"])
+    assert_close(ms.loglik(SIR, events=dated), by_hand(later, sir_rates), rel=1e-14)
 
 
 def test_a_path_a_list_and_a_likelihood(tmp_path):

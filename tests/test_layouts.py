@@ -86,6 +86,7 @@ def with_totals():
 
 LAYOUTS = {
     "tidyr": lambda: saved(by_time(long(WIDE, "name", "value")), index=True),
+    "a table of R": lambda: long(WIDE, "Var1", "Freq"),
     "melted": lambda: long(WIDE, "variable", "value"),
     "epiworld": lambda: saved(
         by_time(long(WIDE, value="counts"))
@@ -286,3 +287,55 @@ def test_error_values_in_ods_and_xls():
     # The record BoolErr holds a row, a column, a format, a code, and whether that is an error or a truth value.
     records = [struct.pack("<HHHHHBB", 0x205, 8, *fields) for fields in [(7, 1, 0, 0x2A, 1), (8, 1, 0, 0, 0)]]
     assert workbooks._errors_in_xls(b"".join(records)) == [(7, 1)]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"households": pd.DataFrame({"size": [2, 2, 6], "cases": [0, 1, 5], "households": [6, 4, 3]})},
+        {"households": pd.DataFrame({"size": [2, 2, 6], "final_size": [1, 2, 5]})},
+        {"chains": pd.DataFrame({"size": [2, 2, 6], "chain": ["1", "1-1", "1-3"]})},
+    ],
+)
+def test_households_that_may_differ_in_size_are_not_taken_for_one_size(data):
+    with pytest.raises(ms.InvalidData, match="'size' may be the size of each household") as error:
+        ms.loglik(ms.ReedFrost(6, p=0.3), **data)
+    assert ms.loglik(ms.ReedFrost(6, p=0.3), **data, columns=advised(error)[0]) < 0
+
+
+@pytest.mark.parametrize("cut", [math.inf, 2])
+def test_runs_that_were_cut_off_are_not_fitted_as_final_sizes(cut):
+    with pytest.raises(ms.InvalidData, match="seems to have been cut off"):
+        ms.loglik(
+            MODEL, households=SUMMARY.assign(duration=SUMMARY["duration"].where(SUMMARY["duration"] < 2, cut))
+        )
+
+
+def test_tables_of_a_list_must_be_of_one_model():
+    with pytest.raises(ms.InvalidData, match="the list: 'beta' differs between the runs"):
+        ms.validate(MODEL, paths=[WIDE.assign(beta=2), ONE.assign(beta=2.1)])
+    with pytest.warns(UserWarning, match="'beta' differs"):
+        ms.loglik(MODEL, counts=[ONE.assign(beta=2), ONE.assign(beta=2.1)])
+
+
+@pytest.mark.parametrize(
+    "tally",
+    [TALLY.assign(run=range(len(TALLY))), TALLY.assign(share=TALLY["count"].map("{}%".format), count=1)],
+)
+def test_a_tally_with_numbered_rows_or_in_percent_is_refused(tally):
+    with pytest.raises(ms.InvalidData, match="may count the runs"):
+        ms.validate(MODEL, paths=tally)
+
+
+def test_a_compartment_may_have_the_name_of_any_other_column():
+    for name in "frequency", "count", "state":
+        model = ms.Compartmental({"S": 10, "I": 2, name: 0}, {"S -> I": "2*S*I/N", f"I -> {name}": "I"})
+        assert_close(
+            ms.loglik(model, counts=WIDE.rename(columns={"R": name})),
+            ms.loglik(MODEL, counts=WIDE),
+            rel=1e-12,
+        )
+
+
+def test_a_run_that_ends_at_a_time_rounded_to_the_start_is_followed_by_another():
+    assert ms.read_runs({"time": [0, 0, 0, 0.5], "S": 3, "I": [1, 0, 1, 0]})["run"].tolist() == [1, 1, 2, 2]

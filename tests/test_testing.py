@@ -87,6 +87,7 @@ def column(seed, position):
         (lambda seed: pd.DataFrame(rows(seed), columns=["t", "a", "b", "c"]), {"a": "S", "b": "I"}, "events"),
         (lambda seed: (column(seed, 0), {"S": column(seed, 1), "I": column(seed, 2)}), None, "events"),
         (lambda seed: (column(seed, 0), np.array(rows(seed))[:, 1:]), ["time", "S", "I", "R"], "events"),
+        (lambda seed: [column(seed, 0), {"S": column(seed, 1), "I": column(seed, 2)}], None, "events"),
         (rows, ["time", "S", "I", "R"], "events"),
         (lambda seed: tuple(np.transpose(rows(seed))), ["time", "S", "I", None], "events"),
     ],
@@ -136,3 +137,12 @@ def test_what_is_not_a_run_is_named(simulator, message):
 def test_an_error_in_the_simulator_names_its_seed():
     with pytest.raises(ZeroDivisionError, match="called with the seed"):
         ms.testing.assert_matches(MODEL, lambda seed: 1 / 0)
+
+
+@pytest.mark.parametrize(
+    ("run", "cause"),
+    [([[0, 9, 1], [1, 9]], "It must give one run"), (([0, 1], {"x": [9, 9]}), "Name its 2 columns")],
+)
+def test_a_run_that_cannot_be_read_is_described_as_the_simulator_gave_it(run, cause):
+    with pytest.raises(ms.InvalidData, match=cause):
+        ms.testing.assert_matches(MODEL, lambda seed: run, runs=3)

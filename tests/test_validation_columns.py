@@ -139,3 +139,29 @@ def test_a_slow_diagnosis_does_not_hold_back_the_verdict(monkeypatch):
     assert "diagnosis" not in vars(report)
     assert report.diagnosis[0].name == "parameter"
     assert "- parameter: " in str(report)
+
+
+@pytest.mark.parametrize("name", ["final_size", "duration", "peak"])
+@pytest.mark.parametrize("recording", [{"events": True}, {"times": range(40)}], ids=["log", "grid"])
+def test_a_summary_that_contradicts_its_paths_is_refused(name, recording):
+    runs = sir().simulate(50, rng=1, **recording)
+    values = getattr(runs, name)[runs.paths["run"]].round(3)
+    assert ms.validate(sir(), paths=runs.paths.assign(**{name: values})).passed
+    with pytest.raises(ms.InvalidData, match=f"seems to be the run's {name}, but its rows do not allow"):
+        ms.validate(sir(), paths=runs.paths.assign(**{name: values // 2}))
+
+
+@pytest.mark.parametrize("names", ["time S I R D", "S I R D"])
+def test_end_states_are_tested_by_where_people_ended_up(names):
+    rates = {"S -> I": "2*S*I/N", "I -> R": "(1 - d)*I", "I -> D": "d*I"}
+    model = ms.Compartmental({"S": 5, "I": 1, "R": 0, "D": 0}, rates, {"d": 0.1})
+    for truth in model, model.replace(d=0.3):
+        ends = truth.simulate(300, rng=1, events=True).paths.groupby("run").tail(1)[names.split()]
+        assert failed(ms.validate(model, paths=ends)) == (set() if truth is model else {"course"})
+
+
+def test_end_states_by_their_totals_can_be_fitted():
+    ends = with_totals(GROUPS, events=True).groupby("run").tail(1)[[*"SEIR"]][:50]
+    assert ms.loglik(GROUPS, households=ends) == pytest.approx(
+        GROUPS.final_size().logpmf(ends["R"]).sum(), rel=1e-13
+    )

@@ -95,7 +95,8 @@ def ask(
         model = _started(draft, names, {"population": _population(runs, model)})
     elif lacks_people and found and not found.has_people:
         raise UsageError(_NO_PEOPLE.format(path))
-    if found and runs and kind == "counts" and trajectories.Rows(model, runs, None).is_event_log():
+    rows = trajectories.Rows(model, runs, None) if found and runs and kind == "counts" else None
+    if rows and rows.is_event_log() and not rows.may_be_visits():
         kind = "events"
         tell(
             f"{path} is read as a log of every event. If its times were chosen beforehand, give --kind counts."

@@ -10,22 +10,11 @@ from markovsir.errors import InvalidData
 from markovsir.files.cells import Cells
 from markovsir.files.headings import Naming, listed, tidy, words_of
 from markovsir.files.tables import Table
+from markovsir.files.tallies import FREQUENCY
 
 #: The names of the column that says what a row counts, and of the column that holds the count.
 LABEL, VALUE = "state", "count"
-_VALUE_WORDS = {
-    "count",
-    "counts",
-    "value",
-    "values",
-    "n",
-    "num",
-    "number",
-    "people",
-    "individuals",
-    "y",
-    "freq",
-}
+_VALUE_WORDS = {"count", "counts", "value", "values", "n", "num", "number", "people", "individuals", "y"}
 #: A column with more different texts than this does not list compartments.
 _MOST_LABELS = 5000
 
@@ -55,8 +44,9 @@ def _label_column(table: Table, naming: Naming, counted: Collection[str]) -> int
 
 
 def _value_column(table: Table, label: int) -> int:
-    if VALUE in table:
-        return table.position(VALUE)
+    for name in (VALUE, FREQUENCY):
+        if name in table:
+            return table.position(name)
     others = {k: heading for k, heading in table.unexplained().items() if k != label}
     fitting = [k for k, heading in others.items() if set(words_of(heading)) <= _VALUE_WORDS] or list(others)
     if len(fitting) == 1:
@@ -153,9 +143,14 @@ def _check_one_stratum(table: Table, entry: Ints, row: Ints, columns: list[int])
         # An index of the rows or of the events tells them apart too, but it has many more values than a group has.
         if _joint(entry, kinds).max() + 1 == entry.size and 2 * (kinds.max() + 1) <= row.max() + 1:
             heading = table.cells.headings[column]
+            remedy = (
+                "give each its own number"
+                if "run" in table
+                else f"say so with columns={{{heading!r}: 'run'}}"
+            )
             raise InvalidData(
                 f"{table.source}: a compartment has several counts at one time, which {heading!r} tells apart. Add "
-                f"them up if they are groups of people. If they are runs, say so with columns={{{heading!r}: 'run'}}."
+                f"them up if they are groups of people. If they are runs, {remedy}."
             )
 
 

@@ -15,7 +15,7 @@ from markovsir.errors import InvalidData
 from markovsir.files import long_tables
 from markovsir.files.headings import Columns, Naming, listed
 from markovsir.files.tables import Source, Table, read_cells
-from markovsir.files.tallies import FREQUENCY, unequal_runs, with_frequencies
+from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables, with_frequencies
 from markovsir.files.vocabulary import Vocabulary
 from markovsir.public import public
 
@@ -63,6 +63,8 @@ class RunTable:
     notes: list[str]
     #: And on each ignored column that could change a result, with a remedy.
     doubts: list[str]
+    #: Whether a row stood for several runs.
+    is_tally: bool
     #: The time that was subtracted from all.
     start_time: float = 0.0
 
@@ -159,16 +161,17 @@ def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None, 
                 f"{table.source} has {', '.join(table.columns)}, "
                 f"but {tables[0].source} has {', '.join(tables[0].columns)}."
             )
-    parts = []
+    parts, is_tally = [], FREQUENCY in tables[0] and FREQUENCY not in vocabulary.counted
+    doubts += unequal_tables(name, tables, vocabulary.parameters) if name else []
     for table in tables:
         is_counted = any(name in table for name in vocabulary.counted)
         values, rows = _paths(table, vocabulary, notes) if is_counted else _summaries(table)
         doubts += unequal_runs(table, values["run"], rows, vocabulary.parameters)
-        parts.append(_repeated(table, values, rows, notes) if FREQUENCY in table else (values, rows))
+        parts.append(_repeated(table, values, rows, notes) if is_tally else (values, rows))
     values, rows = _joined(parts, tables) if name else parts[0]
     notes = list(dict.fromkeys([note for table in tables for note in table.notes] + notes))
     return RunTable(
-        pd.DataFrame(values, copy=False), name or tables[0].source, tables, rows, notes, doubts[:3]
+        pd.DataFrame(values, copy=False), name or tables[0].source, tables, rows, notes, doubts[:3], is_tally
     )
 
 
@@ -244,9 +247,11 @@ def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str], hint: 
     if counted and ("time" in table or not summaries):
         if _are_ends(table, vocabulary):
             outcomes = [*counted, *["time"] * ("time" in table)]
-            return with_frequencies(table.only(["run", "time", *counted, *tally]), outcomes, doubts)
+            ends = table.only(["run", "time", *counted, *tally])
+            return with_frequencies(ends, outcomes, doubts) if tally else ends
         if "time" not in table:
-            raise table.lacks("a column for time")
+            ended = f"If these are the states in which runs ended, add a column {vocabulary.emptied[-1]} of zeros."
+            raise InvalidData(f"{table.lacks('a column for time')} {ended}")
         if tally and FREQUENCY in table and table.is_stated(FREQUENCY):
             raise InvalidData(
                 f"{table.source}: a frequency needs one row for each outcome, but these rows are paths."
@@ -288,7 +293,7 @@ def _repeated(table: Table, values: dict[str, np.ndarray], rows: Ints | range, n
     )
     if not total:
         raise InvalidData(f"{table.source}: the frequency is 0 in every row, so there are no runs.")
-    notes.append(f"The rows are a tally: by {table.columns[FREQUENCY]!r} they stand for {total:,.0f} runs.")
+    notes.append(f"By {table.columns[FREQUENCY]!r}, the rows of {table.source} stand for {total:,.0f} runs.")
     repeated = {name: np.repeat(column, frequencies) for name, column in values.items()}
     return repeated | {"run": np.arange(1, int(total) + 1)}, np.repeat(rows, frequencies)
 
@@ -320,7 +325,10 @@ def _paths(table: Table, vocabulary: Vocabulary, notes: list[str]) -> _Part:
         notes.append("There is no column of runs. Each row was taken for a run of its own, at its end.")
         return {"run": np.arange(1, len(table) + 1), "time": time} | counts, range(len(table))
     if "run" not in table:
-        return {"run": _runs_from_restarts(table, time, notes), "time": time} | counts, range(len(table))
+        return {
+            "run": _runs_from_restarts(table, time, counts, vocabulary, notes),
+            "time": time,
+        } | counts, range(len(table))
     values = {"run": table.labels("run"), "time": time} | counts
     run = _ranks(values["run"])
     rows: Ints | range = range(len(table))
@@ -359,7 +367,9 @@ def _ranks(labels: np.ndarray) -> np.ndarray:
     return ranks.astype(np.min_scalar_type(len(distinct)))
 
 
-def _runs_from_restarts(table: Table, time: Floats, notes: list[str]) -> Ints:
+def _runs_from_restarts(
+    table: Table, time: Floats, counts: dict[str, Ints], vocabulary: Vocabulary, notes: list[str]
+) -> Ints:
     remedy = "Add a column that numbers the runs, or name it with columns."
     restarts = np.concatenate([[False], time[1:] < time[:-1]])
     for row in np.flatnonzero(restarts & (time != time[0]))[:1]:
@@ -371,9 +381,13 @@ def _runs_from_restarts(table: Table, time: Floats, notes: list[str]) -> Ints:
         )
     repeats = np.flatnonzero((time[1:] == time[0]) & (time[:-1] == time[0])) + 1
     if len(repeats):
-        counts = [table.counts(name) for name in table.columns if name != "time"]
-        for row in repeats[np.all([count[repeats] == count[repeats - 1] for count in counts], axis=0)][:1]:
+        is_same = np.all([count[repeats] == count[repeats - 1] for count in counts.values()], axis=0)
+        for row in repeats[is_same][:1]:
             raise table.error(row, None, f"the start is given twice, as if for several runs. {remedy}")
+        # A run may have ended at a time that was rounded to the start.
+        if emptied := [counts[name][repeats - 1] for name in vocabulary.emptied if name in counts]:
+            is_start = np.all([count[repeats] == count[0] for count in counts.values()], axis=0)
+            restarts[repeats] = is_start & ~np.any(emptied, axis=0)
     if restarts.any():
         notes.append("There is no column of runs, so a new run begins wherever time starts again.")
     restarts[0] = True

@@ -44,7 +44,8 @@ def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -
     if FREQUENCY not in table and not any(varies.values()) and (is_numbered or "run" not in table):
         return table
     seen = pd.DataFrame({name: cells.kinds(table.position(name)) for name in outcomes})
-    are_distinct = not (is_numbered or seen.duplicated().any())
+    none_repeats = not seen.duplicated().any()
+    are_distinct = none_repeats and not is_numbered
     if FREQUENCY in table:
         is_tally = are_distinct or cells.kinds(table.position(FREQUENCY)).any()
         return table if is_tally else table.only(name for name in table.columns if name != FREQUENCY)
@@ -59,9 +60,14 @@ def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -
             continue
         if are_distinct and heading.casefold() in _SURE_TALLIES:
             return table.with_column(FREQUENCY, column)
-        is_likely = words & _WEIGHTS or (not is_numbered and words <= {*TALLIES, *_RUNS})
-        if are_distinct and not is_likely and values is not None and np.any(np.diff(values) != 1):
-            is_likely = words & _SHARES or _is_in_order(table, outcomes[0], values)
+        is_likely = _is_weight(heading) or ((none_repeats or not is_numbered) and words <= {*TALLIES, *_RUNS})
+        if are_distinct and not is_likely:
+            is_count = (
+                values is not None
+                and np.any(np.diff(values) != 1)
+                and _is_in_order(table, outcomes[0], values)
+            )
+            is_likely = bool(words & _SHARES or is_count)
         if is_likely:
             doubts.append(
                 f"{table.source}: {heading!r} may count the runs in each row, or something else. Say which with "
@@ -74,21 +80,47 @@ def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -
 
 def unequal_runs(table: Table, run: Ints, rows: Ints | range, parameters: Collection[str]) -> Iterator[str]:
     """A sentence on each column that may set the runs apart. `run` is sorted, and `rows` are its rows in the table."""
+    for column, heading in _telling(table, parameters).items():
+        changes, is_same_run = np.diff(table.cells.kinds(column)[rows]) != 0, run[1:] == run[:-1]
+        # Where each run has one row, a weight is taken for a tally.
+        is_tally = _is_weight(heading) and not is_same_run.any()
+        if changes.any() and not (changes & is_same_run).any() and not is_tally:
+            yield _unequal(table.source, heading)
+
+
+def unequal_tables(source: str, tables: Sequence[Table], parameters: Collection[str]) -> list[str]:
+    """The same for a column that has one value in each table."""
+    values: dict[str, set[str]] = {}
+    for table in tables:
+        for column, heading in _telling(table, parameters).items():
+            if len(texts := table.cells.texts(column)[1]) == 1:
+                values.setdefault(heading, set()).update(texts)
+    return [_unequal(source, heading) for heading, texts in values.items() if len(texts) > 1]
+
+
+def _telling(table: Table, parameters: Collection[str]) -> dict[int, str]:
+    """The ignored columns whose headings suggest a parameter, a scenario or a weight."""
     settings, known = netlogo.settings(table.cells.headings), {name.casefold() for name in parameters}
-    for column, heading in table.unexplained().items():
-        words = set(words_of(heading))
-        is_setting = column in settings and not words & _REPETITIONS
-        is_weight = bool(words & _WEIGHTS) and run.size > 1 and bool((run[1:] == run[:-1]).any())
-        if is_setting or is_weight or heading.casefold() in known or words & _SCENARIOS:
-            changes = np.diff(table.cells.kinds(column)[rows]) != 0
-            if changes.any() and not (changes & (run[1:] == run[:-1])).any():
-                remedy = (
-                    "Give each run its own rows" if is_weight else "Keep the runs of one model in a table"
-                )
-                yield (
-                    f"{table.source}: {heading!r} differs between the runs, which are all taken to be alike. "
-                    f"{remedy}, or if the column does not matter, leave it out with columns={{{heading!r}: None}}."
-                )
+    return {
+        column: heading
+        for column, heading in table.unexplained().items()
+        if (column in settings and _REPETITIONS.isdisjoint(words_of(heading)))
+        or heading.casefold() in known
+        or not _SCENARIOS.isdisjoint(words_of(heading))
+        or _is_weight(heading)
+    }
+
+
+def _is_weight(heading: str) -> bool:
+    return not _WEIGHTS.isdisjoint(words_of(heading))
+
+
+def _unequal(source: str, heading: str) -> str:
+    remedy = "Give each run its own rows" if _is_weight(heading) else "Keep the runs of each model apart"
+    return (
+        f"{source}: {heading!r} differs between the runs, which are all taken to be alike. {remedy}, or if the "
+        f"column does not matter, leave it out with columns={{{heading!r}: None}}."
+    )
 
 
 def _counts_runs(table: Table) -> bool:

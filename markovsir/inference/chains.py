@@ -14,7 +14,14 @@ from markovsir.files.headings import Columns
 from markovsir.files.tables import Table, read_table
 from markovsir.files.tallies import TALLIES
 from markovsir.inference.draws import Draws
-from markovsir.inference.households import PEOPLE, check_template, frequencies, household, kinds_of
+from markovsir.inference.households import (
+    PEOPLE,
+    check_one_size,
+    check_template,
+    frequencies,
+    household,
+    kinds_of,
+)
 from markovsir.inference.observations import Observations
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
@@ -58,6 +65,7 @@ class Chains(Observations):
         if self.sets_people:
             table.check("susceptible", susceptible + infected > 0, "at least 1 where nobody is infected")
         else:
+            check_one_size(table, infected)
             self.notes.append(f"Each household has the model's {model.population} people.")
         self._kinds = kinds_of(susceptible, infected)
         self._steps = {kind: self._steps_of(model, *kind) for kind in self._kinds}

@@ -33,11 +33,12 @@ class EventLog(Trajectories):
             )
         rows = Rows(model, source, columns)
         start, first = np.array([model._chain.start]).T, np.flatnonzero(rows.is_first)
-        #: Whether every run begins after time 0 with the event that follows the model's own start.
+        # Runs that all begin in one state may be outbreaks that began so, each on a day of its own.
+        #: Whether each run begins with the event that follows the model's own start, which was at time 0.
         self._lacks_start = bool(
-            first.size > 1
-            and (rows.times[first] > 0).all()
-            and np.ptp(rows.times[first]) > 0
+            rows.times[first].min() >= 0
+            and np.median(rows.times[first]) > 0
+            and np.ptp(rows.states[:, first], axis=1).any()
             and (rows.moves(start, rows.states[:, first]) >= 0).all()
         )
         outcomes = np.arange(len(rows.table)) if self._lacks_start else rows.later

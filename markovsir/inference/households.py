@@ -9,15 +9,16 @@ from markovsir.arrays import Floats, Ints
 from markovsir.budget import Budget
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
-from markovsir.files.headings import Columns, Naming
+from markovsir.files.headings import Columns, Naming, is_like
 from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
 from markovsir.files.tables import Table, is_lack, read_cells
-from markovsir.files.tallies import TALLIES
+from markovsir.files.tallies import FREQUENCY, TALLIES
 from markovsir.files.vocabulary import vocabulary_of, with_finite_chain
 from markovsir.inference.observations import Observations, options_of
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import arguments_of
+from markovsir.validation.grouping import grouped, with_groups
 from markovsir.validation.view import View
 
 if TYPE_CHECKING:
@@ -62,6 +63,8 @@ class Households(Observations):
             raise table.error(
                 row, "susceptible", "susceptible must be at least 1 where nobody is infected, not '0'."
             )
+        if not self.sets_people:
+            check_one_size(table, self._cases)
         self._kinds = kinds_of(susceptible, infected)
 
     def check(self, model: Model[Any]) -> None:
@@ -102,7 +105,14 @@ class Households(Observations):
 def is_of_households(table: Table) -> bool:
     """As opposed to a simulator's runs, whose final sizes can be fitted too."""
     return "cases" in table or (
-        "final_size" in table and any(name in table for name in NAMES[:2] + NAMES[4:5])
+        "final_size" in table and ("susceptible" in table or "infected" in table or _is_tallied(table))
+    )
+
+
+def _is_tallied(table: Table) -> bool:
+    """By a heading that the reader of runs would not know."""
+    return "households" in table and (
+        table.is_stated("households") or not is_like(table.columns["households"], FREQUENCY)
     )
 
 
@@ -137,6 +147,8 @@ def _read(model: Model[Any], source: Any, columns: Columns) -> Table | RunTable:
         raise table.lacks("a column for cases or final_size") from None
     if "final_size" not in runs and "time" not in runs:
         raise runs.table.lacks("a column for cases or final_size")
+    if "duration" in runs:
+        _check_ended(runs, model)
     if {"time", "duration", "peak"} & runs.table.columns.keys():
         runs.notes.append("Only the final sizes are fitted.")
     return runs
@@ -155,8 +167,10 @@ def _has_people(table: Table) -> bool:
 def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
     """Of runs that have one row each, at their end."""
     assert isinstance(runs, RunTable)
-    chain = with_finite_chain(model)._chain
-    counts = {name: runs.counts(name) for name in chain.totals if name in runs}
+    groups, counts, contradictions, _ = grouped(model, runs)
+    if contradictions:
+        raise InvalidData(contradictions[0])
+    chain = with_finite_chain((groups and with_groups(model, groups)) or model)._chain
     if not runs.is_first.all():
         raise InvalidData(f"{runs.source} has several rows for a run. Give it as counts= or events=.")
     if not (counts and (view := View(chain, tuple(counts))).tells_cases and view.tells_end):
@@ -171,6 +185,40 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
     for row in np.flatnonzero(~chain.reached(None, states))[:1]:
         raise runs.error(row, None, "the epidemic is not over, so its final size is not known.")
     return chain.cases(states)
+
+
+def check_one_size(table: Table | RunTable, cases: Ints) -> None:
+    """Refuse a column that may tell households of different sizes apart. Among runs, it must hold all their cases."""
+    own = table if isinstance(table, Table) else table.table
+    for column, heading in own.unexplained().items():
+        values = own.cells.numbers(column)
+        if values is None or not np.ptp(values) or np.any(values != np.floor(values)):
+            continue
+        is_index = np.unique(values).size == values.size and (
+            values.size > 20 or np.ptp(values) < values.size
+        )
+        if not is_index and (
+            own is table or (values.size == cases.size and np.all(np.sort(values) > np.sort(cases)))
+        ):
+            raise InvalidData(
+                f"{own.source}: {heading!r} may be the size of each household. Give each row's numbers at the start as "
+                f"columns 'susceptible' and 'infected' or, if all are like the model, leave it out with "
+                f"columns={{{heading!r}: None}}."
+            )
+
+
+def _check_ended(runs: RunTable, model: Model[Any]) -> None:
+    """A run that was cut off has the duration inf, or the time of the cut, which many runs then share."""
+    durations = runs.frame["duration"].to_numpy()
+    counts = np.unique(durations, return_counts=True)[1]
+    has_last_step = bool(model._clock and getattr(model._chain, "period", 0))
+    if np.isinf(durations).any() or (not has_last_step and counts[-1] > max([2, *counts[-2:-1]])):
+        raise runs.error(
+            int(durations.argmax()),
+            "duration",
+            "the run seems to have been cut off, and then its final size is not known. If every run has ended, "
+            f"leave the column out with columns={{{runs.table.columns['duration']!r}: None}}.",
+        )
 
 
 def frequencies(table: Table | RunTable) -> Ints:

@@ -31,8 +31,8 @@ def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> 
     # Households may be dated, and counts may have their new cases beside them.
     if table and "cases" in table and ("time" not in table or "households" in table):
         return Recognised("households", "susceptible" in table or "infected" in table)
-    if table and "time" not in table and "susceptible" in table and households.is_of_households(table):
-        return Recognised("households", True)
+    if table and "time" not in table and households.is_of_households(table):
+        return Recognised("households", "susceptible" in table)
     try:
         runs = trajectories.read(model, source, columns)
     except InvalidData as error:

@@ -19,6 +19,7 @@ from markovsir.models.compartmental import Compartmental
 from markovsir.models.flows import flows_of
 from markovsir.models.given import arguments_of
 
+_FEW_ROWS = 10
 #: The fields that set a named model's start, by the compartment that each fills.
 _START_FIELDS = {"I": "infected", "E": "exposed", "R": "recovered"}
 
@@ -61,6 +62,11 @@ class Rows:
         since_start = self.times - np.repeat(self.times[first], np.diff(first, append=self.times.size))
         last = np.append(first[1:], self.times.size) - 1
         return all(recording.shared_times(times, first, last) is None for times in (self.times, since_start))
+
+    def may_be_visits(self) -> bool:
+        """Whether they are so few, and their times so round, that they could be counts even if they look like a log."""
+        gaps = self.times[self.later] - self.times[self.earlier]
+        return bool(gaps.size < _FEW_ROWS and np.all((gaps > 0) & (gaps == np.floor(gaps))))
 
     def shown(self, row: int) -> str:
         places = self.flows.places(self.states[:, row])

@@ -12,7 +12,6 @@ from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
-from markovsir.files.tallies import FREQUENCY
 from markovsir.files.vocabulary import vocabulary_of
 from markovsir.sharing import cached_property
 from markovsir.validation import ignored, path_samples
@@ -95,6 +94,7 @@ class Observations:
         #: Those that were given by name, and did not merely come with a table.
         self.named = set(summaries)
         self._row_checks: list[Evidence] = []
+        self._ends: list[Sample] = []
         #: What can be tested without a solve.
         self.direct: list[Evidence] = []
         if paths is not None:
@@ -167,7 +167,7 @@ class Observations:
                 table.start_at_zero()
             elif first["time"] < np.inf:
                 table.notes.append("The first row is not the model's start, so times were not shifted.")
-        self.reading, self._is_tally = table.reading, self._is_tally or FREQUENCY in table.table
+        self.reading, self._is_tally = table.reading, self._is_tally or table.is_tally
         used = ", ".join(f"{name} from {heading!r}" for name, heading in table.table.columns.items())
         start = f" Runs start at its time {table.start_time:g}." * ("time" in table.table)
         self.notes += [f"Read {table.source}: {used}.{start}", *table.notes]
@@ -215,7 +215,10 @@ class Observations:
         if is_every_run and view.tells_cases and "final_size" not in self.summaries:
             self.summaries["final_size"] = chain.cases(view.states(counts))
             rows = "rows at time inf" if "time" in table.table else "states in which the runs ended"
-            self.notes.append(f"Of the {rows}, only the final size is tested.")
+            is_settled = "time" in table.table or view.end_is_still
+            self._ends = list(path_samples.at_the_end(counts, not is_settled, self.hypothesis))
+            tested = "the final size and the counts are" if self._ends else "only the final size is"
+            self.notes.append(f"Of the {rows}, {tested} tested.")
         else:
             self.notes.append("The rows at time inf are not tested.")
 
@@ -226,7 +229,7 @@ class Observations:
             if name not in self.summaries:
                 self.summaries[name], heading = _checked(name, values), table.heading_beside(name)
                 self.notes.append(
-                    f"{heading!r} is no part of the paths, but each run's last value is its {name}."
+                    f"{heading!r} is ignored in the paths, but each run's last value is tested as its {name}."
                 )
         if paths.is_event_log and paths.view.tells_state and self.hypothesis.has_own_moves:
             self.direct.append(Events(paths, self.hypothesis))
@@ -272,6 +275,7 @@ class Observations:
                 yield Sample.censored(quantity, values, is_cut_off, self.hypothesis.model.population)
         if self.times and (self.hypothesis.has_duration or "duration" in self.named):
             yield self.times.sample(self.hypothesis, is_fitted=is_fitted)
+        yield from self._ends
         if self.paths and of_paths:
             yield from path_samples.outcomes(self.paths, self.hypothesis, is_fitted)
             if not (

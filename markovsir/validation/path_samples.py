@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from markovsir.arrays import Ints, Mask
+from markovsir.models.compartmental import Compartmental
 from markovsir.validation import durations
 from markovsir.validation.durations import Times
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity
@@ -42,6 +44,10 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
 def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     """The counts at a few times, which are chosen without looking at them."""
     if paths.are_ends:
+        last = paths.state[paths.last]
+        yield from at_the_end(
+            {name: column[last] for name, column in paths.counts.items()}, ~paths.is_still[last], hypothesis
+        )
         return
     ladder, latest = hypothesis.time_scale * _LADDER, paths.time.max()
     if paths.is_cut_off.any():
@@ -59,3 +65,12 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
         ranges = paths.ranges_at(time)
         for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:
             yield Sample.of_counts(Quantity(name, time, times), *ranges[name], hypothesis.model.population)
+
+
+def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
+    """Where each run's people ended up. In a named model the final size tells all of that."""
+    if isinstance(hypothesis.model, Compartmental) and not np.all(may_change):
+        population = hypothesis.model.population
+        for name, column in counts.items():
+            least, most = np.where(may_change, 0, column), np.where(may_change, population, column)
+            yield Sample.of_counts(Quantity(name, math.inf, (math.inf,)), least, most, population)

@@ -69,7 +69,11 @@ class Paths(Evidence):
             notes.append("The runs start at different times, so each was shifted to start at 0.")
             lengths = paths.last - paths.first + 1
             return cls(hypothesis, run, time - np.repeat(time[paths.first], lengths), given, table.where)
-        if not (paths.is_event_log and time[paths.first].all()):
+        # A first event's time may have been rounded to 0.
+        is_later = (time[paths.first] > 0) | np.any(
+            [column[paths.first] != chain.at_start(name) for name, column in given.items()], axis=0
+        )
+        if not (paths.is_event_log and is_later.all() and np.median(time[paths.first]) > 0):
             return paths
         notes.append("The log begins with each run's first event, so the model's start was put before it.")
         rows = np.insert(np.arange(time.size), paths.first, paths.first)
