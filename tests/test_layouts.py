@@ -40,6 +40,12 @@ def by_time(frame):
     return frame.sort_index(kind="stable").reset_index(drop=True)
 
 
+def relabelled(label):
+    frame = by_time(long(ONE))
+    frame.loc[3, "state"] = label
+    return frame
+
+
 def saved(frame, **options):
     frame.to_csv("data.csv", **{"index": False} | options)
     return "data.csv"
@@ -146,12 +152,18 @@ def test_the_columns_and_labels_of_a_long_table_can_be_named():
             by_time(long(ONE)).replace({"count": {10: 9.5}}),
             "line 2, column 'count': S must be a whole number.*'9.5'",
         ),
+        (relabelled("Suscpetible"), "line 5: there is no row for 'Susceptible'"),
+        (by_time(long(ONE)).replace({"time": {1: "x"}}), "line 5, column 'time': time must be a number"),
         (pd.concat([long(ONE).assign(age=age) for age in ("young", "old")]), "which 'age' tells apart"),
     ],
 )
 def test_a_bad_long_table_is_refused_with_its_line(frame, cause):
     with pytest.raises(ms.InvalidData, match=cause):
         ms.read_runs(saved(frame))
+
+
+def test_labels_that_look_the_same_are_one_compartment():
+    assert ms.read_runs(relabelled("Susceptible\u200b "))["S"].tolist() == ONE["S"].tolist()
 
 
 def test_a_plot_of_netlogo():

@@ -25,9 +25,14 @@ def widened(table: Table, naming: Naming, counted: Collection[str]) -> Table | N
         return None
     value = _value_column(table, label)
     keys = {name: table.position(name) for name in ("run", "time") if name in table}
+    if "time" in table:
+        table.times("time")  # A bad time is named before it can look like a missing row.
     cells = _WideCells(table, keys, label, value)
     named = dict(zip(cells.headings, keys, strict=False))
-    return Table.of(cells, naming.after(table.cells.headings, named | cells.left_out))
+    naming = naming.after(table.cells.headings, named | cells.left_out)
+    found = naming.positions(cells.source, cells.headings)
+    cells.check_gaps(table.with_column(VALUE, value), [found[name] for name in counted if name in found])
+    return Table.of(cells, naming)
 
 
 def _label_column(table: Table, naming: Naming, counted: Collection[str]) -> int | None:
@@ -35,7 +40,7 @@ def _label_column(table: Table, naming: Naming, counted: Collection[str]) -> int
         return table.position(LABEL)
     cells, others = table.cells, naming.after(table.cells.headings, {})
     for column in table.unexplained():
-        labels = list(map(tidy, cells.texts(column)[1])) if cells.numbers(column) is None else []
+        labels = _tidy_texts(cells, column)[1] if cells.numbers(column) is None else []
         if len(labels) <= _MOST_LABELS and others.within(labels).positions(cells.source, labels).keys() & set(
             counted
         ):
@@ -66,7 +71,7 @@ class _WideCells(Cells):
     def __init__(self, table: Table, keys: dict[str, int], label: int, value: int) -> None:
         self._long = long = table.cells
         self.source, self.decimal, self.may_be_european = long.source, long.decimal, long.may_be_european
-        labels, texts = long.texts(label)
+        labels, texts = _tidy_texts(long, label)
         table.with_column(LABEL, label).check(LABEL, np.take(list(map(bool, texts)), labels), "given")
         moment = _joint(np.zeros(len(long), np.int64), *map(long.kinds, keys.values()))
         # A time may come again, when rounded or in a new run. The k-th count of each compartment makes its k-th row.
@@ -86,14 +91,12 @@ class _WideCells(Cells):
             (value, each) for each in rows
         ]
         self.headings = [long.headings[k] or name for name, k in keys.items()]
-        self.headings += [*(long.headings[k] for k in carried), *map(tidy, texts)]
+        self.headings += [*(long.headings[k] for k in carried), *texts]
         self.left_out = {
             long.headings[k]: None for k in carried if k not in table.unexplained() and long.headings[k]
         }
         by, of = (long.headings[k] or f"column {k + 1}" for k in (label, value))
         self.notes = [*long.notes, f"The table is long: {of!r} holds the count of the compartment in {by!r}."]
-        if (rows < 0).any():
-            self._check_zeros(table.with_column(VALUE, value), rows, texts)
 
     def __len__(self) -> int:
         return self._first.size
@@ -121,17 +124,28 @@ class _WideCells(Cells):
     def how_to_name(self) -> str:
         return f"It lists {listed(self.headings)}. Name a compartment with columns={{{self.headings[-1]!r}: ...}}."
 
-    def _check_zeros(self, table: Table, rows: Ints, labels: list[str]) -> None:
-        """A count by group leaves out the empty groups. That is believed if everybody is then always there."""
+    def check_gaps(self, table: Table, compartments: list[int]) -> None:
+        """A count by group leaves out the empty groups. That is believed if these columns always hold everybody."""
+        rows = np.array([self._columns[column][1] for column in compartments])
+        if not (rows < 0).any():
+            return
         with suppress(InvalidData):
             if not np.ptp(np.where(rows < 0, 0, table.counts(VALUE)[rows]).sum(axis=0)):
                 self.notes.append("A compartment that is not listed at a time was taken to be empty.")
                 return
-        row, label = np.argwhere(rows.T < 0)[0]
-        problem = (
-            f"there is no row for {labels[label]!r} at this time. Give every compartment a row at every time."
-        )
+        row, missing = np.argwhere(rows.T < 0)[0]
+        label = self.headings[compartments[missing]]
+        problem = f"there is no row for {label!r} at this time. Give every compartment a row at every time."
         raise table.error(self._first[row], None, problem)
+
+
+def _tidy_texts(cells: Cells, column: int) -> tuple[Ints, list[str]]:
+    """As `Cells.texts`, with texts that look the same made one."""
+    import pandas as pd
+
+    codes, texts = cells.texts(column)
+    merged, distinct = pd.factorize(np.array(list(map(tidy, texts)), dtype=object))
+    return merged[codes], distinct.tolist()
 
 
 def _check_one_stratum(table: Table, entry: Ints, row: Ints, columns: list[int]) -> None:

@@ -11,7 +11,7 @@ from markovsir.files.text import Unreadable
 
 #: A plot's points have these four columns for each pen, and the pens' names stand in the line above.
 _PEN = ["x", "y", "color", "pen down?"]
-_POINTS = re.compile(rb'"?x"?([,;\t])"?y"?\1"?color"?\1"?pen down\?')
+_POINTS = re.compile(rb'"?x"?([,;\t]) ?"?y"?\1 ?"?color"?\1 ?"?pen down\?')
 
 
 def settings(headings: Sequence[str]) -> range:
