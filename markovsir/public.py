@@ -116,7 +116,11 @@ def check_arguments(
     if len(args) > len(by_position):
         own = " and ".join(each for each in by_position if each != "self")
         cause = f"{name}() takes {f'only {own}' if own else 'nothing'} by position."
-        cause += f" Give {checks.shown(args[len(by_position)])} by name" * bool(by_name or takes_more)
+        extra = args[len(by_position)]
+        named = (
+            f"the {type(extra).__name__}" if hasattr(extra, "shape") and extra.shape else checks.shown(extra)
+        )
+        cause += f" Give {named} by name" * bool(by_name or takes_more)
         cause += f", as one of {', '.join(f'{each}=' for each in by_name)}." if by_name else "." * takes_more
     elif not takes_more and (unknown := [each for each in kwargs if each not in known]):
         cause = f"{name}() got an unexpected keyword argument {unknown[0]!r}.{checks.hint(unknown[0], known)}"

@@ -49,9 +49,9 @@ def jobs_seen():
         finished.append(Finished(time.monotonic() - job._started, job._cost, job._done))
         return leave(job, *error)
 
-    def note_cost(budget, what, cost, *remedy):
+    def note_cost(budget, what, cost, *remedy, **kind):
         costs.append(cost)
-        return admit(budget, what, cost, *remedy)
+        return admit(budget, what, cost, *remedy, **kind)
 
     with mock.patch.object(Job, "__exit__", note_job), mock.patch.object(Budget, "admit", note_cost):
         yield finished, costs
