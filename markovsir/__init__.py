@@ -5,15 +5,15 @@
 Fraction(64, 175)
 """
 
-from markovsir import launch  # noqa: F401
+from markovsir.runtime import startup  # noqa: F401
 
 # isort: split
 from markovsir import approximations, closed_forms, testing
-from markovsir.budget import Options
 from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files import load_model, read_runs
 from markovsir.inference import Fit, Likelihood, fit, loglik
+from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.reed_frost import Greenwood, ReedFrost
@@ -29,7 +29,7 @@ from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
-from markovsir.solvers.answers import Accuracy
+from markovsir.solvers.solutions import Accuracy
 from markovsir.sweeps import sweep
 from markovsir.validation import ValidationReport, validate
 

@@ -12,7 +12,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Indices: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
 
-#: A float, a rational or a wide float, according to the arithmetic in use.
+#: A float, a rational or a extended-range float, according to the arithmetic in use.
 Number: TypeAlias = Any
 #: An array of `Number`: float64, or objects.
 Numbers: TypeAlias = NDArray[Any]

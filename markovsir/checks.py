@@ -13,9 +13,9 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from markovsir import machine
 from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.runtime import machine
 
 Real: TypeAlias = int | float | Fraction
 T = TypeVar("T")

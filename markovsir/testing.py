@@ -6,14 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.budget import Limits
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import SUMMARIES, as_runs
 from markovsir.files.tables import is_lack
 from markovsir.files.vocabulary import vocabulary_of
+from markovsir.jobs.budget import Limits
+from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
-from markovsir.public import public_on_data
 from markovsir.results.runs import Runs
 from markovsir.validation import ValidationReport, validate
 

@@ -9,7 +9,7 @@ import mpmath
 import pytest
 
 import markovsir as ms
-from markovsir.balls import bits_for, proven, to_mpf
+from markovsir.numbers.balls import bits_for, proven, to_mpf
 
 
 def exp_by_series(x, terms):

@@ -13,11 +13,18 @@ from scipy import stats
 from strategies import discrete_models
 
 import markovsir as ms
-from markovsir import jobs
-from markovsir.solvers.binomial import cohorts, runner
-from markovsir.solvers.binomial.allowance import allowance_of
-from markovsir.solvers.binomial.post import Post, highest_level, levels_due, remove_packets, send
-from markovsir.solvers.binomial.store import NOWHERE, Store, release
+from markovsir.jobs import running
+from markovsir.solvers.binomial import runner
+from markovsir.solvers.binomial.cohorts import engine
+from markovsir.solvers.binomial.cohorts.bucket_queue import (
+    Post,
+    highest_level,
+    levels_due,
+    remove_packets,
+    send,
+)
+from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE, Store, release
+from markovsir.solvers.binomial.error_budget import allowance_of
 from markovsir.solvers.binomial.tables import STRIP, infection_table, reach_of
 
 MANY = settings(max_examples=60)
@@ -230,12 +237,12 @@ def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_agai
 def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
     model, monkeypatch, reference_answers
 ):
-    monkeypatch.setattr(cohorts, "_CHUNK", 100)
-    monkeypatch.setattr(jobs, "_INLINE_SECONDS", 0)
+    monkeypatch.setattr(engine, "_CHUNK", 100)
+    monkeypatch.setattr(running, "_INLINE_SECONDS", 0)
     monkeypatch.setattr(runner, "_ROOM_TO_SPARE", 0)
     laws = []
     for cores in (1, 5):
-        monkeypatch.setattr(jobs, "threads", lambda cores=cores: cores)
+        monkeypatch.setattr(running, "threads", lambda cores=cores: cores)
         laws.append([model.final_size().probabilities.tolist(), model.peak(tol=1e-6).probabilities.tolist()])
     assert laws[0] == laws[1]
     assert_close(laws[0][0], reference_answers(model)[0], rel=1e-11)
@@ -246,8 +253,8 @@ def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference
     """With no trimming, all that is dropped was lost to float32."""
     model = ms.TuckwellWilliams(13, p=0.15, contacts=4, infectious_period=period, infected=2)
     size, peak, duration, course = reference_answers(model)
-    monkeypatch.setattr(cohorts, "_CHUNK", 1)
-    monkeypatch.setattr(cohorts, "allowance_of", lambda tol: allowance_of(tol) * [1, 1, 0, 1, 1])
+    monkeypatch.setattr(engine, "_CHUNK", 1)
+    monkeypatch.setattr(engine, "allowance_of", lambda tol: allowance_of(tol) * [1, 1, 0, 1, 1])
     for law, expected in (
         (model.final_size(tol=1e-4), size),
         (model.peak(tol=1e-4), peak),
@@ -276,7 +283,7 @@ def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference
 )
 def test_the_work_that_a_progress_bar_expects_is_within_a_factor_of_three(model, ask, monkeypatch):
     shares = []
-    monkeypatch.setattr(jobs, "_REPORT_SECONDS", 0)
-    monkeypatch.setattr(jobs.Bar, "show", lambda _, what, part_done: shares.append(part_done))
+    monkeypatch.setattr(running, "_REPORT_SECONDS", 0)
+    monkeypatch.setattr(running.Bar, "show", lambda _, what, part_done: shares.append(part_done))
     ask(model)
     assert 1 / 3 < shares[-1] < 3

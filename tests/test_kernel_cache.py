@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import markovsir as ms
-from markovsir import kernel_cache, kernels
+from markovsir.runtime import kernel_cache, kernels
 
 ROOT = Path(__file__).parent.parent
 #: This solver's kernel freezes the constant SCALE of another file, by which Python then divides.
@@ -55,7 +55,10 @@ def test_an_upgrade_compiles_afresh(tmp_path):
         return float(answer)
 
     right = pytest.approx(float(ms.SIR(12, beta=2, stages=3).final_size(exact=True).mean()), rel=1e-13, abs=0)
-    kernels_file, constants = source / "markovsir/kernels.py", source / "markovsir/solvers/lattice/front.py"
+    kernels_file, constants = (
+        source / "markovsir/runtime/kernels.py",
+        source / "markovsir/solvers/sir/front.py",
+    )
     edit(kernels_file, AS_RELEASED, released := "dispatcher = numba.njit(cache=True, **options)(function)")
     assert installed_answer() == right
     assert list(site.rglob("*.nbi"))

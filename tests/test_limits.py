@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import markovsir as ms
-from markovsir import jobs
-from markovsir.budget import Cost
-from markovsir.solvers.reference import Reference
+from markovsir.jobs import running
+from markovsir.jobs.budget import Cost
+from markovsir.solvers.reference.base import Reference
 
 HUGE = ms.SIR(10**9, beta=2)
 
@@ -159,15 +159,15 @@ def test_a_lack_of_memory_is_a_refusal(monkeypatch):
 
 
 def test_a_job_that_outruns_its_estimate_is_stopped(monkeypatch):
-    monkeypatch.setattr(jobs, "_OVERRUN_FACTOR", 0)
-    monkeypatch.setattr(jobs, "_COMPILE_SECONDS", 0.05)
+    monkeypatch.setattr(running, "_OVERRUN_FACTOR", 0)
+    monkeypatch.setattr(running, "_COMPILE_SECONDS", 0.05)
     with pytest.raises(ms.TooLarge, match="was stopped after"):
         ms.SIR(10**7, beta=2).final_size()
 
 
 def test_a_job_is_stopped_when_the_process_outgrows_max_memory(monkeypatch):
     monkeypatch.setattr(Reference, "cost", lambda *_: Cost(1, 1, 0))
-    monkeypatch.setattr(jobs, "_COMPILE_BYTES", 0)
+    monkeypatch.setattr(running, "_COMPILE_BYTES", 0)
     with pytest.raises(ms.TooLarge, match="outgrew max_memory, which is 20 MB"):
         ms.SIR(10_000, beta=2).final_size(method="reference", max_memory="20MB")
 
@@ -183,7 +183,7 @@ def test_progress_goes_to_standard_error_when_asked_for(capsys):
     ("terminal", "progress", "shown"), [(True, None, True), (False, None, False), (True, False, False)]
 )
 def test_by_default_progress_shows_only_on_a_terminal(capsys, monkeypatch, terminal, progress, shown):
-    monkeypatch.setattr(jobs, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(running, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setenv("TERM", "xterm")
     ms.SIR(20_000, beta=2).final_size(progress=progress)

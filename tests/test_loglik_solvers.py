@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from loglik_oracles import log_by_matrix, log_by_residues
 
-from markovsir.budget import Budget, Cost
-from markovsir.jobs import Job
-from markovsir.solvers.bridge import Surroundings, box, contour, series, squaring, stirling, trimmed
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import stirling
+from markovsir.solvers.transition_probability import Surroundings, box, contour, series, squaring, trimmed
 
 FACTORS = [1e-9, 1e-3, 1, 4, 12, 1e3, 1e9]
 

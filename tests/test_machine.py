@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import markovsir as ms
-from markovsir import kernels, machine
+from markovsir.runtime import kernels, machine
 
 VERSION_2 = "30 25 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
 VERSION_1 = (

@@ -12,7 +12,7 @@ from oracles import Passage, assert_close, state_law, tails, triangular_final_si
 from test_bad_input import assert_refused
 
 import markovsir as ms
-from markovsir.solvers import taylor
+from markovsir.solvers.reference import taylor
 
 b, g, s, t, z = sympy.symbols("beta gamma s t z")
 

@@ -13,8 +13,8 @@ from strategies import sir_models
 
 import markovsir as ms
 from markovsir.solvers import inversion
-from markovsir.solvers.lattice import tilted
-from markovsir.solvers.lattice.geometry import Lattice, Walls
+from markovsir.solvers.sir import tilted
+from markovsir.solvers.sir.geometry import Lattice, Walls
 
 METHODS = [None, "uniformization", "reference"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import markovsir as ms
-from markovsir.states import StateSpace
+from markovsir.chains.states import StateSpace
 
 
 def test_order_is_that_of_hernandez():

@@ -24,8 +24,9 @@ from scipy import stats
 from test_sweeps import SIR, SIRS, TW, Serial, sweep
 
 import markovsir as ms
-from markovsir import jobs, kernels
-from markovsir.budget import Budget, Cost
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Bar, Job
+from markovsir.runtime import kernels
 from markovsir.sweeps import machine, schedulers, worker
 
 GRID = {"beta": [1, 2, 3, -1, 4, 5]}
@@ -224,7 +225,7 @@ def test_ctrl_c_stops_the_points_of_a_thread_pool(monkeypatch):
     started, ended = [], []
 
     def endless(beta):
-        with jobs.Job(Budget.of({}, 1), "A test", Cost(1, 1, 0)) as job, ExitStack() as stack:
+        with Job(Budget.of({}, 1), "A test", Cost(1, 1, 0)) as job, ExitStack() as stack:
             stack.callback(ended.append, beta)
             started.append(beta)
             until(lambda: job.advance(0))
@@ -233,7 +234,7 @@ def test_ctrl_c_stops_the_points_of_a_thread_pool(monkeypatch):
         if started and threading.current_thread() is threading.main_thread():
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(jobs.Bar, "show", interrupt)
+    monkeypatch.setattr(Bar, "show", interrupt)
     with ThreadPoolExecutor(1) as executor:
         with pytest.raises(KeyboardInterrupt):
             ms.sweep(doing(endless), "final_size", GRID, executor=executor)

@@ -14,7 +14,7 @@ import pytest
 from oracles import assert_close
 
 import markovsir as ms
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 
 TIMES = [0.5, 1, 2, 4, 8, 16, 30, 50]
 SIRS = ms.Compartmental({"S": 11, "I": 1, "R": 0}, {"S -> I": "3*S*I/N", "I -> R": "I", "R -> S": "R/2"})

@@ -14,8 +14,8 @@ from scipy import stats
 
 import markovsir as ms
 from markovsir.files.resolution import Resolution
-from markovsir.validation import bets, tails
-from markovsir.validation.repeats import Repeats
+from markovsir.validation.checks import e_values, tails
+from markovsir.validation.checks.repeats import Repeats
 
 spec = importlib.util.spec_from_file_location("study", Path(__file__).parent / "studies" / "validation.py")
 study = importlib.util.module_from_spec(spec)
@@ -66,7 +66,7 @@ def test_every_sample_of_twenty_households_together_fails_with_at_most_alpha(alp
 
 def test_a_stake_has_mean_one_even_if_the_draws_stop_when_it_suits():
     def mean(hits, trials):
-        stake = math.exp(bets.on_count(hits, hits, trials, 0.3))
+        stake = math.exp(e_values.on_count(hits, hits, trials, 0.3))
         return (
             stake
             if stake > 1.2 or trials == 9
@@ -78,12 +78,12 @@ def test_a_stake_has_mean_one_even_if_the_draws_stop_when_it_suits():
 
 def test_stakes_on_rates_and_on_pooled_chances_have_a_mean_of_at_most_one():
     counts, two = np.arange(120), np.array([2.0])
-    stakes = [math.exp(bets.on_rates(np.array([k]), two, two)) for k in counts]
+    stakes = [math.exp(e_values.on_rates(np.array([k]), two, two)) for k in counts]
     assert stats.poisson.pmf(counts, 2) @ stakes == pytest.approx(1, rel=1e-9)
     trials, chances = np.array([3, 4, 2]), np.array([0.301, 0.31, 0.9])
     mean = sum(
         np.prod(stats.binom.pmf(hits, trials, chances))
-        * math.exp(bets.on_chances(np.array(hits), trials, chances, np.array([0, 0, 1])))
+        * math.exp(e_values.on_chances(np.array(hits), trials, chances, np.array([0, 0, 1])))
         for hits in itertools.product(range(4), range(5), range(3))
     )
     assert 0.999 < mean <= 1 + 1e-12

@@ -13,15 +13,15 @@ import numpy as np
 from markovsir import checks
 from markovsir.approximations.course import BAND, Course
 from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.public_calls import public
 from markovsir.models.si import SI
-from markovsir.public import public
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.rounding import rounding_bound
 from markovsir.results import plots
 from markovsir.results.counts import CountLaw
-from markovsir.rounding import rounding_bound
-from markovsir.solvers.answers import Masses
+from markovsir.solvers.solutions import Masses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,19 +9,19 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import TypeAlias
 
-from markovsir.arithmetic import RATIONAL
 from markovsir.arrays import Number
-from markovsir.balls import FLOAT_BITS, Ball, proven
 from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import given
 from markovsir.errors import InvalidModel
+from markovsir.jobs.public_calls import public
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.public import public
-from markovsir.rounding import SMALLEST
+from markovsir.numbers.arithmetic import RATIONAL
+from markovsir.numbers.balls import FLOAT_BITS, Ball, proven
+from markovsir.numbers.rounding import SMALLEST
 
 #: 1 - g(u), which is the generating function of the number of children at 1 - u.
 _Extinction: TypeAlias = Callable[[Ball], Ball]

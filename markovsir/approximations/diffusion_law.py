@@ -18,11 +18,11 @@ from markovsir.approximations.course import BAND, Course
 from markovsir.approximations.forward_equation import Solution
 from markovsir.approximations.logistic_growth import growth_rate
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Limits
 from markovsir.closed_forms import arguments
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget, Limits
+from markovsir.jobs.public_calls import public
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.public import public
 from markovsir.results import plots
 
 if TYPE_CHECKING:

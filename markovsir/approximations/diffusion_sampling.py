@@ -10,10 +10,10 @@ from markovsir import checks
 from markovsir.approximations.course import BAND, Course
 from markovsir.approximations.diffusion_law import scaled_times
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost, Limits
-from markovsir.jobs import Job
+from markovsir.jobs.budget import Budget, Cost, Limits
+from markovsir.jobs.public_calls import public
+from markovsir.jobs.running import Job
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.public import public
 from markovsir.results import plots
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
 from markovsir.arrays import Floats
 from markovsir.closed_forms.duration import check_ends
 from markovsir.errors import InvalidModel
+from markovsir.jobs.public_calls import public
 from markovsir.models.si import SI
-from markovsir.public import public
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 

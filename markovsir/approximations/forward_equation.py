@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.runtime.kernels import interrupted, kernel
 
 _WHAT, _REMEDY = "The forward equation", "a larger tol, or diffusion_paths"
 #: Once less than this is left between the ends, the law no longer changes in floats.

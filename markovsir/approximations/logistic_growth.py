@@ -4,15 +4,15 @@ from fractions import Fraction
 from typing import Any
 
 from markovsir import checks
-from markovsir.arithmetic import log_of
 from markovsir.arrays import Number
 from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given
 from markovsir.deterministic import KermackMcKendrick, Trajectory
 from markovsir.errors import InvalidModel
+from markovsir.jobs.public_calls import public
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.public import public
+from markovsir.numbers.arithmetic import log_of
 
 
 @public

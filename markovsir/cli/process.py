@@ -15,11 +15,11 @@ from typing import NoReturn
 import click
 from numba.core import event
 
-from markovsir import launch
 from markovsir.cli import commands, writing
 from markovsir.cli.terminal import reworded, takes_ansi_codes, tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
-from markovsir.jobs import cancellation
+from markovsir.jobs.running import cancellation
+from markovsir.runtime import startup
 
 #: Python's own status for a crash is 1, which here is a verdict. The last is what a shell reports of a
 #: process that SIGPIPE has ended.
@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     pool, cancelled = ThreadPoolExecutor(1, "command"), Event()
     try:
-        launch.finish()
+        startup.finish()
         status = pool.submit(_run, list(sys.argv[1:] if arguments is None else arguments), cancelled)
         while not status.done():
             wait([status], timeout=0.1)
@@ -72,7 +72,7 @@ def _run(arguments: list[str], cancelled: Event) -> int:
         _abandon_standard_output()
         return _PIPE_CLOSED if writing.is_closed_pipe(error) else _refuse(str(error))
     except CancelledError:
-        return launch.INTERRUPTED
+        return startup.INTERRUPTED
     except Exception:
         traceback.print_exc()
         return _CRASHED
@@ -101,7 +101,7 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
             sys.stderr.write(_SHOW_CURSOR)
         tell("interrupted")
     finally:
-        os._exit(launch.INTERRUPTED)
+        os._exit(startup.INTERRUPTED)
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

@@ -10,7 +10,6 @@ from click import Choice, Option
 
 from markovsir import checks
 from markovsir.arrays import Numbers
-from markovsir.budget import Options
 from markovsir.cli import fitting, sweeping, validating, values
 from markovsir.cli.delivery import Delivery
 from markovsir.cli.drafts import Draft
@@ -20,6 +19,7 @@ from markovsir.cli.reports.digits import InDigits
 from markovsir.cli.reports.matrices import MatrixReport
 from markovsir.cli.reports.runs import RunsReport
 from markovsir.files import notation
+from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
 from markovsir.models.sis import SIS
 from markovsir.results.steps import StepLaw

@@ -11,7 +11,7 @@ from markovsir.cli.reports.base import Facts, Histogram, Listing, Prose, Report,
 from markovsir.cli.text import brief, in_full, is_short_fraction
 from markovsir.files.escaping import printable
 from markovsir.results.display import accuracy_facts
-from markovsir.solvers.answers import Accuracy
+from markovsir.solvers.solutions import Accuracy
 
 _SCREEN_WIDTH, _LONGEST_BAR, _SHORTEST_BAR = 80, 44, 8
 _MOST_ROWS = 40

@@ -5,8 +5,8 @@ from fractions import Fraction
 from numbers import Integral
 from typing import Any
 
-from markovsir import balls
-from markovsir.arithmetic import RATIONAL
+from markovsir.numbers import balls
+from markovsir.numbers.arithmetic import RATIONAL
 
 #: A person is shown a fraction only if both its parts are below this.
 _READABLE = 10**12

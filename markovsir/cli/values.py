@@ -7,10 +7,10 @@ from fractions import Fraction
 from typing import Any
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.files.notation import check_length, joined, run, scalar
+from markovsir.numbers.arithmetic import as_typed
 
 
 def times(text: str) -> list[Real]:

@@ -7,7 +7,6 @@ from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
 from markovsir.arrays import Number
 from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.errors import InvalidModel
@@ -17,6 +16,7 @@ from markovsir.models.si import SI
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.numbers.arithmetic import as_typed
 
 #: A Fraction, a SymPy expression, or the real and imaginary Fractions of a complex number.
 Given: TypeAlias = Any

@@ -19,7 +19,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import log_of
 from markovsir.arrays import Number, Numbers
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given
@@ -27,8 +26,9 @@ from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import Formula, FormulaOptions, Working, evaluate
 from markovsir.closed_forms.laurent import Laurent, near
 from markovsir.errors import InvalidModel
+from markovsir.jobs.public_calls import public
 from markovsir.models.si import SI
-from markovsir.public import public
+from markovsir.numbers.arithmetic import log_of
 
 
 @public

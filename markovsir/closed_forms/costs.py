@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from markovsir.budget import Cost
+from markovsir.jobs.budget import Cost
 
 
 class Size(NamedTuple):

@@ -7,8 +7,8 @@ from markovsir.closed_forms.arguments import check_kind, pair_rate, susceptibles
 from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
 from markovsir.errors import InvalidModel
+from markovsir.jobs.public_calls import public
 from markovsir.models.si import SI
-from markovsir.public import public
 
 
 @public

@@ -8,16 +8,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from markovsir.arithmetic import RATIONAL, Digits
 from markovsir.arrays import Number, Numbers
-from markovsir.balls import FLOAT_BITS, MOST_BITS, Ball, bits_for, proven, to_mpf
-from markovsir.budget import Budget, Limits
 from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.closed_forms.algebra import gathered
 from markovsir.closed_forms.arguments import Given
 from markovsir.closed_forms.costs import Size
 from markovsir.errors import InvalidModel
-from markovsir.jobs import Job
+from markovsir.jobs.budget import Budget, Limits
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import RATIONAL, Digits
+from markovsir.numbers.balls import FLOAT_BITS, MOST_BITS, Ball, bits_for, proven, to_mpf
 
 #: A number below two to this power is 0 as a float, so none of its digits needs a proof.
 _UNDERFLOW = -1076

@@ -12,8 +12,8 @@ from markovsir.arrays import Number, Numbers
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.jobs.public_calls import public
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.public import public
 
 
 class _Binomial(NamedTuple):

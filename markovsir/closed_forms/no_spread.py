@@ -9,10 +9,10 @@ from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given, total_bits
 from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.jobs.public_calls import public
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.public import public
 
 _WHAT = "The chance of no spread"
 

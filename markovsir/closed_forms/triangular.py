@@ -14,7 +14,6 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Unpack
 
-from markovsir.arithmetic import is_zero
 from markovsir.arrays import Number, Numbers
 from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
@@ -22,9 +21,10 @@ from markovsir.closed_forms.algebra import in_factored_ratios
 from markovsir.closed_forms.arguments import given
 from markovsir.closed_forms.costs import Size
 from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.jobs.public_calls import public
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.sir import SIR
-from markovsir.public import public
+from markovsir.numbers.arithmetic import is_zero
 
 
 @public

@@ -9,10 +9,10 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Number
-from markovsir.budget import Budget, Limits
 from markovsir.checks import Real
 from markovsir.deterministic.trajectory import Trajectory
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget, Limits
 from markovsir.results.display import Displayed
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ from contextlib import suppress
 import numpy as np
 
 from markovsir.arrays import Floats, Number
-from markovsir.budget import Budget
+from markovsir.chains.reactions import Scheme
 from markovsir.checks import needs_numbers
 from markovsir.deterministic.base import FADED, Course, Deterministic
 from markovsir.deterministic.orbits import Orbit
 from markovsir.deterministic.reproduction import basic_reproduction_number
 from markovsir.errors import InvalidModel
-from markovsir.schemes import Scheme
-from markovsir.sharing import cached_property
+from markovsir.jobs.budget import Budget
+from markovsir.runtime.thread_safety import cached_property
 
 
 class Flows(Deterministic):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost
-from markovsir.clock import Clock
+from markovsir.chains.clock import Clock
 from markovsir.errors import InvalidModel, TooLarge
-from markovsir.jobs import Job
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
 
 _SECONDS_PER_STEP = 2e-7
 _STEPS_PER_REPORT = 100_000

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import RATIONAL, as_typed
 from markovsir.arrays import Floats, Number
-from markovsir.balls import FLOAT_BITS, proven
-from markovsir.budget import Budget
 from markovsir.checks import Real, needs_numbers
 from markovsir.deterministic import integration
 from markovsir.deterministic.base import FADED, Course, Deterministic
 from markovsir.errors import InvalidModel
-from markovsir.sharing import cached_property
+from markovsir.jobs.budget import Budget
+from markovsir.numbers.arithmetic import RATIONAL, as_typed
+from markovsir.numbers.balls import FLOAT_BITS, proven
+from markovsir.runtime.thread_safety import cached_property
 
 #: Between these, no product or ratio of rates and counts leaves the range of float64.
 _SLOWEST, _FASTEST = Fraction(1, 10**100), 10**100

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost
-from markovsir.clock import Clock
+from markovsir.chains.clock import Clock
+from markovsir.chains.reactions import Scheme
 from markovsir.deterministic.pieces import Equations, Piece, fill_rates
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions.programs import Program
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
-from markovsir.schemes import Scheme
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.runtime.kernels import interrupted, kernel
 
 #: At rest, no count changes by more than this part of itself, or else it is falling and below this many people.
 _AT_REST = 1e-11

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
+from markovsir.chains.reactions import Scheme
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import programs
 from markovsir.expressions.programs import Program
-from markovsir.kernels import kernel
-from markovsir.schemes import Scheme
-from markovsir.sharing import Lock
+from markovsir.runtime.kernels import kernel
+from markovsir.runtime.thread_safety import Lock
 
 _RTOL = 1e-12
 #: Counts are followed relative to themselves down to the first. That fails where one runs out in a finite

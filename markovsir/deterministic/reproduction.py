@@ -6,9 +6,9 @@ from fractions import Fraction
 import numpy as np
 
 from markovsir.arrays import Number
+from markovsir.chains.reactions import Scheme
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
-from markovsir.schemes import Scheme
 
 
 def basic_reproduction_number(scheme: Scheme) -> Number:

@@ -13,8 +13,8 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.expressions.trees import Expression, Operation
-from markovsir.kernels import inlined, kernel
-from markovsir.rounding import ROUNDOFF
+from markovsir.numbers.rounding import ROUNDOFF
+from markovsir.runtime.kernels import inlined, kernel
 
 _NAMES = ("count", "constant", "*", "/", "+", "-", "min", "max", "**", "exp", "log", "sqrt")
 _COUNT, _CONSTANT, _TIMES, _OVER, _PLUS, _MINUS, _MIN, _MAX, _POWER, _EXP, _LOG, _SQRT = range(len(_NAMES))

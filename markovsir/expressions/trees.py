@@ -6,9 +6,10 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
-from markovsir import balls, checks
-from markovsir.arithmetic import WIDE, bits_of
+from markovsir import checks
 from markovsir.arrays import Number
+from markovsir.numbers import balls
+from markovsir.numbers.arithmetic import BALLS, bits_of
 
 #: The largest power that anything may be raised to by constants, as 6 is in (x**2)**3.
 HIGHEST_POWER = 1000
@@ -90,7 +91,7 @@ def rational_value(expression: Expression, counts: Sequence[int]) -> Fraction:
 def ball_value(expression: Expression, counts: Sequence[int]) -> balls.Ball:
     """At flint's current precision. Every part that is rational is worked out exactly first."""
     try:
-        return WIDE.number(rational_value(expression, counts))
+        return BALLS.number(rational_value(expression, counts))
     except NotRational:
         assert isinstance(expression, Operation)
         operands = [ball_value(operand, counts) for operand in expression.operands]

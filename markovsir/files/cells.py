@@ -17,7 +17,7 @@ from markovsir.files import netlogo, numerals, workbooks
 from markovsir.files.headings import Naming, listed, tidy
 from markovsir.files.layout import COMMENT, Layout, find_layout, records
 from markovsir.files.text import LARGEST_TABLE, Unreadable, as_utf8, contents, is_workbook
-from markovsir.kernels import threads
+from markovsir.runtime.kernels import threads
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.files.catalogue import DECLARED, all_models, is_required
 from markovsir.files.text import Unreadable, as_utf8, contents
+from markovsir.jobs.public_calls import public
 from markovsir.models.base import Model
-from markovsir.public import public
 
 _VERSION = 1
 _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100

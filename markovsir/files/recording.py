@@ -5,11 +5,11 @@ Validation and fitting both ask here, so that they take the same table for the s
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Ints, Mask
-from markovsir.chain import Chain, DiscreteChain
-from markovsir.declared import DeclaredChain
+from markovsir.chains.chain import Chain, DiscreteChain
+from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.files.resolution import SAME, Resolution
+from markovsir.numbers.arithmetic import FLOAT
 
 #: Rows are taken for a grid, or for single events, where this share of them look so.
 _MOSTLY = 0.9

@@ -17,7 +17,7 @@ from markovsir.files.headings import Columns, Naming, listed
 from markovsir.files.tables import Source, Table, read_cells
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables, with_frequencies
 from markovsir.files.vocabulary import Vocabulary
-from markovsir.public import public
+from markovsir.jobs.public_calls import public
 
 if TYPE_CHECKING:
     import pandas as pd

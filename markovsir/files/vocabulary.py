@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from markovsir.declared import DeclaredChain
+from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.models.base import Model
 from markovsir.models.flows import flows_of
 from markovsir.models.given import adjustable

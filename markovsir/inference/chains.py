@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.budget import Budget
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.tables import Table, read_table
@@ -23,6 +22,7 @@ from markovsir.inference.households import (
     kinds_of,
 )
 from markovsir.inference.observations import Observations
+from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
 

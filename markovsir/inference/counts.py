@@ -6,16 +6,16 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Mask
-from markovsir.budget import Budget
 from markovsir.errors import warn
 from markovsir.files.headings import Columns
 from markovsir.inference.intervals import Intervals, RateIntervals, StepIntervals
 from markovsir.inference.observations import options_of
 from markovsir.inference.trajectories import Rows, Trajectories
+from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
-from markovsir.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER
-from markovsir.solvers import reference
+from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER
+from markovsir.solvers.reference import base
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -54,7 +54,7 @@ class Counts(Trajectories):
         compartments = compartments or list(model._chain.compartments)
         options, lines = options_of(budget), []
         if isinstance(model._chain, BinomialChain) and model._chain.period > 1:
-            options["method"] = reference.METHOD  # The shortcut takes all initial cases to be new.
+            options["method"] = base.METHOD  # The shortcut takes all initial cases to be new.
         runs, has_runs = (
             rows.table.frame["run"].to_numpy(),
             "run" in rows.table.table or rows.is_first[1:].any(),

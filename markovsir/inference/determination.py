@@ -10,7 +10,7 @@ from markovsir.files.runs import RunTable
 from markovsir.inference.observations import in_words
 from markovsir.models.base import Model
 from markovsir.models.flows import Flows
-from markovsir.spans import independent
+from markovsir.numbers.linear_algebra import independent
 
 
 def states_of(table: RunTable, model: Model[Any], flows: Flows) -> Ints:

@@ -4,10 +4,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from markovsir.arithmetic import WIDE
 from markovsir.arrays import Floats, Ints
 from markovsir.models.binomial_chain import BinomialChain, Risk
-from markovsir.solvers.bridge.stirling import log_choose
+from markovsir.numbers.arithmetic import BALLS
+from markovsir.numbers.stirling import log_choose
 
 
 class Draws(NamedTuple):
@@ -74,5 +74,5 @@ def _draws_recoveries(chain: BinomialChain) -> bool:
 
 def _log_chances(risk: Risk, infectives: list[int]) -> Floats:
     """Two rows: that it happens, and that it does not. Either may be far below the floats."""
-    chances = WIDE.solve(lambda: [chance for y in infectives for chance in risk.chances(y, WIDE)])
-    return np.array([float(WIDE.log(chance)) for chance in chances]).reshape(-1, 2).T
+    chances = BALLS.solve(lambda: [chance for y in infectives for chance in risk.chances(y, BALLS)])
+    return np.array([float(BALLS.log(chance)) for chance in chances]).reshape(-1, 2).T

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
-from markovsir.budget import Budget
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.inference.trajectories import Rows, Trajectories
+from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
-from markovsir.rounding import LARGEST_PARAMETER
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.rounding import LARGEST_PARAMETER
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -19,8 +19,8 @@ from markovsir.inference.scales import scales_of
 from markovsir.inference.search import LEVEL
 from markovsir.inference.surface import Exploration, Surface, assignments
 from markovsir.inference.trajectories import Trajectories
+from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
-from markovsir.public import public_on_data
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 

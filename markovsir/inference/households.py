@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.budget import Budget
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
 from markovsir.files.headings import Columns, Naming, is_like
@@ -15,6 +14,7 @@ from markovsir.files.tables import Table, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
 from markovsir.files.vocabulary import vocabulary_of, with_finite_chain
 from markovsir.inference.observations import Observations, options_of
+from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import arguments_of

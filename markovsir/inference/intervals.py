@@ -6,19 +6,27 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Ints, Mask
-from markovsir.budget import Budget, Cost
-from markovsir.chain import Chain
+from markovsir.chains.chain import Chain
 from markovsir.inference.draws import Draws, successors
 from markovsir.inference.regions import Region, search
-from markovsir.jobs import Job
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
 from markovsir.models.binomial_chain import BinomialChain
 from markovsir.models.continuous import MassAction
 from markovsir.models.flows import Flows
-from markovsir.solvers import wide
-from markovsir.solvers.bridge import REMEDY, Bridge, Surroundings, box, contour_cost, log_crossing, powers
-from markovsir.solvers.bridge.between import grouped
+from markovsir.numbers import extended
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.solvers.transition_probability import (
+    REMEDY,
+    Bridge,
+    Surroundings,
+    box,
+    contour_cost,
+    log_crossing,
+    powers,
+)
+from markovsir.solvers.transition_probability.between import grouped
 
 _WHAT = "The likelihood of these counts"
 
@@ -194,4 +202,4 @@ class _Walk:
             steps = powers.Steps.from_logs(self._first, self._sources, self._between.log_chances(chain))
             law = steps.certain(self._start)
             steps.advance(law, self._steps - 1, self._start, job)
-        return wide.log_sum(wide.logs(*law) + self._last.log_chances(chain))
+        return extended.log_sum(extended.logs(*law) + self._last.log_chances(chain))

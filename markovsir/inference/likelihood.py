@@ -3,7 +3,6 @@
 from typing import Any, Unpack
 
 from markovsir import checks
-from markovsir.budget import Budget, Limits
 from markovsir.errors import InvalidData
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
@@ -13,10 +12,11 @@ from markovsir.inference.counts import Counts
 from markovsir.inference.events import EventLog
 from markovsir.inference.households import Households
 from markovsir.inference.observations import Observations, in_words
+from markovsir.jobs.budget import Budget, Limits
+from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
 from markovsir.models.given import adjustable, check_in_floats
-from markovsir.public import public_on_data
-from markovsir.solvers import reference
+from markovsir.solvers.reference import base
 
 _KINDS: dict[str, type[Counts | EventLog | Households | Chains]] = {
     "counts": Counts,
@@ -52,7 +52,7 @@ class Likelihood:
     ) -> None:
         check_in_floats(model, "A likelihood")
         self.model = model
-        self._budget = Budget.of(options, model.population, [reference.METHOD], LikelihoodOptions)
+        self._budget = Budget.of(options, model.population, [base.METHOD], LikelihoodOptions)
         sources = dict(zip(_KINDS, (counts, events, households, chains), strict=True))
         given = {kind: source for kind, source in sources.items() if source is not None}
         if len(given) != 1:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
-from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.files.tables import Table
+from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.given import adjustable
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from markovsir.arrays import Ints
-from markovsir.budget import Budget, Cost
-from markovsir.jobs import Job
-from markovsir.solvers.bridge import REMEDY
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.solvers.transition_probability import REMEDY
 
 #: What a move costs to find, and to keep with all that is worked out from it.
 _SECONDS_PER_MOVE, _BYTES_PER_MOVE = 6e-7, 200

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Cost
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.observations import in_words
 from markovsir.inference.profiles import Profile
 from markovsir.inference.scales import FURTHEST, Scale
 from markovsir.inference.search import LEVEL, Height, Summit, climb
-from markovsir.jobs import Job
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
 from markovsir.models.given import adjustable
 
 

@@ -12,28 +12,29 @@ from functools import partial
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, Self, TypeVar, Unpack, cast
 
-from markovsir import checks, matrices
-from markovsir.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
+from markovsir import checks
 from markovsir.arrays import Floats, Numbers
-from markovsir.budget import Budget, Cost, Limits, Options
-from markovsir.chain import Chain, Goal
+from markovsir.chains import matrices
+from markovsir.chains.chain import Chain, Goal
+from markovsir.chains.clock import Clock
+from markovsir.chains.matrices import Matrix
+from markovsir.chains.states import State, States
 from markovsir.checks import Real
-from markovsir.clock import Clock
 from markovsir.errors import InvalidModel, warn
-from markovsir.matrices import Matrix
+from markovsir.jobs.budget import Budget, Cost, Limits, Options
+from markovsir.jobs.public_calls import Public, check_arguments
 from markovsir.models.parameters import apportioned, parameter
-from markovsir.public import Public, check_arguments
+from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
+from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
 from markovsir.results.counts import CountLaw
 from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
-from markovsir.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
 from markovsir.simulation.record import Simulator, simulate
-from markovsir.solvers import reference
-from markovsir.solvers.answers import Moments, Snapshot, Solver
 from markovsir.solvers.degenerate import AtOnce, Never
-from markovsir.states import State, States
+from markovsir.solvers.reference import base
+from markovsir.solvers.solutions import Moments, Solver, StateDistribution
 
 _OTHER_MODELS_QUESTIONS = {
     "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
@@ -180,7 +181,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
         """The law of the state at one time, or at each of several."""
         at, budget = self._transient_request(times, options)
-        plain = dataclasses.replace(budget, method=reference.METHOD)
+        plain = dataclasses.replace(budget, method=base.METHOD)
         solve, solve_plainly = partial(self._snapshots, budget), partial(self._snapshots, plain)
         return Transient(self, self._chain, at, solve, solve_plainly, budget)
 
@@ -287,7 +288,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def _checked_options(
         self, options: Options, methods: tuple[str, ...], in_symbols: bool = False
     ) -> Budget:
-        budget = Budget.of(options, self.population, (*methods, reference.METHOD))
+        budget = Budget.of(options, self.population, (*methods, base.METHOD))
         if budget.arithmetic == FLOAT and not in_symbols and self._beyond_floats() is None:
             return budget
         if in_symbols or self._symbols:
@@ -302,7 +303,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return budget
 
     def _symbolic(self, *, is_timed: bool = False) -> Arithmetic:
-        from markovsir.symbols import Symbolic
+        from markovsir.numbers.symbols import Symbolic
 
         return Symbolic(len(self._symbols), is_timed)
 
@@ -354,7 +355,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
         return checks.times(times), self._budget("transient", options)
 
-    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:
+    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[StateDistribution]:
         return self._solver(budget).transient(times)
 
     def _settled(self, goal: Goal | None, budget: Budget) -> AtOnce | Never | None:

@@ -9,13 +9,13 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from markovsir import balls
-from markovsir.arithmetic import FLOAT, WIDE, Arithmetic, bits_of
 from markovsir.arrays import Floats, Ints, Number, Numbers
-from markovsir.chain import DiscreteChain, Moves, possible
-from markovsir.sharing import cached_property
+from markovsir.chains.chain import DiscreteChain, Moves, possible
+from markovsir.chains.states import State
+from markovsir.numbers import balls
+from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, bits_of
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import Contagion
-from markovsir.states import State
 
 
 class Risk(Hashable, Protocol):
@@ -248,7 +248,7 @@ def _in_floats(risk: Risk, infectives: Sequence[int]) -> Floats:
 
 @functools.lru_cache(2**15)
 def _rounded(risk: Risk, infectives: int) -> tuple[float, ...]:
-    return tuple(map(float, balls.proven(lambda: risk.chances(infectives, WIDE), balls.FLOAT_BITS)))
+    return tuple(map(float, balls.proven(lambda: risk.chances(infectives, BALLS), balls.FLOAT_BITS)))
 
 
 def _wait(risk: Risk) -> float:

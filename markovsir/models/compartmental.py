@@ -5,17 +5,17 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self, Unpack
 
 from markovsir import checks
-from markovsir.budget import Options
+from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.reactions import Scheme
 from markovsir.checks import Real
-from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Options
 from markovsir.models import declarations
 from markovsir.models.continuous import declared_solver
 from markovsir.models.cyclic import CyclicModel, check_can_end
 from markovsir.models.parameters import apportioned, parameter
 from markovsir.results.counts import CountLaw
-from markovsir.schemes import Scheme
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,9 +10,9 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
+from markovsir.numbers.arithmetic import as_typed
 
 
 class Distribution(Protocol):

@@ -9,22 +9,23 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from markovsir import checks, matrices
-from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
+from markovsir import checks
 from markovsir.arrays import Ints, Numbers
-from markovsir.budget import Budget, Options
-from markovsir.chain import ContinuousChain, Goal, Moves, moves_from
-from markovsir.declared import DeclaredChain
-from markovsir.matrices import Matrix
+from markovsir.chains import matrices
+from markovsir.chains.chain import ContinuousChain, Goal, Moves, moves_from
+from markovsir.chains.matrices import Matrix
+from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.results.formula_times import FormulaTimeLaw
 from markovsir.results.times import TimeLaw
 from markovsir.simulation import gillespie, transitions
 from markovsir.simulation.record import Simulator
-from markovsir.solvers import reference
-from markovsir.solvers.answers import Passage, Solver
-from markovsir.solvers.lattice import Lattice, LatticeSolver, RowSolver
-from markovsir.solvers.reference_continuous import ContinuousReference
+from markovsir.solvers.reference import base
+from markovsir.solvers.reference.continuous import ContinuousReference
+from markovsir.solvers.sir import Lattice, LatticeSolver, RowSolver
+from markovsir.solvers.solutions import Passage, Solver
 from markovsir.solvers.sparse import SparseSolver
 
 
@@ -91,7 +92,7 @@ class MassAction(ContinuousChain):
 
 
 def lattice_solver(chain: MassAction, budget: Budget) -> Solver[Passage]:
-    if budget.method == reference.METHOD:
+    if budget.method == base.METHOD:
         return ContinuousReference(chain, budget)
     if budget.arithmetic != FLOAT:
         return RowSolver(chain, budget, infection=chain.infection, recovery=chain.recovery)
@@ -99,7 +100,7 @@ def lattice_solver(chain: MassAction, budget: Budget) -> Solver[Passage]:
 
 
 def declared_solver(chain: DeclaredChain, budget: Budget) -> ContinuousReference | SparseSolver:
-    is_plain = budget.method == reference.METHOD or budget.arithmetic != FLOAT
+    is_plain = budget.method == base.METHOD or budget.arithmetic != FLOAT
     return ContinuousReference(chain, budget) if is_plain else SparseSolver(chain, budget)
 
 

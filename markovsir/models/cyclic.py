@@ -7,10 +7,10 @@ from typing import Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.budget import Options
-from markovsir.declared import DeclaredChain
+from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.deterministic import Deterministic, Flows
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Options
 from markovsir.models.continuous import ContinuousModel, declared_solver
 from markovsir.results.quasi_stationary import QuasiStationaryLaw
 

@@ -11,13 +11,13 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
-from markovsir.budget import Options
+from markovsir.chains.reactions import Scheme, Transition
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel, warn
 from markovsir.expressions import parsing, trees
 from markovsir.expressions.trees import Expression
-from markovsir.schemes import Scheme, Transition
+from markovsir.jobs.budget import Options
+from markovsir.numbers.arithmetic import as_typed
 
 V = TypeVar("V")
 

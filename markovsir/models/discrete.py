@@ -9,25 +9,25 @@ from typing import ClassVar, Unpack
 
 import numpy as np
 
-from markovsir import matrices
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Options
-from markovsir.chain import Goal
-from markovsir.clock import Clock
-from markovsir.matrices import Matrix
+from markovsir.chains import matrices
+from markovsir.chains.chain import Goal
+from markovsir.chains.clock import Clock
+from markovsir.chains.matrices import Matrix
+from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.binomial_chain import BinomialChain
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.steps import StepLaw
-from markovsir.solvers import reference
-from markovsir.solvers.answers import Snapshot, Solver, StepPassage
 from markovsir.solvers.binomial import BinomialSolver, Runner
-from markovsir.solvers.reference_discrete import DiscreteReference
+from markovsir.solvers.reference import base
+from markovsir.solvers.reference.discrete import DiscreteReference
+from markovsir.solvers.solutions import Solver, StateDistribution, StepPassage
 
 
 def binomial_solver(chain: BinomialChain, budget: Budget) -> Solver[StepPassage]:
     plain = DiscreteReference(chain, budget)
-    if budget.arithmetic != FLOAT or budget.method == reference.METHOD or not BinomialSolver.suits(chain):
+    if budget.arithmetic != FLOAT or budget.method == base.METHOD or not BinomialSolver.suits(chain):
         return plain
     return BinomialSolver(Runner(chain.contagion, plain))
 
@@ -56,7 +56,7 @@ class DiscreteModel(Model[StepLaw]):
     def _solver(self, budget: Budget) -> Solver[StepPassage]:
         return binomial_solver(self._chain, budget)
 
-    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[Snapshot]:
+    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[StateDistribution]:
         """Between two steps, the state is that after the earlier."""
         steps, repeats = np.unique(np.floor(self._clock.steps(times)), return_counts=True)
         for snapshot, count in zip(self._solver(budget).transient(steps), repeats.tolist(), strict=True):

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.declared import DeclaredChain
+from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.reactions import Scheme
 from markovsir.models.base import Model
-from markovsir.schemes import Scheme
-from markovsir.sharing import cached_property
-from markovsir.spans import independent
+from markovsir.numbers.linear_algebra import independent
+from markovsir.runtime.thread_safety import cached_property
 
 
 @dataclass(frozen=True, eq=False)

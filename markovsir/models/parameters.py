@@ -6,9 +6,9 @@ from fractions import Fraction
 from typing import Any
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
+from markovsir.numbers.arithmetic import as_typed
 
 
 def parameter(help: str, default: Any = dataclasses.MISSING, *, is_shown: bool = True) -> Any:

@@ -6,16 +6,16 @@ from fractions import Fraction
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import Arithmetic, as_typed, bits_of
 from markovsir.arrays import Number
+from markovsir.chains.states import StateSpace
 from markovsir.checks import Real
 from markovsir.models.binomial_chain import BinomialChain, Constant
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.parameters import checked_people, infected_field, parameter
-from markovsir.sharing import cached_property
+from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
-from markovsir.states import StateSpace
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from fractions import Fraction
 
 from markovsir import checks
+from markovsir.chains.states import StateSpace
 from markovsir.checks import Real
 from markovsir.deterministic import Deterministic, KermackMcKendrick
 from markovsir.models.continuous import ContinuousModel, MassAction
@@ -15,8 +16,7 @@ from markovsir.models.parameters import (
     per_pair,
     scaling_field,
 )
-from markovsir.sharing import cached_property
-from markovsir.states import StateSpace
+from markovsir.runtime.thread_safety import cached_property
 
 
 @dataclass(frozen=True, repr=False)

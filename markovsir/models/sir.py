@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
 from markovsir.checks import Real
 from markovsir.models.parameters import (
     checked_people,
@@ -14,6 +13,7 @@ from markovsir.models.parameters import (
     scaling_field,
 )
 from markovsir.models.staged import StagedModel, checked_infectivity, checked_stages, stages_field
+from markovsir.numbers.arithmetic import as_typed
 
 
 @dataclass(frozen=True, repr=False)

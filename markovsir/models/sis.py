@@ -4,12 +4,12 @@ from dataclasses import KW_ONLY, dataclass
 from typing import NoReturn, Unpack
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
-from markovsir.budget import Options
+from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.reactions import Scheme, Transition
 from markovsir.checks import Real
-from markovsir.declared import DeclaredChain
 from markovsir.errors import InvalidModel
 from markovsir.expressions.trees import product
+from markovsir.jobs.budget import Options
 from markovsir.models.cyclic import CyclicModel
 from markovsir.models.parameters import (
     checked_people,
@@ -19,8 +19,8 @@ from markovsir.models.parameters import (
     per_pair,
     scaling_field,
 )
-from markovsir.schemes import Scheme, Transition
-from markovsir.sharing import cached_property
+from markovsir.numbers.arithmetic import as_typed
+from markovsir.runtime.thread_safety import cached_property
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,28 +8,28 @@ from itertools import islice
 from typing import Any, NamedTuple, Unpack
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
-from markovsir.budget import Options
+from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.reactions import Delay, Scheme, Transition
+from markovsir.chains.states import StateSpace
 from markovsir.checks import Real
-from markovsir.declared import DeclaredChain
 from markovsir.deterministic import Deterministic, Flows, KermackMcKendrick, StagedFlows
 from markovsir.errors import InvalidModel
 from markovsir.expressions.trees import product, total
+from markovsir.jobs.budget import Options
 from markovsir.models.binomial_chain import BinomialChain, Hazard
 from markovsir.models.continuous import ContinuousModel, MassAction, lattice_solver
 from markovsir.models.discrete import binomial_solver
 from markovsir.models.parameters import parameter, per_pair
+from markovsir.numbers.arithmetic import as_typed
 from markovsir.results.counts import CountLaw
-from markovsir.schemes import Delay, Scheme, Transition
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation import transitions
 from markovsir.simulation.record import Simulator
-from markovsir.solvers import one_at_a_time, reference
 from markovsir.solvers.binomial import BinomialSolver
-from markovsir.solvers.lattice import LatticeSolver
-from markovsir.solvers.one_at_a_time import OneAtATime
+from markovsir.solvers.reference import base
+from markovsir.solvers.sir import LatticeSolver, stages
+from markovsir.solvers.sir.stages import OneAtATime
 from markovsir.solvers.sparse import SparseSolver
-from markovsir.states import StateSpace
 
 MOST_STAGES = 1000
 
@@ -106,10 +106,10 @@ class StagedModel(ContinuousModel):
         # Stages and a latent period change when people infect, but not whom. That leaves a chain in two counts.
         if self.stages == math.inf:
             methods = BinomialSolver.methods["final_size"]
-        elif options.get("method") in (reference.METHOD, *(whole := SparseSolver.methods["final_size"])):
+        elif options.get("method") in (base.METHOD, *(whole := SparseSolver.methods["final_size"])):
             return super().final_size(**options)
         else:
-            own = LatticeSolver.methods["final_size"] if self.stages == 1 else (one_at_a_time.METHOD,)
+            own = LatticeSolver.methods["final_size"] if self.stages == 1 else (stages.METHOD,)
             methods = own + whole
         budget, infections, gamma = (
             self._checked_options(options, methods),

@@ -7,9 +7,9 @@ from fractions import Fraction
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import as_typed
+from markovsir.chains.clock import Clock
+from markovsir.chains.states import StateSpace
 from markovsir.checks import Real
-from markovsir.clock import Clock
 from markovsir.deterministic import Deterministic, KermackMcKendrick
 from markovsir.errors import InvalidModel
 from markovsir.models.binomial_chain import BinomialChain, Hazard
@@ -22,10 +22,10 @@ from markovsir.models.parameters import (
     per_pair,
     scaling_field,
 )
-from markovsir.sharing import cached_property
+from markovsir.numbers.arithmetic import as_typed
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
-from markovsir.states import StateSpace
 
 #: 7 * (1/7) is not 1 in decimals. A chance this near to 1 is taken to be meant as 1.
 _SLACK = Fraction(1, 10**14)

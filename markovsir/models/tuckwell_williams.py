@@ -9,8 +9,8 @@ from itertools import islice
 from typing import Any, Self
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.arrays import Number
+from markovsir.chains.states import StateSpace
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts as contact_laws
@@ -18,10 +18,10 @@ from markovsir.models.binomial_chain import ALWAYS, NEVER, BinomialChain
 from markovsir.models.contacts import Contacts
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.parameters import apportioned, checked_people, infected_field, parameter
-from markovsir.sharing import cached_property
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation.contacts import tuckwell_williams
 from markovsir.simulation.record import Simulator
-from markovsir.states import StateSpace
 
 #: Each step of the period is a coordinate of the state.
 _LONGEST_PERIOD = 1000

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
 from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
 from markovsir.results import plots
+from markovsir.results.conditioned_counts import restricted
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
-from markovsir.sharing import cached_property
-from markovsir.solvers.answers import Accuracy, Curve, Masses
-from markovsir.solvers.restriction import restricted
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.solutions import Accuracy, Curve, Masses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

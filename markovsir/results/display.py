@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, cast
 
-from markovsir.public import Locked
-from markovsir.solvers.answers import Accuracy
+from markovsir.jobs.public_calls import Locked
+from markovsir.solvers.solutions import Accuracy
 
 
 class Displayed(Locked, ABC):

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, Digits, as_typed, no_fraction
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.numbers.arithmetic import FLOAT, Digits, as_typed, no_fraction
 from markovsir.results.law import each
 from markovsir.results.times import TimeLaw
-from markovsir.solvers.answers import Accuracy, Curve
+from markovsir.solvers.solutions import Accuracy, Curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.results.display import Solved
-from markovsir.solvers.answers import Accuracy, Curve
+from markovsir.solvers.solutions import Accuracy, Curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 from markovsir import checks
-from markovsir.arithmetic import WIDE, Arithmetic, as_typed
 from markovsir.arrays import Number
+from markovsir.numbers.arithmetic import BALLS, Arithmetic, as_typed
+from markovsir.numbers.rounding import Overflows, as_float
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
-from markovsir.rounding import Overflows, as_float
-from markovsir.solvers.answers import Accuracy, Moments
+from markovsir.solvers.solutions import Accuracy, Moments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ class PassageLaw(Law, Generic[P]):
         try:
             return super().std()
         except Overflows:  # The variance may be beyond floats where its root is not.
-            return as_float("The standard deviation of the time", self._twin(WIDE).std())
+            return as_float("The standard deviation of the time", self._twin(BALLS).std())
 
     def laplace(self, s: Any) -> Any:
         """E[exp(-s T)], for a real, complex or symbolic s. It is inf where that diverges."""

@@ -2,10 +2,10 @@
 
 import math
 
-from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Number
+from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.results.counts import CountLaw
-from markovsir.solvers.answers import QuasiStationary
+from markovsir.solvers.solutions import QuasiStationary
 
 
 class QuasiStationaryLaw(CountLaw):

@@ -9,7 +9,7 @@ from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.results import plots
 from markovsir.results.display import Displayed
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,17 +8,25 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from markovsir import checks
-from markovsir.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.arrays import Floats, Number, Numbers
-from markovsir.clock import Clock
+from markovsir.chains.clock import Clock
 from markovsir.errors import InvalidModel
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.results import plots
+from markovsir.results.conditioned_counts import open_ended, restricted
 from markovsir.results.counts import CountLaw
 from markovsir.results.law import each
 from markovsir.results.passage import PassageLaw
-from markovsir.sharing import cached_property
-from markovsir.solvers.answers import DEFAULT_TOL, Accuracy, Curve, Estimate, Foreseeing, Masses, StepPassage
-from markovsir.solvers.restriction import open_ended, restricted
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.solutions import (
+    DEFAULT_TOL,
+    Accuracy,
+    Curve,
+    Estimate,
+    Foreseeing,
+    Masses,
+    StepPassage,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

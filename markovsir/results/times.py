@@ -8,9 +8,9 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Floats, Numbers
 from markovsir.results import plots
+from markovsir.results.conditioned_times import Truncated
 from markovsir.results.passage import PassageLaw
-from markovsir.solvers.answers import LOG_UNDERFLOW, Accuracy, Curve, Demand, Foreseeing, Passage
-from markovsir.solvers.truncated import Truncated
+from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Foreseeing, Passage, Tolerance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _PRECISE, _ROUGH = 1e-7, 1e-2
 #: e to this power is lost when subtracted from 1.
 _LOG_ROUNDOFF = -38.0
-#: That of a value given as 0 because it was below a demand's floor, or of a complement's rounding.
+#: That of a value given as 0 because it was below a tolerance's floor, or of a complement's rounding.
 _LEAST_ERROR = 3e-16
 _POINTS_PER_OCTAVE = 32
 
@@ -55,7 +55,7 @@ class TimeLaw(PassageLaw[Passage]):
         )
         if is_spread:
             times = np.geomspace(self.ppf(0.001), times[-1], times.size)
-        density = np.exp(self._solve("pdf", times, Demand(_ROUGH, math.log(1e-6 / times[-1]))))
+        density = np.exp(self._solve("pdf", times, Tolerance(_ROUGH, math.log(1e-6 / times[-1]))))
         return (plots.density_by_decade if is_spread else plots.density)(self, times, density, ax, style)
 
     def _at(self, curve: Curve, x: Any) -> Any:
@@ -68,13 +68,13 @@ class TimeLaw(PassageLaw[Passage]):
         low, high = self._support
         return np.unique(np.linspace(low, high if high < 2 * (end := self.ppf(0.999)) - low else end, points))
 
-    def _solve(self, curve: Curve, times: Floats, demand: Demand) -> Floats:
+    def _solve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> Floats:
         low, high = self._support
         early, late = times < low, (times > high) | (times == math.inf)
         logs = np.where({"pdf": False, "cdf": late, "sf": early}[curve], 0.0, np.full(times.size, -np.inf))
         if (inside := ~early & ~late).any():
             distinct, order = np.unique(times[inside], return_inverse=True)
-            solved, accuracy = self._passage.log_curve(curve, distinct, demand)
+            solved, accuracy = self._passage.log_curve(curve, distinct, tolerance)
             logs[inside] = solved[order]
             # A density's error is not that of a probability, but its method must show.
             accuracy = accuracy._replace(
@@ -83,7 +83,7 @@ class TimeLaw(PassageLaw[Passage]):
             self._seen = self._seen._joined(accuracy) if self._seen else accuracy
         return logs
 
-    def _log_tail(self, curve: Curve, times: Floats, direct: Demand, complement: Demand) -> Floats:
+    def _log_tail(self, curve: Curve, times: Floats, direct: Tolerance, complement: Tolerance) -> Floats:
         """Of cdf and sf, the smaller is solved for, and the larger is its complement. So neither passes 1."""
         other: Curve = "sf" if curve == "cdf" else "cdf"
         logs = self._solve(other, times, complement)
@@ -93,15 +93,15 @@ class TimeLaw(PassageLaw[Passage]):
         return logs
 
     def _curve(self, curve: Curve, points: Floats) -> Floats:
-        demand = Demand(_PRECISE, LOG_UNDERFLOW)
+        tolerance = Tolerance(_PRECISE, LOG_UNDERFLOW)
         if curve == "pdf":
-            return np.exp(self._solve(curve, points, demand))
-        return np.exp(self._log_tail(curve, points, demand, Demand(_ROUGH, _LOG_ROUNDOFF)))
+            return np.exp(self._solve(curve, points, tolerance))
+        return np.exp(self._log_tail(curve, points, tolerance, Tolerance(_ROUGH, _LOG_ROUNDOFF)))
 
     def _log_curve(self, curve: Curve, points: Floats) -> Floats:
         if curve == "pdf":
-            return self._solve(curve, points, Demand(_PRECISE))
-        return self._log_tail(curve, points, Demand(_PRECISE), Demand(_PRECISE, LOG_UNDERFLOW))
+            return self._solve(curve, points, Tolerance(_PRECISE))
+        return self._log_tail(curve, points, Tolerance(_PRECISE), Tolerance(_PRECISE, LOG_UNDERFLOW))
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
         quantiles = np.full(q.size, float(self._support[0]))
@@ -122,7 +122,7 @@ class TimeLaw(PassageLaw[Passage]):
         floor, sign, origin = targets.min() - 10, 1 if curve == "cdf" else -1, self._support[0]
 
         def rising(octaves: Floats, target: Floats | float = 0.0, precision: float = _PRECISE) -> Floats:
-            logs = self._solve(curve, origin + np.exp2(octaves.ravel()), Demand(precision, floor))
+            logs = self._solve(curve, origin + np.exp2(octaves.ravel()), Tolerance(precision, floor))
             return np.asarray(sign * (np.maximum(logs, floor).reshape(octaves.shape) - target))
 
         # Widen a grid around the mean until it brackets every target: fast to the left, where a tail is

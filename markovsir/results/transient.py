@@ -8,14 +8,14 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Number, Numbers
-from markovsir.budget import Budget, Cost
-from markovsir.chain import Chain
+from markovsir.chains.chain import Chain
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.numbers.rounding import rounding_bound
 from markovsir.results import plots
 from markovsir.results.counts import CountLaw
 from markovsir.results.display import Solved, accuracy_facts
-from markovsir.rounding import rounding_bound
-from markovsir.solvers.answers import Accuracy, Masses, Snapshot
+from markovsir.solvers.solutions import Accuracy, Masses, StateDistribution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +33,8 @@ class Transient(Solved):
         model: object,
         chain: Chain,
         times: Numbers,
-        solve: Callable[[Floats], Iterator[Snapshot]],
-        solve_plainly: Callable[[Floats], Iterator[Snapshot]],
+        solve: Callable[[Floats], Iterator[StateDistribution]],
+        solve_plainly: Callable[[Floats], Iterator[StateDistribution]],
         budget: Budget,
     ) -> None:
         super().__init__(model, "state")
@@ -44,7 +44,7 @@ class Transient(Solved):
         self._solve, self._solve_plainly = partial(solve, distinct), partial(solve_plainly, distinct)
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
-        self._kept: list[Snapshot] | None = []
+        self._kept: list[StateDistribution] | None = []
         memory = 8.0 * len(chain.totals) * (chain.states.population + 200) * distinct.size
         budget.admit("The laws at these times", Cost(0, 0, memory), "fewer times")
 
@@ -165,7 +165,7 @@ class Transient(Solved):
             facts |= {f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._chain.compartments}
         return facts | accuracy_facts(self._joined)
 
-    def _incidence_in(self, snapshot: Snapshot) -> Number:
+    def _incidence_in(self, snapshot: StateDistribution) -> Number:
         arithmetic = self._budget.arithmetic
         rates = arithmetic.solve(partial(self._chain.infections, snapshot.states, arithmetic))
         return arithmetic.shown(np.sum(snapshot.masses.probabilities * rates))
@@ -177,14 +177,14 @@ class Transient(Solved):
         name = self._known(compartment)
         return [laws[name] for laws in self._marginals]
 
-    def _snapshots(self) -> Iterable[Snapshot]:
+    def _snapshots(self) -> Iterable[StateDistribution]:
         return self._solve() if self._kept is None else self._kept
 
     def _per_time(self, values: Iterable[Number]) -> Any:
         array = np.array(list(values))[self._order]
         return array if self._times.ndim else array.item()
 
-    def _marginal_law(self, name: str, time: float, snapshot: Snapshot) -> CountLaw:
+    def _marginal_law(self, name: str, time: float, snapshot: StateDistribution) -> CountLaw:
         masses = _marginal(self._chain, name, snapshot)
         return CountLaw(
             self.model,
@@ -206,7 +206,7 @@ def _label(time: Number) -> str:
     return str(time) if checks.is_symbolic(time) else f"{float(time):g}"
 
 
-def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:
+def _marginal(chain: Chain, compartment: str, snapshot: StateDistribution) -> Masses:
     counts, joint, size = (
         chain.count(compartment, snapshot.states),
         snapshot.masses,
@@ -232,5 +232,5 @@ def _marginal(chain: Chain, compartment: str, snapshot: Snapshot) -> Masses:
     )
 
 
-def _refined_marginal(chain: Chain, compartment: str, refine: Callable[[], Snapshot]) -> Masses:
+def _refined_marginal(chain: Chain, compartment: str, refine: Callable[[], StateDistribution]) -> Masses:
     return _marginal(chain, compartment, refine())

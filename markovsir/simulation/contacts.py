@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.kernels import interrupted, kernel
+from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.simulation.record import Record, Simulator, note
 
 _SECONDS_PER_DRAW = 8e-9

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.kernels import interrupted, kernel
+from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.simulation.record import Record, Simulator, note
 
 _SECONDS_PER_EVENT = 2.5e-8

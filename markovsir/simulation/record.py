@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
-from markovsir.budget import Budget, Cost
-from markovsir.clock import Clock
+from markovsir.chains.clock import Clock
 from markovsir.errors import TooLarge
-from markovsir.jobs import Job
-from markovsir.kernels import kernel, threads
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
 from markovsir.results.runs import Runs
+from markovsir.runtime.kernels import kernel, threads
 
 #: Runs are split into this many blocks, each with its own stream, so that a seed gives the same runs on
 #: any number of cores.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains.reactions import Scheme
 from markovsir.expressions import programs
 from markovsir.expressions.programs import Program
-from markovsir.kernels import interrupted, kernel
-from markovsir.schemes import Scheme
+from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.simulation.record import Record, RunTooLong, Simulator, note
 
 _SECONDS_PER_EVENT, _SECONDS_PER_INSTRUCTION = 4e-8, 5e-9

@@ -6,10 +6,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from markovsir.arithmetic import Arithmetic
 from markovsir.arrays import Floats, Number
 from markovsir.errors import InvalidModel
-from markovsir.solvers.answers import Accuracy, Curve, Demand, Estimate, LogValues, Masses
+from markovsir.numbers.arithmetic import Arithmetic
+from markovsir.solvers.solutions import Accuracy, Curve, Estimate, LogValues, Masses, Tolerance
 
 _CERTAIN = Accuracy("none needed", 0.0, True)
 
@@ -44,7 +44,7 @@ class AtOnce:
     def masses(self, horizon: int | None) -> Masses:
         return Masses(self.arithmetic.array([self.moment(0).value]), _CERTAIN.method)
 
-    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         logs = np.where(times == 0, np.inf, -np.inf) if curve == "pdf" else 0 if curve == "cdf" else -np.inf
         return LogValues(np.zeros(times.size) + logs, _CERTAIN)
 

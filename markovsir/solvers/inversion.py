@@ -22,9 +22,9 @@ import numpy as np
 
 from markovsir.arrays import Complexes, Floats
 from markovsir.errors import TooLarge
-from markovsir.kernels import kernel
-from markovsir.rounding import ROUNDOFF
-from markovsir.solvers.answers import Accuracy, Curve, Demand
+from markovsir.numbers.rounding import ROUNDOFF
+from markovsir.runtime.kernels import kernel
+from markovsir.solvers.solutions import Accuracy, Curve, Tolerance
 
 METHOD = "inversion"
 #: A probability is accepted only with an estimated error below this.
@@ -146,22 +146,22 @@ class Inversion:
         self,
         curve: Curve,
         times: Floats,
-        demand: Demand,
+        tolerance: Tolerance,
         may_tilt: Callable[[float], bool],
         otherwise: Callable[[Floats], float],
     ) -> Floats:
-        """The logarithms, with NaN wherever the demand cannot be met.
+        """The logarithms, with NaN wherever the tolerance cannot be met.
 
         `may_tilt(t)` permits a tail's sweeps, and `otherwise(times)` is the seconds that uniformization would take.
         """
-        logs = self._to_demand(curve, times, demand, may_tilt)
+        logs = self._to_demand(curve, times, tolerance, may_tilt)
         if (missing := np.isnan(logs)).any() and otherwise(times[missing]) > _PATIENCE:
-            relaxed = demand._replace(precision=max(demand.precision, _VALLEY_PRECISION))
+            relaxed = tolerance._replace(precision=max(tolerance.precision, _VALLEY_PRECISION))
             logs[missing] = self._to_demand(curve, times[missing], relaxed, lambda _: False)
         return logs
 
     def _to_demand(
-        self, curve: Curve, times: Floats, demand: Demand, may_tilt: Callable[[float], bool]
+        self, curve: Curve, times: Floats, tolerance: Tolerance, may_tilt: Callable[[float], bool]
     ) -> Floats:
         logs = np.full(times.size, np.nan)
         with np.errstate(over="ignore", divide="ignore"):
@@ -169,17 +169,17 @@ class Inversion:
             tops = np.exp2(np.ceil(np.log2(times)))
         tops[(in_holds < _SHORTEST) | (in_holds > _LONGEST)] = np.nan
         for top in np.unique(tops[~np.isnan(tops)]).tolist():
-            logs[tops == top] = self._in_octave(curve, times[tops == top], top, demand, may_tilt)
+            logs[tops == top] = self._in_octave(curve, times[tops == top], top, tolerance, may_tilt)
         return logs
 
     def _in_octave(
-        self, curve: Curve, times: Floats, top: float, demand: Demand, may_tilt: Callable[[float], bool]
+        self, curve: Curve, times: Floats, top: float, tolerance: Tolerance, may_tilt: Callable[[float], bool]
     ) -> Floats:
         if top not in self._series:
             self._series[top] = [self._sample(top, _NO_TILT)]
         logs = np.full(times.size, np.nan)
         for series in self._series[top]:
-            _accept(series, curve, times, demand, logs)
+            _accept(series, curve, times, tolerance, logs)
         hopeless = np.zeros(times.size, bool)
         while (waiting := np.flatnonzero(np.isnan(logs) & ~hopeless)).size:
             chosen = waiting[waiting.size // 2]
@@ -189,7 +189,7 @@ class Inversion:
             tilt = self._saddle(time)
             if all(series.tilt.theta != tilt.theta for series in self._series[top]):
                 self._series[top].append(self._sample(top, tilt))
-                _accept(self._series[top][-1], curve, times, demand, logs)
+                _accept(self._series[top][-1], curve, times, tolerance, logs)
             if np.isnan(logs[chosen]):  # A valley, and its neighbours lie in it too.
                 hopeless |= np.abs(times - time) < top / 8
         return logs
@@ -247,7 +247,7 @@ def too_small(curve: Curve, time: float) -> TooLarge:
     )
 
 
-def _accept(series: _Series, curve: Curve, times: Floats, demand: Demand, logs: Floats) -> None:
+def _accept(series: _Series, curve: Curve, times: Floats, tolerance: Tolerance, logs: Floats) -> None:
     """Fill in the missing logarithms that this series gives well enough."""
     theta = series.tilt.theta
     if (curve == "cdf" and theta < 0) or (curve == "sf" and theta > 0):
@@ -258,10 +258,10 @@ def _accept(series: _Series, curve: Curve, times: Floats, demand: Demand, logs: 
         log_scale, values, truncation, errors = series.evaluate(curve, times[batch])
         errors += truncation
         log_errors = np.log(errors) + log_scale
-        good = errors < demand.precision * values
+        good = errors < tolerance.precision * values
         if curve != "pdf":
             good &= log_errors < math.log(_ERROR_BOUND)
-        logs[batch[np.log(np.abs(values) + errors) + log_scale < demand.log_floor]] = -np.inf
+        logs[batch[np.log(np.abs(values) + errors) + log_scale < tolerance.log_floor]] = -np.inf
         logs[batch[good]] = np.log(values[good]) + log_scale[good]
 
 

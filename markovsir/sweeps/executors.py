@@ -10,7 +10,7 @@ from typing import Any, cast
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
-from markovsir.jobs import cancellation
+from markovsir.jobs.running import cancellation
 from markovsir.sweeps.tasks import Result, Task
 
 #: So many points are handed over ahead. All of a large grid would swamp a scheduler, and be slow to cancel.

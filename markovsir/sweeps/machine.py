@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from markovsir.errors import warn
-from markovsir.kernels import threads
+from markovsir.runtime.kernels import threads
 from markovsir.sweeps.tasks import Result, Task
 from markovsir.sweeps.worker import Answer, Worker, WorkerDied, import_path
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from markovsir import checks
-from markovsir.budget import Limits
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import arguments_of, check_model

@@ -7,11 +7,11 @@ from typing import Any, cast
 import numpy as np
 
 from markovsir import checks
-from markovsir.budget import Budget, Options
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.tasks import Result
 
 NAMES = ("final_size", "duration", "peak", "time_to", "transient", "quasi_stationary")

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from markovsir import balls, checks
-from markovsir.arithmetic import RATIONAL, Arithmetic, Digits, as_typed
+from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts
+from markovsir.numbers import balls
+from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, Digits, as_typed
 from markovsir.sweeps.tasks import Result
 
 #: The parts of a result that are in the arithmetic that was asked for. The bounds are always floats.

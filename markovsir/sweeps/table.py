@@ -6,9 +6,9 @@ from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
-from markovsir.jobs import Bar, cancellation
+from markovsir.jobs.public_calls import public_on_data
+from markovsir.jobs.running import Bar, cancellation
 from markovsir.models.base import Model
-from markovsir.public import public_on_data
 from markovsir.sweeps import executors, machine
 from markovsir.sweeps.output import Output
 from markovsir.sweeps.plan import Key, Plan

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 
 from markovsir.arrays import Number
 from markovsir.errors import InvalidModel
-from markovsir.kernels import thread_share
 from markovsir.models.base import Model
+from markovsir.numbers.rounding import Overflows
 from markovsir.results.passage import PassageLaw
-from markovsir.rounding import Overflows
-from markovsir.solvers.answers import Accuracy
+from markovsir.runtime.kernels import thread_share
+from markovsir.solvers.solutions import Accuracy
 
 
 class Result(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.declared import DeclaredChain
+from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.errors import InvalidData
 from markovsir.files.runs import RunTable
 from markovsir.files.vocabulary import with_finite_chain

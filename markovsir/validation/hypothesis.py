@@ -9,20 +9,20 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Ints
-from markovsir.budget import Budget, Limits
-from markovsir.chain import Chain, DiscreteChain
-from markovsir.declared import DeclaredChain
+from markovsir.chains.chain import Chain, DiscreteChain
+from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.files import recording
 from markovsir.files.vocabulary import with_finite_chain
+from markovsir.jobs.budget import Budget, Limits
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.given import adjustable
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.counts import CountLaw
-from markovsir.sharing import cached_property
-from markovsir.solvers.answers import DEFAULT_TOL
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.solutions import DEFAULT_TOL
 from markovsir.validation.grouping import Groups, with_groups
 from markovsir.validation.tallies import totals
 

@@ -13,17 +13,18 @@ from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
 from markovsir.files.vocabulary import vocabulary_of
-from markovsir.sharing import cached_property
-from markovsir.validation import ignored, path_samples
-from markovsir.validation.durations import Times
-from markovsir.validation.events import Events
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.validation.checks import path_samples
+from markovsir.validation.checks.durations import Times
+from markovsir.validation.checks.events import Events
+from markovsir.validation.checks.repeats import Repeats
+from markovsir.validation.checks.samples import Sample
+from markovsir.validation.checks.steps import Steps
+from markovsir.validation.data import ignored
+from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.grouping import grouped
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
-from markovsir.validation.paths import Paths
-from markovsir.validation.repeats import Repeats
-from markovsir.validation.samples import Sample
-from markovsir.validation.steps import Steps
 from markovsir.validation.view import View
 
 #: Fewer runs than this may share their first row by chance, where it is not their start.

@@ -9,12 +9,12 @@ from dataclasses import asdict, astuple, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from markovsir import checks
-from markovsir.budget import in_total
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import in_total
 from markovsir.results.display import Displayed
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation import plots
-from markovsir.validation.diagnosis import Explanation, diagnose
+from markovsir.validation.diagnosis.ranking import Explanation, diagnose
 from markovsir.validation.evidence import Evidence, Finding, answers
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.observations import Observations

@@ -3,7 +3,7 @@
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
-from markovsir.kernels import kernel
+from markovsir.runtime.kernels import kernel
 
 
 def totals(kinds: Ints, amounts: Numbers, size: int = 0) -> Floats:

@@ -7,19 +7,19 @@ from typing import Any, Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.budget import Budget, Limits, in_total
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files.headings import Columns
 from markovsir.files.runs import SUMMARIES
+from markovsir.jobs.budget import Budget, Limits, in_total
+from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
 from markovsir.models.given import check_in_floats
-from markovsir.public import public_on_data
-from markovsir.validation import battery, path_samples
+from markovsir.validation.checks import path_samples, suite
+from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence, Finding, answers, overall
 from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
 from markovsir.validation.observations import Observations
 from markovsir.validation.report import ValidationReport
-from markovsir.validation.samples import Sample
 
 #: For one solve. A law that would take longer is simulated instead.
 _MINUTES = 0.25
@@ -73,9 +73,9 @@ def validate(
         raise (TooLarge if isinstance(error, Unaffordable) else InvalidModel)(str(error)) from None
     repeats: _Found = {each: each.findings(hypothesis) for each in observations.repeats}
     findings = [
-        each for found, share in [*parts, (repeats, _REPEATS_SHARE)] for each in battery.pooled(found, share)
+        each for found, share in [*parts, (repeats, _REPEATS_SHARE)] for each in suite.pooled(found, share)
     ]
-    shares = battery.shares(list(parts[0][0]), parts[0][1]) if parts else {}
+    shares = suite.shares(list(parts[0][0]), parts[0][1]) if parts else {}
     return ValidationReport(
         hypothesis, observations, alpha, impossible, [] if impossible else findings, shares
     )
@@ -108,7 +108,7 @@ def _all_findings(
         return [(found, total)]
     kinds = len({each.data for each in found})
     share = total * kinds / (kinds + len(SUMMARIES))
-    if overall(battery.pooled(found, share)) <= alpha:
+    if overall(suite.pooled(found, share)) <= alpha:
         observations.notes.append(
             "That settles the verdict, so the final sizes, durations and peaks are not tested."
         )
@@ -150,7 +150,7 @@ def _findings(
     if unsolved:
         names = ", ".join(dict.fromkeys(sample.data for sample in unsolved))
         try:
-            simulated, count = battery.by_simulation(unsolved, hypothesis, rng)
+            simulated, count = suite.by_simulation(unsolved, hypothesis, rng)
         except Unaffordable as error:
             if not (found or observations.direct):
                 raise Unaffordable(

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from markovsir.arrays import Ints
-from markovsir.chain import Chain
-from markovsir.declared import DeclaredChain
+from markovsir.chains.chain import Chain
+from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.expressions import trees
-from markovsir.sharing import cached_property
-from markovsir.spans import independent
+from markovsir.numbers.linear_algebra import independent
+from markovsir.runtime.thread_safety import cached_property
 
 
 class View:

@@ -11,8 +11,8 @@ import sympy
 from harness import once
 
 import markovsir as ms
-from markovsir.budget import Budget
-from markovsir.jobs import Job
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.running import Job
 
 #: Below this, memory is the allocator's noise.
 LEAST_MEMORY = 50e6

@@ -16,9 +16,9 @@ from estimates import contacts, jobs_seen, seir, sir, sirs, stepped
 from harness import once, timed
 
 import markovsir as ms
-from markovsir.kernels import thread_share
-from markovsir.solvers.bridge import contour
-from markovsir.vectors import load, store
+from markovsir.runtime.kernels import thread_share
+from markovsir.runtime.vectors import load, store
+from markovsir.solvers.transition_probability import contour
 
 COLUMNS = {
     "job": "Kernel",

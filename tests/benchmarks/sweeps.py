@@ -4,7 +4,7 @@ import numpy as np
 from harness import Row, within
 
 import markovsir as ms
-from markovsir.kernels import thread_share
+from markovsir.runtime.kernels import thread_share
 
 MODEL = ms.TuckwellWilliams(500, p=0.1, contacts=range(5, 16), infectious_period=2, infected=5)
 CHANCES = np.linspace(0.05, 0.2, 24)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from markovsir.cli.reports.base import Columns, Facts, Listing, Report, View
-from markovsir.rounding import SMALLEST
+from markovsir.numbers.rounding import SMALLEST
 
 
 @dataclass

@@ -14,7 +14,7 @@ from markovsir.inference.households import household
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.results.plots import title_of
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 
 _PLOTS_ACROSS = 3
 

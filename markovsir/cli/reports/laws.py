@@ -11,7 +11,7 @@ from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
 from markovsir.cli.reports.histograms import Bin
 from markovsir.cli.text import brief
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 
 
 @dataclass

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Numbers
+from markovsir.chains.matrices import Matrix
 from markovsir.cli.reports.base import Columns, Facts, Listing, Report
-from markovsir.matrices import Matrix
 from markovsir.models.base import Model
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 
 
 @dataclass

@@ -13,7 +13,7 @@ from markovsir.cli.reports.base import Columns, Facts, Listing, Report
 from markovsir.files import notation
 from markovsir.models.base import Model
 from markovsir.models.given import arguments_of
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.spelling import spelled
 from markovsir.sweeps.tasks import Result
 

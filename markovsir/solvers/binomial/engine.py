@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.kernels import inlined
+from markovsir.runtime.kernels import inlined
 
 #: Mass is carried times this, so that its products with the smallest chances are not subnormal.
 SCALE = 2.0**900

@@ -8,20 +8,20 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arithmetic import FLOAT
 from markovsir.arrays import Floats, Number
-from markovsir.chain import Goal
-from markovsir.sharing import cached_property
-from markovsir.solvers.answers import (
+from markovsir.chains.chain import Goal
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.binomial.engine import LARGEST_FACTOR, SCALE, Exits, Riders
+from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
+from markovsir.solvers.reference.discrete import ReferenceSteps
+from markovsir.solvers.solutions import (
     DEFAULT_TOL,
     Accuracy,
     Estimate,
     Masses,
     StepPassage,
 )
-from markovsir.solvers.binomial.engine import LARGEST_FACTOR, SCALE, Exits, Riders
-from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
-from markovsir.solvers.reference_discrete import ReferenceSteps
 
 #: The law of a time drops nothing by default if that takes no longer than this.
 _CHEAP_SECONDS = 1.0
@@ -115,7 +115,7 @@ class BinomialPassage:
         if early := self._walked(horizon):
             return replace(early, refine=partial(self._finer, tol, horizon))
         is_plain_cheaper = (
-            self.runner.reference.widened().cost(horizon + 1, horizon + 1).seconds < whole.seconds
+            self.runner.reference.in_balls().cost(horizon + 1, horizon + 1).seconds < whole.seconds
         )
         return self.plain.masses(horizon) if is_plain_cheaper else None
 
@@ -125,7 +125,7 @@ class BinomialPassage:
             self._finer_passages[tol] = (
                 BinomialPassage(finer, self.goal, self.plain)
                 if finer
-                else self.runner.reference.widened().passage(self.goal)
+                else self.runner.reference.in_balls().passage(self.goal)
             )
         return self._finer_passages[tol].masses(horizon)
 

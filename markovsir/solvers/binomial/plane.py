@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.jobs import Job
-from markovsir.kernels import add_to, inlined, interrupted, kernel
-from markovsir.sharing import cached_property
-from markovsir.solvers.binomial.allowance import SPENT, allowance_of, next_threshold, spend
+from markovsir.jobs.running import Job
+from markovsir.runtime.kernels import add_to, inlined, interrupted, kernel
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial.engine import (
     ROUNDINGS_PER_ENTRY,
     Contagion,
@@ -30,6 +29,7 @@ from markovsir.solvers.binomial.engine import (
     start_masses,
     touch_cap,
 )
+from markovsir.solvers.binomial.error_budget import SPENT, allowance_of, next_threshold, spend
 
 
 class _Plane(NamedTuple):

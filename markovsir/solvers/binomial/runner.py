@@ -6,19 +6,19 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from markovsir.arrays import Floats
-from markovsir.budget import Budget, Cost
-from markovsir.chain import Goal
-from markovsir.jobs import Job
-from markovsir.rounding import ROUNDOFF, rounding_bound
-from markovsir.solvers.answers import (
-    Masses,
-)
+from markovsir.chains.chain import Goal
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers.rounding import ROUNDOFF, rounding_bound
 from markovsir.solvers.binomial import costs
-from markovsir.solvers.binomial.cohorts import CohortEngine
+from markovsir.solvers.binomial.cohorts.engine import CohortEngine
 from markovsir.solvers.binomial.engine import SCALE, Contagion, Engine, Exits, Moment, Riders, Walls
 from markovsir.solvers.binomial.plane import PlaneEngine
 from markovsir.solvers.binomial.survey import Survey
-from markovsir.solvers.reference_discrete import DiscreteReference
+from markovsir.solvers.reference.discrete import DiscreteReference
+from markovsir.solvers.solutions import (
+    Masses,
+)
 
 SWEEP, WALK = "sweep", "stepping"
 #: What is lost below the range of float64, at most.

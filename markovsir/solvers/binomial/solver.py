@@ -9,20 +9,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Cost
-from markovsir.chain import DiscreteChain, Goal
-from markovsir.solvers import substitution
-from markovsir.solvers.answers import (
-    Masses,
-    Snapshot,
-    StepPassage,
-    snapshot_at,
-)
-from markovsir.solvers.binomial import costs
+from markovsir.chains.chain import DiscreteChain, Goal
+from markovsir.jobs.budget import Cost
+from markovsir.solvers.binomial import costs, expected_durations
 from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Moment, Riders, Walls
 from markovsir.solvers.binomial.passage import BinomialPassage
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
-from markovsir.solvers.reference_discrete import DiscreteReference
+from markovsir.solvers.reference.discrete import DiscreteReference
+from markovsir.solvers.solutions import (
+    Masses,
+    StateDistribution,
+    StepPassage,
+    snapshot_at,
+)
 
 #: So many caps on the peak ride in one sweep.
 _CAPS = 16
@@ -79,7 +78,7 @@ class BinomialSolver:
         plain = self.runner.reference.passage(goal)
         return plain if goal and goal.compartment == "S" else BinomialPassage(self.runner, goal, plain)
 
-    def transient(self, times: Floats) -> Iterator[Snapshot]:
+    def transient(self, times: Floats) -> Iterator[StateDistribution]:
         tol = self.runner.reference.transient_tol_for(partial(self.runner.walk_cost, float(times[-1]), 0.0))
         ended: Any = 0
         step = -1
@@ -94,11 +93,11 @@ class BinomialSolver:
                 yield snapshot._replace(refine=partial(snapshot_at, self._finer(tol), time))
 
     def expected_durations(self) -> Floats:
-        return substitution.expected_steps(self.runner.reference.chain, self.runner.budget)
+        return expected_durations.expected_steps(self.runner.reference.chain, self.runner.budget)
 
     def _finer(self, tol: float) -> "BinomialSolver | DiscreteReference":
         finer = self.runner.finer(tol)
-        return BinomialSolver(finer) if finer else self.runner.reference.widened()
+        return BinomialSolver(finer) if finer else self.runner.reference.in_balls()
 
     def _peak_cost(self, fewest: int, tol: float) -> Cost:
         survey = self.runner.survey(tol)
@@ -116,7 +115,7 @@ class BinomialSolver:
             self.runner.masses(full, exits, SWEEP, self.runner.reference.chain.depth), refine=refine
         )
 
-    def _snapshot(self, moment: Moment, ended: Floats, step: int, *, is_over: bool) -> Snapshot:
+    def _snapshot(self, moment: Moment, ended: Floats, step: int, *, is_over: bool) -> StateDistribution:
         """Its states are lumped: each group's x, then y if the chain has one. Ended ones are the first group's."""
         chain, x = self.runner.reference.chain, np.flatnonzero(ended)
         states = np.zeros((chain.groups + 1, x.size), np.int64)
@@ -125,4 +124,6 @@ class BinomialSolver:
         if not is_over:
             moving_states, moving = moment.moving()
             states, masses = np.concatenate([states, moving_states], axis=1), np.concatenate([masses, moving])
-        return Snapshot(states[: len(chain.start)], self.runner.masses(masses, moment.exits, WALK, step + 1))
+        return StateDistribution(
+            states[: len(chain.start)], self.runner.masses(masses, moment.exits, WALK, step + 1)
+        )

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.sharing import cached_property
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial.census import Cells, Census, Risks, count, count_paths, log_ways
+from markovsir.solvers.binomial.cohorts.fibres import NARROWING
 from markovsir.solvers.binomial.engine import Contagion
-from markovsir.solvers.binomial.fibres import NARROWING
 
 #: The points of a grid along each side, and of a walk in time.
 _POINTS, _TIMES = 32, 10

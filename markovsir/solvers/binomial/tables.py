@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.kernels import add_to, allocating, inlined, kernel
-from markovsir.rounding import ROUNDOFF
+from markovsir.numbers.rounding import ROUNDOFF
+from markovsir.runtime.kernels import add_to, allocating, inlined, kernel
+from markovsir.runtime.vectors import filled, load, store
 from markovsir.solvers.binomial.engine import LEAST_CHANCE, NEGLIGIBLE, binomial
-from markovsir.vectors import filled, load, store
 
 #: So many neighbouring columns are worked out together, or not at all.
 STRIP = 8

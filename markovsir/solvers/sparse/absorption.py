@@ -3,10 +3,10 @@
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.rounding import rounding_bound
-from markovsir.solvers import wide
+from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray
+from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.sparse.factors import Factors, System
-from markovsir.solvers.wide import Wide
 
 
 def rounding_at_the_end(system: System, solves: int = 1) -> float:
@@ -20,7 +20,9 @@ def last_value(system: System, counts: Ints, what: str) -> Floats:
     with system.job(what, 1) as job:
         ended = Factors(system, ~network.is_closed, job).occupation(system.unit(network.start))
     closed = network.is_closed
-    return wide.logs(*wide.totals(wide.part(ended, closed), counts[closed], system.budget.population + 1))
+    return extended.logs(
+        *extended.totals(extended.part(ended, closed), counts[closed], system.budget.population + 1)
+    )
 
 
 def largest_value(system: System, counts: Ints, what: str) -> Floats:
@@ -40,12 +42,12 @@ def largest_value(system: System, counts: Ints, what: str) -> Floats:
         for cap in caps:
             is_below = counts <= cap
             mass = Factors(system, is_below & ~closed, job).occupation(mass)
-            logs[cap] = wide.log(wide.total(wide.part(mass, ends[is_below[ends]])))
-            mass = wide.only(mass, ~is_below)
+            logs[cap] = extended.log(extended.total(extended.part(mass, ends[is_below[ends]])))
+            mass = extended.only(mass, ~is_below)
     return logs
 
 
-def at_the_end(system: System) -> Wide:
+def at_the_end(system: System) -> ExtendedArray:
     """The limit of the law of the state.
 
     Each closed block gets the mass that reaches its last state, and shares it out by the time spent in each
@@ -57,13 +59,13 @@ def at_the_end(system: System) -> Wide:
     is_root &= network.is_closed
     with system.job("The law at the end", 2) as job:
         factors = Factors(system, ~is_root, job)
-        ended = wide.only(factors.occupation(system.unit(network.start)), is_root)
+        ended = extended.only(factors.occupation(system.unit(network.start)), is_root)
         if np.array_equal(is_root, network.is_closed):
             return ended
         from_root, inflow = is_root[network.sources], np.zeros(len(network))
         inflow[network.moves.target[from_root]] = network.moves.rate[from_root]
-        between = factors.occupation(wide.from_floats(inflow))
+        between = factors.occupation(extended.from_floats(inflow))
     between[0][is_root], between[1][is_root] = 1, 0
     block, count = network.block_of, network.blocks.size
-    scale = wide.quotients(wide.totals(ended, block, count), wide.totals(between, block, count))
-    return wide.products(between, wide.part(scale, block))
+    scale = extended.quotients(extended.totals(ended, block, count), extended.totals(between, block, count))
+    return extended.products(between, extended.part(scale, block))

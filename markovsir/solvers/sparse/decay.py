@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.jobs import Job
-from markovsir.networks.network import Moves
-from markovsir.solvers import wide
+from markovsir.chains.state_graph import Moves
+from markovsir.jobs.running import Job
+from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
 from markovsir.solvers.sparse.factors import Factors, System
-from markovsir.solvers.wide import Wide, WideFloat
 
 #: The ratios are to agree to this relative difference, or as far as rounding lets them.
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-15, 1e-11
@@ -23,10 +23,10 @@ _MOST_ITERATIONS, _USUAL_ITERATIONS = 5000, 30
 
 class Decay(NamedTuple):
     #: It adds up to 1 over the live states.
-    law: Wide
-    rate: WideFloat
+    law: ExtendedArray
+    rate: ExtendedFloat
     #: The rate at which the law flows into each state that is not live.
-    outflow: Wide
+    outflow: ExtendedArray
     #: An estimate of the relative error of any of these.
     error: float
 
@@ -43,15 +43,20 @@ def slowest_decay(system: System, live: Mask) -> Decay | None:
         factors, law, spreads = Factors(system, live, job), system.unit(slowest), [math.inf]
         for _ in range(_MOST_ITERATIONS):
             occupation = factors.occupation(law)
-            following, lifetime = wide.only(occupation, live), wide.total(wide.part(occupation, live))
-            following = wide.divided(following, lifetime)
-            spreads.append(wide.spread(law, following))
+            following, lifetime = (
+                extended.only(occupation, live),
+                extended.total(extended.part(occupation, live)),
+            )
+            following = extended.divided(following, lifetime)
+            spreads.append(extended.spread(law, following))
             law = following
             if spreads[-1] <= _AGREEMENT or spreads[-2] <= spreads[-1] < _ROUGH_AGREEMENT:
                 # What is left of a geometric convergence.
                 left = spreads[-1] * len(spreads)
-                outflow = wide.divided(wide.only(occupation, ~live), lifetime)
-                return Decay(law, wide.over(wide.of(1.0), lifetime), outflow, left + system.rounding())
+                outflow = extended.divided(extended.only(occupation, ~live), lifetime)
+                return Decay(
+                    law, extended.over(extended.of(1.0), lifetime), outflow, left + system.rounding()
+                )
     return None
 
 
@@ -70,8 +75,8 @@ def _slowest_block(system: System, live: Mask, job: Job) -> Mask | None:
     )
     mass = system.unit(live)
     for _ in range(_MOST_ITERATIONS):
-        following = wide.only(factors.occupation(mass), live)
-        lifetimes = wide.logs(*wide.part(wide.quotients(following, mass), live))
+        following = extended.only(factors.occupation(mass), live)
+        lifetimes = extended.logs(*extended.part(extended.quotients(following, mass), live))
         least, most, mass = (
             _ends(np.minimum, lifetimes, block[live], count),
             _ends(np.maximum, lifetimes, block[live], count),

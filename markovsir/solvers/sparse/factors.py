@@ -2,7 +2,7 @@
 
 A is factored as (I - L)(D - U) by eliminating one state after another. A pivot is not updated, which would
 cancel, but summed afresh from the rates that leave its state (Grassmann, Taksar and Heyman, 1985). So every
-entry of a solution is right relative to itself, and in wide floats none underflows. Only moves within a block
+entry of a solution is right relative to itself, and in extended-range floats none underflows. Only moves within a block
 are eliminated. Without cycles L and U are empty, and a solve is one sweep.
 """
 
@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Mask
-from markovsir.budget import Budget, Cost
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
-from markovsir.networks.network import Moves, Network
-from markovsir.rounding import rounding_bound
-from markovsir.sharing import cached_property
-from markovsir.solvers import wide
+from markovsir.chains.state_graph import Moves, Network
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray, at, gain, of, over, plus, put, times
+from markovsir.numbers.rounding import rounding_bound
+from markovsir.runtime.kernels import interrupted, kernel
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.sparse.pattern import Pattern, pattern_of
-from markovsir.solvers.wide import Wide, at, gain, of, over, plus, put, times
 
 _SECONDS_PER_ENTRY, _SECONDS_PER_MULTIPLY_ADD = 8e-9, 4e-9
 
@@ -63,17 +63,17 @@ class System:
     def job(self, what: str, solves: float, eliminations: float = 1) -> Job:
         return Job(self.budget, what, self.cost(solves, eliminations))
 
-    def unit(self, where: Mask | int) -> Wide:
+    def unit(self, where: Mask | int) -> ExtendedArray:
         """1 in these states and 0 in the others."""
-        values = wide.zeros(len(self.network))
+        values = extended.zeros(len(self.network))
         values[0][where], values[1][where] = 1, 0
         return values
 
 
 class _Triangles(NamedTuple):
-    lower: Wide
-    upper: Wide
-    pivot: Wide
+    lower: ExtendedArray
+    upper: ExtendedArray
+    pivot: ExtendedArray
 
 
 class Factors:
@@ -84,23 +84,23 @@ class Factors:
     ) -> None:
         """A negative kill is for chains without cycles. `moves` stand in for the network's own."""
         network, entries = system.network, system.pattern.later.state.size
-        triangles = _Triangles(wide.empty(entries), wide.empty(entries), wide.empty(len(network)))
+        triangles = _Triangles(extended.empty(entries), extended.empty(entries), extended.empty(len(network)))
         self._job, self._parts = (
             job,
             (moves or network.moves, network.blocks, live, system.pattern, triangles),
         )
-        row, leaks = (wide.zeros(len(network) if entries else 0) for _ in range(2))
+        row, leaks = (extended.zeros(len(network) if entries else 0) for _ in range(2))
         job.run(partial(_eliminate, *self._parts, float(kill), row, leaks))
 
-    def values(self, gains: Wide) -> Wide:
+    def values(self, gains: ExtendedArray) -> ExtendedArray:
         """The mean total of the entries, as gains per unit of time while live, and as a last gain on leaving."""
-        values = wide.copy(gains)
+        values = extended.copy(gains)
         self._job.run(partial(_backwards, *self._parts, values))
         return values
 
-    def occupation(self, start: Wide) -> Wide:
+    def occupation(self, start: ExtendedArray) -> ExtendedArray:
         """The mean time spent in each live state, and the chance of ending in each other."""
-        times = wide.copy(start)
+        times = extended.copy(start)
         self._job.run(partial(_forwards, *self._parts, times))
         return times
 
@@ -113,8 +113,8 @@ def _eliminate(
     pattern: Pattern,
     triangles: _Triangles,
     kill: float,
-    row: Wide,
-    leaks: Wide,
+    row: ExtendedArray,
+    leaks: ExtendedArray,
     watch: Floats,
 ) -> None:
     """A state's leak is its rate out of the live part of its block, directly or through earlier states."""
@@ -133,7 +133,7 @@ def _eliminate(
             leak = of(direct)
             for entry in range(earlier.first[state], earlier.first[state + 1]):
                 via = earlier.state[entry]
-                share = wide.taken(row, via)
+                share = extended.taken(row, via)
                 if share[0]:
                     share = over(share, at(pivot, via))
                     leak = plus(leak, times(share, at(leaks, via)))
@@ -143,9 +143,9 @@ def _eliminate(
                 put(lower, entry, share)
             if high - low > 1:
                 put(leaks, state, leak)
-                wide.taken(row, state)  # A way back to itself only makes the state wait.
+                extended.taken(row, state)  # A way back to itself only makes the state wait.
             for entry in range(later.first[state], later.first[state + 1]):
-                put(upper, entry, wide.taken(row, later.state[entry]))
+                put(upper, entry, extended.taken(row, later.state[entry]))
                 leak = plus(leak, at(upper, entry))
             put(pivot, state, leak)
             if interrupted(watch, work):
@@ -154,7 +154,13 @@ def _eliminate(
 
 @kernel
 def _backwards(
-    moves: Moves, blocks: Indices, live: Mask, pattern: Pattern, triangles: _Triangles, x: Wide, watch: Floats
+    moves: Moves,
+    blocks: Indices,
+    live: Mask,
+    pattern: Pattern,
+    triangles: _Triangles,
+    x: ExtendedArray,
+    watch: Floats,
 ) -> None:
     (earlier, later, _), (lower, upper, pivot) = pattern, triangles
     for block in range(blocks.size - 2, -1, -1):
@@ -178,7 +184,13 @@ def _backwards(
 
 @kernel
 def _forwards(
-    moves: Moves, blocks: Indices, live: Mask, pattern: Pattern, triangles: _Triangles, x: Wide, watch: Floats
+    moves: Moves,
+    blocks: Indices,
+    live: Mask,
+    pattern: Pattern,
+    triangles: _Triangles,
+    x: ExtendedArray,
+    watch: Floats,
 ) -> None:
     (earlier, later, _), (lower, upper, pivot) = pattern, triangles
     for block in range(blocks.size - 1):

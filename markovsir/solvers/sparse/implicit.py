@@ -17,15 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovsir import balls
 from markovsir.arrays import Complexes, Floats, Indices
-from markovsir.budget import Cost
+from markovsir.chains.state_graph import Moves
 from markovsir.errors import TooLarge
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
-from markovsir.networks.network import Moves
-from markovsir.rounding import rounding_bound
-from markovsir.solvers.answers import Masses
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import balls
+from markovsir.numbers.rounding import rounding_bound
+from markovsir.runtime.kernels import interrupted, kernel
+from markovsir.solvers.solutions import Masses
 from markovsir.solvers.sparse import marching
 from markovsir.solvers.sparse.factors import System
 from markovsir.solvers.sparse.pattern import Pattern

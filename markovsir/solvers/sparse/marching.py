@@ -12,16 +12,16 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.budget import Cost
+from markovsir.chains.state_graph import Moves
 from markovsir.errors import TooLarge
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
-from markovsir.networks.network import Moves
-from markovsir.rounding import SMALLEST, rounding_bound
-from markovsir.sharing import cached_property
-from markovsir.solvers import poisson, wide
-from markovsir.solvers.answers import Masses
-from markovsir.solvers.lattice.front import NOTHING, SCALE
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import extended, poisson
+from markovsir.numbers.rounding import SMALLEST, rounding_bound
+from markovsir.runtime.kernels import interrupted, kernel
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.sir.front import NOTHING, SCALE
+from markovsir.solvers.solutions import Masses
 from markovsir.solvers.sparse import absorption
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
 from markovsir.solvers.sparse.factors import System
@@ -137,15 +137,15 @@ class March:
         if self._decay is None:
             return None
         alive, ended = float(law[~network.is_closed].sum()), law * network.is_closed
-        distance = float(np.abs(law - ended - alive * wide.floats(self._decay.law)).sum())
+        distance = float(np.abs(law - ended - alive * extended.floats(self._decay.law)).sum())
         return (
             partial(self._decayed, self._decay, alive, ended, distance) if distance <= self._tol / 2 else None
         )
 
     def _decayed(self, decay: Decay, alive: float, ended: Floats, distance: float, time: float) -> Masses:
-        decays = wide.decays(decay.rate, time - self._now)
-        exits = wide.floats(wide.divided(decay.outflow, decay.rate))
-        law = ended + alive * (math.exp(-decays) * wide.floats(decay.law) - math.expm1(-decays) * exits)
+        decays = extended.decays(decay.rate, time - self._now)
+        exits = extended.floats(extended.divided(decay.outflow, decay.rate))
+        law = ended + alive * (math.exp(-decays) * extended.floats(decay.law) - math.expm1(-decays) * exits)
         return self._masses(law, distance, decay.error * (2 + min(decays, 745)), f"{METHOD} + decay")
 
     @cached_property
@@ -158,7 +158,7 @@ class March:
 
     @cached_property
     def _end(self) -> Floats:
-        return wide.floats(absorption.at_the_end(self._system))
+        return extended.floats(absorption.at_the_end(self._system))
 
     @cached_property
     def _decay(self) -> Decay | None:

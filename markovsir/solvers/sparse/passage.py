@@ -7,27 +7,28 @@ from fractions import Fraction
 import numpy as np
 
 from markovsir.arrays import Floats, Mask, Number
-from markovsir.budget import Cost
-from markovsir.jobs import Job
-from markovsir.rounding import SMALLEST, as_float, rounding_bound
-from markovsir.sharing import cached_property
-from markovsir.solvers import inversion, wide
-from markovsir.solvers.answers import (
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray
+from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers import inversion
+from markovsir.solvers.inversion import Inversion
+from markovsir.solvers.solutions import (
     DEFAULT_TOL,
     LOG_UNDERFLOW,
     Accuracy,
     Curve,
-    Demand,
     Estimate,
     LogValues,
     Passage,
+    Tolerance,
 )
-from markovsir.solvers.inversion import Inversion
 from markovsir.solvers.sparse import implicit, marching
 from markovsir.solvers.sparse.factors import Factors, System
 from markovsir.solvers.sparse.steps import Steps
 from markovsir.solvers.sparse.transform import SparseTransform
-from markovsir.solvers.wide import Wide
 
 METHOD = "elimination"
 
@@ -41,22 +42,22 @@ class SparsePassage:
 
     system: System
     is_goal: Mask
-    #: For what wide floats cannot do, as they have no sign.
+    #: For what extended-range floats cannot do, as they have no sign.
     reference: Passage
     #: E[T^k; the goal is reached] / k! for k = 1, 2, ....
     _moments: list[Fraction] = field(default_factory=list)
 
     def probability(self) -> Estimate:
-        value = float(wide.fraction(self._at_start(self._chances)))
+        value = float(extended.fraction(self._at_start(self._chances)))
         return Estimate(value, Accuracy(METHOD, value * self._rounding(0) + SMALLEST, True))
 
     def log_probability(self) -> float:
         if self._is_certain or self.probability().value < 0.5:
-            return wide.log(self._at_start(self._chances))
+            return extended.log(self._at_start(self._chances))
         closed = self.system.network.is_closed
         with self.system.job("The chance of the goal", 1) as job:
             misses = Factors(self.system, ~closed, job).values(self.system.unit(closed & ~self.is_goal))
-        return math.log1p(-math.exp(wide.log(self._at_start(misses))))
+        return math.log1p(-math.exp(extended.log(self._at_start(misses))))
 
     def moment(self, order: int) -> Estimate:
         value = as_float(f"Moment {order} of the time" if order > 1 else "The mean time", self._moment(order))
@@ -78,7 +79,7 @@ class SparsePassage:
                     self.system.unit(self.is_goal)
                 )
             log_size, wave = (
-                wide.log(wide.over(self._at_start(weights), self._at_start(self._chances))),
+                extended.log(extended.over(self._at_start(weights), self._at_start(self._chances))),
                 np.float64(1),
             )
         with np.errstate(over="ignore"):
@@ -89,20 +90,20 @@ class SparsePassage:
         seconds = 0 if self.system.network.has_cycles else self._transform.seconds
         self.system.budget.announce(Cost(0, seconds, 0), is_solve=True)
 
-    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         logs, accuracy = np.full(times.size, np.nan), None
         if not self.system.network.has_cycles:
-            logs[self._log_upper_bound(curve, times) < demand.log_floor] = -np.inf
+            logs[self._log_upper_bound(curve, times) < tolerance.log_floor] = -np.inf
             if curve == "cdf":
                 logs[self._log_upper_bound("sf", times) < LOG_UNDERFLOW] = 0
             missing = np.isnan(logs) & (times > 0)
             if missing.any() and self._inverts(times[missing]):
                 logs[missing] = self._inversion.log_curve(
-                    curve, times[missing], demand, self._may_tilt, self._seconds
+                    curve, times[missing], tolerance, self._may_tilt, self._seconds
                 )
                 accuracy = inversion.ACCURACY
         elif implicit.is_chosen(self.system, times, DEFAULT_TOL):
-            logs, accuracy = self._by_implicit_steps(curve, times, demand)
+            logs, accuracy = self._by_implicit_steps(curve, times, tolerance)
             if (unsure := times[np.isnan(logs)]).size:
                 self.system.budget.admit(
                     f"The {curve} at {unsure[-1]:g} is too small for implicit steps, and by uniformization",
@@ -111,7 +112,7 @@ class SparsePassage:
         if (missing := np.isnan(logs)).any():
             if self.system.budget.method == inversion.METHOD and times[missing].any():
                 raise inversion.too_small(curve, times[missing][-1])
-            logs[missing], used = self._steps.log_curve(curve, times[missing], demand)
+            logs[missing], used = self._steps.log_curve(curve, times[missing], tolerance)
             accuracy = accuracy._joined(used) if accuracy else used
         return LogValues(logs, accuracy or Accuracy(marching.METHOD, SMALLEST, True))
 
@@ -123,7 +124,7 @@ class SparsePassage:
         return bool(np.array_equal(self.is_goal, self.system.network.is_closed))
 
     @cached_property
-    def _chances(self) -> Wide:
+    def _chances(self) -> ExtendedArray:
         """Of reaching the goal, from each state."""
         if self._is_certain:
             return self.system.unit(np.ones(self.is_goal.size, bool))
@@ -142,7 +143,9 @@ class SparsePassage:
 
     @cached_property
     def _transform(self) -> SparseTransform:
-        return SparseTransform(self.system, self.is_goal, self._live, wide.log(self._at_start(self._chances)))
+        return SparseTransform(
+            self.system, self.is_goal, self._live, extended.log(self._at_start(self._chances))
+        )
 
     @cached_property
     def _inversion(self) -> Inversion:
@@ -155,23 +158,26 @@ class SparsePassage:
         rates = network.moves.rate * self.is_goal[network.moves.target]
         return np.bincount(network.sources, rates, len(network)).astype(float)
 
-    def _by_implicit_steps(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+    def _by_implicit_steps(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         """NaN where a value is not well above its error."""
-        chances = wide.floats(self._chances)
+        chances = extended.floats(self._chances)
         weights = {"pdf": self._to_goal, "cdf": 1.0 * self.is_goal, "sf": chances * self._live}[curve]
         laws = implicit.laws_with_errors(self.system, times, DEFAULT_TOL)
         values, errors = np.array([(law @ weights, errors @ weights) for law, errors in laws]).T
-        is_sure, log_chance = errors <= demand.precision * values, wide.log(self._at_start(self._chances))
+        is_sure, log_chance = (
+            errors <= tolerance.precision * values,
+            extended.log(self._at_start(self._chances)),
+        )
         with np.errstate(divide="ignore"):
             logs, log_errors = np.log([np.abs(values), errors]) - log_chance
-        is_negligible = np.logaddexp(logs, log_errors) < demand.log_floor
+        is_negligible = np.logaddexp(logs, log_errors) < tolerance.log_floor
         logs = np.where(is_sure, logs, np.where(is_negligible, -np.inf, np.nan))
         return LogValues(
             logs, Accuracy(implicit.METHOD, math.exp(log_errors[is_sure].max(initial=-np.inf)), False)
         )
 
-    def _at_start(self, values: Wide) -> wide.WideFloat:
-        return wide.at(values, self.system.network.start)
+    def _at_start(self, values: ExtendedArray) -> extended.ExtendedFloat:
+        return extended.at(values, self.system.network.start)
 
     def _rounding(self, order: int) -> float:
         return self.system.rounding(order + 2 * (not self._is_certain)) + rounding_bound(1)
@@ -183,18 +189,18 @@ class SparsePassage:
             highest = max(order, 2 * self.system.network.has_cycles)
             with self.system.job(f"Moment {order}", highest) as job:
                 self._moments[:] = self._solve_moments(highest, job)
-        chance = wide.fraction(self._at_start(self._chances))
+        chance = extended.fraction(self._at_start(self._chances))
         return self._moments[order - 1] * math.factorial(order) / chance if order else Fraction(1)
 
     def _solve_moments(self, highest: int, job: Job) -> list[Fraction]:
         factors, values, moments = (
             Factors(self.system, self._live, job),
-            wide.only(self._chances, self._live),
+            extended.only(self._chances, self._live),
             [],
         )
         for _ in range(highest):
             values = factors.values(values)
-            moments.append(wide.fraction(self._at_start(values)))
+            moments.append(extended.fraction(self._at_start(values)))
         return moments
 
     def _log_upper_bound(self, curve: Curve, times: Floats) -> Floats:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints
-from markovsir.budget import Budget, Cost
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
-from markovsir.networks.network import Network
+from markovsir.chains.state_graph import Network
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.running import Job
+from markovsir.runtime.kernels import interrupted, kernel
 
-#: Two numbers of states, and two wide floats.
+#: Two numbers of states, and two extended-range floats.
 BYTES_PER_ENTRY = 40
 
 

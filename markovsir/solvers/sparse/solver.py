@@ -9,16 +9,17 @@ from typing import ClassVar
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.budget import Budget
-from markovsir.chain import Goal
-from markovsir.declared import DeclaredChain
+from markovsir.chains.chain import Goal
+from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.state_graph import Network
 from markovsir.errors import InvalidModel
-from markovsir.networks.network import Network
-from markovsir.rounding import as_float, rounding_bound
-from markovsir.sharing import cached_property
-from markovsir.solvers import inversion, wide
-from markovsir.solvers.answers import Masses, QuasiStationary, Snapshot, snapshot_at
-from markovsir.solvers.reference_continuous import ContinuousReference
+from markovsir.jobs.budget import Budget
+from markovsir.numbers import extended
+from markovsir.numbers.rounding import as_float, rounding_bound
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers import inversion
+from markovsir.solvers.reference.continuous import ContinuousReference
+from markovsir.solvers.solutions import Masses, QuasiStationary, StateDistribution, snapshot_at
 from markovsir.solvers.sparse import absorption, implicit, marching
 from markovsir.solvers.sparse.decay import slowest_decay
 from markovsir.solvers.sparse.factors import Factors, System
@@ -64,7 +65,7 @@ class SparseSolver:
             system, self.chain.reached(goal, self._states(system)), self._reference.passage(goal)
         )
 
-    def transient(self, times: Floats) -> Iterator[Snapshot]:
+    def transient(self, times: Floats) -> Iterator[StateDistribution]:
         states = self._states(self._system)
         if (finite := times[times < math.inf]).size:
             tol = self._reference.transient_tol
@@ -73,13 +74,13 @@ class SparseSolver:
             for time, masses in zip(finite.tolist(), self._laws_at(finite, tol), strict=True):
                 held = np.flatnonzero(masses.probabilities)
                 refine = partial(self._finer if tol else self._with_whole_tail, time)
-                yield Snapshot(
+                yield StateDistribution(
                     states[:, held], replace(masses, probabilities=masses.probabilities[held]), refine
                 )
         if times[-1] == math.inf:
             closed = self._system.network.is_closed
-            logs = wide.logs(*wide.part(absorption.at_the_end(self._system), closed))
-            yield Snapshot(
+            logs = extended.logs(*extended.part(absorption.at_the_end(self._system), closed))
+            yield StateDistribution(
                 states[:, closed],
                 Masses.from_logs(logs, METHOD, absorption.rounding_at_the_end(self._system, 3)),
             )
@@ -91,20 +92,22 @@ class SparseSolver:
         live = ~self.chain.reached(None, states)
         with system.job("The expected durations", 1) as job:
             means = Factors(system, live, job).values(system.unit(live))
-        as_float("The longest expected duration", wide.fraction(wide.at(means, int(means[1].argmax()))))
-        return np.asarray(wide.floats(means)[np.argsort(self.chain.states._indices_of(states))])
+        as_float(
+            "The longest expected duration", extended.fraction(extended.at(means, int(means[1].argmax())))
+        )
+        return np.asarray(extended.floats(means)[np.argsort(self.chain.states._indices_of(states))])
 
     def quasi_stationary(self, compartment: str) -> QuasiStationary:
         system = self._until(self._system.network, None)
         states = self._states(system)
         if (decay := slowest_decay(system, ~self.chain.reached(None, states))) is None:
             return self._reference.quasi_stationary(compartment)
-        law = wide.totals(decay.law, self.chain.count(compartment, states), self.budget.population + 1)
+        law = extended.totals(decay.law, self.chain.count(compartment, states), self.budget.population + 1)
         masses = Masses.from_logs(
-            wide.logs(*law), _ITERATION, decay.error + rounding_bound(len(system.network))
+            extended.logs(*law), _ITERATION, decay.error + rounding_bound(len(system.network))
         )
         return QuasiStationary(
-            replace(masses, certified=False), float(wide.fraction(decay.rate)), wide.log(decay.rate)
+            replace(masses, certified=False), float(extended.fraction(decay.rate)), extended.log(decay.rate)
         )
 
     @cached_property
@@ -127,7 +130,7 @@ class SparseSolver:
             return implicit.laws(self._system, times, tol)
         return marching.March(self._system, tol).laws(times)
 
-    def _finer(self, time: float) -> Snapshot:
+    def _finer(self, time: float) -> StateDistribution:
         """With nothing dropped but what floats cannot hold, unless the whole tail costs less than that."""
         times = np.array([time])
         whole = self._reference.whole_tails(times, len(self._system.network))
@@ -135,10 +138,10 @@ class SparseSolver:
             return self._with_whole_tail(time)
         return snapshot_at(replace(self, budget=replace(self.budget, tol=0.0, method=marching.METHOD)), time)
 
-    def _with_whole_tail(self, time: float) -> Snapshot:
+    def _with_whole_tail(self, time: float) -> StateDistribution:
         network = self._system.network
         edges = network.sources.astype(np.int64), network.moves.target.astype(np.int64), network.moves.rate
         whole = self._reference.whole_tails(np.array([time]), len(network))
         with whole.job("The law at a time") as job:
             ((logs, rounding),) = whole.log_laws(edges, len(network), network.start, job)
-        return Snapshot(self._states(self._system), whole.masses(logs, rounding))
+        return StateDistribution(self._states(self._system), whole.masses(logs, rounding))

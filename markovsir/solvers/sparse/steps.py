@@ -1,4 +1,4 @@
-"""The pdf, cdf and sf of the time to a goal, by uniformization in wide floats.
+"""The pdf, cdf and sf of the time to a goal, by uniformization in extended-range floats.
 
 With P = I + Q/Λ, each curve is a sum over n of Poisson(n; Λt) a_n, where a_n is the curve's value after n
 steps of P. The a_n are kept, so further times cost no more steps. Nothing is dropped or subtracted, so each
@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.budget import Cost
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel
-from markovsir.networks.network import Moves
-from markovsir.rounding import SMALLEST, rounding_bound
-from markovsir.sharing import cached_property
-from markovsir.solvers import wide
-from markovsir.solvers.answers import Accuracy, Curve, Demand, LogValues
+from markovsir.chains.state_graph import Moves
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray, at, gain, of, plus, put, times
+from markovsir.numbers.rounding import SMALLEST, rounding_bound
+from markovsir.runtime.kernels import interrupted, kernel
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.solutions import Accuracy, Curve, LogValues, Tolerance
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
 from markovsir.solvers.sparse.factors import System
 from markovsir.solvers.sparse.marching import METHOD
-from markovsir.solvers.wide import Wide, at, gain, of, plus, put, times
 
 _SECONDS_PER_MOVE, _BYTES_PER_STEP = 4e-9, 100
 _CURVES = ("pdf", "cdf", "sf")
@@ -47,15 +47,15 @@ class _Tail(NamedTuple):
 
 
 class Steps:
-    def __init__(self, system: System, live: Mask, to_goal: Floats, chances: Wide) -> None:
+    def __init__(self, system: System, live: Mask, to_goal: Floats, chances: ExtendedArray) -> None:
         """`chances` are those of reaching the goal, and the live states are the others from which that can be."""
         self._system, self._live, self._to_goal, self._chances = system, live, to_goal, chances
         self._network = network = system.network
         self._rate = 1.02 * float(network.exit_rates[live].max())
-        self._log_chance = wide.log(wide.at(chances, network.start))
+        self._log_chance = extended.log(extended.at(chances, network.start))
         self._mass = system.unit(network.start)
         #: For each step, the three curves times the chance of the goal.
-        self._table = wide.zeros(0)
+        self._table = extended.zeros(0)
         #: The law was last compared with the quasi-stationary one so many steps ago that the table reaches
         #: every time that is too early for that tail.
         self._tail: _Tail | None = None
@@ -64,7 +64,7 @@ class Steps:
         """That it would take to reach this time step by step."""
         return self._cost(self._steps_for(time) - self._steps).seconds
 
-    def log_curve(self, curve: Curve, times: Floats, demand: Demand) -> LogValues:
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         logs, accuracy = np.full(times.size, np.nan), Accuracy(METHOD, SMALLEST, True)
         while True:
             missing = np.flatnonzero(np.isnan(logs))
@@ -73,7 +73,7 @@ class Steps:
                 self._steps * (self._system.step_roundings + 10) + 4000
             )
             if self._tail and (missing := np.flatnonzero(np.isnan(logs))).size:
-                logs[missing], error = self._in_tail(self._tail, curve, times[missing], demand)
+                logs[missing], error = self._in_tail(self._tail, curve, times[missing], tolerance)
                 if not np.isnan(logs[missing]).all():
                     accuracy = accuracy._joined(Accuracy(f"{METHOD} + decay", error + rounding, False))
             if not (unsolved := np.isnan(logs)).any():
@@ -109,10 +109,10 @@ class Steps:
         with Job(
             self._system.budget, f"The {curve} at {time:g}, by uniformization,", self._cost(steps)
         ) as job:
-            done, table = self._steps, wide.zeros(len(_CURVES) * (self._steps + int(steps)))
+            done, table = self._steps, extended.zeros(len(_CURVES) * (self._steps + int(steps)))
             table[0][: self._table[0].size], table[1][: self._table[1].size] = self._table
             mass, chain = (
-                wide.copy(self._mass),
+                extended.copy(self._mass),
                 (self._network.moves, self._network.exit_rates, self._rate, self._live),
             )
             job.run(
@@ -122,23 +122,30 @@ class Steps:
                     self._to_goal,
                     self._chances,
                     mass,
-                    wide.zeros(self._live.size),
+                    extended.zeros(self._live.size),
                     done,
                     table,
                 )
             )
         if decay and done:
             self._tail = self._compared(decay)
-        self._mass, self._table = wide.only(mass, self._live), table
+        self._mass, self._table = extended.only(mass, self._live), table
 
     def _compared(self, decay: Decay) -> _Tail:
-        alive = wide.total(self._mass)
-        shape, inside = wide.divided(self._mass, alive), decay.law[0] > 0
-        astray = float(np.abs(wide.floats(shape) - wide.floats(decay.law)).sum()) + rounding_bound(4)
+        alive = extended.total(self._mass)
+        shape, inside = extended.divided(self._mass, alive), decay.law[0] > 0
+        astray = float(np.abs(extended.floats(shape) - extended.floats(decay.law)).sum()) + rounding_bound(4)
         # Mass that has yet to enter the decay's law no longer counts once it is far below all of that law.
-        outside = wide.log(wide.total(wide.part(shape, ~inside))) - wide.logs(*decay.law)[inside].min()
-        spread = wide.spread(wide.only(shape, inside), decay.law) if outside < 2 * _NEGLIGIBLE else math.inf
-        return _Tail(self._steps, wide.log(alive), wide.log(alive) + math.log(astray), spread)
+        outside = (
+            extended.log(extended.total(extended.part(shape, ~inside)))
+            - extended.logs(*decay.law)[inside].min()
+        )
+        spread = (
+            extended.spread(extended.only(shape, inside), decay.law)
+            if outside < 2 * _NEGLIGIBLE
+            else math.inf
+        )
+        return _Tail(self._steps, extended.log(alive), extended.log(alive) + math.log(astray), spread)
 
     def _summed(self, curve: Curve, times: Floats) -> Floats:
         """NaN where more steps are needed."""
@@ -149,7 +156,9 @@ class Steps:
             ceiling = (self._log_chance + (curve == "pdf") * math.log(self._rate)) / math.log(2) + 1
             # Past the last step, the sf and so the pdf only fall.
             last = float(self._table[1][-1] + 2 + (curve == "pdf") * math.log2(self._rate))
-            means = wide.products(wide.from_floats(times), wide.from_floats(np.full(times.size, self._rate)))
+            means = extended.products(
+                extended.from_floats(times), extended.from_floats(np.full(times.size, self._rate))
+            )
             cost = Cost(times.size, 2e-7 * times.size * math.sqrt(self._steps), 0)
             with Job(self._system.budget, f"The {curve}", cost) as job:
                 job.run(
@@ -157,7 +166,9 @@ class Steps:
                 )
         return np.asarray(logs - self._log_chance)
 
-    def _in_tail(self, tail: _Tail, curve: Curve, times: Floats, demand: Demand) -> tuple[Floats, float]:
+    def _in_tail(
+        self, tail: _Tail, curve: Curve, times: Floats, tolerance: Tolerance
+    ) -> tuple[Floats, float]:
         """The curve where the tail gives it well enough, and NaN elsewhere, and its absolute error.
 
         Each step from then on keeps 1 - α/Λ of the mass, and the Poisson sum of those powers is an exponential.
@@ -165,28 +176,32 @@ class Steps:
         """
         decay, logs = self._decay, np.full(times.size, np.nan)
         assert decay is not None
-        rate = wide.decays(decay.rate, 1 / self._rate)
+        rate = extended.decays(decay.rate, 1 / self._rate)
         # The time at which the exponential has fallen as far as the steps have.
         origin = tail.steps / self._rate * (-math.log1p(-rate) / rate if rate else 1)
         means = np.minimum(times * self._rate, 1e300) * (1 - rate)
         if not (is_late := means - 12 * np.sqrt(means) > tail.steps).any():
             return logs, 0.0
-        decays = np.array([wide.decays(decay.rate, time - origin) for time in times[is_late].tolist()])
-        log_to_come = tail.log_alive + wide.log(wide.total(wide.products(decay.law, self._chances)))
+        decays = np.array([extended.decays(decay.rate, time - origin) for time in times[is_late].tolist()])
+        log_to_come = tail.log_alive + extended.log(
+            extended.total(extended.products(decay.law, self._chances))
+        )
         if curve == "cdf":
-            reached = wide.log(wide.at(self._table, len(_CURVES) * tail.steps + 1))
+            reached = extended.log(extended.at(self._table, len(_CURVES) * tail.steps + 1))
             with np.errstate(divide="ignore"):
-                log_decays = wide.log(decay.rate) + np.log(times[is_late] - origin)
+                log_decays = extended.log(decay.rate) + np.log(times[is_late] - origin)
                 late = np.logaddexp(
                     reached, log_to_come + np.where(decays > 1e-17, np.log(-np.expm1(-decays)), log_decays)
                 )
         else:
-            late = log_to_come - decays + (curve == "pdf") * wide.log(decay.rate)
+            late = log_to_come - decays + (curve == "pdf") * extended.log(decay.rate)
         log_error = tail.log_astray + (curve == "pdf") * math.log(self._rate)
-        is_sure = (tail.spread < _SAME_SHAPE) | (log_error - late < math.log(_MARGIN * demand.precision))
+        is_sure = (tail.spread < _SAME_SHAPE) | (log_error - late < math.log(_MARGIN * tolerance.precision))
         logs[is_late] = np.where(is_sure, late - self._log_chance, np.nan)
-        if log_error - self._log_chance < demand.log_floor - 1:
-            logs[is_late] = np.where(late - self._log_chance < demand.log_floor - 1, -np.inf, logs[is_late])
+        if log_error - self._log_chance < tolerance.log_floor - 1:
+            logs[is_late] = np.where(
+                late - self._log_chance < tolerance.log_floor - 1, -np.inf, logs[is_late]
+            )
         return logs, decay.error + min(tail.spread, math.exp(min(tail.log_astray - self._log_chance, 0)))
 
 
@@ -197,11 +212,11 @@ def _walk(
     rate: float,
     live: Mask,
     to_goal: Floats,
-    chances: Wide,
-    mass: Wide,
-    after: Wide,
+    chances: ExtendedArray,
+    mass: ExtendedArray,
+    after: ExtendedArray,
     done: int,
-    table: Wide,
+    table: ExtendedArray,
     watch: Floats,
 ) -> None:
     """Fill the rest of the table. `mass` is the law at the first step that is not in it, before and after."""
@@ -227,7 +242,7 @@ def _walk(
                         (moves.rate[move], 0),
                     )
         for state in range(np.uint64(live.size)):
-            put(mass, state, wide.taken(after, state))
+            put(mass, state, extended.taken(after, state))
         put(table, 3 * step, pdf)
         put(table, 3 * step + 1, cdf)
         put(table, 3 * step + 2, sf)
@@ -237,7 +252,7 @@ def _walk(
 
 @kernel
 def _poisson_sums(
-    values: Wide, ceiling: float, last: float, means: Wide, logs: Floats, watch: Floats
+    values: ExtendedArray, ceiling: float, last: float, means: ExtendedArray, logs: Floats, watch: Floats
 ) -> None:
     """Outwards from the mode. No value is above 2**ceiling, nor above 2**last beyond the table."""
     count = values[0].size
@@ -252,20 +267,20 @@ def _poisson_sums(
         slack = math.log2(count) + 2 - _NEGLIGIBLE
         weight = of(1.0)
         for n in range(mode - 1, -1, -1):
-            weight = wide.over(times(weight, of(n + 1.0)), mean)
+            weight = extended.over(times(weight, of(n + 1.0)), mean)
             weights, total = plus(weights, weight), plus(total, times(weight, at(values, n)))
             if weight[1] + ceiling + slack < total[1]:
                 break
         weight = of(1.0)
         for n in range(mode + 1, count):
-            weight = wide.over(times(weight, mean), of(float(n)))
+            weight = extended.over(times(weight, mean), of(float(n)))
             weights, total = plus(weights, weight), plus(total, times(weight, at(values, n)))
             most = last if n == count - 1 else ceiling
             if not weight[0] or (weight[1] + most + slack < total[1] and weight[1] + slack < 0):
                 is_complete = True
                 break
         if is_complete:
-            mantissa, exponent = wide.over(total, weights)
+            mantissa, exponent = extended.over(total, weights)
             logs[k] = math.log(mantissa) + exponent * math.log(2) if mantissa else -np.inf
         if interrupted(watch, 1):
             break

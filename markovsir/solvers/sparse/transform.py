@@ -7,17 +7,18 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Complexes, Floats, Mask
-from markovsir.budget import Cost
-from markovsir.jobs import Job
-from markovsir.kernels import interrupted, kernel, threads
-from markovsir.networks.network import Moves
-from markovsir.sharing import cached_property
-from markovsir.solvers import inversion, waves, wide
+from markovsir.chains.state_graph import Moves
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray
+from markovsir.runtime.kernels import interrupted, kernel, threads
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.runtime.vectors import filled, load
+from markovsir.solvers import characteristic, inversion
+from markovsir.solvers.characteristic import GROUP, store_after_holding
 from markovsir.solvers.inversion import Tilt
 from markovsir.solvers.sparse.factors import Factors, System
-from markovsir.solvers.waves import GROUP, store_after_holding
-from markovsir.solvers.wide import Wide
-from markovsir.vectors import filled, load
 
 #: Frequencies per sweep.
 _WAVES = 40
@@ -49,8 +50,10 @@ class SparseTransform:
             factors = Factors(self.system, self.live, job, theta)
             weights = [factors.values(self.system.unit(self.is_goal))]
             for _ in range(2):
-                weights.append(factors.values(wide.only(weights[-1], self.live)))
-        total, first, half_second = (wide.log(wide.at(each, self.system.network.start)) for each in weights)
+                weights.append(factors.values(extended.only(weights[-1], self.live)))
+        total, first, half_second = (
+            extended.log(extended.at(each, self.system.network.start)) for each in weights
+        )
         mean = math.exp(first - total)
         return Tilt(
             theta,
@@ -69,7 +72,7 @@ class SparseTransform:
         batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
         with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
             swept = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
-        return wide.log(wide.at(weights, network.start)) - self.log_probability, np.concatenate(swept)
+        return extended.log(extended.at(weights, network.start)) - self.log_probability, np.concatenate(swept)
 
     @property
     def _ring(self) -> int:
@@ -80,27 +83,29 @@ class SparseTransform:
         network = self.system.network
         work = count * (2 * len(network) + network.moves.rate.size)
         return Cost(
-            work, work * waves.SECONDS_PER_WAVE / 2 / threads(), 16.0 * _WAVES * self._ring * threads()
+            work,
+            work * characteristic.SECONDS_PER_WAVE / 2 / threads(),
+            16.0 * _WAVES * self._ring * threads(),
         )
 
     def _waves(self, shares: Moves, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
-        grouped = waves.in_groups(frequencies)
+        grouped = characteristic.in_groups(frequencies)
         ring = np.zeros((self._ring, 2 * grouped.size))
         _sweep_waves(shares, holds, self.is_goal, grouped, ring, watch)
-        return waves.as_complex(ring[0], frequencies.size)  # Without cycles the start comes first.
+        return characteristic.as_complex(ring[0], frequencies.size)  # Without cycles the start comes first.
 
 
 @kernel
-def _share_out(moves: Moves, weights: Wide, holds: Floats, shares: Floats) -> None:
+def _share_out(moves: Moves, weights: ExtendedArray, holds: Floats, shares: Floats) -> None:
     """The part of a state's weight that comes by each of its moves."""
     for state in range(holds.size):
         if holds[state]:
             for move in range(moves.first[state], moves.first[state + 1]):
-                flow = wide.times(
-                    wide.of(moves.rate[move] * holds[state]), wide.at(weights, moves.target[move])
+                flow = extended.times(
+                    extended.of(moves.rate[move] * holds[state]), extended.at(weights, moves.target[move])
                 )
-                mantissa, exponent = wide.over(flow, wide.at(weights, state))
-                shares[move] = mantissa * wide.power_of_two(exponent) if exponent > -400 else 0.0
+                mantissa, exponent = extended.over(flow, extended.at(weights, state))
+                shares[move] = mantissa * extended.power_of_two(exponent) if exponent > -400 else 0.0
 
 
 @kernel

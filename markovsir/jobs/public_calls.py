@@ -1,0 +1,152 @@
+"""What every public function and method does around its own work.
+
+- A result answers one thread at a time, so the solvers beneath it may keep whatever they have worked out.
+- A refusal is given a population that would fit, and a lack of memory becomes a refusal.
+- Arguments that do not fit the signature get an error that shows the signature.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+from markovsir import checks
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.jobs.dry_runs import smaller_population
+from markovsir.runtime.thread_safety import Lock, cached_property
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ANY_SMALLER, _NO_LOCK = "a smaller population", nullcontext()
+#: The package calls its own public methods, and only the user's call needs advice.
+_is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
+
+
+class WrongArguments(InvalidModel, TypeError):
+    """It is a TypeError too, as Python's own error for such a call is."""
+
+
+class Public:
+    """The public methods and properties of each subclass in the package are wrapped by `public`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("markovsir."):  # A user's class may be pickled with its code.
+            return
+        for name, member in list(vars(cls).items()):
+            if name.startswith("_"):
+                continue
+            if inspect.isfunction(member):
+                setattr(cls, name, public(member))
+            elif isinstance(member, property) and member.fget:
+                setattr(cls, name, member.getter(public(member.fget)))
+            elif isinstance(member, cached_property):
+                member.func = public(member.func)
+
+    @property
+    def _resizing(self) -> tuple[int, Callable[[int], Any]] | None:
+        """Its population and a way to make it for another, where that needs no solve."""
+        return None
+
+    def _solve_least(self) -> None:
+        """For a result that solves on demand, the least without which it is of no use."""
+
+
+class Locked(Public):
+    """An object that changes as it is used, and that therefore serves one thread at a time."""
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+
+
+def public(function: F) -> F:
+    """For a function whose first argument is a model or a result, or a method of one."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        __tracebackhide__ = True
+        owner, is_inside = args[0] if args else kwargs.get("model"), _is_inside.get()
+        entry = _is_inside.set(True)
+        try:
+            with owner._lock if isinstance(owner, Locked) else _NO_LOCK:
+                return function(*args, **kwargs)
+        except TooLarge as refusal:
+            if not is_inside and isinstance(owner, Public) and not getattr(function, "has_data", False):
+                others = {name: value for name, value in kwargs.items() if args or name != "model"}
+                _advise(refusal, owner, lambda resized: function(resized, *args[1:], **others))
+            raise
+        except MemoryError:
+            raise TooLarge(
+                f"Memory ran out in {_name(function)}(). Try a smaller population, a larger tol, or a lower "
+                "max_memory, which refuses such a job before it starts."
+            ) from None
+        except TypeError:
+            check_arguments(function, _name(function), args, kwargs)
+            raise
+        finally:
+            _is_inside.reset(entry)
+
+    return cast(F, call)
+
+
+def public_on_data(function: F) -> F:
+    """For a function that holds a model against data. The data fix the population, so no other is suggested."""
+    cast(Any, function).has_data = True
+    return public(function)
+
+
+def check_arguments(
+    function: Callable[..., Any], name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> None:
+    """Raise if a call does not fit the function's signature."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        cause = f"{name}(): {error}."
+    else:
+        return
+    kinds = [(each.name, each.kind) for each in signature.parameters.values()]
+    by_name = [each for each, kind in kinds if kind == inspect.Parameter.KEYWORD_ONLY]
+    by_position = [each for each, kind in kinds if kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD]
+    known = [each for each in by_position + by_name if each != "self"]
+    takes_more = any(kind == inspect.Parameter.VAR_KEYWORD for _, kind in kinds)
+    if len(args) > len(by_position):
+        own = " and ".join(each for each in by_position if each != "self")
+        cause = f"{name}() takes {f'only {own}' if own else 'nothing'} by position."
+        extra = args[len(by_position)]
+        named = (
+            f"the {type(extra).__name__}" if hasattr(extra, "shape") and extra.shape else checks.shown(extra)
+        )
+        cause += f" Give {named} by name" * bool(by_name or takes_more)
+        cause += f", as one of {', '.join(f'{each}=' for each in by_name)}." if by_name else "." * takes_more
+    elif not takes_more and (unknown := [each for each in kwargs if each not in known]):
+        cause = f"{name}() got an unexpected keyword argument {unknown[0]!r}.{checks.hint(unknown[0], known)}"
+        cause += f" It takes {', '.join(known) or 'no arguments'}."
+        cause += " Only a model's questions give fractions or digits." * (unknown[0] in ("exact", "digits"))
+    raise WrongArguments(cause) from None
+
+
+def _name(function: Callable[..., Any]) -> str:
+    """A method such as `__init__` goes by the name of its class."""
+    return function.__qualname__.split(".")[0 if function.__name__.startswith("__") else -1]
+
+
+def _advise(refusal: TooLarge, owner: Public, call: Callable[[Any], object]) -> None:
+    """Add a population that fits to the remedies."""
+    message = str(refusal)
+    marker = _ANY_SMALLER if _ANY_SMALLER in message else "a higher max_"
+    if marker not in message or not owner._resizing:
+        return
+    population, resized = owner._resizing
+
+    def call_at(size: int) -> None:
+        if isinstance(result := call(resized(size)), Public):
+            result._solve_least()
+
+    if advice := smaller_population(call_at, population):
+        refusal.args = (
+            message.replace(marker, advice if marker == _ANY_SMALLER else f"{advice}, or {marker}"),
+        )

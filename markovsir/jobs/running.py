@@ -1,0 +1,182 @@
+"""Running an admitted job: its threads, its progress bar, and its end on Ctrl-C."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from contextvars import ContextVar
+from threading import Event
+from typing import TYPE_CHECKING, Self, TypeVar
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.errors import TooLarge
+from markovsir.jobs.budget import Budget, Cost, in_bytes
+from markovsir.runtime.kernels import STOP, WORK_DONE, threads
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+T = TypeVar("T")
+
+#: A job shorter than this is over before a thread would have paid for itself.
+_INLINE_SECONDS = 0.002
+#: A single task has a thread only so that Ctrl-C is seen, for which this is no wait.
+UNWATCHED_SECONDS = 0.02
+_QUIET_SECONDS, _REPORT_SECONDS = 2.0, 0.01
+#: An estimate may be off by this factor, and a first run compiles. Beyond both, a job is stopped.
+_OVERRUN_FACTOR, _COMPILE_SECONDS = 3, 60
+#: The process's growth is looked at this often. Compiling and importing add to it, up to so many bytes.
+_MEMORY_SECONDS, _COMPILE_BYTES = 0.05, 300e6
+#: Floats per watch: a cache line or two, so that threads do not share one.
+_WATCH_SIZE = 16
+
+#: Ctrl-C reaches only the main thread. Jobs that another thread waits for end when its event here is set.
+cancellation: ContextVar[Event] = ContextVar("cancellation")
+
+
+class Job:
+    """One solve, as a context. It is refused on creation if it costs more than the budget allows.
+
+    Python sees Ctrl-C only between bytecodes, so kernels run in other threads while this one waits. On
+    any exception it sets their `watch` to stop them.
+    """
+
+    def __init__(
+        self, budget: Budget, what: str, cost: Cost, remedy: str = "", *, prepares: bool = False
+    ) -> None:
+        """One that only `prepares`, such as a search for the states, comes before a solve can tell its cost."""
+        budget.admit(what, cost, remedy, is_solve=not prepares)
+        self._budget, self._what, self._cost = budget, what, cost
+        self._started = time.monotonic()
+        self._done = self._report_due = 0.0
+        self._memory_seen_at, self._least_memory = 0.0, math.inf
+        self._pool: ThreadPoolExecutor | None = None
+        self._bar = Bar(budget.progress)
+
+    def __enter__(self) -> Self:
+        self._report(0)
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+        self._bar.close(is_complete=error is None)
+
+    def advance(self, work: float) -> None:
+        """Report work done by a Python loop."""
+        self._done += work
+        if time.monotonic() > self._report_due:
+            self._report(self._done)
+
+    def check_memory(self, *amounts: float) -> None:
+        """Stop a job that is about to hold so many bytes, if that is too many."""
+        if sum(amounts) > self._budget.max_memory:
+            raise TooLarge(
+                f"{self._what} outgrew max_memory, which is {in_bytes(self._budget.max_memory)}. "
+                "Try a larger tol, a smaller population, or a higher max_memory."
+            )
+
+    def run(self, task: Callable[[Floats], T], *, is_quick: bool = False) -> T:
+        """Call `task(watch)`."""
+        if not is_quick and self._cost.seconds >= UNWATCHED_SECONDS:
+            return self.run_all([task])[0]
+        watch = np.zeros(_WATCH_SIZE)
+        result = task(watch)
+        self.advance(watch.item(WORK_DONE))
+        return result
+
+    def run_all(self, tasks: Sequence[Callable[[Floats], T]], *, is_quick: bool = False) -> list[T]:
+        """Call each `task(watch)`, side by side as far as there are cores, or here if they are sure to be quick."""
+        if is_quick or self._cost.seconds < _INLINE_SECONDS:
+            return [self.run(task, is_quick=True) for task in tasks]
+        watches = np.zeros((len(tasks), _WATCH_SIZE))
+        self._pool = self._pool or ThreadPoolExecutor(threads(), "markovsir")
+        try:
+            futures = [self._pool.submit(task, watch) for task, watch in zip(tasks, watches, strict=True)]
+            while True:
+                finished, running = wait(futures, timeout=0.1, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if not running:
+                    break
+                self._report(self._done + watches[:, WORK_DONE].sum())
+        finally:
+            watches[:, STOP] = 1
+        self.advance(watches[:, WORK_DONE].sum())
+        return [future.result() for future in futures]
+
+    def _report(self, done: float) -> None:
+        if (cancelled := cancellation.get(None)) and cancelled.is_set():
+            raise CancelledError
+        elapsed = time.monotonic() - self._started
+        self._report_due = self._started + elapsed + _REPORT_SECONDS
+        if elapsed > _OVERRUN_FACTOR * self._budget.max_seconds + _COMPILE_SECONDS:
+            raise TooLarge(
+                f"{self._what} was stopped after {elapsed / 60:.3g} minutes, far beyond its estimate "
+                "and max_minutes. Try a larger tol, a smaller population, or a higher max_minutes."
+            )
+        if elapsed > self._memory_seen_at + _MEMORY_SECONDS:
+            self._memory_seen_at = elapsed
+            self._check_growth()
+        self._bar.show(self._what, done / max(self._cost.work, 1))
+
+    def _check_growth(self) -> None:
+        """The allocator holds on to more than a solver can count, and it is this that the system would kill for."""
+        import psutil
+
+        resident = psutil.Process().memory_info().rss
+        self._least_memory = min(self._least_memory, resident)
+        self.check_memory(resident - self._least_memory - _COMPILE_BYTES)
+
+
+class Bar:
+    """A progress bar. Unless `progress` says, it appears once the wait is long and somebody is watching."""
+
+    def __init__(self, progress: bool | None) -> None:
+        self._progress, self._started = progress, time.monotonic()
+        self._shown: Progress | None = None
+
+    def show(self, what: str, part_done: float) -> None:
+        if not self._shown and self._is_due():
+            self._shown = _start_bar(what, lasting=bool(self._progress))
+        if self._shown:
+            self._shown.update(self._shown.task_ids[0], description=what, completed=min(0.99, part_done))
+
+    def close(self, *, is_complete: bool) -> None:
+        if self._shown:
+            if is_complete:
+                self._shown.update(self._shown.task_ids[0], completed=1)
+            self._shown.stop()
+
+    def _is_due(self) -> bool:
+        if self._progress is None:
+            return time.monotonic() - self._started > _QUIET_SECONDS and _is_watched()
+        return self._progress
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return "ipykernel" in type(sys.stderr).__module__ or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _start_bar(what: str, *, lasting: bool) -> "Progress":
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        # Rich's own notebook display needs ipywidgets. Notebooks redraw a line of standard error without.
+        console=Console(stderr=True, force_jupyter=False, force_terminal=_is_watched() or None),
+        transient=not lasting,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.add_task(what, total=1)
+    bar.start()
+    return bar

@@ -1,1 +1,0 @@
-"""The states that a scheme can reach and the moves between them, in arrays that kernels can sweep."""

@@ -1,0 +1,130 @@
+"""The arithmetic of SymPy symbols. It imports SymPy and flint, so it is imported only when there is a symbol."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import reduce
+from typing import Any, ClassVar
+
+import flint
+import sympy
+
+from markovsir.arrays import Number, Numbers
+from markovsir.errors import InvalidModel
+from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, as_typed
+from markovsir.numbers.rational_functions import RING, VARIABLES, Formula, Polynomial
+
+#: A numerator with more terms than this is no easier to read for being factored, and is slow to factor.
+_MOST_TERMS_FACTORED = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Symbolic(Arithmetic):
+    """Works in and holds `Formula`s, and shows SymPy expressions.
+
+    Symbols are taken to be generic: a formula holds wherever its denominator is not 0.
+    """
+
+    name: ClassVar[str] = "symbols"
+    is_numeric: ClassVar[bool] = False
+
+    #: How many symbols the model has, for costs.
+    symbol_count: int = 1
+    #: Whether results depend on a time. They are then not rational functions, and are held as shown.
+    is_timed: bool = False
+    #: What each variable of a polynomial stands for: a symbol, or a function such as exp(b) or sqrt(2).
+    _atoms: list[sympy.Expr] = field(default_factory=list)
+
+    def number(self, value: Any) -> Formula:
+        if isinstance(value, int | Fraction):
+            return Formula(RING.constant(RATIONAL.number(value)))
+        if value.is_Rational:
+            return Formula(RING.constant(flint.fmpq(value.p, value.q)))
+        if value.is_Add or value.is_Mul:
+            return reduce(operator.add if value.is_Add else operator.mul, map(self.number, value.args))
+        if value.is_Pow and value.exp.is_Integer:
+            base = self.number(value.base)
+            return (base if value.exp > 0 else 1 / base) ** abs(int(value.exp))
+        if value not in self._atoms:
+            if len(self._atoms) == VARIABLES:
+                raise InvalidModel(
+                    f"A formula may have at most {VARIABLES} different symbols and functions of them."
+                )
+            self._atoms.append(value)
+        return Formula(RING.gen(self._atoms.index(value)))
+
+    def argument(self, value: Any) -> Formula:
+        return self.number(_expression(value))
+
+    def exp(self, value: Any) -> Formula:
+        return self.number(sympy.exp(_expression(value)))
+
+    def solve(self, compute: Callable[[], Iterable[Number]]) -> Numbers:
+        results = (value if isinstance(value, sympy.Expr) else self.number(0) + value for value in compute())
+        return self.array(map(self.shown, results) if self.is_timed else results)
+
+    def shown(self, value: Number) -> Number:
+        if not isinstance(value, Formula):
+            return sympy.sympify(value, strict=True)
+        value = value.reduced()
+        constant, above = _split(value.numerator)
+        below = [(factor, -power) for factor, power in value.factors()]
+        factors = []
+        for factor, power in above + below:
+            # 1 - p reads better than -(p - 1).
+            sign = -1 if factor.coeffs()[-1] < 0 else 1
+            factors.append(self._polynomial(sign * factor) ** int(power))
+            constant *= sign ** abs(int(power))
+        return sympy.Mul(constant, *factors)
+
+    def tidy(self, value: Number) -> Number:
+        return value.reduced() if isinstance(value, Formula) else value
+
+    def square_root(self, value: Number) -> Number:
+        return sympy.sqrt(self.shown(value))
+
+    def log(self, value: Number) -> Number:
+        return sympy.log(self.shown(value)) if value else -sympy.oo
+
+    def is_at_most_zero(self, value: Number) -> bool:
+        value = self.number(0) + value
+        return not value.powers and value.numerator.is_constant() and sum(value.numerator.coeffs()) <= 0
+
+    def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
+        # Two rates have no more terms than one, as the probabilities depend on their ratio.
+        degree, dimension = factors * max(1, bits / 16), max(1, self.symbol_count - 1)
+        words = degree**dimension / math.factorial(dimension) * (1 + degree / 10)
+        return 5e-5 + 3e-7 * words * (1 + degree / 200), 500 + words / 5
+
+    def _polynomial(self, polynomial: Polynomial) -> sympy.Expr:
+        return sympy.Add(
+            *(
+                sympy.Mul(
+                    _rational(coefficient),
+                    *(atom ** int(n) for atom, n in zip(self._atoms, powers, strict=False) if n),
+                )
+                for powers, coefficient in polynomial.terms()
+            )
+        )
+
+
+def _expression(value: Any) -> sympy.Expr:
+    if isinstance(value, complex):
+        return _expression(value.real) + sympy.I * _expression(value.imag)
+    return sympy.sympify(as_typed(value), strict=True)
+
+
+def _rational(value: Any) -> sympy.Rational:
+    return sympy.Rational(int(value.numerator), int(value.denominator))
+
+
+def _split(polynomial: Polynomial) -> tuple[sympy.Rational, list[tuple[Polynomial, int]]]:
+    """A constant, and factors with whole coefficients."""
+    if len(polynomial) <= _MOST_TERMS_FACTORED:
+        constant, factors = polynomial.factor()
+        return _rational(constant), list(factors)
+    monomial = polynomial.term_content()
+    constant = reduce(flint.fmpq.gcd, polynomial.coeffs())
+    return _rational(constant), [(monomial, 1), (polynomial / monomial / constant, 1)]

@@ -1,0 +1,75 @@
+"""Parts of a table of masses: given that the count lies in a range, or up to where the rest is negligible."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from markovsir.numbers.extended import log_sum
+from markovsir.numbers.rounding import rounding_bound
+from markovsir.solvers.solutions import Masses
+
+#: A small total is divided by only where the dropped mass is at most this part of it.
+_NEGLIGIBLE = 1e-13
+_LEAST_TOL = 1e-300
+
+
+def restricted(masses: Masses, first: int, last: int) -> Masses | None:
+    """The masses given that the count is from first to last, or None if it cannot be."""
+    inside = slice(first, last + 1)
+    adding = rounding_bound(last - first + 2)
+    if masses.logs is not None:
+        if (log_total := log_sum(masses.logs[inside])) == -math.inf:
+            return None
+        logs = np.full(masses.logs.size, -np.inf)
+        logs[inside] = masses.logs[inside] - log_total
+        rounding = 2 * masses.rounding + adding + rounding_bound(-4 * log_total)
+        return replace(Masses.from_logs(logs, masses.method, rounding), certified=masses.certified)
+
+    total = masses.probabilities[inside].sum()
+    # Dividing by a small total would blow up what was dropped.
+    if masses.refine and total < 0.01 and masses.dropped > _NEGLIGIBLE * total:
+        return restricted(masses.refine(), first, last)
+    if not total:
+        return None
+    probabilities = masses.probabilities * 0
+    probabilities[inside] = masses.probabilities[inside] / total
+    if probabilities.dtype == object:
+        return replace(
+            masses, probabilities=probabilities, dropped=masses.dropped and masses.dropped / float(total)
+        )
+    refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
+    return Masses(
+        probabilities,
+        masses.method,
+        masses.dropped / total,
+        2 * masses.rounding + adding,
+        refine=refine,
+        certified=masses.certified,
+    )
+
+
+def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int) -> Masses:
+    masses = restricted(refine(), first, last)
+    assert masses is not None
+    return masses
+
+
+def open_ended(up_to: Callable[[int], Masses], horizon: int, tol: float) -> Masses:
+    """The table of a count with no largest value, ended where at most tol is left.
+
+    `up_to(horizon)` is right that far, and may hold all the rest in later entries.
+    """
+    while (masses := up_to(horizon)).probabilities[horizon + 1 :].sum() > tol:
+        horizon *= 2
+    beyond = np.cumsum(masses.probabilities[::-1])[::-1].astype(float)
+    length = max(int(np.count_nonzero(beyond > tol)), 1)
+    return replace(
+        masses,
+        probabilities=masses.probabilities[:length],
+        dropped=masses.dropped + 1.001 * float(beyond[length:].max(initial=0)),
+        logs=None,
+        refine=partial(open_ended, up_to, 2 * horizon, max(tol**3, _LEAST_TOL)) if tol > _LEAST_TOL else None,
+    )

@@ -1,0 +1,152 @@
+"""The law of a continuous time, given that it lies in an interval. Its moments come from quadrature."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number, Numbers
+from markovsir.errors import InvalidModel
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.solutions import (
+    LOG_UNDERFLOW,
+    Accuracy,
+    Curve,
+    Estimate,
+    LogValues,
+    Passage,
+    Tolerance,
+)
+
+#: The relative error allowed in the values that go in.
+_PRECISION = 1e-8
+#: A difference of two tails is used only where it is at least this part of the larger.
+_CANCELLATION = 0.02
+_QUADRATURE_TOL = 1e-9
+
+
+@dataclass(frozen=True)
+class Truncated:
+    whole: Passage
+    low: float
+    high: float
+
+    def probability(self) -> Estimate:
+        return self.whole.probability()
+
+    def log_probability(self) -> float:
+        return float(self.whole.log_probability())
+
+    def moment(self, order: int) -> Estimate:
+        """E[T^k] = low^k + the integral of k t^(k - 1) P(T > t) from low on."""
+        value = self.low**order + float(self._integral(lambda t: order * t ** (order - 1.0), order, 0).real)
+        method = f"{self._total.accuracy.method} + quadrature"
+        return Estimate(value, Accuracy(method, value * self._error, False))
+
+    def variance(self) -> float:
+        # About the start of the interval, or a narrow one far from 0 would cancel.
+        mean = self._integral(np.ones_like, 1, 0).real
+        return self._integral(lambda t: 2 * (t - self.low), 2, 0).real - mean**2
+
+    def laplace(self, s: Number) -> Number:
+        if self.high == math.inf and self.whole.laplace(s.real) == math.inf:
+            return math.inf
+        rate = complex(s)
+        rest = self._integral(lambda t: rate * np.exp(-rate * (t - self.low)), 0, -rate.real, 1)
+        value = np.exp(-rate * self.low) * (1 - rest)
+        return complex(value) if isinstance(s, complex) else float(value.real)
+
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
+        log_total = float(self._total.logs[0])
+        floor = tolerance.log_floor + log_total
+        if curve == "pdf":
+            logs, accuracy = self.whole.log_curve(curve, times, Tolerance(tolerance.precision, floor))
+        else:
+            ends = np.full(times.size, self.low if curve == "cdf" else self.high)
+            logs, accuracy = self._log_mass(np.minimum(times, ends), np.maximum(times, ends), floor)
+        return LogValues(logs - log_total, accuracy._joined(Accuracy(accuracy.method, self._error, False)))
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(_PRECISION)).logs[0])
+
+    @property
+    def _error(self) -> float:
+        return 2 * _PRECISION / _CANCELLATION
+
+    @cached_property
+    def _total(self) -> LogValues:
+        return self._log_mass(np.array([self.low]), np.array([self.high]), -math.inf)
+
+    def _whole_at(self, curve: Curve, times: Floats, floor: float) -> LogValues:
+        distinct, order = np.unique(times, return_inverse=True)
+        finite = distinct[np.isfinite(distinct)]
+        logs, accuracy = self.whole.log_curve(curve, finite, Tolerance(_PRECISION, floor))
+        return LogValues(
+            np.append(logs, 0.0 if curve == "cdf" else -np.inf)[order].reshape(times.shape), accuracy
+        )
+
+    @cached_property
+    def _side(self) -> Curve:
+        """The tail in which the interval's probability is the least lost."""
+        return "sf" if self.high == math.inf or self.low > self.whole.moment(1).value else "cdf"
+
+    def _log_mass(self, starts: Floats, ends: Floats, floor: float) -> LogValues:
+        """log P(start < T < end): a difference of two tails, or where that cancels, the density's integral."""
+        from scipy.integrate import cubature
+
+        tails, accuracy = self._whole_at(self._side, np.array([starts, ends]), floor - 25)
+        larger, smaller = tails.max(axis=0), tails.min(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.where((larger == -np.inf) | (starts == ends), 0, -np.expm1(smaller - larger))
+            logs = larger + np.log(share)
+        if (close := (share < _CANCELLATION) & (larger > floor) & (starts < ends)).any():
+            origin, length = starts[close], (ends - starts)[close]
+            scale = self._whole_at("pdf", np.array([origin, origin + length]), -math.inf).logs.max(axis=0)
+
+            def density(x: Floats) -> Floats:
+                logs = self._whole_at("pdf", origin + x * length, scale.min() - 50).logs
+                return np.asarray(np.exp(logs - scale))
+
+            integral = cubature(density, [0], [1], rtol=_PRECISION, max_subdivisions=200)
+            if integral.status != "converged" or not integral.estimate.all():
+                raise InvalidModel(
+                    f"From {self.low:g} to {self.high:g} the density is too small and too steep to integrate. "
+                    "Condition on a wider interval."
+                )
+            logs[close] = np.log(integral.estimate * length) + scale
+        return LogValues(logs, accuracy._replace(error_bound=0.0))
+
+    def _integral(
+        self, weight: Callable[[Floats], Numbers], power: int, growth: float, scale: float = 0
+    ) -> complex:
+        """Of weight(t) P(T > t), where the weight grows like t^power exp(growth t), over doubling stretches."""
+        from scipy.integrate import cubature
+
+        def log_sf(times: Floats, floor: float) -> Floats:
+            return self.log_curve("sf", times, Tolerance(_PRECISION, floor)).logs
+
+        def integrand(x: Floats) -> Floats:
+            floor = -40 - power * math.log(2 + (end - self.low) / length) - max(growth, 0) * (end - self.low)
+            values = weight(x[:, 0]) * np.exp(log_sf(x[:, 0], max(floor, LOG_UNDERFLOW)))
+            return np.stack([values.real, values.imag], axis=1)
+
+        # The first stretch is short enough that the sf has not yet fallen by half.
+        length = min(
+            self.high - self.low, float(self.whole.moment(1).value), 1 / abs(growth) if growth else math.inf
+        )
+        while log_sf(np.array([self.low + length]), -2)[0] < math.log(0.5):
+            length /= 4
+        total, start = 0j, self.low
+        while start < self.high:
+            end = min(self.high, 2 * start - self.low + length)
+            tol = _QUADRATURE_TOL * (abs(total) + scale)
+            part = complex(
+                *cubature(
+                    integrand, [start], [end], rtol=_QUADRATURE_TOL, atol=tol, max_subdivisions=50
+                ).estimate
+            )
+            total, start = total + part, end
+            if abs(part) <= _QUADRATURE_TOL * abs(total):
+                break
+        return total

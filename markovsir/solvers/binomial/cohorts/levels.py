@@ -1,0 +1,160 @@
+"""A level of a chain with cohorts: its packets sorted into blocks, and the step from some of those."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.runtime.kernels import allocating, inlined, kernel
+from markovsir.runtime.vectors import REGISTER
+from markovsir.solvers.binomial.cohorts.fibres import (
+    BAND,
+    COHORTS,
+    COUNT,
+    FIRST,
+    FIRST_FIBRE,
+    FIRST_Y,
+    HEADER,
+    HEADERS,
+    IS_NARROW,
+    LAST_Y,
+    LENGTH,
+    LOWEST_A,
+    ROOM,
+    ROWS,
+    VALUES,
+    A,
+    Headers,
+    Outbox,
+    Work,
+    in_registers,
+    step_blocks,
+)
+from markovsir.solvers.binomial.engine import Riders
+from markovsir.solvers.binomial.tables import STRIP, Table
+
+
+class Level(NamedTuple):
+    addresses: Ints
+    riders: Riders
+    #: In a header.
+    fields: int
+    fibres: Ints
+    #: One more entry marks the end of the last.
+    blocks: Ints
+    states: int
+    #: The most a in any block.
+    rows: int
+    #: Of y.
+    lowest: int
+    highest: int
+
+
+@allocating
+def level_of(packets: Floats, addresses: Ints, period: int, riders: Riders, is_sorted: bool) -> Level:
+    headers, fields, count = packets.view(np.int32), COHORTS + period - 1, 0
+    for address in addresses:
+        count += int(abs(packets[address + COUNT]))
+    fibres, blocks = np.empty((count, IS_NARROW + 1), np.int64), np.empty((count + 1, 4), np.int64)
+    states, lowest, highest = _list_fibres(packets, headers, addresses, fields, riders.layers, fibres)
+    if not is_sorted:
+        for field in range(fields - 2, COHORTS - 1, -1):
+            unsorted, fibres = fibres, np.empty((count, IS_NARROW + 1), np.int64)
+            _sort(headers, unsorted, field, np.empty(highest + 2, np.int64), fibres)
+    count, rows = _list_blocks(headers, fibres, fields, riders.layers, blocks)
+    return Level(addresses, riders, fields, fibres, blocks[: count + 1], states, rows, lowest, highest)
+
+
+@allocating
+def step(
+    packets: Floats,
+    level: Level,
+    blocks: Ints,
+    table: Table,
+    threshold: float,
+    is_narrow: bool,
+    watch: Floats,
+) -> tuple[Floats, Outbox, float]:
+    """The mass that was in these blocks by layer and y from the lowest, what they send, and the mass dropped."""
+    layers, columns = level.riders.layers, table.falls.size
+    bands, width = (level.rows + BAND - 1) // BAND, level.highest - level.lowest + 2 * REGISTER
+    work = Work(
+        level.lowest,
+        np.empty((layers, BAND * bands, width)),
+        np.empty((bands, 2), np.int64),
+        np.empty((bands, width)),
+        np.empty((layers, BAND * (bands + 1), STRIP)),
+    )
+    middle, room = HEADERS + ((len(blocks) - 1) * level.fields + 1) // 2, blocks[-1, ROOM] - blocks[0, ROOM]
+    sent, spans = np.empty((columns, middle + room)), np.empty((columns, 2), np.int64)
+    outbox = Outbox(
+        sent, sent.view(np.int32), sent.view(np.float32), spans, 2 * middle, level.fields, is_narrow
+    )
+    by_y = np.zeros((layers, width))
+    dropped = step_blocks(
+        packets, level.fibres, blocks, table, level.riders, threshold, work, outbox, by_y, watch
+    )
+    return by_y, outbox, dropped
+
+
+@kernel
+def _list_fibres(
+    packets: Floats, headers: Headers, addresses: Ints, fields: int, layers: int, fibres: Ints
+) -> tuple[int, int, int]:
+    """Returns the number of states, and their lowest and highest y. With only one cohort, a is 0."""
+    listed, states, lowest, highest = 0, 0, 2**62, 0
+    for address in addresses:
+        count, is_narrow = int(abs(packets[address + COUNT])), packets[address + COUNT] < 0
+        middle = values = 2 * (address + HEADERS) + (fields * count + 1 & -2)
+        for place in range(count):
+            start, fibre = middle - fields * (place + 1), fibres[listed]
+            header = headers[start:]
+            a, y, length = 0, header[FIRST], header[LENGTH]
+            for field in range(COHORTS, fields):
+                a = header[field]
+                y += a
+            fibre[HEADER], fibre[VALUES], fibre[A], fibre[IS_NARROW] = start, values, a, is_narrow
+            fibre[FIRST_Y], fibre[LAST_Y] = y, y + length - 1
+            listed, states = listed + 1, states + length
+            values += layers * in_registers(length) * (2 - is_narrow)
+            lowest, highest = min(lowest, y), max(highest, y + length - 1)
+    return states, lowest, highest
+
+
+@kernel
+def _sort(headers: Headers, fibres: Ints, field: int, places: Ints, into: Ints) -> None:
+    """By one cohort, by counting. Ties keep their order."""
+    places[:] = 0
+    for fibre in fibres:
+        places[headers[fibre[HEADER] + field] + 1] += 1
+    for size in range(1, places.size):
+        places[size] += places[size - 1]
+    for fibre in fibres:
+        size = headers[fibre[HEADER] + field]
+        for column in range(fibre.size):
+            into[places[size], column] = fibre[column]
+        places[size] += 1
+
+
+@inlined
+def _share_block(one: Headers, other: Headers, fields: int) -> bool:
+    is_same = True
+    for field in range(COHORTS, fields - 1):
+        is_same &= one[field] == other[field]
+    return is_same
+
+
+@kernel
+def _list_blocks(headers: Headers, fibres: Ints, fields: int, layers: int, blocks: Ints) -> tuple[int, int]:
+    """Returns how many there are, and the most rows in any."""
+    count = most = room = end = 0
+    while end < len(fibres):
+        first = end
+        header, lowest, highest = headers[fibres[first, HEADER] :], fibres[first, A], fibres[first, A]
+        while end < len(fibres) and _share_block(header, headers[fibres[end, HEADER] :], fields):
+            lowest, highest, end = min(lowest, fibres[end, A]), max(highest, fibres[end, A]), end + 1
+        block, rows = blocks[count], highest - lowest + 1
+        block[FIRST_FIBRE], block[LOWEST_A], block[ROWS], block[ROOM] = first, lowest, rows, room
+        count, most, room = count + 1, max(most, rows), room + layers * in_registers(rows)
+    blocks[count, FIRST_FIBRE], blocks[count, ROOM] = len(fibres), room
+    return count, most

@@ -1,7 +1,0 @@
-"""The chance that a chain goes from one state to another in a given time, as a logarithm that cannot underflow."""
-
-from markovsir.solvers.bridge.between import Bridge, Surroundings
-from markovsir.solvers.bridge.box import box
-from markovsir.solvers.bridge.solver import REMEDY, contour_cost, log_crossing
-
-__all__ = ["REMEDY", "Bridge", "Surroundings", "box", "contour_cost", "log_crossing"]

@@ -1,0 +1,132 @@
+"""The reference solver in discrete time. Times are counts of steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice, repeat
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number, Numbers
+from markovsir.chains.chain import DiscreteChain, Goal
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import Arithmetic, is_zero
+from markovsir.results.conditioned_counts import open_ended
+from markovsir.solvers.reference import recurrences
+from markovsir.solvers.reference.base import Reference, ReferenceMoments
+from markovsir.solvers.reference.graph import Graph
+from markovsir.solvers.solutions import DEFAULT_TOL, Masses, StateDistribution, snapshot_at
+
+
+@dataclass(frozen=True)
+class DiscreteReference(Reference[DiscreteChain]):
+    def passage(self, goal: Goal | None) -> "ReferenceSteps":
+        return ReferenceSteps(self, goal)
+
+    def transient(self, times: Floats) -> Iterator[StateDistribution]:
+        steps = [int(min(time, self.last_step)) for time in times.tolist() if time < math.inf]
+        occupied: list[Numbers] = []
+
+        def laws(graph: Graph, job: Job) -> list[Number]:
+            occupied.clear()
+            masses: list[Number] = []
+            stopped: dict[int, Number] = {}
+            walk, done = chain(recurrences.steps(graph, job), repeat(({}, {}))), 0
+            for step in steps:
+                for moving, stopping in islice(walk, step + 1 - done):
+                    stopped |= {state: stopped.get(state, 0) + mass for state, mass in stopping.items()}
+                    law = moving | stopped
+                done = step + 1
+                occupied.append(graph.states[:, list(law)])
+                masses += law.values()
+            return masses
+
+        if steps:
+            held = self.solve("The law at a time", laws, steps=steps[-1])
+            parts = np.split(held, np.cumsum([states.shape[1] for states in occupied])[:-1])
+            for step, states, part in zip(steps, occupied, parts, strict=True):
+                masses = self.masses(part, self.operations(step))
+                refine = (
+                    partial(snapshot_at, self.in_balls(), step)
+                    if masses.dropped and not self.is_wide
+                    else None
+                )
+                yield StateDistribution(states, masses, refine)
+        if times[-1] == math.inf:
+            yield self.in_balls().at_the_end()
+
+    @property
+    def last_step(self) -> float:
+        """By which every path has stopped."""
+        return math.inf if self.chain.can_wait else self.chain.depth
+
+    def operations(self, steps: int) -> float:
+        """The roundings in so many steps."""
+        return self.chain.roundings * max(1, steps / max(self.chain.depth, 1))
+
+
+@dataclass(frozen=True)
+class ReferenceSteps(ReferenceMoments[DiscreteReference]):
+    def variance(self) -> Number:
+        # Balls cannot prove that a difference is 0, but the chain shows when only one time is possible.
+        if self._is_fixed():
+            return self.solver.budget.arithmetic.held(0)
+        return super().variance()
+
+    def generating_function(self, z: Number) -> Number:
+        if (
+            self.solver.arithmetic.is_numeric
+            and 1 < abs(z) != z
+            and self.generating_function(abs(z)) == math.inf
+        ):
+            return math.inf
+        return self._at(lambda arithmetic: arithmetic.argument(z))
+
+    def laplace(self, s: Number) -> Number:
+        if isinstance(s, complex) and s.real < 0 and self.laplace(s.real) == math.inf:
+            return math.inf
+        return self._at(lambda arithmetic: arithmetic.exp(-s))
+
+    def _at(self, z: Callable[[Arithmetic], Number]) -> Number:
+        return self.transform(
+            lambda graph, job: recurrences.generating_functions(graph, z(graph.arithmetic), job)
+        )
+
+    def masses(self, horizon: int | None) -> Masses:
+        solver = self._conditioner
+        if horizon is None and solver.last_step == math.inf:
+            solver.arithmetic.check_numeric("A table of a time that has no largest value")
+            return open_ended(
+                self.masses, round(30 * solver.chain.longest_wait), solver.budget.tol or DEFAULT_TOL
+            )
+        last = min(math.inf if horizon is None else horizon, solver.last_step)
+
+        def table(graph: Graph, job: Job) -> list[Number]:
+            chances, zero = self.chances(graph, job), graph.arithmetic.number(0)
+            pmf = []
+            for moving, stopping in recurrences.steps(graph, job):
+                pmf.append(sum((mass for state, mass in stopping.items() if graph.reached[state]), zero))
+                if len(pmf) > last or not moving:
+                    break
+            pmf.append(sum((mass * chances[state] for state, mass in moving.items()), zero))
+            total = graph.from_start(chances)
+            return [mass / total for mass in pmf]
+
+        held = solver.solve("The law of the time", table, self.goal, steps=last + 1)
+        return solver.masses(held, solver.operations(held.size), partial(self._masses_by, horizon=horizon))
+
+    def _masses_by(self, solver: DiscreteReference, horizon: int | None) -> Masses:
+        return ReferenceSteps(solver, self.goal).masses(horizon)
+
+    def _is_fixed(self) -> bool:
+        with self.solver.job("The variance", self.solver.cost(0)) as job:
+            graph = Graph.explore(self.solver.chain, self.solver.in_balls().arithmetic, job, self.goal)
+        # Up to two of the numbers of steps that each state can take to the goal.
+        possible: list[set[int]] = [set() for _ in graph.moves]
+        for state in reversed(range(len(graph))):
+            onward = {length + 1 for target, _ in graph.moves[state] for length in possible[target]}
+            if graph.stay and not is_zero(graph.stay[state]):
+                onward |= {length + 1 for length in onward}
+            possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))
+        return len({length for state, _ in graph.starts for length in possible[state]}) == 1

@@ -1,0 +1,194 @@
+"""Expectations of the state at a continuous time, in digits and in symbols."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Ints, Number, Numbers
+from markovsir.chains.chain import ContinuousChain, Goal
+from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, is_zero, no_fraction
+from markovsir.solvers.reference import exponentials, taylor
+from markovsir.solvers.reference.base import Reference
+from markovsir.solvers.reference.graph import Graph
+
+#: Gives a function of the state, as each one's value. None stands for every state's own probability.
+Weights: TypeAlias = Callable[[Graph, Job], Sequence[Number]] | None
+
+#: flint multiplies matrices of balls so many times as fast as Python multiplies their entries.
+_PRODUCTS_PER_OPERATION = 10
+#: Ctrl-C cannot stop one product of matrices, which for more states would take over a second.
+_MOST_STATES_SQUARED = 250
+
+
+def expectations(
+    solver: Reference[ContinuousChain],
+    what: str,
+    time: Number,
+    goal: Goal | None,
+    weights: Weights,
+    see_states: Callable[[Ints], None] = lambda _: None,
+) -> Numbers:
+    """At a finite time, which is a Fraction or a SymPy expression. The results are as laws hold them.
+
+    `see_states` is told the states, in the order of the results.
+    """
+    arithmetic, has_cycles = solver.arithmetic, bool(solver.chain.elimination_work)
+
+    def explored(arithmetic: Arithmetic, job: Job) -> Graph:
+        graph = Graph.explore(solver.chain, arithmetic, job, goal)
+        see_states(graph.states)
+        return graph
+
+    if time == 0:
+        with solver.job(what, solver.cost(1)) as job:
+            return arithmetic.solve(lambda: _at_start(weights, explored(arithmetic, job), job))
+    if arithmetic == RATIONAL:
+        raise no_fraction(f"{what}, a sum of exponentials,")
+    if has_cycles and not arithmetic.is_numeric:
+        raise InvalidModel(
+            f"{what} has no formula, as the chain has cycles: its exponents are the roots of a polynomial. "
+            "Give numbers and digits=, or ask for the moments or laplace(s) of a time."
+        )
+    exact = (
+        solver
+        if not arithmetic.is_numeric
+        else replace(solver, budget=replace(solver.budget, arithmetic=RATIONAL))
+    )
+    # A state has a term for each rate before it.
+    size = solver.chain.states.size
+    closed_form = exact.cost(min(size, 10**50) / 4)
+    closed_form = closed_form._replace(memory=closed_form.memory * (1 + min(size, 10**50) / 20))
+    if arithmetic.is_numeric:
+        mean = min(solver.chain.fastest_rate * float(time), 1e200)
+        series = solver.cost(
+            taylor.terms_needed(mean, solver.chain.depth) + solver.chain.states.population, eliminates=False
+        )
+        law_by, dense = _by_series, _squaring_cost(solver, mean)
+        if dense.seconds < series.seconds:
+            law_by, series = _by_squaring, dense
+        if has_cycles or not solver.chain.is_rational or series.seconds < closed_form.seconds:
+
+            def means(job: Job) -> list[Number]:
+                graph = explored(arithmetic, job)
+                law = law_by(graph, arithmetic.number(time), solver.chain, job)
+                if not weights:
+                    return law
+                return [sum(p * w for p, w in zip(law, weights(graph, job), strict=True) if not is_zero(w))]
+
+            with solver.job(what, series) as job:
+                return arithmetic.solve(partial(means, job))
+    with solver.job(what, closed_form) as job:
+        graph = explored(exact.arithmetic, job)
+        rates, laws = exponentials.expand(graph, job)
+        if weights:
+            laws = [exponentials.weighed(laws, weights(graph, job))]
+        return arithmetic.solve(partial(_evaluated, arithmetic, rates, laws, time, job))
+
+
+def _at_start(weights: Weights, graph: Graph, job: Job) -> list[Number]:
+    if weights:
+        return [graph.from_start(list(weights(graph, job)))]
+    starts, zero = dict(graph.starts), graph.arithmetic.number(0)
+    return [starts.get(state, zero) for state in range(len(graph))]
+
+
+def _evaluated(
+    arithmetic: Arithmetic, rates: list[Number], laws: list[exponentials.Terms], time: Number, job: Job
+) -> list[Number]:
+    add: Callable[[Any], Number]
+    if arithmetic.is_numeric:
+        import flint
+
+        lift, add, t = flint.arb, sum, arithmetic.number(time)
+        decays = [(-lift(rate) * t).exp() for rate in rates]
+    else:
+        import sympy
+
+        lift, add, t = arithmetic.shown, lambda terms: sympy.Add(*terms), sympy.sympify(time, strict=True)
+        decays = [sympy.exp(-lift(rate) * t) for rate in rates]
+    values = []
+    for law in laws:
+        values.append(add(lift(c) * t**power * decays[rate] for (rate, power), c in law.items()))
+        job.advance(0)
+    return values
+
+
+def _uniformized(graph: Graph, chain: ContinuousChain) -> tuple[Number, Callable[[Numbers], Numbers]]:
+    """Λ, and the product of a law with A = Q + ΛI. The law may be several, one per column."""
+    import flint
+
+    fastest = flint.arb(chain.fastest_rate * 1.001)
+    stay = graph.arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
+    sources, targets, rates = graph.edges()
+
+    def step(law: Numbers) -> Numbers:
+        following = (law.T * stay).T
+        np.add.at(following, targets, (law[sources].T * rates).T)
+        return np.asarray(following)
+
+    return fastest, step
+
+
+def _by_series(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> list[Number]:
+    """The series of `taylor`, in balls. What is cut off goes into their radii."""
+    import flint
+
+    fastest, step = _uniformized(graph, chain)
+    term = total = graph.arithmetic.array(_at_start(None, graph, job))
+    mass, mean, n, moves = flint.arb(1), fastest * time, 0, sum(map(len, graph.moves))
+    # Once each term has at most half the mass of the one before, all the rest have less than it has.
+    while (
+        n < 2 * mean + chain.depth
+        or n % 16
+        or not mass * 2**flint.ctx.prec < min(entry.lower() for entry in total)
+    ):
+        n += 1
+        term, mass = step(term) * (time / n), mass * mean / n
+        total = total + term
+        job.advance(moves)
+    return list((total + mass * flint.arb(0, 1)) * (-mean).exp())
+
+
+def _by_squaring(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> list[Number]:
+    """exp(Qt) as exp(Qh) squared again and again, which costs only the logarithm of t.
+
+    Any walk is a path that repeats no state, with loops added. So the series for exp(Ah), cut off r terms after
+    the longest such path, misses at most 2 (Λh)^r / r! of each entry, relative to that entry.
+    """
+    import flint
+
+    (fastest, step), size = _uniformized(graph, chain), len(graph)
+    squarings = _squarings(float(fastest * time))
+    h, term = time / 2**squarings, np.identity(size, object) * flint.arb(1)
+    total, missed, n = term, flint.arb(2), 0
+    while not missed * 2**flint.ctx.prec < 1:
+        n += 1
+        term = step(term) * (h / n)
+        total, missed = total + term, missed * fastest * h / (n - size) if n > size else missed
+        job.advance(size * sum(map(len, graph.moves)))
+    matrix = flint.arb_mat((total * (1 + missed * flint.arb(0, 1)) * (-fastest * h).exp()).tolist())
+    for _ in range(squarings):
+        matrix *= matrix
+        job.advance(size**3 / _PRODUCTS_PER_OPERATION)
+    return [graph.from_start(row) for row in matrix.tolist()]
+
+
+def _squarings(mean: float) -> int:
+    """So many that Λh is at most 1/16."""
+    return max(math.ceil(math.log2(mean + 1e-300)) + 4, 0)
+
+
+def _squaring_cost(solver: Reference[ContinuousChain], mean: float) -> Cost:
+    size = float(min(solver.chain.states.size, 10**20))
+    if size > _MOST_STATES_SQUARED or mean >= 1e200:
+        return Cost(0, math.inf, 0)
+    products = _squarings(mean) * size**3 / _PRODUCTS_PER_OPERATION
+    cost = solver.cost((size + 30) * size + products / solver.moves, eliminates=False)
+    return cost._replace(memory=cost.memory * size)

@@ -1,0 +1,69 @@
+"""The quasi-stationary law ν and its decay rate α in balls, so that their digits are proven: νA = αν.
+
+α is the least of the blocks' own rates. For any λ below a block's rate and any positive x, the ratios of x to
+y = x(A - λ)⁻¹ enclose that rate minus λ (Collatz and Wielandt). Moving λ up to the lower end converges
+quadratically (Noda, 1971). With α enclosed, and one state's ν set to 1, the rest is a linear system.
+"""
+
+from markovsir.arrays import Number
+from markovsir.errors import InvalidModel
+from markovsir.jobs.running import Job
+from markovsir.numbers.balls import Ball
+from markovsir.solvers.reference.elimination import Diverges, Elimination
+from markovsir.solvers.reference.graph import Graph
+
+#: About so many eliminations are needed.
+ITERATIONS = 15
+
+
+def quasi_stationary(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | None:
+    """ν in proportion, and α. None if the precision does not suffice."""
+    import flint
+
+    rates = [(_decay_rate(graph, block, job), block) for block in graph.blocks if graph.moves[block[0]]]
+    (rate, heaviest), slowest = min(rates, key=lambda pair: pair[0][0].mid())
+    if sum(not other > rate for (other, _), _ in rates) > 1:
+        if rate.rel_accuracy_bits() < 300 and not rate.is_exact():
+            return None
+        raise InvalidModel(
+            f"Two parts of the chain decay at the same slowest rate, {float(rate):.6g}, so no one law is "
+            "quasi-stationary. Ask for transient(times)."
+        )
+    law: dict[int, Number] = {heaviest: flint.arb(1)}
+    entering = dict(graph.moves[heaviest])
+    try:
+        for block in graph.blocks[graph.blocks.index(slowest) :]:
+            states = set(block) - {heaviest}
+            if graph.moves[block[0]] and any(state in entering for state in states):
+                law |= Elimination(graph, states, job, -rate).occupation(entering)
+                for state in states:
+                    for target, weight in graph.moves[state]:
+                        entering[target] = entering.get(target, 0) + law[state] * weight
+    except Diverges:
+        return None
+    return law, rate
+
+
+def _decay_rate(graph: Graph, block: range, job: Job) -> tuple[Ball, int]:
+    """Of one block by itself, and the state that holds most of its mass."""
+    import flint
+
+    if len(block) == 1:
+        return sum(rate for _, rate in graph.moves[block[0]]), block[0]
+    shift, mass = flint.arb(0), dict.fromkeys(block, flint.arb(1))
+    rate = flint.arb("nan")
+    # The shifted system loses as many bits as the shift has right, so half the precision is the aim.
+    while not rate.rel_accuracy_bits() > flint.ctx.prec // 2:
+        try:
+            following = Elimination(graph, block, job, -shift).occupation(mass)
+        except Diverges:
+            break
+        ratios = [mass[state] / following[state] for state in block]
+        if not all(ratio.rel_accuracy_bits() > 10 for ratio in ratios):
+            break
+        least, most = min(ratio.lower() for ratio in ratios), max(ratio.upper() for ratio in ratios)
+        rate = shift + least.union(most)
+        # Short of the lower end by a little of the gap, which keeps the next system from being singular.
+        shift = (shift + least - min(least, most - least) / 1024).lower()
+        mass = {state: value.mid() for state, value in following.items()}
+    return rate, max(mass, key=mass.__getitem__)

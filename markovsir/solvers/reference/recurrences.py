@@ -1,0 +1,171 @@
+"""The plain recurrences on any chain, in any arithmetic. Every kernel is tested against them.
+
+Forward sweeps push probability from the start along the moves. Backward sweeps give each state a value
+from those of the states that it leads to. Both only add, multiply and divide positive numbers. In either
+kind of time, a move's share of its state's total weight is the chance that it is the one made.
+A block with cycles, which only continuous time has, is solved as a whole by `elimination`.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from markovsir.arrays import Number
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import is_zero
+from markovsir.solvers.reference.elimination import Diverges, Elimination
+from markovsir.solvers.reference.graph import Graph
+
+
+def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, Number]:
+    """The law of the largest of `counts` along the path from the start.
+
+    Each state holds the chance of visiting it, split by the largest count so far.
+    """
+    law: dict[int, Number] = defaultdict(int)
+    visits: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
+    for state, chance in graph.starts:
+        visits[state][counts[state]] = chance
+    for block in graph.blocks:
+        if len(block) > 1:
+            _cross(graph, block, counts, visits, law, job)
+            continue
+        moves, masses = graph.moves[block[0]], visits.pop(block[0])
+        total = sum(weight for _, weight in moves)
+        for target, weight in moves:
+            chance = weight / total
+            for largest, mass in masses.items():
+                visits[target][max(largest, counts[target])] += mass * chance
+        if not moves:
+            for largest, mass in masses.items():
+                law[largest] += mass
+        job.advance(len(moves) * len(masses))
+    return law
+
+
+def _cross(
+    graph: Graph,
+    block: range,
+    counts: Sequence[int],
+    visits: dict[int, dict[int, Number]],
+    law: dict[int, Number],
+    job: Job,
+) -> None:
+    """Under each cap in turn, the mass that has got no higher is followed until it leaves the block or the cap."""
+    top = max(counts[state] for state in block)
+    is_closed = graph.is_closed(block)
+    while caps := [largest for state in block for largest in visits[state]]:
+        cap = min(caps)
+        entering = {state: visits[state].pop(cap) for state in block if cap in visits[state]}
+        if is_closed:  # It visits every state.
+            law[max(cap, top)] += sum(entering.values())
+            continue
+        # Only the states that the mass can get to, so that no 0 is handed on.
+        inside, found = set(entering), list(entering)
+        for state in found:
+            found += (new := {t for t, _ in graph.moves[state] if t in block and counts[t] <= cap} - inside)
+            inside |= new
+        for state, time in Elimination(graph, inside, job).occupation(entering).items():
+            for target, rate in graph.moves[state]:
+                if target not in inside:
+                    visits[target][max(cap, counts[target])] += time * rate
+
+
+def limit(graph: Graph, job: Job) -> dict[int, Number]:
+    """The law of the state in the end. A closed block shares its mass by the times between visits to one state."""
+    ends = [0] * len(graph)
+    for number, block in enumerate(graph.blocks, 1):
+        ends[block.start : block.stop] = [number * graph.is_closed(block)] * len(block)
+    law: dict[int, Number] = {}
+    for number, mass in largest_values(graph, ends, job).items():
+        *others, last = graph.blocks[number - 1]
+        times = Elimination(graph, set(others), job).occupation(dict(graph.moves[last])) | {last: 1}
+        total = sum(times.values())
+        law |= {state: mass * time / total for state, time in times.items()}
+    return law
+
+
+def chances(graph: Graph, job: Job) -> list[Number]:
+    """Of reaching the goal, from each state."""
+    return _backwards(graph, [0] * len(graph), 1, job)
+
+
+def laplace_transforms(graph: Graph, s: Number, job: Job) -> list[Number]:
+    """E[exp(-s T); the goal is reached] from each state: L = sum of rate * L(target) / (exit rate + s)."""
+    return _backwards(graph, [s] * len(graph), 1, job)
+
+
+def generating_functions(graph: Graph, z: Number, job: Job) -> list[Number]:
+    """E[z^T; the goal is reached] from each state: G = z (stay * G + sum of chance * G(target))."""
+    assert graph.stay is not None
+    return _backwards(graph, [(1 - z) * stay for stay in graph.stay], z, job)
+
+
+def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) -> list[Number]:
+    """v = factor * sum of weight * v(target) / (sum of weight + extra), and v = 1 at the goal."""
+    values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
+    for block in reversed(graph.blocks):
+        if len(block) > 1:
+            _solve_block(graph, block, dict.fromkeys(block, 0), extra[block[0]], values, job)
+            continue
+        moves = graph.moves[state := block[0]]
+        if not is_zero(onward := sum(weight * values[target] for target, weight in moves)):
+            decay = sum(weight for _, weight in moves) + extra[state]
+            if graph.arithmetic.is_at_most_zero(decay):
+                raise Diverges
+            values[state] = factor * onward / decay
+        job.advance(len(moves))
+    return values
+
+
+def _solve_block(
+    graph: Graph, block: range, gains: dict[int, Number], kill: Number, values: list[Number], job: Job
+) -> None:
+    """Fill in the block's values, which are 0 so far, from its gains per unit of time and the values beyond it."""
+    for state in block:
+        gains[state] += sum(rate * values[target] for target, rate in graph.moves[state])
+    if not all(map(is_zero, gains.values())):
+        for state, value in Elimination(graph, block, job, kill).values(gains).items():
+            values[state] = value
+
+
+def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) -> list[Number]:
+    """E[T^k; the goal is reached] from each state, given those of orders 0 to k - 1.
+
+    For k = 1 this is Dτ = d. In continuous time, exit rate * m_k = k m_(k-1) + sum of rate * m_k(target).
+    In discrete time T is 1 + T', whose power is expanded by the binomial theorem.
+    """
+    order = len(moments)
+    values = [graph.arithmetic.number(0)] * len(graph)
+    lower = [sum(math.comb(order, j) * m for j, m in enumerate(each)) for each in zip(*moments, strict=True)]
+    for block in reversed(graph.blocks):
+        if len(block) > 1:
+            _solve_block(graph, block, {state: order * moments[-1][state] for state in block}, 0, values, job)
+            continue
+        if moves := graph.moves[state := block[0]]:
+            if graph.stay is None:
+                gained = order * moments[-1][state]
+            else:
+                gained = graph.stay[state] * lower[state] + sum(
+                    weight * lower[target] for target, weight in moves
+                )
+            onward = sum(weight * values[target] for target, weight in moves)
+            values[state] = (gained + onward) / sum(weight for _, weight in moves)
+        job.advance(len(moves))
+    return values
+
+
+def steps(graph: Graph, job: Job) -> Iterator[tuple[dict[int, Number], dict[int, Number]]]:
+    """In discrete time, after 0, 1, ... steps: the mass in states that have moves, and that newly in others."""
+    assert graph.stay is not None
+    arrived = dict(graph.starts)
+    while arrived:
+        moving = {state: mass for state, mass in arrived.items() if graph.moves[state]}
+        yield moving, {state: mass for state, mass in arrived.items() if state not in moving}
+        arrived = defaultdict(int)
+        for state, mass in moving.items():
+            if not is_zero(graph.stay[state]):
+                arrived[state] += mass * graph.stay[state]
+            for target, chance in graph.moves[state]:
+                arrived[target] += mass * chance
+            job.advance(len(graph.moves[state]))

@@ -1,0 +1,75 @@
+"""The lattice of states, and the walls at which a path stops."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.chains.chain import Goal
+from markovsir.runtime.kernels import LANES
+
+
+class Lattice(NamedTuple):
+    """The start, and the rates: infection * s * i and recovery * i."""
+
+    susceptible: int
+    infected: int
+    infection: float
+    recovery: float
+
+    @property
+    def events(self) -> int:
+        """The length of the longest path, and the number of the first front."""
+        return 2 * self.susceptible + self.infected
+
+    @property
+    def state_count(self) -> float:
+        return (self.susceptible + 1) * (self.infected + 1 + self.susceptible / 2)
+
+    @property
+    def fastest_rate(self) -> float:
+        """The largest exit rate, which is on the edge where nobody has recovered."""
+        people = self.susceptible + self.infected
+        best = (people - self.recovery / self.infection) / 2 if self.infection else self.susceptible
+        s = min(max(best, 0), self.susceptible)
+        return (people - s) * (self.recovery + self.infection * s)
+
+    def step_chances(self) -> tuple[Floats, Floats]:
+        """For each s, the chance that the next event is a recovery, and that it is an infection.
+
+        The arrays have spare entries past the start, for padded loops.
+        """
+        pressure = self.infection * np.arange(self.susceptible + 2.0 + LANES)
+        total = pressure + self.recovery
+        return self.recovery / total, np.divide(pressure, total, out=pressure)
+
+
+class Walls(NamedTuple):
+    """A path goes on while 0 < i < ceiling and s + i > floor.
+
+    A recovery can *end* it, at i = 0 or on the floor, and an infection can *pass* the ceiling. For each s
+    there is one way to do either, so two arrays indexed by s hold all exits.
+    """
+
+    ceiling: int
+    floor: int
+    #: An end meets the goal if s is at most this. Passing the ceiling always does.
+    goal_up_to: int
+
+    @staticmethod
+    def around(lattice: Lattice, goal: Goal | None, population: int) -> "Walls":
+        everybody = lattice.susceptible + lattice.infected
+        if goal is None:
+            return Walls(everybody + 1, 0, lattice.susceptible)
+        if goal.compartment == "I":  # With fewer than that many left to infect, it is out of reach.
+            return Walls(goal.at_least, goal.at_least - 1, -1)
+        return Walls(everybody + 1, population - goal.at_least, population - goal.at_least)
+
+    def slowest_rate(self, lattice: Lattice) -> float:
+        """The smallest exit rate of a state inside the walls that a path can reach."""
+        susceptible, infected, infection, recovery = lattice
+        # The fewest infectives at s are edge - s, or 1. Along either line the rate is least at an end.
+        edge = self.floor + 1 if recovery else susceptible + infected
+        fewest = max(0, edge - self.ceiling + 1) if infection and self.ceiling > 2 else susceptible
+        corners = (fewest, max(fewest, min(edge - 1, susceptible)))
+        return min(max(1, edge - s) * (recovery + infection * s) for s in corners)

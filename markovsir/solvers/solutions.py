@@ -1,0 +1,192 @@
+"""What solvers hand to the laws, and what a model may ask of a solver."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.chains.chain import Goal
+from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget, Cost
+from markovsir.numbers.rounding import SMALLEST, rounding_bound
+
+Curve: TypeAlias = Literal["pdf", "cdf", "sf"]
+
+#: The most probability that is dropped by default, where any is.
+DEFAULT_TOL = 1e-12
+#: Absorption laws of chains with up to this many states drop only what float64 cannot hold.
+LARGEST_UNTRIMMED = 10**8
+#: e to this power is 0 in float64.
+LOG_UNDERFLOW = -746.0
+
+
+class Accuracy(NamedTuple):
+    """How wrong a result can be."""
+
+    #: The solver, or the solvers joined by " + ".
+    method: str
+    #: A bound on the absolute error, dropped mass and rounding together.
+    error_bound: float
+    #: True where the bound is proven, False where it is an estimate.
+    certified: bool
+
+    def _joined(self, other: "Accuracy") -> "Accuracy":
+        """The accuracy of results of which some have this one and some the other."""
+        methods = dict.fromkeys(f"{self.method} + {other.method}".split(" + "))
+        bound = max(self.error_bound, other.error_bound)
+        return Accuracy(" + ".join(methods), bound, self.certified and other.certified)
+
+
+@dataclass(slots=True)
+class Masses:
+    """Probabilities, and what is known of their error."""
+
+    probabilities: Numbers
+    method: str
+    #: The probability that was left out, in all.
+    dropped: float = 0.0
+    #: Apart from that, each entry is right to this relative error.
+    rounding: float = 0.0
+    #: The logarithms, from a solver whose numbers cannot underflow and which dropped nothing.
+    logs: Floats | None = None
+    #: Solves again, in a way that keeps more of the tails.
+    refine: Callable[[], "Masses"] | None = None
+    #: The rounding error of any event, where that is known to be below `rounding`, which is the worst entry's.
+    event_rounding: float = math.inf
+    #: Whether these errors are proven.
+    certified: bool = True
+
+    @staticmethod
+    def certain(count: int, budget: Budget, method: str) -> "Masses":
+        budget.admit("A law over the whole population", Cost(0, 0, 24.0 * budget.population))
+        logs = np.where(np.arange(budget.population + 1) == count, 0, -np.inf)
+        return Masses(np.exp(logs), method, logs=logs)
+
+    @staticmethod
+    def from_logs(logs: Floats, method: str, rounding: float = 0.0) -> "Masses":
+        # A logarithm is rounded relative to itself, and those that matter go down to LOG_UNDERFLOW.
+        rounding += rounding_bound(-2 * LOG_UNDERFLOW)
+        return Masses(np.exp(logs), method, SMALLEST * logs.size, rounding, logs)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(
+            self.method,
+            float(self.dropped * (1 + self.rounding) + min(self.rounding, self.event_rounding)),
+            self.certified,
+        )
+
+
+class StateDistribution(NamedTuple):
+    """The law of the state at one time."""
+
+    #: One per column. Those left out have no mass, or had it dropped.
+    states: Ints
+    masses: Masses
+    #: Solves again for this time, in a way that keeps more of the tails.
+    refine: Callable[[], "StateDistribution"] | None = None
+
+
+def snapshot_at(solver: "Solver[Moments]", time: float) -> StateDistribution:
+    (snapshot,) = solver.transient(np.array([time]))
+    return snapshot
+
+
+class QuasiStationary(NamedTuple):
+    masses: Masses
+    #: As shown.
+    decay_rate: Number
+    log_decay_rate: Number
+
+
+class Estimate(NamedTuple):
+    value: Number
+    accuracy: Accuracy
+
+
+class LogValues(NamedTuple):
+    logs: Floats
+    #: Of the values, not of their logarithms, and apart from those given as 0 by leave of the tolerance.
+    accuracy: Accuracy
+
+
+class Tolerance(NamedTuple):
+    """How well the values of a curve are needed."""
+
+    #: Their largest relative error.
+    precision: float
+    #: A value below e to this power may be given as 0.
+    log_floor: float = -math.inf
+
+
+def never_reached() -> InvalidModel:
+    return InvalidModel("The goal is never reached. So `.probability` is 0, and the time has no law.")
+
+
+class Moments(Protocol):
+    """The time until a goal is reached, given that it is. Numbers are as laws hold them."""
+
+    def probability(self) -> Estimate:
+        """The chance that the goal is reached."""
+
+    def log_probability(self) -> Number:
+        """As shown."""
+
+    def moment(self, order: int) -> Estimate: ...
+
+    def variance(self) -> Number: ...
+
+    def laplace(self, s: Number) -> Number:
+        """E[exp(-s T)]."""
+
+
+class Passage(Moments, Protocol):
+    """In continuous time."""
+
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
+        """In floats, at finite times from 0 up, sorted and without repeats."""
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        """In any other arithmetic, at one time that is a Fraction or a SymPy expression."""
+
+
+@runtime_checkable
+class Foreseeing(Protocol):
+    """A passage whose curves cost much more than the first solve on the way to them."""
+
+    def announce_curves(self) -> None:
+        """Tell a dry run what they will cost."""
+
+
+class StepPassage(Moments, Protocol):
+    """In discrete time, counted in steps."""
+
+    def generating_function(self, z: Number) -> Number: ...
+
+    def masses(self, horizon: int | None) -> Masses:
+        """The pmf from step 0, right up to the horizon. Entries beyond it may hold all later steps together.
+
+        With no horizon it goes on until what is left may be dropped.
+        """
+
+
+P = TypeVar("P", bound=Moments, covariant=True)
+
+
+class Solver(Protocol[P]):
+    """The reference solver, or a shortcut for one shape of chain."""
+
+    def final_size(self) -> Masses: ...
+
+    def peak(self, compartment: str) -> Masses: ...
+
+    def passage(self, goal: Goal | None) -> P:
+        """The goal is not certain to be met at the start."""
+
+    def transient(self, times: Floats) -> Iterator[StateDistribution]:
+        """At times from 0 up, sorted and without repeats."""
+
+    def expected_durations(self) -> Numbers: ...

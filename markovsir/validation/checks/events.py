@@ -1,0 +1,289 @@
+"""Event logs, tested event by event. This needs the rates in the states that were visited, and no solve."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.chain import ContinuousChain
+from markovsir.errors import InvalidData
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.validation.checks import e_values
+from markovsir.validation.checks.uniforms import Uniforms
+from markovsir.validation.data.paths import Paths
+from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, shared
+from markovsir.validation.hypothesis import Hypothesis, Unanswered
+from markovsir.validation.tallies import totals
+from markovsir.validation.view import View
+
+ORDER = "order of events"
+
+_SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE, _KIND_SHARE = 0.5, 0.2, 0.1, 0.1, 0.1
+#: Which flows a parameter acts on is told from so many states.
+_PROBES = 2000
+#: So many states at a time stay in the cache.
+_BATCH = 20_000
+#: Where rounding can move no more than this part of the expected events, that rough bound is used.
+_NEGLIGIBLE = 1e-6
+
+
+class _Waits(NamedTuple):
+    """Stays in a state, each known to have lasted from one time to another."""
+
+    state: Ints
+    least: Floats
+    most: Floats
+
+
+class Events(Evidence):
+    data = "events"
+
+    def __init__(self, paths: Paths, hypothesis: Hypothesis) -> None:
+        self._paths, self._flows = paths, paths.view.flows
+        time, size = paths.time, paths.is_ended.size
+        is_entry = paths.is_first.copy()
+        is_entry[paths.changes] = True
+        entries = np.flatnonzero(is_entry)
+        is_final = np.append(paths.is_first[entries[1:]], True)
+        lengths = time[paths.changes] - time[entries[~is_final]]
+        widths = paths.resolution.widths(time[paths.changes])
+        self._waits = _Waits(
+            paths.state[paths.changes - 1], np.maximum(lengths - widths, 0), lengths + widths
+        )
+        self._open = self._open_waits(entries[is_final])
+
+        #: For each flow and state, how many events there were; and for each pair of states, their times' rounding.
+        is_event = paths.flow >= 0
+        cells = (paths.flow * size + paths.before)[is_event]
+        counts = totals(cells, np.bincount(paths.pair)[is_event], len(self._flows) * size)
+        self._events = counts.reshape(-1, size)
+        self._rounding = totals(paths.pair, widths)
+        #: For each state, the least and the most time spent in it, apart from that rounding.
+        spent = totals(self._waits.state, lengths, size)
+        self._least = spent + totals(self._open.state, self._open.least, size)
+        self._most = spent + totals(self._open.state, self._open.most, size)
+        self._hypothesis = hypothesis
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether what rounding and cutting off hide of the times is more than their random error."""
+        least, most = self._expected(self._rates(self._hypothesis).sum(axis=0))
+        return bool(most[0] - least[0] > math.sqrt(self._events.sum()))
+
+    def waits_are_means(self, hypothesis: Hypothesis) -> bool:
+        """Whether each is one over the total rate, to a thousandth, which no run of random waits is."""
+        leaving = self._rates(hypothesis).sum(axis=0)[self._waits.state]
+        lengths = (self._waits.least + self._waits.most) / 2
+        return leaving.size > 2 and bool(np.all(np.abs(leaving * lengths - 1) < 1e-3))
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        paths = self._paths
+        rates = self._rates(hypothesis)[paths.flow, paths.before]
+        rows = paths.rows_of((rates == 0) & (paths.flow >= 0) & ~paths.is_still[paths.before])
+        return [paths.shown(rows, "that event has the rate 0 there")] if rows.size else []
+
+    def findings(self, hypothesis: Hypothesis) -> list[Finding]:
+        rates = self._rates(hypothesis)
+        by_score = [self._by_rate(rates, name, flows) for flows, name in self._groups(hypothesis).items()]
+        waits = self._uniforms(rates)
+        return [
+            *shared(by_score, _SCORE_SHARE),
+            *shared([self._by_order(rates, flow) for flow in self._ordered(rates)], _ORDER_SHARE),
+            *shared(list(self._by_state(rates)), _STATE_SHARE),
+            *shared(waits.findings(self.data, "waiting times", "waits"), _WAIT_SHARE),
+            *shared(list(self._by_kind(waits)), _KIND_SHARE),
+        ]
+
+    def loglik(self, hypothesis: Hypothesis) -> float:
+        """Of the order of the events alone, where their times are blurred."""
+        rates = self._rates(hypothesis)
+        leaving = rates.sum(axis=0)
+        if self._hypothesis.once(self, lambda: self.is_blurred):
+            rates, waiting = rates / np.maximum(leaving, LEAST_CHANCE), 0.0
+        else:
+            waiting = leaving @ (self._least + self._most) / 2
+        return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_CHANCE))) - waiting)
+
+    def comparison(self, hypothesis: Hypothesis) -> Comparison:
+        return self._uniforms(self._rates(hypothesis)).comparison("quantile of a waiting time in its own law")
+
+    def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
+        """For runs that spend as long in each state as these did."""
+        all_rates, groups = self._rates(hypothesis), self._groups(hypothesis)
+        flows, power = self._action(hypothesis, parameter)
+        if not flows:
+            raise Unanswered
+        rates = all_rates[list(flows)].sum(axis=0)
+        least, most = self._expected(rates)
+        chances = rates / np.maximum(all_rates.sum(axis=0), LEAST_CHANCE)
+        # So many fair coins tell as much about the odds as the order of these events does.
+        coins = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
+        rate_level = level * _SCORE_SHARE / len(groups)
+        order_level = level * _ORDER_SHARE / len(self._ordered(all_rates))
+
+        def is_caught(factor: float) -> bool:
+            sign, chance = (1 if factor > 1 else -1), factor / (1 + factor)
+            expected = factor * max(float((least if sign > 0 else most)[0]), 0)
+            by_rate = e_values.on_rates(np.array([e_values.caught(expected, expected, sign)]), least, most)
+            hits = e_values.caught(coins * chance, coins * chance * (1 - chance), sign)
+            by_order = e_values.on_count(min(hits, coins), min(hits, coins), coins, 0.5)
+            return e_values.pvalue(by_rate) <= rate_level or e_values.pvalue(by_order) <= order_level
+
+        lower, higher = (e_values.least_factor(is_caught, sign) ** (1 / abs(power)) for sign in (-1, 1))
+        return lower, higher
+
+    def _open_waits(self, entries: Ints) -> _Waits:
+        """The last stay of each run that was cut off.
+
+        A log cut at some time seldom says so, and leaving out its last stay would make events seem
+        frequent. So the stay may have lasted until the latest time in any run.
+        """
+        paths = self._paths
+        is_open = ~paths.is_still[paths.state[entries]]
+        if not paths.is_cut_off.any() and np.array_equal(paths.end_rows, entries):
+            # A run whose last row is an event was stopped at the epidemic's end.
+            is_open &= paths.time[paths.last] > paths.time[entries]
+        state = paths.state[entries[is_open]]
+        since, until = paths.time[entries[is_open]], paths.time[paths.last[is_open]]
+        if (
+            is_open.size >= 10
+            and paths.is_cut_off.all()
+            and np.all(paths.counts.get("I", 0 * paths.is_ended)[state] == 1)
+        ):
+            raise InvalidData(
+                f"{paths.where(int(paths.last[0]))}: every run stops with one infective left, so its last "
+                "event seems to be missing. Record the state after each event, and not before it."
+            )
+        if np.all(until > since) and np.all(until == until[:1]):
+            return _Waits(state, until - since, until - since)
+        widths = paths.resolution.widths(since)
+        return _Waits(state, -widths, paths.time.max() - since + widths)
+
+    def _rates(self, hypothesis: Hypothesis) -> Floats:
+        """For each flow and state."""
+        batches = [slice(first, first + _BATCH) for first in range(0, self._least.size, _BATCH)]
+        return hypothesis.once(
+            (self, "rates"), lambda: np.hstack([self._rates_in(hypothesis, batch) for batch in batches])
+        )
+
+    def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
+        chain, counts = hypothesis.chain, {name: column[which] for name, column in self._paths.counts.items()}
+        if not (hypothesis.has_own_moves and isinstance(chain, ContinuousChain)):
+            raise Unanswered
+        view = View(chain, self._paths.view.names)
+        if not view.tells_state:
+            raise Unanswered
+        states = view.states(counts)
+        source, target, rate = chain.moves(states, FLOAT)
+        changes = [chain.count(name, target) - column[source] for name, column in counts.items()]
+        return np.array(
+            [
+                totals(source, rate * ((changes[a] < 0) & (changes[b] > 0)), states.shape[1])
+                for a, b in self._flows
+            ]
+        )
+
+    def _action(self, hypothesis: Hypothesis, parameter: str) -> tuple[tuple[int, ...], float]:
+        """The flows that a parameter acts on, and the power of it with which their rates go."""
+        probes = slice(None, None, self._least.size // _PROBES + 1)
+        nudged, change = hypothesis.nudged(parameter)
+        before, after = self._rates(hypothesis)[:, probes], self._rates_in(nudged, probes)
+        flows = np.flatnonzero((before != after).any(axis=1))
+        power = math.log(after[flows].sum() / before[flows].sum()) / change if flows.size else 0.0
+        return (tuple(flows.tolist()), power) if abs(power) > 1e-3 else ((), 0.0)
+
+    def _groups(self, hypothesis: Hypothesis) -> dict[tuple[int, ...], str]:
+        """The flows whose number of events is the score in some parameter, and every other flow by itself."""
+        names: dict[tuple[int, ...], list[str]] = {}
+        for parameter in hypothesis.parameters:
+            if flows := self._action(hypothesis, parameter)[0]:
+                names.setdefault(flows, []).append(parameter)
+        alone = {(flow,): f"rate of {self._named([flow])}" for flow in self._live(self._rates(hypothesis))}
+        return alone | {flows: f"score in {', '.join(parameters)}" for flows, parameters in names.items()}
+
+    def _live(self, rates: Floats) -> list[int]:
+        return np.flatnonzero(rates.any(axis=1)).tolist() or [0]
+
+    def _ordered(self, rates: Floats) -> list[int]:
+        """Of two flows, one says it all."""
+        live = self._live(rates)
+        return live[:1] if len(live) == 2 else live
+
+    def _named(self, flows: list[int]) -> str:
+        names = self._paths.view.names
+        return " and ".join(
+            f"{names[self._flows[flow][0]]} → {names[self._flows[flow][1]]}" for flow in flows
+        )
+
+    def _expected(self, rates: Floats, strata: Ints | None = None) -> tuple[Floats, Floats]:
+        """The least and the most that the integral of a rate over the runs can be, in each stratum of states.
+
+        An error in an event's time lengthens one stay and shortens the next, so within a stratum it counts
+        only by the difference of their rates.
+        """
+        size = 1 if strata is None else int(strata.max()) + 1
+        least, most = (
+            np.array([rates @ time]) if strata is None else totals(strata, rates * time)
+            for time in (self._least, self._most)
+        )
+        doubt = rates.max() * self._rounding.sum()
+        if doubt > _NEGLIGIBLE * self._waits.state.size:
+            strata = np.zeros(rates.size, np.int64) if strata is None else strata
+            before, after = rates[self._paths.before], rates[self._paths.after]
+            left, entered = strata[self._paths.before], strata[self._paths.after]
+            common = np.minimum(before, after) * (left == entered)
+            doubt = totals(left, (before - common) * self._rounding, size)
+            doubt += totals(entered, (after - common) * self._rounding, size)
+        return np.maximum(least - doubt, 0), most + doubt
+
+    def _by_rate(self, rates: Floats, test: str, flows: tuple[int, ...]) -> Finding:
+        events = self._events[list(flows)].sum()
+        least, most = self._expected(rates[list(flows)].sum(axis=0))
+        expected = np.clip(events, least[0], most[0])
+        detail = f"{self._named(list(flows))} events: {beside(events, events, expected)}"
+        stake = e_values.on_rates(np.array([events]), least, most)
+        return Finding(self.data, test, e_values.pvalue(stake), 1, detail)
+
+    def _by_order(self, rates: Floats, flow: int) -> Finding:
+        """Which event comes next does not depend on when, so this test is proof against rounded times."""
+        hits, trials = self._events[flow], self._events.sum(axis=0)
+        chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_CHANCE)
+        stake = e_values.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
+        detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
+        return Finding(self.data, ORDER, e_values.pvalue(stake), 1, detail)
+
+    def _by_state(self, rates: Floats) -> Iterator[Finding]:
+        for name, counts in self._paths.counts.items():
+            strata = e_values.octaves(counts)
+            for flow in self._live(rates):
+                events = totals(strata, self._events[flow])
+                least, most = self._expected(rates[flow], strata)
+                worst = e_values.worst_octave(events, np.clip(events, least, most))
+                detail = f"{self._named([flow])} events while {name} is {worst}"
+                stake = e_values.on_rates(events, least, most)
+                yield Finding(self.data, "rates by state", e_values.pvalue(stake), 1, detail)
+
+    def _by_kind(self, waits: Uniforms) -> Iterator[Finding]:
+        """In a given state, a wait is independent of the event that ends it, and of the one that began it."""
+        paths, unfinished = self._paths, np.full(self._open.state.size, -1)
+        ending = paths.flow[paths.pair]
+        # The first wait of a run, which no event began, is of a further kind that is not tested.
+        beginning, firsts = np.roll(ending, 1), np.searchsorted(paths.changes, paths.first)
+        beginning[firsts[firsts < beginning.size]] = len(self._flows)
+        for when, kinds in ("before", ending), ("after", beginning):
+            things = [f"waits {when} {self._named([flow])}" for flow in range(len(self._flows))]
+            yield from waits.findings_by_kind(
+                self.data, "waits by event", things, np.append(kinds, unfinished)
+            )
+
+    def _uniforms(self, rates: Floats) -> Uniforms:
+        leaving, done, unfinished = rates.sum(axis=0), self._waits, self._open
+        least = np.concatenate(
+            [leaving[done.state] * done.least, leaving[unfinished.state] * unfinished.least]
+        )
+        most = np.concatenate([leaving[done.state] * done.most, np.full(unfinished.state.size, np.inf)])
+        for waits in (np.maximum(least, 0, out=least), most):  # In place, as there is one for every event.
+            np.negative(np.expm1(np.negative(waits, out=waits), out=waits), out=waits)
+        return Uniforms(least, most)

@@ -1,0 +1,76 @@
+"""The samples that paths hold: how each run ended, and its counts at a few times."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from markovsir.arrays import Ints, Mask
+from markovsir.models.compartmental import Compartmental
+from markovsir.validation.checks import durations
+from markovsir.validation.checks.durations import Times
+from markovsir.validation.checks.samples import Sample
+from markovsir.validation.data.paths import Paths
+from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity
+
+#: The course is looked at after these multiples of the model's time scale.
+_LADDER = np.exp2(np.arange(8))
+
+
+def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[Sample]:
+    """Each run's final size, duration and peak, as far as the rows tell them and the model has them."""
+    population, last, rows = hypothesis.model.population, paths.state[paths.last], paths.end_rows
+    ends = hypothesis.has_duration
+    is_final = paths.is_still[last] | (paths.is_ended[last] & ends)
+    if paths.view.tells_cases and is_final.any():
+        yield Sample.censored(
+            FINAL_SIZE, hypothesis.chain.cases(paths.states[:, last]), ~is_final, population
+        )
+    if paths.has_every_state and paths.peaks is not None and is_final.any():
+        yield Sample.censored(PEAK, paths.peaks, ~is_final, population)
+    if not (ends and paths.view.tells_end):
+        return
+    if paths.is_event_log or paths.are_ends:
+        yield Times(paths.time[rows], paths.is_cut_off).sample(hypothesis, is_fitted=is_fitted)
+        return
+    after = np.where(
+        paths.is_cut_off, paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], -1)
+    )
+    grid = paths.spacing or (0.0 if paths.grid is None else paths.grid)
+    by = np.where(paths.is_cut_off, math.inf, paths.time[rows])
+    yield durations.ranged(hypothesis, after, by, grid, is_fitted=is_fitted)
+
+
+def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
+    """The counts at a few times, which are chosen without looking at them."""
+    if paths.are_ends:
+        last = paths.state[paths.last]
+        yield from at_the_end(
+            {name: column[last] for name, column in paths.counts.items()}, ~paths.is_still[last], hypothesis
+        )
+        return
+    ladder, latest = hypothesis.time_scale * _LADDER, paths.time.max()
+    if paths.is_cut_off.any():
+        latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))
+    rungs = ladder[ladder < latest]
+    if not rungs.size or (paths.is_cut_off.any() and paths.grid is not None):
+        rungs = np.append(rungs, latest)
+    if paths.grid is not None and paths.grid[-1] > 0:
+        rungs = durations.nearest(paths.grid[paths.grid > 0], rungs)
+    elif not paths.is_event_log:
+        return
+    times = tuple(np.unique(rungs).tolist())
+    names = [name for name in paths.counts if name != "R" or paths.chain.recovers]
+    for time in times:
+        ranges = paths.ranges_at(time)
+        for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:
+            yield Sample.of_counts(Quantity(name, time, times), *ranges[name], hypothesis.model.population)
+
+
+def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
+    """Where each run's people ended up. In a named model the final size tells all of that."""
+    if isinstance(hypothesis.model, Compartmental) and not np.all(may_change):
+        population = hypothesis.model.population
+        for name, column in counts.items():
+            least, most = np.where(may_change, 0, column), np.where(may_change, population, column)
+            yield Sample.of_counts(Quantity(name, math.inf, (math.inf,)), least, most, population)

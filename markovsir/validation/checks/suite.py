@@ -1,0 +1,66 @@
+"""Running every test on one hypothesis, and sharing alpha between them."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from markovsir.arrays import Numbers
+from markovsir.errors import TooLarge
+from markovsir.results.runs import Runs
+from markovsir.validation.checks.samples import Sample
+from markovsir.validation.evidence import Evidence, Finding, shared
+from markovsir.validation.hypothesis import (
+    DURATION,
+    FINAL_SIZE,
+    PEAK,
+    Hypothesis,
+    Quantity,
+    Unaffordable,
+)
+
+#: Where a law is out of reach, so many runs are simulated for each of the user's, within these limits.
+_SIMULATED_EACH, _WANTED, _FEWEST = 5, (2000, 200_000), 100
+
+
+def shares(evidence: Sequence[Evidence], total: float = 1.0) -> dict[Evidence, float]:
+    """Equal for each kind of data, and equal within a kind."""
+    kinds = Counter(each.data for each in evidence)
+    return {each: total / len(kinds) / kinds[each.data] for each in evidence}
+
+
+def pooled(findings: dict[Evidence, list[Finding]], total: float = 1.0) -> list[Finding]:
+    return [
+        finding
+        for each, share in shares(list(findings), total).items()
+        for finding in shared(findings[each], share)
+    ]
+
+
+def by_simulation(
+    samples: Sequence[Sample], hypothesis: Hypothesis, rng: np.random.Generator
+) -> tuple[dict[Evidence, list[Finding]], int]:
+    """The findings against as many simulated runs as are affordable, and their number."""
+    times = sorted({time for sample in samples for time in sample.quantity.times})
+    count = int(np.clip(_SIMULATED_EACH * max(sample.size for sample in samples), *_WANTED))
+    while True:
+        try:
+            runs = hypothesis.observed.simulate(count, rng=rng, times=times or None, **hypothesis.limits)
+            if hypothesis.groups and any(sample.quantity == PEAK for sample in samples):
+                # The peak is that of the model's own I, which a group of that name need not be.
+                runs.peak = hypothesis.model.simulate(count, rng=rng, **hypothesis.limits).peak
+        except TooLarge as error:
+            if (count := count // 2) < _FEWEST:
+                raise Unaffordable(str(error)) from None
+        else:
+            return {
+                sample: sample.against(_values(runs, sample.quantity, times)) for sample in samples
+            }, count
+
+
+def _values(runs: Runs, quantity: Quantity, times: list[float]) -> Numbers:
+    if quantity.time is not None:
+        return np.asarray(runs.paths[quantity.name].to_numpy()[times.index(quantity.time) :: len(times)])
+    if quantity == DURATION:
+        return runs.duration * (1 - 1e-9)  # A time on a step belongs to the cell that ends there.
+    return runs.final_size if quantity == FINAL_SIZE else runs.peak

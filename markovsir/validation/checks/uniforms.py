@@ -1,0 +1,63 @@
+"""Draws from many different laws, each replaced by its quantile in its own law. Those are uniform."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Numbers
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.validation.checks import e_values
+from markovsir.validation.evidence import Comparison, Finding, beside
+
+_CUTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
+
+
+@dataclass(frozen=True)
+class Uniforms:
+    """Each quantile is known to lie from least to most."""
+
+    least: Floats
+    most: Floats
+
+    def findings(self, data: str, test: str, things: str) -> list[Finding]:
+        return self.findings_by_kind(data, test, [things], np.zeros(self.least.size, np.int8))
+
+    def findings_by_kind(self, data: str, test: str, things: Sequence[str], kinds: Numbers) -> list[Finding]:
+        """For the draws of each kind that `things` describes. One of kind -1 may be of any kind, or of none."""
+        # For each kind, how many draws are surely, and how many are possibly, at or below each cut and 1.
+        surely, possibly = (
+            np.cumsum(_counts(kinds, ends, len(things)), axis=1).tolist() for ends in self._cells
+        )
+        found = []
+        for kind, described in enumerate(things, 1):
+            unknown, size = surely[0][-1], surely[kind][-1]
+            for cut, fewest, most in zip(_CUTS, surely[kind], possibly[kind], strict=False):
+                stake = e_values.on_count(fewest, most + unknown, size + unknown, cut)
+                detail = (
+                    f"{described} in the lowest {cut:.1%} of their law: {beside(fewest, most, cut * size)}"
+                )
+                found.append(Finding(data, test, e_values.pvalue(stake), 1, detail))
+        return found
+
+    @cached_property
+    def _cells(self) -> list[Numbers]:
+        """For the greatest and the least that each quantile can be, how many cuts lie below it."""
+        return [
+            np.asarray(sum((ends > cut).view(np.int8) for cut in _CUTS)) for ends in (self.most, self.least)
+        ]
+
+    def comparison(self, name: str) -> Comparison:
+        points, size = np.linspace(0, 1, 51), self.least.size
+        surely, possibly = (
+            np.searchsorted(np.sort(quantiles), points, "right") / size
+            for quantiles in (self.most, self.least)
+        )
+        return Comparison(name, points, points, surely, possibly, size, is_discrete=False)
+
+
+def _counts(kinds: Numbers, cells: Numbers, size: int) -> Ints:
+    """Of the draws in each cell, in one row for each kind from -1 up."""
+    width = len(_CUTS) + 1
+    counts = np.bincount((kinds + np.int64(1)) * width + cells, minlength=(size + 1) * width)
+    return counts[: (size + 1) * width].reshape(-1, width)

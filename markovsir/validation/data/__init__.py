@@ -1,0 +1,1 @@
+"""A simulator's paths, read against the model."""

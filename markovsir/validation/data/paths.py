@@ -1,0 +1,281 @@
+"""Runs as rows of counts over time: what kind of record they are, and what they say for sure."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.chains.chain import ContinuousChain
+from markovsir.files import recording
+from markovsir.files.resolution import SAME, Resolution
+from markovsir.files.runs import RunTable
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.validation.evidence import Evidence
+from markovsir.validation.hypothesis import Hypothesis
+from markovsir.validation.tallies import distinct
+from markovsir.validation.view import View
+
+#: Runs that end at no more times than this may just have been looked at then.
+_FEW_TIMES = 3
+
+
+class Paths(Evidence):
+    """The evidence is in whether the rows can follow each other at all."""
+
+    data = "paths"
+
+    def __init__(
+        self,
+        hypothesis: Hypothesis,
+        run: Numbers,
+        time: Floats,
+        given: dict[str, Ints],
+        where: Callable[[int], str],
+    ) -> None:
+        """The rows are sorted by run and then time. `where` tells the place that one came from."""
+        self.chain, self.time, self.given, self.where = hypothesis.chain, time, given, where
+        self._step, self._infected = hypothesis.step, hypothesis.infected
+        #: Whether each row is the first of its run; and each run's first and last row.
+        self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
+        self.first = np.flatnonzero(self.is_first)
+        self.last = np.append(self.first[1:], run.size) - 1
+        #: Each row's place among the distinct counts, which are far fewer.
+        self.state, examples = distinct(*self.given.values())
+        self.counts = self._completed({name: column[examples] for name, column in self.given.items()})
+        self.view = View(self.chain, tuple(self.counts))
+        #: The rows whose counts differ from the row before, and the distinct pairs of counts that they join.
+        self.changes = np.flatnonzero((self.state[1:] != self.state[:-1]) & ~self.is_first[1:]) + 1
+        before, after = self.state[self.changes - 1], self.state[self.changes]
+        is_sparse = 4 * examples.size > before.size  # Then few pairs come twice, and none need be joined.
+        self.pair, examples = (np.arange(before.size),) * 2 if is_sparse else distinct(before, after)
+        self.before, self.after = before[examples], after[examples]
+        #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
+        self.grid, self.spacing = recording.shared_times(time, self.first, self.last), 0.0
+        self.is_event_log = self.grid is None and self._has_single_events()
+        if self.grid is not None:
+            self._even_out(self.grid, hypothesis.step)
+        elif not self.is_event_log and 2 * (times := np.unique(self.time)).size <= self.time.size:
+            self.grid = times
+
+    @classmethod
+    def of(cls, table: RunTable, given: dict[str, Ints], hypothesis: Hypothesis, notes: list[str]) -> "Paths":
+        """An event log that lacks its start is given it, as the first wait and event count too."""
+        frame, chain = table.frame, hypothesis.chain
+        run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
+        paths = cls(hypothesis, run, time, given, table.where)
+        is_at_start = np.all([column[paths.first] == chain.at_start(name) for name, column in given.items()])
+        if is_at_start and np.ptp(time[paths.first]) and (paths.view.is_whole or not paths.is_event_log):
+            notes.append("The runs start at different times, so each was shifted to start at 0.")
+            lengths = paths.last - paths.first + 1
+            return cls(hypothesis, run, time - np.repeat(time[paths.first], lengths), given, table.where)
+        # A first event's time may have been rounded to 0.
+        is_later = (time[paths.first] > 0) | np.any(
+            [column[paths.first] != chain.at_start(name) for name, column in given.items()], axis=0
+        )
+        if not (paths.is_event_log and is_later.all() and np.median(time[paths.first]) > 0):
+            return paths
+        notes.append("The log begins with each run's first event, so the model's start was put before it.")
+        rows = np.insert(np.arange(time.size), paths.first, paths.first)
+        given = {name: np.insert(column, paths.first, chain.at_start(name)) for name, column in given.items()}
+        time = np.insert(time, paths.first, 0)
+        return cls(hypothesis, run[rows], time, given, lambda row: table.where(int(rows[row])))
+
+    def __len__(self) -> int:
+        return self.first.size
+
+    @cached_property
+    def states(self) -> Ints:
+        return self.view.states(self.counts)
+
+    @cached_property
+    def is_ended(self) -> Mask:
+        """For each of the distinct counts, whether the epidemic is surely over."""
+        return self.chain.reached(None, self.states) & self.view.tells_end
+
+    @cached_property
+    def is_still(self) -> Mask:
+        """And whether nothing more can happen."""
+        if not isinstance(self.chain, ContinuousChain):
+            return self.is_ended
+        if not (self.view.is_whole and self.view.tells_state):
+            return self.is_ended & self.view.end_is_still
+        asked = np.flatnonzero(self.is_ended & self._adds_up(self.chain.states.population))
+        still = np.zeros(self.is_ended.size, bool)
+        still[asked] = True
+        still[asked[self.chain.moves(self.states[:, asked], FLOAT).source]] = False
+        return still
+
+    @cached_property
+    def is_cut_off(self) -> Mask:
+        """For each run, whether the epidemic was still going, or may have been, at its last row."""
+        return np.asarray(~self.is_ended[self.state[self.last]])
+
+    @cached_property
+    def are_ends(self) -> bool:
+        """Whether each run has one row, at the time at which it ended or was stopped."""
+        if self.time.size > len(self) or not self.view.tells_end:
+            return False
+        ends = self.time[~self.is_cut_off]
+        distinct = np.unique(ends).size
+        return distinct > 1 and (bool(self._step) or distinct > _FEW_TIMES or 2 * distinct > ends.size)
+
+    @cached_property
+    def has_every_state(self) -> bool:
+        """Whether the rows are every event, or every step from the start."""
+        if not self._step or self.time[self.first].any():
+            return self.is_event_log
+        strides = np.diff(self.time) / self._step
+        is_step = (strides < 1 + 1e-6) | self.is_still[self.state[:-1]]
+        return bool(is_step[~self.is_first[1:]].all())
+
+    @property
+    def has_exact_ends(self) -> bool:
+        return self.has_every_state or self.are_ends
+
+    @cached_property
+    def peaks(self) -> Ints | None:
+        """Each run's largest number infected in any row, if the columns tell that number."""
+        if not self.view.tells(self._infected):
+            return None
+        return np.asarray(np.maximum.reduceat(self._infected(self.states)[self.state], self.first))
+
+    @property
+    def start(self) -> dict[str, int]:
+        """The counts at time 0, if every run has the same."""
+        if self.time[self.first].any() or np.ptp(self.state[self.first]):
+            return {}
+        return {name: int(column[0]) for name, column in self.given.items()}
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution.of(self.time[self.changes])
+
+    @cached_property
+    def differences(self) -> Ints:
+        """For each compartment and each pair of counts."""
+        return np.array([column[self.after] - column[self.before] for column in self.counts.values()])
+
+    @cached_property
+    def flow(self) -> Ints:
+        """For each pair of counts, the one of the view's flows that joins them, or -1."""
+        flow = np.full(self.before.size, -1)
+        is_one_person = np.abs(self.differences).sum(axis=0) == 2
+        for k, (source, target) in enumerate(self.view.flows):
+            flow[is_one_person & (self.differences[source] == -1) & (self.differences[target] == 1)] = k
+        return flow
+
+    def rows_up_to(self, time: float) -> Ints:
+        """Each run's last row at this time or before it. With none, it is the row before its first."""
+        return np.asarray(self.first + np.add.reduceat(self.time <= time, self.first, dtype=np.int64) - 1)
+
+    def ranges_at(self, time: float) -> dict[str, tuple[Ints, Ints]]:
+        """The least and the most that each compartment may hold at a time, in each run."""
+        width = float(self.resolution.widths(np.array(time))) if self.is_event_log else 0.0
+        rows = self.rows_up_to(time * (1 + SAME) + width)
+        state, doubt = self.state[rows], np.zeros(len(self), np.int64)
+        if self.is_event_log:
+            doubt = rows - self.rows_up_to(time - width)
+            is_known = (rows < self.last) | (self.time[rows] >= time + width)
+        else:
+            is_known = self.time[rows] >= time * (1 - SAME)
+        is_known = (is_known | self.is_still[state]) & (rows - doubt >= self.first)
+        doubt[~is_known] = population = self.chain.states.population
+        return {
+            name: (np.maximum(column[state] - doubt, 0), np.minimum(column[state] + doubt, 2 * population))
+            for name, column in self.counts.items()
+        }
+
+    @cached_property
+    def end_rows(self) -> Ints:
+        """Each run's first row in which the epidemic is over, or else its last."""
+        going = np.add.reduceat(~self.is_ended[self.state], self.first, dtype=np.int64)
+        return np.asarray(np.minimum(self.first + going, self.last))
+
+    def fingerprints(self) -> Ints:
+        """A number for each run, which two share only if they are the same."""
+        mixed = self.time.view(np.uint64) + (self.state.view(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+        for _ in range(2):
+            mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+        return np.asarray(np.add.reduceat(mixed, self.first).view(np.int64))
+
+    def impossible(self, hypothesis: Hypothesis) -> list[str]:
+        return [self.shown(rows, why) for rows, why in self._faults(hypothesis) if rows.size]
+
+    def shown(self, rows: Ints, why: str) -> str:
+        """The first of some rows, with its place and what is wrong with it."""
+        row = int(rows[0])
+        before = "" if self.is_first[row] else f" follows {self._written(row - 1)}"
+        others = f" {rows.size - 1:,} more rows are like it." * (rows.size > 1)
+        return f"{self.where(row)}: {self._written(row)}{before}, but {why}.{others}"
+
+    def rows_of(self, pairs: Mask) -> Ints:
+        return self.changes[pairs[self.pair]] if pairs.any() else self.changes[:0]
+
+    def _written(self, row: int) -> str:
+        counts = ", ".join(f"{name}={column[row]}" for name, column in self.given.items())
+        return f"{counts} at time {self.time[row]:g}"
+
+    def _faults(self, hypothesis: Hypothesis) -> Iterator[tuple[Ints, str]]:
+        chain = hypothesis.chain
+        if not (adds_up := self._adds_up(population := chain.states.population)).all():
+            yield np.flatnonzero(~adds_up[self.state]), f"the population is {population:,}"
+            return
+        starts = self.first[self.time[self.first] == 0]
+        if not hypothesis.is_late:
+            fixed = [name for name in self.given if not chain.starts_at_random or name == "R"]
+            differs = np.any([self.given[name][starts] != chain.at_start(name) for name in fixed], axis=0)
+            start = ", ".join(f"{name}={chain.at_start(name)}" for name in fixed)
+            yield starts[differs] if fixed else starts[:0], f"the model starts with {start}"
+        is_restart = self.is_still[self.before]
+        yield self.rows_of(is_restart), "nothing happens once the epidemic is over"
+        is_backwards, seen = is_restart.copy(), list(self.counts)
+        for names, sign in self.view.one_way_sets():
+            against = sign * self.differences[[seen.index(name) for name in names]].sum(axis=0) < 0
+            why = f"{' + '.join(names)} never {'falls' if sign > 0 else 'rises'}"
+            yield self.rows_of(against & ~is_backwards), why
+            is_backwards |= against
+        if self.is_event_log and self.view.is_whole:
+            why = "no single event does that, and this is an event log"
+            yield self.rows_of((self.flow < 0) & ~is_backwards), why
+
+    def _adds_up(self, population: int) -> Mask:
+        total = np.sum([self.counts[name] for name in self.given], axis=0)
+        is_all = len(self.given) == len(self.chain.compartments)
+        return np.asarray(total == population if is_all else total <= population)
+
+    def _completed(self, counts: dict[str, Ints]) -> dict[str, Ints]:
+        """With the compartments that follow from the others."""
+        chain, view = self.chain, View(self.chain, tuple(counts))
+        if len(counts) == len(chain.compartments) - 1:
+            rest = chain.states.population - np.sum(list(counts.values()), axis=0)
+            return {name: counts.get(name, rest) for name in chain.compartments}
+        if view.tells_state:
+            return {
+                name: counts.get(name, chain.count(name, view.states(counts))) for name in chain.compartments
+            }
+        return counts
+
+    def _even_out(self, grid: Floats, step: float) -> None:
+        """Undo the rounding of times such as 0.333, 0.667, ...."""
+        spacing = Resolution.of(grid[:-1]).step if grid.size > 4 else 0.0
+        if not spacing or np.diff(grid[:-1]).max() > 1.5 * spacing:
+            return
+        if step and abs(spacing / step - round(spacing / step)) < 0.01 * spacing / step:
+            spacing = step * round(spacing / step)
+        even = spacing * np.round(self.time / spacing)
+        blur = np.abs(grid[:-1] - spacing * np.round(grid[:-1] / spacing)).max() + SAME * spacing
+        if blur < spacing / 4:
+            self.time = np.where(np.abs(self.time - even) <= 1.5 * blur, even, self.time)
+            self.spacing, self.grid = float(spacing), spacing * np.unique(np.round(grid / spacing))
+
+    def _has_single_events(self) -> bool:
+        if not isinstance(self.chain, ContinuousChain):
+            return False
+        is_single = (
+            self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0, initial=0) == 1
+        )
+        by_change = is_single if is_single.all() else is_single[self.pair]
+        return recording.are_events(
+            self.chain, self.time, self.changes, by_change, is_whole=self.view.is_whole
+        )

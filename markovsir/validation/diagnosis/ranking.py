@@ -1,0 +1,292 @@
+"""Which rivals explain a failure, in what order, and which of them the data cannot tell apart."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir.errors import InvalidModel
+from markovsir.validation.checks import durations, suite
+from markovsir.validation.checks.events import ORDER, Events
+from markovsir.validation.diagnosis.alternatives import Rival, Rivals
+from markovsir.validation.diagnosis.factors import likeliest_factors
+from markovsir.validation.diagnosis.lagging import lagging
+from markovsir.validation.evidence import Evidence, Finding, answers, overall, shared
+from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
+from markovsir.validation.observations import Observations
+
+#: There are many rivals, so a solve for one may take only this part of the limit, where that is enough.
+_RIVAL_SHARE = 0.03
+#: A rival must raise the log-likelihood by this much, and by 1 more for each number that it fits.
+_LEAST_GAIN = 2.0
+#: Two rivals are tied unless one makes the data this much likelier.
+_DECISIVE = math.log(20)
+#: A lead rests on tests that passed, and is given only if they did so at this level.
+_PLAINLY_RIGHT = 0.01
+
+_Logliks = dict[Evidence, float]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """A fault that fits the data."""
+
+    name: str
+    #: What the simulator seems to do, and what to look for in its code.
+    explanation: str
+    #: What it seems to use, such as {"beta": 2.2} or {"dt": 0.5, "rule": "linear"}.
+    values: dict[str, Any]
+    #: Of the same tests with this fault in the model, on the kinds of data in `checked`.
+    pvalue: float
+    checked: list[str]
+    #: The places in the diagnosis of those that the data cannot tell from it, and what data could.
+    tied_with: tuple[int, ...] = ()
+    separation: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [f"{self.name}: {self.explanation}", self.separation]))
+
+
+class _Fit(NamedTuple):
+    rival: Rival
+    logliks: _Logliks
+    #: Over the model, less what fitting alone would bring.
+    gain: float
+
+
+def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -> tuple[Explanation, ...]:
+    with suppress(Unanswered):
+        if any(each.waits_are_means(hypothesis) for each in observations.tested if isinstance(each, Events)):
+            # Runs with the same events then have the same times, whatever their seeds.
+            advice = "Draw each wait from the exponential law with that mean."
+            finding = "The simulator waits exactly one over the total rate."
+            return (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),)
+
+    repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
+    if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
+        # Every other test takes the runs to be independent, so none of them can be believed.
+        return (_repeated_seed(f"The simulator repeats runs: {worst.detail}."),)
+
+    trial = _Trial(hypothesis, observations, alpha)
+    rivals = Rivals(trial.hypothesis, observations, trial)
+    found = trial.explanations(rivals.all()) or trial.explanations(rivals.last_resort())
+    if all(each.are_all_alike for each in observations.repeats) and not trial.blocking:
+        scalings = [replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"]
+        return *scalings, _repeated_seed("Every run is the same.")
+    return tuple(found or trial.wrong_times())
+
+
+def _repeated_seed(finding: str) -> Explanation:
+    advice = "Seed the generator once, outside the loop over runs, and give each worker its own seed."
+    return Explanation("repeated-seed", f"{finding} {advice}", {}, 1.0, ["runs"])
+
+
+@dataclass
+class _Trial:
+    """The rivals' likelihoods and tests, on as much of the evidence as each has a law for."""
+
+    hypothesis: Hypothesis
+    observations: Observations
+    alpha: float
+
+    def __post_init__(self) -> None:
+        observations = self.observations
+        self._evidence = observations.compared
+        #: The evidence that the model cannot give, and that a rival must therefore be able to.
+        self.blocking = self._blocking(observations.structure) or self._blocking(self._evidence)
+        hurried = self.hypothesis.hurried(_RIVAL_SHARE)
+        is_structural = any(each in observations.structure for each in self.blocking)
+        self._usable = [
+            each for each in self._evidence if not (is_structural and each.data in ("events", "steps"))
+        ]
+        is_rejected = (
+            overall(suite.pooled(answers(evidence, lambda each: each.findings(hurried)))) <= self.alpha
+            for evidence in (observations.direct, self._evidence)
+        )
+        if self.blocking or any(is_rejected):
+            self.hypothesis = hurried
+        self._own = self._logliks(self.hypothesis, self._usable)
+        self._best = dict(self._own)
+
+    def explanations(self, rivals: Iterable[Rival]) -> list[Explanation]:
+        fits = sorted(filter(None, map(self._fit, rivals)), key=lambda fit: -fit.gain)
+        standing: dict[tuple[str, ...], tuple[_Fit, float, list[str]]] = {}
+        for fit in fits:
+            kind = (fit.rival.name, *(fit.rival.values if fit.rival.name == "parameter" else ()))
+            if kind in standing and (fit.rival.fitted or not standing[kind][0].rival.fitted):
+                continue
+            if any(self._rejects(other, fit) for other, _, _ in standing.values()):
+                continue
+            findings = self._findings(fit.rival.hypothesis)
+            if findings and (pvalue := overall(suite.pooled(findings))) > self.alpha:
+                standing[kind] = fit, pvalue, list(dict.fromkeys(each.data for each in findings))
+        ranked = [
+            each
+            for each in standing.values()
+            if not any(self._rejects(o, each[0]) for o, _, _ in standing.values())
+        ]
+        ranked.sort(key=lambda each: (each[0].rival.fitted > 0, -each[0].gain))
+        return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
+
+    def wrong_times(self) -> list[Explanation]:
+        """No rival, only a lead: all that does not depend on the clock is right."""
+        if self.blocking or self.hypothesis.step:
+            return []
+        findings = suite.pooled(self._findings(self.hypothesis))
+        timeless = [f for f in findings if f.test == ORDER or f.data in (FINAL_SIZE.name, PEAK.name)]
+        if len(timeless) in (0, len(findings)):
+            return []
+        if (pvalue := overall(shared(timeless, 1))) <= max(self.alpha, _PLAINLY_RIGHT):
+            return []
+        checked, paths = list(dict.fromkeys(finding.data for finding in timeless)), self.observations.paths
+        if paths and (lag := lagging(paths, self.hypothesis)):
+            explanation = (
+                f"The simulator seems to record at most one row of the grid for each event: {lag}. The rows then "
+                "fall behind their times. Record every grid time that an event passes, with while in place of if."
+            )
+            return [Explanation("lagging-recording", explanation, {}, pvalue, checked)]
+        explanation = (
+            "The right things seem to happen, at the wrong times. Look at how a wait is drawn: it is exponential, at "
+            "the total rate before the event, from a random number that is used for nothing else. NumPy's "
+            "exponential takes the mean, and random.expovariate the rate."
+        )
+        if paths and not paths.has_exact_ends:
+            explanation += (
+                " Or the waits are right and the rows are recorded wrongly, which an event log would show."
+            )
+        return [Explanation("waiting-time", explanation, {}, pvalue, checked)]
+
+    def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
+        # Events and steps hold all that the runs tell of the parameters, and their likelihood needs no solve.
+        direct = self.observations.direct if self.observations.has_outcomes_to_come else []
+        evidence = self._member(family, [1.0] * count, [each for each in direct if each in self._own])
+        evidence = evidence or self._member(family, [1.0] * count, self._own)
+        if not evidence:
+            raise Unanswered
+
+        def loglik(factors: list[float]) -> float | None:
+            """The log-likelihoods depend on each other, but the maximum of their sum is still a sound estimate."""
+            logliks = self._member(family, factors, evidence)
+            return sum(logliks.values()) if len(logliks) == len(evidence) else None
+
+        return likeliest_factors(loglik, count)
+
+    def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
+        """By bisection on the slope, which looks at the low and cheap members first."""
+
+        @cache
+        def logliks(member: int) -> _Logliks:
+            found: _Logliks = {}
+            with suppress(InvalidModel):
+                hypothesis = family(member)
+                for each in self._own:
+                    found |= self._logliks(hypothesis, [each])
+                    if self._is_hopeless(each, found):
+                        break
+            return found
+
+        while low < high:
+            middle = min((low + high) // 2, 2 * low)
+            is_later = _gain(logliks(middle + 1), logliks(middle)) > 0
+            low, high = (middle + 1, high) if is_later else (low, middle)
+        return low
+
+    def _member(
+        self, family: Callable[[Any], Hypothesis], which: Any, evidence: Iterable[Evidence]
+    ) -> _Logliks:
+        try:
+            return self._logliks(family(which), evidence)
+        except InvalidModel:
+            return {}
+
+    def _blocking(self, evidence: list[Evidence]) -> list[Evidence]:
+        impossible = answers(evidence, lambda each: each.impossible(self.hypothesis))
+        return [each for each, sentences in impossible.items() if sentences]
+
+    def _logliks(self, hypothesis: Hypothesis, evidence: Iterable[Evidence]) -> _Logliks:
+        return answers(evidence, lambda each: each.loglik(hypothesis))
+
+    def _findings(self, hypothesis: Hypothesis) -> dict[Evidence, list[Finding]]:
+        return answers(self._evidence, lambda each: each.findings(hypothesis))
+
+    def _fit(self, rival: Rival) -> _Fit | None:
+        """None as soon as some evidence rules it out, which saves the solves for the rest."""
+        logliks: _Logliks = {}
+        for each in [*self.observations.structure, *self._evidence]:
+            try:
+                if each.impossible(rival.hypothesis):
+                    return None
+            except Unanswered:
+                if each in self.blocking:
+                    return None
+            logliks |= self._logliks(rival.hypothesis, [each])
+            if self._is_hopeless(each, logliks):
+                return None
+        if rival.hypothesis.kept and rival.hypothesis.others is None:
+            # Dropping runs makes those that are left likelier by one factor, whatever is seen of them.
+            raised = {each: value + _gain(logliks, self._own) for each, value in self._own.items()}
+            if any(self._is_hopeless(each, raised) for each in raised):
+                return None
+        if rival.fitted <= 1:
+            self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
+        # Where beta and gamma fit alike, to within the error of their search, beta is the likelier slip.
+        gain = _gain(logliks, self._own) - rival.fitted + 0.1 * (self.hypothesis.transmission in rival.values)
+        return _Fit(rival, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
+
+    def _is_hopeless(self, evidence: Evidence, logliks: _Logliks) -> bool:
+        """Whether an earlier hypothesis makes this evidence so much likelier that it alone rejects these."""
+        margin = math.log(len(self._evidence) / self.alpha) + 3
+        return logliks.get(evidence, math.inf) < self._best.get(evidence, -math.inf) - margin
+
+    def _rejects(self, winner: _Fit, loser: _Fit) -> bool:
+        return _log_ratio(winner, loser) - winner.rival.fitted > -math.log(self.alpha)
+
+    def _explanation(self, fit: _Fit, pvalue: float, checked: list[str], ranked: list[_Fit]) -> Explanation:
+        rival = fit.rival
+        tied = [
+            k
+            for k, other in enumerate(ranked)
+            if other is not fit
+            and bool(other.rival.fitted) == bool(rival.fitted)
+            and max(_log_ratio(fit, other), _log_ratio(other, fit)) < _DECISIVE
+        ]
+        explanation = f"The simulator seems to {rival.finding}. {rival.advice}"
+        if set(checked) != {each.data for each in self._evidence} and "events" not in checked:
+            explanation += f" This was checked only against: {', '.join(checked)}."
+        separation = _separation(rival, ranked[tied[0]].rival) if tied else ""
+        return Explanation(rival.name, explanation, rival.values, pvalue, checked, tuple(tied), separation)
+
+
+def _gain(one: _Logliks, other: _Logliks) -> float:
+    """On the evidence that both have a law for."""
+    return sum(value - other[each] for each, value in one.items() if each in other)
+
+
+def _log_ratio(one: _Fit, other: _Fit) -> float:
+    """A mean of likelihood ratios is as unlikely to be large as one of them, however they depend on each other."""
+    ratios = [value - other.logliks[each] for each, value in one.logliks.items() if each in other.logliks]
+    return float(np.logaddexp.reduce(ratios)) - math.log(len(ratios)) if ratios else 0.0
+
+
+def _separation(one: Rival, other: Rival) -> str:
+    """With a Hellinger affinity of a for one run, about -2 / log(a) runs set two laws four deviations apart."""
+    needed = {}
+    for quantity in (FINAL_SIZE, DURATION, PEAK):
+        with suppress(Unanswered):
+            edges = (
+                durations.spanning(one.hypothesis)
+                if quantity == DURATION
+                else np.arange(2.0 * one.hypothesis.model.population)
+            )
+            cells = [rival.hypothesis.chances(quantity, np.unique(edges)).cells for rival in (one, other)]
+            if (distance := np.sum((np.sqrt(cells[0]) - np.sqrt(cells[1])) ** 2) / 2) > 1e-7:
+                needed[quantity] = max(10, -2 / math.log1p(-min(distance, 0.5)))
+    label = f"{other.name} ({', '.join(other.values)})" if other.name == "parameter" else other.name
+    if not needed:
+        return f"It is tied with {label}. Only paths or an event log could separate them."
+    best = min(needed, key=needed.__getitem__)
+    return f"It is tied with {label}. About {float(f'{needed[best]:.1g}'):,.0f} {best}s would separate them."
