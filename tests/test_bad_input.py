@@ -51,7 +51,10 @@ def test_bad_parameters_are_named(changes, message):
         (lambda: MODEL.final_size(exat=True), "Did you mean 'exact'"),
         (lambda: MODEL.final_size(exact="yes"), "exact must be True or False"),
         (lambda: MODEL.final_size(method="refrence"), "Did you mean 'reference'"),
-        (lambda: MODEL.final_size(method="inversion"), "method must be one of 'sweep', 'reference'"),
+        (
+            lambda: MODEL.final_size(method="inversion"),
+            "method must be one of 'sweep', 'elimination', 'reference'",
+        ),
         (lambda: MODEL.final_size(method="sweep", exact=True), "floats only"),
         (lambda: MODEL.final_size(tol=-1), "tol must be 0 or more"),
         (lambda: MODEL.final_size(tol=1), "must be below 1"),

@@ -24,7 +24,7 @@ import markovsir as ms
 from markovsir.cli import formats, main, models, writing
 from markovsir.cli.questions import QUESTIONS, Study
 from markovsir.files.catalogue import named_models
-from markovsir.models.base import parameter
+from markovsir.models.fields import parameter
 
 SIR = "sir --population 20 --beta 2"
 MODEL = ms.SIR(20, beta=2)

@@ -235,7 +235,7 @@ def test_results_use_its_own_names():
 @pytest.mark.parametrize("options", [{}, {"digits": 20}])
 def test_a_bad_rate_names_the_transition_and_the_state(rate, message, options):
     with pytest.raises(ms.InvalidModel, match=f"The rate of S -> I, '.*', {message}"):
-        declared_sir(5, S_I=rate).duration(**options)
+        declared_sir(5, S_I=rate).peak(**options)
     with pytest.raises(ms.InvalidModel, match="The rate of S -> I"):
         declared_sir(5, S_I=rate).simulate(3000, rng=1)
 
@@ -283,7 +283,7 @@ def test_a_model_that_restarts_or_never_ends_says_so():
         forgotten = declared_seir(5).replace(infected_in="I")
     with pytest.raises(ms.InvalidModel, match="If those in E are infected, name it in infected_in"):
         forgotten.final_size()
-    with pytest.raises(ms.InvalidModel, match=r"go on for ever.*S=0, I=5, R=0"):
+    with pytest.raises(ms.InvalidModel, match=r"With gamma=0.*go on for ever.*S=4, I=1, R=0"):
         declared_sir(5, gamma=0).duration()
     assert (
         declared_sir(5, R_S="0*R").final_size(exact=True).mean()
@@ -310,11 +310,11 @@ def test_a_default_compartment_that_is_not_there_is_explained():
 
 def test_too_many_states():
     with pytest.raises(ms.TooLarge, match=r"A chain of about \d.?\d?e\+11 states.*a population of"):
-        declared_sir(10**6).duration()
+        declared_sir(10**6, R_S="R").duration().mean()
     # A subtraction hides how the states grow, so this is stopped when it gets there.
     with pytest.raises(ms.TooLarge, match="outgrew max_memory, which is 20 MB"):
         declared_sir(10**6, S_I="beta*(N - I - R)*I/N").final_size(max_memory="20MB")
-    model = declared_sir(300)
+    model = declared_sir(300, R_S="R")
     assert np.isfinite(model.duration().mean())
     with pytest.raises(ms.TooLarge, match="max_memory"):
-        model.duration(max_memory="1MB")
+        model.duration(max_memory="1MB").mean()

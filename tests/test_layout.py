@@ -21,6 +21,7 @@ LAYERS = [
     "expressions",
     "chains",
     "solvers",
+    "epidemic",
     "results",
     "simulation",
     "deterministic",

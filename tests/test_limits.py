@@ -13,7 +13,7 @@ import pytest
 
 import markovsir as ms
 from markovsir.jobs import running
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.solvers.reference.base import Reference
 
 HUGE = ms.SIR(10**9, beta=2)
@@ -153,7 +153,7 @@ def test_nothing_large_is_allocated_before_the_refusal(call):
 
 
 def test_a_lack_of_memory_is_a_refusal(monkeypatch):
-    monkeypatch.setattr(Reference, "final_size", lambda _: np.empty(2**58))
+    monkeypatch.setattr(Reference, "absorption", lambda *_: np.empty(2**58))
     with pytest.raises(ms.TooLarge, match="Memory ran out in final_size"):
         SMALL.final_size(method="reference")
 

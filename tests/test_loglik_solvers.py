@@ -10,16 +10,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from loglik_oracles import log_by_matrix, log_by_residues
 
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import stirling
-from markovsir.solvers.transition_probability import Surroundings, box, contour, series, squaring, trimmed
+from markovsir.solvers.transition_probability import contour, series, squaring, trimmed
+from markovsir.solvers.transition_probability.between import EdgeList
+from markovsir.solvers.transition_probability.box import box
 
 FACTORS = [1e-9, 1e-3, 1, 4, 12, 1e3, 1e9]
 
 
 def job():
-    return Job(Budget.of({}, 1), "A test", Cost(0, 0, 0))
+    return Job(Budget.of({}), "A test", Cost(0, 0, 0))
 
 
 def close(expected):
@@ -29,7 +32,7 @@ def close(expected):
 
 def network_of(rates, size):
     sources, targets = np.array(list(rates)).T
-    return Surroundings(sources.copy(), targets.copy(), np.array(list(rates.values()), float), np.zeros(size))
+    return EdgeList(sources.copy(), targets.copy(), np.array(list(rates.values()), float), np.zeros(size))
 
 
 def sis(population, beta, gamma):

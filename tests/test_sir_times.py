@@ -183,7 +183,7 @@ def test_a_discounted_sweep_drops_no_more_than_it_says(discount, share):
     whole = float(ms.SIR(80, beta=2, infected=20).duration(method="reference").laplace(discount))
     log_tol = math.log(share * whole)
     arrival = tilted.arrival(
-        lattice, Walls.around(lattice, None, 80), discount, 0, 1.0, np.empty(0), log_tol, np.zeros(2)
+        lattice, Walls.at_the_end(lattice), discount, 0, 1.0, np.empty(0), log_tol, np.zeros(2)
     )
     assert -math.inf < arrival.log_dropped <= log_tol
     assert -1e-12 * whole <= whole - math.exp(arrival.log_weight) <= math.exp(arrival.log_dropped)
@@ -258,7 +258,7 @@ def test_goals_never_met(changes, goal):
 def test_without_recovery_there_is_only_a_time_to_everybody(method):
     model = ms.SIR(6, beta=2, gamma=0)
     for question in (model.duration, model.duration_system, model.expected_durations):
-        with pytest.raises(ms.InvalidModel, match=r"SI model.*time_to\(I=6\)"):
+        with pytest.raises(ms.InvalidModel, match=r"With gamma=0.*time_to\(I=6\)"):
             question()
     assert_curves_agree(
         model.time_to(I=6, method=method), Passage(model, lambda s, i: i == 6), np.array([0.01, 2, 40])

@@ -238,4 +238,4 @@ def test_a_model_shows_its_stages_and_survives_pickling():
 @pytest.mark.parametrize(("population", "stages"), [(1000, 6), (100, 30), (100, 1000)])
 def test_too_many_states_are_refused_before_they_are_listed(population, stages):
     with pytest.raises(ms.TooLarge, match=r"A chain of about .* states would take"):
-        ms.SIR(population, beta=2, stages=stages).duration()
+        ms.SIR(population, beta=2, stages=stages).duration().mean()

@@ -24,7 +24,8 @@ from scipy import stats
 from test_sweeps import SIR, SIRS, TW, Serial, sweep
 
 import markovsir as ms
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Bar, Job
 from markovsir.runtime import kernels
 from markovsir.sweeps import machine, schedulers, worker
@@ -225,7 +226,7 @@ def test_ctrl_c_stops_the_points_of_a_thread_pool(monkeypatch):
     started, ended = [], []
 
     def endless(beta):
-        with Job(Budget.of({}, 1), "A test", Cost(1, 1, 0)) as job, ExitStack() as stack:
+        with Job(Budget.of({}), "A test", Cost(1, 1, 0)) as job, ExitStack() as stack:
             stack.callback(ended.append, beta)
             started.append(beta)
             until(lambda: job.advance(0))

@@ -14,7 +14,8 @@ from markovsir import checks
 from markovsir.approximations.course import BAND, Course
 from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
 from markovsir.arrays import Floats
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.public_calls import public
 from markovsir.models.si import SI
 from markovsir.numbers.arithmetic import FLOAT
@@ -73,9 +74,7 @@ class BinomialProcess(Course):
 
         size, population = self._epidemic.susceptibles, self._epidemic.population
         cells = (population + 200) * (self._distinct.size + 2)
-        Budget.of({}, population).admit(
-            "The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()"
-        )
+        Budget.of({}).admit("The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()")
         left = np.arange(size + 1.0)
         log_ways = gammaln(size + 1) - gammaln(left + 1) - gammaln(size - left + 1)
         # Each term of a logarithm is rounded relative to itself, and is about as large as log N!.

@@ -41,7 +41,7 @@ def diffusion(
     clock = scaled_times("diffusion", model, np.unique(asked))
     if not 0 < checks.real("tol", tol) < 1:
         raise InvalidModel(f"tol must be above 0 and below 1, not {checks.shown(tol)}.")
-    budget = Budget.of(limits, model.population, kind=Limits)
+    budget = Budget.of(limits, kind=Limits)
     solution, error = forward_equation.solve(
         model.population, model.infected, clock, float(checks.real("tol", tol)), budget
     )

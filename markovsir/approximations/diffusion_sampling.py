@@ -10,7 +10,8 @@ from markovsir import checks
 from markovsir.approximations.course import BAND, Course
 from markovsir.approximations.diffusion_law import scaled_times
 from markovsir.arrays import Floats
-from markovsir.jobs.budget import Budget, Cost, Limits
+from markovsir.jobs.budget import Budget, Limits
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.public_calls import public
 from markovsir.jobs.running import Job
 from markovsir.models.tuckwell_williams import TuckwellWilliams
@@ -37,7 +38,7 @@ def diffusion_paths(
     n = model.population
     steps = min(clock[-1], 2 * math.log(n) + 10) / _STEP + clock.size
     cost = Cost(steps, steps * (_SECONDS_PER_STEP + runs * _SECONDS_PER_DRAW), 16 * runs * (clock.size + 6))
-    with Job(Budget.of(limits, n, kind=Limits), "The diffusion's paths", cost, "fewer runs or times") as job:
+    with Job(Budget.of(limits, kind=Limits), "The diffusion's paths", cost, "fewer runs or times") as job:
         infected, now = np.full(runs, float(model.infected)), 0.0
         paths = np.empty((clock.size, runs))
         for row, time in enumerate(clock):

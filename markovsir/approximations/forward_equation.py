@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 

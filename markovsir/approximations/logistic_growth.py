@@ -11,8 +11,9 @@ from markovsir.closed_forms.arguments import Given, given
 from markovsir.deterministic import KermackMcKendrick, Trajectory
 from markovsir.errors import InvalidModel
 from markovsir.jobs.public_calls import public
+from markovsir.models.interface import check_arithmetic
 from markovsir.models.tuckwell_williams import TuckwellWilliams
-from markovsir.numbers.arithmetic import log_of
+from markovsir.numbers.arithmetic import FLOAT, log_of
 
 
 @public
@@ -61,5 +62,5 @@ def growth_rate(function: str, model: TuckwellWilliams) -> Given:
             "Give contacts= in the place of groups=."
         )
     if not is_symbolic(model.p):
-        model._check_floats()
+        check_arithmetic(model, FLOAT)
     return given("p", model.p) * sum(means)

@@ -6,7 +6,9 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.closed_forms import arguments
+from markovsir.models.interface import check_arithmetic
 from markovsir.models.si import SI
+from markovsir.numbers.arithmetic import FLOAT
 
 
 class SimpleEpidemic(NamedTuple):
@@ -20,7 +22,7 @@ class SimpleEpidemic(NamedTuple):
     def of(cls, function: str, model: SI) -> Self:
         arguments.check_kind(function, model, SI)
         arguments.check_numbers(function, model.beta)
-        model._check_floats()
+        check_arithmetic(model, FLOAT)
         return cls(arguments.susceptibles(model), model.infected, float(arguments.pair_rate(model)))
 
     @property

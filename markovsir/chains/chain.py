@@ -1,230 +1,137 @@
-"""A Markov chain as a model declares it: its states, and the moves between them."""
+"""A Markov chain, as all that a solver may know of a model: its start, its transitions and its structure."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Numbers
+from markovsir.chains.quantities import Condition, Quantity
 from markovsir.chains.states import State, States
+from markovsir.chains.structure import Structure
 from markovsir.jobs.budget import Budget
-from markovsir.numbers.arithmetic import Arithmetic
-from markovsir.runtime.thread_safety import cached_property
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
 
-class Moves(NamedTuple):
+class Transitions(NamedTuple):
     """The changes of state out of a batch of states. No two share both ends, and none is impossible."""
 
-    #: The column of the batch that each move leaves.
+    #: The column of the batch that each leaves.
     source: Ints
     #: The state that it enters, one per column.
     target: Ints
-    #: Its rate in continuous time, or its chance in discrete time.
+    #: Its rate in continuous time, or its probability in discrete time.
     weight: Numbers
 
 
-class Goal(NamedTuple):
-    """A compartment has at least so many people."""
+class Size(NamedTuple):
+    """What the reference solver needs to know to estimate its cost and to bound its rounding."""
 
-    compartment: str
-    at_least: int
+    states: int
+    #: At most this many leave all the states together.
+    transitions: int
+    #: The most transitions on any path that repeats no state.
+    depth: int
+    #: The most float roundings in a path's probability, counting those in the parameters.
+    roundings: float
+    #: An exact probability's denominator has about so many factors, of so many bits each.
+    factors: float
+    bits: float
+    #: The multiply-adds that it takes to eliminate the states on cycles, in the order of their counts.
+    elimination_work: float = 0.0
+    #: In continuous time and with numbers for the parameters, at least the exit rate of any state.
+    fastest_rate: float = math.nan
 
 
-#: Stands where a goal would, for paths that are followed as long as they move.
-NO_GOAL = Goal("S", 2**62)
-
-
-@dataclass(frozen=True)
 class Chain(ABC):
     """Methods take many states at once, one per column, so that matrices need no loop over states.
 
-    Unless a chain says otherwise, its first coordinates count the susceptible and the others the infected.
-    Where there are no others, everybody who is not susceptible is infected.
+    Only the methods that take a budget may have to list the states.
     """
 
-    states: States
+    population: int
     start: State
 
+    @property
     @abstractmethod
-    def moves(self, states: Ints, arithmetic: Arithmetic) -> Moves:
-        """The moves out of these states."""
+    def states(self) -> States: ...
+
+    @property
+    @abstractmethod
+    def structure(self) -> Structure: ...
 
     @abstractmethod
-    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        """The expected number of new cases per unit of time."""
+    def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
+        """Those out of these states."""
 
-    def prepare(self, budget: Budget, *, every_state: bool) -> None:  # noqa: B027
-        """Work out, within a question's limits, whatever the other members need and is not free."""
-
+    @abstractmethod
     def started_at(self, state: State) -> Self:
         """The same chain, sure to start in this state."""
-        return replace(self, start=state)
 
-    @property
-    def at_risk(self) -> int:
-        """How many of the susceptible can ever be infected."""
-        return self.at_start("S")
-
-    @property
     @abstractmethod
-    def recovers(self) -> bool:
-        """Whether the infected recover."""
+    def size(self, budget: Budget) -> Size: ...
 
-    @property
     @abstractmethod
-    def move_count(self) -> int:
-        """At most this many moves leave all the states together."""
+    def transition_count(self, budget: Budget) -> int:
+        """At most this many transitions leave all of `states` together."""
 
-    @property
     @abstractmethod
-    def depth(self) -> int:
-        """The most changes of state on any path that repeats none."""
+    def extreme_states(self, budget: Budget) -> Ints:
+        """States among which every quantity takes its least and its greatest value."""
 
-    @property
     @abstractmethod
-    def roundings(self) -> float:
-        """The most float roundings in a path's probability, counting those in the parameters."""
-
-    @property
-    @abstractmethod
-    def denominator_size(self) -> tuple[float, float]:
-        """What exact answers cost: roughly how many factors a probability's denominator has, of how many bits."""
-
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        return "S", "I", "R"
-
-    @property
-    def totals(self) -> tuple[str, ...]:
-        """All that can be counted: the compartments, and "S" and "I" as totals if they are not among them."""
-        return self.compartments
-
-    @property
-    def elimination_work(self) -> float:
-        """The multiply-adds that it takes to eliminate the states on cycles, in the order of their counts."""
-        return 0.0
-
-    @property
-    def groups(self) -> int:
-        """How many coordinates count the susceptible."""
-        return 1
+    def extreme_ends(self, budget: Budget) -> Ints:
+        """The same among the recurrent states, in which the paths end."""
 
     @property
     def starts_at_random(self) -> bool:
-        """Whether `starts` has other states than `start`, with more of the susceptible infected."""
+        """Whether `starts` has other states than `start`."""
         return False
 
     def starts(self, arithmetic: Arithmetic) -> tuple[Ints, Numbers]:
-        """The states in which it may start, and their chances."""
+        """The states in which it may start, and their probabilities."""
         return np.array([self.start]).T, arithmetic.array([arithmetic.number(1)])
 
-    def count(self, compartment: str, states: Ints) -> Ints:
-        population, groups = self.states.population, self.groups
-        if compartment == "S":
-            return _added(states[:groups])
-        if len(self.start) == groups:
-            return np.asarray((population - _added(states[:groups])) * (compartment == "I"))
-        return _added(states[groups:]) if compartment == "I" else np.asarray(population - _added(states))
+    def is_met_at_start(self, condition: Condition) -> bool:
+        return not self.starts_at_random and condition.holds_at(self.start)
 
-    def at_start(self, compartment: str) -> int:
-        return self._counts_at_start[compartment]
+    def bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, int]:
+        """The least and the greatest value that it can ever have."""
+        return _range(quantity.of(self.extreme_states(budget)))
 
-    @cached_property
-    def _counts_at_start(self) -> dict[str, int]:
-        return {name: int(self.count(name, np.array(self.start))) for name in self.totals}
+    def end_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, int]:
+        """The same at the end."""
+        return _range(quantity.of(self.extreme_ends(budget)))
 
-    def cases(self, states: Ints) -> Ints:
-        """The number ever infected, those at the start included."""
-        return np.asarray(self.at_start("S") + self.at_start("I") - self.count("S", states))
-
-    def bounds(self, compartment: str) -> tuple[int, int]:
-        """The fewest and the most people that a compartment can ever hold."""
-        start, most_cases = self.at_start(compartment), self.at_start("I") + self.at_risk
-        if compartment == "S":
-            return start - self.at_risk, start
-        if compartment == "I":
-            return 0 if self.recovers else start, most_cases
-        return start, start + self.recovers * most_cases
-
-    def peak_bounds(self, compartment: str) -> tuple[int, int]:
-        """The same for its peak."""
-        fewest, most = self.bounds(compartment)
-        if compartment == "S":
-            return fewest if self.starts_at_random else most, most
-        return self.at_start("I") + (compartment == "R") * fewest if self.recovers else most, most
-
-    @property
-    def size_bounds(self) -> tuple[int, int]:
-        """And for the final size."""
-        return self.peak_bounds("I")
-
-    def reached(self, goal: Goal | None, states: Ints) -> Mask:
-        """Where a goal is met. No goal means the end: nobody is infected, or without recovery, susceptible."""
-        if goal:
-            return np.asarray(self.count(goal.compartment, states) >= goal.at_least)
-        return np.asarray(
-            (self.count("I", states) == 0) | ((self.count("S", states) == 0) & (not self.recovers))
+    def peak_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, int]:
+        """The same for its largest value along a path."""
+        if not self.structure.can_fall(quantity):
+            return self.end_bounds(quantity, budget)
+        at_start = (
+            int(quantity.of(self.starts(FLOAT)[0]).min())
+            if self.starts_at_random
+            else quantity.at(self.start)
         )
+        return max(at_start, self.end_bounds(quantity, budget)[0]), self.bounds(quantity, budget)[1]
 
-    def is_met_at_start(self, goal: Goal | None) -> bool:
-        return not self.starts_at_random and bool(self.reached(goal, np.array(self.start)))
+    def total(self, weights: Sequence[int], name: str = "") -> Quantity:
+        """A weighted sum of the species of `structure`, the last of which holds everybody who is in no other."""
+        size = len(self.start)
+        if len(weights) <= size or not (rest := weights[size]):
+            return Quantity(tuple(weights[:size]), 0, name)
+        return Quantity(tuple(weight - rest for weight in weights[:size]), rest * self.population, name)
 
-
-@dataclass(frozen=True)
-class ContinuousChain(Chain):
-    @property
-    @abstractmethod
-    def fastest_rate(self) -> float:
-        """At least the exit rate of any state."""
-
-    @property
-    def rate_roundings(self) -> int:
-        """The most float roundings in a rate."""
-        return 4
-
-    @property
-    def is_rational(self) -> bool:
-        """Whether rational parameters surely give rational rates."""
-        return True
-
-
-@dataclass(frozen=True)
-class DiscreteChain(Chain):
-    @abstractmethod
-    def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        """The chance that a step changes nothing. It is stated, since 1 minus the moves' sum would cancel."""
-
-    @abstractmethod
-    def rank(self, states: Ints) -> Ints:
-        """A number that every move lowers."""
-
-    @property
-    @abstractmethod
-    def can_wait(self) -> bool:
-        """Whether a state that will be left can be kept for another step."""
-
-    @property
-    @abstractmethod
-    def longest_wait(self) -> float:
-        """The largest mean number of steps spent in such a state."""
-
-
-def moves_from(states: Ints, rates: dict[State, Numbers]) -> Moves:
-    """The moves of a chain in continuous time, from each change of state and its rate in each state."""
-    sources = [np.flatnonzero(possible(rate)) for rate in rates.values()]
-    targets = [
-        states.take(source, 1) + np.array(change)[:, None]
-        for change, source in zip(rates, sources, strict=True)
-    ]
-    weights = [rate[source] for rate, source in zip(rates.values(), sources, strict=True)]
-    return Moves(np.concatenate(sources), np.concatenate(targets, 1), np.concatenate(weights))
-
-
-def _added(rows: Ints) -> Ints:
-    return np.array(rows[0]) if len(rows) == 1 else np.asarray(rows.sum(axis=0))
+    def with_rest(self, states: Ints) -> Ints:
+        """The counts of all the species of `structure`."""
+        return np.concatenate([states, self.population - states.sum(axis=0, keepdims=True)])
 
 
 def possible(weights: Numbers) -> Mask:
-    """A ball that merely contains 0 is neither equal nor unequal to it, and counts as possible."""
+    """Which are not 0. A ball that merely contains 0 is neither equal nor unequal to it, and counts as possible."""
     return np.asarray(~(weights == 0))
+
+
+def _range(values: Ints) -> tuple[int, int]:
+    return int(values.min()), int(values.max())

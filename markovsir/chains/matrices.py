@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Number, Numbers
-from markovsir.chains.chain import NO_GOAL, Chain, DiscreteChain, Goal, Moves, possible
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.chain import Chain, Transitions, possible
+from markovsir.chains.quantities import NEVER, Condition
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
@@ -18,8 +21,8 @@ if TYPE_CHECKING:
 
 #: A `scipy.sparse.csr_array`, or a `sympy.SparseMatrix` in any arithmetic but floats.
 Matrix: TypeAlias = Any
-#: From a batch of states and their moves, to the entries of those moves and of the diagonal.
-_Rule: TypeAlias = Callable[[Ints, Moves], tuple[Numbers, Numbers]]
+#: From a batch of states and their transitions, to the entries of those transitions and of the diagonal.
+_Rule: TypeAlias = Callable[[Ints, Transitions], tuple[Numbers, Numbers]]
 _Entries: TypeAlias = Iterator[tuple[Ints, Ints, Numbers]]
 
 #: Rows are built in batches of about this many entries, which bounds the scratch memory and the wait
@@ -30,35 +33,44 @@ _BATCH = 200_000
 def generator(chain: Chain, budget: Budget) -> Matrix:
     """Q: the rates, with minus their sum on the diagonal."""
     return _build(
-        "The generator", chain, budget, lambda states, moves: (moves.weight, -_totals(states, moves))
+        "The generator",
+        chain,
+        budget,
+        lambda states, transitions: (transitions.weight, -_totals(states, transitions)),
     )
 
 
 def embedded(chain: Chain, budget: Budget) -> Matrix:
     """The chance of each next state. An absorbing state leads to itself."""
 
-    def rule(states: Ints, moves: Moves) -> tuple[Numbers, Numbers]:
-        return moves.weight / _totals(states, moves)[moves.source], 1 * _is_absorbing(states, moves)
+    def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
+        return transitions.weight / _totals(states, transitions)[transitions.source], 1 * _is_absorbing(
+            states, transitions
+        )
 
     return _build("The embedded matrix", chain, budget, rule)
 
 
-def transition(chain: DiscreteChain, budget: Budget) -> Matrix:
+def transition(chain: BinomialChain, budget: Budget) -> Matrix:
     """P: the chance of each state one step later."""
 
-    def rule(states: Ints, moves: Moves) -> tuple[Numbers, Numbers]:
-        return moves.weight, chain.stay(states, budget.arithmetic)
+    def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
+        return transitions.weight, chain.stay(states, budget.arithmetic)
 
     return _build("The transition matrix", chain, budget, rule)
 
 
-def duration_system(chain: Chain, budget: Budget, step: Fraction = Fraction(1)) -> tuple[Matrix, Matrix]:
+def duration_system(
+    chain: Chain, end: Condition, budget: Budget, step: Fraction = Fraction(1)
+) -> tuple[Matrix, Matrix]:
     """(D, d): rows of Q or of P - I with d = -step, but rows of the identity with d = 0 at absorbing states."""
 
-    def rule(states: Ints, moves: Moves) -> tuple[Numbers, Numbers]:
-        return moves.weight, np.where(_is_absorbing(states, moves), 1, -_totals(states, moves))
+    def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
+        return transitions.weight, np.where(
+            _is_absorbing(states, transitions), 1, -_totals(states, transitions)
+        )
 
-    matrix = _build("The duration system", chain, budget, rule, None)
+    matrix = _build("The duration system", chain, budget, rule, end)
     if budget.arithmetic == FLOAT:
         return matrix, np.where(matrix.diagonal() == 1, 0, -float(step))
     import sympy
@@ -66,20 +78,21 @@ def duration_system(chain: Chain, budget: Budget, step: Fraction = Fraction(1)) 
     return matrix, sympy.Matrix([0 if (entry - 1).is_zero else -step for entry in matrix.diagonal()])
 
 
-def _totals(states: Ints, moves: Moves) -> Numbers:
-    totals: Numbers = np.zeros(states.shape[1], moves.weight.dtype)
-    np.add.at(totals, moves.source, moves.weight)
+def _totals(states: Ints, transitions: Transitions) -> Numbers:
+    totals: Numbers = np.zeros(states.shape[1], transitions.weight.dtype)
+    np.add.at(totals, transitions.source, transitions.weight)
     return totals
 
 
-def _is_absorbing(states: Ints, moves: Moves) -> Mask:
-    return np.asarray(np.bincount(moves.source, minlength=states.shape[1]) == 0)
+def _is_absorbing(states: Ints, transitions: Transitions) -> Mask:
+    return np.asarray(np.bincount(transitions.source, minlength=states.shape[1]) == 0)
 
 
-def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, goal: Goal | None = NO_GOAL) -> Matrix:
-    """States that meet the goal are taken to have no moves."""
+def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, stop: Condition = NEVER) -> Matrix:
+    """States that meet the condition are taken to have no transitions."""
+    count = chain.transition_count(budget)
     size, arithmetic = chain.states.size, budget.arithmetic
-    entries = min(chain.move_count + size, 10**200)
+    entries = min(count + size, 10**200)
     dimension = len(chain.states.names)
     if arithmetic == FLOAT:
         seconds, memory, remedy = (
@@ -93,9 +106,9 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, goal: Goal | No
             600,
             f"floats instead of {arithmetic.name}",
         )
-    cost = Cost(entries, entries * seconds, entries * memory)
+    cost = Cost.of(entries, seconds, entries * memory)
     with Job(budget, f"{what} of {min(size, 10**200):.3g} states", cost, remedy) as job:
-        batches = partial(_batches, chain, arithmetic, rule, goal, job)
+        batches = partial(_batches, chain, arithmetic, rule, stop, entries, job)
         return (
             _as_scipy(batches(), size, entries)
             if arithmetic == FLOAT
@@ -103,19 +116,21 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, goal: Goal | No
         )
 
 
-def _batches(chain: Chain, arithmetic: Arithmetic, rule: _Rule, goal: Goal | None, job: Job) -> _Entries:
+def _batches(
+    chain: Chain, arithmetic: Arithmetic, rule: _Rule, stop: Condition, entries: int, job: Job
+) -> _Entries:
     """The rows, columns and values of the non-zero entries, in order."""
     size = chain.states.size
-    step = max(1, (_BATCH if arithmetic == FLOAT else _BATCH // 100) * size // (chain.move_count + size))
+    step = max(1, (_BATCH if arithmetic == FLOAT else _BATCH // 100) * size // entries)
     for first in range(0, size, step):
         indices = np.arange(first, min(first + step, size))
         states = chain.states._states_at(indices)
-        going = np.flatnonzero(~chain.reached(goal, states))
-        moves = chain.moves(states[:, going], arithmetic)
-        moves = moves._replace(source=going[moves.source])
-        values: Numbers = np.concatenate(rule(states, moves), dtype=arithmetic.dtype)
-        rows = np.concatenate([indices[moves.source], indices])
-        columns = np.concatenate([chain.states._indices_of(moves.target), indices])
+        going = np.flatnonzero(~stop.holds(states))
+        transitions = chain.transitions(states[:, going], arithmetic)
+        transitions = transitions._replace(source=going[transitions.source])
+        values: Numbers = np.concatenate(rule(states, transitions), dtype=arithmetic.dtype)
+        rows = np.concatenate([indices[transitions.source], indices])
+        columns = np.concatenate([chain.states._indices_of(transitions.target), indices])
         order = np.argsort((rows - first) * size + columns, kind="stable")
         order = order[possible(values[order])]
         yield rows[order], columns[order], values[order]

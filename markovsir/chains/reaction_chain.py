@@ -1,241 +1,203 @@
-"""The chain of a scheme. What cannot be told from the scheme itself is read off its network."""
+"""The chain in continuous time of a reaction network, with values for its parameters and a start."""
 
 import math
-from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 
-from markovsir.arrays import Ints, Mask, Numbers
-from markovsir.chains.chain import ContinuousChain, Goal, Moves, possible
-from markovsir.chains.reactions import Scheme
-from markovsir.chains.search import Exploration, cost_of, explore
-from markovsir.chains.state_graph import Network
-from markovsir.chains.states import Reachable, State, StateSpace
+from markovsir.arrays import Ints, Numbers
+from markovsir.chains.chain import Chain, Size, Transitions, possible
+from markovsir.chains.quantities import NEVER, Condition
+from markovsir.chains.rates import Rates
+from markovsir.chains.search import Exploration, cost_of, explore, explore_from
+from markovsir.chains.stages import Stages, fastest_rate
+from markovsir.chains.state_graph import StateGraph
+from markovsir.chains.states import Reachable, State, States, StateSpace
+from markovsir.chains.structure import Structure
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
+from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import Arithmetic, bits_of
 from markovsir.runtime.thread_safety import cached_property
 
 
-@dataclass(eq=False)
-class _Explorer:
-    """Explores once, within the limits of the first question that needs it."""
+class ReactionChain(Chain):
+    """A state counts each species. On a full space, the last species holds the rest and is left out."""
 
-    scheme: Scheme
-    _found: Exploration | None = field(default=None, repr=False)
+    def __init__(self, rates: Rates, initial: tuple[int, ...], *, is_full: bool) -> None:
+        """A full space lists every way to place the people, and any other only the states that can be reached."""
+        self.rates, self.network, self.initial, self.is_full = rates, rates.network, initial, is_full
+        self.population, self.start = sum(initial), initial[:-1] if is_full else initial
+        #: The last search, after the condition at which it stopped.
+        self._explored: tuple[Condition, Exploration] | None = None
 
-    def explored(self, budget: Budget | None = None) -> Exploration:
-        if self._found is None:
-            self._found = explore(self.scheme, budget or Budget.of({}, sum(self.scheme.initial)))
-        elif budget:
-            size = len(self._found.network)
-            budget.admit(f"A chain of {size:,} states", cost_of(self.scheme, size)._replace(seconds=0))
-        return self._found
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the states that were listed."""
+        return partial(ReactionChain, is_full=self.is_full), (self.rates, self.initial)
 
-    def states(self) -> Numbers:
-        return self.explored().network.states
+    @cached_property
+    def states(self) -> States:
+        self.check_markov()
+        if self.is_full:
+            return StateSpace(self.network.species[:-1], self.population)
+        return Reachable(self.network.species, self.population, self._reachable)
 
-    def __reduce__(self) -> tuple[type, tuple[Scheme]]:
-        return _Explorer, (self.scheme,)
+    @property
+    def structure(self) -> Structure:
+        return Structure.of(len(self.start) + 1, self.network.moves)
 
+    @cached_property
+    def stages(self) -> Stages[Expression] | None:
+        """The pattern of stages with its coefficients' values, if the network has it and none is negative."""
+        if (form := self.network.stages) is None:
+            return None
+        coefficient = self.rates.coefficient
+        infection = {stage: coefficient(rate) for stage, rate in form.infection.items()}
+        leaving = tuple(map(coefficient, form.leaving))
+        if any(value is None for value in (*infection.values(), *leaving)):
+            return None
+        return cast(Stages[Expression], Stages(form.pool, form.stages, form.removed, infection, leaving))
 
-@dataclass(frozen=True, eq=False)
-class DeclaredChain(ContinuousChain):
-    """A state counts each place. Where the space is full, the last place holds the rest and is left out."""
+    def check_markov(self) -> None:
+        if self.network.delay:
+            raise InvalidModel(
+                "With stages=inf the infectious period is fixed, so the state would have to hold the age of each "
+                "infection, and there is no finite chain. That leaves final_size(), deterministic() and simulate(). "
+                "For the duration, the peak, the course or a matrix, take many stages, such as stages=8."
+            )
 
-    scheme: Scheme
-    _explorer: _Explorer
+    def in_full(self, states: Ints) -> Ints:
+        """The count of every species."""
+        return self.with_rest(states) if self.is_full else states
 
-    @classmethod
-    def on_full_space(cls, scheme: Scheme) -> Self:
-        states = StateSpace(scheme.places[:-1], sum(scheme.initial))
-        return cls(states, scheme.start[:-1], scheme, _Explorer(scheme))
-
-    @classmethod
-    def on_reachable_states(cls, scheme: Scheme) -> Self:
-        explorer, names = _Explorer(scheme), scheme.places + ("cases",) * scheme.has_counter
-        return cls(Reachable(names, sum(scheme.initial), explorer.states), scheme.start, scheme, explorer)
-
-    def prepare(self, budget: Budget, *, every_state: bool) -> None:
-        if isinstance(self.states, Reachable) or not every_state:  # A full space is known without a search.
-            self.explored(budget)
+    def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
+        self.check_markov()
+        rates = self.rates.table(self.in_full(states), arithmetic)
+        reaction, source = np.nonzero(possible(rates))
+        target = states.take(source, 1) + self.network.changes.T[: len(states)].take(reaction, 1)
+        return Transitions(source, target, rates[reaction, source])
 
     def started_at(self, state: State) -> Self:
-        scheme = replace(self.scheme, initial=tuple(self._in_full(np.array(state)).tolist()))
-        return (self.on_reachable_states if isinstance(self.states, Reachable) else self.on_full_space)(
-            scheme
-        )
+        return type(self)(self.rates, tuple(self.in_full(np.array(state)).tolist()), is_full=self.is_full)
 
-    def while_lasting(self, budget: Budget) -> Self:
-        """With a network that stops where the epidemic is first over."""
-        network, refusal = self.explored(budget)
-        lasting = network.until(self.is_over, budget)
-        return replace(self, _explorer=_Explorer(self.scheme, Exploration(lasting, refusal)))
+    def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
+        """The states that can be reached without leaving one that meets the condition."""
+        self.check_markov()
+        if last := self._explored:
+            stopped, (graph, _) = last
+            if stopped == stop or (
+                stopped == NEVER and not graph.degrees[stop.holds(self.states_of(graph))].any()
+            ):
+                budget.admit(
+                    f"A chain of {len(graph):,} states", cost_of(self.rates, len(graph))._replace(seconds=0)
+                )
+                return last[1]
+        found = explore(self.rates, self.initial, budget, stop)
+        self._explored = stop, found
+        return found
 
-    @property
-    def is_over(self) -> Mask:
-        """In each state of the network."""
-        return self.reached(None, self.coordinates(self.network))
-
-    def explored(self, budget: Budget | None = None) -> Exploration:
-        return self._explorer.explored(budget)
-
-    @property
-    def network(self) -> Network:
-        """For its shape only: in symbols, or beyond floats, its rates are stand-ins."""
-        return self.explored().network
-
-    def network_in_floats(self, budget: Budget) -> Network:
-        return _in_floats(self.explored(budget))
-
-    def whole_network(self, budget: Budget) -> Network:
-        """Of all of `states`, in floats."""
-        if isinstance(self.states, Reachable):
-            return self.network_in_floats(budget)
+    def whole_space(self, budget: Budget) -> Exploration:
+        """All of `states`."""
+        if not self.is_full:
+            return self.explored(budget)
         size = min(self.states.size, 10**200)
-        budget.admit(f"A chain of {size:.3g} states", cost_of(self.scheme, size))
-        return _in_floats(
-            explore(self.scheme, budget, self._in_full(self.states._states_at(np.arange(size))).T)
-        )
+        budget.admit(f"A chain of {size:.3g} states", cost_of(self.rates, size))
+        return explore_from(self.rates, self.in_full(self.states._states_at(np.arange(size))).T, budget)
 
-    def coordinates(self, network: Network) -> Ints:
-        """Its states as the chain's, one per column."""
-        return network.states.T[: len(self.start)]
+    def states_of(self, graph: StateGraph) -> Ints:
+        """A graph's states in the chain's coordinates, one per column."""
+        return graph.states.T[: len(self.start)]
 
-    @cached_property
-    def counting_cases(self) -> Self:
-        """A chain whose state tells the number of cases."""
-        if self.scheme.case_weights is not None:
-            return self
-        return self.on_reachable_states(replace(self.scheme, has_counter=True))
-
-    def moves(self, states: Ints, arithmetic: Arithmetic) -> Moves:
-        rates = self.scheme.rates(self._in_full(states).T, arithmetic)
-        source, kind = np.nonzero(possible(rates))
-        return Moves(
-            source, states[:, source] + self.scheme.changes.T[: len(states), kind], rates[source, kind]
-        )
-
-    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        rates = self.scheme.rates(self._in_full(states).T, arithmetic)
-        return np.asarray(rates[:, self.scheme.infects].sum(axis=1) + arithmetic.number(0))
-
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        return tuple(self.scheme.compartments)
-
-    @property
-    def totals(self) -> tuple[str, ...]:
-        return tuple(self.scheme.totals)
-
-    def count(self, compartment: str, states: Ints) -> Ints:
-        return self._people_in(self.scheme.totals[compartment], states)
-
-    def can_fall(self, compartment: str) -> bool:
-        return bool((self.scheme.changes[:, self.scheme.totals[compartment]].sum(axis=1) < 0).any())
-
-    def cases(self, states: Ints) -> Ints:
-        weights = self.scheme.case_weights
-        assert weights is not None
-        at_start = sum(self.scheme.initial[place] for place in self.scheme.infected)
-        full = self._in_full(states)
-        return np.asarray(
-            at_start - weights @ self.scheme.start + sum(w * full[k] for k, w in enumerate(weights))
-        )
-
-    def reached(self, goal: Goal | None, states: Ints) -> Mask:
-        if goal:
-            return super().reached(goal, states)
-        return np.asarray(self._people_in(self.scheme.unfinished, states) == 0)
-
-    @property
-    def recovers(self) -> bool:
-        return self.scheme.unfinished == self.scheme.infected
-
-    def bounds(self, compartment: str) -> tuple[int, int]:
-        counts = self.count(compartment, self.coordinates(self.network))
-        return int(counts.min()), int(counts.max())
-
-    def peak_bounds(self, compartment: str) -> tuple[int, int]:
-        counts = self.count(compartment, self.coordinates(self.network))
-        return max(self.at_start(compartment), int(counts[self.network.is_closed].min())), int(counts.max())
-
-    @property
-    def size_bounds(self) -> tuple[int, int]:
-        sizes = self.cases(self.coordinates(self.network)[:, self.network.is_closed])
-        return int(sizes.min()), int(sizes.max())
-
-    @property
-    def move_count(self) -> int:
-        if isinstance(self.states, Reachable):
-            return max(int(self.network.moves.rate.size), 1)
-        # A transition needs somebody in its source.
+    def transition_count(self, budget: Budget) -> int:
+        if not self.is_full:
+            return max(int(self.explored(budget).graph.edges.rate.size), 1)
+        # A reaction needs somebody in its source.
         occupied = math.comb(self.states.population - 1 + len(self.start), len(self.start))
-        return len(self.scheme.transitions) * occupied
+        return len(self.network.reactions) * occupied
 
-    @property
-    def depth(self) -> int:
-        return self.network.depth
+    def extreme_states(self, budget: Budget) -> Ints:
+        if self.stages and len(self.stages.stages) == 1:
+            everybody = self._after(self.stages, self._at_risk(self.stages), self.stages.stages[0])
+            return np.hstack([np.array([self.start, everybody]).T, self.extreme_ends(budget)])
+        return self.states_of(self.explored(budget).graph)
 
-    @property
-    def fastest_rate(self) -> float:
-        if not self.explored().refusal:
-            return float(self.network.exit_rates.max())
-        states, transitions = self.network.states.tolist(), self.scheme.transitions
-        return max(
-            float(sum(float(self.scheme.checked_rate(t, state)) for t in transitions)) for state in states
+    def extreme_ends(self, budget: Budget) -> Ints:
+        if (
+            (stages := self.stages)
+            and stages.removed is not None
+            and all(rate != 0 for rate in stages.leaving)
+        ):
+            return np.array(
+                [self._after(stages, cases, stages.removed) for cases in (0, self._at_risk(stages))]
+            ).T
+        if stages and len(stages.stages) == 1:
+            return np.array([self._after(stages, self._at_risk(stages), stages.stages[0])]).T
+        graph = self.explored(budget).graph
+        return self.states_of(graph)[:, graph.is_recurrent]
+
+    def size(self, budget: Budget) -> Size:
+        constants = [part for each in self.rates.reactions for part in trees.parts(each.rate)]
+        bits = bits_of(Fraction(1), *(part for part in constants if isinstance(part, Fraction)))
+        if self.stages and len(self.stages.stages) == 1:
+            return self._size_with_one_stage(self.stages, bits)
+        graph, refusal = self.explored(budget)
+        work = graph.band_elimination_work
+        per_transition = 2 * (self.rates.roundings + len(self.network.reactions)) + 3
+        # States with the same exit rate share their factor, but a determinant has one for each state on a cycle.
+        # On a line, as in SIS, the pivots are plain rates.
+        has_determinants = graph.has_cycles and len(self.start) > 1
+        factors = 2 * len(graph) if has_determinants else np.unique(graph.exit_rates).size
+        return Size(
+            self.states.size,
+            self.transition_count(budget),
+            graph.depth,
+            graph.depth * per_transition + 4 * work,
+            max(factors, graph.depth) / 4,
+            bits + 2 * math.log2(self.population + 1),
+            work,
+            self._fastest_exact_rate(graph) if refusal else float(graph.exit_rates.max()),
         )
 
-    @property
-    def roundings(self) -> float:
-        per_move = 2 * (self.scheme.rate_roundings + len(self.scheme.transitions)) + 3
-        return float(self.depth * per_move + 4 * self.elimination_work)
+    def _size_with_one_stage(self, stages: Stages[Expression], bits: float) -> Size:
+        s, i = self.initial[stages.pool], self.initial[stages.stages[0]]
+        dimension, depth = 1 + (stages.removed is not None), 2 * s + i
+        states = math.comb((self.population if self.is_full else s + i) + dimension, dimension)
+        rates = stages.infection[0], stages.leaving[0]
+        fastest = math.nan if self.rates.is_symbolic else fastest_rate(s, i, *map(_rough_value, rates))
+        # Each state that a path can pass brings its factor γ + βs. Most states have few before them.
+        return Size(
+            states, dimension * states, depth, 12 * depth, states / 6, bits + math.log2(s + 1), 0.0, fastest
+        )
 
-    @cached_property
-    def elimination_work(self) -> float:
-        """In the order of their counts, the states of a block have their moves within a band."""
-        network = self.network
-        if not network.has_cycles:
-            return 0.0
-        block, place = network.block_of, np.empty(len(network), np.int64)
-        place[np.lexsort((*network.states.T[::-1], block))] = np.arange(len(network))
-        sources, targets = network.sources, network.moves.target
-        inside, widths = block[sources] == block[targets], np.zeros(network.blocks.size - 1, np.int64)
-        np.maximum.at(widths, block[sources[inside]], np.abs(place[sources] - place[targets])[inside])
-        return float(np.diff(network.blocks) @ (widths * (widths + 4.0)))
+    def _fastest_exact_rate(self, graph: StateGraph) -> float:
+        if self.rates.is_symbolic:
+            return math.nan
+        return max(
+            sum(float(self.rates.checked_rate(reaction, state)) for reaction in self.rates.reactions)
+            for state in graph.states.tolist()
+        )
 
-    @property
-    def denominator_size(self) -> tuple[float, float]:
-        parts = [part for transition in self.scheme.transitions for part in trees.parts(transition.rate)]
-        bits = bits_of(Fraction(1), *(part for part in parts if isinstance(part, Fraction)))
-        # States with the same exit rate share their factor, but a block's determinant has one for each.
-        # On a line, as in SIS, the pivots are plain rates.
-        has_determinants = self.network.has_cycles and len(self.start) > 1
-        factors = 2 * len(self.network) if has_determinants else np.unique(self.network.exit_rates).size
-        return max(factors, self.depth) / 4, bits + 2 * math.log2(self.states.population + 1)
+    def _at_risk(self, stages: Stages[Expression]) -> int:
+        """How many can leave the pool: all if somebody is in or before a stage that infects, and otherwise none."""
+        last = max((stage for stage, rate in stages.infection.items() if rate != 0), default=-1)
+        return self.initial[stages.pool] * any(self.initial[species] for species in stages.stages[: last + 1])
 
-    @property
-    def rate_roundings(self) -> int:
-        return self.scheme.rate_roundings
+    def _after(self, stages: Stages[Expression], cases: int, gathered_in: int) -> State:
+        """The state in which so many have left the pool, and are in one species with all who were in a stage."""
+        counts = list(self.initial)
+        counts[stages.pool] -= cases
+        for species in stages.stages:
+            cases, counts[species] = cases + counts[species], 0
+        counts[gathered_in] += cases
+        return tuple(counts[: len(self.start)])
 
-    @property
-    def is_rational(self) -> bool:
-        return self.scheme.operations.isdisjoint({"exp", "log", "sqrt", "**"})
-
-    def _in_full(self, states: Ints) -> Ints:
-        if len(states) == len(self.scheme.start):
-            return states
-        return np.concatenate([states, [self.states.population - states.sum(axis=0)]])
-
-    def _people_in(self, places: tuple[int, ...], states: Ints) -> Ints:
-        full = self._in_full(states) if len(states) in places else states
-        return np.asarray(full[list(places)].sum(axis=0, dtype=np.int64))
+    def _reachable(self) -> Numbers:
+        last = self._explored
+        return (last[1] if last and last[0] == NEVER else self.explored(Budget.of({}))).graph.states
 
 
-def _in_floats(exploration: Exploration) -> Network:
-    if exploration.refusal:
-        raise InvalidModel(exploration.refusal)
-    return exploration.network
+def _rough_value(constant: Expression) -> float:
+    return float(min(trees.close_value(constant, ()), 1e300))

@@ -1,23 +1,24 @@
-"""Finding the states that a scheme can reach: breadth first, with a hash table of those found."""
+"""The search for the states that a reaction network can reach: breadth first, with a hash table of those found."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints, Numbers
-from markovsir.chains.reactions import FloatRates, Scheme, fill_rates
-from markovsir.chains.state_graph import Moves, Network
+from markovsir.chains.quantities import NEVER, Condition
+from markovsir.chains.rates import FloatRates, Rates, fill_rates
+from markovsir.chains.state_graph import Edges, StateGraph
 from markovsir.errors import InvalidModel, TooLarge
-from markovsir.jobs.budget import Budget, Cost, in_bytes
+from markovsir.jobs.budget import Budget, in_bytes
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.dry_runs import growth_curve
 from markovsir.jobs.running import UNWATCHED_SECONDS, Job
 from markovsir.runtime.kernels import inlined, interrupted, kernel
 
 _SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 3.5e-7, 5e-9
-#: What the solvers go on to hold, beside the network.
+#: What the solvers go on to hold, beside the graph.
 _BYTES_PER_STATE = 130
 #: States are numbered in 32 bits.
 _MOST_STATES = 2**30
@@ -29,127 +30,156 @@ _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 
 class Exploration(NamedTuple):
-    network: Network
-    #: Why the network's rates are only stand-ins, if they are.
+    graph: StateGraph
+    #: Why the graph's rates are only stand-ins, if they are. Its shape is right in any case.
+    refusal: str | None
+
+    def in_floats(self) -> StateGraph:
+        if self.refusal:
+            raise InvalidModel(self.refusal)
+        return self.graph
+
+
+class Found(NamedTuple):
+    """States in the order in which they were found, one per row, and the edges between them."""
+
+    states: Numbers
+    edges: Edges
     refusal: str | None
 
 
-class _Room(NamedTuple):
+class _Tables(NamedTuple):
     states: Numbers
-    moves: Moves
-    #: Open addressing. A slot holds the number of a state, or -1.
+    edges: Edges
+    #: A hash table with open addressing. A slot holds the number of a state, or -1.
     slots: Indices
 
 
-def explore(scheme: Scheme, budget: Budget, roots: Ints | None = None) -> Exploration:
-    """From the start, or from several roots, one per row."""
-    size = _forecast(scheme, budget) if roots is None else len(roots)
-    budget.admit(f"A chain of about {size:.2g} states", cost_of(scheme, size))
+def explore(rates: Rates, initial: tuple[int, ...], budget: Budget, stop: Condition) -> Exploration:
+    """The graph of the states that the start leads to. Those that meet the condition are not left."""
+    size = _forecast(rates, initial, budget)
+    budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size))
+    return explore_from(rates, np.array([initial]), budget, stop, size)
+
+
+def explore_from(
+    rates: Rates, roots: Ints, budget: Budget, stop: Condition = NEVER, size: float = 0
+) -> Exploration:
+    """The same from several distinct states, one per row. About `size` states are expected."""
+    size = max(size, len(roots))
     # The forecast may be far too low, so the search always runs where Ctrl-C can stop it.
-    cost = Cost(max(size, _SAMPLE), max(cost_of(scheme, size).seconds, UNWATCHED_SECONDS), 0)
+    cost = Cost(max(size, _SAMPLE), max(cost_of(rates, size).seconds, UNWATCHED_SECONDS), 0)
     with Job(budget, "Finding the states", cost, prepares=True) as job:
-        states, moves, refusal = _search(
-            scheme, np.array([scheme.start]) if roots is None else roots, size, budget, job
-        )
-    if _only_lead_on(moves):  # As when all paths to a state are equally long.
-        network = Network(states, moves, np.arange(len(states) + 1, dtype=np.int32), 0)
+        states, edges, refusal = search(rates, roots, stop, size, budget, job)
+    if _only_lead_on(edges):  # This is so when all paths to a state are equally long.
+        graph = StateGraph(states, edges, np.arange(len(states) + 1, dtype=np.int32), 0)
     else:
-        numbers = np.arange(1 if roots is None else len(roots), dtype=np.int32)
-        network = Network.arranged(states, moves, numbers, np.zeros(len(states), bool), budget)
-    return Exploration(network, refusal)
+        graph = StateGraph.arranged(states, edges, np.arange(len(roots), dtype=np.int32), budget)
+    return Exploration(graph, refusal)
 
 
-def cost_of(scheme: Scheme, size: float) -> Cost:
+def cost_of(rates: Rates, size: float) -> Cost:
+    """Of finding so many states, and of holding them in a solver."""
+    network = rates.network
     seconds = _SECONDS_PER_STATE + _SECONDS_PER_INSTRUCTION * (
-        scheme.program.codes.size + scheme.changes.size / 2
+        rates.program.codes.size + network.changes.size / 2
     )
-    memory = _BYTES_PER_STATE + 4 * len(scheme.start) + 12 * len(scheme.transitions)
-    return Cost(size, size * seconds, size * memory)
+    memory = _BYTES_PER_STATE + 4 * len(network.species) + 12 * len(network.reactions)
+    return Cost.of(size, seconds, size * memory)
 
 
-def _forecast(scheme: Scheme, budget: Budget) -> float:
+def _forecast(rates: Rates, initial: tuple[int, ...], budget: Budget) -> float:
     """About how many states there are, so that a chain that is far too large is refused at once.
 
-    Without subtraction, whether a rate is 0 depends only on which places are empty. The number of states then
-    grows as a polynomial in the population, and is extrapolated from smaller ones.
+    Without subtraction, whether a rate is 0 depends only on which species are empty. The number of states then
+    grows as a polynomial in the population, and is extrapolated from smaller populations.
     """
-    most = math.comb(budget.population + len(scheme.start) - 1, len(scheme.start) - 1)
-    if most < 20 * _SAMPLE and budget.allows(cost_of(scheme, most)):
+    population = sum(initial)
+    most = math.comb(population + len(initial) - 1, len(initial) - 1)
+    if most < 20 * _SAMPLE and budget.allows(cost_of(rates, most)):
         return float(most)
-    if scheme.is_symbolic or scheme.operations & {"-", "log"}:
+    if rates.is_symbolic or rates.operations & {"-", "log"}:
         return 1.0
-    sample = min(_SAMPLE / 5, _SAMPLE_BYTES / cost_of(scheme, 1).memory)
-    largest, scale, counted = max(scheme.initial), 0, [(0, 1)]
+    sample = min(_SAMPLE / 5, _SAMPLE_BYTES / cost_of(rates, 1).memory)
+    largest, scale, counted = max(initial), 0, [(0, 1)]
     while scale < largest and counted[-1][1] <= sample:
         scale = min(math.floor(1.4 * scale) + 1, largest)
-        smaller = replace(scheme, initial=tuple(-(-count * scale // largest) for count in scheme.initial))
+        smaller = [-(-count * scale // largest) for count in initial]
         try:
-            with Job(budget, "Counting the states", cost_of(scheme, 1), prepares=True) as job:
+            with Job(budget, "Counting the states", cost_of(rates, 1), prepares=True) as job:
                 size = len(
-                    _search(smaller, np.array([smaller.start]), counted[-1][1], budget, job, 10 * sample)[0]
+                    search(rates, np.array([smaller]), NEVER, counted[-1][1], budget, job, 10 * sample).states
                 )
         except InvalidModel:  # The state that it names may not be one of the real population's.
             return float(counted[-1][1])
         if size > 5 * sample and len(counted) > 2:  # The search may have been cut short.
             break
-        counted.append((sum(smaller.initial), size))
-    if counted[-1][0] == budget.population:
+        counted.append((sum(smaller), size))
+    if counted[-1][0] == population:
         return float(counted[-1][1])
-    return min(_CAUTION * growth_curve(*counted[-2], *counted[-1])(budget.population), min(most, 10**200))
+    return min(_CAUTION * growth_curve(*counted[-2], *counted[-1])(population), min(most, 10**200))
 
 
-def _search(
-    scheme: Scheme, roots: Ints, expected: float, budget: Budget, job: Job, enough: float = math.inf
-) -> tuple[Numbers, Moves, str | None]:
-    kinds = len(scheme.transitions)
-    states = roots.astype(np.int32 if budget.population < 2**31 else np.int64)
-    room = _Room(
-        states, Moves(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), np.empty(0, np.int32)
+def search(
+    rates: Rates,
+    roots: Ints,
+    stop: Condition,
+    expected: float,
+    budget: Budget,
+    job: Job,
+    enough: float = math.inf,
+) -> Found:
+    """From distinct roots, one per row, until all states are found or there are `enough`."""
+    changes, reactions = rates.network.changes, len(rates.reactions)
+    states = roots.astype(np.int32 if roots[0].sum() < 2**31 else np.int64, order="C")
+    tables = _Tables(
+        states, Edges(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), np.empty(0, np.int32)
     )
-    rates, stack = np.zeros(kinds), scheme.program.new_stack()
-    # How many states have had their moves listed, and how many have been found.
+    row, stack, stops = np.zeros(reactions), rates.program.new_stack(), stop.inequalities(roots.shape[1])
+    # How many states have had their edges listed, and how many have been found.
     tally, outcome, refusal = np.array([0, len(roots)]), _FULL, None
-    most = min(int(budget.max_memory / cost_of(scheme, 1).memory), _MOST_STATES)
+    most = min(int(budget.max_memory / cost_of(rates, 1).memory), _MOST_STATES)
     while outcome != _DONE and tally[1] < enough:
         if outcome == _UNSURE:
-            reason = scheme.settle(room.states[tally[0]].tolist(), rates)
+            reason = rates.settle(tables.states[tally[0]].tolist(), row)
             refusal = refusal or reason
-        elif outcome == _FULL and len(room.states) > most + kinds:
+        elif outcome == _FULL and len(tables.states) > most + reactions:
             raise TooLarge(
                 f"The chain has more than {most:,} states, and outgrew max_memory, which is "
                 f"{in_bytes(budget.max_memory)}. Try a smaller population, fewer compartments or stages, "
                 "or a higher max_memory."
             )
         elif outcome == _FULL:
-            capacity = min(int(max(2 * len(room.states), 1.1 * expected)), most) + kinds + 1
+            capacity = min(int(max(2 * len(tables.states), 1.1 * expected)), most) + reactions + 1
             if enough == math.inf:
-                so_far = cost_of(scheme, min(tally[1], most))
-                budget.admit(f"Finding more than {tally[1]:,} states", so_far)
-            room = _enlarged(room, int(tally[0]), int(tally[1]), capacity, kinds, job)
+                budget.admit(f"Finding more than {tally[1]:,} states", cost_of(rates, min(tally[1], most)))
+            tables = _enlarged(tables, int(tally[0]), int(tally[1]), capacity, reactions, job)
         task = partial(
-            _walk, scheme.float_rates, scheme.changes, room, tally, stack, rates, outcome == _UNSURE
+            _list_edges, rates.float_rates, changes, stops, tables, tally, stack, row, outcome == _UNSURE
         )
-        outcome = job.run(task, is_quick=outcome == _UNSURE or len(room.states) < _SAMPLE)
-    size, (first, target, rate) = tally[0], room.moves
-    return room.states[:size], Moves(first[: size + 1], target[: first[size]], rate[: first[size]]), refusal
+        outcome = job.run(task, is_quick=outcome == _UNSURE or len(tables.states) < _SAMPLE)
+    size, (first, target, rate) = tally[0], tables.edges
+    return Found(
+        tables.states[:size], Edges(first[: size + 1], target[: first[size]], rate[: first[size]]), refusal
+    )
 
 
-def _enlarged(room: _Room, listed: int, found: int, capacity: int, kinds: int, job: Job) -> _Room:
+def _enlarged(tables: _Tables, listed: int, found: int, capacity: int, reactions: int, job: Job) -> _Tables:
     """Memory that is never written to costs nothing, so there is room for every transition of every state."""
 
-    def extended(array: Numbers, used: int, length: int) -> Numbers:
+    def longer_copy(array: Numbers, used: int, length: int) -> Numbers:
         longer = np.empty((length, *array.shape[1:]), array.dtype)
         longer[:used] = array[:used]
         return longer
 
-    first, target, rate = room.moves
-    moves = Moves(
-        extended(first, listed + 1, capacity + 1),
-        extended(target, first[listed], capacity * kinds),
-        extended(rate, first[listed], capacity * kinds),
+    first, target, rate = tables.edges
+    edges = Edges(
+        longer_copy(first, listed + 1, capacity + 1),
+        longer_copy(target, first[listed], capacity * reactions),
+        longer_copy(rate, first[listed], capacity * reactions),
     )
     slots = np.full(1 << (capacity * 3 // 2).bit_length(), -1, np.int32)
-    larger = _Room(extended(room.states, found, capacity), moves, slots)
+    larger = _Tables(longer_copy(tables.states, found, capacity), edges, slots)
     job.run(partial(_fill_slots, larger, found), is_quick=found < _SAMPLE)
     return larger
 
@@ -158,8 +188,8 @@ def _enlarged(room: _Room, listed: int, found: int, capacity: int, kinds: int, j
 def _number(states: Numbers, slots: Indices, candidate: int) -> int:
     """The number of the state in this row. If no earlier row has it, that is the row's own."""
     key = np.uint64(0)
-    for place in range(states.shape[1]):
-        key = (key + np.uint64(states[candidate, place])) * np.uint64(0x9E3779B97F4A7C15)
+    for species in range(states.shape[1]):
+        key = (key + np.uint64(states[candidate, species])) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(29)  # A key that is linear in the counts would cluster on a lattice.
     slot = np.int64(key >> np.uint64(32))
     while True:
@@ -167,34 +197,46 @@ def _number(states: Numbers, slots: Indices, candidate: int) -> int:
         if slots[slot] < 0:
             slots[slot] = candidate
         number, is_same = slots[slot], True
-        for place in range(states.shape[1]):
-            is_same &= states[number, place] == states[candidate, place]
+        for species in range(states.shape[1]):
+            is_same &= states[number, species] == states[candidate, species]
         if is_same:
             return int(number)
         slot += 1
 
 
+@inlined
+def _meets_any(inequalities: Ints, state: Numbers) -> bool:
+    for row in range(inequalities.shape[0]):
+        value = inequalities[row, state.size]
+        for species in range(state.size):
+            value += inequalities[row, species] * state[species]
+        if value >= 0:
+            return True
+    return False
+
+
 @kernel
-def _fill_slots(room: _Room, count: int, watch: Floats) -> None:
+def _fill_slots(tables: _Tables, count: int, watch: Floats) -> None:
     for state in range(count):
-        _number(room.states, room.slots, state)
+        _number(tables.states, tables.slots, state)
         if interrupted(watch, 0):
             break
 
 
 @kernel
-def _walk(
+def _list_edges(
     float_rates: FloatRates,
     changes: Ints,
-    room: _Room,
+    stops: Ints,
+    tables: _Tables,
     tally: Ints,
     stack: Floats,
     rates: Floats,
     has_rates: bool,
     watch: Floats,
 ) -> int:
-    """List the moves of one state after another, until Python is needed. It may hand in the first one's rates."""
-    states, moves = room.states, room.moves
+    """List the edges of one state after another, until Python is needed. It may hand in the first one's rates."""
+    states, edges = tables.states, tables.edges
     listed, found, outcome = tally[0], tally[1], _DONE
     # After handing in rates Python waits for this directly, and must soon get to see a Ctrl-C.
     last = listed + _SAMPLE if has_rates else _MOST_STATES
@@ -205,27 +247,29 @@ def _walk(
         if found + rates.size >= states.shape[0]:
             outcome = _FULL
             break
-        if not has_rates and not fill_rates(float_rates, states[listed], stack, rates):
+        if _meets_any(stops, states[listed]):
+            rates[:] = 0
+        elif not has_rates and not fill_rates(float_rates, states[listed], stack, rates):
             outcome = _UNSURE
             break
-        move, has_rates = moves.first[listed], False
-        for kind in range(rates.size):
-            if rates[kind] > 0:
-                for place in range(states.shape[1]):
-                    states[found, place] = states[listed, place] + changes[kind, place]
-                target = _number(states, room.slots, found)
-                moves.target[move], moves.rate[move] = target, rates[kind]
-                move, found = move + 1, found + (target == found)
+        edge, has_rates = edges.first[listed], False
+        for reaction in range(rates.size):
+            if rates[reaction] > 0:
+                for species in range(states.shape[1]):
+                    states[found, species] = states[listed, species] + changes[reaction, species]
+                target = _number(states, tables.slots, found)
+                edges.target[edge], edges.rate[edge] = target, rates[reaction]
+                edge, found = edge + 1, found + (target == found)
         listed += 1
-        moves.first[listed] = move
+        edges.first[listed] = edge
     tally[0], tally[1] = listed, found
     return outcome
 
 
 @kernel
-def _only_lead_on(moves: Moves) -> bool:
-    for state in range(moves.first.size - 1):
-        for move in range(moves.first[state], moves.first[state + 1]):
-            if moves.target[move] < state:
+def _only_lead_on(edges: Edges) -> bool:
+    for state in range(edges.first.size - 1):
+        for edge in range(edges.first[state], edges.first[state + 1]):
+            if edges.target[edge] < state:
                 return False
     return True

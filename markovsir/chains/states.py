@@ -12,7 +12,8 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Ints, Numbers
 from markovsir.errors import InvalidModel
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.runtime.thread_safety import cached_property
 
 State: TypeAlias = tuple[int, ...]
@@ -88,7 +89,7 @@ class States(Sequence[State]):
     def to_array(self) -> Ints:
         """All states, one per row."""
         memory = 16.0 * min(self.size, 10**200) * (len(self.names) + 2)
-        Budget.of({}, self.population).admit("The array of all states", Cost(0, 0, memory))
+        Budget.of({}).admit("The array of all states", Cost.of_memory(memory))
         return self._states_at(np.arange(self.size)).T
 
     def _find(self, state: Any) -> int | None:
@@ -214,3 +215,13 @@ def _people_for(ways: int, places: int, most: int) -> int:
         middle = (low + high) // 2
         low, high = (low, middle) if _ways(middle, places) >= ways else (middle + 1, high)
     return low
+
+
+def numbered(states: Ints) -> tuple[Ints, Ints]:
+    """The distinct columns, sorted from the last coordinate to the first, and each column's number among them."""
+    order = np.lexsort(states)
+    is_new = np.ones(order.size, bool)
+    is_new[1:] = np.diff(states[:, order]).any(axis=0)
+    numbers = np.empty(order.size, np.int64)
+    numbers[order] = np.cumsum(is_new) - 1
+    return states[:, order[is_new]], numbers

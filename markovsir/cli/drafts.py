@@ -11,6 +11,7 @@ from markovsir.files import notation
 from markovsir.files.catalogue import is_required
 from markovsir.files.model_files import ModelFile
 from markovsir.models.base import Model
+from markovsir.models.interface import fields_of
 
 
 class Draft(NamedTuple):
@@ -27,7 +28,7 @@ def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> Draft:
     given = {name: notation.parameter(name, texts[name], types[name]) for name in types if name in texts}
 
     def model(**changes: Any) -> Model[Any]:
-        for field in kind._fields():
+        for field in fields_of(kind):
             if is_required(field) and field.name not in given | changes:
                 raise UsageError(f"Missing option '{models.flag(field)}'.")
         return kind(**given | changes)
@@ -42,4 +43,4 @@ def of_file(file: ModelFile, texts: dict[str, Any]) -> Draft:
 
 
 def _types(kind: type[Model[Any]]) -> dict[str, Any]:
-    return {field.name: field.type for field in kind._fields()}
+    return {field.name: field.type for field in fields_of(kind)}

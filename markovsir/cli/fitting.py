@@ -17,11 +17,11 @@ from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.files.runs import RunTable
-from markovsir.files.vocabulary import with_finite_chain
 from markovsir.inference import Fit, Likelihood, trajectories
 from markovsir.inference.fitting import checked_confidence
 from markovsir.inference.recognition import recognise
 from markovsir.models.base import Model
+from markovsir.models.interface import epidemic_of
 
 OPTIONS = [
     *data_files.options(
@@ -128,7 +128,7 @@ def _started(draft: Draft, free: list[str], people: dict[str, int]) -> Model[Any
 
 
 def _population(runs: RunTable, model: Model[Any]) -> int:
-    compartments = with_finite_chain(model)._chain.compartments
+    compartments = epidemic_of(model).compartments
     if "time" not in runs:
         raise UsageError(_NO_PEOPLE.format(runs.source))
     if missing := [name for name in compartments if name not in runs]:

@@ -9,6 +9,7 @@ import click
 from markovsir.checks import Real
 from markovsir.files.catalogue import is_required, named_models
 from markovsir.models.base import Model
+from markovsir.models.interface import fields_of
 
 #: What the examples in the help give for a parameter of this name. Any other that is required gets 1.
 _EXAMPLE_VALUES = {
@@ -29,20 +30,20 @@ def options(kind: type[Model[Any]], *, are_required: bool) -> list[click.Option]
             required=are_required and is_required(field),
             help=_help(field),
         )
-        for field in kind._fields()
+        for field in fields_of(kind)
     ]
 
 
 def transmission(kind: type[Model[Any]]) -> str:
     """The first rate or chance."""
-    return next(field.name for field in kind._fields() if field.type is Real)
+    return next(field.name for field in fields_of(kind) if field.type is Real)
 
 
 def example(kind: type[Model[Any]], without: str | None = None) -> str:
     """Options that make a small model."""
     return " ".join(
         f"{flag(field)} {_EXAMPLE_VALUES.get(field.name, 1)}"
-        for field in kind._fields()
+        for field in fields_of(kind)
         if (is_required(field) or field.name in _EXAMPLE_VALUES) and field.name != without
     )
 
@@ -57,7 +58,7 @@ def flag(field: dataclasses.Field[Any]) -> str:
 
 
 def all_flags() -> set[str]:
-    return {flag(field) for kind in named_models().values() for field in kind._fields()}
+    return {flag(field) for kind in named_models().values() for field in fields_of(kind)}
 
 
 def _help(field: dataclasses.Field[Any]) -> str:

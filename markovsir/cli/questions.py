@@ -21,6 +21,7 @@ from markovsir.cli.reports.runs import RunsReport
 from markovsir.files import notation
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
+from markovsir.models.interface import epidemic_of
 from markovsir.models.sis import SIS
 from markovsir.results.steps import StepLaw
 
@@ -86,7 +87,7 @@ def _duration(model: Model[Any], options: Options, times: str | None = None) -> 
 
 
 def _time_to(model: Model[Any], options: Options, reach: str, times: str | None = None) -> Report:
-    at, goal = _optional_times(times, options), values.goal(reach, model._chain.totals)
+    at, goal = _optional_times(times, options), values.goal(reach, epidemic_of(model).totals)
     law = model.time_to(**goal, **options)
     chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
     return _time_report(law, at, options, chance)

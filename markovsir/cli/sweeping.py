@@ -20,6 +20,7 @@ from markovsir.cli.reports.sweeps import SweepReport
 from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
+from markovsir.models.interface import epidemic_of
 from markovsir.sweeps import schedulers, sweep
 from markovsir.sweeps.questions import NAMES
 
@@ -114,8 +115,8 @@ def _arguments(question: str, model: Model[Any], swept: list[str], own: dict[str
         of = {"of": values.names(own["of"])} if "of" in own else {}
         return {"times": values.times(own["times"])} | of
     if "reach" in own:
-        return values.goal(own["reach"], model._chain.totals)
-    if question == "time-to" and sum(name in model._chain.totals for name in swept) != 1:
+        return values.goal(own["reach"], epidemic_of(model).totals)
+    if question == "time-to" and sum(name in epidemic_of(model).totals for name in swept) != 1:
         raise UsageError("--question time-to needs one goal, as in --reach I=50 or --over I=10,50.")
     return own
 

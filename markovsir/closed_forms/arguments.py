@@ -11,7 +11,7 @@ from markovsir.arrays import Number
 from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
-from markovsir.models.parameters import per_pair
+from markovsir.models.fields import per_pair
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
@@ -84,7 +84,10 @@ def pair_rate(model: SI | SIR | SteppedSIR) -> Given:
 
 def stage_rates(model: SIR) -> list[Given]:
     """The same in each stage of the infectious period. A fixed period is one stage."""
-    return [pair_rate(model) * given("infectivity", factor) for factor in model._infectivity]
+    return [
+        pair_rate(model) * given("infectivity", factor)
+        for factor in model.infectivity or (1,) * (1 if model.stages == math.inf else int(model.stages))
+    ]
 
 
 def has_fixed_period(model: SIR) -> bool:

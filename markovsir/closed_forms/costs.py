@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 
 
 class Size(NamedTuple):

@@ -53,7 +53,7 @@ def evaluate(
     what: str, formula: Formula, given: Iterable[Given], size: Size, population: int, options: FormulaOptions
 ) -> Numbers:
     """The formula's values, in the kind of number that the options and what is `given` call for."""
-    budget = Budget.of(options, population, kind=FormulaOptions)
+    budget = Budget.of(options, kind=FormulaOptions)
     digits = budget.arithmetic.digits if isinstance(budget.arithmetic, Digits) else None
     if any(map(is_symbolic, given)):
         if digits:

@@ -74,7 +74,7 @@ class Deterministic(Displayed):
         that holds. Euler's method takes steps of `dt`, by default the model's own.
         """
         self._check_numbers("Solving the ODE")
-        budget = Budget.of(limits, self._population, kind=Limits)
+        budget = Budget.of(limits, kind=Limits)
         asked = checks.times(times)
         distinct, order = np.unique(asked, return_inverse=True)
         method = (

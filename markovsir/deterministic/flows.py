@@ -1,17 +1,18 @@
-"""The ODE of a scheme: each rate is a flow from one place to another."""
+"""The ODE of a reaction network: each rate is a flow from one place to another."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from markovsir.arrays import Floats, Number
-from markovsir.chains.reactions import Scheme
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.checks import needs_numbers
 from markovsir.deterministic.base import FADED, Course, Deterministic
 from markovsir.deterministic.orbits import Orbit
 from markovsir.deterministic.reproduction import basic_reproduction_number
+from markovsir.epidemic import ending
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.runtime.thread_safety import cached_property
@@ -20,51 +21,58 @@ from markovsir.runtime.thread_safety import cached_property
 class Flows(Deterministic):
     """Its counts come from numerical integration. They are right to about 1e-9 of themselves, or 1e-11 people."""
 
-    def __init__(self, model: object, scheme: Scheme, check_final_size: Callable[[], None] | None) -> None:
-        super().__init__(model, "delay equation" if scheme.delay else "ODE", sum(scheme.initial))
-        self._scheme, self._check_final_size = scheme, check_final_size
+    def __init__(self, model: object, epidemic: Epidemic[ReactionChain]) -> None:
+        super().__init__(
+            model, "delay equation" if epidemic.chain.network.delay else "ODE", sum(epidemic.chain.initial)
+        )
+        self._epidemic = epidemic
 
     @cached_property
     def r0(self) -> Number:
         """From the next-generation matrix at the start, with the infected taken for susceptible."""
-        return basic_reproduction_number(self._scheme)
+        return basic_reproduction_number(self._epidemic)
 
     @property
     def final_size(self) -> Number:
-        if self._check_final_size:
-            self._check_final_size()
+        ending.check_immunity(self._epidemic, self.model)
         self._check_numbers("The final size of these equations")
-        at_start = sum(self._scheme.initial[place] for place in self._scheme.infected)
-        return at_start + float(self._orbit.at(np.array([math.inf]))[-1, 0])
+        return self._epidemic.cases_at_start + float(self._orbit.at(np.array([math.inf]))[-1, 0])
 
     @cached_property
     def peak(self) -> Number:
         self._check_numbers("The peak of these equations")
-        return self._orbit.largest(self._scheme.totals["I"])
+        return self._orbit.largest(self._epidemic.roles.totals["I"])
 
     @cached_property
     def _orbit(self) -> Orbit:
-        return Orbit(self._scheme)
+        return Orbit(self._epidemic)
 
     @property
     def _compartments(self) -> tuple[str, ...]:
-        return tuple(self._scheme.compartments)
+        return tuple(self._epidemic.roles.compartments)
 
     def _integrated(self, times: Floats, method: str) -> Course:
         return self._course(self._orbit.at(times))
 
     def _by_euler(self, times: Floats, dt: float, budget: Budget) -> Course:
-        if self._scheme.delay:
+        if self._epidemic.chain.network.delay:
             raise InvalidModel(
                 "Euler's method is for an ODE, and a fixed period gives a delay equation. Leave method out."
             )
         return self._course(self._orbit.by_euler(times, dt, budget))
 
     def _course(self, states: Floats) -> Course:
-        counts = {name: states[list(places)].sum(axis=0) for name, places in self._scheme.totals.items()}
+        counts = {
+            name: states[list(places)].sum(axis=0) for name, places in self._epidemic.roles.totals.items()
+        }
         return Course(
             counts,
-            np.array([self._orbit.equations.rates(state) @ self._scheme.infects for state in states.T]),
+            np.array(
+                [
+                    self._orbit.equations.rates(state) @ self._orbit.equations.changes[:, -1]
+                    for state in states.T
+                ]
+            ),
         )
 
     def _fading_time(self) -> float:
@@ -74,7 +82,7 @@ class Flows(Deterministic):
         return float(times[distance > FADED * distance.max()].max(initial=0)) or 1.0
 
     def _check_numbers(self, what: str) -> None:
-        if self._scheme.is_symbolic:
+        if self._epidemic.chain.rates.is_symbolic:
             raise needs_numbers(what)
 
     def __getstate__(self) -> dict[str, object]:
@@ -90,9 +98,9 @@ class Flows(Deterministic):
 class StagedFlows(Flows):
     """SIR or SEIR. Stages change the course, but not the quantities that depend only on a case's total force."""
 
-    def __init__(self, model: object, scheme: Scheme, plain: Deterministic) -> None:
+    def __init__(self, model: object, epidemic: Epidemic[ReactionChain], plain: Deterministic) -> None:
         """`plain` is the SIR with one stage and the same total force."""
-        super().__init__(model, scheme, None)
+        super().__init__(model, epidemic)
         self._plain = plain
 
     @cached_property

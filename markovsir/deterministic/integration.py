@@ -9,7 +9,8 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.chains.clock import Clock
 from markovsir.errors import InvalidModel, TooLarge
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 
 _SECONDS_PER_STEP = 2e-7
@@ -65,7 +66,7 @@ def runge_kutta(system: System, times: Floats) -> Floats:
 def euler(system: System, times: Floats, dt: float, budget: Budget) -> Floats:
     """Peskin's equations 22 to 24. A time between two steps gets the state at the earlier."""
     steps = np.floor(Clock(Fraction(dt)).steps(times))
-    cost = Cost(steps[-1], _SECONDS_PER_STEP * steps[-1], 0)
+    cost = Cost.of(steps[-1], _SECONDS_PER_STEP)
     s, i, r = map(float, system[:3])
     infect, recover = float(system.infection) * dt, float(system.recovery) * dt
     states, done = np.empty((3, times.size)), 0

@@ -1,4 +1,4 @@
-"""The solution of a scheme's equations, in pieces that double in length until it comes to rest."""
+"""The solution of a reaction network's equations, in pieces that double in length until it comes to rest."""
 
 import math
 from fractions import Fraction
@@ -9,11 +9,14 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.chains.clock import Clock
-from markovsir.chains.reactions import Scheme
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.structure import has_cycles
 from markovsir.deterministic.pieces import Equations, Piece, fill_rates
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions.programs import Program
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
@@ -26,9 +29,9 @@ _SECONDS_PER_INSTRUCTION = 5e-9
 
 
 class Orbit:
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self.equations = scheme, Equations(scheme)
-        self._start = np.array([*scheme.initial, 0.0])
+    def __init__(self, epidemic: Epidemic[ReactionChain]) -> None:
+        self._epidemic, self.equations = epidemic, Equations(epidemic)
+        self._start = np.array([*epidemic.chain.initial, 0.0])
         #: The first piece takes no time, and the last of the edges is how far the others have got.
         self._pieces = [Piece(np.zeros(1), lambda _: self._start[:, None], self._start)]
         self._edges = [0.0]
@@ -77,7 +80,7 @@ class Orbit:
         seconds = (
             steps[-1]
             * _SECONDS_PER_INSTRUCTION
-            * (self._scheme.program.codes.size + self.equations.changes.size)
+            * (self._epidemic.chain.rates.program.codes.size + self.equations.changes.size)
         )
         states, state = np.empty((times.size, self._start.size)), self._start.copy()
         with Job(
@@ -85,7 +88,9 @@ class Orbit:
         ) as job:
             room = state, self.equations.stack, np.empty(len(self.equations.changes)), states
             failed_at = job.run(
-                partial(_take_steps, self._scheme.program, dt * self.equations.changes, steps, *room)
+                partial(
+                    _take_steps, self._epidemic.chain.rates.program, dt * self.equations.changes, steps, *room
+                )
             )
         if failed_at:
             raise InvalidModel(
@@ -94,13 +99,17 @@ class Orbit:
         return states.T
 
     def _extend(self) -> None:
-        now, before, delay = self._edges[-1], self._pieces[-1], self._scheme.delay
+        now, before, delay = self._edges[-1], self._pieces[-1], self._epidemic.chain.network.delay
         if self.equations.evaluations > _MOST_EVALUATIONS or now > 1e200:
             raise TooLarge(
                 f"The ODE has not come to rest by t = {now:g}, and is followed no further. It may oscillate, or be "
                 "at its threshold. Ask solve() for earlier times."
             )
-        length = float(delay.stay) if delay else now or 1 / float(self._per_person(self._start).max() or 1)
+        length = (
+            float(self._epidemic.chain.rates.fixed_stay)
+            if delay
+            else now or 1 / float(self._per_person(self._start).max() or 1)
+        )
         self._pieces.append(self.equations.after(before, length))
         self._edges.append(now + length)
         self._rest = self._at_rest(before, self._pieces[-1], now)
@@ -111,16 +120,20 @@ class Orbit:
         rest = np.where(is_spent & ~is_still, 0, after.end)
         is_rising = before.trough and after.trough and after.trough[0] > before.trough[0] + _AT_REST
         # New cases go on for ever where people go round in circles.
-        is_done = (is_spent | is_still)[: -1 if self._scheme.has_cycles else None].all() and not is_rising
+        is_done = (is_spent | is_still)[
+            : -1 if has_cycles(self._epidemic.chain.rates.possible_moves) else None
+        ].all() and not is_rising
         # A flow that is too slow to have shown yet only looks like rest.
         paces = self._per_person(rest)
         return rest if elapsed and is_done and not ((paces > 0) & (paces * elapsed < 1)).any() else None
 
     def _per_person(self, state: Floats) -> Floats:
         """Each rate, per person in its source. A rate that is undefined there counts as 0."""
-        rates = np.empty(len(self._scheme.transitions))
-        fill_rates(self._scheme.program, np.maximum(state, 0), self.equations.stack, rates)
-        return np.nan_to_num(rates / np.maximum(state[self._scheme.float_rates.sources], 1), posinf=0)
+        rates = np.empty(len(self._epidemic.chain.rates.reactions))
+        fill_rates(self._epidemic.chain.rates.program, np.maximum(state, 0), self.equations.stack, rates)
+        return np.nan_to_num(
+            rates / np.maximum(state[self._epidemic.chain.rates.float_rates.sources], 1), posinf=0
+        )
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""A scheme's equations over one stretch of time. A state is the count of each place, then the new cases so far."""
+"""The ODE over one interval of time. A state is the count of each species, and then the new cases so far."""
 
 import math
 import warnings
@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.chains.reactions import Scheme
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import programs
 from markovsir.expressions.programs import Program
@@ -45,25 +46,26 @@ class _Stalled(ArithmeticError):
 
 
 class Equations:
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme, self.stack = scheme, scheme.program.new_stack()
-        self.changes = np.column_stack([scheme.changes, scheme.infects]).astype(float)
+    def __init__(self, epidemic: Epidemic[ReactionChain]) -> None:
+        self.epidemic, self.stack = epidemic, epidemic.chain.rates.program.new_stack()
+        changes = epidemic.chain.network.changes
+        self.changes = np.column_stack([changes, epidemic.roles.infects[: len(changes)]]).astype(float)
         self.evaluations = 0
 
     def rates(self, state: Floats) -> Floats:
         rates = np.empty(len(self.changes))
-        fill_rates(self.scheme.program, np.maximum(state, 0), self.stack, rates)
+        fill_rates(self.epidemic.chain.rates.program, np.maximum(state, 0), self.stack, rates)
         if not math.isfinite(rates.sum()):
-            label = self.scheme.transitions[int(np.argmin(np.isfinite(rates)))].label
+            label = self.epidemic.chain.rates.reactions[int(np.argmin(np.isfinite(rates)))].label
             raise InvalidModel(
-                f"{label} is not a finite number where the ODE has {self.scheme.shown(state.round(6))}."
+                f"{label} is not a finite number where the ODE has {self.epidemic.chain.network.shown(state.round(6))}."
             )
         return rates
 
     def after(self, before: Piece, length: float) -> Piece:
-        if self.scheme.delay:
-            return self._delayed(before, self.scheme.delay.place, length)
-        if (before.trough or before.end[list(self.scheme.infected)].any()) and (
+        if self.epidemic.chain.network.delay:
+            return self._delayed(before, self.epidemic.chain.network.delay.source, length)
+        if (before.trough or before.end[list(self.epidemic.roles.infected)].any()) and (
             piece := self._rescaled(before, length)
         ):
             return piece
@@ -72,7 +74,7 @@ class Equations:
 
     def _rescaled(self, before: Piece, length: float) -> Piece | None:
         """In the infected's shares and the logarithm of their total, so that they come back from any trough."""
-        infected, start = np.array(self.scheme.infected), np.append(before.end, 0)
+        infected, start = np.array(self.epidemic.roles.infected), np.append(before.end, 0)
         total = before.end[infected].sum()
         start[-1], start[infected] = before.trough or (math.log(total), before.end[infected] / total)
 
@@ -130,8 +132,8 @@ class Equations:
         states = piece.states(piece.grid)
         if (is_negative := states[:-1] < _NEGATIVE).any():
             step, place = np.argwhere(is_negative.T)[0]
-            name, rates = self.scheme.places[place], self.rates(states[:, step])
-            label = self.scheme.transitions[int(np.argmin(rates * self.changes[:, place]))].label
+            name, rates = self.epidemic.roles.species[place], self.rates(states[:, step])
+            label = self.epidemic.chain.rates.reactions[int(np.argmin(rates * self.changes[:, place]))].label
             raise InvalidModel(
                 f"{label} goes on taking people out of {name} when the ODE has emptied it. A rate is for the whole "
                 f"compartment, so it needs a factor such as {name} or min({name}, 1)."

@@ -1,4 +1,4 @@
-"""R₀ of a scheme: the spectral radius of the next-generation matrix FV⁻¹ (van den Driessche and Watmough, 2002)."""
+"""R₀ as the spectral radius of the next-generation matrix FV⁻¹ (van den Driessche and Watmough, 2002)."""
 
 import math
 from fractions import Fraction
@@ -6,20 +6,22 @@ from fractions import Fraction
 import numpy as np
 
 from markovsir.arrays import Number
-from markovsir.chains.reactions import Scheme
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.structure import downstream
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
 
 
-def basic_reproduction_number(scheme: Scheme) -> Number:
+def basic_reproduction_number(epidemic: Epidemic[ReactionChain]) -> Number:
     """F holds the slopes of the flows into the infected places, and V those of the flows out of and among them."""
     import sympy
 
-    counts = [sympy.Dummy(positive=True) for _ in scheme.places]
-    free = dict(zip(counts, map(sympy.Rational, _free_of_infection(scheme)), strict=True))
-    row = {place: k for k, place in enumerate(scheme.infected)}
+    counts = [sympy.Dummy(positive=True) for _ in epidemic.roles.species]
+    free = dict(zip(counts, map(sympy.Rational, _free_of_infection(epidemic)), strict=True))
+    row = {place: k for k, place in enumerate(epidemic.roles.infected)}
     new, onward = sympy.zeros(len(row)), sympy.zeros(len(row))
-    for source, target, rate, label in scheme.transitions:
+    for (source,), (target,), rate, label in epidemic.chain.rates.reactions:
         if source not in row and target not in row:
             continue
         flow = trees.symbolic_value(rate, counts)
@@ -37,25 +39,25 @@ def basic_reproduction_number(scheme: Scheme) -> Number:
     if new.is_zero_matrix or onward.det() == 0:
         return 0.0 if new.is_zero_matrix else math.inf
     generations = new * onward.inv()
-    if not scheme.is_symbolic:
+    if not epidemic.chain.rates.is_symbolic:
         return float(np.abs(np.linalg.eigvals(np.array(generations, float))).max())
     if generations.rank() == 1:
         return sympy.factor(generations.trace())
     return sympy.Max(*map(sympy.Abs, generations.eigenvals()), evaluate=False)
 
 
-def _free_of_infection(scheme: Scheme) -> list[Fraction]:
+def _free_of_infection(epidemic: Epidemic[ReactionChain]) -> list[Fraction]:
     """The start, with the infected put back among the susceptible that they could have come from."""
-    counts = list(map(Fraction, scheme.initial))
-    infecting = np.array([transition.target in scheme.infected for transition in scheme.transitions])
-    for place in scheme.infected:
+    counts = list(map(Fraction, epidemic.chain.initial))
+    infecting = [move for move in epidemic.roles.moves if move[1] in epidemic.roles.infected]
+    for place in epidemic.roles.infected:
         origins = [
-            s for s in scheme.susceptible if place in scheme.downstream([s], infecting)
-        ] or scheme.susceptible
-        total = sum(scheme.initial[s] for s in origins)
+            s for s in epidemic.roles.susceptible if place in downstream([s], infecting)
+        ] or epidemic.roles.susceptible
+        total = sum(epidemic.chain.initial[s] for s in origins)
         for s in origins:
             counts[s] += counts[place] * (
-                Fraction(scheme.initial[s], total) if total else Fraction(1, len(origins))
+                Fraction(epidemic.chain.initial[s], total) if total else Fraction(1, len(origins))
             )
         counts[place] = Fraction(0)
     return counts

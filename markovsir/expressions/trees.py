@@ -1,7 +1,7 @@
 """An expression as a tree, and its value in exact numbers, in balls or in symbols."""
 
 import operator
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
@@ -25,7 +25,7 @@ class Operation(NamedTuple):
     operands: tuple["Expression", ...]
 
 
-#: A leaf is a constant (a Fraction or a SymPy expression), a name, or the int that numbers a compartment.
+#: A leaf is a constant (a Fraction or a SymPy expression), a name, or the int that numbers a count.
 Expression: TypeAlias = Operation | Fraction | str | int
 _Functions: TypeAlias = Mapping[str, Callable[..., Number]]
 
@@ -43,7 +43,7 @@ def total(*terms: Expression) -> Expression:
 
 
 def product(*factors: Expression) -> Expression:
-    return Operation("*", factors)
+    return Operation("*", factors) if len(factors) > 1 else factors[0]
 
 
 def parts(expression: Expression) -> Iterator[Expression]:
@@ -70,6 +70,19 @@ def bound(expression: Expression, meanings: Mapping[str, Expression]) -> Express
     if max(abs(value.numerator), value.denominator) > 10**HIGHEST_POWER:
         raise Undefined(f"has a constant of more than {HIGHEST_POWER} digits, which is the limit")
     return value
+
+
+def constant(expression: Expression, values: Mapping[str, Fraction]) -> Expression:
+    """The value of an expression that reads no counts. It stays a tree if it is irrational."""
+    if isinstance(expression, str):
+        return values[expression]
+    if not isinstance(expression, Operation):
+        return expression
+    operands = [constant(operand, values) for operand in expression.operands]
+    if expression.name in _FIELD and not any(type(operand) is Operation for operand in operands):
+        return reduce(_FIELD[expression.name], operands)
+    tree = bound(expression, values)
+    return symbolic_value(tree, ()) if has_symbols(tree) else tree
 
 
 def _power(expression: Expression) -> Fraction:
@@ -134,18 +147,14 @@ def symbolic_value(expression: Expression, counts: Sequence[Any]) -> Number:
     return value
 
 
-def is_zero(expression: Expression, empty: Collection[int] = ()) -> bool:
-    """Whether its form shows that it is 0 in every state in which these places are empty."""
-    match expression:
-        case Operation("*", operands):
-            return any(is_zero(operand, empty) for operand in operands)
-        case Operation("+", operands):
-            return all(is_zero(operand, empty) for operand in operands)
-        case Operation("/", (above, _)):
-            return is_zero(above, empty)
-        case int():
-            return expression in empty
-    return isinstance(expression, Fraction) and not expression
+def counts_in(expression: Expression) -> set[int]:
+    """The numbers of the counts that it reads."""
+    return {part for part in parts(expression) if isinstance(part, int)}
+
+
+def names_in(expression: Expression) -> list[str]:
+    """The parameters that it names, in order."""
+    return list(dict.fromkeys(part for part in parts(expression) if isinstance(part, str)))
 
 
 def has_symbols(expression: Expression) -> bool:

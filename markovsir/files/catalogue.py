@@ -31,9 +31,10 @@ def is_required(field: dataclasses.Field[Any]) -> bool:
 
 
 def _is_offered(kind: type[Any]) -> bool:
-    """A class that models share is abstract, or is no dataclass of its own."""
+    """The classes that models share, and the faulty variants that validation tries, are not."""
     is_whole = "__dataclass_fields__" in vars(kind) and not inspect.isabstract(kind)
-    return is_whole and kind.__module__.startswith("markovsir.models.")
+    package, _, module = kind.__module__.rpartition(".")
+    return is_whole and package == "markovsir.models" and module not in ("continuous", "variants")
 
 
 def _descendants(kind: type[Any]) -> Iterator[type[Any]]:

@@ -14,6 +14,7 @@ from markovsir.files.catalogue import DECLARED, all_models, is_required
 from markovsir.files.text import Unreadable, as_utf8, contents
 from markovsir.jobs.public_calls import public
 from markovsir.models.base import Model
+from markovsir.models.interface import fields_of
 
 _VERSION = 1
 _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
@@ -51,7 +52,7 @@ class ModelFile:
         with self._blaming("model"):
             self._name = self._model_name()
         self.kind = all_models()[self._name]
-        self._fields = {field.name: field for field in self.kind._fields()}
+        self._fields = {field.name: field for field in fields_of(self.kind)}
         self._values = self._by_field()
 
     @property

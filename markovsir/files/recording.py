@@ -6,8 +6,9 @@ Validation and fitting both ask here, so that they take the same table for the s
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
-from markovsir.chains.chain import Chain, DiscreteChain
-from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.chain import Chain
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.files.resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
 
@@ -36,28 +37,24 @@ def shared_times(time: Floats, first: Ints, last: Ints) -> Floats | None:
     return np.unique(times) if is_shared.mean() >= _MOSTLY else None
 
 
-def are_events(chain: Chain, time: Floats, changes: Ints, is_single: Mask, *, is_whole: bool) -> bool:
+def are_events(
+    epidemic: Epidemic[Chain], time: Floats, changes: Ints, is_single: Mask, *, is_whole: bool
+) -> bool:
     """Whether rows that lie on no shared grid were written at each event.
 
     `changes` are the rows whose counts differ from the row before, and `is_single` says of each whether one event
     does that. If the columns are not `is_whole`, that is only a guess, and so it must hold for all.
     """
-    if isinstance(chain, DiscreteChain) or not changes.size:
+    if isinstance(epidemic.chain, BinomialChain) or not changes.size:
         return False
     if is_single.all() or not is_whole or is_single.mean() < _MOSTLY:
         return bool(is_single.all())
     # Steps of a fixed length, written down only where something changed, now and then hold two events.
     has_ties = np.any(time[changes] == time[changes - 1])
-    return bool(has_ties or Resolution.of(time[changes]).step <= 1e-5 * time_scale(chain))
+    return bool(has_ties or Resolution.of(time[changes]).step <= 1e-5 * time_scale(epidemic))
 
 
-def time_scale(chain: Chain) -> float:
+def time_scale(epidemic: Epidemic[Chain]) -> float:
     """In continuous time, about how long it is until something happens to an infective at the start."""
-    rate = float(chain.moves(np.array([chain.start]).T, FLOAT).weight.sum())
-    return max(cases_at_start(chain), 1) / (rate or 1)
-
-
-def cases_at_start(chain: Chain) -> int:
-    if isinstance(chain, DeclaredChain):
-        return sum(chain.scheme.initial[place] for place in chain.scheme.infected)
-    return chain.at_start("I")
+    rate = float(epidemic.chain.transitions(np.array([epidemic.chain.start]).T, FLOAT).weight.sum())
+    return max(epidemic.cases_at_start, 1) / (rate or 1)

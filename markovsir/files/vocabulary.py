@@ -1,12 +1,9 @@
 """The columns of counts that a model can use."""
 
-import math
 from typing import Any, NamedTuple
 
-from markovsir.chains.reaction_chain import DeclaredChain
 from markovsir.models.base import Model
-from markovsir.models.flows import flows_of
-from markovsir.models.given import adjustable
+from markovsir.models.interface import adjustable, epidemic_of
 
 
 class Vocabulary(NamedTuple):
@@ -21,16 +18,11 @@ class Vocabulary(NamedTuple):
 
 
 def vocabulary_of(model: Model[Any]) -> Vocabulary:
-    model = with_finite_chain(model)
-    chain, flows = model._chain, flows_of(model)
-    if isinstance(chain, DeclaredChain):
-        unfinished = set(chain.scheme.unfinished)
-        emptied = [name for name, places in flows.columns.items() if set(places.nonzero()[0]) <= unfinished]
-    else:
-        emptied = ["I" if chain.recovers else "S"]
-    return Vocabulary(tuple(flows.columns), tuple(emptied), flows.derived, ("population", *adjustable(model)))
-
-
-def with_finite_chain(model: Model[Any]) -> Model[Any]:
-    """A fixed infectious period has no chain. It has the compartments, start and flows of an exponential one."""
-    return model.replace(stages=1) if getattr(model, "stages", 1) == math.inf else model
+    epidemic = epidemic_of(model)
+    columns, unfinished = epidemic.columns, set(epidemic.roles.unfinished)
+    emptied = [
+        name for name, weights in columns.items() if weights.any() and set(weights.nonzero()[0]) <= unfinished
+    ]
+    return Vocabulary(
+        tuple(columns), tuple(emptied), tuple(epidemic.roles.derived), ("population", *adjustable(model))
+    )

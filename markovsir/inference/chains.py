@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.draws import Draws
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.tables import Table, read_table
 from markovsir.files.tallies import TALLIES
-from markovsir.inference.draws import Draws
 from markovsir.inference.households import (
     PEOPLE,
     check_one_size,
@@ -24,7 +25,7 @@ from markovsir.inference.households import (
 from markovsir.inference.observations import Observations
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
-from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.interface import epidemic_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,7 +41,7 @@ class Chains(Observations):
 
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
         check_template(model, "chains")
-        if not (isinstance(model._chain, BinomialChain) and model._chain.period):
+        if not (isinstance(own := epidemic_of(model).chain, BinomialChain) and own.period):
             raise InvalidModel(
                 f"The cases by generation do not determine the state of this {type(model).__name__}. chains= needs "
                 "ReedFrost, Greenwood, or TuckwellWilliams with a finite infectious period. Give their final "
@@ -79,7 +80,9 @@ class Chains(Observations):
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         logs = np.zeros(len(self._chains))
         for kind, (rows, draws) in self._steps.items():
-            np.add.at(logs, rows, draws.log_chances(cast(BinomialChain, household(model, *kind)._chain)))
+            np.add.at(
+                logs, rows, draws.log_chances(cast(BinomialChain, epidemic_of(household(model, *kind)).chain))
+            )
         return logs
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
@@ -107,7 +110,7 @@ class Chains(Observations):
 
     def _steps_of(self, model: Model[Any], susceptible: int, infected: int) -> tuple[Ints, Draws]:
         """Every step of the chains of one kind of household, and the row that each belongs to."""
-        chain = cast(BinomialChain, household(model, susceptible, infected)._chain)
+        chain = cast(BinomialChain, epidemic_of(household(model, susceptible, infected)).chain)
         rows, before, after = [], [], []
         for row in self._kinds[susceptible, infected]:
             state = chain.start

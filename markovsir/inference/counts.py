@@ -1,21 +1,24 @@
 """Compartments seen at some times. By the Markov property, each row depends only on the row before."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Mask
+from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.errors import warn
 from markovsir.files.headings import Columns
-from markovsir.inference.intervals import Intervals, RateIntervals, StepIntervals
 from markovsir.inference.observations import options_of
 from markovsir.inference.trajectories import Rows, Trajectories
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
-from markovsir.models.binomial_chain import BinomialChain
+from markovsir.models.interface import clock_of, epidemic_of, started_at, step_of
 from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER
-from markovsir.solvers.reference import base
+from markovsir.solvers.problems import TransitionProbabilities
+from markovsir.solvers.protocol import REFERENCE
+from markovsir.solvers.select import solve
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,40 +41,44 @@ class Counts(Trajectories):
                 "is one, give it as events=.",
                 LooksLikeEvents,
             )
-        kind = StepIntervals if model._clock else RateIntervals
-        self._intervals: Intervals = kind(
-            rows.flows, rows.states[:, rows.earlier], rows.states[:, rows.later], self._gaps
-        )
+        # Intervals that are alike are solved once.
+        starts, ends = rows.states[:, rows.earlier], rows.states[:, rows.later]
+        numbers: dict[tuple[float, ...], int] = {}
+        intervals = zip(*starts.tolist(), *ends.tolist(), self._gaps.tolist(), strict=True)
+        self._kinds = np.array([numbers.setdefault(interval, len(numbers)) for interval in intervals])
+        first = np.unique(self._kinds, return_index=True)[1]
+        self._problem = TransitionProbabilities(starts[:, first], ends[:, first], self._gaps[first])
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
-        return self._intervals.log_chances(model._chain, budget)
+        return solve(epidemic_of(model).chain, self._problem, budget).take(self._kinds)
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         import pandas as pd
 
         rows = self.rows
-        compartments = [name for name in model._chain.compartments if name in rows.table]
-        compartments = compartments or list(model._chain.compartments)
+        compartments = [name for name in epidemic_of(model).compartments if name in rows.table]
+        compartments = compartments or list(epidemic_of(model).compartments)
         options, lines = options_of(budget), []
-        if isinstance(model._chain, BinomialChain) and model._chain.period > 1:
-            options["method"] = base.METHOD  # The shortcut takes all initial cases to be new.
+        if isinstance(rows.chain, BinomialChain) and rows.chain.period > 1:
+            options["method"] = REFERENCE  # The shortcut takes all initial cases to be new.
         runs, has_runs = (
             rows.table.frame["run"].to_numpy(),
             "run" in rows.table.table or rows.is_first[1:].any(),
         )
         for row, gap in zip(rows.later, self._gaps, strict=True):
-            law = model._started_at(tuple(rows.states[:, row - 1].tolist())).transient(
-                gap * float(model._step), **options
+            law = started_at(model, tuple(rows.states[:, row - 1].tolist())).transient(
+                gap * float(step_of(model)), **options
             )
             when = ({"run": runs[row]} if has_runs else {}) | {"time": rows.times[row]}
             for name in compartments:
-                observed = int(model._chain.count(name, rows.states[:, row]))
+                observed = int(epidemic_of(model).count(name, rows.states[:, row]))
                 moments = {"expected": law.mean(name), "std": law.var(name) ** 0.5}
                 lines.append(when | {"compartment": name, "observed": observed} | moments)
         return pd.DataFrame(lines)
 
     def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
-        return self._intervals.are_possible(model._chain, budget)
+        problem = replace(self._problem, only_if_possible=True)
+        return np.asarray(solve(epidemic_of(model).chain, problem, budget).take(self._kinds) > -np.inf)
 
     def _checked_gaps(self, model: Model[Any], is_log: bool) -> Floats:
         """In the model's steps, if it has any."""
@@ -85,9 +92,9 @@ class Counts(Trajectories):
             (gaps >= SMALLEST_PARAMETER) & (gaps <= LARGEST_PARAMETER),
             "floats cannot solve that. Use another unit.",
         )
-        if not model._clock:
+        if not (clock := clock_of(model)):
             return gaps
-        steps = model._clock.steps(gaps)
-        step = checks.shown(float(model._step)).removesuffix(".0")
+        steps = clock.steps(gaps)
+        step = checks.shown(float(step_of(model))).removesuffix(".0")
         self._check_gaps(steps == np.floor(steps), f"{type(model).__name__} moves in whole steps of {step}.")
         return steps

@@ -9,19 +9,21 @@ from markovsir.errors import InvalidData
 from markovsir.files.runs import RunTable
 from markovsir.inference.observations import in_words
 from markovsir.models.base import Model
-from markovsir.models.flows import Flows
+from markovsir.models.interface import epidemic_of
 from markovsir.numbers.linear_algebra import independent
 
 
-def states_of(table: RunTable, model: Model[Any], flows: Flows) -> Ints:
+def states_of(table: RunTable, model: Model[Any]) -> Ints:
     """One per column. Columns are sums of places, and so are the totals that the model conserves."""
-    given = [name for name in flows.columns if name in table]
-    used = [given[k] for k in independent((flows.columns[name] for name in given), flows.conserved)]
-    sums = np.array([*flows.conserved, *(flows.columns[name] for name in used)])
-    if len(sums) < len(flows.leads):
-        raise _undetermined(table, model, flows, given, sums)
+    epidemic = epidemic_of(model)
+    structure = epidemic.chain.structure
+    given = [name for name in epidemic.columns if name in table]
+    used = [given[k] for k in independent((epidemic.columns[name] for name in given), structure.conserved)]
+    sums = np.array([*structure.conserved, *(epidemic.columns[name] for name in used)])
+    if len(sums) < structure.size:
+        raise _undetermined(table, model, given, sums)
 
-    totals = flows.conserved @ flows.places(np.array(model._chain.start))
+    totals = structure.conserved @ epidemic.chain.with_rest(np.array(epidemic.chain.start))
     values = np.array([*(np.full(len(table), total) for total in totals), *map(table.counts, used)])
     places: Ints = np.rint(np.linalg.solve(sums, values)).astype(np.int64)
 
@@ -33,33 +35,33 @@ def states_of(table: RunTable, model: Model[Any], flows: Flows) -> Ints:
 
     if (places < 0).any():
         row, place = np.argwhere(places.T < 0)[0]
-        name = flows.name(np.eye(len(places), dtype=np.int64)[place])
+        name = epidemic.name_of(np.eye(len(places), dtype=np.int64)[place])
         problem = f"{name} would be {places[place, row]}. The population must count everybody"
         raise contradiction(row, problem)
     for name in given:
-        if name not in used and (differs := flows.columns[name] @ places != table.counts(name)).any():
+        if name not in used and (differs := epidemic.columns[name] @ places != table.counts(name)).any():
             row = int(np.argmax(differs))
             raise contradiction(
-                row, f"{name} must be {flows.columns[name] @ places[:, row]}, not {table.counts(name)[row]}"
+                row,
+                f"{name} must be {epidemic.columns[name] @ places[:, row]}, not {table.counts(name)[row]}",
             )
     return places[:-1]
 
 
-def _undetermined(
-    table: RunTable, model: Model[Any], flows: Flows, given: list[str], sums: Ints
-) -> InvalidData:
-    missing = len(flows.leads) - len(sums)
+def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: Ints) -> InvalidData:
+    epidemic = epidemic_of(model)
+    missing = epidemic.chain.structure.size - len(sums)
     useful = [
         name
-        for name, places in flows.columns.items()
-        if name not in flows.derived and independent([places], sums)
+        for name, places in epidemic.columns.items()
+        if name not in epidemic.roles.derived and independent([places], sums)
     ]
     needs = (
         f"a column for {in_words(useful, 'or')}"
         if missing == 1
         else f"{missing} more columns, of {in_words(useful)}"
     )
-    hidden = [name for name in useful if name not in model._chain.compartments]
+    hidden = [name for name in useful if name not in epidemic.compartments]
     hint = f" {in_words(hidden)} count the people in each stage or group." if hidden else ""
     return InvalidData(
         f"{table.source}: {in_words(given)} cannot determine the state of this {type(model).__name__}, "

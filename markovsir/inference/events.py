@@ -16,6 +16,7 @@ from markovsir.files.headings import Columns
 from markovsir.inference.trajectories import Rows, Trajectories
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
+from markovsir.models.interface import clock_of, epidemic_of
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import LARGEST_PARAMETER
 
@@ -27,12 +28,12 @@ class EventLog(Trajectories):
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
         import pandas as pd
 
-        if model._clock:
+        if clock_of(model):
             raise InvalidModel(
                 f"{type(model).__name__} moves in steps, so it has no times of events. Give its rows as counts=."
             )
         rows = Rows(model, source, columns)
-        start, first = np.array([model._chain.start]).T, np.flatnonzero(rows.is_first)
+        start, first = np.array([epidemic_of(model).chain.start]).T, np.flatnonzero(rows.is_first)
         # Runs that all begin in one state may be outbreaks that began so, each on a day of its own.
         #: Whether each run begins with the event that follows the model's own start, which was at time 0.
         self._lacks_start = bool(
@@ -73,12 +74,12 @@ class EventLog(Trajectories):
         """For each kind of event, how many there were, and the integral of its rate over the runs."""
         import pandas as pd
 
-        flows = self.rows.flows
-        places = [flows.name(unit) for unit in np.eye(len(flows.leads), dtype=np.int64)]
+        structure = self.rows.chain.structure
+        names = [self.rows.epidemic.name_of(unit) for unit in np.eye(structure.size, dtype=np.int64)]
         return pd.DataFrame(
             {
-                "event": [f"{places[source]} -> {places[target]}" for source, target in flows.moves],
-                "observed": np.bincount(self._moves[self._moves >= 0], minlength=len(flows.moves)),
+                "event": [f"{names[source]} -> {names[target]}" for source, target in structure.moves],
+                "observed": np.bincount(self._moves[self._moves >= 0], minlength=len(structure.moves)),
                 "expected": self._rates(model) @ np.bincount(self._state, self._stays),
             }
         )
@@ -87,9 +88,9 @@ class EventLog(Trajectories):
         return () if self._lacks_start else super().unused_fields(model)
 
     def _rates(self, model: Model[Any]) -> Floats:
-        """Of each of the flows' moves, in each of the distinct states."""
-        source, target, rate = model._chain.moves(self._states, FLOAT)
-        rates = np.zeros((len(self.rows.flows.moves), self._states.shape[1]))
+        """Of each of the chain's moves, in each of the distinct states."""
+        source, target, rate = epidemic_of(model).chain.transitions(self._states, FLOAT)
+        rates = np.zeros((len(self.rows.chain.structure.moves), self._states.shape[1]))
         rates[self.rows.moves(self._states[:, source], target), source] = rate
         return rates
 
@@ -100,7 +101,7 @@ class EventLog(Trajectories):
                 "The log begins with each run's first event, so the model's start was put before it, at time 0."
             )
         is_last = np.append(rows.is_first[1:], True)[self._rows] & (self._moves >= 0)
-        if going := int(np.count_nonzero(~model._chain.reached(None, rows.states[:, self._rows[is_last]]))):
+        if going := int(np.count_nonzero(~epidemic_of(model).is_over(rows.states[:, self._rows[is_last]]))):
             notes.append(
                 f"{going:,} run(s) stop at an event before the epidemic is over, and are taken to be watched until "
                 "then. If one was watched for longer, add a row with the same counts at the time when that stopped."

@@ -6,20 +6,19 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel, warn
-from markovsir.files import recording
+from markovsir.files.grouping import grouped
 from markovsir.files.headings import Columns, Naming, is_like
 from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
 from markovsir.files.tables import Table, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
-from markovsir.files.vocabulary import vocabulary_of, with_finite_chain
+from markovsir.files.vocabulary import vocabulary_of
 from markovsir.inference.observations import Observations, options_of
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.given import arguments_of
-from markovsir.validation.grouping import grouped, with_groups
-from markovsir.validation.view import View
+from markovsir.models.interface import clock_of, epidemic_of, start_fields, with_compartments
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -39,7 +38,7 @@ class Households(Observations):
             check_template(model, "households")
             susceptible, infected = table.counts("susceptible"), table.counts("infected")
         else:
-            cases = recording.cases_at_start(with_finite_chain(model)._chain)
+            cases = epidemic_of(model).cases_at_start
             others = model.population - cases - getattr(model, "recovered", 0)
             susceptible, infected = np.full(len(table), others), np.full(len(table), cases)
             self.notes.append(
@@ -170,21 +169,21 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
     groups, counts, contradictions, _ = grouped(model, runs)
     if contradictions:
         raise InvalidData(contradictions[0])
-    chain = with_finite_chain((groups and with_groups(model, groups)) or model)._chain
+    epidemic = epidemic_of((groups and with_compartments(model, groups)) or model)
     if not runs.is_first.all():
         raise InvalidData(f"{runs.source} has several rows for a run. Give it as counts= or events=.")
-    if not (counts and (view := View(chain, tuple(counts))).tells_cases and view.tells_end):
+    if not (counts and (view := View(epidemic, tuple(counts))).tells_cases and view.tells_end):
         raise InvalidData(
             f"{runs.source}: the columns do not tell how many were infected, and that each run is over."
         )
-    total = sum(counts.get(name, 0) for name in chain.compartments)
-    is_all = set(chain.compartments) <= counts.keys()
+    total = sum(counts.get(name, 0) for name in epidemic.compartments)
+    is_all = set(epidemic.compartments) <= counts.keys()
     for row in np.flatnonzero(total != model.population if is_all else total > model.population)[:1]:
         raise runs.error(row, None, f"the counts do not add up to the population, {model.population}.")
     states = view.states(counts)
-    for row in np.flatnonzero(~chain.reached(None, states))[:1]:
+    for row in np.flatnonzero(~epidemic.is_over(states))[:1]:
         raise runs.error(row, None, "the epidemic is not over, so its final size is not known.")
-    return chain.cases(states)
+    return epidemic.cases.of(states)
 
 
 def check_one_size(table: Table | RunTable, cases: Ints) -> None:
@@ -211,7 +210,7 @@ def _check_ended(runs: RunTable, model: Model[Any]) -> None:
     """A run that was cut off has the duration inf, or the time of the cut, which many runs then share."""
     durations = runs.frame["duration"].to_numpy()
     counts = np.unique(durations, return_counts=True)[1]
-    has_last_step = bool(model._clock and getattr(model._chain, "period", 0))
+    has_last_step = bool(clock_of(model) and getattr(epidemic_of(model).chain, "period", 0))
     if np.isinf(durations).any() or (not has_last_step and counts[-1] > max([2, *counts[-2:-1]])):
         raise runs.error(
             int(durations.argmax()),
@@ -257,5 +256,5 @@ def check_template(model: Model[Any], kind: str) -> None:
 
 
 def household(template: Model[Any], susceptible: int, infected: int) -> Model[Any]:
-    nobody = {name: 0 for name in arguments_of(template) if name in ("exposed", "recovered")}
+    nobody = {name: 0 for name in start_fields(template).values() if name != "infected"}
     return template.replace(population=susceptible + infected, infected=infected, **nobody)

@@ -15,8 +15,8 @@ from markovsir.inference.observations import Observations, in_words
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
-from markovsir.models.given import adjustable, check_in_floats
-from markovsir.solvers.reference import base
+from markovsir.models.interface import adjustable, check_in_floats, described
+from markovsir.solvers.protocol import REFERENCE
 
 _KINDS: dict[str, type[Counts | EventLog | Households | Chains]] = {
     "counts": Counts,
@@ -52,7 +52,7 @@ class Likelihood:
     ) -> None:
         check_in_floats(model, "A likelihood")
         self.model = model
-        self._budget = Budget.of(options, model.population, [base.METHOD], LikelihoodOptions)
+        self._budget = Budget.of(options, [REFERENCE], LikelihoodOptions)
         sources = dict(zip(_KINDS, (counts, events, households, chains), strict=True))
         given = {kind: source for kind, source in sources.items() if source is not None}
         if len(given) != 1:
@@ -67,7 +67,7 @@ class Likelihood:
         return self._data.loglik(self._model_with(parameters), self._budget)
 
     def __repr__(self) -> str:
-        model = self.model._text(self._data.unused_fields(self.model))
+        model = described(self.model, self._data.unused_fields(self.model))
         return f"<log-likelihood of {model}; {self._kind}: {self._data.table.source}>"
 
     def _model_with(self, parameters: dict[str, Any]) -> Model[Any]:

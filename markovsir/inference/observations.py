@@ -13,7 +13,7 @@ from markovsir.files.runs import RunTable
 from markovsir.files.tables import Table
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
-from markovsir.models.given import adjustable
+from markovsir.models.interface import adjustable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -9,7 +9,7 @@ from markovsir.errors import InvalidModel
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.observations import in_words
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.given import adjustable
+from markovsir.models.interface import adjustable, parameters_of
 
 #: No position is further out than this, where a rate is about 1e-90 or 1e90.
 FURTHEST = 207.0
@@ -70,7 +70,7 @@ def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
     is_declared = isinstance(likelihood.model, Compartmental)
     widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
     if bounds is None:
-        return widest if likelihood.model._parameters[name] < 0 else widest._replace(low=0.0)
+        return widest if parameters_of(likelihood.model)[name] < 0 else widest._replace(low=0.0)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InvalidModel(f"The bounds of {name} must be a pair (low, high), not {checks.shown(bounds)}.")
     low, high = (

@@ -13,9 +13,9 @@ from markovsir.inference.observations import in_words
 from markovsir.inference.profiles import Profile
 from markovsir.inference.scales import FURTHEST, Scale
 from markovsir.inference.search import LEVEL, Height, Summit, climb
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.models.given import adjustable
+from markovsir.models.interface import adjustable
 
 
 class Exploration(NamedTuple):

@@ -16,19 +16,18 @@ from markovsir.inference.determination import states_of
 from markovsir.inference.observations import Observations
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.flows import flows_of
-from markovsir.models.given import arguments_of
+from markovsir.models.interface import check_has_chain, epidemic_of, start_fields
 
 _FEW_ROWS = 10
-#: The fields that set a named model's start, by the compartment that each fills.
-_START_FIELDS = {"I": "infected", "E": "exposed", "R": "recovered"}
 
 
 class Rows:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
-        self.chain, self.flows = model._chain, flows_of(model)
+        self.epidemic = epidemic_of(model)
+        self.chain = self.epidemic.chain
+        check_has_chain(model)
         self.table = table = source if isinstance(source, RunTable) else read(model, source, columns)
         self.is_first = table.is_first
         if "time" not in table or self.is_first.all():
@@ -36,16 +35,16 @@ class Rows:
         self.times: Floats = table.frame["time"].to_numpy(float)
         for row in np.flatnonzero(~np.isfinite(self.times))[:1]:
             raise table.error(row, "time", f"time must be finite for a likelihood, not {self.times[row]}.")
-        self.states = states_of(table, model, self.flows)
+        self.states = states_of(table, model)
         self.later = np.flatnonzero(~self.is_first)
         self.earlier = self.later - 1
 
     def moves(self, before: Ints, after: Ints) -> Ints:
-        """For each pair of states, which of the flows' moves joins them. It is -1 for no change, and -2 for others."""
-        change = self.flows.places(after) - self.flows.places(before)
+        """For each pair of states, which of the chain's moves joins them. It is -1 for no change, and -2 for others."""
+        change = self.chain.with_rest(after) - self.chain.with_rest(before)
         people = np.abs(change).sum(axis=0)
         found = np.where(people == 0, -1, -2)
-        for k, (source, target) in enumerate(self.flows.moves):
+        for k, (source, target) in enumerate(self.chain.structure.moves):
             found[(people == 2) & (change[source] == -1) & (change[target] == 1)] = k
         return found
 
@@ -55,7 +54,7 @@ class Rows:
         changes, is_single = self.later[moves != -1], moves[moves != -1] >= 0
         # Two rows cannot show that their times were not chosen.
         if self.later.size < 2 or not recording.are_events(
-            self.chain, self.times, changes, is_single, is_whole=True
+            self.epidemic, self.times, changes, is_single, is_whole=True
         ):
             return False
         first = np.flatnonzero(self.is_first)
@@ -69,9 +68,9 @@ class Rows:
         return bool(gaps.size < _FEW_ROWS and np.all((gaps > 0) & (gaps == np.floor(gaps))))
 
     def shown(self, row: int) -> str:
-        places = self.flows.places(self.states[:, row])
+        places = self.chain.with_rest(self.states[:, row])
         counts = (
-            f"{name}={sums @ places}" for name, sums in self.flows.columns.items() if name in self.table
+            f"{name}={sums @ places}" for name, sums in self.epidemic.columns.items() if name in self.table
         )
         return f"{', '.join(counts)} at time {self.times[row]:g}"
 
@@ -83,34 +82,35 @@ class Trajectories(Observations):
         self.rows = rows
         for doubt in rows.table.doubts:
             warn(doubt)
-        totals = rows.flows.totals(rows.states)
+        totals = rows.chain.structure.falling @ rows.chain.with_rest(rows.states)
         if (rises := totals[:, rows.later] > totals[:, rows.earlier]).any():
             pair, total = np.argwhere(rises.T)[0]
             before, after = np.abs(totals[total, [rows.earlier[pair], rows.later[pair]]])
             change = f"{'rises' if after > before else 'falls'} from {before} to {after}"
-            name = rows.flows.name(rows.flows.falling[total])
+            name = rows.epidemic.name_of(rows.chain.structure.falling[total])
             problem = f"{name} {change}, which cannot happen in this {type(model).__name__}."
             raise rows.table.error(rows.later[pair], name, problem)
 
     def unused_fields(self, model: Model[Any]) -> Collection[str]:
         starts = self.rows.states[:, self.rows.is_first]
-        is_own = not model._chain.starts_at_random and not (starts.T - model._chain.start).any()
-        return () if is_own else (*_START_FIELDS.values(), "community", "initial")
+        is_own = (
+            not epidemic_of(model).chain.starts_at_random
+            and not (starts.T - epidemic_of(model).chain.start).any()
+        )
+        return () if is_own else (*start_fields(model).values(), "community", "initial")
 
     def start(self, model: Model[Any]) -> dict[str, Any] | None:
         starts = self.rows.states[:, self.rows.is_first]
         if np.ptp(starts, axis=1).any():
             return None
-        chain, fields = model._chain, arguments_of(model)
-        changes = {name: int(chain.count(name, starts[:, 0])) for name in chain.compartments}
-        changes = {name: count for name, count in changes.items() if count != chain.at_start(name)}
+        epidemic, filled = epidemic_of(model), start_fields(model)
+        changes = {name: int(epidemic.count(name, starts[:, 0])) for name in epidemic.compartments}
+        changes = {name: count for name, count in changes.items() if count != epidemic.at_start(name)}
         if not isinstance(model, Compartmental):
-            changes = {
-                _START_FIELDS[name]: n for name, n in changes.items() if _START_FIELDS.get(name) in fields
-            }
-            changes |= {"community": 0} if chain.starts_at_random else {}
+            changes = {filled[name]: count for name, count in changes.items() if name in filled}
+            changes |= {"community": 0} if epidemic.chain.starts_at_random else {}
         with suppress(InvalidModel):
-            if model.replace(**changes)._chain.start == tuple(starts[:, 0].tolist()):
+            if epidemic_of(model.replace(**changes)).chain.start == tuple(starts[:, 0].tolist()):
                 return changes
         return None
 

@@ -5,10 +5,11 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeAlias, TypedDict
+from typing import Any, Self, TypeAlias, TypedDict
 
 from markovsir import checks
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import BALLS, FLOAT, RATIONAL, Arithmetic, Digits
 from markovsir.runtime import machine
 
@@ -43,20 +44,10 @@ class Options(Limits, total=False):
     method: str | None
 
 
-class Cost(NamedTuple):
-    """What a job is expected to take."""
-
-    #: In the units that the job reports its progress in, usually states visited.
-    work: float
-    seconds: float
-    memory: float
-
-
 @dataclass(frozen=True)
 class Budget:
     """The options, checked and with their defaults filled in."""
 
-    population: int
     arithmetic: Arithmetic
     tol: float | None
     method: str | None
@@ -65,18 +56,15 @@ class Budget:
     max_seconds: float
 
     @classmethod
-    def of(
-        cls, options: Options | Limits, population: int, methods: Collection[str] = (), kind: type = Options
-    ) -> Self:
+    def of(cls, options: Options | Limits, methods: Collection[str] = (), kind: type = Options) -> Self:
         if not options:
-            return cls(population, FLOAT, None, None, None, machine.memory() / 2, 60.0 * _MINUTES)
+            return cls(FLOAT, None, None, None, machine.memory() / 2, 60.0 * _MINUTES)
         for name in options:
             if name in ("exact", "digits") and name not in kind.__annotations__:
                 raise InvalidModel(f"This is computed in floats only, so it takes no {name}=.")
             checks.choice("an option", name, kind.__annotations__)
         given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
         return cls(
-            population=population,
             arithmetic=_arithmetic(checks.flag("exact", given.get("exact", False)), given.get("digits")),
             tol=_tolerance(given["tol"]) if "tol" in given else None,
             method=checks.choice("method", given["method"], methods) if "method" in given else None,

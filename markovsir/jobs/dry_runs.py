@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
-from markovsir.jobs.budget import Budget, Cost, listening
+from markovsir.jobs.budget import Budget, listening
+from markovsir.jobs.costs import Cost
 
 #: A dry run goes through no step that takes more than this.
 _MOST_SECONDS, _MOST_BYTES = 0.1, 1e8

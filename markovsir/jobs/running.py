@@ -13,7 +13,8 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.errors import TooLarge
-from markovsir.jobs.budget import Budget, Cost, in_bytes
+from markovsir.jobs.budget import Budget, in_bytes
+from markovsir.jobs.costs import Cost
 from markovsir.runtime.kernels import STOP, WORK_DONE, threads
 
 if TYPE_CHECKING:

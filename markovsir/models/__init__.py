@@ -1,1 +1,1 @@
-"""A model checks its parameters, declares its chain, and may name a shortcut for solving it."""
+"""The models that users make. Each checks its parameters and declares its chain; `base` has the questions."""

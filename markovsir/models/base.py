@@ -1,9 +1,9 @@
 """The questions, written once for all models."""
 
-import copy
 import dataclasses
 import functools
 import inspect
+import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -12,18 +12,24 @@ from functools import partial
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NoReturn, Self, TypeVar, Unpack, cast
 
+import numpy as np
+
 from markovsir import checks
-from markovsir.arrays import Floats, Numbers
+from markovsir.arrays import Numbers
 from markovsir.chains import matrices
-from markovsir.chains.chain import Chain, Goal
+from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.matrices import Matrix
-from markovsir.chains.states import State, States
+from markovsir.chains.quantities import Quantity
+from markovsir.chains.states import States
 from markovsir.checks import Real
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, warn
-from markovsir.jobs.budget import Budget, Cost, Limits, Options
+from markovsir.jobs.budget import Budget, Limits, Options
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.public_calls import Public, check_arguments
-from markovsir.models.parameters import apportioned, parameter
+from markovsir.models import fields
+from markovsir.models.fields import apportioned
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
 from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
 from markovsir.results.counts import CountLaw
@@ -32,9 +38,18 @@ from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
 from markovsir.simulation.record import Simulator, simulate
-from markovsir.solvers.degenerate import AtOnce, Never
-from markovsir.solvers.reference import base
-from markovsir.solvers.solutions import Moments, Solver, StateDistribution
+from markovsir.solvers.problems import (
+    Absorption,
+    Evolution,
+    FirstPassage,
+    LongRun,
+    Maximum,
+    PassageTimes,
+    Problem,
+)
+from markovsir.solvers.protocol import REFERENCE
+from markovsir.solvers.select import method_names, solve
+from markovsir.solvers.solutions import StateDistribution
 
 _OTHER_MODELS_QUESTIONS = {
     "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
@@ -76,28 +91,39 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     #: The memory that a simulator needs per person.
     _bytes_to_simulate_each: ClassVar[int] = 0
 
-    population: int = parameter("The number of people, the initial infectives included.")
+    population: int = fields.parameter(
+        "The number of people, the initial infectives included.", check=partial(checks.count, least=1)
+    )
+
+    def __post_init__(self) -> None:
+        values = vars(self)
+        for name, check in self._checks():
+            values[name] = check(name, values[name])
+        counts = [values[name] for name in self._start_fields().values()]
+        if sum(counts) > self.population:
+            named = zip(self._start_fields().values(), counts, strict=True)
+            listed = " plus ".join(f"{name}={count}" for name, count in named if count)
+            raise InvalidModel(f"{listed} is more than population={self.population}, which counts everybody.")
 
     @property
     @abstractmethod
-    def _chain(self) -> Chain: ...
+    def _epidemic(self) -> Epidemic[Chain]: ...
 
     @abstractmethod
-    def _solver(self, budget: Budget) -> Solver[Moments]:
-        """The one place where a solver is chosen: the reference, or a shortcut for this shape of chain."""
-
-    @abstractmethod
-    def _methods(self, question: str) -> tuple[str, ...]:
-        """The solvers, other than the reference, that `method=` can force."""
-
-    @abstractmethod
-    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> L: ...
+    def _time_law(self, name: str, problem: FirstPassage, budget: Budget) -> L: ...
 
     @abstractmethod
     def _simulator(self) -> Simulator: ...
 
-    def _check_ends(self, from_every_state: bool = False) -> None:
+    def _check_final_size(self, budget: Budget) -> None:
+        """Refuse a final size where there is none."""
+
+    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
         """Refuse a duration if the epidemic can go on for ever."""
+
+    @property
+    def _chain(self) -> Chain:
+        return self._epidemic.chain
 
     @property
     def _clock(self) -> Clock | None:
@@ -108,10 +134,10 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     def _text(self, without: Collection[str] = ()) -> str:
         values = ((field, getattr(self, field.name)) for field in self._fields() if field.name not in without)
-        fields = (
+        shown = (
             f"{field.name}={_shown(value)}" for field, value in values if field.repr or value != field.default
         )
-        return f"{type(self).__name__}({', '.join(fields)})"
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
 
@@ -135,29 +161,36 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     def final_size(self, **options: Unpack[Options]) -> CountLaw:
         """The law of the number ever infected, the initial infectives included."""
-        budget = self._budget("final_size", options)
-        masses = self._solver(budget).final_size()
-        return CountLaw(self, "final size", budget.arithmetic, masses, self._chain.size_bounds)
+        chain, cases = self._epidemic.counting_cases
+        problem = Absorption(cases, self.population + 1, "The final size")
+        budget = self._budget(options, problem, chain)
+        self._check_final_size(budget)
+        support = partial(chain.end_bounds, cases, budget)
+        return CountLaw(self, "final size", budget.arithmetic, solve(chain, problem, budget), support)
 
     def peak(self, of: str = "I", **options: Unpack[Options]) -> CountLaw:
         """The law of the largest number that a compartment ever holds."""
-        checks.choice("of", of, self._chain.totals)
-        budget = self._budget("peak", options)
-        masses = self._solver(budget).peak(of)
-        return CountLaw(self, f"peak of {of}", budget.arithmetic, masses, self._chain.peak_bounds(of))
+        chain, problem = self._chain, Maximum(self._total("of", of), self.population + 1)
+        budget = self._budget(options, problem)
+        self._check_chain()
+        support = partial(chain.peak_bounds, problem.quantity, budget)
+        return CountLaw(self, f"peak of {of}", budget.arithmetic, solve(chain, problem, budget), support)
 
     def duration(self, **options: Unpack[Options]) -> L:
         """The law of the time until nobody is infected, or where nobody recovers, susceptible."""
-        budget = self._budget("passage", options)
-        self._check_ends()
-        return self._lazy("duration", None, budget, methodcaller("duration", **options))
+        problem = FirstPassage(self._epidemic.over, is_certain=True)
+        budget = self._budget(options, problem)
+        self._check_chain()
+        self._check_ends(budget)
+        return self._lazy("duration", problem, budget, methodcaller("duration", **options))
 
     def time_to(self, /, **goal_and_options: Any) -> L:
         """The law of the time until a compartment first holds at least so many, as in `time_to(I=50)`.
 
         It is conditional on that ever happening, of which its `probability` is the chance.
         """
-        compartments: tuple[str, ...] = self._chain.totals
+        self._check_chain()
+        compartments: dict[str, Quantity] = self._epidemic.totals
         for name in goal_and_options:
             checks.choice("a compartment or option", name, [*compartments, *Options.__annotations__])
         named = [name for name in compartments if name in goal_and_options]
@@ -166,36 +199,48 @@ class Model(Public, Generic[L], metaclass=_ModelType):
                 f"time_to needs one compartment and a count, as in time_to(I=50); it got {len(named)}."
             )
         ask = methodcaller("time_to", **goal_and_options)
-        goal = Goal(name := named[0], checks.count(name, goal_and_options.pop(name)))
-        if (start := self._chain.at_start(name)) > goal.at_least or not goal.at_least:
+        name = named[0]
+        least = checks.count(name, goal_and_options.pop(name))
+        if (start := self._epidemic.at_start(name)) > least or not least:
             ending = "For the time until nobody is infected, ask for duration(). " * (
-                name == "I" and not goal.at_least
+                name == "I" and not least
             )
             warn(
-                f"The goal is at least {goal.at_least} in {name}, which starts at {start}, so the time is 0. {ending}"
+                f"The goal is at least {least} in {name}, which starts at {start}, so the time is 0. {ending}"
                 f"For the chance that {name} has fallen so far by some time, ask for the state at that time."
             )
-        budget = self._budget("passage", cast(Options, goal_and_options))
-        return self._lazy(f"time until {name} ≥ {goal.at_least}", goal, budget, ask)
+        problem = FirstPassage(compartments[name].at_least(least), is_certain=False)
+        budget = self._budget(cast(Options, goal_and_options), problem)
+        return self._lazy(f"time until {name} ≥ {least}", problem, budget, ask)
 
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
         """The law of the state at one time, or at each of several."""
+        self._check_chain()
         at, budget = self._transient_request(times, options)
-        plain = dataclasses.replace(budget, method=base.METHOD)
-        solve, solve_plainly = partial(self._snapshots, budget), partial(self._snapshots, plain)
-        return Transient(self, self._chain, at, solve, solve_plainly, budget)
+        plain = dataclasses.replace(budget, method=REFERENCE)
+        return Transient(
+            self,
+            self._epidemic,
+            at,
+            partial(self._distributions, budget),
+            partial(self._distributions, plain),
+            budget,
+        )
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
         """(D, d), where the solution of Dτ = d is `expected_durations()`."""
-        budget = self._budget("matrix", options)
-        self._check_ends(from_every_state=True)
-        return matrices.duration_system(self._chain, budget, self._step)
+        budget = self._budget(options)
+        self._check_chain()
+        self._check_ends(budget, from_every_state=True)
+        return matrices.duration_system(self._chain, self._epidemic.at_rest, budget, self._step)
 
     def expected_durations(self, **options: Unpack[Options]) -> Numbers:
         """The mean duration from every state, in the order of `states`."""
-        budget = self._budget("expected_durations", options)
-        self._check_ends(from_every_state=True)
-        held = self._solver(budget).expected_durations()
+        problem = PassageTimes(self._epidemic.at_rest)
+        budget = self._budget(options, problem)
+        self._check_chain()
+        self._check_ends(budget, from_every_state=True)
+        held = solve(self._chain, problem, budget)
         return budget.arithmetic.all_shown(
             held if self._step == 1 else held * budget.arithmetic.held(self._step)
         )
@@ -212,7 +257,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             )
         if "seed" in limits:
             raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
-        budget = Budget.of(limits, self.population, kind=Limits)
+        budget = Budget.of(limits, kind=Limits)
         if checks.flag("events", events) and times is not None:
             raise InvalidModel(
                 "paths hold either the state at some times or every event; give times or events=True."
@@ -222,14 +267,27 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         self._check_floats()
         grid = None if times is None else checks.times(times).ravel()
         runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
-        budget.admit("A simulation", Cost(0, 0, self._bytes_to_simulate_each * self.population))
-        return simulate(self, self._simulator(), runs, generator, grid, events, budget, self._clock)
+        budget.admit("A simulation", Cost.of_memory(self._bytes_to_simulate_each * self.population))
+        return simulate(
+            self, self._simulator(), self.population, runs, generator, grid, events, budget, self._clock
+        )
 
     @classmethod
     @functools.cache
     def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
         """The arguments that make it."""
         return tuple(field for field in dataclasses.fields(cls) if field.init)
+
+    @classmethod
+    @functools.cache
+    def _checks(cls) -> list[tuple[str, fields.Check]]:
+        return [(field.name, check) for field in cls._fields() if (check := field.metadata.get("check"))]
+
+    @classmethod
+    @functools.cache
+    def _start_fields(cls) -> dict[str, str]:
+        """The field that gives each compartment's count at the start, where one does."""
+        return {filled: field.name for field in cls._fields() if (filled := field.metadata.get("fills"))}
 
     @classmethod
     @functools.cache
@@ -257,38 +315,38 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     def _resized(self, population: int) -> Self:
         """The other counts stay as they are if they fit, and shrink in proportion if they do not."""
-        names = [field.name for field in self._fields() if field.name in ("infected", "exposed", "recovered")]
+        names = list(self._start_fields().values())
         counts: list[int] = [getattr(self, name) for name in names]
         if sum(counts) >= population:
             counts = apportioned([*counts, self.population - sum(counts)], population)
         return self.replace(population=population, **dict(zip(names, counts, strict=False)))
 
-    def _lazy(self, name: str, goal: Goal | None, budget: Budget, ask: Callable[[Any], L]) -> L:
+    def _lazy(self, name: str, problem: FirstPassage, budget: Budget, ask: Callable[[Any], L]) -> L:
         """The law of a time, which solves only when it is used. `ask` puts the same question to any model."""
-        law = self._time_law(name, goal, budget)
+        law = self._time_law(name, problem, budget)
         law._ask = ask
         return law
 
-    def _started_at(self, state: State) -> Self:
-        """A copy whose chain starts there. Its fields cannot name every state, so they are left as they are."""
-        return self._with(_chain=self._chain.started_at(state))
+    def _total(self, argument: str, name: Any) -> Quantity:
+        totals = self._epidemic.totals
+        return totals[checks.choice(argument, name, totals)]
 
-    def _with(self, **members: Any) -> Self:
-        """A copy in which some of what follows from the fields is replaced."""
-        changed = copy.copy(self)
-        changed._set(**members)
-        return changed
+    def _check_chain(self) -> None:
+        """Refuse a question that needs a Markov chain, if the model has none."""
 
-    def _budget(self, question: str, options: Options, *, in_symbols: bool = False) -> Budget:
-        """For a question to the model's chain, which is made ready within those limits."""
-        budget = self._checked_options(options, self._methods(question) if options else (), in_symbols)
-        self._chain.prepare(budget, every_state=question in ("matrix", "expected_durations"))
-        return budget
-
-    def _checked_options(
-        self, options: Options, methods: tuple[str, ...], in_symbols: bool = False
+    def _budget(
+        self,
+        options: Options,
+        problem: Problem[Any] | None = None,
+        chain: Chain | None = None,
+        *,
+        in_symbols: bool = False,
     ) -> Budget:
-        budget = Budget.of(options, self.population, (*methods, base.METHOD))
+        """The checked options for a problem, by default on the model's own chain."""
+        methods: tuple[str, ...] = (
+            method_names(chain or self._chain, problem) if problem and options.get("method") else ()
+        )
+        budget = Budget.of(options, (*methods, REFERENCE))
         if budget.arithmetic == FLOAT and not in_symbols and self._beyond_floats() is None:
             return budget
         if in_symbols or self._symbols:
@@ -307,27 +365,11 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
         return Symbolic(len(self._symbols), is_timed)
 
-    def _twin(self, name: str, goal: Goal | None, budget: Budget, arithmetic: Arithmetic | None) -> L:
+    def _twin(self, name: str, problem: FirstPassage, budget: Budget, arithmetic: Arithmetic | None) -> L:
         """The same law of a time in another arithmetic, or with None in symbols."""
         arithmetic = arithmetic or self._symbolic()
         self._check_arithmetic(arithmetic)
-        return self._time_law(name, goal, dataclasses.replace(budget, arithmetic=arithmetic, method=None))
-
-    def _check_recovers(self, gamma: Real, *, has_cases: bool, immune: int = 0) -> None:
-        """For a model that ends when nobody is infected."""
-        if gamma == 0 and has_cases:
-            raise InvalidModel(
-                "With gamma=0 nobody recovers, so the epidemic has no duration. Use the SI model, which ends when "
-                f"everybody is infected, or ask for time_to(I={self.population - immune})."
-            )
-
-    def _check_infects_everybody(self, cause: str) -> None:
-        """For a model without recovery, which ends only when nobody is susceptible."""
-        if self._chain.at_risk < self._chain.at_start("S"):
-            raise InvalidModel(
-                f"With {cause}, some are never infected. As nobody recovers, the epidemic never ends, "
-                "and it has no duration."
-            )
+        return self._time_law(name, problem, dataclasses.replace(budget, arithmetic=arithmetic, method=None))
 
     def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
         """Refuse a kind of number that cannot stand for the parameters."""
@@ -353,20 +395,14 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return self._clock.step if self._clock else Fraction(1)
 
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
-        return checks.times(times), self._budget("transient", options)
+        return checks.times(times), self._budget(options, Evolution(np.zeros(1)))
 
-    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[StateDistribution]:
-        return self._solver(budget).transient(times)
-
-    def _settled(self, goal: Goal | None, budget: Budget) -> AtOnce | Never | None:
-        """The time to a goal that needs no solving."""
-        if self._chain.is_met_at_start(goal):
-            return AtOnce(budget.arithmetic)
-        if goal and goal.at_least > (most := self._chain.bounds(goal.compartment)[1]):
-            return Never(
-                budget.arithmetic, f"{goal.compartment} never reaches {goal.at_least}: it is at most {most}."
-            )
-        return None
+    def _distributions(self, budget: Budget, times: Numbers) -> Iterator[StateDistribution]:
+        """At distinct times, of which any that is infinite comes last."""
+        if (finite := times[times != math.inf]).size:
+            yield from solve(self._chain, Evolution(finite), budget)
+        for _ in range(finite.size, times.size):
+            yield solve(self._chain, LongRun(), budget)
 
     def _set(self, **checked: Any) -> None:
         vars(self).update(checked)

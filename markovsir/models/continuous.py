@@ -1,145 +1,117 @@
-"""Models in continuous time, and the chain that SIR and SI share."""
+"""Models in continuous time. Each is a reaction network, which a named model gives in its class statement."""
 
+import inspect
 import math
-from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, ClassVar, TypeAlias, Unpack, cast
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Ints, Numbers
-from markovsir.chains import matrices
-from markovsir.chains.chain import ContinuousChain, Goal, Moves, moves_from
+from markovsir.arrays import Numbers
+from markovsir.chains import matrices, structure
 from markovsir.chains.matrices import Matrix
-from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.rates import Rates
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.reactions import ReactionNetwork
+from markovsir.checks import Real
+from markovsir.deterministic.base import Deterministic
+from markovsir.deterministic.flows import Flows
+from markovsir.epidemic import ending
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.epidemic.roles import Roles
+from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
+from markovsir.models import declarations, fields
 from markovsir.models.base import Model
-from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
+from markovsir.numbers.arithmetic import FLOAT, as_typed
 from markovsir.results.formula_times import FormulaTimeLaw
+from markovsir.results.quasi_stationary import QuasiStationaryLaw
 from markovsir.results.times import TimeLaw
-from markovsir.simulation import gillespie, transitions
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.simulation import gillespie
 from markovsir.simulation.record import Simulator
-from markovsir.solvers.reference import base
-from markovsir.solvers.reference.continuous import ContinuousReference
-from markovsir.solvers.sir import Lattice, LatticeSolver, RowSolver
-from markovsir.solvers.solutions import Passage, Solver
-from markovsir.solvers.sparse import SparseSolver
+from markovsir.solvers.problems import Evolution, FirstPassage, QuasiStationary
+from markovsir.solvers.select import solve
+from markovsir.solvers.solutions import Passage
 
-
-@dataclass(frozen=True)
-class MassAction(ContinuousChain):
-    """Infections at the rate infection * S * I, and recoveries at recovery * I. States are (s, i), or (s,)."""
-
-    infection: Fraction
-    recovery: Fraction
-
-    def moves(self, states: Ints, arithmetic: Arithmetic) -> Moves:
-        infections = self.infections(states, arithmetic)
-        if len(self.start) == 1:
-            return moves_from(states, {(-1,): infections})
-        recoveries = arithmetic.counts(states[1]) * arithmetic.number(self.recovery)
-        return moves_from(states, {(0, -1): recoveries, (-1, 1): infections})
-
-    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        s, i = arithmetic.counts(self.count("S", states)), arithmetic.counts(self.count("I", states))
-        return np.asarray(s * i * arithmetic.number(self.infection))
-
-    @property
-    def lattice(self) -> Lattice:
-        return Lattice(self.start[0], self._infected, float(self.infection), float(self.recovery))
-
-    @property
-    def _infected(self) -> int:
-        return self.start[1] if len(self.start) > 1 else self.states.population - self.start[0]
-
-    @property
-    def size_bounds(self) -> tuple[int, int]:
-        infected = self._infected
-        most = infected + self.at_risk
-        return infected if self.recovery else most, most
-
-    @property
-    def at_risk(self) -> int:
-        return self.start[0] if self.infection and self._infected else 0
-
-    @property
-    def recovers(self) -> bool:
-        return bool(self.recovery)
-
-    @property
-    def move_count(self) -> int:
-        return int(self.states.population ** len(self.start))
-
-    @property
-    def depth(self) -> int:
-        return 2 * self.at_start("S") + self.at_start("I")
-
-    @property
-    def fastest_rate(self) -> float:
-        return self.lattice.fastest_rate
-
-    @property
-    def roundings(self) -> float:
-        return 12 * self.depth
-
-    @property
-    def denominator_size(self) -> tuple[float, float]:
-        # Each state that a path can pass brings its factor γ + βs. Most states have few before them.
-        return self.states.size / 6, bits_of(self.infection, self.recovery) + math.log2(self.start[0] + 1)
-
-
-def lattice_solver(chain: MassAction, budget: Budget) -> Solver[Passage]:
-    if budget.method == base.METHOD:
-        return ContinuousReference(chain, budget)
-    if budget.arithmetic != FLOAT:
-        return RowSolver(chain, budget, infection=chain.infection, recovery=chain.recovery)
-    return LatticeSolver(chain.lattice, ContinuousReference(chain, budget))
-
-
-def declared_solver(chain: DeclaredChain, budget: Budget) -> ContinuousReference | SparseSolver:
-    is_plain = budget.method == base.METHOD or budget.arithmetic != FLOAT
-    return ContinuousReference(chain, budget) if is_plain else SparseSolver(chain, budget)
+#: A network with the roles of its species. It holds no values, so all models of one shape share it.
+Shape: TypeAlias = tuple[ReactionNetwork, Roles]
 
 
 @dataclass(frozen=True, repr=False)
 class ContinuousModel(Model[TimeLaw]):
     """A model in continuous time."""
 
-    @property
-    @abstractmethod
-    def _chain(self) -> MassAction | DeclaredChain: ...
+    _declared: ClassVar[Shape]
+
+    def __init_subclass__(
+        cls,
+        reactions: Mapping[str, str] | None = None,
+        infected_in: Sequence[str] = ("I",),
+        also_counts: Sequence[str] = (),
+        **options: Any,
+    ) -> None:
+        """The reactions are written as for `Compartmental`. Their rates may name the model's rate fields, and N.
+
+        The first compartment that they name is the susceptible. `also_counts` names compartments that stay empty.
+        """
+        super().__init_subclass__(**options)
+        if reactions:
+            parameters = [name for name, kind in inspect.get_annotations(cls).items() if kind is Real]
+            cls._declared = declarations.named_shape(reactions, parameters, infected_in, also_counts)
 
     def generator(self, **options: Unpack[Options]) -> Matrix:
         """The sparse matrix of rates. Rows are "from", in the order of `states`, and add up to 0."""
-        return matrices.generator(self._chain, self._budget("matrix", options))
+        return matrices.generator(self._chain, self._budget(options))
 
     def embedded(self, **options: Unpack[Options]) -> Matrix:
         """The sparse matrix of the jump chain. An absorbing state leads to itself."""
-        return matrices.embedded(self._chain, self._budget("matrix", options))
+        return matrices.embedded(self._chain, self._budget(options))
 
-    def _methods(self, question: str) -> tuple[str, ...]:
-        return (LatticeSolver if isinstance(self._chain, MassAction) else SparseSolver).methods.get(
-            question, ()
-        )
+    def deterministic(self) -> Deterministic:
+        """The ODE that the chain follows in a large population."""
+        return Flows(self, self._epidemic)
 
-    def _solver(self, budget: Budget) -> Solver[Passage]:
-        chain = self._chain
-        return (
-            lattice_solver(chain, budget) if isinstance(chain, MassAction) else declared_solver(chain, budget)
-        )
+    @property
+    def _shape(self) -> Shape:
+        return self._declared
+
+    @cached_property
+    def _epidemic(self) -> Epidemic[ReactionChain]:
+        network, roles = self._shape
+        initial = [0] * len(network.species)
+        for compartment, name in self._start_fields().items():
+            initial[roles.compartments[compartment][0]] = getattr(self, name)
+        initial[0] = self.population - sum(initial)
+        values = {name: as_typed(value) for name, value in self._numbers.items()}
+        values["N"] = Fraction(fields.divisor(vars(self).get("scaling", "N"), self.population))
+        return Epidemic(ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles)
+
+    def _check_chain(self) -> None:
+        self._epidemic.chain.check_markov()
+
+    def _check_final_size(self, budget: Budget) -> None:
+        ending.check_immunity(self._epidemic, self)
+        if self._epidemic.roles.recovers:
+            ending.check_no_restart(self._epidemic, "final size", budget)
+
+    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
+        ending.check_no_restart(self._epidemic, "duration", budget)
+        ending.check_ends(self._epidemic, "duration", budget, from_every_state=from_every_state)
 
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
         """Outside floats, times are read as typed, and may be symbols."""
-        budget = self._budget("transient", options, in_symbols=checks.has_symbols(times))
+        budget = self._budget(options, Evolution(np.zeros(1)), in_symbols=checks.has_symbols(times))
         if budget.arithmetic == FLOAT:
             return checks.times(times), budget
         if not budget.arithmetic.is_numeric:
             budget = replace(budget, arithmetic=self._symbolic(is_timed=True))
         given = np.array(checks.sized("times", times), object)
-        checks.times(np.zeros(given.shape))  # For its shape.
+        checks.times(np.zeros(given.shape))  # This checks the shape alone.
         typed = (
             time if time == math.inf else as_typed(checks.non_negative("times", time, symbols=True))
             for time in given.flat
@@ -147,12 +119,34 @@ class ContinuousModel(Model[TimeLaw]):
         return budget.arithmetic.array(typed).reshape(given.shape), budget
 
     def _simulator(self) -> Simulator:
-        if isinstance(self._chain, DeclaredChain):
-            return transitions.simulator(self._chain.scheme)
-        return gillespie.sir(*self._chain.lattice, ends_with_everybody=len(self._chain.start) == 1)
+        return gillespie.simulator(self._epidemic)
 
-    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> TimeLaw:
-        passage = self._settled(goal, budget) or self._solver(budget).passage(goal)
-        support = (0.0, 0.0 if self._chain.is_met_at_start(goal) else math.inf)
+    def _time_law(self, name: str, problem: FirstPassage, budget: Budget) -> TimeLaw:
+        passage = cast(Callable[[], Passage], partial(solve, self._chain, problem, budget))
+        support = (0.0, 0.0 if self._chain.is_met_at_start(problem.target) else math.inf)
         kind = TimeLaw if budget.arithmetic == FLOAT else FormulaTimeLaw
-        return kind(self, name, budget.arithmetic, passage, support, partial(self._twin, name, goal, budget))
+        return kind(
+            self, name, budget.arithmetic, passage, support, partial(self._twin, name, problem, budget)
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class CyclicModel(ContinuousModel):
+    """A model in continuous time in which people may come back to a compartment."""
+
+    def quasi_stationary(self, of: str = "I", **options: Unpack[Options]) -> QuasiStationaryLaw:
+        """The law of a compartment after a long time, given that the epidemic has never been over."""
+        epidemic = self._epidemic
+        problem = QuasiStationary(self._total("of", of), self.population + 1, epidemic.over)
+        budget = self._budget(options, problem)
+        if epidemic.chain.is_met_at_start(epidemic.over):
+            raise InvalidModel("The epidemic is over at the start, so it has no quasi-stationary law.")
+        has_cycles = structure.has_cycles(epidemic.chain.rates.possible_moves)
+        if not (has_cycles and epidemic.chain.explored(budget, epidemic.over).graph.has_cycles):
+            raise InvalidModel(
+                "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
+                "Ask for transient(times)."
+            )
+        ending.check_ends(epidemic, "quasi-stationary law", budget, "transient(math.inf)")
+        solved = solve(epidemic.chain, problem, budget)
+        return QuasiStationaryLaw(self, f"quasi-stationary {of}", budget.arithmetic, solved)

@@ -1,23 +1,19 @@
-"""From what a user declares to a scheme, with each fault named."""
+"""From what a user declares to a reaction network, with each fault named."""
 
-import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
-from fractions import Fraction
-from functools import partial
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NoReturn, TypeVar
 
-import numpy as np
-
 from markovsir import checks
-from markovsir.chains.reactions import Scheme, Transition
+from markovsir.chains.reactions import Reaction, ReactionNetwork
 from markovsir.checks import Real
-from markovsir.errors import InvalidModel, warn
+from markovsir.epidemic.roles import Roles
+from markovsir.errors import InvalidModel
 from markovsir.expressions import parsing, trees
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Options
-from markovsir.numbers.arithmetic import as_typed
 
 V = TypeVar("V")
 
@@ -99,16 +95,21 @@ def checked_members(argument: str, names: Any, compartments: Collection[str]) ->
     return tuple(name for name in compartments if name in listed)
 
 
-def read_transitions(
-    rates: Mapping[str, str], initial: Mapping[str, int], parameters: Mapping[str, Real]
-) -> tuple[Transition, ...]:
-    places = {name: place for place, name in enumerate(initial)}
-    constants = {name: as_typed(value) for name, value in parameters.items()}
-    meanings: dict[str, Expression] = {**places, **constants, "N": Fraction(sum(initial.values()))}
-    transitions: dict[tuple[str, str], Transition] = {}
-    for key, text in rates.items():
-        source, target = ends = _ends(key, places)
-        if ends in transitions:
+@lru_cache(64)
+def shape(
+    species: tuple[str, ...],
+    transitions: tuple[tuple[str, str], ...],
+    parameters: tuple[str, ...],
+    susceptible: tuple[str, ...],
+    infected: tuple[str, ...],
+) -> tuple[ReactionNetwork, Roles]:
+    """The text is parsed once for all models that differ only in their values and counts."""
+    numbers = {name: k for k, name in enumerate(species)}
+    meanings: dict[str, Expression] = {**numbers, **{name: name for name in (*parameters, "N")}}
+    reactions: dict[tuple[str, str], Reaction] = {}
+    for key, text in transitions:
+        source, target = ends = _ends(key, numbers)
+        if ends in reactions:
             raise InvalidModel(
                 f"The transition {source} -> {target} is given twice. Give it once, with the sum of the rates."
             )
@@ -117,72 +118,23 @@ def read_transitions(
             rate = trees.bound(parsing.parse(text, meanings), meanings)
         except (InvalidModel, trees.Undefined) as cause:
             raise InvalidModel(f"{label} {cause}{'.' * isinstance(cause, trees.Undefined)}") from None
-        transitions[ends] = Transition(places[source], places[target], rate, label)
-    return tuple(transitions.values())
+        reactions[ends] = Reaction((numbers[source],), (numbers[target],), rate, label)
+    network = ReactionNetwork(species, tuple(reactions.values()))
+    members = (tuple(numbers[name] for name in names) for names in (susceptible, infected))
+    return network, Roles(species, network.moves, {name: (k,) for name, k in numbers.items()}, *members)
 
 
-def warn_of_unnamed_latency(scheme: Scheme) -> None:
-    """A compartment that the infected drive people into, and that those then leave for an infected one unaided."""
-    needs_infected = partial(_needs_infected, scheme)
-    for entry in filter(needs_infected, scheme.transitions):
-        if entry.source in scheme.susceptible and entry.target not in scheme.infected + scheme.susceptible:
-            unaided = np.array(
-                [not needs_infected(t) and t.target not in scheme.susceptible for t in scheme.transitions]
-            )
-            if scheme.downstream([entry.target], unaided) & set(scheme.infected):
-                name = scheme.places[entry.target]
-                message = f"{name} looks latent but is not in infected_in, so a move into it is not counted as a case."
-                warn(message)
-
-
-def unnamed_infectious(scheme: Scheme) -> list[str]:
-    """Compartments that are not in infected_in, and of which one person makes infections where there were none."""
-
-    def infects(state: list[int]) -> bool:
-        moves = itertools.compress(scheme.transitions, scheme.infects)
-        return any(scheme.checked_rate(transition, state) != 0 for transition in moves)
-
-    named, found = scheme.susceptible + scheme.infected, []
-    nobody = [count * (place in scheme.susceptible) for place, count in enumerate(scheme.initial)]
-    for place in sorted(scheme.downstream(named, scheme.is_possible) - set(named)):
-        with suppress(InvalidModel):  # The chain may never reach these states, so their rates need not exist.
-            if infects([count + (k == place) for k, count in enumerate(nobody)]) and not infects(nobody):
-                found.append(scheme.places[place])
-    return found
-
-
-def warn_of_unnamed_infectious(scheme: Scheme) -> None:
-    for name in unnamed_infectious(scheme):
-        message = (
-            f"{name} infects others but is not in infected_in, so R₀ and the counts of cases leave it out."
-        )
-        warn(message)
-
-
-def warn_of_unnamed_susceptible(scheme: Scheme) -> None:
-    """A compartment whose people can be infected, and would then not be counted as cases."""
-    named = scheme.susceptible + scheme.infected
-    occupied = [place for place, count in enumerate(scheme.initial) if count]
-    # Those who come through a latent compartment that is not named have a warning of their own.
-    unaided = np.array(
-        [not _needs_infected(scheme, t) or t.source in scheme.infected for t in scheme.transitions]
+def named_shape(
+    reactions: Mapping[str, str], parameters: Sequence[str], infected: Sequence[str], empty: Sequence[str]
+) -> tuple[ReactionNetwork, Roles]:
+    """Of a named model, whose states have the compartments' names in lower case."""
+    names = tuple(dict.fromkeys(end.strip() for key in reactions for end in _ARROW.split(key)))
+    network, roles = shape(names, tuple(reactions.items()), tuple(parameters), names[:1], tuple(infected))
+    species, compartments = (
+        tuple(name.lower() for name in names),
+        {**roles.compartments, **dict.fromkeys(empty, ())},
     )
-    reached = scheme.downstream([*occupied, *named], scheme.is_possible & unaided)
-    infections = (
-        t
-        for t in itertools.compress(scheme.transitions, scheme.is_possible)
-        if t.target in scheme.infected and _needs_infected(scheme, t)
-    )
-    if unnamed := sorted({t.source for t in infections} & reached - set(named)):
-        names = [scheme.places[place] for place in sorted([*scheme.susceptible, *unnamed])]
-        warn(
-            f"People in {', '.join(scheme.places[place] for place in unnamed)} can be infected, but are not in "
-            f"susceptible_in, so R₀ and the counts of cases leave them out. To count them, give susceptible_in={names}."
-        )
-
-
-def _needs_infected(scheme: Scheme, transition: Transition) -> bool:
-    return any(isinstance(part, int) and part in scheme.infected for part in trees.parts(transition.rate))
+    return replace(network, species=species), replace(roles, species=species, compartments=compartments)
 
 
 def _items(argument: str, mapping: Any, example: str) -> Iterable[tuple[Any, Any]]:

@@ -2,34 +2,27 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Unpack
+from typing import ClassVar, Unpack, cast
 
 import numpy as np
 
-from markovsir.arrays import Floats
+from markovsir.arrays import Numbers
 from markovsir.chains import matrices
-from markovsir.chains.chain import Goal
+from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.clock import Clock
 from markovsir.chains.matrices import Matrix
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.epidemic.roles import Roles
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
-from markovsir.models.binomial_chain import BinomialChain
-from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.steps import StepLaw
-from markovsir.solvers.binomial import BinomialSolver, Runner
-from markovsir.solvers.reference import base
-from markovsir.solvers.reference.discrete import DiscreteReference
-from markovsir.solvers.solutions import Solver, StateDistribution, StepPassage
-
-
-def binomial_solver(chain: BinomialChain, budget: Budget) -> Solver[StepPassage]:
-    plain = DiscreteReference(chain, budget)
-    if budget.arithmetic != FLOAT or budget.method == base.METHOD or not BinomialSolver.suits(chain):
-        return plain
-    return BinomialSolver(Runner(chain.contagion, plain))
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.problems import FirstPassage
+from markovsir.solvers.select import solve
+from markovsir.solvers.solutions import StateDistribution, StepPassage
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,9 +31,13 @@ class DiscreteModel(Model[StepLaw]):
 
     _bytes_to_simulate_each: ClassVar[int] = 64
 
-    @property
     @abstractmethod
-    def _chain(self) -> BinomialChain: ...
+    def _binomial_chain(self) -> BinomialChain: ...
+
+    @cached_property
+    def _epidemic(self) -> Epidemic[BinomialChain]:
+        chain = self._binomial_chain()
+        return Epidemic(chain, Roles.in_cohorts(chain.names, chain.groups, chain.structure.moves))
 
     @property
     def _clock(self) -> Clock:
@@ -48,34 +45,24 @@ class DiscreteModel(Model[StepLaw]):
 
     def transition_matrix(self, **options: Unpack[Options]) -> Matrix:
         """The sparse matrix of one step's chances. Rows are "from", in the order of `states`."""
-        return matrices.transition(self._chain, self._budget("matrix", options))
+        return matrices.transition(self._epidemic.chain, self._budget(options))
 
-    def _methods(self, question: str) -> tuple[str, ...]:
-        return BinomialSolver.methods.get(question, ())
-
-    def _solver(self, budget: Budget) -> Solver[StepPassage]:
-        return binomial_solver(self._chain, budget)
-
-    def _snapshots(self, budget: Budget, times: Floats) -> Iterator[StateDistribution]:
+    def _distributions(self, budget: Budget, times: Numbers) -> Iterator[StateDistribution]:
         """Between two steps, the state is that after the earlier."""
         steps, repeats = np.unique(np.floor(self._clock.steps(times)), return_counts=True)
-        for snapshot, count in zip(self._solver(budget).transient(steps), repeats.tolist(), strict=True):
-            yield from [snapshot] * count
+        for distribution, count in zip(super()._distributions(budget, steps), repeats.tolist(), strict=True):
+            yield from [distribution] * count
 
-    def _time_law(self, name: str, goal: Goal | None, budget: Budget) -> StepLaw:
-        chain = self._chain
-        passage = self._settled(goal, budget) or self._solver(budget).passage(goal)
+    def _time_law(self, name: str, problem: FirstPassage, budget: Budget) -> StepLaw:
+        chain = self._epidemic.chain
         steps: tuple[int, float] = (0, 0)
-        if not chain.is_met_at_start(goal):
-            fewest = 1 if goal and goal.compartment != "R" else max(chain.period, 1)
-            may_be_at_once = chain.starts_at_random and bool(goal or not chain.at_start("I"))
+        if not chain.is_met_at_start(problem.target):
+            needs_recovery = problem.is_certain or problem.target.comparisons[0].quantity == chain.removed
+            fewest = max(chain.period, 1) if needs_recovery else 1
+            may_be_at_once = chain.starts_at_random and not (
+                problem.is_certain and self._epidemic.cases_at_start
+            )
             steps = (0 if may_be_at_once else fewest, chain.depth if chain.period else math.inf)
-        return StepLaw(
-            self,
-            name,
-            budget.arithmetic,
-            passage,
-            steps,
-            self._clock,
-            partial(self._twin, name, goal, budget),
-        )
+        passage = cast(Callable[[], StepPassage], partial(solve, chain, problem, budget))
+        twin = partial(self._twin, name, problem, budget)
+        return StepLaw(self, name, budget.arithmetic, passage, steps, self._clock, twin)

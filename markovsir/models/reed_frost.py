@@ -5,15 +5,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from markovsir import checks
 from markovsir.arrays import Number
-from markovsir.chains.states import StateSpace
+from markovsir.chains.binomial_chain import BinomialChain, Constant
 from markovsir.checks import Real
-from markovsir.models.binomial_chain import BinomialChain, Constant
+from markovsir.models import fields
 from markovsir.models.discrete import DiscreteModel
-from markovsir.models.parameters import checked_people, infected_field, parameter
 from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
-from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
 
@@ -46,19 +43,13 @@ class ReedFrost(DiscreteModel):
     """
 
     _: KW_ONLY
-    p: Real = parameter("The chance that one infective infects one susceptible.")
-    infected: int = infected_field()
-    community: Real = parameter("Each susceptible's chance of being infected from outside at the start.", 0)
+    p: Real = fields.probability("The chance that one infective infects one susceptible.")
+    infected: int = fields.infected()
+    community: Real = fields.probability(
+        "Each susceptible's chance of being infected from outside at the start.", 0
+    )
 
-    def __post_init__(self) -> None:
-        self._set(
-            **checked_people(self.population, infected=self.infected),
-            p=checks.probability("p", self.p, symbols=True),
-            community=checks.probability("community", self.community, symbols=True),
-        )
-
-    @cached_property
-    def _chain(self) -> BinomialChain:
+    def _binomial_chain(self) -> BinomialChain:
         return _generations(
             self, self.infected, _Exposures(as_typed(self.p), self.population), as_typed(self.community)
         )
@@ -79,17 +70,10 @@ class Greenwood(DiscreteModel):
     """
 
     _: KW_ONLY
-    p: Real = parameter("The chance that a susceptible is infected in a generation.")
-    infected: int = infected_field()
+    p: Real = fields.probability("The chance that a susceptible is infected in a generation.")
+    infected: int = fields.infected()
 
-    def __post_init__(self) -> None:
-        self._set(
-            **checked_people(self.population, infected=self.infected),
-            p=checks.probability("p", self.p, symbols=True),
-        )
-
-    @cached_property
-    def _chain(self) -> BinomialChain:
+    def _binomial_chain(self) -> BinomialChain:
         return _generations(self, self.infected, _Exposures(as_typed(self.p), 1), Fraction(0))
 
     def _simulator(self) -> Simulator:
@@ -99,5 +83,7 @@ class Greenwood(DiscreteModel):
 
 
 def _generations(model: DiscreteModel, infected: int, risk: _Exposures, community: Fraction) -> BinomialChain:
-    states, start = StateSpace(("x", "y0"), model.population), (model.population - infected, infected)
-    return BinomialChain(states, start, (risk,), period=1, community=Constant(community))
+    start = (model.population - infected, infected)
+    return BinomialChain(
+        model.population, ("x", "y0"), start, (risk,), period=1, community=Constant(community)
+    )

@@ -2,10 +2,10 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from markovsir import checks
 from markovsir.checks import Real
-from markovsir.models.parameters import checked_people, checked_scaling, parameter, scaling_field
-from markovsir.models.staged import Latency, StagedModel, checked_stages, stages_field
+from markovsir.models import fields
+from markovsir.models.continuous import Shape
+from markovsir.models.staged import StagedModel, checked_stages, staged_shape, stages_field
 
 
 @dataclass(frozen=True, repr=False)
@@ -18,29 +18,18 @@ class SEIR(StagedModel):
     """
 
     _: KW_ONLY
-    beta: Real = parameter("The infection rate.")
-    sigma: Real = parameter("The rate of becoming infectious, one over the mean latent period.")
-    gamma: Real = parameter("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = parameter("The number infectious at the start.", 1)
-    exposed: int = parameter("The number exposed at the start. They are cases too.", 0)
-    recovered: int = parameter("The number immune at the start. They are not cases.", 0)
-    scaling: str = scaling_field()
+    beta: Real = fields.rate("The infection rate.")
+    sigma: Real = fields.rate("The rate of becoming infectious, one over the mean latent period.")
+    gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
+    infected: int = fields.infected("The number infectious at the start.")
+    exposed: int = fields.people("E", "The number exposed at the start. They are cases too.")
+    recovered: int = fields.people("R", "The number immune at the start. They are not cases.")
+    scaling: str = fields.scaling()
     stages: int | float = stages_field()
-    latent_stages: int = parameter("The number of stages of the latent period.", 1, is_shown=False)
-
-    def __post_init__(self) -> None:
-        self._set(
-            **checked_people(
-                self.population, infected=self.infected, exposed=self.exposed, recovered=self.recovered
-            ),
-            beta=checks.non_negative("beta", self.beta, symbols=True),
-            sigma=checks.non_negative("sigma", self.sigma, symbols=True),
-            gamma=checks.non_negative("gamma", self.gamma, symbols=True),
-            scaling=checked_scaling(self.scaling),
-            stages=checked_stages("stages", self.stages, may_be_fixed=True),
-            latent_stages=checked_stages("latent_stages", self.latent_stages),
-        )
+    latent_stages: int = fields.parameter(
+        "The number of stages of the latent period.", 1, checked_stages, is_shown=False
+    )
 
     @property
-    def _latency(self) -> Latency:  # type: ignore[override]
-        return Latency(self.exposed, self.latent_stages, self.sigma)
+    def _shape(self) -> Shape:
+        return staged_shape(self.latent_stages, self._stages, self._has_fixed_period, False)

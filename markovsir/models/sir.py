@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from markovsir import checks
 from markovsir.checks import Real
-from markovsir.models.parameters import (
-    checked_people,
-    checked_scaling,
-    infected_field,
-    parameter,
-    scaling_field,
+from markovsir.models import fields
+from markovsir.models.continuous import Shape
+from markovsir.models.staged import (
+    StagedModel,
+    checked_infectivity,
+    staged_shape,
+    stages_field,
 )
-from markovsir.models.staged import StagedModel, checked_infectivity, checked_stages, stages_field
 from markovsir.numbers.arithmetic import as_typed
 
 
@@ -28,30 +27,24 @@ class SIR(StagedModel):
     """
 
     _: KW_ONLY
-    beta: Real = parameter("The infection rate.")
-    gamma: Real = parameter("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = infected_field()
-    recovered: int = parameter("The number immune at the start. They are not cases.", 0)
-    scaling: str = scaling_field()
+    beta: Real = fields.rate("The infection rate.")
+    gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
+    infected: int = fields.infected()
+    recovered: int = fields.people("R", "The number immune at the start. They are not cases.")
+    scaling: str = fields.scaling()
     stages: int | float = stages_field()
-    infectivity: Sequence[Real] | None = parameter(
+    infectivity: Sequence[Real] | None = fields.parameter(
         "A factor on beta for each stage, such as 2,0.5,0.5.", None, is_shown=False
     )
 
     def __post_init__(self) -> None:
-        self._set(
-            **checked_people(self.population, infected=self.infected, recovered=self.recovered),
-            beta=checks.non_negative("beta", self.beta, symbols=True),
-            gamma=checks.non_negative("gamma", self.gamma, symbols=True),
-            scaling=checked_scaling(self.scaling),
-            stages=checked_stages("stages", self.stages, may_be_fixed=True),
-        )
+        super().__post_init__()
         if self.infectivity is not None:
             self._set(infectivity=checked_infectivity(self.infectivity, self.stages))
 
     @property
-    def _infectivity(self) -> tuple[Real, ...]:
-        return tuple(self.infectivity or super()._infectivity)
+    def _shape(self) -> Shape:
+        return staged_shape(0, self._stages, self._has_fixed_period, bool(self.infectivity))
 
     @property
     def _force(self) -> Real:

@@ -3,27 +3,21 @@
 from dataclasses import KW_ONLY, dataclass
 from decimal import ROUND_DOWN, Context, Decimal
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from markovsir import checks
+from markovsir.chains.binomial_chain import BinomialChain, Hazard
 from markovsir.chains.clock import Clock
-from markovsir.chains.states import StateSpace
 from markovsir.checks import Real
 from markovsir.deterministic import Deterministic, KermackMcKendrick
 from markovsir.errors import InvalidModel
-from markovsir.models.binomial_chain import BinomialChain, Hazard
+from markovsir.jobs.budget import Budget
+from markovsir.models import fields
 from markovsir.models.discrete import DiscreteModel
-from markovsir.models.parameters import (
-    checked_people,
-    checked_scaling,
-    infected_field,
-    parameter,
-    per_pair,
-    scaling_field,
-)
+from markovsir.models.fields import per_pair
 from markovsir.numbers.arithmetic import as_typed
-from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
 
@@ -41,22 +35,19 @@ class SteppedSIR(DiscreteModel):
     """
 
     _: KW_ONLY
-    beta: Real = parameter("The infection rate.")
-    dt: Real = parameter("The length of a step.")
-    gamma: Real = parameter("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = infected_field()
-    scaling: str = scaling_field()
-    rule: str = parameter("How a rate becomes a chance: linear (rate*dt) or exponential.", "linear")
+    beta: Real = fields.rate("The infection rate.")
+    dt: Real = fields.parameter("The length of a step.", check=checks.quantity)
+    gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
+    infected: int = fields.infected()
+    scaling: str = fields.scaling()
+    rule: str = fields.parameter(
+        "How a rate becomes a chance: linear (rate*dt) or exponential.",
+        "linear",
+        partial(checks.choice, choices=("linear", "exponential")),
+    )
 
     def __post_init__(self) -> None:
-        self._set(
-            **checked_people(self.population, infected=self.infected),
-            beta=checks.non_negative("beta", self.beta, symbols=True),
-            dt=checks.quantity("dt", self.dt),
-            gamma=checks.non_negative("gamma", self.gamma, symbols=True),
-            scaling=checked_scaling(self.scaling),
-            rule=checks.choice("rule", self.rule, ("linear", "exponential")),
-        )
+        super().__post_init__()
         if checks.surely(self.dt <= 0):
             raise InvalidModel(f"dt must be above 0, not {checks.shown(self.dt)}.")
         if self.rule == "linear":
@@ -95,16 +86,14 @@ class SteppedSIR(DiscreteModel):
     def _clock(self) -> Clock:
         return Clock(as_typed(self.dt))
 
-    @cached_property
-    def _chain(self) -> BinomialChain:
+    def _binomial_chain(self) -> BinomialChain:
         # With everybody infected there is nobody to infect, so at most N - 1 infectives count.
         infection = Hazard(self._infection * self._step, self.population - 1, self.rule)
         recovery = Hazard(as_typed(self.gamma) * self._step, 1, self.rule)
-        states, start = (
-            StateSpace(("s", "i"), self.population),
-            (self.population - self.infected, self.infected),
+        start = (self.population - self.infected, self.infected)
+        return BinomialChain(
+            self.population, ("s", "i"), start, (infection,), recovery=recovery, step=self._step
         )
-        return BinomialChain(states, start, (infection,), recovery=recovery, step=self._step)
 
     def _simulator(self) -> Simulator:
         hazards = np.append(
@@ -115,5 +104,9 @@ class SteppedSIR(DiscreteModel):
             self.population - self.infected, self.infected, chances[:-1], chances[-1]
         )
 
-    def _check_ends(self, from_every_state: bool = False) -> None:
-        self._check_recovers(self.gamma, has_cases=self.infected > 0 or from_every_state)
+    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
+        if self.gamma == 0 and (self.infected or from_every_state):
+            raise InvalidModel(
+                "With gamma=0 nobody recovers, so the epidemic has no duration. Ask for "
+                f"time_to(I={self.population}) or transient(times)."
+            )

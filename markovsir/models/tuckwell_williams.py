@@ -10,14 +10,15 @@ from typing import Any, Self
 
 from markovsir import checks
 from markovsir.arrays import Number
-from markovsir.chains.states import StateSpace
+from markovsir.chains.binomial_chain import CERTAIN, IMPOSSIBLE, BinomialChain
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget
 from markovsir.models import contacts as contact_laws
-from markovsir.models.binomial_chain import ALWAYS, NEVER, BinomialChain
+from markovsir.models import fields
 from markovsir.models.contacts import Contacts
 from markovsir.models.discrete import DiscreteModel
-from markovsir.models.parameters import apportioned, checked_people, infected_field, parameter
+from markovsir.models.fields import apportioned
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation.contacts import tuckwell_williams
@@ -72,24 +73,21 @@ class TuckwellWilliams(DiscreteModel):
     """
 
     _: KW_ONLY
-    p: Real = parameter("The chance that a contact with an infective infects.")
-    infectious_period: int | float = parameter(
+    p: Real = fields.probability("The chance that a contact with an infective infects.")
+    infectious_period: int | float = fields.parameter(
         "R, the number of days for which a case is infectious, or inf."
     )
-    contacts: Contacts | None = parameter(
+    contacts: Contacts | None = fields.parameter(
         "Contacts a day: 4, equally likely counts 5..15, or chances 2:0.5,6:0.5.", None
     )
-    groups: Sequence[tuple[int, Contacts]] | None = parameter(
+    groups: Sequence[tuple[int, Contacts]] | None = fields.parameter(
         "In place of contacts, for people who differ: susceptibles:contacts for each group, as in 6:2,5:6.",
         None,
     )
-    infected: int = infected_field()
+    infected: int = fields.infected()
 
     def __post_init__(self) -> None:
-        self._set(
-            **checked_people(self.population, infected=self.infected),
-            p=checks.probability("p", self.p, symbols=True),
-        )
+        super().__post_init__()
         if checks.limit("infectious_period", self.infectious_period) == math.inf:
             self._set(infectious_period=math.inf)
         else:
@@ -162,14 +160,13 @@ class TuckwellWilliams(DiscreteModel):
         """Each group's susceptibles, and the law of their contacts."""
         return tuple((size, contact_laws.law_of("contacts", contacts)) for size, contacts in self._given)
 
-    @cached_property
-    def _chain(self) -> BinomialChain:
+    def _binomial_chain(self) -> BinomialChain:
         period = 0 if self.infectious_period == math.inf else int(self.infectious_period)
         susceptible = ["x"] if self.groups is None else [f"x{k}" for k in range(len(self.groups))]
-        states = StateSpace((*susceptible, *(f"y{k}" for k in range(period))), self.population)
+        names = (*susceptible, *(f"y{k}" for k in range(period)))
         start = (*(size for size, _ in self._groups), *[self.infected, *[0] * period][:period])
         risks = tuple(_Meetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups)
-        return BinomialChain(states, start, risks, period, ALWAYS if period else NEVER)
+        return BinomialChain(self.population, names, start, risks, period, CERTAIN if period else IMPOSSIBLE)
 
     def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
         super()._check_arithmetic(arithmetic)
@@ -188,8 +185,15 @@ class TuckwellWilliams(DiscreteModel):
     def _simulator(self) -> Simulator:
         return tuckwell_williams(self.infected, self._groups, float(self.p), self.infectious_period)
 
-    def _check_ends(self, from_every_state: bool = False) -> None:
-        if self.infectious_period == math.inf:
-            self._check_infects_everybody(
+    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
+        if (
+            self.infectious_period == math.inf
+            and self._epidemic.chain.at_risk < self.population - self.infected
+        ):
+            cause = (
                 "infected=0" if not self.infected else "p=0" if self.p == 0 else "people who have no contacts"
+            )
+            raise InvalidModel(
+                f"With {cause}, some are never infected. As nobody recovers, the epidemic never ends, "
+                "and it has no duration."
             )

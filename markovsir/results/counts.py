@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
 from markovsir.results import plots
-from markovsir.results.conditioned_counts import restricted
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.conditioning import restricted
 from markovsir.solvers.solutions import Accuracy, Curve, Masses
 
 if TYPE_CHECKING:
@@ -22,16 +22,28 @@ if TYPE_CHECKING:
 
 #: A probability's logarithm is taken only where the dropped mass is at most this part of it.
 _TRUSTED = 1e-9
+#: The least and the greatest count that is possible.
+Support: TypeAlias = tuple[int, float]
 
 
 class CountLaw(Law):
     """The law of a count from 0 to the population. With `exact=True` its probabilities are Fractions."""
 
     def __init__(
-        self, model: object, name: str, arithmetic: Arithmetic, masses: Masses, support: tuple[int, float]
+        self,
+        model: object,
+        name: str,
+        arithmetic: Arithmetic,
+        masses: Masses,
+        support: Support | Callable[[], Support],
     ) -> None:
+        """The support may take a search for the states, so it can be given as a function, to be called if needed."""
         super().__init__(model, name, arithmetic)
-        self._masses, self._support = masses, support
+        self._masses, self._given_support = masses, support
+
+    @cached_property
+    def _support(self) -> Support:
+        return self._given_support() if callable(self._given_support) else self._given_support
 
     @property
     def values(self) -> Ints:
@@ -94,7 +106,7 @@ class CountLaw(Law):
     @cached_property
     def _finer(self) -> "CountLaw":
         assert self._masses.refine is not None
-        return CountLaw(self.model, self._name, self._arithmetic, self._masses.refine(), self._support)
+        return CountLaw(self.model, self._name, self._arithmetic, self._masses.refine(), self._given_support)
 
     def _rows(self, curve: Curve, points: Floats) -> Ints:
         """Where in the tables the points are. The pmf is 0 in row 0, as it is off the whole numbers."""
@@ -120,14 +132,14 @@ class CountLaw(Law):
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.where(values > 0.5, np.log1p(-rest), np.log(values))
-        low, high = self._support
-        inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
-        possible = {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve]
-        if (unsure := possible & (self._masses.dropped > _TRUSTED * values)).any():
-            if self._masses.logs is None:
+        unsure = self._masses.dropped > _TRUSTED * values
+        if unsure.any() and self._masses.logs is not None:
+            logs[unsure] = self._log_tables[curve][rows[unsure]]
+        elif unsure.any():
+            low, high = self._support
+            inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
+            if (unsure := unsure & {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve]).any():
                 logs[unsure] = self._finer._log_curve(curve, points[unsure])
-            else:
-                logs[unsure] = self._log_tables[curve][rows[unsure]]
         return np.asarray(logs)
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
@@ -179,19 +191,22 @@ class CountLaw(Law):
         return total if self._holds_objects else total.item()
 
     @property
-    def _largest(self) -> int:
-        return int(min(self._support[1], self._masses.probabilities.size - 1))
+    def _terms(self) -> int:
+        """The most terms in a sum of its probabilities."""
+        probabilities = self._masses.probabilities
+        return probabilities.size if self._holds_objects else int(np.count_nonzero(probabilities))
 
     def _accuracy(self) -> Accuracy:
         accuracy = self._masses.accuracy
-        adding = self._arithmetic.rounding(self._largest - self._support[0] + 2)
+        adding = self._arithmetic.rounding(self._terms + 1)
         return accuracy._replace(error_bound=accuracy.error_bound + adding)
 
     def _mean_accuracy(self) -> Accuracy:
-        masses, error = self._masses, self.error_bound * self._largest
+        masses, largest = self._masses, self._masses.probabilities.size - 1
+        error = self.error_bound * largest
         if error:
-            relative = masses.rounding + self._arithmetic.rounding(self._largest + 2)
-            error = min(error, masses.dropped * self._largest + relative * float(self.mean()))
+            relative = masses.rounding + self._arithmetic.rounding(self._terms + 2)
+            error = min(error, masses.dropped * largest + relative * float(self.mean()))
         return Accuracy(self.method, error, masses.certified)
 
     def _between(self, low: float, high: float) -> Self:

@@ -9,6 +9,7 @@ from markovsir.numbers.arithmetic import BALLS, Arithmetic, as_typed
 from markovsir.numbers.rounding import Overflows, as_float
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import Accuracy, Moments
 
 if TYPE_CHECKING:
@@ -25,17 +26,24 @@ class PassageLaw(Law, Generic[P]):
         model: object,
         name: str,
         arithmetic: Arithmetic,
-        passage: P,
+        passage: P | Callable[[], P],
         support: tuple[float, float],
         twin: Callable[[Arithmetic | None], Any] | None = None,
     ) -> None:
-        """`twin` makes the same law in another arithmetic, or with None in symbols."""
+        """The passage may be given as a function, which is called when it is first needed.
+
+        `twin` makes the same law in another arithmetic, or with None in symbols.
+        """
         super().__init__(model, name, arithmetic)
-        self._passage, self._support, self._make_twin = passage, support, twin
+        self._given_passage, self._support, self._make_twin = passage, support, twin
         #: The accuracy of the probabilities given so far.
         self._seen: Accuracy | None = None
         #: Puts the question that gave this law to any model.
         self._ask: Callable[[Any], Any] | None = None
+
+    @cached_property
+    def _passage(self) -> P:
+        return self._given_passage() if callable(self._given_passage) else self._given_passage
 
     @property
     def probability(self) -> Number:

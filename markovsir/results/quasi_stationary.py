@@ -5,13 +5,15 @@ import math
 from markovsir.arrays import Number
 from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.results.counts import CountLaw
-from markovsir.solvers.solutions import QuasiStationary
+from markovsir.solvers.solutions import QuasiStationarySolution
 
 
 class QuasiStationaryLaw(CountLaw):
     """The law of a count after a long time, given that the epidemic is not yet over."""
 
-    def __init__(self, model: object, name: str, arithmetic: Arithmetic, solved: QuasiStationary) -> None:
+    def __init__(
+        self, model: object, name: str, arithmetic: Arithmetic, solved: QuasiStationarySolution
+    ) -> None:
         masses = solved.masses
         held = (masses.probabilities if masses.logs is None else masses.logs > -math.inf).nonzero()[0]
         super().__init__(model, name, arithmetic, masses, (int(held[0]), int(held[-1])))

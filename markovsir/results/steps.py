@@ -13,20 +13,13 @@ from markovsir.chains.clock import Clock
 from markovsir.errors import InvalidModel
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.results import plots
-from markovsir.results.conditioned_counts import open_ended, restricted
 from markovsir.results.counts import CountLaw
 from markovsir.results.law import each
 from markovsir.results.passage import PassageLaw
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.solutions import (
-    DEFAULT_TOL,
-    Accuracy,
-    Curve,
-    Estimate,
-    Foreseeing,
-    Masses,
-    StepPassage,
-)
+from markovsir.solvers.conditioning import open_ended, restricted
+from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.solutions import Accuracy, Curve, Estimate, Foreseeing, Masses, StepPassage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +38,7 @@ class StepLaw(PassageLaw[StepPassage]):
         model: object,
         name: str,
         arithmetic: Arithmetic,
-        passage: StepPassage,
+        passage: StepPassage | Callable[[], StepPassage],
         steps: tuple[int, float],
         clock: Clock,
         twin: Callable[[Arithmetic | None], Any] | None = None,

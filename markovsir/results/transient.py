@@ -9,8 +9,11 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Quantity
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.results import plots
 from markovsir.results.counts import CountLaw
@@ -31,30 +34,31 @@ class Transient(Solved):
     def __init__(
         self,
         model: object,
-        chain: Chain,
+        epidemic: Epidemic[Chain],
         times: Numbers,
         solve: Callable[[Floats], Iterator[StateDistribution]],
         solve_plainly: Callable[[Floats], Iterator[StateDistribution]],
         budget: Budget,
     ) -> None:
         super().__init__(model, "state")
-        self._chain, self._times, self._budget = chain, times, budget
+        self._epidemic, self._times, self._budget = epidemic, times, budget
         distinct, self._order = _distinct(times)
         self._distinct = distinct
         self._solve, self._solve_plainly = partial(solve, distinct), partial(solve_plainly, distinct)
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
         self._kept: list[StateDistribution] | None = []
-        memory = 8.0 * len(chain.totals) * (chain.states.population + 200) * distinct.size
-        budget.admit("The laws at these times", Cost(0, 0, memory), "fewer times")
+        memory = 8.0 * len(epidemic.totals) * (epidemic.chain.population + 200) * distinct.size
+        budget.admit("The laws at these times", Cost.of_memory(memory), "fewer times")
 
         accuracies, held = [], 0
         for time, snapshot in zip(distinct.tolist(), self._solve(), strict=True):
-            self._marginals.append({name: self._marginal_law(name, time, snapshot) for name in chain.totals})
+            self._marginals.append(
+                {name: self._marginal_law(name, time, snapshot) for name in epidemic.totals}
+            )
             self._incidence.append(self._incidence_in(snapshot))
             accuracies += [law.accuracy() for law in self._marginals[-1].values()]
-            # A shortcut may give the number infected in place of their cohorts.
-            self._is_lumped = len(snapshot.states) < len(chain.states.names) or chain.groups > 1
+            self._is_lumped = snapshot.is_lumped
             held += snapshot.states.nbytes + snapshot.masses.probabilities.nbytes
             if self._kept is not None:
                 self._kept.append(snapshot)
@@ -99,22 +103,22 @@ class Transient(Solved):
             self._budget.arithmetic.shown(
                 np.sum(
                     masses.probabilities
-                    * np.all([self._chain.count(k, states) == n for k, n in wanted.items()], axis=0).astype(
-                        int
-                    )
+                    * np.all(
+                        [self._epidemic.count(k, states) == n for k, n in wanted.items()], axis=0
+                    ).astype(int)
                 )
             )
-            for states, masses, _ in self._snapshots()
+            for states, masses, *_ in self._snapshots()
         )
 
     @property
     def probabilities(self) -> Numbers:
         """The probability of every state, in the order of `model.states`: one row per time."""
-        space = self._chain.states
+        space = self._epidemic.chain.states
         memory = 16.0 * min(space.size, 10**200) * self._order.size
-        self._budget.admit("The table of every state", Cost(0, 0, memory), "marginal() or probability()")
+        self._budget.admit("The table of every state", Cost.of_memory(memory), "marginal() or probability()")
         rows = []
-        for states, masses, _ in self._solve_plainly() if self._is_lumped else self._snapshots():
+        for states, masses, *_ in self._solve_plainly() if self._is_lumped else self._snapshots():
             rows.append(np.full(space.size, masses.probabilities[0] * 0))
             rows[-1][space._indices_of(states)] = masses.probabilities
             rows[-1] = self._budget.arithmetic.all_shown(rows[-1])
@@ -133,7 +137,7 @@ class Transient(Solved):
         import pandas as pd
 
         columns = {"time": self._times}
-        for name in self._chain.compartments:
+        for name in self._epidemic.compartments:
             columns |= {f"mean_{name}": self.mean(name), f"std_{name}": self.std(name)}
         columns["incidence"] = self.incidence()
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
@@ -141,7 +145,7 @@ class Transient(Solved):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Each compartment's mean and its central 90% over time, or for a single time, its law."""
         self._budget.arithmetic.check_numeric("A plot")
-        drawn = [name for name in self._chain.compartments if self._chain.bounds(name)[1]]
+        drawn = self._epidemic.ever_occupied()
         if len(self._marginals) == 1:
             for name in drawn:
                 ax = self._marginals[0][name].plot(ax, **{"label": name, "alpha": 0.6} | style)
@@ -162,16 +166,18 @@ class Transient(Solved):
             {"times": f"{self._times.size}, from {first} to {last}"} if self._times.ndim else {"time": first}
         )
         if not self._times.ndim and self._budget.arithmetic.is_numeric:
-            facts |= {f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._chain.compartments}
+            facts |= {
+                f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._epidemic.compartments
+            }
         return facts | accuracy_facts(self._joined)
 
     def _incidence_in(self, snapshot: StateDistribution) -> Number:
         arithmetic = self._budget.arithmetic
-        rates = arithmetic.solve(partial(self._chain.infections, snapshot.states, arithmetic))
+        rates = arithmetic.solve(partial(self._epidemic.infections, snapshot.states, arithmetic))
         return arithmetic.shown(np.sum(snapshot.masses.probabilities * rates))
 
     def _known(self, compartment: str) -> str:
-        return checks.choice("compartment", compartment, self._chain.totals)
+        return checks.choice("compartment", compartment, self._epidemic.totals)
 
     def _laws(self, compartment: str) -> list[CountLaw]:
         name = self._known(compartment)
@@ -185,20 +191,19 @@ class Transient(Solved):
         return array if self._times.ndim else array.item()
 
     def _marginal_law(self, name: str, time: float, snapshot: StateDistribution) -> CountLaw:
-        masses = _marginal(self._chain, name, snapshot)
-        return CountLaw(
-            self.model,
-            f"{name} at t = {_label(time)}",
-            self._budget.arithmetic,
-            masses,
-            self._chain.bounds(name),
+        chain, quantity = self._epidemic.chain, self._epidemic.totals[name]
+        masses, support = (
+            _marginal(quantity, chain.population + 1, snapshot),
+            partial(chain.bounds, quantity, self._budget),
         )
+        return CountLaw(self.model, f"{name} at t = {_label(time)}", self._budget.arithmetic, masses, support)
 
 
 def _distinct(times: Numbers) -> tuple[Numbers, Ints]:
-    """Without repeats, sorted unless there are symbols, and where in them each time is."""
+    """Without repeats and sorted, and where in them each time is. Among symbols, only inf is moved to the end."""
     if checks.has_symbols(times):
-        return times.ravel(), np.arange(times.size)
+        order = np.argsort(times.ravel() == np.inf, kind="stable")
+        return times.ravel()[order], np.argsort(order)
     return np.unique(times.ravel(), return_inverse=True)
 
 
@@ -206,19 +211,15 @@ def _label(time: Number) -> str:
     return str(time) if checks.is_symbolic(time) else f"{float(time):g}"
 
 
-def _marginal(chain: Chain, compartment: str, snapshot: StateDistribution) -> Masses:
-    counts, joint, size = (
-        chain.count(compartment, snapshot.states),
-        snapshot.masses,
-        chain.states.population + 1,
-    )
+def _marginal(quantity: Quantity, size: int, snapshot: StateDistribution) -> Masses:
+    counts, joint = quantity.of(snapshot.states), snapshot.masses
     probabilities = np.full(size, joint.probabilities[:1].sum() * 0)
     np.add.at(probabilities, counts, joint.probabilities)
     logs = None
     if joint.logs is not None:
         logs = np.full(size, -np.inf)
         np.logaddexp.at(logs, counts, joint.logs)
-    refine = snapshot.refine and partial(_refined_marginal, chain, compartment, snapshot.refine)
+    refine = snapshot.refine and partial(_refined_marginal, quantity, size, snapshot.refine)
     adding = rounding_bound(np.bincount(counts, minlength=1).max()) if probabilities.dtype != object else 0
     return Masses(
         probabilities,
@@ -232,5 +233,5 @@ def _marginal(chain: Chain, compartment: str, snapshot: StateDistribution) -> Ma
     )
 
 
-def _refined_marginal(chain: Chain, compartment: str, refine: Callable[[], StateDistribution]) -> Masses:
-    return _marginal(chain, compartment, refine())
+def _refined_marginal(quantity: Quantity, size: int, refine: Callable[[], StateDistribution]) -> Masses:
+    return _marginal(quantity, size, refine())

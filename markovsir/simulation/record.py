@@ -9,7 +9,8 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.chains.clock import Clock
 from markovsir.errors import TooLarge
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.results.runs import Runs
 from markovsir.runtime.kernels import kernel, threads
@@ -77,6 +78,7 @@ def note(record: Record, run: int, row: int, seen: int, start: float, end: float
 def simulate(
     model: object,
     simulator: Simulator,
+    population: int,
     runs: int,
     rng: np.random.Generator,
     times: Floats | None,
@@ -120,13 +122,11 @@ def simulate(
 
     paths = None
     if events:
-        paths = _paths(
-            whole.length, whole.event_times, whole.events, simulator.compartments, budget.population
-        )
+        paths = _paths(whole.length, whole.event_times, whole.events, simulator.compartments, population)
     elif times is not None:
         states = whole.on_grid[:, order.ravel()].reshape(-1, width)
         paths = _paths(
-            np.full(runs, times.size), np.tile(times, runs), states, simulator.compartments, budget.population
+            np.full(runs, times.size), np.tile(times, runs), states, simulator.compartments, population
         )
     return Runs(model, whole.final_size, whole.duration, whole.peak, paths, simulator.infected)
 

@@ -65,6 +65,10 @@ class Transform(Protocol):
         """L has its first pole at minus this."""
 
     @property
+    def fastest_rate(self) -> float:
+        """At least the exit rate of any state."""
+
+    @property
     def events(self) -> int:
         """The most events on a path."""
 
@@ -227,15 +231,10 @@ class Inversion:
         return tilt
 
 
-def log_upper_bound(
-    transform: Transform, curve: Curve, times: Floats, log_probability: float, fastest: float
-) -> Floats:
-    """Chernoff's bound at half the slowest rate, where each event at most doubles the transform."""
-    if curve == "cdf":
-        return np.zeros(times.size)
-    log_factor = (
-        transform.events * math.log(2) - log_probability + (math.log(fastest) if curve == "pdf" else 0)
-    )
+def log_upper_bound(transform: Transform, times: Floats, log_probability: float, curve: Curve) -> Floats:
+    """On the sf or the pdf: Chernoff's bound at half the slowest rate, where each event at most doubles L."""
+    log_factor = transform.events * math.log(2) - log_probability
+    log_factor += math.log(transform.fastest_rate) if curve == "pdf" else 0
     with np.errstate(over="ignore"):
         return log_factor - transform.slowest_rate * times / 2
 

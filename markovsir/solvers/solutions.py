@@ -1,24 +1,20 @@
-"""What solvers hand to the laws, and what a model may ask of a solver."""
+"""What solvers hand back: probabilities, times and estimates, each with its error."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
+from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
-from markovsir.chains.chain import Goal
 from markovsir.errors import InvalidModel
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 
 Curve: TypeAlias = Literal["pdf", "cdf", "sf"]
 
-#: The most probability that is dropped by default, where any is.
-DEFAULT_TOL = 1e-12
-#: Absorption laws of chains with up to this many states drop only what float64 cannot hold.
-LARGEST_UNTRIMMED = 10**8
 #: e to this power is 0 in float64.
 LOG_UNDERFLOW = -746.0
 
@@ -60,9 +56,9 @@ class Masses:
     certified: bool = True
 
     @staticmethod
-    def certain(count: int, budget: Budget, method: str) -> "Masses":
-        budget.admit("A law over the whole population", Cost(0, 0, 24.0 * budget.population))
-        logs = np.where(np.arange(budget.population + 1) == count, 0, -np.inf)
+    def certain(value: int, size: int, budget: Budget, method: str) -> "Masses":
+        budget.admit("A distribution over the whole population", Cost.of_memory(24.0 * size))
+        logs = np.where(np.arange(size) == value, 0, -np.inf)
         return Masses(np.exp(logs), method, logs=logs)
 
     @staticmethod
@@ -88,14 +84,18 @@ class StateDistribution(NamedTuple):
     masses: Masses
     #: Solves again for this time, in a way that keeps more of the tails.
     refine: Callable[[], "StateDistribution"] | None = None
+    #: Whether each state stands for all that have the same numbers susceptible and infected. Its last coordinates
+    #: may then be left out.
+    is_lumped: bool = False
 
 
-def snapshot_at(solver: "Solver[Moments]", time: float) -> StateDistribution:
-    (snapshot,) = solver.transient(np.array([time]))
-    return snapshot
+def single(distributions: Callable[[], Iterator[StateDistribution]]) -> StateDistribution:
+    """The solution of an evolution to one time."""
+    (distribution,) = distributions()
+    return distribution
 
 
-class QuasiStationary(NamedTuple):
+class QuasiStationarySolution(NamedTuple):
     masses: Masses
     #: As shown.
     decay_rate: Number
@@ -171,22 +171,3 @@ class StepPassage(Moments, Protocol):
 
         With no horizon it goes on until what is left may be dropped.
         """
-
-
-P = TypeVar("P", bound=Moments, covariant=True)
-
-
-class Solver(Protocol[P]):
-    """The reference solver, or a shortcut for one shape of chain."""
-
-    def final_size(self) -> Masses: ...
-
-    def peak(self, compartment: str) -> Masses: ...
-
-    def passage(self, goal: Goal | None) -> P:
-        """The goal is not certain to be met at the start."""
-
-    def transient(self, times: Floats) -> Iterator[StateDistribution]:
-        """At times from 0 up, sorted and without repeats."""
-
-    def expected_durations(self) -> Numbers: ...

@@ -13,7 +13,7 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.given import arguments_of, check_model
+from markovsir.models.interface import arguments_of, check_model, fields_of, numbers_of
 from markovsir.sweeps.questions import Question
 from markovsir.sweeps.spelling import spelled
 from markovsir.sweeps.tasks import Task, labels
@@ -91,11 +91,11 @@ class Plan:
 
     def defaults(self) -> dict[str, str]:
         """Of the model's parameters. A file from before one was added does not name it."""
-        defaults = {f.name: f.default for f in self._model._fields() if f.default is not dataclasses.MISSING}
+        defaults = {f.name: f.default for f in fields_of(self._model) if f.default is not dataclasses.MISSING}
         return _all_spelled(self._unswept(defaults))
 
     def has_symbols(self) -> bool:
-        fixed = list(self._unswept(self._model._numbers).values())
+        fixed = list(self._unswept(numbers_of(self._model)).values())
         return checks.has_symbols([fixed, [values for _, values in self.rows]])
 
     def _unswept(self, values: Mapping[str, Any]) -> dict[str, Any]:

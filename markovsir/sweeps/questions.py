@@ -11,6 +11,7 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.interface import epidemic_of, fields_of, parameters_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.tasks import Result
 
@@ -38,7 +39,7 @@ class Question:
     def arguments_among(self, swept: list[str]) -> list[str]:
         """The swept names that are the question's. The others are the model's."""
         initial = self.model.initial if isinstance(self.model, Compartmental) else ()
-        parameters = [*(field.name for field in self.model._fields()), *self.model._parameters, *initial]
+        parameters = [*(field.name for field in fields_of(self.model)), *parameters_of(self.model), *initial]
         for name in swept:
             checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._own, "tol"]))
         # A declared compartment stands for its initial count, unless the goal is still to be given.
@@ -53,7 +54,7 @@ class Question:
     def budget(self) -> Budget:
         """Which methods there are can differ from point to point, so each checks that for itself."""
         names = self.given.keys() & Options.__annotations__.keys() - {"method"}
-        return Budget.of(cast(Options, {name: self.given[name] for name in names}), self.model.population)
+        return Budget.of(cast(Options, {name: self.given[name] for name in names}))
 
     def arguments(self, swept: list[str]) -> dict[str, Any]:
         """Those that all points share, with the question's own defaults filled in."""
@@ -80,7 +81,7 @@ class Question:
 
     @property
     def _compartments(self) -> list[str]:
-        return list(self.model._chain.totals)
+        return list(epidemic_of(self.model).totals)
 
     def _times(self) -> list[Any]:
         if self.given.get("times") is None:
@@ -95,6 +96,6 @@ class Question:
     def _compartments_asked(self) -> list[str]:
         of = self.given.get("of")
         if of is None:
-            return list(self.model._chain.compartments)
+            return list(epidemic_of(self.model).compartments)
         names = of if isinstance(of, list | tuple) and of else [of]
         return [checks.choice("of", name, self._compartments) for name in names]

@@ -10,20 +10,29 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.chains.chain import Chain, DiscreteChain
-from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.chain import Chain
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.files import recording
-from markovsir.files.vocabulary import with_finite_chain
-from markovsir.jobs.budget import Budget, Limits
+from markovsir.files.grouping import Groups
+from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
-from markovsir.models.compartmental import Compartmental
-from markovsir.models.given import adjustable
+from markovsir.models.interface import (
+    adjustable,
+    clock_of,
+    epidemic_of,
+    has_fixed_period,
+    parameters_of,
+    step_of,
+    with_compartments,
+    with_finite_chain,
+)
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.counts import CountLaw
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.solutions import DEFAULT_TOL
-from markovsir.validation.grouping import Groups, with_groups
+from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.validation.tallies import totals
 
 T = TypeVar("T")
@@ -34,7 +43,7 @@ _NUDGE = 1e-3
 _STATES_PER_SECOND = 200_000
 
 
-class Quantity(NamedTuple):
+class Statistic(NamedTuple):
     """One number for each run: its final size, duration or peak, or a compartment's count at a time."""
 
     name: str
@@ -46,7 +55,7 @@ class Quantity(NamedTuple):
         return self.name if self.time is None else f"{self.name} at t = {self.time:.6g}"
 
 
-FINAL_SIZE, DURATION, PEAK = Quantity("final size"), Quantity("duration"), Quantity("peak")
+FINAL_SIZE, DURATION, PEAK = Statistic("final size"), Statistic("duration"), Statistic("peak")
 
 
 class Chances(NamedTuple):
@@ -83,8 +92,8 @@ class Hypothesis:
     uncounted: int = 0
     #: And so many steps out of the duration.
     uncounted_steps: int = 0
-    #: A run is dropped unless this quantity is at least this large.
-    kept: tuple[Quantity, float] | None = None
+    #: A run is dropped unless this statistic is at least this large.
+    kept: tuple[Statistic, float] | None = None
     #: Where some of the others are kept all the same, the share of the runs that has each smaller final size.
     others: Floats | None = None
     #: What is recorded for a time is the state after the next event.
@@ -94,39 +103,39 @@ class Hypothesis:
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def chain(self) -> Chain:
-        return with_finite_chain(self.observed)._chain
+    def epidemic(self) -> Epidemic[Chain]:
+        return epidemic_of(with_finite_chain(self.observed))
 
     @cached_property
     def observed(self) -> Model[Any]:
         """The model, with the groups that the columns count for its compartments."""
         if not self.groups:
             return self.model
-        if self.has_fixed_period or (model := with_groups(self.model, self.groups)) is None:
+        if self.has_fixed_period or (model := with_compartments(self.model, self.groups)) is None:
             raise Unanswered
         return model
 
     def infected(self, states: Ints) -> Ints:
         """The count whose largest value is the peak."""
-        return with_finite_chain(self.model)._chain.count("I", states)
+        return epidemic_of(self.model).count("I", states)
 
     @property
     def step(self) -> float:
         """Of the model's time. It is 0 where that is continuous."""
-        return float(self.model._step) if self.model._clock else 0.0
+        return float(step_of(self.model)) if clock_of(self.model) else 0.0
 
     @property
     def has_fixed_period(self) -> bool:
-        return getattr(self.model, "stages", 1) == math.inf
+        return has_fixed_period(self.model)
 
     @property
     def has_own_moves(self) -> bool:
-        """Whether each run's moves are those of `chain`."""
+        """Whether each run's moves are those of `epidemic`."""
         return not (self.kept or self.is_late or self.has_fixed_period)
 
     @property
     def cases_at_start(self) -> int:
-        return recording.cases_at_start(with_finite_chain(self.model)._chain)
+        return epidemic_of(self.model).cases_at_start
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -137,13 +146,13 @@ class Hypothesis:
     def transmission(self) -> str | None:
         """The parameter that sets the rate of infection."""
         for name in ("beta", "p"):
-            if name in self.model._parameters:
+            if name in parameters_of(self.model):
                 return name if name in self.parameters else None
-        start = np.array([self.chain.start]).T
-        states = np.hstack([start, self.chain.moves(start, FLOAT).target])
-        own = self.chain.infections(states, FLOAT).sum()
+        start = np.array([self.epidemic.chain.start]).T
+        states = np.hstack([start, self.epidemic.chain.transitions(start, FLOAT).target])
+        own = self.epidemic.infections(states, FLOAT).sum()
         for name in self.parameters:
-            if self.nudged(name)[0].chain.infections(states, FLOAT).sum() < own:
+            if self.nudged(name)[0].epidemic.infections(states, FLOAT).sum() < own:
                 return name
         return None
 
@@ -195,34 +204,34 @@ class Hypothesis:
             raise self._known[key]
         return cast(T, self._known[key])
 
-    def chances(self, quantity: Quantity, edges: Floats) -> Chances:
-        if self.kept and quantity != self.kept[0]:
+    def chances(self, statistic: Statistic, edges: Floats) -> Chances:
+        if self.kept and statistic != self.kept[0]:
             raise Unanswered
-        if quantity == DURATION:
+        if statistic == DURATION:
             return self.once(edges.tobytes(), lambda: self._duration_chances(edges))
-        if self.is_late and quantity.time is not None and not self.step:
-            probabilities, error = self.once(quantity, lambda: self._after_next_event(quantity))
+        if self.is_late and statistic.time is not None and not self.step:
+            probabilities, error = self.once(statistic, lambda: self._after_next_event(statistic))
         else:
-            law = self.law(quantity)
+            law = self.law(statistic)
             probabilities, error = law.probabilities, law.error_bound
             if self.others is not None:
                 probabilities = np.append(
                     self.others, probabilities[self.others.size :] * (1 - self.others.sum())
                 )
-        cells = np.searchsorted(edges, np.arange(probabilities.size) - self._uncounted(quantity))
+        cells = np.searchsorted(edges, np.arange(probabilities.size) - self._uncounted(statistic))
         return Chances(totals(cells, probabilities, edges.size + 1), error)
 
-    def impossible(self, quantity: Quantity, counts: Ints) -> Ints:
+    def impossible(self, statistic: Statistic, counts: Ints) -> Ints:
         """Those of the counts that no run can have, as opposed to those too rare for a float."""
-        if self.kept or (self.is_late and quantity.time is not None):
-            if quantity != FINAL_SIZE:
+        if self.kept or (self.is_late and statistic.time is not None):
+            if statistic != FINAL_SIZE:
                 return counts[:0]
-            return self.but(kept=None, others=None).impossible(quantity, counts)
-        true = counts + self._uncounted(quantity)
+            return self.but(kept=None, others=None).impossible(statistic, counts)
+        true = counts + self._uncounted(statistic)
         try:
-            law = self.law(quantity)
+            law = self.law(statistic)
         except Unaffordable:  # Some counts need no law to be ruled out.
-            fewest = self.cases_at_start if quantity == FINAL_SIZE else 0
+            fewest = self.cases_at_start if statistic == FINAL_SIZE else 0
             return np.asarray(counts[(true < fewest) | (true > self.model.population)])
         low, high = law.support()
         is_impossible = (true < low) | (true > high)
@@ -233,46 +242,40 @@ class Hypothesis:
             is_impossible[unsure] = False
         return np.asarray(counts[is_impossible])
 
-    def law(self, quantity: Quantity) -> CountLaw:
-        return self.once(("law", quantity), lambda: self._count_law(quantity))
+    def law(self, statistic: Statistic) -> CountLaw:
+        return self.once(("law", statistic), lambda: self._count_law(statistic))
 
     @cached_property
     def time_scale(self) -> float:
         """About how long it is until something happens to an infective at the start."""
-        if not isinstance(self.chain, DiscreteChain):
-            return recording.time_scale(self.chain)
-        stay = float(self.chain.stay(np.array([self.chain.start]).T, FLOAT)[0])
+        if not isinstance(self.epidemic.chain, BinomialChain):
+            return recording.time_scale(self.epidemic)
+        stay = float(self.epidemic.chain.stay(np.array([self.epidemic.chain.start]).T, FLOAT)[0])
         return self.step * (max(1, max(self.cases_at_start, 1) / -math.log(stay)) if 0 < stay < 1 else 1)
 
     def _solvable(self) -> Model[Any]:
         if self.has_fixed_period:
             raise Unaffordable("A fixed infectious period has no finite chain.")
-        if isinstance(self.chain, DeclaredChain) and not isinstance(self.model, Compartmental):
-            # Its solver would find this out only by listing states for some seconds, and for each rival anew.
-            places = len(self.chain.start)
-            size = math.comb(self.model.population - getattr(self.model, "recovered", 0) + places, places)
+        chain = self.epidemic.chain
+        if isinstance(chain, ReactionChain) and chain.is_full and len(self.epidemic.roles.infected) > 1:
+            # Its solver would find this out only by listing states for some seconds, and for each alternative anew.
+            size = math.comb(
+                chain.population - getattr(self.model, "recovered", 0) + len(chain.start), len(chain.start)
+            )
             if size > 60 * cast(float, self.limits["max_minutes"]) * _STATES_PER_SECOND:
                 raise Unaffordable("The chain has too many states for max_minutes.")
-        return self._explored()
-
-    def _explored(self) -> Model[Any]:
-        if isinstance(model := self.model, Compartmental):
-            # Its questions list the states to see whether they have an answer, and would do so without limits.
-            self.once(
-                "states", lambda: model._chain.explored(Budget.of(self.limits, model.population, kind=Limits))
-            )
         return self.model
 
-    def _uncounted(self, quantity: Quantity) -> int:
-        return self.uncounted * (quantity == FINAL_SIZE)
+    def _uncounted(self, statistic: Statistic) -> int:
+        return self.uncounted * (statistic == FINAL_SIZE)
 
-    def _count_law(self, quantity: Quantity) -> CountLaw:
-        if quantity.time is not None:
-            laws = self._transient(quantity.times).marginal(quantity.name)
-            return cast(CountLaw, laws[quantity.times.index(quantity.time)])
-        if quantity == PEAK:
+    def _count_law(self, statistic: Statistic) -> CountLaw:
+        if statistic.time is not None:
+            laws = self._transient(statistic.times).marginal(statistic.name)
+            return cast(CountLaw, laws[statistic.times.index(statistic.time)])
+        if statistic == PEAK:
             return self._solvable().peak(**self.limits)
-        law = self._explored().final_size(**self.limits)
+        law = self.model.final_size(**self.limits)
         return law.conditional(self.kept[1]) if self.kept else law
 
     def _transient(self, times: tuple[float, ...]) -> Any:
@@ -292,13 +295,13 @@ class Hypothesis:
         below = np.maximum.accumulate(np.concatenate([[0], law.cdf(true), [1]]))
         return Chances(np.diff(below), law.error_bound + 1e-15)
 
-    def _after_next_event(self, quantity: Quantity) -> tuple[Floats, float]:
-        transient, size = self._transient(quantity.times), self.chain.states.population + 1
-        states, masses, _ = list(transient._snapshots())[quantity.times.index(cast(float, quantity.time))]
-        source, target, rate = self.chain.moves(states, FLOAT)
+    def _after_next_event(self, statistic: Statistic) -> tuple[Floats, float]:
+        transient, size = self._transient(statistic.times), self.epidemic.chain.population + 1
+        states, masses, *_ = list(transient._snapshots())[statistic.times.index(cast(float, statistic.time))]
+        source, target, rate = self.epidemic.chain.transitions(states, FLOAT)
         leaving = totals(source, rate, states.shape[1])
         moved = masses.probabilities[source] * rate / leaving[source]
         stayed = masses.probabilities * (leaving == 0)
-        probabilities = totals(self.chain.count(quantity.name, target), moved, size)
-        probabilities += totals(self.chain.count(quantity.name, states), stayed, size)
+        probabilities = totals(self.epidemic.count(statistic.name, target), moved, size)
+        probabilities += totals(self.epidemic.count(statistic.name, states), stayed, size)
         return probabilities, transient.error_bound

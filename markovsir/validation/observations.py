@@ -9,7 +9,9 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel
+from markovsir.files.grouping import grouped
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunTable, as_runs
 from markovsir.files.vocabulary import vocabulary_of
@@ -23,9 +25,7 @@ from markovsir.validation.checks.steps import Steps
 from markovsir.validation.data import ignored
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.grouping import grouped
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
-from markovsir.validation.view import View
 
 #: Fewer runs than this may share their first row by chance, where it is not their start.
 _FEW_RUNS = 10
@@ -67,7 +67,7 @@ class _EverybodyAtTheEnd(Evidence):
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         total, population = np.sum(list(self.counts.values()), axis=0), hypothesis.model.population
-        is_all = len(self.counts) == len(hypothesis.chain.compartments)
+        is_all = len(self.counts) == len(hypothesis.epidemic.compartments)
         return [
             f"{self.table.where(int(k))}: the counts add up to {total[k]:,}, but the population is {population:,}."
             for k in np.flatnonzero(total != population if is_all else total > population)[:1]
@@ -158,12 +158,17 @@ class Observations:
         return 2 * widths.max() * self.hypothesis.pace if is_smooth and widths.size else 1.0
 
     def _read(self, source: Any, columns: Columns) -> RunTable:
-        table, chain = as_runs(source, vocabulary_of(self.hypothesis.model), columns), self.hypothesis.chain
+        table, epidemic = (
+            as_runs(source, vocabulary_of(self.hypothesis.model), columns),
+            self.hypothesis.epidemic,
+        )
         if table.doubts:
             raise InvalidData(table.doubts[0])
         if "time" in table:
             first = table.frame.iloc[0]
-            is_start = all(first[name] == chain.at_start(name) for name in chain.totals if name in table)
+            is_start = all(
+                first[name] == epidemic.at_start(name) for name in epidemic.totals if name in table
+            )
             if is_start or first["time"] <= 0 or table.is_first.sum() >= _FEW_RUNS:
                 table.start_at_zero()
             elif first["time"] < np.inf:
@@ -209,12 +214,12 @@ class Observations:
 
     def _take_ends(self, table: RunTable, counts: dict[str, Ints], is_end: Mask) -> None:
         """The rows at time inf. If only some runs have one, those are no fair sample."""
-        chain, is_last = self.hypothesis.chain, is_end & np.append(table.is_first[1:], True)
+        epidemic, is_last = self.hypothesis.epidemic, is_end & np.append(table.is_first[1:], True)
         counts = {name: column[is_last] for name, column in counts.items()}
-        view, is_every_run = View(chain, tuple(counts)), is_last.sum() == table.is_first.sum()
+        view, is_every_run = View(epidemic, tuple(counts)), is_last.sum() == table.is_first.sum()
         self._row_checks.append(_EverybodyAtTheEnd(table.only(is_last), counts))
         if is_every_run and view.tells_cases and "final_size" not in self.summaries:
-            self.summaries["final_size"] = chain.cases(view.states(counts))
+            self.summaries["final_size"] = epidemic.cases.of(view.states(counts))
             rows = "rows at time inf" if "time" in table.table else "states in which the runs ended"
             is_settled = "time" in table.table or view.end_is_still
             self._ends = list(path_samples.at_the_end(counts, not is_settled, self.hypothesis))
@@ -268,12 +273,12 @@ class Observations:
             yield f"{paths.is_cut_off.sum():,} of {len(paths):,} runs are cut off before they end, and are censored."
 
     def _samples(self, *, of_paths: bool, is_fitted: bool) -> Iterator[Sample]:
-        for quantity, name in [(FINAL_SIZE, "final_size"), (PEAK, "peak")]:
+        for statistic, name in [(FINAL_SIZE, "final_size"), (PEAK, "peak")]:
             if name in self.summaries:
                 values = self.summaries[name]
                 is_paired = self.times is not None and self.times.values.size == values.size
                 is_cut_off = self.times.is_cut_off if self.times and is_paired else False
-                yield Sample.censored(quantity, values, is_cut_off, self.hypothesis.model.population)
+                yield Sample.censored(statistic, values, is_cut_off, self.hypothesis.model.population)
         if self.times and (self.hypothesis.has_duration or "duration" in self.named):
             yield self.times.sample(self.hypothesis, is_fitted=is_fitted)
         yield from self._ends

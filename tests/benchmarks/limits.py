@@ -16,8 +16,11 @@ from estimates import contacts, jobs_seen, seir, sir, sirs, stepped
 from harness import once, timed
 
 import markovsir as ms
+from markovsir.jobs.budget import Budget
+from markovsir.models.interface import epidemic_of
 from markovsir.runtime.kernels import thread_share
 from markovsir.runtime.vectors import load, store
+from markovsir.solvers.binomial.runner import Runner
 from markovsir.solvers.transition_probability import contour
 
 COLUMNS = {
@@ -88,7 +91,7 @@ def in_steps(job, model_of, population):
 
     def outcomes(n):
         model = model_of(n)
-        census = model._solver(model._budget("final_size", {})).runner.survey(1e-12).sweep
+        census = Runner(epidemic_of(model).chain, Budget.of({})).survey(1e-12).sweep
         return census.moves / census.states
 
     return Kernel(job, lambda n: model_of(n).final_size(tol=1e-12), population, outcomes)

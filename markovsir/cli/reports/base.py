@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from markovsir.arrays import Numbers
 from markovsir.cli.reports.histograms import Bin
 from markovsir.models.base import Model
-from markovsir.models.given import arguments_of
+from markovsir.models.interface import arguments_of
 
 Columns: TypeAlias = dict[str, Numbers]
 Facts: TypeAlias = dict[str, Any]

@@ -11,6 +11,7 @@ from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
 from markovsir.cli.reports.histograms import Bin
 from markovsir.cli.text import brief
+from markovsir.models.interface import step_of
 from markovsir.runtime.thread_safety import cached_property
 
 
@@ -81,7 +82,7 @@ class StepsReport(Report):
         if at is None and not self.is_unrounded:
             return columns_of(law.to_frame())
         if at is None:
-            at = np.array([values.plainest(k * self.model._step) for k in range(law.values.size)], object)
+            at = np.array([values.plainest(k * step_of(self.model)) for k in range(law.values.size)], object)
         return {"time": at, "pmf": law.pmf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
     @property

@@ -12,7 +12,7 @@ from markovsir.cli.reports import digits
 from markovsir.cli.reports.base import Columns, Facts, Listing, Report
 from markovsir.files import notation
 from markovsir.models.base import Model
-from markovsir.models.given import arguments_of
+from markovsir.models.interface import arguments_of, epidemic_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.spelling import spelled
 from markovsir.sweeps.tasks import Result
@@ -89,7 +89,7 @@ class SweepReport(Report):
     @property
     def _asked(self) -> dict[str, Any]:
         """The compartments, or the goal."""
-        names = self.source._chain.totals if self.question == "time-to" else ["of"]
+        names = epidemic_of(self.source).totals if self.question == "time-to" else ["of"]
         return {name: value for name, value in self.arguments.items() if name in names}
 
     @property

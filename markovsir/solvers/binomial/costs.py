@@ -2,7 +2,7 @@
 
 import math
 
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.solvers.binomial.census import Census
 from markovsir.solvers.binomial.engine import Contagion
 from markovsir.solvers.binomial.plane import shape_of

@@ -6,17 +6,19 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains import matrices
-from markovsir.chains.chain import DiscreteChain
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.quantities import Condition
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
 
-def expected_steps(chain: DiscreteChain, budget: Budget) -> Floats:
-    matrix, constants = matrices.duration_system(chain, budget)
+def expected_steps(chain: BinomialChain, end: Condition, budget: Budget) -> Floats:
+    matrix, constants = matrices.duration_system(chain, end, budget)
     order = np.argsort(chain.rank(chain.states.to_array().T), kind="stable")
     steps = np.zeros(order.size)
-    with Job(budget, "The expected durations", Cost(matrix.nnz, 3e-9 * matrix.nnz, 0)) as job:
+    with Job(budget, "The expected durations", Cost.of(matrix.nnz, 3e-9)) as job:
         job.run(partial(_substitute, matrix.indptr, matrix.indices, matrix.data, constants, order, steps))
     return steps
 

@@ -9,19 +9,14 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats, Number
-from markovsir.chains.chain import Goal
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.binomial.engine import LARGEST_FACTOR, SCALE, Exits, Riders
+from markovsir.solvers.binomial.engine import LARGEST_FACTOR, SCALE, Exits, Riders, Walls
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
+from markovsir.solvers.problems import FirstPassage
+from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.reference.discrete import ReferenceSteps
-from markovsir.solvers.solutions import (
-    DEFAULT_TOL,
-    Accuracy,
-    Estimate,
-    Masses,
-    StepPassage,
-)
+from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StepPassage
 
 #: The law of a time drops nothing by default if that takes no longer than this.
 _CHEAP_SECONDS = 1.0
@@ -34,13 +29,18 @@ class BinomialPassage:
     """Moments ride along in a sweep, and the pmf comes from a walk."""
 
     runner: Runner
-    goal: Goal | None
-    plain: ReferenceSteps
+    problem: FirstPassage
+    #: None where the target is the end.
+    goal: Walls | None
     _moments: dict[int, Estimate] = field(default_factory=dict)
     #: What a walk may drop, by its horizon.
     _tols: dict[float, float] = field(default_factory=dict)
     #: By the tol that each improves on.
     _finer_passages: dict[float, StepPassage] = field(default_factory=dict)
+
+    @cached_property
+    def plain(self) -> ReferenceSteps:
+        return ReferenceSteps(self.runner.reference, self.problem)
 
     def probability(self) -> Estimate:
         return self.plain.probability() if self.goal is None or not self._chance else self._chance
@@ -53,7 +53,7 @@ class BinomialPassage:
         )
 
     def moment(self, order: int) -> Estimate:
-        chain = self.runner.reference.chain
+        chain = self.runner.chain
         # Whatever the path, T is at most a sum of so many geometric waits, whose power has a mean below this.
         longest = (chain.depth + order) * chain.longest_wait
         log_rider = order * math.log(longest + 1) - math.lgamma(order + 1) + math.log(chain.longest_wait)
@@ -61,9 +61,9 @@ class BinomialPassage:
             return self.plain.moment(order)
         if order not in self._moments:
             chance = self.probability()
-            tol = self.runner.reference.absorption_tol * chance.value
+            tol = self.runner.absorption_tol * chance.value
             riders = Riders(order + 1 if self.goal else max(order, 1))
-            exits = self.runner.sweep(f"Moment {order}", self.runner.walls(self.goal), riders, tol)
+            exits = self.runner.sweep(f"Moment {order}", self.goal or self.runner.at_the_end, riders, tol)
             sums = exits.reached if self.goal else np.r_[SCALE, exits.moved.sum(axis=1)]
             masses = self.runner.masses(sums, exits, SWEEP, chain.depth)
             binomial_moments = masses.probabilities / (masses.probabilities[0] if self.goal else 1)
@@ -123,19 +123,21 @@ class BinomialPassage:
         if tol not in self._finer_passages:
             finer = self.runner.finer(tol)
             self._finer_passages[tol] = (
-                BinomialPassage(finer, self.goal, self.plain)
+                BinomialPassage(finer, self.problem, self.goal)
                 if finer
-                else self.runner.reference.in_balls().passage(self.goal)
+                else ReferenceSteps(self.runner.reference.in_balls(), self.problem)
             )
         return self._finer_passages[tol].masses(horizon)
 
     @cached_property
     def _chance(self) -> Estimate | None:
         """Of the goal, or None if it is lost in underflow. What is dropped is kept small beside it."""
-        tol = allowed = self.runner.reference.absorption_tol
+        tol = allowed = self.runner.absorption_tol
         while True:
-            exits = self.runner.sweep("The chance of the goal", self.runner.walls(self.goal), Riders(), tol)
-            masses = self.runner.masses(self._arrived(exits), exits, SWEEP, self.runner.reference.chain.depth)
+            exits = self.runner.sweep(
+                "The chance of the goal", self.goal or self.runner.at_the_end, Riders(), tol
+            )
+            masses = self.runner.masses(self._arrived(exits), exits, SWEEP, self.runner.chain.depth)
             chance = float(masses.probabilities[0])
             if masses.dropped <= max(10 * allowed, DEFAULT_TOL) * chance:
                 return Estimate(chance, Accuracy(SWEEP, masses.dropped + chance * masses.rounding, True))
@@ -163,7 +165,7 @@ class BinomialPassage:
         chance = self.probability()
         tol, arrivals, later = self._walk_tol(horizon) * chance.value, [], None
         with closing(
-            self.runner.walk("The law of the time", self.runner.walls(self.goal), tol, horizon)
+            self.runner.walk("The law of the time", self.goal or self.runner.at_the_end, tol, horizon)
         ) as walk:
             for moment in walk:
                 arrivals.append(self._arrived(moment.exits)[0])
@@ -174,7 +176,7 @@ class BinomialPassage:
         if self.goal is None:
             return masses
         pmf, rounding = masses.probabilities, masses.rounding
-        if later and self.runner.reference.chain.recovers:  # Not all that still moves will reach the goal.
+        if later and self.runner.chain.recovers:  # Not all that still moves will reach the goal.
             pmf[-1] = chance.value - pmf[:-1].sum()
             if pmf[-1] < _LEAST_REMAINDER * chance.value:
                 return None

@@ -6,15 +6,18 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from markovsir.arrays import Floats
-from markovsir.chains.chain import Goal
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.chains.binomial_chain import BinomialChain, odds
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.rounding import ROUNDOFF, rounding_bound
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs
 from markovsir.solvers.binomial.cohorts.engine import CohortEngine
 from markovsir.solvers.binomial.engine import SCALE, Contagion, Engine, Exits, Moment, Riders, Walls
 from markovsir.solvers.binomial.plane import PlaneEngine
 from markovsir.solvers.binomial.survey import Survey
+from markovsir.solvers.protocol import absorption_tol
 from markovsir.solvers.reference.discrete import DiscreteReference
 from markovsir.solvers.solutions import (
     Masses,
@@ -38,26 +41,36 @@ def smaller(tol: float) -> float:
 
 @dataclass(frozen=True)
 class Runner:
-    contagion: Contagion
-    #: The same chain, for tails that float64 cannot hold.
-    reference: DiscreteReference
+    chain: BinomialChain
+    budget: Budget
     _surveys: dict[float, Survey] = field(default_factory=dict, compare=False)
 
+    @cached_property
+    def contagion(self) -> Contagion:
+        chain = self.chain
+        recovery, community = (odds([risk], [1]).item() for risk in (chain.recovery, chain.community))
+        seconds = sum(2e-5 + 3e-6 * risk.size[0] for risk in chain.infection)
+        susceptible, infected = chain.start[: chain.groups], chain.infected.at(chain.start)
+        return Contagion(
+            susceptible, infected, partial(odds, chain.infection), seconds, chain.period, recovery, community
+        )
+
+    @cached_property
+    def reference(self) -> DiscreteReference:
+        """For tails that float64 cannot hold."""
+        return DiscreteReference(self.chain, self.budget)
+
     @property
-    def budget(self) -> Budget:
-        return self.reference.budget
+    def absorption_tol(self) -> float:
+        return absorption_tol(self.budget, self.chain.states.size)
 
     def finer(self, tol: float) -> "Runner | None":
         """One that keeps more of the tails than this tol does, if there is one."""
-        if not tol:
-            return None
-        return replace(self, reference=replace(self.reference, budget=replace(self.budget, tol=smaller(tol))))
+        return replace(self, budget=replace(self.budget, tol=smaller(tol))) if tol else None
 
-    def walls(self, goal: Goal | None) -> Walls:
-        population = self.budget.population
-        if goal and goal.compartment == "I":
-            return Walls(goal.at_least)
-        return Walls(population + 1, population - goal.at_least if goal else -1)
+    @property
+    def at_the_end(self) -> Walls:
+        return Walls(self.chain.population + 1)
 
     def sweep(self, what: str, walls: Walls, riders: Riders, tol: float) -> Exits:
         with self.engine(what, partial(self.sweep_cost, riders.layers), tol) as engine:
@@ -70,13 +83,13 @@ class Runner:
 
     def masses(self, scaled: Floats, exits: Exits, method: str, steps: float) -> Masses:
         """With the errors of the exits, which took at most so many steps."""
-        worst = self.reference.operations(int(steps))
+        worst = self.chain.roundings_in(int(steps))
         return Masses(
             scaled / SCALE,
             method,
             exits.dropped / SCALE + _UNDERFLOW,
             rounding_bound(worst),
-            event_rounding=1.01 * ROUNDOFF * (exits.roundings / SCALE + 8 * self.budget.population),
+            event_rounding=1.01 * ROUNDOFF * (exits.roundings / SCALE + 8 * self.chain.population),
         )
 
     @contextmanager

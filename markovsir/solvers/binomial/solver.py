@@ -1,69 +1,93 @@
-"""The questions of a chain-binomial model."""
+"""The problems of a binomial chain in floats, each sent to an engine."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from markovsir.arrays import Floats
-from markovsir.chains.chain import DiscreteChain, Goal
-from markovsir.jobs.budget import Cost
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.quantities import Condition
+from markovsir.jobs.costs import Cost
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs, expected_durations
-from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Moment, Riders, Walls
+from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders, Walls
 from markovsir.solvers.binomial.passage import BinomialPassage
-from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner
-from markovsir.solvers.reference.discrete import DiscreteReference
-from markovsir.solvers.solutions import (
-    Masses,
-    StateDistribution,
-    StepPassage,
-    snapshot_at,
+from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
+from markovsir.solvers.problems import (
+    Absorption,
+    Evolution,
+    FirstPassage,
+    LongRun,
+    Maximum,
+    PassageTimes,
+    Problem,
 )
+from markovsir.solvers.protocol import Solver, evolution_tol
+from markovsir.solvers.solutions import Masses, StateDistribution, StepPassage, single
+from markovsir.solvers.trivial import never_met
 
-#: So many caps on the peak ride in one sweep.
+#: The number of peak thresholds that one sweep computes.
 _CAPS = 16
 
 
-@dataclass(frozen=True)
-class BinomialSolver:
-    #: The solvers that `method=` can force, by question.
-    methods: ClassVar[dict[str, tuple[str, ...]]] = {
-        "final_size": (SWEEP,),
-        "peak": (SWEEP,),
-        "expected_durations": (SWEEP,),
-        "passage": (SWEEP, WALK),
-        "transient": (WALK,),
+class BinomialSolver(Solver[BinomialChain]):
+    chains = BinomialChain
+    methods: ClassVar = {
+        Absorption: (SWEEP,),
+        Maximum: (SWEEP,),
+        PassageTimes: (SWEEP,),
+        FirstPassage: (SWEEP, WALK),
+        Evolution: (WALK,),
+        LongRun: (WALK,),
     }
 
-    runner: Runner
+    @classmethod
+    def unsupported(cls, chain: BinomialChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        if arithmetic != FLOAT:
+            return "it works in floats only"
+        if not (chain.recovers or chain.groups == 1):
+            return "no engine has groups without recovery"
+        if chain.longest_wait >= LARGEST_FACTOR / 1e6:
+            return "a state that is all but never left would overflow"
+        match problem:
+            case Absorption(quantity):
+                is_known = not chain.recovers or set(quantity.weights[: chain.groups]) == {-1}
+            case Maximum(quantity):
+                is_known = quantity == chain.infected
+            case FirstPassage(target, is_certain):
+                is_known = is_certain or _walls_at(chain, target) is not None
+            case Evolution(_, with_whole_tail):
+                is_known = not with_whole_tail
+            case _:
+                is_known = True
+        return None if is_known else "it has no engine for this problem"
 
-    @staticmethod
-    def suits(chain: DiscreteChain) -> bool:
-        """No engine has groups without recovery, and a state that is all but never left would overflow."""
-        return (chain.recovers or chain.groups == 1) and chain.longest_wait < LARGEST_FACTOR / 1e6
+    @classmethod
+    def method_names(cls, chain: BinomialChain, problem: Problem[Any]) -> tuple[str, ...]:
+        """They are accepted also where the reference solver stands in."""
+        return cls.methods[type(problem)]
 
-    def final_size(self) -> Masses:
-        if not self.runner.reference.chain.recovers:
-            return self._certain(self.runner.reference.chain.peak_bounds("I")[0])
-        exits = self.runner.sweep(
-            "The final size", self.runner.walls(None), Riders(), self.runner.reference.absorption_tol
+    def absorption(self, problem: Absorption) -> Masses:
+        least, most = self.chain.end_bounds(problem.quantity, self.budget)
+        if least == most:
+            return Masses.certain(most, problem.size, self.budget, SWEEP)
+        tol = self._runner.absorption_tol
+        exits = self._runner.sweep(problem.what, self._runner.at_the_end, Riders(), tol)
+        return self._masses(
+            exits.ended[0, ::-1], least, problem.size, exits, partial(self._finer(tol).solve, problem)
         )
-        return self._of_cases(
-            exits.ended[0, ::-1], exits, self._finer(self.runner.reference.absorption_tol).final_size
-        )
 
-    def peak(self, compartment: str) -> Masses:
-        chain = self.runner.reference.chain
-        fewest, most = chain.peak_bounds(compartment)
+    def maximum(self, problem: Maximum) -> Masses:
+        fewest, most = self.chain.peak_bounds(problem.quantity, self.budget)
         if fewest == most:
-            return self._certain(most)
-        if compartment != "I":
-            return self.final_size() if compartment == "R" else self.runner.reference.peak(compartment)
-        tol, windows = self.runner.reference.absorption_tol, range(fewest, most + 1, _CAPS)
-        with self.runner.engine("The peak", partial(self._peak_cost, fewest), tol) as engine:
+            return Masses.certain(most, problem.size, self.budget, SWEEP)
+        tol, windows = self._runner.absorption_tol, range(fewest, most + 1, _CAPS)
+        with self._runner.engine("The peak", partial(self._peak_cost, fewest), tol) as engine:
             masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
             for cap in windows:
                 exits = engine.sweep(Walls(cap + _CAPS), Riders(_CAPS + 2, cap), tol / len(windows))
@@ -72,58 +96,86 @@ class BinomialSolver:
                 if not exits.reached[0]:
                     break
         errors = exits._replace(dropped=dropped, roundings=roundings)
-        return self._of_cases(masses[:-_CAPS], errors, partial(self._finer(tol).peak, "I"))
+        return self._masses(
+            masses[:-_CAPS], fewest, problem.size, errors, partial(self._finer(tol).solve, problem)
+        )
 
-    def passage(self, goal: Goal | None) -> StepPassage:
-        plain = self.runner.reference.passage(goal)
-        return plain if goal and goal.compartment == "S" else BinomialPassage(self.runner, goal, plain)
+    def first_passage(self, problem: FirstPassage) -> StepPassage:
+        goal = None if problem.is_certain else _walls_at(self.chain, problem.target)
+        return never_met(self.chain, problem.target, self.budget) or BinomialPassage(
+            self._runner, problem, goal
+        )
 
-    def transient(self, times: Floats) -> Iterator[StateDistribution]:
-        tol = self.runner.reference.transient_tol_for(partial(self.runner.walk_cost, float(times[-1]), 0.0))
+    def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
+        runner, last = self._runner, float(problem.times[-1])
+        tol = evolution_tol(self.budget, self.chain.states.size, partial(runner.walk_cost, last, 0.0))
         ended: Any = 0
         step = -1
-        with closing(
-            self.runner.walk("The law at a time", self.runner.walls(None), tol, float(times[-1]))
-        ) as walk:
-            for time in times.tolist():
+        with closing(runner.walk("The law at a time", runner.at_the_end, tol, last)) as walk:
+            for time in problem.times.tolist():
                 while step < time and (following := next(walk, None)):
                     moment, step = following, step + 1
                     ended = ended + moment.exits.ended[0]
-                snapshot = self._snapshot(moment, ended, step, is_over=step < time)
-                yield snapshot._replace(refine=partial(snapshot_at, self._finer(tol), time))
+                states, masses = self._ended(ended)
+                if step == time:
+                    moving_states, moving = moment.moving()
+                    states, masses = (
+                        np.concatenate([states, moving_states], axis=1),
+                        np.concatenate([masses, moving]),
+                    )
+                again = partial(self._finer(tol).solve, Evolution(np.array([time])))
+                yield self._lumped(
+                    states, runner.masses(masses, moment.exits, WALK, step + 1), partial(single, again)
+                )
 
-    def expected_durations(self) -> Floats:
-        return expected_durations.expected_steps(self.runner.reference.chain, self.runner.budget)
+    def long_run(self, problem: LongRun) -> StateDistribution:
+        runner, tol = self._runner, self._runner.absorption_tol
+        exits = runner.sweep("The law at the end", runner.at_the_end, Riders(), tol)
+        states, scaled = self._ended(exits.ended[0])
+        masses = runner.masses(scaled, exits, SWEEP, self.chain.depth)
+        return self._lumped(states, masses, partial(self._finer(tol).solve, problem))
 
-    def _finer(self, tol: float) -> "BinomialSolver | DiscreteReference":
-        finer = self.runner.finer(tol)
-        return BinomialSolver(finer) if finer else self.runner.reference.in_balls()
+    def passage_times(self, problem: PassageTimes) -> Floats:
+        return expected_durations.expected_steps(self.chain, problem.target, self.budget)
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return Runner(self.chain, self.budget)
+
+    def _finer(self, tol: float) -> Solver[BinomialChain]:
+        return self.with_tol(smaller(tol)) if tol else self._runner.reference.in_balls()
 
     def _peak_cost(self, fewest: int, tol: float) -> Cost:
-        survey = self.runner.survey(tol)
+        survey = self._runner.survey(tol)
         # The sweeps under the lowest caps reach few of the states.
         return costs.of_sweep(survey, _CAPS + 2, 1 + max(survey.sweep.most_infected - fewest, 0) / _CAPS / 2)
 
-    def _certain(self, count: int) -> Masses:
-        return Masses.certain(count, self.runner.budget, SWEEP)
+    def _masses(
+        self, scaled: Floats, first: int, size: int, exits: Exits, refine: Callable[[], Masses]
+    ) -> Masses:
+        """From scaled masses for the values from `first` up."""
+        full = np.zeros(size)
+        full[first : first + scaled.size] = scaled
+        return replace(self._runner.masses(full, exits, SWEEP, self.chain.depth), refine=refine)
 
-    def _of_cases(self, scaled: Floats, exits: Exits, refine: Callable[[], Masses]) -> Masses:
-        """From one entry for each count from the initial infectives up, to one for each from 0 to N."""
-        full = np.zeros(self.runner.budget.population + 1)
-        full[self.runner.contagion.infected : self.runner.contagion.infected + scaled.size] = scaled
-        return replace(
-            self.runner.masses(full, exits, SWEEP, self.runner.reference.chain.depth), refine=refine
-        )
+    def _ended(self, by_susceptible: Floats) -> tuple[Ints, Floats]:
+        """The states in which it is over, as each group's x and then y. All who are left count in the first group."""
+        x = np.flatnonzero(by_susceptible)
+        states = np.zeros((self.chain.groups + 1, x.size), np.int64)
+        states[0], states[-1] = x, 0 if self.chain.recovers else self.chain.population - x
+        return states, by_susceptible[x]
 
-    def _snapshot(self, moment: Moment, ended: Floats, step: int, *, is_over: bool) -> StateDistribution:
-        """Its states are lumped: each group's x, then y if the chain has one. Ended ones are the first group's."""
-        chain, x = self.runner.reference.chain, np.flatnonzero(ended)
-        states = np.zeros((chain.groups + 1, x.size), np.int64)
-        states[0], states[-1] = x, 0 if chain.recovers else self.runner.budget.population - x
-        masses = ended[x]
-        if not is_over:
-            moving_states, moving = moment.moving()
-            states, masses = np.concatenate([states, moving_states], axis=1), np.concatenate([masses, moving])
-        return StateDistribution(
-            states[: len(chain.start)], self.runner.masses(masses, moment.exits, WALK, step + 1)
-        )
+    def _lumped(
+        self, states: Ints, masses: Masses, refine: Callable[[], StateDistribution]
+    ) -> StateDistribution:
+        is_lumped = self.chain.groups > 1 or self.chain.cohorts > 1
+        return StateDistribution(states[: len(self.chain.start)], masses, refine, is_lumped)
+
+
+def _walls_at(chain: BinomialChain, target: Condition) -> Walls | None:
+    (quantity, sign, threshold), *others = target.comparisons
+    if others or sign < 0:
+        return None
+    if quantity == chain.infected:
+        return Walls(threshold)
+    return Walls(chain.population + 1, chain.population - threshold) if quantity == chain.removed else None

@@ -1,100 +1,84 @@
-"""The reference solver: every question on any chain, in any arithmetic, plainly and slowly.
-
-This is the part that does not depend on the kind of time.
-"""
+"""The part of the reference solver that does not depend on the kind of time."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from markovsir.arrays import Floats, Number, Numbers
-from markovsir.chains.chain import NO_GOAL, Chain, Goal
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.arrays import Number, Numbers
+from markovsir.chains.chain import Chain, Size
+from markovsir.chains.quantities import NEVER, Condition, Quantity
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, is_zero
 from markovsir.numbers.rounding import SMALLEST, as_float
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.problems import (
+    Absorption,
+    Evolution,
+    FirstPassage,
+    LongRun,
+    Maximum,
+    PassageTimes,
+    Problem,
+)
+from markovsir.solvers.protocol import REFERENCE, Solver
 from markovsir.solvers.reference import recurrences
 from markovsir.solvers.reference.elimination import Diverges
 from markovsir.solvers.reference.graph import Graph
-from markovsir.solvers.solutions import (
-    DEFAULT_TOL,
-    LARGEST_UNTRIMMED,
-    Accuracy,
-    Estimate,
-    Masses,
-    StateDistribution,
-    never_reached,
-)
-
-METHOD = "reference"
-#: A law at a time drops nothing by default if its chain and its estimated time are within these.
-_FEW_STATES, _BRIEF_SECONDS = 5000, 0.02
+from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistribution, never_reached
 
 C = TypeVar("C", bound=Chain, covariant=True)
 
 
-@dataclass(frozen=True)
-class Reference(ABC, Generic[C]):
-    chain: C
-    budget: Budget
-    #: Whether it stands in for floats that have underflowed. It then works in BALLS, and answers in floats.
-    is_wide: bool = False
+@dataclass
+class Reference(Solver[C]):
+    methods: ClassVar = dict.fromkeys(
+        (Absorption, Maximum, FirstPassage, PassageTimes, Evolution, LongRun), (REFERENCE,)
+    )
+    ignores_method = True
 
-    @abstractmethod
-    def transient(self, times: Floats) -> Iterator[StateDistribution]: ...
+    #: Whether it stands in for floats that would underflow. It then works in balls, and answers in floats.
+    is_in_balls: bool = False
+
+    @classmethod
+    def unsupported(cls, chain: Chain, problem: Problem[Any], arithmetic: Arithmetic) -> None:
+        return None
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return BALLS if self.is_wide else self.budget.arithmetic
+        return BALLS if self.is_in_balls else self.budget.arithmetic
 
-    @property
-    def absorption_tol(self) -> float:
-        """What a shortcut for this chain may drop from a final size, a peak or a moment."""
-        if self.budget.tol is not None:
-            return self.budget.tol
-        return 0.0 if self.chain.states.size <= LARGEST_UNTRIMMED else DEFAULT_TOL
-
-    @property
-    def transient_tol(self) -> float:
-        """And from a law at a time."""
-        return DEFAULT_TOL if self.budget.tol is None else self.budget.tol
-
-    def transient_tol_for(self, cost_without_tol: Callable[[], Cost]) -> float:
-        """The same, but 0 by default for a small job."""
-        if self.budget.tol is None and self.chain.states.size <= _FEW_STATES:
-            cost = cost_without_tol()
-            if cost.seconds <= _BRIEF_SECONDS and self.budget.allows(cost):
-                return 0.0
-        return self.transient_tol
+    @cached_property
+    def size(self) -> Size:
+        return self.chain.size(self.budget)
 
     def in_balls(self) -> Self:
-        return replace(self, is_wide=self.budget.arithmetic == FLOAT)
+        return replace(self, is_in_balls=self.budget.arithmetic == FLOAT)
 
-    def final_size(self) -> Masses:
-        return self._largest("The final size", None)
+    def absorption(self, problem: Absorption) -> Masses:
+        return self._largest(problem.what, problem.quantity, problem.size, can_fall=False)
 
-    def peak(self, compartment: str) -> Masses:
-        return self._largest("The peak", compartment)
+    def maximum(self, problem: Maximum) -> Masses:
+        return self._largest("The peak", problem.quantity, problem.size, can_fall=True)
 
-    def expected_durations(self) -> Numbers:
+    def passage_times(self, problem: PassageTimes) -> Numbers:
         def means(graph: Graph, job: Job) -> list[Number]:
             values = recurrences.next_moments(graph, [[1] * len(graph)], job)
             return [values[k] for k in np.argsort(self.chain.states._indices_of(graph.states))]
 
-        if self.chain.elimination_work and self.arithmetic == FLOAT:
+        if self.size.elimination_work and self.arithmetic == FLOAT:
             return np.array(
-                [as_float("An expected duration", mean) for mean in self.in_balls().expected_durations()]
+                [as_float("An expected duration", mean) for mean in self.in_balls().passage_times(problem)]
             )
-        return self.solve("The expected durations", means, None, everything=True)
+        return self.compute("The expected durations", means, problem.target, everything=True)
 
-    def at_the_end(self) -> StateDistribution:
-        """The law of the state in the limit of long times."""
+    def long_run(self, problem: LongRun) -> StateDistribution:
+        if self.arithmetic == FLOAT:
+            return self.in_balls().long_run(problem)
         states = []
 
         def law(graph: Graph, job: Job) -> list[Number]:
@@ -102,14 +86,14 @@ class Reference(ABC, Generic[C]):
             states.append(graph.states[:, list(ends)])
             return list(ends.values())
 
-        masses = self.masses(self.solve("The law at the end", law), self.chain.roundings)
+        masses = self.masses(self.compute("The law at the end", law), self.size.roundings)
         return StateDistribution(states[-1], masses)
 
-    def solve(
+    def compute(
         self,
         what: str,
         compute: Callable[[Graph, Job], Iterable[Number]],
-        goal: Goal | None = NO_GOAL,
+        stop: Condition = NEVER,
         *,
         sweeps: float = 1,
         steps: float = 0,
@@ -119,74 +103,63 @@ class Reference(ABC, Generic[C]):
         arithmetic = self.arithmetic
         with self.job(what, self.cost(sweeps + steps, steps)) as job:
             return arithmetic.solve(
-                lambda: compute(Graph.explore(self.chain, arithmetic, job, goal, everything=everything), job)
+                lambda: compute(self.graph(arithmetic, job, stop, everything=everything), job)
             )
+
+    def graph(
+        self, arithmetic: Arithmetic, job: Job, stop: Condition = NEVER, *, everything: bool = False
+    ) -> Graph:
+        return Graph.explore(self.chain, arithmetic, job, stop, self.size, everything=everything)
 
     def masses(
         self, held: Numbers, operations: float, again: Callable[[Self], Masses] | None = None
     ) -> Masses:
         """Probabilities with their bound. `again(solver)` is how a wider solver would get them."""
-        if self.is_wide:
-            return Masses.from_logs(np.array([float(BALLS.log(mass)) for mass in held]), METHOD)
+        if self.is_in_balls:
+            return Masses.from_logs(np.array([float(BALLS.log(mass)) for mass in held]), REFERENCE)
         rounding = self.arithmetic.rounding(operations)
         if self.arithmetic != FLOAT:
-            return Masses(held, METHOD, rounding=rounding)
+            return Masses(held, REFERENCE, rounding=rounding)
         refine = again and partial(again, self.in_balls())
-        return Masses(held, METHOD, SMALLEST * self.moves * operations, rounding, refine=refine)
+        return Masses(held, REFERENCE, SMALLEST * self.moves * operations, rounding, refine=refine)
 
     def job(self, what: str, cost: Cost) -> Job:
-        if self.is_wide:
-            return Job(self.budget, f"{what}, with its whole tail,", cost, "the form without log")
+        if self.is_in_balls:
+            return self.whole_tail_job(what, cost)
         if self.arithmetic != FLOAT:
-            return Job(
-                self.budget,
-                f"{what} in {self.arithmetic.name}",
-                cost,
-                f"floats instead of {self.arithmetic.name}",
-            )
-        return Job(
-            self.budget,
-            f"{what}, by the reference solver,",
-            cost,
-            "the default method" * (self.budget.method == METHOD),
-        )
+            return self.exact_job(what, cost)
+        remedy = "the default method" * (self.budget.method == REFERENCE)
+        return Job(self.budget, f"{what}, by the reference solver,", cost, remedy)
 
     @property
     def moves(self) -> float:
-        return float(min(self.chain.move_count, 10**100))
+        return float(min(self.size.transitions, 10**100))
 
     def cost(self, sweeps: float, steps: float = 0, *, eliminates: bool = True) -> Cost:
         """Seconds and bytes per move were measured."""
-        factors, bits = self.chain.denominator_size
+        factors, bits = self.size.factors, self.size.bits
         if steps:  # In each, everybody draws.
-            factors = steps * self.chain.states.population
+            factors = steps * self.chain.population
         seconds, memory = self.arithmetic.cost_of_step(factors, bits)
         moves = self.moves
-        operations = sweeps * (moves + eliminates * self.chain.elimination_work / 2)
+        operations = sweeps * (moves + eliminates * self.size.elimination_work / 2)
         return Cost(
             moves + operations, moves * 6e-6 + operations * seconds + 2e-5 * sweeps, moves * (350 + memory)
         )
 
-    def _largest(self, what: str, compartment: str | None) -> Masses:
-        """The law of the peak of a compartment, or with None of the number of cases, which never falls."""
-        chain, population = self.chain, self.chain.states.population
-
+    def _largest(self, what: str, quantity: Quantity, values: int, *, can_fall: bool) -> Masses:
         def law(graph: Graph, job: Job) -> list[Number]:
-            counts = chain.count(compartment, graph.states) if compartment else chain.cases(graph.states)
-            found = recurrences.largest_values(graph, counts.tolist(), job)
-            return [found.get(value, graph.arithmetic.number(0)) for value in range(population + 1)]
+            found = recurrences.largest_values(graph, quantity.of(graph.states).tolist(), job)
+            return [found.get(value, graph.arithmetic.number(0)) for value in range(values)]
 
-        # A state holds one mass for each earlier peak, and sums gather them.
-        peaks = population / 3 if compartment not in (None, "S", "R") or chain.elimination_work else 0
-        operations = (
-            chain.roundings * (1 + 3 * peaks * bool(chain.elimination_work))
-            + 9 * peaks * chain.depth
-            + population
-        )
-        again = partial(Reference._largest, what=what, compartment=compartment)
-        if chain.elimination_work and self.arithmetic == FLOAT:  # A pivot may underflow.
+        has_cycles = bool(self.size.elimination_work)
+        again = partial(Reference._largest, what=what, quantity=quantity, values=values, can_fall=can_fall)
+        if has_cycles and self.arithmetic == FLOAT:  # A pivot may underflow.
             return again(self.in_balls())
-        return self.masses(self.solve(what, law, sweeps=1 + peaks), operations, again)
+        # A state holds one mass for each earlier peak, and sums gather them.
+        peaks = values / 3 if (can_fall and self.chain.structure.can_rise(quantity)) or has_cycles else 0
+        operations = self.size.roundings * (1 + 3 * peaks * has_cycles) + 9 * peaks * self.size.depth + values
+        return self.masses(self.compute(what, law, sweeps=1 + peaks), operations, again)
 
 
 R = TypeVar("R", bound=Reference[Chain])
@@ -197,7 +170,7 @@ class ReferenceMoments(Generic[R]):
     """The chance of a goal and the moments of the time to it, by backward sweeps."""
 
     solver: R
-    goal: Goal | None
+    problem: FirstPassage
     _moments: dict[int, Estimate] = field(default_factory=dict)
 
     def probability(self) -> Estimate:
@@ -210,8 +183,8 @@ class ReferenceMoments(Generic[R]):
 
     def moment(self, order: int) -> Estimate:
         if order not in self._moments:
-            held = self._conditioner.solve(
-                f"Moment {order}", partial(self._moments_to, order), self.goal, sweeps=1 + order
+            held = self._conditioner.compute(
+                f"Moment {order}", partial(self._moments_to, order), self.problem.target, sweeps=1 + order
             )
             self._moments.update({k: self._estimate(value, k) for k, value in enumerate(held)})
         return self._moments[order]
@@ -222,12 +195,16 @@ class ReferenceMoments(Generic[R]):
             return [square - mean * mean]
 
         return self._estimate(
-            self.solver.in_balls().solve("The variance", difference, self.goal, sweeps=3)[0], 0
+            self.solver.in_balls().compute("The variance", difference, self.problem.target, sweeps=3)[0], 0
         ).value
 
     def chances(self, graph: Graph, job: Job) -> list[Number]:
         """Of reaching the goal, from each state."""
-        values = recurrences.chances(graph, job) if self.goal else [graph.arithmetic.number(1)] * len(graph)
+        values = (
+            recurrences.chances(graph, job)
+            if not self.problem.is_certain
+            else [graph.arithmetic.number(1)] * len(graph)
+        )
         if is_zero(graph.from_start(values)):
             raise never_reached()
         return values
@@ -239,7 +216,9 @@ class ReferenceMoments(Generic[R]):
             return [graph.from_start(sweep(graph, job)) / graph.from_start(self.chances(graph, job))]
 
         try:
-            value = self.solver.in_balls().solve("The transform", conditional, self.goal, sweeps=2)[0]
+            value = self.solver.in_balls().compute(
+                "The transform", conditional, self.problem.target, sweeps=2
+            )[0]
         except Diverges:
             return math.inf
         if self.solver.budget.arithmetic != FLOAT:
@@ -249,7 +228,11 @@ class ReferenceMoments(Generic[R]):
     @property
     def _conditioner(self) -> R:
         # The goal's own chance may lie below what float64 holds, and with cycles the time above.
-        return self.solver.in_balls() if self.goal or self.solver.chain.elimination_work else self.solver
+        return (
+            self.solver.in_balls()
+            if not self.problem.is_certain or self.solver.size.elimination_work
+            else self.solver
+        )
 
     @cached_property
     def _chances(self) -> Numbers:
@@ -259,9 +242,9 @@ class ReferenceMoments(Generic[R]):
             law = recurrences.largest_values(graph, graph.reached, job)
             return [law.get(reached, graph.arithmetic.number(0)) for reached in (False, True)]
 
-        if self.goal is None:
+        if self.problem.is_certain:
             return self.solver.arithmetic.array(map(self.solver.arithmetic.held, (0, 1)))
-        return self._conditioner.solve("The chance", both, self.goal)
+        return self._conditioner.compute("The chance", both, self.problem.target)
 
     def _moments_to(self, order: int, graph: Graph, job: Job) -> list[Number]:
         moments = [self.chances(graph, job)]
@@ -271,9 +254,9 @@ class ReferenceMoments(Generic[R]):
 
     def _estimate(self, value: Number, order: int) -> Estimate:
         arithmetic = self.solver.budget.arithmetic
-        rounding = arithmetic.rounding((order + 2) * (self.solver.chain.roundings + order))
+        rounding = arithmetic.rounding((order + 2) * (self.solver.size.roundings + order))
         if arithmetic == FLOAT:
             value = as_float("A moment of the time", value)
         return Estimate(
-            value, Accuracy(METHOD, float(value) * rounding + SMALLEST if rounding else 0.0, True)
+            value, Accuracy(REFERENCE, float(value) * rounding + SMALLEST if rounding else 0.0, True)
         )

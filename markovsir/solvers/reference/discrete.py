@@ -8,24 +8,31 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 
-from markovsir.arrays import Floats, Number, Numbers
-from markovsir.chains.chain import DiscreteChain, Goal
+from markovsir.arrays import Number, Numbers
+from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import Arithmetic, is_zero
-from markovsir.results.conditioned_counts import open_ended
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, is_zero
+from markovsir.solvers.conditioning import open_ended
+from markovsir.solvers.problems import Evolution, FirstPassage
+from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.reference import recurrences
 from markovsir.solvers.reference.base import Reference, ReferenceMoments
 from markovsir.solvers.reference.graph import Graph
-from markovsir.solvers.solutions import DEFAULT_TOL, Masses, StateDistribution, snapshot_at
+from markovsir.solvers.solutions import Masses, StateDistribution, StepPassage, single
+from markovsir.solvers.trivial import never_met
 
 
-@dataclass(frozen=True)
-class DiscreteReference(Reference[DiscreteChain]):
-    def passage(self, goal: Goal | None) -> "ReferenceSteps":
-        return ReferenceSteps(self, goal)
+class DiscreteReference(Reference[BinomialChain]):
+    chains = BinomialChain
 
-    def transient(self, times: Floats) -> Iterator[StateDistribution]:
-        steps = [int(min(time, self.last_step)) for time in times.tolist() if time < math.inf]
+    def first_passage(self, problem: FirstPassage) -> StepPassage:
+        return never_met(self.chain, problem.target, self.budget) or ReferenceSteps(self, problem)
+
+    def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
+        if problem.with_whole_tail and self.arithmetic == FLOAT:
+            yield from self.in_balls().evolution(problem)
+            return
+        steps = [int(min(time, self.last_step)) for time in problem.times.tolist()]
         occupied: list[Numbers] = []
 
         def laws(graph: Graph, job: Job) -> list[Number]:
@@ -42,28 +49,19 @@ class DiscreteReference(Reference[DiscreteChain]):
                 masses += law.values()
             return masses
 
-        if steps:
-            held = self.solve("The law at a time", laws, steps=steps[-1])
-            parts = np.split(held, np.cumsum([states.shape[1] for states in occupied])[:-1])
-            for step, states, part in zip(steps, occupied, parts, strict=True):
-                masses = self.masses(part, self.operations(step))
-                refine = (
-                    partial(snapshot_at, self.in_balls(), step)
-                    if masses.dropped and not self.is_wide
-                    else None
-                )
-                yield StateDistribution(states, masses, refine)
-        if times[-1] == math.inf:
-            yield self.in_balls().at_the_end()
+        held = self.compute("The law at a time", laws, steps=steps[-1])
+        parts = np.split(held, np.cumsum([states.shape[1] for states in occupied])[:-1])
+        for step, states, part in zip(steps, occupied, parts, strict=True):
+            masses = self.masses(part, self.chain.roundings_in(step))
+            again = partial(self.evolution, Evolution(np.array([step]), with_whole_tail=True))
+            yield StateDistribution(
+                states, masses, partial(single, again) if self.arithmetic == FLOAT else None
+            )
 
     @property
     def last_step(self) -> float:
         """By which every path has stopped."""
         return math.inf if self.chain.can_wait else self.chain.depth
-
-    def operations(self, steps: int) -> float:
-        """The roundings in so many steps."""
-        return self.chain.roundings * max(1, steps / max(self.chain.depth, 1))
 
 
 @dataclass(frozen=True)
@@ -113,15 +111,17 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
             total = graph.from_start(chances)
             return [mass / total for mass in pmf]
 
-        held = solver.solve("The law of the time", table, self.goal, steps=last + 1)
-        return solver.masses(held, solver.operations(held.size), partial(self._masses_by, horizon=horizon))
+        held = solver.compute("The law of the time", table, self.problem.target, steps=last + 1)
+        return solver.masses(
+            held, solver.chain.roundings_in(held.size), partial(self._masses_by, horizon=horizon)
+        )
 
     def _masses_by(self, solver: DiscreteReference, horizon: int | None) -> Masses:
-        return ReferenceSteps(solver, self.goal).masses(horizon)
+        return ReferenceSteps(solver, self.problem).masses(horizon)
 
     def _is_fixed(self) -> bool:
         with self.solver.job("The variance", self.solver.cost(0)) as job:
-            graph = Graph.explore(self.solver.chain, self.solver.in_balls().arithmetic, job, self.goal)
+            graph = self.solver.graph(self.solver.in_balls().arithmetic, job, self.problem.target)
         # Up to two of the numbers of steps that each state can take to the goal.
         possible: list[set[int]] = [set() for _ in graph.moves]
         for state in reversed(range(len(graph))):

@@ -9,9 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Ints, Number, Numbers
-from markovsir.chains.chain import ContinuousChain, Goal
+from markovsir.chains.chain import Size
+from markovsir.chains.quantities import Condition
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidModel
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, is_zero, no_fraction
 from markovsir.solvers.reference import exponentials, taylor
@@ -28,10 +30,10 @@ _MOST_STATES_SQUARED = 250
 
 
 def expectations(
-    solver: Reference[ContinuousChain],
+    solver: Reference[ReactionChain],
     what: str,
     time: Number,
-    goal: Goal | None,
+    stop: Condition,
     weights: Weights,
     see_states: Callable[[Ints], None] = lambda _: None,
 ) -> Numbers:
@@ -39,10 +41,10 @@ def expectations(
 
     `see_states` is told the states, in the order of the results.
     """
-    arithmetic, has_cycles = solver.arithmetic, bool(solver.chain.elimination_work)
+    arithmetic, has_cycles = solver.arithmetic, bool(solver.size.elimination_work)
 
     def explored(arithmetic: Arithmetic, job: Job) -> Graph:
-        graph = Graph.explore(solver.chain, arithmetic, job, goal)
+        graph = solver.graph(arithmetic, job, stop)
         see_states(graph.states)
         return graph
 
@@ -62,22 +64,22 @@ def expectations(
         else replace(solver, budget=replace(solver.budget, arithmetic=RATIONAL))
     )
     # A state has a term for each rate before it.
-    size = solver.chain.states.size
+    size = solver.size.states
     closed_form = exact.cost(min(size, 10**50) / 4)
     closed_form = closed_form._replace(memory=closed_form.memory * (1 + min(size, 10**50) / 20))
     if arithmetic.is_numeric:
-        mean = min(solver.chain.fastest_rate * float(time), 1e200)
+        mean = min(solver.size.fastest_rate * float(time), 1e200)
         series = solver.cost(
-            taylor.terms_needed(mean, solver.chain.depth) + solver.chain.states.population, eliminates=False
+            taylor.terms_needed(mean, solver.size.depth) + solver.chain.population, eliminates=False
         )
         law_by, dense = _by_series, _squaring_cost(solver, mean)
         if dense.seconds < series.seconds:
             law_by, series = _by_squaring, dense
-        if has_cycles or not solver.chain.is_rational or series.seconds < closed_form.seconds:
+        if has_cycles or not solver.chain.rates.is_rational or series.seconds < closed_form.seconds:
 
             def means(job: Job) -> list[Number]:
                 graph = explored(arithmetic, job)
-                law = law_by(graph, arithmetic.number(time), solver.chain, job)
+                law = law_by(graph, arithmetic.number(time), solver.size, job)
                 if not weights:
                     return law
                 return [sum(p * w for p, w in zip(law, weights(graph, job), strict=True) if not is_zero(w))]
@@ -120,11 +122,11 @@ def _evaluated(
     return values
 
 
-def _uniformized(graph: Graph, chain: ContinuousChain) -> tuple[Number, Callable[[Numbers], Numbers]]:
+def _uniformized(graph: Graph, bounds: Size) -> tuple[Number, Callable[[Numbers], Numbers]]:
     """Λ, and the product of a law with A = Q + ΛI. The law may be several, one per column."""
     import flint
 
-    fastest = flint.arb(chain.fastest_rate * 1.001)
+    fastest = flint.arb(bounds.fastest_rate * 1.001)
     stay = graph.arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
     sources, targets, rates = graph.edges()
 
@@ -136,16 +138,16 @@ def _uniformized(graph: Graph, chain: ContinuousChain) -> tuple[Number, Callable
     return fastest, step
 
 
-def _by_series(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> list[Number]:
+def _by_series(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Number]:
     """The series of `taylor`, in balls. What is cut off goes into their radii."""
     import flint
 
-    fastest, step = _uniformized(graph, chain)
+    fastest, step = _uniformized(graph, bounds)
     term = total = graph.arithmetic.array(_at_start(None, graph, job))
     mass, mean, n, moves = flint.arb(1), fastest * time, 0, sum(map(len, graph.moves))
     # Once each term has at most half the mass of the one before, all the rest have less than it has.
     while (
-        n < 2 * mean + chain.depth
+        n < 2 * mean + bounds.depth
         or n % 16
         or not mass * 2**flint.ctx.prec < min(entry.lower() for entry in total)
     ):
@@ -156,7 +158,7 @@ def _by_series(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> 
     return list((total + mass * flint.arb(0, 1)) * (-mean).exp())
 
 
-def _by_squaring(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -> list[Number]:
+def _by_squaring(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Number]:
     """exp(Qt) as exp(Qh) squared again and again, which costs only the logarithm of t.
 
     Any walk is a path that repeats no state, with loops added. So the series for exp(Ah), cut off r terms after
@@ -164,7 +166,7 @@ def _by_squaring(graph: Graph, time: Number, chain: ContinuousChain, job: Job) -
     """
     import flint
 
-    (fastest, step), size = _uniformized(graph, chain), len(graph)
+    (fastest, step), size = _uniformized(graph, bounds), len(graph)
     squarings = _squarings(float(fastest * time))
     h, term = time / 2**squarings, np.identity(size, object) * flint.arb(1)
     total, missed, n = term, flint.arb(2), 0
@@ -185,8 +187,8 @@ def _squarings(mean: float) -> int:
     return max(math.ceil(math.log2(mean + 1e-300)) + 4, 0)
 
 
-def _squaring_cost(solver: Reference[ContinuousChain], mean: float) -> Cost:
-    size = float(min(solver.chain.states.size, 10**20))
+def _squaring_cost(solver: Reference[ReactionChain], mean: float) -> Cost:
+    size = float(min(solver.size.states, 10**20))
     if size > _MOST_STATES_SQUARED or mean >= 1e200:
         return Cost(0, math.inf, 0)
     products = _squarings(mean) * size**3 / _PRODUCTS_PER_OPERATION

@@ -8,7 +8,9 @@ from typing import Self, TypeVar
 import numpy as np
 
 from markovsir.arrays import Ints, Number, Numbers
-from markovsir.chains.chain import NO_GOAL, Chain, DiscreteChain, Goal, possible
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.chain import Chain, Size, possible
+from markovsir.chains.quantities import Condition
 from markovsir.chains.states import State
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import Arithmetic
@@ -43,11 +45,12 @@ class Graph:
         chain: Chain,
         arithmetic: Arithmetic,
         job: Job,
-        goal: Goal | None = NO_GOAL,
+        stop: Condition,
+        size: Size,
         *,
         everything: bool = False,
     ) -> Self:
-        """Walk out from the start as far as the goal, or take in every state."""
+        """Walk out from the start as far as the states that meet the condition, or take in every state."""
         states, chances = chain.starts(arithmetic)
         starts = [(tuple(state), chance) for state, chance in zip(states.T.tolist(), chances, strict=True)]
         starts = [start for start, keep in zip(starts, possible(chances), strict=True) if keep]
@@ -55,12 +58,12 @@ class Graph:
             state: [] for state in (chain.states if everything else dict(starts))
         }
         waiting = list(found)
-        batch_size = max(1, _BATCH * chain.states.size // max(chain.move_count, chain.states.size))
+        batch_size = max(1, _BATCH * size.states // max(size.transitions, size.states))
         while waiting:
             batch = np.array(waiting[-batch_size:]).T
             del waiting[-batch_size:]
-            batch = batch[:, ~chain.reached(goal, batch)]
-            moves = chain.moves(batch, arithmetic)
+            batch = batch[:, ~stop.holds(batch)]
+            moves = chain.transitions(batch, arithmetic)
             sources, targets = map(tuple, batch.T[moves.source].tolist()), map(tuple, moves.target.T.tolist())
             for source, target, weight in zip(sources, targets, moves.weight.tolist(), strict=True):
                 found[source].append((target, weight))
@@ -77,8 +80,8 @@ class Graph:
             states,
             [(number[state], chance) for state, chance in starts],
             [[(number[target], weight) for target, weight in found[state]] for state in order],
-            chain.stay(states, arithmetic).tolist() if isinstance(chain, DiscreteChain) else None,
-            chain.reached(goal, states).tolist(),
+            chain.stay(states, arithmetic).tolist() if isinstance(chain, BinomialChain) else None,
+            stop.holds(states).tolist(),
             arithmetic,
             [range(*ends) for ends in pairwise(accumulate(map(len, blocks), initial=0))],
         )

@@ -15,12 +15,13 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 
-SECONDS_PER_MOVE = 6e-9
+_SECONDS_PER_MOVE = 6e-9
 
 #: The rest of the series is cut off at 2 to this power, relative to the smallest entry.
 _NEGLIGIBLE = -60
@@ -29,6 +30,12 @@ _NEGLIGIBLE = -60
 def terms_needed(mean: float, depth: float) -> float:
     """About how long the series is for Λt = mean, on a chain whose longest path has `depth` moves."""
     return math.e * mean + 2 * depth + 30
+
+
+def cost(moves: float, fastest_rate: float, depth: float, times: Floats) -> Cost:
+    """Of `log_laws` on a chain with so many moves."""
+    means = [min(fastest_rate * step, 1e200) for step in np.diff(times, prepend=0).tolist()]
+    return Cost.of(moves * sum(terms_needed(mean, depth) for mean in means), _SECONDS_PER_MOVE)
 
 
 def log_laws(

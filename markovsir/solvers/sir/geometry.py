@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.chains.chain import Goal
+from markovsir.chains.stages import fastest_rate
 from markovsir.runtime.kernels import LANES
 
 
@@ -28,11 +28,7 @@ class Lattice(NamedTuple):
 
     @property
     def fastest_rate(self) -> float:
-        """The largest exit rate, which is on the edge where nobody has recovered."""
-        people = self.susceptible + self.infected
-        best = (people - self.recovery / self.infection) / 2 if self.infection else self.susceptible
-        s = min(max(best, 0), self.susceptible)
-        return (people - s) * (self.recovery + self.infection * s)
+        return fastest_rate(*self)
 
     def step_chances(self) -> tuple[Floats, Floats]:
         """For each s, the chance that the next event is a recovery, and that it is an infection.
@@ -57,13 +53,20 @@ class Walls(NamedTuple):
     goal_up_to: int
 
     @staticmethod
-    def around(lattice: Lattice, goal: Goal | None, population: int) -> "Walls":
-        everybody = lattice.susceptible + lattice.infected
-        if goal is None:
-            return Walls(everybody + 1, 0, lattice.susceptible)
-        if goal.compartment == "I":  # With fewer than that many left to infect, it is out of reach.
-            return Walls(goal.at_least, goal.at_least - 1, -1)
-        return Walls(everybody + 1, population - goal.at_least, population - goal.at_least)
+    def at_the_end(lattice: Lattice) -> "Walls":
+        return Walls(lattice.susceptible + lattice.infected + 1, 0, lattice.susceptible)
+
+    @staticmethod
+    def at(lattice: Lattice, by_infection: int, by_recovery: int, gap: int) -> "Walls | None":
+        """Where a quantity with these changes has risen by `gap`. None if the kernels cannot stop there."""
+        everybody, changes = lattice.susceptible + lattice.infected, (by_infection, by_recovery)
+        if changes == (1, -1) or (by_infection == 1 and not lattice.recovery):
+            # With fewer than that many left to infect, the target is out of reach.
+            return Walls(lattice.infected + gap, lattice.infected + gap - 1, -1)
+        if changes == (0, 1):
+            return Walls(everybody + 1, everybody - gap, everybody - gap)
+        is_end = changes == (-1, 1) and gap == lattice.infected and lattice.recovery
+        return Walls.at_the_end(lattice) if is_end else None
 
     def slowest_rate(self, lattice: Lattice) -> float:
         """The smallest exit rate of a state inside the walls that a path can reach."""

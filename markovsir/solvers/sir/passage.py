@@ -1,18 +1,19 @@
 """The time to a goal on the lattice: which solver gives which part of its law."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Number
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers import inversion
-from markovsir.solvers.inversion import Inversion
+from markovsir.solvers.first_passage import UNIFORMIZATION, CurveMethod, FloatPassage
+from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.sir import window
 from markovsir.solvers.sir.front import SCALE
 from markovsir.solvers.sir.transform import LatticeTransform
@@ -22,6 +23,7 @@ from markovsir.solvers.solutions import (
     Curve,
     Estimate,
     LogValues,
+    Moments,
     Passage,
     Tolerance,
 )
@@ -32,18 +34,11 @@ SWEEP = "sweep"
 _EDGE_OF_FLOATS = 1e-270
 
 
-@dataclass(frozen=True)
-class LatticePassage:
-    """Curves come from inversion where it is accurate enough, else from uniformization, else from `last_resort`."""
-
-    transform: LatticeTransform
-    tol: float
-    last_resort: Passage
-    _moments: dict[int, Estimate] = field(default_factory=dict)
-
-    @cached_property
-    def _inversion(self) -> Inversion:
-        return Inversion(self.transform)
+class SIRPassage(FloatPassage):
+    def __init__(self, transform: LatticeTransform, fallback: Callable[[], Moments]) -> None:
+        """The fallback gives the curves where they are too small for inversion and for float64."""
+        super().__init__(transform.budget)
+        self.transform, self._make_fallback = transform, fallback
 
     def log_probability(self) -> float:
         return self.transform.log_probability
@@ -53,21 +48,17 @@ class LatticePassage:
         error = value * rounding_bound(self.transform.roundings - 2 * self.log_probability()) + SMALLEST
         return Estimate(value, Accuracy(SWEEP, error, True))
 
-    def moment(self, order: int) -> Estimate:
-        if order not in self._moments:
-            arrival, unit = self.transform.arrival(f"Moment {order}", 0.0, order)
-            # The paths that were dropped take no longer than all the events would at the slowest rate.
-            lost = (
-                arrival.log_dropped
-                - arrival.log_weight
-                + order * math.log(self.transform.lattice.events + order)
-            )
-            value, error = float(arrival.moments[order]), math.exp(lost - math.lgamma(order + 1))
-            for k in range(1, order + 1):
-                value, error = value * (k * unit), error * (k * unit)
-            error += value * rounding_bound((order + 1) * self.transform.roundings)
-            self._moments[order] = Estimate(value, Accuracy(SWEEP, error, True))
-        return self._moments[order]
+    def _solve_moment(self, order: int) -> Estimate:
+        arrival, unit = self.transform.arrival(f"Moment {order}", 0.0, order)
+        # The paths that were dropped take no longer than all the events would at the slowest rate.
+        lost = (
+            arrival.log_dropped - arrival.log_weight + order * math.log(self.transform.lattice.events + order)
+        )
+        value, error = float(arrival.moments[order]), math.exp(lost - math.lgamma(order + 1))
+        for k in range(1, order + 1):
+            value, error = value * (k * unit), error * (k * unit)
+        error += value * rounding_bound((order + 1) * self.transform.roundings)
+        return Estimate(value, Accuracy(SWEEP, error, True))
 
     def variance(self) -> float:
         return float(self.moment(2).value - self.moment(1).value ** 2)
@@ -82,54 +73,40 @@ class LatticePassage:
         return size * complex(arrival.waves[0]) if isinstance(s, complex) else size
 
     def announce_curves(self) -> None:
-        if self.transform.budget.method != window.METHOD:
+        if self.transform.budget.method != UNIFORMIZATION:
             self.transform.budget.announce(self.transform.octave_cost._replace(work=0), is_solve=True)
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         self.announce_curves()
-        method = self.transform.budget.method
-        most = inversion.log_upper_bound(
-            self.transform, curve, times, self.log_probability(), self.transform.lattice.fastest_rate
-        )
-        logs = np.where(most < tolerance.log_floor, -np.inf, np.nan)
-        logs[times == 0] = self._log_at_zero(curve)
-        accuracy = Accuracy(window.METHOD, SMALLEST, True)
-        if method != window.METHOD:
-            missing = np.isnan(logs)
-            logs[missing] = self._inversion.log_curve(
-                curve, times[missing], tolerance, self._tilt_is_cheaper, self._seconds_to_uniformize
-            )
-            accuracy = inversion.ACCURACY
-        for solve in (self._uniformized, self.last_resort.log_curve):
-            if not (missing := np.isnan(logs)).any():
-                break
-            if method == inversion.METHOD:
-                raise inversion.too_small(curve, times[missing][0])
-            logs[missing], used = solve(curve, times[missing], tolerance)
-            accuracy = accuracy._joined(used)
-        return LogValues(logs, accuracy)
+        return super().log_curve(curve, times, tolerance)
 
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return self.last_resort.value_at(curve, time)
+    @property
+    def _transform(self) -> LatticeTransform:
+        return self.transform
 
-    def _log_at_zero(self, curve: Curve) -> float:
+    @cached_property
+    def _fallback(self) -> Passage:
+        return cast(Passage, self._make_fallback())
+
+    @property
+    def _rate_at_start(self) -> float:
         lattice = self.transform.lattice
-        rate = float(self._rates_to_goal(np.array([lattice.susceptible]), np.array([lattice.infected]))[0])
-        if curve == "pdf" and rate:
-            return math.log(rate) - self.log_probability()
-        return 0.0 if curve == "sf" else -math.inf
+        return float(self._rates_to_goal(np.array([lattice.susceptible]), np.array([lattice.infected]))[0])
+
+    def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
+        yield self._uniformized
+        yield self._fallback.log_curve
 
     def _rates_to_goal(self, s: Number, i: Number) -> Floats:
         lattice, walls = self.transform.lattice, self.transform.walls
         ends = ((i == 1) | (s + i - 1 == walls.floor)) & (s <= walls.goal_up_to)
         return np.asarray(i * (lattice.recovery * ends + lattice.infection * s * (i + 1 == walls.ceiling)))
 
-    def _tilt_is_cheaper(self, time: float) -> bool:
+    def _is_tilt_cheaper(self, time: float) -> bool:
         """A right tail's sweeps visit every state, of which a small outbreak's window holds few."""
-        transform = self.transform
-        if transform.budget.method == inversion.METHOD or time < self.moment(1).value:
+        if time < self.moment(1).value:
             return True
-        return transform.tail_seconds() < max(1, self._seconds_to_uniformize(np.array([time])))
+        return self.transform.tail_seconds() < max(1, self._seconds_to_uniformize(np.array([time])))
 
     def _seconds_to_uniformize(self, times: Floats) -> float:
         return window.cost(self.transform.lattice, self.transform.walls, times, 1e-30).seconds
@@ -139,7 +116,8 @@ class LatticePassage:
         lattice, probability = self.transform.lattice, math.exp(self.log_probability())
         # A state's mass adds at most this much of itself to the curve.
         reach = lattice.fastest_rate if curve == "pdf" else 1
-        logs, bound, tol = np.full(times.size, np.nan), SMALLEST, self.tol * probability
+        logs, bound = np.full(times.size, np.nan), SMALLEST
+        tol = (DEFAULT_TOL if self.budget.tol is None else self.budget.tol) * probability
         while probability > window.SMALLEST_TOL:
             missing = np.flatnonzero(np.isnan(logs))
             values, dropped, rounding = self._expectations(curve, times[missing], tol)
@@ -156,7 +134,7 @@ class LatticePassage:
                 break
             # What was found is a lower bound on the value, so it tells how little may be dropped.
             tol = min(tol / 1e3, max(values[unsolved].min() * tolerance.precision / reach / 1e3, tol**3))
-        return LogValues(logs, Accuracy(window.METHOD, bound, True))
+        return LogValues(logs, Accuracy(UNIFORMIZATION, bound, True))
 
     def _expectations(self, curve: Curve, times: Floats, tol: float) -> tuple[Floats, Floats, Floats]:
         """The curve before it is divided by the goal's chance, the mass dropped, and the relative rounding."""
@@ -189,5 +167,5 @@ class LatticePassage:
             now.mass,
             np.zeros(walls.ceiling + 1),
         )
-        with Job(self.transform.budget, "The sf, by uniformization,", Cost(work, 2e-9 * work, 0)) as job:
+        with Job(self.transform.budget, "The sf, by uniformization,", Cost.of(work, 2e-9)) as job:
             return job.run(task)

@@ -5,17 +5,21 @@ d = g + b s. A path makes at most m steps in a row that it enters with m cases. 
 row over d^m, numerators stay whole, and only the results are reduced.
 """
 
+import math
 import operator
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from itertools import accumulate, repeat
+from typing import Any, ClassVar, cast
 
 from markovsir.arrays import Number
-from markovsir.jobs.budget import Cost
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import Arithmetic, Digits
-from markovsir.solvers.reference.continuous import ContinuousReference
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, Digits, bits_of
+from markovsir.solvers.problems import Absorption, Problem
+from markovsir.solvers.protocol import Solver
+from markovsir.solvers.sir.outbreak import Outbreak, outbreak_of, placed
 from markovsir.solvers.solutions import Masses
 
 METHOD = "rows"
@@ -46,26 +50,35 @@ def _final_sizes(
     return law
 
 
-@dataclass(frozen=True)
-class RowSolver(ContinuousReference):
-    """The reference solver, with this shortcut for the final size."""
+class ExactSIRSolver(Solver[ReactionChain]):
+    chains = ReactionChain
+    methods: ClassVar = {Absorption: ()}
 
-    infection: Fraction = Fraction(0)
-    recovery: Fraction = Fraction(0)
+    @classmethod
+    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        outbreak = outbreak_of(chain, cast(Absorption, problem).quantity)
+        if not (outbreak and outbreak.is_exact and len(outbreak.rates) == 1):
+            return "the chain has not the final size of SIR"
+        is_trivial = not (outbreak.susceptible and outbreak.infected and outbreak.rates[0][0])
+        return (
+            "it is for outbreaks that spread, outside floats" if is_trivial or arithmetic == FLOAT else None
+        )
 
-    def final_size(self) -> Masses:
-        chain, arithmetic = self.chain, self.arithmetic
-        if not (chain.recovers and chain.at_risk):
-            return super().final_size()
-        susceptible, infected = chain.start
+    def absorption(self, problem: Absorption) -> Masses:
+        susceptible, infected, rates, least = cast(Outbreak, outbreak_of(self.chain, problem.quantity))
+        (infection, recovery), arithmetic = cast(tuple[Fraction, Fraction], rates[0]), self.budget.arithmetic
         states = (susceptible + 1) * (infected + susceptible / 2)
-        seconds, memory = arithmetic.cost_of_step(states / 2, chain.denominator_size[1])
+        seconds, memory = arithmetic.cost_of_step(
+            states / 2, bits_of(infection, recovery) + math.log2(susceptible + 1)
+        )
         # A step here takes no gcd and finds no common denominator.
         seconds /= 1 if isinstance(arithmetic, Digits) else 30 if arithmetic.is_numeric else 10
-        cost = Cost(states, states * (2e-6 + seconds), 200 * memory * (susceptible + infected))
-        with self.job("The final size", cost) as job:
-            inside = partial(
-                _final_sizes, susceptible, infected, self.infection, self.recovery, arithmetic, job
+        with self.exact_job(
+            problem.what, Cost.of(states, 2e-6 + seconds, 200 * memory * (susceptible + infected))
+        ) as job:
+            held = arithmetic.solve(
+                partial(_final_sizes, susceptible, infected, infection, recovery, arithmetic, job)
             )
-            held = arithmetic.solve(lambda: [0] * infected + inside() + [0] * chain.at_start("R"))
-        return Masses(held, METHOD, rounding=arithmetic.rounding(0))
+        return Masses(
+            placed(held, least, problem.size, arithmetic.held(0)), METHOD, rounding=arithmetic.rounding(0)
+        )

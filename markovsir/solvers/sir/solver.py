@@ -1,28 +1,42 @@
-"""The questions of a chain on the lattice, each sent to its kernel."""
+"""The problems of an SIR chain in floats, each sent to its kernel."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from markovsir.arrays import Floats
-from markovsir.chains.chain import Goal
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import threads
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
-from markovsir.solvers.reference.continuous import ContinuousReference
+from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.problems import (
+    Absorption,
+    Evolution,
+    FirstPassage,
+    LongRun,
+    Maximum,
+    PassageTimes,
+    Problem,
+)
+from markovsir.solvers.protocol import DEFAULT_TOL, Solver, absorption_tol, evolution_tol
 from markovsir.solvers.sir import durations, front, strips, survey, tilted, window
 from markovsir.solvers.sir.geometry import Lattice, Walls
-from markovsir.solvers.sir.passage import SWEEP, LatticePassage
+from markovsir.solvers.sir.outbreak import Outbreak, in_floats, outbreak_of, placed
+from markovsir.solvers.sir.passage import SWEEP, SIRPassage
 from markovsir.solvers.sir.transform import LatticeTransform
-from markovsir.solvers.solutions import DEFAULT_TOL, Masses, StateDistribution, snapshot_at
+from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
+from markovsir.solvers.trivial import never_met
 
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
 #: Caps are solved in this many independent runs. It is fixed, so that no digit depends on the machine.
@@ -30,48 +44,74 @@ _RUNS_OF_CAPS = 16
 _DEFAULT_TOL = f"tol={DEFAULT_TOL}"
 
 
-@dataclass(frozen=True)
-class LatticeSolver:
-    #: The solvers that `method=` can force, by question.
-    methods: ClassVar[dict[str, tuple[str, ...]]] = {
-        "final_size": (SWEEP,),
-        "peak": (SWEEP,),
-        "expected_durations": (SWEEP,),
-        "passage": (inversion.METHOD, window.METHOD, SWEEP),
-        "transient": (window.METHOD,),
+class SIRSolver(Solver[ReactionChain]):
+    chains = ReactionChain
+    methods: ClassVar = {
+        Absorption: (SWEEP,),
+        Maximum: (SWEEP,),
+        PassageTimes: (SWEEP,),
+        FirstPassage: (inversion.METHOD, UNIFORMIZATION, SWEEP),
+        Evolution: (UNIFORMIZATION,),
+        LongRun: (UNIFORMIZATION,),
     }
 
-    lattice: Lattice
-    #: The same chain, for tails that no kernel here can hold.
-    reference: ContinuousReference
+    @classmethod
+    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        if arithmetic != FLOAT:
+            return "it works in floats only"
+        if isinstance(problem, Absorption | LongRun):
+            quantity = problem.quantity if isinstance(problem, Absorption) else _new_cases(chain)
+            if quantity and _with_one_stage(outbreak_of(chain, quantity)):
+                return None
+        if (lattice := lattice_of(chain)) is None:
+            return "the chain is not SIR"
+        match problem:
+            case Absorption():
+                is_known = not lattice.recovery
+            case Maximum(quantity):
+                is_known = not lattice.recovery or _changes(chain, quantity) == (1, -1)
+                is_known &= _changes(chain, quantity)[0] >= 0
+            case FirstPassage(target):
+                is_known = _walls_at(chain, lattice, target) is not None
+            case PassageTimes(target):
+                is_known = _is_textbook_end(chain, lattice, target)
+            case Evolution(_, with_whole_tail):
+                is_known = not with_whole_tail
+            case _:
+                is_known = False
+        return None if is_known else "it has no kernel for this problem"
 
-    @property
-    def _budget(self) -> Budget:
-        return self.reference.budget
-
-    def final_size(self) -> Masses:
-        lattice, tol = self.lattice, self.reference.absorption_tol
-        if not lattice.recovery:
-            return Masses.certain(self.reference.chain.size_bounds[1], self._budget, SWEEP)
-        states = survey.states_above(lattice, self._log_threshold(tol, lattice.events))
+    def absorption(self, problem: Absorption) -> Masses:
+        if not (outbreak := outbreak_of(self.chain, problem.quantity)):
+            return self._without_recovery(problem)
+        lattice = _with_one_stage(outbreak)
+        assert lattice is not None
+        tol = absorption_tol(self.budget, _state_count(lattice))
+        states = survey.states_above(lattice, _log_threshold(tol, lattice.events))
         seconds = (
             states * strips.SECONDS_PER_STATE + min(lattice.susceptible, states) * strips.SECONDS_PER_ROW
         )
-        population = self._budget.population
-        cost = Cost(states, seconds, strips.BYTES_PER_PERSON * float(population))
-        with Job(self._budget, "The final size", cost, _larger(tol)) as job:
-            law, dropped = job.run(partial(strips.final_sizes, lattice, population, _scaled(tol)))
+        cost = Cost(states, seconds, strips.BYTES_PER_PERSON * float(problem.size))
+        with Job(self.budget, problem.what, cost, _larger(tol)) as job:
+            law, dropped = job.run(
+                partial(strips.final_sizes, lattice, outbreak.least, problem.size, _scaled(tol))
+            )
         lost = dropped / front.SCALE + SMALLEST * 2 * lattice.events
         rounding = rounding_bound(front.ROUNDINGS_PER_EVENT * (lattice.events + 1))
+        if tol:
+            return Masses(law, SWEEP, lost, rounding, refine=partial(self.with_tol(0.0).absorption, problem))
         return Masses(
-            law, SWEEP, lost, rounding, refine=self._without_tol().final_size if tol else self._log_final_size
+            law, SWEEP, lost, rounding, refine=partial(self._log_final_size, lattice, outbreak, problem)
         )
 
-    def peak(self, compartment: str) -> Masses:
-        lattice, tol, everybody = self.lattice, self.reference.absorption_tol, self._everybody
-        if compartment != "I" or not lattice.recovery:
-            return self._peak_of_monotone(compartment)
-        band = survey.band_above(lattice, round(self._log_threshold(tol, lattice.events * everybody)))
+    def maximum(self, problem: Maximum) -> Masses:
+        if not (lattice := self._lattice).recovery:
+            return self._without_recovery(problem)
+        tol, everybody = (
+            absorption_tol(self.budget, _state_count(lattice)),
+            lattice.susceptible + lattice.infected,
+        )
+        band = survey.band_above(lattice, round(_log_threshold(tol, lattice.events * everybody)))
         highest = min(everybody, max(lattice.infected, int(band.most_infected.max())))
         # Paths pass a cap that is far below their peak at once, so only the others cost a whole sweep.
         states = band.states * min(highest - lattice.infected + 1, 1.5 * band.width.max()) / 2
@@ -84,118 +124,194 @@ class LatticeSolver:
             *np.unique(np.linspace(lattice.infected, highest, runs, endpoint=False).astype(int)).tolist(),
             everybody + 1,
         ]
-        cost = Cost(states, seconds / min(runs, threads()), 64.0 * everybody * threads())
-        with Job(self._budget, "The peak", cost, _larger(tol)) as job:
-            peaks = partial(front.peaks, *lattice.step_chances(), self._start(), lattice.infected)
+        cost = Cost(
+            states, seconds / min(runs, threads()), 64.0 * everybody * threads() + 16.0 * problem.size
+        )
+        with Job(self.budget, "The peak", cost, _larger(tol)) as job:
+            start = np.zeros(lattice.susceptible + 1)
+            start[-1] = front.SCALE
+            peaks = partial(front.peaks, *lattice.step_chances(), start, lattice.infected)
             solved = job.run_all(
                 [partial(peaks, range(*ends), _scaled(tol / runs)) for ends in pairwise(edges)]
             )
-        masses = self._unscaled(np.concatenate([mass for mass, _ in solved]), sum(lost for _, lost in solved))
-        return replace(masses, refine=partial(self._without_tol().peak, "I") if tol else self._log_peak)
-
-    def passage(self, goal: Goal | None) -> LatticePassage:
-        # Without recovery, the end is when everybody is infected.
-        walls = self._walls(goal if goal or self.lattice.recovery else Goal("I", self._everybody))
-        is_certain = goal is None or not self.lattice.recovery
-        transform = LatticeTransform(self.lattice, walls, is_certain, self._budget)
-        return LatticePassage(transform, self.reference.transient_tol, self.reference.passage(goal))
-
-    def transient(self, times: Floats) -> Iterator[StateDistribution]:
-        tol = self.reference.transient_tol_for(
-            partial(window.cost, self.lattice, self._walls(None), times, 0.0)
+        masses = np.concatenate([mass for mass, _ in solved]) / front.SCALE
+        return Masses(
+            placed(masses, problem.quantity.at(self.chain.start), problem.size, 0.0),
+            SWEEP,
+            sum(lost for _, lost in solved) / front.SCALE + SMALLEST * (masses.size + lattice.events),
+            rounding_bound(front.ROUNDINGS_PER_EVENT * lattice.events + 2 * masses.size),
+            refine=partial(self.with_tol(0.0).maximum if tol else self._log_peak, problem),
         )
-        finer = self._without_tol() if tol else self.reference
-        windows = window.march(self.lattice, self._walls(None), times, tol, self._budget, "The law at a time")
-        for time, now in zip(times.tolist(), windows, strict=True):
+
+    def first_passage(self, problem: FirstPassage) -> Passage:
+        if never := never_met(self.chain, problem.target, self.budget):
+            return never
+        walls = _walls_at(self.chain, self._lattice, problem.target)
+        assert walls is not None
+        is_certain = problem.is_certain or not self._lattice.recovery
+        transform = LatticeTransform(self._lattice, walls, is_certain, self.budget)
+        return SIRPassage(transform, partial(self.fall_back, problem))
+
+    def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
+        lattice, walls = self._lattice, Walls.at_the_end(self._lattice)
+        tol = evolution_tol(
+            self.budget, _state_count(lattice), partial(window.cost, lattice, walls, problem.times, 0.0)
+        )
+        finer = self.with_tol(0.0).evolution if tol else self.fall_back
+        windows = window.march(lattice, walls, problem.times, tol, self.budget, "The law at a time")
+        for time, now in zip(problem.times.tolist(), windows, strict=True):
             over = np.flatnonzero(now.ended)
-            states = np.array([np.concatenate([now.s, over]), np.concatenate([now.i, 0 * over])])
+            states = self._states(np.concatenate([now.s, over]), np.concatenate([now.i, 0 * over]))
             probabilities = np.concatenate([now.mass, now.ended[over]]) / front.SCALE
-            masses = Masses(probabilities, window.METHOD, now.dropped_probability, now.rounding)
-            yield StateDistribution(states, masses, partial(snapshot_at, finer, time))
+            again = Evolution(np.array([time]), with_whole_tail=not tol)
+            yield StateDistribution(
+                states,
+                Masses(probabilities, UNIFORMIZATION, now.dropped_probability, now.rounding),
+                partial(single, partial(finer, again)),
+            )
 
-    def expected_durations(self) -> Floats:
-        population = self._budget.population
-        if not self.lattice.recovery:
-            self._budget.admit("The expected durations", Cost(0, 0, 40.0 * population))
-            return durations.without_recovery(self.lattice.infection, population)
+    def long_run(self, problem: LongRun) -> StateDistribution:
+        cases = Absorption(
+            cast(Quantity, _new_cases(self.chain)), self._lattice.susceptible + 1, "The law at the end"
+        )
+        return self._at_the_end(partial(self.absorption, cases))
+
+    def passage_times(self, problem: PassageTimes) -> Floats:
+        lattice, population = self._lattice, self.chain.population
+        if not lattice.recovery:
+            self.budget.admit("The expected durations", Cost.of_memory(40.0 * population))
+            return durations.without_recovery(lattice.infection, population)
         states = (population + 1) * (population + 2) / 2
-        cost = Cost(states, states * durations.SECONDS_PER_STATE, 8 * states)
+        cost = Cost.of(states, durations.SECONDS_PER_STATE, 8 * states)
         with Job(
-            self._budget, f"The expected durations of {states:.3g} states", cost, "duration().mean()"
+            self.budget, f"The expected durations of {states:.3g} states", cost, "duration().mean()"
         ) as job:
-            return job.run(partial(durations.expected_durations, self.lattice, population))
+            return job.run(partial(durations.expected_durations, lattice, population))
 
-    def _log_final_size(self) -> Masses:
-        lattice = self.lattice
-        with self._wide_job("The final size", 1) as job:
-            ceiling = self._walls(None).ceiling
-            ended, _ = job.run(partial(tilted.exits, lattice, self._wide_start(), lattice.infected, ceiling))
-        return self._from_logs(extended.logs(*ended)[::-1])
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return cast(Lattice, lattice_of(self.chain))
 
-    def _log_peak(self) -> Masses:
-        lattice, logs, entering = self.lattice, [], self._wide_start()
-        with self._wide_job("The peak", (lattice.susceptible + 1) * 2 / 3) as job:
-            for cap in range(lattice.infected, self._everybody + 1):
-                entering = (
-                    entering[0][: self._everybody - cap + 1],
-                    entering[1][: self._everybody - cap + 1],
-                )
+    def _states(self, s: Ints, i: Ints) -> Ints:
+        """In the chain's own coordinates."""
+        stages, initial = self.chain.stages, self.chain.initial
+        assert stages is not None
+        rows: list[Ints | int] = list(initial)
+        rows[stages.pool], rows[stages.stages[0]] = s, i
+        if stages.removed is not None and stages.removed < len(self.chain.start):
+            everybody = sum(initial[species] for species in (stages.pool, *stages.stages, stages.removed))
+            rows[stages.removed] = everybody - s - i
+        return np.array(np.broadcast_arrays(*rows[: len(self.chain.start)]))
+
+    def _at_the_end(self, solve: Callable[[], Masses]) -> StateDistribution:
+        """From the distribution of the new cases."""
+        masses, susceptible = solve(), self._lattice.susceptible
+        return StateDistribution(
+            self._states(np.arange(susceptible, -1, -1), np.zeros(susceptible + 1, np.int64)),
+            masses,
+            masses.refine and partial(self._at_the_end, masses.refine),
+        )
+
+    def _without_recovery(self, problem: Absorption | Maximum) -> Masses:
+        """There is only one path, on which the quantity never falls."""
+        return Masses.certain(
+            self.chain.end_bounds(problem.quantity, self.budget)[1], problem.size, self.budget, SWEEP
+        )
+
+    def _log_final_size(self, lattice: Lattice, outbreak: Outbreak, problem: Absorption) -> Masses:
+        with self._extended_job(problem.what, lattice, 1, problem.size) as job:
+            ceiling = Walls.at_the_end(lattice).ceiling
+            ended, _ = job.run(
+                partial(tilted.exits, lattice, _extended_start(lattice), lattice.infected, ceiling)
+            )
+        return _from_logs(placed(extended.logs(*ended)[::-1], outbreak.least, problem.size, -np.inf), lattice)
+
+    def _log_peak(self, problem: Maximum) -> Masses:
+        lattice, logs = self._lattice, []
+        entering, everybody = _extended_start(lattice), lattice.susceptible + lattice.infected
+        with self._extended_job("The peak", lattice, (lattice.susceptible + 1) * 2 / 3, problem.size) as job:
+            for cap in range(lattice.infected, everybody + 1):
+                entering = entering[0][: everybody - cap + 1], entering[1][: everybody - cap + 1]
                 ended, entering = job.run(partial(tilted.exits, lattice, entering, cap, cap + 1))
                 logs.append(extended.log_sum(extended.logs(*ended)))
-        return self._from_logs(np.array(logs))
+        return _from_logs(
+            placed(np.array(logs), problem.quantity.at(self.chain.start), problem.size, -np.inf), lattice
+        )
 
-    def _peak_of_monotone(self, compartment: str) -> Masses:
-        """S is largest at the start. The cases gather in R, or without recovery in I, which is largest at the end."""
-        at_start = self.reference.chain.at_start(compartment)
-        if compartment == "R" and self.lattice.recovery:
-            return _shifted(self.final_size(), at_start)
-        if compartment == "I":
-            return self.final_size()
-        return Masses.certain(at_start, self._budget, SWEEP)
+    def _extended_job(self, what: str, lattice: Lattice, sweeps: float, size: int) -> Job:
+        return self.whole_tail_job(
+            what, Cost.of(lattice.state_count * sweeps, tilted.SECONDS_PER_STATE, 128.0 * size)
+        )
 
-    @property
-    def _everybody(self) -> int:
-        return self.lattice.susceptible + self.lattice.infected
 
-    @staticmethod
-    def _log_threshold(tol: float, trims: float) -> float:
-        return math.log(tol or SMALLEST) - math.log(trims + 1) + 5
+def lattice_of(chain: ReactionChain) -> Lattice | None:
+    """None unless the chain is SI or SIR, with rates that suit the kernels."""
+    if (stages := chain.stages) is None or len(stages.stages) > 1:
+        return None
+    start = chain.initial[stages.pool], chain.initial[stages.stages[0]]
+    return _with_one_stage(Outbreak(*start, [(stages.infection[0], stages.leaving[0])], 0))
 
-    def _without_tol(self) -> "LatticeSolver":
-        return replace(self, reference=replace(self.reference, budget=replace(self._budget, tol=0.0)))
 
-    def _walls(self, goal: Goal | None) -> Walls:
-        return Walls.around(self.lattice, goal, self._budget.population)
+def _with_one_stage(outbreak: Outbreak | None) -> Lattice | None:
+    if outbreak is None or len(outbreak.rates) > 1:
+        return None
+    infection, recovery = map(in_floats, outbreak.rates[0])
+    is_in_range = not math.isnan(infection + recovery)
+    return Lattice(outbreak.susceptible, outbreak.infected, infection, recovery) if is_in_range else None
 
-    def _start(self) -> Floats:
-        entering = np.zeros(self.lattice.susceptible + 1)
-        entering[-1] = front.SCALE
-        return entering
 
-    def _wide_start(self) -> extended.ExtendedArray:
-        mantissas, exponents = extended.zeros(self.lattice.susceptible + 1)
-        mantissas[-1], exponents[-1] = 1, 0
-        return mantissas, exponents
+def _new_cases(chain: ReactionChain) -> Quantity | None:
+    """Of SI or SIR."""
+    if (stages := chain.stages) is None or len(stages.stages) > 1 or stages.pool == len(chain.start):
+        return None
+    return Quantity(tuple(-(k == stages.pool) for k in range(len(chain.start))), chain.initial[stages.pool])
 
-    def _wide_job(self, what: str, sweeps: float) -> Job:
-        states = self.lattice.state_count * sweeps
-        cost = Cost(states, states * tilted.SECONDS_PER_STATE, 128.0 * self._budget.population)
-        return Job(self._budget, f"{what}, with its whole tail,", cost, "the form without log")
 
-    def _by_count(self, values: Floats, fill: float) -> Floats:
-        """From one entry for each count from the initial infectives up, to one for each from 0 to N."""
-        full = np.full(self._budget.population + 1, fill)
-        full[self.lattice.infected : self._everybody + 1] = values
-        return full
+def _changes(chain: ReactionChain, quantity: Quantity) -> tuple[int, int]:
+    """What the quantity gains from an infection, and from a recovery."""
+    stages, weights = chain.stages, (*quantity.weights, 0)
+    assert stages is not None
+    infected = weights[stages.stages[0]]
+    return infected - weights[stages.pool], 0 if stages.removed is None else weights[
+        stages.removed
+    ] - infected
 
-    def _unscaled(self, masses: Floats, dropped: float) -> Masses:
-        rounding = rounding_bound(front.ROUNDINGS_PER_EVENT * self.lattice.events + 2 * masses.size)
-        lost = dropped / front.SCALE + SMALLEST * (masses.size + self.lattice.events)
-        return Masses(self._by_count(masses / front.SCALE, 0.0), SWEEP, lost, rounding)
 
-    def _from_logs(self, logs: Floats) -> Masses:
-        rounding = rounding_bound(2 * tilted.ROUNDINGS_PER_EVENT * self.lattice.events)
-        return Masses.from_logs(self._by_count(logs, -np.inf), SWEEP, rounding)
+def _walls_at(chain: ReactionChain, lattice: Lattice, target: Condition) -> Walls | None:
+    (quantity, sign, threshold), *others = target.comparisons
+    by_infection, by_recovery = _changes(chain, quantity)
+    gap = sign * (threshold - quantity.at(chain.start))
+    return None if others else Walls.at(lattice, sign * by_infection, sign * by_recovery, gap)
+
+
+def _is_textbook_end(chain: ReactionChain, lattice: Lattice, target: Condition) -> bool:
+    """Whether the states are all (s, i) or all (s,), and the target is that nothing more can happen."""
+    nobody_susceptible, nobody_infected = (
+        chain.total(weights).at_most(0) for weights in ((1, 0, 0), (0, 1, 0))
+    )
+    shape = (chain.is_full, chain.network.moves, len(chain.initial), target)
+    if lattice.recovery:
+        return shape == (True, ((0, 1), (1, 2)), 3, nobody_infected)
+    return shape == (True, ((0, 1),), 2, nobody_susceptible | nobody_infected)
+
+
+def _state_count(lattice: Lattice) -> float:
+    everybody = lattice.susceptible + lattice.infected
+    return (everybody + 1) * (everybody / 2 + 1 if lattice.recovery else 1)
+
+
+def _log_threshold(tol: float, trims: float) -> float:
+    return math.log(tol or SMALLEST) - math.log(trims + 1) + 5
+
+
+def _extended_start(lattice: Lattice) -> extended.ExtendedArray:
+    mantissas, exponents = extended.zeros(lattice.susceptible + 1)
+    mantissas[-1], exponents[-1] = 1, 0
+    return mantissas, exponents
+
+
+def _from_logs(logs: Floats, lattice: Lattice) -> Masses:
+    return Masses.from_logs(logs, SWEEP, rounding_bound(2 * tilted.ROUNDINGS_PER_EVENT * lattice.events))
 
 
 def _larger(tol: float) -> str:
@@ -204,18 +320,3 @@ def _larger(tol: float) -> str:
 
 def _scaled(tol: float) -> float:
     return max(tol * front.SCALE, front.NOTHING)
-
-
-def _shifted(masses: Masses, by: int) -> Masses:
-    """The law of a count plus a constant. The counts that would pass the population have no mass."""
-    refine = masses.refine
-    return replace(
-        masses,
-        probabilities=np.roll(masses.probabilities, by),
-        logs=None if masses.logs is None else np.roll(masses.logs, by),
-        refine=refine and partial(_refined_and_shifted, refine, by),
-    )
-
-
-def _refined_and_shifted(refine: Callable[[], Masses], by: int) -> Masses:
-    return _shifted(refine(), by)

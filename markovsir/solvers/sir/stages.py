@@ -9,44 +9,73 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Number
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, bits_of
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import LANES, interrupted, kernel, padded
+from markovsir.solvers.problems import Absorption, Problem
+from markovsir.solvers.protocol import Solver, absorption_tol
 from markovsir.solvers.sir.front import NOTHING, ROUNDINGS_PER_EVENT, SCALE, advance, trim
-from markovsir.solvers.solutions import DEFAULT_TOL, LARGEST_UNTRIMMED, Masses
+from markovsir.solvers.sir.outbreak import Outbreak, in_floats, outbreak_of, placed
+from markovsir.solvers.solutions import Masses
 
 METHOD = "one at a time"
 
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT, _SECONDS_PER_WIDE_STATE = 3e-10, 3e-8, 6e-9
 
 
+class StagesSolver(Solver[ReactionChain]):
+    chains = ReactionChain
+    methods: ClassVar = {Absorption: (METHOD,)}
+
+    @classmethod
+    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        outbreak = outbreak_of(chain, cast(Absorption, problem).quantity)
+        if not (outbreak and outbreak.is_exact and len(outbreak.rates) > 1):
+            return "the chain has not several stages that infect"
+        are_floats = arithmetic != FLOAT or not any(
+            math.isnan(in_floats(rate)) for pair in outbreak.rates for rate in pair
+        )
+        return None if are_floats else "its rates are beyond floats"
+
+    def absorption(self, problem: Absorption) -> Masses:
+        susceptible, infected, rates, least = cast(Outbreak, outbreak_of(self.chain, problem.quantity))
+        odds = tuple(
+            infection / leaving for infection, leaving in cast(list[tuple[Fraction, Fraction]], rates)
+        )
+        return _OneAtATime(self, susceptible, infected, odds, least, problem.size).final_size()
+
+
 @dataclass(frozen=True)
-class OneAtATime:
+class _OneAtATime:
+    solver: StagesSolver
     susceptible: int
     infected: int
     #: For each stage, the rate of infecting one susceptible over the rate of leaving the stage.
     odds: tuple[Fraction, ...]
-    budget: Budget
+    #: The entry of the solution that stands for no new case, and the number of entries.
+    least: int
+    size: int
 
     def final_size(self) -> Masses:
-        if self.budget.arithmetic != FLOAT:
-            return self._plainly(self.budget.arithmetic)
-        tol = self.budget.tol
-        if tol is None:
-            tol = 0.0 if self._states <= LARGEST_UNTRIMMED else DEFAULT_TOL
+        budget = self.solver.budget
+        if budget.arithmetic != FLOAT:
+            return self._plainly(budget.arithmetic)
+        tol = absorption_tol(budget, self._states)
         # The mass lies within some standard deviations of its mean path.
         band = 2 * math.sqrt(-math.log(tol or SMALLEST) * self.susceptible) + 1
         states = min(self._states, self._events * band)
         seconds = states * _SECONDS_PER_STATE + self._events * _SECONDS_PER_FRONT
-        with Job(self.budget, "The final size", Cost(states, seconds, self._memory)) as job:
+        with Job(budget, "The final size", Cost(states, seconds, self._memory)) as job:
             leave, infect = self._chances()
             # On the front j + infections = f, the stage at s is (f - infections) mod the stages.
             stage = (np.arange(len(self.odds))[:, None] + np.arange(leave.shape[1]) - self.susceptible) % len(
@@ -59,7 +88,7 @@ class OneAtATime:
             )
         lost = dropped / SCALE + SMALLEST * (ended.size + self._events)
         return Masses(
-            self._by_size(ended[::-1] / SCALE, 0.0),
+            placed(ended[::-1] / SCALE, self.least, self.size, 0.0),
             METHOD,
             lost,
             self._rounding,
@@ -76,7 +105,7 @@ class OneAtATime:
 
     @property
     def _memory(self) -> float:
-        return 56.0 * len(self.odds) * self.susceptible + 32.0 * self.budget.population
+        return 56.0 * len(self.odds) * self.susceptible + 32.0 * self.size
 
     @property
     def _rounding(self) -> float:
@@ -87,17 +116,14 @@ class OneAtATime:
         pressure = np.outer(np.array(self.odds, float), np.arange(self.susceptible + LANES + 2.0))
         return 1 / (1 + pressure), pressure / (1 + pressure)
 
-    def _by_size(self, values: Floats, fill: float) -> Floats:
-        full = np.full(self.budget.population + 1, fill)
-        full[self.infected : self.infected + values.size] = values
-        return full
-
     def _with_whole_tail(self) -> Masses:
-        cost = Cost(self._states, self._states * _SECONDS_PER_WIDE_STATE, self._memory)
-        with Job(self.budget, "The final size, with its whole tail,", cost, "the form without log") as job:
+        cost = Cost.of(self._states, _SECONDS_PER_WIDE_STATE, self._memory)
+        with self.solver.whole_tail_job("The final size", cost) as job:
             mass = extended.zeros(self.susceptible + 1)
             job.run(partial(_sweep_wide, *self._chances(), self.infected, mass))
-        return Masses.from_logs(self._by_size(extended.logs(*mass)[::-1], -np.inf), METHOD, self._rounding)
+        return Masses.from_logs(
+            placed(extended.logs(*mass)[::-1], self.least, self.size, -np.inf), METHOD, self._rounding
+        )
 
     def _plainly(self, arithmetic: Arithmetic) -> Masses:
         factors = (
@@ -106,12 +132,12 @@ class OneAtATime:
         seconds, memory = arithmetic.cost_of_step(
             factors / 2, bits_of(*self.odds) + math.log2(self.susceptible + 1)
         )
-        cost = Cost(self._states, self._states * seconds, 50 * memory * self.budget.population)
-        remedy = f"floats instead of {arithmetic.name}"
-        with Job(self.budget, f"The final size in {arithmetic.name}", cost, remedy) as job:
-            immune = self.budget.population - self.susceptible - self.infected
-            held = arithmetic.solve(lambda: [0] * self.infected + self._law(arithmetic, job) + [0] * immune)
-        return Masses(held, METHOD, rounding=arithmetic.rounding(0))
+        cost = Cost.of(self._states, seconds, 50 * memory * self.size)
+        with self.solver.exact_job("The final size", cost) as job:
+            held = arithmetic.solve(partial(self._law, arithmetic, job))
+        return Masses(
+            placed(held, self.least, self.size, arithmetic.held(0)), METHOD, rounding=arithmetic.rounding(0)
+        )
 
     def _law(self, arithmetic: Arithmetic, job: Job) -> list[Number]:
         """Of the new cases. Those fewer than the infectives who have had their turn are final."""
@@ -134,7 +160,7 @@ class OneAtATime:
 def _sweep(
     leave: Floats, infect: Floats, infected: int, tol: float, mass: Floats, ended: Floats, watch: Floats
 ) -> float:
-    """One event at a time, as in `lattice.front`. Returns the scaled mass that was dropped."""
+    """One event at a time, as in `front`. Returns the scaled mass that was dropped."""
     stages, susceptible = leave.shape[0], ended.size - 1
     events = stages * (susceptible + infected) + susceptible
     low, high, dropped, mass[susceptible] = susceptible, susceptible, 0.0, SCALE
@@ -152,7 +178,7 @@ def _sweep(
 
 @kernel
 def _sweep_wide(leave: Floats, infect: Floats, infected: int, mass: ExtendedArray, watch: Floats) -> None:
-    """The recurrence of `OneAtATime._law`, by the susceptibles left."""
+    """The recurrence of `_OneAtATime._law`, by the susceptibles left."""
     susceptible = mass[0].size - 1
     extended.put(mass, susceptible, extended.of(1.0))
     for turn in range(infected + susceptible):

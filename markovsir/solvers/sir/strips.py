@@ -30,10 +30,10 @@ _LANES = np.arange(ROWS, dtype=np.uint64).reshape(-1, REGISTER).T.ravel()
 _OVER = np.repeat([0.0, 1.0], REGISTER)
 
 
-def final_sizes(lattice: Lattice, population: int, tol: float, watch: Floats) -> tuple[Floats, float]:
-    """The chance of each final size, and the scaled mass that was dropped."""
-    law, scratch = np.zeros(population + 1), np.zeros(lattice.susceptible + lattice.infected + 7 * ROWS)
-    return law, _sweep(*lattice, tol, law, scratch, watch)
+def final_sizes(lattice: Lattice, first: int, size: int, tol: float, watch: Floats) -> tuple[Floats, float]:
+    """An array in which entry first + n is the probability of n new cases, and the scaled mass that was dropped."""
+    law, scratch = np.zeros(size), np.zeros(lattice.susceptible + lattice.infected + 7 * ROWS)
+    return law, _sweep(*lattice, tol, law[first:], scratch, watch)
 
 
 @inlined
@@ -93,7 +93,9 @@ def _sweep(
                 lane = _LANES[row]
                 if row < rows:
                     store(seen, 0, front)
-                    law[np.uint64(cases) + row] = seen[lane] * recover[lane] * reach[lane] * (1 / SCALE)
+                    law[np.uint64(cases - infected) + row] = (
+                        seen[lane] * recover[lane] * reach[lane] * (1 / SCALE)
+                    )
                 # A whole register is stored, as the load that follows would have to wait for a part of one.
                 first = lane - lane % np.uint64(REGISTER)
                 store(

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Complexes, Floats
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
@@ -37,6 +38,10 @@ class LatticeTransform:
     @cached_property
     def slowest_rate(self) -> float:
         return self.walls.slowest_rate(self.lattice)
+
+    @property
+    def fastest_rate(self) -> float:
+        return self.lattice.fastest_rate
 
     @property
     def events(self) -> int:

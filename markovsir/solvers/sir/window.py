@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
@@ -23,7 +24,6 @@ from markovsir.solvers.sir import stencil, survey
 from markovsir.solvers.sir.front import SCALE
 from markovsir.solvers.sir.geometry import Lattice, Walls
 
-METHOD = "uniformization"
 #: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
 SMALLEST_TOL = 1e-300
 

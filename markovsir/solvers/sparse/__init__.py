@@ -1,5 +1,1 @@
-"""Kernels for any chain in continuous time, cycles included, that is written out as a `Network`."""
-
-from markovsir.solvers.sparse.solver import SparseSolver
-
-__all__ = ["SparseSolver"]
+"""Solvers for any chain in continuous time, cycles and stiff rates included, whose states can all be listed."""

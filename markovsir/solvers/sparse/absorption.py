@@ -11,32 +11,30 @@ from markovsir.solvers.sparse.factors import Factors, System
 
 def rounding_at_the_end(system: System, solves: int = 1) -> float:
     """Of a sum over the closed states."""
-    return system.rounding(solves) + rounding_bound(int(system.network.is_closed.sum()))
+    return system.rounding(solves) + rounding_bound(int(system.graph.is_recurrent.sum()))
 
 
-def last_value(system: System, counts: Ints, what: str) -> Floats:
-    """The logarithms of the law of a count that never falls, and so is constant on each closed block."""
-    network = system.network
+def last_value(system: System, counts: Ints, size: int, what: str) -> Floats:
+    """The logarithms of the law of a count that never falls, and so is constant on each closed component."""
+    graph = system.graph
     with system.job(what, 1) as job:
-        ended = Factors(system, ~network.is_closed, job).occupation(system.unit(network.start))
-    closed = network.is_closed
-    return extended.logs(
-        *extended.totals(extended.part(ended, closed), counts[closed], system.budget.population + 1)
-    )
+        ended = Factors(system, ~graph.is_recurrent, job).occupation(system.unit(graph.start))
+    closed = graph.is_recurrent
+    return extended.logs(*extended.totals(extended.part(ended, closed), counts[closed], size))
 
 
-def largest_value(system: System, counts: Ints, what: str) -> Floats:
+def largest_value(system: System, counts: Ints, size: int, what: str) -> Floats:
     """The same for the largest value of any count.
 
     Mass that has got no higher than a cap is followed until it ends or passes the cap, where it waits for a
     later one. So no probability is a difference of two others.
     """
-    network = system.network
-    closed = network.is_closed
-    # A path that enters a closed block visits all of it.
-    counts = np.where(closed, network.over_blocks(np.maximum, counts), counts)
-    caps = np.unique(counts[counts >= counts[network.start]]).tolist()
-    logs, mass = np.full(system.budget.population + 1, -np.inf), system.unit(network.start)
+    graph = system.graph
+    closed = graph.is_recurrent
+    # A path that enters a closed component visits all of it.
+    counts = np.where(closed, graph.over_components(np.maximum, counts), counts)
+    caps = np.unique(counts[counts >= counts[graph.start]]).tolist()
+    logs, mass = np.full(size, -np.inf), system.unit(graph.start)
     ends = np.flatnonzero(closed)
     with system.job(what, len(caps), len(caps)) as job:
         for cap in caps:
@@ -50,22 +48,24 @@ def largest_value(system: System, counts: Ints, what: str) -> Floats:
 def at_the_end(system: System) -> ExtendedArray:
     """The limit of the law of the state.
 
-    Each closed block gets the mass that reaches its last state, and shares it out by the time spent in each
+    Each closed component gets the mass that reaches its last state, and shares it out by the time spent in each
     state between two visits to that one.
     """
-    network = system.network
-    is_root = np.zeros(len(network), bool)
-    is_root[network.blocks[1:] - 1] = True
-    is_root &= network.is_closed
+    graph = system.graph
+    is_root = np.zeros(len(graph), bool)
+    is_root[graph.components[1:] - 1] = True
+    is_root &= graph.is_recurrent
     with system.job("The law at the end", 2) as job:
         factors = Factors(system, ~is_root, job)
-        ended = extended.only(factors.occupation(system.unit(network.start)), is_root)
-        if np.array_equal(is_root, network.is_closed):
+        ended = extended.only(factors.occupation(system.unit(graph.start)), is_root)
+        if np.array_equal(is_root, graph.is_recurrent):
             return ended
-        from_root, inflow = is_root[network.sources], np.zeros(len(network))
-        inflow[network.moves.target[from_root]] = network.moves.rate[from_root]
+        from_root, inflow = is_root[graph.sources], np.zeros(len(graph))
+        inflow[graph.edges.target[from_root]] = graph.edges.rate[from_root]
         between = factors.occupation(extended.from_floats(inflow))
     between[0][is_root], between[1][is_root] = 1, 0
-    block, count = network.block_of, network.blocks.size
-    scale = extended.quotients(extended.totals(ended, block, count), extended.totals(between, block, count))
-    return extended.products(between, extended.part(scale, block))
+    component, count = graph.component_of, graph.components.size
+    scale = extended.quotients(
+        extended.totals(ended, component, count), extended.totals(between, component, count)
+    )
+    return extended.products(between, extended.part(scale, component))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.chains.state_graph import Moves
+from markovsir.chains.state_graph import Edges
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
@@ -38,7 +38,7 @@ def decay_seconds(system: System) -> float:
 def slowest_decay(system: System, live: Mask) -> Decay | None:
     """None where two ways to decay are so nearly equally slow that iteration does not tell them apart."""
     with system.job("The quasi-stationary law", 2 * _USUAL_ITERATIONS, 2) as job:
-        if (slowest := _slowest_block(system, live, job)) is None:
+        if (slowest := _slowest_component(system, live, job)) is None:
             return None
         factors, law, spreads = Factors(system, live, job), system.unit(slowest), [math.inf]
         for _ in range(_MOST_ITERATIONS):
@@ -60,38 +60,38 @@ def slowest_decay(system: System, live: Mask) -> Decay | None:
     return None
 
 
-def _slowest_block(system: System, live: Mask, job: Job) -> Mask | None:
-    """The block that holds its mass longest. The law lies on it, and on those that it leads to."""
-    network = system.network
-    block, count = network.block_of, network.blocks.size - 1
-    if np.ptp(block[live]) == 0:
+def _slowest_component(system: System, live: Mask, job: Job) -> Mask | None:
+    """The component that holds its mass longest. The law lies on it, and on those that it leads to."""
+    graph = system.graph
+    component, count = graph.component_of, graph.components.size - 1
+    if np.ptp(component[live]) == 0:
         return live
-    # Moves between blocks are sent to a state that is not live, so that each block decays by itself.
+    # Edges between components are sent to a state that is not live, so that each component decays by itself.
     targets = np.where(
-        block[network.sources] == block[network.moves.target], network.moves.target, np.argmin(live)
+        component[graph.sources] == component[graph.edges.target], graph.edges.target, np.argmin(live)
     )
     factors = Factors(
-        system, live, job, moves=Moves(network.moves.first, targets.astype(np.int32), network.moves.rate)
+        system, live, job, edges=Edges(graph.edges.first, targets.astype(np.int32), graph.edges.rate)
     )
     mass = system.unit(live)
     for _ in range(_MOST_ITERATIONS):
         following = extended.only(factors.occupation(mass), live)
         lifetimes = extended.logs(*extended.part(extended.quotients(following, mass), live))
         least, most, mass = (
-            _ends(np.minimum, lifetimes, block[live], count),
-            _ends(np.maximum, lifetimes, block[live], count),
+            _ends(np.minimum, lifetimes, component[live], count),
+            _ends(np.maximum, lifetimes, component[live], count),
             following,
         )
         best = int(np.nanargmax(least))
         if not (np.delete(most, best) > least[best] - _ROUGH_AGREEMENT).any():
-            return np.asarray(live & (block == best))
+            return np.asarray(live & (component == best))
         if np.nanmax((most - least)[most > least[best] - _ROUGH_AGREEMENT]) < _ROUGH_AGREEMENT:
             break
     return None
 
 
-def _ends(end: np.ufunc, values: Floats, block: np.ndarray, count: int) -> Floats:
-    """The least or the greatest value in each block, and NaN where it has none."""
-    ends, firsts = np.full(count, np.nan), np.flatnonzero(np.diff(block, prepend=-1))
-    ends[block[firsts]] = end.reduceat(values, firsts)
+def _ends(end: np.ufunc, values: Floats, component: np.ndarray, count: int) -> Floats:
+    """The least or the greatest value in each component, and NaN where it has none."""
+    ends, firsts = np.full(count, np.nan), np.flatnonzero(np.diff(component, prepend=-1))
+    ends[component[firsts]] = end.reduceat(values, firsts)
     return ends

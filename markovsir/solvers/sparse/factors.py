@@ -2,8 +2,8 @@
 
 A is factored as (I - L)(D - U) by eliminating one state after another. A pivot is not updated, which would
 cancel, but summed afresh from the rates that leave its state (Grassmann, Taksar and Heyman, 1985). So every
-entry of a solution is right relative to itself, and in extended-range floats none underflows. Only moves within a block
-are eliminated. Without cycles L and U are empty, and a solve is one sweep.
+entry of a solution is right relative to itself, and in extended-range floats none underflows. Only edges within
+a component are eliminated. Without cycles L and U are empty, and a solve is one sweep.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Mask
-from markovsir.chains.state_graph import Moves, Network
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.chains.state_graph import Edges, StateGraph
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, at, gain, of, over, plus, put, times
@@ -28,34 +29,34 @@ _SECONDS_PER_ENTRY, _SECONDS_PER_MULTIPLY_ADD = 8e-9, 4e-9
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A network, with what all solves on it share."""
+    """A graph, with what all solves on it share."""
 
-    network: Network
+    graph: StateGraph
     budget: Budget
     #: The most roundings in a rate.
     rate_roundings: int
 
     @cached_property
     def pattern(self) -> Pattern:
-        return pattern_of(self.network, self.budget)
+        return pattern_of(self.graph, self.budget)
 
     @cached_property
     def step_roundings(self) -> int:
-        """In a move's chance, and in adding the move to others at the state that it enters."""
-        moves = self.network.moves
-        leaving, entering = np.diff(moves.first).max(), np.bincount(moves.target, minlength=1).max()
+        """In a edge's chance, and in adding the edge to others at the state that it enters."""
+        edges = self.graph.edges
+        leaving, entering = np.diff(edges.first).max(), np.bincount(edges.target, minlength=1).max()
         return int(2 * self.rate_roundings + leaving + entering + 3)
 
     def rounding(self, solves: float = 1) -> float:
         """The relative error after so many solves.
 
-        Errors of ε in the rates of m states move a solution by at most 2mε (O'Cinneide, 1993). Eliminating a
+        Errors of ε in the rates of m states edge a solution by at most 2mε (O'Cinneide, 1993). Eliminating a
         state with n later neighbours changes the rates of n states by n + 4 roundings.
         """
-        return rounding_bound(solves * (self.network.depth * self.step_roundings + 4 * self.pattern.work))
+        return rounding_bound(solves * (self.graph.depth * self.step_roundings + 4 * self.pattern.work))
 
     def cost(self, solves: float, eliminations: float = 1) -> Cost:
-        entries = len(self.network) + self.network.moves.rate.size + 2 * self.pattern.later.state.size
+        entries = len(self.graph) + self.graph.edges.rate.size + 2 * self.pattern.later.state.size
         sweeps, work = (solves + eliminations) * entries, eliminations * self.pattern.work
         seconds = sweeps * _SECONDS_PER_ENTRY + work * _SECONDS_PER_MULTIPLY_ADD
         return Cost(sweeps + work, seconds, 0)
@@ -65,7 +66,7 @@ class System:
 
     def unit(self, where: Mask | int) -> ExtendedArray:
         """1 in these states and 0 in the others."""
-        values = extended.zeros(len(self.network))
+        values = extended.zeros(len(self.graph))
         values[0][where], values[1][where] = 1, 0
         return values
 
@@ -80,16 +81,16 @@ class Factors:
     """Of A on the live states, from each of which a path must lead to a state that is not live."""
 
     def __init__(
-        self, system: System, live: Mask, job: Job, kill: float = 0.0, moves: Moves | None = None
+        self, system: System, live: Mask, job: Job, kill: float = 0.0, edges: Edges | None = None
     ) -> None:
-        """A negative kill is for chains without cycles. `moves` stand in for the network's own."""
-        network, entries = system.network, system.pattern.later.state.size
-        triangles = _Triangles(extended.empty(entries), extended.empty(entries), extended.empty(len(network)))
+        """A negative kill is for chains without cycles. `edges` stand in for the graph's own."""
+        graph, entries = system.graph, system.pattern.later.state.size
+        triangles = _Triangles(extended.empty(entries), extended.empty(entries), extended.empty(len(graph)))
         self._job, self._parts = (
             job,
-            (moves or network.moves, network.blocks, live, system.pattern, triangles),
+            (edges or graph.edges, graph.components, live, system.pattern, triangles),
         )
-        row, leaks = (extended.zeros(len(network) if entries else 0) for _ in range(2))
+        row, leaks = (extended.zeros(len(graph) if entries else 0) for _ in range(2))
         job.run(partial(_eliminate, *self._parts, float(kill), row, leaks))
 
     def values(self, gains: ExtendedArray) -> ExtendedArray:
@@ -107,8 +108,8 @@ class Factors:
 
 @kernel
 def _eliminate(
-    moves: Moves,
-    blocks: Indices,
+    edges: Edges,
+    components: Indices,
     live: Mask,
     pattern: Pattern,
     triangles: _Triangles,
@@ -117,19 +118,19 @@ def _eliminate(
     leaks: ExtendedArray,
     watch: Floats,
 ) -> None:
-    """A state's leak is its rate out of the live part of its block, directly or through earlier states."""
+    """A state's leak is its rate out of the live part of its component, directly or through earlier states."""
     (earlier, later, _), (lower, upper, pivot) = pattern, triangles
-    for block in range(blocks.size - 1):
-        low, high = blocks[block], blocks[block + 1]
+    for component in range(components.size - 1):
+        low, high = components[component], components[component + 1]
         for state in range(low, high):
             direct, work = kill, 1
             if live[state]:
-                for move in range(moves.first[state], moves.first[state + 1]):
-                    target = moves.target[move]
+                for edge in range(edges.first[state], edges.first[state + 1]):
+                    target = edges.target[edge]
                     if target < high and live[target]:
-                        put(row, target, of(moves.rate[move]))
+                        put(row, target, of(edges.rate[edge]))
                     else:
-                        direct += moves.rate[move]
+                        direct += edges.rate[edge]
             leak = of(direct)
             for entry in range(earlier.first[state], earlier.first[state + 1]):
                 via = earlier.state[entry]
@@ -154,8 +155,8 @@ def _eliminate(
 
 @kernel
 def _backwards(
-    moves: Moves,
-    blocks: Indices,
+    edges: Edges,
+    components: Indices,
     live: Mask,
     pattern: Pattern,
     triangles: _Triangles,
@@ -163,14 +164,14 @@ def _backwards(
     watch: Floats,
 ) -> None:
     (earlier, later, _), (lower, upper, pivot) = pattern, triangles
-    for block in range(blocks.size - 2, -1, -1):
-        low, high = blocks[block], blocks[block + 1]
+    for component in range(components.size - 2, -1, -1):
+        low, high = components[component], components[component + 1]
         for state in range(low, high):
             if live[state]:
-                for move in range(moves.first[state], moves.first[state + 1]):
-                    target = moves.target[move]
+                for edge in range(edges.first[state], edges.first[state + 1]):
+                    target = edges.target[edge]
                     if target >= high or not live[target]:
-                        gain(x, state, of(moves.rate[move]), at(x, target))
+                        gain(x, state, of(edges.rate[edge]), at(x, target))
                 for entry in range(earlier.first[state], earlier.first[state + 1]):
                     gain(x, state, at(lower, entry), at(x, earlier.state[entry]))
         for state in range(high - 1, low - 1, -1):
@@ -184,8 +185,8 @@ def _backwards(
 
 @kernel
 def _forwards(
-    moves: Moves,
-    blocks: Indices,
+    edges: Edges,
+    components: Indices,
     live: Mask,
     pattern: Pattern,
     triangles: _Triangles,
@@ -193,8 +194,8 @@ def _forwards(
     watch: Floats,
 ) -> None:
     (earlier, later, _), (lower, upper, pivot) = pattern, triangles
-    for block in range(blocks.size - 1):
-        low, high = blocks[block], blocks[block + 1]
+    for component in range(components.size - 1):
+        low, high = components[component], components[component + 1]
         for state in range(low, high):
             if live[state] and x[0][state]:
                 put(x, state, over(at(x, state), at(pivot, state)))
@@ -204,9 +205,9 @@ def _forwards(
             if live[state] and x[0][state]:
                 for entry in range(earlier.first[state], earlier.first[state + 1]):
                     gain(x, earlier.state[entry], at(lower, entry), at(x, state))
-                for move in range(moves.first[state], moves.first[state + 1]):
-                    target = moves.target[move]
+                for edge in range(edges.first[state], edges.first[state + 1]):
+                    target = edges.target[edge]
                     if target >= high or not live[target]:
-                        gain(x, target, of(moves.rate[move]), at(x, state))
+                        gain(x, target, of(edges.rate[edge]), at(x, state))
             if interrupted(watch, 3 + 2 * (later.first[state + 1] - later.first[state])):
                 return

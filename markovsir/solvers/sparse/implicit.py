@@ -5,7 +5,7 @@ A step of length h multiplies by r(hQ), where r is the Padé approximant to exp 
 does no harm. r is a product of four factors of the form a + Re(c / (p - z)), each of which takes one solve.
 
 Each step is also taken as two halves. Those are kept, and the difference between the two results is taken for their
-error, which then moves on with the chain as mass does. So each state has an estimate of its error. r(hQ) has negative
+error, which then edges on with the chain as mass does. So each state has an estimate of its error. r(hQ) has negative
 entries, and a probability is accepted only above that error.
 """
 
@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Complexes, Floats, Indices
-from markovsir.chains.state_graph import Moves
+from markovsir.chains.state_graph import Edges
 from markovsir.errors import TooLarge
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import balls
 from markovsir.numbers.rounding import rounding_bound
@@ -80,13 +80,13 @@ def is_chosen(system: System, times: Floats, tol: float) -> bool:
 
 def _cost(system: System, times: Floats) -> Cost:
     """Steps double until they pass the time, but must follow a wave of mass along the longest path."""
-    network, pattern = system.network, system.pattern
-    doublings = math.log2(2 + min(float(network.exit_rates.max()) * float(times[-1]), 1e300))
+    graph, pattern = system.graph, system.pattern
+    doublings = math.log2(2 + min(float(graph.exit_rates.max()) * float(times[-1]), 1e300))
     lengths = doublings + 2 * times.size
-    solves = 4 * _DEGREE / 2 * (lengths + math.sqrt(network.depth))
-    entries = 2 * len(network) + network.moves.rate.size + 2 * pattern.later.state.size
+    solves = 4 * _DEGREE / 2 * (lengths + math.sqrt(graph.depth))
+    entries = 2 * len(graph) + graph.edges.rate.size + 2 * pattern.later.state.size
     sweeps, work = (solves + lengths * _DEGREE / 2) * entries, lengths * _DEGREE / 2 * pattern.work
-    memory = 16.0 * (1.5 * _DEGREE * (len(network) + 2 * pattern.later.state.size) + 5 * len(network))
+    memory = 16.0 * (1.5 * _DEGREE * (len(graph) + 2 * pattern.later.state.size) + 5 * len(graph))
     seconds = sweeps * _SECONDS_PER_ENTRY + work * _SECONDS_PER_MULTIPLY_ADD + solves * 3e-5
     return Cost(sweeps + work, seconds, memory)
 
@@ -100,10 +100,10 @@ def laws(system: System, times: Floats, tol: float) -> Iterator[Masses]:
 
 
 def laws_with_errors(system: System, times: Floats, tol: float) -> Iterator[tuple[Floats, Floats]]:
-    network, allowed = system.network, max(tol / 100, _LEAST_TOL)
-    law, errors, is_open = np.zeros(len(network)), np.zeros(len(network)), ~network.is_closed
-    law[network.start] = 1
-    now, longest, waiting = 0.0, 1 / float(network.exit_rates[network.start] or 1), 0
+    graph, allowed = system.graph, max(tol / 100, _LEAST_TOL)
+    law, errors, is_open = np.zeros(len(graph)), np.zeros(len(graph)), ~graph.is_recurrent
+    law[graph.start] = 1
+    now, longest, waiting = 0.0, 1 / float(graph.exit_rates[graph.start] or 1), 0
     with Job(system.budget, "The law at a time", _cost(system, times)) as job:
         stepper = _Stepper(system)
         for time in times.tolist():
@@ -125,8 +125,8 @@ def laws_with_errors(system: System, times: Floats, tol: float) -> Iterator[tupl
 
 class _Stepper:
     def __init__(self, system: System) -> None:
-        self._parts = system.network.moves, system.network.blocks, system.pattern
-        self._size, self._entries = len(system.network), system.pattern.later.state.size
+        self._parts = system.graph.edges, system.graph.components, system.pattern
+        self._size, self._entries = len(system.graph), system.pattern.later.state.size
         #: For the last few lengths of a step, one for each pole.
         self._triangles: dict[float, list[_Triangles]] = {}
 
@@ -181,8 +181,8 @@ def _pade() -> list[_Factor]:
 
 @kernel
 def _eliminate(
-    moves: Moves,
-    blocks: Indices,
+    edges: Edges,
+    components: Indices,
     pattern: Pattern,
     triangles: _Triangles,
     kill: complex,
@@ -192,14 +192,14 @@ def _eliminate(
 ) -> None:
     """Pivots are summed afresh here too, so that a fast cycle does not cancel the slow ways out of it."""
     (earlier, later, _), (lower, upper, per_pivot) = pattern, triangles
-    for block in range(blocks.size - 1):
-        for state in range(blocks[block], blocks[block + 1]):
+    for component in range(components.size - 1):
+        for state in range(components[component], components[component + 1]):
             leak, work = kill, 1
-            for move in range(moves.first[state], moves.first[state + 1]):
-                if moves.target[move] < blocks[block + 1]:
-                    row[moves.target[move]] = moves.rate[move]
+            for edge in range(edges.first[state], edges.first[state + 1]):
+                if edges.target[edge] < components[component + 1]:
+                    row[edges.target[edge]] = edges.rate[edge]
                 else:
-                    leak += moves.rate[move]
+                    leak += edges.rate[edge]
             for entry in range(earlier.first[state], earlier.first[state + 1]):
                 via = earlier.state[entry]
                 lower[entry] = share = _unless_tiny(row[via] * per_pivot[via], 1e-150)
@@ -218,12 +218,12 @@ def _eliminate(
 
 @kernel
 def _forwards(
-    moves: Moves, blocks: Indices, pattern: Pattern, triangles: _Triangles, x: Complexes, watch: Floats
+    edges: Edges, components: Indices, pattern: Pattern, triangles: _Triangles, x: Complexes, watch: Floats
 ) -> None:
     """x becomes x (kill - Q)⁻¹."""
     (earlier, later, _), (lower, upper, per_pivot) = pattern, triangles
-    for block in range(blocks.size - 1):
-        low, high = blocks[block], blocks[block + 1]
+    for component in range(components.size - 1):
+        low, high = components[component], components[component + 1]
         for state in range(low, high):
             x[state] = time = _unless_tiny(x[state], _NOTHING) * per_pivot[state]
             for entry in range(np.uint64(later.first[state]), np.uint64(later.first[state + 1])):
@@ -232,9 +232,9 @@ def _forwards(
             time = x[state]
             for entry in range(np.uint64(earlier.first[state]), np.uint64(earlier.first[state + 1])):
                 x[np.uint32(earlier.state[entry])] += lower[entry] * time
-            for move in range(np.uint64(moves.first[state]), np.uint64(moves.first[state + 1])):
-                if moves.target[move] >= high:
-                    x[np.uint32(moves.target[move])] += moves.rate[move] * time
+            for edge in range(np.uint64(edges.first[state]), np.uint64(edges.first[state + 1])):
+                if edges.target[edge] >= high:
+                    x[np.uint32(edges.target[edge])] += edges.rate[edge] * time
             if interrupted(watch, 4 + 2 * (later.first[state + 1] - later.first[state])):
                 return
 

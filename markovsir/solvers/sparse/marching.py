@@ -12,23 +12,22 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.chains.state_graph import Moves
+from markovsir.chains.state_graph import Edges
 from markovsir.errors import TooLarge
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended, poisson
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.sir.front import NOTHING, SCALE
 from markovsir.solvers.solutions import Masses
 from markovsir.solvers.sparse import absorption
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
 from markovsir.solvers.sparse.factors import System
 
-METHOD = "uniformization"
-
-_SECONDS_PER_MOVE = 1.3e-9
+_SECONDS_PER_EDGE = 1.3e-9
 #: The mean number of steps in a stretch. Longer ones waste fewer on the Poisson tail, but follow Λ less closely.
 _STRETCH = 800
 _HEADROOM = 1.3
@@ -37,23 +36,23 @@ _LEAST_TOL_TO_SETTLE = 2e-13
 
 
 def cost(system: System, times: Floats, tol: float) -> Cost:
-    network = system.network
-    rates = network.exit_rates
+    graph = system.graph
+    rates = graph.exit_rates
     horizon = float(times[-1])
-    if rates.any() and (tol >= _LEAST_TOL_TO_SETTLE or not network.has_cycles):
+    if rates.any() and (tol >= _LEAST_TOL_TO_SETTLE or not graph.has_cycles):
         # Slow states come one after another, and at the slowest the mass must fall to tol.
-        patience = (1 + 2 * network.has_cycles) * (3 * math.log(len(network)) - math.log(tol or SMALLEST))
+        patience = (1 + 2 * graph.has_cycles) * (3 * math.log(len(graph)) - math.log(tol or SMALLEST))
         if patience < horizon * float(rates[rates > 0].min()):
-            horizon = min(horizon, patience / network.slowest_rate)
+            horizon = min(horizon, patience / graph.slowest_rate)
     mean = float(rates.max()) * horizon
     steps = mean + 8 * math.sqrt(mean * (times.size + mean / _STRETCH)) + 24 * times.size
-    work = steps * (len(network) + network.moves.rate.size) / (1 if network.has_cycles else 1.5)
-    return Cost(work, work * _SECONDS_PER_MOVE, 0)
+    work = steps * (len(graph) + graph.edges.rate.size) / (1 if graph.has_cycles else 1.5)
+    return Cost.of(work, _SECONDS_PER_EDGE)
 
 
 class March:
     def __init__(self, system: System, tol: float) -> None:
-        self._system, self._network, self._tol = system, system.network, tol
+        self._system, self._network, self._tol = system, system.graph, tol
         #: Scaled, as is what was dropped.
         self._mass = np.zeros(len(self._network))
         self._mass[self._network.start] = SCALE
@@ -90,7 +89,7 @@ class March:
             dropped = job.run(
                 partial(
                     _mix,
-                    self._network.moves,
+                    self._network.edges,
                     self._network.reach,
                     rates,
                     rate,
@@ -111,24 +110,24 @@ class March:
         )
 
     def _masses(
-        self, probabilities: Floats, lost: float = 0.0, rounding: float = 0.0, method: str = METHOD
+        self, probabilities: Floats, lost: float = 0.0, rounding: float = 0.0, method: str = UNIFORMIZATION
     ) -> Masses:
         rounding += rounding_bound(self._steps * (self._system.step_roundings + 6))
         lost += self._dropped / SCALE + SMALLEST * (probabilities.size + self._stretches)
-        return Masses(probabilities, method, lost, rounding, certified=method == METHOD)
+        return Masses(probabilities, method, lost, rounding, certified=method == UNIFORMIZATION)
 
     def _settled(self, remaining: float) -> Callable[[float], Masses] | None:
-        network = self._network
-        stepping = remaining * float(network.exit_rates.max()) * network.moves.rate.size * _SECONDS_PER_MOVE
-        if not network.has_cycles or self._tol < _LEAST_TOL_TO_SETTLE or stepping < 0.05:
+        graph = self._network
+        stepping = remaining * float(graph.exit_rates.max()) * graph.edges.rate.size * _SECONDS_PER_EDGE
+        if not graph.has_cycles or self._tol < _LEAST_TOL_TO_SETTLE or stepping < 0.05:
             return None
         # Looking for the limit costs an elimination, which is worth it only beside more steps than that.
-        spent = self._steps * network.moves.rate.size * _SECONDS_PER_MOVE
-        if spent < 1e-7 * len(network) or stepping < self._seconds_to_settle:
+        spent = self._steps * graph.edges.rate.size * _SECONDS_PER_EDGE
+        if spent < 1e-7 * len(graph) or stepping < self._seconds_to_settle:
             return None
         law = self._mass / SCALE
-        # A Markov chain never moves two laws apart, so the distance now bounds the error at all later times.
-        if network.exit_rates[network.is_closed].any():
+        # A Markov chain never edges two laws apart, so the distance now bounds the error at all later times.
+        if graph.exit_rates[graph.is_recurrent].any():
             if (distance := float(np.abs(law - self._end * law.sum()).sum())) > self._tol / 2:
                 return None
             return lambda _: self._masses(
@@ -136,7 +135,7 @@ class March:
             )
         if self._decay is None:
             return None
-        alive, ended = float(law[~network.is_closed].sum()), law * network.is_closed
+        alive, ended = float(law[~graph.is_recurrent].sum()), law * graph.is_recurrent
         distance = float(np.abs(law - ended - alive * extended.floats(self._decay.law)).sum())
         return (
             partial(self._decayed, self._decay, alive, ended, distance) if distance <= self._tol / 2 else None
@@ -146,7 +145,7 @@ class March:
         decays = extended.decays(decay.rate, time - self._now)
         exits = extended.floats(extended.divided(decay.outflow, decay.rate))
         law = ended + alive * (math.exp(-decays) * extended.floats(decay.law) - math.expm1(-decays) * exits)
-        return self._masses(law, distance, decay.error * (2 + min(decays, 745)), f"{METHOD} + decay")
+        return self._masses(law, distance, decay.error * (2 + min(decays, 745)), f"{UNIFORMIZATION} + decay")
 
     @cached_property
     def _seconds_to_settle(self) -> float:
@@ -162,12 +161,12 @@ class March:
 
     @cached_property
     def _decay(self) -> Decay | None:
-        return slowest_decay(self._system, ~self._network.is_closed)
+        return slowest_decay(self._system, ~self._network.is_recurrent)
 
 
 @kernel
 def _mix(
-    moves: Moves,
+    edges: Edges,
     reach: tuple[int, int],
     exit_rates: Floats,
     rate: float,
@@ -193,8 +192,8 @@ def _mix(
                 total[state] += chance * here
             flow = here * per_rate
             after[state] += flow * (rate - exit_rates[state])
-            for move in range(np.uint64(moves.first[state]), np.uint64(moves.first[state + np.uint64(1)])):
-                after[np.uint32(moves.target[move])] += flow * moves.rate[move]
+            for edge in range(np.uint64(edges.first[state]), np.uint64(edges.first[state + np.uint64(1)])):
+                after[np.uint32(edges.target[edge])] += flow * edges.rate[edge]
         if dropped > most_dropped or first > last or interrupted(watch, 3 * (high - low)):
             break
         mass, after, low, high = after, mass, max(first - reach[0], 0), min(last + reach[1] + 1, mass.size)

@@ -1,28 +1,26 @@
-"""The time to a goal on a network: its moments by elimination, and which solver gives its curves."""
+"""The time to a goal on a graph: its moments by elimination, and which solver gives its curves."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 
 import numpy as np
 
 from markovsir.arrays import Floats, Mask, Number
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers import inversion
-from markovsir.solvers.inversion import Inversion
+from markovsir.solvers.first_passage import CurveMethod, FloatPassage
+from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.solutions import (
-    DEFAULT_TOL,
-    LOG_UNDERFLOW,
     Accuracy,
     Curve,
     Estimate,
     LogValues,
-    Passage,
+    Moments,
     Tolerance,
 )
 from markovsir.solvers.sparse import implicit, marching
@@ -36,16 +34,13 @@ METHOD = "elimination"
 _AT_ONCE = 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class SparsePassage:
-    """The goal's states have no moves, and one of them can be reached."""
-
-    system: System
-    is_goal: Mask
-    #: For what extended-range floats cannot do, as they have no sign.
-    reference: Passage
-    #: E[T^k; the goal is reached] / k! for k = 1, 2, ....
-    _moments: list[Fraction] = field(default_factory=list)
+class SparsePassage(FloatPassage):
+    def __init__(self, system: System, is_goal: Mask, fallback: Callable[[], Moments]) -> None:
+        """The goal's states have no edges. The fallback gives transforms that need numbers with a sign."""
+        super().__init__(system.budget)
+        self.system, self.is_goal, self._fallback = system, is_goal, fallback
+        #: E[T^k; the goal is reached] / k! for k = 1, 2, ....
+        self._scaled_moments: list[Fraction] = []
 
     def probability(self) -> Estimate:
         value = float(extended.fraction(self._at_start(self._chances)))
@@ -54,12 +49,12 @@ class SparsePassage:
     def log_probability(self) -> float:
         if self._is_certain or self.probability().value < 0.5:
             return extended.log(self._at_start(self._chances))
-        closed = self.system.network.is_closed
+        closed = self.system.graph.is_recurrent
         with self.system.job("The chance of the goal", 1) as job:
             misses = Factors(self.system, ~closed, job).values(self.system.unit(closed & ~self.is_goal))
         return math.log1p(-math.exp(extended.log(self._at_start(misses))))
 
-    def moment(self, order: int) -> Estimate:
+    def _solve_moment(self, order: int) -> Estimate:
         value = as_float(f"Moment {order} of the time" if order > 1 else "The mean time", self._moment(order))
         return Estimate(value, Accuracy(METHOD, value * self._rounding(order), True))
 
@@ -67,12 +62,12 @@ class SparsePassage:
         return as_float("The variance of the time", self._moment(2) - self._moment(1) ** 2)
 
     def laplace(self, s: Number) -> Number:
-        if self.system.network.has_cycles and (isinstance(s, complex) or s < 0):
-            return self.reference.laplace(s)
-        if float(s.real) <= -self._transform.slowest_rate:
+        if self.system.graph.has_cycles and (isinstance(s, complex) or s < 0):
+            return self._fallback().laplace(s)
+        if float(s.real) <= -self._acyclic.slowest_rate:
             return math.inf
         if isinstance(s, complex):
-            log_size, (wave,) = self._transform.along(s.real, np.array([s.imag]), -math.inf)
+            log_size, (wave,) = self._acyclic.along(s.real, np.array([s.imag]), -math.inf)
         else:
             with self.system.job("The Laplace transform", 1) as job:
                 weights = Factors(self.system, self._live, job, float(s)).values(
@@ -87,41 +82,25 @@ class SparsePassage:
 
     def announce_curves(self) -> None:
         """With cycles, the cost depends on times that are not yet known, so no smaller size can be promised."""
-        seconds = 0 if self.system.network.has_cycles else self._transform.seconds
+        seconds = 0 if self.system.graph.has_cycles else self._acyclic.seconds
         self.system.budget.announce(Cost(0, seconds, 0), is_solve=True)
 
-    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
-        logs, accuracy = np.full(times.size, np.nan), None
-        if not self.system.network.has_cycles:
-            logs[self._log_upper_bound(curve, times) < tolerance.log_floor] = -np.inf
-            if curve == "cdf":
-                logs[self._log_upper_bound("sf", times) < LOG_UNDERFLOW] = 0
-            missing = np.isnan(logs) & (times > 0)
-            if missing.any() and self._inverts(times[missing]):
-                logs[missing] = self._inversion.log_curve(
-                    curve, times[missing], tolerance, self._may_tilt, self._seconds
-                )
-                accuracy = inversion.ACCURACY
-        elif implicit.is_chosen(self.system, times, DEFAULT_TOL):
-            logs, accuracy = self._by_implicit_steps(curve, times, tolerance)
-            if (unsure := times[np.isnan(logs)]).size:
-                self.system.budget.admit(
-                    f"The {curve} at {unsure[-1]:g} is too small for implicit steps, and by uniformization",
-                    marching.cost(self.system, unsure, DEFAULT_TOL),
-                )
-        if (missing := np.isnan(logs)).any():
-            if self.system.budget.method == inversion.METHOD and times[missing].any():
-                raise inversion.too_small(curve, times[missing][-1])
-            logs[missing], used = self._steps.log_curve(curve, times[missing], tolerance)
-            accuracy = accuracy._joined(used) if accuracy else used
-        return LogValues(logs, accuracy or Accuracy(marching.METHOD, SMALLEST, True))
+    @property
+    def _transform(self) -> SparseTransform | None:
+        return None if self.system.graph.has_cycles else self._acyclic
 
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return self.reference.value_at(curve, time)
+    @property
+    def _rate_at_start(self) -> float:
+        return float(self._to_goal[self.system.graph.start])
+
+    def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
+        if self.system.graph.has_cycles and implicit.is_chosen(self.system, times, DEFAULT_TOL):
+            yield self._by_implicit_steps
+        yield self._steps.log_curve
 
     @cached_property
     def _is_certain(self) -> bool:
-        return bool(np.array_equal(self.is_goal, self.system.network.is_closed))
+        return bool(np.array_equal(self.is_goal, self.system.graph.is_recurrent))
 
     @cached_property
     def _chances(self) -> ExtendedArray:
@@ -129,7 +108,7 @@ class SparsePassage:
         if self._is_certain:
             return self.system.unit(np.ones(self.is_goal.size, bool))
         with self.system.job("The chance of the goal", 1) as job:
-            return Factors(self.system, ~self.system.network.is_closed, job).values(
+            return Factors(self.system, ~self.system.graph.is_recurrent, job).values(
                 self.system.unit(self.is_goal)
             )
 
@@ -142,21 +121,17 @@ class SparsePassage:
         return Steps(self.system, self._live, self._to_goal, self._chances)
 
     @cached_property
-    def _transform(self) -> SparseTransform:
+    def _acyclic(self) -> SparseTransform:
         return SparseTransform(
             self.system, self.is_goal, self._live, extended.log(self._at_start(self._chances))
         )
 
     @cached_property
-    def _inversion(self) -> Inversion:
-        return Inversion(self._transform)
-
-    @cached_property
     def _to_goal(self) -> Floats:
         """The rate from each state."""
-        network = self.system.network
-        rates = network.moves.rate * self.is_goal[network.moves.target]
-        return np.bincount(network.sources, rates, len(network)).astype(float)
+        graph = self.system.graph
+        rates = graph.edges.rate * self.is_goal[graph.edges.target]
+        return np.bincount(graph.sources, rates, len(graph)).astype(float)
 
     def _by_implicit_steps(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         """NaN where a value is not well above its error."""
@@ -172,25 +147,30 @@ class SparsePassage:
             logs, log_errors = np.log([np.abs(values), errors]) - log_chance
         is_negligible = np.logaddexp(logs, log_errors) < tolerance.log_floor
         logs = np.where(is_sure, logs, np.where(is_negligible, -np.inf, np.nan))
+        if (unsure := times[np.isnan(logs)]).size:
+            self.budget.admit(
+                f"The {curve} at {unsure[-1]:g} is too small for implicit steps, and by uniformization",
+                marching.cost(self.system, unsure, DEFAULT_TOL),
+            )
         return LogValues(
             logs, Accuracy(implicit.METHOD, math.exp(log_errors[is_sure].max(initial=-np.inf)), False)
         )
 
     def _at_start(self, values: ExtendedArray) -> extended.ExtendedFloat:
-        return extended.at(values, self.system.network.start)
+        return extended.at(values, self.system.graph.start)
 
     def _rounding(self, order: int) -> float:
         return self.system.rounding(order + 2 * (not self._is_certain)) + rounding_bound(1)
 
     def _moment(self, order: int) -> Fraction:
         """With m_k = E[T^k; the goal is reached] / k!, A m_k = m_(k-1). For k = 1 that is Dτ = d."""
-        if order > len(self._moments):
+        if order > len(self._scaled_moments):
             # Beside an elimination with cycles, the solve for the variance is as good as free.
-            highest = max(order, 2 * self.system.network.has_cycles)
+            highest = max(order, 2 * self.system.graph.has_cycles)
             with self.system.job(f"Moment {order}", highest) as job:
-                self._moments[:] = self._solve_moments(highest, job)
+                self._scaled_moments[:] = self._solve_moments(highest, job)
         chance = extended.fraction(self._at_start(self._chances))
-        return self._moments[order - 1] * math.factorial(order) / chance if order else Fraction(1)
+        return self._scaled_moments[order - 1] * math.factorial(order) / chance if order else Fraction(1)
 
     def _solve_moments(self, highest: int, job: Job) -> list[Fraction]:
         factors, values, moments = (
@@ -203,23 +183,14 @@ class SparsePassage:
             moments.append(extended.fraction(self._at_start(values)))
         return moments
 
-    def _log_upper_bound(self, curve: Curve, times: Floats) -> Floats:
-        fastest = float(self.system.network.exit_rates.max())
-        return inversion.log_upper_bound(
-            self._transform, curve, times, self._transform.log_probability, fastest
-        )
-
-    def _seconds(self, times: Floats) -> float:
+    def _seconds_to_uniformize(self, times: Floats) -> float:
         return self._steps.seconds(float(times[-1]))
 
-    def _inverts(self, times: Floats) -> bool:
-        if method := self.system.budget.method:
-            return method == inversion.METHOD
+    def _is_inversion_cheaper(self, times: Floats) -> bool:
         octaves = np.unique(np.ceil(np.log2(times))).size
-        return self._seconds(times) > max(_AT_ONCE, octaves * self._transform.seconds)
-
-    def _may_tilt(self, time: float) -> bool:
-        return (
-            self.system.budget.method == inversion.METHOD
-            or self._steps.seconds(time) > 3 * self._transform.seconds
+        return not self.budget.method and self._seconds_to_uniformize(times) > max(
+            _AT_ONCE, octaves * self._acyclic.seconds
         )
+
+    def _is_tilt_cheaper(self, time: float) -> bool:
+        return self._steps.seconds(time) > 3 * self._acyclic.seconds

@@ -1,6 +1,6 @@
-"""Where elimination makes new moves. Eliminating a state joins all its later neighbours to each other.
+"""Where elimination makes new edges. Eliminating a state joins all its later neighbours to each other.
 
-Moves are taken to go both ways, so that one pattern serves both triangular factors. A state's earlier
+Edges are taken to go both ways, so that one pattern serves both triangular factors. A state's earlier
 neighbours, old and new, then lie on the paths from its old ones up the elimination tree (Liu, 1990).
 """
 
@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints
-from markovsir.chains.state_graph import Network
-from markovsir.jobs.budget import Budget, Cost
+from markovsir.chains.state_graph import StateGraph
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
@@ -32,7 +33,7 @@ class Neighbours(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """Within each block, in rising order."""
+    """Within each component, in rising order."""
 
     earlier: Neighbours
     later: Neighbours
@@ -40,13 +41,13 @@ class Pattern(NamedTuple):
     work: float
 
 
-def pattern_of(network: Network, budget: Budget) -> Pattern:
-    size = len(network)
-    if not network.has_cycles:
+def pattern_of(graph: StateGraph, budget: Budget) -> Pattern:
+    size = len(graph)
+    if not graph.has_cycles:
         nobody = Neighbours(np.zeros(size + 1, np.int64), np.empty(0, np.int32))
         return Pattern(nobody, nobody, 0.0)
-    sources, targets, block = network.sources, network.moves.target, network.block_of
-    inside = block[sources] == block[targets]
+    sources, targets, component = graph.sources, graph.edges.target, graph.component_of
+    inside = component[sources] == component[targets]
     last, other = np.maximum(sources, targets)[inside], np.minimum(sources, targets)[inside]
     old = Neighbours(
         Neighbours.room(np.bincount(last, minlength=size)).first, other[np.argsort(last, kind="stable")]
@@ -61,7 +62,7 @@ def pattern_of(network: Network, budget: Budget) -> Pattern:
             return job.run(partial(_climb, old, most, parent, seen_by, next_free, later))
 
         done = climb(counts, np.empty(0, np.int32))
-        budget.admit(what, Cost(0, 0, BYTES_PER_ENTRY * float(counts.sum()) * size / done))
+        budget.admit(what, Cost.of_memory(BYTES_PER_ENTRY * float(counts.sum()) * size / done))
         later = Neighbours.room(counts)
         climb(later.first[:-1].copy(), later.state)
         earlier = Neighbours.room(np.bincount(later.state, minlength=size))

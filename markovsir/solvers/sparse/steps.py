@@ -13,20 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.chains.state_graph import Moves
-from markovsir.jobs.budget import Cost
+from markovsir.chains.state_graph import Edges
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, at, gain, of, plus, put, times
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.solutions import Accuracy, Curve, LogValues, Tolerance
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
 from markovsir.solvers.sparse.factors import System
-from markovsir.solvers.sparse.marching import METHOD
 
-_SECONDS_PER_MOVE, _BYTES_PER_STEP = 4e-9, 100
+_SECONDS_PER_EDGE, _BYTES_PER_STEP = 4e-9, 100
 _CURVES = ("pdf", "cdf", "sf")
 #: A Poisson sum ends where the rest is below two to this power of it.
 _NEGLIGIBLE = -60
@@ -50,10 +50,10 @@ class Steps:
     def __init__(self, system: System, live: Mask, to_goal: Floats, chances: ExtendedArray) -> None:
         """`chances` are those of reaching the goal, and the live states are the others from which that can be."""
         self._system, self._live, self._to_goal, self._chances = system, live, to_goal, chances
-        self._network = network = system.network
-        self._rate = 1.02 * float(network.exit_rates[live].max())
-        self._log_chance = extended.log(extended.at(chances, network.start))
-        self._mass = system.unit(network.start)
+        self._network = graph = system.graph
+        self._rate = 1.02 * float(graph.exit_rates[live].max())
+        self._log_chance = extended.log(extended.at(chances, graph.start))
+        self._mass = system.unit(graph.start)
         #: For each step, the three curves times the chance of the goal.
         self._table = extended.zeros(0)
         #: The law was last compared with the quasi-stationary one so many steps ago that the table reaches
@@ -65,7 +65,7 @@ class Steps:
         return self._cost(self._steps_for(time) - self._steps).seconds
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
-        logs, accuracy = np.full(times.size, np.nan), Accuracy(METHOD, SMALLEST, True)
+        logs, accuracy = np.full(times.size, np.nan), Accuracy(UNIFORMIZATION, SMALLEST, True)
         while True:
             missing = np.flatnonzero(np.isnan(logs))
             logs[missing] = self._summed(curve, times[missing])
@@ -75,10 +75,12 @@ class Steps:
             if self._tail and (missing := np.flatnonzero(np.isnan(logs))).size:
                 logs[missing], error = self._in_tail(self._tail, curve, times[missing], tolerance)
                 if not np.isnan(logs[missing]).all():
-                    accuracy = accuracy._joined(Accuracy(f"{METHOD} + decay", error + rounding, False))
+                    accuracy = accuracy._joined(
+                        Accuracy(f"{UNIFORMIZATION} + decay", error + rounding, False)
+                    )
             if not (unsolved := np.isnan(logs)).any():
                 return LogValues(
-                    logs, accuracy._joined(Accuracy(METHOD, rounding * math.exp(logs.max()), True))
+                    logs, accuracy._joined(Accuracy(UNIFORMIZATION, rounding * math.exp(logs.max()), True))
                 )
             self._extend(curve, float(times[unsolved][-1]))
 
@@ -91,8 +93,8 @@ class Steps:
         return mean + 10 * math.sqrt(mean) + 30
 
     def _cost(self, steps: float) -> Cost:
-        work = steps * (2 * len(self._network) + self._network.moves.rate.size)
-        return Cost(work, work * _SECONDS_PER_MOVE, (self._steps + steps) * _BYTES_PER_STEP)
+        work = steps * (2 * len(self._network) + self._network.edges.rate.size)
+        return Cost.of(work, _SECONDS_PER_EDGE, (self._steps + steps) * _BYTES_PER_STEP)
 
     @cached_property
     def _decay(self) -> Decay | None:
@@ -113,7 +115,7 @@ class Steps:
             table[0][: self._table[0].size], table[1][: self._table[1].size] = self._table
             mass, chain = (
                 extended.copy(self._mass),
-                (self._network.moves, self._network.exit_rates, self._rate, self._live),
+                (self._network.edges, self._network.exit_rates, self._rate, self._live),
             )
             job.run(
                 partial(
@@ -207,7 +209,7 @@ class Steps:
 
 @kernel
 def _walk(
-    moves: Moves,
+    edges: Edges,
     exit_rates: Floats,
     rate: float,
     live: Mask,
@@ -232,21 +234,21 @@ def _walk(
                 if to_goal[state]:
                     pdf = plus(pdf, times(here, of(to_goal[state])))
                 gain(after, state, here, (1 - exit_rates[state] * per_rate, 0))
-                for move in range(
-                    np.uint64(moves.first[state]), np.uint64(moves.first[state + np.uint64(1)])
+                for edge in range(
+                    np.uint64(edges.first[state]), np.uint64(edges.first[state + np.uint64(1)])
                 ):
                     gain(
                         after,
-                        np.uint32(moves.target[move]),
+                        np.uint32(edges.target[edge]),
                         (mantissa * per_rate, exponent),
-                        (moves.rate[move], 0),
+                        (edges.rate[edge], 0),
                     )
         for state in range(np.uint64(live.size)):
             put(mass, state, extended.taken(after, state))
         put(table, 3 * step, pdf)
         put(table, 3 * step + 1, cdf)
         put(table, 3 * step + 2, sf)
-        if interrupted(watch, 2 * live.size + moves.rate.size):
+        if interrupted(watch, 2 * live.size + edges.rate.size):
             return
 
 

@@ -1,4 +1,4 @@
-"""The Laplace transform of the time to a goal, on a network without cycles."""
+"""The Laplace transform of the time to a goal, on a graph without cycles."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Complexes, Floats, Mask
-from markovsir.chains.state_graph import Moves
-from markovsir.jobs.budget import Cost
+from markovsir.chains.state_graph import Edges
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
@@ -34,11 +34,15 @@ class SparseTransform:
 
     @cached_property
     def slowest_rate(self) -> float:
-        return float(self.system.network.exit_rates[self.live].min())
+        return float(self.system.graph.exit_rates[self.live].min())
+
+    @property
+    def fastest_rate(self) -> float:
+        return float(self.system.graph.exit_rates.max())
 
     @property
     def events(self) -> int:
-        return self.system.network.depth
+        return self.system.graph.depth
 
     @property
     def seconds(self) -> float:
@@ -52,7 +56,7 @@ class SparseTransform:
             for _ in range(2):
                 weights.append(factors.values(extended.only(weights[-1], self.live)))
         total, first, half_second = (
-            extended.log(extended.at(each, self.system.network.start)) for each in weights
+            extended.log(extended.at(each, self.system.graph.start)) for each in weights
         )
         mean = math.exp(first - total)
         return Tilt(
@@ -63,32 +67,32 @@ class SparseTransform:
         )
 
     def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
-        network, moves = self.system.network, self.system.network.moves
+        graph, edges = self.system.graph, self.system.graph.edges
         with self.system.job("The law of the time", 2) as job:
             weights = Factors(self.system, self.live, job, c).values(self.system.unit(self.is_goal))
-            shares = moves._replace(rate=np.zeros(moves.rate.size))
-            holds = self.live / np.where(self.live, network.exit_rates + c, 1)
-            _share_out(moves, weights, holds, shares.rate)
+            shares = edges._replace(rate=np.zeros(edges.rate.size))
+            holds = self.live / np.where(self.live, graph.exit_rates + c, 1)
+            _share_out(edges, weights, holds, shares.rate)
         batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
         with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
             swept = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
-        return extended.log(extended.at(weights, network.start)) - self.log_probability, np.concatenate(swept)
+        return extended.log(extended.at(weights, graph.start)) - self.log_probability, np.concatenate(swept)
 
     @property
     def _ring(self) -> int:
-        """A power of two above the distance of any move, so that only so many states' waves are kept."""
-        return 1 << self.system.network.reach[1].bit_length()
+        """A power of two above the distance of any edge, so that only so many states' waves are kept."""
+        return 1 << self.system.graph.reach[1].bit_length()
 
     def _cost(self, count: float) -> Cost:
-        network = self.system.network
-        work = count * (2 * len(network) + network.moves.rate.size)
+        graph = self.system.graph
+        work = count * (2 * len(graph) + graph.edges.rate.size)
         return Cost(
             work,
             work * characteristic.SECONDS_PER_WAVE / 2 / threads(),
             16.0 * _WAVES * self._ring * threads(),
         )
 
-    def _waves(self, shares: Moves, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
+    def _waves(self, shares: Edges, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
         grouped = characteristic.in_groups(frequencies)
         ring = np.zeros((self._ring, 2 * grouped.size))
         _sweep_waves(shares, holds, self.is_goal, grouped, ring, watch)
@@ -96,31 +100,31 @@ class SparseTransform:
 
 
 @kernel
-def _share_out(moves: Moves, weights: ExtendedArray, holds: Floats, shares: Floats) -> None:
-    """The part of a state's weight that comes by each of its moves."""
+def _share_out(edges: Edges, weights: ExtendedArray, holds: Floats, shares: Floats) -> None:
+    """The part of a state's weight that comes by each of its edges."""
     for state in range(holds.size):
         if holds[state]:
-            for move in range(moves.first[state], moves.first[state + 1]):
+            for edge in range(edges.first[state], edges.first[state + 1]):
                 flow = extended.times(
-                    extended.of(moves.rate[move] * holds[state]), extended.at(weights, moves.target[move])
+                    extended.of(edges.rate[edge] * holds[state]), extended.at(weights, edges.target[edge])
                 )
                 mantissa, exponent = extended.over(flow, extended.at(weights, state))
-                shares[move] = mantissa * extended.power_of_two(exponent) if exponent > -400 else 0.0
+                shares[edge] = mantissa * extended.power_of_two(exponent) if exponent > -400 else 0.0
 
 
 @kernel
 def _sweep_waves(
-    shares: Moves, holds: Floats, is_goal: Mask, frequencies: Floats, ring: Floats, watch: Floats
+    shares: Edges, holds: Floats, is_goal: Mask, frequencies: Floats, ring: Floats, watch: Floats
 ) -> None:
     """A state's waves are those of its targets, mixed by their shares, after its own holding time."""
     last, width = ring.shape[0] - 1, ring.shape[1]
     for state in range(holds.size - 1, -1, -1):
         for first in range(0, frequencies.size, GROUP):
             real, imaginary = filled(1.0 * is_goal[state], GROUP), filled(0.0, GROUP)
-            for move in range(np.uint64(shares.first[state]), np.uint64(shares.first[state + 1])):
-                at = (shares.target[move] & last) * width + 2 * first
-                real = real + shares.rate[move] * load(ring, at, GROUP)
-                imaginary = imaginary + shares.rate[move] * load(ring, at + GROUP, GROUP)
+            for edge in range(np.uint64(shares.first[state]), np.uint64(shares.first[state + 1])):
+                at = (shares.target[edge] & last) * width + 2 * first
+                real = real + shares.rate[edge] * load(ring, at, GROUP)
+                imaginary = imaginary + shares.rate[edge] * load(ring, at + GROUP, GROUP)
             turn = holds[state] * load(frequencies, first, GROUP)
             store_after_holding(ring, (state & last) * width + 2 * first, real, imaginary, turn)
         if interrupted(watch, 4 * frequencies.size):

@@ -8,7 +8,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.runtime.kernels import kernel
 
 
-class Surroundings(NamedTuple):
+class EdgeList(NamedTuple):
     """Numbered states, and the moves among them."""
 
     sources: Ints

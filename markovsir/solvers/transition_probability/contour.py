@@ -25,7 +25,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.runtime.kernels import STOP, add_to, inlined, interrupted, kernel
-from markovsir.solvers.transition_probability.between import Bridge, Surroundings, longest_move
+from markovsir.solvers.transition_probability.between import Bridge, EdgeList, longest_move
 
 SECONDS_PER_STATE, BYTES_PER_STATE = 1e-7, 130
 
@@ -91,7 +91,7 @@ def _split(bridge: Bridge, time: float, band: float) -> tuple[Bridge, Bridge | N
     """
     size, targets = bridge.size, bridge.targets
     is_slow = (bridge.exits - bridge.exits.min()) * time <= band
-    doubled = Surroundings(
+    doubled = EdgeList(
         np.concatenate([bridge.sources, bridge.sources + size]),
         np.concatenate([targets + size * is_slow[targets], targets + size]),
         np.tile(bridge.rates, 2),

@@ -1,18 +1,34 @@
-"""The one place where a method is chosen for a bridge."""
+"""Transition probabilities in continuous time: finding each bridge, and the cheapest way across it."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import TypeAlias
+import operator
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
-from markovsir.jobs.budget import Budget, Cost
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.quantities import Condition
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.search import cost_of, search
+from markovsir.chains.states import numbered
+from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.solvers.reference import base
+from markovsir.numbers.arithmetic import Arithmetic
+from markovsir.solvers.problems import Problem, TransitionProbabilities
+from markovsir.solvers.protocol import REFERENCE, Solver
+from markovsir.solvers.sir.geometry import Lattice
+from markovsir.solvers.sir.solver import lattice_of
 from markovsir.solvers.transition_probability import contour, powers, series, squaring, trimmed
-from markovsir.solvers.transition_probability.between import Bridge, longest_move
+from markovsir.solvers.transition_probability.between import Bridge, EdgeList, longest_move
+from markovsir.solvers.transition_probability.box import box
 
 _Method: TypeAlias = Callable[[Bridge, float, Job], float | None]
 
 _WHAT = "The chance of one row of counts given the row before"
+WHAT, FINDING = "The likelihood of these counts", "Finding the states between two rows of counts"
 REMEDY = "rows that are closer in time, or rates nearer to those of the data"
 
 #: The series is tried for so long in the hope that it settles, where no method is sure to be affordable.
@@ -21,16 +37,113 @@ _HOPEFUL_SECONDS = 2.0
 _STEPS_TO_SETTLE = 100
 
 
-def contour_cost(sizes: Sequence[float]) -> Cost:
-    """Of bridges with so many states, one after the other."""
-    return Cost(sum(sizes), contour.SECONDS_PER_STATE * sum(sizes), contour.BYTES_PER_STATE * max(sizes))
+class BridgeSolver(Solver[ReactionChain]):
+    """For any network. Each bridge is found by a search."""
+
+    chains = ReactionChain
+    methods: ClassVar = {TransitionProbabilities: (REFERENCE,)}
+
+    def transition_probabilities(self, problem: TransitionProbabilities) -> Floats:
+        sizes, bridges = self._bridges(problem)
+        logs = np.full(problem.times.size, -np.inf)
+        if problem.only_if_possible:
+            logs[[k for k, bridge in bridges if bridge]] = 0
+            return logs
+        cost = Cost.of(sum(sizes), contour.SECONDS_PER_STATE, contour.BYTES_PER_STATE * max(sizes))
+        with Job(self.budget, WHAT, cost, REMEDY) as job:
+            for k, bridge in bridges:
+                if bridge:
+                    logs[k] = log_crossing(bridge, float(problem.times[k]), self.budget, job)
+        return logs
+
+    def _bridges(
+        self, problem: TransitionProbabilities
+    ) -> tuple[list[float], Iterator[tuple[int, Bridge | None]]]:
+        """Their largest sizes, and each with the number of its interval. They are made one at a time."""
+        if (regions := problem.prepared.get(self.chain.structure)) is None:
+            regions = problem.prepared[self.chain.structure] = list(_regions(self.chain, problem))
+        found = [(region.intervals, *self._searched(region)) for region in regions]
+        return [edges.leaks.size for intervals, edges, _ in found for _ in intervals], (
+            (k, edges.bridge(start, end) if end >= 0 else None)
+            for intervals, edges, ends in found
+            for k, (start, end) in zip(intervals, ends, strict=True)
+        )
+
+    def _searched(self, region: "_Region") -> tuple[EdgeList, list[list[int]]]:
+        """Its edges, and the numbers of each interval's start and end. An end that was not found has -1."""
+        rates = self.chain.rates
+        cost = cost_of(rates, region.most_states)
+        with Job(self.budget, FINDING, cost, REMEDY) as job:
+            states, edges, refusal = search(
+                rates, region.roots, region.beyond, region.most_states, self.budget, job
+            )
+        if refusal:
+            raise InvalidModel(refusal)
+        # In the order of their counts, neighbours have close numbers.
+        distinct, numbers = numbered(np.hstack([states.T, region.ends]))
+        is_found = np.bincount(numbers[: len(states)], minlength=distinct.shape[1]) > 0
+        ends = numbers[len(states) :]
+        sources = np.repeat(numbers[: len(states)], np.diff(edges.first))
+        pairs = np.transpose([numbers[region.root_of], np.where(is_found[ends], ends, -1)]).tolist()
+        return EdgeList(sources, numbers[edges.target], edges.rate, np.zeros(distinct.shape[1])), pairs
+
+
+class BoxSolver(BridgeSolver):
+    """For SIR, whose bridges need no search."""
+
+    @classmethod
+    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        return None if lattice_of(chain) else "the chain is not SIR"
+
+    def _bridges(
+        self, problem: TransitionProbabilities
+    ) -> tuple[list[float], Iterator[tuple[int, Bridge | None]]]:
+        stages, (_, _, *rates) = self.chain.stages, cast(Lattice, lattice_of(self.chain))
+        assert stages is not None
+        if (corners := problem.prepared.get(BoxSolver)) is None:
+            starts, ends = (
+                self.chain.in_full(each)[[stages.pool, *stages.stages]]
+                for each in (problem.starts, problem.ends)
+            )
+            corners = problem.prepared[BoxSolver] = np.vstack(
+                [starts, np.cumsum(starts - ends, axis=0)]
+            ).T.tolist()
+        sizes = [(infections + 1.0) * (recoveries + 1.0) for _, _, infections, recoveries in corners]
+        return sizes, enumerate(box(s, i, new, gone, *rates) for s, i, new, gone in corners)
+
+
+class _Region(NamedTuple):
+    """Intervals that end on the same totals, and so can share a search. States count every species."""
+
+    intervals: list[int]
+    #: The distinct starts, one per row, and each interval's among them.
+    roots: Ints
+    root_of: Ints
+    ends: Ints
+    #: It holds where a total has fallen too far for the ends to be reached.
+    beyond: Condition
+    most_states: float
+
+
+def _regions(chain: ReactionChain, problem: TransitionProbabilities) -> Iterator[_Region]:
+    structure = chain.structure
+    starts, ends = chain.with_rest(problem.starts), chain.with_rest(problem.ends)
+    totals, kinds = numbered(structure.falling @ ends)
+    for kind, least in enumerate(totals.T.tolist()):
+        alike = np.flatnonzero(kinds == kind)
+        roots, root_of = numbered(chain.in_full(problem.starts[:, alike]))
+        limits = zip(structure.falling.tolist(), least, strict=True)
+        beyond = reduce(operator.or_, (chain.total(weights).at_most(total - 1) for weights, total in limits))
+        widest = starts[:, alike[np.argmax((structure.falling @ starts[:, alike]).sum(axis=0))]]
+        most = structure.states_between(widest, ends[:, alike[0]])
+        yield _Region(alike.tolist(), roots.T, root_of, chain.in_full(problem.ends[:, alike]), beyond, most)
 
 
 def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float:
     """The logarithm of the chance of being at the end after this time. `job` has admitted the contour."""
     if bridge.size == 1:
         return -float(bridge.exits[0]) * time
-    may_hurry = budget.method != base.METHOD
+    may_hurry = budget.method != REFERENCE
     if may_hurry and bridge.is_acyclic and (found := contour.log_chance(bridge, time, job)) is not None:
         return found
 
@@ -83,4 +196,4 @@ def _series_cost(bridge: Bridge, steps: float) -> Cost:
 def _squaring_cost(bridge: Bridge, time: float) -> Cost:
     entries = (bridge.size + 1.0) ** 2
     products = entries**1.5 * squaring.squarings(bridge, time)
-    return Cost(products, products * squaring.SECONDS_PER_PRODUCT, entries * squaring.BYTES_PER_ENTRY)
+    return Cost.of(products, squaring.SECONDS_PER_PRODUCT, entries * squaring.BYTES_PER_ENTRY)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.jobs.budget import Cost
+from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
@@ -50,7 +50,7 @@ def cost(size: int, fastest_rate: float, times: Floats) -> Cost:
         return Cost(0, math.inf, 0)
     entries = (min(size, 10**20) + 1.0) ** 2
     products = entries**1.5 * float(np.log2(8 * (fastest_rate * times + math.sqrt(entries))).sum())
-    return Cost(products, products * SECONDS_PER_PRODUCT, entries * BYTES_PER_ENTRY)
+    return Cost.of(products, SECONDS_PER_PRODUCT, entries * BYTES_PER_ENTRY)
 
 
 def log_law(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.chains.chain import ContinuousChain
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidData
 from markovsir.files.resolution import SAME, Resolution
 from markovsir.validation.checks.samples import Sample
@@ -133,10 +133,10 @@ class Times(Evidence):
         return ranged(hypothesis, after, self._open(by), step, is_fitted=is_fitted)
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
-        chain, ends = hypothesis.chain, self._ends
-        if chain.is_met_at_start(None):
+        epidemic, ends = hypothesis.epidemic, self._ends
+        if epidemic.chain.is_met_at_start(epidemic.over):
             wrong, why = ends > 0, "the epidemic is over at the start"
-        elif isinstance(chain, ContinuousChain):
+        elif isinstance(epidemic.chain, ReactionChain):
             is_exact = ends.any() and self.resolution.step * hypothesis.pace < 1e-7
             wrong, why = (ends == 0) & is_exact, "an event takes time"
         else:

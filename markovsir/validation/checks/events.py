@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.chains.chain import ContinuousChain
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.validation.checks import e_values
@@ -16,7 +17,6 @@ from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.tallies import totals
-from markovsir.validation.view import View
 
 ORDER = "order of events"
 
@@ -169,15 +169,18 @@ class Events(Evidence):
         )
 
     def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
-        chain, counts = hypothesis.chain, {name: column[which] for name, column in self._paths.counts.items()}
-        if not (hypothesis.has_own_moves and isinstance(chain, ContinuousChain)):
+        epidemic, counts = (
+            hypothesis.epidemic,
+            {name: column[which] for name, column in self._paths.counts.items()},
+        )
+        if not (hypothesis.has_own_moves and isinstance(epidemic.chain, ReactionChain)):
             raise Unanswered
-        view = View(chain, self._paths.view.names)
+        view = View(epidemic, self._paths.view.names)
         if not view.tells_state:
             raise Unanswered
         states = view.states(counts)
-        source, target, rate = chain.moves(states, FLOAT)
-        changes = [chain.count(name, target) - column[source] for name, column in counts.items()]
+        source, target, rate = epidemic.chain.transitions(states, FLOAT)
+        changes = [epidemic.count(name, target) - column[source] for name, column in counts.items()]
         return np.array(
             [
                 totals(source, rate * ((changes[a] < 0) & (changes[b] > 0)), states.shape[1])

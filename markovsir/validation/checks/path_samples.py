@@ -11,7 +11,7 @@ from markovsir.validation.checks import durations
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.data.paths import Paths
-from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Quantity
+from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Statistic
 
 #: The course is looked at after these multiples of the model's time scale.
 _LADDER = np.exp2(np.arange(8))
@@ -24,7 +24,7 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
     is_final = paths.is_still[last] | (paths.is_ended[last] & ends)
     if paths.view.tells_cases and is_final.any():
         yield Sample.censored(
-            FINAL_SIZE, hypothesis.chain.cases(paths.states[:, last]), ~is_final, population
+            FINAL_SIZE, hypothesis.epidemic.cases.of(paths.states[:, last]), ~is_final, population
         )
     if paths.has_every_state and paths.peaks is not None and is_final.any():
         yield Sample.censored(PEAK, paths.peaks, ~is_final, population)
@@ -60,11 +60,11 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     elif not paths.is_event_log:
         return
     times = tuple(np.unique(rungs).tolist())
-    names = [name for name in paths.counts if name != "R" or paths.chain.recovers]
+    names = [name for name in paths.counts if name != "R" or paths.epidemic.roles.recovers]
     for time in times:
         ranges = paths.ranges_at(time)
         for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:
-            yield Sample.of_counts(Quantity(name, time, times), *ranges[name], hypothesis.model.population)
+            yield Sample.of_counts(Statistic(name, time, times), *ranges[name], hypothesis.model.population)
 
 
 def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
@@ -73,4 +73,4 @@ def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hyp
         population = hypothesis.model.population
         for name, column in counts.items():
             least, most = np.where(may_change, 0, column), np.where(may_change, population, column)
-            yield Sample.of_counts(Quantity(name, math.inf, (math.inf,)), least, most, population)
+            yield Sample.of_counts(Statistic(name, math.inf, (math.inf,)), least, most, population)

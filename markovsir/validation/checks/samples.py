@@ -16,7 +16,7 @@ from markovsir.errors import InvalidModel
 from markovsir.validation.checks import tails
 from markovsir.validation.checks.bins import Bins, ends_at, ranges
 from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, overall, shared
-from markovsir.validation.hypothesis import DURATION, Chances, Hypothesis, Quantity, Unanswered
+from markovsir.validation.hypothesis import DURATION, Chances, Hypothesis, Statistic, Unanswered
 from markovsir.validation.tallies import totals
 
 #: A small bias is the usual fault, so the score tests have most of alpha.
@@ -33,7 +33,7 @@ _MOST_CELLS = 2**23
 
 @dataclass(eq=False)
 class Sample(Evidence):
-    quantity: Quantity
+    statistic: Statistic
     #: Cell k holds the values above edges[k - 1], up to edges[k].
     edges: Floats
     #: The first and the last cell that each run's value may be in.
@@ -47,34 +47,36 @@ class Sample(Evidence):
     def __post_init__(self) -> None:
         import pandas as pd
 
-        self.data = self.quantity.name if self.quantity.time is None else "course"
+        self.data = self.statistic.name if self.statistic.time is None else "course"
         self.size = self.first.size
         kinds, spans = pd.factorize(self.first * (self.edges.size + 1) + self.last)
         self._runs, (self._first, self._last) = np.bincount(kinds), np.divmod(spans, self.edges.size + 1)
 
     @classmethod
-    def censored(cls, quantity: Quantity, counts: Ints, is_cut_off: Mask | bool, population: int) -> "Sample":
+    def censored(
+        cls, statistic: Statistic, counts: Ints, is_cut_off: Mask | bool, population: int
+    ) -> "Sample":
         """A run that was cut off could have gone on to any higher count."""
         most = np.where(is_cut_off, np.maximum(counts, population), counts)
-        return cls.of_counts(quantity, counts, most, population)
+        return cls.of_counts(statistic, counts, most, population)
 
     @classmethod
-    def of_counts(cls, quantity: Quantity, low: Ints, high: Ints, population: int) -> "Sample":
+    def of_counts(cls, statistic: Statistic, low: Ints, high: Ints, population: int) -> "Sample":
         top = min(2 * population if high.max() > population else population, _MOST_CELLS)
         cells = np.clip(low, 0, top + 1), np.clip(high, 0, top + 1)
-        return cls(quantity, _whole_numbers(top), *cells, floor=int(low.min()))
+        return cls(statistic, _whole_numbers(top), *cells, floor=int(low.min()))
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
-        if self.quantity == DURATION:
+        if self.statistic == DURATION:
             return []
         exact = (self._first == self._last) & (self._first <= _MOST_CELLS)
-        wrong = np.sort(hypothesis.impossible(self.quantity, self._first[exact]))
+        wrong = np.sort(hypothesis.impossible(self.statistic, self._first[exact]))
         if not wrong.size:
             return []
         runs = self._runs[exact & np.isin(self._first, wrong)].sum()
         values = [f"{value}{' or more' * (value == self.edges.size)}" for value in wrong[:5].tolist()]
         listed = ", ".join(values) + ", …" * (wrong.size > 5)
-        return [f"{self.quantity} is {listed} in {runs:,} of {self.size:,} runs, which cannot happen."]
+        return [f"{self.statistic} is {listed} in {runs:,} of {self.size:,} runs, which cannot happen."]
 
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
         return max((self._findings(hypothesis, self.edges + each) for each in self.offsets), key=overall)
@@ -92,16 +94,16 @@ class Sample(Evidence):
             np.cumsum(totals(cells, self._runs, edges.size + 1))[:-1] / self.size
             for cells in (self._last, self._first)
         )
-        law = np.cumsum(hypothesis.chances(self.quantity, edges).cells)[:-1]
-        is_discrete = self.quantity != DURATION or hypothesis.step > 0
-        return Comparison(str(self.quantity), edges, law, surely, possibly, self.size, is_discrete)
+        law = np.cumsum(hypothesis.chances(self.statistic, edges).cells)[:-1]
+        is_discrete = self.statistic != DURATION or hypothesis.step > 0
+        return Comparison(str(self.statistic), edges, law, surely, possibly, self.size, is_discrete)
 
     def roughly_detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> float:
         from scipy.special import ndtri
 
         bins, scores, level, slack = self._score_test(hypothesis, parameter, level)
         nudged, change = hypothesis.nudged(parameter)
-        slope = (bins.of(nudged.chances(self.quantity, self.edges).cells) - bins.chances) @ scores / change
+        slope = (bins.of(nudged.chances(self.statistic, self.edges).cells) - bins.chances) @ scores / change
         margin = (ndtri(0.8) - ndtri(level)) * _SCORE_UNITS * math.sqrt(self.size) + slack
         return float(margin / (self.size * slope)) if slope > 0 else math.inf
 
@@ -118,7 +120,7 @@ class Sample(Evidence):
                 other = hypothesis.scaled({parameter: math.exp(sign * distance)})
             except InvalidModel:  # No simulator can have such a value, so none is missed.
                 return 1
-            cells = other.chances(self.quantity, self.edges).cells
+            cells = other.chances(self.statistic, self.edges).cells
             by_score = tails.sum_at_least(sign * scores, bins.of(cells), self.size, critical + slack)
             return float(ndtri(np.clip(max(by_score, by_shape(cells)), 1e-15, 1 - 1e-15)) - ndtri(0.8))
 
@@ -132,7 +134,7 @@ class Sample(Evidence):
         """As a function of the cells' true chances."""
         from scipy.stats import binom
 
-        bins = self._bins(hypothesis.chances(self.quantity, self.edges).cells, _CUTS)
+        bins = self._bins(hypothesis.chances(self.statistic, self.edges).cells, _CUTS)
         (fewest, most), chances = bins.counts(), np.minimum(ranges(bins.chances), 1)
         low = binom.ppf(level / 2 / chances.size, self.size, chances) - (most - fewest)
         high = binom.isf(level / 2 / chances.size, self.size, chances) + (most - fewest)
@@ -144,7 +146,7 @@ class Sample(Evidence):
         return power
 
     def _findings(self, hypothesis: Hypothesis, edges: Floats) -> list[Finding]:
-        chances = hypothesis.chances(self.quantity, edges)
+        chances = hypothesis.chances(self.statistic, edges)
         shape = self._shape(
             self._bins(chances.cells, _CUTS),
             edges,
@@ -182,14 +184,14 @@ class Sample(Evidence):
     def _shape(self, bins: Bins, edges: Floats, test: Callable[[Bins, Ints, Ints], Floats]) -> Finding:
         """How many runs lie up to each cut, and in each bin between two cuts."""
         if not bins.ends.size:
-            return Finding(self.data, "shape", 1.0, 1.0, f"{self.quantity} has one possible value")
+            return Finding(self.data, "shape", 1.0, 1.0, f"{self.statistic} has one possible value")
         fewest, most = bins.counts()
         pvalues = test(bins, fewest, most)
         worst, cuts, expected = int(pvalues.argmin()), edges[bins.ends], self.size * ranges(bins.chances)
         seen = fewest[worst], most[worst], expected[worst]
         if worst >= cuts.size:
             low, high = cuts[worst - cuts.size : worst - cuts.size + 2]
-            low += self.quantity != DURATION
+            low += self.statistic != DURATION
             where = f"of {high:.7g}" if low == high else f"from {low:.7g} to {high:.7g}"
         elif expected[worst] > self.size / 2:
             where = f"above {cuts[worst]:.7g}"
@@ -197,7 +199,9 @@ class Sample(Evidence):
         else:
             where = f"up to {cuts[worst]:.7g}"
         pvalue = min(1.0, float(pvalues[worst]) * pvalues.size)
-        return Finding(self.data, "shape", pvalue, 1.0, f"runs with {self.quantity} {where}: {beside(*seen)}")
+        return Finding(
+            self.data, "shape", pvalue, 1.0, f"runs with {self.statistic} {where}: {beside(*seen)}"
+        )
 
     def _scores(
         self, hypothesis: Hypothesis, edges: Floats, bins: Bins, chances: Chances
@@ -207,7 +211,7 @@ class Sample(Evidence):
         for name in hypothesis.parameters:
             try:
                 nudged, change = hypothesis.nudged(name)
-                slopes = (bins.of(nudged.chances(self.quantity, edges).cells) - bins.chances) / change
+                slopes = (bins.of(nudged.chances(self.statistic, edges).cells) - bins.chances) / change
             except Unanswered:
                 continue
             is_known = bins.chances > 1e4 * chances.error
@@ -229,20 +233,20 @@ class Sample(Evidence):
         elif most < expected:
             pvalue, direction = 2 * tails.sum_at_least(-scores, bins.chances, self.size, -most), "a lower"
         errors = max(least - expected, expected - most, 0) / (_SCORE_UNITS * math.sqrt(self.size))
-        detail = f"{self.quantity} is {errors:.1f} standard errors towards {direction} {names[0]}"
-        tested = ", ".join(names) if self.quantity.time is None else names[0]
+        detail = f"{self.statistic} is {errors:.1f} standard errors towards {direction} {names[0]}"
+        tested = ", ".join(names) if self.statistic.time is None else names[0]
         return Finding(self.data, f"score in {tested}", min(pvalue, 1.0), 1.0, detail)
 
     def _score_test(
         self, hypothesis: Hypothesis, parameter: str, level: float
     ) -> tuple[Bins, Ints, float, int]:
         """Its bins, scores and one-sided level, and how much of the sum of scores is unknown."""
-        chances = hypothesis.chances(self.quantity, self.edges)
+        chances = hypothesis.chances(self.statistic, self.edges)
         bins = self._bins(chances.cells, _BINS)
         tests = self._scores(hypothesis, self.edges, bins, chances)
         for names, scores in tests:
             if parameter in names:
-                slopes = bins.of(hypothesis.nudged(parameter)[0].chances(self.quantity, self.edges).cells)
+                slopes = bins.of(hypothesis.nudged(parameter)[0].chances(self.statistic, self.edges).cells)
                 scores = scores if (bins.chances - slopes) @ scores > 0 else -scores
                 slack = bins.total(scores, np.maximum) - bins.total(scores, np.minimum)
                 return bins, scores, level * _SCORE_SHARE / len(tests) / 2, slack
@@ -255,7 +259,7 @@ class Sample(Evidence):
             raise Unanswered
         logs = []
         for offset in self.offsets:
-            cells = hypothesis.chances(self.quantity, self.edges + offset).cells
+            cells = hypothesis.chances(self.statistic, self.edges + offset).cells
             above = np.append(np.cumsum(cells[::-1])[::-1], 0)
             chances = cells[self._first] + (above[self._first + 1] - above[self._last + 1])
             logs.append(float(self._runs @ np.log(np.maximum(chances, LEAST_CHANCE))))

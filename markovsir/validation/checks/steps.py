@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.chains.binomial_chain import BinomialChain, StepProbability
 from markovsir.chains.chain import possible
 from markovsir.errors import InvalidModel
-from markovsir.models.binomial_chain import BinomialChain, Risk
+from markovsir.models.interface import step_of
 from markovsir.numbers.arithmetic import BALLS, FLOAT
 from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
@@ -45,11 +46,11 @@ class Steps(Evidence):
     data = "steps"
 
     def __init__(self, paths: Paths, hypothesis: Hypothesis, rng: np.random.Generator) -> None:
-        self._paths, self._step = paths, hypothesis.model._step
+        self._paths, self._step = paths, step_of(hypothesis.model)
         s, i, r = (paths.counts[name][paths.state] for name in "SIR")
         self._i, self._r = i, r
         rows = np.flatnonzero((paths.time[1:] > paths.time[:-1]) & ~paths.is_first[1:] & (i[:-1] > 0)) + 1
-        at_risk = np.full(len(paths), hypothesis.chain.at_start("S"))
+        at_risk = np.full(len(paths), hypothesis.epidemic.at_start("S"))
         self._draws = {
             _INFECTIONS: _Draws.of(rows, i[rows - 1], s[rows - 1], s[rows - 1] - s[rows], rng),
             _RECOVERIES: _Draws.of(rows, 0 * rows + 1, i[rows - 1], r[rows] - r[rows - 1], rng),
@@ -59,7 +60,7 @@ class Steps(Evidence):
     @staticmethod
     def suits(paths: Paths, hypothesis: Hypothesis) -> bool:
         """Whether the rows are every step from the start, and tell each susceptible's chance of infection."""
-        chain, later = hypothesis.chain, ~paths.is_first[1:]
+        chain, later = hypothesis.epidemic.chain, ~paths.is_first[1:]
         if not (isinstance(chain, BinomialChain) and chain.groups == 1 and paths.view.is_whole):
             return False
         strides = np.diff(paths.time) / hypothesis.step
@@ -82,7 +83,9 @@ class Steps(Evidence):
             for side, count in enumerate([draws.hits, draws.trials - draws.hits]):
                 # A chance that is 0 in floats may only have underflowed.
                 unsure = (count > 0) & (self._chances(hypothesis, name)[side] == 0)
-                is_wrong[unsure] |= ~possible(chain._chances(risk, draws.infectives[unsure], BALLS)[side])
+                is_wrong[unsure] |= ~possible(
+                    chain.step_probabilities(risk, draws.infectives[unsure], BALLS)[side]
+                )
             if is_wrong.any():
                 rows = draws.rows[is_wrong[draws.kind]]
                 found.append(self._paths.shown(rows, f"one step cannot bring that number of {name}"))
@@ -129,14 +132,17 @@ class Steps(Evidence):
         classes = np.round(8 * np.log(draws.infectives)).astype(np.int64)
         trials = totals(classes, draws.repeats * draws.trials)
         infectives = np.round(np.exp(np.flatnonzero(trials) / 8)).astype(np.int64)
-        trials, chances = trials[trials > 0], chain._chances(chain.infection[0], infectives, FLOAT)[0]
+        trials, chances = (
+            trials[trials > 0],
+            chain.step_probabilities(chain.infection[0], infectives, FLOAT)[0],
+        )
 
         def is_caught(factor: float) -> bool:
             try:
                 other = self._chain(hypothesis.scaled({parameter: factor}))
             except InvalidModel:  # No simulator can have such a value, so none is missed.
                 return True
-            hit, miss = other._chances(other.infection[0], infectives, FLOAT)
+            hit, miss = other.step_probabilities(other.infection[0], infectives, FLOAT)
             hits = e_values.caught(trials @ hit, trials @ (hit * miss), 1 if factor > 1 else -1)
             stake = e_values.on_chances(trials * hits / max(trials.sum(), 1), trials, chances, 0 * infectives)
             return e_values.pvalue(stake) <= level * _SCORE_SHARE / len(self._risks(chain))
@@ -144,12 +150,12 @@ class Steps(Evidence):
         return e_values.least_factor(is_caught, -1), e_values.least_factor(is_caught, 1)
 
     def _chain(self, hypothesis: Hypothesis) -> BinomialChain:
-        chain = hypothesis.chain
+        chain = hypothesis.epidemic.chain
         if not (hypothesis.has_own_moves and isinstance(chain, BinomialChain) and chain.step == self._step):
             raise Unanswered
         return chain
 
-    def _risks(self, chain: BinomialChain) -> dict[str, Risk]:
+    def _risks(self, chain: BinomialChain) -> dict[str, StepProbability]:
         risks = {_INFECTIONS: chain.infection[0]}
         if not chain.period:
             risks[_RECOVERIES] = chain.recovery
@@ -161,7 +167,7 @@ class Steps(Evidence):
         """Of a hit and of a miss, in each of the distinct draws."""
         chain = self._chain(hypothesis)
         risk, infectives = self._risks(chain)[name], self._draws[name].infectives
-        return hypothesis.once((self, name), lambda: chain._chances(risk, infectives, FLOAT))
+        return hypothesis.once((self, name), lambda: chain.step_probabilities(risk, infectives, FLOAT))
 
     def _score_name(self, hypothesis: Hypothesis, draws: str) -> str:
         parameters = {_INFECTIONS: ("beta", "p"), _RECOVERIES: ("gamma",), _OUTSIDE: ("community",)}[draws]

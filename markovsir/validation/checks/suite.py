@@ -15,7 +15,7 @@ from markovsir.validation.hypothesis import (
     FINAL_SIZE,
     PEAK,
     Hypothesis,
-    Quantity,
+    Statistic,
     Unaffordable,
 )
 
@@ -41,12 +41,12 @@ def by_simulation(
     samples: Sequence[Sample], hypothesis: Hypothesis, rng: np.random.Generator
 ) -> tuple[dict[Evidence, list[Finding]], int]:
     """The findings against as many simulated runs as are affordable, and their number."""
-    times = sorted({time for sample in samples for time in sample.quantity.times})
+    times = sorted({time for sample in samples for time in sample.statistic.times})
     count = int(np.clip(_SIMULATED_EACH * max(sample.size for sample in samples), *_WANTED))
     while True:
         try:
             runs = hypothesis.observed.simulate(count, rng=rng, times=times or None, **hypothesis.limits)
-            if hypothesis.groups and any(sample.quantity == PEAK for sample in samples):
+            if hypothesis.groups and any(sample.statistic == PEAK for sample in samples):
                 # The peak is that of the model's own I, which a group of that name need not be.
                 runs.peak = hypothesis.model.simulate(count, rng=rng, **hypothesis.limits).peak
         except TooLarge as error:
@@ -54,13 +54,13 @@ def by_simulation(
                 raise Unaffordable(str(error)) from None
         else:
             return {
-                sample: sample.against(_values(runs, sample.quantity, times)) for sample in samples
+                sample: sample.against(_values(runs, sample.statistic, times)) for sample in samples
             }, count
 
 
-def _values(runs: Runs, quantity: Quantity, times: list[float]) -> Numbers:
-    if quantity.time is not None:
-        return np.asarray(runs.paths[quantity.name].to_numpy()[times.index(quantity.time) :: len(times)])
-    if quantity == DURATION:
+def _values(runs: Runs, statistic: Statistic, times: list[float]) -> Numbers:
+    if statistic.time is not None:
+        return np.asarray(runs.paths[statistic.name].to_numpy()[times.index(statistic.time) :: len(times)])
+    if statistic == DURATION:
         return runs.duration * (1 - 1e-9)  # A time on a step belongs to the cell that ends there.
-    return runs.final_size if quantity == FINAL_SIZE else runs.peak
+    return runs.final_size if statistic == FINAL_SIZE else runs.peak

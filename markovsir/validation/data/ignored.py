@@ -45,7 +45,7 @@ def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Num
     """The least and the most that the rows allow for each run, and whether the column then tells nothing more."""
     is_open = np.where(paths.is_cut_off, np.inf, 0)
     if name == "final_size" and paths.view.tells_cases:
-        sizes = paths.chain.cases(paths.states[:, paths.state[paths.last]])
+        sizes = paths.epidemic.cases.of(paths.states[:, paths.state[paths.last]])
         return sizes, sizes + is_open, True
     if name == "peak" and paths.peaks is not None:
         most = paths.peaks + is_open if paths.has_every_state else np.inf
@@ -62,7 +62,7 @@ def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Num
 
 def check_compartments(table: RunTable, paths: Paths) -> None:
     """Refuse counts of a compartment that the model lacks, unless the other counts would show the difference."""
-    if len(paths.given) == len(paths.chain.compartments):
+    if len(paths.given) == len(paths.epidemic.compartments):
         return
     cells = table.table.cells
     for column, heading in table.table.unexplained().items():

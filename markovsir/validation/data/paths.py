@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.chains.chain import ContinuousChain
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.epidemic.view import View
 from markovsir.files import recording
 from markovsir.files.resolution import SAME, Resolution
 from markovsir.files.runs import RunTable
@@ -14,7 +15,6 @@ from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import Hypothesis
 from markovsir.validation.tallies import distinct
-from markovsir.validation.view import View
 
 #: Runs that end at no more times than this may just have been looked at then.
 _FEW_TIMES = 3
@@ -34,7 +34,7 @@ class Paths(Evidence):
         where: Callable[[int], str],
     ) -> None:
         """The rows are sorted by run and then time. `where` tells the place that one came from."""
-        self.chain, self.time, self.given, self.where = hypothesis.chain, time, given, where
+        self.epidemic, self.time, self.given, self.where = hypothesis.epidemic, time, given, where
         self._step, self._infected = hypothesis.step, hypothesis.infected
         #: Whether each row is the first of its run; and each run's first and last row.
         self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
@@ -43,7 +43,7 @@ class Paths(Evidence):
         #: Each row's place among the distinct counts, which are far fewer.
         self.state, examples = distinct(*self.given.values())
         self.counts = self._completed({name: column[examples] for name, column in self.given.items()})
-        self.view = View(self.chain, tuple(self.counts))
+        self.view = View(self.epidemic, tuple(self.counts))
         #: The rows whose counts differ from the row before, and the distinct pairs of counts that they join.
         self.changes = np.flatnonzero((self.state[1:] != self.state[:-1]) & ~self.is_first[1:]) + 1
         before, after = self.state[self.changes - 1], self.state[self.changes]
@@ -61,23 +61,27 @@ class Paths(Evidence):
     @classmethod
     def of(cls, table: RunTable, given: dict[str, Ints], hypothesis: Hypothesis, notes: list[str]) -> "Paths":
         """An event log that lacks its start is given it, as the first wait and event count too."""
-        frame, chain = table.frame, hypothesis.chain
+        frame, epidemic = table.frame, hypothesis.epidemic
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
         paths = cls(hypothesis, run, time, given, table.where)
-        is_at_start = np.all([column[paths.first] == chain.at_start(name) for name, column in given.items()])
+        is_at_start = np.all(
+            [column[paths.first] == epidemic.at_start(name) for name, column in given.items()]
+        )
         if is_at_start and np.ptp(time[paths.first]) and (paths.view.is_whole or not paths.is_event_log):
             notes.append("The runs start at different times, so each was shifted to start at 0.")
             lengths = paths.last - paths.first + 1
             return cls(hypothesis, run, time - np.repeat(time[paths.first], lengths), given, table.where)
         # A first event's time may have been rounded to 0.
         is_later = (time[paths.first] > 0) | np.any(
-            [column[paths.first] != chain.at_start(name) for name, column in given.items()], axis=0
+            [column[paths.first] != epidemic.at_start(name) for name, column in given.items()], axis=0
         )
         if not (paths.is_event_log and is_later.all() and np.median(time[paths.first]) > 0):
             return paths
         notes.append("The log begins with each run's first event, so the model's start was put before it.")
         rows = np.insert(np.arange(time.size), paths.first, paths.first)
-        given = {name: np.insert(column, paths.first, chain.at_start(name)) for name, column in given.items()}
+        given = {
+            name: np.insert(column, paths.first, epidemic.at_start(name)) for name, column in given.items()
+        }
         time = np.insert(time, paths.first, 0)
         return cls(hypothesis, run[rows], time, given, lambda row: table.where(int(rows[row])))
 
@@ -91,19 +95,19 @@ class Paths(Evidence):
     @cached_property
     def is_ended(self) -> Mask:
         """For each of the distinct counts, whether the epidemic is surely over."""
-        return self.chain.reached(None, self.states) & self.view.tells_end
+        return self.epidemic.is_over(self.states) & self.view.tells_end
 
     @cached_property
     def is_still(self) -> Mask:
         """And whether nothing more can happen."""
-        if not isinstance(self.chain, ContinuousChain):
+        if not isinstance(self.epidemic.chain, ReactionChain):
             return self.is_ended
         if not (self.view.is_whole and self.view.tells_state):
             return self.is_ended & self.view.end_is_still
-        asked = np.flatnonzero(self.is_ended & self._adds_up(self.chain.states.population))
+        asked = np.flatnonzero(self.is_ended & self._adds_up(self.epidemic.chain.population))
         still = np.zeros(self.is_ended.size, bool)
         still[asked] = True
-        still[asked[self.chain.moves(self.states[:, asked], FLOAT).source]] = False
+        still[asked[self.epidemic.chain.transitions(self.states[:, asked], FLOAT).source]] = False
         return still
 
     @cached_property
@@ -180,7 +184,7 @@ class Paths(Evidence):
         else:
             is_known = self.time[rows] >= time * (1 - SAME)
         is_known = (is_known | self.is_still[state]) & (rows - doubt >= self.first)
-        doubt[~is_known] = population = self.chain.states.population
+        doubt[~is_known] = population = self.epidemic.chain.population
         return {
             name: (np.maximum(column[state] - doubt, 0), np.minimum(column[state] + doubt, 2 * population))
             for name, column in self.counts.items()
@@ -217,15 +221,15 @@ class Paths(Evidence):
         return f"{counts} at time {self.time[row]:g}"
 
     def _faults(self, hypothesis: Hypothesis) -> Iterator[tuple[Ints, str]]:
-        chain = hypothesis.chain
-        if not (adds_up := self._adds_up(population := chain.states.population)).all():
+        epidemic = hypothesis.epidemic
+        if not (adds_up := self._adds_up(population := epidemic.chain.population)).all():
             yield np.flatnonzero(~adds_up[self.state]), f"the population is {population:,}"
             return
         starts = self.first[self.time[self.first] == 0]
         if not hypothesis.is_late:
-            fixed = [name for name in self.given if not chain.starts_at_random or name == "R"]
-            differs = np.any([self.given[name][starts] != chain.at_start(name) for name in fixed], axis=0)
-            start = ", ".join(f"{name}={chain.at_start(name)}" for name in fixed)
+            fixed = [name for name in self.given if not epidemic.chain.starts_at_random or name == "R"]
+            differs = np.any([self.given[name][starts] != epidemic.at_start(name) for name in fixed], axis=0)
+            start = ", ".join(f"{name}={epidemic.at_start(name)}" for name in fixed)
             yield starts[differs] if fixed else starts[:0], f"the model starts with {start}"
         is_restart = self.is_still[self.before]
         yield self.rows_of(is_restart), "nothing happens once the epidemic is over"
@@ -241,18 +245,19 @@ class Paths(Evidence):
 
     def _adds_up(self, population: int) -> Mask:
         total = np.sum([self.counts[name] for name in self.given], axis=0)
-        is_all = len(self.given) == len(self.chain.compartments)
+        is_all = len(self.given) == len(self.epidemic.compartments)
         return np.asarray(total == population if is_all else total <= population)
 
     def _completed(self, counts: dict[str, Ints]) -> dict[str, Ints]:
         """With the compartments that follow from the others."""
-        chain, view = self.chain, View(self.chain, tuple(counts))
-        if len(counts) == len(chain.compartments) - 1:
-            rest = chain.states.population - np.sum(list(counts.values()), axis=0)
-            return {name: counts.get(name, rest) for name in chain.compartments}
+        epidemic, view = self.epidemic, View(self.epidemic, tuple(counts))
+        if len(counts) == len(epidemic.compartments) - 1:
+            rest = epidemic.chain.population - np.sum(list(counts.values()), axis=0)
+            return {name: counts.get(name, rest) for name in epidemic.compartments}
         if view.tells_state:
             return {
-                name: counts.get(name, chain.count(name, view.states(counts))) for name in chain.compartments
+                name: counts.get(name, epidemic.count(name, view.states(counts)))
+                for name in epidemic.compartments
             }
         return counts
 
@@ -270,12 +275,12 @@ class Paths(Evidence):
             self.spacing, self.grid = float(spacing), spacing * np.unique(np.round(grid / spacing))
 
     def _has_single_events(self) -> bool:
-        if not isinstance(self.chain, ContinuousChain):
+        if not isinstance(self.epidemic.chain, ReactionChain):
             return False
         is_single = (
             self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0, initial=0) == 1
         )
         by_change = is_single if is_single.all() else is_single[self.pair]
         return recording.are_events(
-            self.chain, self.time, self.changes, by_change, is_whole=self.view.is_whole
+            self.epidemic, self.time, self.changes, by_change, is_whole=self.view.is_whole
         )

@@ -12,8 +12,9 @@ import numpy as np
 
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
+from markovsir.models import variants
 from markovsir.models.base import Model
-from markovsir.models.given import arguments_of
+from markovsir.models.interface import arguments_of, step_of
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
@@ -21,7 +22,6 @@ from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.validation.checks.samples import Sample
-from markovsir.validation.diagnosis import variants
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, Hypothesis, Unanswered
 from markovsir.validation.observations import Observations
 
@@ -130,16 +130,16 @@ class Rivals:
             yield Rival("scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling})
 
     def _initial_cases(self) -> Iterator[Rival]:
-        name, chain, paths = "initial-cases", self.hypothesis.chain, self.observations.paths
+        name, epidemic, paths = "initial-cases", self.hypothesis.epidemic, self.observations.paths
         advice = (
             "Look at the initial state. The population counts everybody, the initial infectives included."
         )
         if paths:
-            if (start := paths.start) and (variant := variants.starting_with(self._model, start, chain)):
+            if (start := paths.start) and (variant := variants.starting_with(self._model, start, epidemic)):
                 own, other = self.hypothesis, self.hypothesis.but(model=variant)
                 # The paths' final sizes were counted from the model's own start.
                 shift = other.cases_at_start - own.cases_at_start
-                shift += other.chain.at_start("S") - chain.at_start("S")
+                shift += other.epidemic.at_start("S") - epidemic.at_start("S")
                 finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
                 yield Rival(name, finding, advice, other.but(uncounted=shift), dict(start))
             return
@@ -210,7 +210,7 @@ class Rivals:
         name, model = "step-count", self._model
         if isinstance(model, SteppedSIR) and model.dt != 1:
             finding = "write the number of the step in place of the time"
-            dt = model._step
+            dt = step_of(model)
             in_steps = self._with(beta=as_typed(model.beta) * dt, gamma=as_typed(model.gamma) * dt, dt=1)
             yield Rival(name, finding, f"Multiply it by dt = {float(dt):g}.", in_steps, {"dt": 1})
         if self.hypothesis.step and not self.observations.paths:
@@ -227,11 +227,11 @@ class Rivals:
         advice = "Look for a filter on the runs, or a loop that tries again until an outbreak takes off."
         highest = {FINAL_SIZE: 0.75 * self._model.population, DURATION: math.inf}
         for sample in self.observations.samples:
-            if 0 < sample.floor <= highest.get(sample.quantity, 0):
-                finding = f"drop the runs whose {sample.quantity} is below {sample.floor:.3g}"
-                kept = self.hypothesis.but(kept=(sample.quantity, sample.floor))
+            if 0 < sample.floor <= highest.get(sample.statistic, 0):
+                finding = f"drop the runs whose {sample.statistic} is below {sample.floor:.3g}"
+                kept = self.hypothesis.but(kept=(sample.statistic, sample.floor))
                 yield Rival("conditioning", finding, advice, kept, {"least": sample.floor}, 1)
-                if sample.quantity == FINAL_SIZE:
+                if sample.statistic == FINAL_SIZE:
                     yield from self._fewer_minor_outbreaks(sample, advice)
 
     def _fewer_minor_outbreaks(self, sample: Sample, advice: str) -> Iterator[Rival]:

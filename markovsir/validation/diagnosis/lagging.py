@@ -19,7 +19,7 @@ def lagging(paths: Paths, hypothesis: Hypothesis) -> str | None:
     # A run's last row may have been added after its loop.
     is_inner = ~paths.is_first[1:] & ~np.append(paths.is_first[2:], True) & ~paths.is_ended[paths.state[:-1]]
     before, after, gaps = paths.state[:-1][is_inner], paths.state[1:][is_inner], np.diff(paths.time)[is_inner]
-    source, _, rate = hypothesis.chain.moves(paths.states, FLOAT)
+    source, _, rate = hypothesis.epidemic.chain.transitions(paths.states, FLOAT)
     expected = float(np.exp(-totals(source, rate, paths.is_ended.size)[before] * gaps).sum())
     seen = int(np.count_nonzero(before == after))
     if expected < _FEWEST_EXPECTED or seen > _MOST_SEEN * expected:

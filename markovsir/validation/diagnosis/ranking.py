@@ -275,16 +275,16 @@ def _log_ratio(one: _Fit, other: _Fit) -> float:
 def _separation(one: Rival, other: Rival) -> str:
     """With a Hellinger affinity of a for one run, about -2 / log(a) runs set two laws four deviations apart."""
     needed = {}
-    for quantity in (FINAL_SIZE, DURATION, PEAK):
+    for statistic in (FINAL_SIZE, DURATION, PEAK):
         with suppress(Unanswered):
             edges = (
                 durations.spanning(one.hypothesis)
-                if quantity == DURATION
+                if statistic == DURATION
                 else np.arange(2.0 * one.hypothesis.model.population)
             )
-            cells = [rival.hypothesis.chances(quantity, np.unique(edges)).cells for rival in (one, other)]
+            cells = [rival.hypothesis.chances(statistic, np.unique(edges)).cells for rival in (one, other)]
             if (distance := np.sum((np.sqrt(cells[0]) - np.sqrt(cells[1])) ** 2) / 2) > 1e-7:
-                needed[quantity] = max(10, -2 / math.log1p(-min(distance, 0.5)))
+                needed[statistic] = max(10, -2 / math.log1p(-min(distance, 0.5)))
     label = f"{other.name} ({', '.join(other.values)})" if other.name == "parameter" else other.name
     if not needed:
         return f"It is tied with {label}. Only paths or an event log could separate them."

@@ -6,8 +6,8 @@ import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain
-from markovsir.chains.reaction_chain import DeclaredChain
-from markovsir.expressions import trees
+from markovsir.chains.structure import Move, downstream, upstream
+from markovsir.epidemic.epidemic import Epidemic
 from markovsir.numbers.linear_algebra import independent
 from markovsir.runtime.thread_safety import cached_property
 
@@ -15,11 +15,11 @@ from markovsir.runtime.thread_safety import cached_property
 class View:
     """A compartment's count is affine in the state's coordinates, so all of this is linear algebra."""
 
-    def __init__(self, chain: Chain, names: tuple[str, ...]) -> None:
-        self.chain, self.names = chain, names
-        size = len(chain.start)
+    def __init__(self, epidemic: Epidemic[Chain], names: tuple[str, ...]) -> None:
+        self.epidemic, self.names = epidemic, names
+        size = len(epidemic.chain.start)
         self._basis = np.hstack([np.zeros((size, 1), np.int64), np.eye(size, dtype=np.int64)])
-        counts = np.array([chain.count(name, self._basis) for name in names])
+        counts = np.array([epidemic.count(name, self._basis) for name in names])
         self._at_zero, self._slopes = counts[:, :1], counts[:, 1:] - counts[:, :1]
         #: Coordinates that can give any counts. Of an infection's stages that is the first.
         self._used = independent(self._slopes.T)
@@ -29,40 +29,30 @@ class View:
         rows = independent(self._slopes[:, self._used])
         inverse = np.rint(np.linalg.inv(self._slopes[np.ix_(rows, self._used)])).astype(np.int64)
         given = np.array([counts[self.names[row]] for row in rows]) - self._at_zero[rows]
-        states = np.zeros((len(self.chain.start), given.shape[1]), np.int64)
+        states = np.zeros((len(self._basis), given.shape[1]), np.int64)
         states[self._used] = np.einsum("ij,jk->ik", inverse, given)  # For whole numbers, faster than @.
         return states
 
     @property
     def is_whole(self) -> bool:
-        return self.names == self.chain.compartments
+        return self.names == self.epidemic.compartments
 
     @property
     def tells_state(self) -> bool:
-        return len(self._used) == len(self.chain.start)
+        return len(self._used) == len(self._basis)
 
     @cached_property
     def tells_end(self) -> bool:
-        return self.is_whole or self.tells(
-            lambda states: np.asarray(self.chain.reached(None, states), np.int64)
-        )
+        return self.is_whole or self.tells(self.epidemic.people_in(self.epidemic.roles.unfinished).of)
 
     @cached_property
     def tells_cases(self) -> bool:
-        if isinstance(self.chain, DeclaredChain) and self.chain.scheme.case_weights is None:
-            return False
-        return self.tells(self.chain.cases)
+        return self.epidemic.tells_cases and self.tells(self.epidemic.cases.of)
 
     @property
     def end_is_still(self) -> bool:
         """Whether it is sure that nothing happens once the epidemic is over, as in the named models."""
-        if not isinstance(self.chain, DeclaredChain):
-            return True
-        scheme = self.chain.scheme
-        return all(
-            t.source in scheme.unfinished or trees.is_zero(t.rate, scheme.unfinished)
-            for t in scheme.transitions
-        )
+        return self.epidemic.stops_without(self.epidemic.roles.unfinished)
 
     def tells(self, count: Callable[[Ints], Ints]) -> bool:
         """Whether the columns determine a number that is affine in the state."""
@@ -70,24 +60,19 @@ class View:
         return not independent([values[1:] - values[0]], self._slopes)
 
     @cached_property
-    def flows(self) -> list[tuple[int, int]]:
-        """From which compartment to which a person can move, by their places in the chain's."""
-        if not isinstance(self.chain, DeclaredChain):
-            return [(0, 1), (1, 2)]
-        scheme = self.chain.scheme
-        holder = {place: k for k, places in enumerate(scheme.compartments.values()) for place in places}
-        flows = [(holder[each.source], holder[each.target]) for each in scheme.transitions]
+    def flows(self) -> list[Move]:
+        """From which compartment to which a person can move, by their positions among the compartments."""
+        roles = self.epidemic.roles
+        holder = {species: k for k, members in enumerate(roles.compartments.values()) for species in members}
+        flows = [(holder[source], holder[target]) for source, target in roles.moves]
         return [(source, target) for source, target in dict.fromkeys(flows) if source != target]
 
     def one_way_sets(self) -> list[tuple[list[str], int]]:
         """Sets of the columns whose total can only rise (1) or only fall (-1), the smallest first."""
-        compartments, found = self.chain.compartments, []
-        for sign in (-1, 1):
+        compartments, found = self.epidemic.compartments, []
+        for sign, closure in (-1, upstream), (1, downstream):
             for compartment in range(len(compartments)):
-                reached, flows = {compartment}, [flow[::sign] for flow in self.flows]
-                while more := {to for source, to in flows if source in reached} - reached:
-                    reached |= more
-                names = [compartments[k] for k in sorted(reached)]
+                names = [compartments[k] for k in sorted(closure([compartment], self.flows))]
                 if len(names) < len(compartments) and set(names) <= set(self.names):
                     found.append((names, sign))
         return sorted(found, key=lambda each: len(each[0]))

@@ -7,19 +7,18 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, TypeVar, Unpack
+from typing import Any, TypeVar
 
 from markovsir.arrays import Number
+from markovsir.chains.binomial_chain import BinomialChain, Hazard
 from markovsir.chains.chain import Chain
-from markovsir.chains.reactions import Scheme
-from markovsir.chains.states import StateSpace
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.epidemic.roles import Roles
 from markovsir.expressions.trees import Expression, Operation, product, total
-from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
-from markovsir.models.binomial_chain import BinomialChain, Hazard
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.given import arguments_of
-from markovsir.models.parameters import per_pair
+from markovsir.models.continuous import Shape
+from markovsir.models.interface import arguments_of
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.seir import SEIR
 from markovsir.models.sir import SIR
@@ -27,12 +26,8 @@ from markovsir.models.staged import StagedModel
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
-from markovsir.results.counts import CountLaw
-from markovsir.runtime.thread_safety import cached_property
 
 M = TypeVar("M", bound=Model[Any])
-
-_FIELDS = {"E": "exposed", "I": "infected", "R": "recovered"}
 
 
 def rescaled(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
@@ -46,8 +41,8 @@ def rescaled(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
 
 def among_the_living(model: Model[Any]) -> Model[Any] | None:
     if isinstance(model, Compartmental):
-        scheme = model._chain.scheme
-        living = "+".join(scheme.places[place] for place in scheme.susceptible + scheme.infected)
+        roles = model._epidemic.roles
+        living = "+".join(roles.species[k] for k in roles.susceptible + roles.infected)
         return _rewritten(model, r"\bN\b", f"max({living}, 1)")
     if isinstance(model, SIR | SEIR) and model.scaling != "none":
         return _as(LivingSIR if isinstance(model, SIR) else LivingSEIR, model)
@@ -60,12 +55,13 @@ def exposed_infectious(model: Model[Any]) -> Model[Any] | None:
     return _as(ExposedInfectious, model) if isinstance(model, SEIR) else None
 
 
-def starting_with(model: Model[Any], start: Mapping[str, int], own: Chain) -> Model[Any] | None:
+def starting_with(model: Model[Any], start: Mapping[str, int], own: Epidemic[Chain]) -> Model[Any] | None:
     """None if that is the model's own start."""
     changes = {name: count for name, count in start.items() if count != own.at_start(name)}
     if not changes or isinstance(model, Compartmental):
         return model.replace(**changes) if changes else None
-    changes = {_FIELDS[name]: count for name, count in changes.items() if name in _FIELDS}
+    filled = {"R": "recovered"} | model._start_fields()
+    changes = {filled[name]: count for name, count in changes.items() if name in filled}
     if "S" in start and "I" in start:
         changes["population"] = sum(start.get(name, own.at_start(name)) for name in own.compartments)
     return model.replace(**changes)
@@ -97,39 +93,31 @@ def _rewritten(model: Compartmental, pattern: str, text: str) -> Compartmental |
     """With a change to the rates of infection, or None if they do not have the pattern."""
     rates = {
         name: re.sub(pattern, text, rate) if infects else rate
-        for (name, rate), infects in zip(model.transitions.items(), model._chain.scheme.infects, strict=True)
+        for (name, rate), infects in zip(
+            model.transitions.items(), model._epidemic.roles.infects, strict=True
+        )
     }
     return model.replace(transitions=rates) if rates != model.transitions else None
 
 
 class _OtherForce(StagedModel):
-    """With another rate of infection, so that no shortcut for the final size holds."""
+    """With another rate of infection."""
 
     @abstractmethod
-    def _infection(self, scheme: Scheme) -> Expression: ...
+    def _infection(self, own: Expression, roles: Roles) -> Expression: ...
 
     @property
-    def _is_plain(self) -> bool:
-        return False
-
-    @cached_property
-    def _scheme(self) -> Scheme:
-        scheme = super()._scheme
-        infection, *others = scheme.transitions
-        return dataclasses.replace(
-            scheme, transitions=(infection._replace(rate=self._infection(scheme)), *others)
-        )
-
-    def final_size(self, **options: Unpack[Options]) -> CountLaw:
-        return Model.final_size(self, **options)
+    def _shape(self) -> Shape:
+        network, roles = super()._shape
+        infection, *others = network.reactions
+        infection = infection._replace(rate=self._infection(infection.rate, roles))
+        return dataclasses.replace(network, reactions=(infection, *others)), roles
 
 
 class _Living(_OtherForce):
-    def _infection(self, scheme: Scheme) -> Expression:
-        undivided = product(scheme.transitions[0].rate, 1 / per_pair(1, self.scaling, self.population))
-        return Operation(
-            "/", (undivided, Operation("max", (total(*scheme.susceptible, *scheme.infected), Fraction(1))))
-        )
+    def _infection(self, own: Expression, roles: Roles) -> Expression:
+        living = Operation("max", (total(*roles.susceptible, *roles.infected), Fraction(1)))
+        return Operation("/", (product(own, "N"), living))
 
 
 class CappedSteps(SteppedSIR):
@@ -148,9 +136,10 @@ class LivingSEIR(_Living, SEIR):
 
 
 class ExposedInfectious(_OtherForce, SEIR):
-    def _infection(self, scheme: Scheme) -> Expression:
-        by_exposed = product(self._infections[0], *scheme.susceptible, total(*scheme.compartments["E"]))
-        return total(scheme.transitions[0].rate, by_exposed)
+    def _infection(self, own: Expression, roles: Roles) -> Expression:
+        return total(
+            own, Operation("/", (product("beta", *roles.susceptible, total(*roles.compartments["E"])), "N"))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,26 +172,22 @@ class _DistinctMeetings:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DistinctContacts(TuckwellWilliams):
-    @cached_property
-    def _chain(self) -> BinomialChain:
+    def _binomial_chain(self) -> BinomialChain:
         risks = tuple(
             _DistinctMeetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups
         )
-        return dataclasses.replace(super()._chain, infection=risks)
+        return dataclasses.replace(super()._binomial_chain(), infection=risks)
 
 
 @dataclass(frozen=True, repr=False)
 class AddedChances(ReedFrost):
-    @cached_property
-    def _chain(self) -> BinomialChain:
+    def _binomial_chain(self) -> BinomialChain:
         risk = Hazard(as_typed(self.p), self.population, "linear")
-        return dataclasses.replace(super()._chain, infection=(risk,))
+        return dataclasses.replace(super()._binomial_chain(), infection=(risk,))
 
 
 @dataclass(frozen=True, repr=False)
 class TwoGenerations(ReedFrost):
-    @cached_property
-    def _chain(self) -> BinomialChain:
-        chain = super()._chain
-        states = StateSpace((*chain.states.names, "y1"), self.population)
-        return dataclasses.replace(chain, states=states, start=(*chain.start, 0), period=2)
+    def _binomial_chain(self) -> BinomialChain:
+        chain = super()._binomial_chain()
+        return dataclasses.replace(chain, names=(*chain.names, "y1"), start=(*chain.start, 0), period=2)

@@ -1,24 +1,22 @@
 """Columns that count several compartments together, or one stage of a compartment.
 
-Each column counts a set of places, and two such sets are either apart or one holds the other. So the columns
-split the places into groups whose counts they tell. Those groups then serve as the model's compartments.
+Each column counts a set of species, and two such sets are either apart or one holds the other. So the columns
+split the species into groups whose counts they tell. Those groups then serve as the model's compartments.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.chains.reaction_chain import DeclaredChain
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidData
 from markovsir.files.runs import RunTable
-from markovsir.files.vocabulary import with_finite_chain
 from markovsir.models.base import Model
-from markovsir.models.flows import flows_of
+from markovsir.models.interface import epidemic_of
 
-#: The names of the places in each group.
+#: The names of the species in each group.
 Groups: TypeAlias = Mapping[str, tuple[str, ...]]
 
 
@@ -33,20 +31,20 @@ class Grouped(NamedTuple):
 
 
 def grouped(model: Model[Any], table: RunTable) -> Grouped:
-    model = with_finite_chain(model)
-    chain, flows = model._chain, flows_of(model)
-    counts = {name: table.counts(name) for name in flows.columns if name in table}
-    if not (others := [name for name in counts if name not in chain.compartments]):
+    epidemic = epidemic_of(model)
+    columns, derived = epidemic.columns, epidemic.roles.derived
+    counts = {name: table.counts(name) for name in columns if name in table}
+    if not (others := [name for name in counts if name not in epidemic.compartments]):
         return Grouped(None, counts, [], [])
-    if not isinstance(chain, DeclaredChain):
+    if not isinstance(epidemic.chain, ReactionChain):
         left_out = ", ".join(f"{table.table.columns[name]!r}: None" for name in others)
         raise InvalidData(
             f"{table.source}: the counts by cohort or by group cannot be tested. Give their totals S and I, and "
             f"leave the others out with columns={{{left_out}}}."
         )
 
-    places = chain.scheme.places
-    sets = {name: frozenset(np.flatnonzero(members).tolist()) for name, members in flows.columns.items()}
+    species = epidemic.roles.species
+    sets = {name: frozenset(np.flatnonzero(members).tolist()) for name, members in columns.items()}
     names = {members: name for name, members in reversed(sets.items()) if members}
     told: dict[frozenset[int], Ints] = {}
     contradictions = []
@@ -59,39 +57,27 @@ def grouped(model: Model[Any], table: RunTable) -> Grouped:
             told[rest] = np.maximum(count, 0)
     # What no column counts is taken together as far as it has a name, so that it may follow from the population.
     partition = list(told)
-    for members in [*(sets[name] for name in flows.derived), *(sets[name] for name in chain.compartments)]:
+    for members in [*(sets[name] for name in derived), *(sets[name] for name in epidemic.compartments)]:
         if rest := members.difference(*partition):
             partition.append(rest)
 
     def named(members: frozenset[int]) -> str:
-        return names.get(members) or " + ".join(places[place] for place in sorted(members))
+        return names.get(members) or " + ".join(species[k] for k in sorted(members))
 
     groups = {
-        named(members): tuple(places[k] for k in sorted(members)) for members in sorted(partition, key=min)
+        named(members): tuple(species[k] for k in sorted(members)) for members in sorted(partition, key=min)
     }
     totals = [
-        f"{name} as {' + '.join(places[k] for k in sorted(sets[name]))}"
+        f"{name} as {' + '.join(species[k] for k in sorted(sets[name]))}"
         for name in others
-        if name in flows.derived
+        if name in derived
     ]
     return Grouped(
-        None if tuple(groups) == chain.compartments else groups,
+        None if tuple(groups) == epidemic.compartments else groups,
         {name: count for name in groups for members, count in told.items() if named(members) == name},
         contradictions,
         [f"Took {', '.join(totals)}."] if totals else [],
     )
-
-
-def with_groups(model: Model[Any], groups: Groups) -> Model[Any] | None:
-    """The model with these for its compartments, or None if it has other places."""
-    if not isinstance(chain := with_finite_chain(model)._chain, DeclaredChain):
-        return None
-    places = chain.scheme.places
-    if sorted(places) != sorted(place for members in groups.values() for place in members):
-        return None
-    compartments = {name: tuple(map(places.index, members)) for name, members in groups.items()}
-    scheme = replace(chain.scheme, compartments=compartments)
-    return model._with(_chain=replace(chain, scheme=scheme), _scheme=scheme)
 
 
 def _contradiction(table: RunTable, name: str, is_wrong: Mask, excess: Ints) -> str:

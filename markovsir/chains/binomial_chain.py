@@ -10,15 +10,17 @@ from typing import Protocol, Self
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
-from markovsir.chains.chain import DiscreteChain, Moves, possible
-from markovsir.chains.states import State
+from markovsir.chains.chain import Chain, Size, Transitions, possible
+from markovsir.chains.quantities import Quantity
+from markovsir.chains.states import State, States, StateSpace
+from markovsir.chains.structure import Structure
+from markovsir.jobs.budget import Budget
 from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, bits_of
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.binomial import Contagion
 
 
-class Risk(Hashable, Protocol):
+class StepProbability(Hashable, Protocol):
     """Of something that happens to one person in one step."""
 
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
@@ -76,11 +78,11 @@ class Hazard:
         return 1, bits_of(self.each)
 
 
-NEVER, ALWAYS = Constant(Fraction(0)), Constant(Fraction(1))
+IMPOSSIBLE, CERTAIN = Constant(Fraction(0)), Constant(Fraction(1))
 
 
 @dataclass(frozen=True)
-class BinomialChain(DiscreteChain):
+class BinomialChain(Chain):
     """In a step each susceptible is infected independently, with a chance that depends on the number infected.
 
     A state is the susceptible in each group, followed by one of:
@@ -89,16 +91,42 @@ class BinomialChain(DiscreteChain):
     - nothing, if nobody ever recovers.
     """
 
-    #: By group.
-    infection: tuple[Risk, ...]
+    population: int
+    #: The names of the coordinates.
+    names: tuple[str, ...]
+    start: State
+    #: One for each group.
+    infection: tuple[StepProbability, ...]
     period: int = 0
-    recovery: Risk = ALWAYS
+    recovery: StepProbability = CERTAIN
     #: Of being infected from outside at the start.
-    community: Risk = NEVER
+    community: StepProbability = IMPOSSIBLE
     step: Fraction = Fraction(1)
 
-    def moves(self, states: Ints, arithmetic: Arithmetic) -> Moves:
-        infected = self.count("I", states)
+    @cached_property
+    def states(self) -> States:
+        return StateSpace(self.names, self.population)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """Each group leads to the first cohort, and each cohort to the next."""
+        size = len(self.start)
+        return Structure.of(size + 1, tuple((k, max(k + 1, self.groups)) for k in range(size)))
+
+    @cached_property
+    def susceptible(self) -> Quantity:
+        return Quantity((1,) * self.groups + (0,) * self.cohorts, 0, "S")
+
+    @cached_property
+    def infected(self) -> Quantity:
+        return self.total((0,) * self.groups + (1,) * max(self.cohorts, 1), "I")
+
+    @cached_property
+    def removed(self) -> Quantity:
+        return self.total((0,) * len(self.start) + (int(self.cohorts > 0),), "R")
+
+    def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
+        infected = self.infected.of(states)
         source = np.flatnonzero(infected)
         target, weight = states[:, source], arithmetic.array([arithmetic.number(1)])[0 * source]
 
@@ -113,30 +141,34 @@ class BinomialChain(DiscreteChain):
             return np.asarray(hits[kept])
 
         for group, risk in enumerate(self.infection):
-            hits = branch(target[group], self._chances(risk, infected, arithmetic))
+            hits = branch(target[group], self.step_probabilities(risk, infected, arithmetic))
             target[group] -= hits
         if self.period:
             target[self.groups + 1 :] = target[self.groups : -1].copy()
             target[self.groups] = 0
-        elif len(self.start) > self.groups:
-            hits = branch(target[-1], self._chances(self.recovery, infected, arithmetic))
+        elif self.cohorts:
+            hits = branch(target[-1], self.step_probabilities(self.recovery, infected, arithmetic))
             target[-1] -= hits
-        if len(self.start) > self.groups:
-            target[self.groups] += self.count("S", states)[source] - self.count("S", target)
+        if self.cohorts:
+            target[self.groups] += self.susceptible.of(states)[source] - self.susceptible.of(target)
         changes = (target != states[:, source]).any(axis=0)
-        return Moves(source[changes], target[:, changes], weight[changes])
+        return Transitions(source[changes], target[:, changes], weight[changes])
 
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        infected = self.count("I", states)
-        stay = self._chances(self.recovery, infected, arithmetic)[1] ** arithmetic.counts(infected)
+        """The probability that a step changes nothing. It is stated, since 1 minus the others would cancel."""
+        infected = self.infected.of(states)
+        stay = self.step_probabilities(self.recovery, infected, arithmetic)[1] ** arithmetic.counts(infected)
         for group, risk in enumerate(self.infection):
-            stay = stay * self._chances(risk, infected, arithmetic)[1] ** arithmetic.counts(states[group])
+            stay = stay * self.step_probabilities(risk, infected, arithmetic)[1] ** arithmetic.counts(
+                states[group]
+            )
         return np.asarray(stay)
 
     def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        infected = self.count("I", states)
+        """The expected number of new cases per unit of time."""
+        infected = self.infected.of(states)
         cases = sum(
-            arithmetic.counts(states[group]) * self._chances(risk, infected, arithmetic)[0]
+            arithmetic.counts(states[group]) * self.step_probabilities(risk, infected, arithmetic)[0]
             for group, risk in enumerate(self.infection)
         )
         return np.asarray(cases / arithmetic.number(self.step))
@@ -146,30 +178,41 @@ class BinomialChain(DiscreteChain):
             return super().starts(arithmetic)
         susceptible, infected = self.start
         outside = np.arange(susceptible + 1)
-        chances = self._chances(self.community, 0 * outside, arithmetic)
+        chances = self.step_probabilities(self.community, 0 * outside, arithmetic)
         return np.array([susceptible - outside, infected + outside]), arithmetic.binomial(
             outside, 0 * outside + susceptible, *chances
         )
 
     def started_at(self, state: State) -> Self:
-        return replace(self, start=state, community=NEVER)
+        return replace(self, start=state, community=IMPOSSIBLE)
 
     def rank(self, states: Ints) -> Ints:
-        cohorts = len(self.start) - self.groups
-        return np.asarray(np.array([cohorts + 1] * self.groups + list(range(cohorts, 0, -1))) @ states)
-
-    @cached_property
-    def contagion(self) -> Contagion:
-        recovery, community = (_odds([risk], [1]).item() for risk in (self.recovery, self.community))
-        seconds = sum(2e-5 + 3e-6 * risk.size[0] for risk in self.infection)
-        odds = functools.partial(_odds, self.infection)
-        return Contagion(
-            self.start[: self.groups], self.at_start("I"), odds, seconds, self.period, recovery, community
+        """A number that every transition lowers."""
+        return np.asarray(
+            np.array([self.cohorts + 1] * self.groups + list(range(self.cohorts, 0, -1))) @ states
         )
+
+    def extreme_states(self, budget: Budget) -> Ints:
+        at_once = (*self._never_infected, self.infected.at(self.start) + self.at_risk, *[0] * self.cohorts)
+        return np.hstack([np.array([self.start, at_once[: len(self.start)]]).T, self.extreme_ends(budget)])
+
+    def extreme_ends(self, budget: Budget) -> Ints:
+        if not self.recovers:
+            everybody = self.infected.at(self.start) + self.at_risk
+            return np.array([(*self._never_infected, *[everybody] * self.cohorts)]).T
+        return np.array(
+            [(*left, *[0] * self.cohorts) for left in (self.start[: self.groups], self._never_infected)]
+        ).T
 
     @property
     def groups(self) -> int:
+        """How many coordinates count the susceptible."""
         return len(self.infection)
+
+    @property
+    def cohorts(self) -> int:
+        """How many coordinates count the infected."""
+        return len(self.start) - self.groups
 
     @property
     def starts_at_random(self) -> bool:
@@ -177,36 +220,43 @@ class BinomialChain(DiscreteChain):
 
     @property
     def at_risk(self) -> int:
-        if self.starts_at_random:
-            return self.at_start("S")
-        exposed = sum(
-            size for size, risk in zip(self.start, self.infection, strict=False) if risk.is_possible
+        """How many of the susceptible can ever be infected."""
+        return self.susceptible.at(self.start) - sum(self._never_infected)
+
+    @property
+    def _never_infected(self) -> tuple[int, ...]:
+        """How many in each group cannot be infected."""
+        has_cases = self.infected.at(self.start) > 0
+        return tuple(
+            0 if self.starts_at_random or (has_cases and risk.is_possible) else size
+            for size, risk in zip(self.start, self.infection, strict=False)
         )
-        return exposed if self.at_start("I") else 0
 
     @property
     def recovers(self) -> bool:
         return self.recovery.is_possible
 
-    @property
-    def move_count(self) -> int:
+    def transition_count(self, budget: Budget) -> int:
         # A move splits each drawn count in two, so there are as many as states with that many more places.
-        draws = self.groups + (not self.period and len(self.start) > self.groups)
+        draws = self.groups + (not self.period and self.cohorts > 0)
         places = len(self.start) + draws
-        return math.comb(self.states.population + places, places)
+        return math.comb(self.population + places, places)
 
     @property
     def depth(self) -> int:
+        """The most changes of state on any path."""
         if self.period:
             return self.period * (self.at_risk + 1)
-        return self.at_risk + self.recovers * (self.at_risk + self.at_start("I"))
+        return self.at_risk + self.recovers * (self.at_risk + self.infected.at(self.start))
 
     @property
     def can_wait(self) -> bool:
+        """Whether a state that will be left can be kept for another step."""
         return not self.period
 
     @cached_property
     def longest_wait(self) -> float:
+        """The largest mean number of steps spent in such a state."""
         if self.period:
             return 1
         if self.recovers:
@@ -215,16 +265,21 @@ class BinomialChain(DiscreteChain):
 
     @property
     def roundings(self) -> float:
-        return (8 * self.states.population + 64 * self.groups) * (self.depth + 1)
+        return (8 * self.population + 64 * self.groups) * (self.depth + 1)
 
-    @property
-    def denominator_size(self) -> tuple[float, float]:
+    def roundings_in(self, steps: float) -> float:
+        """The most float roundings in the probability of a path of so many steps."""
+        return self.roundings * max(1, steps / max(self.depth, 1))
+
+    def size(self, budget: Budget) -> Size:
         # Every susceptible draws in every step, and a state that can be kept brings a factor of its own.
         bits = max(risk.size[1] for risk in (*self.infection, self.recovery))
-        factors = self.depth if self.period else min(self.states.size, 10**100) / 2
-        return factors * self.states.population / 2, bits
+        factors = (self.depth if self.period else min(self.states.size, 10**100) / 2) * self.population / 2
+        return Size(
+            self.states.size, self.transition_count(budget), self.depth, self.roundings, factors, bits
+        )
 
-    def _chances(self, risk: Risk, infected: Ints, arithmetic: Arithmetic) -> Numbers:
+    def step_probabilities(self, risk: StepProbability, infected: Ints, arithmetic: Arithmetic) -> Numbers:
         """Two rows, for each number infected."""
         distinct, order = np.unique(infected, return_inverse=True)
         if arithmetic == FLOAT:
@@ -236,21 +291,21 @@ class BinomialChain(DiscreteChain):
         )
 
 
-def _odds(risks: Sequence[Risk], infectives: Sequence[int]) -> Floats:
+def odds(risks: Sequence[StepProbability], infectives: Sequence[int]) -> Floats:
     with np.errstate(divide="ignore", over="ignore"):
         return np.array([np.divide(*_in_floats(risk, infectives)) for risk in risks])
 
 
-def _in_floats(risk: Risk, infectives: Sequence[int]) -> Floats:
+def _in_floats(risk: StepProbability, infectives: Sequence[int]) -> Floats:
     """Two rows of chances, each right to rounding even where the other is near 1."""
     return np.array([_rounded(risk, y) for y in infectives]).reshape(-1, 2).T
 
 
 @functools.lru_cache(2**15)
-def _rounded(risk: Risk, infectives: int) -> tuple[float, ...]:
+def _rounded(risk: StepProbability, infectives: int) -> tuple[float, ...]:
     return tuple(map(float, balls.proven(lambda: risk.chances(infectives, BALLS), balls.FLOAT_BITS)))
 
 
-def _wait(risk: Risk) -> float:
+def _wait(risk: StepProbability) -> float:
     """For one person, with one infective."""
     return 1 / max(_rounded(risk, 1)[0], 1e-200)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.models.binomial_chain import BinomialChain, Risk
+from markovsir.chains.binomial_chain import BinomialChain, StepProbability
 from markovsir.numbers.arithmetic import BALLS
 from markovsir.numbers.stirling import log_choose
 
@@ -23,7 +23,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def between(cls, chain: BinomialChain, before: Ints, after: Ints) -> Self:
-        groups, infected = chain.groups, chain.count("I", before)
+        groups, infected = chain.groups, chain.infected.of(before)
         trials, hits = before[:groups], before[:groups] - after[:groups]
         fits = np.ones(infected.size, bool)
         if chain.period:
@@ -49,7 +49,7 @@ class Draws(NamedTuple):
 def successors(chain: BinomialChain, states: Ints, end: Ints) -> tuple[Ints, Ints]:
     """Each step from these states that infects and removes no more than `end` has: its column, and its target."""
     source, target = np.arange(states.shape[1]), states
-    groups, infected = chain.groups, chain.count("I", states)
+    groups, infected = chain.groups, chain.infected.of(states)
 
     def draw(coordinate: int, most: Ints) -> None:
         nonlocal source, target
@@ -62,17 +62,17 @@ def successors(chain: BinomialChain, states: Ints, end: Ints) -> tuple[Ints, Int
     if chain.period:
         target[groups:] = np.vstack([0 * source, target[groups:-1]])
     elif _draws_recoveries(chain):
-        draw(groups, np.minimum(infected, chain.count("R", end) - chain.count("R", states))[source])
-    if len(chain.start) > groups:
-        target[groups] += chain.count("S", states)[source] - chain.count("S", target)
+        draw(groups, np.minimum(infected, chain.removed.of(end) - chain.removed.of(states))[source])
+    if chain.cohorts:
+        target[groups] += chain.susceptible.of(states)[source] - chain.susceptible.of(target)
     return source, target
 
 
 def _draws_recoveries(chain: BinomialChain) -> bool:
-    return not chain.period and len(chain.start) > chain.groups
+    return not chain.period and chain.cohorts > 0
 
 
-def _log_chances(risk: Risk, infectives: list[int]) -> Floats:
+def _log_chances(risk: StepProbability, infectives: list[int]) -> Floats:
     """Two rows: that it happens, and that it does not. Either may be far below the floats."""
     chances = BALLS.solve(lambda: [chance for y in infectives for chance in risk.chances(y, BALLS)])
     return np.array([float(BALLS.log(chance)) for chance in chances]).reshape(-1, 2).T

@@ -1,0 +1,260 @@
+"""The rates of a reaction network with values for its parameters, in any state and in any arithmetic."""
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import reduce
+from itertools import compress
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from markovsir import checks
+from markovsir.arrays import Floats, Ints, Mask, Number, Numbers
+from markovsir.chains.reactions import Reaction, ReactionNetwork
+from markovsir.chains.structure import Move
+from markovsir.errors import InvalidModel
+from markovsir.expressions import programs, trees
+from markovsir.expressions.polynomials import Polynomial, factored
+from markovsir.expressions.programs import Program
+from markovsir.expressions.signs import Sign, sign_of
+from markovsir.expressions.trees import Expression, Operation
+from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, no_fraction
+from markovsir.numbers.rounding import ROUNDOFF
+from markovsir.runtime.kernels import inlined, kernel
+from markovsir.runtime.thread_safety import cached_property
+
+#: Between these, no ratio of two rates leaves the range of float64.
+_SLOWEST, _FASTEST = 1e-180, 1e125
+#: A rate that can lose digits may lose so many roundings' worth before it is worked out exactly.
+_LOSSY_ROUNDINGS = 128
+
+
+class FloatRates(NamedTuple):
+    """What a kernel needs to work out the rates."""
+
+    program: Program
+    sources: Ints
+    #: The largest relative error that is accepted.
+    precision: float
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Parameters are bound here, when a rate is first needed."""
+
+    network: ReactionNetwork
+    #: Each is a Fraction or a SymPy expression.
+    values: Mapping[str, Fraction]
+
+    @cached_property
+    def polynomials(self) -> tuple[Polynomial | None, ...]:
+        """Each rate that is a polynomial with no negative coefficient, so that evaluating it cannot cancel."""
+        return tuple(polynomial and self._bound(polynomial) for polynomial in self.network.polynomials)
+
+    def coefficient(self, expression: Expression) -> Expression | None:
+        """The value of an expression in the parameters, or None if that is negative or undefined."""
+        try:
+            value = trees.constant(expression, self.values)
+            if type(value) is Fraction:
+                return value if value.numerator >= 0 else None
+            number: Number = trees.close_value(value, ()) if isinstance(value, Operation) else value
+        except trees.Undefined:
+            return None
+        return None if checks.surely(number < 0) else Fraction(0) if number == 0 else value
+
+    @cached_property
+    def reactions(self) -> tuple[Reaction, ...]:
+        """With values in the place of the names."""
+        reactions = []
+        for reaction, polynomial in zip(self.network.reactions, self.polynomials, strict=True):
+            try:
+                rate = trees.bound(reaction.rate, self.values)
+            except trees.Undefined as cause:
+                raise InvalidModel(f"{reaction.label} {cause}.") from None
+            reactions.append(reaction._replace(rate=factored(polynomial) if polynomial else rate))
+        return tuple(reactions)
+
+    @cached_property
+    def possible_moves(self) -> tuple[Move, ...]:
+        """The network's moves, without those that a factor of 0 switches off."""
+        is_possible = [sign_of(reaction.rate) != Sign.ZERO for reaction in self.reactions]
+        return tuple(compress(self.network.moves, [*is_possible, True]))
+
+    @property
+    def fixed_stay(self) -> Fraction:
+        """The length of the network's delay."""
+        assert self.network.delay is not None
+        return 1 / cast(Fraction, self.coefficient(self.network.delay.rate))
+
+    @cached_property
+    def is_symbolic(self) -> bool:
+        rates = [reaction.rate for reaction in self.reactions]
+        return any(map(trees.has_symbols, [*rates, self.fixed_stay] if self.network.delay else rates))
+
+    @cached_property
+    def operations(self) -> set[str]:
+        """Those in the rates. A negative constant counts as a subtraction."""
+        parts = [part for reaction in self.reactions for part in trees.parts(reaction.rate)]
+        negatives = {"-" for part in parts if isinstance(part, Fraction) and part < 0}
+        return {part.name for part in parts if isinstance(part, Operation)} | negatives
+
+    @property
+    def is_rational(self) -> bool:
+        """Whether rational parameters surely give rational rates."""
+        return self.operations.isdisjoint({"exp", "log", "sqrt", "**"})
+
+    @cached_property
+    def roundings(self) -> int:
+        """The most float roundings in a rate."""
+        if self.operations - {"+", "*", "/", "min", "max"}:
+            return _LOSSY_ROUNDINGS
+        return int(np.diff(self.program.starts).max())
+
+    @cached_property
+    def program(self) -> Program:
+        return Program.of([reaction.rate for reaction in self.reactions])
+
+    @cached_property
+    def float_rates(self) -> FloatRates:
+        sources = np.array([reaction.source for reaction in self.reactions])
+        return FloatRates(self.program, sources, (self.roundings - 0.5) * ROUNDOFF)
+
+    def table(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        """The rate of each reaction in each state. States are columns, here and in the result."""
+        if polynomials := self._safe_polynomials(arithmetic):
+            return _evaluated(polynomials, states, arithmetic)
+        states = states.T
+        if arithmetic != FLOAT:
+            rates = (
+                self._rate(each, state, arithmetic) for state in states.tolist() for each in self.reactions
+            )
+            return arithmetic.array(rates).reshape(len(states), len(self.reactions)).T
+        states = np.ascontiguousarray(states, np.int64)
+        table, is_sure = np.empty((len(states), len(self.reactions))), np.empty(len(states), bool)
+        _tabulate(self.float_rates, states, self.program.new_stack(), table, is_sure)
+        for row in np.flatnonzero(~is_sure):
+            if refusal := self.settle(states[row].tolist(), table[row]):
+                raise InvalidModel(refusal)
+        return table.T
+
+    def settle(self, state: list[int], rates: Floats) -> str | None:
+        """Work out exactly the rates that a kernel left as NaN.
+
+        A rate that no float can stand for is set to 1, which still tells that the move can be made. The
+        reason is returned.
+        """
+        refusal = None
+        for k in np.flatnonzero(np.isnan(rates)):
+            rate = self.checked_rate(self.reactions[k], state)
+            if rate == 0 or (not self.is_symbolic and _SLOWEST <= rate <= _FASTEST):
+                rates[k] = float(rate)
+            else:
+                rates[k], refusal = (
+                    1,
+                    f"{self.reactions[k].label} is {_shown(rate)} where {self.network.shown(state)}, which is beyond "
+                    f"what floats can solve: it must be 0, or from {_SLOWEST:g} to {_FASTEST:g}. Use digits=.",
+                )
+        return refusal
+
+    def checked_rate(self, reaction: Reaction, state: Sequence[int]) -> Number:
+        """A Fraction, a ball or a SymPy expression."""
+        try:
+            value = trees.symbolic_value if self.is_symbolic else trees.close_value
+            rate = value(reaction.rate, state)
+        except trees.Undefined as cause:
+            hint = " A divisor such as max(S + I, 1) is never 0." * ("zero" in str(cause))
+            raise InvalidModel(f"{reaction.label} {cause} where {self.network.shown(state)}.{hint}") from None
+        if checks.surely(rate < 0):
+            raise InvalidModel(
+                f"{reaction.label} is negative, {_shown(rate)}, where {self.network.shown(state)}."
+            )
+        if not state[reaction.source] and rate != 0:
+            source = self.network.species[reaction.source]
+            raise InvalidModel(
+                f"{reaction.label} is {_shown(rate)} where {self.network.shown(state)}, but {source} is empty. A rate "
+                f"is for the whole compartment, so it needs a factor such as {source} or min({source}, 1)."
+            )
+        return rate
+
+    def fault_in(self, state: list[int]) -> InvalidModel:
+        """Of a state in which floats gave a rate that is not allowed. The exact rates name any fault of their own."""
+        refusal = self.settle(state, np.full(len(self.reactions), np.nan))
+        return InvalidModel(
+            refusal or f"Where {self.network.shown(state)}, a part of a rate is beyond what floats can tell."
+        )
+
+    def _bound(self, polynomial: Polynomial) -> Polynomial | None:
+        values = {monomial: self.coefficient(coefficient) for monomial, coefficient in polynomial.items()}
+        return None if any(value is None for value in values.values()) else cast(Polynomial, values)
+
+    def _safe_polynomials(self, arithmetic: Arithmetic) -> list[Polynomial] | None:
+        """All the rates, if their form shows that they are allowed in every state and need no check."""
+        safe = []
+        for reaction, polynomial in zip(self.network.reactions, self.polynomials, strict=True):
+            if polynomial is None:
+                return None
+            for monomial, coefficient in polynomial.items():
+                if reaction.source not in monomial or isinstance(coefficient, Operation):
+                    return None
+                # A count is below 1e19, so such a term stays between the slowest rate and the fastest.
+                largest = _FASTEST / 1e19 ** len(monomial)
+                if arithmetic == FLOAT and not (
+                    isinstance(coefficient, Fraction)
+                    and (not coefficient or _SLOWEST <= coefficient <= largest)
+                ):
+                    return None
+            safe.append(polynomial)
+        return safe
+
+    def _rate(self, reaction: Reaction, state: list[int], arithmetic: Arithmetic) -> Number:
+        rate = self.checked_rate(reaction, state)
+        if isinstance(rate, Fraction) or self.is_symbolic:
+            return arithmetic.number(rate)
+        if not arithmetic.is_numeric:
+            return arithmetic.number(trees.symbolic_value(reaction.rate, state))
+        if arithmetic == RATIONAL:
+            raise no_fraction(f"{reaction.label} where {self.network.shown(state)},")
+        return trees.ball_value(reaction.rate, state)
+
+
+def _evaluated(polynomials: Sequence[Polynomial], states: Ints, arithmetic: Arithmetic) -> Numbers:
+    counts = arithmetic.counts(states)
+    table: Numbers = np.empty((len(polynomials), states.shape[1]), arithmetic.dtype)
+    for row, polynomial in zip(table, polynomials, strict=True):
+        terms = (
+            reduce(operator.mul, (counts[species] for species in monomial))
+            * arithmetic.number(cast(Fraction, value))
+            for monomial, value in polynomial.items()
+        )
+        row[:] = reduce(operator.add, terms)
+    return table
+
+
+def _shown(rate: Number) -> str:
+    if hasattr(rate, "rad"):
+        return str(rate.str(6, radius=False))
+    is_plain = isinstance(rate, Fraction) and 1e-300 < abs(rate) < 1e300
+    return f"{float(rate):g}" if is_plain else checks.shown(rate)
+
+
+@inlined
+def fill_rates(rates: FloatRates, state: Ints, stack: Floats, out: Floats) -> bool:
+    """Returns whether all are sure to be right and allowed. Those that are not are left as NaN."""
+    are_sure = True
+    for k in range(out.size):
+        rate, error = programs.run(rates.program, k, state, stack)
+        is_allowed = rate == 0 or (_SLOWEST <= rate <= _FASTEST and state[rates.sources[k]] > 0)
+        if is_allowed and error <= rates.precision * rate:
+            out[k] = rate
+        else:
+            out[k], are_sure = math.nan, False
+    return are_sure
+
+
+@kernel
+def _tabulate(rates: FloatRates, states: Ints, stack: Floats, table: Floats, is_sure: Mask) -> None:
+    for row in range(is_sure.size):
+        is_sure[row] = fill_rates(rates, states[row], stack, table[row])

@@ -1,0 +1,100 @@
+"""What follows from where people can move, whatever the rates and the counts are."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Ints, Mask
+from markovsir.chains.quantities import Quantity
+from markovsir.numbers.linear_algebra import independent
+from markovsir.runtime.thread_safety import cached_property
+
+#: A person's way from one species to another, by their numbers.
+Move: TypeAlias = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """People are in *species*: one for each coordinate of the state, and a last one for everybody else."""
+
+    size: int
+    moves: tuple[Move, ...]
+
+    @staticmethod
+    @lru_cache(256)
+    def of(size: int, moves: tuple[Move, ...]) -> "Structure":
+        """The same object for all chains of one shape, so that each property is worked out once."""
+        return Structure(size, moves)
+
+    def can_fall(self, quantity: Quantity) -> bool:
+        weights = (*quantity.weights, 0)
+        return any(weights[target] < weights[source] for source, target in self.moves)
+
+    def can_rise(self, quantity: Quantity) -> bool:
+        weights = (*quantity.weights, 0)
+        return any(weights[target] > weights[source] for source, target in self.moves)
+
+    @cached_property
+    def leads(self) -> Mask:
+        """Whether somebody in one species (the row) can ever be in another."""
+        leads = np.eye(self.size, dtype=bool)
+        for source, target in self.moves:
+            leads[leads[:, source]] |= leads[target]
+        return leads
+
+    @cached_property
+    def falling(self) -> Ints:
+        """Totals that cannot rise, one per row: all that lead to a species, and minus all that it leads to."""
+        totals = dict.fromkeys(map(tuple, [*self.leads.T.astype(int).tolist(), *(-1 * self.leads).tolist()]))
+        return np.array(sorted(totals, key=np.count_nonzero))
+
+    @cached_property
+    def conserved(self) -> Ints:
+        """Totals that cannot change, one per row."""
+        linked = self.leads | self.leads.T
+        for _ in range(self.size.bit_length()):
+            linked = linked @ linked
+        return np.array(list(dict.fromkeys(map(tuple, linked.tolist()))), np.int64)
+
+    def states_between(self, start: Ints, end: Ints) -> float:
+        """An upper bound on the number of states on the paths between two counts of all the species.
+
+        Those states differ in how far each total has fallen, and in who is where on a cycle.
+        """
+        falls = self.falling @ (start - end)
+        order = np.argsort(falls)
+        ways = math.prod(int(falls[order[k]]) + 1 for k in independent(self.falling[order], self.conserved))
+        cycles = self.leads & self.leads.T
+        for species in np.unique(cycles.argmax(axis=1)):
+            others = int(cycles[species].sum()) - 1
+            ways *= math.comb(int(self.leads[:, species] @ start) + others, others)
+        return float(min(ways, 10**100))
+
+
+def downstream(species: Iterable[int], moves: Iterable[Move]) -> set[int]:
+    """Where people can get to from these species by these moves, those themselves included."""
+    onward = defaultdict(list)
+    for source, target in moves:
+        onward[source].append(target)
+    found = set(species)
+    waiting = list(found)
+    while waiting:
+        new = set(onward[waiting.pop()]) - found
+        found |= new
+        waiting += new
+    return found
+
+
+def upstream(species: Iterable[int], moves: Iterable[Move]) -> set[int]:
+    """From where people can get to these species by these moves."""
+    return downstream(species, ((target, source) for source, target in moves))
+
+
+def has_cycles(moves: Sequence[Move]) -> bool:
+    """Whether a person can come back to a species."""
+    return any(source in downstream([target], moves) for source, target in moves if target < source)

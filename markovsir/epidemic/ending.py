@@ -1,0 +1,137 @@
+"""Whether an epidemic in continuous time has a final size and a duration.
+
+The form of the rates nearly always settles that. Only where it does not are the states listed.
+"""
+
+import numpy as np
+
+from markovsir.arrays import Ints
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.structure import downstream, upstream
+from markovsir.epidemic import unnamed
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.errors import InvalidModel
+from markovsir.expressions import trees
+from markovsir.expressions.signs import Sign, sign_of
+from markovsir.jobs.budget import Budget
+
+_OTHER_QUESTIONS = "time_to() or transient(times)"
+
+
+def check_immunity(epidemic: Epidemic[ReactionChain], model: object) -> None:
+    """Refuse a final size where a person can be a case twice."""
+    roles = epidemic.roles
+    if epidemic.chain.network.stages and roles.susceptible == (epidemic.chain.network.stages.pool,):
+        return
+    if again := downstream(roles.infected, epidemic.chain.rates.possible_moves) & set(roles.susceptible):
+        subject = type(model).__name__ if epidemic.chain.is_full else "This model"
+        compartment = next(name for name, members in roles.compartments.items() if min(again) in members)
+        raise InvalidModel(
+            f"{subject} has no final size: the infected can become susceptible again, in "
+            f"{compartment}, and be cases many times. Ask for duration(), peak(), "
+            "quasi_stationary() or transient(times)."
+        )
+
+
+def check_no_restart(epidemic: Epidemic[ReactionChain], what: str, budget: Budget) -> None:
+    """Refuse where the epidemic can go on after it was over."""
+    chain, roles = epidemic.chain, epidemic.roles
+    if _is_chain_of_stages(epidemic) or all(
+        sign_of(reaction.rate, roles.unfinished) == Sign.ZERO
+        for reaction in chain.rates.reactions
+        if reaction.target in roles.unfinished and reaction.source not in roles.unfinished
+    ):
+        return
+    graph = chain.explored(budget).graph
+    if (restart := graph.edge_out_of(epidemic.is_over(chain.states_of(graph)))) is None:
+        return
+    before, after = graph.states[list(restart)]
+    source, target = int((after - before).argmin()), int((after - before).argmax())
+    move, where = f"{roles.species[source]} -> {roles.species[target]}", chain.network.shown(before)
+    if not roles.recovers:
+        raise InvalidModel(
+            f"This model has no {what}: nobody recovers, so it would end when nobody is susceptible, but "
+            f"{move} brings people back where {where}. Ask for {_OTHER_QUESTIONS}."
+        )
+    names = unnamed.infectious(epidemic) if source in roles.susceptible else [roles.species[source]]
+    hint = f" If those in {names[0]} are infected, name it in infected_in." if names else ""
+    raise InvalidModel(
+        f"This model has no {what}: the epidemic can restart from none, as {move} has a positive "
+        f"rate where {where}.{hint} Ask for {_OTHER_QUESTIONS}."
+    )
+
+
+def check_ends(
+    epidemic: Epidemic[ReactionChain],
+    what: str,
+    budget: Budget,
+    instead: str = _OTHER_QUESTIONS,
+    *,
+    from_every_state: bool = False,
+) -> None:
+    """Refuse where the epidemic can go on for ever."""
+    chain, roles = epidemic.chain, epidemic.roles
+    from_every_state &= chain.is_full
+    if (not from_every_state and chain.is_met_at_start(epidemic.over)) or _surely_ends(epidemic):
+        return
+    if (stuck := _endless_state(epidemic, from_every_state=from_every_state)) is None:
+        graph = (
+            chain.whole_space(budget) if from_every_state else chain.explored(budget, epidemic.over)
+        ).graph
+        is_over = (epidemic.at_rest if from_every_state else epidemic.over).holds(chain.states_of(graph))
+        if not (is_endless := graph.is_recurrent & ~graph.over_components(np.logical_or, is_over)).any():
+            return
+        stuck = graph.states[is_endless.argmax()]
+    zeros = [
+        f"{name}=0"
+        for reaction in chain.network.reactions
+        if (reaction.source, reaction.target) not in chain.rates.possible_moves
+        for name in trees.names_in(reaction.rate)
+        if chain.rates.values[name] == 0
+    ]
+    cause = " and ".join(dict.fromkeys(zeros)) or "nobody infected at the start" * (
+        not epidemic.cases_at_start
+    )
+    if _is_chain_of_stages(epidemic) and len(roles.infected) == 1 and epidemic.cases_at_start:
+        name = next(name for name, members in roles.totals.items() if members == roles.infected)
+        instead = f"time_to({name}={chain.bounds(epidemic.totals[name], budget)[1]}) or transient(times)"
+    who = "infected" if roles.recovers else "susceptible, while nobody recovers"
+    raise InvalidModel(
+        f"{f'With {cause}, the' if cause else 'The'} epidemic can go on for ever, so it has no {what}: once "
+        f"{chain.network.shown(stuck)}, somebody is always {who}. Ask for {instead}."
+    )
+
+
+def _is_chain_of_stages(epidemic: Epidemic[ReactionChain]) -> bool:
+    """Whether the infected are just the stages of that pattern, in which only they can make an infection."""
+    stages = epidemic.chain.network.stages
+    return stages is not None and stages.stages == epidemic.roles.infected and stages.removed is not None
+
+
+def _surely_ends(epidemic: Epidemic[ReactionChain]) -> bool:
+    """Whether everybody who keeps the epidemic going has a way out, whatever the others do."""
+    chain, unfinished = epidemic.chain, set(epidemic.roles.unfinished)
+    if _is_chain_of_stages(epidemic) and chain.stages and all(rate != 0 for rate in chain.stages.leaving):
+        return True
+    left = {source for source, _ in chain.rates.possible_moves}
+    always_occupied = [k for k, count in enumerate(chain.initial) if count and k not in left]
+    sure = [
+        (reaction.source, reaction.target)
+        for reaction in chain.rates.reactions
+        if sign_of(reaction.rate, occupied=[reaction.source, *always_occupied]) == Sign.POSITIVE
+    ]
+    return unfinished <= upstream(set(range(len(chain.initial))) - unfinished, sure)
+
+
+def _endless_state(epidemic: Epidemic[ReactionChain], *, from_every_state: bool) -> Ints | None:
+    """A state at most one event from the start in which somebody has no way out, or in which nothing happens."""
+    chain, unfinished = epidemic.chain, set(epidemic.roles.unfinished)
+    species = range(len(chain.initial))
+    traps = sorted(unfinished - upstream(set(species) - unfinished, chain.rates.possible_moves))
+    is_enabled = [chain.rates.checked_rate(each, chain.initial) != 0 for each in chain.rates.reactions]
+    near = np.array([chain.initial, *(chain.initial + chain.network.changes[is_enabled])])
+    if (is_trapped := near[:, traps].any(axis=1)).any():
+        return np.asarray(near[is_trapped.argmax()])
+    if traps and from_every_state:
+        return np.array([chain.population * (k == traps[0]) for k in species])
+    return None if any(is_enabled) or chain.is_met_at_start(epidemic.over) else near[0]

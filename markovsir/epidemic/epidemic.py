@@ -1,0 +1,147 @@
+"""A chain together with the roles of its species. This turns a question's words into quantities and conditions."""
+
+from functools import lru_cache
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from markovsir.arrays import Ints, Mask, Numbers
+from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.rates import Rates
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.states import State
+from markovsir.chains.structure import downstream
+from markovsir.epidemic.roles import Members, Roles
+from markovsir.expressions.signs import Sign, sign_of
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.runtime.thread_safety import cached_property
+
+C = TypeVar("C", bound=Chain, covariant=True)
+
+
+class Epidemic(Generic[C]):
+    """States are the chain's, one per column."""
+
+    def __init__(self, chain: C, roles: Roles) -> None:
+        self.chain, self.roles = chain, roles
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self.roles.compartments)
+
+    @cached_property
+    def totals(self) -> dict[str, Quantity]:
+        """All that a question can name: the compartments, and "S" and "I" as totals if they are not among them."""
+        return {name: self.people_in(members, name) for name, members in self.roles.totals.items()}
+
+    def people_in(self, members: Members, name: str = "") -> Quantity:
+        return self.chain.total(self.roles.weights(members), name)
+
+    def count(self, total: str, states: Ints) -> Ints:
+        return self.totals[total].of(states)
+
+    def at_start(self, total: str) -> int:
+        return self.totals[total].at(self.chain.start)
+
+    @property
+    def cases_at_start(self) -> int:
+        start = (*self.chain.start, self.chain.population - sum(self.chain.start))
+        return sum([start[species] for species in self.roles.infected])
+
+    @property
+    def tells_cases(self) -> bool:
+        """Whether the state tells how many have been infected."""
+        return self.roles.case_weights is not None
+
+    @property
+    def cases(self) -> Quantity:
+        """The number ever infected, those at the start included."""
+        assert self.roles.case_weights is not None
+        new = self.chain.total(self.roles.case_weights)
+        return Quantity(new.weights, self.cases_at_start - new.change(self.chain.start), "cases")
+
+    @cached_property
+    def counting_cases(self) -> tuple[Chain, Quantity]:
+        """A chain whose state tells the number of cases, by one more coordinate if need be, and that number."""
+        if self.tells_cases:
+            return self.chain, self.cases
+        assert isinstance(self.chain, ReactionChain)
+        rates = Rates(self.chain.network.with_counter("cases", self.roles.infects), self.chain.rates.values)
+        counted = ReactionChain(rates, (*self.chain.initial, 0), is_full=False)
+        return counted, Quantity((0,) * len(self.chain.initial) + (1,), self.cases_at_start, "cases")
+
+    @cached_property
+    def over(self) -> Condition:
+        """Nobody is infected or, if nobody recovers, susceptible."""
+        return self.people_in(self.roles.unfinished).at_most(0)
+
+    def is_over(self, states: Ints) -> Mask:
+        return self.over.holds(states)
+
+    @cached_property
+    def at_rest(self) -> Condition:
+        """It is over, or nobody is infected and nothing can happen."""
+        nobody = self.people_in(self.roles.infected).at_most(0)
+        return (
+            self.over | nobody
+            if not self.roles.recovers and self.stops_without(self.roles.infected)
+            else self.over
+        )
+
+    def ever_occupied(self) -> list[str]:
+        """The compartments that hold somebody at the start, or that a possible move leads to from one that does."""
+        chain = self.chain
+        starts = chain.with_rest(chain.starts(FLOAT)[0])
+        moves = chain.rates.possible_moves if isinstance(chain, ReactionChain) else self.roles.moves
+        reached = downstream(np.flatnonzero(starts.any(axis=1)).tolist(), moves)
+        return [name for name, members in self.roles.compartments.items() if reached.intersection(members)]
+
+    def stops_without(self, members: Members) -> bool:
+        """Whether the form of the rates shows that nothing happens once these species are empty."""
+        if not isinstance(self.chain, ReactionChain):
+            return True
+        reactions = self.chain.rates.reactions
+        return all(each.source in members or sign_of(each.rate, members) == Sign.ZERO for each in reactions)
+
+    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        """The expected number of new cases per unit of time."""
+        if isinstance(chain := self.chain, BinomialChain):
+            return chain.infections(states, arithmetic)
+        assert isinstance(chain, ReactionChain)
+        rates = chain.rates.table(chain.in_full(states), arithmetic)
+        return np.asarray(rates[self.roles.infects].sum(axis=0) + arithmetic.number(0))
+
+    @property
+    def columns(self) -> dict[str, Ints]:
+        """What a column of data can count, as weights on the species of the chain's structure.
+
+        They are the compartments, each coordinate that is no compartment, and the derived totals.
+        """
+        return _columns(self.roles, len(self.chain.start))
+
+    def name_of(self, weights: Ints) -> str:
+        """A total of species in the names of columns, such as "S + I"."""
+        names, left = [], np.abs(weights)
+        for name, members in self.columns.items():
+            if members.any() and (members <= left).all():
+                names.append(name)
+                left = left - members
+        return " + ".join(names + ["everybody else"] * bool(left.any()))
+
+    def started_at(self, state: State) -> "Epidemic[C]":
+        return Epidemic(self.chain.started_at(state), self.roles)
+
+
+@lru_cache(32)
+def _columns(roles: Roles, coordinates: int) -> dict[str, Ints]:
+    stages = {
+        name: (k,)
+        for k, name in enumerate(roles.species[:coordinates])
+        if (k,) not in roles.compartments.values()
+    }
+    members = {**roles.compartments, **stages, **roles.derived}
+    return {
+        name: np.isin(np.arange(coordinates + 1), each).astype(np.int64) for name, each in members.items()
+    }

@@ -1,0 +1,48 @@
+"""The sign of an expression, as far as its form shows it for all states at once."""
+
+from collections.abc import Collection
+from enum import IntEnum
+
+from markovsir import checks
+from markovsir.expressions.trees import Expression, Operation
+
+
+class Sign(IntEnum):
+    """In this order, the sign of a sum or a maximum is the greatest, and that of a product or a minimum the least."""
+
+    ZERO = 0
+    NON_NEGATIVE = 1
+    POSITIVE = 2
+
+
+def sign_of(
+    expression: Expression, empty: Collection[int] = (), occupied: Collection[int] = ()
+) -> Sign | None:
+    """In every state in which these counts are 0 and those are not. None if it may be negative or undefined.
+
+    A symbol is taken to be positive.
+    """
+    if isinstance(expression, int):
+        return (
+            Sign.ZERO
+            if expression in empty
+            else Sign.POSITIVE
+            if expression in occupied
+            else Sign.NON_NEGATIVE
+        )
+    if not isinstance(expression, Operation):
+        return None if checks.surely(expression < 0) else Sign.ZERO if expression == 0 else Sign.POSITIVE  # type: ignore[operator]
+    name, operands = expression
+    signs = [sign_of(operand, empty, occupied) for operand in operands]
+    if (name == "*" and Sign.ZERO in signs) or (name == "/" and signs[0] == Sign.ZERO):
+        return Sign.ZERO
+    if name == "exp":
+        return Sign.POSITIVE
+    known = [sign for sign in signs if sign is not None]
+    if name == "max" and known:
+        return max(known) if len(known) == len(signs) else max(*known, Sign.NON_NEGATIVE)
+    if len(known) < len(signs):
+        return None
+    if name in ("+", "*", "min", "sqrt"):
+        return max(known) if name == "+" else min(known)
+    return known[0] if name in ("/", "**") and known[1] == Sign.POSITIVE else None

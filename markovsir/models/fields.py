@@ -1,0 +1,68 @@
+"""The fields of a model. Each carries its help text and its check, and the command makes an option of it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import MISSING
+from fractions import Fraction
+from functools import partial
+from typing import Any, TypeAlias
+
+from markovsir import checks
+from markovsir.checks import Real
+from markovsir.numbers.arithmetic import as_typed
+
+_SCALINGS = ("N", "N-1", "none")
+#: From a field's name and its given value to the value that is kept. It raises InvalidModel.
+Check: TypeAlias = Callable[[str, Any], Any]
+
+
+def parameter(
+    help: str, default: Any = MISSING, check: Check | None = None, *, is_shown: bool = True, fills: str = ""
+) -> Any:
+    """Unless `is_shown`, a repr leaves out its default. One that `fills` a compartment is its count at the start."""
+    return dataclasses.field(
+        default=default, repr=is_shown, metadata={"help": help, "check": check, "fills": fills}
+    )
+
+
+def rate(help: str, default: Any = MISSING) -> Any:
+    return parameter(help, default, partial(checks.non_negative, symbols=True))
+
+
+def probability(help: str, default: Any = MISSING) -> Any:
+    return parameter(help, default, partial(checks.probability, symbols=True))
+
+
+def people(compartment: str, help: str, default: int = 0) -> Any:
+    """The number in a compartment at the start. Everybody whom no field counts is susceptible."""
+    return parameter(help, default, checks.count, fills=compartment)
+
+
+def infected(help: str = "The number infected at the start.") -> Any:
+    return people("I", help, 1)
+
+
+def scaling() -> Any:
+    return parameter(
+        "What beta*S*I is divided by: N, N-1 or none.", "N", partial(checks.choice, choices=_SCALINGS)
+    )
+
+
+def divisor(scaling: str, population: int) -> int:
+    """What a scaling puts in the place of N."""
+    # Alone, a person meets nobody, so the divisor does not matter.
+    return population if scaling == "N" else max(population - 1, 1) if scaling == "N-1" else 1
+
+
+def per_pair(beta: Real, scaling: str, population: int) -> Fraction:
+    """The rate at which one infective infects one susceptible."""
+    return as_typed(beta) / divisor(scaling, population)
+
+
+def apportioned(counts: Sequence[int], total: int) -> list[int]:
+    """Whole numbers in about the same proportions that add up to the total. Where there is room, none becomes 0."""
+    shares = [max(count * total // sum(counts), min(count, 1)) for count in counts]
+    while excess := sum(shares) - total:
+        largest = max(range(len(shares)), key=lambda k: (shares[k], counts[k]))
+        shares[largest] -= min(excess, 1)
+    return shares

@@ -1,0 +1,130 @@
+"""All that the rest of the package may ask of a model, beyond its public questions.
+
+Validation, fits, sweeps, files and the command go through these functions, and touch no private member of a model.
+They are functions so that they do not become part of the interface that users see.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from fractions import Fraction
+from typing import Any, TypeVar
+
+from markovsir import checks
+from markovsir.chains.chain import Chain
+from markovsir.chains.clock import Clock
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.states import State
+from markovsir.checks import Real
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.errors import InvalidModel
+from markovsir.models.base import Model
+from markovsir.numbers.arithmetic import Arithmetic
+
+M = TypeVar("M", bound=Model[Any])
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InvalidModel(f"model must be a model such as ms.SIR(100, beta=2), not {checks.shown(model)}.")
+
+
+def check_in_floats(model: Any, what: str) -> None:
+    """Refuse all but a model whose numbers floats can solve. `what` needs them so, as in "A likelihood"."""
+    check_model(model)
+    if model._symbols:
+        raise checks.needs_numbers(what)
+    model._check_floats()
+
+
+def check_arithmetic(model: Model[Any], arithmetic: Arithmetic) -> None:
+    """Refuse a kind of number that cannot stand for its parameters."""
+    model._check_arithmetic(arithmetic)
+
+
+def epidemic_of(model: Model[Any]) -> Epidemic[Chain]:
+    """Its chain, with what the coordinates mean."""
+    return model._epidemic
+
+
+def clock_of(model: Model[Any]) -> Clock | None:
+    """None in continuous time."""
+    return model._clock
+
+
+def step_of(model: Model[Any]) -> Fraction:
+    """The length of a step, or 1 in continuous time."""
+    return model._step
+
+
+def fields_of(kind: Model[Any] | type[Model[Any]]) -> tuple[dataclasses.Field[Any], ...]:
+    """The arguments of its constructor."""
+    return kind._fields()
+
+
+def start_fields(model: Model[Any]) -> dict[str, str]:
+    """The field that gives each compartment's count at the start, where one does."""
+    return model._start_fields()
+
+
+def arguments_of(model: Model[Any]) -> dict[str, Any]:
+    """Those that would make it again."""
+    return {field.name: getattr(model, field.name) for field in model._fields()}
+
+
+def parameters_of(model: Model[Any]) -> dict[str, Real]:
+    """Its rates, probabilities and lengths of time."""
+    return model._parameters
+
+
+def numbers_of(model: Model[Any]) -> dict[str, Real]:
+    """The parameters, and any numbers that a field lists."""
+    return model._numbers
+
+
+def adjustable(model: Model[Any]) -> dict[str, Real]:
+    """The parameters without the length of a step, which sets the clock."""
+    return {name: value for name, value in model._parameters.items() if not (name == "dt" and model._clock)}
+
+
+def described(model: Model[Any], without: Collection[str]) -> str:
+    """Its repr, with some fields left out."""
+    return model._text(without)
+
+
+def has_fixed_period(model: Model[Any]) -> bool:
+    """Whether its infectious period has a fixed length in continuous time. It then has no Markov chain."""
+    chain = model._chain
+    return isinstance(chain, ReactionChain) and chain.network.delay is not None
+
+
+def check_has_chain(model: Model[Any]) -> None:
+    """Refuse a model with a fixed period."""
+    model._check_chain()
+
+
+def with_finite_chain(model: M) -> M:
+    """With an exponential period in the place of a fixed one. It has the same compartments, start and moves."""
+    return model.replace(stages=1) if has_fixed_period(model) else model
+
+
+def started_at(model: M, state: State) -> M:
+    """A copy whose chain starts there. Its fields cannot name every state, so they are left as they are."""
+    return _with_epidemic(model, model._epidemic.started_at(state))
+
+
+def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M | None:
+    """A copy in which each compartment counts the species named. None unless those are all of its species."""
+    chain, roles = model._chain, model._epidemic.roles
+    if not isinstance(chain, ReactionChain) or sorted(roles.species) != sorted(
+        name for names in compartments.values() for name in names
+    ):
+        return None
+    members = {name: tuple(map(roles.species.index, species)) for name, species in compartments.items()}
+    return _with_epidemic(model, Epidemic(chain, dataclasses.replace(roles, compartments=members)))
+
+
+def _with_epidemic(model: M, epidemic: Epidemic[Chain]) -> M:
+    changed = copy.copy(model)
+    changed._set(_epidemic=epidemic)
+    return changed

@@ -1,0 +1,120 @@
+"""The distribution of a continuous first-passage time in floats, whichever family of solvers supplies the parts.
+
+Moments come from the family's own equations. A curve (the pdf, the cdf or the sf) comes from inverting the Laplace
+transform where there is one and that is accurate enough, and otherwise from the family's direct methods in turn.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number
+from markovsir.jobs.budget import Budget
+from markovsir.numbers.rounding import SMALLEST
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers import inversion
+from markovsir.solvers.inversion import Inversion, Transform
+from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Estimate, LogValues, Tolerance
+
+#: From a curve, times and a tolerance to logarithms, with NaN wherever the tolerance cannot be met.
+CurveMethod: TypeAlias = Callable[[Curve, Floats, Tolerance], LogValues]
+
+UNIFORMIZATION = "uniformization"
+
+
+class FloatPassage(ABC):
+    """A `Passage` whose target can be reached, and is not met at the start."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+        self._moments: dict[int, Estimate] = {}
+
+    @abstractmethod
+    def log_probability(self) -> float: ...
+
+    @abstractmethod
+    def _solve_moment(self, order: int) -> Estimate: ...
+
+    @property
+    @abstractmethod
+    def _transform(self) -> Transform | None:
+        """None where the transform costs too much to be inverted, as it does with cycles."""
+
+    @property
+    @abstractmethod
+    def _rate_at_start(self) -> float:
+        """The rate of the transitions that meet the target at once."""
+
+    @abstractmethod
+    def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
+        """In the order in which they are tried. The last always answers."""
+
+    @abstractmethod
+    def _seconds_to_uniformize(self, times: Floats) -> float: ...
+
+    @abstractmethod
+    def _is_tilt_cheaper(self, time: float) -> bool:
+        """Whether a tail at this time is to come from a tilted transform, and not from a direct method."""
+
+    def _is_inversion_cheaper(self, times: Floats) -> bool:
+        return True
+
+    def moment(self, order: int) -> Estimate:
+        if order not in self._moments:
+            self._moments[order] = self._solve_moment(order)
+        return self._moments[order]
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(1e-7)).logs[0])
+
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
+        logs, is_forced = self._evident(curve, times, tolerance), self.budget.method == inversion.METHOD
+        accuracies = []
+        if self._transform and (missing := np.isnan(logs)).any() and self._inverts(times[missing]):
+            logs[missing] = self._inversion.log_curve(
+                curve,
+                times[missing],
+                tolerance,
+                lambda time: is_forced or self._is_tilt_cheaper(time),
+                self._seconds_to_uniformize,
+            )
+            accuracies.append(inversion.ACCURACY)
+        if is_forced and (missing := np.isnan(logs)).any():
+            raise inversion.too_small(curve, times[missing][0])
+        methods = self._direct_methods(times[np.isnan(logs)])
+        while (missing := np.isnan(logs)).any():
+            logs[missing], accuracy = next(methods)(curve, times[missing], tolerance)
+            accuracies.append(accuracy)
+        if not accuracies:
+            return LogValues(
+                logs, Accuracy(inversion.METHOD if is_forced else UNIFORMIZATION, SMALLEST, True)
+            )
+        return LogValues(logs, reduce(Accuracy._joined, accuracies))
+
+    @cached_property
+    def _inversion(self) -> Inversion:
+        assert self._transform is not None
+        return Inversion(self._transform)
+
+    def _inverts(self, times: Floats) -> bool:
+        method = self.budget.method
+        return method == inversion.METHOD or (method != UNIFORMIZATION and self._is_inversion_cheaper(times))
+
+    def _evident(self, curve: Curve, times: Floats, tolerance: Tolerance) -> Floats:
+        """The logarithms that need no solve: those at time 0, and those so late that all is surely over."""
+        logs = np.full(times.size, np.nan)
+        if transform := self._transform:
+            log_bound = partial(inversion.log_upper_bound, transform, times, self.log_probability())
+            if curve == "cdf":
+                logs[log_bound("sf") < LOG_UNDERFLOW] = 0
+            else:
+                logs[log_bound(curve) < tolerance.log_floor] = -np.inf
+        if curve == "pdf" and not times[0] and self._rate_at_start:
+            logs[0] = math.log(self._rate_at_start) - self.log_probability()
+        elif not times[0]:
+            logs[0] = 0.0 if curve == "sf" else -math.inf
+        return logs

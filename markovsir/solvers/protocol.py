@@ -1,0 +1,105 @@
+"""What every solver is: it says which problems it takes, and has one method for each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+
+from markovsir.chains.chain import Chain
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.solvers.problems import Problem
+
+S = TypeVar("S")
+C = TypeVar("C", bound=Chain, covariant=True)
+
+#: The name under which `method=` asks for the reference solver.
+REFERENCE = "reference"
+#: The most probability that is dropped by default, where any is.
+DEFAULT_TOL = 1e-12
+#: A size, a peak or a moment of a chain with up to this many states drops only what float64 cannot hold.
+_LARGEST_UNTRIMMED = 10**8
+#: A distribution at a time drops nothing by default if its chain and its estimated time are within these.
+_FEW_STATES, _BRIEF_SECONDS = 5000, 0.02
+
+
+@dataclass
+class Solver(Generic[C]):
+    """One is made for each problem. A subclass has the method that each of its problems names as its `handler`."""
+
+    #: The kind of chain that it works on.
+    chains: ClassVar[type] = Chain
+    #: The problems that it solves, each with the names under which `method=` asks for it.
+    methods: ClassVar[Mapping[type[Problem[Any]], tuple[str, ...]]]
+    #: Whether it may answer whichever method was asked for.
+    ignores_method: ClassVar[bool] = False
+
+    chain: C
+    budget: Budget
+    #: The solvers that come after it, in order.
+    later: "Sequence[type[Solver[Any]]]" = ()
+
+    @classmethod
+    def unsupported(cls, chain: Any, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        """Why it cannot solve one of its problems on one of its chains, or None if it can. No states are listed."""
+        return None if arithmetic == FLOAT else "it works in floats only"
+
+    @classmethod
+    def method_names(cls, chain: Any, problem: Problem[Any]) -> tuple[str, ...]:
+        """Those that `method=` accepts on account of this solver."""
+        return () if cls.unsupported(chain, problem, FLOAT) else cls.methods[type(problem)]
+
+    def solve(self, problem: Problem[S]) -> S:
+        return cast(S, getattr(self, problem.handler)(problem))
+
+    def fall_back(self, problem: Problem[S]) -> S:
+        """The solution of the next solver that takes the problem."""
+        return first_solver(self.later, self.chain, problem, self.budget).solve(problem)
+
+    def with_tol(self, tol: float) -> Self:
+        return replace(self, budget=replace(self.budget, tol=tol))
+
+    def whole_tail_job(self, what: str, cost: Cost) -> Job:
+        """For a solve in which no probability underflows."""
+        return Job(self.budget, f"{what}, with its whole tail,", cost, "the form without log")
+
+    def exact_job(self, what: str, cost: Cost) -> Job:
+        """For a solve in fractions, digits or symbols."""
+        name = self.budget.arithmetic.name
+        return Job(self.budget, f"{what} in {name}", cost, f"floats instead of {name}")
+
+
+def first_solver(
+    kinds: Sequence[type[Solver[Any]]], chain: Chain, problem: Problem[Any], budget: Budget
+) -> Solver[Any]:
+    """The first of these that takes the problem, with the method that the budget asks for."""
+    for k, kind in enumerate(kinds):
+        names = kind.methods.get(type(problem))
+        if (
+            names is not None
+            and (budget.method is None or budget.method in names or kind.ignores_method)
+            and isinstance(chain, kind.chains)
+            and not kind.unsupported(chain, problem, budget.arithmetic)
+        ):
+            return kind(chain, budget, kinds[k + 1 :])
+    raise AssertionError("the reference solver takes every problem")
+
+
+def absorption_tol(budget: Budget, states: float) -> float:
+    """The probability that may be dropped from a size, a peak or a moment of a chain with so many states."""
+    if budget.tol is not None:
+        return budget.tol
+    return 0.0 if states <= _LARGEST_UNTRIMMED else DEFAULT_TOL
+
+
+def evolution_tol(budget: Budget, states: float, cost_without_tol: Callable[[], Cost]) -> float:
+    """The same for a distribution at a time. By default a small job drops nothing."""
+    if budget.tol is not None:
+        return budget.tol
+    is_small = (
+        states <= _FEW_STATES
+        and (cost := cost_without_tol()).seconds <= _BRIEF_SECONDS
+        and budget.allows(cost)
+    )
+    return 0.0 if is_small else DEFAULT_TOL

@@ -1,0 +1,53 @@
+"""The one place where a solver is chosen, from the chain's structure, the problem and the arithmetic."""
+
+from typing import Any, TypeVar
+
+from markovsir.chains.chain import Chain
+from markovsir.jobs.budget import Budget
+from markovsir.solvers.binomial.solver import BinomialSolver
+from markovsir.solvers.problems import Problem
+from markovsir.solvers.protocol import REFERENCE, Solver, first_solver
+from markovsir.solvers.reductions import reduced
+from markovsir.solvers.reference.continuous import ContinuousReference
+from markovsir.solvers.reference.discrete import DiscreteReference
+from markovsir.solvers.sir.rows import ExactSIRSolver
+from markovsir.solvers.sir.solver import SIRSolver
+from markovsir.solvers.sir.stages import StagesSolver
+from markovsir.solvers.sparse.solver import SparseSolver
+from markovsir.solvers.transition_probability.discrete import StepBridgeSolver
+from markovsir.solvers.transition_probability.solver import BoxSolver, BridgeSolver
+from markovsir.solvers.trivial import TrivialSolver
+
+S = TypeVar("S")
+
+#: The first that takes a problem gets it, and those after it are its fallbacks. So the most special come first.
+SOLVERS: tuple[type[Solver[Any]], ...] = (
+    TrivialSolver,
+    SIRSolver,
+    ExactSIRSolver,
+    StagesSolver,
+    BoxSolver,
+    BridgeSolver,
+    SparseSolver,
+    ContinuousReference,
+    BinomialSolver,
+    StepBridgeSolver,
+    DiscreteReference,
+)
+
+
+def solve(chain: Chain, problem: Problem[S], budget: Budget) -> S:
+    chain, problem = reduced(chain, problem)
+    return select_solver(chain, problem, budget).solve(problem)
+
+
+def select_solver(chain: Chain, problem: Problem[Any], budget: Budget) -> Solver[Any]:
+    return first_solver(SOLVERS, chain, problem, budget)
+
+
+def method_names(chain: Chain, problem: Problem[Any]) -> tuple[str, ...]:
+    """What `method=` accepts, beside the reference. No states are listed to tell."""
+    chain, problem = reduced(chain, problem)
+    kinds = (kind for kind in SOLVERS if isinstance(chain, kind.chains) and type(problem) in kind.methods)
+    names = dict.fromkeys(name for kind in kinds for name in kind.method_names(chain, problem))
+    return tuple(name for name in names if name != REFERENCE)

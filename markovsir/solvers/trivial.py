@@ -1,0 +1,118 @@
+"""Problems that need no solving: a condition that holds at the start or never, and a peak that is the start."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NoReturn, Self, cast
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Condition, Quantity
+from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.solvers.problems import FirstPassage, Maximum, Problem
+from markovsir.solvers.protocol import Solver
+from markovsir.solvers.solutions import Accuracy, Curve, Estimate, LogValues, Masses, Tolerance
+
+_CERTAIN = Accuracy("none needed", 0.0, True)
+
+
+@dataclass(frozen=True)
+class AtOnce:
+    """The time is 0. All its probability is in that atom, where the density is infinite."""
+
+    arithmetic: Arithmetic
+
+    def probability(self) -> Estimate:
+        return self.moment(0)
+
+    def log_probability(self) -> Number:
+        return self.arithmetic.log(self.moment(0).value)
+
+    def moment(self, order: int) -> Estimate:
+        return Estimate(self.arithmetic.held(0**order), _CERTAIN)
+
+    def variance(self) -> Number:
+        return self.moment(1).value
+
+    def laplace(self, s: Number) -> Number:
+        return self.moment(0).value
+
+    def generating_function(self, z: Number) -> Number:
+        return self.moment(0).value
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return math.inf if curve == "pdf" and time == 0 else self.arithmetic.held(int(curve == "cdf"))
+
+    def masses(self, horizon: int | None) -> Masses:
+        return Masses(self.arithmetic.array([self.moment(0).value]), _CERTAIN.method)
+
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
+        logs = np.where(times == 0, np.inf, -np.inf) if curve == "pdf" else 0 if curve == "cdf" else -np.inf
+        return LogValues(np.zeros(times.size) + logs, _CERTAIN)
+
+
+@dataclass(frozen=True)
+class Never:
+    """The goal has probability 0, and there is no law given that it is met."""
+
+    arithmetic: Arithmetic
+    reason: str
+
+    @classmethod
+    def reaches(cls, quantity: Quantity, threshold: int, most: int, budget: Budget) -> Self:
+        return cls(budget.arithmetic, f"{quantity.name} never reaches {threshold}: it is at most {most}.")
+
+    def probability(self) -> Estimate:
+        return AtOnce(self.arithmetic).moment(1)
+
+    def log_probability(self) -> float:
+        return -math.inf
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise InvalidModel(f"{self.reason} So `.probability` is 0, and the time has no law.")
+
+    moment = variance = laplace = generating_function = masses = log_curve = value_at = _refuse
+
+
+def never_met(chain: Chain, target: Condition, budget: Budget) -> Never | None:
+    """The solution if the target is that a quantity reaches more than its greatest value."""
+    quantity, sign, threshold = target.comparisons[0]
+    if len(target.comparisons) > 1 or sign < 0 or threshold <= (most := chain.bounds(quantity, budget)[1]):
+        return None
+    return Never.reaches(quantity, threshold, most, budget)
+
+
+class TrivialSolver(Solver[Chain]):
+    methods: ClassVar = {FirstPassage: (), Maximum: ()}
+    ignores_method = True
+
+    @classmethod
+    def unsupported(cls, chain: Chain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+        if isinstance(problem, FirstPassage):
+            if chain.is_met_at_start(problem.target):
+                return None
+            (quantity, sign, _), *others = problem.target.comparisons
+            if others or sign < 0:
+                return "the target may be met later"
+        else:
+            quantity = cast(Maximum, problem).quantity
+        return (
+            "the quantity can rise" if chain.starts_at_random or chain.structure.can_rise(quantity) else None
+        )
+
+    def first_passage(self, problem: FirstPassage) -> AtOnce | Never:
+        if self.chain.is_met_at_start(problem.target):
+            return AtOnce(self.budget.arithmetic)
+        quantity, _, threshold = problem.target.comparisons[0]
+        return Never.reaches(quantity, threshold, quantity.at(self.chain.start), self.budget)
+
+    def maximum(self, problem: Maximum) -> Masses:
+        arithmetic, peak = self.budget.arithmetic, problem.quantity.at(self.chain.start)
+        masses = Masses.certain(peak, problem.size, self.budget, _CERTAIN.method)
+        if arithmetic == FLOAT:
+            return masses
+        held = arithmetic.array(map(arithmetic.held, (0, 1)))
+        return Masses(held[masses.probabilities.astype(int)], _CERTAIN.method)
