@@ -74,7 +74,7 @@ class BinomialProcess(Course):
 
         size, population = self._epidemic.susceptibles, self._epidemic.population
         cells = (population + 200) * (self._distinct.size + 2)
-        Budget.of({}).admit("The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()")
+        Budget.by_default().admit("The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()")
         left = np.arange(size + 1.0)
         log_ways = gammaln(size + 1) - gammaln(left + 1) - gammaln(size - left + 1)
         # Each term of a logarithm is rounded relative to itself, and is about as large as log N!.

@@ -103,6 +103,9 @@ class BinomialChain(Chain):
     community: StepProbability = IMPOSSIBLE
     step: Fraction = Fraction(1)
 
+    def __post_init__(self) -> None:
+        vars(self)["initial"] = (*self.start, self.population - sum(self.start))
+
     @cached_property
     def states(self) -> States:
         return StateSpace(self.names, self.population)

@@ -53,6 +53,8 @@ class Chain(ABC):
 
     population: int
     start: State
+    #: The start, followed by the count of the species that states leave out, if there is one.
+    initial: tuple[int, ...]
 
     @property
     @abstractmethod

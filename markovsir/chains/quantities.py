@@ -10,7 +10,7 @@ import numpy as np
 from markovsir.arrays import Ints, Mask
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)
 class Quantity:
     """A whole number that each state has: weights · state + constant."""
 
@@ -20,11 +20,7 @@ class Quantity:
     name: str = field(default="", compare=False)
 
     def at(self, state: Sequence[int]) -> int:
-        return self.constant + self.change(state)
-
-    def change(self, step: Sequence[int]) -> int:
-        """What it gains when this is added to a state."""
-        return int(sum(map(operator.mul, self.weights, step)))
+        return int(sum(map(operator.mul, self.weights, state), self.constant))
 
     def of(self, states: Ints) -> Ints:
         """Its value in each column. Coordinates that are left out at the end count as 0."""

@@ -54,12 +54,19 @@ class ReactionChain(Chain):
         """The pattern of stages with its coefficients' values, if the network has it and none is negative."""
         if (form := self.network.stages) is None:
             return None
-        coefficient = self.rates.coefficient
-        infection = {stage: coefficient(rate) for stage, rate in form.infection.items()}
-        leaving = tuple(map(coefficient, form.leaving))
-        if any(value is None for value in (*infection.values(), *leaving)):
-            return None
-        return cast(Stages[Expression], Stages(form.pool, form.stages, form.removed, infection, leaving))
+        pool, stages, removed, infection, leaving = form
+        values = list(map(self.rates.coefficient, (*leaving, *infection.values())))
+        for value in values:
+            if value is None:
+                return None
+        known = cast(list[Any], values)
+        return Stages(
+            pool,
+            stages,
+            removed,
+            dict(zip(infection, known[len(leaving) :], strict=True)),
+            tuple(known[: len(leaving)]),
+        )
 
     def check_markov(self) -> None:
         if self.network.delay:
@@ -196,7 +203,7 @@ class ReactionChain(Chain):
 
     def _reachable(self) -> Numbers:
         last = self._explored
-        return (last[1] if last and last[0] == NEVER else self.explored(Budget.of({}))).graph.states
+        return (last[1] if last and last[0] == NEVER else self.explored(Budget.by_default())).graph.states
 
 
 def _rough_value(constant: Expression) -> float:

@@ -89,7 +89,7 @@ class States(Sequence[State]):
     def to_array(self) -> Ints:
         """All states, one per row."""
         memory = 16.0 * min(self.size, 10**200) * (len(self.names) + 2)
-        Budget.of({}).admit("The array of all states", Cost.of_memory(memory))
+        Budget.by_default().admit("The array of all states", Cost.of_memory(memory))
         return self._states_at(np.arange(self.size)).T
 
     def _find(self, state: Any) -> int | None:

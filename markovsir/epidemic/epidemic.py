@@ -1,5 +1,6 @@
 """A chain together with the roles of its species. This turns a question's words into quantities and conditions."""
 
+import operator
 from functools import lru_cache
 from typing import Generic, TypeVar
 
@@ -47,8 +48,7 @@ class Epidemic(Generic[C]):
 
     @property
     def cases_at_start(self) -> int:
-        start = (*self.chain.start, self.chain.population - sum(self.chain.start))
-        return sum([start[species] for species in self.roles.infected])
+        return sum(map(self.chain.initial.__getitem__, self.roles.infected))
 
     @property
     def tells_cases(self) -> bool:
@@ -59,14 +59,18 @@ class Epidemic(Generic[C]):
     def cases(self) -> Quantity:
         """The number ever infected, those at the start included."""
         assert self.roles.case_weights is not None
-        new = self.chain.total(self.roles.case_weights)
-        return Quantity(new.weights, self.cases_at_start - new.change(self.chain.start), "cases")
+        # The last species has the weight 0, so it does not matter whether the states leave it out.
+        start = self.chain.start
+        weights = self.roles.case_weights[: len(start)]
+        return Quantity(weights, self.cases_at_start - sum(map(operator.mul, weights, start)), "cases")
 
-    @cached_property
+    @property
     def counting_cases(self) -> tuple[Chain, Quantity]:
         """A chain whose state tells the number of cases, by one more coordinate if need be, and that number."""
-        if self.tells_cases:
-            return self.chain, self.cases
+        return (self.chain, self.cases) if self.tells_cases else self._with_counter
+
+    @cached_property
+    def _with_counter(self) -> tuple[Chain, Quantity]:
         assert isinstance(self.chain, ReactionChain)
         rates = Rates(self.chain.network.with_counter("cases", self.roles.infects), self.chain.rates.values)
         counted = ReactionChain(rates, (*self.chain.initial, 0), is_full=False)

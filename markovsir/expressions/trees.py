@@ -78,9 +78,16 @@ def constant(expression: Expression, values: Mapping[str, Fraction]) -> Expressi
         return values[expression]
     if not isinstance(expression, Operation):
         return expression
-    operands = [constant(operand, values) for operand in expression.operands]
-    if expression.name in _FIELD and not any(type(operand) is Operation for operand in operands):
-        return reduce(_FIELD[expression.name], operands)
+    name, operands = expression
+    if name in _FIELD:
+        value = constant(operands[0], values)
+        for operand in operands[1:]:
+            other = constant(operand, values)
+            if type(value) is Operation or type(other) is Operation:
+                break
+            value = _FIELD[name](value, other)
+        else:
+            return value
     tree = bound(expression, values)
     return symbolic_value(tree, ()) if has_symbols(tree) else tree
 

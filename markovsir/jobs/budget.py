@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self, TypeAlias, TypedDict
 
 from markovsir import checks
@@ -57,8 +58,6 @@ class Budget:
 
     @classmethod
     def of(cls, options: Options | Limits, methods: Collection[str] = (), kind: type = Options) -> Self:
-        if not options:
-            return cls(FLOAT, None, None, None, machine.memory() / 2, 60.0 * _MINUTES)
         for name in options:
             if name in ("exact", "digits") and name not in kind.__annotations__:
                 raise InvalidModel(f"This is computed in floats only, so it takes no {name}=.")
@@ -72,6 +71,10 @@ class Budget:
             max_memory=_bytes(given["max_memory"]) if "max_memory" in given else machine.memory() / 2,
             max_seconds=60 * _limit("max_minutes", given.get("max_minutes", _MINUTES)),
         )
+
+    @staticmethod
+    def by_default() -> "Budget":
+        return _default_budget(machine.memory())
 
     def allows(self, cost: Cost) -> bool:
         return cost.seconds <= self.max_seconds and cost.memory <= self.max_memory
@@ -99,6 +102,11 @@ class Budget:
         """Tell whoever is `listening` of a step that is about to be taken."""
         if listener := _listener.get():
             listener(self, cost, is_solve)
+
+
+@lru_cache(1)
+def _default_budget(memory: float) -> Budget:
+    return Budget(FLOAT, None, None, None, memory / 2, 60.0 * _MINUTES)
 
 
 #: It is told of each step, and whether that is a solve. It may stop the call by raising.

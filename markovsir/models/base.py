@@ -97,12 +97,12 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     def __post_init__(self) -> None:
         values = vars(self)
-        for name, check in self._checks():
-            values[name] = check(name, values[name])
-        counts = [values[name] for name in self._start_fields().values()]
-        if sum(counts) > self.population:
-            named = zip(self._start_fields().values(), counts, strict=True)
-            listed = " plus ".join(f"{name}={count}" for name, count in named if count)
+        for name, default, check in self._checks():
+            if values[name] is not default:
+                values[name] = check(name, values[name])
+        names = self._start_fields().values()
+        if sum(map(values.__getitem__, names)) > self.population:
+            listed = " plus ".join(f"{name}={values[name]}" for name in names if values[name])
             raise InvalidModel(f"{listed} is more than population={self.population}, which counts everybody.")
 
     @property
@@ -280,8 +280,12 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     @classmethod
     @functools.cache
-    def _checks(cls) -> list[tuple[str, fields.Check]]:
-        return [(field.name, check) for field in cls._fields() if (check := field.metadata.get("check"))]
+    def _checks(cls) -> list[tuple[str, Any, fields.Check]]:
+        return [
+            (field.name, field.default, check)
+            for field in cls._fields()
+            if (check := field.metadata.get("check"))
+        ]
 
     @classmethod
     @functools.cache
@@ -297,7 +301,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     @property
     def _parameters(self) -> dict[str, Real]:
-        return {name: getattr(self, name) for name in self._parameter_names()}
+        values = vars(self)
+        return {name: values[name] for name in self._parameter_names()}
 
     @property
     def _numbers(self) -> dict[str, Real]:
@@ -343,6 +348,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         in_symbols: bool = False,
     ) -> Budget:
         """The checked options for a problem, by default on the model's own chain."""
+        if not options and not in_symbols and self._beyond_floats() is None:
+            return Budget.by_default()
         methods: tuple[str, ...] = (
             method_names(chain or self._chain, problem) if problem and options.get("method") else ()
         )

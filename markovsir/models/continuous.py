@@ -4,7 +4,6 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import partial
 from typing import Any, ClassVar, TypeAlias, Unpack, cast
 
@@ -88,7 +87,7 @@ class ContinuousModel(Model[TimeLaw]):
             initial[roles.compartments[compartment][0]] = getattr(self, name)
         initial[0] = self.population - sum(initial)
         values = {name: as_typed(value) for name, value in self._numbers.items()}
-        values["N"] = Fraction(fields.divisor(vars(self).get("scaling", "N"), self.population))
+        values["N"] = as_typed(fields.divisor(vars(self).get("scaling", "N"), self.population))
         return Epidemic(ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles)
 
     def _check_chain(self) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
@@ -23,8 +24,14 @@ _PRINTABLE_BITS = 14_000
 _TINY_CHANCE = 1e-200
 
 
+#: Making a Fraction is slow beside a small solve, and the same few whole numbers come again and again.
+_whole = lru_cache(256)(Fraction)
+
+
 def as_typed(value: Real) -> Fraction:
     """The number that was typed: the float 0.1 is 1/10. So are the floats in a SymPy expression read."""
+    if type(value) is int:
+        return _whole(value)
     if isinstance(value, float):
         return Fraction(*Decimal(repr(value)).as_integer_ratio())
     if checks.is_symbolic(value):

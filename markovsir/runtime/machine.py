@@ -12,6 +12,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+if sys.platform != "win32":
+    import resource
+
 #: The paths that Linux gives are taken from here.
 _ROOT = Path("/")
 _OCTAL_ESCAPE = re.compile(r"\\([0-7]{3})")
@@ -50,8 +53,6 @@ def _address_space_left() -> float:
     """Under `ulimit -v` or `-d`. The libraries map much of it, and a program may lower the limit at any time."""
     if sys.platform == "win32":
         return math.inf
-    import resource
-
     left = math.inf
     for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

@@ -8,7 +8,7 @@ from markovsir.chains.chain import Chain
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.solvers.problems import Problem
 
 S = TypeVar("S")
@@ -40,15 +40,13 @@ class Solver(Generic[C]):
     #: The solvers that come after it, in order.
     later: "Sequence[type[Solver[Any]]]" = ()
 
-    @classmethod
-    def unsupported(cls, chain: Any, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
-        """Why it cannot solve one of its problems on one of its chains, or None if it can. No states are listed."""
-        return None if arithmetic == FLOAT else "it works in floats only"
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        """Why it cannot solve one of its problems on this chain, or None if it can. No states are listed."""
+        return None if self.budget.arithmetic == FLOAT else "it works in floats only"
 
-    @classmethod
-    def method_names(cls, chain: Any, problem: Problem[Any]) -> tuple[str, ...]:
+    def method_names(self, problem: Problem[Any]) -> tuple[str, ...]:
         """Those that `method=` accepts on account of this solver."""
-        return () if cls.unsupported(chain, problem, FLOAT) else cls.methods[type(problem)]
+        return () if self.unsupported(problem) else self.methods[type(problem)]
 
     def solve(self, problem: Problem[S]) -> S:
         return cast(S, getattr(self, problem.handler)(problem))
@@ -80,9 +78,9 @@ def first_solver(
             names is not None
             and (budget.method is None or budget.method in names or kind.ignores_method)
             and isinstance(chain, kind.chains)
-            and not kind.unsupported(chain, problem, budget.arithmetic)
+            and not (solver := kind(chain, budget, kinds[k + 1 :])).unsupported(problem)
         ):
-            return kind(chain, budget, kinds[k + 1 :])
+            return solver
     raise AssertionError("the reference solver takes every problem")
 
 

@@ -49,5 +49,7 @@ def method_names(chain: Chain, problem: Problem[Any]) -> tuple[str, ...]:
     """What `method=` accepts, beside the reference. No states are listed to tell."""
     chain, problem = reduced(chain, problem)
     kinds = (kind for kind in SOLVERS if isinstance(chain, kind.chains) and type(problem) in kind.methods)
-    names = dict.fromkeys(name for kind in kinds for name in kind.method_names(chain, problem))
+    names = dict.fromkeys(
+        name for kind in kinds for name in kind(chain, Budget.by_default()).method_names(problem)
+    )
     return tuple(name for name in names if name != REFERENCE)

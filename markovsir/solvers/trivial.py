@@ -89,8 +89,8 @@ class TrivialSolver(Solver[Chain]):
     methods: ClassVar = {FirstPassage: (), Maximum: ()}
     ignores_method = True
 
-    @classmethod
-    def unsupported(cls, chain: Chain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
         if isinstance(problem, FirstPassage):
             if chain.is_met_at_start(problem.target):
                 return None

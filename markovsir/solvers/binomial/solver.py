@@ -12,7 +12,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.quantities import Condition
 from markovsir.jobs.costs import Cost
-from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs, expected_durations
 from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders, Walls
@@ -46,9 +46,9 @@ class BinomialSolver(Solver[BinomialChain]):
         LongRun: (WALK,),
     }
 
-    @classmethod
-    def unsupported(cls, chain: BinomialChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
-        if arithmetic != FLOAT:
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
+        if self.budget.arithmetic != FLOAT:
             return "it works in floats only"
         if not (chain.recovers or chain.groups == 1):
             return "no engine has groups without recovery"
@@ -67,10 +67,9 @@ class BinomialSolver(Solver[BinomialChain]):
                 is_known = True
         return None if is_known else "it has no engine for this problem"
 
-    @classmethod
-    def method_names(cls, chain: BinomialChain, problem: Problem[Any]) -> tuple[str, ...]:
+    def method_names(self, problem: Problem[Any]) -> tuple[str, ...]:
         """They are accepted also where the reference solver stands in."""
-        return cls.methods[type(problem)]
+        return self.methods[type(problem)]
 
     def absorption(self, problem: Absorption) -> Masses:
         least, most = self.chain.end_bounds(problem.quantity, self.budget)

@@ -44,8 +44,7 @@ class Reference(Solver[C]):
     #: Whether it stands in for floats that would underflow. It then works in balls, and answers in floats.
     is_in_balls: bool = False
 
-    @classmethod
-    def unsupported(cls, chain: Chain, problem: Problem[Any], arithmetic: Arithmetic) -> None:
+    def unsupported(self, problem: Problem[Any]) -> None:
         return None
 
     @property

@@ -62,9 +62,12 @@ def outbreak_of(chain: ReactionChain, quantity: Quantity) -> Outbreak | None:
 
 def in_floats(rate: Expression) -> float:
     """NaN for a rate so large or so small that the kernels' products could leave the range of float64."""
-    number = rate if type(rate) is Fraction else trees.close_value(rate, ())
     try:
-        value = float(number)
+        value = (
+            rate.numerator / rate.denominator
+            if type(rate) is Fraction
+            else float(trees.close_value(rate, ()))
+        )
     except OverflowError:
         return math.nan
-    return value if _SLOWEST <= value <= _FASTEST or not number else math.nan
+    return value if _SLOWEST <= value <= _FASTEST or not rate else math.nan

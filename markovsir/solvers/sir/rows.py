@@ -54,14 +54,16 @@ class ExactSIRSolver(Solver[ReactionChain]):
     chains = ReactionChain
     methods: ClassVar = {Absorption: ()}
 
-    @classmethod
-    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
         outbreak = outbreak_of(chain, cast(Absorption, problem).quantity)
         if not (outbreak and outbreak.is_exact and len(outbreak.rates) == 1):
             return "the chain has not the final size of SIR"
         is_trivial = not (outbreak.susceptible and outbreak.infected and outbreak.rates[0][0])
         return (
-            "it is for outbreaks that spread, outside floats" if is_trivial or arithmetic == FLOAT else None
+            "it is for outbreaks that spread, outside floats"
+            if is_trivial or self.budget.arithmetic == FLOAT
+            else None
         )
 
     def absorption(self, problem: Absorption) -> Masses:

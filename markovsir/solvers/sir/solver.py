@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar, cast
@@ -14,7 +15,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
-from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
@@ -44,6 +45,7 @@ _RUNS_OF_CAPS = 16
 _DEFAULT_TOL = f"tol={DEFAULT_TOL}"
 
 
+@dataclass
 class SIRSolver(Solver[ReactionChain]):
     chains = ReactionChain
     methods: ClassVar = {
@@ -55,13 +57,21 @@ class SIRSolver(Solver[ReactionChain]):
         LongRun: (UNIFORMIZATION,),
     }
 
-    @classmethod
-    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
-        if arithmetic != FLOAT:
+    #: For a problem about the end, the SIR that has the same final size. It is found while the problem is checked.
+    _equivalent: tuple[Lattice, int] | None = None
+
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
+        if self.budget.arithmetic != FLOAT:
             return "it works in floats only"
         if isinstance(problem, Absorption | LongRun):
             quantity = problem.quantity if isinstance(problem, Absorption) else _new_cases(chain)
-            if quantity and _with_one_stage(outbreak_of(chain, quantity)):
+            if (
+                quantity
+                and (outbreak := outbreak_of(chain, quantity))
+                and (lattice := _with_one_stage(outbreak))
+            ):
+                self._equivalent = lattice, outbreak.least
                 return None
         if (lattice := lattice_of(chain)) is None:
             return "the chain is not SIR"
@@ -82,10 +92,9 @@ class SIRSolver(Solver[ReactionChain]):
         return None if is_known else "it has no kernel for this problem"
 
     def absorption(self, problem: Absorption) -> Masses:
-        if not (outbreak := outbreak_of(self.chain, problem.quantity)):
+        if not self._equivalent:
             return self._without_recovery(problem)
-        lattice = _with_one_stage(outbreak)
-        assert lattice is not None
+        lattice, least = self._equivalent
         tol = absorption_tol(self.budget, _state_count(lattice))
         states = survey.states_above(lattice, _log_threshold(tol, lattice.events))
         seconds = (
@@ -93,15 +102,13 @@ class SIRSolver(Solver[ReactionChain]):
         )
         cost = Cost(states, seconds, strips.BYTES_PER_PERSON * float(problem.size))
         with Job(self.budget, problem.what, cost, _larger(tol)) as job:
-            law, dropped = job.run(
-                partial(strips.final_sizes, lattice, outbreak.least, problem.size, _scaled(tol))
-            )
+            law, dropped = job.run(partial(strips.final_sizes, lattice, least, problem.size, _scaled(tol)))
         lost = dropped / front.SCALE + SMALLEST * 2 * lattice.events
         rounding = rounding_bound(front.ROUNDINGS_PER_EVENT * (lattice.events + 1))
         if tol:
             return Masses(law, SWEEP, lost, rounding, refine=partial(self.with_tol(0.0).absorption, problem))
         return Masses(
-            law, SWEEP, lost, rounding, refine=partial(self._log_final_size, lattice, outbreak, problem)
+            law, SWEEP, lost, rounding, refine=partial(self._log_final_size, lattice, least, problem)
         )
 
     def maximum(self, problem: Maximum) -> Masses:
@@ -218,13 +225,13 @@ class SIRSolver(Solver[ReactionChain]):
             self.chain.end_bounds(problem.quantity, self.budget)[1], problem.size, self.budget, SWEEP
         )
 
-    def _log_final_size(self, lattice: Lattice, outbreak: Outbreak, problem: Absorption) -> Masses:
+    def _log_final_size(self, lattice: Lattice, least: int, problem: Absorption) -> Masses:
         with self._extended_job(problem.what, lattice, 1, problem.size) as job:
             ceiling = Walls.at_the_end(lattice).ceiling
             ended, _ = job.run(
                 partial(tilted.exits, lattice, _extended_start(lattice), lattice.infected, ceiling)
             )
-        return _from_logs(placed(extended.logs(*ended)[::-1], outbreak.least, problem.size, -np.inf), lattice)
+        return _from_logs(placed(extended.logs(*ended)[::-1], least, problem.size, -np.inf), lattice)
 
     def _log_peak(self, problem: Maximum) -> Masses:
         lattice, logs = self._lattice, []
@@ -252,12 +259,14 @@ def lattice_of(chain: ReactionChain) -> Lattice | None:
     return _with_one_stage(Outbreak(*start, [(stages.infection[0], stages.leaving[0])], 0))
 
 
-def _with_one_stage(outbreak: Outbreak | None) -> Lattice | None:
-    if outbreak is None or len(outbreak.rates) > 1:
-        return None
-    infection, recovery = map(in_floats, outbreak.rates[0])
-    is_in_range = not math.isnan(infection + recovery)
-    return Lattice(outbreak.susceptible, outbreak.infected, infection, recovery) if is_in_range else None
+def _with_one_stage(outbreak: Outbreak) -> Lattice | None:
+    susceptible, infected, rates, _ = outbreak
+    infection, recovery = in_floats(rates[0][0]), in_floats(rates[0][1])
+    return (
+        None
+        if len(rates) > 1 or math.isnan(infection + recovery)
+        else Lattice(susceptible, infected, infection, recovery)
+    )
 
 
 def _new_cases(chain: ReactionChain) -> Quantity | None:

@@ -37,12 +37,12 @@ class StagesSolver(Solver[ReactionChain]):
     chains = ReactionChain
     methods: ClassVar = {Absorption: (METHOD,)}
 
-    @classmethod
-    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
         outbreak = outbreak_of(chain, cast(Absorption, problem).quantity)
         if not (outbreak and outbreak.is_exact and len(outbreak.rates) > 1):
             return "the chain has not several stages that infect"
-        are_floats = arithmetic != FLOAT or not any(
+        are_floats = self.budget.arithmetic != FLOAT or not any(
             math.isnan(in_floats(rate)) for pair in outbreak.rates for rate in pair
         )
         return None if are_floats else "its rates are beyond floats"

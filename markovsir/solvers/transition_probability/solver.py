@@ -16,7 +16,6 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.solvers.problems import Problem, TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE, Solver
 from markovsir.solvers.sir.geometry import Lattice
@@ -91,8 +90,8 @@ class BridgeSolver(Solver[ReactionChain]):
 class BoxSolver(BridgeSolver):
     """For SIR, whose bridges need no search."""
 
-    @classmethod
-    def unsupported(cls, chain: ReactionChain, problem: Problem[Any], arithmetic: Arithmetic) -> str | None:
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
         return None if lattice_of(chain) else "the chain is not SIR"
 
     def _bridges(
