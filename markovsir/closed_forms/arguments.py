@@ -4,14 +4,16 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from markovsir import checks
 from markovsir.arrays import Number
 from markovsir.checks import is_symbolic, needs_numbers
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.fields import per_pair
+from markovsir.models.interface import check_arithmetic, contact_groups
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
@@ -69,7 +71,7 @@ def check_numbers(function: str, *values: Given) -> None:
 
 def check_exact_contacts(model: TuckwellWilliams, options: Mapping[str, Any]) -> None:
     if options.get("exact") or options.get("digits"):
-        model._check_exact_contacts("fractions or digits")
+        check_arithmetic(model, Budget.of(cast(Options, options)).arithmetic)
 
 
 def susceptibles(model: Any) -> int:
@@ -96,7 +98,7 @@ def has_fixed_period(model: SIR) -> bool:
 
 def groups(model: TuckwellWilliams) -> list[Group]:
     """Those that have anybody in them."""
-    return [Group(size, dict(contacts)) for size, contacts in model._groups if size]
+    return [Group(size, dict(contacts)) for size, contacts in contact_groups(model) if size]
 
 
 def contact_risk(model: TuckwellWilliams, infectives: int) -> Given:

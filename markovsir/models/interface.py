@@ -19,6 +19,7 @@ from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
+from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic
 
 M = TypeVar("M", bound=Model[Any])
@@ -90,6 +91,11 @@ def adjustable(model: Model[Any]) -> dict[str, Real]:
 def described(model: Model[Any], without: Collection[str]) -> str:
     """Its repr, with some fields left out."""
     return model._text(without)
+
+
+def contact_groups(model: TuckwellWilliams) -> tuple[tuple[int, dict[int, Fraction]], ...]:
+    """Each group's number of susceptibles, and the probability of each number of contacts in a day."""
+    return model._groups
 
 
 def has_fixed_period(model: Model[Any]) -> bool:

@@ -170,15 +170,13 @@ class TuckwellWilliams(DiscreteModel):
 
     def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
         super()._check_arithmetic(arithmetic)
-        if arithmetic != FLOAT:
-            self._check_exact_contacts(arithmetic.name)
-
-    def _check_exact_contacts(self, answers: str) -> None:
-        """SciPy's chances are rounded, unless they are all the same."""
+        if arithmetic == FLOAT:
+            return
+        # SciPy's probabilities are rounded, unless they are all the same.
         for (_, given), (_, law) in zip(self._given, self._groups, strict=True):
             if contact_laws.is_distribution(given) and len(set(law.values())) > 1:
                 raise InvalidModel(
-                    f"SciPy gives the chances of contacts as floats, so there is no answer in {answers}. "
+                    f"SciPy gives the chances of contacts as floats, so there is no answer in {arithmetic.name}. "
                     "Give them as a dict, such as {2: '1/3', 6: '2/3'}."
                 )
 

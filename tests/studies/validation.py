@@ -12,7 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 if __name__ == "__main__":
-    sys.path[0] = str(Path(__file__).parent.parent)  # Where the planted faults are.
+    sys.path[0] = str(Path(__file__).parents[1] / "support")  # Where the planted faults are.
 
 import numpy as np
 import planted
