@@ -62,7 +62,33 @@ class States(Sequence[State]):
         return self._find(state) is not None
 
     def index(self, state: Any, start: int = 0, stop: int | None = None) -> int:
-        """The position of a state, which is its row in the matrices."""
+        """The position of a state in this sequence, which is also its row and column in the model's matrices.
+
+        Parameters
+        ----------
+        state : tuple of int
+            One count for each of `names`.
+        start : int, default 0
+            The first position to accept, as for a list.
+        stop : int, optional
+            The position before which the state must lie, as for a list.
+
+        Returns
+        -------
+        int
+            The position, counted from 0.
+
+        Raises
+        ------
+        InvalidModel
+            If this is not a state, or if its position is outside the range given.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(2, beta=2).states.index((1, 1))
+        3
+        """
         if (index := self._find(state)) is None:
             raise InvalidModel(
                 f"{checks.shown(state)} is not a state: ({', '.join(self.names)}) must be {self._rule}."
@@ -87,7 +113,19 @@ class States(Sequence[State]):
         return (self[k] for k in range(self.size))
 
     def to_array(self) -> Ints:
-        """All states, one per row."""
+        """All states as an array.
+
+        Returns
+        -------
+        numpy.ndarray of int, shape (size, len(names))
+            One state per row, in the order of this sequence.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(2, beta=2).states.to_array().tolist()
+        [[2, 0], [1, 0], [0, 0], [1, 1], [0, 1], [0, 2]]
+        """
         memory = 16.0 * min(self.size, 10**200) * (len(self.names) + 2)
         Budget.by_default().admit("The array of all states", Cost.of_memory(memory))
         return self._states_at(np.arange(self.size)).T
@@ -106,13 +144,34 @@ class States(Sequence[State]):
 
 @dataclass(frozen=True, eq=False)
 class Reachable(States):
-    """The states that can be reached from the start. They are found when they are first needed."""
+    """The `states` of a `Compartmental` model: those that can be reached from the start.
+
+    It is a sequence of tuples, each with one count for each compartment. They are sorted by the last count,
+    then by the one before it, and so on. The search for them runs when they are first needed.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The compartments, in the order of the counts.
+    population : int
+        The sum of the counts of any state.
+    size : int
+        The number of states.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> states = ms.Compartmental({"S": 2, "I": 1}, {"S -> I": "S*I"}).states
+    >>> states.names, list(states)
+    (('S', 'I'), [(2, 1), (1, 2), (0, 3)])
+    """
 
     #: Gives them one per row, in any order.
     _find_all: Callable[[], Numbers] = field(repr=False)
 
     @property
     def size(self) -> int:
+        """The number of states. The first use searches for them."""
         return len(self._find_all())
 
     @property
@@ -146,14 +205,35 @@ class Reachable(States):
 
 @dataclass(frozen=True)
 class StateSpace(States):
-    """Every tuple of counts that add up to at most the population.
+    """The `states` of a named model, such as `SIR`: all tuples of counts that add up to at most the
+    population.
 
-    There are C(n + d, d) ways to put at most n people in d places. So C(n + d, d) - C(n - v + d, d) of
-    them have fewer than v in the last place, and an index is the sum of one such term per coordinate.
+    It is a sequence, and includes the states that cannot be reached from the start. They are sorted by the
+    last count rising, then by the one before it, and so on, and by the first count falling. They are computed
+    by formula, so a large space takes no memory.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The name of each count. The people who are in none of them make up the last compartment.
+    population : int
+        The most that the counts of a state add up to.
+    size : int
+        The number of states.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> states = ms.SIR(2, beta=2).states
+    >>> states.names
+    ('s', 'i')
+    >>> list(states)
+    [(2, 0), (1, 0), (0, 0), (1, 1), (0, 1), (0, 2)]
     """
 
     @property
     def size(self) -> int:
+        """The number of states. Unlike `len`, it may exceed 2**63."""
         return _ways(self.population, len(self.names))
 
     @property
@@ -161,6 +241,11 @@ class StateSpace(States):
         return f"whole numbers from 0 up that add up to at most {self.population}"
 
     def _index_of(self, counts: list[int]) -> int:
+        """There are C(n + d, d) ways to put at most n people in d compartments.
+
+        So C(n + d, d) - C(n - v + d, d) of them have fewer than v people in the last compartment, and an
+        index is the sum of one such term per coordinate.
+        """
         index, left = 0, self.population
         for places in range(len(counts), 1, -1):
             index += _ways(left, places) - _ways(left - counts[places - 1], places)

@@ -30,7 +30,37 @@ class Course(NamedTuple):
 
 
 class Deterministic(Displayed):
-    """The differential equations that a model's chain follows in a large population."""
+    """The differential equations that a model follows in a large population. `model.deterministic()` gives
+    them.
+
+    Their solution is not the mean of the stochastic model, because that mean includes the outbreaks that die
+    out early. For the exact mean, use `model.transient(times)`.
+
+    Attributes
+    ----------
+    r0 : float
+        The basic reproduction number.
+    final_size : float
+        The number of people ever infected, including those infected at the start.
+    peak : float
+        The largest value of I, in people.
+    replacement_number : float
+        The number of cases that one infective causes among the initial susceptibles.
+    threshold : float
+        The number of susceptibles above which the infection grows. `SIS` and `Compartmental` have neither
+        this nor a `replacement_number`, and raise `InvalidModel` for them.
+    model : Model
+        The model that was asked.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ode = ms.SIR(1000, beta=2).deterministic()
+    >>> ode.r0, round(ode.final_size, 1)
+    (2.0, 797.2)
+    >>> ode.solve([0, 5, 10]).I.round(1)
+    array([ 1. , 91.6, 53.8])
+    """
 
     def __init__(self, model: object, name: str, population: int, dt: Real | None = None) -> None:
         super().__init__(model, name)
@@ -53,25 +83,86 @@ class Deterministic(Displayed):
 
     @property
     def replacement_number(self) -> Number:
-        """The cases that one infective causes among the initial susceptibles. I grows if it is above 1."""
+        """The number of cases that one infective causes among the initial susceptibles.
+
+        Equations that have no formula for it, such as those of `SIS` and `Compartmental`, raise
+        `InvalidModel`.
+        """
         return self._refuse("replacement_number", "r0")
 
     @property
     def threshold(self) -> Number:
-        """ρ, the number of susceptibles above which I grows."""
+        """The number of susceptibles above which the infection grows, often written ρ.
+
+        Equations that have no formula for it, such as those of `SIS` and `Compartmental`, raise
+        `InvalidModel`.
+        """
         return self._refuse("threshold", "r0")
 
     def phase_curve(self, susceptible: Any) -> Any:
-        """I at the moment when S has this value or these values. NaN for a value that S never takes."""
+        """The number infected, I, at the moment when the number susceptible, S, has a given value.
+
+        Parameters
+        ----------
+        susceptible : float or array_like
+            Values of S, in people.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            I, in the shape of `susceptible`. It is NaN for a value that S never takes.
+
+        Raises
+        ------
+        InvalidModel
+            Unless the model is `SIR` with one stage, `SteppedSIR` or `SI`. For the others, plot I against S
+            from `solve(times)`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.SIR(1000, beta=2).deterministic().phase_curve(500), 1)
+        153.9
+        """
         return self._refuse("phase curve", "solve(times), and plot its I against its S")
 
     def solve(
         self, times: Any, *, method: str | None = None, dt: Any = None, **limits: Unpack[Limits]
     ) -> Trajectory:
-        """Each compartment and the epidemic curve, at one time or several.
+        """Solve the equations for each compartment and the incidence, at one time or several.
 
-        `method` is "scipy" or "euler". By default it is SciPy's integrator, or the logistic formula where
-        that holds. Euler's method takes steps of `dt`, by default the model's own.
+        Parameters
+        ----------
+        times : float or sequence of float
+            Times from 0 up, in any order. `math.inf` gives the limit, except with Euler's method.
+        method : {"scipy", "euler"}, optional
+            SciPy's integrator, or Euler's method with a fixed step. The default is SciPy's integrator, or the
+            logistic formula for `SI` and for a one-stage SIR with gamma=0.
+        dt : float, optional
+            The step of Euler's method. `SteppedSIR` has its own as the default, and other models need one. A
+            time between two steps gets the values at the earlier step.
+        **limits
+            `progress`, `max_memory` and `max_minutes`. See `Options`.
+
+        Returns
+        -------
+        Trajectory
+            The number of people in each compartment, as `.I` or `["I"]`, with `incidence()`, `to_frame()` and
+            `plot()`.
+
+        Raises
+        ------
+        InvalidModel
+            If a parameter is a symbol, or if `dt` is so long that a count becomes negative.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ode = ms.SIR(1000, beta=2).deterministic()
+        >>> ode.solve([0, 5, 10]).I.round(1)
+        array([ 1. , 91.6, 53.8])
+        >>> round(ode.solve(5, method="euler", dt=0.1).I, 1)
+        81.3
         """
         self._check_numbers("Solving the ODE")
         budget = Budget.of(limits, kind=Limits)
@@ -93,7 +184,29 @@ class Deterministic(Displayed):
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """The compartments until the epidemic fades, or over the times that `ax` already shows."""
+        """Plot the compartments over time, until they have almost stopped changing.
+
+        On axes that already hold a plot, the curves end at the last time of that plot.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Keywords for Matplotlib, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(20, beta=2)
+        >>> ax = model.transient([0, 1, 2, 3, 4]).plot()
+        >>> ax = model.deterministic().plot(ax)  # Dashed lines beside the exact means.
+        """
         self._check_numbers("A plot")
         end = ax.dataLim.xmax if ax and ax.has_data() and ax.dataLim.xmax > 0 else self._fading_time()
         return self.solve(np.linspace(0, end, 401)).plot(ax, **style)

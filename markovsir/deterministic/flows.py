@@ -19,7 +19,18 @@ from markovsir.runtime.thread_safety import cached_property
 
 
 class Flows(Deterministic):
-    """Its counts come from numerical integration. They are right to about 1e-9 of themselves, or 1e-11 people."""
+    """The differential equations of a model such as `SIS` or `Compartmental`, in which each rate is a flow.
+
+    The counts come from numerical integration. They are right to a relative error of about 1e-9, or to 1e-11
+    people. See `Deterministic` for the attributes.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ode = ms.SIS(100, beta=2).deterministic()
+    >>> round(ode.solve(float("inf")).I, 3)  # The endemic equilibrium.
+    50.0
+    """
 
     def __init__(self, model: object, epidemic: Epidemic[ReactionChain]) -> None:
         super().__init__(
@@ -29,17 +40,26 @@ class Flows(Deterministic):
 
     @cached_property
     def r0(self) -> Number:
-        """From the next-generation matrix at the start, with the infected taken for susceptible."""
+        """The basic reproduction number, which is the spectral radius of the next-generation matrix.
+
+        The matrix is taken at the initial counts, with the infected put back among the susceptible. So people
+        who are immune at the start make it smaller.
+        """
         return basic_reproduction_number(self._epidemic)
 
     @property
     def final_size(self) -> Number:
+        """The number of people ever infected, including those infected at the start.
+
+        It raises `InvalidModel` if people can become susceptible again.
+        """
         ending.check_immunity(self._epidemic, self.model)
         self._check_numbers("The final size of these equations")
         return self._epidemic.cases_at_start + float(self._orbit.at(np.array([math.inf]))[-1, 0])
 
     @cached_property
     def peak(self) -> Number:
+        """The largest value of I over all time, in people."""
         self._check_numbers("The peak of these equations")
         return self._orbit.largest(self._epidemic.roles.totals["I"])
 
@@ -96,7 +116,19 @@ class Flows(Deterministic):
 
 
 class StagedFlows(Flows):
-    """SIR or SEIR. Stages change the course, but not the quantities that depend only on a case's total force."""
+    """The differential equations of `SEIR`, or of `SIR` with stages or a fixed infectious period.
+
+    Stages change the curves and the peak. But `r0`, `replacement_number`, `threshold` and `final_size` are
+    those of the one-stage SIR whose beta is multiplied by the mean infectivity. See `Deterministic` for the
+    attributes.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ode = ms.SEIR(1000, beta=2, sigma=0.5).deterministic()
+    >>> round(ode.final_size, 1), round(ode.solve(20).E, 1)
+    (797.2, 97.5)
+    """
 
     def __init__(self, model: object, epidemic: Epidemic[ReactionChain], plain: Deterministic) -> None:
         """`plain` is the SIR with one stage and the same total force."""
@@ -105,17 +137,20 @@ class StagedFlows(Flows):
 
     @cached_property
     def r0(self) -> Number:
-        """beta/gamma times the mean infectivity, or with scaling="none", N times that."""
+        """The basic reproduction number: beta/gamma times the mean infectivity, and times N if scaling="none"."""
         return self._plain.r0
 
     @property
     def replacement_number(self) -> Number:
+        """The number of cases that one infective causes among the initial susceptibles."""
         return self._plain.replacement_number
 
     @property
     def threshold(self) -> Number:
+        """The number of susceptibles at which one infective causes exactly one new case."""
         return self._plain.threshold
 
     @property
     def final_size(self) -> Number:
+        """The number of people ever infected, including those infected or exposed at the start."""
         return self._plain.final_size

@@ -27,9 +27,17 @@ _FOR_EVER = 1e150
 
 
 class KermackMcKendrick(Deterministic):
-    """The ODE S' = -bSI, I' = bSI - γI, R' = γI, where b is beta over the model's `scaling`.
+    """The equations S' = -bSI, I' = bSI - γI, R' = γI, where b is beta divided as the model's `scaling` says.
 
-    Its properties are floats that are right to the last bit, or formulas where a rate is a SymPy symbol.
+    The attributes, which `Deterministic` lists, come from closed forms. They are floats that are right to the
+    last bit, or formulas if a rate is a SymPy symbol.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ode = ms.SIR(1000, beta=2).deterministic()
+    >>> ode.threshold, round(ode.peak, 1)
+    (500.0, 153.9)
     """
 
     def __init__(
@@ -59,7 +67,7 @@ class KermackMcKendrick(Deterministic):
 
     @property
     def replacement_number(self) -> Number:
-        """The cases that one infective causes among the initial susceptibles. I grows if it is above 1."""
+        """The number of cases that one infective causes at the start, bS(0)/γ. I grows at first if it is above 1."""
         return self._cases_per_case(self._start[0])
 
     @property
@@ -77,7 +85,9 @@ class KermackMcKendrick(Deterministic):
 
     @property
     def peak(self) -> Number:
-        """The largest number infected at once, reached where S = ρ."""
+        """The largest number of people infected at once. If I grows at first, it peaks when S is at the
+        `threshold`.
+        """
         s, i, _ = self._start
         if not self._spreads or not self._recovery:
             return self.final_size
@@ -92,7 +102,26 @@ class KermackMcKendrick(Deterministic):
         return summit
 
     def phase_curve(self, susceptible: Any) -> Any:
-        """I at the moment when S has this value or these values. NaN for a value that S never takes."""
+        """The number infected, I, at the moment when the number susceptible, S, has a given value.
+
+        It follows from the fact that I + S - ρ ln S is constant, where ρ is the `threshold`.
+
+        Parameters
+        ----------
+        susceptible : float or array_like
+            Values of S, in people.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            I, in the shape of `susceptible`. It is NaN for a value that S never takes.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(1000, beta=2).deterministic().phase_curve([999, 500, 100]).round(1)
+        array([  1. , 153.9,   nan])
+        """
         self._check_numbers("The phase curve")
         points = checks.floats("susceptible", susceptible)
         s, i, _ = self._start

@@ -16,9 +16,28 @@ if TYPE_CHECKING:
 
 
 class Trajectory(Displayed):
-    """Numbers of people, as floats for one time, or as arrays with one entry per time in the order given.
+    """The number of people in each compartment at given times. `Deterministic.solve` gives it.
 
-    Each compartment is an attribute, as in `.I`, and an item, as in `["I"]`.
+    Each compartment is an attribute, as in `.I`, and an item, as in `["I"]`. For one time it is a float. For
+    a sequence of times it is an array with one entry per time, in the order given.
+
+    Attributes
+    ----------
+    times : float or numpy.ndarray
+        The time or times that were asked for.
+    method : str
+        How the equations were solved.
+    model : Model
+        The model that was asked.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> solution = ms.SIR(1000, beta=2).deterministic().solve([0, 5, 10])
+    >>> solution.I.round(1)
+    array([ 1. , 91.6, 53.8])
+    >>> solution["S"].round(1)
+    array([999. , 792.8, 246.5])
     """
 
     def __init__(
@@ -48,11 +67,37 @@ class Trajectory(Displayed):
         return self._counts[compartment]
 
     def incidence(self) -> Any:
-        """The epidemic curve: the number of new cases per unit of time."""
+        """The epidemic curve: the number of new cases per unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The rate at each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(1000, beta=2).deterministic().solve([0, 5, 10]).incidence().round(1)
+        array([  2. , 145.3,  26.5])
+        """
         return self._incidence
 
     def to_frame(self) -> "DataFrame":
-        """The columns time, each compartment and incidence."""
+        """The solution as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per time, with the columns time, one for each compartment, and incidence.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(1000, beta=2).deterministic().solve([0, 5]).to_frame().round(1)
+           time      S     I      R  incidence
+        0   0.0  999.0   1.0    0.0        2.0
+        1   5.0  792.8  91.6  115.6      145.3
+        """
         import pandas as pd
 
         columns = {
@@ -63,7 +108,26 @@ class Trajectory(Displayed):
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Dashed lines, in the colours that `transient(times).plot()` gives the exact means."""
+        """Plot the compartments as dashed lines, in the colours that `transient(times).plot()` gives their
+        means.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Keywords for Matplotlib, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SIR(1000, beta=2).deterministic().solve(range(20)).plot()
+        """
         ax = plots.axes(self, ax, "time", (ax and ax.get_ylabel()) or "people")
         frame = self.to_frame().sort_values("time")
         line = {"linestyle": "--"} if len(frame) > 1 else {"marker": "o"}

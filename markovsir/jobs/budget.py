@@ -33,7 +33,44 @@ class Limits(TypedDict, total=False):
 
 
 class Options(Limits, total=False):
-    """The options that every question takes."""
+    """The keyword arguments that a model's questions take, such as `final_size(exact=True)`.
+
+    All are optional. This class is a `TypedDict` for annotations, so you need not make one. `simulate` takes
+    only `progress`, `max_memory` and `max_minutes`, and `deterministic` takes none.
+
+    Parameters
+    ----------
+    exact : bool, default False
+        Answer in `fractions.Fraction`s instead of floats. A float parameter is read as the decimal that was
+        typed, so 0.1 is 1/10. An irrational answer, such as the cdf of a continuous time, raises
+        `InvalidModel`.
+    digits : int, optional
+        Answer in `mpmath.mpf`s that are proven to this many significant digits, from 17 to 100,000. A smaller
+        number is raised to 17. Print them with `mpmath.nstr(x, digits)`. Give this or `exact`, not both.
+    tol : float, optional
+        The total probability that a solver may drop to save work, from 0 to below 1. By default at most 1e-12
+        is dropped. What is dropped counts in the result's `error_bound`.
+    method : str, optional
+        The name of the solver to use. By default it is chosen from the structure of the chain. "reference" is
+        the plain, slow solver that the others are tested against.
+    progress : bool, optional
+        Whether to show a progress bar. By default a terminal or a notebook gets one after two seconds.
+    max_memory : float or str, optional
+        A job that needs more memory raises `TooLarge`. Give bytes, or text such as "2GB". The default is half
+        of the memory that the process may use.
+    max_minutes : float, default 30
+        A job that is estimated to take longer raises `TooLarge`.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SIR(3, beta=2)
+    >>> model.final_size(exact=True).mean()
+    Fraction(339, 175)
+    >>> options: ms.Options = {"method": "reference", "max_memory": "2GB"}
+    >>> model.final_size(**options).method
+    'reference'
+    """
 
     #: Answer in fractions.
     exact: bool

@@ -86,7 +86,32 @@ L = TypeVar("L", TimeLaw, StepLaw)
 
 @dataclass(frozen=True, repr=False)
 class Model(Public, Generic[L], metaclass=_ModelType):
-    """What every model can be asked. Questions take the keyword arguments of `Options`."""
+    """The base class of all models, with the questions that they answer.
+
+    Make one of `SIR`, `SEIR`, `SI`, `SIS`, `Compartmental`, `ReedFrost`, `Greenwood`, `TuckwellWilliams` or
+    `SteppedSIR`. Then ask it for the distribution of its `final_size()`, its `peak()`, its `duration()`, the
+    `time_to(I=50)` or the state at given times, `transient(times)`. These answers come from solving the
+    Markov chain. Only `simulate(runs)` uses random numbers.
+
+    A model cannot be changed, and `replace` gives a changed copy. This class is for annotations and
+    `isinstance`, and is not meant to be subclassed outside the package.
+
+    Attributes
+    ----------
+    population : int
+        The number of people. The other arguments of the constructor are attributes too.
+    states : sequence of tuple of int
+        The states of the Markov chain.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SIR(3, beta=2)
+    >>> isinstance(model, ms.Model)
+    True
+    >>> model.final_size(exact=True).pmf(3)  # The probability that everybody is infected.
+    Fraction(64, 175)
+    """
 
     #: The memory that a simulator needs per person.
     _bytes_to_simulate_each: ClassVar[int] = 0
@@ -149,18 +174,67 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             raise _NoSuchQuestion(f"{type(self).__name__} has no {name}(): {_OTHER_MODELS_QUESTIONS[name]}")
 
     def replace(self, /, **changes: Any) -> Self:
-        """A copy with some parameters changed."""
+        """Make a copy of the model with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            New values for arguments of the model's constructor, such as `beta=3`.
+
+        Returns
+        -------
+        Model
+            A model of the same class. The original stays as it is.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(100, beta=2)
+        >>> model.replace(beta=3).beta, model.beta
+        (3, 2)
+        """
         for name in changes:
             checks.choice(f"a parameter of {type(self).__name__}", name, [f.name for f in self._fields()])
         return dataclasses.replace(self, **changes)
 
     @property
     def states(self) -> States:
-        """Every state, in the order of the matrices."""
+        """The states of the chain, as a sequence of tuples of counts, in the order of the matrices' rows.
+
+        `states.names` names the coordinates, and `states.index(state)` gives the row of a state.
+        """
         return self._chain.states
 
     def final_size(self, **options: Unpack[Options]) -> CountLaw:
-        """The law of the number ever infected, the initial infectives included."""
+        """The distribution of the number of people ever infected, including those infected at the start.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        CountLaw
+            The probability of each final size from 0 to the population.
+
+        Raises
+        ------
+        InvalidModel
+            If people can become susceptible again, as in `SIS`, or if infection can restart when nobody is
+            infected.
+        TooLarge
+            If the solve would exceed `max_memory` or `max_minutes`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> size = ms.SIR(20, beta=2).final_size()
+        >>> round(size.mean(), 3)
+        8.118
+        >>> round(size.sf(10), 3)  # The probability of more than 10 cases.
+        0.403
+        """
         chain, cases = self._epidemic.counting_cases
         problem = Absorption(cases, self.population + 1, "The final size")
         budget = self._budget(options, problem, chain)
@@ -169,7 +243,32 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return CountLaw(self, "final size", budget.arithmetic, solve(chain, problem, budget), support)
 
     def peak(self, of: str = "I", **options: Unpack[Options]) -> CountLaw:
-        """The law of the largest number that a compartment ever holds."""
+        """The distribution of the largest number of people that a compartment holds at any time.
+
+        Parameters
+        ----------
+        of : str, default "I"
+            The compartment. If it has stages, the peak is that of their total.
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        CountLaw
+            The probability of each peak from 0 to the population.
+
+        Raises
+        ------
+        TooLarge
+            If the solve would exceed `max_memory` or `max_minutes`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> peak = ms.SIR(20, beta=2).peak()
+        >>> round(peak.sf(8), 3)  # The probability that more than 8 are infected at once.
+        0.149
+        """
         chain, problem = self._chain, Maximum(self._total("of", of), self.population + 1)
         budget = self._budget(options, problem)
         self._check_chain()
@@ -177,7 +276,37 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return CountLaw(self, f"peak of {of}", budget.arithmetic, solve(chain, problem, budget), support)
 
     def duration(self, **options: Unpack[Options]) -> L:
-        """The law of the time until nobody is infected, or where nobody recovers, susceptible."""
+        """The distribution of the time until the epidemic is over.
+
+        The epidemic is over when nobody is infected, not even latently. In a model without recovery, such as
+        `SI`, it is over when nobody is susceptible. The unit of time is that of the rates. For `ReedFrost`
+        and `Greenwood` it is a generation, and for `TuckwellWilliams` a day.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        TimeLaw or StepLaw
+            A `TimeLaw` in continuous time, and a `StepLaw` in discrete time. It is solved when it is first
+            used.
+
+        Raises
+        ------
+        InvalidModel
+            If the epidemic can go on for ever, as in `SIR` with gamma=0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> duration = ms.SIR(20, beta=2).duration()
+        >>> round(duration.mean(), 3)
+        2.85
+        >>> round(duration.cdf(5), 3)  # The probability that it is over by t = 5.
+        0.756
+        """
         problem = FirstPassage(self._epidemic.over, is_certain=True)
         budget = self._budget(options, problem)
         self._check_chain()
@@ -185,9 +314,31 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return self._lazy("duration", problem, budget, methodcaller("duration", **options))
 
     def time_to(self, /, **goal_and_options: Any) -> L:
-        """The law of the time until a compartment first holds at least so many, as in `time_to(I=50)`.
+        """The distribution of the time until a compartment first holds at least a given number of people.
 
-        It is conditional on that ever happening, of which its `probability` is the chance.
+        The goal may never be reached, so the distribution is conditional on reaching it. The result's
+        `probability` is the probability that it is reached. A goal that is met at the start takes the time 0.
+
+        Parameters
+        ----------
+        **goal_and_options
+            Exactly one compartment with its count, such as `I=50`, and any options, such as `exact=True`. See
+            `Options` for all of them.
+
+        Returns
+        -------
+        TimeLaw or StepLaw
+            A `TimeLaw` in continuous time, and a `StepLaw` in discrete time. It is solved when it is first
+            used.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> wait = ms.SIR(20, beta=2).time_to(I=5)
+        >>> round(wait.probability, 3)  # The probability that 5 are ever infected at once.
+        0.432
+        >>> round(wait.mean(), 3)  # The mean time until then, in the outbreaks that get so far.
+        1.316
         """
         self._check_chain()
         compartments: dict[str, Quantity] = self._epidemic.totals
@@ -214,7 +365,35 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return self._lazy(f"time until {name} ≥ {least}", problem, budget, ask)
 
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
-        """The law of the state at one time, or at each of several."""
+        """The distribution of the state at one time, or at each of several times.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            Times from 0 up, in any order. `math.inf` gives the state in the long run. In discrete time, a
+            time between two steps gives the state after the earlier step.
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        Transient
+            The mean, the spread and the distribution of each compartment, and the probability of each state.
+
+        Raises
+        ------
+        TooLarge
+            If the solve would exceed `max_memory` or `max_minutes`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(20, beta=2)
+        >>> model.transient([1, 2, 3]).mean("I").round(3)
+        array([1.901, 2.077, 1.564])
+        >>> round(model.transient(2).probability(I=0), 3)
+        0.506
+        """
         self._check_chain()
         at, budget = self._transient_request(times, options)
         plain = dataclasses.replace(budget, method=REFERENCE)
@@ -228,14 +407,59 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         )
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
-        """(D, d), where the solution of Dτ = d is `expected_durations()`."""
+        """The linear system Dτ = d whose solution τ is `expected_durations()`.
+
+        In continuous time, a row of D is that of the generator, and its entry of d is -1. In discrete time,
+        the row is that of P - I, where P is the transition matrix, and the entry is minus the length of a
+        step. For a state that is absorbing or in which the epidemic is over, the row is that of the
+        identity and the entry is 0.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        D : scipy.sparse.csr_array, shape (n, n)
+            Rows and columns are the n `states`, in their order.
+        d : numpy.ndarray, shape (n,)
+            The right-hand side. With fractions, digits or symbols, both D and d are SymPy matrices.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(2, beta=2)
+        >>> matrix, constants = model.duration_system()
+        >>> bool(abs(matrix @ model.expected_durations() - constants).max() < 1e-12)
+        True
+        """
         budget = self._budget(options)
         self._check_chain()
         self._check_ends(budget, from_every_state=True)
         return matrices.duration_system(self._chain, self._epidemic.at_rest, budget, self._step)
 
     def expected_durations(self, **options: Unpack[Options]) -> Numbers:
-        """The mean duration from every state, in the order of `states`."""
+        """The mean time until the epidemic is over, starting from each state.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n,)
+            One mean for each of the n `states`, in their order and in the model's unit of time. It is 0 for a
+            state that is absorbing or in which the epidemic is over.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(3, beta=2)
+        >>> model.expected_durations(exact=True)[model.states.index((2, 1))]  # From S=2 and I=1.
+        Fraction(751, 525)
+        """
         problem = PassageTimes(self._epidemic.at_rest)
         budget = self._budget(options, problem)
         self._check_chain()
@@ -248,7 +472,43 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def simulate(
         self, runs: int, *, rng: Any = None, times: Any = None, events: bool = False, **limits: Unpack[Limits]
     ) -> Runs:
-        """Random runs, as a cross-check. `paths` holds the state at `times`, or after each of the `events`."""
+        """Simulate random outbreaks, for example to cross-check an exact answer.
+
+        Parameters
+        ----------
+        runs : int
+            The number of independent outbreaks.
+        rng : int or numpy.random.Generator, optional
+            The seed. It gives the same runs on any number of cores. By default each call gives new runs.
+        times : float or sequence of float, optional
+            Record the compartments at these times, in the result's `paths`.
+        events : bool, default False
+            Record the compartments at the start and after every event or step. Give this or `times`, not
+            both.
+        **limits
+            `progress`, `max_memory` and `max_minutes`. See `Options`.
+
+        Returns
+        -------
+        Runs
+            The final size, the duration and the peak of each run, and the `paths` if any were recorded.
+
+        Raises
+        ------
+        TooLarge
+            If the runs would exceed a limit, or if a run does not end, as may happen in `SIS`. With `times`,
+            the runs are then cut off at the last time instead.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(20, beta=2)
+        >>> runs = model.simulate(1000, rng=1, times=[1, 2])
+        >>> bool(abs(runs.final_size.mean() - model.final_size().mean()) < 1)
+        True
+        >>> runs.paths.shape  # A row for each run and time.
+        (2000, 5)
+        """
         if refused := [
             name for name in limits if name in Options.__annotations__.keys() - Limits.__annotations__
         ]:

@@ -23,9 +23,39 @@ from markovsir.runtime.thread_safety import cached_property
 class Compartmental(CyclicModel):
     """A closed population in compartments of your own, in continuous time.
 
-    Each transition, such as `{"S -> I": "beta*S*I/N"}`, moves one person at the rate of its expression. That may
-    name the compartments, the parameters and the population N. States count every compartment, in the order of
-    `initial`, and only those that can be reached are listed.
+    Each transition moves one person from one compartment to another, at the rate that you give. A state has
+    one count for each compartment, in the order of `initial`. Only the states that can be reached are listed.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    initial : dict of str to int
+        The number of people in each compartment at the start. Their sum is the population, N.
+    transitions : dict of str to str
+        The rate of each transition per unit of time, such as `{"I -> R": "gamma*I"}`. A rate is for the whole
+        compartment, not for one person. It may use numbers, compartments, parameters, N, `+ - * / **`,
+        brackets, min, max, exp, log and sqrt.
+    parameters : dict of str to number, optional
+        The value of each other name in the rates.
+    susceptible_in : str or sequence of str, default "S"
+        The compartments whose people can be infected. A move from one of them into `infected_in` is a new
+        case.
+    infected_in : str or sequence of str, default "I"
+        The compartments that hold the infected, both latent and infectious. The epidemic is over when they
+        are empty or, if no transition leaves them, when nobody is susceptible.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> sirs = ms.Compartmental(  # SIR in which immunity wanes.
+    ...     {"S": 9, "I": 1, "R": 0},
+    ...     {"S -> I": "beta*S*I/N", "I -> R": "gamma*I", "R -> S": "omega*R"},
+    ...     {"beta": 3, "gamma": 1, "omega": 0.5},
+    ... )
+    >>> round(sirs.duration().mean(), 3)
+    3.744
     """
 
     population: int = field(init=False)
@@ -59,7 +89,27 @@ class Compartmental(CyclicModel):
         unnamed.warn_of_all(epidemic)
 
     def replace(self, /, **changes: Any) -> Self:
-        """A copy with some arguments changed. A parameter, or a compartment's initial count, can be named directly."""
+        """Make a copy of the model with some parameters, initial counts or arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            New values for parameters, such as `beta=3`, for initial counts, such as `S=99`, or for whole
+            arguments of the constructor, such as `transitions={...}`.
+
+        Returns
+        -------
+        Compartmental
+            The new model. The original stays as it is.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.Compartmental({"S": 9, "I": 1}, {"S -> I": "beta*S*I/N"}, {"beta": 2})
+        >>> larger = model.replace(beta=3, S=99)
+        >>> larger.parameters, larger.population
+        ({'beta': 3}, 100)
+        """
         arguments = [each.name for each in self._fields()]
         for name in changes:
             checks.choice("a parameter of this model", name, [*self._parameters, *self.initial, *arguments])

@@ -64,15 +64,68 @@ class ContinuousModel(Model[TimeLaw]):
             cls._declared = declarations.named_shape(reactions, parameters, infected_in, also_counts)
 
     def generator(self, **options: Unpack[Options]) -> Matrix:
-        """The sparse matrix of rates. Rows are "from", in the order of `states`, and add up to 0."""
+        """The generator matrix of the chain, which holds its transition rates.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (n, n)
+            Entry (j, k) is the rate from `states[j]` to `states[k]`, per unit of time. The diagonal makes
+            each row add up to 0. With fractions, digits or symbols it is a `sympy.SparseMatrix`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIS(2, beta=4)
+        >>> list(model.states)  # The number susceptible.
+        [(2,), (1,), (0,)]
+        >>> model.generator(exact=True).tolist()
+        [[0, 0, 0], [1, -3, 2], [0, 2, -2]]
+        """
         return matrices.generator(self._chain, self._budget(options))
 
     def embedded(self, **options: Unpack[Options]) -> Matrix:
-        """The sparse matrix of the jump chain. An absorbing state leads to itself."""
+        """The transition matrix of the embedded jump chain, which gives the next state but not the time until
+        it.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (n, n)
+            Entry (j, k) is the probability that the next event leads from `states[j]` to `states[k]`. An
+            absorbing state leads to itself. With fractions, digits or symbols it is a `sympy.SparseMatrix`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIS(2, beta=4).embedded(exact=True).tolist()
+        [[1, 0, 0], [1/3, 0, 2/3], [0, 1, 0]]
+        """
         return matrices.embedded(self._chain, self._budget(options))
 
     def deterministic(self) -> Deterministic:
-        """The ODE that the chain follows in a large population."""
+        """The ordinary differential equations (ODE) that the model follows in a large population.
+
+        Returns
+        -------
+        Deterministic
+            The equations, with `r0`, `peak` and `solve(times)`. They start from the model's initial counts.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ode = ms.SIS(100, beta=2).deterministic()
+        >>> round(ode.r0, 3), round(ode.solve(5).I, 3)
+        (2.0, 37.589)
+        """
         return Flows(self, self._epidemic)
 
     @property
@@ -134,7 +187,35 @@ class CyclicModel(ContinuousModel):
     """A model in continuous time in which people may come back to a compartment."""
 
     def quasi_stationary(self, of: str = "I", **options: Unpack[Options]) -> QuasiStationaryLaw:
-        """The law of a compartment after a long time, given that the epidemic has never been over."""
+        """The distribution of a compartment after a long time, given that the epidemic has not yet been over.
+
+        It describes the endemic level of an infection that lasts long but dies out in the end.
+
+        Parameters
+        ----------
+        of : str, default "I"
+            The compartment.
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        QuasiStationaryLaw
+            The probability of each count from 0 to the population, and the rate of extinction, `decay_rate`.
+
+        Raises
+        ------
+        InvalidModel
+            If the chain never returns to a state while the epidemic lasts, or if the epidemic is over at the
+            start or can go on for ever. Also with `exact=True` if the answer is irrational.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> endemic = ms.SIS(20, beta=2).quasi_stationary()
+        >>> round(endemic.mean(), 3)
+        8.868
+        """
         epidemic = self._epidemic
         problem = QuasiStationary(self._total("of", of), self.population + 1, epidemic.over)
         budget = self._budget(options, problem)

@@ -44,7 +44,27 @@ class DiscreteModel(Model[StepLaw]):
         return Clock()
 
     def transition_matrix(self, **options: Unpack[Options]) -> Matrix:
-        """The sparse matrix of one step's chances. Rows are "from", in the order of `states`."""
+        """The matrix of the transition probabilities of one step.
+
+        Parameters
+        ----------
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (n, n)
+            Entry (j, k) is the probability that a step leads from `states[j]` to `states[k]`. Each row adds
+            up to 1. With fractions, digits or symbols it is a `sympy.SparseMatrix`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.ReedFrost(3, p=0.1)
+        >>> before, after = model.states.index((2, 1)), model.states.index((1, 1))
+        >>> model.transition_matrix(exact=True)[before, after]  # One of the two susceptibles is infected.
+        9/50
+        """
         return matrices.transition(self._epidemic.chain, self._budget(options))
 
     def _distributions(self, budget: Budget, times: Numbers) -> Iterator[StateDistribution]:

@@ -37,9 +37,32 @@ class _Exposures:
 
 @dataclass(frozen=True, repr=False)
 class ReedFrost(DiscreteModel):
-    """In each generation, every infective infects every susceptible with chance p, and then recovers.
+    """In each generation, every infective infects every susceptible with probability p, and then recovers.
 
-    A susceptible escapes y infectives with chance (1 - p) ** y. States are (x, y0).
+    This is the Reed-Frost chain-binomial model. A susceptible escapes y infectives with probability (1 - p)
+    ** y. Time counts generations. A state is (x, y0), the numbers susceptible and infected.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    p : number
+        The probability that one infective infects one given susceptible.
+    infected : int, default 1
+        The number infected at the start.
+    community : number, default 0
+        The probability that each susceptible is infected from outside at time 0. These cases are in addition
+        to `infected`, which may be 0.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> household = ms.ReedFrost(4, p=0.2)
+    >>> household.final_size().pmf([1, 2, 3, 4]).round(3)
+    array([0.512, 0.246, 0.16 , 0.082])
     """
 
     _: KW_ONLY
@@ -64,9 +87,30 @@ class ReedFrost(DiscreteModel):
 
 @dataclass(frozen=True, repr=False)
 class Greenwood(DiscreteModel):
-    """In each generation with any infective, every susceptible is infected with chance p.
+    """In each generation with any infective, every susceptible is infected with probability p.
 
-    It does not matter how many infectives there are. They recover after one generation. States are (x, y0).
+    This is Greenwood's chain-binomial model. Unlike in `ReedFrost`, the number of infectives does not matter.
+    They recover after one generation, and time counts generations. A state is (x, y0), the numbers
+    susceptible and infected.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    p : number
+        The probability that a susceptible is infected in a generation that has at least one infective.
+    infected : int, default 1
+        The number infected at the start.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> household = ms.Greenwood(4, p=0.2)
+    >>> household.final_size().pmf([1, 2, 3, 4]).round(3)
+    array([0.512, 0.246, 0.175, 0.067])
     """
 
     _: KW_ONLY

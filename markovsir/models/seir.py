@@ -12,9 +12,46 @@ from markovsir.models.staged import StagedModel, checked_stages, staged_shape, s
 class SEIR(StagedModel):
     """Susceptible, exposed, infectious, recovered, in continuous time.
 
-    An infection happens at the rate beta*S*I/N, and makes a person exposed. The exposed infect nobody, and
-    become infectious at the rate sigma*E. The epidemic is over when E and I are both empty. States are
-    (s, e, i), with one coordinate for each of the `latent_stages` and `stages`.
+    Infections happen at the rate beta*S*I/N, and make a person exposed. The exposed infect nobody. They
+    become infectious at the rate sigma*E, and recoveries happen at the rate gamma*I. The epidemic is over
+    when E and I are both empty. A state is (s, e, i), or with stages it has one count for each stage.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    beta : number
+        The infection rate, per unit of time.
+    sigma : number
+        The rate of becoming infectious, per unit of time. The mean latent period is 1/sigma.
+    gamma : number, default 1
+        The recovery rate, per unit of time. The mean infectious period is 1/gamma.
+    infected : int, default 1
+        The number infectious at the start.
+    exposed : int, default 0
+        The number exposed at the start. They count in the final size.
+    recovered : int, default 0
+        The number immune at the start. They count in N, but not in the final size.
+    scaling : {"N", "N-1", "none"}, default "N"
+        What beta*S*I is divided by: the population, the population less one, or nothing.
+    stages : int or math.inf, default 1
+        The number of stages of the infectious period, up to 1000, or `math.inf` for a fixed period. See
+        `SIR`.
+    latent_stages : int, default 1
+        The number of stages of the latent period, up to 1000. The period has an Erlang distribution with this
+        shape, and its mean stays 1/sigma.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SEIR(10, beta=2, sigma=0.5)
+    >>> round(model.duration().mean(), 3)
+    5.65
+    >>> round(model.peak("E").mean(), 3)
+    1.755
     """
 
     _: KW_ONLY

@@ -12,8 +12,28 @@ from markovsir.models.continuous import ContinuousModel
 class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"]):
     """Susceptible and infected, in continuous time. Nobody recovers.
 
-    An infection happens at the rate beta*S*I/N, and the epidemic ends when nobody is susceptible.
-    `scaling` says what stands in the place of N: "N", "N-1" or "none". States are (s,).
+    Infections happen at the rate beta*S*I/N, and the epidemic is over when nobody is susceptible. A state is
+    (s,), the number susceptible.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    beta : number, default 1
+        The infection rate, per unit of time.
+    infected : int, default 1
+        The number infected at the start.
+    scaling : {"N", "N-1", "none"}, default "N"
+        What beta*S*I is divided by: the population, the population less one, or nothing.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.SI(4).duration(exact=True).mean()  # The mean time until everybody is infected.
+    Fraction(11, 3)
     """
 
     _: KW_ONLY
@@ -22,7 +42,19 @@ class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"])
     scaling: str = fields.scaling()
 
     def deterministic(self) -> Deterministic:
-        """The ODE that the chain follows in a large population."""
+        """The ordinary differential equation (ODE) that the model follows in a large population.
+
+        Returns
+        -------
+        Deterministic
+            The logistic equation, from the model's initial counts. Its `solve(times)` gives S and I.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SI(100).deterministic().solve([0, 5, 10]).I.round(2)
+        array([ 1.  , 59.99, 99.55])
+        """
         return KermackMcKendrick(
             self, population=self.population, infected=self.infected, beta=self.beta, scaling=self.scaling
         )

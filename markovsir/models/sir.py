@@ -19,11 +19,41 @@ from markovsir.numbers.arithmetic import as_typed
 class SIR(StagedModel):
     """Susceptible, infected, recovered, in continuous time.
 
-    An infection happens at the rate beta*S*I/N, and a recovery at the rate gamma*I. `scaling` says what
-    stands in the place of N: "N", "N-1" or "none". States are (s, i).
+    Infections happen at the rate beta*S*I/N, and recoveries at the rate gamma*I. With the default arguments,
+    the basic reproduction number is beta/gamma. A state is (s, i), or with m stages (s, i1, ..., im).
 
-    With m `stages`, each is left at the rate m*gamma and has its own factor of `infectivity` on beta, and
-    states are (s, i1, ..., im). `math.inf` makes the period exactly 1/gamma.
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    beta : number
+        The infection rate, per unit of time.
+    gamma : number, default 1
+        The recovery rate, per unit of time. The mean infectious period is 1/gamma.
+    infected : int, default 1
+        The number infected at the start.
+    recovered : int, default 0
+        The number immune at the start. They count in N, but not in the final size.
+    scaling : {"N", "N-1", "none"}, default "N"
+        What beta*S*I is divided by: the population, the population less one, or nothing.
+    stages : int or math.inf, default 1
+        The number of stages of the infectious period, up to 1000. Each of m stages is left at the rate
+        m*gamma, so the period has an Erlang distribution with the mean 1/gamma. `math.inf` makes the period
+        exactly 1/gamma. Such a model answers only `final_size`, `deterministic` and `simulate`.
+    infectivity : sequence of number, optional
+        A factor on beta for each stage. By default all are 1.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SIR(20, beta=0.3, gamma="1/7")  # Rates per day, with a mean infectious period of a week.
+    >>> round(model.final_size().mean(), 3)
+    8.583
+    >>> round(model.duration().mean(), 3)  # In days.
+    20.502
     """
 
     _: KW_ONLY

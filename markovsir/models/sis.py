@@ -11,8 +11,34 @@ from markovsir.models.continuous import CyclicModel
 class SIS(CyclicModel, reactions={"S -> I": "beta*S*I/N", "I -> S": "gamma*I"}):
     """Susceptible, infected, and susceptible again, in continuous time.
 
-    An infection happens at the rate beta*S*I/N, and a recovery at the rate gamma*I. The duration is the time to
-    extinction. States are (s,), so the k-th has k infected.
+    Infections happen at the rate beta*S*I/N, and recoveries at the rate gamma*I. Recovery gives no immunity,
+    so there is no final size. The `duration()` is the time to extinction, and `quasi_stationary()` gives the
+    endemic level. A state is (s,), and `states[k]` has k people infected.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    beta : number
+        The infection rate, per unit of time.
+    gamma : number, default 1
+        The recovery rate, per unit of time. The mean infectious period is 1/gamma.
+    infected : int, default 1
+        The number infected at the start.
+    scaling : {"N", "N-1", "none"}, default "N"
+        What beta*S*I is divided by: the population, the population less one, or nothing.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SIS(20, beta=2)
+    >>> round(model.duration().mean(), 3)
+    31.211
+    >>> round(model.quasi_stationary().mean(), 3)
+    8.868
     """
 
     _: KW_ONLY

@@ -90,7 +90,23 @@ class StagedModel(ContinuousModel):
     stages: int | float
 
     def deterministic(self) -> Deterministic:
-        """The ODE that the chain follows in a large population, or for a fixed period the delay equation."""
+        """The ordinary differential equations (ODE) that the model follows in a large population.
+
+        A fixed infectious period, `stages=math.inf`, gives a delay differential equation.
+
+        Returns
+        -------
+        Deterministic
+            The equations, with `r0`, `final_size`, `peak` and `solve(times)`. They start from the model's
+            initial counts.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ode = ms.SIR(1000, beta=2).deterministic()
+        >>> ode.r0, round(ode.final_size, 1), round(ode.peak, 1)
+        (2.0, 797.2, 153.9)
+        """
         epidemic = self._epidemic
         plain = KermackMcKendrick(
             self,

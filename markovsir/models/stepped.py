@@ -29,9 +29,41 @@ _SLACK = Fraction(1, 10**14)
 class SteppedSIR(DiscreteModel):
     """SIR in steps of length dt, in each of which everybody changes independently.
 
-    A susceptible's rate is beta*I/N and an infective's is gamma. The "linear" rule makes rate*dt the chance
-    of a change, and the "exponential" rule 1 - exp(-rate*dt). Times are in units of time, not in steps.
-    States are (s, i).
+    A susceptible is infected at the rate beta*I/N, and an infective recovers at the rate gamma. The `rule`
+    turns each rate into a probability for one step, from the state at the start of that step. As dt falls,
+    the model approaches `SIR`. Times are in units of time, not in steps. A state is (s, i).
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    beta : number
+        The infection rate, per unit of time.
+    dt : number
+        The length of a step, in units of time.
+    gamma : number, default 1
+        The recovery rate, per unit of time.
+    infected : int, default 1
+        The number infected at the start.
+    scaling : {"N", "N-1", "none"}, default "N"
+        What beta*S*I is divided by: the population, the population less one, or nothing.
+    rule : {"linear", "exponential"}, default "linear"
+        The probability is rate*dt by the linear rule, and 1 - exp(-rate*dt) by the exponential rule.
+
+    Raises
+    ------
+    InvalidModel
+        If the linear rule would give a probability above 1 in some state.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> stepped, continuous = ms.SteppedSIR(10, beta=2, dt=0.25), ms.SIR(10, beta=2)
+    >>> round(stepped.final_size().mean(), 3), round(continuous.final_size().mean(), 3)
+    (5.102, 4.571)
     """
 
     _: KW_ONLY
@@ -57,7 +89,20 @@ class SteppedSIR(DiscreteModel):
             self._check_chance(f"beta*dt*I{divided} at I={most}", "beta", self._infection * most)
 
     def deterministic(self) -> Deterministic:
-        """The ODE of the same rates. `solve(times, method="euler")` takes steps of this model's dt."""
+        """The ordinary differential equations (ODE) of SIR with the same rates.
+
+        Returns
+        -------
+        Deterministic
+            The equations. Their `solve(times, method="euler")` takes steps of this model's `dt`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ode = ms.SteppedSIR(100, beta=2, dt=0.25).deterministic()
+        >>> round(ode.solve(2).I, 3), round(ode.solve(2, method="euler").I, 3)
+        (6.052, 5.269)
+        """
         return KermackMcKendrick(
             self,
             population=self.population,

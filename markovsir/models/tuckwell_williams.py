@@ -65,11 +65,43 @@ class _Meetings:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TuckwellWilliams(DiscreteModel):
-    """Each day everybody meets some others at random, and the infected are infectious for a fixed number of days.
+    """Each day everybody meets some others at random, and the infected are infectious for a fixed number of
+    days.
 
-    Contacts are drawn with replacement from the other n - 1 people, and one with an infective infects with
-    chance p. States are (x, y0, ..., y_(R-1)), where y_j were infected j days ago; with groups, x is x0, x1
-    and so on. With an infinite period nobody recovers, and there is no y.
+    This is the model of Tuckwell and Williams (2007). Contacts are drawn with replacement from the other N -
+    1 people. A state is (x, y0, ..., y_(R-1)), where x people are susceptible, y_j were infected j days ago,
+    and R is the infectious period. With `groups`, x is split into x0, x1 and so on.
+
+    A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
+    questions that you can ask.
+
+    Parameters
+    ----------
+    population : int
+        The number of people, N, including those infected at the start.
+    p : number
+        The probability that a contact with an infective infects a susceptible.
+    infectious_period : int or math.inf
+        The number of days for which a case is infectious, from 1 to 1000. With `math.inf` nobody recovers, a
+        state has no y, and the epidemic is over when nobody is susceptible.
+    contacts : int, sequence of int, dict or frozen SciPy distribution, optional
+        The number of contacts, which is drawn anew for each person and day. Give a fixed number such as 4,
+        equally likely numbers such as `range(5, 16)`, probabilities such as `{2: 0.5, 6: 0.5}`, or a
+        distribution such as `scipy.stats.poisson(4)`. Give either this or `groups`.
+    groups : sequence of (int, contacts), optional
+        For people who differ in their contacts: each group's number of susceptibles, and its `contacts`. The
+        groups must add up to `population - infected`.
+    infected : int, default 1
+        The number infected at the start.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(10, p=0.1, contacts=4, infectious_period=2)
+    >>> round(model.final_size().mean(), 3)
+    2.573
+    >>> round(model.duration().mean(), 3)  # In days.
+    3.715
     """
 
     _: KW_ONLY

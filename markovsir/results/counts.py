@@ -27,7 +27,33 @@ Support: TypeAlias = tuple[int, float]
 
 
 class CountLaw(Law):
-    """The law of a count from 0 to the population. With `exact=True` its probabilities are Fractions."""
+    """The probability distribution of a number of people, such as the final size or the peak.
+
+    `model.final_size()`, `model.peak()` and `Transient.marginal` give one. It is used like a frozen SciPy
+    distribution, with `pmf`, `cdf`, `sf`, `ppf`, `mean`, `std` and so on. It also has `conditional`,
+    `to_frame` and `plot`. Probabilities are floats by default, Fractions with `exact=True`, mpmath numbers
+    with `digits=`, and SymPy expressions if a parameter is a symbol.
+
+    Attributes
+    ----------
+    values : numpy.ndarray of int, shape (population + 1,)
+        The counts 0, 1, ..., population.
+    probabilities : numpy.ndarray, shape (population + 1,)
+        The probability of each count.
+    method, error_bound, certified
+        The solver, a bound on the error of any probability, and whether it is proven. See `Accuracy`.
+    model : Model
+        The model that was asked.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> size = ms.SIR(3, beta=2).final_size()
+    >>> size.probabilities.round(3)
+    array([0.   , 0.429, 0.206, 0.366])
+    >>> round(size.mean(), 3)
+    1.937
+    """
 
     def __init__(
         self,
@@ -47,7 +73,7 @@ class CountLaw(Law):
 
     @property
     def values(self) -> Ints:
-        """0, 1, ..., the population."""
+        """The counts 0, 1, ..., population, as an array of integers."""
         return np.arange(self._masses.probabilities.size)
 
     @property
@@ -58,22 +84,105 @@ class CountLaw(Law):
         return view
 
     def pmf(self, k: Any) -> Any:
-        """P(X = k)."""
+        """The probability mass function, P(X = k).
+
+        Parameters
+        ----------
+        k : int or array_like
+            Numbers of people.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The probabilities, in the shape of `k`. A value that cannot occur, such as 2.5, has probability 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(3, beta=2).final_size(exact=True).pmf(3)
+        Fraction(64, 175)
+        >>> ms.SIR(20, beta=2).final_size().pmf([1, 2, 3]).round(3)
+        array([0.345, 0.084, 0.042])
+        """
         return self._at("pdf", k)
 
     def logpmf(self, k: Any) -> Any:
-        """log P(X = k). It is right however small the probability, and -inf only where that is 0."""
+        """The natural logarithm of P(X = k). It stays accurate if the probability is too small for a float.
+
+        Parameters
+        ----------
+        k : int or array_like
+            Numbers of people.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The logarithms, in the shape of `k`. One is -inf only if the probability is exactly 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> size = ms.SIR(20, beta=2).final_size()
+        >>> round(float(size.logpmf([1, 1, 17]).sum()), 3)  # The log-likelihood of three outbreaks.
+        -4.996
+        """
         return self._log_at("pdf", k)
 
     def pgf(self, z: Any) -> Any:
-        """E[z ** X], for a real, complex or symbolic z. An exact law gives a Fraction for a real z."""
+        """The probability generating function, E[z ** X].
+
+        Parameters
+        ----------
+        z : number or array_like
+            Real or complex numbers, or SymPy expressions.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The values, in the shape of `z`. With `exact=True`, a real z gives a Fraction.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(3, beta=2).final_size(exact=True).pgf(0.5)
+        Fraction(109, 350)
+        """
         return each(self._generating_function, z)
 
     def support(self) -> tuple[int, float]:
+        """The least and the greatest possible count.
+
+        Returns
+        -------
+        low, high : int
+            There is no probability outside this range.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2, infected=3).final_size().support()
+        (3, 20)
+        """
         return self._support
 
     def to_frame(self) -> "DataFrame":
-        """The columns value, pmf, cdf and sf."""
+        """The distribution as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each count from 0 to the population, with the columns value, pmf, cdf and sf.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(3, beta=2).final_size().to_frame().round(3)
+           value    pmf    cdf     sf
+        0      0  0.000  0.000  1.000
+        1      1  0.429  0.429  0.571
+        2      2  0.206  0.634  0.366
+        3      3  0.366  1.000  0.000
+        """
         import pandas as pd
 
         tails = {curve: self._arithmetic.all_shown(self._tables[curve][1:]) for curve in ("cdf", "sf")}

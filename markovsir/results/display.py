@@ -56,12 +56,14 @@ class Solved(Displayed):
 
     @property
     def method(self) -> str:
-        """The solver that gave the probabilities."""
+        """The name of the solver that gave the probabilities. If several were used, they are joined by " + "."""
         return self._accuracy().method
 
     @property
     def error_bound(self) -> float:
-        """A bound on the error in the probability of any event, dropped mass and rounding together."""
+        """A bound on the absolute error in the probability of any event. It covers dropped probability and
+        rounding.
+        """
         return self._accuracy().error_bound
 
     @property

@@ -23,7 +23,23 @@ _MOST_STEPS = 30
 
 
 class FormulaTimeLaw(TimeLaw):
-    """Times are read as typed, and no value passes through a float. Plots and draws come from the law in floats."""
+    """A `TimeLaw` whose answers are fractions, proven digits or formulas.
+
+    `duration` and `time_to` give one with `exact=True` or `digits=`, or if a parameter is a SymPy symbol. A
+    time is read as the decimal that was typed. Plots and random draws are computed in floats. The density,
+    the cdf and the quantiles are in general irrational, so with `exact=True` they raise `InvalidModel`. See
+    `TimeLaw` for the attributes.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> import mpmath
+    >>> model = ms.SIR(3, beta=2)
+    >>> model.duration(exact=True).mean()
+    Fraction(751, 525)
+    >>> mpmath.nstr(model.duration(digits=30).cdf(1), 25)
+    '0.4896103176676999275973352'
+    """
 
     def ppf(self, q: Any) -> Any:
         return each(partial(self._quantile, "cdf"), q)

@@ -53,7 +53,19 @@ class Law(Solved):
 
     @abstractmethod
     def support(self) -> tuple[float, float]:
-        """The ends of the range outside which there is no probability."""
+        """The least and the greatest possible value.
+
+        Returns
+        -------
+        low, high : float
+            There is no probability outside this range. For a time, `high` may be inf.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).duration().support()
+        (0.0, inf)
+        """
 
     @abstractmethod
     def to_frame(self) -> "DataFrame":
@@ -63,59 +75,291 @@ class Law(Solved):
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes": ...
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the law, on new axes unless given some. `style` goes to Matplotlib."""
+        """Plot the distribution: its probabilities if it is discrete, and its density if it is continuous.
+
+        On new axes, the scale is logarithmic if large outbreaks would otherwise be too flat to see.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Keywords for Matplotlib, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SIR(20, beta=2).final_size().plot(label="beta = 2")
+        >>> ax = ms.SIR(20, beta=3).final_size().plot(ax, label="beta = 3")
+        """
         self._arithmetic.check_numeric("A plot")
         return self._plot(ax, style)
 
     def cdf(self, x: Any) -> Any:
-        """P(X <= x)."""
+        """The cumulative distribution function, P(X <= x).
+
+        Parameters
+        ----------
+        x : float or array_like
+            Numbers of people, or for the distribution of a time, times.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The probabilities, in the shape of `x`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).final_size().cdf([1, 5, 10]).round(3)
+        array([0.345, 0.518, 0.597])
+        """
         return self._at("cdf", x)
 
     def sf(self, x: Any) -> Any:
-        """P(X > x), summed from its own end, so that a small one is right."""
+        """The survival function, P(X > x). For a small probability it is more accurate than `1 - cdf(x)`.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Numbers of people, or for the distribution of a time, times.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The probabilities, in the shape of `x`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.SIR(20, beta=2).final_size().sf(10), 3)  # The probability of more than 10 cases.
+        0.403
+        """
         return self._at("sf", x)
 
     def logcdf(self, x: Any) -> Any:
-        """log P(X <= x). It is right however small the probability, and -inf only where that is 0."""
+        """The natural logarithm of P(X <= x). It stays accurate if the probability is too small for a float.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Numbers of people, or for the distribution of a time, times.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The logarithms, in the shape of `x`. One is -inf only if the probability is exactly 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.SIR(20, beta=2, infected=10).final_size().logcdf(10), 3)  # Nobody else is infected.
+        -6.931
+        """
         return self._log_at("cdf", x)
 
     def logsf(self, x: Any) -> Any:
-        """log P(X > x). It is right however small the probability, and -inf only where that is 0."""
+        """The natural logarithm of P(X > x). It stays accurate if the probability is too small for a float.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Numbers of people, or for the distribution of a time, times.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The logarithms, in the shape of `x`. One is -inf only if the probability is exactly 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> duration = ms.SIR(5, beta=2).duration()
+        >>> duration.sf(1000), round(duration.logsf(1000), 2)
+        (0.0, -997.87)
+        """
         return self._log_at("sf", x)
 
     def ppf(self, q: Any) -> Any:
-        """The least x with cdf(x) >= q. NaN for a q outside [0, 1]."""
+        """The quantile function: the least x with cdf(x) >= q.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Probabilities from 0 to 1.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The quantiles, in the shape of `q`. As in SciPy, a q outside [0, 1] gives NaN, and `ppf(0)` of a
+            discrete distribution is one step below its support.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).final_size().ppf([0.25, 0.5, 0.75])
+        array([ 1.,  5., 16.])
+        """
         return self._quantiles_or_nan("cdf", q)
 
     def isf(self, q: Any) -> Any:
-        """The least x with sf(x) <= q, which reaches further into the tail than ppf(1 - q)."""
+        """The inverse survival function: the least x with sf(x) <= q. For a tiny q it is better than
+        `ppf(1 - q)`.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Probabilities from 0 to 1.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The quantiles, in the shape of `q`. A q outside [0, 1] gives NaN.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).peak().isf(0.01)  # At most 1% of outbreaks have a higher peak.
+        13.0
+        """
         return self._quantiles_or_nan("sf", q)
 
     def median(self) -> Number:
+        """The median, which is `ppf(0.5)`.
+
+        Returns
+        -------
+        number
+            A number of people, or for the distribution of a time, a time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).final_size().median()
+        5.0
+        """
         return self.ppf(0.5)
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        """The range around the median that holds this much probability."""
+        """The central interval that holds at least a given probability.
+
+        Parameters
+        ----------
+        confidence : float
+            The probability, from 0 to 1. Each tail outside the interval holds at most half of the rest.
+
+        Returns
+        -------
+        low, high : number
+            The ends, which both belong to the interval.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).peak().interval(0.9)
+        (1.0, 11.0)
+        """
         if not 0 <= checks.real("confidence", confidence) <= 1:
             raise InvalidModel(f"confidence must be from 0 to 1, not {checks.shown(confidence)}.")
         return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
 
     def moment(self, order: Any) -> Any:
-        """E[X ** order]."""
+        """The moment about zero, E[X ** order].
+
+        Parameters
+        ----------
+        order : int or array_like of int
+            From 0 to 100.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The moments, in the shape of `order`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(3, beta=2).final_size(exact=True).moment(2)
+        Fraction(159, 35)
+        """
         return each(self._checked_moment, order)
 
     def mean(self) -> Number:
+        """The mean, E[X].
+
+        Returns
+        -------
+        number
+            In people, or in units of time. It is a float, unless fractions, digits or symbols were asked for.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(3, beta=2)
+        >>> round(model.final_size().mean(), 3), model.final_size(exact=True).mean()
+        (1.937, Fraction(339, 175))
+        """
         return self._arithmetic.shown(self._moment(1))
 
     def var(self) -> Number:
+        """The variance.
+
+        Returns
+        -------
+        number
+            In the square of the mean's unit, and of the same type as the mean.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.SIR(20, beta=2).final_size().var(), 3)
+        53.302
+        """
         return self._arithmetic.shown(self._variance())
 
     def std(self) -> Number:
-        """A float even for an exact law, since a square root is seldom a fraction."""
+        """The standard deviation.
+
+        Returns
+        -------
+        number
+            In the unit of the mean. It is a float even with `exact=True`, since a square root is seldom a
+            fraction.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.SIR(20, beta=2).final_size().std(), 3)
+        7.301
+        """
         return self._arithmetic.square_root(self._variance())
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Draws from the law, by inverting its cdf."""
+        """Draw random values from the distribution. This inverts the cdf, and simulates no epidemic.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the result. By default one number is drawn.
+        random_state : int or numpy.random.Generator, optional
+            The seed. By default each call gives new values.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            Independent draws. Counts are integers.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).final_size().rvs(5, random_state=1)
+        array([ 4,  1, 18,  1, 14])
+        """
         self._arithmetic.check_numeric("Drawing from a law")
         shape = (
             ()
@@ -127,7 +371,30 @@ class Law(Solved):
         return _elementwise(self._draws, np.asarray(uniform))
 
     def conditional(self, low: float | None = None, high: float | None = None) -> Self:
-        """The law given that low <= X <= high. An end that is left out is open."""
+        """The distribution given that low <= X <= high, for example that of the large outbreaks only.
+
+        Parameters
+        ----------
+        low, high : float, optional
+            The ends of the range, both included. By default there is no limit on that side.
+
+        Returns
+        -------
+        CountLaw, TimeLaw or StepLaw
+            The conditional distribution, of the same kind as this one.
+
+        Raises
+        ------
+        InvalidModel
+            If the range has probability 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> size = ms.SIR(20, beta=2).final_size()
+        >>> round(size.mean(), 3), round(size.conditional(low=6).mean(), 3)
+        (8.118, 15.09)
+        """
         start = -math.inf if low is None else checks.limit("low", low)
         end = math.inf if high is None else checks.limit("high", high)
         if start > end:
@@ -135,7 +402,28 @@ class Law(Solved):
         return self._between(start, end)
 
     def accuracy(self, of: str = "cdf") -> Accuracy:
-        """`method`, `error_bound` and `certified`, of the "mean" or of the probabilities ("cdf")."""
+        """The solver that was used, a bound on its error, and whether that bound is proven.
+
+        The distribution of a time is solved on demand. Its "cdf" bound covers the probabilities that it has
+        given so far, so ask for it last.
+
+        Parameters
+        ----------
+        of : {"cdf", "mean"}, default "cdf"
+            Whether the bound is for the probabilities or for the mean.
+
+        Returns
+        -------
+        Accuracy
+            The `method`, the absolute `error_bound` and `certified`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> accuracy = ms.SIR(20, beta=2).final_size().accuracy("mean")
+        >>> accuracy.error_bound < 1e-10, accuracy.certified
+        (True, True)
+        """
         return (
             self._mean_accuracy() if checks.choice("of", of, ("mean", "cdf")) == "mean" else self._accuracy()
         )

@@ -47,12 +47,15 @@ class PassageLaw(Law, Generic[P]):
 
     @property
     def probability(self) -> Number:
-        """The chance that the goal is reached at all. The law is conditional on that."""
+        """The probability that the goal is ever reached. The distribution is conditional on that.
+
+        It is 1 for a duration, and may be less for `time_to`.
+        """
         return self._arithmetic.shown(self._passage.probability().value)
 
     @property
     def log_probability(self) -> Number:
-        """Its logarithm, which is right even where `probability` underflows."""
+        """The natural logarithm of `probability`. It stays accurate if that is too small for a float."""
         return self._passage.log_probability()
 
     def std(self) -> Number:
@@ -62,7 +65,24 @@ class PassageLaw(Law, Generic[P]):
             return as_float("The standard deviation of the time", self._twin(BALLS).std())
 
     def laplace(self, s: Any) -> Any:
-        """E[exp(-s T)], for a real, complex or symbolic s. It is inf where that diverges."""
+        """The Laplace transform of the time, E[exp(-s T)].
+
+        Parameters
+        ----------
+        s : number or array_like
+            Real or complex numbers, or SymPy expressions, per unit of time.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The values, in the shape of `s`. A value is inf where the expectation diverges.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(2, beta=2).duration(exact=True).laplace(1)
+        Fraction(4, 9)
+        """
         if checks.has_symbols(s) and self._arithmetic.is_numeric:
             return self._in_symbols().laplace(s)
         return each(lambda one: self._arithmetic.shown(self._laplace(checks.argument("s", one))), s)
@@ -71,14 +91,59 @@ class PassageLaw(Law, Generic[P]):
         return self._support
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the law, on new axes unless given some. `style` goes to Matplotlib."""
+        """Plot the distribution: its density in continuous time, and its probabilities in discrete time.
+
+        On new axes, a continuous time that spans many orders of magnitude gets a logarithmic axis. If the
+        goal may not be reached, the label of the axis gives the probability that it is.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Keywords for Matplotlib, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SIR(10, beta=2).duration().plot()
+        """
         is_new, ax = ax is None, super().plot(ax, **style)
         if is_new and (chance := float(self.probability)) < 1 - 1e-9:
             ax.set_xlabel(f"{ax.get_xlabel()}, given that it happens (chance {chance:.3g})")
         return ax
 
     def conditional(self, low: float | None = None, high: float | None = None) -> Self:
-        """The law given that low <= X <= high. An end that is left out is open."""
+        """The distribution of the time T, given that low <= T <= high.
+
+        Parameters
+        ----------
+        low, high : float, optional
+            The ends of the range in units of time, both included. By default there is no limit on that side.
+
+        Returns
+        -------
+        TimeLaw or StepLaw
+            The conditional distribution. Its `probability` is still that of reaching the goal at any time.
+
+        Raises
+        ------
+        InvalidModel
+            If the range has probability 0, or if a continuous time was asked for in fractions, digits or
+            symbols.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> duration = ms.ReedFrost(10, p=0.2).duration()
+        >>> round(duration.mean(), 3), round(duration.conditional(low=3).mean(), 3)
+        (3.855, 4.494)
+        """
         part = super().conditional(low, high)
         part._lock = self._lock  # Both use the same solver.
         return part

@@ -9,7 +9,27 @@ from markovsir.solvers.solutions import QuasiStationarySolution
 
 
 class QuasiStationaryLaw(CountLaw):
-    """The law of a count after a long time, given that the epidemic is not yet over."""
+    """The distribution of a count after a long time, given that the epidemic is not yet over.
+
+    `model.quasi_stationary()` gives it. It has all the methods and attributes of a `CountLaw`, and two more.
+
+    Attributes
+    ----------
+    decay_rate : number
+        The rate of extinction, per unit of time. Once the chain is quasi-stationary, the time until the
+        epidemic is over is exponential with the mean 1/decay_rate.
+    log_decay_rate : number
+        The natural logarithm of `decay_rate`. It stays accurate if that is too small for a float.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> endemic = ms.SIS(20, beta=2).quasi_stationary()
+    >>> round(endemic.mean(), 3)
+    8.868
+    >>> round(1 / endemic.decay_rate, 1)  # The mean time to extinction.
+    65.7
+    """
 
     def __init__(
         self, model: object, name: str, arithmetic: Arithmetic, solved: QuasiStationarySolution

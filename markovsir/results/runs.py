@@ -19,7 +19,31 @@ _MOST_PATHS_DRAWN = 50
 
 
 class Runs(Displayed):
-    """What `simulate` gives. Each array has one entry per run."""
+    """Simulated outbreaks. `model.simulate(runs)` gives them, and `len` counts them.
+
+    Attributes
+    ----------
+    final_size : numpy.ndarray of int, shape (runs,)
+        The number of cases, including those at the start. A person who is infected twice counts twice.
+    duration : numpy.ndarray of float, shape (runs,)
+        The time at which the epidemic was over. It is inf if the run never ends, and NaN if it was cut off at
+        the last of `times`. The final size and the peak are then those up to the cut.
+    peak : numpy.ndarray of int, shape (runs,)
+        The largest number of people in I at once.
+    paths : pandas.DataFrame
+        The compartments over time, if `simulate` was given `times` or `events=True`.
+    model : Model
+        The model that was simulated.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+    >>> len(runs), runs.final_size.shape
+    (100, (100,))
+    >>> bool((runs.peak <= runs.final_size).all())
+    True
+    """
 
     def __init__(
         self,
@@ -44,7 +68,11 @@ class Runs(Displayed):
 
     @cached_property
     def paths(self) -> "DataFrame":
-        """Columns run, time and each compartment: at the `times` asked for, or at the start and after each event."""
+        """A DataFrame with the columns run, time and one for each compartment.
+
+        Each run has a row for each of the `times` given to `simulate`. With `events=True` it has a row for
+        the start and one after each event or step. Without either, this raises `InvalidModel`.
+        """
         import pandas as pd
 
         if self._paths is None:
@@ -52,14 +80,47 @@ class Runs(Displayed):
         return pd.DataFrame(dict(self._paths), copy=False)
 
     def to_frame(self) -> "DataFrame":
-        """One row per run: run, final_size, duration and peak."""
+        """The outcome of each run as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per run, with the columns run, final_size, duration and peak.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> table = ms.SIR(20, beta=2).simulate(100, rng=1).to_frame()
+        >>> len(table), list(table.columns)
+        (100, ['run', 'final_size', 'duration', 'peak'])
+        """
         import pandas as pd
 
         columns = {"final_size": self.final_size, "duration": self.duration, "peak": self.peak}
         return pd.DataFrame({"run": np.arange(len(self))} | columns)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """The infected in the first 50 runs or, where no paths were recorded, the share of each final size."""
+        """Plot the number infected over time in the first 50 runs.
+
+        If no paths were recorded, plot the share of the runs that had each final size.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Keywords for Matplotlib, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SIR(20, beta=2).simulate(5, rng=1, events=True).plot()
+        """
         if self._paths is None:
             shares = np.bincount(self.final_size) / len(self)
             ax = plots.masses(self, np.arange(shares.size), shares, 1, ax, style)

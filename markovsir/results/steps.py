@@ -31,7 +31,35 @@ _FIRST_HORIZON = 64
 
 
 class StepLaw(PassageLaw[StepPassage]):
-    """The law of a duration, or of the time to a goal, in units of time. It is lazy: `mean()` needs no pmf."""
+    """The probability distribution of a time in a discrete-time model. `duration` and `time_to` give it.
+
+    It is used like a frozen SciPy distribution, with `pmf`, `cdf`, `sf`, `ppf`, `mean`, `std` and so on.
+    Times are in the model's unit, so for `SteppedSIR` they are multiples of `dt`. Each method solves only
+    what it needs, so `mean()` is cheaper than the whole table, and any method may raise `TooLarge`.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The time of each step, from 0.
+    probabilities : numpy.ndarray
+        The probability of each of `values`.
+    probability, log_probability : number
+        The probability that the goal is ever reached, and its logarithm. The distribution is conditional on
+        that.
+    method, error_bound, certified
+        The solver, a bound on the error of any probability, and whether it is proven. See `Accuracy`.
+    model : Model
+        The model that was asked.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> duration = ms.ReedFrost(4, p=0.2).duration()  # In generations.
+    >>> duration.pmf([1, 2, 3, 4]).round(3)
+    array([0.512, 0.315, 0.148, 0.025])
+    >>> round(duration.mean(), 3)
+    1.685
+    """
 
     def __init__(
         self,
@@ -50,7 +78,7 @@ class StepLaw(PassageLaw[StepPassage]):
 
     @property
     def values(self) -> Numbers:
-        """The time of each step from 0, as far as any probability is left that may not be dropped."""
+        """The time of each step from 0, as an array. It ends where the remaining probability is within `tol`."""
         return (
             self._whole.values
             if self._clock.step == 1
@@ -63,15 +91,68 @@ class StepLaw(PassageLaw[StepPassage]):
         return self._whole.probabilities
 
     def pmf(self, t: Any) -> Any:
-        """P(T = t), which is 0 between steps."""
+        """The probability mass function, P(T = t).
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit. One within a relative 1e-9 of a step counts as that step.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The probabilities, in the shape of `t`. A time between two steps has probability 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SteppedSIR(5, beta=2, dt=0.1).duration().pmf([0.1, 0.15, 0.2]).round(3)
+        array([0.085, 0.   , 0.067])
+        """
         return self._at("pdf", t)
 
     def logpmf(self, t: Any) -> Any:
-        """log P(T = t). It is right however small the probability, and -inf only where that is 0."""
+        """The natural logarithm of P(T = t). It stays accurate if the probability is too small for a float.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The logarithms, in the shape of `t`. One is -inf only if the probability is exactly 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.ReedFrost(4, p=0.2).duration().logpmf([1, 4, 5]).round(3)
+        array([-0.669, -3.706,   -inf])
+        """
         return self._log_at("pdf", t)
 
     def pgf(self, z: Any) -> Any:
-        """E[z ** K], where K is the number of steps."""
+        """The probability generating function of the number of steps K, which is E[z ** K].
+
+        K counts steps, not units of time. For `SteppedSIR` it is the time divided by `dt`.
+
+        Parameters
+        ----------
+        z : number or array_like
+            Real or complex numbers, or SymPy expressions.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The values, in the shape of `z`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.ReedFrost(2, p=0.5).duration(exact=True).pgf(0.5)
+        Fraction(3, 8)
+        """
         if checks.has_symbols(z) and self._arithmetic.is_numeric:
             return self._in_symbols().pgf(z)
         return each(
@@ -80,11 +161,41 @@ class StepLaw(PassageLaw[StepPassage]):
         )
 
     def support(self) -> tuple[float, float]:
+        """A range of times outside which there is no probability.
+
+        Returns
+        -------
+        low, high : float
+            The ends, in the model's unit of time. `high` is inf if the model sets no limit on the number of
+            steps.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.ReedFrost(4, p=0.2).duration().support()
+        (1.0, 4.0)
+        """
         low, high = self._clock.times(np.array(self._steps, float)).tolist()
         return low, high
 
     def to_frame(self) -> "DataFrame":
-        """The columns time, pmf, cdf and sf."""
+        """The distribution as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each of `values`, with the columns time, pmf, cdf and sf.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.ReedFrost(3, p=0.2).duration().to_frame().round(3)
+           time    pmf    cdf     sf
+        0     0  0.000  0.000  1.000
+        1     1  0.640  0.640  0.360
+        2     2  0.296  0.936  0.064
+        3     3  0.064  1.000  0.000
+        """
         import pandas as pd
 
         times = self.values

@@ -26,18 +26,99 @@ _POINTS_PER_OCTAVE = 32
 
 
 class TimeLaw(PassageLaw[Passage]):
-    """The law of a duration, or of the time to a goal. It is lazy: each method solves only what it needs."""
+    """The probability distribution of a time in a continuous-time model. `duration` and `time_to` give it.
+
+    It is used like a frozen SciPy distribution, with `pdf`, `cdf`, `sf`, `ppf`, `mean`, `std` and so on.
+    Times are in the unit of the model's rates. Each method solves only what it needs, so `mean()` is cheaper
+    than `cdf(t)`, and any method may raise `TooLarge`.
+
+    Attributes
+    ----------
+    probability, log_probability : number
+        The probability that the goal is ever reached, and its logarithm. The distribution is conditional on
+        that.
+    method, error_bound, certified
+        The solver, a bound on the error of the probabilities given so far, and whether it is proven. See
+        `Accuracy`.
+    model : Model
+        The model that was asked.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> duration = ms.SIR(10, beta=2).duration()
+    >>> round(duration.mean(), 3), round(duration.median(), 3)
+    (2.189, 1.551)
+    >>> round(duration.sf(5), 3)  # The probability that the epidemic lasts beyond t = 5.
+    0.11
+    """
 
     def pdf(self, t: Any) -> Any:
-        """The density."""
+        """The probability density.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the unit of the model's rates.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The probability per unit of time, in the shape of `t`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(10, beta=2).duration().pdf([1, 2, 5]).round(3)
+        array([0.183, 0.117, 0.075])
+        """
         return self._at("pdf", t)
 
     def logpdf(self, t: Any) -> Any:
-        """The logarithm of the density. It is right however small that is, and -inf only where it is 0."""
+        """The natural logarithm of the density. It stays accurate if the density is too small for a float.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the unit of the model's rates.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            The logarithms, in the shape of `t`. One is -inf only if the density is exactly 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> duration = ms.SIR(5, beta=2).duration()
+        >>> duration.pdf(1000), round(duration.logpdf(1000), 2)
+        (0.0, -997.87)
+        """
         return self._log_at("pdf", t)
 
     def to_frame(self, times: Any = None) -> "DataFrame":
-        """The columns time, pdf, cdf and sf, by default at 201 times up to the 99.9% quantile."""
+        """The distribution as a table.
+
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            The times of the rows. The default is 201 evenly spaced times that cover at least 99.9% of the
+            probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per time, with the columns time, pdf, cdf and sf.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(10, beta=2).duration().to_frame([1, 2, 5]).round(3)
+           time    pdf    cdf     sf
+        0   1.0  0.183  0.417  0.583
+        1   2.0  0.117  0.554  0.446
+        2   5.0  0.075  0.890  0.110
+        """
         import pandas as pd
 
         at = self._grid(201) if times is None else self._listed(times)

@@ -29,7 +29,31 @@ _KEPT_SHARE = 0.05
 
 
 class Transient(Solved):
-    """For one time its methods give one answer. For a sequence they give one per time, in the order given."""
+    """The probability distribution of the state at one time or several. `model.transient(times)` gives it.
+
+    For one time, each method gives one answer. For a sequence of times it gives one per time, in the order
+    given.
+
+    Attributes
+    ----------
+    times : float or numpy.ndarray
+        The time or times that were asked for.
+    probabilities : numpy.ndarray, shape (n,) or (len(times), n)
+        The probability of each of the n states in `model.states`.
+    method, error_bound, certified
+        The solver, a bound on the error of any probability, and whether it is proven. See `Accuracy`.
+    model : Model
+        The model that was asked.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> state = ms.SIR(20, beta=2).transient([1, 2, 3])
+    >>> state.mean("I").round(3)
+    array([1.901, 2.077, 1.564])
+    >>> state.probability(I=0).round(3)  # The probability that the epidemic is over.
+    array([0.402, 0.506, 0.573])
+    """
 
     def __init__(
         self,
@@ -72,25 +96,130 @@ class Transient(Solved):
         return self._times.copy() if self._times.ndim else self._times.item()
 
     def marginal(self, compartment: str) -> Any:
-        """The law of the number in a compartment, or a list of them."""
+        """The distribution of the number of people in one compartment.
+
+        Parameters
+        ----------
+        compartment : str
+            The name of a compartment, such as "S", "I" or "R".
+
+        Returns
+        -------
+        CountLaw or list of CountLaw
+            One distribution for each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> infected = ms.SIR(20, beta=2).transient(2).marginal("I")
+        >>> round(infected.sf(5), 3)  # The probability that more than 5 are infected at t = 2.
+        0.14
+        """
         laws = self._laws(compartment)
         return [laws[k] for k in self._order] if self._times.ndim else laws[0]
 
     def mean(self, compartment: str) -> Any:
+        """The mean number of people in a compartment.
+
+        Parameters
+        ----------
+        compartment : str
+            The name of a compartment, such as "S", "I" or "R".
+
+        Returns
+        -------
+        number or numpy.ndarray
+            One mean for each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).transient([1, 2, 3]).mean("I").round(3)
+        array([1.901, 2.077, 1.564])
+        """
         return self._per_time(law.mean() for law in self._laws(compartment))
 
     def var(self, compartment: str) -> Any:
+        """The variance of the number of people in a compartment.
+
+        Parameters
+        ----------
+        compartment : str
+            The name of a compartment, such as "S", "I" or "R".
+
+        Returns
+        -------
+        number or numpy.ndarray
+            One variance for each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).transient([1, 2, 3]).var("I").round(3)
+        array([5.25 , 7.463, 5.22 ])
+        """
         return self._per_time(law.var() for law in self._laws(compartment))
 
     def std(self, compartment: str) -> Any:
+        """The standard deviation of the number of people in a compartment.
+
+        Parameters
+        ----------
+        compartment : str
+            The name of a compartment, such as "S", "I" or "R".
+
+        Returns
+        -------
+        number or numpy.ndarray
+            One standard deviation for each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).transient([1, 2, 3]).std("I").round(3)
+        array([2.291, 2.732, 2.285])
+        """
         return self._per_time(law.std() for law in self._laws(compartment))
 
     def incidence(self) -> Any:
-        """The epidemic curve: the expected number of new cases per unit of time."""
+        """The epidemic curve: the expected number of new cases per unit of time.
+
+        In discrete time, it is the expected number of new cases in the next step, divided by the step's
+        length.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            One rate for each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(20, beta=2).transient([0, 1, 2]).incidence().round(3)
+        array([1.9  , 2.565, 1.8  ])
+        """
         return self._per_time(self._incidence)
 
     def probability(self, /, **counts: int) -> Any:
-        """The chance that the compartments named hold just so many, as in `probability(S=100, I=18)`."""
+        """The probability that the named compartments hold exactly the given numbers of people.
+
+        Parameters
+        ----------
+        **counts : int
+            A count for at least one compartment, such as `S=15, I=3`. The others may hold any number.
+
+        Returns
+        -------
+        number or numpy.ndarray
+            One probability for each of `times`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> state = ms.SIR(20, beta=2).transient(2)
+        >>> round(state.probability(I=0), 3), round(state.probability(S=15, I=3), 3)
+        (0.506, 0.007)
+        """
         if not counts:
             raise InvalidModel(
                 "probability needs a count for at least one compartment, as in probability(I=0)."
@@ -113,7 +242,9 @@ class Transient(Solved):
 
     @property
     def probabilities(self) -> Numbers:
-        """The probability of every state, in the order of `model.states`: one row per time."""
+        """The probability of each state, in the order of `model.states`. For several times it has one row per
+        time.
+        """
         space = self._epidemic.chain.states
         memory = 16.0 * min(space.size, 10**200) * self._order.size
         self._budget.admit("The table of every state", Cost.of_memory(memory), "marginal() or probability()")
@@ -125,7 +256,26 @@ class Transient(Solved):
         return np.array([rows[k] for k in self._order]) if self._times.ndim else rows[0]
 
     def accuracy(self, of: str = "cdf") -> Accuracy:
-        """`method`, `error_bound` and `certified`, of any "mean" or of the probabilities ("cdf")."""
+        """The solver that was used, a bound on its error, and whether that bound is proven.
+
+        Parameters
+        ----------
+        of : {"cdf", "mean"}, default "cdf"
+            Whether the bound is for the probabilities or for the means.
+
+        Returns
+        -------
+        Accuracy
+            The `method`, `error_bound` and `certified`. The bound is absolute, and covers all compartments
+            and times.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> accuracy = ms.SIR(20, beta=2).transient([1, 2]).accuracy()
+        >>> accuracy.error_bound < 1e-9, accuracy.certified
+        (True, True)
+        """
         if checks.choice("of", of, ("mean", "cdf")) == "cdf":
             return self._joined
         return reduce(
@@ -133,7 +283,23 @@ class Transient(Solved):
         )
 
     def to_frame(self) -> "DataFrame":
-        """One row per time: time, mean_S, std_S and so on for each compartment, and incidence."""
+        """The mean and the standard deviation of each compartment as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per time. The columns are time, then mean_S, std_S and so on for each compartment, and
+            incidence.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> table = ms.SIR(20, beta=2).transient([1, 2]).to_frame()
+        >>> table[["time", "mean_I", "std_I", "incidence"]].round(3)
+           time  mean_I  std_I  incidence
+        0   1.0   1.901  2.291      2.565
+        1   2.0   2.077  2.732      1.800
+        """
         import pandas as pd
 
         columns = {"time": self._times}
@@ -143,7 +309,27 @@ class Transient(Solved):
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Each compartment's mean and its central 90% over time, or for a single time, its law."""
+        """Plot each compartment's mean over time, with a band for its central 90% interval.
+
+        For a single time, plot the distribution of each compartment.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Keywords for Matplotlib, such as `color` or `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SIR(20, beta=2).transient([0, 1, 2, 3, 4]).plot()
+        """
         self._budget.arithmetic.check_numeric("A plot")
         drawn = self._epidemic.ever_occupied()
         if len(self._marginals) == 1:

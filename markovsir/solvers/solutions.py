@@ -20,7 +20,25 @@ LOG_UNDERFLOW = -746.0
 
 
 class Accuracy(NamedTuple):
-    """How wrong a result can be."""
+    """How large the error of a result can be. A result's `accuracy()` returns this named tuple.
+
+    Attributes
+    ----------
+    method : str
+        The name of the solver. If several were used, their names are joined by " + ".
+    error_bound : float
+        A bound on the absolute error of a probability, or for `accuracy("mean")` of the mean. It covers both
+        dropped probability and rounding.
+    certified : bool
+        True if the bound is proven, and False if it is an estimate.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> accuracy = ms.SIR(20, beta=2).final_size().accuracy()
+    >>> accuracy.error_bound < 1e-12, accuracy.certified
+    (True, True)
+    """
 
     #: The solver, or the solvers joined by " + ".
     method: str
