@@ -20,13 +20,14 @@ from markovsir.runtime import machine
 Real: TypeAlias = int | float | Fraction
 T = TypeVar("T")
 
-#: These need no converting, and asking first saves most of the time that a small model takes to make.
+#: These types need no conversion. Testing for them first saves most of the time of making a small model.
 _PLAIN = (int, float)
 _LARGEST_FLOAT = sys.float_info.max
 #: Counts pass through float64, which holds whole numbers exactly up to 9e15.
 _LARGEST_COUNT = 10**15
 _LONGEST_SHOWN = 100
-#: What an argument takes for each of its numbers, with the arrays that are worked out from it.
+#: The bytes per number of an array argument, including the arrays derived from it, and a count of numbers
+#: that is too small to need the check.
 _BYTES_EACH, _SURELY_FIT = 48, 10**5
 #: Fraction("1e999999999") would write out a billion digits.
 _HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{4,}")
@@ -49,7 +50,7 @@ def is_symbolic(value: object) -> bool:
 
 
 def quantity(name: str, value: Any) -> Real:
-    """A finite number, or a SymPy expression, which then stands wherever a `Real` does."""
+    """A finite number or a SymPy expression. The package passes such an expression wherever it expects a `Real`."""
     if not is_symbolic(value):
         return real(name, value)
     import sympy
@@ -60,7 +61,7 @@ def quantity(name: str, value: Any) -> Real:
 
 
 def surely(comparison: Any) -> bool:
-    """A comparison of symbols that their assumptions do not decide is not surely true."""
+    """Whether a comparison is known to be true. One that SymPy cannot decide counts as false."""
     return bool(comparison == True)  # noqa: E712
 
 
@@ -91,7 +92,7 @@ def _as_real(value: Any) -> Real | None:
         return int(value)
     if isinstance(value, numbers.Rational):
         return Fraction(int(value.numerator), int(value.denominator))
-    if hasattr(value, "_mpf_"):  # mpmath's or SymPy's, which may hold more digits than a float.
+    if hasattr(value, "_mpf_"):  # A float of mpmath or SymPy may hold more digits than Python's.
         return _many_digits(value)
     if isinstance(value, numbers.Real):
         return float(value)
@@ -118,7 +119,7 @@ def non_negative(name: str, value: Any, *, symbols: bool = False) -> Real:
 
 
 def argument(name: str, value: Any) -> Real | complex:
-    """Of a transform: a finite real or complex number, or a SymPy expression."""
+    """The argument of a transform: a finite real or complex number, or a SymPy expression."""
     if is_symbolic(value):
         return cast(Real, value)
     if isinstance(value, complex | np.complexfloating):
@@ -175,7 +176,7 @@ def hint(value: Any, choices: Collection[str]) -> str:
 
 
 def fits_in_memory(name: str, count: float) -> None:
-    """Refuse so many numbers before an array is made of them."""
+    """Raise TooLarge if an array of `count` numbers would not fit in memory, before it is allocated."""
     if count > _SURELY_FIT and (needed := _BYTES_EACH * float(count)) > (limit := machine.memory() / 2):
         raise TooLarge(
             f"{name} asks for {count:.3g} numbers, which would take about {needed / 1e9:,.1f} GB, and the limit "
@@ -184,7 +185,9 @@ def fits_in_memory(name: str, count: float) -> None:
 
 
 def sized(name: str, values: T) -> T:
-    """The values, if an array of them fits in memory. A range or a broadcast array may stand for far more."""
+    """Return the values if an array of them fits in memory. A range or a broadcast array can be huge once
+    expanded.
+    """
     count, inner = 1.0, cast(Any, values)
     while isinstance(inner, list | tuple) and inner:
         count, inner = count * len(inner), inner[0]
@@ -195,7 +198,7 @@ def sized(name: str, values: T) -> T:
 
 
 def has_symbols(values: Any) -> bool:
-    """Of a value, or of any in a sequence or array."""
+    """Whether the value, or any entry of a sequence or array, is symbolic."""
     if "sympy" not in sys.modules:
         return False
     if isinstance(values, np.ndarray):

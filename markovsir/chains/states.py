@@ -53,7 +53,7 @@ class States(Sequence[State]):
     @property
     @abstractmethod
     def _rule(self) -> str:
-        """What the counts of a state must be."""
+        """The condition that a state must meet, in words for an error message."""
 
     def __len__(self) -> int:
         return self.size
@@ -166,7 +166,7 @@ class Reachable(States):
     (('S', 'I'), [(2, 1), (1, 2), (0, 3)])
     """
 
-    #: Gives them one per row, in any order.
+    #: Returns the states, one per row, in any order.
     _find_all: Callable[[], Numbers] = field(repr=False)
 
     @property
@@ -294,7 +294,7 @@ def _ways(people: int, places: int) -> int:
 
 
 def _people_for(ways: int, places: int, most: int) -> int:
-    """The fewest people that can be placed in at least so many ways."""
+    """The least number of people, up to `most`, for which `_ways(people, places)` is at least `ways`."""
     low, high = 0, most
     while low < high:
         middle = (low + high) // 2
@@ -303,7 +303,7 @@ def _people_for(ways: int, places: int, most: int) -> int:
 
 
 def numbered(states: Ints) -> tuple[Ints, Ints]:
-    """The distinct columns, sorted from the last coordinate to the first, and each column's number among them."""
+    """The distinct columns, sorted by the last coordinate first, and the index of each given column among them."""
     order = np.lexsort(states)
     is_new = np.ones(order.size, bool)
     is_new[1:] = np.diff(states[:, order]).any(axis=0)

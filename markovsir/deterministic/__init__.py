@@ -1,4 +1,4 @@
-"""The ODE that a chain follows in a large population. It takes plain numbers or a scheme, and knows no model."""
+"""The ODE that a chain follows in a large population. It takes numbers or a reaction network, and knows no model."""
 
 from markovsir.deterministic.base import Deterministic
 from markovsir.deterministic.flows import Flows, StagedFlows

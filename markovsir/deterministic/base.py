@@ -18,12 +18,12 @@ from markovsir.results.display import Displayed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A plot ends where what still changes is down to this part of its largest value.
+#: A plot ends when the remaining change has fallen to this fraction of its largest value.
 FADED = 0.005
 
 
 class Course(NamedTuple):
-    """At rising times."""
+    """The people in each compartment, and the new cases per unit of time, at increasing times."""
 
     counts: Mapping[str, Floats]
     incidence: Floats

@@ -1,4 +1,4 @@
-"""The ODE of a reaction network: each rate is a flow from one place to another."""
+"""The ODE of a reaction network: each rate is a flow from one compartment to another."""
 
 import math
 from contextlib import suppress
@@ -131,7 +131,7 @@ class StagedFlows(Flows):
     """
 
     def __init__(self, model: object, epidemic: Epidemic[ReactionChain], plain: Deterministic) -> None:
-        """`plain` is the SIR with one stage and the same total force."""
+        """`plain` is the one-stage SIR whose beta is multiplied by the mean infectivity."""
         super().__init__(model, epidemic)
         self._plain = plain
 

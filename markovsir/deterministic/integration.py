@@ -18,10 +18,12 @@ _STEPS_PER_REPORT = 100_000
 
 
 class System(NamedTuple):
+    """The initial counts and the rates of the SIR equations."""
+
     susceptible: int
     infected: int
     recovered: int
-    #: b, per pair of a susceptible and an infective.
+    #: The rate b at which one infective infects one susceptible.
     infection: Fraction
     recovery: Fraction
 
@@ -35,9 +37,9 @@ def logistic(system: System, times: Floats) -> Floats:
 
 
 def runge_kutta(system: System, times: Floats) -> Floats:
-    """SciPy's DOP853, on log I and the infective time C = ∫I dt, of which S = S₀ exp(-bC) and R = R₀ + γC.
+    """Integrate log I and C = ∫I dt with SciPy's DOP853. Then S = S₀ exp(-bC) and R = R₀ + γC.
 
-    In these variables the system is not stiff, and a count stays right relative to itself however small.
+    In these variables the system is not stiff, and even a tiny count keeps a small relative error.
     """
     from scipy.integrate import solve_ivp
 
@@ -48,7 +50,8 @@ def runge_kutta(system: System, times: Floats) -> Floats:
     def slopes(_: float, state: Floats) -> list[float]:
         log_growth, infective_time = state
         exposure = b * infective_time
-        # bS - γ. At the threshold the second form would cancel early on, and far above it the first late.
+        # Both forms equal bS - γ. Near the epidemic threshold the second would cancel at early times, and far
+        # above it the first would cancel at late times.
         rate = growth + b * s * np.expm1(-exposure) if exposure < 1 else b * s * np.exp(-exposure) - gamma
         return [rate, i * np.exp(log_growth)]
 
@@ -64,7 +67,7 @@ def runge_kutta(system: System, times: Floats) -> Floats:
 
 
 def euler(system: System, times: Floats, dt: float, budget: Budget) -> Floats:
-    """Peskin's equations 22 to 24. A time between two steps gets the state at the earlier."""
+    """Euler's method (Peskin's equations 22 to 24). A time between two steps gets the state at the earlier one."""
     steps = np.floor(Clock(Fraction(dt)).steps(times))
     cost = Cost.of(steps[-1], _SECONDS_PER_STEP)
     s, i, r = map(float, system[:3])

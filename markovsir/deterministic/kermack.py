@@ -22,7 +22,7 @@ from markovsir.runtime.thread_safety import cached_property
 
 #: Between these, no product or ratio of rates and counts leaves the range of float64.
 _SLOWEST, _FASTEST = Fraction(1, 10**100), 10**100
-#: At the slowest rates, the longest epidemic is over far sooner than this.
+#: A time from here on is treated as infinite. Even at the slowest rates, every epidemic is over far sooner.
 _FOR_EVER = 1e150
 
 
@@ -55,7 +55,7 @@ class KermackMcKendrick(Deterministic):
     ) -> None:
         super().__init__(model, name, population, dt)
         self._start = (population - infected - recovered, infected, recovered)
-        #: A wholly susceptible population, counted as `scaling` counts it.
+        #: The size of a wholly susceptible population: N - 1 if that is the scaling, and otherwise N.
         self._pool = max(population - 1, 1) if scaling == "N-1" else population
         beta, gamma = (as_typed(rate) if isinstance(rate, Real) else rate for rate in (beta, gamma))
         self._infection, self._recovery = (beta if scaling == "none" else beta / self._pool), gamma
@@ -179,13 +179,16 @@ class KermackMcKendrick(Deterministic):
     def _phase(self, susceptible: float) -> float:
         import flint
 
-        # The end of the path is rounded, perhaps to beyond the true end or to 0.
+        # The final S is rounded, perhaps to below its true value or to 0, where the formula would fail.
         if susceptible == self._end[0] < self._start[0]:
             return 0.0
         return float(self._of_threshold(partial(self._infected_at, flint.arb(susceptible))))
 
     def _of_threshold(self, formula: Callable[[Number, Any], Number]) -> Number:
-        """`formula(ρ, functions)`, in symbols or proven by balls. The functions have SymPy's names."""
+        """Evaluate `formula(ρ, functions)` in symbols, or in ball arithmetic to the last bit of a float.
+
+        `functions` has exp, log and LambertW under SymPy's names.
+        """
         rho = self._recovery / self._infection
         if self._is_symbolic:
             import sympy

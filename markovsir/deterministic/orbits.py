@@ -1,4 +1,4 @@
-"""The solution of a reaction network's equations, in pieces that double in length until it comes to rest."""
+"""The solution of a reaction network's ODE, over time intervals that double in length until equilibrium."""
 
 import math
 from fractions import Fraction
@@ -20,9 +20,9 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
-#: At rest, no count changes by more than this part of itself, or else it is falling and below this many people.
+#: At equilibrium, each count changes by at most this fraction of itself, or is falling and below this many people.
 _AT_REST = 1e-11
-#: A count this small is noise around 0.
+#: A count below this is numerical noise, and is given as 0.
 _NOISE = 1e-36
 _MOST_EVALUATIONS = 200_000
 _SECONDS_PER_INSTRUCTION = 5e-9
@@ -32,13 +32,13 @@ class Orbit:
     def __init__(self, epidemic: Epidemic[ReactionChain]) -> None:
         self._epidemic, self.equations = epidemic, Equations(epidemic)
         self._start = np.array([*epidemic.chain.initial, 0.0])
-        #: The first piece takes no time, and the last of the edges is how far the others have got.
+        #: The first piece has length 0 and holds the start. Each edge is the time at which a piece ends.
         self._pieces = [Piece(np.zeros(1), lambda _: self._start[:, None], self._start)]
         self._edges = [0.0]
         self._rest: Floats | None = None
 
     def at(self, times: Floats) -> Floats:
-        """At rising times, one state per column."""
+        """The states at increasing times, one per column."""
         while self._rest is None and self._edges[-1] <= times[-1]:
             self._extend()
         states = np.repeat((self._start if self._rest is None else self._rest)[:, None], times.size, axis=1)
@@ -50,13 +50,13 @@ class Orbit:
         return np.where(states < _NOISE, 0, states)
 
     def grid(self) -> Floats:
-        """The integrator's steps until it is at rest."""
+        """The times of the integrator's steps, up to equilibrium."""
         self.at(np.array([math.inf]))
         steps = [edge + piece.grid for edge, piece in zip(self._edges, self._pieces[1:], strict=False)]
         return np.unique(np.concatenate(steps))
 
     def largest(self, places: tuple[int, ...]) -> float:
-        """Of the sum of these places."""
+        """The maximum over time of the total of these species."""
         from scipy.optimize import minimize_scalar
 
         def depth(piece: Piece, times: Any) -> Any:
@@ -75,7 +75,7 @@ class Orbit:
         return -float(min(lows))
 
     def by_euler(self, times: Floats, dt: float, budget: Budget) -> Floats:
-        """A time between two steps gets the state at the earlier."""
+        """The states by Euler's method. A time between two steps gets the state at the earlier one."""
         steps = np.floor(Clock(Fraction(dt)).steps(times))
         seconds = (
             steps[-1]
@@ -119,11 +119,11 @@ class Orbit:
         is_still = np.abs(after.end - before.end) <= _AT_REST * before.end
         rest = np.where(is_spent & ~is_still, 0, after.end)
         is_rising = before.trough and after.trough and after.trough[0] > before.trough[0] + _AT_REST
-        # New cases go on for ever where people go round in circles.
+        # If the network has cycles, the count of cases grows for ever, so it is left out of the test.
         is_done = (is_spent | is_still)[
             : -1 if has_cycles(self._epidemic.chain.rates.possible_moves) else None
         ].all() and not is_rising
-        # A flow that is too slow to have shown yet only looks like rest.
+        # A flow whose time scale exceeds the elapsed time may not have shown yet, so this is not equilibrium.
         paces = self._per_person(rest)
         return rest if elapsed and is_done and not ((paces > 0) & (paces * elapsed < 1)).any() else None
 

@@ -17,27 +17,28 @@ from markovsir.runtime.kernels import kernel
 from markovsir.runtime.thread_safety import Lock
 
 _RTOL = 1e-12
-#: Counts are followed relative to themselves down to the first. That fails where one runs out in a finite
-#: time, and the second is then used.
+#: Absolute tolerances. The first keeps a small relative error even in tiny counts. It fails if a compartment
+#: empties in a finite time, and the second is then used.
 _FINE_ATOL, _COARSE_ATOL = 1e-40, 1e-13
-#: With fewer infected than e to this power, the rates are in proportion to them.
+#: The logarithm of a number of infected below which the rates are taken to be linear in that number.
 _LOG_FEW = -140.0
 _MOST_EVALUATIONS = 50_000
-#: A count that is below this is no rounding error.
+#: A count below this is truly negative, and not a rounding error.
 _NEGATIVE = -1e-8
-#: Older SciPy has one LSODA for all threads, and two threads that each hid warnings would leave them hidden.
+#: This lock has two reasons. In older SciPy, all threads share the state of LSODA. And two threads that hid
+#: warnings at once could leave them hidden.
 _LSODA = Lock()
 
 
 class Piece(NamedTuple):
     #: The integrator's steps, from 0 to the piece's length.
     grid: Floats
-    #: From times since its start to states, one per column.
+    #: A function from times since the piece's start to states, one per column.
     states: Callable[[Any], Floats]
     end: Floats
-    #: The logarithm of the total infected at the end, which may be far too few for a float, and their shares.
+    #: At the end: the logarithm of the total infected, which may underflow a float, and each species' share of it.
     trough: tuple[float, Floats] | None = None
-    #: Of those in the fixed place at the end, how many are still there some time later.
+    #: For a fixed period: how many of the people in the delayed compartment at the end remain a given time later.
     staying: Callable[[Any], Any] | None = None
 
 
@@ -73,7 +74,10 @@ class Equations:
         return self._checked(Piece(solution.t, solution.sol, solution.y[:, -1].copy()))
 
     def _rescaled(self, before: Piece, length: float) -> Piece | None:
-        """In the infected's shares and the logarithm of their total, so that they come back from any trough."""
+        """Integrate the logarithm of the total infected, and each infected species' share of that total.
+
+        In these variables the infection can grow again after a trough of any depth.
+        """
         infected, start = np.array(self.epidemic.roles.infected), np.append(before.end, 0)
         total = before.end[infected].sum()
         start[-1], start[infected] = before.trough or (math.log(total), before.end[infected] / total)
@@ -106,9 +110,13 @@ class Equations:
         )
 
     def _delayed(self, before: Piece, place: int, length: float) -> Piece:
-        """As long as the stay, so that those who leave are those who came in the piece before (the method of steps)."""
+        """Integrate the delay equation over one fixed period, by the method of steps.
+
+        The people who leave the delayed compartment in this piece are those who entered it in the piece
+        before.
+        """
         start, present = before.end.copy(), before.end[place]
-        start[place] = 0  # While it is solved, this entry counts only those who come.
+        start[place] = 0  # During the integration, this entry counts only the new arrivals.
 
         def in_full(time: Any, state: Floats) -> Floats:
             state, left = state.copy(), before.staying(time) if before.staying else present
@@ -165,7 +173,7 @@ class Equations:
                 solution = solve_ivp(counted, (0, length), start, "LSODA", **settings)
         except InvalidModel:
             raise
-        except (_Stalled, ValueError):  # The latter for steps too short to tell apart.
+        except (_Stalled, ValueError):  # SciPy raises ValueError if two steps have the same time.
             return None
         return solution if solution.success else None
 

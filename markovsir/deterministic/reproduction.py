@@ -14,7 +14,11 @@ from markovsir.expressions import trees
 
 
 def basic_reproduction_number(epidemic: Epidemic[ReactionChain]) -> Number:
-    """F holds the slopes of the flows into the infected places, and V those of the flows out of and among them."""
+    """The spectral radius of FV⁻¹ at the disease-free state.
+
+    F is the Jacobian of the flows into the infected compartments, and V that of the flows out of and among
+    them.
+    """
     import sympy
 
     counts = [sympy.Dummy(positive=True) for _ in epidemic.roles.species]
@@ -47,7 +51,7 @@ def basic_reproduction_number(epidemic: Epidemic[ReactionChain]) -> Number:
 
 
 def _free_of_infection(epidemic: Epidemic[ReactionChain]) -> list[Fraction]:
-    """The start, with the infected put back among the susceptible that they could have come from."""
+    """The disease-free state: the start, with the infected put back in the compartments they could have come from."""
     counts = list(map(Fraction, epidemic.chain.initial))
     infecting = [move for move in epidemic.roles.moves if move[1] in epidemic.roles.infected]
     for place in epidemic.roles.infected:

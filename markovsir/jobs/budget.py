@@ -74,7 +74,7 @@ class Options(Limits, total=False):
 
     #: Answer in fractions.
     exact: bool
-    #: Answer in mpmath floats that are proven to so many digits.
+    #: Answer in mpmath floats that are proven to this many digits.
     digits: int | None
     #: The most probability that may be dropped, in all.
     tol: float | None
@@ -117,7 +117,11 @@ class Budget:
         return cost.seconds <= self.max_seconds and cost.memory <= self.max_memory
 
     def admit(self, what: str, cost: Cost, remedy: str = "", *, is_solve: bool = False) -> None:
-        """Refuse a step that is too large. It `is_solve` unless it only prepares one, or checks ahead of one."""
+        """Raise TooLarge if the cost of a step exceeds the limits.
+
+        `is_solve` is true for a solve itself, and false for a step that only prepares one or checks ahead of
+        one.
+        """
         if self.allows(cost):
             self.announce(cost, is_solve=is_solve)
             return
@@ -136,7 +140,7 @@ class Budget:
         )
 
     def announce(self, cost: Cost, *, is_solve: bool = False) -> None:
-        """Tell whoever is `listening` of a step that is about to be taken."""
+        """Tell the listener, if `listening` has set one, the cost of a step that is about to run."""
         if listener := _listener.get():
             listener(self, cost, is_solve)
 
@@ -146,7 +150,7 @@ def _default_budget(memory: float) -> Budget:
     return Budget(FLOAT, None, None, None, memory / 2, 60.0 * _MINUTES)
 
 
-#: It is told of each step, and whether that is a solve. It may stop the call by raising.
+#: A listener gets each step's budget and cost, and whether the step is a solve. It may stop the call by raising.
 Listener: TypeAlias = Callable[[Budget, Cost, bool], None]
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
@@ -162,7 +166,8 @@ def listening(listener: Listener) -> Iterator[None]:
 
 @contextmanager
 def in_total(seconds: float, error: Callable[[], Exception]) -> Iterator[None]:
-    """Raise before the solve that would bring the estimates of all those inside to more than this.
+    """Limit the total estimated seconds of the solves inside this block. `error()` is raised before one
+    exceeds it.
 
     Estimates do not depend on the machine's load or on compiling, so neither does the outcome.
     """
@@ -170,7 +175,8 @@ def in_total(seconds: float, error: Callable[[], Exception]) -> Iterator[None]:
 
     def charge(_: Budget, cost: Cost, is_solve: bool) -> None:
         nonlocal spent
-        # A step without work is only foreseen, and the estimate of a short search is mostly a margin.
+        # Two kinds of step are not counted: one without work, which only announces a later cost, and a short
+        # search, whose estimate is mostly a safety margin.
         if cost.work and (is_solve or cost.seconds > _SHORT_SECONDS):
             spent += cost.seconds
         if spent > seconds:

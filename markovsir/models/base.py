@@ -61,7 +61,7 @@ _OTHER_MODELS_QUESTIONS = {
 
 
 class _NoSuchQuestion(InvalidModel, AttributeError):
-    """It is both, so that `hasattr` still tells which questions a model answers."""
+    """It is an AttributeError too, so that `hasattr` still tells which questions a model answers."""
 
 
 class _ModelType(ABCMeta):
@@ -113,7 +113,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     Fraction(64, 175)
     """
 
-    #: The memory that a simulator needs per person.
+    #: The bytes of memory that a simulator needs per person.
     _bytes_to_simulate_each: ClassVar[int] = 0
 
     population: int = fields.parameter(
@@ -535,7 +535,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     @classmethod
     @functools.cache
     def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
-        """The arguments that make it."""
+        """The fields that are arguments of the constructor."""
         return tuple(field for field in dataclasses.fields(cls) if field.init)
 
     @classmethod
@@ -556,7 +556,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     @classmethod
     @functools.cache
     def _parameter_names(cls) -> tuple[str, ...]:
-        """The fields that are rates, chances or lengths of time."""
+        """The fields that are rates, probabilities or lengths of time."""
         return tuple(field.name for field in cls._fields() if field.type is Real)
 
     @property
@@ -566,12 +566,12 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
     @property
     def _numbers(self) -> dict[str, Real]:
-        """The parameters, and any numbers that a field lists."""
+        """The parameters, and the numbers in any field that is a list, such as `infectivity`."""
         return self._parameters
 
     @property
     def _symbols(self) -> list[Real]:
-        """Those that are SymPy expressions."""
+        """The parameters that are SymPy expressions."""
         return list(filter(checks.is_symbolic, self._numbers.values()))
 
     @property
@@ -579,7 +579,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return self.population, self._resized
 
     def _resized(self, population: int) -> Self:
-        """The other counts stay as they are if they fit, and shrink in proportion if they do not."""
+        """A copy with another population. The initial counts stay if they fit, and otherwise shrink in proportion."""
         names = list(self._start_fields().values())
         counts: list[int] = [getattr(self, name) for name in names]
         if sum(counts) >= population:
@@ -587,7 +587,10 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return self.replace(population=population, **dict(zip(names, counts, strict=False)))
 
     def _lazy(self, name: str, problem: FirstPassage, budget: Budget, ask: Callable[[Any], L]) -> L:
-        """The law of a time, which solves only when it is used. `ask` puts the same question to any model."""
+        """The distribution of a time, which is solved only when it is used.
+
+        `ask` puts the same question to another model, so that a refusal can suggest a population that fits.
+        """
         law = self._time_law(name, problem, budget)
         law._ask = ask
         return law
@@ -633,13 +636,13 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return Symbolic(len(self._symbols), is_timed)
 
     def _twin(self, name: str, problem: FirstPassage, budget: Budget, arithmetic: Arithmetic | None) -> L:
-        """The same law of a time in another arithmetic, or with None in symbols."""
+        """The same distribution of a time in another arithmetic. None asks for symbols."""
         arithmetic = arithmetic or self._symbolic()
         self._check_arithmetic(arithmetic)
         return self._time_law(name, problem, dataclasses.replace(budget, arithmetic=arithmetic, method=None))
 
     def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
-        """Refuse a kind of number that cannot stand for the parameters."""
+        """Refuse an arithmetic that cannot represent the parameters."""
         if arithmetic == FLOAT:
             self._check_floats()
 
@@ -651,7 +654,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             )
 
     def _beyond_floats(self) -> str | None:
-        """The name of a number that is a symbol, or is out of range."""
+        """The name of the first parameter that is a symbol or is outside the range of the float solvers, if any."""
         for name, value in self._numbers.items():
             if checks.is_symbolic(value) or not is_in_range(value):
                 return name
@@ -665,7 +668,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return checks.times(times), self._budget(options, Evolution(np.zeros(1)))
 
     def _distributions(self, budget: Budget, times: Numbers) -> Iterator[StateDistribution]:
-        """At distinct times, of which any that is infinite comes last."""
+        """The distribution of the state at each time. The times are distinct, and an infinite one comes last."""
         if (finite := times[times != math.inf]).size:
             yield from solve(self._chain, Evolution(finite), budget)
         for _ in range(finite.size, times.size):
@@ -679,6 +682,6 @@ def _shown(value: Any) -> str:
     if hasattr(value, "dist"):  # A frozen SciPy distribution has no repr of its own.
         arguments = [*map(repr, value.args), *(f"{name}={each!r}" for name, each in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"
-    if isinstance(value, tuple):  # A group may hold one.
+    if isinstance(value, tuple):  # A group's contacts may be a SciPy distribution.
         return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
     return repr(RATIONAL.shown(value))

@@ -155,5 +155,5 @@ class Compartmental(CyclicModel):
         return dict(self.parameters or {})
 
     def _beyond_floats(self) -> str | None:
-        """Only a symbol is. It is the rates that must be in range, and each is checked where it is met."""
+        """Only a symbol rules out floats here. The range is checked for each rate, when that rate is evaluated."""
         return next((name for name, value in self._parameters.items() if checks.is_symbolic(value)), None)

@@ -25,15 +25,15 @@ class Distribution(Protocol):
 
 Contacts: TypeAlias = int | Sequence[int] | Mapping[int, Real] | Distribution
 
-#: Floats such as three times 1/3 miss a sum of 1 by this little, and are taken for the ratios they stand for.
+#: Probabilities whose sum is this near to 1, such as three times the float 1/3, are rescaled to add up to 1.
 _ROUNDING = 1e-12
-#: An endless distribution is cut where less than this is left, far below the rounding of its own pmf.
+#: An unbounded distribution is cut where its tail is below this, which is far below the rounding of its pmf.
 _TAIL = 1e-30
 _MOST_VALUES = 2**14
 
 
 def checked(name: str, contacts: Any) -> Contacts:
-    """As given, but in plain Python types and safe from later changes by the caller."""
+    """Check the contacts, and copy them into plain Python types, so that the caller cannot change them later."""
     plain: Contacts
     if is_distribution(contacts):
         plain = contacts
@@ -66,7 +66,7 @@ def is_distribution(contacts: Any) -> bool:
 
 
 def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
-    """The chance of each count that has one."""
+    """The probability of each number of contacts. Numbers with probability 0 are left out."""
     if isinstance(contacts, int):
         return {contacts: Fraction(1)}
     if isinstance(contacts, Sequence):
@@ -79,7 +79,8 @@ def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
 
 
 def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
-    if hasattr(distribution, "xk"):  # Made from a list of values, which need not be whole or near each other.
+    # It was made from a list of values, which may be fractional or far apart.
+    if hasattr(distribution, "xk"):
         values = distribution.xk
     else:
         low, high = (float(end) for end in distribution.support())
@@ -89,7 +90,7 @@ def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
         length, sf = (
             16,
             getattr(distribution, "sf", None) or distribution.ccdf,
-        )  # As SciPy's newer classes call it.
+        )  # SciPy's newer classes call the sf `ccdf`.
         while low + length <= high and sf(low + length - 1) > _TAIL:
             if (length := 2 * length) > _MOST_VALUES:
                 raise InvalidModel(
@@ -106,7 +107,7 @@ def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
 
 
 def _unless_lost(chance: float, log: float) -> Real:
-    """A chance that underflows is still no impossibility."""
+    """The probability, rebuilt from its logarithm if it underflows, so that a possible count stays possible."""
     if chance > 1e-300 or log == -math.inf:
         return chance
     halvings = round(-log / math.log(2))

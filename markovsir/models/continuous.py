@@ -54,9 +54,11 @@ class ContinuousModel(Model[TimeLaw]):
         also_counts: Sequence[str] = (),
         **options: Any,
     ) -> None:
-        """The reactions are written as for `Compartmental`. Their rates may name the model's rate fields, and N.
+        """The reactions are written as for `Compartmental`. Their rates may name the model's rate fields, and
+        N.
 
-        The first compartment that they name is the susceptible. `also_counts` names compartments that stay empty.
+        The first compartment in the reactions holds the susceptible. `also_counts` names compartments that
+        stay empty.
         """
         super().__init_subclass__(**options)
         if reactions:
@@ -156,7 +158,7 @@ class ContinuousModel(Model[TimeLaw]):
         ending.check_ends(self._epidemic, "duration", budget, from_every_state=from_every_state)
 
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
-        """Outside floats, times are read as typed, and may be symbols."""
+        """With fractions, digits or symbols, times are read as the decimals that were typed, and may be symbols."""
         budget = self._budget(options, Evolution(np.zeros(1)), in_symbols=checks.has_symbols(times))
         if budget.arithmetic == FLOAT:
             return checks.times(times), budget

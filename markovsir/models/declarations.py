@@ -1,4 +1,4 @@
-"""From what a user declares to a reaction network, with each fault named."""
+"""Check what a user declares, and turn it into a reaction network."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -18,14 +18,15 @@ from markovsir.jobs.budget import Options
 V = TypeVar("V")
 
 _ARROW = re.compile(r"->|→")
-#: A compartment's name is a keyword of `time_to` and a column of the paths, and a parameter's one of `replace`.
+#: These names are reserved. A compartment's name becomes a keyword of `time_to` and a column of the paths,
+#: and a parameter's name becomes a keyword of `replace`.
 _NOT_COMPARTMENTS = {"run", "time", *Options.__annotations__}
 _NOT_PARAMETERS = {"population", "initial", "transitions", "parameters", "susceptible_in", "infected_in"}
 _MOST_COMPARTMENTS = 200
 
 
 class Frozen(dict[str, V]):
-    """A dict that cannot be changed, so that a model cannot be."""
+    """A dict that cannot be changed. It keeps a model immutable and hashable."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
@@ -65,7 +66,7 @@ def checked_parameters(parameters: Any, compartments: Collection[str]) -> Frozen
 
 
 def checked_rates(transitions: Any) -> Frozen[str]:
-    """A number stands for its own text."""
+    """The rate of each transition as text. A rate that is given as a number is converted to text."""
     rates = {}
     for key, rate in _items("transitions", transitions, "{'S -> I': 'beta*S*I/N', 'I -> R': 'gamma*I'}"):
         if not isinstance(rate, str) and (
@@ -81,7 +82,7 @@ def checked_rates(transitions: Any) -> Frozen[str]:
 
 
 def checked_members(argument: str, names: Any, compartments: Collection[str]) -> str | tuple[str, ...]:
-    """One compartment or several."""
+    """Check `susceptible_in` or `infected_in`, which names one compartment or several."""
     if isinstance(names, str) and names == argument[0].upper() and names not in compartments:
         raise InvalidModel(
             f"There is no compartment {names}, which {argument} names unless it is given. Set {argument} to the "
@@ -103,7 +104,7 @@ def shape(
     susceptible: tuple[str, ...],
     infected: tuple[str, ...],
 ) -> tuple[ReactionNetwork, Roles]:
-    """The text is parsed once for all models that differ only in their values and counts."""
+    """The network and the roles of its species. They are cached, since they depend on no value or count."""
     numbers = {name: k for k, name in enumerate(species)}
     meanings: dict[str, Expression] = {**numbers, **{name: name for name in (*parameters, "N")}}
     reactions: dict[tuple[str, str], Reaction] = {}
@@ -127,7 +128,7 @@ def shape(
 def named_shape(
     reactions: Mapping[str, str], parameters: Sequence[str], infected: Sequence[str], empty: Sequence[str]
 ) -> tuple[ReactionNetwork, Roles]:
-    """Of a named model, whose states have the compartments' names in lower case."""
+    """The `shape` of a built-in model. Its species are named after the compartments, in lower case."""
     names = tuple(dict.fromkeys(end.strip() for key in reactions for end in _ARROW.split(key)))
     network, roles = shape(names, tuple(reactions.items()), tuple(parameters), names[:1], tuple(infected))
     species, compartments = (

@@ -68,7 +68,7 @@ class DiscreteModel(Model[StepLaw]):
         return matrices.transition(self._epidemic.chain, self._budget(options))
 
     def _distributions(self, budget: Budget, times: Numbers) -> Iterator[StateDistribution]:
-        """Between two steps, the state is that after the earlier."""
+        """A time between two steps gets the state after the earlier step."""
         steps, repeats = np.unique(np.floor(self._clock.steps(times)), return_counts=True)
         for distribution, count in zip(super()._distributions(budget, steps), repeats.tolist(), strict=True):
             yield from [distribution] * count

@@ -12,14 +12,18 @@ from markovsir.checks import Real
 from markovsir.numbers.arithmetic import as_typed
 
 _SCALINGS = ("N", "N-1", "none")
-#: From a field's name and its given value to the value that is kept. It raises InvalidModel.
+#: A function that takes a field's name and value, and returns the value to store or raises InvalidModel.
 Check: TypeAlias = Callable[[str, Any], Any]
 
 
 def parameter(
     help: str, default: Any = MISSING, check: Check | None = None, *, is_shown: bool = True, fills: str = ""
 ) -> Any:
-    """Unless `is_shown`, a repr leaves out its default. One that `fills` a compartment is its count at the start."""
+    """A field of a model.
+
+    If `is_shown` is false, the repr omits the field while it has its default. `fills` names the compartment
+    whose initial count the field gives, if any.
+    """
     return dataclasses.field(
         default=default, repr=is_shown, metadata={"help": help, "check": check, "fills": fills}
     )
@@ -49,8 +53,8 @@ def scaling() -> Any:
 
 
 def divisor(scaling: str, population: int) -> int:
-    """What a scaling puts in the place of N."""
-    # Alone, a person meets nobody, so the divisor does not matter.
+    """The number by which beta*S*I is divided under this scaling."""
+    # In a population of one nobody can be infected, so the divisor does not matter.
     return population if scaling == "N" else max(population - 1, 1) if scaling == "N-1" else 1
 
 
@@ -60,7 +64,7 @@ def per_pair(beta: Real, scaling: str, population: int) -> Fraction:
 
 
 def apportioned(counts: Sequence[int], total: int) -> list[int]:
-    """Whole numbers in about the same proportions that add up to the total. Where there is room, none becomes 0."""
+    """Scale the counts to whole numbers that add up to `total`. If the total allows, no positive count becomes 0."""
     shares = [max(count * total // sum(counts), min(count, 1)) for count in counts]
     while excess := sum(shares) - total:
         largest = max(range(len(shares)), key=lambda k: (shares[k], counts[k]))

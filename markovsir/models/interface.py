@@ -31,7 +31,7 @@ def check_model(model: Any) -> None:
 
 
 def check_in_floats(model: Any, what: str) -> None:
-    """Refuse all but a model whose numbers floats can solve. `what` needs them so, as in "A likelihood"."""
+    """Refuse anything but a model that can be solved in floats. `what` starts the message, as in "A likelihood"."""
     check_model(model)
     if model._symbols:
         raise checks.needs_numbers(what)
@@ -39,17 +39,17 @@ def check_in_floats(model: Any, what: str) -> None:
 
 
 def check_arithmetic(model: Model[Any], arithmetic: Arithmetic) -> None:
-    """Refuse a kind of number that cannot stand for its parameters."""
+    """Refuse an arithmetic that cannot represent the model's parameters."""
     model._check_arithmetic(arithmetic)
 
 
 def epidemic_of(model: Model[Any]) -> Epidemic[Chain]:
-    """Its chain, with what the coordinates mean."""
+    """The model's chain, with the role of each coordinate."""
     return model._epidemic
 
 
 def clock_of(model: Model[Any]) -> Clock | None:
-    """None in continuous time."""
+    """The conversion between times and steps, or None in continuous time."""
     return model._clock
 
 
@@ -59,7 +59,7 @@ def step_of(model: Model[Any]) -> Fraction:
 
 
 def fields_of(kind: Model[Any] | type[Model[Any]]) -> tuple[dataclasses.Field[Any], ...]:
-    """The arguments of its constructor."""
+    """The fields that are arguments of the model's constructor."""
     return kind._fields()
 
 
@@ -69,17 +69,17 @@ def start_fields(model: Model[Any]) -> dict[str, str]:
 
 
 def arguments_of(model: Model[Any]) -> dict[str, Any]:
-    """Those that would make it again."""
+    """The arguments that would construct the same model again."""
     return {field.name: getattr(model, field.name) for field in model._fields()}
 
 
 def parameters_of(model: Model[Any]) -> dict[str, Real]:
-    """Its rates, probabilities and lengths of time."""
+    """The model's rates, probabilities and lengths of time."""
     return model._parameters
 
 
 def numbers_of(model: Model[Any]) -> dict[str, Real]:
-    """The parameters, and any numbers that a field lists."""
+    """The parameters, and the numbers in any field that is a list, such as `infectivity`."""
     return model._numbers
 
 
@@ -89,7 +89,7 @@ def adjustable(model: Model[Any]) -> dict[str, Real]:
 
 
 def described(model: Model[Any], without: Collection[str]) -> str:
-    """Its repr, with some fields left out."""
+    """The model's repr, with some fields left out."""
     return model._text(without)
 
 
@@ -99,7 +99,7 @@ def contact_groups(model: TuckwellWilliams) -> tuple[tuple[int, dict[int, Fracti
 
 
 def has_fixed_period(model: Model[Any]) -> bool:
-    """Whether its infectious period has a fixed length in continuous time. It then has no Markov chain."""
+    """Whether the model is in continuous time and has a fixed infectious period. It then has no Markov chain."""
     chain = model._chain
     return isinstance(chain, ReactionChain) and chain.network.delay is not None
 
@@ -110,17 +110,17 @@ def check_has_chain(model: Model[Any]) -> None:
 
 
 def with_finite_chain(model: M) -> M:
-    """With an exponential period in the place of a fixed one. It has the same compartments, start and moves."""
+    """The model with any fixed period made exponential. The compartments, start and transitions stay the same."""
     return model.replace(stages=1) if has_fixed_period(model) else model
 
 
 def started_at(model: M, state: State) -> M:
-    """A copy whose chain starts there. Its fields cannot name every state, so they are left as they are."""
+    """A copy whose chain starts in this state. The fields cannot describe every state, so they stay as they are."""
     return _with_epidemic(model, model._epidemic.started_at(state))
 
 
 def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M | None:
-    """A copy in which each compartment counts the species named. None unless those are all of its species."""
+    """A copy in which each compartment counts the species named, or None unless each species is named once."""
     chain, roles = model._chain, model._epidemic.roles
     if not isinstance(chain, ReactionChain) or sorted(roles.species) != sorted(
         name for names in compartments.values() for name in names

@@ -17,7 +17,7 @@ from markovsir.simulation.record import Simulator
 
 @dataclass(frozen=True)
 class _Exposures:
-    """The chance of escape is (1 - p) to the number of infectives, of which at most `most` count."""
+    """A susceptible escapes y infectives with probability (1 - p) ** min(y, most)."""
 
     p: Fraction
     most: int

@@ -57,7 +57,7 @@ def checked_infectivity(infectivity: Any, stages: float) -> tuple[Real, ...]:
 
 @lru_cache(64)
 def staged_shape(latent_stages: int, stages: int, is_fixed: bool, has_infectivity: bool) -> Shape:
-    """Each of m stages is left at m times the rate, so that together they take 1/rate on average."""
+    """The network of SIR or SEIR. Each of m stages is left at m times the rate, so the mean period stays 1/rate."""
     species = ("s", *_names("e", latent_stages), *_names("i", stages), "r")
     latent, infectious = tuple(range(1, 1 + latent_stages)), tuple(range(1 + latent_stages, len(species) - 1))
     force = [
@@ -82,7 +82,7 @@ def staged_shape(latent_stages: int, stages: int, is_fixed: bool, has_infectivit
 class StagedModel(ContinuousModel):
     """Susceptible, perhaps exposed, infectious and recovered."""
 
-    # These are the subclasses' fields, in their own order. This class is no dataclass, so that it adds none.
+    # The subclasses declare these fields, each in its own order. This class is not a dataclass, so it adds none.
     beta: Real
     gamma: Real
     recovered: int
@@ -121,7 +121,7 @@ class StagedModel(ContinuousModel):
             return plain
         stages = epidemic.chain.stages
         assert stages is not None
-        # A case that is held up in a stage never exerts the force of the stages after it.
+        # A case that never leaves a stage never reaches the later ones, so the mean infectivity does not apply.
         is_latent_for_ever = 0 not in stages.infection and stages.leaving[0] == 0
         if is_latent_for_ever or (self.gamma == 0 and len(set(stages.infection.values())) > 1):
             return Flows(self, epidemic)
@@ -134,7 +134,7 @@ class StagedModel(ContinuousModel):
 
     @property
     def _stages(self) -> int:
-        """The number of species that the infectious are in."""
+        """The number of infectious species in the network. A fixed period has one."""
         return 1 if self.stages == math.inf else int(self.stages)
 
     @property

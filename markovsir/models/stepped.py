@@ -21,7 +21,7 @@ from markovsir.numbers.arithmetic import as_typed
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
 
-#: 7 * (1/7) is not 1 in decimals. A chance this near to 1 is taken to be meant as 1.
+#: Read as a decimal, the float 1/7 times 7 is not exactly 1. So a probability may exceed 1 by this much.
 _SLACK = Fraction(1, 10**14)
 
 

@@ -30,7 +30,11 @@ _LONGEST_PERIOD = 1000
 
 @dataclass(frozen=True, eq=False)
 class _Meetings:
-    """Each contact is one of the others at random, so it infects with chance p * y / others (equation 5)."""
+    """The probability of infection in one day (equation 5 of the paper).
+
+    Each contact is a random one of the other people. With y infectives, it infects with probability p * y /
+    others.
+    """
 
     p: Fraction
     others: int
@@ -189,7 +193,7 @@ class TuckwellWilliams(DiscreteModel):
 
     @cached_property
     def _groups(self) -> tuple[tuple[int, dict[int, Fraction]], ...]:
-        """Each group's susceptibles, and the law of their contacts."""
+        """Each group's number of susceptibles, and the distribution of a member's contacts in a day."""
         return tuple((size, contact_laws.law_of("contacts", contacts)) for size, contacts in self._given)
 
     def _binomial_chain(self) -> BinomialChain:

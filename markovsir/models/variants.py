@@ -1,4 +1,7 @@
-"""Models that nobody means to simulate, but that a slip in the code turns a model into."""
+"""The models that common bugs in a simulator produce. Validation tries them to diagnose a failure.
+
+A function here returns None, or yields nothing, if its bug cannot occur in the given model.
+"""
 
 import dataclasses
 import math
@@ -31,7 +34,7 @@ M = TypeVar("M", bound=Model[Any])
 
 
 def rescaled(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
-    """Of a declared model, with what the rates of infection are then divided by."""
+    """Variants of a declared model whose infection rates have another divisor, each with the name of its scaling."""
     if isinstance(model, Compartmental):
         variants = {"N-1": _rewritten(model, r"\bN\b", "(N-1)"), "none": _rewritten(model, r"\bN\b", "1")}
         if not variants["none"]:
@@ -40,6 +43,7 @@ def rescaled(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
 
 
 def among_the_living(model: Model[Any]) -> Model[Any] | None:
+    """The variant that divides the infection rate by the susceptible plus the infected, instead of by N."""
     if isinstance(model, Compartmental):
         roles = model._epidemic.roles
         living = "+".join(roles.species[k] for k in roles.susceptible + roles.infected)
@@ -50,13 +54,14 @@ def among_the_living(model: Model[Any]) -> Model[Any] | None:
 
 
 def exposed_infectious(model: Model[Any]) -> Model[Any] | None:
+    """The variant in which the exposed infect others too."""
     if isinstance(model, Compartmental) and "E" in model.initial:
         return _rewritten(model, r"\bI\b", "(E+I)")
     return _as(ExposedInfectious, model) if isinstance(model, SEIR) else None
 
 
 def starting_with(model: Model[Any], start: Mapping[str, int], own: Epidemic[Chain]) -> Model[Any] | None:
-    """None if that is the model's own start."""
+    """The model with these initial counts, or None if it has them already."""
     changes = {name: count for name, count in start.items() if count != own.at_start(name)}
     if not changes or isinstance(model, Compartmental):
         return model.replace(**changes) if changes else None
@@ -68,15 +73,17 @@ def starting_with(model: Model[Any], start: Mapping[str, int], own: Epidemic[Cha
 
 
 def distinct_contacts(model: Model[Any]) -> Model[Any] | None:
+    """The variant in which a day's contacts are drawn without replacement."""
     return _as(DistinctContacts, model) if isinstance(model, TuckwellWilliams) else None
 
 
 def two_generations(model: ReedFrost) -> Model[Any]:
+    """The variant in which a case stays infectious for two generations."""
     return _as(TwoGenerations, model)
 
 
 def other_chances(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
-    """Of a model in generations, with what a susceptible's chance of infection then is."""
+    """Variants of Reed-Frost or Greenwood, each with the formula for its probability of infection."""
     if isinstance(model, Greenwood):
         yield "1 - (1 - p)^I", _as(ReedFrost, model)
     elif isinstance(model, ReedFrost):
@@ -90,7 +97,7 @@ def _as(kind: type[M], model: Model[Any]) -> M:
 
 
 def _rewritten(model: Compartmental, pattern: str, text: str) -> Compartmental | None:
-    """With a change to the rates of infection, or None if they do not have the pattern."""
+    """The model with `pattern` replaced by `text` in its infection rates, or None if that changes nothing."""
     rates = {
         name: re.sub(pattern, text, rate) if infects else rate
         for (name, rate), infects in zip(
@@ -101,7 +108,7 @@ def _rewritten(model: Compartmental, pattern: str, text: str) -> Compartmental |
 
 
 class _OtherForce(StagedModel):
-    """With another rate of infection."""
+    """SIR or SEIR with another expression for the rate of infection."""
 
     @abstractmethod
     def _infection(self, own: Expression, roles: Roles) -> Expression: ...
@@ -121,7 +128,7 @@ class _Living(_OtherForce):
 
 
 class CappedSteps(SteppedSIR):
-    """`random() < rate*dt` takes a chance above 1 for 1."""
+    """A stepped SIR that treats a probability above 1 as 1, as the test `random() < rate*dt` does."""
 
     def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
         pass

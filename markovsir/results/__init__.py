@@ -1,1 +1,1 @@
-"""What questions return: laws, their tables and their plots."""
+"""What questions return: probability distributions, with their tables and plots."""

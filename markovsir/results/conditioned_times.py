@@ -1,4 +1,4 @@
-"""The law of a continuous time, given that it lies in an interval. Its moments come from quadrature."""
+"""The distribution of a continuous time, given that it lies in an interval. Its moments come from quadrature."""
 
 import math
 from collections.abc import Callable
@@ -19,9 +19,9 @@ from markovsir.solvers.solutions import (
     Tolerance,
 )
 
-#: The relative error allowed in the values that go in.
+#: The relative error allowed in the values of the unconditional curves.
 _PRECISION = 1e-8
-#: A difference of two tails is used only where it is at least this part of the larger.
+#: A difference of two tail probabilities is used only if it is at least this fraction of the larger one.
 _CANCELLATION = 0.02
 _QUADRATURE_TOL = 1e-9
 
@@ -45,7 +45,7 @@ class Truncated:
         return Estimate(value, Accuracy(method, value * self._error, False))
 
     def variance(self) -> float:
-        # About the start of the interval, or a narrow one far from 0 would cancel.
+        # The moments are taken about `low`. Those about 0 would cancel for a narrow interval far from 0.
         mean = self._integral(np.ones_like, 1, 0).real
         return self._integral(lambda t: 2 * (t - self.low), 2, 0).real - mean**2
 
@@ -88,11 +88,11 @@ class Truncated:
 
     @cached_property
     def _side(self) -> Curve:
-        """The tail in which the interval's probability is the least lost."""
+        """The curve, cdf or sf, that is smaller on the interval, so that a difference of its values cancels less."""
         return "sf" if self.high == math.inf or self.low > self.whole.moment(1).value else "cdf"
 
     def _log_mass(self, starts: Floats, ends: Floats, floor: float) -> LogValues:
-        """log P(start < T < end): a difference of two tails, or where that cancels, the density's integral."""
+        """log P(start < T < end), from a difference of two tails or, if that cancels, by integrating the density."""
         from scipy.integrate import cubature
 
         tails, accuracy = self._whole_at(self._side, np.array([starts, ends]), floor - 25)
@@ -120,7 +120,10 @@ class Truncated:
     def _integral(
         self, weight: Callable[[Floats], Numbers], power: int, growth: float, scale: float = 0
     ) -> complex:
-        """Of weight(t) P(T > t), where the weight grows like t^power exp(growth t), over doubling stretches."""
+        """The integral of weight(t) P(T > t) from `low` to `high`, over subintervals that double in length.
+
+        The weight grows like t^power exp(growth t).
+        """
         from scipy.integrate import cubature
 
         def log_sf(times: Floats, floor: float) -> Floats:
@@ -131,7 +134,7 @@ class Truncated:
             values = weight(x[:, 0]) * np.exp(log_sf(x[:, 0], max(floor, LOG_UNDERFLOW)))
             return np.stack([values.real, values.imag], axis=1)
 
-        # The first stretch is short enough that the sf has not yet fallen by half.
+        # The first subinterval is so short that the sf is still at least 1/2 at its end.
         length = min(
             self.high - self.low, float(self.whole.moment(1).value), 1 / abs(growth) if growth else math.inf
         )

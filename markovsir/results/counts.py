@@ -1,4 +1,4 @@
-"""The law of a number of people."""
+"""The distribution of a number of people."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-#: A probability's logarithm is taken only where the dropped mass is at most this part of it.
+#: The logarithm of a probability is trusted only if the dropped mass is at most this fraction of it.
 _TRUSTED = 1e-9
 #: The least and the greatest count that is possible.
 Support: TypeAlias = tuple[int, float]
@@ -63,7 +63,7 @@ class CountLaw(Law):
         masses: Masses,
         support: Support | Callable[[], Support],
     ) -> None:
-        """The support may take a search for the states, so it can be given as a function, to be called if needed."""
+        """Finding the support may need a search of the states, so it can be a function that is called on demand."""
         super().__init__(model, name, arithmetic)
         self._masses, self._given_support = masses, support
 
@@ -218,7 +218,9 @@ class CountLaw(Law):
         return CountLaw(self.model, self._name, self._arithmetic, self._masses.refine(), self._given_support)
 
     def _rows(self, curve: Curve, points: Floats) -> Ints:
-        """Where in the tables the points are. The pmf is 0 in row 0, as it is off the whole numbers."""
+        """The row of each point in the tables. Row 0 has the pmf 0, so it also serves the pmf at fractional
+        points.
+        """
         last = self._masses.probabilities.size - 1
         rows = np.minimum(np.maximum(np.floor(points), -1), last)
         return np.where((rows == points) | (curve != "pdf"), rows + 1, 0).astype(np.int64)
@@ -253,7 +255,7 @@ class CountLaw(Law):
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
         sign = 1 if curve == "cdf" else -1
-        # A level that the curve meets to within its own last digit is taken as met.
+        # A level q counts as reached if the curve misses it only by rounding.
         slack = np.minimum(q, 1 - q) * self._arithmetic.rounding(2) if self._arithmetic.rounding(2) else 0
         quantiles: Floats = np.searchsorted(sign * self._tables[curve][1:], sign * q - slack).astype(float)
         if self._masses.refine and (unsure := np.minimum(q, 1 - q) < self._masses.dropped).any():
@@ -272,7 +274,7 @@ class CountLaw(Law):
     def _variance(self) -> Number:
         if not self._arithmetic.is_numeric:
             return self._moment(2) - self._moment(1) ** 2
-        # From the mode first, so that a count that is nearly certain loses nothing to the mean's rounding.
+        # Centre on the mode first, so that rounding in the mean cannot spoil a very small variance.
         mode = int(np.argmax(self._masses.probabilities))
         shift = self._expectation(lambda k: k - mode)
         return self._expectation(lambda k: (k - mode - shift) ** 2)
@@ -290,7 +292,7 @@ class CountLaw(Law):
         return self._arithmetic.shown(self._mean_power(z))
 
     def _mean_power(self, z: Number) -> Number:
-        """E[z^X], as held."""
+        """E[z^X], in the arithmetic's internal number type."""
         held = self._arithmetic.solve(lambda: [self._arithmetic.argument(z)])
         return self._expectation(lambda k: held**k)
 
@@ -301,7 +303,7 @@ class CountLaw(Law):
 
     @property
     def _terms(self) -> int:
-        """The most terms in a sum of its probabilities."""
+        """The largest number of terms in a sum of the probabilities, for the bound on rounding."""
         probabilities = self._masses.probabilities
         return probabilities.size if self._holds_objects else int(np.count_nonzero(probabilities))
 
@@ -322,7 +324,8 @@ class CountLaw(Law):
         first, last = math.ceil(max(low, self._support[0])), math.floor(min(high, self._support[1]))
         if first > last or (masses := restricted(self._masses, first, last)) is None:
             raise self._impossible(low, high)
-        name = self._name_between(low, high)  # A part of a quasi-stationary law has no decay rate.
+        # The result is a plain CountLaw, since a conditioned quasi-stationary distribution has no decay rate.
+        name = self._name_between(low, high)
         return cast(Self, CountLaw(self.model, name, self._arithmetic, masses, (first, last)))
 
     def _facts(self) -> dict[str, str]:

@@ -16,7 +16,7 @@ class Displayed(Locked, ABC):
         super().__init__()
         #: The model that was asked.
         self.model = model
-        #: What this is the result for, such as "final size".
+        #: The name of the quantity, such as "final size".
         self._name = name
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Displayed(Locked, ABC):
 
 
 class Solved(Displayed):
-    """A result that says how wrong it can be."""
+    """A result that reports its solver and a bound on its error."""
 
     @abstractmethod
     def _accuracy(self) -> Accuracy: ...

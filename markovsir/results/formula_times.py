@@ -1,4 +1,4 @@
-"""The law of a continuous time in fractions, digits or symbols."""
+"""The distribution of a continuous time in fractions, digits or symbols."""
 
 import math
 from fractions import Fraction
@@ -61,7 +61,8 @@ class FormulaTimeLaw(TimeLaw):
         value = self._value(curve, time)
         if curve != "pdf" and self._arithmetic.is_numeric and value > 0.5:
             return self._arithmetic.log_complement(self._value("sf" if curve == "cdf" else "cdf", time))
-        return value if isinstance(value, float) else self._arithmetic.log(value)  # An atom's density is inf.
+        # The density at a point mass is inf.
+        return value if isinstance(value, float) else self._arithmetic.log(value)
 
     def _value(self, curve: Curve, time: Any) -> Number:
         if not checks.is_symbolic(time) and not 0 <= (rounded := checks.limit("t", time)) < math.inf:
@@ -72,7 +73,7 @@ class FormulaTimeLaw(TimeLaw):
         return np.atleast_1d(np.array(checks.sized("times", times), object))
 
     def _quantile(self, curve: Curve, q: Any) -> Number:
-        """Newton's method from the answer in floats, until the curve is shown to cross q within the digits."""
+        """Refine the float answer by Newton's method, until the quantile is bracketed to the digits asked for."""
         self._arithmetic.check_numeric("A quantile")
         if self._support[1] == 0:
             return self._quantiles_or_nan(curve, q)

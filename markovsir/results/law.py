@@ -1,4 +1,4 @@
-"""What all laws share. Each name means what it does on a frozen SciPy distribution."""
+"""What all distributions share. Each name means what it does on a frozen SciPy distribution."""
 
 import math
 from abc import abstractmethod
@@ -22,7 +22,7 @@ _HIGHEST_MOMENT = 100
 
 
 class Law(Solved):
-    """The law of a random number. Methods take a number and give one, or take an array and keep its shape."""
+    """The distribution of a random number. A method takes a number, or an array whose shape it keeps."""
 
     def __init__(self, model: object, name: str, arithmetic: Arithmetic) -> None:
         super().__init__(model, name)
@@ -30,14 +30,16 @@ class Law(Solved):
 
     @abstractmethod
     def _curve(self, curve: Curve, points: Floats) -> Numbers:
-        """At a flat array of points, none of them NaN. For a discrete law "pdf" is the pmf."""
+        """The curve at a flat array of points, none of them NaN. For a discrete distribution, "pdf" is the pmf."""
 
     @abstractmethod
     def _log_curve(self, curve: Curve, points: Floats) -> Numbers: ...
 
     @abstractmethod
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
-        """The least x with cdf(x) >= q, or with sf(x) <= q. Each q is between 0 and 1, and is as laws hold it."""
+        """The least x with cdf(x) >= q, or with sf(x) <= q. Each q is in (0, 1), in the arithmetic's internal
+        type.
+        """
 
     @abstractmethod
     def _moment(self, order: int) -> Number: ...
@@ -69,7 +71,7 @@ class Law(Solved):
 
     @abstractmethod
     def to_frame(self) -> "DataFrame":
-        """A table of the law."""
+        """The distribution as a table."""
 
     @abstractmethod
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes": ...

@@ -1,4 +1,4 @@
-"""What the laws of a time share, whether it is continuous or counted in steps."""
+"""What the distributions of a time share, whether it is continuous or counted in steps."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
@@ -19,7 +19,7 @@ P = TypeVar("P", bound=Moments)
 
 
 class PassageLaw(Law, Generic[P]):
-    """The law of the time until a goal is reached, given that it is."""
+    """The distribution of the time until a goal is reached, given that it is reached."""
 
     def __init__(
         self,
@@ -32,13 +32,13 @@ class PassageLaw(Law, Generic[P]):
     ) -> None:
         """The passage may be given as a function, which is called when it is first needed.
 
-        `twin` makes the same law in another arithmetic, or with None in symbols.
+        `in_arithmetic` makes the same distribution in another arithmetic, or in symbols if it is given None.
         """
         super().__init__(model, name, arithmetic)
         self._given_passage, self._support, self._make_twin = passage, support, twin
         #: The accuracy of the probabilities given so far.
         self._seen: Accuracy | None = None
-        #: Puts the question that gave this law to any model.
+        #: Asks another model the question that gave this distribution, to find a population that fits the limits.
         self._ask: Callable[[Any], Any] | None = None
 
     @cached_property
@@ -61,7 +61,7 @@ class PassageLaw(Law, Generic[P]):
     def std(self) -> Number:
         try:
             return super().std()
-        except Overflows:  # The variance may be beyond floats where its root is not.
+        except Overflows:  # The variance may overflow a float although its square root does not.
             return as_float("The standard deviation of the time", self._twin(BALLS).std())
 
     def laplace(self, s: Any) -> Any:

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 
 #: The x-axis ends where no more than this probability lies beyond it.
 _UNSEEN = 1e-6
-#: A mode this many times lower than the highest would be a flat line, so the y-axis turns logarithmic.
+#: The y-axis is logarithmic if the highest probability is this many times a typical one, which would look flat.
 _DWARFED = 50
-#: Of a title, which is wrapped so that it does not run into those of the axes beside it.
+#: The letters of a title per inch. A title is wrapped so that it does not overlap those of neighbouring axes.
 _LETTERS_PER_INCH = 15.5
 
 
@@ -30,14 +30,14 @@ def masses(
 
     is_new = ax is None
     ax = axes(result, ax, result._name, "probability")
-    style = styled(style, alpha=0.6) if ax.patches else style  # What is there already must show through.
+    style = styled(style, alpha=0.6) if ax.patches else style  # Earlier plots must show through.
     shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
     values, chances = values[shown], chances[shown]
     edges = np.append(values - step / 2, values[-1] + step / 2)
     ax.stairs(chances, edges, **styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
     if step == 1:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    # A minor outbreak has few sizes and a major one many, so each of the latter is improbable.
+    # Major outbreaks spread over many sizes, so each size is far less probable than that of a minor outbreak.
     by_height = np.sort(chances)
     typical = by_height[np.searchsorted(np.cumsum(by_height), 0.1)]
     if is_new and chances.max() > _DWARFED * typical and chances.size > 200:
@@ -60,7 +60,7 @@ def density(
 def density_by_decade(
     result: Displayed, times: Floats, heights: Floats, ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    """On a logarithmic axis of time, and so that equal areas still hold equal probability."""
+    """Plot a density on a logarithmic axis of time, scaled so that equal areas still hold equal probability."""
     ax = density(result, times, heights * times * np.log(10), ax, style)
     ax.set(xscale="log", ylabel="probability per tenfold time")
     return ax
@@ -69,7 +69,7 @@ def density_by_decade(
 def courses(
     result: Displayed, times: Floats, bands: Mapping[str, Floats], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    """Each band is three rows: the mean, and the lower and upper ends."""
+    """Plot each compartment's mean with a band. Each array has three rows: the mean, the lower and the upper end."""
     ax = axes(result, ax, "time", "people (mean and central 90%)")
     for name, (mean, low, high) in bands.items():
         (line,) = ax.plot(times, mean, **styled(style, label=name))
@@ -80,7 +80,7 @@ def courses(
 def paths(
     result: Displayed, runs: list[tuple[Floats, Numbers]], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    """Runs that share their times would draw their steps over each other, so their points are joined instead."""
+    """Plot runs as step functions. Runs that share their times would overlap, so they are drawn as joined points."""
     shares_times = len({times[1] for times, _ in runs if times.size > 1}) < sum(t.size > 1 for t, _ in runs)
     line = {"marker": ".", "alpha": 0.6} if shares_times else {"drawstyle": "steps-post"}
     ax = axes(result, ax, "time", f"I ({len(runs)} simulated run{'s' * (len(runs) != 1)})")
@@ -125,6 +125,6 @@ def checked(ax: "Axes") -> "Axes":
 
 
 def title_of(model: object, text: str) -> str:
-    """With fractions as they are typed, and a fitted parameter's many digits rounded."""
+    """The title for a model, with fractions written as 1/7 and long decimals rounded to six digits."""
     title = re.sub(r"Fraction\((\d+), (\d+)\)", r"\1/\2", getattr(model, "_title", text))
     return re.sub(r"\d+\.\d{11,}(?:e-?\d+)?", lambda number: f"{float(number[0]):.6g}", title)

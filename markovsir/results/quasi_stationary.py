@@ -1,4 +1,4 @@
-"""The law that a lasting epidemic settles into."""
+"""The quasi-stationary distribution, which a lasting epidemic settles into."""
 
 import math
 
@@ -37,7 +37,7 @@ class QuasiStationaryLaw(CountLaw):
         masses = solved.masses
         held = (masses.probabilities if masses.logs is None else masses.logs > -math.inf).nonzero()[0]
         super().__init__(model, name, arithmetic, masses, (int(held[0]), int(held[-1])))
-        #: Started from this law, the epidemic's duration is exponential with this rate.
+        #: Started from this distribution, the epidemic's duration is exponential with this rate.
         self.decay_rate: Number = solved.decay_rate
-        #: Its logarithm, which is right even where `decay_rate` underflows.
+        #: The logarithm of `decay_rate`, which stays accurate if that underflows.
         self.log_decay_rate: Number = solved.log_decay_rate

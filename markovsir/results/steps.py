@@ -1,4 +1,4 @@
-"""The law of a time in a discrete-time model."""
+"""The distribution of a time in a discrete-time model."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FARTHEST = 10**18
-#: A quantile is first looked for within so many steps.
+#: The search for a quantile starts with a table of this many steps.
 _FIRST_HORIZON = 64
 
 
@@ -71,7 +71,7 @@ class StepLaw(PassageLaw[StepPassage]):
         clock: Clock,
         twin: Callable[[Arithmetic | None], Any] | None = None,
     ) -> None:
-        """The passage, and the range `steps` of its support, count steps."""
+        """Both `passage` and `steps`, the ends of the support, are in steps and not in units of time."""
         super().__init__(model, name, arithmetic, passage, steps, twin)
         self._steps, self._clock = steps, clock
         self._so_far: tuple[int, CountLaw] | None = None
@@ -213,7 +213,7 @@ class StepLaw(PassageLaw[StepPassage]):
         return self._table(None)
 
     def _table(self, horizon: int | None) -> CountLaw:
-        """The law of the number of steps, right up to the horizon."""
+        """The distribution of the number of steps. It is valid up to `horizon`, or everywhere if that is None."""
         table = CountLaw(self.model, self._name, self._arithmetic, self._passage.masses(horizon), self._steps)
         self._seen = self._seen._joined(table.accuracy()) if self._seen else table.accuracy()
         return table
@@ -241,7 +241,7 @@ class StepLaw(PassageLaw[StepPassage]):
             table = self._covering(np.array([horizon]))
             if (steps := table._quantiles(curve, q)).max() <= horizon:
                 return self._clock.times(steps)
-            if table.values.size != horizon + 2:  # The solver had all of it at hand.
+            if table.values.size != horizon + 2:  # The solver returned the whole table.
                 break
             horizon *= 8
         return self._clock.times(self._whole._quantiles(curve, q))
@@ -285,7 +285,7 @@ class StepLaw(PassageLaw[StepPassage]):
 
 @dataclass(frozen=True)
 class _Between:
-    """A number of steps, given that it is from first to last."""
+    """The distribution of a number of steps, given that it lies from `first` to `last`."""
 
     whole: StepPassage
     first: int

@@ -1,4 +1,4 @@
-"""The law of a time in a continuous-time model."""
+"""The distribution of a time in a continuous-time model."""
 
 import math
 from typing import TYPE_CHECKING, Any, Self
@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-#: The relative error allowed in a value, and in one that is only subtracted from 1 or drawn.
+#: The relative error allowed in a returned value, and in one that is only subtracted from 1 or plotted.
 _PRECISE, _ROUGH = 1e-7, 1e-2
-#: e to this power is lost when subtracted from 1.
+#: The logarithm of a number so small that 1 minus it rounds to 1.
 _LOG_ROUNDOFF = -38.0
-#: That of a value given as 0 because it was below a tolerance's floor, or of a complement's rounding.
+#: The least error that is reported. It covers tiny values that are given as 0, and the rounding of 1 - p.
 _LEAST_ERROR = 3e-16
 _POINTS_PER_OCTAVE = 32
 
@@ -128,7 +128,7 @@ class TimeLaw(PassageLaw[Passage]):
         times = self._grid(401)
         if times.size == 1:
             return plots.masses(self, times, np.ones(1), 1, ax, style)
-        # Outbreaks that die out at once would vanish beside those that become endemic.
+        # On a linear axis, outbreaks that die out at once would be invisible beside those that become endemic.
         is_spread = (
             plots.checked(ax).get_xscale() == "log"
             if ax
@@ -157,7 +157,7 @@ class TimeLaw(PassageLaw[Passage]):
             distinct, order = np.unique(times[inside], return_inverse=True)
             solved, accuracy = self._passage.log_curve(curve, distinct, tolerance)
             logs[inside] = solved[order]
-            # A density's error is not that of a probability, but its method must show.
+            # The error bound is for probabilities, so a density adds only the name of its method.
             accuracy = accuracy._replace(
                 error_bound=0.0 if curve == "pdf" else max(accuracy.error_bound, _LEAST_ERROR)
             )
@@ -165,7 +165,9 @@ class TimeLaw(PassageLaw[Passage]):
         return logs
 
     def _log_tail(self, curve: Curve, times: Floats, direct: Tolerance, complement: Tolerance) -> Floats:
-        """Of cdf and sf, the smaller is solved for, and the larger is its complement. So neither passes 1."""
+        """The log of the cdf or sf. The smaller of the two is solved and the other is 1 minus it, so neither
+        exceeds 1.
+        """
         other: Curve = "sf" if curve == "cdf" else "cdf"
         logs = self._solve(other, times, complement)
         is_small = logs > math.log(0.5)
@@ -225,7 +227,7 @@ class TimeLaw(PassageLaw[Passage]):
         return np.asarray(origin + np.exp2(roots.x))
 
     def _accuracy(self) -> Accuracy:
-        """Over all the probabilities given so far, or if there are none, at the mean."""
+        """The accuracy of all the probabilities given so far or, if there are none, of the cdf at the mean."""
         if not (self._seen and self._seen.error_bound):
             self.cdf(float(self.mean()))
         assert self._seen is not None

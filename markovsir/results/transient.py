@@ -1,4 +1,4 @@
-"""The law of the state at one time or several."""
+"""The distribution of the state at one time or several."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-#: Joint laws are kept up to this part of max_memory. Beyond it they are solved again when asked for.
+#: Joint distributions are stored up to this fraction of max_memory. Beyond it they are solved again on demand.
 _KEPT_SHARE = 0.05
 
 
@@ -386,7 +386,10 @@ class Transient(Solved):
 
 
 def _distinct(times: Numbers) -> tuple[Numbers, Ints]:
-    """Without repeats and sorted, and where in them each time is. Among symbols, only inf is moved to the end."""
+    """The sorted distinct times, and the position of each given time among them.
+
+    Symbols cannot be sorted, so if there are any, the order is kept and only inf is moved to the end.
+    """
     if checks.has_symbols(times):
         order = np.argsort(times.ravel() == np.inf, kind="stable")
         return times.ravel()[order], np.argsort(order)

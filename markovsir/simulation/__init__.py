@@ -1,1 +1,1 @@
-"""The cross-check. It shares no code with the solvers, and no exact answer comes from it."""
+"""Simulators, which cross-check the solvers. They share no code with them, and give no exact answer."""

@@ -1,6 +1,7 @@
 """Tuckwell and Williams's own simulation: person by person, with every contact drawn.
 
-It uses no chance of escape and no binomial law, so it checks the chain as well as its solvers.
+It uses neither the probability of escape nor a binomial distribution, so it checks the chain as well as its
+solvers.
 """
 
 import math
@@ -20,12 +21,12 @@ _NEVER = 2**62
 
 
 class _People(NamedTuple):
-    """The initial infectives come first, and then the groups in turn."""
+    """The population, numbered with the initial infectives first, and then group by group."""
 
     infected: int
     p: float
     period: int
-    #: Where each group ends; and by group, its numbers of contacts and their cumulative chances.
+    #: For each group: the index after its last member, its numbers of contacts, and their cumulative probabilities.
     ends: Ints
     contacts: Ints
     cumulative: Floats
@@ -34,7 +35,7 @@ class _People(NamedTuple):
 def tuckwell_williams(
     infected: int, groups: Sequence[tuple[int, Mapping[int, Fraction]]], p: float, period: float
 ) -> Simulator:
-    """`groups` holds each one's size and the law of a member's contacts in a day."""
+    """`groups` holds each group's size, and the distribution of a member's contacts in a day."""
     shape = len(groups), max(len(law) for _, law in groups)
     contacts, cumulative = np.zeros(shape, np.int64), np.ones(shape)
     for group, (_, law) in enumerate(groups):
@@ -87,7 +88,7 @@ def _run(people: _People, infected_on: Ints, rng: np.random.Generator, record: R
 def _catches(
     people: _People, group: int, person: int, day: int, infected_on: Ints, rng: np.random.Generator
 ) -> bool:
-    """One day of a susceptible, who meets others drawn with replacement from all the rest."""
+    """Whether a susceptible is infected on this day. The contacts are drawn with replacement from all the others."""
     drawn, kind = rng.random(), 0
     while drawn >= people.cumulative[group, kind]:
         kind += 1

@@ -1,4 +1,4 @@
-"""Any reaction network, event by event (Gillespie's direct method), with or without a stay of fixed length."""
+"""Gillespie's direct method for any reaction network, in which one species may have a fixed holding time."""
 
 import math
 from fractions import Fraction
@@ -18,8 +18,8 @@ from markovsir.simulation import sir
 from markovsir.simulation.record import Record, RunTooLong, Simulator, note
 
 _SECONDS_PER_EVENT, _SECONDS_PER_INSTRUCTION = 4e-8, 5e-9
-#: Where people go round in circles, a run may have so many events beyond the last time that was asked for, or
-#: if none was, in all. Each person adds some to either.
+#: If the network has cycles, a run may never end. These limit its events after the last time that was asked
+#: for or, if none was, in all. Both limits grow by the third number for each person.
 _EVENTS_BEYOND_TIMES, _EVENTS_WITHOUT_TIMES, _EVENTS_PER_PERSON = 10**5, 2 * 10**7, 100
 _FINISHED, _BAD_RATE, _TOO_LONG = range(3)
 
@@ -31,12 +31,13 @@ class _Rules(NamedTuple):
     sources: Ints
     targets: Ints
     infects: Mask
-    #: For each species: its compartment, and whether it counts for "I", as infected, and as not being over.
+    #: For each species: its compartment, whether it is part of "I", whether it is infected, and whether the
+    #: epidemic goes on while anybody is in it.
     compartment: Ints
     in_peak: Mask
     is_infected: Mask
     keeps_going: Mask
-    #: Everybody leaves this species for the next after just so long. Without such a species the stay is inf.
+    #: Everybody moves from the species `delayed` to the next after exactly `stay`, which is inf if there is no delay.
     delayed: int
     stay: float
     has_cycles: bool
@@ -83,7 +84,7 @@ def simulator(epidemic: Epidemic[ReactionChain]) -> Simulator:
 
 
 def _as_textbook_sir(epidemic: Epidemic[ReactionChain]) -> tuple[float, float] | None:
-    """The rates of infection and recovery, if the compartments are just S, I and R in their usual parts."""
+    """The rates of infection and recovery if the model is plain SIR or SI, and otherwise None."""
     stages, roles = epidemic.chain.stages, epidemic.roles
     if stages is None or epidemic.chain.network.delay or roles.moves not in (((0, 1), (1, 2)), ((0, 1),)):
         return None
@@ -135,7 +136,10 @@ def _fill(
 
 @kernel
 def _total_rate(rules: _Rules, state: Ints, stack: Floats, rates: Floats) -> tuple[float, float]:
-    """Of all transitions, or NaN if one is not allowed, and of those that keep the epidemic going."""
+    """The total rate of all transitions, and that of those into a species that keeps the epidemic going.
+
+    Both are NaN if any rate is invalid. The single rates are written to `rates`.
+    """
     total = entering = 0.0
     for kind in range(rates.size):
         rate, error = programs.run(rules.program, kind, state, stack)

@@ -1,4 +1,4 @@
-"""What a simulator writes down as it goes, and the running of many runs on all cores."""
+"""What a simulator records, and how many runs are spread over the cores."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,32 +22,33 @@ _BYTES_PER_RUN, _BYTES_PER_COLUMN = 48, 16
 
 
 class Record(NamedTuple):
-    """Room for a block of runs."""
+    """The output arrays for one block of runs."""
 
     final_size: Ints
     duration: Floats
     peak: Ints
     #: The number of states that each run passed through.
     length: Ints
-    #: Sorted times, and for each run and time the compartments but the last, which holds the rest.
+    #: The sorted times, and the counts by run, time and compartment. The last compartment is left out, since
+    #: it follows from the others.
     times: Floats
     on_grid: Ints
-    #: Where events are logged, each one's time, and the same counts after it.
+    #: If events are logged: the time of each, and the counts after it, again without the last compartment.
     event_times: Floats
     events: Ints
 
 
 class Simulator(NamedTuple):
-    """`fill(rng, record, watch)` makes the runs that the record has room for."""
+    """`fill(rng, record, watch)` simulates as many runs as the record holds."""
 
     fill: Callable[[np.random.Generator, Record, Floats], None]
-    #: Per run, on average: the states passed through, and the time that takes.
+    #: Estimates for one run: the number of states that it visits, and the seconds to simulate it.
     length: float
     seconds: float
     compartments: tuple[str, ...] = ("S", "I", "R")
-    #: Those that make up "I".
+    #: The compartments that make up "I".
     infected: tuple[str, ...] = ("I",)
-    #: For runs that go on too long: `fill`, but each is cut off at the last of the times.
+    #: Like `fill`, but it cuts each run off at the last of the times. It is used if a run is too long.
     fill_until_last_time: Callable[[np.random.Generator, Record, Floats], None] | None = None
 
 
@@ -57,10 +58,10 @@ class RunTooLong(TooLarge):
 
 @kernel
 def note(record: Record, run: int, row: int, seen: int, start: float, end: float, counts: Any, i: int) -> int:
-    """Write down that a run has these counts, and i infected, from start until just before end.
+    """Record that a run has these counts, and i infected, from `start` until just before `end`.
 
-    `row` counts the block's states so far, and `seen` the grid times that this run has passed.
-    Returns the new `seen`.
+    `row` counts the block's states so far, and `seen` the grid times that this run has passed. Returns the
+    new `seen`.
     """
     record.length[run] += 1
     record.peak[run] = max(record.peak[run], i)
@@ -86,7 +87,7 @@ def simulate(
     budget: Budget,
     clock: Clock | None,
 ) -> Runs:
-    """Where there is a clock, the simulator counts its steps."""
+    """Simulate the runs. If there is a clock, the simulator counts steps, which are converted to times here."""
     grid, order = np.unique(np.empty(0) if times is None else times, return_inverse=True)
     grid = clock.steps(grid) if clock else grid
     sizes = [runs // _BLOCKS + (block < runs % _BLOCKS) for block in range(min(runs, _BLOCKS))]

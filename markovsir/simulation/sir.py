@@ -17,7 +17,8 @@ def simulator(
 ) -> Simulator:
     """The rates are infection * S * I and recovery * I. SI ends when everybody is infected."""
     ratio = infection * susceptible / recovery if recovery else math.inf
-    # A rough mean size, for the cost: that of a branching process, or a share of everybody.
+    # A rough mean number of cases, for the cost estimate: from a branching process below the epidemic
+    # threshold, and a share of the susceptibles above it.
     cases = min(susceptible, 2 * math.sqrt(infected * susceptible))
     if ratio < 1:
         cases = min(cases, infected * ratio / (1 - ratio))

@@ -15,7 +15,10 @@ _SECONDS_PER_STEP = 1.5e-7
 def binomial_steps(
     susceptible: int, infected: int, catch: Floats, recover: float, community: float = 0
 ) -> Simulator:
-    """In a step with i infectives, a susceptible is infected with chance catch[i]."""
+    """In a step with i infectives, each susceptible is infected with probability infection[i].
+
+    Each infective recovers with probability `recover`.
+    """
     slowest = recover or catch[min(1, catch.size - 1)] * susceptible or 1
     steps = 2 * (1 + math.log(catch.size)) / slowest
     return Simulator(
