@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: A plot ends when the remaining change has fallen to this fraction of its largest value.
-FADED = 0.005
+NEGLIGIBLE_CHANGE = 0.005
 
 
-class Course(NamedTuple):
+class OdeSolution(NamedTuple):
     """The people in each compartment, and the new cases per unit of time, at increasing times."""
 
     counts: Mapping[str, Floats]
@@ -173,14 +173,20 @@ class Deterministic(Displayed):
         )
         if method == "euler":
             step = self._step(dt, distinct)
-            course, method = self._by_euler(distinct, step, budget), f"euler, dt={step:g}"
+            solution, method = self._by_euler(distinct, step, budget), f"euler, dt={step:g}"
         elif dt is not None:
             raise InvalidModel("dt is the step of Euler's method. Add method='euler', or leave dt out.")
         else:
-            course = self._integrated(distinct, method)
-        counts = {name: values[order.ravel()] for name, values in course.counts.items()}
+            solution = self._integrated(distinct, method)
+        counts = {name: values[order.ravel()] for name, values in solution.counts.items()}
         return Trajectory(
-            self.model, self._name, method, asked, counts, course.incidence[order.ravel()], self._compartments
+            self.model,
+            self._name,
+            method,
+            asked,
+            counts,
+            solution.incidence[order.ravel()],
+            self._compartments,
         )
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -208,7 +214,7 @@ class Deterministic(Displayed):
         >>> ax = model.deterministic().plot(ax)  # Dashed lines beside the exact means.
         """
         self._check_numbers("A plot")
-        end = ax.dataLim.xmax if ax and ax.has_data() and ax.dataLim.xmax > 0 else self._fading_time()
+        end = ax.dataLim.xmax if ax and ax.has_data() and ax.dataLim.xmax > 0 else self._plot_end_time()
         return self.solve(np.linspace(0, end, 401)).plot(ax, **style)
 
     @property
@@ -220,13 +226,13 @@ class Deterministic(Displayed):
         return "scipy"
 
     @abstractmethod
-    def _integrated(self, times: Floats, method: str) -> Course: ...
+    def _integrated(self, times: Floats, method: str) -> OdeSolution: ...
 
     @abstractmethod
-    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> Course: ...
+    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> OdeSolution: ...
 
     @abstractmethod
-    def _fading_time(self) -> float: ...
+    def _plot_end_time(self) -> float: ...
 
     @abstractmethod
     def _check_numbers(self, what: str) -> None: ...

@@ -8,7 +8,7 @@ import numpy as np
 from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.checks import needs_numbers
-from markovsir.deterministic.base import FADED, Course, Deterministic
+from markovsir.deterministic.base import NEGLIGIBLE_CHANGE, Deterministic, OdeSolution
 from markovsir.deterministic.orbits import Orbit
 from markovsir.deterministic.reproduction import basic_reproduction_number
 from markovsir.epidemic import ending
@@ -71,21 +71,21 @@ class Flows(Deterministic):
     def _compartments(self) -> tuple[str, ...]:
         return tuple(self._epidemic.roles.compartments)
 
-    def _integrated(self, times: Floats, method: str) -> Course:
-        return self._course(self._orbit.at(times))
+    def _integrated(self, times: Floats, method: str) -> OdeSolution:
+        return self._solution(self._orbit.at(times))
 
-    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> Course:
+    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> OdeSolution:
         if self._epidemic.chain.network.delay:
             raise InvalidModel(
                 "Euler's method is for an ODE, and a fixed period gives a delay equation. Leave method out."
             )
-        return self._course(self._orbit.by_euler(times, dt, budget))
+        return self._solution(self._orbit.by_euler(times, dt, budget))
 
-    def _course(self, states: Floats) -> Course:
+    def _solution(self, states: Floats) -> OdeSolution:
         counts = {
-            name: states[list(places)].sum(axis=0) for name, places in self._epidemic.roles.totals.items()
+            name: states[list(members)].sum(axis=0) for name, members in self._epidemic.roles.totals.items()
         }
-        return Course(
+        return OdeSolution(
             counts,
             np.array(
                 [
@@ -95,11 +95,11 @@ class Flows(Deterministic):
             ),
         )
 
-    def _fading_time(self) -> float:
+    def _plot_end_time(self) -> float:
         times = self._orbit.grid()
         states = self._orbit.at(times)[:-1]
         distance = np.abs(states - states[:, -1:]).max(axis=0)
-        return float(times[distance > FADED * distance.max()].max(initial=0)) or 1.0
+        return float(times[distance > NEGLIGIBLE_CHANGE * distance.max()].max(initial=0)) or 1.0
 
     def _check_numbers(self, what: str) -> None:
         if self._epidemic.chain.rates.is_symbolic:

@@ -17,7 +17,7 @@ _SECONDS_PER_STEP = 2e-7
 _STEPS_PER_REPORT = 100_000
 
 
-class System(NamedTuple):
+class InitialValueProblem(NamedTuple):
     """The initial counts and the rates of the SIR equations."""
 
     susceptible: int
@@ -28,22 +28,22 @@ class System(NamedTuple):
     recovery: Fraction
 
 
-def logistic(system: System, times: Floats) -> Floats:
+def logistic(problem: InitialValueProblem, times: Floats) -> Floats:
     """Without recovery the odds S/I fall as exp(-b(S+I)t)."""
-    s, i, r, infection, _ = system
+    s, i, r, infection, _ = problem
     remaining = s * np.exp(-float(infection * (s + i)) * times)
     scale = (s + i) / (remaining + i)
     return np.array([remaining * scale, i * scale, np.full(times.size, r)])
 
 
-def runge_kutta(system: System, times: Floats) -> Floats:
+def runge_kutta(problem: InitialValueProblem, times: Floats) -> Floats:
     """Integrate log I and C = ∫I dt with SciPy's DOP853. Then S = S₀ exp(-bC) and R = R₀ + γC.
 
     In these variables the system is not stiff, and even a tiny count keeps a small relative error.
     """
     from scipy.integrate import solve_ivp
 
-    s, i, r, infection, recovery = system
+    s, i, r, infection, recovery = problem
     fastest = infection * (s + i) + recovery
     b, gamma, growth = (float(rate / fastest) for rate in (infection, recovery, infection * s - recovery))
 
@@ -66,12 +66,12 @@ def runge_kutta(system: System, times: Floats) -> Floats:
     return np.array([s * np.exp(-b * infective_time), i * np.exp(log_growth), r + gamma * infective_time])
 
 
-def euler(system: System, times: Floats, dt: float, budget: Budget) -> Floats:
+def euler(problem: InitialValueProblem, times: Floats, dt: float, budget: Budget) -> Floats:
     """Euler's method (Peskin's equations 22 to 24). A time between two steps gets the state at the earlier one."""
     steps = np.floor(Clock(Fraction(dt)).steps(times))
     cost = Cost.of(steps[-1], _SECONDS_PER_STEP)
-    s, i, r = map(float, system[:3])
-    infect, recover = float(system.infection) * dt, float(system.recovery) * dt
+    s, i, r = map(float, problem[:3])
+    infect, recover = float(problem.infection) * dt, float(problem.recovery) * dt
     states, done = np.empty((3, times.size)), 0
     with Job(budget, "Euler's method", cost, "a larger dt, or earlier times") as job:
         for column, wanted in enumerate(map(int, steps)):
@@ -79,15 +79,15 @@ def euler(system: System, times: Floats, dt: float, budget: Budget) -> Floats:
                 cases, recoveries = infect * i * s, recover * i
                 s, i, r = s - cases, i + cases - recoveries, r + recoveries
                 if s < 0 or i < 0:
-                    raise _overshoot(system, dt, (step + 1) * dt)
+                    raise _overshoot(problem, dt, (step + 1) * dt)
                 if not (step + 1) % _STEPS_PER_REPORT:
                     job.advance(_STEPS_PER_REPORT)
             states[:, column], done = (s, i, r), wanted
     return states
 
 
-def _overshoot(system: System, dt: float, time: float) -> InvalidModel:
-    fastest = max(system.infection * (system.susceptible + system.infected), system.recovery)
+def _overshoot(problem: InitialValueProblem, dt: float, time: float) -> InvalidModel:
+    fastest = max(problem.infection * (problem.susceptible + problem.infected), problem.recovery)
     safe = 10.0 ** math.floor(math.log10(1 / fastest))
     return InvalidModel(
         f"With dt={dt:g}, Euler's method makes a count negative at t = {time:g}. Use dt={safe:g} or less."

@@ -13,7 +13,7 @@ from markovsir import checks
 from markovsir.arrays import Floats, Number
 from markovsir.checks import Real, needs_numbers
 from markovsir.deterministic import integration
-from markovsir.deterministic.base import FADED, Course, Deterministic
+from markovsir.deterministic.base import NEGLIGIBLE_CHANGE, Deterministic, OdeSolution
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import RATIONAL, as_typed
@@ -23,7 +23,7 @@ from markovsir.runtime.thread_safety import cached_property
 #: Between these, no product or ratio of rates and counts leaves the range of float64.
 _SLOWEST, _FASTEST = Fraction(1, 10**100), 10**100
 #: A time from here on is treated as infinite. Even at the slowest rates, every epidemic is over far sooner.
-_FOR_EVER = 1e150
+_INFINITE_TIME = 1e150
 
 
 class KermackMcKendrick(Deterministic):
@@ -56,14 +56,17 @@ class KermackMcKendrick(Deterministic):
         super().__init__(model, name, population, dt)
         self._start = (population - infected - recovered, infected, recovered)
         #: The size of a wholly susceptible population: N - 1 if that is the scaling, and otherwise N.
-        self._pool = max(population - 1, 1) if scaling == "N-1" else population
+        self._wholly_susceptible = max(population - 1, 1) if scaling == "N-1" else population
         beta, gamma = (as_typed(rate) if isinstance(rate, Real) else rate for rate in (beta, gamma))
-        self._infection, self._recovery = (beta if scaling == "none" else beta / self._pool), gamma
+        self._infection, self._recovery = (
+            (beta if scaling == "none" else beta / self._wholly_susceptible),
+            gamma,
+        )
 
     @property
     def r0(self) -> Number:
         """The basic reproduction number: beta/gamma, or with scaling="none", beta*N/gamma."""
-        return self._cases_per_case(self._pool)
+        return self._cases_per_case(self._wholly_susceptible)
 
     @property
     def replacement_number(self) -> Number:
@@ -81,7 +84,7 @@ class KermackMcKendrick(Deterministic):
         s, i, _ = self._start
         if not self._spreads or not self._recovery:
             return float(i + self._spreads * s)
-        return self._of_threshold(lambda rho, functions: s + i - self._escapees(rho, functions))
+        return self._of_threshold(lambda rho, functions: s + i - self._final_susceptible(rho, functions))
 
     @property
     def peak(self) -> Number:
@@ -94,12 +97,12 @@ class KermackMcKendrick(Deterministic):
         growth = self._infection * s - self._recovery
         if not self._is_symbolic and growth <= 0:
             return float(i)
-        summit = self._of_threshold(lambda rho, functions: self._infected_at(rho, rho, functions))
+        maximum = self._of_threshold(lambda rho, functions: self._infected_at(rho, rho, functions))
         if self._is_symbolic:
             import sympy
 
-            return sympy.Piecewise((summit, growth > 0), (i, True))
-        return summit
+            return sympy.Piecewise((maximum, growth > 0), (i, True))
+        return maximum
 
     def phase_curve(self, susceptible: Any) -> Any:
         """The number infected, I, at the moment when the number susceptible, S, has a given value.
@@ -135,16 +138,18 @@ class KermackMcKendrick(Deterministic):
     def _default_method(self) -> str:
         return "scipy" if self._recovery else "logistic formula"
 
-    def _integrated(self, times: Floats, method: str) -> Course:
-        return self._course(
+    def _integrated(self, times: Floats, method: str) -> OdeSolution:
+        return self._solution(
             self._states(integration.runge_kutta if method == "scipy" else integration.logistic, times)
         )
 
-    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> Course:
-        return self._course(integration.euler(self._system, times, dt, budget))
+    def _by_euler(self, times: Floats, dt: float, budget: Budget) -> OdeSolution:
+        return self._solution(integration.euler(self._problem, times, dt, budget))
 
-    def _course(self, states: Floats) -> Course:
-        return Course(dict(zip("SIR", states, strict=True)), float(self._infection) * states[0] * states[1])
+    def _solution(self, states: Floats) -> OdeSolution:
+        return OdeSolution(
+            dict(zip("SIR", states, strict=True)), float(self._infection) * states[0] * states[1]
+        )
 
     @property
     def _is_symbolic(self) -> bool:
@@ -155,8 +160,8 @@ class KermackMcKendrick(Deterministic):
         return bool(self._infection and self._start[0] and self._start[1])
 
     @property
-    def _system(self) -> integration.System:
-        return integration.System(*self._start, self._infection, self._recovery)
+    def _problem(self) -> integration.InitialValueProblem:
+        return integration.InitialValueProblem(*self._start, self._infection, self._recovery)
 
     @cached_property
     def _end(self) -> tuple[float, float, float]:
@@ -164,9 +169,9 @@ class KermackMcKendrick(Deterministic):
         s, _, r = self._start
         if not self._recovery:
             return (0 if self._spreads else s), self.final_size, r
-        return (self._of_threshold(self._escapees) if self._spreads else s), 0, r + self.final_size
+        return (self._of_threshold(self._final_susceptible) if self._spreads else s), 0, r + self.final_size
 
-    def _escapees(self, rho: Number, functions: Any) -> Number:
+    def _final_susceptible(self, rho: Number, functions: Any) -> Number:
         """The root S(∞) < ρ of S = S₀ exp(-(S₀ + I₀ - S)/ρ). Near S₀ = ρ, floats would lose half its digits."""
         s, i, _ = self._start
         return -rho * functions.LambertW(-s / rho * functions.exp(-(s + i) / rho))
@@ -204,24 +209,26 @@ class KermackMcKendrick(Deterministic):
             return 0.0
         return self._of_threshold(lambda rho, _: susceptible / rho) if self._recovery else math.inf
 
-    def _states(self, integrate: Callable[[integration.System, Floats], Floats], times: Floats) -> Floats:
+    def _states(
+        self, integrate: Callable[[integration.InitialValueProblem, Floats], Floats], times: Floats
+    ) -> Floats:
         states = np.repeat(np.array(self._end, float)[:, None], times.size, axis=1)
         moving = self._spreads or (self._start[1] and self._recovery)
-        if moving and (finite := times < _FOR_EVER).any():
-            states[:, finite] = integrate(self._system, times[finite])
+        if moving and (finite := times < _INFINITE_TIME).any():
+            states[:, finite] = integrate(self._problem, times[finite])
         return states
 
-    def _fading_time(self) -> float:
+    def _plot_end_time(self) -> float:
         s, i, _ = self._start
         if not self._spreads and not (i and self._recovery):
             return 1.0
         times = np.geomspace(1, 1e3, 100) / float(self._infection * (s + i) + self._recovery)
         while True:
-            course = self.solve(times)
+            solution = self.solve(times)
             if self._recovery:
-                faded = (FADED * self.peak > course.I) & (self.threshold > course.S)
+                faded = (NEGLIGIBLE_CHANGE * self.peak > solution.I) & (self.threshold > solution.S)
             else:
-                faded = FADED * s > course.S
+                faded = NEGLIGIBLE_CHANGE * s > solution.S
             if faded.any():
                 return float(times[faded.argmax()])
             times *= 1e3

@@ -55,24 +55,24 @@ class Orbit:
         steps = [edge + piece.grid for edge, piece in zip(self._edges, self._pieces[1:], strict=False)]
         return np.unique(np.concatenate(steps))
 
-    def largest(self, places: tuple[int, ...]) -> float:
+    def largest(self, members: tuple[int, ...]) -> float:
         """The maximum over time of the total of these species."""
         from scipy.optimize import minimize_scalar
 
-        def depth(piece: Piece, times: Any) -> Any:
-            return -piece.states(times)[list(places)].sum(axis=0)
+        def negated(piece: Piece, times: Any) -> Any:
+            return -piece.states(times)[list(members)].sum(axis=0)
 
         self.at(np.array([math.inf]))
-        lows = []
+        minima = []
         for piece in self._pieces[1:]:
-            depths = depth(piece, piece.grid)
-            around = piece.grid[max((k := int(depths.argmin())) - 1, 0) : k + 2]
+            values = negated(piece, piece.grid)
+            around = piece.grid[max((k := int(values.argmin())) - 1, 0) : k + 2]
             options: Any = {"xatol": 1e-9 * (around[-1] - around[0])}
             found = minimize_scalar(
-                partial(depth, piece), bounds=(around[0], around[-1]), method="bounded", options=options
+                partial(negated, piece), bounds=(around[0], around[-1]), method="bounded", options=options
             )
-            lows += [depths[k], found.fun]
-        return -float(min(lows))
+            minima += [values[k], found.fun]
+        return -float(min(minima))
 
     def by_euler(self, times: Floats, dt: float, budget: Budget) -> Floats:
         """The states by Euler's method. A time between two steps gets the state at the earlier one."""
@@ -86,10 +86,14 @@ class Orbit:
         with Job(
             budget, "Euler's method", Cost(steps[-1], seconds, 0), "a larger dt, or earlier times"
         ) as job:
-            room = state, self.equations.stack, np.empty(len(self.equations.changes)), states
+            buffers = state, self.equations.stack, np.empty(len(self.equations.changes)), states
             failed_at = job.run(
                 partial(
-                    _take_steps, self._epidemic.chain.rates.program, dt * self.equations.changes, steps, *room
+                    _take_steps,
+                    self._epidemic.chain.rates.program,
+                    dt * self.equations.changes,
+                    steps,
+                    *buffers,
                 )
             )
         if failed_at:
@@ -118,14 +122,22 @@ class Orbit:
         is_spent = (after.end < _AT_REST) & ((after.end < before.end) | (after.end < _NOISE))
         is_still = np.abs(after.end - before.end) <= _AT_REST * before.end
         rest = np.where(is_spent & ~is_still, 0, after.end)
-        is_rising = before.trough and after.trough and after.trough[0] > before.trough[0] + _AT_REST
+        is_rising = (
+            before.scaled_infected
+            and after.scaled_infected
+            and after.scaled_infected[0] > before.scaled_infected[0] + _AT_REST
+        )
         # If the network has cycles, the count of cases grows for ever, so it is left out of the test.
         is_done = (is_spent | is_still)[
             : -1 if has_cycles(self._epidemic.chain.rates.possible_moves) else None
         ].all() and not is_rising
         # A flow whose time scale exceeds the elapsed time may not have shown yet, so this is not equilibrium.
-        paces = self._per_person(rest)
-        return rest if elapsed and is_done and not ((paces > 0) & (paces * elapsed < 1)).any() else None
+        per_person = self._per_person(rest)
+        return (
+            rest
+            if elapsed and is_done and not ((per_person > 0) & (per_person * elapsed < 1)).any()
+            else None
+        )
 
     def _per_person(self, state: Floats) -> Floats:
         """Each rate, per person in its source. A rate that is undefined there counts as 0."""
@@ -153,11 +165,11 @@ def _take_steps(
         while done < steps[row] and not interrupted(watch, 1):
             fill_rates(program, state, stack, rates)
             done += 1
-            for place in range(state.size):
+            for compartment in range(state.size):
                 for kind in range(rates.size):
-                    state[place] += rates[kind] * changes[kind, place]
-                if not state[place] >= 0:
+                    state[compartment] += rates[kind] * changes[kind, compartment]
+                if not state[compartment] >= 0:
                     return done
-        for place in range(state.size):
-            states[row, place] = state[place]
+        for compartment in range(state.size):
+            states[row, compartment] = state[compartment]
     return 0

@@ -37,7 +37,7 @@ class Piece(NamedTuple):
     states: Callable[[Any], Floats]
     end: Floats
     #: At the end: the logarithm of the total infected, which may underflow a float, and each species' share of it.
-    trough: tuple[float, Floats] | None = None
+    scaled_infected: tuple[float, Floats] | None = None
     #: For a fixed period: how many of the people in the delayed compartment at the end remain a given time later.
     staying: Callable[[Any], Any] | None = None
 
@@ -66,7 +66,7 @@ class Equations:
     def after(self, before: Piece, length: float) -> Piece:
         if self.epidemic.chain.network.delay:
             return self._delayed(before, self.epidemic.chain.network.delay.source, length)
-        if (before.trough or before.end[list(self.epidemic.roles.infected)].any()) and (
+        if (before.scaled_infected or before.end[list(self.epidemic.roles.infected)].any()) and (
             piece := self._rescaled(before, length)
         ):
             return piece
@@ -80,7 +80,7 @@ class Equations:
         """
         infected, start = np.array(self.epidemic.roles.infected), np.append(before.end, 0)
         total = before.end[infected].sum()
-        start[-1], start[infected] = before.trough or (math.log(total), before.end[infected] / total)
+        start[-1], start[infected] = before.scaled_infected or (math.log(total), before.end[infected] / total)
 
         def in_people(state: Floats, total: Any = None) -> Floats:
             people = state[:-1].copy()
@@ -109,39 +109,41 @@ class Equations:
             )
         )
 
-    def _delayed(self, before: Piece, place: int, length: float) -> Piece:
+    def _delayed(self, before: Piece, compartment: int, length: float) -> Piece:
         """Integrate the delay equation over one fixed period, by the method of steps.
 
         The people who leave the delayed compartment in this piece are those who entered it in the piece
         before.
         """
-        start, present = before.end.copy(), before.end[place]
-        start[place] = 0  # During the integration, this entry counts only the new arrivals.
+        start, present = before.end.copy(), before.end[compartment]
+        start[compartment] = 0  # During the integration, this entry counts only the new arrivals.
 
         def in_full(time: Any, state: Floats) -> Floats:
             state, left = state.copy(), before.staying(time) if before.staying else present
-            state[place] += left
-            state[place + 1] += present - left
+            state[compartment] += left
+            state[compartment + 1] += present - left
             return state
 
         solution = self._solved(
             lambda time, state: self.rates(in_full(time, state)) @ self.changes, start, length
         )
         end = solution.y[:, -1].copy()
-        end[place + 1] += present
+        end[compartment + 1] += present
         return Piece(
             solution.t,
             lambda time: in_full(time, solution.sol(time)),
             end,
-            staying=lambda time: solution.y[place, -1] - solution.sol(time)[place],
+            staying=lambda time: solution.y[compartment, -1] - solution.sol(time)[compartment],
         )
 
     def _checked(self, piece: Piece) -> Piece:
         states = piece.states(piece.grid)
         if (is_negative := states[:-1] < _NEGATIVE).any():
-            step, place = np.argwhere(is_negative.T)[0]
-            name, rates = self.epidemic.roles.species[place], self.rates(states[:, step])
-            label = self.epidemic.chain.rates.reactions[int(np.argmin(rates * self.changes[:, place]))].label
+            step, compartment = np.argwhere(is_negative.T)[0]
+            name, rates = self.epidemic.roles.species[compartment], self.rates(states[:, step])
+            label = self.epidemic.chain.rates.reactions[
+                int(np.argmin(rates * self.changes[:, compartment]))
+            ].label
             raise InvalidModel(
                 f"{label} goes on taking people out of {name} when the ODE has emptied it. A rate is for the whole "
                 f"compartment, so it needs a factor such as {name} or min({name}, 1)."

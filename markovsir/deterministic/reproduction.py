@@ -23,13 +23,13 @@ def basic_reproduction_number(epidemic: Epidemic[ReactionChain]) -> Number:
 
     counts = [sympy.Dummy(positive=True) for _ in epidemic.roles.species]
     free = dict(zip(counts, map(sympy.Rational, _free_of_infection(epidemic)), strict=True))
-    row = {place: k for k, place in enumerate(epidemic.roles.infected)}
+    row = {compartment: k for k, compartment in enumerate(epidemic.roles.infected)}
     new, onward = sympy.zeros(len(row)), sympy.zeros(len(row))
     for (source,), (target,), rate, label in epidemic.chain.rates.reactions:
         if source not in row and target not in row:
             continue
         flow = trees.symbolic_value(rate, counts)
-        slopes = sympy.Matrix([[flow.diff(counts[place]).subs(free) for place in row]])
+        slopes = sympy.Matrix([[flow.diff(counts[compartment]).subs(free) for compartment in row]])
         if slopes.has(sympy.nan, sympy.zoo, sympy.oo) or flow.subs(free) != 0:
             raise InvalidModel(
                 f"{label} is not in proportion to the infected when they are few, so there is no r0."
@@ -54,14 +54,14 @@ def _free_of_infection(epidemic: Epidemic[ReactionChain]) -> list[Fraction]:
     """The disease-free state: the start, with the infected put back in the compartments they could have come from."""
     counts = list(map(Fraction, epidemic.chain.initial))
     infecting = [move for move in epidemic.roles.moves if move[1] in epidemic.roles.infected]
-    for place in epidemic.roles.infected:
+    for compartment in epidemic.roles.infected:
         origins = [
-            s for s in epidemic.roles.susceptible if place in downstream([s], infecting)
+            s for s in epidemic.roles.susceptible if compartment in downstream([s], infecting)
         ] or epidemic.roles.susceptible
         total = sum(epidemic.chain.initial[s] for s in origins)
         for s in origins:
-            counts[s] += counts[place] * (
+            counts[s] += counts[compartment] * (
                 Fraction(epidemic.chain.initial[s], total) if total else Fraction(1, len(origins))
             )
-        counts[place] = Fraction(0)
+        counts[compartment] = Fraction(0)
     return counts

@@ -592,7 +592,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         `ask` puts the same question to another model, so that a refusal can suggest a population that fits.
         """
         law = self._time_law(name, problem, budget)
-        law._ask = ask
+        law._question = ask
         return law
 
     def _total(self, argument: str, name: Any) -> Quantity:
@@ -635,7 +635,9 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
         return Symbolic(len(self._symbols), is_timed)
 
-    def _twin(self, name: str, problem: FirstPassage, budget: Budget, arithmetic: Arithmetic | None) -> L:
+    def _in_arithmetic(
+        self, name: str, problem: FirstPassage, budget: Budget, arithmetic: Arithmetic | None
+    ) -> L:
         """The same distribution of a time in another arithmetic. None asks for symbols."""
         arithmetic = arithmetic or self._symbolic()
         self._check_arithmetic(arithmetic)

@@ -71,11 +71,11 @@ def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
         return {contacts: Fraction(1)}
     if isinstance(contacts, Sequence):
         return {count: Fraction(times, len(contacts)) for count, times in Counter(contacts).items()}
-    chances = _tabulated(name, contacts) if is_distribution(contacts) else contacts
-    law = {count: as_typed(chance) for count, chance in chances.items() if chance}
-    if abs((total := sum(law.values(), Fraction(0))) - 1) > _ROUNDING:
+    probabilities = _tabulated(name, contacts) if is_distribution(contacts) else contacts
+    exact = {count: as_typed(probability) for count, probability in probabilities.items() if probability}
+    if abs((total := sum(exact.values(), Fraction(0))) - 1) > _ROUNDING:
         raise InvalidModel(f"The chances in {name} must add up to 1, but they add up to {float(total):.15g}.")
-    return {count: chance / total for count, chance in law.items()}
+    return {count: probability / total for count, probability in exact.items()}
 
 
 def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
@@ -102,13 +102,14 @@ def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
         values.tolist(), distribution.pmf(values).tolist(), distribution.logpmf(values).tolist(), strict=True
     )
     return {
-        checks.count(f"a count in {name}", count): _unless_lost(chance, log) for count, chance, log in rows
+        checks.count(f"a count in {name}", count): _without_underflow(probability, log)
+        for count, probability, log in rows
     }
 
 
-def _unless_lost(chance: float, log: float) -> Real:
+def _without_underflow(probability: float, log: float) -> Real:
     """The probability, rebuilt from its logarithm if it underflows, so that a possible count stays possible."""
-    if chance > 1e-300 or log == -math.inf:
-        return chance
+    if probability > 1e-300 or log == -math.inf:
+        return probability
     halvings = round(-log / math.log(2))
     return Fraction(math.exp(log + halvings * math.log(2))) / (1 << halvings)

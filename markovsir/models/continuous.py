@@ -180,7 +180,12 @@ class ContinuousModel(Model[TimeLaw]):
         support = (0.0, 0.0 if self._chain.is_met_at_start(problem.target) else math.inf)
         kind = TimeLaw if budget.arithmetic == FLOAT else FormulaTimeLaw
         return kind(
-            self, name, budget.arithmetic, passage, support, partial(self._twin, name, problem, budget)
+            self,
+            name,
+            budget.arithmetic,
+            passage,
+            support,
+            partial(self._in_arithmetic, name, problem, budget),
         )
 
 

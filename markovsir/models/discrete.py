@@ -84,5 +84,5 @@ class DiscreteModel(Model[StepLaw]):
             )
             steps = (0 if may_be_at_once else fewest, chain.depth if chain.period else math.inf)
         passage = cast(Callable[[], StepPassage], partial(solve, chain, problem, budget))
-        twin = partial(self._twin, name, problem, budget)
-        return StepLaw(self, name, budget.arithmetic, passage, steps, self._clock, twin)
+        in_arithmetic = partial(self._in_arithmetic, name, problem, budget)
+        return StepLaw(self, name, budget.arithmetic, passage, steps, self._clock, in_arithmetic)

@@ -16,7 +16,7 @@ from markovsir.simulation.record import Simulator
 
 
 @dataclass(frozen=True)
-class _Exposures:
+class _GenerationInfection:
     """A susceptible escapes y infectives with probability (1 - p) ** min(y, most)."""
 
     p: Fraction
@@ -74,14 +74,17 @@ class ReedFrost(DiscreteModel):
 
     def _binomial_chain(self) -> BinomialChain:
         return _generations(
-            self, self.infected, _Exposures(as_typed(self.p), self.population), as_typed(self.community)
+            self,
+            self.infected,
+            _GenerationInfection(as_typed(self.p), self.population),
+            as_typed(self.community),
         )
 
     def _simulator(self) -> Simulator:
         with np.errstate(divide="ignore"):
-            catch = np.append(0, -np.expm1(np.arange(1, self.population + 1) * np.log1p(-float(self.p))))
+            infection = np.append(0, -np.expm1(np.arange(1, self.population + 1) * np.log1p(-float(self.p))))
         return stepping.binomial_steps(
-            self.population - self.infected, self.infected, catch, 1.0, float(self.community)
+            self.population - self.infected, self.infected, infection, 1.0, float(self.community)
         )
 
 
@@ -118,7 +121,7 @@ class Greenwood(DiscreteModel):
     infected: int = fields.infected()
 
     def _binomial_chain(self) -> BinomialChain:
-        return _generations(self, self.infected, _Exposures(as_typed(self.p), 1), Fraction(0))
+        return _generations(self, self.infected, _GenerationInfection(as_typed(self.p), 1), Fraction(0))
 
     def _simulator(self) -> Simulator:
         return stepping.binomial_steps(
@@ -126,8 +129,10 @@ class Greenwood(DiscreteModel):
         )
 
 
-def _generations(model: DiscreteModel, infected: int, risk: _Exposures, community: Fraction) -> BinomialChain:
+def _generations(
+    model: DiscreteModel, infected: int, infection: _GenerationInfection, community: Fraction
+) -> BinomialChain:
     start = (model.population - infected, infected)
     return BinomialChain(
-        model.population, ("x", "y0"), start, (risk,), period=1, community=Constant(community)
+        model.population, ("x", "y0"), start, (infection,), period=1, community=Constant(community)
     )

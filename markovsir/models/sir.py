@@ -77,7 +77,7 @@ class SIR(StagedModel):
         return staged_shape(0, self._stages, self._has_fixed_period, bool(self.infectivity))
 
     @property
-    def _force(self) -> Real:
+    def _mean_beta(self) -> Real:
         if not self.infectivity:
             return self.beta
         return as_typed(self.beta) * sum(map(as_typed, self.infectivity)) / len(self.infectivity)

@@ -113,7 +113,7 @@ class StagedModel(ContinuousModel):
             population=self.population,
             infected=epidemic.cases_at_start,
             recovered=self.recovered,
-            beta=self._force,
+            beta=self._mean_beta,
             gamma=self.gamma,
             scaling=self.scaling,
         )
@@ -128,7 +128,7 @@ class StagedModel(ContinuousModel):
         return StagedFlows(self, epidemic, plain)
 
     @property
-    def _force(self) -> Real:
+    def _mean_beta(self) -> Real:
         """beta times the mean infectivity."""
         return self.beta
 

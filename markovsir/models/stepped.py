@@ -85,8 +85,8 @@ class SteppedSIR(DiscreteModel):
         if self.rule == "linear":
             most = self.population - 1
             divided = {"N": "/N", "N-1": "/(N-1)", "none": ""}[self.scaling]
-            self._check_chance("gamma*dt", "gamma", as_typed(self.gamma))
-            self._check_chance(f"beta*dt*I{divided} at I={most}", "beta", self._infection * most)
+            self._check_probability("gamma*dt", "gamma", as_typed(self.gamma))
+            self._check_probability(f"beta*dt*I{divided} at I={most}", "beta", self._infection * most)
 
     def deterministic(self) -> Deterministic:
         """The ordinary differential equations (ODE) of SIR with the same rates.
@@ -113,7 +113,7 @@ class SteppedSIR(DiscreteModel):
             dt=self.dt,
         )
 
-    def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
+    def _check_probability(self, what: str, name: str, rate: Fraction) -> None:
         if isinstance(chance := rate * self._step, Fraction) and chance > 1 + _SLACK:
             # Six digits of the longest step, rounded down so that the advice can be followed.
             longest = Context(6, ROUND_DOWN).divide(rate.denominator, rate.numerator).normalize()
@@ -144,9 +144,9 @@ class SteppedSIR(DiscreteModel):
         hazards = np.append(
             float(self._infection) * np.arange(self.population + 1), float(self.gamma)
         ) * float(self.dt)
-        chances = -np.expm1(-hazards) if self.rule == "exponential" else np.minimum(hazards, 1)
+        probabilities = -np.expm1(-hazards) if self.rule == "exponential" else np.minimum(hazards, 1)
         return stepping.binomial_steps(
-            self.population - self.infected, self.infected, chances[:-1], chances[-1]
+            self.population - self.infected, self.infected, probabilities[:-1], probabilities[-1]
         )
 
     def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:

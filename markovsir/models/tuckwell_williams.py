@@ -14,7 +14,7 @@ from markovsir.chains.binomial_chain import CERTAIN, IMPOSSIBLE, BinomialChain
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
-from markovsir.models import contacts as contact_laws
+from markovsir.models import contacts as contact_distributions
 from markovsir.models import fields
 from markovsir.models.contacts import Contacts
 from markovsir.models.discrete import DiscreteModel
@@ -29,7 +29,7 @@ _LONGEST_PERIOD = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class _Meetings:
+class _ContactInfection:
     """The probability of infection in one day (equation 5 of the paper).
 
     Each contact is a random one of the other people. With y infectives, it infects with probability p * y /
@@ -38,32 +38,35 @@ class _Meetings:
 
     p: Fraction
     others: int
-    law: dict[int, Fraction]
+    pmf: dict[int, Fraction]
 
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
         # With everybody infected there is nobody to infect, so at most n - 1 infectives count.
         safe = arithmetic.number(1 - self.p * Fraction(min(infectives, self.others), max(self.others, 1)))
-        catch = escape = arithmetic.number(0)
-        for chance, counts in self._by_chance.items():
-            weight, escapes = arithmetic.number(chance), [safe**count for count in counts]
-            catch, escape = catch + weight * sum(1 - each for each in escapes), escape + weight * sum(escapes)
-        return catch, escape
+        infection = escape = arithmetic.number(0)
+        for probability, counts in self._counts_by_probability.items():
+            weight, escapes = arithmetic.number(probability), [safe**count for count in counts]
+            infection, escape = (
+                infection + weight * sum(1 - each for each in escapes),
+                escape + weight * sum(escapes),
+            )
+        return infection, escape
 
     @cached_property
-    def _by_chance(self) -> dict[Fraction, list[int]]:
+    def _counts_by_probability(self) -> dict[Fraction, list[int]]:
         counts = defaultdict(list)
-        for count, chance in self.law.items():
-            counts[chance].append(count)
+        for count, probability in self.pmf.items():
+            counts[probability].append(count)
         return counts
 
     @property
     def is_possible(self) -> bool:
-        return self.p != 0 and any(self.law) and self.others > 0
+        return self.p != 0 and any(self.pmf) and self.others > 0
 
     @property
     def size(self) -> tuple[float, float]:
-        return len(self.law), max(self.law) * (bits_of(self.p) + math.log2(self.others + 1)) + bits_of(
-            *self.law.values()
+        return len(self.pmf), max(self.pmf) * (bits_of(self.p) + math.log2(self.others + 1)) + bits_of(
+            *self.pmf.values()
         )
 
 
@@ -136,7 +139,7 @@ class TuckwellWilliams(DiscreteModel):
             given = "neither was" if self.groups is None else "both were"
             raise InvalidModel(f"Give either contacts, or groups for people who differ; {given} given.")
         if self.groups is None:
-            self._set(contacts=contact_laws.checked("contacts", self.contacts))
+            self._set(contacts=contact_distributions.checked("contacts", self.contacts))
         else:
             self._set(groups=self._checked_groups(self.groups))
 
@@ -169,7 +172,7 @@ class TuckwellWilliams(DiscreteModel):
         checked = tuple(
             (
                 checks.count(f"the size of groups[{k}]", size),
-                contact_laws.checked(f"the contacts of groups[{k}]", contacts),
+                contact_distributions.checked(f"the contacts of groups[{k}]", contacts),
             )
             for k, (size, contacts) in enumerate(pairs)
         )
@@ -194,23 +197,29 @@ class TuckwellWilliams(DiscreteModel):
     @cached_property
     def _groups(self) -> tuple[tuple[int, dict[int, Fraction]], ...]:
         """Each group's number of susceptibles, and the distribution of a member's contacts in a day."""
-        return tuple((size, contact_laws.law_of("contacts", contacts)) for size, contacts in self._given)
+        return tuple(
+            (size, contact_distributions.law_of("contacts", contacts)) for size, contacts in self._given
+        )
 
     def _binomial_chain(self) -> BinomialChain:
         period = 0 if self.infectious_period == math.inf else int(self.infectious_period)
         susceptible = ["x"] if self.groups is None else [f"x{k}" for k in range(len(self.groups))]
         names = (*susceptible, *(f"y{k}" for k in range(period)))
         start = (*(size for size, _ in self._groups), *[self.infected, *[0] * period][:period])
-        risks = tuple(_Meetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups)
-        return BinomialChain(self.population, names, start, risks, period, CERTAIN if period else IMPOSSIBLE)
+        infection = tuple(
+            _ContactInfection(as_typed(self.p), self.population - 1, pmf) for _, pmf in self._groups
+        )
+        return BinomialChain(
+            self.population, names, start, infection, period, CERTAIN if period else IMPOSSIBLE
+        )
 
     def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
         super()._check_arithmetic(arithmetic)
         if arithmetic == FLOAT:
             return
         # SciPy's probabilities are rounded, unless they are all the same.
-        for (_, given), (_, law) in zip(self._given, self._groups, strict=True):
-            if contact_laws.is_distribution(given) and len(set(law.values())) > 1:
+        for (_, given), (_, pmf) in zip(self._given, self._groups, strict=True):
+            if contact_distributions.is_distribution(given) and len(set(pmf.values())) > 1:
                 raise InvalidModel(
                     f"SciPy gives the chances of contacts as floats, so there is no answer in {arithmetic.name}. "
                     "Give them as a dict, such as {2: '1/3', 6: '2/3'}."

@@ -130,7 +130,7 @@ class _Living(_OtherForce):
 class CappedSteps(SteppedSIR):
     """A stepped SIR that treats a probability above 1 as 1, as the test `random() < rate*dt` does."""
 
-    def _check_chance(self, what: str, name: str, rate: Fraction) -> None:
+    def _check_probability(self, what: str, name: str, rate: Fraction) -> None:
         pass
 
 
@@ -150,47 +150,47 @@ class ExposedInfectious(_OtherForce, SEIR):
 
 
 @dataclass(frozen=True, eq=False)
-class _DistinctMeetings:
+class _DistinctContactInfection:
     """The number of infectives among a day's contacts is hypergeometric."""
 
     p: Fraction
     others: int
-    law: dict[int, Fraction]
+    pmf: dict[int, Fraction]
 
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
         ill, escape = min(infectives, self.others), Fraction(0)
-        for count, chance in self.law.items():
+        for count, probability in self.pmf.items():
             count = min(count, self.others)
             ways = (
                 math.comb(ill, k) * math.comb(self.others - ill, count - k) * (1 - self.p) ** k
                 for k in range(count + 1)
             )
-            escape += chance * sum(ways, Fraction(0)) / math.comb(self.others, count)
+            escape += probability * sum(ways, Fraction(0)) / math.comb(self.others, count)
         return arithmetic.number(1 - escape), arithmetic.number(escape)
 
     @property
     def is_possible(self) -> bool:
-        return self.p != 0 and any(self.law) and self.others > 0
+        return self.p != 0 and any(self.pmf) and self.others > 0
 
     @property
     def size(self) -> tuple[float, float]:
-        return sum(self.law) + 1, max(self.law) * (bits_of(self.p) + math.log2(self.others + 1))
+        return sum(self.pmf) + 1, max(self.pmf) * (bits_of(self.p) + math.log2(self.others + 1))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DistinctContacts(TuckwellWilliams):
     def _binomial_chain(self) -> BinomialChain:
-        risks = tuple(
-            _DistinctMeetings(as_typed(self.p), self.population - 1, law) for _, law in self._groups
+        infection = tuple(
+            _DistinctContactInfection(as_typed(self.p), self.population - 1, pmf) for _, pmf in self._groups
         )
-        return dataclasses.replace(super()._binomial_chain(), infection=risks)
+        return dataclasses.replace(super()._binomial_chain(), infection=infection)
 
 
 @dataclass(frozen=True, repr=False)
 class AddedChances(ReedFrost):
     def _binomial_chain(self) -> BinomialChain:
-        risk = Hazard(as_typed(self.p), self.population, "linear")
-        return dataclasses.replace(super()._binomial_chain(), infection=(risk,))
+        infection = Hazard(as_typed(self.p), self.population, "linear")
+        return dataclasses.replace(super()._binomial_chain(), infection=(infection,))
 
 
 @dataclass(frozen=True, repr=False)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 #: The logarithm of a probability is trusted only if the dropped mass is at most this fraction of it.
-_TRUSTED = 1e-9
+_MOST_DROPPED_SHARE = 1e-9
 #: The least and the greatest count that is possible.
 Support: TypeAlias = tuple[int, float]
 
@@ -213,7 +213,7 @@ class CountLaw(Law):
         return {"pdf": logs, "cdf": np.logaddexp.accumulate(logs), "sf": above}
 
     @cached_property
-    def _finer(self) -> "CountLaw":
+    def _refined(self) -> "CountLaw":
         assert self._masses.refine is not None
         return CountLaw(self.model, self._name, self._arithmetic, self._masses.refine(), self._given_support)
 
@@ -243,14 +243,14 @@ class CountLaw(Law):
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.where(values > 0.5, np.log1p(-rest), np.log(values))
-        unsure = self._masses.dropped > _TRUSTED * values
+        unsure = self._masses.dropped > _MOST_DROPPED_SHARE * values
         if unsure.any() and self._masses.logs is not None:
             logs[unsure] = self._log_tables[curve][rows[unsure]]
         elif unsure.any():
             low, high = self._support
             inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
             if (unsure := unsure & {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve]).any():
-                logs[unsure] = self._finer._log_curve(curve, points[unsure])
+                logs[unsure] = self._refined._log_curve(curve, points[unsure])
         return np.asarray(logs)
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
@@ -259,7 +259,7 @@ class CountLaw(Law):
         slack = np.minimum(q, 1 - q) * self._arithmetic.rounding(2) if self._arithmetic.rounding(2) else 0
         quantiles: Floats = np.searchsorted(sign * self._tables[curve][1:], sign * q - slack).astype(float)
         if self._masses.refine and (unsure := np.minimum(q, 1 - q) < self._masses.dropped).any():
-            quantiles[unsure] = self._finer._quantiles(curve, q[unsure])
+            quantiles[unsure] = self._refined._quantiles(curve, q[unsure])
         return quantiles
 
     def _zeroth_quantile(self) -> float:

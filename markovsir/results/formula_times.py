@@ -79,14 +79,14 @@ class FormulaTimeLaw(TimeLaw):
             return self._quantiles_or_nan(curve, q)
         if not isinstance(arithmetic := self._arithmetic, Digits):
             raise no_fraction("A quantile of a continuous time")
-        plain = self._twin(FLOAT)
+        plain = self._in_arithmetic(FLOAT)
         rough = plain.ppf(q) if curve == "cdf" else plain.isf(q)
         if not 0 < rough < math.inf:
             return rough
         target, time, sign = as_typed(checks.real("q", q)), Fraction(rough), 1 if curve == "cdf" else -1
         # Twice the digits, because a cdf may be nearly flat where it crosses.
         passage, slack = (
-            self._twin(Digits(2 * arithmetic.digits))._passage,
+            self._in_arithmetic(Digits(2 * arithmetic.digits))._passage,
             Fraction(1, 10 ** (arithmetic.digits + 1)),
         )
 
@@ -103,14 +103,14 @@ class FormulaTimeLaw(TimeLaw):
         raise TooLarge(f"The {curve} is too flat at {rough:g} for its quantile to be proven. Try floats.")
 
     def _draws(self, uniform: Floats) -> Numbers:
-        return self._twin(FLOAT)._draws(uniform)
+        return self._in_arithmetic(FLOAT)._draws(uniform)
 
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-        return self._twin(FLOAT)._plot(ax, style)
+        return self._in_arithmetic(FLOAT)._plot(ax, style)
 
     def _grid(self, points: int) -> Floats:
         self._arithmetic.check_numeric("A table without given times")
-        return self._twin(FLOAT)._grid(points)
+        return self._in_arithmetic(FLOAT)._grid(points)
 
     def _accuracy(self) -> Accuracy:
         return self._passage.probability().accuracy._replace(error_bound=self._arithmetic.rounding(0))

@@ -28,18 +28,18 @@ class PassageLaw(Law, Generic[P]):
         arithmetic: Arithmetic,
         passage: P | Callable[[], P],
         support: tuple[float, float],
-        twin: Callable[[Arithmetic | None], Any] | None = None,
+        in_arithmetic: Callable[[Arithmetic | None], Any] | None = None,
     ) -> None:
         """The passage may be given as a function, which is called when it is first needed.
 
         `in_arithmetic` makes the same distribution in another arithmetic, or in symbols if it is given None.
         """
         super().__init__(model, name, arithmetic)
-        self._given_passage, self._support, self._make_twin = passage, support, twin
+        self._given_passage, self._support, self._make_in_arithmetic = passage, support, in_arithmetic
         #: The accuracy of the probabilities given so far.
-        self._seen: Accuracy | None = None
+        self._accuracy_so_far: Accuracy | None = None
         #: Asks another model the question that gave this distribution, to find a population that fits the limits.
-        self._ask: Callable[[Any], Any] | None = None
+        self._question: Callable[[Any], Any] | None = None
 
     @cached_property
     def _passage(self) -> P:
@@ -62,7 +62,7 @@ class PassageLaw(Law, Generic[P]):
         try:
             return super().std()
         except Overflows:  # The variance may overflow a float although its square root does not.
-            return as_float("The standard deviation of the time", self._twin(BALLS).std())
+            return as_float("The standard deviation of the time", self._in_arithmetic(BALLS).std())
 
     def laplace(self, s: Any) -> Any:
         """The Laplace transform of the time, E[exp(-s T)].
@@ -150,7 +150,7 @@ class PassageLaw(Law, Generic[P]):
 
     @property
     def _resizing(self) -> tuple[int, Callable[[int], Any]] | None:
-        if (ask := self._ask) is None:
+        if (ask := self._question) is None:
             return None
         population, resized = cast(Any, self.model)._resizing
         return population, lambda size: ask(resized(size))
@@ -158,13 +158,13 @@ class PassageLaw(Law, Generic[P]):
     def _solve_least(self) -> None:
         self._moment(1)
 
-    def _twin(self, arithmetic: Arithmetic | None) -> Self:
-        if self._make_twin is None:
+    def _in_arithmetic(self, arithmetic: Arithmetic | None) -> Self:
+        if self._make_in_arithmetic is None:
             raise checks.needs_numbers("A conditional law of a time")
-        return cast(Self, self._make_twin(arithmetic))
+        return cast(Self, self._make_in_arithmetic(arithmetic))
 
     def _in_symbols(self) -> Self:
-        return self._twin(None)
+        return self._in_arithmetic(None)
 
     def _laplace(self, s: Number) -> Number:
         return self._passage.laplace(s if isinstance(s, complex) else as_typed(s))
@@ -180,7 +180,7 @@ class PassageLaw(Law, Generic[P]):
 
     def _facts(self) -> dict[str, str]:
         return (
-            accuracy_facts(self._seen)
-            if self._seen and self._seen.error_bound
+            accuracy_facts(self._accuracy_so_far)
+            if self._accuracy_so_far and self._accuracy_so_far.error_bound
             else {"solved": "on demand, by mean(), cdf(t), plot() and so on"}
         )

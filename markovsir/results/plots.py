@@ -16,33 +16,38 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The x-axis ends where no more than this probability lies beyond it.
-_UNSEEN = 1e-6
+_HIDDEN_TAIL = 1e-6
 #: The y-axis is logarithmic if the highest probability is this many times a typical one, which would look flat.
-_DWARFED = 50
+_LOG_SCALE_RATIO = 50
 #: The letters of a title per inch. A title is wrapped so that it does not overlap those of neighbouring axes.
 _LETTERS_PER_INCH = 15.5
 
 
 def masses(
-    result: Displayed, values: Numbers, chances: Floats, step: float, ax: "Axes | None", style: dict[str, Any]
+    result: Displayed,
+    values: Numbers,
+    probabilities: Floats,
+    step: float,
+    ax: "Axes | None",
+    style: dict[str, Any],
 ) -> "Axes":
     from matplotlib.ticker import MaxNLocator
 
     is_new = ax is None
     ax = axes(result, ax, result._name, "probability")
     style = styled(style, alpha=0.6) if ax.patches else style  # Earlier plots must show through.
-    shown = (np.cumsum(chances) > _UNSEEN) & (np.cumsum(chances[::-1])[::-1] > _UNSEEN)
-    values, chances = values[shown], chances[shown]
+    shown = (np.cumsum(probabilities) > _HIDDEN_TAIL) & (np.cumsum(probabilities[::-1])[::-1] > _HIDDEN_TAIL)
+    values, probabilities = values[shown], probabilities[shown]
     edges = np.append(values - step / 2, values[-1] + step / 2)
-    ax.stairs(chances, edges, **styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
+    ax.stairs(probabilities, edges, **styled(style, fill=True, color=f"C{len(ax.patches) % 10}"))
     if step == 1:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     # Major outbreaks spread over many sizes, so each size is far less probable than that of a minor outbreak.
-    by_height = np.sort(chances)
+    by_height = np.sort(probabilities)
     typical = by_height[np.searchsorted(np.cumsum(by_height), 0.1)]
-    if is_new and chances.max() > _DWARFED * typical and chances.size > 200:
+    if is_new and probabilities.max() > _LOG_SCALE_RATIO * typical and probabilities.size > 200:
         ax.set_yscale("log")
-        ax.set_ylim(typical / 1000, 2 * chances.max())
+        ax.set_ylim(typical / 1000, 2 * probabilities.max())
         # The few likely values are narrower than a pixel, and would not show without an outline.
         ax.patches[-1].set(linewidth=1, edgecolor=ax.patches[-1].get_facecolor())
     return ax
@@ -66,7 +71,7 @@ def density_by_decade(
     return ax
 
 
-def courses(
+def mean_curves(
     result: Displayed, times: Floats, bands: Mapping[str, Floats], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
     """Plot each compartment's mean with a band. Each array has three rows: the mean, the lower and the upper end."""

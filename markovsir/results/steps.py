@@ -69,10 +69,10 @@ class StepLaw(PassageLaw[StepPassage]):
         passage: StepPassage | Callable[[], StepPassage],
         steps: tuple[int, float],
         clock: Clock,
-        twin: Callable[[Arithmetic | None], Any] | None = None,
+        in_arithmetic: Callable[[Arithmetic | None], Any] | None = None,
     ) -> None:
         """Both `passage` and `steps`, the ends of the support, are in steps and not in units of time."""
-        super().__init__(model, name, arithmetic, passage, steps, twin)
+        super().__init__(model, name, arithmetic, passage, steps, in_arithmetic)
         self._steps, self._clock = steps, clock
         self._so_far: tuple[int, CountLaw] | None = None
 
@@ -215,7 +215,9 @@ class StepLaw(PassageLaw[StepPassage]):
     def _table(self, horizon: int | None) -> CountLaw:
         """The distribution of the number of steps. It is valid up to `horizon`, or everywhere if that is None."""
         table = CountLaw(self.model, self._name, self._arithmetic, self._passage.masses(horizon), self._steps)
-        self._seen = self._seen._joined(table.accuracy()) if self._seen else table.accuracy()
+        self._accuracy_so_far = (
+            self._accuracy_so_far._joined(table.accuracy()) if self._accuracy_so_far else table.accuracy()
+        )
         return table
 
     def _covering(self, steps: Floats) -> CountLaw:
@@ -268,7 +270,7 @@ class StepLaw(PassageLaw[StepPassage]):
         )
 
     def _accuracy(self) -> Accuracy:
-        return self._seen or self._whole.accuracy()
+        return self._accuracy_so_far or self._whole.accuracy()
 
     def _between(self, low: float, high: float) -> Self:
         start, end = self._clock.steps(np.array([low, high]))

@@ -161,7 +161,9 @@ class TimeLaw(PassageLaw[Passage]):
             accuracy = accuracy._replace(
                 error_bound=0.0 if curve == "pdf" else max(accuracy.error_bound, _LEAST_ERROR)
             )
-            self._seen = self._seen._joined(accuracy) if self._seen else accuracy
+            self._accuracy_so_far = (
+                self._accuracy_so_far._joined(accuracy) if self._accuracy_so_far else accuracy
+            )
         return logs
 
     def _log_tail(self, curve: Curve, times: Floats, direct: Tolerance, complement: Tolerance) -> Floats:
@@ -228,10 +230,10 @@ class TimeLaw(PassageLaw[Passage]):
 
     def _accuracy(self) -> Accuracy:
         """The accuracy of all the probabilities given so far or, if there are none, of the cdf at the mean."""
-        if not (self._seen and self._seen.error_bound):
+        if not (self._accuracy_so_far and self._accuracy_so_far.error_bound):
             self.cdf(float(self.mean()))
-        assert self._seen is not None
-        return self._seen
+        assert self._accuracy_so_far is not None
+        return self._accuracy_so_far
 
     def _between(self, low: float, high: float) -> Self:
         start, end = max(low, self._support[0]), min(high, self._support[1])

@@ -337,11 +337,11 @@ class Transient(Solved):
                 ax = self._marginals[0][name].plot(ax, **{"label": name, "alpha": 0.6} | style)
             assert ax is not None
             return plots.with_legend(ax, f"people at t = {_label(self._distinct[0])}")
-        courses = {
+        mean_curves = {
             name: np.array([(float(law.mean()), *law.interval(0.9)) for law in self._laws(name)]).T
             for name in drawn
         }
-        return plots.courses(self, self._distinct.astype(float), courses, ax, style)
+        return plots.mean_curves(self, self._distinct.astype(float), mean_curves, ax, style)
 
     def _accuracy(self) -> Accuracy:
         return self._joined

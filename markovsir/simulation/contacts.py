@@ -14,7 +14,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import interrupted, kernel
-from markovsir.simulation.record import Record, Simulator, note
+from markovsir.simulation.record import Record, Simulator, record_state
 
 _SECONDS_PER_DRAW = 8e-9
 _NEVER = 2**62
@@ -36,14 +36,16 @@ def tuckwell_williams(
     infected: int, groups: Sequence[tuple[int, Mapping[int, Fraction]]], p: float, period: float
 ) -> Simulator:
     """`groups` holds each group's size, and the distribution of a member's contacts in a day."""
-    shape = len(groups), max(len(law) for _, law in groups)
+    shape = len(groups), max(len(pmf) for _, pmf in groups)
     contacts, cumulative = np.zeros(shape, np.int64), np.ones(shape)
-    for group, (_, law) in enumerate(groups):
-        contacts[group, : len(law)], cumulative[group, : len(law)] = list(law), np.cumsum(list(law.values()))
+    for group, (_, pmf) in enumerate(groups):
+        contacts[group, : len(pmf)], cumulative[group, : len(pmf)] = list(pmf), np.cumsum(list(pmf.values()))
     ends = infected + np.cumsum([size for size, _ in groups])
     people = _People(infected, p, int(min(period, _NEVER)), ends, contacts, cumulative)
 
-    meetings = sum(size * float(sum(count * chance for count, chance in law.items())) for size, law in groups)
+    meetings = sum(
+        size * float(sum(count * probability for count, probability in pmf.items())) for size, pmf in groups
+    )
     rate = p * meetings / max(ends[-1] - 1, 1)
     generation = min(period, 1 + 1 / rate if rate else 1)
     days = generation * (2 + 2 * math.log(ends[-1]) * (rate * period > 1 if rate else 0))
@@ -67,7 +69,7 @@ def _run(people: _People, infected_on: Ints, rng: np.random.Generator, record: R
                 i += 0 <= day - infected_on[person] < people.period
             can_spread = people.p > 0 and _anybody_meets(people, infected_on)
             is_over = i == 0 or (people.period == _NEVER and not can_spread)
-            seen = note(record, run, row, seen, day, np.inf if is_over else day + 1, (s, i), i)
+            seen = record_state(record, run, row, seen, day, np.inf if is_over else day + 1, (s, i), i)
             row += 1
             if interrupted(watch, 1):
                 return
@@ -75,7 +77,7 @@ def _run(people: _People, infected_on: Ints, rng: np.random.Generator, record: R
                 break
             for group in range(people.ends.size):
                 for person in range(people.ends[group - 1] if group else people.infected, people.ends[group]):
-                    if infected_on[person] == _NEVER and _catches(
+                    if infected_on[person] == _NEVER and _becomes_infected(
                         people, group, person, day, infected_on, rng
                     ):
                         infected_on[person] = day + 1
@@ -85,7 +87,7 @@ def _run(people: _People, infected_on: Ints, rng: np.random.Generator, record: R
 
 
 @kernel
-def _catches(
+def _becomes_infected(
     people: _People, group: int, person: int, day: int, infected_on: Ints, rng: np.random.Generator
 ) -> bool:
     """Whether a susceptible is infected on this day. The contacts are drawn with replacement from all the others."""

@@ -15,7 +15,7 @@ from markovsir.expressions import programs
 from markovsir.expressions.programs import Program
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.simulation import sir
-from markovsir.simulation.record import Record, RunTooLong, Simulator, note
+from markovsir.simulation.record import Record, RunTooLong, Simulator, record_state
 
 _SECONDS_PER_EVENT, _SECONDS_PER_INSTRUCTION = 4e-8, 5e-9
 #: If the network has cycles, a run may never end. These limit its events after the last time that was asked
@@ -120,12 +120,12 @@ def _fill(
             _EVENTS_BEYOND_TIMES if record.times.size else _EVENTS_WITHOUT_TIMES
         ) + _EVENTS_PER_PERSON * population
     state, counts = np.zeros_like(rules.start), np.zeros(len(epidemic.compartments), np.int64)
-    room = (
+    buffers = (
         np.zeros(rules.sources.size),
         rules.program.new_stack(),
         np.zeros(population + 1 if epidemic.chain.network.delay else 1),
     )
-    outcome = _run(rules, cuts_off, float(most), rng, record, state, counts, *room, watch)
+    outcome = _run(rules, cuts_off, float(most), rng, record, state, counts, *buffers, watch)
     if outcome == _BAD_RATE:
         raise epidemic.chain.rates.fault_in(state.tolist())
     if outcome == _TOO_LONG:
@@ -187,7 +187,7 @@ def _run(
                 return _BAD_RATE
             due = departures[gone] if gone < come else np.inf
             later = min(now + rng.standard_exponential() / total if total else np.inf, due)
-            seen = note(record, run, row, seen, now, later, counts[:-1], peaking)
+            seen = record_state(record, run, row, seen, now, later, counts[:-1], peaking)
             row, is_past = row + 1, seen == record.times.size
             beyond += is_past or record.times[seen] == np.inf
             if interrupted(watch, 1):

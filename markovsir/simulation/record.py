@@ -57,7 +57,9 @@ class RunTooLong(TooLarge):
 
 
 @kernel
-def note(record: Record, run: int, row: int, seen: int, start: float, end: float, counts: Any, i: int) -> int:
+def record_state(
+    record: Record, run: int, row: int, seen: int, start: float, end: float, counts: Any, i: int
+) -> int:
     """Record that a run has these counts, and i infected, from `start` until just before `end`.
 
     `row` counts the block's states so far, and `seen` the grid times that this run has passed. Returns the
@@ -99,7 +101,9 @@ def simulate(
         memory = runs * _BYTES_PER_RUN + (runs * order.size + logged) * _BYTES_PER_COLUMN * (width + 3)
         cost = Cost(runs * simulator.length, runs * simulator.seconds / min(runs, threads()), memory)
         with Job(budget, f"Simulating {runs:,} runs", cost, "fewer runs, or a smaller population") as job:
-            records = [_room(size, grid, count, width) for size, count in zip(sizes, rows, strict=True)]
+            records = [
+                _empty_record(size, grid, count, width) for size, count in zip(sizes, rows, strict=True)
+            ]
             streams = map(np.random.default_rng, seeds)
             job.run_all([partial(simulator.fill, *block) for block in zip(streams, records, strict=True)])
         return records
@@ -132,7 +136,7 @@ def simulate(
     return Runs(model, whole.final_size, whole.duration, whole.peak, paths, simulator.infected)
 
 
-def _room(runs: int, times: Floats, rows: int, width: int) -> Record:
+def _empty_record(runs: int, times: Floats, rows: int, width: int) -> Record:
     def counts(shape: int | tuple[int, ...]) -> Ints:
         return np.zeros(shape, np.int64)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.runtime.kernels import interrupted, kernel
-from markovsir.simulation.record import Record, Simulator, note
+from markovsir.simulation.record import Record, Simulator, record_state
 
 _SECONDS_PER_EVENT = 2.5e-8
 
@@ -50,7 +50,7 @@ def _fill(
             infecting, recovering = infection * s * i, recovery * i
             total = infecting + recovering
             later = now + rng.standard_exponential() / total if total > 0 else np.inf
-            seen = note(record, run, row, seen, now, later, (s, i), i)
+            seen = record_state(record, run, row, seen, now, later, (s, i), i)
             row += 1
             if interrupted(watch, 1):
                 return

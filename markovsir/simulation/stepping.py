@@ -7,22 +7,22 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.runtime.kernels import interrupted, kernel
-from markovsir.simulation.record import Record, Simulator, note
+from markovsir.simulation.record import Record, Simulator, record_state
 
 _SECONDS_PER_STEP = 1.5e-7
 
 
 def binomial_steps(
-    susceptible: int, infected: int, catch: Floats, recover: float, community: float = 0
+    susceptible: int, infected: int, infection: Floats, recover: float, community: float = 0
 ) -> Simulator:
     """In a step with i infectives, each susceptible is infected with probability infection[i].
 
     Each infective recovers with probability `recover`.
     """
-    slowest = recover or catch[min(1, catch.size - 1)] * susceptible or 1
-    steps = 2 * (1 + math.log(catch.size)) / slowest
+    slowest = recover or infection[min(1, infection.size - 1)] * susceptible or 1
+    steps = 2 * (1 + math.log(infection.size)) / slowest
     return Simulator(
-        partial(_fill, susceptible, infected, catch, recover, float(community)),
+        partial(_fill, susceptible, infected, infection, recover, float(community)),
         steps,
         steps * _SECONDS_PER_STEP,
     )
@@ -32,7 +32,7 @@ def binomial_steps(
 def _fill(
     susceptible: int,
     infected: int,
-    catch: Floats,
+    infection: Floats,
     recover: float,
     community: float,
     rng: np.random.Generator,
@@ -44,14 +44,14 @@ def _fill(
         outside = rng.binomial(susceptible, community)
         s, i, step, seen = susceptible - outside, infected + outside, 0, 0
         while True:
-            is_over = i == 0 or (recover == 0 and s * catch[i] == 0)
-            seen = note(record, run, row, seen, step, np.inf if is_over else step + 1, (s, i), i)
+            is_over = i == 0 or (recover == 0 and s * infection[i] == 0)
+            seen = record_state(record, run, row, seen, step, np.inf if is_over else step + 1, (s, i), i)
             row += 1
             if interrupted(watch, 1):
                 return
             if is_over:
                 break
-            new = rng.binomial(s, catch[i]) if s else 0
+            new = rng.binomial(s, infection[i]) if s else 0
             s, i, step = s - new, i + new - rng.binomial(i, recover), step + 1
         record.final_size[run] = susceptible + infected - s
         record.duration[run] = step if i == 0 else np.inf
