@@ -152,6 +152,8 @@ class CountLaw(Law):
     def support(self) -> tuple[int, float]:
         """The least and the greatest possible count.
 
+        For a `Transient.marginal`, the range covers all times, so its ends may be impossible at this time.
+
         Returns
         -------
         low, high : int
