@@ -37,18 +37,18 @@ class StepProbability(Hashable, Protocol):
 
 @dataclass(frozen=True)
 class Constant:
-    chance: Fraction
+    probability: Fraction
 
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
-        return arithmetic.number(self.chance), arithmetic.number(1 - self.chance)
+        return arithmetic.number(self.probability), arithmetic.number(1 - self.probability)
 
     @property
     def is_possible(self) -> bool:
-        return self.chance != 0
+        return self.probability != 0
 
     @property
     def size(self) -> tuple[float, float]:
-        return 1, bits_of(self.chance)
+        return 1, bits_of(self.probability)
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,12 @@ class Hazard:
         if self.rule == "exponential":
             escape = arithmetic.exp(-self.each) ** exposures
             return 1 - escape, escape
-        chance = self.each * exposures
-        if isinstance(chance, Fraction) and chance > 1:  # Only by the rounding of a decimal, as in 7 * (1/7).
-            chance = Fraction(1)
-        return arithmetic.number(chance), arithmetic.number(1 - chance)
+        probability = self.each * exposures
+        if (
+            isinstance(probability, Fraction) and probability > 1
+        ):  # Only by the rounding of a decimal, as in 7 * (1/7).
+            probability = Fraction(1)
+        return arithmetic.number(probability), arithmetic.number(1 - probability)
 
     @property
     def is_possible(self) -> bool:
@@ -133,18 +135,20 @@ class BinomialChain(Chain):
         source = np.flatnonzero(infected)
         target, weight = states[:, source], arithmetic.array([arithmetic.number(1)])[0 * source]
 
-        def branch(trials: Ints, chances: Numbers) -> Ints:
+        def branch(trials: Ints, probabilities: Numbers) -> Ints:
             """Split every move by the outcome of a binomial draw, and return the outcomes."""
             nonlocal source, target, weight
             parent = np.repeat(np.arange(source.size), trials + 1)
             hits = np.arange(parent.size) - (np.cumsum(trials + 1) - trials - 1)[parent]
-            weight = weight[parent] * arithmetic.binomial(hits, trials[parent], *chances[:, source[parent]])
+            weight = weight[parent] * arithmetic.binomial(
+                hits, trials[parent], *probabilities[:, source[parent]]
+            )
             kept = possible(weight)
             source, target, weight = source[parent[kept]], target[:, parent[kept]], weight[kept]
             return np.asarray(hits[kept])
 
-        for group, risk in enumerate(self.infection):
-            hits = branch(target[group], self.step_probabilities(risk, infected, arithmetic))
+        for group, event in enumerate(self.infection):
+            hits = branch(target[group], self.step_probabilities(event, infected, arithmetic))
             target[group] -= hits
         if self.period:
             target[self.groups + 1 :] = target[self.groups : -1].copy()
@@ -161,8 +165,8 @@ class BinomialChain(Chain):
         """The probability that a step changes nothing. It is stated, since 1 minus the others would cancel."""
         infected = self.infected.of(states)
         stay = self.step_probabilities(self.recovery, infected, arithmetic)[1] ** arithmetic.counts(infected)
-        for group, risk in enumerate(self.infection):
-            stay = stay * self.step_probabilities(risk, infected, arithmetic)[1] ** arithmetic.counts(
+        for group, event in enumerate(self.infection):
+            stay = stay * self.step_probabilities(event, infected, arithmetic)[1] ** arithmetic.counts(
                 states[group]
             )
         return np.asarray(stay)
@@ -171,8 +175,8 @@ class BinomialChain(Chain):
         """The expected number of new cases per unit of time."""
         infected = self.infected.of(states)
         cases = sum(
-            arithmetic.counts(states[group]) * self.step_probabilities(risk, infected, arithmetic)[0]
-            for group, risk in enumerate(self.infection)
+            arithmetic.counts(states[group]) * self.step_probabilities(event, infected, arithmetic)[0]
+            for group, event in enumerate(self.infection)
         )
         return np.asarray(cases / arithmetic.number(self.step))
 
@@ -181,9 +185,9 @@ class BinomialChain(Chain):
             return super().starts(arithmetic)
         susceptible, infected = self.start
         outside = np.arange(susceptible + 1)
-        chances = self.step_probabilities(self.community, 0 * outside, arithmetic)
+        probabilities = self.step_probabilities(self.community, 0 * outside, arithmetic)
         return np.array([susceptible - outside, infected + outside]), arithmetic.binomial(
-            outside, 0 * outside + susceptible, *chances
+            outside, 0 * outside + susceptible, *probabilities
         )
 
     def started_at(self, state: State) -> Self:
@@ -231,8 +235,8 @@ class BinomialChain(Chain):
         """How many in each group cannot be infected."""
         has_cases = self.infected.at(self.start) > 0
         return tuple(
-            0 if self.starts_at_random or (has_cases and risk.is_possible) else size
-            for size, risk in zip(self.start, self.infection, strict=False)
+            0 if self.starts_at_random or (has_cases and event.is_possible) else size
+            for size, event in zip(self.start, self.infection, strict=False)
         )
 
     @property
@@ -264,7 +268,7 @@ class BinomialChain(Chain):
             return 1
         if self.recovers:
             return _wait(self.recovery)
-        return max((_wait(risk) for risk in self.infection if risk.is_possible), default=1)
+        return max((_wait(event) for event in self.infection if event.is_possible), default=1)
 
     @property
     def roundings(self) -> float:
@@ -276,39 +280,39 @@ class BinomialChain(Chain):
 
     def size(self, budget: Budget) -> Size:
         # Every susceptible draws in every step, and a state that can be kept brings a factor of its own.
-        bits = max(risk.size[1] for risk in (*self.infection, self.recovery))
+        bits = max(event.size[1] for event in (*self.infection, self.recovery))
         factors = (self.depth if self.period else min(self.states.size, 10**100) / 2) * self.population / 2
         return Size(
             self.states.size, self.transition_count(budget), self.depth, self.roundings, factors, bits
         )
 
-    def step_probabilities(self, risk: StepProbability, infected: Ints, arithmetic: Arithmetic) -> Numbers:
+    def step_probabilities(self, event: StepProbability, infected: Ints, arithmetic: Arithmetic) -> Numbers:
         """Two rows, for each number infected."""
         distinct, order = np.unique(infected, return_inverse=True)
         if arithmetic == FLOAT:
-            return _in_floats(risk, distinct.tolist())[:, order]
+            return _in_floats(event, distinct.tolist())[:, order]
         return (
-            arithmetic.array(c for y in distinct.tolist() for c in risk.chances(y, arithmetic))
+            arithmetic.array(c for y in distinct.tolist() for c in event.chances(y, arithmetic))
             .reshape(-1, 2)
             .T[:, order]
         )
 
 
-def odds(risks: Sequence[StepProbability], infectives: Sequence[int]) -> Floats:
+def odds(events: Sequence[StepProbability], infectives: Sequence[int]) -> Floats:
     with np.errstate(divide="ignore", over="ignore"):
-        return np.array([np.divide(*_in_floats(risk, infectives)) for risk in risks])
+        return np.array([np.divide(*_in_floats(event, infectives)) for event in events])
 
 
-def _in_floats(risk: StepProbability, infectives: Sequence[int]) -> Floats:
+def _in_floats(event: StepProbability, infectives: Sequence[int]) -> Floats:
     """Two rows of chances, each right to rounding even where the other is near 1."""
-    return np.array([_rounded(risk, y) for y in infectives]).reshape(-1, 2).T
+    return np.array([_rounded(event, y) for y in infectives]).reshape(-1, 2).T
 
 
 @functools.lru_cache(2**15)
-def _rounded(risk: StepProbability, infectives: int) -> tuple[float, ...]:
-    return tuple(map(float, balls.proven(lambda: risk.chances(infectives, BALLS), balls.FLOAT_BITS)))
+def _rounded(event: StepProbability, infectives: int) -> tuple[float, ...]:
+    return tuple(map(float, balls.proven(lambda: event.chances(infectives, BALLS), balls.FLOAT_BITS)))
 
 
-def _wait(risk: StepProbability) -> float:
+def _wait(event: StepProbability) -> float:
     """For one person, with one infective."""
-    return 1 / max(_rounded(risk, 1)[0], 1e-200)
+    return 1 / max(_rounded(event, 1)[0], 1e-200)

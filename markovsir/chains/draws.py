@@ -19,7 +19,7 @@ class Draws(NamedTuple):
     log_ways: Floats
     #: The different numbers infected, and for each step an index into those.
     infectives: list[int]
-    exposure: Ints
+    infectives_index: Ints
 
     @classmethod
     def between(cls, chain: BinomialChain, before: Ints, after: Ints) -> Self:
@@ -34,15 +34,17 @@ class Draws(NamedTuple):
         trials = trials * (infected > 0)
         fits &= ((hits >= 0) & (hits <= trials)).all(axis=0)
         trials, hits = trials * fits, hits * fits
-        infectives, exposure = np.unique(infected, return_inverse=True)
+        infectives, infectives_index = np.unique(infected, return_inverse=True)
         log_ways = np.where(fits, log_choose(trials, hits).sum(axis=0), -np.inf)
-        return cls(hits, trials - hits, log_ways, infectives.tolist(), exposure)
+        return cls(hits, trials - hits, log_ways, infectives.tolist(), infectives_index)
 
     def log_chances(self, chain: BinomialChain) -> Floats:
         logs = self.log_ways.copy()
-        for risk, *counts in zip((*chain.infection, chain.recovery), self.hits, self.misses, strict=False):
-            for count, log_chance in zip(counts, _log_chances(risk, self.infectives), strict=True):
-                logs += count * np.where(count > 0, log_chance[self.exposure], 0)
+        for event, *counts in zip((*chain.infection, chain.recovery), self.hits, self.misses, strict=False):
+            for count, log_probability in zip(
+                counts, _log_probabilities(event, self.infectives), strict=True
+            ):
+                logs += count * np.where(count > 0, log_probability[self.infectives_index], 0)
         return logs
 
 
@@ -72,7 +74,9 @@ def _draws_recoveries(chain: BinomialChain) -> bool:
     return not chain.period and chain.cohorts > 0
 
 
-def _log_chances(risk: StepProbability, infectives: list[int]) -> Floats:
+def _log_probabilities(event: StepProbability, infectives: list[int]) -> Floats:
     """Two rows: that it happens, and that it does not. Either may be far below the floats."""
-    chances = BALLS.solve(lambda: [chance for y in infectives for chance in risk.chances(y, BALLS)])
-    return np.array([float(BALLS.log(chance)) for chance in chances]).reshape(-1, 2).T
+    probabilities = BALLS.solve(
+        lambda: [probability for y in infectives for probability in event.chances(y, BALLS)]
+    )
+    return np.array([float(BALLS.log(probability)) for probability in probabilities]).reshape(-1, 2).T

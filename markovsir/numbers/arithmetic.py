@@ -21,7 +21,7 @@ from markovsir.numbers.rounding import SMALLEST, rounding_bound
 
 #: 4300 digits are a little more than this.
 _PRINTABLE_BITS = 14_000
-_TINY_CHANCE = 1e-200
+_TINY_PROBABILITY = 1e-200
 
 
 #: Making a Fraction is slow beside a small solve, and the same few whole numbers come again and again.
@@ -214,11 +214,11 @@ class Float(Arithmetic):
     def binomial(self, hits: Ints, trials: Ints, hit: Numbers, miss: Numbers) -> Numbers:
         from scipy.stats import binom
 
-        rare, chance = np.where(hit < miss, hits, trials - hits), np.minimum(hit, miss)
+        rare, probability = np.where(hit < miss, hits, trials - hits), np.minimum(hit, miss)
         # SciPy overflows near the smallest float. There, two of the rarer outcome are beyond floats in any case.
-        is_tiny = chance < _TINY_CHANCE
-        at_most_one = np.where(rare == 1, trials * chance, rare == 0)
-        return np.where(is_tiny, at_most_one, binom.pmf(rare, trials, np.where(is_tiny, 0, chance)))
+        is_tiny = probability < _TINY_PROBABILITY
+        at_most_one = np.where(rare == 1, trials * probability, rare == 0)
+        return np.where(is_tiny, at_most_one, binom.pmf(rare, trials, np.where(is_tiny, 0, probability)))
 
 
 class Rational(Arithmetic):

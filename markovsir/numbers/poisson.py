@@ -19,13 +19,13 @@ def weights(mean: float, tol: float) -> tuple[Floats, Floats, float]:
     mode, reach = int(mean), int(40 * math.sqrt(mean)) + 300
     below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1] if mode else np.empty(0)
     above = np.cumprod(mean / np.arange(mode + 1, mode + reach))
-    chances: Floats = np.concatenate([below, [1.0], above])
-    chances /= chances.sum()
+    probabilities: Floats = np.concatenate([below, [1.0], above])
+    probabilities /= probabilities.sum()
 
-    from_start, from_end = np.cumsum(chances), np.cumsum(chances[::-1])[::-1]
+    from_start, from_end = np.cumsum(probabilities), np.cumsum(probabilities[::-1])[::-1]
     first = int(np.count_nonzero(from_start <= tol / 2)) if mode > _LEAST_TERMS else 0
     end = max(int(np.count_nonzero(from_end > tol / 2)), _LEAST_TERMS)
-    cut = float(chances[:first].sum() + chances[end:].sum())
-    chances[:first] = 0
-    kept = chances[:end]
+    cut = float(probabilities[:first].sum() + probabilities[end:].sum())
+    probabilities[:first] = 0
+    kept = probabilities[:end]
     return kept, np.append(np.cumsum(kept[:0:-1])[::-1], 0.0), cut

@@ -87,12 +87,12 @@ def measured(kernel):
 
 
 def in_steps(job, model_of, population):
-    """A state has one multiply-add for each outcome of its step. They are counted by the solver's survey."""
+    """A state has one multiply-add for each outcome of its step. They are counted by the solver's work estimate."""
 
     def outcomes(n):
         model = model_of(n)
-        census = Runner(epidemic_of(model).chain, Budget.of({})).survey(1e-12).sweep
-        return census.moves / census.states
+        work = Runner(epidemic_of(model).chain, Budget.of({})).estimator(1e-12).sweep
+        return work.transitions / work.states
 
     return Kernel(job, lambda n: model_of(n).final_size(tol=1e-12), population, outcomes)
 

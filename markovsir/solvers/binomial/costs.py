@@ -3,10 +3,10 @@
 import math
 
 from markovsir.jobs.costs import Cost
-from markovsir.solvers.binomial.census import Census
-from markovsir.solvers.binomial.engine import Contagion
-from markovsir.solvers.binomial.plane import shape_of
-from markovsir.solvers.binomial.survey import Survey
+from markovsir.solvers.binomial.engine_base import ChainParameters
+from markovsir.solvers.binomial.plane_engine import shape_of
+from markovsir.solvers.binomial.work_counts import WorkCounts
+from markovsir.solvers.binomial.work_estimator import WorkEstimator
 
 #: For each person: the odds, the tallies and the answer.
 _BYTES_EACH = 200
@@ -14,51 +14,55 @@ _BYTES_EACH = 200
 _FRESH_SECONDS = 4e-10
 
 
-def of_sweep(survey: Survey, layers: int, repeats: float = 1) -> Cost:
-    if survey.contagion.has_cohorts:
-        return _with_cohorts(survey, survey.sweep, layers, repeats, survey.contagion.period + 0.5)
-    return _on_plane(survey.contagion, survey.sweep, layers, repeats, 1)
+def of_sweep(estimator: WorkEstimator, layers: int, repeats: float = 1) -> Cost:
+    if estimator.parameters.has_cohorts:
+        return _with_cohorts(estimator, estimator.sweep, layers, repeats, estimator.parameters.period + 0.5)
+    return _on_plane(estimator.parameters, estimator.sweep, layers, repeats, 1)
 
 
-def of_walk(survey: Survey, horizon: float) -> Cost:
-    census = survey.walk(horizon)
-    if survey.contagion.has_cohorts:
-        return _with_cohorts(survey, census, 1, 1, 1)
-    cost = _on_plane(survey.contagion, census, 1, 1, 2)
-    return cost._replace(seconds=cost.seconds + 5e-5 * min(horizon, survey.steps))
+def of_walk(estimator: WorkEstimator, horizon: float) -> Cost:
+    work = estimator.walk(horizon)
+    if estimator.parameters.has_cohorts:
+        return _with_cohorts(estimator, work, 1, 1, 1)
+    cost = _on_plane(estimator.parameters, work, 1, 1, 2)
+    return cost._replace(seconds=cost.seconds + 5e-5 * min(horizon, estimator.steps))
 
 
-def _with_cohorts(survey: Survey, census: Census, layers: int, repeats: float, visits: float) -> Cost:
+def _with_cohorts(
+    estimator: WorkEstimator, work: WorkCounts, layers: int, repeats: float, visits: float
+) -> Cost:
     """A level is visited again by the mass that infects nobody."""
-    contagion, size = survey.contagion, 4 if survey.may_narrow else 8
-    period, people = contagion.period, sum(contagion.susceptible) + contagion.infected
+    parameters, size = estimator.parameters, 4 if estimator.allows_float32 else 8
+    period, people = parameters.period, sum(parameters.susceptible) + parameters.infected
     header = 4 * (period + 1)
-    memory = size * layers * (census.states_held + 2 * census.fibres_held) + header * census.fibres_held
+    memory = size * layers * (work.states_held + 2 * work.fibres_held) + header * work.fibres_held
     seconds = (
-        1e-4 * len(contagion.susceptible) * visits * census.levels
-        + 4e-7 * census.columns
-        + 3e-9 * census.chances
-        + (2e-8 + 2e-8 * layers + 6e-10 * header) * census.fibres
-        + layers * (3e-9 * census.states + 2e-11 * census.infections)
+        1e-4 * len(parameters.susceptible) * visits * work.levels
+        + 4e-7 * work.columns
+        + 3e-9 * work.table_entries
+        + (2e-8 + 2e-8 * layers + 6e-10 * header) * work.fibres
+        + layers * (3e-9 * work.states + 2e-11 * work.infections)
     )
     return Cost(
-        repeats * census.states,
-        repeats * seconds + _FRESH_SECONDS * memory + census.most_infected * contagion.seconds_for_odds,
+        repeats * work.states,
+        repeats * seconds + _FRESH_SECONDS * memory + work.most_infected * parameters.seconds_for_odds,
         memory + _BYTES_EACH * people,
     )
 
 
-def _on_plane(contagion: Contagion, census: Census, layers: int, repeats: float, planes: int) -> Cost:
-    people = contagion.susceptible[0] + contagion.infected
-    memory = 8.0 * planes * layers * math.prod(shape_of(contagion))
+def _on_plane(
+    parameters: ChainParameters, work: WorkCounts, layers: int, repeats: float, planes: int
+) -> Cost:
+    people = parameters.susceptible[0] + parameters.infected
+    memory = 8.0 * planes * layers * math.prod(shape_of(parameters))
     seconds = (
-        1e-7 * census.states
-        + 3.5e-9 * (census.infections + census.recoveries)
-        + layers * (8e-9 * census.recoveries + 1.5e-10 * census.moves)
+        1e-7 * work.states
+        + 3.5e-9 * (work.infections + work.recoveries)
+        + layers * (8e-9 * work.recoveries + 1.5e-10 * work.transitions)
         + _FRESH_SECONDS * memory
     )
     return Cost(
-        repeats * census.states,
-        repeats * seconds + people * contagion.seconds_for_odds,
+        repeats * work.states,
+        repeats * seconds + people * parameters.seconds_for_odds,
         memory + _BYTES_EACH * people,
     )

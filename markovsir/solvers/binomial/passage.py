@@ -11,7 +11,7 @@ import numpy as np
 from markovsir.arrays import Floats, Number
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.binomial.engine import LARGEST_FACTOR, SCALE, Exits, Riders, Walls
+from markovsir.solvers.binomial.engine_base import LARGEST_FACTOR, SCALE, Accumulators, Exits, TargetBoundary
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.protocol import DEFAULT_TOL
@@ -31,7 +31,7 @@ class BinomialPassage:
     runner: Runner
     problem: FirstPassage
     #: None where the target is the end.
-    goal: Walls | None
+    boundary: TargetBoundary | None
     _moments: dict[int, Estimate] = field(default_factory=dict)
     #: What a walk may drop, by its horizon.
     _tols: dict[float, float] = field(default_factory=dict)
@@ -39,37 +39,43 @@ class BinomialPassage:
     _finer_passages: dict[float, StepPassage] = field(default_factory=dict)
 
     @cached_property
-    def plain(self) -> ReferenceSteps:
+    def reference(self) -> ReferenceSteps:
         return ReferenceSteps(self.runner.reference, self.problem)
 
     def probability(self) -> Estimate:
-        return self.plain.probability() if self.goal is None or not self._chance else self._chance
+        return (
+            self.reference.probability()
+            if self.boundary is None or not self._reach_probability
+            else self._reach_probability
+        )
 
     def log_probability(self) -> Number:
         return (
-            self.plain.log_probability()
-            if self.goal is None or not self._chance
-            else math.log(self._chance.value)
+            self.reference.log_probability()
+            if self.boundary is None or not self._reach_probability
+            else math.log(self._reach_probability.value)
         )
 
     def moment(self, order: int) -> Estimate:
         chain = self.runner.chain
         # Whatever the path, T is at most a sum of so many geometric waits, whose power has a mean below this.
         longest = (chain.depth + order) * chain.longest_wait
-        log_rider = order * math.log(longest + 1) - math.lgamma(order + 1) + math.log(chain.longest_wait)
-        if (self.goal and not self._chance) or log_rider > math.log(LARGEST_FACTOR):
-            return self.plain.moment(order)
+        log_factor = order * math.log(longest + 1) - math.lgamma(order + 1) + math.log(chain.longest_wait)
+        if (self.boundary and not self._reach_probability) or log_factor > math.log(LARGEST_FACTOR):
+            return self.reference.moment(order)
         if order not in self._moments:
-            chance = self.probability()
-            tol = self.runner.absorption_tol * chance.value
-            riders = Riders(order + 1 if self.goal else max(order, 1))
-            exits = self.runner.sweep(f"Moment {order}", self.goal or self.runner.at_the_end, riders, tol)
-            sums = exits.reached if self.goal else np.r_[SCALE, exits.moved.sum(axis=1)]
+            reached = self.probability()
+            tol = self.runner.absorption_tol * reached.value
+            accumulators = Accumulators(order + 1 if self.boundary else max(order, 1))
+            exits = self.runner.sweep(
+                f"Moment {order}", self.boundary or self.runner.at_the_end, accumulators, tol
+            )
+            sums = exits.reached if self.boundary else np.r_[SCALE, exits.moved.sum(axis=1)]
             masses = self.runner.masses(sums, exits, SWEEP, chain.depth)
-            binomial_moments = masses.probabilities / (masses.probabilities[0] if self.goal else 1)
+            binomial_moments = masses.probabilities / (masses.probabilities[0] if self.boundary else 1)
             for k, surjections in enumerate(_surjections(order)):
                 value = float(np.dot(surjections, binomial_moments[: k + 1]))
-                lost = masses.dropped / chance.value * (longest**k + value)
+                lost = masses.dropped / reached.value * (longest**k + value)
                 self._moments[k] = Estimate(
                     value, Accuracy(SWEEP, lost + 2 * (k + 1) * masses.rounding * value, True)
                 )
@@ -85,20 +91,20 @@ class BinomialPassage:
 
     def generating_function(self, z: Number) -> Number:
         if abs(z) > 1:  # The last steps weigh most, and may have been dropped.
-            return self.plain.generating_function(z)
+            return self.reference.generating_function(z)
         pmf = self._table.probabilities
         return (pmf @ FLOAT.argument(z) ** np.arange(pmf.size)).item()
 
     def laplace(self, s: Number) -> Number:
-        return self.plain.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
+        return self.reference.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
 
     def announce_curves(self) -> None:
         whole = self.runner.walk_cost(math.inf, self._walk_tol(math.inf))
         self.runner.budget.announce(whole._replace(work=0), is_solve=True)
 
     def masses(self, horizon: int | None) -> Masses:
-        if self.goal and not self._chance:
-            return self.plain.masses(horizon)
+        if self.boundary and not self._reach_probability:
+            return self.reference.masses(horizon)
         early = None if horizon is None else self._as_far_as(horizon)
         return early or replace(self._table, refine=partial(self._finer, self._walk_tol(math.inf), horizon))
 
@@ -114,36 +120,36 @@ class BinomialPassage:
             return None
         if early := self._walked(horizon):
             return replace(early, refine=partial(self._finer, tol, horizon))
-        is_plain_cheaper = (
+        is_reference_cheaper = (
             self.runner.reference.in_balls().cost(horizon + 1, horizon + 1).seconds < whole.seconds
         )
-        return self.plain.masses(horizon) if is_plain_cheaper else None
+        return self.reference.masses(horizon) if is_reference_cheaper else None
 
     def _finer(self, tol: float, horizon: int | None) -> Masses:
         if tol not in self._finer_passages:
             finer = self.runner.finer(tol)
             self._finer_passages[tol] = (
-                BinomialPassage(finer, self.problem, self.goal)
+                BinomialPassage(finer, self.problem, self.boundary)
                 if finer
                 else ReferenceSteps(self.runner.reference.in_balls(), self.problem)
             )
         return self._finer_passages[tol].masses(horizon)
 
     @cached_property
-    def _chance(self) -> Estimate | None:
+    def _reach_probability(self) -> Estimate | None:
         """Of the goal, or None if it is lost in underflow. What is dropped is kept small beside it."""
         tol = allowed = self.runner.absorption_tol
         while True:
             exits = self.runner.sweep(
-                "The chance of the goal", self.goal or self.runner.at_the_end, Riders(), tol
+                "The chance of the goal", self.boundary or self.runner.at_the_end, Accumulators(), tol
             )
             masses = self.runner.masses(self._arrived(exits), exits, SWEEP, self.runner.chain.depth)
-            chance = float(masses.probabilities[0])
-            if masses.dropped <= max(10 * allowed, DEFAULT_TOL) * chance:
-                return Estimate(chance, Accuracy(SWEEP, masses.dropped + chance * masses.rounding, True))
+            reached = float(masses.probabilities[0])
+            if masses.dropped <= max(10 * allowed, DEFAULT_TOL) * reached:
+                return Estimate(reached, Accuracy(SWEEP, masses.dropped + reached * masses.rounding, True))
             if not tol:
                 return None
-            tol = allowed * chance if chance else smaller(tol)
+            tol = allowed * reached if reached else smaller(tol)
 
     def _walk_tol(self, horizon: float) -> float:
         if self.runner.budget.tol is not None:
@@ -162,30 +168,30 @@ class BinomialPassage:
 
     def _walked(self, horizon: float) -> Masses | None:
         """The last entry holds all that arrives after the horizon. None if that is lost in a subtraction."""
-        chance = self.probability()
-        tol, arrivals, later = self._walk_tol(horizon) * chance.value, [], None
+        reached = self.probability()
+        tol, arrivals, later = self._walk_tol(horizon) * reached.value, [], None
         with closing(
-            self.runner.walk("The law of the time", self.goal or self.runner.at_the_end, tol, horizon)
+            self.runner.walk("The law of the time", self.boundary or self.runner.at_the_end, tol, horizon)
         ) as walk:
-            for moment in walk:
-                arrivals.append(self._arrived(moment.exits)[0])
+            for step in walk:
+                arrivals.append(self._arrived(step.exits)[0])
                 if len(arrivals) > horizon:
-                    arrivals.append(later := moment.moving()[1].sum())
+                    arrivals.append(later := step.moving()[1].sum())
                     break
-        masses = self.runner.masses(np.array(arrivals), moment.exits, WALK, len(arrivals))
-        if self.goal is None:
+        masses = self.runner.masses(np.array(arrivals), step.exits, WALK, len(arrivals))
+        if self.boundary is None:
             return masses
         pmf, rounding = masses.probabilities, masses.rounding
         if later and self.runner.chain.recovers:  # Not all that still moves will reach the goal.
-            pmf[-1] = chance.value - pmf[:-1].sum()
-            if pmf[-1] < _LEAST_REMAINDER * chance.value:
+            pmf[-1] = reached.value - pmf[:-1].sum()
+            if pmf[-1] < _LEAST_REMAINDER * reached.value:
                 return None
-            rounding += (chance.accuracy.error_bound + masses.dropped + rounding * chance.value) / pmf[-1]
+            rounding += (reached.accuracy.error_bound + masses.dropped + rounding * reached.value) / pmf[-1]
         total = float(pmf.sum())
         return Masses(pmf / total, WALK, masses.dropped / total, 2 * float(rounding))
 
     def _arrived(self, exits: Exits) -> Floats:
-        return exits.reached if self.goal else np.asarray(exits.ended.sum(axis=1))
+        return exits.reached if self.boundary else np.asarray(exits.ended.sum(axis=1))
 
 
 def _surjections(most: int) -> Iterator[list[int]]:

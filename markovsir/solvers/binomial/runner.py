@@ -14,9 +14,17 @@ from markovsir.numbers.rounding import ROUNDOFF, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs
 from markovsir.solvers.binomial.cohorts.engine import CohortEngine
-from markovsir.solvers.binomial.engine import SCALE, Contagion, Engine, Exits, Moment, Riders, Walls
-from markovsir.solvers.binomial.plane import PlaneEngine
-from markovsir.solvers.binomial.survey import Survey
+from markovsir.solvers.binomial.engine_base import (
+    SCALE,
+    Accumulators,
+    ChainParameters,
+    Engine,
+    Exits,
+    TargetBoundary,
+    WalkStep,
+)
+from markovsir.solvers.binomial.plane_engine import PlaneEngine
+from markovsir.solvers.binomial.work_estimator import WorkEstimator
 from markovsir.solvers.protocol import absorption_tol
 from markovsir.solvers.reference.discrete import DiscreteReference
 from markovsir.solvers.solutions import (
@@ -28,7 +36,7 @@ SWEEP, WALK = "sweep", "stepping"
 _UNDERFLOW = 1e-300
 
 #: An estimate of memory may be too low by this factor.
-_ROOM_TO_SPARE = 4
+_MEMORY_MARGIN = 4
 
 #: Tried in turn, for a remedy.
 _LARGER_TOLS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
@@ -43,15 +51,15 @@ def smaller(tol: float) -> float:
 class Runner:
     chain: BinomialChain
     budget: Budget
-    _surveys: dict[float, Survey] = field(default_factory=dict, compare=False)
+    _estimators: dict[float, WorkEstimator] = field(default_factory=dict, compare=False)
 
     @cached_property
-    def contagion(self) -> Contagion:
+    def parameters(self) -> ChainParameters:
         chain = self.chain
-        recovery, community = (odds([risk], [1]).item() for risk in (chain.recovery, chain.community))
-        seconds = sum(2e-5 + 3e-6 * risk.size[0] for risk in chain.infection)
+        recovery, community = (odds([event], [1]).item() for event in (chain.recovery, chain.community))
+        seconds = sum(2e-5 + 3e-6 * event.size[0] for event in chain.infection)
         susceptible, infected = chain.start[: chain.groups], chain.infected.at(chain.start)
-        return Contagion(
+        return ChainParameters(
             susceptible, infected, partial(odds, chain.infection), seconds, chain.period, recovery, community
         )
 
@@ -69,17 +77,19 @@ class Runner:
         return replace(self, budget=replace(self.budget, tol=smaller(tol))) if tol else None
 
     @property
-    def at_the_end(self) -> Walls:
-        return Walls(self.chain.population + 1)
+    def at_the_end(self) -> TargetBoundary:
+        return TargetBoundary(self.chain.population + 1)
 
-    def sweep(self, what: str, walls: Walls, riders: Riders, tol: float) -> Exits:
-        with self.engine(what, partial(self.sweep_cost, riders.layers), tol) as engine:
-            return engine.sweep(walls, riders, tol)
+    def sweep(self, what: str, boundary: TargetBoundary, accumulators: Accumulators, tol: float) -> Exits:
+        with self.engine(what, partial(self.sweep_cost, accumulators.layers), tol) as engine:
+            return engine.sweep(boundary, accumulators, tol)
 
-    def walk(self, what: str, walls: Walls, tol: float, horizon: float) -> Generator[Moment, None, None]:
+    def walk(
+        self, what: str, boundary: TargetBoundary, tol: float, horizon: float
+    ) -> Generator[WalkStep, None, None]:
         with self.engine(what, partial(self.walk_cost, horizon), tol) as engine:
-            steps = min(horizon + 1, self.survey(tol).steps)
-            yield from engine.walk(walls, tol, steps, horizon)
+            steps = min(horizon + 1, self.estimator(tol).steps)
+            yield from engine.walk(boundary, tol, steps, horizon)
 
     def masses(self, scaled: Floats, exits: Exits, method: str, steps: float) -> Masses:
         """With the errors of the exits, which took at most so many steps."""
@@ -102,19 +112,21 @@ class Runner:
                 for larger in _LARGER_TOLS
                 if larger > tol and self.budget.allows(cost(larger))
             )
-            remedy = next(fitting, "a shorter infectious period" * (self.contagion.period > 1))
+            remedy = next(fitting, "a shorter infectious period" * (self.parameters.period > 1))
         with Job(self.budget, what, estimate, remedy) as job:
-            if self.contagion.has_cohorts:
-                room = min(_ROOM_TO_SPARE * estimate.memory, self.budget.max_memory)
-                yield CohortEngine(self.contagion, job, room, may_narrow=self.survey(tol).may_narrow)
+            if self.parameters.has_cohorts:
+                room = min(_MEMORY_MARGIN * estimate.memory, self.budget.max_memory)
+                yield CohortEngine(
+                    self.parameters, job, room, allows_float32=self.estimator(tol).allows_float32
+                )
             else:
-                yield PlaneEngine(self.contagion, job)
+                yield PlaneEngine(self.parameters, job)
 
     def sweep_cost(self, layers: int, tol: float) -> Cost:
-        return costs.of_sweep(self.survey(tol), layers)
+        return costs.of_sweep(self.estimator(tol), layers)
 
     def walk_cost(self, horizon: float, tol: float) -> Cost:
-        return costs.of_walk(self.survey(tol), horizon)
+        return costs.of_walk(self.estimator(tol), horizon)
 
-    def survey(self, tol: float) -> Survey:
-        return self._surveys.setdefault(tol, Survey(self.contagion, tol))
+    def estimator(self, tol: float) -> WorkEstimator:
+        return self._estimators.setdefault(tol, WorkEstimator(self.parameters, tol))

@@ -15,7 +15,7 @@ from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs, expected_durations
-from markovsir.solvers.binomial.engine import LARGEST_FACTOR, Exits, Riders, Walls
+from markovsir.solvers.binomial.engine_base import LARGEST_FACTOR, Accumulators, Exits, TargetBoundary
 from markovsir.solvers.binomial.passage import BinomialPassage
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
 from markovsir.solvers.problems import (
@@ -32,7 +32,7 @@ from markovsir.solvers.solutions import Masses, StateDistribution, StepPassage, 
 from markovsir.solvers.trivial import never_met
 
 #: The number of peak thresholds that one sweep computes.
-_CAPS = 16
+_PEAKS_PER_SWEEP = 16
 
 
 class BinomialSolver(Solver[BinomialChain]):
@@ -60,7 +60,7 @@ class BinomialSolver(Solver[BinomialChain]):
             case Maximum(quantity):
                 is_known = quantity == chain.infected
             case FirstPassage(target, is_certain):
-                is_known = is_certain or _walls_at(chain, target) is not None
+                is_known = is_certain or _boundary_of(chain, target) is not None
             case Evolution(_, with_whole_tail):
                 is_known = not with_whole_tail
             case _:
@@ -76,7 +76,7 @@ class BinomialSolver(Solver[BinomialChain]):
         if least == most:
             return Masses.certain(most, problem.size, self.budget, SWEEP)
         tol = self._runner.absorption_tol
-        exits = self._runner.sweep(problem.what, self._runner.at_the_end, Riders(), tol)
+        exits = self._runner.sweep(problem.what, self._runner.at_the_end, Accumulators(), tol)
         return self._masses(
             exits.ended[0, ::-1], least, problem.size, exits, partial(self._finer(tol).solve, problem)
         )
@@ -85,24 +85,30 @@ class BinomialSolver(Solver[BinomialChain]):
         fewest, most = self.chain.peak_bounds(problem.quantity, self.budget)
         if fewest == most:
             return Masses.certain(most, problem.size, self.budget, SWEEP)
-        tol, windows = self._runner.absorption_tol, range(fewest, most + 1, _CAPS)
+        tol, windows = self._runner.absorption_tol, range(fewest, most + 1, _PEAKS_PER_SWEEP)
         with self._runner.engine("The peak", partial(self._peak_cost, fewest), tol) as engine:
-            masses, dropped, roundings = np.zeros(most - fewest + 1 + _CAPS), 0.0, 0.0
-            for cap in windows:
-                exits = engine.sweep(Walls(cap + _CAPS), Riders(_CAPS + 2, cap), tol / len(windows))
-                masses[cap - fewest : cap - fewest + _CAPS] = exits.ended[2:].sum(axis=1)
+            masses, dropped, roundings = np.zeros(most - fewest + 1 + _PEAKS_PER_SWEEP), 0.0, 0.0
+            for first_peak in windows:
+                exits = engine.sweep(
+                    TargetBoundary(first_peak + _PEAKS_PER_SWEEP),
+                    Accumulators(_PEAKS_PER_SWEEP + 2, first_peak),
+                    tol / len(windows),
+                )
+                masses[first_peak - fewest : first_peak - fewest + _PEAKS_PER_SWEEP] = exits.ended[2:].sum(
+                    axis=1
+                )
                 dropped, roundings = dropped + exits.dropped, roundings + exits.roundings
                 if not exits.reached[0]:
                     break
         errors = exits._replace(dropped=dropped, roundings=roundings)
         return self._masses(
-            masses[:-_CAPS], fewest, problem.size, errors, partial(self._finer(tol).solve, problem)
+            masses[:-_PEAKS_PER_SWEEP], fewest, problem.size, errors, partial(self._finer(tol).solve, problem)
         )
 
     def first_passage(self, problem: FirstPassage) -> StepPassage:
-        goal = None if problem.is_certain else _walls_at(self.chain, problem.target)
+        boundary = None if problem.is_certain else _boundary_of(self.chain, problem.target)
         return never_met(self.chain, problem.target, self.budget) or BinomialPassage(
-            self._runner, problem, goal
+            self._runner, problem, boundary
         )
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
@@ -113,23 +119,23 @@ class BinomialSolver(Solver[BinomialChain]):
         with closing(runner.walk("The law at a time", runner.at_the_end, tol, last)) as walk:
             for time in problem.times.tolist():
                 while step < time and (following := next(walk, None)):
-                    moment, step = following, step + 1
-                    ended = ended + moment.exits.ended[0]
+                    latest, step = following, step + 1
+                    ended = ended + latest.exits.ended[0]
                 states, masses = self._ended(ended)
                 if step == time:
-                    moving_states, moving = moment.moving()
+                    moving_states, moving = latest.moving()
                     states, masses = (
                         np.concatenate([states, moving_states], axis=1),
                         np.concatenate([masses, moving]),
                     )
                 again = partial(self._finer(tol).solve, Evolution(np.array([time])))
                 yield self._lumped(
-                    states, runner.masses(masses, moment.exits, WALK, step + 1), partial(single, again)
+                    states, runner.masses(masses, latest.exits, WALK, step + 1), partial(single, again)
                 )
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         runner, tol = self._runner, self._runner.absorption_tol
-        exits = runner.sweep("The law at the end", runner.at_the_end, Riders(), tol)
+        exits = runner.sweep("The law at the end", runner.at_the_end, Accumulators(), tol)
         states, scaled = self._ended(exits.ended[0])
         masses = runner.masses(scaled, exits, SWEEP, self.chain.depth)
         return self._lumped(states, masses, partial(self._finer(tol).solve, problem))
@@ -145,9 +151,13 @@ class BinomialSolver(Solver[BinomialChain]):
         return self.with_tol(smaller(tol)) if tol else self._runner.reference.in_balls()
 
     def _peak_cost(self, fewest: int, tol: float) -> Cost:
-        survey = self._runner.survey(tol)
+        estimator = self._runner.estimator(tol)
         # The sweeps under the lowest caps reach few of the states.
-        return costs.of_sweep(survey, _CAPS + 2, 1 + max(survey.sweep.most_infected - fewest, 0) / _CAPS / 2)
+        return costs.of_sweep(
+            estimator,
+            _PEAKS_PER_SWEEP + 2,
+            1 + max(estimator.sweep.most_infected - fewest, 0) / _PEAKS_PER_SWEEP / 2,
+        )
 
     def _masses(
         self, scaled: Floats, first: int, size: int, exits: Exits, refine: Callable[[], Masses]
@@ -171,10 +181,14 @@ class BinomialSolver(Solver[BinomialChain]):
         return StateDistribution(states[: len(self.chain.start)], masses, refine, is_lumped)
 
 
-def _walls_at(chain: BinomialChain, target: Condition) -> Walls | None:
+def _boundary_of(chain: BinomialChain, target: Condition) -> TargetBoundary | None:
     (quantity, sign, threshold), *others = target.comparisons
     if others or sign < 0:
         return None
     if quantity == chain.infected:
-        return Walls(threshold)
-    return Walls(chain.population + 1, chain.population - threshold) if quantity == chain.removed else None
+        return TargetBoundary(threshold)
+    return (
+        TargetBoundary(chain.population + 1, chain.population - threshold)
+        if quantity == chain.removed
+        else None
+    )

@@ -120,7 +120,7 @@ class Reference(Solver[C]):
         if self.arithmetic != FLOAT:
             return Masses(held, REFERENCE, rounding=rounding)
         refine = again and partial(again, self.in_balls())
-        return Masses(held, REFERENCE, SMALLEST * self.moves * operations, rounding, refine=refine)
+        return Masses(held, REFERENCE, SMALLEST * self.transition_count * operations, rounding, refine=refine)
 
     def job(self, what: str, cost: Cost) -> Job:
         if self.is_in_balls:
@@ -131,7 +131,7 @@ class Reference(Solver[C]):
         return Job(self.budget, f"{what}, by the reference solver,", cost, remedy)
 
     @property
-    def moves(self) -> float:
+    def transition_count(self) -> float:
         return float(min(self.size.transitions, 10**100))
 
     def cost(self, sweeps: float, steps: float = 0, *, eliminates: bool = True) -> Cost:
@@ -140,10 +140,12 @@ class Reference(Solver[C]):
         if steps:  # In each, everybody draws.
             factors = steps * self.chain.population
         seconds, memory = self.arithmetic.cost_of_step(factors, bits)
-        moves = self.moves
-        operations = sweeps * (moves + eliminates * self.size.elimination_work / 2)
+        transition_count = self.transition_count
+        operations = sweeps * (transition_count + eliminates * self.size.elimination_work / 2)
         return Cost(
-            moves + operations, moves * 6e-6 + operations * seconds + 2e-5 * sweeps, moves * (350 + memory)
+            transition_count + operations,
+            transition_count * 6e-6 + operations * seconds + 2e-5 * sweeps,
+            transition_count * (350 + memory),
         )
 
     def _largest(self, what: str, quantity: Quantity, values: int, *, can_fall: bool) -> Masses:
@@ -173,16 +175,16 @@ class ReferenceMoments(Generic[R]):
     _moments: dict[int, Estimate] = field(default_factory=dict)
 
     def probability(self) -> Estimate:
-        return self._estimate(self._chances[1], 0)
+        return self._estimate(self._miss_and_hit[1], 0)
 
     def log_probability(self) -> Number:
-        (miss, hit), arithmetic = self._chances, self._conditioner.arithmetic
+        (miss, hit), arithmetic = self._miss_and_hit, self._safe_solver.arithmetic
         log = arithmetic.log_complement(miss) if arithmetic.is_numeric and miss < hit else arithmetic.log(hit)
         return float(log) if self.solver.budget.arithmetic == FLOAT else log
 
     def moment(self, order: int) -> Estimate:
         if order not in self._moments:
-            held = self._conditioner.compute(
+            held = self._safe_solver.compute(
                 f"Moment {order}", partial(self._moments_to, order), self.problem.target, sweeps=1 + order
             )
             self._moments.update({k: self._estimate(value, k) for k, value in enumerate(held)})
@@ -197,10 +199,10 @@ class ReferenceMoments(Generic[R]):
             self.solver.in_balls().compute("The variance", difference, self.problem.target, sweeps=3)[0], 0
         ).value
 
-    def chances(self, graph: Graph, job: Job) -> list[Number]:
+    def hitting_probabilities(self, graph: Graph, job: Job) -> list[Number]:
         """Of reaching the goal, from each state."""
         values = (
-            recurrences.chances(graph, job)
+            recurrences.hitting_probabilities(graph, job)
             if not self.problem.is_certain
             else [graph.arithmetic.number(1)] * len(graph)
         )
@@ -212,7 +214,9 @@ class ReferenceMoments(Generic[R]):
         """The value that a backward sweep gives the start, given that the goal is reached."""
 
         def conditional(graph: Graph, job: Job) -> list[Number]:
-            return [graph.from_start(sweep(graph, job)) / graph.from_start(self.chances(graph, job))]
+            return [
+                graph.from_start(sweep(graph, job)) / graph.from_start(self.hitting_probabilities(graph, job))
+            ]
 
         try:
             value = self.solver.in_balls().compute(
@@ -225,7 +229,7 @@ class ReferenceMoments(Generic[R]):
         return complex(value) if hasattr(value, "_mpc_") else float(value)
 
     @property
-    def _conditioner(self) -> R:
+    def _safe_solver(self) -> R:
         # The goal's own chance may lie below what float64 holds, and with cycles the time above.
         return (
             self.solver.in_balls()
@@ -234,7 +238,7 @@ class ReferenceMoments(Generic[R]):
         )
 
     @cached_property
-    def _chances(self) -> Numbers:
+    def _miss_and_hit(self) -> Numbers:
         """Of missing the goal, and of reaching it."""
 
         def both(graph: Graph, job: Job) -> list[Number]:
@@ -243,10 +247,10 @@ class ReferenceMoments(Generic[R]):
 
         if self.problem.is_certain:
             return self.solver.arithmetic.array(map(self.solver.arithmetic.held, (0, 1)))
-        return self._conditioner.compute("The chance", both, self.problem.target)
+        return self._safe_solver.compute("The chance", both, self.problem.target)
 
     def _moments_to(self, order: int, graph: Graph, job: Job) -> list[Number]:
-        moments = [self.chances(graph, job)]
+        moments = [self.hitting_probabilities(graph, job)]
         for _ in range(order):
             moments.append(recurrences.next_moments(graph, moments, job))
         return [graph.from_start(moment) / graph.from_start(moments[0]) for moment in moments]

@@ -18,7 +18,7 @@ from markovsir.numbers.arithmetic import BALLS, FLOAT, RATIONAL, as_typed, no_fr
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.problems import Evolution, FirstPassage, QuasiStationary
 from markovsir.solvers.protocol import REFERENCE
-from markovsir.solvers.reference import formulas_in_time, perron, recurrences, taylor
+from markovsir.solvers.reference import exact_evolution, quasi_stationary, recurrences, taylor
 from markovsir.solvers.reference.base import Reference, ReferenceMoments
 from markovsir.solvers.reference.graph import Graph
 from markovsir.solvers.solutions import (
@@ -57,7 +57,7 @@ class ContinuousReference(Reference[ReactionChain]):
             raise no_fraction(f"{what}, an eigenvector,")
 
         def law_and_rate(graph: Graph, job: Job) -> list[Number]:
-            if (found := perron.quasi_stationary(graph, job)) is None:
+            if (found := quasi_stationary.solve(graph, job)) is None:
                 return [
                     graph.arithmetic.number(1) / 0
                 ]  # This is not a number, which asks for more precision.
@@ -67,7 +67,7 @@ class ContinuousReference(Reference[ReactionChain]):
                 law[counts[state]] += mass / total
             return [*law, rate]
 
-        *law, rate = solver.compute(what, law_and_rate, problem.until, sweeps=perron.ITERATIONS)
+        *law, rate = solver.compute(what, law_and_rate, problem.until, sweeps=quasi_stationary.ITERATIONS)
         shown = float if solver.is_in_balls else solver.arithmetic.shown
         masses = solver.masses(solver.arithmetic.array(law), 0)
         return QuasiStationarySolution(masses, shown(rate), shown(solver.arithmetic.log(rate)))
@@ -75,7 +75,7 @@ class ContinuousReference(Reference[ReactionChain]):
     def series_cost(self, times: Floats) -> Cost:
         """Of writing out the graph and summing the series up to these times."""
         graph = self.in_balls().cost(1, eliminates=False)
-        series = taylor.cost(self.moves, self.size.fastest_rate, self.size.depth, times)
+        series = taylor.cost(self.transition_count, self.size.fastest_rate, self.size.depth, times)
         return Cost(series.work, graph.seconds + series.seconds, graph.memory)
 
     def log_laws(self, graph: Graph, times: Floats, job: Job) -> Iterator[tuple[Floats, float]]:
@@ -85,7 +85,7 @@ class ContinuousReference(Reference[ReactionChain]):
 
     def _distribution_at(self, time: Number) -> StateDistribution:
         states: list[Ints] = []
-        held = formulas_in_time.expectations(self, "The law at a time", time, NEVER, None, states.append)
+        held = exact_evolution.expectations(self, "The law at a time", time, NEVER, None, states.append)
         return StateDistribution(states[-1], self.masses(held, 0))
 
 
@@ -100,20 +100,24 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
 
     def weights(self, curve: Curve, graph: Graph, job: Job) -> Sequence[Number]:
         """The function of the state whose expectation at a time is the curve."""
-        chances = self.chances(graph, job)
+        hitting = self.hitting_probabilities(graph, job)
         if curve == "pdf":
-            weights = [sum(rate for target, rate in moves if graph.reached[target]) for moves in graph.moves]
+            weights = [
+                sum(rate for target, rate in transitions if graph.reached[target])
+                for transitions in graph.transitions
+            ]
         elif curve == "cdf":
             weights = [int(reached) for reached in graph.reached]
         else:
             weights = [
-                0 if reached else chance for reached, chance in zip(graph.reached, chances, strict=True)
+                0 if reached else probability
+                for reached, probability in zip(graph.reached, hitting, strict=True)
             ]
-        total = graph.from_start(chances)
+        total = graph.from_start(hitting)
         return [weight / total for weight in weights]
 
     def value_at(self, curve: Curve, time: Number) -> Number:
-        return formulas_in_time.expectations(
+        return exact_evolution.expectations(
             self.solver, f"The {curve}", time, self.problem.target, partial(self.weights, curve)
         )[0]
 

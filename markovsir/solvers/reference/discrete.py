@@ -92,7 +92,7 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         )
 
     def masses(self, horizon: int | None) -> Masses:
-        solver = self._conditioner
+        solver = self._safe_solver
         if horizon is None and solver.last_step == math.inf:
             solver.arithmetic.check_numeric("A table of a time that has no largest value")
             return open_ended(
@@ -101,14 +101,14 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         last = min(math.inf if horizon is None else horizon, solver.last_step)
 
         def table(graph: Graph, job: Job) -> list[Number]:
-            chances, zero = self.chances(graph, job), graph.arithmetic.number(0)
+            hitting, zero = self.hitting_probabilities(graph, job), graph.arithmetic.number(0)
             pmf = []
             for moving, stopping in recurrences.steps(graph, job):
                 pmf.append(sum((mass for state, mass in stopping.items() if graph.reached[state]), zero))
                 if len(pmf) > last or not moving:
                     break
-            pmf.append(sum((mass * chances[state] for state, mass in moving.items()), zero))
-            total = graph.from_start(chances)
+            pmf.append(sum((mass * hitting[state] for state, mass in moving.items()), zero))
+            total = graph.from_start(hitting)
             return [mass / total for mass in pmf]
 
         held = solver.compute("The law of the time", table, self.problem.target, steps=last + 1)
@@ -123,9 +123,9 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         with self.solver.job("The variance", self.solver.cost(0)) as job:
             graph = self.solver.graph(self.solver.in_balls().arithmetic, job, self.problem.target)
         # Up to two of the numbers of steps that each state can take to the goal.
-        possible: list[set[int]] = [set() for _ in graph.moves]
+        possible: list[set[int]] = [set() for _ in graph.transitions]
         for state in reversed(range(len(graph))):
-            onward = {length + 1 for target, _ in graph.moves[state] for length in possible[target]}
+            onward = {length + 1 for target, _ in graph.transitions[state] for length in possible[target]}
             if graph.stay and not is_zero(graph.stay[state]):
                 onward |= {length + 1 for length in onward}
             possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))

@@ -26,8 +26,8 @@ class Elimination:
         self._pivots: dict[int, Number] = {}
         leaks: dict[int, Number] = {}  # The rate out of these states, directly or through earlier ones.
         for state in sorted(states):
-            row = {target: rate for target, rate in graph.moves[state] if target in states}
-            leak = sum(rate for target, rate in graph.moves[state] if target not in states) + kill
+            row = {target: rate for target, rate in graph.transitions[state] if target in states}
+            leak = sum(rate for target, rate in graph.transitions[state] if target not in states) + kill
             lower, earlier = {}, sorted(target for target in row if target < state)
             while earlier:
                 via = heapq.heappop(earlier)

@@ -30,14 +30,14 @@ class Graph:
     #: The (state, chance) pairs of the start.
     starts: list[tuple[int, Number]]
     #: For each state, its (target, weight) pairs.
-    moves: list[list[tuple[int, Number]]]
+    transitions: list[list[tuple[int, Number]]]
     #: In discrete time, each state's chance of being kept for another step. None in continuous time.
     stay: list[Number] | None
     #: Where the goal is met. Such a state has no moves.
     reached: list[bool]
     arithmetic: Arithmetic
     #: The strongly connected components. Without cycles, each is one state.
-    blocks: list[range]
+    components: list[range]
 
     @classmethod
     def explore(
@@ -51,9 +51,12 @@ class Graph:
         everything: bool = False,
     ) -> Self:
         """Walk out from the start as far as the states that meet the condition, or take in every state."""
-        states, chances = chain.starts(arithmetic)
-        starts = [(tuple(state), chance) for state, chance in zip(states.T.tolist(), chances, strict=True)]
-        starts = [start for start, keep in zip(starts, possible(chances), strict=True) if keep]
+        states, probabilities = chain.starts(arithmetic)
+        starts = [
+            (tuple(state), probability)
+            for state, probability in zip(states.T.tolist(), probabilities, strict=True)
+        ]
+        starts = [start for start, keep in zip(starts, possible(probabilities), strict=True) if keep]
         found: dict[State, list[tuple[State, Number]]] = {
             state: [] for state in (chain.states if everything else dict(starts))
         }
@@ -63,71 +66,82 @@ class Graph:
             batch = np.array(waiting[-batch_size:]).T
             del waiting[-batch_size:]
             batch = batch[:, ~stop.holds(batch)]
-            moves = chain.transitions(batch, arithmetic)
-            sources, targets = map(tuple, batch.T[moves.source].tolist()), map(tuple, moves.target.T.tolist())
-            for source, target, weight in zip(sources, targets, moves.weight.tolist(), strict=True):
+            transitions = chain.transitions(batch, arithmetic)
+            sources, targets = (
+                map(tuple, batch.T[transitions.source].tolist()),
+                map(tuple, transitions.target.T.tolist()),
+            )
+            for source, target, weight in zip(sources, targets, transitions.weight.tolist(), strict=True):
                 found[source].append((target, weight))
                 if target not in found:
                     found[target] = []
                     waiting.append(target)
-            job.advance(moves.weight.size)
+            job.advance(transitions.weight.size)
 
-        blocks = _in_order(found, job)
-        order = [state for block in blocks for state in block]
+        components = _ordered_components(found, job)
+        order = [state for component in components for state in component]
         number = {state: k for k, state in enumerate(order)}
         states = np.array(order).T
         return cls(
             states,
-            [(number[state], chance) for state, chance in starts],
+            [(number[state], probability) for state, probability in starts],
             [[(number[target], weight) for target, weight in found[state]] for state in order],
             chain.stay(states, arithmetic).tolist() if isinstance(chain, BinomialChain) else None,
             stop.holds(states).tolist(),
             arithmetic,
-            [range(*ends) for ends in pairwise(accumulate(map(len, blocks), initial=0))],
+            [range(*ends) for ends in pairwise(accumulate(map(len, components), initial=0))],
         )
 
     def __len__(self) -> int:
-        return len(self.moves)
+        return len(self.transitions)
 
-    def is_closed(self, block: range) -> bool:
+    def is_recurrent(self, component: range) -> bool:
         """Whether it is never left."""
-        return all(target in block for state in block for target, _ in self.moves[state])
+        return all(target in component for state in component for target, _ in self.transitions[state])
 
     def edges(self) -> tuple[Ints, Ints, Numbers]:
         """Every move's source, target and weight."""
-        sources = np.repeat(np.arange(len(self)), [len(moves) for moves in self.moves])
-        targets = np.array([target for moves in self.moves for target, _ in moves], np.int64)
-        return sources, targets, self.arithmetic.array(weight for moves in self.moves for _, weight in moves)
+        sources = np.repeat(np.arange(len(self)), [len(transitions) for transitions in self.transitions])
+        targets = np.array(
+            [target for transitions in self.transitions for target, _ in transitions], np.int64
+        )
+        return (
+            sources,
+            targets,
+            self.arithmetic.array(weight for transitions in self.transitions for _, weight in transitions),
+        )
 
     def from_start(self, values: list[Number]) -> Number:
         """The mean of a value that each state has, over the start."""
-        return sum(chance * values[state] for state, chance in self.starts)
+        return sum(probability * values[state] for state, probability in self.starts)
 
 
-def _in_order(moves: dict[State, list[tuple[State, Number]]], job: Job) -> list[list[State]]:
+def _ordered_components(transitions: dict[State, list[tuple[State, Number]]], job: Job) -> list[list[State]]:
     """The blocks, by Kahn's topological sort. Each is sorted, so that its moves lie in a band."""
     if len(
-        order := _sorted({state: [t for t, _ in leaving] for state, leaving in moves.items()}, job)
-    ) == len(moves):
+        order := _topological_order(
+            {state: [t for t, _ in leaving] for state, leaving in transitions.items()}, job
+        )
+    ) == len(transitions):
         return [[state] for state in order]
     from scipy.sparse import coo_array, csgraph
 
-    number = {state: k for k, state in enumerate(moves)}
+    number = {state: k for k, state in enumerate(transitions)}
     ends = np.array(
-        [(number[state], number[t]) for state, leaving in moves.items() for t, _ in leaving], np.int32
+        [(number[state], number[t]) for state, leaving in transitions.items() for t, _ in leaving], np.int32
     )
-    links = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(moves),) * 2)
+    links = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(transitions),) * 2)
     count, labels = csgraph.connected_components(links, connection="strong")
-    blocks: list[list[State]] = [[] for _ in range(count)]
+    components: list[list[State]] = [[] for _ in range(count)]
     onward: dict[int, list[int]] = {label: [] for label in range(count)}
-    for state, label in zip(moves, labels.tolist(), strict=True):
-        blocks[label].append(state)
+    for state, label in zip(transitions, labels.tolist(), strict=True):
+        components[label].append(state)
     for here, there in labels[ends].tolist():
         onward[here] += [there] * (here != there)
-    return [sorted(blocks[label]) for label in _sorted(onward, job)]
+    return [sorted(components[label]) for label in _topological_order(onward, job)]
 
 
-def _sorted(onward: dict[T, list[T]], job: Job) -> list[T]:
+def _topological_order(onward: dict[T, list[T]], job: Job) -> list[T]:
     """Each before all that it leads to. Those on or behind a cycle are left out."""
     incoming = Counter(target for targets in onward.values() for target in targets)
     order = [item for item in onward if not incoming[item]]

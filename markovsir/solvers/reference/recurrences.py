@@ -24,68 +24,71 @@ def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, N
     """
     law: dict[int, Number] = defaultdict(int)
     visits: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
-    for state, chance in graph.starts:
-        visits[state][counts[state]] = chance
-    for block in graph.blocks:
-        if len(block) > 1:
-            _cross(graph, block, counts, visits, law, job)
+    for state, probability in graph.starts:
+        visits[state][counts[state]] = probability
+    for component in graph.components:
+        if len(component) > 1:
+            _cross_component(graph, component, counts, visits, law, job)
             continue
-        moves, masses = graph.moves[block[0]], visits.pop(block[0])
-        total = sum(weight for _, weight in moves)
-        for target, weight in moves:
-            chance = weight / total
+        transitions, masses = graph.transitions[component[0]], visits.pop(component[0])
+        total = sum(weight for _, weight in transitions)
+        for target, weight in transitions:
+            probability = weight / total
             for largest, mass in masses.items():
-                visits[target][max(largest, counts[target])] += mass * chance
-        if not moves:
+                visits[target][max(largest, counts[target])] += mass * probability
+        if not transitions:
             for largest, mass in masses.items():
                 law[largest] += mass
-        job.advance(len(moves) * len(masses))
+        job.advance(len(transitions) * len(masses))
     return law
 
 
-def _cross(
+def _cross_component(
     graph: Graph,
-    block: range,
+    component: range,
     counts: Sequence[int],
     visits: dict[int, dict[int, Number]],
     law: dict[int, Number],
     job: Job,
 ) -> None:
     """Under each cap in turn, the mass that has got no higher is followed until it leaves the block or the cap."""
-    top = max(counts[state] for state in block)
-    is_closed = graph.is_closed(block)
-    while caps := [largest for state in block for largest in visits[state]]:
-        cap = min(caps)
-        entering = {state: visits[state].pop(cap) for state in block if cap in visits[state]}
-        if is_closed:  # It visits every state.
-            law[max(cap, top)] += sum(entering.values())
+    top = max(counts[state] for state in component)
+    is_recurrent = graph.is_recurrent(component)
+    while thresholds := [largest for state in component for largest in visits[state]]:
+        threshold = min(thresholds)
+        entering = {state: visits[state].pop(threshold) for state in component if threshold in visits[state]}
+        if is_recurrent:  # It visits every state.
+            law[max(threshold, top)] += sum(entering.values())
             continue
         # Only the states that the mass can get to, so that no 0 is handed on.
         inside, found = set(entering), list(entering)
         for state in found:
-            found += (new := {t for t, _ in graph.moves[state] if t in block and counts[t] <= cap} - inside)
+            found += (
+                new := {t for t, _ in graph.transitions[state] if t in component and counts[t] <= threshold}
+                - inside
+            )
             inside |= new
         for state, time in Elimination(graph, inside, job).occupation(entering).items():
-            for target, rate in graph.moves[state]:
+            for target, rate in graph.transitions[state]:
                 if target not in inside:
-                    visits[target][max(cap, counts[target])] += time * rate
+                    visits[target][max(threshold, counts[target])] += time * rate
 
 
 def limit(graph: Graph, job: Job) -> dict[int, Number]:
     """The law of the state in the end. A closed block shares its mass by the times between visits to one state."""
     ends = [0] * len(graph)
-    for number, block in enumerate(graph.blocks, 1):
-        ends[block.start : block.stop] = [number * graph.is_closed(block)] * len(block)
+    for number, component in enumerate(graph.components, 1):
+        ends[component.start : component.stop] = [number * graph.is_recurrent(component)] * len(component)
     law: dict[int, Number] = {}
     for number, mass in largest_values(graph, ends, job).items():
-        *others, last = graph.blocks[number - 1]
-        times = Elimination(graph, set(others), job).occupation(dict(graph.moves[last])) | {last: 1}
+        *others, last = graph.components[number - 1]
+        times = Elimination(graph, set(others), job).occupation(dict(graph.transitions[last])) | {last: 1}
         total = sum(times.values())
         law |= {state: mass * time / total for state, time in times.items()}
     return law
 
 
-def chances(graph: Graph, job: Job) -> list[Number]:
+def hitting_probabilities(graph: Graph, job: Job) -> list[Number]:
     """Of reaching the goal, from each state."""
     return _backwards(graph, [0] * len(graph), 1, job)
 
@@ -104,28 +107,28 @@ def generating_functions(graph: Graph, z: Number, job: Job) -> list[Number]:
 def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) -> list[Number]:
     """v = factor * sum of weight * v(target) / (sum of weight + extra), and v = 1 at the goal."""
     values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
-    for block in reversed(graph.blocks):
-        if len(block) > 1:
-            _solve_block(graph, block, dict.fromkeys(block, 0), extra[block[0]], values, job)
+    for component in reversed(graph.components):
+        if len(component) > 1:
+            _solve_component(graph, component, dict.fromkeys(component, 0), extra[component[0]], values, job)
             continue
-        moves = graph.moves[state := block[0]]
-        if not is_zero(onward := sum(weight * values[target] for target, weight in moves)):
-            decay = sum(weight for _, weight in moves) + extra[state]
+        transitions = graph.transitions[state := component[0]]
+        if not is_zero(onward := sum(weight * values[target] for target, weight in transitions)):
+            decay = sum(weight for _, weight in transitions) + extra[state]
             if graph.arithmetic.is_at_most_zero(decay):
                 raise Diverges
             values[state] = factor * onward / decay
-        job.advance(len(moves))
+        job.advance(len(transitions))
     return values
 
 
-def _solve_block(
-    graph: Graph, block: range, gains: dict[int, Number], kill: Number, values: list[Number], job: Job
+def _solve_component(
+    graph: Graph, component: range, gains: dict[int, Number], kill: Number, values: list[Number], job: Job
 ) -> None:
     """Fill in the block's values, which are 0 so far, from its gains per unit of time and the values beyond it."""
-    for state in block:
-        gains[state] += sum(rate * values[target] for target, rate in graph.moves[state])
+    for state in component:
+        gains[state] += sum(rate * values[target] for target, rate in graph.transitions[state])
     if not all(map(is_zero, gains.values())):
-        for state, value in Elimination(graph, block, job, kill).values(gains).items():
+        for state, value in Elimination(graph, component, job, kill).values(gains).items():
             values[state] = value
 
 
@@ -138,20 +141,22 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
     order = len(moments)
     values = [graph.arithmetic.number(0)] * len(graph)
     lower = [sum(math.comb(order, j) * m for j, m in enumerate(each)) for each in zip(*moments, strict=True)]
-    for block in reversed(graph.blocks):
-        if len(block) > 1:
-            _solve_block(graph, block, {state: order * moments[-1][state] for state in block}, 0, values, job)
+    for component in reversed(graph.components):
+        if len(component) > 1:
+            _solve_component(
+                graph, component, {state: order * moments[-1][state] for state in component}, 0, values, job
+            )
             continue
-        if moves := graph.moves[state := block[0]]:
+        if transitions := graph.transitions[state := component[0]]:
             if graph.stay is None:
                 gained = order * moments[-1][state]
             else:
                 gained = graph.stay[state] * lower[state] + sum(
-                    weight * lower[target] for target, weight in moves
+                    weight * lower[target] for target, weight in transitions
                 )
-            onward = sum(weight * values[target] for target, weight in moves)
-            values[state] = (gained + onward) / sum(weight for _, weight in moves)
-        job.advance(len(moves))
+            onward = sum(weight * values[target] for target, weight in transitions)
+            values[state] = (gained + onward) / sum(weight for _, weight in transitions)
+        job.advance(len(transitions))
     return values
 
 
@@ -160,12 +165,12 @@ def steps(graph: Graph, job: Job) -> Iterator[tuple[dict[int, Number], dict[int,
     assert graph.stay is not None
     arrived = dict(graph.starts)
     while arrived:
-        moving = {state: mass for state, mass in arrived.items() if graph.moves[state]}
+        moving = {state: mass for state, mass in arrived.items() if graph.transitions[state]}
         yield moving, {state: mass for state, mass in arrived.items() if state not in moving}
         arrived = defaultdict(int)
         for state, mass in moving.items():
             if not is_zero(graph.stay[state]):
                 arrived[state] += mass * graph.stay[state]
-            for target, chance in graph.moves[state]:
-                arrived[target] += mass * chance
-            job.advance(len(graph.moves[state]))
+            for target, probability in graph.transitions[state]:
+                arrived[target] += mass * probability
+            job.advance(len(graph.transitions[state]))

@@ -21,7 +21,7 @@ from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 
-_SECONDS_PER_MOVE = 6e-9
+_SECONDS_PER_TRANSITION = 6e-9
 
 #: The rest of the series is cut off at 2 to this power, relative to the smallest entry.
 _NEGLIGIBLE = -60
@@ -32,10 +32,10 @@ def terms_needed(mean: float, depth: float) -> float:
     return math.e * mean + 2 * depth + 30
 
 
-def cost(moves: float, fastest_rate: float, depth: float, times: Floats) -> Cost:
+def cost(transitions: float, fastest_rate: float, depth: float, times: Floats) -> Cost:
     """Of `log_laws` on a chain with so many moves."""
     means = [min(fastest_rate * step, 1e200) for step in np.diff(times, prepend=0).tolist()]
-    return Cost.of(moves * sum(terms_needed(mean, depth) for mean in means), _SECONDS_PER_MOVE)
+    return Cost.of(transitions * sum(terms_needed(mean, depth) for mean in means), _SECONDS_PER_TRANSITION)
 
 
 def log_laws(
@@ -48,7 +48,7 @@ def log_laws(
     sources, targets, rates = edges
     exit_rates = np.bincount(sources, rates, size)
     fastest = float(exit_rates.max()) or 1.0
-    stay, chances = 1 - exit_rates / fastest, rates / fastest
+    stay, probabilities = 1 - exit_rates / fastest, rates / fastest
 
     total, now, terms = extended.zeros(size), 0.0, 0
     total[0][start], total[1][start] = 1, 0
@@ -58,7 +58,9 @@ def log_laws(
             (rate, rate_exponent), (step, step_exponent) = math.frexp(fastest), math.frexp(time - now)
             mean = (rate * step, rate_exponent + step_exponent)
             scratch = (total[0].copy(), total[1].copy(), *extended.zeros(size))
-            terms += job.run(partial(_add_series, sources, targets, chances, stay, *mean, *total, *scratch))
+            terms += job.run(
+                partial(_add_series, sources, targets, probabilities, stay, *mean, *total, *scratch)
+            )
             now = time
         logs = extended.logs(*total) - fastest * now
         yield (
@@ -71,7 +73,7 @@ def log_laws(
 def _add_series(
     sources: Ints,
     targets: Ints,
-    chances: Floats,
+    probabilities: Floats,
     stay: Floats,
     mean: float,
     mean_exponent: int,
@@ -91,9 +93,9 @@ def _add_series(
         n += 1
         for k in range(stay.size):
             after[k], after_exponent[k] = extended.widen(term[k] * stay[k], term_exponent[k])
-        for move in range(sources.size):
-            j, k = sources[move], targets[move]
-            moved, exponent = extended.widen(term[j] * chances[move], term_exponent[j])
+        for edge in range(sources.size):
+            j, k = sources[edge], targets[edge]
+            moved, exponent = extended.widen(term[j] * probabilities[edge], term_exponent[j])
             after[k], after_exponent[k] = extended.add(after[k], after_exponent[k], moved, exponent)
         for k in range(stay.size):
             term[k], term_exponent[k] = extended.widen(after[k] * mean / n, after_exponent[k] + mean_exponent)

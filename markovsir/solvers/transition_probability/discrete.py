@@ -36,7 +36,7 @@ class StepBridgeSolver(Solver[BinomialChain]):
                 problem.prepared[k] = _Paths(
                     chain, starts[:, k], ends[:, k], int(problem.times[k]), self.budget
                 )
-            logs[k] = problem.prepared[k].log_chance(chain, self.budget)
+            logs[k] = problem.prepared[k].log_probability(chain, self.budget)
         return logs
 
 
@@ -62,7 +62,7 @@ class _Paths:
         self._between = Draws.between(chain, states[:, self._sources], states[:, targets[order]])
         self._last = Draws.between(chain, states, np.broadcast_to(end[:, None], states.shape))
 
-    def log_chance(self, chain: BinomialChain, budget: Budget) -> float:
+    def log_probability(self, chain: BinomialChain, budget: Budget) -> float:
         work = float(self._sources.size) * self._steps
         cost = Cost.of(work, powers.SECONDS_PER_MOVE, 40.0 * self._steps)
         with Job(budget, WHAT, cost, REMEDY) as job:

@@ -58,8 +58,8 @@ class Steps(NamedTuple):
 def step(
     first: Ints,
     sources: Ints,
-    chances: Floats,
-    chance_exponents: Ints,
+    weights: Floats,
+    weight_exponents: Ints,
     law: Floats,
     exponents: Ints,
     after: Floats,
@@ -71,12 +71,12 @@ def step(
             np.uint64(first[state + 1]),
         )  # Unsigned, an index needs no wrapping.
         top, total = extended.ZERO, 0.0
-        for move in range(begin, end):
-            source = np.uint64(sources[move])
-            exponent = exponents[source] + chance_exponents[move]
+        for edge in range(begin, end):
+            source = np.uint64(sources[edge])
+            exponent = exponents[source] + weight_exponents[edge]
             if exponent > top:
                 top, total = exponent, total * extended.power_of_two(top - exponent)
-            total += law[source] * chances[move] * extended.power_of_two(exponent - top)
+            total += law[source] * weights[edge] * extended.power_of_two(exponent - top)
         after[state], after_exponents[state] = extended.widen(total, top)
 
 
@@ -84,8 +84,8 @@ def step(
 def _advance(
     first: Ints,
     sources: Ints,
-    chances: Floats,
-    chance_exponents: Ints,
+    weights: Floats,
+    weight_exponents: Ints,
     law: Floats,
     exponents: Ints,
     after: Floats,
@@ -97,7 +97,7 @@ def _advance(
 ) -> None:
     for n in range(seen.size):
         seen[n], seen_exponents[n] = law[watched], exponents[watched]
-        step(first, sources, chances, chance_exponents, law, exponents, after, after_exponents)
+        step(first, sources, weights, weight_exponents, law, exponents, after, after_exponents)
         for state in range(law.size):
             law[state], exponents[state] = after[state], after_exponents[state]
         if interrupted(watch, sources.size):

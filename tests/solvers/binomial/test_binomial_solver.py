@@ -18,15 +18,15 @@ from markovsir.jobs import running
 from markovsir.solvers.binomial import runner
 from markovsir.solvers.binomial.cohorts import engine
 from markovsir.solvers.binomial.cohorts.bucket_queue import (
-    Post,
+    BucketQueue,
+    enqueue,
     highest_level,
     levels_due,
-    remove_packets,
-    send,
+    remove_batches,
 )
-from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE, Store, release
-from markovsir.solvers.binomial.error_budget import allowance_of
-from markovsir.solvers.binomial.tables import STRIP, infection_table, reach_of
+from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE, MemoryPool, release
+from markovsir.solvers.binomial.error_budget import new_error_budget
+from markovsir.solvers.binomial.infection_tables import STRIP, infection_table, outcome_ranges
 
 MANY = settings(max_examples=60)
 FLOATS = st.sampled_from([{}, {}, {"method": "reference"}, {"tol": 0.02}])
@@ -185,11 +185,11 @@ def reference_answers():
 @pytest.mark.parametrize("odds", [[0, 1e-30, 1e-19, 1e-3], np.linspace(0.01, 0.6, 40), [2, 50, 1e19, 1e25]])
 def test_tables_of_infections(odds, trials, cut):
     x, terms = np.array([trials]), (np.array([odds], float), (0, len(odds)), float(cut))
-    table = infection_table(x, np.array([1]), *terms, reach_of(x, *terms)[0])
-    strips = table.chances[:, : STRIP * len(table.by_strip)]
+    table = infection_table(x, np.array([1]), *terms, outcome_ranges(x, *terms)[0])
+    strips = table.probabilities[:, : STRIP * len(table.by_strip)]
     assert_close(table.by_strip.sum(axis=0)[: len(odds)], strips.sum(axis=1), rel=1e-14)
     assert not strips[:, table.infections.size :].any()
-    for row, lost, each in zip(table.chances, table.lost, odds, strict=True):
+    for row, lost, each in zip(table.probabilities, table.lost, odds, strict=True):
         counts = np.arange(trials + 1)
         exact = stats.binom.pmf(counts if each < 1 else trials - counts, trials, min(each, 1) / (1 + each))
         found = np.zeros(trials + 1)
@@ -200,24 +200,29 @@ def test_tables_of_infections(odds, trials, cut):
 
 
 def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_again():
-    rng, store, post, waiting = np.random.default_rng(1), Store(0, lambda _: None), Post.empty(), {}
+    rng, pool, queue, waiting = (
+        np.random.default_rng(1),
+        MemoryPool(0, lambda _: None),
+        BucketQueue.empty(),
+        {},
+    )
     for level in range(2020, 20, -1):
         rows, sizes = rng.random((12, 300)), rng.integers(0, 300, 12) * rng.integers(0, 2, 12)
-        addresses = store.keep(rows, np.column_stack([0 * sizes, sizes]))
+        addresses = pool.add(rows, np.column_stack([0 * sizes, sizes]))
         assert ((addresses == NOWHERE) == (sizes == 0)).all()
-        post, floats = post.with_room(12), store.lots.floats
-        falls = np.sort(rng.choice(20, 12, replace=False))
-        send(post, floats, level, falls, addresses)
+        queue, floats = queue.with_room(12), pool.arrays.floats
+        decrements = np.sort(rng.choice(20, 12, replace=False))
+        enqueue(queue, floats, level, decrements, addresses)
         for k in np.flatnonzero(sizes):
-            waiting.setdefault(level - falls[k], {})[addresses[k]] = rows[k, 1 : sizes[k]]
+            waiting.setdefault(level - decrements[k], {})[addresses[k]] = rows[k, 1 : sizes[k]]
         if level in waiting:
-            assert levels_due(post) == len(waiting)
-            (number, taken), expected = highest_level(post, floats), waiting.pop(level)
+            assert levels_due(queue) == len(waiting)
+            (number, taken), expected = highest_level(queue, floats), waiting.pop(level)
             assert (number, taken.tolist()) == (level, list(expected))
             assert all((floats[at + 1 :][: values.size] == values).all() for at, values in expected.items())
-            remove_packets(post, taken.size)
-            release(store.lots, taken)
-    assert store.bytes < 200_000  # About 70 kB wait at a time, and 14 MB pass through.
+            remove_batches(queue, taken.size)
+            release(pool.arrays, taken)
+    assert pool.bytes < 200_000  # About 70 kB wait at a time, and 14 MB pass through.
 
 
 @pytest.mark.parametrize(
@@ -231,9 +236,9 @@ def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_agai
 def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
     model, monkeypatch, reference_answers
 ):
-    monkeypatch.setattr(engine, "_CHUNK", 100)
+    monkeypatch.setattr(engine, "_FLOATS_PER_TASK", 100)
     monkeypatch.setattr(running, "_INLINE_SECONDS", 0)
-    monkeypatch.setattr(runner, "_ROOM_TO_SPARE", 0)
+    monkeypatch.setattr(runner, "_MEMORY_MARGIN", 0)
     laws = []
     for cores in (1, 5):
         monkeypatch.setattr(running, "threads", lambda cores=cores: cores)
@@ -247,8 +252,8 @@ def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference
     """With no trimming, all that is dropped was lost to float32."""
     model = ms.TuckwellWilliams(13, p=0.15, contacts=4, infectious_period=period, infected=2)
     size, peak, duration, course = reference_answers(model)
-    monkeypatch.setattr(engine, "_CHUNK", 1)
-    monkeypatch.setattr(engine, "allowance_of", lambda tol: allowance_of(tol) * [1, 1, 0, 1, 1])
+    monkeypatch.setattr(engine, "_FLOATS_PER_TASK", 1)
+    monkeypatch.setattr(engine, "new_error_budget", lambda tol: new_error_budget(tol) * [1, 1, 0, 1, 1])
     for law, expected in (
         (model.final_size(tol=1e-4), size),
         (model.peak(tol=1e-4), peak),

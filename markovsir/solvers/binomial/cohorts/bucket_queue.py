@@ -12,86 +12,86 @@ from markovsir.runtime.kernels import allocating, inlined, kernel
 from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE
 
 #: The columns of a box.
-LEVEL, _PACKETS, _LATEST = range(3)
+LEVEL, _BATCHES, _LATEST = range(3)
 
 
-class Post(NamedTuple):
+class BucketQueue(NamedTuple):
     #: By falling level. New levels are low, so few boxes have to make way for them.
-    boxes: Ints
+    buckets: Ints
     #: The first box in use, and the one after the last.
     span: Ints
 
     @classmethod
-    def empty(cls) -> "Post":
+    def empty(cls) -> "BucketQueue":
         return cls(np.empty((0, 3), np.int64), np.zeros(2, np.int64))
 
     @property
     def in_use(self) -> Ints:
-        return self.boxes[self.span[0] : self.span[1]]
+        return self.buckets[self.span[0] : self.span[1]]
 
-    def with_room(self, levels: int) -> "Post":
+    def with_room(self, levels: int) -> "BucketQueue":
         if has_room(self, levels):
             return self
         count = len(self.in_use)
-        return Post(np.resize(self.in_use, (2 * (count + levels) + 1000, 3)), np.array([0, count]))
+        return BucketQueue(np.resize(self.in_use, (2 * (count + levels) + 1000, 3)), np.array([0, count]))
 
 
 @kernel
-def has_room(post: Post, levels: int) -> bool:
-    return bool(post.span[1] + levels <= len(post.boxes))
+def has_room(queue: BucketQueue, levels: int) -> bool:
+    return bool(queue.span[1] + levels <= len(queue.buckets))
 
 
 @inlined
-def _place_of(level: int, post: Post, first: int) -> int:
+def _place_of(level: int, queue: BucketQueue, first: int) -> int:
     """From the first box on, the first that is not above the level. Mostly that is the very first."""
-    probe, end = first, post.span[1]
+    probe, end = first, queue.span[1]
     while first < end:
-        first, end = (probe + 1, end) if post.boxes[probe, LEVEL] > level else (first, probe)
+        first, end = (probe + 1, end) if queue.buckets[probe, LEVEL] > level else (first, probe)
         probe = (first + end) >> 1
     return first
 
 
 @kernel
-def levels_due(post: Post) -> int:
+def levels_due(queue: BucketQueue) -> int:
     """Those with negative numbers are not."""
-    return _place_of(-1, post, post.span[0]) - int(post.span[0])
+    return _place_of(-1, queue, queue.span[0]) - int(queue.span[0])
 
 
 @allocating
-def highest_level(post: Post, packets: Floats) -> tuple[int, Ints]:
+def highest_level(queue: BucketQueue, batches: Floats) -> tuple[int, Ints]:
     """Its number, and the addresses of its packets in the order in which they were sent."""
-    box = post.boxes[post.span[0]]
-    addresses, address = np.empty(box[_PACKETS], np.int64), box[_LATEST]
+    bucket = queue.buckets[queue.span[0]]
+    addresses, address = np.empty(bucket[_BATCHES], np.int64), bucket[_LATEST]
     for place in range(addresses.size - 1, -1, -1):
-        addresses[place], address = address, int(packets[address])
-    return box[LEVEL], addresses
+        addresses[place], address = address, int(batches[address])
+    return bucket[LEVEL], addresses
 
 
 @kernel
-def send(post: Post, packets: Floats, origin: int, falls: Ints, addresses: Ints) -> None:
+def enqueue(queue: BucketQueue, batches: Floats, origin: int, decrements: Ints, addresses: Ints) -> None:
     """The addresses come in rows, with a column for each level origin - fall. The falls must rise."""
-    boxes, span = post
-    for row in range(0, addresses.size, max(falls.size, 1)):
+    buckets, span = queue
+    for row in range(0, addresses.size, max(decrements.size, 1)):
         place = span[0] - 1
-        for column in range(falls.size):
-            level, address = origin - falls[column], addresses[row + column]
+        for column in range(decrements.size):
+            level, address = origin - decrements[column], addresses[row + column]
             if address == NOWHERE:
                 continue
-            place = _place_of(level, post, place + 1)
-            if place == span[1] or boxes[place, LEVEL] != level:
+            place = _place_of(level, queue, place + 1)
+            if place == span[1] or buckets[place, LEVEL] != level:
                 for later in range(span[1], place, -1):
                     for entry in range(3):
-                        boxes[later, entry] = boxes[later - 1, entry]
-                boxes[place, LEVEL], boxes[place, _PACKETS], boxes[place, _LATEST] = level, 0, NOWHERE
+                        buckets[later, entry] = buckets[later - 1, entry]
+                buckets[place, LEVEL], buckets[place, _BATCHES], buckets[place, _LATEST] = level, 0, NOWHERE
                 span[1] += 1
-            packets[address], boxes[place, _LATEST] = boxes[place, _LATEST], address
-            boxes[place, _PACKETS] += 1
+            batches[address], buckets[place, _LATEST] = buckets[place, _LATEST], address
+            buckets[place, _BATCHES] += 1
 
 
 @kernel
-def remove_packets(post: Post, count: int) -> None:
+def remove_batches(queue: BucketQueue, count: int) -> None:
     """The earliest of the highest level."""
-    box = post.boxes[post.span[0]]
-    box[_PACKETS] -= count
-    if not box[_PACKETS]:
-        post.span[0] += 1
+    bucket = queue.buckets[queue.span[0]]
+    bucket[_BATCHES] -= count
+    if not bucket[_BATCHES]:
+        queue.span[0] += 1

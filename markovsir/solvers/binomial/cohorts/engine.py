@@ -15,127 +15,157 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.jobs.running import Job
-from markovsir.solvers.binomial.cohorts.bucket_queue import LEVEL, Post, send
-from markovsir.solvers.binomial.cohorts.fibres import NARROWING, ROOM, packet_of_one_state
+from markovsir.solvers.binomial.cohorts.bucket_queue import LEVEL, BucketQueue, enqueue
 from markovsir.solvers.binomial.cohorts.levels import Level, step
-from markovsir.solvers.binomial.cohorts.memory_pool import Store
+from markovsir.solvers.binomial.cohorts.memory_pool import MemoryPool
+from markovsir.solvers.binomial.cohorts.step_kernel import FLOAT32_LOSS, ROOM, batch_of_one_state
 from markovsir.solvers.binomial.cohorts.visits import (
-    Course,
     Moving,
+    PassSettings,
     Tally,
     Visit,
-    close,
+    close_visit,
     plan_for,
     visit_small_levels,
 )
-from markovsir.solvers.binomial.engine import SCALE, Contagion, Exits, Moment, Riders, Walls, start_masses
-from markovsir.solvers.binomial.error_budget import SPENT, Allowance, allowance_of, can_afford
-from markovsir.solvers.binomial.tables import Table, infection_table
+from markovsir.solvers.binomial.engine_base import (
+    SCALE,
+    Accumulators,
+    ChainParameters,
+    Exits,
+    TargetBoundary,
+    WalkStep,
+    start_masses,
+)
+from markovsir.solvers.binomial.error_budget import SPENT, ErrorBudget, can_afford, new_error_budget
+from markovsir.solvers.binomial.infection_tables import InfectionTable, infection_table
 
 #: For `Course.chunk`.
-_CHUNK = 500_000
+_FLOATS_PER_TASK = 500_000
 
 
 class CohortEngine:
-    def __init__(self, contagion: Contagion, job: Job, room: float, *, may_narrow: bool) -> None:
+    def __init__(self, parameters: ChainParameters, job: Job, room: float, *, allows_float32: bool) -> None:
         """It makes room for so many bytes of packets. Only those from large levels are ever narrow."""
-        self._may_narrow = may_narrow
-        self._contagion, self._job, self._odds = contagion, job, contagion.odds([0])
-        self._store, self._post = Store(room, job.check_memory), Post.empty()
-        self._bases = [size + 1 for size in contagion.susceptible]
+        self._allows_float32 = allows_float32
+        self._parameters, self._job, self._odds = parameters, job, parameters.odds([0])
+        self._pool, self._queue = MemoryPool(room, job.check_memory), BucketQueue.empty()
+        self._bases = [size + 1 for size in parameters.susceptible]
 
-    def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
-        course, allowance, tally = self._start(walls, riders), allowance_of(tol), self._tally(riders)
-        for _ in self._visit_all(course, allowance, tally):
+    def sweep(self, boundary: TargetBoundary, accumulators: Accumulators, tol: float) -> Exits:
+        settings, error_budget, tally = (
+            self._start(boundary, accumulators),
+            new_error_budget(tol),
+            self._tally(accumulators),
+        )
+        for _ in self._visit_all(settings, error_budget, tally):
             pass
-        return Exits(tally.ended, tally.reached, tally.moved, allowance.item(SPENT), tally.roundings.item())
+        return Exits(
+            tally.ended, tally.reached, tally.moved, error_budget.item(SPENT), tally.roundings.item()
+        )
 
-    def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
-        course, allowance, roundings = self._start(walls, Riders()), allowance_of(tol), 0.0
-        course = course._replace(delay=math.prod(self._bases))
-        while levels := len(self._post.in_use):
-            course = course._replace(later_visits=float(steps * max(levels, 20)), is_last=bool(horizon <= 0))
-            tally = self._tally(course.riders)
-            moving = list(self._visit_all(course, allowance, tally))
+    def walk(self, boundary: TargetBoundary, tol: float, steps: float, horizon: float) -> Iterator[WalkStep]:
+        settings, error_budget, roundings = self._start(boundary, Accumulators()), new_error_budget(tol), 0.0
+        settings = settings._replace(delay=math.prod(self._bases))
+        while levels := len(self._queue.in_use):
+            settings = settings._replace(
+                later_visits=float(steps * max(levels, 20)), is_last=bool(horizon <= 0)
+            )
+            tally = self._tally(settings.accumulators)
+            moving = list(self._visit_all(settings, error_budget, tally))
             roundings += tally.roundings.item()
-            exits = Exits(tally.ended, tally.reached, tally.moved, allowance.item(SPENT), roundings)
-            yield Moment(exits, partial(self._states, moving))
-            self._post.in_use[:, LEVEL] += course.delay
+            exits = Exits(tally.ended, tally.reached, tally.moved, error_budget.item(SPENT), roundings)
+            yield WalkStep(exits, partial(self._states, moving))
+            self._queue.in_use[:, LEVEL] += settings.delay
             steps, horizon = max(steps - 1, 3), horizon - 1
 
-    def _start(self, walls: Walls, riders: Riders) -> Course:
-        period, (masses, _) = self._contagion.period, start_masses(self._contagion, riders)
-        packet = packet_of_one_state([self._contagion.infected] + [0] * (period - 1), masses[:, 0])
-        addresses = self._store.keep(packet[None], np.array([[0, packet.size]]))
-        self._post = self._post.with_room(1)
-        send(
-            self._post, self._store.lots.floats, math.prod(self._bases) - 1, np.zeros(1, np.int64), addresses
+    def _start(self, boundary: TargetBoundary, accumulators: Accumulators) -> PassSettings:
+        period, (masses, _) = self._parameters.period, start_masses(self._parameters, accumulators)
+        batch = batch_of_one_state([self._parameters.infected] + [0] * (period - 1), masses[:, 0])
+        addresses = self._pool.add(batch[None], np.array([[0, batch.size]]))
+        self._queue = self._queue.with_room(1)
+        enqueue(
+            self._queue,
+            self._pool.arrays.floats,
+            math.prod(self._bases) - 1,
+            np.zeros(1, np.int64),
+            addresses,
         )
         strides = [math.prod(self._bases[group + 1 :]) for group in range(len(self._bases))]
-        return Course(np.array(strides), period, walls, riders, _CHUNK)
+        return PassSettings(np.array(strides), period, boundary, accumulators, _FLOATS_PER_TASK)
 
-    def _tally(self, riders: Riders) -> Tally:
-        ended = np.zeros((riders.layers, sum(self._contagion.susceptible) + 1))
-        return Tally(ended, np.zeros(riders.layers), np.zeros_like(ended), np.zeros(1))
+    def _tally(self, accumulators: Accumulators) -> Tally:
+        ended = np.zeros((accumulators.layers, sum(self._parameters.susceptible) + 1))
+        return Tally(ended, np.zeros(accumulators.layers), np.zeros_like(ended), np.zeros(1))
 
-    def _visit_all(self, course: Course, allowance: Allowance, tally: Tally) -> Iterator[Moving]:
+    def _visit_all(self, settings: PassSettings, error_budget: ErrorBudget, tally: Tally) -> Iterator[Moving]:
         while True:
             task = partial(
-                visit_small_levels, course, self._odds, self._store.lots, self._post, allowance, tally
+                visit_small_levels, settings, self._odds, self._pool.arrays, self._queue, error_budget, tally
             )
             visit, moving = self._job.run(task, is_quick=True)
             yield from moving
             if visit is None:
                 return
-            yield from self._finish(visit, course, allowance, tally)
+            yield from self._finish(visit, settings, error_budget, tally)
 
-    def _finish(self, visit: Visit, course: Course, allowance: Allowance, tally: Tally) -> Iterator[Moving]:
+    def _finish(
+        self, visit: Visit, settings: PassSettings, error_budget: ErrorBudget, tally: Tally
+    ) -> Iterator[Moving]:
         """A visit that `visit_small_levels` could only open."""
-        store, level, (low, end) = self._store, visit.level, visit.ys
-        self._learn_odds(end)
-        plan = plan_for(visit, course, self._odds, self._post, allowance)
-        self._job.check_memory(store.bytes, self._post.boxes.nbytes, 10 * plan.columns * (end - low + 8))
-        self._post = self._post.with_room(int(plan.columns))
+        pool, level, (low, end) = self._pool, visit.level, visit.ys
+        self._extend_odds(end)
+        plan = plan_for(visit, settings, self._odds, self._queue, error_budget)
+        self._job.check_memory(pool.bytes, self._queue.buckets.nbytes, 10 * plan.columns * (end - low + 8))
+        self._queue = self._queue.with_room(int(plan.columns))
         table = infection_table(
-            visit.x, course.strides, self._odds, visit.ys, plan.threshold / SCALE, plan.reach
+            visit.x, settings.strides, self._odds, visit.ys, plan.threshold / SCALE, plan.ranges
         )
-        is_narrow = self._may_narrow and plan.chunks > 1 and can_afford(allowance, NARROWING * SCALE)
+        is_float32 = (
+            self._allows_float32 and plan.chunks > 1 and can_afford(error_budget, FLOAT32_LOSS * SCALE)
+        )
         tasks = [
-            partial(self._step, level, blocks, table, plan.threshold, is_narrow)
+            partial(self._step, level, blocks, table, plan.threshold, is_float32)
             for blocks in _cut(level.blocks, plan.chunks)
         ]
         by_chunk, sent, dropped = zip(
             *self._job.run_all(tasks, is_quick=len(tasks) == 1 and plan.effort < 1), strict=True
         )
         by_y = np.sum(by_chunk, axis=0)
-        if close(
+        if close_visit(
             visit,
             table,
             by_y,
             np.concatenate(sent),
             sum(dropped),
-            course,
-            store.lots,
-            self._post,
-            allowance,
+            settings,
+            pool.arrays,
+            self._queue,
+            error_budget,
             tally,
         ):
             yield visit.number, level.lowest, by_y[0]
 
-    def _learn_odds(self, end: int) -> None:
+    def _extend_odds(self, end: int) -> None:
         """They are slow to work out, and most epidemics never have everybody infected at once."""
         if end > (known := self._odds.shape[1]):
-            everybody = sum(self._contagion.susceptible) + self._contagion.infected
+            everybody = sum(self._parameters.susceptible) + self._parameters.infected
             more = range(known, min(end + known // 8, everybody + 1))
-            self._odds = np.hstack([self._odds, self._contagion.odds(more)])
+            self._odds = np.hstack([self._odds, self._parameters.odds(more)])
 
     def _step(
-        self, level: Level, blocks: Ints, table: Table, threshold: float, is_narrow: bool, watch: Floats
+        self,
+        level: Level,
+        blocks: Ints,
+        table: InfectionTable,
+        threshold: float,
+        is_float32: bool,
+        watch: Floats,
     ) -> tuple[Floats, Ints, float]:
-        by_y, outbox, dropped = step(
-            self._store.lots.floats, level, blocks, table, threshold, is_narrow, watch
+        by_y, output, dropped = step(
+            self._pool.arrays.floats, level, blocks, table, threshold, is_float32, watch
         )
-        return by_y, self._store.keep(outbox.packets, outbox.spans), dropped
+        return by_y, self._pool.add(output.batches, output.spans), dropped
 
     def _states(self, moving: list[Moving]) -> tuple[Ints, Floats]:
         numbers, lowest, by_level = zip(*moving, strict=True)

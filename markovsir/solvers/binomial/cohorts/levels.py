@@ -7,7 +7,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import allocating, inlined, kernel
 from markovsir.runtime.vectors import REGISTER
-from markovsir.solvers.binomial.cohorts.fibres import (
+from markovsir.solvers.binomial.cohorts.step_kernel import (
     BAND,
     COHORTS,
     COUNT,
@@ -16,7 +16,7 @@ from markovsir.solvers.binomial.cohorts.fibres import (
     FIRST_Y,
     HEADER,
     HEADERS,
-    IS_NARROW,
+    IS_FLOAT32,
     LAST_Y,
     LENGTH,
     LOWEST_A,
@@ -25,18 +25,18 @@ from markovsir.solvers.binomial.cohorts.fibres import (
     VALUES,
     A,
     Headers,
-    Outbox,
-    Work,
+    OutputBuffers,
+    Scratch,
     in_registers,
     step_blocks,
 )
-from markovsir.solvers.binomial.engine import Riders
-from markovsir.solvers.binomial.tables import STRIP, Table
+from markovsir.solvers.binomial.engine_base import Accumulators
+from markovsir.solvers.binomial.infection_tables import STRIP, InfectionTable
 
 
 class Level(NamedTuple):
     addresses: Ints
-    riders: Riders
+    accumulators: Accumulators
     #: In a header.
     fields: int
     fibres: Ints
@@ -51,34 +51,36 @@ class Level(NamedTuple):
 
 
 @allocating
-def level_of(packets: Floats, addresses: Ints, period: int, riders: Riders, is_sorted: bool) -> Level:
-    headers, fields, count = packets.view(np.int32), COHORTS + period - 1, 0
+def level_of(
+    batches: Floats, addresses: Ints, period: int, accumulators: Accumulators, is_sorted: bool
+) -> Level:
+    headers, fields, count = batches.view(np.int32), COHORTS + period - 1, 0
     for address in addresses:
-        count += int(abs(packets[address + COUNT]))
-    fibres, blocks = np.empty((count, IS_NARROW + 1), np.int64), np.empty((count + 1, 4), np.int64)
-    states, lowest, highest = _list_fibres(packets, headers, addresses, fields, riders.layers, fibres)
+        count += int(abs(batches[address + COUNT]))
+    fibres, blocks = np.empty((count, IS_FLOAT32 + 1), np.int64), np.empty((count + 1, 4), np.int64)
+    states, lowest, highest = _list_fibres(batches, headers, addresses, fields, accumulators.layers, fibres)
     if not is_sorted:
         for field in range(fields - 2, COHORTS - 1, -1):
-            unsorted, fibres = fibres, np.empty((count, IS_NARROW + 1), np.int64)
+            unsorted, fibres = fibres, np.empty((count, IS_FLOAT32 + 1), np.int64)
             _sort(headers, unsorted, field, np.empty(highest + 2, np.int64), fibres)
-    count, rows = _list_blocks(headers, fibres, fields, riders.layers, blocks)
-    return Level(addresses, riders, fields, fibres, blocks[: count + 1], states, rows, lowest, highest)
+    count, rows = _list_blocks(headers, fibres, fields, accumulators.layers, blocks)
+    return Level(addresses, accumulators, fields, fibres, blocks[: count + 1], states, rows, lowest, highest)
 
 
 @allocating
 def step(
-    packets: Floats,
+    batches: Floats,
     level: Level,
     blocks: Ints,
-    table: Table,
+    table: InfectionTable,
     threshold: float,
-    is_narrow: bool,
+    is_float32: bool,
     watch: Floats,
-) -> tuple[Floats, Outbox, float]:
+) -> tuple[Floats, OutputBuffers, float]:
     """The mass that was in these blocks by layer and y from the lowest, what they send, and the mass dropped."""
-    layers, columns = level.riders.layers, table.falls.size
+    layers, columns = level.accumulators.layers, table.decrements.size
     bands, width = (level.rows + BAND - 1) // BAND, level.highest - level.lowest + 2 * REGISTER
-    work = Work(
+    scratch = Scratch(
         level.lowest,
         np.empty((layers, BAND * bands, width)),
         np.empty((bands, 2), np.int64),
@@ -87,24 +89,24 @@ def step(
     )
     middle, room = HEADERS + ((len(blocks) - 1) * level.fields + 1) // 2, blocks[-1, ROOM] - blocks[0, ROOM]
     sent, spans = np.empty((columns, middle + room)), np.empty((columns, 2), np.int64)
-    outbox = Outbox(
-        sent, sent.view(np.int32), sent.view(np.float32), spans, 2 * middle, level.fields, is_narrow
+    output = OutputBuffers(
+        sent, sent.view(np.int32), sent.view(np.float32), spans, 2 * middle, level.fields, is_float32
     )
     by_y = np.zeros((layers, width))
     dropped = step_blocks(
-        packets, level.fibres, blocks, table, level.riders, threshold, work, outbox, by_y, watch
+        batches, level.fibres, blocks, table, level.accumulators, threshold, scratch, output, by_y, watch
     )
-    return by_y, outbox, dropped
+    return by_y, output, dropped
 
 
 @kernel
 def _list_fibres(
-    packets: Floats, headers: Headers, addresses: Ints, fields: int, layers: int, fibres: Ints
+    batches: Floats, headers: Headers, addresses: Ints, fields: int, layers: int, fibres: Ints
 ) -> tuple[int, int, int]:
     """Returns the number of states, and their lowest and highest y. With only one cohort, a is 0."""
     listed, states, lowest, highest = 0, 0, 2**62, 0
     for address in addresses:
-        count, is_narrow = int(abs(packets[address + COUNT])), packets[address + COUNT] < 0
+        count, is_float32 = int(abs(batches[address + COUNT])), batches[address + COUNT] < 0
         middle = values = 2 * (address + HEADERS) + (fields * count + 1 & -2)
         for place in range(count):
             start, fibre = middle - fields * (place + 1), fibres[listed]
@@ -113,10 +115,10 @@ def _list_fibres(
             for field in range(COHORTS, fields):
                 a = header[field]
                 y += a
-            fibre[HEADER], fibre[VALUES], fibre[A], fibre[IS_NARROW] = start, values, a, is_narrow
+            fibre[HEADER], fibre[VALUES], fibre[A], fibre[IS_FLOAT32] = start, values, a, is_float32
             fibre[FIRST_Y], fibre[LAST_Y] = y, y + length - 1
             listed, states = listed + 1, states + length
-            values += layers * in_registers(length) * (2 - is_narrow)
+            values += layers * in_registers(length) * (2 - is_float32)
             lowest, highest = min(lowest, y), max(highest, y + length - 1)
     return states, lowest, highest
 

@@ -26,7 +26,7 @@ _LISTS = 200
 _COPIED = 2**23
 
 
-class Lots(NamedTuple):
+class PoolArrays(NamedTuple):
     """What kernels see of a store."""
 
     #: The first and last look like lots in use, so that nothing is joined to them.
@@ -36,10 +36,10 @@ class Lots(NamedTuple):
     extent: Ints
 
 
-class Store:
+class MemoryPool:
     def __init__(self, room: float, check_memory: Callable[[float], None]) -> None:
         """Room for so many bytes costs nothing until it is used. To outgrow it costs a copy."""
-        self.lots = Lots(np.ones(2), np.full(_LISTS, NOWHERE), np.zeros(1, np.int64))
+        self.arrays = PoolArrays(np.ones(2), np.full(_LISTS, NOWHERE), np.zeros(1, np.int64))
         #: Only to write. A thread that reads may keep floats that were outgrown.
         self._lock = Lock()
         self._check_memory = check_memory
@@ -48,24 +48,24 @@ class Store:
 
     @property
     def bytes(self) -> int:
-        return 8 * int(self.lots.extent[0])
+        return 8 * int(self.arrays.extent[0])
 
-    def keep(self, rows: Floats, spans: Ints) -> Ints:
+    def add(self, rows: Floats, spans: Ints) -> Ints:
         """As `try_to_keep`, but it makes room. Returns the addresses."""
         addresses = np.empty(len(rows), np.int64)
         with self._lock:
-            while not try_to_keep(self.lots, rows, spans, addresses):
-                self._check_memory(2 * self.lots.floats.nbytes)
-                self._grow(self.lots.floats.size + 2 * int(np.diff(spans).sum()) + _SMALLEST)
+            while not try_to_add(self.arrays, rows, spans, addresses):
+                self._check_memory(2 * self.arrays.floats.nbytes)
+                self._grow(self.arrays.floats.size + 2 * int(np.diff(spans).sum()) + _SMALLEST)
         return addresses
 
     def _grow(self, more: int) -> None:
-        old, floats = self.lots.floats, np.empty(self.lots.floats.size + more)
+        old, floats = self.arrays.floats, np.empty(self.arrays.floats.size + more)
         for first in range(0, old.size, _COPIED):
             floats[: old.size][first : first + _COPIED] = old[first : first + _COPIED]
         floats[old.size - 1], floats[-1] = more, 1
-        self.lots = self.lots._replace(floats=floats)
-        release(self.lots, np.array([old.size]))
+        self.arrays = self.arrays._replace(floats=floats)
+        release(self.arrays, np.array([old.size]))
 
 
 @inlined
@@ -77,19 +77,23 @@ def _list_of(size: int) -> int:
 
 
 @inlined
-def _link(floats: Floats, lists: Ints, lot: int, size: int) -> None:
+def _link(floats: Floats, lists: Ints, segment: int, size: int) -> None:
     own = _list_of(size)
-    floats[lot] = floats[lot + size - 1] = -size
-    floats[lot + _NEXT], floats[lot + _PREVIOUS] = lists[own], NOWHERE
+    floats[segment] = floats[segment + size - 1] = -size
+    floats[segment + _NEXT], floats[segment + _PREVIOUS] = lists[own], NOWHERE
     if lists[own] != NOWHERE:
-        floats[lists[own] + _PREVIOUS] = lot
-    lists[own] = lot
+        floats[lists[own] + _PREVIOUS] = segment
+    lists[own] = segment
 
 
 @inlined
-def _unlink(floats: Floats, lists: Ints, lot: int) -> int:
+def _unlink(floats: Floats, lists: Ints, segment: int) -> int:
     """Returns its size."""
-    size, following, previous = -int(floats[lot]), int(floats[lot + _NEXT]), int(floats[lot + _PREVIOUS])
+    size, following, previous = (
+        -int(floats[segment]),
+        int(floats[segment + _NEXT]),
+        int(floats[segment + _PREVIOUS]),
+    )
     if previous == NOWHERE:
         lists[_list_of(size)] = following
     else:
@@ -107,41 +111,41 @@ def _reserve(floats: Floats, lists: Ints, size: int) -> int:
         fitting += 1
         if fitting == _LISTS:
             return NOWHERE
-    lot = int(lists[fitting])
-    spare = _unlink(floats, lists, lot) - size
+    segment = int(lists[fitting])
+    spare = _unlink(floats, lists, segment) - size
     if spare >= _SMALLEST:
-        _link(floats, lists, lot + size, spare)
+        _link(floats, lists, segment + size, spare)
     else:
         size += spare
-    floats[lot] = floats[lot + size - 1] = size
-    return lot
+    floats[segment] = floats[segment + size - 1] = size
+    return segment
 
 
 @kernel
-def try_to_keep(lots: Lots, rows: Floats, spans: Ints, addresses: Ints) -> bool:
+def try_to_add(arrays: PoolArrays, rows: Floats, spans: Ints, addresses: Ints) -> bool:
     """Copy in each row's span, or none if room runs out. An empty span gets no address."""
     for row in range(len(rows)):
-        packet, addresses[row] = rows[row, spans[row, 0] : spans[row, 1]], NOWHERE
-        if packet.size:
-            lot = _reserve(lots.floats, lots.lists, max(packet.size + 2, _SMALLEST))
-            if lot == NOWHERE:
-                release(lots, addresses[:row])
+        batch, addresses[row] = rows[row, spans[row, 0] : spans[row, 1]], NOWHERE
+        if batch.size:
+            segment = _reserve(arrays.floats, arrays.lists, max(batch.size + 2, _SMALLEST))
+            if segment == NOWHERE:
+                release(arrays, addresses[:row])
                 return False
-            addresses[row], lots.extent[0] = lot + 1, max(lots.extent[0], lot + packet.size + 2)
-            into = lots.floats[lot + 1 :]
-            for k in range(packet.size):
-                into[k] = packet[k]
+            addresses[row], arrays.extent[0] = segment + 1, max(arrays.extent[0], segment + batch.size + 2)
+            into = arrays.floats[segment + 1 :]
+            for k in range(batch.size):
+                into[k] = batch[k]
     return True
 
 
 @kernel
-def release(lots: Lots, addresses: Ints) -> None:
-    floats, lists, _ = lots
+def release(arrays: PoolArrays, addresses: Ints) -> None:
+    floats, lists, _ = arrays
     for address in addresses:
         if address != NOWHERE:
-            lot, end = address - 1, address - 1 + int(floats[address - 1])
+            segment, end = address - 1, address - 1 + int(floats[address - 1])
             if floats[end] < 0:
                 end += _unlink(floats, lists, end)
-            if floats[lot - 1] < 0:
-                lot -= _unlink(floats, lists, lot + int(floats[lot - 1]))
-            _link(floats, lists, lot, end - lot)
+            if floats[segment - 1] < 0:
+                segment -= _unlink(floats, lists, segment + int(floats[segment - 1]))
+            _link(floats, lists, segment, end - segment)

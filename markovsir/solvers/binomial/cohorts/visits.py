@@ -10,19 +10,25 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import allocating, kernel
 from markovsir.solvers.binomial.cohorts.bucket_queue import (
-    Post,
+    BucketQueue,
+    enqueue,
     has_room,
     highest_level,
     levels_due,
-    remove_packets,
-    send,
+    remove_batches,
 )
-from markovsir.solvers.binomial.cohorts.fibres import ROOM
 from markovsir.solvers.binomial.cohorts.levels import Level, level_of, step
-from markovsir.solvers.binomial.cohorts.memory_pool import Lots, release, try_to_keep
-from markovsir.solvers.binomial.engine import ROUNDINGS_PER_ENTRY, SCALE, Riders, Walls, is_at_goal
-from markovsir.solvers.binomial.error_budget import Allowance, next_threshold, spend
-from markovsir.solvers.binomial.tables import Table, infection_table, reach_of
+from markovsir.solvers.binomial.cohorts.memory_pool import PoolArrays, release, try_to_add
+from markovsir.solvers.binomial.cohorts.step_kernel import ROOM
+from markovsir.solvers.binomial.engine_base import (
+    ROUNDINGS_PER_ENTRY,
+    SCALE,
+    Accumulators,
+    TargetBoundary,
+    is_at_target,
+)
+from markovsir.solvers.binomial.error_budget import ErrorBudget, next_threshold, spend
+from markovsir.solvers.binomial.infection_tables import InfectionTable, infection_table, outcome_ranges
 
 #: So many multiply-adds are over in a few hundredths of a second.
 _QUICK = 2e8
@@ -33,14 +39,14 @@ _PER_VISIT, _PER_ENTRY = 5e4, 30
 Moving: TypeAlias = tuple[int, int, Floats]
 
 
-class Course(NamedTuple):
+class PassSettings(NamedTuple):
     """The terms of a sweep, or of one step of a walk."""
 
     #: A level's number has its x in each group as digits, with these values.
     strides: Ints
     period: int
-    walls: Walls
-    riders: Riders
+    boundary: TargetBoundary
+    accumulators: Accumulators
     #: A thread takes as many blocks at a time as may send so many floats.
     chunk: int
     #: Taken off the numbers of the levels that are sent to. In a walk it makes them wait for the next step.
@@ -68,10 +74,10 @@ class Visit(NamedTuple):
     ys: tuple[int, int]
 
 
-class Plan(NamedTuple):
+class VisitPlan(NamedTuple):
     threshold: float
     #: As `reach_of` gives them.
-    reach: Ints
+    ranges: Ints
     columns: float
     #: They do not depend on the number of cores, and so neither does the order of any sum.
     chunks: int
@@ -81,90 +87,102 @@ class Plan(NamedTuple):
 
 @allocating
 def visit_small_levels(
-    course: Course, odds: Floats, lots: Lots, post: Post, allowance: Allowance, tally: Tally, watch: Floats
+    settings: PassSettings,
+    odds: Floats,
+    pool: PoolArrays,
+    queue: BucketQueue,
+    error_budget: ErrorBudget,
+    tally: Tally,
+    watch: Floats,
 ) -> tuple[Visit | None, list[Moving]]:
     """Returns the first visit that needs more odds, room, threads or time, or None if no level is due."""
     moving: list[Moving] = []
     effort = 0.0
-    while levels_due(post):
-        visit = _open(course, lots.floats, post)
+    while levels_due(queue):
+        visit = _open_visit(settings, pool.floats, queue)
         if visit.ys[1] > odds.shape[1]:
             return visit, moving
-        level, plan = visit.level, plan_for(visit, course, odds, post, allowance)
+        level, plan = visit.level, plan_for(visit, settings, odds, queue, error_budget)
         effort += plan.effort
-        if plan.chunks > 1 or effort > 1 or not has_room(post, int(plan.columns)):
+        if plan.chunks > 1 or effort > 1 or not has_room(queue, int(plan.columns)):
             return visit, moving
-        table = infection_table(visit.x, course.strides, odds, visit.ys, plan.threshold / SCALE, plan.reach)
-        by_y, outbox, dropped = step(
-            lots.floats, level, level.blocks, table, plan.threshold, plan.chunks > 1, watch
+        table = infection_table(
+            visit.x, settings.strides, odds, visit.ys, plan.threshold / SCALE, plan.ranges
         )
-        sent = np.empty(table.falls.size, np.int64)
-        if not try_to_keep(lots, outbox.packets, outbox.spans, sent):
+        by_y, output, dropped = step(
+            pool.floats, level, level.blocks, table, plan.threshold, plan.chunks > 1, watch
+        )
+        sent = np.empty(table.decrements.size, np.int64)
+        if not try_to_add(pool, output.batches, output.spans, sent):
             return visit, moving
-        if close(visit, table, by_y, sent, dropped, course, lots, post, allowance, tally):
+        if close_visit(visit, table, by_y, sent, dropped, settings, pool, queue, error_budget, tally):
             moving.append((visit.number, level.lowest, by_y[0]))
     return None, moving
 
 
 @allocating
-def _open(course: Course, packets: Floats, post: Post) -> Visit:
-    number, addresses = highest_level(post, packets)
-    x, rest, total = np.empty(course.strides.size, np.int64), number, 0
+def _open_visit(settings: PassSettings, batches: Floats, queue: BucketQueue) -> Visit:
+    number, addresses = highest_level(queue, batches)
+    x, rest, total = np.empty(settings.strides.size, np.int64), number, 0
     for group in range(x.size):
-        x[group], rest = divmod(rest, course.strides[group])
+        x[group], rest = divmod(rest, settings.strides[group])
         total += x[group]
-    level = level_of(packets, addresses, course.period, course.riders, x.size == 1)
+    level = level_of(batches, addresses, settings.period, settings.accumulators, x.size == 1)
     low, end = (
-        max(level.lowest, 1, course.walls.floor - total + 1),
-        min(level.highest + 1, course.walls.ceiling),
+        max(level.lowest, 1, settings.boundary.unremoved_threshold - total + 1),
+        min(level.highest + 1, settings.boundary.infected_threshold),
     )
-    return Visit(number, x, level, (low, end) if low < end and not course.is_last else (0, 0))
+    return Visit(number, x, level, (low, end) if low < end and not settings.is_last else (0, 0))
 
 
 @allocating
-def plan_for(visit: Visit, course: Course, odds: Floats, post: Post, allowance: Allowance) -> Plan:
+def plan_for(
+    visit: Visit, settings: PassSettings, odds: Floats, queue: BucketQueue, error_budget: ErrorBudget
+) -> VisitPlan:
     visits = (
-        levels_due(post) + course.later_visits if course.delay else 1.5 * visit.number + course.period + 5
+        levels_due(queue) + settings.later_visits
+        if settings.delay
+        else 1.5 * visit.number + settings.period + 5
     )
-    threshold, blocks = next_threshold(allowance, visits, visit.level.states), visit.level.blocks
-    reach, columns = reach_of(visit.x, odds, visit.ys, threshold / SCALE)
-    chunks = int(min(1 + blocks[-1, ROOM] * columns / course.chunk, len(blocks) - 1))
-    masses, chances = visit.level.states * course.riders.layers, (visit.ys[1] - visit.ys[0]) * columns
-    effort = masses * columns + _PER_ENTRY * (masses + chances) + _PER_VISIT
-    return Plan(threshold, reach, columns, chunks, effort / _QUICK)
+    threshold, blocks = next_threshold(error_budget, visits, visit.level.states), visit.level.blocks
+    ranges, columns = outcome_ranges(visit.x, odds, visit.ys, threshold / SCALE)
+    chunks = int(min(1 + blocks[-1, ROOM] * columns / settings.chunk, len(blocks) - 1))
+    masses, entries = visit.level.states * settings.accumulators.layers, (visit.ys[1] - visit.ys[0]) * columns
+    effort = masses * columns + _PER_ENTRY * (masses + entries) + _PER_VISIT
+    return VisitPlan(threshold, ranges, columns, chunks, effort / _QUICK)
 
 
 @kernel
-def close(
+def close_visit(
     visit: Visit,
-    table: Table,
+    table: InfectionTable,
     by_y: Floats,
     sent: Ints,
     dropped: float,
-    course: Course,
-    lots: Lots,
-    post: Post,
-    allowance: Allowance,
+    settings: PassSettings,
+    pool: PoolArrays,
+    queue: BucketQueue,
+    error_budget: ErrorBudget,
     tally: Tally,
 ) -> bool:
     """Post what was sent, and move what stops from `by_y` to the tally. If too much was dropped, undo the visit."""
-    if not spend(allowance, dropped):
-        release(lots, sent)
+    if not spend(error_budget, dropped):
+        release(pool, sent)
         return False
     level, x = visit.level, 0
-    send(post, lots.floats, visit.number - course.delay, table.falls, sent)
-    remove_packets(post, level.addresses.size)
-    release(lots, level.addresses)
+    enqueue(queue, pool.floats, visit.number - settings.delay, table.decrements, sent)
+    remove_batches(queue, level.addresses.size)
+    release(pool, level.addresses)
 
     for each in visit.x:
         x += each
     # In a step of a state's mass: its binomial row, the sum over j, and the sums that tally it.
-    roundings = ROUNDINGS_PER_ENTRY * (table.falls.size + 4) + 2 * (level.highest - level.lowest) + 16
+    roundings = ROUNDINGS_PER_ENTRY * (table.decrements.size + 4) + 2 * (level.highest - level.lowest) + 16
     for layer in range(len(by_y)):
         ended = reached = moved = 0.0
         for place in range(by_y.shape[1]):
             y, mass = level.lowest + place, by_y[layer, place]
-            if is_at_goal(x, y, course.walls):
+            if is_at_target(x, y, settings.boundary):
                 reached, by_y[layer, place] = reached + mass, 0
             elif y == 0:
                 ended, by_y[layer, place] = mass, 0

@@ -24,8 +24,8 @@ from numpy.typing import NDArray
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import add_to, inlined, interrupted, kernel
 from markovsir.runtime.vectors import REGISTER, filled, load, store, total
-from markovsir.solvers.binomial.engine import SCALE, Riders, touch_cap
-from markovsir.solvers.binomial.tables import STRIP, Table
+from markovsir.solvers.binomial.engine_base import SCALE, Accumulators, update_peak
+from markovsir.solvers.binomial.infection_tables import STRIP, InfectionTable
 
 Headers: TypeAlias = NDArray[np.int32]
 
@@ -34,19 +34,19 @@ COUNT, HEADERS = 1, 2
 #: A header holds the first value of the oldest cohort, the fibre's length, and then the other cohorts.
 FIRST, LENGTH, COHORTS = range(3)
 #: The columns of a level's list of fibres: two addresses in units of four bytes, its a, and its first and last y.
-HEADER, VALUES, A, FIRST_Y, LAST_Y, IS_NARROW = range(6)
+HEADER, VALUES, A, FIRST_Y, LAST_Y, IS_FLOAT32 = range(6)
 #: And of its list of blocks: the first fibre, the lowest a, the number of a, and the room that the output
 #: of all the blocks before it may take in one column.
 FIRST_FIBRE, LOWEST_A, ROWS, ROOM = range(4)
 
 BAND = 4
 #: A band's share of a strip is dropped unseen if it is below so many thresholds.
-_LIGHT = 12
+_SKIP_FACTOR = 12
 #: The part of its value that a number may lose in a narrow packet.
-NARROWING = 2.0**-23
+FLOAT32_LOSS = 2.0**-23
 
 
-class Work(NamedTuple):
+class Scratch(NamedTuple):
     """Scratch space for one block. a counts from the block's lowest, and y from the level's."""
 
     lowest_y: int
@@ -59,10 +59,10 @@ class Work(NamedTuple):
     out: Floats
 
 
-class Outbox(NamedTuple):
+class OutputBuffers(NamedTuple):
     """A packet for each column, while it is being written."""
 
-    packets: Floats
+    batches: Floats
     #: The same memory.
     headers: Headers
     singles: NDArray[np.float32]
@@ -71,10 +71,10 @@ class Outbox(NamedTuple):
     middle: int
     #: In a header.
     fields: int
-    is_narrow: bool
+    is_float32: bool
 
 
-def packet_of_one_state(cohorts: Sequence[int], layers: Floats) -> Floats:
+def batch_of_one_state(cohorts: Sequence[int], layers: Floats) -> Floats:
     values = np.zeros((layers.size, REGISTER))
     values[:, 0] = layers
     header = np.array([0] * (1 - len(cohorts) % 2) + [cohorts[-1], 1, *cohorts[:-1]], np.int32)
@@ -88,155 +88,167 @@ def in_registers(length: int) -> int:
 
 @kernel
 def step_blocks(
-    packets: Floats,
+    batches: Floats,
     fibres: Ints,
     blocks: Ints,
-    table: Table,
-    riders: Riders,
+    table: InfectionTable,
+    accumulators: Accumulators,
     threshold: float,
-    work: Work,
-    outbox: Outbox,
+    scratch: Scratch,
+    output: OutputBuffers,
     by_y: Floats,
     watch: Floats,
 ) -> float:
     """Returns the mass dropped. `by_y` gets what came in, by layer. States whose y is not in the table stop."""
-    low, dropped = table.low - work.lowest_y, 0.0
-    headers, singles = packets.view(np.int32), packets.view(np.float32)
-    outbox.spans[:] = outbox.middle
+    low, dropped = table.low - scratch.lowest_y, 0.0
+    headers, singles = batches.view(np.int32), batches.view(np.float32)
+    output.spans[:] = output.middle
     for block in range(len(blocks) - 1):
         own = fibres[blocks[block, FIRST_FIBRE] : blocks[block + 1, FIRST_FIBRE]]
         lowest_a, bands = blocks[block, LOWEST_A], (blocks[block, ROWS] + BAND - 1) // BAND
-        states = _unpack(packets, singles, own, lowest_a, bands, work)
+        states = _unpack(batches, singles, own, lowest_a, bands, scratch)
         for band in range(bands):
-            _tally(band, riders, work, by_y)
+            _tally(band, accumulators, scratch, by_y)
         header = headers[own[0, HEADER] :]
         for strip in range(len(table.by_strip)):
-            first, end, light = _heavy_bands(bands, table.by_strip[strip], low, _LIGHT * threshold, work)
-            dropped += light
+            first, end, trimmed = _bands_to_keep(
+                bands, table.by_strip[strip], low, _SKIP_FACTOR * threshold, scratch
+            )
+            dropped += trimmed
             if first < end:
-                for layer in range(riders.layers):
+                for layer in range(accumulators.layers):
                     for band in range(first, end):
-                        _multiply(layer, band, strip, table, work)
+                        _multiply(layer, band, strip, table, scratch)
                 for column in range(STRIP * strip, min(STRIP * (strip + 1), table.infections.size)):
-                    top, bottom, light = _heavy_rows(BAND * first, BAND * end, column, threshold, work.out)
-                    dropped += light
+                    top, bottom, trimmed = _rows_to_keep(
+                        BAND * first, BAND * end, column, threshold, scratch.out
+                    )
+                    dropped += trimmed
                     if top < bottom:
-                        _address(
-                            header, table.infections[column], lowest_a + top, bottom - top, column, outbox
+                        _write_header(
+                            header, table.infections[column], lowest_a + top, bottom - top, column, output
                         )
-                        _pack(work.out, top, bottom, column, outbox)
+                        _pack(scratch.out, top, bottom, column, output)
             if interrupted(watch, 0):
                 return dropped
         if interrupted(watch, states):
             return dropped
-    _seal(outbox)
+    _finish_batches(output)
     for y in range(table.lost.size):
-        dropped += by_y[0, low + y] * (table.lost[y] + NARROWING * outbox.is_narrow)
+        dropped += by_y[0, low + y] * (table.lost[y] + FLOAT32_LOSS * output.is_float32)
     return dropped
 
 
 @inlined
 def _unpack(
-    packets: Floats, singles: NDArray[np.float32], fibres: Ints, lowest_a: int, bands: int, work: Work
+    batches: Floats, singles: NDArray[np.float32], fibres: Ints, lowest_a: int, bands: int, scratch: Scratch
 ) -> int:
     """Add a block's fibres into the scratch space. Returns the number of states."""
-    layers, rows, width = work.mass.shape
+    layers, rows, width = scratch.mass.shape
     for band in range(bands):
-        work.spans[band, 0], work.spans[band, 1] = width, 0
+        scratch.spans[band, 0], scratch.spans[band, 1] = width, 0
     for fibre in fibres:
-        span = work.spans[(fibre[A] - lowest_a) // BAND]
-        span[0] = min(span[0], fibre[FIRST_Y] - work.lowest_y)
-        span[1] = max(span[1], fibre[LAST_Y] + 1 - work.lowest_y)
+        span = scratch.spans[(fibre[A] - lowest_a) // BAND]
+        span[0] = min(span[0], fibre[FIRST_Y] - scratch.lowest_y)
+        span[1] = max(span[1], fibre[LAST_Y] + 1 - scratch.lowest_y)
     for band in range(bands):
-        _clear(band, work)
+        _clear(band, scratch)
     states = 0
     for fibre in fibres:
-        a, first, end = fibre[A] - lowest_a, fibre[FIRST_Y] - work.lowest_y, fibre[LAST_Y] + 1 - work.lowest_y
-        source, is_narrow = fibre[VALUES], fibre[IS_NARROW]
+        a, first, end = (
+            fibre[A] - lowest_a,
+            fibre[FIRST_Y] - scratch.lowest_y,
+            fibre[LAST_Y] + 1 - scratch.lowest_y,
+        )
+        source, is_float32 = fibre[VALUES], fibre[IS_FLOAT32]
         for layer in range(layers):
             row = (layer * rows + a) * width
             for place in range(row + first, row + end, REGISTER):
-                if is_narrow:
+                if is_float32:
                     values, source = SCALE * load(singles, source, REGISTER), source + REGISTER
                 else:
-                    values, source = load(packets, source >> 1, REGISTER), source + 2 * REGISTER
-                store(work.mass, place, load(work.mass, place, REGISTER) + values)
+                    values, source = load(batches, source >> 1, REGISTER), source + 2 * REGISTER
+                store(scratch.mass, place, load(scratch.mass, place, REGISTER) + values)
         states += end - first
     return states
 
 
 @inlined
-def _clear(band: int, work: Work) -> None:
-    layers, rows, width = work.mass.shape
+def _clear(band: int, scratch: Scratch) -> None:
+    layers, rows, width = scratch.mass.shape
     for layer in range(layers):
         top = (layer * rows + BAND * band) * width
-        for y in range(work.spans[band, 0], work.spans[band, 1] + REGISTER - 1, REGISTER):
+        for y in range(scratch.spans[band, 0], scratch.spans[band, 1] + REGISTER - 1, REGISTER):
             for a in range(BAND):
-                store(work.mass, top + a * width + y, filled(0.0, REGISTER))
+                store(scratch.mass, top + a * width + y, filled(0.0, REGISTER))
 
 
 @inlined
-def _tally(band: int, riders: Riders, work: Work, by_y: Floats) -> None:
+def _tally(band: int, accumulators: Accumulators, scratch: Scratch, by_y: Floats) -> None:
     """Count a band's mass, and step its riders on."""
-    mass, (first, end) = work.mass, work.spans[band]
+    mass, (first, end) = scratch.mass, scratch.spans[band]
     layers, rows, width = mass.shape
-    if riders.first_cap >= 0:
+    if accumulators.first_peak >= 0:
         for a in range(BAND * band, BAND * (band + 1)):
-            for y in range(max(first, riders.first_cap - work.lowest_y), end):
-                touch_cap(mass[:, a, y], y + work.lowest_y, riders)
+            for y in range(max(first, accumulators.first_peak - scratch.lowest_y), end):
+                update_peak(mass[:, a, y], y + scratch.lowest_y, accumulators)
     for layer in range(layers - 1, -1, -1):  # Layer 0 comes last, and stays in `by_band`.
         top = (layer * rows + BAND * band) * width
         for y in range(first, end + REGISTER - 1, REGISTER):
             sums = load(mass, top + y, REGISTER)
             for a in range(1, BAND):
                 sums = sums + load(mass, top + a * width + y, REGISTER)
-            store(work.by_band, band * width + y, sums)
+            store(scratch.by_band, band * width + y, sums)
             store(by_y, layer * width + y, load(by_y, layer * width + y, REGISTER) + sums)
-        if layer and riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
+        if layer and accumulators.first_peak < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
             for a in range(BAND * band, BAND * (band + 1)):
                 add_to(mass[layer, a, first:], mass[layer - 1, a, first:end])
 
 
 @inlined
-def _heavy_bands(bands: int, chances: Floats, low: int, limit: float, work: Work) -> tuple[int, int, float]:
+def _bands_to_keep(
+    bands: int, probabilities: Floats, low: int, limit: float, scratch: Scratch
+) -> tuple[int, int, float]:
     """The range of bands that send more than the limit into a strip, and what the others send."""
-    first, end, light = 0, bands, 0.0
+    first, end, trimmed = 0, bands, 0.0
     while first < end:
-        sent = _sent(first, chances, low, work)
+        sent = _sent(first, probabilities, low, scratch)
         if sent > limit:
             break
-        first, light = first + 1, light + sent
+        first, trimmed = first + 1, trimmed + sent
     while first < end - 1:
-        sent = _sent(end - 1, chances, low, work)
+        sent = _sent(end - 1, probabilities, low, scratch)
         if sent > limit:
             break
-        end, light = end - 1, light + sent
-    return first, end, light
+        end, trimmed = end - 1, trimmed + sent
+    return first, end, trimmed
 
 
 @inlined
-def _sent(band: int, chances: Floats, low: int, work: Work) -> float:
-    sums, row = filled(0.0, REGISTER), band * work.by_band.shape[1]
+def _sent(band: int, probabilities: Floats, low: int, scratch: Scratch) -> float:
+    sums, row = filled(0.0, REGISTER), band * scratch.by_band.shape[1]
     for y in range(
-        max(work.spans[band, 0], low), min(work.spans[band, 1], low + chances.size - STRIP), REGISTER
+        max(scratch.spans[band, 0], low),
+        min(scratch.spans[band, 1], low + probabilities.size - STRIP),
+        REGISTER,
     ):
-        sums = sums + load(work.by_band, row + y, REGISTER) * load(chances, y - low, REGISTER)
+        sums = sums + load(scratch.by_band, row + y, REGISTER) * load(probabilities, y - low, REGISTER)
     return float(total(sums))
 
 
 @inlined
-def _multiply(layer: int, band: int, strip: int, table: Table, work: Work) -> None:
+def _multiply(layer: int, band: int, strip: int, table: InfectionTable, scratch: Scratch) -> None:
     """out[a, k] = sum over y of mass[a, y] * chances[y, k], for one band and one strip."""
-    a, low, stride = BAND * band, table.low - work.lowest_y, table.chances.shape[1]
-    first, end = max(work.spans[band, 0], low), min(work.spans[band, 1], low + table.lost.size)
-    mass, place = work.mass[layer], (first - low) * stride + STRIP * strip
+    a, low, stride = BAND * band, table.low - scratch.lowest_y, table.probabilities.shape[1]
+    first, end = max(scratch.spans[band, 0], low), min(scratch.spans[band, 1], low + table.lost.size)
+    mass, place = scratch.mass[layer], (first - low) * stride + STRIP * strip
     row0, row1, row2, row3 = mass[a, first:], mass[a + 1, first:], mass[a + 2, first:], mass[a + 3, first:]
     sum0 = sum1 = sum2 = sum3 = filled(0.0, STRIP)
     for y in range(end - first):
-        chances = load(table.chances, place + y * stride, STRIP)
-        sum0, sum1 = sum0 + row0[y] * chances, sum1 + row1[y] * chances
-        sum2, sum3 = sum2 + row2[y] * chances, sum3 + row3[y] * chances
-    out = work.out[layer]
+        probabilities = load(table.probabilities, place + y * stride, STRIP)
+        sum0, sum1 = sum0 + row0[y] * probabilities, sum1 + row1[y] * probabilities
+        sum2, sum3 = sum2 + row2[y] * probabilities, sum3 + row3[y] * probabilities
+    out = scratch.out[layer]
     store(out, STRIP * a, sum0)
     store(out, STRIP * (a + 1), sum1)
     store(out, STRIP * (a + 2), sum2)
@@ -244,40 +256,40 @@ def _multiply(layer: int, band: int, strip: int, table: Table, work: Work) -> No
 
 
 @inlined
-def _heavy_rows(first: int, end: int, column: int, threshold: float, out: Floats) -> tuple[int, int, float]:
+def _rows_to_keep(first: int, end: int, column: int, threshold: float, out: Floats) -> tuple[int, int, float]:
     """A column's range without its light ends, and their mass."""
-    mass, light = out[0, :, column % STRIP], 0.0
+    mass, trimmed = out[0, :, column % STRIP], 0.0
     while first < end and mass[first] <= threshold:
-        first, light = first + 1, light + mass[first]
+        first, trimmed = first + 1, trimmed + mass[first]
     while first < end and mass[end - 1] <= threshold:
-        end, light = end - 1, light + mass[end - 1]
-    return first, end, light
+        end, trimmed = end - 1, trimmed + mass[end - 1]
+    return first, end, trimmed
 
 
 @inlined
-def _address(
-    source: Headers, infections: int, first_a: int, length: int, column: int, outbox: Outbox
+def _write_header(
+    source: Headers, infections: int, first_a: int, length: int, column: int, output: OutputBuffers
 ) -> None:
     """Add a header that is one step on from the source's."""
-    outbox.spans[column, 0] -= outbox.fields
-    header = outbox.headers[column, outbox.spans[column, 0] :]
-    header[FIRST], header[LENGTH] = first_a if outbox.fields > COHORTS else infections, length
-    for field in range(COHORTS, outbox.fields):
+    output.spans[column, 0] -= output.fields
+    header = output.headers[column, output.spans[column, 0] :]
+    header[FIRST], header[LENGTH] = first_a if output.fields > COHORTS else infections, length
+    for field in range(COHORTS, output.fields):
         header[field] = source[field - 1] if field > COHORTS else infections
 
 
 @inlined
-def _pack(out: Floats, first: int, end: int, column: int, outbox: Outbox) -> None:
+def _pack(out: Floats, first: int, end: int, column: int, output: OutputBuffers) -> None:
     length, k = end - first, column & STRIP - 1
     for layer in range(len(out)):
-        source, start = out[layer, first:], outbox.spans[column, 1]
+        source, start = out[layer, first:], output.spans[column, 1]
         for a in range(REGISTER):
             source[length + a, k] = 0
-        if outbox.is_narrow:
-            _gather(source, k, length, (1 - NARROWING / 2) / SCALE, outbox.singles[column, start:])
+        if output.is_float32:
+            _gather(source, k, length, (1 - FLOAT32_LOSS / 2) / SCALE, output.singles[column, start:])
         else:
-            _gather(source, k, length, 1.0, outbox.packets[column, start >> 1 :])
-        outbox.spans[column, 1] += in_registers(length) * (2 - outbox.is_narrow)
+            _gather(source, k, length, 1.0, output.batches[column, start >> 1 :])
+        output.spans[column, 1] += in_registers(length) * (2 - output.is_float32)
 
 
 @inlined
@@ -288,10 +300,10 @@ def _gather(source: Floats, k: int, length: int, factor: float, into: NDArray[np
 
 
 @inlined
-def _seal(outbox: Outbox) -> None:
-    for column, span in enumerate(outbox.spans):
-        count = (outbox.middle - span[0]) // outbox.fields
+def _finish_batches(output: OutputBuffers) -> None:
+    for column, span in enumerate(output.spans):
+        count = (output.middle - span[0]) // output.fields
         span[0], span[1] = span[0] >> 1, span[1] >> 1
         if count:
             span[0] -= HEADERS
-            outbox.packets[column, span[0] + COUNT] = -count if outbox.is_narrow else count
+            output.batches[column, span[0] + COUNT] = -count if output.is_float32 else count

@@ -17,19 +17,19 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import add_to, inlined, interrupted, kernel
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.binomial.engine import (
+from markovsir.solvers.binomial.engine_base import (
     ROUNDINGS_PER_ENTRY,
-    Contagion,
+    Accumulators,
+    ChainParameters,
     Exits,
-    Moment,
-    Riders,
-    Walls,
+    TargetBoundary,
+    WalkStep,
     binomial,
-    is_at_goal,
+    is_at_target,
     start_masses,
-    touch_cap,
+    update_peak,
 )
-from markovsir.solvers.binomial.error_budget import SPENT, allowance_of, next_threshold, spend
+from markovsir.solvers.binomial.error_budget import SPENT, new_error_budget, next_threshold, spend
 
 
 class _Plane(NamedTuple):
@@ -39,7 +39,7 @@ class _Plane(NamedTuple):
     spans: Ints
 
 
-class _Steps(NamedTuple):
+class _StepInputs(NamedTuple):
     """The chances of a step, and scratch space for one state."""
 
     susceptible: int
@@ -51,66 +51,66 @@ class _Steps(NamedTuple):
     layers: Floats
 
 
-def shape_of(contagion: Contagion) -> tuple[int, int]:
-    susceptible, infected = contagion.susceptible[0], contagion.infected
-    return susceptible + infected + 1 if contagion.recovery_odds else 1, susceptible + 1
+def shape_of(parameters: ChainParameters) -> tuple[int, int]:
+    susceptible, infected = parameters.susceptible[0], parameters.infected
+    return susceptible + infected + 1 if parameters.recovery_odds else 1, susceptible + 1
 
 
 @dataclass(frozen=True)
 class PlaneEngine:
-    contagion: Contagion
+    parameters: ChainParameters
     job: Job
 
-    def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
-        allowance = allowance_of(tol)
+    def sweep(self, boundary: TargetBoundary, accumulators: Accumulators, tol: float) -> Exits:
+        error_budget = new_error_budget(tol)
         while True:
-            plane, lost = self._start(riders)
-            threshold = next_threshold(allowance, 1.0, 5 * math.prod(self._shape))
-            exits = self._pass(plane, plane, walls, riders, threshold, self._no_exits(riders))
-            if spend(allowance, exits.dropped):
+            plane, lost = self._start(accumulators)
+            threshold = next_threshold(error_budget, 1.0, 5 * math.prod(self._shape))
+            exits = self._pass(plane, plane, boundary, accumulators, threshold, self._no_exits(accumulators))
+            if spend(error_budget, exits.dropped):
                 return exits._replace(dropped=exits.dropped + lost)
 
-    def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
-        allowance, riders, roundings = allowance_of(tol), Riders(), 0.0
-        (now, lost), after = self._start(riders), self._empty(riders)
+    def walk(self, boundary: TargetBoundary, tol: float, steps: float, horizon: float) -> Iterator[WalkStep]:
+        error_budget, accumulators, roundings = new_error_budget(tol), Accumulators(), 0.0
+        (now, lost), after = self._start(accumulators), self._empty(accumulators)
         while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
             # A pass takes what stops out of its source, so a second try adds to the first one's exits.
-            exits = self._no_exits(riders)
+            exits = self._no_exits(accumulators)
             if horizon <= 0:  # Nothing is sent on, and so nothing is dropped.
                 _clear(after)
-                exits = self._pass(now, after, walls, riders, math.inf, exits)
+                exits = self._pass(now, after, boundary, accumulators, math.inf, exits)
             while horizon > 0:
                 _clear(after)
-                threshold = next_threshold(allowance, float(steps), 5 * states)
-                exits = self._pass(now, after, walls, riders, threshold, exits)
-                if spend(allowance, exits.dropped):
+                threshold = next_threshold(error_budget, float(steps), 5 * states)
+                exits = self._pass(now, after, boundary, accumulators, threshold, exits)
+                if spend(error_budget, exits.dropped):
                     break
             roundings += exits.roundings
-            yield Moment(
-                exits._replace(dropped=allowance.item(SPENT) + lost, roundings=roundings),
+            yield WalkStep(
+                exits._replace(dropped=error_budget.item(SPENT) + lost, roundings=roundings),
                 partial(self._moving, now),
             )
             now, after, steps, horizon = after, now, max(steps - 1, steps / 2 + 10), horizon - 1
 
     @cached_property
     def _shape(self) -> tuple[int, int]:
-        return shape_of(self.contagion)
+        return shape_of(self.parameters)
 
     @cached_property
     def _odds(self) -> Floats:
-        return np.asarray(self.contagion.odds(range(self._shape[1] + self.contagion.infected))[0])
+        return np.asarray(self.parameters.odds(range(self._shape[1] + self.parameters.infected))[0])
 
-    def _no_exits(self, riders: Riders) -> Exits:
-        ended = np.zeros((riders.layers, self._shape[1]))
-        return Exits(ended, np.zeros(riders.layers), np.zeros_like(ended), 0.0, 0.0)
+    def _no_exits(self, accumulators: Accumulators) -> Exits:
+        ended = np.zeros((accumulators.layers, self._shape[1]))
+        return Exits(ended, np.zeros(accumulators.layers), np.zeros_like(ended), 0.0, 0.0)
 
-    def _empty(self, riders: Riders) -> _Plane:
+    def _empty(self, accumulators: Accumulators) -> _Plane:
         return _Plane(
-            np.zeros((riders.layers, *self._shape)), np.tile([self._shape[1], -1], (self._shape[0], 1))
+            np.zeros((accumulators.layers, *self._shape)), np.tile([self._shape[1], -1], (self._shape[0], 1))
         )
 
-    def _start(self, riders: Riders) -> tuple[_Plane, float]:
-        plane, (masses, lost) = self._empty(riders), start_masses(self.contagion, riders)
+    def _start(self, accumulators: Accumulators) -> tuple[_Plane, float]:
+        plane, (masses, lost) = self._empty(accumulators), start_masses(self.parameters, accumulators)
         plane.mass[:, 0, : masses.shape[1]], plane.spans[0] = masses, (0, masses.shape[1] - 1)
         return plane, lost
 
@@ -118,15 +118,21 @@ class PlaneEngine:
         self,
         source: _Plane,
         target: _Plane,
-        walls: Walls,
-        riders: Riders,
+        boundary: TargetBoundary,
+        accumulators: Accumulators,
         threshold: float,
         exits: Exits,
     ) -> Exits:
-        (susceptible,), infected = self.contagion.susceptible, self.contagion.infected
-        scratch = (np.empty(susceptible + 1), np.empty(susceptible + infected + 1), np.empty(riders.layers))
-        steps = _Steps(susceptible, infected, self._odds, self.contagion.recovery_odds, *scratch)
-        task = partial(_spread, steps, source, target, source is target, walls, riders, threshold, exits)
+        (susceptible,), infected = self.parameters.susceptible, self.parameters.infected
+        scratch = (
+            np.empty(susceptible + 1),
+            np.empty(susceptible + infected + 1),
+            np.empty(accumulators.layers),
+        )
+        steps = _StepInputs(susceptible, infected, self._odds, self.parameters.recovery_odds, *scratch)
+        task = partial(
+            _push_mass, steps, source, target, source is target, boundary, accumulators, threshold, exits
+        )
         states = int(np.maximum(source.spans[:, 1] - source.spans[:, 0] + 1, 0).sum())
         is_quick = source is not target and states * (susceptible + 1) * self._shape[0] < 1e8
         dropped, roundings = self.job.run(task, is_quick=is_quick)
@@ -135,8 +141,8 @@ class PlaneEngine:
     def _moving(self, plane: _Plane) -> tuple[Ints, Floats]:
         recovered, infections = np.nonzero(plane.mass[0])
         states = [
-            self.contagion.susceptible[0] - infections,
-            self.contagion.infected + infections - recovered,
+            self.parameters.susceptible[0] - infections,
+            self.parameters.infected + infections - recovered,
         ]
         return np.array(states), plane.mass[0, recovered, infections]
 
@@ -149,21 +155,21 @@ def _clear(plane: _Plane) -> None:
 
 
 @inlined
-def _beyond_zero(chances: Floats, low: int, high: int) -> float:
+def _beyond_zero(probabilities: Floats, low: int, high: int) -> float:
     total = 0.0
     for k in range(max(low, 1), high + 1):
-        total += chances[k]
+        total += probabilities[k]
     return total
 
 
 @kernel
-def _spread(
-    steps: _Steps,
+def _push_mass(
+    steps: _StepInputs,
     source: _Plane,
     target: _Plane,
     is_sweep: bool,
-    walls: Walls,
-    riders: Riders,
+    boundary: TargetBoundary,
+    accumulators: Accumulators,
     threshold: float,
     exits: Exits,
     watch: Floats,
@@ -180,10 +186,10 @@ def _spread(
             x, y = steps.susceptible - column, steps.infected + column - row
             for layer in range(layers.size):
                 layers[layer] = source.mass[layer, row, column]
-            touch_cap(layers, y, riders)
-            at_goal = is_at_goal(x, y, walls)
-            if at_goal or y == 0 or (steps.recovery_odds == 0 and (x == 0 or steps.odds[y] == 0)):
-                add_to(exits.reached if at_goal else exits.ended[:, x], layers)
+            update_peak(layers, y, accumulators)
+            at_target = is_at_target(x, y, boundary)
+            if at_target or y == 0 or (steps.recovery_odds == 0 and (x == 0 or steps.odds[y] == 0)):
+                add_to(exits.reached if at_target else exits.ended[:, x], layers)
                 source.mass[0, row, column] = 0
                 continue
             if layers[0] <= threshold:
@@ -201,10 +207,10 @@ def _spread(
                 only_recoveries = infections[0] * (_beyond_zero(recoveries, fewest, most) + also_lost)
                 leave = _beyond_zero(infections, low, high) + lost + only_recoveries
                 for layer in range(layers.size):
-                    waited = stay * layers[layer - 1] if layer and riders.first_cap < 0 else 0.0
+                    waited = stay * layers[layer - 1] if layer and accumulators.first_peak < 0 else 0.0
                     layers[layer] = (layers[layer] + waited) / leave
             add_to(exits.moved[:, x], layers)
-            if riders.first_cap < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
+            if accumulators.first_peak < 0:  # C(T + 1, l) = C(T, l) + C(T, l - 1).
                 for layer in range(layers.size - 1, 0, -1):
                     layers[layer] += layers[layer - 1]
 

@@ -8,7 +8,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.runtime.kernels import add_to, allocating, inlined, kernel
 from markovsir.runtime.vectors import filled, load, store
-from markovsir.solvers.binomial.engine import LEAST_CHANCE, NEGLIGIBLE, binomial
+from markovsir.solvers.binomial.engine_base import LEAST_PROBABILITY, NEGLIGIBLE, binomial
 
 #: So many neighbouring columns are worked out together, or not at all.
 STRIP = 8
@@ -16,112 +16,137 @@ STRIP = 8
 _ORDINARY_ODDS = 1e20
 
 
-class Table(NamedTuple):
+class InfectionTable(NamedTuple):
     """For each y from `low` up, with a column for each outcome."""
 
     low: int
     #: By y and column, with zeros after the last column to fill its strip.
-    chances: Floats
+    probabilities: Floats
     #: By strip and y, the sum of its chances, with zeros after the last y.
     by_strip: Floats
     #: By y, the chance that is in no column.
     lost: Floats
     #: By column, the number infected in all, and the fall in the level's number.
     infections: Ints
-    falls: Ints
+    decrements: Ints
 
 
 @allocating
-def reach_of(x: Ints, odds: Floats, ys: tuple[int, int], cut: float) -> tuple[Ints, float]:
+def outcome_ranges(x: Ints, odds: Floats, ys: tuple[int, int], cut: float) -> tuple[Ints, float]:
     """By group, the fewest infections and the number of outcomes, in whole strips; and the table's columns.
 
     The more infectives, the more infections, so the first and last y reach furthest.
     """
-    reach, columns = np.empty((x.size, 2), np.int64), 1.0
+    ranges, columns = np.empty((x.size, 2), np.int64), 1.0
     for group in range(x.size):
         fewest, most, row = 0, -1, np.empty(x[group] + 1)
         if ys[0] < ys[1]:
             fewest = binomial(x[group], odds[group, ys[0]], cut, row)[0]
             most = binomial(x[group], odds[group, ys[1] - 1], cut, row)[1]
-        reach[group, 0], reach[group, 1] = fewest, min(most - fewest | STRIP - 1, x[group] - fewest) + 1
-        columns *= reach[group, 1]
-    return reach, columns
+        ranges[group, 0], ranges[group, 1] = fewest, min(most - fewest | STRIP - 1, x[group] - fewest) + 1
+        columns *= ranges[group, 1]
+    return ranges, columns
 
 
 @allocating
 def infection_table(
-    x: Ints, strides: Ints, odds: Floats, ys: tuple[int, int], cut: float, reach: Ints
-) -> Table:
+    x: Ints, strides: Ints, odds: Floats, ys: tuple[int, int], cut: float, ranges: Ints
+) -> InfectionTable:
     """Groups are infected independently, so the table is the outer product of theirs."""
-    table = _of_group(x[0], strides[0], odds[0], ys, cut, reach[0])
+    table = _of_group(x[0], strides[0], odds[0], ys, cut, ranges[0])
     for group in range(1, x.size):
-        own = _of_group(x[group], strides[group], odds[group], ys, cut, reach[group])
-        before, table = table, _blank(ys, table.falls.size * own.falls.size)
+        own = _of_group(x[group], strides[group], odds[group], ys, cut, ranges[group])
+        before, table = table, _blank(ys, table.decrements.size * own.decrements.size)
         _outer_product(before, own, table)
     return table
 
 
 @allocating
-def _of_group(trials: int, stride: int, odds: Floats, ys: tuple[int, int], cut: float, reach: Ints) -> Table:
-    table = _blank(ys, reach[1])
-    for column in range(reach[1]):
-        table.infections[column], table.falls[column] = reach[0] + column, stride * (reach[0] + column)
-    row, leaps = np.empty(trials + 1), np.empty((2, table.chances.shape[1]))
-    _fill(trials, odds[ys[0] : ys[1]], cut, reach[0], row, leaps, table)
+def _of_group(
+    trials: int, stride: int, odds: Floats, ys: tuple[int, int], cut: float, ranges: Ints
+) -> InfectionTable:
+    table = _blank(ys, ranges[1])
+    for column in range(ranges[1]):
+        table.infections[column], table.decrements[column] = ranges[0] + column, stride * (ranges[0] + column)
+    row, strip_ratios = np.empty(trials + 1), np.empty((2, table.probabilities.shape[1]))
+    _fill(trials, odds[ys[0] : ys[1]], cut, ranges[0], row, strip_ratios, table)
     return table
 
 
 @allocating
-def _blank(ys: tuple[int, int], columns: int) -> Table:
+def _blank(ys: tuple[int, int], columns: int) -> InfectionTable:
     """Each row of a strip is one cache line, and an odd number of strips spreads them over the cache."""
     rows, strips = ys[1] - ys[0], (columns + STRIP - 1) // STRIP
     width = STRIP * (strips | 1)
     room = np.empty(rows * width + STRIP)
     first = -np.int64(room.ctypes.data) // 8 % STRIP
-    chances, by_strip = (
+    probabilities, by_strip = (
         room[first : first + rows * width].reshape(rows, width),
         np.zeros((strips, rows + STRIP)),
     )
-    return Table(
-        ys[0], chances, by_strip, np.empty(rows), np.empty(columns, np.int64), np.empty(columns, np.int64)
+    return InfectionTable(
+        ys[0],
+        probabilities,
+        by_strip,
+        np.empty(rows),
+        np.empty(columns, np.int64),
+        np.empty(columns, np.int64),
     )
 
 
 @kernel
-def _outer_product(one: Table, other: Table, table: Table) -> None:
-    size = other.falls.size
-    for column in range(one.falls.size):
+def _outer_product(one: InfectionTable, other: InfectionTable, table: InfectionTable) -> None:
+    size = other.decrements.size
+    for column in range(one.decrements.size):
         for k in range(size):
             table.infections[column * size + k] = one.infections[column] + other.infections[k]
-            table.falls[column * size + k] = one.falls[column] + other.falls[k]
+            table.decrements[column * size + k] = one.decrements[column] + other.decrements[k]
     for y in range(table.lost.size):
-        table.chances[y] = 0
-        for column in range(one.falls.size):
-            add_to(table.chances[y, column * size :], other.chances[y, :size], one.chances[y, column])
+        table.probabilities[y] = 0
+        for column in range(one.decrements.size):
+            add_to(
+                table.probabilities[y, column * size :],
+                other.probabilities[y, :size],
+                one.probabilities[y, column],
+            )
         _sum_strips(table, y)
         table.lost[y] = one.lost[y] + other.lost[y]
 
 
 @kernel
 def _fill(
-    trials: int, odds: Floats, cut: float, fewest: int, row: Floats, leaps: Floats, table: Table
+    trials: int,
+    odds: Floats,
+    cut: float,
+    fewest: int,
+    row: Floats,
+    strip_ratios: Floats,
+    table: InfectionTable,
 ) -> None:
-    _, chances, by_strip, lost, infections, _ = table
+    _, probabilities, by_strip, lost, infections, _ = table
     for column in range(STRIP * len(by_strip)):  # The ratios of C(trials, k) a strip up, and back down.
         ratio = 1.0
         for k in range(fewest + column, fewest + column + STRIP):
             ratio *= max(trials - k, 0) / (k + 1)
-        leaps[0, column], leaps[1, column] = ratio, 1 / ratio
+        strip_ratios[0, column], strip_ratios[1, column] = ratio, 1 / ratio
     for y in range(odds.size):
-        lost[y] = _by_strips(trials, odds[y], cut, fewest, leaps, chances[y], by_strip[:, y])
+        lost[y] = _by_strips(trials, odds[y], cut, fewest, strip_ratios, probabilities[y], by_strip[:, y])
         if lost[y] > ROUNDOFF / 64:
-            lost[y] = _one_by_one(trials, odds[y], cut, fewest, fewest + infections.size - 1, row, chances[y])
+            lost[y] = _one_by_one(
+                trials, odds[y], cut, fewest, fewest + infections.size - 1, row, probabilities[y]
+            )
             _sum_strips(table, y)
 
 
 @inlined
 def _by_strips(
-    trials: int, odds: float, cut: float, fewest: int, leaps: Floats, chances: Floats, by_strip: Floats
+    trials: int,
+    odds: float,
+    cut: float,
+    fewest: int,
+    strip_ratios: Floats,
+    probabilities: Floats,
+    by_strip: Floats,
 ) -> float:
     """As `binomial` does from the mode, but each strip comes from its neighbour. Returns a bound on the rest.
 
@@ -132,49 +157,61 @@ def _by_strips(
     end = STRIP * by_strip.size
     if not (1 / _ORDINARY_ODDS < odds < _ORDINARY_ODDS and 0 <= low < end and fewest + low + STRIP <= trials):
         return 1.0
-    chances[mode] = 1
+    probabilities[mode] = 1
     for column in range(mode + 1, low + STRIP):
-        chances[column] = chances[column - 1] * (odds * ((trials - fewest - column + 1) / (fewest + column)))
+        probabilities[column] = probabilities[column - 1] * (
+            odds * ((trials - fewest - column + 1) / (fewest + column))
+        )
     for column in range(mode, low, -1):
-        chances[column - 1] = chances[column] * ((fewest + column) / (odds * (trials - fewest - column + 1)))
+        probabilities[column - 1] = probabilities[column] * (
+            (fewest + column) / (odds * (trials - fewest - column + 1))
+        )
 
-    cut, power = max(min(cut, NEGLIGIBLE), LEAST_CHANCE), odds**STRIP
-    while high + STRIP < end and chances[high + STRIP - 1] >= cut:
-        store(chances, high + STRIP, load(chances, high, STRIP) * (power * load(leaps[0], high, STRIP)))
+    cut, power = max(min(cut, NEGLIGIBLE), LEAST_PROBABILITY), odds**STRIP
+    while high + STRIP < end and probabilities[high + STRIP - 1] >= cut:
+        store(
+            probabilities,
+            high + STRIP,
+            load(probabilities, high, STRIP) * (power * load(strip_ratios[0], high, STRIP)),
+        )
         high += STRIP
-    while low > 0 and chances[low] >= cut:
+    while low > 0 and probabilities[low] >= cut:
         low -= STRIP
-        store(chances, low, load(chances, low + STRIP, STRIP) * (1 / power * load(leaps[1], low, STRIP)))
+        store(
+            probabilities,
+            low,
+            load(probabilities, low + STRIP, STRIP) * (1 / power * load(strip_ratios[1], low, STRIP)),
+        )
 
     total = 0.0
     for column in range(low, high + 1, STRIP):
-        by_strip[column // STRIP] = _sum_of_strip(chances[column:])
+        by_strip[column // STRIP] = _sum_of_strip(probabilities[column:])
         total += by_strip[column // STRIP]
     share = 1 / total
     for column in range(0, end, STRIP):
         if low <= column <= high:
-            store(chances, column, share * load(chances, column, STRIP))
+            store(probabilities, column, share * load(probabilities, column, STRIP))
             by_strip[column // STRIP] *= share
         else:
-            store(chances, column, filled(0.0, STRIP))
+            store(probabilities, column, filled(0.0, STRIP))
     # Beyond each end the ratios only fall.
     first, last = fewest + low, fewest + high + STRIP - 1
     down, up = first / (odds * (trials - first + 1)), odds * max(trials - last, 0) / (last + 1)
     if max(down, up) >= 1:
         return 1.0
-    return float(chances[low] * down / (1 - down) + chances[high + STRIP - 1] * up / (1 - up))
+    return float(probabilities[low] * down / (1 - down) + probabilities[high + STRIP - 1] * up / (1 - up))
 
 
 @inlined
 def _one_by_one(
-    trials: int, odds: float, cut: float, fewest: int, most: int, row: Floats, chances: Floats
+    trials: int, odds: float, cut: float, fewest: int, most: int, row: Floats, probabilities: Floats
 ) -> float:
     """Returns a bound on the chance that is in no column."""
     low, high, outside = binomial(trials, odds, cut, row)
-    chances[:] = 0
+    probabilities[:] = 0
     for k in range(low, high + 1):
         if fewest <= k <= most:
-            chances[k - fewest] = row[k]
+            probabilities[k - fewest] = row[k]
         else:
             outside += row[k]
     return outside
@@ -186,6 +223,6 @@ def _sum_of_strip(row: Floats) -> float:
 
 
 @inlined
-def _sum_strips(table: Table, y: int) -> None:
+def _sum_strips(table: InfectionTable, y: int) -> None:
     for strip in range(len(table.by_strip)):
-        table.by_strip[strip, y] = _sum_of_strip(table.chances[y, STRIP * strip :])
+        table.by_strip[strip, y] = _sum_of_strip(table.probabilities[y, STRIP * strip :])

@@ -14,7 +14,7 @@ SCALE = 2.0**900
 #: Scaled mass may be multiplied by this much, for its riders and its waiting, without overflow.
 LARGEST_FACTOR = 1e36
 #: Chances below this are dropped even with tol=0.
-LEAST_CHANCE = 1e-307
+LEAST_PROBABILITY = 1e-307
 #: Roundings for each entry of a binomial row between a chance and the mode, and in the row's sum.
 ROUNDINGS_PER_ENTRY = 6
 #: A chance below this, beside the mode's, does not change a row's sum.
@@ -23,7 +23,7 @@ NEGLIGIBLE = 1e-18
 _SMALL_MEAN = 6
 
 
-class Contagion(NamedTuple):
+class ChainParameters(NamedTuple):
     """A chain, in floats."""
 
     #: By group.
@@ -46,14 +46,14 @@ class Contagion(NamedTuple):
         return self.period > 1 or len(self.susceptible) > 1
 
 
-class Walls(NamedTuple):
+class TargetBoundary(NamedTuple):
     """A path stops at its goal when y >= ceiling or x + y <= floor, and otherwise when it ends."""
 
-    ceiling: int
-    floor: int = -1
+    infected_threshold: int
+    unremoved_threshold: int = -1
 
 
-class Riders(NamedTuple):
+class Accumulators(NamedTuple):
     """Layers of numbers that go along with the mass, which is layer 0.
 
     For the time T so far, layer l is the mass times C(T, l). For the peak, layer 1 is the mass whose y has
@@ -62,7 +62,7 @@ class Riders(NamedTuple):
 
     layers: int = 1
     #: -1 where the riders count time.
-    first_cap: int = -1
+    first_peak: int = -1
 
 
 class Exits(NamedTuple):
@@ -79,7 +79,7 @@ class Exits(NamedTuple):
     roundings: float
 
 
-class Moment(NamedTuple):
+class WalkStep(NamedTuple):
     """One step of a walk."""
 
     #: What stopped in this step, and the errors of the whole walk so far.
@@ -91,15 +91,15 @@ class Moment(NamedTuple):
 class Engine(Protocol):
     """Each is made for one job."""
 
-    def sweep(self, walls: Walls, riders: Riders, tol: float) -> Exits:
+    def sweep(self, boundary: TargetBoundary, accumulators: Accumulators, tol: float) -> Exits:
         """Follow all the mass until it stops, visiting each state once."""
 
-    def walk(self, walls: Walls, tol: float, steps: float, horizon: float) -> Iterator[Moment]:
+    def walk(self, boundary: TargetBoundary, tol: float, steps: float, horizon: float) -> Iterator[WalkStep]:
         """Follow it step by step until none moves, or to the horizon. tol is spread over about so many steps."""
 
 
 @inlined
-def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int, int, float]:
+def binomial(trials: int, odds: float, cut: float, probabilities: Floats) -> tuple[int, int, float]:
     """Fill in the binomial chances from `low` to `high`. Those outside add up to at most `lost`.
 
     Each comes from its neighbour by their ratio, until they fall below `cut`. A row with a small mean starts
@@ -107,54 +107,54 @@ def binomial(trials: int, odds: float, cut: float, chances: Floats) -> tuple[int
     its sum is the whole one to rounding, and is divided by that.
     """
     from_zero = odds < 1 and trials * odds < _SMALL_MEAN
-    cut = max(min(cut, 1e-4 if from_zero else NEGLIGIBLE), LEAST_CHANCE)
+    cut = max(min(cut, 1e-4 if from_zero else NEGLIGIBLE), LEAST_PROBABILITY)
     low = high = 0 if from_zero else min(trials, int((trials + 1) / (1 + 1 / odds)))
-    chances[low] = math.exp(-trials * math.log1p(odds)) if from_zero else 1.0
+    probabilities[low] = math.exp(-trials * math.log1p(odds)) if from_zero else 1.0
     total, lost = 1.0, 0.0
     while high < trials:
         ratio = odds * ((trials - high) / (high + 1))
-        term = chances[high] * ratio
+        term = probabilities[high] * ratio
         if term < cut:
             lost += term / (1 - ratio)  # The ratios only fall from here.
             break
         high += 1
-        chances[high], total = term, total + term
+        probabilities[high], total = term, total + term
     while low > 0:
         ratio = low / (odds * (trials - low + 1))
-        term = chances[low] * ratio
+        term = probabilities[low] * ratio
         if term < cut:
             lost += term / (1 - ratio)
             break
         low -= 1
-        chances[low], total = term, total + term
+        probabilities[low], total = term, total + term
     if from_zero:
         return low, high, lost
     share = 1 / total
-    row = chances[low : high + 1]
+    row = probabilities[low : high + 1]
     for k in range(row.size):
         row[k] *= share
     return low, high, lost
 
 
 @inlined
-def is_at_goal(x: int, y: int, walls: Walls) -> bool:
-    return y >= walls.ceiling or x + y <= walls.floor
+def is_at_target(x: int, y: int, boundary: TargetBoundary) -> bool:
+    return y >= boundary.infected_threshold or x + y <= boundary.unremoved_threshold
 
 
 @inlined
-def touch_cap(layers: Floats, y: int, riders: Riders) -> None:
+def update_peak(layers: Floats, y: int, accumulators: Accumulators) -> None:
     """The paths in a state with y infectives have a peak of at least y."""
-    own = y - riders.first_cap + 2
-    if riders.first_cap >= 0 and 2 <= own < riders.layers:
+    own = y - accumulators.first_peak + 2
+    if accumulators.first_peak >= 0 and 2 <= own < accumulators.layers:
         for layer in range(1, own):
             layers[own] += layers[layer]
             layers[layer] = 0
 
 
-def start_masses(contagion: Contagion, riders: Riders) -> tuple[Floats, float]:
+def start_masses(parameters: ChainParameters, accumulators: Accumulators) -> tuple[Floats, float]:
     """By layer and by the number infected from outside, the scaled mass at the start; and what was lost."""
-    chances = np.zeros(sum(contagion.susceptible) + 1)
-    _, high, lost = binomial(chances.size - 1, contagion.community_odds, 0.0, chances)
-    masses = np.zeros((riders.layers, high + 1))
-    masses[: 1 + (riders.first_cap >= 0)] = SCALE * chances[: high + 1]
+    probabilities = np.zeros(sum(parameters.susceptible) + 1)
+    _, high, lost = binomial(probabilities.size - 1, parameters.community_odds, 0.0, probabilities)
+    masses = np.zeros((accumulators.layers, high + 1))
+    masses[: 1 + (accumulators.first_peak >= 0)] = SCALE * probabilities[: high + 1]
     return masses, lost * SCALE

@@ -32,7 +32,8 @@ def expand(graph: Graph, job: Job) -> Expansion:
     zero = graph.arithmetic.number(0)
     numbers: dict[Number, int] = {}
     exits = [
-        numbers.setdefault(sum((rate for _, rate in moves), zero), len(numbers)) for moves in graph.moves
+        numbers.setdefault(sum((rate for _, rate in transitions), zero), len(numbers))
+        for transitions in graph.transitions
     ]
     rates, laws, starts = list(numbers), [], dict(graph.starts)
     inflows: dict[int, Terms] = defaultdict(lambda: defaultdict(int))
@@ -48,14 +49,14 @@ def expand(graph: Graph, job: Job) -> Expansion:
                 law[rate, j] += c
             law[own, 0] -= c
         laws.append({key: c for key, c in law.items() if not is_zero(c)})
-        for target, weight in graph.moves[state]:
+        for target, weight in graph.transitions[state]:
             for key, c in laws[-1].items():
                 inflows[target][key] += weight * c
         job.advance(len(law))
     return Expansion(rates, laws)
 
 
-def weighed(laws: Iterable[Terms], weights: Iterable[Number]) -> Terms:
+def expectation(laws: Iterable[Terms], weights: Iterable[Number]) -> Terms:
     """The expectation of a function of the state."""
     total: Terms = defaultdict(int)
     for law, weight in zip(laws, weights, strict=True):

@@ -16,11 +16,15 @@ from markovsir.solvers.reference.graph import Graph
 ITERATIONS = 15
 
 
-def quasi_stationary(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | None:
+def solve(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | None:
     """ν in proportion, and α. None if the precision does not suffice."""
     import flint
 
-    rates = [(_decay_rate(graph, block, job), block) for block in graph.blocks if graph.moves[block[0]]]
+    rates = [
+        (_decay_rate(graph, component, job), component)
+        for component in graph.components
+        if graph.transitions[component[0]]
+    ]
     (rate, heaviest), slowest = min(rates, key=lambda pair: pair[0][0].mid())
     if sum(not other > rate for (other, _), _ in rates) > 1:
         if rate.rel_accuracy_bits() < 300 and not rate.is_exact():
@@ -30,35 +34,35 @@ def quasi_stationary(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | N
             "quasi-stationary. Ask for transient(times)."
         )
     law: dict[int, Number] = {heaviest: flint.arb(1)}
-    entering = dict(graph.moves[heaviest])
+    entering = dict(graph.transitions[heaviest])
     try:
-        for block in graph.blocks[graph.blocks.index(slowest) :]:
-            states = set(block) - {heaviest}
-            if graph.moves[block[0]] and any(state in entering for state in states):
+        for component in graph.components[graph.components.index(slowest) :]:
+            states = set(component) - {heaviest}
+            if graph.transitions[component[0]] and any(state in entering for state in states):
                 law |= Elimination(graph, states, job, -rate).occupation(entering)
                 for state in states:
-                    for target, weight in graph.moves[state]:
+                    for target, weight in graph.transitions[state]:
                         entering[target] = entering.get(target, 0) + law[state] * weight
     except Diverges:
         return None
     return law, rate
 
 
-def _decay_rate(graph: Graph, block: range, job: Job) -> tuple[Ball, int]:
+def _decay_rate(graph: Graph, component: range, job: Job) -> tuple[Ball, int]:
     """Of one block by itself, and the state that holds most of its mass."""
     import flint
 
-    if len(block) == 1:
-        return sum(rate for _, rate in graph.moves[block[0]]), block[0]
-    shift, mass = flint.arb(0), dict.fromkeys(block, flint.arb(1))
+    if len(component) == 1:
+        return sum(rate for _, rate in graph.transitions[component[0]]), component[0]
+    shift, mass = flint.arb(0), dict.fromkeys(component, flint.arb(1))
     rate = flint.arb("nan")
     # The shifted system loses as many bits as the shift has right, so half the precision is the aim.
     while not rate.rel_accuracy_bits() > flint.ctx.prec // 2:
         try:
-            following = Elimination(graph, block, job, -shift).occupation(mass)
+            following = Elimination(graph, component, job, -shift).occupation(mass)
         except Diverges:
             break
-        ratios = [mass[state] / following[state] for state in block]
+        ratios = [mass[state] / following[state] for state in component]
         if not all(ratio.rel_accuracy_bits() > 10 for ratio in ratios):
             break
         least, most = min(ratio.lower() for ratio in ratios), max(ratio.upper() for ratio in ratios)

@@ -16,7 +16,7 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, is_zero, no_fraction
-from markovsir.solvers.reference import exponentials, taylor
+from markovsir.solvers.reference import exponential_sums, taylor
 from markovsir.solvers.reference.base import Reference
 from markovsir.solvers.reference.graph import Graph
 
@@ -88,9 +88,9 @@ def expectations(
                 return arithmetic.solve(partial(means, job))
     with solver.job(what, closed_form) as job:
         graph = explored(exact.arithmetic, job)
-        rates, laws = exponentials.expand(graph, job)
+        rates, laws = exponential_sums.expand(graph, job)
         if weights:
-            laws = [exponentials.weighed(laws, weights(graph, job))]
+            laws = [exponential_sums.expectation(laws, weights(graph, job))]
         return arithmetic.solve(partial(_evaluated, arithmetic, rates, laws, time, job))
 
 
@@ -102,7 +102,7 @@ def _at_start(weights: Weights, graph: Graph, job: Job) -> list[Number]:
 
 
 def _evaluated(
-    arithmetic: Arithmetic, rates: list[Number], laws: list[exponentials.Terms], time: Number, job: Job
+    arithmetic: Arithmetic, rates: list[Number], laws: list[exponential_sums.Terms], time: Number, job: Job
 ) -> list[Number]:
     add: Callable[[Any], Number]
     if arithmetic.is_numeric:
@@ -127,7 +127,9 @@ def _uniformized(graph: Graph, bounds: Size) -> tuple[Number, Callable[[Numbers]
     import flint
 
     fastest = flint.arb(bounds.fastest_rate * 1.001)
-    stay = graph.arithmetic.array(fastest - sum(rate for _, rate in moves) for moves in graph.moves)
+    stay = graph.arithmetic.array(
+        fastest - sum(rate for _, rate in transitions) for transitions in graph.transitions
+    )
     sources, targets, rates = graph.edges()
 
     def step(law: Numbers) -> Numbers:
@@ -144,7 +146,7 @@ def _by_series(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Numbe
 
     fastest, step = _uniformized(graph, bounds)
     term = total = graph.arithmetic.array(_at_start(None, graph, job))
-    mass, mean, n, moves = flint.arb(1), fastest * time, 0, sum(map(len, graph.moves))
+    mass, mean, n, transitions = flint.arb(1), fastest * time, 0, sum(map(len, graph.transitions))
     # Once each term has at most half the mass of the one before, all the rest have less than it has.
     while (
         n < 2 * mean + bounds.depth
@@ -154,7 +156,7 @@ def _by_series(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Numbe
         n += 1
         term, mass = step(term) * (time / n), mass * mean / n
         total = total + term
-        job.advance(moves)
+        job.advance(transitions)
     return list((total + mass * flint.arb(0, 1)) * (-mean).exp())
 
 
@@ -174,7 +176,7 @@ def _by_squaring(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Num
         n += 1
         term = step(term) * (h / n)
         total, missed = total + term, missed * fastest * h / (n - size) if n > size else missed
-        job.advance(size * sum(map(len, graph.moves)))
+        job.advance(size * sum(map(len, graph.transitions)))
     matrix = flint.arb_mat((total * (1 + missed * flint.arb(0, 1)) * (-fastest * h).exp()).tolist())
     for _ in range(squarings):
         matrix *= matrix
@@ -192,5 +194,5 @@ def _squaring_cost(solver: Reference[ReactionChain], mean: float) -> Cost:
     if size > _MOST_STATES_SQUARED or mean >= 1e200:
         return Cost(0, math.inf, 0)
     products = _squarings(mean) * size**3 / _PRODUCTS_PER_OPERATION
-    cost = solver.cost((size + 30) * size + products / solver.moves, eliminates=False)
+    cost = solver.cost((size + 30) * size + products / solver.transition_count, eliminates=False)
     return cost._replace(memory=cost.memory * size)

@@ -19,7 +19,7 @@ _COHORTS = 6
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
-class Census(NamedTuple):
+class WorkCounts(NamedTuple):
     """What a sweep or a walk goes through, in all."""
 
     states: float
@@ -28,22 +28,22 @@ class Census(NamedTuple):
     #: Over the states, the outcomes of their infections, those of their recoveries, and the pairs of them.
     infections: float
     recoveries: float
-    moves: float
+    transitions: float
     #: Over the levels, the columns of their tables, and the entries.
     columns: float
-    chances: float
+    table_entries: float
     #: The most at any one time.
     states_held: float
     fibres_held: float
     most_infected: float
 
-    def thinned(self, share: float) -> "Census":
+    def thinned(self, share: float) -> "WorkCounts":
         """With fewer states on the same levels."""
-        same = {name: getattr(self, name) for name in ("levels", "columns", "chances", "most_infected")}
-        return Census(*(share * each for each in self))._replace(**same)
+        same = {name: getattr(self, name) for name in ("levels", "columns", "table_entries", "most_infected")}
+        return WorkCounts(*(share * each for each in self))._replace(**same)
 
 
-class Cells(NamedTuple):
+class MassGrid(NamedTuple):
     """A grid, with a row for each c."""
 
     c: Floats
@@ -58,7 +58,7 @@ class Cells(NamedTuple):
     growth: Floats
 
 
-class Risks(NamedTuple):
+class GroupHazards(NamedTuple):
     #: By group, along the first of three axes: its people, and their hazard in a step with one infective.
     sizes: Floats
     hazards: Floats
@@ -72,13 +72,13 @@ class Risks(NamedTuple):
         return float(np.average(self.hazards, weights=self.sizes + 1e-9))
 
 
-def count(cells: Cells, risks: Risks, tol: float) -> Census:
-    c, y, heights, widths, log_mass, cohorts, growth = cells
-    sizes, n, groups = risks.sizes, float(risks.sizes.sum()), len(risks.sizes)
+def count(grid: MassGrid, by_group: GroupHazards, tol: float) -> WorkCounts:
+    c, y, heights, widths, log_mass, cohorts, growth = grid
+    sizes, n, groups = by_group.sizes, float(by_group.sizes.sum()), len(by_group.sizes)
     ages = np.linspace(0, cohorts - 1, min(cohorts, _COHORTS))[:, None, None]
     shares = np.clip(growth, 1e-3, 1e3) ** -np.minimum(ages, 50)
     by_age = y * shares / shares.mean(axis=0) / cohorts
-    cases = -sizes * np.expm1(risks.hazards / risks.mean_hazard * np.log((n + 1 - c) / (n + 1)))
+    cases = -sizes * np.expm1(by_group.hazards / by_group.mean_hazard * np.log((n + 1 - c) / (n + 1)))
     variances = cases * (1 - c / (n + 1))
     of_groups = _entropy(variances).sum(axis=0) - _entropy(variances.sum(axis=0))
     entropy = cohorts * _entropy(by_age).mean(axis=0) - _entropy(y) + of_groups
@@ -98,9 +98,9 @@ def count(cells: Cells, risks: Risks, tol: float) -> Census:
     is_held, spare_depth = each > 0.5, np.maximum(depth - entropy, 0) + 2
     levels = heights * is_held.any(axis=1, keepdims=True)
     levels = levels * _ball(depth.max(axis=1, keepdims=True), of_groups, groups - 1, log_levels)
-    means = (sizes - cases) * -np.expm1(-risks.hazards * (y if risks.is_proportional else 1))
+    means = (sizes - cases) * -np.expm1(-by_group.hazards * (y if by_group.is_proportional else 1))
     infections = _capped_exp(np.log(_width(means, spare_depth, sizes - cases)).sum(axis=0))
-    recoveries = _width(y * risks.recovery, spare_depth, y * bool(risks.recovery))
+    recoveries = _width(y * by_group.recovery, spare_depth, y * bool(by_group.recovery))
     columns = levels * (infections * is_held).max(axis=1, keepdims=True)
     length = 1 + (cohorts > 1) * np.minimum(y / cohorts, 3 * np.sqrt(spare_depth * by_age[-1] / cohorts))
     # With groups, a state arrives in pieces: one for each way in which its newest cohort is split.
@@ -109,15 +109,15 @@ def count(cells: Cells, risks: Risks, tol: float) -> Census:
     # A state waits for up to as many levels as its newest cohort has people, and is held while it is moved.
     waiting = widths * each * pieces * (0.3 * by_age[0] + 3 * np.minimum(by_age[0], 1))
     states, fibres = float((counts * pieces).sum()), float((counts * pieces / length).sum())
-    return Census(
+    return WorkCounts(
         states=states,
         fibres=fibres,
         levels=float(levels.sum()),
         infections=float((counts * infections).sum()),
         recoveries=float((counts * recoveries).sum()),
-        moves=float((counts * infections * recoveries).sum()),
+        transitions=float((counts * infections * recoveries).sum()),
         columns=float(columns.sum()),
-        chances=float((columns * widths * is_held).sum()),
+        table_entries=float((columns * widths * is_held).sum()),
         states_held=min(float(waiting.sum(axis=1).max()), states),
         fibres_held=min(float((waiting / length).sum(axis=1).max()), fibres),
         most_infected=float((y * is_held).max()),

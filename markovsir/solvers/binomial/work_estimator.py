@@ -7,9 +7,16 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.binomial.census import Cells, Census, Risks, count, count_paths, log_ways
-from markovsir.solvers.binomial.cohorts.fibres import NARROWING
-from markovsir.solvers.binomial.engine import Contagion
+from markovsir.solvers.binomial.cohorts.step_kernel import FLOAT32_LOSS
+from markovsir.solvers.binomial.engine_base import ChainParameters
+from markovsir.solvers.binomial.work_counts import (
+    GroupHazards,
+    MassGrid,
+    WorkCounts,
+    count,
+    count_paths,
+    log_ways,
+)
 
 #: The points of a grid along each side, and of a walk in time.
 _POINTS, _TIMES = 32, 10
@@ -22,31 +29,33 @@ _BRIEF = 10
 
 
 @dataclass(frozen=True)
-class Survey:
-    contagion: Contagion
+class WorkEstimator:
+    parameters: ChainParameters
     tol: float
 
     @cached_property
-    def sweep(self) -> Census:
-        people = self._susceptible + self.contagion.infected
-        places = len(self.contagion.susceptible) + max(self.contagion.period, 1)
+    def sweep(self) -> WorkCounts:
+        people = self._susceptible + self.parameters.infected
+        places = len(self.parameters.susceptible) + max(self.parameters.period, 1)
         if people >= _FEW or (states := math.comb(people + places, places)) >= _FEW:
-            census = count(self._ever(), self._risks, self.tol)
-            return census.thinned(min(self._paths() / (census.states + 1), 1))
+            work = count(self._grid_for_sweep(), self._by_group, self.tol)
+            return work.thinned(min(self._paths() / (work.states + 1), 1))
         row = people / 3
-        moves = states * row * (row if self._risks.recovery else 1)
-        return Census(states, states, people, states * row, states, moves, 0, 0, states, states, people)
+        transitions = states * row * (row if self._by_group.recovery else 1)
+        return WorkCounts(
+            states, states, people, states * row, states, transitions, 0, 0, states, states, people
+        )
 
-    def walk(self, horizon: float) -> Census:
+    def walk(self, horizon: float) -> WorkCounts:
         """At the horizon, the states are made but not moved."""
         (steps,), (widths,) = _grid(np.zeros(1), np.full(1, min(horizon, self.steps)), _TIMES)
         each = np.array([self._at(max(step, 1)) for step in steps.tolist()])
-        total, most = Census(*(widths @ each).tolist()), Census(*each.max(axis=0).tolist())
+        total, most = WorkCounts(*(widths @ each).tolist()), WorkCounts(*each.max(axis=0).tolist())
         if horizon < self.steps:
-            moved = Census(*(total - each[-1]).tolist())
+            moved = WorkCounts(*(total - each[-1]).tolist())
             total = (
                 moved._replace(states=total.states, fibres=total.fibres)
-                if self.contagion.has_cohorts
+                if self.parameters.has_cohorts
                 else moved
             )
         return total._replace(
@@ -56,30 +65,32 @@ class Survey:
     @cached_property
     def steps(self) -> float:
         """Until nearly all the mass has stopped."""
-        period, cases, crowd = self.contagion.period, self._most_cases, math.log(self._susceptible + 2)
+        period, cases, log_people = self.parameters.period, self._most_cases, math.log(self._susceptible + 2)
         generation = min(self._infectious, 1 + (1 / self._rate if self._hazard > 1e-250 else 0))
         growth = max(min(abs(self._r0 - 1), 1) / 2, (cases + 1) ** (-1 / 3))
-        steps = generation * (self._depth / 2 + 2 * crowd) / growth / 2
-        if not self._risks.is_proportional and self._rate > 1:  # It lasts until hardly anybody is left.
+        steps = generation * (self._depth / 2 + 2 * log_people) / growth / 2
+        if not self._by_group.is_proportional and self._rate > 1:  # It lasts until hardly anybody is left.
             steps = max(steps, (1 + math.log(self._rate)) / self._hazard)
         if period:
             return min(steps + period, period * (cases + 1)) + 1
-        return steps + (self._infectious * (self._depth + crowd) if self._infectious < math.inf else 0) + 1
+        return (
+            steps + (self._infectious * (self._depth + log_people) if self._infectious < math.inf else 0) + 1
+        )
 
     @property
-    def may_narrow(self) -> bool:
+    def allows_float32(self) -> bool:
         """Whether narrow packets would use up little of tol."""
-        return self.tol > 2 * NARROWING and 2 * NARROWING * self.steps < self.tol
+        return self.tol > 2 * FLOAT32_LOSS and 2 * FLOAT32_LOSS * self.steps < self.tol
 
-    def _at(self, step: float) -> Census:
-        period, sweep = self.contagion.period, self.sweep
+    def _at(self, step: float) -> WorkCounts:
+        period, sweep = self.parameters.period, self.sweep
         # Once the epidemic is under way, most of a sweep's states hold mass, and then ever fewer.
         left = max(1 - step / self.steps, 0.01)
         share = 0.8 * (left**2 / (1 + period / 10) if period else math.sqrt(left))
-        late = Census(*(share * each for each in sweep))
-        if sweep.states > 3 * _FEW and (cells := self._early(step)):
-            early = count(cells, self._risks, self.tol / step)
-            if (states := early.states / (_CORRELATED if cells.cohorts > 2 else 1)) < late.states:
+        late = WorkCounts(*(share * each for each in sweep))
+        if sweep.states > 3 * _FEW and (grid := self._grid_while_branching(step)):
+            early = count(grid, self._by_group, self.tol / step)
+            if (states := early.states / (_CORRELATED if grid.cohorts > 2 else 1)) < late.states:
                 # Until the first cases recover, they are the oldest cohort, and each state is a fibre.
                 fibres = states * (1 if step < period else early.fibres / (early.states or 1))
                 return early._replace(states=states, fibres=fibres, states_held=states, fibres_held=fibres)
@@ -93,10 +104,10 @@ class Survey:
 
     def _paths(self) -> float:
         """They bound the states, and are few if all are infected in a few steps. Found along the mean course."""
-        period, x = self.contagion.period, float(self._susceptible)
-        if period < 2 or len(self.contagion.susceptible) > 1:
+        period, x = self.parameters.period, float(self._susceptible)
+        if period < 2 or len(self.parameters.susceptible) > 1:
             return math.inf
-        cohorts, variances = [float(self.contagion.infected)], []
+        cohorts, variances = [float(self.parameters.infected)], []
         for _ in range(_BRIEF):
             escape = math.exp(-self._hazard * sum(cohorts[-period:]))
             cohorts.append(x * (1 - escape))
@@ -106,23 +117,23 @@ class Survey:
                 return period / 2 * count_paths(np.array(variances), self.tol)
         return math.inf
 
-    def _ever(self) -> Cells:
+    def _grid_for_sweep(self) -> MassGrid:
         """In Sellke's view c is about binomial, given the exposure that c and y imply."""
-        n, period, hazard = self._susceptible, self.contagion.period, self._hazard
+        n, period, hazard = self._susceptible, self.parameters.period, self._hazard
         c, heights = self._column(0, math.inf)
-        ever, ones = np.maximum(c + self.contagion.infected, 1), np.ones(c.shape)
+        ever, ones = np.maximum(c + self.parameters.infected, 1), np.ones(c.shape)
         if self._infectious == math.inf:
-            return Cells(c, ever, heights, ones, 0 * c, 1, ones)
+            return MassGrid(c, ever, heights, ones, 0 * c, 1, ones)
 
-        def around(ridge: Floats, deviation: Floats) -> tuple[Floats, Floats]:
-            reach = 1.5 * math.sqrt(2 * self._depth) * deviation + self._depth
-            return _grid(np.clip(ridge - reach, 1, ever)[:, 0], np.clip(ridge + reach, 1, ever)[:, 0])
+        def around(centre: Floats, deviation: Floats) -> tuple[Floats, Floats]:
+            radius = 1.5 * math.sqrt(2 * self._depth) * deviation + self._depth
+            return _grid(np.clip(centre - radius, 1, ever)[:, 0], np.clip(centre + radius, 1, ever)[:, 0])
 
-        if not self._risks.is_proportional:
-            ridge = (n - c) * math.expm1(hazard)
-            y, widths = around(ridge, np.sqrt(ridge * math.exp(hazard) + 1))
+        if not self._by_group.is_proportional:
+            centre = (n - c) * math.expm1(hazard)
+            y, widths = around(centre, np.sqrt(centre * math.exp(hazard) + 1))
             newest = np.minimum(y, c)
-            return Cells(
+            return MassGrid(
                 c, y, heights, widths, _log_binomial(newest, n - c + newest, hazard) - np.log(y), 1, ones
             )
 
@@ -136,13 +147,13 @@ class Survey:
         exposure = self._from_outside + hazard * np.maximum(self._infectious * ever - to_come * y, 0.5)
         log_mass = _log_binomial(c, n, exposure) / noise + np.log(max(period, 1) / y) / 2
         growth = (self._r0 * (n - c + y / 2) / (n + 1)) ** (2 / (period + 1))
-        return Cells(c, y, heights, widths, log_mass, max(period, 1), growth)
+        return MassGrid(c, y, heights, widths, log_mass, max(period, 1), growth)
 
-    def _early(self, step: float) -> Cells | None:
+    def _grid_while_branching(self, step: float) -> MassGrid | None:
         """While the epidemic branches, c is about negative binomial, and a state is a way to split it."""
-        n, period, rate, seeds = self._susceptible, self.contagion.period, self._rate, self._seeds
-        if not self._risks.is_proportional:
-            return self._steady(step)
+        n, period, rate, seeds = self._susceptible, self.parameters.period, self._rate, self._seeds
+        if not self._by_group.is_proportional:
+            return self._grid_at_constant_hazard(step)
         young = min(step, period or 1)  # Nobody recovers in so many steps.
         growth = self._r0 ** (2 / (period + 1)) if period else 1 + rate - 1 / self._infectious
         log_growth = math.log(max(growth, 1e-9)) or 1e-9
@@ -156,14 +167,14 @@ class Survey:
         clumping = 1 / (1 + rate) + min(generations / 3, 1 / max(abs(self._r0 - 1), 1e-9))
         shape = seeds / max((1 - 1 / step) * clumping, 1e-6)
 
-        reach = math.sqrt(2 * self._depth * mean * (1 + mean / shape)) + self._depth * (0.7 + mean / shape)
-        c, heights = self._column(mean, reach)
+        radius = math.sqrt(2 * self._depth * mean * (1 + mean / shape)) + self._depth * (0.7 + mean / shape)
+        c, heights = self._column(mean, radius)
         log_mass = log_ways(c, shape - 1) - shape * math.log1p(mean / shape) - c * math.log1p(shape / mean)
         parts = min(round(step), period + 1) if period else 1 + (self._infectious < math.inf)
         ratio, ones = 1 + rate if step <= period else max(growth, 1), np.ones(c.shape)
-        return Cells(c, np.maximum(c, 1), heights, ones, np.minimum(log_mass, 0), parts, ratio * ones)
+        return MassGrid(c, np.maximum(c, 1), heights, ones, np.minimum(log_mass, 0), parts, ratio * ones)
 
-    def _steady(self, step: float) -> Cells:
+    def _grid_at_constant_hazard(self, step: float) -> MassGrid:
         """Where the risk is always the same, c is binomial."""
         n, hazard = self._susceptible, self._hazard
         before, mean = (-n * math.expm1(-hazard * steps) for steps in (step - 1, step))
@@ -173,40 +184,40 @@ class Survey:
             np.ones(c.shape),
         )
         growth = (mean - before + 1) / (before + 1)
-        return Cells(c, np.maximum(c, 1), heights, ones, log_mass, min(round(step), 2), growth * ones)
+        return MassGrid(c, np.maximum(c, 1), heights, ones, log_mass, min(round(step), 2), growth * ones)
 
-    def _column(self, centre: float, reach: float) -> tuple[Floats, Floats]:
-        c, heights = _grid(*np.clip([[centre - reach], [centre + reach]], 0, self._most_cases))
+    def _column(self, centre: float, radius: float) -> tuple[Floats, Floats]:
+        c, heights = _grid(*np.clip([[centre - radius], [centre + radius]], 0, self._most_cases))
         return c.T, heights.T
 
     @cached_property
     def _susceptible(self) -> int:
-        return sum(self.contagion.susceptible)
+        return sum(self.parameters.susceptible)
 
     @cached_property
-    def _risks(self) -> Risks:
-        period = self.contagion.period
-        one, two = np.log1p(np.clip(self.contagion.odds([1, 2]), 1e-280, 1e9)).T[:, :, None, None]
-        sizes = np.array(self.contagion.susceptible, float)[:, None, None]
+    def _by_group(self) -> GroupHazards:
+        period = self.parameters.period
+        one, two = np.log1p(np.clip(self.parameters.odds([1, 2]), 1e-280, 1e9)).T[:, :, None, None]
+        sizes = np.array(self.parameters.susceptible, float)[:, None, None]
         recovery = 1 / self._infectious if not period and self._infectious > 1 else 0
-        return Risks(sizes, one, period != 1 or bool((one != two).any()), recovery)
+        return GroupHazards(sizes, one, period != 1 or bool((one != two).any()), recovery)
 
     @cached_property
     def _hazard(self) -> float:
-        return self._risks.mean_hazard
+        return self._by_group.mean_hazard
 
     @cached_property
     def _from_outside(self) -> float:
-        return math.log1p(min(self.contagion.community_odds, 1e9))
+        return math.log1p(min(self.parameters.community_odds, 1e9))
 
     @cached_property
     def _seeds(self) -> float:
-        return max(self.contagion.infected - self._susceptible * math.expm1(-self._from_outside), 1)
+        return max(self.parameters.infected - self._susceptible * math.expm1(-self._from_outside), 1)
 
     @cached_property
     def _infectious(self) -> float:
-        odds = self.contagion.recovery_odds
-        return self.contagion.period or (min(1 + 1 / odds, 1e100) if odds else math.inf)
+        odds = self.parameters.recovery_odds
+        return self.parameters.period or (min(1 + 1 / odds, 1e100) if odds else math.inf)
 
     @cached_property
     def _rate(self) -> float:
@@ -219,7 +230,7 @@ class Survey:
     @cached_property
     def _depth(self) -> float:
         """Half the square of a number of deviations."""
-        return -math.log(max(self.tol, 1e-305)) + 2 * max(self.contagion.period, 1)
+        return -math.log(max(self.tol, 1e-305)) + 2 * max(self.parameters.period, 1)
 
     @cached_property
     def _most_cases(self) -> float:
@@ -228,7 +239,7 @@ class Survey:
         if r0 >= 1:
             return n
         rarity = max(
-            r0 - 1 - math.log(r0) if self.contagion.period else math.log((1 + r0) ** 2 / 4 / r0), 1e-300
+            r0 - 1 - math.log(r0) if self.parameters.period else math.log((1 + r0) ** 2 / 4 / r0), 1e-300
         )
         return min(n, 1.5 * self._seeds / (1 - r0) + self._depth / rarity + 1)
 
