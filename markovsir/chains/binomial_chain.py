@@ -138,8 +138,7 @@ class BinomialChain(Chain):
         def branch(trials: Ints, probabilities: Numbers) -> Ints:
             """Split every move by the outcome of a binomial draw, and return the outcomes."""
             nonlocal source, target, weight
-            parent = np.repeat(np.arange(source.size), trials + 1)
-            hits = np.arange(parent.size) - (np.cumsum(trials + 1) - trials - 1)[parent]
+            parent, hits = all_outcomes(trials)
             weight = weight[parent] * arithmetic.binomial(
                 hits, trials[parent], *probabilities[:, source[parent]]
             )
@@ -296,6 +295,12 @@ class BinomialChain(Chain):
             .reshape(-1, 2)
             .T[:, order]
         )
+
+
+def all_outcomes(trials: Ints) -> tuple[Ints, Ints]:
+    """Every pair (j, k) with 0 <= k <= trials[j], as an array of the j and an array of the k."""
+    parent = np.repeat(np.arange(trials.size), trials + 1)
+    return parent, np.arange(parent.size) - (np.cumsum(trials + 1) - trials - 1)[parent]
 
 
 def odds(events: Sequence[StepProbability], infectives: Sequence[int]) -> Floats:

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.chains.binomial_chain import BinomialChain, StepProbability
-from markovsir.numbers.arithmetic import BALLS
+from markovsir.chains.binomial_chain import BinomialChain, StepProbability, all_outcomes
+from markovsir.numbers.arithmetic import BALLS, float_logs
 from markovsir.numbers.stirling import log_choose
 
 
@@ -55,9 +55,9 @@ def successors(chain: BinomialChain, states: Ints, end: Ints) -> tuple[Ints, Int
 
     def draw(coordinate: int, most: Ints) -> None:
         nonlocal source, target
-        parent = np.repeat(np.arange(source.size), most + 1)
+        parent, hits = all_outcomes(most)
         source, target = source[parent], target[:, parent]
-        target[coordinate] -= np.arange(parent.size) - (np.cumsum(most + 1) - most - 1)[parent]
+        target[coordinate] -= hits
 
     for group in range(groups):
         draw(group, (target[group] - end[group]) * (infected[source] > 0))
@@ -79,4 +79,4 @@ def _log_probabilities(event: StepProbability, infectives: list[int]) -> Floats:
     probabilities = BALLS.solve(
         lambda: [probability for y in infectives for probability in event.chances(y, BALLS)]
     )
-    return np.array([float(BALLS.log(probability)) for probability in probabilities]).reshape(-1, 2).T
+    return float_logs(probabilities).reshape(-1, 2).T

@@ -19,6 +19,8 @@ from markovsir.jobs.costs import Cost
 _MOST_SECONDS, _MOST_BYTES = 0.1, 1e8
 #: A question may take several solves, and only the first is seen. This share of the largest size leaves room for them.
 _MARGIN = 0.68
+#: The advice where no size can be given.
+ANY_SMALLER = "a smaller population"
 
 #: It was refused, it reached its solve, it was stopped before a long step, or it made no sense at this size.
 _Outcome: TypeAlias = Literal["refused", "admitted", "unfinished", "invalid"]
@@ -66,12 +68,12 @@ def smaller_population(call: Callable[[int], object], population: int) -> str:
     if population <= 2 or run(2).outcome == "refused":
         return ""
     if run(population).outcome == "admitted":  # It was a later solve that was refused.
-        return "a smaller population"
+        return ANY_SMALLER
     known, beyond = _last(lambda size: run(size).outcome in ("admitted", "invalid"), 2, population)
     largest, earlier = known, max(int(known / 1.5), 1)
     if run(beyond).outcome == "unfinished":
         if run(earlier).outcome != "admitted" or run(known).outcome != "admitted":
-            return "a smaller population"
+            return ANY_SMALLER
         loads = zip(run(earlier).loads, run(known).loads, strict=True)
         curves = [growth_curve(earlier, low, known, high) for low, high in loads if low and high]
 
@@ -80,12 +82,12 @@ def smaller_population(call: Callable[[int], object], population: int) -> str:
 
         largest, beyond = _last(may_fit, known, population)
         if beyond == population and run(population).outcome != "refused":  # Again it was a later solve.
-            return "a smaller population"
+            return ANY_SMALLER
     size = _round_down(max(_MARGIN * largest, 2))
     if run(size).outcome == "refused":  # A larger chain drops more by default, and so may cost less.
         return smaller_population(call, size)
     if run(size).outcome == "invalid":
-        return "a smaller population"
+        return ANY_SMALLER
     return f"a population of {size:,} or fewer"
 
 

@@ -14,12 +14,12 @@ from typing import Any, TypeVar, cast
 
 from markovsir import checks
 from markovsir.errors import InvalidModel, TooLarge
-from markovsir.jobs.dry_runs import smaller_population
+from markovsir.jobs.dry_runs import ANY_SMALLER, smaller_population
 from markovsir.runtime.thread_safety import Lock, cached_property
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ANY_SMALLER, _NO_LOCK = "a smaller population", nullcontext()
+_NO_LOCK = nullcontext()
 #: The package calls its own public methods, and only the user's call needs advice.
 _is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
 
@@ -137,7 +137,7 @@ def _name(function: Callable[..., Any]) -> str:
 def _advise(refusal: TooLarge, owner: Public, call: Callable[[Any], object]) -> None:
     """Add a population that fits to the remedies."""
     message = str(refusal)
-    marker = _ANY_SMALLER if _ANY_SMALLER in message else "a higher max_"
+    marker = ANY_SMALLER if ANY_SMALLER in message else "a higher max_"
     if marker not in message or not owner._resizing:
         return
     population, resized = owner._resizing
@@ -148,5 +148,5 @@ def _advise(refusal: TooLarge, owner: Public, call: Callable[[Any], object]) -> 
 
     if advice := smaller_population(call_at, population):
         refusal.args = (
-            message.replace(marker, advice if marker == _ANY_SMALLER else f"{advice}, or {marker}"),
+            message.replace(marker, advice if marker == ANY_SMALLER else f"{advice}, or {marker}"),
         )

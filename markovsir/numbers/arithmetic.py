@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Ints, Number, Numbers
+from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.checks import Real, needs_numbers
 from markovsir.errors import InvalidModel
 from markovsir.numbers import balls
@@ -326,6 +326,11 @@ class Digits(Arithmetic):
 def is_zero(value: Number) -> bool:
     """Not the same as `not value != 0`: a ball that merely contains 0 is neither equal nor unequal to it."""
     return bool(value == 0)
+
+
+def float_logs(held: Iterable[Number]) -> Floats:
+    """The logarithms, as floats, of results of `BALLS`. The results themselves may be far below the smallest float."""
+    return np.array([float(BALLS.log(value)) for value in held])
 
 
 def no_fraction(what: str) -> InvalidModel:

@@ -33,8 +33,7 @@ def _with_cohorts(
 ) -> Cost:
     """A level is visited again by the mass that infects nobody."""
     parameters, size = estimator.parameters, 4 if estimator.allows_float32 else 8
-    period, people = parameters.period, sum(parameters.susceptible) + parameters.infected
-    header = 4 * (period + 1)
+    header = 4 * (parameters.period + 1)
     memory = size * layers * (work.states_held + 2 * work.fibres_held) + header * work.fibres_held
     seconds = (
         1e-4 * len(parameters.susceptible) * visits * work.levels
@@ -43,17 +42,15 @@ def _with_cohorts(
         + (2e-8 + 2e-8 * layers + 6e-10 * header) * work.fibres
         + layers * (3e-9 * work.states + 2e-11 * work.infections)
     )
-    return Cost(
-        repeats * work.states,
-        repeats * seconds + _FRESH_SECONDS * memory + work.most_infected * parameters.seconds_for_odds,
-        memory + _BYTES_EACH * people,
+    odds_seconds = work.most_infected * parameters.seconds_for_odds
+    return _total(
+        parameters, repeats * work.states, repeats * seconds + _FRESH_SECONDS * memory + odds_seconds, memory
     )
 
 
 def _on_plane(
     parameters: ChainParameters, work: WorkCounts, layers: int, repeats: float, planes: int
 ) -> Cost:
-    people = parameters.susceptible[0] + parameters.infected
     memory = 8.0 * planes * layers * math.prod(shape_of(parameters))
     seconds = (
         1e-7 * work.states
@@ -61,8 +58,9 @@ def _on_plane(
         + layers * (8e-9 * work.recoveries + 1.5e-10 * work.transitions)
         + _FRESH_SECONDS * memory
     )
-    return Cost(
-        repeats * work.states,
-        repeats * seconds + people * parameters.seconds_for_odds,
-        memory + _BYTES_EACH * people,
-    )
+    odds_seconds = parameters.population * parameters.seconds_for_odds
+    return _total(parameters, repeats * work.states, repeats * seconds + odds_seconds, memory)
+
+
+def _total(parameters: ChainParameters, states: float, seconds: float, memory: float) -> Cost:
+    return Cost(states, seconds, memory + _BYTES_EACH * parameters.population)

@@ -41,6 +41,11 @@ class ChainParameters(NamedTuple):
     community_odds: float
 
     @property
+    def population(self) -> int:
+        """The number of people who are susceptible or infected at the start."""
+        return sum(self.susceptible) + self.infected
+
+    @property
     def has_cohorts(self) -> bool:
         """Groups are treated as cohorts are, even with a period of one step."""
         return self.period > 1 or len(self.susceptible) > 1

@@ -42,6 +42,10 @@ class BinomialPassage:
     def reference(self) -> ReferenceSteps:
         return ReferenceSteps(self.runner.reference, self.problem)
 
+    @property
+    def _stop(self) -> TargetBoundary:
+        return self.boundary or self.runner.at_the_end
+
     def probability(self) -> Estimate:
         return (
             self.reference.probability()
@@ -67,9 +71,7 @@ class BinomialPassage:
             reached = self.probability()
             tol = self.runner.absorption_tol * reached.value
             accumulators = Accumulators(order + 1 if self.boundary else max(order, 1))
-            exits = self.runner.sweep(
-                f"Moment {order}", self.boundary or self.runner.at_the_end, accumulators, tol
-            )
+            exits = self.runner.sweep(f"Moment {order}", self._stop, accumulators, tol)
             sums = exits.reached if self.boundary else np.r_[SCALE, exits.moved.sum(axis=1)]
             masses = self.runner.masses(sums, exits, SWEEP, chain.depth)
             binomial_moments = masses.probabilities / (masses.probabilities[0] if self.boundary else 1)
@@ -140,9 +142,7 @@ class BinomialPassage:
         """Of the goal, or None if it is lost in underflow. What is dropped is kept small beside it."""
         tol = allowed = self.runner.absorption_tol
         while True:
-            exits = self.runner.sweep(
-                "The chance of the goal", self.boundary or self.runner.at_the_end, Accumulators(), tol
-            )
+            exits = self.runner.sweep("The chance of the goal", self._stop, Accumulators(), tol)
             masses = self.runner.masses(self._arrived(exits), exits, SWEEP, self.runner.chain.depth)
             reached = float(masses.probabilities[0])
             if masses.dropped <= max(10 * allowed, DEFAULT_TOL) * reached:
@@ -170,9 +170,7 @@ class BinomialPassage:
         """The last entry holds all that arrives after the horizon. None if that is lost in a subtraction."""
         reached = self.probability()
         tol, arrivals, later = self._walk_tol(horizon) * reached.value, [], None
-        with closing(
-            self.runner.walk("The law of the time", self.boundary or self.runner.at_the_end, tol, horizon)
-        ) as walk:
+        with closing(self.runner.walk("The law of the time", self._stop, tol, horizon)) as walk:
             for step in walk:
                 arrivals.append(self._arrived(step.exits)[0])
                 if len(arrivals) > horizon:

@@ -73,7 +73,7 @@ class PlaneEngine:
     def walk(self, boundary: TargetBoundary, tol: float, steps: float, horizon: float) -> Iterator[WalkStep]:
         error_budget, accumulators, roundings = new_error_budget(tol), Accumulators(), 0.0
         (now, lost), after = self._start(accumulators), self._empty(accumulators)
-        while states := int(np.maximum(now.spans[:, 1] - now.spans[:, 0] + 1, 0).sum()):
+        while states := _state_count(now):
             # A pass takes what stops out of its source, so a second try adds to the first one's exits.
             exits = self._no_exits(accumulators)
             if horizon <= 0:  # Nothing is sent on, and so nothing is dropped.
@@ -133,8 +133,7 @@ class PlaneEngine:
         task = partial(
             _push_mass, steps, source, target, source is target, boundary, accumulators, threshold, exits
         )
-        states = int(np.maximum(source.spans[:, 1] - source.spans[:, 0] + 1, 0).sum())
-        is_quick = source is not target and states * (susceptible + 1) * self._shape[0] < 1e8
+        is_quick = source is not target and _state_count(source) * (susceptible + 1) * self._shape[0] < 1e8
         dropped, roundings = self.job.run(task, is_quick=is_quick)
         return exits._replace(dropped=dropped, roundings=roundings)
 
@@ -145,6 +144,11 @@ class PlaneEngine:
             self.parameters.infected + infections - recovered,
         ]
         return np.array(states), plane.mass[0, recovered, infections]
+
+
+def _state_count(plane: _Plane) -> int:
+    """The number of states inside the spans."""
+    return int(np.maximum(plane.spans[:, 1] - plane.spans[:, 0] + 1, 0).sum())
 
 
 @kernel

@@ -27,9 +27,7 @@ from markovsir.solvers.binomial.plane_engine import PlaneEngine
 from markovsir.solvers.binomial.work_estimator import WorkEstimator
 from markovsir.solvers.protocol import absorption_tol
 from markovsir.solvers.reference.discrete import DiscreteReference
-from markovsir.solvers.solutions import (
-    Masses,
-)
+from markovsir.solvers.solutions import Masses
 
 SWEEP, WALK = "sweep", "stepping"
 #: What is lost below the range of float64, at most.

@@ -35,7 +35,7 @@ class WorkEstimator:
 
     @cached_property
     def sweep(self) -> WorkCounts:
-        people = self._susceptible + self.parameters.infected
+        people = self.parameters.population
         places = len(self.parameters.susceptible) + max(self.parameters.period, 1)
         if people >= _FEW or (states := math.comb(people + places, places)) >= _FEW:
             work = count(self._grid_for_sweep(), self._by_group, self.tol)

@@ -13,7 +13,7 @@ from markovsir.chains.chain import Chain, Size
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, is_zero
+from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, float_logs, is_zero
 from markovsir.numbers.rounding import SMALLEST, as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.problems import (
@@ -115,7 +115,7 @@ class Reference(Solver[C]):
     ) -> Masses:
         """Probabilities with their bound. `again(solver)` is how a wider solver would get them."""
         if self.is_in_balls:
-            return Masses.from_logs(np.array([float(BALLS.log(mass)) for mass in held]), REFERENCE)
+            return Masses.from_logs(float_logs(held), REFERENCE)
         rounding = self.arithmetic.rounding(operations)
         if self.arithmetic != FLOAT:
             return Masses(held, REFERENCE, rounding=rounding)

@@ -14,7 +14,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
-from markovsir.numbers.arithmetic import BALLS, FLOAT, RATIONAL, as_typed, no_fraction
+from markovsir.numbers.arithmetic import FLOAT, RATIONAL, as_typed, float_logs, no_fraction
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.problems import Evolution, FirstPassage, QuasiStationary
 from markovsir.solvers.protocol import REFERENCE
@@ -58,9 +58,8 @@ class ContinuousReference(Reference[ReactionChain]):
 
         def law_and_rate(graph: Graph, job: Job) -> list[Number]:
             if (found := quasi_stationary.solve(graph, job)) is None:
-                return [
-                    graph.arithmetic.number(1) / 0
-                ]  # This is not a number, which asks for more precision.
+                # A NaN is never accepted as proven, so the solve is repeated with more precision.
+                return [graph.arithmetic.number(1) / 0]
             (by_state, rate), counts = found, problem.quantity.of(graph.states)
             law, total = [0] * problem.size, sum(by_state.values())
             for state, mass in by_state.items():
@@ -125,7 +124,7 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
         solver, what, target = self.solver, f"The {curve}", self.problem.target
         with solver.job(what, solver.series_cost(times)) as job:
             weights = solver.in_balls().compute(what, partial(self.weights, curve), target)
-            log_weights = np.array([float(BALLS.log(weight)) for weight in weights])
+            log_weights = float_logs(weights)
             solved = [
                 (extended.log_sum(logs + log_weights), rounding)
                 for logs, rounding in solver.log_laws(solver.graph(FLOAT, job, target), times, job)

@@ -118,11 +118,10 @@ class Graph:
 
 def _ordered_components(transitions: dict[State, list[tuple[State, Number]]], job: Job) -> list[list[State]]:
     """The blocks, by Kahn's topological sort. Each is sorted, so that its moves lie in a band."""
-    if len(
-        order := _topological_order(
-            {state: [t for t, _ in leaving] for state, leaving in transitions.items()}, job
-        )
-    ) == len(transitions):
+    order = _topological_order(
+        {state: [t for t, _ in leaving] for state, leaving in transitions.items()}, job
+    )
+    if len(order) == len(transitions):
         return [[state] for state in order]
     from scipy.sparse import coo_array, csgraph
 

@@ -66,10 +66,8 @@ def step(
     after_exponents: Ints,
 ) -> None:
     for state in range(law.size):
-        begin, end = (
-            np.uint64(first[state]),
-            np.uint64(first[state + 1]),
-        )  # Unsigned, an index needs no wrapping.
+        # numba does not check an unsigned index for being negative, which saves time.
+        begin, end = np.uint64(first[state]), np.uint64(first[state + 1])
         top, total = extended.ZERO, 0.0
         for edge in range(begin, end):
             source = np.uint64(sources[edge])

@@ -149,8 +149,7 @@ class CohortEngine:
     def _extend_odds(self, end: int) -> None:
         """They are slow to work out, and most epidemics never have everybody infected at once."""
         if end > (known := self._odds.shape[1]):
-            everybody = sum(self._parameters.susceptible) + self._parameters.infected
-            more = range(known, min(end + known // 8, everybody + 1))
+            more = range(known, min(end + known // 8, self._parameters.population + 1))
             self._odds = np.hstack([self._odds, self._parameters.odds(more)])
 
     def _step(
