@@ -1,4 +1,4 @@
-"""The chain of every discrete-time model. They differ in the chance of escape, and in how people recover."""
+"""The chain of every discrete-time model. The models differ in the probability of infection and in recovery."""
 
 import functools
 import math
@@ -21,18 +21,18 @@ from markovsir.runtime.thread_safety import cached_property
 
 
 class StepProbability(Hashable, Protocol):
-    """Of something that happens to one person in one step."""
+    """The probability of an event, such as infection or recovery, for one person in one step."""
 
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
-        """That it happens, and that it does not. Each is exactly 0 where it is impossible."""
+        """The probabilities that the event happens and that it does not. Each is exactly 0 where it is impossible."""
 
     @property
     def is_possible(self) -> bool:
-        """With one infective or more."""
+        """Whether the event can happen when at least one person is infected."""
 
     @property
     def size(self) -> tuple[float, float]:
-        """For costs: how many terms `chances` works out, and about how many bits a chance has as a fraction."""
+        """For cost estimates: the number of terms that `chances` computes, and the bits of a result as a fraction."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,10 @@ class Constant:
 
 @dataclass(frozen=True)
 class Hazard:
-    """rate * dt, for each infective up to `most`, turned into a chance by the rule."""
+    """The hazard of a step is `each` (rate * dt) per infective, counting at most `most` infectives.
+
+    The "linear" rule takes the hazard as the probability, and the "exponential" rule takes 1 - exp(-hazard).
+    """
 
     each: Fraction
     most: int
@@ -67,7 +70,7 @@ class Hazard:
         probability = self.each * exposures
         if (
             isinstance(probability, Fraction) and probability > 1
-        ):  # Only by the rounding of a decimal, as in 7 * (1/7).
+        ):  # This comes only from the rounding of a decimal, as in 7 * (1/7).
             probability = Fraction(1)
         return arithmetic.number(probability), arithmetic.number(1 - probability)
 
@@ -85,7 +88,7 @@ IMPOSSIBLE, CERTAIN = Constant(Fraction(0)), Constant(Fraction(1))
 
 @dataclass(frozen=True)
 class BinomialChain(Chain):
-    """In a step each susceptible is infected independently, with a chance that depends on the number infected.
+    """In a step each susceptible is infected independently, with a probability that depends on the number infected.
 
     A state is the susceptible in each group, followed by one of:
     - the cohorts infected 0, 1, ..., period - 1 steps ago, of which the oldest recovers;
@@ -97,11 +100,11 @@ class BinomialChain(Chain):
     #: The names of the coordinates.
     names: tuple[str, ...]
     start: State
-    #: One for each group.
+    #: The probability of infection, for each group.
     infection: tuple[StepProbability, ...]
     period: int = 0
     recovery: StepProbability = CERTAIN
-    #: Of being infected from outside at the start.
+    #: The probability of being infected from outside at the start.
     community: StepProbability = IMPOSSIBLE
     step: Fraction = Fraction(1)
 
@@ -114,7 +117,7 @@ class BinomialChain(Chain):
 
     @cached_property
     def structure(self) -> Structure:
-        """Each group leads to the first cohort, and each cohort to the next."""
+        """People go from each group to the first cohort, and from each cohort to the next."""
         size = len(self.start)
         return Structure.of(size + 1, tuple((k, max(k + 1, self.groups)) for k in range(size)))
 
@@ -136,7 +139,7 @@ class BinomialChain(Chain):
         target, weight = states[:, source], arithmetic.array([arithmetic.number(1)])[0 * source]
 
         def branch(trials: Ints, probabilities: Numbers) -> Ints:
-            """Split every move by the outcome of a binomial draw, and return the outcomes."""
+            """Split every transition by the outcome of a binomial draw, and return the outcomes."""
             nonlocal source, target, weight
             parent, hits = all_outcomes(trials)
             weight = weight[parent] * arithmetic.binomial(
@@ -161,7 +164,7 @@ class BinomialChain(Chain):
         return Transitions(source[changes], target[:, changes], weight[changes])
 
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        """The probability that a step changes nothing. It is stated, since 1 minus the others would cancel."""
+        """The probability that a step changes nothing. It is computed directly, as 1 minus the others would cancel."""
         infected = self.infected.of(states)
         stay = self.step_probabilities(self.recovery, infected, arithmetic)[1] ** arithmetic.counts(infected)
         for group, event in enumerate(self.infection):
@@ -243,7 +246,8 @@ class BinomialChain(Chain):
         return self.recovery.is_possible
 
     def transition_count(self, budget: Budget) -> int:
-        # A move splits each drawn count in two, so there are as many as states with that many more places.
+        # A transition splits each count that is drawn from into two parts. So the transitions can be counted like the
+        # states of a chain with one more compartment for each draw.
         draws = self.groups + (not self.period and self.cohorts > 0)
         places = len(self.start) + draws
         return math.comb(self.population + places, places)
@@ -257,12 +261,12 @@ class BinomialChain(Chain):
 
     @property
     def can_wait(self) -> bool:
-        """Whether a state that will be left can be kept for another step."""
+        """Whether the chain can stay in a transient state for more than one step."""
         return not self.period
 
     @cached_property
     def longest_wait(self) -> float:
-        """The largest mean number of steps spent in such a state."""
+        """The largest mean number of steps that the chain stays in one transient state."""
         if self.period:
             return 1
         if self.recovers:
@@ -274,11 +278,12 @@ class BinomialChain(Chain):
         return (8 * self.population + 64 * self.groups) * (self.depth + 1)
 
     def roundings_in(self, steps: float) -> float:
-        """The most float roundings in the probability of a path of so many steps."""
+        """The most float roundings in the probability of a path with this many steps."""
         return self.roundings * max(1, steps / max(self.depth, 1))
 
     def size(self, budget: Budget) -> Size:
-        # Every susceptible draws in every step, and a state that can be kept brings a factor of its own.
+        # The factors in an exact denominator: one for each susceptible in each step, and one for each state in which
+        # the chain can stay.
         bits = max(event.size[1] for event in (*self.infection, self.recovery))
         factors = (self.depth if self.period else min(self.states.size, 10**100) / 2) * self.population / 2
         return Size(
@@ -286,7 +291,7 @@ class BinomialChain(Chain):
         )
 
     def step_probabilities(self, event: StepProbability, infected: Ints, arithmetic: Arithmetic) -> Numbers:
-        """Two rows, for each number infected."""
+        """The probabilities that the event happens (row 0) and does not (row 1), for each entry of `infected`."""
         distinct, order = np.unique(infected, return_inverse=True)
         if arithmetic == FLOAT:
             return _in_floats(event, distinct.tolist())[:, order]
@@ -304,12 +309,13 @@ def all_outcomes(trials: Ints) -> tuple[Ints, Ints]:
 
 
 def odds(events: Sequence[StepProbability], infectives: Sequence[int]) -> Floats:
+    """P(happens) / P(does not happen), with a row for each event and a column for each number of infectives."""
     with np.errstate(divide="ignore", over="ignore"):
         return np.array([np.divide(*_in_floats(event, infectives)) for event in events])
 
 
 def _in_floats(event: StepProbability, infectives: Sequence[int]) -> Floats:
-    """Two rows of chances, each right to rounding even where the other is near 1."""
+    """The event's probability and its complement, as two rows. Each is accurate even if the other is near 1."""
     return np.array([_rounded(event, y) for y in infectives]).reshape(-1, 2).T
 
 
@@ -319,5 +325,5 @@ def _rounded(event: StepProbability, infectives: int) -> tuple[float, ...]:
 
 
 def _wait(event: StepProbability) -> float:
-    """For one person, with one infective."""
+    """The mean number of steps until the event happens to one person, when there is one infective."""
     return 1 / max(_rounded(event, 1)[0], 1e-200)

@@ -1,4 +1,4 @@
-"""From the time of a discrete-time model to its count of steps, and back."""
+"""Conversion between the time of a discrete-time model and its number of steps."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -8,7 +8,7 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Floats
 
-#: A time this near to a step, relative to itself, is taken for that step: 3 * 0.1 is step 3 of 0.1.
+#: A time within this relative distance of a step counts as that step, so 3 * 0.1 is step 3 if the step is 0.1.
 _SNAP = 1e-9
 
 
@@ -17,7 +17,7 @@ class Clock:
     step: Fraction = Fraction(1)
 
     def steps(self, times: Floats) -> Floats:
-        """Whole numbers on the steps, and fractions of a step between them."""
+        """The times in units of steps. A time between two steps gives a number with a fractional part."""
         self._check_numeric()
         with np.errstate(over="ignore", invalid="ignore"):
             steps = times / float(self.step)

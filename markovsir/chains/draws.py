@@ -1,4 +1,4 @@
-"""Steps of a chain-binomial model as the binomial draws that make them, so that their chances stay logarithms."""
+"""Steps of a binomial chain, written as their binomial draws so that their probabilities are found as logarithms."""
 
 from typing import NamedTuple, Self
 
@@ -17,7 +17,7 @@ class Draws(NamedTuple):
     misses: Ints
     #: The logarithm of the binomial coefficients, or -inf where no draws make the step.
     log_ways: Floats
-    #: The different numbers infected, and for each step an index into those.
+    #: The distinct numbers of infectives, and for each step the index of its number in that list.
     infectives: list[int]
     infectives_index: Ints
 
@@ -49,7 +49,10 @@ class Draws(NamedTuple):
 
 
 def successors(chain: BinomialChain, states: Ints, end: Ints) -> tuple[Ints, Ints]:
-    """Each step from these states that infects and removes no more than `end` has: its column, and its target."""
+    """The steps from these states that do not go beyond the infections and removals of `end`.
+
+    Returns the column of each step's source in `states`, and its target state.
+    """
     source, target = np.arange(states.shape[1]), states
     groups, infected = chain.groups, chain.infected.of(states)
 
@@ -75,7 +78,7 @@ def _draws_recoveries(chain: BinomialChain) -> bool:
 
 
 def _log_probabilities(event: StepProbability, infectives: list[int]) -> Floats:
-    """Two rows: that it happens, and that it does not. Either may be far below the floats."""
+    """The log probabilities that the event happens (row 0) and does not (row 1). Neither can underflow."""
     probabilities = BALLS.solve(
         lambda: [probability for y in infectives for probability in event.chances(y, BALLS)]
     )

@@ -1,4 +1,4 @@
-"""A chain's sparse matrices. Rows are "from", in the order of its states."""
+"""A chain's sparse matrices. Entry (i, j) is for the transition from state i to state j, in the order of `states`."""
 
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 #: A `scipy.sparse.csr_array`, or a `sympy.SparseMatrix` in any arithmetic but floats.
 Matrix: TypeAlias = Any
-#: From a batch of states and their transitions, to the entries of those transitions and of the diagonal.
+#: A function that takes a batch of states and their transitions, and returns the matrix entries of those transitions
+#: and the diagonal entries of those states.
 _Rule: TypeAlias = Callable[[Ints, Transitions], tuple[Numbers, Numbers]]
 _Entries: TypeAlias = Iterator[tuple[Ints, Ints, Numbers]]
 
@@ -41,7 +42,7 @@ def generator(chain: Chain, budget: Budget) -> Matrix:
 
 
 def embedded(chain: Chain, budget: Budget) -> Matrix:
-    """The chance of each next state. An absorbing state leads to itself."""
+    """The jump chain: the probability of each next state. An absorbing state leads to itself."""
 
     def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
         return transitions.weight / _totals(states, transitions)[transitions.source], 1 * _is_absorbing(
@@ -52,7 +53,7 @@ def embedded(chain: Chain, budget: Budget) -> Matrix:
 
 
 def transition(chain: BinomialChain, budget: Budget) -> Matrix:
-    """P: the chance of each state one step later."""
+    """P: the probability of each state one step later."""
 
     def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
         return transitions.weight, chain.stay(states, budget.arithmetic)
@@ -89,7 +90,7 @@ def _is_absorbing(states: Ints, transitions: Transitions) -> Mask:
 
 
 def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, stop: Condition = NEVER) -> Matrix:
-    """States that meet the condition are taken to have no transitions."""
+    """Build a matrix by the rule. States that meet `stop` are treated as absorbing."""
     count = chain.transition_count(budget)
     size, arithmetic = chain.states.size, budget.arithmetic
     entries = min(count + size, 10**200)

@@ -15,14 +15,16 @@ from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.jobs.budget import Budget, listening
 from markovsir.jobs.costs import Cost
 
-#: A dry run goes through no step that takes more than this.
+#: A dry run stops before any preparatory job that needs more seconds or bytes than these.
 _MOST_SECONDS, _MOST_BYTES = 0.1, 1e8
-#: A question may take several solves, and only the first is seen. This share of the largest size leaves room for them.
+#: A question may need several solves, and a dry run sees only the first. So the advice is only this share of the
+#: largest population that fits.
 _MARGIN = 0.68
 #: The advice where no size can be given.
 ANY_SMALLER = "a smaller population"
 
-#: It was refused, it reached its solve, it was stopped before a long step, or it made no sense at this size.
+#: How a dry run ended: the call was refused, it reached its solve, it was stopped before a long preparatory job, or
+#: the model was invalid at this size.
 _Outcome: TypeAlias = Literal["refused", "admitted", "unfinished", "invalid"]
 
 
@@ -33,7 +35,8 @@ class _Stop(Exception):
 @dataclass
 class _DryRun:
     outcome: _Outcome = "admitted"
-    #: The most time and memory that a step before the solve needs, and those of the solve, as shares of the limits.
+    #: Four shares of the limits: the largest time and memory of any preparatory job, and the time and memory of the
+    #: solve.
     loads: list[float] = field(default_factory=lambda: [0.0] * 4)
 
     def __call__(self, budget: Budget, cost: Cost, is_solve: bool) -> None:
@@ -81,7 +84,8 @@ def smaller_population(call: Callable[[int], object], population: int) -> str:
             return all(curve(size) <= 1 for curve in curves) and run(size).outcome != "refused"
 
         largest, beyond = _last(may_fit, known, population)
-        if beyond == population and run(population).outcome != "refused":  # Again it was a later solve.
+        # Here too, it was a later solve that was refused.
+        if beyond == population and run(population).outcome != "refused":
             return ANY_SMALLER
     size = _round_down(max(_MARGIN * largest, 2))
     if run(size).outcome == "refused":  # A larger chain drops more by default, and so may cost less.
@@ -94,7 +98,8 @@ def smaller_population(call: Callable[[int], object], population: int) -> str:
 def growth_curve(small: int, at_small: float, large: int, at_large: float) -> Callable[[int], float]:
     """The function of the population n that has these two values and is proportional to C(n + d, d), for a real d.
 
-    That counts the ways to put n people in d + 1 compartments. It is near a power of n only once n is far above d.
+    C(n + d, d) is the number of ways to put n people in d + 1 compartments. A plain power of n would fit it only
+    where n is far above d.
     """
 
     def log_ways(size: int, dimension: float) -> float:
@@ -111,7 +116,7 @@ def growth_curve(small: int, at_small: float, large: int, at_large: float) -> Ca
 
 
 def _last(holds: Callable[[int], bool], low: int, high: int) -> tuple[int, int]:
-    """By bisection, a size at which it holds and one within a tenth of that at which it does not."""
+    """By bisection, a size for which `holds` is true, and one at most about 10% larger for which it is false."""
     while high > max(low + 1, 1.1 * low):
         middle = max(math.isqrt(low * high), low + 1)
         low, high = (middle, high) if holds(middle) else (low, middle)
@@ -119,6 +124,6 @@ def _last(holds: Callable[[int], bool], low: int, high: int) -> tuple[int, int]:
 
 
 def _round_down(number: float) -> int:
-    """To two significant digits."""
+    """Round down to two significant digits."""
     place = 10 ** max(0, math.floor(math.log10(number)) - 1)
     return int(number // place * place)

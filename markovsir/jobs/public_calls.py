@@ -1,7 +1,7 @@
 """What every public function and method does around its own work.
 
 - A result answers one thread at a time, so the solvers beneath it may keep whatever they have worked out.
-- A refusal is given a population that would fit, and a lack of memory becomes a refusal.
+- A `TooLarge` error is extended with a population that would fit, and a `MemoryError` becomes a `TooLarge`.
 - Arguments that do not fit the signature get an error that shows the signature.
 """
 
@@ -20,12 +20,13 @@ from markovsir.runtime.thread_safety import Lock, cached_property
 F = TypeVar("F", bound=Callable[..., Any])
 
 _NO_LOCK = nullcontext()
-#: The package calls its own public methods, and only the user's call needs advice.
+#: Whether a public call is already running. The package calls its own public methods too, and only the outermost
+#: call, which is the user's, gets advice.
 _is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
 
 
 class WrongArguments(InvalidModel, TypeError):
-    """It is a TypeError too, as Python's own error for such a call is."""
+    """Arguments that do not fit a signature. It is also a TypeError, like Python's own error for such a call."""
 
 
 class Public:
@@ -47,11 +48,11 @@ class Public:
 
     @property
     def _resizing(self) -> tuple[int, Callable[[int], Any]] | None:
-        """Its population and a way to make it for another, where that needs no solve."""
+        """The population, and a function that makes this object for another population without solving. Or None."""
         return None
 
     def _solve_least(self) -> None:
-        """For a result that solves on demand, the least without which it is of no use."""
+        """For a result that solves on demand, do the cheapest solve that any use needs. Dry runs call this."""
 
 
 class Locked(Public):
@@ -62,7 +63,7 @@ class Locked(Public):
 
 
 def public(function: F) -> F:
-    """For a function whose first argument is a model or a result, or a method of one."""
+    """Decorate a method of a model or a result, or a function that takes one as its first argument."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -92,7 +93,7 @@ def public(function: F) -> F:
 
 
 def public_on_data(function: F) -> F:
-    """For a function that holds a model against data. The data fix the population, so no other is suggested."""
+    """Like `public`, for a function that compares a model with data. It never suggests another population."""
     cast(Any, function).has_data = True
     return public(function)
 

@@ -19,17 +19,17 @@ from markovsir.errors import InvalidModel
 from markovsir.numbers import balls
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 
-#: 4300 digits are a little more than this.
+#: Integers of up to this many bits are within Python's limit of 4300 digits for printing.
 _PRINTABLE_BITS = 14_000
 _TINY_PROBABILITY = 1e-200
 
 
-#: Making a Fraction is slow beside a small solve, and the same few whole numbers come again and again.
+#: Making a Fraction is slow compared with a small solve, and the same few integers occur again and again.
 _whole = lru_cache(256)(Fraction)
 
 
 def as_typed(value: Real) -> Fraction:
-    """The number that was typed: the float 0.1 is 1/10. So are the floats in a SymPy expression read."""
+    """The decimal that the user typed, so the float 0.1 becomes 1/10. This applies inside SymPy expressions too."""
     if type(value) is int:
         return _whole(value)
     if isinstance(value, float):
@@ -46,7 +46,7 @@ def as_typed(value: Real) -> Fraction:
 
 
 def bits_of(*parameters: Fraction) -> float:
-    """About how many bits it takes to write any one of them."""
+    """About how many bits the longest of these fractions has."""
     fractions = [Fraction(2) if checks.is_symbolic(each) else each for each in parameters]
     return max(math.log2(abs(each.numerator) + each.denominator) for each in fractions)
 
@@ -79,19 +79,19 @@ class LongFraction(Fraction):
 
 @numbers.Rational.register
 class _InLowestTerms(NamedTuple):
-    """Fraction copies from a Rational without taking a gcd, which in Python is quadratic."""
+    """A numerator and denominator with no common factor. Fraction copies them without its slow, quadratic gcd."""
 
     numerator: int
     denominator: int
 
 
 class Arithmetic(ABC):
-    """A number has three forms. Solvers *work* with one, laws *hold* another, and users are *shown* a third.
+    """A kind of number, in three forms: solvers *work* with one, results *hold* another, users are *shown* a third.
 
     Working numbers support + - * /, whole powers and == 0, among themselves and with ints.
     """
 
-    #: What answers are in, for messages.
+    #: The name of the kind of number, for messages.
     name: ClassVar[str]
     dtype: ClassVar[type] = object
     #: Whether held numbers can be compared and turned into floats.
@@ -107,13 +107,13 @@ class Arithmetic(ABC):
 
     @abstractmethod
     def solve(self, compute: Callable[[], Iterable[Number]]) -> Numbers:
-        """Do some work, and give its results in the form that laws hold."""
+        """Run `compute`, which returns working numbers, and return its results as held numbers."""
 
     @abstractmethod
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
         """Seconds and bytes for a multiply-add.
 
-        An exact denominator would have so many factors of so many bits.
+        An exact denominator is taken to be a product of `factors` numbers with `bits` bits each.
         """
 
     def argument(self, value: Real | complex) -> Number:
@@ -121,12 +121,12 @@ class Arithmetic(ABC):
         return self.number(as_typed(checks.real("the argument of an exact transform", value)))
 
     def is_at_most_zero(self, value: Number) -> bool:
-        """Of a working number's real part."""
+        """Whether the real part of a working number is at most 0."""
         real: Number = getattr(value, "real", value)
         return bool(real <= 0)
 
     def tidy(self, value: Number) -> Number:
-        """A working number in its shortest form, where operations do not leave it so."""
+        """A working number in lowest terms, for an arithmetic whose operations do not reduce their results."""
         return value
 
     def check_numeric(self, what: str) -> None:
@@ -149,11 +149,11 @@ class Arithmetic(ABC):
         return self.solve(lambda: [self.number(value)]).item()
 
     def square_root(self, value: Number) -> Number:
-        """Of a held number, as shown."""
+        """The square root of a held number, in the shown form."""
         return float(balls.proven(lambda: [BALLS.number(value).sqrt()], balls.FLOAT_BITS)[0])
 
     def log(self, value: Number) -> Number:
-        """Of a held number, as shown."""
+        """The logarithm of a held number, in the shown form."""
         return log_of(value)
 
     def log_complement(self, value: Number) -> Number:
@@ -161,7 +161,7 @@ class Arithmetic(ABC):
         return self.log(1 - value)
 
     def rounding(self, operations: float) -> float:
-        """The relative error of a held result that took so many operations on positive numbers."""
+        """The relative error of a held result after this many operations on positive numbers."""
         return 0.0
 
     def array(self, values: Iterable[Number]) -> Numbers:
@@ -172,7 +172,7 @@ class Arithmetic(ABC):
         return values.astype(self.dtype)
 
     def binomial(self, hits: Ints, trials: Ints, hit: Numbers, miss: Numbers) -> Numbers:
-        """The chance of so many hits. `miss` is 1 - hit, and is given so that it need not be subtracted."""
+        """The binomial probability of `hits` in `trials`. `miss` is 1 - hit, given to avoid a subtraction."""
         ways = self.array(map(math.comb, trials.tolist(), hits.tolist()))
         return np.asarray(ways * hit ** self.counts(hits) * miss ** self.counts(trials - hits))
 
@@ -182,7 +182,7 @@ class Float(Arithmetic):
     dtype = float
 
     def __reduce__(self) -> str:
-        return "FLOAT"  # There is only one, in copies too.
+        return "FLOAT"  # A copy or an unpickled object is the same single instance.
 
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
         return 3e-7, 0
@@ -215,7 +215,8 @@ class Float(Arithmetic):
         from scipy.stats import binom
 
         rare, probability = np.where(hit < miss, hits, trials - hits), np.minimum(hit, miss)
-        # SciPy overflows near the smallest float. There, two of the rarer outcome are beyond floats in any case.
+        # SciPy overflows for a probability near the smallest float. The rarer outcome then cannot occur twice without
+        # underflow, so only 0 and 1 occurrences are needed.
         is_tiny = probability < _TINY_PROBABILITY
         at_most_one = np.where(rare == 1, trials * probability, rare == 0)
         return np.where(is_tiny, at_most_one, binom.pmf(rare, trials, np.where(is_tiny, 0, probability)))
@@ -259,7 +260,7 @@ class Rational(Arithmetic):
 
 @dataclass(frozen=True)
 class Digits(Arithmetic):
-    """Works in balls, whose exponent has no limit. Holds and shows mpmath floats, the former with spare bits."""
+    """Works in ball arithmetic, with unlimited exponents. Holds mpmath floats with spare bits, and shows plain ones."""
 
     name = "digits"
     digits: int
@@ -276,7 +277,7 @@ class Digits(Arithmetic):
 
     @property
     def bits(self) -> int:
-        # A law goes on to add up, divide and take powers of what it holds.
+        # The spare bits cover the sums, quotients and powers that a result computes from its held numbers.
         return balls.bits_for(self.digits) + 32
 
     def number(self, value: Fraction | int) -> Number:
@@ -294,7 +295,7 @@ class Digits(Arithmetic):
         return self.array(balls.to_private(ball, self.bits) for ball in balls.proven(as_balls, self.bits))
 
     def is_at_most_zero(self, value: Number) -> bool:
-        """A ball around 0 that no precision has told from it is taken for 0."""
+        """A ball that still contains 0 at 16 times the required precision is treated as 0."""
         import flint
 
         return bool(value.real <= 0 or (flint.ctx.prec > 16 * self.bits and not value.real > 0))
@@ -341,5 +342,5 @@ def no_fraction(what: str) -> InvalidModel:
 
 FLOAT = Float()
 RATIONAL = Rational()
-#: For what float64 would lose to underflow or cancellation.
+#: The arithmetic for results that float64 would lose to underflow or cancellation.
 BALLS = Digits(17)

@@ -1,4 +1,4 @@
-"""Digits that are proven. A ball is a midpoint and a radius, and the true value lies inside it."""
+"""Ball arithmetic, which gives proven digits. A ball is a midpoint and a radius, and contains the true value."""
 
 import copyreg
 import functools
@@ -13,24 +13,24 @@ from markovsir.runtime.thread_safety import Lock
 #: A `flint.arb`, or where it says so a complex `flint.acb`.
 Ball: TypeAlias = Any
 
-#: With so many bits right, the nearest float64 is missed only for a value within 1/1000 ulp of a tie.
+#: With this many bits right, the nearest float64 is missed only for a value within 1/1000 ulp of a tie.
 FLOAT_BITS = 64
 MOST_BITS = 2**20
-#: The first attempt allows for losing so many bits.
+#: The first attempt allows for losing this many bits.
 _SPARE_BITS = 64
-#: flint has one precision for all threads. Two that took turns to restore it would leave it changed.
+#: flint has one precision for all threads. Without a lock, two threads could restore it in the wrong order.
 _PRECISION = Lock()
 _MPMATH = Lock()
 
 
 def bits_for(digits: int) -> int:
-    """The bits that hold so many significant digits, and one digit more."""
+    """The bits that hold this many significant digits, and one digit more."""
     return math.ceil((digits + 1) * math.log2(10))
 
 
 @contextmanager
 def precision(bits: int) -> Iterator[None]:
-    """Balls are worked out to so many bits inside, and the caller's precision is kept."""
+    """Compute with balls of this many bits inside the block, and restore the caller's precision after it."""
     import flint
 
     with _PRECISION, flint.ctx.workprec(bits):
@@ -40,10 +40,11 @@ def precision(bits: int) -> Iterator[None]:
 def proven(
     compute: Callable[[], Sequence[Ball]], bits: int, *, lost_bits: int = 0, most_bits: int = MOST_BITS
 ) -> list[Ball]:
-    """The real or complex balls of `compute()`, each exact or right to so many bits relative to itself.
+    """The real or complex balls of `compute()`, each exact or with a relative accuracy of `bits` bits.
 
-    The working precision doubles until they are. `lost_bits`, a guess at what cancels, saves the first
-    attempts. A 0 that comes of cancellation is never proven, so `compute` must give it as an exact 0.
+    The working precision is doubled until all results are that accurate. `lost_bits` is a guess at the bits that
+    cancel, and saves the first attempts. A 0 that results from cancellation can never be proven, so `compute` must
+    return it as an exact 0.
     """
     working = bits + lost_bits + _SPARE_BITS
     while True:
@@ -72,7 +73,7 @@ def context(bits: int) -> Any:
 
 @contextmanager
 def functions(bits: int) -> Iterator[Any]:
-    """`context(bits)`, for one thread. mpmath raises the precision as it works, and caches constants, with no lock."""
+    """`context(bits)` under a lock. mpmath changes its precision and caches constants without any lock of its own."""
     with _MPMATH:
         yield context(bits)
 
@@ -83,7 +84,7 @@ def to_private(ball: Ball, bits: int) -> Any:
 
 
 def to_mpf(value: Any, digits: int) -> Any:
-    """A plain `mpmath.mpf` that holds so many digits, or an `mpc`, from a ball or any other number."""
+    """A plain `mpmath.mpf` that holds this many digits, or an `mpc`, from a ball or any other number."""
     import mpmath
 
     return _converted(value, bits_for(digits), mpmath.mp)
@@ -109,7 +110,7 @@ def _is_right(ball: Ball, bits: int) -> bool:
 
 
 def _rounded(value: Any, bits: int) -> Any:
-    """In mpmath's raw form. A ball does not pass through a fraction, as its exponent may be huge."""
+    """Round to mpmath's raw tuple. A ball is not converted through a fraction, because its exponent may be huge."""
     import flint
     from mpmath import libmp
 

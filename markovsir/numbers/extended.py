@@ -13,7 +13,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.runtime.kernels import inlined, kernel
 
-#: Mantissas and exponents.
+#: An array of mantissas and an array of exponents.
 ExtendedArray: TypeAlias = tuple[Floats, Ints]
 ExtendedFloat: TypeAlias = tuple[float, int]
 
@@ -31,7 +31,7 @@ def power_of_two(exponent: int) -> float:
 
 @kernel
 def widen(value: float, exponent: int) -> tuple[float, int]:
-    """value * 2**exponent as a extended-range float. The value is 0 or a positive normal number."""
+    """value * 2**exponent as an extended-range float. The value is 0 or a positive normal number."""
     shift = int(np.float64(value).view(np.int64) >> _MANTISSA_BITS) - _BIAS
     return value * power_of_two(-shift), exponent + shift if value > 0 else ZERO
 
@@ -74,7 +74,7 @@ def put(array: ExtendedArray, k: Any, value: ExtendedFloat) -> None:
 
 @inlined
 def taken(array: ExtendedArray, k: Any) -> ExtendedFloat:
-    """An entry, which is set to 0."""
+    """Return an entry, and set it to 0 in the array."""
     value = at(array, k)
     put(array, k, (0.0, ZERO))
     return value
@@ -103,7 +103,7 @@ def part(array: ExtendedArray, where: Numbers) -> ExtendedArray:
 
 
 def only(array: ExtendedArray, where: Mask) -> ExtendedArray:
-    """With 0 in all other places."""
+    """A copy that is 0 wherever the mask is false."""
     return array[0] * where, np.where(where, array[1], ZERO)
 
 
@@ -127,7 +127,7 @@ def products(a: ExtendedArray, b: ExtendedArray) -> ExtendedArray:
 
 
 def quotients(a: ExtendedArray, b: ExtendedArray) -> ExtendedArray:
-    """0 / 0 is taken for 0."""
+    """a / b for each entry, where 0 / 0 is 0."""
     return from_floats(a[0] / np.where(a[0] > 0, b[0], 1), a[1] - b[1])
 
 
@@ -148,7 +148,7 @@ def total(array: ExtendedArray) -> ExtendedFloat:
 
 
 def spread(a: ExtendedArray, b: ExtendedArray) -> float:
-    """How far the ratios a / b differ from each other, relative to the least."""
+    """max(a / b) / min(a / b) - 1, which is 0 if the two arrays are proportional."""
     if not np.array_equal(a[0] > 0, b[0] > 0):
         return math.inf
     ratios = floats(part(quotients(a, b), a[0] > 0))
@@ -156,7 +156,7 @@ def spread(a: ExtendedArray, b: ExtendedArray) -> float:
 
 
 def decays(rate: ExtendedFloat, time: float) -> float:
-    """rate * time as a float, however small the one and large the other."""
+    """rate * time as a float, even if the rate alone is too small for a float."""
     mantissa, exponent = math.frexp(time)
     return float(floats((np.array(rate[0] * mantissa), np.array(rate[1] + exponent))))
 

@@ -1,4 +1,4 @@
-"""Which sums of compartments follow from others."""
+"""Linear independence, used to find the sums of compartments that are determined by other sums."""
 
 import math
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ from markovsir.arrays import Ints
 
 
 def independent(rows: Iterable[Ints], known: Iterable[Ints] = ()) -> list[int]:
-    """Which rows are no combination of the known ones and of those before them."""
+    """The indices of the rows that are linearly independent of the known rows and of the rows before them."""
     known = list(known)
     basis: dict[int, np.ndarray] = {}
     for k, row in enumerate([*known, *rows]):

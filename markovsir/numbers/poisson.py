@@ -6,7 +6,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 
-#: So many terms are always kept, so that rare early events keep their relative accuracy at tiny times.
+#: At least this many terms are kept, so that rare early events keep their relative accuracy at very small times.
 _LEAST_TERMS = 24
 
 

@@ -1,7 +1,7 @@
 """Rational functions whose denominator stays a product of factors.
 
-A probability's denominator is made of the exit rates of the states before it. Keeping them apart makes a
-common denominator a matter of counting, so no step needs a polynomial gcd, and the result is readable.
+The denominator of a probability is a product of the exit rates of earlier states. With the factors kept apart, a
+common denominator only needs the larger power of each. So no step needs a polynomial gcd, and the result is readable.
 """
 
 import functools
@@ -12,13 +12,13 @@ import flint
 #: A `flint.fmpq_mpoly`.
 Polynomial: TypeAlias = Any
 
-#: Polynomials are in so many nameless variables. `symbols.Symbolic` says what each stands for.
+#: Polynomials are in this many unnamed variables. `symbols.Symbolic` says what each stands for.
 VARIABLES = 12
 RING = flint.fmpq_mpoly_ctx.get(("x", VARIABLES), "lex")
 
 
 class Formula:
-    """numerator / product of factor ** power. Factors are irreducible, and are known by their text."""
+    """numerator / product of factor ** power. Factors are irreducible, and are identified by their text."""
 
     __slots__ = ("numerator", "powers")
 
@@ -79,7 +79,7 @@ class Formula:
         )
 
     def factors(self) -> list[tuple[Polynomial, int]]:
-        """Of the denominator."""
+        """The factors of the denominator, each with its power."""
         return [(_FACTORS[key], power) for key, power in self.powers.items()]
 
     def reduced(self) -> Self:
@@ -94,7 +94,7 @@ class Formula:
         return type(self)(numerator, {key: power for key, power in powers.items() if power})
 
     def _over(self, powers: dict[str, int]) -> Polynomial:
-        """The numerator over a multiple of the denominator."""
+        """The numerator that gives the same value over the denominator `powers`, which is a multiple of this one's."""
         missing = RING.constant(1)
         for key, power in powers.items():
             if power := power - self.powers.get(key, 0):
@@ -112,7 +112,7 @@ class Formula:
         return Formula(Formula(RING.constant(1 / constant))._over(self.powers), powers)
 
 
-#: By their text, since flint's polynomials cannot be hashed.
+#: Every factor seen so far, keyed by its text, because flint's polynomials cannot be hashed.
 _FACTORS: dict[str, Polynomial] = {}
 
 

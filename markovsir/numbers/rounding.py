@@ -1,4 +1,4 @@
-"""What float64 can lose."""
+"""The range of float64, and bounds on its rounding errors."""
 
 import math
 import sys
@@ -19,7 +19,7 @@ class Overflows(TooLarge):
 
 
 def rounding_bound(operations: float) -> float:
-    """The relative error after so many roundings in sums, products and quotients of positive numbers.
+    """The relative error after this many roundings in sums, products and quotients of positive numbers.
 
     This is nu / (1 - nu), from Higham, Accuracy and Stability of Numerical Algorithms, lemma 3.1.
     """
@@ -32,7 +32,7 @@ def is_in_range(parameter: Any) -> bool:
 
 
 def as_float(what: str, value: Any) -> float:
-    """A Fraction or a wide number as a float. It is refused if it would overflow."""
+    """A Fraction or an mpmath number as a float. Raises `Overflows` if it is too large."""
     if value > sys.float_info.max:
         size = f"about 1e{math.log10(int(value)):.0f}, " if value < math.inf else ""
         raise Overflows(f"{what} is {size}beyond the largest float. Try digits=20.")

@@ -1,6 +1,6 @@
-"""Logarithms of Poisson chances and of binomial coefficients, without the cancellation of large log-gammas.
+"""Logarithms of Poisson probabilities and of binomial coefficients, without the cancellation of large log-gammas.
 
-Both are written with Stirling's formula, whose large terms cancel on paper (Loader, 2000).
+Both are written with Stirling's formula, whose large terms cancel algebraically (Loader, 2000).
 """
 
 import math

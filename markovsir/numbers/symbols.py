@@ -30,7 +30,7 @@ class Symbolic(Arithmetic):
     name: ClassVar[str] = "symbols"
     is_numeric: ClassVar[bool] = False
 
-    #: How many symbols the model has, for costs.
+    #: The number of symbols in the model, for cost estimates.
     symbol_count: int = 1
     #: Whether results depend on a time. They are then not rational functions, and are held as shown.
     is_timed: bool = False
@@ -93,7 +93,7 @@ class Symbolic(Arithmetic):
         return not value.powers and value.numerator.is_constant() and sum(value.numerator.coeffs()) <= 0
 
     def cost_of_step(self, factors: float, bits: float) -> tuple[float, float]:
-        # Two rates have no more terms than one, as the probabilities depend on their ratio.
+        # The probabilities depend only on ratios of rates, so one symbol does not add a dimension.
         degree, dimension = factors * max(1, bits / 16), max(1, self.symbol_count - 1)
         words = degree**dimension / math.factorial(dimension) * (1 + degree / 10)
         return 5e-5 + 3e-7 * words * (1 + degree / 200), 500 + words / 5
@@ -121,7 +121,7 @@ def _rational(value: Any) -> sympy.Rational:
 
 
 def _split(polynomial: Polynomial) -> tuple[sympy.Rational, list[tuple[Polynomial, int]]]:
-    """A constant, and factors with whole coefficients."""
+    """Factor a polynomial into a constant and (factor, power) pairs with integer coefficients."""
     if len(polynomial) <= _MOST_TERMS_FACTORED:
         constant, factors = polynomial.factor()
         return _rational(constant), list(factors)

@@ -42,7 +42,7 @@ def _fingerprint() -> bytes | None:
     return digest.digest() if paths else None
 
 
-#: It is taken on import, because an upgrade may replace the files under a process that is running.
+#: The fingerprint is taken on import, because an upgrade may replace the files while a process is running.
 _IMPORTED = _fingerprint()
 
 
@@ -54,7 +54,7 @@ def attach(dispatcher: Any, function: Callable[..., Any]) -> None:
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """numba chooses the folder and serialises the code. Only the files are ours."""
+    """A cache in which numba chooses the folder and serialises the code, and `_Entries` reads and writes the files."""
 
     def __init__(self, function: Callable[..., Any], fingerprint: bytes) -> None:
         super().__init__(function)
@@ -102,7 +102,7 @@ class _Entries:
         return hashlib.sha256(self._fingerprint + entry).digest()
 
     def _path(self, key: Any) -> Path:
-        """The name leaves out the source, so that an upgrade replaces the old entries and none pile up."""
+        """The file name does not depend on the source, so an upgrade replaces old entries instead of adding more."""
         signature, processor, _ = key
         label = hashlib.sha256(repr((signature, processor, sys.implementation.cache_tag)).encode())
         return self._folder / f"{self._name}-{label.hexdigest()[:16]}.kernel"

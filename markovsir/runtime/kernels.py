@@ -11,22 +11,21 @@ from markovsir.runtime import kernel_cache, machine
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: A kernel's `watch` is a small array. The kernel adds to one entry, and the waiting thread sets the other.
+#: A kernel's `watch` is a small array. The kernel adds its progress to WORK_DONE, and the waiting thread sets STOP.
 WORK_DONE, STOP = 0, 1
 
-#: Vectorised loops take this many floats per turn, and any that are left over one by one.
+#: A vectorised loop handles this many floats per iteration, and any that are left over one at a time.
 LANES = 16
 
-#: Set where solves run side by side, and so each may use only some of the cores.
+#: The number of threads that one solve may use. It is set when several solves run in parallel.
 thread_share: ContextVar[int] = ContextVar("thread_share")
 
 
 def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
     """Compile a function that works on arrays handed to it, and allocates none.
 
-    Fused multiply-add is the only liberty taken with floating point. It removes a rounding, so error
-    bounds still hold. Without allocation there is no reference counting, which would cost more than a
-    short inner loop does.
+    The only fast-math option is fused multiply-add. It removes a rounding, so error bounds still hold. A kernel that
+    does not allocate needs no reference counting, which would cost more than a short inner loop does.
     """
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": allocates}
     options["forceinline"] = inline
@@ -36,31 +35,31 @@ def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
 
 
 def inlined(function: F) -> F:
-    """A kernel that is called so often, on so little, that passing its arrays would cost more than its work."""
+    """Compile a kernel that is always inlined. It is for work so short that passing the arrays would cost more."""
     return kernel(function, inline=True)
 
 
 def allocating(function: F) -> F:
-    """A kernel that makes arrays and hands them to others. It counts references, so it holds no inner loop."""
+    """Compile a kernel that may allocate arrays. It counts references, so its inner loops belong in other kernels."""
     return kernel(function, allocates=True)
 
 
 @inlined
 def interrupted(watch: Floats, work: int) -> bool:
-    """Report work done, and learn whether to give up."""
+    """Report work done, and return whether the kernel must stop."""
     watch[WORK_DONE] += work
     return bool(watch[STOP])
 
 
 @kernel
 def padded(length: int) -> int:
-    """Rounded up to whole turns of a vectorised loop. Running on over zeros is faster than a remainder."""
+    """The length rounded up to a multiple of LANES. A loop over extra zeros is faster than a scalar remainder loop."""
     return (length + LANES - 1) // LANES * LANES
 
 
 @inlined
 def add_to(total: Floats, values: Floats, weight: float = 1.0) -> None:
-    """total += weight * values, as far as the values go."""
+    """total[: values.size] += weight * values"""
     for k in range(values.size):
         total[k] += weight * values[k]
 

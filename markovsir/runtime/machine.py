@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 if sys.platform != "win32":
     import resource
 
-#: The paths that Linux gives are taken from here.
+#: The root under which /proc and the control groups are read.
 _ROOT = Path("/")
 _OCTAL_ESCAPE = re.compile(r"\\([0-7]{3})")
 
@@ -50,7 +50,10 @@ def _physical_memory() -> float:
 
 
 def _address_space_left() -> float:
-    """Under `ulimit -v` or `-d`. The libraries map much of it, and a program may lower the limit at any time."""
+    """The bytes left under `ulimit -v` or `-d`.
+
+    This is not cached, because libraries map more memory as they load, and a program may lower the limit at any time.
+    """
     if sys.platform == "win32":
         return math.inf
     left = math.inf
@@ -87,7 +90,7 @@ def _lines(path: str | Path) -> list[str]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """None are given for a file that is missing, or that says "max"."""
+    """The integers in a file. The list is empty if the file is missing or says "max"."""
     with suppress(ValueError):
         return [int(word) for line in _lines(path) for word in line.split()]
     return []

@@ -19,7 +19,7 @@ def finish() -> None:
 
 
 def _leave(*_: object) -> NoReturn:
-    """There is nothing to tidy yet, and an exception would be turned into an ImportError by some libraries."""
+    """Exit at once. Nothing needs cleaning up yet, and some libraries would turn an exception into an ImportError."""
     try:
         print("markovsir: interrupted", file=sys.stderr, flush=True)
     finally:

@@ -1,4 +1,4 @@
-"""What lets threads share an object that works things out on demand.
+"""Tools that let threads share an object that computes values on demand.
 
 Such an object either publishes each finished value by one assignment, as `cached_property` does, or holds a
 `Lock` for as long as it works.
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):  # noqa: TID251
-        """Threads that ask at once may each work the value out, and all then get the first that was finished.
+        """Threads that ask at the same time may each compute the value, but all get the one that was finished first.
 
         Python 3.11's own has one lock for all objects of a class, which makes threads wait for each other and
         can deadlock with another lock. From 3.12 on, it may give each thread a different object.
@@ -23,7 +23,8 @@ else:
             if instance is None:
                 return self
             value = self.func(instance)
-            if getattr(type(instance), self.attrname) is not self:  # An override has asked through super().
+            # A subclass overrides this property and called it through super(), so the value is not stored.
+            if getattr(type(instance), self.attrname) is not self:
                 return value
             return vars(instance).setdefault(self.attrname, value)
 

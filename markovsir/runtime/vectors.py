@@ -1,8 +1,8 @@
-"""Vectors of floats that a kernel keeps in registers from one turn of a loop to the next.
+"""Vectors of floats that a kernel keeps in registers from one iteration of a loop to the next.
 
-numba vectorises a loop only through memory. A vector here is a row of LLVM's own four-lane vectors, which it
-fits to the machine. Vectors support + - * / among themselves and with floats, and a product is
-fused with the sum that it goes into. Widths are constant multiples of four. Only kernels can make them.
+numba vectorises only loops over arrays in memory. A vector here is a row of LLVM's four-lane vectors, which LLVM maps
+to the machine's registers. Vectors support + - * / among themselves and with floats, and a product is fused with the
+sum that it goes into. Widths are constant multiples of four. Only kernels can make vectors.
 """
 
 import functools
@@ -39,7 +39,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def aligned_zeros(shape: tuple[int, int]) -> Floats:
-    """An array that starts on a cache line, as a vector that straddles two costs double."""
+    """An array of zeros that starts on a cache line. Loading a vector that crosses two lines takes twice as long."""
     size = shape[0] * shape[1]
     room = np.zeros(size + 8)
     return room[-room.ctypes.data // 8 % 8 :][:size].reshape(shape)
@@ -53,7 +53,7 @@ def _joined(builder: Any, registers: list[Any]) -> Any:
 
 
 def _split(builder: Any, value: Any, count: int) -> list[Any]:
-    """A vector's registers. A float fills as many."""
+    """The registers of a vector. A single float is broadcast to `count` registers."""
     if isinstance(value.type, ir.ArrayType):
         return [builder.extract_value(value, k) for k in range(count)]
     one = builder.insert_element(ir.Constant(_REGISTER, None), value, _INDEX(0))
@@ -76,7 +76,7 @@ def _is_flat(array: Any) -> bool:
 
 @_intrinsic
 def filled(_: Any, value: Any, width: Any) -> Any:
-    """filled(value, width)"""
+    """filled(value, width) is a vector with the value in every entry."""
     if not isinstance(width, types.IntegerLiteral):
         return None
     kind = _VectorType(width.literal_value)
@@ -103,7 +103,7 @@ def load(_: Any, array: Any, first: Any, width: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, first: Any, vector: Any) -> Any:
-    """store(array, first, vector) is the reverse. It rounds if the array is of float32."""
+    """store(array, first, vector) writes the vector to array.flat from `first` on. A float32 array rounds it."""
     if not _is_flat(array):
         return None
 
@@ -142,10 +142,11 @@ def total(_: Any, vector: Any) -> Any:
 
 @_intrinsic
 def pushed(_: Any, vector: Any, value: Any) -> Any:
-    """pushed(vector, value) moves a queue on by one: the value comes first, and the last entry is gone.
+    """pushed(vector, value) shifts a queue by one place: the value enters at the front, and the last entry leaves.
 
-    The queue runs through the first lane of every register, then through the second, and so on. So all registers
-    but one only change their names. Its n-th entry is the vector's n % registers * REGISTER + n // registers.
+    The queue runs through the first lane of every register, then through the second, and so on. So only one register
+    needs a shuffle, and the others are only renamed. Entry n of the queue is entry n % registers * REGISTER + n //
+    registers of the vector.
     """
 
     def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
@@ -167,7 +168,7 @@ def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
 
         def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
             pairs = zip(*(_split(builder, operand, kind.registers) for operand in given), strict=True)
-            # From the last register, so that a queue can be updated in place.
+            # The last register is computed first, so that a queue can be updated in place.
             results = [
                 getattr(builder, instruction)(*pair, flags=["contract"]) for pair in reversed(list(pairs))
             ]

@@ -1,4 +1,4 @@
-"""From a census of the states to seconds and bytes. The constants were measured."""
+"""Estimated seconds and bytes, from the counts of work that `work_estimator` gives. The constants were measured."""
 
 import math
 
@@ -8,9 +8,9 @@ from markovsir.solvers.binomial.plane_engine import shape_of
 from markovsir.solvers.binomial.work_counts import WorkCounts
 from markovsir.solvers.binomial.work_estimator import WorkEstimator
 
-#: For each person: the odds, the tallies and the answer.
+#: The bytes needed per person for the odds, the absorbed mass and the answer.
 _BYTES_EACH = 200
-#: For a byte that the process has not had before.
+#: The seconds per byte that the system takes to give the process new memory.
 _FRESH_SECONDS = 4e-10
 
 
@@ -31,7 +31,7 @@ def of_walk(estimator: WorkEstimator, horizon: float) -> Cost:
 def _with_cohorts(
     estimator: WorkEstimator, work: WorkCounts, layers: int, repeats: float, visits: float
 ) -> Cost:
-    """A level is visited again by the mass that infects nobody."""
+    """`visits` is the mean number of visits to a level. Mass that infects nobody comes back to the same level."""
     parameters, size = estimator.parameters, 4 if estimator.allows_float32 else 8
     header = 4 * (parameters.period + 1)
     memory = size * layers * (work.states_held + 2 * work.fibres_held) + header * work.fibres_held

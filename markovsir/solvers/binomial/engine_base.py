@@ -1,4 +1,4 @@
-"""What the two engines share: their input and output, binomial rows and riders."""
+"""What the two engines share: their input and output types, and the binomial probabilities of one step."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,31 +9,31 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import inlined
 
-#: Mass is carried times this, so that its products with the smallest chances are not subnormal.
+#: Probability mass is multiplied by this, so that its products with the smallest probabilities are not subnormal.
 SCALE = 2.0**900
-#: Scaled mass may be multiplied by this much, for its riders and its waiting, without overflow.
+#: Scaled mass can be multiplied by this much without overflow. Moments and mean waiting times must stay below it.
 LARGEST_FACTOR = 1e36
-#: Chances below this are dropped even with tol=0.
+#: Probabilities below this are dropped even with tol=0.
 LEAST_PROBABILITY = 1e-307
-#: Roundings for each entry of a binomial row between a chance and the mode, and in the row's sum.
+#: The roundings that each entry of a binomial row adds, in the recurrence from the mode and in the row's sum.
 ROUNDINGS_PER_ENTRY = 6
-#: A chance below this, beside the mode's, does not change a row's sum.
+#: A probability below this, relative to that of the mode, does not change the sum of a row.
 NEGLIGIBLE = 1e-18
-#: Below this mean, a row's first chance is far above any cut.
+#: For a binomial mean below this, P(0) is far above any `cut`, so the row can start from it.
 _SMALL_MEAN = 6
 
 
 class ChainParameters(NamedTuple):
-    """A chain, in floats."""
+    """The parameters of a binomial chain as floats, in the form that the engines need."""
 
-    #: By group.
+    #: The number of susceptibles in each group at the start.
     susceptible: tuple[int, ...]
     infected: int
     #: odds(ys)[group, k] is P(infected) / P(escapes) for a susceptible, in a step with ys[k] infectives.
     odds: Callable[[Sequence[int]], Floats]
-    #: What that takes for each y. A refusal must not wait for all of them.
+    #: The seconds that `odds` takes for each y. A cost estimate uses this, since computing all the odds is slow.
     seconds_for_odds: float
-    #: The steps for which everybody is infectious, or 0 if they recover at random or never.
+    #: The number of steps for which each case is infectious, or 0 if cases recover at random or never.
     period: int
     #: Where the period is 0 or 1, the odds of recovering in a step: from 0 for never to inf for always.
     recovery_odds: float
@@ -47,69 +47,80 @@ class ChainParameters(NamedTuple):
 
     @property
     def has_cohorts(self) -> bool:
-        """Groups are treated as cohorts are, even with a period of one step."""
+        """Whether the chain needs the cohort engine. A chain with several groups does, even if its period is 1."""
         return self.period > 1 or len(self.susceptible) > 1
 
 
 class TargetBoundary(NamedTuple):
-    """A path stops at its goal when y >= ceiling or x + y <= floor, and otherwise when it ends."""
+    """The absorbing boundary of a target set.
+
+    A path reaches the target when y >= infected_threshold or x + y <= unremoved_threshold. A path that never does so
+    stops at the end of the epidemic.
+    """
 
     infected_threshold: int
     unremoved_threshold: int = -1
 
 
 class Accumulators(NamedTuple):
-    """Layers of numbers that go along with the mass, which is layer 0.
+    """The sums that each state carries, as layers of an array. Layer 0 is the probability mass.
 
-    For the time T so far, layer l is the mass times C(T, l). For the peak, layer 1 is the mass whose y has
-    stayed below `first_cap`, and layer 2 + j that whose largest y is first_cap + j.
+    For the moments of the number T of steps so far, layer l is the mass times C(T, l). For the peak, layer 1 is the
+    mass whose y has stayed below `first_peak`, and layer 2 + j is the mass whose largest y is first_peak + j.
     """
 
     layers: int = 1
-    #: -1 where the riders count time.
+    #: The lowest value of the peak that has its own layer, or -1 if the layers are for moments.
     first_peak: int = -1
 
 
 class Exits(NamedTuple):
-    """Scaled mass that has stopped, by layer."""
+    """The scaled mass that has been absorbed, and its errors. The first axis of each array is the layer."""
 
-    #: At the end of the epidemic, by the number of susceptibles left.
+    #: The mass absorbed at the end of the epidemic, by the number of susceptibles left.
     ended: Floats
+    #: The mass absorbed at the target.
     reached: Floats
-    #: The sum over all steps of what has not stopped, by the same. In a sweep, as C(T, l + 1) is the sum of
-    #: C(t, l) over t < T, it is worth one more layer.
+    #: The mass that was not yet absorbed, summed over all steps, by the number of susceptibles. C(T, l + 1) is the
+    #: sum of C(t, l) over t < T, so in a sweep this gives one more moment than there are layers.
     moved: Floats
     dropped: float
-    #: The sum of mass times roundings, which bounds the rounding error of any event.
+    #: The sum, over all states visited, of the mass times its number of roundings. It bounds the rounding error of
+    #: any event.
     roundings: float
 
 
 class WalkStep(NamedTuple):
     """One step of a walk."""
 
-    #: What stopped in this step, and the errors of the whole walk so far.
+    #: The mass absorbed in this step, and the errors of the whole walk so far.
     exits: Exits
-    #: The states (each group's x, then y) that have not stopped, and their mass. Valid until the next step.
+    #: Returns the states that are not absorbed (each group's x, then y) and their masses. It is valid only until the
+    #: next step.
     moving: Callable[[], tuple[Ints, Floats]]
 
 
 class Engine(Protocol):
-    """Each is made for one job."""
+    """An engine moves the mass of one chain. It is made for one job, and is not used again."""
 
     def sweep(self, boundary: TargetBoundary, accumulators: Accumulators, tol: float) -> Exits:
-        """Follow all the mass until it stops, visiting each state once."""
+        """Follow all the mass until it is absorbed, visiting each state once."""
 
     def walk(self, boundary: TargetBoundary, tol: float, steps: float, horizon: float) -> Iterator[WalkStep]:
-        """Follow it step by step until none moves, or to the horizon. tol is spread over about so many steps."""
+        """Advance step by step, until all the mass is absorbed or `horizon` steps are done.
+
+        `steps` is the expected number of steps, over which `tol` is shared out.
+        """
 
 
 @inlined
 def binomial(trials: int, odds: float, cut: float, probabilities: Floats) -> tuple[int, int, float]:
-    """Fill in the binomial chances from `low` to `high`. Those outside add up to at most `lost`.
+    """Write the binomial probabilities of `low` to `high` successes, and return (low, high, lost).
 
-    Each comes from its neighbour by their ratio, until they fall below `cut`. A row with a small mean starts
-    from its first chance. In any other that may underflow, so it starts from 1 at the mode, goes on until
-    its sum is the whole one to rounding, and is divided by that.
+    The probabilities outside that range add up to at most `lost`. Each entry is its neighbour times their ratio, and
+    the row ends where the entries fall below `cut`. A row with a small mean starts from P(0). In any other row P(0)
+    may underflow. Such a row starts from 1 at the mode, goes on until further terms no longer change its sum, and is
+    then divided by that sum.
     """
     from_zero = odds < 1 and trials * odds < _SMALL_MEAN
     cut = max(min(cut, 1e-4 if from_zero else NEGLIGIBLE), LEAST_PROBABILITY)
@@ -120,7 +131,7 @@ def binomial(trials: int, odds: float, cut: float, probabilities: Floats) -> tup
         ratio = odds * ((trials - high) / (high + 1))
         term = probabilities[high] * ratio
         if term < cut:
-            lost += term / (1 - ratio)  # The ratios only fall from here.
+            lost += term / (1 - ratio)  # The later ratios are smaller, so a geometric series bounds the tail.
             break
         high += 1
         probabilities[high], total = term, total + term
@@ -148,7 +159,7 @@ def is_at_target(x: int, y: int, boundary: TargetBoundary) -> bool:
 
 @inlined
 def update_peak(layers: Floats, y: int, accumulators: Accumulators) -> None:
-    """The paths in a state with y infectives have a peak of at least y."""
+    """In a state with y infectives, move the mass whose peak so far is below y into the layer for the peak y."""
     own = y - accumulators.first_peak + 2
     if accumulators.first_peak >= 0 and 2 <= own < accumulators.layers:
         for layer in range(1, own):
@@ -157,7 +168,7 @@ def update_peak(layers: Floats, y: int, accumulators: Accumulators) -> None:
 
 
 def start_masses(parameters: ChainParameters, accumulators: Accumulators) -> tuple[Floats, float]:
-    """By layer and by the number infected from outside, the scaled mass at the start; and what was lost."""
+    """The scaled mass at the start, by layer and by the number infected from outside, and the mass dropped."""
     probabilities = np.zeros(sum(parameters.susceptible) + 1)
     _, high, lost = binomial(probabilities.size - 1, parameters.community_odds, 0.0, probabilities)
     masses = np.zeros((accumulators.layers, high + 1))

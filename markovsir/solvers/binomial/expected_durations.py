@@ -1,4 +1,4 @@
-"""Dτ = d for any acyclic chain whose matrix fits in memory, by back substitution."""
+"""The expected durations τ from all states of an acyclic chain, by back substitution in the system Dτ = d."""
 
 from functools import partial
 
@@ -33,7 +33,7 @@ def _substitute(
     solution: Floats,
     watch: Floats,
 ) -> None:
-    """In this order each row's other columns are solved already. No sum mixes signs."""
+    """In `order`, each row depends only on rows that are already solved. All terms of a sum have the same sign."""
     for row in order:
         onward, diagonal = -constants[row], 0.0
         for k in range(row_starts[row], row_starts[row + 1]):

@@ -1,4 +1,4 @@
-"""The law of one step's infections on a level, for each number of infectives."""
+"""Tables of the distribution of the infections in one step, for fixed susceptibles and each number y of infectives."""
 
 from typing import NamedTuple
 
@@ -10,32 +10,33 @@ from markovsir.runtime.kernels import add_to, allocating, inlined, kernel
 from markovsir.runtime.vectors import filled, load, store
 from markovsir.solvers.binomial.engine_base import LEAST_PROBABILITY, NEGLIGIBLE, binomial
 
-#: So many neighbouring columns are worked out together, or not at all.
+#: The number of neighbouring columns, called a strip, that are computed or skipped together.
 STRIP = 8
-#: Odds within this factor of 1 can be raised to that power.
+#: Odds within this factor of 1 can be raised to the power STRIP without overflow or underflow.
 _ORDINARY_ODDS = 1e20
 
 
 class InfectionTable(NamedTuple):
-    """For each y from `low` up, with a column for each outcome."""
+    """A table with one row for each y from `low` up, and one column for each outcome of the step."""
 
     low: int
-    #: By y and column, with zeros after the last column to fill its strip.
+    #: The probabilities by y and column. Zeros after the last column fill up its strip.
     probabilities: Floats
-    #: By strip and y, the sum of its chances, with zeros after the last y.
+    #: The sum of the probabilities in each strip, by strip and y. Zeros follow the last y.
     by_strip: Floats
-    #: By y, the chance that is in no column.
+    #: For each y, a bound on the probability of the outcomes that have no column.
     lost: Floats
-    #: By column, the number infected in all, and the fall in the level's number.
+    #: For each column, the total number of new cases, and the amount by which they lower the level's number.
     infections: Ints
     decrements: Ints
 
 
 @allocating
 def outcome_ranges(x: Ints, odds: Floats, ys: tuple[int, int], cut: float) -> tuple[Ints, float]:
-    """By group, the fewest infections and the number of outcomes, in whole strips; and the table's columns.
+    """For each group, its fewest infections and its number of outcomes; and the table's number of columns.
 
-    The more infectives, the more infections, so the first and last y reach furthest.
+    The numbers of outcomes are rounded up to whole strips where the group is large enough. More infectives cause more
+    infections, so the first y gives the lower end of the range and the last y the upper end.
     """
     ranges, columns = np.empty((x.size, 2), np.int64), 1.0
     for group in range(x.size):
@@ -75,7 +76,10 @@ def _of_group(
 
 @allocating
 def _blank(ys: tuple[int, int], columns: int) -> InfectionTable:
-    """Each row of a strip is one cache line, and an odd number of strips spreads them over the cache."""
+    """An empty table. Each row of a strip is one cache line.
+
+    The number of strips is made odd, so that the rows of one strip do not compete for the same places in the cache.
+    """
     rows, strips = ys[1] - ys[0], (columns + STRIP - 1) // STRIP
     width = STRIP * (strips | 1)
     room = np.empty(rows * width + STRIP)
@@ -124,7 +128,8 @@ def _fill(
     table: InfectionTable,
 ) -> None:
     _, probabilities, by_strip, lost, infections, _ = table
-    for column in range(STRIP * len(by_strip)):  # The ratios of C(trials, k) a strip up, and back down.
+    # strip_ratios holds C(trials, k + STRIP) / C(trials, k) and its inverse.
+    for column in range(STRIP * len(by_strip)):
         ratio = 1.0
         for k in range(fewest + column, fewest + column + STRIP):
             ratio *= max(trials - k, 0) / (k + 1)
@@ -148,9 +153,10 @@ def _by_strips(
     probabilities: Floats,
     by_strip: Floats,
 ) -> float:
-    """As `binomial` does from the mode, but each strip comes from its neighbour. Returns a bound on the rest.
+    """Fill in one row from the mode outwards as `binomial` does, but a whole strip at a time.
 
-    The row is of use only if that is too small to change its sum.
+    Returns a bound on the probability outside the row. The row is normalised by its own sum, so it is valid only if
+    that bound is below the rounding error.
     """
     mode = int((trials + 1) / (1 + 1 / odds)) - fewest
     low = high = mode & -STRIP
@@ -194,7 +200,7 @@ def _by_strips(
             by_strip[column // STRIP] *= share
         else:
             store(probabilities, column, filled(0.0, STRIP))
-    # Beyond each end the ratios only fall.
+    # Beyond each end the ratios get smaller, so geometric series bound the two tails.
     first, last = fewest + low, fewest + high + STRIP - 1
     down, up = first / (odds * (trials - first + 1)), odds * max(trials - last, 0) / (last + 1)
     if max(down, up) >= 1:
@@ -206,7 +212,7 @@ def _by_strips(
 def _one_by_one(
     trials: int, odds: float, cut: float, fewest: int, most: int, row: Floats, probabilities: Floats
 ) -> float:
-    """Returns a bound on the chance that is in no column."""
+    """Fill in one row by `binomial`. Returns a bound on the probability of the outcomes that have no column."""
     low, high, outside = binomial(trials, odds, cut, row)
     probabilities[:] = 0
     for k in range(low, high + 1):

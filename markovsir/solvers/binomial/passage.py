@@ -1,4 +1,4 @@
-"""The number of steps to a goal in a chain-binomial model."""
+"""The distribution of the number of steps until a binomial chain first reaches a target."""
 
 import math
 from collections.abc import Iterator
@@ -18,24 +18,25 @@ from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.reference.discrete import ReferenceSteps
 from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StepPassage
 
-#: The law of a time drops nothing by default if that takes no longer than this.
+#: By default a walk drops nothing, if it then takes no more than this many seconds.
 _CHEAP_SECONDS = 1.0
-#: What arrives after a horizon is found by a subtraction only if it is at least this share of all that does.
+#: The mass that arrives after a horizon is found by a subtraction. That is accurate enough only if the result is at
+#: least this share of all the mass that arrives.
 _LEAST_REMAINDER = 1e-3
 
 
 @dataclass(frozen=True)
 class BinomialPassage:
-    """Moments ride along in a sweep, and the pmf comes from a walk."""
+    """The moments come from a sweep with accumulators, and the pmf comes from a walk."""
 
     runner: Runner
     problem: FirstPassage
-    #: None where the target is the end.
+    #: None if the target is the end of the epidemic.
     boundary: TargetBoundary | None
     _moments: dict[int, Estimate] = field(default_factory=dict)
-    #: What a walk may drop, by its horizon.
+    #: The tol of a walk, for each horizon.
     _tols: dict[float, float] = field(default_factory=dict)
-    #: By the tol that each improves on.
+    #: The more accurate solutions for tails, each stored under the tol that was too large.
     _finer_passages: dict[float, StepPassage] = field(default_factory=dict)
 
     @cached_property
@@ -62,7 +63,8 @@ class BinomialPassage:
 
     def moment(self, order: int) -> Estimate:
         chain = self.runner.chain
-        # Whatever the path, T is at most a sum of so many geometric waits, whose power has a mean below this.
+        # T is at most a sum of `depth` geometric waiting times, so E[T^order] is at most longest^order. If an
+        # accumulator could overflow, the reference solver is used.
         longest = (chain.depth + order) * chain.longest_wait
         log_factor = order * math.log(longest + 1) - math.lgamma(order + 1) + math.log(chain.longest_wait)
         if (self.boundary and not self._reach_probability) or log_factor > math.log(LARGEST_FACTOR):
@@ -87,12 +89,13 @@ class BinomialPassage:
         square, mean = self.moment(2).value, self.moment(1).value
         if square - mean**2 > 1e-4 * square:
             return square - mean**2
-        pmf = self._table.probabilities  # The time is nearly certain, and the difference has cancelled.
+        # The time is nearly constant, so the difference above lost its digits.
+        pmf = self._table.probabilities
         steps = np.arange(pmf.size) - np.argmax(pmf)
         return float(pmf @ (steps - pmf @ steps) ** 2)
 
     def generating_function(self, z: Number) -> Number:
-        if abs(z) > 1:  # The last steps weigh most, and may have been dropped.
+        if abs(z) > 1:  # The latest steps then have the largest weights, and they may have been dropped.
             return self.reference.generating_function(z)
         pmf = self._table.probabilities
         return (pmf @ FLOAT.argument(z) ** np.arange(pmf.size)).item()
@@ -111,7 +114,7 @@ class BinomialPassage:
         return early or replace(self._table, refine=partial(self._finer, self._walk_tol(math.inf), horizon))
 
     def _as_far_as(self, horizon: int) -> Masses | None:
-        """None where the whole table serves as well, because it drops no more and takes little longer."""
+        """The pmf up to a horizon, or None if the whole pmf drops no more and takes little longer."""
         if (whole_tol := self._walk_tol(math.inf)) == 0 and self.runner.budget.tol is None:
             return None
         tol = self._walk_tol(horizon)
@@ -139,7 +142,10 @@ class BinomialPassage:
 
     @cached_property
     def _reach_probability(self) -> Estimate | None:
-        """Of the goal, or None if it is lost in underflow. What is dropped is kept small beside it."""
+        """The probability of reaching the target, or None if it underflows.
+
+        The sweep is repeated with a smaller tol until the mass dropped is small relative to this probability.
+        """
         tol = allowed = self.runner.absorption_tol
         while True:
             exits = self.runner.sweep("The chance of the goal", self._stop, Accumulators(), tol)
@@ -167,7 +173,10 @@ class BinomialPassage:
         return table
 
     def _walked(self, horizon: float) -> Masses | None:
-        """The last entry holds all that arrives after the horizon. None if that is lost in a subtraction."""
+        """The pmf from a walk. Its last entry holds all the mass that arrives after the horizon.
+
+        Returns None if cancellation makes that entry inaccurate.
+        """
         reached = self.probability()
         tol, arrivals, later = self._walk_tol(horizon) * reached.value, [], None
         with closing(self.runner.walk("The law of the time", self._stop, tol, horizon)) as walk:
@@ -180,7 +189,8 @@ class BinomialPassage:
         if self.boundary is None:
             return masses
         pmf, rounding = masses.probabilities, masses.rounding
-        if later and self.runner.chain.recovers:  # Not all that still moves will reach the goal.
+        # Some of the mass that is not yet absorbed will never reach the target.
+        if later and self.runner.chain.recovers:
             pmf[-1] = reached.value - pmf[:-1].sum()
             if pmf[-1] < _LEAST_REMAINDER * reached.value:
                 return None

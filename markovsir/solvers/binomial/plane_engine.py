@@ -1,8 +1,8 @@
 """The engine for chains on (x, y): k ~ Binomial(x) are infected in a step, and r ~ Binomial(y) recover.
 
-Reed-Frost has r = y, and an endless infection r = 0. The mass is held by (recoveries so far, infections
-so far). Every move raises one of the two, so a pass in that order is a whole sweep, and a pass into a
-second plane is one step of a walk.
+In the Reed-Frost model r = y, and without recovery r = 0. The mass is stored in a plane whose row is the number of
+recoveries so far and whose column is the number of infections so far. Every transition raises the row or the column.
+So one pass in that order, in place, is a whole sweep, and one pass into a second plane is one step of a walk.
 """
 
 import math
@@ -33,14 +33,14 @@ from markovsir.solvers.binomial.error_budget import SPENT, new_error_budget, nex
 
 
 class _Plane(NamedTuple):
-    #: By layer, recoveries and infections.
+    #: The scaled mass, with the shape (layers, recoveries, infections).
     mass: Floats
     #: For each number of recoveries, the first and last number of infections that hold mass.
     spans: Ints
 
 
 class _StepInputs(NamedTuple):
-    """The chances of a step, and scratch space for one state."""
+    """The parameters of a step, and scratch space for one state's two binomial rows and its layers."""
 
     susceptible: int
     infected: int
@@ -74,9 +74,9 @@ class PlaneEngine:
         error_budget, accumulators, roundings = new_error_budget(tol), Accumulators(), 0.0
         (now, lost), after = self._start(accumulators), self._empty(accumulators)
         while states := _state_count(now):
-            # A pass takes what stops out of its source, so a second try adds to the first one's exits.
+            # A pass removes the absorbed mass from its source. So a repeated pass must add to the same exits.
             exits = self._no_exits(accumulators)
-            if horizon <= 0:  # Nothing is sent on, and so nothing is dropped.
+            if horizon <= 0:  # In the last step no mass moves on, so none counts as dropped.
                 _clear(after)
                 exits = self._pass(now, after, boundary, accumulators, math.inf, exits)
             while horizon > 0:
@@ -178,7 +178,7 @@ def _push_mass(
     exits: Exits,
     watch: Floats,
 ) -> tuple[float, float]:
-    """Push each state's mass one step on. Returns the mass dropped, and the roundings weighed by mass."""
+    """Move each state's mass on by one step. Returns the mass dropped, and the sum of mass times roundings."""
     infections, recoveries, layers = steps.infections, steps.recoveries, steps.layers
     dropped = roundings = 0.0
     for row in range(source.spans.shape[0]):
@@ -206,7 +206,9 @@ def _push_mass(
             width = high - low + most - fewest + 6
             roundings += layers[0] * (ROUNDINGS_PER_ENTRY + 4) * width
             if is_sweep and low == 0 and fewest == 0:
-                # The state is kept for a geometric number of steps: V = in + stay * z * V, at z = 1 + ε.
+                # The chain stays in this state for a geometric number of steps. The generating function V of the time
+                # at which it is here solves V = inflow + stay * z * V, and layer l is the coefficient of ε^l at z = 1
+                # + ε.
                 stay = infections[0] * recoveries[0]
                 only_recoveries = infections[0] * (_beyond_zero(recoveries, fewest, most) + also_lost)
                 leave = _beyond_zero(infections, low, high) + lost + only_recoveries

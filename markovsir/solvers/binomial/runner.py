@@ -30,13 +30,13 @@ from markovsir.solvers.reference.discrete import DiscreteReference
 from markovsir.solvers.solutions import Masses
 
 SWEEP, WALK = "sweep", "stepping"
-#: What is lost below the range of float64, at most.
+#: A bound on the total probability that is lost to underflow.
 _UNDERFLOW = 1e-300
 
 #: An estimate of memory may be too low by this factor.
 _MEMORY_MARGIN = 4
 
-#: Tried in turn, for a remedy.
+#: When a job is refused, the message suggests the first of these that would fit the budget.
 _LARGER_TOLS = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)
 
 
@@ -63,7 +63,7 @@ class Runner:
 
     @cached_property
     def reference(self) -> DiscreteReference:
-        """For tails that float64 cannot hold."""
+        """The reference solver, which is used for tails that float64 cannot hold."""
         return DiscreteReference(self.chain, self.budget)
 
     @property
@@ -71,11 +71,12 @@ class Runner:
         return absorption_tol(self.budget, self.chain.states.size)
 
     def finer(self, tol: float) -> "Runner | None":
-        """One that keeps more of the tails than this tol does, if there is one."""
+        """A runner that keeps more of the tails than this `tol` does, or None if `tol` is already 0."""
         return replace(self, budget=replace(self.budget, tol=smaller(tol))) if tol else None
 
     @property
     def at_the_end(self) -> TargetBoundary:
+        """A boundary that no path reaches, so that every path runs to the end of the epidemic."""
         return TargetBoundary(self.chain.population + 1)
 
     def sweep(self, what: str, boundary: TargetBoundary, accumulators: Accumulators, tol: float) -> Exits:
@@ -90,7 +91,7 @@ class Runner:
             yield from engine.walk(boundary, tol, steps, horizon)
 
     def masses(self, scaled: Floats, exits: Exits, method: str, steps: float) -> Masses:
-        """With the errors of the exits, which took at most so many steps."""
+        """Scaled masses as probabilities, with the errors of `exits`. No path took more than `steps` steps."""
         worst = self.chain.roundings_in(int(steps))
         return Masses(
             scaled / SCALE,
@@ -102,7 +103,7 @@ class Runner:
 
     @contextmanager
     def engine(self, what: str, cost: Callable[[float], Cost], tol: float) -> Iterator[Engine]:
-        """For one job, which is refused if its cost at that tol is too high."""
+        """An engine inside a new job. The job is refused if `cost(tol)` is beyond the budget."""
         estimate, remedy = cost(tol), ""
         if not self.budget.allows(estimate):
             fitting = (

@@ -1,4 +1,4 @@
-"""The problems of a binomial chain in floats, each sent to an engine."""
+"""The solver for binomial chains in floats. It turns each problem into a sweep or a walk of an engine."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -31,7 +31,7 @@ from markovsir.solvers.protocol import Solver, evolution_tol
 from markovsir.solvers.solutions import Masses, StateDistribution, StepPassage, single
 from markovsir.solvers.trivial import never_met
 
-#: The number of peak thresholds that one sweep computes.
+#: The number of values of the peak whose probabilities one sweep computes.
 _PEAKS_PER_SWEEP = 16
 
 
@@ -68,7 +68,7 @@ class BinomialSolver(Solver[BinomialChain]):
         return None if is_known else "it has no engine for this problem"
 
     def method_names(self, problem: Problem[Any]) -> tuple[str, ...]:
-        """They are accepted also where the reference solver stands in."""
+        """`method=` accepts these names even where the reference solver answers in place of this one."""
         return self.methods[type(problem)]
 
     def absorption(self, problem: Absorption) -> Masses:
@@ -148,11 +148,12 @@ class BinomialSolver(Solver[BinomialChain]):
         return Runner(self.chain, self.budget)
 
     def _finer(self, tol: float) -> Solver[BinomialChain]:
+        """The solver that keeps more of the tails than this `tol` does."""
         return self.with_tol(smaller(tol)) if tol else self._runner.reference.in_balls()
 
     def _peak_cost(self, fewest: int, tol: float) -> Cost:
         estimator = self._runner.estimator(tol)
-        # The sweeps under the lowest caps reach few of the states.
+        # A sweep with a low threshold reaches few states, so the average sweep costs about half of a full one.
         return costs.of_sweep(
             estimator,
             _PEAKS_PER_SWEEP + 2,
@@ -162,13 +163,16 @@ class BinomialSolver(Solver[BinomialChain]):
     def _masses(
         self, scaled: Floats, first: int, size: int, exits: Exits, refine: Callable[[], Masses]
     ) -> Masses:
-        """From scaled masses for the values from `first` up."""
+        """A distribution with `size` entries, from the scaled masses of the values `first`, `first + 1` and so on."""
         full = np.zeros(size)
         full[first : first + scaled.size] = scaled
         return replace(self._runner.masses(full, exits, SWEEP, self.chain.depth), refine=refine)
 
     def _ended(self, by_susceptible: Floats) -> tuple[Ints, Floats]:
-        """The states in which it is over, as each group's x and then y. All who are left count in the first group."""
+        """The final states and their masses. A state is a column with each group's x and then y.
+
+        The engines report only the total number of susceptibles left, so all of them are put in the first group.
+        """
         x = np.flatnonzero(by_susceptible)
         states = np.zeros((self.chain.groups + 1, x.size), np.int64)
         states[0], states[-1] = x, 0 if self.chain.recovers else self.chain.population - x
@@ -182,6 +186,7 @@ class BinomialSolver(Solver[BinomialChain]):
 
 
 def _boundary_of(chain: BinomialChain, target: Condition) -> TargetBoundary | None:
+    """The boundary for a target of the form I >= n or R >= n, or None for any other target."""
     (quantity, sign, threshold), *others = target.comparisons
     if others or sign < 0:
         return None

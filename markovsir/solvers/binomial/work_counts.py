@@ -1,7 +1,8 @@
-"""Counting the states that hold more than a threshold of mass, from a rough law of c, the cases so far, and y.
+"""Estimates of how many states hold enough mass to be kept, and of the work that they cause.
 
-The mass of one (c, y) is spread over the cohorts and the groups about multinomially, so its states above the
-threshold fill a ball around the likeliest of them.
+The input is an approximate distribution of (c, y), where c is the number of cases so far and y the number infected.
+The mass of one (c, y) is spread about multinomially over the cohorts and the groups. In the normal approximation, its
+states above the trimming threshold fill an ellipsoid around the most likely one.
 """
 
 import math
@@ -13,58 +14,59 @@ from markovsir.arrays import Floats
 
 #: Logarithms of counts are cut off here, far beyond what any budget allows.
 _LOG_MOST = 230.0
-#: So many cohorts stand for all of them.
+#: At most this many cohorts are sampled, and their mean stands for all cohorts.
 _COHORTS = 6
 
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 class WorkCounts(NamedTuple):
-    """What a sweep or a walk goes through, in all."""
+    """The total work of a sweep or a walk."""
 
     states: float
     fibres: float
     levels: float
-    #: Over the states, the outcomes of their infections, those of their recoveries, and the pairs of them.
+    #: Sums over the states: of the number of outcomes for infections, of that for recoveries, and of their product.
     infections: float
     recoveries: float
     transitions: float
-    #: Over the levels, the columns of their tables, and the entries.
+    #: Sums over the levels: of the columns of the infection table, and of its entries.
     columns: float
     table_entries: float
-    #: The most at any one time.
+    #: The largest values at any one time.
     states_held: float
     fibres_held: float
     most_infected: float
 
     def thinned(self, share: float) -> "WorkCounts":
-        """With fewer states on the same levels."""
+        """The counts if only this share of the states is kept, on the same levels."""
         same = {name: getattr(self, name) for name in ("levels", "columns", "table_entries", "most_infected")}
         return WorkCounts(*(share * each for each in self))._replace(**same)
 
 
 class MassGrid(NamedTuple):
-    """A grid, with a row for each c."""
+    """An approximate distribution of (c, y) on a coarse grid, with one row for each c."""
 
     c: Floats
     y: Floats
     #: How many values of c, and of y, a cell stands for.
     heights: Floats
     widths: Floats
-    #: At each of its (c, y).
+    #: The logarithm of the mass of each single (c, y) in a cell.
     log_mass: Floats
-    #: y is split into so many cohorts, each `growth` times the one before.
+    #: The y infectives are split into this many cohorts, and each is `growth` times as large as the next older one.
     cohorts: int
     growth: Floats
 
 
 class GroupHazards(NamedTuple):
-    #: By group, along the first of three axes: its people, and their hazard in a step with one infective.
+    #: Each group's size, and the hazard per step for one of its members if there is one infective. Both have the
+    #: shape (groups, 1, 1).
     sizes: Floats
     hazards: Floats
-    #: If not, one infective is as dangerous as many.
+    #: Whether the hazard is proportional to y. If not, it is the same for any y >= 1, as in Greenwood's model.
     is_proportional: bool
-    #: The chance of recovering in a step where that is random, and else 0.
+    #: The probability of recovering in a step if recovery is random, and otherwise 0.
     recovery: float
 
     @property
@@ -87,7 +89,8 @@ def count(grid: MassGrid, by_group: GroupHazards, tol: float) -> WorkCounts:
     )
     log_all = log_ways(y, cohorts - 1) + log_levels
 
-    # The more states there are, the less each may lose. The first guess is the number of typical ones.
+    # The threshold is about tol / states, and the number of states depends on the threshold, so this is iterated. The
+    # first guess is exp(entropy), the number of typical states.
     masses = heights * widths * np.exp(log_mass) + 1e-300
     states = math.exp(min(float(np.average(entropy - log_mass, weights=masses)), _LOG_MOST))
     for _ in range(6):
@@ -103,10 +106,11 @@ def count(grid: MassGrid, by_group: GroupHazards, tol: float) -> WorkCounts:
     recoveries = _width(y * by_group.recovery, spare_depth, y * bool(by_group.recovery))
     columns = levels * (infections * is_held).max(axis=1, keepdims=True)
     length = 1 + (cohorts > 1) * np.minimum(y / cohorts, 3 * np.sqrt(spare_depth * by_age[-1] / cohorts))
-    # With groups, a state arrives in pieces: one for each way in which its newest cohort is split.
+    # With groups, a state is stored once for each way in which its newest cohort is split among the groups.
     pieces = np.minimum(infections ** (1 - 1 / groups), _capped_exp(log_ways(by_age[0], groups - 1)))
     counts = heights * widths * each
-    # A state waits for up to as many levels as its newest cohort has people, and is held while it is moved.
+    # A state is stored from when it is made until its level is visited, which is about as many levels later as its
+    # newest cohort has people.
     waiting = widths * each * pieces * (0.3 * by_age[0] + 3 * np.minimum(by_age[0], 1))
     states, fibres = float((counts * pieces).sum()), float((counts * pieces / length).sum())
     return WorkCounts(
@@ -125,7 +129,7 @@ def count(grid: MassGrid, by_group: GroupHazards, tol: float) -> WorkCounts:
 
 
 def count_paths(variances: Floats, tol: float) -> float:
-    """Those of every length that hold mass, where each step draws a number with its own variance."""
+    """The number of paths, of any length, with enough mass to be kept. Step k draws a count with variances[k]."""
     entropies, dimensions, paths = np.cumsum(_entropy(variances)), np.cumsum(variances > 0.1), 1.0
     for _ in range(4):
         depth = np.array(-math.log(max(10 * tol / paths, 1e-314)))
@@ -137,7 +141,7 @@ def count_paths(variances: Floats, tol: float) -> float:
 
 
 def log_ways(people: Floats, places: float) -> Floats:
-    """Of C(people + places, places)."""
+    """The logarithm of C(people + places, places)."""
     if not places:
         return np.zeros(people.shape)
     return np.asarray(_log_gamma(people + places + 1) - _log_gamma(people + 1) - math.lgamma(places + 1))
@@ -148,14 +152,17 @@ def _capped_exp(logarithm: Floats) -> Floats:
 
 
 def _entropy(mean: Floats) -> Floats:
-    """Of a Poisson number."""
+    """The approximate entropy of a Poisson distribution with this mean."""
     small, large = np.clip(mean, 1e-300, 1), np.maximum(mean, 1)
     normal = np.log(2 * math.pi * math.e * large) / 2 - 0.119 / large
     return np.where(mean < 1, small * (1 - np.log(small) + 0.3 * small), normal)
 
 
 def _ball(depth: Floats, entropy: Floats, dimensions: int, log_all: Floats) -> Floats:
-    """How many outcomes of a nearly normal law have a chance above exp(-depth), of exp(log_all) in all."""
+    """The number of outcomes with a probability above exp(-depth), in a nearly normal distribution.
+
+    The distribution has exp(log_all) outcomes in all.
+    """
     if not dimensions:
         return np.asarray(depth > 0, float)
     square = np.maximum(1 + 2 * (depth - entropy) / dimensions, 1e-300)
@@ -164,7 +171,7 @@ def _ball(depth: Floats, entropy: Floats, dimensions: int, log_all: Floats) -> F
 
 
 def _width(mean: Floats, depth: Floats, trials: Floats) -> Floats:
-    """Of a binomial row."""
+    """The approximate number of outcomes of a binomial distribution that have a probability above exp(-depth)."""
     spread = np.sqrt(2 * depth * mean)
     skew = depth / (3 - np.log(np.clip(mean, 1e-300, 1)))
     return np.asarray(np.minimum(np.minimum(mean, spread) + spread + skew, trials) + 1)

@@ -1,4 +1,7 @@
-"""A rough picture of a chain-binomial epidemic, from which costs are estimated. No bound depends on it."""
+"""A rough approximation of a chain-binomial epidemic, used to estimate costs. No error bound depends on it.
+
+Here c is the number of cases so far, and y is the number infected.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,13 +21,13 @@ from markovsir.solvers.binomial.work_counts import (
     log_ways,
 )
 
-#: The points of a grid along each side, and of a walk in time.
+#: The number of grid points along each axis, and the number of times at which a walk is sampled.
 _POINTS, _TIMES = 32, 10
-#: So few states are solved about as soon as they are surveyed.
+#: A chain with fewer states takes no longer to solve than to estimate, so a simple formula is used.
 _FEW = 10_000
-#: Early cohorts rise and fall together, so their states are fewer than if they did not, by about this factor.
+#: The sizes of early cohorts are correlated. That lowers the number of states by about this factor.
 _CORRELATED = 2.5
-#: An epidemic that takes more steps has far more paths than states.
+#: Paths are counted for at most this many steps. A longer epidemic has far more paths than states.
 _BRIEF = 10
 
 
@@ -47,7 +50,7 @@ class WorkEstimator:
         )
 
     def walk(self, horizon: float) -> WorkCounts:
-        """At the horizon, the states are made but not moved."""
+        """The work of a walk. The states at the horizon are stored, but are not moved on."""
         (steps,), (widths,) = _grid(np.zeros(1), np.full(1, min(horizon, self.steps)), _TIMES)
         each = np.array([self._at(max(step, 1)) for step in steps.tolist()])
         total, most = WorkCounts(*(widths @ each).tolist()), WorkCounts(*each.max(axis=0).tolist())
@@ -64,12 +67,13 @@ class WorkEstimator:
 
     @cached_property
     def steps(self) -> float:
-        """Until nearly all the mass has stopped."""
+        """The approximate number of steps until nearly all the mass is absorbed."""
         period, cases, log_people = self.parameters.period, self._most_cases, math.log(self._susceptible + 2)
         generation = min(self._infectious, 1 + (1 / self._rate if self._hazard > 1e-250 else 0))
         growth = max(min(abs(self._r0 - 1), 1) / 2, (cases + 1) ** (-1 / 3))
         steps = generation * (self._depth / 2 + 2 * log_people) / growth / 2
-        if not self._by_group.is_proportional and self._rate > 1:  # It lasts until hardly anybody is left.
+        # The epidemic lasts until almost no susceptibles are left.
+        if not self._by_group.is_proportional and self._rate > 1:
             steps = max(steps, (1 + math.log(self._rate)) / self._hazard)
         if period:
             return min(steps + period, period * (cases + 1)) + 1
@@ -79,12 +83,13 @@ class WorkEstimator:
 
     @property
     def allows_float32(self) -> bool:
-        """Whether narrow packets would use up little of tol."""
+        """Whether storing batches in float32 would use only a small part of tol."""
         return self.tol > 2 * FLOAT32_LOSS and 2 * FLOAT32_LOSS * self.steps < self.tol
 
     def _at(self, step: float) -> WorkCounts:
+        """The work of one step of a walk."""
         period, sweep = self.parameters.period, self.sweep
-        # Once the epidemic is under way, most of a sweep's states hold mass, and then ever fewer.
+        # Once the epidemic has taken off, most states of a sweep hold mass. That share then falls with time.
         left = max(1 - step / self.steps, 0.01)
         share = 0.8 * (left**2 / (1 + period / 10) if period else math.sqrt(left))
         late = WorkCounts(*(share * each for each in sweep))
@@ -103,7 +108,10 @@ class WorkEstimator:
         )
 
     def _paths(self) -> float:
-        """They bound the states, and are few if all are infected in a few steps. Found along the mean course."""
+        """A bound on the states from the number of paths, whose variances are taken along the mean trajectory.
+
+        The bound is useful only if everybody is infected within a few steps. Otherwise it is inf.
+        """
         period, x = self.parameters.period, float(self._susceptible)
         if period < 2 or len(self.parameters.susceptible) > 1:
             return math.inf
@@ -118,7 +126,10 @@ class WorkEstimator:
         return math.inf
 
     def _grid_for_sweep(self) -> MassGrid:
-        """In Sellke's view c is about binomial, given the exposure that c and y imply."""
+        """The mass that ever visits each (c, y).
+
+        In Sellke's construction c is about binomial, given the total infection pressure that c and y imply.
+        """
         n, period, hazard = self._susceptible, self.parameters.period, self._hazard
         c, heights = self._column(0, math.inf)
         ever, ones = np.maximum(c + self.parameters.infected, 1), np.ones(c.shape)
@@ -137,7 +148,8 @@ class WorkEstimator:
                 c, y, heights, widths, _log_binomial(newest, n - c + newest, hazard) - np.log(y), 1, ones
             )
 
-        # Each of the y has so many steps to come. Periods of random length add to the variance.
+        # `to_come` is the mean number of infectious steps that an infective has left. Infectious periods of random
+        # length multiply the variance by `noise`.
         to_come, escaped = (period + 1) / 2 if period else self._infectious, (n - c + 0.5) / (n + 1)
         noise = 1 + (not period) * (1 - 1 / to_come) * escaped * self._r0**2 * (c + self._seeds) / (c + 1)
         y, widths = around(
@@ -150,11 +162,14 @@ class WorkEstimator:
         return MassGrid(c, y, heights, widths, log_mass, max(period, 1), growth)
 
     def _grid_while_branching(self, step: float) -> MassGrid | None:
-        """While the epidemic branches, c is about negative binomial, and a state is a way to split it."""
+        """The mass at an early step, or None once the epidemic no longer behaves like a branching process.
+
+        c is then about negative binomial, and each state is one way to split c into cohorts.
+        """
         n, period, rate, seeds = self._susceptible, self.parameters.period, self._rate, self._seeds
         if not self._by_group.is_proportional:
             return self._grid_at_constant_hazard(step)
-        young = min(step, period or 1)  # Nobody recovers in so many steps.
+        young = min(step, period or 1)  # In these first steps nobody recovers.
         growth = self._r0 ** (2 / (period + 1)) if period else 1 + rate - 1 / self._infectious
         log_growth = math.log(max(growth, 1e-9)) or 1e-9
         if young * math.log1p(rate) + (step - young) * log_growth > math.log(n + 1):
@@ -175,7 +190,7 @@ class WorkEstimator:
         return MassGrid(c, np.maximum(c, 1), heights, ones, np.minimum(log_mass, 0), parts, ratio * ones)
 
     def _grid_at_constant_hazard(self, step: float) -> MassGrid:
-        """Where the risk is always the same, c is binomial."""
+        """The mass at a step if the probability of infection does not depend on y. Then c is binomial."""
         n, hazard = self._susceptible, self._hazard
         before, mean = (-n * math.expm1(-hazard * steps) for steps in (step - 1, step))
         c, heights = self._column(mean, math.sqrt(2 * self._depth * mean) + self._depth)
@@ -216,11 +231,13 @@ class WorkEstimator:
 
     @cached_property
     def _infectious(self) -> float:
+        """The mean infectious period, in steps."""
         odds = self.parameters.recovery_odds
         return self.parameters.period or (min(1 + 1 / odds, 1e100) if odds else math.inf)
 
     @cached_property
     def _rate(self) -> float:
+        """The mean number of people whom one infective infects in the first step."""
         return max(-self._susceptible * math.expm1(-self._hazard), 1e-280)
 
     @cached_property
@@ -229,12 +246,12 @@ class WorkEstimator:
 
     @cached_property
     def _depth(self) -> float:
-        """Half the square of a number of deviations."""
+        """Minus the logarithm of the smallest mass that is kept. For a normal tail at z deviations, that is z² / 2."""
         return -math.log(max(self.tol, 1e-305)) + 2 * max(self.parameters.period, 1)
 
     @cached_property
     def _most_cases(self) -> float:
-        """A branching process bounds a small outbreak."""
+        """The most cases that have enough mass to matter. For R0 < 1, a branching process bounds them."""
         r0, n = self._r0, float(self._susceptible)
         if r0 >= 1:
             return n
@@ -245,7 +262,7 @@ class WorkEstimator:
 
 
 def _grid(low: Floats, high: Floats, points: int = _POINTS) -> tuple[Floats, Floats]:
-    """A row of points for each range, closer at its low end, and how many whole numbers each stands for."""
+    """One row of points for each range, denser at its low end, and how many integers each point stands for."""
     spans = (high - low)[:, None]
     if spans.max() < points and spans.min() == spans.max():
         return low[:, None] + np.arange(round(spans.max()) + 1), np.ones((len(low), round(spans.max()) + 1))
@@ -255,7 +272,7 @@ def _grid(low: Floats, high: Floats, points: int = _POINTS) -> tuple[Floats, Flo
 
 
 def _log_binomial(hits: Floats, trials: Floats | int, hazard: Floats | float) -> Floats:
-    """The chance of so many hits, as a part of the likeliest number's."""
+    """The logarithm of the binomial probability of `hits`, relative to that of the most likely count."""
     misses, trials = trials - hits, np.maximum(trials, 1)
     for_hits = np.log(-np.expm1(-hazard) + 1e-300) - np.log(hits / trials + 1e-300)
     return np.asarray(hits * for_hits - misses * (hazard + np.log(misses / trials + 1e-300)))

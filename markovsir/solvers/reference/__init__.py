@@ -1,4 +1,4 @@
-"""The reference solver: every problem on any chain, in any arithmetic, plainly and slowly.
+"""The reference solver. It solves every problem on any chain and in any arithmetic, by simple but slow methods.
 
 All other solvers are tested against it, so it uses none of their code.
 """

@@ -41,7 +41,8 @@ class Reference(Solver[C]):
     )
     ignores_method = True
 
-    #: Whether it stands in for floats that would underflow. It then works in balls, and answers in floats.
+    #: Whether it replaces a solve in floats that would underflow. It then computes in ball arithmetic and answers in
+    #: floats.
     is_in_balls: bool = False
 
     def unsupported(self, problem: Problem[Any]) -> None:
@@ -98,7 +99,11 @@ class Reference(Solver[C]):
         steps: float = 0,
         everything: bool = False,
     ) -> Numbers:
-        """Work on the chain's graph, for as many passes over it as `sweeps` and `steps`, and hold the results."""
+        """Run `compute` on the chain's graph inside a job, and return its results as held numbers.
+
+        `sweeps` and `steps` are the numbers of passes over the graph and of time steps. They only set the cost
+        estimate.
+        """
         arithmetic = self.arithmetic
         with self.job(what, self.cost(sweeps + steps, steps)) as job:
             return arithmetic.solve(
@@ -113,7 +118,7 @@ class Reference(Solver[C]):
     def masses(
         self, held: Numbers, operations: float, again: Callable[[Self], Masses] | None = None
     ) -> Masses:
-        """Probabilities with their bound. `again(solver)` is how a wider solver would get them."""
+        """Probabilities with their error bound. `again(solver)` computes them with a solver that cannot underflow."""
         if self.is_in_balls:
             return Masses.from_logs(float_logs(held), REFERENCE)
         rounding = self.arithmetic.rounding(operations)
@@ -135,9 +140,9 @@ class Reference(Solver[C]):
         return float(min(self.size.transitions, 10**100))
 
     def cost(self, sweeps: float, steps: float = 0, *, eliminates: bool = True) -> Cost:
-        """Seconds and bytes per move were measured."""
+        """The cost of building the graph and making `sweeps` passes over it. The constants were measured."""
         factors, bits = self.size.factors, self.size.bits
-        if steps:  # In each, everybody draws.
+        if steps:  # In each step, every person adds one factor to an exact denominator.
             factors = steps * self.chain.population
         seconds, memory = self.arithmetic.cost_of_step(factors, bits)
         transition_count = self.transition_count
@@ -157,7 +162,7 @@ class Reference(Solver[C]):
         again = partial(Reference._largest, what=what, quantity=quantity, values=values, can_fall=can_fall)
         if has_cycles and self.arithmetic == FLOAT:  # A pivot may underflow.
             return again(self.in_balls())
-        # A state holds one mass for each earlier peak, and sums gather them.
+        # A state holds one mass for each value of the peak so far. `peaks` estimates how many those are.
         peaks = values / 3 if (can_fall and self.chain.structure.can_rise(quantity)) or has_cycles else 0
         operations = self.size.roundings * (1 + 3 * peaks * has_cycles) + 9 * peaks * self.size.depth + values
         return self.masses(self.compute(what, law, sweeps=1 + peaks), operations, again)
@@ -168,7 +173,7 @@ R = TypeVar("R", bound=Reference[Chain])
 
 @dataclass(frozen=True)
 class ReferenceMoments(Generic[R]):
-    """The chance of a goal and the moments of the time to it, by backward sweeps."""
+    """The probability of reaching a target and the moments of the time to it, by backward sweeps."""
 
     solver: R
     problem: FirstPassage
@@ -200,7 +205,7 @@ class ReferenceMoments(Generic[R]):
         ).value
 
     def hitting_probabilities(self, graph: Graph, job: Job) -> list[Number]:
-        """Of reaching the goal, from each state."""
+        """The probability of reaching the target, from each state."""
         values = (
             recurrences.hitting_probabilities(graph, job)
             if not self.problem.is_certain
@@ -211,7 +216,7 @@ class ReferenceMoments(Generic[R]):
         return values
 
     def transform(self, sweep: Callable[[Graph, Job], list[Number]]) -> Number:
-        """The value that a backward sweep gives the start, given that the goal is reached."""
+        """The value of a backward sweep at the start, conditional on reaching the target."""
 
         def conditional(graph: Graph, job: Job) -> list[Number]:
             return [
@@ -230,7 +235,7 @@ class ReferenceMoments(Generic[R]):
 
     @property
     def _safe_solver(self) -> R:
-        # The goal's own chance may lie below what float64 holds, and with cycles the time above.
+        # The probability of the target may underflow in float64, and with cycles the moments may overflow.
         return (
             self.solver.in_balls()
             if not self.problem.is_certain or self.solver.size.elimination_work
@@ -239,7 +244,7 @@ class ReferenceMoments(Generic[R]):
 
     @cached_property
     def _miss_and_hit(self) -> Numbers:
-        """Of missing the goal, and of reaching it."""
+        """The probabilities of missing the target and of reaching it."""
 
         def both(graph: Graph, job: Job) -> list[Number]:
             law = recurrences.largest_values(graph, graph.reached, job)

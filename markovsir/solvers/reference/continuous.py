@@ -72,7 +72,7 @@ class ContinuousReference(Reference[ReactionChain]):
         return QuasiStationarySolution(masses, shown(rate), shown(solver.arithmetic.log(rate)))
 
     def series_cost(self, times: Floats) -> Cost:
-        """Of writing out the graph and summing the series up to these times."""
+        """The cost of building the graph and of summing the series up to these times."""
         graph = self.in_balls().cost(1, eliminates=False)
         series = taylor.cost(self.transition_count, self.size.fastest_rate, self.size.depth, times)
         return Cost(series.work, graph.seconds + series.seconds, graph.memory)

@@ -60,14 +60,14 @@ class DiscreteReference(Reference[BinomialChain]):
 
     @property
     def last_step(self) -> float:
-        """By which every path has stopped."""
+        """The step by which every path has been absorbed, or inf if there is no such step."""
         return math.inf if self.chain.can_wait else self.chain.depth
 
 
 @dataclass(frozen=True)
 class ReferenceSteps(ReferenceMoments[DiscreteReference]):
     def variance(self) -> Number:
-        # Balls cannot prove that a difference is 0, but the chain shows when only one time is possible.
+        # Ball arithmetic cannot prove that a difference is exactly 0. So a constant time is detected from the graph.
         if self._is_fixed():
             return self.solver.budget.arithmetic.held(0)
         return super().variance()
@@ -120,9 +120,10 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         return ReferenceSteps(solver, self.problem).masses(horizon)
 
     def _is_fixed(self) -> bool:
+        """Whether every path that reaches the target takes the same number of steps."""
         with self.solver.job("The variance", self.solver.cost(0)) as job:
             graph = self.solver.graph(self.solver.in_balls().arithmetic, job, self.problem.target)
-        # Up to two of the numbers of steps that each state can take to the goal.
+        # For each state, the possible numbers of steps to the target. Two of them are enough to tell.
         possible: list[set[int]] = [set() for _ in graph.transitions]
         for state in reversed(range(len(graph))):
             onward = {length + 1 for target, _ in graph.transitions[state] for length in possible[target]}

@@ -1,7 +1,7 @@
-"""Linear systems on one block of states with cycles, in any arithmetic, without subtracting.
+"""Linear systems on one strongly connected component, solved in any arithmetic without subtraction.
 
-Eliminating a state turns each path through it into a move. A pivot is then summed afresh from the rates that
-leave its state, since updating it would cancel (Grassmann, Taksar and Heyman, 1985).
+Eliminating a state replaces each path through it by a direct transition. Each pivot is computed as the sum of the
+rates that leave its state, because the usual update would subtract (Grassmann, Taksar and Heyman, 1985).
 """
 
 import heapq
@@ -17,7 +17,7 @@ class Diverges(ArithmeticError):
 
 
 class Elimination:
-    """Of A = diag(exit rate + kill) - rates on these states, as (I - L)(D - U)."""
+    """The factorisation A = (I - L)(D - U) of A = diag(exit rate + kill) - rates, restricted to these states."""
 
     def __init__(self, graph: Graph, states: Collection[int], job: Job, kill: Number = 0) -> None:
         self._tidy, self._job = graph.arithmetic.tidy, job
@@ -38,7 +38,7 @@ class Elimination:
                         heapq.heappush(earlier, target)
                     row[target] = row.get(target, 0) + share * rate
                 job.advance(len(self._upper[via]))
-            row.pop(state, None)  # A way back to itself only makes the state wait.
+            row.pop(state, None)  # A transition back to the same state changes nothing, so it is left out.
             self._lower[state], leaks[state] = lower, self._tidy(leak)
             self._upper[state] = {target: self._tidy(rate) for target, rate in row.items()}
             self._pivots[state] = self._tidy(sum(self._upper[state].values()) + leaks[state])

@@ -20,12 +20,12 @@ from markovsir.solvers.reference import exponential_sums, taylor
 from markovsir.solvers.reference.base import Reference
 from markovsir.solvers.reference.graph import Graph
 
-#: Gives a function of the state, as each one's value. None stands for every state's own probability.
+#: A function that returns one weight for each state. None asks for the probabilities of all states.
 Weights: TypeAlias = Callable[[Graph, Job], Sequence[Number]] | None
 
-#: flint multiplies matrices of balls so many times as fast as Python multiplies their entries.
+#: In a product of matrices, flint does this many multiplications in the time that Python takes for one.
 _PRODUCTS_PER_OPERATION = 10
-#: Ctrl-C cannot stop one product of matrices, which for more states would take over a second.
+#: The most states for squaring. Ctrl-C cannot interrupt a matrix product, and a larger one takes over a second.
 _MOST_STATES_SQUARED = 250
 
 
@@ -37,9 +37,10 @@ def expectations(
     weights: Weights,
     see_states: Callable[[Ints], None] = lambda _: None,
 ) -> Numbers:
-    """At a finite time, which is a Fraction or a SymPy expression. The results are as laws hold them.
+    """The expectation of the weights at a finite time, which is a Fraction or a SymPy expression.
 
-    `see_states` is told the states, in the order of the results.
+    The results are held numbers (see `Arithmetic`). `see_states` is called with the states, in the order of the
+    results.
     """
     arithmetic, has_cycles = solver.arithmetic, bool(solver.size.elimination_work)
 
@@ -63,7 +64,7 @@ def expectations(
         if not arithmetic.is_numeric
         else replace(solver, budget=replace(solver.budget, arithmetic=RATIONAL))
     )
-    # A state has a term for each rate before it.
+    # In the closed form, a state has one term for each exit rate on the paths that lead to it.
     size = solver.size.states
     closed_form = exact.cost(min(size, 10**50) / 4)
     closed_form = closed_form._replace(memory=closed_form.memory * (1 + min(size, 10**50) / 20))
@@ -123,7 +124,7 @@ def _evaluated(
 
 
 def _uniformized(graph: Graph, bounds: Size) -> tuple[Number, Callable[[Numbers], Numbers]]:
-    """Λ, and the product of a law with A = Q + ΛI. The law may be several, one per column."""
+    """The rate Λ, and a function that multiplies a distribution by A = Q + ΛI. It also takes one per column."""
     import flint
 
     fastest = flint.arb(bounds.fastest_rate * 1.001)
@@ -141,13 +142,13 @@ def _uniformized(graph: Graph, bounds: Size) -> tuple[Number, Callable[[Numbers]
 
 
 def _by_series(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Number]:
-    """The series of `taylor`, in balls. What is cut off goes into their radii."""
+    """The series of `taylor`, in ball arithmetic. A bound on the terms that are cut off is added to the radii."""
     import flint
 
     fastest, step = _uniformized(graph, bounds)
     term = total = graph.arithmetic.array(_at_start(None, graph, job))
     mass, mean, n, transitions = flint.arb(1), fastest * time, 0, sum(map(len, graph.transitions))
-    # Once each term has at most half the mass of the one before, all the rest have less than it has.
+    # Once each term has at most half the mass of the one before, all later terms together have less mass than it.
     while (
         n < 2 * mean + bounds.depth
         or n % 16
@@ -185,7 +186,7 @@ def _by_squaring(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Num
 
 
 def _squarings(mean: float) -> int:
-    """So many that Λh is at most 1/16."""
+    """The number of squarings for which Λh is at most 1/16."""
     return max(math.ceil(math.log2(mean + 1e-300)) + 4, 0)
 
 

@@ -1,6 +1,6 @@
-"""The law at a time of an acyclic chain in closed form, as sums of c t^k exp(-λt).
+"""The distribution at a time of an acyclic chain in closed form, as sums of c t^k exp(-λt).
 
-A state left at the rate q, into which mass flows at f(t), has p(t) = the integral of f(u) exp(-q(t - u))
+A state with the exit rate q and the inflow f(t) has p(t) = the integral of f(u) exp(-q(t - u))
 from 0 to t. With δ = q - λ, a term t^k exp(-λt) of f gives
 
     t^(k+1) exp(-qt) / (k + 1)                                              if δ = 0, and otherwise
@@ -18,7 +18,7 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import is_zero
 from markovsir.solvers.reference.graph import Graph
 
-#: c for each (number of the rate λ, k).
+#: The coefficient c of each term, under the key (index of λ in the rates, k).
 Terms: TypeAlias = dict[tuple[int, int], Number]
 
 

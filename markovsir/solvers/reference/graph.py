@@ -1,4 +1,4 @@
-"""A chain written out state by state, for the solvers that work on any chain."""
+"""A chain as an explicit graph of states and transitions, for the reference solver."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from markovsir.chains.states import State
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import Arithmetic
 
-#: About so many moves are worked out at a time, between looks at the progress bar.
+#: About this many transitions are computed between two updates of the progress bar.
 _BATCH = 2000
 
 T = TypeVar("T")
@@ -23,17 +23,17 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Graph:
-    """The states that can be reached, numbered so that no move leads to an earlier block."""
+    """The reachable states, numbered so that no transition leads to an earlier strongly connected component."""
 
-    #: One per column.
+    #: The states, one per column.
     states: Ints
-    #: The (state, chance) pairs of the start.
+    #: The (state, probability) pairs of the start.
     starts: list[tuple[int, Number]]
     #: For each state, its (target, weight) pairs.
     transitions: list[list[tuple[int, Number]]]
-    #: In discrete time, each state's chance of being kept for another step. None in continuous time.
+    #: In discrete time, the probability that a step leaves each state unchanged. None in continuous time.
     stay: list[Number] | None
-    #: Where the goal is met. Such a state has no moves.
+    #: Whether each state is in the target set. Such a state has no transitions.
     reached: list[bool]
     arithmetic: Arithmetic
     #: The strongly connected components. Without cycles, each is one state.
@@ -50,7 +50,7 @@ class Graph:
         *,
         everything: bool = False,
     ) -> Self:
-        """Walk out from the start as far as the states that meet the condition, or take in every state."""
+        """Search from the start, and do not go beyond states that meet `stop`. With `everything`, list all states."""
         states, probabilities = chain.starts(arithmetic)
         starts = [
             (tuple(state), probability)
@@ -96,11 +96,11 @@ class Graph:
         return len(self.transitions)
 
     def is_recurrent(self, component: range) -> bool:
-        """Whether it is never left."""
+        """Whether no transition leaves the component."""
         return all(target in component for state in component for target, _ in self.transitions[state])
 
     def edges(self) -> tuple[Ints, Ints, Numbers]:
-        """Every move's source, target and weight."""
+        """Every transition's source, target and weight."""
         sources = np.repeat(np.arange(len(self)), [len(transitions) for transitions in self.transitions])
         targets = np.array(
             [target for transitions in self.transitions for target, _ in transitions], np.int64
@@ -112,12 +112,15 @@ class Graph:
         )
 
     def from_start(self, values: list[Number]) -> Number:
-        """The mean of a value that each state has, over the start."""
+        """The expectation of a function of the state under the initial distribution."""
         return sum(probability * values[state] for state, probability in self.starts)
 
 
 def _ordered_components(transitions: dict[State, list[tuple[State, Number]]], job: Job) -> list[list[State]]:
-    """The blocks, by Kahn's topological sort. Each is sorted, so that its moves lie in a band."""
+    """The strongly connected components in topological order.
+
+    The states of each component are sorted, so that its matrix is banded.
+    """
     order = _topological_order(
         {state: [t for t, _ in leaving] for state, leaving in transitions.items()}, job
     )
@@ -141,7 +144,7 @@ def _ordered_components(transitions: dict[State, list[tuple[State, Number]]], jo
 
 
 def _topological_order(onward: dict[T, list[T]], job: Job) -> list[T]:
-    """Each before all that it leads to. Those on or behind a cycle are left out."""
+    """Kahn's algorithm: each item comes before all that it leads to. Items on or after a cycle are left out."""
     incoming = Counter(target for targets in onward.values() for target in targets)
     order = [item for item in onward if not incoming[item]]
     for item in order:

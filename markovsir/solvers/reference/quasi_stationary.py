@@ -1,8 +1,9 @@
-"""The quasi-stationary law ν and its decay rate α in balls, so that their digits are proven: νA = αν.
+"""The quasi-stationary distribution ν and its decay rate α, which solve νA = αν, in ball arithmetic.
 
-α is the least of the blocks' own rates. For any λ below a block's rate and any positive x, the ratios of x to
-y = x(A - λ)⁻¹ enclose that rate minus λ (Collatz and Wielandt). Moving λ up to the lower end converges
-quadratically (Noda, 1971). With α enclosed, and one state's ν set to 1, the rest is a linear system.
+A is minus the generator on the transient states. α is the smallest decay rate of any strongly connected component.
+For any λ below a component's rate and any positive x, the smallest and largest ratio of x to y = x(A - λ)⁻¹ enclose
+that rate minus λ (Collatz and Wielandt). Moving λ up to the lower end converges quadratically (Noda, 1971). Once α is
+enclosed and one state's ν is set to 1, the rest of ν solves a linear system.
 """
 
 from markovsir.arrays import Number
@@ -12,12 +13,12 @@ from markovsir.numbers.balls import Ball
 from markovsir.solvers.reference.elimination import Diverges, Elimination
 from markovsir.solvers.reference.graph import Graph
 
-#: About so many eliminations are needed.
+#: The typical number of eliminations, for the cost estimate.
 ITERATIONS = 15
 
 
 def solve(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | None:
-    """ν in proportion, and α. None if the precision does not suffice."""
+    """Returns ν, not normalised, and α. Returns None if the working precision is too low."""
     import flint
 
     rates = [
@@ -49,14 +50,14 @@ def solve(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | None:
 
 
 def _decay_rate(graph: Graph, component: range, job: Job) -> tuple[Ball, int]:
-    """Of one block by itself, and the state that holds most of its mass."""
+    """The decay rate of one component on its own, and the state that has the most quasi-stationary mass."""
     import flint
 
     if len(component) == 1:
         return sum(rate for _, rate in graph.transitions[component[0]]), component[0]
     shift, mass = flint.arb(0), dict.fromkeys(component, flint.arb(1))
     rate = flint.arb("nan")
-    # The shifted system loses as many bits as the shift has right, so half the precision is the aim.
+    # The shifted system loses as many bits as the shift has correct, so only half the precision can be reached.
     while not rate.rel_accuracy_bits() > flint.ctx.prec // 2:
         try:
             following = Elimination(graph, component, job, -shift).occupation(mass)
@@ -67,7 +68,7 @@ def _decay_rate(graph: Graph, component: range, job: Job) -> tuple[Ball, int]:
             break
         least, most = min(ratio.lower() for ratio in ratios), max(ratio.upper() for ratio in ratios)
         rate = shift + least.union(most)
-        # Short of the lower end by a little of the gap, which keeps the next system from being singular.
+        # The shift stays a little below the lower end, so that the next system is not singular.
         shift = (shift + least - min(least, most - least) / 1024).lower()
         mass = {state: value.mid() for state, value in following.items()}
     return rate, max(mass, key=mass.__getitem__)

@@ -1,9 +1,9 @@
 """The plain recurrences on any chain, in any arithmetic. Every kernel is tested against them.
 
-Forward sweeps push probability from the start along the moves. Backward sweeps give each state a value
-from those of the states that it leads to. Both only add, multiply and divide positive numbers. In either
-kind of time, a move's share of its state's total weight is the chance that it is the one made.
-A block with cycles, which only continuous time has, is solved as a whole by `elimination`.
+Forward sweeps push probability from the start along the transitions. Backward sweeps compute each state's value from
+the values of the states that it leads to. Both only add, multiply and divide positive numbers. In discrete and in
+continuous time, the probability that a transition is the next one is its share of its state's total weight. A
+strongly connected component with cycles, which occurs only in continuous time, is solved as a whole by `elimination`.
 """
 
 import math
@@ -18,9 +18,9 @@ from markovsir.solvers.reference.graph import Graph
 
 
 def largest_values(graph: Graph, counts: Sequence[int], job: Job) -> dict[int, Number]:
-    """The law of the largest of `counts` along the path from the start.
+    """The distribution of the largest of `counts` along the path from the start.
 
-    Each state holds the chance of visiting it, split by the largest count so far.
+    For each state, `visits` holds the probability of visiting it, split by the largest count so far.
     """
     law: dict[int, Number] = defaultdict(int)
     visits: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
@@ -51,16 +51,20 @@ def _cross_component(
     law: dict[int, Number],
     job: Job,
 ) -> None:
-    """Under each cap in turn, the mass that has got no higher is followed until it leaves the block or the cap."""
+    """Move the mass through a component with cycles.
+
+    For each threshold, from the lowest up, the mass whose largest count so far equals the threshold is followed until
+    it leaves the component or its count exceeds the threshold.
+    """
     top = max(counts[state] for state in component)
     is_recurrent = graph.is_recurrent(component)
     while thresholds := [largest for state in component for largest in visits[state]]:
         threshold = min(thresholds)
         entering = {state: visits[state].pop(threshold) for state in component if threshold in visits[state]}
-        if is_recurrent:  # It visits every state.
+        if is_recurrent:  # In a recurrent class, every state is visited.
             law[max(threshold, top)] += sum(entering.values())
             continue
-        # Only the states that the mass can get to, so that no 0 is handed on.
+        # Only the states that this mass can reach are included, so that no mass of 0 is passed on.
         inside, found = set(entering), list(entering)
         for state in found:
             found += (
@@ -75,7 +79,11 @@ def _cross_component(
 
 
 def limit(graph: Graph, job: Job) -> dict[int, Number]:
-    """The law of the state in the end. A closed block shares its mass by the times between visits to one state."""
+    """The limiting distribution of the state.
+
+    Within a recurrent class, the mass of a state is proportional to the mean time spent in it between two visits to
+    one fixed state.
+    """
     ends = [0] * len(graph)
     for number, component in enumerate(graph.components, 1):
         ends[component.start : component.stop] = [number * graph.is_recurrent(component)] * len(component)
@@ -89,23 +97,23 @@ def limit(graph: Graph, job: Job) -> dict[int, Number]:
 
 
 def hitting_probabilities(graph: Graph, job: Job) -> list[Number]:
-    """Of reaching the goal, from each state."""
+    """The probability of reaching the target, from each state."""
     return _backwards(graph, [0] * len(graph), 1, job)
 
 
 def laplace_transforms(graph: Graph, s: Number, job: Job) -> list[Number]:
-    """E[exp(-s T); the goal is reached] from each state: L = sum of rate * L(target) / (exit rate + s)."""
+    """E[exp(-s T); the target is reached] from each state: L = sum of rate * L(next) / (exit rate + s)."""
     return _backwards(graph, [s] * len(graph), 1, job)
 
 
 def generating_functions(graph: Graph, z: Number, job: Job) -> list[Number]:
-    """E[z^T; the goal is reached] from each state: G = z (stay * G + sum of chance * G(target))."""
+    """E[z^T; the target is reached] from each state: G = z (stay * G + sum of p * G(next))."""
     assert graph.stay is not None
     return _backwards(graph, [(1 - z) * stay for stay in graph.stay], z, job)
 
 
 def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) -> list[Number]:
-    """v = factor * sum of weight * v(target) / (sum of weight + extra), and v = 1 at the goal."""
+    """v = factor * sum of weight * v(next) / (sum of weight + extra), and v = 1 at the target."""
     values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
     for component in reversed(graph.components):
         if len(component) > 1:
@@ -124,7 +132,7 @@ def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) 
 def _solve_component(
     graph: Graph, component: range, gains: dict[int, Number], kill: Number, values: list[Number], job: Job
 ) -> None:
-    """Fill in the block's values, which are 0 so far, from its gains per unit of time and the values beyond it."""
+    """Solve for a component's values, which must be 0 so far, from its gains per unit of time and later values."""
     for state in component:
         gains[state] += sum(rate * values[target] for target, rate in graph.transitions[state])
     if not all(map(is_zero, gains.values())):
@@ -133,9 +141,9 @@ def _solve_component(
 
 
 def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) -> list[Number]:
-    """E[T^k; the goal is reached] from each state, given those of orders 0 to k - 1.
+    """E[T^k; the target is reached] from each state, given those of orders 0 to k - 1.
 
-    For k = 1 this is Dτ = d. In continuous time, exit rate * m_k = k m_(k-1) + sum of rate * m_k(target).
+    For k = 1 this is Dτ = d. In continuous time, exit rate * m_k = k m_(k-1) + sum of rate * m_k(next).
     In discrete time T is 1 + T', whose power is expanded by the binomial theorem.
     """
     order = len(moments)
@@ -161,7 +169,7 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
 
 
 def steps(graph: Graph, job: Job) -> Iterator[tuple[dict[int, Number], dict[int, Number]]]:
-    """In discrete time, after 0, 1, ... steps: the mass in states that have moves, and that newly in others."""
+    """Yields, after 0, 1, ... steps, the mass in transient states and the mass that has just been absorbed."""
     assert graph.stay is not None
     arrived = dict(graph.starts)
     while arrived:

@@ -1,11 +1,11 @@
-"""The law at a time of any chain, by plain uniformization in extended-range floats.
+"""The distribution at a time of any chain, by plain uniformization in extended-range floats.
 
 With Λ at least every exit rate, A = Q + ΛI has no negative entry, and
 
     p(t) = exp(-Λt) * sum over n of p(0) (At)^n / n!.
 
-Nothing is dropped, and the sum goes on until what is left of it is negligible beside the *smallest*
-entry. So every entry is right relative to itself, however small. It is slow, and is the reference.
+Nothing is dropped, and the sum goes on until its remainder is negligible relative to the *smallest* entry. So every
+entry has a small relative error, however small the entry is. The method is slow, and serves as the reference.
 """
 
 import math
@@ -28,12 +28,12 @@ _NEGLIGIBLE = -60
 
 
 def terms_needed(mean: float, depth: float) -> float:
-    """About how long the series is for Λt = mean, on a chain whose longest path has `depth` moves."""
+    """The approximate number of terms for Λt = mean, on a chain whose longest path has `depth` transitions."""
     return math.e * mean + 2 * depth + 30
 
 
 def cost(transitions: float, fastest_rate: float, depth: float, times: Floats) -> Cost:
-    """Of `log_laws` on a chain with so many moves."""
+    """The cost of `log_laws` on a chain with this many transitions."""
     means = [min(fastest_rate * step, 1e200) for step in np.diff(times, prepend=0).tolist()]
     return Cost.of(transitions * sum(terms_needed(mean, depth) for mean in means), _SECONDS_PER_TRANSITION)
 
@@ -43,7 +43,7 @@ def log_laws(
 ) -> Iterator[tuple[Floats, float]]:
     """At each finite time, the logarithm of every state's probability, and their relative error.
 
-    `edges` are the moves' sources, targets and rates. Every state must be reachable from the start.
+    `edges` are the transitions' sources, targets and rates. Every state must be reachable from the start.
     """
     sources, targets, rates = edges
     exit_rates = np.bincount(sources, rates, size)
@@ -54,7 +54,7 @@ def log_laws(
     total[0][start], total[1][start] = 1, 0
     for time in times.tolist():
         if time > now:
-            # Λt is kept as a extended-range float, so that it is as good at t = 1e-320 as at t = 1.
+            # Λt is kept as an extended-range float, so that it is as accurate at t = 1e-320 as at t = 1.
             (rate, rate_exponent), (step, step_exponent) = math.frexp(fastest), math.frexp(time - now)
             mean = (rate * step, rate_exponent + step_exponent)
             scratch = (total[0].copy(), total[1].copy(), *extended.zeros(size))

@@ -18,9 +18,9 @@ from markovsir.solvers.transition_probability import powers
 from markovsir.solvers.transition_probability.between import grouped
 from markovsir.solvers.transition_probability.solver import FINDING, REMEDY, WHAT
 
-#: What a transition costs to find, and to keep with all that is worked out from it.
+#: The seconds to find one transition, and the bytes to keep it with all that is computed from it.
 _SECONDS_PER_TRANSITION, _BYTES_PER_TRANSITION = 6e-7, 200
-#: The number of states whose successors are listed between two looks at the progress bar.
+#: The number of states whose successors are listed between two updates of the progress bar.
 _BATCH = 256
 
 
@@ -41,11 +41,16 @@ class StepBridgeSolver(Solver[BinomialChain]):
 
 
 class _Paths:
-    """Two steps or more. All but the last may go to any state in between, and the last must go to the end."""
+    """The paths of two or more steps from a start to an end.
+
+    The distribution is advanced through all steps but the last. For the last step, only the probability of going to
+    the end is needed.
+    """
 
     def __init__(self, chain: BinomialChain, start: Ints, end: Ints, steps: int, budget: Budget) -> None:
         falls, structure = np.cumsum(start - end), chain.structure
-        # With a fixed period it is over once every case has had its turn.
+        # With a fixed period, the epidemic is over after at most one period for each case, so later steps change
+        # nothing.
         self._steps = (
             min(steps, chain.period * (int(falls[chain.groups - 1]) + 1) + 1) if chain.period else steps
         )
@@ -73,9 +78,9 @@ class _Paths:
 
 
 def _within(chain: BinomialChain, start: Ints, end: Ints, steps: int, job: Job) -> tuple[Ints, Ints, Ints]:
-    """The states within so many steps of the start from which the end may be reached, and the steps' two ends.
+    """The states within `steps` steps of the start that may still lead to the end, and the transitions among them.
 
-    The start has the number 0.
+    Returns the states, one per column, and the index of each transition's source and target. The start has index 0.
     """
     least = chain.structure.falling @ chain.with_rest(end)
     numbers, states = {tuple(start.tolist()): 0}, [start[:, None]]

@@ -1,4 +1,4 @@
-"""A law carried forward step by step in extended-range floats, so that every entry is right relative to itself."""
+"""A distribution advanced step by step in extended-range floats, so that every entry has a small relative error."""
 
 import math
 from functools import partial
@@ -16,7 +16,10 @@ SECONDS_PER_MOVE = 2.5e-9
 
 
 class Steps(NamedTuple):
-    """The chances of one step, staying put included. Those into state j are from first[j] up to first[j + 1]."""
+    """A sparse one-step transition matrix, with its diagonal, in extended-range floats.
+
+    The transitions into state j are the entries from first[j] up to first[j + 1].
+    """
 
     first: Ints
     sources: Ints
@@ -43,12 +46,13 @@ class Steps(NamedTuple):
         return cls(first, sources, mantissas / divisor, exponents.astype(np.int64) - shift)
 
     def certain(self, state: int) -> extended.ExtendedArray:
+        """The distribution that has all its mass in one state."""
         law = extended.zeros(self.first.size - 1)
         law[0][state], law[1][state] = 1, 0
         return law
 
     def advance(self, law: extended.ExtendedArray, steps: int, watched: int, job: Job) -> Floats:
-        """Take the steps in place. Returns the logarithm of one state's probability before each."""
+        """Advance `law` in place. Returns the log probability of the state `watched` before each step."""
         seen = extended.zeros(steps)
         job.run(partial(_advance, *self, *law, *extended.zeros(law[0].size), watched, *seen))
         return extended.logs(*seen)
@@ -65,6 +69,7 @@ def step(
     after: Floats,
     after_exponents: Ints,
 ) -> None:
+    """after[j] = sum over i of law[i] * P[i, j], where the first four arguments are P as in `Steps`."""
     for state in range(law.size):
         # numba does not check an unsigned index for being negative, which saves time.
         begin, end = np.uint64(first[state]), np.uint64(first[state + 1])

@@ -1,6 +1,7 @@
-"""The order in which packets are taken. There may be millions, so none is a Python object.
+"""A bucket queue of batches, ordered by level. There may be millions of batches, so none is a Python object.
 
-Each level that has packets has a *box*, which points to the latest. A packet's first float points to the one before.
+Each level that has batches has a bucket, which is a linked list. The bucket points to the latest batch, and the first
+float of each batch points to the batch before it.
 """
 
 from typing import NamedTuple
@@ -11,14 +12,14 @@ from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import allocating, inlined, kernel
 from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE
 
-#: The columns of a box.
+#: The columns of a bucket: its level, its number of batches, and the address of the latest.
 LEVEL, _BATCHES, _LATEST = range(3)
 
 
 class BucketQueue(NamedTuple):
-    #: By falling level. New levels are low, so few boxes have to make way for them.
+    #: The buckets, from the highest level down. New levels are low, so an insertion shifts few buckets.
     buckets: Ints
-    #: The first box in use, and the one after the last.
+    #: The first bucket in use, and the one after the last.
     span: Ints
 
     @classmethod
@@ -43,7 +44,7 @@ def has_room(queue: BucketQueue, levels: int) -> bool:
 
 @inlined
 def _place_of(level: int, queue: BucketQueue, first: int) -> int:
-    """From the first box on, the first that is not above the level. Mostly that is the very first."""
+    """The first bucket from `first` on that is not above `level`. The binary search tries `first` before all others."""
     probe, end = first, queue.span[1]
     while first < end:
         first, end = (probe + 1, end) if queue.buckets[probe, LEVEL] > level else (first, probe)
@@ -53,13 +54,13 @@ def _place_of(level: int, queue: BucketQueue, first: int) -> int:
 
 @kernel
 def levels_due(queue: BucketQueue) -> int:
-    """Those with negative numbers are not."""
+    """The number of levels to visit now. Levels with negative numbers wait for the next step of a walk."""
     return _place_of(-1, queue, queue.span[0]) - int(queue.span[0])
 
 
 @allocating
 def highest_level(queue: BucketQueue, batches: Floats) -> tuple[int, Ints]:
-    """Its number, and the addresses of its packets in the order in which they were sent."""
+    """The highest level's number, and the addresses of its batches in the order in which they were added."""
     bucket = queue.buckets[queue.span[0]]
     addresses, address = np.empty(bucket[_BATCHES], np.int64), bucket[_LATEST]
     for place in range(addresses.size - 1, -1, -1):
@@ -69,7 +70,10 @@ def highest_level(queue: BucketQueue, batches: Floats) -> tuple[int, Ints]:
 
 @kernel
 def enqueue(queue: BucketQueue, batches: Floats, origin: int, decrements: Ints, addresses: Ints) -> None:
-    """The addresses come in rows, with a column for each level origin - fall. The falls must rise."""
+    """Add batches. `addresses` is a flattened table whose column k is for the level origin - decrements[k].
+
+    The decrements must be in increasing order.
+    """
     buckets, span = queue
     for row in range(0, addresses.size, max(decrements.size, 1)):
         place = span[0] - 1
@@ -90,7 +94,7 @@ def enqueue(queue: BucketQueue, batches: Floats, origin: int, decrements: Ints, 
 
 @kernel
 def remove_batches(queue: BucketQueue, count: int) -> None:
-    """The earliest of the highest level."""
+    """Remove the `count` earliest batches of the highest level."""
     bucket = queue.buckets[queue.span[0]]
     bucket[_BATCHES] -= count
     if not bucket[_BATCHES]:

@@ -1,9 +1,10 @@
 """The engine for chains on (x, y_0, ..., y_(R-1)), where y_j were infected j steps ago.
 
-A step leads to (x - k, k, y_0, ..., y_(R-2)), so the states with one x, a *level*, send mass only to lower
-levels, or with k = 0 to their own for at most R steps. Only states that hold mass are kept, as packets in a
-`store`, and the `post` hands them out by level. `visits` takes a level one step on. This module provides what
-its kernels cannot: odds, room and threads.
+A step with k infections leads to (x - k, k, y_0, ..., y_(R-2)). The states with the same x form a *level*. A level
+sends mass only to lower levels, or with k = 0 to itself for at most R steps. Only the states that hold mass are
+stored. They are kept in batches in a `MemoryPool`, and a `BucketQueue` returns the batches level by level. `visits`
+moves one level on by one step. This module does what those kernels cannot: it computes odds, allocates memory and
+starts threads.
 """
 
 import math
@@ -40,13 +41,13 @@ from markovsir.solvers.binomial.engine_base import (
 from markovsir.solvers.binomial.error_budget import SPENT, ErrorBudget, can_afford, new_error_budget
 from markovsir.solvers.binomial.infection_tables import InfectionTable, infection_table
 
-#: For `Course.chunk`.
+#: The value of `PassSettings.chunk`.
 _FLOATS_PER_TASK = 500_000
 
 
 class CohortEngine:
     def __init__(self, parameters: ChainParameters, job: Job, room: float, *, allows_float32: bool) -> None:
-        """It makes room for so many bytes of packets. Only those from large levels are ever narrow."""
+        """`room` is the bytes to reserve for batches. Only the batches from large levels are ever stored in float32."""
         self._allows_float32 = allows_float32
         self._parameters, self._job, self._odds = parameters, job, parameters.odds([0])
         self._pool, self._queue = MemoryPool(room, job.check_memory), BucketQueue.empty()
@@ -112,7 +113,7 @@ class CohortEngine:
     def _finish(
         self, visit: Visit, settings: PassSettings, error_budget: ErrorBudget, tally: Tally
     ) -> Iterator[Moving]:
-        """A visit that `visit_small_levels` could only open."""
+        """Complete a visit that `visit_small_levels` opened but could not finish."""
         pool, level, (low, end) = self._pool, visit.level, visit.ys
         self._extend_odds(end)
         plan = plan_for(visit, settings, self._odds, self._queue, error_budget)
@@ -147,7 +148,7 @@ class CohortEngine:
             yield visit.number, level.lowest, by_y[0]
 
     def _extend_odds(self, end: int) -> None:
-        """They are slow to work out, and most epidemics never have everybody infected at once."""
+        """Compute the odds for all y below `end`. Odds are slow to compute, and most epidemics never need them all."""
         if end > (known := self._odds.shape[1]):
             more = range(known, min(end + known // 8, self._parameters.population + 1))
             self._odds = np.hstack([self._odds, self._parameters.odds(more)])
@@ -175,7 +176,7 @@ class CohortEngine:
 
 
 def _cut(blocks: Ints, chunks: int) -> list[Ints]:
-    """Into about so many parts with equal room: one, or an even number."""
+    """Split the blocks into about `chunks` parts, with outputs of equal size. It aims at one or an even number."""
     chunks, room = chunks + chunks % 2 * (chunks > 1), blocks[:, ROOM]
     edges = np.searchsorted(room, np.arange(chunks + 1) * room[-1] // chunks).tolist()
     return [blocks[start : end + 1] for start, end in pairwise(edges) if start < end]

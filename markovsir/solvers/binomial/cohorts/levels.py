@@ -1,4 +1,4 @@
-"""A level of a chain with cohorts: its packets sorted into blocks, and the step from some of those."""
+"""One level of a chain with cohorts: sorting its batches into blocks, and setting up the step from those."""
 
 from typing import NamedTuple
 
@@ -35,17 +35,19 @@ from markovsir.solvers.binomial.infection_tables import STRIP, InfectionTable
 
 
 class Level(NamedTuple):
+    """An index of the fibres and blocks in one level's batches. `step_kernel` defines these terms and the columns."""
+
     addresses: Ints
     accumulators: Accumulators
-    #: In a header.
+    #: The number of fields in a fibre's header.
     fields: int
     fibres: Ints
-    #: One more entry marks the end of the last.
+    #: One row for each block, and one more row that marks the end of the last block.
     blocks: Ints
     states: int
-    #: The most a in any block.
+    #: The largest number of values of a, the second oldest cohort, in any block.
     rows: int
-    #: Of y.
+    #: The lowest and the highest number infected, y.
     lowest: int
     highest: int
 
@@ -77,7 +79,10 @@ def step(
     is_float32: bool,
     watch: Floats,
 ) -> tuple[Floats, OutputBuffers, float]:
-    """The mass that was in these blocks by layer and y from the lowest, what they send, and the mass dropped."""
+    """Move these blocks on by one step.
+
+    Returns their mass before the step, by layer and by y - level.lowest; the new batches; and the mass dropped.
+    """
     layers, columns = level.accumulators.layers, table.decrements.size
     bands, width = (level.rows + BAND - 1) // BAND, level.highest - level.lowest + 2 * REGISTER
     scratch = Scratch(
@@ -103,7 +108,7 @@ def step(
 def _list_fibres(
     batches: Floats, headers: Headers, addresses: Ints, fields: int, layers: int, fibres: Ints
 ) -> tuple[int, int, int]:
-    """Returns the number of states, and their lowest and highest y. With only one cohort, a is 0."""
+    """Fill in `fibres`. Returns the number of states, and their lowest and highest y. With one cohort, a is 0."""
     listed, states, lowest, highest = 0, 0, 2**62, 0
     for address in addresses:
         count, is_float32 = int(abs(batches[address + COUNT])), batches[address + COUNT] < 0
@@ -125,7 +130,7 @@ def _list_fibres(
 
 @kernel
 def _sort(headers: Headers, fibres: Ints, field: int, places: Ints, into: Ints) -> None:
-    """By one cohort, by counting. Ties keep their order."""
+    """A stable counting sort of the fibres by the size of one cohort."""
     places[:] = 0
     for fibre in fibres:
         places[headers[fibre[HEADER] + field] + 1] += 1
@@ -148,7 +153,7 @@ def _share_block(one: Headers, other: Headers, fields: int) -> bool:
 
 @kernel
 def _list_blocks(headers: Headers, fibres: Ints, fields: int, layers: int, blocks: Ints) -> tuple[int, int]:
-    """Returns how many there are, and the most rows in any."""
+    """Fill in `blocks`. Returns the number of blocks, and the most rows in any block."""
     count = most = room = end = 0
     while end < len(fibres):
         first = end

@@ -1,8 +1,8 @@
-"""Room for packets of floats in one large array, which kernels can hand out and take back.
+"""A memory pool for batches of floats: one large array, in which kernels can allocate and free.
 
-Its pages are used again and again, as fresh ones cost more than the arithmetic on them. The array is cut into
-*lots*. Each has its size at both ends, negative if it is free, so that free neighbours can be joined (Knuth's
-boundary tags). The free lots of about one size are in one linked list.
+The pool reuses its pages, because getting new pages from the system costs more than the arithmetic on them. The array
+is divided into *segments*. Each has its size at both ends, negated if it is free, so that free neighbours can be
+joined (Knuth's boundary tags). Free segments of similar size are kept in one linked list.
 """
 
 from collections.abc import Callable
@@ -15,22 +15,23 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import inlined, kernel
 
-#: The address of no packet, and the end of a list.
+#: The address of an empty batch, and the end of a linked list.
 NOWHERE = -1
 
-#: Where a free lot has its links. With its two sizes, they make the smallest lot.
+#: The positions of the two links in a free segment. The smallest segment has only these and its two sizes.
 _NEXT, _PREVIOUS, _SMALLEST = 1, 2, 4
-#: Four for each doubling of the size.
+#: The number of free lists. There are four for each doubling of the size.
 _LISTS = 200
-#: Ctrl-C is seen between copies of so many floats.
+#: The pool is copied this many floats at a time, so that Ctrl-C is seen in between.
 _COPIED = 2**23
 
 
 class PoolArrays(NamedTuple):
-    """What kernels see of a store."""
+    """The arrays of a `MemoryPool`, in a form that kernels can take."""
 
-    #: The first and last look like lots in use, so that nothing is joined to them.
+    #: The first and last floats are marked as segments in use, so that no free segment is joined to them.
     floats: Floats
+    #: The first segment of each free list.
     lists: Ints
     #: One entry: the most floats that were ever in use, with the gaps between them.
     extent: Ints
@@ -38,12 +39,12 @@ class PoolArrays(NamedTuple):
 
 class MemoryPool:
     def __init__(self, room: float, check_memory: Callable[[float], None]) -> None:
-        """Room for so many bytes costs nothing until it is used. To outgrow it costs a copy."""
+        """Reserve `room` bytes. They cost nothing until they are used, but growing beyond them needs a copy."""
         self.arrays = PoolArrays(np.ones(2), np.full(_LISTS, NOWHERE), np.zeros(1, np.int64))
-        #: Only to write. A thread that reads may keep floats that were outgrown.
+        #: Only writers take the lock. A reader may go on using the old array after the pool has grown.
         self._lock = Lock()
         self._check_memory = check_memory
-        with suppress(MemoryError):  # The system may not promise so much, and less may do.
+        with suppress(MemoryError):  # If the system refuses this much, the pool grows on demand.
             self._grow(int(room) // 8 + _SMALLEST)
 
     @property
@@ -51,7 +52,7 @@ class MemoryPool:
         return 8 * int(self.arrays.extent[0])
 
     def add(self, rows: Floats, spans: Ints) -> Ints:
-        """As `try_to_keep`, but it makes room. Returns the addresses."""
+        """Like `try_to_add`, but the pool grows if it must. Returns the addresses."""
         addresses = np.empty(len(rows), np.int64)
         with self._lock:
             while not try_to_add(self.arrays, rows, spans, addresses):
@@ -88,7 +89,7 @@ def _link(floats: Floats, lists: Ints, segment: int, size: int) -> None:
 
 @inlined
 def _unlink(floats: Floats, lists: Ints, segment: int) -> int:
-    """Returns its size."""
+    """Remove a free segment from its list, and return its size."""
     size, following, previous = (
         -int(floats[segment]),
         int(floats[segment + _NEXT]),
@@ -105,7 +106,7 @@ def _unlink(floats: Floats, lists: Ints, segment: int) -> int:
 
 @inlined
 def _reserve(floats: Floats, lists: Ints, size: int) -> int:
-    """A lot of at least this size, or NOWHERE."""
+    """Allocate a segment of at least this size. Returns NOWHERE if there is none."""
     fitting = _list_of(size - 1) + 1
     while lists[fitting] == NOWHERE:
         fitting += 1
@@ -123,7 +124,10 @@ def _reserve(floats: Floats, lists: Ints, size: int) -> int:
 
 @kernel
 def try_to_add(arrays: PoolArrays, rows: Floats, spans: Ints, addresses: Ints) -> bool:
-    """Copy in each row's span, or none if room runs out. An empty span gets no address."""
+    """Copy each row's span into the pool, and write its address. An empty span gets the address NOWHERE.
+
+    If the pool is too full, nothing is added and the result is False.
+    """
     for row in range(len(rows)):
         batch, addresses[row] = rows[row, spans[row, 0] : spans[row, 1]], NOWHERE
         if batch.size:

@@ -1,18 +1,19 @@
-"""One step from the states of one level of a chain with cohorts.
+"""The kernel that moves the states of one level on by one step, and the format in which states are stored.
 
-A *fibre* is the states that differ only in the oldest cohort, over the range in which they hold mass. A
-*block* is the fibres that differ only in the cohort before that, a. With j for the oldest and m for the
-sum of the others,
+A *fibre* is a run of states that differ only in the size j of the oldest cohort. A *block* is a set of fibres that
+differ only in the size a of the second oldest cohort. With m for the sum of the other cohorts,
 
     out[a, k] = sum over j of mass[a, j] * P(k infections | y = m + a + j)
 
-sums the oldest cohort out. For each k, out[:, k] is a fibre of the level x - k, in which a is now oldest.
-The product is taken for a *band* of four a and a strip of eight k at a time, whose sums fit in registers.
+sums over the oldest cohort, which recovers. For each k, out[:, k] is a fibre of the level x - k, in which a is now
+the oldest cohort. The product is computed for a *band* of four values of a and a strip of eight values of k at a
+time, so that the sums fit in registers.
 
-A *packet* is fibres on their way to one level, in an order that keeps each block together. It grows from its
-middle: their headers go to the left, and each one's layers of values to the right, filled with zeros to whole
-registers. Headers are int32. Before them all stand a float for the post, and the number of fibres. The values
-of a *narrow* packet are float32, unscaled and rounded down, and what that loses counts as dropped.
+A *batch* is a list of fibres that go to the same level, with the fibres of each block next to each other. It is
+written from its middle. The headers, in int32, grow to the left. The values grow to the right, layer by layer for
+each fibre, and are padded with zeros to whole registers. Two floats come before the headers: a link for the bucket
+queue, and the number of fibres. To save memory, a batch may hold its values in float32. They are then unscaled and
+rounded down, and the loss counts as dropped mass.
 """
 
 from collections.abc import Sequence
@@ -29,20 +30,22 @@ from markovsir.solvers.binomial.infection_tables import STRIP, InfectionTable
 
 Headers: TypeAlias = NDArray[np.int32]
 
-#: Where a packet has its number of fibres, which is negative if it is narrow, and where its headers begin.
+#: The positions in a batch of its number of fibres, which is negated for float32, and of its headers.
 COUNT, HEADERS = 1, 2
 #: A header holds the first value of the oldest cohort, the fibre's length, and then the other cohorts.
 FIRST, LENGTH, COHORTS = range(3)
-#: The columns of a level's list of fibres: two addresses in units of four bytes, its a, and its first and last y.
+#: The columns of a level's list of fibres: the addresses of the header and of the values, in units of four bytes; a;
+#: the first and last y; and whether the values are float32.
 HEADER, VALUES, A, FIRST_Y, LAST_Y, IS_FLOAT32 = range(6)
-#: And of its list of blocks: the first fibre, the lowest a, the number of a, and the room that the output
-#: of all the blocks before it may take in one column.
+#: The columns of a level's list of blocks: the first fibre, the lowest a, the number of values of a, and the most
+#: floats that all earlier blocks can write to one output batch.
 FIRST_FIBRE, LOWEST_A, ROWS, ROOM = range(4)
 
 BAND = 4
-#: A band's share of a strip is dropped unseen if it is below so many thresholds.
+#: If a band sends less than this many thresholds of mass into a strip, that product is skipped and its mass is
+#: dropped.
 _SKIP_FACTOR = 12
-#: The part of its value that a number may lose in a narrow packet.
+#: The largest relative loss of a value that is stored in float32.
 FLOAT32_LOSS = 2.0**-23
 
 
@@ -50,26 +53,26 @@ class Scratch(NamedTuple):
     """Scratch space for one block. a counts from the block's lowest, and y from the level's."""
 
     lowest_y: int
-    #: By layer, a and y. Only each band's span is valid, and a register after it.
+    #: The mass by layer, a and y. Only each band's span, and one register after it, hold valid values.
     mass: Floats
-    #: By band, its first y and the one after its last; and by band and y, the mass.
+    #: `spans` has each band's first y and the y after its last. `by_band` has the mass by band and y.
     spans: Ints
     by_band: Floats
-    #: By layer, a and column of one strip.
+    #: The product for one strip, by layer, a and column.
     out: Floats
 
 
 class OutputBuffers(NamedTuple):
-    """A packet for each column, while it is being written."""
+    """The batches that a step is writing, one for each column of the infection table."""
 
     batches: Floats
-    #: The same memory.
+    #: Views of the same memory as int32 and as float32.
     headers: Headers
     singles: NDArray[np.float32]
-    #: By column, where its packet begins and ends: in units of four bytes, and of eight once it is sealed.
+    #: Where each column's batch begins and ends. The unit is four bytes, and eight after `_finish_batches`.
     spans: Ints
     middle: int
-    #: In a header.
+    #: The number of fields in a fibre's header.
     fields: int
     is_float32: bool
 
@@ -99,7 +102,10 @@ def step_blocks(
     by_y: Floats,
     watch: Floats,
 ) -> float:
-    """Returns the mass dropped. `by_y` gets what came in, by layer. States whose y is not in the table stop."""
+    """Write the batches that these blocks send, and return the mass dropped.
+
+    The mass before the step is added to `by_y`, by layer and y. States whose y is not in the table send nothing.
+    """
     low, dropped = table.low - scratch.lowest_y, 0.0
     headers, singles = batches.view(np.int32), batches.view(np.float32)
     output.spans[:] = output.middle
@@ -185,7 +191,7 @@ def _clear(band: int, scratch: Scratch) -> None:
 
 @inlined
 def _tally(band: int, accumulators: Accumulators, scratch: Scratch, by_y: Floats) -> None:
-    """Count a band's mass, and step its riders on."""
+    """Add a band's mass to `by_y`, and advance its accumulators by one step."""
     mass, (first, end) = scratch.mass, scratch.spans[band]
     layers, rows, width = mass.shape
     if accumulators.first_peak >= 0:
@@ -209,7 +215,10 @@ def _tally(band: int, accumulators: Accumulators, scratch: Scratch, by_y: Floats
 def _bands_to_keep(
     bands: int, probabilities: Floats, low: int, limit: float, scratch: Scratch
 ) -> tuple[int, int, float]:
-    """The range of bands that send more than the limit into a strip, and what the others send."""
+    """The range of bands to keep for a strip, and the mass that the others would send into it.
+
+    A band at either end is left out if it sends no more than `limit`.
+    """
     first, end, trimmed = 0, bands, 0.0
     while first < end:
         sent = _sent(first, probabilities, low, scratch)
@@ -238,7 +247,7 @@ def _sent(band: int, probabilities: Floats, low: int, scratch: Scratch) -> float
 
 @inlined
 def _multiply(layer: int, band: int, strip: int, table: InfectionTable, scratch: Scratch) -> None:
-    """out[a, k] = sum over y of mass[a, y] * chances[y, k], for one band and one strip."""
+    """out[a, k] = sum over y of mass[a, y] * probabilities[y, k], for one band and one strip."""
     a, low, stride = BAND * band, table.low - scratch.lowest_y, table.probabilities.shape[1]
     first, end = max(scratch.spans[band, 0], low), min(scratch.spans[band, 1], low + table.lost.size)
     mass, place = scratch.mass[layer], (first - low) * stride + STRIP * strip
@@ -257,7 +266,7 @@ def _multiply(layer: int, band: int, strip: int, table: InfectionTable, scratch:
 
 @inlined
 def _rows_to_keep(first: int, end: int, column: int, threshold: float, out: Floats) -> tuple[int, int, float]:
-    """A column's range without its light ends, and their mass."""
+    """The range of a column without the values at its ends that are at most `threshold`, and their mass."""
     mass, trimmed = out[0, :, column % STRIP], 0.0
     while first < end and mass[first] <= threshold:
         first, trimmed = first + 1, trimmed + mass[first]
@@ -270,7 +279,7 @@ def _rows_to_keep(first: int, end: int, column: int, threshold: float, out: Floa
 def _write_header(
     source: Headers, infections: int, first_a: int, length: int, column: int, output: OutputBuffers
 ) -> None:
-    """Add a header that is one step on from the source's."""
+    """Add the header of a new fibre. Its cohorts are those of `source`, one step older, and the new cases."""
     output.spans[column, 0] -= output.fields
     header = output.headers[column, output.spans[column, 0] :]
     header[FIRST], header[LENGTH] = first_a if output.fields > COHORTS else infections, length

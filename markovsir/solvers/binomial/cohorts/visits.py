@@ -1,6 +1,6 @@
-"""A visit takes the highest level one step on. It is opened, planned, stepped and closed.
+"""A visit moves the highest level in the queue on by one step. It is opened, planned, computed and closed.
 
-Most levels are so small that Python would take longer than they do, so a kernel goes from one to the next.
+Most levels are so small that a call from Python would take longer than their work. So a kernel loops over them.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -30,35 +30,36 @@ from markovsir.solvers.binomial.engine_base import (
 from markovsir.solvers.binomial.error_budget import ErrorBudget, next_threshold, spend
 from markovsir.solvers.binomial.infection_tables import InfectionTable, infection_table, outcome_ranges
 
-#: So many multiply-adds are over in a few hundredths of a second.
+#: This many multiply-adds take a few hundredths of a second. A kernel returns after that, so Ctrl-C is seen.
 _QUICK = 2e8
-#: A visit takes at least as long as so many of them, and so does each state or chance beside its own.
+#: The overhead of a visit, and of each state or table entry, as a number of multiply-adds.
 _PER_VISIT, _PER_ENTRY = 5e4, 30
 
-#: A level's number, its lowest y, and from there up the mass that did not stop.
+#: A level's number, its lowest y, and the mass that was not absorbed for each y from there up.
 Moving: TypeAlias = tuple[int, int, Floats]
 
 
 class PassSettings(NamedTuple):
-    """The terms of a sweep, or of one step of a walk."""
+    """The settings of a sweep, or of one step of a walk."""
 
-    #: A level's number has its x in each group as digits, with these values.
+    #: A level's number is the sum over the groups of x[group] * strides[group].
     strides: Ints
     period: int
     boundary: TargetBoundary
     accumulators: Accumulators
-    #: A thread takes as many blocks at a time as may send so many floats.
+    #: One task for a thread has as many blocks as can write about this many floats.
     chunk: int
-    #: Taken off the numbers of the levels that are sent to. In a walk it makes them wait for the next step.
+    #: This is subtracted from the number of each level that receives mass. In a walk it makes those numbers negative,
+    #: so that the levels wait for the next time step.
     delay: int = 0
-    #: The visits that are expected in a walk's later steps.
+    #: The number of visits that are expected in the later steps of a walk.
     later_visits: float = 0.0
-    #: Then the mass is only counted.
+    #: Whether this is the last step of a walk, in which the mass is counted but not moved.
     is_last: bool = False
 
 
 class Tally(NamedTuple):
-    """What has become of the mass, as in `Exits`."""
+    """Running totals of the fields of `Exits`, as arrays that a kernel can update."""
 
     ended: Floats
     reached: Floats
@@ -70,18 +71,18 @@ class Visit(NamedTuple):
     number: int
     x: Ints
     level: Level
-    #: The first y that moves, and the one after the last.
+    #: The first y that is not absorbed, and the y after the last one.
     ys: tuple[int, int]
 
 
 class VisitPlan(NamedTuple):
     threshold: float
-    #: As `reach_of` gives them.
+    #: The two results of `outcome_ranges`.
     ranges: Ints
     columns: float
-    #: They do not depend on the number of cores, and so neither does the order of any sum.
+    #: The number of tasks. It does not depend on the number of cores, so neither does the order of any sum.
     chunks: int
-    #: The visit's time, as a part of what may pass before Ctrl-C is seen.
+    #: The visit's estimated time, as a share of the time that may pass before Ctrl-C is seen.
     effort: float
 
 
@@ -95,7 +96,10 @@ def visit_small_levels(
     tally: Tally,
     watch: Floats,
 ) -> tuple[Visit | None, list[Moving]]:
-    """Returns the first visit that needs more odds, room, threads or time, or None if no level is due."""
+    """Visit levels until one needs more odds, memory, threads or time than this kernel has.
+
+    Returns that visit, or None if no level is due, and the mass that was not absorbed in the finished visits.
+    """
     moving: list[Moving] = []
     effort = 0.0
     while levels_due(queue):
@@ -165,7 +169,10 @@ def close_visit(
     error_budget: ErrorBudget,
     tally: Tally,
 ) -> bool:
-    """Post what was sent, and move what stops from `by_y` to the tally. If too much was dropped, undo the visit."""
+    """Enqueue the new batches, and move the absorbed mass from `by_y` to the tally.
+
+    If too much mass was dropped, it frees the new batches and returns False, and the level is then visited again.
+    """
     if not spend(error_budget, dropped):
         release(pool, sent)
         return False
@@ -176,7 +183,7 @@ def close_visit(
 
     for each in visit.x:
         x += each
-    # In a step of a state's mass: its binomial row, the sum over j, and the sums that tally it.
+    # The roundings in one step of a state's mass: in its binomial row, in the sum over j, and in the tally.
     roundings = ROUNDINGS_PER_ENTRY * (table.decrements.size + 4) + 2 * (level.highest - level.lowest) + 16
     for layer in range(len(by_y)):
         ended = reached = moved = 0.0
