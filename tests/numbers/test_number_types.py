@@ -139,7 +139,7 @@ def test_symbolic_arguments_of_laws_in_numbers():
 )
 def test_probabilities_in_time_solve_the_forward_equations(model):
     law = sympy.Matrix([model.transient(t).probabilities.tolist()])
-    generator = model.generator() if model._symbols else model.generator(exact=True)
+    generator = model.generator(exact=not isinstance(model.beta, sympy.Expr))
     assert (
         (law.diff(t) - law * generator)
         .applyfunc(lambda entry: sympy.cancel(sympy.expand(entry).subs({b: 7, g: 2})))

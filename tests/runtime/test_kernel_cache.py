@@ -11,7 +11,7 @@ import pytest
 from folders import ROOT
 
 import markovsir as ms
-from markovsir.runtime import kernel_cache, kernels
+from markovsir.runtime import kernels
 
 #: This solver's kernel freezes the constant SCALE of another file, by which Python then divides.
 QUESTION = "ms.SIR(12, beta=2, stages=3).final_size().mean()"
@@ -76,7 +76,6 @@ def halved(number):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setattr(kernels.numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel_cache, "_fingerprint", lambda: kernel_cache._IMPORTED)
     return tmp_path
 
 
@@ -122,6 +121,18 @@ def test_a_full_disk_costs_a_compile_and_leaves_no_file(cache, monkeypatch):
     assert not [path for path in cache.rglob("*") if path.is_file()]
 
 
-def test_a_process_whose_files_were_replaced_saves_nothing(cache, monkeypatch):
-    monkeypatch.setattr(kernel_cache, "_fingerprint", lambda: b"an upgrade")
-    assert [compilations(), compilations()] == [1, 1]
+def test_a_process_whose_files_were_replaced_saves_nothing(tmp_path):
+    shutil.copytree(ROOT / "markovsir", tmp_path / "markovsir", ignore=shutil.ignore_patterns("__pycache__"))
+    code = (
+        "import pathlib\n"
+        "from markovsir.numbers import extended\n"
+        "from markovsir.runtime import kernels\n"
+        "kernels.padded(1)\n"
+        "pathlib.Path('markovsir/errors.py').write_text('')\n"
+        "extended.power_of_two(1)"
+    )
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "PYTHON"))
+    }
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+    assert [path.name.partition("-")[0] for path in tmp_path.rglob("*.kernel")] == ["kernels.padded"]

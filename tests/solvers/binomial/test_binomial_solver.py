@@ -1,6 +1,8 @@
 """Every question on random small discrete-time models, against the chains written out by hand."""
 
 import functools
+import math
+from collections import Counter
 from fractions import Fraction
 
 import numpy as np
@@ -15,7 +17,7 @@ from strategies import discrete_models
 
 import markovsir as ms
 from markovsir.jobs import running
-from markovsir.solvers.binomial import runner
+from markovsir.jobs.running import Job
 from markovsir.solvers.binomial.cohorts import engine
 from markovsir.solvers.binomial.cohorts.bucket_queue import (
     BucketQueue,
@@ -27,6 +29,7 @@ from markovsir.solvers.binomial.cohorts.bucket_queue import (
 from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE, MemoryPool, release
 from markovsir.solvers.binomial.error_budget import new_error_budget
 from markovsir.solvers.binomial.infection_tables import STRIP, infection_table, outcome_ranges
+from markovsir.solvers.binomial.runner import Runner
 
 MANY = settings(max_examples=60)
 FLOATS = st.sampled_from([{}, {}, {"method": "reference"}, {"tol": 0.02}])
@@ -199,7 +202,7 @@ def test_tables_of_infections(odds, trials, cut):
         assert lost <= 10 * STRIP * cut + 1e-290
 
 
-def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_again():
+def test_batches_keep_their_contents_and_their_order_and_their_memory_is_used_again():
     rng, pool, queue, waiting = (
         np.random.default_rng(1),
         MemoryPool(0, lambda _: None),
@@ -225,32 +228,43 @@ def test_packets_keep_their_contents_and_their_order_and_their_room_is_used_agai
     assert pool.bytes < 200_000  # About 70 kB wait at a time, and 14 MB pass through.
 
 
+def test_threads_share_a_level_in_a_pool_that_grows_and_change_no_digit(monkeypatch):
+    """With Poisson contacts each case is escaped independently, so the final size is that of Reed and Frost."""
+    model = ms.TuckwellWilliams(36, p=0.15, contacts=stats.poisson(4), infectious_period=6)
+    estimate, run_all, tasks_at_once = Runner.sweep_cost, Job.run_all, []
+
+    def counted(job, tasks, **options):
+        tasks_at_once.append(len(tasks))
+        return run_all(job, tasks, **options)
+
+    monkeypatch.setattr(Job, "run_all", counted)
+    # No memory is then reserved beforehand, so the pool has to grow while the threads use it.
+    monkeypatch.setattr(Runner, "sweep_cost", lambda *arguments: estimate(*arguments)._replace(memory=0))
+    sizes = []
+    for cores in (1, 5):
+        monkeypatch.setattr(running, "threads", lambda cores=cores: cores)
+        sizes.append(model.final_size(tol=1e-11).probabilities.tolist())
+    assert max(tasks_at_once) > 1
+    assert sizes[0] == sizes[1]
+    hazard = 4 * model.p * model.infectious_period / (model.population - 1)
+    expected = ms.ReedFrost(model.population, p=-math.expm1(-hazard)).final_size(method="reference")
+    assert worst_event_error(sizes[0], map(Fraction, expected.probabilities)) < 1e-11
+
+
 @pytest.mark.parametrize(
     "model",
     [
-        ms.TuckwellWilliams(19, p=0.15, contacts=4, infectious_period=3, infected=2),
+        ms.TuckwellWilliams(13, p=0.15, contacts=4, infectious_period=3, infected=2),
+        ms.TuckwellWilliams(13, p=0.15, contacts=4, infectious_period=4, infected=2),
         ms.TuckwellWilliams(9, p=0.2, groups=[(4, 1), (4, 9)], infectious_period=4),
     ],
     ids=repr,
 )
-def test_threads_share_a_level_in_a_store_that_grows_and_change_no_digit(
-    model, monkeypatch, reference_answers
-):
-    monkeypatch.setattr(engine, "_FLOATS_PER_TASK", 100)
-    monkeypatch.setattr(running, "_INLINE_SECONDS", 0)
-    monkeypatch.setattr(runner, "_MEMORY_MARGIN", 0)
-    laws = []
-    for cores in (1, 5):
-        monkeypatch.setattr(running, "threads", lambda cores=cores: cores)
-        laws.append([model.final_size().probabilities.tolist(), model.peak(tol=1e-6).probabilities.tolist()])
-    assert laws[0] == laws[1]
-    assert_close(laws[0][0], reference_answers(model)[0], rel=1e-11)
+def test_what_float32_batches_lose_is_in_the_bound(model, monkeypatch, reference_answers):
+    """With no trimming, all that is dropped was lost to float32.
 
-
-@pytest.mark.parametrize("period", [3, 4])
-def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference_answers):
-    """With no trimming, all that is dropped was lost to float32."""
-    model = ms.TuckwellWilliams(13, p=0.15, contacts=4, infectious_period=period, infected=2)
+    No option can turn trimming off and float32 on, which is why this test sets the engine's own values.
+    """
     size, peak, duration, course = reference_answers(model)
     monkeypatch.setattr(engine, "_FLOATS_PER_TASK", 1)
     monkeypatch.setattr(engine, "new_error_budget", lambda tol: new_error_budget(tol) * [1, 1, 0, 1, 1])
@@ -281,8 +295,18 @@ def test_what_narrow_packets_lose_is_in_the_bound(period, monkeypatch, reference
     ],
 )
 def test_the_work_that_a_progress_bar_expects_is_within_a_factor_of_three(model, ask, monkeypatch):
-    shares = []
-    monkeypatch.setattr(running, "_REPORT_SECONDS", 0)
-    monkeypatch.setattr(running.Bar, "show", lambda _, what, part_done: shares.append(part_done))
+    expected, done, create, advance = {}, Counter(), Job.__init__, Job.advance
+
+    def created(job, budget, what, cost, *arguments, **options):
+        expected[job] = cost.work
+        create(job, budget, what, cost, *arguments, **options)
+
+    def advanced(job, work):
+        done[job] += work
+        advance(job, work)
+
+    monkeypatch.setattr(Job, "__init__", created)
+    monkeypatch.setattr(Job, "advance", advanced)
     ask(model)
-    assert 1 / 3 < shares[-1] < 3
+    *_, last = expected
+    assert 1 / 3 < done[last] / expected[last] < 3
