@@ -1,7 +1,7 @@
 """Vectors of floats that a kernel keeps in registers from one iteration of a loop to the next.
 
-numba vectorises only loops over arrays in memory. A vector here is a row of LLVM's four-lane vectors, which LLVM maps
-to the machine's registers. Vectors support + - * / among themselves and with floats, and a product is fused with the
+numba vectorises only loops over arrays in memory. A vector here is a row of LLVM's vectors, which LLVM maps to the
+machine's registers. Vectors support + - * / among themselves and with floats, and a product is fused with the
 sum that it goes into. Widths are constant multiples of four. Only kernels can make vectors.
 """
 
@@ -13,7 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from markovsir.arrays import Floats
 
@@ -21,21 +22,31 @@ Vector: TypeAlias = Any
 
 #: The floats in one register of most machines.
 REGISTER = 4
+#: A vector of this width is one value to LLVM, which splits it among the widest registers that the machine has.
+TILE = 16
+#: 0, 1, 2, ... across a tile.
+LANE_NUMBERS = np.arange(float(TILE))
 
-_INDEX, _REGISTER = ir.IntType(32), ir.VectorType(ir.DoubleType(), REGISTER)
+_INDEX, _WORD = ir.IntType(32), ir.IntType(64)
+_BIAS, _MANTISSA_BITS = 1023, 52
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic(prefer_literal=True)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
     def __init__(self, width: int) -> None:
-        self.registers = width // REGISTER
+        self.lanes = TILE if width == TILE else REGISTER
+        self.registers = width // self.lanes
         super().__init__(f"Vector({width})")
+
+    def of(self, element: Any) -> Any:
+        """LLVM's type of one register with such elements."""
+        return ir.VectorType(element, self.lanes)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_REGISTER, kind.registers))
+        super().__init__(manager, kind, ir.ArrayType(kind.of(ir.DoubleType()), kind.registers))
 
 
 def aligned_zeros(shape: tuple[int, int]) -> Floats:
@@ -46,43 +57,77 @@ def aligned_zeros(shape: tuple[int, int]) -> Floats:
 
 
 def _joined(builder: Any, registers: list[Any]) -> Any:
-    vector = ir.Constant(ir.ArrayType(_REGISTER, len(registers)), None)
+    vector = ir.Constant(ir.ArrayType(registers[0].type, len(registers)), None)
     for k, register in enumerate(registers):
         vector = builder.insert_value(vector, register, k)
     return vector
 
 
-def _split(builder: Any, value: Any, count: int) -> list[Any]:
-    """The registers of a vector. A single float is broadcast to `count` registers."""
+def _split(builder: Any, value: Any, kind: _VectorType) -> list[Any]:
+    """The registers of a vector. A single float is put in every lane."""
     if isinstance(value.type, ir.ArrayType):
-        return [builder.extract_value(value, k) for k in range(count)]
-    one = builder.insert_element(ir.Constant(_REGISTER, None), value, _INDEX(0))
-    return [_shuffled(builder, one, one, [0] * REGISTER)] * count
+        return [builder.extract_value(value, k) for k in range(kind.registers)]
+    one = builder.insert_element(ir.Constant(kind.of(value.type), None), value, _INDEX(0))
+    return [_shuffled(builder, one, one, [0] * kind.lanes)] * kind.registers
 
 
 def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, REGISTER), lanes))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
-def _pointers(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> list[Any]:
-    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-    first = builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), REGISTER).as_pointer())
-    return [builder.gep(first, [_INDEX(k)]) for k in range(count)]
+def _pointers(context: Any, builder: Any, array: Any, given: Any, kind: _VectorType) -> list[Any]:
+    first = builder.gep(context.make_array(array)(context, builder, given[0]).data, [given[1]])
+    first = builder.bitcast(first, kind.of(context.get_data_type(array.dtype)).as_pointer())
+    return [builder.gep(first, [_INDEX(k)]) for k in range(kind.registers)]
 
 
 def _is_flat(array: Any) -> bool:
     return bool(isinstance(array, types.Array) and array.layout == "C" and array.dtype in types.real_domain)
 
 
+def _lanewise(operands: tuple[Any, ...], operation: Callable[..., Any]) -> Any:
+    """The signature and the code of `operation(builder, *registers)`. None unless some operand is a vector."""
+    if (kind := next((each for each in operands if isinstance(each, _VectorType)), None)) is None:
+        return None
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        registers = list(zip(*(_split(builder, operand, kind) for operand in given), strict=True))
+        # From the last register, so that a queue can be updated in place.
+        return _joined(builder, [operation(builder, *each) for each in reversed(registers)][::-1])
+
+    return kind(*(kind if operand == kind else types.float64 for operand in operands)), emit
+
+
+def _reduced(vector: _VectorType, combine: Callable[..., Any]) -> Any:
+    """The signature and the code that combine all the entries of a vector, half with half."""
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        lanes = functools.reduce(functools.partial(combine, builder), _split(builder, given[0], vector))
+        while (half := lanes.type.count // 2) >= 1:
+            parts = (_shuffled(builder, lanes, lanes, list(range(k, k + half))) for k in (0, half))
+            lanes = combine(builder, *parts)
+        return builder.extract_element(lanes, _INDEX(0))
+
+    return types.float64(vector), emit
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _constant(like: Any, element: Any, value: float) -> Any:
+    return ir.Constant(ir.VectorType(element, like.type.count), [value] * like.type.count)
+
+
 @_intrinsic
 def filled(_: Any, value: Any, width: Any) -> Any:
-    """filled(value, width) is a vector with the value in every entry."""
+    """filled(value, width)"""
     if not isinstance(width, types.IntegerLiteral):
         return None
     kind = _VectorType(width.literal_value)
 
     def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
-        return _joined(builder, _split(builder, given[0], kind.registers))
+        return _joined(builder, _split(builder, given[0], kind))
 
     return kind(types.float64, width), emit
 
@@ -95,24 +140,36 @@ def load(_: Any, array: Any, first: Any, width: Any) -> Any:
     kind = _VectorType(width.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        pointers = _pointers(context, builder, array, given[0], given[1], kind.registers)
-        return _joined(builder, [builder.fpext(builder.load(at, align=4), _REGISTER) for at in pointers])
+        pointers, doubles = _pointers(context, builder, array, given, kind), kind.of(ir.DoubleType())
+        return _joined(builder, [builder.fpext(builder.load(at, align=4), doubles) for at in pointers])
 
     return kind(array, types.intp, width), emit
 
 
 @_intrinsic
 def store(_: Any, array: Any, first: Any, vector: Any) -> Any:
-    """store(array, first, vector) writes the vector to array.flat from `first` on. A float32 array rounds it."""
+    """store(array, first, vector) is the reverse. It rounds if the array is of float32."""
     if not _is_flat(array):
         return None
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> None:
-        pointers = _pointers(context, builder, array, given[0], given[1], vector.registers)
-        for register, pointer in zip(_split(builder, given[2], vector.registers), pointers, strict=True):
+        pointers = _pointers(context, builder, array, given, vector)
+        for register, pointer in zip(_split(builder, given[2], vector), pointers, strict=True):
             builder.store(builder.fptrunc(register, pointer.type.pointee), pointer, align=4)
 
     return types.void(array, types.intp, vector), emit
+
+
+@_intrinsic
+def entry(_: Any, array: Any, index: Any) -> Any:
+    """entry(array, index) is array.flat[index]. It saves an inner loop the test for a negative index."""
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.load(
+            builder.gep(context.make_array(array)(context, builder, given[0]).data, [given[1]])
+        )
+
+    return (array.dtype(array, types.intp), emit) if array.layout == "C" else None
 
 
 @_intrinsic
@@ -120,9 +177,7 @@ def last(_: Any, vector: Any) -> Any:
     """last(vector) is its last entry."""
 
     def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
-        return builder.extract_element(
-            builder.extract_value(given[0], vector.registers - 1), _INDEX(REGISTER - 1)
-        )
+        return builder.extract_element(_split(builder, given[0], vector)[-1], _INDEX(vector.lanes - 1))
 
     return types.float64(vector), emit
 
@@ -130,56 +185,123 @@ def last(_: Any, vector: Any) -> Any:
 @_intrinsic
 def total(_: Any, vector: Any) -> Any:
     """total(vector) is the sum of its entries."""
+    return _reduced(vector, lambda builder, a, b: builder.fadd(a, b))
+
+
+@_intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    """largest(vector) is its largest entry."""
+    return _reduced(vector, _larger)
+
+
+@_intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """larger(a, b) is the larger of the two in each lane."""
+    return _lanewise((a, b), _larger)
+
+
+@_intrinsic
+def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """if_above(a, b, then, otherwise) is `then if a > b else otherwise` in each lane."""
+    return _lanewise(
+        (a, b, then, otherwise),
+        lambda builder, a, b, *choices: builder.select(builder.fcmp_ordered(">", a, b), *choices),
+    )
+
+
+@_intrinsic
+def lanes_above(_: Any, tile: Any, bound: Any) -> Any:
+    """lanes_above(tile, bound) has bit k set if lane k of the tile is above the bound."""
 
     def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
-        lanes = functools.reduce(builder.fadd, _split(builder, given[0], vector.registers))
-        return functools.reduce(
-            builder.fadd, [builder.extract_element(lanes, _INDEX(lane)) for lane in range(REGISTER)]
+        (a,), (b,) = (_split(builder, operand, tile) for operand in given)
+        return builder.zext(builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(tile.lanes)), _WORD)
+
+    return types.int64(tile, types.float64), emit
+
+
+@_intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """first_lane(bits) is the number of the lowest bit that is set."""
+    return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(given[0], ir.IntType(1)(0))
+
+
+@_intrinsic
+def end_lane(_: Any, bits: Any) -> Any:
+    """end_lane(bits) is one more than the number of the highest bit that is set."""
+
+    def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
+        return builder.sub(_WORD(64), builder.ctlz(given[0], ir.IntType(1)(0)))
+
+    return types.int64(types.int64), emit
+
+
+@_intrinsic
+def powers_of_two(_: Any, exponents: Any) -> Any:
+    """powers_of_two(exponents) takes whole numbers. It gives 0 below the normal floats, and at most 2**1023."""
+
+    def power(builder: Any, exponent: Any) -> Any:
+        lowest, highest, offset = (
+            _constant(exponent, ir.DoubleType(), value)
+            for value in (-_BIAS, _BIAS, 2.0**_MANTISSA_BITS + _BIAS)
+        )
+        exponent = _larger(builder, exponent, lowest)
+        exponent = builder.select(builder.fcmp_ordered("<", exponent, highest), exponent, highest)
+        # Adding 2**52 puts a whole number in the lowest bits of a float.
+        shift = _constant(exponent, _WORD, _MANTISSA_BITS)
+        bits = builder.shl(builder.bitcast(builder.fadd(exponent, offset), shift.type), shift)
+        return builder.bitcast(bits, exponent.type)
+
+    return _lanewise((exponents,), power)
+
+
+@_intrinsic
+def exponents_of(_: Any, vector: Any) -> Any:
+    """exponents_of(vector) is the floor of log2 in each lane, for numbers that are not negative. It is -1023 for 0."""
+
+    def exponent(builder: Any, value: Any) -> Any:
+        shift, large = _constant(value, _WORD, _MANTISSA_BITS), _constant(value, ir.DoubleType(), 2.0**52)
+        biased = builder.or_(
+            builder.lshr(builder.bitcast(value, shift.type), shift), builder.bitcast(large, shift.type)
+        )
+        return builder.fsub(
+            builder.bitcast(biased, value.type), _constant(value, ir.DoubleType(), 2.0**52 + _BIAS)
         )
 
-    return types.float64(vector), emit
+    return _lanewise((vector,), exponent)
 
 
 @_intrinsic
 def pushed(_: Any, vector: Any, value: Any) -> Any:
-    """pushed(vector, value) shifts a queue by one place: the value enters at the front, and the last entry leaves.
+    """pushed(vector, value) moves a queue on by one: the value comes first, and the last entry is gone.
 
-    The queue runs through the first lane of every register, then through the second, and so on. So only one register
-    needs a shuffle, and the others are only renamed. Entry n of the queue is entry n % registers * REGISTER + n //
-    registers of the vector.
+    The queue runs through the first lane of every register, then through the second, and so on. So all registers
+    but one only change their names. Its n-th entry is the vector's n % registers * REGISTER + n // registers.
     """
 
     def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
-        (*others, final), (entering,) = (
-            _split(builder, given[0], vector.registers),
-            _split(builder, given[1], 1),
-        )
-        return _joined(
-            builder, [_shuffled(builder, final, entering, [REGISTER, *range(REGISTER - 1)]), *others]
-        )
+        (*others, final), (entering, *_) = (_split(builder, operand, vector) for operand in given)
+        first = _shuffled(builder, final, entering, [vector.lanes, *range(vector.lanes - 1)])
+        return _joined(builder, [first, *others])
 
     return vector(vector, types.float64), emit
 
 
 def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
-    @_intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        kind = a if isinstance(a, _VectorType) else b
+    """An operator is typed and lowered directly, which compiles several times as fast as an overload does."""
 
-        def emit(_: Any, builder: Any, __: Any, given: Any) -> Any:
-            pairs = zip(*(_split(builder, operand, kind.registers) for operand in given), strict=True)
-            # The last register is computed first, so that a queue can be updated in place.
-            results = [
-                getattr(builder, instruction)(*pair, flags=["contract"]) for pair in reversed(list(pairs))
-            ]
-            return _joined(builder, results[::-1])
+    def apply(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=["contract"])
 
-        return kind(*(kind if operand == kind else types.float64 for operand in (a, b))), emit
+    def generic(_: Any, operands: tuple[Any, ...], __: Any) -> Any:
+        return (found := _lanewise(operands, apply)) and found[0]
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the signature of the lambda.
-        return (lambda a, b: apply(a, b)) if _VectorType in (type(a), type(b)) else None
+    def lower(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return _lanewise(signature.args, apply)[1](context, builder, signature, given)
 
-    overload(function, inline="always")(choose)
+    infer_global(function)(type(instruction, (AbstractTemplate,), {"generic": generic}))
+    for kinds in (_VectorType, _VectorType), (_VectorType, types.Float), (types.Float, _VectorType):
+        lower_builtin(function, *kinds)(lower)
 
 
 _define(operator.add, "fadd")
