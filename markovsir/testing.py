@@ -8,9 +8,9 @@ import numpy as np
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
+from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import SUMMARIES, as_runs
 from markovsir.files.tables import is_lack
-from markovsir.files.vocabulary import vocabulary_of
 from markovsir.jobs.budget import Limits
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model

@@ -5,7 +5,7 @@ What they return has a `plot(ax)` that draws it beside the exact law or course, 
 
 from markovsir.approximations.binomial_process import binomial
 from markovsir.approximations.branching import outbreak_probability
-from markovsir.approximations.diffusion_law import diffusion
+from markovsir.approximations.diffusion_distribution import diffusion
 from markovsir.approximations.diffusion_sampling import diffusion_paths
 from markovsir.approximations.durations import binomial_duration, gani_swift_duration, kendall_duration
 from markovsir.approximations.logistic_growth import logistic, logistic_time

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovsir import checks
-from markovsir.approximations.course import BAND, Course
+from markovsir.approximations.count_process import BAND, CountProcess
 from markovsir.approximations.simple_epidemic import SimpleEpidemic, log_power
 from markovsir.arrays import Floats
 from markovsir.jobs.budget import Budget
@@ -34,7 +34,7 @@ def binomial(model: SI, times: Any) -> "BinomialProcess":
     return BinomialProcess(model, SimpleEpidemic.of("binomial", model), checks.times(times))
 
 
-class BinomialProcess(Course):
+class BinomialProcess(CountProcess):
     """Its mean and its epidemic curve are those of the ODE."""
 
     def __init__(self, model: SI, epidemic: SimpleEpidemic, times: Floats) -> None:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from markovsir import checks
-from markovsir.approximations.course import BAND, Course
-from markovsir.approximations.diffusion_law import scaled_times
+from markovsir.approximations.count_process import BAND, CountProcess
+from markovsir.approximations.diffusion_distribution import scaled_times
 from markovsir.arrays import Floats
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.costs import Cost
@@ -66,7 +66,7 @@ def _step(infected: Floats, population: int, span: float, generator: np.random.G
     return np.asarray(np.where(is_early, few, population - few))
 
 
-class DiffusionPaths(Course):
+class DiffusionPaths(CountProcess):
     def __init__(self, model: TuckwellWilliams, times: Floats, paths: Floats) -> None:
         super().__init__(model, "sampled diffusion approximation", times)
         self._paths = paths

@@ -27,7 +27,7 @@ _TINY = 1e-200
 #: The most mass that leaves a node in one step. Near 1, odd and even nodes would hardly mix.
 _MOST_MOVED = 0.8
 _SECONDS_PER_UPDATE = 1e-9
-_STEPS_PER_LOOK = 64
+_STEPS_PER_CHECK = 64
 
 
 class Solution(NamedTuple):
@@ -140,9 +140,9 @@ def _advance(mass: Floats, spare: Floats, down: Floats, up: Floats, steps: int, 
         mass[-1] += mass[-2] * up[-2]
         for k in range(inner.size):
             inner[k] = moved[k] if moved[k] > _TINY else 0.0
-        if step % _STEPS_PER_LOOK == 0:
+        if step % _STEPS_PER_CHECK == 0:
             if inner.sum() < _ABSORBED:
                 inner[:] = 0.0
                 return
-            if interrupted(watch, _STEPS_PER_LOOK * mass.size):
+            if interrupted(watch, _STEPS_PER_CHECK * mass.size):
                 return

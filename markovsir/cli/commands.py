@@ -12,10 +12,10 @@ from click import Option
 
 import markovsir
 from markovsir import checks
-from markovsir.cli import drafts, models
-from markovsir.cli.delivery import Delivery
-from markovsir.cli.drafts import Draft
-from markovsir.cli.questions import QUESTIONS, Question
+from markovsir.cli import models, partial_models
+from markovsir.cli.destination import Destination
+from markovsir.cli.partial_models import PartialModel
+from markovsir.cli.questions import QUESTIONS, CommandQuestion
 from markovsir.files import notation
 from markovsir.files.catalogue import DECLARED, named_models
 from markovsir.files.model_files import ModelFile
@@ -57,7 +57,7 @@ class _Source(NamedTuple):
     kind: type[Model[Any]]
     options: list[Option]
     #: From the text of the options that were given.
-    draft: Callable[[dict[str, Any]], Draft]
+    partial_model: Callable[[dict[str, Any]], PartialModel]
 
 
 def build() -> click.Command:
@@ -74,7 +74,7 @@ def build() -> click.Command:
     return click.version_option(markovsir.__version__, message="markovsir %(version)s")(root)
 
 
-def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> click.Command:
+def _question_menu(question: CommandQuestion, kinds: dict[str, type[Model[Any]]]) -> click.Command:
     example = next(name for name in ("sir", *kinds) if question.suits(kinds[name]))
     return _ModelMenu(
         question,
@@ -87,21 +87,21 @@ def _question_menu(question: Question, kinds: dict[str, type[Model[Any]]]) -> cl
     )
 
 
-def _named_model_command(question: Question, name: str, kind: type[Model[Any]]) -> click.Command:
+def _named_model_command(question: CommandQuestion, name: str, kind: type[Model[Any]]) -> click.Command:
     options = models.options(kind, are_required=not question.completes_model)
-    source = _Source(kind, options, partial(drafts.of_options, kind))
+    source = _Source(kind, options, partial(partial_models.of_options, kind))
     return _command(
         question, name, source, _model_examples(question, name, kind) if question.suits(kind) else None
     )
 
 
-def _model_file_command(question: Question, path: str) -> click.Command:
+def _model_file_command(question: CommandQuestion, path: str) -> click.Command:
     file = ModelFile(path)
-    source = _Source(file.kind, [_SET_OPTION], partial(drafts.of_file, file))
+    source = _Source(file.kind, [_SET_OPTION], partial(partial_models.of_file, file))
     return _command(question, path, source, None)
 
 
-def _command(question: Question, name: str, source: _Source, examples: str | None) -> click.Command:
+def _command(question: CommandQuestion, name: str, source: _Source, examples: str | None) -> click.Command:
     return _Command(
         name,
         source.options,
@@ -125,7 +125,7 @@ def _command(question: Question, name: str, source: _Source, examples: str | Non
     )
 
 
-def _library_options(question: Question) -> list[Option]:
+def _library_options(question: CommandQuestion) -> list[Option]:
     """Those that the library takes under the same names."""
     return [
         *(_SOLVER_OPTIONS if question.solves else []),
@@ -147,22 +147,24 @@ def _library_options(question: Question) -> list[Option]:
     ]
 
 
-def _answer(question: Question, source: _Source, /, **parsed: Any) -> None:
+def _answer(question: CommandQuestion, source: _Source, /, **parsed: Any) -> None:
     given = {name: value for name, value in parsed.items() if value is not None}
-    draft = source.draft(given)
+    partial_model = source.partial_model(given)
     options: Any = {
         name: notation.scalar(value) if isinstance(value, str) else value
         for name, value in _among(given, _library_options(question)).items()
     }
-    delivery = Delivery.checked(
+    destination = Destination.checked(
         question.formats,
         given.get("format"),
         given.get("output"),
         given.get("plot"),
         given.get("exact", False),
     )
-    report = question.answer(draft, options, delivery, _among(given, question.own_options(source.kind)))
-    delivery.send(report)
+    report = question.answer(
+        partial_model, options, destination, _among(given, question.own_options(source.kind))
+    )
+    destination.send(report)
     if report.is_failure:
         raise click.exceptions.Exit(_FAILED)
 
@@ -172,7 +174,7 @@ def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name in names}
 
 
-def _model_examples(question: Question, name: str, kind: type[Model[Any]]) -> str:
+def _model_examples(question: CommandQuestion, name: str, kind: type[Model[Any]]) -> str:
     rate = models.transmission(kind)
     return _examples(
         f"{question.name} {name} {models.example(kind, rate if '{rate}' in end else None)} {end.format(rate=rate)}"
@@ -253,7 +255,7 @@ class _Menu(click.Group):
 class _ModelMenu(_Menu):
     """A model's name comes before a file that happens to have that name."""
 
-    def __init__(self, question: Question, commands: list[click.Command], **settings: Any) -> None:
+    def __init__(self, question: CommandQuestion, commands: list[click.Command], **settings: Any) -> None:
         super().__init__("model", commands, **settings)
         self._question = question
 

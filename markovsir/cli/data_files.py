@@ -5,7 +5,7 @@ import re
 
 from click import Option, UsageError
 
-from markovsir.cli.delivery import Delivery
+from markovsir.cli.destination import Destination
 from markovsir.files import notation
 from markovsir.files.headings import Columns
 
@@ -27,11 +27,11 @@ def options(about: str, in_order: str) -> list[Option]:
     ]
 
 
-def path(given: tuple[str, ...], delivery: Delivery) -> str:
+def path(given: tuple[str, ...], destination: Destination) -> str:
     data, *others = given
     if others:
         raise UsageError(f"--data takes one path, and was given {len(given)}.")
-    for option, target in (("--output", delivery.output), ("--plot", delivery.plot)):
+    for option, target in (("--output", destination.output), ("--plot", destination.plot)):
         if target and target.is_file() and os.path.exists(data) and target.samefile(data):
             raise UsageError(f"{option} would replace the data, {data!r}. Give it a file of its own.")
     return data

@@ -9,8 +9,8 @@ from click import Choice, Option, UsageError
 from markovsir import checks
 from markovsir.checks import Real
 from markovsir.cli import data_files, values
-from markovsir.cli.delivery import Delivery
-from markovsir.cli.drafts import Draft
+from markovsir.cli.destination import Destination
+from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.fits import FitReport
 from markovsir.cli.terminal import tell
@@ -18,8 +18,8 @@ from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.files.runs import RunTable
 from markovsir.inference import Fit, Likelihood, trajectories
+from markovsir.inference.data_kinds import recognise
 from markovsir.inference.fitting import checked_confidence
-from markovsir.inference.recognition import recognise
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
 
@@ -67,9 +67,9 @@ _NO_PEOPLE = "Give the population. The rows of {} do not say how many people the
 
 
 def ask(
-    draft: Draft,
+    partial_model: PartialModel,
     options: Any,
-    delivery: Delivery,
+    destination: Destination,
     data: tuple[str, ...],
     columns: tuple[str, ...],
     free: tuple[str, ...],
@@ -80,19 +80,27 @@ def ask(
     kind: str | None = None,
     method: str | None = None,
 ) -> Report:
-    path, naming, names = data_files.path(data, delivery), data_files.columns(columns), _free(draft, free)
+    path, naming, names = (
+        data_files.path(data, destination),
+        data_files.columns(columns),
+        _free(partial_model, free),
+    )
     level = checked_confidence(notation.scalar(confidence))
 
     # Groups must add up to the population, so they take no stand-in for it.
-    lacks_people = "population" in draft.types and {"population", "groups"}.isdisjoint(draft.given)
-    people = {name: count for name, count in _ANY_HOUSEHOLD.items() if lacks_people and name in draft.types}
-    model = _started(draft, names, people)
+    lacks_people = "population" in partial_model.types and {"population", "groups"}.isdisjoint(
+        partial_model.given
+    )
+    people = {
+        name: count for name, count in _ANY_HOUSEHOLD.items() if lacks_people and name in partial_model.types
+    }
+    model = _started(partial_model, names, people)
     found = None if kind else recognise(_readable_again(path), model, naming)
     kind, runs = (found.kind, found.runs) if found else (str(kind), None)
     if kind in ("counts", "events") and runs is None:
         runs = trajectories.read(model, path, naming)
     if lacks_people and runs is not None:
-        model = _started(draft, names, {"population": _population(runs, model)})
+        model = _started(partial_model, names, {"population": _population(runs, model)})
     elif lacks_people and found and not found.has_people:
         raise UsageError(_NO_PEOPLE.format(path))
     rows = trajectories.Rows(model, runs, None) if found and runs and kind == "counts" else None
@@ -111,20 +119,20 @@ def ask(
     )
 
 
-def _free(draft: Draft, texts: tuple[str, ...]) -> list[str]:
-    known = [name for name, annotation in draft.types.items() if annotation is Real]
+def _free(partial_model: PartialModel, texts: tuple[str, ...]) -> list[str]:
+    known = [name for name, annotation in partial_model.types.items() if annotation is Real]
     return [checks.choice("A free parameter", name, known) for name in values.names(",".join(texts))]
 
 
-def _started(draft: Draft, free: list[str], people: dict[str, int]) -> Model[Any]:
-    unknown = [name for name in free if name not in draft.given]
+def _started(partial_model: PartialModel, free: list[str], people: dict[str, int]) -> Model[Any]:
+    unknown = [name for name in free if name not in partial_model.given]
     for start in _STARTS[:-1]:
         with suppress(InvalidModel):
-            model = draft.model(**people, **dict.fromkeys(unknown, start))
+            model = partial_model.model(**people, **dict.fromkeys(unknown, start))
             if "beta" in unknown and getattr(model, "scaling", None) == "none":
                 return model.replace(beta=start / model.population)  # High rates are slow to solve.
             return model
-    return draft.model(**people, **dict.fromkeys(unknown, _STARTS[-1]))
+    return partial_model.model(**people, **dict.fromkeys(unknown, _STARTS[-1]))
 
 
 def _population(runs: RunTable, model: Model[Any]) -> int:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Numbers
+from markovsir.cli.number_text import in_full
 from markovsir.cli.reports.base import Report
-from markovsir.cli.text import in_full
 from markovsir.files.escaping import csv_cell, printable
 
 _ROWS_PER_PIECE = 10_000

@@ -9,7 +9,7 @@ from markovsir import checks
 from markovsir.cli import values
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
-from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps.canonical_text import spelled
 
 #: The names that change together, and their values at each step.
 Grid: TypeAlias = dict[tuple[str, ...], list[tuple[Any, ...]]]

@@ -15,7 +15,7 @@ from typing import NoReturn
 import click
 from numba.core import event
 
-from markovsir.cli import commands, writing
+from markovsir.cli import atomic_files, commands
 from markovsir.cli.terminal import reworded, takes_ansi_codes, tell
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.jobs.running import cancellation
@@ -70,7 +70,7 @@ def _run(arguments: list[str], cancelled: Event) -> int:
         return _refuse("Memory ran out. Try a smaller population, or a larger --tol.")
     except OSError as error:
         _abandon_standard_output()
-        return _PIPE_CLOSED if writing.is_closed_pipe(error) else _refuse(str(error))
+        return _PIPE_CLOSED if atomic_files.is_closed_pipe(error) else _refuse(str(error))
     except CancelledError:
         return startup.INTERRUPTED
     except Exception:
@@ -96,7 +96,7 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
         cancelled.set()
         with suppress(KeyboardInterrupt):
             wait([pool.submit(int)], _GRACE_SECONDS)  # Its turn comes when the command has ended.
-        writing.discard_unfinished()
+        atomic_files.discard_unfinished()
         if takes_ansi_codes():
             sys.stderr.write(_SHOW_CURSOR)
         tell("interrupted")

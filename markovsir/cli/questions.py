@@ -11,9 +11,9 @@ from click import Choice, Option
 from markovsir import checks
 from markovsir.arrays import Numbers
 from markovsir.cli import fitting, sweeping, validating, values
-from markovsir.cli.delivery import Delivery
-from markovsir.cli.drafts import Draft
-from markovsir.cli.reports import laws
+from markovsir.cli.destination import Destination
+from markovsir.cli.partial_models import PartialModel
+from markovsir.cli.reports import distributions
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.digits import InDigits
 from markovsir.cli.reports.matrices import MatrixReport
@@ -37,7 +37,7 @@ _OF_OPTION = Option(["--of"], metavar="NAME", default="I", show_default=True, he
 
 
 @dataclass(frozen=True)
-class Question:
+class CommandQuestion:
     name: str
     help: str
     #: `ask(model, options, **own)`, where `own` is the text of the question's own options.
@@ -56,29 +56,33 @@ class Question:
     #: Whether its own options or its data can stand for values that the model requires.
     completes_model: bool = False
 
-    def answer(self, draft: Draft, options: Options, delivery: Delivery, own: dict[str, Any]) -> Report:
-        report = self.ask(draft.model(), options, **own)
+    def answer(
+        self, partial_model: PartialModel, options: Options, destination: Destination, own: dict[str, Any]
+    ) -> Report:
+        report = self.ask(partial_model.model(), options, **own)
         digits = options.get("digits")
         return InDigits(report, int(digits)) if digits else report
 
 
-class Study(Question):
+class Study(CommandQuestion):
     """It has files of its own and makes its own model, so it is asked as `ask(draft, options, delivery, **own)`."""
 
-    def answer(self, draft: Draft, options: Options, delivery: Delivery, own: dict[str, Any]) -> Report:
-        return self.ask(draft, options, delivery, **own)
+    def answer(
+        self, partial_model: PartialModel, options: Options, destination: Destination, own: dict[str, Any]
+    ) -> Report:
+        return self.ask(partial_model, options, destination, **own)
 
 
 def _final_size(model: Model[Any], options: Options) -> Report:
-    return laws.CountReport(model.final_size(**options))
+    return distributions.CountReport(model.final_size(**options))
 
 
 def _peak(model: Model[Any], options: Options, of: str) -> Report:
-    return laws.CountReport(model.peak(of, **options))
+    return distributions.CountReport(model.peak(of, **options))
 
 
 def _quasi_stationary(model: Any, options: Options, of: str) -> Report:
-    return laws.QuasiStationaryReport(model.quasi_stationary(of, **options))
+    return distributions.QuasiStationaryReport(model.quasi_stationary(of, **options))
 
 
 def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
@@ -95,7 +99,7 @@ def _time_to(model: Model[Any], options: Options, reach: str, times: str | None 
 
 def _transient(model: Model[Any], options: Options, times: str) -> Report:
     at = _times(times, options)
-    return laws.TransientReport(model.transient(at, **options), at)
+    return distributions.TransientReport(model.transient(at, **options), at)
 
 
 def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
@@ -116,10 +120,10 @@ def _simulate(
 
 def _time_report(law: Any, times: Numbers | None, options: Options, chance: dict[str, Any]) -> Report:
     if isinstance(law, StepLaw):
-        return laws.StepsReport(law, times, chance, _is_unrounded(options))
+        return distributions.StepsReport(law, times, chance, _is_unrounded(options))
     if options.get("exact") and times is None:
-        return laws.MomentsReport(law, chance)
-    return laws.DensityReport(law, times, chance)
+        return distributions.MomentsReport(law, chance)
+    return distributions.DensityReport(law, times, chance)
 
 
 def _is_unrounded(options: Options) -> bool:
@@ -146,28 +150,28 @@ def _kind_option(kind: type[Model[Any]]) -> Option:
 
 
 QUESTIONS = (
-    Question(
+    CommandQuestion(
         "final-size",
         "The law of the number ever infected, the initial infectives included.",
         _final_size,
         ("", "--plot size.png --output size.csv"),
         suits=lambda kind: kind is not SIS,
     ),
-    Question(
+    CommandQuestion(
         "duration",
         "The law of the time until the epidemic is over.",
         _duration,
         ("", "--times 1,2,5 --format csv"),
         lambda _: [_times_option("Where to give the law.")],
     ),
-    Question(
+    CommandQuestion(
         "peak",
         "The law of the largest number that a compartment ever holds.",
         _peak,
         ("", "--of I --format json"),
         lambda _: [_OF_OPTION],
     ),
-    Question(
+    CommandQuestion(
         "time-to",
         "The chance that a compartment reaches a count, and the law of the time if it does.",
         _time_to,
@@ -177,14 +181,14 @@ QUESTIONS = (
             _times_option("Where to give the law."),
         ],
     ),
-    Question(
+    CommandQuestion(
         "transient",
         "The mean and spread of each compartment at given times.",
         _transient,
         ("--times 0..10", "--times 0:10:1 --plot course.svg"),
         lambda _: [_times_option("When to look.", required=True)],
     ),
-    Question(
+    CommandQuestion(
         "quasi-stationary",
         "The law of the number infected after a long time, given that the epidemic is not over.",
         _quasi_stationary,
@@ -192,7 +196,7 @@ QUESTIONS = (
         lambda _: [_OF_OPTION],
         suits=lambda kind: hasattr(kind, "quasi_stationary"),
     ),
-    Question(
+    CommandQuestion(
         "matrix",
         "A sparse matrix of the chain, with the labels of its states.",
         _matrix,
@@ -201,7 +205,7 @@ QUESTIONS = (
         formats=("mtx", "table", "csv", "json"),
         plots=False,
     ),
-    Question(
+    CommandQuestion(
         "simulate",
         "Random runs, as a cross-check.",
         _simulate,

@@ -13,8 +13,8 @@ from click import Choice, ClickException, Option, UsageError
 
 from markovsir import checks
 from markovsir.cli import grids, values
-from markovsir.cli.delivery import Delivery
-from markovsir.cli.drafts import Draft
+from markovsir.cli.destination import Destination
+from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.sweeps import SweepReport
 from markovsir.cli.terminal import tell
@@ -62,25 +62,25 @@ _TRIED = 500
 
 
 def ask(
-    draft: Draft,
+    partial_model: PartialModel,
     options: Any,
-    delivery: Delivery,
+    destination: Destination,
     over: tuple[str, ...],
     together: tuple[str, ...],
     question: str,
     scheduler: str | None = None,
     **own: str,
 ) -> Report:
-    grid = grids.grid(over, together, draft.types)
+    grid = grids.grid(over, together, partial_model.types)
     swept = [name for names in grid for name in names]
-    model = _first_model(draft, grid)
+    model = _first_model(partial_model, grid)
     arguments = options | _arguments(question, model, swept, own)
-    is_new = not (delivery.csv_file and delivery.csv_file.exists())
+    is_new = not (destination.csv_file and destination.csv_file.exists())
     with _naming_faults(), ExitStack() as stack:
         executor = None if scheduler is None else stack.enter_context(_on_scheduler(scheduler))
-        output = stack.enter_context(_keeping_rows(delivery.csv_file))
+        output = stack.enter_context(_keeping_rows(destination.csv_file))
         frame = sweep(model, question.replace("-", "_"), grid, executor=executor, output=output, **arguments)
-    report = SweepReport(frame, model, question, swept, arguments, delivery.csv_file)
+    report = SweepReport(frame, model, question, swept, arguments, destination.csv_file)
     if frame["error"].notna().all() and frame.get("probability", frame["mean"]).isna().all():
         if is_new:  # It holds no result, and would have the corrected command refused.
             output.unlink(missing_ok=True)
@@ -88,19 +88,25 @@ def ask(
     return report
 
 
-def _first_model(draft: Draft, grid: grids.Grid) -> Model[Any]:
+def _first_model(partial_model: PartialModel, grid: grids.Grid) -> Model[Any]:
     """Any point's will do, since each sets all that is swept. One that the model refuses fails by itself."""
     refusals = []
     for point in grids.outermost(grid, _TRIED):
         try:
-            return draft.model(**{name: value for name, value in point.items() if name in draft.types})
+            return partial_model.model(
+                **{name: value for name, value in point.items() if name in partial_model.types}
+            )
         except InvalidModel as refusal:
             refusals.append(refusal)
         except UsageError as missing:
             unknown = [
-                name for name in point if checks.hint(name, draft.types.keys() - {*draft.given, *point})
+                name
+                for name in point
+                if checks.hint(name, partial_model.types.keys() - {*partial_model.given, *point})
             ]
-            hint = "".join(f" Is --over {name} a misspelling?" for name in unknown if name not in draft.types)
+            hint = "".join(
+                f" Is --over {name} a misspelling?" for name in unknown if name not in partial_model.types
+            )
             raise UsageError(missing.message + hint) from None
     raise refusals[0]
 

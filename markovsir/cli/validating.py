@@ -6,8 +6,8 @@ from click import Option
 
 from markovsir import checks
 from markovsir.cli import data_files
-from markovsir.cli.delivery import Delivery
-from markovsir.cli.drafts import Draft
+from markovsir.cli.destination import Destination
+from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.verdicts import VerdictReport
 from markovsir.files import notation
@@ -36,17 +36,17 @@ OPTIONS = [
 
 
 def ask(
-    draft: Draft,
+    partial_model: PartialModel,
     limits: Any,
-    delivery: Delivery,
+    destination: Destination,
     data: tuple[str, ...],
     columns: tuple[str, ...],
     alpha: str,
     seed: str,
 ) -> Report:
     verdict = validate(
-        draft.model(),
-        paths=data_files.path(data, delivery),
+        partial_model.model(),
+        paths=data_files.path(data, destination),
         columns=data_files.columns(columns),
         alpha=notation.scalar(alpha),
         rng=checks.random_generator("seed", notation.scalar(seed)),

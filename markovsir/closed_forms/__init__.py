@@ -7,9 +7,9 @@ arguments or the model's parameters gives SymPy expressions.
 
 from markovsir.closed_forms.bailey import bailey_epidemic_curve, bailey_mean, bailey_pgf, bailey_probabilities
 from markovsir.closed_forms.duration import mean_duration
+from markovsir.closed_forms.final_size import final_size_probabilities
 from markovsir.closed_forms.increments import increment_mean, increment_probabilities, increment_variance
 from markovsir.closed_forms.no_spread import no_spread_probability
-from markovsir.closed_forms.triangular import final_size_probabilities
 
 __all__ = [
     "bailey_epidemic_curve",

@@ -106,14 +106,14 @@ def contact_risk(model: TuckwellWilliams, infectives: int) -> Given:
     return given("p", model.p) * infectives / max(model.population - 1, 1)
 
 
-def daily_escape(group: Group, safety: Number, number: Callable[[Given], Number]) -> Number:
+def daily_escape(group: Group, contact_escape: Number, number: Callable[[Given], Number]) -> Number:
     """The chance of not being infected in a day, from `safety`, that of not being infected by one contact."""
-    return sum(number(chance) * safety**count for count, chance in group.contacts.items())
+    return sum(number(chance) * contact_escape**count for count, chance in group.contacts.items())
 
 
-def daily_risk(group: Group, safety: Number, number: Callable[[Given], Number]) -> Number:
+def daily_risk(group: Group, contact_escape: Number, number: Callable[[Given], Number]) -> Number:
     """Its complement, Tuckwell and Williams's equation 5. Written so, it is exactly 0 where nothing infects."""
-    return sum(number(chance) * (1 - safety**count) for count, chance in group.contacts.items())
+    return sum(number(chance) * (1 - contact_escape**count) for count, chance in group.contacts.items())
 
 
 def escape_bits(group: Group, risk: Given) -> float:

@@ -22,8 +22,8 @@ from markovsir import checks
 from markovsir.arrays import Number, Numbers
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given
-from markovsir.closed_forms.costs import Size
-from markovsir.closed_forms.evaluation import Formula, FormulaOptions, Working, evaluate
+from markovsir.closed_forms.costs import FormulaSize
+from markovsir.closed_forms.evaluation import Formula, FormulaOptions, WorkingArithmetic, evaluate
 from markovsir.closed_forms.laurent import Laurent, near
 from markovsir.errors import InvalidModel
 from markovsir.jobs.public_calls import public
@@ -47,7 +47,7 @@ def bailey_pgf(model: SI, z: Any, t: Any, epsilon: Any = 0, **options: Unpack[Fo
             f"z and t have the shapes {points.shape} and {times.shape}, which do not match."
         ) from None
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         laws = epidemic.laws(times.flat, working)
         return [
             sum(chance * point**k for k, chance in enumerate(laws[row]))
@@ -64,7 +64,7 @@ def bailey_probabilities(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[
     """P(S(t) = k) for k from 0 to the initial number susceptible. A sequence of times gives a row for each."""
     epidemic, times = _read("bailey_probabilities", model, t, epsilon)
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         return [chance for law in epidemic.laws(times.flat, working) for chance in law]
 
     work = epidemic.size_of_laws(times.size)
@@ -76,7 +76,7 @@ def bailey_mean(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOp
     """E[S(t)], the mean number susceptible."""
     epidemic, times = _read("bailey_mean", model, t, epsilon)
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         return epidemic.sums(list(epidemic.terms_of_mean(working)), times.flat, working)
 
     values = epidemic.evaluate("The mean", formula, times, epidemic.size_of_sums(times.size), options)
@@ -88,7 +88,7 @@ def bailey_epidemic_curve(model: SI, t: Any, epsilon: Any = 0, **options: Unpack
     """-dE[S(t)]/dt, the mean number of new cases per unit of time."""
     epidemic, times = _read("bailey_epidemic_curve", model, t, epsilon)
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         rate = working.number(epidemic.rate)
         terms = [term.decline(rate) for term in epidemic.terms_of_mean(working)]
         return epidemic.sums(terms, times.flat, working)
@@ -127,10 +127,10 @@ class _Epidemic:
     def spreads(self) -> bool:
         return bool(self.rate and (self.infectives or self.epsilon))
 
-    def n(self, working: Working) -> Number:
+    def n(self, working: WorkingArithmetic) -> Number:
         return self.susceptibles + self.infectives - 1 + working.number(self.epsilon)
 
-    def modes(self, working: Working) -> Iterator[tuple[int, Number, Laurent]]:
+    def modes(self, working: WorkingArithmetic) -> Iterator[tuple[int, Number, Laurent]]:
         """j, the rate j(n+1-j), and d_j. The ratio of d_j / (n+1-2j) to the one before has four factors."""
         size, n = self.susceptibles, self.n(working)
         weight = Laurent(working.number(1), working.number(0)) / near(n + 1)
@@ -139,7 +139,7 @@ class _Epidemic:
                 weight = weight.scaled(j - size - 1, j) * near(n + 2 - j) / near(n + 1 - j - size)
             yield j, j * (n + 1 - j), weight * near(n + 1 - 2 * j)
 
-    def terms_of_mean(self, working: Working) -> Iterator[_Term]:
+    def terms_of_mean(self, working: WorkingArithmetic) -> Iterator[_Term]:
         """By Chu and Vandermonde, the slope of ₂F₁ at z = 1 is -(n+1-j) j! / (n(n-1)...(n+1-j))."""
         if not self.spreads:
             yield _Term(0, working.number(self.susceptibles), 0)
@@ -150,7 +150,7 @@ class _Epidemic:
                 ratio = ratio.scaled(j, 1) / near(n + 1 - j)
                 yield _Term.of(j, rate, weight * ratio * near(n + 1 - j))
 
-    def terms_of_laws(self, working: Working) -> Iterator[list[_Term]]:
+    def terms_of_laws(self, working: WorkingArithmetic) -> Iterator[list[_Term]]:
         """For each j, what it adds to the coefficients of 1, z, ..., z^j."""
         n = self.n(working)
         for j, rate, coefficient in self.modes(working):
@@ -160,7 +160,7 @@ class _Epidemic:
                 terms.append(_Term.of(j, rate, coefficient))
             yield terms
 
-    def laws(self, times: Iterable[Given], working: Working) -> list[list[Number]]:
+    def laws(self, times: Iterable[Given], working: WorkingArithmetic) -> list[list[Number]]:
         """The law of S at each time. The zeros at t = 0 and t = ∞ are written down, as no ball proves a 0."""
         laws, running, size = [], [], self.susceptibles
         for time in times:
@@ -176,7 +176,7 @@ class _Epidemic:
             working.advance(len(terms) * (20 + 4 * len(running)))
         return [list(map(working.gathered, law)) for law in laws]
 
-    def sums(self, terms: list[_Term], times: Iterable[Given], working: Working) -> list[Number]:
+    def sums(self, terms: list[_Term], times: Iterable[Given], working: WorkingArithmetic) -> list[Number]:
         totals, zero = [], working.number(0)
         for time in times:
             if time == math.inf:
@@ -190,20 +190,20 @@ class _Epidemic:
             working.advance(30 * len(terms))
         return totals
 
-    def size_of_laws(self, times: int, points: int = 0) -> Size:
+    def size_of_laws(self, times: int, points: int = 0) -> FormulaSize:
         count = self.susceptibles + 1
-        return Size(count * (self.susceptibles * (10 + 2 * times) + 5 * points), count * times)
+        return FormulaSize(count * (self.susceptibles * (10 + 2 * times) + 5 * points), count * times)
 
-    def size_of_sums(self, times: int) -> Size:
+    def size_of_sums(self, times: int) -> FormulaSize:
         count = self.susceptibles + 1
-        return Size(count * (60 + 30 * times), count * 3)
+        return FormulaSize(count * (60 + 30 * times), count * 3)
 
     def evaluate(
         self,
         what: str,
         formula: Formula,
         times: Numbers,
-        size: Size,
+        size: FormulaSize,
         options: FormulaOptions,
         points: Iterable[Given] = (),
     ) -> Numbers:

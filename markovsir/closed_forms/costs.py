@@ -5,7 +5,7 @@ from typing import NamedTuple
 from markovsir.jobs.costs import Cost
 
 
-class Size(NamedTuple):
+class FormulaSize(NamedTuple):
     operations: float
     #: The numbers that are given back, or held on the way.
     results: float = 1

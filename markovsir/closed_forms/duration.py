@@ -4,8 +4,8 @@ from typing import Unpack
 
 from markovsir.arrays import Number
 from markovsir.closed_forms.arguments import check_kind, pair_rate, susceptibles
-from markovsir.closed_forms.costs import Size
-from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.closed_forms.costs import FormulaSize
+from markovsir.closed_forms.evaluation import FormulaOptions, WorkingArithmetic, evaluate
 from markovsir.errors import InvalidModel
 from markovsir.jobs.public_calls import public
 from markovsir.models.si import SI
@@ -18,14 +18,14 @@ def mean_duration(model: SI, **options: Unpack[FormulaOptions]) -> Number:
     check_ends(model)
     s, i, rate = susceptibles(model), model.infected, pair_rate(model)
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         if not s:
             return [working.number(0)]
         # 1/(k(N+I-k)) = (1/k + 1/(N+I-k)) / (N+I), so the sum is one of harmonic numbers.
         total = working.harmonic(s) + working.harmonic(s + i - 1) - working.harmonic(i - 1)
         return [total / ((s + i) * working.number(rate))]
 
-    size = Size(30, fraction_bits=1.5 * model.population)
+    size = FormulaSize(30, fraction_bits=1.5 * model.population)
     return evaluate("The mean duration", formula, [rate], size, model.population, options).item()
 
 

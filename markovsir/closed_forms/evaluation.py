@@ -10,9 +10,9 @@ import numpy as np
 
 from markovsir.arrays import Number, Numbers
 from markovsir.checks import is_symbolic, needs_numbers
-from markovsir.closed_forms.algebra import gathered
 from markovsir.closed_forms.arguments import Given
-from markovsir.closed_forms.costs import Size
+from markovsir.closed_forms.costs import FormulaSize
+from markovsir.closed_forms.simplification import gathered
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.running import Job
@@ -33,7 +33,7 @@ class FormulaOptions(Limits, total=False):
 
 
 @dataclass(frozen=True)
-class Working:
+class WorkingArithmetic:
     """The numbers that a formula works in. They support + - * /, whole powers and `== 0`."""
 
     number: Callable[[Given | int], Number]
@@ -46,11 +46,16 @@ class Working:
     gathered: Callable[[Number], Number] = lambda total: total
 
 
-Formula: TypeAlias = Callable[[Working], Sequence[Number]]
+Formula: TypeAlias = Callable[[WorkingArithmetic], Sequence[Number]]
 
 
 def evaluate(
-    what: str, formula: Formula, given: Iterable[Given], size: Size, population: int, options: FormulaOptions
+    what: str,
+    formula: Formula,
+    given: Iterable[Given],
+    size: FormulaSize,
+    population: int,
+    options: FormulaOptions,
 ) -> Numbers:
     """The formula's values, in the kind of number that the options and what is `given` call for."""
     budget = Budget.of(options, kind=FormulaOptions)
@@ -66,10 +71,10 @@ def evaluate(
     return _in_floats(what, formula, size, budget)
 
 
-def _in_floats(what: str, formula: Formula, size: Size, budget: Budget) -> Numbers:
+def _in_floats(what: str, formula: Formula, size: FormulaSize, budget: Budget) -> Numbers:
     from flint import acb, arb
 
-    def without_tiny(working: Working) -> list[Ball]:
+    def without_tiny(working: WorkingArithmetic) -> list[Ball]:
         tiny = arb(2) ** _UNDERFLOW
         return [type(ball)(0) if abs(ball) < tiny else ball for ball in formula(working)]
 
@@ -80,7 +85,9 @@ def _in_floats(what: str, formula: Formula, size: Size, budget: Budget) -> Numbe
     return values
 
 
-def _in_balls(what: str, formula: Formula, size: Size, budget: Budget, digits: int | None) -> list[Ball]:
+def _in_balls(
+    what: str, formula: Formula, size: FormulaSize, budget: Budget, digits: int | None
+) -> list[Ball]:
     from flint import acb, arb, ctx
 
     def number(value: Given | int) -> Ball:
@@ -94,13 +101,13 @@ def _in_balls(what: str, formula: Formula, size: Size, budget: Budget, digits: i
 
     def compute() -> Sequence[Ball]:
         with Job(budget, what, size.in_balls(ctx.prec - lost), remedy) as job:
-            return formula(Working(number, arb.exp, harmonic, job.advance))
+            return formula(WorkingArithmetic(number, arb.exp, harmonic, job.advance))
 
     budget.admit(what, size.in_balls(bits), remedy, is_solve=True)  # Before flint is asked for too many bits.
     return proven(compute, bits, lost_bits=lost, most_bits=MOST_BITS + 4 * (bits + lost))
 
 
-def _in_fractions(what: str, formula: Formula, size: Size, budget: Budget) -> list[Fraction]:
+def _in_fractions(what: str, formula: Formula, size: FormulaSize, budget: Budget) -> list[Fraction]:
     from flint import fmpq
 
     def number(value: Given | int) -> Number:
@@ -119,10 +126,13 @@ def _in_fractions(what: str, formula: Formula, size: Size, budget: Budget) -> li
         return fmpq(1)
 
     with Job(budget, f"{what} in fractions", size.in_fractions(), "floats or digits=") as job:
-        return [RATIONAL.result(value) for value in formula(Working(number, exp, fmpq.harmonic, job.advance))]
+        return [
+            RATIONAL.result(value)
+            for value in formula(WorkingArithmetic(number, exp, fmpq.harmonic, job.advance))
+        ]
 
 
-def _in_symbols(what: str, formula: Formula, size: Size, budget: Budget) -> list[Number]:
+def _in_symbols(what: str, formula: Formula, size: FormulaSize, budget: Budget) -> list[Number]:
     import sympy
 
     def number(value: Given | int) -> Number:
@@ -136,7 +146,7 @@ def _in_symbols(what: str, formula: Formula, size: Size, budget: Budget) -> list
         return number(RATIONAL.result(fmpq.harmonic(n)))
 
     with Job(budget, f"{what} in symbols", size.in_symbols(), "numbers in their place") as job:
-        return list(formula(Working(number, sympy.exp, harmonic, job.advance, gathered)))
+        return list(formula(WorkingArithmetic(number, sympy.exp, harmonic, job.advance, gathered)))
 
 
 def _objects(values: Iterable[Number]) -> Numbers:

@@ -10,8 +10,8 @@ import numpy as np
 
 from markovsir.arrays import Number, Numbers
 from markovsir.closed_forms import arguments
-from markovsir.closed_forms.costs import Size
-from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.closed_forms.costs import FormulaSize
+from markovsir.closed_forms.evaluation import FormulaOptions, WorkingArithmetic, evaluate
 from markovsir.jobs.public_calls import public
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 
@@ -21,7 +21,7 @@ class _Binomial(NamedTuple):
     risk: Number
     escape: Number
 
-    def probabilities(self, working: Working) -> Numbers:
+    def probabilities(self, working: WorkingArithmetic) -> Numbers:
         ways, probabilities = working.number(1), np.empty(self.trials + 1, object)
         for k in range(self.trials + 1):
             probabilities[k] = ways * self.risk**k * self.escape ** (self.trials - k)
@@ -35,7 +35,7 @@ def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOp
     """The chance of 0, 1, ... new cases in the first step. For y infectives, use `model.replace(infected=y)`."""
     arguments.check_no_recovery("increment_probabilities", model)
 
-    def convolved(binomials: Sequence[_Binomial], working: Working) -> list[Number]:
+    def convolved(binomials: Sequence[_Binomial], working: WorkingArithmetic) -> list[Number]:
         law = np.array([working.number(1)], object)
         for binomial in binomials:
             law = np.convolve(law, binomial.probabilities(working))
@@ -43,7 +43,7 @@ def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOp
 
     sizes = [group.susceptibles for group in arguments.groups(model)]
     pairs = (sum(sizes) ** 2 - sum(size**2 for size in sizes)) / 2
-    size = Size(10 * sum(sizes) + 2 * pairs, results=sum(sizes) + 1)
+    size = FormulaSize(10 * sum(sizes) + 2 * pairs, results=sum(sizes) + 1)
     return _evaluate("The law of the increment", model, convolved, size, options)
 
 
@@ -52,10 +52,10 @@ def increment_mean(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -
     """The mean number of new cases in the first step."""
     arguments.check_no_recovery("increment_mean", model)
 
-    def mean(binomials: Sequence[_Binomial], working: Working) -> list[Number]:
+    def mean(binomials: Sequence[_Binomial], working: WorkingArithmetic) -> list[Number]:
         return [sum((trials * risk for trials, risk, _ in binomials), working.number(0))]
 
-    return _evaluate("The mean increment", model, mean, Size(10), options).item()
+    return _evaluate("The mean increment", model, mean, FormulaSize(10), options).item()
 
 
 @public
@@ -63,29 +63,29 @@ def increment_variance(model: TuckwellWilliams, **options: Unpack[FormulaOptions
     """The variance of the number of new cases in the first step."""
     arguments.check_no_recovery("increment_variance", model)
 
-    def variance(binomials: Sequence[_Binomial], working: Working) -> list[Number]:
+    def variance(binomials: Sequence[_Binomial], working: WorkingArithmetic) -> list[Number]:
         return [sum((trials * risk * escape for trials, risk, escape in binomials), working.number(0))]
 
-    return _evaluate("The variance of the increment", model, variance, Size(10), options).item()
+    return _evaluate("The variance of the increment", model, variance, FormulaSize(10), options).item()
 
 
 def _evaluate(
     what: str,
     model: TuckwellWilliams,
-    summary: Callable[[Sequence[_Binomial], Working], list[Number]],
-    size: Size,
+    summary: Callable[[Sequence[_Binomial], WorkingArithmetic], list[Number]],
+    size: FormulaSize,
     options: FormulaOptions,
 ) -> Numbers:
     arguments.check_exact_contacts(model, options)
     risk, groups = arguments.contact_risk(model, model.infected), arguments.groups(model)
 
-    def formula(working: Working) -> list[Number]:
-        safety = working.number(1 - risk)
+    def formula(working: WorkingArithmetic) -> list[Number]:
+        contact_escape = working.number(1 - risk)
         binomials = [
             _Binomial(
                 group.susceptibles,
-                arguments.daily_risk(group, safety, working.number),
-                arguments.daily_escape(group, safety, working.number),
+                arguments.daily_risk(group, contact_escape, working.number),
+                arguments.daily_escape(group, contact_escape, working.number),
             )
             for group in groups
         ]

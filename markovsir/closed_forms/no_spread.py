@@ -7,8 +7,8 @@ from typing import Unpack
 from markovsir.arrays import Number
 from markovsir.closed_forms import arguments
 from markovsir.closed_forms.arguments import Given, given, total_bits
-from markovsir.closed_forms.costs import Size
-from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.closed_forms.costs import FormulaSize
+from markovsir.closed_forms.evaluation import FormulaOptions, WorkingArithmetic, evaluate
 from markovsir.jobs.public_calls import public
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
@@ -32,17 +32,17 @@ def no_spread_probability(
             _WHAT,
             lambda working: [working.exp(working.number(-dose))],
             [dose],
-            Size(10),
+            FormulaSize(10),
             model.population,
             options,
         ).item()
     powers = _powers(model)
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         return [math.prod(working.number(chance) ** power for chance, power in powers)]
 
     bits = sum(total_bits(chance) * power for chance, power in powers)
-    size = Size(10, fraction_bits=bits)
+    size = FormulaSize(10, fraction_bits=bits)
     return evaluate(_WHAT, formula, [chance for chance, _ in powers], size, model.population, options).item()
 
 
@@ -64,18 +64,19 @@ def _all_escape_every_day(model: TuckwellWilliams, options: FormulaOptions) -> N
     risk, days = arguments.contact_risk(model, model.infected), model.infectious_period
     at_risk = [group for group in arguments.groups(model) if risk and any(group.contacts)]
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         if not at_risk or days == math.inf:
             return [working.number(0 if at_risk else 1)]
-        safety = working.number(1 - risk)
+        contact_escape = working.number(1 - risk)
         return [
             math.prod(
-                arguments.daily_escape(group, safety, working.number) ** (group.susceptibles * int(days))
+                arguments.daily_escape(group, contact_escape, working.number)
+                ** (group.susceptibles * int(days))
                 for group in at_risk
             )
         ]
 
     daily_bits = sum(group.susceptibles * arguments.escape_bits(group, risk) for group in at_risk)
     operations = 10 + sum(len(group.contacts) for group in at_risk)
-    size = Size(operations, fraction_bits=0 if days == math.inf else days * daily_bits)
+    size = FormulaSize(operations, fraction_bits=0 if days == math.inf else days * daily_bits)
     return evaluate(_WHAT, formula, [risk], size, model.population, options).item()

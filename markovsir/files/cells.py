@@ -14,9 +14,9 @@ import numpy as np
 from markovsir.arrays import Ints, Mask
 from markovsir.errors import InvalidData
 from markovsir.files import netlogo, numerals, workbooks
+from markovsir.files.decoding import LARGEST_TABLE, Unreadable, as_utf8, contents, is_workbook
 from markovsir.files.headings import Naming, listed, tidy
 from markovsir.files.layout import COMMENT, Layout, find_layout, records
-from markovsir.files.text import LARGEST_TABLE, Unreadable, as_utf8, contents, is_workbook
 from markovsir.runtime.kernels import threads
 
 if TYPE_CHECKING:

@@ -71,7 +71,7 @@ def _key(heading: str, name: str) -> str:
     return "".join(word for word in words if word not in _COUNTING)
 
 
-def _doubt(heading: str, name: str) -> int | None:
+def _match_rank(heading: str, name: str) -> int | None:
     """0 for the name itself, more for each weaker likeness, and None for none."""
     if heading == name:
         return 0
@@ -133,7 +133,7 @@ class Naming:
         plain = _unqualified(cells)
         return sum(
             cell in self._by_heading
-            or any(_doubt(plain.get(cell, cell), name) is not None for name in self._matched_names)
+            or any(_match_rank(plain.get(cell, cell), name) is not None for name in self._matched_names)
             for cell in cells
         )
 
@@ -181,21 +181,21 @@ class Naming:
         self.check_headings(source, headings)
         plain = _unqualified(headings)
         likenesses = [
-            (doubt, k, name)
+            (match_rank, k, name)
             for k, heading in enumerate(headings)
             if k not in settings or heading in self._by_heading
             for name in self._names
-            if (doubt := self._doubt(heading, name, plain.get(heading))) is not None
+            if (match_rank := self._match_rank(heading, name, plain.get(heading))) is not None
         ]
         found: dict[str, int] = {}
         while likenesses:
-            doubt, k, name = min(likenesses)
-            if rivals := [j for d, j, other in likenesses if (d, other) == (doubt, name) and j != k]:
+            match_rank, k, name = min(likenesses)
+            if ties := [j for d, j, other in likenesses if (d, other) == (match_rank, name) and j != k]:
                 raise InvalidData(
-                    f"{source}: both {headings[k]!r} (column {k + 1}) and {headings[rivals[0]]!r} "
-                    f"(column {rivals[0] + 1}) could be {name}. Say which with columns."
+                    f"{source}: both {headings[k]!r} (column {k + 1}) and {headings[ties[0]]!r} "
+                    f"(column {ties[0] + 1}) could be {name}. Say which with columns."
                 )
-            if names := [other for d, j, other in likenesses if (d, j) == (doubt, k) and other != name]:
+            if names := [other for d, j, other in likenesses if (d, j) == (match_rank, k) and other != name]:
                 raise InvalidData(
                     f"{source}: {headings[k]!r} could be {name} or {names[0]}. Say which with columns."
                 )
@@ -203,15 +203,15 @@ class Naming:
             likenesses = [(d, j, other) for d, j, other in likenesses if j != k and other != name]
         return found
 
-    def _doubt(self, heading: str, name: str, unqualified: str | None) -> int | None:
+    def _match_rank(self, heading: str, name: str, unqualified: str | None) -> int | None:
         if heading in self._by_heading:
             return -1 if self._by_heading[heading] == name else None
         if name not in self._matched_names or (name in self._totals and heading == name.lower()):
             return None
-        if (doubt := _doubt(heading, name)) is not None:
-            return doubt + (name in self._totals)
-        doubt = _doubt(unqualified, name) if unqualified else None
-        return None if doubt is None else _WEAKEST + doubt
+        if (match_rank := _match_rank(heading, name)) is not None:
+            return match_rank + (name in self._totals)
+        match_rank = _match_rank(unqualified, name) if unqualified else None
+        return None if match_rank is None else _WEAKEST + match_rank
 
 
 def _unqualified(headings: Iterable[str]) -> dict[str, str]:
@@ -223,7 +223,7 @@ def _unqualified(headings: Iterable[str]) -> dict[str, str]:
 
 
 def is_like(heading: str, name: str) -> bool:
-    return _doubt(heading, name) is not None
+    return _match_rank(heading, name) is not None
 
 
 def words_of(heading: str) -> list[str]:

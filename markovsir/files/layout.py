@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from markovsir.files import numerals
 from markovsir.files.dates import is_date
+from markovsir.files.decoding import Unreadable
 from markovsir.files.headings import Naming
-from markovsir.files.text import Unreadable
 
 #: A space stands for any run of spaces and tabs.
 _SEPARATORS = ",;\t| "

@@ -5,9 +5,9 @@ import io
 import re
 from collections.abc import Sequence
 
+from markovsir.files.decoding import Unreadable
 from markovsir.files.headings import Naming, listed
 from markovsir.files.layout import records
-from markovsir.files.text import Unreadable
 
 #: A plot's points have these four columns for each pen, and the pens' names stand in the line above.
 _PEN = ["x", "y", "color", "pen down?"]

@@ -9,7 +9,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.chain import Chain
 from markovsir.epidemic.epidemic import Epidemic
-from markovsir.files.resolution import SAME, Resolution
+from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
 
 #: Rows are taken for a grid, or for single events, where this share of them look so.
@@ -24,14 +24,14 @@ def shared_times(time: Floats, first: Ints, last: Ints) -> Floats | None:
     if not np.all(gaps > 0):
         return None
     # A run's last row may be the time at which it ended.
-    is_telling = (time > 0) & (np.diff(time, append=0) > 0)
-    is_telling[last] = False
-    is_telling[first[longest] : last[longest] + 1] = False
-    if not is_telling.any():
-        is_telling[np.delete(last, longest)] = True
+    is_informative = (time > 0) & (np.diff(time, append=0) > 0)
+    is_informative[last] = False
+    is_informative[first[longest] : last[longest] + 1] = False
+    if not is_informative.any():
+        is_informative[np.delete(last, longest)] = True
         if first.size == 1 or gaps.size > 1:
             return np.unique(times) if gaps.size > 1 and np.ptp(gaps) <= gaps.mean() / 8 else None
-    rows = np.flatnonzero(is_telling)[:: is_telling.sum() // 20_000 + 1]
+    rows = np.flatnonzero(is_informative)[:: is_informative.sum() // 20_000 + 1]
     places = rows - first[np.searchsorted(first, rows, "right") - 1]
     is_shared = np.abs(time[rows] - times[places]) <= SAME * times[places]
     return np.unique(times) if is_shared.mean() >= _MOSTLY else None

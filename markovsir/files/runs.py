@@ -14,9 +14,9 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData
 from markovsir.files import long_tables
 from markovsir.files.headings import Columns, Naming, listed
+from markovsir.files.model_columns import Vocabulary
 from markovsir.files.tables import Source, Table, read_cells
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables, with_frequencies
-from markovsir.files.vocabulary import Vocabulary
 from markovsir.jobs.public_calls import public
 
 if TYPE_CHECKING:

@@ -80,7 +80,7 @@ def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -
 
 def unequal_runs(table: Table, run: Ints, rows: Ints | range, parameters: Collection[str]) -> Iterator[str]:
     """A sentence on each column that may set the runs apart. `run` is sorted, and `rows` are its rows in the table."""
-    for column, heading in _telling(table, parameters).items():
+    for column, heading in _parameter_columns(table, parameters).items():
         changes, is_same_run = np.diff(table.cells.kinds(column)[rows]) != 0, run[1:] == run[:-1]
         # Where each run has one row, a weight is taken for a tally.
         is_tally = _is_weight(heading) and not is_same_run.any()
@@ -92,13 +92,13 @@ def unequal_tables(source: str, tables: Sequence[Table], parameters: Collection[
     """The same for a column that has one value in each table."""
     values: dict[str, set[str]] = {}
     for table in tables:
-        for column, heading in _telling(table, parameters).items():
+        for column, heading in _parameter_columns(table, parameters).items():
             if len(texts := table.cells.texts(column)[1]) == 1:
                 values.setdefault(heading, set()).update(texts)
     return [_unequal(source, heading) for heading, texts in values.items() if len(texts) > 1]
 
 
-def _telling(table: Table, parameters: Collection[str]) -> dict[int, str]:
+def _parameter_columns(table: Table, parameters: Collection[str]) -> dict[int, str]:
     """The ignored columns whose headings suggest a parameter, a scenario or a weight."""
     settings, known = netlogo.settings(table.cells.headings), {name.casefold() for name in parameters}
     return {

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from datetime import date
 
-from markovsir.files.text import Unreadable
+from markovsir.files.decoding import Unreadable
 
 _XLSX_ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^<>]*?\bt=)["']e["']""")
 _ODS_ERROR = re.compile(rb'<table:table-cell [^<>]*value-type="error"[^<>]*>')

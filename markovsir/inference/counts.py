@@ -10,7 +10,7 @@ from markovsir.arrays import Floats, Mask
 from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.errors import warn
 from markovsir.files.headings import Columns
-from markovsir.inference.observations import options_of
+from markovsir.inference.observed_data import options_of
 from markovsir.inference.trajectories import Rows, Trajectories
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model

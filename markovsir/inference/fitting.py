@@ -13,11 +13,11 @@ from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
-from markovsir.inference.observations import Observations, in_words
+from markovsir.inference.maximisation import LOGLIK_TOL
+from markovsir.inference.observed_data import ObservedData, in_words
+from markovsir.inference.parameter_scales import scales_of
 from markovsir.inference.profiles import Profile
-from markovsir.inference.scales import scales_of
-from markovsir.inference.search import LEVEL
-from markovsir.inference.surface import Exploration, Surface, assignments
+from markovsir.inference.surface import SearchResult, Surface, assignments
 from markovsir.inference.trajectories import Trajectories
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
@@ -67,23 +67,28 @@ class Fit(Displayed):
     def __init__(self, likelihood: Likelihood, free: str | Sequence[str], bounds: Any = None) -> None:
         self._surface = surface = Surface(likelihood, scales_of(likelihood, free, bounds))
         explored = surface.explore()
-        self._summit = explored.summit
-        values = surface.values(self._summit.position)
+        self._optimum = explored.optimum
+        values = surface.values(self._optimum.position)
         ends = {
             name: surface.scales[name].value(side * math.inf) for name, side in explored.on_boundary.items()
         }
         for name, end in ends.items():
-            if math.isfinite(end) and surface.loglik(values | {name: end}) > self._summit.height - LEVEL:
+            if (
+                math.isfinite(end)
+                and surface.loglik(values | {name: end}) > self._optimum.loglik - LOGLIK_TOL
+            ):
                 values[name] = end
         super().__init__(likelihood._model_with(values), "fit")
         #: By name. Where one is infinite, `model` has a value so large that it is as good.
         self.estimates = values | ends
         self.loglik = surface.loglik(values)
-        self.converged = self._summit.converged
+        self.converged = self._optimum.converged
         #: The parameters whose estimate is an end of their range.
         self.on_boundary = list(ends)
         #: Those for which other values fit as well, so that their estimates mean nothing by themselves.
-        self.unidentified = [name for name in values if name in (*explored.idle, *explored.confounded)]
+        self.unidentified = [
+            name for name in values if name in (*explored.without_effect, *explored.confounded)
+        ]
         #: A sentence on each of these three troubles.
         self.warnings = self._warnings(explored)
         #: A sentence on each choice that was made in reading the data.
@@ -100,7 +105,7 @@ class Fit(Displayed):
         axis, drop = self._axis(name), _drop(confidence)
         if (name, drop) not in self._intervals:
             with self._surface.job(f"The interval of {name}", 4) as job:
-                profile = Profile(self._surface.height(job), self._summit, axis)
+                profile = Profile(self._surface.objective(job), self._optimum, axis)
                 low, high = (
                     self._surface.scales[name].value(profile.crossing(side, drop)) for side in (-1, 1)
                 )
@@ -120,8 +125,8 @@ class Fit(Displayed):
             )
         positions = [scale.position(value) for value in values.tolist()]
         with self._surface.job(f"The profile of {name}", len(positions) // 2) as job:
-            profile = Profile(self._surface.height(job), self._summit, axis)
-            for held in sorted(positions, key=lambda held: abs(held - self._summit.position[axis])):
+            profile = Profile(self._surface.objective(job), self._optimum, axis)
+            for held in sorted(positions, key=lambda held: abs(held - self._optimum.position[axis])):
                 profile(held)
         self._check_is_highest(profile)
         best = [
@@ -168,7 +173,7 @@ class Fit(Displayed):
         return pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
 
     @property
-    def _data(self) -> Observations:
+    def _data(self) -> ObservedData:
         return self._surface.likelihood._data
 
     @property
@@ -193,14 +198,17 @@ class Fit(Displayed):
     def _axis(self, name: str) -> int:
         return list(self.estimates).index(checks.choice("A fitted parameter", name, self.estimates))
 
-    def _warnings(self, explored: Exploration) -> list[str]:
+    def _warnings(self, explored: SearchResult) -> list[str]:
         found = [
             f"The estimate of {name} is on the boundary: the likelihood is highest "
             f"{'as it goes to' if math.isinf(end := self.estimates[name]) else 'at'} {end:g}, "
             "so its interval is one-sided and its confidence is only a guide."
             for name in self.on_boundary
         ]
-        found += [f"The data say nothing about {name}: every value fits as well." for name in explored.idle]
+        found += [
+            f"The data say nothing about {name}: every value fits as well."
+            for name in explored.without_effect
+        ]
         if explored.confounded:
             names = explored.confounded + ["the other parameters"] * (len(explored.confounded) == 1)
             found.append(
@@ -216,21 +224,23 @@ class Fit(Displayed):
         return found
 
     def _check_is_highest(self, profile: Profile) -> None:
-        height, position = profile.highest
-        if height > self.loglik + 100 * LEVEL:
+        loglik, position = profile.highest
+        if loglik > self.loglik + 100 * LOGLIK_TOL:
             self.converged = False
             better = assignments(self._surface.values(position))
             self.warnings.append(
-                f"The fit is not the best: {better} has the log-likelihood {height:.6f}. Start there."
+                f"The fit is not the best: {better} has the log-likelihood {loglik:.6f}. Start there."
             )
             warn(self.warnings[-1])
 
     def _drawn_values(self, name: str) -> np.ndarray:
         """A side without a limit is drawn until the curve is level."""
         (low, high), scale = self.interval(name, _DRAWN), self._surface.scales[name]
-        top = float(self._summit.position[self._axis(name)])
+        estimate = float(self._optimum.position[self._axis(name)])
         ends = [scale.position(end) for end in (low, high)]
-        known = [x for x in (*ends, *[top] * (name not in self.on_boundary)) if math.isfinite(x)] or [top]
+        known = [x for x in (*ends, *[estimate] * (name not in self.on_boundary)) if math.isfinite(x)] or [
+            estimate
+        ]
         low = low if math.isfinite(low) and (low or math.isfinite(high)) else scale.value(min(known) - 6)
         high = high if math.isfinite(high) else scale.value(max(known) + 6)
         return np.asarray((np.geomspace if _is_wide(low, high) else np.linspace)(low, high, _POINTS))

@@ -8,13 +8,13 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel, warn
-from markovsir.files.grouping import grouped
+from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns, Naming, is_like
+from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
 from markovsir.files.tables import Table, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
-from markovsir.files.vocabulary import vocabulary_of
-from markovsir.inference.observations import Observations, options_of
+from markovsir.inference.observed_data import ObservedData, options_of
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
@@ -28,7 +28,7 @@ NAMES = ("susceptible", "infected", "cases", "final_size", "households", *TALLIE
 PEOPLE = ("population", "infected", "exposed", "recovered")
 
 
-class Households(Observations):
+class Households(ObservedData):
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
         table = source if isinstance(source, RunTable) else _read(model, source, columns)
         #: Whether the rows say who lives in each household. Otherwise all are like the model.

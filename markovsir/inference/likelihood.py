@@ -7,11 +7,11 @@ from markovsir.errors import InvalidData
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
-from markovsir.inference.chains import Chains
 from markovsir.inference.counts import Counts
 from markovsir.inference.events import EventLog
+from markovsir.inference.household_chains import Chains
 from markovsir.inference.households import Households
-from markovsir.inference.observations import Observations, in_words
+from markovsir.inference.observed_data import ObservedData, in_words
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
@@ -59,7 +59,7 @@ class Likelihood:
             got = f"{in_words(list(given))} were" if given else "none was"
             raise InvalidData(f"Give one of counts=, events=, households= and chains=; {got} given.")
         ((self._kind, source),) = given.items()
-        self._data: Observations = _KINDS[self._kind](model, source, columns)
+        self._data: ObservedData = _KINDS[self._kind](model, source, columns)
 
     @public_on_data
     def __call__(self, /, **parameters: Any) -> float:

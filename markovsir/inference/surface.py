@@ -9,21 +9,21 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.inference.likelihood import Likelihood
-from markovsir.inference.observations import in_words
+from markovsir.inference.maximisation import LOGLIK_TOL, Objective, Optimum, maximise
+from markovsir.inference.observed_data import in_words
+from markovsir.inference.parameter_scales import FURTHEST, Scale
 from markovsir.inference.profiles import Profile
-from markovsir.inference.scales import FURTHEST, Scale
-from markovsir.inference.search import LEVEL, Height, Summit, climb
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.models.interface import adjustable
 
 
-class Exploration(NamedTuple):
-    summit: Summit
+class SearchResult(NamedTuple):
+    optimum: Optimum
     #: The parameters that are best at an end of their range, and -1 or 1 for which.
     on_boundary: dict[str, int]
     #: Those that make no difference.
-    idle: list[str]
+    without_effect: list[str]
     #: Those whose change the others can make up for.
     confounded: list[str]
 
@@ -52,63 +52,63 @@ class Surface:
                 f"At {assignments(values)}: {error} bounds= keeps a fit away from there."
             ) from None
 
-    def job(self, what: str, climbs: int) -> Job:
+    def job(self, what: str, searches: int) -> Job:
         """How long it takes is not known beforehand, so the bar counts likelihoods against a typical number."""
-        return Job(self.likelihood._budget, what, Cost(climbs * 20 * len(self.scales) ** 2, 0, 0))
+        return Job(self.likelihood._budget, what, Cost(searches * 20 * len(self.scales) ** 2, 0, 0))
 
-    def height(self, job: Job) -> Height:
+    def objective(self, job: Job) -> Objective:
         def at(position: Floats) -> float:
             job.advance(1)
             return self.loglik(self.values(position))
 
         return at
 
-    def explore(self) -> Exploration:
+    def explore(self) -> SearchResult:
         given = adjustable(self.likelihood.model)
         start = np.array([scale.position(float(given[name])) for name, scale in self.scales.items()])
         start = np.where(np.isfinite(start), start, 0).clip(-FURTHEST, FURTHEST)
         with self.job("The fit", 2) as job:
-            height = self.height(job)
+            objective = self.objective(job)
             for _ in range(3):
-                summit = climb(height, start)
-                if summit.height == -math.inf:
-                    raise self._ruled_out(summit.position)
-                ridges = self._ridges(height, summit)
+                optimum = maximise(objective, start)
+                if optimum.loglik == -math.inf:
+                    raise self._ruled_out(optimum.position)
+                ridges = self._ridges(objective, optimum)
                 highest, start = max(
                     (each.highest for each in ridges.values()),
-                    key=lambda top: top[0],
+                    key=lambda point: point[0],
                     default=(-math.inf, start),
                 )
-                if highest < summit.height + LEVEL:
+                if highest < optimum.loglik + LOGLIK_TOL:
                     break
             else:
-                summit = summit._replace(converged=False)
-        sides = dict(zip(self.scales, summit.is_open.tolist(), strict=True))
-        level = [
+                optimum = optimum._replace(converged=False)
+        sides = dict(zip(self.scales, optimum.is_unbounded.tolist(), strict=True))
+        confounded = [
             name
             for name, ridge in ridges.items()
-            if sum(top.height > summit.height - LEVEL for top in ridge.found.values()) > 1
+            if sum(point.loglik > optimum.loglik - LOGLIK_TOL for point in ridge.found.values()) > 1
         ]
-        return Exploration(
-            summit,
+        return SearchResult(
+            optimum,
             {name: up - down for name, (down, up) in sides.items() if up != down},
             [name for name, (down, up) in sides.items() if down and up],
-            level,
+            confounded,
         )
 
-    def _ridges(self, height: Height, summit: Summit) -> dict[str, Profile]:
+    def _ridges(self, objective: Objective, optimum: Optimum) -> dict[str, Profile]:
         """Where the curvature may vanish in some direction, each profile a stride to either side of the top."""
-        inner = np.flatnonzero(~summit.is_open.any(axis=1))
+        inner = np.flatnonzero(~optimum.is_unbounded.any(axis=1))
         if not inner.size or len(self.scales) == 1:
             return {}
-        curvature = np.nan_to_num(summit.curvature[np.ix_(inner, inner)])
-        bends = np.linalg.eigvalsh(curvature)
-        if bends[0] > 0.05 + 1e-5 * bends[-1]:
+        curvature = np.nan_to_num(optimum.curvature[np.ix_(inner, inner)])
+        eigenvalues = np.linalg.eigvalsh(curvature)
+        if eigenvalues[0] > 0.05 + 1e-5 * eigenvalues[-1]:
             return {}
-        ridges = {list(self.scales)[axis]: Profile(height, summit, axis) for axis in inner.tolist()}
+        ridges = {list(self.scales)[axis]: Profile(objective, optimum, axis) for axis in inner.tolist()}
         for axis, ridge in zip(inner, ridges.values(), strict=True):
             for stride in (-0.25, 0.25):
-                ridge(summit.position[axis] + stride)
+                ridge(optimum.position[axis] + stride)
         return ridges
 
     def _ruled_out(self, position: Floats) -> ValueError:

@@ -10,10 +10,10 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
 from markovsir.files.headings import Columns
+from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunSource, RunTable, as_runs
-from markovsir.files.vocabulary import vocabulary_of
-from markovsir.inference.determination import states_of
-from markovsir.inference.observations import Observations
+from markovsir.inference.observed_data import ObservedData
+from markovsir.inference.row_states import states_of
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import check_has_chain, epidemic_of, start_fields
@@ -68,14 +68,14 @@ class Rows:
         return bool(gaps.size < _FEW_ROWS and np.all((gaps > 0) & (gaps == np.floor(gaps))))
 
     def shown(self, row: int) -> str:
-        places = self.chain.with_rest(self.states[:, row])
+        state = self.chain.with_rest(self.states[:, row])
         counts = (
-            f"{name}={sums @ places}" for name, sums in self.epidemic.columns.items() if name in self.table
+            f"{name}={sums @ state}" for name, sums in self.epidemic.columns.items() if name in self.table
         )
         return f"{', '.join(counts)} at time {self.times[row]:g}"
 
 
-class Trajectories(Observations):
+class Trajectories(ObservedData):
     def __init__(self, model: Model[Any], rows: Rows, outcomes: Ints) -> None:
         """Each outcome is a row."""
         super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))

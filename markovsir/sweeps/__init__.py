@@ -1,5 +1,5 @@
 """One question over a grid of parameters."""
 
-from markovsir.sweeps.table import sweep
+from markovsir.sweeps.sweeping import sweep
 
 __all__ = ["sweep"]

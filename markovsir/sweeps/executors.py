@@ -32,7 +32,7 @@ def checked(executor: Any) -> Executor:
 
 def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, list[Result]], None, None]:
     """Give the points that have finished, several times a second. Closing this cancels the rest."""
-    waiting, over = list(reversed(tasks)), _Over()
+    waiting, over = list(reversed(tasks)), _SweepEnded()
     # Dask blames every point that a worker held when it died. Each of those is tried once more, by itself.
     suspects: list[int] = []
     retried: set[int] = set()
@@ -46,7 +46,7 @@ def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, lis
             if waiting and len(running) < _AHEAD:
                 index = waiting.pop()
                 try:
-                    future = executor.submit(solve_point, tasks[index], _Over() if is_alone else over)
+                    future = executor.submit(solve_point, tasks[index], _SweepEnded() if is_alone else over)
                 except Exception as error:
                     raise _broken(f"took no more points ({error})") from error
                 running[future] = index
@@ -83,7 +83,7 @@ def solve_point(task: Task, over: Event) -> list[Result]:
         cancellation.reset(watching)
 
 
-class _Over(Event):
+class _SweepEnded(Event):
     """Set when a sweep ends. In another process it is never set, and its name keeps Dask from mixing sweeps."""
 
     def __init__(self, name: str | None = None) -> None:
@@ -91,7 +91,7 @@ class _Over(Event):
         self._name = name or uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        return _Over, (self._name,)
+        return _SweepEnded, (self._name,)
 
 
 def _lost_its_worker(future: Future[list[Result]]) -> bool:

@@ -12,9 +12,9 @@ from typing import Any, Self
 
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
-from markovsir.sweeps import layout
+from markovsir.sweeps import file_format
+from markovsir.sweeps.canonical_text import cells_of, result_of
 from markovsir.sweeps.plan import Key, Plan
-from markovsir.sweeps.spelling import cells_of, result_of
 from markovsir.sweeps.tasks import Result
 
 #: A row goes to the system at once, which survives the process. It is forced onto the disk at most this often.
@@ -32,7 +32,7 @@ class Output:
         self._name, self._path = os.fspath(path), Path(os.path.realpath(os.path.expanduser(path)))
         self._plan, self._definition = plan, plan.definition()
         self._columns = plan.label_columns + plan.result_columns
-        self._header = layout.header(self._columns)
+        self._header = file_format.header(self._columns)
         #: The cells of each saved row, in the order of the file.
         self._rows: dict[Key, dict[str, str]] = {}
         #: The saved failures that are yet to be tried again.
@@ -81,7 +81,7 @@ class Output:
         return {name: cells[name] for name in self._columns if cells[name]}
 
     def _lines(self, rows: dict[Key, dict[str, str]]) -> bytes:
-        return b"".join(layout.row(self._columns, cells, self._definition) for cells in rows.values())
+        return b"".join(file_format.row(self._columns, cells, self._definition) for cells in rows.values())
 
     def _read(self) -> bytes:
         """Take in the file's rows, or refuse it."""
@@ -91,7 +91,7 @@ class Output:
             content = self._path.read_bytes() if self._path.exists() else b""
         if self._header.startswith(content.rstrip(b"\0")):
             return content
-        reader = layout.Reader(self._name, content)
+        reader = file_format.Reader(self._name, content)
         keys, rows = {key for key, _ in self._plan.rows}, {}
         expected, defaults = _flat(self._definition), _flat({"parameters": self._plan.defaults()})
         for line, definition, cells in reader.rows():

@@ -14,8 +14,8 @@ from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import arguments_of, check_model, fields_of, numbers_of
-from markovsir.sweeps.questions import Question
-from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps.canonical_text import spelled
+from markovsir.sweeps.questions import SweptQuestion
 from markovsir.sweeps.tasks import Task, labels
 
 #: A row's labels, spelled.
@@ -44,7 +44,7 @@ class Plan:
     def __init__(self, model: Model[Any], question: str, over: Any, given: dict[str, Any]) -> None:
         check_model(model)
         self._model = model = model.replace()  # Without the chain that it may have cached.
-        self._question = Question(model, question, given)
+        self._question = SweptQuestion(model, question, given)
         self.budget = self._question.budget
 
         axes = _axes(over)

@@ -23,7 +23,7 @@ _ONLY_FOR = {"probability": "time_to", "decay_rate": "quasi_stationary"}
 
 
 @dataclass(frozen=True)
-class Question:
+class SweptQuestion:
     """A question to a model. What would be wrong at every point is refused before any is solved."""
 
     model: Model[Any]

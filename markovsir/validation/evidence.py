@@ -26,7 +26,7 @@ class Finding(NamedTuple):
     detail: str
 
 
-class Comparison(NamedTuple):
+class CdfComparison(NamedTuple):
     """A sample's distribution function beside the law's, for a plot."""
 
     name: str
@@ -57,7 +57,7 @@ class Evidence:
         """Up to a term that is the same for all hypotheses."""
         raise Unanswered
 
-    def comparison(self, hypothesis: Hypothesis) -> Comparison:
+    def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         raise Unanswered
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:

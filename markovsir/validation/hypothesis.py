@@ -16,7 +16,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.files import recording
-from markovsir.files.grouping import Groups
+from markovsir.files.column_groups import Groups
 from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
 from markovsir.models.interface import (
@@ -33,12 +33,12 @@ from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.counts import CountLaw
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.protocol import DEFAULT_TOL
-from markovsir.validation.tallies import totals
+from markovsir.validation.aggregation import totals
 
 T = TypeVar("T")
 
 #: The relative change of a parameter over which a score is differenced.
-_NUDGE = 1e-3
+_PERTURBATION = 1e-3
 #: No law over time is solved faster in a chain with stages.
 _STATES_PER_SECOND = 200_000
 
@@ -152,7 +152,7 @@ class Hypothesis:
         states = np.hstack([start, self.epidemic.chain.transitions(start, FLOAT).target])
         own = self.epidemic.infections(states, FLOAT).sum()
         for name in self.parameters:
-            if self.nudged(name)[0].epidemic.infections(states, FLOAT).sum() < own:
+            if self.perturbed(name)[0].epidemic.infections(states, FLOAT).sum() < own:
                 return name
         return None
 
@@ -165,7 +165,7 @@ class Hypothesis:
         return True
 
     @cached_property
-    def pace(self) -> float:
+    def density_bound(self) -> float:
         """Far above the density of the time of a run's first event, or of its last."""
         return 100 * max(
             max(self.cases_at_start, 1) / self.time_scale, *map(abs, self.parameters.values()), 0
@@ -179,7 +179,7 @@ class Hypothesis:
     def but(self, **changes: Any) -> "Hypothesis":
         return dataclasses.replace(self, **changes)
 
-    def hurried(self, share: float) -> "Hypothesis":
+    def with_time_share(self, share: float) -> "Hypothesis":
         """With only this share of the time for each solve."""
         return self.but(limits=self.limits | {"max_minutes": share * cast(float, self.limits["max_minutes"])})
 
@@ -187,10 +187,10 @@ class Hypothesis:
         changes = {name: self.parameters[name] * factor for name, factor in factors.items()}
         return self.but(model=self.model.replace(**changes))
 
-    def nudged(self, parameter: str) -> tuple["Hypothesis", float]:
+    def perturbed(self, parameter: str) -> tuple["Hypothesis", float]:
         """With the parameter a little lower, since a chance of 1 cannot rise, and the change in its log."""
-        lower = self.once(("nudged", parameter), lambda: self.scaled({parameter: 1 - _NUDGE}))
-        return lower, math.log1p(-_NUDGE)
+        lower = self.once(("perturbed", parameter), lambda: self.scaled({parameter: 1 - _PERTURBATION}))
+        return lower, math.log1p(-_PERTURBATION)
 
     def once(self, key: Hashable, solve: Callable[[], T]) -> T:
         """Remember an answer, or that there is none."""

@@ -7,7 +7,7 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.results import plots
 from markovsir.results.display import Displayed
-from markovsir.validation.evidence import Comparison
+from markovsir.validation.evidence import CdfComparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 _POINTS = 40
 
 
-def misfit(comparison: Comparison) -> float:
+def misfit(comparison: CdfComparison) -> float:
     """The largest gap between the two, in standard errors."""
     _, _, law, surely, possibly, size, _ = comparison
     gaps = np.maximum(surely - law, law - possibly)
     return float(np.max(gaps * size / np.sqrt(size * law * np.abs(1 - law) + 1), initial=0))
 
 
-def against_law(report: Displayed, comparison: Comparison, alpha: float, ax: "Axes | None") -> "Axes":
+def against_law(report: Displayed, comparison: CdfComparison, alpha: float, ax: "Axes | None") -> "Axes":
     """A large sample's band is too thin to see, so the difference is drawn too, beneath."""
     from matplotlib.ticker import MaxNLocator
     from scipy.stats import binom

@@ -17,7 +17,7 @@ from markovsir.validation import plots
 from markovsir.validation.diagnosis.ranking import Explanation, diagnose
 from markovsir.validation.evidence import Evidence, Finding, answers
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
-from markovsir.validation.observations import Observations
+from markovsir.validation.simulator_output import SimulatorOutput
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ class ValidationReport(Displayed):
     def __init__(
         self,
         hypothesis: Hypothesis,
-        observations: Observations,
+        observations: SimulatorOutput,
         alpha: float,
         impossible: Sequence[str],
         findings: Sequence[Finding],

@@ -18,8 +18,8 @@ from markovsir.validation.checks import path_samples, suite
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence, Finding, answers, overall
 from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
-from markovsir.validation.observations import Observations
 from markovsir.validation.report import ValidationReport
+from markovsir.validation.simulator_output import SimulatorOutput
 
 #: For one solve. A law that would take longer is simulated instead.
 _MINUTES = 0.25
@@ -64,7 +64,7 @@ def validate(
     # A stream of its own, since the runs may well have been simulated with the same seed.
     generator = np.random.default_rng(checks.random_generator("rng", rng).integers(2**63, size=4))
     try:
-        observations = Observations(hypothesis, given, paths, columns, generator)
+        observations = SimulatorOutput(hypothesis, given, paths, columns, generator)
         hypothesis = observations.hypothesis
         impossible = _impossible(observations.structure, hypothesis)
         impossible = impossible or _impossible(observations.tested, hypothesis)
@@ -93,7 +93,7 @@ def _impossible(evidence: list[Evidence], hypothesis: Hypothesis) -> list[str]:
 
 
 def _all_findings(
-    observations: Observations, alpha: float, rng: np.random.Generator, limits: Limits
+    observations: SimulatorOutput, alpha: float, rng: np.random.Generator, limits: Limits
 ) -> list[tuple[_Found, float]]:
     """In parts, each with its share of alpha. Events and steps come first, since their tests need no solve."""
     hypothesis, total = observations.hypothesis, 1 - _REPEATS_SHARE
@@ -128,7 +128,7 @@ def _within(seconds: float) -> AbstractContextManager[None]:
 
 def _findings(
     evidence: list[Evidence],
-    observations: Observations,
+    observations: SimulatorOutput,
     hypothesis: Hypothesis,
     rng: np.random.Generator,
     seconds: float = math.inf,

@@ -18,7 +18,7 @@ import scipy.io
 from folders import ROOT
 
 import markovsir as ms
-from markovsir.cli import formats, models, writing
+from markovsir.cli import atomic_files, formats, models
 from markovsir.cli.questions import QUESTIONS, Study
 from markovsir.files.catalogue import named_models
 from markovsir.models.fields import parameter
@@ -587,7 +587,7 @@ class TestFiles:
         usual.touch()
         old.touch(0o600)
         for path in (new, old):
-            with writing.replacing(path) as file:
+            with atomic_files.replacing(path) as file:
                 file.write(b"text")
         assert (new.stat().st_mode, stat.S_IMODE(old.stat().st_mode)) == (usual.stat().st_mode, 0o600)
 

@@ -20,7 +20,7 @@ from assertions import close
 from commands import is_refused, started
 
 import markovsir as ms
-from markovsir.sweeps import machine, schedulers
+from markovsir.sweeps import local_pool, schedulers
 
 SWEEP = "sweep sir --population 6"
 MODEL = ms.SIR(6, beta=2)
@@ -37,7 +37,7 @@ def solved(monkeypatch):
             changes.append(task.changes)
             yield {index: task.solve(1)}
 
-    monkeypatch.setattr(machine, "solve", solve)
+    monkeypatch.setattr(local_pool, "solve", solve)
     return changes
 
 
@@ -181,13 +181,13 @@ def test_ctrl_c_keeps_the_finished_rows(tmp_path, ask, solved, output):
     stalled = """if True:
         import sys, time
         from markovsir.cli import main
-        from markovsir.sweeps import machine
+        from markovsir.sweeps import local_pool
         def solve(tasks, _):
             yield {0: tasks[0].solve(1)}
             print("saved", flush=True)
             while True:
                 yield time.sleep(0.05) or {}
-        machine.solve = solve
+        local_pool.solve = solve
         sys.exit(main())
     """
     command = f"{SWEEP} --over beta=1..3"

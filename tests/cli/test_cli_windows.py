@@ -7,7 +7,7 @@ import pytest
 import rich.console
 
 from markovsir import cli
-from markovsir.cli import delivery, process, terminal
+from markovsir.cli import destination, process, terminal
 
 
 @pytest.mark.parametrize(("platform", "status"), [("win32", 141), ("linux", 2)])
@@ -16,7 +16,7 @@ def test_a_closed_pipe_is_an_invalid_argument(platform, status, monkeypatch, cap
         monkeypatch.setattr(sys, "platform", platform)
         raise OSError(errno.EINVAL, "Invalid argument")
 
-    monkeypatch.setattr(delivery.Delivery, "send", send)
+    monkeypatch.setattr(destination.Destination, "send", send)
     monkeypatch.setattr(process, "_abandon_standard_output", lambda: None)
     assert cli.main(["final-size", "sir", "--population", "3", "--beta", "2", "--exact"]) == status
     assert bool(capsys.readouterr().err) == (status == 2)

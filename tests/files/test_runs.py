@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 
 import markovsir as ms
 from markovsir.files import cells
+from markovsir.files.model_columns import Vocabulary
 from markovsir.files.runs import as_runs
-from markovsir.files.vocabulary import Vocabulary
 
 OUTPUT = SHARED / "simulator-output"
 needs_shared = pytest.mark.skipif(not OUTPUT.is_dir(), reason="the sample output in ../shared is absent")

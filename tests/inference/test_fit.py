@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from studies import intervals
 
 import markovsir as ms
-from markovsir.inference import search
+from markovsir.inference import maximisation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -186,8 +186,8 @@ def test_final_sizes_say_nothing_about_the_latent_period():
 
 
 def test_a_search_that_runs_out_says_so(monkeypatch):
-    monkeypatch.setattr(search, "_ROUNDS", 1)
-    monkeypatch.setattr(search, "_ITERATIONS", 1)
+    monkeypatch.setattr(maximisation, "_ROUNDS", 1)
+    monkeypatch.setattr(maximisation, "_ITERATIONS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         fit = ms.fit(ms.ReedFrost(2, p=0.9), households=pairs(3, 17), free="p")
     assert not fit.converged

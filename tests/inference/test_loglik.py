@@ -14,7 +14,7 @@ from assertions import close_log
 from loglik_oracles import log_by_definition, log_by_residues, published
 
 import markovsir as ms
-from markovsir.inference.recognition import recognise
+from markovsir.inference.data_kinds import recognise
 
 EYAM = ms.SIR(261, beta=0.0196, gamma=3.204, scaling="none")
 FACTORS = [1e-3, 1, 1e3]

@@ -11,7 +11,7 @@ from scipy import stats
 from sweeping import SIR, SIRS, TW, Serial, sweep
 
 import markovsir as ms
-from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps.canonical_text import spelled
 
 RESULTS = ["mean", "mean_error", "std", "error_bound", "method", "certified", "error"]
 

@@ -28,7 +28,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Bar, Job
 from markovsir.runtime import kernels
-from markovsir.sweeps import machine, schedulers, worker
+from markovsir.sweeps import local_pool, schedulers, worker
 
 GRID = {"beta": [1, 2, 3, -1, 4, 5]}
 #: A process that a test starts imports this copy of the package.
@@ -87,7 +87,7 @@ def is_serial(table):
 
 @pytest.fixture(autouse=True)
 def _two_cores(monkeypatch):
-    monkeypatch.setattr(machine, "threads", lambda: 2)
+    monkeypatch.setattr(local_pool, "threads", lambda: 2)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_points_that_do_not_fit_together_take_turns(tmp_path):
             time.sleep(0.01)
         del held
 
-    machine.dismiss_idle()
+    local_pool.close_idle_workers()
     table = ms.sweep(doing(hold), "final_size", {"beta": [1, 2]}, max_memory="700MB")
     assert table["mean"].tolist() == sweep(SIR, "final_size", {"beta": [1, 2]})["mean"].tolist()
     assert [len(starts(1)), len(starts(2))] == [1, 2]
@@ -150,7 +150,7 @@ def test_a_point_whose_process_dies_gets_one_more_try(tmp_path):
 
 
 def test_the_warnings_of_workers_reach_the_caller_once(capfd):
-    machine.dismiss_idle()  # A new worker has the standard error that is captured here.
+    local_pool.close_idle_workers()  # A new worker has the standard error that is captured here.
     model = doing(lambda beta: warnings.warn(f"above 2: {beta > 2}", FutureWarning, stacklevel=1))
     with pytest.warns(FutureWarning) as caught:
         is_serial(ms.sweep(model, "final_size", GRID))
@@ -166,7 +166,7 @@ def test_a_model_that_cannot_be_sent_says_so():
 
 
 def test_a_worker_that_cannot_start_ends_the_sweep(monkeypatch):
-    for module in machine, worker:
+    for module in local_pool, worker:
         monkeypatch.setattr(module, "import_path", list)
     with pytest.raises(ChildProcessError, match="could not start"):
         ms.sweep(SIR, "final_size", GRID)

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import markovsir as ms
-from markovsir.files.resolution import Resolution
+from markovsir.files.time_resolution import Resolution
 from markovsir.validation.checks import e_values, tails
-from markovsir.validation.checks.repeats import Repeats
+from markovsir.validation.checks.repeated_runs import Repeats
 
 spec = importlib.util.spec_from_file_location("study", TESTS / "studies" / "validation.py")
 study = importlib.util.module_from_spec(spec)

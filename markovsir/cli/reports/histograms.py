@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovsir.arrays import Ints, Number, Numbers
-from markovsir.cli.text import brief
+from markovsir.cli.number_text import brief
 
 _MOST_BINS = 14
 #: Neighbouring bins are joined where all such bins together hold no more than this.

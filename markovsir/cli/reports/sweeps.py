@@ -14,7 +14,7 @@ from markovsir.files import notation
 from markovsir.models.base import Model
 from markovsir.models.interface import arguments_of, epidemic_of
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.sweeps.spelling import spelled
+from markovsir.sweeps.canonical_text import spelled
 from markovsir.sweeps.tasks import Result
 
 _MOST_FAILURES_TOLD = 10

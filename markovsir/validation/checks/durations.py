@@ -8,7 +8,7 @@ import numpy as np
 from markovsir.arrays import Floats, Mask
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidData
-from markovsir.files.resolution import SAME, Resolution
+from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable, Unanswered
@@ -128,8 +128,11 @@ class Times(Evidence):
         widths = self.resolution.widths(values)
         after, by = values - widths, values + widths
         if step := hypothesis.step:
-            blur = self._blur(values, step)
-            after, by = step * (np.ceil((values - blur) / step) - 1), step * np.floor((values + blur) / step)
+            time_error = self._time_error(values, step)
+            after, by = (
+                step * (np.ceil((values - time_error) / step) - 1),
+                step * np.floor((values + time_error) / step),
+            )
         return ranged(hypothesis, after, self._open(by), step, is_fitted=is_fitted)
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
@@ -137,14 +140,14 @@ class Times(Evidence):
         if epidemic.chain.is_met_at_start(epidemic.over):
             wrong, why = ends > 0, "the epidemic is over at the start"
         elif isinstance(epidemic.chain, ReactionChain):
-            is_exact = ends.any() and self.resolution.step * hypothesis.pace < 1e-7
+            is_exact = ends.any() and self.resolution.step * hypothesis.density_bound < 1e-7
             wrong, why = (ends == 0) & is_exact, "an event takes time"
         else:
             step = hypothesis.step
             low, high = np.subtract(hypothesis.duration().support(), hypothesis.uncounted_steps * step)
-            blur = self._blur(ends, step) + self.grid(hypothesis)
-            is_between = np.abs(ends - step * np.round(ends / step)) > blur
-            wrong = is_between | (ends + blur < low) | (ends - blur > high)
+            time_error = self._time_error(ends, step) + self.grid(hypothesis)
+            is_between = np.abs(ends - step * np.round(ends / step)) > time_error
+            wrong = is_between | (ends + time_error < low) | (ends - time_error > high)
             why = f"a run ends after a whole number of steps of {step:g}, from time {low:g} to {high:g}"
         if not wrong.any():
             return []
@@ -153,7 +156,7 @@ class Times(Evidence):
             f"{ends[wrong][0]:g}: {why}."
         ]
 
-    def _blur(self, values: Floats, step: float) -> Floats:
+    def _time_error(self, values: Floats, step: float) -> Floats:
         """How far from its step a time of a discrete model may be. Few digits say little, if a step has few."""
         unit = 10.0 ** math.floor(math.log10(self.resolution.step)) if self.resolution.step else 0.0
         if self.resolution.step and abs(step / unit - round(step / unit)) < 1e-6:

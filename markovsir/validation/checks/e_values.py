@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.validation.aggregation import totals
 from markovsir.validation.evidence import beside
-from markovsir.validation.tallies import totals
 
 _SIZES = np.geomspace(1e-3, 3, 24)
 _TILTS = np.concatenate([-_SIZES, _SIZES])
@@ -26,7 +26,7 @@ _FOUR_IN_FIVE = 0.8416
 def on_rates(events: Floats, least: Floats, most: Floats) -> float:
     """The log of the stake after strata with so many events, where from least to most were expected."""
     expected = np.where(_TILTS > 0, most[:, None], least[:, None])
-    return _spread(events[:, None] * _TILTS - expected * _GAINS)
+    return _log_mixture(events[:, None] * _TILTS - expected * _GAINS)
 
 
 def on_chances(hits: Floats | Ints, trials: Floats | Ints, chances: Floats, strata: Ints) -> float:
@@ -43,22 +43,24 @@ def on_chances(hits: Floats | Ints, trials: Floats | Ints, chances: Floats, stra
     pooled = totals(pools, trials * chances)[used] / tried[used]
     logs = totals(strata, hits, size)[:, None] * _TILTS
     np.subtract.at(logs, used // classes, tried[used, None] * np.log1p(pooled[:, None] * _GAINS))
-    return _spread(logs)
+    return _log_mixture(logs)
 
 
 def on_count(fewest: float, most: float, trials: float, chance: float) -> float:
     """The same after draws with one chance, of which from fewest to most were hits."""
-    return _spread((np.where(_TILTS > 0, fewest, most) * _TILTS - trials * np.log1p(chance * _GAINS))[None])
+    return _log_mixture(
+        (np.where(_TILTS > 0, fewest, most) * _TILTS - trials * np.log1p(chance * _GAINS))[None]
+    )
 
 
-def _spread(logs: Floats) -> float:
+def _log_mixture(logs: Floats) -> float:
     """Each stratum's bet is the mean over the tilts, and the strata's bets multiply."""
     top = logs.max(axis=1, keepdims=True)
     return float(np.sum(top[:, 0] + np.log(np.exp(logs - top).mean(axis=1))))
 
 
-def pvalue(log_stake: float) -> float:
-    return math.exp(-max(log_stake, 0))
+def pvalue(log_e_value: float) -> float:
+    return math.exp(-max(log_e_value, 0))
 
 
 def caught(expected: float, variance: float, sign: int) -> float:

@@ -11,12 +11,12 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.validation.aggregation import totals
 from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.paths import Paths
-from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
-from markovsir.validation.tallies import totals
 
 ORDER = "order of events"
 
@@ -67,7 +67,7 @@ class Events(Evidence):
         self._hypothesis = hypothesis
 
     @property
-    def is_blurred(self) -> bool:
+    def has_coarse_times(self) -> bool:
         """Whether what rounding and cutting off hide of the times is more than their random error."""
         least, most = self._expected(self._rates(self._hypothesis).sum(axis=0))
         return bool(most[0] - least[0] > math.sqrt(self._events.sum()))
@@ -81,7 +81,7 @@ class Events(Evidence):
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         paths = self._paths
         rates = self._rates(hypothesis)[paths.flow, paths.before]
-        rows = paths.rows_of((rates == 0) & (paths.flow >= 0) & ~paths.is_still[paths.before])
+        rows = paths.rows_of((rates == 0) & (paths.flow >= 0) & ~paths.is_absorbing[paths.before])
         return [paths.shown(rows, "that event has the rate 0 there")] if rows.size else []
 
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
@@ -100,13 +100,13 @@ class Events(Evidence):
         """Of the order of the events alone, where their times are blurred."""
         rates = self._rates(hypothesis)
         leaving = rates.sum(axis=0)
-        if self._hypothesis.once(self, lambda: self.is_blurred):
+        if self._hypothesis.once(self, lambda: self.has_coarse_times):
             rates, waiting = rates / np.maximum(leaving, LEAST_CHANCE), 0.0
         else:
             waiting = leaving @ (self._least + self._most) / 2
         return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_CHANCE))) - waiting)
 
-    def comparison(self, hypothesis: Hypothesis) -> Comparison:
+    def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         return self._uniforms(self._rates(hypothesis)).comparison("quantile of a waiting time in its own law")
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
@@ -119,7 +119,7 @@ class Events(Evidence):
         least, most = self._expected(rates)
         chances = rates / np.maximum(all_rates.sum(axis=0), LEAST_CHANCE)
         # So many fair coins tell as much about the odds as the order of these events does.
-        coins = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
+        fair_trials = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
         rate_level = level * _SCORE_SHARE / len(groups)
         order_level = level * _ORDER_SHARE / len(self._ordered(all_rates))
 
@@ -127,8 +127,8 @@ class Events(Evidence):
             sign, chance = (1 if factor > 1 else -1), factor / (1 + factor)
             expected = factor * max(float((least if sign > 0 else most)[0]), 0)
             by_rate = e_values.on_rates(np.array([e_values.caught(expected, expected, sign)]), least, most)
-            hits = e_values.caught(coins * chance, coins * chance * (1 - chance), sign)
-            by_order = e_values.on_count(min(hits, coins), min(hits, coins), coins, 0.5)
+            hits = e_values.caught(fair_trials * chance, fair_trials * chance * (1 - chance), sign)
+            by_order = e_values.on_count(min(hits, fair_trials), min(hits, fair_trials), fair_trials, 0.5)
             return e_values.pvalue(by_rate) <= rate_level or e_values.pvalue(by_order) <= order_level
 
         lower, higher = (e_values.least_factor(is_caught, sign) ** (1 / abs(power)) for sign in (-1, 1))
@@ -141,7 +141,7 @@ class Events(Evidence):
         frequent. So the stay may have lasted until the latest time in any run.
         """
         paths = self._paths
-        is_open = ~paths.is_still[paths.state[entries]]
+        is_open = ~paths.is_absorbing[paths.state[entries]]
         if not paths.is_cut_off.any() and np.array_equal(paths.end_rows, entries):
             # A run whose last row is an event was stopped at the epidemic's end.
             is_open &= paths.time[paths.last] > paths.time[entries]
@@ -191,8 +191,8 @@ class Events(Evidence):
     def _action(self, hypothesis: Hypothesis, parameter: str) -> tuple[tuple[int, ...], float]:
         """The flows that a parameter acts on, and the power of it with which their rates go."""
         probes = slice(None, None, self._least.size // _PROBES + 1)
-        nudged, change = hypothesis.nudged(parameter)
-        before, after = self._rates(hypothesis)[:, probes], self._rates_in(nudged, probes)
+        perturbed, change = hypothesis.perturbed(parameter)
+        before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
         flows = np.flatnonzero((before != after).any(axis=1))
         power = math.log(after[flows].sum() / before[flows].sum()) / change if flows.size else 0.0
         return (tuple(flows.tolist()), power) if abs(power) > 1e-3 else ((), 0.0)
@@ -231,31 +231,31 @@ class Events(Evidence):
             np.array([rates @ time]) if strata is None else totals(strata, rates * time)
             for time in (self._least, self._most)
         )
-        doubt = rates.max() * self._rounding.sum()
-        if doubt > _NEGLIGIBLE * self._waits.state.size:
+        uncertainty = rates.max() * self._rounding.sum()
+        if uncertainty > _NEGLIGIBLE * self._waits.state.size:
             strata = np.zeros(rates.size, np.int64) if strata is None else strata
             before, after = rates[self._paths.before], rates[self._paths.after]
             left, entered = strata[self._paths.before], strata[self._paths.after]
             common = np.minimum(before, after) * (left == entered)
-            doubt = totals(left, (before - common) * self._rounding, size)
-            doubt += totals(entered, (after - common) * self._rounding, size)
-        return np.maximum(least - doubt, 0), most + doubt
+            uncertainty = totals(left, (before - common) * self._rounding, size)
+            uncertainty += totals(entered, (after - common) * self._rounding, size)
+        return np.maximum(least - uncertainty, 0), most + uncertainty
 
     def _by_rate(self, rates: Floats, test: str, flows: tuple[int, ...]) -> Finding:
         events = self._events[list(flows)].sum()
         least, most = self._expected(rates[list(flows)].sum(axis=0))
         expected = np.clip(events, least[0], most[0])
         detail = f"{self._named(list(flows))} events: {beside(events, events, expected)}"
-        stake = e_values.on_rates(np.array([events]), least, most)
-        return Finding(self.data, test, e_values.pvalue(stake), 1, detail)
+        log_e_value = e_values.on_rates(np.array([events]), least, most)
+        return Finding(self.data, test, e_values.pvalue(log_e_value), 1, detail)
 
     def _by_order(self, rates: Floats, flow: int) -> Finding:
         """Which event comes next does not depend on when, so this test is proof against rounded times."""
         hits, trials = self._events[flow], self._events.sum(axis=0)
         chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_CHANCE)
-        stake = e_values.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
+        log_e_value = e_values.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
         detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
-        return Finding(self.data, ORDER, e_values.pvalue(stake), 1, detail)
+        return Finding(self.data, ORDER, e_values.pvalue(log_e_value), 1, detail)
 
     def _by_state(self, rates: Floats) -> Iterator[Finding]:
         for name, counts in self._paths.counts.items():
@@ -265,8 +265,8 @@ class Events(Evidence):
                 least, most = self._expected(rates[flow], strata)
                 worst = e_values.worst_octave(events, np.clip(events, least, most))
                 detail = f"{self._named([flow])} events while {name} is {worst}"
-                stake = e_values.on_rates(events, least, most)
-                yield Finding(self.data, "rates by state", e_values.pvalue(stake), 1, detail)
+                log_e_value = e_values.on_rates(events, least, most)
+                yield Finding(self.data, "rates by state", e_values.pvalue(log_e_value), 1, detail)
 
     def _by_kind(self, waits: Uniforms) -> Iterator[Finding]:
         """In a given state, a wait is independent of the event that ends it, and of the one that began it."""

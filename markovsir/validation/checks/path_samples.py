@@ -14,14 +14,14 @@ from markovsir.validation.data.paths import Paths
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Statistic
 
 #: The course is looked at after these multiples of the model's time scale.
-_LADDER = np.exp2(np.arange(8))
+_TIME_MULTIPLES = np.exp2(np.arange(8))
 
 
 def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[Sample]:
     """Each run's final size, duration and peak, as far as the rows tell them and the model has them."""
     population, last, rows = hypothesis.model.population, paths.state[paths.last], paths.end_rows
     ends = hypothesis.has_duration
-    is_final = paths.is_still[last] | (paths.is_ended[last] & ends)
+    is_final = paths.is_absorbing[last] | (paths.is_ended[last] & ends)
     if paths.view.tells_cases and is_final.any():
         yield Sample.censored(
             FINAL_SIZE, hypothesis.epidemic.cases.of(paths.states[:, last]), ~is_final, population
@@ -46,20 +46,22 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     if paths.are_ends:
         last = paths.state[paths.last]
         yield from at_the_end(
-            {name: column[last] for name, column in paths.counts.items()}, ~paths.is_still[last], hypothesis
+            {name: column[last] for name, column in paths.counts.items()},
+            ~paths.is_absorbing[last],
+            hypothesis,
         )
         return
-    ladder, latest = hypothesis.time_scale * _LADDER, paths.time.max()
+    candidates, latest = hypothesis.time_scale * _TIME_MULTIPLES, paths.time.max()
     if paths.is_cut_off.any():
         latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))
-    rungs = ladder[ladder < latest]
-    if not rungs.size or (paths.is_cut_off.any() and paths.grid is not None):
-        rungs = np.append(rungs, latest)
+    chosen = candidates[candidates < latest]
+    if not chosen.size or (paths.is_cut_off.any() and paths.grid is not None):
+        chosen = np.append(chosen, latest)
     if paths.grid is not None and paths.grid[-1] > 0:
-        rungs = durations.nearest(paths.grid[paths.grid > 0], rungs)
+        chosen = durations.nearest(paths.grid[paths.grid > 0], chosen)
     elif not paths.is_event_log:
         return
-    times = tuple(np.unique(rungs).tolist())
+    times = tuple(np.unique(chosen).tolist())
     names = [name for name in paths.counts if name != "R" or paths.epidemic.roles.recovers]
     for time in times:
         ranges = paths.ranges_at(time)

@@ -13,11 +13,19 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.errors import InvalidModel
+from markovsir.validation.aggregation import totals
 from markovsir.validation.checks import tails
 from markovsir.validation.checks.bins import Bins, ends_at, ranges
-from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, overall, shared
+from markovsir.validation.evidence import (
+    LEAST_CHANCE,
+    CdfComparison,
+    Evidence,
+    Finding,
+    beside,
+    overall,
+    shared,
+)
 from markovsir.validation.hypothesis import DURATION, Chances, Hypothesis, Statistic, Unanswered
-from markovsir.validation.tallies import totals
 
 #: A small bias is the usual fault, so the score tests have most of alpha.
 _SCORE_SHARE = 0.7
@@ -88,7 +96,7 @@ class Sample(Evidence):
     def loglik(self, hypothesis: Hypothesis) -> float:
         return self._likeliest(hypothesis)[0]
 
-    def comparison(self, hypothesis: Hypothesis) -> Comparison:
+    def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         edges = self._likeliest(hypothesis, may_be_biased=True)[1]
         surely, possibly = (
             np.cumsum(totals(cells, self._runs, edges.size + 1))[:-1] / self.size
@@ -96,14 +104,16 @@ class Sample(Evidence):
         )
         law = np.cumsum(hypothesis.chances(self.statistic, edges).cells)[:-1]
         is_discrete = self.statistic != DURATION or hypothesis.step > 0
-        return Comparison(str(self.statistic), edges, law, surely, possibly, self.size, is_discrete)
+        return CdfComparison(str(self.statistic), edges, law, surely, possibly, self.size, is_discrete)
 
     def roughly_detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> float:
         from scipy.special import ndtri
 
         bins, scores, level, slack = self._score_test(hypothesis, parameter, level)
-        nudged, change = hypothesis.nudged(parameter)
-        slope = (bins.of(nudged.chances(self.statistic, self.edges).cells) - bins.chances) @ scores / change
+        perturbed, change = hypothesis.perturbed(parameter)
+        slope = (
+            (bins.of(perturbed.chances(self.statistic, self.edges).cells) - bins.chances) @ scores / change
+        )
         margin = (ndtri(0.8) - ndtri(level)) * _SCORE_UNITS * math.sqrt(self.size) + slack
         return float(margin / (self.size * slope)) if slope > 0 else math.inf
 
@@ -210,8 +220,8 @@ class Sample(Evidence):
         found: list[tuple[list[str], Floats]] = []
         for name in hypothesis.parameters:
             try:
-                nudged, change = hypothesis.nudged(name)
-                slopes = (bins.of(nudged.chances(self.statistic, edges).cells) - bins.chances) / change
+                perturbed, change = hypothesis.perturbed(name)
+                slopes = (bins.of(perturbed.chances(self.statistic, edges).cells) - bins.chances) / change
             except Unanswered:
                 continue
             is_known = bins.chances > 1e4 * chances.error
@@ -246,7 +256,7 @@ class Sample(Evidence):
         tests = self._scores(hypothesis, self.edges, bins, chances)
         for names, scores in tests:
             if parameter in names:
-                slopes = bins.of(hypothesis.nudged(parameter)[0].chances(self.statistic, self.edges).cells)
+                slopes = bins.of(hypothesis.perturbed(parameter)[0].chances(self.statistic, self.edges).cells)
                 scores = scores if (bins.chances - slopes) @ scores > 0 else -scores
                 slack = bins.total(scores, np.maximum) - bins.total(scores, np.minimum)
                 return bins, scores, level * _SCORE_SHARE / len(tests) / 2, slack

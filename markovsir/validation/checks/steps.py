@@ -10,12 +10,12 @@ from markovsir.chains.chain import possible
 from markovsir.errors import InvalidModel
 from markovsir.models.interface import step_of
 from markovsir.numbers.arithmetic import BALLS, FLOAT
+from markovsir.validation.aggregation import distinct, totals
 from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.paths import Paths
-from markovsir.validation.evidence import LEAST_CHANCE, Comparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
-from markovsir.validation.tallies import distinct, totals
 
 _SCORE_SHARE, _STATE_SHARE, _SPREAD_SHARE = 0.65, 0.15, 0.2
 _INFECTIONS, _RECOVERIES, _OUTSIDE = "infections", "recoveries", "infections from outside"
@@ -42,7 +42,7 @@ class _Draws(NamedTuple):
         )
 
 
-class Steps(Evidence):
+class ObservedSteps(Evidence):
     data = "steps"
 
     def __init__(self, paths: Paths, hypothesis: Hypothesis, rng: np.random.Generator) -> None:
@@ -65,7 +65,7 @@ class Steps(Evidence):
             return False
         strides = np.diff(paths.time) / hypothesis.step
         is_repeat = (strides == 0) & (np.diff(paths.state) == 0) & (np.append(paths.is_first[2:], True))
-        is_step = (np.abs(strides - 1) < 1e-6) | is_repeat | paths.is_still[paths.state[:-1]]
+        is_step = (np.abs(strides - 1) < 1e-6) | is_repeat | paths.is_absorbing[paths.state[:-1]]
         # Runs that all stop short, at different times, may lack just the step that ends them.
         stops_short = paths.is_cut_off.all() and np.ptp(paths.time[paths.last]) > 0
         return bool(
@@ -98,16 +98,18 @@ class Steps(Evidence):
         for name in self._risks(self._chain(hypothesis)):
             draws, chances = self._draws[name], self._chances(hypothesis, name)[0]
             hits, trials = draws.repeats * draws.hits, draws.repeats * draws.trials
-            stake, seen = e_values.on_chances(hits, trials, chances, 0 * hits), hits.sum()
+            log_e_value, seen = e_values.on_chances(hits, trials, chances, 0 * hits), hits.sum()
             detail = f"{name}: {beside(seen, seen, trials @ chances)}"
             by_score.append(
-                Finding(self.data, self._score_name(hypothesis, name), e_values.pvalue(stake), 1, detail)
+                Finding(
+                    self.data, self._score_name(hypothesis, name), e_values.pvalue(log_e_value), 1, detail
+                )
             )
             strata = e_values.octaves(draws.trials if name == _RECOVERIES else draws.infectives)
             worst = e_values.worst_octave(totals(strata, hits), totals(strata, trials * chances))
             detail = f"{name} while I is {worst}"
-            stake = e_values.on_chances(hits, trials, chances, strata)
-            by_state.append(Finding(self.data, "chances by state", e_values.pvalue(stake), 1, detail))
+            log_e_value = e_values.on_chances(hits, trials, chances, strata)
+            by_state.append(Finding(self.data, "chances by state", e_values.pvalue(log_e_value), 1, detail))
         by_spread = self._uniforms(hypothesis).findings(self.data, "spread of the draws", "draws")
         return [
             *shared(by_score, _SCORE_SHARE),
@@ -123,7 +125,7 @@ class Steps(Evidence):
             total += float(draws.repeats @ (draws.hits * hit + (draws.trials - draws.hits) * miss))
         return total
 
-    def comparison(self, hypothesis: Hypothesis) -> Comparison:
+    def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         return self._uniforms(hypothesis).comparison("quantile of a step's draw in its own law")
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
@@ -144,8 +146,10 @@ class Steps(Evidence):
                 return True
             hit, miss = other.step_probabilities(other.infection[0], infectives, FLOAT)
             hits = e_values.caught(trials @ hit, trials @ (hit * miss), 1 if factor > 1 else -1)
-            stake = e_values.on_chances(trials * hits / max(trials.sum(), 1), trials, chances, 0 * infectives)
-            return e_values.pvalue(stake) <= level * _SCORE_SHARE / len(self._risks(chain))
+            log_e_value = e_values.on_chances(
+                trials * hits / max(trials.sum(), 1), trials, chances, 0 * infectives
+            )
+            return e_values.pvalue(log_e_value) <= level * _SCORE_SHARE / len(self._risks(chain))
 
         return e_values.least_factor(is_caught, -1), e_values.least_factor(is_caught, 1)
 

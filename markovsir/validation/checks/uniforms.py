@@ -8,7 +8,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.checks import e_values
-from markovsir.validation.evidence import Comparison, Finding, beside
+from markovsir.validation.evidence import CdfComparison, Finding, beside
 
 _CUTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
 
@@ -33,11 +33,11 @@ class Uniforms:
         for kind, described in enumerate(things, 1):
             unknown, size = surely[0][-1], surely[kind][-1]
             for cut, fewest, most in zip(_CUTS, surely[kind], possibly[kind], strict=False):
-                stake = e_values.on_count(fewest, most + unknown, size + unknown, cut)
+                log_e_value = e_values.on_count(fewest, most + unknown, size + unknown, cut)
                 detail = (
                     f"{described} in the lowest {cut:.1%} of their law: {beside(fewest, most, cut * size)}"
                 )
-                found.append(Finding(data, test, e_values.pvalue(stake), 1, detail))
+                found.append(Finding(data, test, e_values.pvalue(log_e_value), 1, detail))
         return found
 
     @cached_property
@@ -47,13 +47,13 @@ class Uniforms:
             np.asarray(sum((ends > cut).view(np.int8) for cut in _CUTS)) for ends in (self.most, self.least)
         ]
 
-    def comparison(self, name: str) -> Comparison:
+    def comparison(self, name: str) -> CdfComparison:
         points, size = np.linspace(0, 1, 51), self.least.size
         surely, possibly = (
             np.searchsorted(np.sort(quantiles), points, "right") / size
             for quantiles in (self.most, self.least)
         )
-        return Comparison(name, points, points, surely, possibly, size, is_discrete=False)
+        return CdfComparison(name, points, points, surely, possibly, size, is_discrete=False)
 
 
 def _counts(kinds: Numbers, cells: Numbers, size: int) -> Ints:

@@ -8,13 +8,13 @@ from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.epidemic.view import View
 from markovsir.files import recording
-from markovsir.files.resolution import SAME, Resolution
 from markovsir.files.runs import RunTable
+from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.validation.aggregation import distinct
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import Hypothesis
-from markovsir.validation.tallies import distinct
 
 #: Runs that end at no more times than this may just have been looked at then.
 _FEW_TIMES = 3
@@ -98,7 +98,7 @@ class Paths(Evidence):
         return self.epidemic.is_over(self.states) & self.view.tells_end
 
     @cached_property
-    def is_still(self) -> Mask:
+    def is_absorbing(self) -> Mask:
         """And whether nothing more can happen."""
         if not isinstance(self.epidemic.chain, ReactionChain):
             return self.is_ended
@@ -130,7 +130,7 @@ class Paths(Evidence):
         if not self._step or self.time[self.first].any():
             return self.is_event_log
         strides = np.diff(self.time) / self._step
-        is_step = (strides < 1 + 1e-6) | self.is_still[self.state[:-1]]
+        is_step = (strides < 1 + 1e-6) | self.is_absorbing[self.state[:-1]]
         return bool(is_step[~self.is_first[1:]].all())
 
     @property
@@ -177,16 +177,19 @@ class Paths(Evidence):
         """The least and the most that each compartment may hold at a time, in each run."""
         width = float(self.resolution.widths(np.array(time))) if self.is_event_log else 0.0
         rows = self.rows_up_to(time * (1 + SAME) + width)
-        state, doubt = self.state[rows], np.zeros(len(self), np.int64)
+        state, uncertainty = self.state[rows], np.zeros(len(self), np.int64)
         if self.is_event_log:
-            doubt = rows - self.rows_up_to(time - width)
+            uncertainty = rows - self.rows_up_to(time - width)
             is_known = (rows < self.last) | (self.time[rows] >= time + width)
         else:
             is_known = self.time[rows] >= time * (1 - SAME)
-        is_known = (is_known | self.is_still[state]) & (rows - doubt >= self.first)
-        doubt[~is_known] = population = self.epidemic.chain.population
+        is_known = (is_known | self.is_absorbing[state]) & (rows - uncertainty >= self.first)
+        uncertainty[~is_known] = population = self.epidemic.chain.population
         return {
-            name: (np.maximum(column[state] - doubt, 0), np.minimum(column[state] + doubt, 2 * population))
+            name: (
+                np.maximum(column[state] - uncertainty, 0),
+                np.minimum(column[state] + uncertainty, 2 * population),
+            )
             for name, column in self.counts.items()
         }
 
@@ -231,7 +234,7 @@ class Paths(Evidence):
             differs = np.any([self.given[name][starts] != epidemic.at_start(name) for name in fixed], axis=0)
             start = ", ".join(f"{name}={epidemic.at_start(name)}" for name in fixed)
             yield starts[differs] if fixed else starts[:0], f"the model starts with {start}"
-        is_restart = self.is_still[self.before]
+        is_restart = self.is_absorbing[self.before]
         yield self.rows_of(is_restart), "nothing happens once the epidemic is over"
         is_backwards, seen = is_restart.copy(), list(self.counts)
         for names, sign in self.view.one_way_sets():
@@ -269,9 +272,9 @@ class Paths(Evidence):
         if step and abs(spacing / step - round(spacing / step)) < 0.01 * spacing / step:
             spacing = step * round(spacing / step)
         even = spacing * np.round(self.time / spacing)
-        blur = np.abs(grid[:-1] - spacing * np.round(grid[:-1] / spacing)).max() + SAME * spacing
-        if blur < spacing / 4:
-            self.time = np.where(np.abs(self.time - even) <= 1.5 * blur, even, self.time)
+        time_error = np.abs(grid[:-1] - spacing * np.round(grid[:-1] / spacing)).max() + SAME * spacing
+        if time_error < spacing / 4:
+            self.time = np.where(np.abs(self.time - even) <= 1.5 * time_error, even, self.time)
             self.spacing, self.grid = float(spacing), spacing * np.unique(np.round(grid / spacing))
 
     def _has_single_events(self) -> bool:

@@ -23,7 +23,7 @@ from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, Hypothesis, Unanswered
-from markovsir.validation.observations import Observations
+from markovsir.validation.simulator_output import SimulatorOutput
 
 _STAGES = (2, 3, 4, 5, 6, 8, 10, 20)
 #: A simulator's step may be so many times shorter than that of the times it writes down.
@@ -32,7 +32,7 @@ _DIVISORS = {"N": "N", "N-1": "N-1", "none": "nothing"}
 _RULES = {"linear": "rate*dt", "exponential": "1 - exp(-rate*dt)"}
 
 
-class Rival(NamedTuple):
+class Alternative(NamedTuple):
     name: str
     #: What the simulator seems to do, and what to look for in its code.
     finding: str
@@ -53,14 +53,14 @@ class Fitter(Protocol):
 
 
 @dataclass(frozen=True)
-class Rivals:
+class Alternatives:
     hypothesis: Hypothesis
-    observations: Observations
+    observations: SimulatorOutput
     fitter: Fitter
 
-    def all(self) -> Iterator[Rival]:
+    def all(self) -> Iterator[Alternative]:
         """The refitted parameters come first, since they set the standard for the others."""
-        families: list[Callable[[], Iterator[Rival]]] = [
+        families: list[Callable[[], Iterator[Alternative]]] = [
             *(partial(self._parameters, [name]) for name in self.hypothesis.parameters),
             self._scaling,
             self._initial_cases,
@@ -77,7 +77,7 @@ class Rivals:
             with suppress(Unanswered, InvalidModel):
                 yield from family()
 
-    def last_resort(self) -> Iterator[Rival]:
+    def last_resort(self) -> Iterator[Alternative]:
         if 1 < len(names := list(self.hypothesis.parameters)) <= 3:
             with suppress(Unanswered, InvalidModel):
                 yield from self._parameters(names)
@@ -94,12 +94,12 @@ class Rivals:
 
     def _changed(
         self, name: str, finding: str, advice: str, fitted: int = 0, **changes: Any
-    ) -> Iterator[Rival]:
+    ) -> Iterator[Alternative]:
         """The model with other fields, unless there is no such model."""
         with suppress(InvalidModel):
-            yield Rival(name, finding, advice, self._with(**changes), changes, fitted)
+            yield Alternative(name, finding, advice, self._with(**changes), changes, fitted)
 
-    def _parameters(self, names: list[str]) -> Iterator[Rival]:
+    def _parameters(self, names: list[str]) -> Iterator[Alternative]:
         def family(factors: list[float]) -> Hypothesis:
             return self.hypothesis.scaled(dict(zip(names, factors, strict=True)))
 
@@ -110,9 +110,9 @@ class Rivals:
             "Check the value that reaches the simulator, its unit of time, and any factor on the rate. "
             "Another formula can look the same until there are more data."
         )
-        yield Rival("parameter", f"use {finding}", advice, fitted, values, len(names))
+        yield Alternative("parameter", f"use {finding}", advice, fitted, values, len(names))
 
-    def _scaling(self) -> Iterator[Rival]:
+    def _scaling(self) -> Iterator[Alternative]:
         advice = "Look at what the infection rate is divided by, or give the model that scaling."
         model, size = self._model, self._model.population
         if self._has("scaling"):
@@ -124,12 +124,16 @@ class Rivals:
         elif isinstance(model, TuckwellWilliams):
             finding = "draw contacts from all N people, not the other N-1"
             diluted = self._with(p=model.p * Fraction(size - 1, size))
-            yield Rival("scaling", finding, "See whether one can meet oneself.", diluted, {"scaling": "N"})
+            yield Alternative(
+                "scaling", finding, "See whether one can meet oneself.", diluted, {"scaling": "N"}
+            )
         for scaling, variant in variants.rescaled(model):
             finding = f"divide the infection rate by {_DIVISORS[scaling]}, unlike the model"
-            yield Rival("scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling})
+            yield Alternative(
+                "scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling}
+            )
 
-    def _initial_cases(self) -> Iterator[Rival]:
+    def _initial_cases(self) -> Iterator[Alternative]:
         name, epidemic, paths = "initial-cases", self.hypothesis.epidemic, self.observations.paths
         advice = (
             "Look at the initial state. The population counts everybody, the initial infectives included."
@@ -141,13 +145,13 @@ class Rivals:
                 shift = other.cases_at_start - own.cases_at_start
                 shift += other.epidemic.at_start("S") - epidemic.at_start("S")
                 finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
-                yield Rival(name, finding, advice, other.but(uncounted=shift), dict(start))
+                yield Alternative(name, finding, advice, other.but(uncounted=shift), dict(start))
             return
         if "final_size" in self.observations.summaries and (cases := self.hypothesis.cases_at_start):
             finding = "leave the initial infectives out of the final size"
             uncounted = self.hypothesis.but(uncounted=cases)
             remedy = f"Add {cases} to each, or count N - S at the end."
-            yield Rival(name, finding, remedy, uncounted, {"uncounted": cases})
+            yield Alternative(name, finding, remedy, uncounted, {"uncounted": cases})
         if self._has("infected"):
             size, own = self._model.population, self._model.infected
             finding = f"start with {size} susceptibles beside the infectives"
@@ -160,7 +164,7 @@ class Rivals:
                     name, f"start with {infected} infected, not {own}", advice, 1, infected=infected
                 )
 
-    def _rate_for_period(self) -> Iterator[Rival]:
+    def _rate_for_period(self) -> Iterator[Alternative]:
         advice = "NumPy's exponential takes the mean, and random.expovariate the rate."
         rates = {
             name: value for name, value in self.hypothesis.parameters.items() if name in ("gamma", "sigma")
@@ -172,7 +176,7 @@ class Rivals:
                 "rate-for-period", finding, advice, 0, **{name: 1 / rates[name] for name in names}
             )
 
-    def _variants(self) -> Iterator[Rival]:
+    def _variants(self) -> Iterator[Alternative]:
         kinds: list[tuple[Callable[[Model[Any]], Model[Any] | None], str, str, str]] = [
             (
                 variants.among_the_living,
@@ -195,46 +199,46 @@ class Rivals:
         ]
         for variant, name, finding, advice in kinds:
             if model := variant(self._model):
-                yield Rival(name, finding, advice, self.hypothesis.but(model=model), {})
+                yield Alternative(name, finding, advice, self.hypothesis.but(model=model), {})
 
-    def _infection_chance(self) -> Iterator[Rival]:
+    def _infection_chance(self) -> Iterator[Alternative]:
         advice = "Reed and Frost's chance is 1 - (1 - p)^I, and Greenwood's is p however many are infected."
         for chance, variant in variants.other_chances(self._model):
             finding, other = (
                 f"infect a susceptible with the chance {chance}",
                 self.hypothesis.but(model=variant),
             )
-            yield Rival("infection-chance", finding, advice, other, {"chance": chance})
+            yield Alternative("infection-chance", finding, advice, other, {"chance": chance})
 
-    def _step_count(self) -> Iterator[Rival]:
+    def _step_count(self) -> Iterator[Alternative]:
         name, model = "step-count", self._model
         if isinstance(model, SteppedSIR) and model.dt != 1:
             finding = "write the number of the step in place of the time"
             dt = step_of(model)
             in_steps = self._with(beta=as_typed(model.beta) * dt, gamma=as_typed(model.gamma) * dt, dt=1)
-            yield Rival(name, finding, f"Multiply it by dt = {float(dt):g}.", in_steps, {"dt": 1})
+            yield Alternative(name, finding, f"Multiply it by dt = {float(dt):g}.", in_steps, {"dt": 1})
         if self.hypothesis.step and not self.observations.paths:
             advice = (
                 "The duration is the time of the first row in which nobody is infected, where the start is 0."
             )
             for steps, what in [(1, "few"), (-1, "many")]:
                 other = self.hypothesis.but(uncounted_steps=steps)
-                yield Rival(
+                yield Alternative(
                     name, f"count one step too {what} in the duration", advice, other, {"uncounted": steps}
                 )
 
-    def _conditioning(self) -> Iterator[Rival]:
+    def _conditioning(self) -> Iterator[Alternative]:
         advice = "Look for a filter on the runs, or a loop that tries again until an outbreak takes off."
         highest = {FINAL_SIZE: 0.75 * self._model.population, DURATION: math.inf}
         for sample in self.observations.samples:
             if 0 < sample.floor <= highest.get(sample.statistic, 0):
                 finding = f"drop the runs whose {sample.statistic} is below {sample.floor:.3g}"
                 kept = self.hypothesis.but(kept=(sample.statistic, sample.floor))
-                yield Rival("conditioning", finding, advice, kept, {"least": sample.floor}, 1)
+                yield Alternative("conditioning", finding, advice, kept, {"least": sample.floor}, 1)
                 if sample.statistic == FINAL_SIZE:
                     yield from self._fewer_minor_outbreaks(sample, advice)
 
-    def _fewer_minor_outbreaks(self, sample: Sample, advice: str) -> Iterator[Rival]:
+    def _fewer_minor_outbreaks(self, sample: Sample, advice: str) -> Iterator[Alternative]:
         """A filter on the duration or the peak leaves some small outbreaks in."""
         law = self.hypothesis.law(FINAL_SIZE)
         least = int(law.support()[0])
@@ -245,17 +249,17 @@ class Rivals:
             if 0 < minor.sum() < law.cdf(trough - 1) / 2 and not minor[:least].any():
                 finding = f"drop most of the runs that die out early, with fewer than {trough} cases"
                 kept = self.hypothesis.but(kept=(FINAL_SIZE, trough), others=minor)
-                yield Rival(
+                yield Alternative(
                     "conditioning", finding, advice, kept, {"least": trough}, 1 + int(np.count_nonzero(minor))
                 )
 
-    def _late_recording(self) -> Iterator[Rival]:
+    def _late_recording(self) -> Iterator[Alternative]:
         if self.observations.paths and not self.observations.paths.is_event_log:
             finding = "record the state after the next event, not the state at the time of the row"
             advice = "Write down the grid times that an event passes before you apply it."
-            yield Rival("late-recording", finding, advice, self.hypothesis.but(is_late=True), {})
+            yield Alternative("late-recording", finding, advice, self.hypothesis.but(is_late=True), {})
 
-    def _time_step(self) -> Iterator[Rival]:
+    def _time_step(self) -> Iterator[Alternative]:
         model, advice = self._model, "Take shorter steps or exact events, or validate against SteppedSIR."
         if isinstance(model, SteppedSIR):
             advice = (
@@ -264,13 +268,13 @@ class Rivals:
             (rule,) = _RULES.keys() - {model.rule}
             finding = f"turn a rate into the chance {_RULES[rule]}, not {_RULES[model.rule]}"
             remedy = f"Change that, or give the model the {rule} rule."
-            yield Rival("time-step", finding, remedy, self._stepped(rule, model.dt), {"rule": rule})
+            yield Alternative("time-step", finding, remedy, self._stepped(rule, model.dt), {"rule": rule})
         if isinstance(model, SIR | SI | SteppedSIR) and getattr(model, "_is_plain", True):
             for rule, chance in _RULES.items():
                 with suppress(Unanswered, InvalidModel):
                     step = self._likeliest_step(partial(self._stepped, rule))
                     finding = f"take steps of dt = {step:.3g}, with the chance {chance}"
-                    yield Rival(
+                    yield Alternative(
                         "time-step", finding, advice, self._stepped(rule, step), {"dt": step, "rule": rule}, 1
                     )
 
@@ -294,7 +298,7 @@ class Rivals:
             model=variants.CappedSteps(model.population, gamma=gamma, dt=step, rule=rule, **given)
         )
 
-    def _period_shape(self) -> Iterator[Rival]:
+    def _period_shape(self) -> Iterator[Alternative]:
         name, model = "period-shape", self._model
         advice = "Look at when an infective recovers: on the day of infection, or a day after the period."
         if isinstance(model, TuckwellWilliams) and model.infectious_period < math.inf:
@@ -303,7 +307,7 @@ class Rivals:
                 yield from self._changed(name, finding, advice, infectious_period=period)
         elif isinstance(model, ReedFrost) and not model.community:
             longer = self.hypothesis.but(model=variants.two_generations(model))
-            yield Rival(
+            yield Alternative(
                 name, "keep people infectious for 2 steps, not 1", advice, longer, {"infectious_period": 2}
             )
         elif self._has("stages"):
@@ -312,13 +316,15 @@ class Rivals:
             for stages, shape, value in [(1, "an exponential", 1), (math.inf, "a fixed", "inf")]:
                 if stages != model.stages:
                     other = self._with(stages=stages, **plain)
-                    yield Rival(name, f"use {shape} infectious period", advice, other, {"stages": value})
+                    yield Alternative(
+                        name, f"use {shape} infectious period", advice, other, {"stages": value}
+                    )
 
             def staged(k: int) -> Hypothesis:
                 """The chain grows so fast with the stages that most are judged by their final size alone."""
-                return self._with(stages=ladder[k], **plain).hurried(0.6)
+                return self._with(stages=candidates[k], **plain).with_time_share(0.6)
 
-            ladder = [count for count in _STAGES if count != model.stages]
-            k = self.fitter.whole(staged, 0, len(ladder) - 1)
-            finding = f"use an infectious period in {ladder[k]} stages"
-            yield Rival(name, finding, advice, staged(k), {"stages": ladder[k]}, 1)
+            candidates = [count for count in _STAGES if count != model.stages]
+            k = self.fitter.whole(staged, 0, len(candidates) - 1)
+            finding = f"use an infectious period in {candidates[k]} stages"
+            yield Alternative(name, finding, advice, staged(k), {"stages": candidates[k]}, 1)

@@ -12,21 +12,21 @@ import numpy as np
 from markovsir.errors import InvalidModel
 from markovsir.validation.checks import durations, suite
 from markovsir.validation.checks.events import ORDER, Events
-from markovsir.validation.diagnosis.alternatives import Rival, Rivals
-from markovsir.validation.diagnosis.factors import likeliest_factors
-from markovsir.validation.diagnosis.lagging import lagging
+from markovsir.validation.diagnosis.alternatives import Alternative, Alternatives
+from markovsir.validation.diagnosis.factor_search import likeliest_factors
+from markovsir.validation.diagnosis.lagging_recording import lagging
 from markovsir.validation.evidence import Evidence, Finding, answers, overall, shared
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
-from markovsir.validation.observations import Observations
+from markovsir.validation.simulator_output import SimulatorOutput
 
 #: There are many rivals, so a solve for one may take only this part of the limit, where that is enough.
-_RIVAL_SHARE = 0.03
+_ALTERNATIVE_SHARE = 0.03
 #: A rival must raise the log-likelihood by this much, and by 1 more for each number that it fits.
 _LEAST_GAIN = 2.0
 #: Two rivals are tied unless one makes the data this much likelier.
 _DECISIVE = math.log(20)
 #: A lead rests on tests that passed, and is given only if they did so at this level.
-_PLAINLY_RIGHT = 0.01
+_CLEAR_PASS_LEVEL = 0.01
 
 _Logliks = dict[Evidence, float]
 
@@ -52,13 +52,13 @@ class Explanation:
 
 
 class _Fit(NamedTuple):
-    rival: Rival
+    alternative: Alternative
     logliks: _Logliks
     #: Over the model, less what fitting alone would bring.
     gain: float
 
 
-def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -> tuple[Explanation, ...]:
+def diagnose(hypothesis: Hypothesis, observations: SimulatorOutput, alpha: float) -> tuple[Explanation, ...]:
     with suppress(Unanswered):
         if any(each.waits_are_means(hypothesis) for each in observations.tested if isinstance(each, Events)):
             # Runs with the same events then have the same times, whatever their seeds.
@@ -71,13 +71,13 @@ def diagnose(hypothesis: Hypothesis, observations: Observations, alpha: float) -
         # Every other test takes the runs to be independent, so none of them can be believed.
         return (_repeated_seed(f"The simulator repeats runs: {worst.detail}."),)
 
-    trial = _Trial(hypothesis, observations, alpha)
-    rivals = Rivals(trial.hypothesis, observations, trial)
-    found = trial.explanations(rivals.all()) or trial.explanations(rivals.last_resort())
-    if all(each.are_all_alike for each in observations.repeats) and not trial.blocking:
+    ranker = _Ranker(hypothesis, observations, alpha)
+    alternatives = Alternatives(ranker.hypothesis, observations, ranker)
+    found = ranker.explanations(alternatives.all()) or ranker.explanations(alternatives.last_resort())
+    if all(each.are_all_alike for each in observations.repeats) and not ranker.blocking:
         scalings = [replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"]
         return *scalings, _repeated_seed("Every run is the same.")
-    return tuple(found or trial.wrong_times())
+    return tuple(found or ranker.wrong_times())
 
 
 def _repeated_seed(finding: str) -> Explanation:
@@ -86,11 +86,11 @@ def _repeated_seed(finding: str) -> Explanation:
 
 
 @dataclass
-class _Trial:
+class _Ranker:
     """The rivals' likelihoods and tests, on as much of the evidence as each has a law for."""
 
     hypothesis: Hypothesis
-    observations: Observations
+    observations: SimulatorOutput
     alpha: float
 
     def __post_init__(self) -> None:
@@ -98,38 +98,41 @@ class _Trial:
         self._evidence = observations.compared
         #: The evidence that the model cannot give, and that a rival must therefore be able to.
         self.blocking = self._blocking(observations.structure) or self._blocking(self._evidence)
-        hurried = self.hypothesis.hurried(_RIVAL_SHARE)
+        limited = self.hypothesis.with_time_share(_ALTERNATIVE_SHARE)
         is_structural = any(each in observations.structure for each in self.blocking)
         self._usable = [
             each for each in self._evidence if not (is_structural and each.data in ("events", "steps"))
         ]
         is_rejected = (
-            overall(suite.pooled(answers(evidence, lambda each: each.findings(hurried)))) <= self.alpha
+            overall(suite.pooled(answers(evidence, lambda each: each.findings(limited)))) <= self.alpha
             for evidence in (observations.direct, self._evidence)
         )
         if self.blocking or any(is_rejected):
-            self.hypothesis = hurried
+            self.hypothesis = limited
         self._own = self._logliks(self.hypothesis, self._usable)
         self._best = dict(self._own)
 
-    def explanations(self, rivals: Iterable[Rival]) -> list[Explanation]:
-        fits = sorted(filter(None, map(self._fit, rivals)), key=lambda fit: -fit.gain)
-        standing: dict[tuple[str, ...], tuple[_Fit, float, list[str]]] = {}
+    def explanations(self, alternatives: Iterable[Alternative]) -> list[Explanation]:
+        fits = sorted(filter(None, map(self._fit, alternatives)), key=lambda fit: -fit.gain)
+        accepted: dict[tuple[str, ...], tuple[_Fit, float, list[str]]] = {}
         for fit in fits:
-            kind = (fit.rival.name, *(fit.rival.values if fit.rival.name == "parameter" else ()))
-            if kind in standing and (fit.rival.fitted or not standing[kind][0].rival.fitted):
+            kind = (
+                fit.alternative.name,
+                *(fit.alternative.values if fit.alternative.name == "parameter" else ()),
+            )
+            if kind in accepted and (fit.alternative.fitted or not accepted[kind][0].alternative.fitted):
                 continue
-            if any(self._rejects(other, fit) for other, _, _ in standing.values()):
+            if any(self._rejects(other, fit) for other, _, _ in accepted.values()):
                 continue
-            findings = self._findings(fit.rival.hypothesis)
+            findings = self._findings(fit.alternative.hypothesis)
             if findings and (pvalue := overall(suite.pooled(findings))) > self.alpha:
-                standing[kind] = fit, pvalue, list(dict.fromkeys(each.data for each in findings))
+                accepted[kind] = fit, pvalue, list(dict.fromkeys(each.data for each in findings))
         ranked = [
             each
-            for each in standing.values()
-            if not any(self._rejects(o, each[0]) for o, _, _ in standing.values())
+            for each in accepted.values()
+            if not any(self._rejects(o, each[0]) for o, _, _ in accepted.values())
         ]
-        ranked.sort(key=lambda each: (each[0].rival.fitted > 0, -each[0].gain))
+        ranked.sort(key=lambda each: (each[0].alternative.fitted > 0, -each[0].gain))
         return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
 
     def wrong_times(self) -> list[Explanation]:
@@ -140,7 +143,7 @@ class _Trial:
         timeless = [f for f in findings if f.test == ORDER or f.data in (FINAL_SIZE.name, PEAK.name)]
         if len(timeless) in (0, len(findings)):
             return []
-        if (pvalue := overall(shared(timeless, 1))) <= max(self.alpha, _PLAINLY_RIGHT):
+        if (pvalue := overall(shared(timeless, 1))) <= max(self.alpha, _CLEAR_PASS_LEVEL):
             return []
         checked, paths = list(dict.fromkeys(finding.data for finding in timeless)), self.observations.paths
         if paths and (lag := lagging(paths, self.hypothesis)):
@@ -185,7 +188,7 @@ class _Trial:
                 hypothesis = family(member)
                 for each in self._own:
                     found |= self._logliks(hypothesis, [each])
-                    if self._is_hopeless(each, found):
+                    if self._is_dominated(each, found):
                         break
             return found
 
@@ -213,52 +216,58 @@ class _Trial:
     def _findings(self, hypothesis: Hypothesis) -> dict[Evidence, list[Finding]]:
         return answers(self._evidence, lambda each: each.findings(hypothesis))
 
-    def _fit(self, rival: Rival) -> _Fit | None:
+    def _fit(self, alternative: Alternative) -> _Fit | None:
         """None as soon as some evidence rules it out, which saves the solves for the rest."""
         logliks: _Logliks = {}
         for each in [*self.observations.structure, *self._evidence]:
             try:
-                if each.impossible(rival.hypothesis):
+                if each.impossible(alternative.hypothesis):
                     return None
             except Unanswered:
                 if each in self.blocking:
                     return None
-            logliks |= self._logliks(rival.hypothesis, [each])
-            if self._is_hopeless(each, logliks):
+            logliks |= self._logliks(alternative.hypothesis, [each])
+            if self._is_dominated(each, logliks):
                 return None
-        if rival.hypothesis.kept and rival.hypothesis.others is None:
+        if alternative.hypothesis.kept and alternative.hypothesis.others is None:
             # Dropping runs makes those that are left likelier by one factor, whatever is seen of them.
             raised = {each: value + _gain(logliks, self._own) for each, value in self._own.items()}
-            if any(self._is_hopeless(each, raised) for each in raised):
+            if any(self._is_dominated(each, raised) for each in raised):
                 return None
-        if rival.fitted <= 1:
+        if alternative.fitted <= 1:
             self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
         # Where beta and gamma fit alike, to within the error of their search, beta is the likelier slip.
-        gain = _gain(logliks, self._own) - rival.fitted + 0.1 * (self.hypothesis.transmission in rival.values)
-        return _Fit(rival, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
+        gain = (
+            _gain(logliks, self._own)
+            - alternative.fitted
+            + 0.1 * (self.hypothesis.transmission in alternative.values)
+        )
+        return _Fit(alternative, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
 
-    def _is_hopeless(self, evidence: Evidence, logliks: _Logliks) -> bool:
+    def _is_dominated(self, evidence: Evidence, logliks: _Logliks) -> bool:
         """Whether an earlier hypothesis makes this evidence so much likelier that it alone rejects these."""
         margin = math.log(len(self._evidence) / self.alpha) + 3
         return logliks.get(evidence, math.inf) < self._best.get(evidence, -math.inf) - margin
 
     def _rejects(self, winner: _Fit, loser: _Fit) -> bool:
-        return _log_ratio(winner, loser) - winner.rival.fitted > -math.log(self.alpha)
+        return _log_ratio(winner, loser) - winner.alternative.fitted > -math.log(self.alpha)
 
     def _explanation(self, fit: _Fit, pvalue: float, checked: list[str], ranked: list[_Fit]) -> Explanation:
-        rival = fit.rival
+        alternative = fit.alternative
         tied = [
             k
             for k, other in enumerate(ranked)
             if other is not fit
-            and bool(other.rival.fitted) == bool(rival.fitted)
+            and bool(other.alternative.fitted) == bool(alternative.fitted)
             and max(_log_ratio(fit, other), _log_ratio(other, fit)) < _DECISIVE
         ]
-        explanation = f"The simulator seems to {rival.finding}. {rival.advice}"
+        explanation = f"The simulator seems to {alternative.finding}. {alternative.advice}"
         if set(checked) != {each.data for each in self._evidence} and "events" not in checked:
             explanation += f" This was checked only against: {', '.join(checked)}."
-        separation = _separation(rival, ranked[tied[0]].rival) if tied else ""
-        return Explanation(rival.name, explanation, rival.values, pvalue, checked, tuple(tied), separation)
+        separation = _separation(alternative, ranked[tied[0]].alternative) if tied else ""
+        return Explanation(
+            alternative.name, explanation, alternative.values, pvalue, checked, tuple(tied), separation
+        )
 
 
 def _gain(one: _Logliks, other: _Logliks) -> float:
@@ -272,7 +281,7 @@ def _log_ratio(one: _Fit, other: _Fit) -> float:
     return float(np.logaddexp.reduce(ratios)) - math.log(len(ratios)) if ratios else 0.0
 
 
-def _separation(one: Rival, other: Rival) -> str:
+def _separation(one: Alternative, other: Alternative) -> str:
     """With a Hellinger affinity of a for one run, about -2 / log(a) runs set two laws four deviations apart."""
     needed = {}
     for statistic in (FINAL_SIZE, DURATION, PEAK):
@@ -282,7 +291,10 @@ def _separation(one: Rival, other: Rival) -> str:
                 if statistic == DURATION
                 else np.arange(2.0 * one.hypothesis.model.population)
             )
-            cells = [rival.hypothesis.chances(statistic, np.unique(edges)).cells for rival in (one, other)]
+            cells = [
+                alternative.hypothesis.chances(statistic, np.unique(edges)).cells
+                for alternative in (one, other)
+            ]
             if (distance := np.sum((np.sqrt(cells[0]) - np.sqrt(cells[1])) ** 2) / 2) > 1e-7:
                 needed[statistic] = max(10, -2 / math.log1p(-min(distance, 0.5)))
     label = f"{other.name} ({', '.join(other.values)})" if other.name == "parameter" else other.name

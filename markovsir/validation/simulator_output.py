@@ -11,18 +11,18 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel
-from markovsir.files.grouping import grouped
+from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns
+from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunTable, as_runs
-from markovsir.files.vocabulary import vocabulary_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.checks import path_samples
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.events import Events
-from markovsir.validation.checks.repeats import Repeats
+from markovsir.validation.checks.repeated_runs import Repeats
 from markovsir.validation.checks.samples import Sample
-from markovsir.validation.checks.steps import Steps
-from markovsir.validation.data import ignored
+from markovsir.validation.checks.steps import ObservedSteps
+from markovsir.validation.data import extra_columns
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
@@ -74,7 +74,7 @@ class _EverybodyAtTheEnd(Evidence):
         ]
 
 
-class Observations:
+class SimulatorOutput:
     def __init__(
         self,
         hypothesis: Hypothesis,
@@ -117,7 +117,7 @@ class Observations:
     def has_outcomes_to_come(self) -> bool:
         """Whether the paths are tested event by event or step by step first, and only then by how they ended."""
         return bool(self.direct) and not any(
-            isinstance(each, Events) and each.is_blurred for each in self.direct
+            isinstance(each, Events) and each.has_coarse_times for each in self.direct
         )
 
     @cached_property
@@ -155,7 +155,7 @@ class Observations:
 
     def _collision(self, widths: Floats) -> float:
         is_smooth = not (self.hypothesis.step or self.hypothesis.has_fixed_period)
-        return 2 * widths.max() * self.hypothesis.pace if is_smooth and widths.size else 1.0
+        return 2 * widths.max() * self.hypothesis.density_bound if is_smooth and widths.size else 1.0
 
     def _read(self, source: Any, columns: Columns) -> RunTable:
         table, epidemic = (
@@ -230,8 +230,8 @@ class Observations:
 
     def _take_paths(self, table: RunTable, counts: dict[str, Ints], rng: np.random.Generator) -> None:
         self.paths = paths = Paths.of(table, counts, self.hypothesis, self.notes)
-        ignored.check_compartments(table, paths)
-        for name, values in ignored.summaries_beside(table, paths):
+        extra_columns.check_compartments(table, paths)
+        for name, values in extra_columns.summaries_beside(table, paths):
             if name not in self.summaries:
                 self.summaries[name], heading = _checked(name, values), table.heading_beside(name)
                 self.notes.append(
@@ -239,8 +239,8 @@ class Observations:
                 )
         if paths.is_event_log and paths.view.tells_state and self.hypothesis.has_own_moves:
             self.direct.append(Events(paths, self.hypothesis))
-        elif Steps.suits(paths, self.hypothesis):
-            self.direct.append(Steps(paths, self.hypothesis, rng))
+        elif ObservedSteps.suits(paths, self.hypothesis):
+            self.direct.append(ObservedSteps(paths, self.hypothesis, rng))
         self.notes += self._notes_on(paths)
 
     def _notes_on(self, paths: Paths) -> Iterator[str]:

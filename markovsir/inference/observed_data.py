@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Observations(ABC):
+class ObservedData(ABC):
     """Checked data, as independent outcomes. They serve every model that differs only in its parameters."""
 
     #: Whether the rows say how many people there are. Otherwise the model does.

@@ -60,7 +60,9 @@ def _step(times: Floats, digits: int, rounding: float) -> float:
     """The times are sorted, distinct and above 0."""
     powers = 10.0 ** np.arange(_MOST_DIGITS)
     unit = next((1 / power for power in powers if times[-1] * power < 1e13 and _whole(times * power)), 0.0)
-    blur = np.maximum(_decade(times) * 10.0 ** (1 - digits), np.maximum(times * max(SAME, rounding), unit))
+    time_error = np.maximum(
+        _decade(times) * 10.0 ** (1 - digits), np.maximum(times * max(SAME, rounding), unit)
+    )
     gaps = np.diff(times, prepend=0)
     gaps = gaps[gaps > times * max(SAME, rounding)]
     if gaps.size < 3:  # Too few to tell a common step from chance.
@@ -69,6 +71,6 @@ def _step(times: Floats, digits: int, rounding: float) -> float:
     step = gaps.min()
     for time in [*times[2 ** np.arange(times.size.bit_length()) - 1], times[-1]]:
         step = time / max(round(time / step), 1)
-    if blur.max() < step / 8 and np.all(np.abs(times - step * np.round(times / step)) <= blur):
+    if time_error.max() < step / 8 and np.all(np.abs(times - step * np.round(times / step)) <= time_error):
         return float(step)
     return float(unit * np.gcd.reduce(np.round(times / unit).astype(np.int64))) if unit else 0.0

@@ -14,7 +14,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.approximations import forward_equation
-from markovsir.approximations.course import BAND, Course
+from markovsir.approximations.count_process import BAND, CountProcess
 from markovsir.approximations.forward_equation import Solution
 from markovsir.approximations.logistic_growth import growth_rate
 from markovsir.arrays import Floats
@@ -56,7 +56,7 @@ def scaled_times(function: str, model: TuckwellWilliams, times: Floats) -> Float
         return float(rate) * times if rate and model.infected else np.zeros(times.size)
 
 
-class Diffusion(Course):
+class Diffusion(CountProcess):
     """The number infected has a density between 0 and the population, and an atom at each of those ends."""
 
     def __init__(self, model: TuckwellWilliams, times: Floats, solution: Solution, error: float) -> None:

@@ -21,7 +21,7 @@ from markovsir.sweeps.worker import Answer, Worker, WorkerDied, import_path
 #: Allowed for a point until more is known: Python, its libraries and a small solve.
 _WORKER_BYTES = 250e6
 #: The allocator keeps much of what a large point has freed. A worker that holds more than this is replaced.
-_BLOATED_BYTES = 500e6
+_LARGEST_IDLE_BYTES = 500e6
 #: With less of the machine's memory available than this, other programs have taken what was counted on.
 _SCARCE = 0.05
 _TICK_SECONDS = 0.05
@@ -31,7 +31,7 @@ _idle: list[Worker] = []
 
 
 @atexit.register
-def dismiss_idle() -> None:
+def close_idle_workers() -> None:
     with suppress(IndexError):
         while True:
             _idle.pop().close()
@@ -43,17 +43,17 @@ def solve(tasks: dict[int, Task], max_memory: float) -> Generator[dict[int, list
     At the end, each warning that the workers met is issued once.
     """
     if any(worker.path != import_path() for worker in _idle):
-        dismiss_idle()
-    machine = _Machine(tasks, threads(), max_memory)
+        close_idle_workers()
+    pool = _LocalPool(tasks, threads(), max_memory)
     try:
-        while machine.is_busy:
-            machine.start_what_fits()
-            yield machine.finished()
-            machine.make_room()
-        for message, category in machine.warned:
+        while pool.is_busy:
+            pool.start_what_fits()
+            yield pool.finished()
+            pool.make_room()
+        for message, category in pool.warned:
             warn(message, category)
     finally:
-        machine.stop()
+        pool.stop()
 
 
 @dataclass
@@ -65,7 +65,7 @@ class _Run:
     memory: float = 0
 
 
-class _Machine:
+class _LocalPool:
     def __init__(self, tasks: dict[int, Task], cores: int, max_memory: float) -> None:
         self._tasks, self._cores, self._max_memory = tasks, cores, max_memory
         self._untried = deque(tasks)
@@ -89,7 +89,7 @@ class _Machine:
                 break
             # The last few points share the cores that would be left over.
             share = max(1, free // (1 + len(self._untried) + len(self._postponed)))
-            worker = _hire()
+            worker = _take_worker()
             answer = self._waiters.submit(worker.solve, self._tasks[index], share)
             self._running.append(_Run(index, worker, share, answer))
 
@@ -107,7 +107,7 @@ class _Machine:
                     self._died_once.add(run.index)
                     self._postpone(run.index, self._max_memory)
             self._running.remove(run)
-            if run.worker.is_ready and run.memory < _BLOATED_BYTES:
+            if run.worker.is_ready and run.memory < _LARGEST_IDLE_BYTES:
                 _idle.append(run.worker)
             else:
                 run.worker.close()
@@ -125,7 +125,7 @@ class _Machine:
         self._is_scarce = system.available < _SCARCE * system.total
         held = sum(run.memory for run in self._running)
         if self._running and held + _WORKER_BYTES * len(_idle) > self._max_memory:
-            dismiss_idle()
+            close_idle_workers()
         while len(self._running) > 1 and (held > self._max_memory or self._is_scarce):
             _end(run := self._running.pop())
             self._postpone(run.index, 2 * max(run.memory, self._need(run.index)))
@@ -138,7 +138,7 @@ class _Machine:
             _end(run)
         self._waiters.shutdown()
         if self.is_busy:
-            dismiss_idle()
+            close_idle_workers()
 
     def _next_that_fits(self) -> int | None:
         """Anything fits alone, as far as its own solver allows."""
@@ -160,7 +160,7 @@ class _Machine:
         self._postponed.append(index)
 
 
-def _hire() -> Worker:
+def _take_worker() -> Worker:
     with suppress(IndexError):  # Another thread's sweep may take the last one.
         while not (worker := _idle.pop()).is_ready:
             worker.close()

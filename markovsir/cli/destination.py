@@ -9,7 +9,7 @@ from typing import Self
 
 from click import UsageError
 
-from markovsir.cli import formats, table, writing
+from markovsir.cli import atomic_files, formats, text_summary
 from markovsir.cli.reports.base import Report
 from markovsir.cli.terminal import reworded, tell
 
@@ -18,7 +18,7 @@ _PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
 
 
 @dataclass(frozen=True)
-class Delivery:
+class Destination:
     format: str
     #: None is standard output.
     output: Path | None
@@ -30,7 +30,7 @@ class Delivery:
     ) -> Self:
         output = None if output == Path("-") else output
         for path in filter(None, (output, plot)):
-            writing.check(path)
+            atomic_files.check(path)
         if plot and plot.suffix.lower() not in _PLOT_EXTENSIONS:
             raise UsageError(f"--plot must end in one of {', '.join(_PLOT_EXTENSIONS)}, not {plot.name!r}.")
         if plot and output and os.path.realpath(plot) == os.path.realpath(output):
@@ -43,7 +43,7 @@ class Delivery:
     @property
     def csv_file(self) -> Path | None:
         """The output, if rows can be added to it one by one and read back."""
-        is_file = self.output is not None and not writing.is_stream(self.output)
+        is_file = self.output is not None and not atomic_files.is_stream(self.output)
         return self.output if is_file and self.format == "csv" else None
 
     def send(self, report: Report) -> None:
@@ -59,7 +59,7 @@ class Delivery:
                     sys.stdout.flush()
             sys.stdout.flush()
         elif self.output != report.saved_in:
-            with writing.replacing(self.output) as file:
+            with atomic_files.replacing(self.output) as file:
                 file.writelines(piece.encode() for piece in self._text(report, "utf-8"))
         # The other formats have room for the notes themselves.
         for message in [*(report.notes() if self.format == "csv" else []), *report.warnings()]:
@@ -73,7 +73,7 @@ class Delivery:
                 return formats.as_csv(report)
             case "json":
                 return formats.as_json(report)
-        return table.as_table(report, encoding)
+        return text_summary.as_table(report, encoding)
 
 
 def _format_of(output: Path | None, offered: Sequence[str]) -> str:
@@ -96,7 +96,7 @@ def _save_plot(report: Report, path: Path) -> None:
     if (figure := report.figure()) is None:
         return
     try:
-        with writing.replacing(path) as file:
+        with atomic_files.replacing(path) as file:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
     finally:
         plt.close(figure)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.inference.likelihood import Likelihood
-from markovsir.inference.observations import in_words
+from markovsir.inference.observed_data import in_words
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import adjustable, parameters_of
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.jobs.running import Bar, cancellation
 from markovsir.models.base import Model
-from markovsir.sweeps import executors, machine
+from markovsir.sweeps import executors, local_pool
 from markovsir.sweeps.output import Output
 from markovsir.sweeps.plan import Key, Plan
 from markovsir.sweeps.tasks import Result
@@ -59,7 +59,9 @@ def _unsolved(plan: Plan, results: dict[Key, Result]) -> list[int]:
 
 def _solve(plan: Plan, results: dict[Key, Result], executor: Executor | None, file: Output | None) -> None:
     tasks = {index: plan.points[index].task for index in _unsolved(plan, results)}
-    batches = executors.solve(tasks, executor) if executor else machine.solve(tasks, plan.budget.max_memory)
+    batches = (
+        executors.solve(tasks, executor) if executor else local_pool.solve(tasks, plan.budget.max_memory)
+    )
     total, left, failed, bar = len(plan.points), len(tasks), 0, Bar(plan.budget.progress)
     try:
         with closing(batches):

@@ -22,7 +22,7 @@ from markovsir.inference.households import (
     household,
     kinds_of,
 )
-from markovsir.inference.observations import Observations
+from markovsir.inference.observed_data import ObservedData
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
@@ -36,7 +36,7 @@ _SEPARATOR = r"\s*(?:->|[-‐‑–—−→>,;_ ])\s*"
 _CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*", re.ASCII)
 
 
-class Chains(Observations):
+class Chains(ObservedData):
     """Each chain is complete, and is taken as given its first generation."""
 
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:

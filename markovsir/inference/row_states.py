@@ -7,7 +7,7 @@ import numpy as np
 from markovsir.arrays import Ints
 from markovsir.errors import InvalidData
 from markovsir.files.runs import RunTable
-from markovsir.inference.observations import in_words
+from markovsir.inference.observed_data import in_words
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
 from markovsir.numbers.linear_algebra import independent
@@ -25,7 +25,7 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
 
     totals = structure.conserved @ epidemic.chain.with_rest(np.array(epidemic.chain.start))
     values = np.array([*(np.full(len(table), total) for total in totals), *map(table.counts, used)])
-    places: Ints = np.rint(np.linalg.solve(sums, values)).astype(np.int64)
+    counts: Ints = np.rint(np.linalg.solve(sums, values)).astype(np.int64)
 
     def contradiction(row: int, problem: str) -> InvalidData:
         seen = [f"{name} = {value}" for name, value in zip(used, values[len(totals) :, row], strict=True)]
@@ -33,19 +33,19 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
             row, None, f"with {in_words([f'population={model.population}', *seen])}, {problem}."
         )
 
-    if (places < 0).any():
-        row, place = np.argwhere(places.T < 0)[0]
-        name = epidemic.name_of(np.eye(len(places), dtype=np.int64)[place])
-        problem = f"{name} would be {places[place, row]}. The population must count everybody"
+    if (counts < 0).any():
+        row, compartment = np.argwhere(counts.T < 0)[0]
+        name = epidemic.name_of(np.eye(len(counts), dtype=np.int64)[compartment])
+        problem = f"{name} would be {counts[compartment, row]}. The population must count everybody"
         raise contradiction(row, problem)
     for name in given:
-        if name not in used and (differs := epidemic.columns[name] @ places != table.counts(name)).any():
+        if name not in used and (differs := epidemic.columns[name] @ counts != table.counts(name)).any():
             row = int(np.argmax(differs))
             raise contradiction(
                 row,
-                f"{name} must be {epidemic.columns[name] @ places[:, row]}, not {table.counts(name)[row]}",
+                f"{name} must be {epidemic.columns[name] @ counts[:, row]}, not {table.counts(name)[row]}",
             )
-    return places[:-1]
+    return counts[:-1]
 
 
 def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: Ints) -> InvalidData:
@@ -53,8 +53,8 @@ def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: In
     missing = epidemic.chain.structure.size - len(sums)
     useful = [
         name
-        for name, places in epidemic.columns.items()
-        if name not in epidemic.roles.derived and independent([places], sums)
+        for name, counts in epidemic.columns.items()
+        if name not in epidemic.roles.derived and independent([counts], sums)
     ]
     needs = (
         f"a column for {in_words(useful, 'or')}"

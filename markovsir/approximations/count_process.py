@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 BAND = (0.05, 0.95)
 
 
-class Course(Displayed):
+class CountProcess(Displayed):
     """For one time its methods give one answer. For a sequence they give one per time, in the order given."""
 
     def __init__(self, model: object, name: str, times: Floats) -> None:

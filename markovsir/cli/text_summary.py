@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from markovsir.arrays import Number
+from markovsir.cli.number_text import brief, in_full, is_short_fraction
 from markovsir.cli.reports.base import Facts, Histogram, Listing, Prose, Report, View
-from markovsir.cli.text import brief, in_full, is_short_fraction
 from markovsir.files.escaping import printable
 from markovsir.results.display import accuracy_facts
 from markovsir.solvers.solutions import Accuracy

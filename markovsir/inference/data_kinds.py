@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from markovsir.errors import InvalidData
 from markovsir.files.headings import Columns
+from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunSource, RunTable
 from markovsir.files.tables import is_lack
-from markovsir.files.vocabulary import vocabulary_of
-from markovsir.inference import chains, households, trajectories
+from markovsir.inference import household_chains, households, trajectories
 from markovsir.models.base import Model
 
 
@@ -24,7 +24,7 @@ def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> 
     """By its columns."""
     counted = vocabulary_of(model).counted
     table = households.read_as(
-        source, ["run", "time", *households.NAMES, *chains.NAMES, *counted], model, columns
+        source, ["run", "time", *households.NAMES, *household_chains.NAMES, *counted], model, columns
     )
     if table and "chain" in table:
         return Recognised("chains", "susceptible" in table)

@@ -17,10 +17,10 @@ from typing import Unpack
 from markovsir.arrays import Number, Numbers
 from markovsir.checks import is_symbolic
 from markovsir.closed_forms import arguments
-from markovsir.closed_forms.algebra import in_factored_ratios
 from markovsir.closed_forms.arguments import given
-from markovsir.closed_forms.costs import Size
-from markovsir.closed_forms.evaluation import FormulaOptions, Working, evaluate
+from markovsir.closed_forms.costs import FormulaSize
+from markovsir.closed_forms.evaluation import FormulaOptions, WorkingArithmetic, evaluate
+from markovsir.closed_forms.simplification import in_factored_ratios
 from markovsir.jobs.public_calls import public
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.sir import SIR
@@ -46,7 +46,7 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
     symbols = {symbol for value in parameters if is_symbolic(value) for symbol in value.free_symbols}
     extra = min(len(symbols), 9) - 1  # Each symbol beyond the first multiplies the terms by about n.
 
-    def formula(working: Working) -> list[Number]:
+    def formula(working: WorkingArithmetic) -> list[Number]:
         def solve(*numbers: Number) -> list[Number]:
             return _solve(escapes(n, *numbers), m, working)
 
@@ -57,7 +57,7 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
         zero = working.number(0)
         return [zero] * m + inside + [zero] * (model.population - n - m)
 
-    size = Size(
+    size = FormulaSize(
         operations=2 * n**2 + 10,
         results=model.population + 1,
         lost_bits=n * n.bit_length(),
@@ -83,7 +83,9 @@ def _reed_frost_escapes(n: int, escape: Number, outside: Number) -> list[tuple[N
     return [(_power(escape, n - k), _power(outside, n - k)) for k in range(n + 1)]
 
 
-def _solve(escapes: Sequence[tuple[Number, Number]], infected: int, working: Working) -> list[Number]:
+def _solve(
+    escapes: Sequence[tuple[Number, Number]], infected: int, working: WorkingArithmetic
+) -> list[Number]:
     """Row k gives P(k), by Horner's rule in φ(k), so that nothing is divided by a φ that may be 0."""
     n, probabilities = len(escapes) - 1, list[Number]()
     for k, (escape, outside) in enumerate(escapes):

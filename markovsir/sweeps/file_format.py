@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from markovsir.errors import InvalidData
+from markovsir.files.decoding import Unreadable, as_utf8
 from markovsir.files.escaping import csv_cell, harmless
-from markovsir.files.text import Unreadable, as_utf8
 from markovsir.sweeps.plan import FILE_COLUMNS
 
 VERSION = 1

@@ -3,9 +3,9 @@
 import numpy as np
 
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.validation.aggregation import totals
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.hypothesis import Hypothesis
-from markovsir.validation.tallies import totals
 
 #: At least so many rows must be expected to repeat the row before, and at most this share of them may do so.
 _FEWEST_EXPECTED, _MOST_SEEN = 10, 0.2

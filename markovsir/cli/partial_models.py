@@ -14,7 +14,7 @@ from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
 
 
-class Draft(NamedTuple):
+class PartialModel(NamedTuple):
     #: The type of each value that makes the model, by name.
     types: dict[str, Any]
     #: The names that the user gave a value.
@@ -23,7 +23,7 @@ class Draft(NamedTuple):
     model: Callable[..., Model[Any]]
 
 
-def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> Draft:
+def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
     types = _types(kind)
     given = {name: notation.parameter(name, texts[name], types[name]) for name in types if name in texts}
 
@@ -33,13 +33,13 @@ def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> Draft:
                 raise UsageError(f"Missing option '{models.flag(field)}'.")
         return kind(**given | changes)
 
-    return Draft(types, given, model)
+    return PartialModel(types, given, model)
 
 
-def of_file(file: ModelFile, texts: dict[str, Any]) -> Draft:
+def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
     settings = values.settings(texts["set"])
     types = _types(file.kind) | dict.fromkeys(file.declared_parameters, Real)
-    return Draft(types, {*settings, *file.given}, lambda **changes: file.model(settings | changes))
+    return PartialModel(types, {*settings, *file.given}, lambda **changes: file.model(settings | changes))
 
 
 def _types(kind: type[Model[Any]]) -> dict[str, Any]:

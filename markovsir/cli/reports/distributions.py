@@ -7,10 +7,10 @@ import numpy as np
 
 from markovsir.arrays import Number, Numbers
 from markovsir.cli import values
+from markovsir.cli.number_text import brief
 from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
 from markovsir.cli.reports.histograms import Bin
-from markovsir.cli.text import brief
 from markovsir.models.interface import step_of
 from markovsir.runtime.thread_safety import cached_property
 

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.inference.scales import FURTHEST
+from markovsir.inference.parameter_scales import FURTHEST
 
-Height: TypeAlias = Callable[[Floats], float]
+Objective: TypeAlias = Callable[[Floats], float]
 
 #: Log-likelihoods that differ by less than this are level.
-LEVEL = 1e-6
+LOGLIK_TOL = 1e-6
 #: A plateau that lasts to this position is taken to go on for ever.
 FAR = 25.0
 LONGEST_STRIDE = 3.0
@@ -29,68 +29,70 @@ _STEP = 3e-4
 _LEAST_CURVATURE = 1e-3
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     position: Floats
-    height: float
+    loglik: float
     converged: bool
     #: For each axis, whether it is level or higher all the way down, and all the way up.
-    is_open: Mask
+    is_unbounded: Mask
     #: Minus the second derivatives.
     curvature: Floats
 
 
-def climb(height: Height, start: Floats) -> Summit:
-    at = _remembering(height)
-    position, is_open = start, np.zeros((start.size, 2), bool)
+def maximise(objective: Objective, start: Floats) -> Optimum:
+    at = _cached(objective)
+    position, is_unbounded = start, np.zeros((start.size, 2), bool)
     for turn in range(_ROUNDS):
         before = at(position)
         for axis in range(start.size):
             for side, direction in enumerate((-1, 1)):
-                position, is_open[axis, side] = _stride(at, position, axis, direction)
-        if not start.size or at(position) == -math.inf or (turn and at(position) - before < LEVEL / 100):
+                position, is_unbounded[axis, side] = _line_search(at, position, axis, direction)
+        if not start.size or at(position) == -math.inf or (turn and at(position) - before < LOGLIK_TOL / 100):
             break
         position = _newton(at, position)
     slope, curvature = _derivatives(at, position)
-    converged = turn < _ROUNDS - 1 and _promise(slope, curvature) < LEVEL
-    return Summit(position, at(position), converged, is_open, curvature)
+    converged = turn < _ROUNDS - 1 and _predicted_gain(slope, curvature) < LOGLIK_TOL
+    return Optimum(position, at(position), converged, is_unbounded, curvature)
 
 
-def _remembering(height: Height) -> Height:
-    at = functools.cache(lambda *position: height(np.array(position)))
+def _cached(objective: Objective) -> Objective:
+    at = functools.cache(lambda *position: objective(np.array(position)))
     return lambda position: at(*position.tolist())
 
 
-def _stride(at: Height, start: Floats, axis: int, direction: int) -> tuple[Floats, bool]:
+def _line_search(at: Objective, start: Floats, axis: int, direction: int) -> tuple[Floats, bool]:
     """Go one way until the ground falls. Returns the best point, and whether it never did."""
-    best, here, stride, level_strides = start, start, 1.0, 0
+    best, here, stride, flat_strides = start, start, 1.0, 0
     while direction * here[axis] < FURTHEST:
         before, here = at(here), here + direction * stride * np.eye(start.size)[axis]
-        if at(here) < at(best) - LEVEL - 1e-13 * abs(at(best)):
+        if at(here) < at(best) - LOGLIK_TOL - 1e-13 * abs(at(best)):
             return best, False
         if at(here) > at(best) + 1e-10:
             best = here
-        level_strides = 0 if abs(at(here) - before) > LEVEL / 1000 else level_strides + 1
-        if level_strides >= 2 and (direction * here[axis] > FAR or at(best) > at(start) + LEVEL):
+        flat_strides = 0 if abs(at(here) - before) > LOGLIK_TOL / 1000 else flat_strides + 1
+        if flat_strides >= 2 and (direction * here[axis] > FAR or at(best) > at(start) + LOGLIK_TOL):
             break
         stride = min(2 * stride, LONGEST_STRIDE)
     return best, True
 
 
-def _newton(at: Height, start: Floats) -> Floats:
+def _newton(at: Objective, start: Floats) -> Floats:
     from scipy import optimize
 
     minimize: Any = optimize.minimize  # Its stubs allow no function for hess that takes only the position.
 
-    def stop_at_the_top(intermediate_result: Any) -> None:
-        promise = _promise(*_derivatives(at, intermediate_result.x))
-        if not 1e-10 + 1e-13 * abs(intermediate_result.fun) < promise < math.inf:
+    def stop_at_the_maximum(intermediate_result: Any) -> None:
+        gain = _predicted_gain(*_derivatives(at, intermediate_result.x))
+        if not 1e-10 + 1e-13 * abs(intermediate_result.fun) < gain < math.inf:
             raise StopIteration
 
-    def bending(position: Floats) -> Floats:
+    def regularised_curvature(position: Floats) -> Floats:
         """Level ground is taken to bend down a little, or the search would follow the noise along it."""
-        bends, directions = np.linalg.eigh(np.nan_to_num(_derivatives(at, position)[1]))
+        eigenvalues, directions = np.linalg.eigh(np.nan_to_num(_derivatives(at, position)[1]))
         noise = 3e-8 * (100 + min(abs(at(position)), 1e100))
-        return np.asarray(directions * np.where(np.abs(bends) < noise, noise, bends) @ directions.T)
+        return np.asarray(
+            directions * np.where(np.abs(eigenvalues) < noise, noise, eigenvalues) @ directions.T
+        )
 
     options: Any = {"gtol": 1e-8, "maxiter": _ITERATIONS, "max_trust_radius": 2 * LONGEST_STRIDE}
     found: Floats = minimize(
@@ -98,18 +100,21 @@ def _newton(at: Height, start: Floats) -> Floats:
         start,
         method="trust-exact",
         jac=lambda x: -np.nan_to_num(_derivatives(at, x)[0]),
-        hess=bending,
-        callback=stop_at_the_top,
+        hess=regularised_curvature,
+        callback=stop_at_the_maximum,
         options=options,
     ).x
     # Heights cannot tell the last digits of the position apart, but slopes can.
     slope, curvature = _derivatives(at, found)
-    if _promise(slope, curvature) < LEVEL and np.linalg.eigvalsh(curvature)[0] > 100 * _LEAST_CURVATURE:
+    if (
+        _predicted_gain(slope, curvature) < LOGLIK_TOL
+        and np.linalg.eigvalsh(curvature)[0] > 100 * _LEAST_CURVATURE
+    ):
         return np.asarray(found + np.linalg.solve(curvature, slope))
     return found
 
 
-def _derivatives(at: Height, position: Floats) -> tuple[Floats, Floats]:
+def _derivatives(at: Objective, position: Floats) -> tuple[Floats, Floats]:
     """The slope and the curvature by central differences. They are NaN beside a point that has no height."""
     steps, middle = _STEP * np.eye(position.size), at(position)
     pairs = [(i, j) for i in range(position.size) for j in range(i + 1)]
@@ -120,15 +125,15 @@ def _derivatives(at: Height, position: Floats) -> tuple[Floats, Floats]:
         down[i, j] = down[j, i] = at(position - offset) - middle
     if not (np.isfinite(up).all() and np.isfinite(down).all()):
         return np.full(position.size, np.nan), np.full(steps.shape, np.nan)
-    bend = up + down
-    along = np.diag(bend)
-    mixed = np.where(steps > 0, bend, (bend - along - along[:, None]) / 2)
+    differences = up + down
+    along = np.diag(differences)
+    mixed = np.where(steps > 0, differences, (differences - along - along[:, None]) / 2)
     return np.diag(up - down) / (2 * _STEP), -mixed / _STEP**2
 
 
-def _promise(slope: Floats, curvature: Floats) -> float:
+def _predicted_gain(slope: Floats, curvature: Floats) -> float:
     """What a step of Newton's method would gain."""
     if np.isnan(slope).any():
         return math.inf
-    bends, directions = np.linalg.eigh(curvature)
-    return float(np.sum((slope @ directions) ** 2 / np.maximum(np.abs(bends), _LEAST_CURVATURE)) / 2)
+    eigenvalues, directions = np.linalg.eigh(curvature)
+    return float(np.sum((slope @ directions) ** 2 / np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)) / 2)

@@ -8,8 +8,8 @@ from markovsir.arrays import Floats, Numbers
 from markovsir.errors import InvalidData
 from markovsir.files import netlogo
 from markovsir.files.headings import is_like
-from markovsir.files.resolution import Resolution
 from markovsir.files.runs import SUMMARIES, RunTable
+from markovsir.files.time_resolution import Resolution
 from markovsir.validation.data.paths import Paths
 
 
@@ -54,9 +54,9 @@ def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Num
         rows = paths.end_rows
         end, before = paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], 0)
         # Either may have been rounded.
-        blur = Resolution.of(final).widths(end) + paths.resolution.widths(end) * paths.is_event_log
+        time_error = Resolution.of(final).widths(end) + paths.resolution.widths(end) * paths.is_event_log
         least = end if paths.has_exact_ends else before
-        return least - blur, end + blur + is_open, paths.has_exact_ends or np.allclose(final, end)
+        return least - time_error, end + time_error + is_open, paths.has_exact_ends or np.allclose(final, end)
     return 0.0, np.inf, False
 
 
