@@ -36,16 +36,56 @@ def assert_matches(
     columns: Columns = None,
     **limits: Unpack[Limits],
 ) -> ValidationReport:
-    """Call `simulator(seed)` once for each run, and raise `AssertionError` with the report unless they pass.
+    """Run a simulator many times, and assert that its runs come from the model.
 
-    The simulator returns one run, as one of:
-    - its final size;
-    - a dict with any of "final_size", "duration" and "peak";
-    - its path, as a DataFrame or a dict of columns, such as time, S, I and R;
-    - its path, as its times and a dict of counts: `(times, {"S": ..., "I": ...})`;
-    - its path, as a tuple of columns or an array of rows, which `columns` names in order.
+    This is `validate` for use in a test suite.
 
-    The seeds are distinct and follow from `rng`, so the test gives the same verdict every time.
+    Parameters
+    ----------
+    model : Model
+        The model that the simulator is meant to follow.
+    simulator : callable
+        It is called as `simulator(seed)` once for each run, with distinct whole numbers from 1 to 2**31 - 1.
+        It returns one run, as one of:
+
+        - its final size, the initial cases included;
+        - a dict with any of "final_size", "duration" and "peak";
+        - its path, as a DataFrame or a dict of columns, such as time, S, I and R;
+        - its path, as its times and a dict of counts: `(times, {"S": ..., "I": ...})`;
+        - its path, as a tuple of columns or an array of rows, which `columns` names in order.
+    runs : int, default 2000
+        The number of runs. More runs detect smaller errors.
+    alpha : float, default 0.001
+        The significance level: a correct simulator fails with at most this probability.
+    rng : int or numpy.random.Generator, default 0
+        The source of the seeds. By default they are the same every time, and so is the verdict.
+    columns : list or dict, optional
+        Names for columns whose headings are missing or not recognised. A list names every column in order, as
+        in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
+        out.
+    **limits
+        `max_minutes` (0.25 by default), `max_memory` and `progress`, for each solve; see `Options`.
+
+    Returns
+    -------
+    ValidationReport
+        The report of runs that passed. Its `detectable` says how large an error would have been detected.
+
+    Raises
+    ------
+    AssertionError
+        If the runs fail. The message holds the report, with its diagnosis.
+
+    Examples
+    --------
+    In a household of two, the first case infects the other person with probability p:
+
+    >>> import markovsir as ms
+    >>> import random
+    >>> def final_size(seed):
+    ...     return 2 if random.Random(seed).random() < 0.3 else 1
+    >>> ms.testing.assert_matches(ms.ReedFrost(2, p=0.3), final_size, runs=200).passed
+    True
     """
     __tracebackhide__ = True
     if not callable(simulator):

@@ -30,12 +30,52 @@ if TYPE_CHECKING:
 
 @public
 def binomial(model: SI, times: Any) -> "BinomialProcess":
-    """The binomial approximation to the state at one time or several. It reads like `model.transient(times)`."""
+    """Gani and Swift's binomial approximation to the state of the simple epidemic at given times.
+
+    Each susceptible meets the number of infectives that the ODE gives, so the number susceptible is binomial.
+    The exact counterpart is `model.transient(times)`.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+    times : float or sequence of float
+        Times from 0 up, in the model's unit of time.
+
+    Returns
+    -------
+    BinomialProcess
+        It has `mean`, `var`, `std`, `marginal`, `incidence` and `plot`.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.approximations.binomial(ms.SI(10), [0, 1, 2]).mean("I").round(2)
+    array([1.  , 2.32, 4.51])
+    """
     return BinomialProcess(model, SimpleEpidemic.of("binomial", model), checks.times(times))
 
 
 class BinomialProcess(CountProcess):
-    """Its mean and its epidemic curve are those of the ODE."""
+    """The binomial approximation to S and I at given times, which `binomial` returns.
+
+    Its mean and its epidemic curve are those of the ODE. For one time each method gives one answer. For a
+    sequence of times it gives one answer for each, in the order given.
+
+    Attributes
+    ----------
+    model : SI
+        The model that is approximated.
+    times : float or numpy.ndarray
+        The time or times that were asked for.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> state = ms.approximations.binomial(ms.SI(10), 2)
+    >>> round(state.mean("S"), 2), round(state.std("S"), 2)
+    (5.49, 1.46)
+    """
 
     def __init__(self, model: SI, epidemic: SimpleEpidemic, times: Floats) -> None:
         super().__init__(model, "binomial approximation", times)
@@ -43,23 +83,106 @@ class BinomialProcess(CountProcess):
         self._log_escape, self._log_risk = epidemic.log_chances(self._distinct)
 
     def mean(self, compartment: str) -> Any:
+        """The mean number of people in a compartment, which is that of the ODE.
+
+        Parameters
+        ----------
+        compartment : {"S", "I"}
+            The susceptible or the infected.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial(ms.SI(10), [0, 1, 2]).mean("S").round(2)
+        array([9.  , 7.68, 5.49])
+        """
         return self._per_time(self._means(_known(compartment)))
 
     def var(self, compartment: str) -> Any:
+        """The variance of the number of people in a compartment. S and I have the same variance.
+
+        Parameters
+        ----------
+        compartment : {"S", "I"}
+            The susceptible or the infected.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial(ms.SI(10), [0, 1, 2]).var("S").round(2)
+        array([0.  , 1.13, 2.14])
+        """
         _known(compartment)
         return self._per_time(self._epidemic.susceptibles * np.exp(self._log_escape + self._log_risk))
 
     def std(self, compartment: str) -> Any:
+        """The standard deviation of the number of people in a compartment.
+
+        Parameters
+        ----------
+        compartment : {"S", "I"}
+            The susceptible or the infected.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial(ms.SI(10), [0, 1, 2]).std("I").round(2)
+        array([0.  , 1.06, 1.46])
+        """
         return self.var(compartment) ** 0.5
 
     def incidence(self) -> Any:
-        """The epidemic curve: the expected number of new cases per unit of time."""
+        """The epidemic curve: the expected number of new cases per unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial(ms.SI(10), [0, 1, 2]).incidence().round(2)
+        array([0.9 , 1.78, 2.48])
+        """
         return self._per_time(self._means("S") * self._epidemic.hazard(self._distinct))
 
     def marginal(self, compartment: str) -> Any:
-        """The law of S or I, or a list of them. That of S has equation 8 as its `pgf`.
+        """The distribution of the number of people in a compartment.
 
-        Its `error_bound` is for rounding only, and says nothing of the distance to the exact law.
+        The `pgf` of the distribution of S is Gani and Swift's equation 8.
+
+        Parameters
+        ----------
+        compartment : {"S", "I"}
+            The susceptible or the infected.
+
+        Returns
+        -------
+        CountLaw or list of CountLaw
+            One distribution, or a list with one for each time. Its `error_bound` covers rounding only, and
+            says nothing about the distance to the model's exact distribution.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial(ms.SI(3), 1).marginal("I").probabilities.round(3)
+        array([0.   , 0.404, 0.463, 0.133])
         """
         laws = self._laws(_known(compartment))
         return [laws[k] for k in self._order] if self._times.ndim else laws[0]

@@ -32,9 +32,30 @@ _BITS = 2300
 
 @public
 def outbreak_probability(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams) -> Number:
-    """The branching approximation to the chance of a major outbreak. It is 0 up to the threshold.
+    """The probability of a major outbreak, approximated by a branching process.
 
-    For SIR with one stage it is 1 - (1/R₀)^infected, with R₀ lessened by the share that is immune at the start.
+    It is the probability that some line of infection never dies out, if susceptibles are never used up. For
+    SIR with one stage it is 1 - (1/R₀) ** infected, where R₀ is multiplied by the share of people who are not
+    immune at the start. The exact counterpart is `model.final_size().sf(k)`, for a size k between the minor
+    and the major outbreaks.
+
+    Parameters
+    ----------
+    model : SIR, SteppedSIR, ReedFrost or TuckwellWilliams
+        The model. Only an SIR with one stage may have SymPy symbols for its rates.
+
+    Returns
+    -------
+    float or SymPy expression
+        The probability. It is 0 at and below the epidemic threshold.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.approximations.outbreak_probability(ms.SIR(1000, beta=2))
+    0.5
+    >>> ms.approximations.outbreak_probability(ms.SIR(1000, beta=2, infected=3))
+    0.875
     """
     if isinstance(model, Greenwood):
         raise InvalidModel(

@@ -40,7 +40,30 @@ class CountProcess(Displayed):
         return self._times.copy() if self._times.ndim else self._times.item()
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """The mean in dashes and dots, and the central 90% in dots. For a single time, the law."""
+        """Draw the approximation, on the same scale as `model.transient(times).plot()`.
+
+        For several times, the mean is a dash-dotted line and the central 90% lies between two dotted lines.
+        For a single time, the plot shows the distribution.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Matplotlib properties, such as `color` and `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.approximations.binomial(ms.SI(10), [0, 1, 2, 3, 4]).plot()
+        >>> ax.get_xlabel()
+        'time'
+        """
         if self._distinct.size == 1:
             return plots.with_legend(self._plot_law(ax, style), f"people at t = {self._distinct[0]:g}")
         ax = plots.axes(self, ax, "time", "people (mean and central 90%)")

@@ -33,9 +33,41 @@ if TYPE_CHECKING:
 def diffusion(
     model: TuckwellWilliams, times: Any, *, tol: float = 1e-3, **limits: Unpack[Limits]
 ) -> "Diffusion":
-    """The diffusion approximation to the number infected, from its forward equation.
+    """The distribution of the number infected in Tuckwell and Williams's diffusion approximation.
 
-    The grid is refined until halving it changes no value of the cdf by more than `tol`.
+    The diffusion is dY = r Y(1 - Y/n) dt + √(r Y(1 - Y/n)) dW, where n is the population and r is p times the
+    mean number of contacts in a day. Its forward equation is solved on a grid. The exact counterpart is
+    `model.transient(times)`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`. If it has groups, they must have the same mean number of
+        contacts.
+    times : float or sequence of float
+        Times from 0 up, in days (the model's steps).
+    tol : float, default 0.001
+        The grid is refined until halving its spacing changes no value of the cdf by more than this.
+    **limits
+        `max_minutes`, `max_memory` and `progress`; see `Options`.
+
+    Returns
+    -------
+    Diffusion
+        It has `mean`, `var`, `std`, `pdf`, `cdf`, `plot`, and the probabilities of the two ends.
+
+    Raises
+    ------
+    TooLarge
+        If the grid would pass the limits. Use a larger `tol`, or `diffusion_paths`.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+    >>> ms.approximations.diffusion(model, [5, 10]).mean().round(1)
+    array([4.5, 8.3])
     """
     asked = checks.times(times)
     clock = scaled_times("diffusion", model, np.unique(asked))
@@ -57,7 +89,33 @@ def scaled_times(function: str, model: TuckwellWilliams, times: Floats) -> Float
 
 
 class Diffusion(CountProcess):
-    """The number infected has a density between 0 and the population, and an atom at each of those ends."""
+    """The distribution of the diffusion approximation at given times, which `diffusion` returns.
+
+    The number infected has a density between 0 and the population, and an atom (a point mass) at each of
+    those ends. For one time each method gives one answer. For a sequence of times it gives one answer for
+    each, in the order given.
+
+    Attributes
+    ----------
+    model : TuckwellWilliams
+        The model that is approximated.
+    times : float or numpy.ndarray
+        The time or times that were asked for.
+    atom_at_zero, atom_at_population : float or numpy.ndarray
+        The probability that nobody is infected, and that everybody is, at each time.
+    grid_error : float
+        An estimate of the absolute error that the grid causes in the cdf. It says nothing about the distance
+        to the model's exact distribution.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+    >>> infected = ms.approximations.diffusion(model, 10)
+    >>> round(infected.mean(), 1), round(infected.atom_at_zero, 2)
+    (8.3, 0.01)
+    """
 
     def __init__(self, model: TuckwellWilliams, times: Floats, solution: Solution, error: float) -> None:
         super().__init__(model, "diffusion approximation", times)
@@ -76,21 +134,105 @@ class Diffusion(CountProcess):
         return self._per_time(self._solution.masses[:, -1])
 
     def pdf(self, infected: Any) -> Any:
-        """The density per person, without the atoms. A sequence of times gives a row for each."""
+        """The density of the number infected, without the atoms at 0 and at the population.
+
+        Parameters
+        ----------
+        infected : float or array_like
+            Numbers of people, which need not be whole.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The density per person, in the shape of `infected`. A sequence of times adds a first axis for the
+            times.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> ms.approximations.diffusion(model, 10).pdf([5, 10, 15]).round(2)
+        array([0.07, 0.09, 0.03])
+        """
         return self._per_time(self._solution.pdf(checks.floats("infected", infected)))
 
     def cdf(self, infected: Any) -> Any:
-        """P(Y <= infected), with the atoms. A sequence of times gives a row for each."""
+        """The probability that at most this many are infected, with the atoms included.
+
+        Parameters
+        ----------
+        infected : float or array_like
+            Numbers of people, which need not be whole.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            P(Y <= infected), in the shape of `infected`. A sequence of times adds a first axis for the times.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> ms.approximations.diffusion(model, 10).cdf([5, 10, 20]).round(2)
+        array([0.21, 0.65, 1.  ])
+        """
         return self._per_time(self._solution.cdf(checks.floats("infected", infected)))
 
     def mean(self) -> Any:
+        """The mean number infected.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> ms.approximations.diffusion(model, [0, 5, 10]).mean().round(1)
+        array([2. , 4.5, 8.3])
+        """
         return self._per_time(self._means)
 
     def var(self) -> Any:
+        """The variance of the number infected.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> round(ms.approximations.diffusion(model, 10).var(), 1)
+        14.3
+        """
         deviations = self._solution.nodes - self._means[:, None]
         return self._per_time(np.sum(self._solution.masses * deviations**2, axis=1))
 
     def std(self) -> Any:
+        """The standard deviation of the number infected.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One number for a single time, or an array with one entry for each time.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> round(ms.approximations.diffusion(model, 10).std(), 1)
+        3.8
+        """
         return self.var() ** 0.5
 
     @property

@@ -31,7 +31,38 @@ _MOST_PATHS_DRAWN = 20
 def diffusion_paths(
     model: TuckwellWilliams, times: Any, runs: int, *, rng: Any = None, **limits: Unpack[Limits]
 ) -> "DiffusionPaths":
-    """Random paths of the diffusion approximation to the number infected, seen at these times."""
+    """Random paths of Tuckwell and Williams's diffusion approximation to the number infected.
+
+    See `diffusion` for the process. The exact counterpart is `model.simulate(runs, times=times)`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`. If it has groups, they must have the same mean number of
+        contacts.
+    times : float or sequence of float
+        Times from 0 up, in days (the model's steps).
+    runs : int
+        The number of paths.
+    rng : int or numpy.random.Generator, optional
+        The seed or the generator. By default every call gives other paths.
+    **limits
+        `max_minutes`, `max_memory` and `progress`; see `Options`.
+
+    Returns
+    -------
+    DiffusionPaths
+        It has `infected`, `to_frame` and `plot`.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+    >>> paths = ms.approximations.diffusion_paths(model, [0, 5, 10], runs=100, rng=1)
+    >>> paths.infected.shape
+    (100, 3)
+    """
     asked = checks.times(times)
     clock = scaled_times("diffusion_paths", model, np.unique(asked))
     runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
@@ -67,6 +98,28 @@ def _step(infected: Floats, population: int, span: float, generator: np.random.G
 
 
 class DiffusionPaths(CountProcess):
+    """Random paths of the diffusion approximation, which `diffusion_paths` returns.
+
+    Attributes
+    ----------
+    model : TuckwellWilliams
+        The model that is approximated.
+    times : float or numpy.ndarray
+        The time or times that were asked for.
+    infected : numpy.ndarray
+        The number infected, as floats from 0 to the population. The shape is (runs, times), or (runs,) for a
+        single time.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+    >>> paths = ms.approximations.diffusion_paths(model, [0, 5], runs=3, rng=1)
+    >>> paths.infected[:, 0]  # Every run starts with the model's infectives.
+    array([2., 2., 2.])
+    """
+
     def __init__(self, model: TuckwellWilliams, times: Floats, paths: Floats) -> None:
         super().__init__(model, "sampled diffusion approximation", times)
         self._paths = paths
@@ -77,14 +130,51 @@ class DiffusionPaths(CountProcess):
         return np.transpose(self._per_time(self._paths))
 
     def to_frame(self) -> "DataFrame":
-        """The columns run, time and I."""
+        """The paths as a table, with one row for each run and time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are `run`, which counts from 0, `time` and `I`.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> table = ms.approximations.diffusion_paths(model, [0, 5], runs=3, rng=1).to_frame()
+        >>> list(table.columns), len(table)
+        (['run', 'time', 'I'], 6)
+        """
         import pandas as pd
 
         runs, times = np.meshgrid(np.arange(self._paths.shape[1]), self._times, indexing="ij")
         return pd.DataFrame({"run": runs.ravel(), "time": times.ravel(), "I": self.infected.ravel()})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """The first 20 paths, with the mean and central 90% of all. For a single time, a histogram."""
+        """Draw the first 20 paths, with the mean and the central 90% of all paths.
+
+        For a single time, the plot is a histogram.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Matplotlib properties, such as `color` and `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import math
+        >>> import markovsir as ms
+        >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+        >>> ax = ms.approximations.diffusion_paths(model, range(11), runs=50, rng=1).plot()
+        """
         ax = super().plot(ax, **style)
         if self._distinct.size > 1:
             ax.plot(self._distinct, self._paths[:, :_MOST_PATHS_DRAWN], color="0.5", linewidth=0.5, alpha=0.5)

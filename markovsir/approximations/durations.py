@@ -26,19 +26,93 @@ _SERIES_TERMS = 13
 
 @public
 def binomial_duration(model: SI) -> "BinomialDuration":
-    """The law of the time until the binomial approximation has no susceptibles left."""
+    """The distribution of the time until the binomial approximation has no susceptibles left.
+
+    It approximates `model.duration()`. See `binomial` for the process.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+
+    Returns
+    -------
+    BinomialDuration
+        It has `pdf`, `cdf`, `sf`, `mean` and `plot`.
+
+    Raises
+    ------
+    InvalidModel
+        If nobody is susceptible, or if `beta` or `infected` is 0.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SI(20)
+    >>> round(ms.approximations.binomial_duration(model).mean(), 2), round(ms.closed_forms.mean_duration(model), 2)
+    (6.49, 7.1)
+    """
     return BinomialDuration(model, "binomial approximation", _epidemic("binomial_duration", model))
 
 
 @public
 def gani_swift_duration(model: SI) -> "GaniSwiftDuration":
-    """The approximate density f(t) as Gani and Swift print it, whose mean is in their Table 1."""
+    """The approximate density of the duration as Gani and Swift print it, whose mean is in their Table 1.
+
+    Its integral is below 1. For a proper distribution, use `binomial_duration`.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+
+    Returns
+    -------
+    GaniSwiftDuration
+        It has `pdf`, `mean`, `total` and `plot`.
+
+    Raises
+    ------
+    InvalidModel
+        If nobody is susceptible, or if `beta` or `infected` is 0.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> round(ms.approximations.gani_swift_duration(ms.SI(20)).mean(), 2)
+    6.44
+    """
     return GaniSwiftDuration(model, "Gani and Swift's approximation", _epidemic("gani_swift_duration", model))
 
 
 @public
 def kendall_duration(model: SI) -> "KendallDuration":
-    """Kendall's limit law for the duration, as an approximation for one infective among many susceptibles."""
+    """Kendall's limit distribution of the duration, for one infective among many susceptibles.
+
+    It approximates `model.duration()`.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, with `infected=1`.
+
+    Returns
+    -------
+    KendallDuration
+        It has `pdf`, `cdf`, `sf`, `mean` and `plot`.
+
+    Raises
+    ------
+    InvalidModel
+        If `infected` is not 1, if nobody is susceptible, or if `beta` is 0.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> model = ms.SI(20)
+    >>> round(ms.approximations.kendall_duration(model).mean(), 2), round(ms.closed_forms.mean_duration(model), 2)
+    (7.04, 7.1)
+    """
     epidemic = _epidemic("kendall_duration", model)
     if model.infected != 1:
         raise InvalidModel(
@@ -63,7 +137,26 @@ class _Duration(Displayed):
     def mean(self) -> float: ...
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """The density, dashed, on the scale of `model.duration().plot()`."""
+        """Draw the density as a dashed line, on the same scale as `model.duration().plot()`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        **style
+            Matplotlib properties, such as `color` and `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.approximations.binomial_duration(ms.SI(20)).plot()
+        >>> ax = ms.approximations.kendall_duration(ms.SI(20)).plot(ax, color="black")
+        """
         times = np.linspace(0, self.mean() + 8 / self._speed, 401)
         ax = plots.axes(self, ax, "duration", "density")
         ax.plot(times, self.pdf(times), **plots.styled(style, linestyle="--", label=self._name))
@@ -80,6 +173,25 @@ class _LastOfBinomial(_Duration):
     def _last_rate(self, times: Floats) -> Floats: ...
 
     def pdf(self, t: Any) -> Any:
+        """The approximate density of the duration.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The density per unit of time, in the shape of `t`. It is 0 before time 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial_duration(ms.SI(20)).pdf([4, 6, 8]).round(3)
+        array([0.013, 0.359, 0.112])
+        """
+
         def density(times: Floats) -> Floats:
             size, (log_escape, log_risk) = self._epidemic.susceptibles, self._epidemic.log_chances(times)
             one_left: Floats = size * np.exp(log_escape + log_power(log_risk, size - 1))
@@ -88,6 +200,19 @@ class _LastOfBinomial(_Duration):
         return _from_zero(density, t, before=0)
 
     def mean(self) -> float:
+        """The approximate mean duration: the integral of t * pdf(t), by quadrature.
+
+        Returns
+        -------
+        float
+            The mean, in the model's unit of time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.approximations.binomial_duration(ms.SI(20)).mean(), 2)
+        6.49
+        """
         return self._integral(power=1)
 
     def _integral(self, power: int) -> float:
@@ -104,12 +229,64 @@ class _LastOfBinomial(_Duration):
 
 
 class BinomialDuration(_LastOfBinomial):
-    """All N are infected by t with the chance (1 - s(t))^N."""
+    """The duration of the binomial approximation, which `binomial_duration` returns.
+
+    If each of the N susceptibles is still susceptible at time t with probability s(t), the cdf is (1 - s(t))
+    ** N.
+
+    Attributes
+    ----------
+    model : SI
+        The model that is approximated.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> duration = ms.approximations.binomial_duration(ms.SI(20))
+    >>> round(duration.mean(), 2), round(duration.sf(10), 3)
+    (6.49, 0.017)
+    """
 
     def cdf(self, t: Any) -> Any:
+        """The approximate probability that everybody is infected by time `t`.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            P(duration <= t), in the shape of `t`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.binomial_duration(ms.SI(20)).cdf([4, 6, 8]).round(3)
+        array([0.002, 0.398, 0.881])
+        """
         return _from_zero(lambda times: np.exp(self._log_cdf(times)), t, before=0)
 
     def sf(self, t: Any) -> Any:
+        """The approximate probability that somebody is still susceptible at time `t`.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            P(duration > t), in the shape of `t`. It keeps its digits where 1 - cdf(t) would round to 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.approximations.binomial_duration(ms.SI(20)).sf(10), 3)
+        0.017
+        """
         return _from_zero(lambda times: 0 - np.expm1(self._log_cdf(times)), t, before=1)
 
     def _log_cdf(self, times: Floats) -> Floats:
@@ -120,7 +297,25 @@ class BinomialDuration(_LastOfBinomial):
 
 
 class GaniSwiftDuration(_LastOfBinomial):
-    """It takes the last rate, b(N+I-1), from the exact chain. So it is not a law, and has no `cdf`."""
+    """Gani and Swift's approximate density of the duration, which `gani_swift_duration` returns.
+
+    It is the binomial approximation's probability that one susceptible is left, times the exact chain's rate
+    of the last infection. That product does not integrate to 1, so there is no `cdf`.
+
+    Attributes
+    ----------
+    model : SI
+        The model that is approximated.
+    total : float
+        The integral of the density, which is below 1.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> density = ms.approximations.gani_swift_duration(ms.SI(20))
+    >>> round(density.mean(), 2), round(density.total, 4)
+    (6.44, 0.9998)
+    """
 
     @property
     def total(self) -> float:
@@ -132,21 +327,107 @@ class GaniSwiftDuration(_LastOfBinomial):
 
 
 class KendallDuration(_Duration):
-    """W = b(N+1)T - 2 log N has the cdf H = x K₁(x), where x = 2 exp(-W/2). A little of it lies below T = 0."""
+    """Kendall's limit distribution of the duration T, which `kendall_duration` returns.
+
+    Let there be N susceptibles, and let b be the rate at which one infective infects one susceptible. Then W
+    = b(N+1)T - 2 log N has the cdf H = x K₁(x), where x = 2 exp(-W/2) and K₁ is a modified Bessel function. A
+    little of the probability lies below T = 0.
+
+    Attributes
+    ----------
+    model : SI
+        The model that is approximated.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> duration = ms.approximations.kendall_duration(ms.SI(20))
+    >>> round(duration.mean(), 2), round(duration.sf(10), 3)
+    (7.04, 0.066)
+    """
 
     def pdf(self, t: Any) -> Any:
+        """The approximate density of the duration.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The density per unit of time, in the shape of `t`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.kendall_duration(ms.SI(20)).pdf([4, 6, 8]).round(3)
+        array([0.042, 0.233, 0.161])
+        """
         from scipy.special import k0
 
         return self._of_w(lambda w: self._speed * 2 * np.exp(-w) * k0(2 * np.exp(-w / 2)), t)
 
     def cdf(self, t: Any) -> Any:
+        """The approximate probability that everybody is infected by time `t`.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            P(duration <= t), in the shape of `t`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.approximations.kendall_duration(ms.SI(20)).cdf([4, 6, 8]).round(3)
+        array([0.018, 0.305, 0.737])
+        """
         return self._of_w(lambda w: np.where(w > 1, 1 - _upper_tail(w), _lower_tail(w)), t)
 
     def sf(self, t: Any) -> Any:
+        """The approximate probability that somebody is still susceptible at time `t`.
+
+        Parameters
+        ----------
+        t : float or array_like
+            Times, in the model's unit of time.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            P(duration > t), in the shape of `t`. It keeps its digits where 1 - cdf(t) would round to 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.approximations.kendall_duration(ms.SI(20)).sf(10), 3)
+        0.066
+        """
         return self._of_w(lambda w: np.where(w > 1, _upper_tail(w), 1 - _lower_tail(w)), t)
 
     def mean(self) -> float:
-        """W is the sum of two Gumbel variables, one for the slow start and one for the slow end."""
+        """The approximate mean duration, 2 (log N + 0.5772...) / (b (N+1)).
+
+        Euler's constant appears twice because W is the sum of two Gumbel variables: one for the slow start of
+        the epidemic, and one for its slow end.
+
+        Returns
+        -------
+        float
+            The mean, in the model's unit of time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> round(ms.approximations.kendall_duration(ms.SI(20)).mean(), 2)
+        7.04
+        """
         return 2 * (math.log(self._epidemic.susceptibles) + np.euler_gamma) / self._speed
 
     def _of_w(self, function: Callable[[Floats], Floats], t: Any) -> Any:

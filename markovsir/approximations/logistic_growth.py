@@ -18,7 +18,33 @@ from markovsir.numbers.arithmetic import FLOAT, log_of
 
 @public
 def logistic(model: TuckwellWilliams, times: Any) -> Trajectory:
-    """The logistic approximation to the mean number infected: n / (1 + (n/y₀ - 1) exp(-pNt))."""
+    """The logistic approximation to the mean number infected, where nobody recovers.
+
+    It is n / (1 + (n/y₀ - 1) exp(-pNt)), for a population of n with y₀ initial infectives and N contacts a
+    day on average. The exact counterpart is `model.transient(times).mean("I")`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`. If it has groups, they must have the same mean number of
+        contacts.
+    times : float or sequence of float
+        Times from 0 up, in days (the model's steps).
+
+    Returns
+    -------
+    Trajectory
+        The same kind of result as `model.deterministic().solve(times)`, with `S`, `I`, `incidence`,
+        `to_frame` and `plot`.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+    >>> ms.approximations.logistic(model, [0, 5, 10]).I.round(2)
+    array([2.  , 4.64, 9.02])
+    """
     rate = growth_rate("logistic", model)
     arguments.check_numbers("logistic", rate)
     start = {"population": model.population, "infected": model.infected}
@@ -29,9 +55,33 @@ def logistic(model: TuckwellWilliams, times: Any) -> Trajectory:
 
 @public
 def logistic_time(model: TuckwellWilliams, fraction: Any, *, few_infected: bool = False) -> Number:
-    """t_α, the approximate time at which this fraction is infected: log((n/y₀ - 1) / (1/α - 1)) / (pN).
+    """The time at which the logistic approximation has a given fraction of the population infected.
 
-    `few_infected=True` puts n/y₀ in the place of n/y₀ - 1, as equation 19 does.
+    It is log((n/y₀ - 1) / (1/α - 1)) / (pN), for the fraction α of a population of n with y₀ initial
+    infectives and N contacts a day on average. The exact counterpart is `model.time_to(I=k)`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`. If it has groups, they must have the same mean number of
+        contacts.
+    fraction : number or SymPy expression
+        The fraction α. It must be at least the fraction that is infected at the start, and below 1.
+    few_infected : bool, default False
+        Use n/y₀ in place of n/y₀ - 1, as Tuckwell and Williams's equation 19 does.
+
+    Returns
+    -------
+    float or SymPy expression
+        The time, in days. It is an expression if `fraction` or the model's `p` is one.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(20, p=0.1, contacts=2, infected=2, infectious_period=math.inf)
+    >>> round(ms.approximations.logistic_time(model, 0.5), 2)
+    10.99
     """
     rate, share = growth_rate("logistic_time", model), given("fraction", fraction)
     if not rate or not model.infected:

@@ -33,10 +33,34 @@ from markovsir.numbers.arithmetic import log_of
 
 @public
 def bailey_pgf(model: SI, z: Any, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Any:
-    """E[z ** S(t)], for real or complex z. Arrays of z and t are broadcast together.
+    """The generating function E[z ** S(t)] of the number susceptible in the simple epidemic, by Bailey's series.
 
-    `epsilon=0` is the exact limit. Above 0 it is Bailey's perturbation, in which k susceptibles lose one
-    at the rate bk(N+I+ε-k).
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+    z : number, array_like or SymPy expression
+        Where to evaluate the function. It may be complex. Arrays of `z` and `t` are broadcast together.
+    t : number, sequence or SymPy expression
+        One time or a flat sequence of times, from 0 up, in the model's unit of time. It may be `math.inf`.
+    epsilon : number or SymPy expression, default 0
+        Bailey's perturbation ε. With k of N susceptibles left and I initial infectives, the next infection
+        has a rate proportional to k(N + I + ε - k). The default is the exact model.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number or numpy.ndarray
+        One number if `z` and `t` are single values, and otherwise an array of their broadcast shape.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> round(ms.closed_forms.bailey_pgf(ms.SI(4, scaling="none"), z=0.5, t=1), 4)
+    0.7757
     """
     epidemic, times = _read("bailey_pgf", model, t, epsilon)
     points = _each(z, lambda value: arguments.given_complex("z", value))
@@ -61,7 +85,36 @@ def bailey_pgf(model: SI, z: Any, t: Any, epsilon: Any = 0, **options: Unpack[Fo
 
 @public
 def bailey_probabilities(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Numbers:
-    """P(S(t) = k) for k from 0 to the initial number susceptible. A sequence of times gives a row for each."""
+    """The distribution of the number susceptible at time `t` in the simple epidemic, by Bailey's series.
+
+    The work grows as the square of the population. For a large one, `model.transient(t)` is much faster.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+    t : number, sequence or SymPy expression
+        One time or a flat sequence of times, from 0 up, in the model's unit of time. It may be `math.inf`.
+    epsilon : number or SymPy expression, default 0
+        Bailey's perturbation ε. With k of N susceptibles left and I initial infectives, the next infection
+        has a rate proportional to k(N + I + ε - k). The default is the exact model.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    numpy.ndarray
+        Entry k is P(S(t) = k), for k from 0 to the initial number susceptible. A sequence of times gives one
+        row for each time.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.closed_forms.bailey_probabilities(ms.SI(4, scaling="none"), 1).round(4)
+    array([0.636 , 0.2198, 0.0944, 0.0498])
+    """
     epidemic, times = _read("bailey_probabilities", model, t, epsilon)
 
     def formula(working: WorkingArithmetic) -> list[Number]:
@@ -73,7 +126,37 @@ def bailey_probabilities(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[
 
 @public
 def bailey_mean(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Any:
-    """E[S(t)], the mean number susceptible."""
+    """The mean number susceptible, E[S(t)], in the simple epidemic, by Bailey's series.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+    t : number, sequence or SymPy expression
+        One time or a flat sequence of times, from 0 up, in the model's unit of time. It may be `math.inf`.
+    epsilon : number or SymPy expression, default 0
+        Bailey's perturbation ε. With k of N susceptibles left and I initial infectives, the next infection
+        has a rate proportional to k(N + I + ε - k). The default is the exact model.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number or numpy.ndarray
+        A number of people, or an array with one entry for each time.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> import sympy
+    >>> household = ms.SI(4, scaling="none")
+    >>> ms.closed_forms.bailey_mean(household, [0, 0.5, 1]).round(4)
+    array([3.    , 1.4814, 0.558 ])
+    >>> ms.closed_forms.bailey_mean(household, sympy.Symbol("t"))
+    (12*t - 3)*exp(-3*t) + 6*exp(-4*t)
+    """
     epidemic, times = _read("bailey_mean", model, t, epsilon)
 
     def formula(working: WorkingArithmetic) -> list[Number]:
@@ -85,7 +168,33 @@ def bailey_mean(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOp
 
 @public
 def bailey_epidemic_curve(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[FormulaOptions]) -> Any:
-    """-dE[S(t)]/dt, the mean number of new cases per unit of time."""
+    """The epidemic curve, -dE[S(t)]/dt, of the simple epidemic, by Bailey's series.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+    t : number, sequence or SymPy expression
+        One time or a flat sequence of times, from 0 up, in the model's unit of time. It may be `math.inf`.
+    epsilon : number or SymPy expression, default 0
+        Bailey's perturbation ε. With k of N susceptibles left and I initial infectives, the next infection
+        has a rate proportional to k(N + I + ε - k). The default is the exact model.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number or numpy.ndarray
+        The mean number of new cases per unit of time, or an array with one entry for each time.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.closed_forms.bailey_epidemic_curve(ms.SI(4, scaling="none"), [0, 0.5, 1]).round(4)
+    array([3.    , 2.5787, 1.1864])
+    """
     epidemic, times = _read("bailey_epidemic_curve", model, t, epsilon)
 
     def formula(working: WorkingArithmetic) -> list[Number]:

@@ -13,7 +13,36 @@ from markovsir.models.si import SI
 
 @public
 def mean_duration(model: SI, **options: Unpack[FormulaOptions]) -> Number:
-    """The mean time until nobody is susceptible: the sum of 1 / (b k (N+I-k)) over k from 1 to N."""
+    """The mean time until nobody is susceptible in the simple epidemic.
+
+    With N susceptibles, I infectives and the rate b at which one infective infects one susceptible, it is the
+    sum of 1 / (b k (N+I-k)) over k from 1 to N.
+
+    Parameters
+    ----------
+    model : SI
+        The simple epidemic, in which nobody recovers.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number
+        The mean duration, in the model's unit of time.
+
+    Raises
+    ------
+    InvalidModel
+        If the susceptibles are never infected, because `beta` or `infected` is 0.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.closed_forms.mean_duration(ms.SI(4, scaling="none"), exact=True)
+    Fraction(11, 12)
+    """
     check_kind("mean_duration", model, SI)
     check_ends(model)
     s, i, rate = susceptibles(model), model.infected, pair_rate(model)

@@ -29,7 +29,32 @@ from markovsir.numbers.arithmetic import is_zero
 
 @public
 def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOptions]) -> Numbers:
-    """The chance of each final size from 0 to the population, by a route that builds no chain."""
+    """The distribution of the final size, from the triangular equations of Whittle and Ball.
+
+    These equations build no Markov chain, so they are an independent check on `model.final_size()`, which is
+    far faster.
+
+    Parameters
+    ----------
+    model : SIR or ReedFrost
+        The model. An SIR may have stages or a fixed infectious period.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    numpy.ndarray
+        Entry k is the probability that k people are ever infected, the initial infectives included. The shape
+        is (population + 1,).
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.closed_forms.final_size_probabilities(ms.SIR(3, beta=2), exact=True).tolist()
+    [Fraction(0, 1), Fraction(3, 7), Fraction(36, 175), Fraction(64, 175)]
+    """
     arguments.check_kind("final_size_probabilities", model, SIR, ReedFrost)
     n, m = arguments.susceptibles(model), model.infected
     is_fixed = isinstance(model, SIR) and arguments.has_fixed_period(model)

@@ -32,7 +32,32 @@ class _Binomial(NamedTuple):
 
 @public
 def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -> Numbers:
-    """The chance of 0, 1, ... new cases in the first step. For y infectives, use `model.replace(infected=y)`."""
+    """The distribution of the number of new cases in the first step, where nobody recovers.
+
+    For a step that starts with y infectives, give `model.replace(infected=y)`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    numpy.ndarray
+        Entry k is the probability of k new cases, for k from 0 to the number susceptible.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(3, p=0.5, contacts=2, infectious_period=math.inf)
+    >>> ms.closed_forms.increment_probabilities(model, exact=True).tolist()
+    [Fraction(81, 256), Fraction(63, 128), Fraction(49, 256)]
+    """
     arguments.check_no_recovery("increment_probabilities", model)
 
     def convolved(binomials: Sequence[_Binomial], working: WorkingArithmetic) -> list[Number]:
@@ -49,7 +74,32 @@ def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOp
 
 @public
 def increment_mean(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -> Number:
-    """The mean number of new cases in the first step."""
+    """The mean number of new cases in the first step, where nobody recovers.
+
+    For a step that starts with y infectives, give `model.replace(infected=y)`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number
+        The mean, in people.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(3, p=0.5, contacts=2, infectious_period=math.inf)
+    >>> ms.closed_forms.increment_mean(model, exact=True)
+    Fraction(7, 8)
+    """
     arguments.check_no_recovery("increment_mean", model)
 
     def mean(binomials: Sequence[_Binomial], working: WorkingArithmetic) -> list[Number]:
@@ -60,7 +110,32 @@ def increment_mean(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -
 
 @public
 def increment_variance(model: TuckwellWilliams, **options: Unpack[FormulaOptions]) -> Number:
-    """The variance of the number of new cases in the first step."""
+    """The variance of the number of new cases in the first step, where nobody recovers.
+
+    For a step that starts with y infectives, give `model.replace(infected=y)`.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams
+        A model with `infectious_period=math.inf`.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number
+        The variance, in people squared.
+
+    Examples
+    --------
+    >>> import math
+    >>> import markovsir as ms
+    >>> model = ms.TuckwellWilliams(3, p=0.5, contacts=2, infectious_period=math.inf)
+    >>> ms.closed_forms.increment_variance(model, exact=True)
+    Fraction(63, 128)
+    """
     arguments.check_no_recovery("increment_variance", model)
 
     def variance(binomials: Sequence[_Binomial], working: WorkingArithmetic) -> list[Number]:

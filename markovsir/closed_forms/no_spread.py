@@ -21,7 +21,30 @@ _WHAT = "The chance of no spread"
 def no_spread_probability(
     model: TuckwellWilliams | ReedFrost | Greenwood | SIR, **options: Unpack[FormulaOptions]
 ) -> Number:
-    """The chance that the final size is the initial number infected: Tuckwell and Williams's equation 6."""
+    """The probability that nobody is infected apart from the initial infectives.
+
+    For `TuckwellWilliams` this is Q₀, equation 6 of their paper.
+
+    Parameters
+    ----------
+    model : TuckwellWilliams, ReedFrost, Greenwood or SIR
+        The model.
+    **options
+        `exact=True` for fractions, `digits=50` for mpmath numbers, and `max_minutes`, `max_memory` and
+        `progress`; see `Options`. By default the answer is in floats, or in SymPy expressions if any input is
+        one.
+
+    Returns
+    -------
+    number
+        The probability that the final size equals `model.infected`.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> ms.closed_forms.no_spread_probability(ms.ReedFrost(4, p=0.5), exact=True)
+    Fraction(1, 8)
+    """
     arguments.check_kind("no_spread_probability", model, TuckwellWilliams, ReedFrost, Greenwood, SIR)
     if isinstance(model, TuckwellWilliams):
         return _all_escape_every_day(model, options)

@@ -28,7 +28,38 @@ _SUBJECT = re.compile(r"^\w+(?= must )|\w+ -> \w+")
 
 @public
 def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
-    """The model in a TOML file. Keywords replace the file's values, as in `load_model("flu.toml", beta=3)`."""
+    r"""Read a model from a TOML file.
+
+    The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
+    file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+    **changes
+        Values that replace those in the file, or add those that it leaves out. For a declared model, the name
+        of a compartment sets its initial count.
+
+    Returns
+    -------
+    Model
+        The model that the file describes.
+
+    Raises
+    ------
+    InvalidModel
+        If the file cannot be read or describes no valid model. The message names the file and, if it can, the
+        line.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> with open("house.toml", "w") as file:
+    ...     print('model = "reed-frost"', "population = 5", "p = 0.1", sep="\n", file=file)
+    >>> ms.load_model("house.toml", infected=2)
+    ReedFrost(population=5, p=0.1, infected=2, community=0)
+    """
     if not isinstance(path, str | os.PathLike):
         raise InvalidModel(f"path must be the path of a model file, not {checks.shown(path)}.")
     return ModelFile(os.path.expanduser(path)).model(changes)

@@ -33,16 +33,48 @@ _TABLE_NAME = re.compile(
 
 @public
 def read_runs(path: RunSource, columns: Columns = None) -> "pd.DataFrame":
-    """Read a simulator's output from a file, or from a folder or a list with a table for each run.
+    """Read a simulator's output into a table with standard column names.
 
-    The result has `run`, `time` and those of `S`, `E`, `I` and `R` that were found, or else one row for each
-    run, with `run` and those of `final_size`, `duration` and `peak`. It is sorted by run and then time. If
-    all runs begin at one time in one state, that time is subtracted, so that they begin at 0. A row of a tally
-    is repeated as often as its frequency says.
+    Common headings, such as "susceptible", "i.num" or "sim", are recognised. A file may be text, compressed
+    text or a workbook. If all runs begin at the same time and in the same state, that time is subtracted, so
+    that they begin at 0. A row with a frequency is repeated that many times.
 
-    `columns` names every column in order, or maps some headings to names. The result's `attrs` hold the
-    `source`, the heading of each of the `columns`, the `start_time` that was subtracted, and `notes` on
-    every choice that was made.
+    Parameters
+    ----------
+    path : str, os.PathLike, pandas.DataFrame, dict or list
+        A file, a DataFrame or a dict of columns. It may also be a folder or a list of such tables, whose runs
+        are then numbered from 1.
+    columns : list or dict, optional
+        Names for columns whose headings are missing or not recognised. A list names every column in order, as
+        in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
+        out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For paths, the columns are `run`, `time` and those of `S`, `E`, `I` and `R` that were found. For data
+        with one row for each run, they are `run` and those of `final_size`, `duration` and `peak` that were
+        found. Rows are sorted by run and then by time. The frame's `attrs` hold the `source`, the heading of
+        each of the `columns`, the `start_time` that was subtracted, and `notes` on every choice that was
+        made.
+
+    Raises
+    ------
+    InvalidData
+        If the table cannot be read, lacks the columns, or has a value that is not valid.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> runs = ms.read_runs({"sim": [1, 1, 2, 2], "day": [0, 1, 0, 1], "infected": [1, 2, 1, 0]})
+    >>> runs
+       run  time  I
+    0    1   0.0  1
+    1    1   1.0  2
+    2    2   0.0  1
+    3    2   1.0  0
+    >>> runs.attrs["columns"]
+    {'run': 'sim', 'time': 'day', 'I': 'infected'}
     """
     runs = as_runs(path, Vocabulary(), columns)
     runs.start_at_zero()

@@ -45,10 +45,63 @@ def fit(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     **options: Unpack[LikelihoodOptions],
 ) -> "Fit":
-    """Find the values of the `free` parameters that make the data most likely, starting from the model's.
+    """Estimate parameters from outbreak data by exact maximum likelihood.
 
-    The data are as for `loglik`. `bounds` gives parameters a range, as in {"efficacy": (0, 1)}. Each of the
-    result's `warnings` is also issued as a UserWarning.
+    Give exactly one of `counts`, `events`, `households` and `chains`. Each may be a DataFrame, a dict of
+    columns or the path of a file. The search is local, from one start. Each of the result's `warnings` is
+    also issued as a UserWarning.
+
+    Parameters
+    ----------
+    model : Model
+        The model. It gives the starting values of the free parameters, and the values of all others.
+    free : str or sequence of str
+        The names of the rates and probabilities to estimate. At least one is required.
+    counts : table, optional
+        The numbers in the compartments at times that were chosen beforehand. The columns are `time`, enough
+        compartments to determine the state (such as `S` and `I`), and `run` if there are several outbreaks.
+        The first row of each run is taken as given.
+    events : table, optional
+        The same columns, with a row after every event, for a model in continuous time. Times may be rounded
+        and tied.
+    households : table, optional
+        Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
+        optionally the number of such `households`. Without the first two, every household is like the model.
+    chains : table, optional
+        Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
+        as "1-2-1", and optionally `susceptible` and `households`.
+    columns : list or dict, optional
+        Names for columns whose headings are missing or not recognised. A list names every column in order, as
+        in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
+        out.
+    bounds : dict, optional
+        The range (low, high) of some free parameters, as in {"efficacy": (0, 1)}. None leaves an end open. By
+        default a probability is from 0 to 1, and a rate from 0 up. A parameter of a `Compartmental` model is
+        from 0 up, unless it starts below 0.
+    **options
+        `max_minutes`, `max_memory`, `progress`, and `method="reference"` for the plain solvers; see
+        `Options`.
+
+    Returns
+    -------
+    Fit
+        The estimates and the fitted model, with methods for intervals, profiles and expected counts.
+
+    Raises
+    ------
+    InvalidData
+        If the table cannot be read, or if the model cannot produce the data with any values that were tried.
+
+    Examples
+    --------
+    These are 100 households of three, each with one initial case:
+
+    >>> import markovsir as ms
+    >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+    >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+    >>> fit.to_frame().round(3)
+      parameter  estimate    low   high
+    0         p     0.235  0.184  0.292
     """
     likelihood = Likelihood(
         model, counts=counts, events=events, households=households, chains=chains, columns=columns, **options
@@ -60,7 +113,39 @@ def fit(
 
 
 class Fit(Displayed):
-    """The maximum-likelihood estimates. Intervals and profiles are solved when they are asked for."""
+    """Maximum-likelihood estimates, which `fit` returns.
+
+    Intervals and profiles cost several further fits, so they are computed only when you ask for them.
+
+    Attributes
+    ----------
+    model : Model
+        The model with the estimates as its parameters. It keeps the initial state that it was given.
+    estimates : dict of str to float
+        The estimate of each free parameter. If one is infinite, `model` has a very large value in its place.
+    loglik : float
+        The log-likelihood at the estimates.
+    aic : float
+        Akaike's information criterion.
+    converged : bool
+        Whether the search reached a maximum. It becomes False if a profile later finds a higher point.
+    on_boundary : list of str
+        The parameters whose estimate is an end of their range. Their intervals are one-sided.
+    unidentified : list of str
+        The parameters for which other values fit the data as well.
+    warnings : list of str
+        A sentence on each problem that `converged`, `on_boundary` or `unidentified` shows.
+    notes : list of str
+        A sentence on each choice that was made in reading the data.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+    >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+    >>> round(fit.estimates["p"], 3), round(fit.aic, 1), fit.converged
+    (0.235, 189.9, True)
+    """
 
     model: Model[Any]
 
@@ -101,7 +186,32 @@ class Fit(Displayed):
         return 2 * len(self.estimates) - 2 * self.loglik
 
     def interval(self, name: str, confidence: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval. Where the data set no limit, an end is that of the parameter's range."""
+        """The profile-likelihood confidence interval of one parameter.
+
+        It holds the values at which the profile is within half a chi-squared quantile of the maximum. Its
+        coverage is therefore an approximation for large samples.
+
+        Parameters
+        ----------
+        name : str
+            One of the free parameters.
+        confidence : float, default 0.95
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        tuple of float
+            The ends (low, high). Where the data set no limit, an end is that of the parameter's range, and
+            may be infinite.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> [round(end, 3) for end in fit.interval("p")]
+        [0.184, 0.292]
+        """
         axis, drop = self._axis(name), _drop(confidence)
         if (name, drop) not in self._intervals:
             with self._surface.job(f"The interval of {name}", 4) as job:
@@ -114,7 +224,32 @@ class Fit(Displayed):
         return self._intervals[name, drop]
 
     def profile(self, name: str, values: Any = None) -> "DataFrame":
-        """For each value of one parameter, the best values of the others and their `loglik`."""
+        """The profile log-likelihood: the maximum over the other free parameters, with one parameter held fixed.
+
+        Parameters
+        ----------
+        name : str
+            The free parameter to hold fixed.
+        values : array_like, optional
+            The values at which to hold it, which must be finite and within its range. By default there are 41
+            values that span its 99.9% interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each value, with a column for each free parameter and the column `loglik`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> fit.profile("p", [0.1, 0.2, 0.3]).round(2)
+             p  loglik
+        0  0.1 -111.78
+        1  0.2  -94.79
+        2  0.3  -96.39
+        """
         import pandas as pd
 
         axis, scale = self._axis(name), self._surface.scales[name]
@@ -140,7 +275,32 @@ class Fit(Displayed):
     def plot(
         self, name: str | None = None, ax: "Axes | None" = None, *, confidence: float = 0.95, **style: Any
     ) -> "Axes":
-        """The profile of a parameter, by default the first, with its interval."""
+        """Draw the profile log-likelihood of one parameter, with its confidence interval shaded.
+
+        Parameters
+        ----------
+        name : str, optional
+            One of the free parameters. By default it is the first.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        confidence : float, default 0.95
+            The confidence level, between 0 and 1.
+        **style
+            Matplotlib properties, such as `color` and `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> fit.plot("p").get_ylabel()
+        'profile log-likelihood'
+        """
         name = next(iter(self.estimates)) if name is None else name
         low, high = self.interval(name, confidence)
         profile = self.profile(name).to_numpy()
@@ -161,12 +321,54 @@ class Fit(Displayed):
         return ax
 
     def expected(self) -> "DataFrame":
-        """The data, `observed`, beside what the fitted model has `expected`."""
+        """The observed data beside what the fitted model expects, as a check on the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has the columns `observed` and `expected`. What a row stands for depends on the data:
+
+            - households: the number of households of one kind with a given number of further `cases`;
+            - chains: the number of households of one kind with a given `chain`;
+            - counts: one `compartment` at one `time`, with its mean and `std` given the state in the row before;
+            - events: the number of one kind of `event`, beside the integral of its rate over the runs.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> fit.expected().round(1)
+           susceptible  infected  cases  observed  expected
+        0            2         1      0        60      58.5
+        1            2         1      1        25      27.5
+        2            2         1      2        15      14.0
+        """
         likelihood = self._surface.likelihood
         return likelihood._data.expected(self.model, likelihood._budget)
 
     def to_frame(self, confidence: float = 0.95) -> "DataFrame":
-        """The columns parameter, estimate, low and high."""
+        """Every estimate with its profile-likelihood interval, as a table.
+
+        Parameters
+        ----------
+        confidence : float, default 0.95
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each free parameter, with the columns `parameter`, `estimate`, `low` and `high`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> fit.to_frame(confidence=0.9).round(3)
+          parameter  estimate    low   high
+        0         p     0.235  0.191  0.283
+        """
         import pandas as pd
 
         rows = [(name, value, *self.interval(name, confidence)) for name, value in self.estimates.items()]

@@ -34,8 +34,46 @@ class LikelihoodOptions(Limits, total=False):
 class Likelihood:
     """The log-likelihood as a function of the parameters, for a sampler or an optimiser.
 
-    It takes the arguments of `loglik`, and reads and checks the data once. Call it with parameters by name;
-    the others keep the model's values.
+    The data are read and checked once. Give exactly one of `counts`, `events`, `households` and `chains`, as
+    a DataFrame, a dict of columns or the path of a file. Then call the object with parameters by name. It can
+    be pickled, and called from several threads at once.
+
+    Parameters
+    ----------
+    model : Model
+        The model. It gives the values of the parameters that a call leaves out.
+    counts : table, optional
+        The numbers in the compartments at times that were chosen beforehand. The columns are `time`, enough
+        compartments to determine the state (such as `S` and `I`), and `run` if there are several outbreaks.
+        The first row of each run is taken as given.
+    events : table, optional
+        The same columns, with a row after every event, for a model in continuous time. Times may be rounded
+        and tied.
+    households : table, optional
+        Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
+        optionally the number of such `households`. Without the first two, every household is like the model.
+    chains : table, optional
+        Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
+        as "1-2-1", and optionally `susceptible` and `households`.
+    columns : list or dict, optional
+        Names for columns whose headings are missing or not recognised. A list names every column in order, as
+        in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
+        out.
+    **options
+        `max_minutes`, `max_memory`, `progress`, and `method="reference"` for the plain solvers; see
+        `Options`.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was given.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> likelihood = ms.Likelihood(ms.ReedFrost(3, p=0.5), chains={"chain": ["1", "1-1", "1-2"]})
+    >>> [round(likelihood(p=p), 3) for p in (0.2, 0.4, 0.6)]
+    [-5.028, -4.099, -4.504]
     """
 
     @public_on_data
@@ -63,7 +101,33 @@ class Likelihood:
 
     @public_on_data
     def __call__(self, /, **parameters: Any) -> float:
-        """The log-likelihood with these parameters changed, as in `likelihood(beta=0.02)`."""
+        """The log-likelihood with some parameters changed.
+
+        Parameters
+        ----------
+        **parameters : float
+            Rates and probabilities of the model, by name. The others keep the model's values.
+
+        Returns
+        -------
+        float
+            The natural logarithm of the likelihood, or -inf if these parameters rule the data out.
+
+        Raises
+        ------
+        InvalidModel
+            If the model refuses a value, such as a negative rate. So a sampler should apply its prior first.
+        InvalidData
+            If the model cannot produce the data with any parameters.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> log = {"time": [0, 0.4, 0.9, 2.1], "S": [2, 1, 1, 1], "I": [1, 2, 1, 0]}
+        >>> likelihood = ms.Likelihood(ms.SIR(3, beta=1), events=log)
+        >>> round(likelihood(beta=2, gamma=0.5), 4)
+        -3.7055
+        """
         return self._data.loglik(self._model_with(parameters), self._budget)
 
     def __repr__(self) -> str:
@@ -91,16 +155,53 @@ def loglik(
     columns: Columns = None,
     **options: Unpack[LikelihoodOptions],
 ) -> float:
-    """The exact log-likelihood of one kind of data, given as a DataFrame or the path of a file.
+    """The exact log-likelihood of outbreak data under a model.
 
-    - `counts` has `time` and compartments, such as `S` and `I`, and may have `run`. A run's first row is given.
-    - `events` has the same columns, with a row after every event. Its times may be rounded and tied.
-    - `households` has `susceptible`, `infected`, `cases`, and `households` to count rows that are alike.
-    - `chains` has `susceptible`, `chain` (such as 1-2-1) and `households`.
+    Give exactly one of `counts`, `events`, `households` and `chains`. Each may be a DataFrame, a dict of
+    columns or the path of a file.
 
-    Without `susceptible` and `infected`, every household is like the model.
+    Parameters
+    ----------
+    model : Model
+        The model, with numbers for its parameters.
+    counts : table, optional
+        The numbers in the compartments at times that were chosen beforehand. The columns are `time`, enough
+        compartments to determine the state (such as `S` and `I`), and `run` if there are several outbreaks.
+        The first row of each run is taken as given.
+    events : table, optional
+        The same columns, with a row after every event, for a model in continuous time. Times may be rounded
+        and tied.
+    households : table, optional
+        Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
+        optionally the number of such `households`. Without the first two, every household is like the model.
+    chains : table, optional
+        Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
+        as "1-2-1", and optionally `susceptible` and `households`.
+    columns : list or dict, optional
+        Names for columns whose headings are missing or not recognised. A list names every column in order, as
+        in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
+        out.
+    **options
+        `max_minutes`, `max_memory`, `progress`, and `method="reference"` for the plain solvers; see
+        `Options`.
 
-    It is finite however unlikely the data are, and -inf only where these parameters rule them out.
+    Returns
+    -------
+    float
+        The natural logarithm of the likelihood. It is finite however unlikely the data are, and -inf only if
+        these parameters rule the data out. For households and chains it has no multinomial constant.
+
+    Raises
+    ------
+    InvalidData
+        If the table cannot be read, or if the model cannot produce the data with any parameters.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> counts = {"time": [0, 1, 2], "S": [4, 2, 2], "I": [1, 2, 0]}
+    >>> round(ms.loglik(ms.SIR(5, beta=2), counts=counts), 4)
+    -4.2384
     """
     return Likelihood(
         model, counts=counts, events=events, households=households, chains=chains, columns=columns, **options

@@ -28,14 +28,60 @@ def sweep(
     output: str | os.PathLike[str] | None = None,
     **arguments: Any,
 ) -> "DataFrame":
-    """Ask a question at every combination of the values in `over`, and give one row for each.
+    """Ask one question at every combination of some parameter values, and collect the answers in a table.
 
-    `question` names a method of the model, and `arguments` are that method's, options included. A tuple
-    of names in `over` changes them together. The columns are the names swept, then `mean`, `mean_error`,
-    `std`, `error_bound`, `method`, `certified`, and `error`, which holds the message of a point that failed.
+    A point that fails does not stop the others, so look at the column `error`.
 
-    Points run on this machine's cores and share `max_memory`, unless an `executor` is given. With `output`,
-    each row is saved to that CSV file as it is finished, and the same call resumes from there.
+    Parameters
+    ----------
+    model : Model
+        The model. It gives the values of the parameters that are not swept.
+    question : str
+        The model's method to call: "final_size", "duration", "peak", "time_to", "transient" or
+        "quasi_stationary".
+    over : dict
+        The values of each name to sweep, as in {"beta": [1, 2], "gamma": [0.5, 1]}. A name is a parameter of
+        the model, the goal of `time_to`, the `of` of `peak` or `quasi_stationary`, or `tol`. Names in a tuple
+        change together, as in {("beta", "gamma"): [(1, 0.5), (2, 1)]}.
+    executor : concurrent.futures.Executor, optional
+        Where to solve the points, such as a thread pool or a Dask client's executor. It is left open. By
+        default the points run in worker processes on this machine's cores, and share `max_memory`.
+    output : str or os.PathLike, optional
+        A CSV file to which each row is added as soon as it is finished. The same call then solves only the
+        rows that are missing.
+    **arguments
+        The question's own arguments, such as `times`, `of` or `I=50`, and options such as `exact`, `tol` and
+        `max_minutes`; see `Options`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each point, with the last name in `over` changing fastest. The columns are the swept
+        names, the `mean` and `std` of the distribution, its accuracy (`mean_error`, `error_bound`, `method`
+        and `certified`), and `error`, which holds the message of a point that failed. "time_to" adds
+        `probability`, and "quasi_stationary" adds `decay_rate`. "transient" has a row for each `time` and
+        `compartment`.
+
+    Raises
+    ------
+    InvalidModel
+        If something would be wrong at every point, such as a misspelt name.
+    InvalidData
+        If `output` holds another sweep. The file is then left as it is.
+
+    Examples
+    --------
+    Worker processes take about a second to start, so a thread is quicker for a sweep as small as this:
+
+    >>> import markovsir as ms
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> with ThreadPoolExecutor(1) as pool:
+    ...     table = ms.sweep(ms.SIR(5, beta=1), "final_size", over={"beta": [1, 2, 4]}, executor=pool)
+    >>> table[["beta", "mean", "std"]].round(3)
+       beta   mean    std
+    0     1  1.938  1.273
+    1     2  2.734  1.649
+    2     4  3.645  1.697
     """
     plan = Plan(model, question, over, arguments)
     executor = None if executor is None else executors.checked(executor)

@@ -34,7 +34,30 @@ class _TakesLong(Exception):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A row of the report's table."""
+    """The result of one statistical test: an item of `ValidationReport.tests`.
+
+    Attributes
+    ----------
+    data : str
+        The kind of data that was tested, such as "final size" or "events".
+    test : str
+        The name of the test, such as "shape".
+    pvalue : float
+        The p-value, adjusted for all the tests in the report, so that it can be compared directly with
+        `alpha`.
+    passed : bool
+        Whether `pvalue` is above `alpha`.
+    detail : str
+        What the test saw.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+    >>> outcome = ms.validate(ms.SIR(3, beta=0.5), final_size=sizes).tests[0]
+    >>> outcome.data, outcome.test, outcome.passed
+    ('final size', 'score in beta, gamma', False)
+    """
 
     data: str
     test: str
@@ -45,7 +68,44 @@ class Outcome:
 
 
 class ValidationReport(Displayed):
-    """What `validate` gives. It is true if the runs passed. `detectable` and `diagnosis` are worked out on demand."""
+    """The verdict on a simulator's runs, which `validate` returns.
+
+    The report is true if the runs passed. Print it to see everything. `detectable` and `diagnosis` need
+    further solves, so they are computed when you first read them.
+
+    Attributes
+    ----------
+    model : Model
+        The model that the runs were tested against.
+    passed : bool
+        Whether `pvalue` is above `alpha`.
+    pvalue : float
+        The smallest of the tests' adjusted p-values. It is 0 if an observation is impossible.
+    alpha : float
+        The largest probability that a correct simulator fails.
+    runs : int
+        The number of runs.
+    tests : tuple of Outcome
+        Each test's `data`, name (`test`), `pvalue`, `passed` and `detail`.
+    impossible : tuple of str
+        A sentence on each kind of observation that the model cannot produce. If there is one, `tests` is
+        empty.
+    detectable : float
+        The smallest relative error in the transmission parameter that this sample would detect with
+        probability 0.8.
+    diagnosis : tuple of Explanation
+        After a failure, the faults that fit the data, best first.
+    notes : tuple of str
+        How the data were read, and what could not be tested.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+    >>> report = ms.validate(ms.SIR(3, beta=2), final_size=sizes)
+    >>> report.passed, report.runs, round(report.detectable, 1)
+    (True, 175, 0.6)
+    """
 
     def __init__(
         self,
@@ -76,26 +136,62 @@ class ValidationReport(Displayed):
 
     @property
     def detectable(self) -> float:
-        """The least relative error in the transmission parameter, up or down, that fails four times in five.
+        """The smallest relative error in the transmission parameter that would fail with probability 0.8.
 
-        It is inf if these data would miss any error in one direction, and NaN if that cannot be worked out.
+        It holds in both directions: 0.1 means that a value 10% too high or 10% too low would be detected. It
+        is inf if these data would miss a value that is too high by any amount, and at least 1 if they would
+        miss every value that is too low. It is NaN if it cannot be computed.
         """
         lower, higher = self._factors
         return max(higher - 1, 1 - lower)
 
     @cached_property
     def diagnosis(self) -> tuple[Explanation, ...]:
-        """After a failure, the explanations that fit the data, best first. There may be none."""
+        """After a failure, the faults that fit the data, best first. It is empty after a pass, or if none fits."""
         return () if self.passed else diagnose(self._hypothesis, self._observations, self.alpha)
 
     def to_frame(self) -> "DataFrame":
-        """One row for each test: data, test, pvalue, passed and detail."""
+        """The tests as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each test, with the columns `data`, `test`, `pvalue`, `passed` and `detail`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+        >>> ms.validate(ms.SIR(3, beta=2), final_size=sizes).to_frame()[["data", "test", "passed"]]
+                 data                  test  passed
+        0  final size  score in beta, gamma    True
+        1  final size                 shape    True
+        2        runs               repeats    True
+        """
         import pandas as pd
 
         return pd.DataFrame(map(astuple, self.tests), columns=[field.name for field in fields(Outcome)])
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything as plain data for JSON, in which a `detectable` that is not finite is None."""
+        """The whole report as plain data that can be written as JSON.
+
+        This computes `detectable` and `diagnosis`, if they are not yet known.
+
+        Returns
+        -------
+        dict
+            The report's attributes by name, with `model` as text and None for a `detectable` that is not
+            finite. `parameter` names the transmission parameter. `source`, `columns` and `start_time` say how
+            a table was read, and are None if no table was given.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+        >>> data = ms.validate(ms.SIR(3, beta=2), final_size=sizes).to_dict()
+        >>> data["passed"], data["runs"], data["parameter"]
+        (True, 175, 'beta')
+        """
         return {
             "model": repr(self.model),
             "runs": self.runs,
@@ -112,9 +208,34 @@ class ValidationReport(Displayed):
         }
 
     def plot(self, ax: "Axes | None" = None, of: str | None = None) -> "Axes":
-        """The sample against the exact law, with a band that holds a correct one with a chance of about 1 - alpha.
+        """Draw the sample's distribution function against the exact one, with their difference below.
 
-        `of` is a kind of data, such as "duration". By default it is the one of those tested that fits worst.
+        The shaded band holds the sample of a correct simulator with a probability of about 1 - alpha.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        of : str, optional
+            The kind of data to draw, as in the column `data` of `to_frame()`, such as "final size" or
+            "duration". By default it is the tested kind that fits worst.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Raises
+        ------
+        InvalidModel
+            If no exact distribution can be solved for these data.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+        >>> ms.validate(ms.SIR(3, beta=2), final_size=sizes).plot().get_xlabel()
+        'final size'
         """
         observations = self._observations
         evidence = list(self._shares)

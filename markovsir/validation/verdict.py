@@ -44,13 +44,56 @@ def validate(
     rng: Any = 0,
     **limits: Unpack[Limits],
 ) -> ValidationReport:
-    """Test whether a simulator's runs come from the model and, if they do not, find out what is wrong.
+    """Test whether a simulator's runs come from a model and, if they do not, find the likely fault.
 
-    `final_size` (with the initial cases), `duration` and `peak` hold one number for each run. `paths` is a
-    DataFrame, a file, a folder or a list of tables, with counts on a grid of times or after each event, or with
-    one row for each run; `columns` names its columns as for `read_runs`. A correct simulator fails with a chance of at
-    most `alpha`. `rng` serves the few tests that draw random numbers. The limits hold for each solve, and
-    `max_minutes` is 0.25 unless given.
+    Give at least one of `final_size`, `duration`, `peak` and `paths`. No test needs the sample to be large.
+
+    Parameters
+    ----------
+    model : Model
+        The model that the simulator is meant to follow.
+    final_size : array_like, optional
+        For each run, the number of people ever infected, the initial cases included.
+    duration : array_like, optional
+        For each run, the time at which it ended, in the model's unit of time. For a run that was cut off,
+        give inf or the time of the cut.
+    peak : array_like, optional
+        For each run, the largest number infected at one time. Do not read it off a grid of times, which can
+        miss the true peak.
+    paths : pandas.DataFrame, str, os.PathLike, dict or list, optional
+        A table, a file, a folder or a list of tables, as for `read_runs`. It holds counts on a grid of times,
+        counts after each event, or one row for each run.
+    columns : list or dict, optional
+        Names for columns whose headings are missing or not recognised. A list names every column in order, as
+        in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
+        out.
+    alpha : float, default 0.001
+        The significance level: a correct simulator fails with at most this probability.
+    rng : int or numpy.random.Generator, default 0
+        The seed for the few tests that draw random numbers. By default the same data always get the same
+        verdict.
+    **limits
+        `max_minutes` (0.25 by default), `max_memory` and `progress`, for each solve; see `Options`. A
+        distribution that cannot be solved within them is simulated instead.
+
+    Returns
+    -------
+    ValidationReport
+        The verdict, which is true if the runs passed. Print it to see the tests and the diagnosis.
+
+    Raises
+    ------
+    InvalidData
+        If the data cannot be read, or hold nothing that can be tested.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+    >>> ms.validate(ms.SIR(3, beta=2), final_size=sizes).passed
+    True
+    >>> ms.validate(ms.SIR(3, beta=0.5), final_size=sizes).passed
+    False
     """
     hypothesis = _hypothesis(model, limits)
     if not 0 < (alpha := float(checks.real("alpha", alpha))) < 1:

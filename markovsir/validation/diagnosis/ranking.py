@@ -33,7 +33,36 @@ _Logliks = dict[Evidence, float]
 
 @dataclass(frozen=True)
 class Explanation:
-    """A fault that fits the data."""
+    """A fault of the simulator that fits the data: an item of `ValidationReport.diagnosis`.
+
+    Attributes
+    ----------
+    name : str
+        The kind of fault, such as "scaling", "initial-cases" or "parameter".
+    explanation : str
+        What the simulator seems to do, and what to look for in its code.
+    values : dict
+        What the simulator seems to use, such as {"beta": 2.2} or {"dt": 0.5, "rule": "linear"}.
+    pvalue : float
+        The p-value of the same tests when this fault is put into the model. A large one means that the fault
+        fits.
+    checked : list of str
+        The kinds of data that `pvalue` is based on.
+    tied_with : tuple of int
+        The positions in the diagnosis of other faults that the data cannot tell from this one.
+    separation : str
+        For a tie, a sentence on what data would tell the faults apart. Otherwise it is empty.
+
+    Examples
+    --------
+    This simulator leaves the first case out of its final sizes:
+
+    >>> import markovsir as ms
+    >>> sizes = [0] * 75 + [1] * 36 + [2] * 64
+    >>> fault = ms.validate(ms.SIR(3, beta=2), final_size=sizes).diagnosis[0]
+    >>> fault.name, fault.values
+    ('initial-cases', {'uncounted': 1})
+    """
 
     name: str
     #: What the simulator seems to do, and what to look for in its code.
