@@ -1,4 +1,4 @@
-"""For the test suite of a simulator."""
+"""An assertion for the test suite of a simulator."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
@@ -21,7 +21,7 @@ __all__ = ["assert_matches"]
 
 #: Seeds are below this and above 0, which suits every generator, those in C included.
 _SEEDS = 2**31
-#: The least that a run is held in takes as much memory as so many numbers.
+#: Storing one run takes at least as much memory as this many numbers.
 _NUMBERS_PER_RUN = 10
 
 
@@ -98,9 +98,8 @@ def assert_matches(
     try:
         report = validate(model, **data, alpha=alpha, rng=generator, **limits)
     except InvalidData as error:
-        if (
-            is_lack(error) and columns is None
-        ):  # One run by itself gives this error without the column of runs.
+        if is_lack(error) and columns is None:
+            # Read one run alone, so that the error does not list the column of runs that was added here.
             as_runs(results[0], vocabulary_of(model))
         raise
     if not report.passed:
@@ -109,7 +108,7 @@ def assert_matches(
 
 
 def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
-    """As columns, copied, since a simulator may use its arrays again."""
+    """Call the simulator, and return its run as columns. They are copied, since it may reuse its arrays."""
     try:
         result = simulator(seed)
     except Exception as error:
@@ -142,7 +141,7 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
 
 
 def _is_times_and_counts(parts: Any) -> bool:
-    """Whether it is the times and then all the counts, which are by name or in one array."""
+    """Whether the result is a pair (times, counts), with the counts in a dict, a DataFrame or one array."""
     if not (isinstance(parts, list | tuple) and len(parts) == 2):
         return False
     is_named = isinstance(parts[1], Mapping) or hasattr(parts[1], "columns")

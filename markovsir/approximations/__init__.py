@@ -1,6 +1,6 @@
 """The classical approximations, each a function of a model. None of them is the model's exact answer.
 
-What they return has a `plot(ax)` that draws it beside the exact law or course, on the same scale.
+What they return has a `plot(ax)` that draws it beside the exact distribution or course, on the same scale.
 """
 
 from markovsir.approximations.binomial_process import binomial

@@ -200,7 +200,7 @@ class BinomialProcess(CountProcess):
         Budget.by_default().admit("The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()")
         left = np.arange(size + 1.0)
         log_ways = gammaln(size + 1) - gammaln(left + 1) - gammaln(size - left + 1)
-        # Each term of a logarithm is rounded relative to itself, and is about as large as log N!.
+        # Each term of a log-probability is about as large as log N!, and its rounding error is relative to that size.
         rounding = rounding_bound(16 * math.lgamma(size + 2) + 16 * size)
         laws = []
         for time, log_escape, log_risk in zip(self._distinct, self._log_escape, self._log_risk, strict=True):

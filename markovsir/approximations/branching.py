@@ -1,7 +1,7 @@
 """The start of an epidemic as a branching process, in which no susceptibles are used up.
 
-Let u be the chance that the line of one case never dies out, and g(u) the chance that a case has at least
-one child whose line never does. Then u is the largest root of u = g(u).
+Let u be the probability that the line of one case never dies out, and g(u) the probability that a case
+has at least one child whose line never does. Then u is the largest root of u = g(u).
 """
 
 import math
@@ -26,7 +26,7 @@ from markovsir.numbers.rounding import SMALLEST
 #: 1 - g(u), which is the generating function of the number of children at 1 - u.
 _Extinction: TypeAlias = Callable[[Ball], Ball]
 
-#: Enough to tell g(u) from u, which differ by about u², for the smallest float u.
+#: This precision can tell g(u) from u, which differ by about u², even for the smallest float u.
 _BITS = 2300
 
 
@@ -86,7 +86,10 @@ def _birth_and_death(model: SIR) -> Number:
 
 
 def _exposed(model: SIR | SteppedSIR) -> int:
-    """All who are not immune, counted as `scaling` counts them, so that R₀ is beta/gamma for "N" and "N-1"."""
+    """The number of people who are not immune, less one for the scaling "N-1".
+
+    If nobody is immune, R₀ is then beta/gamma for both "N" and "N-1".
+    """
     return model.population - (model.scaling == "N-1") - (model.recovered if isinstance(model, SIR) else 0)
 
 
@@ -102,7 +105,7 @@ def _extinction(model: SIR | SteppedSIR | ReedFrost | TuckwellWilliams) -> _Exti
 
 
 def _staged(model: SIR) -> _Extinction:
-    """A case has geometrically many children in each stage, or Poisson many in a fixed period."""
+    """The number of people that a case infects is geometric in each stage, or Poisson for a fixed period."""
     rates = arguments.stage_rates(model)
     means = [rate * _exposed(model) / (len(rates) * given("gamma", model.gamma)) for rate in rates]
     arguments.check_numbers("With stages, outbreak_probability", *means)
@@ -127,7 +130,7 @@ def _tuckwell_williams(model: TuckwellWilliams) -> _Extinction:
 
 
 def _stepped(model: SteppedSIR) -> _Extinction:
-    """A case has binomially many children in each step, for a geometric number of steps from 1 up."""
+    """A case infects a binomial number of people in each step, for a geometric number of steps from 1 up."""
     _check_numbers(model.beta, model.gamma, model.dt)
     dt = given("dt", model.dt)
     infection, recovery = arguments.pair_rate(model) * dt, given("gamma", model.gamma) * dt
@@ -145,7 +148,10 @@ def _stepped(model: SteppedSIR) -> _Extinction:
 
 
 def _survival(extinction: _Extinction) -> Fraction:
-    """By bisection. g is concave and g(0) = 0, so g(u) > u just where u is below the root."""
+    """Find the largest root of u = g(u) by bisection.
+
+    g is concave and g(0) = 0, so g(u) > u exactly when u is between 0 and the root.
+    """
     from flint import arb
 
     def is_below(u: float) -> bool:
@@ -165,7 +171,7 @@ def _survival(extinction: _Extinction) -> Fraction:
 def _any_survives(
     survival: Fraction, infected: int, susceptibles: int = 0, outside: Fraction = Fraction(0)
 ) -> float:
-    """Lines start from the initial infectives, and from each susceptible who is infected from outside."""
+    """The probability that some line survives. Lines start from the initial infectives and from outside infections."""
 
     def compute() -> list[Ball]:
         return [1 - _ball(1 - survival) ** infected * _ball(1 - outside * survival) ** susceptibles]

@@ -1,4 +1,4 @@
-"""What the approximate laws of a count over time have in common."""
+"""The base class for approximations to the distribution of a count over time."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ BAND = (0.05, 0.95)
 
 
 class CountProcess(Displayed):
-    """For one time its methods give one answer. For a sequence they give one per time, in the order given."""
+    """Its methods give one answer for a single time, and one answer per time, in the order given, for a sequence."""
 
     def __init__(self, model: object, name: str, times: Floats) -> None:
         super().__init__(model, name)
@@ -28,11 +28,11 @@ class CountProcess(Displayed):
 
     @abstractmethod
     def _bands(self) -> Mapping[str, Floats]:
-        """For each compartment three rows: its mean at each distinct time, and the ends of its `BAND`."""
+        """For each compartment, an array of shape (3, distinct times): the mean, and the two quantiles in `BAND`."""
 
     @abstractmethod
     def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-        """At the only time."""
+        """Draw the distribution, when there is only one time."""
 
     @property
     def times(self) -> Any:
@@ -74,7 +74,7 @@ class CountProcess(Displayed):
         return plots.with_legend(ax, "time")
 
     def _per_time(self, values: Numbers) -> Any:
-        """From one row per distinct time."""
+        """Rearrange values with one row per distinct time to match the times that the user gave."""
         if self._times.ndim:
             return values[self._order]
         return values[0] if values.ndim > 1 else values.item()

@@ -1,10 +1,10 @@
-"""The law of Tuckwell and Williams's diffusion, their equation 13.
+"""The distribution of Tuckwell and Williams's diffusion, their equation 13.
 
 They count in shares of the population, and in units of n days. In people and days it is
 
     dY = r Y(1 - Y/n) dt + √(r Y(1 - Y/n)) dW,   r = pN,
 
-which can be laid over the chain as it is. It is absorbed at 0 and at n.
+which can be compared directly with the chain. It is absorbed at 0 and at n.
 """
 
 from collections.abc import Mapping
@@ -81,7 +81,7 @@ def diffusion(
 
 
 def scaled_times(function: str, model: TuckwellWilliams, times: Floats) -> Floats:
-    """rt, the only way in which p and the contacts enter."""
+    """The times multiplied by r. The diffusion depends on p and the contacts only through this product."""
     rate = growth_rate(function, model)
     arguments.check_numbers(function, rate)
     with np.errstate(over="ignore"):
@@ -125,12 +125,12 @@ class Diffusion(CountProcess):
 
     @property
     def atom_at_zero(self) -> Any:
-        """The chance that the diffusion has died out, which the chain never does. It tends to about e^(-2y₀)."""
+        """The probability that the diffusion has died out, which the chain never does. It tends to about exp(-2y₀)."""
         return self._per_time(self._solution.masses[:, 0])
 
     @property
     def atom_at_population(self) -> Any:
-        """The chance that everybody is infected."""
+        """The probability that everybody is infected."""
         return self._per_time(self._solution.masses[:, -1])
 
     def pdf(self, infected: Any) -> Any:
@@ -245,7 +245,7 @@ class Diffusion(CountProcess):
         return {"I": np.array([self._means, *ends])}
 
     def _plot_law(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
-        """A density per person is on the scale of the chain's probabilities, and so are the atoms."""
+        """The density is per person, so both it and the atoms are on the scale of the chain's probabilities."""
         nodes, masses = self._solution.nodes, self._solution.masses[0]
         ax = plots.axes(self, ax, "people", "probability")
         defaults = {"color": "C3", "linestyle": "--", "label": f"I, {self._name}"}

@@ -1,4 +1,4 @@
-"""Sample paths of Tuckwell and Williams's diffusion. They share no numerical method with its law."""
+"""Sample paths of Tuckwell and Williams's diffusion, by a method independent of the forward equation."""
 
 import math
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-#: In units of 1/r, the time in which a small outbreak grows by the factor e.
+#: The time step, in units of 1/r. A small outbreak grows by the factor e in the time 1/r.
 _STEP = 0.02
 _SECONDS_PER_STEP, _SECONDS_PER_DRAW = 5e-5, 1.5e-7
 _MOST_PATHS_DRAWN = 20
@@ -82,16 +82,18 @@ def diffusion_paths(
 
 
 def _step(infected: Floats, population: int, span: float, generator: np.random.Generator) -> Floats:
-    """The smaller of Y and n - Y moves as Feller's branching diffusion, with the logistic's growth.
+    """Advance each path by one step, treating the smaller of Y and n - Y as Feller's branching diffusion.
 
-    That has an exact step, a Poisson sum of exponentials. Unlike a normal step it cannot pass the end, and
-    it lands on the end with the right chance.
+    The mean growth is that of the logistic. Feller's diffusion has an exact step, which is a sum of a Poisson
+    number of exponentials. Unlike a normal step, it cannot cross the boundary, and it reaches the boundary with
+    the right probability.
     """
     is_early = infected <= population / 2
     few = np.where(is_early, infected, population - infected)
     free_growth = np.expm1(np.where(is_early, span, -span))
     growth = free_growth * (1 - few / population) / (1 + free_growth * few / population)
-    # NumPy draws no Poisson count beyond 1e19. The floor adds noise of at most 1e-9 of the value.
+    # NumPy cannot draw a Poisson count beyond 1e19, so the scale has a lower limit. That adds a relative noise
+    # of about 1e-9.
     scale = np.maximum(np.abs(growth) / 2, few * 1e-18)
     few = scale * generator.gamma(generator.poisson(few * (1 + growth) / scale))
     return np.asarray(np.where(is_early, few, population - few))

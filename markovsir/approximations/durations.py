@@ -20,7 +20,7 @@ from markovsir.results.display import Displayed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: For y < 1/e, the terms of the series for 1 - H fall below 1e-18 of the first within so many.
+#: The number of terms in the series for 1 - H. For y < 1/e, later terms are below 1e-18 of the first.
 _SERIES_TERMS = 13
 
 
@@ -122,12 +122,12 @@ def kendall_duration(model: SI) -> "KendallDuration":
 
 
 class _Duration(Displayed):
-    """Methods take a time and give a number, or take an array and keep its shape."""
+    """An approximate duration. Its methods give a number for one time, and an array of the same shape for an array."""
 
     def __init__(self, model: SI, name: str, epidemic: SimpleEpidemic) -> None:
         super().__init__(model, name)
         self._epidemic = epidemic
-        #: b(N+I), at which the infected grow at first and the susceptible fade at last.
+        #: b(N+I), the exponential rate at which I grows at the start and S decays at the end.
         self._speed = epidemic.rate * epidemic.population
 
     @abstractmethod
@@ -167,7 +167,7 @@ class _Duration(Displayed):
 
 
 class _LastOfBinomial(_Duration):
-    """The density is the chance that one susceptible is left, times the rate at which that one is infected."""
+    """The density is the probability that one susceptible is left, times the rate at which that one is infected."""
 
     @abstractmethod
     def _last_rate(self, times: Floats) -> Floats: ...
@@ -216,7 +216,7 @@ class _LastOfBinomial(_Duration):
         return self._integral(power=1)
 
     def _integral(self, power: int) -> float:
-        """∫ t^power pdf(t) dt, over x = -N log(1 - s(t)), which for the process itself is exponential."""
+        """∫ t^power pdf(t) dt, by the substitution x = -N log(1 - s(t)). In the binomial process, x is exponential."""
         from scipy.integrate import quad
 
         size, infectives, _ = epidemic = self._epidemic
@@ -433,7 +433,7 @@ class KendallDuration(_Duration):
     def _of_w(self, function: Callable[[Floats], Floats], t: Any) -> Any:
         with np.errstate(over="ignore"):
             w = self._speed * checks.floats("t", t) - 2 * math.log(self._epidemic.susceptibles)
-        # Beyond these ends every curve has reached 0 or 1 in floats, and its formula would give 0 × ∞.
+        # Outside this range every curve is 0 or 1 in floats, and its formula would give 0 × ∞.
         values = function(np.minimum(np.maximum(w, -20), 800))
         return values if values.ndim else values.item()
 

@@ -20,11 +20,12 @@ from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
 _WHAT, _REMEDY = "The forward equation", "a larger tol, or diffusion_paths"
-#: Once less than this is left between the ends, the law no longer changes in floats.
+#: When the mass on the inner nodes is below this, the distribution no longer changes in floats.
 _ABSORBED = 1e-18
-#: Less than this in a node is dropped, as subnormal numbers are very slow.
+#: A node's mass is set to 0 below this, because subnormal numbers are very slow.
 _TINY = 1e-200
-#: The most mass that leaves a node in one step. Near 1, odd and even nodes would hardly mix.
+#: The largest share of a node's mass that leaves it in one step. Near 1, mass would oscillate between odd and
+#: even nodes.
 _MOST_MOVED = 0.8
 _SECONDS_PER_UPDATE = 1e-9
 _STEPS_PER_CHECK = 64
@@ -34,12 +35,12 @@ class Solution(NamedTuple):
     nodes: Floats
     #: One row per time. The first and last columns are the atoms.
     masses: Floats
-    #: Where the mass is still all at the starting node, so that it has no density.
+    #: For each time, whether all the mass is still at the starting node, so that there is no density.
     at_start: Floats
 
     @property
     def edges(self) -> Floats:
-        """Between two of them lies the mass of an inner node."""
+        """The midpoints between nodes. The mass of an inner node is spread between the two edges around it."""
         return (self.nodes[:-1] + self.nodes[1:]) / 2
 
     def pdf(self, points: Floats) -> Floats:
@@ -59,7 +60,7 @@ class Solution(NamedTuple):
 
 
 def solve(population: int, start: int, clock: Floats, tol: float, budget: Budget) -> tuple[Solution, float]:
-    """The law at these rising values of τ, and how much its cdf changed when the grid was last halved."""
+    """The distribution at the increasing times τ in `clock`, and the change in its cdf at the last grid refinement."""
     level, coarse = 0, _on_grid(population, start, clock, 0, budget)
     while True:
         level += 1
@@ -67,14 +68,17 @@ def solve(population: int, start: int, clock: Floats, tol: float, budget: Budget
         change = float(np.abs(fine.cdf(fine.edges) - coarse.cdf(fine.edges)).max())
         if change <= tol:
             return fine, change
-        # At best each level quarters the change. Refuse now what would be refused some levels on.
+        # Each refinement divides the change by 4 at best. If the grid that this requires is too large, refuse now.
         needed = level + math.ceil(math.log(change / tol, 4))
         budget.admit(_WHAT, _cost(population, clock, fine.nodes.size * 2.0 ** (needed - level)), _REMEDY)
         coarse = fine
 
 
 def _nodes(population: int, start: int, level: int) -> tuple[Floats, int]:
-    """y = n sin²φ, in which the noise is constant, evenly in φ on either side of the start; and its index."""
+    """The nodes y = n sin²φ, and the index of the starting node.
+
+    In φ the noise is constant, so the nodes are evenly spaced in φ on each side of the start.
+    """
     angle, spacing = math.asin(math.sqrt(start / population)), 1 / (16 + 4 * math.sqrt(population))
     left, right = (math.ceil(width / spacing) * 2**level for width in (angle, math.pi / 2 - angle))
     angles = np.append(
@@ -86,7 +90,10 @@ def _nodes(population: int, start: int, level: int) -> tuple[Floats, int]:
 
 
 def _cost(population: int, clock: Floats, cells: float) -> Cost:
-    """Noise sets the step on a fine grid, and drift on a coarse one. Absorption takes up to 2 log n + 50."""
+    """The diffusion term limits the time step on a fine grid, and the drift limits it on a coarse one.
+
+    All mass is absorbed by about τ = 2 log n + 50, so no steps are counted after that.
+    """
     fastest = cells**2 / (math.pi**2 * population) + cells / 6
     steps = min(clock[-1], 2 * math.log(population) + 50) * fastest / _MOST_MOVED + clock.size
     return Cost(steps * cells, steps * cells * _SECONDS_PER_UPDATE, 40 * cells * (clock.size + 4))
@@ -115,9 +122,10 @@ def _on_grid(population: int, start: int, clock: Floats, level: int, budget: Bud
 
 
 def _rates(nodes: Floats) -> tuple[Floats, Floats]:
-    """Down and up from each node. With gaps a below and b above, up·b - down·a = v and
+    """The rates down and up from each node.
 
-    up (1 - exp(-2b)) = down (exp(2a) - 1).
+    With the gap a below the node and b above it, they solve up·b - down·a = v and up (1 - exp(-2b)) = down
+    (exp(2a) - 1).
     """
     below, above = np.diff(nodes)[:-1], np.diff(nodes)[1:]
     drift = nodes[1:-1] * (1 - nodes[1:-1] / nodes[-1])

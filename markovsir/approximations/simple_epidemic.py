@@ -12,7 +12,7 @@ from markovsir.numbers.arithmetic import FLOAT
 
 
 class SimpleEpidemic(NamedTuple):
-    """Their N susceptibles and I infectives, and the rate b at which a pair of them meet."""
+    """Gani and Swift's N susceptibles and I infectives, and the rate b at which one infects one susceptible."""
 
     susceptibles: int
     infectives: int
@@ -30,7 +30,10 @@ class SimpleEpidemic(NamedTuple):
         return self.susceptibles + self.infectives
 
     def log_chances(self, times: Floats) -> tuple[Floats, Floats]:
-        """The logarithms of s = (N+I) / (N + I exp(b(N+I)t)), the chance of still being susceptible, and 1 - s."""
+        """log s and log(1 - s), where s is the probability of still being susceptible.
+
+        s = (N+I) / (N + I exp(b(N+I)t)).
+        """
         if not self.rate or not self.infectives:
             return np.zeros(times.shape), np.full(times.shape, -np.inf)
         with np.errstate(divide="ignore", over="ignore"):

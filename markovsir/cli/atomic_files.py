@@ -47,30 +47,36 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def discard_unfinished() -> None:
-    """For an exit that does not unwind the stack."""
+    """Delete the half-written files, before an exit that does not unwind the stack."""
     for part in _unfinished.copy():
         part.unlink(missing_ok=True)
 
 
 def is_stream(path: Path) -> bool:
-    """A device, a pipe or an open descriptor. /dev/stdout may lead to a plain file, which is the shell's."""
+    """Whether the path is a device, a pipe or an open descriptor.
+
+    /dev/stdout counts even if it leads to a plain file, because the shell owns that file.
+    """
     return path.exists() and (not path.is_file() or str(path.parent) in ("/dev", "/dev/fd", "/proc/self/fd"))
 
 
 def is_closed_pipe(error: OSError) -> bool:
-    """Windows reports a write to a closed pipe as an invalid argument. An invalid name comes with that name."""
+    """Whether the error is a closed pipe.
+
+    Windows reports that as EINVAL, but unlike an invalid path, with no filename.
+    """
     is_invalid = error.errno == errno.EINVAL and error.filename is None
     return isinstance(error, BrokenPipeError) or (sys.platform == "win32" and is_invalid)
 
 
 def _target(path: Path) -> Path:
-    """What a symbolic link leads to, so that the link stays one."""
+    """The path with symbolic links resolved, so that a link is not replaced by a file."""
     return Path(os.path.realpath(path))
 
 
 @contextmanager
 def _part_beside(target: Path) -> Iterator[Path]:
-    # Not from `tempfile`, whose files only their owner may read.
+    # `tempfile` is not used, because only the owner can read its files.
     part = target.with_name(f".markovsir-{secrets.token_hex(8)}.part")
     _unfinished.add(part)
     try:

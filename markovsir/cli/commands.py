@@ -25,7 +25,7 @@ _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain inst
 
 MODEL is a name or a TOML file. For the options, see markovsir QUESTION MODEL --help."""
 _FAILED = 1
-#: Such as sirs or seird, which is another model and no slip for sis or seir.
+#: Matches names such as sirs or seird, which mean another model and are not typing errors for sis or seir.
 _COMPARTMENTS = re.compile(r"se?[a-z]?i[a-z]?r[sdv]|seis|s[vea]ir|se?i[aqh]r")
 _EXAMPLES = (
     "final-size sir --population 1000 --beta 2 --plot size.png",
@@ -56,7 +56,7 @@ class _Source(NamedTuple):
 
     kind: type[Model[Any]]
     options: list[Option]
-    #: From the text of the options that were given.
+    #: Makes the partial model from the text of the options that were given.
     partial_model: Callable[[dict[str, Any]], PartialModel]
 
 
@@ -126,7 +126,7 @@ def _command(question: CommandQuestion, name: str, source: _Source, examples: st
 
 
 def _library_options(question: CommandQuestion) -> list[Option]:
-    """Those that the library takes under the same names."""
+    """The options that are passed to the library under the same names."""
     return [
         *(_SOLVER_OPTIONS if question.solves else []),
         Option(
@@ -199,7 +199,10 @@ class _Command(click.Command):
             raise click.UsageError(self._instead(error)) from None
 
     def _instead(self, error: click.NoSuchOption) -> str:
-        """Click suggests the option that is spelled most alike, which for a parameter is seldom the one meant."""
+        """The message for an unknown option.
+
+        Click suggests the closest spelling, which is seldom the intended parameter.
+        """
         flag, own = error.option_name, [option.opts[0] for option in self._model_options]
         if _SET_OPTION in self.params:
             said = f"There is no {flag}." if flag in models.all_flags() else error.format_message()
@@ -253,7 +256,7 @@ class _Menu(click.Group):
 
 
 class _ModelMenu(_Menu):
-    """A model's name comes before a file that happens to have that name."""
+    """A choice of model or model file. A model's name takes priority over a file with the same name."""
 
     def __init__(self, question: CommandQuestion, commands: list[click.Command], **settings: Any) -> None:
         super().__init__("model", commands, **settings)

@@ -20,7 +20,7 @@ _PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
 @dataclass(frozen=True)
 class Destination:
     format: str
-    #: None is standard output.
+    #: The output file, or None for standard output.
     output: Path | None
     plot: Path | None
 
@@ -55,7 +55,7 @@ class Destination:
         if not self.output:
             for piece in self._text(report, sys.stdout.encoding or "utf-8"):
                 sys.stdout.write(piece)
-                if self.format == "table":  # A verdict is not kept waiting for its diagnosis.
+                if self.format == "table":  # Show a verdict at once, before its diagnosis is computed.
                     sys.stdout.flush()
             sys.stdout.flush()
         elif self.output != report.saved_in:

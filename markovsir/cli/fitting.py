@@ -61,7 +61,7 @@ OPTIONS = [
 ]
 #: A free parameter without a value starts at the first of these that the model takes.
 _STARTS = (0.1, 1e-3, 1e-6, 1e-12)
-#: The people of a model in which the rows will set them.
+#: Placeholder counts for a model whose people will be set by the rows of the data.
 _ANY_HOUSEHOLD = {"population": 2, "infected": 1, "exposed": 0, "recovered": 0}
 _NO_PEOPLE = "Give the population. The rows of {} do not say how many people there are."
 
@@ -87,7 +87,7 @@ def ask(
     )
     level = checked_confidence(notation.scalar(confidence))
 
-    # Groups must add up to the population, so they take no stand-in for it.
+    # Groups must add up to the population, so a model with groups cannot take a placeholder for it.
     lacks_people = "population" in partial_model.types and {"population", "groups"}.isdisjoint(
         partial_model.given
     )

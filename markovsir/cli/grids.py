@@ -42,7 +42,7 @@ def grid(over: Iterable[str], together: Iterable[str], types: dict[str, Any]) ->
 
 
 def outermost(grid: Grid, count: int) -> Iterator[dict[str, Any]]:
-    """So many points from the start of the grid, and then so many from its end."""
+    """Yield `count` points from the start of the grid, and then `count` points from its end."""
     for direction in (1, -1):
         for steps in islice(product(*(axis[::direction] for axis in grid.values())), count):
             yield dict(zip(chain(*grid), chain(*steps), strict=True))
@@ -72,7 +72,7 @@ def _run(name: str, item: str, annotation: Any) -> Iterable[Any]:
 
 
 def _check_distinct(names: tuple[str, ...], steps: list[tuple[Any, ...]]) -> None:
-    """Ranges that overlap were most likely meant as one value each."""
+    """Refuse a repeated value. It usually comes from overlapping ranges that were each meant as one value."""
     seen = set()
     for step in steps:
         if (text := ", ".join(map(spelled, step))) in seen:

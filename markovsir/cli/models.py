@@ -35,7 +35,7 @@ def options(kind: type[Model[Any]], *, are_required: bool) -> list[click.Option]
 
 
 def transmission(kind: type[Model[Any]]) -> str:
-    """The first rate or chance."""
+    """The name of the model's first rate or probability, which the examples use as its transmission parameter."""
     return next(field.name for field in fields_of(kind) if field.type is Real)
 
 
@@ -49,7 +49,7 @@ def example(kind: type[Model[Any]], without: str | None = None) -> str:
 
 
 def summary(kind: type[Model[Any]]) -> str:
-    """The first paragraph of the docstring. The others are about Python."""
+    """The first paragraph of the model's docstring. The later paragraphs and sections are about Python."""
     return (inspect.getdoc(kind) or "").partition("\n\n")[0]
 
 

@@ -13,7 +13,10 @@ _READABLE = 10**12
 
 
 def in_full(number: Fraction | Decimal) -> str:
-    """Such as 64/175. Python's own `str` refuses more than 4300 digits, and takes quadratic time."""
+    """The number with all its digits, such as 64/175.
+
+    Python's `str` refuses over 4300 digits, and takes quadratic time.
+    """
     if isinstance(number, Decimal):
         return f"{number:g}" if number.is_finite() and number else f"{float(number):g}"
     return str(RATIONAL.number(Fraction(number)))

@@ -19,7 +19,7 @@ class PartialModel(NamedTuple):
     types: dict[str, Any]
     #: The names that the user gave a value.
     given: Collection[str]
-    #: `model(**changes)`, where the changes go before what was given.
+    #: `model(**changes)` makes the model. The changes override the values that the user gave.
     model: Callable[..., Model[Any]]
 
 

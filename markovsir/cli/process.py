@@ -21,18 +21,19 @@ from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.jobs.running import cancellation
 from markovsir.runtime import startup
 
-#: Python's own status for a crash is 1, which here is a verdict. The last is what a shell reports of a
-#: process that SIGPIPE has ended.
+#: Exit statuses. A crash does not use Python's usual 1, which here means a failed validation. 141 is what a
+#: shell reports for a process that SIGPIPE has ended.
 _BAD_INPUT, _CRASHED, _PIPE_CLOSED = 2, 70, 141
-#: After Ctrl-C, a job has so long to stop its workers and close its file.
+#: After Ctrl-C, a job has this many seconds to stop its workers and close its file.
 _GRACE_SECONDS = 0.6
 _SHOW_CURSOR = "\x1b[?25h"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and give its exit status.
+    """Run the command, and return its exit status.
 
-    This thread only waits. Inside the compiler, Ctrl-C would be seen late, or lost in a callback.
+    The command runs on another thread while this one waits. Inside the compiler, Ctrl-C would be seen late, or
+    lost in a callback.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -85,7 +86,7 @@ def _refuse(message: str) -> int:
 
 
 def _abandon_standard_output() -> None:
-    """Python flushes it on exit, and would meet a closed pipe or a full disk again."""
+    """Redirect standard output to the null device, so that Python's flush at exit does not fail again."""
     with open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
@@ -95,7 +96,7 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
     try:
         cancelled.set()
         with suppress(KeyboardInterrupt):
-            wait([pool.submit(int)], _GRACE_SECONDS)  # Its turn comes when the command has ended.
+            wait([pool.submit(int)], _GRACE_SECONDS)  # This empty task runs once the command has ended.
         atomic_files.discard_unfinished()
         if takes_ansi_codes():
             sys.stderr.write(_SHOW_CURSOR)
@@ -105,7 +106,10 @@ def _quit(pool: ThreadPoolExecutor, cancelled: Event) -> NoReturn:
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once. numba raises the event only for a kernel that is not in its cache."""
+    """Tells the user once that a kernel is being compiled.
+
+    numba raises the event only for a kernel that is not cached.
+    """
 
     _given = False
 

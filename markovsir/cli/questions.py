@@ -45,7 +45,7 @@ class CommandQuestion:
     #: What follows the model's options in each example. A model's parameter of transmission is `{rate}`.
     examples: tuple[str, ...]
     own_options: Callable[[type[Model[Any]]], list[Option]] = lambda _: []
-    #: The first is the default.
+    #: The output formats. The first is the default.
     formats: tuple[str, ...] = ("table", "csv", "json")
     solves: bool = True
     plots: bool = True
@@ -53,7 +53,7 @@ class CommandQuestion:
     suits: Callable[[type[Model[Any]]], bool] = lambda _: True
     #: The default of --max-minutes, for the help.
     minutes: str = "30"
-    #: Whether its own options or its data can stand for values that the model requires.
+    #: Whether the question's options or data can supply values that the model requires.
     completes_model: bool = False
 
     def answer(
@@ -65,7 +65,10 @@ class CommandQuestion:
 
 
 class Study(CommandQuestion):
-    """It has files of its own and makes its own model, so it is asked as `ask(draft, options, delivery, **own)`."""
+    """A question that handles its own files and makes its own model.
+
+    It is called as `ask(partial_model, options, destination, **own)`.
+    """
 
     def answer(
         self, partial_model: PartialModel, options: Options, destination: Destination, own: dict[str, Any]

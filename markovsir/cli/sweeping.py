@@ -57,7 +57,7 @@ OPTIONS = [
 ]
 #: The options that only some questions take.
 _TAKEN_BY = {"of": ("peak", "quasi-stationary", "transient"), "reach": ("time-to",), "times": ("transient",)}
-#: So many points at each end of the grid are tried for a model to start from.
+#: This many points at each end of the grid are tried in the search for a valid model.
 _TRIED = 500
 
 
@@ -82,14 +82,14 @@ def ask(
         frame = sweep(model, question.replace("-", "_"), grid, executor=executor, output=output, **arguments)
     report = SweepReport(frame, model, question, swept, arguments, destination.csv_file)
     if frame["error"].notna().all() and frame.get("probability", frame["mean"]).isna().all():
-        if is_new:  # It holds no result, and would have the corrected command refused.
+        if is_new:  # The file holds no result, and would make the corrected command fail.
             output.unlink(missing_ok=True)
         raise InvalidModel(f"Every point failed. {report.warnings()[0]}")
     return report
 
 
 def _first_model(partial_model: PartialModel, grid: grids.Grid) -> Model[Any]:
-    """Any point's will do, since each sets all that is swept. One that the model refuses fails by itself."""
+    """The model of the first valid point. Any point will do, since every point sets all the swept values."""
     refusals = []
     for point in grids.outermost(grid, _TRIED):
         try:
@@ -129,7 +129,10 @@ def _arguments(question: str, model: Model[Any], swept: list[str], own: dict[str
 
 @contextmanager
 def _on_scheduler(address: str) -> Iterator[Executor]:
-    """Without Dask's log, which gives a traceback for each request that a lost scheduler leaves unanswered."""
+    """Connect with logging turned off.
+
+    Dask logs a traceback for each request that a lost scheduler leaves unanswered.
+    """
     logging.disable()
     try:
         with schedulers.connected(address) as executor:
@@ -140,7 +143,7 @@ def _on_scheduler(address: str) -> Iterator[Executor]:
 
 @contextmanager
 def _keeping_rows(output: Path | None) -> Iterator[Path]:
-    """The file that takes each row. Unless the user has named one, it outlasts only a sweep that is cut short."""
+    """The file in which rows are saved. A temporary one is kept only if the sweep is interrupted."""
     file, is_kept = output or Path(tempfile.mkdtemp(prefix="markovsir-"), "sweep.csv"), False
     try:
         yield file
@@ -156,7 +159,7 @@ def _keeping_rows(output: Path | None) -> Iterator[Path]:
 
 @contextmanager
 def _naming_faults() -> Iterator[None]:
-    """Of the file, the workers or the scheduler. None of them is about standard output."""
+    """Report an OSError from the file, the workers or the scheduler, so that it is not blamed on standard output."""
     try:
         yield
     except OSError as error:

@@ -7,7 +7,7 @@ import sys
 from markovsir.files.escaping import printable
 
 _CLEAR_LINE = "\r\x1b[K"
-#: The library words its remedies in Python.
+#: The library's messages suggest Python code. These patterns turn that into command-line options.
 _AS_TYPED_HERE = {
     r"\bmath\.inf\b": "inf",
     r"\b(exact|events)=True": r"--\1",
@@ -33,14 +33,14 @@ _AS_TYPED_HERE = {
 
 
 def reworded(message: str) -> str:
-    """One of the library's, on one line and in the command's terms."""
+    """A message from the library, on one line and with command-line options in place of Python code."""
     for python, option in _AS_TYPED_HERE.items():
         message = re.sub(python, option, message)
     return " ".join(message.split())
 
 
 def takes_ansi_codes() -> bool:
-    """Whether standard error does. An old console of Windows would print them, and Rich draws its bar there without."""
+    """Whether standard error accepts ANSI codes. An old Windows console would print them as text."""
     if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
         return False
     if sys.platform != "win32":

@@ -80,7 +80,7 @@ def _histogram(histogram: Histogram) -> list[str]:
 def _listing(listing: Listing) -> list[str]:
     total = len(next(iter(listing.columns.values())))
     most = total if listing.is_whole else _MOST_ROWS
-    # A column of times is spread over its whole length, so that the chart keeps its shape.
+    # Times are sampled evenly over the whole table, so that the chart keeps its shape.
     stride = math.ceil(total / most) if next(iter(listing.columns)) == "time" else 1
     shown = {name: column[::stride][:most] for name, column in listing.columns.items()}
     rows = [[brief(value) for value in row] for row in zip(*shown.values(), strict=True)]

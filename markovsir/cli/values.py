@@ -20,26 +20,26 @@ def times(text: str) -> list[Real]:
 
 
 def numbers(name: str, item: str) -> Iterable[Any]:
-    """What one item of a list stands for."""
+    """The values of one item in a list: a number, a range or start:stop:step."""
     if span := re.fullmatch(r"\s*(\d+)-(\d+)\s*", item):
         raise InvalidModel(f"A range of {name} is written {span[1]}..{span[2]}, not {checks.shown(item)}.")
     return _steps(name, item) if ":" in item else run(name, item)
 
 
 def names(text: str) -> list[str]:
-    """`beta,gamma`. A name may be spelled as its option is."""
+    """Parse names such as `beta,gamma`. A hyphen may stand for an underscore, as in an option."""
     return [name.strip().replace("-", "_") for name in text.split(",")]
 
 
 def plainest(number: Fraction) -> Real:
-    """An int or a float where that reads as just this number."""
+    """The number as an int or a float if that is read back as exactly the same number, and otherwise as a Fraction."""
     if number.denominator == 1:
         return number.numerator
     return float(number) if as_typed(float(number)) == number else number
 
 
 def goal(text: str, compartments: Collection[str]) -> dict[str, Any]:
-    """`I=50`."""
+    """Parse a goal such as `I=50`."""
     compartment, equals, count = text.partition("=")
     if not equals:
         raise InvalidModel(f"reach must be a compartment and a count, as in I=50, not {checks.shown(text)}.")
@@ -47,7 +47,7 @@ def goal(text: str, compartments: Collection[str]) -> dict[str, Any]:
 
 
 def _steps(name: str, text: str) -> Iterator[Real]:
-    """Counted in fractions, so that 0:0.3:0.1 ends at 0.3."""
+    """Expand start:stop:step. It is computed in fractions, so that 0:0.3:0.1 ends at exactly 0.3."""
     parts = [as_typed(checks.real("each part of start:stop:step", scalar(n))) for n in text.split(":")]
     match parts:
         case [start, stop, step] if start <= stop and step > 0:
@@ -58,7 +58,7 @@ def _steps(name: str, text: str) -> Iterator[Real]:
 
 
 def bounds(texts: Iterable[str]) -> dict[str, tuple[Any, Any]]:
-    """`efficacy=0:1`. An end that is left out is None."""
+    """Parse bounds such as `efficacy=0:1`. An end that is left out is None."""
     found = {}
     for name, text in settings(texts, "--bounds", "p=0:0.5").items():
         if text.count(":") != 1:
@@ -71,7 +71,7 @@ def bounds(texts: Iterable[str]) -> dict[str, tuple[Any, Any]]:
 
 
 def settings(texts: Iterable[str], option: str = "--set", example: str = "beta=3") -> dict[str, str]:
-    """`beta=3`, once for each name."""
+    """Parse settings such as `beta=3`. Each name may appear only once."""
     given: dict[str, str] = {}
     for text in texts:
         name, equals, value = map(str.strip, text.partition("="))

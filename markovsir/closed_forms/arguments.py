@@ -25,15 +25,15 @@ Given: TypeAlias = Any
 
 
 class Group(NamedTuple):
-    """Susceptibles who share a law of contacts."""
+    """Susceptibles who have the same distribution of contacts."""
 
     susceptibles: int
-    #: The chance of each number of contacts in a day.
+    #: The probability of each number of contacts in a day.
     contacts: dict[int, Fraction]
 
 
 def given(name: str, value: Any, check: Callable[[str, Any], checks.Real] = checks.non_negative) -> Given:
-    """The number that was typed, or the expression."""
+    """Check a value, and return it as the fraction that the user typed, or as a SymPy expression."""
     if not is_symbolic(value):
         return as_typed(check(name, value))
     if value.is_number and value.is_real:
@@ -75,7 +75,7 @@ def check_exact_contacts(model: TuckwellWilliams, options: Mapping[str, Any]) ->
 
 
 def susceptibles(model: Any) -> int:
-    """At the start."""
+    """The number susceptible at the start."""
     return int(model.population - model.infected - (model.recovered if isinstance(model, SIR) else 0))
 
 
@@ -85,7 +85,7 @@ def pair_rate(model: SI | SIR | SteppedSIR) -> Given:
 
 
 def stage_rates(model: SIR) -> list[Given]:
-    """The same in each stage of the infectious period. A fixed period is one stage."""
+    """The `pair_rate` in each stage of the infectious period. A fixed period counts as one stage."""
     return [
         pair_rate(model) * given("infectivity", factor)
         for factor in model.infectivity or (1,) * (1 if model.stages == math.inf else int(model.stages))
@@ -97,32 +97,32 @@ def has_fixed_period(model: SIR) -> bool:
 
 
 def groups(model: TuckwellWilliams) -> list[Group]:
-    """Those that have anybody in them."""
+    """The model's contact groups that are not empty."""
     return [Group(size, dict(contacts)) for size, contacts in contact_groups(model) if size]
 
 
 def contact_risk(model: TuckwellWilliams, infectives: int) -> Given:
-    """py/(n-1), the chance that one contact infects. The others number n-1, of whom y are infectives."""
+    """py/(n-1), the probability that one contact infects. A person has n-1 others to meet, of whom y are infectives."""
     return given("p", model.p) * infectives / max(model.population - 1, 1)
 
 
 def daily_escape(group: Group, contact_escape: Number, number: Callable[[Given], Number]) -> Number:
-    """The chance of not being infected in a day, from `safety`, that of not being infected by one contact."""
+    """The probability of escaping infection for a day, given the probability of escaping it in one contact."""
     return sum(number(chance) * contact_escape**count for count, chance in group.contacts.items())
 
 
 def daily_risk(group: Group, contact_escape: Number, number: Callable[[Given], Number]) -> Number:
-    """Its complement, Tuckwell and Williams's equation 5. Written so, it is exactly 0 where nothing infects."""
+    """1 - `daily_escape`, which is Tuckwell and Williams's equation 5. This form is exactly 0 if there is no risk."""
     return sum(number(chance) * (1 - contact_escape**count) for count, chance in group.contacts.items())
 
 
 def escape_bits(group: Group, risk: Given) -> float:
-    """The length of `daily_escape` as a fraction."""
+    """The size in bits of `daily_escape` as a fraction."""
     return max(group.contacts) * total_bits(risk) + max(map(total_bits, group.contacts.values()))
 
 
 def total_bits(*values: Given) -> float:
-    """The length of these fractions together. Symbols count as nothing."""
+    """The total size in bits of these fractions. Symbols are not counted."""
     return sum(
         math.log2(max(abs(value.numerator), value.denominator))
         for value in values

@@ -220,7 +220,7 @@ class _Term(NamedTuple):
         return _Term(rate, factor.constant, -j * factor.residue)
 
     def decline(self, pair_rate: Number) -> "_Term":
-        """Minus its derivative in t."""
+        """The term's derivative with respect to t, with its sign changed."""
         rate, constant, slope = self
         return _Term(rate, pair_rate * (rate * constant - slope), pair_rate * rate * slope)
 
@@ -240,7 +240,10 @@ class _Epidemic:
         return self.susceptibles + self.infectives - 1 + working.number(self.epsilon)
 
     def modes(self, working: WorkingArithmetic) -> Iterator[tuple[int, Number, Laurent]]:
-        """j, the rate j(n+1-j), and d_j. The ratio of d_j / (n+1-2j) to the one before has four factors."""
+        """Yield j, the decay rate j(n+1-j), and the coefficient d_j.
+
+        Each d_j / (n+1-2j) follows from the one before by a ratio of four factors.
+        """
         size, n = self.susceptibles, self.n(working)
         weight = Laurent(working.number(1), working.number(0)) / near(n + 1)
         for j in range(size + 1):
@@ -260,7 +263,7 @@ class _Epidemic:
                 yield _Term.of(j, rate, weight * ratio * near(n + 1 - j))
 
     def terms_of_laws(self, working: WorkingArithmetic) -> Iterator[list[_Term]]:
-        """For each j, what it adds to the coefficients of 1, z, ..., z^j."""
+        """For each j, yield the terms that it adds to the coefficients of 1, z, ..., z^j."""
         n = self.n(working)
         for j, rate, coefficient in self.modes(working):
             terms = [_Term.of(j, rate, coefficient)]
@@ -270,7 +273,10 @@ class _Epidemic:
             yield terms
 
     def laws(self, times: Iterable[Given], working: WorkingArithmetic) -> list[list[Number]]:
-        """The law of S at each time. The zeros at t = 0 and t = ∞ are written down, as no ball proves a 0."""
+        """The distribution of S at each time.
+
+        At t = 0 and t = ∞ it is set directly, because ball arithmetic cannot prove that a sum is exactly 0.
+        """
         laws, running, size = [], [], self.susceptibles
         for time in times:
             certain = size if time == 0 or not self.spreads else 0 if time == math.inf else None
@@ -316,7 +322,7 @@ class _Epidemic:
         options: FormulaOptions,
         points: Iterable[Given] = (),
     ) -> Numbers:
-        # Early on, a few bits cancel for each susceptible. A small ε adds terms as large as 1/ε.
+        # At early times, a few bits per susceptible are lost to cancellation. A small ε adds terms as large as 1/ε.
         lost = 3.5 * self.susceptibles
         if isinstance(self.epsilon, Fraction) and 0 < self.epsilon < 1:
             lost -= 2 * log_of(self.epsilon) / math.log(2)

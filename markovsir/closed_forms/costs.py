@@ -7,13 +7,13 @@ from markovsir.jobs.costs import Cost
 
 class FormulaSize(NamedTuple):
     operations: float
-    #: The numbers that are given back, or held on the way.
+    #: How many numbers are returned, or stored during the computation.
     results: float = 1
-    #: The bits that cancellation is expected to take.
+    #: How many bits of precision are expected to be lost to cancellation.
     lost_bits: float = 0
-    #: The length of a result as a fraction.
+    #: The size in bits of one result as a fraction.
     fraction_bits: float = 0
-    #: The time that algebra on polynomials takes, where symbols need any.
+    #: Estimated seconds for algebra on polynomials, if the inputs have symbols.
     algebra_seconds: float = 0
 
     def in_balls(self, bits: int) -> Cost:
@@ -21,7 +21,7 @@ class FormulaSize(NamedTuple):
         return self._cost(4e-7 + _product_seconds(precision), 0, 100 + precision / 8)
 
     def in_fractions(self) -> Cost:
-        """Each operation looks for common factors. So does Fraction, in a time that grows as the length squared."""
+        """Each operation cancels common factors. Making a Fraction does so again, in time quadratic in its size."""
         bits = float(self.fraction_bits)
         return self._cost(1e-6 + 3 * _product_seconds(bits), 2e-12 * bits**2, 100 + bits / 2)
 

@@ -1,4 +1,4 @@
-"""A formula is written once, and evaluated here in balls, in fractions or in symbols."""
+"""Evaluation of a formula in ball arithmetic, in fractions or in symbols, so that it is written only once."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -19,7 +19,7 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import RATIONAL, Digits
 from markovsir.numbers.balls import FLOAT_BITS, MOST_BITS, Ball, bits_for, proven, to_mpf
 
-#: A number below two to this power is 0 as a float, so none of its digits needs a proof.
+#: A number below 2 ** _UNDERFLOW rounds to the float 0, so its digits need not be proven.
 _UNDERFLOW = -1076
 
 
@@ -28,21 +28,21 @@ class FormulaOptions(Limits, total=False):
 
     #: Answer in fractions.
     exact: bool
-    #: Answer in mpmath numbers, proven to so many digits.
+    #: Answer in mpmath numbers with this many proven significant digits.
     digits: int | None
 
 
 @dataclass(frozen=True)
 class WorkingArithmetic:
-    """The numbers that a formula works in. They support + - * /, whole powers and `== 0`."""
+    """The number type in which a formula is evaluated. Its numbers support + - * /, whole powers and `== 0`."""
 
     number: Callable[[Given | int], Number]
     exp: Callable[[Number], Number]
     #: 1 + 1/2 + ... + 1/n.
     harmonic: Callable[[int], Number]
-    #: Reports operations done.
+    #: Reports a number of finished operations to the progress bar.
     advance: Callable[[float], None]
-    #: Tidies a sum of exponentials, if it is in symbols.
+    #: Collects equal exponentials in a symbolic sum. Other number types are left unchanged.
     gathered: Callable[[Number], Number] = lambda total: total
 
 
@@ -103,7 +103,8 @@ def _in_balls(
         with Job(budget, what, size.in_balls(ctx.prec - lost), remedy) as job:
             return formula(WorkingArithmetic(number, arb.exp, harmonic, job.advance))
 
-    budget.admit(what, size.in_balls(bits), remedy, is_solve=True)  # Before flint is asked for too many bits.
+    # Refuse now, before flint allocates a huge precision.
+    budget.admit(what, size.in_balls(bits), remedy, is_solve=True)
     return proven(compute, bits, lost_bits=lost, most_bits=MOST_BITS + 4 * (bits + lost))
 
 

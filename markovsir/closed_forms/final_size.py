@@ -1,11 +1,11 @@
-"""The final-size law from the triangular equations of Whittle (1955) and Ball (1986).
+"""The final-size distribution from the triangular equations of Whittle (1955) and Ball (1986).
 
-Of n susceptibles and m infectives, let P(k) be the chance of k new cases, and φ(k) the chance that a given
-n - k susceptibles all escape one infective. Then
+Of n susceptibles and m infectives, let P(k) be the probability of k new cases, and φ(k) the probability
+that a given n - k susceptibles all escape one infective. Then
 
     Σ_{j ≤ k} C(n-j, k-j) P(j) / φ(k)^(m+j) = C(n, k) (1 - c)^(n-k),
 
-where c is the chance of infection from outside. Solving them cancels about n log₂ n bits, which ruins
+where c is the probability of infection from outside. Solving them cancels about n log₂ n bits, which ruins
 floats but does no harm to fractions or balls.
 """
 
@@ -62,7 +62,7 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
     if isinstance(model, ReedFrost):
         parameters = [1 - given("p", model.p), 1 - given("community", model.community)]
         bits = arguments.total_bits(*parameters) * n * (n / 2 + m)
-    elif is_fixed:  # Reed-Frost, with e to the first of these as the chance of escape.
+    elif is_fixed:  # This is Reed-Frost with the escape probability exp(parameters[0]).
         parameters, bits = [-arguments.pair_rate(model) / given("gamma", model.gamma), Fraction(1)], 0
     else:
         rates = arguments.stage_rates(model)
@@ -93,7 +93,10 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
 
 
 def _sir_escapes(n: int, leaving: Number, *infections: Number) -> list[tuple[Number, Number]]:
-    """φ(k), the chance of leaving every stage before meeting any of the n - k; and 1, as there is no outside."""
+    """For each k, φ(k) and the probability of escaping infection from outside, which for SIR is 1.
+
+    φ(k) is the probability that an infective passes through every stage without infecting any of n - k people.
+    """
     one = _power(leaving, 0)
     if leaving == 0:  # Nobody gets beyond the first stage.
         infections = infections[:1]
@@ -111,7 +114,7 @@ def _reed_frost_escapes(n: int, escape: Number, outside: Number) -> list[tuple[N
 def _solve(
     escapes: Sequence[tuple[Number, Number]], infected: int, working: WorkingArithmetic
 ) -> list[Number]:
-    """Row k gives P(k), by Horner's rule in φ(k), so that nothing is divided by a φ that may be 0."""
+    """Solve equation k for P(k) by Horner's rule in φ(k). This avoids dividing by a φ that may be 0."""
     n, probabilities = len(escapes) - 1, list[Number]()
     for k, (escape, outside) in enumerate(escapes):
         rest = _power(escape, infected) * outside
@@ -123,5 +126,5 @@ def _solve(
 
 
 def _power(base: Number, exponent: int) -> Number:
-    """SymPy's ratios of polynomials refuse 0 ** 0."""
+    """A power in which 0 ** 0 is 1. SymPy's ratios of polynomials raise an error for that."""
     return base**exponent if exponent else 1 + 0 * base

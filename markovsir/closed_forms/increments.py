@@ -166,7 +166,7 @@ def _evaluate(
         ]
         return summary(binomials, working)
 
-    # A probability has one factor per susceptible, and a moment at most two per group.
+    # A probability is a product with one factor per susceptible. A moment has at most two factors per group.
     is_law = size.results > 1
     bits = sum(arguments.escape_bits(group, risk) * (group.susceptibles if is_law else 2) for group in groups)
     size = size._replace(fraction_bits=bits)

@@ -7,7 +7,7 @@ from markovsir.arrays import Number
 
 @dataclass(slots=True)
 class Laurent:
-    """first + second δ + ..., all over δ if there is a pole."""
+    """The series first + second δ + ..., which is divided by δ if `has_pole`."""
 
     first: Number
     second: Number
@@ -25,12 +25,12 @@ class Laurent:
         return Laurent(self.first * top / bottom, self.second * top / bottom, self.has_pole)
 
     def __mul__(self, other: "Laurent") -> "Laurent":
-        """By a series without a pole."""
+        """Multiply by a series that has no pole."""
         second = self.second * other.first + self.first * other.second
         return Laurent(self.first * other.first, second, self.has_pole)
 
     def __truediv__(self, other: "Laurent") -> "Laurent":
-        """By `near(x)`. For x = 0 that makes the pole, of which there can be only one."""
+        """Divide by `near(x)`. For x = 0 this creates a pole, and a series can have only one."""
         if other.first == 0:
             assert not self.has_pole
             return Laurent(self.first, self.second, has_pole=True)

@@ -1,4 +1,4 @@
-"""Q₀, the chance that nobody is infected but those who were at the start."""
+"""Q₀, the probability that nobody is infected apart from the initial infectives."""
 
 import math
 from fractions import Fraction
@@ -70,7 +70,7 @@ def no_spread_probability(
 
 
 def _powers(model: ReedFrost | Greenwood | SIR) -> list[tuple[Given, int]]:
-    """The chances of independent escapes, and how many of each there must be."""
+    """Pairs (probability, count) of independent escapes from infection. No spread means that all of them happen."""
     s, i = arguments.susceptibles(model), model.infected
     if isinstance(model, SIR):
         rates = arguments.stage_rates(model)

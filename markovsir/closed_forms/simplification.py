@@ -7,7 +7,7 @@ from markovsir.arrays import Number
 
 
 def gathered(total: Number) -> Number:
-    """A sum in which each exponential appears once."""
+    """Rewrite a sum so that each exponential appears only once."""
     import sympy
 
     factors = defaultdict(list)
@@ -18,7 +18,10 @@ def gathered(total: Number) -> Number:
 
 
 def in_factored_ratios(solve: Callable[..., list[Number]], parameters: list[Number]) -> list[Number]:
-    """`solve(*parameters)` in ratios of polynomials. In plain expressions a recurrence would double at each step."""
+    """Compute `solve(*parameters)` in ratios of polynomials, and factor the results.
+
+    With plain SymPy expressions, the size of a recurrence's terms would double at each step.
+    """
     import sympy
 
     _, ratios = sympy.sfield(parameters, domain=sympy.QQ)
@@ -26,7 +29,7 @@ def in_factored_ratios(solve: Callable[..., list[Number]], parameters: list[Numb
 
 
 def _factored(top: Number, bottom: Number) -> Number:
-    """By flint, since SymPy takes minutes where there are two symbols."""
+    """Factor a ratio of polynomials with flint, because SymPy takes minutes if there are two symbols."""
     import flint
     import sympy
 

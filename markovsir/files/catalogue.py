@@ -13,7 +13,7 @@ DECLARED = "compartmental"
 
 
 def all_models() -> dict[str, type[Model[Any]]]:
-    """By name, in kebab case."""
+    """Every model class, by its name in kebab case, such as "reed-frost"."""
     kinds = {
         re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", kind.__name__).lower(): kind
         for kind in _descendants(Model)
@@ -31,7 +31,7 @@ def is_required(field: dataclasses.Field[Any]) -> bool:
 
 
 def _is_offered(kind: type[Any]) -> bool:
-    """The classes that models share, and the faulty variants that validation tries, are not."""
+    """Whether users can ask for this class. Base classes and the faulty variants for validation are left out."""
     is_whole = "__dataclass_fields__" in vars(kind) and not inspect.isabstract(kind)
     package, _, module = kind.__module__.rpartition(".")
     return is_whole and package == "markovsir.models" and module not in ("continuous", "variants")

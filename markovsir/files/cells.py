@@ -27,12 +27,12 @@ _PIECE = 2**21
 
 class Cells(ABC):
     source: str
-    #: One for each column; empty where a column has none.
+    #: The heading of each column. It is empty if the column has none.
     headings: list[str]
     notes: list[str]
     #: The decimal mark, where the table shows it.
     decimal: str | None = None
-    #: Whether 1,250 may be less than 2, and 1.250 more than a thousand, by the rest of the table.
+    #: Whether the table may use a decimal comma, so that 1,250 could be 1.25 and 1.250 could be 1250.
     may_be_european = False
 
     @abstractmethod
@@ -40,18 +40,18 @@ class Cells(ABC):
 
     @abstractmethod
     def numbers(self, column: int) -> np.ndarray | None:
-        """The quick way: integers, or floats with NaN for empty cells. None if the text must be looked at."""
+        """The column as integers, or as floats with NaN for empty cells. None if its text has to be parsed instead."""
 
     @abstractmethod
     def texts(self, column: int) -> tuple[Ints, list[str]]:
-        """For each row an index into the column's different texts, and those, in order of appearance."""
+        """Each row's index into the column's distinct texts, and those texts in order of appearance."""
 
     @abstractmethod
     def place(self, row: int) -> str:
-        """Such as "line 12"."""
+        """Where a row is in the source, such as "line 12"."""
 
     def place_of(self, row: int, column: int) -> str:
-        """Such as "line 12, column 'i.num'"."""
+        """Where a cell is in the source, such as "line 12, column 'i.num'"."""
         return f"{self.place(row)}, column {repr(self.headings[column]) if self.headings[column] else column + 1}"
 
     def how_to_name(self) -> str:
@@ -106,7 +106,7 @@ class FrameCells(Cells):
 
 
 class TextCells(Cells):
-    """pandas parses the rows, once. Only an error, or a column that is not plain numbers, goes back to the text."""
+    """Cells that pandas parses once. The text is read again only for an error, or for a column that is not numbers."""
 
     def __init__(
         self, source: str, text: bytes, layout: Layout, notes: list[str], unit: str = "line"
@@ -120,7 +120,7 @@ class TextCells(Cells):
         self._floats_are_sure = not (self.may_be_european and b"." in self._body)
         self._width = max(map(len, [layout.headings or [], *layout.sample]))
         self._frame = self._parsed()
-        #: The records that are rows, where some are not.
+        #: The indices of the records that hold data, or None if all do.
         self._kept = self._rows_with_data()
         #: The positions in the file of the columns that have a heading or a value.
         self._columns, self.headings = self._headed_columns()
@@ -156,7 +156,7 @@ class TextCells(Cells):
             self.notes.append(f"Skipped {count} {what.format(self._unit + 's' * (count > 1))}.")
 
     def _below_header(self, text: bytes) -> bytes:
-        """With comments and repeats of the header made blank, so that lines keep their numbers."""
+        """The text below the header. Comments and repeated headers become blank lines, which keeps the line numbers."""
         *above, body = text.split(b"\n", self._layout.lines_above)
         self._skipped(self._layout.titles, "{} above the table")
         self._blanked = 0
@@ -172,11 +172,15 @@ class TextCells(Cells):
         return body
 
     def _read(self, **options: Any) -> "pd.DataFrame":
-        """In pieces that fit the cache. pandas's own pieces can cut a row that is too wide, without a word."""
+        """Parse the text in pieces that fit the CPU cache.
+
+        pandas's own chunks can silently truncate a row that is too wide.
+        """
         import pandas as pd
 
         separator = self._layout.separator
-        # pandas takes the width from the first row. Zeros do not change the type of a column.
+        # pandas takes the width from the first row, so a row of zeros is put first. Zeros do not change a
+        # column's type.
         zeros = f"{separator.join('0' * self._width)}\n".encode()
 
         def parse(piece: bytes) -> "pd.DataFrame":
@@ -185,7 +189,7 @@ class TextCells(Cells):
                 sep=r"\s+" if separator == " " else separator,
                 decimal="," if self.decimal == "," and separator != "," else ".",
                 header=None,
-                skipinitialspace=b" " in piece,  # It slows the parser.
+                skipinitialspace=b" " in piece,  # This option slows the parser.
                 skip_blank_lines=False,
                 keep_default_na=False,
                 na_values=[""],
@@ -194,7 +198,7 @@ class TextCells(Cells):
             )
             return frame.iloc[1:]
 
-        with ThreadPoolExecutor(threads()) as pool:  # The parser lets go of the interpreter's lock.
+        with ThreadPoolExecutor(threads()) as pool:  # The parser releases the GIL.
             return pd.concat(pool.map(parse, _pieces(self._body)), ignore_index=True)
 
     def _parsed(self) -> "pd.DataFrame":
@@ -249,7 +253,8 @@ class TextCells(Cells):
         for position in range(width, self._width):
             for row in np.flatnonzero(self._filled(position)[rows])[:1]:
                 raise self._misaligned(row, f"there is a value in column {position + 1}, but {above}")
-        if layout.separator == " ":  # Any cell may be the missing one.
+        # With spaces as separators, a short row does not show which cell is missing.
+        if layout.separator == " ":
             for row in np.flatnonzero(~self._filled(width - 1)[rows])[:1]:
                 raise self._misaligned(
                     row, f"there are fewer than {width} values between spaces, but {above}"
@@ -267,7 +272,7 @@ class TextCells(Cells):
 
 
 def _pieces(text: bytes) -> Iterator[bytes]:
-    """Cut at line ends outside quotation marks."""
+    """Split the text into pieces, at line ends that are outside quotation marks."""
     start = 0
     while start < len(text):
         end = text.find(b"\n", start + _PIECE) + 1 or len(text)

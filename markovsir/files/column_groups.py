@@ -1,7 +1,7 @@
 """Columns that count several compartments together, or one stage of a compartment.
 
-Each column counts a set of species, and two such sets are either apart or one holds the other. So the columns
-split the species into groups whose counts they tell. Those groups then serve as the model's compartments.
+Each column counts a set of species, and two such sets are either disjoint or nested. So the columns
+split the species into groups with known counts. Those groups then serve as the model's compartments.
 """
 
 from collections.abc import Mapping
@@ -21,9 +21,9 @@ Groups: TypeAlias = Mapping[str, tuple[str, ...]]
 
 
 class Grouped(NamedTuple):
-    #: None if they are the model's own compartments.
+    #: The groups, or None if they are the model's own compartments.
     groups: Groups | None
-    #: Of the groups that the columns tell.
+    #: The counts of those groups that the columns determine.
     counts: dict[str, Ints]
     #: A sentence on each total that does not agree with its parts.
     contradictions: list[str]
@@ -55,7 +55,8 @@ def grouped(model: Model[Any], table: RunTable) -> Grouped:
             contradictions.append(_contradiction(table, name, is_wrong, count))
         if rest:
             told[rest] = np.maximum(count, 0)
-    # What no column counts is taken together as far as it has a name, so that it may follow from the population.
+    # Species that no column counts are grouped by their named total or compartment, so that the population may
+    # determine their count.
     partition = list(told)
     for members in [*(sets[name] for name in derived), *(sets[name] for name in epidemic.compartments)]:
         if rest := members.difference(*partition):

@@ -1,4 +1,4 @@
-"""Dates as they are written. The order of day and month is proven by the column, never assumed."""
+"""Parsing of dates. The order of day and month is deduced from the column, and never assumed."""
 
 import re
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class UnclearDate(Exception):
 
 
 def is_date(cell: str) -> bool:
-    """By its form alone."""
+    """Whether the cell has the form of a date. The date need not exist."""
     return _parts(cell) is not None
 
 
@@ -38,7 +38,7 @@ def _parts(cell: str) -> re.Match[str] | None:
 
 
 def moments(cells: Sequence[str]) -> list[datetime]:
-    """In UTC where the cells have time zones."""
+    """Parse the cells as dates and times. Cells with a time zone are converted to UTC."""
     day_first = _day_first(cells)
     found = []
     for k, cell in enumerate(cells):

@@ -15,7 +15,7 @@ import numpy as np
 
 from markovsir.errors import TooLarge
 
-#: Bytes, after unpacking: about a hundred million rows of five short columns.
+#: The largest table, in bytes after unpacking. That is about a hundred million rows of five short columns.
 LARGEST_TABLE = 2 * 10**9
 
 _PIECE = 2**24
@@ -44,7 +44,7 @@ def contents(path: str, largest: int) -> bytes:
         with open(path, "rb") as file:
             _check_size(path, size := os.fstat(file.fileno()).st_size, largest)
             data = file.read(size)
-            data += _read(path, file, largest)  # All of a pipe, which has no size.
+            data += _read(path, file, largest)  # A pipe has the size 0, so all of it is read here.
     except (OSError, ValueError) as error:
         raise Unreadable(f"cannot be opened: {getattr(error, 'strerror', None) or error}.") from None
     try:
@@ -64,7 +64,7 @@ def _check_size(path: str, size: int, largest: int) -> None:
 
 
 def _read(path: str, file: Any, largest: int) -> bytes:
-    """In pieces, because a pipe or a compressed file does not say how long it is."""
+    """Read in pieces and check the size, because a pipe or a compressed file does not say how long it is."""
     data = io.BytesIO()
     while piece := file.read(_PIECE):
         _check_size(path, data.tell() + len(piece), largest)
@@ -84,7 +84,7 @@ def _unzipped(path: str, data: bytes, largest: int) -> bytes:
 
 
 def is_workbook(data: bytes) -> bool:
-    """Of unpacked contents: xlsx, xlsb or ods, which are archives, or the older xls."""
+    """Whether unpacked contents are a workbook: xlsx, xlsb or ods, which are zip archives, or the older xls."""
     return data.startswith((_ZIP, b"\xd0\xcf\x11\xe0"))
 
 
@@ -99,7 +99,7 @@ def as_utf8(data: bytes) -> tuple[bytes, bool]:
     if b"\0" in data:
         raise Unreadable("is not a text file.")
     if not data.isascii():
-        data = data.replace(codecs.BOM_UTF8, b"")  # Files joined end to end have several.
+        data = data.replace(codecs.BOM_UTF8, b"")  # Concatenated files have several byte-order marks.
         try:
             data.decode()
         except UnicodeError:
@@ -111,7 +111,10 @@ def as_utf8(data: bytes) -> tuple[bytes, bool]:
 
 
 def _with_line_feeds(data: bytes) -> bytes:
-    """Deleting one byte is several times quicker than replacing two."""
+    """Convert line ends to line feeds.
+
+    Where possible this deletes bytes, which is several times faster than replacing.
+    """
     codes = np.frombuffer(data, np.uint8)
     if np.any((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))):
         return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

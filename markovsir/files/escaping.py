@@ -1,4 +1,4 @@
-"""Text that stays text, on a terminal and in a spreadsheet."""
+"""Escaping of text, so that neither a terminal nor a spreadsheet can take it for a command."""
 
 import re
 
@@ -8,14 +8,14 @@ _NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?")
 
 
 def printable(text: str) -> str:
-    """With control characters spelled out, so that a name cannot drive the terminal or start a new line."""
+    """Spell out control characters, so that a name cannot control the terminal or start a new line."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def harmless(text: str) -> str:
-    """On one line, and no formula."""
+    """The text on one line, and escaped so that a spreadsheet does not take it for a formula."""
     return text if _NUMBER.fullmatch(text) else _FORMULA.sub("'", printable(text))
 
 

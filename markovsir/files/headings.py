@@ -12,7 +12,7 @@ from markovsir.errors import InvalidData, InvalidModel
 #: The name of each column in order, or a mapping from some headings to their names. None leaves one out.
 Columns: TypeAlias = Sequence[str | None] | Mapping[Any, str | None] | None
 
-#: Other headings for a name, the surest first. Those in one string are equally sure.
+#: Other headings for each name, the most reliable first. The headings within one string are equally reliable.
 _SYNONYMS = {
     "run": (
         "runs sim simulation replicate replication rep repeat repetition realization realisation trajectory trial",
@@ -46,15 +46,15 @@ _UNIT_OF_TIME = re.compile(
     r"(?<=\w)(\s*[(\[][^()\[\]]*[)\]]|[ _.](in[ _])?(s|h|d|hours|days|weeks|months|years))$", re.IGNORECASE
 )
 _BETWEEN_WORDS = re.compile(r"[\s_.\-\[\]()?:#]+|(?<=[a-z])(?=[A-Z])")
-#: `Susceptible_total` beside `Susceptible_0`, and the end of a path such as `epydemic.sir.S`.
+#: Matches a qualified heading, such as `Susceptible_total` or `epydemic.sir.S`.
 _QUALIFIED = re.compile(r"(.+)[_ .]total|(?:\w+\.){2,}(\w+)", re.IGNORECASE)
-#: The doubt of a match that needed such a part to be taken off.
+#: Added to the rank of a match that needed the qualifier to be removed.
 _WEAKEST = 10
 _LEFT_OUT = (None, "", "_", "-")
 
 
 def tidy(heading: object) -> str:
-    """Without the characters that cannot be seen, and with plain forms of the rest."""
+    """The heading without invisible characters, and with Unicode forms and spaces normalised."""
     text = unicodedata.normalize("NFKC", str(heading))
     return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
 
@@ -72,11 +72,11 @@ def _key(heading: str, name: str) -> str:
 
 
 def _match_rank(heading: str, name: str) -> int | None:
-    """0 for the name itself, more for each weaker likeness, and None for none."""
+    """How well a heading matches a name: 0 if they are equal, higher for a weaker match, and None for no match."""
     if heading == name:
         return 0
     key = _key(heading, name)
-    # A lone i or r may be an index or a rate, so it is no surer than the word that it stands for.
+    # A lone i or r may be an index or a rate, so it ranks no better than a synonym such as "infected".
     if heading.casefold() == name.casefold() or (key and key == _key(name, name)):
         return 1 if len(name) > 1 else 2
     return next((2 + rank for rank, keys in enumerate(_SYNONYMS.get(name, ())) if key in keys.split()), None)
@@ -92,9 +92,10 @@ class Naming:
         totals: Collection[str] = (),
         by_request: Collection[str] = (),
     ) -> None:
-        """`totals` are names that the user did not choose, so a lone s, i or r is not taken for one.
+        """Check the user's `columns` against the names.
 
-        No heading is taken for a name that is there only `by_request`.
+        `totals` are names that the user did not choose, so a lone s, i or r does not match them. A name in
+        `by_request` is used only if `columns` gives it.
         """
         self._matched_names = list(dict.fromkeys(names))
         self._names, self._totals = list(dict.fromkeys([*self._matched_names, *by_request])), totals
@@ -142,7 +143,7 @@ class Naming:
         return {k for k, heading in enumerate(headings) if self.is_in_order or heading in self._by_heading}
 
     def within(self, headings: Collection[str]) -> "Naming":
-        """With what the user has said of these headings, and of no others."""
+        """A copy that keeps only the user's names for these headings."""
         narrowed = copy.copy(self)
         narrowed._by_heading = {
             heading: name for heading, name in self._by_heading.items() if heading in headings
@@ -150,7 +151,7 @@ class Naming:
         return narrowed
 
     def after(self, headings: Collection[str], named: Mapping[str, str | None]) -> "Naming":
-        """For a table made from one with these headings, some of whose columns have their names already."""
+        """A copy for a table derived from one with these headings. `named` gives the names that are already settled."""
         other = copy.copy(self)
         rest = {heading: name for heading, name in self._by_heading.items() if heading not in headings}
         other._in_order, other._by_heading = None, rest | dict(named)
@@ -159,7 +160,10 @@ class Naming:
     def positions(
         self, source: str, headings: Sequence[str], settings: Collection[int] = ()
     ) -> dict[str, int]:
-        """The column of each name that has one, in the order of the names. A setting has one only if the user says."""
+        """The column of each name that has one, in the order of the names.
+
+        The columns in `settings` are matched only if the user names them.
+        """
         if self._in_order is None:
             found = self._matched(source, headings, settings)
         elif len(self._in_order) == len(headings):
@@ -172,7 +176,7 @@ class Naming:
         return {name: found[name] for name in self._names if name in found}
 
     def check_headings(self, source: str, headings: Sequence[str]) -> None:
-        """Refuse what the user has said of a heading that is not there."""
+        """Refuse a heading in `columns` that the table does not have."""
         for heading in self._by_heading:
             if heading not in headings:
                 raise InvalidData(f"{source} has no column {heading!r}. It has {listed(headings)}.")
@@ -215,7 +219,10 @@ class Naming:
 
 
 def _unqualified(headings: Iterable[str]) -> dict[str, str]:
-    """Each without its qualifier, if several have one. A lone `infected_total` is more likely a running sum."""
+    """Map qualified headings to their plain forms, if there are several.
+
+    A lone `infected_total` may be a running sum.
+    """
     found = {
         heading: match[1] or match[2] for heading in headings if (match := _QUALIFIED.fullmatch(heading))
     }
@@ -227,7 +234,7 @@ def is_like(heading: str, name: str) -> bool:
 
 
 def words_of(heading: str) -> list[str]:
-    """In lower case."""
+    """The words of a heading, in lower case."""
     return [word.casefold() for word in _BETWEEN_WORDS.split(heading) if word]
 
 

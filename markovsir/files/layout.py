@@ -30,7 +30,8 @@ class Layout:
     separator: str
     #: None if there is no header.
     headings: list[str] | None
-    #: The number of lines before the rows, the header included, and how many of them are neither it nor blank.
+    #: `lines_above` counts the lines before the data, with the header. `titles` counts those that are not the
+    #: header or blank.
     lines_above: int
     titles: int
     #: The first rows.
@@ -75,7 +76,7 @@ def find_layout(text: bytes, naming: Naming, separators: str = _SEPARATORS) -> L
         lines[0], separators = "", declared[1] if declared[1] in _SEPARATORS else separators
     head = "".join(lines)
     absent = [mark for mark in separators if mark not in head]
-    # One that never occurs gives a single column, and one such try is enough.
+    # Any separator that never occurs gives a single column, so only one of those is tried.
     tried = [mark for mark in separators if mark not in absent[1:]]
     layouts = [layout for mark in tried if (layout := _layout(lines, mark, naming))]
     if not layouts:
@@ -98,7 +99,7 @@ class _Row(NamedTuple):
     first_line: int
     last_line: int
     cells: list[str]
-    #: How many of the cells are numbers, dates or chains. In a comment, none.
+    #: How many of the cells are numbers, dates or chains. It is 0 in a comment.
     values: int
     is_comment: bool
 
@@ -132,7 +133,7 @@ def _layout(lines: list[str], separator: str, naming: Naming) -> Layout | None:
 
 
 def _first_rows(lines: list[str], separator: str) -> list[_Row]:
-    """Those that are not blank. Settings such as `beta, 2` may come first, and do not count as a sample."""
+    """The first rows that are not blank. Settings such as `beta, 2` may come first, and do not count as a sample."""
     comments = {k for k, line in enumerate(lines, 1) if line.startswith("#") and re.fullmatch(COMMENT, line)}
     bare = (line.lstrip("# ").replace('"', "") if k in comments else line for k, line in enumerate(lines, 1))
     rows: list[_Row] = []
@@ -140,7 +141,7 @@ def _first_rows(lines: list[str], separator: str) -> list[_Row]:
     for first, last, raw in records(bare, separator):
         if any(cells := list(map(numerals.plain, raw))):
             values = 0 if first in comments else sum(map(_is_value, cells))
-            # Among words, or in the first row, inf heads a column of infectives.
+            # In a row of words, or in the first row, "inf" is a heading for infectives and not infinity.
             infinite = sum(map(numerals.is_infinity, cells))
             if rows and first not in comments and values + infinite == sum(map(bool, cells)):
                 values += infinite
@@ -173,6 +174,9 @@ def _header(rows: list[_Row], data: list[int], usual: int, naming: Naming) -> in
 
 
 def _numbers_the_columns(cells: list[str]) -> bool:
-    """As pandas does for an array: 0,1,2,3. Fewer could be data, unless the index's empty heading leads."""
+    """Whether the row is pandas's default header 0,1,2,3.
+
+    Three cells or fewer could be data, unless the first is the empty heading of the index.
+    """
     numbers = cells if cells[0] else cells[1:]
     return numbers == list(map(str, range(len(numbers)))) and (len(cells) > 3 or not cells[0])

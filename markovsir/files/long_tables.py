@@ -20,13 +20,13 @@ _MOST_LABELS = 5000
 
 
 def widened(table: Table, naming: Naming, counted: Collection[str]) -> Table | None:
-    """With a column for each compartment, or None if no column lists any of those `counted`."""
+    """The table with a column for each compartment, or None if no column lists any of the names in `counted`."""
     if (label := _label_column(table, naming, counted)) is None:
         return None
     value = _value_column(table, label)
     keys = {name: table.position(name) for name in ("run", "time") if name in table}
     if "time" in table:
-        table.times("time")  # A bad time is named before it can look like a missing row.
+        table.times("time")  # Report an invalid time now, before it can look like a missing row.
     cells = _WideCells(table, keys, label, value)
     named = dict(zip(cells.headings, keys, strict=False))
     naming = naming.after(table.cells.headings, named | cells.left_out)
@@ -66,7 +66,7 @@ def _value_column(table: Table, label: int) -> int:
 
 
 class _WideCells(Cells):
-    """Each cell is a cell of the long table, so an error names the line that it stands on."""
+    """A wide view of a long table. Each cell points into the long table, so an error can name its line."""
 
     def __init__(self, table: Table, keys: dict[str, int], label: int, value: int) -> None:
         self._long = long = table.cells
@@ -74,7 +74,8 @@ class _WideCells(Cells):
         labels, texts = _tidy_texts(long, label)
         table.with_column(LABEL, label).check(LABEL, np.take(list(map(bool, texts)), labels), "given")
         moment = _joint(np.zeros(len(long), np.int64), *map(long.kinds, keys.values()))
-        # A time may come again, when rounded or in a new run. The k-th count of each compartment makes its k-th row.
+        # A time can repeat, through rounding or in a new run. A compartment's k-th count at a time goes into
+        # the k-th row for that time.
         repeat = _earlier_alike(_joint(moment, labels))
         row = _joint(moment, repeat)
         others = [k for k in range(len(long.headings)) if k not in (*keys.values(), label, value)]
@@ -125,7 +126,10 @@ class _WideCells(Cells):
         return f"It lists {listed(self.headings)}. Name a compartment with columns={{{self.headings[-1]!r}: ...}}."
 
     def check_gaps(self, table: Table, compartments: list[int]) -> None:
-        """A count by group leaves out the empty groups. That is believed if these columns always hold everybody."""
+        """Check the compartments that have no row at some time.
+
+        Counting by group leaves out empty groups. So a missing row is read as 0 if the total is then constant.
+        """
         rows = np.array([self._columns[column][1] for column in compartments])
         if not (rows < 0).any():
             return
@@ -149,7 +153,7 @@ def _tidy_texts(cells: Cells, column: int) -> tuple[Ints, list[str]]:
 
 
 def _check_one_stratum(table: Table, entry: Ints, row: Ints, columns: list[int]) -> None:
-    """Counts of one compartment at one time that another column tells apart, such as an age, are not successive."""
+    """Refuse several counts of one compartment at one time, if another column, such as age, tells them apart."""
     if entry.max() + 1 == entry.size:
         return
     for column in columns:

@@ -9,9 +9,9 @@ from markovsir.models.interface import adjustable, epidemic_of
 class Vocabulary(NamedTuple):
     #: Compartments, their totals, and the stages or groups in them.
     counted: tuple[str, ...] = ("S", "E", "I", "R")
-    #: Those that hold nobody once the epidemic is over.
+    #: The columns that are 0 once the epidemic is over.
     emptied: tuple[str, ...] = ("E", "I")
-    #: Those that stand for several compartments, under a name that the user did not choose.
+    #: The columns that sum several compartments, under a name that the user did not choose.
     totals: tuple[str, ...] = ()
     #: A column with one of these names must be the same for all runs.
     parameters: tuple[str, ...] = ()

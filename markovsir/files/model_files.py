@@ -19,10 +19,10 @@ from markovsir.models.interface import fields_of
 _VERSION = 1
 _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
-#: Those of a declared model's fields that are tables.
+#: The fields of a declared model that are TOML tables.
 _TABLES = ("initial", "transitions", "parameters")
 _GROUP_KEYS = ("susceptibles", "contacts")
-#: What a model's message is about: a field that it begins with, or a transition.
+#: Finds what a model's error message is about: the field that it begins with, or a transition.
 _SUBJECT = re.compile(r"^\w+(?= must )|\w+ -> \w+")
 
 
@@ -66,7 +66,7 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
 
 
 class ModelFile:
-    """A file whose form and keys are right. Its values are judged when the model is made."""
+    """A model file with valid syntax and keys. Its values are checked when the model is made."""
 
     def __init__(self, path: str) -> None:
         self._path = path
@@ -93,7 +93,7 @@ class ModelFile:
 
     @property
     def declared_parameters(self) -> list[str]:
-        """Those in its table, and those that the rates use, which may be left to be given when it is loaded."""
+        """The names in [parameters] and those that the rates use, which may get their values only on loading."""
         rates = " ".join(map(str, self._values.get("transitions", {}).values()))
         used = [name for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", rates) if name != "N"]
         names = dict.fromkeys([*self._values.get("parameters", {}), *used])
@@ -108,7 +108,7 @@ class ModelFile:
             return self.kind(**{name: self._argument(name, value) for name, value in values.items()})
 
     def _model_name(self) -> str:
-        """Written in any way that leaves no doubt: reed-frost, reed_frost or ReedFrost."""
+        """The model's standard name. The file may write it as reed-frost, reed_frost or ReedFrost."""
         names = all_models()
         if "model" not in self._values and "transitions" not in self._values:
             raise InvalidModel(
@@ -170,7 +170,7 @@ class ModelFile:
 
     @contextmanager
     def _blaming(self, key: str | None = None, unless: Collection[str] = ()) -> Iterator[None]:
-        """Put the file before a message, and the line of the key, or else of the key that it is about."""
+        """Prefix an InvalidModel with the file and the line of `key`, or of the key that its message is about."""
         try:
             yield
         except InvalidModel as error:
@@ -198,7 +198,7 @@ class ModelFile:
 
 
 def _check_keys(text: str) -> None:
-    """The TOML parser takes a time that grows as the square of the number of parts in a dotted key."""
+    """Refuse a key with very many dotted parts, for which the TOML parser takes quadratic time."""
     if text.count(".") > _MOST_KEY_PARTS:
         for number, line in enumerate(text.split("\n"), 1):
             # Dots in strings and comments do not count. In a list of numbers, commas stand between them.
@@ -224,7 +224,7 @@ def _declared(name: str, value: Any) -> Any:
 
 
 def _group(group: Any) -> Any:
-    """A pair, or a table of the two."""
+    """Read a group, which is a pair [susceptibles, contacts] or a table with those two keys."""
     if isinstance(group, dict):
         for key in group:
             checks.choice("a key of a group", key, _GROUP_KEYS)

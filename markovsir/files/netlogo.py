@@ -15,7 +15,7 @@ _POINTS = re.compile(rb'"?x"?([,;\t]) ?"?y"?\1 ?"?color"?\1 ?"?pen down\?')
 
 
 def settings(headings: Sequence[str]) -> range:
-    """BehaviorSpace puts a run's settings between its number and its step, whatever they are called."""
+    """The columns that hold a run's settings. BehaviorSpace puts them between [run number] and [step]."""
     if "[run number]" in headings and "[step]" in headings:
         return range(headings.index("[run number]") + 1, headings.index("[step]"))
     return range(0)

@@ -1,4 +1,4 @@
-"""Values as they are typed in an option or a model file. Only the form is checked: a model judges the meaning."""
+"""Parsing of values typed in an option or a model file. Only the syntax is checked here; the model checks the rest."""
 
 import typing
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ _LONGEST_LIST = 10**6
 
 
 def scalar(text: str) -> Any:
-    """An int, a float, or a Fraction where no float is what was typed. Anything else stays text."""
+    """Parse an int, a float, or a Fraction if no float equals what was typed. Anything else stays text."""
     with suppress(ValueError):
         return int(text)
     with suppress(ValueError, ArithmeticError):
@@ -26,7 +26,10 @@ def scalar(text: str) -> Any:
 
 
 def parameter(name: str, text: str, annotation: Any) -> Any:
-    """A model's field: `0.1`, `5..15`, `2,3,7`, or `2:0.5,6:0.5`, which is a dict unless it takes pairs."""
+    """Parse a model's field: `0.1`, `5..15`, `2,3,7`, or `2:0.5,6:0.5`.
+
+    The last form gives a dict, or a list of pairs if the field takes pairs.
+    """
     forms = _alternatives(annotation)
     if forms == [str] or ("," in text and annotation is int):  # The model refuses 1,000 as it was typed.
         return text
@@ -101,5 +104,5 @@ def _is_collection(annotation: Any) -> bool:
 
 
 def _holds_pairs(annotation: Any) -> bool:
-    """As `Sequence[tuple[int, int]]` does, and `Mapping[int, float]` does not."""
+    """Whether the type is a collection of collections. `Sequence[tuple[int, int]]` is; `Mapping[int, float]` is not."""
     return _is_collection(annotation) and any(map(_is_collection, typing.get_args(annotation)[:1]))

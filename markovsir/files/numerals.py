@@ -16,7 +16,7 @@ _FORMS = {
 
 
 def plain(cell: str) -> str:
-    """With ASCII digits, spaces and minus, and without the marks that keep a spreadsheet's cell as text."""
+    """The cell with ASCII digits, spaces and minus sign, and without a spreadsheet's marks for text."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-")
         cell = "".join(c for c in cell if unicodedata.category(c) != "Cf")
@@ -25,7 +25,7 @@ def plain(cell: str) -> str:
 
 
 def value(cell: str, mark: str) -> float:
-    """With this decimal mark; NaN if the cell is then no number."""
+    """The cell's value with this decimal mark, or NaN if it is then not a number."""
     if not _FORMS[mark].fullmatch(cell):
         return math.inf if is_infinity(cell) else math.nan
     return float(re.sub(f"[{_OTHER_MARK[mark]} '’]", "", cell).replace(",", "."))
@@ -40,7 +40,7 @@ def is_infinity(cell: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Those that some cell proves, as 0,5 and 1.25 do, but 1,250 does not."""
+    """The decimal marks that some cell shows without doubt, as 0,5 and 1.25 do but 1,250 does not."""
     marks: set[str] = set()
     for cell in cells:
         if "." in cell or "," in cell:

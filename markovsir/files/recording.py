@@ -1,6 +1,6 @@
 """How runs were recorded: at times that were chosen beforehand, or at each event.
 
-Validation and fitting both ask here, so that they take the same table for the same thing.
+Validation and fitting both use this module, so that they interpret a table in the same way.
 """
 
 import numpy as np
@@ -12,12 +12,15 @@ from markovsir.epidemic.epidemic import Epidemic
 from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
 
-#: Rows are taken for a grid, or for single events, where this share of them look so.
+#: Rows count as a grid, or as single events, if at least this share of them look like that.
 _MOSTLY = 0.9
 
 
 def shared_times(time: Floats, first: Ints, last: Ints) -> Floats | None:
-    """Those of the longest run, if the other runs have them too. Each run goes from a first row to a last."""
+    """The times of the longest run, if the other runs share them.
+
+    `first` and `last` index each run's first and last row.
+    """
     longest = int((last - first).argmax())
     times = time[first[longest] : last[longest] + 1]
     gaps = np.diff(times[:-1] if times.size > 1 and times[-1] == times[-2] else times)
@@ -43,13 +46,13 @@ def are_events(
     """Whether rows that lie on no shared grid were written at each event.
 
     `changes` are the rows whose counts differ from the row before, and `is_single` says of each whether one event
-    does that. If the columns are not `is_whole`, that is only a guess, and so it must hold for all.
+    does that. If a compartment has no column (not `is_whole`), that is a guess, so it must hold for every row.
     """
     if isinstance(epidemic.chain, BinomialChain) or not changes.size:
         return False
     if is_single.all() or not is_whole or is_single.mean() < _MOSTLY:
         return bool(is_single.all())
-    # Steps of a fixed length, written down only where something changed, now and then hold two events.
+    # A simulator with fixed steps that records only changes also gives mostly single events. Its times lie on a grid.
     has_ties = np.any(time[changes] == time[changes - 1])
     return bool(has_ties or Resolution.of(time[changes]).step <= 1e-5 * time_scale(epidemic))
 

@@ -84,7 +84,7 @@ def read_runs(path: RunSource, columns: Columns = None) -> "pd.DataFrame":
 
 @dataclass
 class RunTable:
-    """Runs, sorted, and the way back from one of their rows to the place that it came from."""
+    """Sorted runs, with a record of where each row is in the source."""
 
     frame: "pd.DataFrame"
     source: str
@@ -93,11 +93,11 @@ class RunTable:
     _rows: Ints | range
     #: A sentence on each choice that was made.
     notes: list[str]
-    #: And on each ignored column that could change a result, with a remedy.
+    #: A sentence on each ignored column that could change a result, with a remedy.
     doubts: list[str]
     #: Whether a row stood for several runs.
     is_tally: bool
-    #: The time that was subtracted from all.
+    #: The time that was subtracted from every time.
     start_time: float = 0.0
 
     def __len__(self) -> int:
@@ -108,7 +108,7 @@ class RunTable:
 
     @property
     def table(self) -> Table:
-        """The first of those that were read. All have the same columns."""
+        """The first table that was read. All the tables have the same columns."""
         return self._tables[0]
 
     @property
@@ -124,11 +124,11 @@ class RunTable:
         return self.frame[name].to_numpy(np.int64)
 
     def only(self, kept: Mask) -> "RunTable":
-        """With some of its rows."""
+        """A copy with only the rows that are `kept`."""
         return replace(self, frame=self.frame[kept], _rows=np.asarray(self._rows)[kept])
 
     def where(self, row: int, name: str | None = None) -> str:
-        """Such as "runs.csv, line 12, column 'i.num'", for a position in the frame."""
+        """Where a row of the frame is in the source, such as "runs.csv, line 12, column 'i.num'"."""
         row = int(self._rows[row])
         for table in self._tables:
             if row < len(table):
@@ -140,7 +140,10 @@ class RunTable:
         return InvalidData(f"{self.where(row, name)}: {problem}")
 
     def beside(self, name: str) -> Floats | None:
-        """For each row of the frame, its number in a column that was recognised by this name and then ignored."""
+        """The values, in the frame's order, of a column that was recognised by this name but not used.
+
+        None if there is none.
+        """
         found = []
         for table in self._tables:
             if name in table or name not in table.recognised:
@@ -154,7 +157,7 @@ class RunTable:
         return self.table.cells.headings[self.table.recognised[name]]
 
     def start_at_zero(self) -> None:
-        """Only a first row that all runs share is surely the initial state. Otherwise the clock is believed."""
+        """Shift the times to start at 0 if all runs have the same first row, which must then be the initial state."""
         if "time" not in self:
             return
         firsts = self.frame.iloc[np.flatnonzero(self.is_first), 1:]
@@ -178,7 +181,7 @@ class RunTable:
 
 
 def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None, hint: str = "") -> RunTable:
-    """Runs in any layout, with their times as they were written. The hint is for a table of times with no counts."""
+    """Read runs in any layout, without shifting their times. `hint` is added to the error for times without counts."""
     import pandas as pd
 
     notes: list[str] = []
@@ -209,7 +212,7 @@ def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None, 
 
 def naming_of(vocabulary: Vocabulary, columns: Columns) -> Naming:
     names = ["run", "time", *vocabulary.counted, *SUMMARIES, FREQUENCY]
-    # Only the user can give the last two, since a wide table may have such headings too.
+    # The long-table names must be requested in `columns`, since a wide table may have the same headings.
     return Naming(names, columns, vocabulary.totals, by_request=[long_tables.LABEL, long_tables.VALUE])
 
 
@@ -220,12 +223,12 @@ def is_several(source: Any) -> bool:
     return isinstance(source, list | tuple) and bool(source) and all(map(_is_table, source))
 
 
-#: Sorted columns, and the row of the table that each of their rows is.
+#: Sorted columns, and for each of their rows its index in the original table.
 _Part = tuple[dict[str, np.ndarray], Ints | range]
 
 
 def _sources(source: Any, notes: list[str]) -> tuple[str | None, list[tuple[str | None, Any]]]:
-    """What to call several tables, and each of them with its own name, where its path is not that."""
+    """A name for the whole collection (None for one table), and each source with a label (None for a path)."""
     if not is_several(source):
         return None, [(None, source)]
     if isinstance(source, str | os.PathLike):
@@ -254,7 +257,7 @@ def _read(source: Any, naming: Naming, vocabulary: Vocabulary, label: str | None
 
 
 def _files_in(folder: Path, notes: list[str]) -> list[Path]:
-    """In the order of their numbers, so that 9 comes before 10."""
+    """The tables in a folder, in natural order, so that run9 comes before run10."""
     try:
         entries = sorted(
             folder.iterdir(),
@@ -272,7 +275,7 @@ def _files_in(folder: Path, notes: list[str]) -> list[Path]:
 
 
 def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str], hint: str) -> Table:
-    """With only the columns of paths, of the states in which runs ended, or of their summaries."""
+    """Keep only the columns for one kind of data: paths, end states or summaries."""
     counted = [name for name in vocabulary.counted if name in table]
     summaries = [name for name in SUMMARIES if name in table and name not in counted]
     tally = [FREQUENCY] * (FREQUENCY not in counted)
@@ -318,7 +321,7 @@ def _are_ends(table: Table, vocabulary: Vocabulary) -> bool:
 
 
 def _repeated(table: Table, values: dict[str, np.ndarray], rows: Ints | range, notes: list[str]) -> _Part:
-    """Each row of a tally as often as its frequency says."""
+    """Repeat each row of a tally as often as its frequency says."""
     frequencies = table.counts(FREQUENCY)[rows]
     checks.fits_in_memory(
         f"{table.source}, by its frequencies,", total := float(frequencies.sum(dtype=float))
@@ -350,7 +353,7 @@ def _summaries(table: Table) -> _Part:
 
 
 def _paths(table: Table, vocabulary: Vocabulary, notes: list[str]) -> _Part:
-    """A state that has no time is one in which a run ended."""
+    """The columns of paths, sorted by run and time. Rows without a time are end states, and get the time inf."""
     time = table.times("time") if "time" in table else np.full(len(table), np.inf)
     counts = {name: table.counts(name) for name in vocabulary.counted if name in table}
     if "run" not in table and _are_ends(table, vocabulary):
@@ -388,7 +391,7 @@ def _paths(table: Table, vocabulary: Vocabulary, notes: list[str]) -> _Part:
 
 
 def _ranks(labels: np.ndarray) -> np.ndarray:
-    """Small whole numbers in the order of the labels. NumPy sorts those of 16 bits in linear time."""
+    """Small whole numbers with the same order as the labels. NumPy sorts 16-bit integers in linear time."""
     import pandas as pd
 
     if labels.dtype != object and np.all(labels[1:] >= labels[:-1]):
@@ -427,7 +430,7 @@ def _runs_from_restarts(
 
 
 def _joined(parts: list[_Part], tables: list[Table]) -> _Part:
-    """One after another, with the runs numbered from 1."""
+    """Concatenate the parts, and number their runs from 1."""
     values = {
         name: np.concatenate([part[name] for part, _ in parts]) for name in parts[0][0] if name != "run"
     }

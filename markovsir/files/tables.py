@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]"
 
-#: Up to here, a float holds every whole number.
+#: A float can hold every whole number up to this one.
 _LARGEST_WHOLE = 2**53
 _CANNOT_FIND = ": cannot find "
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
@@ -33,7 +33,7 @@ def read_table(source: Source, names: Iterable[str], columns: Columns = None) ->
 
 
 def is_lack(error: InvalidData) -> bool:
-    """Whether it says only that a column is missing, so that the table may be of another kind."""
+    """Whether the error says only that a column is missing, so that the table may be of another kind."""
     return _CANNOT_FIND in str(error)
 
 
@@ -134,7 +134,7 @@ class Table:
         return InvalidData(f"{self.source}{_CANNOT_FIND}{what}. {self._cells.how_to_name()}")
 
     def where(self, row: int, name: str | None = None) -> str:
-        """Such as "runs.csv, line 12, column 'i.num'"."""
+        """Where a row or a cell is in the source, such as "runs.csv, line 12, column 'i.num'"."""
         place = (
             self._cells.place(int(row))
             if name is None
@@ -143,11 +143,11 @@ class Table:
         return f"{self.source}, {place}"
 
     def error(self, row: int, name: str | None, problem: str) -> InvalidData:
-        """To raise. `name` is None for a fault of the whole row, and `problem` ends with a full stop."""
+        """The error to raise for a cell, or for a whole row if `name` is None. `problem` must end with a full stop."""
         return InvalidData(f"{self.where(row, name)}: {problem}")
 
     def counts(self, name: str) -> Ints:
-        """Whole numbers from 0 up."""
+        """The column as whole numbers from 0 up."""
         values = self._values(name, whole=True)
         right = (values >= 0) & (values <= _LARGEST_WHOLE)
         if values.dtype.kind == "f":
@@ -156,13 +156,13 @@ class Table:
         return values.astype(np.int64)
 
     def numbers(self, name: str) -> Floats:
-        """Finite numbers, and inf."""
+        """The column as floats, which may be inf."""
         values = self._values(name, whole=False).astype(float)
         self.check(name, values > -np.inf, "a number")
         return values
 
     def times(self, name: str) -> Floats:
-        """Numbers as they are, or dates as days since the earliest."""
+        """The column as times. Numbers are kept, and dates become days since the earliest."""
         values = self._cells.numbers(self.position(name))
         if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
             return self.numbers(name)
@@ -179,12 +179,12 @@ class Table:
         return np.take([(date - first) / timedelta(days=1) for date in dates], codes)
 
     def text(self, name: str) -> list[str]:
-        """Cells as they were written, without the spaces around them. None is empty."""
+        """The column as text, without surrounding spaces. An empty cell is an error."""
         codes, cells = self._filled(name, "given")
         return [cells[code] for code in codes.tolist()]
 
     def labels(self, name: str) -> np.ndarray:
-        """What tells groups of rows apart: all numbers, or all text."""
+        """The column as labels for groups of rows. The labels are either all numbers or all text."""
         values = self._cells.numbers(self.position(name))
         if values is not None and values.dtype.kind != "f":
             return values.copy()
@@ -217,7 +217,7 @@ class Table:
         return codes, cells
 
     def _values(self, name: str, *, whole: bool) -> np.ndarray:
-        """NaN for a cell that is no number."""
+        """The column as numbers, with NaN for a cell that is not a number."""
         values = self._cells.numbers(self.position(name))
         if values is not None:
             return values
@@ -226,11 +226,14 @@ class Table:
         return np.take([numerals.value(cell, mark) for cell in cells], codes)
 
     def _decimal_mark(self, name: str, codes: Ints, cells: list[str], whole: bool) -> str:
-        """The one that the column shows, or else the table. Without either, 1,250 may be unclear."""
+        """The decimal mark that the column shows, or else the table.
+
+        If neither does, a cell such as 1,250 may be refused.
+        """
         if marks := numerals.decimal_marks(cells) or set(self._cells.decimal or ""):
-            return max(marks)  # Of both, the point: the cells with a comma are then refused.
+            return max(marks)  # If both appear, take the point. Cells with a decimal comma are then refused.
         european = self._cells.may_be_european
-        # Counts with commas are in thousands, unless they could all be given to three decimals.
+        # In a count, a comma separates thousands, unless every count could be a number with three decimals.
         in_thousands = whole and not all(c.endswith(",000") or (european and "," in c) for c in cells if c)
         for k, cell in enumerate(cells):
             if (("." in cell and european) or ("," in cell and not in_thousands)) and numerals.is_number(

@@ -33,7 +33,7 @@ _REPETITIONS = {
 
 
 def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -> Table:
-    """Of a table with a row for each outcome. The result has a frequency only if its rows are a tally."""
+    """Find the column of frequencies in a table of outcomes. The result has one only if its rows are a tally."""
     import pandas as pd
 
     cells = table.cells
@@ -89,7 +89,7 @@ def unequal_runs(table: Table, run: Ints, rows: Ints | range, parameters: Collec
 
 
 def unequal_tables(source: str, tables: Sequence[Table], parameters: Collection[str]) -> list[str]:
-    """The same for a column that has one value in each table."""
+    """A sentence on each column that is constant within each table but differs between the tables."""
     values: dict[str, set[str]] = {}
     for table in tables:
         for column, heading in _parameter_columns(table, parameters).items():

@@ -1,4 +1,4 @@
-"""How finely times were written down, told from the times themselves."""
+"""The precision with which times were recorded, inferred from the times themselves."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 
-#: Times this near, relative to themselves, are the same: a clock that adds up its steps drifts by less.
+#: Times with a smaller relative difference count as equal. A clock that adds up its steps drifts by less.
 SAME = 1e-9
 _LOOKED_AT = 20_000
 _MOST_DIGITS, _FLOAT32_DIGITS = 13, 9
@@ -14,11 +14,11 @@ _MOST_DIGITS, _FLOAT32_DIGITS = 13, 9
 
 @dataclass(frozen=True)
 class Resolution:
-    #: Every time is a multiple of this, or it is 0.
+    #: A step of which every time is a multiple, or 0 if there is none.
     step: float
-    #: No time has more significant digits.
+    #: The largest number of significant digits in any time.
     digits: int
-    #: The relative rounding of the binary format that held them.
+    #: The relative rounding error if the times may have been stored in single precision, and otherwise 0.
     rounding: float
 
     @classmethod
@@ -37,11 +37,11 @@ class Resolution:
         return cls(_step(times, digits, rounding), digits, rounding)
 
     def widths(self, times: Floats) -> Floats:
-        """The most by which each may differ from the true time, whether it was rounded up, down or off."""
+        """A bound on each time's distance from the true time, whether it was rounded up, down or to nearest."""
         return np.maximum(self.printing(times), self.step)
 
     def printing(self, times: Floats) -> Floats:
-        """The part of that which comes from the number of digits."""
+        """The part of `widths` that comes from the limited number of significant digits."""
         if self.digits == _MOST_DIGITS:
             return times * max(self.rounding, 10.0 ** (1 - _MOST_DIGITS))
         return np.maximum(_decade(times) * 10.0 ** (1 - self.digits), times * self.rounding)
@@ -57,7 +57,7 @@ def _whole(numbers: Floats) -> bool:
 
 
 def _step(times: Floats, digits: int, rounding: float) -> float:
-    """The times are sorted, distinct and above 0."""
+    """A step of which all times are multiples, or 0. The times must be sorted, distinct and above 0."""
     powers = 10.0 ** np.arange(_MOST_DIGITS)
     unit = next((1 / power for power in powers if times[-1] * power < 1e13 and _whole(times * power)), 0.0)
     time_error = np.maximum(
@@ -65,9 +65,9 @@ def _step(times: Floats, digits: int, rounding: float) -> float:
     )
     gaps = np.diff(times, prepend=0)
     gaps = gaps[gaps > times * max(SAME, rounding)]
-    if gaps.size < 3:  # Too few to tell a common step from chance.
+    if gaps.size < 3:  # With so few gaps, a common step could be a coincidence.
         return float(unit)
-    # A step such as 1/3 has no last decimal, so each multiple in turn tells it more closely.
+    # A step such as 1/3 has no exact decimal, so its estimate is refined from larger and larger multiples.
     step = gaps.min()
     for time in [*times[2 ** np.arange(times.size.bit_length()) - 1], times[-1]]:
         step = time / max(round(time / step), 1)

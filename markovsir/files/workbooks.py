@@ -21,7 +21,7 @@ _XLS_ERROR = re.compile(
 
 
 def sheets(data: bytes) -> dict[str, bytes]:
-    """Those that can be seen and are not empty, by name."""
+    """The text of each sheet that is visible and not empty, by name."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
@@ -46,7 +46,7 @@ def sheets(data: bytes) -> dict[str, bytes]:
 
 
 def _with_errors_as_text(data: bytes) -> bytes:
-    """calamine reads #N/A and its like as empty cells, so that a row of them would vanish."""
+    """Turn error values such as #N/A into text. calamine reads them as empty cells, so a row of them would vanish."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
         return data
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -73,7 +73,7 @@ def _errors_in_xls(data: bytes) -> list[tuple[int, int]]:
 
 
 def cell_text(cell: object) -> str:
-    """On one line, and a whole number without its decimal point."""
+    """A cell as text on one line. A whole number has no decimal point."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else str(cell)
     return cell.isoformat() if isinstance(cell, date) else " ".join(str(cell).split())

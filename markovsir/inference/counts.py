@@ -41,7 +41,7 @@ class Counts(Trajectories):
                 "is one, give it as events=.",
                 LooksLikeEvents,
             )
-        # Intervals that are alike are solved once.
+        # Intervals with the same start, end and length are solved only once.
         starts, ends = rows.states[:, rows.earlier], rows.states[:, rows.later]
         numbers: dict[tuple[float, ...], int] = {}
         intervals = zip(*starts.tolist(), *ends.tolist(), self._gaps.tolist(), strict=True)
@@ -60,7 +60,8 @@ class Counts(Trajectories):
         compartments = compartments or list(epidemic_of(model).compartments)
         options, lines = options_of(budget), []
         if isinstance(rows.chain, BinomialChain) and rows.chain.period > 1:
-            options["method"] = REFERENCE  # The shortcut takes all initial cases to be new.
+            # The faster solver assumes that all initial cases are on their first day.
+            options["method"] = REFERENCE
         runs, has_runs = (
             rows.table.frame["run"].to_numpy(),
             "run" in rows.table.table or rows.is_first[1:].any(),
@@ -81,7 +82,7 @@ class Counts(Trajectories):
         return np.asarray(solve(epidemic_of(model).chain, problem, budget).take(self._kinds) > -np.inf)
 
     def _checked_gaps(self, model: Model[Any], is_log: bool) -> Floats:
-        """In the model's steps, if it has any."""
+        """The time between consecutive rows. In discrete time it is a number of steps."""
         rows = self.rows
         with np.errstate(over="ignore"):
             gaps = rows.times[rows.later] - rows.times[rows.earlier]

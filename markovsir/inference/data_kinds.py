@@ -12,7 +12,7 @@ from markovsir.models.base import Model
 
 
 class Recognised(NamedTuple):
-    #: The argument of `fit` that it should be given as. A log of events is not told from counts here.
+    #: The argument of `fit` that takes this table. A log of events is reported as "counts".
     kind: str
     #: Whether its rows say how many people there are.
     has_people: bool
@@ -21,7 +21,7 @@ class Recognised(NamedTuple):
 
 
 def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> Recognised:
-    """By its columns."""
+    """Decide from a table's columns which kind of data it holds."""
     counted = vocabulary_of(model).counted
     table = households.read_as(
         source, ["run", "time", *households.NAMES, *household_chains.NAMES, *counted], model, columns

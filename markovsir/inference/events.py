@@ -34,7 +34,7 @@ class EventLog(Trajectories):
             )
         rows = Rows(model, source, columns)
         start, first = np.array([epidemic_of(model).chain.start]).T, np.flatnonzero(rows.is_first)
-        # Runs that all begin in one state may be outbreaks that began so, each on a day of its own.
+        # If all runs begin in the same state, that may be their true start, each at its own time.
         #: Whether each run begins with the event that follows the model's own start, which was at time 0.
         self._lacks_start = bool(
             rows.times[first].min() >= 0
@@ -59,7 +59,8 @@ class EventLog(Trajectories):
                 "times are tied. If these are counts at times that were chosen beforehand, give them as counts=."
             )
             raise rows.table.error(outcomes[outcome], None, problem)
-        #: The distinct states that were left or stayed in, and each outcome's among them.
+        #: `_states` holds the distinct states that were visited, and `_state` the index of each outcome's state
+        #: in it.
         self._state = pd.DataFrame(before.T).groupby(list(range(len(before))), sort=False).ngroup().to_numpy()
         self._states = before[:, np.unique(self._state, return_index=True)[1]]
         self.notes += self._notes_on_the_ends(model)
@@ -88,7 +89,7 @@ class EventLog(Trajectories):
         return () if self._lacks_start else super().unused_fields(model)
 
     def _rates(self, model: Model[Any]) -> Floats:
-        """Of each of the chain's moves, in each of the distinct states."""
+        """The rate of each transition in each distinct state, with shape (transitions, states)."""
         source, target, rate = epidemic_of(model).chain.transitions(self._states, FLOAT)
         rates = np.zeros((len(self.rows.chain.structure.moves), self._states.shape[1]))
         rates[self.rows.moves(self._states[:, source], target), source] = rate

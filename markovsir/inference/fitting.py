@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-#: By default a profile is drawn over this interval, at so many values.
+#: The confidence level of the interval that a default profile spans, and its number of points.
 _DRAWN, _POINTS = 0.999, 41
 
 
@@ -164,17 +164,17 @@ class Fit(Displayed):
             ):
                 values[name] = end
         super().__init__(likelihood._model_with(values), "fit")
-        #: By name. Where one is infinite, `model` has a value so large that it is as good.
+        #: The estimates by name. If one is infinite, `model` has a very large value in its place.
         self.estimates = values | ends
         self.loglik = surface.loglik(values)
         self.converged = self._optimum.converged
         #: The parameters whose estimate is an end of their range.
         self.on_boundary = list(ends)
-        #: Those for which other values fit as well, so that their estimates mean nothing by themselves.
+        #: The parameters for which other values fit as well, so that their estimates mean nothing by themselves.
         self.unidentified = [
             name for name in values if name in (*explored.without_effect, *explored.confounded)
         ]
-        #: A sentence on each of these three troubles.
+        #: A sentence on each problem with convergence, a boundary or identifiability.
         self.warnings = self._warnings(explored)
         #: A sentence on each choice that was made in reading the data.
         self.notes = likelihood._data.table.notes + likelihood._data.notes
@@ -436,7 +436,10 @@ class Fit(Displayed):
             warn(self.warnings[-1])
 
     def _drawn_values(self, name: str) -> np.ndarray:
-        """A side without a limit is drawn until the curve is level."""
+        """The default values of a profile.
+
+        On a side where the interval has no limit, they extend into the flat part.
+        """
         (low, high), scale = self.interval(name, _DRAWN), self._surface.scales[name]
         estimate = float(self._optimum.position[self._axis(name)])
         ends = [scale.position(end) for end in (low, high)]
@@ -459,5 +462,5 @@ def checked_confidence(confidence: Any) -> float:
 
 
 def _drop(confidence: float) -> float:
-    """Half the quantile of chi-squared with one degree of freedom."""
+    """How far the profile falls at the ends of an interval: half the chi-squared quantile for one degree of freedom."""
     return NormalDist().inv_cdf((1 - checked_confidence(confidence)) / 2) ** 2 / 2

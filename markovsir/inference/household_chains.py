@@ -32,12 +32,12 @@ if TYPE_CHECKING:
 
 NAMES = ("susceptible", "chain", "households", *TALLIES)
 _SEPARATOR = r"\s*(?:->|[-‐‑–—−→>,;_ ])\s*"
-#: A spreadsheet turns 1-2 into 2-Jan or 01-02, which a leading zero gives away.
+#: A spreadsheet turns 1-2 into 2-Jan or 01-02. Leading zeros are refused so that such dates are noticed.
 _CHAIN = re.compile(rf"(?:0|[1-9]\d{{0,8}})(?:{_SEPARATOR}(?:0|[1-9]\d{{0,8}}))*", re.ASCII)
 
 
 class Chains(ObservedData):
-    """Each chain is complete, and is taken as given its first generation."""
+    """Chains that were observed to their end. The likelihood is conditional on the first generation."""
 
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
         check_template(model, "chains")
@@ -123,12 +123,12 @@ class Chains(ObservedData):
 
 
 def _read(table: Table, susceptible: Ints) -> list[list[int]]:
-    """Without the zeros at their ends."""
+    """Parse the column of chains into lists of cases, without the trailing zeros."""
     texts = [text.strip("'()[]{}").rstrip(",") for text in table.text("chain")]
     chains = [
         [int(cases) for cases in re.findall(r"\d+", text)] if _CHAIN.fullmatch(text) else [] for text in texts
     ]
-    # A year, or the 45293 that a spreadsheet stores for a day, is out of all proportion to a household.
+    # A number far larger than the household is a year, or a spreadsheet's serial number for a date, such as 45293.
     is_chain = [
         len(chain) > 0 and max(chain) < 1900 + 10 * s for chain, s in zip(chains, susceptible, strict=True)
     ]

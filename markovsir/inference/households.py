@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 NAMES = ("susceptible", "infected", "cases", "final_size", "households", *TALLIES)
-#: What a row of households sets.
+#: The fields of the model that a row of households replaces.
 PEOPLE = ("population", "infected", "exposed", "recovered")
 
 
@@ -102,21 +102,21 @@ class Households(ObservedData):
 
 
 def is_of_households(table: Table) -> bool:
-    """As opposed to a simulator's runs, whose final sizes can be fitted too."""
+    """Whether the table lists households, and not a simulator's runs, whose final sizes can also be fitted."""
     return "cases" in table or (
         "final_size" in table and ("susceptible" in table or "infected" in table or _is_tallied(table))
     )
 
 
 def _is_tallied(table: Table) -> bool:
-    """By a heading that the reader of runs would not know."""
+    """Whether a column counts the households, under a heading that `read_runs` would not take for a frequency."""
     return "households" in table and (
         table.is_stated("households") or not is_like(table.columns["households"], FREQUENCY)
     )
 
 
 def read_as(source: Any, names: Sequence[str], model: Model[Any], columns: Columns) -> Table | None:
-    """None for several tables, or where `columns` makes sense only for a simulator's runs."""
+    """Read one table with these column names. Return None for several tables, or if `columns` fits only runs."""
     if is_several(source):
         return None
     try:
@@ -128,7 +128,7 @@ def read_as(source: Any, names: Sequence[str], model: Model[Any], columns: Colum
             raise error from None
         return None
     cells = read_cells(source, naming)
-    # A heading that is not there may be a compartment that a long table lists.
+    # `columns` may name a heading that is missing here, because a long table lists its compartments in rows.
     table = Table.of(cells, naming.within(cells.headings))
     if "cases" in table or "chain" in table:
         naming.check_headings(cells.source, cells.headings)
@@ -164,7 +164,7 @@ def _has_people(table: Table) -> bool:
 
 
 def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
-    """Of runs that have one row each, at their end."""
+    """The final size of each run, from a table with one row for each run that holds its last state."""
     assert isinstance(runs, RunTable)
     groups, counts, contradictions, _ = grouped(model, runs)
     if contradictions:
@@ -187,7 +187,10 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
 
 
 def check_one_size(table: Table | RunTable, cases: Ints) -> None:
-    """Refuse a column that may tell households of different sizes apart. Among runs, it must hold all their cases."""
+    """Refuse an ignored column that may hold the size of each household.
+
+    In a table of runs, a column is suspected only if its values are large enough to exceed every run's cases.
+    """
     own = table if isinstance(table, Table) else table.table
     for column, heading in own.unexplained().items():
         values = own.cells.numbers(column)
@@ -207,7 +210,7 @@ def check_one_size(table: Table | RunTable, cases: Ints) -> None:
 
 
 def _check_ended(runs: RunTable, model: Model[Any]) -> None:
-    """A run that was cut off has the duration inf, or the time of the cut, which many runs then share."""
+    """Refuse runs that seem to be cut off. Their duration is inf, or a time of the cut that many runs share."""
     durations = runs.frame["duration"].to_numpy()
     counts = np.unique(durations, return_counts=True)[1]
     has_last_step = bool(clock_of(model) and getattr(epidemic_of(model).chain, "period", 0))
@@ -221,7 +224,7 @@ def _check_ended(runs: RunTable, model: Model[Any]) -> None:
 
 
 def frequencies(table: Table | RunTable) -> Ints:
-    """Without a column that counts them, each row is one household."""
+    """The number of households that each row stands for. It is 1 if no column gives it."""
     if isinstance(table, RunTable):
         for doubt in table.doubts:
             warn(doubt)

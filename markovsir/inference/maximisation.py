@@ -1,7 +1,8 @@
-"""The highest point of a log-likelihood, in positions that have no bounds.
+"""Maximisation of a log-likelihood over positions: parameters transformed so that they have no bounds.
 
-Far from its top, a log-likelihood is a cliff on one side and a plateau on the other, and derivatives say
-little. So long strides along each axis come first, and then SciPy's trust-region Newton method, in turn.
+Far from its maximum, a log-likelihood is often very steep on one side and almost flat on the other, so its
+derivatives are a poor guide. The search therefore alternates between long steps along each axis and SciPy's
+trust-region Newton method.
 """
 
 import functools
@@ -16,16 +17,17 @@ from markovsir.inference.parameter_scales import FURTHEST
 
 Objective: TypeAlias = Callable[[Floats], float]
 
-#: Log-likelihoods that differ by less than this are level.
+#: Log-likelihoods that differ by less than this count as equal.
 LOGLIK_TOL = 1e-6
-#: A plateau that lasts to this position is taken to go on for ever.
+#: A log-likelihood that is still flat at this position is assumed to stay flat to infinity.
 FAR = 25.0
 LONGEST_STRIDE = 3.0
 
 _ROUNDS, _ITERATIONS = 12, 60
-#: Of finite differences. It balances their error against noise of about 1e-12 in the heights.
+#: The step of the finite differences. It balances their truncation error against noise of about 1e-12 in the
+#: log-likelihood.
 _STEP = 3e-4
-#: A smaller curvature than this may be that noise.
+#: A curvature below this may be only that noise.
 _LEAST_CURVATURE = 1e-3
 
 
@@ -33,9 +35,9 @@ class Optimum(NamedTuple):
     position: Floats
     loglik: float
     converged: bool
-    #: For each axis, whether it is level or higher all the way down, and all the way up.
+    #: Shape (axes, 2): whether the log-likelihood never falls towards -inf, and towards +inf, along each axis.
     is_unbounded: Mask
-    #: Minus the second derivatives.
+    #: Minus the Hessian, which is the observed information.
     curvature: Floats
 
 
@@ -61,7 +63,7 @@ def _cached(objective: Objective) -> Objective:
 
 
 def _line_search(at: Objective, start: Floats, axis: int, direction: int) -> tuple[Floats, bool]:
-    """Go one way until the ground falls. Returns the best point, and whether it never did."""
+    """Step along an axis until the log-likelihood falls. Return the best point, and whether it never fell."""
     best, here, stride, flat_strides = start, start, 1.0, 0
     while direction * here[axis] < FURTHEST:
         before, here = at(here), here + direction * stride * np.eye(start.size)[axis]
@@ -79,7 +81,7 @@ def _line_search(at: Objective, start: Floats, axis: int, direction: int) -> tup
 def _newton(at: Objective, start: Floats) -> Floats:
     from scipy import optimize
 
-    minimize: Any = optimize.minimize  # Its stubs allow no function for hess that takes only the position.
+    minimize: Any = optimize.minimize  # SciPy's type stubs reject a `hess` that takes only the position.
 
     def stop_at_the_maximum(intermediate_result: Any) -> None:
         gain = _predicted_gain(*_derivatives(at, intermediate_result.x))
@@ -87,7 +89,10 @@ def _newton(at: Objective, start: Floats) -> Floats:
             raise StopIteration
 
     def regularised_curvature(position: Floats) -> Floats:
-        """Level ground is taken to bend down a little, or the search would follow the noise along it."""
+        """Minus the Hessian.
+
+        Eigenvalues near 0 are made slightly positive, so that the search does not follow noise.
+        """
         eigenvalues, directions = np.linalg.eigh(np.nan_to_num(_derivatives(at, position)[1]))
         noise = 3e-8 * (100 + min(abs(at(position)), 1e100))
         return np.asarray(
@@ -104,7 +109,7 @@ def _newton(at: Objective, start: Floats) -> Floats:
         callback=stop_at_the_maximum,
         options=options,
     ).x
-    # Heights cannot tell the last digits of the position apart, but slopes can.
+    # The gradient fixes the last digits of the position better than the values do, so take one more Newton step.
     slope, curvature = _derivatives(at, found)
     if (
         _predicted_gain(slope, curvature) < LOGLIK_TOL
@@ -115,7 +120,7 @@ def _newton(at: Objective, start: Floats) -> Floats:
 
 
 def _derivatives(at: Objective, position: Floats) -> tuple[Floats, Floats]:
-    """The slope and the curvature by central differences. They are NaN beside a point that has no height."""
+    """The gradient and minus the Hessian, by central differences. They are NaN next to a point with likelihood 0."""
     steps, middle = _STEP * np.eye(position.size), at(position)
     pairs = [(i, j) for i in range(position.size) for j in range(i + 1)]
     offsets = [steps[i] + steps[j] * (i != j) for i, j in pairs]
@@ -132,7 +137,7 @@ def _derivatives(at: Objective, position: Floats) -> tuple[Floats, Floats]:
 
 
 def _predicted_gain(slope: Floats, curvature: Floats) -> float:
-    """What a step of Newton's method would gain."""
+    """The increase in the log-likelihood that one Newton step is predicted to give."""
     if np.isnan(slope).any():
         return math.inf
     eigenvalues, directions = np.linalg.eigh(curvature)

@@ -1,4 +1,4 @@
-"""What all kinds of data have in common."""
+"""The base class for the kinds of data that a likelihood takes."""
 
 import contextlib
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class ObservedData(ABC):
-    """Checked data, as independent outcomes. They serve every model that differs only in its parameters."""
+    """Checked data, split into independent outcomes. They can be reused for any values of the model's parameters."""
 
     #: Whether the rows say how many people there are. Otherwise the model does.
     sets_people = False
@@ -35,7 +35,7 @@ class ObservedData(ABC):
 
     @abstractmethod
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
-        """Of each outcome."""
+        """The log-probability, or log-density, of each outcome."""
 
     @abstractmethod
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
@@ -43,18 +43,18 @@ class ObservedData(ABC):
 
     @abstractmethod
     def _describe(self, outcome: int) -> str:
-        """To follow "cannot produce"."""
+        """The outcome in words, to follow "cannot produce" in an error message."""
 
     @abstractmethod
     def unused_fields(self, model: Model[Any]) -> Collection[str]:
-        """Those of the model's fields whose values the rows replace with others."""
+        """The model's fields that play no part, because the rows give other values for them."""
 
     def start(self, model: Model[Any]) -> dict[str, Any] | None:
-        """The changes that would make the model start as all runs do, if there are such."""
+        """Arguments for `model.replace` that give the initial state of all the runs, or None if there are none."""
         return None
 
     def check(self, model: Model[Any]) -> None:  # noqa: B027
-        """Raise if parameters that suit the model itself do not suit these data."""
+        """Raise InvalidModel if the parameters are valid for the model but not for these data."""
 
     def loglik(self, model: Model[Any], budget: Budget) -> float:
         logs = self.log_chances(model, budget)
@@ -63,7 +63,7 @@ class ObservedData(ABC):
         return float(logs[seen] @ self.weights[seen])
 
     def ruled_out(self, model: Model[Any], budget: Budget, reason: str) -> InvalidData:
-        """The error for the first outcome that has no chance."""
+        """The error to raise for the first outcome that has probability 0."""
         outcome = int(np.argmax((self.log_chances(model, budget) == -np.inf) & (self.weights > 0)))
         return self._cannot_produce(model, outcome, reason)
 
@@ -85,7 +85,11 @@ class ObservedData(ABC):
 
 
 def _with_other_parameters(model: Model[Any]) -> Iterator[Model[Any]]:
-    """A rate or a chance rules a move out only at special values, or past a threshold. These are elsewhere."""
+    """Yield the model with other parameter values, to see whether an outcome is possible with any of them.
+
+    A parameter makes a transition impossible only at special values or beyond a threshold. These factors are
+    chosen to avoid such values.
+    """
     given = {name: float(value) for name, value in adjustable(model).items()}
     for factor in (0.613, 1e-9, 1.63, 1e9):
         moved = {name: factor * (value or 1) for name, value in given.items()}
@@ -95,7 +99,7 @@ def _with_other_parameters(model: Model[Any]) -> Iterator[Model[Any]]:
 
 
 def options_of(budget: Budget) -> Options:
-    """To hand the same limits to a model's question."""
+    """The budget as options, so that a model's question runs under the same limits."""
     minutes = budget.max_seconds / 60
     return Options(
         method=budget.method, progress=budget.progress, max_memory=budget.max_memory, max_minutes=minutes

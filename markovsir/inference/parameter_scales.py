@@ -1,4 +1,4 @@
-"""Each free parameter's range, stretched over the whole line so that a search needs no constraints."""
+"""Transforms from each free parameter's range to the whole real line, so that the search needs no constraints."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -11,18 +11,18 @@ from markovsir.inference.observed_data import in_words
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import adjustable, parameters_of
 
-#: No position is further out than this, where a rate is about 1e-90 or 1e90.
+#: The largest absolute position. It corresponds to a rate of about 1e-90 or 1e90.
 FURTHEST = 207.0
 
 
 class Scale(NamedTuple):
-    """A logit between two bounds, a logarithm from one, and an inverse sinh without any."""
+    """The map from a value to its position: a logit with two bounds, a logarithm with one, and asinh with none."""
 
     low: float
     high: float
 
     def value(self, position: float) -> float:
-        """The bounds are at infinite positions."""
+        """The parameter's value at a position. The positions -inf and inf give the bounds."""
         if math.isinf(position):
             return self.high if position > 0 else self.low
         x = min(max(position, -FURTHEST), FURTHEST)
@@ -66,7 +66,7 @@ def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale
 
 
 def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
-    """A named model has limits of its own. A declared parameter is taken for a rate, unless bounds say otherwise."""
+    """A named model sets its own limits. A parameter of a declared model is treated as a rate, unless it has bounds."""
     is_declared = isinstance(likelihood.model, Compartmental)
     widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
     if bounds is None:
@@ -86,7 +86,11 @@ def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
 
 
 def _largest(likelihood: Likelihood, name: str) -> float:
-    """The largest value that the model takes: 1 for a chance, and for a rate whatever makes one of it."""
+    """The largest value that the model accepts, by bisection.
+
+    It is 1 for a probability. It is finite for a rate that the model turns into a probability, such as
+    gamma*dt.
+    """
 
     def is_allowed(value: float) -> bool:
         try:

@@ -1,4 +1,4 @@
-"""The profile likelihood: the highest that the other parameters can reach, with one of them held."""
+"""The profile likelihood: the maximum over the other parameters, with one parameter held fixed."""
 
 import math
 
@@ -13,7 +13,7 @@ class Profile:
     def __init__(self, objective: Objective, optimum: Optimum, axis: int) -> None:
         self._objective, self._optimum, self._axis = objective, optimum, axis
         self._estimate = float(optimum.position[axis])
-        #: By the held position. Each search starts from the nearest that was made before.
+        #: The optimum for each held position. A new search starts from the nearest one that is known.
         self.found = {self._estimate: optimum._replace(position=np.delete(optimum.position, axis))}
 
     def __call__(self, held: float) -> float:
@@ -31,11 +31,11 @@ class Profile:
         return self(held), np.insert(self.found[held].position, self._axis, held)
 
     def crossing(self, direction: int, drop: float) -> float:
-        """The nearest position on one side where it has dropped by so much, or an infinite one."""
+        """The nearest position in this direction where the profile is `drop` below the maximum, or ±inf if none is."""
         from scipy.optimize import brentq
 
         def excess(held: float) -> float:
-            """The root of the drop is nearly linear."""
+            """The square root of the fall is nearly linear in the position, which helps the root finder."""
             return math.sqrt(min(max(self._optimum.loglik - self(held), 0), 1e6 * drop)) - math.sqrt(drop)
 
         inside, curvature = self._estimate, float(self._optimum.curvature[self._axis, self._axis])

@@ -14,7 +14,11 @@ from markovsir.numbers.linear_algebra import independent
 
 
 def states_of(table: RunTable, model: Model[Any]) -> Ints:
-    """One per column. Columns are sums of places, and so are the totals that the model conserves."""
+    """The state in each row of the table, as one column of the result.
+
+    Each column of the table, and each total that the model conserves, is a sum of compartments. Together they
+    give a linear system for the state.
+    """
     epidemic = epidemic_of(model)
     structure = epidemic.chain.structure
     given = [name for name in epidemic.columns if name in table]

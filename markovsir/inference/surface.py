@@ -1,4 +1,4 @@
-"""A likelihood over the positions of its free parameters, and what can be said of its highest point."""
+"""The log-likelihood as a function of the free parameters' positions, with checks on its maximum."""
 
 import dataclasses
 import math
@@ -20,18 +20,18 @@ from markovsir.models.interface import adjustable
 
 class SearchResult(NamedTuple):
     optimum: Optimum
-    #: The parameters that are best at an end of their range, and -1 or 1 for which.
+    #: The parameters whose estimate is an end of their range: -1 for the lower end, and 1 for the upper.
     on_boundary: dict[str, int]
-    #: Those that make no difference.
+    #: The parameters that do not change the likelihood.
     without_effect: list[str]
-    #: Those whose change the others can make up for.
+    #: The parameters that can change without loss of likelihood, if other parameters change too.
     confounded: list[str]
 
 
 class Surface:
     def __init__(self, likelihood: Likelihood, scales: dict[str, Scale]) -> None:
         self.likelihood, self.scales = likelihood, scales
-        #: The last error of a model that refused the parameters.
+        #: The message from the last time that the model refused some parameter values.
         self.refusal = ""
         self._quiet = dataclasses.replace(likelihood._budget, progress=False)
 
@@ -53,7 +53,7 @@ class Surface:
             ) from None
 
     def job(self, what: str, searches: int) -> Job:
-        """How long it takes is not known beforehand, so the bar counts likelihoods against a typical number."""
+        """The running time is unknown, so the progress bar counts likelihood evaluations against a typical number."""
         return Job(self.likelihood._budget, what, Cost(searches * 20 * len(self.scales) ** 2, 0, 0))
 
     def objective(self, job: Job) -> Objective:
@@ -97,7 +97,7 @@ class Surface:
         )
 
     def _ridges(self, objective: Objective, optimum: Optimum) -> dict[str, Profile]:
-        """Where the curvature may vanish in some direction, each profile a stride to either side of the top."""
+        """If the curvature may be singular, evaluate each profile a short step to each side of the maximum."""
         inner = np.flatnonzero(~optimum.is_unbounded.any(axis=1))
         if not inner.size or len(self.scales) == 1:
             return {}
@@ -112,7 +112,7 @@ class Surface:
         return ridges
 
     def _ruled_out(self, position: Floats) -> ValueError:
-        """Where the model itself refuses the parameters, that is raised."""
+        """The error for data that have likelihood 0. If the model refuses these parameters, its own error is raised."""
         model = self.likelihood._model_with(self.values(position))
         held = {name: float(value) for name, value in adjustable(model).items() if name not in self.scales}
         reason = f"for any {in_words(list(self.scales))} that was tried"

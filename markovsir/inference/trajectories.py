@@ -1,4 +1,4 @@
-"""Runs whose whole state is known in every row. What lies between two rows is the business of a subclass."""
+"""Runs whose whole state is known in every row. Subclasses give the likelihood of what happens between rows."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -40,7 +40,10 @@ class Rows:
         self.earlier = self.later - 1
 
     def moves(self, before: Ints, after: Ints) -> Ints:
-        """For each pair of states, which of the chain's moves joins them. It is -1 for no change, and -2 for others."""
+        """For each pair of states, the index of the transition that joins them.
+
+        It is -1 if the states are equal, and -2 if no single transition joins them.
+        """
         change = self.chain.with_rest(after) - self.chain.with_rest(before)
         people = np.abs(change).sum(axis=0)
         found = np.where(people == 0, -1, -2)
@@ -52,7 +55,7 @@ class Rows:
         """Whether the rows look as if they were written at each event."""
         moves = self.moves(self.states[:, self.earlier], self.states[:, self.later])
         changes, is_single = self.later[moves != -1], moves[moves != -1] >= 0
-        # Two rows cannot show that their times were not chosen.
+        # With only two rows, there is no evidence that the times are those of events.
         if self.later.size < 2 or not recording.are_events(
             self.epidemic, self.times, changes, is_single, is_whole=True
         ):
@@ -63,7 +66,7 @@ class Rows:
         return all(recording.shared_times(times, first, last) is None for times in (self.times, since_start))
 
     def may_be_visits(self) -> bool:
-        """Whether they are so few, and their times so round, that they could be counts even if they look like a log."""
+        """Whether the rows are few and at whole-number intervals, so that they may be counts and not a log."""
         gaps = self.times[self.later] - self.times[self.earlier]
         return bool(gaps.size < _FEW_ROWS and np.all((gaps > 0) & (gaps == np.floor(gaps))))
 
@@ -77,7 +80,7 @@ class Rows:
 
 class Trajectories(ObservedData):
     def __init__(self, model: Model[Any], rows: Rows, outcomes: Ints) -> None:
-        """Each outcome is a row."""
+        """`outcomes` holds the indices of the rows that add a factor to the likelihood."""
         super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))
         self.rows = rows
         for doubt in rows.table.doubts:
@@ -126,7 +129,7 @@ class Trajectories(ObservedData):
 
 
 def read(model: Model[Any], source: RunSource, columns: Columns) -> RunTable:
-    """As `validate` does, but with a word on new cases, which people often bring to a fit."""
+    """Read runs as `validate` does. The error for missing counts adds that new cases cannot be fitted."""
     return as_runs(source, vocabulary_of(model), columns, hint=" New cases cannot be fitted as counts.")
 
 

@@ -26,14 +26,14 @@ _MOST_MEMBERS = 10**6
 
 
 def spelled(value: Any) -> str:
-    """Of a parameter or an argument. 0.1 and "1/10" are spelled alike, and so are a range and its list."""
+    """The canonical text of a parameter or argument. 0.1 and "1/10" get the same text, as do a range and its list."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     try:
         return _number(as_typed(checks.real("a value", value)))
     except InvalidModel:
         pass
-    if isinstance(value, str):  # Text that looks like another value is quoted, as it does not mean that.
+    if isinstance(value, str):  # Quote text that could be mistaken for a number or another value.
         return value if _NAME.fullmatch(value) else json.dumps(value, ensure_ascii=False)
     if isinstance(value, Mapping):
         return f"{{{', '.join(sorted(f'{spelled(k)}: {spelled(v)}' for k, v in value.items()))}}}"
@@ -56,7 +56,7 @@ def _number(value: Fraction) -> str:
 
 
 def _distribution(value: Any) -> str:
-    """One of SciPy's own by its name, and any other by its chances."""
+    """The text of a distribution: a SciPy distribution by its name, and any other by its probabilities."""
     import scipy.stats
 
     family: Any = getattr(value, "dist", value)
@@ -68,7 +68,7 @@ def _distribution(value: Any) -> str:
 
 
 def cells_of(result: Result, arithmetic: Arithmetic) -> dict[str, str]:
-    """With the digits that give each number back to the last bit. What is missing is empty."""
+    """A result's cells, with enough digits to read each number back exactly. A missing value is an empty cell."""
 
     def cell(value: Any) -> str:
         if value is None or (isinstance(value, float) and math.isnan(value)):

@@ -13,13 +13,13 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.running import cancellation
 from markovsir.sweeps.tasks import Result, Task
 
-#: So many points are handed over ahead. All of a large grid would swamp a scheduler, and be slow to cancel.
+#: The most points that are submitted at once. A whole large grid would overload a scheduler, and be slow to cancel.
 _AHEAD = 1000
 _TICK_SECONDS = 0.2
 
 
 def checked(executor: Any) -> Executor:
-    """A Dask client stands for its own executor."""
+    """Check the user's executor. A Dask client is replaced by its executor."""
     if hasattr(type(executor), "get_executor"):
         executor = executor.get_executor()
     if isinstance(executor, type) or not hasattr(executor, "submit"):
@@ -31,7 +31,7 @@ def checked(executor: Any) -> Executor:
 
 
 def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, list[Result]], None, None]:
-    """Give the points that have finished, several times a second. Closing this cancels the rest."""
+    """Yield the results of finished points, several times a second. Closing the generator cancels the rest."""
     waiting, over = list(reversed(tasks)), _SweepEnded()
     # Dask blames every point that a worker held when it died. Each of those is tried once more, by itself.
     suspects: list[int] = []
@@ -69,13 +69,13 @@ def solve(tasks: dict[int, Task], executor: Executor) -> Generator[dict[int, lis
 
 
 def _cancel(futures: list[Future[list[Result]]]) -> None:
-    for future in reversed(futures):  # From the last, so that none starts in the place of another.
+    for future in reversed(futures):  # Cancel the last first, so that no waiting point starts meanwhile.
         with suppress(Exception):  # A client that has lost its scheduler cannot cancel.
             future.cancel()
 
 
 def solve_point(task: Task, over: Event) -> list[Result]:
-    """On one thread, since an executor has as many workers as it means to use cores."""
+    """Solve a point on one thread, since the executor already has a worker for each core that it should use."""
     watching = cancellation.set(over)
     try:
         return task.solve(threads=1)
@@ -84,7 +84,10 @@ def solve_point(task: Task, over: Event) -> list[Result]:
 
 
 class _SweepEnded(Event):
-    """Set when a sweep ends. In another process it is never set, and its name keeps Dask from mixing sweeps."""
+    """An event that is set when a sweep ends.
+
+    A copy in another process is never set. The unique name stops Dask from confusing the tasks of two sweeps.
+    """
 
     def __init__(self, name: str | None = None) -> None:
         super().__init__()
@@ -95,12 +98,12 @@ class _SweepEnded(Event):
 
 
 def _lost_its_worker(future: Future[list[Result]]) -> bool:
-    """Dask is optional, so its error is known by name."""
+    """Whether Dask raised KilledWorker. Dask is optional, so the error is recognised by its name."""
     return not future.cancelled() and type(future.exception()).__name__ == "KilledWorker"
 
 
 def _results(future: Future[list[Result]], task: Task) -> list[Result]:
-    """A failure of the executor itself is not the point's, so it ends the sweep."""
+    """The results of a finished point. A failure of the executor itself ends the whole sweep."""
     if future.cancelled():
         raise _broken("cancelled a point, as one does that is shut down or has lost its scheduler")
     if isinstance(error := future.exception(), BrokenExecutor):

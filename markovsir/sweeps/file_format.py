@@ -40,7 +40,7 @@ def row(columns: list[str], cells: dict[str, str], definition: dict[str, Any]) -
 
 
 def _json(value: Any) -> str:
-    """In ASCII, which every encoding keeps, and with no semicolon for `harmless` to change."""
+    """JSON in ASCII, which every encoding preserves. Semicolons are escaped, so that `harmless` leaves it unchanged."""
     return json.dumps(value, separators=(",", ":")).replace(";", r"\u003b")
 
 
@@ -72,7 +72,7 @@ class Reader:
         self.columns, self._delimiter = self._header()
 
     def rows(self) -> Iterator[Row]:
-        """All that are whole. Only the last line may have been cut."""
+        """Yield the complete rows. Only the last line may be incomplete."""
         for number, line in self._lines[1:]:
             if not line.endswith("\n") and line.count('"') % 2:
                 return
@@ -91,7 +91,10 @@ class Reader:
                 )
 
     def has_columns(self, columns: list[str]) -> bool:
-        """In any order. Letters beyond ASCII may have been through another encoding."""
+        """Whether the file has these columns, in any order.
+
+        Non-ASCII letters are ignored, as re-encoding may change them.
+        """
 
         def plain(names: Iterable[str]) -> list[str]:
             return sorted(re.sub(r"[^ -~]|[?']", "", harmless(name)) for name in names if name)
@@ -127,7 +130,10 @@ class Reader:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    """An exact fraction can be longer than the module's limit on a cell, which is global."""
+    """Split a CSV line.
+
+    The csv module's global limit on a cell is raised meanwhile, as an exact fraction can exceed it.
+    """
     limit = csv.field_size_limit(max(csv.field_size_limit(), len(line)))
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

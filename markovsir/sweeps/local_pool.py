@@ -18,11 +18,11 @@ from markovsir.runtime.kernels import threads
 from markovsir.sweeps.tasks import Result, Task
 from markovsir.sweeps.worker import Answer, Worker, WorkerDied, import_path
 
-#: Allowed for a point until more is known: Python, its libraries and a small solve.
+#: The memory assumed for a point until it is measured: Python, its libraries and a small solve.
 _WORKER_BYTES = 250e6
 #: The allocator keeps much of what a large point has freed. A worker that holds more than this is replaced.
 _LARGEST_IDLE_BYTES = 500e6
-#: With less of the machine's memory available than this, other programs have taken what was counted on.
+#: If less than this share of the machine's memory is available, the pool shrinks to one running point.
 _SCARCE = 0.05
 _TICK_SECONDS = 0.05
 
@@ -38,7 +38,7 @@ def close_idle_workers() -> None:
 
 
 def solve(tasks: dict[int, Task], max_memory: float) -> Generator[dict[int, list[Result]], None, None]:
-    """Give the points that have finished, several times a second. Closing this stops the rest.
+    """Yield the results of finished points, several times a second. Closing the generator stops the rest.
 
     At the end, each warning that the workers met is issued once.
     """
@@ -73,7 +73,7 @@ class _LocalPool:
         #: The memory to allow for the points that were stopped.
         self._needs: dict[int, float] = {}
         self._died_once: set[int] = set()
-        #: The oldest first.
+        #: The running points, with the oldest first.
         self._running: list[_Run] = []
         self._waiters = ThreadPoolExecutor(cores, "markovsir-sweep")
         self._measured_at, self._is_scarce = 0.0, False
@@ -141,7 +141,7 @@ class _LocalPool:
             close_idle_workers()
 
     def _next_that_fits(self) -> int | None:
-        """Anything fits alone, as far as its own solver allows."""
+        """The next point for which there is enough memory. If nothing is running, any point may start."""
         room = float("inf")
         if self._running:
             taken = sum(max(run.memory, self._need(run.index)) for run in self._running)

@@ -17,12 +17,13 @@ from markovsir.sweeps.canonical_text import cells_of, result_of
 from markovsir.sweeps.plan import Key, Plan
 from markovsir.sweeps.tasks import Result
 
-#: A row goes to the system at once, which survives the process. It is forced onto the disk at most this often.
+#: Each row is written to the operating system at once, so it survives if the process dies. The file is synced
+#: to disk at most this often.
 _SYNC_SECONDS = 1.0
 
 
 class Output:
-    """Making one only reads. As a context it holds the file for this sweep alone, and can save."""
+    """A sweep's file. The constructor only reads it. As a context manager, it locks the file and can save rows."""
 
     def __init__(self, path: Any, plan: Plan) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
@@ -66,7 +67,8 @@ class Output:
             self._retried -= rows.keys()
             rows = {key: cells for key, cells in rows.items() if self._rows.get(key) != cells}
             if self._rows.keys() & rows.keys():
-                # A failure is replaced. The others will be too, so all go now, and the file is rewritten once.
+                # A failed row is being replaced. Drop all rows that wait for a retry now, so that the file is
+                # rewritten only once.
                 self._rows = {
                     key: cells for key, cells in self._rows.items() if key not in self._retried
                 } | rows
@@ -84,7 +86,7 @@ class Output:
         return b"".join(file_format.row(self._columns, cells, self._definition) for cells in rows.values())
 
     def _read(self) -> bytes:
-        """Take in the file's rows, or refuse it."""
+        """Load the file's rows and return its bytes. Refuse a file that belongs to another sweep."""
         with self._naming("read"):
             if self._path.exists() and not self._path.is_file():
                 raise OSError(errno.EINVAL, "It is a folder or a device, not a file")
@@ -118,10 +120,10 @@ class Output:
         return content
 
     def _take_over(self) -> None:
-        """Bring the file into the form in which it is written, with every known row and no cut line."""
+        """Restore the file to its standard form, with every known row and no incomplete line."""
         content = self._read()
         whole = self._header + self._lines(self._rows)
-        self._open()  # A file that is read-only is not replaced either.
+        self._open()  # This fails for a read-only file, which must not be replaced either.
         assert self._file is not None
         if whole.startswith(content):
             self._append(whole[len(content) :])
@@ -131,7 +133,10 @@ class Output:
             self._replace(whole)
 
     def _is_as_left(self) -> bool:
-        """A spreadsheet that saves, or a user who deletes, does not ask for the lock."""
+        """Whether the file is as this sweep left it.
+
+        A spreadsheet or a user can replace or delete it despite the lock.
+        """
         assert self._file is not None
         with suppress(FileNotFoundError):
             found = self._path.stat()
@@ -161,7 +166,7 @@ class Output:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            self._close()  # Windows replaces no open file.
+            self._close()  # Windows cannot replace an open file.
             draft.replace(self._path)
         finally:
             draft.unlink(missing_ok=True)
@@ -180,7 +185,7 @@ class Output:
 
     @contextmanager
     def _lock(self) -> Iterator[None]:
-        """The system releases it when this process ends, however it does."""
+        """Lock the file. The operating system releases the lock when this process ends in any way."""
         from filelock import FileLock, Timeout
 
         if not self._path.parent.is_dir():
@@ -195,7 +200,7 @@ class Output:
         try:
             yield
         finally:
-            with suppress(OSError):  # Windows refuses, and there the release removes it.
+            with suppress(OSError):  # This fails on Windows, where `release` removes the file.
                 os.unlink(lock.lock_file)
             lock.release()
 

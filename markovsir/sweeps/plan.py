@@ -18,7 +18,7 @@ from markovsir.sweeps.canonical_text import spelled
 from markovsir.sweeps.questions import SweptQuestion
 from markovsir.sweeps.tasks import Task, labels
 
-#: A row's labels, spelled.
+#: The labels of a row, as canonical text.
 Key: TypeAlias = tuple[str, ...]
 
 _MOST_ROWS = 10**6
@@ -43,7 +43,7 @@ class Plan:
 
     def __init__(self, model: Model[Any], question: str, over: Any, given: dict[str, Any]) -> None:
         check_model(model)
-        self._model = model = model.replace()  # Without the chain that it may have cached.
+        self._model = model = model.replace()  # A fresh copy has no cached chain to send to the workers.
         self._question = SweptQuestion(model, question, given)
         self.budget = self._question.budget
 
@@ -75,7 +75,7 @@ class Plan:
         self.points = list(points.values())
 
     def definition(self) -> dict[str, Any]:
-        """All that the rows share and that can change a result. A row names its own time and compartment."""
+        """Everything that the rows share and that can change a result. Each row has its own time and compartment."""
         fixed = arguments_of(self._model)
         if isinstance(self._model, Compartmental):  # Its parameters and initial counts are swept by name.
             fixed |= {name: self._unswept(fixed[name] or {}) for name in ("parameters", "initial")}
@@ -90,7 +90,7 @@ class Plan:
         }
 
     def defaults(self) -> dict[str, str]:
-        """Of the model's parameters. A file from before one was added does not name it."""
+        """The defaults of the model's parameters. A file that is older than a parameter does not list it."""
         defaults = {f.name: f.default for f in fields_of(self._model) if f.default is not dataclasses.MISSING}
         return _all_spelled(self._unswept(defaults))
 
@@ -136,7 +136,7 @@ def _listed(what: str, values: Any) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """Of Python's own type, and fit to be read twice."""
+    """Turn a NumPy scalar into a Python one, and an iterator into a tuple that can be read twice."""
     if isinstance(value, np.generic):
         return value.item()
     return tuple(islice(value, _MOST_ROWS + 1)) if hasattr(value, "__next__") else value

@@ -52,12 +52,15 @@ class SweptQuestion:
 
     @cached_property
     def budget(self) -> Budget:
-        """Which methods there are can differ from point to point, so each checks that for itself."""
+        """The shared options, without `method`.
+
+        The valid methods can differ between points, so each point checks that.
+        """
         names = self.given.keys() & Options.__annotations__.keys() - {"method"}
         return Budget.of(cast(Options, {name: self.given[name] for name in names}))
 
     def arguments(self, swept: list[str]) -> dict[str, Any]:
-        """Those that all points share, with the question's own defaults filled in."""
+        """The arguments that all points share, with the question's defaults filled in."""
         arguments = {name: value for name, value in self.given.items() if value is not None}
         if twice := [name for name in swept if name in arguments]:
             raise InvalidModel(f"{twice[0]} is given both in over and as an argument. Give it once.")
@@ -87,7 +90,7 @@ class SweptQuestion:
         if self.given.get("times") is None:
             raise InvalidModel("transient needs times, as in times=[1, 2, 3].")
         times = np.array(self.given["times"], object)
-        checks.times(np.zeros(times.shape))  # For its shape.
+        checks.times(np.zeros(times.shape))  # This checks only the shape.
         return [
             math.inf if time == math.inf else checks.non_negative("times", time, symbols=True)
             for time in times.flat

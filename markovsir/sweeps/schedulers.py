@@ -44,6 +44,6 @@ def connected(address: str, seconds: float = 10) -> Iterator[Executor]:
 async def _kind_at(address: str) -> str:
     import distributed
 
-    dask: Any = distributed  # Little of it is annotated.
+    dask: Any = distributed  # Most of the package has no type annotations.
     async with dask.rpc(address, connection_args=dask.Security().get_connection_args("client")) as server:
         return str((await server.identity())["type"])

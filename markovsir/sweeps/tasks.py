@@ -33,7 +33,10 @@ class Result(NamedTuple):
 
     @property
     def is_final(self) -> bool:
-        """Any failure but a senseless question may go away with higher limits, or on another machine."""
+        """Whether the point needs no retry.
+
+        Any failure but InvalidModel may go away with higher limits or another machine.
+        """
         return self.error is None or self.error.startswith(InvalidModel.__name__)
 
 
@@ -83,7 +86,7 @@ def _summary(law: Any) -> Result:
 
 
 def _summary_of_time(law: PassageLaw[Any]) -> Result:
-    """Its cdf can cost a hundred times more than its moments, so the bound is that of the solve for those."""
+    """Summarise a time. Its cdf can cost a hundred times more than its moments, so the bound comes from their solve."""
     try:
         with suppress(Overflows):
             law.var()  # Most solvers find the lower moments on the way.

@@ -18,10 +18,11 @@ from typing import IO, Any, NamedTuple, NoReturn, cast
 
 from markovsir.sweeps.tasks import Result, Task
 
-#: A worker that is given nothing for so long leaves.
+#: A worker exits after this many seconds without a task.
 _IDLE_SECONDS = 60
 
-#: Ctrl-C is for the parent to act on. The arguments are its `sys.path`, so that both import the same code.
+#: The worker ignores Ctrl-C, which the parent handles. Its arguments are the parent's `sys.path`, so that both
+#: import the same code.
 _PROGRAM = (
     "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
     "from markovsir.sweeps.worker import serve; serve()"
@@ -41,7 +42,7 @@ class Answer(NamedTuple):
 
 
 class Worker:
-    """It solves one point at a time, and leaves when its parent does."""
+    """A process that solves one point at a time, and exits when its parent does."""
 
     def __init__(self) -> None:
         self.path = import_path()
@@ -53,18 +54,18 @@ class Worker:
             cwd=sys.prefix if os.name == "nt" else None,  # Windows deletes no folder that a process is in.
         )
         self._requests, self._replies = cast(list[IO[bytes]], [self._process.stdin, self._process.stdout])
-        #: Of Python itself, once it has started. On Windows the process above may be only a launcher.
+        #: The process id of the interpreter, once it has started. On Windows, `_process` may be only a launcher.
         self._pid: int | None = None
         self._busy_at = math.inf
 
     @property
     def is_ready(self) -> bool:
-        """Whether it is alive, and not about to leave."""
+        """Whether the process is alive, and not about to exit for being idle."""
         return self._process.poll() is None and time.monotonic() < self._busy_at + _IDLE_SECONDS - 5
 
     def solve(self, task: Task, threads: int) -> Answer:
         """Wait for the answer. `kill`, from another thread, ends the wait."""
-        # Unlike pickle, it can send a distribution or a model whose class a notebook has defined.
+        # Unlike pickle, cloudpickle can send a distribution or a model whose class was defined in a notebook.
         import cloudpickle  # type: ignore[import-untyped]
 
         try:
@@ -92,7 +93,7 @@ class Worker:
         self._process.kill()
 
     def close(self) -> None:
-        """Once nobody waits in `solve`."""
+        """End the process and close its pipes. Call this only when no thread is waiting in `solve`."""
         self.kill()
         self._process.wait()
         for pipe in self._requests, self._replies:
@@ -100,7 +101,7 @@ class Worker:
                 pipe.close()
 
     def _greeted(self) -> int:
-        """A site's start-up code may have printed something first."""
+        """Read the worker's process id, skipping anything that Python's start-up code printed before it."""
         for line in self._replies:
             if line.startswith(_GREETING):
                 return int(line.removeprefix(_GREETING))
@@ -109,7 +110,7 @@ class Worker:
     def _death(self) -> Exception:
         self.kill()
         status = self._process.wait()
-        if self._pid is None and status == 1:  # Python's own, after a traceback.
+        if self._pid is None and status == 1:  # Python exits with 1 after an uncaught exception.
             return ChildProcessError(
                 f"A worker could not start with {sys.executable!r}; its own message is on standard error. "
                 "Try executor=concurrent.futures.ThreadPoolExecutor(), which needs no new process."
@@ -125,7 +126,7 @@ def import_path() -> list[str]:
 
 
 def serve() -> NoReturn:
-    """The worker's side. It takes the pipes for itself, so that nothing else can read or print there."""
+    """The worker's main loop. It redirects standard input and output, so that no other code can use the pipes."""
     requests, replies = open(os.dup(0), "rb"), open(os.dup(1), "wb")  # noqa: SIM115
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
@@ -141,7 +142,7 @@ def serve() -> NoReturn:
 
 
 def _listen(requests: IO[bytes], inbox: SimpleQueue[bytes]) -> NoReturn:
-    """The pipe closes when the parent ends, however it does. A solve must not go on after that."""
+    """Queue the requests. The pipe closes when the parent ends in any way, and the worker then exits at once."""
     try:
         while True:
             inbox.put(pickle.load(requests))
@@ -160,7 +161,7 @@ def _answer(request: bytes) -> Answer | Exception:
 
 
 def _built_in(category: type[Warning]) -> type[Warning]:
-    """The nearest kind that the parent surely has."""
+    """The nearest built-in base class of a warning, which the parent can surely unpickle."""
     return next(kind for kind in category.__mro__ if kind.__module__ == "builtins")
 
 

@@ -1,4 +1,4 @@
-"""Holding a simulator against the exact laws."""
+"""Testing a simulator's runs against a model's exact distributions."""
 
 from markovsir.validation.report import ValidationReport
 from markovsir.validation.verdict import validate

@@ -11,7 +11,7 @@ def totals(kinds: Ints, amounts: Numbers, size: int = 0) -> Floats:
 
 
 def distinct(*columns: Ints) -> tuple[Ints, Ints]:
-    """A number for each distinct row of these columns of counts, and a row that has each number."""
+    """Number the distinct rows of these columns. Return each row's number, and one example row for each number."""
     import pandas as pd
 
     keys, size = np.zeros(columns[0].size, np.int64), 1

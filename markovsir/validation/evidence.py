@@ -1,4 +1,4 @@
-"""What every part of the data can be asked about a hypothesis."""
+"""The interface through which each part of the data is tested against a hypothesis."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ from markovsir.validation.hypothesis import Hypothesis, Unanswered
 
 T = TypeVar("T")
 
-#: In a log-likelihood or a divisor, a smaller chance or rate counts as this.
+#: In a logarithm or a divisor, a probability or rate below this is replaced by it.
 LEAST_CHANCE = 1e-300
 
 
@@ -20,14 +20,15 @@ class Finding(NamedTuple):
     data: str
     test: str
     pvalue: float
-    #: Its part of alpha. The parts add up to 1, so the tests may depend on each other in any way.
+    #: The test's share of alpha. The shares add up to 1, so by Bonferroni's inequality the tests need not be
+    #: independent.
     share: float
     #: What was seen, beside what was expected.
     detail: str
 
 
 class CdfComparison(NamedTuple):
-    """A sample's distribution function beside the law's, for a plot."""
+    """A sample's distribution function beside the exact one, for a plot."""
 
     name: str
     points: Floats
@@ -40,13 +41,13 @@ class CdfComparison(NamedTuple):
 
 
 class Evidence:
-    """A method raises `Unanswered` where the hypothesis has no law for these data."""
+    """One part of the data. Its methods raise `Unanswered` if the hypothesis gives no distribution for it."""
 
     #: The kind of data, as the report names it. Each kind has an equal part of alpha.
     data: str
 
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
-        """Their shares add up to 1."""
+        """The results of the tests on these data. Their shares add up to 1."""
         return []
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
@@ -54,23 +55,23 @@ class Evidence:
         return []
 
     def loglik(self, hypothesis: Hypothesis) -> float:
-        """Up to a term that is the same for all hypotheses."""
+        """The log-likelihood, up to a term that is the same for all hypotheses."""
         raise Unanswered
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         raise Unanswered
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
-        """The factors on a parameter, below and above 1, that would fail four times in five."""
+        """The factors on a parameter, below and above 1, that a test at this level detects with probability 0.8."""
         raise Unanswered
 
     def roughly_detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> float:
-        """The logarithm of the upper of those, as far as it can be had without further solves."""
+        """An estimate of the logarithm of the upper `detectable` factor that needs no further solves."""
         return math.log(self.detectable(hypothesis, parameter, level)[1])
 
 
 def answers(evidence: Iterable[Evidence], ask: Callable[[Evidence], T]) -> dict[Evidence, T]:
-    """Of those parts that have one."""
+    """Call `ask` on each part of the evidence, and leave out the parts that raise `Unanswered`."""
     found = {}
     for each in evidence:
         with suppress(Unanswered):
@@ -79,17 +80,17 @@ def answers(evidence: Iterable[Evidence], ask: Callable[[Evidence], T]) -> dict[
 
 
 def shared(findings: Sequence[Finding], share: float) -> list[Finding]:
-    """With their shares scaled to add up to this one."""
+    """The findings, with their shares rescaled to add up to `share`."""
     total = sum(finding.share for finding in findings)
     return [finding._replace(share=finding.share * share / total) for finding in findings]
 
 
 def overall(findings: Iterable[Finding]) -> float:
-    """The least alpha at which one of them fails, by the weighted Bonferroni inequality."""
+    """The smallest alpha at which one of the tests fails, by the weighted Bonferroni inequality."""
     return min([1.0, *(finding.pvalue / finding.share for finding in findings)])
 
 
 def beside(seen: float, most: float, expected: float) -> str:
-    """Such as "120, where 96.5 are expected"."""
+    """An observed count beside the expected one, such as "120, where 96.5 are expected"."""
     count = f"{seen:,.0f}" if seen == most else f"{seen:,.0f} to {most:,.0f}"
     return f"{count}, where {f'{expected:,.0f}' if expected >= 1000 else f'{expected:.3g}'} are expected"

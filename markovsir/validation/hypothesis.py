@@ -1,4 +1,4 @@
-"""An account of where the data came from: a model, and what was done to its runs afterwards."""
+"""A hypothesis about the source of the data: a model, and any faults in how its runs were recorded."""
 
 import dataclasses
 import math
@@ -37,9 +37,9 @@ from markovsir.validation.aggregation import totals
 
 T = TypeVar("T")
 
-#: The relative change of a parameter over which a score is differenced.
+#: The relative change of a parameter in the finite difference that gives a score.
 _PERTURBATION = 1e-3
-#: No law over time is solved faster in a chain with stages.
+#: An upper limit on the speed at which a distribution over time is solved for a chain with stages.
 _STATES_PER_SECOND = 200_000
 
 
@@ -48,7 +48,7 @@ class Statistic(NamedTuple):
 
     name: str
     time: float | None = None
-    #: All the times that are looked at, since one pass solves for them all.
+    #: All the times that are tested. One solve gives the distributions at all of them.
     times: tuple[float, ...] = ()
 
     def __str__(self) -> str:
@@ -59,18 +59,18 @@ FINAL_SIZE, DURATION, PEAK = Statistic("final size"), Statistic("duration"), Sta
 
 
 class Chances(NamedTuple):
-    #: Of the cells that the edges make: up to the first, from there up to the second, ..., above the last.
+    #: The probability of each cell: up to the first edge, from there up to the second, ..., and above the last.
     cells: Floats
-    #: A bound on the error in any sum of them.
+    #: A bound on the error in any sum of these probabilities.
     error: float
 
 
 class Unanswered(Exception):
-    """A hypothesis has no law for some data."""
+    """The hypothesis gives no distribution for some data."""
 
 
 class Unaffordable(Unanswered):
-    """It has one, which would cost too much to solve for."""
+    """The distribution exists, but solving for it would pass the limits."""
 
 
 @contextmanager
@@ -86,17 +86,17 @@ def answering() -> Iterator[None]:
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
     model: Model[Any]
-    #: For each solve.
+    #: The limits on each solve.
     limits: Limits
-    #: So many cases are left out of the final size.
+    #: The number of cases that are left out of the final size.
     uncounted: int = 0
-    #: And so many steps out of the duration.
+    #: The number of steps that are left out of the duration.
     uncounted_steps: int = 0
     #: A run is dropped unless this statistic is at least this large.
     kept: tuple[Statistic, float] | None = None
-    #: Where some of the others are kept all the same, the share of the runs that has each smaller final size.
+    #: If some runs below that threshold are kept anyway, the share of all runs that has each smaller final size.
     others: Floats | None = None
-    #: What is recorded for a time is the state after the next event.
+    #: Whether the state recorded for a time is the state after the next event.
     is_late: bool = False
     #: What the columns count, if that is not the model's own compartments.
     groups: Groups | None = None
@@ -108,7 +108,7 @@ class Hypothesis:
 
     @cached_property
     def observed(self) -> Model[Any]:
-        """The model, with the groups that the columns count for its compartments."""
+        """The model, with its compartments regrouped to match the columns of the data."""
         if not self.groups:
             return self.model
         if self.has_fixed_period or (model := with_compartments(self.model, self.groups)) is None:
@@ -121,7 +121,7 @@ class Hypothesis:
 
     @property
     def step(self) -> float:
-        """Of the model's time. It is 0 where that is continuous."""
+        """The model's time step, or 0 in continuous time."""
         return float(step_of(self.model)) if clock_of(self.model) else 0.0
 
     @property
@@ -130,7 +130,7 @@ class Hypothesis:
 
     @property
     def has_own_moves(self) -> bool:
-        """Whether each run's moves are those of `epidemic`."""
+        """Whether the recorded runs follow the transitions of `epidemic`, so that they can be tested one by one."""
         return not (self.kept or self.is_late or self.has_fixed_period)
 
     @property
@@ -139,7 +139,7 @@ class Hypothesis:
 
     @cached_property
     def parameters(self) -> dict[str, float]:
-        """The rates and chances that a simulator could have slightly wrong."""
+        """The rates and probabilities that a simulator could have slightly wrong."""
         return {name: float(value) for name, value in adjustable(self.model).items() if value}
 
     @cached_property
@@ -166,13 +166,13 @@ class Hypothesis:
 
     @cached_property
     def density_bound(self) -> float:
-        """Far above the density of the time of a run's first event, or of its last."""
+        """A generous upper bound on the density of the time of a run's first or last event."""
         return 100 * max(
             max(self.cases_at_start, 1) / self.time_scale, *map(abs, self.parameters.values()), 0
         )
 
     def duration(self) -> Any:
-        # With nothing to drop, a walk in steps would go on until its last mass underflows.
+        # Without a tolerance, a solve in discrete time would continue until the remaining probability underflows.
         tol = DEFAULT_TOL if self.step else None
         return self.once(DURATION, lambda: self._solvable().duration(tol=tol, **self.limits))
 
@@ -180,7 +180,7 @@ class Hypothesis:
         return dataclasses.replace(self, **changes)
 
     def with_time_share(self, share: float) -> "Hypothesis":
-        """With only this share of the time for each solve."""
+        """The same hypothesis, with only this share of `max_minutes` for each solve."""
         return self.but(limits=self.limits | {"max_minutes": share * cast(float, self.limits["max_minutes"])})
 
     def scaled(self, factors: dict[str, float]) -> "Hypothesis":
@@ -188,12 +188,15 @@ class Hypothesis:
         return self.but(model=self.model.replace(**changes))
 
     def perturbed(self, parameter: str) -> tuple["Hypothesis", float]:
-        """With the parameter a little lower, since a chance of 1 cannot rise, and the change in its log."""
+        """The hypothesis with a parameter slightly lower, and the change in its logarithm.
+
+        The parameter is lowered because a probability of 1 cannot be raised.
+        """
         lower = self.once(("perturbed", parameter), lambda: self.scaled({parameter: 1 - _PERTURBATION}))
         return lower, math.log1p(-_PERTURBATION)
 
     def once(self, key: Hashable, solve: Callable[[], T]) -> T:
-        """Remember an answer, or that there is none."""
+        """Call `solve` only once for each key, and cache its result or its `Unanswered` error."""
         if key not in self._known:
             try:
                 with answering():
@@ -222,7 +225,7 @@ class Hypothesis:
         return Chances(totals(cells, probabilities, edges.size + 1), error)
 
     def impossible(self, statistic: Statistic, counts: Ints) -> Ints:
-        """Those of the counts that no run can have, as opposed to those too rare for a float."""
+        """The counts that have probability exactly 0, and not merely a probability that underflows in floats."""
         if self.kept or (self.is_late and statistic.time is not None):
             if statistic != FINAL_SIZE:
                 return counts[:0]
@@ -230,7 +233,7 @@ class Hypothesis:
         true = counts + self._uncounted(statistic)
         try:
             law = self.law(statistic)
-        except Unaffordable:  # Some counts need no law to be ruled out.
+        except Unaffordable:  # Some counts can be ruled out without a solve.
             fewest = self.cases_at_start if statistic == FINAL_SIZE else 0
             return np.asarray(counts[(true < fewest) | (true > self.model.population)])
         low, high = law.support()
@@ -258,7 +261,8 @@ class Hypothesis:
             raise Unaffordable("A fixed infectious period has no finite chain.")
         chain = self.epidemic.chain
         if isinstance(chain, ReactionChain) and chain.is_full and len(self.epidemic.roles.infected) > 1:
-            # Its solver would find this out only by listing states for some seconds, and for each alternative anew.
+            # The solver would need seconds of listing states to refuse this, and would repeat that for each
+            # alternative.
             size = math.comb(
                 chain.population - getattr(self.model, "recovered", 0) + len(chain.start), len(chain.start)
             )

@@ -1,4 +1,4 @@
-"""A sample's distribution function against the law's."""
+"""The plot of a sample's distribution function against the exact one."""
 
 from typing import TYPE_CHECKING, Literal
 
@@ -12,12 +12,12 @@ from markovsir.validation.evidence import CdfComparison
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The band is as wide as for so many independent points, which is about what the tests amount to.
+#: The band has a Bonferroni correction for at most this many points, which is about the number that is tested.
 _POINTS = 40
 
 
 def misfit(comparison: CdfComparison) -> float:
-    """The largest gap between the two, in standard errors."""
+    """The largest gap between the sample's distribution function and the exact one, in standard errors."""
     _, _, law, surely, possibly, size, _ = comparison
     gaps = np.maximum(surely - law, law - possibly)
     return float(np.max(gaps * size / np.sqrt(size * law * np.abs(1 - law) + 1), initial=0))

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _WIDTH = 100
-#: Showing a report waits for solves that are estimated at no more than this in all.
+#: Displaying a report runs further solves only if their estimated total is at most this many seconds.
 _PATIENCE_SECONDS = 3.0
 
 
@@ -118,7 +118,7 @@ class ValidationReport(Displayed):
     ) -> None:
         super().__init__(hypothesis.model, "validation")
         self._hypothesis, self._observations, self._shares = hypothesis, observations, shares
-        #: The most chance that a correct simulator fails.
+        #: The largest probability that a correct simulator fails.
         self.alpha = alpha
         self.runs = observations.runs
         #: A sentence on each kind of observation that the model cannot give. With any, no test is run.
@@ -259,7 +259,7 @@ class ValidationReport(Displayed):
         return "\n\n".join(self._blocks(is_patient=False))
 
     def _blocks(self, *, is_patient: bool) -> Iterator[str]:
-        """The paragraphs of the text. Nothing is worked out until the verdict and its tests have been given."""
+        """Yield the paragraphs of the text. The verdict and the tests come first, before any further solve."""
         rows = [("data", "test", "p-value", ""), *self._rows()]
         widths = [max(len(row[k]) for row in rows) for k in range(3)]
         table = ["  ".join(map(str.ljust, row, [*widths, 0])).rstrip() for row in rows]
@@ -356,7 +356,10 @@ class ValidationReport(Displayed):
 
     @cached_property
     def _factors(self) -> tuple[float, float]:
-        """Of the one test that is the most sensitive. All together are a little more so."""
+        """The detectable factors, below and above 1, of the most sensitive test.
+
+        All tests together detect a little more.
+        """
         hypothesis = self._hypothesis
         levels = {each: self.alpha * share for each, share in self._shares.items()}
         if (name := hypothesis.transmission) is None:
@@ -369,7 +372,7 @@ class ValidationReport(Displayed):
 
 
 def _outcomes(findings: Sequence[Finding], alpha: float) -> tuple[Outcome, ...]:
-    """The worst finding of each test."""
+    """For each test, the finding with the smallest adjusted p-value."""
     worst: dict[tuple[str, str], Finding] = {}
     for finding in findings:
         adjusted = finding._replace(pvalue=float(finding.pvalue / finding.share))

@@ -1,4 +1,4 @@
-"""From what the user gave to the evidence in it, with a note on each choice that was made."""
+"""Turning the user's data into evidence that can be tested, with a note on each choice that was made."""
 
 import os
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
 
-#: Fewer runs than this may share their first row by chance, where it is not their start.
+#: With fewer runs than this, all may have the same first row by coincidence, although it is not their start.
 _FEW_RUNS = 10
 
 
@@ -48,7 +48,7 @@ class _PeakWithinSize(Evidence):
 
 @dataclass(eq=False)
 class _Contradictions(Evidence):
-    """What no model with these compartments can give."""
+    """Rows that contradict themselves, so that no model with these compartments can produce them."""
 
     sentences: list[str]
 
@@ -83,20 +83,20 @@ class SimulatorOutput:
         columns: Columns,
         rng: np.random.Generator,
     ) -> None:
-        #: With the groups that the columns count.
+        #: The hypothesis, with its compartments regrouped to match the columns if that is needed.
         self.hypothesis = hypothesis
         self.notes: list[str] = []
         #: Where a table came from, which of its columns were used, and the time that was taken for its start.
         self.reading: dict[str, Any] = {}
         self.paths: Paths | None = None
-        #: Whether the runs have lost their order.
+        #: Whether the runs came from a table of frequencies, so that their order is unknown.
         self._is_tally = False
         self.summaries = {name: self._summary(name, values, columns) for name, values in summaries.items()}
-        #: Those that were given by name, and did not merely come with a table.
+        #: The summaries that were given as arguments, and not found in a table.
         self.named = set(summaries)
         self._row_checks: list[Evidence] = []
         self._ends: list[Sample] = []
-        #: What can be tested without a solve.
+        #: The evidence that can be tested without a solve: single events, or single steps.
         self.direct: list[Evidence] = []
         if paths is not None:
             self._take_table(self._read(paths, columns), rng)
@@ -106,7 +106,7 @@ class SimulatorOutput:
 
     @cached_property
     def structure(self) -> list[Evidence]:
-        """What has to be possible before anything else can be asked."""
+        """The evidence that is checked for impossible observations before any statistical test."""
         return [*(each for each in (self.paths, self.times) if each is not None), *self._row_checks]
 
     @cached_property
@@ -122,7 +122,11 @@ class SimulatorOutput:
 
     @cached_property
     def samples(self) -> list[Sample]:
-        """For plots and rivals. Some rivals have a state that the columns do not tell, so events are no use."""
+        """The samples for plots and for alternative hypotheses.
+
+        Some alternatives have a state that the columns do not determine, so they cannot be tested event by
+        event.
+        """
         return list(self._samples(of_paths=True, is_fitted=True))
 
     @property
@@ -213,7 +217,7 @@ class SimulatorOutput:
             self._row_checks.append(_PeakWithinSize(table))
 
     def _take_ends(self, table: RunTable, counts: dict[str, Ints], is_end: Mask) -> None:
-        """The rows at time inf. If only some runs have one, those are no fair sample."""
+        """Use the rows at time inf. If only some runs have such a row, they are a biased sample and are not tested."""
         epidemic, is_last = self.hypothesis.epidemic, is_end & np.append(table.is_first[1:], True)
         counts = {name: column[is_last] for name, column in counts.items()}
         view, is_every_run = View(epidemic, tuple(counts)), is_last.sum() == table.is_first.sum()

@@ -1,4 +1,4 @@
-"""The one public function: every test that some data allow, and one verdict on them."""
+"""`validate`, which runs every test that the data allow and combines them into one verdict."""
 
 import math
 from contextlib import AbstractContextManager
@@ -21,9 +21,9 @@ from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
 from markovsir.validation.report import ValidationReport
 from markovsir.validation.simulator_output import SimulatorOutput
 
-#: For one solve. A law that would take longer is simulated instead.
+#: The default limit on one solve. A distribution that would take longer is simulated instead.
 _MINUTES = 0.25
-#: For all the solves of the final size, the duration or the peak, once every event or step has passed its tests.
+#: The time allowed to solve for the final size, the duration or the peak, after the events or steps have passed.
 _OUTCOME_SECONDS = 2.0
 #: The part of alpha that goes to the search for repeated runs.
 _REPEATS_SHARE = 0.02
@@ -104,7 +104,7 @@ def validate(
     given = {name: values for name, values in given.items() if values is not None}
     if not given and paths is None:
         raise InvalidData("There is nothing to validate. Give final_size, duration, peak or paths.")
-    # A stream of its own, since the runs may well have been simulated with the same seed.
+    # Derive a separate random stream, because the user's runs may have been simulated with the same seed.
     generator = np.random.default_rng(checks.random_generator("rng", rng).integers(2**63, size=4))
     try:
         observations = SimulatorOutput(hypothesis, given, paths, columns, generator)
@@ -138,7 +138,7 @@ def _impossible(evidence: list[Evidence], hypothesis: Hypothesis) -> list[str]:
 def _all_findings(
     observations: SimulatorOutput, alpha: float, rng: np.random.Generator, limits: Limits
 ) -> list[tuple[_Found, float]]:
-    """In parts, each with its share of alpha. Events and steps come first, since their tests need no solve."""
+    """The findings in groups, each with its share of alpha. Events and steps come first, as they need no solve."""
     hypothesis, total = observations.hypothesis, 1 - _REPEATS_SHARE
     found = _findings(observations.tested, observations, hypothesis, rng)
     paths = observations.paths
@@ -156,7 +156,7 @@ def _all_findings(
             "That settles the verdict, so the final sizes, durations and peaks are not tested."
         )
         return [(found, share)]
-    # What is refused for its time is remembered, so that is done on a copy.
+    # A hypothesis caches refusals, so a copy is used for the solves under this shorter limit.
     brief = hypothesis.once("for outcomes", hypothesis.but)
     seconds = 60 * minutes if (minutes := limits.get("max_minutes")) else _OUTCOME_SECONDS
     with _within(seconds):
@@ -176,7 +176,10 @@ def _findings(
     rng: np.random.Generator,
     seconds: float = math.inf,
 ) -> _Found:
-    """A sample whose laws cannot be solved within the limits, or in so many seconds, is held against simulated runs."""
+    """Test the evidence.
+
+    A sample that cannot be solved within the limits or `seconds` is tested against simulated runs.
+    """
     found: _Found = {}
     unsolved: list[Sample] = []
     for each in evidence:

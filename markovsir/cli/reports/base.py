@@ -15,7 +15,7 @@ Facts: TypeAlias = dict[str, Any]
 
 
 class Histogram(NamedTuple):
-    #: Over the labels of the bins, and over their probabilities.
+    #: The headings of the bins' labels and of their probabilities.
     headings: tuple[str, str]
     bins: list[Bin]
 
@@ -29,9 +29,9 @@ class Listing(NamedTuple):
 
 
 class Prose(NamedTuple):
-    """A result's own account of itself, which needs no facts or notes beside it."""
+    """A result's own text, which is shown without further facts or notes."""
 
-    #: Each is shown as soon as it is ready.
+    #: Each paragraph is shown as soon as it is ready.
     paragraphs: Iterable[str]
 
 
@@ -39,7 +39,11 @@ View: TypeAlias = Histogram | Listing | list[Listing] | Prose | None
 
 
 class Report(ABC):
-    """A lazy law's error bound covers the values that it has given so far, so ask for `facts` last."""
+    """A result, prepared for output.
+
+    Call `facts` last. A distribution that is solved on demand has an error bound only for the values given so
+    far.
+    """
 
     result: Any
     #: The file that was written as the result was solved.
@@ -59,7 +63,7 @@ class Report(ABC):
         return False
 
     def headline(self) -> str | None:
-        """For standard error, before a report that takes long to finish."""
+        """A line to print on standard error before a report that takes long to finish."""
         return None
 
     def about(self) -> Facts:
@@ -70,31 +74,31 @@ class Report(ABC):
         """The whole result as one table, for CSV."""
 
     def arrays(self) -> dict[str, Any]:
-        """The same for JSON, which need not be one table."""
+        """The whole result for JSON, where it need not be one table."""
         return self.columns()
 
     @abstractmethod
     def view(self) -> View:
-        """What a person is shown of it."""
+        """The chart, table or text that the default format shows."""
 
     @abstractmethod
     def facts(self) -> Facts:
-        """The single numbers."""
+        """The scalar results, such as the mean and the error bound."""
 
     def summary(self) -> Facts:
-        """Those that a person is shown."""
+        """The facts that the default format shows."""
         return self.facts()
 
     def notes(self) -> list[str]:
-        """What the columns leave out, though the whole result was asked for."""
+        """Sentences on what the columns do not show."""
         return []
 
     def warnings(self) -> list[str]:
-        """For standard error, whatever the format."""
+        """Messages to print on standard error, in every format."""
         return []
 
     def figure(self) -> Any:
-        """None if there is nothing to draw."""
+        """The Matplotlib figure, or None if there is nothing to draw."""
         return self.result.plot().figure
 
 

@@ -14,7 +14,7 @@ from markovsir.numbers.rounding import SMALLEST
 
 @dataclass
 class InDigits(Report):
-    """Its numbers are Decimals, which unlike mpmath's floats know how many digits they have."""
+    """A report whose numbers are Decimals, which unlike mpmath's floats know how many digits they have."""
 
     whole: Report
     digits: int
@@ -54,7 +54,7 @@ class InDigits(Report):
 
 
 def rows_in(digits: int, columns: Columns) -> Columns:
-    """Of a table in which each row has bounds of its own."""
+    """Round a table in which each row has its own error bounds, and widen those bounds to match."""
     columns = dict(_rounded(columns, digits))
     for name, sizes in (("error_bound", [1] * len(columns["mean"])), ("mean_error", columns["mean"])):
         bounds = zip(columns[name], sizes, strict=True)
@@ -65,7 +65,7 @@ def rows_in(digits: int, columns: Columns) -> Columns:
 
 
 def _widened(bound: float, size: Any, digits: int) -> float:
-    """By the rounding to decimals, which is at most half a unit in the last place."""
+    """Widen an error bound by the rounding to decimals, which is at most half a unit in the last place."""
     return math.nextafter(bound + max(float(Decimal(size) * Decimal(f"5e-{digits}")), SMALLEST), math.inf)
 
 

@@ -1,4 +1,4 @@
-"""The reports of laws: of a count, of a time, and of the state at some times."""
+"""The reports of distributions: of a count, of a time, and of the state at some times."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -87,7 +87,7 @@ class StepsReport(Report):
 
     @property
     def _unlisted(self) -> Number:
-        """The chance of a time after the last row. In floats it is 0, as only the error bound holds it."""
+        """The probability of a time after the last row. In floats it is 0, because it is part of the error bound."""
         return self._columns["sf"][-1] if self.times is None else 0
 
 
@@ -159,5 +159,5 @@ def _accuracy(result: Any, of: str) -> Facts:
 
 
 def _as_law(columns: Columns) -> dict[str, Any]:
-    """In JSON, a discrete law's first array is `values`, whether of counts or of times."""
+    """In JSON, a discrete distribution's first array is `values`, whether of counts or of times."""
     return dict(zip(("values", "pmf", "cdf", "sf"), columns.values(), strict=True))

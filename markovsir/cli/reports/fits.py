@@ -20,7 +20,7 @@ _PLOTS_ACROSS = 3
 
 
 def quietly() -> AbstractContextManager[Any]:
-    """The command gives a fit's warnings in its own way."""
+    """Suppress a fit's warnings, which the command prints itself."""
     return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
@@ -35,7 +35,7 @@ class FitReport(Report):
 
     @property
     def model(self) -> Model[Any]:
-        """With the people of the first row, where the rows set them."""
+        """The fitted model, with the initial counts of the data's first row where the data set them."""
         model = self.result.model
         if not self.result._data.sets_people:
             return model.replace(**self._start) if self._start else model
@@ -126,12 +126,12 @@ class FitReport(Report):
 
     @property
     def _model_text(self) -> str:
-        """It has the data's start if it can, and otherwise none."""
+        """The model as text. It shows the initial state of the data if there is one, and otherwise no initial state."""
         return repr(self.model) if self._start or self.result._data.sets_people else self.result._model_text
 
     @cached_property
     def _intervals(self) -> dict[str, list[float]]:
-        """A profile may come on a higher point, so `converged` and `warnings` are read after these."""
+        """The intervals. A profile may find a higher point, so read `converged` and `warnings` after these."""
         names = self.result.estimates if self.has_intervals else ()
         with quietly():
             return {name: list(self.result.interval(name, self.confidence)) for name in names}

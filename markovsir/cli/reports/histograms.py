@@ -1,4 +1,4 @@
-"""A law in few enough bins to fit on one screen."""
+"""A distribution in few enough bins to fit on one screen."""
 
 import itertools
 import math
@@ -13,7 +13,7 @@ from markovsir.cli.number_text import brief
 _MOST_BINS = 14
 #: Neighbouring bins are joined where all such bins together hold no more than this.
 _NEGLIGIBLE = 0.005
-#: A density's equal bins reach to where this much is left on either side.
+#: A density's bins of equal width cover all but this probability in each tail.
 _TAIL = 0.001
 
 
@@ -23,7 +23,10 @@ class Bin(NamedTuple):
 
 
 def of_masses(values: Numbers, masses: Numbers) -> list[Bin]:
-    """As fine as fits. An empty stretch takes one bin, so two modes keep their shapes however far apart."""
+    """The narrowest bins that fit on the screen.
+
+    A nearly empty range takes one bin, so distant modes keep their shapes.
+    """
     heights = masses.astype(float)
     first, last = np.flatnonzero(masses)[[0, -1]]
     for width in map(int, _round_widths(1)):
@@ -57,7 +60,7 @@ def _without_negligible(starts: Ints, masses: Numbers) -> Ints:
 
 
 def _round_widths(least: float) -> Iterator[float]:
-    """..., 1, 2, 5, 10, 20, 50, ..."""
+    """Yield the widths ..., 1, 2, 5, 10, 20, 50, ... that are at least `least`."""
     powers = itertools.count(math.floor(math.log10(least)))
     return (width for power in powers for digit in (1, 2, 5) if (width := digit * 10.0**power) >= least)
 

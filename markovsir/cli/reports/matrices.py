@@ -18,7 +18,7 @@ class MatrixReport(Report):
     source: Model[Any]
     kind: str
     result: Matrix
-    #: The d of Dτ = d.
+    #: The right-hand side d of the duration system Dτ = d.
     constants: Matrix | None
 
     @property
@@ -40,7 +40,7 @@ class MatrixReport(Report):
 
     @cached_property
     def states(self) -> Columns:
-        """One column per coordinate."""
+        """The chain's states, with one column for each coordinate."""
         return dict(zip(self.model.states.names, self.model.states.to_array().T, strict=True))
 
     @cached_property

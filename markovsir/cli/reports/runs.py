@@ -29,6 +29,6 @@ class RunsReport(Report):
 
     def facts(self) -> Facts:
         means = {f"mean_{n}": getattr(self.result, n).mean() for n in ("final_size", "duration", "peak")}
-        # Means up to a cut-off would pass for those of whole epidemics.
+        # If runs were cut off, their means would be mistaken for those of whole epidemics, so none is shown.
         cut_off = int(np.isnan(self.result.duration).sum())
         return {"runs": len(self.result), "seed": self.seed} | ({"cut_off": cut_off} if cut_off else means)

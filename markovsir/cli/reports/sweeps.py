@@ -27,7 +27,7 @@ def _in_full(label: Any) -> str:
 @dataclass
 class SweepReport(Report):
     result: Any
-    #: That of any one point.
+    #: The model at any one point of the grid.
     source: Model[Any]
     question: str
     swept: list[str]
@@ -39,7 +39,7 @@ class SweepReport(Report):
         return f"sweep of {self.question}"
 
     def about(self) -> Facts:
-        """Without what is swept, which has no one value."""
+        """The model and its parameters, without those that are swept."""
         fixed = self._unswept(arguments_of(self.source))
         tables = [name for name in ("initial", "parameters") if fixed.get(name)]
         if self.question == "time-to" and not self._asked:
@@ -88,13 +88,13 @@ class SweepReport(Report):
 
     @property
     def _asked(self) -> dict[str, Any]:
-        """The compartments, or the goal."""
+        """The question's own arguments: its compartments, or its goal."""
         names = epidemic_of(self.source).totals if self.question == "time-to" else ["of"]
         return {name: value for name, value in self.arguments.items() if name in names}
 
     @property
     def _accuracy(self) -> Facts:
-        """The worst of any row."""
+        """The worst accuracy among the rows that were solved."""
         solved = {name: column[self.result["error"].isna()] for name, column in self._columns.items()}
         if not solved["mean"].size:
             return {}
@@ -121,7 +121,7 @@ class SweepReport(Report):
 
     @cached_property
     def _columns(self) -> Columns:
-        """Labels are as in a sweep's file, and what is missing is None."""
+        """The table's columns. Labels are written as in a sweep's file, and a missing value is None."""
         frame = self.result.astype(object).where(self.result.notna(), None)
         columns = {name: frame[name].to_numpy() for name in frame}
         for name in self._labels:

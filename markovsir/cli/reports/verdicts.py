@@ -48,7 +48,7 @@ class VerdictReport(Report):
         return self._warnings
 
     def figure(self) -> Any:
-        """Runs can be tested where no law can be solved, and then the verdict still stands."""
+        """The plot, or None with a warning if no distribution can be solved. The verdict is valid either way."""
         try:
             return super().figure()
         except InvalidModel as error:

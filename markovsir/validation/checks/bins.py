@@ -1,4 +1,4 @@
-"""The cells of a law, joined at its quantiles, with the runs that fall in each."""
+"""Bins that join the cells of a distribution between its quantiles, with the number of runs in each."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from markovsir.arrays import Floats, Ints, Numbers
 
 
 class Bins(NamedTuple):
-    """Neighbouring cells joined. Each bin but the last ends at one of `ends`, which are cells."""
+    """Groups of neighbouring cells. `ends` holds the last cell of each bin except the final one."""
 
     ends: Ints
     chances: Floats
-    #: How many runs lie from each bin (a row) to each (a column).
+    #: Entry (i, j) is the number of runs whose value is known only to lie between bin i and bin j.
     runs: Ints
 
     def of(self, cells: Numbers) -> Numbers:
@@ -35,12 +35,12 @@ class Bins(NamedTuple):
 
 
 def ranges(by_bin: Numbers) -> Numbers:
-    """Up to each cut, and then in each bin between two."""
+    """Totals over the ranges that are tested: everything up to each cut, and then each bin between two cuts."""
     return np.concatenate([np.cumsum(by_bin)[:-1], by_bin[1:-1]])
 
 
 def ends_at(cells: Floats, quantiles: Floats) -> Ints:
-    """The cells at which the law has the quantiles that a normal law has at these points."""
+    """The last cell of each bin. The cuts are at the probability levels Φ(z), for the z in `quantiles`."""
     from scipy.special import ndtr
 
     below, above = np.cumsum(cells)[:-1], np.cumsum(cells[:0:-1])[::-1]
@@ -49,7 +49,7 @@ def ends_at(cells: Floats, quantiles: Floats) -> Ints:
         low, high = quantiles[quantiles <= 0], quantiles[quantiles > 0]
         found = np.concatenate([np.searchsorted(below, ndtr(low)), np.searchsorted(-above, -ndtr(-high))])
         ends = np.unique(np.minimum(found, ends[-1]))
-    # What lies outside the law's range has bins of its own, so that a single such run fails.
+    # Values outside the support get bins of their own, so that a single run there fails the test.
     held = np.flatnonzero(cells)
     ends = np.union1d(ends, [end for end in (held[0] - 1, held[-1]) if 0 <= end < below.size])
     return ends.astype(np.int64)

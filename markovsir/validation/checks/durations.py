@@ -13,9 +13,9 @@ from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable, Unanswered
 
-#: Rounding to a step shorter than this part of the model's time scale is too fine to be worth undoing.
+#: Rounding to a step below this fraction of the model's time scale is too fine to be treated as a grid.
 _FINE = 1e-4
-#: Just short of a whole step, so that a time on the grid stays in its own cell when rounded down.
+#: An offset just below one step, so that a time on the grid stays in its own cell when it is rounded down.
 _ROUNDED_DOWN = 1 - 1e-6
 
 
@@ -27,10 +27,11 @@ def ranged(
     offsets: tuple[float, ...] = (0.0,),
     is_fitted: bool = False,
 ) -> Sample:
-    """Each run ended after one time and by another, which may be inf. Edges lie on the grid, or its step.
+    """A sample of durations, each of which lies above `after` and at most at `by`, which may be inf.
 
-    A test's edges come from the model, since it is exact only for edges chosen without the data. Rivals
-    may be far from the model, so they are `fitted` on edges that follow the data.
+    The edges of the cells lie on `grid`, which is an array of times or a step. For a test, the edges come from
+    the model, because the test is exact only if they do not depend on the data. An alternative hypothesis may
+    be far from the model, so with `is_fitted` the edges are quantiles of the data.
     """
     ended = by < np.inf
     if is_fitted and ended.any():
@@ -71,7 +72,7 @@ def spanning(hypothesis: Hypothesis) -> Floats:
 
 @dataclass(eq=False)
 class Times(Evidence):
-    """Durations as they were written down. The evidence is in whether a run can end at such a time."""
+    """Durations as they were recorded. As evidence, they are checked for times at which no run can end."""
 
     values: Floats
     #: The runs that were still going at their value.
@@ -84,7 +85,10 @@ class Times(Evidence):
 
     @classmethod
     def of(cls, values: Floats, hypothesis: Hypothesis, notes: list[str]) -> "Times":
-        """inf and NaN stand for runs that were cut off, and so does a heap of runs at the longest duration."""
+        """A run counts as cut off if its duration is inf or NaN.
+
+        So do several runs that share the longest duration, if the model expects longer ones.
+        """
         is_open = ~np.isfinite(values)
         if is_open.all():
             raise InvalidData(
@@ -109,11 +113,11 @@ class Times(Evidence):
         return times
 
     def grid(self, hypothesis: Hypothesis) -> float:
-        """The step to which they were plainly rounded, or 0."""
+        """The step to which the durations were clearly rounded, or 0 if there is none."""
         step = self.resolution.step
         if step <= max(_FINE * hypothesis.time_scale, 1.5 * hypothesis.step):
             return 0.0
-        # Times with few significant digits are multiples of a step too, but the long ones are coarser.
+        # Times printed with few significant digits are also multiples of a step, but the large ones are then coarser.
         coarser = self._ends[self.resolution.printing(self._ends) > 1.5 * step]
         return step if np.unique(coarser).size < 2 else 0.0
 
@@ -157,7 +161,10 @@ class Times(Evidence):
         ]
 
     def _time_error(self, values: Floats, step: float) -> Floats:
-        """How far from its step a time of a discrete model may be. Few digits say little, if a step has few."""
+        """How far a recorded time may be from a multiple of the model's step.
+
+        If the step itself has few decimals, times with few decimals are exact and not rounded.
+        """
         unit = 10.0 ** math.floor(math.log10(self.resolution.step)) if self.resolution.step else 0.0
         if self.resolution.step and abs(step / unit - round(step / unit)) < 1e-6:
             return values * max(SAME, self.resolution.rounding)

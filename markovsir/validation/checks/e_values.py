@@ -1,8 +1,9 @@
-"""Tests for events whose number is itself random, by betting against the model.
+"""Tests by e-values, which stay valid when the number of events is itself random.
 
-A bet at tilt θ multiplies its stake by the likelihood ratio of rates, or odds, that are e^θ times the
-model's. Under the model the stake is a martingale of mean 1. So it passes 1/α with a chance of at most α,
-by whatever rule the runs were stopped (Ville's inequality). The stake is spread evenly over many tilts.
+For a tilt θ, take the likelihood ratio of the alternative whose rates, or odds, are exp(θ) times the model's.
+Under the model this ratio is a martingale of mean 1, and so is its average over many tilts. That average is the
+e-value. By Ville's inequality it exceeds 1/α with probability at most α, whatever rule stopped the runs. So 1 /
+e-value is a valid p-value.
 """
 
 import math
@@ -17,22 +18,23 @@ from markovsir.validation.evidence import beside
 _SIZES = np.geomspace(1e-3, 3, 24)
 _TILTS = np.concatenate([-_SIZES, _SIZES])
 _GAINS = np.expm1(_TILTS)
-#: Chances are pooled in classes of this width in their log-odds.
+#: Draws are pooled in classes of this width in the log-odds of their probabilities.
 _POOL = 0.125
-#: The normal quantile of four in five.
+#: The 0.8 quantile of the standard normal distribution.
 _FOUR_IN_FIVE = 0.8416
 
 
 def on_rates(events: Floats, least: Floats, most: Floats) -> float:
-    """The log of the stake after strata with so many events, where from least to most were expected."""
+    """The log e-value for the number of events in each stratum, where the expected number is from `least` to `most`."""
     expected = np.where(_TILTS > 0, most[:, None], least[:, None])
     return _log_mixture(events[:, None] * _TILTS - expected * _GAINS)
 
 
 def on_chances(hits: Floats | Ints, trials: Floats | Ints, chances: Floats, strata: Ints) -> float:
-    """The same after binomial draws, each in a stratum.
+    """The log e-value for binomial draws, each of which belongs to a stratum.
 
-    Pooling draws of like chances can only lower the stake, as log(1 + p (e^θ - 1)) is concave in p.
+    Pooling draws with similar probabilities can only lower the e-value, because log(1 + p (e^θ - 1)) is concave
+    in p. So the test stays valid.
     """
     with np.errstate(divide="ignore"):
         odds = np.clip(np.log(chances) - np.log1p(-np.minimum(chances, 1)), -32, 32)
@@ -47,14 +49,14 @@ def on_chances(hits: Floats | Ints, trials: Floats | Ints, chances: Floats, stra
 
 
 def on_count(fewest: float, most: float, trials: float, chance: float) -> float:
-    """The same after draws with one chance, of which from fewest to most were hits."""
+    """The log e-value for draws with one probability, of which from `fewest` to `most` were successes."""
     return _log_mixture(
         (np.where(_TILTS > 0, fewest, most) * _TILTS - trials * np.log1p(chance * _GAINS))[None]
     )
 
 
 def _log_mixture(logs: Floats) -> float:
-    """Each stratum's bet is the mean over the tilts, and the strata's bets multiply."""
+    """Average the likelihood ratios over the tilts (columns), multiply over the strata (rows), and take the log."""
     top = logs.max(axis=1, keepdims=True)
     return float(np.sum(top[:, 0] + np.log(np.exp(logs - top).mean(axis=1))))
 
@@ -64,12 +66,12 @@ def pvalue(log_e_value: float) -> float:
 
 
 def caught(expected: float, variance: float, sign: int) -> float:
-    """The count that four samples in five pass, on the side of the sign."""
+    """The count that a sample exceeds (sign 1) or stays below (sign -1) with a probability of about 0.8."""
     return max(expected - sign * _FOUR_IN_FIVE * math.sqrt(variance), 0)
 
 
 def least_factor(is_caught: Callable[[float], bool], sign: int) -> float:
-    """The factor nearest to 1, above or below it by the sign, that is caught. With none it is inf or 0."""
+    """The factor nearest to 1 that is detected, above 1 (sign 1) or below it (sign -1). It is inf or 0 if none is."""
     low, high = 0.0, 8.0
     if not is_caught(math.exp(sign * high)):
         return math.exp(sign * math.inf)
@@ -85,7 +87,7 @@ def octaves(counts: Ints) -> Ints:
 
 
 def worst_octave(seen: Floats, expected: Floats) -> str:
-    """The stratum whose count is farthest out, as in "4 to 7: 120, where 96.5 are expected"."""
+    """Describe the stratum that is farthest from its expected count, as in "4 to 7: 120, where 96.5 are expected"."""
     k = int(np.argmax(np.abs(np.sqrt(seen) - np.sqrt(expected))))
     octave = str(k) if k < 2 else f"{2 ** (k - 1):,} to {2**k - 1:,}"
     return f"{octave}: {beside(seen[k], seen[k], expected[k])}"

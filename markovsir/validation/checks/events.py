@@ -21,16 +21,16 @@ from markovsir.validation.hypothesis import Hypothesis, Unanswered
 ORDER = "order of events"
 
 _SCORE_SHARE, _ORDER_SHARE, _STATE_SHARE, _WAIT_SHARE, _KIND_SHARE = 0.5, 0.2, 0.1, 0.1, 0.1
-#: Which flows a parameter acts on is told from so many states.
+#: About this many states are used to find which flows a parameter changes.
 _PROBES = 2000
-#: So many states at a time stay in the cache.
+#: Rates are computed for this many states at a time, so that the arrays fit in the CPU cache.
 _BATCH = 20_000
-#: Where rounding can move no more than this part of the expected events, that rough bound is used.
+#: If rounded times can change the expected events by at most this share, a rough bound on that change is enough.
 _NEGLIGIBLE = 1e-6
 
 
 class _Waits(NamedTuple):
-    """Stays in a state, each known to have lasted from one time to another."""
+    """Holding times in states. Each is known only to lie between `least` and `most`."""
 
     state: Ints
     least: Floats
@@ -54,7 +54,8 @@ class Events(Evidence):
         )
         self._open = self._open_waits(entries[is_final])
 
-        #: For each flow and state, how many events there were; and for each pair of states, their times' rounding.
+        #: `_events` counts the events by flow and state. `_rounding` sums the rounding errors of their times by
+        #: pair of states.
         is_event = paths.flow >= 0
         cells = (paths.flow * size + paths.before)[is_event]
         counts = totals(cells, np.bincount(paths.pair)[is_event], len(self._flows) * size)
@@ -68,12 +69,12 @@ class Events(Evidence):
 
     @property
     def has_coarse_times(self) -> bool:
-        """Whether what rounding and cutting off hide of the times is more than their random error."""
+        """Whether rounding and censoring make the expected number of events more uncertain than sampling error does."""
         least, most = self._expected(self._rates(self._hypothesis).sum(axis=0))
         return bool(most[0] - least[0] > math.sqrt(self._events.sum()))
 
     def waits_are_means(self, hypothesis: Hypothesis) -> bool:
-        """Whether each is one over the total rate, to a thousandth, which no run of random waits is."""
+        """Whether every wait equals 1 / (total rate) to within 0.1%, which random waits would not do."""
         leaving = self._rates(hypothesis).sum(axis=0)[self._waits.state]
         lengths = (self._waits.least + self._waits.most) / 2
         return leaving.size > 2 and bool(np.all(np.abs(leaving * lengths - 1) < 1e-3))
@@ -97,7 +98,7 @@ class Events(Evidence):
         ]
 
     def loglik(self, hypothesis: Hypothesis) -> float:
-        """Of the order of the events alone, where their times are blurred."""
+        """The log-likelihood. If the times are too coarse, it uses only the order of the events."""
         rates = self._rates(hypothesis)
         leaving = rates.sum(axis=0)
         if self._hypothesis.once(self, lambda: self.has_coarse_times):
@@ -110,7 +111,7 @@ class Events(Evidence):
         return self._uniforms(self._rates(hypothesis)).comparison("quantile of a waiting time in its own law")
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
-        """For runs that spend as long in each state as these did."""
+        """The detectable factors, for runs that spend as long in each state as these runs did."""
         all_rates, groups = self._rates(hypothesis), self._groups(hypothesis)
         flows, power = self._action(hypothesis, parameter)
         if not flows:
@@ -118,7 +119,7 @@ class Events(Evidence):
         rates = all_rates[list(flows)].sum(axis=0)
         least, most = self._expected(rates)
         chances = rates / np.maximum(all_rates.sum(axis=0), LEAST_CHANCE)
-        # So many fair coins tell as much about the odds as the order of these events does.
+        # The order of the events has as much Fisher information about the log-odds as this many trials with p = 1/2.
         fair_trials = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
         rate_level = level * _SCORE_SHARE / len(groups)
         order_level = level * _ORDER_SHARE / len(self._ordered(all_rates))
@@ -162,7 +163,7 @@ class Events(Evidence):
         return _Waits(state, -widths, paths.time.max() - since + widths)
 
     def _rates(self, hypothesis: Hypothesis) -> Floats:
-        """For each flow and state."""
+        """The rates, with shape (flows, states)."""
         batches = [slice(first, first + _BATCH) for first in range(0, self._least.size, _BATCH)]
         return hypothesis.once(
             (self, "rates"), lambda: np.hstack([self._rates_in(hypothesis, batch) for batch in batches])
@@ -189,7 +190,7 @@ class Events(Evidence):
         )
 
     def _action(self, hypothesis: Hypothesis, parameter: str) -> tuple[tuple[int, ...], float]:
-        """The flows that a parameter acts on, and the power of it with which their rates go."""
+        """The flows whose rates depend on a parameter, and the exponent d log(rate) / d log(parameter)."""
         probes = slice(None, None, self._least.size // _PROBES + 1)
         perturbed, change = hypothesis.perturbed(parameter)
         before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
@@ -198,7 +199,11 @@ class Events(Evidence):
         return (tuple(flows.tolist()), power) if abs(power) > 1e-3 else ((), 0.0)
 
     def _groups(self, hypothesis: Hypothesis) -> dict[tuple[int, ...], str]:
-        """The flows whose number of events is the score in some parameter, and every other flow by itself."""
+        """The sets of flows whose events are counted together, with the name of each test.
+
+        The flows that depend on one parameter form a set, which gives its score test. Each flow is also a set
+        alone.
+        """
         names: dict[tuple[int, ...], list[str]] = {}
         for parameter in hypothesis.parameters:
             if flows := self._action(hypothesis, parameter)[0]:
@@ -210,7 +215,7 @@ class Events(Evidence):
         return np.flatnonzero(rates.any(axis=1)).tolist() or [0]
 
     def _ordered(self, rates: Floats) -> list[int]:
-        """Of two flows, one says it all."""
+        """The flows whose share of the events is tested. With only two flows, one share determines the other."""
         live = self._live(rates)
         return live[:1] if len(live) == 2 else live
 
@@ -250,7 +255,7 @@ class Events(Evidence):
         return Finding(self.data, test, e_values.pvalue(log_e_value), 1, detail)
 
     def _by_order(self, rates: Floats, flow: int) -> Finding:
-        """Which event comes next does not depend on when, so this test is proof against rounded times."""
+        """Test which event comes next. This does not use the times, so rounding cannot affect it."""
         hits, trials = self._events[flow], self._events.sum(axis=0)
         chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_CHANCE)
         log_e_value = e_values.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))

@@ -13,12 +13,12 @@ from markovsir.validation.checks.samples import Sample
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Statistic
 
-#: The course is looked at after these multiples of the model's time scale.
+#: Counts are tested at these multiples of the model's time scale.
 _TIME_MULTIPLES = np.exp2(np.arange(8))
 
 
 def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[Sample]:
-    """Each run's final size, duration and peak, as far as the rows tell them and the model has them."""
+    """Samples of the final size, duration and peak, where the rows determine them and the model has them."""
     population, last, rows = hypothesis.model.population, paths.state[paths.last], paths.end_rows
     ends = hypothesis.has_duration
     is_final = paths.is_absorbing[last] | (paths.is_ended[last] & ends)
@@ -42,7 +42,7 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
 
 
 def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
-    """The counts at a few times, which are chosen without looking at them."""
+    """Samples of the counts at a few times. The times are chosen without looking at the counts."""
     if paths.are_ends:
         last = paths.state[paths.last]
         yield from at_the_end(
@@ -70,7 +70,7 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
 
 
 def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
-    """Where each run's people ended up. In a named model the final size tells all of that."""
+    """Samples of each compartment's last count. A named model needs none, since its final size determines them."""
     if isinstance(hypothesis.model, Compartmental) and not np.all(may_change):
         population = hypothesis.model.population
         for name, column in counts.items():

@@ -10,11 +10,12 @@ from markovsir.validation.checks import tails
 from markovsir.validation.evidence import Evidence, Finding, shared
 from markovsir.validation.hypothesis import Hypothesis
 
-#: Runs that came back in order of their length match a little more than by chance. Copies match much more.
+#: The share of runs that must match beyond coincidence. Parallel runs that finish in order of their length
+#: match a little more often than independent ones, but copies match much more often.
 _LEAST_EXCESS = 0.4
-#: Fewer turns than this share of the changes between neighbours mean that the values were sorted.
+#: The values count as sorted if they switch between rising and falling in less than this share of the changes.
 _LEAST_TURNS = 0.25
-#: Any short lag is looked for among the first so many runs, and a long one by the return of the first few.
+#: A short lag is searched for in the first _HEAD runs. A long lag is found where the first _OPENING runs repeat.
 _HEAD, _OPENING = 2**14, 64
 
 
@@ -22,7 +23,7 @@ _HEAD, _OPENING = 2**14, 64
 class Repeats(Evidence):
     #: For each run in order, a number that two share only if they are the same.
     keys: Numbers
-    #: The keys of the runs that hold a continuous time, and the most chance that two of those are the same.
+    #: The keys of the runs that include a continuous time. `collision` bounds the probability that two are equal.
     timed: Numbers
     collision: float = 1.0
 
@@ -41,11 +42,14 @@ class Repeats(Evidence):
         return Finding(self.data, "repeats", min(pvalue, 1.0), 1, detail)
 
     def _in_any_order(self) -> Finding:
-        """Each run equals one of those before it with a chance of at most their number times `collision`."""
+        """Test for equal runs.
+
+        A run equals an earlier one with probability at most `collision` times the number of runs.
+        """
         size = self.timed.size
         if not (size and size * self.collision < 1):
             return self._finding(1)
-        # The commonest is left out: with a fixed period, all the runs in which nobody is infected are the same.
+        # The commonest key is left out, because with a fixed period all runs without a new case are the same.
         counts = np.unique(self.timed, return_counts=True)[1]
         if not (copies := size - counts.size - (counts.max() - 1)):
             return self._finding(1)
@@ -54,7 +58,7 @@ class Repeats(Evidence):
         return self._finding(pvalue, f"{copies:,} of {size:,} runs have the very times of an earlier run")
 
     def _in_order(self) -> Finding:
-        """Independent runs are equally likely in any order, whatever their law."""
+        """Test for runs that repeat at a fixed lag. Independent runs are equally likely in any order."""
         keys, size = self.keys, self.keys.size
         if _is_sorted(keys):
             return self._finding(1)
@@ -69,7 +73,7 @@ class Repeats(Evidence):
         if is_match.mean() < _LEAST_EXCESS + (1 - _LEAST_EXCESS) * alike / size / (size - 1):
             return self._finding(1)
         # Alternate blocks of `lag` runs pair each run with at most one other. k given pairs all match with a
-        # chance of at most the product below, and P(m or more match) <= E[C(matches, k)] / C(m, k).
+        # probability of at most the product below, and P(m or more match) <= E[C(matches, k)] / C(m, k).
         disjoint = is_match[np.arange(is_match.size) // lag % 2 == 0]
         k = np.arange(disjoint.sum())
         factors = (disjoint.size - k) / (k.size - k) * alike / (size - 2 * k) / (size - 2 * k - 1)
@@ -79,7 +83,7 @@ class Repeats(Evidence):
 
 
 def _is_sorted(keys: Numbers) -> bool:
-    """Wholly or in batches, or grouped by value as from a table of frequencies. Then the order says nothing."""
+    """Whether the keys are sorted, wholly or in batches, or grouped by value. Their order is then no evidence."""
     firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))[:_HEAD]
     values = keys[firsts]
     rises = values[1:] > values[:-1]
@@ -90,7 +94,7 @@ def _is_sorted(keys: Numbers) -> bool:
 
 
 def _lag_of_return(keys: Numbers) -> int:
-    """The first place at which the first runs come again, or 0."""
+    """The smallest lag at which the first runs appear again, or 0 if they never do."""
     places = np.flatnonzero(keys[1 : 1 - min(_OPENING, keys.size // 2)] == keys[0]) + 1
     for k in range(1, min(_OPENING, keys.size // 2)):
         places = places[keys[places + k] == keys[k]]
@@ -98,7 +102,7 @@ def _lag_of_return(keys: Numbers) -> int:
 
 
 def _likeliest_lag(keys: Numbers) -> int:
-    """By the autocorrelation of a number scattered to each kind of run."""
+    """The lag with the highest autocorrelation, after each distinct key is replaced by a random normal number."""
     from scipy.fft import irfft, next_fast_len, rfft
 
     signal = np.random.default_rng(0).standard_normal(keys.size)[np.unique(keys, return_inverse=True)[1]]

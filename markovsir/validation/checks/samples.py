@@ -1,7 +1,8 @@
-"""One number from each of many runs, held against its law.
+"""Tests of one number from each of many runs against its exact distribution.
 
-A number may be known only to lie in a range, as when a run was cut off or a time was rounded. Each test
-then takes the place in the range that is kindest to the model, so no rule for cutting off can fail it.
+A number may be known only to lie in a range, as when a run was cut off or a time was rounded. Each test then
+uses the value in that range that is most favourable to the model, so the test stays valid under any rule for
+cutting runs off.
 """
 
 import math
@@ -29,13 +30,13 @@ from markovsir.validation.hypothesis import DURATION, Chances, Hypothesis, Stati
 
 #: A small bias is the usual fault, so the score tests have most of alpha.
 _SCORE_SHARE = 0.7
-#: The law's shape is tested at the quantiles that a normal law has at these points.
+#: The shape test cuts the distribution at the probability levels Φ(z), for these z.
 _CUTS = np.concatenate([[-7, -6, -5, -4.5, -4, -3.5], np.arange(-3, 3.1, 0.25), [3.5, 4, 4.5, 5, 6, 7]])
-#: Scores are given to the bins between these, unless there are fewer cells than that.
+#: The score test uses these finer cuts. A distribution with fewer cells than cuts keeps one bin for each cell.
 _BINS = np.concatenate([_CUTS[:6], np.arange(-3, 3.01, 0.05), _CUTS[-6:]])
-#: A score is a whole number, with this standard deviation before it is rounded and bounded.
+#: Scores are scaled to this standard deviation, rounded to whole numbers, and clipped at this largest value.
 _SCORE_UNITS, _LARGEST_SCORE = 5, 120
-#: Larger counts share one cell. No law is solved for so many people.
+#: Counts above this share one cell. No distribution is solved for so large a population.
 _MOST_CELLS = 2**23
 
 
@@ -47,9 +48,9 @@ class Sample(Evidence):
     #: The first and the last cell that each run's value may be in.
     first: Ints
     last: Ints
-    #: Times on a grid may have been rounded up, off or down. These move the edges for each of the three.
+    #: Shifts of the edges, one for each way in which times may have been rounded to a grid: up, to nearest, or down.
     offsets: tuple[float, ...] = (0.0,)
-    #: About the least value that a run may have had.
+    #: An estimate of the smallest value in any run.
     floor: float = 0.0
 
     def __post_init__(self) -> None:
@@ -90,7 +91,7 @@ class Sample(Evidence):
         return max((self._findings(hypothesis, self.edges + each) for each in self.offsets), key=overall)
 
     def against(self, values: Numbers) -> list[Finding]:
-        """With simulated values in place of the law. The first fifth of them only say where to cut."""
+        """Test against simulated values in place of the exact distribution. The first fifth only chooses the cuts."""
         return max((self._against(values, self.edges + each) for each in self.offsets), key=overall)
 
     def loglik(self, hypothesis: Hypothesis) -> float:
@@ -118,7 +119,7 @@ class Sample(Evidence):
         return float(margin / (self.size * slope)) if slope > 0 else math.inf
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
-        """By the exact power of the score test or, where that is greater, of the best test of shape."""
+        """Use the exact power of the score test, or that of the best shape test if it is greater."""
         from scipy.special import ndtri
 
         bins, scores, each_level, slack = self._score_test(hypothesis, parameter, level)
@@ -141,7 +142,7 @@ class Sample(Evidence):
         return factor(-1), factor(1)
 
     def _shape_power(self, hypothesis: Hypothesis, level: float) -> Callable[[Floats], float]:
-        """As a function of the cells' true chances."""
+        """The power of the shape test, as a function of the true probabilities of the cells."""
         from scipy.stats import binom
 
         bins = self._bins(hypothesis.chances(self.statistic, self.edges).cells, _CUTS)
@@ -192,7 +193,7 @@ class Sample(Evidence):
         return Bins(ends, np.add.reduceat(cells, np.append(0, ends + 1)), runs)
 
     def _shape(self, bins: Bins, edges: Floats, test: Callable[[Bins, Ints, Ints], Floats]) -> Finding:
-        """How many runs lie up to each cut, and in each bin between two cuts."""
+        """Test the number of runs up to each cut, and in each bin between two cuts."""
         if not bins.ends.size:
             return Finding(self.data, "shape", 1.0, 1.0, f"{self.statistic} has one possible value")
         fewest, most = bins.counts()
@@ -216,7 +217,10 @@ class Sample(Evidence):
     def _scores(
         self, hypothesis: Hypothesis, edges: Floats, bins: Bins, chances: Chances
     ) -> list[tuple[list[str], Ints]]:
-        """Each bin's d log(chance) / d log(parameter). Parameters that act alike share one test."""
+        """Each bin's score, d log(probability) / d log(parameter).
+
+        Parameters with almost proportional scores share a test.
+        """
         found: list[tuple[list[str], Floats]] = []
         for name in hypothesis.parameters:
             try:
@@ -250,7 +254,7 @@ class Sample(Evidence):
     def _score_test(
         self, hypothesis: Hypothesis, parameter: str, level: float
     ) -> tuple[Bins, Ints, float, int]:
-        """Its bins, scores and one-sided level, and how much of the sum of scores is unknown."""
+        """The score test's bins, scores and one-sided level, and the uncertainty in the sum of scores."""
         chances = hypothesis.chances(self.statistic, self.edges)
         bins = self._bins(chances.cells, _BINS)
         tests = self._scores(hypothesis, self.edges, bins, chances)
@@ -264,7 +268,7 @@ class Sample(Evidence):
 
     def _likeliest(self, hypothesis: Hypothesis, *, may_be_biased: bool = False) -> tuple[float, Floats]:
         """The log-likelihood under the rounding that suits the hypothesis best, and the edges for that."""
-        # That a run was cut off says more than the range it leaves, so many ranges would bias a likelihood.
+        # Censoring here is informative, so a likelihood that treats many runs as plain ranges would be biased.
         if not may_be_biased and self._runs[self._first < self._last].sum() > 0.2 * math.sqrt(self.size):
             raise Unanswered
         logs = []
@@ -286,7 +290,7 @@ def _in_units(scores: Floats) -> Ints:
 
 
 def _root(rising: Callable[[float], float], guess: float) -> float:
-    """Where a function of a distance passes 0, to 1%. It is inf if it has not by a distance of 4."""
+    """The root of an increasing function of a distance, to within 1%. It is inf if there is no root up to 4."""
     from scipy.optimize import brentq
 
     low, high = guess / 1.2, guess * 1.2

@@ -22,7 +22,7 @@ _INFECTIONS, _RECOVERIES, _OUTSIDE = "infections", "recoveries", "infections fro
 
 
 class _Draws(NamedTuple):
-    """Binomial draws. The distinct ones are listed once, and `kind` says which each of the `rows` made."""
+    """Binomial draws. Each distinct draw is listed once, and `kind` gives its index for each of the `rows`."""
 
     rows: Ints
     kind: Ints
@@ -35,7 +35,7 @@ class _Draws(NamedTuple):
 
     @classmethod
     def of(cls, rows: Ints, infectives: Ints, trials: Ints, hits: Ints, rng: np.random.Generator) -> "_Draws":
-        hits = np.maximum(hits, 0)  # The paths have called a negative count impossible.
+        hits = np.maximum(hits, 0)  # `Paths.impossible` already reports a negative count.
         kind, each = distinct(np.maximum(infectives, 0), np.maximum(trials, 0), hits)
         return cls(
             rows, kind, infectives[each], trials[each], hits[each], np.bincount(kind), rng.random(rows.size)
@@ -59,14 +59,14 @@ class ObservedSteps(Evidence):
 
     @staticmethod
     def suits(paths: Paths, hypothesis: Hypothesis) -> bool:
-        """Whether the rows are every step from the start, and tell each susceptible's chance of infection."""
+        """Whether the rows are every step from the start, and determine each probability of infection."""
         chain, later = hypothesis.epidemic.chain, ~paths.is_first[1:]
         if not (isinstance(chain, BinomialChain) and chain.groups == 1 and paths.view.is_whole):
             return False
         strides = np.diff(paths.time) / hypothesis.step
         is_repeat = (strides == 0) & (np.diff(paths.state) == 0) & (np.append(paths.is_first[2:], True))
         is_step = (np.abs(strides - 1) < 1e-6) | is_repeat | paths.is_absorbing[paths.state[:-1]]
-        # Runs that all stop short, at different times, may lack just the step that ends them.
+        # If all runs stop before their end, at different times, the simulator may have left out each last step.
         stops_short = paths.is_cut_off.all() and np.ptp(paths.time[paths.last]) > 0
         return bool(
             is_step[later].all()
@@ -81,7 +81,7 @@ class ObservedSteps(Evidence):
             draws = self._draws[name]
             is_wrong = draws.hits > draws.trials
             for side, count in enumerate([draws.hits, draws.trials - draws.hits]):
-                # A chance that is 0 in floats may only have underflowed.
+                # A probability that is 0 in floats may only have underflowed.
                 unsure = (count > 0) & (self._chances(hypothesis, name)[side] == 0)
                 is_wrong[unsure] |= ~possible(
                     chain.step_probabilities(risk, draws.infectives[unsure], BALLS)[side]
@@ -129,7 +129,7 @@ class ObservedSteps(Evidence):
         return self._uniforms(hypothesis).comparison("quantile of a step's draw in its own law")
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
-        """For runs that pass through the states that these did."""
+        """The detectable factors, for runs that visit the same states as these runs did."""
         draws, chain = self._draws[_INFECTIONS], self._chain(hypothesis)
         classes = np.round(8 * np.log(draws.infectives)).astype(np.int64)
         trials = totals(classes, draws.repeats * draws.trials)
@@ -168,7 +168,7 @@ class ObservedSteps(Evidence):
         return risks
 
     def _chances(self, hypothesis: Hypothesis, name: str) -> Floats:
-        """Of a hit and of a miss, in each of the distinct draws."""
+        """The probabilities of success and of failure in each distinct draw."""
         chain = self._chain(hypothesis)
         risk, infectives = self._risks(chain)[name], self._draws[name].infectives
         return hypothesis.once((self, name), lambda: chain.step_probabilities(risk, infectives, FLOAT))
@@ -180,7 +180,7 @@ class ObservedSteps(Evidence):
         )
 
     def _untimely_recoveries(self, period: int) -> Ints:
-        """The recovered are those who had been infected a period ago."""
+        """The rows in which R differs from the number who had been infected one infectious period earlier."""
         paths, rows = self._paths, self._draws[_INFECTIONS].rows
         first = paths.first[np.searchsorted(paths.first, rows, "right") - 1]
         earlier = np.maximum(rows - period, first)

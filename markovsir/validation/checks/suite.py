@@ -19,12 +19,13 @@ from markovsir.validation.hypothesis import (
     Unaffordable,
 )
 
-#: Where a law is out of reach, so many runs are simulated for each of the user's, within these limits.
+#: If a distribution cannot be solved, runs are simulated instead. These are the number for each of the user's
+#: runs, the range to which the total is clipped, and the smallest total that is still used.
 _SIMULATED_EACH, _WANTED, _FEWEST = 5, (2000, 200_000), 100
 
 
 def shares(evidence: Sequence[Evidence], total: float = 1.0) -> dict[Evidence, float]:
-    """Equal for each kind of data, and equal within a kind."""
+    """Split `total` equally between the kinds of data, and then equally within each kind."""
     kinds = Counter(each.data for each in evidence)
     return {each: total / len(kinds) / kinds[each.data] for each in evidence}
 
@@ -40,14 +41,14 @@ def pooled(findings: dict[Evidence, list[Finding]], total: float = 1.0) -> list[
 def by_simulation(
     samples: Sequence[Sample], hypothesis: Hypothesis, rng: np.random.Generator
 ) -> tuple[dict[Evidence, list[Finding]], int]:
-    """The findings against as many simulated runs as are affordable, and their number."""
+    """Test the samples against as many simulated runs as the limits allow. Return the findings and that number."""
     times = sorted({time for sample in samples for time in sample.statistic.times})
     count = int(np.clip(_SIMULATED_EACH * max(sample.size for sample in samples), *_WANTED))
     while True:
         try:
             runs = hypothesis.observed.simulate(count, rng=rng, times=times or None, **hypothesis.limits)
             if hypothesis.groups and any(sample.statistic == PEAK for sample in samples):
-                # The peak is that of the model's own I, which a group of that name need not be.
+                # The peak refers to the model's own I, which may differ from a group that is named I.
                 runs.peak = hypothesis.model.simulate(count, rng=rng, **hypothesis.limits).peak
         except TooLarge as error:
             if (count := count // 2) < _FEWEST:

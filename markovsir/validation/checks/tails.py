@@ -7,14 +7,14 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 
-#: A sum is followed for so many standard deviations, and for so many of the longest single steps beyond.
+#: The FFT covers this many standard deviations of the sum, plus this many times the range of one score.
 _DEVIATIONS, _STEPS = 8, 6
-#: e to this power adds nothing to a probability near 1.
+#: A term below exp(_LOG_NEGLIGIBLE) is negligible beside a probability near 1.
 _LOG_NEGLIGIBLE = -60.0
 
 
 def binomial_pvalues(fewest: Ints, most: Ints, trials: int, chances: Floats, error: float) -> Floats:
-    """Two-sided, for counts known to lie from fewest to most, and chances known to within an error."""
+    """Two-sided binomial p-values, for counts between `fewest` and `most` and probabilities known within `error`."""
     too_many = _at_least(fewest, trials, np.minimum(chances + error, 1))
     too_few = _at_least(trials - most, trials, np.clip(1 - chances + error, 0, 1))
     return np.asarray(np.minimum(2 * np.minimum(too_many, too_few), 1))
@@ -27,7 +27,7 @@ def _at_least(hits: Ints, trials: int, chances: Floats) -> Floats:
 
 
 def two_sample_pvalues(fewest: Ints, most: Ints, trials: int, others: Ints, other_trials: int) -> Floats:
-    """Fisher's exact test of the same counts against those of another sample."""
+    """Two-sided p-values of Fisher's exact test, for counts between `fewest` and `most` against another sample."""
     from scipy.stats import hypergeom
 
     total = trials + other_trials
@@ -37,9 +37,9 @@ def two_sample_pvalues(fewest: Ints, most: Ints, trials: int, others: Ints, othe
 
 
 def sum_at_least(scores: Ints, chances: Floats, draws: int, total: int) -> float:
-    """P(the sum of so many independent scores >= total), to a relative error however small it is.
+    """P(the sum of `draws` independent scores >= total), with a small relative error even far in the tail.
 
-    Tilting the chances by exp(θ score) moves the sum's mean to the total, where an FFT is accurate:
+    Tilting the probabilities by exp(θ score) moves the sum's mean to the total, where an FFT is accurate:
     P(sum = total + r) = M(θ)^draws exp(-θ (total + r)) P_θ(sum = total + r).
     """
     from scipy.fft import irfft, next_fast_len, rfft
@@ -64,12 +64,12 @@ def sum_at_least(scores: Ints, chances: Floats, draws: int, total: int) -> float
     transform[matters], transform[~matters] = transform[matters] ** draws, 0
     excess = np.arange(min(reach, 1 - short))
     tail = irfft(transform, size)[(short + excess) % size] @ np.exp(-tilt * excess)
-    # The last term covers the FFT's rounding, which is all that is left where the tail starts in a gap.
+    # The 1e-13 covers the FFT's rounding error, which dominates if the sum cannot take the values just above `total`.
     return min(1.0, math.exp(log_scale) * (abs(float(tail)) + 1e-13))
 
 
 def _tilt(below: Ints, chances: Floats, mean: float) -> float:
-    """The θ >= 0 that gives scores, of which the largest is 0, this mean."""
+    """The tilt θ >= 0 under which the scores have this mean. The scores are shifted so that the largest is 0."""
     from scipy.optimize import brentq
 
     def excess(tilt: float) -> float:
@@ -85,7 +85,10 @@ def _tilt(below: Ints, chances: Floats, mean: float) -> float:
 
 
 def critical_sum(scores: Ints, chances: Floats, draws: int, level: float) -> int:
-    """A total that the sum reaches with a chance of at most `level`, within 1% of a deviation of the least."""
+    """A critical value that the sum reaches with probability at most `level`.
+
+    It is within about 1% of a standard deviation of the smallest such value.
+    """
     from scipy.optimize import brentq
     from scipy.special import ndtri
 

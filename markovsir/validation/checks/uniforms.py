@@ -1,4 +1,4 @@
-"""Draws from many different laws, each replaced by its quantile in its own law. Those are uniform."""
+"""Tests by the probability integral transform: a draw's cdf value in its own distribution is uniform."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _CUTS = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
 
 @dataclass(frozen=True)
 class Uniforms:
-    """Each quantile is known to lie from least to most."""
+    """Values that are uniform under the model. Each is known only to lie between `least` and `most`."""
 
     least: Floats
     most: Floats
@@ -24,7 +24,7 @@ class Uniforms:
         return self.findings_by_kind(data, test, [things], np.zeros(self.least.size, np.int8))
 
     def findings_by_kind(self, data: str, test: str, things: Sequence[str], kinds: Numbers) -> list[Finding]:
-        """For the draws of each kind that `things` describes. One of kind -1 may be of any kind, or of none."""
+        """Test the draws of each kind that `things` describes. A draw of kind -1 may be of any kind, or of none."""
         # For each kind, how many draws are surely, and how many are possibly, at or below each cut and 1.
         surely, possibly = (
             np.cumsum(_counts(kinds, ends, len(things)), axis=1).tolist() for ends in self._cells
@@ -42,7 +42,7 @@ class Uniforms:
 
     @cached_property
     def _cells(self) -> list[Numbers]:
-        """For the greatest and the least that each quantile can be, how many cuts lie below it."""
+        """The number of cuts below each value's upper limit, and the number below its lower limit."""
         return [
             np.asarray(sum((ends > cut).view(np.int8) for cut in _CUTS)) for ends in (self.most, self.least)
         ]
@@ -57,7 +57,7 @@ class Uniforms:
 
 
 def _counts(kinds: Numbers, cells: Numbers, size: int) -> Ints:
-    """Of the draws in each cell, in one row for each kind from -1 up."""
+    """The number of draws in each cell, with one row for each kind from -1 up."""
     width = len(_CUTS) + 1
     counts = np.bincount((kinds + np.int64(1)) * width + cells, minlength=(size + 1) * width)
     return counts[: (size + 1) * width].reshape(-1, width)

@@ -14,7 +14,7 @@ from markovsir.validation.data.paths import Paths
 
 
 def summaries_beside(table: RunTable, paths: Paths) -> Iterator[tuple[str, Floats]]:
-    """Each run's final size, duration or peak, where a column holds more of it than the paths tell."""
+    """Yield each run's final size, duration or peak from a column that tells more about it than the paths do."""
     for name in SUMMARIES:
         if (values := table.beside(name)) is None:
             continue
@@ -42,7 +42,7 @@ def summaries_beside(table: RunTable, paths: Paths) -> Iterator[tuple[str, Float
 
 
 def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Numbers | float, bool]:
-    """The least and the most that the rows allow for each run, and whether the column then tells nothing more."""
+    """The smallest and largest value that each run's rows allow, and whether the column adds no information."""
     is_open = np.where(paths.is_cut_off, np.inf, 0)
     if name == "final_size" and paths.view.tells_cases:
         sizes = paths.epidemic.cases.of(paths.states[:, paths.state[paths.last]])
@@ -53,7 +53,7 @@ def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Num
     if name == "duration" and paths.view.tells_end:
         rows = paths.end_rows
         end, before = paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], 0)
-        # Either may have been rounded.
+        # Both the column and the rows' times may have been rounded.
         time_error = Resolution.of(final).widths(end) + paths.resolution.widths(end) * paths.is_event_log
         least = end if paths.has_exact_ends else before
         return least - time_error, end + time_error + is_open, paths.has_exact_ends or np.allclose(final, end)

@@ -1,4 +1,4 @@
-"""Runs as rows of counts over time: what kind of record they are, and what they say for sure."""
+"""Runs as rows of counts over time: how they were recorded, and what they determine about each run."""
 
 from collections.abc import Callable, Iterator
 
@@ -16,12 +16,12 @@ from markovsir.validation.aggregation import distinct
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import Hypothesis
 
-#: Runs that end at no more times than this may just have been looked at then.
+#: If the runs' only rows have at most this many distinct times, those may be observation times and not ends.
 _FEW_TIMES = 3
 
 
 class Paths(Evidence):
-    """The evidence is in whether the rows can follow each other at all."""
+    """The rows of all runs. As evidence, they are checked for rows that cannot follow each other."""
 
     data = "paths"
 
@@ -33,21 +33,21 @@ class Paths(Evidence):
         given: dict[str, Ints],
         where: Callable[[int], str],
     ) -> None:
-        """The rows are sorted by run and then time. `where` tells the place that one came from."""
+        """The rows must be sorted by run and then by time. `where(row)` says where a row is in the user's file."""
         self.epidemic, self.time, self.given, self.where = hypothesis.epidemic, time, given, where
         self._step, self._infected = hypothesis.step, hypothesis.infected
         #: Whether each row is the first of its run; and each run's first and last row.
         self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
         self.first = np.flatnonzero(self.is_first)
         self.last = np.append(self.first[1:], run.size) - 1
-        #: Each row's place among the distinct counts, which are far fewer.
+        #: For each row, the index of its counts among the distinct counts, of which there are far fewer.
         self.state, examples = distinct(*self.given.values())
         self.counts = self._completed({name: column[examples] for name, column in self.given.items()})
         self.view = View(self.epidemic, tuple(self.counts))
         #: The rows whose counts differ from the row before, and the distinct pairs of counts that they join.
         self.changes = np.flatnonzero((self.state[1:] != self.state[:-1]) & ~self.is_first[1:]) + 1
         before, after = self.state[self.changes - 1], self.state[self.changes]
-        is_sparse = 4 * examples.size > before.size  # Then few pairs come twice, and none need be joined.
+        is_sparse = 4 * examples.size > before.size  # Then few pairs repeat, so merging them saves nothing.
         self.pair, examples = (np.arange(before.size),) * 2 if is_sparse else distinct(before, after)
         self.before, self.after = before[examples], after[examples]
         #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
@@ -60,7 +60,10 @@ class Paths(Evidence):
 
     @classmethod
     def of(cls, table: RunTable, given: dict[str, Ints], hypothesis: Hypothesis, notes: list[str]) -> "Paths":
-        """An event log that lacks its start is given it, as the first wait and event count too."""
+        """Make the paths.
+
+        If an event log lacks its initial row, add it, so that the first wait and event are tested.
+        """
         frame, epidemic = table.frame, hypothesis.epidemic
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
         paths = cls(hypothesis, run, time, given, table.where)
@@ -99,7 +102,7 @@ class Paths(Evidence):
 
     @cached_property
     def is_absorbing(self) -> Mask:
-        """And whether nothing more can happen."""
+        """For each of the distinct counts, whether no further event can happen."""
         if not isinstance(self.epidemic.chain, ReactionChain):
             return self.is_ended
         if not (self.view.is_whole and self.view.tells_state):
@@ -157,12 +160,12 @@ class Paths(Evidence):
 
     @cached_property
     def differences(self) -> Ints:
-        """For each compartment and each pair of counts."""
+        """The change in each compartment (rows) for each pair of consecutive counts (columns)."""
         return np.array([column[self.after] - column[self.before] for column in self.counts.values()])
 
     @cached_property
     def flow(self) -> Ints:
-        """For each pair of counts, the one of the view's flows that joins them, or -1."""
+        """For each pair of consecutive counts, the index of the view's flow that joins them, or -1 if none does."""
         flow = np.full(self.before.size, -1)
         is_one_person = np.abs(self.differences).sum(axis=0) == 2
         for k, (source, target) in enumerate(self.view.flows):
@@ -210,7 +213,7 @@ class Paths(Evidence):
         return [self.shown(rows, why) for rows, why in self._faults(hypothesis) if rows.size]
 
     def shown(self, rows: Ints, why: str) -> str:
-        """The first of some rows, with its place and what is wrong with it."""
+        """A sentence on the first of these rows: where it is in the user's data, and what is wrong with it."""
         row = int(rows[0])
         before = "" if self.is_first[row] else f" follows {self._written(row - 1)}"
         others = f" {rows.size - 1:,} more rows are like it." * (rows.size > 1)
@@ -252,7 +255,7 @@ class Paths(Evidence):
         return np.asarray(total == population if is_all else total <= population)
 
     def _completed(self, counts: dict[str, Ints]) -> dict[str, Ints]:
-        """With the compartments that follow from the others."""
+        """The counts, together with those of the compartments that they determine."""
         epidemic, view = self.epidemic, View(self.epidemic, tuple(counts))
         if len(counts) == len(epidemic.compartments) - 1:
             rest = epidemic.chain.population - np.sum(list(counts.values()), axis=0)

@@ -26,7 +26,7 @@ from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, Hypothesis, Un
 from markovsir.validation.simulator_output import SimulatorOutput
 
 _STAGES = (2, 3, 4, 5, 6, 8, 10, 20)
-#: A simulator's step may be so many times shorter than that of the times it writes down.
+#: The numbers of simulator steps per recorded time step that are tried.
 _STEPS_PER_ROW = (1, 2, 3, 4, 5, 8, 10, 16, 20, 25, 50, 100)
 _DIVISORS = {"N": "N", "N-1": "N-1", "none": "nothing"}
 _RULES = {"linear": "rate*dt", "exponential": "1 - exp(-rate*dt)"}
@@ -47,7 +47,7 @@ class Fitter(Protocol):
     """Finds the likeliest of a family of hypotheses. The family may raise `InvalidModel` for some."""
 
     def factors(self, family: Callable[[list[float]], Hypothesis], count: int) -> list[float]:
-        """Among positive factors, starting from 1."""
+        """The `count` positive factors that maximise the likelihood, by a search that starts from 1."""
 
     def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int: ...
 
@@ -59,7 +59,7 @@ class Alternatives:
     fitter: Fitter
 
     def all(self) -> Iterator[Alternative]:
-        """The refitted parameters come first, since they set the standard for the others."""
+        """Yield every alternative. Refitted parameters come first, since their likelihoods rule out poor ones early."""
         families: list[Callable[[], Iterator[Alternative]]] = [
             *(partial(self._parameters, [name]) for name in self.hypothesis.parameters),
             self._scaling,
@@ -95,7 +95,7 @@ class Alternatives:
     def _changed(
         self, name: str, finding: str, advice: str, fitted: int = 0, **changes: Any
     ) -> Iterator[Alternative]:
-        """The model with other fields, unless there is no such model."""
+        """Yield the alternative with these fields of the model changed, or nothing if that model is not valid."""
         with suppress(InvalidModel):
             yield Alternative(name, finding, advice, self._with(**changes), changes, fitted)
 
@@ -279,7 +279,7 @@ class Alternatives:
                     )
 
     def _likeliest_step(self, family: Callable[[float], Hypothesis]) -> float:
-        """The times that were written down are multiples of it."""
+        """The simulator's likeliest time step. If there are recorded times, it must divide their step."""
         written, scale = self.observations.time_step, self.hypothesis.time_scale
         if written is None:
             return scale / 4 * self.fitter.factors(lambda factors: family(scale / 4 * factors[0]), 1)[0]
@@ -321,7 +321,10 @@ class Alternatives:
                     )
 
             def staged(k: int) -> Hypothesis:
-                """The chain grows so fast with the stages that most are judged by their final size alone."""
+                """Under this shorter limit, most numbers of stages are tested on the final size alone.
+
+                Other distributions would be slow, because the chain grows fast with the stages.
+                """
                 return self._with(stages=candidates[k], **plain).with_time_share(0.6)
 
             candidates = [count for count in _STAGES if count != model.stages]

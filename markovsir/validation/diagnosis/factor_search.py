@@ -1,4 +1,4 @@
-"""The search for the factors on some parameters that make the data likeliest. Each try is a solve."""
+"""The search for the factors on some parameters that maximise the likelihood. Each evaluation needs a solve."""
 
 import math
 from collections.abc import Callable
@@ -9,14 +9,14 @@ import numpy as np
 
 from markovsir.arrays import Floats
 
-#: A factor is fitted within e to this power of 1.
+#: The largest absolute value of the logarithm of a factor.
 _FARTHEST = 10.0
-#: The loss of a hypothesis that does not exist.
+#: The loss for factors that give no valid hypothesis.
 _ABSENT = 1e30
 
 
 def likeliest_factors(loglik: Callable[[list[float]], float | None], count: int) -> list[float]:
-    """Starting from 1. `loglik` is None for factors that give no hypothesis."""
+    """Maximise `loglik` over `count` factors, starting from 1. It returns None for factors that are not valid."""
 
     def loss(logs: Floats) -> float:
         value = loglik(np.exp(logs).tolist()) if max(abs(logs)) <= _FARTHEST else None
@@ -35,7 +35,7 @@ def _lowest_on_line(loss: Callable[[float], float]) -> float:
         if abs(middle) > 1 and loss(middle) - loss(far) < 0.05:
             return middle  # The likelihood has levelled out, as when everybody is infected.
         near, middle = middle, far
-    # The width of the likelihood's peak is about that of the bracket over the root of its depth.
+    # The likelihood's peak is about as wide as the bracket divided by the square root of the loss's range in it.
     depth = min(max(loss(near), loss(far)) - loss(middle), 1e12) if abs(far) < _FARTHEST else 1
     options: Any = {"xatol": min(0.02, 0.05 * abs(far - near) / math.sqrt(1 + depth))}
     found = minimize_scalar(loss, bounds=(min(near, far), max(near, far)), method="bounded", options=options)

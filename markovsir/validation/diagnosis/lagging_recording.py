@@ -1,4 +1,4 @@
-"""The sign of a simulator that writes at most one row of its grid for each event."""
+"""Detection of a simulator that writes at most one row of its grid for each event."""
 
 import numpy as np
 
@@ -7,12 +7,15 @@ from markovsir.validation.aggregation import totals
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.hypothesis import Hypothesis
 
-#: At least so many rows must be expected to repeat the row before, and at most this share of them may do so.
+#: The model must expect at least this many rows to repeat the row before, and at most this share of them may be seen.
 _FEWEST_EXPECTED, _MOST_SEEN = 10, 0.2
 
 
 def lagging(paths: Paths, hypothesis: Hypothesis) -> str | None:
-    """Such a simulator has an event between any two rows, where the model often has none. None if that is not so."""
+    """Describe the evidence for this fault, or return None if there is none.
+
+    Such a simulator has an event between any two rows, whereas the model often has none.
+    """
     has_rates = paths.view.tells_state or (paths.view.is_whole and not hypothesis.groups)
     if paths.grid is None or hypothesis.has_fixed_period or not has_rates:
         return None

@@ -1,4 +1,4 @@
-"""Which rivals explain a failure, in what order, and which of them the data cannot tell apart."""
+"""Which alternative hypotheses explain a failure, in what order, and which of them the data cannot tell apart."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -19,13 +19,13 @@ from markovsir.validation.evidence import Evidence, Finding, answers, overall, s
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
 from markovsir.validation.simulator_output import SimulatorOutput
 
-#: There are many rivals, so a solve for one may take only this part of the limit, where that is enough.
+#: There are many alternatives, so each solve gets only this share of the time limit, if that still rejects the model.
 _ALTERNATIVE_SHARE = 0.03
-#: A rival must raise the log-likelihood by this much, and by 1 more for each number that it fits.
+#: An alternative must raise the log-likelihood by this much, plus 1 for each number that it fits.
 _LEAST_GAIN = 2.0
-#: Two rivals are tied unless one makes the data this much likelier.
+#: Two alternatives are tied unless their log-likelihoods differ by at least this much.
 _DECISIVE = math.log(20)
-#: A lead rests on tests that passed, and is given only if they did so at this level.
+#: A fault in the times alone is suggested only if the tests that ignore time have a p-value above this.
 _CLEAR_PASS_LEVEL = 0.01
 
 _Logliks = dict[Evidence, float]
@@ -83,7 +83,7 @@ class Explanation:
 class _Fit(NamedTuple):
     alternative: Alternative
     logliks: _Logliks
-    #: Over the model, less what fitting alone would bring.
+    #: The gain in log-likelihood over the model, minus 1 for each fitted number.
     gain: float
 
 
@@ -97,7 +97,7 @@ def diagnose(hypothesis: Hypothesis, observations: SimulatorOutput, alpha: float
 
     repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
     if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
-        # Every other test takes the runs to be independent, so none of them can be believed.
+        # All other tests assume independent runs, so their results cannot be trusted.
         return (_repeated_seed(f"The simulator repeats runs: {worst.detail}."),)
 
     ranker = _Ranker(hypothesis, observations, alpha)
@@ -116,7 +116,7 @@ def _repeated_seed(finding: str) -> Explanation:
 
 @dataclass
 class _Ranker:
-    """The rivals' likelihoods and tests, on as much of the evidence as each has a law for."""
+    """Fits, tests and ranks the alternatives, each on the evidence for which it has a distribution."""
 
     hypothesis: Hypothesis
     observations: SimulatorOutput
@@ -125,7 +125,7 @@ class _Ranker:
     def __post_init__(self) -> None:
         observations = self.observations
         self._evidence = observations.compared
-        #: The evidence that the model cannot give, and that a rival must therefore be able to.
+        #: The evidence that is impossible under the model. An alternative must make it possible.
         self.blocking = self._blocking(observations.structure) or self._blocking(self._evidence)
         limited = self.hypothesis.with_time_share(_ALTERNATIVE_SHARE)
         is_structural = any(each in observations.structure for each in self.blocking)
@@ -165,7 +165,7 @@ class _Ranker:
         return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
 
     def wrong_times(self) -> list[Explanation]:
-        """No rival, only a lead: all that does not depend on the clock is right."""
+        """Suggest a fault in the times, if no alternative fits but all the tests that ignore time have passed."""
         if self.blocking or self.hypothesis.step:
             return []
         findings = suite.pooled(self._findings(self.hypothesis))
@@ -208,7 +208,10 @@ class _Ranker:
         return likeliest_factors(loglik, count)
 
     def whole(self, family: Callable[[int], Hypothesis], low: int, high: int) -> int:
-        """By bisection on the slope, which looks at the low and cheap members first."""
+        """The likeliest member from `low` to `high`, by bisection on the slope.
+
+        Low members are cheaper and come first.
+        """
 
         @cache
         def logliks(member: int) -> _Logliks:
@@ -246,7 +249,7 @@ class _Ranker:
         return answers(self._evidence, lambda each: each.findings(hypothesis))
 
     def _fit(self, alternative: Alternative) -> _Fit | None:
-        """None as soon as some evidence rules it out, which saves the solves for the rest."""
+        """Score an alternative. Return None as soon as some evidence rules it out, which saves the remaining solves."""
         logliks: _Logliks = {}
         for each in [*self.observations.structure, *self._evidence]:
             try:
@@ -259,13 +262,14 @@ class _Ranker:
             if self._is_dominated(each, logliks):
                 return None
         if alternative.hypothesis.kept and alternative.hypothesis.others is None:
-            # Dropping runs makes those that are left likelier by one factor, whatever is seen of them.
+            # Dropping runs multiplies the likelihood of each remaining run by the same factor, for every kind
+            # of data.
             raised = {each: value + _gain(logliks, self._own) for each, value in self._own.items()}
             if any(self._is_dominated(each, raised) for each in raised):
                 return None
         if alternative.fitted <= 1:
             self._best |= {each: max(value, self._best.get(each, value)) for each, value in logliks.items()}
-        # Where beta and gamma fit alike, to within the error of their search, beta is the likelier slip.
+        # If beta and gamma fit equally well, to within the error of the search, prefer beta as the likelier mistake.
         gain = (
             _gain(logliks, self._own)
             - alternative.fitted
@@ -274,7 +278,7 @@ class _Ranker:
         return _Fit(alternative, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
 
     def _is_dominated(self, evidence: Evidence, logliks: _Logliks) -> bool:
-        """Whether an earlier hypothesis makes this evidence so much likelier that it alone rejects these."""
+        """Whether this evidence alone rejects `logliks`, because an earlier hypothesis makes it far likelier."""
         margin = math.log(len(self._evidence) / self.alpha) + 3
         return logliks.get(evidence, math.inf) < self._best.get(evidence, -math.inf) - margin
 
@@ -300,18 +304,21 @@ class _Ranker:
 
 
 def _gain(one: _Logliks, other: _Logliks) -> float:
-    """On the evidence that both have a law for."""
+    """The difference in log-likelihood, summed over the evidence that both hypotheses have a distribution for."""
     return sum(value - other[each] for each, value in one.items() if each in other)
 
 
 def _log_ratio(one: _Fit, other: _Fit) -> float:
-    """A mean of likelihood ratios is as unlikely to be large as one of them, however they depend on each other."""
+    """The log of the mean likelihood ratio. A mean of e-values is an e-value, however they depend on each other."""
     ratios = [value - other.logliks[each] for each, value in one.logliks.items() if each in other.logliks]
     return float(np.logaddexp.reduce(ratios)) - math.log(len(ratios)) if ratios else 0.0
 
 
 def _separation(one: Alternative, other: Alternative) -> str:
-    """With a Hellinger affinity of a for one run, about -2 / log(a) runs set two laws four deviations apart."""
+    """A sentence on what data would tell two alternatives apart.
+
+    If one run has the Hellinger affinity a, about -2 / log(a) runs separate them by four standard deviations.
+    """
     needed = {}
     for statistic in (FINAL_SIZE, DURATION, PEAK):
         with suppress(Unanswered):
