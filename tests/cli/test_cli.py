@@ -326,6 +326,13 @@ class TestRicherModels:
         assert re.findall(r"(?m)^  ([a-z-]+)  ", ask("quasi-stationary --help")) == ["sis"]
         assert "compartmental" not in ask("duration --help")
 
+    def test_the_help_leaves_out_the_sections_of_a_docstring(self, ask, monkeypatch):
+        monkeypatch.setattr(ms.SIR, "__doc__", "The summary.\n\nParameters\n----------\nbeta : float\n")
+        for level in ("duration", "duration sir"):
+            text = ask(f"{level} --help")
+            assert "The summary." in text
+            assert "Parameters" not in text
+
     def test_a_distribution_is_given_in_json_as_in_the_file(self, ask_json):
         Path("days").write_text(
             'model = "tuckwell-williams"\npopulation = 3\np = 0.1\ninfectious_period = 1\n'
