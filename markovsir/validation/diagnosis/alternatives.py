@@ -269,7 +269,7 @@ class Alternatives:
             finding = f"turn a rate into the chance {_RULES[rule]}, not {_RULES[model.rule]}"
             remedy = f"Change that, or give the model the {rule} rule."
             yield Alternative("time-step", finding, remedy, self._stepped(rule, model.dt), {"rule": rule})
-        if isinstance(model, SIR | SI | SteppedSIR) and getattr(model, "_is_plain", True):
+        if isinstance(model, SIR | SI | SteppedSIR) and getattr(model, "stages", 1) == 1:
             for rule, chance in _RULES.items():
                 with suppress(Unanswered, InvalidModel):
                     step = self._likeliest_step(partial(self._stepped, rule))
