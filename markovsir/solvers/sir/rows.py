@@ -34,19 +34,21 @@ def _final_sizes(
         b, g = arithmetic.number(odds.numerator), arithmetic.number(odds.denominator)
     else:
         b, g = arithmetic.number(infection), arithmetic.number(recovery)
-    # entering[r] / denominator is the chance of entering the row with r recoveries so far.
-    per_denominator, entering, law = arithmetic.number(1), [arithmetic.number(1)], []
+    # The chance of visiting the row with r recoveries so far is unit * visits[r] * (g / d)^r. A recovery multiplies
+    # that by g / d, so `visits` is a running sum of what enters the row.
+    one = arithmetic.number(1)
+    unit, visits, onward, law = one, [one], [one], []
     for cases, s in enumerate(range(susceptible, -1, -1), infected):
         d = g + b * s
-        powers = list(accumulate(repeat(d, cases - 1), operator.mul, initial=arithmetic.number(1)))
-        entering += [0] * (cases - len(entering))
-        visits = arithmetic.number(0)  # The chance of visiting the row with r recoveries, times d^r.
-        for r in range(cases):
-            visits = visits * g + entering[r] * powers[r]
-            entering[r] = visits * (powers[cases - 1 - r] * (b * s))
+        powers = list(accumulate(repeat(d, cases - 1), operator.mul, initial=one))
+        # onward[r] brings the last row to its common denominator. The two short factors are multiplied first, so that
+        # each long number takes part in only one product.
+        visits = list(accumulate(map(operator.mul, visits, map(operator.mul, onward, powers))))
+        visits += visits[-1:] * (cases - len(visits))
         job.advance(cases)
-        per_denominator *= (1 / d) ** cases
-        law.append(visits * g * per_denominator)
+        unit *= (1 / d) ** cases
+        law.append(visits[-1] * g**cases * unit)
+        unit, onward = unit * (b * s), powers[::-1]
     return law
 
 
