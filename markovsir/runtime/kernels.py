@@ -8,6 +8,7 @@ import numba
 
 from markovsir.arrays import Floats
 from markovsir.runtime import kernel_cache, machine
+from markovsir.runtime.compiler import Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,9 +28,11 @@ def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
     The only fast-math option is fused multiply-add. It removes a rounding, so error bounds still hold. A kernel that
     does not allocate needs no reference counting, which would cost more than a short inner loop does.
     """
+    if numba.config.DISABLE_JIT:
+        return function
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": allocates}
     options["forceinline"] = inline
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = Kernel(function, options)
     kernel_cache.attach(dispatcher, function)
     return cast(F, dispatcher)
 
@@ -42,6 +45,15 @@ def inlined(function: F) -> F:
 def allocating(function: F) -> F:
     """Compile a kernel that may allocate arrays. It counts references, so its inner loops belong in other kernels."""
     return kernel(function, allocates=True)
+
+
+def separate(compiled: F) -> F:
+    """Mark a large kernel that both Python and other kernels call, so that they all share one copy of its code.
+
+    It goes above `kernel` or `allocating`, on a function at the top level of a module. The kernel is never inlined.
+    """
+    cast(Kernel, compiled).is_separate = True
+    return compiled
 
 
 @inlined

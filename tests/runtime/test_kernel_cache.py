@@ -16,7 +16,7 @@ from markovsir.runtime import kernels
 #: This solver's kernel freezes the constant SCALE of another file, by which Python then divides.
 QUESTION = "ms.SIR(12, beta=2, stages=3).final_size().mean()"
 #: The first release left caching to numba.
-AS_RELEASED = "dispatcher = numba.njit(**options)(function)\n    kernel_cache.attach(dispatcher, function)"
+AS_RELEASED = "dispatcher = Kernel(function, options)\n    kernel_cache.attach(dispatcher, function)"
 
 
 def edit(path, old, new):

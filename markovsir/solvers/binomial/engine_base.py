@@ -169,8 +169,9 @@ def update_peak(layers: Floats, y: int, accumulators: Accumulators) -> None:
 
 def start_masses(parameters: ChainParameters, accumulators: Accumulators) -> tuple[Floats, float]:
     """The scaled mass at the start, by layer and by the number infected from outside, and the mass dropped."""
-    probabilities = np.zeros(sum(parameters.susceptible) + 1)
-    _, high, lost = binomial(probabilities.size - 1, parameters.community_odds, 0.0, probabilities)
+    probabilities, high, lost = np.ones(sum(parameters.susceptible) + 1), 0, 0.0
+    if parameters.community_odds:
+        _, high, lost = binomial(probabilities.size - 1, parameters.community_odds, 0.0, probabilities)
     masses = np.zeros((accumulators.layers, high + 1))
     masses[: 1 + (accumulators.first_peak >= 0)] = SCALE * probabilities[: high + 1]
     return masses, lost * SCALE

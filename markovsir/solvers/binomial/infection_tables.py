@@ -6,7 +6,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.numbers.rounding import ROUNDOFF
-from markovsir.runtime.kernels import add_to, allocating, inlined, kernel
+from markovsir.runtime.kernels import add_to, allocating, inlined, kernel, separate
 from markovsir.runtime.vectors import filled, load, store
 from markovsir.solvers.binomial.engine_base import LEAST_PROBABILITY, NEGLIGIBLE, binomial
 
@@ -49,6 +49,7 @@ def outcome_ranges(x: Ints, odds: Floats, ys: tuple[int, int], cut: float) -> tu
     return ranges, columns
 
 
+@separate
 @allocating
 def infection_table(
     x: Ints, strides: Ints, odds: Floats, ys: tuple[int, int], cut: float, ranges: Ints

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.runtime.kernels import allocating, inlined, kernel
+from markovsir.runtime.kernels import allocating, inlined, kernel, separate
 from markovsir.solvers.binomial.cohorts.memory_pool import NOWHERE
 
 #: The columns of a bucket: its level, its number of batches, and the address of the latest.
@@ -68,6 +68,7 @@ def highest_level(queue: BucketQueue, batches: Floats) -> tuple[int, Ints]:
     return bucket[LEVEL], addresses
 
 
+@separate
 @kernel
 def enqueue(queue: BucketQueue, batches: Floats, origin: int, decrements: Ints, addresses: Ints) -> None:
     """Add batches. `addresses` is a flattened table whose column k is for the level origin - decrements[k].

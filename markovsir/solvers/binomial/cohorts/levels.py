@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.runtime.kernels import allocating, inlined, kernel
+from markovsir.runtime.kernels import allocating, inlined, kernel, separate
 from markovsir.runtime.vectors import REGISTER
+from markovsir.runtime.views import halves
 from markovsir.solvers.binomial.cohorts.step_kernel import (
     BAND,
     COHORTS,
@@ -56,7 +57,7 @@ class Level(NamedTuple):
 def level_of(
     batches: Floats, addresses: Ints, period: int, accumulators: Accumulators, is_sorted: bool
 ) -> Level:
-    headers, fields, count = batches.view(np.int32), COHORTS + period - 1, 0
+    headers, fields, count = halves(batches, np.int32), COHORTS + period - 1, 0
     for address in addresses:
         count += int(abs(batches[address + COUNT]))
     fibres, blocks = np.empty((count, IS_FLOAT32 + 1), np.int64), np.empty((count + 1, 4), np.int64)
@@ -69,6 +70,7 @@ def level_of(
     return Level(addresses, accumulators, fields, fibres, blocks[: count + 1], states, rows, lowest, highest)
 
 
+@separate
 @allocating
 def step(
     batches: Floats,
@@ -95,7 +97,7 @@ def step(
     middle, room = HEADERS + ((len(blocks) - 1) * level.fields + 1) // 2, blocks[-1, ROOM] - blocks[0, ROOM]
     sent, spans = np.empty((columns, middle + room)), np.empty((columns, 2), np.int64)
     output = OutputBuffers(
-        sent, sent.view(np.int32), sent.view(np.float32), spans, 2 * middle, level.fields, is_float32
+        sent, halves(sent, np.int32), halves(sent, np.float32), spans, 2 * middle, level.fields, is_float32
     )
     by_y = np.zeros((layers, width))
     dropped = step_blocks(

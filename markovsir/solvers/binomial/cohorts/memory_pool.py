@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.runtime.kernels import inlined, kernel
+from markovsir.runtime.kernels import inlined, kernel, separate
 
 #: The address of an empty batch, and the end of a linked list.
 NOWHERE = -1
@@ -122,6 +122,7 @@ def _reserve(floats: Floats, lists: Ints, size: int) -> int:
     return segment
 
 
+@separate
 @kernel
 def try_to_add(arrays: PoolArrays, rows: Floats, spans: Ints, addresses: Ints) -> bool:
     """Copy each row's span into the pool, and write its address. An empty span gets the address NOWHERE.
@@ -142,6 +143,7 @@ def try_to_add(arrays: PoolArrays, rows: Floats, spans: Ints, addresses: Ints) -
     return True
 
 
+@separate
 @kernel
 def release(arrays: PoolArrays, addresses: Ints) -> None:
     floats, lists, _ = arrays

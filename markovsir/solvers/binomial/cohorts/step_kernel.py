@@ -24,7 +24,8 @@ from numpy.typing import NDArray
 
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import add_to, inlined, interrupted, kernel
-from markovsir.runtime.vectors import REGISTER, filled, load, store, total
+from markovsir.runtime.vectors import REGISTER, Vector, filled, load, pushed, store, total
+from markovsir.runtime.views import halves
 from markovsir.solvers.binomial.engine_base import SCALE, Accumulators, update_peak
 from markovsir.solvers.binomial.infection_tables import STRIP, InfectionTable
 
@@ -107,7 +108,7 @@ def step_blocks(
     The mass before the step is added to `by_y`, by layer and y. States whose y is not in the table send nothing.
     """
     low, dropped = table.low - scratch.lowest_y, 0.0
-    headers, singles = batches.view(np.int32), batches.view(np.float32)
+    headers, singles = halves(batches, np.int32), halves(batches, np.float32)
     output.spans[:] = output.middle
     for block in range(len(blocks) - 1):
         own = fibres[blocks[block, FIRST_FIBRE] : blocks[block + 1, FIRST_FIBRE]]
@@ -267,11 +268,12 @@ def _multiply(layer: int, band: int, strip: int, table: InfectionTable, scratch:
 @inlined
 def _rows_to_keep(first: int, end: int, column: int, threshold: float, out: Floats) -> tuple[int, int, float]:
     """The range of a column without the values at its ends that are at most `threshold`, and their mass."""
-    mass, trimmed = out[0, :, column % STRIP], 0.0
-    while first < end and mass[first] <= threshold:
-        first, trimmed = first + 1, trimmed + mass[first]
-    while first < end and mass[end - 1] <= threshold:
-        end, trimmed = end - 1, trimmed + mass[end - 1]
+    # numba does not check an unsigned index for being negative, which saves time here and in `_pack`.
+    k, trimmed = column & STRIP - 1, 0.0
+    while first < end and out[0, np.uint64(first), k] <= threshold:
+        first, trimmed = first + 1, trimmed + out[0, np.uint64(first), k]
+    while first < end and out[0, np.uint64(end - 1), k] <= threshold:
+        end, trimmed = end - 1, trimmed + out[0, np.uint64(end - 1), k]
     return first, end, trimmed
 
 
@@ -289,23 +291,30 @@ def _write_header(
 
 @inlined
 def _pack(out: Floats, first: int, end: int, column: int, output: OutputBuffers) -> None:
-    length, k = end - first, column & STRIP - 1
+    """Add the values of a new fibre, which are the rows `first` to `end` of one column of `out`."""
+    k, row = column & STRIP - 1, column * output.singles.shape[1]
+    place = row + output.spans[column, 1]
     for layer in range(len(out)):
-        source, start = out[layer, first:], output.spans[column, 1]
         for a in range(REGISTER):
-            source[length + a, k] = 0
-        if output.is_float32:
-            _gather(source, k, length, (1 - FLOAT32_LOSS / 2) / SCALE, output.singles[column, start:])
-        else:
-            _gather(source, k, length, 1.0, output.batches[column, start >> 1 :])
-        output.spans[column, 1] += in_registers(length) * (2 - output.is_float32)
+            out[layer, np.uint64(end + a), k] = 0
+        a = first
+        while a < end:
+            values = _down_a_column(out, layer, a, k)
+            if output.is_float32:
+                store(output.singles, place, (1 - FLOAT32_LOSS / 2) / SCALE * values)
+            else:
+                store(output.batches, place >> 1, values)
+            a, place = a + REGISTER, place + REGISTER * (2 - output.is_float32)
+    output.spans[column, 1] = place - row
 
 
 @inlined
-def _gather(source: Floats, k: int, length: int, factor: float, into: NDArray[np.floating]) -> None:
-    for register in range(in_registers(length) // REGISTER):
-        for a in range(REGISTER):
-            into[REGISTER * register + a] = factor * source[REGISTER * register + a, k]
+def _down_a_column(out: Floats, layer: int, first: int, k: int) -> Vector:
+    """out[layer, first : first + REGISTER, k] as a vector."""
+    values = filled(0.0, REGISTER)
+    for a in range(REGISTER - 1, -1, -1):
+        values = pushed(values, out[layer, np.uint64(first + a), k])
+    return values
 
 
 @inlined

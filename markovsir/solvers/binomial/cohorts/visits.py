@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.runtime.kernels import allocating, kernel
+from markovsir.runtime.kernels import allocating, kernel, separate
 from markovsir.solvers.binomial.cohorts.bucket_queue import (
     BucketQueue,
     enqueue,
@@ -139,6 +139,7 @@ def _open_visit(settings: PassSettings, batches: Floats, queue: BucketQueue) -> 
     return Visit(number, x, level, (low, end) if low < end and not settings.is_last else (0, 0))
 
 
+@separate
 @allocating
 def plan_for(
     visit: Visit, settings: PassSettings, odds: Floats, queue: BucketQueue, error_budget: ErrorBudget
@@ -156,6 +157,7 @@ def plan_for(
     return VisitPlan(threshold, ranges, columns, chunks, effort / _QUICK)
 
 
+@separate
 @kernel
 def close_visit(
     visit: Visit,
