@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
-from itertools import compress
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -27,7 +26,7 @@ from markovsir.runtime.kernels import inlined, kernel
 from markovsir.runtime.thread_safety import cached_property
 
 #: Between these, no ratio of two rates leaves the range of float64.
-_SLOWEST, _FASTEST = 1e-180, 1e125
+SLOWEST, FASTEST = 1e-180, 1e125
 #: A rate that can lose digits may lose so many roundings' worth before it is worked out exactly.
 _LOSSY_ROUNDINGS = 128
 
@@ -78,10 +77,20 @@ class Rates:
         return tuple(reactions)
 
     @cached_property
+    def possible(self) -> list[int]:
+        """The numbers of the reactions, without those that a factor of 0 switches off."""
+        return [k for k, reaction in enumerate(self.reactions) if sign_of(reaction.rate) != Sign.ZERO]
+
+    @cached_property
     def possible_moves(self) -> tuple[Move, ...]:
-        """The network's moves, without those that a factor of 0 switches off."""
-        is_possible = [sign_of(reaction.rate) != Sign.ZERO for reaction in self.reactions]
-        return tuple(compress(self.network.moves, [*is_possible, True]))
+        """Their moves, and that of the network's delay."""
+        moves = self.network.moves
+        return (*(moves[k] for k in self.possible), *moves[len(self.reactions) :])
+
+    @cached_property
+    def changes(self) -> Ints:
+        """What each possible reaction adds to the counts, one reaction per row."""
+        return self.network.changes[self.possible]
 
     @property
     def fixed_stay(self) -> Fraction:
@@ -111,7 +120,9 @@ class Rates:
         """The most float roundings in a rate."""
         if self.operations - {"+", "*", "/", "min", "max"}:
             return _LOSSY_ROUNDINGS
-        return int(np.diff(self.program.starts).max())
+        # A polynomial may also be evaluated term by term.
+        expanded = (len(each) + max(map(len, each)) for each in self.polynomials if each)
+        return max(int(np.diff(self.program.starts).max()), *expanded, 0)
 
     @cached_property
     def program(self) -> Program:
@@ -124,8 +135,9 @@ class Rates:
 
     def table(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         """The rate of each reaction in each state. States are columns, here and in the result."""
-        if polynomials := self._safe_polynomials(arithmetic):
-            return _evaluated(polynomials, states, arithmetic)
+        polynomials = [self.safe_polynomial(k, arithmetic) for k in range(len(self.reactions))]
+        if all(polynomials):
+            return _evaluated(cast(list[Polynomial], polynomials), states, arithmetic)
         states = states.T
         if arithmetic != FLOAT:
             rates = (
@@ -133,12 +145,26 @@ class Rates:
             )
             return arithmetic.array(rates).reshape(len(states), len(self.reactions)).T
         states = np.ascontiguousarray(states, np.int64)
-        table, is_sure = np.empty((len(states), len(self.reactions))), np.empty(len(states), bool)
-        _tabulate(self.float_rates, states, self.program.new_stack(), table, is_sure)
-        for row in np.flatnonzero(~is_sure):
+        table, are_sure = np.empty((len(states), len(self.reactions))), np.empty(len(states), bool)
+        _tabulate(self.float_rates, states, self.program.new_stack(), table, are_sure)
+        for row in np.flatnonzero(~are_sure):
             if refusal := self.settle(states[row].tolist(), table[row]):
                 raise InvalidModel(refusal)
         return table.T
+
+    def safe_polynomial(self, reaction: int, arithmetic: Arithmetic) -> Polynomial | None:
+        """A rate whose form shows that it is allowed in every state, so that it needs no check."""
+        polynomial, source = self.polynomials[reaction], self.network.reactions[reaction].source
+        for monomial, coefficient in (polynomial or {}).items():
+            if source not in monomial or isinstance(coefficient, Operation):
+                return None
+            # A count is below 1e19, so such a term stays between the slowest rate and the fastest.
+            largest = FASTEST / 1e19 ** len(monomial)
+            if arithmetic == FLOAT and not (
+                isinstance(coefficient, Fraction) and (not coefficient or SLOWEST <= coefficient <= largest)
+            ):
+                return None
+        return polynomial
 
     def settle(self, state: list[int], rates: Floats) -> str | None:
         """Work out exactly the rates that a kernel left as NaN.
@@ -149,13 +175,13 @@ class Rates:
         refusal = None
         for k in np.flatnonzero(np.isnan(rates)):
             rate = self.checked_rate(self.reactions[k], state)
-            if rate == 0 or (not self.is_symbolic and _SLOWEST <= rate <= _FASTEST):
+            if rate == 0 or (not self.is_symbolic and SLOWEST <= rate <= FASTEST):
                 rates[k] = float(rate)
             else:
                 rates[k], refusal = (
                     1,
                     f"{self.reactions[k].label} is {_shown(rate)} where {self.network.shown(state)}, which is beyond "
-                    f"what floats can solve: it must be 0, or from {_SLOWEST:g} to {_FASTEST:g}. Use digits=.",
+                    f"what floats can solve: it must be 0, or from {SLOWEST:g} to {FASTEST:g}. Use digits=.",
                 )
         return refusal
 
@@ -190,25 +216,6 @@ class Rates:
         values = {monomial: self.coefficient(coefficient) for monomial, coefficient in polynomial.items()}
         return None if any(value is None for value in values.values()) else cast(Polynomial, values)
 
-    def _safe_polynomials(self, arithmetic: Arithmetic) -> list[Polynomial] | None:
-        """All the rates, if their form shows that they are allowed in every state and need no check."""
-        safe = []
-        for reaction, polynomial in zip(self.network.reactions, self.polynomials, strict=True):
-            if polynomial is None:
-                return None
-            for monomial, coefficient in polynomial.items():
-                if reaction.source not in monomial or isinstance(coefficient, Operation):
-                    return None
-                # A count is below 1e19, so such a term stays between the slowest rate and the fastest.
-                largest = _FASTEST / 1e19 ** len(monomial)
-                if arithmetic == FLOAT and not (
-                    isinstance(coefficient, Fraction)
-                    and (not coefficient or _SLOWEST <= coefficient <= largest)
-                ):
-                    return None
-            safe.append(polynomial)
-        return safe
-
     def _rate(self, reaction: Reaction, state: list[int], arithmetic: Arithmetic) -> Number:
         rate = self.checked_rate(reaction, state)
         if isinstance(rate, Fraction) or self.is_symbolic:
@@ -241,13 +248,18 @@ def _shown(rate: Number) -> str:
 
 
 @inlined
+def is_sure(rate: float, error: float, in_source: float, precision: float) -> bool:
+    """Whether a rate with this error is right and allowed, where its source holds so many."""
+    return (rate == 0 or (SLOWEST <= rate <= FASTEST and in_source > 0)) and error <= precision * rate
+
+
+@inlined
 def fill_rates(rates: FloatRates, state: Ints, stack: Floats, out: Floats) -> bool:
     """Returns whether all are sure to be right and allowed. Those that are not are left as NaN."""
     are_sure = True
     for k in range(out.size):
         rate, error = programs.run(rates.program, k, state, stack)
-        is_allowed = rate == 0 or (_SLOWEST <= rate <= _FASTEST and state[rates.sources[k]] > 0)
-        if is_allowed and error <= rates.precision * rate:
+        if is_sure(rate, error, state[rates.sources[k]], rates.precision):
             out[k] = rate
         else:
             out[k], are_sure = math.nan, False
@@ -255,6 +267,6 @@ def fill_rates(rates: FloatRates, state: Ints, stack: Floats, out: Floats) -> bo
 
 
 @kernel
-def _tabulate(rates: FloatRates, states: Ints, stack: Floats, table: Floats, is_sure: Mask) -> None:
-    for row in range(is_sure.size):
-        is_sure[row] = fill_rates(rates, states[row], stack, table[row])
+def _tabulate(rates: FloatRates, states: Ints, stack: Floats, table: Floats, are_sure: Mask) -> None:
+    for row in range(are_sure.size):
+        are_sure[row] = fill_rates(rates, states[row], stack, table[row])

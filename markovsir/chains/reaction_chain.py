@@ -7,7 +7,8 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from markovsir.arrays import Ints, Numbers
+from markovsir.arrays import Floats, Ints, Numbers
+from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain, Size, Transitions, possible
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import Rates
@@ -20,7 +21,7 @@ from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
-from markovsir.numbers.arithmetic import Arithmetic, bits_of
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic, bits_of
 from markovsir.runtime.thread_safety import cached_property
 
 
@@ -48,6 +49,15 @@ class ReactionChain(Chain):
     @property
     def structure(self) -> Structure:
         return Structure.of(len(self.start) + 1, self.network.moves)
+
+    @cached_property
+    def path_bounds(self) -> Bounds:
+        return Bounds(self.rates, self.in_full(self.starts(FLOAT)[0]))
+
+    @property
+    def start_probabilities(self) -> Floats:
+        """Of the starts of `path_bounds`."""
+        return self.starts(FLOAT)[1]
 
     @cached_property
     def stages(self) -> Stages[Expression] | None:

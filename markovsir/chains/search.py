@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints, Numbers
+from markovsir.chains.hashing import empty_slots, fill_slots, number_of
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import FloatRates, Rates, fill_rates
 from markovsir.chains.state_graph import Edges, StateGraph
@@ -51,7 +52,6 @@ class Found(NamedTuple):
 class _Tables(NamedTuple):
     states: Numbers
     edges: Edges
-    #: A hash table with open addressing. A slot holds the number of a state, or -1.
     slots: Indices
 
 
@@ -178,30 +178,9 @@ def _enlarged(tables: _Tables, listed: int, found: int, capacity: int, reactions
         longer_copy(target, first[listed], capacity * reactions),
         longer_copy(rate, first[listed], capacity * reactions),
     )
-    slots = np.full(1 << (capacity * 3 // 2).bit_length(), -1, np.int32)
-    larger = _Tables(longer_copy(tables.states, found, capacity), edges, slots)
-    job.run(partial(_fill_slots, larger, found), is_quick=found < _SAMPLE)
+    larger = _Tables(longer_copy(tables.states, found, capacity), edges, empty_slots(capacity))
+    job.run(partial(fill_slots, larger.states, larger.slots, found), is_quick=found < _SAMPLE)
     return larger
-
-
-@inlined
-def _number(states: Numbers, slots: Indices, candidate: int) -> int:
-    """The number of the state in this row. If no earlier row has it, that is the row's own."""
-    key = np.uint64(0)
-    for species in range(states.shape[1]):
-        key = (key + np.uint64(states[candidate, species])) * np.uint64(0x9E3779B97F4A7C15)
-        key ^= key >> np.uint64(29)  # A key that is linear in the counts would cluster on a lattice.
-    slot = np.int64(key >> np.uint64(32))
-    while True:
-        slot &= slots.size - 1
-        if slots[slot] < 0:
-            slots[slot] = candidate
-        number, is_same = slots[slot], True
-        for species in range(states.shape[1]):
-            is_same &= states[number, species] == states[candidate, species]
-        if is_same:
-            return int(number)
-        slot += 1
 
 
 @inlined
@@ -213,14 +192,6 @@ def _meets_any(inequalities: Ints, state: Numbers) -> bool:
         if value >= 0:
             return True
     return False
-
-
-@kernel
-def _fill_slots(tables: _Tables, count: int, watch: Floats) -> None:
-    for state in range(count):
-        _number(tables.states, tables.slots, state)
-        if interrupted(watch, 0):
-            break
 
 
 @kernel
@@ -257,7 +228,7 @@ def _list_edges(
             if rates[reaction] > 0:
                 for species in range(states.shape[1]):
                     states[found, species] = states[listed, species] + changes[reaction, species]
-                target = _number(states, tables.slots, found)
+                target = number_of(states, tables.slots, found)
                 edges.target[edge], edges.rate[edge] = target, rates[reaction]
                 edge, found = edge + 1, found + (target == found)
         listed += 1

@@ -310,3 +310,11 @@ def numbered(states: Ints) -> tuple[Ints, Ints]:
     numbers = np.empty(order.size, np.int64)
     numbers[order] = np.cumsum(is_new) - 1
     return states[:, order[is_new]], numbers
+
+
+def places_among(wanted: Ints, states: Ints) -> Ints:
+    """For each wanted column, its place among the distinct columns of `states`, or -1."""
+    distinct, numbers = numbered(np.hstack([states, wanted]))
+    places = np.full(distinct.shape[1], -1)
+    places[numbers[: states.shape[1]]] = np.arange(states.shape[1])
+    return places[numbers[states.shape[1] :]]

@@ -48,6 +48,16 @@ class Structure:
         return leads
 
     @cached_property
+    def depths(self) -> Ints | None:
+        """For each species, the most moves by which somebody can have come to it. None if there are cycles."""
+        depths = [0] * self.size
+        for source, target in sorted(self.moves, key=lambda move: self.leads[:, move[0]].sum()):
+            if self.leads[target, source]:
+                return None
+            depths[target] = max(depths[target], depths[source] + 1)
+        return np.array(depths)
+
+    @cached_property
     def falling(self) -> Ints:
         """Totals that cannot rise, one per row: all that lead to a species, and minus all that it leads to."""
         totals = dict.fromkeys(map(tuple, [*self.leads.T.astype(int).tolist(), *(-1 * self.leads).tolist()]))

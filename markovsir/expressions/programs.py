@@ -42,6 +42,11 @@ class Program(NamedTuple):
     def new_stack(self) -> Floats:
         return np.zeros((self.codes.size + 1, 2))
 
+    def new_row_stack(self, length: int) -> Floats:
+        """For `run_row`. Each entry is a row of values, then a row of their errors."""
+        depths = np.cumsum((self.codes <= _CONSTANT) * 2 + (self.codes >= _EXP) - 1)
+        return np.zeros((int(depths.max()), 2, length))
+
 
 def _instructions(expression: Expression) -> Iterator[tuple[int, float, float]]:
     if isinstance(expression, Operation):
@@ -78,6 +83,42 @@ def run(program: Program, which: int, counts: Numbers, stack: Floats) -> tuple[f
                 code, stack[np.uint64(depth), 0], stack[np.uint64(depth), 1], value, error
             )
     return value, error
+
+
+@kernel
+def run_row(
+    program: Program, which: int, first: Floats, direction: Floats, start: int, length: int, stack: Floats
+) -> None:
+    """The same at the states first + (start + k) * direction, one instruction at a time. The result is stack[0]."""
+    top = -1
+    for at in range(program.starts[which], program.starts[which + 1]):
+        code, operand = program.codes[at], program.operands[at]
+        top += 1 if code <= _CONSTANT else -1 if code < _EXP else 0
+        values, errors = stack[top, 0], stack[top, 1]
+        if code <= _CONSTANT:
+            step = direction[int(operand)] if code == _COUNT else 0.0
+            value = first[int(operand)] + start * step if code == _COUNT else operand
+            for k in range(length):
+                values[k], errors[k] = value + k * step, program.errors[at]
+        elif code >= _EXP:
+            for k in range(length):
+                values[k], errors[k] = _function(code, values[k], errors[k])
+        # With a constant for the code, the loops of the usual operators have no branch, and vectorise.
+        elif code == _TIMES:
+            _combine(_TIMES, stack, top, length)
+        elif code == _OVER:
+            _combine(_OVER, stack, top, length)
+        elif code == _PLUS:
+            _combine(_PLUS, stack, top, length)
+        else:
+            _combine(code, stack, top, length)
+
+
+@inlined
+def _combine(code: int, stack: Floats, top: int, length: int) -> None:
+    a, a_errors, b, b_errors = stack[top, 0], stack[top, 1], stack[top + 1, 0], stack[top + 1, 1]
+    for k in range(length):
+        a[k], a_errors[k] = _operator(code, a[k], a_errors[k], b[k], b_errors[k])
 
 
 @inlined

@@ -6,8 +6,10 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from markovsir import checks
-from markovsir.arrays import Number
+from markovsir.arrays import Floats, Number
 from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import BALLS, bits_of
 
@@ -134,6 +136,16 @@ def close_value(expression: Expression, counts: Sequence[int]) -> Number:
     return Fraction(0)
 
 
+def float_values(expression: Expression, counts: Floats) -> Any:
+    """In plain floats, with no check, at counts that need not be whole. There is one state in each column."""
+    return _value(
+        expression,
+        counts,
+        lambda value: value if isinstance(value, np.ndarray) else np.float64(value),
+        _IN_ARRAYS,
+    )
+
+
 def symbolic_value(expression: Expression, counts: Sequence[Any]) -> Number:
     """The counts may be symbols too."""
     import sympy
@@ -169,7 +181,10 @@ def has_symbols(expression: Expression) -> bool:
 
 
 def _value(
-    expression: Expression, counts: Sequence[Any], lift: Callable[[Any], Number], functions: _Functions
+    expression: Expression,
+    counts: Sequence[Any] | Floats,
+    lift: Callable[[Any], Number],
+    functions: _Functions,
 ) -> Number:
     if not isinstance(expression, Operation):
         return lift(counts[expression] if isinstance(expression, int) else expression)
@@ -251,6 +266,15 @@ _RATIONAL: _Functions = _FIELD | {
     "exp": _rational_exp,
     "log": _rational_log,
     "sqrt": lambda value: _rational_power(value, Fraction(1, 2)),
+}
+_IN_ARRAYS: _Functions = _FIELD | {
+    "/": np.divide,
+    "**": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
 }
 _IN_BALLS: _Functions = _FIELD | {
     "**": _ball_power,

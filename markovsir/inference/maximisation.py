@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
 
 
 def maximise(objective: Objective, start: Floats) -> Optimum:
-    at = _cached(objective)
+    at = cached(objective)
     position, is_unbounded = start, np.zeros((start.size, 2), bool)
     for turn in range(_ROUNDS):
         before = at(position)
@@ -52,12 +52,12 @@ def maximise(objective: Objective, start: Floats) -> Optimum:
         if not start.size or at(position) == -math.inf or (turn and at(position) - before < LOGLIK_TOL / 100):
             break
         position = _newton(at, position)
-    slope, curvature = _derivatives(at, position)
+    slope, curvature = derivatives(at, position)
     converged = turn < _ROUNDS - 1 and _predicted_gain(slope, curvature) < LOGLIK_TOL
     return Optimum(position, at(position), converged, is_unbounded, curvature)
 
 
-def _cached(objective: Objective) -> Objective:
+def cached(objective: Objective) -> Objective:
     at = functools.cache(lambda *position: objective(np.array(position)))
     return lambda position: at(*position.tolist())
 
@@ -84,7 +84,7 @@ def _newton(at: Objective, start: Floats) -> Floats:
     minimize: Any = optimize.minimize  # SciPy's type stubs reject a `hess` that takes only the position.
 
     def stop_at_the_maximum(intermediate_result: Any) -> None:
-        gain = _predicted_gain(*_derivatives(at, intermediate_result.x))
+        gain = _predicted_gain(*derivatives(at, intermediate_result.x))
         if not 1e-10 + 1e-13 * abs(intermediate_result.fun) < gain < math.inf:
             raise StopIteration
 
@@ -93,7 +93,7 @@ def _newton(at: Objective, start: Floats) -> Floats:
 
         Eigenvalues near 0 are made slightly positive, so that the search does not follow noise.
         """
-        eigenvalues, directions = np.linalg.eigh(np.nan_to_num(_derivatives(at, position)[1]))
+        eigenvalues, directions = np.linalg.eigh(np.nan_to_num(derivatives(at, position)[1]))
         noise = 3e-8 * (100 + min(abs(at(position)), 1e100))
         return np.asarray(
             directions * np.where(np.abs(eigenvalues) < noise, noise, eigenvalues) @ directions.T
@@ -104,13 +104,13 @@ def _newton(at: Objective, start: Floats) -> Floats:
         lambda x: -at(x),
         start,
         method="trust-exact",
-        jac=lambda x: -np.nan_to_num(_derivatives(at, x)[0]),
+        jac=lambda x: -np.nan_to_num(derivatives(at, x)[0]),
         hess=regularised_curvature,
         callback=stop_at_the_maximum,
         options=options,
     ).x
     # The gradient fixes the last digits of the position better than the values do, so take one more Newton step.
-    slope, curvature = _derivatives(at, found)
+    slope, curvature = derivatives(at, found)
     if (
         _predicted_gain(slope, curvature) < LOGLIK_TOL
         and np.linalg.eigvalsh(curvature)[0] > 100 * _LEAST_CURVATURE
@@ -119,7 +119,7 @@ def _newton(at: Objective, start: Floats) -> Floats:
     return found
 
 
-def _derivatives(at: Objective, position: Floats) -> tuple[Floats, Floats]:
+def derivatives(at: Objective, position: Floats) -> tuple[Floats, Floats]:
     """The gradient and minus the Hessian, by central differences. They are NaN next to a point with likelihood 0."""
     steps, middle = _STEP * np.eye(position.size), at(position)
     pairs = [(i, j) for i in range(position.size) for j in range(i + 1)]

@@ -80,6 +80,14 @@ class Job:
                 "Try a larger tol, a smaller population, or a higher max_memory."
             )
 
+    def check_seconds(self, seconds: float) -> None:
+        """Stop a job whose work so far is estimated at so many seconds, if that is too many."""
+        if seconds > self._budget.max_seconds:
+            raise TooLarge(
+                f"{self._what} outgrew max_minutes, which is {self._budget.max_seconds / 60:.3g}. "
+                "Try a larger tol, a smaller population, or a higher max_minutes."
+            )
+
     def run(self, task: Callable[[Floats], T], *, is_quick: bool = False) -> T:
         """Call `task(watch)`."""
         if not is_quick and self._cost.seconds >= UNWATCHED_SECONDS:

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.arrays import Floats, Ints, Mask, Number, Numbers
+from markovsir.errors import TooLarge
+from markovsir.jobs.budget import in_total
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
+from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.results import plots
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
@@ -24,6 +28,8 @@ if TYPE_CHECKING:
 _MOST_DROPPED_SHARE = 1e-9
 #: The least and the greatest count that is possible.
 Support: TypeAlias = tuple[int, float]
+#: No longer than this is spent on a support that is wanted only to spare another solve.
+_SECONDS_FOR_SUPPORT = 0.1
 
 
 class CountLaw(Law):
@@ -71,6 +77,20 @@ class CountLaw(Law):
     def _support(self) -> Support:
         return self._given_support() if callable(self._given_support) else self._given_support
 
+    @cached_property
+    def _outer_support(self) -> Support:
+        """The support if that is quickly found, and otherwise all the values."""
+        try:
+            with in_total(_SECONDS_FOR_SUPPORT, TooLarge):
+                return self._support
+        except TooLarge:
+            return 0, self._masses.probabilities.size - 1
+
+    @property
+    def _with_tails(self) -> "CountLaw":
+        """The distribution of which every entry may be shown."""
+        return self._refined if self._masses.is_provisional else self
+
     @property
     def values(self) -> Ints:
         """The counts 0, 1, ..., population, as an array of integers."""
@@ -79,7 +99,7 @@ class CountLaw(Law):
     @property
     def probabilities(self) -> Numbers:
         """The probability of each of `values`. The array is read-only."""
-        view = self._arithmetic.all_shown(self._masses.probabilities).view()
+        view = self._arithmetic.all_shown(self._with_tails._masses.probabilities).view()
         view.flags.writeable = False
         return view
 
@@ -187,7 +207,8 @@ class CountLaw(Law):
         """
         import pandas as pd
 
-        tails = {curve: self._arithmetic.all_shown(self._tables[curve][1:]) for curve in ("cdf", "sf")}
+        tables = self._with_tails._tables
+        tails = {curve: self._arithmetic.all_shown(tables[curve][1:]) for curve in ("cdf", "sf")}
         return pd.DataFrame({"value": self.values, "pmf": self.probabilities} | tails)
 
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
@@ -228,7 +249,19 @@ class CountLaw(Law):
         return np.where((rows == points) | (curve != "pdf"), rows + 1, 0).astype(np.int64)
 
     def _curve(self, curve: Curve, points: Floats) -> Numbers:
-        return self._tables[curve][self._rows(curve, points)]
+        values = self._tables[curve][self._rows(curve, points)]
+        if self._masses.is_provisional:
+            unsure = self._possible(curve, points, self._masses.dropped > ROUNDOFF * values)
+            values[unsure] = self._refined._curve(curve, points[unsure]) if unsure.any() else 0
+        return values
+
+    def _possible(self, curve: Curve, points: Floats, among: Mask) -> Mask:
+        """Those of some points at which the curve may be above 0."""
+        if not among.any():
+            return among
+        low, high = self._outer_support
+        inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
+        return np.asarray(among & {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve])
 
     def _log_curve(self, curve: Curve, points: Floats) -> Numbers:
         rows = self._rows(curve, points)
@@ -248,11 +281,8 @@ class CountLaw(Law):
         unsure = self._masses.dropped > _MOST_DROPPED_SHARE * values
         if unsure.any() and self._masses.logs is not None:
             logs[unsure] = self._log_tables[curve][rows[unsure]]
-        elif unsure.any():
-            low, high = self._support
-            inside = (points >= low) & (points <= high) & (points == np.floor(points)) & (points < np.inf)
-            if (unsure := unsure & {"pdf": inside, "cdf": points >= low, "sf": points < high}[curve]).any():
-                logs[unsure] = self._refined._log_curve(curve, points[unsure])
+        elif (unsure := self._possible(curve, points, unsure)).any():
+            logs[unsure] = self._refined._log_curve(curve, points[unsure])
         return np.asarray(logs)
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
@@ -301,6 +331,13 @@ class CountLaw(Law):
     def _expectation(self, function: Callable[[Numbers], Numbers]) -> Number:
         values = np.flatnonzero(self._masses.probabilities)
         total = np.sum(self._masses.probabilities[values] * function(self._arithmetic.counts(values)))
+        if self._masses.is_provisional:  # A high power can make the tail count.
+            with np.errstate(over="ignore"):
+                sizes = np.abs(function(self._arithmetic.counts(self.values)))
+            if not self._masses.dropped * sizes.max() <= ROUNDOFF * (
+                self._masses.probabilities[values] @ sizes[values]
+            ):
+                return self._refined._expectation(function)
         return total if self._holds_objects else total.item()
 
     @property
@@ -323,12 +360,21 @@ class CountLaw(Law):
         return Accuracy(self.method, error, masses.certified)
 
     def _between(self, low: float, high: float) -> Self:
-        first, last = math.ceil(max(low, self._support[0])), math.floor(min(high, self._support[1]))
+        first, last = (
+            math.ceil(max(low, self._outer_support[0])),
+            math.floor(min(high, self._outer_support[1])),
+        )
         if first > last or (masses := restricted(self._masses, first, last)) is None:
             raise self._impossible(low, high)
         # The result is a plain CountLaw, since a conditioned quasi-stationary distribution has no decay rate.
         name = self._name_between(low, high)
-        return cast(Self, CountLaw(self.model, name, self._arithmetic, masses, (first, last)))
+        return cast(
+            Self,
+            CountLaw(self.model, name, self._arithmetic, masses, partial(self._support_within, first, last)),
+        )
+
+    def _support_within(self, first: int, last: int) -> Support:
+        return max(first, self._support[0]), min(last, self._support[1])
 
     def _facts(self) -> dict[str, str]:
         summary = {}

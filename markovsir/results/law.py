@@ -451,7 +451,8 @@ class Law(Solved):
         rounded = checks.floats("q", q)
         levels = rounded if self._arithmetic == FLOAT else np.array(q, object)
         quantiles, (bottom, top) = np.full(rounded.shape, np.nan), (0, 1) if curve == "cdf" else (1, 0)
-        quantiles[levels == bottom], quantiles[levels == top] = self._zeroth_quantile(), self.support()[1]
+        if np.any(levels == bottom) or np.any(levels == top):  # The support may take a search for the states.
+            quantiles[levels == bottom], quantiles[levels == top] = self._zeroth_quantile(), self.support()[1]
         if (inside := np.isnan(quantiles) & (rounded >= 0) & (rounded <= 1)).any():
             levels = levels[inside]
             if self._arithmetic != FLOAT:

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 #: Joint distributions are stored up to this fraction of max_memory. Beyond it they are solved again on demand.
 _KEPT_SHARE = 0.05
+#: The rates are worked out for so many states at a time, which stay in the cache.
+_BATCH = 2**14
 
 
 class Transient(Solved):
@@ -359,8 +361,15 @@ class Transient(Solved):
 
     def _incidence_in(self, snapshot: StateDistribution) -> Number:
         arithmetic = self._budget.arithmetic
-        rates = arithmetic.solve(partial(self._epidemic.infections, snapshot.states, arithmetic))
-        return arithmetic.shown(np.sum(snapshot.masses.probabilities * rates))
+        states, probabilities = snapshot.states, snapshot.masses.probabilities
+        parts = [
+            np.sum(
+                probabilities[k : k + _BATCH]
+                * arithmetic.solve(partial(self._epidemic.infections, states[:, k : k + _BATCH], arithmetic))
+            )
+            for k in range(0, max(probabilities.size, 1), _BATCH)
+        ]
+        return arithmetic.shown(sum(parts[1:], parts[0]))
 
     def _known(self, compartment: str) -> str:
         return checks.choice("compartment", compartment, self._epidemic.totals)
@@ -402,8 +411,11 @@ def _label(time: Number) -> str:
 
 def _marginal(quantity: Quantity, size: int, snapshot: StateDistribution) -> Masses:
     counts, joint = quantity.of(snapshot.states), snapshot.masses
-    probabilities = np.full(size, joint.probabilities[:1].sum() * 0)
-    np.add.at(probabilities, counts, joint.probabilities)
+    if joint.probabilities.dtype == object:
+        probabilities = np.full(size, joint.probabilities[:1].sum() * 0)
+        np.add.at(probabilities, counts, joint.probabilities)
+    else:
+        probabilities = np.bincount(counts, joint.probabilities, size).astype(float, copy=False)
     logs = None
     if joint.logs is not None:
         logs = np.full(size, -np.inf)

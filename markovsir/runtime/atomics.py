@@ -4,10 +4,13 @@ All operations are sequentially consistent, so what a thread wrote before it cha
 thread that has read the new value.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 _ORDER = "seq_cst"
@@ -42,3 +45,16 @@ def exchange(_: Any, counters: Any, index: Any, expected: Any, new: Any) -> Any:
     return _operation(
         counters, 2, lambda builder, *given: builder.extract_value(builder.cmpxchg(*given, _ORDER), 0)
     )
+
+
+@_intrinsic
+def give_way(_: Any) -> Any:
+    """give_way() lets another thread have this core, which matters where there are more threads than cores."""
+
+    def emit(_: Any, builder: Any, __: Any, ___: Any) -> None:
+        if sys.platform != "win32":
+            builder.call(
+                get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), "sched_yield"), []
+            )
+
+    return types.void(), emit

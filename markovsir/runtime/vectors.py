@@ -120,6 +120,20 @@ def _constant(like: Any, element: Any, value: float) -> Any:
 
 
 @_intrinsic
+def short_loops(_: Any) -> Any:
+    """short_loops() tells LLVM not to unroll or vectorise the loops of the calling kernel.
+
+    That makes loops of only a few turns slower, and doubles the time to compile them.
+    """
+
+    def emit(_: Any, builder: Any, __: Any, ___: Any) -> None:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noimplicitfloat")
+
+    return types.void(), emit
+
+
+@_intrinsic
 def filled(_: Any, value: Any, width: Any) -> Any:
     """filled(value, width)"""
     if not isinstance(width, types.IntegerLiteral):
@@ -170,6 +184,20 @@ def entry(_: Any, array: Any, index: Any) -> Any:
         )
 
     return (array.dtype(array, types.intp), emit) if array.layout == "C" else None
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """prefetch(array, index) starts to bring array.flat[index] into the cache. Any index is allowed."""
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> None:
+        at = builder.gep(context.make_array(array)(context, builder, given[0]).data, [given[1]])
+        address = builder.bitcast(at, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp), emit
 
 
 @_intrinsic

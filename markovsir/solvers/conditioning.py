@@ -48,6 +48,7 @@ def restricted(masses: Masses, first: int, last: int) -> Masses | None:
         2 * masses.rounding + adding,
         refine=refine,
         certified=masses.certified,
+        is_provisional=masses.is_provisional,
     )
 
 

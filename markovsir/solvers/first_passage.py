@@ -33,8 +33,10 @@ class FloatPassage(ABC):
         self.budget = budget
         self._moments: dict[int, Estimate] = {}
 
+    @property
     @abstractmethod
-    def log_probability(self) -> float: ...
+    def _log_chance(self) -> float:
+        """The logarithm of the target's probability, which need only be right to a small absolute error."""
 
     @abstractmethod
     def _solve_moment(self, order: int) -> Estimate: ...
@@ -56,12 +58,15 @@ class FloatPassage(ABC):
     @abstractmethod
     def _seconds_to_uniformize(self, times: Floats) -> float: ...
 
-    @abstractmethod
     def _is_tilt_cheaper(self, time: float) -> bool:
         """Whether a tail at this time is to come from a tilted transform, and not from a direct method."""
+        return True
 
     def _is_inversion_cheaper(self, times: Floats) -> bool:
         return True
+
+    def log_probability(self) -> float:
+        return self._log_chance
 
     def moment(self, order: int) -> Estimate:
         if order not in self._moments:
@@ -108,13 +113,13 @@ class FloatPassage(ABC):
         """The logarithms that need no solve: those at time 0, and those so late that all is surely over."""
         logs = np.full(times.size, np.nan)
         if transform := self._transform:
-            log_bound = partial(inversion.log_upper_bound, transform, times, self.log_probability())
+            log_bound = partial(inversion.log_upper_bound, transform, times, self._log_chance)
             if curve == "cdf":
                 logs[log_bound("sf") < LOG_UNDERFLOW] = 0
             else:
                 logs[log_bound(curve) < tolerance.log_floor] = -np.inf
         if curve == "pdf" and not times[0] and self._rate_at_start:
-            logs[0] = math.log(self._rate_at_start) - self.log_probability()
+            logs[0] = math.log(self._rate_at_start) - self._log_chance
         elif not times[0]:
             logs[0] = 0.0 if curve == "sf" else -math.inf
         return logs

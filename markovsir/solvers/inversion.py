@@ -6,16 +6,19 @@ Sampling the Bromwich integral of a function g with transform G along Re z = c, 
 
 with the first term halved (Abate and Whitt, 1995). One set of samples serves all times between P/8 and
 P/4. The series converges slowly only because g starts abruptly at 0, and a smooth window over its last
-terms confines the effect of that to times near 0.
+terms confines the effect of that to times near 0. A window of twice the length halves that distance, so the same
+period then serves one more octave.
 
 That gives an absolute accuracy of about 1e-12. For a tail, the same is done to the law tilted by
 exp(-θt), with θ at the saddle point where the tilted law has its mean at t. The tail is then in the bulk
 of the tilted law, and comes out right relative to itself. No tilt helps in a valley between two modes.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -24,6 +27,7 @@ from markovsir.arrays import Complexes, Floats
 from markovsir.errors import TooLarge
 from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.runtime.kernels import kernel
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import Accuracy, Curve, Tolerance
 
 METHOD = "inversion"
@@ -38,10 +42,8 @@ _MOST_TERMS = 5000
 _PATIENCE, _VALLEY_PRECISION = 2.0, 1e-5
 #: The next period weighs exp(-_DAMPING), and rounding grows by at most exp(_DAMPING / 4).
 _DAMPING = 32.0
-#: The window falls from 1 to 0 as the running sum of this, whose sidelobes are near 1e-15.
-_TAPER = np.kaiser(96, 35)
 #: Mass below e to this power, relative to the tilted law, is left out of the transform.
-_LOG_NEGLIGIBLE = -50.0
+_LOG_NEGLIGIBLE = -42.0
 #: In mean holding times of the slowest state. Outside these, c is lost beside the rates, or they beside c.
 _SHORTEST, _LONGEST = 1e-60, 1e11
 _PROBES = np.linspace(0.5, 1, 17)
@@ -62,7 +64,7 @@ class Tilt(NamedTuple):
 class Transform(Protocol):
     @property
     def slowest_rate(self) -> float:
-        """L has its first pole at minus this."""
+        """L has no pole above minus this. In a transform `for_right_tail`, it has one there."""
 
     @property
     def fastest_rate(self) -> float:
@@ -71,6 +73,17 @@ class Transform(Protocol):
     @property
     def events(self) -> int:
         """The most events on a path."""
+
+    @property
+    def octaves(self) -> int:
+        """The most that one series should serve. Several are worth it if high frequencies cost less than low ones."""
+
+    @property
+    def log_dropped(self) -> float:
+        """The logarithm of the probability of the paths that it always leaves out."""
+
+    def for_right_tail(self, time: float) -> "Transform":
+        """One that takes negative arguments. It may leave out what is negligible beside the sf at this time."""
 
     def tilt(self, theta: float) -> Tilt: ...
 
@@ -83,14 +96,15 @@ _NO_TILT = Tilt(0.0, 0.0, math.nan, math.nan)
 
 @dataclass(frozen=True)
 class _Series:
-    """Samples of L that serve the times from top / 2 to top."""
+    """Samples of L that serve the times from top / 2**octaves to top."""
 
     top: float
+    octaves: int
     tilt: Tilt
     c: float
     log_total: float
     ratios: Complexes
-    events: int
+    transform: Transform
 
     def evaluate(self, curve: Curve, times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """log scale, and in its units the values, the error that more terms would cure, and the other errors."""
@@ -98,7 +112,7 @@ class _Series:
         terms, log_size = self._terms(curve)
         values, truncation = self._windowed_sum(terms, times)
         # Roundings are independent from event to event and from term to term, so they add in squares.
-        rounding = 4 * ROUNDOFF * math.sqrt(self.events + terms.size) * float(np.linalg.norm(terms))
+        rounding = 4 * ROUNDOFF * math.sqrt(self.transform.events + terms.size) * float(np.linalg.norm(terms))
         log_scale = self.c * times + log_size
         # Chernoff: the tail that the tilt points to is at most L(θ) exp(θt).
         with np.errstate(over="ignore"):
@@ -109,7 +123,10 @@ class _Series:
         left_out = math.exp(self.tilt.log_total + _LOG_NEGLIGIBLE - log_size) * (
             1e4 / period if curve == "pdf" else 1
         )
-        return log_scale, values, truncation, rounding + 2 * aliasing + left_out
+        log_dropped = self.transform.log_dropped + (curve == "pdf") * math.log(self.transform.fastest_rate)
+        with np.errstate(over="ignore"):
+            dropped = np.exp(log_dropped - log_scale)
+        return log_scale, values, truncation, rounding + 2 * aliasing + left_out + dropped
 
     def _terms(self, curve: Curve) -> tuple[Complexes, float]:
         """The samples of G times 2/P, in units of e to the power returned."""
@@ -126,16 +143,18 @@ class _Series:
 
     def _windowed_sum(self, terms: Complexes, times: Floats) -> tuple[Floats, Floats]:
         """The windowed sum, and the size of what the terms under the taper add near each time."""
-        window = np.ones(terms.size)
-        window[0], window[-_TAPER.size :] = 0.5, np.cumsum(_TAPER)[::-1] / _TAPER.sum()
+        window, taper = np.ones(terms.size), _taper(self.octaves)
+        window[0], window[-taper.size :] = 0.5, np.cumsum(taper)[::-1] / taper.sum()
         turns = np.exp(0.5j * np.pi * times / self.top)
         return _polynomial(terms * window, turns).real, np.abs(
-            _polynomial(terms[-_TAPER.size :] * _TAPER, turns)
+            _polynomial(terms[-taper.size :] * taper, turns)
         )
 
     def has_converged(self) -> bool:
         """Whether more terms could take no more than a third off the error."""
-        _, _, truncation, other_errors = self.evaluate("pdf", self.top * _PROBES)
+        _, _, truncation, other_errors = self.evaluate(
+            "pdf", self.top * np.outer(0.5 ** np.arange(self.octaves), _PROBES).ravel()
+        )
         return bool(np.all(truncation <= other_errors / 2))
 
 
@@ -172,15 +191,19 @@ class Inversion:
             in_holds = times * self.transform.slowest_rate
             tops = np.exp2(np.ceil(np.log2(times)))
         tops[(in_holds < _SHORTEST) | (in_holds > _LONGEST)] = np.nan
-        for top in np.unique(tops[~np.isnan(tops)]).tolist():
+        wanted = np.unique(tops[~np.isnan(tops)])[::-1].tolist()
+        for top in wanted:
+            if top not in self._series:
+                lower = [top / 2**k for k in range(self.transform.octaves)]
+                served = list(takewhile(lambda each: each in wanted and each not in self._series, lower))
+                series = _sample(self.transform, top, _NO_TILT, len(served))
+                self._series.update({each: [series] for each in served})
             logs[tops == top] = self._in_octave(curve, times[tops == top], top, tolerance, may_tilt)
         return logs
 
     def _in_octave(
         self, curve: Curve, times: Floats, top: float, tolerance: Tolerance, may_tilt: Callable[[float], bool]
     ) -> Floats:
-        if top not in self._series:
-            self._series[top] = [self._sample(top, _NO_TILT)]
         logs = np.full(times.size, np.nan)
         for series in self._series[top]:
             _accept(series, curve, times, tolerance, logs)
@@ -190,45 +213,58 @@ class Inversion:
             time = float(times[chosen])
             if not may_tilt(time):
                 break
-            tilt = self._saddle(time)
-            if all(series.tilt.theta != tilt.theta for series in self._series[top]):
-                self._series[top].append(self._sample(top, tilt))
+            transform = self.transform.for_right_tail(top) if time > self._untilted.mean else self.transform
+            tilt = _saddle(transform, time, self._untilted)
+            if all((series.top, series.tilt.theta) != (top, tilt.theta) for series in self._series[top]):
+                self._series[top].append(_sample(transform, top, tilt))
                 _accept(self._series[top][-1], curve, times, tolerance, logs)
             if np.isnan(logs[chosen]):  # A valley, and its neighbours lie in it too.
                 hopeless |= np.abs(times - time) < top / 8
         return logs
 
-    def _sample(self, top: float, tilt: Tilt) -> _Series:
-        period = 4 * top
-        c = tilt.theta + _DAMPING / period
-        if abs(c) * period < 1:  # (1 - L(z)) / z would cancel at z = c.
-            c += 2 / period
-        ratios, negligible = np.empty(0, complex), tilt.log_total + _LOG_NEGLIGIBLE
-        while True:
-            more = np.arange(ratios.size, max(TERMS, ratios.size * 3 // 2))
-            log_total, added = self.transform.along(c, 2 * np.pi * more / period, negligible)
-            added *= math.exp(min(log_total - negligible, 0))
-            ratios = np.concatenate([ratios, added])
-            series = _Series(top, tilt, c, max(log_total, negligible), ratios, self.transform.events)
-            if ratios.size > _MOST_TERMS or series.has_converged():
-                return series
+    @cached_property
+    def _untilted(self) -> Tilt:
+        return self.transform.tilt(0.0)
 
-    def _saddle(self, time: float) -> Tilt:
-        """A tilt whose mean is near the time. The mean falls as θ rises, and is infinite at the first pole."""
-        pole = -self.transform.slowest_rate
-        # Newton's method on log mean against log(θ - pole), which is a straight line for a gamma law.
-        tilt, low, high = self.transform.tilt(0.0), 0.0, math.inf
-        for _ in range(60):
-            if abs(tilt.mean - time) < min(0.5 * tilt.std, 0.25 * time):
-                break
-            gap = tilt.theta - pole
-            low, high = (gap, high) if tilt.mean > time else (max(low, 0.5 / time), gap)
-            step = math.log(tilt.mean / time) * (tilt.mean / tilt.std) / (gap * tilt.std)
-            gap *= math.exp(min(max(step, -30), 30))
-            if not low < gap < high:
-                gap = math.sqrt(low) * math.sqrt(high)
-            tilt = self.transform.tilt(pole + gap)
-        return tilt
+
+@functools.cache
+def _taper(octaves: int) -> Floats:
+    """The window falls from 1 to 0 as the running sum of this, whose sidelobes are near 1e-15."""
+    return np.kaiser(96 * 2 ** (octaves - 1), 35) / 2 ** (octaves - 1)
+
+
+def _sample(transform: Transform, top: float, tilt: Tilt, octaves: int = 1) -> _Series:
+    period = 4 * top
+    c = tilt.theta + _DAMPING / period
+    if abs(c) * period < 1:  # (1 - L(z)) / z would cancel at z = c.
+        c += 2 / period
+    ratios, negligible = np.empty(0, complex), tilt.log_total + _LOG_NEGLIGIBLE
+    while True:
+        more = np.arange(ratios.size, max(TERMS * 2 ** (octaves - 1), ratios.size * 3 // 2))
+        log_total, added = transform.along(c, 2 * np.pi * more / period, negligible)
+        added *= math.exp(min(log_total - negligible, 0))
+        ratios = np.concatenate([ratios, added])
+        series = _Series(top, octaves, tilt, c, max(log_total, negligible), ratios, transform)
+        if ratios.size > _MOST_TERMS or series.has_converged():
+            return series
+
+
+def _saddle(transform: Transform, time: float, tilt: Tilt) -> Tilt:
+    """From no tilt to one whose mean is near the time. The mean falls as θ rises, and is infinite at the first pole."""
+    pole = -transform.slowest_rate
+    # Newton's method on log mean against log(θ - pole), which is a straight line for a gamma law.
+    low, high = 0.0, math.inf
+    for _ in range(60):
+        if abs(tilt.mean - time) < min(0.5 * tilt.std, 0.25 * time):
+            break
+        gap = tilt.theta - pole
+        low, high = (gap, high) if tilt.mean > time else (max(low, 0.5 / time), gap)
+        step = math.log(tilt.mean / time) * (tilt.mean / tilt.std) / (gap * tilt.std)
+        gap *= math.exp(min(max(step, -30), 30))
+        if not low < gap < high:
+            gap = math.sqrt(low) * math.sqrt(high)
+        tilt = transform.tilt(pole + gap)
+    return tilt
 
 
 def log_upper_bound(transform: Transform, times: Floats, log_probability: float, curve: Curve) -> Floats:

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 from markovsir.chains.chain import Chain
 from markovsir.jobs.budget import Budget
 from markovsir.solvers.binomial.solver import BinomialSolver
+from markovsir.solvers.levels.solver import LevelSolver
 from markovsir.solvers.problems import Problem
 from markovsir.solvers.protocol import REFERENCE, Solver, first_solver
 from markovsir.solvers.reductions import reduced
@@ -17,6 +18,7 @@ from markovsir.solvers.sparse.solver import SparseSolver
 from markovsir.solvers.transition_probability.discrete import StepBridgeSolver
 from markovsir.solvers.transition_probability.solver import BoxSolver, BridgeSolver
 from markovsir.solvers.trivial import TrivialSolver
+from markovsir.solvers.uniformization.solver import WindowSolver
 
 S = TypeVar("S")
 
@@ -26,6 +28,8 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     SIRSolver,
     ExactSIRSolver,
     StagesSolver,
+    LevelSolver,
+    WindowSolver,
     BoxSolver,
     BridgeSolver,
     SparseSolver,

@@ -72,6 +72,8 @@ class Masses:
     event_rounding: float = math.inf
     #: Whether these errors are proven.
     certified: bool = True
+    #: Whether the tails are owed, so that `refine` must be called for any probability that dropping may have changed.
+    is_provisional: bool = False
 
     @staticmethod
     def certain(value: int, size: int, budget: Budget, method: str) -> "Masses":

@@ -16,7 +16,7 @@ from markovsir.solvers.problems import FirstPassage, Maximum, Problem
 from markovsir.solvers.protocol import Solver
 from markovsir.solvers.solutions import Accuracy, Curve, Estimate, LogValues, Masses, Tolerance
 
-_CERTAIN = Accuracy("none needed", 0.0, True)
+CERTAIN = Accuracy("none needed", 0.0, True)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class AtOnce:
         return self.arithmetic.log(self.moment(0).value)
 
     def moment(self, order: int) -> Estimate:
-        return Estimate(self.arithmetic.held(0**order), _CERTAIN)
+        return Estimate(self.arithmetic.held(0**order), CERTAIN)
 
     def variance(self) -> Number:
         return self.moment(1).value
@@ -47,11 +47,11 @@ class AtOnce:
         return math.inf if curve == "pdf" and time == 0 else self.arithmetic.held(int(curve == "cdf"))
 
     def masses(self, horizon: int | None) -> Masses:
-        return Masses(self.arithmetic.array([self.moment(0).value]), _CERTAIN.method)
+        return Masses(self.arithmetic.array([self.moment(0).value]), CERTAIN.method)
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         logs = np.where(times == 0, np.inf, -np.inf) if curve == "pdf" else 0 if curve == "cdf" else -np.inf
-        return LogValues(np.zeros(times.size) + logs, _CERTAIN)
+        return LogValues(np.zeros(times.size) + logs, CERTAIN)
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,8 @@ class TrivialSolver(Solver[Chain]):
 
     def maximum(self, problem: Maximum) -> Masses:
         arithmetic, peak = self.budget.arithmetic, problem.quantity.at(self.chain.start)
-        masses = Masses.certain(peak, problem.size, self.budget, _CERTAIN.method)
+        masses = Masses.certain(peak, problem.size, self.budget, CERTAIN.method)
         if arithmetic == FLOAT:
             return masses
         held = arithmetic.array(map(arithmetic.held, (0, 1)))
-        return Masses(held[masses.probabilities.astype(int)], _CERTAIN.method)
+        return Masses(held[masses.probabilities.astype(int)], CERTAIN.method)

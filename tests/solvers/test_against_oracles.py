@@ -432,7 +432,8 @@ ROWS = [
     Row("two stages", FinalSizeInFractions(), BOTH),
     Row("SEIR with rare outbreaks", FinalSize(), BOTH),
     # Declared models without cycles.
-    Row("SEIR", Peak(), BOTH),
+    Row("vaccination", FinalSize(), BOTH),
+    Row("SEIR", Peak(), (*BOTH, "elimination")),
     Row("SEIR with rare outbreaks", Peak(), BOTH),
     Row("SEIR with rare outbreaks", CountAt("I", 2), BOTH, IF_ASKED),
     Row("SEIR", CountAt("E", 3), (*BOTH, "implicit steps")),
@@ -472,23 +473,9 @@ ROWS = [
     Row("stepped SIR", Transition(2, S=2, I=2), BOTH),
 ]
 
-#: By (model, question, method, tol). Such a case must fail, so that its entry is removed when the fault is fixed.
-KNOWN_FAULTS = {
-    (
-        "SIR",
-        DURATION,
-        "uniformization",
-        1e-4,
-    ): "a cdf above 1/2 is right to 1e-6 of itself, and 1e-7 is promised",
-}
-
 
 def case(row, method, tol):
-    fault = KNOWN_FAULTS.get((row.model, row.question, method, tol))
-    marks = [pytest.mark.xfail(reason=fault, raises=AssertionError, strict=True)] if fault else []
-    return pytest.param(
-        row, method, tol, id=f"{row.model}, {row.question}, method={method}, tol={tol}", marks=marks
-    )
+    return pytest.param(row, method, tol, id=f"{row.model}, {row.question}, method={method}, tol={tol}")
 
 
 CASES = [

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar, cast
@@ -157,15 +157,17 @@ class SIRSolver(Solver[ReactionChain]):
         assert walls is not None
         is_certain = problem.is_certain or not self._lattice.recovery
         transform = LatticeTransform(self._lattice, walls, is_certain, self.budget)
-        return SIRPassage(transform, partial(self.fall_back, problem))
+        return SIRPassage(
+            self.chain, replace(problem, is_certain=is_certain), transform, partial(self.fall_back, problem)
+        )
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
-        lattice, walls = self._lattice, Walls.at_the_end(self._lattice)
+        lattice = self._lattice
         tol = evolution_tol(
-            self.budget, _state_count(lattice), partial(window.cost, lattice, walls, problem.times, 0.0)
+            self.budget, _state_count(lattice), partial(window.cost, lattice, problem.times, 0.0)
         )
         finer = self.with_tol(0.0).evolution if tol else self.fall_back
-        windows = window.march(lattice, walls, problem.times, tol, self.budget, "The law at a time")
+        windows = window.march(lattice, problem.times, tol, self.budget, "The law at a time")
         for time, now in zip(problem.times.tolist(), windows, strict=True):
             over = np.flatnonzero(now.ended)
             states = self._states(np.concatenate([now.s, over]), np.concatenate([now.i, 0 * over]))

@@ -18,7 +18,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import inlined, interrupted, kernel
 from markovsir.runtime.vectors import REGISTER, aligned_zeros, filled, load, store, total
-from markovsir.solvers.sir.geometry import Lattice, Walls
+from markovsir.solvers.sir.geometry import Lattice
 
 #: The rows in a band, and the steps in a round.
 BAND = 4
@@ -47,25 +47,22 @@ class Box(NamedTuple):
     mixed: Floats
     #: For each band, the diagonals at which its first and last tiles start.
     spans: Ints
-    #: For each row, the diagonal of its floor, and the first that is on the ceiling or too fast for Λ.
+    #: For each row, the diagonal on which i is 0, and the first that is too fast for Λ.
     floors: Ints
     caps: Ints
-    #: The mass that has left each row by those two.
+    #: The mass that has ended in each row.
     ended: Floats
-    capped: Floats
     #: 0, 1, 2, ... along the diagonals.
     diagonals: Floats
 
     @staticmethod
-    def holding(
-        s: Ints, i: Ints, mass: Floats, chances: Lattice, walls: Walls, steps: int, threshold: float
-    ) -> "Box":
+    def holding(s: Ints, i: Ints, mass: Floats, chances: Lattice, steps: int, threshold: float) -> "Box":
         """With room for so many steps that trim at this threshold. The chances are the rates over Λ."""
         s_low, s_high = max(int(s.min()) - steps, 0), int(s.max())
         each_s = np.arange(s_low, s_high + 2 * BAND)
         # Short of 1, so that rounding cannot make P negative.
         fastest = (1 - 1e-12) / np.maximum(chances.recovery + chances.infection * each_s, 1e-18)
-        caps = np.minimum(fastest.astype(np.int64) + 1, walls.ceiling)
+        caps = np.minimum(fastest.astype(np.int64) + 1, chances.susceptible + chances.infected + 1)
         fewest, most = max(int(i.min()) - steps, 0), min(int(i.max()) + min(steps, s_high), int(caps[0]))
         # The flow is at most the mass times the highest i, and a tile with less flow than the threshold is trimmed.
         log_odds = math.log(2 * most * mass.sum()) - math.log(threshold) if threshold else math.inf
@@ -84,9 +81,9 @@ class Box(NamedTuple):
         spans = np.tile(_NO_SPAN, (each_s.size // BAND + 1, 1))
         np.minimum.at(spans[:, 0], rows // BAND, diagonals // REGISTER * REGISTER)
         np.maximum.at(spans[:, 1], rows // BAND, diagonals // REGISTER * REGISTER)
-        limits = np.maximum(walls.floor - each_s, 0) + shear, caps + shear
-        exits, count = np.zeros((2, each_s.size)), np.arange(stride + each_s.size + REGISTER, dtype=float)
-        return Box(s_low, i_low, stride, slant, flow, mixed, spans, *limits, exits[0], exits[1], count)
+        limits = shear, caps + shear
+        exits, count = np.zeros(each_s.size), np.arange(stride + each_s.size + REGISTER, dtype=float)
+        return Box(s_low, i_low, stride, slant, flow, mixed, spans, *limits, exits, count)
 
     def mixture(self) -> tuple[Ints, Ints, Floats]:
         """s, i and mass, sorted."""
@@ -94,10 +91,6 @@ class Box(NamedTuple):
         rows = cells // (self.stride + self.slant)
         i = cells - rows * (self.stride + 1) + self.i_low
         return rows + self.s_low, i, self.mixed[cells] / i
-
-    def passed(self, ceiling: int) -> Floats:
-        """The part of the capped mass that reached the ceiling."""
-        return np.where(self.caps - np.arange(self.caps.size) + self.i_low == ceiling, self.capped, 0)
 
 
 def _most_successes(trials: int, chance: float, log_odds: float) -> int:
@@ -111,7 +104,6 @@ def _most_successes(trials: int, chance: float, log_odds: float) -> int:
 @kernel
 def mix(
     chances: Lattice,
-    ceiling: int,
     box: Box,
     weights: Floats,
     later: Floats,
@@ -121,7 +113,7 @@ def mix(
 ) -> float:
     """Add weights[n] p Pⁿ to the mixture. Returns the mass dropped, or -1 if too much reached states faster than Λ.
 
-    There is a whole number of rounds. Mass that leaves in step n + 1, through a wall or by being dropped, is gone
+    There is a whole number of rounds. Mass that leaves in step n + 1, by ending or by being dropped, is gone
     for all later terms, which together weigh later[n].
     """
     spans, trimmed, too_fast = box.spans, 0.0, 0.0
@@ -142,7 +134,7 @@ def mix(
         for leading in range(bottom, top + BAND):
             for lag in range(max(0, leading - top), min(BAND, leading - bottom + 1)):
                 n = start + lag
-                too_fast += _step(chances, ceiling, box, leading - lag, weights[n], later[n])
+                too_fast += _step(chances, box, leading - lag, weights[n], later[n])
             band = leading - (BAND - 1)
             if band >= bottom:
                 work += max(spans[band, 1] - spans[band, 0] + REGISTER, 0)
@@ -155,7 +147,7 @@ def mix(
 
 
 @inlined
-def _step(chances: Lattice, ceiling: int, box: Box, band: int, weight: float, to_come: float) -> float:
+def _step(chances: Lattice, box: Box, band: int, weight: float, to_come: float) -> float:
     """Put a band into the mixture, and move it on. Returns the mass that reached states too fast for Λ."""
     flow, stride, low, too_fast = box.flow, box.stride, band * BAND, 0.0
     first, end = box.spans[band, 0], box.spans[band, 1] + REGISTER
@@ -182,9 +174,7 @@ def _step(chances: Lattice, ceiling: int, box: Box, band: int, weight: float, to
             flow[k * stride + box.floors[k]] = 0
         if first <= box.caps[k] < end:
             at, cap = k * stride + box.caps[k], box.caps[k] - k + box.i_low
-            mass, flow[at] = to_come * flow[at] / cap, 0
-            box.capped[k] += mass
-            too_fast += mass * (cap != ceiling)
+            too_fast, flow[at] = too_fast + to_come * flow[at] / cap, 0
     return too_fast
 
 

@@ -74,15 +74,13 @@ def band_above(lattice: Lattice, log_threshold: int, walls: Walls = _OPEN) -> Ba
     return Band(*np.array(stretches).T)
 
 
-def uniformization_work(
-    lattice: Lattice, walls: Walls, times: Floats, log_threshold: int
-) -> tuple[float, float]:
+def uniformization_work(lattice: Lattice, times: Floats, log_threshold: int) -> tuple[float, float]:
     """About how many states uniformization updates, and the most that it holds at once.
 
     A front first holds mass when the fastest paths get there, and last when the slowest do, which are
     those that linger with few infectives.
     """
-    band = band_above(lattice, log_threshold, walls)
+    band = band_above(lattice, log_threshold)
     if not band.fastest_rate[0]:
         return 1.0, 1.0
     rates = np.maximum(band.fastest_rate, band.fastest_rate[band.fastest_rate > 0].min())

@@ -35,6 +35,11 @@ class LatticeTransform:
     certain: bool
     budget: Budget
 
+    octaves, log_dropped = 1, -math.inf
+
+    def for_right_tail(self, time: float) -> "LatticeTransform":
+        return self
+
     @cached_property
     def slowest_rate(self) -> float:
         return self.walls.slowest_rate(self.lattice)

@@ -19,10 +19,9 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
-from markovsir.runtime.kernels import add_to, interrupted, kernel
 from markovsir.solvers.sir import stencil, survey
 from markovsir.solvers.sir.front import SCALE
-from markovsir.solvers.sir.geometry import Lattice, Walls
+from markovsir.solvers.sir.geometry import Lattice
 
 #: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
 SMALLEST_TOL = 1e-300
@@ -37,13 +36,12 @@ _SECONDS_PER_STATE, _BYTES_PER_STATE = 7e-10, 120
 class Window(NamedTuple):
     """The law at one time. Masses are scaled."""
 
-    #: The states inside the walls that hold mass.
+    #: The states with infectives that hold mass.
     s: Ints
     i: Ints
     mass: Floats
-    #: The mass that has left through the walls, by s.
+    #: The mass with no infective, by s.
     ended: Floats
-    passed: Floats
     dropped: float
     steps: int
 
@@ -57,8 +55,8 @@ class Window(NamedTuple):
         return self.dropped / SCALE + SMALLEST * self.steps * (1000 + self.mass.size)
 
 
-def cost(lattice: Lattice, walls: Walls, times: Floats, tol: float) -> Cost:
-    work, states = survey.uniformization_work(lattice, walls, times, _log_threshold(tol))
+def cost(lattice: Lattice, times: Floats, tol: float) -> Cost:
+    work, states = survey.uniformization_work(lattice, times, _log_threshold(tol))
     # Without recovery a band is one tile wide, and most of its time goes on getting to it.
     seconds = work * _SECONDS_PER_STATE * (1 if lattice.recovery else 2.5) + times.size * 3e-4
     return Cost(work, seconds, states * _BYTES_PER_STATE + 48.0 * lattice.susceptible)
@@ -68,21 +66,19 @@ def _log_threshold(tol: float) -> int:
     return round(math.log(max(tol, SMALLEST_TOL))) - 16
 
 
-def march(
-    lattice: Lattice, walls: Walls, times: Floats, tol: float, budget: Budget, what: str
-) -> Iterator[Window]:
+def march(lattice: Lattice, times: Floats, tol: float, budget: Budget, what: str) -> Iterator[Window]:
     """The window at each of the sorted times, having dropped at most tol."""
     allowed = max(tol, SMALLEST_TOL) * SCALE
     exits = np.zeros(lattice.susceptible + 1)
     window = Window(
-        np.array([lattice.susceptible]), np.array([lattice.infected]), np.array([SCALE]), exits, exits, 0.0, 0
+        np.array([lattice.susceptible]), np.array([lattice.infected]), np.array([SCALE]), exits, 0.0, 0
     )
     expected_rate = min(
-        float(survey.band_above(lattice, _log_threshold(tol), walls).fastest_rate.max()), lattice.fastest_rate
+        float(survey.band_above(lattice, _log_threshold(tol)).fastest_rate.max()), lattice.fastest_rate
     )
     now = 0.0
     remedy = "a larger tol, or fewer or earlier times"
-    with Job(budget, what, cost(lattice, walls, times, tol), remedy) as job:
+    with Job(budget, what, cost(lattice, times, tol), remedy) as job:
         for index, time in enumerate(times.tolist()):
             while now < time and (rate := _fastest(lattice, window)):
                 # Each leg may spend a part of what is left, so any number of them stays within tol.
@@ -90,7 +86,7 @@ def march(
                 share = (allowed - window.dropped) / (times.size - index + legs_to_come)
                 for uniform in _rates_to_try(rate, expected_rate, lattice.fastest_rate):
                     until = min(time, now + _LONGEST_LEG / uniform)
-                    if after := _leg(lattice, walls, window, uniform, uniform * (until - now), share, job):
+                    if after := _leg(lattice, window, uniform, uniform * (until - now), share, job):
                         break
                 assert after is not None  # No state is faster than the last rate tried.
                 window, now = after, until
@@ -116,9 +112,7 @@ def _rates_to_try(current: float, expected: float, highest: float) -> Iterator[f
     yield highest * (1 + 1e-9)
 
 
-def _leg(
-    lattice: Lattice, walls: Walls, window: Window, rate: float, mean: float, tol: float, job: Job
-) -> Window | None:
+def _leg(lattice: Lattice, window: Window, rate: float, mean: float, tol: float, job: Job) -> Window | None:
     """The window after a Poisson number of steps at this rate, or None if the mass reaches faster states."""
     weights, later, cut = poisson.weights(mean, tol / SCALE / 8)
     steps = weights.size
@@ -128,45 +122,17 @@ def _leg(
     # A band drops about a tile in each round. Should that come to too much, the leg is done again.
     threshold = tol * stencil.BAND**2 / (4 * weights.size * rows)
     while True:
-        box = stencil.Box.holding(window.s, window.i, window.mass, chances, walls, weights.size, threshold)
-        trimmed = job.run(
-            partial(stencil.mix, chances, walls.ceiling, box, weights, later, threshold, tol / 2)
-        )
+        box = stencil.Box.holding(window.s, window.i, window.mass, chances, weights.size, threshold)
+        trimmed = job.run(partial(stencil.mix, chances, box, weights, later, threshold, tol / 2))
         if trimmed < 0:
             return None
         s, i, mass = box.mixture()
         heavy = mass > threshold
         dropped = trimmed + float(mass[~heavy].sum()) + cut * SCALE
         if dropped <= tol:
-            ended, passed = window.ended * (1 - cut), window.passed * (1 - cut)
-            for before, exits in (ended, box.ended), (passed, box.passed(walls.ceiling)):
-                add_to(before[box.s_low :], exits[: before.size - box.s_low])
+            ended = window.ended * (1 - cut)
+            ended[box.s_low : box.s_low + box.ended.size] += box.ended[: ended.size - box.s_low]
             return Window(
-                s[heavy], i[heavy], mass[heavy], ended, passed, window.dropped + dropped, window.steps + steps
+                s[heavy], i[heavy], mass[heavy], ended, window.dropped + dropped, window.steps + steps
             )
         threshold /= 100
-
-
-@kernel
-def chance_of_goal(
-    recover: Floats, infect: Floats, walls: Walls, s: Ints, i: Ints, mass: Floats, row: Floats, watch: Floats
-) -> float:
-    """The part of a window's mass that will go on to reach the goal, by following the jump chain row by row.
-
-    The window is sorted by s. `row[i]` starts empty, and is the mass that visits (s, i).
-    """
-    reached, unread = 0.0, s.size - 1
-    for left in range(s[-1], -1, -1):
-        while unread >= 0 and s[unread] == left:
-            row[i[unread]] += mass[unread]
-            unread -= 1
-        wall, falling = max(0, walls.floor - left), 0.0
-        for infected in range(row.size - 2, wall, -1):
-            visits = row[infected] + falling
-            falling, row[infected + 1] = visits * recover[left], visits * infect[left]
-        row[: wall + 2] = 0
-        reached += falling * (left <= walls.goal_up_to) + row[-1]
-        row[-1] = 0
-        if interrupted(watch, row.size):
-            break
-    return reached

@@ -1,4 +1,4 @@
-"""Where the paths end, and the largest count on the way."""
+"""Where the paths end."""
 
 import numpy as np
 
@@ -21,28 +21,6 @@ def last_value(system: System, counts: Ints, size: int, what: str) -> Floats:
         ended = Factors(system, ~graph.is_recurrent, job).occupation(system.unit(graph.start))
     closed = graph.is_recurrent
     return extended.logs(*extended.totals(extended.part(ended, closed), counts[closed], size))
-
-
-def largest_value(system: System, counts: Ints, size: int, what: str) -> Floats:
-    """The same for the largest value of any count.
-
-    Mass that has got no higher than a cap is followed until it ends or passes the cap, where it waits for a
-    later one. So no probability is a difference of two others.
-    """
-    graph = system.graph
-    closed = graph.is_recurrent
-    # A path that enters a closed component visits all of it.
-    counts = np.where(closed, graph.over_components(np.maximum, counts), counts)
-    caps = np.unique(counts[counts >= counts[graph.start]]).tolist()
-    logs, mass = np.full(size, -np.inf), system.unit(graph.start)
-    ends = np.flatnonzero(closed)
-    with system.job(what, len(caps), len(caps)) as job:
-        for cap in caps:
-            is_below = counts <= cap
-            mass = Factors(system, is_below & ~closed, job).occupation(mass)
-            logs[cap] = extended.log(extended.total(extended.part(mass, ends[is_below[ends]])))
-            mass = extended.only(mass, ~is_below)
-    return logs
 
 
 def at_the_end(system: System) -> ExtendedArray:

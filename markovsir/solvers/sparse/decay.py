@@ -14,11 +14,24 @@ from markovsir.chains.state_graph import Edges
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
+from markovsir.numbers.rounding import SMALLEST, rounding_bound
+from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.sparse.factors import Factors, System
 
 #: The ratios are to agree to this relative difference, or as far as rounding lets them.
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-15, 1e-11
 _MOST_ITERATIONS, _USUAL_ITERATIONS = 5000, 30
+_LOG_NEGLIGIBLE = -120
+
+
+class Shape(NamedTuple):
+    """How near some mass is to the quasi-stationary shape."""
+
+    #: The logarithms of all of it, and of its distance from that much in the shape.
+    log_alive: float
+    log_astray: float
+    #: The relative error in any state, which is inf if some mass is outside the shape.
+    spread: float
 
 
 class Decay(NamedTuple):
@@ -29,6 +42,43 @@ class Decay(NamedTuple):
     outflow: ExtendedArray
     #: An estimate of the relative error of any of these.
     error: float
+
+    def compared(self, mass: ExtendedArray) -> Shape:
+        """The mass is on the live states."""
+        if not (alive := extended.total(mass))[0]:
+            return Shape(-math.inf, -math.inf, math.inf)
+        shape, inside = extended.divided(mass, alive), self.law[0] > 0
+        astray = float(np.abs(extended.floats(shape) - extended.floats(self.law)).sum()) + rounding_bound(4)
+        # Mass that has yet to enter the shape no longer counts once it is far below all of the shape.
+        outside = (
+            extended.log(extended.total(extended.part(shape, ~inside)))
+            - extended.logs(*self.law)[inside].min()
+        )
+        spread = (
+            extended.spread(extended.only(shape, inside), self.law) if outside < _LOG_NEGLIGIBLE else math.inf
+        )
+        return Shape(extended.log(alive), extended.log(alive) + math.log(astray), spread)
+
+    def tail(
+        self,
+        mass: ExtendedArray,
+        origin: float,
+        log_reached: float,
+        chances: ExtendedArray,
+        log_chance: float,
+        fastest_rate: float,
+        dropped: float = 0.0,
+    ) -> ExponentialTail:
+        """Of the time to a goal, which has these chances from each state and exp(log_chance) from the start."""
+        log_alive, log_astray, spread = self.compared(mass)
+        log_to_come = log_alive + extended.log(extended.total(extended.products(self.law, chances)))
+        if dropped:  # At worst, that mass was about to reach the goal.
+            log_astray = float(np.logaddexp(log_astray, math.log(dropped)))
+            spread += math.exp(
+                min(math.log(dropped * fastest_rate + SMALLEST) - log_to_come - extended.log(self.rate), 0)
+            )
+        logs = log_reached - log_chance, log_to_come - log_chance, log_astray - log_chance
+        return ExponentialTail(origin, self.rate, *logs, spread, fastest_rate, self.error)
 
 
 def decay_seconds(system: System) -> float:

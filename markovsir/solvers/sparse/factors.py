@@ -6,7 +6,7 @@ entry of a solution is right relative to itself, and in extended-range floats no
 a component are eliminated. Without cycles L and U are empty, and a solve is one sweep.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +35,8 @@ class System:
     budget: Budget
     #: The most roundings in a rate.
     rate_roundings: int
+    #: The last factors with cycles, after their live states. Moments and the decay need the same ones.
+    kept: "list[tuple[Mask, _Triangles]]" = field(default_factory=list)
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -85,13 +87,16 @@ class Factors:
     ) -> None:
         """A negative kill is for chains without cycles. `edges` stand in for the graph's own."""
         graph, entries = system.graph, system.pattern.later.state.size
+        chain, is_plain = (edges or graph.edges, graph.components, live, system.pattern), not (kill or edges)
+        if is_plain and system.kept and np.array_equal(system.kept[0][0], live):
+            self._job, self._parts = job, (*chain, system.kept[0][1])
+            return
+        system.kept.clear()
         triangles = _Triangles(extended.empty(entries), extended.empty(entries), extended.empty(len(graph)))
-        self._job, self._parts = (
-            job,
-            (edges or graph.edges, graph.components, live, system.pattern, triangles),
-        )
+        self._job, self._parts = job, (*chain, triangles)
         row, leaks = (extended.zeros(len(graph) if entries else 0) for _ in range(2))
         job.run(partial(_eliminate, *self._parts, float(kill), row, leaks))
+        system.kept.extend([(live, triangles)] * bool(is_plain and entries))
 
     def values(self, gains: ExtendedArray) -> ExtendedArray:
         """The mean total of the entries, as gains per unit of time while live, and as a last gain on leaving."""

@@ -26,7 +26,6 @@ from markovsir.numbers import balls
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.solvers.solutions import Masses
-from markovsir.solvers.sparse import marching
 from markovsir.solvers.sparse.factors import System
 from markovsir.solvers.sparse.pattern import Pattern
 
@@ -56,7 +55,7 @@ class _Factor(NamedTuple):
     pole: complex
 
 
-class _Triangles(NamedTuple):
+class _ComplexTriangles(NamedTuple):
     """Of kill - Q, as `factors` has them for a real kill."""
 
     lower: Complexes
@@ -64,12 +63,12 @@ class _Triangles(NamedTuple):
     per_pivot: Complexes
 
 
-def is_chosen(system: System, times: Floats, tol: float) -> bool:
-    """In the place of uniformization."""
+def is_chosen(system: System, times: Floats, tol: float, seconds: float) -> bool:
+    """In the place of uniformization, which would take so many seconds."""
     budget = system.budget
     if budget.method or tol < _LEAST_TOL:
         return budget.method == METHOD
-    if (seconds := marching.cost(system, times, tol).seconds) < min(_SLOW, budget.max_seconds):
+    if seconds < min(_SLOW, budget.max_seconds):
         return False
     try:
         own = _cost(system, times)
@@ -128,7 +127,7 @@ class _Stepper:
         self._parts = system.graph.edges, system.graph.components, system.pattern
         self._size, self._entries = len(system.graph), system.pattern.later.state.size
         #: For the last few lengths of a step, one for each pole.
-        self._triangles: dict[float, list[_Triangles]] = {}
+        self._triangles: dict[float, list[_ComplexTriangles]] = {}
 
     def whole_and_halves(self, law: Floats, step: float, watch: Floats) -> tuple[Floats, Floats]:
         whole = self.after(law, step, watch)
@@ -148,12 +147,12 @@ class _Stepper:
             law = constant * law + (residue / step * times).real
         return law
 
-    def _factored(self, kill: complex, watch: Floats) -> _Triangles:
+    def _factored(self, kill: complex, watch: Floats) -> _ComplexTriangles:
         (lower, upper), (row, leaks) = (
             np.empty((2, self._entries), complex),
             np.zeros((2, self._size), complex),
         )
-        triangles = _Triangles(lower, upper, np.empty(self._size, complex))
+        triangles = _ComplexTriangles(lower, upper, np.empty(self._size, complex))
         _eliminate(*self._parts, triangles, kill, row, leaks, watch)
         return triangles
 
@@ -184,7 +183,7 @@ def _eliminate(
     edges: Edges,
     components: Indices,
     pattern: Pattern,
-    triangles: _Triangles,
+    triangles: _ComplexTriangles,
     kill: complex,
     row: Complexes,
     leaks: Complexes,
@@ -218,7 +217,12 @@ def _eliminate(
 
 @kernel
 def _forwards(
-    edges: Edges, components: Indices, pattern: Pattern, triangles: _Triangles, x: Complexes, watch: Floats
+    edges: Edges,
+    components: Indices,
+    pattern: Pattern,
+    triangles: _ComplexTriangles,
+    x: Complexes,
+    watch: Floats,
 ) -> None:
     """x becomes x (kill - Q)⁻¹."""
     (earlier, later, _), (lower, upper, per_pivot) = pattern, triangles

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.first_passage import CurveMethod, FloatPassage
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.solutions import (
@@ -23,10 +25,14 @@ from markovsir.solvers.solutions import (
     Moments,
     Tolerance,
 )
-from markovsir.solvers.sparse import implicit, marching
+from markovsir.solvers.sparse import implicit
 from markovsir.solvers.sparse.factors import Factors, System
-from markovsir.solvers.sparse.steps import Steps
+from markovsir.solvers.sparse.settling import Settling
+from markovsir.solvers.sparse.steps import ExtendedCurves
 from markovsir.solvers.sparse.transform import SparseTransform
+from markovsir.solvers.uniformization.curves import WindowCurves
+from markovsir.solvers.uniformization.uniformizer import Uniformizer
+from markovsir.solvers.uniformization.window import Window
 
 METHOD = "elimination"
 
@@ -35,10 +41,13 @@ _AT_ONCE = 0.02
 
 
 class SparsePassage(FloatPassage):
-    def __init__(self, system: System, is_goal: Mask, fallback: Callable[[], Moments]) -> None:
+    def __init__(
+        self, system: System, is_goal: Mask, uniformizer: Uniformizer, fallback: Callable[[], Moments]
+    ) -> None:
         """The goal's states have no edges. The fallback gives transforms that need numbers with a sign."""
         super().__init__(system.budget)
         self.system, self.is_goal, self._fallback = system, is_goal, fallback
+        self._uniformizer = uniformizer
         #: E[T^k; the goal is reached] / k! for k = 1, 2, ....
         self._scaled_moments: list[Fraction] = []
 
@@ -48,7 +57,7 @@ class SparsePassage(FloatPassage):
 
     def log_probability(self) -> float:
         if self._is_certain or self.probability().value < 0.5:
-            return extended.log(self._at_start(self._chances))
+            return self._log_chance
         closed = self.system.graph.is_recurrent
         with self.system.job("The chance of the goal", 1) as job:
             misses = Factors(self.system, ~closed, job).values(self.system.unit(closed & ~self.is_goal))
@@ -94,8 +103,12 @@ class SparsePassage(FloatPassage):
         return float(self._to_goal[self.system.graph.start])
 
     def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
-        if self.system.graph.has_cycles and implicit.is_chosen(self.system, times, DEFAULT_TOL):
-            yield self._by_implicit_steps
+        if self.system.graph.has_cycles:
+            if implicit.is_chosen(
+                self.system, times, DEFAULT_TOL, self._settling.cost(times, DEFAULT_TOL).seconds
+            ):
+                yield self._by_implicit_steps
+            yield self._window_curves.log_curve
         yield self._steps.log_curve
 
     @cached_property
@@ -117,14 +130,35 @@ class SparsePassage(FloatPassage):
         return np.asarray((self._chances[0] > 0) & ~self.is_goal)
 
     @cached_property
-    def _steps(self) -> Steps:
-        return Steps(self.system, self._live, self._to_goal, self._chances)
+    def _settling(self) -> Settling:
+        return Settling(self.system, self._uniformizer, self._live)
+
+    @cached_property
+    def _window_curves(self) -> WindowCurves:
+        uniformizer, probability = self._settling.uniformizer, math.exp(self._log_chance)
+        return WindowCurves(uniformizer, probability, is_certain=self._is_certain, find_tail=self._tail_of)
+
+    def _tail_of(self, window: Window, reached: float, time: float) -> ExponentialTail | None:
+        if not (self._settling.is_worth_a_look(window, time) and (decay := self._settling.decay)):
+            return None
+        mass = extended.from_floats(self._settling.on_graph(window) * self._live)
+        log_reached, fastest = extended.log(extended.of(reached)), float(self.system.graph.exit_rates.max())
+        return decay.tail(
+            mass, window.now, log_reached, self._chances, self._log_chance, fastest, window.dropped
+        )
+
+    @cached_property
+    def _steps(self) -> ExtendedCurves:
+        decay = partial(getattr, self._settling, "decay")
+        return ExtendedCurves(self.system, self._live, self._to_goal, self._chances, decay)
+
+    @property
+    def _log_chance(self) -> float:
+        return extended.log(self._at_start(self._chances))
 
     @cached_property
     def _acyclic(self) -> SparseTransform:
-        return SparseTransform(
-            self.system, self.is_goal, self._live, extended.log(self._at_start(self._chances))
-        )
+        return SparseTransform(self.system, self.is_goal, self._live, self._log_chance)
 
     @cached_property
     def _to_goal(self) -> Floats:
@@ -141,7 +175,7 @@ class SparsePassage(FloatPassage):
         values, errors = np.array([(law @ weights, errors @ weights) for law, errors in laws]).T
         is_sure, log_chance = (
             errors <= tolerance.precision * values,
-            extended.log(self._at_start(self._chances)),
+            self._log_chance,
         )
         with np.errstate(divide="ignore"):
             logs, log_errors = np.log([np.abs(values), errors]) - log_chance
@@ -150,7 +184,7 @@ class SparsePassage(FloatPassage):
         if (unsure := times[np.isnan(logs)]).size:
             self.budget.admit(
                 f"The {curve} at {unsure[-1]:g} is too small for implicit steps, and by uniformization",
-                marching.cost(self.system, unsure, DEFAULT_TOL),
+                self._settling.cost(unsure, DEFAULT_TOL),
             )
         return LogValues(
             logs, Accuracy(implicit.METHOD, math.exp(log_errors[is_sure].max(initial=-np.inf)), False)

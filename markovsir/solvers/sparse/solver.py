@@ -26,11 +26,13 @@ from markovsir.solvers.problems import (
 )
 from markovsir.solvers.protocol import DEFAULT_TOL, Solver, evolution_tol
 from markovsir.solvers.solutions import Masses, Passage, QuasiStationarySolution, StateDistribution, single
-from markovsir.solvers.sparse import absorption, implicit, marching, whole_tail
+from markovsir.solvers.sparse import absorption, implicit, peaks, whole_tail
 from markovsir.solvers.sparse.decay import slowest_decay
 from markovsir.solvers.sparse.factors import Factors, System
 from markovsir.solvers.sparse.passage import METHOD, SparsePassage
+from markovsir.solvers.sparse.settling import Settling
 from markovsir.solvers.trivial import Never, never_met
+from markovsir.solvers.uniformization.uniformizer import Uniformizer
 
 _ITERATION = "inverse iteration"
 
@@ -57,12 +59,8 @@ class SparseSolver(Solver[ReactionChain]):
     def maximum(self, problem: Maximum) -> Masses:
         system = self._system()
         counts = problem.quantity.of(self._states(system))
-        # With cycles, a path may cross each component again under every threshold.
-        solves = int(np.ptp(counts)) + 1 if system.graph.has_cycles else 1
-        rounding = absorption.rounding_at_the_end(system, solves)
-        return Masses.from_logs(
-            absorption.largest_value(system, counts, problem.size, "The peak"), METHOD, rounding
-        )
+        logs, rounding = peaks.largest_value(system, counts, problem.size, "The peak")
+        return Masses.from_logs(logs, METHOD, rounding)
 
     def first_passage(self, problem: FirstPassage) -> Passage:
         system = self._system(problem.target)
@@ -70,7 +68,8 @@ class SparseSolver(Solver[ReactionChain]):
             return cast(Never, never_met(self.chain, problem.target, self.budget))
         if self.budget.method == inversion.METHOD and system.graph.has_cycles:
             raise InvalidModel("method='inversion' is for chains without cycles. Leave method out.")
-        return SparsePassage(system, is_target, partial(self.fall_back, problem))
+        uniformizer = Uniformizer(self.chain, problem.target, self.budget)
+        return SparsePassage(system, is_target, uniformizer, partial(self.fall_back, problem))
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
         system, times = self._system(), problem.times
@@ -79,12 +78,11 @@ class SparseSolver(Solver[ReactionChain]):
                 StateDistribution(self._states(system), masses) for masses in whole_tail.laws(system, times)
             )
             return
-        tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
+        tol, settling = DEFAULT_TOL if self.budget.tol is None else self.budget.tol, self._settling(system)
         if self.budget.method != implicit.METHOD:
-            states = self.chain.states.size if self.chain.is_full else len(system.graph)
-            tol = evolution_tol(self.budget, states, partial(marching.cost, system, times, 0.0))
-        is_stiff = implicit.is_chosen(system, times, tol)
-        laws = implicit.laws(system, times, tol) if is_stiff else marching.March(system, tol).laws(times)
+            tol = evolution_tol(self.budget, len(system.graph), partial(settling.cost, times, 0.0))
+        is_stiff = implicit.is_chosen(system, times, tol, settling.cost(times, tol).seconds)
+        laws = implicit.laws(system, times, tol) if is_stiff else settling.laws(times, tol)
         for time, masses in zip(times.tolist(), laws, strict=True):
             held = np.flatnonzero(masses.probabilities)
             yield StateDistribution(
@@ -128,6 +126,9 @@ class SparseSolver(Solver[ReactionChain]):
             self.chain.explored(self.budget, stop).in_floats(), self.budget, self.chain.rates.roundings
         )
 
+    def _settling(self, system: System) -> Settling:
+        return Settling(system, Uniformizer(self.chain, NEVER, self.budget), ~system.graph.is_recurrent)
+
     def _states(self, system: System) -> Ints:
         return self.chain.states_of(system.graph)
 
@@ -135,7 +136,8 @@ class SparseSolver(Solver[ReactionChain]):
         """With nothing dropped but what floats cannot hold, unless the whole tail costs less than that."""
         system, times = self._system(), np.array([time])
         is_whole = (
-            not tol or whole_tail.cost(system, times).seconds < marching.cost(system, times, 0.0).seconds
+            not tol
+            or whole_tail.cost(system, times).seconds < self._settling(system).cost(times, 0.0).seconds
         )
         solver = replace(self, budget=replace(self.budget, tol=0.0, method=UNIFORMIZATION))
         return single(partial(solver.evolution, Evolution(times, is_whole)))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -31,6 +32,11 @@ class SparseTransform:
     #: The other states from which the goal can be reached.
     live: Mask
     log_probability: float
+
+    octaves, log_dropped = 1, -math.inf
+
+    def for_right_tail(self, time: float) -> Self:
+        return self
 
     @cached_property
     def slowest_rate(self) -> float:

@@ -71,7 +71,7 @@ class _Paths:
         work = float(self._sources.size) * self._steps
         cost = Cost.of(work, powers.SECONDS_PER_MOVE, 40.0 * self._steps)
         with Job(budget, WHAT, cost, REMEDY) as job:
-            steps = powers.Steps.from_logs(self._first, self._sources, self._between.log_chances(chain))
+            steps = powers.StepMatrix.from_logs(self._first, self._sources, self._between.log_chances(chain))
             law = steps.certain(0)
             steps.advance(law, self._steps - 1, 0, job)
         return extended.log_sum(extended.logs(*law) + self._last.log_chances(chain))

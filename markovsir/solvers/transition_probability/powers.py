@@ -15,7 +15,7 @@ from markovsir.solvers.transition_probability.between import Bridge, grouped
 SECONDS_PER_MOVE = 2.5e-9
 
 
-class Steps(NamedTuple):
+class StepMatrix(NamedTuple):
     """A sparse one-step transition matrix, with its diagonal, in extended-range floats.
 
     The transitions into state j are the entries from first[j] up to first[j + 1].
@@ -69,7 +69,7 @@ def step(
     after: Floats,
     after_exponents: Ints,
 ) -> None:
-    """after[j] = sum over i of law[i] * P[i, j], where the first four arguments are P as in `Steps`."""
+    """after[j] = sum over i of law[i] * P[i, j], where the first four arguments are P as in `StepMatrix`."""
     for state in range(law.size):
         # numba does not check an unsigned index for being negative, which saves time.
         begin, end = np.uint64(first[state]), np.uint64(first[state + 1])

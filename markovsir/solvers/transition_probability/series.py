@@ -14,10 +14,10 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.jobs.running import Job
-from markovsir.numbers import extended
+from markovsir.numbers import extended, poisson
 from markovsir.numbers.stirling import log_poisson
 from markovsir.solvers.transition_probability.between import Bridge
-from markovsir.solvers.transition_probability.powers import Steps
+from markovsir.solvers.transition_probability.powers import StepMatrix
 
 #: The rest of the series is cut off at e to this power, relative to its sum.
 _NEGLIGIBLE = -38
@@ -32,14 +32,13 @@ def uniform_rate(bridge: Bridge) -> float:
 
 def steps_needed(bridge: Bridge, time: float) -> float:
     """About how many, if the law does not settle."""
-    mean = uniform_rate(bridge) * time
-    return mean + 9 * math.sqrt(mean) + 20
+    return poisson.steps_needed(uniform_rate(bridge) * time)
 
 
 def log_chance(bridge: Bridge, time: float, job: Job, most_steps: float = math.inf) -> float | None:
     """None if so many steps are not enough."""
     rate = uniform_rate(bridge)
-    steps, mean = Steps.uniformized(bridge, rate), rate * time
+    steps, mean = StepMatrix.uniformized(bridge, rate), rate * time
     law, total, done = steps.certain(bridge.start), -math.inf, 0
     count = int(min(steps_needed(bridge, time), 1000))
     while done < most_steps:
@@ -58,7 +57,7 @@ def log_chance(bridge: Bridge, time: float, job: Job, most_steps: float = math.i
 
 
 def _settled_rest(
-    bridge: Bridge, steps: Steps, law: extended.ExtendedArray, done: int, time: float, job: Job
+    bridge: Bridge, steps: StepMatrix, law: extended.ExtendedArray, done: int, time: float, job: Job
 ) -> float | None:
     """The logarithm of the terms from `done` on, if the law has settled. An absorbing end just fills up."""
     rate, moving = uniform_rate(bridge), bridge.exits > 0

@@ -20,7 +20,7 @@ from markovsir.solvers.problems import Problem, TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE, Solver
 from markovsir.solvers.sir.geometry import Lattice
 from markovsir.solvers.sir.solver import lattice_of
-from markovsir.solvers.transition_probability import contour, powers, series, squaring, trimmed
+from markovsir.solvers.transition_probability import contour, powers, series, squaring
 from markovsir.solvers.transition_probability.between import Bridge, EdgeList, longest_move
 from markovsir.solvers.transition_probability.box import box
 
@@ -166,20 +166,14 @@ def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> l
 
     # The states are sorted by their counts, so this is about the number of people.
     to_settle = _STEPS_TO_SETTLE * bridge.size / longest_move(bridge.first, bridge.sources)
-    quick: list[tuple[Cost, _Method]] = []
-    if may_hurry:
-        in_floats = by_squaring._replace(seconds=by_squaring.work * squaring.SECONDS_IN_FLOATS)
-        quick.append((in_floats, squaring.log_chance_in_floats))
-        # The series in floats never stops early, so it is for when the law has little time to settle.
-        if steps < 10 * to_settle:
-            quick.append((by_series._replace(seconds=by_series.seconds / 3), trimmed.log_chance))
-    quick = [each for each in quick if budget.allows(each[0]) and each[0].seconds < sure[0].seconds]
-    attempts = [*sorted(quick, key=lambda each: each[0].seconds), sure]
+    in_floats = by_squaring._replace(seconds=by_squaring.work * squaring.SECONDS_IN_FLOATS)
+    is_quicker = may_hurry and budget.allows(in_floats) and in_floats.seconds < sure[0].seconds
+    attempts: list[tuple[Cost, _Method]] = [(in_floats, squaring.log_chance_in_floats)] * is_quicker + [sure]
 
     cost, first = attempts[0]
     seconds = cost.seconds / 2 if budget.allows(cost) else min(_HOPEFUL_SECONDS, budget.max_seconds / 2)
     most_steps = steps * (seconds / by_series.seconds)
-    repeats = first is trimmed.log_chance or (first is series.log_chance and budget.allows(cost))
+    repeats = first is series.log_chance and budget.allows(cost)
     if not repeats and most_steps > to_settle:
         attempts.insert(
             0, (_series_cost(bridge, most_steps), partial(series.log_chance, most_steps=most_steps))

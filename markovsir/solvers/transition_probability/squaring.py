@@ -18,7 +18,7 @@ from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel, padded
 from markovsir.solvers.transition_probability.between import Bridge, grouped
-from markovsir.solvers.transition_probability.powers import Steps, step
+from markovsir.solvers.transition_probability.powers import StepMatrix, step
 from markovsir.solvers.transition_probability.products import multiply
 from markovsir.solvers.transition_probability.series import uniform_rate
 
@@ -72,7 +72,7 @@ def log_law(
 def _squares(bridge: Bridge, time: float, job: Job) -> Iterator[tuple[extended.ExtendedArray, int]]:
     """exp(Qt / 2^k) with k, for each k down to 0. A matrix is valid until the next is asked for."""
     rate, count, size = uniform_rate(bridge), squarings(bridge, time), bridge.size + 1
-    steps = Steps.uniformized(_closed(bridge), rate)
+    steps = StepMatrix.uniformized(_closed(bridge), rate)
     matrix, spare = (_zeros(size, size) for _ in range(2))
     mean, shift = math.frexp(rate * time)
     job.run(partial(_exponential, *steps, mean, shift - count, *matrix, *_zeros(2, size)))

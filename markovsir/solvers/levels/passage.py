@@ -1,0 +1,134 @@
+"""The time to a target in a chain without cycles: its moments by sweeps, and its curves from their transform."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number
+from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
+from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.levels.sweep import Channels
+from markovsir.solvers.levels.sweeper import METHOD, Sweeper
+from markovsir.solvers.levels.transform import LOG_NEGLIGIBLE, Arrival, LevelTransform
+from markovsir.solvers.problems import FirstPassage
+from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Estimate, Moments
+from markovsir.solvers.uniformization.passage import WindowPassage
+
+#: Uniformization has a proven bound, so it is preferred while it takes no more than so many seconds.
+_AT_ONCE = 0.005
+#: The channels of a state share one exponent, so a moment in its unit must be within this factor of the probability.
+_WIDEST_RATIO = 1e200
+
+
+class LevelPassage(WindowPassage):
+    def __init__(self, sweeper: Sweeper, problem: FirstPassage, fallback: Callable[[], Moments]) -> None:
+        super().__init__(sweeper.chain, problem, sweeper.budget, fallback)
+        self._sweeper, self.transform = sweeper, LevelTransform(sweeper, is_certain=problem.is_certain)
+
+    def probability(self) -> Estimate:
+        if self.problem.is_certain:
+            return Estimate(1.0, Accuracy(METHOD, 0.0, True))
+        plain = self.transform.plain
+        # The smaller of the two probabilities is summed, and the larger is its complement.
+        value = (
+            math.exp(plain.log_weight)
+            if plain.log_weight < plain.log_missed
+            else -math.expm1(plain.log_missed)
+        )
+        rounding = self._sweeper.rounding() + rounding_bound(-2 * max(plain.log_weight, LOG_UNDERFLOW))
+        return Estimate(
+            value, Accuracy(METHOD, value * rounding + math.exp(plain.log_dropped) + SMALLEST, True)
+        )
+
+    def log_probability(self) -> float:
+        if self.problem.is_certain or (arrival := self.transform.plain).log_weight < arrival.log_missed:
+            return self.transform.log_probability
+        while arrival.log_dropped > max(arrival.log_missed + math.log(DEFAULT_TOL), LOG_UNDERFLOW):
+            log_missed = max(arrival.log_missed, 4 * arrival.log_dropped, LOG_UNDERFLOW)
+            arrival = self.transform.arrival(
+                "The chance of the goal", Channels(), log_missed + LOG_NEGLIGIBLE
+            )
+        return math.log1p(-math.exp(arrival.log_missed)) + 0.0
+
+    def variance(self) -> float:
+        if (found := self._solve_moments(2)) is None:
+            return float(self._fallback.variance())
+        (_, mean, square), _ = found
+        return as_float("The variance of the time", square - mean**2)
+
+    def laplace(self, s: Number) -> Number:
+        s = s if isinstance(s, complex) else float(s)
+        transform = self.transform if s.real >= 0 else self.transform.within(-math.inf)
+        if s.real < 0 and s.real <= -transform.slowest_rate:
+            return math.inf
+        arrival = transform.arrival("The Laplace transform", Channels(s.real), LOG_NEGLIGIBLE)
+        log_size, turn = arrival.log_weight - transform.log_probability, np.float64(1)
+        if isinstance(s, complex):
+            log_size, (turn,) = transform.along(s.real, np.array([s.imag]), log_size + 2 * LOG_NEGLIGIBLE)
+        with np.errstate(over="ignore"):
+            return (np.exp(log_size) * turn).item()
+
+    def announce_curves(self) -> None:
+        if self.budget.method != UNIFORMIZATION:
+            self.budget.announce(self.transform.octave_cost()._replace(work=0), is_solve=True)
+
+    @property
+    def _log_chance(self) -> float:
+        return self.transform.log_probability
+
+    @property
+    def _transform(self) -> LevelTransform:
+        return self.transform
+
+    def _solve_moment(self, order: int) -> Estimate:
+        if (found := self._solve_moments(order)) is None:
+            return self._fallback.moment(order)
+        moments, lost = found
+        value = as_float(f"Moment {order} of the time" if order > 1 else "The mean time", moments[order])
+        rounding = self._sweeper.rounding(order + 1) * (1 if self.problem.is_certain else 2)
+        return Estimate(value, Accuracy(METHOD, value * rounding + lost, True))
+
+    def _solve_moments(self, order: int) -> tuple[list[Fraction], float] | None:
+        """Those up to this order, and a bound on what dropping has done to the last. None if floats cannot hold them.
+
+        Given its path, a time is at most the sum of `events` holding times at the slowest rate. It is at least the
+        first holding time.
+        """
+        bounds, tol = self._sweeper.bounds, self.budget.tol
+        log_longest = order * math.log((bounds.events + order) / bounds.slowest_rate)
+        log_shortest = math.lgamma(order + 1) - order * math.log(self._exit_rate_at_start)
+        log_share = (
+            math.log(tol)
+            if tol
+            else math.log(DEFAULT_TOL) + log_shortest - log_longest + (tol == 0) * LOG_UNDERFLOW
+        )
+        unit = 1 / max(bounds.slowest_rate, 1e-6 * self._exit_rate_at_start)
+        arrival: Arrival = self.transform.arrival(f"Moment {order}", Channels(0, order, unit), log_share)
+        if not np.all(
+            (arrival.sums / _WIDEST_RATIO < arrival.sums[0])
+            & (arrival.sums > arrival.sums[0] / _WIDEST_RATIO)
+        ):
+            return None
+        is_certain = self.problem.is_certain
+        weight = Fraction(2) ** -arrival.exponent if is_certain else Fraction(arrival.sums[0])
+        moments = [
+            Fraction(each) * Fraction(unit) ** k * math.factorial(k) / weight
+            for k, each in enumerate(arrival.sums)
+        ]
+        log_lost = arrival.log_dropped - (0 if is_certain else arrival.log_weight) + log_longest
+        return moments, math.exp(log_lost) if log_lost < 700 else math.inf
+
+    def _is_inversion_cheaper(self, times: Floats) -> bool:
+        if self.budget.method:
+            return True
+        octaves, seconds = np.unique(np.ceil(np.log2(times))).size, self._seconds_to_uniformize(times)
+        return seconds > _AT_ONCE and seconds > octaves * self.transform.octave_cost().seconds / 2
+
+    def _is_tilt_cheaper(self, time: float) -> bool:
+        """A right tail's sweeps visit many states that the window of a small outbreak never holds."""
+        if time < self.moment(1).value:
+            return True
+        return self.transform.tail_seconds(time) < max(1, 5 * self._seconds_to_uniformize(np.array([time])))

@@ -1,0 +1,87 @@
+"""The time to a target, with its curves from a moving window. All else comes from the next solver."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import cast
+
+from markovsir.arrays import Floats, Number
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.first_passage import CurveMethod, FloatPassage
+from markovsir.solvers.inversion import Transform
+from markovsir.solvers.problems import FirstPassage
+from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.solutions import Estimate, Moments, Passage
+from markovsir.solvers.trivial import CERTAIN
+from markovsir.solvers.uniformization.curves import WindowCurves
+from markovsir.solvers.uniformization.uniformizer import Uniformizer
+
+
+class WindowPassage(FloatPassage):
+    """The target is certain to be reached, unless a subclass gives its probability."""
+
+    def __init__(
+        self, chain: ReactionChain, problem: FirstPassage, budget: Budget, fallback: Callable[[], Moments]
+    ) -> None:
+        super().__init__(budget)
+        self.chain, self.problem, self._make_fallback = chain, problem, fallback
+        self._uniformizer = Uniformizer(chain, problem.target, budget)
+
+    def probability(self) -> Estimate:
+        return Estimate(1.0, CERTAIN)
+
+    def variance(self) -> Number:
+        return self._fallback.variance()
+
+    def laplace(self, s: Number) -> Number:
+        return self._fallback.laplace(s)
+
+    def announce_curves(self) -> None:
+        """The cost depends on times that are not yet known, so no smaller size can be promised."""
+        self.budget.announce(Cost(0, 0, 0), is_solve=True)
+
+    @cached_property
+    def _fallback(self) -> Passage:
+        return cast(Passage, self._make_fallback())
+
+    @property
+    def _log_chance(self) -> float:
+        return 0.0
+
+    @property
+    def _transform(self) -> Transform | None:
+        return None
+
+    @cached_property
+    def _rates_at_start(self) -> Floats:
+        return self.chain.rates.table(self.chain.path_bounds.starts, FLOAT)
+
+    @property
+    def _exit_rate_at_start(self) -> float:
+        return float(self._rates_at_start.sum(axis=0).max())
+
+    @property
+    def _rate_at_start(self) -> float:
+        starts, changes = self.chain.path_bounds.starts, self.chain.network.changes
+        is_met = self.problem.target.holds(starts[:, None] + changes.T[:, :, None])
+        return float((self._rates_at_start * is_met).sum(axis=0) @ self.chain.start_probabilities)
+
+    @cached_property
+    def _curves(self) -> WindowCurves:
+        return WindowCurves(self._uniformizer, math.exp(self._log_chance), is_certain=self.problem.is_certain)
+
+    def _solve_moment(self, order: int) -> Estimate:
+        return self._fallback.moment(order)
+
+    def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
+        if self.chain.path_bounds.levels is not None or not self._uniformizer.needs_states(
+            times, DEFAULT_TOL
+        ):
+            yield self._curves.log_curve
+        yield self._fallback.log_curve
+
+    def _seconds_to_uniformize(self, times: Floats) -> float:
+        return self._uniformizer.cost(times[-1:], 1e-20).seconds
