@@ -91,5 +91,5 @@ class Profile:
             if not (0.5 < (position[axis] - self._estimate) / shift[axis] < 2 and np.abs(step).max() < 1):
                 return None
             if np.abs(step).max() < 1e-5:
-                return position
+                return np.asarray(position)
         return None

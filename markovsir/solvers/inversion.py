@@ -230,7 +230,7 @@ class Inversion:
 @functools.cache
 def _taper(octaves: int) -> Floats:
     """The window falls from 1 to 0 as the running sum of this, whose sidelobes are near 1e-15."""
-    return np.kaiser(96 * 2 ** (octaves - 1), 35) / 2 ** (octaves - 1)
+    return np.asarray(np.kaiser(96 * 2 ** (octaves - 1), 35) / 2 ** (octaves - 1))
 
 
 def _sample(transform: Transform, top: float, tilt: Tilt, octaves: int = 1) -> _Series:

@@ -27,7 +27,8 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_example_in_the_package():
-    assert doctest.testmod(ms) == (0, 2)
+    test = doctest.DocTestParser().get_doctest(ms.__doc__, {}, "markovsir", None, 0)
+    assert doctest.DocTestRunner().run(test) == (0, 2)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

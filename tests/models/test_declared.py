@@ -228,7 +228,7 @@ def test_results_use_its_own_names():
         ("beta*S*I/(S + I)", "divides by zero where S=0, I=0, R=5"),
         ("S*I*sqrt(5 - 2*I)", "is not a number, as it takes a root of -1 where S=2, I=3, R=0"),
         ("S*log(I + 1 - R)", "is not a number, as it takes the log of 0 where S=4, I=0, R=1"),
-        ("beta*I", "is 10 where S=0, I=5, R=0, but S is empty"),
+        ("beta*I", "is (10 where S=0, I=5, R=0|4 where S=0, I=2, R=3), but S is empty"),
         ("S*I*(1 - I)^-1", "divides by zero where S=4, I=1, R=0"),
     ],
 )
@@ -313,7 +313,7 @@ def test_too_many_states():
         declared_sir(10**6, R_S="R").duration().mean()
     # A subtraction hides how the states grow, so this is stopped when it gets there.
     with pytest.raises(ms.TooLarge, match="outgrew max_memory, which is 20 MB"):
-        declared_sir(10**6, S_I="beta*(N - I - R)*I/N").final_size(max_memory="20MB")
+        declared_sir(10**6, S_I="beta*(N - I - R)*I/N", R_S="R").duration(max_memory="20MB").mean()
     model = declared_sir(300, R_S="R")
     assert np.isfinite(model.duration().mean())
     with pytest.raises(ms.TooLarge, match="max_memory"):

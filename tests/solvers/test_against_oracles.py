@@ -378,6 +378,8 @@ MODELS = {
     "SEIR": declared_oracle.declared_seir(5),
     "SEIR with rare outbreaks": declared_oracle.declared_seir(5).replace(beta=0.001),
     "vaccination": declared_sir(6, S_R="S/4"),
+    "saturating": declared_sir(12, S_I="S*I/(100 + 100*I)"),
+    "larger SIRS": declared_sir(16, R_S="R/2"),
     "two stages": ms.Compartmental(
         {"S": 7, "I": 1, "J": 0, "R": 0},
         {"S -> I": "S*(I + 2*J)/2000", "I -> J": "2*I", "J -> R": "3*J"},
@@ -432,7 +434,7 @@ ROWS = [
     Row("two stages", FinalSizeInFractions(), BOTH),
     Row("SEIR with rare outbreaks", FinalSize(), BOTH),
     # Declared models without cycles.
-    Row("vaccination", FinalSize(), BOTH),
+    Row("saturating", FinalSize(), BOTH, IF_ASKED),
     Row("SEIR", Peak(), (*BOTH, "elimination")),
     Row("SEIR with rare outbreaks", Peak(), BOTH),
     Row("SEIR with rare outbreaks", CountAt("I", 2), BOTH, IF_ASKED),
@@ -453,6 +455,7 @@ ROWS = [
     Row("SIRS", ExpectedDurations(), BOTH),
     Row("SIS", QuasiStationary(), BOTH),
     Row("SIRS", Transition(1, S=2, I=3), BOTH),
+    Row("larger SIRS", Transition(1, S=9, I=4), BOTH),
     # Discrete time.
     Row("Reed-Frost", FinalSize(), BOTH, IF_ASKED),
     Row("large Greenwood", FinalSize(), trims=ALWAYS),

@@ -25,7 +25,8 @@ class Order(NamedTuple):
 
 def order_of(bounds: Bounds) -> Order | None:
     """None if the chain has cycles, or so many species that the keys do not fit in 64 bits."""
-    if bounds.levels is None:
+    # Each dimension but two takes a digit, whose base is at least 3.
+    if bounds.levels is None or 3 ** (bounds.dimension - 2) > _LARGEST_KEY:
         return None
     changes, levels = map(tuple, bounds.rates.changes.tolist()), bounds.levels.tolist()
     # Rounding the counts up lets models of about the same size share their order.

@@ -36,6 +36,8 @@ _SPARE_BITS = 80
 #: The kernel returns after so many states times channels, which takes some milliseconds.
 _PAUSE = 2**23
 _FIRST_ROWS, _FIRST_POOL, _FIRST_WIDTH, _FIRST_REPORT = 256, 2**13, 256, 1024
+#: The states times the channels that are handed over at a time.
+MOST_REPORTED = 2**14
 #: The pool grows only a little at a time, since a ring that is too long does not stay in the cache.
 _GROWTH = 1.4
 
@@ -64,7 +66,7 @@ class Weighted(NamedTuple):
 
     def part(self, where: np.ndarray) -> "Weighted":
         places = np.flatnonzero(where) if where.dtype == bool else where
-        return Weighted(*(each.take(places, axis=-1) for each in self))
+        return Weighted(self.states.take(places, 1), self.values.take(places, 1), self.exponents[places])
 
     @property
     def weights(self) -> ExtendedArray:
@@ -305,7 +307,7 @@ def _with_larger_pool(settings: kernel.Settings, arrays: kernel.Arrays, size: in
 def _with_wider_rows(settings: kernel.Settings, arrays: kernel.Arrays) -> kernel.Arrays:
     """With room for the next row, and for more reported states at a time."""
     width = int(arrays.tally[kernel.WANTED])
-    count = max(min(2 * arrays.states.shape[1], 2**19 // len(arrays.values)), 2 * width)
+    count = max(min(2 * arrays.states.shape[1], MOST_REPORTED // len(arrays.values)), 2 * width)
     arrays = arrays._replace(
         states=np.empty((len(arrays.states), count), np.int64), values=np.empty((len(arrays.values), count))
     )

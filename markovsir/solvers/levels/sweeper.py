@@ -20,7 +20,7 @@ from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.levels.order import Order, order_of
-from markovsir.solvers.levels.sweep import Channels, Sweep, Weighted
+from markovsir.solvers.levels.sweep import MOST_REPORTED, Channels, Sweep, Weighted
 
 T = TypeVar("T")
 
@@ -160,4 +160,9 @@ class Sweeper:
         seconds += cells * channels * _SECONDS_PER_CHANNEL + _SECONDS_PER_SWEEP
         # The widest level has several times the mean, and for a moment the pool is there twice.
         memory = 8.0 * 10 * cells / (self.bounds.events + 1) * (channels + reactions + 1)
+        memory += (
+            8.0
+            * (self.order.direction.size + 2)
+            * (min(states, MOST_REPORTED) + 10 * rows / (self.bounds.events + 1))
+        )
         return Cost(states * sweeps, seconds * sweeps / together, memory * together)

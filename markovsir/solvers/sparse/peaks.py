@@ -84,9 +84,8 @@ class _Front:
             for k, (low, high, end) in enumerate(
                 zip(self._firsts, self._firsts[1:], self._ends, strict=False)
             ):
-                matrix = tuple(
-                    each.reshape(end - low + 1, -1) for each in extended.zeros((end - low + 1) ** 2)
-                )
+                shape = (end - low + 1,) * 2
+                matrix = np.zeros(shape), np.full(shape, extended.ZERO)
                 sources, targets, rates = (
                     each[self._first_edges[k] : self._first_edges[k + 1]] for each in self._edges
                 )

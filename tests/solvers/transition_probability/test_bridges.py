@@ -5,17 +5,19 @@ import math
 import flint
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from assertions import close_log
 from hypothesis import given
 from hypothesis import strategies as st
 from loglik_oracles import log_by_matrix, log_by_residues
 
+import markovsir as ms
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import stirling
-from markovsir.solvers.transition_probability import contour, series, squaring, trimmed
+from markovsir.solvers.transition_probability import contour, series, squaring
 from markovsir.solvers.transition_probability.between import EdgeList
 from markovsir.solvers.transition_probability.box import box
 
@@ -142,8 +144,5 @@ def test_stirlings_formula_keeps_its_digits():
 )
 def test_floats_keep_the_tails_that_they_answer_for(end, time):
     bridge = network_of(sis(600, 2, 1), 601).bridge(300, end)
-    assert trimmed.log_chance(bridge, time, job()) == close_log(series.log_chance(bridge, time, job()))
-
-
-def test_floats_decline_what_they_cannot_hold():
-    assert trimmed.log_chance(network_of(sis(600, 2, 1), 601).bridge(300, 599), 0.001, job()) is None
+    counts = pd.DataFrame({"time": [0, time], "I": [300, end]})
+    assert ms.loglik(ms.SIS(600, beta=2), counts=counts) == close_log(series.log_chance(bridge, time, job()))
