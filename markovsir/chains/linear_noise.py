@@ -43,7 +43,7 @@ class Spread(NamedTuple):
         """While few people drive the reactions, the tails are geometric, and reach much further than a normal's."""
         totals = self.rates.sum(axis=1) + 1e-300
         variation = np.minimum(self._deviations_of_rate, 2 * totals) / totals
-        widening = 1 + math.sqrt(-2 * log_threshold) * variation
+        widening = 1 + 1.5 * math.sqrt(-2 * log_threshold) * variation
         return self._replace(covariances=self.covariances * widening[:, None, None])
 
     def exit_rates(self, log_threshold: float) -> Floats:

@@ -15,16 +15,19 @@ import discrete
 import estimates
 import exact
 import files
+import first_answers
+import general
 import inference
 import limits
 import sir
+import sizes
 import sweeps
 import validation
 from harness import compared, printed
 
 ROWS = [
     row
-    for part in (sir, discrete, exact, declared, inference, sweeps, files, validation)
+    for part in (sir, discrete, exact, declared, general, inference, sweeps, files, validation)
     for row in part.ROWS
 ]
 COLUMNS = {
@@ -43,6 +46,8 @@ TABLES = {
     "peers": (ROWS, compared, COLUMNS),
     "kernels": (limits.KERNELS, limits.measured, limits.COLUMNS),
     "estimates": (estimates.JOBS, estimates.measured, estimates.COLUMNS),
+    "first": (first_answers.QUESTIONS, first_answers.measured, first_answers.COLUMNS),
+    "sizes": (sizes.JOBS, sizes.measured, sizes.COLUMNS),
 }
 
 

@@ -27,6 +27,13 @@ class Row:
     memory_target: float | None = None
 
 
+@dataclass(frozen=True)
+class SelfTimed:
+    """A peer in another process, which gives its answer and its own seconds."""
+
+    call: Callable
+
+
 def within(*, rtol=0.0, atol=0.0):
     return lambda ours, theirs: np.max(np.abs(np.subtract(ours, theirs)) / (atol + rtol * np.abs(theirs)))
 
@@ -52,6 +59,8 @@ def once(call):
 @functools.cache
 def timed(call):
     """The answer, the best time of as many calls as fit in two seconds but at least two, and the warm memory."""
+    if isinstance(call, SelfTimed):
+        return *call.call(), math.nan
     (_, first, _), (answer, second, memory) = once(call), once(call)
     times = [second]
     while sum(times) < 2:

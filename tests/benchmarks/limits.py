@@ -1,7 +1,7 @@
 """Each kernel on one core, beside the most multiply-adds that the core can do, and how its cost grows.
 
 A kernel's share of the limit counts the multiply-adds of its recurrence alone, as two flops each, and the time of the
-whole public call. So wide floats, divisions, trimming and Python all lower it.
+whole public call. So extended range, divisions, trimming and Python all lower it.
 """
 
 import functools
@@ -106,17 +106,25 @@ def one_interval(n):
 KERNELS = [
     Kernel("SIR final size, in strips", lambda n: sir(n).final_size(), 10**6, 1),
     Kernel("SIR peak, by fronts", lambda n: sir(n).peak(), 3000, 2),
-    Kernel("SIR moments, in wide floats", lambda n: sir(n).duration().mean(), 50_000, 6, 10),
-    Kernel("SIR duration, each wave of a state", lambda n: sir(n).duration().cdf(10), 5000, 10, 2.1),
+    Kernel("SIR moments, in extended range", lambda n: sir(n).duration().mean(), 50_000, 6, 10),
+    Kernel("SIR duration, each frequency of a state", lambda n: sir(n).duration().cdf(10), 5000, 10, 2.1),
     Kernel("SIR state at a time, by a stencil", lambda n: sir(n).transient(5), 2000, 4),
     Kernel("Stages, one at a time", lambda n: sir(n, stages=20).final_size(), 100_000, 2),
     in_steps("Cohorts: Tuckwell–Williams, R = 2", lambda n: contacts(n, 2), 3000),
     in_steps("A plane: the stepped SIR", stepped, 3000),
     Kernel("A likelihood, each node of a state", one_interval, 15_000, 12, 1 / contour._NODES),
-    Kernel("Any scheme: finding and sweeping states", lambda n: seir(n).duration().mean(), 250, 3, 5),
-    Kernel("Any scheme: state at a time", lambda n: seir(n).transient(20), 100, 4, 3),
-    Kernel("Cycles: elimination in wide floats", lambda n: sirs(n).duration().mean(), 300, 1),
-    Kernel("Cycles: steps in wide floats", lambda n: ms.SIS(n, beta=2).duration().cdf(10), 3000, 4, 4),
+    Kernel("Any network: level sweep, SEIR's mean duration", lambda n: seir(n).duration().mean(), 3000, 13),
+    Kernel(
+        "Any network: level sweep, each frequency of a state",
+        lambda n: seir(n).duration().cdf(30),
+        400,
+        12,
+        1 / 20,
+    ),
+    Kernel("Any network: moving window, SEIR", lambda n: seir(n).transient(10), 200, 9),
+    Kernel("Any network: moving window, SIRS", lambda n: sirs(n).transient(10), 600, 10),
+    Kernel("Cycles: the peak, by a dense front", lambda n: sirs(n).peak(), 300, 1),
+    Kernel("Cycles: elimination in extended range", lambda n: sirs(n).duration().mean(), 300, 1),
 ]
 
 CURVES = {
@@ -126,7 +134,7 @@ CURVES = {
     "SIR, state at t = 5": (lambda n: sir(n).transient(5), 3000),
     "Tuckwell–Williams, R = 2, final size": (lambda n: contacts(n, 2).final_size(), 3000),
     "SIRS, mean duration": (lambda n: sirs(n).duration().mean(), 300),
-    "SEIR, mean duration": (lambda n: seir(n).duration().mean(), 300),
+    "SEIR, mean duration": (lambda n: seir(n).duration().mean(), 3000),
 }
 
 

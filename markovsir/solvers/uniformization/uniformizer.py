@@ -14,7 +14,6 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.poisson import steps_needed
-from markovsir.runtime.kernels import threads
 from markovsir.solvers.uniformization import costs
 from markovsir.solvers.uniformization.rows import direction_of
 from markovsir.solvers.uniformization.window import SMALLEST_TOL, Window
@@ -93,8 +92,7 @@ class Uniformizer:
         lengths = np.maximum((states * math.factorial(min(dimension, 20))) ** (1 / dimension) / dimension, 1)
         each_step = np.minimum(steps, 1e100) * (1 + tails / 2 / max(total, 1e-9))
         cells, rows = float(states @ each_step), float(states / lengths @ each_step)
-        sharing = min(threads(), max(largest / 40_000, 1))
-        seconds = costs.seconds(rates, cells, 1.5 * rows) / sharing
+        seconds = costs.seconds(rates, cells, 1.5 * rows)
         seconds += time_steps * _SECONDS_PER_TIME_STEP + results * largest * _SECONDS_PER_RESULT
         length = float(lengths.max(initial=1))
         memory = costs.memory(rates, 1.7 * largest / length, 1.7 * largest * (dimension + 32 / length))
