@@ -41,6 +41,7 @@ T = TypeVar("T")
 _PERTURBATION = 1e-3
 #: An upper limit on the speed at which a distribution over time is solved for a chain with stages.
 _STATES_PER_SECOND = 200_000
+_MANY_STAGES = 8
 
 
 class Statistic(NamedTuple):
@@ -236,7 +237,7 @@ class Hypothesis:
         except Unaffordable:  # Some counts can be ruled out without a solve.
             fewest = self.cases_at_start if statistic == FINAL_SIZE else 0
             return np.asarray(counts[(true < fewest) | (true > self.model.population)])
-        low, high = law.support()
+        low, high = law._outer_support
         is_impossible = (true < low) | (true > high)
         unsure = ~is_impossible & (law.pmf(true) == 0)
         try:
@@ -260,14 +261,12 @@ class Hypothesis:
         if self.has_fixed_period:
             raise Unaffordable("A fixed infectious period has no finite chain.")
         chain = self.epidemic.chain
-        if isinstance(chain, ReactionChain) and chain.is_full and len(self.epidemic.roles.infected) > 1:
-            # The solver would need seconds of listing states to refuse this, and would repeat that for each
-            # alternative.
-            size = math.comb(
-                chain.population - getattr(self.model, "recovered", 0) + len(chain.start), len(chain.start)
-            )
-            if size > 60 * cast(float, self.limits["max_minutes"]) * _STATES_PER_SECOND:
-                raise Unaffordable("The chain has too many states for max_minutes.")
+        # With very many stages, the solver would need seconds of listing states to refuse the chain, and would repeat
+        # that for each alternative.
+        is_listed = isinstance(chain, ReactionChain) and chain.is_full and len(chain.initial) > _MANY_STAGES
+        most = 60 * cast(float, self.limits["max_minutes"]) * _STATES_PER_SECOND
+        if is_listed and cast(ReactionChain, chain).path_bounds.states > most:
+            raise Unaffordable("The chain has too many states for max_minutes.")
         return self.model
 
     def _uncounted(self, statistic: Statistic) -> int:

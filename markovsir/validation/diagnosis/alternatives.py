@@ -241,7 +241,7 @@ class Alternatives:
     def _fewer_minor_outbreaks(self, sample: Sample, advice: str) -> Iterator[Alternative]:
         """A filter on the duration or the peak leaves some small outbreaks in."""
         law = self.hypothesis.law(FINAL_SIZE)
-        least = int(law.support()[0])
+        least = int(np.argmax(law.probabilities > 0))
         rises = np.flatnonzero(np.diff(law.probabilities[least:]) > 0)
         if rises.size and rises[0]:
             trough = least + int(rises[0]) + 1
