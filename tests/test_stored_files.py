@@ -16,7 +16,7 @@ import test_cli_sweep
 
 import markovsir as ms
 from markovsir.cli import main
-from markovsir.files.model_registry import all_models
+from markovsir.files.model_lookup import all_models
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 

@@ -249,8 +249,8 @@ class BinomialChain(Chain):
         # A transition splits each count that is drawn from into two parts. So the transitions can be counted like the
         # states of a chain with one more compartment for each draw.
         draws = self.groups + (not self.period and self.cohorts > 0)
-        places = len(self.start) + draws
-        return math.comb(self.population + places, places)
+        dimension = len(self.start) + draws
+        return math.comb(self.population + dimension, dimension)
 
     @property
     def depth(self) -> int:

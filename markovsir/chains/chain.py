@@ -1,4 +1,4 @@
-"""A Markov chain, as all that a solver may know of a model: its start, its transitions and its structure."""
+"""A Markov chain as a solver sees it: a start, the transitions out of any states, and a structure."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,9 +16,9 @@ from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
 
 class Transitions(NamedTuple):
-    """The changes of state out of a batch of states. No two share both ends, and none is impossible."""
+    """The possible transitions out of a batch of states. No two have the same source and target."""
 
-    #: The column of the batch that each leaves.
+    #: For each transition, the column of its source state in the batch.
     source: Ints
     #: The state that it enters, one per column.
     target: Ints
@@ -30,18 +30,18 @@ class Size(NamedTuple):
     """What the reference solver needs to know to estimate its cost and to bound its rounding."""
 
     states: int
-    #: At most this many leave all the states together.
+    #: An upper bound on the total number of transitions.
     transitions: int
     #: The most transitions on any path that repeats no state.
     depth: int
     #: The most float roundings in a path's probability, counting those in the parameters.
     roundings: float
-    #: An exact probability's denominator has about so many factors, of so many bits each.
+    #: An exact probability's denominator has about `factors` factors, each of `bits` bits.
     factors: float
     bits: float
     #: The multiply-adds that it takes to eliminate the states on cycles, in the order of their counts.
     elimination_work: float = 0.0
-    #: In continuous time and with numbers for the parameters, at least the exit rate of any state.
+    #: An upper bound on the exit rates. It is NaN in discrete time, or if a parameter is a symbol.
     fastest_rate: float = math.nan
 
 
@@ -66,11 +66,11 @@ class Chain(ABC):
 
     @abstractmethod
     def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
-        """Those out of these states."""
+        """The transitions out of these states."""
 
     @abstractmethod
     def started_at(self, state: State) -> Self:
-        """The same chain, sure to start in this state."""
+        """The same chain, started in this state with probability 1."""
 
     @abstractmethod
     def size(self, budget: Budget) -> Size: ...
@@ -85,7 +85,7 @@ class Chain(ABC):
 
     @abstractmethod
     def extreme_ends(self, budget: Budget) -> Ints:
-        """The same among the recurrent states, in which the paths end."""
+        """Recurrent states among which every quantity takes its least and its greatest final value."""
 
     @property
     def starts_at_random(self) -> bool:
@@ -93,22 +93,22 @@ class Chain(ABC):
         return False
 
     def starts(self, arithmetic: Arithmetic) -> tuple[Ints, Numbers]:
-        """The states in which it may start, and their probabilities."""
+        """The states in which the chain can start, and their probabilities."""
         return np.array([self.start]).T, arithmetic.array([arithmetic.number(1)])
 
     def is_met_at_start(self, condition: Condition) -> bool:
         return not self.starts_at_random and condition.holds_at(self.start)
 
     def bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, int]:
-        """The least and the greatest value that it can ever have."""
+        """The least and the greatest value of the quantity over the reachable states."""
         return _range(quantity.of(self.extreme_states(budget)))
 
     def end_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, int]:
-        """The same at the end."""
+        """The least and the greatest value of the quantity over the recurrent states."""
         return _range(quantity.of(self.extreme_ends(budget)))
 
     def peak_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, int]:
-        """The same for its largest value along a path."""
+        """Lower and upper bounds on the maximum of the quantity along a path."""
         if not self.structure.can_fall(quantity):
             return self.end_bounds(quantity, budget)
         at_start = (
@@ -131,7 +131,7 @@ class Chain(ABC):
 
 
 def possible(weights: Numbers) -> Mask:
-    """Which are not 0. A ball that merely contains 0 is neither equal nor unequal to it, and counts as possible."""
+    """Whether each weight is non-zero. A ball that contains both 0 and other numbers counts as non-zero."""
     return np.asarray(~(weights == 0))
 
 

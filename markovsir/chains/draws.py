@@ -10,7 +10,7 @@ from markovsir.numbers.arithmetic import BALLS, float_logs
 from markovsir.numbers.stirling import log_choose
 
 
-class Draws(NamedTuple):
+class BinomialDraws(NamedTuple):
     """One step per column. There is a row for each group's infections, and for recoveries if they are random."""
 
     hits: Ints

@@ -7,7 +7,7 @@ from markovsir.runtime.kernels import inlined, interrupted, kernel
 
 
 def empty_slots(capacity: int) -> Indices:
-    """Slots for so many rows. A slot holds the number of a row, or -1."""
+    """An empty table for `capacity` rows. A slot holds the number of a row, or -1."""
     return np.full(1 << (capacity * 3 // 2).bit_length(), -1, np.int32)
 
 
@@ -33,7 +33,7 @@ def number_of(rows: Numbers, slots: Indices, candidate: int) -> int:
 
 @kernel
 def fill_slots(rows: Numbers, slots: Indices, count: int, watch: Floats) -> None:
-    """Enter the first rows, which are distinct."""
+    """Enter the first `count` rows into the table. They must be distinct."""
     for row in range(count):
         number_of(rows, slots, row)
         if interrupted(watch, 0):

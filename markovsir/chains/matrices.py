@@ -156,12 +156,12 @@ def _as_scipy(batches: _Entries, size: int, most: int) -> "csr_array[np.float64]
 def _as_sympy(batches: Callable[[], _Entries], size: int, arithmetic: Arithmetic) -> Matrix:
     import sympy
 
-    places: list[tuple[int, int]] = []
+    positions: list[tuple[int, int]] = []
 
     def entries() -> list[Number]:
         rows, columns, values = map(np.concatenate, zip(*batches(), strict=True))
-        places[:] = zip(rows.tolist(), columns.tolist(), strict=True)
+        positions[:] = zip(rows.tolist(), columns.tolist(), strict=True)
         return list(values)
 
     held = arithmetic.solve(entries)
-    return sympy.SparseMatrix(size, size, dict(zip(places, map(arithmetic.as_sympy, held), strict=True)))
+    return sympy.SparseMatrix(size, size, dict(zip(positions, map(arithmetic.as_sympy, held), strict=True)))

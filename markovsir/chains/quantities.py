@@ -12,11 +12,11 @@ from markovsir.arrays import Ints, Mask
 
 @dataclass(slots=True, unsafe_hash=True)
 class Quantity:
-    """A whole number that each state has: weights · state + constant."""
+    """An integer function of the state: weights · state + constant."""
 
     weights: tuple[int, ...]
     constant: int = 0
-    #: For messages, such as "I".
+    #: The name that messages use, such as "I".
     name: str = field(default="", compare=False)
 
     def at(self, state: Sequence[int]) -> int:
@@ -47,7 +47,7 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Condition:
-    """It holds in the states in which any of its comparisons does."""
+    """A condition on the state, which is true where at least one of its comparisons is true."""
 
     comparisons: tuple[Comparison, ...]
 
@@ -57,7 +57,7 @@ class Condition:
         )
 
     def holds(self, states: Ints) -> Mask:
-        """In each column."""
+        """Whether the condition is true of each state. States are columns."""
         met = np.zeros(states.shape[1:], bool)
         for quantity, sign, threshold in self.comparisons:
             met |= quantity.of(states) >= threshold if sign > 0 else quantity.of(states) <= threshold
@@ -76,5 +76,5 @@ class Condition:
         return Condition(self.comparisons + other.comparisons)
 
 
-#: With this for a stopping condition, paths are followed for as long as they move.
+#: The condition that no state meets. As a stopping condition, it lets every path run to its end.
 NEVER = Condition(())

@@ -27,7 +27,7 @@ from markovsir.runtime.thread_safety import cached_property
 
 #: Between these, no ratio of two rates leaves the range of float64.
 SLOWEST, FASTEST = 1e-180, 1e125
-#: A rate that can lose digits may lose so many roundings' worth before it is worked out exactly.
+#: Where cancellation is possible, a rate is computed exactly if its error bound exceeds this many roundings.
 _LOSSY_ROUNDINGS = 128
 
 
@@ -42,7 +42,7 @@ class FloatRates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """Parameters are bound here, when a rate is first needed."""
+    """A network with values for its parameters. The values are substituted when a rate is first needed."""
 
     network: ReactionNetwork
     #: Each is a Fraction or a SymPy expression.
@@ -66,7 +66,7 @@ class Rates:
 
     @cached_property
     def reactions(self) -> tuple[Reaction, ...]:
-        """With values in the place of the names."""
+        """The reactions, with each parameter's name replaced by its value."""
         reactions = []
         for reaction, polynomial in zip(self.network.reactions, self.polynomials, strict=True):
             try:
@@ -83,7 +83,7 @@ class Rates:
 
     @cached_property
     def possible_moves(self) -> tuple[Move, ...]:
-        """Their moves, and that of the network's delay."""
+        """The (source, target) species of the possible reactions, and of the delay if there is one."""
         moves = self.network.moves
         return (*(moves[k] for k in self.possible), *moves[len(self.reactions) :])
 
@@ -105,7 +105,7 @@ class Rates:
 
     @cached_property
     def operations(self) -> set[str]:
-        """Those in the rates. A negative constant counts as a subtraction."""
+        """The operations that occur in the rates. A negative constant counts as a subtraction."""
         parts = [part for reaction in self.reactions for part in trees.parts(reaction.rate)]
         negatives = {"-" for part in parts if isinstance(part, Fraction) and part < 0}
         return {part.name for part in parts if isinstance(part, Operation)} | negatives
@@ -153,7 +153,7 @@ class Rates:
         return table.T
 
     def safe_polynomial(self, reaction: int, arithmetic: Arithmetic) -> Polynomial | None:
-        """A rate whose form shows that it is allowed in every state, so that it needs no check."""
+        """The rate as a polynomial, if its form shows that it is valid in every state. Otherwise None."""
         polynomial, source = self.polynomials[reaction], self.network.reactions[reaction].source
         for monomial, coefficient in (polynomial or {}).items():
             if source not in monomial or isinstance(coefficient, Operation):
@@ -169,8 +169,8 @@ class Rates:
     def settle(self, state: list[int], rates: Floats) -> str | None:
         """Work out exactly the rates that a kernel left as NaN.
 
-        A rate that no float can stand for is set to 1, which still tells that the move can be made. The
-        reason is returned.
+        A rate outside the supported range is set to 1, which records only that the reaction is possible. The result
+        is then the message of the refusal, and otherwise None.
         """
         refusal = None
         for k in np.flatnonzero(np.isnan(rates)):
@@ -186,7 +186,7 @@ class Rates:
         return refusal
 
     def checked_rate(self, reaction: Reaction, state: Sequence[int]) -> Number:
-        """A Fraction, a ball or a SymPy expression."""
+        """The rate in this state, as a Fraction, a ball or a SymPy expression. An invalid rate is refused."""
         try:
             value = trees.symbolic_value if self.is_symbolic else trees.close_value
             rate = value(reaction.rate, state)
@@ -206,7 +206,7 @@ class Rates:
         return rate
 
     def fault_in(self, state: list[int]) -> InvalidModel:
-        """Of a state in which floats gave a rate that is not allowed. The exact rates name any fault of their own."""
+        """The error for a state whose float rates were invalid. If an exact rate is invalid too, that is raised."""
         refusal = self.settle(state, np.full(len(self.reactions), np.nan))
         return InvalidModel(
             refusal or f"Where {self.network.shown(state)}, a part of a rate is beyond what floats can tell."
@@ -249,13 +249,13 @@ def _shown(rate: Number) -> str:
 
 @inlined
 def is_sure(rate: float, error: float, in_source: float, precision: float) -> bool:
-    """Whether a rate with this error is right and allowed, where its source holds so many."""
+    """Whether a rate is valid and accurate enough. `in_source` is the count of the reaction's source species."""
     return (rate == 0 or (SLOWEST <= rate <= FASTEST and in_source > 0)) and error <= precision * rate
 
 
 @inlined
 def fill_rates(rates: FloatRates, state: Ints, stack: Floats, out: Floats) -> bool:
-    """Returns whether all are sure to be right and allowed. Those that are not are left as NaN."""
+    """Write the rates into `out`, with NaN for any that may be invalid or inaccurate. True if none is NaN."""
     are_sure = True
     for k in range(out.size):
         rate, error = programs.run(rates.program, k, state, stack)

@@ -29,14 +29,14 @@ class ReactionChain(Chain):
     """A state counts each species. On a full space, the last species holds the rest and is left out."""
 
     def __init__(self, rates: Rates, initial: tuple[int, ...], *, is_full: bool) -> None:
-        """A full space lists every way to place the people, and any other only the states that can be reached."""
+        """If `is_full`, the states are all ways to divide the population among the species, reachable or not."""
         self.rates, self.network, self.initial, self.is_full = rates, rates.network, initial, is_full
         self.population, self.start = sum(initial), initial[:-1] if is_full else initial
-        #: The last search, after the condition at which it stopped.
+        #: The stopping condition of the last search, and its result.
         self._explored: tuple[Condition, Exploration] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without the states that were listed."""
+        """A pickle leaves out the states that were listed."""
         return partial(ReactionChain, is_full=self.is_full), (self.rates, self.initial)
 
     @cached_property
@@ -56,7 +56,7 @@ class ReactionChain(Chain):
 
     @property
     def start_probabilities(self) -> Floats:
-        """Of the starts of `path_bounds`."""
+        """The probability of each initial state of `path_bounds`."""
         return self.starts(FLOAT)[1]
 
     @cached_property
@@ -101,7 +101,7 @@ class ReactionChain(Chain):
         return type(self)(self.rates, tuple(self.in_full(np.array(state)).tolist()), is_full=self.is_full)
 
     def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
-        """The states that can be reached without leaving one that meets the condition."""
+        """The graph of the reachable states, in which those that meet `stop` are absorbing."""
         self.check_markov()
         if last := self._explored:
             stopped, (graph, _) = last
@@ -117,7 +117,7 @@ class ReactionChain(Chain):
         return found
 
     def whole_space(self, budget: Budget) -> Exploration:
-        """All of `states`."""
+        """The graph of all of `states`, including those that the start cannot reach."""
         if not self.is_full:
             return self.explored(budget)
         size = min(self.states.size, 10**200)
@@ -203,7 +203,7 @@ class ReactionChain(Chain):
         return self.initial[stages.pool] * any(self.initial[species] for species in stages.stages[: last + 1])
 
     def _after(self, stages: Stages[Expression], cases: int, gathered_in: int) -> State:
-        """The state in which so many have left the pool, and are in one species with all who were in a stage."""
+        """The state after `cases` new infections, with everybody ever infected in the species `gathered_in`."""
         counts = list(self.initial)
         counts[stages.pool] -= cases
         for species in stages.stages:

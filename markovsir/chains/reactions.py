@@ -18,7 +18,7 @@ class Reaction(NamedTuple):
     #: The numbers of the species that it takes from and adds to. The first of each is the person who moves.
     reactants: tuple[int, ...]
     products: tuple[int, ...]
-    #: For the whole population. Counts are in it by their numbers, and parameters by their names.
+    #: The total rate in the population. It refers to counts by index, and to parameters by name.
     rate: Expression
     #: How a message names it: "The rate of S -> I, 'beta*S*I',".
     label: str
@@ -41,7 +41,7 @@ class Delay(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ReactionNetwork:
-    """It holds no values and no counts, so all models of one shape share it, and a fit prepares it only once."""
+    """Species and reactions, without values or counts. All models of one shape share it, so a fit prepares it once."""
 
     species: tuple[str, ...]
     reactions: tuple[Reaction, ...]
@@ -49,7 +49,7 @@ class ReactionNetwork:
 
     @cached_property
     def moves(self) -> tuple[Move, ...]:
-        """One for each reaction, and then one for the delay."""
+        """The (source, target) species of each reaction, and then of the delay."""
         moves = tuple((reaction.source, reaction.target) for reaction in self.reactions)
         return (*moves, (self.delay.source, self.delay.source + 1)) if self.delay else moves
 
@@ -76,7 +76,7 @@ class ReactionNetwork:
         return find_stages(self.moves, rates)
 
     def with_counter(self, name: str, counted: Iterable[bool]) -> "ReactionNetwork":
-        """With one more species, which gains 1 from each of the reactions that are counted."""
+        """The network with one more species, which each counted reaction increases by 1."""
         counter = len(self.species)
         reactions = tuple(
             reaction._replace(products=(*reaction.products, counter)) if is_counted else reaction
@@ -85,5 +85,5 @@ class ReactionNetwork:
         return ReactionNetwork((*self.species, name), reactions, self.delay)
 
     def shown(self, state: Iterable[float]) -> str:
-        """Such as "S=3, I=1"."""
+        """The state as text, such as "S=3, I=1"."""
         return ", ".join(f"{name}={count}" for name, count in zip(self.species, state, strict=False))

@@ -19,11 +19,11 @@ from markovsir.jobs.running import UNWATCHED_SECONDS, Job
 from markovsir.runtime.kernels import inlined, interrupted, kernel
 
 _SECONDS_PER_STATE, _SECONDS_PER_INSTRUCTION = 3.5e-7, 5e-9
-#: What the solvers go on to hold, beside the graph.
+#: The memory that a solver needs for each state, in addition to the graph.
 _BYTES_PER_STATE = 130
 #: States are numbered in 32 bits.
 _MOST_STATES = 2**30
-#: So many states are found in a moment. A forecast explores no more than about that, in so much memory.
+#: A forecast of the number of states searches at most about this many states, in this many bytes.
 _SAMPLE, _SAMPLE_BYTES = 100_000, 2e7
 #: A forecast is lowered by this factor, so that a chain that just fits is not refused.
 _CAUTION = 0.8
@@ -32,7 +32,7 @@ _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 class Exploration(NamedTuple):
     graph: StateGraph
-    #: Why the graph's rates are only stand-ins, if they are. Its shape is right in any case.
+    #: If floats cannot hold some rate, the message that says so. The states and edges are still correct.
     refusal: str | None
 
     def in_floats(self) -> StateGraph:
@@ -56,7 +56,7 @@ class _Tables(NamedTuple):
 
 
 def explore(rates: Rates, initial: tuple[int, ...], budget: Budget, stop: Condition) -> Exploration:
-    """The graph of the states that the start leads to. Those that meet the condition are not left."""
+    """The graph of the states that the start can reach. Those that meet `stop` are absorbing."""
     size = _forecast(rates, initial, budget)
     budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size))
     return explore_from(rates, np.array([initial]), budget, stop, size)
@@ -65,7 +65,7 @@ def explore(rates: Rates, initial: tuple[int, ...], budget: Budget, stop: Condit
 def explore_from(
     rates: Rates, roots: Ints, budget: Budget, stop: Condition = NEVER, size: float = 0
 ) -> Exploration:
-    """The same from several distinct states, one per row. About `size` states are expected."""
+    """Like `explore`, from several distinct states, one per row. About `size` states are expected."""
     size = max(size, len(roots))
     # The forecast may be far too low, so the search always runs where Ctrl-C can stop it.
     cost = Cost(max(size, _SAMPLE), max(cost_of(rates, size).seconds, UNWATCHED_SECONDS), 0)
@@ -79,7 +79,7 @@ def explore_from(
 
 
 def cost_of(rates: Rates, size: float) -> Cost:
-    """Of finding so many states, and of holding them in a solver."""
+    """The cost of finding `size` states, and of holding them in a solver."""
     network = rates.network
     seconds = _SECONDS_PER_STATE + _SECONDS_PER_INSTRUCTION * (
         rates.program.codes.size + network.changes.size / 2
@@ -129,7 +129,7 @@ def search(
     job: Job,
     enough: float = math.inf,
 ) -> Found:
-    """From distinct roots, one per row, until all states are found or there are `enough`."""
+    """Search from distinct roots, one per row, until all states, or `enough` states, are found."""
     changes, reactions = rates.network.changes, len(rates.reactions)
     states = roots.astype(np.int32 if roots[0].sum() < 2**31 else np.int64, order="C")
     tables = _Tables(
@@ -206,10 +206,10 @@ def _list_edges(
     has_rates: bool,
     watch: Floats,
 ) -> int:
-    """List the edges of one state after another, until Python is needed. It may hand in the first one's rates."""
+    """List the edges of each state in turn, until Python is needed. If `has_rates`, the first state's are given."""
     states, edges = tables.states, tables.edges
     listed, found, outcome = tally[0], tally[1], _DONE
-    # After handing in rates Python waits for this directly, and must soon get to see a Ctrl-C.
+    # A call with given rates runs in the caller's thread, so it must return soon for Ctrl-C to be seen.
     last = listed + _SAMPLE if has_rates else _MOST_STATES
     while listed < found and not interrupted(watch, 1):
         if listed > last:

@@ -14,7 +14,7 @@ from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.runtime.thread_safety import cached_property
 
 _SECONDS_PER_EDGE = 1e-7
-#: A edge with less than this share of its state's exit rate is slow.
+#: An edge counts as slow if its rate is below this fraction of its source's exit rate.
 _RARE = 0.01
 
 
@@ -30,7 +30,7 @@ class Edges(NamedTuple):
 class StateGraph:
     """States are in strongly connected components, and no edge leads to an earlier component."""
 
-    #: One per row.
+    #: The states, one per row.
     states: Numbers
     edges: Edges
     #: Where each component starts, and where the last ends.
@@ -39,7 +39,7 @@ class StateGraph:
 
     @classmethod
     def arranged(cls, states: Numbers, edges: Edges, roots: Indices, budget: Budget) -> Self:
-        """The roots must reach all the states. The first root is the start."""
+        """Sort the states into components. The roots must reach all states, and the first root is the start."""
         size = len(states)
         cost = Cost(
             edges.rate.size,
@@ -50,7 +50,7 @@ class StateGraph:
             component, found, low, path, waiting = np.full((5, size), -1, np.int32)
             scratch = (found, low, path, waiting, edges.first[:-1].copy())
             count = job.run(partial(_find_components, edges, roots, component, *scratch))
-            # By the longest path to its component, so that a edge joins states that are near in memory.
+            # Sort the components by the longest path to them, so that an edge joins states that are near in memory.
             order = np.argsort(-component, kind="stable")
             level = np.zeros(count, np.int32)
             _find_levels(edges, order, component, level)
@@ -58,12 +58,12 @@ class StateGraph:
             components = np.flatnonzero(np.diff(component[order], prepend=-1, append=-1)).astype(np.int32)
             if count < order.size:
                 order = order[_dissected(states[order], components)]
-            place = np.empty(size, np.int32)
-            place[order] = np.arange(order.size)
+            index = np.empty(size, np.int32)
+            index[order] = np.arange(order.size)
             first = np.append(0, np.cumsum(np.diff(edges.first)[order]))
             arranged = Edges(first, np.empty(first[-1], np.int32), np.empty(first[-1]))
-            _copy_edges(edges, order, place, arranged)
-        return cls(states[order], arranged, components, int(place[roots[0]]))
+            _copy_edges(edges, order, index, arranged)
+        return cls(states[order], arranged, components, int(index[roots[0]]))
 
     def __len__(self) -> int:
         return len(self.states)
@@ -107,7 +107,7 @@ class StateGraph:
 
     @cached_property
     def slowest_rate(self) -> float:
-        """The least rate at which a state is left, or a set of states that fast edges go round in and never leave."""
+        """The least rate of leaving a state, or of leaving a set of states that fast edges join and never leave."""
         slowest = float(self.exit_rates[self.exit_rates > 0].min())
         sources, (_, targets, rates) = self.sources, self.edges
         if not self.has_cycles or (is_fast := rates > _RARE * self.exit_rates[sources]).all():
@@ -123,13 +123,13 @@ class StateGraph:
 
     @cached_property
     def reach(self) -> tuple[int, int]:
-        """How far back, and how far on, a edge can lead in the order of the states."""
+        """The largest distance that an edge goes backwards, and forwards, in the order of the states."""
         distances = self.edges.target - self.sources
         return -int(distances.min(initial=0)), int(distances.max(initial=0))
 
     @cached_property
     def depth(self) -> int:
-        """At least the number of edges on any path that repeats no state."""
+        """An upper bound on the number of edges of a path that repeats no state."""
         return int(_longest_path(self.edges, self.components, np.zeros(len(self), np.int32)))
 
     @cached_property
@@ -165,18 +165,18 @@ class StateGraph:
 def _dissected(states: Numbers, components: Indices) -> Ints:
     """An order within each component in which elimination makes few new edges: nested dissection (George, 1973).
 
-    A edge changes a count by at most 1, so the states with one value of a count cut a component in two. Such cuts
+    An edge changes a count by at most 1, so the states with one value of a count cut a component in two. Such cuts
     come last, and the higher the power of two that divides the value, the later.
     """
-    sizes, places = np.diff(components), states.shape[1]
+    sizes, dimension = np.diff(components), states.shape[1]
     lateness, one_varies = np.zeros(len(states), np.int64), np.zeros(len(states), bool)
-    for place, counts in enumerate(states.T):
+    for index, counts in enumerate(states.T):
         fewest, most = (
             np.repeat(end.reduceat(counts, components[:-1]), sizes) for end in (np.minimum, np.maximum)
         )
         value = counts - fewest + 1
         # The population is closed, so the first count that varies follows from the others.
-        lateness = np.maximum(lateness, one_varies * (np.frexp(value & -value)[1] * places + place))
+        lateness = np.maximum(lateness, one_varies * (np.frexp(value & -value)[1] * dimension + index))
         one_varies |= fewest < most
     return np.lexsort((lateness, np.repeat(np.arange(sizes.size), sizes)))
 
@@ -190,7 +190,7 @@ def _find_components(
     low: Indices,
     path: Indices,
     waiting: Indices,
-    next_move: Ints,
+    next_edge: Ints,
     watch: Floats,
 ) -> int:
     """Tarjan's search (1972). It numbers a component after all those that it leads to, and returns their count."""
@@ -202,15 +202,15 @@ def _find_components(
             if found[state] < 0:
                 found[state], low[state], waiting[held] = seen, seen, state
                 seen, held = seen + 1, held + 1
-            if next_move[state] < edges.first[state + 1]:
-                target = edges.target[next_move[state]]
+            if next_edge[state] < edges.first[state + 1]:
+                target = edges.target[next_edge[state]]
                 if found[target] < 0:  # This edge is looked at again when the search comes back.
                     depth += 1
                     path[depth] = target
                     continue
                 if component[target] < 0:
                     low[state] = min(low[state], low[target])
-                next_move[state] += 1
+                next_edge[state] += 1
                 if interrupted(watch, 1):
                     return components
                 continue
@@ -232,16 +232,16 @@ def _find_levels(edges: Edges, order: Ints, component: Indices, level: Indices) 
 
 
 @kernel
-def _copy_edges(edges: Edges, order: Ints, place: Indices, into: Edges) -> None:
+def _copy_edges(edges: Edges, order: Ints, index: Indices, into: Edges) -> None:
     for state in range(order.size):
         shift = edges.first[order[state]] - into.first[state]
         for edge in range(into.first[state], into.first[state + 1]):
-            into.target[edge], into.rate[edge] = place[edges.target[edge + shift]], edges.rate[edge + shift]
+            into.target[edge], into.rate[edge] = index[edges.target[edge + shift]], edges.rate[edge + shift]
 
 
 @kernel
 def _longest_path(edges: Edges, components: Indices, length: Indices) -> int:
-    """A path is taken to pass every state of each component that it enters."""
+    """An upper bound on a path's length, which assumes that it visits every state of each component it enters."""
     for k in range(components.size - 2, -1, -1):
         onward = 0
         for edge in range(edges.first[components[k]], edges.first[components[k + 1]]):

@@ -247,58 +247,58 @@ class StateSpace(States):
         index is the sum of one such term per coordinate.
         """
         index, left = 0, self.population
-        for places in range(len(counts), 1, -1):
-            index += _ways(left, places) - _ways(left - counts[places - 1], places)
-            left -= counts[places - 1]
+        for dimension in range(len(counts), 1, -1):
+            index += _ways(left, dimension) - _ways(left - counts[dimension - 1], dimension)
+            left -= counts[dimension - 1]
         return index + left - counts[0]
 
     def _state_at(self, index: int) -> State:
         counts, left = [], self.population
-        for places in range(len(self.names), 1, -1):
-            from_end = _ways(left, places) - index
-            rest = _people_for(from_end, places, left)
+        for dimension in range(len(self.names), 1, -1):
+            from_end = _ways(left, dimension) - index
+            rest = _people_for(from_end, dimension, left)
             counts.append(left - rest)
-            index, left = _ways(rest, places) - from_end, rest
+            index, left = _ways(rest, dimension) - from_end, rest
         return (left - index, *reversed(counts))
 
     def _indices_of(self, states: Ints) -> Ints:
         indices, left = np.zeros(states.shape[1], np.int64), np.full(states.shape[1], self.population)
-        for places in range(len(self.names), 1, -1):
-            ways = self._ways_table(places)
+        for dimension in range(len(self.names), 1, -1):
+            ways = self._ways_table(dimension)
             indices += ways[left]
-            left -= states[places - 1]
+            left -= states[dimension - 1]
             indices -= ways[left]
         return np.asarray(indices + left - states[0])
 
     def _states_at(self, indices: Ints) -> Ints:
         states = np.empty((len(self.names), indices.size), np.int64)
         left = np.full(indices.size, self.population)
-        for places in range(len(self.names), 1, -1):
-            ways = self._ways_table(places)
+        for dimension in range(len(self.names), 1, -1):
+            ways = self._ways_table(dimension)
             from_end = ways[left] - indices
             rest = np.searchsorted(ways, from_end)
-            states[places - 1] = left - rest
+            states[dimension - 1] = left - rest
             indices, left = ways[rest] - from_end, rest
         states[0] = left - indices
         return states
 
-    def _ways_table(self, places: int) -> Ints:
+    def _ways_table(self, dimension: int) -> Ints:
         ways = np.ones(self.population + 1, np.int64)
-        for _ in range(places):
+        for _ in range(dimension):
             ways = ways.cumsum()
         return ways
 
 
-def _ways(people: int, places: int) -> int:
-    return math.comb(people + places, places)
+def _ways(people: int, dimension: int) -> int:
+    return math.comb(people + dimension, dimension)
 
 
-def _people_for(ways: int, places: int, most: int) -> int:
+def _people_for(ways: int, dimension: int, most: int) -> int:
     """The least number of people, up to `most`, for which `_ways(people, places)` is at least `ways`."""
     low, high = 0, most
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if _ways(middle, places) >= ways else (middle + 1, high)
+        low, high = (low, middle) if _ways(middle, dimension) >= ways else (middle + 1, high)
     return low
 
 
@@ -313,8 +313,8 @@ def numbered(states: Ints) -> tuple[Ints, Ints]:
 
 
 def places_among(wanted: Ints, states: Ints) -> Ints:
-    """For each wanted column, its place among the distinct columns of `states`, or -1."""
+    """For each wanted column, its index among the distinct columns of `states`, or -1."""
     distinct, numbers = numbered(np.hstack([states, wanted]))
-    places = np.full(distinct.shape[1], -1)
-    places[numbers[: states.shape[1]]] = np.arange(states.shape[1])
-    return places[numbers[states.shape[1] :]]
+    dimension = np.full(distinct.shape[1], -1)
+    dimension[numbers[: states.shape[1]]] = np.arange(states.shape[1])
+    return dimension[numbers[states.shape[1] :]]

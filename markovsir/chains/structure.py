@@ -1,4 +1,4 @@
-"""What follows from where people can move, whatever the rates and the counts are."""
+"""Properties of a chain that depend only on which species people can move between."""
 
 import math
 from collections import defaultdict
@@ -14,7 +14,7 @@ from markovsir.chains.quantities import Quantity
 from markovsir.numbers.linear_algebra import independent
 from markovsir.runtime.thread_safety import cached_property
 
-#: A person's way from one species to another, by their numbers.
+#: The indices of the species that a person leaves and enters.
 Move: TypeAlias = tuple[int, int]
 
 
@@ -59,7 +59,11 @@ class Structure:
 
     @cached_property
     def falling(self) -> Ints:
-        """Totals that cannot rise, one per row: all that lead to a species, and minus all that it leads to."""
+        """Weights of totals that cannot rise, one per row.
+
+        Each species gives two: the total of the species that lead to it, and minus the total of those that it leads
+        to.
+        """
         totals = dict.fromkeys(map(tuple, [*self.leads.T.astype(int).tolist(), *(-1 * self.leads).tolist()]))
         return np.array(sorted(totals, key=np.count_nonzero))
 
@@ -87,7 +91,7 @@ class Structure:
 
 
 def downstream(species: Iterable[int], moves: Iterable[Move]) -> set[int]:
-    """Where people can get to from these species by these moves, those themselves included."""
+    """The species that people can reach from these species by these moves, including these species."""
     onward = defaultdict(list)
     for source, target in moves:
         onward[source].append(target)
@@ -101,7 +105,7 @@ def downstream(species: Iterable[int], moves: Iterable[Move]) -> set[int]:
 
 
 def upstream(species: Iterable[int], moves: Iterable[Move]) -> set[int]:
-    """From where people can get to these species by these moves."""
+    """The species from which people can reach these species by these moves, including these species."""
     return downstream(species, ((target, source) for source, target in moves))
 
 

@@ -18,7 +18,7 @@ from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.questions import QUESTIONS, CommandQuestion
 from markovsir.files import notation
 from markovsir.files.model_files import ModelFile
-from markovsir.files.model_registry import DECLARED, named_models
+from markovsir.files.model_lookup import DECLARED, named_models
 from markovsir.models.base import Model
 
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.

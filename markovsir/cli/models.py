@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from markovsir.checks import Real
-from markovsir.files.model_registry import is_required, named_models
+from markovsir.files.model_lookup import is_required, named_models
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
 

@@ -9,7 +9,7 @@ from markovsir.checks import Real
 from markovsir.cli import models, values
 from markovsir.files import notation
 from markovsir.files.model_files import ModelFile
-from markovsir.files.model_registry import is_required
+from markovsir.files.model_lookup import is_required
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
 

@@ -11,7 +11,7 @@ from markovsir.checks import needs_numbers
 from markovsir.deterministic.base import NEGLIGIBLE_CHANGE, Deterministic, OdeSolution
 from markovsir.deterministic.orbits import Orbit
 from markovsir.deterministic.reproduction import basic_reproduction_number
-from markovsir.epidemic import ending
+from markovsir.epidemic import end_checks
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
@@ -53,7 +53,7 @@ class Flows(Deterministic):
 
         It raises `InvalidModel` if people can become susceptible again.
         """
-        ending.check_immunity(self._epidemic, self.model)
+        end_checks.check_immunity(self._epidemic, self.model)
         self._check_numbers("The final size of these equations")
         return self._epidemic.cases_at_start + float(self._orbit.at(np.array([math.inf]))[-1, 0])
 

@@ -23,7 +23,7 @@ C = TypeVar("C", bound=Chain, covariant=True)
 
 
 class Epidemic(Generic[C]):
-    """States are the chain's, one per column."""
+    """A chain and its roles. Methods take states in the chain's coordinates, one per column."""
 
     def __init__(self, chain: C, roles: Roles) -> None:
         self.chain, self.roles = chain, roles
@@ -52,7 +52,7 @@ class Epidemic(Generic[C]):
 
     @property
     def tells_cases(self) -> bool:
-        """Whether the state tells how many have been infected."""
+        """Whether the state determines how many have been infected."""
         return self.roles.case_weights is not None
 
     @property
@@ -66,7 +66,7 @@ class Epidemic(Generic[C]):
 
     @property
     def counting_cases(self) -> tuple[Chain, Quantity]:
-        """A chain whose state tells the number of cases, by one more coordinate if need be, and that number."""
+        """A chain whose state determines the number of cases, and that number. A counter is added if needed."""
         return (self.chain, self.cases) if self.tells_cases else self._with_counter
 
     @cached_property
@@ -78,7 +78,7 @@ class Epidemic(Generic[C]):
 
     @cached_property
     def over(self) -> Condition:
-        """Nobody is infected or, if nobody recovers, susceptible."""
+        """The condition that nobody is infected or, in a model without recovery, that nobody is susceptible."""
         return self.people_in(self.roles.unfinished).at_most(0)
 
     def is_over(self, states: Ints) -> Mask:
@@ -86,7 +86,7 @@ class Epidemic(Generic[C]):
 
     @cached_property
     def at_rest(self) -> Condition:
-        """It is over, or nobody is infected and nothing can happen."""
+        """The condition that the epidemic is over, or that nobody is infected and nothing can happen."""
         nobody = self.people_in(self.roles.infected).at_most(0)
         return (
             self.over | nobody

@@ -12,7 +12,7 @@ from markovsir.arrays import Mask
 from markovsir.chains.structure import Move, downstream
 from markovsir.runtime.thread_safety import cached_property
 
-#: The numbers of some species.
+#: The indices of some species.
 Members: TypeAlias = tuple[int, ...]
 
 
@@ -24,7 +24,7 @@ class Roles:
     #: A compartment is one species, or several where it has stages or groups.
     compartments: Mapping[str, Members]
     susceptible: Members
-    #: Latent or infectious.
+    #: The species that are latent or infectious.
     infected: Members
 
     @cached_property
@@ -51,7 +51,7 @@ class Roles:
 
     @cached_property
     def case_weights(self) -> tuple[int, ...] | None:
-        """w such that w · counts rises by 1 with each new case and is otherwise kept, or None if there is none."""
+        """Weights w such that w · counts rises by 1 with each new case and never changes otherwise, or None."""
         steps = defaultdict(list)
         for (source, target), infects in zip(self.moves, self.infects.tolist(), strict=True):
             steps[source].append((target, infects))
@@ -99,7 +99,7 @@ class Roles:
     @staticmethod
     @lru_cache(64)
     def in_cohorts(names: tuple[str, ...], groups: int, moves: tuple[Move, ...]) -> "Roles":
-        """Of a binomial chain. The rest of its people have recovered or, where it has no cohorts, are infected."""
+        """The roles in a binomial chain. People in no coordinate have recovered or, without cohorts, are infected."""
         rest, susceptible = len(names), tuple(range(groups))
         infected, removed = (tuple(range(groups, rest)), (rest,)) if groups < rest else ((rest,), ())
         return Roles(

@@ -21,7 +21,7 @@ class View:
         self._basis = np.hstack([np.zeros((size, 1), np.int64), np.eye(size, dtype=np.int64)])
         counts = np.array([epidemic.count(name, self._basis) for name in names])
         self._at_zero, self._slopes = counts[:, :1], counts[:, 1:] - counts[:, :1]
-        #: Coordinates that can give any counts. Of an infection's stages that is the first.
+        #: A smallest set of coordinates that can produce any counts. Among an infection's stages it has the first.
         self._used = independent(self._slopes.T)
 
     def states(self, counts: Mapping[str, Ints]) -> Ints:

@@ -16,7 +16,8 @@ from markovsir.expressions.trees import Expression, Operation
 LONGEST, DEEPEST = 2000, 100
 NAME = re.compile(r"[^\W\d]\w*")
 
-#: The fewest and the most arguments.
+#: The functions that a rate may call, each with its least and greatest number of arguments. A function also needs its
+#: values in `trees`, its instruction in `programs`, and its rules in `signs` and `intervals`.
 _FUNCTIONS = {"min": (2, LONGEST), "max": (2, LONGEST), "exp": (1, 1), "log": (1, 1), "sqrt": (1, 1)}
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _TOKEN = re.compile(
@@ -28,7 +29,7 @@ _TOO_DEEP = f"is nested more than {DEEPEST} deep, which is the limit."
 
 
 def parse(text: str, names: Collection[str]) -> Expression:
-    """The message of an InvalidModel from here completes "the rate ..."."""
+    """Parse a rate. The message of an InvalidModel raised here completes the sentence "the rate ..."."""
     if len(text) > LONGEST:
         raise InvalidModel(f"has {len(text):,} characters, and the limit is {LONGEST:,}.")
     tokens = list(_TOKEN.finditer(text))
@@ -56,10 +57,10 @@ def parse(text: str, names: Collection[str]) -> Expression:
         if text.count("(") != text.count(")"):
             raise InvalidModel("has a bracket without its partner.") from None
         raise InvalidModel("has an operator or a comma where it makes no sense.") from None
-    return _Reader(tokens, names).read(tree.body, 0)
+    return _TreeBuilder(tokens, names).read(tree.body, 0)
 
 
-class _Reader:
+class _TreeBuilder:
     def __init__(self, tokens: list[re.Match[str]], names: Collection[str]) -> None:
         self._tokens = {f"_{k}": token for k, token in enumerate(tokens)}
         self._names = names

@@ -1,7 +1,7 @@
 """Expressions as programs for a small stack machine, which a kernel can run without compiling anything new.
 
-The machine carries a bound on each value's error. As typed, 0.3 - 0.1*I is 0 at I = 3, and floats make it
-negative. The bound shows where that can be, so that those few states can be worked out exactly.
+The machine carries a bound on each value's error. For example, 0.3 - 0.1*I is exactly 0 at I = 3, but negative in
+floats. The bound finds the few states where this can happen, and they are then computed exactly.
 """
 
 import math
@@ -65,7 +65,7 @@ def _instructions(expression: Expression) -> Iterator[tuple[int, float, float]]:
 
 @inlined
 def run(program: Program, which: int, counts: Numbers, stack: Floats) -> tuple[float, float]:
-    """One expression's value, and a bound on its error. That is NaN or inf where floats cannot tell."""
+    """One expression's value, and a bound on its error. The bound is NaN or inf where floats are not enough."""
     depth, value, error = 0, 0.0, 0.0  # The top of the stack is kept at hand.
     for at in range(np.uint64(program.starts[which]), np.uint64(program.starts[which + 1])):
         code = program.codes[at]
@@ -89,7 +89,7 @@ def run(program: Program, which: int, counts: Numbers, stack: Floats) -> tuple[f
 def run_row(
     program: Program, which: int, first: Floats, direction: Floats, start: int, length: int, stack: Floats
 ) -> None:
-    """The same at the states first + (start + k) * direction, one instruction at a time. The result is stack[0]."""
+    """Like `run`, at the states first + (start + k) * direction for k < length. The result is in stack[0]."""
     top = -1
     for at in range(program.starts[which], program.starts[which + 1]):
         code, operand = program.codes[at], program.operands[at]

@@ -18,7 +18,7 @@ class Sign(IntEnum):
 def sign_of(
     expression: Expression, empty: Collection[int] = (), occupied: Collection[int] = ()
 ) -> Sign | None:
-    """In every state in which these counts are 0 and those are not. None if it may be negative or undefined.
+    """The sign wherever the `empty` counts are 0 and the `occupied` are not. None if it may be negative or undefined.
 
     A symbol is taken to be positive.
     """

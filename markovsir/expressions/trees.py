@@ -13,9 +13,9 @@ from markovsir.arrays import Floats, Number
 from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import BALLS, bits_of
 
-#: The largest power that anything may be raised to by constants, as 6 is in (x**2)**3.
+#: The largest constant exponent. Nested exponents multiply, so (x**2)**3 has the exponent 6.
 HIGHEST_POWER = 1000
-#: A power that would take more bits than this to write is left to balls.
+#: A power whose exact value needs more bits than this is computed in ball arithmetic.
 _MOST_BITS = 10**6
 #: A ball that still contains 0 at this precision is taken for 0, as log(N) - log(I) is at I = N.
 _BITS_TO_TELL_ZERO = 4096
@@ -49,7 +49,7 @@ def product(*factors: Expression) -> Expression:
 
 
 def parts(expression: Expression) -> Iterator[Expression]:
-    """The expression and all that is in it."""
+    """The expression and all its subexpressions."""
     yield expression
     if isinstance(expression, Operation):
         for operand in expression.operands:
@@ -57,7 +57,7 @@ def parts(expression: Expression) -> Iterator[Expression]:
 
 
 def bound(expression: Expression, meanings: Mapping[str, Expression]) -> Expression:
-    """With each name replaced by its meaning, and rational constants worked out."""
+    """The expression with each name replaced by its meaning, and with rational constants evaluated."""
     if not isinstance(expression, Operation):
         return meanings[expression] if isinstance(expression, str) else expression
     result = Operation(expression.name, tuple(bound(operand, meanings) for operand in expression.operands))
@@ -111,7 +111,7 @@ def rational_value(expression: Expression, counts: Sequence[int]) -> Fraction:
 
 
 def ball_value(expression: Expression, counts: Sequence[int]) -> balls.Ball:
-    """At flint's current precision. Every part that is rational is worked out exactly first."""
+    """The value as a ball, at flint's current precision. Rational subexpressions are evaluated exactly first."""
     try:
         return BALLS.number(rational_value(expression, counts))
     except NotRational:
@@ -121,7 +121,7 @@ def ball_value(expression: Expression, counts: Sequence[int]) -> balls.Ball:
 
 
 def close_value(expression: Expression, counts: Sequence[int]) -> Number:
-    """A Fraction, or else a ball that is good for a float."""
+    """The value as a Fraction if it is rational, and otherwise as a ball that is as precise as a float."""
     try:
         return rational_value(expression, counts)
     except NotRational:
@@ -137,7 +137,7 @@ def close_value(expression: Expression, counts: Sequence[int]) -> Number:
 
 
 def float_values(expression: Expression, counts: Floats) -> Any:
-    """In plain floats, with no check, at counts that need not be whole. There is one state in each column."""
+    """The values in floats, without checks. Each column of `counts` is a state, which need not be whole."""
     return _value(
         expression,
         counts,
@@ -147,7 +147,7 @@ def float_values(expression: Expression, counts: Floats) -> Any:
 
 
 def symbolic_value(expression: Expression, counts: Sequence[Any]) -> Number:
-    """The counts may be symbols too."""
+    """The value as a SymPy expression. The counts may be symbols too."""
     import sympy
 
     def power(base: Number, exponent: Number) -> Number:

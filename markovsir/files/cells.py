@@ -16,7 +16,7 @@ from markovsir.errors import InvalidData
 from markovsir.files import netlogo, numerals, workbooks
 from markovsir.files.decoding import LARGEST_TABLE, Unreadable, as_utf8, contents, is_workbook
 from markovsir.files.headings import Naming, listed, tidy
-from markovsir.files.layout import COMMENT, Layout, find_layout, records
+from markovsir.files.text_format import COMMENT, TextFormat, find_format, records
 from markovsir.runtime.kernels import threads
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class TextCells(Cells):
     """Cells that pandas parses once. The text is read again only for an error, or for a column that is not numbers."""
 
     def __init__(
-        self, source: str, text: bytes, layout: Layout, notes: list[str], unit: str = "line"
+        self, source: str, text: bytes, layout: TextFormat, notes: list[str], unit: str = "line"
     ) -> None:
         self.source, self.notes, self._layout, self._unit = source, notes, layout, unit
         self._body = self._below_header(text)
@@ -293,7 +293,7 @@ def file_cells(path: str, naming: Naming) -> Cells:
         data, guessed = as_utf8(data)
         notes = ["The text is not Unicode, and was read as Windows-1252."] if guessed else []
         data = netlogo.plot_as_table(data, naming, notes)
-        return TextCells(path, data, find_layout(data, naming), notes)
+        return TextCells(path, data, find_format(data, naming), notes)
     except Unreadable as problem:
         raise InvalidData(f"{path} {problem}") from None
 
@@ -303,7 +303,7 @@ def _best_sheet(path: str, sheets: dict[str, bytes], naming: Naming) -> Cells:
     sheets = {name: netlogo.plot_as_table(text, naming, notes) for name, text in sheets.items()}
     for name, text in sheets.items():
         try:
-            layouts[name] = find_layout(text, naming, separators=",")
+            layouts[name] = find_format(text, naming, separators=",")
         except Unreadable:
             continue
     if not layouts:

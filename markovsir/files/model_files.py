@@ -11,7 +11,7 @@ from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.files.decoding import Unreadable, as_utf8, contents
-from markovsir.files.model_registry import DECLARED, all_models, is_required
+from markovsir.files.model_lookup import DECLARED, all_models, is_required
 from markovsir.jobs.public_calls import public
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of

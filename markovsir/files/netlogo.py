@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from markovsir.files.decoding import Unreadable
 from markovsir.files.headings import Naming, listed
-from markovsir.files.layout import records
+from markovsir.files.text_format import records
 
 #: A plot's points have these four columns for each pen, and the pens' names stand in the line above.
 _PEN = ["x", "y", "color", "pen down?"]

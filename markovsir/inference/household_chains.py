@@ -9,7 +9,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.binomial_chain import BinomialChain
-from markovsir.chains.draws import Draws
+from markovsir.chains.draws import BinomialDraws
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.tables import Table, read_table
@@ -108,7 +108,7 @@ class Chains(ObservedData):
     def _text(self, row: int) -> str:
         return "-".join(map(str, self._chains[row]))
 
-    def _steps_of(self, model: Model[Any], susceptible: int, infected: int) -> tuple[Ints, Draws]:
+    def _steps_of(self, model: Model[Any], susceptible: int, infected: int) -> tuple[Ints, BinomialDraws]:
         """Every step of the chains of one kind of household, and the row that each belongs to."""
         chain = cast(BinomialChain, epidemic_of(household(model, susceptible, infected)).chain)
         rows, before, after = [], [], []
@@ -119,7 +119,7 @@ class Chains(ObservedData):
                 before.append(state)
                 state = (state[0] - cases, cases, *state[1:-1])
                 after.append(state)
-        return np.array(rows), Draws.between(chain, np.array(before).T, np.array(after).T)
+        return np.array(rows), BinomialDraws.between(chain, np.array(before).T, np.array(after).T)
 
 
 def _read(table: Table, susceptible: Ints) -> list[list[int]]:

@@ -22,16 +22,16 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-#: A job shorter than this is over before a thread would have paid for itself.
+#: A job shorter than this runs in the caller's thread, because starting threads would cost more than it saves.
 _INLINE_SECONDS = 0.002
-#: A single task has a thread only so that Ctrl-C is seen, for which this is no wait.
+#: A single task needs a thread only so that Ctrl-C is seen. One shorter than this runs without a thread.
 UNWATCHED_SECONDS = 0.02
 _QUIET_SECONDS, _REPORT_SECONDS = 2.0, 0.01
-#: An estimate may be off by this factor, and a first run compiles. Beyond both, a job is stopped.
+#: A job is stopped when it has run for this multiple of its time limit, plus these seconds for compiling.
 _OVERRUN_FACTOR, _COMPILE_SECONDS = 3, 60
-#: The process's growth is looked at this often. Compiling and importing add to it, up to so many bytes.
+#: The seconds between checks of the process's memory, and the bytes allowed for compiling and importing.
 _MEMORY_SECONDS, _COMPILE_BYTES = 0.05, 300e6
-#: Floats per watch: a cache line or two, so that threads do not share one.
+#: The length of a `watch` array. It fills a cache line, so that threads do not write to the same one.
 _WATCH_SIZE = 16
 
 #: Ctrl-C reaches only the main thread. Jobs that another thread waits for end when its event here is set.
@@ -48,7 +48,7 @@ class Job:
     def __init__(
         self, budget: Budget, what: str, cost: Cost, remedy: str = "", *, prepares: bool = False
     ) -> None:
-        """One that only `prepares`, such as a search for the states, comes before a solve can tell its cost."""
+        """`prepares` marks work, such as a search for states, that is needed before a solve knows its cost."""
         budget.admit(what, cost, remedy, is_solve=not prepares)
         self._budget, self._what, self._cost = budget, what, cost
         self._started = time.monotonic()
@@ -73,7 +73,7 @@ class Job:
             self._report(self._done)
 
     def check_memory(self, *amounts: float) -> None:
-        """Stop a job that is about to hold so many bytes, if that is too many."""
+        """Raise TooLarge if these amounts, in bytes, add up to more than `max_memory`."""
         if sum(amounts) > self._budget.max_memory:
             raise TooLarge(
                 f"{self._what} outgrew max_memory, which is {in_bytes(self._budget.max_memory)}. "
@@ -81,7 +81,7 @@ class Job:
             )
 
     def check_seconds(self, seconds: float) -> None:
-        """Stop a job whose work so far is estimated at so many seconds, if that is too many."""
+        """Raise TooLarge if the estimated seconds of the work so far exceed the time limit."""
         if seconds > self._budget.max_seconds:
             raise TooLarge(
                 f"{self._what} outgrew max_minutes, which is {self._budget.max_seconds / 60:.3g}. "
@@ -98,7 +98,7 @@ class Job:
         return result
 
     def run_all(self, tasks: Sequence[Callable[[Floats], T]], *, is_quick: bool = False) -> list[T]:
-        """Call each `task(watch)`, side by side as far as there are cores, or here if they are sure to be quick."""
+        """Call each `task(watch)` in the thread pool, or in this thread if the tasks are known to be quick."""
         if is_quick or self._cost.seconds < _INLINE_SECONDS:
             return [self.run(task, is_quick=True) for task in tasks]
         watches = np.zeros((len(tasks), _WATCH_SIZE))
@@ -133,7 +133,7 @@ class Job:
         self._bar.show(self._what, done / max(self._cost.work, 1))
 
     def _check_growth(self) -> None:
-        """The allocator holds on to more than a solver can count, and it is this that the system would kill for."""
+        """Check the growth of resident memory. It can exceed a solver's own count, and the system kills by it."""
         import psutil
 
         resident = psutil.Process().memory_info().rss
@@ -142,7 +142,7 @@ class Job:
 
 
 class Bar:
-    """A progress bar. Unless `progress` says, it appears once the wait is long and somebody is watching."""
+    """A progress bar. If `progress` is None, it appears only after a wait, and only in a terminal or notebook."""
 
     def __init__(self, progress: bool | None) -> None:
         self._progress, self._started = progress, time.monotonic()

@@ -9,7 +9,7 @@ from markovsir import checks
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.checks import Real
-from markovsir.epidemic import unnamed
+from markovsir.epidemic import undeclared_roles
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models import declarations, fields
@@ -86,7 +86,7 @@ class Compartmental(CyclicModel):
             raise InvalidModel(f"{roles.species[min(both)]} is in both susceptible_in and infected_in.")
         for reaction in rates.reactions:
             rates.checked_rate(reaction, epidemic.chain.initial)
-        unnamed.warn_of_all(epidemic)
+        undeclared_roles.warn_of_all(epidemic)
 
     def replace(self, /, **changes: Any) -> Self:
         """Make a copy of the model with some parameters, initial counts or arguments changed.

@@ -19,7 +19,7 @@ from markovsir.chains.reactions import ReactionNetwork
 from markovsir.checks import Real
 from markovsir.deterministic.base import Deterministic
 from markovsir.deterministic.flows import Flows
-from markovsir.epidemic import ending
+from markovsir.epidemic import end_checks
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel
@@ -149,13 +149,13 @@ class ContinuousModel(Model[TimeLaw]):
         self._epidemic.chain.check_markov()
 
     def _check_final_size(self, budget: Budget) -> None:
-        ending.check_immunity(self._epidemic, self)
+        end_checks.check_immunity(self._epidemic, self)
         if self._epidemic.roles.recovers:
-            ending.check_no_restart(self._epidemic, "final size", budget)
+            end_checks.check_no_restart(self._epidemic, "final size", budget)
 
     def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
-        ending.check_no_restart(self._epidemic, "duration", budget)
-        ending.check_ends(self._epidemic, "duration", budget, from_every_state=from_every_state)
+        end_checks.check_no_restart(self._epidemic, "duration", budget)
+        end_checks.check_ends(self._epidemic, "duration", budget, from_every_state=from_every_state)
 
     def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
         """With fractions, digits or symbols, times are read as the decimals that were typed, and may be symbols."""
@@ -234,6 +234,6 @@ class CyclicModel(ContinuousModel):
                 "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
                 "Ask for transient(times)."
             )
-        ending.check_ends(epidemic, "quasi-stationary law", budget, "transient(math.inf)")
+        end_checks.check_ends(epidemic, "quasi-stationary law", budget, "transient(math.inf)")
         solved = solve(epidemic.chain, problem, budget)
         return QuasiStationaryLaw(self, f"quasi-stationary {of}", budget.arithmetic, solved)

@@ -1,6 +1,6 @@
-"""Waves: E[exp(-iωT)] for many frequencies at once, as sweeps carry them from state to state.
+"""Values of the characteristic function E[exp(-iωT)], for many frequencies ω at once.
 
-A state's waves are a row of groups. A group is the real parts of `GROUP` frequencies, then their imaginary parts.
+Each state has a row of groups. A group is the real parts for `GROUP` frequencies, then their imaginary parts.
 """
 
 import numpy as np
@@ -10,14 +10,14 @@ from markovsir.runtime.kernels import inlined
 from markovsir.runtime.vectors import REGISTER, Vector, store
 
 GROUP = 2 * REGISTER
-SECONDS_PER_WAVE = 8e-10
+SECONDS_PER_FREQUENCY = 8e-10
 
-#: Added to each wave, which keeps it clear of slow subnormal numbers.
+#: This is added to each value so that it never becomes subnormal, which would be slow.
 _LIFT = 1e-150
 
 
 def in_groups(frequencies: Floats) -> Floats:
-    """With zeros up to a whole number of groups."""
+    """The frequencies, padded with zeros to a whole number of groups."""
     return np.append(frequencies, np.zeros(-frequencies.size % GROUP))
 
 
@@ -31,8 +31,8 @@ def as_complex(row: Floats, count: int) -> Complexes:
 
 
 @inlined
-def store_after_holding(waves: Floats, at: int, real: Vector, imaginary: Vector, turn: Vector) -> None:
-    """An exponential holding time with the mean h divides a wave by 1 + iωh. The turn is ωh."""
-    shrink = 1.0 / (turn * turn + 1.0)
-    store(waves, at, (real + imaginary * turn) * shrink + _LIFT)
-    store(waves, at + GROUP, (imaginary - real * turn) * shrink + _LIFT)
+def store_after_holding(cf_values: Floats, at: int, real: Vector, imaginary: Vector, omega_h: Vector) -> None:
+    """Store the values divided by 1 + iωh, which adds an exponential holding time with mean h to T."""
+    shrink = 1.0 / (omega_h * omega_h + 1.0)
+    store(cf_values, at, (real + imaginary * omega_h) * shrink + _LIFT)
+    store(cf_values, at + GROUP, (imaginary - real * omega_h) * shrink + _LIFT)

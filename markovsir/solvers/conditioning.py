@@ -1,4 +1,4 @@
-"""Parts of a table of masses: given that the count lies in a range, or up to where the rest is negligible."""
+"""Conditioning the distribution of a count on a range, and truncating one that has no largest value."""
 
 import math
 from collections.abc import Callable
@@ -11,13 +11,13 @@ from markovsir.numbers.extended import log_sum
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.solutions import Masses
 
-#: A small total is divided by only where the dropped mass is at most this part of it.
+#: Conditioning on an unlikely range solves again if the dropped mass exceeds this fraction of the range's mass.
 _NEGLIGIBLE = 1e-13
 _LEAST_TOL = 1e-300
 
 
 def restricted(masses: Masses, first: int, last: int) -> Masses | None:
-    """The masses given that the count is from first to last, or None if it cannot be."""
+    """The distribution given that first <= count <= last, or None if that has probability 0."""
     inside = slice(first, last + 1)
     adding = rounding_bound(last - first + 2)
     if masses.logs is not None:
@@ -61,7 +61,7 @@ def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int)
 def open_ended(up_to: Callable[[int], Masses], horizon: int, tol: float) -> Masses:
     """The table of a count with no largest value, ended where at most tol is left.
 
-    `up_to(horizon)` is right that far, and may hold all the rest in later entries.
+    `up_to(horizon)` must be correct up to the horizon. Its later entries may lump the remaining probability.
     """
     while (masses := up_to(horizon)).probabilities[horizon + 1 :].sum() > tol:
         horizon *= 2

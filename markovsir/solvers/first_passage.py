@@ -20,7 +20,7 @@ from markovsir.solvers import inversion
 from markovsir.solvers.inversion import Inversion, Transform
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Estimate, LogValues, Tolerance
 
-#: From a curve, times and a tolerance to logarithms, with NaN wherever the tolerance cannot be met.
+#: A function that returns the logarithms of a curve at some times, with NaN where it cannot meet the tolerance.
 CurveMethod: TypeAlias = Callable[[Curve, Floats, Tolerance], LogValues]
 
 UNIFORMIZATION = "uniformization"
@@ -53,7 +53,7 @@ class FloatPassage(ABC):
 
     @abstractmethod
     def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
-        """In the order in which they are tried. The last always answers."""
+        """The methods other than inversion, in the order in which they are tried. The last always answers."""
 
     @abstractmethod
     def _seconds_to_uniformize(self, times: Floats) -> float: ...
@@ -110,7 +110,7 @@ class FloatPassage(ABC):
         return method == inversion.METHOD or (method != UNIFORMIZATION and self._is_inversion_cheaper(times))
 
     def _evident(self, curve: Curve, times: Floats, tolerance: Tolerance) -> Floats:
-        """The logarithms that need no solve: those at time 0, and those so late that all is surely over."""
+        """The logarithms that need no solve, at time 0 and at very late times. The other entries are NaN."""
         logs = np.full(times.size, np.nan)
         if transform := self._transform:
             log_bound = partial(inversion.log_upper_bound, transform, times, self._log_chance)

@@ -1,4 +1,4 @@
-"""What every solver is: it says which problems it takes, and has one method for each."""
+"""The base class of the solvers. A solver lists the problems that it takes, and has one method for each."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ _FEW_STATES, _BRIEF_SECONDS = 5000, 0.02
 
 @dataclass
 class Solver(Generic[C]):
-    """One is made for each problem. A subclass has the method that each of its problems names as its `handler`."""
+    """A solver for one problem. A subclass defines the method that each of its problems names as its `handler`."""
 
     #: The kind of chain that it works on.
     chains: ClassVar[type] = Chain
@@ -45,7 +45,7 @@ class Solver(Generic[C]):
         return None if self.budget.arithmetic == FLOAT else "it works in floats only"
 
     def method_names(self, problem: Problem[Any]) -> tuple[str, ...]:
-        """Those that `method=` accepts on account of this solver."""
+        """The values of `method=` that this solver accepts for the problem."""
         return () if self.unsupported(problem) else self.methods[type(problem)]
 
     def solve(self, problem: Problem[S]) -> S:
@@ -59,11 +59,11 @@ class Solver(Generic[C]):
         return replace(self, budget=replace(self.budget, tol=tol))
 
     def whole_tail_job(self, what: str, cost: Cost) -> Job:
-        """For a solve in which no probability underflows."""
+        """The job for a solve in which no probability underflows."""
         return Job(self.budget, f"{what}, with its whole tail,", cost, "the form without log")
 
     def exact_job(self, what: str, cost: Cost) -> Job:
-        """For a solve in fractions, digits or symbols."""
+        """The job for a solve in fractions, digits or symbols."""
         name = self.budget.arithmetic.name
         return Job(self.budget, f"{what} in {name}", cost, f"floats instead of {name}")
 
@@ -85,14 +85,14 @@ def first_solver(
 
 
 def absorption_tol(budget: Budget, states: float) -> float:
-    """The probability that may be dropped from a size, a peak or a moment of a chain with so many states."""
+    """The probability that may be dropped from a size, a peak or a moment of a chain with this many states."""
     if budget.tol is not None:
         return budget.tol
     return 0.0 if states <= _LARGEST_UNTRIMMED else DEFAULT_TOL
 
 
 def evolution_tol(budget: Budget, states: float, cost_without_tol: Callable[[], Cost]) -> float:
-    """The same for a distribution at a time. By default a small job drops nothing."""
+    """The probability that may be dropped from a distribution at a time. By default a small job drops nothing."""
     if budget.tol is not None:
         return budget.tol
     is_small = (

@@ -11,7 +11,7 @@ from markovsir.solvers.protocol import REFERENCE, Solver, first_solver
 from markovsir.solvers.reductions import reduced
 from markovsir.solvers.reference.continuous import ContinuousReference
 from markovsir.solvers.reference.discrete import DiscreteReference
-from markovsir.solvers.sir.rows import ExactSIRSolver
+from markovsir.solvers.sir.exact_final_size import ExactSIRSolver
 from markovsir.solvers.sir.solver import SIRSolver
 from markovsir.solvers.sir.stages import StagesSolver
 from markovsir.solvers.sparse.solver import SparseSolver

@@ -72,7 +72,8 @@ class Masses:
     event_rounding: float = math.inf
     #: Whether these errors are proven.
     certified: bool = True
-    #: Whether the tails are owed, so that `refine` must be called for any probability that dropping may have changed.
+    #: Whether the caller expects accurate tails. If so, any probability that dropping may have changed needs
+    #: `refine`.
     is_provisional: bool = False
 
     @staticmethod
@@ -97,9 +98,9 @@ class Masses:
 
 
 class StateDistribution(NamedTuple):
-    """The law of the state at one time."""
+    """The distribution of the state at one time."""
 
-    #: One per column. Those left out have no mass, or had it dropped.
+    #: The states, one per column. States that are not listed have probability 0, or had it dropped.
     states: Ints
     masses: Masses
     #: Solves again for this time, in a way that keeps more of the tails.
@@ -117,7 +118,7 @@ def single(distributions: Callable[[], Iterator[StateDistribution]]) -> StateDis
 
 class QuasiStationarySolution(NamedTuple):
     masses: Masses
-    #: As shown.
+    #: The value is in the number type that the user sees.
     decay_rate: Number
     log_decay_rate: Number
 
@@ -129,7 +130,7 @@ class Estimate(NamedTuple):
 
 class LogValues(NamedTuple):
     logs: Floats
-    #: Of the values, not of their logarithms, and apart from those given as 0 by leave of the tolerance.
+    #: The accuracy of the values, not of their logarithms. It excludes values that the tolerance allows to be 0.
     accuracy: Accuracy
 
 
@@ -147,13 +148,13 @@ def never_reached() -> InvalidModel:
 
 
 class Moments(Protocol):
-    """The time until a goal is reached, given that it is. Numbers are as laws hold them."""
+    """The time until a goal is reached, given that it is. Numbers are in the form that `Arithmetic.held` gives."""
 
     def probability(self) -> Estimate:
-        """The chance that the goal is reached."""
+        """The probability that the goal is reached."""
 
     def log_probability(self) -> Number:
-        """As shown."""
+        """The value is in the number type that the user sees."""
 
     def moment(self, order: int) -> Estimate: ...
 
@@ -164,13 +165,13 @@ class Moments(Protocol):
 
 
 class Passage(Moments, Protocol):
-    """In continuous time."""
+    """A first-passage time in continuous time."""
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
-        """In floats, at finite times from 0 up, sorted and without repeats."""
+        """The logarithms of a curve in floats. The times are finite, non-negative, sorted and distinct."""
 
     def value_at(self, curve: Curve, time: Number) -> Number:
-        """In any other arithmetic, at one time that is a Fraction or a SymPy expression."""
+        """The value of a curve in an arithmetic other than floats. The time is a Fraction or a SymPy expression."""
 
 
 @runtime_checkable
@@ -182,12 +183,12 @@ class Foreseeing(Protocol):
 
 
 class StepPassage(Moments, Protocol):
-    """In discrete time, counted in steps."""
+    """A first-passage time in discrete time, counted in steps."""
 
     def generating_function(self, z: Number) -> Number: ...
 
     def masses(self, horizon: int | None) -> Masses:
-        """The pmf from step 0, right up to the horizon. Entries beyond it may hold all later steps together.
+        """The pmf from step 0, which is correct up to the horizon. Later entries may lump all later steps together.
 
         With no horizon it goes on until what is left may be dropped.
         """

@@ -56,7 +56,7 @@ class AtOnce:
 
 @dataclass(frozen=True)
 class Never:
-    """The goal has probability 0, and there is no law given that it is met."""
+    """The goal has probability 0, and there is no distribution given that it is met."""
 
     arithmetic: Arithmetic
     reason: str

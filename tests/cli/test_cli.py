@@ -20,7 +20,7 @@ from folders import ROOT
 import markovsir as ms
 from markovsir.cli import atomic_files, formats, models
 from markovsir.cli.questions import QUESTIONS, Study
-from markovsir.files.model_registry import named_models
+from markovsir.files.model_lookup import named_models
 from markovsir.models.fields import parameter
 
 SIR = "sir --population 20 --beta 2"

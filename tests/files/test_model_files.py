@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 
 import markovsir as ms
-from markovsir.files.model_registry import all_models
+from markovsir.files.model_lookup import all_models
 
 SIR = 'model = "sir"\npopulation = 100\nbeta = 2\n'
 DAILY = 'model = "tuckwell-williams"\npopulation = 12\np = 0.1\ninfectious_period = 2\n'

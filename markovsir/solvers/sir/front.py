@@ -1,4 +1,4 @@
-"""The jump chain in float64, one event at a time, and the law of the peak."""
+"""The jump chain in float64, one event at a time, and the distribution of the peak."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from markovsir.runtime.kernels import interrupted, kernel, padded
 SCALE = 2.0**600
 #: Scaled mass that underflows even when all of it is added up.
 NOTHING = 2.0 ** (600 - 1130)
-#: Six in a step's chance, counting those in the parameters, and two in the step.
+#: Six roundings are in a step's probability, counting those in the parameters, and two are in the step itself.
 ROUNDINGS_PER_EVENT = 8
 
 
-class _Exits(NamedTuple):
+class _ExitMasses(NamedTuple):
     """Scaled mass, by the number of susceptibles left."""
 
     ended: Floats
@@ -25,31 +25,31 @@ class _Exits(NamedTuple):
 
 
 def _exits(
-    recover: Floats, infect: Floats, entering: Floats, level: int, ceiling: int, tol: float, watch: Floats
-) -> _Exits:
-    """Follow the mass `entering[s]` from (s, level) until i is 0 or the ceiling, dropping at most tol."""
+    recover: Floats, infect: Floats, entering: Floats, level: int, i_limit: int, tol: float, watch: Floats
+) -> _ExitMasses:
+    """Follow the mass `entering[s]` from (s, level) until i is 0 or `i_limit`, dropping at most tol."""
     mass, ended, passed = np.zeros(recover.size), np.zeros(entering.size), np.zeros(entering.size)
-    dropped = _sweep(recover, infect, entering, level, ceiling, tol, mass, ended, passed, watch)
-    return _Exits(ended, passed, dropped)
+    dropped = _sweep(recover, infect, entering, level, i_limit, tol, mass, ended, passed, watch)
+    return _ExitMasses(ended, passed, dropped)
 
 
 def peaks(
-    recover: Floats, infect: Floats, start: Floats, level: int, caps: range, tol: float, watch: Floats
+    recover: Floats, infect: Floats, start: Floats, level: int, peak_values: range, tol: float, watch: Floats
 ) -> tuple[Floats, float]:
-    """The scaled chance that the peak is each of the caps, and the mass dropped.
+    """The scaled probability that the peak equals each of `peak_values`, and the mass dropped.
 
-    Of the paths that reach a cap, those that end before the next have their peak there. The others enter
-    the next cap's sweep. So one sweep per cap suffices, and no probability is a difference of two others.
+    A path that reaches i = k has its peak there if it ends before i = k + 1. The other paths enter the sweep for k +
+    1. So one sweep for each k is enough, and no probability is a difference of two others.
     """
-    masses, entering, dropped = np.zeros(len(caps)), start, 0.0
-    share = tol / (len(caps) + 1)
-    if caps.start > level:
-        _, entering, dropped = _exits(recover, infect, start, level, caps.start, share, watch)
-    for cap in caps:
+    masses, entering, dropped = np.zeros(len(peak_values)), start, 0.0
+    share = tol / (len(peak_values) + 1)
+    if peak_values.start > level:
+        _, entering, dropped = _exits(recover, infect, start, level, peak_values.start, share, watch)
+    for peak in peak_values:
         if not entering.any():
             break
-        ended, entering, lost = _exits(recover, infect, entering, cap, cap + 1, share, watch)
-        masses[cap - caps.start], dropped = ended.sum(), dropped + lost
+        ended, entering, lost = _exits(recover, infect, entering, peak, peak + 1, share, watch)
+        masses[peak - peak_values.start], dropped = ended.sum(), dropped + lost
     return masses, dropped
 
 
@@ -64,7 +64,7 @@ def advance(mass: Floats, recover: Floats, infect: Floats) -> None:
 def trim(
     mass: Floats, low: int, high: int, threshold: float, dropped: float, tol: float
 ) -> tuple[int, int, float]:
-    """Drop the light states at the two ends of a front, as long as `dropped` stays within tol."""
+    """Drop states with at most `threshold` mass from both ends of a front, while `dropped` stays within tol."""
     while low <= high:
         end = low if mass[low] < mass[high] else high
         if mass[end] > threshold or dropped + mass[end] > tol:
@@ -81,7 +81,7 @@ def _sweep(
     infect: Floats,
     entering: Floats,
     level: int,
-    ceiling: int,
+    i_limit: int,
     tol: float,
     mass: Floats,
     ended: Floats,
@@ -110,7 +110,7 @@ def _sweep(
             if entering[s] > 0:
                 mass[s] += entering[s]
                 low, high = (min(low, s), max(high, s)) if low <= high else (s, s)
-        if low <= high and front - 2 * low == ceiling:
+        if low <= high and front - 2 * low == i_limit:
             passed[low], mass[low] = mass[low], 0
             low += 1
         if low <= high and front - 2 * high == 0:

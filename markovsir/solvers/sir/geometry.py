@@ -1,4 +1,4 @@
-"""The lattice of states, and the walls at which a path stops."""
+"""The lattice of states, and the absorbing boundary at which a path stops."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class Lattice(NamedTuple):
         return fastest_rate(*self)
 
     def step_chances(self) -> tuple[Floats, Floats]:
-        """For each s, the chance that the next event is a recovery, and that it is an infection.
+        """For each s, the probability that the next event is a recovery, and that it is an infection.
 
         The arrays have spare entries past the start, for padded loops.
         """
@@ -40,39 +40,39 @@ class Lattice(NamedTuple):
         return self.recovery / total, np.divide(pressure, total, out=pressure)
 
 
-class Walls(NamedTuple):
-    """A path goes on while 0 < i < ceiling and s + i > floor.
+class Boundary(NamedTuple):
+    """An absorbing boundary. A path continues while 0 < i < i_limit and s + i > total_limit.
 
-    A recovery can *end* it, at i = 0 or on the floor, and an infection can *pass* the ceiling. For each s
-    there is one way to do either, so two arrays indexed by s hold all exits.
+    A recovery can *end* the path, at i = 0 or s + i = total_limit, and an infection can *pass* to i = i_limit. For
+    each s there is one way to do either, so two arrays indexed by s hold all exits.
     """
 
-    ceiling: int
-    floor: int
-    #: An end meets the goal if s is at most this. Passing the ceiling always does.
+    i_limit: int
+    total_limit: int
+    #: A path that ends meets the goal if s is at most this. A path that reaches `i_limit` always does.
     goal_up_to: int
 
     @staticmethod
-    def at_the_end(lattice: Lattice) -> "Walls":
-        return Walls(lattice.susceptible + lattice.infected + 1, 0, lattice.susceptible)
+    def at_the_end(lattice: Lattice) -> "Boundary":
+        return Boundary(lattice.susceptible + lattice.infected + 1, 0, lattice.susceptible)
 
     @staticmethod
-    def at(lattice: Lattice, by_infection: int, by_recovery: int, gap: int) -> "Walls | None":
-        """Where a quantity with these changes has risen by `gap`. None if the kernels cannot stop there."""
+    def at(lattice: Lattice, by_infection: int, by_recovery: int, gap: int) -> "Boundary | None":
+        """The boundary where a quantity with these changes has risen by `gap`, or None if the kernels have none."""
         everybody, changes = lattice.susceptible + lattice.infected, (by_infection, by_recovery)
         if changes == (1, -1) or (by_infection == 1 and not lattice.recovery):
             # With fewer than that many left to infect, the target is out of reach.
-            return Walls(lattice.infected + gap, lattice.infected + gap - 1, -1)
+            return Boundary(lattice.infected + gap, lattice.infected + gap - 1, -1)
         if changes == (0, 1):
-            return Walls(everybody + 1, everybody - gap, everybody - gap)
+            return Boundary(everybody + 1, everybody - gap, everybody - gap)
         is_end = changes == (-1, 1) and gap == lattice.infected and lattice.recovery
-        return Walls.at_the_end(lattice) if is_end else None
+        return Boundary.at_the_end(lattice) if is_end else None
 
     def slowest_rate(self, lattice: Lattice) -> float:
-        """The smallest exit rate of a state inside the walls that a path can reach."""
+        """The smallest exit rate of a reachable state inside the boundary."""
         susceptible, infected, infection, recovery = lattice
         # The fewest infectives at s are edge - s, or 1. Along either line the rate is least at an end.
-        edge = self.floor + 1 if recovery else susceptible + infected
-        fewest = max(0, edge - self.ceiling + 1) if infection and self.ceiling > 2 else susceptible
+        edge = self.total_limit + 1 if recovery else susceptible + infected
+        fewest = max(0, edge - self.i_limit + 1) if infection and self.i_limit > 2 else susceptible
         corners = (fewest, max(fewest, min(edge - 1, susceptible)))
         return min(max(1, edge - s) * (recovery + infection * s) for s in corners)

@@ -41,9 +41,10 @@ def placed(entries: Numbers, first: int, size: int, fill: Number) -> Numbers:
 
 
 def outbreak_of(chain: ReactionChain, quantity: Quantity) -> Outbreak | None:
-    """None unless everybody who is infected at the start has all their infecting ahead and will be removed.
+    """The reduced chain, or None if the reduction does not apply.
 
-    Each new case must also add 1 to the quantity in the end.
+    Nobody may start beyond the first infectious stage, every case must be removed in the end, and each new case must
+    add 1 to the final value of the quantity.
     """
     stages = chain.stages
     if stages is None or stages.removed is None or not all(stages.leaving):

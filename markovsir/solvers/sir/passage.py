@@ -1,4 +1,4 @@
-"""The time to a goal on the lattice: which solver gives which part of its law."""
+"""The time to a goal on the lattice: which solver gives which part of its distribution."""
 
 import math
 from collections.abc import Callable
@@ -66,7 +66,7 @@ class SIRPassage(WindowPassage):
         arrival, _ = self.transform.arrival("The Laplace transform", s.real, 0, np.array([s.imag]))
         with np.errstate(over="ignore"):
             size = float(np.exp(arrival.log_weight - self.log_probability()))
-        return size * complex(arrival.waves[0]) if isinstance(s, complex) else size
+        return size * complex(arrival.cf_values[0]) if isinstance(s, complex) else size
 
     def announce_curves(self) -> None:
         if self.transform.budget.method != UNIFORMIZATION:
@@ -81,7 +81,7 @@ class SIRPassage(WindowPassage):
         return self.transform
 
     def _is_tilt_cheaper(self, time: float) -> bool:
-        """A right tail's sweeps visit every state, of which a small outbreak's window holds few."""
+        """Sweeps for a right tail visit every state, while uniformization of a small outbreak visits few."""
         if time < self.moment(1).value:
             return True
         return self.transform.tail_seconds() < max(1, self._seconds_to_uniformize(np.array([time])))

@@ -31,8 +31,8 @@ from markovsir.solvers.problems import (
     Problem,
 )
 from markovsir.solvers.protocol import DEFAULT_TOL, Solver, absorption_tol, evolution_tol
-from markovsir.solvers.sir import durations, front, strips, survey, tilted, window
-from markovsir.solvers.sir.geometry import Lattice, Walls
+from markovsir.solvers.sir import costs, durations, evolution, front, strips, tilted
+from markovsir.solvers.sir.geometry import Boundary, Lattice
 from markovsir.solvers.sir.outbreak import Outbreak, in_floats, outbreak_of, placed
 from markovsir.solvers.sir.passage import SWEEP, SIRPassage
 from markovsir.solvers.sir.transform import LatticeTransform
@@ -40,8 +40,8 @@ from markovsir.solvers.solutions import Masses, Passage, StateDistribution, sing
 from markovsir.solvers.trivial import never_met
 
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
-#: Caps are solved in this many independent runs. It is fixed, so that no digit depends on the machine.
-_RUNS_OF_CAPS = 16
+#: The values of the peak are split into this many tasks. It is fixed, so that no digit depends on the machine.
+_PEAK_TASKS = 16
 _DEFAULT_TOL = f"tol={DEFAULT_TOL}"
 
 
@@ -57,7 +57,8 @@ class SIRSolver(Solver[ReactionChain]):
         LongRun: (UNIFORMIZATION,),
     }
 
-    #: For a problem about the end, the SIR that has the same final size. It is found while the problem is checked.
+    #: For a problem about the end, the SIR chain with the same final size, and `Outbreak.least`. `unsupported` sets
+    #: it.
     _equivalent: tuple[Lattice, int] | None = None
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
@@ -82,7 +83,7 @@ class SIRSolver(Solver[ReactionChain]):
                 is_known = not lattice.recovery or _changes(chain, quantity) == (1, -1)
                 is_known &= _changes(chain, quantity)[0] >= 0
             case FirstPassage(target):
-                is_known = _walls_at(chain, lattice, target) is not None
+                is_known = _boundary_at(chain, lattice, target) is not None
             case PassageTimes(target):
                 is_known = _is_textbook_end(chain, lattice, target)
             case Evolution(_, with_whole_tail):
@@ -96,7 +97,7 @@ class SIRSolver(Solver[ReactionChain]):
             return self._without_recovery(problem)
         lattice, least = self._equivalent
         tol = absorption_tol(self.budget, _state_count(lattice))
-        states = survey.states_above(lattice, _log_threshold(tol, lattice.events))
+        states = costs.states_above(lattice, _log_threshold(tol, lattice.events))
         seconds = (
             states * strips.SECONDS_PER_STATE + min(lattice.susceptible, states) * strips.SECONDS_PER_ROW
         )
@@ -118,15 +119,15 @@ class SIRSolver(Solver[ReactionChain]):
             absorption_tol(self.budget, _state_count(lattice)),
             lattice.susceptible + lattice.infected,
         )
-        band = survey.band_above(lattice, round(_log_threshold(tol, lattice.events * everybody)))
+        band = costs.band_above(lattice, round(_log_threshold(tol, lattice.events * everybody)))
         highest = min(everybody, max(lattice.infected, int(band.most_infected.max())))
-        # Paths pass a cap that is far below their peak at once, so only the others cost a whole sweep.
+        # Paths pass a threshold far below their peak early, so only thresholds near the peak cost a whole sweep.
         states = band.states * min(highest - lattice.infected + 1, 1.5 * band.width.max()) / 2
         seconds = (
             states * _SECONDS_PER_STATE
             + (highest - lattice.infected + 1) * band.fronts.sum() * _SECONDS_PER_FRONT
         )
-        runs = _RUNS_OF_CAPS if seconds > 0.005 else 1
+        runs = _PEAK_TASKS if seconds > 0.005 else 1
         edges = [
             *np.unique(np.linspace(lattice.infected, highest, runs, endpoint=False).astype(int)).tolist(),
             everybody + 1,
@@ -153,10 +154,10 @@ class SIRSolver(Solver[ReactionChain]):
     def first_passage(self, problem: FirstPassage) -> Passage:
         if never := never_met(self.chain, problem.target, self.budget):
             return never
-        walls = _walls_at(self.chain, self._lattice, problem.target)
-        assert walls is not None
+        boundary = _boundary_at(self.chain, self._lattice, problem.target)
+        assert boundary is not None
         is_certain = problem.is_certain or not self._lattice.recovery
-        transform = LatticeTransform(self._lattice, walls, is_certain, self.budget)
+        transform = LatticeTransform(self._lattice, boundary, is_certain, self.budget)
         return SIRPassage(
             self.chain, replace(problem, is_certain=is_certain), transform, partial(self.fall_back, problem)
         )
@@ -164,11 +165,11 @@ class SIRSolver(Solver[ReactionChain]):
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
         lattice = self._lattice
         tol = evolution_tol(
-            self.budget, _state_count(lattice), partial(window.cost, lattice, problem.times, 0.0)
+            self.budget, _state_count(lattice), partial(evolution.cost, lattice, problem.times, 0.0)
         )
         finer = self.with_tol(0.0).evolution if tol else self.fall_back
-        windows = window.march(lattice, problem.times, tol, self.budget, "The law at a time")
-        for time, now in zip(problem.times.tolist(), windows, strict=True):
+        distributions = evolution.distributions(lattice, problem.times, tol, self.budget, "The law at a time")
+        for time, now in zip(problem.times.tolist(), distributions, strict=True):
             over = np.flatnonzero(now.ended)
             states = self._states(np.concatenate([now.s, over]), np.concatenate([now.i, 0 * over]))
             probabilities = np.concatenate([now.mass, now.ended[over]]) / front.SCALE
@@ -202,7 +203,7 @@ class SIRSolver(Solver[ReactionChain]):
         return cast(Lattice, lattice_of(self.chain))
 
     def _states(self, s: Ints, i: Ints) -> Ints:
-        """In the chain's own coordinates."""
+        """The states (s, i) in the chain's own coordinates, one per column."""
         stages, initial = self.chain.stages, self.chain.initial
         assert stages is not None
         rows: list[Ints | int] = list(initial)
@@ -213,7 +214,7 @@ class SIRSolver(Solver[ReactionChain]):
         return np.array(np.broadcast_arrays(*rows[: len(self.chain.start)]))
 
     def _at_the_end(self, solve: Callable[[], Masses]) -> StateDistribution:
-        """From the distribution of the new cases."""
+        """The distribution of the final state, from that of the number of new cases."""
         masses, susceptible = solve(), self._lattice.susceptible
         return StateDistribution(
             self._states(np.arange(susceptible, -1, -1), np.zeros(susceptible + 1, np.int64)),
@@ -229,9 +230,9 @@ class SIRSolver(Solver[ReactionChain]):
 
     def _log_final_size(self, lattice: Lattice, least: int, problem: Absorption) -> Masses:
         with self._extended_job(problem.what, lattice, 1, problem.size) as job:
-            ceiling = Walls.at_the_end(lattice).ceiling
+            i_limit = Boundary.at_the_end(lattice).i_limit
             ended, _ = job.run(
-                partial(tilted.exits, lattice, _extended_start(lattice), lattice.infected, ceiling)
+                partial(tilted.exits, lattice, _extended_start(lattice), lattice.infected, i_limit)
             )
         return _from_logs(placed(extended.logs(*ended)[::-1], least, problem.size, -np.inf), lattice)
 
@@ -239,9 +240,9 @@ class SIRSolver(Solver[ReactionChain]):
         lattice, logs = self._lattice, []
         entering, everybody = _extended_start(lattice), lattice.susceptible + lattice.infected
         with self._extended_job("The peak", lattice, (lattice.susceptible + 1) * 2 / 3, problem.size) as job:
-            for cap in range(lattice.infected, everybody + 1):
-                entering = entering[0][: everybody - cap + 1], entering[1][: everybody - cap + 1]
-                ended, entering = job.run(partial(tilted.exits, lattice, entering, cap, cap + 1))
+            for peak in range(lattice.infected, everybody + 1):
+                entering = entering[0][: everybody - peak + 1], entering[1][: everybody - peak + 1]
+                ended, entering = job.run(partial(tilted.exits, lattice, entering, peak, peak + 1))
                 logs.append(extended.log_sum(extended.logs(*ended)))
         return _from_logs(
             placed(np.array(logs), problem.quantity.at(self.chain.start), problem.size, -np.inf), lattice
@@ -272,7 +273,7 @@ def _with_one_stage(outbreak: Outbreak) -> Lattice | None:
 
 
 def _new_cases(chain: ReactionChain) -> Quantity | None:
-    """Of SI or SIR."""
+    """The number of new cases as a quantity, or None unless the chain is SI or SIR."""
     if (stages := chain.stages) is None or len(stages.stages) > 1 or stages.pool == len(chain.start):
         return None
     return Quantity(tuple(-(k == stages.pool) for k in range(len(chain.start))), chain.initial[stages.pool])
@@ -288,11 +289,11 @@ def _changes(chain: ReactionChain, quantity: Quantity) -> tuple[int, int]:
     ] - infected
 
 
-def _walls_at(chain: ReactionChain, lattice: Lattice, target: Condition) -> Walls | None:
+def _boundary_at(chain: ReactionChain, lattice: Lattice, target: Condition) -> Boundary | None:
     (quantity, sign, threshold), *others = target.comparisons
     by_infection, by_recovery = _changes(chain, quantity)
     gap = sign * (threshold - quantity.at(chain.start))
-    return None if others else Walls.at(lattice, sign * by_infection, sign * by_recovery, gap)
+    return None if others else Boundary.at(lattice, sign * by_infection, sign * by_recovery, gap)
 
 
 def _is_textbook_end(chain: ReactionChain, lattice: Lattice, target: Condition) -> bool:

@@ -30,7 +30,7 @@ from markovsir.solvers.solutions import Masses
 
 METHOD = "one at a time"
 
-_SECONDS_PER_STATE, _SECONDS_PER_FRONT, _SECONDS_PER_WIDE_STATE = 3e-10, 3e-8, 6e-9
+_SECONDS_PER_STATE, _SECONDS_PER_FRONT, _SECONDS_PER_EXTENDED_STATE = 3e-10, 3e-8, 6e-9
 
 
 class StagesSolver(Solver[ReactionChain]):
@@ -112,15 +112,15 @@ class _OneAtATime:
         return rounding_bound(ROUNDINGS_PER_EVENT * self._events + 2 * self.susceptible)
 
     def _chances(self) -> tuple[Floats, Floats]:
-        """For each stage and s, that the next event ends the stage, and that it is an infection."""
+        """For each stage and s, the probabilities that the next event ends the stage, and that it is an infection."""
         pressure = np.outer(np.array(self.odds, float), np.arange(self.susceptible + LANES + 2.0))
         return 1 / (1 + pressure), pressure / (1 + pressure)
 
     def _with_whole_tail(self) -> Masses:
-        cost = Cost.of(self._states, _SECONDS_PER_WIDE_STATE, self._memory)
+        cost = Cost.of(self._states, _SECONDS_PER_EXTENDED_STATE, self._memory)
         with self.solver.whole_tail_job("The final size", cost) as job:
             mass = extended.zeros(self.susceptible + 1)
-            job.run(partial(_sweep_wide, *self._chances(), self.infected, mass))
+            job.run(partial(_sweep_extended, *self._chances(), self.infected, mass))
         return Masses.from_logs(
             placed(extended.logs(*mass)[::-1], self.least, self.size, -np.inf), METHOD, self._rounding
         )
@@ -140,16 +140,16 @@ class _OneAtATime:
         )
 
     def _law(self, arithmetic: Arithmetic, job: Job) -> list[Number]:
-        """Of the new cases. Those fewer than the infectives who have had their turn are final."""
+        """The distribution of the new cases. An entry is final once all of its cases have completed their stages."""
         pressures = [
             [arithmetic.number(odds) * s for s in range(self.susceptible, -1, -1)] for odds in self.odds
         ]
         chances = [[(1 / (1 + each), each / (1 + each)) for each in stage] for stage in pressures]
         mass = [arithmetic.number(1)] + [arithmetic.number(0)] * self.susceptible
-        for turn in range(self.infected + self.susceptible):
+        for case in range(self.infected + self.susceptible):
             for stage in chances:
                 onward = 0
-                for new in range(max(turn - self.infected + 1, 0), len(mass)):
+                for new in range(max(case - self.infected + 1, 0), len(mass)):
                     visits = mass[new] + onward
                     mass[new], onward = visits * stage[new][0], visits * stage[new][1]
                     job.advance(1)
@@ -177,12 +177,12 @@ def _sweep(
 
 
 @kernel
-def _sweep_wide(leave: Floats, infect: Floats, infected: int, mass: ExtendedArray, watch: Floats) -> None:
+def _sweep_extended(leave: Floats, infect: Floats, infected: int, mass: ExtendedArray, watch: Floats) -> None:
     """The recurrence of `_OneAtATime._law`, by the susceptibles left."""
     susceptible = mass[0].size - 1
     extended.put(mass, susceptible, extended.of(1.0))
-    for turn in range(infected + susceptible):
-        most = susceptible - max(turn - infected + 1, 0)
+    for case in range(infected + susceptible):
+        most = susceptible - max(case - infected + 1, 0)
         for stage in range(leave.shape[0]):
             onward = extended.of(0.0)
             for s in range(most, -1, -1):

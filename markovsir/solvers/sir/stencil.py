@@ -22,7 +22,7 @@ from markovsir.solvers.sir.geometry import Lattice
 
 #: The rows in a band, and the steps in a round.
 BAND = 4
-#: A tile can stand so many states to the side of the nearest mass.
+#: A tile can extend this many states beyond the nearest state with mass.
 _MARGIN = 2 * BAND + REGISTER
 #: The span of a band with no mass.
 _NO_SPAN = (2**62, -1)
@@ -48,8 +48,8 @@ class Box(NamedTuple):
     #: For each band, the diagonals at which its first and last tiles start.
     spans: Ints
     #: For each row, the diagonal on which i is 0, and the first that is too fast for Λ.
-    floors: Ints
-    caps: Ints
+    zero_diagonals: Ints
+    fast_diagonals: Ints
     #: The mass that has ended in each row.
     ended: Floats
     #: 0, 1, 2, ... along the diagonals.
@@ -57,13 +57,16 @@ class Box(NamedTuple):
 
     @staticmethod
     def holding(s: Ints, i: Ints, mass: Floats, chances: Lattice, steps: int, threshold: float) -> "Box":
-        """With room for so many steps that trim at this threshold. The chances are the rates over Λ."""
+        """A box with room for `steps` steps that trim at this threshold. `chances` holds the rates divided by Λ."""
         s_low, s_high = max(int(s.min()) - steps, 0), int(s.max())
         each_s = np.arange(s_low, s_high + 2 * BAND)
-        # Short of 1, so that rounding cannot make P negative.
+        # The numerator is just below 1, so that rounding cannot make an entry of P negative.
         fastest = (1 - 1e-12) / np.maximum(chances.recovery + chances.infection * each_s, 1e-18)
-        caps = np.minimum(fastest.astype(np.int64) + 1, chances.susceptible + chances.infected + 1)
-        fewest, most = max(int(i.min()) - steps, 0), min(int(i.max()) + min(steps, s_high), int(caps[0]))
+        fast_diagonals = np.minimum(fastest.astype(np.int64) + 1, chances.susceptible + chances.infected + 1)
+        fewest, most = (
+            max(int(i.min()) - steps, 0),
+            min(int(i.max()) + min(steps, s_high), int(fast_diagonals[0])),
+        )
         # The flow is at most the mass times the highest i, and a tile with less flow than the threshold is trimmed.
         log_odds = math.log(2 * most * mass.sum()) - math.log(threshold) if threshold else math.inf
         recoveries = _most_successes(steps, chances.recovery * most, log_odds)
@@ -72,7 +75,8 @@ class Box(NamedTuple):
         i_low, stride = first - _MARGIN, (width + 2 * _MARGIN) // 8 * 8 + 8
         shear = each_s - s_low - i_low
 
-        # Half a page apart, as a load waits for any earlier store to the same place in another page.
+        # The arrays are offset by half a page, since a load waits for an earlier store at the same offset in any
+        # page.
         pages = (each_s.size + 1) * (stride + 1) // _PAGE + 1
         flow, mixed = aligned_zeros((2, pages * _PAGE + _PAGE // 2))
         rows = s - s_low
@@ -81,12 +85,12 @@ class Box(NamedTuple):
         spans = np.tile(_NO_SPAN, (each_s.size // BAND + 1, 1))
         np.minimum.at(spans[:, 0], rows // BAND, diagonals // REGISTER * REGISTER)
         np.maximum.at(spans[:, 1], rows // BAND, diagonals // REGISTER * REGISTER)
-        limits = shear, caps + shear
+        limits = shear, fast_diagonals + shear
         exits, count = np.zeros(each_s.size), np.arange(stride + each_s.size + REGISTER, dtype=float)
         return Box(s_low, i_low, stride, slant, flow, mixed, spans, *limits, exits, count)
 
     def mixture(self) -> tuple[Ints, Ints, Floats]:
-        """s, i and mass, sorted."""
+        """The arrays s, i and mass of the Poisson mixture, sorted by state."""
         cells = np.flatnonzero(self.mixed != 0)
         rows = cells // (self.stride + self.slant)
         i = cells - rows * (self.stride + 1) + self.i_low
@@ -148,12 +152,12 @@ def mix(
 
 @inlined
 def _step(chances: Lattice, box: Box, band: int, weight: float, to_come: float) -> float:
-    """Put a band into the mixture, and move it on. Returns the mass that reached states too fast for Λ."""
+    """Add a band to the mixture, and advance it one step. Returns the mass that reached states too fast for Λ."""
     flow, stride, low, too_fast = box.flow, box.stride, band * BAND, 0.0
     first, end = box.spans[band, 0], box.spans[band, 1] + REGISTER
     for k in range(low, low + BAND):
-        if first <= box.floors[k] < end:
-            box.ended[k] += to_come * chances.recovery * flow[k * stride + box.floors[k] + 1]
+        if first <= box.zero_diagonals[k] < end:
+            box.ended[k] += to_come * chances.recovery * flow[k * stride + box.zero_diagonals[k] + 1]
     for d in range(first, end, REGISTER):
         at = low * stride + d
         here, i = load(flow, at, REGISTER), load(box.diagonals, d, REGISTER) + float(box.i_low - low)
@@ -170,17 +174,17 @@ def _step(chances: Lattice, box: Box, band: int, weight: float, to_come: float) 
             store(flow, at, here + gain * i)
             here, i, at = above, i - 1.0, at + stride
     for k in range(low, low + BAND):
-        if first <= box.floors[k] < end:
-            flow[k * stride + box.floors[k]] = 0
-        if first <= box.caps[k] < end:
-            at, cap = k * stride + box.caps[k], box.caps[k] - k + box.i_low
-            too_fast, flow[at] = too_fast + to_come * flow[at] / cap, 0
+        if first <= box.zero_diagonals[k] < end:
+            flow[k * stride + box.zero_diagonals[k]] = 0
+        if first <= box.fast_diagonals[k] < end:
+            at, fast_i = k * stride + box.fast_diagonals[k], box.fast_diagonals[k] - k + box.i_low
+            too_fast, flow[at] = too_fast + to_come * flow[at] / fast_i, 0
     return too_fast
 
 
 @inlined
 def _trim(box: Box, band: int, threshold: float) -> float:
-    """Drop the light tiles at the ends of a band. Returns a bound on their mass."""
+    """Drop tiles with at most `threshold` mass from both ends of a band. Returns a bound on the mass dropped."""
     rows, spans, trimmed = range(band * BAND, (band + 1) * BAND), box.spans, 0.0
     for end in range(2):
         while spans[band, 0] <= spans[band, 1]:

@@ -1,10 +1,10 @@
 """The final size, a strip of rows at a time, with one multiply-add per state.
 
-A row is the states with one s, by their number j of recoveries. The chance of visiting one is
+A row is the states with one s, by their number j of recoveries. The probability of visiting one is
 
     v(s, j) = v(s, j - 1) * P(recovery | s) + v(s + 1, j) * P(infection | s + 1).
 
-Within a strip, each row is divided by the chance of all the infections since its top, which takes the last factor
+Within a strip, each row is divided by the probability of all the infections since its top, which takes the last factor
 away. A front through the strip then stays in registers, and memory holds only the line between two strips.
 """
 
@@ -16,17 +16,17 @@ from markovsir.runtime.vectors import REGISTER, filled, last, load, pushed, stor
 from markovsir.solvers.sir.front import SCALE
 from markovsir.solvers.sir.geometry import Lattice
 
-#: Ten registers, of the sixteen that most machines have.
+#: The rows in a strip. They fill ten vector registers, of the sixteen that most machines have.
 ROWS = 10 * REGISTER
 SECONDS_PER_STATE, SECONDS_PER_ROW, BYTES_PER_PERSON = 8e-11, 3e-8, 24
 
-#: Scaled mass can be divided by this chance without overflow. A strip ends early where its own would be less.
+#: Scaled mass can be divided by this probability without overflow. A strip ends early where its own would be less.
 _RAREST = 2.0**-420
-#: Once the line is used up, a front is weighed after every so many steps, to see if it can be dropped.
-_STEPS_PER_WEIGHING = 16
+#: Once no more mass enters a strip, the front is summed at this interval, to see whether it can be dropped.
+_STEPS_PER_CHECK = 16
 #: Where each row is in a front.
 _LANES = np.arange(ROWS, dtype=np.uint64).reshape(-1, REGISTER).T.ravel()
-#: A register from here clears its first lanes.
+#: Multiplying by a register loaded from this array sets the first lanes to 0.
 _OVER = np.repeat([0.0, 1.0], REGISTER)
 
 
@@ -40,9 +40,9 @@ def final_sizes(lattice: Lattice, first: int, size: int, tol: float, watch: Floa
 def _lay_strip(
     top: int, infection: float, recovery: float, recover: Floats, reach: Floats
 ) -> tuple[int, float]:
-    """Fill in each row's P(recovery), and the chance of the infections before it.
+    """Fill in each row's P(recovery), and the probability of the infections before it.
 
-    Returns the number of rows, and the chance of the infections through all of them. The lanes that are left
+    Returns the number of rows, and the probability of the infections through all of them. The lanes that are left
     over only hand the mass on.
     """
     rows, chance = 0, 1.0
@@ -79,7 +79,7 @@ def _sweep(
         # After step t, the front's n-th entry is the state of row n with t - n recoveries.
         front, t, rest = filled(0.0, ROWS), low, np.inf
         while t < cases and rest > share:
-            chances, stop = load(recover, 0, ROWS), min(max(high, t) + _STEPS_PER_WEIGHING, cases)
+            chances, stop = load(recover, 0, ROWS), min(max(high, t) + _STEPS_PER_CHECK, cases)
             for step in range(np.uint64(t), np.uint64(stop)):
                 front = front * chances + pushed(front, line[step + np.uint64(ROWS)])
                 line[step + np.uint64(1)] = last(front) * through

@@ -14,15 +14,15 @@ from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
 from markovsir.solvers.inversion import Tilt
-from markovsir.solvers.sir import survey, tilted
-from markovsir.solvers.sir.geometry import Lattice, Walls
-from markovsir.solvers.sir.tilted import Arrival
+from markovsir.solvers.sir import costs, tilted
+from markovsir.solvers.sir.geometry import Boundary, Lattice
+from markovsir.solvers.sir.tilted import GoalTotals
 
 #: Frequencies per sweep: enough to pay for the weights, and few enough to stay in the cache.
-_WAVES = 80
+_FREQUENCIES = 80
 #: Moments and transforms leave out paths that weigh e to this power, relative to all that reach the goal.
 _LOG_NEGLIGIBLE = -46.0
-_NO_WAVES = np.empty(0)
+_NO_FREQUENCIES = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class LatticeTransform:
     """The Laplace transform of the time to the goal, given that it is reached."""
 
     lattice: Lattice
-    walls: Walls
+    boundary: Boundary
     #: Whether every path reaches the goal.
     certain: bool
     budget: Budget
@@ -42,7 +42,7 @@ class LatticeTransform:
 
     @cached_property
     def slowest_rate(self) -> float:
-        return self.walls.slowest_rate(self.lattice)
+        return self.boundary.slowest_rate(self.lattice)
 
     @property
     def fastest_rate(self) -> float:
@@ -72,16 +72,18 @@ class LatticeTransform:
 
     def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
         log_tol = self._log_tol(c, log_negligible + self.log_probability)
-        batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
+        batches = np.array_split(
+            frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
+        )
         arrivals = self._sweep("The law of the time", c, 0, 1.0, batches, log_tol)
         return arrivals[0].log_weight - self.log_probability, np.concatenate(
-            [each.waves for each in arrivals]
+            [each.cf_values for each in arrivals]
         )
 
     def arrival(
-        self, what: str, c: float, order: int, frequencies: Floats = _NO_WAVES
-    ) -> tuple[Arrival, float]:
-        """A sweep that drops nothing of note beside the weight that it finds, and its unit of time."""
+        self, what: str, c: float, order: int, frequencies: Floats = _NO_FREQUENCIES
+    ) -> tuple[GoalTotals, float]:
+        """The result of a sweep whose dropped weight is negligible beside the goal's, and its unit of time."""
         unit = 1 / (self.slowest_rate + c) if order else 1.0
         # Dropped paths may be longer than others by a factor of the number of events, in each order.
         log_share = _LOG_NEGLIGIBLE - order * math.log(self.lattice.events + order)
@@ -95,21 +97,26 @@ class LatticeTransform:
 
     @cached_property
     def octave_cost(self) -> Cost:
-        """Of the first samples for one octave of times."""
-        return self._cost(2 * _WAVES + 1, inversion.TERMS // _WAVES, self._log_tol(1, _LOG_NEGLIGIBLE))
+        """The cost of the first samples of the transform for one octave of times."""
+        return self._cost(
+            2 * _FREQUENCIES + 1, inversion.TERMS // _FREQUENCIES, self._log_tol(1, _LOG_NEGLIGIBLE)
+        )
 
     def tail_seconds(self) -> float:
-        """For the samples of one right tail, whose sweeps visit every state."""
-        return self._cost(2 * _WAVES, 2 * inversion.TERMS // _WAVES, -math.inf).seconds
+        """The estimated seconds to sample the transform for one right tail, whose sweeps visit every state."""
+        return self._cost(2 * _FREQUENCIES, 2 * inversion.TERMS // _FREQUENCIES, -math.inf).seconds
 
-    def _cost(self, riders: float, sweeps: int, log_tol: float) -> Cost:
-        """Of so many sweeps, with so many riders each."""
-        states, together = survey.states_above(self.lattice, log_tol - 10, self.walls), min(sweeps, threads())
-        seconds = (states + 50 * min(self.lattice.events, states)) * (
-            tilted.SECONDS_PER_STATE + riders * tilted.SECONDS_PER_RIDER
+    def _cost(self, accumulators: float, sweeps: int, log_tol: float) -> Cost:
+        """The cost of `sweeps` sweeps, each with this number of accumulators."""
+        states, together = (
+            costs.states_above(self.lattice, log_tol - 10, self.boundary),
+            min(sweeps, threads()),
         )
-        memory = 8.0 * (riders + 8) * self.lattice.susceptible * together
-        return Cost(states * (riders + 8) * sweeps, seconds * sweeps / together, memory)
+        seconds = (states + 50 * min(self.lattice.events, states)) * (
+            tilted.SECONDS_PER_STATE + accumulators * tilted.SECONDS_PER_ACCUMULATOR
+        )
+        memory = 8.0 * (accumulators + 8) * self.lattice.susceptible * together
+        return Cost(states * (accumulators + 8) * sweeps, seconds * sweeps / together, memory)
 
     def _log_tol(self, c: float, log_tol: float) -> float:
         # With c < 0 a path gains weight as it goes, so nothing bounds what a dropped one would have become.
@@ -119,8 +126,8 @@ class LatticeTransform:
 
     def _sweep(
         self, what: str, c: float, order: int, unit: float, batches: list[Floats], log_tol: float
-    ) -> list[Arrival]:
+    ) -> list[GoalTotals]:
         cost = self._cost(order + 1 + 2 * batches[0].size, len(batches), log_tol)
         with Job(self.budget, what, cost) as job:
-            sweep = partial(tilted.arrival, self.lattice, self.walls, c, order, unit)
+            sweep = partial(tilted.arrival, self.lattice, self.boundary, c, order, unit)
             return job.run_all([partial(sweep, batch, log_tol) for batch in batches])

@@ -1,4 +1,4 @@
-"""Where the paths end."""
+"""The distribution of the state in the long run, and of the final value of a count."""
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from markovsir.solvers.sparse.factors import Factors, System
 
 
 def rounding_at_the_end(system: System, solves: int = 1) -> float:
-    """Of a sum over the closed states."""
+    """A bound on the relative rounding error of a sum over the recurrent states."""
     return system.rounding(solves) + rounding_bound(int(system.graph.is_recurrent.sum()))
 
 
 def last_value(system: System, counts: Ints, size: int, what: str) -> Floats:
-    """The logarithms of the law of a count that never falls, and so is constant on each closed component."""
+    """The log probabilities of the final value of a count that never falls. It is constant on a recurrent class."""
     graph = system.graph
     with system.job(what, 1) as job:
         ended = Factors(system, ~graph.is_recurrent, job).occupation(system.unit(graph.start))
@@ -24,10 +24,10 @@ def last_value(system: System, counts: Ints, size: int, what: str) -> Floats:
 
 
 def at_the_end(system: System) -> ExtendedArray:
-    """The limit of the law of the state.
+    """The limit of the distribution of the state.
 
-    Each closed component gets the mass that reaches its last state, and shares it out by the time spent in each
-    state between two visits to that one.
+    Each recurrent class gets the mass that reaches its last state. That mass is divided in proportion to the mean
+    time spent in each state between two visits to the last state.
     """
     graph = system.graph
     is_root = np.zeros(len(graph), bool)

@@ -1,4 +1,4 @@
-"""The quasi-stationary law ν, which keeps its shape as it decays at the rate α: νA = αν.
+"""The quasi-stationary distribution ν, which keeps its shape as it decays at the rate α: νA = αν.
 
 Inverse iteration takes x to y = xA⁻¹, which subtracts nothing. The ratios x/y enclose α (Collatz and
 Wielandt), and y decays, state by state, at a rate between the least of them and the greatest.
@@ -24,32 +24,33 @@ _MOST_ITERATIONS, _USUAL_ITERATIONS = 5000, 30
 _LOG_NEGLIGIBLE = -120
 
 
-class Shape(NamedTuple):
-    """How near some mass is to the quasi-stationary shape."""
+class DecayDistance(NamedTuple):
+    """The distance of a vector of masses from the quasi-stationary distribution."""
 
-    #: The logarithms of all of it, and of its distance from that much in the shape.
+    #: The logarithms of the total mass, and of the L1 distance from the quasi-stationary distribution with that
+    #: total.
     log_alive: float
-    log_astray: float
-    #: The relative error in any state, which is inf if some mass is outside the shape.
+    log_distance: float
+    #: The largest relative difference in a state. It is inf if mass lies outside that distribution's support.
     spread: float
 
 
 class Decay(NamedTuple):
-    #: It adds up to 1 over the live states.
+    #: The quasi-stationary distribution, which adds up to 1 over the live states.
     law: ExtendedArray
     rate: ExtendedFloat
-    #: The rate at which the law flows into each state that is not live.
+    #: The rate at which the distribution flows into each state that is not live.
     outflow: ExtendedArray
     #: An estimate of the relative error of any of these.
     error: float
 
-    def compared(self, mass: ExtendedArray) -> Shape:
-        """The mass is on the live states."""
+    def compared(self, mass: ExtendedArray) -> DecayDistance:
+        """Compare masses on the live states with the quasi-stationary distribution."""
         if not (alive := extended.total(mass))[0]:
-            return Shape(-math.inf, -math.inf, math.inf)
+            return DecayDistance(-math.inf, -math.inf, math.inf)
         shape, inside = extended.divided(mass, alive), self.law[0] > 0
-        astray = float(np.abs(extended.floats(shape) - extended.floats(self.law)).sum()) + rounding_bound(4)
-        # Mass that has yet to enter the shape no longer counts once it is far below all of the shape.
+        distance = float(np.abs(extended.floats(shape) - extended.floats(self.law)).sum()) + rounding_bound(4)
+        # Mass outside the support is ignored once it is far below the least probability inside it.
         outside = (
             extended.log(extended.total(extended.part(shape, ~inside)))
             - extended.logs(*self.law)[inside].min()
@@ -57,7 +58,7 @@ class Decay(NamedTuple):
         spread = (
             extended.spread(extended.only(shape, inside), self.law) if outside < _LOG_NEGLIGIBLE else math.inf
         )
-        return Shape(extended.log(alive), extended.log(alive) + math.log(astray), spread)
+        return DecayDistance(extended.log(alive), extended.log(alive) + math.log(distance), spread)
 
     def tail(
         self,
@@ -69,15 +70,15 @@ class Decay(NamedTuple):
         fastest_rate: float,
         dropped: float = 0.0,
     ) -> ExponentialTail:
-        """Of the time to a goal, which has these chances from each state and exp(log_chance) from the start."""
-        log_alive, log_astray, spread = self.compared(mass)
+        """The tail of the time to a goal, whose probability is `chances` by state and exp(log_chance) at the start."""
+        log_alive, log_distance, spread = self.compared(mass)
         log_to_come = log_alive + extended.log(extended.total(extended.products(self.law, chances)))
         if dropped:  # At worst, that mass was about to reach the goal.
-            log_astray = float(np.logaddexp(log_astray, math.log(dropped)))
+            log_distance = float(np.logaddexp(log_distance, math.log(dropped)))
             spread += math.exp(
                 min(math.log(dropped * fastest_rate + SMALLEST) - log_to_come - extended.log(self.rate), 0)
             )
-        logs = log_reached - log_chance, log_to_come - log_chance, log_astray - log_chance
+        logs = log_reached - log_chance, log_to_come - log_chance, log_distance - log_chance
         return ExponentialTail(origin, self.rate, *logs, spread, fastest_rate, self.error)
 
 
@@ -86,7 +87,7 @@ def decay_seconds(system: System) -> float:
 
 
 def slowest_decay(system: System, live: Mask) -> Decay | None:
-    """None where two ways to decay are so nearly equally slow that iteration does not tell them apart."""
+    """The slowest mode of decay, or None if two modes have rates too close for iteration to separate them."""
     with system.job("The quasi-stationary law", 2 * _USUAL_ITERATIONS, 2) as job:
         if (slowest := _slowest_component(system, live, job)) is None:
             return None
@@ -101,7 +102,7 @@ def slowest_decay(system: System, live: Mask) -> Decay | None:
             spreads.append(extended.spread(law, following))
             law = following
             if spreads[-1] <= _AGREEMENT or spreads[-2] <= spreads[-1] < _ROUGH_AGREEMENT:
-                # What is left of a geometric convergence.
+                # This estimates the remaining error, assuming geometric convergence.
                 left = spreads[-1] * len(spreads)
                 outflow = extended.divided(extended.only(occupation, ~live), lifetime)
                 return Decay(
@@ -111,7 +112,7 @@ def slowest_decay(system: System, live: Mask) -> Decay | None:
 
 
 def _slowest_component(system: System, live: Mask, job: Job) -> Mask | None:
-    """The component that holds its mass longest. The law lies on it, and on those that it leads to."""
+    """The component that holds its mass longest. The distribution lies on it, and on those that it leads to."""
     graph = system.graph
     component, count = graph.component_of, graph.components.size - 1
     if np.ptp(component[live]) == 0:

@@ -35,7 +35,7 @@ class System:
     budget: Budget
     #: The most roundings in a rate.
     rate_roundings: int
-    #: The last factors with cycles, after their live states. Moments and the decay need the same ones.
+    #: The live states and the factors of the last elimination with cycles. Moments and the decay share them.
     kept: "list[tuple[Mask, _Triangles]]" = field(default_factory=list)
 
     @cached_property
@@ -44,16 +44,16 @@ class System:
 
     @cached_property
     def step_roundings(self) -> int:
-        """In a edge's chance, and in adding the edge to others at the state that it enters."""
+        """The roundings in an edge's probability, and in summing the edges that enter a state."""
         edges = self.graph.edges
         leaving, entering = np.diff(edges.first).max(), np.bincount(edges.target, minlength=1).max()
         return int(2 * self.rate_roundings + leaving + entering + 3)
 
     def rounding(self, solves: float = 1) -> float:
-        """The relative error after so many solves.
+        """A bound on the relative error after this number of solves.
 
-        Errors of ε in the rates of m states edge a solution by at most 2mε (O'Cinneide, 1993). Eliminating a
-        state with n later neighbours changes the rates of n states by n + 4 roundings.
+        Relative errors of ε in the rates of m states change a solution by at most 2mε (O'Cinneide, 1993). Eliminating
+        a state with n later neighbours changes the rates of n states by n + 4 roundings.
         """
         return rounding_bound(solves * (self.graph.depth * self.step_roundings + 4 * self.pattern.work))
 
@@ -80,12 +80,12 @@ class _Triangles(NamedTuple):
 
 
 class Factors:
-    """Of A on the live states, from each of which a path must lead to a state that is not live."""
+    """The factors of A on the *live* states, from each of which a path must lead to a state that is not live."""
 
     def __init__(
         self, system: System, live: Mask, job: Job, kill: float = 0.0, edges: Edges | None = None
     ) -> None:
-        """A negative kill is for chains without cycles. `edges` stand in for the graph's own."""
+        """`kill` is added to each exit rate, and may be negative only without cycles. `edges` replace the graph's."""
         graph, entries = system.graph, system.pattern.later.state.size
         chain, is_plain = (edges or graph.edges, graph.components, live, system.pattern), not (kill or edges)
         if is_plain and system.kept and np.array_equal(system.kept[0][0], live):
@@ -99,13 +99,16 @@ class Factors:
         system.kept.extend([(live, triangles)] * bool(is_plain and entries))
 
     def values(self, gains: ExtendedArray) -> ExtendedArray:
-        """The mean total of the entries, as gains per unit of time while live, and as a last gain on leaving."""
+        """The expected total gain from each state.
+
+        A live state's gain is per unit of time, and any other's is paid once.
+        """
         values = extended.copy(gains)
         self._job.run(partial(_backwards, *self._parts, values))
         return values
 
     def occupation(self, start: ExtendedArray) -> ExtendedArray:
-        """The mean time spent in each live state, and the chance of ending in each other."""
+        """The mean time spent in each live state, and the probability of ending in each other."""
         times = extended.copy(start)
         self._job.run(partial(_forwards, *self._parts, times))
         return times

@@ -1,12 +1,12 @@
-"""The law at a time where rates are far apart, by implicit steps that need not follow the fast ones.
+"""The distribution at a time where rates are far apart, by implicit steps that need not follow the fast ones.
 
 A step of length h multiplies by r(hQ), where r is the Padé approximant to exp of degrees 7 over 8. It has order
 15, is at most 1 in the left half-plane, and vanishes at infinity (Ehle, 1973), so a state that is left at once
 does no harm. r is a product of four factors of the form a + Re(c / (p - z)), each of which takes one solve.
 
-Each step is also taken as two halves. Those are kept, and the difference between the two results is taken for their
-error, which then edges on with the chain as mass does. So each state has an estimate of its error. r(hQ) has negative
-entries, and a probability is accepted only above that error.
+Each step is also taken as two halves, whose result is kept. The difference between the two results estimates its
+error, which is then propagated by the chain as mass is. So each state has an estimate of its error. r(hQ) has
+negative entries, so a probability is accepted only if it is above that error.
 """
 
 import functools
@@ -31,20 +31,20 @@ from markovsir.solvers.sparse.pattern import Pattern
 
 METHOD = "implicit steps"
 
-#: Uniformization has a proven bound. It is given up only beyond so many seconds, and for so large a gain.
+#: Uniformization has a proven bound, so it is replaced only if it takes over _SLOW seconds and is _GAIN times slower.
 _SLOW, _GAIN = 20.0, 10
 #: Rounding hides a smaller error in a step.
 _LEAST_TOL = 1e-13
 #: The error in a step is also at most this part of the mass that is not yet absorbed, until that is negligible.
 _PRECISION, _NEGLIGIBLE = 1e-10, 1e-30
 _DEGREE = 8
-#: Those that a step and its two halves can have in common, so that their difference does not show them.
+#: The roundings that a step and its two halves can share, and that their difference therefore does not show.
 _ROUNDINGS = 32
 _SECONDS_PER_ENTRY, _SECONDS_PER_MULTIPLY_ADD = 4e-9, 1.5e-9
 #: Less mass than this is not followed, as subnormal numbers are very slow.
 _NOTHING = 1e-40
-#: After a step was too long, so many are taken before that length is tried again.
-_PATIENCE = 3
+#: After a step is rejected, this many shorter steps are taken before its length is tried again.
+_STEPS_BEFORE_RETRY = 3
 
 
 class _Factor(NamedTuple):
@@ -56,7 +56,7 @@ class _Factor(NamedTuple):
 
 
 class _ComplexTriangles(NamedTuple):
-    """Of kill - Q, as `factors` has them for a real kill."""
+    """The triangular factors of kill - Q for a complex kill, laid out as in `factors`."""
 
     lower: Complexes
     upper: Complexes
@@ -64,7 +64,7 @@ class _ComplexTriangles(NamedTuple):
 
 
 def is_chosen(system: System, times: Floats, tol: float, seconds: float) -> bool:
-    """In the place of uniformization, which would take so many seconds."""
+    """Whether to use implicit steps instead of uniformization, which would take `seconds`."""
     budget = system.budget
     if budget.method or tol < _LEAST_TOL:
         return budget.method == METHOD
@@ -78,7 +78,7 @@ def is_chosen(system: System, times: Floats, tol: float, seconds: float) -> bool
 
 
 def _cost(system: System, times: Floats) -> Cost:
-    """Steps double until they pass the time, but must follow a wave of mass along the longest path."""
+    """The estimated cost. Steps double in length, but must stay short while mass travels along the longest path."""
     graph, pattern = system.graph, system.pattern
     doublings = math.log2(2 + min(float(graph.exit_rates.max()) * float(times[-1]), 1e300))
     lengths = doublings + 2 * times.size
@@ -91,7 +91,7 @@ def _cost(system: System, times: Floats) -> Cost:
 
 
 def laws(system: System, times: Floats, tol: float) -> Iterator[Masses]:
-    """At finite times, sorted. What is not above its error is dropped, and counted."""
+    """The distribution at each sorted, finite time. Probabilities not above their error count as dropped."""
     for law, errors in laws_with_errors(system, times, tol):
         is_kept = law > errors
         lost = errors.sum() + np.abs(law[~is_kept]).sum() + abs(1 - law.sum())
@@ -112,7 +112,7 @@ def laws_with_errors(system: System, times: Floats, tol: float) -> Iterator[tupl
                 gap = np.abs(whole - halves)
                 allowed_while_open = _PRECISION * abs(law @ is_open) + _NEGLIGIBLE
                 if not (gap.sum() <= allowed and gap @ is_open <= allowed_while_open):
-                    longest, waiting = step / 2, _PATIENCE
+                    longest, waiting = step / 2, _STEPS_BEFORE_RETRY
                     continue
                 carried = job.run(partial(stepper.after, errors, step))
                 law, errors = halves, np.abs(carried) + gap + rounding_bound(_ROUNDINGS) * np.abs(halves)
@@ -126,7 +126,7 @@ class _Stepper:
     def __init__(self, system: System) -> None:
         self._parts = system.graph.edges, system.graph.components, system.pattern
         self._size, self._entries = len(system.graph), system.pattern.later.state.size
-        #: For the last few lengths of a step, one for each pole.
+        #: The factors for each pole, for the last few step lengths.
         self._triangles: dict[float, list[_ComplexTriangles]] = {}
 
     def whole_and_halves(self, law: Floats, step: float, watch: Floats) -> tuple[Floats, Floats]:
@@ -159,7 +159,7 @@ class _Stepper:
 
 @functools.cache
 def _pade() -> list[_Factor]:
-    """Each pair of conjugate poles with the zeros that are as far from the real line, so that no factor is large."""
+    """The factors of r. Poles and zeros are paired by their distance from the real line, so that no factor is large."""
 
     def roots(degree: int, sign: int) -> list[complex]:
         terms = [

@@ -26,9 +26,9 @@ from markovsir.solvers.solutions import (
     Tolerance,
 )
 from markovsir.solvers.sparse import implicit
+from markovsir.solvers.sparse.extended_curves import ExtendedCurves
 from markovsir.solvers.sparse.factors import Factors, System
 from markovsir.solvers.sparse.settling import Settling
-from markovsir.solvers.sparse.steps import ExtendedCurves
 from markovsir.solvers.sparse.transform import SparseTransform
 from markovsir.solvers.uniformization.curves import WindowCurves
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
@@ -36,7 +36,7 @@ from markovsir.solvers.uniformization.window import Window
 
 METHOD = "elimination"
 
-#: Uniformization has a proven bound, so it is preferred while it takes no more than so many seconds.
+#: Uniformization has a proven bound, so it is preferred while it takes no more than this many seconds.
 _AT_ONCE = 0.02
 
 
@@ -76,18 +76,18 @@ class SparsePassage(FloatPassage):
         if float(s.real) <= -self._acyclic.slowest_rate:
             return math.inf
         if isinstance(s, complex):
-            log_size, (wave,) = self._acyclic.along(s.real, np.array([s.imag]), -math.inf)
+            log_size, (cf_value,) = self._acyclic.along(s.real, np.array([s.imag]), -math.inf)
         else:
             with self.system.job("The Laplace transform", 1) as job:
                 weights = Factors(self.system, self._live, job, float(s)).values(
                     self.system.unit(self.is_goal)
                 )
-            log_size, wave = (
+            log_size, cf_value = (
                 extended.log(extended.over(self._at_start(weights), self._at_start(self._chances))),
                 np.float64(1),
             )
         with np.errstate(over="ignore"):
-            return (np.exp(log_size) * wave).item()
+            return (np.exp(log_size) * cf_value).item()
 
     def announce_curves(self) -> None:
         """With cycles, the cost depends on times that are not yet known, so no smaller size can be promised."""
@@ -117,7 +117,7 @@ class SparsePassage(FloatPassage):
 
     @cached_property
     def _chances(self) -> ExtendedArray:
-        """Of reaching the goal, from each state."""
+        """The probability of reaching the goal, from each state."""
         if self._is_certain:
             return self.system.unit(np.ones(self.is_goal.size, bool))
         with self.system.job("The chance of the goal", 1) as job:
@@ -162,7 +162,7 @@ class SparsePassage(FloatPassage):
 
     @cached_property
     def _to_goal(self) -> Floats:
-        """The rate from each state."""
+        """The rate of the transitions into the goal, from each state."""
         graph = self.system.graph
         rates = graph.edges.rate * self.is_goal[graph.edges.target]
         return np.bincount(graph.sources, rates, len(graph)).astype(float)
@@ -199,7 +199,7 @@ class SparsePassage(FloatPassage):
     def _moment(self, order: int) -> Fraction:
         """With m_k = E[T^k; the goal is reached] / k!, A m_k = m_(k-1). For k = 1 that is Dτ = d."""
         if order > len(self._scaled_moments):
-            # Beside an elimination with cycles, the solve for the variance is as good as free.
+            # With cycles the elimination dominates the cost, so the second moment is solved along with the first.
             highest = max(order, 2 * self.system.graph.has_cycles)
             with self.system.job(f"Moment {order}", highest) as job:
                 self._scaled_moments[:] = self._solve_moments(highest, job)

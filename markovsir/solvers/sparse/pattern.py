@@ -16,12 +16,12 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
-#: Two numbers of states, and two extended-range floats.
+#: An entry holds two indices of states and two extended-range floats.
 BYTES_PER_ENTRY = 40
 
 
 class Neighbours(NamedTuple):
-    """Those of state k are from first[k] to just before first[k + 1]."""
+    """The neighbours of state k are state[first[k] : first[k + 1]]."""
 
     first: Ints
     state: Indices
@@ -33,7 +33,7 @@ class Neighbours(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """Within each component, in rising order."""
+    """The sparsity pattern of the factors: each state's neighbours in its component, in rising order."""
 
     earlier: Neighbours
     later: Neighbours
@@ -57,21 +57,21 @@ def pattern_of(graph: StateGraph, budget: Budget) -> Pattern:
     with Job(budget, what, Cost(30 * size, 3e-7 * size, 0), prepares=True) as job:
         counts = np.zeros(size, np.int64)
 
-        def climb(next_free: Ints, later: Indices) -> int:
+        def find_fill(next_free: Ints, later: Indices) -> int:
             parent, seen_by = np.full((2, size), -1, np.int32)
-            return job.run(partial(_climb, old, most, parent, seen_by, next_free, later))
+            return job.run(partial(_find_fill, old, most, parent, seen_by, next_free, later))
 
-        done = climb(counts, np.empty(0, np.int32))
+        done = find_fill(counts, np.empty(0, np.int32))
         budget.admit(what, Cost.of_memory(BYTES_PER_ENTRY * float(counts.sum()) * size / done))
         later = Neighbours.room(counts)
-        climb(later.first[:-1].copy(), later.state)
+        find_fill(later.first[:-1].copy(), later.state)
         earlier = Neighbours.room(np.bincount(later.state, minlength=size))
         job.run(partial(_transpose, later, earlier.first[:-1].copy(), earlier.state))
     return Pattern(earlier, later, float(counts @ (counts + 4.0)))
 
 
 @kernel
-def _climb(
+def _find_fill(
     old: Neighbours,
     most: float,
     parent: Indices,

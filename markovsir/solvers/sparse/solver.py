@@ -133,7 +133,7 @@ class SparseSolver(Solver[ReactionChain]):
         return self.chain.states_of(system.graph)
 
     def _finer(self, time: float, tol: float) -> StateDistribution:
-        """With nothing dropped but what floats cannot hold, unless the whole tail costs less than that."""
+        """Solve again with tol=0, or with the whole tail if tol was already 0 or if that costs less."""
         system, times = self._system(), np.array([time])
         is_whole = (
             not tol

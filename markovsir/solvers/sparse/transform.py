@@ -22,7 +22,7 @@ from markovsir.solvers.inversion import Tilt
 from markovsir.solvers.sparse.factors import Factors, System
 
 #: Frequencies per sweep.
-_WAVES = 40
+_FREQUENCIES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class SparseTransform:
 
     @property
     def seconds(self) -> float:
-        """For the samples of one octave of times."""
+        """The estimated seconds to sample the transform for one octave of times."""
         return self.system.cost(2).seconds + self._cost(1.5 * inversion.TERMS).seconds
 
     def tilt(self, theta: float) -> Tilt:
@@ -79,14 +79,16 @@ class SparseTransform:
             shares = edges._replace(rate=np.zeros(edges.rate.size))
             holds = self.live / np.where(self.live, graph.exit_rates + c, 1)
             _share_out(edges, weights, holds, shares.rate)
-        batches = np.array_split(frequencies, threads() * math.ceil(frequencies.size / _WAVES / threads()))
+        batches = np.array_split(
+            frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
+        )
         with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
-            swept = job.run_all([partial(self._waves, shares, holds, batch) for batch in batches])
+            swept = job.run_all([partial(self._cf_values, shares, holds, batch) for batch in batches])
         return extended.log(extended.at(weights, graph.start)) - self.log_probability, np.concatenate(swept)
 
     @property
     def _ring(self) -> int:
-        """A power of two above the distance of any edge, so that only so many states' waves are kept."""
+        """The number of states in the ring buffer: a power of two above the distance that any edge spans."""
         return 1 << self.system.graph.reach[1].bit_length()
 
     def _cost(self, count: float) -> Cost:
@@ -94,14 +96,14 @@ class SparseTransform:
         work = count * (2 * len(graph) + graph.edges.rate.size)
         return Cost(
             work,
-            work * characteristic.SECONDS_PER_WAVE / 2 / threads(),
-            16.0 * _WAVES * self._ring * threads(),
+            work * characteristic.SECONDS_PER_FREQUENCY / 2 / threads(),
+            16.0 * _FREQUENCIES * self._ring * threads(),
         )
 
-    def _waves(self, shares: Edges, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
+    def _cf_values(self, shares: Edges, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
         grouped = characteristic.in_groups(frequencies)
         ring = np.zeros((self._ring, 2 * grouped.size))
-        _sweep_waves(shares, holds, self.is_goal, grouped, ring, watch)
+        _sweep_cf_values(shares, holds, self.is_goal, grouped, ring, watch)
         return characteristic.as_complex(ring[0], frequencies.size)  # Without cycles the start comes first.
 
 
@@ -119,10 +121,10 @@ def _share_out(edges: Edges, weights: ExtendedArray, holds: Floats, shares: Floa
 
 
 @kernel
-def _sweep_waves(
+def _sweep_cf_values(
     shares: Edges, holds: Floats, is_goal: Mask, frequencies: Floats, ring: Floats, watch: Floats
 ) -> None:
-    """A state's waves are those of its targets, mixed by their shares, after its own holding time."""
+    """A state's characteristic function is the mixture of its targets', by their shares, times its holding time's."""
     last, width = ring.shape[0] - 1, ring.shape[1]
     for state in range(holds.size - 1, -1, -1):
         for first in range(0, frequencies.size, GROUP):
@@ -131,7 +133,7 @@ def _sweep_waves(
                 at = (shares.target[edge] & last) * width + 2 * first
                 real = real + shares.rate[edge] * load(ring, at, GROUP)
                 imaginary = imaginary + shares.rate[edge] * load(ring, at + GROUP, GROUP)
-            turn = holds[state] * load(frequencies, first, GROUP)
-            store_after_holding(ring, (state & last) * width + 2 * first, real, imaginary, turn)
+            omega_h = holds[state] * load(frequencies, first, GROUP)
+            store_after_holding(ring, (state & last) * width + 2 * first, real, imaginary, omega_h)
         if interrupted(watch, 4 * frequencies.size):
             break

@@ -4,13 +4,13 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.runtime.kernels import kernel
-from markovsir.solvers.transition_probability.between import Bridge
+from markovsir.solvers.transition_probability.bridges import Bridge
 
 
 def box(
     susceptible: int, infected: int, infections: int, recoveries: int, infection: float, recovery: float
 ) -> Bridge | None:
-    """So many events, at the rates infection * S * I and recovery * I. None if they cannot happen."""
+    """The bridge of these events, at the rates infection * S * I and recovery * I. None if they cannot happen."""
     if (infections and not (infection and infected)) or (recoveries and not recovery):
         return None
     most = (infections + 1) * (recoveries + 1)

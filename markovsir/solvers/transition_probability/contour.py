@@ -1,4 +1,6 @@
-"""The chance of crossing a bridge without cycles, from its Laplace transform. The cost does not grow with the rates.
+"""The probability of crossing a bridge without cycles, from its Laplace transform.
+
+The cost does not grow with the rates.
 
 Take the time as the unit, and let d_j be the exit rate of state j less the slowest, q. Then
 
@@ -11,8 +13,8 @@ large as the integral, however small that is, so the trapezoidal rule has a smal
 F(z0) is found in extended-range floats. F(z0 + ζ) / F(z0) is E[exp(-ζT)] for the time T that a path takes when
 every rate is tilted by z0, and needs only ordinary floats.
 
-Where slow states are seldom visited, T is nearly always short, and what matters is lost in the rounding
-of what does not. Paths are then sorted by the slowest state that they visit, each kind with its own contour.
+Where slow states are seldom visited, T is nearly always short, and rounding hides the contribution of the slow paths.
+Paths are then grouped by the slowest state that they visit, and each group has its own contour.
 """
 
 import math
@@ -25,11 +27,11 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.runtime.kernels import STOP, add_to, inlined, interrupted, kernel
-from markovsir.solvers.transition_probability.between import Bridge, EdgeList, longest_move
+from markovsir.solvers.transition_probability.bridges import Bridge, EdgeList, longest_move
 
 SECONDS_PER_STATE, BYTES_PER_STATE = 1e-7, 130
 
-#: A logarithm is accepted if its estimated error is at most this, plus that part of itself.
+#: A logarithm x is accepted if its estimated error is at most _ERROR + _RELATIVE_ERROR * |x|.
 _ERROR, _RELATIVE_ERROR = 2e-12, 1e-15
 #: Nodes per sweep, and in all.
 _NODES, _MOST_NODES = 32, 2048
@@ -39,12 +41,12 @@ _SPACING = 0.3
 _CLEARANCE = 3.0
 #: Paths whose slowest rates differ by at most this are always of one kind.
 _BAND = 4.0
-#: A sweep looks at its watch after so many states.
+#: A sweep checks for an interruption each time it has done this many states.
 _STRIDE = 2**16
 
 
 class _Integral(NamedTuple):
-    """As logarithms."""
+    """The logarithms of an integral, of its estimated error and of an upper bound."""
 
     value: float
     error: float
@@ -53,7 +55,7 @@ class _Integral(NamedTuple):
 
 
 def log_chance(bridge: Bridge, time: float, job: Job) -> float | None:
-    """None if the result would not be accurate."""
+    """The log probability of crossing the bridge in this time, or None if it would not be accurate."""
     value = error = -math.inf
     rest: Bridge | None = bridge
     band = _BAND
@@ -105,7 +107,7 @@ def _split(bridge: Bridge, time: float, band: float) -> tuple[Bridge, Bridge | N
 
 def _integrate(bridge: Bridge, time: float, job: Job) -> _Integral:
     first, sources = bridge.first, bridge.sources
-    # A sweep keeps only as many states as a move can span, so that they stay in the cache.
+    # A sweep keeps only as many states as an edge can span, so that they stay in the cache.
     kept = 1 << longest_move(first, sources).bit_length()
     scratch = (
         np.empty(sources.size),
@@ -204,7 +206,7 @@ def _tilt(
 ) -> tuple[float, float, float]:
     """log F(z), and the mean and variance of T.
 
-    It leaves each state's mean wait, 1 / (z + d), and each move's share of what enters its target. A row of
+    It leaves each state's mean wait, 1 / (z + d), and each transition's share of what enters its target. A row of
     `tilted` holds a state's F as mantissa and exponent, and the first two moments of the time to leave it.
     """
     ring = tilted.shape[0] - 1

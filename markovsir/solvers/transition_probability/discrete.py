@@ -6,7 +6,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.binomial_chain import BinomialChain
-from markovsir.chains.draws import Draws, successors
+from markovsir.chains.draws import BinomialDraws, successors
 from markovsir.chains.states import numbered
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -15,7 +15,7 @@ from markovsir.numbers import extended
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE, Solver
 from markovsir.solvers.transition_probability import powers
-from markovsir.solvers.transition_probability.between import grouped
+from markovsir.solvers.transition_probability.bridges import grouped
 from markovsir.solvers.transition_probability.solver import FINDING, REMEDY, WHAT
 
 #: The seconds to find one transition, and the bytes to keep it with all that is computed from it.
@@ -30,17 +30,17 @@ class StepBridgeSolver(Solver[BinomialChain]):
 
     def transition_probabilities(self, problem: TransitionProbabilities) -> Floats:
         chain, starts, ends = self.chain, problem.starts, problem.ends
-        logs = Draws.between(chain, starts, ends).log_chances(chain)
+        logs = BinomialDraws.between(chain, starts, ends).log_chances(chain)
         for k in np.flatnonzero((problem.times > 1) & (chain.infected.of(starts) > 0)).tolist():
             if k not in problem.prepared:
-                problem.prepared[k] = _Paths(
+                problem.prepared[k] = _StepPaths(
                     chain, starts[:, k], ends[:, k], int(problem.times[k]), self.budget
                 )
             logs[k] = problem.prepared[k].log_probability(chain, self.budget)
         return logs
 
 
-class _Paths:
+class _StepPaths:
     """The paths of two or more steps from a start to an end.
 
     The distribution is advanced through all steps but the last. For the last step, only the probability of going to
@@ -64,8 +64,8 @@ class _Paths:
             states, sources, targets = _within(chain, start, end, self._steps - 1, job)
         self._first, order = grouped(targets, states.shape[1])
         self._sources = sources[order]
-        self._between = Draws.between(chain, states[:, self._sources], states[:, targets[order]])
-        self._last = Draws.between(chain, states, np.broadcast_to(end[:, None], states.shape))
+        self._between = BinomialDraws.between(chain, states[:, self._sources], states[:, targets[order]])
+        self._last = BinomialDraws.between(chain, states, np.broadcast_to(end[:, None], states.shape))
 
     def log_probability(self, chain: BinomialChain, budget: Budget) -> float:
         work = float(self._sources.size) * self._steps

@@ -10,7 +10,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.runtime.kernels import interrupted, kernel
-from markovsir.solvers.transition_probability.between import Bridge, grouped
+from markovsir.solvers.transition_probability.bridges import Bridge, grouped
 
 SECONDS_PER_MOVE = 2.5e-9
 

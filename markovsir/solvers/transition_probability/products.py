@@ -1,7 +1,7 @@
 """A vector times a matrix, with the sums held in registers.
 
 A compiler vectorises a loop over the columns, but then loads and stores every sum once per row. Here one
-wide vector of sums stays in registers through all the rows, which is three times as fast.
+long vector of sums stays in registers through all the rows, which is three times as fast.
 """
 
 from markovsir.arrays import Floats

@@ -1,11 +1,11 @@
-"""The chance of crossing any bridge, by uniformization. Every term is positive, and none underflows.
+"""The probability of crossing any bridge, by uniformization. Every term is positive, and none underflows.
 
 With Λ above every exit rate and v_n = v_0 (I + Q / Λ)^n,
 
     P = sum over n of Poisson(n; Λt) v_n[end].
 
-A chain with cycles forgets its start: v_n settles into a quasi-stationary law that only shrinks. From then
-on the sum has a closed form, so that rates far too large cost no more than the settling does.
+With cycles, v_n converges to a quasi-stationary distribution times a factor that falls geometrically. From then on
+the sum has a closed form, so very large rates cost only the steps that convergence takes.
 """
 
 import math
@@ -16,27 +16,27 @@ from markovsir.arrays import Floats
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended, poisson
 from markovsir.numbers.stirling import log_poisson
-from markovsir.solvers.transition_probability.between import Bridge
+from markovsir.solvers.transition_probability.bridges import Bridge
 from markovsir.solvers.transition_probability.powers import StepMatrix
 
 #: The rest of the series is cut off at e to this power, relative to its sum.
 _NEGLIGIBLE = -38
-#: An entry has settled when a step changes it by the same factor as the whole law, to within this.
+#: An entry has settled when a step changes it by the same factor as the whole distribution, to within this.
 _SETTLED = 2e-15
 
 
 def uniform_rate(bridge: Bridge) -> float:
-    """A little above the fastest, so that every state can be kept and the steps have no period."""
+    """Λ, a little above the fastest exit rate, so that the uniformized chain is aperiodic."""
     return 1.03125 * float(bridge.exits.max())
 
 
 def steps_needed(bridge: Bridge, time: float) -> float:
-    """About how many, if the law does not settle."""
+    """The approximate number of steps, if the distribution does not become quasi-stationary first."""
     return poisson.steps_needed(uniform_rate(bridge) * time)
 
 
 def log_chance(bridge: Bridge, time: float, job: Job, most_steps: float = math.inf) -> float | None:
-    """None if so many steps are not enough."""
+    """The log probability of crossing the bridge in this time, or None if `most_steps` are not enough."""
     rate = uniform_rate(bridge)
     steps, mean = StepMatrix.uniformized(bridge, rate), rate * time
     law, total, done = steps.certain(bridge.start), -math.inf, 0
@@ -59,11 +59,11 @@ def log_chance(bridge: Bridge, time: float, job: Job, most_steps: float = math.i
 def _settled_rest(
     bridge: Bridge, steps: StepMatrix, law: extended.ExtendedArray, done: int, time: float, job: Job
 ) -> float | None:
-    """The logarithm of the terms from `done` on, if the law has settled. An absorbing end just fills up."""
+    """The logarithm of the terms from `done` on, if the distribution has settled. An absorbing end just fills up."""
     rate, moving = uniform_rate(bridge), bridge.exits > 0
     if not law[0].all():
         return None
-    # The law shrinks at the rate at which it leaks, which unlike 1 - factor is found without cancellation.
+    # The distribution shrinks at the rate at which it leaks, which unlike 1 - factor is found without cancellation.
     logs = extended.logs(law[0], law[1] - law[1][moving].max())
     log_unit, log_mass = law[1][moving].max() * math.log(2), extended.log_sum(logs[moving])
     into_end = slice(bridge.first[bridge.end], bridge.first[bridge.end + 1])
@@ -82,7 +82,7 @@ def _settled_rest(
         log_gone = math.log(-math.expm1(-shrinking)) if shrinking > 1e-20 else log_shrinking
         log_rest = np.logaddexp(logs[bridge.end], log_filling - log_decay + log_gone)
 
-    # Far tails settle last. They need not, if all their drift in all the steps could not show in the result.
+    # Far tails converge last. They are ignored if their drift over all the steps is too small to change the result.
     after = extended.copy(law)
     steps.advance(after, 1, bridge.end, job)
     drift = np.abs(extended.floats(extended.quotients(after, law)) - (1 - part)) * moving

@@ -21,8 +21,8 @@ from markovsir.solvers.protocol import REFERENCE, Solver
 from markovsir.solvers.sir.geometry import Lattice
 from markovsir.solvers.sir.solver import lattice_of
 from markovsir.solvers.transition_probability import contour, powers, series, squaring
-from markovsir.solvers.transition_probability.between import Bridge, EdgeList, longest_move
 from markovsir.solvers.transition_probability.box import box
+from markovsir.solvers.transition_probability.bridges import Bridge, EdgeList, longest_move
 
 _Method: TypeAlias = Callable[[Bridge, float, Job], float | None]
 
@@ -30,14 +30,14 @@ _WHAT = "The chance of one row of counts given the row before"
 WHAT, FINDING = "The likelihood of these counts", "Finding the states between two rows of counts"
 REMEDY = "rows that are closer in time, or rates nearer to those of the data"
 
-#: The series is tried for so long in the hope that it settles, where no method is sure to be affordable.
-_HOPEFUL_SECONDS = 2.0
-#: A law takes about this many steps per person to settle.
+#: If no method is sure to fit the budget, the series is tried for this many seconds, since it may converge early.
+_TRIAL_SECONDS = 2.0
+#: A distribution takes about this many steps per person to settle.
 _STEPS_TO_SETTLE = 100
 
 
 class BridgeSolver(Solver[ReactionChain]):
-    """For any network. Each bridge is found by a search."""
+    """The solver for any network. It finds each bridge by a search."""
 
     chains = ReactionChain
     methods: ClassVar = {TransitionProbabilities: (REFERENCE,)}
@@ -58,7 +58,7 @@ class BridgeSolver(Solver[ReactionChain]):
     def _bridges(
         self, problem: TransitionProbabilities
     ) -> tuple[list[float], Iterator[tuple[int, Bridge | None]]]:
-        """Their largest sizes, and each with the number of its interval. They are made one at a time."""
+        """Upper bounds on the sizes of the bridges, and an iterator that builds each, with its interval's index."""
         if (regions := problem.prepared.get(self.chain.structure)) is None:
             regions = problem.prepared[self.chain.structure] = list(_regions(self.chain, problem))
         found = [(region.intervals, *self._searched(region)) for region in regions]
@@ -69,7 +69,7 @@ class BridgeSolver(Solver[ReactionChain]):
         )
 
     def _searched(self, region: "_Region") -> tuple[EdgeList, list[list[int]]]:
-        """Its edges, and the numbers of each interval's start and end. An end that was not found has -1."""
+        """The region's edges, and the indices of each interval's start and end. An end that was not found has -1."""
         rates = self.chain.rates
         cost = cost_of(rates, region.most_states)
         with Job(self.budget, FINDING, cost, REMEDY) as job:
@@ -88,7 +88,7 @@ class BridgeSolver(Solver[ReactionChain]):
 
 
 class BoxSolver(BridgeSolver):
-    """For SIR, whose bridges need no search."""
+    """The solver for SIR, whose bridges need no search."""
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         chain = self.chain
@@ -115,7 +115,7 @@ class _Region(NamedTuple):
     """Intervals that end on the same totals, and so can share a search. States count every species."""
 
     intervals: list[int]
-    #: The distinct starts, one per row, and each interval's among them.
+    #: The distinct starts, one per row, and the row of each interval's start.
     roots: Ints
     root_of: Ints
     ends: Ints
@@ -139,22 +139,28 @@ def _regions(chain: ReactionChain, problem: TransitionProbabilities) -> Iterator
 
 
 def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float:
-    """The logarithm of the chance of being at the end after this time. `job` has admitted the contour."""
+    """The logarithm of the probability of being at the end after this time. `job` has admitted the contour."""
     if bridge.size == 1:
         return -float(bridge.exits[0]) * time
-    may_hurry = budget.method != REFERENCE
-    if may_hurry and bridge.is_acyclic and (found := contour.log_chance(bridge, time, job)) is not None:
+    allows_shortcuts = budget.method != REFERENCE
+    if (
+        allows_shortcuts
+        and bridge.is_acyclic
+        and (found := contour.log_chance(bridge, time, job)) is not None
+    ):
         return found
 
-    for cost, method in _attempts(bridge, time, budget, may_hurry):
+    for cost, method in _attempts(bridge, time, budget, allows_shortcuts):
         with Job(budget, _WHAT, cost, REMEDY) as attempt:
             if (found := method(bridge, time, attempt)) is not None:
                 return found
     raise AssertionError("the last method always answers")
 
 
-def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> list[tuple[Cost, _Method]]:
-    """The cheapest first. Those before the last may decline."""
+def _attempts(
+    bridge: Bridge, time: float, budget: Budget, allows_shortcuts: bool
+) -> list[tuple[Cost, _Method]]:
+    """The methods to try, with their costs, cheapest first. All but the last may return None."""
     steps = series.steps_needed(bridge, time)
     by_series, by_squaring = _series_cost(bridge, steps), _squaring_cost(bridge, time)
     squares = by_squaring.seconds < by_series.seconds and by_squaring.memory <= budget.max_memory
@@ -167,11 +173,11 @@ def _attempts(bridge: Bridge, time: float, budget: Budget, may_hurry: bool) -> l
     # The states are sorted by their counts, so this is about the number of people.
     to_settle = _STEPS_TO_SETTLE * bridge.size / longest_move(bridge.first, bridge.sources)
     in_floats = by_squaring._replace(seconds=by_squaring.work * squaring.SECONDS_IN_FLOATS)
-    is_quicker = may_hurry and budget.allows(in_floats) and in_floats.seconds < sure[0].seconds
+    is_quicker = allows_shortcuts and budget.allows(in_floats) and in_floats.seconds < sure[0].seconds
     attempts: list[tuple[Cost, _Method]] = [(in_floats, squaring.log_chance_in_floats)] * is_quicker + [sure]
 
     cost, first = attempts[0]
-    seconds = cost.seconds / 2 if budget.allows(cost) else min(_HOPEFUL_SECONDS, budget.max_seconds / 2)
+    seconds = cost.seconds / 2 if budget.allows(cost) else min(_TRIAL_SECONDS, budget.max_seconds / 2)
     most_steps = steps * (seconds / by_series.seconds)
     repeats = first is series.log_chance and budget.allows(cost)
     if not repeats and most_steps > to_settle:

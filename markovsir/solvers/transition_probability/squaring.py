@@ -1,4 +1,4 @@
-"""The chance of crossing a small bridge, by squaring a dense matrix of extended-range floats: exp(2Qh) = exp(Qh)².
+"""The probability of crossing a small bridge, by squaring a dense matrix of extended-range floats: exp(2Qh) = exp(Qh)².
 
 Nothing is subtracted, and the cost grows only with the logarithm of the rates. One more state takes in all
 that leaks, so that rows add up to 1. Dividing by their computed sums keeps a rounding error from doubling
@@ -17,7 +17,7 @@ from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel, padded
-from markovsir.solvers.transition_probability.between import Bridge, grouped
+from markovsir.solvers.transition_probability.bridges import Bridge, grouped
 from markovsir.solvers.transition_probability.powers import StepMatrix, step
 from markovsir.solvers.transition_probability.products import multiply
 from markovsir.solvers.transition_probability.series import uniform_rate
@@ -45,7 +45,7 @@ def log_chance(bridge: Bridge, time: float, job: Job) -> float:
 
 
 def cost(size: int, fastest_rate: float, times: Floats) -> Cost:
-    """Of `log_law` at each of the times. It is infinite where an exponent could leave its range."""
+    """The cost of `log_law` at all the times. It is infinite where an exponent could leave its range."""
     if fastest_rate * float(times[-1]) > -_LEAST_EXPONENT / 16:
         return Cost(0, math.inf, 0)
     entries = (min(size, 10**20) + 1.0) ** 2
@@ -56,7 +56,7 @@ def cost(size: int, fastest_rate: float, times: Floats) -> Cost:
 def log_law(
     edges: tuple[Ints, Ints, Floats], size: int, start: int, time: float, job: Job
 ) -> tuple[Floats, float]:
-    """Of a whole chain, the logarithm of each state's probability, and an estimate of the error of any event."""
+    """The log probability of each state of a whole chain, and an estimate of the error of any event."""
     sources, targets, rates = edges
     if not time:
         return np.where(np.arange(size) == start, 0, -np.inf), 0.0
@@ -84,7 +84,7 @@ def _squares(bridge: Bridge, time: float, job: Job) -> Iterator[tuple[extended.E
 
 
 def log_chance_in_floats(bridge: Bridge, time: float, job: Job) -> float | None:
-    """The same in ordinary floats. None if the entries that were too small to keep could matter."""
+    """Like `log_chance`, in ordinary floats. None if the entries that were too small to keep could matter."""
     rate, count, size = uniform_rate(bridge), squarings(bridge, time), bridge.size + 1
     closed, states = _closed(bridge), np.arange(size)
     matrix, spare, chances = np.zeros((3, size, padded(size)))
@@ -102,7 +102,7 @@ def _zeros(rows: int, size: int) -> extended.ExtendedArray:
 
 
 def _closed(bridge: Bridge) -> Bridge:
-    """With a last state that all leaks lead to."""
+    """The bridge with one more state, which is absorbing and receives all the leaks."""
     leaking = np.flatnonzero(bridge.leaks)
     return bridge._replace(
         first=np.append(bridge.first, bridge.first[-1] + leaking.size),

@@ -12,7 +12,7 @@ import numpy as np
 
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
-from markovsir.models import variants
+from markovsir.models import faulty_variants
 from markovsir.models.base import Model
 from markovsir.models.interface import arguments_of, step_of
 from markovsir.models.reed_frost import ReedFrost
@@ -127,7 +127,7 @@ class Alternatives:
             yield Alternative(
                 "scaling", finding, "See whether one can meet oneself.", diluted, {"scaling": "N"}
             )
-        for scaling, variant in variants.rescaled(model):
+        for scaling, variant in faulty_variants.rescaled(model):
             finding = f"divide the infection rate by {_DIVISORS[scaling]}, unlike the model"
             yield Alternative(
                 "scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling}
@@ -139,7 +139,9 @@ class Alternatives:
             "Look at the initial state. The population counts everybody, the initial infectives included."
         )
         if paths:
-            if (start := paths.start) and (variant := variants.starting_with(self._model, start, epidemic)):
+            if (start := paths.start) and (
+                variant := faulty_variants.starting_with(self._model, start, epidemic)
+            ):
                 own, other = self.hypothesis, self.hypothesis.but(model=variant)
                 # The paths' final sizes were counted from the model's own start.
                 shift = other.cases_at_start - own.cases_at_start
@@ -179,19 +181,19 @@ class Alternatives:
     def _variants(self) -> Iterator[Alternative]:
         kinds: list[tuple[Callable[[Model[Any]], Model[Any] | None], str, str, str]] = [
             (
-                variants.among_the_living,
+                faulty_variants.among_the_living,
                 "living-denominator",
                 "divide the infection rate by those not yet removed, as in S + I, and not by N",
                 "The recovered stay in the population.",
             ),
             (
-                variants.exposed_infectious,
+                faulty_variants.exposed_infectious,
                 "exposed-infectious",
                 "let the exposed transmit",
                 "The force of infection must count I alone, and not E + I.",
             ),
             (
-                variants.distinct_contacts,
+                faulty_variants.distinct_contacts,
                 "distinct-contacts",
                 "draw a day's contacts without replacement",
                 "Look for random.sample or replace=False: in the model one person may be met twice.",
@@ -203,7 +205,7 @@ class Alternatives:
 
     def _infection_chance(self) -> Iterator[Alternative]:
         advice = "Reed and Frost's chance is 1 - (1 - p)^I, and Greenwood's is p however many are infected."
-        for chance, variant in variants.other_chances(self._model):
+        for chance, variant in faulty_variants.other_chances(self._model):
             finding, other = (
                 f"infect a susceptible with the chance {chance}",
                 self.hypothesis.but(model=variant),
@@ -295,7 +297,7 @@ class Alternatives:
         given = {name: getattr(model, name) for name in ("beta", "infected", "scaling")}
         gamma = getattr(model, "gamma", 0)
         return self.hypothesis.but(
-            model=variants.CappedSteps(model.population, gamma=gamma, dt=step, rule=rule, **given)
+            model=faulty_variants.CappedSteps(model.population, gamma=gamma, dt=step, rule=rule, **given)
         )
 
     def _period_shape(self) -> Iterator[Alternative]:
@@ -306,7 +308,7 @@ class Alternatives:
                 finding = f"keep people infectious for {period} days, not {model.infectious_period}"
                 yield from self._changed(name, finding, advice, infectious_period=period)
         elif isinstance(model, ReedFrost) and not model.community:
-            longer = self.hypothesis.but(model=variants.two_generations(model))
+            longer = self.hypothesis.but(model=faulty_variants.two_generations(model))
             yield Alternative(
                 name, "keep people infectious for 2 steps, not 1", advice, longer, {"infectious_period": 2}
             )

@@ -14,7 +14,7 @@ from strategies import sir_models
 import markovsir as ms
 from markovsir.solvers import inversion
 from markovsir.solvers.sir import tilted
-from markovsir.solvers.sir.geometry import Lattice, Walls
+from markovsir.solvers.sir.geometry import Boundary, Lattice
 
 METHODS = [None, "uniformization", "reference"]
 
@@ -183,7 +183,7 @@ def test_a_discounted_sweep_drops_no_more_than_it_says(discount, share):
     whole = float(ms.SIR(80, beta=2, infected=20).duration(method="reference").laplace(discount))
     log_tol = math.log(share * whole)
     arrival = tilted.arrival(
-        lattice, Walls.at_the_end(lattice), discount, 0, 1.0, np.empty(0), log_tol, np.zeros(2)
+        lattice, Boundary.at_the_end(lattice), discount, 0, 1.0, np.empty(0), log_tol, np.zeros(2)
     )
     assert -math.inf < arrival.log_dropped <= log_tol
     assert -1e-12 * whole <= whole - math.exp(arrival.log_weight) <= math.exp(arrival.log_dropped)

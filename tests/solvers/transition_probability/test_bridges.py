@@ -18,8 +18,8 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import stirling
 from markovsir.solvers.transition_probability import contour, series, squaring
-from markovsir.solvers.transition_probability.between import EdgeList
 from markovsir.solvers.transition_probability.box import box
+from markovsir.solvers.transition_probability.bridges import EdgeList
 
 FACTORS = [1e-9, 1e-3, 1, 4, 12, 1e3, 1e9]
 

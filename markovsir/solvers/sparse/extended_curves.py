@@ -38,16 +38,16 @@ class ExtendedCurves:
         chances: ExtendedArray,
         decay: Callable[[], Decay | None],
     ) -> None:
-        """`chances` are those of reaching the goal, and the live states are the others from which that can be."""
+        """`chances` are the probabilities of reaching the goal. Live states can reach it but are not in it."""
         self._system, self._live, self._to_goal, self._chances = system, live, to_goal, chances
         self._graph, self._decay = system.graph, decay
         self._rate = 1.02 * float(self._graph.exit_rates[live].max())
         self._log_chance = extended.log(extended.at(chances, self._graph.start))
         self._mass = system.unit(self._graph.start)
-        #: For each step, the three curves times the chance of the goal.
+        #: For each step, the three curves times the probability of the goal.
         self._table = extended.zeros(0)
-        #: The tail, after the number of steps at which it was found. That is so long ago that the table reaches every
-        #: time that is too early for the tail.
+        #: The number of steps at which the exponential tail was found, and the tail. The table goes far enough beyond
+        #: that step to cover every time that is too early for the tail.
         self._tail: tuple[int, ExponentialTail] | None = None
 
     def seconds(self, time: float) -> float:
@@ -86,10 +86,10 @@ class ExtendedCurves:
 
     def _extend(self, curve: Curve, time: float) -> None:
         steps = max(self._steps_for(time) - self._steps, self._steps / 4, 30)
-        may_leap = self._graph.has_cycles and self._cost(steps).seconds > max(
+        may_use_tail = self._graph.has_cycles and self._cost(steps).seconds > max(
             0.05, decay_seconds(self._system)
         )
-        decay = self._decay() if may_leap else None
+        decay = self._decay() if may_use_tail else None
         if decay:
             steps = min(steps, max(self._steps / 4, 1000))
         with Job(
@@ -128,12 +128,12 @@ class ExtendedCurves:
         return decay.tail(self._mass, origin, reached, self._chances, self._log_chance, self._rate)
 
     def _summed(self, curve: Curve, times: Floats) -> Floats:
-        """NaN where more steps are needed."""
+        """The logarithms of the Poisson sums at these times, with NaN where more steps are needed."""
         logs, column = np.full(times.size, np.nan), _CURVES.index(curve)
         if self._steps:
             values = self._table[0][column :: len(_CURVES)], self._table[1][column :: len(_CURVES)]
-            # No value is above the chance of the goal, or for the pdf Λ times that.
-            ceiling = (self._log_chance + (curve == "pdf") * math.log(self._rate)) / math.log(2) + 1
+            # No value is above the probability of the goal, or for the pdf Λ times that.
+            log2_bound = (self._log_chance + (curve == "pdf") * math.log(self._rate)) / math.log(2) + 1
             # Past the last step, the sf and so the pdf only fall.
             last = float(self._table[1][-1] + 2 + (curve == "pdf") * math.log2(self._rate))
             means = extended.products(
@@ -145,8 +145,8 @@ class ExtendedCurves:
                     partial(
                         poisson.log_mixtures,
                         values,
-                        ceiling,
-                        ceiling if curve == "cdf" else last,
+                        log2_bound,
+                        log2_bound if curve == "cdf" else last,
                         means,
                         logs,
                     )
@@ -177,7 +177,7 @@ def _walk(
     table: ExtendedArray,
     watch: Floats,
 ) -> None:
-    """Fill the rest of the table. `mass` is the law at the first step that is not in it, before and after."""
+    """Fill the rest of the table. `mass` is the distribution at the first step that is not in it, before and after."""
     per_rate = 1 / rate
     for step in range(done, table[0].size // 3):
         pdf = cdf = sf = of(0.0)

@@ -1,9 +1,9 @@
-"""The law at a time, by uniformization over the window of states that hold mass.
+"""The distribution at a time, by uniformization over the window of states that hold mass.
 
-With Λ at least every exit rate in the window, P = I + Q/Λ is a transition matrix, and the law a time t
-later is the mixture of p Pⁿ with Poisson(Λt) weights. `stencil` applies P, with no matrix. Time is
-cut into legs, each with a Λ of its own, so fast states cost nothing once the mass has left them. That is
-what makes stiff rates and huge times affordable. All that is left out is added up, so the bound is proven.
+With Λ at least every exit rate in the window, P = I + Q/Λ is a transition matrix, and the distribution a time t later
+is the mixture of p Pⁿ with Poisson(Λt) weights. `stencil` applies P, with no matrix. Time is cut into time steps,
+each with its own Λ, so fast states cost nothing once the mass has left them. This makes stiff rates and very long
+times affordable. All dropped mass is added up, so the error bound is proven.
 """
 
 import math
@@ -19,22 +19,23 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
-from markovsir.solvers.sir import stencil, survey
+from markovsir.solvers.sir import costs, stencil
 from markovsir.solvers.sir.front import SCALE
 from markovsir.solvers.sir.geometry import Lattice
 
 #: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
 SMALLEST_TOL = 1e-300
 
-#: The mean number of steps in a leg. A longer one wastes less on its Poisson tail, and follows the rate less.
-_LONGEST_LEG = 4000
-#: In the three chances, the step, the Poisson weight and its mean.
+#: The largest mean number of applications of P in a time step. A longer step wastes less on its Poisson tail, but
+#: adapts Λ less often.
+_LONGEST_TIME_STEP = 4000
+#: The roundings in the three probabilities, the update, the Poisson weight and its mean.
 _ROUNDINGS_PER_STEP = 24
 _SECONDS_PER_STATE, _BYTES_PER_STATE = 7e-10, 120
 
 
-class Window(NamedTuple):
-    """The law at one time. Masses are scaled."""
+class ScaledDistribution(NamedTuple):
+    """The distribution at one time. Masses are scaled."""
 
     #: The states with infectives that hold mass.
     s: Ints
@@ -51,13 +52,13 @@ class Window(NamedTuple):
 
     @property
     def dropped_probability(self) -> float:
-        """With what underflows in the Poisson weights, and on the way out of the scale."""
+        """The dropped probability, including what underflows in the Poisson weights and in removing the scale."""
         return self.dropped / SCALE + SMALLEST * self.steps * (1000 + self.mass.size)
 
 
 def cost(lattice: Lattice, times: Floats, tol: float) -> Cost:
-    work, states = survey.uniformization_work(lattice, times, _log_threshold(tol))
-    # Without recovery a band is one tile wide, and most of its time goes on getting to it.
+    work, states = costs.uniformization_work(lattice, times, _log_threshold(tol))
+    # Without recovery a band is one tile wide, so the overhead of each band takes most of the time.
     seconds = work * _SECONDS_PER_STATE * (1 if lattice.recovery else 2.5) + times.size * 3e-4
     return Cost(work, seconds, states * _BYTES_PER_STATE + 48.0 * lattice.susceptible)
 
@@ -66,39 +67,41 @@ def _log_threshold(tol: float) -> int:
     return round(math.log(max(tol, SMALLEST_TOL))) - 16
 
 
-def march(lattice: Lattice, times: Floats, tol: float, budget: Budget, what: str) -> Iterator[Window]:
-    """The window at each of the sorted times, having dropped at most tol."""
+def distributions(
+    lattice: Lattice, times: Floats, tol: float, budget: Budget, what: str
+) -> Iterator[ScaledDistribution]:
+    """The distribution at each of the sorted times, having dropped at most tol."""
     allowed = max(tol, SMALLEST_TOL) * SCALE
     exits = np.zeros(lattice.susceptible + 1)
-    window = Window(
+    window = ScaledDistribution(
         np.array([lattice.susceptible]), np.array([lattice.infected]), np.array([SCALE]), exits, 0.0, 0
     )
     expected_rate = min(
-        float(survey.band_above(lattice, _log_threshold(tol)).fastest_rate.max()), lattice.fastest_rate
+        float(costs.band_above(lattice, _log_threshold(tol)).fastest_rate.max()), lattice.fastest_rate
     )
     now = 0.0
     remedy = "a larger tol, or fewer or earlier times"
     with Job(budget, what, cost(lattice, times, tol), remedy) as job:
         for index, time in enumerate(times.tolist()):
             while now < time and (rate := _fastest(lattice, window)):
-                # Each leg may spend a part of what is left, so any number of them stays within tol.
-                legs_to_come = min(1 + expected_rate * (float(times[-1]) - now) / _LONGEST_LEG, 20)
-                share = (allowed - window.dropped) / (times.size - index + legs_to_come)
+                # Each time step may drop a fraction of the remaining tolerance, so the total stays within tol.
+                time_steps_left = min(1 + expected_rate * (float(times[-1]) - now) / _LONGEST_TIME_STEP, 20)
+                share = (allowed - window.dropped) / (times.size - index + time_steps_left)
                 for uniform in _rates_to_try(rate, expected_rate, lattice.fastest_rate):
-                    until = min(time, now + _LONGEST_LEG / uniform)
-                    if after := _leg(lattice, window, uniform, uniform * (until - now), share, job):
+                    until = min(time, now + _LONGEST_TIME_STEP / uniform)
+                    if after := _time_step(lattice, window, uniform, uniform * (until - now), share, job):
                         break
                 assert after is not None  # No state is faster than the last rate tried.
                 window, now = after, until
             yield window
 
 
-def _fastest(lattice: Lattice, window: Window) -> float:
+def _fastest(lattice: Lattice, window: ScaledDistribution) -> float:
     return float(np.max(window.i * (lattice.recovery + lattice.infection * window.s), initial=0))
 
 
 def _rates_to_try(current: float, expected: float, highest: float) -> Iterator[float]:
-    """Rates for a leg, from one a little above the window's own. A rate that is far too low fails early."""
+    """Rising values of Λ to try, from just above the window's fastest rate. One that is far too low fails early."""
     rate = 1.25 * current
     while rate < highest:
         yield rate
@@ -112,14 +115,16 @@ def _rates_to_try(current: float, expected: float, highest: float) -> Iterator[f
     yield highest * (1 + 1e-9)
 
 
-def _leg(lattice: Lattice, window: Window, rate: float, mean: float, tol: float, job: Job) -> Window | None:
-    """The window after a Poisson number of steps at this rate, or None if the mass reaches faster states."""
+def _time_step(
+    lattice: Lattice, window: ScaledDistribution, rate: float, mean: float, tol: float, job: Job
+) -> ScaledDistribution | None:
+    """The distribution after a Poisson number of steps at this rate, or None if the mass reaches faster states."""
     weights, later, cut = poisson.weights(mean, tol / SCALE / 8)
     steps = weights.size
     weights, later = (np.append(each, np.zeros(-steps % stencil.BAND)) for each in (weights, later))
     chances = lattice._replace(infection=lattice.infection / rate, recovery=lattice.recovery / rate)
     rows = int(min(np.ptp(window.s) + weights.size, window.s.max())) + 2 * stencil.BAND
-    # A band drops about a tile in each round. Should that come to too much, the leg is done again.
+    # A band drops about one tile in each round. If the total is too large, the time step is repeated.
     threshold = tol * stencil.BAND**2 / (4 * weights.size * rows)
     while True:
         box = stencil.Box.holding(window.s, window.i, window.mass, chances, weights.size, threshold)
@@ -132,7 +137,7 @@ def _leg(lattice: Lattice, window: Window, rate: float, mean: float, tol: float,
         if dropped <= tol:
             ended = window.ended * (1 - cut)
             ended[box.s_low : box.s_low + box.ended.size] += box.ended[: ended.size - box.s_low]
-            return Window(
+            return ScaledDistribution(
                 s[heavy], i[heavy], mass[heavy], ended, window.dropped + dropped, window.steps + steps
             )
         threshold /= 100

@@ -1,6 +1,7 @@
-"""Whether an epidemic in continuous time has a final size and a duration.
+"""Checks that an epidemic in continuous time has a final size and a duration.
 
-The form of the rates nearly always settles that. Only where it does not are the states listed.
+The form of the rates nearly always decides this. The states are listed only where it does not. The definition of the
+end is `Roles.unfinished`, and the condition on the state is `Epidemic.over`.
 """
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from markovsir.arrays import Ints
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.structure import downstream, upstream
-from markovsir.epidemic import unnamed
+from markovsir.epidemic import undeclared_roles
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
@@ -53,7 +54,7 @@ def check_no_restart(epidemic: Epidemic[ReactionChain], what: str, budget: Budge
             f"This model has no {what}: nobody recovers, so it would end when nobody is susceptible, but "
             f"{move} brings people back where {where}. Ask for {_OTHER_QUESTIONS}."
         )
-    names = unnamed.infectious(epidemic) if source in roles.susceptible else [roles.species[source]]
+    names = undeclared_roles.infectious(epidemic) if source in roles.susceptible else [roles.species[source]]
     hint = f" If those in {names[0]} are infected, name it in infected_in." if names else ""
     raise InvalidModel(
         f"This model has no {what}: the epidemic can restart from none, as {move} has a positive "
@@ -103,13 +104,13 @@ def check_ends(
 
 
 def _is_chain_of_stages(epidemic: Epidemic[ReactionChain]) -> bool:
-    """Whether the infected are just the stages of that pattern, in which only they can make an infection."""
+    """Whether the network is a chain of stages that ends in removal, and its stages are the infected species."""
     stages = epidemic.chain.network.stages
     return stages is not None and stages.stages == epidemic.roles.infected and stages.removed is not None
 
 
 def _surely_ends(epidemic: Epidemic[ReactionChain]) -> bool:
-    """Whether everybody who keeps the epidemic going has a way out, whatever the others do."""
+    """Whether everybody in an unfinished species can leave those species, whatever the other counts are."""
     chain, unfinished = epidemic.chain, set(epidemic.roles.unfinished)
     if _is_chain_of_stages(epidemic) and chain.stages and all(rate != 0 for rate in chain.stages.leaving):
         return True
@@ -124,7 +125,7 @@ def _surely_ends(epidemic: Epidemic[ReactionChain]) -> bool:
 
 
 def _endless_state(epidemic: Epidemic[ReactionChain], *, from_every_state: bool) -> Ints | None:
-    """A state at most one event from the start in which somebody has no way out, or in which nothing happens."""
+    """A state near the start from which the epidemic cannot end, or None if this quick check finds none."""
     chain, unfinished = epidemic.chain, set(epidemic.roles.unfinished)
     species = range(len(chain.initial))
     traps = sorted(unfinished - upstream(set(species) - unfinished, chain.rates.possible_moves))

@@ -9,12 +9,12 @@ from markovsir.runtime.kernels import kernel
 
 
 class EdgeList(NamedTuple):
-    """Numbered states, and the moves among them."""
+    """Numbered states, and the transitions among them."""
 
     sources: Ints
     targets: Ints
     rates: Floats
-    #: By state, the rate of moves out of them. It is stated, since exit rate less the rest would cancel.
+    #: Each state's rate of leaving this set. It is stored, because finding it by subtraction would lose digits.
     leaks: Floats
 
     def bridge(self, start: int, end: int) -> "Bridge | None":
@@ -43,16 +43,16 @@ class EdgeList(NamedTuple):
 
 
 class Bridge(NamedTuple):
-    """States and moves, where every state is on a path from `start` to `end`.
+    """States and transitions, where every state is on a path from `start` to `end`.
 
-    Without cycles every move leads to a later state, so that `start` is the first and `end` the last.
+    Without cycles every transition leads to a later state, so that `start` is the first and `end` the last.
     """
 
-    #: The moves into state j are those from first[j] up to first[j + 1].
+    #: The transitions into state j are those from first[j] up to first[j + 1].
     first: Ints
     sources: Ints
     rates: Floats
-    #: By state, the rate of all moves, and of those that leave the bridge.
+    #: Each state's exit rate, and the part of it that leaves the bridge.
     exits: Floats
     leaks: Floats
     start: int
@@ -69,7 +69,7 @@ class Bridge(NamedTuple):
 
 
 def grouped(states: Ints, size: int) -> tuple[Ints, Ints]:
-    """Where each state's moves begin once they are sorted by it, and the order that sorts them."""
+    """Where each state's transitions begin once they are sorted by state, and the order that sorts them."""
     first = np.zeros(size + 1, np.int64)
     np.cumsum(np.bincount(states, minlength=size), out=first[1:])
     return first, np.argsort(states, kind="stable")
@@ -93,9 +93,9 @@ def _reachable(sources: Ints, targets: Ints, origin: int, size: int) -> Mask:
 
 @kernel
 def _visit(first: Ints, targets: Ints, origin: int, waiting: Ints, order: Ints) -> int:
-    """Breadth first, where a state is visited once so many moves have entered it. Returns how many are.
+    """Search breadth first, visiting state j once waiting[j] edges have entered it. Returns the number visited.
 
-    Waiting for one move finds what can be reached. Waiting for all of them is Kahn's topological sort.
+    Waiting for one edge finds the reachable states. Waiting for all edges is Kahn's topological sort.
     """
     order[0], waiting[origin] = origin, 0
     done, found = 0, 1

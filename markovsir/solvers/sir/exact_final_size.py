@@ -28,14 +28,14 @@ METHOD = "rows"
 def _final_sizes(
     susceptible: int, infected: int, infection: Fraction, recovery: Fraction, arithmetic: Arithmetic, job: Job
 ) -> list[Number]:
-    """The chances of 0 to `susceptible` new cases. Somebody is infected at the start, and people recover."""
+    """The probabilities of 0 to `susceptible` new cases. Somebody is infected at the start, and people recover."""
     if isinstance(infection, Fraction) and isinstance(recovery, Fraction):
         odds = infection / recovery
         b, g = arithmetic.number(odds.numerator), arithmetic.number(odds.denominator)
     else:
         b, g = arithmetic.number(infection), arithmetic.number(recovery)
-    # The chance of visiting the row with r recoveries so far is unit * visits[r] * (g / d)^r. A recovery multiplies
-    # that by g / d, so `visits` is a running sum of what enters the row.
+    # The probability of visiting the row with r recoveries so far is unit * visits[r] * (g / d)^r. A recovery
+    # multiplies that by g / d, so `visits` is a running sum of what enters the row.
     one = arithmetic.number(1)
     unit, visits, onward, law = one, [one], [one], []
     for cases, s in enumerate(range(susceptible, -1, -1), infected):

@@ -26,7 +26,7 @@ COMMENT = r"#(?!N/A|[A-Z/0]+[!?]|\d|#+[,;\t]).*"
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextFormat:
     separator: str
     #: None if there is no header.
     headings: list[str] | None
@@ -70,7 +70,7 @@ def records(lines: Iterable[str], separator: str) -> Iterator[tuple[int, int, li
         ) from None
 
 
-def find_layout(text: bytes, naming: Naming, separators: str = _SEPARATORS) -> Layout:
+def find_format(text: bytes, naming: Naming, separators: str = _SEPARATORS) -> TextFormat:
     lines = text[:_SAMPLE_BYTES].decode(errors="ignore").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     if declared := re.match(r'"?sep=(.)', lines[0]):
         lines[0], separators = "", declared[1] if declared[1] in _SEPARATORS else separators
@@ -108,7 +108,7 @@ class _Row(NamedTuple):
         return sum(map(bool, self.cells))
 
 
-def _layout(lines: list[str], separator: str, naming: Naming) -> Layout | None:
+def _layout(lines: list[str], separator: str, naming: Naming) -> TextFormat | None:
     rows = _first_rows(lines, separator)
     data = [k for k, row in enumerate(rows) if row.values]
     if not data:
@@ -118,10 +118,12 @@ def _layout(lines: list[str], separator: str, naming: Naming) -> Layout | None:
     data = list(itertools.dropwhile(lambda k: rows[k].values < rows[k].filled <= usual / 2, data))
     header = _header(rows, data, usual, naming)
     if header is None:
-        return Layout(separator, None, rows[data[0]].first_line - 1, data[0], [rows[k].cells for k in data])
+        return TextFormat(
+            separator, None, rows[data[0]].first_line - 1, data[0], [rows[k].cells for k in data]
+        )
     headings, sample = rows[header].cells, [rows[k] for k in data if k > header]
     rows_above = sum(row.values >= sample[0].values > 1 for row in rows[:header])
-    return Layout(
+    return TextFormat(
         separator,
         headings,
         rows[header].last_line,

@@ -25,7 +25,7 @@ def warn_of_all(epidemic: Epidemic[ReactionChain]) -> None:
 
 
 def infectious(epidemic: Epidemic[ReactionChain]) -> list[str]:
-    """Species that are not among the infected, and of which one person makes infections where there were none."""
+    """The species that are not declared infected, although one person in them can cause infections."""
     rates, roles = epidemic.chain.rates, epidemic.roles
 
     def infects(state: list[int]) -> bool:
@@ -41,7 +41,7 @@ def infectious(epidemic: Epidemic[ReactionChain]) -> list[str]:
 
 
 def _latent(epidemic: Epidemic[ReactionChain]) -> list[str]:
-    """Those that the infected drive people into, and that people then leave for an infected one unaided."""
+    """Undeclared latent species: people enter them by infection, and then become infected without contact."""
     roles, aided = epidemic.roles, _aided_moves(epidemic)
     unaided = [move for move in roles.moves if move not in aided and move[1] not in roles.susceptible]
     return [
@@ -54,7 +54,7 @@ def _latent(epidemic: Epidemic[ReactionChain]) -> list[str]:
 
 
 def _susceptible(epidemic: Epidemic[ReactionChain]) -> list[int]:
-    """Those whose people can be infected, and would then not be counted as cases."""
+    """The species whose people can be infected, but which are not declared susceptible."""
     roles, aided, moves = epidemic.roles, _aided_moves(epidemic), epidemic.chain.rates.possible_moves
     named = roles.susceptible + roles.infected
     occupied = [k for k, count in enumerate(epidemic.chain.initial) if count]
@@ -67,6 +67,6 @@ def _susceptible(epidemic: Epidemic[ReactionChain]) -> list[int]:
 
 
 def _aided_moves(epidemic: Epidemic[ReactionChain]) -> list[Move]:
-    """Those whose rates read a count of the infected."""
+    """The moves whose rates depend on the count of an infected species."""
     infected, reactions = set(epidemic.roles.infected), epidemic.chain.network.reactions
     return [(each.source, each.target) for each in reactions if trees.counts_in(each.rate) & infected]
