@@ -30,7 +30,7 @@ class DecayDistance(NamedTuple):
     #: The logarithms of the total mass, and of the L1 distance from the quasi-stationary distribution with that
     #: total.
     log_alive: float
-    log_distance: float
+    log_astray: float
     #: The largest relative difference in a state. It is inf if mass lies outside that distribution's support.
     spread: float
 
@@ -71,14 +71,14 @@ class Decay(NamedTuple):
         dropped: float = 0.0,
     ) -> ExponentialTail:
         """The tail of the time to a goal, whose probability is `chances` by state and exp(log_chance) at the start."""
-        log_alive, log_distance, spread = self.compared(mass)
+        log_alive, log_astray, spread = self.compared(mass)
         log_to_come = log_alive + extended.log(extended.total(extended.products(self.law, chances)))
         if dropped:  # At worst, that mass was about to reach the goal.
-            log_distance = float(np.logaddexp(log_distance, math.log(dropped)))
+            log_astray = float(np.logaddexp(log_astray, math.log(dropped)))
             spread += math.exp(
                 min(math.log(dropped * fastest_rate + SMALLEST) - log_to_come - extended.log(self.rate), 0)
             )
-        logs = log_reached - log_chance, log_to_come - log_chance, log_distance - log_chance
+        logs = log_reached - log_chance, log_to_come - log_chance, log_astray - log_chance
         return ExponentialTail(origin, self.rate, *logs, spread, fastest_rate, self.error)
 
 
