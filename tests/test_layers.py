@@ -59,6 +59,7 @@ def test_a_module_imports_only_from_earlier_layers(path):
     assert set(imported_layers(path)) <= allowed
 
 
+@pytest.mark.slow
 def test_heavy_libraries_wait_until_they_are_needed():
     code = "import sys, markovsir; print(*sys.modules)"
     loaded = subprocess.run(

@@ -633,6 +633,7 @@ class TestExamples:
         assert ask("") == ask("--help")
         assert "names below" not in ask("")
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "level",
         [
@@ -658,6 +659,7 @@ class TestExamples:
         examples = ask(f"{question} {model} --help").partition("Examples:")[2]
         assert ask(f"{question} --help").endswith(f"Examples:{examples}")
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "line", "".join(re.findall(r"(?s)```sh\n(.*?)```", DOCS.read_text("utf-8"))).splitlines()
     )

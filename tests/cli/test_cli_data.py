@@ -105,6 +105,7 @@ class TestValidate:
         is_refused(run(f"{VALIDATE} {options}"), words)
         assert Path("sizes.csv").read_text() == "final_size\n3\n-1\n"
 
+    @pytest.mark.slow
     @needs_shared
     def test_every_layout_passes(self, run):
         columns = {

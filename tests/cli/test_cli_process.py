@@ -9,7 +9,7 @@ from commands import COMMAND, started
 
 SIZE = "final-size sir --population 1000 --beta 2"
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses signals and /dev")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="uses signals and /dev")]
 
 
 def finished(arguments, **settings):

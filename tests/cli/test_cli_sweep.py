@@ -175,6 +175,7 @@ def test_bad_input(run, solved, options, words):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="uses signals")
 @pytest.mark.parametrize("output", ["--output {}/grid.csv", ""], ids=["in the output", "in a temporary file"])
 def test_ctrl_c_keeps_the_finished_rows(tmp_path, ask, solved, output):
@@ -203,6 +204,7 @@ def test_ctrl_c_keeps_the_finished_rows(tmp_path, ask, solved, output):
     assert (solved, pd.read_csv(file).beta.tolist()) == ([{"beta": 2}, {"beta": 3}], [1, 2, 3])
 
 
+@pytest.mark.slow
 def test_a_scheduler_solves_the_points(means, solved):
     from distributed import Scheduler, SpecCluster, Worker
 

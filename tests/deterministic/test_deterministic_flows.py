@@ -72,6 +72,7 @@ def test_the_delay_equation():
         ode.solve(1, method="euler", dt=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ms.SIR(100, beta=2), ms.SEIR(100, beta=2, sigma=1)], ids=repr)
 def test_many_stages_approach_the_delay_equation(model):
     fixed = model.replace(stages=math.inf).deterministic().solve(4.5).S

@@ -36,6 +36,7 @@ def pictures(cell):
     return sum("image/png" in output.get("data", {}) for output in cell.outputs)
 
 
+@pytest.mark.slow
 @each_notebook
 def test_a_run_gives_what_is_stored(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -289,6 +289,7 @@ def test_expected_counts_are_means_given_the_row_before(model, free, names, path
     ]
 
 
+@pytest.mark.slow
 def test_a_fit_as_a_table_a_pickle_and_a_plot(eyam):
     low, high = eyam.interval("gamma")
     assert eyam.to_frame().iloc[1].tolist() == ["gamma", eyam.model.gamma, low, high]
@@ -357,6 +358,7 @@ def test_a_file_without_a_header_and_an_error_with_its_line(tmp_path):
         ms.fit(EYAM, counts=path, columns=["time", "S", "I"], free="beta")
 
 
+@pytest.mark.slow
 def test_intervals_cover_about_as_often_as_they_say():
     """A small run of the study. At a true 95%, this many misses or this few each have a chance of about 0.002."""
     designs = {0: 6, 2: 60, 4: 100}

@@ -190,6 +190,7 @@ def test_by_default_progress_shows_only_on_a_terminal(capsys, monkeypatch, termi
     assert ("The final size" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C on Windows")
 @pytest.mark.parametrize(
     ("solve", "population"),

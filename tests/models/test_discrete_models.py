@@ -27,6 +27,7 @@ def tw(population, infected, p, contacts, period):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "tol", "size", "duration"),
     [
@@ -80,6 +81,7 @@ def triangular(n, q):
     return [Fraction(int(p.numerator), int(p.denominator)) for p in law]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p"), [(60, "0.005"), (100, "0.02"), (40, "1e-12"), (40, "0.999999")])
 def test_reed_frost_where_closed_formulas_fail_in_floats(n, p):
     size, exact = ms.ReedFrost(n + 1, p=float(p)).final_size(), triangular(n, 1 - Fraction(p))

@@ -195,6 +195,7 @@ def test_a_simulated_fixed_period_is_fixed():
     assert_close(recoveries.to_numpy() - infections.to_numpy(), 2, rel=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", [3, math.inf])
 def test_the_chance_of_an_outbreak(stages):
     model = ms.SIR(4000, beta=2, stages=stages)
@@ -235,6 +236,7 @@ def test_a_model_shows_its_stages_and_survives_pickling():
     assert hash(model) == hash(model.replace(infectivity=np.array([2, 0, 0.5])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("population", "stages"), [(1000, 6), (100, 30), (100, 1000)])
 def test_too_many_states_are_refused_before_they_are_listed(population, stages):
     with pytest.raises(ms.TooLarge, match=r"A chain of about .* states would take"):

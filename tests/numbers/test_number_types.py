@@ -206,6 +206,7 @@ def test_hours_of_work_are_refused_with_a_size_that_fits(call):
         call()
 
 
+@pytest.mark.slow
 def test_fractions_of_more_than_4300_digits_print_and_save(tmp_path):
     size = ms.SIR(120, beta=2).final_size(exact=True)
     longest = size.pmf(120)

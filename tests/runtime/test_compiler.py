@@ -83,6 +83,7 @@ def outer(number):
 """
 
 
+@pytest.mark.slow
 def test_a_separate_kernel_is_compiled_once_whichever_entries_are_cached(tmp_path):
     (tmp_path / "nested.py").write_text(NESTED)
     code = (

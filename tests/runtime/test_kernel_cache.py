@@ -13,6 +13,8 @@ from folders import ROOT
 import markovsir as ms
 from markovsir.runtime import kernels
 
+pytestmark = pytest.mark.slow
+
 #: This solver's kernel freezes the constant SCALE of another file, by which Python then divides.
 QUESTION = "ms.SIR(12, beta=2, stages=3).final_size().mean()"
 #: The first release left caching to numba.

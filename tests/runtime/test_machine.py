@@ -90,6 +90,7 @@ def test_the_least_limit_of_the_group_and_its_ancestors_holds(system, tmp_path, 
             ms.SIR(10**5, beta=2).expected_durations()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_a_limit_on_the_address_space_holds():
     """The job needs 1.6 GB, and 1 GB is left."""

@@ -67,6 +67,7 @@ def test_pandas_reads_the_table_from_the_file(path):
     assert_frame_equal(pd.read_csv(path).drop(columns=["sweep", "record"]), table, rtol=1e-14, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "question", "arguments"),
     [

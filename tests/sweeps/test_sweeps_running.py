@@ -30,6 +30,8 @@ from markovsir.jobs.running import Bar, Job
 from markovsir.runtime import kernels
 from markovsir.sweeps import local_pool, schedulers, worker
 
+pytestmark = pytest.mark.slow
+
 GRID = {"beta": [1, 2, 3, -1, 4, 5]}
 #: A process that a test starts imports this copy of the package.
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(ms.__file__).parent.parent), "NUMBA_NUM_THREADS": "2"}

@@ -57,6 +57,7 @@ def with_gillespy2(rate):
     return lambda seed: solver.run(seed=seed)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulator", "right", "wrong", "seems"),
     [

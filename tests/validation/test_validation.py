@@ -213,6 +213,7 @@ def test_one_run_among_a_billion_people_is_tested_event_by_event():
         assert (report.passed, kinds(report)) == (beta == 2, {"events"})
 
 
+@pytest.mark.slow
 def test_a_law_that_is_too_large_to_solve_is_simulated_and_the_report_says_so():
     model = ms.SEIR(2000, beta=2, sigma=1, infected=5)
     for truth in (model, model.replace(sigma=0.7)):

@@ -31,6 +31,7 @@ def failed(report):
     return {test.data for test in report.tests if not test.passed}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recording", [{"events": True}, {"times": range(8)}], ids=["log", "grid"])
 @pytest.mark.parametrize("names", ["S E I R", "S I", "S S1 I R"])
 def test_totals_of_hidden_groups_are_tested(recording, names):

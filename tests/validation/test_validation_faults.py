@@ -25,6 +25,7 @@ def test_all_sixteen_are_planted():
     assert len({fault.name for fault in planted.FAULTS}) == 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault", planted.FAULTS, ids=lambda fault: f"{fault.name}, {fault.what}, {fault.data}"
 )

@@ -89,6 +89,7 @@ def test_stakes_on_rates_and_on_pooled_chances_have_a_mean_of_at_most_one():
     assert 0.999 < mean <= 1 + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", study.ALARMS, ids=lambda each: f"{each.name}, {each.data}, {each.runs}")
 def test_false_alarms_stay_within_alpha(setting):
     repeats = 2 if setting.runs > 10**5 else 8
@@ -104,6 +105,7 @@ def test_dividing_by_one_less_is_caught_from_5000_final_sizes():
     assert setting.failures(60, 0.001, truth) >= 57
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [study.POWERS[1], study.POWERS[4]], ids=lambda each: each.data)
 def test_the_detectable_error_is_caught_about_four_times_in_five(setting):
     _, powers = study.power_at_detectable(setting, 60)

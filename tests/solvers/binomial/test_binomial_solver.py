@@ -55,6 +55,7 @@ def test_peak(model, options, name):
     assert_law(model.peak(name, **options), exact, options.get("tol", 0))
 
 
+@pytest.mark.slow
 @MANY
 @given(discrete_models(), FLOATS)
 def test_transient(model, options):
@@ -77,6 +78,7 @@ def test_transient(model, options):
     assert_close(states.probabilities, exact.probabilities, abs=states.error_bound)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(discrete_models(5), FLOATS, st.sampled_from([None, None, "I", "R", "S"]), st.integers(1, 5))
 def test_times(model, options, name, count):
@@ -111,6 +113,7 @@ def test_times(model, options, name, count):
         assert_close(law.laplace(np.log(2) / float(dt)), law.pgf(0.5), rel=1e-10)
 
 
+@pytest.mark.slow
 @given(discrete_models(5))
 def test_matrices(model):
     oracle, groups = Oracle(model), len(getattr(model, "groups", None) or [0])
@@ -228,6 +231,7 @@ def test_batches_keep_their_contents_and_their_order_and_their_memory_is_used_ag
     assert pool.bytes < 200_000  # About 70 kB wait at a time, and 14 MB pass through.
 
 
+@pytest.mark.slow
 def test_threads_share_a_level_in_a_pool_that_grows_and_change_no_digit(monkeypatch):
     """With Poisson contacts each case is escaped independently, so the final size is that of Reed and Frost."""
     model = ms.TuckwellWilliams(36, p=0.15, contacts=stats.poisson(4), infectious_period=6)

@@ -39,6 +39,7 @@ def test_states_matrices_and_course():
     assert model.final_size().pmf(4) == model.peak().pmf(4) == 1
 
 
+@pytest.mark.slow
 def test_the_course_of_thousands_needs_room_for_a_line_of_states_only():
     model, start = ms.SI(6000), np.eye(1, 6001, 1)[0]
     expected = expm_multiply(8 * model.generator().T, start)

@@ -57,7 +57,13 @@ def test_reference_values(n, mean, everybody):
 def test_reference_means_of_large_populations(n, mean, within):
     size = ms.SIR(n, beta=2).final_size()
     assert_close(size.mean(), mean, abs=within)
-    assert size._masses.dropped <= (1e-300 if n == 1e4 else 1e-12)
+    # Rounding adds about 2e-15 per person to the bound, and at most 1e-12 is dropped.
+    assert abs(math.fsum(size.probabilities) - 1) <= size.error_bound <= 2e-15 * n + 1e-12
+
+
+def test_a_population_of_ten_thousand_keeps_all_that_floats_can_hold():
+    probabilities = ms.SIR(10_000, beta=2).final_size().probabilities
+    assert probabilities[probabilities > 0].min() < 1e-300
 
 
 def test_values_of_black_and_ross():

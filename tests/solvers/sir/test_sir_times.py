@@ -12,7 +12,6 @@ from scipy import integrate, stats
 from strategies import sir_models
 
 import markovsir as ms
-from markovsir.solvers import inversion
 from markovsir.solvers.sir import tilted
 from markovsir.solvers.sir.geometry import Boundary, Lattice
 
@@ -55,6 +54,7 @@ def test_reference_values():
     assert ms.SIR(3, beta=2).duration(exact=True).mean() == Fraction(751, 525)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "inversion", "uniformization", "reference"])
 def test_the_far_tail_by_each_method(method):
     law = ms.SIR(100, beta=2).duration(method=method)
@@ -136,14 +136,33 @@ def test_a_valley_at_the_edge_of_the_floats():
     )
 
 
-def test_where_uniformization_is_slow_a_valley_is_taken_from_inversion(monkeypatch):
-    model, times = ms.SIR(200, beta=8), [1.6, 1.8, 1.95]
-    patient = model.duration()
-    expected = patient.pdf(times)
-    monkeypatch.setattr(inversion, "_PATIENCE", 0)
-    hurried = model.duration()
-    assert_close(hurried.pdf(times), expected, rel=1e-5)
-    assert (patient.method, hurried.method) == ("inversion + uniformization", "inversion")
+def minor_outbreak_density(population, beta, times, most_cases=60):
+    """The density of the duration over the paths with few cases, by integrating the forward equation."""
+    infections, i = np.ogrid[:most_cases, : most_cases + 1]
+    infect = beta * (population - 1 - infections) / population * i
+
+    def derivative(_, flat):
+        p = flat.reshape(infect.shape)
+        change = -(infect + i) * p
+        change[:, :-1] += (i * p)[:, 1:]
+        change[1:, 1:] += (infect * p)[:-1, :-1]
+        return change.ravel()
+
+    start = np.zeros(infect.shape)
+    start[0, 1] = 1
+    solved = integrate.solve_ivp(
+        derivative, (0, times[-1]), start.ravel(), t_eval=times, rtol=1e-9, atol=1e-16
+    )
+    return solved.y.reshape(*infect.shape, -1)[:, 1].sum(axis=0)
+
+
+def test_a_valley_is_taken_from_uniformization_only_where_that_is_quick():
+    """At these times the minor outbreaks are nearly all over, and the major ones are far from their end."""
+    times = [1.6, 1.8]
+    small, large = (ms.SIR(population, beta=8).duration() for population in (200, 3000))
+    assert_close(small.pdf(times), minor_outbreak_density(200, 8, times), rel=1e-6)
+    assert_close(large.pdf(times), minor_outbreak_density(3000, 8, times), rel=1e-5)
+    assert (small.method, large.method) == ("inversion + uniformization", "inversion")
 
 
 @pytest.mark.parametrize("infected", [1, 50, 400])
@@ -189,9 +208,11 @@ def test_a_discounted_sweep_drops_no_more_than_it_says(discount, share):
     assert -1e-12 * whole <= whole - math.exp(arrival.log_weight) <= math.exp(arrival.log_dropped)
 
 
+@pytest.mark.slow
 def test_inversion_agrees_with_uniformization_on_a_sharp_law():
-    model = ms.SIR(400, beta=3, infected=150)
-    law, certified = model.time_to(R=300), model.time_to(R=300, method="uniformization")
+    """The mean is 12 standard deviations, so the series needs more terms than it starts with."""
+    model = ms.SIR(200, beta=3, infected=75)
+    law, certified = model.time_to(R=150), model.time_to(R=150, method="uniformization")
     times = law.mean() + law.std() * np.array([-7, -3, -1, 0, 0.5, 2, 6, 15])
     for name in ("pdf", "cdf", "sf"):
         assert_close(getattr(law, name)(times), getattr(certified, name)(times), rel=1e-7)

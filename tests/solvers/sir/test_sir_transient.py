@@ -1,4 +1,5 @@
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -121,12 +122,15 @@ def test_logarithms_of_marginals_keep_the_tails(time):
 
 def test_joint_laws_too_large_to_keep_are_solved_again():
     model, times = ms.SIR(100, beta=2), np.linspace(1, 8, 30)
-    short_of_memory = model.transient(times, max_memory="4MB")
-    assert short_of_memory._kept is None
-    assert (
-        short_of_memory.probability(S=50, I=10).tolist()
-        == model.transient(times).probability(S=50, I=10).tolist()
-    )
+    expected = model.transient(times).probability(S=50, I=10).tolist()
+    tracemalloc.start()
+    try:
+        short_of_memory = model.transient(times, max_memory="4MB")
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert held < 1e6  # The joint distributions would take about 3 MB.
+    assert short_of_memory.probability(S=50, I=10).tolist() == expected
 
 
 def test_the_reference_at_the_end_of_time():

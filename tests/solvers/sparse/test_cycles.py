@@ -78,6 +78,7 @@ def test_formulas():
         numeric.quasi_stationary(exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -183,6 +184,7 @@ def test_questions_that_make_no_sense():
         declared_sis(5, recovery="I - 1").quasi_stationary()
 
 
+@pytest.mark.slow
 def test_runs_that_would_not_end():
     model = ms.SIS(200, beta=2, infected=50)
     runs = model.simulate(400, rng=1, times=[3])

@@ -71,6 +71,7 @@ def assert_time(ask, oracle, goal):
             assert_close(getattr(law, curve)([0.01, 1.5]), [each[curve] for each in curves], rel=1e-10)
 
 
+@pytest.mark.slow
 @given(declared_models())
 def test_duration(model):
     oracle = dense(model)
@@ -86,6 +87,7 @@ def test_duration(model):
     assert list(np.array(matrix.tolist()) @ means) == list(constants)
 
 
+@pytest.mark.slow
 @given(declared_models(), st.sampled_from("IR"), st.integers(2, 4))
 def test_time_to(model, name, count):
     goal = dense(model).count(name) >= count
@@ -96,6 +98,7 @@ def test_time_to(model, name, count):
         assert model.time_to(**{name: count}).probability == 0
 
 
+@pytest.mark.slow
 @given(declared_models())
 def test_transient(model):
     oracle = dense(model)

@@ -31,6 +31,7 @@ def assert_within_its_bound(model, state):
     assert np.abs(state.probabilities - expected).sum(axis=1).max() <= state.error_bound < 3e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e9, 1e14])
 @pytest.mark.parametrize(
     "model_with",
@@ -57,6 +58,7 @@ def test_an_instant_latent_period_gives_sir():
     assert_close(state.mean("R"), plain.mean("R"), rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [{}, {"R": 3}])
 def test_curves_with_fast_cycles(goal):
     model, times = flickering(4, 1e9), [1e-10, 1e-3, 1, 20, 40]
@@ -69,6 +71,7 @@ def test_curves_with_fast_cycles(goal):
     assert_close(law.cdf(law.median()), 0.5, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_tail_below_the_error_is_right_or_refused():
     model = flickering(4, 1e12)
     early = model.transient([1e-11, 1]).marginal("R")[0]
