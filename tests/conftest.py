@@ -33,3 +33,17 @@ def _close_figures():
 def pytest_make_parametrize_id(val, argname):
     """Packed files hold the time at which they were made, and workers must agree on each test's name."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The changes of each point that is solved, which is done in this process."""
+    changes = []
+
+    def solve(tasks, _):
+        for index, task in tasks.items():
+            changes.append(task.changes)
+            yield {index: task.solve(1)}
+
+    monkeypatch.setattr("markovsir.sweeps.local_pool.solve", solve)
+    return changes

@@ -12,7 +12,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import scipy.stats
-import test_cli_sweep
 
 import markovsir as ms
 from markovsir.cli import main
@@ -77,8 +76,6 @@ SWEEPS = {
 }
 #: A later solver may have another name and other bounds, and a model more parameters to print.
 MAY_DIFFER = ("model", "method", "mean_error", "error_bound", "certified")
-
-solved = test_cli_sweep.solved
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.errors import warn
 from markovsir.files.headings import Columns
 from markovsir.inference.observed_data import options_of
-from markovsir.inference.trajectories import Rows, Trajectories
+from markovsir.inference.trajectories import ObservedRows, Trajectories
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of, started_at, step_of
@@ -30,7 +30,7 @@ class LooksLikeEvents(UserWarning):
 
 class Counts(Trajectories):
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
-        rows = Rows(model, source, columns)
+        rows = ObservedRows(model, source, columns)
         super().__init__(model, rows, rows.later)
         is_log = rows.is_event_log()
         self._gaps = self._checked_gaps(model, is_log)

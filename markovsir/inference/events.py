@@ -13,7 +13,7 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
-from markovsir.inference.trajectories import Rows, Trajectories
+from markovsir.inference.trajectories import ObservedRows, Trajectories
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of
@@ -32,7 +32,7 @@ class EventLog(Trajectories):
             raise InvalidModel(
                 f"{type(model).__name__} moves in steps, so it has no times of events. Give its rows as counts=."
             )
-        rows = Rows(model, source, columns)
+        rows = ObservedRows(model, source, columns)
         start, first = np.array([epidemic_of(model).chain.start]).T, np.flatnonzero(rows.is_first)
         # If all runs begin in the same state, that may be their true start, each at its own time.
         #: Whether each run begins with the event that follows the model's own start, which was at time 0.

@@ -21,7 +21,7 @@ from markovsir.models.interface import check_has_chain, epidemic_of, start_field
 _FEW_ROWS = 10
 
 
-class Rows:
+class ObservedRows:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
@@ -79,7 +79,7 @@ class Rows:
 
 
 class Trajectories(ObservedData):
-    def __init__(self, model: Model[Any], rows: Rows, outcomes: Ints) -> None:
+    def __init__(self, model: Model[Any], rows: ObservedRows, outcomes: Ints) -> None:
         """`outcomes` holds the indices of the rows that add a factor to the likelihood."""
         super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))
         self.rows = rows

@@ -20,25 +20,11 @@ from assertions import close
 from commands import is_refused, started
 
 import markovsir as ms
-from markovsir.sweeps import local_pool, schedulers
+from markovsir.sweeps import schedulers
 
 SWEEP = "sweep sir --population 6"
 MODEL = ms.SIR(6, beta=2)
 DECLARED = '[initial]\nS = 5\nI = 1\nR = 0\n[transitions]\n"S -> I" = "name*S*I/N"\n"I -> R" = "I"'
-
-
-@pytest.fixture
-def solved(monkeypatch):
-    """The changes of each point that is solved, which is done in this process."""
-    changes = []
-
-    def solve(tasks, _):
-        for index, task in tasks.items():
-            changes.append(task.changes)
-            yield {index: task.solve(1)}
-
-    monkeypatch.setattr(local_pool, "solve", solve)
-    return changes
 
 
 @pytest.fixture
