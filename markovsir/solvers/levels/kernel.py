@@ -204,6 +204,9 @@ def _link(settings: Settings, arrays: Arrays, direction: Floats, key: int) -> tu
         arrays.first,
     )
     low, high, found, given, row, last = _NO_KEY, -_NO_KEY, 0, len(reactions) - 1, 0, 0
+    if settings.is_backward:
+        row = reactions[given, CURSOR] * rows.shape[1]
+        low, high = entry(rows, row + LOW), entry(rows, row + HIGH)
     for reaction in range(given + 1):
         if reactions[reaction, NEXT_KEY] == key:
             cursor, shift, last = reactions[reaction, CURSOR], reactions[reaction, SHIFT], reaction
@@ -213,9 +216,12 @@ def _link(settings: Settings, arrays: Arrays, direction: Floats, key: int) -> tu
                 entry(rows, row + HIGH) + shift,
                 entry(rows, row + WIDTH),
             )
-            if reaction == given or not settings.is_backward:
+            if settings.is_backward:
+                # Beyond its ends, this row's rates mean nothing. A row that it does not meet may lie anywhere.
+                begin, end = max(begin, low), min(end, high)
+            else:
                 low, high = min(low, begin), max(high, end)
-            if reaction < given or not settings.is_backward:
+            if begin < end and (reaction < given or not settings.is_backward):
                 values = entry(rows, row + START) - entry(rows, row + ORIGIN) - shift
                 field = settings.channels + settings.is_extended + reaction * (reaction < given)
                 link = np.uint64(found)
