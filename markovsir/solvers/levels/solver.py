@@ -89,10 +89,14 @@ class LevelSolver(Solver[ReactionChain]):
     def first_passage(self, problem: FirstPassage) -> Passage:
         sweeper = Sweeper(self.chain, problem.target, self.budget)
         passage = LevelPassage(sweeper, problem, partial(self.fall_back, problem))
-        quantity, sign, threshold = problem.target.comparisons[0]
-        most = sweeper.bounds.greatest(quantity)
-        if (sign < 0 or threshold <= most) and passage.transform.log_probability > -math.inf:
+        comparisons, greatest = problem.target.comparisons, sweeper.bounds.greatest
+        may_be_met = any(sign < 0 or threshold <= greatest(each) for each, sign, threshold in comparisons)
+        if may_be_met and passage.transform.log_probability > -math.inf:
             return passage
+        if len(comparisons) != 1 or comparisons[0].sign < 0 or self.chain.starts_at_random:
+            return Never(self.budget.arithmetic, "The goal is never reached.")
+        quantity, _, threshold = comparisons[0]
+        most = greatest(quantity)
         if sweeper.bounds.states < 1e5:
             most = self.chain.bounds(quantity, self.budget)[1]
         return Never.reaches(quantity, threshold, min(most, threshold - 1), self.budget)
