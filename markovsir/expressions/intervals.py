@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 from markovsir.expressions import trees
@@ -12,6 +12,8 @@ from markovsir.expressions.trees import Expression, Operation
 
 #: Each result is widened by this part of the numbers that made it, which covers their rounding.
 _SLACK = 1e-14
+#: Outside this range, a result may have underflowed or overflowed.
+_TINY, _HUGE = 1e-300, 1e300
 
 
 class Interval(NamedTuple):
@@ -30,19 +32,36 @@ def interval(expression: Expression, fewest: Sequence[int], most: Sequence[float
         if isinstance(expression, int):
             return Interval(fewest[expression], most[expression], max(fewest[expression], 1))
         if not isinstance(expression, Operation):
-            value = float(expression)
-            return Interval(value, value, value if value > 0 else math.inf)
+            value = _nonzero(float(expression), 1 if expression > 0 else -1) if expression else 0.0
+            return _widened(Interval(value, value, value))
         parts = [interval(operand, fewest, most) for operand in expression.operands]
         name = expression.name
-        found = reduce(partial(_combined, name), parts) if len(parts) > 1 else _function(name, *parts)
+        if len(parts) > 1:
+            found = reduce(lambda a, b: _widened(_combined(name, a, b)), parts)
+        else:
+            found = _widened(_function(name, *parts))
     except (ArithmeticError, ValueError):
         return _UNKNOWN
+    return found._replace(least_positive=found.least_positive or _spacing(expression) * (1 - _SLACK))
+
+
+def _widened(found: Interval) -> Interval:
+    """With room for the rounding of its ends. An end that is 0 stays, so none may have underflowed to it."""
     if math.isnan(found.least) or math.isnan(found.most):
         return _UNKNOWN
-    if found.most <= 0:
-        return found._replace(least_positive=math.inf)
-    least_positive = max(found.least, found.least_positive) * (1 - _SLACK)
-    return found._replace(least_positive=least_positive or _spacing(expression))
+    least, most = _below(found.least), -_below(-found.most)
+    return Interval(least, most, max(least, _below(found.least_positive), 0.0) if most > 0 else math.inf)
+
+
+def _below(value: float) -> float:
+    if value < 0:
+        return min(value, -2 * _TINY) * (1 + _SLACK)
+    return min(value, _HUGE) * (1 - _SLACK) if value > _TINY else 0.0
+
+
+def _nonzero(value: float, sign: float) -> float:
+    """A result that is not 0 keeps its sign if it underflows."""
+    return value or math.copysign(_TINY, sign)
 
 
 def _combined(name: str, a: Interval, b: Interval) -> Interval:
@@ -56,7 +75,7 @@ def _combined(name: str, a: Interval, b: Interval) -> Interval:
             least = a.least + low - _SLACK * (abs(a.least) + abs(low))
             return Interval(least, a.most + high + _SLACK * (abs(a.most) + abs(high)), 0.0)
         case "*":
-            ends = [x * y if x and y else 0.0 for x in a[:2] for y in b[:2]]
+            ends = [_nonzero(x * y, x * y) if x and y else 0.0 for x in a[:2] for y in b[:2]]
             is_known = max(a.least, b.least) >= 0
             return Interval(min(ends), max(ends), a.least_positive * b.least_positive if is_known else 0.0)
         case "/" if b.least >= 0:
@@ -66,8 +85,9 @@ def _combined(name: str, a: Interval, b: Interval) -> Interval:
             return Interval(min(a.least, b.least), min(a.most, b.most), smaller)
         case "max":
             return Interval(max(a.least, b.least), max(a.most, b.most), smaller)
-        case "**" if a.least >= 0 and b.least == b.most > 0:
-            return Interval(*(end**b.most for end in a))
+        case "**" if a.least >= 0 and b.least > 0:
+            least, most, least_positive = ([end**b.least, end**b.most] for end in a)
+            return Interval(min(least), _nonzero(max(most), 1) if a.most else 0.0, min(least_positive))
     return _UNKNOWN
 
 
@@ -75,7 +95,7 @@ def _function(name: str, a: Interval) -> Interval:
     if name == "sqrt":
         return Interval(*(math.sqrt(max(end, 0)) for end in a))
     if name == "exp":
-        return Interval(math.exp(a.least), math.exp(a.most) if a.most < 700 else math.inf, 0.0)
+        return Interval(math.exp(a.least), _nonzero(math.exp(a.most), 1) if a.most < 700 else math.inf, 0.0)
     return Interval(math.log(max(a.least, a.least_positive)) - _SLACK, math.log(a.most) + _SLACK, 0.0)
 
 
