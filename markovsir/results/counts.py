@@ -251,9 +251,13 @@ class CountLaw(Law):
     def _curve(self, curve: Curve, points: Floats) -> Numbers:
         values = self._tables[curve][self._rows(curve, points)]
         if self._masses.is_provisional:
-            unsure = self._possible(curve, points, self._masses.dropped > ROUNDOFF * values)
+            unsure = self._possible(curve, points, self._is_owed(values))
             values[unsure] = self._refined._curve(curve, points[unsure]) if unsure.any() else 0
         return values
+
+    def _is_owed(self, values: Numbers) -> Mask:
+        """Which of some probabilities a provisional solve may have changed by more than their rounding."""
+        return np.asarray(self._masses.is_provisional & (self._masses.dropped > ROUNDOFF * values))
 
     def _possible(self, curve: Curve, points: Floats, among: Mask) -> Mask:
         """Those of some points at which the curve may be above 0."""
@@ -278,7 +282,10 @@ class CountLaw(Law):
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.where(values > 0.5, np.log1p(-rest), np.log(values))
-        unsure = self._masses.dropped > _MOST_DROPPED_SHARE * values
+        unsure = (self._masses.dropped > _MOST_DROPPED_SHARE * values) | self._is_owed(values)
+        if (is_owed := self._is_owed(rest)).any():  # The logarithm is then minus the complement.
+            other: Curve = "sf" if curve == "cdf" else "cdf"
+            unsure |= is_owed if curve == "pdf" else self._possible(other, points, is_owed)
         if unsure.any() and self._masses.logs is not None:
             logs[unsure] = self._log_tables[curve][rows[unsure]]
         elif (unsure := self._possible(curve, points, unsure)).any():
@@ -290,8 +297,15 @@ class CountLaw(Law):
         # A level q counts as reached if the curve misses it only by rounding.
         slack = np.minimum(q, 1 - q) * self._arithmetic.rounding(2) if self._arithmetic.rounding(2) else 0
         quantiles: Floats = np.searchsorted(sign * self._tables[curve][1:], sign * q - slack).astype(float)
-        if self._masses.refine and (unsure := np.minimum(q, 1 - q) < self._masses.dropped).any():
-            quantiles[unsure] = self._refined._quantiles(curve, q[unsure])
+        if self._masses.refine:
+            # What was dropped could lie on either side, so it may move a quantile whose level is that near a step.
+            table, dropped = sign * self._tables[curve][1:], self._masses.dropped
+            lowest, highest = (
+                np.searchsorted(table, sign * q - slack + each) for each in (-dropped, dropped)
+            )
+            unsure = (np.minimum(q, 1 - q) < dropped) | (self._masses.is_provisional & (lowest != highest))
+            if unsure.any():
+                quantiles[unsure] = self._refined._quantiles(curve, q[unsure])
         return quantiles
 
     def _zeroth_quantile(self) -> float:
