@@ -66,7 +66,8 @@ class WindowPassage(FloatPassage):
     @property
     def _rate_at_start(self) -> float:
         starts, changes = self.chain.path_bounds.starts, self.chain.network.changes
-        is_met = self.problem.target.holds(starts[:, None] + changes.T[:, :, None])
+        holds = self.problem.target.holds
+        is_met = holds(starts[:, None] + changes.T[:, :, None]) & ~holds(starts)
         return float((self._rates_at_start * is_met).sum(axis=0) @ self.chain.start_probabilities)
 
     @cached_property
