@@ -47,8 +47,9 @@ KEY_STEP, SHIFT, CURSOR, NEXT_KEY, CHANGE = range(5)
 #: The entries of `tally`: the rows that were worked out and those of them that were kept, the end of the last one's
 #: values, the states that are reported, and the room that the next row needs.
 TRIED, MADE, TOP, REPORTED, WANTED = range(5)
-#: The entries of `totals`: the weight that was dropped, and the longest mean holding time of a state with a value.
-DROPPED, LONGEST_HOLD = range(2)
+#: The entries of `totals`: the weight that was dropped, the longest mean holding time of a state with a value, and the
+#: states that no path reaches within the rows that are kept. Those are counted only if nothing may be dropped.
+DROPPED, LONGEST_HOLD, HOLES = range(3)
 #: Why the kernel has returned.
 DONE, PAUSED, NEEDS_ROWS, NEEDS_POOL, NEEDS_WIDTH, NEEDS_RATES = range(6)
 #: The exponent of 0.
@@ -430,6 +431,8 @@ def _keep(
     while first < end and after + entry(weights, end - 1) <= allowed:
         end, after = end - 1, after + entry(weights, end - 1)
     arrays.totals[DROPPED] += before + after
+    for lane in range(first, end if settings.keeps_rows and not settings.tol else first):
+        arrays.totals[HOLES] += entry(weights, lane) == 0
     if first < end:
         row = arrays.rows[
             np.uint64(settings.given_rows + (tally[MADE] & (len(arrays.rows) - settings.given_rows - 1)))

@@ -61,9 +61,11 @@ class LevelPassage(WindowPassage):
 
     def laplace(self, s: Number) -> Number:
         s = s if isinstance(s, complex) else float(s)
-        transform = self.transform if s.real >= 0 else self.transform.within(-math.inf)
-        if s.real < 0 and s.real <= -transform.slowest_rate:
-            return math.inf
+        region = self.transform.within(-math.inf) if s.real < 0 else None
+        if region and s.real <= -region.slowest_rate:
+            # The slowest state of the rows may be one that no path reaches, and then it makes no pole.
+            return self._fallback.laplace(s) if region.has_holes else math.inf
+        transform = region or self.transform
         arrival = transform.arrival("The Laplace transform", Channels(s.real), LOG_NEGLIGIBLE)
         log_size, turn = arrival.log_weight - transform.log_probability, np.float64(1)
         if isinstance(s, complex):

@@ -105,6 +105,8 @@ class Sweep:
     slowest_rate: float
     #: After a sweep forwards that was asked to keep them, the rows of the states that hold mass.
     region: Ints
+    #: If it dropped nothing, whether those rows also have states that no path reaches.
+    has_holes: bool
 
     def __init__(
         self,
@@ -136,6 +138,7 @@ class Sweep:
         self.log_dropped = math.log(dropped) + tol_exponent * math.log(2) if dropped else -math.inf
         if keeps_rows:
             self.region = arrays.rows[len(rows) : len(rows) + arrays.tally[MADE]]
+            self.has_holes = bool(arrays.totals[kernel.HOLES])
 
     def backwards(self, region: Ints, outcome: Condition, wanted: Ints | None = None) -> Iterator[Weighted]:
         """From each state of a region, the weight of the paths that stay in it and end where the outcome holds.
@@ -267,7 +270,7 @@ class Sweep:
             np.empty((direction.size, _FIRST_REPORT), np.int64),
             np.empty((settings.channels + settings.is_extended, _FIRST_REPORT)),
             np.zeros(kernel.WANTED + 1, np.int64),
-            np.zeros(2),
+            np.zeros(kernel.HOLES + 1),
             np.zeros((len(reactions), kernel.LINK_SIZE), np.int64),
             np.zeros((len(reactions), 2)),
             np.ones(direction.size + 1),

@@ -116,13 +116,13 @@ class Sweeper:
         rates = rates or (self.rates.copy() if together > 1 else self.rates)
         return Sweep(self.bounds, self.order, rates, channels, self._rows(states), guard, watch)
 
-    def region(self, what: str, log_tol: float) -> tuple[Ints, float]:
-        """The rows of the states that hold mass, and the logarithm of the mass that leaves them."""
+    def region(self, what: str, log_tol: float) -> tuple[Ints, float, bool]:
+        """The rows of the states that hold mass, the logarithm of the mass that leaves them, and `has_holes`."""
 
-        def task(sweep: Sweep) -> tuple[Ints, float]:
+        def task(sweep: Sweep) -> tuple[Ints, float, bool]:
             for _ in sweep.forwards(self.start, log_tol, keeps_rows=True):
                 pass
-            return sweep.region, sweep.log_dropped
+            return sweep.region, sweep.log_dropped, sweep.has_holes
 
         memory = 32.0 * (8 + self.order.direction.size) * self._rows(self.cost(log_tol).work)
         return self.run_all(what, log_tol, [Channels()], task, memory)[0]
@@ -133,7 +133,7 @@ class Sweeper:
         Paths that leave those states count as failures. From the start, they have at most the probability exp(log_tol).
         """
         what = "The probability of an outcome"
-        region, _ = self.region(what, log_tol)
+        region, *_ = self.region(what, log_tol)
         with self.job(what, cost := self.cost(log_tol)) as job:
             watch = np.zeros(2)
             for part in self.new_sweep(job, cost.work, 1, 1, Channels(), watch).backwards(region, outcome):

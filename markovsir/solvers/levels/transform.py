@@ -192,7 +192,7 @@ class RegionTransform(_Sweeps):
     def __init__(self, whole: LevelTransform, log_tol: float) -> None:
         super().__init__(whole.sweeper)
         self._whole, self._log_tol = whole, log_tol
-        self._rows, log_dropped = self.sweeper.region("A tail of the law", log_tol)
+        self._rows, log_dropped, self.has_holes = self.sweeper.region("A tail of the law", log_tol)
         self.log_dropped = log_dropped - self.log_probability
 
     @property
