@@ -32,7 +32,7 @@ def interval(expression: Expression, fewest: Sequence[int], most: Sequence[float
         if isinstance(expression, int):
             return Interval(fewest[expression], most[expression], max(fewest[expression], 1))
         if not isinstance(expression, Operation):
-            value = _nonzero(float(expression), 1 if expression > 0 else -1) if expression else 0.0
+            value = _nonzero(float(expression)) if expression else 0.0
             return _widened(Interval(value, value, value))
         parts = [interval(operand, fewest, most) for operand in expression.operands]
         name = expression.name
@@ -59,9 +59,9 @@ def _below(value: float) -> float:
     return min(value, _HUGE) * (1 - _SLACK) if value > _TINY else 0.0
 
 
-def _nonzero(value: float, sign: float) -> float:
-    """A result that is not 0 keeps its sign if it underflows."""
-    return value or math.copysign(_TINY, sign)
+def _nonzero(value: float) -> float:
+    """A result that is not 0 keeps its sign if it underflows, as the 0 that it became has that sign."""
+    return value or math.copysign(_TINY, value)
 
 
 def _combined(name: str, a: Interval, b: Interval) -> Interval:
@@ -75,7 +75,7 @@ def _combined(name: str, a: Interval, b: Interval) -> Interval:
             least = a.least + low - _SLACK * (abs(a.least) + abs(low))
             return Interval(least, a.most + high + _SLACK * (abs(a.most) + abs(high)), 0.0)
         case "*":
-            ends = [_nonzero(x * y, x * y) if x and y else 0.0 for x in a[:2] for y in b[:2]]
+            ends = [_nonzero(x * y) if x and y else 0.0 for x in a[:2] for y in b[:2]]
             is_known = max(a.least, b.least) >= 0
             return Interval(min(ends), max(ends), a.least_positive * b.least_positive if is_known else 0.0)
         case "/" if b.least >= 0:
@@ -86,8 +86,8 @@ def _combined(name: str, a: Interval, b: Interval) -> Interval:
         case "max":
             return Interval(max(a.least, b.least), max(a.most, b.most), smaller)
         case "**" if a.least >= 0 and b.least > 0:
-            least, most, least_positive = ([end**b.least, end**b.most] for end in a)
-            return Interval(min(least), _nonzero(max(most), 1) if a.most else 0.0, min(least_positive))
+            lows, highs, positives = ([end**b.least, end**b.most] for end in a)
+            return Interval(min(lows), _nonzero(max(highs)) if a.most else 0.0, min(positives))
     return _UNKNOWN
 
 
@@ -95,7 +95,7 @@ def _function(name: str, a: Interval) -> Interval:
     if name == "sqrt":
         return Interval(*(math.sqrt(max(end, 0)) for end in a))
     if name == "exp":
-        return Interval(math.exp(a.least), _nonzero(math.exp(a.most), 1) if a.most < 700 else math.inf, 0.0)
+        return Interval(math.exp(a.least), _nonzero(math.exp(a.most)) if a.most < 700 else math.inf, 0.0)
     return Interval(math.log(max(a.least, a.least_positive)) - _SLACK, math.log(a.most) + _SLACK, 0.0)
 
 

@@ -73,6 +73,7 @@ def test_random_expressions_stay_within_their_bounds(seed):
         "(x*1e200)*(y*1e200)*1e-200*1e-200",
         "(x*1e-200)**2*1e200*1e200",
         "x*1e-400*1e200*1e200",
+        "x*(0 - 1e-400)*1e200*1e200",
         "exp(600.1 + 0*x) - exp(600.1*y)",
         "(x*1.1)**300",
     ],

@@ -86,14 +86,12 @@ class _Front:
             ):
                 shape = (end - low + 1,) * 2
                 matrix = np.zeros(shape), np.full(shape, extended.ZERO)
-                sources, targets, rates = (
-                    each[self._first_edges[k] : self._first_edges[k + 1]] for each in self._edges
-                )
+                new, (sources, targets, rates) = slice(*self._first_edges[k : k + 2]), self._edges
                 for whole, part in zip(matrix, rest, strict=True):
                     whole[: len(part), : len(part)] = part
-                edges = sources - low + 1, targets - low + 1, rates
+                edges = sources[new] - low + 1, targets[new] - low + 1, rates[new]
                 start = self._start - low + 1 if low <= self._start < high else 0
-                task = partial(_eliminate, *matrix, *edges, self._is_end[low:high], start)
+                task = partial(_eliminate, matrix[0], matrix[1], *edges, self._is_end[low:high], start)
                 job.run(task, is_quick=(end - low) ** 3 < 1e7)
                 logs[self._values[k]] = extended.log((matrix[0][0, 0], matrix[1][0, 0]))
                 matrix[0][0, 0], matrix[1][0, 0] = 0, extended.ZERO

@@ -193,3 +193,18 @@ def test_a_window_that_outgrows_its_estimate_is_stopped(limit, monkeypatch):
 def test_ctrl_c_stops_a_window():
     seir(10).transient(1).mean("I")
     assert seconds_to_stop(lambda: seir(1000).transient(30).mean("I")) < 1
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5])
+def test_peaks_with_cycles(seed):
+    """Against the chance of reaching each count, from a dense solve."""
+    model = random_model(seed, cycles=True, size=0.4)
+    listed, law = Listed(model), model.peak()
+    rates, counts = listed.rates.toarray().astype(float), listed.count("I")
+    for count in range(counts[0] + 1, counts.max() + 1):
+        leads = counts >= count
+        while (more := leads | (rates @ leads > 0)).sum() > leads.sum():
+            leads = more
+        live = leads & (counts < count)
+        inner = np.diag(rates.sum(axis=1)[live]) - rates[np.ix_(live, live)]
+        assert law.sf(count - 1) == close(np.linalg.solve(inner, rates[live] @ (counts >= count))[0], 1e-8)
