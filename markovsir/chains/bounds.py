@@ -52,7 +52,10 @@ class Bounds:
         )
 
     def greatest(self, quantity: Quantity) -> int:
-        """At least the value of a quantity in any state: each person goes where they count the most."""
+        """At least the value of a quantity in any state: each person goes where they count the most.
+
+        The quantity must not weigh a counter.
+        """
         weights = np.zeros(len(self.starts), np.int64)
         weights[: len(quantity.weights)] = quantity.weights
         best = np.where(self.structure.leads, weights, weights.min()).max(axis=1)

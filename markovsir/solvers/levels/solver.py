@@ -30,8 +30,8 @@ from markovsir.solvers.trivial import Never
 _MANY_SPECIES = 10
 #: Where the tails are owed but would take more than so many seconds, a first solve drops this much.
 _SECONDS_FOR_TAILS, _PROVISIONAL_TOL = 0.05, 1e-25
-#: What is dropped with tol=0 is this power of e, which float64 cannot hold.
-_LOG_BELOW_FLOATS = -750.0
+#: What is dropped with tol=0 is this power of e, which float64 cannot hold. A first look at a tail drops the second.
+_LOG_BELOW_FLOATS, _LOG_NEAR_TAILS = -750.0, -120.0
 
 #: From the logarithm of a tolerance to the probability of each value, the logarithm of what was dropped, and rounding.
 _Solve = Callable[[float], tuple[ExtendedArray, float, float]]
@@ -134,6 +134,9 @@ def _solved(solve: _Solve, log_tol: float) -> Masses:
 
 
 def _finer(log_tol: float) -> float:
+    """Most tails that are asked for are not far out, and cost much less than the whole range of floats."""
+    if log_tol > math.log(_PROVISIONAL_TOL):
+        return _LOG_NEAR_TAILS
     return _LOG_BELOW_FLOATS if log_tol > _LOG_BELOW_FLOATS else -math.inf
 
 

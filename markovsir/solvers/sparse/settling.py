@@ -37,6 +37,7 @@ class Settling:
     def __init__(self, system: System, uniformizer: Uniformizer, live: Mask) -> None:
         """The quasi-stationary shape lies on the live states."""
         self._system, self._graph, self.uniformizer, self._live = system, system.graph, uniformizer, live
+        uniformizer.fastest_rate = float(self._graph.exit_rates.max())
         if (rates := self._graph.exit_rates).any():
             # Slow states come one after another, and at the slowest the mass must fall to a tol.
             patience = (1 + 2 * self._graph.has_cycles) * (3 * math.log(rates.size) + 30)

@@ -31,8 +31,8 @@ _SECONDS_PER_TIME_STEP, _SECONDS_PER_RESULT, _BYTES_PER_RESULT = 3e-4, 6e-8, 150
 class Uniformizer:
     def __init__(self, chain: ReactionChain, stop: Condition, budget: Budget) -> None:
         self.chain, self.stop, self.budget, self.bounds = chain, stop, budget, chain.path_bounds
-        #: The time by which the distribution is expected to have settled, if that is known.
-        self.settling_time = math.inf
+        #: A list of the states tells by when the distribution should have settled, and the true greatest exit rate.
+        self.settling_time, self.fastest_rate = math.inf, self.bounds.fastest_rate
         self._spread: tuple[float, Spread] | None = None
 
     def window(self, tol: float, *, keeps_records: bool = False) -> Window:
@@ -54,9 +54,7 @@ class Uniformizer:
         bounds, log_threshold = self.bounds, math.log(max(tol, SMALLEST_TOL)) + _LOG_SHARE_OF_A_STATE
         horizon = min(float(times[-1]), self.settling_time if settles else math.inf, 1e200)
         latest = min(horizon, steps_needed(bounds.events, max(tol, SMALLEST_TOL)) / bounds.slowest_rate)
-        cost = self._cost(
-            np.array([bounds.states]), np.array([bounds.fastest_rate * latest]), times.size, tol
-        )
+        cost = self._cost(np.array([bounds.states]), np.array([self.fastest_rate * latest]), times.size, tol)
         if cost.seconds <= _SECONDS_WITHOUT_FORECAST and self.budget.allows(cost):
             return cost
         if not self._spread or self._spread[0] < horizon:
@@ -72,7 +70,7 @@ class Uniformizer:
         )
         durations = np.diff(np.minimum(ends, horizon), prepend=0)
         states = np.minimum(found.states(log_threshold, bounds.counts), bounds.states)
-        rates = np.minimum(found.exit_rates(log_threshold), bounds.fastest_rate)
+        rates = np.minimum(found.exit_rates(log_threshold), self.fastest_rate)
         return self._cost(states[durations > 0], (rates * durations)[durations > 0], times.size, tol)
 
     def needs_states(self, times: Floats, tol: float) -> bool:

@@ -86,3 +86,12 @@ def test_a_tail_below_the_error_is_right_or_refused():
 def test_uniformization_of_fast_cycles_is_refused_before_it_starts():
     with pytest.raises(ms.TooLarge, match="would take about"):
         flickering(10, 1e12).transient(3, method="uniformization")
+
+
+def test_a_fast_reaction_that_can_never_happen_costs_nothing():
+    """Nobody is ever in Q, and so nobody reaches R."""
+    transitions = {"S -> I": "20*S*I/N", "I -> R": "5e18*I*Q/N", "Q -> R": "2e-16*Q", "R -> S": "1e21*R"}
+    model = ms.Compartmental({"S": 10, "I": 1, "Q": 0, "R": 0}, transitions)
+    assert model.transient(0.2).mean("I") == pytest.approx(
+        ms.SI(11, beta=20).transient(0.2).mean("I"), rel=1e-10
+    )
