@@ -66,7 +66,7 @@ class TestValidate:
 
     def test_the_verdict_stands_without_a_plot(self, run):
         Path("peaks.csv").write_text("peak\n1\n3\n1\n")
-        model = "seir --population 2000 --beta 0.5 --sigma 1"
+        model = "seir --population 2000 --beta 2 --sigma 1"
         status, out, err = run(f"validate {model} --data peaks.csv --plot check.png --max-minutes 0.005")
         assert (status, out[:6], "plot was not made" in err) == (0, "PASSED", True)
         assert not Path("check.png").exists()
