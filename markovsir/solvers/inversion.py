@@ -193,10 +193,14 @@ class Inversion:
         tops[(in_holds < _SHORTEST) | (in_holds > _LONGEST)] = np.nan
         wanted = np.unique(tops[~np.isnan(tops)])[::-1].tolist()
         for top in wanted:
-            if top not in self._series:
+            latest = float(times[tops == top].max())
+            if top in self._series and self._series[top][0].top < latest:
+                self._series[top].insert(0, _sample(self.transform, top, _NO_TILT))
+            elif top not in self._series:
                 lower = [top / 2**k for k in range(self.transform.octaves)]
                 served = list(takewhile(lambda each: each in wanted and each not in self._series, lower))
-                series = _sample(self.transform, top, _NO_TILT, len(served))
+                # The cost of a series for several octaves grows with its period, so that is no longer than it must be.
+                series = _sample(self.transform, latest if len(served) > 1 else top, _NO_TILT, len(served))
                 self._series.update({each: [series] for each in served})
             logs[tops == top] = self._in_octave(curve, times[tops == top], top, tolerance, may_tilt)
         return logs
@@ -287,7 +291,7 @@ def _accept(series: _Series, curve: Curve, times: Floats, tolerance: Tolerance, 
     theta = series.tilt.theta
     if (curve == "cdf" and theta < 0) or (curve == "sf" and theta > 0):
         return
-    missing = np.flatnonzero(np.isnan(logs))
+    missing = np.flatnonzero(np.isnan(logs) & (times <= series.top))
     for first in range(0, missing.size, _BATCH):
         batch = missing[first : first + _BATCH]
         log_scale, values, truncation, errors = series.evaluate(curve, times[batch])

@@ -65,7 +65,7 @@ class _Sweeps(ABC):
     def __init__(self, sweeper: Sweeper) -> None:
         self.sweeper, self.events = sweeper, int(sweeper.bounds.events)
         # High frequencies die away in the first few hundred events.
-        self.octaves = 4 if self.events > 500 else 1
+        self.octaves = 5 if self.events > 500 else 1
         self._log_totals: dict[float, float] = {}
 
     @property

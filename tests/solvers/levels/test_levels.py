@@ -253,6 +253,8 @@ def test_one_series_for_several_octaves():
     assert inverted.cdf(times) == pytest.approx(proven.cdf(times), abs=1e-10, rel=0)
     assert inverted.pdf(times) == close(proven.pdf(times), 1e-7)
     assert inverted.sf(times) == close(proven.sf(times), 1e-7)
+    # This is in the last octave, but beyond the times that its series was made for.
+    assert inverted.sf(15.9) == close(proven.sf(15.9), 1e-7)
 
 
 def independent_people(people, stages):
