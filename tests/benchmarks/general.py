@@ -15,6 +15,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import seir_peer
 from harness import Row, SelfTimed, within
 
@@ -60,7 +61,7 @@ def sirs_fit(n=100):
         "S": np.array(susceptible) * n // 100,
         "I": -(-np.array(infected) * n // 100),
     }
-    fitted = ms.fit(sirs(n), counts=counts, free=["beta", "gamma", "omega"]).to_frame()
+    fitted = ms.fit(sirs(n), counts=pd.DataFrame(counts), free=["beta", "gamma", "omega"]).to_frame()
     return fitted[["estimate", "low", "high"]].to_numpy().tolist()
 
 
@@ -84,7 +85,7 @@ def in_first_release(job, small):
     def answer_and_seconds():
         code = "\n".join(
             [
-                "import json, time, numpy as np, markovsir as ms",
+                "import json, time, numpy as np, pandas as pd, markovsir as ms",
                 inspect.getsource(sirs),
                 inspect.getsource(job),
                 f"{job.__name__}({small})",
