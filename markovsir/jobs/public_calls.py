@@ -83,6 +83,14 @@ def public(function: F) -> F:
                 f"Memory ran out in {_name(function)}(). Try a smaller population, a larger tol, or a lower "
                 "max_memory, which refuses such a job before it starts."
             ) from None
+        except SystemError as error:
+            # numba turns a Ctrl-C into this if it comes while a kernel's arrays are being handed to Python.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
         except TypeError:
             check_arguments(function, _name(function), args, kwargs)
             raise

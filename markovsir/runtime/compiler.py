@@ -16,6 +16,8 @@ import copy
 import gc
 import hashlib
 import importlib
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -58,6 +60,29 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         options = self.targetoptions | {"no_cpython_wrapper": True}
         kind = _Reference if self.is_separate else _Part
         return kind(self.py_func, targetoptions=options, pipeline_class=_PartCompiler)
+
+
+class AllocatingKernel(Kernel):
+    """One that may return arrays. numba runs Python code to hand those over, and can crash if Ctrl-C raises there.
+
+    So on the main thread a Ctrl-C waits for the call to end, unless the call has yet to compile.
+    """
+
+    def __call__(self, *arguments: Any) -> Any:
+        handler = signal.getsignal(signal.SIGINT)
+        if (
+            not (self.overloads and callable(handler))
+            or threading.current_thread() is not threading.main_thread()
+        ):
+            return super().__call__(*arguments)
+        pending: list[Any] = []
+        signal.signal(signal.SIGINT, lambda *received: pending.append(received))
+        try:
+            return super().__call__(*arguments)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            for received in pending[:1]:
+                handler(*received)
 
 
 @contextmanager

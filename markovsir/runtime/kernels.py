@@ -8,7 +8,7 @@ import numba
 
 from markovsir.arrays import Floats
 from markovsir.runtime import kernel_cache, machine
-from markovsir.runtime.compiler import Kernel
+from markovsir.runtime.compiler import AllocatingKernel, Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,7 +32,7 @@ def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
         return function
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": allocates}
     options["forceinline"] = inline
-    dispatcher = Kernel(function, options)
+    dispatcher = (AllocatingKernel if allocates else Kernel)(function, options)
     kernel_cache.attach(dispatcher, function)
     return cast(F, dispatcher)
 

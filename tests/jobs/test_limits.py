@@ -232,3 +232,17 @@ def test_ctrl_c_stops_the_solve_and_its_threads(solve, population):
         if thread.name.startswith("markovsir"):
             thread.join(5)
             assert not thread.is_alive()
+
+
+@pytest.mark.parametrize(
+    ("cause", "raised"), [(KeyboardInterrupt, KeyboardInterrupt), (ValueError, SystemError)]
+)
+def test_a_ctrl_c_that_numba_has_wrapped_is_still_one(monkeypatch, cause, raised):
+    def solve(*_):
+        wrapped = SystemError()
+        wrapped.__cause__ = cause()
+        raise SystemError from wrapped
+
+    monkeypatch.setattr("markovsir.solvers.protocol.Solver.solve", solve)
+    with pytest.raises(raised):
+        ms.SIR(5, beta=2).final_size()
