@@ -32,7 +32,8 @@ def kernel(function: F, *, inline: bool = False, allocates: bool = False) -> F:
         return function
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": allocates}
     options["forceinline"] = inline
-    dispatcher = (AllocatingKernel if allocates else Kernel)(function, options)
+    kind = AllocatingKernel if allocates else Kernel
+    dispatcher = kind(function, options)
     kernel_cache.attach(dispatcher, function)
     return cast(F, dispatcher)
 

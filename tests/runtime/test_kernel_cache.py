@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 #: This solver's kernel freezes the constant SCALE of another file, by which Python then divides.
 QUESTION = "ms.SIR(12, beta=2, stages=3).final_size().mean()"
 #: The first release left caching to numba.
-AS_RELEASED = "dispatcher = Kernel(function, options)\n    kernel_cache.attach(dispatcher, function)"
+AS_RELEASED = "dispatcher = kind(function, options)\n    kernel_cache.attach(dispatcher, function)"
 
 
 def edit(path, old, new):
