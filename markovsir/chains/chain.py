@@ -1,14 +1,16 @@
 """A Markov chain as a solver sees it: a start, the transitions out of any states, and a structure."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Numbers
-from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.states import State, States
 from markovsir.chains.structure import Structure
 from markovsir.jobs.budget import Budget
@@ -124,6 +126,13 @@ class Chain(ABC):
         if len(weights) <= size or not (rest := weights[size]):
             return Quantity(tuple(weights[:size]), 0, name)
         return Quantity(tuple(weight - rest for weight in weights[:size]), rest * self.population, name)
+
+    def any_below(self, totals: Ints, least: Iterable[int]) -> Condition:
+        """The condition that some total is below its least value. Each row of `totals` is the weights of one."""
+        limits = zip(totals.tolist(), least, strict=True)
+        return reduce(
+            operator.or_, (self.total(weights).at_most(each - 1) for weights, each in limits), NEVER
+        )
 
     def with_rest(self, states: Ints) -> Ints:
         """The counts of all the species of `structure`."""

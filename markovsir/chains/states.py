@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, overload
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Ints, Numbers
+from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -318,3 +318,8 @@ def places_among(wanted: Ints, states: Ints) -> Ints:
     dimension = np.full(distinct.shape[1], -1)
     dimension[numbers[: states.shape[1]]] = np.arange(states.shape[1])
     return dimension[numbers[states.shape[1] :]]
+
+
+def values_at(wanted: Ints, states: Ints, values: Floats) -> Floats:
+    """The value of each wanted column, which is 0 if it is not among the distinct columns of `states`."""
+    return np.append(values, 0)[places_among(wanted, states)]

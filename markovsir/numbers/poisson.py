@@ -13,6 +13,8 @@ from markovsir.runtime.kernels import interrupted, kernel
 _LEAST_TERMS = 24
 #: A Poisson sum ends where the rest is below two to this power of it.
 _NEGLIGIBLE = -60
+#: The weights end where float64 does, so a smaller tol cannot be kept to.
+SMALLEST_TOL = 1e-300
 
 
 def weights(mean: float, tol: float) -> tuple[Floats, Floats, float]:

@@ -143,12 +143,12 @@ class LevelTransform(_Sweeps):
         least = self.sweeper.bounds.slowest_rate
         return least if least > 1e-170 else self.within(_LOG_BEYOND_THE_TAIL).slowest_rate
 
-    def arrival(self, what: str, channels: Channels, log_share: float, log_guess: float = -3) -> Arrival:
-        log_guess *= not self._is_certain or channels.discount != 0
+    def arrival(self, what: str, channels: Channels, log_share: float) -> Arrival:
+        is_whole = self._is_certain and not channels.discount
+        log_guess = 0.0 if is_whole else -3.0
         while True:
             log_tol = log_share + log_guess if log_share + log_guess > _LOG_NOTHING else -math.inf
             (arrival,) = self._arrivals(what, [channels], log_tol)
-            is_whole = self._is_certain and not channels.discount
             if is_whole or arrival.log_dropped <= log_share + arrival.log_weight:
                 return arrival
             log_guess = arrival.log_weight - 1 if arrival.log_weight > -math.inf else 4 * log_tol

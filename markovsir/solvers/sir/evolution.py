@@ -18,13 +18,11 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
+from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.sir import costs, stencil
 from markovsir.solvers.sir.front import SCALE
 from markovsir.solvers.sir.geometry import Lattice
-
-#: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
-SMALLEST_TOL = 1e-300
 
 #: The largest mean number of applications of P in a time step. A longer step wastes less on its Poisson tail, but
 #: adapts Λ less often.

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
-from markovsir.chains.states import places_among
+from markovsir.chains.states import values_at
 from markovsir.errors import TooLarge
 from markovsir.jobs.costs import Cost
 from markovsir.numbers import extended
@@ -67,8 +67,7 @@ class Settling:
 
     def on_graph(self, window: Window) -> Floats:
         """The window's probability of each of the graph's states."""
-        states, probabilities = window.distribution()
-        return np.append(probabilities, 0)[places_among(self._graph.states.T, states)]
+        return values_at(self._graph.states.T, *window.distribution())
 
     @cached_property
     def decay(self) -> Decay | None:

@@ -1,8 +1,7 @@
 """Transition probabilities in continuous time: finding each bridge, and the cheapest way across it."""
 
-import operator
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -131,8 +130,7 @@ def _regions(chain: ReactionChain, problem: TransitionProbabilities) -> Iterator
     for kind, least in enumerate(totals.T.tolist()):
         alike = np.flatnonzero(kinds == kind)
         roots, root_of = numbered(chain.in_full(problem.starts[:, alike]))
-        limits = zip(structure.falling.tolist(), least, strict=True)
-        beyond = reduce(operator.or_, (chain.total(weights).at_most(total - 1) for weights, total in limits))
+        beyond = chain.any_below(structure.falling, least)
         widest = starts[:, alike[np.argmax((structure.falling @ starts[:, alike]).sum(axis=0))]]
         most = structure.states_between(widest, ends[:, alike[0]])
         yield _Region(alike.tolist(), roots.T, root_of, chain.in_full(problem.ends[:, alike]), beyond, most)

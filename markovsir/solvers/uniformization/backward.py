@@ -9,14 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.chains.states import places_among
+from markovsir.chains.states import values_at
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
+from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.solvers.uniformization import stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rows import Rows
 from markovsir.solvers.uniformization.stencil import Run
-from markovsir.solvers.uniformization.window import SCALE, SMALLEST_TOL, TimeStep, Window
+from markovsir.solvers.uniformization.window import SCALE, TimeStep, Window
 from markovsir.solvers.uniformization.workspace import MIXTURE, START, Workspace
 
 
@@ -57,7 +58,7 @@ def _carried_back(
         space = Workspace(layout, window.rates, job, is_backward=True)
         space.terms.confine(space.cells_of(region, places), 2 * step.rate)
         inside = region.along(region.origins, region.direction)
-        space.put(START, region._replace(values=_looked_up(inside, states, values)), places)
+        space.put(START, region._replace(values=values_at(inside, states, values)), places)
         weights, later, _ = poisson.weights(step.rate * step.duration, SMALLEST_TOL)
         totals, nothing = np.zeros(stencil.THRESHOLD + 1), np.empty(0)
         totals[stencil.THRESHOLD] = least = SMALLEST_TOL * SCALE
@@ -76,9 +77,4 @@ def _carried_back(
         while status != stencil.DONE:
             status, done = space.take_steps(run, done, region.values.size, job)
         states, values = space.take(MIXTURE).listed()
-    return _looked_up(wanted, states, values) / SCALE
-
-
-def _looked_up(wanted: Ints, states: Ints, values: Floats) -> Floats:
-    """The value of each wanted state, which is 0 if it is not among the states."""
-    return np.append(values, 0)[places_among(wanted, states)]
+    return values_at(wanted, states, values) / SCALE

@@ -14,12 +14,13 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended, poisson
+from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, LogValues, Tolerance
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
-from markovsir.solvers.uniformization.window import SMALLEST_TOL, TimeStep, Window
+from markovsir.solvers.uniformization.window import TimeStep, Window
 
 #: From a window, the mass that has reached the target, and the time that is wanted, to the tail if it is worth finding.
 TailFinder: TypeAlias = Callable[[Window, float, float], ExponentialTail | None]

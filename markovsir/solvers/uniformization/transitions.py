@@ -1,26 +1,23 @@
 """The probability of going from one state to another in a chain with cycles, by a window that starts at the first."""
 
 import math
-import operator
-from functools import reduce
 
 import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.chains.bounds import Bounds
-from markovsir.chains.quantities import NEVER
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.row_rates import RowRates
 from markovsir.chains.states import numbered
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.poisson import steps_needed
+from markovsir.numbers.poisson import SMALLEST_TOL, steps_needed
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.uniformization import costs
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rows import direction_of
-from markovsir.solvers.uniformization.window import SMALLEST_TOL, Window
+from markovsir.solvers.uniformization.window import Window
 
 #: What is dropped must be at most this part of a probability. The first try expects one of at least _USUAL.
 _PRECISION, _USUAL = 1e-12, 1e-5
@@ -46,10 +43,7 @@ def log_probabilities(chain: ReactionChain, problem: TransitionProbabilities, bu
         return logs
     with Job(budget, "The likelihood of these counts", cost) as job:
         for kind in np.unique(kinds[chosen]).tolist():
-            limits = zip(falling.tolist(), totals[:-1, kind].tolist(), strict=True)
-            beyond = reduce(
-                operator.or_, (chain.total(each).at_most(total - 1) for each, total in limits), NEVER
-            )
+            beyond = chain.any_below(falling, totals[:-1, kind].tolist())
             rates = RowRates(chain.rates, direction_of(bounds, beyond, None), beyond)
             window, key = (
                 Window(bounds, rates),

@@ -6,17 +6,17 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.chains.linear_noise import Spread, spread
-from markovsir.chains.quantities import Condition
+from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.row_rates import RowRates
 from markovsir.chains.search import cost_of
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.poisson import steps_needed
+from markovsir.numbers.poisson import SMALLEST_TOL, steps_needed
 from markovsir.solvers.uniformization import costs
 from markovsir.solvers.uniformization.rows import direction_of
-from markovsir.solvers.uniformization.window import SMALLEST_TOL, Window
+from markovsir.solvers.uniformization.window import Window
 
 #: A forecast takes some milliseconds, so it is made only if stepping every state would take longer than this.
 _SECONDS_WITHOUT_FORECAST = 0.05
@@ -37,14 +37,11 @@ class Uniformizer:
 
     def window(self, tol: float, *, keeps_records: bool = False) -> Window:
         """At the start."""
-        window = self.empty_window(keeps_records=keeps_records)
-        window.start(self.bounds.starts, self.chain.start_probabilities, tol)
-        return window
-
-    def empty_window(self, *, keeps_records: bool = False) -> Window:
         variances = self._spread[1].variances.max(axis=0) if self._spread else None
         rates = RowRates(self.chain.rates, direction_of(self.bounds, self.stop, variances), self.stop)
-        return Window(self.bounds, rates, keeps_records=keeps_records)
+        window = Window(self.bounds, rates, keeps_records=keeps_records)
+        window.start(self.bounds.starts, self.chain.start_probabilities, tol)
+        return window
 
     def job(self, what: str, cost: Cost) -> Job:
         return Job(self.budget, what, cost, "a larger tol, or fewer or earlier times")
@@ -58,9 +55,7 @@ class Uniformizer:
         if cost.seconds <= _SECONDS_WITHOUT_FORECAST and self.budget.allows(cost):
             return cost
         if not self._spread or self._spread[0] < horizon:
-            found = spread(
-                self.chain.rates, bounds.starts, self.chain.start_probabilities, Condition(()), horizon
-            )
+            found = spread(self.chain.rates, bounds.starts, self.chain.start_probabilities, NEVER, horizon)
             self._spread = horizon, found.skewed(log_threshold)
         found = self._spread[1]
         ends = np.cumsum(found.durations)

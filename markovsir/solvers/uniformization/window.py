@@ -11,6 +11,7 @@ from markovsir.chains.row_rates import RowRates
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.vectors import TILE
 from markovsir.solvers.uniformization import costs, stencil
@@ -22,8 +23,6 @@ from markovsir.solvers.uniformization.workspace import MIXTURE, START, Workspace
 
 #: Masses are multiplied by this, so that no slow subnormal number arises.
 SCALE = 2.0**560
-#: The Poisson weights end where float64 does, so a smaller tol cannot be kept to.
-SMALLEST_TOL = 1e-300
 
 _SECONDS_PER_STEP = 1e-7
 _NO_FLUX = np.empty(0, np.int64), np.empty(0)
