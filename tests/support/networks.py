@@ -257,7 +257,10 @@ def logs_of(values):
 
 
 def seconds_to_stop(solve):
-    """From Ctrl-C until the solve has raised and its threads have ended."""
+    """From Ctrl-C until the solve has raised and its threads have ended.
+
+    The solve must be one that takes many seconds, so that no machine finishes it before the signal.
+    """
     # Hypothesis leaves a callback on the garbage collector, in which Python would ignore the interrupt.
     callbacks, gc.callbacks[:] = list(gc.callbacks), []
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -310,16 +310,16 @@ def test_a_sweep_that_outgrows_its_estimate_is_stopped(limit, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "solve",
+    ("solve", "population"),
     [
-        lambda model: model.duration().mean(),
-        lambda model: model.peak().mean(),
-        lambda model: model.duration(method="inversion").cdf(20),
+        (lambda model: model.duration().mean(), 20_000),
+        (lambda model: model.peak().mean(), 2500),
+        (lambda model: model.duration(method="inversion").cdf(20), 2500),
     ],
 )
-def test_ctrl_c_stops_a_sweep(solve):
+def test_ctrl_c_stops_a_sweep(solve, population):
     solve(seir(10))
-    assert seconds_to_stop(lambda: solve(seir(2500))) < 1
+    assert seconds_to_stop(lambda: solve(seir(population))) < 1
 
 
 def test_starts_that_meet_the_goal_add_nothing_to_the_density():
