@@ -66,7 +66,10 @@ class CountProcess(Displayed):
         """
         if self._distinct.size == 1:
             return plots.with_legend(self._plot_law(ax, style), f"people at t = {self._distinct[0]:g}")
-        ax = plots.axes(self, ax, "time", "people (mean and central 90%)")
+        # The exact course shows medians, so on its axes the label must say what each kind of line is.
+        earlier = plots.checked(ax).get_ylabel().partition("\n")[0] if ax else ""
+        label = f"{earlier}\napproximation:" if "median" in earlier else "people:"
+        ax = plots.axes(self, ax, "time", f"{label} mean and central 90%")
         for name, (mean, *ends) in self._bands().items():
             defaults = {"color": f"C{'SI'.index(name)}", "linestyle": "-.", "label": f"{name}, {self._name}"}
             (line,) = ax.plot(self._distinct, mean, **plots.styled(style, **defaults))

@@ -13,7 +13,7 @@ from markovsir.errors import TooLarge
 from markovsir.jobs.budget import in_total
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
 from markovsir.numbers.rounding import ROUNDOFF
-from markovsir.results import plots
+from markovsir.results import plots, summaries
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.runtime.thread_safety import cached_property
@@ -390,8 +390,8 @@ class CountLaw(Law):
     def _support_within(self, first: int, last: int) -> Support:
         return max(first, self._support[0]), min(last, self._support[1])
 
+    def _summarised(self) -> summaries.Summary:
+        return summaries.of_masses(self, self.values, self._masses.probabilities)
+
     def _facts(self) -> dict[str, str]:
-        summary = {}
-        if self._arithmetic.is_numeric:
-            summary = {"mean": f"{float(self.mean()):.10g}", "std": f"{float(self.std()):.10g}"}
-        return summary | accuracy_facts(self._accuracy())
+        return self._summary_facts() | self._moment_facts() | accuracy_facts(self._accuracy())

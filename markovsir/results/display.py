@@ -10,7 +10,7 @@ from markovsir.solvers.solutions import Accuracy
 
 
 class Displayed(Locked, ABC):
-    """A result that names its model, and shows a few facts without solving anything."""
+    """A result that names its model, and shows a few facts without a long solve."""
 
     def __init__(self, model: object, name: str) -> None:
         super().__init__()
@@ -21,6 +21,10 @@ class Displayed(Locked, ABC):
 
     @abstractmethod
     def _facts(self) -> dict[str, str]: ...
+
+    def _notebook_facts(self) -> dict[str, str]:
+        """A notebook has room for more than `repr`, and may wait for a short solve."""
+        return self._facts()
 
     @property
     def _unused_fields(self) -> Collection[str]:
@@ -39,7 +43,7 @@ class Displayed(Locked, ABC):
 
     def _repr_html_(self) -> str:
         with self._lock:
-            facts = {"model": self._model_text} | self._facts()
+            facts = {"model": self._model_text} | self._notebook_facts()
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
         rows = "".join(
             f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(value))}</tr>"

@@ -12,6 +12,8 @@ from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed
 from markovsir.results.display import Solved
+from markovsir.results.summaries import Summary, if_cheap
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import Accuracy, Curve
 
 if TYPE_CHECKING:
@@ -49,6 +51,9 @@ class Law(Solved):
 
     @abstractmethod
     def _mean_accuracy(self) -> Accuracy: ...
+
+    @abstractmethod
+    def _summarised(self) -> Summary: ...
 
     @abstractmethod
     def _between(self, low: float, high: float) -> Self: ...
@@ -429,6 +434,21 @@ class Law(Solved):
         return (
             self._mean_accuracy() if checks.choice("of", of, ("mean", "cdf")) == "mean" else self._accuracy()
         )
+
+    @cached_property
+    def _summary(self) -> Summary:
+        """The quantiles and the modes. For a time, they need a solve."""
+        return self._summarised()
+
+    def _summary_facts(self, prefix: str = "") -> dict[str, str]:
+        """The quantiles and the modes as text, or nothing if they are formulas or need a long solve."""
+        summary = if_cheap(lambda: self._summary) if self._arithmetic.is_numeric else None
+        return summary.facts(prefix) if summary else {}
+
+    def _moment_facts(self) -> dict[str, str]:
+        if not self._arithmetic.is_numeric:
+            return {}
+        return {"mean": f"{float(self.mean()):.10g}", "std": f"{float(self.std()):.10g}"}
 
     def _checked_moment(self, order: Any) -> Number:
         if (order := checks.count("order", order)) > _HIGHEST_MOMENT:

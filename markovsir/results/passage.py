@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 from markovsir import checks
 from markovsir.arrays import Number
-from markovsir.numbers.arithmetic import BALLS, Arithmetic, as_typed
+from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, as_typed
 from markovsir.numbers.rounding import Overflows, as_float
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
+from markovsir.results.summaries import if_cheap
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import Accuracy, Moments
 
@@ -163,6 +164,11 @@ class PassageLaw(Law, Generic[P]):
             raise checks.needs_numbers("A conditional law of a time")
         return cast(Self, self._make_in_arithmetic(arithmetic))
 
+    def _in_floats(self) -> Self:
+        """The same distribution in floats. A conditional one cannot be made again, and stays as it is."""
+        is_kept = self._arithmetic == FLOAT or self._make_in_arithmetic is None
+        return self if is_kept else self._in_arithmetic(FLOAT)
+
     def _in_symbols(self) -> Self:
         return self._in_arithmetic(None)
 
@@ -177,6 +183,16 @@ class PassageLaw(Law, Generic[P]):
 
     def _mean_accuracy(self) -> Accuracy:
         return self._passage.moment(1).accuracy
+
+    def _notebook_facts(self) -> dict[str, str]:
+        def solved(summary: dict[str, str]) -> dict[str, str]:
+            chance = float(self.probability)
+            reached = {"given that it happens": f"probability {chance:.10g}"} if chance < 1 - 1e-9 else {}
+            return reached | summary | self._moment_facts() | accuracy_facts(self._accuracy())
+
+        if not (summary := self._summary_facts()):
+            return self._facts()
+        return if_cheap(lambda: solved(summary)) or self._facts()
 
     def _facts(self) -> dict[str, str]:
         return (

@@ -71,14 +71,40 @@ def density_by_decade(
     return ax
 
 
-def mean_curves(
-    result: Displayed, times: Floats, bands: Mapping[str, Floats], ax: "Axes | None", style: dict[str, Any]
+def with_atom(ax: "Axes", time: float, probability: float) -> "Axes":
+    """Name the probability of one exact time, which a density cannot show, in the legend."""
+    label = f"exactly {time:g} with probability {probability:.3g}"
+    ax.plot([time], [0], "o", color=ax.lines[-1].get_color(), clip_on=False, label=label)
+    ax.legend()
+    return ax
+
+
+def quantile_bands(
+    result: Displayed,
+    times: Floats,
+    quantiles: Mapping[str, Floats],
+    note: str | None,
+    ax: "Axes | None",
+    style: dict[str, Any],
 ) -> "Axes":
-    """Plot each compartment's mean with a band. Each array has three rows: the mean, the lower and the upper end."""
-    ax = axes(result, ax, "time", "people (mean and central 90%)")
-    for name, (mean, low, high) in bands.items():
-        (line,) = ax.plot(times, mean, **styled(style, label=name))
-        ax.fill_between(times, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    """Plot each compartment's median with two bands. Each array has a row for each of `summaries.LEVELS`."""
+    is_first = ax is None or not checked(ax).get_title()
+    ax = axes(result, ax, "time", "people (median, central 50% and 90%)")
+    for name, (lowest, low, median, high, highest) in quantiles.items():
+        (line,) = ax.plot(times, median, **styled(style, label=name))
+        for ends, alpha in (((lowest, highest), 0.12), ((low, high), 0.22)):
+            ax.fill_between(times, *ends, color=line.get_color(), alpha=alpha, linewidth=0)
+    if note and is_first:  # Like the title, the note is about the first model that was drawn.
+        ax.annotate(
+            note,
+            (0.5, 0),
+            (0, -4),
+            xycoords=ax.xaxis.label,
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            fontsize="small",
+        )
     return with_legend(ax, "time")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
-from markovsir.results import plots
+from markovsir.results import plots, summaries
 from markovsir.results.display import Displayed
 from markovsir.runtime.thread_safety import cached_property
 
@@ -132,6 +132,15 @@ class Runs(Displayed):
             for _, run in first.groupby("run")
         ]
         return plots.paths(self, runs, ax, style)
+
+    def _notebook_facts(self) -> dict[str, str]:
+        outcomes = {"final size": self.final_size, "duration": self.duration, "peak": self.peak}
+        return self._facts() | {
+            f"{name} quantiles": summaries.quantiles_text(
+                np.quantile(values, summaries.LEVELS, method="inverted_cdf")
+            )
+            for name, values in outcomes.items()
+        }
 
     def _facts(self) -> dict[str, str]:
         means = {"final size": self.final_size, "duration": self.duration, "peak": self.peak}

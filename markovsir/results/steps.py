@@ -12,7 +12,7 @@ from markovsir.arrays import Floats, Number, Numbers
 from markovsir.chains.clock import Clock
 from markovsir.errors import InvalidModel
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed
-from markovsir.results import plots
+from markovsir.results import plots, summaries
 from markovsir.results.counts import CountLaw
 from markovsir.results.law import each
 from markovsir.results.passage import PassageLaw
@@ -207,6 +207,10 @@ class StepLaw(PassageLaw[StepPassage]):
         return plots.masses(
             self, self.values, self.probabilities.astype(float), float(self._clock.step), ax, style
         )
+
+    def _summarised(self) -> summaries.Summary:
+        law = self._in_floats()
+        return summaries.of_masses(law, law.values, law._whole._masses.probabilities, is_time=True)
 
     @cached_property
     def _whole(self) -> CountLaw:

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Numbers
-from markovsir.results import plots
+from markovsir.results import plots, summaries
 from markovsir.results.conditioned_times import Truncated
 from markovsir.results.passage import PassageLaw
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Foreseeing, Passage, Tolerance
@@ -128,16 +128,28 @@ class TimeLaw(PassageLaw[Passage]):
         times = self._grid(401)
         if times.size == 1:
             return plots.masses(self, times, np.ones(1), 1, ax, style)
+        atom = float(self.cdf(self._support[0]))
         # On a linear axis, outbreaks that die out at once would be invisible beside those that become endemic.
         is_spread = (
             plots.checked(ax).get_xscale() == "log"
             if ax
-            else self._support[0] == 0 and self.cdf(times[1]) > 0.15
+            else self._support[0] == 0 and self.cdf(times[1]) - atom > 0.15 * (1 - atom)
         )
         if is_spread:
-            times = np.geomspace(self.ppf(0.001), times[-1], times.size)
+            times = np.geomspace(self.ppf(atom + 0.001 * (1 - atom)), times[-1], times.size)
+        elif atom:  # The density is drawn beside the atom, and not at it.
+            times = times[1:]
         density = np.exp(self._solve("pdf", times, Tolerance(_ROUGH, math.log(1e-6 / times[-1]))))
-        return (plots.density_by_decade if is_spread else plots.density)(self, times, density, ax, style)
+        ax = (plots.density_by_decade if is_spread else plots.density)(self, times, density, ax, style)
+        return plots.with_atom(ax, self._support[0], atom) if atom else ax
+
+    def _summarised(self) -> summaries.Summary:
+        before = self._accuracy_so_far
+        try:
+            return summaries.of_density(self._in_floats())
+        except Exception:  # No probability was given, so the error bound must not change.
+            self._accuracy_so_far = before
+            raise
 
     def _at(self, curve: Curve, x: Any) -> Any:
         return self._in_symbols()._at(curve, x) if checks.has_symbols(x) else super()._at(curve, x)

@@ -15,7 +15,7 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.results import plots
+from markovsir.results import fade_out, plots, summaries
 from markovsir.results.counts import CountLaw
 from markovsir.results.display import Solved, accuracy_facts
 from markovsir.solvers.solutions import Accuracy, Masses, StateDistribution
@@ -311,9 +311,11 @@ class Transient(Solved):
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Plot each compartment's mean over time, with a band for its central 90% interval.
+        """Plot each compartment's median over time, with bands for its central 50% and 90% intervals.
 
-        For a single time, plot the distribution of each compartment.
+        The quantiles are those of each time by itself, so a line is not the path of one outbreak. If the
+        outbreak may fade out early, a note says how to see the large outbreaks only. For a single time, plot
+        the distribution of each compartment.
 
         Parameters
         ----------
@@ -339,11 +341,11 @@ class Transient(Solved):
                 ax = self._marginals[0][name].plot(ax, **{"label": name, "alpha": 0.6} | style)
             assert ax is not None
             return plots.with_legend(ax, f"people at t = {_label(self._distinct[0])}")
-        mean_curves = {
-            name: np.array([(float(law.mean()), *law.interval(0.9)) for law in self._laws(name)]).T
-            for name in drawn
+        quantiles = {
+            name: np.transpose([law.ppf(summaries.LEVELS) for law in self._laws(name)]) for name in drawn
         }
-        return plots.mean_curves(self, self._distinct.astype(float), mean_curves, ax, style)
+        note = fade_out.advice(self)
+        return plots.quantile_bands(self, self._distinct.astype(float), quantiles, note, ax, style)
 
     def _accuracy(self) -> Accuracy:
         return self._joined
@@ -358,6 +360,15 @@ class Transient(Solved):
                 f"mean {name}": f"{float(self.mean(name)):.10g}" for name in self._epidemic.compartments
             }
         return facts | accuracy_facts(self._joined)
+
+    def _notebook_facts(self) -> dict[str, str]:
+        facts = self._facts()
+        if not self._budget.arithmetic.is_numeric:
+            return facts
+        if len(self._marginals) == 1:
+            for name in self._epidemic.compartments:
+                facts |= self._marginals[0][name]._summary_facts(f"{name} ")
+        return facts | ({"note": note} if (note := fade_out.advice(self)) else {})
 
     def _incidence_in(self, snapshot: StateDistribution) -> Number:
         arithmetic = self._budget.arithmetic
