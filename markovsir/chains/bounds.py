@@ -13,7 +13,7 @@ from markovsir.chains.structure import Structure
 from markovsir.expressions import trees
 from markovsir.expressions.intervals import interval
 from markovsir.expressions.signs import Sign, sign_of
-from markovsir.expressions.trees import Expression, Operation
+from markovsir.expressions.trees import Expression
 from markovsir.runtime.thread_safety import cached_property
 
 
@@ -132,13 +132,7 @@ def _ways(people: int, places: int) -> int:
 
 def _vanishes_without(rate: Expression, species: int) -> bool:
     """Whether the rate is 0 where a species is empty, as 1 - exp(-I) is."""
-
-    def emptied(part: Expression) -> Expression:
-        if isinstance(part, Operation):
-            return Operation(part.name, tuple(map(emptied, part.operands)))
-        return Fraction(0) if isinstance(part, int) and part == species else part
-
     try:
-        return sign_of(trees.bound(emptied(rate), {})) == Sign.ZERO
+        return sign_of(trees.substituted(rate, {species: Fraction(0)})) == Sign.ZERO
     except trees.Undefined:
         return False

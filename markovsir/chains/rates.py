@@ -113,12 +113,17 @@ class Rates:
     @property
     def is_rational(self) -> bool:
         """Whether rational parameters surely give rational rates."""
-        return self.operations.isdisjoint({"exp", "log", "sqrt", "**"})
+        return self.operations.isdisjoint({"exp", "log", "sqrt", "**", "sin", "cos", "pi"})
+
+    @property
+    def vanishes_only_when_empty(self) -> bool:
+        """Whether the form of the rates shows that their zeros depend only on which species are empty."""
+        return self.operations <= {"+", "*", "/", "**", "min", "max", "exp", "sqrt", "abs", "pi"}
 
     @cached_property
     def roundings(self) -> int:
         """The most float roundings in a rate."""
-        if self.operations - {"+", "*", "/", "min", "max"}:
+        if self.operations - {"+", "*", "/", "min", "max", "abs", "floor", "pi", "if", *trees.CONDITIONS}:
             return _LOSSY_ROUNDINGS
         # A polynomial may also be evaluated term by term.
         expanded = (len(each) + max(map(len, each)) for each in self.polynomials if each)

@@ -9,6 +9,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.deterministic.continuity import check_continuous
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import programs
@@ -48,6 +49,8 @@ class _Stalled(ArithmeticError):
 
 class Equations:
     def __init__(self, epidemic: Epidemic[ReactionChain]) -> None:
+        for reaction in epidemic.chain.rates.reactions:
+            check_continuous(reaction, "the ODE")
         self.epidemic, self.stack = epidemic, epidemic.chain.rates.program.new_stack()
         changes = epidemic.chain.network.changes
         self.changes = np.column_stack([changes, epidemic.roles.infects[: len(changes)]]).astype(float)

@@ -8,6 +8,7 @@ import numpy as np
 from markovsir.arrays import Number
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.structure import downstream
+from markovsir.deterministic.continuity import check_continuous
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
@@ -25,11 +26,20 @@ def basic_reproduction_number(epidemic: Epidemic[ReactionChain]) -> Number:
     free = dict(zip(counts, map(sympy.Rational, _free_of_infection(epidemic)), strict=True))
     row = {compartment: k for k, compartment in enumerate(epidemic.roles.infected)}
     new, onward = sympy.zeros(len(row)), sympy.zeros(len(row))
-    for (source,), (target,), rate, label in epidemic.chain.rates.reactions:
+    for reaction in epidemic.chain.rates.reactions:
+        (source,), (target,), rate, label = reaction
         if source not in row and target not in row:
             continue
+        check_continuous(reaction, "r0")
         flow = trees.symbolic_value(rate, counts)
-        slopes = sympy.Matrix([[flow.diff(counts[compartment]).subs(free) for compartment in row]])
+        slopes = sympy.Matrix([[flow.diff(counts[compartment]) for compartment in row]])
+        # abs has no slope at 0, where SymPy would give it the slope 0.
+        kinks = {each: sympy.Dummy() for each in slopes.atoms(sympy.sign) if each.xreplace(free) == 0}
+        slopes = slopes.xreplace(kinks).subs(free)
+        if slopes.has(*kinks.values()):
+            raise InvalidModel(
+                f"{label} takes abs of 0 when nobody is infected, so it has no slope, and no r0."
+            )
         if slopes.has(sympy.nan, sympy.zoo, sympy.oo) or flow.subs(free) != 0:
             raise InvalidModel(
                 f"{label} is not in proportion to the infected when they are few, so there is no r0."

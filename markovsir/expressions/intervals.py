@@ -24,6 +24,11 @@ class Interval(NamedTuple):
 
 
 _UNKNOWN = Interval(-math.inf, math.inf, 0.0)
+_OF_TRUTH = {
+    True: Interval(1.0, 1.0, 1.0),
+    False: Interval(0.0, 0.0, math.inf),
+    None: Interval(0.0, 1.0, 1.0),
+}
 
 
 def interval(expression: Expression, fewest: Sequence[int], most: Sequence[float]) -> Interval:
@@ -34,15 +39,59 @@ def interval(expression: Expression, fewest: Sequence[int], most: Sequence[float
         if not isinstance(expression, Operation):
             value = _nonzero(float(expression)) if expression else 0.0
             return _widened(Interval(value, value, value))
-        parts = [interval(operand, fewest, most) for operand in expression.operands]
-        name = expression.name
+        name, operands = expression
+        if name in trees.CONDITIONS:
+            return _OF_TRUTH[truth(expression, fewest, most)]
+        if name == "if":
+            holds = truth(operands[0], fewest, most)
+            taken = operands[1:] if holds is None else [operands[1 if holds else 2]]
+            lows, highs, positives = zip(*(interval(each, fewest, most) for each in taken), strict=True)
+            return Interval(min(lows), max(highs), min(positives))
+        parts = [interval(operand, fewest, most) for operand in operands]
         if len(parts) > 1:
             found = reduce(lambda a, b: _widened(_combined(name, a, b)), parts)
         else:
             found = _widened(_function(name, *parts))
+        return found._replace(least_positive=found.least_positive or _spacing(expression) * (1 - _SLACK))
     except (ArithmeticError, ValueError):
         return _UNKNOWN
-    return found._replace(least_positive=found.least_positive or _spacing(expression) * (1 - _SLACK))
+
+
+def truth(condition: Expression, fewest: Sequence[int], most: Sequence[float]) -> bool | None:
+    """True if a condition holds wherever it is defined in the box, False if nowhere, and None if that is not known."""
+    if not isinstance(condition, Operation):
+        return bool(condition) if isinstance(condition, Fraction) else None
+    name, operands = condition
+    if name in trees.COMPARISONS:
+        if trees.has_symbols(condition):
+            return None
+        signs = _signs(Operation("-", operands), fewest, most)
+        outcomes = {trees.COMPARISONS[name](sign, 0) for sign in signs}
+    elif name == "if":
+        holds = truth(operands[0], fewest, most)
+        taken = operands[1:] if holds is None else [operands[1 if holds else 2]]
+        outcomes = {truth(each, fewest, most) for each in taken}
+    elif name in trees.CONDITIONS:
+        outcomes = {truth(each, fewest, most) for each in operands}
+        if name == "not":
+            return None if None in outcomes else False in outcomes
+        if (deciding := name == "or") in outcomes:
+            return deciding
+    else:
+        return None
+    return outcomes.pop() if len(outcomes) == 1 else None
+
+
+def _signs(expression: Expression, fewest: Sequence[int], most: Sequence[float]) -> list[int]:
+    """The signs that it may have. A multiple of its spacing that is nearer to 0 than that spacing is 0."""
+    least, greatest, _ = interval(expression, fewest, most)
+    step = _below(_spacing(expression))
+    is_possible = {
+        -1: least < 0 and least <= -step,
+        0: least <= 0 <= greatest,
+        1: greatest > 0 and greatest >= step,
+    }
+    return [sign for sign in is_possible if is_possible[sign]]
 
 
 def _widened(found: Interval) -> Interval:
@@ -85,6 +134,10 @@ def _combined(name: str, a: Interval, b: Interval) -> Interval:
             return Interval(min(a.least, b.least), min(a.most, b.most), smaller)
         case "max":
             return Interval(max(a.least, b.least), max(a.most, b.most), smaller)
+        case "%" if b.least >= 0:
+            return Interval(0.0, min(a.most, b.most) if a.least >= 0 else b.most, 0.0)
+        case "%":
+            return Interval(b.least, max(b.most, 0.0), 0.0)
         case "**" if a.least >= 0 and b.least > 0:
             lows, highs, positives = ([end**b.least, end**b.most] for end in a)
             return Interval(min(lows), _nonzero(max(highs)) if a.most else 0.0, min(positives))
@@ -92,6 +145,15 @@ def _combined(name: str, a: Interval, b: Interval) -> Interval:
 
 
 def _function(name: str, a: Interval) -> Interval:
+    if name == "pi":
+        return _combined("*", a, Interval(math.pi, math.pi, math.pi))
+    if name == "abs":
+        return a if a.least >= 0 else Interval(max(-a.most, 0.0), max(-a.least, a.most), 0.0)
+    if name == "floor":
+        least, most = (float(math.floor(end)) if math.isfinite(end) else end for end in a[:2])
+        return Interval(least, most, 1.0)
+    if name in ("sin", "cos"):
+        return _sine_or_cosine(name, a)
     if name == "sqrt":
         return Interval(*(math.sqrt(max(end, 0)) for end in a))
     if name == "exp":
@@ -99,9 +161,36 @@ def _function(name: str, a: Interval) -> Interval:
     return Interval(math.log(max(a.least, a.least_positive)) - _SLACK, math.log(a.most) + _SLACK, 0.0)
 
 
+def _sine_or_cosine(name: str, a: Interval) -> Interval:
+    """The extremes are at the ends, or are (-1)**k at kπ for the cosine and at (k + 1/2)π for the sine."""
+    if not max(-a.least, a.most) < 1e6 or a.most - a.least > 7:
+        return Interval(-1.0, 1.0, 0.0)
+    function, shift = (math.sin, 0.5) if name == "sin" else (math.cos, 0.0)
+    # The margin covers the rounding of these quotients, which are below 1e6.
+    first, last = math.ceil(a.least / math.pi - shift - 1e-9), math.floor(a.most / math.pi - shift + 1e-9)
+    values = [function(a.least), function(a.most), *((-1.0) ** k for k in range(first, last + 1))]
+    return Interval(min(values), max(values), 0.0)
+
+
 def _spacing(expression: Expression) -> float:
-    """At whole counts, a polynomial is a multiple of 1 over the common denominator of its coefficients."""
-    coefficients = [trees.bound(each, {}) for each in (expanded(expression) or {}).values()]
-    denominators = [each.denominator for each in coefficients if isinstance(each, Fraction)]
-    is_known = coefficients and len(denominators) == len(coefficients)
-    return float(Fraction(1, math.lcm(*denominators))) if is_known else 0.0
+    """At whole counts, the value is a multiple of this. It is 0 if no such number is known."""
+    denominator = _denominator(expression)
+    return float(Fraction(1, denominator)) if denominator else 0.0
+
+
+def _denominator(expression: Expression) -> int:
+    """A whole number whose product with the value is whole, or 0. For a polynomial it is that of the coefficients."""
+    if not isinstance(expression, Operation):
+        return expression.denominator if isinstance(expression, int | Fraction) else 0
+    name, operands = expression
+    if name in trees.CONDITIONS or name == "floor":
+        return 1
+    if polynomial := expanded(expression):
+        try:
+            coefficients = [trees.bound(each, {}) for each in polynomial.values()]
+        except trees.Undefined:
+            return 0
+        return math.lcm(*(each.denominator if isinstance(each, Fraction) else 0 for each in coefficients))
+    if name in ("+", "-", "%", "min", "max", "abs", "if"):
+        return math.lcm(*map(_denominator, operands))
+    return math.prod(map(_denominator, operands)) if name == "*" else 0

@@ -2,6 +2,9 @@
 
 The machine carries a bound on each value's error. For example, 0.3 - 0.1*I is exactly 0 at I = 3, but negative in
 floats. The bound finds the few states where this can happen, and they are then computed exactly.
+
+Arithmetic on whole numbers below 2**53 adds no error. A comparison, floor or remainder that the bounds leave open gives
+NaN. Both branches of an "if" are run, and the one that is not taken is discarded with its error.
 """
 
 import math
@@ -12,12 +15,22 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
-from markovsir.expressions.trees import Expression, Operation
+from markovsir.expressions.denominators import as_quotient, over_one_denominator
+from markovsir.expressions.trees import COMPARISONS, PI, Expression, Operation
 from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.runtime.kernels import inlined, kernel
 
-_NAMES = ("count", "constant", "*", "/", "+", "-", "min", "max", "**", "exp", "log", "sqrt")
-_COUNT, _CONSTANT, _TIMES, _OVER, _PLUS, _MINUS, _MIN, _MAX, _POWER, _EXP, _LOG, _SQRT = range(len(_NAMES))
+_BINARY = ("*", "/", "+", "-", "min", "max", "**", "%", "<", "<=", "==", "!=", "and", "or", "then", "else")
+_NAMES = ("count", "constant", *_BINARY, "exp", "log", "sqrt", "sin", "cos", "abs", "floor")
+_COUNT, _CONSTANT, _TIMES, _OVER, _PLUS, _MINUS, _MIN, _MAX, _POWER, _REMAINDER = range(10)
+_LESS, _AT_MOST, _EQUAL, _UNEQUAL, _AND, _OR, _THEN, _ELSE = range(10, 18)
+_EXP, _LOG, _SQRT, _SIN, _COS, _ABS, _FLOOR = range(18, len(_NAMES))
+#: Floats hold every whole number below this.
+EXACT_BELOW = 2.0**53
+#: The error bounds are themselves rounded, so a gap must exceed this multiple of one to decide anything.
+_MARGIN = 1.001
+#: "a if c else b" is (c then a) else b. Where c is false, "then" tells "else" so by giving this as its error.
+_NOT_TAKEN = -1.0
 #: A result this small may have underflowed.
 _TINY = 1e-290
 
@@ -49,11 +62,14 @@ class Program(NamedTuple):
 
 
 def _instructions(expression: Expression) -> Iterator[tuple[int, float, float]]:
-    if isinstance(expression, Operation):
-        for k, operand in enumerate(expression.operands):
+    if expression == PI:
+        yield _CONSTANT, math.pi, ROUNDOFF * math.pi
+    elif isinstance(expression, Operation):
+        name, operands = _for_machine(expression)
+        for k, operand in enumerate(operands):
             yield from _instructions(operand)
-            if k or len(expression.operands) == 1:
-                yield _NAMES.index(expression.name), 0, 0
+            if k or len(operands) == 1:
+                yield _NAMES.index(name), 0, 0
     elif isinstance(expression, int):
         yield _COUNT, expression, 0
     elif isinstance(expression, Fraction) and (not expression or _TINY < abs(expression) < 1 / _TINY):
@@ -61,6 +77,26 @@ def _instructions(expression: Expression) -> Iterator[tuple[int, float, float]]:
         yield _CONSTANT, value, (value != expression) * ROUNDOFF * abs(value)
     else:  # A symbol, or beyond floats.
         yield _CONSTANT, math.nan, math.nan
+
+
+def _for_machine(expression: Operation) -> Operation:
+    """The same value by an operation that the machine has, and with whole operands where it must decide."""
+    name, operands = expression
+    if name == "if":
+        return Operation("else", (Operation("then", operands[:2]), operands[2]))
+    if name == "not":
+        return Operation("==", (*operands, Fraction(0)))
+    if name == "pi":
+        return Operation("*", (*operands, PI))
+    if name == "floor":
+        return Operation(name, (as_quotient(*operands),))
+    if name in COMPARISONS:
+        return Operation(name, over_one_denominator(operands)[0])
+    if name == "%":
+        numerators, denominator = over_one_denominator(operands)
+        if denominator > 1:
+            return Operation("/", (Operation(name, numerators), Fraction(denominator)))
+    return expression
 
 
 @inlined
@@ -127,23 +163,82 @@ def _operator(code: int, a: float, a_error: float, b: float, b_error: float) -> 
         value, error = a * b, (abs(a) + a_error) * b_error + abs(b) * a_error
         if abs(value) < _TINY and abs(a) + a_error != 0 and abs(b) + b_error != 0:
             error += _TINY
+        is_exact = abs(value) < EXACT_BELOW
     elif code == _OVER:
         value = a / b
         error = (a_error + abs(value) * b_error) / (abs(b) - b_error) if abs(b) > b_error else np.nan
         if abs(value) < _TINY and abs(a) + a_error != 0:
             error += _TINY
+        # If b does not divide a, then a/b is at least 1/|a| of itself from a whole number, and is not rounded to one.
+        is_exact = (abs(a) < EXACT_BELOW) & _is_whole(value)
     elif code <= _MINUS:
         value, error = a + b if code == _PLUS else a - b, a_error + b_error
+        is_exact = abs(value) < EXACT_BELOW
     elif code <= _MAX:
         value, error = (a, a_error) if (a < b) == (code == _MIN) else (b, b_error)
         return value, error if abs(a - b) > a_error + b_error else a_error + b_error
     else:
+        return _rare_operator(code, a, a_error, b, b_error)
+    return value, error + (0.0 if is_exact & _is_whole(a) & _is_whole(b) else ROUNDOFF * abs(value))
+
+
+@inlined
+def _is_whole(value: float) -> bool:
+    return bool(np.floor(value) == value)
+
+
+@kernel
+def _rare_operator(code: int, a: float, a_error: float, b: float, b_error: float) -> tuple[float, float]:
+    if code == _POWER:
         return _raised(a, a_error, b, b_error)
-    return value, error + ROUNDOFF * abs(value)
+    if code == _REMAINDER:
+        return _remainder(a, a_error, b, b_error)
+    if code <= _UNEQUAL:
+        error = a_error + b_error
+        if not (error == 0 or abs(a - b) > _MARGIN * error):
+            return np.nan, np.nan
+        holds = a < b if code == _LESS else a <= b if code == _AT_MOST else (a == b) == (code == _EQUAL)
+        return 1.0 if holds else 0.0, 0.0
+    if code == _ELSE:
+        return (b, b_error) if a_error == _NOT_TAKEN else (a, a_error)
+    if a_error != 0:
+        return np.nan, np.nan
+    if (a != 0) != (code == _OR):
+        return b, b_error
+    return a, _NOT_TAKEN if code == _THEN else 0.0
+
+
+@inlined
+def _remainder(a: float, a_error: float, b: float, b_error: float) -> tuple[float, float]:
+    if not abs(b) > b_error:
+        return np.nan, np.nan
+    if a_error == 0 and b_error == 0:  # The only rounding is in adding b to a remainder of the wrong sign.
+        value = a % b
+        is_exact = (a < 0) == (b < 0) or (_is_whole(a) and _is_whole(b) and abs(b) < EXACT_BELOW)
+        return value, 0.0 if is_exact else ROUNDOFF * abs(value) + _TINY
+    ratio = a / b
+    times, _ = _floor(
+        ratio, (a_error + abs(ratio) * b_error) / (abs(b) - b_error) + ROUNDOFF * abs(ratio) + _TINY
+    )
+    value = a - b * times
+    return value, a_error + abs(times) * b_error + ROUNDOFF * (abs(b * times) + abs(value))
+
+
+@inlined
+def _floor(a: float, a_error: float) -> tuple[float, float]:
+    value = np.floor(a)
+    is_sure = a_error == 0 or min(a - value, value + 1 - a) > _MARGIN * a_error
+    return (value, 0.0) if is_sure else (np.nan, np.nan)
 
 
 @kernel
 def _raised(a: float, a_error: float, b: float, b_error: float) -> tuple[float, float]:
+    if a_error == 0 and b_error == 0 and 0 <= b <= 53 and _is_whole(a) and _is_whole(b):
+        value = 1.0
+        for _ in range(int(b)):
+            value *= a
+        if abs(value) < EXACT_BELOW:
+            return value, 0.0
     value = a**b
     if a == 0:
         return value, 0.0 if a_error == 0 and (b > b_error or b == b_error == 0) else np.nan
@@ -158,6 +253,13 @@ def _function(code: int, a: float, a_error: float) -> tuple[float, float]:
     """The C library's functions are taken to be right to two units in the last place."""
     if code == _SQRT:
         return _raised(a, a_error, 0.5, 0.0)
+    if code == _FLOOR:
+        return _floor(a, a_error)
+    if code == _ABS:
+        return abs(a), a_error
+    if code >= _SIN:
+        value = np.sin(a) if code == _SIN else np.cos(a)
+        return value, a_error + (4 * ROUNDOFF * abs(value) + _TINY if a != 0 else 0.0)
     if code == _EXP:
         value = math.exp(a)
         return value, value * (math.expm1(a_error) + 4 * ROUNDOFF) + _TINY
