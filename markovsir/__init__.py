@@ -16,6 +16,7 @@ from markovsir.inference import Fit, Likelihood, fit, loglik
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.multitype import Multitype
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.seir import SEIR
 from markovsir.models.si import SI
@@ -50,6 +51,7 @@ __all__ = [
     "InvalidModel",
     "Likelihood",
     "Model",
+    "Multitype",
     "Options",
     "QuasiStationaryLaw",
     "ReedFrost",

@@ -1,5 +1,6 @@
 """`markovsir fit`: maximum likelihood, with no need to give what is free or what the rows set."""
 
+import dataclasses
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,14 @@ from markovsir.cli.reports.fits import FitReport
 from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
+from markovsir.files.model_files import as_spelled
 from markovsir.files.runs import RunTable
 from markovsir.inference import Fit, Likelihood, trajectories
 from markovsir.inference.data_kinds import recognise
 from markovsir.inference.fitting import checked_confidence
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
+from markovsir.models.multitype import Multitype
 
 OPTIONS = [
     *data_files.options(
@@ -39,6 +42,12 @@ OPTIONS = [
         required=True,
         multiple=True,
         help="The parameters to estimate, as in beta,gamma. A value given for one is where the search starts.",
+    ),
+    Option(
+        ["--ascertained"],
+        is_flag=True,
+        default=False,
+        help="Households with no initial case are in the data only because they had a case.",
     ),
     Option(
         ["--bounds"],
@@ -77,15 +86,23 @@ def ask(
     confidence: str,
     no_intervals: bool,
     expected: bool,
+    ascertained: bool,
     kind: str | None = None,
     method: str | None = None,
 ) -> Report:
-    path, naming, names = (
-        data_files.path(data, destination),
-        data_files.columns(columns),
-        _free(partial_model, free),
-    )
+    path, naming = data_files.path(data, destination), data_files.columns(columns)
     level = checked_confidence(notation.scalar(confidence))
+    options = options | {"method": method, "ascertained": ascertained}
+    if list(partial_model.types) == [field.name for field in dataclasses.fields(Multitype)]:
+        names, kind = values.names(",".join(free)), kind or "households"
+        # Only beta has no default, and the data may add types whose factors are free.
+        start = {"beta": 1} if "beta" in names and "beta" not in partial_model.given else {}
+        likelihood = Likelihood(partial_model.model(**start), columns=naming, **options | {kind: path})
+        ranges = {as_spelled(likelihood.model, name): ends for name, ends in values.bounds(bounds).items()}
+        found_fit = Fit(likelihood, [as_spelled(likelihood.model, name) for name in names], ranges)
+        return FitReport(found_fit, kind, path, level, expected, not no_intervals)
+
+    names = _free(partial_model, free)
 
     # Groups must add up to the population, so a model with groups cannot take a placeholder for it.
     lacks_people = "population" in partial_model.types and {"population", "groups"}.isdisjoint(
@@ -110,7 +127,7 @@ def ask(
             f"{path} is read as a log of every event. If its times were chosen beforehand, give --kind counts."
         )
 
-    arguments = options | {kind: path if runs is None else runs, "method": method}
+    arguments = options | {kind: path if runs is None else runs}
     likelihood = Likelihood(model, columns=naming, **arguments)
     if lacks_people and runs is None and not likelihood._data.sets_people:
         raise UsageError(_NO_PEOPLE.format(path))

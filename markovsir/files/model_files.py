@@ -11,10 +11,10 @@ from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.files.decoding import Unreadable, as_utf8, contents
-from markovsir.files.model_lookup import DECLARED, all_models, is_required
+from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_required
 from markovsir.jobs.public_calls import public
-from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
+from markovsir.models.multitype import Multitype
 
 _VERSION = 1
 _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
@@ -23,11 +23,11 @@ _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 _TABLES = ("initial", "transitions", "parameters")
 _GROUP_KEYS = ("susceptibles", "contacts")
 #: Finds what a model's error message is about: the field that it begins with, or a transition.
-_SUBJECT = re.compile(r"^\w+(?= must )|\w+ -> \w+")
+_SUBJECT = re.compile(r"^\w+(?:\.\S+)?(?= must )|\w+ -> \w+")
 
 
 @public
-def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
+def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     r"""Read a model from a TOML file.
 
     The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
@@ -39,11 +39,12 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Model[Any]:
         The file.
     **changes
         Values that replace those in the file, or add those that it leaves out. For a declared model, the name
-        of a compartment sets its initial count.
+        of a compartment sets its initial count. For a `Multitype`, a dotted name such as
+        "susceptibility.child" sets one entry.
 
     Returns
     -------
-    Model
+    Model or Multitype
         The model that the file describes.
 
     Raises
@@ -82,7 +83,7 @@ class ModelFile:
             _check_version(self._values.pop("version", _VERSION))
         with self._blaming("model"):
             self._name = self._model_name()
-        self.kind = all_models()[self._name]
+        self.kind = _kinds()[self._name]
         self._fields = {field.name: field for field in fields_of(self.kind)}
         self._values = self._by_field()
 
@@ -99,7 +100,14 @@ class ModelFile:
         names = dict.fromkeys([*self._values.get("parameters", {}), *used])
         return [name for name in names if name not in self._values.get("initial", {})]
 
-    def model(self, changes: Mapping[str, Any]) -> Model[Any]:
+    def model(self, changes: Mapping[str, Any]) -> Any:
+        dotted = {name: value for name, value in changes.items() if "." in name and self.kind is Multitype}
+        model = self._model({name: value for name, value in changes.items() if name not in dotted})
+        if not dotted:
+            return model
+        return model.replace(**{as_spelled(model, name): _numbers(value) for name, value in dotted.items()})
+
+    def _model(self, changes: Mapping[str, Any]) -> Any:
         values = self._changed(changes)
         with self._blaming(unless=[name.replace("-", "_") for name in changes]):
             required = [name for name, field in self._fields.items() if is_required(field)]
@@ -109,7 +117,7 @@ class ModelFile:
 
     def _model_name(self) -> str:
         """The model's standard name. The file may write it as reed-frost, reed_frost or ReedFrost."""
-        names = all_models()
+        names = sorted(_kinds())
         if "model" not in self._values and "transitions" not in self._values:
             raise InvalidModel(
                 f'There is no line such as model = "sir", and no [transitions]. The models are {", ".join(names)}.'
@@ -162,6 +170,8 @@ class ModelFile:
     def _argument(self, name: str, value: Any) -> Any:
         if self._name == DECLARED:
             return _declared(name, value)
+        if self._name == MULTITYPE:
+            return _numbers(value)
         if isinstance(value, str):
             return notation.parameter(name, value, self._fields[name].type)
         if name == "groups" and isinstance(value, list):
@@ -176,14 +186,17 @@ class ModelFile:
         except InvalidModel as error:
             if key is None and (subject := _SUBJECT.search(str(error))):
                 key = subject[0]
-            lines = [] if key is None or key in unless else self._lines_of(key)
+            lines = []
+            # A dotted name may stand in a table, and the line of that table is then given.
+            while key and key not in unless and not (lines := self._lines_of(key)):
+                key = key.rpartition(".")[0]
             raise InvalidModel(
                 f"{self._path}{f', line {lines[0]}' if len(lines) == 1 else ''}: {error}"
             ) from None
 
     def _lines_of(self, key: str) -> list[int]:
         spelled = r"\s*".join(map(re.escape, key.split()))
-        start = re.compile(rf"""\s*\[*\s*["']?{spelled}["']?\s*[=\]]""")
+        start = re.compile(rf"""\s*\[*\s*["']?{spelled}["']?\s*[=\].]""")
         return [k for k, line in enumerate(self._text.split("\n"), 1) if start.match(line)]
 
     def _not_toml(self, error: Exception) -> str:
@@ -195,6 +208,10 @@ class ModelFile:
             f"{self._path}, line {place[2]}, column {place[3]}: {line[:80]!r} is not valid TOML. {place[1]}. "
             'Decimals take a point, and all but plain numbers go in straight quotes, as in "1/7" and "S -> I".'
         )
+
+
+def _kinds() -> dict[str, Any]:
+    return {**all_models(), MULTITYPE: Multitype}
 
 
 def _check_keys(text: str) -> None:
@@ -221,6 +238,22 @@ def _declared(name: str, value: Any) -> Any:
     if name not in _TABLES and isinstance(value, str) and "," in value:
         return [compartment.strip() for compartment in value.split(",")]
     return value
+
+
+def _numbers(value: Any) -> Any:
+    """Read the numbers that are written as text, such as "1/7", in nested tables and lists."""
+    if isinstance(value, dict):
+        return {key: _numbers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_numbers, value))
+    return notation.scalar(value) if isinstance(value, str) else value
+
+
+def as_spelled(model: Multitype, name: str) -> str:
+    """A dotted name with its types as the model spells them. The command turns "0-4" into "0_4"."""
+    types = {each.replace("-", "_"): each for each in model.types} | {each: each for each in model.types}
+    field, *keys = name.split(".")
+    return ".".join([field, *(types.get(key, key) for key in keys)])
 
 
 def _group(group: Any) -> Any:

@@ -10,6 +10,8 @@ from markovsir.models.base import Model
 
 #: The name of the one model that cannot be given by a few numbers.
 DECLARED = "compartmental"
+#: The name of the model that has no Markov chain. It too is given only in a file.
+MULTITYPE = "multitype"
 
 
 def all_models() -> dict[str, type[Model[Any]]]:

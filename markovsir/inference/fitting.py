@@ -12,6 +12,7 @@ from markovsir.errors import InvalidModel, warn
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
+from markovsir.inference.fitted_models import AnyModel
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
 from markovsir.inference.maximisation import LOGLIK_TOL
 from markovsir.inference.observed_data import ObservedData, in_words
@@ -20,7 +21,6 @@ from markovsir.inference.profiles import Profile
 from markovsir.inference.surface import SearchResult, Surface, assignments
 from markovsir.inference.trajectories import Trajectories
 from markovsir.jobs.public_calls import public_on_data
-from markovsir.models.base import Model
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 
@@ -34,13 +34,14 @@ _DRAWN, _POINTS = 0.999, 41
 
 @public_on_data
 def fit(
-    model: Model[Any],
+    model: AnyModel,
     *,
     free: str | Sequence[str] = (),
     counts: "RunSource | None" = None,
     events: "RunSource | None" = None,
     households: "RunSource | None" = None,
     chains: "Source | None" = None,
+    ascertained: bool = False,
     columns: Columns = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     **options: Unpack[LikelihoodOptions],
@@ -53,10 +54,11 @@ def fit(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Multitype
         The model. It gives the starting values of the free parameters, and the values of all others.
     free : str or sequence of str
-        The names of the rates and probabilities to estimate. At least one is required.
+        The names of the rates and probabilities to estimate. At least one is required. A factor of a
+        `Multitype` has a dotted name, such as "susceptibility.child" or "mixing.child.adult".
     counts : table, optional
         The numbers in the compartments at times that were chosen beforehand. The columns are `time`, enough
         compartments to determine the state (such as `S` and `I`), and `run` if there are several outbreaks.
@@ -67,9 +69,14 @@ def fit(
     households : table, optional
         Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
         optionally the number of such `households`. Without the first two, every household is like the model.
+        For a `Multitype` each type has its own, such as `susceptible_child`, `infected_child` and `cases_child`.
+        For a `Compartmental` the start is in columns that are named after its compartments.
     chains : table, optional
         Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
         as "1-2-1", and optionally `susceptible` and `households`.
+    ascertained : bool, default False
+        Whether `households` with no initial case are in the table only because they had a case. The probability
+        of each is then conditional on that.
     columns : list or dict, optional
         Names for columns whose headings are missing or not recognised. A list names every column in order, as
         in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
@@ -104,7 +111,14 @@ def fit(
     0         p     0.235  0.184  0.292
     """
     likelihood = Likelihood(
-        model, counts=counts, events=events, households=households, chains=chains, columns=columns, **options
+        model,
+        counts=counts,
+        events=events,
+        households=households,
+        chains=chains,
+        ascertained=ascertained,
+        columns=columns,
+        **options,
     )
     result = Fit(likelihood, free, bounds)
     for warning in result.warnings:
@@ -119,7 +133,7 @@ class Fit(Displayed):
 
     Attributes
     ----------
-    model : Model
+    model : Model or Multitype
         The model with the estimates as its parameters. It keeps the initial state that it was given.
     estimates : dict of str to float
         The estimate of each free parameter. If one is infinite, `model` has a very large value in its place.
@@ -147,7 +161,7 @@ class Fit(Displayed):
     (0.235, 189.9, True)
     """
 
-    model: Model[Any]
+    model: Any
 
     def __init__(self, likelihood: Likelihood, free: str | Sequence[str], bounds: Any = None) -> None:
         self._surface = surface = Surface(likelihood, scales_of(likelihood, free, bounds))
@@ -178,6 +192,7 @@ class Fit(Displayed):
         self.warnings = self._warnings(explored)
         #: A sentence on each choice that was made in reading the data.
         self.notes = likelihood._data.table.notes + likelihood._data.notes
+        self._is_confounded = bool(explored.confounded)
         self._intervals: dict[tuple[str, float], tuple[float, float]] = {}
 
     @property
@@ -319,6 +334,66 @@ class Fit(Displayed):
             ax.set_ylim(self.loglik - 1.5 * depth, self.loglik + depth / 10)
         ax.legend(loc="lower center")
         return ax
+
+    def covariance(self) -> "DataFrame":
+        """The covariance matrix of the estimates: the inverse of the observed information.
+
+        It is an approximation for large samples, in the parameters' own units. The square roots of its diagonal
+        are the standard errors. For a confidence interval, `interval` is better.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each free parameter. They are NaN for a parameter that is on the boundary or has
+            no effect, and the others then hold it fixed. All are NaN if the fit has not converged, or if the data
+            cannot tell some parameters apart.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> round(float(fit.covariance().loc["p", "p"]) ** 0.5, 4)
+        0.0278
+        """
+        import pandas as pd
+
+        names = list(self.estimates)
+        matrix = np.full((len(names), len(names)), np.nan)
+        axes = [k for k, name in enumerate(names) if name not in (*self.on_boundary, *self.unidentified)]
+        if axes and self.converged and not self._is_confounded:
+            information, stretch = self._surface.information(self._optimum.position, axes)
+            if np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0:
+                inverse = np.linalg.inv(information)
+                matrix[np.ix_(axes, axes)] = (inverse + inverse.T) / 2 * np.outer(stretch, stretch)
+        return pd.DataFrame(matrix, index=names, columns=names)
+
+    def loglik_by_row(self) -> "DataFrame":
+        """Each row's term of the log-likelihood at the estimates, which shows the rows that fit worst.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each row of the data. Its column `loglik` adds up to the fit's `loglik`.
+
+            - households and chains: `row` counts from 0, and `loglik` is for all the `households` of that row;
+            - counts and events: `run` and `time` identify the row, and `loglik` is conditional on the row before.
+              It is 0 for a first row that is taken as given;
+            - a simulator's final sizes: there is one row for each `run`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"cases": [0, 1, 2], "households": [60, 25, 15]}
+        >>> fit = ms.fit(ms.ReedFrost(3, p=0.5), households=data, free=["p"])
+        >>> fit.loglik_by_row().round(2)
+           row  households  loglik
+        0    0          60  -32.14
+        1    1          25  -32.27
+        2    2          15  -29.53
+        """
+        likelihood = self._surface.likelihood
+        return likelihood._data.loglik_by_row(self.model, likelihood._budget)
 
     def expected(self) -> "DataFrame":
         """The observed data beside what the fitted model expects, as a check on the fit.

@@ -14,7 +14,7 @@ from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
 from markovsir.files.tables import Table, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
-from markovsir.inference.observed_data import ObservedData, options_of
+from markovsir.inference.observed_data import ObservedData, in_words, options_of
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
@@ -29,12 +29,24 @@ PEOPLE = ("population", "infected", "exposed", "recovered")
 
 
 class Households(ObservedData):
-    def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
+    def __init__(self, model: Model[Any], source: Any, columns: Columns, ascertained: bool) -> None:
         table = source if isinstance(source, RunTable) else _read(model, source, columns)
-        #: Whether the rows say who lives in each household. Otherwise all are like the model.
-        self.sets_people = isinstance(table, Table) and _has_people(table)
         super().__init__(table, np.arange(len(table)), frequencies(table))
-        if self.sets_people:
+        declared = _declared_start(model, table)
+        #: Whether the rows say who lives in each household. Otherwise all are like the model.
+        self.sets_people = bool(declared) or (isinstance(table, Table) and _has_people(table))
+        if declared:
+            # Everybody who is not infected at the start may become a case.
+            infected = np.zeros(len(table), np.int64) + sum(
+                declared.get(name, 0) for name in _infected_in(model)
+            )
+            susceptible = sum(declared.values()) - infected
+            headings = cast(Table, table).columns
+            found = [name if headings[name] == name else f"{name} ({headings[name]!r})" for name in declared]
+            empty = [name for name in cast(Compartmental, model).initial if name not in declared]
+            rest = f", with nobody in {in_words(empty, 'or')}" if empty else ""
+            self.notes.append(f"Each row gives {in_words(found)} at the start{rest}.")
+        elif self.sets_people:
             check_template(model, "households")
             susceptible, infected = table.counts("susceptible"), table.counts("infected")
         else:
@@ -59,46 +71,125 @@ class Households(ObservedData):
                 row, name, f"the final size, with the initial cases, must be {room}, not {size}."
             )
         for row in np.flatnonzero(susceptible + infected == 0)[:1]:
-            raise table.error(
-                row, "susceptible", "susceptible must be at least 1 where nobody is infected, not '0'."
-            )
+            column = next(iter(declared), "susceptible")
+            raise table.error(row, column, f"{column} must be at least 1 where nobody is infected, not '0'.")
         if not self.sets_people:
             check_one_size(table, self._cases)
-        self._kinds = kinds_of(susceptible, infected)
+        if ascertained:
+            self.notes += check_ascertained(table, infected, self._cases, self.weights)
+        #: The columns that give the start.
+        self._start = declared or {"susceptible": susceptible, "infected": infected}
+        self._susceptible, self._infected, self._ascertained = susceptible, infected, ascertained
+        self._kinds = kinds_of(*self._start.values())
 
     def check(self, model: Model[Any]) -> None:
         for kind in self._kinds:
-            self._household(model, *kind)
+            self._household(model, kind)
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
         logs = np.empty(self._cases.size)
-        for (susceptible, infected), rows in self._kinds.items():
-            law = self._household(model, susceptible, infected).final_size(**options_of(budget))
-            logs[rows] = law.logpmf(infected + self._cases[rows])
+        for kind, rows in self._kinds.items():
+            logs[rows] = self._log_chances_of(model, kind, self._cases[rows], budget)
         return logs
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         import pandas as pd
 
         frames = []
-        for (susceptible, infected), rows in self._kinds.items():
-            law = self._household(model, susceptible, infected).final_size(**options_of(budget))
-            observed = np.bincount(self._cases[rows], self.weights[rows], susceptible + 1).astype(np.int64)
-            kind = {"susceptible": susceptible, "infected": infected, "cases": np.arange(susceptible + 1)}
-            expected = observed.sum() * law.probabilities[infected : infected + susceptible + 1]
-            frames.append(pd.DataFrame(kind | {"observed": observed, "expected": expected}))
+        for kind, rows in self._kinds.items():
+            cases = np.arange(self._susceptible[rows[0]] + 1)
+            observed = np.bincount(self._cases[rows], self.weights[rows], cases.size).astype(np.int64)
+            if self._ascertained:
+                chances = np.exp(self._log_chances_of(model, kind, cases, budget))
+            else:  # The logarithms would need the farthest tails.
+                law = self._household(model, kind).final_size(**options_of(budget))
+                chances = law.pmf(self._infected[rows[0]] + cases)
+            counts = {"cases": cases, "observed": observed, "expected": observed.sum() * chances}
+            frames.append(pd.DataFrame(dict(zip(self._start, kind, strict=True)) | counts))
         return pd.concat(frames, ignore_index=True)
 
     def unused_fields(self, model: Model[Any]) -> Collection[str]:
-        is_own = all(self._household(model, *kind) == model for kind in self._kinds)
-        return () if is_own else PEOPLE
+        is_own = all(self._household(model, kind) == model for kind in self._kinds)
+        return () if is_own else (*PEOPLE, "initial")
 
-    def _household(self, model: Model[Any], susceptible: int, infected: int) -> Model[Any]:
-        return household(model, susceptible, infected) if self.sets_people else model
+    def first_household(self, model: Model[Any]) -> Model[Any]:
+        return self._household(model, next(iter(self._kinds)))
+
+    def _log_chances_of(
+        self, model: Model[Any], kind: tuple[int, ...], cases: Ints, budget: Budget
+    ) -> Floats:
+        """The log-probabilities of these further cases in one kind of household."""
+        law = self._household(model, kind).final_size(**options_of(budget))
+        infected = self._infected[self._kinds[kind][0]]
+        logs: Floats = law.logpmf(infected + cases)
+        if infected or not self._ascertained:
+            return logs
+        if (found := law.logsf(0)) == -np.inf:
+            return np.full(cases.size, -np.inf)
+        return np.where(cases > 0, logs - found, -np.inf)
+
+    def _household(self, model: Model[Any], kind: tuple[int, ...]) -> Model[Any]:
+        if not self.sets_people:
+            return model
+        if isinstance(model, Compartmental):
+            return model.replace(
+                initial=dict.fromkeys(model.initial, 0) | dict(zip(self._start, kind, strict=True))
+            )
+        return household(model, *kind)
 
     def _describe(self, outcome: int) -> str:
-        susceptible, infected = next(kind for kind, rows in self._kinds.items() if outcome in rows)
-        return f"cases={self._cases[outcome]} from susceptible={susceptible} and infected={infected}"
+        start = in_words([f"{name}={counts[outcome]}" for name, counts in self._start.items()])
+        return f"cases={self._cases[outcome]} from {start}"
+
+
+def _declared_start(model: Model[Any], table: Table | RunTable) -> dict[str, Ints]:
+    """The columns that give the start of a declared model, by compartment. It is empty if there are none."""
+    if not (isinstance(model, Compartmental) and isinstance(table, Table)):
+        return {}
+    if not (given := [name for name in model.initial if name in table and name not in NAMES]):
+        return {}
+    if missing := [name for name, count in model.initial.items() if count and name not in given]:
+        raise table.lacks(
+            f"a column for {in_words(missing)}. The rows give {in_words(given)} at the start, so they must give "
+            "every compartment that has people in the model"
+        )
+    return {name: table.counts(name) for name in given}
+
+
+def _infected_in(model: Model[Any]) -> Sequence[str]:
+    names = cast(Compartmental, model).infected_in
+    return [names] if isinstance(names, str) else names
+
+
+def _with_compartments(model: Compartmental, table: Table, columns: Columns) -> Table:
+    """The table, in which a column may also be a compartment of the model."""
+    # Beside a simulator's final sizes, compartments are the state at the end.
+    if not any(name in table for name in ("cases", "susceptible", "infected")):
+        return table.only(name for name in table.columns if name in NAMES)
+    naming = Naming([*model.initial, *NAMES], columns)
+    table = Table.of(table.cells, naming.within(table.cells.headings))
+    # Where the model leaves no doubt, the usual two columns name its compartments.
+    for name, members in (("susceptible", model.susceptible_in), ("infected", model.infected_in)):
+        first, *others = [members] if isinstance(members, str) else members
+        if name in table and name not in model.initial:
+            if others or first in table:
+                raise InvalidData(
+                    f"{table.source}: {table.columns[name]!r} does not say who starts in "
+                    f"{in_words([first, *others], 'or')}. Name each column of the start after its compartment, and "
+                    f"leave a total out with columns={{{table.columns[name]!r}: None}}."
+                )
+            table = table.with_column(first, table.position(name))
+    return table
+
+
+def check_ascertained(table: Table | RunTable, infected: Ints, cases: Ints, weights: Ints) -> list[str]:
+    """Refuse a household that could not have been found, and return a note on what is conditioned."""
+    for row in np.flatnonzero((infected + cases == 0) & (weights > 0))[:1]:
+        problem = "the household has no case, but ascertained=True says that each was found through a case."
+        raise table.error(row, "cases" if "cases" in table else None, problem)
+    if infected[weights > 0].all():
+        return ["Every household has an initial case, so ascertained=True changes nothing."]
+    return ["Each household with no initial case is conditioned on having a case."]
 
 
 def is_of_households(table: Table) -> bool:
@@ -115,12 +206,17 @@ def _is_tallied(table: Table) -> bool:
     )
 
 
-def read_as(source: Any, names: Sequence[str], model: Model[Any], columns: Columns) -> Table | None:
-    """Read one table with these column names. Return None for several tables, or if `columns` fits only runs."""
+def read_as(
+    source: Any, names: Sequence[str], model: Model[Any], columns: Columns, by_request: Sequence[str] = ()
+) -> Table | None:
+    """Read one table with these column names. Return None for several tables, or if `columns` fits only runs.
+
+    A name in `by_request` is used only if `columns` gives it.
+    """
     if is_several(source):
         return None
     try:
-        naming = Naming(names, columns)
+        naming = Naming(names, columns, by_request=by_request)
     except InvalidData as error:
         try:
             naming_of(vocabulary_of(model), columns)
@@ -136,8 +232,9 @@ def read_as(source: Any, names: Sequence[str], model: Model[Any], columns: Colum
 
 
 def _read(model: Model[Any], source: Any, columns: Columns) -> Table | RunTable:
-    if (table := read_as(source, NAMES, model, columns)) and is_of_households(table):
-        return table
+    compartments = list(model.initial) if isinstance(model, Compartmental) else []
+    if (table := read_as(source, NAMES, model, columns, compartments)) and is_of_households(table):
+        return _with_compartments(model, table, columns) if isinstance(model, Compartmental) else table
     try:
         runs = as_runs(source, vocabulary_of(model), columns)
     except InvalidData as error:
@@ -242,10 +339,12 @@ def frequencies(table: Table | RunTable) -> Ints:
     return households
 
 
-def kinds_of(susceptible: Ints, infected: Ints) -> dict[tuple[int, int], Ints]:
-    """The rows of each kind of household, in order of appearance."""
-    kinds = dict.fromkeys(zip(susceptible.tolist(), infected.tolist(), strict=True))
-    return {(s, i): np.flatnonzero((susceptible == s) & (infected == i)) for s, i in kinds}
+def kinds_of(*columns: Ints) -> dict[tuple[int, ...], Ints]:
+    """The rows of each kind of household, in order of appearance. A kind is a row of these columns."""
+    rows: dict[tuple[int, ...], list[int]] = {}
+    for row, kind in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        rows.setdefault(kind, []).append(row)
+    return {kind: np.array(each) for kind, each in rows.items()}
 
 
 def check_template(model: Model[Any], kind: str) -> None:

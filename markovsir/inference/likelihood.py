@@ -3,27 +3,24 @@
 from typing import Any, Unpack
 
 from markovsir import checks
-from markovsir.errors import InvalidData
+from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
 from markovsir.inference.counts import Counts
 from markovsir.inference.events import EventLog
+from markovsir.inference.fitted_models import AnyModel, adjustable, check_in_floats, described
 from markovsir.inference.household_chains import Chains
 from markovsir.inference.households import Households
 from markovsir.inference.observed_data import ObservedData, in_words
+from markovsir.inference.typed_households import TypedHouseholds
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.public_calls import public_on_data
-from markovsir.models.base import Model
-from markovsir.models.interface import adjustable, check_in_floats, described
+from markovsir.models.multitype import Multitype
 from markovsir.solvers.protocol import REFERENCE
 
-_KINDS: dict[str, type[Counts | EventLog | Households | Chains]] = {
-    "counts": Counts,
-    "events": EventLog,
-    "households": Households,
-    "chains": Chains,
-}
+#: The kinds of data other than households, which alone can be ascertained.
+_KINDS: dict[str, type[Counts | EventLog | Chains]] = {"counts": Counts, "events": EventLog, "chains": Chains}
 
 
 class LikelihoodOptions(Limits, total=False):
@@ -40,7 +37,7 @@ class Likelihood:
 
     Parameters
     ----------
-    model : Model
+    model : Model or Multitype
         The model. It gives the values of the parameters that a call leaves out.
     counts : table, optional
         The numbers in the compartments at times that were chosen beforehand. The columns are `time`, enough
@@ -52,9 +49,14 @@ class Likelihood:
     households : table, optional
         Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
         optionally the number of such `households`. Without the first two, every household is like the model.
+        For a `Multitype` each type has its own, such as `susceptible_child`, `infected_child` and `cases_child`.
+        For a `Compartmental` the start is in columns that are named after its compartments.
     chains : table, optional
         Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
         as "1-2-1", and optionally `susceptible` and `households`.
+    ascertained : bool, default False
+        Whether `households` with no initial case are in the table only because they had a case. The probability
+        of each is then conditional on that.
     columns : list or dict, optional
         Names for columns whose headings are missing or not recognised. A list names every column in order, as
         in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
@@ -65,8 +67,8 @@ class Likelihood:
 
     Attributes
     ----------
-    model : Model
-        The model that was given.
+    model : Model or Multitype
+        The model that was given. A `Multitype` gains the types that only the table has, with 0 people.
 
     Examples
     --------
@@ -79,25 +81,42 @@ class Likelihood:
     @public_on_data
     def __init__(
         self,
-        model: Model[Any],
+        model: AnyModel,
         *,
         counts: "RunSource | None" = None,
         events: "RunSource | None" = None,
         households: "RunSource | None" = None,
         chains: "Source | None" = None,
+        ascertained: bool = False,
         columns: Columns = None,
         **options: Unpack[LikelihoodOptions],
     ) -> None:
         check_in_floats(model, "A likelihood")
-        self.model = model
+        self.model: Any = model
         self._budget = Budget.of(options, [REFERENCE], LikelihoodOptions)
-        sources = dict(zip(_KINDS, (counts, events, households, chains), strict=True))
+        sources = {"counts": counts, "events": events, "households": households, "chains": chains}
         given = {kind: source for kind, source in sources.items() if source is not None}
         if len(given) != 1:
             got = f"{in_words(list(given))} were" if given else "none was"
             raise InvalidData(f"Give one of counts=, events=, households= and chains=; {got} given.")
         ((self._kind, source),) = given.items()
-        self._data: ObservedData = _KINDS[self._kind](model, source, columns)
+        self._data: ObservedData
+        if checks.flag("ascertained", ascertained) and households is None:
+            raise InvalidModel(
+                f"ascertained=True is for households=. The start of {self._kind} is taken as given already."
+            )
+        if isinstance(model, Multitype):
+            if households is None:
+                raise InvalidModel(
+                    f"Multitype has only final sizes, so it is fitted to households=, not to {self._kind}=. For "
+                    "data in time, declare the types as compartments of a Compartmental."
+                )
+            self._data = typed = TypedHouseholds(model, source, columns, ascertained)
+            self.model = typed.model
+        elif households is not None:
+            self._data = Households(model, source, columns, ascertained)
+        else:
+            self._data = _KINDS[self._kind](model, source, columns)
 
     @public_on_data
     def __call__(self, /, **parameters: Any) -> float:
@@ -106,7 +125,8 @@ class Likelihood:
         Parameters
         ----------
         **parameters : float
-            Rates and probabilities of the model, by name. The others keep the model's values.
+            Rates and probabilities of the model, by name. The others keep the model's values. A factor of a
+            `Multitype` has a dotted name, as in `**{"susceptibility.child": 0.5}`.
 
         Returns
         -------
@@ -134,24 +154,26 @@ class Likelihood:
         model = described(self.model, self._data.unused_fields(self.model))
         return f"<log-likelihood of {model}; {self._kind}: {self._data.table.source}>"
 
-    def _model_with(self, parameters: dict[str, Any]) -> Model[Any]:
+    def _model_with(self, parameters: dict[str, Any]) -> AnyModel:
+        model: AnyModel = self.model
         if not parameters:
-            return self.model
+            return model
         for name in parameters:
-            checks.choice("A parameter of the likelihood", name, adjustable(self.model))
-        model = self.model.replace(**parameters)
+            checks.choice("A parameter of the likelihood", name, adjustable(model))
+        model = model.replace(**parameters)
         check_in_floats(model, "A likelihood")
         return model
 
 
 @public_on_data
 def loglik(
-    model: Model[Any],
+    model: AnyModel,
     *,
     counts: "RunSource | None" = None,
     events: "RunSource | None" = None,
     households: "RunSource | None" = None,
     chains: "Source | None" = None,
+    ascertained: bool = False,
     columns: Columns = None,
     **options: Unpack[LikelihoodOptions],
 ) -> float:
@@ -162,7 +184,7 @@ def loglik(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Multitype
         The model, with numbers for its parameters.
     counts : table, optional
         The numbers in the compartments at times that were chosen beforehand. The columns are `time`, enough
@@ -174,9 +196,14 @@ def loglik(
     households : table, optional
         Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
         optionally the number of such `households`. Without the first two, every household is like the model.
+        For a `Multitype` each type has its own, such as `susceptible_child`, `infected_child` and `cases_child`.
+        For a `Compartmental` the start is in columns that are named after its compartments.
     chains : table, optional
         Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
         as "1-2-1", and optionally `susceptible` and `households`.
+    ascertained : bool, default False
+        Whether `households` with no initial case are in the table only because they had a case. The probability
+        of each is then conditional on that.
     columns : list or dict, optional
         Names for columns whose headings are missing or not recognised. A list names every column in order, as
         in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
@@ -204,5 +231,12 @@ def loglik(
     -4.2384
     """
     return Likelihood(
-        model, counts=counts, events=events, households=households, chains=chains, columns=columns, **options
+        model,
+        counts=counts,
+        events=events,
+        households=households,
+        chains=chains,
+        ascertained=ascertained,
+        columns=columns,
+        **options,
     )()

@@ -11,16 +11,18 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.files.tables import Table
+from markovsir.inference.fitted_models import adjustable
 from markovsir.jobs.budget import Budget, Options
-from markovsir.models.base import Model
-from markovsir.models.interface import adjustable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
 class ObservedData(ABC):
-    """Checked data, split into independent outcomes. They can be reused for any values of the model's parameters."""
+    """Checked data, split into independent outcomes. They can be reused for any values of the model's parameters.
+
+    A method's `model` is of the kind that the subclass was made with.
+    """
 
     #: Whether the rows say how many people there are. Otherwise the model does.
     sets_people = False
@@ -34,11 +36,11 @@ class ObservedData(ABC):
         self._is_possible = weights == 0
 
     @abstractmethod
-    def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
+    def log_chances(self, model: Any, budget: Budget) -> Floats:
         """The log-probability, or log-density, of each outcome."""
 
     @abstractmethod
-    def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
+    def expected(self, model: Any, budget: Budget) -> "DataFrame":
         """The data beside what the model expects."""
 
     @abstractmethod
@@ -46,31 +48,43 @@ class ObservedData(ABC):
         """The outcome in words, to follow "cannot produce" in an error message."""
 
     @abstractmethod
-    def unused_fields(self, model: Model[Any]) -> Collection[str]:
+    def unused_fields(self, model: Any) -> Collection[str]:
         """The model's fields that play no part, because the rows give other values for them."""
 
-    def start(self, model: Model[Any]) -> dict[str, Any] | None:
+    def start(self, model: Any) -> dict[str, Any] | None:
         """Arguments for `model.replace` that give the initial state of all the runs, or None if there are none."""
         return None
 
-    def check(self, model: Model[Any]) -> None:  # noqa: B027
+    def check(self, model: Any) -> None:  # noqa: B027
         """Raise InvalidModel if the parameters are valid for the model but not for these data."""
 
-    def loglik(self, model: Model[Any], budget: Budget) -> float:
+    def loglik(self, model: Any, budget: Budget) -> float:
         logs = self.log_chances(model, budget)
         self._check_possible(model, budget, self._is_possible | (logs > -np.inf))
         seen = self.weights > 0
         return float(logs[seen] @ self.weights[seen])
 
-    def ruled_out(self, model: Model[Any], budget: Budget, reason: str) -> InvalidData:
+    def loglik_by_row(self, model: Any, budget: Budget) -> "DataFrame":
+        """Each row's term of the log-likelihood, after the columns that identify the row."""
+        import pandas as pd
+
+        terms, seen = np.zeros(len(self.table)), self.weights > 0
+        terms[self._rows[seen]] = self.log_chances(model, budget)[seen] * self.weights[seen]
+        if isinstance(self.table, RunTable):
+            keys = {name: self.table.frame[name].to_numpy() for name in ("run", "time") if name in self.table}
+        else:
+            keys = {"row": self._rows, "households": self.weights}
+        return pd.DataFrame(keys | {"loglik": terms})
+
+    def ruled_out(self, model: Any, budget: Budget, reason: str) -> InvalidData:
         """The error to raise for the first outcome that has probability 0."""
         outcome = int(np.argmax((self.log_chances(model, budget) == -np.inf) & (self.weights > 0)))
         return self._cannot_produce(model, outcome, reason)
 
-    def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
+    def _are_possible(self, model: Any, budget: Budget) -> Mask:
         return self.log_chances(model, budget) > -np.inf
 
-    def _check_possible(self, model: Model[Any], budget: Budget, is_possible: Mask) -> None:
+    def _check_possible(self, model: Any, budget: Budget, is_possible: Mask) -> None:
         others = _with_other_parameters(model)
         while not is_possible.all():
             if (other := next(others, None)) is None:
@@ -79,12 +93,12 @@ class ObservedData(ABC):
                 is_possible = is_possible | self._are_possible(other, budget)
         self._is_possible = is_possible
 
-    def _cannot_produce(self, model: Model[Any], outcome: int, reason: str) -> InvalidData:
+    def _cannot_produce(self, model: Any, outcome: int, reason: str) -> InvalidData:
         problem = f"{type(model).__name__} cannot produce {self._describe(outcome)} {reason}."
         return self.table.error(self._rows[outcome], None, problem)
 
 
-def _with_other_parameters(model: Model[Any]) -> Iterator[Model[Any]]:
+def _with_other_parameters(model: Any) -> Iterator[Any]:
     """Yield the model with other parameter values, to see whether an outcome is possible with any of them.
 
     A parameter makes a transition impossible only at special values or beyond a threshold. These factors are

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
+from markovsir.inference.fitted_models import adjustable
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.observed_data import in_words
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import adjustable, parameters_of
+from markovsir.models.multitype import Multitype
+from markovsir.models.multitype_arguments import LARGEST_EXPONENT
 
 #: The largest absolute position. It corresponds to a rate of about 1e-90 or 1e90.
 FURTHEST = 207.0
@@ -32,6 +34,18 @@ class Scale(NamedTuple):
             return self.low + math.exp(x)
         part = (self.high - self.low) / (1 + math.exp(abs(x)))
         return self.high - part if x > 0 else self.low + part
+
+    def derivatives(self, position: float) -> tuple[float, float]:
+        """The derivative of the value by the position, and the second derivative over the first."""
+        if math.isinf(self.low):
+            return (
+                (math.cosh(position), math.tanh(position))
+                if math.isinf(self.high)
+                else (math.exp(-position), -1)
+            )
+        if math.isinf(self.high):
+            return math.exp(position), 1
+        return (self.high - self.low) / (2 * math.cosh(position / 2)) ** 2, -math.tanh(position / 2)
 
     def position(self, value: float) -> float:
         if not self.low < value < self.high:
@@ -68,9 +82,13 @@ def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale
 def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
     """A named model sets its own limits. A parameter of a declared model is treated as a rate, unless it has bounds."""
     is_declared = isinstance(likelihood.model, Compartmental)
-    widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
+    is_exponent = isinstance(likelihood.model, Multitype) and name == "scaling"
+    if is_exponent:
+        widest = Scale(-float(LARGEST_EXPONENT), float(LARGEST_EXPONENT))
+    else:
+        widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
     if bounds is None:
-        return widest if parameters_of(likelihood.model)[name] < 0 else widest._replace(low=0.0)
+        return widest if is_exponent or adjustable(likelihood.model)[name] < 0 else widest._replace(low=0.0)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InvalidModel(f"The bounds of {name} must be a pair (low, high), not {checks.shown(bounds)}.")
     low, high = (

@@ -8,14 +8,14 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.inference.fitted_models import adjustable
 from markovsir.inference.likelihood import Likelihood
-from markovsir.inference.maximisation import LOGLIK_TOL, Objective, Optimum, maximise
+from markovsir.inference.maximisation import LOGLIK_TOL, Objective, Optimum, derivatives, maximise
 from markovsir.inference.observed_data import in_words
 from markovsir.inference.parameter_scales import FURTHEST, Scale
 from markovsir.inference.profiles import Profile
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.models.interface import adjustable
 
 
 class SearchResult(NamedTuple):
@@ -96,6 +96,24 @@ class Surface:
             confounded,
         )
 
+    def information(self, position: Floats, axes: list[int]) -> tuple[Floats, Floats]:
+        """Minus the Hessian by the parameters on these axes, as A and d such that it is A[i, j] / (d[i] d[j]).
+
+        With a parameter θ(x) at the position x, d is θ' and ∂²/∂x² = θ'² ∂²/∂θ² + (θ''/θ') ∂/∂x.
+        """
+        with self.job("The covariance", 1) as job:
+            objective = self.objective(job)
+
+            def along_axes(inner: Floats) -> float:
+                moved = position.copy()
+                moved[axes] = inner
+                return objective(moved)
+
+            slope, curvature = derivatives(along_axes, position[axes])
+        scales = list(self.scales.values())
+        stretch, bend = np.array([scales[axis].derivatives(position[axis]) for axis in axes]).T
+        return curvature + np.diag(slope * bend), stretch
+
     def _ridges(self, objective: Objective, optimum: Optimum) -> dict[str, Profile]:
         """If the curvature may be singular, evaluate each profile a short step to each side of the maximum."""
         inner = np.flatnonzero(~optimum.is_unbounded.any(axis=1))
@@ -115,6 +133,8 @@ class Surface:
         """The error for data that have likelihood 0. If the model refuses these parameters, its own error is raised."""
         model = self.likelihood._model_with(self.values(position))
         held = {name: float(value) for name, value in adjustable(model).items() if name not in self.scales}
+        # A Multitype has a factor for each type and each pair of types, and most are left at 1.
+        held = {name: value for name, value in held.items() if "." not in name or value != 1}
         reason = f"for any {in_words(list(self.scales))} that was tried"
         reason += f" while {assignments(held)}. Change or free that too" if held else ""
         return self.likelihood._data.ruled_out(model, self._quiet, reason)

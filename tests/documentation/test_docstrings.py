@@ -48,7 +48,7 @@ def arguments(documented):
     if typing.is_typeddict(documented):
         return list(documented.__annotations__)
     is_model = inspect.isclass(documented) and issubclass(documented, ms.Model) and documented is not ms.Model
-    if inspect.isclass(documented) and not is_model and documented is not ms.Likelihood:
+    if inspect.isclass(documented) and not is_model and documented not in (ms.Likelihood, ms.Multitype):
         return None
     return [name for name in inspect.signature(documented).parameters if name != "self"]
 

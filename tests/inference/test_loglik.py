@@ -399,7 +399,7 @@ def test_bad_data(model, data, message):
         (ms.SIS(10, beta=2), households((3, 1, 1, 1)), "final size"),
         (
             ms.Compartmental({"S": 4, "I": 1}, {"S -> I": "S*I"}),
-            households((3, 1, 1, 1)),
+            chains((3, "1")),
             "Use a named model",
         ),
         (

@@ -44,6 +44,7 @@ def specimens():
         "ReedFrost": reed_frost,
         "Greenwood": ms.Greenwood(3, p=0.5),
         "SteppedSIR": ms.SteppedSIR(3, beta=1, dt=0.1),
+        "Multitype": ms.Multitype(2, 1, beta=1),
         "model.states": sir.states,
         "model.states, of a declared model": declared.states,
         "CountLaw": sir.final_size(),
@@ -54,6 +55,7 @@ def specimens():
         "Transient": sir.transient(1),
         "Accuracy": sir.final_size().accuracy(),
         "Runs": sir.simulate(1),
+        "Runs, of a Multitype": ms.Multitype(2, 1, beta=1).simulate(1),
         "Deterministic": sir.deterministic(),
         "Deterministic, with stages": seir.deterministic(),
         "Deterministic, of a declared model": declared.deterministic(),
@@ -97,7 +99,7 @@ def _exported(name, value):
 
 
 def _is_made_by_users(kind):
-    return kind is ms.Likelihood or (issubclass(kind, ms.Model) and kind is not ms.Model)
+    return kind in (ms.Likelihood, ms.Multitype) or (issubclass(kind, ms.Model) and kind is not ms.Model)
 
 
 def _members(specimen):

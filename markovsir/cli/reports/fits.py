@@ -10,9 +10,9 @@ import numpy as np
 
 from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_of
 from markovsir.inference import Fit
-from markovsir.inference.households import household
-from markovsir.models.base import Model
+from markovsir.inference.households import Households, household
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.multitype import Multitype
 from markovsir.results.plots import title_of
 from markovsir.runtime.thread_safety import cached_property
 
@@ -34,11 +34,15 @@ class FitReport(Report):
     has_intervals: bool
 
     @property
-    def model(self) -> Model[Any]:
+    def model(self) -> Any:
         """The fitted model, with the initial counts of the data's first row where the data set them."""
         model = self.result.model
+        if isinstance(model, Multitype):
+            return model
         if not self.result._data.sets_people:
             return model.replace(**self._start) if self._start else model
+        if isinstance(self.result._data, Households):
+            return self.result._data.first_household(model)
         susceptible, infected = (int(self._expected[name][0]) for name in ("susceptible", "infected"))
         return household(model, susceptible, infected)
 
@@ -49,7 +53,12 @@ class FitReport(Report):
         return self._expected if self.has_expected else self._estimates
 
     def arrays(self) -> dict[str, Any]:
-        return {"expected": self._expected} if self.has_expected else {}
+        rows = {"loglik_by_row": columns_of(self.result.loglik_by_row())}
+        return (
+            {"covariance": self._covariance}
+            | rows
+            | ({"expected": self._expected} if self.has_expected else {})
+        )
 
     def view(self) -> list[Listing]:
         listings = [self._estimates, *([self._expected] if self.has_expected else [])]
@@ -87,11 +96,14 @@ class FitReport(Report):
         }
 
     def notes(self) -> list[str]:
+        if isinstance(self.model, Multitype):
+            own = ["Each row sets susceptible and infected. The model keeps its own."]
+            return [*self.result.notes, *own * self.result._data.sets_people]
         if self.result._data.sets_people:
-            return [
-                *self.result.notes,
-                "Each row sets population and infected. The model has the first row's.",
-            ]
+            people = (
+                "the initial counts" if isinstance(self.model, Compartmental) else "population and infected"
+            )
+            return [*self.result.notes, f"Each row sets {people}. The model has the first row's."]
         if not self.result._unused_fields or self.kind == "chains":
             return self.result.notes
         flag = "--set {}={}" if isinstance(self.model, Compartmental) else "--{} {}"
@@ -135,6 +147,12 @@ class FitReport(Report):
         names = self.result.estimates if self.has_intervals else ()
         with quietly():
             return {name: list(self.result.interval(name, self.confidence)) for name in names}
+
+    @property
+    def _covariance(self) -> dict[Any, Any]:
+        """A profile may show that the fit has not converged, so the intervals are found first."""
+        _ = self._intervals
+        return self.result.covariance().to_dict()
 
     @cached_property
     def _estimates(self) -> Columns:
