@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import markovsir as ms
+from markovsir.inference.fitted_models import adjustable
 
 SEED = 1666
 
@@ -40,6 +41,12 @@ def households(model, rng):
     return {"households": pd.concat(frames)}
 
 
+def by_type(model, rng):
+    """100 households with each of 1 to 3 children, and two adults of whom one is the initial case."""
+    homes = (model.replace(susceptible={"child": children, "adult": 1}) for children in (1, 2, 3))
+    return {"households": pd.concat(home.simulate(100, rng=rng).to_frame() for home in homes)}
+
+
 def chains(model, rng):
     paths = model.simulate(200, rng=rng, times=np.arange(model.population)).paths
     generations = paths["I"].to_numpy().reshape(200, -1).tolist()
@@ -58,6 +65,12 @@ DESIGNS = [
         households,
     ),
     Design("Greenwood, 200 chains", ms.Greenwood(5, p=0.12), ("p",), chains),
+    Design(
+        "Multitype, 300 households",
+        ms.Multitype({"child": 2}, {"adult": 1}, beta=1.4, susceptibility={"child": 0.65}, shape=2.5),
+        ("beta", "susceptibility.child"),
+        by_type,
+    ),
 ]
 
 
@@ -70,7 +83,7 @@ def misses(design, data_sets):
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # No data set is left out.
             fit = ms.fit(start, free=design.free, **design.draw(design.truth, rng))
             for name in design.free:
-                (low, high), true = fit.interval(name), getattr(design.truth, name)
+                (low, high), true = fit.interval(name), adjustable(design.truth)[name]
                 missed[name] += [high < true, low > true]
         assert fit.converged, fit
     return missed
