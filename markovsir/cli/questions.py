@@ -186,7 +186,7 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "transient",
-        "The mean and spread of each compartment at given times.",
+        "The mean, spread and quantiles of each compartment at given times.",
         _transient,
         ("--times 0..10", "--times 0:10:1 --plot course.svg"),
         lambda _: [_times_option("When to look.", required=True)],
@@ -246,9 +246,9 @@ QUESTIONS = (
         (
             "--over {rate}=0.1:0.5:0.2 --question duration",
             "--over infected=1..3 --question peak --output grid.csv",
+            "--over {rate}=0.1:0.5:0.2 --question peak --above 3 --quantiles 0.5,0.95 --plot risk.png",
         ),
         lambda _: sweeping.OPTIONS,
-        plots=False,
         completes_model=True,
     ),
 )

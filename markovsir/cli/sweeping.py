@@ -15,14 +15,15 @@ from markovsir import checks
 from markovsir.cli import grids, values
 from markovsir.cli.destination import Destination
 from markovsir.cli.partial_models import PartialModel
+from markovsir.cli.reports import sweep_plots
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.sweeps import SweepReport
 from markovsir.cli.terminal import tell
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
-from markovsir.sweeps import schedulers, sweep
-from markovsir.sweeps.questions import NAMES
+from markovsir.sweeps import risks, schedulers, sweep
+from markovsir.sweeps.questions import QUESTIONS
 
 OPTIONS = [
     Option(
@@ -41,7 +42,7 @@ OPTIONS = [
     ),
     Option(
         ["--question"],
-        type=Choice([name.replace("_", "-") for name in NAMES]),
+        type=Choice([name.replace("_", "-") for name in QUESTIONS]),
         default="final-size",
         show_default=True,
         help="What to ask at each point.",
@@ -53,10 +54,26 @@ OPTIONS = [
     ),
     Option(["--reach"], metavar="NAME=COUNT", help="The goal of time-to. Or sweep it, as in --over I=10,50."),
     Option(["--times"], metavar="TIMES", help="Those of transient: 1,2,3, or 0..10, or start:stop:step."),
+    Option(
+        ["--above"],
+        metavar="VALUES",
+        multiple=True,
+        help="Add the probability of more than each count or time, as in 50,100.",
+    ),
+    Option(["--at-most"], metavar="VALUES", multiple=True, help="Add the probability of at most each one."),
+    Option(["--quantiles"], metavar="LEVELS", multiple=True, help="Add these quantiles, as in 0.5,0.95."),
     Option(["--scheduler"], metavar="ADDRESS", help="Solve on this Dask scheduler's workers, not here."),
 ]
 #: The options that only some questions take.
-_TAKEN_BY = {"of": ("peak", "quasi-stationary", "transient"), "reach": ("time-to",), "times": ("transient",)}
+_TAKEN_BY = {
+    "of": [
+        name.replace("_", "-")
+        for name, kind in QUESTIONS.items()
+        if name == "transient" or (kind.argument and kind.argument.name == "of")
+    ],
+    "reach": ["time-to"],
+    "times": ["transient"],
+}
 #: This many points at each end of the grid are tried in the search for a valid model.
 _TRIED = 500
 
@@ -69,18 +86,30 @@ def ask(
     together: tuple[str, ...],
     question: str,
     scheduler: str | None = None,
-    **own: str,
+    **own: Any,
 ) -> Report:
+    further = {
+        name: values.listed(name, ",".join(texts)) for name in risks.ARGUMENTS if (texts := own.pop(name, ()))
+    }
+    asked = risks.checked(further)
+    if destination.plot and len(asked) > sweep_plots.MOST_CURVES:
+        raise UsageError(f"--plot draws at most {sweep_plots.MOST_CURVES} columns, not {len(asked)}.")
     grid = grids.grid(over, together, partial_model.types)
     swept = [name for names in grid for name in names]
     model = _first_model(partial_model, grid)
     arguments = options | _arguments(question, model, swept, own)
+    if both := sorted(arguments.keys() & further.keys()):
+        raise UsageError(
+            f"{both[0]} is the goal's compartment, so it cannot also ask for columns. Rename it."
+        )
     is_new = not (destination.csv_file and destination.csv_file.exists())
     with _naming_faults(), ExitStack() as stack:
         executor = None if scheduler is None else stack.enter_context(_on_scheduler(scheduler))
         output = stack.enter_context(_keeping_rows(destination.csv_file))
-        frame = sweep(model, question.replace("-", "_"), grid, executor=executor, output=output, **arguments)
-    report = SweepReport(frame, model, question, swept, arguments, destination.csv_file)
+        frame = sweep(
+            model, question.replace("-", "_"), grid, executor=executor, output=output, **(arguments | further)
+        )
+    report = SweepReport(frame, model, question, swept, arguments, asked, destination.csv_file)
     if frame["error"].notna().all() and frame.get("probability", frame["mean"]).isna().all():
         if is_new:  # The file holds no result, and would make the corrected command fail.
             output.unlink(missing_ok=True)

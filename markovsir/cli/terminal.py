@@ -28,6 +28,7 @@ _AS_TYPED_HERE = {
     r"\b(with|but|in|out of) (columns|free|over)\b(?=[. ])": r"\1 --\2",
     r"\b(bounds|output)=(?=[ ,])": r"--\1",
     r"\b(counts|events|households|chains)=(?=[ .])": r"--kind \1",
+    r'\bmodel\.given\(("[^"]*")\)': r"--given \1",
     r"\bthe same call\b": "the same command",
 }
 

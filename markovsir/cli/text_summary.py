@@ -1,5 +1,6 @@
 """The summary for a person: a few facts, then a small chart. It is plain text, with no markup."""
 
+import itertools
 import math
 import sys
 import textwrap
@@ -15,6 +16,7 @@ from markovsir.solvers.solutions import Accuracy
 
 _SCREEN_WIDTH, _LONGEST_BAR, _SHORTEST_BAR = 80, 44, 8
 _MOST_ROWS = 40
+_DECIMALS, _LEAST_WRITTEN = 4, 1e-12
 _SOLVED_DIGITS, _SIMULATED_DIGITS, _ERROR_DIGITS = 10, 5, 2
 _EIGHTHS = " ▏▎▍▌▋▊▉█"
 _IN_ASCII = str.maketrans({"≥": ">="} | dict(zip(_EIGHTHS, " ...#####", strict=True)))
@@ -40,8 +42,10 @@ def _summary(report: Report, view: View) -> list[str]:
     for part in view if isinstance(view, list) else [view]:
         if isinstance(part, Histogram | Listing):
             lines += ["", *(_histogram(part) if isinstance(part, Histogram) else _listing(part))]
-    for note in report.notes():
-        lines += ["", *textwrap.wrap(note, _SCREEN_WIDTH, initial_indent="  ", subsequent_indent="  ")]
+    for note in [*report.notes(), *report.advice()]:
+        lines.append("")
+        for line in note.splitlines():
+            lines += textwrap.wrap(line, _SCREEN_WIDTH, initial_indent="  ", subsequent_indent="  ")
     return lines
 
 
@@ -71,10 +75,14 @@ def _number(value: Number, digits: int) -> str:
 
 
 def _histogram(histogram: Histogram) -> list[str]:
-    labels, chances = zip(*histogram.bins, strict=True)
+    labels, chances = zip(*itertools.chain(*histogram.groups), strict=True)
     exact = all(map(is_short_fraction, chances))
-    texts = [str(p) if exact else f"{float(p):z.4f}" for p in chances]
-    return _charted([histogram.headings, *zip(labels, texts, strict=True)], "", chances)
+    # Even the rarest mode is given to two digits, and has a bar.
+    tallest = [max(float(each.probability) for each in group) for group in histogram.groups]
+    decimals = max([_DECIMALS, *(1 - math.floor(math.log10(p)) for p in tallest if p > _LEAST_WRITTEN)])
+    texts = [str(p) if exact else f"{float(p):z.{decimals}f}" for p in chances]
+    least = min(tallest) / 2 if len(tallest) > 1 else math.inf
+    return _charted([histogram.headings, *zip(labels, texts, strict=True)], "", chances, least)
 
 
 def _listing(listing: Listing) -> list[str]:
@@ -95,13 +103,16 @@ def _listing(listing: Listing) -> list[str]:
     return lines
 
 
-def _charted(rows: Sequence[Sequence[str]], heading: str, heights: Sequence[Number]) -> list[str]:
-    """Aligned columns, with a bar beside each row but the first."""
+def _charted(
+    rows: Sequence[Sequence[str]], heading: str, heights: Sequence[Number], least: float = math.inf
+) -> list[str]:
+    """Aligned columns, with a bar beside each row but the first. A height of `least` or more always shows."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["".join(f"  {cell:>{width}}" for cell, width in zip(row, widths, strict=True)) for row in rows]
     room = min(max(_SCREEN_WIDTH - len(lines[0]) - 2, _SHORTEST_BAR), _LONGEST_BAR)
     tallest = max((height for height in heights if height < math.inf), default=0) or 1
-    bars = [heading, *(_bar(room * float(h / tallest if h < tallest else 1)) for h in heights)]
+    lengths = (room * float(h / tallest if h < tallest else 1) for h in heights)
+    bars = [heading, *(_bar(max(n, (h >= least) / 8)) for n, h in zip(lengths, heights, strict=True))]
     return [f"{line}  {bar}" for line, bar in zip(lines, bars, strict=True)]
 
 

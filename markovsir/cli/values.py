@@ -15,8 +15,12 @@ from markovsir.numbers.arithmetic import as_typed
 
 def times(text: str) -> list[Real]:
     """`1,2,3`, `0..10` or `start:stop:step`, in any mixture. Both ends are included, and nothing is rounded."""
-    runs = (numbers("times", item) for item in text.split(","))
-    return [time if time == math.inf else checks.real("times", time) for time in joined("times", runs)]
+    return [time if time == math.inf else checks.real("times", time) for time in listed("times", text)]
+
+
+def listed(name: str, text: str) -> list[Any]:
+    """The values of a list whose items are numbers, ranges or start:stop:step."""
+    return joined(name, (numbers(name, item) for item in text.split(",")))
 
 
 def numbers(name: str, item: str) -> Iterable[Any]:

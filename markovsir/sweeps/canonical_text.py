@@ -1,10 +1,8 @@
 """Values as the text that a sweep's file keeps. Equal values have one spelling, so text can be compared."""
 
 import json
-import math
 import re
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
 from fractions import Fraction
 from itertools import islice
 from typing import Any
@@ -14,12 +12,8 @@ import numpy as np
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts
-from markovsir.numbers import balls
-from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, Digits, as_typed
-from markovsir.sweeps.tasks import Result
+from markovsir.numbers.arithmetic import RATIONAL, as_typed
 
-#: The parts of a result that are in the arithmetic that was asked for. The bounds are always floats.
-_IN_ARITHMETIC = ("probability", "decay_rate", "mean", "std")
 _NAME = re.compile(r"(?!(inf|nan|None|True|False)$)[^\W\d][\w-]*")
 #: No model takes a longer list.
 _MOST_MEMBERS = 10**6
@@ -65,38 +59,3 @@ def _distribution(value: Any) -> str:
     names = [*re.findall(r"\w+", family.shapes or ""), "loc"]
     given = {"loc": 0} | dict(zip(names, value.args, strict=False)) | value.kwds
     return f"{family.name}({', '.join(f'{name}={spelled(given[name])}' for name in names)})"
-
-
-def cells_of(result: Result, arithmetic: Arithmetic) -> dict[str, str]:
-    """A result's cells, with enough digits to read each number back exactly. A missing value is an empty cell."""
-
-    def cell(value: Any) -> str:
-        if value is None or (isinstance(value, float) and math.isnan(value)):
-            return ""
-        if isinstance(value, Fraction):
-            return str(RATIONAL.number(value))
-        if isinstance(arithmetic, Digits) and hasattr(value, "_mpf_"):
-            import mpmath
-
-            return str(mpmath.nstr(value, arithmetic.digits + 4))
-        return str(value)
-
-    return {name: cell(value) for name, value in result._asdict().items()}
-
-
-def result_of(cells: Mapping[str, str], arithmetic: Arithmetic) -> Result:
-    def value(name: str, cell: str) -> Any:
-        if name in ("method", "error"):
-            return cell
-        if name == "certified":
-            return cell == "True"
-        if name in _IN_ARITHMETIC and "inf" not in cell:
-            if isinstance(arithmetic, Digits):
-                return balls.to_mpf(Fraction(Decimal(cell)), arithmetic.digits)
-            if arithmetic == RATIONAL and name != "std":
-                import flint
-
-                return RATIONAL.shown(RATIONAL.result(flint.fmpq(cell)))
-        return float(cell)
-
-    return Result(**{name: value(name, cells[name]) for name in Result._fields if cells.get(name)})

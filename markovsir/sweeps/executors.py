@@ -11,7 +11,8 @@ from typing import Any, cast
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.jobs.running import cancellation
-from markovsir.sweeps.tasks import Result, Task
+from markovsir.sweeps.rows import Result
+from markovsir.sweeps.tasks import Task
 
 #: The most points that are submitted at once. A whole large grid would overload a scheduler, and be slow to cancel.
 _AHEAD = 1000

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 
 from markovsir.errors import warn
 from markovsir.runtime.kernels import threads
-from markovsir.sweeps.tasks import Result, Task
+from markovsir.sweeps.rows import Result
+from markovsir.sweeps.tasks import Task
 from markovsir.sweeps.worker import Answer, Worker, WorkerDied, import_path
 
 #: The memory assumed for a point until it is measured: Python, its libraries and a small solve.

@@ -13,9 +13,8 @@ from typing import Any, Self
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.sweeps import file_format
-from markovsir.sweeps.canonical_text import cells_of, result_of
 from markovsir.sweeps.plan import Key, Plan
-from markovsir.sweeps.tasks import Result
+from markovsir.sweeps.rows import Result, cells_of, result_of
 
 #: Each row is written to the operating system at once, so it survives if the process dies. The file is synced
 #: to disk at most this often.
@@ -44,7 +43,8 @@ class Output:
         self._read()
 
     def results(self) -> dict[Key, Result]:
-        return {key: result_of(cells, self._plan.budget.arithmetic) for key, cells in self._rows.items()}
+        arithmetic, risks = self._plan.budget.arithmetic, self._plan.risks_in_arithmetic
+        return {key: result_of(cells, arithmetic, risks) for key, cells in self._rows.items()}
 
     def __enter__(self) -> Self:
         with ExitStack() as held, self._naming("write"):
@@ -80,7 +80,7 @@ class Output:
     def _cells(self, key: Key, result: Result) -> dict[str, str]:
         cells = cells_of(result, self._plan.budget.arithmetic)
         cells |= dict(zip(self._plan.label_columns, key, strict=True))
-        return {name: cells[name] for name in self._columns if cells[name]}
+        return {name: cells[name] for name in self._columns if cells.get(name)}
 
     def _lines(self, rows: dict[Key, dict[str, str]]) -> bytes:
         return b"".join(file_format.row(self._columns, cells, self._definition) for cells in rows.values())

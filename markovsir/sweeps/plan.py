@@ -13,7 +13,8 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import arguments_of, check_model, fields_of, numbers_of
+from markovsir.models.interface import arguments_of, check_model, epidemic_of, fields_of, numbers_of
+from markovsir.sweeps import risks
 from markovsir.sweeps.canonical_text import spelled
 from markovsir.sweeps.questions import SweptQuestion
 from markovsir.sweeps.tasks import Task, labels
@@ -41,10 +42,21 @@ class Point(NamedTuple):
 class Plan:
     """The grid in the order of nested loops. A point that it holds twice is solved once."""
 
-    def __init__(self, model: Model[Any], question: str, over: Any, given: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Model[Any], question: str, over: Any, given: dict[str, Any], further: dict[str, Any]
+    ) -> None:
+        """`given` has the question's arguments, and `further` has those that ask for further columns."""
         check_model(model)
         self._model = model = model.replace()  # A fresh copy has no cached chain to send to the workers.
-        self._question = SweptQuestion(model, question, given)
+        # A compartment that is called "above" keeps its meaning as a goal. A list still asks for columns.
+        goals = {
+            name: value
+            for name, value in further.items()
+            if question == "time_to" and name in epidemic_of(model).totals and np.isscalar(value)
+        }
+        self._risks = risks.checked({name: further[name] for name in further.keys() - goals.keys()})
+        self._question = SweptQuestion(model, question, given | goals, self._risks)
+        self.risks_in_arithmetic = self._question.risks_in_arithmetic
         self.budget = self._question.budget
 
         axes = _axes(over)
@@ -63,6 +75,7 @@ class Plan:
 
         self.rows: list[tuple[Key, tuple[Any, ...]]] = []
         points: dict[Key, Point] = {}
+        positional = self._question.positional
         endings = [(tuple(map(spelled, part.values())), tuple(part.values())) for part in parts]
         for steps in product(*([(tuple(map(spelled, step)), step) for step in axis.steps] for axis in axes)):
             key, values = (tuple(chain(*halves)) for halves in zip(*steps, strict=True))
@@ -70,9 +83,11 @@ class Plan:
             self.rows += rows
             varied = dict(zip(swept, values, strict=True))
             changes = {name: varied.pop(name) for name in self._changed}
-            task = Task(model, changes, question, self._arguments | varied)
+            task = Task(model, changes, question, self._arguments | varied, self._risks, positional)
             points.setdefault(key, Point(task, [key for key, _ in rows]))
         self.points = list(points.values())
+        if any(risk.is_quantile for risk in self._risks) and self.has_symbols():
+            raise checks.needs_numbers("A quantile")
 
     def definition(self) -> dict[str, Any]:
         """Everything that the rows share and that can change a result. Each row has its own time and compartment."""
@@ -87,7 +102,7 @@ class Plan:
             "question": self._question.name,
             "arguments": {name: text for name, text in _all_spelled(arguments).items() if text != "False"},
             "over": sorted(self._swept),
-        }
+        } | ({"columns": risks.definition(self._risks)} if self._risks else {})
 
     def defaults(self) -> dict[str, str]:
         """The defaults of the model's parameters. A file that is older than a parameter does not list it."""

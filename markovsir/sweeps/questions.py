@@ -1,8 +1,9 @@
 """The questions that can be swept, and their arguments."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,15 +12,49 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import epidemic_of, fields_of, parameters_of
+from markovsir.models.interface import clock_of, epidemic_of, fields_of, parameters_of
+from markovsir.numbers.arithmetic import RATIONAL, no_fraction
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.sweeps.tasks import Result
+from markovsir.sweeps.risks import ARGUMENTS, Risk
 
-NAMES = ("final_size", "duration", "peak", "time_to", "transient", "quasi_stationary")
-#: The questions that are about one compartment, "I" unless `of` says.
-_OF_ONE = ("peak", "quasi_stationary")
-#: The parts of a result that only one question has.
-_ONLY_FOR = {"probability": "time_to", "decay_rate": "quasi_stationary"}
+
+def _compartment(model: Model[Any], value: Any) -> Any:
+    return checks.choice("of", value, epidemic_of(model).totals)
+
+
+class Argument(NamedTuple):
+    """The argument that says what a question is about. It may be given, or swept."""
+
+    name: str = "of"
+    #: A default is saved in a sweep's file. So one that is added to a released question must be None, which
+    #: leaves it to the model.
+    default: str | None = None
+    is_required: bool = False
+    is_positional: bool = False
+    #: `check(model, value)` returns the value, or refuses one that would be wrong at every point.
+    check: Callable[[Model[Any], Any], Any] = _compartment
+
+
+class Kind(NamedTuple):
+    """All that a sweep knows of a model's method."""
+
+    argument: Argument | None = None
+    is_time: bool = False
+    #: Whether the method needs a goal: a compartment with a count, or else its argument.
+    has_goal: bool = False
+    #: The attribute of the distribution that is one more column.
+    column: str | None = None
+
+
+QUESTIONS = {
+    "final_size": Kind(),
+    "duration": Kind(is_time=True),
+    "peak": Kind(Argument(default="I", is_positional=True)),
+    "time_to": Kind(is_time=True, has_goal=True, column="probability"),
+    "transient": Kind(),
+    "quasi_stationary": Kind(Argument(default="I"), column="decay_rate"),
+}
+_ACCURACY_COLUMNS = ["error_bound", "method", "certified", "error"]
 
 
 @dataclass(frozen=True)
@@ -29,12 +64,26 @@ class SweptQuestion:
     model: Model[Any]
     name: str
     given: dict[str, Any]
+    risks: tuple[Risk, ...]
 
     def __post_init__(self) -> None:
-        getattr(self.model, checks.choice("question", self.name, NAMES))
+        getattr(self.model, checks.choice("question", self.name, QUESTIONS))
         own = ["times", "of"] if self.name == "transient" else self._own
         for name in self.given:
-            checks.choice(f"an argument of {self.name}", name, [*own, *Options.__annotations__])
+            checks.choice(f"an argument of {self.name}", name, [*own, *Options.__annotations__, *ARGUMENTS])
+        if self.risks and self._is_continuous and self.budget.arithmetic == RATIONAL:
+            raise no_fraction("A tail probability or a quantile of a continuous time")
+
+    @property
+    def positional(self) -> str | None:
+        """The name of the argument that the model's method takes by position."""
+        argument = self._argument
+        return argument.name if argument and argument.is_positional else None
+
+    @property
+    def risks_in_arithmetic(self) -> dict[str, bool]:
+        """Whether each further column has the number type that was asked for. A discrete quantile is a float."""
+        return {risk.column: self._is_continuous or not risk.is_quantile for risk in self.risks}
 
     def arguments_among(self, swept: list[str]) -> list[str]:
         """The swept names that are the question's. The others are the model's."""
@@ -43,12 +92,13 @@ class SweptQuestion:
         for name in swept:
             checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._own, "tol"]))
         # A declared compartment stands for its initial count, unless the goal is still to be given.
-        goals = self._own if self.name == "time_to" and not self.given.keys() & self._own else []
+        goals = self._own if self._kind.has_goal and not self.given.keys() & self._own else []
         return [name for name in swept if name not in parameters or name in goals]
 
     @property
     def result_columns(self) -> list[str]:
-        return [name for name in Result._fields if _ONLY_FOR.get(name, self.name) == self.name]
+        own = [self._kind.column] if self._kind.column else []
+        return [*own, "mean", "mean_error", "std", *(risk.column for risk in self.risks), *_ACCURACY_COLUMNS]
 
     @cached_property
     def budget(self) -> Budget:
@@ -64,23 +114,45 @@ class SweptQuestion:
         arguments = {name: value for name, value in self.given.items() if value is not None}
         if twice := [name for name in swept if name in arguments]:
             raise InvalidModel(f"{twice[0]} is given both in over and as an argument. Give it once.")
-        if self.name in _OF_ONE and "of" not in swept:
-            arguments["of"] = checks.choice("of", arguments.get("of", "I"), self._compartments)
+        if (own := self._argument) and own.name not in swept:
+            if (value := arguments.get(own.name, own.default)) is not None:
+                arguments[own.name] = own.check(self.model, value)
+            elif own.is_required:
+                raise InvalidModel(f"{self.name} needs {own.name}, as an argument or in over.")
         if self.name == "transient":
             arguments |= {"times": self._times(), "of": self._compartments_asked()}
-        if self.name == "time_to":
-            goals = [name for name in self._compartments if name in arguments or name in swept]
+        if self._kind.has_goal:
+            goals = [name for name in self._own if name in arguments or name in swept]
             if len(goals) != 1:
                 raise InvalidModel(
                     "time_to needs one compartment and a count, as in I=50 or over={'I': [10, 50]}; "
                     f"it got {len(goals)}."
                 )
-            arguments |= {name: checks.count(name, arguments[name]) for name in goals if name in arguments}
+            counts = arguments.keys() & self._compartments
+            arguments |= {name: checks.count(name, arguments[name]) for name in counts}
         return arguments
 
     @property
+    def _kind(self) -> Kind:
+        return QUESTIONS[self.name]
+
+    @property
+    def _goals(self) -> list[str]:
+        return self._compartments if self._kind.has_goal else []
+
+    @property
+    def _argument(self) -> Argument | None:
+        """A compartment that has the argument's name keeps its meaning as a goal."""
+        argument = self._kind.argument
+        return argument if argument and argument.name not in self._goals else None
+
+    @property
     def _own(self) -> list[str]:
-        return ["of"] if self.name in _OF_ONE else self._compartments if self.name == "time_to" else []
+        return [*self._goals, *([self._argument.name] if self._argument else [])]
+
+    @property
+    def _is_continuous(self) -> bool:
+        return self._kind.is_time and clock_of(self.model) is None
 
     @property
     def _compartments(self) -> list[str]:

@@ -1,18 +1,20 @@
 """`sweep`: from a grid to a table."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
+from markovsir.checks import Real
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.jobs.running import Bar, cancellation
 from markovsir.models.base import Model
 from markovsir.sweeps import executors, local_pool
 from markovsir.sweeps.output import Output
 from markovsir.sweeps.plan import Key, Plan
-from markovsir.sweeps.tasks import Result
+from markovsir.sweeps.rows import Result
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -24,6 +26,9 @@ def sweep(
     question: str,
     over: Mapping[Any, Iterable[Any]],
     *,
+    above: Real | str | Iterable[Real | str] | None = None,
+    at_most: Real | str | Iterable[Real | str] | None = None,
+    quantiles: Real | str | Iterable[Real | str] | None = None,
     executor: Executor | None = None,
     output: str | os.PathLike[str] | None = None,
     **arguments: Any,
@@ -43,6 +48,12 @@ def sweep(
         The values of each name to sweep, as in {"beta": [1, 2], "gamma": [0.5, 1]}. A name is a parameter of
         the model, the goal of `time_to`, the `of` of `peak` or `quasi_stationary`, or `tol`. Names in a tuple
         change together, as in {("beta", "gamma"): [(1, 0.5), (2, 1)]}.
+    above, at_most : number or sequence of numbers, optional
+        Counts or times x. Each gives a column of tail probabilities: `above_50` is P(X > 50), and
+        `at_most_50` is P(X <= 50).
+    quantiles : number or sequence of numbers, optional
+        Probabilities between 0 and 1. Each gives a column: `quantile_0.95` is the least x with
+        P(X <= x) >= 0.95.
     executor : concurrent.futures.Executor, optional
         Where to solve the points, such as a thread pool or a Dask client's executor. It is left open. By
         default the points run in worker processes on this machine's cores, and share `max_memory`.
@@ -57,9 +68,10 @@ def sweep(
     -------
     pandas.DataFrame
         One row for each point, with the last name in `over` changing fastest. The columns are the swept
-        names, the `mean` and `std` of the distribution, its accuracy (`mean_error`, `error_bound`, `method`
-        and `certified`), and `error`, which holds the message of a point that failed. "time_to" adds
-        `probability`, and "quasi_stationary" adds `decay_rate`. "transient" has a row for each `time` and
+        names, the `mean` and `std` of the distribution, any tail probabilities and quantiles, its accuracy
+        (`mean_error`, `error_bound`, `method` and `certified`), and `error`, which holds the message of a
+        point that failed. "time_to" adds the `probability` of reaching the goal, and its other columns are
+        conditional on that. "quasi_stationary" adds `decay_rate`. "transient" has a row for each `time` and
         `compartment`.
 
     Raises
@@ -67,7 +79,7 @@ def sweep(
     InvalidModel
         If something would be wrong at every point, such as a misspelt name.
     InvalidData
-        If `output` holds another sweep. The file is then left as it is.
+        If `output` holds another sweep, or has other columns. The file is then left as it is.
 
     Examples
     --------
@@ -82,8 +94,21 @@ def sweep(
     0     1  1.938  1.273
     1     2  2.734  1.649
     2     4  3.645  1.697
+
+    A risk table, with the probability of more than 3 cases and the median:
+
+    >>> with ThreadPoolExecutor(1) as pool:
+    ...     table = ms.sweep(
+    ...         ms.SIR(5, beta=1), "final_size", {"beta": [1, 4]}, above=3, quantiles=0.5, executor=pool
+    ...     )
+    >>> table[["beta", "above_3", "quantile_0.5"]].round(3)
+       beta  above_3  quantile_0.5
+    0     1    0.157           1.0
+    1     4    0.642           5.0
     """
-    plan = Plan(model, question, over, arguments)
+    plan = Plan(
+        model, question, over, arguments, {"above": above, "at_most": at_most, "quantiles": quantiles}
+    )
     executor = None if executor is None else executors.checked(executor)
     file = None if output is None else Output(output, plan)
     results: dict[Key, Result] = file.results() if file else {}
@@ -135,6 +160,7 @@ def _frame(plan: Plan, results: dict[Key, Result]) -> "DataFrame":
     import pandas as pd
 
     columns = {name: [values[k] for _, values in plan.rows] for k, name in enumerate(plan.label_columns)}
-    columns |= {name: [getattr(results[key], name) for key, _ in plan.rows] for name in plan.result_columns}
+    solved = [results[key].by_column() for key, _ in plan.rows]
+    columns |= {name: [row.get(name, math.nan) for row in solved] for name in plan.result_columns}
     texts = {name: pd.Series(columns[name], dtype=str) for name in ("method", "error")}
     return pd.DataFrame({name: pd.Series(values) for name, values in columns.items()} | texts)

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 from markovsir.arrays import Number
 from markovsir.errors import InvalidModel
@@ -12,32 +12,8 @@ from markovsir.numbers.rounding import Overflows
 from markovsir.results.passage import PassageLaw
 from markovsir.runtime.kernels import thread_share
 from markovsir.solvers.solutions import Accuracy
-
-
-class Result(NamedTuple):
-    """The part of a row that has to be solved for."""
-
-    probability: Number = math.nan
-    decay_rate: Number = math.nan
-    mean: Number = math.nan
-    mean_error: float = math.nan
-    std: Number = math.nan
-    error_bound: float = math.nan
-    method: str | None = None
-    certified: bool = False
-    error: str | None = None
-
-    @classmethod
-    def failure(cls, error: BaseException) -> Self:
-        return cls(error=" ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":"))
-
-    @property
-    def is_final(self) -> bool:
-        """Whether the point needs no retry.
-
-        Any failure but InvalidModel may go away with higher limits or another machine.
-        """
-        return self.error is None or self.error.startswith(InvalidModel.__name__)
+from markovsir.sweeps.risks import Risk
+from markovsir.sweeps.rows import Result
 
 
 @dataclass(frozen=True)
@@ -48,6 +24,9 @@ class Task:
     changes: dict[str, Any]
     question: str
     arguments: dict[str, Any]
+    risks: tuple[Risk, ...]
+    #: The argument that the question takes by position, if there is one.
+    positional: str | None
 
     def solve(self, threads: int) -> list[Result]:
         """One result for each of the point's rows."""
@@ -68,10 +47,13 @@ class Task:
             compartments = arguments.pop("of")
             state = model.transient(**arguments)
             return [
-                _summary(law) for laws in zip(*map(state.marginal, compartments), strict=True) for law in laws
+                _summary(law, self.risks)
+                for laws in zip(*map(state.marginal, compartments), strict=True)
+                for law in laws
             ]
-        law = getattr(model, self.question)(**arguments)
-        return [_summary_of_time(law) if isinstance(law, PassageLaw) else _summary(law)]
+        first = [arguments.pop(self.positional)] if self.positional in arguments else []
+        law = getattr(model, self.question)(*first, **arguments)
+        return [(_summary_of_time if isinstance(law, PassageLaw) else _summary)(law, self.risks)]
 
 
 def labels(question: str, arguments: dict[str, Any]) -> list[dict[str, Any]]:
@@ -81,19 +63,30 @@ def labels(question: str, arguments: dict[str, Any]) -> list[dict[str, Any]]:
     return [{"time": time, "compartment": name} for time in arguments["times"] for name in arguments["of"]]
 
 
-def _summary(law: Any) -> Result:
-    return _moments(law, law.accuracy("cdf"))._replace(decay_rate=getattr(law, "decay_rate", math.nan))
+def _summary(law: Any, risks: tuple[Risk, ...]) -> Result:
+    result = _moments(law, law.accuracy("cdf"))
+    return result._replace(decay_rate=getattr(law, "decay_rate", math.nan), risks=_risks(law, risks))
 
 
-def _summary_of_time(law: PassageLaw[Any]) -> Result:
-    """Summarise a time. Its cdf can cost a hundred times more than its moments, so the bound comes from their solve."""
+def _summary_of_time(law: PassageLaw[Any], risks: tuple[Risk, ...]) -> Result:
+    """Summarise a time. Its cdf can cost a hundred times more than its moments, so it is solved only for risks."""
     try:
         with suppress(Overflows):
             law.var()  # Most solvers find the lower moments on the way.
     except InvalidModel as error:  # The goal is never reached.
         return Result.failure(error)._replace(probability=law.probability)
     masses = law._passage.probability().accuracy._joined(law._passage.moment(0).accuracy)
-    return _moments(law, masses)._replace(probability=law.probability)
+    result = _moments(law, masses)
+    if risks:
+        values = _risks(law, risks)
+        of_cdf = law.accuracy("cdf")  # This covers the probabilities given so far, so it comes after them.
+        method = law.accuracy("mean")._joined(of_cdf).method
+        result = _moments(law, masses._joined(of_cdf))._replace(method=method, risks=values)
+    return result._replace(probability=law.probability)
+
+
+def _risks(law: Any, risks: tuple[Risk, ...]) -> tuple[tuple[str, Number], ...]:
+    return tuple((risk.column, risk.of(law)) for risk in risks)
 
 
 def _moments(law: Any, of_masses: Accuracy) -> Result:

@@ -16,7 +16,8 @@ from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import IO, Any, NamedTuple, NoReturn, cast
 
-from markovsir.sweeps.tasks import Result, Task
+from markovsir.sweeps.rows import Result
+from markovsir.sweeps.tasks import Task
 
 #: A worker exits after this many seconds without a task.
 _IDLE_SECONDS = 60

@@ -17,7 +17,8 @@ Facts: TypeAlias = dict[str, Any]
 class Histogram(NamedTuple):
     #: The headings of the bins' labels and of their probabilities.
     headings: tuple[str, str]
-    bins: list[Bin]
+    #: The bins of each mode.
+    groups: list[list[Bin]]
 
 
 class Listing(NamedTuple):
@@ -91,6 +92,10 @@ class Report(ABC):
 
     def notes(self) -> list[str]:
         """Sentences on what the columns do not show."""
+        return []
+
+    def advice(self) -> list[str]:
+        """Sentences on how to read the default format, or on what to ask next. Only that format shows them."""
         return []
 
     def warnings(self) -> list[str]:

@@ -37,20 +37,35 @@ class InDigits(Report):
         return dict(_rounded(self.whole.arrays(), self.digits))
 
     def view(self) -> View:
+        def rounded(part: Listing) -> Listing:
+            return part._replace(columns=_rounded(part.columns, self.digits))
+
         view = self.whole.view()
-        return (
-            view._replace(columns=_rounded(view.columns, self.digits)) if isinstance(view, Listing) else view
-        )
+        if isinstance(view, list):
+            return list(map(rounded, view))
+        return rounded(view) if isinstance(view, Listing) else view
 
     def facts(self) -> Facts:
-        facts = dict(_rounded(self.whole.facts(), self.digits))
+        return self._in_digits(self.whole.facts())
+
+    def summary(self) -> Facts:
+        return self._in_digits(self.whole.summary())
+
+    def notes(self) -> list[str]:
+        return self.whole.notes()
+
+    def advice(self) -> list[str]:
+        return self.whole.advice()
+
+    def figure(self) -> Any:
+        return self.whole.figure()
+
+    def _in_digits(self, unrounded: Facts) -> Facts:
+        facts = dict(_rounded(unrounded, self.digits))
         sizes = {"error_bound": 1, "mean_error": facts.get("mean", self.model.population)}
         for name in sizes.keys() & facts.keys():
             facts[name] = _widened(facts[name], sizes[name], self.digits)
         return facts
-
-    def notes(self) -> list[str]:
-        return self.whole.notes()
 
 
 def rows_in(digits: int, columns: Columns) -> Columns:

@@ -1,5 +1,7 @@
 """The reports of distributions: of a count, of a time, and of the state at some times."""
 
+import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +13,65 @@ from markovsir.cli.number_text import brief
 from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
 from markovsir.cli.reports.histograms import Bin
-from markovsir.models.interface import step_of
+from markovsir.cli.terminal import reworded
+from markovsir.models.interface import epidemic_of, step_of
+from markovsir.results import fade_out
+from markovsir.results.summaries import LEVELS, Mode, Summary, if_cheap
 from markovsir.runtime.thread_safety import cached_property
 
 
+class LawReport(Report):
+    """A distribution, with its quantiles and its modes."""
+
+    @abstractmethod
+    def _scalars(self) -> Facts:
+        """The facts other than quantiles and modes."""
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the whole distribution was asked for. If not, a summary must not take long."""
+        return True
+
+    @cached_property
+    def _summary(self) -> Summary | None:
+        """None if it takes too long, or if an exact answer has none in floats."""
+        if self._is_whole:
+            return if_cheap(lambda: self.result._summary, math.inf)
+        return if_cheap(lambda: self.result._summary)
+
+    def _solved(self) -> tuple[Facts, Summary | None]:
+        """A time's error bound covers the probabilities given so far. If only some were asked for, a summary
+        must not widen their bound, so it is solved last.
+        """
+        if self._is_whole:
+            summary = self._summary
+            return self._scalars(), summary
+        return self._scalars(), self._summary
+
+    @property
+    def _modes(self) -> list[Mode]:
+        return self._summary.modes if self._summary else []
+
+    def facts(self) -> Facts:
+        numbers, summary = self._solved()
+        if summary is None:
+            return numbers | {"quantiles": None, "modes": None}
+        quantiles = dict(zip(map(str, LEVELS), summary.quantiles, strict=True))
+        return numbers | {"quantiles": quantiles, "modes": [mode._asdict() for mode in summary.modes]}
+
+    def summary(self) -> Facts:
+        numbers, summary = self._solved()
+        chance = {name: numbers[name] for name in numbers.keys() & {"probability"}}
+        return chance | (summary.facts() if summary else {}) | numbers
+
+    def advice(self) -> list[str]:
+        if self._summary or self._is_whole:
+            return []
+        return ["The quantiles need a longer solve. To get them, give neither --times nor --exact."]
+
+
 @dataclass
-class CountReport(Report):
+class CountReport(LawReport):
     result: Any
 
     def columns(self) -> Columns:
@@ -26,21 +81,21 @@ class CountReport(Report):
         return _as_law(self.columns())
 
     def view(self) -> Histogram:
-        bins = histograms.of_masses(self.result.values, self.result.probabilities)
+        bins = histograms.of_masses(self.result.values, self.result.probabilities, self._modes)
         return Histogram(("value", "probability"), bins)
 
-    def facts(self) -> Facts:
+    def _scalars(self) -> Facts:
         return _moments(self.result) | _accuracy(self.result, "cdf")
 
 
 class QuasiStationaryReport(CountReport):
-    def facts(self) -> Facts:
+    def _scalars(self) -> Facts:
         decay = {"decay_rate": self.result.decay_rate, "log_decay_rate": self.result.log_decay_rate}
-        return decay | super().facts()
+        return decay | super()._scalars()
 
 
 @dataclass
-class StepsReport(Report):
+class StepsReport(LawReport):
     """A time in a discrete-time model."""
 
     result: Any
@@ -58,12 +113,16 @@ class StepsReport(Report):
     def view(self) -> Histogram | Listing:
         if self.times is not None:
             return Listing(self._columns, "pmf")
-        bins = histograms.of_masses(self._columns["time"], self._columns["pmf"])
+        bins = histograms.of_masses(self._columns["time"], self._columns["pmf"], self._modes)
         if self._unlisted:
-            bins.append(Bin(f"over {brief(self._columns['time'][-1])}", self._unlisted))
+            bins[-1].append(Bin(f"over {brief(self._columns['time'][-1])}", self._unlisted))
         return Histogram(("time", "probability"), bins)
 
-    def facts(self) -> Facts:
+    @property
+    def _is_whole(self) -> bool:
+        return self.times is None
+
+    def _scalars(self) -> Facts:
         unlisted = {"unlisted": self._unlisted} if self._unlisted else {}
         return self.chance | _moments(self.result) | unlisted | _accuracy(self.result, "cdf")
 
@@ -92,7 +151,7 @@ class StepsReport(Report):
 
 
 @dataclass
-class DensityReport(Report):
+class DensityReport(LawReport):
     """A time in a continuous-time model."""
 
     result: Any
@@ -108,21 +167,25 @@ class DensityReport(Report):
     def view(self) -> Histogram | Listing:
         if self.times is not None:
             return Listing(self.columns(), "pdf")
-        return Histogram(("time", "probability"), histograms.of_density(self.result))
+        return Histogram(("time", "probability"), histograms.of_density(self.result, self._modes))
 
-    def facts(self) -> Facts:
+    @property
+    def _is_whole(self) -> bool:
+        return self.times is None
+
+    def _scalars(self) -> Facts:
         return self.chance | _moments(self.result) | _accuracy(self.result, "cdf")
 
 
 @dataclass
-class MomentsReport(Report):
+class MomentsReport(LawReport):
     """A continuous time in exact arithmetic: its moments are fractions, but its curves are not."""
 
     result: Any
     chance: Facts
 
     def columns(self) -> Columns:
-        return {name: np.array([value]) for name, value in self.facts().items()}
+        return {name: np.array([value]) for name, value in self._scalars().items()}
 
     def arrays(self) -> dict[str, Any]:
         return {}
@@ -130,7 +193,16 @@ class MomentsReport(Report):
     def view(self) -> None:
         return None
 
-    def facts(self) -> Facts:
+    @property
+    def _is_whole(self) -> bool:
+        return False
+
+    def advice(self) -> list[str]:
+        if self._summary is None:
+            return super().advice()
+        return ["The quantiles and any modes are computed in floats, and are not exact."]
+
+    def _scalars(self) -> Facts:
         return self.chance | _moments(self.result) | _accuracy(self.result, "mean")
 
 
@@ -142,11 +214,55 @@ class TransientReport(Report):
     def columns(self) -> Columns:
         return columns_of(self.result.to_frame()) | {"time": self.times}
 
-    def view(self) -> Listing:
-        return Listing(self.columns(), f"mean_{infectious(self.model)}")
+    def view(self) -> list[Listing]:
+        """The moments of each compartment, and then the quantiles of the infectious one."""
+        name = infectious(self.model)
+        columns = {"time": self.times} | {
+            f"{name} {level:.0%}": column for level, column in zip(LEVELS, self._quantiles(name), strict=True)
+        }
+        return [Listing(self.columns()), Listing(columns, f"{name} 50%")]
+
+    def arrays(self) -> dict[str, Any]:
+        return self.columns() | {
+            f"quantile_{level}_{name}": column
+            for name in epidemic_of(self.model).compartments
+            for level, column in zip(LEVELS, self._quantiles(name), strict=True)
+        }
 
     def facts(self) -> Facts:
         return {"mean_error": self.result.accuracy("mean").error_bound} | _accuracy(self.result, "cdf")
+
+    def summary(self) -> Facts:
+        """At one time, each compartment's quantiles and modes. At several, the modes of the infectious one
+        when its mean is highest.
+        """
+        shape: Facts = {}
+        if self.times.size == 1:
+            for name in epidemic_of(self.model).compartments:
+                shape |= self.result.marginal(name)[0]._summary.facts(f"{name} ")
+        else:
+            name = infectious(self.model)
+            highest = int(self.result.mean(name).argmax())
+            if (summary := self.result.marginal(name)[highest]._summary).modes:
+                shape = summary.facts(f"{name}({brief(self.times[highest])}) ")
+        return shape | self.facts()
+
+    def advice(self) -> list[str]:
+        return [_as_typed_here(note)] if (note := fade_out.advice(self.result)) else []
+
+    def figure(self) -> Any:
+        ax = self.result.plot()
+        for note in ax.texts:
+            note.set_text(_as_typed_here(note.get_text()))
+        return ax.figure
+
+    def _quantiles(self, name: str) -> Numbers:
+        """A row for each of `LEVELS`, and a column for each time."""
+        return np.transpose([law.ppf(LEVELS) for law in self.result.marginal(name)]).astype(int)
+
+
+def _as_typed_here(note: str) -> str:
+    return "\n".join(map(reworded, note.splitlines()))
 
 
 def _moments(law: Any) -> Facts:

@@ -7,6 +7,7 @@ import numpy as np
 
 from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
+from markovsir.results.summaries import LEVELS, quantiles_text
 
 
 @dataclass
@@ -26,6 +27,17 @@ class RunsReport(Report):
             return Listing(self.columns(), infectious(self.model))
         shares = np.bincount(self.result.final_size) / len(self.result)
         return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
+
+    def summary(self) -> Facts:
+        facts = self.facts()
+        if "cut_off" in facts:
+            return facts
+        return facts | {
+            f"{name}_quantiles": quantiles_text(
+                np.quantile(getattr(self.result, name), LEVELS, method="inverted_cdf")
+            )
+            for name in ("final_size", "duration", "peak")
+        }
 
     def facts(self) -> Facts:
         means = {f"mean_{n}": getattr(self.result, n).mean() for n in ("final_size", "duration", "peak")}

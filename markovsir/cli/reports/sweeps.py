@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports import digits
+from markovsir.cli.reports import digits, sweep_plots
 from markovsir.cli.reports.base import Columns, Facts, Listing, Report
+from markovsir.cli.reports.sweep_plots import Curve
 from markovsir.files import notation
 from markovsir.models.base import Model
 from markovsir.models.interface import arguments_of, epidemic_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.canonical_text import spelled
-from markovsir.sweeps.tasks import Result
+from markovsir.sweeps.questions import QUESTIONS
+from markovsir.sweeps.risks import Risk
 
 _MOST_FAILURES_TOLD = 10
 
@@ -32,6 +34,7 @@ class SweepReport(Report):
     question: str
     swept: list[str]
     arguments: dict[str, Any]
+    risks: tuple[Risk, ...]
     saved_in: Path | None
 
     @property
@@ -56,12 +59,30 @@ class SweepReport(Report):
         return {"rows": [dict(zip(self._columns, row, strict=True)) for row in rows]}
 
     def view(self) -> Listing:
-        names = [*self._labels, "probability", "decay_rate", "mean", "std"]
+        names = [
+            *self._labels,
+            "probability",
+            "decay_rate",
+            "mean",
+            "std",
+            *(risk.column for risk in self.risks),
+        ]
         shown = {name: column for name, column in self._columns.items() if name in names}
         shown |= {name: np.array(list(map(_in_full, shown[name])), object) for name in self._labels}
         if self._failures:
             shown["error"] = np.array([(error or "").partition(":")[0] for error in self._columns["error"]])
-        return Listing(shown, "mean", is_whole=True)
+        tails = [risk.column for risk in self.risks if not risk.is_quantile]
+        return Listing(shown, tails[0] if tails else "mean", is_whole=True)
+
+    def figure(self) -> Any:
+        labels = {name: self._columns[name] for name in self._labels}
+        asked = "".join(f", {name}={spelled(value)}" for name, value in self._asked.items())
+        return sweep_plots.figure(labels, self._curves(), f"{self.about()['model']}: {self.question}{asked}")
+
+    def notes(self) -> list[str]:
+        if not (self.risks and self._has_goal):
+            return []
+        return ["The tail probabilities and the quantiles are conditional on reaching the goal."]
 
     def facts(self) -> Facts:
         asked = {"question": self.question, "arguments": self._asked, "over": self.swept}
@@ -82,6 +103,29 @@ class SweepReport(Report):
         count = f"{len(self._failures):,} of {len(set(self._points)):,} points failed."
         rest = " CSV and JSON give each one's error." * (len(told) < len(self._failures))
         return [*told, count + rest] if told else []
+
+    def _curves(self) -> list[Curve]:
+        """The columns to draw. The mean stands in if no further column was asked for."""
+
+        def heights(column: str) -> Any:
+            return self.result[column].to_numpy().astype(float)
+
+        name = {"transient": "people", "time-to": "time"}.get(self.question, self.question.replace("-", " "))
+        given = ", given that it is reached" if self._has_goal else ""
+        curves = []
+        if self._has_goal:
+            curves.append(Curve("probability", "the goal is reached", heights("probability"), True))
+        for risk in self.risks:
+            if risk.is_quantile:
+                axis, label = name, f"{100 * float(risk.value):.10g}% quantile"
+            else:
+                axis, label = "probability", f"{name} {'>' if risk.argument == 'above' else '≤'} {risk.value}"
+            curves.append(Curve(axis + given, label, heights(risk.column), not risk.is_quantile))
+        return curves if self.risks else [*curves, Curve(name + given, "mean", heights("mean"), False)]
+
+    @property
+    def _has_goal(self) -> bool:
+        return QUESTIONS[self.question.replace("-", "_")].has_goal
 
     def _unswept(self, parameters: Any) -> dict[str, Any]:
         return {name: value for name, value in parameters.items() if name not in self.swept}
@@ -107,7 +151,7 @@ class SweepReport(Report):
 
     @property
     def _labels(self) -> list[str]:
-        return [name for name in self.result if name in self.swept or name not in Result._fields]
+        return [*self.swept, *(["time", "compartment"] if self.question == "transient" else [])]
 
     @property
     def _points(self) -> Iterator[tuple[Any, ...]]:
