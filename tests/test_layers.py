@@ -88,7 +88,7 @@ def names_imported(path):
 
 
 def test_the_reference_solver_uses_no_other():
-    shared = ("reference", "problems", "protocol", "solutions", "trivial", "conditioning")
+    shared = ("reference", "problems", "protocol", "solutions", "trivial", "conditioning", "goals")
     imported = {name for path in PACKAGE.glob("solvers/reference/*.py") for name in names_imported(path)}
     assert {name.split(".")[2] for name in imported if name.startswith("markovsir.solvers.")} <= set(shared)
 

@@ -42,9 +42,11 @@ def keeps(now, before):
     if not ("(" in now and "(" in before and name_of(now) == name_of(before)):
         return now == before
     (positional, every), (positional_before, every_before) = parameters(now), parameters(before)
+    # The mark "/" breaks nothing if no parameter that could be given by name is before it.
+    every -= set() if positional_before else {"/"}
     return (
         positional[: len(positional_before)] == positional_before
-        and every >= every_before
+        and every >= every_before - {"/"}
         and all("=" in each or each.startswith("**") for each in every - every_before)
     )
 

@@ -5,13 +5,15 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
-from markovsir.chains.chain import Chain, Size, Transitions, possible
+from markovsir.chains.chain import Size, Transitions, possible
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import Quantity
+from markovsir.chains.starts import Start
 from markovsir.chains.states import State, States, StateSpace
 from markovsir.chains.structure import Structure
 from markovsir.jobs.budget import Budget
@@ -87,7 +89,7 @@ IMPOSSIBLE, CERTAIN = Constant(Fraction(0)), Constant(Fraction(1))
 
 
 @dataclass(frozen=True)
-class BinomialChain(Chain):
+class BinomialChain(DiscreteChain):
     """In a step each susceptible is infected independently, with a probability that depends on the number infected.
 
     A state is the susceptible in each group, followed by one of:
@@ -110,6 +112,10 @@ class BinomialChain(Chain):
 
     def __post_init__(self) -> None:
         vars(self)["initial"] = (*self.start, self.population - sum(self.start))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the states that were listed."""
+        return {name: value for name, value in vars(self).items() if name != "kept"}
 
     @cached_property
     def states(self) -> States:
@@ -185,12 +191,28 @@ class BinomialChain(Chain):
     def starts(self, arithmetic: Arithmetic) -> tuple[Ints, Numbers]:
         if not self.starts_at_random:
             return super().starts(arithmetic)
-        susceptible, infected = self.start
-        outside = np.arange(susceptible + 1)
+        outside = self.start[0] - self.start_states[0]
         probabilities = self.step_probabilities(self.community, 0 * outside, arithmetic)
-        return np.array([susceptible - outside, infected + outside]), arithmetic.binomial(
-            outside, 0 * outside + susceptible, *probabilities
-        )
+        return self.start_states, arithmetic.binomial(outside, 0 * outside + self.start[0], *probabilities)
+
+    @property
+    def start_states(self) -> Ints:
+        if not self.starts_at_random:
+            return np.array([self.start]).T
+        susceptible, infected = self.start
+        outside = np.arange(susceptible * (self.community == CERTAIN), susceptible + 1)
+        return np.array([susceptible - outside, infected + outside])
+
+    @cached_property
+    def start_distribution(self) -> Start:
+        if not self.starts_at_random:
+            return Start.certain(self.start)
+        chance, susceptible = cast(Constant, self.community).probability, self.start[0]
+        probabilities = [
+            math.comb(susceptible, left) * chance ** (susceptible - left) * (1 - chance) ** left
+            for left in self.start_states[0].tolist()
+        ]
+        return Start(self.start_states, np.array(probabilities, object))
 
     def started_at(self, state: State) -> Self:
         return replace(self, start=state, community=IMPOSSIBLE)
@@ -201,11 +223,11 @@ class BinomialChain(Chain):
             np.array([self.cohorts + 1] * self.groups + list(range(self.cohorts, 0, -1))) @ states
         )
 
-    def extreme_states(self, budget: Budget) -> Ints:
+    def extreme_states(self) -> Ints:
         at_once = (*self._never_infected, self.infected.at(self.start) + self.at_risk, *[0] * self.cohorts)
-        return np.hstack([np.array([self.start, at_once[: len(self.start)]]).T, self.extreme_ends(budget)])
+        return np.hstack([np.array([self.start, at_once[: len(self.start)]]).T, self.extreme_ends()])
 
-    def extreme_ends(self, budget: Budget) -> Ints:
+    def extreme_ends(self) -> Ints:
         if not self.recovers:
             everybody = self.infected.at(self.start) + self.at_risk
             return np.array([(*self._never_infected, *[everybody] * self.cohorts)]).T
@@ -274,12 +296,8 @@ class BinomialChain(Chain):
         return max((_wait(event) for event in self.infection if event.is_possible), default=1)
 
     @property
-    def roundings(self) -> float:
-        return (8 * self.population + 64 * self.groups) * (self.depth + 1)
-
-    def roundings_in(self, steps: float) -> float:
-        """The most float roundings in the probability of a path with this many steps."""
-        return self.roundings * max(1, steps / max(self.depth, 1))
+    def rate_roundings(self) -> int:
+        return 8 * self.population + 64 * self.groups
 
     def size(self, budget: Budget) -> Size:
         # The factors in an exact denominator: one for each susceptible in each step, and one for each state in which

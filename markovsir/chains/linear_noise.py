@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.chains.quantities import Condition
+from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import Rates
 from markovsir.expressions import trees
 from markovsir.numbers.linear_algebra import independent
@@ -90,6 +90,7 @@ def spread(rates: Rates, starts: Ints, weights: Floats, stop: Condition, until: 
     mean = starts @ weights / weights.sum()
     covariance = (deviations := starts.T - mean).T * weights @ deviations / weights.sum()
     nudges, identity = _NUDGE * np.eye(species, species + 1, 1), np.eye(species)
+    stop = stop if stop.is_linear else NEVER
     table, stops = np.zeros((len(changes), species + 1)), stop.inequalities(species)
     steps: list[tuple[float, Floats, Floats, Floats, Floats]] = []
     now, step = 0.0, math.inf
@@ -105,7 +106,7 @@ def spread(rates: Rates, starts: Ints, weights: Floats, stop: Condition, until: 
                 step /= 2
             steps.append((step, mean, covariance, here, slopes.sum(axis=0)))
             now += step
-            if not step or total * now < 0.01 or (stops @ np.append(mean, 1) >= 0).any():
+            if not step or total * now < 0.01 or stop.combined(stops @ np.append(mean, 1) >= 0):
                 break
             assert change is not None
             damping, shift = change

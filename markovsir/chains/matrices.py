@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Number, Numbers
-from markovsir.chains.binomial_chain import BinomialChain
-from markovsir.chains.chain import Chain, Transitions, possible
+from markovsir.chains.chain import Chain, Transitions, TransitionsOf, possible
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -31,17 +31,18 @@ _Entries: TypeAlias = Iterator[tuple[Ints, Ints, Numbers]]
 _BATCH = 200_000
 
 
-def generator(chain: Chain, budget: Budget) -> Matrix:
+def generator(chain: Chain, transitions: TransitionsOf, budget: Budget) -> Matrix:
     """Q: the rates, with minus their sum on the diagonal."""
     return _build(
         "The generator",
         chain,
+        transitions,
         budget,
         lambda states, transitions: (transitions.weight, -_totals(states, transitions)),
     )
 
 
-def embedded(chain: Chain, budget: Budget) -> Matrix:
+def embedded(chain: Chain, transitions: TransitionsOf, budget: Budget) -> Matrix:
     """The jump chain: the probability of each next state. An absorbing state leads to itself."""
 
     def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
@@ -49,20 +50,20 @@ def embedded(chain: Chain, budget: Budget) -> Matrix:
             states, transitions
         )
 
-    return _build("The embedded matrix", chain, budget, rule)
+    return _build("The embedded matrix", chain, transitions, budget, rule)
 
 
-def transition(chain: BinomialChain, budget: Budget) -> Matrix:
+def transition(chain: DiscreteChain, transitions: TransitionsOf, budget: Budget) -> Matrix:
     """P: the probability of each state one step later."""
 
     def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
         return transitions.weight, chain.stay(states, budget.arithmetic)
 
-    return _build("The transition matrix", chain, budget, rule)
+    return _build("The transition matrix", chain, transitions, budget, rule)
 
 
 def duration_system(
-    chain: Chain, end: Condition, budget: Budget, step: Fraction = Fraction(1)
+    chain: Chain, transitions: TransitionsOf, end: Condition, budget: Budget, step: Fraction = Fraction(1)
 ) -> tuple[Matrix, Matrix]:
     """(D, d): rows of Q or of P - I with d = -step, but rows of the identity with d = 0 at absorbing states."""
 
@@ -71,7 +72,7 @@ def duration_system(
             _is_absorbing(states, transitions), 1, -_totals(states, transitions)
         )
 
-    matrix = _build("The duration system", chain, budget, rule, end)
+    matrix = _build("The duration system", chain, transitions, budget, rule, end)
     if budget.arithmetic == FLOAT:
         return matrix, np.where(matrix.diagonal() == 1, 0, -float(step))
     import sympy
@@ -89,7 +90,9 @@ def _is_absorbing(states: Ints, transitions: Transitions) -> Mask:
     return np.asarray(np.bincount(transitions.source, minlength=states.shape[1]) == 0)
 
 
-def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, stop: Condition = NEVER) -> Matrix:
+def _build(
+    what: str, chain: Chain, transitions: TransitionsOf, budget: Budget, rule: _Rule, stop: Condition = NEVER
+) -> Matrix:
     """Build a matrix by the rule. States that meet `stop` are treated as absorbing."""
     count = chain.transition_count(budget)
     size, arithmetic = chain.states.size, budget.arithmetic
@@ -109,7 +112,7 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, stop: Condition
         )
     cost = Cost.of(entries, seconds, entries * memory)
     with Job(budget, f"{what} of {min(size, 10**200):.3g} states", cost, remedy) as job:
-        batches = partial(_batches, chain, arithmetic, rule, stop, entries, job)
+        batches = partial(_batches, chain, transitions, arithmetic, rule, stop, entries, job)
         return (
             _as_scipy(batches(), size, entries)
             if arithmetic == FLOAT
@@ -118,7 +121,13 @@ def _build(what: str, chain: Chain, budget: Budget, rule: _Rule, stop: Condition
 
 
 def _batches(
-    chain: Chain, arithmetic: Arithmetic, rule: _Rule, stop: Condition, entries: int, job: Job
+    chain: Chain,
+    leaving: TransitionsOf,
+    arithmetic: Arithmetic,
+    rule: _Rule,
+    stop: Condition,
+    entries: int,
+    job: Job,
 ) -> _Entries:
     """The rows, columns and values of the non-zero entries, in order."""
     size = chain.states.size
@@ -127,7 +136,7 @@ def _batches(
         indices = np.arange(first, min(first + step, size))
         states = chain.states._states_at(indices)
         going = np.flatnonzero(~stop.holds(states))
-        transitions = chain.transitions(states[:, going], arithmetic)
+        transitions = leaving(states[:, going], arithmetic)
         transitions = transitions._replace(source=going[transitions.source])
         values: Numbers = np.concatenate(rule(states, transitions), dtype=arithmetic.dtype)
         rows = np.concatenate([indices[transitions.source], indices])

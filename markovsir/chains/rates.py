@@ -161,7 +161,7 @@ class Rates:
         """The rate as a polynomial, if its form shows that it is valid in every state. Otherwise None."""
         polynomial, source = self.polynomials[reaction], self.network.reactions[reaction].source
         for monomial, coefficient in (polynomial or {}).items():
-            if source not in monomial or isinstance(coefficient, Operation):
+            if (source >= 0 and source not in monomial) or isinstance(coefficient, Operation):
                 return None
             # A count is below 1e19, so such a term stays between the slowest rate and the fastest.
             largest = FASTEST / 1e19 ** len(monomial)
@@ -202,7 +202,7 @@ class Rates:
             raise InvalidModel(
                 f"{reaction.label} is negative, {_shown(rate)}, where {self.network.shown(state)}."
             )
-        if not state[reaction.source] and rate != 0:
+        if reaction.reactants and not state[reaction.source] and rate != 0:
             source = self.network.species[reaction.source]
             raise InvalidModel(
                 f"{reaction.label} is {_shown(rate)} where {self.network.shown(state)}, but {source} is empty. A rate "
@@ -237,7 +237,7 @@ def _evaluated(polynomials: Sequence[Polynomial], states: Ints, arithmetic: Arit
     table: Numbers = np.empty((len(polynomials), states.shape[1]), arithmetic.dtype)
     for row, polynomial in zip(table, polynomials, strict=True):
         terms = (
-            reduce(operator.mul, (counts[species] for species in monomial))
+            reduce(operator.mul, (counts[species] for species in monomial), 1)
             * arithmetic.number(cast(Fraction, value))
             for monomial, value in polynomial.items()
         )
@@ -264,7 +264,7 @@ def fill_rates(rates: FloatRates, state: Ints, stack: Floats, out: Floats) -> bo
     are_sure = True
     for k in range(out.size):
         rate, error = programs.run(rates.program, k, state, stack)
-        if is_sure(rate, error, state[rates.sources[k]], rates.precision):
+        if is_sure(rate, error, state[rates.sources[k]] if rates.sources[k] >= 0 else 1, rates.precision):
             out[k] = rate
         else:
             out[k], are_sure = math.nan, False

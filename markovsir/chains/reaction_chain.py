@@ -1,20 +1,23 @@
 """The chain in continuous time of a reaction network, with values for its parameters and a start."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
-from functools import partial
-from typing import Any, Self, cast
+from functools import partial, reduce
+from typing import Any, cast
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Numbers
+from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.bounds import Bounds
-from markovsir.chains.chain import Chain, Size, Transitions, possible
+from markovsir.chains.chain import Chain, Hidden, Size, Transitions, possible
+from markovsir.chains.gating import counting
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import Rates
-from markovsir.chains.search import Exploration, cost_of, explore, explore_from
+from markovsir.chains.search import cost_of, explore, explore_from
 from markovsir.chains.stages import Stages, fastest_rate
-from markovsir.chains.state_graph import StateGraph
+from markovsir.chains.starts import Start
+from markovsir.chains.state_graph import Exploration, StateGraph
 from markovsir.chains.states import Reachable, State, States, StateSpace
 from markovsir.chains.structure import Structure
 from markovsir.errors import InvalidModel
@@ -28,31 +31,59 @@ from markovsir.runtime.thread_safety import cached_property
 class ReactionChain(Chain):
     """A state counts each species. On a full space, the last species holds the rest and is left out."""
 
-    def __init__(self, rates: Rates, initial: tuple[int, ...], *, is_full: bool) -> None:
+    def __init__(
+        self,
+        rates: Rates,
+        initial: tuple[int, ...],
+        *,
+        is_full: bool,
+        random_start: Start | None = None,
+        hidden: tuple[Hidden, ...] = (),
+        avoided: Condition = NEVER,
+        caps: tuple[float, ...] = (),
+    ) -> None:
         """If `is_full`, the states are all ways to divide the population among the species, reachable or not."""
         self.rates, self.network, self.initial, self.is_full = rates, rates.network, initial, is_full
-        self.population, self.start = sum(initial), initial[:-1] if is_full else initial
+        self.start = initial[:-1] if is_full else initial
+        self.population = sum(initial[: len(initial) - len(hidden)])
+        self.random_start, self.hidden, self.avoided, self.caps = random_start, hidden, avoided, caps
         #: The stopping condition of the last search, and its result.
         self._explored: tuple[Condition, Exploration] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle leaves out the states that were listed."""
-        return partial(ReactionChain, is_full=self.is_full), (self.rates, self.initial)
+        return partial(ReactionChain, **self._arguments), ()
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        names = "rates", "initial", "is_full", "random_start", "hidden", "avoided", "caps"
+        return {name: getattr(self, name) for name in names}
+
+    def changed(self, **changes: Any) -> "ReactionChain":
+        return ReactionChain(**self._arguments | changes)
 
     @cached_property
     def states(self) -> States:
         self.check_markov()
-        if self.is_full:
+        if self.is_full and not self.avoided.clauses:
             return StateSpace(self.network.species[:-1], self.population)
-        return Reachable(self.network.species, self.population, self._reachable)
+        return Reachable(self.network.species[: len(self.start)], self.population, self._reachable)
 
     @property
     def structure(self) -> Structure:
-        return Structure.of(len(self.start) + 1, self.network.moves)
+        return Structure.of(self._visible + 1, self.network.moves)
+
+    @property
+    def _leads(self) -> Mask:
+        return Structure.of(self._visible + 1, self.rates.possible_moves).leads
+
+    @property
+    def rate_roundings(self) -> int:
+        return self.rates.roundings
 
     @cached_property
     def path_bounds(self) -> Bounds:
-        return Bounds(self.rates, self.in_full(self.starts(FLOAT)[0]))
+        return Bounds(self.rates, self.start_distribution.states)
 
     @property
     def start_probabilities(self) -> Floats:
@@ -97,12 +128,32 @@ class ReactionChain(Chain):
         target = states.take(source, 1) + self.network.changes.T[: len(states)].take(reaction, 1)
         return Transitions(source, target, rates[reaction, source])
 
-    def started_at(self, state: State) -> Self:
-        return type(self)(self.rates, tuple(self.in_full(np.array(state)).tolist()), is_full=self.is_full)
+    def started_at(self, state: State) -> "ReactionChain":
+        return self.changed(initial=tuple(self.in_full(np.array(state)).tolist()), random_start=None)
+
+    def started_from(
+        self, start: Start, *added: Hidden, only_where: Condition | None = None
+    ) -> "ReactionChain":
+        """Added counters count only the moves that are made from states that meet `only_where`, if that is given."""
+        return self.changed(
+            rates=reduce(partial(counting, only_where=only_where), added, self.rates),
+            initial=tuple(start.states[:, 0].tolist()),
+            is_full=self.is_full and not added,
+            random_start=None if start.is_certain else start,
+            hidden=self.hidden + added,
+        )
+
+    def without_hidden(self, initial: tuple[int, ...]) -> "ReactionChain":
+        """The plain chain from one state. No hidden coordinate may be a counter."""
+        network = replace(self.network, species=self.network.species[: len(initial)])
+        return ReactionChain(Rates(network, self.rates.values), initial, is_full=self.is_full)
+
+    def avoiding(self, avoided: Condition) -> "ReactionChain":
+        return self.changed(avoided=avoided)
 
     def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
-        """The graph of the reachable states, in which those that meet `stop` are absorbing."""
         self.check_markov()
+        stop = stop | self.boundary if self.caps else stop
         if last := self._explored:
             stopped, (graph, _) = last
             if stopped == stop or (
@@ -112,7 +163,8 @@ class ReactionChain(Chain):
                     f"A chain of {len(graph):,} states", cost_of(self.rates, len(graph))._replace(seconds=0)
                 )
                 return last[1]
-        found = explore(self.rates, self.initial, budget, stop)
+        people = len(self.initial) - len(self.hidden)
+        found = explore(self.rates, self.start_distribution.states.T, budget, stop, people)
         self._explored = stop, found
         return found
 
@@ -124,24 +176,20 @@ class ReactionChain(Chain):
         budget.admit(f"A chain of {size:.3g} states", cost_of(self.rates, size))
         return explore_from(self.rates, self.in_full(self.states._states_at(np.arange(size))).T, budget)
 
-    def states_of(self, graph: StateGraph) -> Ints:
-        """A graph's states in the chain's coordinates, one per column."""
-        return graph.states.T[: len(self.start)]
-
     def transition_count(self, budget: Budget) -> int:
-        if not self.is_full:
+        if not self.is_full or self.avoided.clauses:
             return max(int(self.explored(budget).graph.edges.rate.size), 1)
         # A reaction needs somebody in its source.
         occupied = math.comb(self.states.population - 1 + len(self.start), len(self.start))
         return len(self.network.reactions) * occupied
 
-    def extreme_states(self, budget: Budget) -> Ints:
+    def extreme_states(self) -> Ints | None:
         if self.stages and len(self.stages.stages) == 1:
             everybody = self._after(self.stages, self._at_risk(self.stages), self.stages.stages[0])
-            return np.hstack([np.array([self.start, everybody]).T, self.extreme_ends(budget)])
-        return self.states_of(self.explored(budget).graph)
+            return np.hstack([np.array([self.start, everybody]).T, cast(Ints, self.extreme_ends())])
+        return None
 
-    def extreme_ends(self, budget: Budget) -> Ints:
+    def extreme_ends(self) -> Ints | None:
         if (
             (stages := self.stages)
             and stages.removed is not None
@@ -152,13 +200,12 @@ class ReactionChain(Chain):
             ).T
         if stages and len(stages.stages) == 1:
             return np.array([self._after(stages, self._at_risk(stages), stages.stages[0])]).T
-        graph = self.explored(budget).graph
-        return self.states_of(graph)[:, graph.is_recurrent]
+        return None
 
     def size(self, budget: Budget) -> Size:
         constants = [part for each in self.rates.reactions for part in trees.parts(each.rate)]
         bits = bits_of(Fraction(1), *(part for part in constants if isinstance(part, Fraction)))
-        if self.stages and len(self.stages.stages) == 1:
+        if self.is_plain and self.stages and len(self.stages.stages) == 1:
             return self._size_with_one_stage(self.stages, bits)
         graph, refusal = self.explored(budget)
         work = graph.band_elimination_work
@@ -168,7 +215,7 @@ class ReactionChain(Chain):
         has_determinants = graph.has_cycles and len(self.start) > 1
         factors = 2 * len(graph) if has_determinants else np.unique(graph.exit_rates).size
         return Size(
-            self.states.size,
+            self.states.size if self.is_plain else len(graph),
             self.transition_count(budget),
             graph.depth,
             graph.depth * per_transition + 4 * work,
@@ -212,8 +259,15 @@ class ReactionChain(Chain):
         return tuple(counts[: len(self.start)])
 
     def _reachable(self) -> Numbers:
-        last = self._explored
-        return (last[1] if last and last[0] == NEVER else self.explored(Budget.by_default())).graph.states
+        if not self.is_finite:
+            raise InvalidModel(
+                f"The states cannot be listed: they hold {self.hidden[-1].name}, which has no largest value. "
+                "Ask a question such as transient(times), which needs no list."
+            )
+        if (last := self._explored) and last[0] == NEVER == self.avoided:
+            return last[1].graph.states[:, : len(self.start)]
+        graph, is_visited = self.visited(Budget.by_default())
+        return np.asarray(graph.states[is_visited, : len(self.start)])
 
 
 def _rough_value(constant: Expression) -> float:

@@ -25,7 +25,8 @@ class Reaction(NamedTuple):
 
     @property
     def source(self) -> int:
-        return self.reactants[0]
+        """The species that must not be empty, or -1 if it takes from none."""
+        return self.reactants[0] if self.reactants else -1
 
     @property
     def target(self) -> int:
@@ -74,15 +75,6 @@ class ReactionNetwork:
         if self.delay:
             rates.append({(self.delay.source,): self.delay.rate})
         return find_stages(self.moves, rates)
-
-    def with_counter(self, name: str, counted: Iterable[bool]) -> "ReactionNetwork":
-        """The network with one more species, which each counted reaction increases by 1."""
-        counter = len(self.species)
-        reactions = tuple(
-            reaction._replace(products=(*reaction.products, counter)) if is_counted else reaction
-            for reaction, is_counted in zip(self.reactions, counted, strict=True)
-        )
-        return ReactionNetwork((*self.species, name), reactions, self.delay)
 
     def shown(self, state: Iterable[float]) -> str:
         """The state as text, such as "S=3, I=1"."""

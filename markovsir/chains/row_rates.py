@@ -14,6 +14,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints
+from markovsir.chains.gating import stopped
 from markovsir.chains.hashing import empty_slots, fill_slots, number_of
 from markovsir.chains.quantities import Condition
 from markovsir.chains.rates import Rates, is_sure
@@ -38,7 +39,9 @@ class Polynomials(NamedTuple):
     #: For each term: its reaction, its two species, and whether an earlier term has the same reaction.
     terms: Ints
     coefficients: Floats
+    #: The condition's `inequalities` and `clause_ends`.
     stop: Floats
+    stop_ends: Ints
 
 
 class Interpreter(NamedTuple):
@@ -62,7 +65,9 @@ class RowRates:
     """The reactions are the network's possible ones. Each thread needs its own `copy`."""
 
     def __init__(self, rates: Rates, direction: Ints, stop: Condition) -> None:
-        self.rates, self.direction, self.stop = rates, direction, stop
+        self._unstopped, self.direction, self.stop = rates, direction, stop
+        rates, linear = stopped(rates, stop)
+        self.rates = rates
         terms, coefficients, others, one = [], [], [], direction.size
         for number, reaction in enumerate(rates.possible):
             polynomial = rates.safe_polynomial(reaction, FLOAT)
@@ -76,7 +81,7 @@ class RowRates:
             np.append(direction, 0.0),
             np.array(terms, np.int64).reshape(-1, 4),
             np.array(coefficients),
-            stop.inequalities(one).astype(float),
+            *for_marking(linear, one),
         )
         self.interpreter = self._new_interpreter(others) if others else None
 
@@ -87,11 +92,10 @@ class RowRates:
 
     def stopped_at(self, stop: Condition) -> Self:
         """The same rates with another stopping condition."""
-        other = self.copy()
-        other.stop = stop
-        other.polynomials = self.polynomials._replace(
-            stop=stop.inequalities(self.direction.size).astype(float)
-        )
+        if not (stop.is_linear and self.stop.is_linear):
+            return type(self)(self._unstopped, self.direction, stop)
+        other, (inequalities, ends) = self.copy(), for_marking(stop, self.direction.size)
+        other.stop, other.polynomials = stop, self.polynomials._replace(stop=inequalities, stop_ends=ends)
         return other
 
     def settle(self) -> None:
@@ -134,6 +138,11 @@ class RowRates:
         )
 
 
+def for_marking(condition: Condition, size: int) -> tuple[Floats, Ints]:
+    """A linear condition as `mark` takes it."""
+    return condition.inequalities(size).astype(float), condition.clause_ends
+
+
 @inlined
 def fill_row(
     polynomials: Polynomials,
@@ -152,7 +161,7 @@ def fill_row(
     after the end of the row, are finite but mean nothing.
     """
     short_loops()
-    direction, terms, coefficients, stop = polynomials
+    direction, terms, coefficients, stop, stop_ends = polynomials
     for term in range(coefficients.size):
         row, a, b = (
             at + entry(terms, 4 * term) * stride,
@@ -170,7 +179,7 @@ def fill_row(
         interpreter, first, direction, length, reactions, out, at, stride
     ):
         return False
-    if mark(stop, first, direction, length, marks):
+    if mark(stop, stop_ends, first, direction, length, marks):
         for reaction in range(reactions):
             for tile in range(0, length, TILE):
                 cell = at + reaction * stride + tile
@@ -179,20 +188,35 @@ def fill_row(
 
 
 @inlined
-def mark(inequalities: Floats, first: Floats, direction: Floats, length: int, marks: Floats) -> bool:
-    """Whether a condition holds anywhere in a row. If so, `marks` is set to 1 where it does and to 0 elsewhere."""
+def mark(
+    inequalities: Floats, clause_ends: Ints, first: Floats, direction: Floats, length: int, marks: Floats
+) -> bool:
+    """Whether a condition holds anywhere in a row. If so, `marks` is set to 1 where it does and to 0 elsewhere.
+
+    A row is a straight line, so each clause holds on one interval of it.
+    """
     short_loops()
-    is_met = False
-    for comparison in range(len(inequalities)):
-        value = slope = 0.0
-        for k in range(first.size):
-            weight = entry(inequalities, comparison * first.size + k)
-            value, slope = value + weight * entry(first, k), slope + weight * entry(direction, k)
-        if value >= 0 or value + slope * (length - 1) >= 0:
+    is_met, comparison = False, 0
+    for clause in range(clause_ends.size):
+        before, after = -1.0, float(length)
+        while comparison < entry(clause_ends, clause):
+            value = slope = 0.0
+            for k in range(first.size):
+                weight = entry(inequalities, comparison * first.size + k)
+                value, slope = value + weight * entry(first, k), slope + weight * entry(direction, k)
+            at_end, comparison = value + slope * (length - 1), comparison + 1
+            # The values are whole, so the point at which they pass -1/2 is never on a state.
+            if value < 0 and at_end < 0:
+                after = -1.0
+            elif value < 0:
+                before = max(before, (-0.5 - value) / slope)
+            elif at_end < 0:
+                after = min(after, (-0.5 - value) / slope)
+        if before < after:
             for tile in range(0, length, TILE):
-                values = (load(LANE_NUMBERS, 0, TILE) + float(tile)) * slope + value
-                before = load(marks, tile, TILE) if is_met else filled(0.0, TILE)
-                store(marks, tile, if_above(values, -0.5, 1.0, before))
+                lanes = load(LANE_NUMBERS, 0, TILE) + float(tile)
+                so_far = load(marks, tile, TILE) if is_met else filled(0.0, TILE)
+                store(marks, tile, if_above(lanes, before, if_above(after, lanes, 1.0, so_far), so_far))
             is_met = True
     return is_met
 

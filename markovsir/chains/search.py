@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints, Numbers
+from markovsir.chains.gating import stopped
 from markovsir.chains.hashing import empty_slots, fill_slots, number_of
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import FloatRates, Rates, fill_rates
-from markovsir.chains.state_graph import Edges, StateGraph
+from markovsir.chains.state_graph import Edges, Exploration, StateGraph
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Budget, in_bytes
 from markovsir.jobs.costs import Cost
@@ -30,17 +31,6 @@ _CAUTION = 0.8
 _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 
-class Exploration(NamedTuple):
-    graph: StateGraph
-    #: If floats cannot hold some rate, the message that says so. The states and edges are still correct.
-    refusal: str | None
-
-    def in_floats(self) -> StateGraph:
-        if self.refusal:
-            raise InvalidModel(self.refusal)
-        return self.graph
-
-
 class Found(NamedTuple):
     """States in the order in which they were found, one per row, and the edges between them."""
 
@@ -55,27 +45,34 @@ class _Tables(NamedTuple):
     slots: Indices
 
 
-def explore(rates: Rates, initial: tuple[int, ...], budget: Budget, stop: Condition) -> Exploration:
-    """The graph of the states that the start can reach. Those that meet `stop` are absorbing."""
-    size = _forecast(rates, initial, budget)
+def explore(rates: Rates, roots: Ints, budget: Budget, stop: Condition, people: int) -> Exploration:
+    """The graph of the states that some distinct roots, one per row, can reach. Those that meet `stop` are absorbing.
+
+    The first `people` species are the ones that count people.
+    """
+    size = _forecast(rates, tuple(roots[0].tolist()), budget) if people == roots.shape[1] else 1.0
     budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size))
-    return explore_from(rates, np.array([initial]), budget, stop, size)
+    return explore_from(rates, roots, budget, stop, size)
 
 
 def explore_from(
     rates: Rates, roots: Ints, budget: Budget, stop: Condition = NEVER, size: float = 0
 ) -> Exploration:
-    """Like `explore`, from several distinct states, one per row. About `size` states are expected."""
+    """Like `explore`, where about `size` states are expected."""
     size = max(size, len(roots))
     # The forecast may be far too low, so the search always runs where Ctrl-C can stop it.
     cost = Cost(max(size, _SAMPLE), max(cost_of(rates, size).seconds, UNWATCHED_SECONDS), 0)
     with Job(budget, "Finding the states", cost, prepares=True) as job:
         states, edges, refusal = search(rates, roots, stop, size, budget, job)
+    return Exploration(graph_of(states, edges, len(roots), budget), refusal)
+
+
+def graph_of(states: Numbers, edges: Edges, roots: int, budget: Budget) -> StateGraph:
+    """From the states in the order in which a search has found them. The first so many are its roots."""
+    numbers = np.arange(roots, dtype=np.int32)
     if _only_lead_on(edges):  # This is so when all paths to a state are equally long.
-        graph = StateGraph(states, edges, np.arange(len(states) + 1, dtype=np.int32), 0)
-    else:
-        graph = StateGraph.arranged(states, edges, np.arange(len(roots), dtype=np.int32), budget)
-    return Exploration(graph, refusal)
+        return StateGraph(states, edges, np.arange(len(states) + 1, dtype=np.int32), numbers)
+    return StateGraph.arranged(states, edges, numbers, budget)
 
 
 def cost_of(rates: Rates, size: float) -> Cost:
@@ -98,7 +95,7 @@ def _forecast(rates: Rates, initial: tuple[int, ...], budget: Budget) -> float:
     most = math.comb(population + len(initial) - 1, len(initial) - 1)
     if most < 20 * _SAMPLE and budget.allows(cost_of(rates, most)):
         return float(most)
-    if rates.is_symbolic or rates.operations & {"-", "log"}:
+    if rates.is_symbolic or not rates.vanishes_only_when_empty:
         return 1.0
     sample = min(_SAMPLE / 5, _SAMPLE_BYTES / cost_of(rates, 1).memory)
     largest, scale, counted = max(initial), 0, [(0, 1)]
@@ -130,12 +127,14 @@ def search(
     enough: float = math.inf,
 ) -> Found:
     """Search from distinct roots, one per row, until all states, or `enough` states, are found."""
+    rates, stop = stopped(rates, stop)
     changes, reactions = rates.network.changes, len(rates.reactions)
-    states = roots.astype(np.int32 if roots[0].sum() < 2**31 else np.int64, order="C")
+    states = roots.astype(np.int32 if roots.sum(axis=1).max() < 2**30 else np.int64, order="C")
     tables = _Tables(
         states, Edges(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0)), np.empty(0, np.int32)
     )
-    row, stack, stops = np.zeros(reactions), rates.program.new_stack(), stop.inequalities(roots.shape[1])
+    row, stack = np.zeros(reactions), rates.program.new_stack()
+    stops = stop.inequalities(roots.shape[1]), stop.clause_ends
     # How many states have had their edges listed, and how many have been found.
     tally, outcome, refusal = np.array([0, len(roots)]), _FULL, None
     most = min(int(budget.max_memory / cost_of(rates, 1).memory), _MOST_STATES)
@@ -184,13 +183,18 @@ def _enlarged(tables: _Tables, listed: int, found: int, capacity: int, reactions
 
 
 @inlined
-def _meets_any(inequalities: Ints, state: Numbers) -> bool:
-    for row in range(inequalities.shape[0]):
-        value = inequalities[row, state.size]
-        for species in range(state.size):
-            value += inequalities[row, species] * state[species]
-        if value >= 0:
+def _meets(inequalities: Ints, clause_ends: Ints, state: Numbers) -> bool:
+    first = 0
+    for end in clause_ends:
+        holds = True
+        for row in range(first, end):
+            value = inequalities[row, state.size]
+            for species in range(state.size):
+                value += inequalities[row, species] * state[species]
+            holds &= value >= 0
+        if holds:
             return True
+        first = end
     return False
 
 
@@ -198,7 +202,7 @@ def _meets_any(inequalities: Ints, state: Numbers) -> bool:
 def _list_edges(
     float_rates: FloatRates,
     changes: Ints,
-    stops: Ints,
+    stops: tuple[Ints, Ints],
     tables: _Tables,
     tally: Ints,
     stack: Floats,
@@ -218,7 +222,7 @@ def _list_edges(
         if found + rates.size >= states.shape[0]:
             outcome = _FULL
             break
-        if _meets_any(stops, states[listed]):
+        if _meets(stops[0], stops[1], states[listed]):
             rates[:] = 0
         elif not has_rates and not fill_rates(float_rates, states[listed], stack, rates):
             outcome = _UNSURE

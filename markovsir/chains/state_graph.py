@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints, Mask, Numbers
+from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
@@ -35,11 +36,12 @@ class StateGraph:
     edges: Edges
     #: Where each component starts, and where the last ends.
     components: Indices
-    start: int
+    #: The states in which a path can start, in the order of the chain's starts.
+    roots: Indices
 
     @classmethod
     def arranged(cls, states: Numbers, edges: Edges, roots: Indices, budget: Budget) -> Self:
-        """Sort the states into components. The roots must reach all states, and the first root is the start."""
+        """Sort the states into components. The roots must reach all states."""
         size = len(states)
         cost = Cost(
             edges.rate.size,
@@ -63,7 +65,7 @@ class StateGraph:
             first = np.append(0, np.cumsum(np.diff(edges.first)[order]))
             arranged = Edges(first, np.empty(first[-1], np.int32), np.empty(first[-1]))
             _copy_edges(edges, order, index, arranged)
-        return cls(states[order], arranged, components, int(index[roots[0]]))
+        return cls(states[order], arranged, components, index[roots])
 
     def __len__(self) -> int:
         return len(self.states)
@@ -157,9 +159,26 @@ class StateGraph:
         leaving = np.flatnonzero(these[sources] & ~these[targets])
         return (int(sources[leaving[0]]), int(targets[leaving[0]])) if leaving.size else None
 
+    def leading_to(self, these: Mask) -> Mask:
+        """The states from which a path leads to one of these, which are included."""
+        leads = these.copy()
+        _mark_ancestors(self.edges, self.components, leads)
+        return leads
+
     def over_components(self, combine: np.ufunc, values: Numbers) -> Numbers:
         """For each state, the values of its component combined."""
         return np.asarray(np.repeat(combine.reduceat(values, self.components[:-1]), np.diff(self.components)))
+
+
+class Exploration(NamedTuple):
+    graph: StateGraph
+    #: If floats cannot hold some rate, the message that says so. The states and edges are still correct.
+    refusal: str | None
+
+    def in_floats(self) -> StateGraph:
+        if self.refusal:
+            raise InvalidModel(self.refusal)
+        return self.graph
 
 
 def _dissected(states: Numbers, components: Indices) -> Ints:
@@ -237,6 +256,17 @@ def _copy_edges(edges: Edges, order: Ints, index: Indices, into: Edges) -> None:
         shift = edges.first[order[state]] - into.first[state]
         for edge in range(into.first[state], into.first[state + 1]):
             into.target[edge], into.rate[edge] = index[edges.target[edge + shift]], edges.rate[edge + shift]
+
+
+@kernel
+def _mark_ancestors(edges: Edges, components: Indices, leads: Mask) -> None:
+    for k in range(components.size - 2, -1, -1):
+        found = False
+        for state in range(components[k], components[k + 1]):
+            found |= leads[state]
+        for edge in range(edges.first[components[k]], edges.first[components[k + 1]]):
+            found |= leads[edges.target[edge]]
+        leads[components[k] : components[k + 1]] = found
 
 
 @kernel

@@ -135,11 +135,7 @@ class States(Sequence[State]):
             counts = [checks.count("a state", value) for value in state]
         except (TypeError, InvalidModel):
             return None
-        return (
-            self._index_of(counts)
-            if len(counts) == len(self.names) and sum(counts) <= self.population
-            else None
-        )
+        return self._index_of(counts) if len(counts) == len(self.names) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +175,8 @@ class Reachable(States):
         return "counts that can be reached from the start"
 
     def _index_of(self, counts: list[int]) -> int | None:
+        if max(counts) > self._largest:
+            return None
         index = int(self._indices_of(np.array([counts]).T)[0])
         return index if index < self.size and self._state_at(index) == tuple(counts) else None
 
@@ -197,9 +195,13 @@ class Reachable(States):
         order = np.argsort(keys)
         return keys[order], order
 
+    @cached_property
+    def _largest(self) -> int:
+        return int(self._find_all().max())
+
     def _keys(self, states: Ints) -> Numbers:
-        """Strings of bytes that sort as the states do. The first coordinate follows from the others."""
-        digits = np.ascontiguousarray(states[::-1].T, np.min_scalar_type(self.population).newbyteorder(">"))
+        """Strings of bytes that sort as the states do."""
+        digits = np.ascontiguousarray(states[::-1].T, np.min_scalar_type(self._largest).newbyteorder(">"))
         return digits.view(f"S{digits.itemsize * len(states)}").ravel()
 
 
@@ -240,12 +242,14 @@ class StateSpace(States):
     def _rule(self) -> str:
         return f"whole numbers from 0 up that add up to at most {self.population}"
 
-    def _index_of(self, counts: list[int]) -> int:
+    def _index_of(self, counts: list[int]) -> int | None:
         """There are C(n + d, d) ways to put at most n people in d compartments.
 
         So C(n + d, d) - C(n - v + d, d) of them have fewer than v people in the last compartment, and an
         index is the sum of one such term per coordinate.
         """
+        if sum(counts) > self.population:
+            return None
         index, left = 0, self.population
         for dimension in range(len(counts), 1, -1):
             index += _ways(left, dimension) - _ways(left - counts[dimension - 1], dimension)

@@ -10,7 +10,6 @@ from typing import TypeAlias
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.chains.quantities import Quantity
 from markovsir.numbers.linear_algebra import independent
 from markovsir.runtime.thread_safety import cached_property
 
@@ -30,14 +29,6 @@ class Structure:
     def of(size: int, moves: tuple[Move, ...]) -> "Structure":
         """The same object for all chains of one shape, so that each property is worked out once."""
         return Structure(size, moves)
-
-    def can_fall(self, quantity: Quantity) -> bool:
-        weights = (*quantity.weights, 0)
-        return any(weights[target] < weights[source] for source, target in self.moves)
-
-    def can_rise(self, quantity: Quantity) -> bool:
-        weights = (*quantity.weights, 0)
-        return any(weights[target] > weights[source] for source, target in self.moves)
 
     @cached_property
     def leads(self) -> Mask:

@@ -13,7 +13,7 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.fields import per_pair
-from markovsir.models.interface import check_arithmetic, contact_groups
+from markovsir.models.interface import check_arithmetic, contact_groups, epidemic_of
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
@@ -53,6 +53,7 @@ def check_kind(function: str, model: object, *kinds: type[object]) -> None:
         listed = f"{', '.join(others)} or {last}" if others else last
         found = type(model).__name__ if isinstance(model, Model) else checks.shown(model)
         raise InvalidModel(f"{function} needs a model of the kind {listed}, not {found}.")
+    epidemic_of(cast(Model[Any], model)).check_fixed_start(function)
 
 
 def check_no_recovery(function: str, model: TuckwellWilliams) -> None:

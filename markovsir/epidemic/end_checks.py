@@ -7,6 +7,8 @@ end is `Roles.unfinished`, and the condition on the state is `Epidemic.over`.
 import numpy as np
 
 from markovsir.arrays import Ints
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.structure import downstream, upstream
 from markovsir.epidemic import undeclared_roles
@@ -90,10 +92,9 @@ def check_ends(
         for name in trees.names_in(reaction.rate)
         if chain.rates.values[name] == 0
     ]
-    cause = " and ".join(dict.fromkeys(zeros)) or "nobody infected at the start" * (
-        not epidemic.cases_at_start
-    )
-    if _is_chain_of_stages(epidemic) and len(roles.infected) == 1 and epidemic.cases_at_start:
+    cases = epidemic.people_in(roles.infected).of(chain.start_states).min()
+    cause = " and ".join(dict.fromkeys(zeros)) or "nobody infected at the start" * (not cases)
+    if _is_chain_of_stages(epidemic) and len(roles.infected) == 1 and cases:
         name = next(name for name, members in roles.totals.items() if members == roles.infected)
         instead = f"time_to({name}={chain.bounds(epidemic.totals[name], budget)[1]}) or transient(times)"
     who = "infected" if roles.recovers else "susceptible, while nobody recovers"
@@ -101,6 +102,23 @@ def check_ends(
         f"{f'With {cause}, the' if cause else 'The'} epidemic can go on for ever, so it has no {what}: once "
         f"{chain.network.shown(stuck)}, somebody is always {who}. Ask for {instead}."
     )
+
+
+def check_settles(epidemic: Epidemic[Chain], chain: Chain, quantity: Quantity, budget: Budget) -> None:
+    """Refuse a quantity with a counter that can count for ever. `chain` is the epidemic's, with that counter."""
+    if chain.is_finite or not epidemic.chain.is_finite:
+        return
+    graph, is_visited = epidemic.chain.visited(budget)
+    for_ever = (graph.is_recurrent & is_visited)[graph.sources]
+    changes = graph.states[graph.edges.target[for_ever]] - graph.states[graph.sources[for_ever]]
+    changes = changes[:, : len(epidemic.roles.species)]
+    moves = set(zip(changes.argmin(axis=1).tolist(), changes.argmax(axis=1).tolist(), strict=True))
+    for each in chain.hidden[len(epidemic.chain.hidden) :]:
+        if each.counted & moves:
+            raise InvalidModel(
+                f"{each.name} can grow for ever, so {quantity.name} has no last value, no peak and no distribution in "
+                f"the long run. Ask for transient(times).marginal({quantity.name!r}) at finite times."
+            )
 
 
 def _is_chain_of_stages(epidemic: Epidemic[ReactionChain]) -> bool:
@@ -115,7 +133,9 @@ def _surely_ends(epidemic: Epidemic[ReactionChain]) -> bool:
     if _is_chain_of_stages(epidemic) and chain.stages and all(rate != 0 for rate in chain.stages.leaving):
         return True
     left = {source for source, _ in chain.rates.possible_moves}
-    always_occupied = [k for k, count in enumerate(chain.initial) if count and k not in left]
+    always_occupied = [
+        k for k, count in enumerate(chain.start_distribution.states.min(axis=1)) if count and k not in left
+    ]
     sure = [
         (reaction.source, reaction.target)
         for reaction in chain.rates.reactions
@@ -135,4 +155,4 @@ def _endless_state(epidemic: Epidemic[ReactionChain], *, from_every_state: bool)
         return np.asarray(near[is_trapped.argmax()])
     if traps and from_every_state:
         return np.array([chain.population * (k == traps[0]) for k in species])
-    return None if any(is_enabled) or chain.is_met_at_start(epidemic.over) else near[0]
+    return None if any(is_enabled) or epidemic.over.holds_at(chain.start) else near[0]

@@ -1,32 +1,47 @@
 """A chain together with the roles of its species. This turns a question's words into quantities and conditions."""
 
 import operator
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Numbers
-from markovsir.chains.binomial_chain import BinomialChain
-from markovsir.chains.chain import Chain
+from markovsir.chains.chain import Chain, TransitionsOf
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import Condition, Quantity
-from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.states import State
 from markovsir.chains.structure import downstream
+from markovsir.checks import Real
 from markovsir.epidemic.roles import Members, Roles
+from markovsir.errors import InvalidModel
 from markovsir.expressions.signs import Sign, sign_of
-from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.runtime.thread_safety import cached_property
 
 C = TypeVar("C", bound=Chain, covariant=True)
+D = TypeVar("D", bound=Chain)
 
 
 class Epidemic(Generic[C]):
     """A chain and its roles. Methods take states in the chain's coordinates, one per column."""
 
-    def __init__(self, chain: C, roles: Roles) -> None:
-        self.chain, self.roles = chain, roles
+    def __init__(
+        self, chain: C, roles: Roles, parameters: Mapping[str, Real], plain: Chain | None = None
+    ) -> None:
+        """`plain` is the chain without hidden coordinates, if this one has any."""
+        self.chain, self.roles, self.parameters, self._plain = chain, roles, parameters, plain or chain
+
+    def on(self, chain: D) -> "Epidemic[D]":
+        """The same epidemic on a chain that was made from its own."""
+        return Epidemic(chain, self.roles, self.parameters, self._plain if chain.hidden else None)
+
+    @property
+    def coordinates(self) -> int:
+        """The number of coordinates of a state of the model as it is constructed."""
+        return len(self._plain.start)
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -38,17 +53,23 @@ class Epidemic(Generic[C]):
         return {name: self.people_in(members, name) for name, members in self.roles.totals.items()}
 
     def people_in(self, members: Members, name: str = "") -> Quantity:
-        return self.chain.total(self.roles.weights(members), name)
+        return self._plain.total(self.roles.weights(members), name)
 
     def count(self, total: str, states: Ints) -> Ints:
         return self.totals[total].of(states)
 
     def at_start(self, total: str) -> int:
+        self.check_fixed_start(f"The number in {total} at the start")
         return self.totals[total].at(self.chain.start)
 
     @property
     def cases_at_start(self) -> int:
+        self.check_fixed_start("The number of cases at the start")
         return sum(map(self.chain.initial.__getitem__, self.roles.infected))
+
+    def check_fixed_start(self, what: str) -> None:
+        if self.chain.random_start:
+            raise InvalidModel(f"{what} needs a model with one start, and this one starts at random.")
 
     @property
     def tells_cases(self) -> bool:
@@ -63,18 +84,6 @@ class Epidemic(Generic[C]):
         start = self.chain.start
         weights = self.roles.case_weights[: len(start)]
         return Quantity(weights, self.cases_at_start - sum(map(operator.mul, weights, start)), "cases")
-
-    @property
-    def counting_cases(self) -> tuple[Chain, Quantity]:
-        """A chain whose state determines the number of cases, and that number. A counter is added if needed."""
-        return (self.chain, self.cases) if self.tells_cases else self._with_counter
-
-    @cached_property
-    def _with_counter(self) -> tuple[Chain, Quantity]:
-        assert isinstance(self.chain, ReactionChain)
-        rates = Rates(self.chain.network.with_counter("cases", self.roles.infects), self.chain.rates.values)
-        counted = ReactionChain(rates, (*self.chain.initial, 0), is_full=False)
-        return counted, Quantity((0,) * len(self.chain.initial) + (1,), self.cases_at_start, "cases")
 
     @cached_property
     def over(self) -> Condition:
@@ -97,7 +106,7 @@ class Epidemic(Generic[C]):
     def ever_occupied(self) -> list[str]:
         """The compartments that hold somebody at the start, or that a possible move leads to from one that does."""
         chain = self.chain
-        starts = chain.with_rest(chain.starts(FLOAT)[0])
+        starts = chain.with_rest(chain.start_states[: self.coordinates])
         moves = chain.rates.possible_moves if isinstance(chain, ReactionChain) else self.roles.moves
         reached = downstream(np.flatnonzero(starts.any(axis=1)).tolist(), moves)
         return [name for name, members in self.roles.compartments.items() if reached.intersection(members)]
@@ -109,13 +118,31 @@ class Epidemic(Generic[C]):
         reactions = self.chain.rates.reactions
         return all(each.source in members or sign_of(each.rate, members) == Sign.ZERO for each in reactions)
 
-    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        """The expected number of new cases per unit of time."""
-        if isinstance(chain := self.chain, BinomialChain):
+    def infections(
+        self, states: Ints, arithmetic: Arithmetic, transitions: TransitionsOf | None = None
+    ) -> Numbers:
+        """The expected number of new cases per unit of time. A conditioned chain needs its own `transitions`."""
+        chain, roles = self.chain, self.roles
+        if transitions:
+            source, target, weight = transitions(states, arithmetic)
+            susceptible, infected = self.people_in(roles.susceptible), self.people_in(roles.infected)
+            cases = susceptible.of(states)[source] - susceptible.of(target)
+            if isinstance(chain, DiscreteChain):
+                weight = weight / arithmetic.number(chain.step)
+            else:
+                cases = np.maximum(cases, 0) * (infected.of(target) > infected.of(states)[source])
+            rates: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
+            np.add.at(rates, source, weight * arithmetic.counts(cases))
+            return rates
+        if isinstance(chain, DiscreteChain):
             return chain.infections(states, arithmetic)
         assert isinstance(chain, ReactionChain)
-        rates = chain.rates.table(chain.in_full(states), arithmetic)
-        return np.asarray(rates[self.roles.infects].sum(axis=0) + arithmetic.number(0))
+        infects = [
+            source in roles.susceptible and target in roles.infected for source, target in chain.network.moves
+        ]
+        return np.asarray(
+            chain.rates.table(chain.in_full(states), arithmetic)[infects].sum(axis=0) + arithmetic.number(0)
+        )
 
     @property
     def columns(self) -> dict[str, Ints]:
@@ -123,7 +150,7 @@ class Epidemic(Generic[C]):
 
         They are the compartments, each coordinate that is no compartment, and the derived totals.
         """
-        return _columns(self.roles, len(self.chain.start))
+        return _columns(self.roles, self.coordinates)
 
     def name_of(self, weights: Ints) -> str:
         """A total of species in the names of columns, such as "S + I"."""
@@ -134,8 +161,8 @@ class Epidemic(Generic[C]):
                 left = left - members
         return " + ".join(names + ["everybody else"] * bool(left.any()))
 
-    def started_at(self, state: State) -> "Epidemic[C]":
-        return Epidemic(self.chain.started_at(state), self.roles)
+    def started_at(self, state: State) -> "Epidemic[Chain]":
+        return self.on(self.chain.started_at(state))
 
 
 @lru_cache(32)

@@ -1,9 +1,10 @@
 """The part that each species plays in an epidemic. It is the same for all models of one shape."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -51,11 +52,15 @@ class Roles:
 
     @cached_property
     def case_weights(self) -> tuple[int, ...] | None:
-        """Weights w such that w · counts rises by 1 with each new case and never changes otherwise, or None."""
+        return self.weights_counting(set(compress(self.moves, self.infects)))
+
+    def weights_counting(self, counted: Collection[Move]) -> tuple[int, ...] | None:
+        """Weights w such that w · counts rises by 1 with each counted move and never changes otherwise, or None."""
         steps = defaultdict(list)
-        for (source, target), infects in zip(self.moves, self.infects.tolist(), strict=True):
-            steps[source].append((target, infects))
-            steps[target].append((source, -infects))
+        for source, target in self.moves:
+            step = int((source, target) in counted)
+            steps[source].append((target, step))
+            steps[target].append((source, -step))
         weights: dict[int, int] = {}
         for root in reversed(range(len(self.species))):
             waiting = [] if root in weights else [(root, 0)]

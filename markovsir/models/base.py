@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import inspect
-import math
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -17,18 +16,20 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Numbers
 from markovsir.chains import matrices
-from markovsir.chains.chain import Chain
+from markovsir.chains.chain import Chain, TransitionsOf
 from markovsir.chains.clock import Clock
 from markovsir.chains.matrices import Matrix
 from markovsir.chains.quantities import Quantity
+from markovsir.chains.starts import Start
 from markovsir.chains.states import States
 from markovsir.checks import Real
+from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, warn
 from markovsir.jobs.budget import Budget, Limits, Options
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.public_calls import Public, check_arguments
-from markovsir.models import fields
+from markovsir.models import fields, start_tables, time_laws
 from markovsir.models.fields import apportioned
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
 from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
@@ -42,14 +43,15 @@ from markovsir.solvers.problems import (
     Absorption,
     Evolution,
     FirstPassage,
-    LongRun,
+    Integral,
     Maximum,
     PassageTimes,
+    PeakTime,
     Problem,
 )
 from markovsir.solvers.protocol import REFERENCE
+from markovsir.solvers.reductions.transitions import ConditionedTransitions
 from markovsir.solvers.select import method_names, solve
-from markovsir.solvers.solutions import StateDistribution
 
 _OTHER_MODELS_QUESTIONS = {
     "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
@@ -126,16 +128,17 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             if values[name] is not default:
                 values[name] = check(name, values[name])
         names = self._start_fields().values()
+        if is_random := self._is_seeded_at_random:
+            names = {name: name for name in names if name != "infected"}.values()
         if sum(map(values.__getitem__, names)) > self.population:
             listed = " plus ".join(f"{name}={values[name]}" for name in names if values[name])
             raise InvalidModel(f"{listed} is more than population={self.population}, which counts everybody.")
+        if is_random:
+            start_tables.check_room(values["infected"], self._room)
 
     @property
     @abstractmethod
     def _epidemic(self) -> Epidemic[Chain]: ...
-
-    @abstractmethod
-    def _time_law(self, name: str, problem: FirstPassage, budget: Budget) -> L: ...
 
     @abstractmethod
     def _simulator(self) -> Simulator: ...
@@ -143,8 +146,39 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def _check_final_size(self, budget: Budget) -> None:
         """Refuse a final size where there is none."""
 
-    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
-        """Refuse a duration if the epidemic can go on for ever."""
+    def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
+        """Refuse a duration, or something else that needs an end, if the epidemic can go on for ever."""
+
+    def _check_question(self, budget: Budget) -> None:
+        """Refuse every question, if the model turns out not to exist."""
+
+    @property
+    def _root(self) -> "Model[L]":
+        """The model that a derived one is made from, in the end."""
+        return self
+
+    @property
+    def _is_seeded_at_random(self) -> bool:
+        return type(vars(self).get("infected", 0)) is not int
+
+    @property
+    def _least_infected(self) -> int:
+        return 0 if self._is_seeded_at_random else int(vars(self)["infected"])
+
+    @property
+    def _room(self) -> int:
+        """The most that can be infected at the start."""
+        names = self._start_fields().values()
+        return self.population - sum(int(getattr(self, name)) for name in names if name != "infected")
+
+    def _seeded(self) -> Epidemic[Chain]:
+        """The epidemic with a random number infected at the start."""
+        epidemic = (nobody := self.replace(infected=0))._epidemic
+        start = start_tables.seeded(vars(self)["infected"], self._room, nobody._start_with)
+        return epidemic.on(epidemic.chain.started_from(start))
+
+    def _start_with(self, infected: int) -> Start:
+        return self.replace(infected=infected)._chain.start_distribution
 
     @property
     def _chain(self) -> Chain:
@@ -205,11 +239,14 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         """
         return self._chain.states
 
-    def final_size(self, **options: Unpack[Options]) -> CountLaw:
+    def final_size(self, of: str | None = None, **options: Unpack[Options]) -> CountLaw:
         """The distribution of the number of people ever infected, including those infected at the start.
 
         Parameters
         ----------
+        of : str, optional
+            Another quantity that is a whole number, such as "new(H)" for all who ever enter H. The distribution
+            is then that of its value once it can change no more.
         **options
             Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
 
@@ -221,8 +258,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Raises
         ------
         InvalidModel
-            If people can become susceptible again, as in `SIS`, or if infection can restart when nobody is
-            infected.
+            Without `of`, if people can become susceptible again, as in `SIS`, or if infection can restart when
+            nobody is infected. With `of`, if the quantity can go on changing for ever.
         TooLarge
             If the solve would exceed `max_memory` or `max_minutes`.
 
@@ -235,12 +272,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> round(size.sf(10), 3)  # The probability of more than 10 cases.
         0.403
         """
-        chain, cases = self._epidemic.counting_cases
-        problem = Absorption(cases, self.population + 1, "The final size")
-        budget = self._budget(options, problem, chain)
-        self._check_final_size(budget)
-        support = partial(chain.end_bounds, cases, budget)
-        return CountLaw(self, "final size", budget.arithmetic, solve(chain, problem, budget), support)
+        asked = self._last_value(of) if options.get("method") else (None, None)
+        return self._final_size(of, self._budget(options, asked[1], asked[0]))
 
     def peak(self, of: str = "I", **options: Unpack[Options]) -> CountLaw:
         """The distribution of the largest number of people that a compartment holds at any time.
@@ -248,7 +281,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Parameters
         ----------
         of : str, default "I"
-            The compartment. If it has stages, the peak is that of their total.
+            A compartment, or a quantity that is a whole number, such as "E + I". If a compartment has stages, the
+            peak is that of their total.
         **options
             Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
 
@@ -269,9 +303,11 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> round(peak.sf(8), 3)  # The probability that more than 8 are infected at once.
         0.149
         """
-        chain, problem = self._chain, Maximum(self._total("of", of), self.population + 1)
-        budget = self._budget(options, problem)
-        self._check_chain()
+        chain, quantity = words.quantity(self._epidemic, of)
+        budget = self._asked(options, problem := Maximum(quantity, self.population + 1), chain)
+        if of not in self._epidemic.totals:
+            quantity.counts(chain.start_states)
+            end_checks.check_settles(self._epidemic, chain, quantity, budget)
         support = partial(chain.peak_bounds, problem.quantity, budget)
         return CountLaw(self, f"peak of {of}", budget.arithmetic, solve(chain, problem, budget), support)
 
@@ -308,22 +344,24 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         0.756
         """
         problem = FirstPassage(self._epidemic.over, is_certain=True)
-        budget = self._budget(options, problem)
-        self._check_chain()
+        budget = self._asked(options, problem)
         self._check_ends(budget)
-        return self._lazy("duration", problem, budget, methodcaller("duration", **options))
+        return self._time_law("duration", self._chain, problem, budget, methodcaller("duration", **options))
 
-    def time_to(self, /, **goal_and_options: Any) -> L:
-        """The distribution of the time until a compartment first holds at least a given number of people.
+    def time_to(self, condition: str | None = None, /, **goal_and_options: Any) -> L:
+        """The distribution of the time until a condition first holds.
 
-        The goal may never be reached, so the distribution is conditional on reaching it. The result's
-        `probability` is the probability that it is reached. A goal that is met at the start takes the time 0.
+        It may never hold, so the distribution is conditional on its doing so. The result's `probability` is the
+        probability of that. A condition that holds at the start takes the time 0.
 
         Parameters
         ----------
+        condition : str, optional
+            Such as "S <= 25 or I >= 10". It may use the compartments, the parameters, `N`, `cases` and
+            `new(…)`.
         **goal_and_options
-            Exactly one compartment with its count, such as `I=50`, and any options, such as `exact=True`. See
-            `Options` for all of them.
+            In place of a condition, one compartment with a count: `I=50` is short for "I >= 50". Also any
+            options, such as `exact=True`. See `Options` for all of them.
 
         Returns
         -------
@@ -339,30 +377,172 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         0.432
         >>> round(wait.mean(), 3)  # The mean time until then, in the outbreaks that get so far.
         1.316
+        >>> round(ms.SIR(50, beta=2).time_to("S <= 25").mean(), 3)
+        3.191
         """
         self._check_chain()
-        compartments: dict[str, Quantity] = self._epidemic.totals
+        epidemic: Epidemic[Chain] = self._epidemic
+        ask = methodcaller("time_to", condition, **goal_and_options)
+        if "condition" in goal_and_options.keys() - epidemic.totals:
+            raise InvalidModel("time_to takes a condition by position, as in time_to('I >= 10').")
         for name in goal_and_options:
-            checks.choice("a compartment or option", name, [*compartments, *Options.__annotations__])
-        named = [name for name in compartments if name in goal_and_options]
-        if len(named) != 1:
+            checks.choice("a compartment or option", name, [*epidemic.totals, *Options.__annotations__])
+        named = [name for name in epidemic.totals if name in goal_and_options]
+        if (given := len(named) + (condition is not None)) != 1:
             raise InvalidModel(
-                f"time_to needs one compartment and a count, as in time_to(I=50); it got {len(named)}."
+                f"time_to needs one compartment and a count, as in time_to(I=50), or one condition, as in "
+                f"time_to('S <= 25'); it got {given}."
             )
-        ask = methodcaller("time_to", **goal_and_options)
-        name = named[0]
-        least = checks.count(name, goal_and_options.pop(name))
-        if (start := self._epidemic.at_start(name)) > least or not least:
-            ending = "For the time until nobody is infected, ask for duration(). " * (
-                name == "I" and not least
-            )
-            warn(
-                f"The goal is at least {least} in {name}, which starts at {start}, so the time is 0. {ending}"
-                f"For the chance that {name} has fallen so far by some time, ask for the state at that time."
-            )
-        problem = FirstPassage(compartments[name].at_least(least), is_certain=False)
-        budget = self._budget(cast(Options, goal_and_options), problem)
-        return self._lazy(f"time until {name} ≥ {least}", problem, budget, ask)
+        if named:
+            least = checks.count(name := named[0], goal_and_options.pop(name))
+            chain, target, condition = self._chain, epidemic.totals[name].at_least(least), f"{name} ≥ {least}"
+            _warn_if_passed(epidemic, name, least)
+        else:
+            chain, target = words.condition(epidemic, condition)
+        problem = FirstPassage(target, is_certain=False)
+        budget = self._asked(cast(Options, goal_and_options), problem, chain)
+        return self._time_law(f"time until {condition}", chain, problem, budget, ask)
+
+    def peak_time(self, of: str = "I", **options: Unpack[Options]) -> L:
+        """The distribution of the time at which the peak is first reached.
+
+        The time is 0 in an outbreak that never gets above its start. In continuous time, `cdf(0)` is the
+        probability of that, and `pdf` is the density of the other outbreaks.
+
+        Parameters
+        ----------
+        of : str, default "I"
+            A compartment, or a quantity that is a whole number, such as "E + I".
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        TimeLaw or StepLaw
+            A `TimeLaw` in continuous time, and a `StepLaw` in discrete time. It is solved when it is first
+            used.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(50, beta=2)
+        >>> round(model.peak_time().mean(), 3), round(model.given("cases > 10").peak_time().mean(), 3)
+        (1.501, 2.927)
+        """
+        chain, quantity = words.quantity(self._epidemic, of)
+        budget = self._asked(options, problem := PeakTime(quantity), chain)
+        end_checks.check_settles(self._epidemic, chain, quantity, budget)
+        ask = methodcaller("peak_time", of, **options)
+        return self._time_law(f"time of the peak of {of}", chain, problem, budget, ask)
+
+    def total(self, of: str, **options: Unpack[Options]) -> L:
+        """The distribution of the integral of a quantity over time, such as the days spent in bed or a cost.
+
+        It accrues for as long as it can, also after the last infection. In discrete time it is the sum over the
+        steps of the quantity times the length of a step. The result is used like the distribution of a time. In
+        continuous time, `cdf(0)` is the probability that nothing accrues, and `pdf` is the density of the rest.
+
+        Parameters
+        ----------
+        of : str
+            A compartment, or a quantity that is never negative, such as "H" or "500*H + 2000*max(H - 4, 0)".
+        **options
+            Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
+
+        Returns
+        -------
+        TimeLaw or StepLaw
+            A `TimeLaw` in continuous time, and a `StepLaw` in discrete time. It is solved when it is first
+            used.
+
+        Raises
+        ------
+        InvalidModel
+            If the quantity can be negative, or can stay above 0 for ever, as S and R do.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> days_ill = ms.SIR(50, beta=2).total("I")
+        >>> round(days_ill.mean(), 3), round(days_ill.cdf(20), 3)
+        (19.067, 0.569)
+        """
+        chain, quantity = words.quantity(self._epidemic, of, symbols=self._clock is None)
+        quantity, unit = time_laws.in_units(quantity, chain) if self._clock else (quantity, Fraction(1))
+        budget = self._asked(options, problem := Integral(quantity), chain)
+        end_checks.check_settles(self._epidemic, chain, quantity, budget)
+        return self._time_law(
+            f"total of {of}", chain, problem, budget, methodcaller("total", of, **options), unit
+        )
+
+    def given(self, condition: str, /) -> "Model[L]":
+        """The model of the outbreaks that meet a condition when they are over, and of no others.
+
+        Parameters
+        ----------
+        condition : str
+            Such as "cases > 10". It may use the compartments, the parameters, `N`, `cases` and `new(…)`.
+
+        Returns
+        -------
+        Model
+            It answers every question, and its `probability` is that of the condition in this model.
+
+        Raises
+        ------
+        InvalidModel
+            If no outbreak meets the condition, or if an outbreak may never be over. For a large model this is
+            raised by the first question.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> large = ms.SIR(50, beta=2).given("cases > 10")
+        >>> round(large.probability, 3), round(large.duration().mean(), 3)
+        (0.478, 7.744)
+        """
+        from markovsir.models.derived.given import GivenModel
+
+        if isinstance(self, GivenModel):
+            words.parsed(self._epidemic, condition, is_condition=True)
+            return GivenModel(self.model, f"({self.condition}) and ({condition})")
+        return GivenModel(self, condition)
+
+    def starting_from(self, start: Any, /) -> "Model[L]":
+        """The same model from a random start.
+
+        Parameters
+        ----------
+        start : pandas.DataFrame or Transient
+            A table has a column for each compartment and one for `probability`. If just one compartment is left
+            out, it holds the rest of the population. `cases` then starts at the number infected.
+
+            A `Transient` must be at one time, and may be that of another model with the same compartments. Times
+            are counted from then on. `cases` goes on, while `new(…)`, the peak and totals start afresh.
+
+        Returns
+        -------
+        Model
+            It answers every question.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> import pandas as pd
+        >>> model = ms.SIR(20, beta=2)
+        >>> unsure = model.starting_from(pd.DataFrame({"S": [19, 17], "I": [1, 3], "probability": [0.5, 0.5]}))
+        >>> round(unsure.final_size().mean(), 3)
+        10.977
+        >>> later = model.starting_from(model.transient(2))
+        >>> round(later.final_size().mean(), 3), round(model.final_size().mean(), 3)
+        (8.118, 8.118)
+        """
+        from markovsir.models.derived.given import GivenModel
+        from markovsir.models.derived.started import StartedModel
+
+        if isinstance(self, GivenModel):
+            raise InvalidModel("The start comes before the condition: write model.starting_from(…).given(…).")
+        return StartedModel(self._root, start)
 
     def transient(self, times: Any, **options: Unpack[Options]) -> Transient:
         """The distribution of the state at one time, or at each of several times.
@@ -395,16 +575,15 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         0.506
         """
         self._check_chain()
-        at, budget = self._transient_request(times, options)
-        plain = dataclasses.replace(budget, method=REFERENCE)
-        return Transient(
-            self,
-            self._epidemic,
-            at,
-            partial(self._distributions, budget),
-            partial(self._distributions, plain),
-            budget,
+        is_continuous = self._clock is None
+        budget = self._budget(
+            options, Evolution(np.zeros(1)), in_symbols=is_continuous and checks.has_symbols(times)
         )
+        self._check_question(budget)
+        if is_continuous and not budget.arithmetic.is_numeric:
+            budget = dataclasses.replace(budget, arithmetic=self._symbolic(is_timed=True))
+        at = time_laws.typed_times(times, budget.arithmetic) if is_continuous else checks.times(times)
+        return Transient(self, self._epidemic, at, self._clock, budget)
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
         """The linear system Dτ = d whose solution τ is `expected_durations()`.
@@ -434,10 +613,10 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> bool(abs(matrix @ model.expected_durations() - constants).max() < 1e-12)
         True
         """
-        budget = self._budget(options)
+        transitions, budget = self._for_matrix(options)
         self._check_chain()
         self._check_ends(budget, from_every_state=True)
-        return matrices.duration_system(self._chain, self._epidemic.at_rest, budget, self._step)
+        return matrices.duration_system(self._chain, transitions, self._epidemic.at_rest, budget, self._step)
 
     def expected_durations(self, **options: Unpack[Options]) -> Numbers:
         """The mean time until the epidemic is over, starting from each state.
@@ -461,8 +640,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Fraction(751, 525)
         """
         problem = PassageTimes(self._epidemic.at_rest)
-        budget = self._budget(options, problem)
-        self._check_chain()
+        budget = self._asked(options, problem)
         self._check_ends(budget, from_every_state=True)
         held = solve(self._chain, problem, budget)
         return budget.arithmetic.all_shown(
@@ -575,8 +753,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return list(filter(checks.is_symbolic, self._numbers.values()))
 
     @property
-    def _resizing(self) -> tuple[int, Callable[[int], Self]]:
-        return self.population, self._resized
+    def _resizing(self) -> tuple[int, Callable[[int], Self]] | None:
+        return None if self._is_seeded_at_random else (self.population, self._resized)
 
     def _resized(self, population: int) -> Self:
         """A copy with another population. The initial counts stay if they fit, and otherwise shrink in proportion."""
@@ -586,18 +764,56 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             counts = apportioned([*counts, self.population - sum(counts)], population)
         return self.replace(population=population, **dict(zip(names, counts, strict=False)))
 
-    def _lazy(self, name: str, problem: FirstPassage, budget: Budget, ask: Callable[[Any], L]) -> L:
-        """The distribution of a time, which is solved only when it is used.
+    def _last_value(self, of: str | None) -> tuple[Chain, Absorption]:
+        epidemic = self._epidemic
+        if of is not None:
+            chain, quantity = words.quantity(epidemic, of)
+        elif (chain := epidemic.chain).is_plain and epidemic.tells_cases:
+            quantity = epidemic.cases
+        else:
+            chain, cases = words.counter(epidemic, chain, words.CASES)
+            quantity = Quantity.from_expression(cases, words.CASES, len(chain.start))
+        return chain, Absorption(quantity, self.population + 1, "The final size")
+
+    def _final_size(self, of: str | None, budget: Budget) -> CountLaw:
+        chain, problem = self._last_value(of)
+        self._check_question(budget)
+        if of is None:
+            self._check_final_size(budget)
+        else:
+            end_checks.check_settles(self._epidemic, chain, problem.quantity, budget)
+        name, support = f"final {of or 'size'}", partial(chain.end_bounds, problem.quantity, budget)
+        return CountLaw(self, name, budget.arithmetic, solve(chain, problem, budget), support)
+
+    def _time_law(
+        self,
+        name: str,
+        chain: Chain,
+        problem: Problem[Any],
+        budget: Budget,
+        ask: Callable[[Any], L] | None,
+        unit: Fraction = Fraction(1),
+    ) -> L:
+        """The distribution of a time, which is solved only when it is used. In discrete time it counts `unit` steps.
 
         `ask` puts the same question to another model, so that a refusal can suggest a population that fits.
         """
-        law = self._time_law(name, problem, budget)
-        law._question = ask
-        return law
+        again = partial(self._in_arithmetic, name, chain, problem, budget, unit)
+        clock = self._clock and Clock(self._clock.step * unit)
+        law = time_laws.law_of(self, name, chain, problem, budget, clock, again)
+        law._question = ask if self._resizing else None
+        return cast(L, law)
 
-    def _total(self, argument: str, name: Any) -> Quantity:
-        totals = self._epidemic.totals
-        return totals[checks.choice(argument, name, totals)]
+    def _asked(self, options: Options, problem: Problem[Any], chain: Chain | None = None) -> Budget:
+        """The budget for a question that needs the Markov chain."""
+        budget = self._budget(options, problem, chain)
+        self._check_chain()
+        self._check_question(budget)
+        return budget
+
+    def _for_matrix(self, options: Options) -> tuple[TransitionsOf, Budget]:
+        self._check_question(budget := self._budget(options))
+        return ConditionedTransitions(self._chain, budget), budget
 
     def _check_chain(self) -> None:
         """Refuse a question that needs a Markov chain, if the model has none."""
@@ -636,17 +852,26 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return Symbolic(len(self._symbols), is_timed)
 
     def _in_arithmetic(
-        self, name: str, problem: FirstPassage, budget: Budget, arithmetic: Arithmetic | None
+        self,
+        name: str,
+        chain: Chain,
+        problem: Problem[Any],
+        budget: Budget,
+        unit: Fraction,
+        arithmetic: Arithmetic | None,
     ) -> L:
         """The same distribution of a time in another arithmetic. None asks for symbols."""
         arithmetic = arithmetic or self._symbolic()
         self._check_arithmetic(arithmetic)
-        return self._time_law(name, problem, dataclasses.replace(budget, arithmetic=arithmetic, method=None))
+        budget = dataclasses.replace(budget, arithmetic=arithmetic, method=None)
+        return self._time_law(name, chain, problem, budget, None, unit)
 
     def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
         """Refuse an arithmetic that cannot represent the parameters."""
         if arithmetic == FLOAT:
             self._check_floats()
+        elif start := self._chain.random_start:
+            start.check_arithmetic(arithmetic)
 
     def _check_floats(self) -> None:
         if name := self._beyond_floats():
@@ -666,18 +891,18 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def _step(self) -> Fraction:
         return self._clock.step if self._clock else Fraction(1)
 
-    def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
-        return checks.times(times), self._budget(options, Evolution(np.zeros(1)))
-
-    def _distributions(self, budget: Budget, times: Numbers) -> Iterator[StateDistribution]:
-        """The distribution of the state at each time. The times are distinct, and an infinite one comes last."""
-        if (finite := times[times != math.inf]).size:
-            yield from solve(self._chain, Evolution(finite), budget)
-        for _ in range(finite.size, times.size):
-            yield solve(self._chain, LongRun(), budget)
-
     def _set(self, **checked: Any) -> None:
         vars(self).update(checked)
+
+
+def _warn_if_passed(epidemic: Epidemic[Chain], name: str, least: int) -> None:
+    """Somebody who asks for fewer than there are at the start probably means a fall."""
+    if (start := int(epidemic.count(name, epidemic.chain.start_states).min())) > least or not least:
+        ending = "For the time until nobody is infected, ask for duration(). " * (name == "I" and not least)
+        warn(
+            f"The goal is at least {least} in {name}, which starts at {start}, so the time is 0. {ending}"
+            f"For the time until {name} has fallen so far, ask for time_to('{name} <= {least}')."
+        )
 
 
 def _shown(value: Any) -> str:

@@ -36,7 +36,8 @@ class Compartmental(CyclicModel):
     transitions : dict of str to str
         The rate of each transition per unit of time, such as `{"I -> R": "gamma*I"}`. A rate is for the whole
         compartment, not for one person. It may use numbers, compartments, parameters, N, `+ - * / **`,
-        brackets, min, max, exp, log and sqrt.
+        `%`, brackets, min, max, abs, floor, exp, log, sqrt, sin, cos, pi, and conditions, as in
+        `"beta*S*I/N if I < 20 else 0"`.
     parameters : dict of str to number, optional
         The value of each other name in the rates.
     susceptible_in : str or sequence of str, default "S"
@@ -134,7 +135,9 @@ class Compartmental(CyclicModel):
             "N": Fraction(self.population)
         }
         return Epidemic(
-            ReactionChain(Rates(network, values), tuple(self.initial.values()), is_full=False), roles
+            ReactionChain(Rates(network, values), tuple(self.initial.values()), is_full=False),
+            roles,
+            self._parameters,
         )
 
     def _resized(self, population: int) -> Self:

@@ -1,16 +1,10 @@
 """Models in continuous time. Each is a reaction network, which a named model gives in its class statement."""
 
 import inspect
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias, Unpack, cast
 
-import numpy as np
-
-from markovsir import checks
-from markovsir.arrays import Numbers
 from markovsir.chains import matrices, structure
 from markovsir.chains.matrices import Matrix
 from markovsir.chains.rates import Rates
@@ -19,23 +13,21 @@ from markovsir.chains.reactions import ReactionNetwork
 from markovsir.checks import Real
 from markovsir.deterministic.base import Deterministic
 from markovsir.deterministic.flows import Flows
-from markovsir.epidemic import end_checks
+from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models import declarations, fields
 from markovsir.models.base import Model
-from markovsir.numbers.arithmetic import FLOAT, as_typed
-from markovsir.results.formula_times import FormulaTimeLaw
+from markovsir.numbers.arithmetic import as_typed
 from markovsir.results.quasi_stationary import QuasiStationaryLaw
 from markovsir.results.times import TimeLaw
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation import gillespie
 from markovsir.simulation.record import Simulator
-from markovsir.solvers.problems import Evolution, FirstPassage, QuasiStationary
+from markovsir.solvers.problems import QuasiStationary
 from markovsir.solvers.select import solve
-from markovsir.solvers.solutions import Passage
 
 #: A network with the roles of its species. It holds no values, so all models of one shape share it.
 Shape: TypeAlias = tuple[ReactionNetwork, Roles]
@@ -88,7 +80,7 @@ class ContinuousModel(Model[TimeLaw]):
         >>> model.generator(exact=True).tolist()
         [[0, 0, 0], [1, -3, 2], [0, 2, -2]]
         """
-        return matrices.generator(self._chain, self._budget(options))
+        return matrices.generator(self._chain, *self._for_matrix(options))
 
     def embedded(self, **options: Unpack[Options]) -> Matrix:
         """The transition matrix of the embedded jump chain, which gives the next state but not the time until
@@ -111,7 +103,7 @@ class ContinuousModel(Model[TimeLaw]):
         >>> ms.SIS(2, beta=4).embedded(exact=True).tolist()
         [[1, 0, 0], [1/3, 0, 2/3], [0, 1, 0]]
         """
-        return matrices.embedded(self._chain, self._budget(options))
+        return matrices.embedded(self._chain, *self._for_matrix(options))
 
     def deterministic(self) -> Deterministic:
         """The ordinary differential equations (ODE) that the model follows in a large population.
@@ -128,6 +120,7 @@ class ContinuousModel(Model[TimeLaw]):
         >>> round(ode.r0, 3), round(ode.solve(5).I, 3)
         (2.0, 37.589)
         """
+        self._epidemic.check_fixed_start("An ODE")
         return Flows(self, self._epidemic)
 
     @property
@@ -136,14 +129,17 @@ class ContinuousModel(Model[TimeLaw]):
 
     @cached_property
     def _epidemic(self) -> Epidemic[ReactionChain]:
+        if self._is_seeded_at_random:
+            return cast(Epidemic[ReactionChain], self._seeded())
         network, roles = self._shape
         initial = [0] * len(network.species)
         for compartment, name in self._start_fields().items():
             initial[roles.compartments[compartment][0]] = getattr(self, name)
         initial[0] = self.population - sum(initial)
-        values = {name: as_typed(value) for name, value in self._numbers.items()}
+        numbers = self._numbers
+        values = {name: as_typed(value) for name, value in numbers.items()}
         values["N"] = as_typed(fields.divisor(vars(self).get("scaling", "N"), self.population))
-        return Epidemic(ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles)
+        return Epidemic(ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles, numbers)
 
     def _check_chain(self) -> None:
         self._epidemic.chain.check_markov()
@@ -153,40 +149,12 @@ class ContinuousModel(Model[TimeLaw]):
         if self._epidemic.roles.recovers:
             end_checks.check_no_restart(self._epidemic, "final size", budget)
 
-    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
-        end_checks.check_no_restart(self._epidemic, "duration", budget)
-        end_checks.check_ends(self._epidemic, "duration", budget, from_every_state=from_every_state)
-
-    def _transient_request(self, times: Any, options: Options) -> tuple[Numbers, Budget]:
-        """With fractions, digits or symbols, times are read as the decimals that were typed, and may be symbols."""
-        budget = self._budget(options, Evolution(np.zeros(1)), in_symbols=checks.has_symbols(times))
-        if budget.arithmetic == FLOAT:
-            return checks.times(times), budget
-        if not budget.arithmetic.is_numeric:
-            budget = replace(budget, arithmetic=self._symbolic(is_timed=True))
-        given = np.array(checks.sized("times", times), object)
-        checks.times(np.zeros(given.shape))  # This checks the shape alone.
-        typed = (
-            time if time == math.inf else as_typed(checks.non_negative("times", time, symbols=True))
-            for time in given.flat
-        )
-        return budget.arithmetic.array(typed).reshape(given.shape), budget
+    def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
+        end_checks.check_no_restart(self._epidemic, what, budget)
+        end_checks.check_ends(self._epidemic, what, budget, from_every_state=from_every_state)
 
     def _simulator(self) -> Simulator:
         return gillespie.simulator(self._epidemic)
-
-    def _time_law(self, name: str, problem: FirstPassage, budget: Budget) -> TimeLaw:
-        passage = cast(Callable[[], Passage], partial(solve, self._chain, problem, budget))
-        support = (0.0, 0.0 if self._chain.is_met_at_start(problem.target) else math.inf)
-        kind = TimeLaw if budget.arithmetic == FLOAT else FormulaTimeLaw
-        return kind(
-            self,
-            name,
-            budget.arithmetic,
-            passage,
-            support,
-            partial(self._in_arithmetic, name, problem, budget),
-        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -201,7 +169,7 @@ class CyclicModel(ContinuousModel):
         Parameters
         ----------
         of : str, default "I"
-            The compartment.
+            A compartment, or a quantity in the compartments that is a whole number, such as "E + I".
         **options
             Such as `exact=True` for fractions, `digits=50` or `max_minutes=5`. See `Options` for all of them.
 
@@ -224,8 +192,9 @@ class CyclicModel(ContinuousModel):
         8.868
         """
         epidemic = self._epidemic
-        problem = QuasiStationary(self._total("of", of), self.population + 1, epidemic.over)
-        budget = self._budget(options, problem)
+        chain, quantity = words.quantity(epidemic, of)
+        problem = QuasiStationary(quantity, self.population + 1, epidemic.over)
+        budget = self._asked(options, problem, chain)
         if epidemic.chain.is_met_at_start(epidemic.over):
             raise InvalidModel("The epidemic is over at the start, so it has no quasi-stationary law.")
         has_cycles = structure.has_cycles(epidemic.chain.rates.possible_moves)
@@ -234,6 +203,7 @@ class CyclicModel(ContinuousModel):
                 "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
                 "Ask for transient(times)."
             )
-        end_checks.check_ends(epidemic, "quasi-stationary law", budget, "transient(math.inf)")
-        solved = solve(epidemic.chain, problem, budget)
+        if not epidemic.chain.avoided.clauses:
+            end_checks.check_ends(epidemic, "quasi-stationary law", budget, "transient(math.inf)")
+        solved = solve(chain, problem, budget)
         return QuasiStationaryLaw(self, f"quasi-stationary {of}", budget.arithmetic, solved)

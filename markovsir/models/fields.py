@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 from markovsir import checks
 from markovsir.checks import Real
+from markovsir.models import contacts
+from markovsir.models.declarations import Frozen
 from markovsir.numbers.arithmetic import as_typed
 
 _SCALINGS = ("N", "N-1", "none")
@@ -43,7 +45,15 @@ def people(compartment: str, help: str, default: int = 0) -> Any:
 
 
 def infected(help: str = "The number infected at the start.") -> Any:
-    return people("I", help, 1)
+    return parameter(help, 1, _checked_infected, fills="I")
+
+
+def _checked_infected(name: str, value: Any) -> Any:
+    """A number, or a distribution that is given as contacts are."""
+    if type(value) is int:
+        return checks.count(name, value)
+    checked = contacts.checked(name, value)
+    return Frozen(checked) if isinstance(checked, dict) else checked
 
 
 def scaling() -> Any:

@@ -127,7 +127,9 @@ def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M 
     ):
         return None
     members = {name: tuple(map(roles.species.index, species)) for name, species in compartments.items()}
-    return _with_epidemic(model, Epidemic(chain, dataclasses.replace(roles, compartments=members)))
+    return _with_epidemic(
+        model, Epidemic(chain, dataclasses.replace(roles, compartments=members), model._numbers)
+    )
 
 
 def _with_epidemic(model: M, epidemic: Epidemic[Chain]) -> M:

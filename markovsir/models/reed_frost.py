@@ -10,6 +10,7 @@ from markovsir.chains.binomial_chain import BinomialChain, Constant
 from markovsir.checks import Real
 from markovsir.models import fields
 from markovsir.models.discrete import DiscreteModel
+from markovsir.models.start_tables import Infected
 from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
@@ -51,8 +52,10 @@ class ReedFrost(DiscreteModel):
         The number of people, N, including those infected at the start.
     p : number
         The probability that one infective infects one given susceptible.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
     community : number, default 0
         The probability that each susceptible is infected from outside at time 0. These cases are in addition
         to `infected`, which may be 0.
@@ -67,7 +70,7 @@ class ReedFrost(DiscreteModel):
 
     _: KW_ONLY
     p: Real = fields.probability("The chance that one infective infects one susceptible.")
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
     community: Real = fields.probability(
         "Each susceptible's chance of being infected from outside at the start.", 0
     )
@@ -105,8 +108,10 @@ class Greenwood(DiscreteModel):
         The number of people, N, including those infected at the start.
     p : number
         The probability that a susceptible is infected in a generation that has at least one infective.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
 
     Examples
     --------
@@ -118,7 +123,7 @@ class Greenwood(DiscreteModel):
 
     _: KW_ONLY
     p: Real = fields.probability("The chance that a susceptible is infected in a generation.")
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
 
     def _binomial_chain(self) -> BinomialChain:
         return _generations(self, self.infected, _GenerationInfection(as_typed(self.p), 1), Fraction(0))

@@ -6,6 +6,7 @@ from markovsir.checks import Real
 from markovsir.models import fields
 from markovsir.models.continuous import Shape
 from markovsir.models.staged import StagedModel, checked_stages, staged_shape, stages_field
+from markovsir.models.start_tables import Infected
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,8 +30,10 @@ class SEIR(StagedModel):
         The rate of becoming infectious, per unit of time. The mean latent period is 1/sigma.
     gamma : number, default 1
         The recovery rate, per unit of time. The mean infectious period is 1/gamma.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infectious at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
     exposed : int, default 0
         The number exposed at the start. They count in the final size.
     recovered : int, default 0
@@ -58,7 +61,7 @@ class SEIR(StagedModel):
     beta: Real = fields.rate("The infection rate.")
     sigma: Real = fields.rate("The rate of becoming infectious, one over the mean latent period.")
     gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = fields.infected("The number infectious at the start.")
+    infected: Infected = fields.infected("The number infectious at the start.")
     exposed: int = fields.people("E", "The number exposed at the start. They are cases too.")
     recovered: int = fields.people("R", "The number immune at the start. They are not cases.")
     scaling: str = fields.scaling()

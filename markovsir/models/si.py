@@ -6,6 +6,7 @@ from markovsir.checks import Real
 from markovsir.deterministic import Deterministic, KermackMcKendrick
 from markovsir.models import fields
 from markovsir.models.continuous import ContinuousModel
+from markovsir.models.start_tables import Infected
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,8 +25,10 @@ class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"])
         The number of people, N, including those infected at the start.
     beta : number, default 1
         The infection rate, per unit of time.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
     scaling : {"N", "N-1", "none"}, default "N"
         What beta*S*I is divided by: the population, the population less one, or nothing.
 
@@ -38,7 +41,7 @@ class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"])
 
     _: KW_ONLY
     beta: Real = fields.rate("The infection rate.", 1)
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
     scaling: str = fields.scaling()
 
     def deterministic(self) -> Deterministic:
@@ -55,6 +58,7 @@ class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"])
         >>> ms.SI(100).deterministic().solve([0, 5, 10]).I.round(2)
         array([ 1.  , 59.99, 99.55])
         """
+        self._epidemic.check_fixed_start("An ODE")
         return KermackMcKendrick(
             self, population=self.population, infected=self.infected, beta=self.beta, scaling=self.scaling
         )

@@ -12,6 +12,7 @@ from markovsir.models.staged import (
     staged_shape,
     stages_field,
 )
+from markovsir.models.start_tables import Infected
 from markovsir.numbers.arithmetic import as_typed
 
 
@@ -33,8 +34,10 @@ class SIR(StagedModel):
         The infection rate, per unit of time.
     gamma : number, default 1
         The recovery rate, per unit of time. The mean infectious period is 1/gamma.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
     recovered : int, default 0
         The number immune at the start. They count in N, but not in the final size.
     scaling : {"N", "N-1", "none"}, default "N"
@@ -59,7 +62,7 @@ class SIR(StagedModel):
     _: KW_ONLY
     beta: Real = fields.rate("The infection rate.")
     gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
     recovered: int = fields.people("R", "The number immune at the start. They are not cases.")
     scaling: str = fields.scaling()
     stages: int | float = stages_field()

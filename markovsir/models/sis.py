@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from markovsir.checks import Real
 from markovsir.models import fields
 from markovsir.models.continuous import CyclicModel
+from markovsir.models.start_tables import Infected
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,8 +27,10 @@ class SIS(CyclicModel, reactions={"S -> I": "beta*S*I/N", "I -> S": "gamma*I"}):
         The infection rate, per unit of time.
     gamma : number, default 1
         The recovery rate, per unit of time. The mean infectious period is 1/gamma.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
     scaling : {"N", "N-1", "none"}, default "N"
         What beta*S*I is divided by: the population, the population less one, or nothing.
 
@@ -44,5 +47,5 @@ class SIS(CyclicModel, reactions={"S -> I": "beta*S*I/N", "I -> S": "gamma*I"}):
     _: KW_ONLY
     beta: Real = fields.rate("The infection rate.")
     gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
     scaling: str = fields.scaling()

@@ -108,6 +108,7 @@ class StagedModel(ContinuousModel):
         (2.0, 797.2, 153.9)
         """
         epidemic = self._epidemic
+        epidemic.check_fixed_start("An ODE")
         plain = KermackMcKendrick(
             self,
             population=self.population,

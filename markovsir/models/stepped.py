@@ -17,6 +17,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.models import fields
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.fields import per_pair
+from markovsir.models.start_tables import Infected
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.simulation import stepping
 from markovsir.simulation.record import Simulator
@@ -46,8 +47,10 @@ class SteppedSIR(DiscreteModel):
         The length of a step, in units of time.
     gamma : number, default 1
         The recovery rate, per unit of time.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
     scaling : {"N", "N-1", "none"}, default "N"
         What beta*S*I is divided by: the population, the population less one, or nothing.
     rule : {"linear", "exponential"}, default "linear"
@@ -70,7 +73,7 @@ class SteppedSIR(DiscreteModel):
     beta: Real = fields.rate("The infection rate.")
     dt: Real = fields.parameter("The length of a step.", check=checks.quantity)
     gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
     scaling: str = fields.scaling()
     rule: str = fields.parameter(
         "How a rate becomes a chance: linear (rate*dt) or exponential.",
@@ -103,6 +106,7 @@ class SteppedSIR(DiscreteModel):
         >>> round(ode.solve(2).I, 3), round(ode.solve(2, method="euler").I, 3)
         (6.052, 5.269)
         """
+        self._epidemic.check_fixed_start("An ODE")
         return KermackMcKendrick(
             self,
             population=self.population,
@@ -149,9 +153,9 @@ class SteppedSIR(DiscreteModel):
             self.population - self.infected, self.infected, probabilities[:-1], probabilities[-1]
         )
 
-    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
-        if self.gamma == 0 and (self.infected or from_every_state):
+    def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
+        if self.gamma == 0 and (from_every_state or not self._chain.is_met_at_start(self._epidemic.over)):
             raise InvalidModel(
-                "With gamma=0 nobody recovers, so the epidemic has no duration. Ask for "
+                f"With gamma=0 nobody recovers, so the epidemic has no {what}. Ask for "
                 f"time_to(I={self.population}) or transient(times)."
             )

@@ -19,6 +19,7 @@ from markovsir.models import fields
 from markovsir.models.contacts import Contacts
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.fields import apportioned
+from markovsir.models.start_tables import Infected
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed, bits_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation.contacts import tuckwell_williams
@@ -98,8 +99,10 @@ class TuckwellWilliams(DiscreteModel):
     groups : sequence of (int, contacts), optional
         For people who differ in their contacts: each group's number of susceptibles, and its `contacts`. The
         groups must add up to `population - infected`.
-    infected : int, default 1
+    infected : int or distribution, default 1
         The number infected at the start.
+        A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy
+        distribution.
 
     Examples
     --------
@@ -123,7 +126,7 @@ class TuckwellWilliams(DiscreteModel):
         "In place of contacts, for people who differ: susceptibles:contacts for each group, as in 6:2,5:6.",
         None,
     )
-    infected: int = fields.infected()
+    infected: Infected = fields.infected()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -140,6 +143,11 @@ class TuckwellWilliams(DiscreteModel):
             raise InvalidModel(f"Give either contacts, or groups for people who differ; {given} given.")
         if self.groups is None:
             self._set(contacts=contact_distributions.checked("contacts", self.contacts))
+        elif self._is_seeded_at_random:
+            raise InvalidModel(
+                "The groups are those who are not infected, so infected cannot be random. Give a table of starts to "
+                "starting_from, with a column for each group."
+            )
         else:
             self._set(groups=self._checked_groups(self.groups))
 
@@ -192,7 +200,7 @@ class TuckwellWilliams(DiscreteModel):
 
     @property
     def _given(self) -> Sequence[tuple[int, Any]]:
-        return self.groups or [(self.population - self.infected, self.contacts)]
+        return self.groups or [(self.population - self._least_infected, self.contacts)]
 
     @cached_property
     def _groups(self) -> tuple[tuple[int, dict[int, Fraction]], ...]:
@@ -228,15 +236,21 @@ class TuckwellWilliams(DiscreteModel):
     def _simulator(self) -> Simulator:
         return tuckwell_williams(self.infected, self._groups, float(self.p), self.infectious_period)
 
-    def _check_ends(self, budget: Budget, *, from_every_state: bool = False) -> None:
-        if (
-            self.infectious_period == math.inf
-            and self._epidemic.chain.at_risk < self.population - self.infected
-        ):
-            cause = (
-                "infected=0" if not self.infected else "p=0" if self.p == 0 else "people who have no contacts"
-            )
-            raise InvalidModel(
-                f"With {cause}, some are never infected. As nobody recovers, the epidemic never ends, "
-                "and it has no duration."
-            )
+    def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
+        if self.infectious_period < math.inf:
+            return
+        plain = (
+            self.replace(infected=0)._binomial_chain()
+            if self._is_seeded_at_random
+            else self._binomial_chain()
+        )
+        for chain in map(plain.started_at, map(tuple, self._chain.start_states.T.tolist())):
+            if chain.at_risk < chain.susceptible.at(chain.start):
+                has_cases = chain.infected.at(chain.start)
+                cause = (
+                    "infected=0" if not has_cases else "p=0" if self.p == 0 else "people who have no contacts"
+                )
+                raise InvalidModel(
+                    f"With {cause}, some are never infected. As nobody recovers, the epidemic never ends, "
+                    f"and it has no {what}."
+                )

@@ -65,6 +65,7 @@ class Truncated:
         else:
             ends = np.full(times.size, self.low if curve == "cdf" else self.high)
             logs, accuracy = self._log_mass(np.minimum(times, ends), np.maximum(times, ends), floor)
+            logs = np.logaddexp(logs, self._log_atom) if curve == "cdf" else logs
         return LogValues(logs - log_total, accuracy._joined(Accuracy(accuracy.method, self._error, False)))
 
     def value_at(self, curve: Curve, time: Number) -> Number:
@@ -76,7 +77,13 @@ class Truncated:
 
     @cached_property
     def _total(self) -> LogValues:
-        return self._log_mass(np.array([self.low]), np.array([self.high]), -math.inf)
+        logs, accuracy = self._log_mass(np.array([self.low]), np.array([self.high]), -math.inf)
+        return LogValues(np.logaddexp(logs, self._log_atom), accuracy)
+
+    @cached_property
+    def _log_atom(self) -> float:
+        """The logarithm of the probability of the time 0, if the interval has that time."""
+        return -math.inf if self.low else float(self._whole_at("cdf", np.zeros(1), -math.inf).logs[0])
 
     def _whole_at(self, curve: Curve, times: Floats, floor: float) -> LogValues:
         distinct, order = np.unique(times, return_inverse=True)
@@ -134,11 +141,12 @@ class Truncated:
             values = weight(x[:, 0]) * np.exp(log_sf(x[:, 0], max(floor, LOG_UNDERFLOW)))
             return np.stack([values.real, values.imag], axis=1)
 
-        # The first subinterval is so short that the sf is still at least 1/2 at its end.
+        # The first subinterval is so short that the sf falls by at most a half in it.
         length = min(
             self.high - self.low, float(self.whole.moment(1).value), 1 / abs(growth) if growth else math.inf
         )
-        while log_sf(np.array([self.low + length]), -2)[0] < math.log(0.5):
+        log_half = log_sf(np.array([self.low]), -math.inf)[0] + math.log(0.5)
+        while log_sf(np.array([self.low + length]), log_half - 1.3)[0] < log_half:
             length /= 4
         total, start = 0j, self.low
         while start < self.high:

@@ -371,7 +371,7 @@ class CountLaw(Law):
         if error:
             relative = masses.rounding + self._arithmetic.rounding(self._terms + 2)
             error = min(error, masses.dropped * largest + relative * float(self.mean()))
-        return Accuracy(self.method, error, masses.certified)
+        return Accuracy(self.method, error, masses.certified and masses.is_bounded)
 
     def _between(self, low: float, high: float) -> Self:
         first, last = (
@@ -386,6 +386,19 @@ class CountLaw(Law):
             Self,
             CountLaw(self.model, name, self._arithmetic, masses, partial(self._support_within, first, last)),
         )
+
+    def _chance_of(self, holds: Callable[[Ints], Mask]) -> tuple[Number, bool]:
+        """The probability that something holds of the count, right relative to itself, and whether it is above 0."""
+        masses, inside = self._masses, holds(self.values)
+        total = masses.probabilities[inside].sum() + masses.probabilities[0] * 0
+        if self._holds_objects:
+            return self._arithmetic.shown(total), bool(total)
+        if masses.logs is None and masses.refine and masses.dropped > 1e-10 * total:
+            low, high = self._outer_support
+            if (inside & (self.values >= low) & (self.values <= high)).any():
+                return self._refined._chance_of(holds)
+        is_possible = total > 0 or (masses.logs is not None and (masses.logs[inside] > -np.inf).any())
+        return float(total if total < 0.5 else 1 - masses.probabilities[~inside].sum()), bool(is_possible)
 
     def _support_within(self, first: int, last: int) -> Support:
         return max(first, self._support[0]), min(last, self._support[1])

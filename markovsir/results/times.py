@@ -203,9 +203,16 @@ class TimeLaw(PassageLaw[Passage]):
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
         quantiles = np.full(q.size, float(self._support[0]))
         if self._support[0] < self._support[1]:
-            small = q <= 0.5
+            # The levels that an atom at the start of the support covers have their quantile there.
+            at_first = (
+                math.exp(self._passage.log_curve(curve, quantiles[:1], Tolerance(_PRECISE)).logs[0])
+                if q.size
+                else 0
+            )
+            is_later = q > at_first if curve == "cdf" else q < at_first
+            small, large = is_later & (q <= 0.5), is_later & (q > 0.5)
             quantiles[small] = self._invert(curve, np.log(q[small]))
-            quantiles[~small] = self._invert("sf" if curve == "cdf" else "cdf", np.log1p(-q[~small]))
+            quantiles[large] = self._invert("sf" if curve == "cdf" else "cdf", np.log1p(-q[large]))
         return quantiles
 
     def _invert(self, curve: Curve, targets: Floats) -> Floats:
@@ -226,7 +233,15 @@ class TimeLaw(PassageLaw[Passage]):
         # a power of t, and slowly to the right, where it is exponential.
         ends = np.array([-0.25, 0.25]) + math.log2(float(self.mean()) - origin)
         stride = 0.5
-        while rising(ends[:1], 0, _ROUGH)[0] > (sign * targets).min() - 2 * _ROUGH:
+        # An atom keeps the curve from passing a target that is near it by more than the rough error.
+        limit = sign * max(
+            float(self._solve(curve, np.array([origin]), Tolerance(_PRECISE, floor))[0]), floor
+        )
+        lowest = (sign * targets).min()
+        near_atom = lowest - 4 * _ROUGH < limit and (curve == "cdf" or limit > 0)
+        while rising(ends[:1], 0, _PRECISE if near_atom else _ROUGH)[0] > lowest - 2 * _ROUGH * (
+            not near_atom
+        ):
             ends[0], stride = ends[0] - stride, 1.5 * stride
         while rising(ends[1:], 0, _ROUGH)[0] < (sign * targets).max() + 2 * _ROUGH:
             ends[1] += 0.25

@@ -1,23 +1,36 @@
 """The distribution of the state at one time or several."""
 
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+import math
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.arrays import Ints, Number, Numbers
 from markovsir.chains.chain import Chain
-from markovsir.chains.quantities import Quantity
+from markovsir.chains.clock import Clock
+from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.starts import Start
+from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.results import fade_out, plots, summaries
+from markovsir.results import fade_out, plots, starts, summaries
 from markovsir.results.counts import CountLaw
 from markovsir.results.display import Solved, accuracy_facts
+from markovsir.solvers.problems import Evolution, LongRun
+from markovsir.solvers.protocol import REFERENCE
+from markovsir.solvers.reductions.reweighting import chances_of
+from markovsir.solvers.reductions.transitions import ConditionedTransitions
+from markovsir.solvers.select import solve
 from markovsir.solvers.solutions import Accuracy, Masses, StateDistribution
 
 if TYPE_CHECKING:
@@ -62,27 +75,33 @@ class Transient(Solved):
         model: object,
         epidemic: Epidemic[Chain],
         times: Numbers,
-        solve: Callable[[Floats], Iterator[StateDistribution]],
-        solve_plainly: Callable[[Floats], Iterator[StateDistribution]],
+        clock: Clock | None,
         budget: Budget,
+        *,
+        needs_states: bool = False,
     ) -> None:
         super().__init__(model, "state")
-        self._epidemic, self._times, self._budget = epidemic, times, budget
+        self._epidemic, self._times, self._clock, self._budget = epidemic, times, clock, budget
         distinct, self._order = _distinct(times)
-        self._distinct = distinct
-        self._solve, self._solve_plainly = partial(solve, distinct), partial(solve_plainly, distinct)
+        self._distinct, self._needs_states = distinct, needs_states
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
         self._kept: list[StateDistribution] | None = []
+        #: For each quantity that was asked about, its distributions. For each set of counters, the state with them.
+        self._asked: dict[Hashable, list[CountLaw]] = {}
+        self._counting: dict[Hashable, Transient] = {}
         memory = 8.0 * len(epidemic.totals) * (epidemic.chain.population + 200) * distinct.size
         budget.admit("The laws at these times", Cost.of_memory(memory), "fewer times")
 
         accuracies, held = [], 0
         for time, snapshot in zip(distinct.tolist(), self._solve(), strict=True):
             self._marginals.append(
-                {name: self._marginal_law(name, time, snapshot) for name in epidemic.totals}
+                {name: self._marginal_law(each, time, snapshot) for name, each in epidemic.totals.items()}
             )
-            self._incidence.append(self._incidence_in(snapshot))
+            if (
+                not epidemic.chain.avoided.clauses
+            ):  # That of a conditioned chain costs more, and waits until it is used.
+                self._incidence.append(self._incidence_in(snapshot))
             accuracies += [law.accuracy() for law in self._marginals[-1].values()]
             self._is_lumped = snapshot.is_lumped
             held += snapshot.states.nbytes + snapshot.masses.probabilities.nbytes
@@ -98,12 +117,12 @@ class Transient(Solved):
         return self._times.copy() if self._times.ndim else self._times.item()
 
     def marginal(self, compartment: str) -> Any:
-        """The distribution of the number of people in one compartment.
+        """The distribution of the number of people in one compartment, or of another quantity.
 
         Parameters
         ----------
         compartment : str
-            The name of a compartment, such as "S", "I" or "R".
+            A compartment, or a quantity that is a whole number and not negative, such as "E + I" or "cases".
 
         Returns
         -------
@@ -126,7 +145,7 @@ class Transient(Solved):
         Parameters
         ----------
         compartment : str
-            The name of a compartment, such as "S", "I" or "R".
+            A compartment, or any quantity, such as "E + I", "I/N" or "new(I)".
 
         Returns
         -------
@@ -139,6 +158,8 @@ class Transient(Solved):
         >>> ms.SIR(20, beta=2).transient([1, 2, 3]).mean("I").round(3)
         array([1.901, 2.077, 1.564])
         """
+        if not self._is_compartment(compartment):
+            return self._per_time(map(self._budget.arithmetic.shown, self._moments(compartment, 1)))
         return self._per_time(law.mean() for law in self._laws(compartment))
 
     def var(self, compartment: str) -> Any:
@@ -147,7 +168,7 @@ class Transient(Solved):
         Parameters
         ----------
         compartment : str
-            The name of a compartment, such as "S", "I" or "R".
+            A compartment, or any quantity, such as "E + I", "I/N" or "new(I)".
 
         Returns
         -------
@@ -160,6 +181,8 @@ class Transient(Solved):
         >>> ms.SIR(20, beta=2).transient([1, 2, 3]).var("I").round(3)
         array([5.25 , 7.463, 5.22 ])
         """
+        if not self._is_compartment(compartment):
+            return self._per_time(map(self._budget.arithmetic.shown, self._moments(compartment, 2)))
         return self._per_time(law.var() for law in self._laws(compartment))
 
     def std(self, compartment: str) -> Any:
@@ -168,7 +191,7 @@ class Transient(Solved):
         Parameters
         ----------
         compartment : str
-            The name of a compartment, such as "S", "I" or "R".
+            A compartment, or any quantity, such as "E + I", "I/N" or "new(I)".
 
         Returns
         -------
@@ -181,6 +204,8 @@ class Transient(Solved):
         >>> ms.SIR(20, beta=2).transient([1, 2, 3]).std("I").round(3)
         array([2.291, 2.732, 2.285])
         """
+        if not self._is_compartment(compartment):
+            return self._per_time(map(self._budget.arithmetic.square_root, self._moments(compartment, 2)))
         return self._per_time(law.std() for law in self._laws(compartment))
 
     def incidence(self) -> Any:
@@ -200,15 +225,18 @@ class Transient(Solved):
         >>> ms.SIR(20, beta=2).transient([0, 1, 2]).incidence().round(3)
         array([1.9  , 2.565, 1.8  ])
         """
+        self._incidence = self._incidence or list(map(self._incidence_in, self._snapshots()))
         return self._per_time(self._incidence)
 
-    def probability(self, /, **counts: int) -> Any:
-        """The probability that the named compartments hold exactly the given numbers of people.
+    def probability(self, condition: str | None = None, /, **counts: int) -> Any:
+        """The probability that a condition holds, or that some compartments hold exactly the given numbers of people.
 
         Parameters
         ----------
+        condition : str, optional
+            Such as "I >= 10 and S < 5". It may use the compartments, the parameters, `N`, `cases` and `new(…)`.
         **counts : int
-            A count for at least one compartment, such as `S=15, I=3`. The others may hold any number.
+            In place of a condition, a count for at least one compartment, such as `S=15, I=3`.
 
         Returns
         -------
@@ -221,25 +249,30 @@ class Transient(Solved):
         >>> state = ms.SIR(20, beta=2).transient(2)
         >>> round(state.probability(I=0), 3), round(state.probability(S=15, I=3), 3)
         (0.506, 0.007)
+        >>> round(state.probability("I > 5"), 3)
+        0.14
         """
-        if not counts:
+        if (condition is None) == (not counts):
             raise InvalidModel(
-                "probability needs a count for at least one compartment, as in probability(I=0)."
+                "probability needs a count for at least one compartment, as in probability(I=0), or else a "
+                "condition, as in probability('I >= 10')."
             )
         wanted = {self._known(name): checks.count(name, value) for name, value in counts.items()}
         if len(wanted) == 1:
             ((name, value),) = wanted.items()
             return self._per_time(law.pmf(value) for law in self._laws(name))
-        return self._per_time(
-            self._budget.arithmetic.shown(
-                np.sum(
-                    masses.probabilities
-                    * np.all(
-                        [self._epidemic.count(k, states) == n for k, n in wanted.items()], axis=0
-                    ).astype(int)
-                )
+        chain, totals = self._epidemic.chain, self._epidemic.totals
+        if wanted:
+            parts = (
+                totals[name].at_least(count) & totals[name].at_most(count) for name, count in wanted.items()
             )
-            for states, masses, *_ in self._snapshots()
+            met = reduce(operator.and_, parts)
+        else:
+            chain, met = words.condition(self._epidemic, condition)
+        snapshots = self._with_counters(chain, None)._snapshots()
+        masses = (_marginal(partial(_indicator, met), 2, snapshot) for snapshot in snapshots)
+        return self._per_time(
+            CountLaw(None, "", self._budget.arithmetic, each, (0, 1)).pmf(1) for each in masses
         )
 
     @property
@@ -251,7 +284,7 @@ class Transient(Solved):
         memory = 16.0 * min(space.size, 10**200) * self._order.size
         self._budget.admit("The table of every state", Cost.of_memory(memory), "marginal() or probability()")
         rows = []
-        for states, masses, *_ in self._solve_plainly() if self._is_lumped else self._snapshots():
+        for states, masses, *_ in self._solve(needs_states=True) if self._is_lumped else self._snapshots():
             rows.append(np.full(space.size, masses.probabilities[0] * 0))
             rows[-1][space._indices_of(states)] = masses.probabilities
             rows[-1] = self._budget.arithmetic.all_shown(rows[-1])
@@ -371,12 +404,19 @@ class Transient(Solved):
         return facts | ({"note": note} if (note := fade_out.advice(self)) else {})
 
     def _incidence_in(self, snapshot: StateDistribution) -> Number:
-        arithmetic = self._budget.arithmetic
-        states, probabilities = snapshot.states, snapshot.masses.probabilities
+        arithmetic, chain = self._budget.arithmetic, self._epidemic.chain
+        states, probabilities, infections = (
+            snapshot.states,
+            snapshot.masses.probabilities,
+            self._epidemic.infections,
+        )
+        if chain.avoided.clauses:
+            chances = chances_of(chain, self._budget) if arithmetic == FLOAT else None
+            infections = partial(infections, transitions=ConditionedTransitions(chain, self._budget, chances))
         parts = [
             np.sum(
                 probabilities[k : k + _BATCH]
-                * arithmetic.solve(partial(self._epidemic.infections, states[:, k : k + _BATCH], arithmetic))
+                * arithmetic.solve(partial(infections, states[:, k : k + _BATCH], arithmetic))
             )
             for k in range(0, max(probabilities.size, 1), _BATCH)
         ]
@@ -385,9 +425,95 @@ class Transient(Solved):
     def _known(self, compartment: str) -> str:
         return checks.choice("compartment", compartment, self._epidemic.totals)
 
-    def _laws(self, compartment: str) -> list[CountLaw]:
-        name = self._known(compartment)
-        return [laws[name] for laws in self._marginals]
+    def _is_compartment(self, text: Any) -> bool:
+        return isinstance(text, str) and text in self._epidemic.totals
+
+    def _laws(self, text: str) -> list[CountLaw]:
+        if self._is_compartment(text):
+            return [laws[text] for laws in self._marginals]
+        chain, quantity = words.quantity(self._epidemic, text)
+        if text not in self._asked:
+            state = self._with_counters(chain, quantity)
+            self._asked[text] = list(
+                map(partial(state._marginal_law, quantity), self._distinct, state._snapshots())
+            )
+        return self._asked[text]
+
+    def _moments(self, text: str, order: int) -> list[Number]:
+        """The mean (order 1) or the variance (order 2) of any quantity, as held numbers."""
+        chain, quantity = words.quantity(self._epidemic, text, symbols=True)
+        arithmetic, moments = self._budget.arithmetic, []
+        for states, masses, *_ in self._with_counters(chain, quantity)._snapshots():
+            values = arithmetic.solve(partial(quantity.values, states, arithmetic))
+            if (
+                order == 2 and arithmetic.is_numeric
+            ):  # Centred on the mode, a very small variance keeps its digits.
+                values = values - values[np.argmax(masses.probabilities)]
+            mean = np.sum(masses.probabilities * values)
+            moments.append(mean if order == 1 else np.sum(masses.probabilities * (values - mean) ** 2))
+        return moments
+
+    def _with_counters(self, chain: Chain, quantity: Quantity | None) -> "Transient":
+        """The state of a chain that has more hidden coordinates, which is solved once for each set of them."""
+        if chain is self._epidemic.chain:
+            return self
+        if chain.hidden not in self._counting:
+            if quantity and (self._distinct == math.inf).any():
+                end_checks.check_settles(self._epidemic, chain, quantity, self._budget)
+            budget = replace(
+                self._budget, method=self._budget.method if self._budget.method == REFERENCE else None
+            )
+            state = Transient(
+                self.model,
+                self._epidemic.on(chain),
+                self._times,
+                self._clock,
+                budget,
+                needs_states=self._needs_states,
+            )
+            self._counting[chain.hidden], self._joined = state, self._joined._joined(state._joined)
+        return self._counting[chain.hidden]
+
+    def _solve(self, *, needs_states: bool = False) -> Iterator[StateDistribution]:
+        """The distribution at each distinct time. A time between two steps gets the state after the earlier step."""
+        chain, times, repeats = self._epidemic.chain, self._distinct, [1] * self._distinct.size
+        budget, needs_states = self._budget, needs_states or self._needs_states
+        if self._clock:
+            times, counts = np.unique(np.floor(self._clock.steps(times)), return_counts=True)
+            repeats = counts.tolist()
+        finite = times[times != math.inf]
+        found = itertools.chain(
+            solve(chain, Evolution(finite, needs_states=needs_states), budget) if finite.size else (),
+            (
+                solve(chain, LongRun(needs_states=needs_states), budget)
+                for _ in range(finite.size, times.size)
+            ),
+        )
+        for distribution, count in zip(found, repeats, strict=True):
+            yield from [distribution] * count
+
+    def _as_start(self) -> Start:
+        """The state as the start of a model, without hidden coordinates and with the cases so far."""
+        if self._times.size != 1:
+            raise InvalidModel(
+                f"A start is the state at one time, but this Transient has {self._times.size} times."
+            )
+        with self._lock:
+            chain, tree = words.counter(self._epidemic, self._epidemic.chain, words.CASES)
+            cases = Quantity.from_expression(tree, words.CASES, len(chain.start))
+            if not chain.hidden:
+                return self._start_with(cases)
+            return self._start_with(None).mapped(
+                partial(_awaiting_cases, partial(self._counted_start, chain, cases))
+            )
+
+    def _counted_start(self, chain: Chain, cases: Quantity) -> Start:
+        with self._lock:
+            return self._with_counters(chain, cases)._start_with(cases)
+
+    def _start_with(self, cases: Quantity | None) -> Start:
+        (found,) = self._solve(needs_states=True) if self._is_lumped else self._snapshots()
+        return starts.from_distribution(found, self._epidemic, cases, self._budget.arithmetic)
 
     def _snapshots(self) -> Iterable[StateDistribution]:
         return self._solve() if self._kept is None else self._kept
@@ -396,13 +522,16 @@ class Transient(Solved):
         array = np.array(list(values))[self._order]
         return array if self._times.ndim else array.item()
 
-    def _marginal_law(self, name: str, time: float, snapshot: StateDistribution) -> CountLaw:
-        chain, quantity = self._epidemic.chain, self._epidemic.totals[name]
-        masses, support = (
-            _marginal(quantity, chain.population + 1, snapshot),
+    def _marginal_law(self, quantity: Quantity, time: float, snapshot: StateDistribution) -> CountLaw:
+        chain, size = self._epidemic.chain, self._epidemic.chain.population + 1
+        is_own = self._is_compartment(quantity.name)
+        masses = _marginal(quantity.counts, size if is_own else chain.table_size(quantity, size), snapshot)
+        masses.is_bounded = is_own or chain.limits(quantity)[1] < math.inf
+        name, support = (
+            f"{quantity.name} at t = {_label(time)}",
             partial(chain.bounds, quantity, self._budget),
         )
-        return CountLaw(self.model, f"{name} at t = {_label(time)}", self._budget.arithmetic, masses, support)
+        return CountLaw(self.model, name, self._budget.arithmetic, masses, support)
 
 
 def _distinct(times: Numbers) -> tuple[Numbers, Ints]:
@@ -420,8 +549,18 @@ def _label(time: Number) -> str:
     return str(time) if checks.is_symbolic(time) else f"{float(time):g}"
 
 
-def _marginal(quantity: Quantity, size: int, snapshot: StateDistribution) -> Masses:
-    counts, joint = quantity.of(snapshot.states), snapshot.masses
+def _indicator(condition: Condition, states: Ints) -> Ints:
+    return condition.holds(states).astype(np.int64)
+
+
+def _awaiting_cases(with_cases: Callable[[], Start], start: Start) -> Start:
+    return replace(start, cases=with_cases)
+
+
+def _marginal(quantity: Callable[[Ints], Ints], size: int, snapshot: StateDistribution) -> Masses:
+    counts, joint = quantity(snapshot.states), snapshot.masses
+    size = max(size, counts.max(initial=0) + 1)
+    checks.fits_in_memory("The distribution", size)
     if joint.probabilities.dtype == object:
         probabilities = np.full(size, joint.probabilities[:1].sum() * 0)
         np.add.at(probabilities, counts, joint.probabilities)
@@ -445,5 +584,7 @@ def _marginal(quantity: Quantity, size: int, snapshot: StateDistribution) -> Mas
     )
 
 
-def _refined_marginal(quantity: Quantity, size: int, refine: Callable[[], StateDistribution]) -> Masses:
+def _refined_marginal(
+    quantity: Callable[[Ints], Ints], size: int, refine: Callable[[], StateDistribution]
+) -> Masses:
     return _marginal(quantity, size, refine())

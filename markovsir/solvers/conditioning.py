@@ -1,4 +1,4 @@
-"""Conditioning the distribution of a count on a range, and truncating one that has no largest value."""
+"""Conditioning the distribution of a count on some of its values, and truncating one that has no largest value."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from markovsir.arrays import Ints, Mask
 from markovsir.numbers.extended import log_sum
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.solutions import Masses
@@ -18,8 +19,13 @@ _LEAST_TOL = 1e-300
 
 def restricted(masses: Masses, first: int, last: int) -> Masses | None:
     """The distribution given that first <= count <= last, or None if that has probability 0."""
-    inside = slice(first, last + 1)
-    adding = rounding_bound(last - first + 2)
+    return conditioned(masses, partial(_is_between, first, last))
+
+
+def conditioned(masses: Masses, holds: Callable[[Ints], Mask]) -> Masses | None:
+    """The distribution given that something holds of the count, or None if that has probability 0."""
+    inside = holds(np.arange(masses.probabilities.size))
+    adding = rounding_bound(int(inside.sum()) + 1)
     if masses.logs is not None:
         if (log_total := log_sum(masses.logs[inside])) == -math.inf:
             return None
@@ -31,7 +37,7 @@ def restricted(masses: Masses, first: int, last: int) -> Masses | None:
     total = masses.probabilities[inside].sum()
     # Dividing by a small total would blow up what was dropped.
     if masses.refine and total < 0.01 and masses.dropped > _NEGLIGIBLE * total:
-        return restricted(masses.refine(), first, last)
+        return conditioned(masses.refine(), holds)
     if not total:
         return None
     probabilities = masses.probabilities * 0
@@ -40,7 +46,7 @@ def restricted(masses: Masses, first: int, last: int) -> Masses | None:
         return replace(
             masses, probabilities=probabilities, dropped=masses.dropped and masses.dropped / float(total)
         )
-    refine = masses.refine and partial(_refined_and_restricted, masses.refine, first, last)
+    refine = masses.refine and partial(_refined_and_conditioned, masses.refine, holds)
     return Masses(
         probabilities,
         masses.method,
@@ -52,8 +58,12 @@ def restricted(masses: Masses, first: int, last: int) -> Masses | None:
     )
 
 
-def _refined_and_restricted(refine: Callable[[], Masses], first: int, last: int) -> Masses:
-    masses = restricted(refine(), first, last)
+def _is_between(first: int, last: int, counts: Ints) -> Mask:
+    return (first <= counts) & (counts <= last)
+
+
+def _refined_and_conditioned(refine: Callable[[], Masses], holds: Callable[[Ints], Mask]) -> Masses:
+    masses = conditioned(refine(), holds)
     assert masses is not None
     return masses
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 from markovsir.arrays import Floats, Ints, Numbers
-from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.solvers.solutions import Masses, Moments, QuasiStationarySolution, StateDistribution
 
 S = TypeVar("S", covariant=True)
@@ -18,14 +18,20 @@ class Problem(Generic[S]):
     #: The method of a solver that solves it.
     handler: ClassVar[str]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is about one linear quantity at most. Tuned solvers take no other."""
+        quantity: Quantity | None = getattr(self, "quantity", None)
+        return quantity is None or quantity.expression is None
+
 
 @dataclass(slots=True, eq=False)
 class Absorption(Problem[Masses]):
-    """The distribution of the last value of a quantity that never falls."""
+    """The distribution of the last value of a quantity. It must come to rest on every path."""
 
     handler = "absorption"
     quantity: Quantity
-    #: The solution has one entry for each value from 0 to just below this.
+    #: The solution has one entry for each value from 0 to just below this, and more if the quantity can be larger.
     size: int
     #: For messages, such as "The final size".
     what: str
@@ -46,8 +52,32 @@ class FirstPassage(Problem[Moments]):
 
     handler = "first_passage"
     target: Condition
-    #: Whether every path is known to meet it.
+    #: Whether every path is known to meet it. In a conditioned chain, none may meet what is avoided only later.
     is_certain: bool
+    #: With a clock there is no target. Time runs at this rate in each state, until a recurrent class is reached. In
+    #: discrete time the rate is a whole number.
+    clock: Quantity | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        target = self.target
+        return self.clock is None and (target.threshold is not None or self.is_certain)
+
+
+@dataclass(slots=True, eq=False)
+class Integral(Problem[Moments]):
+    """The integral over all time of a quantity that is not negative. In discrete time it is a sum of whole numbers."""
+
+    handler = "integral"
+    quantity: Quantity
+
+
+@dataclass(slots=True, eq=False)
+class PeakTime(Problem[Moments]):
+    """The time at which a quantity first has the largest value that it ever has."""
+
+    handler = "peak_time"
+    quantity: Quantity
 
 
 @dataclass(slots=True, eq=False)
@@ -66,6 +96,8 @@ class Evolution(Problem[Iterator[StateDistribution]]):
     times: Numbers
     #: Whether each probability must be right relative to itself, also far below the smallest float.
     with_whole_tail: bool = False
+    #: Whether states must be kept apart that have the same numbers susceptible and infected.
+    needs_states: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -73,6 +105,13 @@ class LongRun(Problem[StateDistribution]):
     """The limit of the distribution of the state."""
 
     handler = "long_run"
+    #: Paths go no further once they meet this.
+    stop: Condition = NEVER
+    needs_states: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.stop.clauses
 
 
 @dataclass(slots=True, eq=False)

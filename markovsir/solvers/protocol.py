@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, cast
 
 from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Quantity
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
@@ -13,6 +14,8 @@ from markovsir.solvers.problems import Problem
 
 S = TypeVar("S")
 C = TypeVar("C", bound=Chain, covariant=True)
+
+Select: TypeAlias = Callable[[Chain, Problem[Any], Budget], Any]
 
 #: The name under which `method=` asks for the reference solver.
 REFERENCE = "reference"
@@ -34,11 +37,15 @@ class Solver(Generic[C]):
     methods: ClassVar[Mapping[type[Problem[Any]], tuple[str, ...]]]
     #: Whether it may answer whichever method was asked for.
     ignores_method: ClassVar[bool] = False
+    #: Whether it takes random starts, hidden coordinates, conditioned chains and any quantity or condition.
+    is_general: ClassVar[bool] = False
 
     chain: C
     budget: Budget
     #: The solvers that come after it, in order.
     later: "Sequence[type[Solver[Any]]]" = ()
+    #: Gives any problem on any chain to the solver that is best for it.
+    select: "Select | None" = None
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         """Why it cannot solve one of its problems on this chain, or None if it can. No states are listed."""
@@ -53,7 +60,12 @@ class Solver(Generic[C]):
 
     def fall_back(self, problem: Problem[S]) -> S:
         """The solution of the next solver that takes the problem."""
-        return first_solver(self.later, self.chain, problem, self.budget).solve(problem)
+        return first_solver(self.later, self.chain, problem, self.budget, self.select).solve(problem)
+
+    def solve_other(self, chain: Chain, problem: Problem[S], budget: Budget | None = None) -> S:
+        """The solution of a problem that this one is reduced to."""
+        assert self.select is not None
+        return cast(S, self.select(chain, problem, budget or self.budget))
 
     def with_tol(self, tol: float) -> Self:
         return replace(self, budget=replace(self.budget, tol=tol))
@@ -68,17 +80,40 @@ class Solver(Generic[C]):
         return Job(self.budget, f"{what} in {name}", cost, f"floats instead of {name}")
 
 
+def is_for_tuned_solvers(chain: Chain, problem: Problem[Any]) -> bool:
+    """They take a plain chain and a plain problem, whose quantity counts some of the people."""
+    if not (chain.is_plain and problem.is_plain):
+        return False
+    quantity: Quantity | None = getattr(problem, "quantity", None)
+    if quantity is None:
+        return True
+    lowest, highest = min(*quantity.weights, 0), max(*quantity.weights, 0)
+    population = chain.population
+    if highest - lowest > 1:
+        return False
+    if -lowest * population <= quantity.constant <= (1 - highest) * population:
+        return True
+    least, most = chain.limits(quantity)
+    return least >= 0 and most <= population
+
+
 def first_solver(
-    kinds: Sequence[type[Solver[Any]]], chain: Chain, problem: Problem[Any], budget: Budget
+    kinds: Sequence[type[Solver[Any]]],
+    chain: Chain,
+    problem: Problem[Any],
+    budget: Budget,
+    select: Select | None = None,
 ) -> Solver[Any]:
     """The first of these that takes the problem, with the method that the budget asks for."""
+    is_plain = is_for_tuned_solvers(chain, problem)
     for k, kind in enumerate(kinds):
         names = kind.methods.get(type(problem))
         if (
             names is not None
             and (budget.method is None or budget.method in names or kind.ignores_method)
+            and (is_plain or kind.is_general)
             and isinstance(chain, kind.chains)
-            and not (solver := kind(chain, budget, kinds[k + 1 :])).unsupported(problem)
+            and not (solver := kind(chain, budget, kinds[k + 1 :], select)).unsupported(problem)
         ):
             return solver
     raise AssertionError("the reference solver takes every problem")

@@ -7,14 +7,20 @@ from markovsir.jobs.budget import Budget
 from markovsir.solvers.binomial.solver import BinomialSolver
 from markovsir.solvers.levels.solver import LevelSolver
 from markovsir.solvers.problems import Problem
-from markovsir.solvers.protocol import REFERENCE, Solver, first_solver
-from markovsir.solvers.reductions import reduced
+from markovsir.solvers.protocol import REFERENCE, Solver, first_solver, is_for_tuned_solvers
+from markovsir.solvers.reductions.equivalents import reduced
+from markovsir.solvers.reductions.integrals import IntegralSolver
+from markovsir.solvers.reductions.peak_times import PeakTimeSolver
+from markovsir.solvers.reductions.random_starts import AtomSolver, MixtureSolver, RandomStartSolver
+from markovsir.solvers.reductions.reweighting import ReweightingSolver
+from markovsir.solvers.reductions.truncation import TruncationSolver
 from markovsir.solvers.reference.continuous import ContinuousReference
 from markovsir.solvers.reference.discrete import DiscreteReference
 from markovsir.solvers.sir.exact_final_size import ExactSIRSolver
 from markovsir.solvers.sir.solver import SIRSolver
 from markovsir.solvers.sir.stages import StagesSolver
 from markovsir.solvers.sparse.solver import SparseSolver
+from markovsir.solvers.sparse.steps import ListedStepsSolver
 from markovsir.solvers.transition_probability.discrete import StepBridgeSolver
 from markovsir.solvers.transition_probability.solver import BoxSolver, BridgeSolver
 from markovsir.solvers.trivial import TrivialSolver
@@ -24,7 +30,13 @@ S = TypeVar("S")
 
 #: The first that takes a problem gets it, and those after it are its fallbacks. So the most special come first.
 SOLVERS: tuple[type[Solver[Any]], ...] = (
+    RandomStartSolver,
     TrivialSolver,
+    PeakTimeSolver,
+    IntegralSolver,
+    AtomSolver,
+    ReweightingSolver,
+    MixtureSolver,
     SIRSolver,
     ExactSIRSolver,
     StagesSolver,
@@ -32,10 +44,12 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     WindowSolver,
     BoxSolver,
     BridgeSolver,
+    TruncationSolver,
     SparseSolver,
     ContinuousReference,
     BinomialSolver,
     StepBridgeSolver,
+    ListedStepsSolver,
     DiscreteReference,
 )
 
@@ -46,13 +60,14 @@ def solve(chain: Chain, problem: Problem[S], budget: Budget) -> S:
 
 
 def select_solver(chain: Chain, problem: Problem[Any], budget: Budget) -> Solver[Any]:
-    return first_solver(SOLVERS, chain, problem, budget)
+    return first_solver(SOLVERS, chain, problem, budget, solve)
 
 
 def method_names(chain: Chain, problem: Problem[Any]) -> tuple[str, ...]:
     """What `method=` accepts, beside the reference. No states are listed to tell."""
     chain, problem = reduced(chain, problem)
-    kinds = (kind for kind in SOLVERS if isinstance(chain, kind.chains) and type(problem) in kind.methods)
+    kinds = [kind for kind in SOLVERS if isinstance(chain, kind.chains) and type(problem) in kind.methods]
+    kinds = kinds if is_for_tuned_solvers(chain, problem) else [kind for kind in kinds if kind.is_general]
     names = dict.fromkeys(
         name for kind in kinds for name in kind(chain, Budget.by_default()).method_names(problem)
     )

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.chains.starts import Start
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 
 Curve: TypeAlias = Literal["pdf", "cdf", "sf"]
@@ -75,6 +78,8 @@ class Masses:
     #: Whether the caller expects accurate tails. If so, any probability that dropping may have changed needs
     #: `refine`.
     is_provisional: bool = False
+    #: Whether what was dropped has no larger value than the table has. If not, a bound on a mean is an estimate.
+    is_bounded: bool = True
 
     @staticmethod
     def certain(value: int, size: int, budget: Budget, method: str) -> "Masses":
@@ -108,6 +113,25 @@ class StateDistribution(NamedTuple):
     #: Whether each state stands for all that have the same numbers susceptible and infected. Its last coordinates
     #: may then be left out.
     is_lumped: bool = False
+
+
+def start_at(distribution: StateDistribution, in_full: Callable[[Ints], Ints]) -> Start:
+    """A distribution in floats as a start. `in_full` gives its states the coordinates of one."""
+    states, masses, refine, _ = distribution
+    is_held = masses.probabilities > 0
+    return Start(
+        in_full(states[:, is_held]),
+        masses.probabilities[is_held],
+        FLOAT,
+        masses.dropped if masses.logs is None or not is_held.all() else 0.0,
+        masses.rounding,
+        masses.certified,
+        refine and partial(_refined_start, refine, in_full) if masses.dropped > 1e-290 else None,
+    )
+
+
+def _refined_start(refine: Callable[[], StateDistribution], in_full: Callable[[Ints], Ints]) -> Start:
+    return start_at(refine(), in_full)
 
 
 def single(distributions: Callable[[], Iterator[StateDistribution]]) -> StateDistribution:

@@ -79,39 +79,47 @@ class Never:
 
 def never_met(chain: Chain, target: Condition, budget: Budget) -> Never | None:
     """The solution if the target is that a quantity reaches more than its greatest value."""
-    quantity, sign, threshold = target.comparisons[0]
-    if len(target.comparisons) > 1 or sign < 0 or threshold <= (most := chain.bounds(quantity, budget)[1]):
+    if (comparison := target.threshold) is None or comparison.sign < 0:
         return None
-    return Never.reaches(quantity, threshold, most, budget)
+    quantity, _, threshold = comparison
+    most = chain.bounds(quantity, budget)[1]
+    return None if threshold <= most else Never.reaches(quantity, threshold, int(most), budget)
+
+
+def unreachable(chain: Chain, target: Condition, budget: Budget) -> Never:
+    """The solution for a target that a solve has found to have the probability 0."""
+    return never_met(chain, target, budget) or Never(budget.arithmetic, "The goal is never reached.")
 
 
 class TrivialSolver(Solver[Chain]):
     methods: ClassVar = {FirstPassage: (), Maximum: ()}
-    ignores_method = True
+    ignores_method = is_general = True
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         chain = self.chain
         if isinstance(problem, FirstPassage):
-            if chain.is_met_at_start(problem.target):
+            if problem.clock is None and (
+                chain.is_met_at_start(problem.target) or not problem.target.clauses
+            ):
                 return None
-            (quantity, sign, _), *others = problem.target.comparisons
-            if others or sign < 0:
+            if (comparison := problem.target.threshold) is None or comparison.sign < 0:
                 return "the target may be met later"
+            quantity = comparison.quantity
         else:
             quantity = cast(Maximum, problem).quantity
-        return (
-            "the quantity can rise" if chain.starts_at_random or chain.structure.can_rise(quantity) else None
-        )
+        return "the quantity can rise" if chain.starts_at_random or chain.can_rise(quantity) else None
 
     def first_passage(self, problem: FirstPassage) -> AtOnce | Never:
         if self.chain.is_met_at_start(problem.target):
             return AtOnce(self.budget.arithmetic)
-        quantity, _, threshold = problem.target.comparisons[0]
+        if (comparison := problem.target.threshold) is None:
+            return Never(self.budget.arithmetic, "The condition never holds.")
+        quantity, _, threshold = comparison
         return Never.reaches(quantity, threshold, quantity.at(self.chain.start), self.budget)
 
     def maximum(self, problem: Maximum) -> Masses:
         arithmetic, peak = self.budget.arithmetic, problem.quantity.at(self.chain.start)
-        masses = Masses.certain(peak, problem.size, self.budget, CERTAIN.method)
+        masses = Masses.certain(peak, max(problem.size, peak + 1), self.budget, CERTAIN.method)
         if arithmetic == FLOAT:
             return masses
         held = arithmetic.array(map(arithmetic.held, (0, 1)))

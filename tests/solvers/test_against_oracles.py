@@ -23,7 +23,6 @@ from loglik_oracles import log_by_matrix
 from oracles import assert_close, log, recursive_peak, tails, triangular_final_size, worst_event_error
 
 import markovsir as ms
-from markovsir.solvers.protocol import Solver
 from markovsir.solvers.select import SOLVERS
 
 #: The most that the default `tol` drops. The default of a small chain drops less, so this is also asked for by name.
@@ -502,13 +501,14 @@ def expected(model, question):
 @pytest.fixture
 def solved(monkeypatch):
     """The (solver, problem) classes of every solve so far."""
-    pairs, solve = [], Solver.solve
+    pairs = []
 
-    def recorded(solver, problem):
+    def recorded(solver, solve, problem):
         pairs.append((type(solver), type(problem)))
         return solve(solver, problem)
 
-    monkeypatch.setattr(Solver, "solve", recorded)
+    for kind, solve in [(kind, kind.solve) for kind in SOLVERS]:
+        monkeypatch.setattr(kind, "solve", functools.partialmethod(recorded, solve))
     return pairs
 
 

@@ -20,7 +20,7 @@ from scipy import sparse
 
 import markovsir as ms
 from markovsir.chains.quantities import Condition, Quantity
-from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start
 from markovsir.runtime.thread_safety import cached_property
 
 LONG = np.longdouble
@@ -83,17 +83,9 @@ def random_model(seed, *, cycles=False, spread=0, size=1.0):
     )
 
 
-class StartedAtRandom(ReactionChain):
+def started_at_random(model, starts):
     """A declared model's chain, from these states with these probabilities."""
-
-    starts_at_random = True
-
-    def __init__(self, model, starts):
-        super().__init__(model._chain.rates, max(starts, key=sum), is_full=False)
-        self._starts = starts
-
-    def starts(self, arithmetic):
-        return np.array(list(self._starts)).T, np.array(list(self._starts.values()))
+    return model._chain.started_from(Start(np.array(list(starts)).T, np.array(list(starts.values()))))
 
 
 def random_starts(seed, model):

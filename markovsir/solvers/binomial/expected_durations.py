@@ -15,7 +15,7 @@ from markovsir.runtime.kernels import interrupted, kernel
 
 
 def expected_steps(chain: BinomialChain, end: Condition, budget: Budget) -> Floats:
-    matrix, constants = matrices.duration_system(chain, end, budget)
+    matrix, constants = matrices.duration_system(chain, chain.transitions, end, budget)
     order = np.argsort(chain.rank(chain.states.to_array().T), kind="stable")
     steps = np.zeros(order.size)
     with Job(budget, "The expected durations", Cost.of(matrix.nnz, 3e-9)) as job:

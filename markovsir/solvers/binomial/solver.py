@@ -56,13 +56,18 @@ class BinomialSolver(Solver[BinomialChain]):
             return "a state that is all but never left would overflow"
         match problem:
             case Absorption(quantity):
-                is_known = not chain.recovers or set(quantity.weights[: chain.groups]) == {-1}
+                is_known = set(quantity.weights[: chain.groups]) == {-1} and (
+                    chain.recovers or not any(quantity.weights[chain.groups :])
+                )
+                is_known |= not chain.recovers and quantity == chain.infected
             case Maximum(quantity):
                 is_known = quantity == chain.infected
             case FirstPassage(target, is_certain):
                 is_known = is_certain or _boundary_of(chain, target) is not None
-            case Evolution(_, with_whole_tail):
-                is_known = not with_whole_tail
+            case Evolution(_, with_whole_tail, needs_states):
+                is_known = not with_whole_tail and not (needs_states and self._lumps_states)
+            case LongRun(_, needs_states):
+                is_known = not (needs_states and self._lumps_states)
             case _:
                 is_known = True
         return None if is_known else "it has no engine for this problem"
@@ -72,7 +77,7 @@ class BinomialSolver(Solver[BinomialChain]):
         return self.methods[type(problem)]
 
     def absorption(self, problem: Absorption) -> Masses:
-        least, most = self.chain.end_bounds(problem.quantity, self.budget)
+        least, most = map(int, self.chain.end_bounds(problem.quantity, self.budget))
         if least == most:
             return Masses.certain(most, problem.size, self.budget, SWEEP)
         tol = self._runner.absorption_tol
@@ -82,7 +87,7 @@ class BinomialSolver(Solver[BinomialChain]):
         )
 
     def maximum(self, problem: Maximum) -> Masses:
-        fewest, most = self.chain.peak_bounds(problem.quantity, self.budget)
+        fewest, most = map(int, self.chain.peak_bounds(problem.quantity, self.budget))
         if fewest == most:
             return Masses.certain(most, problem.size, self.budget, SWEEP)
         tol, windows = self._runner.absorption_tol, range(fewest, most + 1, _PEAKS_PER_SWEEP)
@@ -147,7 +152,7 @@ class BinomialSolver(Solver[BinomialChain]):
     def _runner(self) -> Runner:
         return Runner(self.chain, self.budget)
 
-    def _finer(self, tol: float) -> Solver[BinomialChain]:
+    def _finer(self, tol: float) -> Solver[Any]:
         """The solver that keeps more of the tails than this `tol` does."""
         return self.with_tol(smaller(tol)) if tol else self._runner.reference.in_balls()
 
@@ -181,19 +186,20 @@ class BinomialSolver(Solver[BinomialChain]):
     def _lumped(
         self, states: Ints, masses: Masses, refine: Callable[[], StateDistribution]
     ) -> StateDistribution:
-        is_lumped = self.chain.groups > 1 or self.chain.cohorts > 1
-        return StateDistribution(states[: len(self.chain.start)], masses, refine, is_lumped)
+        return StateDistribution(states[: len(self.chain.start)], masses, refine, self._lumps_states)
+
+    @property
+    def _lumps_states(self) -> bool:
+        return self.chain.groups > 1 or self.chain.cohorts > 1
 
 
 def _boundary_of(chain: BinomialChain, target: Condition) -> TargetBoundary | None:
     """The boundary for a target of the form I >= n or R >= n, or None for any other target."""
-    (quantity, sign, threshold), *others = target.comparisons
-    if others or sign < 0:
+    if target.threshold is None:
         return None
-    if quantity == chain.infected:
-        return TargetBoundary(threshold)
-    return (
-        TargetBoundary(chain.population + 1, chain.population - threshold)
-        if quantity == chain.removed
-        else None
-    )
+    *weights, constant = target.inequalities(len(chain.start))[0].tolist()
+    if tuple(weights) == chain.infected.weights:
+        return TargetBoundary(chain.infected.constant - constant)
+    if tuple(weights) == chain.removed.weights:
+        return TargetBoundary(chain.population + 1, chain.population - chain.removed.constant + constant)
+    return None

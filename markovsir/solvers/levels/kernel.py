@@ -3,6 +3,8 @@
     forwards:   value(x) = h(x) * the sum over reactions r of value(x - r) * rate_r(x - r)
     backwards:  value(x) = h(x) * the sum over reactions r of value(x + r) * rate_r(x).
 
+If time runs at the rate v(x), that multiplies the discount, the frequencies and what a moment gains.
+
 In a state that cannot be left, h is 1. A value has several *channels*. For moments, channel k holds E[T^k] / k!, and
 its sum also gains channel k - 1. For a characteristic function, each pair of channels is one complex number, whose h
 is 1 / (q + c + iω). In extended range, the channels of a state share one exponent of two.
@@ -45,8 +47,11 @@ KEY, LOW, HIGH, ORIGIN, START, WIDTH, COUNTS = range(7)
 #: row there, and what it adds to the counts at position 0. The given rows count as a last reaction that adds nothing.
 KEY_STEP, SHIFT, CURSOR, NEXT_KEY, CHANGE = range(5)
 #: The entries of `tally`: the rows that were worked out and those of them that were kept, the end of the last one's
-#: values, the states that are reported, and the room that the next row needs.
-TRIED, MADE, TOP, REPORTED, WANTED = range(5)
+#: values, the states that are reported, the next of the `ends`, and the room that the next row needs.
+TRIED, MADE, TOP, REPORTED, NEXT_END, WANTED = range(6)
+#: The rows of the scratch: each state's weight for trimming, and a tile for each link. Backwards there are also the
+#: value and the exponent of each state that cannot be left, and whether a state is reported.
+_WEIGHTS, _FACTORS, _END_VALUES, _END_EXPONENTS, _IS_REPORTED, SCRATCH_ROWS = range(6)
 #: The entries of `totals`: the weight that was dropped, the longest mean holding time of a state with a value, and the
 #: states that no path reaches within the rows that are kept. Those are counted only if nothing may be dropped.
 DROPPED, LONGEST_HOLD, HOLES = range(3)
@@ -68,6 +73,8 @@ class Settings(NamedTuple):
     is_extended: bool
     #: Whether all rows are kept, and not only those that are still to be read.
     keeps_rows: bool
+    #: Whether a last field of each row has the rate at which time runs.
+    has_clock: bool
     channels: int
     discount: float
     #: Holding times are multiplied by this in the moments.
@@ -92,8 +99,13 @@ class Arrays(NamedTuple):
     pool: Floats
     #: With any, the channels are their real and imaginary parts.
     frequencies: Floats
-    #: Backwards, a state that cannot be left has the value 1 if it meets this condition.
-    outcome: Floats
+    #: Backwards, the states that cannot be left and have a value, by rising key. Each has a row in both arrays: its key
+    #: and position, and its value and exponent.
+    ends: Ints
+    end_values: Floats
+    #: Backwards, only the states that meet this condition are reported.
+    reported: Floats
+    reported_ends: Ints
     #: One column for each state that is reported: its counts, and its channels and exponent.
     states: Ints
     values: Floats
@@ -104,7 +116,7 @@ class Arrays(NamedTuple):
     link_ends: Floats
     #: The first state of the present row.
     first: Floats
-    #: Two rows as long as any row of states may be, and a third with a tile for each link.
+    #: Its rows are as long as any row of states may be.
     scratch: Floats
 
 
@@ -120,6 +132,7 @@ def sweep(
     short_loops()
     reactions, tally, direction = arrays.reactions, arrays.tally, polynomials.direction
     count, rates_from, work = len(reactions) - 1, settings.channels + settings.is_extended, 0
+    fields = count + settings.has_clock
     while work < settings.pause:
         key, oldest = _next_key(settings, arrays)
         if key == _NO_KEY:
@@ -127,7 +140,7 @@ def sweep(
         low, length, links = _link(settings, arrays, direction, key)
         width = (length + TILE - 1) & -TILE
         if length:
-            at = _allocate(settings, arrays, oldest, width * (rates_from + count))
+            at = _allocate(settings, arrays, oldest, width * (rates_from + fields))
             tally[WANTED] = width
             if width > arrays.scratch.shape[1] or tally[REPORTED] + length > arrays.states.shape[1]:
                 return NEEDS_WIDTH
@@ -141,14 +154,14 @@ def sweep(
                 interpreter,
                 arrays.first,
                 length,
-                count,
+                fields,
                 arrays.pool,
                 rates,
                 width,
                 arrays.scratch,
             ):
                 return NEEDS_RATES
-            _fetch_next(arrays, links, at, width * (rates_from + count))
+            _fetch_next(arrays, links, at, width * (rates_from + fields))
             _fill_values(settings, arrays, direction, key, low, length, links, at, width)
             _keep(settings, arrays, direction, key, low, length, at, width)
         for reaction in range(count + 1):
@@ -284,28 +297,40 @@ def _fill_values(
     at: int,
     width: int,
 ) -> None:
-    """Work out a row from its links and its rates. Row 0 of the scratch gets each state's weight for trimming."""
+    """Work out a row from its links and its rates."""
     short_loops()
     pool, scratch, channels = arrays.pool, arrays.scratch, settings.channels
     rates, positions = (
         at + (channels + settings.is_extended) * width,
         load(LANE_NUMBERS, 0, TILE) + float(low),
     )
-    has_outcome = settings.is_backward and mark(arrays.outcome, arrays.first, direction, length, scratch[1])
+    stride, count = scratch.shape[1], len(arrays.reactions) - 1
+    has_ends = settings.is_backward and _place_ends(arrays, key, low, length)
+    reports = (
+        settings.is_backward
+        and key >= settings.reported_from
+        and mark(
+            arrays.reported, arrays.reported_ends, arrays.first, direction, length, scratch[_IS_REPORTED]
+        )
+    )
     for tile in range(0, length, TILE):
         exit_rate, ended = filled(0.0, TILE), filled(0.0, TILE)
-        for reaction in range(len(arrays.reactions) - 1):
+        for reaction in range(count):
             exit_rate = exit_rate + load(pool, rates + reaction * width + tile, TILE)
-        if has_outcome:
-            ended = if_above(exit_rate, 0.0, 0.0, load(scratch, scratch.shape[1] + tile, TILE))
+        speed = load(pool, rates + count * width + tile, TILE) if settings.has_clock else filled(1.0, TILE)
+        speed, exponent = if_above(exit_rate, 0.0, speed, 0.0), filled(NO_EXPONENT, TILE)
+        if has_ends:
+            ended = if_above(exit_rate, 0.0, 0.0, load(scratch, _END_VALUES * stride + tile, TILE))
+            exponent = if_above(ended, 0.0, load(scratch, _END_EXPONENTS * stride + tile, TILE), NO_EXPONENT)
         _fill_factors(settings, arrays, links, tile, positions, at, width)
-        exponent = _align_exponents(settings, arrays, links, tile, ended) if settings.is_extended else ended
-        weight, hold = _fill_channels(settings, arrays, links, tile, at, width, exit_rate, ended)
+        if settings.is_extended:
+            exponent = _align_exponents(settings, arrays, links, tile, exponent)
+        weight, hold = _fill_channels(settings, arrays, links, tile, at, width, exit_rate, speed, ended)
         weight = if_above(float(low + length), positions, weight, 0.0)
         reported = lanes_above(if_above(exit_rate, 0.0, 0.0, weight), 0.0)
         if settings.is_backward:
-            reported = lanes_above(weight, 0.0) * (key >= settings.reported_from)
-            longest = largest(if_above(weight, 0.0, if_above(exit_rate, 0.0, hold, 0.0), 0.0))
+            reported = lanes_above(weight * load(scratch, _IS_REPORTED * stride + tile, TILE), 0.0) * reports
+            longest = largest(if_above(weight, 0.0, hold * speed, 0.0))
             arrays.totals[LONGEST_HOLD] = max(arrays.totals[LONGEST_HOLD], longest)
         if settings.is_extended:
             shift = exponents_of(weight) + exponents_of(hold)
@@ -317,11 +342,31 @@ def _fill_values(
             weight = weight * powers_of_two(exponent - settings.tol_exponent)
         # A state that cannot be left is of no more use, unless a sweep backwards starts from it.
         at_rest = if_above(weight, 0.0, np.inf if settings.keeps_rows or settings.is_backward else 0.0, 0.0)
-        store(scratch, tile, if_above(exit_rate, 0.0, weight, at_rest))
+        store(scratch, _WEIGHTS * stride + tile, if_above(exit_rate, 0.0, weight, at_rest))
         while reported:
             _report(arrays, direction, tile + first_lane(reported), at, width)
             reported &= reported - 1
         positions = positions + float(TILE)
+
+
+@inlined
+def _place_ends(arrays: Arrays, key: int, low: int, length: int) -> bool:
+    """Put the values and the exponents of a row's ends in the scratch. Returns whether it has any."""
+    short_loops()
+    ends, scratch, end, found = arrays.ends, arrays.scratch, arrays.tally[NEXT_END], False
+    while end < len(ends) and ends[end, 0] <= key:
+        lane = ends[end, 1] - low
+        if ends[end, 0] == key and 0 <= lane < length:
+            for tile in range(0, 0 if found else length, TILE):
+                store(scratch, _END_VALUES * scratch.shape[1] + tile, filled(0.0, TILE))
+            scratch[_END_VALUES, lane], scratch[_END_EXPONENTS, lane] = (
+                arrays.end_values[end, 0],
+                arrays.end_values[end, 1],
+            )
+            found = True
+        end += 1
+    arrays.tally[NEXT_END] = end
+    return found
 
 
 @inlined
@@ -335,17 +380,16 @@ def _fill_factors(
         factor = load(arrays.pool, (at + rates * width if settings.is_backward else rates) + tile, TILE)
         before, after = entry(arrays.link_ends, 2 * k), entry(arrays.link_ends, 2 * k + 1)
         factor = if_above(positions, before, if_above(after, positions, factor, 0.0), 0.0)
-        store(arrays.scratch, 2 * arrays.scratch.shape[1] + k * TILE, factor)
+        store(arrays.scratch, _FACTORS * arrays.scratch.shape[1] + k * TILE, factor)
 
 
 @inlined
-def _align_exponents(settings: Settings, arrays: Arrays, links: int, tile: int, ended: Vector) -> Vector:
-    """Scale the factors to the exponent of the largest term in each lane, which is returned."""
+def _align_exponents(settings: Settings, arrays: Arrays, links: int, tile: int, top: Vector) -> Vector:
+    """Scale the factors to the exponent of the largest term in each lane, which is at least `top` and is returned."""
     short_loops()
-    top = if_above(ended, 0.0, 0.0, NO_EXPONENT)
     for turn in range(2):
         for k in range(links):
-            cell, link = 2 * arrays.scratch.shape[1] + k * TILE, arrays.links[k]
+            cell, link = _FACTORS * arrays.scratch.shape[1] + k * TILE, arrays.links[k]
             factor = load(arrays.scratch, cell, TILE)
             exponent = load(arrays.pool, link[_VALUES] + settings.channels * link[_STRIDE] + tile, TILE)
             if turn:
@@ -364,13 +408,13 @@ def _fill_channels(
     at: int,
     width: int,
     exit_rate: Vector,
+    speed: Vector,
     ended: Vector,
 ) -> tuple[Vector, Vector]:
     """One tile of each channel. Returns h, after the weight: the sum of channel 0, or the largest sum of any pair."""
     short_loops()
-    pool, scratch, factors = arrays.pool, arrays.scratch, 2 * arrays.scratch.shape[1]
-    moves = if_above(exit_rate, 0.0, 1.0, 0.0)
-    leaving = if_above(exit_rate, 0.0, exit_rate + settings.discount, 1.0)
+    pool, scratch, factors = arrays.pool, arrays.scratch, _FACTORS * arrays.scratch.shape[1]
+    leaving = if_above(exit_rate, 0.0, exit_rate + speed * settings.discount, 1.0)
     hold = if_above(leaving, 0.0, 1.0 / leaving, 0.0)
     weight, value = filled(0.0, TILE), ended
     for channel in range(0 if arrays.frequencies.size else settings.channels):
@@ -381,7 +425,7 @@ def _fill_channels(
             value = value + load(scratch, factors + k * TILE, TILE) * load(pool, cell + tile, TILE)
         weight, value = weight if channel else value, value * hold
         store(pool, at + channel * width + tile, value)
-        value = value * (moves * settings.per_unit)
+        value = value * (speed * settings.per_unit)
     for pair in range(arrays.frequencies.size):
         real, imaginary = ended, filled(0.0, TILE)
         for k in range(links):
@@ -391,7 +435,7 @@ def _fill_channels(
             real = real + factor * load(pool, cell, TILE)
             imaginary = imaginary + factor * load(pool, cell + stride, TILE)
         weight = larger(weight, larger(larger(real, imaginary), larger(0.0 - real, 0.0 - imaginary)))
-        angle = moves * hold * entry(arrays.frequencies, pair)
+        angle = speed * hold * entry(arrays.frequencies, pair)
         shrink = hold / (angle * angle + 1.0)
         store(pool, at + 2 * pair * width + tile, (real + imaginary * angle) * shrink)
         store(pool, at + (2 * pair + 1) * width + tile, (imaginary - real * angle) * shrink)
@@ -442,4 +486,5 @@ def _keep(
         for species in range(len(arrays.states)):
             row[COUNTS + species] = arrays.first[species] - low * direction[species]
         tally[MADE] += 1
-        tally[TOP] = at + width * (settings.channels + settings.is_extended + len(arrays.reactions) - 1)
+        fields = settings.channels + settings.is_extended + len(arrays.reactions) - 1 + settings.has_clock
+        tally[TOP] = at + width * fields

@@ -70,17 +70,18 @@ class Peaks:
         watch: Floats,
     ) -> list[float]:
         """Fill in the peaks from `first` to just before `end`. Returns the logarithm of what each sweep dropped."""
-        quantity, together = self._quantity, min(ranges, threads())
+        quantity, avoided, together = self._quantity, self._sweeper.chain.avoided, min(ranges, threads())
         waiting, rates, dropped = self._sweeper.start, self._sweeper.rates, []
         while waiting.exponents.size and not watch[STOP]:
             threshold = max(int(quantity.of(waiting.states).min()), first - 1)
             if threshold >= end:
                 break
-            rates = rates.stopped_at(quantity.at_least(threshold + 1))
+            rates = rates.stopped_at(quantity.at_least(threshold + 1) | avoided)
             sweep = self._sweeper.new_sweep(
                 job, states, ranges / together, together, Channels(), watch, rates
             )
             ends = Weighted.joined(list(sweep.forwards(waiting, log_tol)))
+            ends = ends.part(~avoided.holds(ends.states)) if avoided.clauses else ends
             has_passed = quantity.of(ends.states) > threshold
             if threshold >= first:
                 found[0][threshold], found[1][threshold] = extended.total(ends.part(~has_passed).weights)

@@ -16,11 +16,14 @@ from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion
 from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.goals import Goal
+from markovsir.solvers.levels.chances import SweptChances
 from markovsir.solvers.levels.order import order_of
 from markovsir.solvers.levels.passage import LevelPassage
 from markovsir.solvers.levels.peaks import Peaks
 from markovsir.solvers.levels.sweep import Channels, Sweep, Weighted
 from markovsir.solvers.levels.sweeper import METHOD, Sweeper
+from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import Absorption, FirstPassage, LongRun, Maximum, Problem
 from markovsir.solvers.protocol import Solver, absorption_tol
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution
@@ -38,7 +41,7 @@ _Solve = Callable[[float], tuple[ExtendedArray, float, float]]
 
 
 class LevelSolver(Solver[ReactionChain]):
-    chains = ReactionChain
+    chains, is_general = ReactionChain, True
     methods: ClassVar = {
         Absorption: (METHOD,),
         Maximum: (METHOD,),
@@ -63,48 +66,67 @@ class LevelSolver(Solver[ReactionChain]):
         return self.methods[type(problem)] if order_of(self.chain.path_bounds) else ()
 
     def absorption(self, problem: Absorption) -> Masses:
-        sweeper = Sweeper(self.chain, NEVER, self.budget)
+        sweeper, avoided = Sweeper(self.chain, NEVER, self.budget), self.chain.avoided
+        size = self.chain.table_size(problem.quantity, problem.size)
 
         def task(log_tol: float, sweep: Sweep) -> tuple[ExtendedArray, float, float]:
             parts, counts = [], []
             for ends in sweep.forwards(sweeper.start, log_tol):
-                values, groups, sizes = np.unique(problem.quantity.of(ends.states), False, True, True)
+                ends = ends.part(~avoided.holds(ends.states)) if avoided.clauses else ends
+                values, groups, sizes = np.unique(problem.quantity.counts(ends.states), False, True, True)
                 parts.append((values, *extended.totals(ends.weights, groups, values.size)))
                 counts.append(sizes.max(initial=0))
             values, *weights = map(np.concatenate, zip(*parts, strict=True))
-            found = extended.totals((weights[0], weights[1]), values, problem.size)
+            found = extended.totals((weights[0], weights[1]), values, size)
             return found, sweep.log_dropped, sweeper.rounding() + rounding_bound(max(counts) + len(counts))
 
         def solve(log_tol: float) -> tuple[ExtendedArray, float, float]:
-            return sweeper.run_all(
-                problem.what, log_tol, [Channels()], partial(task, log_tol), 64.0 * problem.size
-            )[0]
+            return sweeper.run_all(problem.what, log_tol, [Channels()], partial(task, log_tol), 64.0 * size)[
+                0
+            ]
 
         return self._masses(solve, partial(sweeper.cost, _LOG_BELOW_FLOATS))
 
     def maximum(self, problem: Maximum) -> Masses:
-        peaks = Peaks(Sweeper(self.chain, NEVER, self.budget), problem.quantity, problem.size)
+        size = self.chain.table_size(problem.quantity, problem.size)
+        peaks = Peaks(Sweeper(self.chain, NEVER, self.budget), problem.quantity, size)
         return self._masses(peaks.solve, partial(peaks.cost, _LOG_BELOW_FLOATS))
 
     def first_passage(self, problem: FirstPassage) -> Passage:
-        sweeper = Sweeper(self.chain, problem.target, self.budget)
-        passage = LevelPassage(sweeper, problem, partial(self.fall_back, problem))
-        comparisons, greatest = problem.target.comparisons, sweeper.bounds.greatest
-        may_be_met = any(sign < 0 or threshold <= greatest(each) for each, sign, threshold in comparisons)
-        if may_be_met and passage.transform.log_probability > -math.inf:
+        if not self.chain.avoided.clauses or problem.is_certain:
+            return self._passage(problem, None)
+        return self._conditioned_passage(SweptChances(self.chain, self.budget, problem.target), problem)
+
+    def _conditioned_passage(self, chances: SweptChances, problem: FirstPassage) -> Passage:
+        omission = Omission(chances.dropped, 2 * chances.rounding)
+        finer = partial(self._conditioned_passage, chances.finer())
+        return with_omission(self._passage(problem, chances), self.chain, problem, omission, finer)
+
+    def _passage(self, problem: FirstPassage, chances: SweptChances | None) -> Passage:
+        chain, target = self.chain, problem.target
+        sweeper = Sweeper(chain, target, self.budget, problem.clock)
+        goal = Goal(
+            target, chain.avoided, chances, problem.clock, problem.is_certain and not chain.avoided.clauses
+        )
+        passage = LevelPassage(sweeper, problem, goal, partial(self.fall_back, problem))
+        if problem.is_certain:
             return passage
-        if len(comparisons) != 1 or comparisons[0].sign < 0 or self.chain.starts_at_random:
+        comparison, most = target.threshold, math.inf
+        if comparison and comparison.sign > 0:
+            most = chain.limits(comparison.quantity)[1]
+        if (not comparison or comparison.threshold <= most) and passage.transform.log_probability > -math.inf:
+            return passage
+        if not comparison or comparison.sign < 0 or not chain.is_plain:
             return Never(self.budget.arithmetic, "The goal is never reached.")
-        quantity, _, threshold = comparisons[0]
-        most = greatest(quantity)
+        quantity, _, threshold = comparison
         if sweeper.bounds.states < 1e5:
-            most = self.chain.bounds(quantity, self.budget)[1]
-        return Never.reaches(quantity, threshold, min(most, threshold - 1), self.budget)
+            most = chain.bounds(quantity, self.budget)[1]
+        return Never.reaches(quantity, threshold, int(min(most, threshold - 1)), self.budget)
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         tol = absorption_tol(self.budget, self.chain.path_bounds.states)
         return self._at_the_end(
-            Sweeper(self.chain, NEVER, self.budget), math.log(tol) if tol else _LOG_BELOW_FLOATS
+            Sweeper(self.chain, problem.stop, self.budget), math.log(tol) if tol else _LOG_BELOW_FLOATS
         )
 
     def _at_the_end(self, sweeper: Sweeper, log_tol: float) -> StateDistribution:
@@ -117,6 +139,8 @@ class LevelSolver(Solver[ReactionChain]):
         return StateDistribution(ends.states[: len(self.chain.start)], masses, refine)
 
     def _masses(self, solve: _Solve, cost_of_tails: Callable[[], Cost]) -> Masses:
+        if self.chain.avoided.clauses:
+            solve = partial(_given, solve, SweptChances(self.chain, self.budget))
         tol = absorption_tol(self.budget, self.chain.path_bounds.states)
         # The bound on the states says little where a rate can shut a compartment, so such tails are always owed.
         are_owed = self.budget.tol is None and (not tol or not all(self.chain.rates.polynomials))
@@ -125,6 +149,17 @@ class LevelSolver(Solver[ReactionChain]):
         masses = _solved(solve, math.log(tol) if tol else _LOG_BELOW_FLOATS)
         masses.is_provisional = is_provisional and masses.refine is not None
         return masses
+
+
+def _given(solve: _Solve, chances: SweptChances, log_tol: float) -> tuple[ExtendedArray, float, float]:
+    """From a solve that leaves out the paths that meet what the chain avoids."""
+    log_chance = extended.log(chances.probability)
+    weights, log_dropped, rounding = solve(log_tol + log_chance)
+    return (
+        extended.divided(weights, chances.probability),
+        log_dropped - log_chance,
+        rounding + 2 * chances.rounding,
+    )
 
 
 def _solved(solve: _Solve, log_tol: float) -> Masses:

@@ -9,8 +9,9 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.bounds import Bounds
-from markovsir.chains.quantities import NEVER, Condition
-from markovsir.chains.row_rates import RowRates
+from markovsir.chains.quantities import ALWAYS, NEVER, Condition
+from markovsir.chains.row_rates import RowRates, for_marking
+from markovsir.expressions.intervals import Interval
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.runtime.kernels import STOP, WORK_DONE
@@ -64,6 +65,12 @@ class Weighted(NamedTuple):
             else Weighted(*(np.concatenate(each, -1) for each in zip(*parts, strict=True)))
         )
 
+    def times(self, factors: ExtendedArray) -> "Weighted":
+        """Without the states whose factor is 0."""
+        return Weighted(self.states, self.values * factors[0], self.exponents + factors[1]).part(
+            factors[0] > 0
+        )
+
     def part(self, where: np.ndarray) -> "Weighted":
         places = np.flatnonzero(where) if where.dtype == bool else where
         return Weighted(self.states.take(places, 1), self.values.take(places, 1), self.exponents[places])
@@ -113,11 +120,14 @@ class Sweep:
         bounds: Bounds,
         order: Order,
         rates: RowRates,
+        clock: Interval | None,
         channels: Channels,
         rows_expected: float,
         guard: Guard,
         watch: Floats,
     ) -> None:
+        """With a `clock`, the last of the rates is the one at which time runs, and lies in this interval."""
+        self._clock = clock
         self._bounds, self._order, self._rates, self.channels = bounds, order, rates, channels
         self._rows_expected, self._guard, self._watch = rows_expected, guard, watch
 
@@ -133,23 +143,34 @@ class Sweep:
         settings = self._settings(rows, pool)._replace(
             is_extended=is_extended, keeps_rows=keeps_rows, tol=tol, tol_exponent=float(tol_exponent)
         )
-        arrays = yield from self._run(settings, rows, pool, NEVER, unit)
+        arrays = yield from self._run(settings, self._new_arrays(settings, rows, pool), unit)
         dropped = arrays.totals[kernel.DROPPED] + tol * 2.0**-_SPARE_BITS
         self.log_dropped = math.log(dropped) + tol_exponent * math.log(2) if dropped else -math.inf
         if keeps_rows:
             self.region = arrays.rows[len(rows) : len(rows) + arrays.tally[MADE]]
             self.has_holes = bool(arrays.totals[kernel.HOLES])
 
-    def backwards(self, region: Ints, outcome: Condition, wanted: Ints | None = None) -> Iterator[Weighted]:
-        """From each state of a region, the weight of the paths that stay in it and end where the outcome holds.
+    def backwards(
+        self, region: Ints, ends: Weighted, where: Condition = ALWAYS, wanted: Ints | None = None
+    ) -> Iterator[Weighted]:
+        """From each state of a region, the sum over the paths that stay in it of their weight times their end's value.
 
-        States whose value is 0 are left out. So are those that come after all the `wanted` states, if any are given.
+        States whose value is 0 are left out. So may be those that do not meet `where`, and those that come after all
+        the `wanted` states.
         """
-        rows, pool = region[::-1].copy(), np.zeros(TILE)
+        rows, pool, (direction, to_position, to_key) = region[::-1].copy(), np.zeros(TILE), self._order
         rows[:, KEY] *= -1
-        first = int(rows[0, KEY] if wanted is None else -(self._order.keys @ wanted).max())
+        first = int(rows[0, KEY] if wanted is None else -(to_key @ wanted).max())
         settings = self._settings(rows, pool)._replace(is_backward=True, reported_from=first)
-        arrays = yield from self._run(settings, rows, pool, outcome, 0)
+        ends = ends.part(np.argsort(-(to_key @ ends.states), kind="stable"))
+        reported, reported_ends = for_marking(where if where.is_linear else ALWAYS, direction.size)
+        arrays = self._new_arrays(settings, rows, pool)._replace(
+            ends=np.column_stack([-(to_key @ ends.states), to_position @ ends.states]),
+            end_values=np.column_stack([ends.values[0], ends.exponents]),
+            reported=reported,
+            reported_ends=reported_ends,
+        )
+        arrays = yield from self._run(settings, arrays, 0)
         longest = float(arrays.totals[kernel.LONGEST_HOLD])
         self.slowest_rate = 1 / longest if longest else math.inf
 
@@ -159,8 +180,11 @@ class Sweep:
         An operation that underflows loses less than 2**-1022, and there are far fewer than 2**70 of them.
         """
         bounds, channels = self._bounds, self.channels
-        fastest = bounds.fastest_rate + channels.discount + float(channels.frequencies.max(initial=0))
-        longest = (bounds.events + channels.order) / (bounds.slowest_rate * channels.unit) + 1
+        speed = self._clock.most if self._clock else 1
+        fastest = bounds.fastest_rate + speed * (
+            channels.discount + float(channels.frequencies.max(initial=0))
+        )
+        longest = speed * (bounds.events + channels.order) / (bounds.slowest_rate * channels.unit) + 1
         lowest = tol_bits - math.log2(1 + fastest) - 70 - _SPARE_BITS + 1022
         highest = (
             top + math.log2(1 + 1 / bounds.slowest_rate) + channels.order * math.log2(longest) + 64 - 1023
@@ -173,6 +197,7 @@ class Sweep:
             is_backward=False,
             is_extended=True,
             keeps_rows=False,
+            has_clock=self._clock is not None,
             channels=self.channels.size,
             discount=float(self.channels.discount),
             per_unit=1 / self.channels.unit,
@@ -217,9 +242,9 @@ class Sweep:
         return rows, pool
 
     def _run(
-        self, settings: kernel.Settings, rows: Ints, pool: Floats, outcome: Condition, unit: int
+        self, settings: kernel.Settings, arrays: kernel.Arrays, unit: int
     ) -> Generator[Weighted, None, kernel.Arrays]:
-        arrays, rates, watch = self._new_arrays(settings, rows, pool, outcome), self._rates, self._watch
+        rates, watch = self._rates, self._watch
         while True:
             status = kernel.sweep(settings, arrays, rates.polynomials, rates.interpreter, watch)
             if status in (kernel.DONE, kernel.NEEDS_WIDTH):
@@ -240,18 +265,16 @@ class Sweep:
                 self._guard(watch[WORK_DONE], held + 2 * arrays.rows.nbytes)
                 arrays = _with_more_rows(settings, arrays)
             elif status == kernel.NEEDS_POOL:
-                row = int(arrays.tally[kernel.WANTED]) * (settings.channels + len(arrays.reactions))
+                row = int(arrays.tally[kernel.WANTED]) * (settings.channels + len(arrays.reactions) + 1)
                 size = int(_GROWTH * arrays.pool.size) // TILE * TILE + 2 * row
                 self._guard(watch[WORK_DONE], held + 8 * size)
                 arrays = _with_larger_pool(settings, arrays, size)
             else:
                 self._guard(watch[WORK_DONE], held)
 
-    def _new_arrays(
-        self, settings: kernel.Settings, rows: Ints, pool: Floats, outcome: Condition
-    ) -> kernel.Arrays:
+    def _new_arrays(self, settings: kernel.Settings, rows: Ints, pool: Floats) -> kernel.Arrays:
         direction, to_position, to_key = self._order
-        changes = self._rates.rates.changes * (-1 if settings.is_backward else 1)
+        changes = self._bounds.rates.changes * (-1 if settings.is_backward else 1)
         reactions = np.zeros((len(changes) + 1, kernel.CHANGE + direction.size), np.int64)
         reactions[:-1, kernel.KEY_STEP], reactions[:-1, kernel.SHIFT] = (
             np.abs(changes @ to_key),
@@ -266,7 +289,9 @@ class Sweep:
             np.concatenate([rows, np.zeros((_FIRST_ROWS, rows.shape[1]), np.int64)]),
             whole_pool,
             self.channels.frequencies,
-            outcome.inequalities(direction.size).astype(float),
+            np.empty((0, 2), np.int64),
+            np.empty((0, 2)),
+            *for_marking(NEVER, direction.size),
             np.empty((direction.size, _FIRST_REPORT), np.int64),
             np.empty((settings.channels + settings.is_extended, _FIRST_REPORT)),
             np.zeros(kernel.WANTED + 1, np.int64),
@@ -274,7 +299,7 @@ class Sweep:
             np.zeros((len(reactions), kernel.LINK_SIZE), np.int64),
             np.zeros((len(reactions), 2)),
             np.ones(direction.size + 1),
-            np.zeros((3, width)),
+            np.zeros((kernel.SCRATCH_ROWS, width)),
         )
 
 
@@ -316,4 +341,6 @@ def _with_wider_rows(settings: kernel.Settings, arrays: kernel.Arrays) -> kernel
     )
     if width <= arrays.scratch.shape[1]:
         return arrays
-    return _with_larger_pool(settings, arrays._replace(scratch=np.zeros((3, 2 * width))), arrays.pool.size)
+    return _with_larger_pool(
+        settings, arrays._replace(scratch=np.zeros((kernel.SCRATCH_ROWS, 2 * width))), arrays.pool.size
+    )

@@ -1,21 +1,25 @@
 """Sweeps of one chain as jobs: what each is expected to cost, and the watch on what it does cost."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.chains.gating import with_clock
 from markovsir.chains.linear_noise import Spread, spread
-from markovsir.chains.quantities import Condition
+from markovsir.chains.quantities import ALWAYS, Condition, Quantity
+from markovsir.chains.rates import FASTEST, SLOWEST
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.row_rates import RowRates
+from markovsir.expressions.intervals import interval
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
+from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
@@ -35,18 +39,48 @@ _LOG_SHARE_OF_A_STATE = -10
 REMEDY = "a larger tol"
 
 
-class Sweeper:
-    """The chain has an `order_of` its states. Paths end in the states that meet the stopping condition."""
+class Region(NamedTuple):
+    """The states that hold mass."""
 
-    def __init__(self, chain: ReactionChain, stop: Condition, budget: Budget) -> None:
+    rows: Ints
+    #: Those that cannot be left, one per column.
+    ends: Ints
+    #: The logarithm of the mass that leaves the region.
+    log_dropped: float
+    #: If nothing was dropped, whether the rows also have states that no path reaches.
+    has_holes: bool
+
+
+class Sweeper:
+    """The chain has an `order_of` its states. Paths end in the states that meet `stop`, and in those that it avoids.
+
+    Sweeps are of the unconditioned chain. Time runs at the rate `clock`, if there is one.
+    """
+
+    def __init__(
+        self, chain: ReactionChain, stop: Condition, budget: Budget, clock: Quantity | None = None
+    ) -> None:
         self.chain, self.budget, self.bounds = chain, budget, chain.path_bounds
         self.order = cast(Order, order_of(self.bounds))
-        self.rates = RowRates(chain.rates, self.order.direction, stop)
+        rates, self._clock = chain.rates, None
+        if clock:
+            self._clock = interval(clock.tree, [0] * len(chain.initial), self.bounds.counts)
+            rates = with_clock(rates, clock)
+        self.rates = RowRates(rates, self.order.direction, stop | chain.avoided)
         self.start = Weighted.of(self.bounds.starts, extended.from_floats(chain.start_probabilities))
+
+    @property
+    def slowest_rate(self) -> float:
+        """At most the exit rate of any state in which time runs, per unit of that time."""
+        return self.bounds.slowest_rate / (min(self._clock.most, FASTEST) if self._clock else 1)
+
+    @property
+    def fastest_rate(self) -> float:
+        return self.bounds.fastest_rate / (max(self._clock.least_positive, SLOWEST) if self._clock else 1)
 
     def rounding(self, channels: int = 1, sweeps: float = 1) -> float:
         """The relative error of a sum of values. An event rounds a rate, the exit rate, and the sums of a channel."""
-        rates = self.chain.rates
+        rates = self.rates.rates
         per_event = 2 * (rates.roundings + len(rates.possible)) + 3 * channels
         return rounding_bound(per_event * (self.bounds.events + sweeps) + 200)
 
@@ -67,7 +101,9 @@ class Sweeper:
         within, levels = self._spread
         sections = within.states(log_tol + _LOG_SHARE_OF_A_STATE, self.bounds.counts, is_flat=True)
         # Paths that outlast the mean also pass about one level for each factor of e.
-        return min(float(sections @ levels - sections.mean() * log_tol), self.bounds.states)
+        # A hidden coordinate that differs from start to start makes a copy of the states for each of its values.
+        copies = math.prod(np.unique(row).size for row in self.bounds.starts[::-1][: len(self.chain.hidden)])
+        return min(copies * float(sections @ levels - sections.mean() * log_tol), self.bounds.states)
 
     def widest(self, log_tol: float) -> float:
         """About the most that a species holds which people only pass through."""
@@ -114,31 +150,39 @@ class Sweeper:
             job.check_seconds(self._cost(visited, channels.size, in_turn, 1).seconds)
 
         rates = rates or (self.rates.copy() if together > 1 else self.rates)
-        return Sweep(self.bounds, self.order, rates, channels, self._rows(states), guard, watch)
+        return Sweep(self.bounds, self.order, rates, self._clock, channels, self._rows(states), guard, watch)
 
-    def region(self, what: str, log_tol: float) -> tuple[Ints, float, bool]:
-        """The rows of the states that hold mass, the logarithm of the mass that leaves them, and `has_holes`."""
-
-        def task(sweep: Sweep) -> tuple[Ints, float, bool]:
-            for _ in sweep.forwards(self.start, log_tol, keeps_rows=True):
-                pass
-            return sweep.region, sweep.log_dropped, sweep.has_holes
+    def region(self, what: str, log_tol: float) -> Region:
+        def task(sweep: Sweep) -> Region:
+            ends = np.hstack([part.states for part in sweep.forwards(self.start, log_tol, keeps_rows=True)])
+            return Region(sweep.region, ends, sweep.log_dropped, sweep.has_holes)
 
         memory = 32.0 * (8 + self.order.direction.size) * self._rows(self.cost(log_tol).work)
         return self.run_all(what, log_tol, [Channels()], task, memory)[0]
 
-    def outcomes(self, outcome: Condition, log_tol: float) -> Iterator[Weighted]:
-        """From each state that holds mass, the probability of ending where the outcome holds, in parts.
+    def outcomes(
+        self, values: Callable[[Ints], ExtendedArray], log_tol: float, where: Condition = ALWAYS
+    ) -> tuple[Weighted, float]:
+        """The mean of a value at the end, from each state that holds mass and meets `where`.
 
-        Paths that leave those states count as failures. From the start, they have at most the probability exp(log_tol).
+        Paths that leave those states count as 0. The logarithm of their probability is returned too, and is at most
+        `log_tol`.
         """
         what = "The probability of an outcome"
-        region, *_ = self.region(what, log_tol)
-        with self.job(what, cost := self.cost(log_tol)) as job:
-            watch = np.zeros(2)
-            for part in self.new_sweep(job, cost.work, 1, 1, Channels(), watch).backwards(region, outcome):
-                job.advance(part.exponents.size)
-                yield part
+        region, cost, parts = self.region(what, log_tol), self.cost(log_tol), []
+        ends = Weighted.of(region.ends, values(region.ends))
+
+        def task(job: Job, watch: Floats) -> None:
+            held = 0.0
+            for part in self.new_sweep(job, cost.work, 1, 1, Channels(), watch).backwards(
+                region.rows, ends, where
+            ):
+                parts.append(part)
+                job.check_memory(held := held + 4 * sum(each.nbytes for each in part))
+
+        with self.job(what, cost) as job:
+            job.run(partial(task, job))
+        return Weighted.joined(parts), region.log_dropped
 
     @cached_property
     def _spread(self) -> tuple[Spread, Floats]:

@@ -19,6 +19,7 @@ from markovsir.numbers import extended
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
+from markovsir.solvers.goals import Goal
 from markovsir.solvers.inversion import Tilt
 from markovsir.solvers.levels.sweep import Channels, Sweep, Weighted
 from markovsir.solvers.levels.sweeper import Sweeper
@@ -62,8 +63,8 @@ class _Sweeps(ABC):
 
     log_dropped = -math.inf
 
-    def __init__(self, sweeper: Sweeper) -> None:
-        self.sweeper, self.events = sweeper, int(sweeper.bounds.events)
+    def __init__(self, sweeper: Sweeper, goal: Goal) -> None:
+        self.sweeper, self.goal, self.events = sweeper, goal, int(sweeper.bounds.events)
         # High frequencies die away in the first few hundred events.
         self.octaves = 5 if self.events > 500 else 1
         self._log_totals: dict[float, float] = {}
@@ -85,7 +86,7 @@ class _Sweeps(ABC):
 
     @property
     def fastest_rate(self) -> float:
-        return self.sweeper.bounds.fastest_rate
+        return self.sweeper.fastest_rate
 
     def tilt(self, theta: float) -> Tilt:
         unit = 1 / (self.slowest_rate + theta)
@@ -123,9 +124,9 @@ def _scaled(arrival: Arrival, log_unit: float) -> Floats:
 class LevelTransform(_Sweeps):
     """For discounts that are not negative."""
 
-    def __init__(self, sweeper: Sweeper, *, is_certain: bool) -> None:
-        super().__init__(sweeper)
-        self._is_certain = is_certain
+    def __init__(self, sweeper: Sweeper, goal: Goal) -> None:
+        super().__init__(sweeper, goal)
+        self._is_certain = goal.is_certain
         self._region: RegionTransform | None = None
 
     @cached_property
@@ -140,7 +141,7 @@ class LevelTransform(_Sweeps):
     @property
     def slowest_rate(self) -> float:
         """No state is slower. Where the form of the rates tells nothing, this is the slowest that holds mass."""
-        least = self.sweeper.bounds.slowest_rate
+        least = self.sweeper.slowest_rate
         return least if least > 1e-170 else self.within(_LOG_BEYOND_THE_TAIL).slowest_rate
 
     def arrival(self, what: str, channels: Channels, log_share: float) -> Arrival:
@@ -157,7 +158,7 @@ class LevelTransform(_Sweeps):
         return self.within(self._log_tol_for(time, self.within(_LOG_BEYOND_THE_TAIL).slowest_rate))
 
     def tail_seconds(self, time: float) -> float:
-        return 3 * self.octave_cost(self._log_tol_for(time, self.sweeper.bounds.slowest_rate)).seconds
+        return 3 * self.octave_cost(self._log_tol_for(time, self.sweeper.slowest_rate)).seconds
 
     def within(self, log_share: float) -> "RegionTransform":
         """On states that leave out no more than this share of the target's probability."""
@@ -174,10 +175,12 @@ class LevelTransform(_Sweeps):
             missed = []
 
             def reached(ends: Weighted) -> tuple[Floats, Ints]:
-                is_met = self.sweeper.rates.stop.holds(ends.states)
-                if not is_met.all():
-                    missed.append(extended.log(extended.total(ends.part(~is_met).magnitudes)))
-                    ends = ends.part(is_met)
+                is_met, is_missed = self.goal.sorted(ends.states)
+                if is_missed.any():
+                    missed.append(extended.log(extended.total(ends.part(is_missed).magnitudes)))
+                ends = ends if is_met.all() else ends.part(is_met)
+                if self.goal.chances:
+                    ends = ends.times(self.goal.chances.at(ends.states))
                 return ends.values, ends.exponents
 
             sums = _summed(map(reached, sweep.forwards(self.sweeper.start, log_tol)), sweep.channels.size)
@@ -190,9 +193,10 @@ class RegionTransform(_Sweeps):
     """For any discount above minus its slowest rate, of the paths that stay among the states that hold mass."""
 
     def __init__(self, whole: LevelTransform, log_tol: float) -> None:
-        super().__init__(whole.sweeper)
+        super().__init__(whole.sweeper, whole.goal)
         self._whole, self._log_tol = whole, log_tol
-        self._rows, log_dropped, self.has_holes = self.sweeper.region("A tail of the law", log_tol)
+        self._rows, ends, log_dropped, self.has_holes = self.sweeper.region("A tail of the law", log_tol)
+        self._ends = Weighted.of(ends, self.goal.weights(ends))
         self.log_dropped = log_dropped - self.log_probability
 
     @property
@@ -222,7 +226,7 @@ class RegionTransform(_Sweeps):
 
     def _at_start(self, sweep: Sweep) -> Arrival:
         start = self.sweeper.start
-        found = Weighted.joined(list(sweep.backwards(self._rows, self.sweeper.rates.stop, start.states)))
+        found = Weighted.joined(list(sweep.backwards(self._rows, self._ends, wanted=start.states)))
         places = places_among(found.states, start.states)
         found, start = found.part(places >= 0), start.part(places[places >= 0])
         terms = found.values * start.values, found.exponents + start.exponents

@@ -4,18 +4,20 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from markovsir.arrays import Number, Numbers
+from markovsir.arrays import Ints, Number, Numbers
 from markovsir.chains.chain import Chain, Size
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
+from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, float_logs, is_zero
 from markovsir.numbers.rounding import SMALLEST, as_float
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.goals import never_settles
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -26,11 +28,12 @@ from markovsir.solvers.problems import (
     Problem,
 )
 from markovsir.solvers.protocol import REFERENCE, Solver
-from markovsir.solvers.reference import recurrences
+from markovsir.solvers.reference import recurrences, transforms
 from markovsir.solvers.reference.elimination import Diverges
 from markovsir.solvers.reference.graph import Graph
 from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistribution, never_reached
 
+S = TypeVar("S")
 C = TypeVar("C", bound=Chain, covariant=True)
 
 
@@ -39,11 +42,13 @@ class Reference(Solver[C]):
     methods: ClassVar = dict.fromkeys(
         (Absorption, Maximum, FirstPassage, PassageTimes, Evolution, LongRun), (REFERENCE,)
     )
-    ignores_method = True
+    ignores_method = is_general = True
 
     #: Whether it replaces a solve in floats that would underflow. It then computes in ball arithmetic and answers in
     #: floats.
     is_in_balls: bool = False
+    #: The rate at which time runs, if the problem has one.
+    clock: Quantity | None = None
 
     def unsupported(self, problem: Problem[Any]) -> None:
         return None
@@ -51,6 +56,12 @@ class Reference(Solver[C]):
     @property
     def arithmetic(self) -> Arithmetic:
         return BALLS if self.is_in_balls else self.budget.arithmetic
+
+    def solve(self, problem: Problem[S]) -> S:
+        # A graph that is made from another has the rounding of that solve in every weight, and may underflow.
+        clock = getattr(problem, "clock", None)
+        solver = replace(self, clock=clock).in_balls() if clock or self.chain.avoided.clauses else self
+        return cast(S, getattr(solver, problem.handler)(problem))
 
     @cached_property
     def size(self) -> Size:
@@ -66,15 +77,18 @@ class Reference(Solver[C]):
         return self._largest("The peak", problem.quantity, problem.size, can_fall=True)
 
     def passage_times(self, problem: PassageTimes) -> Numbers:
-        def means(graph: Graph, job: Job) -> list[Number]:
+        def means_in(graph: Graph, job: Job) -> list[Number]:
             values = recurrences.next_moments(graph, [[1] * len(graph)], job)
             return [values[k] for k in np.argsort(self.chain.states._indices_of(graph.states))]
 
         if self.size.elimination_work and self.arithmetic == FLOAT:
-            return np.array(
-                [as_float("An expected duration", mean) for mean in self.in_balls().passage_times(problem)]
-            )
-        return self.compute("The expected durations", means, problem.target, everything=True)
+            return self.in_balls().passage_times(problem)
+        means = self.compute("The expected durations", means_in, problem.target, everything=True)
+        return (
+            np.array([as_float("An expected duration", each) for each in means])
+            if self.is_in_balls
+            else means
+        )
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         if self.arithmetic == FLOAT:
@@ -86,7 +100,7 @@ class Reference(Solver[C]):
             states.append(graph.states[:, list(ends)])
             return list(ends.values())
 
-        masses = self.masses(self.compute("The law at the end", law), self.size.roundings)
+        masses = self.masses(self.compute("The law at the end", law, problem.stop), self.size.roundings)
         return StateDistribution(states[-1], masses)
 
     def compute(
@@ -113,7 +127,16 @@ class Reference(Solver[C]):
     def graph(
         self, arithmetic: Arithmetic, job: Job, stop: Condition = NEVER, *, everything: bool = False
     ) -> Graph:
-        return Graph.explore(self.chain, arithmetic, job, stop, self.size, everything=everything)
+        chain = self.chain
+        if arithmetic == FLOAT and (chain.avoided.clauses or self.clock):
+            with balls.precision(256):
+                return self.graph(BALLS, job, stop, everything=everything).in_floats()
+        if chain.avoided.clauses:
+            whole = Graph.explore(chain, arithmetic, job, chain.avoided, self.size)
+            graph = transforms.conditioned(whole, stop, job, everything=everything)
+        else:
+            graph = Graph.explore(chain, arithmetic, job, stop, self.size, everything=everything)
+        return transforms.timed(graph, self.clock, chain.boundary, job) if self.clock else graph
 
     def masses(
         self, held: Numbers, operations: float, again: Callable[[Self], Masses] | None = None
@@ -146,6 +169,7 @@ class Reference(Solver[C]):
             factors = steps * self.chain.population
         seconds, memory = self.arithmetic.cost_of_step(factors, bits)
         transition_count = self.transition_count
+        sweeps += 2 * bool(self.chain.avoided.clauses) + bool(self.clock) * min(self.size.states, 1e50) ** 0.5
         operations = sweeps * (transition_count + eliminates * self.size.elimination_work / 2)
         return Cost(
             transition_count + operations,
@@ -154,8 +178,11 @@ class Reference(Solver[C]):
         )
 
     def _largest(self, what: str, quantity: Quantity, values: int, *, can_fall: bool) -> Masses:
+        values = self.chain.table_size(quantity, values)
+
         def law(graph: Graph, job: Job) -> list[Number]:
-            found = recurrences.largest_values(graph, quantity.of(graph.states).tolist(), job)
+            counts = quantity.of(graph.states) if can_fall else _at_the_ends(graph, quantity)
+            found = recurrences.largest_values(graph, counts.tolist(), job)
             return [found.get(value, graph.arithmetic.number(0)) for value in range(values)]
 
         has_cycles = bool(self.size.elimination_work)
@@ -163,9 +190,18 @@ class Reference(Solver[C]):
         if has_cycles and self.arithmetic == FLOAT:  # A pivot may underflow.
             return again(self.in_balls())
         # A state holds one mass for each value of the peak so far. `peaks` estimates how many those are.
-        peaks = values / 3 if (can_fall and self.chain.structure.can_rise(quantity)) or has_cycles else 0
+        peaks = values / 3 if (can_fall and self.chain.can_rise(quantity)) or has_cycles else 0
         operations = self.size.roundings * (1 + 3 * peaks * has_cycles) + 9 * peaks * self.size.depth + values
         return self.masses(self.compute(what, law, sweeps=1 + peaks), operations, again)
+
+
+def _at_the_ends(graph: Graph, quantity: Quantity) -> Ints:
+    """The quantity in each recurrent state, and -1 in the others. The largest on a path is then its last value."""
+    counts, is_end = np.full(len(graph), -1), np.array(graph.recurrent)
+    counts[is_end] = quantity.counts(graph.states[:, is_end])
+    if any(np.ptp(counts[component]) for component in graph.components if len(component) > 1):
+        raise never_settles(quantity)
+    return counts
 
 
 R = TypeVar("R", bound=Reference[Chain])

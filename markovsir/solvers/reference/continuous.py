@@ -61,7 +61,8 @@ class ContinuousReference(Reference[ReactionChain]):
                 # A NaN is never accepted as proven, so the solve is repeated with more precision.
                 return [graph.arithmetic.number(1) / 0]
             (by_state, rate), counts = found, problem.quantity.of(graph.states)
-            law, total = [0] * problem.size, sum(by_state.values())
+            problem.quantity.counts(graph.states[:, list(by_state)])
+            law, total = [0] * self.chain.table_size(problem.quantity, problem.size), sum(by_state.values())
             for state, mass in by_state.items():
                 law[counts[state]] += mass / total
             return [*law, rate]
@@ -78,8 +79,10 @@ class ContinuousReference(Reference[ReactionChain]):
         return Cost(series.work, graph.seconds + series.seconds, graph.memory)
 
     def log_laws(self, graph: Graph, times: Floats, job: Job) -> Iterator[tuple[Floats, float]]:
+        states, probabilities = zip(*graph.starts, strict=True)
+        start = np.bincount(states, probabilities, len(graph))
         return taylor.log_laws(
-            graph.edges(), len(graph), graph.starts[0][0], times, job, self.chain.rates.roundings
+            graph.edges(), extended.from_floats(start), times, job, self.chain.rates.roundings + 1
         )
 
     def _distribution_at(self, time: Number) -> StateDistribution:

@@ -9,7 +9,7 @@ from itertools import chain, islice, repeat
 import numpy as np
 
 from markovsir.arrays import Number, Numbers
-from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, is_zero
 from markovsir.solvers.conditioning import open_ended
@@ -22,8 +22,8 @@ from markovsir.solvers.solutions import Masses, StateDistribution, StepPassage, 
 from markovsir.solvers.trivial import never_met
 
 
-class DiscreteReference(Reference[BinomialChain]):
-    chains = BinomialChain
+class DiscreteReference(Reference[DiscreteChain]):
+    chains = DiscreteChain
 
     def first_passage(self, problem: FirstPassage) -> StepPassage:
         return never_met(self.chain, problem.target, self.budget) or ReferenceSteps(self, problem)
@@ -61,7 +61,11 @@ class DiscreteReference(Reference[BinomialChain]):
     @property
     def last_step(self) -> float:
         """The step by which every path has been absorbed, or inf if there is no such step."""
-        return math.inf if self.chain.can_wait else self.chain.depth
+        return math.inf if self.chain.can_wait else self.chain.depth * self.longest_step
+
+    @property
+    def longest_step(self) -> int:
+        return max(int(self.chain.limits(self.clock)[1]), 1) if self.clock else 1
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,9 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         if horizon is None and solver.last_step == math.inf:
             solver.arithmetic.check_numeric("A table of a time that has no largest value")
             return open_ended(
-                self.masses, round(30 * solver.chain.longest_wait), solver.budget.tol or DEFAULT_TOL
+                self.masses,
+                round(30 * solver.chain.longest_wait * solver.longest_step),
+                solver.budget.tol or DEFAULT_TOL,
             )
         last = min(math.inf if horizon is None else horizon, solver.last_step)
 
@@ -126,8 +132,9 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
         # For each state, the possible numbers of steps to the target. Two of them are enough to tell.
         possible: list[set[int]] = [set() for _ in graph.transitions]
         for state in reversed(range(len(graph))):
-            onward = {length + 1 for target, _ in graph.transitions[state] for length in possible[target]}
+            step = graph.lengths[state] if graph.lengths else 1
+            onward = {length + step for target, _ in graph.transitions[state] for length in possible[target]}
             if graph.stay and not is_zero(graph.stay[state]):
-                onward |= {length + 1 for length in onward}
+                onward |= {length + step for length in onward}
             possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))
         return len({length for state, _ in graph.starts for length in possible[state]}) == 1

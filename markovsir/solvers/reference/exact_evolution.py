@@ -76,7 +76,12 @@ def expectations(
         law_by, dense = _by_series, _squaring_cost(solver, mean)
         if dense.seconds < series.seconds:
             law_by, series = _by_squaring, dense
-        if has_cycles or not solver.chain.rates.is_rational or series.seconds < closed_form.seconds:
+        if (
+            has_cycles
+            or not solver.chain.rates.is_rational
+            or solver.clock
+            or series.seconds < closed_form.seconds
+        ):
 
             def means(job: Job) -> list[Number]:
                 graph = explored(arithmetic, job)
@@ -123,14 +128,13 @@ def _evaluated(
     return values
 
 
-def _uniformized(graph: Graph, bounds: Size) -> tuple[Number, Callable[[Numbers], Numbers]]:
+def _uniformized(graph: Graph) -> tuple[Number, Callable[[Numbers], Numbers]]:
     """The rate Λ, and a function that multiplies a distribution by A = Q + ΛI. It also takes one per column."""
     import flint
 
-    fastest = flint.arb(bounds.fastest_rate * 1.001)
-    stay = graph.arithmetic.array(
-        fastest - sum(rate for _, rate in transitions) for transitions in graph.transitions
-    )
+    exit_rates = [sum(rate for _, rate in transitions) for transitions in graph.transitions]
+    fastest = flint.arb(1.001 * max(map(float, exit_rates)) or 1)
+    stay = graph.arithmetic.array(fastest - each for each in exit_rates)
     sources, targets, rates = graph.edges()
 
     def step(law: Numbers) -> Numbers:
@@ -145,7 +149,7 @@ def _by_series(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Numbe
     """The series of `taylor`, in ball arithmetic. A bound on the terms that are cut off is added to the radii."""
     import flint
 
-    fastest, step = _uniformized(graph, bounds)
+    fastest, step = _uniformized(graph)
     term = total = graph.arithmetic.array(_at_start(None, graph, job))
     mass, mean, n, transitions = flint.arb(1), fastest * time, 0, sum(map(len, graph.transitions))
     # Once each term has at most half the mass of the one before, all later terms together have less mass than it.
@@ -169,7 +173,7 @@ def _by_squaring(graph: Graph, time: Number, bounds: Size, job: Job) -> list[Num
     """
     import flint
 
-    (fastest, step), size = _uniformized(graph, bounds), len(graph)
+    (fastest, step), size = _uniformized(graph), len(graph)
     squarings = _squarings(float(fastest * time))
     h, term = time / 2**squarings, np.identity(size, object) * flint.arb(1)
     total, missed, n = term, flint.arb(2), 0

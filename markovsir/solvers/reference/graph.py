@@ -1,24 +1,28 @@
 """A chain as an explicit graph of states and transitions, for the reference solver."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from markovsir.arrays import Ints, Number, Numbers
-from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.arrays import Ints, Mask, Number, Numbers
 from markovsir.chains.chain import Chain, Size, possible
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import Condition
 from markovsir.chains.states import State
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import Arithmetic
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
 #: About this many transitions are computed between two updates of the progress bar.
 _BATCH = 2000
 
 T = TypeVar("T")
+#: For each state, its (target, weight) pairs.
+Onward: TypeAlias = dict[State, list[tuple[State, Number]]]
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Graph:
     arithmetic: Arithmetic
     #: The strongly connected components. Without cycles, each is one state.
     components: list[range]
+    #: In discrete time, the number of units of time that a step out of each state takes. None if each takes one.
+    lengths: list[int] | None = None
 
     @classmethod
     def explore(
@@ -57,15 +63,13 @@ class Graph:
             for state, probability in zip(states.T.tolist(), probabilities, strict=True)
         ]
         starts = [start for start, keep in zip(starts, possible(probabilities), strict=True) if keep]
-        found: dict[State, list[tuple[State, Number]]] = {
-            state: [] for state in (chain.states if everything else dict(starts))
-        }
-        waiting = list(found)
+        found: Onward = {state: [] for state in (chain.states if everything else dict(starts))}
+        waiting, halts = list(found), stop | chain.boundary
         batch_size = max(1, _BATCH * size.states // max(size.transitions, size.states))
         while waiting:
             batch = np.array(waiting[-batch_size:]).T
             del waiting[-batch_size:]
-            batch = batch[:, ~stop.holds(batch)]
+            batch = batch[:, ~halts.holds(batch)]
             transitions = chain.transitions(batch, arithmetic)
             sources, targets = (
                 map(tuple, batch.T[transitions.source].tolist()),
@@ -77,7 +81,19 @@ class Graph:
                     found[target] = []
                     waiting.append(target)
             job.advance(transitions.weight.size)
+        stay = partial(chain.stay, arithmetic=arithmetic) if isinstance(chain, DiscreteChain) else None
+        return cls.assembled(starts, found, stay, stop.holds, arithmetic, job)
 
+    @classmethod
+    def assembled(
+        cls,
+        starts: list[tuple[State, Number]],
+        found: Onward,
+        stay: Callable[[Ints], Numbers] | None,
+        is_reached: Callable[[Ints], Mask],
+        arithmetic: Arithmetic,
+        job: Job,
+    ) -> Self:
         components = _ordered_components(found, job)
         order = [state for component in components for state in component]
         number = {state: k for k, state in enumerate(order)}
@@ -86,11 +102,50 @@ class Graph:
             states,
             [(number[state], probability) for state, probability in starts],
             [[(number[target], weight) for target, weight in found[state]] for state in order],
-            chain.stay(states, arithmetic).tolist() if isinstance(chain, BinomialChain) else None,
-            stop.holds(states).tolist(),
+            stay(states).tolist() if stay else None,
+            is_reached(states).tolist(),
             arithmetic,
             [range(*ends) for ends in pairwise(accumulate(map(len, components), initial=0))],
         )
+
+    def reassembled(
+        self,
+        starts: list[tuple[int, Number]],
+        transitions: Mapping[int, list[tuple[int, Number]]],
+        reached: Sequence[bool],
+        job: Job,
+    ) -> Self:
+        """The graph of some of these states, with other starts and transitions."""
+        names = list(map(tuple, self.states.T.tolist()))
+        number = {name: k for k, name in enumerate(names)}
+
+        def picked(values: Sequence[Any], states: Ints) -> Numbers:
+            return np.fromiter((values[number[tuple(state)]] for state in states.T.tolist()), object)
+
+        return self.assembled(
+            [(names[state], probability) for state, probability in starts],
+            {names[state]: [(names[k], weight) for k, weight in each] for state, each in transitions.items()},
+            partial(picked, self.stay) if self.stay else None,
+            partial(picked, reached),
+            self.arithmetic,
+            job,
+        )
+
+    def in_floats(self) -> Self:
+        """From a graph in balls, in continuous time."""
+        return replace(
+            self,
+            starts=[(state, float(mass)) for state, mass in self.starts],
+            transitions=[[(target, float(weight)) for target, weight in each] for each in self.transitions],
+            arithmetic=FLOAT,
+        )
+
+    @property
+    def recurrent(self) -> list[bool]:
+        """Whether each state is in a recurrent class."""
+        return [
+            each for component in self.components for each in [self.is_recurrent(component)] * len(component)
+        ]
 
     def __len__(self) -> int:
         return len(self.transitions)
@@ -116,7 +171,7 @@ class Graph:
         return sum(probability * values[state] for state, probability in self.starts)
 
 
-def _ordered_components(transitions: dict[State, list[tuple[State, Number]]], job: Job) -> list[list[State]]:
+def _ordered_components(transitions: Onward, job: Job) -> list[list[State]]:
     """The strongly connected components in topological order.
 
     The states of each component are sorted, so that its matrix is banded.

@@ -6,6 +6,8 @@ continuous time, the probability that a transition is the next one is its share 
 strongly connected component with cycles, which occurs only in continuous time, is solved as a whole by `elimination`.
 """
 
+import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -98,21 +100,24 @@ def limit(graph: Graph, job: Job) -> dict[int, Number]:
 
 def hitting_probabilities(graph: Graph, job: Job) -> list[Number]:
     """The probability of reaching the target, from each state."""
-    return _backwards(graph, [0] * len(graph), 1, job)
+    return _backwards(graph, [0] * len(graph), [1] * len(graph), job)
 
 
 def laplace_transforms(graph: Graph, s: Number, job: Job) -> list[Number]:
     """E[exp(-s T); the target is reached] from each state: L = sum of rate * L(next) / (exit rate + s)."""
-    return _backwards(graph, [s] * len(graph), 1, job)
+    return _backwards(graph, [s] * len(graph), [1] * len(graph), job)
 
 
 def generating_functions(graph: Graph, z: Number, job: Job) -> list[Number]:
     """E[z^T; the target is reached] from each state: G = z (stay * G + sum of p * G(next))."""
     assert graph.stay is not None
-    return _backwards(graph, [(1 - z) * stay for stay in graph.stay], z, job)
+    factors = [z**length for length in graph.lengths] if graph.lengths else [z] * len(graph)
+    return _backwards(
+        graph, [(1 - each) * stay for each, stay in zip(factors, graph.stay, strict=True)], factors, job
+    )
 
 
-def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) -> list[Number]:
+def _backwards(graph: Graph, extra: Sequence[Number], factors: Sequence[Number], job: Job) -> list[Number]:
     """v = factor * sum of weight * v(next) / (sum of weight + extra), and v = 1 at the target."""
     values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
     for component in reversed(graph.components):
@@ -124,7 +129,7 @@ def _backwards(graph: Graph, extra: Sequence[Number], factor: Number, job: Job) 
             decay = sum(weight for _, weight in transitions) + extra[state]
             if graph.arithmetic.is_at_most_zero(decay):
                 raise Diverges
-            values[state] = factor * onward / decay
+            values[state] = factors[state] * onward / decay
         job.advance(len(transitions))
     return values
 
@@ -144,11 +149,15 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
     """E[T^k; the target is reached] from each state, given those of orders 0 to k - 1.
 
     For k = 1 this is Dτ = d. In continuous time, exit rate * m_k = k m_(k-1) + sum of rate * m_k(next).
-    In discrete time T is 1 + T', whose power is expanded by the binomial theorem.
+    In discrete time T is a step's length plus T', whose power is expanded by the binomial theorem.
     """
     order = len(moments)
     values = [graph.arithmetic.number(0)] * len(graph)
-    lower = [sum(math.comb(order, j) * m for j, m in enumerate(each)) for each in zip(*moments, strict=True)]
+
+    @functools.cache
+    def lower(state: int, length: int) -> Number:
+        return sum(math.comb(order, j) * length ** (order - j) * m[state] for j, m in enumerate(moments))
+
     for component in reversed(graph.components):
         if len(component) > 1:
             _solve_component(
@@ -159,8 +168,9 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
             if graph.stay is None:
                 gained = order * moments[-1][state]
             else:
-                gained = graph.stay[state] * lower[state] + sum(
-                    weight * lower[target] for target, weight in transitions
+                length = graph.lengths[state] if graph.lengths else 1
+                gained = graph.stay[state] * lower(state, length) + sum(
+                    weight * lower(target, length) for target, weight in transitions
                 )
             onward = sum(weight * values[target] for target, weight in transitions)
             values[state] = (gained + onward) / sum(weight for _, weight in transitions)
@@ -169,14 +179,23 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
 
 
 def steps(graph: Graph, job: Job) -> Iterator[tuple[dict[int, Number], dict[int, Number]]]:
-    """Yields, after 0, 1, ... steps, the mass in transient states and the mass that has just been absorbed."""
+    """Yields, at the times 0, 1, ..., the mass in transient states and the mass that has just been absorbed."""
     assert graph.stay is not None
     arrived = dict(graph.starts)
-    while arrived:
-        moving = {state: mass for state, mass in arrived.items() if graph.transitions[state]}
-        yield moving, {state: mass for state, mass in arrived.items() if state not in moving}
+    # The mass in each state, by the time at which its step ends.
+    under_way: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
+    for now in itertools.count():
+        moving: dict[int, Number] = defaultdict(int)
+        for state, mass in arrived.items():
+            if graph.transitions[state]:
+                under_way[now + (graph.lengths[state] if graph.lengths else 1)][state] += mass
+        for state, mass in itertools.chain.from_iterable(each.items() for each in under_way.values()):
+            moving[state] += mass
+        yield dict(moving), {state: mass for state, mass in arrived.items() if not graph.transitions[state]}
+        if not under_way:
+            return
         arrived = defaultdict(int)
-        for state, mass in moving.items():
+        for state, mass in under_way.pop(now + 1, {}).items():
             if not is_zero(graph.stay[state]):
                 arrived[state] += mass * graph.stay[state]
             for target, probability in graph.transitions[state]:

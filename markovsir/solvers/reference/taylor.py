@@ -39,19 +39,22 @@ def cost(transitions: float, fastest_rate: float, depth: float, times: Floats) -
 
 
 def log_laws(
-    edges: tuple[Ints, Ints, Floats], size: int, start: int, times: Floats, job: Job, rate_roundings: int
+    edges: tuple[Ints, Ints, Floats],
+    start: extended.ExtendedArray,
+    times: Floats,
+    job: Job,
+    rate_roundings: int,
 ) -> Iterator[tuple[Floats, float]]:
     """At each finite time, the logarithm of every state's probability, and their relative error.
 
     `edges` are the transitions' sources, targets and rates. Every state must be reachable from the start.
     """
-    sources, targets, rates = edges
+    (sources, targets, rates), size = edges, start[0].size
     exit_rates = np.bincount(sources, rates, size)
     fastest = float(exit_rates.max()) or 1.0
     stay, probabilities = 1 - exit_rates / fastest, rates / fastest
 
-    total, now, terms = extended.zeros(size), 0.0, 0
-    total[0][start], total[1][start] = 1, 0
+    total, now, terms = extended.copy(start), 0.0, 0
     for time in times.tolist():
         if time > now:
             # Λt is kept as an extended-range float, so that it is as accurate at t = 1e-320 as at t = 1.

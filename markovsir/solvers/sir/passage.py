@@ -9,6 +9,7 @@ from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.goals import Goal
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.sir.transform import LatticeTransform
 from markovsir.solvers.solutions import (
@@ -32,7 +33,9 @@ class SIRPassage(WindowPassage):
         transform: LatticeTransform,
         fallback: Callable[[], Moments],
     ) -> None:
-        super().__init__(chain, problem, transform.budget, fallback)
+        super().__init__(
+            chain, problem, Goal(problem.target, is_certain=problem.is_certain), transform.budget, fallback
+        )
         self.transform = transform
 
     @property

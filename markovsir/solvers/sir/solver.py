@@ -225,7 +225,7 @@ class SIRSolver(Solver[ReactionChain]):
     def _without_recovery(self, problem: Absorption | Maximum) -> Masses:
         """There is only one path, on which the quantity never falls."""
         return Masses.certain(
-            self.chain.end_bounds(problem.quantity, self.budget)[1], problem.size, self.budget, SWEEP
+            int(self.chain.end_bounds(problem.quantity, self.budget)[1]), problem.size, self.budget, SWEEP
         )
 
     def _log_final_size(self, lattice: Lattice, least: int, problem: Absorption) -> Masses:
@@ -290,10 +290,12 @@ def _changes(chain: ReactionChain, quantity: Quantity) -> tuple[int, int]:
 
 
 def _boundary_at(chain: ReactionChain, lattice: Lattice, target: Condition) -> Boundary | None:
-    (quantity, sign, threshold), *others = target.comparisons
+    if (comparison := target.threshold) is None:
+        return None
+    quantity, sign, threshold = comparison
     by_infection, by_recovery = _changes(chain, quantity)
     gap = sign * (threshold - quantity.at(chain.start))
-    return None if others else Boundary.at(lattice, sign * by_infection, sign * by_recovery, gap)
+    return Boundary.at(lattice, sign * by_infection, sign * by_recovery, gap)
 
 
 def _is_textbook_end(chain: ReactionChain, lattice: Lattice, target: Condition) -> bool:

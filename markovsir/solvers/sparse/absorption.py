@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats, Ints, Mask
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import rounding_bound
@@ -14,13 +14,11 @@ def rounding_at_the_end(system: System, solves: int = 1) -> float:
     return system.rounding(solves) + rounding_bound(int(system.graph.is_recurrent.sum()))
 
 
-def last_value(system: System, counts: Ints, size: int, what: str) -> Floats:
-    """The log probabilities of the final value of a count that never falls. It is constant on a recurrent class."""
-    graph = system.graph
+def last_value(system: System, is_end: Mask, counts: Ints, size: int, what: str) -> Floats:
+    """The log probability of ending in one of some recurrent states, by their count. It is constant on each class."""
     with system.job(what, 1) as job:
-        ended = Factors(system, ~graph.is_recurrent, job).occupation(system.unit(graph.start))
-    closed = graph.is_recurrent
-    return extended.logs(*extended.totals(extended.part(ended, closed), counts[closed], size))
+        ended = Factors(system, ~system.graph.is_recurrent, job).occupation(system.start)
+    return extended.logs(*extended.totals(extended.part(ended, is_end), counts[is_end], size))
 
 
 def at_the_end(system: System) -> ExtendedArray:
@@ -35,7 +33,7 @@ def at_the_end(system: System) -> ExtendedArray:
     is_root &= graph.is_recurrent
     with system.job("The law at the end", 2) as job:
         factors = Factors(system, ~is_root, job)
-        ended = extended.only(factors.occupation(system.unit(graph.start)), is_root)
+        ended = extended.only(factors.occupation(system.start), is_root)
         if np.array_equal(is_root, graph.is_recurrent):
             return ended
         from_root, inflow = is_root[graph.sources], np.zeros(len(graph))

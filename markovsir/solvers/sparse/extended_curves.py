@@ -22,28 +22,24 @@ from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.solutions import Accuracy, Curve, LogValues, Tolerance
+from markovsir.solvers.sparse.arrivals import Arrivals
 from markovsir.solvers.sparse.decay import Decay, decay_seconds
-from markovsir.solvers.sparse.factors import System
+from markovsir.solvers.sparse.factors import Factors
 
 _SECONDS_PER_EDGE, _BYTES_PER_STEP = 4e-9, 100
 _CURVES = ("pdf", "cdf", "sf")
 
 
 class ExtendedCurves:
-    def __init__(
-        self,
-        system: System,
-        live: Mask,
-        to_goal: Floats,
-        chances: ExtendedArray,
-        decay: Callable[[], Decay | None],
-    ) -> None:
-        """`chances` are the probabilities of reaching the goal. Live states can reach it but are not in it."""
-        self._system, self._live, self._to_goal, self._chances = system, live, to_goal, chances
-        self._graph, self._decay = system.graph, decay
-        self._rate = 1.02 * float(self._graph.exit_rates[live].max())
-        self._log_chance = extended.log(extended.at(chances, self._graph.start))
-        self._mass = system.unit(self._graph.start)
+    def __init__(self, arrivals: Arrivals, to_goal: Floats, decay: Callable[[], Decay | None]) -> None:
+        """`to_goal` is the rate at which each state gains the goal's weights. No start may be passed in no time."""
+        system, is_timed = arrivals.system, arrivals.system.is_timed > 0
+        self._system, self._live, self._to_goal = system, arrivals.live & is_timed, to_goal
+        self._graph, self._decay, self._chances = system.graph, decay, arrivals.chances
+        self._is_instant = arrivals.live & ~is_timed
+        self._rate = 1.02 * float(self._graph.exit_rates[self._live].max())
+        self._log_chance = extended.log(arrivals.reached)
+        self._mass = system.start
         #: For each step, the three curves times the probability of the goal.
         self._table = extended.zeros(0)
         #: The number of steps at which the exponential tail was found, and the tail. The table goes far enough beyond
@@ -82,12 +78,15 @@ class ExtendedCurves:
 
     def _cost(self, steps: float) -> Cost:
         work = steps * (2 * len(self._graph) + self._graph.edges.rate.size)
+        work *= 1 + 3 * self._is_instant.any()
         return Cost.of(work, _SECONDS_PER_EDGE, (self._steps + steps) * _BYTES_PER_STEP)
 
     def _extend(self, curve: Curve, time: float) -> None:
         steps = max(self._steps_for(time) - self._steps, self._steps / 4, 30)
-        may_use_tail = self._graph.has_cycles and self._cost(steps).seconds > max(
-            0.05, decay_seconds(self._system)
+        may_use_tail = (
+            self._graph.has_cycles
+            and not self._is_instant.any()
+            and self._cost(steps).seconds > max(0.05, decay_seconds(self._system))
         )
         decay = self._decay() if may_use_tail else None
         if decay:
@@ -97,22 +96,16 @@ class ExtendedCurves:
         ) as job:
             done, table = self._steps, extended.zeros(len(_CURVES) * (self._steps + int(steps)))
             table[0][: self._table[0].size], table[1][: self._table[1].size] = self._table
-            mass, chain = (
-                extended.copy(self._mass),
-                (self._graph.edges, self._graph.exit_rates, self._rate, self._live),
-            )
-            job.run(
-                partial(
-                    _walk,
-                    *chain,
-                    self._to_goal,
-                    self._chances,
-                    mass,
-                    extended.zeros(self._live.size),
-                    done,
-                    table,
-                )
-            )
+            mass, after = extended.copy(self._mass), extended.zeros(self._live.size)
+            chain = self._graph.edges, self._graph.exit_rates, self._rate, self._live
+            walk = partial(_walk, *chain, self._to_goal, self._chances, mass, after, table)
+            if not self._is_instant.any():
+                job.run(partial(walk, done, done + int(steps)))
+            else:  # After each step, the mass passes through the states in which time stands still.
+                passing = Factors(self._system, self._is_instant, job)
+                for step in range(done, done + int(steps)):
+                    job.run(partial(walk, step, step + 1), is_quick=self._live.size < 10**6)
+                    mass[0][:], mass[1][:] = extended.only(passing.occupation(mass), self._live)
         if decay and done:
             self._tail = done, self._tail_from(decay)
         self._mass, self._table = extended.only(mass, self._live), table
@@ -173,13 +166,14 @@ def _walk(
     chances: ExtendedArray,
     mass: ExtendedArray,
     after: ExtendedArray,
-    done: int,
     table: ExtendedArray,
+    done: int,
+    end: int,
     watch: Floats,
 ) -> None:
-    """Fill the rest of the table. `mass` is the distribution at the first step that is not in it, before and after."""
+    """Fill these steps of the table. `mass` is the distribution at the next step to fill, before and after."""
     per_rate = 1 / rate
-    for step in range(done, table[0].size // 3):
+    for step in range(done, end):
         pdf = cdf = sf = of(0.0)
         if step:
             cdf = plus(at(table, 3 * step - 2), times(at(table, 3 * step - 3), of(per_rate)))

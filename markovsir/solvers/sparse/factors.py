@@ -6,19 +6,22 @@ entry of a solution is right relative to itself, and in extended-range floats no
 a component are eliminated. Without cycles L and U are empty, and a solve is one sweep.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Mask
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Condition
 from markovsir.chains.state_graph import Edges, StateGraph
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
-from markovsir.numbers.extended import ExtendedArray, at, gain, of, over, plus, put, times
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.extended import ExtendedArray, ExtendedFloat, at, gain, of, over, plus, put, times
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.runtime.thread_safety import cached_property
@@ -35,8 +38,41 @@ class System:
     budget: Budget
     #: The most roundings in a rate.
     rate_roundings: int
+    #: The probability of starting in each state.
+    start: ExtendedArray
+    #: 1 for each state in which time runs, and 0 for one that is passed in no time.
+    is_timed: Floats
     #: The live states and the factors of the last elimination with cycles. Moments and the decay share them.
     kept: "list[tuple[Mask, _Triangles]]" = field(default_factory=list)
+
+    @classmethod
+    def of(cls, chain: Chain, stop: Condition, budget: Budget) -> Self:
+        return cls.on(chain.explored(budget, stop).in_floats(), chain, budget)
+
+    @classmethod
+    def on(cls, graph: StateGraph, chain: Chain, budget: Budget) -> Self:
+        start, probabilities = np.zeros(len(graph)), chain.starts(FLOAT)[1]
+        start[graph.roots[: probabilities.size]] = probabilities
+        return cls(graph, budget, chain.rate_roundings, extended.from_floats(start), np.ones(len(graph)))
+
+    def timed_by(self, speeds: Floats) -> Self:
+        """The system in which time runs at these rates. Where it stands still, the edges keep their rates."""
+        graph = self.graph
+        edges = graph.edges._replace(rate=graph.edges.rate / np.where(speeds > 0, speeds, 1)[graph.sources])
+        return replace(
+            self,
+            graph=replace(graph, edges=edges),
+            rate_roundings=self.rate_roundings + 33,
+            is_timed=(speeds > 0).astype(float),
+            kept=[],
+        )
+
+    def at_start(self, values: ExtendedArray) -> ExtendedFloat:
+        """The mean of a function of the state at the start."""
+        roots = self.graph.roots
+        return extended.total(
+            extended.products(extended.part(self.start, roots), extended.part(values, roots))
+        )
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -55,7 +91,9 @@ class System:
         Relative errors of ε in the rates of m states change a solution by at most 2mε (O'Cinneide, 1993). Eliminating
         a state with n later neighbours changes the rates of n states by n + 4 roundings.
         """
-        return rounding_bound(solves * (self.graph.depth * self.step_roundings + 4 * self.pattern.work))
+        return rounding_bound(
+            solves * (self.graph.depth * self.step_roundings + self.graph.roots.size + 4 * self.pattern.work)
+        )
 
     def cost(self, solves: float, eliminations: float = 1) -> Cost:
         entries = len(self.graph) + self.graph.edges.rate.size + 2 * self.pattern.later.state.size
@@ -85,7 +123,10 @@ class Factors:
     def __init__(
         self, system: System, live: Mask, job: Job, kill: float = 0.0, edges: Edges | None = None
     ) -> None:
-        """`kill` is added to each exit rate, and may be negative only without cycles. `edges` replace the graph's."""
+        """`kill` is added to the exit rate of each timed state, and may be negative only without cycles.
+
+        `edges` replace the graph's.
+        """
         graph, entries = system.graph, system.pattern.later.state.size
         chain, is_plain = (edges or graph.edges, graph.components, live, system.pattern), not (kill or edges)
         if is_plain and system.kept and np.array_equal(system.kept[0][0], live):
@@ -95,7 +136,7 @@ class Factors:
         triangles = _Triangles(extended.empty(entries), extended.empty(entries), extended.empty(len(graph)))
         self._job, self._parts = job, (*chain, triangles)
         row, leaks = (extended.zeros(len(graph) if entries else 0) for _ in range(2))
-        job.run(partial(_eliminate, *self._parts, float(kill), row, leaks))
+        job.run(partial(_eliminate, *self._parts, kill * system.is_timed, row, leaks))
         system.kept.extend([(live, triangles)] * bool(is_plain and entries))
 
     def values(self, gains: ExtendedArray) -> ExtendedArray:
@@ -121,7 +162,7 @@ def _eliminate(
     live: Mask,
     pattern: Pattern,
     triangles: _Triangles,
-    kill: float,
+    kills: Floats,
     row: ExtendedArray,
     leaks: ExtendedArray,
     watch: Floats,
@@ -131,7 +172,7 @@ def _eliminate(
     for component in range(components.size - 1):
         low, high = components[component], components[component + 1]
         for state in range(low, high):
-            direct, work = kill, 1
+            direct, work = kills[state], 1
             if live[state]:
                 for edge in range(edges.first[state], edges.first[state + 1]):
                     target = edges.target[edge]

@@ -22,7 +22,7 @@ from markovsir.chains.state_graph import Edges
 from markovsir.errors import TooLarge
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers import balls
+from markovsir.numbers import balls, extended
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.solvers.solutions import Masses
@@ -100,9 +100,8 @@ def laws(system: System, times: Floats, tol: float) -> Iterator[Masses]:
 
 def laws_with_errors(system: System, times: Floats, tol: float) -> Iterator[tuple[Floats, Floats]]:
     graph, allowed = system.graph, max(tol / 100, _LEAST_TOL)
-    law, errors, is_open = np.zeros(len(graph)), np.zeros(len(graph)), ~graph.is_recurrent
-    law[graph.start] = 1
-    now, longest, waiting = 0.0, 1 / float(graph.exit_rates[graph.start] or 1), 0
+    law, errors, is_open = extended.floats(system.start), np.zeros(len(graph)), ~graph.is_recurrent
+    now, longest, waiting = 0.0, 1 / float(graph.exit_rates[graph.roots].max() or 1), 0
     with Job(system.budget, "The law at a time", _cost(system, times)) as job:
         stepper = _Stepper(system)
         for time in times.tolist():

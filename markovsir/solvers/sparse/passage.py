@@ -12,7 +12,7 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
-from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
+from markovsir.numbers.rounding import as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.first_passage import CurveMethod, FloatPassage
@@ -26,15 +26,15 @@ from markovsir.solvers.solutions import (
     Tolerance,
 )
 from markovsir.solvers.sparse import implicit
+from markovsir.solvers.sparse.arrivals import METHOD, Arrivals
+from markovsir.solvers.sparse.decay import Decay, slowest_decay
 from markovsir.solvers.sparse.extended_curves import ExtendedCurves
-from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.sparse.factors import Factors
 from markovsir.solvers.sparse.settling import Settling
 from markovsir.solvers.sparse.transform import SparseTransform
 from markovsir.solvers.uniformization.curves import WindowCurves
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
 from markovsir.solvers.uniformization.window import Window
-
-METHOD = "elimination"
 
 #: Uniformization has a proven bound, so it is preferred while it takes no more than this many seconds.
 _AT_ONCE = 0.02
@@ -42,30 +42,24 @@ _AT_ONCE = 0.02
 
 class SparsePassage(FloatPassage):
     def __init__(
-        self, system: System, is_goal: Mask, uniformizer: Uniformizer, fallback: Callable[[], Moments]
+        self, arrivals: Arrivals, uniformizer: Uniformizer | None, fallback: Callable[[], Moments]
     ) -> None:
-        """The goal's states have no edges. The fallback gives transforms that need numbers with a sign."""
-        super().__init__(system.budget)
-        self.system, self.is_goal, self._fallback = system, is_goal, fallback
+        """The fallback gives transforms that need numbers with a sign. A chain with a clock has no uniformizer."""
+        super().__init__(arrivals.system.budget)
+        self.arrivals, self.system, self._fallback = arrivals, arrivals.system, fallback
         self._uniformizer = uniformizer
         #: E[T^k; the goal is reached] / k! for k = 1, 2, ....
         self._scaled_moments: list[Fraction] = []
 
     def probability(self) -> Estimate:
-        value = float(extended.fraction(self._at_start(self._chances)))
-        return Estimate(value, Accuracy(METHOD, value * self._rounding(0) + SMALLEST, True))
+        return self.arrivals.probability()
 
     def log_probability(self) -> float:
-        if self._is_certain or self.probability().value < 0.5:
-            return self._log_chance
-        closed = self.system.graph.is_recurrent
-        with self.system.job("The chance of the goal", 1) as job:
-            misses = Factors(self.system, ~closed, job).values(self.system.unit(closed & ~self.is_goal))
-        return math.log1p(-math.exp(extended.log(self._at_start(misses))))
+        return self.arrivals.log_probability()
 
     def _solve_moment(self, order: int) -> Estimate:
         value = as_float(f"Moment {order} of the time" if order > 1 else "The mean time", self._moment(order))
-        return Estimate(value, Accuracy(METHOD, value * self._rounding(order), True))
+        return Estimate(value, Accuracy(METHOD, value * self.arrivals.rounding(order), True))
 
     def variance(self) -> float:
         return as_float("The variance of the time", self._moment(2) - self._moment(1) ** 2)
@@ -79,11 +73,9 @@ class SparsePassage(FloatPassage):
             log_size, (cf_value,) = self._acyclic.along(s.real, np.array([s.imag]), -math.inf)
         else:
             with self.system.job("The Laplace transform", 1) as job:
-                weights = Factors(self.system, self._live, job, float(s)).values(
-                    self.system.unit(self.is_goal)
-                )
+                weights = Factors(self.system, self._live, job, float(s)).values(self.arrivals.weights)
             log_size, cf_value = (
-                extended.log(extended.over(self._at_start(weights), self._at_start(self._chances))),
+                extended.log(extended.over(self.system.at_start(weights), self.arrivals.reached)),
                 np.float64(1),
             )
         with np.errstate(over="ignore"):
@@ -100,10 +92,10 @@ class SparsePassage(FloatPassage):
 
     @property
     def _rate_at_start(self) -> float:
-        return float(self._to_goal[self.system.graph.start])
+        return float(self._to_goal @ extended.floats(self.system.start))
 
     def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
-        if self.system.graph.has_cycles:
+        if self.system.graph.has_cycles and self._uniformizer:
             if implicit.is_chosen(
                 self.system, times, DEFAULT_TOL, self._settling.cost(times, DEFAULT_TOL).seconds
             ):
@@ -111,32 +103,25 @@ class SparsePassage(FloatPassage):
             yield self._window_curves.log_curve
         yield self._steps.log_curve
 
-    @cached_property
-    def _is_certain(self) -> bool:
-        return bool(np.array_equal(self.is_goal, self.system.graph.is_recurrent))
-
-    @cached_property
+    @property
     def _chances(self) -> ExtendedArray:
-        """The probability of reaching the goal, from each state."""
-        if self._is_certain:
-            return self.system.unit(np.ones(self.is_goal.size, bool))
-        with self.system.job("The chance of the goal", 1) as job:
-            return Factors(self.system, ~self.system.graph.is_recurrent, job).values(
-                self.system.unit(self.is_goal)
-            )
+        return self.arrivals.chances
 
-    @cached_property
+    @property
     def _live(self) -> Mask:
-        return np.asarray((self._chances[0] > 0) & ~self.is_goal)
+        return self.arrivals.live
 
     @cached_property
     def _settling(self) -> Settling:
+        assert self._uniformizer is not None
         return Settling(self.system, self._uniformizer, self._live)
 
     @cached_property
     def _window_curves(self) -> WindowCurves:
         uniformizer, probability = self._settling.uniformizer, math.exp(self._log_chance)
-        return WindowCurves(uniformizer, probability, is_certain=self._is_certain, find_tail=self._tail_of)
+        return WindowCurves(
+            uniformizer, probability, is_certain=self.arrivals.is_certain, find_tail=self._tail_of
+        )
 
     def _tail_of(self, window: Window, reached: float, time: float) -> ExponentialTail | None:
         if not (self._settling.is_worth_a_look(window, time) and (decay := self._settling.decay)):
@@ -149,28 +134,37 @@ class SparsePassage(FloatPassage):
 
     @cached_property
     def _steps(self) -> ExtendedCurves:
-        decay = partial(getattr, self._settling, "decay")
-        return ExtendedCurves(self.system, self._live, self._to_goal, self._chances, decay)
+        decay = partial(getattr, self, "_decay")
+        return ExtendedCurves(self.arrivals, self._to_goal, decay)
+
+    @cached_property
+    def _decay(self) -> Decay | None:
+        return self._settling.decay if self._uniformizer else slowest_decay(self.system, self._live)
 
     @property
     def _log_chance(self) -> float:
-        return extended.log(self._at_start(self._chances))
+        return extended.log(self.arrivals.reached)
 
     @cached_property
     def _acyclic(self) -> SparseTransform:
-        return SparseTransform(self.system, self.is_goal, self._live, self._log_chance)
+        return SparseTransform(self.arrivals)
 
     @cached_property
     def _to_goal(self) -> Floats:
-        """The rate of the transitions into the goal, from each state."""
-        graph = self.system.graph
-        rates = graph.edges.rate * self.is_goal[graph.edges.target]
-        return np.bincount(graph.sources, rates, len(graph)).astype(float)
+        """The rate at which each state gains the goal's weights, also through states that are passed in no time."""
+        graph, weights = self.system.graph, self.arrivals.weights
+        if (is_instant := self._live & (self.system.is_timed == 0)).any():
+            with self.system.job("The law of the time", 1) as job:
+                weights = Factors(self.system, is_instant, job).values(weights)
+        rates = graph.edges.rate * extended.floats(weights)[graph.edges.target]
+        return np.asarray(np.bincount(graph.sources, rates, len(graph)) * self._live)
 
     def _by_implicit_steps(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         """NaN where a value is not well above its error."""
         chances = extended.floats(self._chances)
-        weights = {"pdf": self._to_goal, "cdf": 1.0 * self.is_goal, "sf": chances * self._live}[curve]
+        weights = {"pdf": self._to_goal, "cdf": chances * self.arrivals.is_goal, "sf": chances * self._live}[
+            curve
+        ]
         laws = implicit.laws_with_errors(self.system, times, DEFAULT_TOL)
         values, errors = np.array([(law @ weights, errors @ weights) for law, errors in laws]).T
         is_sure, log_chance = (
@@ -190,12 +184,6 @@ class SparsePassage(FloatPassage):
             logs, Accuracy(implicit.METHOD, math.exp(log_errors[is_sure].max(initial=-np.inf)), False)
         )
 
-    def _at_start(self, values: ExtendedArray) -> extended.ExtendedFloat:
-        return extended.at(values, self.system.graph.start)
-
-    def _rounding(self, order: int) -> float:
-        return self.system.rounding(order + 2 * (not self._is_certain)) + rounding_bound(1)
-
     def _moment(self, order: int) -> Fraction:
         """With m_k = E[T^k; the goal is reached] / k!, A m_k = m_(k-1). For k = 1 that is Dτ = d."""
         if order > len(self._scaled_moments):
@@ -203,18 +191,14 @@ class SparsePassage(FloatPassage):
             highest = max(order, 2 * self.system.graph.has_cycles)
             with self.system.job(f"Moment {order}", highest) as job:
                 self._scaled_moments[:] = self._solve_moments(highest, job)
-        chance = extended.fraction(self._at_start(self._chances))
+        chance = extended.fraction(self.arrivals.reached)
         return self._scaled_moments[order - 1] * math.factorial(order) / chance if order else Fraction(1)
 
     def _solve_moments(self, highest: int, job: Job) -> list[Fraction]:
-        factors, values, moments = (
-            Factors(self.system, self._live, job),
-            extended.only(self._chances, self._live),
-            [],
-        )
+        factors, values, moments = Factors(self.system, self._live, job), self._chances, []
         for _ in range(highest):
-            values = factors.values(values)
-            moments.append(extended.fraction(self._at_start(values)))
+            values = factors.values(extended.only(values, self._live & (self.system.is_timed > 0)))
+            moments.append(extended.fraction(self.system.at_start(values)))
         return moments
 
     def _seconds_to_uniformize(self, times: Floats) -> float:

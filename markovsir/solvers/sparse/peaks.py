@@ -29,7 +29,7 @@ def largest_value(system: System, counts: Ints, size: int, what: str) -> tuple[F
     graph = system.graph
     # A path that enters a recurrent class visits all of it.
     counts = np.where(graph.is_recurrent, graph.over_components(np.maximum, counts), counts)
-    thresholds = np.unique(counts[counts >= counts[graph.start]]).tolist()
+    thresholds = np.unique(counts[counts >= counts[graph.roots].min()]).tolist()
     if graph.has_cycles:
         front = _Front(system, counts)
         # A sparse elimination has at least the work of its sweeps, which is known without its pattern.
@@ -41,7 +41,7 @@ def largest_value(system: System, counts: Ints, size: int, what: str) -> tuple[F
             return front.logs(size, what), rounding_bound(
                 len(graph) * system.step_roundings + 4 * front.cost.work
             )
-    logs, mass, ends = np.full(size, -np.inf), system.unit(graph.start), np.flatnonzero(graph.is_recurrent)
+    logs, mass, ends = np.full(size, -np.inf), system.start, np.flatnonzero(graph.is_recurrent)
     with system.job(what, len(thresholds), len(thresholds)) as job:
         for threshold in thresholds:
             is_below = counts <= threshold
@@ -66,7 +66,7 @@ class _Front:
         sources, targets = number[graph.sources[is_open]], number[graph.edges.target[is_open]]
         by_first = np.argsort(np.minimum(sources, targets), kind="stable")
         self._edges = sources[by_first], targets[by_first], graph.edges.rate[is_open][by_first]
-        self._is_end, self._start = graph.is_recurrent[order], int(number[graph.start])
+        self._is_end, self._start = graph.is_recurrent[order], extended.floats(system.start)[order]
         self._values, firsts = np.unique(counts[order], return_index=True)
         self._firsts = np.append(firsts, order.size)
         self._first_edges = np.searchsorted(np.minimum(sources, targets)[by_first], self._firsts)
@@ -90,10 +90,11 @@ class _Front:
                 for whole, part in zip(matrix, rest, strict=True):
                     whole[: len(part), : len(part)] = part
                 edges = sources[new] - low + 1, targets[new] - low + 1, rates[new]
-                start = self._start - low + 1 if low <= self._start < high else 0
+                start = self._start[low:high]
                 task = partial(_eliminate, matrix[0], matrix[1], *edges, self._is_end[low:high], start)
                 job.run(task, is_quick=(end - low) ** 3 < 1e7)
-                logs[self._values[k]] = extended.log((matrix[0][0, 0], matrix[1][0, 0]))
+                if self._values[k] >= 0:  # No path starts below 0, so none has its peak there.
+                    logs[self._values[k]] = extended.log((matrix[0][0, 0], matrix[1][0, 0]))
                 matrix[0][0, 0], matrix[1][0, 0] = 0, extended.ZERO
                 kept = np.append(0, np.arange(high - low + 1, end - low + 1))
                 rest = matrix[0][np.ix_(kept, kept)], matrix[1][np.ix_(kept, kept)]
@@ -108,15 +109,15 @@ def _eliminate(
     targets: Ints,
     rates: Floats,
     is_end: Mask,
-    start: int,
+    start: Floats,
     watch: Floats,
 ) -> None:
     """Add new edges, and eliminate the states of one count. A pivot is summed afresh, so nothing is subtracted."""
     matrix, size = (mantissas, exponents), len(mantissas)
     for edge in range(rates.size):
         extended.gain(matrix, (sources[edge], targets[edge]), extended.of(rates[edge]), (1.0, 0))
-    if start:
-        extended.put(matrix, (0, start), (1.0, 0))
+    for state in range(start.size):
+        extended.gain(matrix, (0, state + 1), extended.of(start[state]), (1.0, 0))
     for state in range(1, is_end.size + 1):
         if is_end[state - 1]:
             extended.put(matrix, (state, 0), (1.0, 0))

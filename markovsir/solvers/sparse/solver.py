@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
-from markovsir.chains.quantities import NEVER, Condition
+from markovsir.arrays import Floats
+from markovsir.chains.quantities import NEVER
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidModel
 from markovsir.numbers import extended
@@ -22,22 +22,24 @@ from markovsir.solvers.problems import (
     LongRun,
     Maximum,
     PassageTimes,
+    Problem,
     QuasiStationary,
 )
-from markovsir.solvers.protocol import DEFAULT_TOL, Solver, evolution_tol
+from markovsir.solvers.protocol import DEFAULT_TOL, evolution_tol
 from markovsir.solvers.solutions import Masses, Passage, QuasiStationarySolution, StateDistribution, single
-from markovsir.solvers.sparse import absorption, implicit, peaks, whole_tail
+from markovsir.solvers.sparse import implicit, whole_tail
+from markovsir.solvers.sparse.arrivals import METHOD, Arrivals
 from markovsir.solvers.sparse.decay import slowest_decay
+from markovsir.solvers.sparse.ends import ListedSolver
 from markovsir.solvers.sparse.factors import Factors, System
-from markovsir.solvers.sparse.passage import METHOD, SparsePassage
+from markovsir.solvers.sparse.passage import SparsePassage
 from markovsir.solvers.sparse.settling import Settling
-from markovsir.solvers.trivial import Never, never_met
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
 
 _ITERATION = "inverse iteration"
 
 
-class SparseSolver(Solver[ReactionChain]):
+class SparseSolver(ListedSolver[ReactionChain]):
     chains = ReactionChain
     methods: ClassVar = {
         Absorption: (METHOD,),
@@ -49,33 +51,34 @@ class SparseSolver(Solver[ReactionChain]):
         QuasiStationary: (_ITERATION,),
     }
 
-    def absorption(self, problem: Absorption) -> Masses:
-        system = self._system()
-        logs = absorption.last_value(
-            system, problem.quantity.of(self._states(system)), problem.size, problem.what
-        )
-        return Masses.from_logs(logs, METHOD, absorption.rounding_at_the_end(system))
-
-    def maximum(self, problem: Maximum) -> Masses:
-        system = self._system()
-        counts = problem.quantity.of(self._states(system))
-        logs, rounding = peaks.largest_value(system, counts, problem.size, "The peak")
-        return Masses.from_logs(logs, METHOD, rounding)
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        if isinstance(problem, PassageTimes) and self.chain.avoided.clauses:
+            return "the reference solver lists the states of a conditioned chain"
+        return super().unsupported(problem)
 
     def first_passage(self, problem: FirstPassage) -> Passage:
-        system = self._system(problem.target)
-        if not (is_target := problem.target.holds(self._states(system))).any():
-            return cast(Never, never_met(self.chain, problem.target, self.budget))
+        arrivals, chain = self.arrivals(problem), self.chain
+        if not isinstance(arrivals, Arrivals):
+            return arrivals
+        system, fallback = arrivals.system, partial(self.fall_back, problem)
         if self.budget.method == inversion.METHOD and system.graph.has_cycles:
             raise InvalidModel("method='inversion' is for chains without cycles. Leave method out.")
-        uniformizer = Uniformizer(self.chain, problem.target, self.budget)
-        return SparsePassage(system, is_target, uniformizer, partial(self.fall_back, problem))
+        if not problem.clock:
+            stop = problem.target | chain.avoided | chain.boundary
+            return SparsePassage(
+                arrivals, Uniformizer(chain, stop, self.budget, self.goal(problem)), fallback
+            )
+        speeds = np.zeros(len(system.graph))
+        speeds[arrivals.live] = problem.clock.floats(self.states(system)[:, arrivals.live])
+        if speeds.min() < 0:
+            raise problem.clock.is_negative(speeds.min())
+        return SparsePassage(replace(arrivals, system=system.timed_by(speeds)), None, fallback)
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
-        system, times = self._system(), problem.times
+        system, times = self.system(), problem.times
         if problem.with_whole_tail:
             yield from (
-                StateDistribution(self._states(system), masses) for masses in whole_tail.laws(system, times)
+                StateDistribution(self.states(system), masses) for masses in whole_tail.laws(system, times)
             )
             return
         tol, settling = DEFAULT_TOL if self.budget.tol is None else self.budget.tol, self._settling(system)
@@ -86,23 +89,14 @@ class SparseSolver(Solver[ReactionChain]):
         for time, masses in zip(times.tolist(), laws, strict=True):
             held = np.flatnonzero(masses.probabilities)
             yield StateDistribution(
-                self._states(system)[:, held],
+                self.states(system)[:, held],
                 replace(masses, probabilities=masses.probabilities[held]),
                 partial(self._finer, time, tol),
             )
 
-    def long_run(self, problem: LongRun) -> StateDistribution:
-        system = self._system()
-        recurrent = system.graph.is_recurrent
-        logs = extended.logs(*extended.part(absorption.at_the_end(system), recurrent))
-        masses = Masses.from_logs(logs, METHOD, absorption.rounding_at_the_end(system, 3))
-        return StateDistribution(self._states(system)[:, recurrent], masses)
-
     def passage_times(self, problem: PassageTimes) -> Floats:
-        system = System(
-            self.chain.whole_space(self.budget).in_floats(), self.budget, self.chain.rates.roundings
-        )
-        states = self._states(system)
+        system = System.on(self.chain.whole_space(self.budget).in_floats(), self.chain, self.budget)
+        states = self.states(system)
         live = ~problem.target.holds(states)
         with system.job("The expected durations", 1) as job:
             means = Factors(system, live, job).values(system.unit(live))
@@ -112,29 +106,32 @@ class SparseSolver(Solver[ReactionChain]):
         return np.asarray(extended.floats(means)[np.argsort(self.chain.states._indices_of(states))])
 
     def quasi_stationary(self, problem: QuasiStationary) -> QuasiStationarySolution:
-        system = self._system(problem.until)
-        states = self._states(system)
-        if (decay := slowest_decay(system, ~problem.until.holds(states))) is None:
+        system = self.system(problem.until)
+        states = self.states(system)
+        chances = (
+            self.chances.at(states)
+            if self.chain.avoided.clauses
+            else system.unit(np.ones(len(system.graph), bool))
+        )
+        live = ~problem.until.holds(states) & (chances[0] > 0)
+        if (decay := slowest_decay(system, live)) is None:
             return self.fall_back(problem)
-        logs = extended.logs(*extended.totals(decay.law, problem.quantity.of(states), problem.size))
-        masses = Masses.from_logs(logs, _ITERATION, decay.error + rounding_bound(len(system.graph)))
+        law, rounding = extended.part(decay.law, live), decay.error + rounding_bound(len(system.graph))
+        if self.chain.avoided.clauses:
+            law = extended.products(law, extended.part(chances, live))
+            law, rounding = extended.divided(law, extended.total(law)), 2 * (rounding + self.chances.rounding)
+        size = self.chain.table_size(problem.quantity, problem.size)
+        logs = extended.logs(*extended.totals(law, problem.quantity.counts(states[:, live]), size))
+        masses = Masses.from_logs(logs, _ITERATION, rounding)
         rate = float(extended.fraction(decay.rate))
         return QuasiStationarySolution(replace(masses, certified=False), rate, extended.log(decay.rate))
-
-    def _system(self, stop: Condition = NEVER) -> System:
-        return System(
-            self.chain.explored(self.budget, stop).in_floats(), self.budget, self.chain.rates.roundings
-        )
 
     def _settling(self, system: System) -> Settling:
         return Settling(system, Uniformizer(self.chain, NEVER, self.budget), ~system.graph.is_recurrent)
 
-    def _states(self, system: System) -> Ints:
-        return self.chain.states_of(system.graph)
-
     def _finer(self, time: float, tol: float) -> StateDistribution:
         """Solve again with tol=0, or with the whole tail if tol was already 0 or if that costs less."""
-        system, times = self._system(), np.array([time])
+        system, times = self.system(), np.array([time])
         is_whole = (
             not tol
             or whole_tail.cost(system, times).seconds < self._settling(system).cost(times, 0.0).seconds

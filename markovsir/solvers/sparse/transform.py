@@ -13,12 +13,13 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
-from markovsir.runtime.kernels import interrupted, kernel, threads
+from markovsir.runtime.kernels import add_to, interrupted, kernel, threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.runtime.vectors import filled, load
 from markovsir.solvers import characteristic, inversion
 from markovsir.solvers.characteristic import GROUP, store_after_holding
 from markovsir.solvers.inversion import Tilt
+from markovsir.solvers.sparse.arrivals import Arrivals
 from markovsir.solvers.sparse.factors import Factors, System
 
 #: Frequencies per sweep.
@@ -27,20 +28,31 @@ _FREQUENCIES = 40
 
 @dataclass(frozen=True, eq=False)
 class SparseTransform:
-    system: System
-    is_goal: Mask
-    #: The other states from which the goal can be reached.
-    live: Mask
-    log_probability: float
-
+    arrivals: Arrivals
     octaves, log_dropped = 1, -math.inf
+
+    @property
+    def system(self) -> System:
+        return self.arrivals.system
+
+    @property
+    def live(self) -> Mask:
+        return self.arrivals.live
+
+    @property
+    def log_probability(self) -> float:
+        return extended.log(self.arrivals.reached)
+
+    @cached_property
+    def _timed(self) -> Mask:
+        return np.asarray(self.live & (self.system.is_timed > 0))
 
     def for_right_tail(self, time: float) -> Self:
         return self
 
     @cached_property
     def slowest_rate(self) -> float:
-        return float(self.system.graph.exit_rates[self.live].min())
+        return float(self.system.graph.exit_rates[self._timed].min())
 
     @property
     def fastest_rate(self) -> float:
@@ -58,12 +70,10 @@ class SparseTransform:
     def tilt(self, theta: float) -> Tilt:
         with self.system.job("A tail of the law", 3) as job:
             factors = Factors(self.system, self.live, job, theta)
-            weights = [factors.values(self.system.unit(self.is_goal))]
+            weights = [factors.values(self.arrivals.weights)]
             for _ in range(2):
-                weights.append(factors.values(extended.only(weights[-1], self.live)))
-        total, first, half_second = (
-            extended.log(extended.at(each, self.system.graph.start)) for each in weights
-        )
+                weights.append(factors.values(extended.only(weights[-1], self._timed)))
+        total, first, half_second = (extended.log(self.system.at_start(each)) for each in weights)
         mean = math.exp(first - total)
         return Tilt(
             theta,
@@ -75,16 +85,19 @@ class SparseTransform:
     def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
         graph, edges = self.system.graph, self.system.graph.edges
         with self.system.job("The law of the time", 2) as job:
-            weights = Factors(self.system, self.live, job, c).values(self.system.unit(self.is_goal))
+            weights = Factors(self.system, self.live, job, c).values(self.arrivals.weights)
             shares = edges._replace(rate=np.zeros(edges.rate.size))
-            holds = self.live / np.where(self.live, graph.exit_rates + c, 1)
+            holds = self.live / np.where(self.live, graph.exit_rates + c * self._timed, 1)
             _share_out(edges, weights, holds, shares.rate)
+        total = self.system.at_start(weights)
+        starts = extended.floats(extended.divided(extended.products(self.system.start, weights), total))
+        task = partial(self._cf_values, shares, holds * self._timed, starts)
         batches = np.array_split(
             frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
         )
         with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
-            swept = job.run_all([partial(self._cf_values, shares, holds, batch) for batch in batches])
-        return extended.log(extended.at(weights, graph.start)) - self.log_probability, np.concatenate(swept)
+            swept = job.run_all([partial(task, batch) for batch in batches])
+        return extended.log(total) - self.log_probability, np.concatenate(swept)
 
     @property
     def _ring(self) -> int:
@@ -100,11 +113,13 @@ class SparseTransform:
             16.0 * _FREQUENCIES * self._ring * threads(),
         )
 
-    def _cf_values(self, shares: Edges, holds: Floats, frequencies: Floats, watch: Floats) -> Complexes:
+    def _cf_values(
+        self, shares: Edges, holds: Floats, starts: Floats, frequencies: Floats, watch: Floats
+    ) -> Complexes:
         grouped = characteristic.in_groups(frequencies)
-        ring = np.zeros((self._ring, 2 * grouped.size))
-        _sweep_cf_values(shares, holds, self.is_goal, grouped, ring, watch)
-        return characteristic.as_complex(ring[0], frequencies.size)  # Without cycles the start comes first.
+        ring, total = np.zeros((self._ring, 2 * grouped.size)), np.zeros(2 * grouped.size)
+        _sweep_cf_values(shares, holds, self.arrivals.is_goal, starts, grouped, ring, total, watch)
+        return characteristic.as_complex(total, frequencies.size)
 
 
 @kernel
@@ -122,7 +137,14 @@ def _share_out(edges: Edges, weights: ExtendedArray, holds: Floats, shares: Floa
 
 @kernel
 def _sweep_cf_values(
-    shares: Edges, holds: Floats, is_goal: Mask, frequencies: Floats, ring: Floats, watch: Floats
+    shares: Edges,
+    holds: Floats,
+    is_goal: Mask,
+    starts: Floats,
+    frequencies: Floats,
+    ring: Floats,
+    total: Floats,
+    watch: Floats,
 ) -> None:
     """A state's characteristic function is the mixture of its targets', by their shares, times its holding time's."""
     last, width = ring.shape[0] - 1, ring.shape[1]
@@ -135,5 +157,7 @@ def _sweep_cf_values(
                 imaginary = imaginary + shares.rate[edge] * load(ring, at + GROUP, GROUP)
             omega_h = holds[state] * load(frequencies, first, GROUP)
             store_after_holding(ring, (state & last) * width + 2 * first, real, imaginary, omega_h)
+        if starts[state]:
+            add_to(total, ring[state & last], starts[state])
         if interrupted(watch, 4 * frequencies.size):
             break

@@ -33,12 +33,10 @@ def laws(system: System, times: Floats) -> Iterator[Masses]:
     with Job(system.budget, what, dense or _series_cost(system, times), "the form without log") as job:
         if dense:
             for time in times.tolist():
-                logs, rounding = squaring.log_law(edges, len(graph), graph.start, time, job)
+                logs, rounding = squaring.log_law(edges, system.start, time, job)
                 yield replace(Masses.from_logs(logs, squaring.METHOD, rounding), certified=False)
         else:
-            for logs, rounding in taylor.log_laws(
-                edges, len(graph), graph.start, times, job, system.rate_roundings
-            ):
+            for logs, rounding in taylor.log_laws(edges, system.start, times, job, system.rate_roundings):
                 yield Masses.from_logs(logs, REFERENCE, rounding)
 
 

@@ -54,19 +54,18 @@ def cost(size: int, fastest_rate: float, times: Floats) -> Cost:
 
 
 def log_law(
-    edges: tuple[Ints, Ints, Floats], size: int, start: int, time: float, job: Job
+    edges: tuple[Ints, Ints, Floats], start: extended.ExtendedArray, time: float, job: Job
 ) -> tuple[Floats, float]:
     """The log probability of each state of a whole chain, and an estimate of the error of any event."""
-    sources, targets, rates = edges
+    (sources, targets, rates), size, log_start = edges, start[0].size, extended.logs(*start)
     if not time:
-        return np.where(np.arange(size) == start, 0, -np.inf), 0.0
+        return log_start, 0.0
     first, order = grouped(targets, size)
     exits = np.bincount(sources, rates, size).astype(float)
-    bridge = Bridge(
-        first, sources[order], rates[order], exits, np.zeros(size), start, start, is_acyclic=False
-    )
+    bridge = Bridge(first, sources[order], rates[order], exits, np.zeros(size), 0, 0, is_acyclic=False)
     *_, (matrix, _) = _squares(bridge, time, job)
-    return extended.logs(*matrix)[start, :size], rounding_bound(4 * (size + _TERMS) * squarings(bridge, time))
+    logs = np.logaddexp.reduce(log_start[:, None] + extended.logs(*matrix)[:size, :size])
+    return logs, rounding_bound(4 * (size + _TERMS) * squarings(bridge, time))
 
 
 def _squares(bridge: Bridge, time: float, job: Job) -> Iterator[tuple[extended.ExtendedArray, int]]:

@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from typing import cast
 
+import numpy as np
+
 from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.search import cost_of
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.first_passage import CurveMethod, FloatPassage
+from markovsir.solvers.goals import Goal
 from markovsir.solvers.inversion import Transform
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.protocol import DEFAULT_TOL
@@ -24,11 +28,16 @@ class WindowPassage(FloatPassage):
     """The target is certain to be reached, unless a subclass gives its probability."""
 
     def __init__(
-        self, chain: ReactionChain, problem: FirstPassage, budget: Budget, fallback: Callable[[], Moments]
+        self,
+        chain: ReactionChain,
+        problem: FirstPassage,
+        goal: Goal,
+        budget: Budget,
+        fallback: Callable[[], Moments],
     ) -> None:
         super().__init__(budget)
-        self.chain, self.problem, self._make_fallback = chain, problem, fallback
-        self._uniformizer = Uniformizer(chain, problem.target, budget)
+        self.chain, self.problem, self.goal, self._make_fallback = chain, problem, goal, fallback
+        self._uniformizer = Uniformizer(chain, problem.target | chain.avoided, budget, goal)
 
     def probability(self) -> Estimate:
         return Estimate(1.0, CERTAIN)
@@ -61,28 +70,32 @@ class WindowPassage(FloatPassage):
 
     @property
     def _exit_rate_at_start(self) -> float:
-        return float(self._rates_at_start.sum(axis=0).max())
+        speeds = self.goal.clock.floats(self.chain.path_bounds.starts) if self.goal.clock else 1
+        return float((self._rates_at_start.sum(axis=0) / speeds).max())
 
     @property
     def _rate_at_start(self) -> float:
         starts, changes = self.chain.path_bounds.starts, self.chain.network.changes
-        holds = self.problem.target.holds
-        is_met = holds(starts[:, None] + changes.T[:, :, None]) & ~holds(starts)
-        return float((self._rates_at_start * is_met).sum(axis=0) @ self.chain.start_probabilities)
+        reaction, start = np.nonzero(self._rates_at_start * ~self._uniformizer.stop.holds(starts))
+        flows = self._rates_at_start[reaction, start] * self.chain.start_probabilities[start]
+        return float(flows @ self.goal.float_weights(starts[:, start] + changes.T[:, reaction]))
 
     @cached_property
     def _curves(self) -> WindowCurves:
-        return WindowCurves(self._uniformizer, math.exp(self._log_chance), is_certain=self.problem.is_certain)
+        return WindowCurves(self._uniformizer, math.exp(self._log_chance), is_certain=self.goal.is_certain)
 
     def _solve_moment(self, order: int) -> Estimate:
         return self._fallback.moment(order)
 
     def _direct_methods(self, times: Floats) -> Iterator[CurveMethod]:
-        if self.chain.path_bounds.levels is not None or not self._uniformizer.needs_states(
-            times, DEFAULT_TOL
+        if not self.goal.clock and (
+            self.chain.path_bounds.levels is not None
+            or not self._uniformizer.needs_states(times, DEFAULT_TOL)
         ):
             yield self._curves.log_curve
         yield self._fallback.log_curve
 
     def _seconds_to_uniformize(self, times: Floats) -> float:
+        if self.goal.clock:  # Only a list of the states can pass over those in which time stands still.
+            return 100 * cost_of(self.chain.rates, self.chain.path_bounds.states).seconds
         return self._uniformizer.cost(times[-1:], 1e-20).seconds

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.chains.quantities import NEVER
 from markovsir.chains.row_rates import Interpreter, Polynomials, RowRates, fill_row
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.kernels import kernel
@@ -47,8 +48,9 @@ class RateTerms(NamedTuple):
             >= 0
             for columns in np.clip(layout.valid - [0, 1], 0, stride).T
         ]
-        is_stopped = (at_ends[0] & at_ends[1]).any(axis=0)
-        is_own = (at_ends[0] | at_ends[1]).any(axis=0) & ~is_stopped
+        stop = rates.stop if rates.stop.is_linear else NEVER
+        is_stopped = stop.combined(at_ends[0] & at_ends[1])
+        is_own = stop.combined(at_ends[0] | at_ends[1]) & ~is_stopped
         if is_tabulated or not _fill_linear(layout, rates, constants, slopes, offsets):
             is_own = ~is_stopped | is_tabulated
         constants[is_stopped | is_own] = slopes[is_stopped | is_own] = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.bounds import Bounds
-from markovsir.chains.quantities import Condition
+from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.states import numbered
 from markovsir.expressions.polynomials import Polynomial
 from markovsir.numbers.arithmetic import FLOAT
@@ -78,7 +78,7 @@ def direction_of(bounds: Bounds, stop: Condition, variances: Floats | None) -> I
     """
     rates, size = bounds.rates, len(bounds.starts)
     polynomials = [rates.safe_polynomial(reaction, FLOAT) for reaction in rates.possible]
-    stops, unit = stop.inequalities(size)[:, :-1], np.eye(size, dtype=np.int64)
+    stops, unit = (stop if stop.is_linear else NEVER).inequalities(size)[:, :-1], np.eye(size, dtype=np.int64)
     # Without a forecast, a species that is only left or only entered is taken to have the widest range.
     ranges = np.where(bounds.is_passed, 1, 10) * np.array(bounds.counts) if variances is None else variances
     narrowness = 1 / (ranges + 1e-3)

@@ -10,6 +10,7 @@ from markovsir.arrays import Floats
 from markovsir.chains.quantities import NEVER
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.goals import Goal
 from markovsir.solvers.problems import Evolution, FirstPassage, Problem, TransitionProbabilities
 from markovsir.solvers.protocol import Solver, evolution_tol
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
@@ -23,7 +24,7 @@ _FEW_STATES = 150
 
 
 class WindowSolver(Solver[ReactionChain]):
-    chains = ReactionChain
+    chains, is_general = ReactionChain, True
     methods: ClassVar = {
         Evolution: (UNIFORMIZATION,),
         FirstPassage: (UNIFORMIZATION,),
@@ -34,7 +35,9 @@ class WindowSolver(Solver[ReactionChain]):
         if isinstance(problem, Evolution) and problem.with_whole_tail:
             return "its floats underflow"
         if isinstance(problem, FirstPassage) and not (
-            problem.is_certain and self.chain.path_bounds.levels is None
+            problem.is_certain
+            and self.chain.path_bounds.levels is None
+            and not (problem.clock or self.chain.avoided.clauses)
         ):
             return "the time needs a solve of all the states in any case"
         if isinstance(problem, TransitionProbabilities):
@@ -44,7 +47,13 @@ class WindowSolver(Solver[ReactionChain]):
         return super().unsupported(problem)
 
     def first_passage(self, problem: FirstPassage) -> Passage:
-        return WindowPassage(self.chain, problem, self.budget, partial(self.fall_back, problem))
+        return WindowPassage(
+            self.chain,
+            problem,
+            Goal(problem.target, is_certain=True),
+            self.budget,
+            partial(self.fall_back, problem),
+        )
 
     def transition_probabilities(self, problem: TransitionProbabilities) -> Floats:
         logs = transitions.log_probabilities(self.chain, problem, self.budget)

@@ -14,6 +14,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.poisson import SMALLEST_TOL, steps_needed
+from markovsir.solvers.goals import Goal
 from markovsir.solvers.uniformization import costs
 from markovsir.solvers.uniformization.rows import direction_of
 from markovsir.solvers.uniformization.window import Window
@@ -29,7 +30,11 @@ _SECONDS_PER_TIME_STEP, _SECONDS_PER_RESULT, _BYTES_PER_RESULT = 3e-4, 6e-8, 150
 
 
 class Uniformizer:
-    def __init__(self, chain: ReactionChain, stop: Condition, budget: Budget) -> None:
+    def __init__(
+        self, chain: ReactionChain, stop: Condition, budget: Budget, goal: Goal | None = None
+    ) -> None:
+        """The flux that a window records is weighed by the `goal`. By default it is that into `stop`."""
+        self._goal = goal or Goal(stop)
         self.chain, self.stop, self.budget, self.bounds = chain, stop, budget, chain.path_bounds
         #: A list of the states tells by when the distribution should have settled, and the true greatest exit rate.
         self.settling_time, self.fastest_rate = math.inf, self.bounds.fastest_rate
@@ -39,7 +44,7 @@ class Uniformizer:
         """At the start."""
         variances = self._spread[1].variances.max(axis=0) if self._spread else None
         rates = RowRates(self.chain.rates, direction_of(self.bounds, self.stop, variances), self.stop)
-        window = Window(self.bounds, rates, keeps_records=keeps_records)
+        window = Window(self.bounds, rates, flux_weights=self._goal.float_weights if keeps_records else None)
         window.start(self.bounds.starts, self.chain.start_probabilities, tol)
         return window
 
@@ -70,6 +75,8 @@ class Uniformizer:
 
     def needs_states(self, times: Floats, tol: float) -> bool:
         """Whether the way is so long that the shortcuts on a list of all the states are worth looking for."""
+        if not self.chain.is_finite:
+            return False
         cost, listing = self.cost(times, tol), cost_of(self.chain.rates, self.bounds.states)
         is_stiff = self.bounds.fastest_rate * float(times[-1]) > _STIFF_STEPS
         is_long = cost.seconds > _SECONDS_WITH_CYCLES if self.bounds.levels is None else is_stiff

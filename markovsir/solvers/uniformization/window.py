@@ -1,6 +1,7 @@
 """A distribution that moves on in time steps. Each has its own Λ, so that a quiet time costs little."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,11 @@ class _Mixture(NamedTuple):
 class Window:
     """States that meet the rates' stopping condition keep the mass that reaches them."""
 
-    def __init__(self, bounds: Bounds, rates: RowRates, *, keeps_records: bool = False) -> None:
-        self._bounds, self.rates, self._keeps_records = bounds, rates, keeps_records
+    def __init__(
+        self, bounds: Bounds, rates: RowRates, *, flux_weights: Callable[[Ints], Floats] | None = None
+    ) -> None:
+        """With `flux_weights`, each time step has its records. They weigh the flux by the state that it enters."""
+        self._bounds, self.rates, self._flux_weights = bounds, rates, flux_weights
         #: One from an earlier window on the same network may be put here. It is used for as long as the mass fits.
         self.layout: Layout | None = None
         self._space: Workspace | None = None
@@ -147,7 +151,7 @@ class Window:
         most_too_fast = math.inf if is_summed else (self._tol - self._dropped - share) / 2
         while True:
             records, totals = (
-                np.zeros((weights.size, 2 * self._keeps_records)),
+                np.zeros((weights.size, 2 * bool(self._flux_weights))),
                 np.zeros(stencil.THRESHOLD + 1),
             )
             totals[stencil.THRESHOLD] = light / (self.rows.values.size + 16)
@@ -171,8 +175,9 @@ class Window:
         step, cells = 0, float(self.rows.values.size)
         while True:
             assert self._space is not None
-            if self._keeps_records:
-                run = run._replace(flux_cells=self._space.flux[0], flux_rates=self._space.flux[1])
+            if self._flux_weights:
+                flux_cells, flux_rates = self._space.flux(self._flux_weights)
+                run = run._replace(flux_cells=flux_cells, flux_rates=flux_rates)
             before, first = run.totals[stencil.CELLS], step
             status, step = self._space.take_steps(run, step, cells, job)
             cells = (run.totals[stencil.CELLS] - before) / (step - first)

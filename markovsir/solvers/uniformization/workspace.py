@@ -1,5 +1,6 @@
 """The memory in which a window takes its steps, and the threads that take them."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -30,6 +31,7 @@ class Workspace:
 
     def __init__(self, layout: Layout, rates: RowRates, job: Job, *, is_backward: bool = False) -> None:
         self.layout, self._rates = layout, rates
+        self._flux: tuple[Ints, Floats] | None = None
         size, stride = len(layout), layout.stride
         self.terms = RateTerms.of(
             layout,
@@ -55,11 +57,25 @@ class Workspace:
             return np.inf
         return float(self._exit_rates(np.arange(len(self.layout)), self._spans).max())
 
-    @cached_property
-    def flux(self) -> tuple[Ints, Floats]:
-        """The cells from which a reaction meets the stopping condition, and its rate in each."""
-        layout, found, spans = self.layout, [np.empty(0, np.int64)], self._spans
-        for *weights, constant in self._rates.stop.inequalities(layout.direction.size).tolist():
+    def flux(self, weights: Callable[[Ints], Floats]) -> tuple[Ints, Floats]:
+        """The cells from which a reaction meets the stopping condition, and its rate times the weight of its target."""
+        if self._flux is None:
+            cells, stop = self._cells_near_stop(), self._rates.stop
+            states, rates = self.layout.states_at(cells), np.zeros(cells.size)
+            for reaction, change in enumerate(self.layout.changes):
+                own = self.terms.at(cells, reaction)
+                fires = np.flatnonzero(own > 0)
+                fires = fires[stop.holds(states[:, fires] + change[:, None])]
+                rates[fires] += own[fires] * weights(states[:, fires] + change[:, None])
+            self._flux = cells[rates > 0], rates[rates > 0]
+        return self._flux
+
+    def _cells_near_stop(self) -> Ints:
+        layout, found, spans, stop = self.layout, [np.empty(0, np.int64)], self._spans, self._rates.stop
+        if not stop.is_linear:
+            rows = Rows(layout.direction, layout.origins, spans - layout.shear, np.empty(0))
+            return self.cells_of(rows, np.arange(len(layout)))
+        for *weights, constant in stop.inequalities(layout.direction.size).tolist():
             # Only the rows that come within one reaction of the condition are looked at state by state.
             ends = (weights @ layout.firsts + constant)[:, None] + (weights @ layout.direction) * (
                 spans - [0, 1]
@@ -69,11 +85,7 @@ class Workspace:
                 layout.direction, layout.origins[:, is_near], spans[is_near] - layout.shear, np.empty(0)
             )
             found.append(self.cells_of(rows, np.flatnonzero(is_near)))
-        cells = np.unique(np.concatenate(found))
-        states, rates = layout.states_at(cells), np.zeros(cells.size)
-        for reaction, change in enumerate(layout.changes):
-            rates += self.terms.at(cells, reaction) * self._rates.stop.holds(states + change[:, None])
-        return cells[rates > 0], rates[rates > 0]
+        return np.unique(np.concatenate(found))
 
     def cells_of(self, rows: Rows, places: Ints) -> Ints:
         return rows.along(places * self.layout.stride + self.layout.shear, 1)

@@ -12,13 +12,13 @@ from assertions import close
 from declared_oracle import declared_seir
 from networks import (
     Listed,
-    StartedAtRandom,
     event_error,
     logs_of,
     random_condition,
     random_model,
     random_starts,
     seconds_to_stop,
+    started_at_random,
 )
 from scipy import integrate, special
 
@@ -28,10 +28,10 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.numbers import extended
 from markovsir.runtime import kernels
+from markovsir.solvers.goals import Goal
 from markovsir.solvers.levels import solver as level_solver
 from markovsir.solvers.levels import sweep
 from markovsir.solvers.levels.solver import LevelSolver
-from markovsir.solvers.levels.sweep import Weighted
 from markovsir.solvers.levels.sweeper import Sweeper
 from markovsir.solvers.problems import FirstPassage, LongRun, Maximum
 from markovsir.solvers.solutions import Tolerance
@@ -131,7 +131,7 @@ def test_curves_on_random_networks(seed, method):
 def test_any_start(seed):
     model = random_model(seed, size=0.6)
     starts = random_starts(seed, model)
-    chain, listed = StartedAtRandom(model, starts), Listed(model, starts)
+    chain, listed = started_at_random(model, starts), Listed(model, starts)
     bounds, rates = chain.path_bounds, listed.exit_rates[listed.exit_rates > 0]
     assert len(listed.states) <= bounds.states
     assert (listed.counts <= bounds.counts).all()
@@ -155,7 +155,7 @@ def test_any_stopping_condition(seed):
     listed = Listed(model, starts, stop.holds_at)
     goal = stop.holds(listed.counts.T)
     chance, mean = listed.start @ listed.moments(goal, 1)
-    solver = LevelSolver(StartedAtRandom(model, starts), Budget.of({}))
+    solver = LevelSolver(started_at_random(model, starts), Budget.of({}))
     passage = solver.solve(FirstPassage(stop, False))
     assert passage.probability().value == close(float(chance), 1e-11)
     if chance:
@@ -173,8 +173,8 @@ def test_outcomes_backwards(seed, tol):
     model = random_model(seed, size=0.7)
     starts = random_starts(seed, model)
     outcome, stop = random_condition(seed, starts), random_condition(seed + 1, starts) if seed % 3 else NEVER
-    sweeper = Sweeper(StartedAtRandom(model, starts), stop, Budget.of({}))
-    found = Weighted.joined(list(sweeper.outcomes(outcome, math.log(tol) if tol else -math.inf)))
+    sweeper = Sweeper(started_at_random(model, starts), stop, Budget.of({}))
+    found, _ = sweeper.outcomes(Goal(outcome).weights, math.log(tol) if tol else -math.inf)
     listed = Listed(model, starts, stop.holds_at, list(map(tuple, found.states.T.tolist())))
     exact = listed.moments(outcome.holds(listed.counts.T) & (listed.exit_rates == 0))[:, 0]
     values = listed.spread_over(found.states, extended.floats(found.weights))
@@ -324,7 +324,7 @@ def test_ctrl_c_stops_a_sweep(solve, population):
 
 def test_starts_that_meet_the_goal_add_nothing_to_the_density():
     model, goal = declared_seir(8), Quantity((0, 0, 1)).at_least(3)
-    chain = StartedAtRandom(model, {(6, 1, 2, 0): 0.25, (4, 1, 4, 0): 0.75})
+    chain = started_at_random(model, {(6, 1, 2, 0): 0.25, (4, 1, 4, 0): 0.75})
     passage = LevelSolver(chain, Budget.of({})).solve(FirstPassage(goal, False))
     (log,) = passage.log_curve("pdf", np.zeros(1), Tolerance(1e-7)).logs
     assert math.exp(log) * passage.probability().value == close(0.25 * 0.5)

@@ -10,13 +10,13 @@ import pytest
 from assertions import close
 from networks import (
     Listed,
-    StartedAtRandom,
     event_error,
     logs_of,
     random_condition,
     random_model,
     random_starts,
     seconds_to_stop,
+    started_at_random,
 )
 from scipy import linalg, stats
 
@@ -69,7 +69,7 @@ def started_anywhere(seed):
     model = random_model(seed, cycles=seed % 4 > 1, size=0.7)
     starts = random_starts(seed, model)
     stop = random_condition(seed, starts) if seed % 3 else NEVER
-    return model, starts, Uniformizer(StartedAtRandom(model, starts), stop, Budget.of({}))
+    return model, starts, Uniformizer(started_at_random(model, starts), stop, Budget.of({}))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -16,10 +16,13 @@ S = TypeVar("S")
 
 def reduced(chain: Chain, problem: Problem[S]) -> tuple[Chain, Problem[S]]:
     if isinstance(chain, ReactionChain) and chain.network.delay:
-        if isinstance(problem, Absorption) and (generations := _in_generations(chain, problem)):
-            return cast(tuple[Chain, Problem[S]], generations)
+        if isinstance(problem, Absorption) and problem.is_plain and not chain.avoided.clauses:
+            if chain.random_start and not any(each.counted for each in chain.hidden):
+                return chain, cast(Problem[S], problem)  # It becomes a mixture over the starts.
+            if chain.is_plain and (generations := _in_generations(chain, problem)):
+                return cast(tuple[Chain, Problem[S]], generations)
         chain.check_markov()
-    if isinstance(problem, Maximum) and not chain.structure.can_fall(problem.quantity):
+    if isinstance(problem, Maximum) and not chain.can_fall(problem.quantity):
         return chain, cast(Problem[S], Absorption(problem.quantity, problem.size, "The peak"))
     return chain, problem
 

@@ -1,0 +1,219 @@
+"""A chain in discrete time, and one that has another start, hidden coordinates or a condition."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from markovsir.arrays import Ints, Numbers
+from markovsir.chains.chain import Chain, Hidden, Size, Transitions
+from markovsir.chains.hashing import StateNumbers
+from markovsir.chains.quantities import NEVER, Condition
+from markovsir.chains.search import graph_of
+from markovsir.chains.starts import Start
+from markovsir.chains.state_graph import Edges, Exploration
+from markovsir.chains.states import Reachable, State, States
+from markovsir.chains.structure import Structure
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.runtime.thread_safety import cached_property
+
+#: A graph leaves out the transitions that are less likely than this, which floats may have lost already.
+LEAST_PROBABILITY = 1e-280
+_SECONDS_PER_TRANSITION, _BYTES_PER_TRANSITION = 3e-7, 80
+#: About this many transitions are worked out at a time.
+_BATCH = 100_000
+
+
+class DiscreteChain(Chain):
+    """Its `transitions` are the steps that change the state."""
+
+    #: The length of a step.
+    step: Fraction
+
+    @abstractmethod
+    def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        """The probability that a step changes nothing."""
+
+    @abstractmethod
+    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        """The expected number of new cases per unit of time."""
+
+    @property
+    @abstractmethod
+    def depth(self) -> int:
+        """The most changes of state on any path."""
+
+    @property
+    @abstractmethod
+    def can_wait(self) -> bool:
+        """Whether the chain can stay in a transient state for more than one step."""
+
+    @property
+    @abstractmethod
+    def longest_wait(self) -> float:
+        """The largest mean number of steps that the chain stays in one transient state."""
+
+    @property
+    def roundings(self) -> float:
+        return self.rate_roundings * (self.depth + 1)
+
+    def roundings_in(self, steps: float) -> float:
+        """The most float roundings in the probability of a path with this many steps."""
+        return self.roundings * max(1, steps / max(self.depth, 1))
+
+    @abstractmethod
+    def started_at(self, state: State) -> "DiscreteChain": ...
+
+    def started_from(self, start: Start, *added: Hidden) -> "DiscreteChain":
+        return ModifiedChain(self).started_from(start, *added)
+
+    def avoiding(self, avoided: Condition) -> "DiscreteChain":
+        return ModifiedChain(self).avoiding(avoided)
+
+    def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
+        """Its edges have probabilities for rates, which gives the same jump chain and the same mean times."""
+        if (last := self.kept.get(Exploration)) is None or last[0] != stop:
+            last = self.kept[Exploration] = stop, self._search(budget, stop)
+        found: Exploration = last[1]
+        return found
+
+    def _search(self, budget: Budget, stop: Condition) -> Exploration:
+        # The start may reach only a part of the states, so a search that cannot be far too large is tried.
+        count = float(min(self.transition_count(budget), 10**200)) / 8
+        cost = Cost.of(count, _SECONDS_PER_TRANSITION, count * _BYTES_PER_TRANSITION)
+        numbers, parts, done, size, total = StateNumbers(len(self.start)), [], 0, 1, 0
+        roots = numbers.enter(self.start_states).size
+        with Job(budget, "Finding the states", cost, prepares=True) as job:
+            while done < numbers.count:
+                batch = numbers.rows[done : done + size].T
+                going = np.flatnonzero(~stop.holds(batch))
+                source, target, weight = self.transitions(batch[:, going], FLOAT)
+                kept = np.flatnonzero(weight >= LEAST_PROBABILITY)
+                kept = kept[np.argsort(source[kept], kind="stable")]
+                degrees = np.bincount(going[source[kept]], minlength=batch.shape[1])
+                parts.append((degrees, numbers.enter(target[:, kept]).astype(np.int32), weight[kept]))
+                done, total = done + degrees.size, total + kept.size
+                size = max(1, min(2 * size, _BATCH * degrees.size // (weight.size + 1)))
+                job.advance(weight.size)
+                job.check_memory(total * _BYTES_PER_TRANSITION)
+                job.check_seconds(total * _SECONDS_PER_TRANSITION)
+        degrees, targets, weights = map(np.concatenate, zip(*parts, strict=True))
+        edges = Edges(np.append(0, np.cumsum(degrees)), targets, weights)
+        return Exploration(graph_of(numbers.rows, edges, roots, budget), None)
+
+
+@dataclass(frozen=True, eq=False)
+class ModifiedChain(DiscreteChain):
+    """It steps as `plain` does. Its hidden coordinates keep their values from the start."""
+
+    plain: DiscreteChain
+    random_start: Start | None = None
+    hidden: tuple[Hidden, ...] = ()
+    avoided: Condition = NEVER
+
+    def __post_init__(self) -> None:
+        plain = self.plain
+        start = tuple(self.random_start.states[:, 0].tolist()) if self.random_start else plain.start
+        initial = (*start[: len(plain.start)], plain.population - sum(start[: len(plain.start)]))
+        vars(self).update(population=plain.population, step=plain.step, start=start, initial=initial)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModifiedChain, (self.plain, self.random_start, self.hidden, self.avoided)
+
+    @cached_property
+    def states(self) -> States:
+        if not self.hidden and not self.avoided.clauses:
+            return self.plain.states
+        names = (*self.plain.states.names, *(each.name for each in self.hidden))
+        return Reachable(names, self.population, self._reachable)
+
+    @property
+    def structure(self) -> Structure:
+        return self.plain.structure
+
+    @property
+    def starts_at_random(self) -> bool:
+        return self.random_start is not None or self.plain.starts_at_random
+
+    @property
+    def start_distribution(self) -> Start:
+        return self.random_start or self.plain.start_distribution
+
+    @property
+    def start_states(self) -> Ints:
+        return super().start_states if self.random_start else self.plain.start_states
+
+    def starts(self, arithmetic: Arithmetic) -> tuple[Ints, Numbers]:
+        return super().starts(arithmetic) if self.random_start else self.plain.starts(arithmetic)
+
+    def started_at(self, state: State) -> DiscreteChain:
+        return self.started_from(Start.certain(state))
+
+    def started_from(self, start: Start, *added: Hidden) -> DiscreteChain:
+        assert not any(each.counted for each in added), (
+            "The state of a binomial chain tells every count of moves."
+        )
+        if start.is_certain and not (self.hidden or added):
+            plain = self.plain.started_at(tuple(start.states[:, 0].tolist()))
+            return ModifiedChain(plain).avoiding(self.avoided)
+        return replace(self, random_start=start, hidden=self.hidden + added)
+
+    def avoiding(self, avoided: Condition) -> DiscreteChain:
+        chain = replace(self, avoided=avoided)
+        return self.plain if chain.is_plain else chain
+
+    def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
+        source, target, weight = self.plain.transitions(states[: self._visible], arithmetic)
+        return Transitions(source, np.vstack([target, states[self._visible :, source]]), weight)
+
+    def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        return self.plain.stay(states[: self._visible], arithmetic)
+
+    def infections(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
+        return self.plain.infections(states[: self._visible], arithmetic)
+
+    @cached_property
+    def depth(self) -> int:
+        return max(chain.depth for chain in self._from_each_start) if self.random_start else self.plain.depth
+
+    @property
+    def can_wait(self) -> bool:
+        return self.plain.can_wait
+
+    @property
+    def longest_wait(self) -> float:
+        return self.plain.longest_wait
+
+    @property
+    def rate_roundings(self) -> int:
+        return self.plain.rate_roundings
+
+    def transition_count(self, budget: Budget) -> int:
+        return self.plain.transition_count(budget) * self._copies
+
+    def size(self, budget: Budget) -> Size:
+        size = max(self._from_each_start, key=lambda chain: chain.depth).size(budget)
+        return size._replace(states=size.states * self._copies, transitions=size.transitions * self._copies)
+
+    @cached_property
+    def _from_each_start(self) -> list[DiscreteChain]:
+        if not self.random_start:
+            return [self.plain]
+        return [
+            self.plain.started_at(tuple(state)) for state in self.start_states[: self._visible].T.tolist()
+        ]
+
+    @property
+    def _copies(self) -> int:
+        """The hidden coordinates never change, so there is a copy of the states for each of their values."""
+        return math.prod(np.unique(row).size for row in self.start_states[self._visible :])
+
+    def _reachable(self) -> Numbers:
+        graph, is_visited = self.visited(Budget.by_default())
+        return np.asarray(graph.states[is_visited])

@@ -1,0 +1,57 @@
+"""Networks whose reactions depend on a condition: those that stop there, and those that count in a hidden species."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+from markovsir.chains.chain import Hidden
+from markovsir.chains.quantities import NEVER, Condition, Quantity
+from markovsir.chains.rates import Rates
+from markovsir.chains.reactions import Reaction
+from markovsir.expressions.trees import Expression, Operation
+
+
+def stopped(rates: Rates, stop: Condition) -> tuple[Rates, Condition]:
+    """Rates and a linear condition that stop paths where these do. Kernels test a linear condition themselves."""
+    return (rates, stop) if stop.is_linear else (switched_off(rates, stop), NEVER)
+
+
+def switched_off(rates: Rates, where: Condition) -> Rates:
+    """The same rates, but 0 where the condition holds."""
+    elsewhere = Operation("not", (where.tree,))
+    reactions = tuple(
+        _only_if(elsewhere, each) if k in rates.possible else each
+        for k, each in enumerate(rates.network.reactions)
+    )
+    return Rates(replace(rates.network, reactions=reactions), rates.values)
+
+
+def counting(rates: Rates, counter: Hidden, only_where: Condition | None = None) -> Rates:
+    """With one more species, which the counter's moves add to. A reaction that counts only at times is split."""
+    network, number = rates.network, len(rates.network.species)
+    conditions: list[Expression] = [only_where.tree] if only_where else []
+    if counter.cap < math.inf:
+        conditions.append(Operation("<", (number, Fraction(counter.cap))))
+    counts = Operation("and", tuple(conditions)) if len(conditions) > 1 else next(iter(conditions), None)
+    reactions = []
+    for reaction, move in zip(network.reactions, network.moves, strict=False):
+        counted = reaction._replace(products=(*reaction.products, number))
+        if move not in counter.counted:
+            reactions.append(reaction)
+        elif counts is None:
+            reactions.append(counted)
+        else:
+            reactions += [_only_if(counts, counted), _only_if(Operation("not", (counts,)), reaction)]
+    return Rates(
+        replace(network, species=(*network.species, counter.name), reactions=tuple(reactions)), rates.values
+    )
+
+
+def with_clock(rates: Rates, clock: Quantity) -> Rates:
+    """With a last reaction that changes nothing, so that kernels work out the clock's rate along with the others."""
+    ticking = Reaction((), (), clock.tree, f"The quantity {clock.name!r}")
+    return Rates(replace(rates.network, reactions=(*rates.network.reactions, ticking)), rates.values)
+
+
+def _only_if(condition: Expression, reaction: Reaction) -> Reaction:
+    return reaction._replace(rate=Operation("if", (condition, reaction.rate, Fraction(0))))

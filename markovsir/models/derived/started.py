@@ -1,0 +1,86 @@
+"""A model that starts at random."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, Self
+
+from markovsir import checks
+from markovsir.chains.chain import Chain
+from markovsir.chains.starts import Start
+from markovsir.checks import Real
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Budget
+from markovsir.models import start_tables
+from markovsir.models.base import L, Model
+from markovsir.models.derived.base import DerivedModel
+from markovsir.results.transient import Transient
+from markovsir.runtime.thread_safety import cached_property
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StartedModel(DerivedModel[L]):
+    """What `Model.starting_from` gives."""
+
+    #: A `Transient` at one time, or a table as a dict of columns.
+    start: Any
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.start, Transient):
+            self._set(start=start_tables.columns_of(self.start))
+        self._epidemic  # noqa: B018 - This checks the start against the model.
+
+    def _made_from(self, model: Model[L]) -> Self:
+        return type(self)(model, self.start)
+
+    @property
+    def _call(self) -> str:
+        if isinstance(self.start, Transient):
+            return f"starting_from(the state at t = {self.start.times})"
+        count = self._start.states.shape[1]
+        return f"starting_from({count} state{'s' * (count != 1)})"
+
+    @cached_property
+    def _start(self) -> Start:
+        epidemic = self.model._epidemic
+        if not isinstance(self.start, Transient):
+            return start_tables.start_of(self.start, epidemic)
+        other = self.start._epidemic
+        shapes = [(each.roles.species, each.coordinates, each.chain.population) for each in (other, epidemic)]
+        if shapes[0] != shapes[1]:
+            (names, _, size), (own_names, _, own_size) = shapes
+            raise InvalidModel(
+                f"The start is a state of {size} people in {', '.join(names)}, but this model has {own_size} in "
+                f"{', '.join(own_names)}. Give a transient of a model with the same compartments and population."
+            )
+        return self.start._as_start()
+
+    @cached_property
+    def _epidemic(self) -> Epidemic[Chain]:
+        epidemic = self.model._epidemic
+        return epidemic.on(epidemic.chain.started_from(self._start))
+
+    @cached_property
+    def _restarted(self) -> Model[L]:
+        """The original model with this chain in place of its own. It knows whether such an epidemic ends."""
+        model = copy.copy(self.model)
+        model._set(_epidemic=self._epidemic)
+        return model
+
+    @property
+    def _symbols(self) -> list[Real]:
+        probabilities = self._start.probabilities
+        own = list(filter(checks.is_symbolic, probabilities)) if probabilities.dtype == object else []
+        return self.model._symbols + list({symbol for each in own for symbol in each.free_symbols})
+
+    def _beyond_floats(self) -> str | None:
+        return super()._beyond_floats() or ("start" if self._symbols else None)
+
+    def _check_final_size(self, budget: Budget) -> None:
+        self._restarted._check_final_size(budget)
+
+    def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
+        self._restarted._check_ends(budget, what, from_every_state=from_every_state)

@@ -1,0 +1,213 @@
+"""Solutions for a chain that stands in for the true one.
+
+The two behave alike except with a small probability, as when the tails of a random start are left out, or when an
+infinite chain is truncated. That probability is added to each bound. Where it is not small beside what is asked for,
+a finer stand-in is solved.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
+
+import numpy as np
+
+from markovsir.arrays import Floats, Number
+from markovsir.chains.chain import Chain
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.errors import TooLarge
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.problems import Evolution, Problem
+from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.solutions import (
+    Accuracy,
+    Curve,
+    Estimate,
+    Foreseeing,
+    LogValues,
+    Masses,
+    Moments,
+    StateDistribution,
+    Tolerance,
+    single,
+)
+
+S = TypeVar("S")
+
+#: Where nothing bounds the time of a path that is left out, it is taken to be at most this many times the usual one.
+_OUTLIER = 1e3
+
+
+class Omission(NamedTuple):
+    #: The probability that the two chains differ, and the relative error of what remains.
+    dropped: float
+    rounding: float = 0.0
+    certified: bool = True
+
+
+def with_omission(
+    solution: S, chain: Chain, problem: Problem[Any], omission: Omission, finer: Callable[[Any], Any] | None
+) -> S:
+    """`finer` solves a problem on a stand-in that leaves out less. It is None if there is none."""
+    again = partial(finer or _refuse, problem)
+    if isinstance(solution, Masses):
+        return cast(S, _masses(solution, omission, again))
+    if isinstance(solution, StateDistribution):
+        return cast(S, _distribution(solution, omission, again))
+    if isinstance(problem, Evolution):
+        return cast(S, _evolution(cast(Any, solution), problem, omission, finer or _refuse))
+    if hasattr(solution, "laplace"):
+        return cast(S, _Passage(solution, chain, omission, again if finer else None))
+    return solution
+
+
+def _refuse(_: object = None) -> NoReturn:
+    raise TooLarge(
+        "This probability is too small to tell from what the solve had to leave out, such as the farthest tail of a "
+        "random start. Ask for the form without log, which is right to within error_bound."
+    )
+
+
+def _masses(masses: Masses, omission: Omission, finer: Callable[[], Masses]) -> Masses:
+    refine = masses.refine and partial(_refined, _masses, masses.refine, omission, finer)
+    is_main_loss = omission.dropped and (omission.dropped >= masses.dropped or not refine)
+    return replace(
+        masses,
+        dropped=masses.dropped + omission.dropped,
+        rounding=masses.rounding + omission.rounding,
+        event_rounding=masses.event_rounding + omission.rounding,
+        certified=masses.certified and omission.certified,
+        logs=None if omission.dropped else masses.logs,
+        refine=finer if is_main_loss else refine,
+        is_provisional=masses.is_provisional and not is_main_loss,
+    )
+
+
+def _distribution(
+    found: StateDistribution, omission: Omission, finer: Callable[[], StateDistribution]
+) -> StateDistribution:
+    refine = found.refine and partial(_refined, _distribution, found.refine, omission, finer)
+    is_main_loss = omission.dropped and (omission.dropped >= found.masses.dropped or not refine)
+    masses = replace(_masses(found.masses, omission, _refuse), refine=None)
+    return found._replace(masses=masses, refine=finer if is_main_loss else refine)
+
+
+def _refined(
+    wrap: Callable[[S, Omission, Callable[[], S]], S],
+    refine: Callable[[], S],
+    omission: Omission,
+    finer: Callable[[], S],
+) -> S:
+    return wrap(refine(), omission, finer)
+
+
+def _evolution(
+    found: Iterator[StateDistribution], problem: Evolution, omission: Omission, finer: Callable[[Any], Any]
+) -> Iterator[StateDistribution]:
+    for k, distribution in enumerate(found):
+        again = partial(finer, replace(problem, times=problem.times[k : k + 1]))
+        yield _distribution(distribution, omission, partial(single, again))
+
+
+@dataclass(frozen=True)
+class _Passage:
+    """In either kind of time. Its probabilities are given that the goal is reached, which magnifies what is dropped."""
+
+    inner: Any
+    chain: Chain
+    omission: Omission
+    finer: Callable[[], Moments] | None
+
+    def probability(self) -> Estimate:
+        if self._is_too_coarse:
+            return cast(Estimate, self._finer.probability())
+        value, accuracy = self.inner.probability()
+        return Estimate(
+            value, self._widened(accuracy, self.omission.dropped + self.omission.rounding * value)
+        )
+
+    def log_probability(self) -> Number:
+        log = self.inner.log_probability()
+        is_unsure = self.omission.dropped > 1e-9 * min(math.exp(log), -log or math.inf)
+        return self._finer.log_probability() if is_unsure and (self.finer or log < -1) else log
+
+    def moment(self, order: int) -> Estimate:
+        if self._is_too_coarse:
+            return cast(Estimate, self._finer.moment(order))
+        (value, accuracy), longest = self.inner.moment(order), math.inf
+        if isinstance(self.chain, ReactionChain):
+            longest = (self.chain.path_bounds.events + order) / self.chain.path_bounds.slowest_rate
+        # A time is at most a sum of so many holding times at the slowest rate.
+        is_proven = order * math.log(longest + 1) < 600 and self._share * longest**order < 1e-6 * value
+        lost = self._share * (value + (longest**order if is_proven else _OUTLIER**order * value))
+        accuracy = self._widened(accuracy, lost + 2 * self.omission.rounding * value)
+        return Estimate(
+            value, accuracy._replace(certified=accuracy.certified and (is_proven or not self._share))
+        )
+
+    def variance(self) -> Number:
+        return self._best.variance()
+
+    def laplace(self, s: Number) -> Number:
+        return self._best.laplace(s)
+
+    def generating_function(self, z: Number) -> Number:
+        return self._best.generating_function(z)
+
+    def value_at(self, curve: Curve, time: Number) -> Number:
+        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(1e-7)).logs[0])
+
+    def announce_curves(self) -> None:
+        if isinstance(self.inner, Foreseeing):
+            self.inner.announce_curves()
+
+    def masses(self, horizon: int | None) -> Masses:
+        if self._is_too_coarse:
+            return cast(Masses, self._finer.masses(horizon))
+        omission = Omission(2 * self._share, 2 * self.omission.rounding, self.omission.certified)
+        return _masses(self.inner.masses(horizon), omission, partial(self._finer_masses, horizon))
+
+    def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
+        if self._is_too_coarse:
+            return cast(LogValues, self._finer.log_curve(curve, times, tolerance))
+        logs, accuracy = self.inner.log_curve(curve, times, tolerance)
+        accuracy = self._widened(accuracy, 2 * (self._share + self.omission.rounding))
+        if self._share:
+            scale = cast(ReactionChain, self.chain).path_bounds.fastest_rate if curve == "pdf" else 1
+            log_error = math.log(self._share * scale)
+            is_unsure = (times > 0) & (
+                log_error > np.maximum(logs + math.log(tolerance.precision), tolerance.log_floor)
+            )
+            # Without a finer chain, a value that is wanted as a float is right to within the bound.
+            if is_unsure.any() and (self.finer or tolerance.log_floor == -math.inf):
+                logs[is_unsure], finer = self._finer.log_curve(curve, times[is_unsure], tolerance)
+                accuracy = accuracy._joined(finer)
+        return LogValues(logs, accuracy)
+
+    @cached_property
+    def _share(self) -> float:
+        """What is dropped, as a share of the probability of the goal."""
+        if not self.omission.dropped:
+            return 0.0
+        return math.exp(min(math.log(self.omission.dropped) - self.inner.log_probability(), 0))
+
+    @property
+    def _is_too_coarse(self) -> bool:
+        return self.finer is not None and self._share > max(DEFAULT_TOL, 100 * self.omission.dropped)
+
+    @cached_property
+    def _finer(self) -> Any:
+        return (self.finer or _refuse)()
+
+    @property
+    def _best(self) -> Any:
+        return self._finer if self._is_too_coarse else self.inner
+
+    def _finer_masses(self, horizon: int | None) -> Masses:
+        return cast(Masses, self._finer.masses(horizon))
+
+    def _widened(self, accuracy: Accuracy, error: float) -> Accuracy:
+        return Accuracy(
+            accuracy.method, accuracy.error_bound + error, accuracy.certified and self.omission.certified
+        )

@@ -1,0 +1,1 @@
+"""Solvers that turn a problem into others, and put its solution together from theirs. None has a kernel."""
