@@ -10,6 +10,7 @@ import platform
 import sys
 from pathlib import Path
 
+import conditions
 import declared
 import discrete
 import estimates
@@ -44,6 +45,7 @@ COLUMNS = {
 #: Each table's rows, how one is measured, and its columns.
 TABLES = {
     "peers": (ROWS, compared, COLUMNS),
+    "conditions": (conditions.PAIRS, conditions.measured, conditions.COLUMNS),
     "kernels": (limits.KERNELS, limits.measured, limits.COLUMNS),
     "estimates": (estimates.JOBS, estimates.measured, estimates.COLUMNS),
     "first": (first_answers.QUESTIONS, first_answers.measured, first_answers.COLUMNS),
