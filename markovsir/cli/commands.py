@@ -12,7 +12,7 @@ from click import Option
 
 import markovsir
 from markovsir import checks
-from markovsir.cli import models, partial_models
+from markovsir.cli import data_files, models, partial_models
 from markovsir.cli.destination import Destination
 from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.questions import QUESTIONS, CommandQuestion
@@ -31,6 +31,7 @@ _EXAMPLES = (
     "final-size sir --population 1000 --beta 2 --plot size.png",
     "final-size sir --population 3 --beta 2 --exact",
     "final-size reed-frost --population 30 --p 0.05 --digits 40 --format csv",
+    "peak-time sir --population 100 --beta 2 --given 'cases > 10'",
     "quasi-stationary sis --population 100 --beta 2",
     "duration sir --population 100 --beta 0.3 --gamma 1/7",
     "transient sir --population 100 --beta 2 --times 0..10 --format csv",
@@ -49,6 +50,20 @@ _PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also draw it,
 _SET_OPTION = Option(
     ["--set"], metavar="NAME=VALUE", multiple=True, help="Change one of the file's values. May be repeated."
 )
+_DERIVING_OPTIONS = [
+    Option(
+        ["--start"],
+        metavar="FILE",
+        multiple=True,  # Click would quietly keep the last of several.
+        help="A random start: a table with a column for each compartment and one for probability.",
+    ),
+    Option(
+        ["--given"],
+        metavar="CONDITION",
+        multiple=True,
+        help="Only the outbreaks that meet this when they are over, such as 'cases > 10'. May be repeated.",
+    ),
+]
 
 
 class _Source(NamedTuple):
@@ -108,6 +123,7 @@ def _command(question: CommandQuestion, name: str, source: _Source, examples: st
         callback=partial(_answer, question, source),
         params=[
             *source.options,
+            *_DERIVING_OPTIONS,
             *question.own_options(source.kind),
             Option(
                 ["--format"],
@@ -161,6 +177,8 @@ def _answer(question: CommandQuestion, source: _Source, /, **parsed: Any) -> Non
         given.get("plot"),
         given.get("exact", False),
     )
+    for start in given["start"]:
+        data_files.check_is_kept(start, "start", destination)
     report = question.answer(
         partial_model, options, destination, _among(given, question.own_options(source.kind))
     )

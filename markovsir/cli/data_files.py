@@ -31,10 +31,14 @@ def path(given: tuple[str, ...], destination: Destination) -> str:
     data, *others = given
     if others:
         raise UsageError(f"--data takes one path, and was given {len(given)}.")
+    check_is_kept(data, "data", destination)
+    return data
+
+
+def check_is_kept(data: str, what: str, destination: Destination) -> None:
     for option, target in (("--output", destination.output), ("--plot", destination.plot)):
         if target and target.is_file() and os.path.exists(data) and target.samefile(data):
-            raise UsageError(f"{option} would replace the data, {data!r}. Give it a file of its own.")
-    return data
+            raise UsageError(f"{option} would replace the {what}, {data!r}. Give it a file of its own.")
 
 
 def columns(given: tuple[str, ...]) -> Columns:

@@ -105,8 +105,11 @@ def ask(
     names = _free(partial_model, free)
 
     # Groups must add up to the population, so a model with groups cannot take a placeholder for it.
-    lacks_people = "population" in partial_model.types and {"population", "groups"}.isdisjoint(
-        partial_model.given
+    # A start is a table for one population, so the same holds for a model with a start.
+    lacks_people = (
+        "population" in partial_model.types
+        and {"population", "groups"}.isdisjoint(partial_model.given)
+        and not partial_model.has_start
     )
     people = {
         name: count for name, count in _ANY_HOUSEHOLD.items() if lacks_people and name in partial_model.types

@@ -15,6 +15,8 @@ from markovsir.sweeps.canonical_text import spelled
 Grid: TypeAlias = dict[tuple[str, ...], list[tuple[Any, ...]]]
 
 _ITEM = re.compile(r"\s*(\[[^\[\]]+\]|[^,\[\]\s][^,\[\]]*?)\s*(?:,|$)")
+#: The arguments of questions whose values are quantities or conditions.
+_EXPRESSIONS = ("of", "condition")
 _IN_BRACKETS = (
     "A value that is itself a list, a range or pairs goes in brackets, as in [5..15],[2:0.5,6:0.5]."
 )
@@ -49,6 +51,8 @@ def outermost(grid: Grid, count: int) -> Iterator[dict[str, Any]]:
 
 
 def _values(name: str, text: str, annotation: Any) -> list[Any]:
+    if annotation is None and name in _EXPRESSIONS and "[" not in text:
+        return values.expressions([text], ())
     if _ITEM.sub("", text):
         raise InvalidModel(
             f"--over {name} takes values between commas, not {checks.shown(text)}. {_IN_BRACKETS}"
@@ -57,6 +61,8 @@ def _values(name: str, text: str, annotation: Any) -> list[Any]:
 
 
 def _run(name: str, item: str, annotation: Any) -> Iterable[Any]:
+    if annotation is None and name in _EXPRESSIONS:
+        return [item[1:-1].strip() if item.startswith("[") else item]
     if item.startswith("["):
         return [notation.parameter(name, item[1:-1].strip(), annotation)]
     if item.count(":") == 1:

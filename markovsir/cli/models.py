@@ -63,4 +63,5 @@ def all_flags() -> set[str]:
 
 def _help(field: dataclasses.Field[Any]) -> str:
     default = "" if field.default in (dataclasses.MISSING, None) else f"  [default: {field.default}]"
-    return f"{field.metadata.get('help', '')}{default}"
+    forms = " It may be random, as in 1..3 or 1:0.9,5:0.1." * (field.name == "infected")
+    return f"{field.metadata.get('help', '')}{forms}{default}"

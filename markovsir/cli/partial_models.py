@@ -8,7 +8,7 @@ from click import UsageError
 from markovsir.checks import Real
 from markovsir.cli import models, values
 from markovsir.files import notation
-from markovsir.files.model_files import ModelFile
+from markovsir.files.model_files import ModelFile, derived
 from markovsir.files.model_lookup import is_required
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
@@ -21,25 +21,46 @@ class PartialModel(NamedTuple):
     given: Collection[str]
     #: `model(**changes)` makes the model. The changes override the values that the user gave.
     model: Callable[..., Model[Any]]
+    #: Whether a table gives the initial counts.
+    has_start: bool
 
 
 def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
     types = _types(kind)
     given = {name: notation.parameter(name, texts[name], types[name]) for name in types if name in texts}
+    deriving = _deriving(texts)
 
     def model(**changes: Any) -> Model[Any]:
         for field in fields_of(kind):
             if is_required(field) and field.name not in given | changes:
                 raise UsageError(f"Missing option '{models.flag(field)}'.")
-        return kind(**given | changes)
+        made = kind(**given | changes)
+        for key, value in deriving.items():
+            made = derived(made, key, value, given | changes)
+        return made
 
-    return PartialModel(types, given, model)
+    return PartialModel(types, given, model, "start" in deriving)
 
 
 def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
     settings = values.settings(texts["set"])
     types = _types(file.kind) | dict.fromkeys(file.declared_parameters, Real)
-    return PartialModel(types, {*settings, *file.given}, lambda **changes: file.model(settings | changes))
+    deriving = _deriving(texts)
+    return PartialModel(
+        types,
+        {*settings, *file.given},
+        lambda **changes: file.model(settings | changes, deriving),
+        file.has_start or "start" in deriving.keys() | (settings.keys() - types),
+    )
+
+
+def _deriving(texts: dict[str, Any]) -> dict[str, str]:
+    """The start and the condition that the options give, in the order in which they apply."""
+    starts, conditions = texts["start"], texts["given"]
+    if len(starts) > 1:
+        raise UsageError(f"--start takes one path, and was given {len(starts)}.")
+    joined = " and ".join(f"({each})" if len(conditions) > 1 else each for each in conditions)
+    return ({"start": starts[0]} if starts else {}) | ({"given": joined} if conditions else {})
 
 
 def _types(kind: type[Model[Any]]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,19 @@ from markovsir.cli.reports import distributions
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.digits import InDigits
 from markovsir.cli.reports.matrices import MatrixReport
+from markovsir.cli.reports.quantities import QuantitiesReport
 from markovsir.cli.reports.runs import RunsReport
+from markovsir.epidemic.text_kinds import is_condition
+from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
+from markovsir.models.derived.derivation import probability_of_condition
 from markovsir.models.interface import epidemic_of
+from markovsir.models.multitype import Multitype
 from markovsir.models.sis import SIS
 from markovsir.results.steps import StepLaw
+from markovsir.results.summaries import if_cheap
 
 #: Each kind of matrix, and the method of a model that gives it.
 _MATRICES = {
@@ -33,7 +40,13 @@ _MATRICES = {
     "duration-system": "duration_system",
 }
 _TIMES = "A list 1,2,3, a range 0..10, or start:stop:step. Both ends are included."
-_OF_OPTION = Option(["--of"], metavar="NAME", default="I", show_default=True, help="The compartment.")
+_OF_OPTION = Option(
+    ["--of"],
+    metavar="QUANTITY",
+    default="I",
+    show_default=True,
+    help="A compartment, or a count such as 'E + I'.",
+)
 
 
 @dataclass(frozen=True)
@@ -59,7 +72,10 @@ class CommandQuestion:
     def answer(
         self, partial_model: PartialModel, options: Options, destination: Destination, own: dict[str, Any]
     ) -> Report:
-        report = self.ask(partial_model.model(), options, **own)
+        report = self.ask(model := partial_model.model(), options, **own)
+        # A simulation may be of a model that is too large to solve.
+        find = partial(probability_of_condition, model, options)
+        report.given_probability = find() if self.solves else if_cheap(find)
         digits = options.get("digits")
         return InDigits(report, int(digits)) if digits else report
 
@@ -76,8 +92,10 @@ class Study(CommandQuestion):
         return self.ask(partial_model, options, destination, **own)
 
 
-def _final_size(model: Model[Any], options: Options) -> Report:
-    return distributions.CountReport(model.final_size(**options))
+def _final_size(model: Model[Any], options: Options, of: str | None = None) -> Report:
+    return distributions.CountReport(
+        model.final_size(**options) if of is None else model.final_size(of, **options)
+    )
 
 
 def _peak(model: Model[Any], options: Options, of: str) -> Report:
@@ -93,20 +111,45 @@ def _duration(model: Model[Any], options: Options, times: str | None = None) -> 
     return _time_report(model.duration(**options), at, options, {})
 
 
+def _peak_time(model: Model[Any], options: Options, of: str, times: str | None = None) -> Report:
+    at = _optional_times(times, options)
+    return _time_report(_with_chain(model, "peak-time").peak_time(of, **options), at, options, {})
+
+
+def _total(model: Model[Any], options: Options, of: str, at: str | None = None) -> Report:
+    amounts = None if at is None else _times(at, options, "at")
+    report = _time_report(_with_chain(model, "total").total(of, **options), amounts, options, {})
+    report.variable = "total"
+    return report
+
+
+def _with_chain(model: Model[Any], question: str) -> Model[Any]:
+    if isinstance(model, Multitype):
+        raise InvalidModel(
+            f"Multitype has no Markov chain, so it has no {question}. Ask for final-size, simulate or fit."
+        )
+    return model
+
+
 def _time_to(model: Model[Any], options: Options, reach: str, times: str | None = None) -> Report:
     at, goal = _optional_times(times, options), values.goal(reach, epidemic_of(model).totals)
-    law = model.time_to(**goal, **options)
+    law = model.time_to(goal, **options) if isinstance(goal, str) else model.time_to(**goal, **options)
     chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
     return _time_report(law, at, options, chance)
 
 
-def _transient(model: Model[Any], options: Options, times: str) -> Report:
+def _transient(model: Model[Any], options: Options, times: str, of: tuple[str, ...]) -> Report:
     at = _times(times, options)
-    return distributions.TransientReport(model.transient(at, **options), at)
+    if not of:
+        return distributions.TransientReport(model.transient(at, **options), at)
+    texts = values.expressions(of, (epidemic := epidemic_of(model)).totals)
+    conditions = [text for text in texts if is_condition(epidemic, text)]
+    quantities = [text for text in texts if text not in conditions]
+    return QuantitiesReport(model.transient(at, **options), at, quantities, conditions)
 
 
 def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
-    built = getattr(model, _MATRICES[kind])(**options)
+    built = getattr(_with_chain(model, "matrix"), _MATRICES[kind])(**options)
     matrix, constants = built if isinstance(built, tuple) else (built, None)
     return MatrixReport(model, kind, matrix, constants)
 
@@ -121,7 +164,9 @@ def _simulate(
     return RunsReport(simulated, chosen, has_paths=events or at is not None)
 
 
-def _time_report(law: Any, times: Numbers | None, options: Options, chance: dict[str, Any]) -> Report:
+def _time_report(
+    law: Any, times: Numbers | None, options: Options, chance: dict[str, Any]
+) -> distributions.TimeReport:
     if isinstance(law, StepLaw):
         return distributions.StepsReport(law, times, chance, _is_unrounded(options))
     if options.get("exact") and times is None:
@@ -133,8 +178,8 @@ def _is_unrounded(options: Options) -> bool:
     return "exact" in options or "digits" in options
 
 
-def _times(text: str, options: Options) -> Numbers:
-    typed = values.times(text)
+def _times(text: str, options: Options, name: str = "times") -> Numbers:
+    typed = values.times(text, name)
     rounded = checks.times(typed)
     return np.array(typed, object) if _is_unrounded(options) else rounded
 
@@ -149,6 +194,7 @@ def _times_option(purpose: str, **settings: Any) -> Option:
 
 def _kind_option(kind: type[Model[Any]]) -> Option:
     offered = [name for name, method in _MATRICES.items() if hasattr(kind, method)]
+    offered = offered or list(_MATRICES)  # A model that has no matrix says why when it is asked.
     return Option(["--kind"], type=Choice(offered), default=offered[0], show_default=True, help="The matrix.")
 
 
@@ -157,7 +203,14 @@ QUESTIONS = (
         "final-size",
         "The law of the number ever infected, the initial infectives included.",
         _final_size,
-        ("", "--plot size.png --output size.csv"),
+        ("", "--plot size.png --output size.csv", "--given 'cases > 5'"),
+        lambda _: [
+            Option(
+                ["--of"],
+                metavar="QUANTITY",
+                help="Another count, such as S or 'new(H)', once it can change no more.",
+            )
+        ],
         suits=lambda kind: kind is not SIS,
     ),
     CommandQuestion(
@@ -169,18 +222,40 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "peak",
-        "The law of the largest number that a compartment ever holds.",
+        "The law of the largest number that a compartment, or another count, ever holds.",
         _peak,
         ("", "--of I --format json"),
         lambda _: [_OF_OPTION],
     ),
     CommandQuestion(
-        "time-to",
-        "The chance that a compartment reaches a count, and the law of the time if it does.",
-        _time_to,
-        ("--reach I=10",),
+        "peak-time",
+        "The law of the time at which the peak is first reached.",
+        _peak_time,
+        ("", "--given 'cases > 5' --plot when.png"),
+        lambda _: [_OF_OPTION, _times_option("Where to give the law.")],
+    ),
+    CommandQuestion(
+        "total",
+        "The law of a quantity's integral over time, such as days in bed or a cost.",
+        _total,
+        ("--of I", "--of 'max(I - 3, 0)' --at 0,5,10"),
         lambda _: [
-            Option(["--reach"], metavar="NAME=COUNT", required=True, help="The goal: I=50 is at least 50."),
+            Option(["--of"], metavar="QUANTITY", required=True, help="What accrues, such as I or '500*H'."),
+            Option(["--at"], metavar="VALUES", help=f"The totals at which to give the law. {_TIMES}"),
+        ],
+    ),
+    CommandQuestion(
+        "time-to",
+        "The chance that a count is reached or a condition is met, and the law of the time if so.",
+        _time_to,
+        ("--reach I=10", "--reach 'S <= 15 or I >= 10'"),
+        lambda _: [
+            Option(
+                ["--reach"],
+                metavar="GOAL",
+                required=True,
+                help="I=50 for at least 50 in I, or a condition such as 'S <= 25'.",
+            ),
             _times_option("Where to give the law."),
         ],
     ),
@@ -188,8 +263,17 @@ QUESTIONS = (
         "transient",
         "The mean, spread and quantiles of each compartment at given times.",
         _transient,
-        ("--times 0..10", "--times 0:10:1 --plot course.svg"),
-        lambda _: [_times_option("When to look.", required=True)],
+        ("--times 0..10", "--times 0:10:1 --plot course.svg", "--times 1,2,5 --of cases --of 'I >= 5'"),
+        lambda _: [
+            _times_option("When to look; inf is the long run.", required=True),
+            Option(
+                ["--of"],
+                metavar="QUANTITY",
+                multiple=True,
+                help="In place of the compartments, a quantity such as cases, or a condition such as 'I >= 10' for "
+                "its probability. May be repeated.",
+            ),
+        ],
     ),
     CommandQuestion(
         "quasi-stationary",

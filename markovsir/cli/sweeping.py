@@ -49,10 +49,15 @@ OPTIONS = [
     ),
     Option(
         ["--of"],
-        metavar="NAMES",
-        help="The compartment of peak or quasi-stationary [default: I], or those of transient [default: all].",
+        metavar="QUANTITY",
+        help="The question's own --of. For transient, quantities and conditions between commas.",
     ),
-    Option(["--reach"], metavar="NAME=COUNT", help="The goal of time-to. Or sweep it, as in --over I=10,50."),
+    Option(
+        ["--reach"],
+        metavar="GOAL",
+        help="The goal of time-to: I=50, or a condition. Or sweep it, as in --over I=10,50 or "
+        "--over 'condition=S<=10,S<=20'.",
+    ),
     Option(["--times"], metavar="TIMES", help="Those of transient: 1,2,3, or 0..10, or start:stop:step."),
     Option(
         ["--above"],
@@ -147,11 +152,18 @@ def _arguments(question: str, model: Model[Any], swept: list[str], own: dict[str
     if question == "transient":
         if "times" not in own:
             raise UsageError("--question transient needs --times, as in --times 0..10.")
-        of = {"of": values.names(own["of"])} if "of" in own else {}
+        of = {"of": values.expressions([own["of"]], epidemic_of(model).totals)} if "of" in own else {}
         return {"times": values.times(own["times"])} | of
     if "reach" in own:
-        return values.goal(own["reach"], epidemic_of(model).totals)
-    if question == "time-to" and sum(name in epidemic_of(model).totals for name in swept) != 1:
+        goal = values.goal(own["reach"], epidemic_of(model).totals)
+        return {"condition": goal} if isinstance(goal, str) else goal
+    if question == "total" and "of" not in [*own, *swept]:
+        raise UsageError("--question total needs --of, as in --of I.")
+    if (
+        question == "time-to"
+        and "condition" not in swept
+        and sum(name in epidemic_of(model).totals for name in swept) != 1
+    ):
         raise UsageError("--question time-to needs one goal, as in --reach I=50 or --over I=10,50.")
     return own
 

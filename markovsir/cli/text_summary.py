@@ -15,7 +15,7 @@ from markovsir.results.display import accuracy_facts
 from markovsir.solvers.solutions import Accuracy
 
 _SCREEN_WIDTH, _LONGEST_BAR, _SHORTEST_BAR = 80, 44, 8
-_MOST_ROWS = 40
+_MOST_ROWS, _LONGEST_CONDITION, _LEAST_FLOAT = 40, 24, 1e-290
 _DECIMALS, _LEAST_WRITTEN = 4, 1e-12
 _SOLVED_DIGITS, _SIMULATED_DIGITS, _ERROR_DIGITS = 10, 5, 2
 _EIGHTHS = " ▏▎▍▌▋▊▉█"
@@ -36,7 +36,8 @@ def _lines(prose: Prose) -> Iterator[str]:
 
 
 def _summary(report: Report, view: View) -> list[str]:
-    facts = {"model": report.about()["model"]} | _worded(report.summary())
+    about = report.about()
+    facts = {"model": about["model"]} | _condition(about) | _worded(report.summary())
     width = max(map(len, facts))
     lines = [report.name, *(f"  {name:{width}}  {text}" for name, text in facts.items())]
     for part in view if isinstance(view, list) else [view]:
@@ -47,6 +48,16 @@ def _summary(report: Report, view: View) -> list[str]:
         for line in note.splitlines():
             lines += textwrap.wrap(line, _SCREEN_WIDTH, initial_indent="  ", subsequent_indent="  ")
     return lines
+
+
+def _condition(about: Facts) -> dict[str, str]:
+    """The probability of the condition that the model is given."""
+    if (probability := about.get("given_probability")) is None:
+        return {}
+    label = about["given"] if len(about["given"]) <= _LONGEST_CONDITION else "given"
+    # As a float, so small a number has lost digits or become 0.
+    is_lost = isinstance(probability, float) and probability < _LEAST_FLOAT
+    return {f"P({label})": f"below {_LEAST_FLOAT:g}" if is_lost else _number(probability, _SOLVED_DIGITS)}
 
 
 def _worded(facts: Facts) -> dict[str, str]:
@@ -89,7 +100,7 @@ def _listing(listing: Listing) -> list[str]:
     total = len(next(iter(listing.columns.values())))
     most = total if listing.is_whole else _MOST_ROWS
     # Times are sampled evenly over the whole table, so that the chart keeps its shape.
-    stride = math.ceil(total / most) if next(iter(listing.columns)) == "time" else 1
+    stride = math.ceil(total / most) if next(iter(listing.columns)) in ("time", "total") else 1
     shown = {name: column[::stride][:most] for name, column in listing.columns.items()}
     rows = [[brief(value) for value in row] for row in zip(*shown.values(), strict=True)]
     drawn = listing.drawn if listing.drawn in shown else None

@@ -8,14 +8,16 @@ from typing import Any
 
 from markovsir import checks
 from markovsir.checks import Real
+from markovsir.epidemic.text_kinds import has_comparison
+from markovsir.epidemic.words import CASES
 from markovsir.errors import InvalidModel
 from markovsir.files.notation import check_length, joined, run, scalar
 from markovsir.numbers.arithmetic import as_typed
 
 
-def times(text: str) -> list[Real]:
+def times(text: str, name: str = "times") -> list[Real]:
     """`1,2,3`, `0..10` or `start:stop:step`, in any mixture. Both ends are included, and nothing is rounded."""
-    return [time if time == math.inf else checks.real("times", time) for time in listed("times", text)]
+    return [time if time == math.inf else checks.real(name, time) for time in listed(name, text)]
 
 
 def listed(name: str, text: str) -> list[Any]:
@@ -35,6 +37,24 @@ def names(text: str) -> list[str]:
     return [name.strip().replace("-", "_") for name in text.split(",")]
 
 
+def expressions(texts: Iterable[str], compartments: Collection[str]) -> list[str]:
+    """Parse quantities or conditions between commas, such as `S,max(E, I)`. Each is given once.
+
+    In the name of a compartment, a hyphen may stand for an underscore.
+    """
+    found = []
+    for text in texts:
+        depth, items = 0, [""]
+        for character in text:
+            depth += (character == "(") - (character == ")")
+            if character == "," and depth <= 0:
+                items.append("")
+            else:
+                items[-1] += character
+        found += [name if (name := names(item)[0]) in compartments else item.strip() for item in items]
+    return list(dict.fromkeys(found))
+
+
 def plainest(number: Fraction) -> Real:
     """The number as an int or a float if that is read back as exactly the same number, and otherwise as a Fraction."""
     if number.denominator == 1:
@@ -42,12 +62,19 @@ def plainest(number: Fraction) -> Real:
     return float(number) if as_typed(float(number)) == number else number
 
 
-def goal(text: str, compartments: Collection[str]) -> dict[str, Any]:
-    """Parse a goal such as `I=50`."""
-    compartment, equals, count = text.partition("=")
+def goal(text: str, compartments: Collection[str]) -> dict[str, Any] | str:
+    """Parse a compartment with a count, such as `I=50`, or else a condition. `E + I=50` gives `E + I >= 50`."""
+    if has_comparison(text):
+        return text
+    quantity, equals, count = map(str.strip, text.partition("="))
     if not equals:
-        raise InvalidModel(f"reach must be a compartment and a count, as in I=50, not {checks.shown(text)}.")
-    return {checks.choice("the compartment to reach", compartment.strip(), compartments): scalar(count)}
+        raise InvalidModel(
+            f"reach must be a compartment and a count, as in I=50, or a condition in quotes, as in 'S <= 25', not "
+            f"{checks.shown(text)}."
+        )
+    if quantity in compartments or (re.fullmatch(r"\w*", quantity) and quantity != CASES):
+        return {checks.choice("the compartment to reach", quantity, compartments): scalar(count)}
+    return f"{quantity} >= {checks.count('the count to reach', scalar(count))}"
 
 
 def _steps(name: str, text: str) -> Iterator[Real]:

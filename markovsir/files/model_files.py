@@ -4,15 +4,18 @@ import os
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from numbers import Real
 from typing import Any
 
 from markovsir import checks
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files import notation
 from markovsir.files.decoding import Unreadable, as_utf8, contents
 from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_required
+from markovsir.files.start_files import started_from_file
 from markovsir.jobs.public_calls import public
+from markovsir.models.derived.derivation import check_start_is_kept
 from markovsir.models.interface import fields_of
 from markovsir.models.multitype import Multitype
 
@@ -21,6 +24,10 @@ _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 #: The fields of a declared model that are TOML tables.
 _TABLES = ("initial", "transitions", "parameters")
+#: The keys that turn the model into another, in the order in which they apply.
+_DERIVING = ("start", "given")
+#: The fields that are a count or a distribution of counts.
+_RANDOM_COUNTS = ("contacts", "infected")
 _GROUP_KEYS = ("susceptibles", "contacts")
 #: Finds what a model's error message is about: the field that it begins with, or a transition.
 _SUBJECT = re.compile(r"^\w+(?:\.\S+)?(?= must )|\w+ -> \w+")
@@ -31,7 +38,8 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     r"""Read a model from a TOML file.
 
     The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
-    file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model.
+    file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model. The keys
+    `start` and `given` apply the model's `starting_from` and `given`.
 
     Parameters
     ----------
@@ -86,6 +94,9 @@ class ModelFile:
         self.kind = _kinds()[self._name]
         self._fields = {field.name: field for field in fields_of(self.kind)}
         self._values = self._by_field()
+        self._deriving = {key: self._values.pop(key) for key in _DERIVING if key in self._values}
+        if isinstance(start := self._deriving.get("start"), str):
+            self._deriving["start"] = os.path.join(os.path.dirname(path), os.path.expanduser(start))
 
     @property
     def given(self) -> set[str]:
@@ -100,7 +111,27 @@ class ModelFile:
         names = dict.fromkeys([*self._values.get("parameters", {}), *used])
         return [name for name in names if name not in self._values.get("initial", {})]
 
-    def model(self, changes: Mapping[str, Any]) -> Any:
+    @property
+    def has_start(self) -> bool:
+        return "start" in self._deriving
+
+    def model(self, changes: Mapping[str, Any], deriving: Mapping[str, Any] | None = None) -> Any:
+        """`deriving` replaces the file's start and condition, whatever the model's own names are."""
+        own = {*self.declared_parameters, *self._values.get("initial", ())}
+        replaced = {key: changes[key] for key in _DERIVING if key in changes.keys() - own}
+        if twice := sorted(replaced.keys() & (deriving or {}).keys()):
+            raise InvalidModel(f"{twice[0]} is given twice.")
+        changes = {name: value for name, value in changes.items() if name not in replaced}
+        replaced |= deriving or {}
+        model = self._original(changes)
+        for key in _DERIVING:
+            if (value := (self._deriving | replaced).get(key)) is not None:
+                with nullcontext() if key in replaced else self._blaming(key):
+                    counts = [*changes, *(() if key in replaced else self._values)]
+                    model = derived(model, key, value, counts)
+        return model
+
+    def _original(self, changes: Mapping[str, Any]) -> Any:
         dotted = {name: value for name, value in changes.items() if "." in name and self.kind is Multitype}
         model = self._model({name: value for name, value in changes.items() if name not in dotted})
         if not dotted:
@@ -138,7 +169,10 @@ class ModelFile:
         values = {}
         for key, value in entries:
             with self._blaming(key):
-                name = checks.choice(f"a key of the model {self._name}", key.replace("-", "_"), self._fields)
+                name = key.replace("-", "_")
+                if name not in _DERIVING:
+                    known = [*self._fields, *(_DERIVING if checks.hint(name, _DERIVING) else ())]
+                    checks.choice(f"a key of the model {self._name}", name, known)
                 if name in values:
                     raise InvalidModel(f"{name} is given twice.")
             values[name] = value
@@ -150,7 +184,10 @@ class ModelFile:
                 raise InvalidModel(
                     f"{name} must be a table, under a line [{name}], not {checks.shown(table)}."
                 )
-        for key in table.keys() & {"version", "model", "susceptible_in", "infected_in"}:
+        misplaced = table.keys() & {"version", "model", "susceptible_in", "infected_in"}
+        if self._name == DECLARED:  # With a number, such a name is the user's own parameter or compartment.
+            misplaced |= {key for key in _DERIVING if isinstance(_numbers(table.get(key)), str | list | dict)}
+        for key in misplaced:
             with self._blaming(key):
                 raise InvalidModel(f"{key} is under [{name}]. Move it above the first line in brackets.")
 
@@ -176,14 +213,14 @@ class ModelFile:
             return notation.parameter(name, value, self._fields[name].type)
         if name == "groups" and isinstance(value, list):
             return [_group(group) for group in value]
-        return _contacts(value) if name == "contacts" else value
+        return _random_count(name, value) if name in _RANDOM_COUNTS else value
 
     @contextmanager
     def _blaming(self, key: str | None = None, unless: Collection[str] = ()) -> Iterator[None]:
         """Prefix an InvalidModel with the file and the line of `key`, or of the key that its message is about."""
         try:
             yield
-        except InvalidModel as error:
+        except (InvalidModel, InvalidData) as error:
             if key is None and (subject := _SUBJECT.search(str(error))):
                 key = subject[0]
             lines = []
@@ -208,6 +245,38 @@ class ModelFile:
             f"{self._path}, line {place[2]}, column {place[3]}: {line[:80]!r} is not valid TOML. {place[1]}. "
             'Decimals take a point, and all but plain numbers go in straight quotes, as in "1/7" and "S -> I".'
         )
+
+
+def derived(model: Any, key: str, value: Any, given_values: Collection[str]) -> Any:
+    """The model with a start or a condition. `given_values` names the values that were set along with it."""
+    if isinstance(model, Multitype):
+        raise InvalidModel(f"Multitype has no Markov chain, so it takes no {key!r}.")
+    if key == "given":
+        return model.given(value)
+    check_start_is_kept(model, given_values)
+    if isinstance(value, str | os.PathLike):
+        return started_from_file(model, os.fspath(value))
+    return model.starting_from(_start_columns(value))
+
+
+def _start_columns(start: Any) -> Any:
+    """Read a start that is a list of rows, or a table with a list for each column."""
+    if isinstance(start, list) and start and all(isinstance(row, dict) for row in start):
+        if odd := [row for row in start if row.keys() != start[0].keys()]:
+            raise InvalidModel(
+                f"Each row of the start must have the same keys, but one has {', '.join(start[0])} and another "
+                f"{', '.join(odd[0])}."
+            )
+        start = {name: [row[name] for row in start] for name in start[0]}
+    if isinstance(start, dict):
+        if misplaced := [name for name, column in start.items() if isinstance(column, str | Real)]:
+            raise InvalidModel(
+                f"{misplaced[0]} is under [start], where each key must have a list with a value for each row. If it "
+                "is no column of the start, move it above the first line in brackets."
+            )
+    elif isinstance(start, list | Real):
+        raise InvalidModel(f"start must be the path of a table, or its rows, not {checks.shown(start)}.")
+    return _numbers(start)
 
 
 def _kinds() -> dict[str, Any]:
@@ -264,18 +333,19 @@ def _group(group: Any) -> Any:
         if len(group) < len(_GROUP_KEYS):
             raise InvalidModel(f"Each group needs both susceptibles and contacts, not {checks.shown(group)}.")
         group = [group[key] for key in _GROUP_KEYS]
-    return (group[0], _contacts(group[1])) if isinstance(group, list) and len(group) == 2 else group
+    is_pair = isinstance(group, list) and len(group) == 2
+    return (group[0], _random_count("contacts", group[1])) if is_pair else group
 
 
-def _contacts(value: Any) -> Any:
+def _random_count(name: str, value: Any) -> Any:
     if isinstance(value, str):
-        return notation.parameter("contacts", value, Any)
+        return notation.parameter(name, value, Any)
     if not isinstance(value, dict):
         return value
     if "distribution" in value:
         return _distribution(**value)
     chances = ((notation.scalar(str(count)), chance) for count, chance in value.items())
-    return notation.mapping("contacts", chances)
+    return notation.mapping(name, chances)
 
 
 def _distribution(distribution: Any, **given: Any) -> Any:

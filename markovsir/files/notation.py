@@ -1,5 +1,6 @@
 """Parsing of values typed in an option or a model file. Only the syntax is checked here; the model checks the rest."""
 
+import re
 import typing
 from collections.abc import Iterable
 from contextlib import suppress
@@ -33,6 +34,11 @@ def parameter(name: str, text: str, annotation: Any) -> Any:
     forms = _alternatives(annotation)
     if forms == [str] or ("," in text and annotation is int):  # The model refuses 1,000 as it was typed.
         return text
+    if name == "infected" and re.fullmatch(r"\s*\d{1,3}(,\d{3})+\s*", text):
+        raise InvalidModel(
+            f"infected must be a whole number or a list, and {checks.shown(text)} could be either. Write a number "
+            "without commas, or a list with a space after each comma."
+        )
     if ":" in text:
         pairs = [_pair(name, item) for item in text.split(",")]
         return pairs if any(map(_holds_pairs, forms)) else mapping(name, pairs)

@@ -48,8 +48,12 @@ def _threshold_from_course(course: Any) -> int | None:
     Small outbreaks do not grow with the population N and large ones do, so the square root of N lies between.
     """
     epidemic = course._epidemic
-    if "I" not in epidemic.totals:
+    start = epidemic.chain.start_distribution
+    # A start that carries earlier cases is in the middle of an outbreak, where this rule does not hold.
+    if "I" not in epidemic.totals or start.cases is not None:
         return None
+    infected = epidemic.people_in(epidemic.roles.infected).of(start.states)
+    at_start = float(start.probabilities.astype(float) @ infected)
     means = np.atleast_1d(course.mean("I"))
     # With a latent period, I can be empty while the outbreak goes on.
     empty = {
@@ -57,9 +61,9 @@ def _threshold_from_course(course: Any) -> int | None:
         for name, members in epidemic.roles.compartments.items()
         if set(members) <= set(epidemic.roles.infected)
     }
-    if not empty or means.max() <= epidemic.cases_at_start:
+    if not empty or means.max() <= at_start:
         return None
     over = if_cheap(lambda: course.probability(**empty), _SECONDS)
     if over is None or not _is_uncertain(np.atleast_1d(over)[means.argmax()]):
         return None
-    return int(epidemic.cases_at_start + math.isqrt(course.model.population))
+    return round(at_start) + math.isqrt(epidemic.chain.population)

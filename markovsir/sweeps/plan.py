@@ -13,8 +13,10 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import arguments_of, check_model, epidemic_of, fields_of, numbers_of
-from markovsir.sweeps import risks
+from markovsir.models.start_tables import PROBABILITY
+from markovsir.sweeps import derivations, risks
 from markovsir.sweeps.canonical_text import spelled
 from markovsir.sweeps.questions import SweptQuestion
 from markovsir.sweeps.tasks import Task, labels
@@ -47,6 +49,7 @@ class Plan:
     ) -> None:
         """`given` has the question's arguments, and `further` has those that ask for further columns."""
         check_model(model)
+        model, self._derivation = taken_apart(model)
         self._model = model = model.replace()  # A fresh copy has no cached chain to send to the workers.
         # A compartment that is called "above" keeps its meaning as a goal. A list still asks for columns.
         goals = {
@@ -55,7 +58,7 @@ class Plan:
             if question == "time_to" and name in epidemic_of(model).totals and np.isscalar(value)
         }
         self._risks = risks.checked({name: further[name] for name in further.keys() - goals.keys()})
-        self._question = SweptQuestion(model, question, given | goals, self._risks)
+        self._question = SweptQuestion(model, self._derivation, question, given | goals, self._risks)
         self.risks_in_arithmetic = self._question.risks_in_arithmetic
         self.budget = self._question.budget
 
@@ -83,7 +86,9 @@ class Plan:
             self.rows += rows
             varied = dict(zip(swept, values, strict=True))
             changes = {name: varied.pop(name) for name in self._changed}
-            task = Task(model, changes, question, self._arguments | varied, self._risks, positional)
+            task = Task(
+                model, changes, self._derivation, question, self._arguments | varied, self._risks, positional
+            )
             points.setdefault(key, Point(task, [key for key, _ in rows]))
         self.points = list(points.values())
         if any(risk.is_quantile for risk in self._risks) and self.has_symbols():
@@ -96,13 +101,19 @@ class Plan:
             fixed |= {name: self._unswept(fixed[name] or {}) for name in ("parameters", "initial")}
         left_out = {*Limits.__annotations__, *(("times", "of") if self._question.name == "transient" else ())}
         arguments = {name: value for name, value in self._arguments.items() if name not in left_out}
-        return {
-            "model": type(self._model).__name__,
-            "parameters": _all_spelled(self._unswept(fixed)),
-            "question": self._question.name,
-            "arguments": {name: text for name, text in _all_spelled(arguments).items() if text != "False"},
-            "over": sorted(self._swept),
-        } | ({"columns": risks.definition(self._risks)} if self._risks else {})
+        return (
+            {
+                "model": type(self._model).__name__,
+                "parameters": _all_spelled(self._unswept(fixed)),
+                "question": self._question.name,
+                "arguments": {
+                    name: text for name, text in _all_spelled(arguments).items() if text != "False"
+                },
+                "over": sorted(self._swept),
+            }
+            | derivations.definition(self._derivation)
+            | ({"columns": risks.definition(self._risks)} if self._risks else {})
+        )
 
     def defaults(self) -> dict[str, str]:
         """The defaults of the model's parameters. A file that is older than a parameter does not list it."""
@@ -111,6 +122,8 @@ class Plan:
 
     def has_symbols(self) -> bool:
         fixed = list(self._unswept(numbers_of(self._model)).values())
+        if isinstance(start := self._derivation.start, Mapping):
+            fixed += start[PROBABILITY]
         return checks.has_symbols([fixed, [values for _, values in self.rows]])
 
     def _unswept(self, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,18 +8,27 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from markovsir import checks
+from markovsir.epidemic import words
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.derived.derivation import Derivation, check_start_is_kept
 from markovsir.models.interface import clock_of, epidemic_of, fields_of, parameters_of
 from markovsir.numbers.arithmetic import RATIONAL, no_fraction
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.risks import ARGUMENTS, Risk
 
 
-def _compartment(model: Model[Any], value: Any) -> Any:
-    return checks.choice("of", value, epidemic_of(model).totals)
+def _quantity(model: Model[Any], value: Any) -> Any:
+    if not (isinstance(value, str) and value in epidemic_of(model).totals):
+        words.parsed(epidemic_of(model), value, is_condition=False)
+    return value
+
+
+def _condition(model: Model[Any], value: Any) -> Any:
+    words.parsed(epidemic_of(model), value, is_condition=True)
+    return value
 
 
 class Argument(NamedTuple):
@@ -32,7 +41,7 @@ class Argument(NamedTuple):
     is_required: bool = False
     is_positional: bool = False
     #: `check(model, value)` returns the value, or refuses one that would be wrong at every point.
-    check: Callable[[Model[Any], Any], Any] = _compartment
+    check: Callable[[Model[Any], Any], Any] = _quantity
 
 
 class Kind(NamedTuple):
@@ -47,10 +56,17 @@ class Kind(NamedTuple):
 
 
 QUESTIONS = {
-    "final_size": Kind(),
+    "final_size": Kind(Argument()),
     "duration": Kind(is_time=True),
     "peak": Kind(Argument(default="I", is_positional=True)),
-    "time_to": Kind(is_time=True, has_goal=True, column="probability"),
+    "peak_time": Kind(Argument(default="I"), is_time=True),
+    "total": Kind(Argument(is_required=True), is_time=True),
+    "time_to": Kind(
+        Argument("condition", is_positional=True, check=_condition),
+        is_time=True,
+        has_goal=True,
+        column="probability",
+    ),
     "transient": Kind(),
     "quasi_stationary": Kind(Argument(default="I"), column="decay_rate"),
 }
@@ -61,7 +77,9 @@ _ACCURACY_COLUMNS = ["error_bound", "method", "certified", "error"]
 class SweptQuestion:
     """A question to a model. What would be wrong at every point is refused before any is solved."""
 
+    #: The original model, and what is done to it at each point.
     model: Model[Any]
+    derivation: Derivation
     name: str
     given: dict[str, Any]
     risks: tuple[Risk, ...]
@@ -92,12 +110,18 @@ class SweptQuestion:
         for name in swept:
             checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._own, "tol"]))
         # A declared compartment stands for its initial count, unless the goal is still to be given.
-        goals = self._own if self._kind.has_goal and not self.given.keys() & self._own else []
-        return [name for name in swept if name not in parameters or name in goals]
+        stated = [name for name, value in self.given.items() if value is not None]
+        stated += [name for name in swept if name not in parameters and name not in self._goals]
+        goals = [] if set(stated) & set(self._own) else self._goals
+        asked = [name for name in swept if name not in parameters or name in goals]
+        if self.derivation.start is not None:
+            check_start_is_kept(self.model, (name for name in swept if name not in asked))
+        return asked
 
     @property
     def result_columns(self) -> list[str]:
-        own = [self._kind.column] if self._kind.column else []
+        own = [] if self.derivation.condition is None else ["given_probability"]
+        own += [self._kind.column] if self._kind.column else []
         return [*own, "mean", "mean_error", "std", *(risk.column for risk in self.risks), *_ACCURACY_COLUMNS]
 
     @cached_property
@@ -125,8 +149,8 @@ class SweptQuestion:
             goals = [name for name in self._own if name in arguments or name in swept]
             if len(goals) != 1:
                 raise InvalidModel(
-                    "time_to needs one compartment and a count, as in I=50 or over={'I': [10, 50]}; "
-                    f"it got {len(goals)}."
+                    "time_to needs one compartment and a count, as in I=50 or over={'I': [10, 50]}, or one "
+                    f"condition, as in condition='S <= 25'; it got {len(goals)}."
                 )
             counts = arguments.keys() & self._compartments
             arguments |= {name: checks.count(name, arguments[name]) for name in counts}
@@ -173,4 +197,4 @@ class SweptQuestion:
         if of is None:
             return list(epidemic_of(self.model).compartments)
         names = of if isinstance(of, list | tuple) and of else [of]
-        return [checks.choice("of", name, self._compartments) for name in names]
+        return [_quantity(self.model, name) for name in names]

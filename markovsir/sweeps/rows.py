@@ -12,12 +12,13 @@ from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import RATIONAL, Arithmetic, Digits
 
 #: The parts of a result that are in the arithmetic that was asked for. The bounds are always floats.
-_IN_ARITHMETIC = ("probability", "decay_rate", "mean", "std")
+_IN_ARITHMETIC = ("given_probability", "probability", "decay_rate", "mean", "std")
 
 
 class Result(NamedTuple):
     """The part of a row that has to be solved for."""
 
+    given_probability: Number = math.nan
     probability: Number = math.nan
     decay_rate: Number = math.nan
     mean: Number = math.nan

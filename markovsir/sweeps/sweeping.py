@@ -40,13 +40,14 @@ def sweep(
     Parameters
     ----------
     model : Model
-        The model. It gives the values of the parameters that are not swept.
+        The model. It gives the values of the parameters that are not swept. If it was made by `given` or
+        `starting_from`, every point has that condition and that start.
     question : str
-        The model's method to call: "final_size", "duration", "peak", "time_to", "transient" or
-        "quasi_stationary".
+        The model's method to call: "final_size", "duration", "peak", "peak_time", "total", "time_to",
+        "transient" or "quasi_stationary".
     over : dict
         The values of each name to sweep, as in {"beta": [1, 2], "gamma": [0.5, 1]}. A name is a parameter of
-        the model, the goal of `time_to`, the `of` of `peak` or `quasi_stationary`, or `tol`. Names in a tuple
+        the model, the goal or the `condition` of `time_to`, the question's `of`, or `tol`. Names in a tuple
         change together, as in {("beta", "gamma"): [(1, 0.5), (2, 1)]}.
     above, at_most : number or sequence of numbers, optional
         Counts or times x. Each gives a column of tail probabilities: `above_50` is P(X > 50), and
@@ -61,8 +62,8 @@ def sweep(
         A CSV file to which each row is added as soon as it is finished. The same call then solves only the
         rows that are missing.
     **arguments
-        The question's own arguments, such as `times`, `of` or `I=50`, and options such as `exact`, `tol` and
-        `max_minutes`; see `Options`.
+        The question's own arguments, such as `times`, `of`, `I=50` or `condition="S <= 25"`, and options such
+        as `exact`, `tol` and `max_minutes`; see `Options`.
 
     Returns
     -------
@@ -72,7 +73,8 @@ def sweep(
         (`mean_error`, `error_bound`, `method` and `certified`), and `error`, which holds the message of a
         point that failed. "time_to" adds the `probability` of reaching the goal, and its other columns are
         conditional on that. "quasi_stationary" adds `decay_rate`. "transient" has a row for each `time` and
-        `compartment`.
+        `compartment`; the mean of a condition is its probability. A model made by `given` adds
+        `given_probability`.
 
     Raises
     ------

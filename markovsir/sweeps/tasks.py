@@ -7,7 +7,9 @@ from typing import Any
 
 from markovsir.arrays import Number
 from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
+from markovsir.models.derived.derivation import Derivation, probability_of_condition
 from markovsir.numbers.rounding import Overflows
 from markovsir.results.passage import PassageLaw
 from markovsir.runtime.kernels import thread_share
@@ -22,6 +24,7 @@ class Task:
 
     model: Model[Any]
     changes: dict[str, Any]
+    derivation: Derivation
     question: str
     arguments: dict[str, Any]
     risks: tuple[Risk, ...]
@@ -32,7 +35,15 @@ class Task:
         """One result for each of the point's rows."""
         share = thread_share.set(threads)
         try:
-            return self._results(self.model.replace(**self.changes))
+            model = self.derivation.applied_to(self.model.replace(**self.changes))
+            results = self._results(model)
+            options: Any = {
+                name: self.arguments[name] for name in self.arguments.keys() & Options.__annotations__
+            }
+            chance = probability_of_condition(model, options | {"progress": False})
+            return (
+                results if chance is None else [each._replace(given_probability=chance) for each in results]
+            )
         except Exception as error:
             return self.failed(error)
         finally:

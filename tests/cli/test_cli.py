@@ -260,7 +260,7 @@ class TestRicherModels:
         ("sir --population 4 --beta 2 --stages 3 --infectivity 2,0.5,0.5", "quasi-stationary"),
         (
             "sir --population 4 --beta 2 --stages inf",
-            "duration peak time-to transient quasi-stationary matrix",
+            "duration peak peak-time total time-to transient quasi-stationary matrix",
         ),
         ("seir --population 4 --beta 2 --sigma 1/2", "quasi-stationary"),
         ("sis --population 4 --beta 2", "final-size"),
@@ -279,6 +279,7 @@ class TestRicherModels:
     @pytest.mark.parametrize(("model", "unanswered"), UNANSWERED)
     def test_every_question_in_every_format(self, run, question, model, unanswered):
         own = {"time-to": "--reach I=2", "transient": "--times 0,1", "simulate": "--runs 5 --events"}
+        own["total"] = "--of I"
         for form in question.formats:
             status, out, err = run(f"{question.name} {model} {own.get(question.name, '')} --format {form}")
             if question.name in unanswered.split():

@@ -189,7 +189,7 @@ def test_equal_values_are_spelled_alike_and_others_are_not(text, values):
         ("peak", {("beta", "gamma"): [(1, 2), (3,)]}, {}, "must have 2 parts"),
         ("peak", {("beta", "gamma"): [(1, 2)], "beta": [3]}, {}, "names beta twice"),
         ("peak", {"tol": [0.1]}, {"tol": 0.1}, "both in over and as an argument"),
-        ("peak", {"beta": [1]}, {"of": "E"}, "of must be one of"),
+        ("peak", {"beta": [1]}, {"of": "E"}, "unknown name 'E'"),
         ("peak", {"beta": [1]}, {"toll": 0.1}, "Did you mean 'tol'"),
         ("peak", {"beta": [1]}, {"tol": 2}, "must be below 1"),
         ("time_to", {"beta": [1]}, {}, "needs one compartment"),

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from markovsir.arrays import Numbers
+from markovsir.arrays import Number, Numbers
 from markovsir.cli.reports.histograms import Bin
 from markovsir.models.base import Model
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import arguments_of
 
 Columns: TypeAlias = dict[str, Numbers]
@@ -49,6 +50,8 @@ class Report(ABC):
     result: Any
     #: The file that was written as the result was solved.
     saved_in: Path | None = None
+    #: The probability of the condition that the model is given, if it has one.
+    given_probability: Number | None = None
 
     @property
     def model(self) -> Any:
@@ -68,7 +71,13 @@ class Report(ABC):
         return None
 
     def about(self) -> Facts:
-        return {"model": repr(self.model), "parameters": arguments_of(self.model)}
+        chance = {} if self.given_probability is None else {"given_probability": self.given_probability}
+        parameters = arguments_of(taken_apart(self.model)[0])
+        return {"model": repr(self.model), "parameters": parameters} | derivation_of(self.model) | chance
+
+    def largest_mean(self) -> Number:
+        """A bound on the size of the means in the columns."""
+        return self.model.population
 
     @abstractmethod
     def columns(self) -> Columns:
@@ -111,6 +120,12 @@ def infectious(model: Model[Any]) -> str:
     """The compartment to draw: I, or the last of those that a declared model has in its place."""
     names = getattr(model, "infected_in", "I")
     return str(names if isinstance(names, str) else "I" if "I" in names else names[-1])
+
+
+def derivation_of(model: Model[Any]) -> Facts:
+    """The table that a model starts from and the condition that it is given, where it has them."""
+    facts = dict(zip(("start", "given"), taken_apart(model)[1], strict=True))
+    return {name: value for name, value in facts.items() if value is not None}
 
 
 def columns_of(frame: Any) -> Columns:

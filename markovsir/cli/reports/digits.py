@@ -21,6 +21,7 @@ class InDigits(Report):
 
     def __post_init__(self) -> None:
         self.result = self.whole.result
+        self.given_probability = _rounded(self.whole.given_probability, self.digits)
 
     @property
     def model(self) -> Any:
@@ -62,7 +63,10 @@ class InDigits(Report):
 
     def _in_digits(self, unrounded: Facts) -> Facts:
         facts = dict(_rounded(unrounded, self.digits))
-        sizes = {"error_bound": 1, "mean_error": facts.get("mean", self.model.population)}
+        sizes = {
+            "error_bound": 1,
+            "mean_error": facts.get("mean", _rounded(self.whole.largest_mean(), self.digits)),
+        }
         for name in sizes.keys() & facts.keys():
             facts[name] = _widened(facts[name], sizes[name], self.digits)
         return facts

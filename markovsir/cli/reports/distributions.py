@@ -14,8 +14,9 @@ from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
 from markovsir.cli.reports.histograms import Bin
 from markovsir.cli.terminal import reworded
-from markovsir.models.interface import epidemic_of, step_of
+from markovsir.models.interface import epidemic_of
 from markovsir.results import fade_out
+from markovsir.results.settings import spacing_of
 from markovsir.results.summaries import LEVELS, Mode, Summary, if_cheap
 from markovsir.runtime.thread_safety import cached_property
 
@@ -61,13 +62,20 @@ class LawReport(Report):
 
     def summary(self) -> Facts:
         numbers, summary = self._solved()
+        if summary and any(mode.up_to == 0 for mode in summary.modes):  # That mode shows the same number.
+            numbers.pop("probability_of_zero", None)
         chance = {name: numbers[name] for name in numbers.keys() & {"probability"}}
         return chance | (summary.facts() if summary else {}) | numbers
 
     def advice(self) -> list[str]:
         if self._summary or self._is_whole:
             return []
-        return ["The quantiles need a longer solve. To get them, give neither --times nor --exact."]
+        return [f"The quantiles need a longer solve. To get them, give neither {self._option} nor --exact."]
+
+    @property
+    def _option(self) -> str:
+        """The option that says where to give the distribution."""
+        return "--times"
 
 
 @dataclass
@@ -94,8 +102,27 @@ class QuasiStationaryReport(CountReport):
         return decay | super()._scalars()
 
 
+class TimeReport(LawReport):
+    """A time, or a total over time."""
+
+    #: The heading of the values.
+    variable = "time"
+
+    @property
+    def _option(self) -> str:
+        return "--times" if self.variable == "time" else "--at"
+
+    def _headed(self, columns: Columns) -> Columns:
+        return {self.variable if name == "time" else name: column for name, column in columns.items()}
+
+    def _atom(self) -> Facts:
+        """In continuous time, the probability of exactly 0, which no density shows."""
+        atom = self.result.cdf(0)
+        return {"probability_of_zero": atom} if atom else {}
+
+
 @dataclass
-class StepsReport(LawReport):
+class StepsReport(TimeReport):
     """A time in a discrete-time model."""
 
     result: Any
@@ -105,18 +132,18 @@ class StepsReport(LawReport):
     is_unrounded: bool
 
     def columns(self) -> Columns:
-        return self._columns
+        return self._headed(self._columns)
 
     def arrays(self) -> dict[str, Any]:
         return _as_law(self._columns)
 
     def view(self) -> Histogram | Listing:
         if self.times is not None:
-            return Listing(self._columns, "pmf")
+            return Listing(self.columns(), "pmf")
         bins = histograms.of_masses(self._columns["time"], self._columns["pmf"], self._modes)
         if self._unlisted:
             bins[-1].append(Bin(f"over {brief(self._columns['time'][-1])}", self._unlisted))
-        return Histogram(("time", "probability"), bins)
+        return Histogram((self.variable, "probability"), bins)
 
     @property
     def _is_whole(self) -> bool:
@@ -130,9 +157,9 @@ class StepsReport(LawReport):
         if not self._unlisted:
             return []
         return [
-            f"The time has no largest value. The list ends at {brief(self._columns['time'][-1])}, and "
+            f"The {self.variable} has no largest value. The list ends at {brief(self._columns['time'][-1])}, and "
             f"{brief(self._unlisted, 2)} of the probability lies beyond. "
-            "To see further, give --times or a smaller --tol."
+            f"To see further, give {self._option} or a smaller --tol."
         ]
 
     @cached_property
@@ -141,7 +168,7 @@ class StepsReport(LawReport):
         if at is None and not self.is_unrounded:
             return columns_of(law.to_frame())
         if at is None:
-            at = np.array([values.plainest(k * step_of(self.model)) for k in range(law.values.size)], object)
+            at = np.array([values.plainest(k * spacing_of(law)) for k in range(law.values.size)], object)
         return {"time": at, "pmf": law.pmf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
     @property
@@ -151,7 +178,7 @@ class StepsReport(LawReport):
 
 
 @dataclass
-class DensityReport(LawReport):
+class DensityReport(TimeReport):
     """A time in a continuous-time model."""
 
     result: Any
@@ -161,24 +188,24 @@ class DensityReport(LawReport):
     def columns(self) -> Columns:
         law, at = self.result, self.times
         if at is None:
-            return columns_of(law.to_frame())
-        return {"time": at, "pdf": law.pdf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
+            return self._headed(columns_of(law.to_frame()))
+        return {self.variable: at, "pdf": law.pdf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
     def view(self) -> Histogram | Listing:
         if self.times is not None:
             return Listing(self.columns(), "pdf")
-        return Histogram(("time", "probability"), histograms.of_density(self.result, self._modes))
+        return Histogram((self.variable, "probability"), histograms.of_density(self.result, self._modes))
 
     @property
     def _is_whole(self) -> bool:
         return self.times is None
 
     def _scalars(self) -> Facts:
-        return self.chance | _moments(self.result) | _accuracy(self.result, "cdf")
+        return self.chance | self._atom() | _moments(self.result) | _accuracy(self.result, "cdf")
 
 
 @dataclass
-class MomentsReport(LawReport):
+class MomentsReport(TimeReport):
     """A continuous time in exact arithmetic: its moments are fractions, but its curves are not."""
 
     result: Any
@@ -203,7 +230,7 @@ class MomentsReport(LawReport):
         return ["The quantiles and any modes are computed in floats, and are not exact."]
 
     def _scalars(self) -> Facts:
-        return self.chance | _moments(self.result) | _accuracy(self.result, "mean")
+        return self.chance | self._atom() | _moments(self.result) | _accuracy(self.result, "mean")
 
 
 @dataclass

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from markovsir.cli.reports import digits, sweep_plots
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report, derivation_of
 from markovsir.cli.reports.sweep_plots import Curve
+from markovsir.epidemic.text_kinds import is_condition
 from markovsir.files import notation
 from markovsir.models.base import Model
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import arguments_of, epidemic_of
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.canonical_text import spelled
@@ -24,6 +26,12 @@ _MOST_FAILURES_TOLD = 10
 
 def _in_full(label: Any) -> str:
     return label if isinstance(label, str) else spelled(label)
+
+
+def _label(value: Any) -> Any:
+    """A quantity or a condition stays as it was typed, where a sweep's file would put it in quotes."""
+    label = notation.scalar(spelled(value))
+    return value if isinstance(value, str) and isinstance(label, str) else label
 
 
 @dataclass
@@ -43,13 +51,16 @@ class SweepReport(Report):
 
     def about(self) -> Facts:
         """The model and its parameters, without those that are swept."""
-        fixed = self._unswept(arguments_of(self.source))
+        original = taken_apart(self.source)[0]
+        fixed = self._unswept(arguments_of(original))
         tables = [name for name in ("initial", "parameters") if fixed.get(name)]
-        if self.question == "time-to" and not self._asked:
+        if self.question == "time-to" and not self._asked and "condition" not in self.swept:
             tables = [name for name in tables if name != "initial"]  # The swept compartment is the goal.
         fixed |= {name: self._unswept(fixed[name]) for name in tables}
         shown = ", ".join(f"{name}={spelled(value)}" for name, value in fixed.items() if value is not None)
-        return {"model": f"{type(self.source).__name__}({shown})", "parameters": fixed}
+        calls = repr(self.source).removeprefix(repr(original))
+        about = {"model": f"{type(original).__name__}({shown}){calls}", "parameters": fixed}
+        return about | derivation_of(self.source)
 
     def columns(self) -> Columns:
         return self._columns
@@ -61,6 +72,7 @@ class SweepReport(Report):
     def view(self) -> Listing:
         names = [
             *self._labels,
+            "given_probability",
             "probability",
             "decay_rate",
             "mean",
@@ -80,6 +92,8 @@ class SweepReport(Report):
         return sweep_plots.figure(labels, self._curves(), f"{self.about()['model']}: {self.question}{asked}")
 
     def notes(self) -> list[str]:
+        if self._has_conditions:
+            return ["The mean of a condition is its probability."]
         if not (self.risks and self._has_goal):
             return []
         return ["The tail probabilities and the quantiles are conditional on reaching the goal."]
@@ -89,9 +103,10 @@ class SweepReport(Report):
         return asked | {"points": len(set(self._points)), "failed": len(self._failures)} | self._accuracy
 
     def summary(self) -> Facts:
-        asked = {name: spelled(value) for name, value in self._asked.items()}
+        asked = {name: _in_full(value) for name, value in self._asked.items()}
         if asked and self.question == "time-to":
-            asked = {"reach": "=".join(asked.popitem())}
+            ((name, goal),) = asked.items()
+            asked = {"reach": goal if isinstance(self._asked[name], str) else f"{name}={goal}"}
         failed = {"failed": len(self._failures)} if self._failures else {}
         return asked | {"points": len(set(self._points))} | failed | self._accuracy
 
@@ -111,8 +126,14 @@ class SweepReport(Report):
             return self.result[column].to_numpy().astype(float)
 
         name = {"transient": "people", "time-to": "time"}.get(self.question, self.question.replace("-", " "))
+        if isinstance(of := self._asked.get("of"), str) and self.question in ("final-size", "total"):
+            name = f"{self.question.removesuffix('-size')} {of}"
+        elif self.question == "transient" and not set(of or ()) <= epidemic_of(self.source).totals.keys():
+            name = "value"
         given = ", given that it is reached" if self._has_goal else ""
         curves = []
+        if condition := taken_apart(self.source)[1].condition:
+            curves.append(Curve(f"probability of {condition}", condition, heights("given_probability"), True))
         if self._has_goal:
             curves.append(Curve("probability", "the goal is reached", heights("probability"), True))
         for risk in self.risks:
@@ -127,13 +148,18 @@ class SweepReport(Report):
     def _has_goal(self) -> bool:
         return QUESTIONS[self.question.replace("-", "_")].has_goal
 
+    @property
+    def _has_conditions(self) -> bool:
+        asked = self._asked.get("of", ()) if self.question == "transient" else ()
+        return any(is_condition(epidemic_of(self.source), text) for text in asked)
+
     def _unswept(self, parameters: Any) -> dict[str, Any]:
         return {name: value for name, value in parameters.items() if name not in self.swept}
 
     @property
     def _asked(self) -> dict[str, Any]:
         """The question's own arguments: its compartments, or its goal."""
-        names = epidemic_of(self.source).totals if self.question == "time-to" else ["of"]
+        names = [*epidemic_of(self.source).totals, "condition"] if self.question == "time-to" else ["of"]
         return {name: value for name, value in self.arguments.items() if name in names}
 
     @property
@@ -169,7 +195,7 @@ class SweepReport(Report):
         frame = self.result.astype(object).where(self.result.notna(), None)
         columns = {name: frame[name].to_numpy() for name in frame}
         for name in self._labels:
-            columns[name] = np.array([notation.scalar(spelled(value)) for value in self.result[name]], object)
+            columns[name] = np.array(list(map(_label, self.result[name])), object)
         if "digits" in self.arguments:
             return digits.rows_in(int(self.arguments["digits"]), columns)
         return columns

@@ -1,0 +1,51 @@
+"""A derived model as the original model and what was done to it, for files, sweeps and the command."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, cast
+
+from markovsir.arrays import Number
+from markovsir.errors import InvalidModel
+from markovsir.jobs.budget import Options
+from markovsir.models.base import Model
+from markovsir.models.derived.given import GivenModel
+from markovsir.models.derived.started import StartedModel
+
+
+class Derivation(NamedTuple):
+    #: The argument of `starting_from`: a `Transient`, a dict of columns, or None.
+    start: Any = None
+    #: The argument of `given`, or None.
+    condition: str | None = None
+
+    def applied_to(self, model: Model[Any]) -> Model[Any]:
+        if self.start is not None:
+            model = model.starting_from(self.start)
+        return model if self.condition is None else model.given(self.condition)
+
+
+def taken_apart(model: Any) -> tuple[Any, Derivation]:
+    """The original model, and the derivation that makes this one from it."""
+    start = condition = None
+    if isinstance(model, GivenModel):
+        model, condition = model.model, model.condition
+    if isinstance(model, StartedModel):
+        model, start = model.model, model.start
+    return model, Derivation(start, condition)
+
+
+def probability_of_condition(model: Any, options: Options) -> Number | None:
+    """The `probability` of a model made by `given`, in the options' number type. It is None for any other model."""
+    if not isinstance(model, GivenModel):
+        return None
+    kept = {name: value for name, value in options.items() if name != "method"}
+    return model._chance(model._budget(cast(Options, kept)))[0]
+
+
+def check_start_is_kept(model: Model[Any], names: Iterable[str]) -> None:
+    """Refuse to set an initial count of a model whose start is then replaced, since that would have no effect."""
+    counts = {*model._start_fields().values(), *getattr(model, "initial", ())}
+    if overridden := [name for name in names if name in counts]:
+        raise InvalidModel(
+            f"{overridden[0]} cannot be set as well as a start, which gives all the initial counts. Put it in the "
+            "start, or give no start."
+        )
