@@ -20,6 +20,7 @@ from markovsir.files import notation
 from markovsir.files.model_files import ModelFile
 from markovsir.files.model_lookup import DECLARED, named_models
 from markovsir.models.base import Model
+from markovsir.models.si import SI
 
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
 
@@ -193,9 +194,10 @@ def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
 
 
 def _model_examples(question: CommandQuestion, name: str, kind: type[Model[Any]]) -> str:
-    rate = models.transmission(kind)
+    rate, emptied = models.transmission(kind), "S" if kind is SI else "I"
     return _examples(
-        f"{question.name} {name} {models.example(kind, rate if '{rate}' in end else None)} {end.format(rate=rate)}"
+        f"{question.name} {name} {models.example(kind, rate if '{rate}' in end else None)} "
+        + end.format(rate=rate, emptied=emptied)
         for end in question.examples
     )
 

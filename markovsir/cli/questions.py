@@ -55,7 +55,8 @@ class CommandQuestion:
     help: str
     #: `ask(model, options, **own)`, where `own` is the text of the question's own options.
     ask: Callable[..., Report]
-    #: What follows the model's options in each example. A model's parameter of transmission is `{rate}`.
+    #: What follows the model's options in each example. A model's parameter of transmission is `{rate}`, and
+    #: a compartment that is empty in the end is `{emptied}`.
     examples: tuple[str, ...]
     own_options: Callable[[type[Model[Any]]], list[Option]] = lambda _: []
     #: The output formats. The first is the default.
@@ -238,7 +239,7 @@ QUESTIONS = (
         "total",
         "The law of a quantity's integral over time, such as days in bed or a cost.",
         _total,
-        ("--of I", "--of 'max(I - 3, 0)' --at 0,5,10"),
+        ("--of {emptied}", "--of 'max({emptied} - 3, 0)' --at 0,5,10"),
         lambda _: [
             Option(["--of"], metavar="QUANTITY", required=True, help="What accrues, such as I or '500*H'."),
             Option(["--at"], metavar="VALUES", help=f"The totals at which to give the law. {_TIMES}"),

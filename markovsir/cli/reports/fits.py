@@ -12,6 +12,7 @@ from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_
 from markovsir.inference import Fit
 from markovsir.inference.households import Households, household
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.multitype import Multitype
 from markovsir.results.plots import title_of
 from markovsir.runtime.thread_safety import cached_property
@@ -99,14 +100,13 @@ class FitReport(Report):
         if isinstance(self.model, Multitype):
             own = ["Each row sets susceptible and infected. The model keeps its own."]
             return [*self.result.notes, *own * self.result._data.sets_people]
+        is_declared = isinstance(taken_apart(self.model)[0], Compartmental)
         if self.result._data.sets_people:
-            people = (
-                "the initial counts" if isinstance(self.model, Compartmental) else "population and infected"
-            )
+            people = "the initial counts" if is_declared else "population and infected"
             return [*self.result.notes, f"Each row sets {people}. The model has the first row's."]
         if not self.result._unused_fields or self.kind == "chains":
             return self.result.notes
-        flag = "--set {}={}" if isinstance(self.model, Compartmental) else "--{} {}"
+        flag = "--set {}={}" if is_declared else "--{} {}"
         flags = " ".join(flag.format(*change) for change in (self._start or {}).items())
         start = f"To start a question from the data, give it {flags or 'the counts of a first row'}."
         return [*self.result.notes, f"Each run starts from its first row. {start}"]
