@@ -1,19 +1,20 @@
 """What no path of a reaction network can pass: bounds on its counts, its states and its rates. No state is listed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.chains.quantities import Quantity
 from markovsir.chains.rates import FASTEST, SLOWEST, Rates
 from markovsir.chains.structure import Structure
 from markovsir.expressions import trees
 from markovsir.expressions.intervals import interval
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.expressions.trees import Expression
+from markovsir.numbers.linear_algebra import independent
 from markovsir.runtime.thread_safety import cached_property
 
 
@@ -22,19 +23,23 @@ class Bounds:
     rates: Rates
     #: The states in which paths may start, one per column, with the count of every species.
     starts: Ints
+    #: What else is known of the most that each species can hold. An open network must have it.
+    ceilings: Sequence[float] | None = None
 
     @cached_property
     def structure(self) -> Structure:
-        return Structure.of(len(self.starts), self.rates.possible_moves)
+        return Structure.of(len(self.starts) + 2 * self.rates.network.is_open, self.rates.possible_moves)
 
     @cached_property
     def levels(self) -> Ints | None:
         """Weights of the species whose total rises by at least 1 with every reaction. With cycles there are none."""
-        return self.structure.depths
+        return None if self.rates.network.is_open else self.structure.depths
 
     @property
     def dimension(self) -> int:
         """Of the lattice on which the reactions move the state."""
+        if not self.rates.network.is_simple:
+            return len(independent(self.rates.changes))
         return self.structure.size - len(self.structure.conserved)
 
     @property
@@ -51,16 +56,6 @@ class Bounds:
             np.linalg.matrix_rank(np.vstack([self.rates.changes, np.diff(self.starts).T])) <= self.dimension
         )
 
-    def greatest(self, quantity: Quantity) -> int:
-        """At least the value of a quantity in any state: each person goes where they count the most.
-
-        The quantity must not weigh a counter.
-        """
-        weights = np.zeros(len(self.starts), np.int64)
-        weights[: len(quantity.weights)] = quantity.weights
-        best = np.where(self.structure.leads, weights, weights.min()).max(axis=1)
-        return int((best @ self.starts).max()) + quantity.constant
-
     @cached_property
     def events(self) -> float:
         """The most reactions on a path."""
@@ -72,14 +67,26 @@ class Bounds:
     @cached_property
     def counts(self) -> list[float]:
         """The most that each species can hold. A counter gains from reactions that move nobody into it."""
+        if self.rates.network.is_open:
+            assert self.ceilings is not None
+            return list(self.ceilings)
         moved = (self.structure.leads.T.astype(float) @ self.starts).max(axis=1).tolist()
-        reactions = [self.rates.reactions[k] for k in self.rates.possible]
-        counters = {species for each in reactions for species in each.products[1:]}
-        return [most + self.events if species in counters else most for species, most in enumerate(moved)]
+        counters = {species for k in self.rates.possible for species in self.rates.reactions[k].counters}
+        counts = [most + self.events if species in counters else most for species, most in enumerate(moved)]
+        return list(map(min, counts, self.ceilings)) if self.ceilings else counts
 
     @cached_property
     def states(self) -> float:
         """At least the number of states that can be reached."""
+        if self.rates.network.is_open:
+            changing = [
+                k
+                for k in range(len(self.starts))
+                if self.rates.changes[:, k].any() or k in self.rates.network.assigned
+            ]
+            largest = sorted(min(self.counts[k] + 1, 1e40) for k in changing)[::-1]
+            free = len(changing) if self.rates.network.triggers else self.dimension
+            return min(self.starts.shape[1] * math.prod(largest[:free][:5], start=1.0), 1e200)
         reach, people = self.structure.leads.sum(axis=1).tolist(), self.starts.max(axis=1).tolist()
         # Either the people of each species are placed by themselves, or all those who can move at all together.
         apart = self.starts.shape[1] * math.prod(map(_ways, people, reach))

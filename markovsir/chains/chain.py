@@ -16,6 +16,8 @@ from markovsir.chains.state_graph import Exploration, StateGraph
 from markovsir.chains.states import State, States
 from markovsir.chains.structure import Move, Structure
 from markovsir.expressions.intervals import interval
+from markovsir.expressions.pieces import has_time
+from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.runtime.thread_safety import cached_property
@@ -63,6 +65,11 @@ class Hidden(NamedTuple):
     counted: frozenset[Move] = frozenset()
     #: It rises no further once it has this value.
     cap: float = math.inf
+    #: What a trigger adds to the first species is counted too, but no more than it takes from the second, if any.
+    entered: tuple[int, ...] = ()
+    left: tuple[int, ...] = ()
+    #: Or else it is 1 while this condition on the time holds.
+    indicates: Expression | None = None
 
 
 class Chain(ABC):
@@ -196,12 +203,31 @@ class Chain(ABC):
 
     @property
     def is_finite(self) -> bool:
-        return not self.hidden or max(self.ceilings) < math.inf
+        """Whether its structure shows that it has finitely many states. Its rates may keep another one finite too."""
+        return not (self.hidden or self.is_open) or max(self.ceilings) < math.inf
+
+    @property
+    def is_open(self) -> bool:
+        """Whether people can appear or vanish."""
+        return False
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether its transitions depend on the time."""
+        return False
 
     def limits(self, quantity: Quantity) -> tuple[float, float]:
         """Bounds on the quantity that need no list of states. Each person goes where they count least, or most."""
         if quantity.expression is not None:
+            if has_time(quantity.expression):
+                return -math.inf, math.inf
             return interval(quantity.expression, [0] * len(self.start), self.ceilings)[:2]
+        if self.is_open:
+            terms = [
+                weight * most for weight, most in zip(quantity.weights, self.ceilings, strict=False) if weight
+            ]
+            least, most = (sum(extreme(term, 0) for term in terms) for extreme in (min, max))
+            return quantity.constant + least, quantity.constant + most
         starts, visible = self.start_states, self._visible
         weights = np.pad(np.array(quantity.weights, float), (0, len(self.start) - len(quantity.weights)))
         own, people = np.append(weights[:visible], 0), self.with_rest(starts[:visible])
@@ -255,7 +281,7 @@ class Chain(ABC):
     def _changes(self, quantity: Quantity) -> list[int]:
         """What each move adds to a linear quantity, also where some of its counters have stopped."""
         visible = self._visible
-        own = (*quantity.weights[:visible], *[0] * (visible + 1))
+        own = (*quantity.weights[:visible], *[0] * (visible + 2))
         changes = []
         for source, target in self.structure.moves:
             counted = [
@@ -272,10 +298,12 @@ class Chain(ABC):
         """For each hidden coordinate and each start. A person makes a move only once, unless it is on a cycle."""
         starts, leads = self.start_states, self._leads
         ceilings, people = starts[self._visible :].astype(float), self.with_rest(starts[: self._visible])
-        for row, (_, counted, cap) in zip(ceilings, self.hidden, strict=True):
+        for row, (_, counted, cap, *_, indicates) in zip(ceilings, self.hidden, strict=True):
             counted = frozenset(move for move in counted if leads[move])
             sources = sorted({source for source, _ in counted})
-            if any(leads[target, source] for source, target in counted):
+            if indicates is not None:
+                row[:] = 1
+            elif any(leads[target, source] for source, target in counted):
                 row[:] = np.maximum(row, cap)
             elif counted:
                 may_repeat = any(leads[target, sources].any() for _, target in counted)
@@ -287,7 +315,7 @@ class Chain(ABC):
         states = None
         if self.is_plain and quantity.is_linear:
             states = self.extreme_ends() if at_the_end else self.extreme_states()
-        elif not self.is_finite:
+        elif not self.is_finite or self.is_timed:
             least, most = self.limits(quantity)
             return math.ceil(max(least, 0)), most if most == math.inf else math.floor(most)
         if states is None:

@@ -10,24 +10,18 @@ import numpy as np
 
 from markovsir.arrays import Ints, Numbers
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions
-from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.quantities import NEVER, Condition
-from markovsir.chains.search import graph_of
 from markovsir.chains.starts import Start
-from markovsir.chains.state_graph import Edges, Exploration
+from markovsir.chains.state_graph import Exploration
 from markovsir.chains.states import Reachable, State, States
 from markovsir.chains.structure import Structure
+from markovsir.chains.transition_search import explore_transitions
 from markovsir.jobs.budget import Budget
-from markovsir.jobs.costs import Cost
-from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import FLOAT, Arithmetic
+from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.runtime.thread_safety import cached_property
 
 #: A graph leaves out the transitions that are less likely than this, which floats may have lost already.
 LEAST_PROBABILITY = 1e-280
-_SECONDS_PER_TRANSITION, _BYTES_PER_TRANSITION = 3e-7, 80
-#: About this many transitions are worked out at a time.
-_BATCH = 100_000
 
 
 class DiscreteChain(Chain):
@@ -85,27 +79,8 @@ class DiscreteChain(Chain):
 
     def _search(self, budget: Budget, stop: Condition) -> Exploration:
         # The start may reach only a part of the states, so a search that cannot be far too large is tried.
-        count = float(min(self.transition_count(budget), 10**200)) / 8
-        cost = Cost.of(count, _SECONDS_PER_TRANSITION, count * _BYTES_PER_TRANSITION)
-        numbers, parts, done, size, total = StateNumbers(len(self.start)), [], 0, 1, 0
-        roots = numbers.enter(self.start_states).size
-        with Job(budget, "Finding the states", cost, prepares=True) as job:
-            while done < numbers.count:
-                batch = numbers.rows[done : done + size].T
-                going = np.flatnonzero(~stop.holds(batch))
-                source, target, weight = self.transitions(batch[:, going], FLOAT)
-                kept = np.flatnonzero(weight >= LEAST_PROBABILITY)
-                kept = kept[np.argsort(source[kept], kind="stable")]
-                degrees = np.bincount(going[source[kept]], minlength=batch.shape[1])
-                parts.append((degrees, numbers.enter(target[:, kept]).astype(np.int32), weight[kept]))
-                done, total = done + degrees.size, total + kept.size
-                size = max(1, min(2 * size, _BATCH * degrees.size // (weight.size + 1)))
-                job.advance(weight.size)
-                job.check_memory(total * _BYTES_PER_TRANSITION)
-                job.check_seconds(total * _SECONDS_PER_TRANSITION)
-        degrees, targets, weights = map(np.concatenate, zip(*parts, strict=True))
-        edges = Edges(np.append(0, np.cumsum(degrees)), targets, weights)
-        return Exploration(graph_of(numbers.rows, edges, roots, budget), None)
+        expected = float(min(self.transition_count(budget), 10**200)) / 8
+        return Exploration(explore_transitions(self, budget, stop, expected, LEAST_PROBABILITY), None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Networks whose reactions depend on a condition: those that stop there, and those that count in a hidden species."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -26,6 +27,17 @@ def switched_off(rates: Rates, where: Condition) -> Rates:
     return Rates(replace(rates.network, reactions=reactions), rates.values)
 
 
+def blocked(rates: Rates, caps: Sequence[float]) -> Rates:
+    """The same rates, but 0 where a reaction would take a count beyond its cap."""
+    reactions = []
+    for reaction, change in zip(rates.network.reactions, rates.network.changes.tolist(), strict=True):
+        for species, (cap, step) in enumerate(zip(caps, change, strict=False)):
+            if step > 0 and cap < math.inf:
+                reaction = _only_if(Operation("<=", (species, Fraction(cap - step))), reaction)
+        reactions.append(reaction)
+    return Rates(replace(rates.network, reactions=tuple(reactions)), rates.values)
+
+
 def counting(rates: Rates, counter: Hidden, only_where: Condition | None = None) -> Rates:
     """With one more species, which the counter's moves add to. A reaction that counts only at times is split."""
     network, number = rates.network, len(rates.network.species)
@@ -34,16 +46,20 @@ def counting(rates: Rates, counter: Hidden, only_where: Condition | None = None)
         conditions.append(Operation("<", (number, Fraction(counter.cap))))
     counts = Operation("and", tuple(conditions)) if len(conditions) > 1 else next(iter(conditions), None)
     reactions = []
-    for reaction, move in zip(network.reactions, network.moves, strict=False):
-        counted = reaction._replace(products=(*reaction.products, number))
-        if move not in counter.counted:
+    for reaction in network.reactions:
+        counted = reaction._replace(
+            counters=reaction.counters + (number,) * sum(map(counter.counted.__contains__, reaction.moves))
+        )
+        if counted.counters == reaction.counters:
             reactions.append(reaction)
         elif counts is None:
             reactions.append(counted)
         else:
             reactions += [_only_if(counts, counted), _only_if(Operation("not", (counts,)), reaction)]
+    indicators = network.indicators + (() if counter.indicates is None else ((number, counter.indicates),))
+    species = (*network.species, counter.name)
     return Rates(
-        replace(network, species=(*network.species, counter.name), reactions=tuple(reactions)), rates.values
+        replace(network, species=species, reactions=tuple(reactions), indicators=indicators), rates.values
     )
 
 

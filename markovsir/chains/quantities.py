@@ -36,7 +36,12 @@ class Quantity:
     constant: int = 0
     #: The name that messages use, such as "I".
     name: str = field(default="", compare=False)
-    expression: Expression | None = None
+    expression: Expression | None = field(default=None, compare=False)
+    #: Trees are compared by their text, since the count 1 equals the number 1 in Python.
+    _text: str = field(default="", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._text = "" if self.expression is None else repr(self.expression)
 
     @staticmethod
     def from_expression(expression: Expression, name: str, size: int) -> "Quantity":
@@ -131,6 +136,11 @@ class Quantity:
             raise self._is_undefined(cause) from None
 
     def at_least(self, threshold: int) -> "Condition":
+        if isinstance(tree := self.expression, Operation) and tree.name == "max":
+            size = max(trees.counts_in(tree)) + 1
+            parts = [Quantity.from_expression(each, self.name, size) for each in tree.operands]
+            if all(each.is_linear for each in parts):  # Kernels can test each part.
+                return Condition(tuple((Comparison(each, 1, threshold),) for each in parts))
         return Condition(((Comparison(self, 1, threshold),),))
 
     def at_most(self, threshold: int) -> "Condition":
@@ -294,7 +304,7 @@ ALWAYS = Condition(((),))
 
 def _linear_form(expression: Expression, size: int) -> list[Fraction] | None:
     """The constant and then the weights, or None unless the expression is linear with rational coefficients."""
-    if (polynomial := expanded(expression)) is None:
+    if trees.names_in(expression) or (polynomial := expanded(expression)) is None:
         return None
     form = [Fraction(0)] * (size + 1)
     for monomial, coefficient in polynomial.items():

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import reduce
@@ -16,6 +17,7 @@ from markovsir.chains.reactions import Reaction, ReactionNetwork
 from markovsir.chains.structure import Move
 from markovsir.errors import InvalidModel
 from markovsir.expressions import programs, trees
+from markovsir.expressions.pieces import TIME, with_time_as_counts
 from markovsir.expressions.polynomials import Polynomial, factored
 from markovsir.expressions.programs import Program
 from markovsir.expressions.signs import Sign, sign_of
@@ -51,6 +53,11 @@ class Rates:
     @cached_property
     def polynomials(self) -> tuple[Polynomial | None, ...]:
         """Each rate that is a polynomial with no negative coefficient, so that evaluating it cannot cancel."""
+        if self.network.is_timed:
+            raise InvalidModel(
+                "This needs a model whose rates and triggers do not depend on the time, and this model's do. Its "
+                "questions, such as transient(times) and final_size(), take such a model."
+            )
         return tuple(polynomial and self._bound(polynomial) for polynomial in self.network.polynomials)
 
     def coefficient(self, expression: Expression) -> Expression | None:
@@ -77,15 +84,32 @@ class Rates:
         return tuple(reactions)
 
     @cached_property
+    def forms(self) -> list[Expression]:
+        """The rates for rules about signs. A part that depends on the time is a count beyond those of the species."""
+        if not self.network.is_timed:
+            return [reaction.rate for reaction in self.reactions]
+        values: dict[str, Expression] = {**self.values, TIME: TIME}
+        forms = []
+        for reaction in self.network.reactions:
+            try:
+                forms.append(
+                    with_time_as_counts(trees.bound(reaction.rate, values), len(self.network.species))
+                )
+            except trees.Undefined as cause:
+                raise InvalidModel(f"{reaction.label} {cause}.") from None
+        return forms
+
+    @cached_property
     def possible(self) -> list[int]:
         """The numbers of the reactions, without those that a factor of 0 switches off."""
-        return [k for k, reaction in enumerate(self.reactions) if sign_of(reaction.rate) != Sign.ZERO]
+        return [k for k, rate in enumerate(self.forms) if sign_of(rate) != Sign.ZERO]
 
     @cached_property
     def possible_moves(self) -> tuple[Move, ...]:
         """The (source, target) species of the possible reactions, and of the delay if there is one."""
-        moves = self.network.moves
-        return (*(moves[k] for k in self.possible), *moves[len(self.reactions) :])
+        network = self.network
+        moves = tuple(move for k in self.possible for move in network.reactions[k].moves)
+        return (*moves, network.moves[-1]) if network.delay else moves
 
     @cached_property
     def changes(self) -> Ints:
@@ -192,10 +216,21 @@ class Rates:
 
     def checked_rate(self, reaction: Reaction, state: Sequence[int]) -> Number:
         """The rate in this state, as a Fraction, a ball or a SymPy expression. An invalid rate is refused."""
+        value = trees.symbolic_value if self.is_symbolic else trees.close_value
         try:
-            value = trees.symbolic_value if self.is_symbolic else trees.close_value
             rate = value(reaction.rate, state)
         except trees.Undefined as cause:
+            for species, count, own, label in reaction.needs:
+                with suppress(trees.Undefined):
+                    if state[species] < count and (rate := value(trees.bound(own, self.values), state)) != 0:
+                        raise InvalidModel(
+                            f"{label} is {_shown(rate)} where {self.network.shown(state)}, but the reaction needs "
+                            f"{count} in {self.network.species[species]}. A rate is the whole propensity, so it must "
+                            "be 0 wherever its reactants are lacking."
+                        ) from None
+            # A population that can change can also die out, and then N is 0.
+            if not self.network.is_conservative and reaction.reactants and not state[reaction.source]:
+                return Fraction(0)
             hint = " A divisor such as max(S + I, 1) is never 0." * ("zero" in str(cause))
             raise InvalidModel(f"{reaction.label} {cause} where {self.network.shown(state)}.{hint}") from None
         if checks.surely(rate < 0):

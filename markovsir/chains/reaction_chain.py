@@ -9,27 +9,33 @@ from typing import Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.chains import triggers
 from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions, possible
 from markovsir.chains.gating import counting
-from markovsir.chains.quantities import NEVER, Condition
+from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
+from markovsir.chains.schedule import Piece, Schedule
 from markovsir.chains.search import cost_of, explore, explore_from
 from markovsir.chains.stages import Stages, fastest_rate
 from markovsir.chains.starts import Start
 from markovsir.chains.state_graph import Exploration, StateGraph
-from markovsir.chains.states import Reachable, State, States, StateSpace
-from markovsir.chains.structure import Structure
+from markovsir.chains.states import Reachable, State, States, StateSpace, numbered
+from markovsir.chains.structure import BIRTH, Structure
+from markovsir.chains.transition_search import explore_transitions
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
+from markovsir.expressions.intervals import interval
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, bits_of
 from markovsir.runtime.thread_safety import cached_property
 
+_FIRST_CAP, _MOST_STATES_SEARCHED = 16, 200_000
+
 
 class ReactionChain(Chain):
-    """A state counts each species. On a full space, the last species holds the rest and is left out."""
+    """A state counts each species, perhaps apart from a last one that holds the rest."""
 
     def __init__(
         self,
@@ -37,15 +43,23 @@ class ReactionChain(Chain):
         initial: tuple[int, ...],
         *,
         is_full: bool,
+        has_rest: bool = False,
         random_start: Start | None = None,
         hidden: tuple[Hidden, ...] = (),
         avoided: Condition = NEVER,
         caps: tuple[float, ...] = (),
     ) -> None:
-        """If `is_full`, the states are all ways to divide the population among the species, reachable or not."""
+        """If `is_full`, the states are all ways to divide the population among the species, reachable or not.
+
+        If that is so, or if it `has_rest`, the last species holds the rest of the population, and states leave it out.
+        """
         self.rates, self.network, self.initial, self.is_full = rates, rates.network, initial, is_full
-        self.start = initial[:-1] if is_full else initial
-        self.population = sum(initial[: len(initial) - len(hidden)])
+        self.has_rest = has_rest = has_rest or is_full
+        self.start = initial[:-1] if has_rest else initial
+        people = len(initial) - len(hidden)
+        self.population = (
+            int(random_start.states[:people].sum(axis=0).max()) if random_start else sum(initial[:people])
+        )
         self.random_start, self.hidden, self.avoided, self.caps = random_start, hidden, avoided, caps
         #: The stopping condition of the last search, and its result.
         self._explored: tuple[Condition, Exploration] | None = None
@@ -56,7 +70,7 @@ class ReactionChain(Chain):
 
     @property
     def _arguments(self) -> dict[str, Any]:
-        names = "rates", "initial", "is_full", "random_start", "hidden", "avoided", "caps"
+        names = "rates", "initial", "is_full", "has_rest", "random_start", "hidden", "avoided", "caps"
         return {name: getattr(self, name) for name in names}
 
     def changed(self, **changes: Any) -> "ReactionChain":
@@ -65,17 +79,100 @@ class ReactionChain(Chain):
     @cached_property
     def states(self) -> States:
         self.check_markov()
-        if self.is_full and not self.avoided.clauses:
+        if self.is_full and not self.hidden and not self.avoided.clauses:
             return StateSpace(self.network.species[:-1], self.population)
         return Reachable(self.network.species[: len(self.start)], self.population, self._reachable)
 
     @property
     def structure(self) -> Structure:
-        return Structure.of(self._visible + 1, self.network.moves)
+        return Structure.of(self._visible + 1 + self.is_open, self.network.moves)
+
+    @property
+    def is_plain(self) -> bool:
+        return (
+            self.random_start is None
+            and not self.hidden
+            and not self.avoided.clauses
+            and self.network.is_simple
+        )
+
+    @property
+    def is_open(self) -> bool:
+        return self.network.is_open
+
+    @property
+    def is_timed(self) -> bool:
+        return self.network.is_timed
+
+    @property
+    def time(self) -> Fraction:
+        """The time of the start."""
+        return (self.random_start and self.random_start.time) or Fraction(0)
+
+    @property
+    def awaits_triggers(self) -> bool:
+        """Whether its start is from before the triggers and the indicators of its time."""
+        has_begun = self.random_start is not None and self.random_start.time is not None
+        return bool(self.network.assigned) and not has_begun
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.rates)
+
+    def is_met_at_start(self, condition: Condition) -> bool:
+        return not self.awaits_triggers and super().is_met_at_start(condition)
+
+    def can_rise(self, quantity: Quantity) -> bool:
+        return super().can_rise(quantity) or self._is_assigned(quantity, 1)
+
+    def can_fall(self, quantity: Quantity) -> bool:
+        return super().can_fall(quantity) or self._is_assigned(quantity, -1)
+
+    def _is_assigned(self, quantity: Quantity, sign: int) -> bool:
+        """Whether a trigger or an indicator can move a linear quantity in this direction."""
+        if not (assigned := self.network.assigned):
+            return False
+        counters = [
+            k for k, each in enumerate(self.hidden, self._visible) if assigned.intersection(each.entered)
+        ]
+        return any(
+            weight and (k in assigned or (k in counters and sign * weight > 0))
+            for k, weight in enumerate(quantity.weights)
+        )
+
+    @cached_property
+    def ceilings(self) -> list[float]:
+        if not self.is_open:
+            return super().ceilings
+        visible, network, starts = self._visible, self.network, self.start_states.astype(float)
+        leads, set_from_outside = (
+            self._leads[:, :visible],
+            [BIRTH, *(k for k in network.assigned if k < visible)],
+        )
+        is_unbounded = leads[set_from_outside].any(axis=0)
+        ceilings: list[float] = np.where(
+            is_unbounded, np.inf, (leads[:visible].T @ starts[:visible]).max(axis=1)
+        ).tolist()
+        for k, each in enumerate(self.hidden, visible):
+            grows = each.counted or each.entered or k in network.assigned
+            ceilings.append(
+                1 if each.indicates is not None else max(each.cap if grows else 0, starts[k].max())
+            )
+        if not self.caps:
+            return ceilings
+        jumps = np.maximum(network.changes.max(axis=0, initial=0), 1) - 1
+        ceilings = list(map(float, np.minimum(ceilings, np.array(self.caps) + jumps)))
+        for trigger in 2 * self.schedule.network.triggers:
+            for species, value in trigger.assignments:
+                most = interval(value, [0] * len(ceilings), ceilings).most
+                ceilings[species] = max(ceilings[species], math.floor(min(most, 2**40)))
+                for k, each in enumerate(self.hidden, visible):
+                    ceilings[k] += ceilings[species] * (species in each.entered)
+        return ceilings
 
     @property
     def _leads(self) -> Mask:
-        return Structure.of(self._visible + 1, self.rates.possible_moves).leads
+        return Structure.of(self._visible + 1 + self.is_open, self.rates.possible_moves).leads
 
     @property
     def rate_roundings(self) -> int:
@@ -83,7 +180,9 @@ class ReactionChain(Chain):
 
     @cached_property
     def path_bounds(self) -> Bounds:
-        return Bounds(self.rates, self.start_distribution.states)
+        return Bounds(
+            self.rates, self.start_distribution.states, self.ceilings if self.is_open or self.caps else None
+        )
 
     @property
     def start_probabilities(self) -> Floats:
@@ -119,14 +218,56 @@ class ReactionChain(Chain):
 
     def in_full(self, states: Ints) -> Ints:
         """The count of every species."""
-        return self.with_rest(states) if self.is_full else states
+        return self.with_rest(states) if self.has_rest else states
 
     def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
         self.check_markov()
         rates = self.rates.table(self.in_full(states), arithmetic)
         reaction, source = np.nonzero(possible(rates))
         target = states.take(source, 1) + self.network.changes.T[: len(states)].take(reaction, 1)
-        return Transitions(source, target, rates[reaction, source])
+        if not self.network.triggers:
+            return Transitions(source, target, rates[reaction, source])
+        # Triggers may lead two reactions to one state, or a reaction back to where it came from.
+        target = self.after_triggers(states[:, source], target)
+        moves = (target != states[:, source]).any(axis=0)
+        pairs, numbers = numbered(np.vstack([target, source])[:, moves])
+        weights: Numbers = np.zeros(pairs.shape[1], arithmetic.dtype)
+        np.add.at(weights, numbers, rates[reaction, source][moves])
+        return Transitions(pairs[-1], pairs[:-1], weights)
+
+    def after_triggers(self, before: Ints, after: Ints) -> Ints:
+        """Where paths are once the triggers have fired that a reaction from `before` to `after` turns true."""
+        network = self.schedule.network
+        held = triggers.truths(network, [each.condition for each in network.triggers], before)
+        return triggers.fired(network, self.hidden, after, held)
+
+    def crossed(self, states: Ints, time: Fraction, before: Piece | None) -> tuple[Ints, Ints]:
+        """The states at a breakpoint, and just after it. `before` is the piece that ends there, if any does."""
+        at, after = self.schedule.at(time), self.schedule.piece(time)
+        held = np.zeros((len(at.triggers), states.shape[1]), bool)
+        if before:
+            held = triggers.truths(at, before.conditions, states)
+        first = triggers.fired(at, self.hidden, states, held)
+        held = triggers.truths(at, [each.condition for each in at.triggers], first)
+        later = tuple(
+            each._replace(condition=own) for each, own in zip(at.triggers, after.conditions, strict=True)
+        )
+        second = triggers.fired(replace(at, triggers=later), self.hidden, first, held)
+        for (species, value), later_value in zip(at.indicators, after.indicators, strict=True):
+            first[species], second[species] = bool(value), bool(later_value)
+        return first, second
+
+    @cached_property
+    def begun(self) -> "ReactionChain":
+        """The chain from just after the triggers of its start."""
+        if not self.awaits_triggers:
+            return self
+        return self.changed(
+            random_start=self.start_distribution.mapped(partial(_begun, self))
+        )._with_first_start()
+
+    def _with_first_start(self) -> "ReactionChain":
+        return self.changed(initial=tuple(self.start_distribution.states[:, 0].tolist()))
 
     def started_at(self, state: State) -> "ReactionChain":
         return self.changed(initial=tuple(self.in_full(np.array(state)).tolist()), random_start=None)
@@ -135,10 +276,13 @@ class ReactionChain(Chain):
         self, start: Start, *added: Hidden, only_where: Condition | None = None
     ) -> "ReactionChain":
         """Added counters count only the moves that are made from states that meet `only_where`, if that is given."""
+        if (lacking := len(self.initial) + len(added) - len(start.states)) > 0:
+            start = start.mapped(partial(_with_indicators, self, lacking))
         return self.changed(
             rates=reduce(partial(counting, only_where=only_where), added, self.rates),
             initial=tuple(start.states[:, 0].tolist()),
             is_full=self.is_full and not added,
+            has_rest=self.has_rest and not added,
             random_start=None if start.is_certain else start,
             hidden=self.hidden + added,
         )
@@ -146,13 +290,17 @@ class ReactionChain(Chain):
     def without_hidden(self, initial: tuple[int, ...]) -> "ReactionChain":
         """The plain chain from one state. No hidden coordinate may be a counter."""
         network = replace(self.network, species=self.network.species[: len(initial)])
-        return ReactionChain(Rates(network, self.rates.values), initial, is_full=self.is_full)
+        return ReactionChain(
+            Rates(network, self.rates.values), initial, is_full=self.is_full, has_rest=self.has_rest
+        )
 
     def avoiding(self, avoided: Condition) -> "ReactionChain":
         return self.changed(avoided=avoided)
 
     def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
         self.check_markov()
+        if self.awaits_triggers and not self.is_timed:
+            return self.begun.explored(budget, stop)
         stop = stop | self.boundary if self.caps else stop
         if last := self._explored:
             stopped, (graph, _) = last
@@ -163,10 +311,18 @@ class ReactionChain(Chain):
                     f"A chain of {len(graph):,} states", cost_of(self.rates, len(graph))._replace(seconds=0)
                 )
                 return last[1]
-        people = len(self.initial) - len(self.hidden)
-        found = explore(self.rates, self.start_distribution.states.T, budget, stop, people)
+        if self.network.triggers:
+            found = Exploration(explore_transitions(self, budget, stop, 1e4), None)
+        else:
+            is_plain = not self.hidden and self.network.is_simple
+            found = explore(self.rates, self.start_distribution.states.T, budget, stop, is_plain=is_plain)
         self._explored = stop, found
         return found
+
+    @property
+    def states_listed(self) -> int:
+        """By the last search."""
+        return len(self._explored[1].graph) if self._explored else 0
 
     def whole_space(self, budget: Budget) -> Exploration:
         """The graph of all of `states`, including those that the start cannot reach."""
@@ -178,7 +334,7 @@ class ReactionChain(Chain):
 
     def transition_count(self, budget: Budget) -> int:
         if not self.is_full or self.avoided.clauses:
-            return max(int(self.explored(budget).graph.edges.rate.size), 1)
+            return max(int(self.finite(budget).explored(budget).graph.edges.rate.size), 1)
         # A reaction needs somebody in its source.
         occupied = math.comb(self.states.population - 1 + len(self.start), len(self.start))
         return len(self.network.reactions) * occupied
@@ -207,7 +363,7 @@ class ReactionChain(Chain):
         bits = bits_of(Fraction(1), *(part for part in constants if isinstance(part, Fraction)))
         if self.is_plain and self.stages and len(self.stages.stages) == 1:
             return self._size_with_one_stage(self.stages, bits)
-        graph, refusal = self.explored(budget)
+        graph, refusal = self.finite(budget).explored(budget)
         work = graph.band_elimination_work
         per_transition = 2 * (self.rates.roundings + len(self.network.reactions)) + 3
         # States with the same exit rate share their factor, but a determinant has one for each state on a cycle.
@@ -258,16 +414,72 @@ class ReactionChain(Chain):
         counts[gathered_in] += cases
         return tuple(counts[: len(self.start)])
 
+    def finite(self, budget: Budget) -> "ReactionChain":
+        """The chain with caps that no path reaches, if its rates keep it finite. Otherwise this raises."""
+        if (chain := self.if_finite(budget)) is None:
+            name = self.network.species[self.ceilings.index(math.inf)]
+            raise InvalidModel(
+                f"The states cannot be listed, since {name} has no largest value. Ask a question such as "
+                "transient(times), which finds the states that matter by itself. Or bound the model, with a factor "
+                f"such as ({name} < 100) on each rate that adds to {name}."
+            )
+        return chain
+
+    def if_finite(self, budget: Budget) -> "ReactionChain | None":
+        """Like `finite`, but None if a search does not come to an end among the first few hundred thousand states."""
+        if self.is_finite:
+            return self
+        if ReactionChain.if_finite not in self.kept:
+            caps, size, chain = self.first_caps(), 0, None
+            while size < _MOST_STATES_SEARCHED:
+                graph = (capped := self.changed(caps=caps)).explored(budget).graph
+                size, most = len(graph), graph.states.max(axis=0).tolist()
+                is_reached = [top >= cap for top, cap in zip(most, caps, strict=False)]
+                if not any(is_reached):
+                    chain = capped
+                    break
+                growth = 2 if sum(is_reached) > 1 else 4
+                caps = tuple(
+                    cap * growth if reached else cap for cap, reached in zip(caps, is_reached, strict=True)
+                )
+                if max(cap for cap in caps if cap < math.inf) > 16 * _MOST_STATES_SEARCHED:
+                    break
+            self.kept[ReactionChain.if_finite] = chain
+        return cast(ReactionChain | None, self.kept[ReactionChain.if_finite])
+
+    def first_caps(self) -> tuple[float, ...]:
+        """Somewhat above the start, for each coordinate that has no ceiling."""
+        most = self.begun.start_states.max(axis=1).tolist()
+        return tuple(
+            math.ceil(1.25 * each) + _FIRST_CAP if top == math.inf else math.inf
+            for each, top in zip(most, self.ceilings, strict=True)
+        )
+
     def _reachable(self) -> Numbers:
         if not self.is_finite:
-            raise InvalidModel(
-                f"The states cannot be listed: they hold {self.hidden[-1].name}, which has no largest value. "
-                "Ask a question such as transient(times), which needs no list."
-            )
+            return self.finite(Budget.by_default())._reachable()
         if (last := self._explored) and last[0] == NEVER == self.avoided:
             return last[1].graph.states[:, : len(self.start)]
         graph, is_visited = self.visited(Budget.by_default())
         return np.asarray(graph.states[is_visited, : len(self.start)])
+
+
+def _begun(chain: ReactionChain, start: Start) -> Start:
+    _, states = chain.crossed(start.states, Fraction(0), None)
+    distinct, numbers = numbered(states)
+    probabilities = np.zeros(distinct.shape[1], start.probabilities.dtype)
+    np.add.at(probabilities, numbers, start.probabilities)
+    return replace(start, states=distinct, probabilities=probabilities, time=Fraction(0))
+
+
+def _with_indicators(chain: ReactionChain, count: int, start: Start) -> Start:
+    """A model's own hidden coordinates are indicators of the time, which a start from elsewhere does not have."""
+    values = [
+        int(bool(value)) for value in chain.schedule.piece(start.time or Fraction(0)).indicators[:count]
+    ]
+    return replace(
+        start, states=np.vstack([start.states, np.tile(np.array(values)[:, None], start.states.shape[1])])
+    )
 
 
 def _rough_value(constant: Expression) -> float:

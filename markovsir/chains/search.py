@@ -45,12 +45,12 @@ class _Tables(NamedTuple):
     slots: Indices
 
 
-def explore(rates: Rates, roots: Ints, budget: Budget, stop: Condition, people: int) -> Exploration:
+def explore(rates: Rates, roots: Ints, budget: Budget, stop: Condition, *, is_plain: bool) -> Exploration:
     """The graph of the states that some distinct roots, one per row, can reach. Those that meet `stop` are absorbing.
 
-    The first `people` species are the ones that count people.
+    Only the size of a plain network, without counters, births or deaths, can be foreseen.
     """
-    size = _forecast(rates, tuple(roots[0].tolist()), budget) if people == roots.shape[1] else 1.0
+    size = _forecast(rates, tuple(roots[0].tolist()), budget) if is_plain else 1.0
     budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size))
     return explore_from(rates, roots, budget, stop, size)
 

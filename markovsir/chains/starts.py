@@ -34,6 +34,8 @@ class Start:
     #: The number of cases so far in each column, or a function that gives the start with them. Columns that differ
     #: in their cases may have the same state.
     cases: "Ints | Callable[[], Start] | None" = None
+    #: The time at which it holds, after the triggers of that time. By default it holds at 0, before them.
+    time: Fraction | None = None
 
     @staticmethod
     def certain(state: tuple[int, ...]) -> "Start":
@@ -42,7 +44,7 @@ class Start:
     @property
     def is_certain(self) -> bool:
         """Whether one state says all of it."""
-        is_exact = not (self.dropped or self.rounding) and self.cases is None
+        is_exact = not (self.dropped or self.rounding) and self.cases is None and self.time is None
         return bool(is_exact and self.probabilities.size == 1 and self.probabilities[0] == 1)
 
     def numbers(self, arithmetic: Arithmetic) -> Numbers:
@@ -110,6 +112,11 @@ class Start:
     @cached_property
     def _exact(self) -> list[Fraction]:
         return [Fraction(each) if isinstance(each, float) else each for each in self.probabilities.tolist()]
+
+
+def zeros(start: Start) -> Ints:
+    """For `Start.extended`: a coordinate that starts at 0."""
+    return np.zeros(start.states.shape[1], np.int64)
 
 
 def _changed(make: Callable[[], Start], change: Callable[[Start], Start]) -> Start:

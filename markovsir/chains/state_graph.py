@@ -184,17 +184,19 @@ class Exploration(NamedTuple):
 def _dissected(states: Numbers, components: Indices) -> Ints:
     """An order within each component in which elimination makes few new edges: nested dissection (George, 1973).
 
-    An edge changes a count by at most 1, so the states with one value of a count cut a component in two. Such cuts
-    come last, and the higher the power of two that divides the value, the later.
+    An edge usually changes a count by at most 1, so the states with one value of a count cut a component in two.
+    Such cuts come last, and the higher the power of two that divides the value, the later.
     """
     sizes, dimension = np.diff(components), states.shape[1]
-    lateness, one_varies = np.zeros(len(states), np.int64), np.zeros(len(states), bool)
+
+    def ends(counts: Numbers) -> list[Numbers]:
+        return [np.repeat(end.reduceat(counts, components[:-1]), sizes) for end in (np.minimum, np.maximum)]
+
+    lateness, one_varies = np.zeros(len(states), np.int64), np.less(*ends(states.sum(axis=1)))
     for index, counts in enumerate(states.T):
-        fewest, most = (
-            np.repeat(end.reduceat(counts, components[:-1]), sizes) for end in (np.minimum, np.maximum)
-        )
+        fewest, most = ends(counts)
         value = counts - fewest + 1
-        # The population is closed, so the first count that varies follows from the others.
+        # Where the total is constant, the first count that varies follows from the others.
         lateness = np.maximum(lateness, one_varies * (np.frexp(value & -value)[1] * dimension + index))
         one_varies |= fewest < most
     return np.lexsort((lateness, np.repeat(np.arange(sizes.size), sizes)))

@@ -15,6 +15,8 @@ from markovsir.runtime.thread_safety import cached_property
 
 #: The indices of the species that a person leaves and enters.
 Move: TypeAlias = tuple[int, int]
+#: They stand for where the newborn come from and where the dead go. An open structure has them as its last species.
+BIRTH, DEATH = -1, -2
 
 
 @dataclass(frozen=True, eq=False)

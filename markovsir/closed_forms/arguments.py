@@ -53,7 +53,12 @@ def check_kind(function: str, model: object, *kinds: type[object]) -> None:
         listed = f"{', '.join(others)} or {last}" if others else last
         found = type(model).__name__ if isinstance(model, Model) else checks.shown(model)
         raise InvalidModel(f"{function} needs a model of the kind {listed}, not {found}.")
-    epidemic_of(cast(Model[Any], model)).check_fixed_start(function)
+    epidemic = epidemic_of(cast(Model[Any], model))
+    epidemic.check_fixed_start(function)
+    if epidemic.definitions:
+        raise InvalidModel(
+            f"{function} needs rates that are numbers, and {next(iter(epidemic.definitions))} is not."
+        )
 
 
 def check_no_recovery(function: str, model: TuckwellWilliams) -> None:

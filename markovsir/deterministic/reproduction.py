@@ -27,7 +27,7 @@ def basic_reproduction_number(epidemic: Epidemic[ReactionChain]) -> Number:
     row = {compartment: k for k, compartment in enumerate(epidemic.roles.infected)}
     new, onward = sympy.zeros(len(row)), sympy.zeros(len(row))
     for reaction in epidemic.chain.rates.reactions:
-        (source,), (target,), rate, label = reaction
+        (source,), (target,), rate, label, *_ = reaction
         if source not in row and target not in row:
             continue
         check_continuous(reaction, "r0")

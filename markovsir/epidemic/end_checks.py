@@ -4,21 +4,71 @@ The form of the rates nearly always decides this. The states are listed only whe
 end is `Roles.unfinished`, and the condition on the state is `Epidemic.over`.
 """
 
+from fractions import Fraction
+
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Ints
-from markovsir.chains.chain import Chain
-from markovsir.chains.quantities import Quantity
+from markovsir.chains import siphons
+from markovsir.chains.chain import Chain, Hidden
+from markovsir.chains.quantities import ALWAYS, Condition, Quantity
+from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.structure import downstream, upstream
+from markovsir.chains.starts import zeros
+from markovsir.chains.structure import BIRTH, DEATH, downstream, upstream
 from markovsir.epidemic import undeclared_roles
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
+from markovsir.expressions.pieces import TIME, Time
 from markovsir.expressions.signs import Sign, sign_of
+from markovsir.expressions.trees import Operation
 from markovsir.jobs.budget import Budget
 
 _OTHER_QUESTIONS = "time_to() or transient(times)"
+
+
+def timed_epidemic(epidemic: Epidemic[ReactionChain]) -> Epidemic[ReactionChain]:
+    """An epidemic is over only when no infection can follow.
+
+    If some can come until a time, it gains indicators of that. Between two such times, the form of the remaining rates
+    tells in which states none can.
+    """
+    chain, unfinished = epidemic.chain, frozenset(epidemic.roles.unfinished)
+    if not (chain.is_timed and epidemic.roles.infected) or any(
+        map(checks.is_symbolic, epidemic.parameters.values())
+    ):
+        return epidemic
+    periods: list[tuple[Fraction, Condition]] = []
+    time: Time = Fraction(0)
+    while isinstance(time, Fraction) and not (periods and periods[-1][1] is ALWAYS):
+        rates, end = chain.schedule.remaining(time)
+        shut = ALWAYS
+        if not siphons.is_siphon(chain, unfinished, rates):
+            shut = siphons.unable(chain, epidemic.people_in(tuple(unfinished)), 1, rates)
+        if not periods or shut != periods[-1][1]:
+            periods.append((time, shut))
+        time = end
+    if len(periods) == 1 or periods[-1][1] is not ALWAYS:
+        return epidemic
+    is_shut = periods[0][1]
+    for start, shut in periods[1:]:
+        indicator = Hidden(f"t >= {start}", indicates=Operation("<=", (start, TIME)))
+        chain = chain.started_from(chain.start_distribution.extended(zeros), indicator)
+        is_shut |= Quantity((0,) * (len(chain.start) - 1) + (1,)).at_least(1) & shut
+    timed = epidemic.on(chain)
+    timed.is_shut = is_shut
+    return timed
+
+
+def _final_rates(chain: ReactionChain) -> Rates:
+    """Those that remain when all that happens only until some time is past."""
+    time: Time = Fraction(0)
+    rates = chain.rates
+    while chain.is_timed and isinstance(time, Fraction):
+        rates, time = chain.schedule.remaining(time)
+    return rates
 
 
 def check_immunity(epidemic: Epidemic[ReactionChain], model: object) -> None:
@@ -39,12 +89,22 @@ def check_immunity(epidemic: Epidemic[ReactionChain], model: object) -> None:
 def check_no_restart(epidemic: Epidemic[ReactionChain], what: str, budget: Budget) -> None:
     """Refuse where the epidemic can go on after it was over."""
     chain, roles = epidemic.chain, epidemic.roles
-    if _is_chain_of_stages(epidemic) or all(
-        sign_of(reaction.rate, roles.unfinished) == Sign.ZERO
-        for reaction in chain.rates.reactions
-        if reaction.target in roles.unfinished and reaction.source not in roles.unfinished
-    ):
+    epidemic.over  # noqa: B018 - This refuses a model that does not say who is infected.
+    unfinished = frozenset(roles.unfinished)
+    if _is_chain_of_stages(epidemic) or siphons.is_siphon(chain, unfinished, _final_rates(chain)):
         return
+    if chain.is_timed or chain.is_open:
+        if not chain.is_timed and (finite := chain.if_finite(budget)):
+            graph = finite.explored(budget).graph
+            if graph.edge_out_of(epidemic.is_over(chain.states_of(graph))) is None:
+                return
+        names = " + ".join(
+            name for name, members in roles.compartments.items() if unfinished.intersection(members)
+        )
+        raise InvalidModel(
+            f"This model has no {what}: the epidemic can restart from none, however late. Ask for "
+            f"time_to('{names} == 0') or transient(times). Or let what restarts it end, as in 'a if t < 100 else 0'."
+        )
     graph = chain.explored(budget).graph
     if (restart := graph.edge_out_of(epidemic.is_over(chain.states_of(graph)))) is None:
         return
@@ -56,8 +116,10 @@ def check_no_restart(epidemic: Epidemic[ReactionChain], what: str, budget: Budge
             f"This model has no {what}: nobody recovers, so it would end when nobody is susceptible, but "
             f"{move} brings people back where {where}. Ask for {_OTHER_QUESTIONS}."
         )
-    names = undeclared_roles.infectious(epidemic) if source in roles.susceptible else [roles.species[source]]
-    hint = f" If those in {names[0]} are infected, name it in infected_in." if names else ""
+    carriers = (
+        undeclared_roles.infectious(epidemic) if source in roles.susceptible else [roles.species[source]]
+    )
+    hint = f" If those in {carriers[0]} are infected, name it in infected_in." if carriers else ""
     raise InvalidModel(
         f"This model has no {what}: the epidemic can restart from none, as {move} has a positive "
         f"rate where {where}.{hint} Ask for {_OTHER_QUESTIONS}."
@@ -75,6 +137,8 @@ def check_ends(
     """Refuse where the epidemic can go on for ever."""
     chain, roles = epidemic.chain, epidemic.roles
     from_every_state &= chain.is_full
+    if chain.is_timed or not chain.is_finite:  # Its solver finds out whether some paths never end.
+        return
     if (not from_every_state and chain.is_met_at_start(epidemic.over)) or _surely_ends(epidemic):
         return
     if (stuck := _endless_state(epidemic, from_every_state=from_every_state)) is None:
@@ -88,7 +152,7 @@ def check_ends(
     zeros = [
         f"{name}=0"
         for reaction in chain.network.reactions
-        if (reaction.source, reaction.target) not in chain.rates.possible_moves
+        if reaction.moves[0] not in chain.rates.possible_moves
         for name in trees.names_in(reaction.rate)
         if chain.rates.values[name] == 0
     ]
@@ -106,7 +170,7 @@ def check_ends(
 
 def check_settles(epidemic: Epidemic[Chain], chain: Chain, quantity: Quantity, budget: Budget) -> None:
     """Refuse a quantity with a counter that can count for ever. `chain` is the epidemic's, with that counter."""
-    if chain.is_finite or not epidemic.chain.is_finite:
+    if chain.is_finite or not epidemic.chain.is_finite or chain.is_timed or chain.is_open:
         return
     graph, is_visited = epidemic.chain.visited(budget)
     for_ever = (graph.is_recurrent & is_visited)[graph.sources]
@@ -137,17 +201,21 @@ def _surely_ends(epidemic: Epidemic[ReactionChain]) -> bool:
         k for k, count in enumerate(chain.start_distribution.states.min(axis=1)) if count and k not in left
     ]
     sure = [
-        (reaction.source, reaction.target)
+        reaction.moves[0]
         for reaction in chain.rates.reactions
-        if sign_of(reaction.rate, occupied=[reaction.source, *always_occupied]) == Sign.POSITIVE
+        if len(reaction.moves) == 1
+        and sign_of(reaction.rate, occupied=[reaction.source, *always_occupied]) == Sign.POSITIVE
     ]
-    return unfinished <= upstream(set(range(len(chain.initial))) - unfinished, sure)
+    is_growing = any(source == BIRTH for source, _ in chain.rates.possible_moves) or chain.network.triggers
+    return not is_growing and unfinished <= upstream({*range(len(chain.initial)), DEATH} - unfinished, sure)
 
 
 def _endless_state(epidemic: Epidemic[ReactionChain], *, from_every_state: bool) -> Ints | None:
     """A state near the start from which the epidemic cannot end, or None if this quick check finds none."""
     chain, unfinished = epidemic.chain, set(epidemic.roles.unfinished)
     species = range(len(chain.initial))
+    if chain.is_open:
+        return None
     traps = sorted(unfinished - upstream(set(species) - unfinished, chain.rates.possible_moves))
     is_enabled = [chain.rates.checked_rate(each, chain.initial) != 0 for each in chain.rates.reactions]
     near = np.array([chain.initial, *(chain.initial + chain.network.changes[is_enabled])])

@@ -3,21 +3,23 @@
 import operator
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Generic, TypeVar
+from types import MappingProxyType
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Numbers
 from markovsir.chains.chain import Chain, TransitionsOf
 from markovsir.chains.discrete_chain import DiscreteChain
-from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.quantities import ALWAYS, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.states import State
-from markovsir.chains.structure import downstream
+from markovsir.chains.states import State, numbered, places_among
+from markovsir.chains.structure import BIRTH, downstream
 from markovsir.checks import Real
 from markovsir.epidemic.roles import Members, Roles
 from markovsir.errors import InvalidModel
 from markovsir.expressions.signs import Sign, sign_of
+from markovsir.expressions.trees import Expression
 from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.runtime.thread_safety import cached_property
 
@@ -29,14 +31,50 @@ class Epidemic(Generic[C]):
     """A chain and its roles. Methods take states in the chain's coordinates, one per column."""
 
     def __init__(
-        self, chain: C, roles: Roles, parameters: Mapping[str, Real], plain: Chain | None = None
+        self,
+        chain: C,
+        roles: Roles,
+        parameters: Mapping[str, Real],
+        *,
+        definitions: Mapping[str, Expression] = MappingProxyType({}),
     ) -> None:
-        """`plain` is the chain without hidden coordinates, if this one has any."""
-        self.chain, self.roles, self.parameters, self._plain = chain, roles, parameters, plain or chain
+        """`definitions` are the parameters that are not numbers, as trees in the names of totals and of parameters."""
+        self.chain, self.roles, self.parameters, self.definitions = (
+            chain,
+            roles,
+            parameters,
+            dict(definitions),
+        )
+        #: The chain without hidden coordinates.
+        self._plain: Chain = chain
+        #: If infection can come from outside until some time, the condition that it no longer can.
+        self.is_shut = ALWAYS
 
     def on(self, chain: D) -> "Epidemic[D]":
         """The same epidemic on a chain that was made from its own."""
-        return Epidemic(chain, self.roles, self.parameters, self._plain if chain.hidden else None)
+        other = Epidemic(chain, self.roles, self.parameters, definitions=self.definitions)
+        other._plain, other.is_shut = self._plain if chain.hidden else chain, self.is_shut
+        return other
+
+    def check_infected(self) -> None:
+        if not self.roles.infected:
+            raise self._lacks("I", "infected")
+
+    def check_cases(self) -> None:
+        """Refuse to count cases unless it is known who is infected, and who can be."""
+        self.check_infected()
+        roles = self.roles
+        if not roles.susceptible and any(
+            source >= 0 and source not in roles.infected and target in roles.infected
+            for source, target in roles.moves
+        ):
+            raise self._lacks("S", "susceptible")
+
+    def _lacks(self, name: str, role: str) -> InvalidModel:
+        return InvalidModel(
+            f"This needs to know who is {role}, but there is no compartment {name}, which {role}_in names unless it is "
+            f"given. Set {role}_in to the {role} among {', '.join(self.roles.compartments)}."
+        )
 
     @property
     def coordinates(self) -> int:
@@ -74,7 +112,11 @@ class Epidemic(Generic[C]):
     @property
     def tells_cases(self) -> bool:
         """Whether the state determines how many have been infected."""
-        return self.roles.case_weights is not None
+        return self.roles.case_weights is not None and not self.has_triggers
+
+    @property
+    def has_triggers(self) -> bool:
+        return isinstance(self.chain, ReactionChain) and bool(self.chain.network.triggers)
 
     @property
     def cases(self) -> Quantity:
@@ -88,7 +130,11 @@ class Epidemic(Generic[C]):
     @cached_property
     def over(self) -> Condition:
         """The condition that nobody is infected or, in a model without recovery, that nobody is susceptible."""
-        return self.people_in(self.roles.unfinished).at_most(0)
+        self.check_infected()
+        if not self.roles.recovers and not self.roles.susceptible:
+            raise self._lacks("S", "susceptible")
+        nobody = self.people_in(self.roles.unfinished).at_most(0)
+        return nobody if self.is_shut is ALWAYS else nobody & self.is_shut
 
     def is_over(self, states: Ints) -> Mask:
         return self.over.holds(states)
@@ -108,41 +154,51 @@ class Epidemic(Generic[C]):
         chain = self.chain
         starts = chain.with_rest(chain.start_states[: self.coordinates])
         moves = chain.rates.possible_moves if isinstance(chain, ReactionChain) else self.roles.moves
-        reached = downstream(np.flatnonzero(starts.any(axis=1)).tolist(), moves)
+        sources = [*np.flatnonzero(starts.any(axis=1)).tolist(), BIRTH]
+        reached = downstream(
+            [*sources, *(chain.network.assigned if isinstance(chain, ReactionChain) else ())], moves
+        )
         return [name for name, members in self.roles.compartments.items() if reached.intersection(members)]
 
     def stops_without(self, members: Members) -> bool:
         """Whether the form of the rates shows that nothing happens once these species are empty."""
         if not isinstance(self.chain, ReactionChain):
             return True
-        reactions = self.chain.rates.reactions
-        return all(each.source in members or sign_of(each.rate, members) == Sign.ZERO for each in reactions)
+        pairs = zip(self.chain.network.reactions, self.chain.rates.forms, strict=True)
+        is_still = all(each.source in members or sign_of(rate, members) == Sign.ZERO for each, rate in pairs)
+        return is_still and not self.chain.network.triggers
 
     def infections(
         self, states: Ints, arithmetic: Arithmetic, transitions: TransitionsOf | None = None
     ) -> Numbers:
         """The expected number of new cases per unit of time. A conditioned chain needs its own `transitions`."""
         chain, roles = self.chain, self.roles
-        if transitions:
-            source, target, weight = transitions(states, arithmetic)
-            susceptible, infected = self.people_in(roles.susceptible), self.people_in(roles.infected)
-            cases = susceptible.of(states)[source] - susceptible.of(target)
-            if isinstance(chain, DiscreteChain):
-                weight = weight / arithmetic.number(chain.step)
-            else:
-                cases = np.maximum(cases, 0) * (infected.of(target) > infected.of(states)[source])
-            rates: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
-            np.add.at(rates, source, weight * arithmetic.counts(cases))
-            return rates
-        if isinstance(chain, DiscreteChain):
-            return chain.infections(states, arithmetic)
-        assert isinstance(chain, ReactionChain)
-        infects = [
-            source in roles.susceptible and target in roles.infected for source, target in chain.network.moves
-        ]
-        return np.asarray(
-            chain.rates.table(chain.in_full(states), arithmetic)[infects].sum(axis=0) + arithmetic.number(0)
-        )
+        if isinstance(chain, ReactionChain):
+            cases = np.array([sum(map(roles.is_case, each.moves)) for each in chain.network.reactions])
+            if not transitions and not chain.network.triggers:
+                rates = chain.rates.table(chain.in_full(states), arithmetic)[cases > 0]
+                return np.asarray(
+                    (rates * arithmetic.counts(cases[cases > 0])[:, None]).sum(axis=0) + arithmetic.number(0)
+                )
+        elif not transitions:
+            return cast(DiscreteChain, chain).infections(states, arithmetic)
+        source, target, weight = (transitions or chain.transitions)(states, arithmetic)
+        if isinstance(chain, ReactionChain):
+            # A transition that no reaction makes alone has fired a trigger, and counts what the infected gain.
+            changes, infected = target - states[:, source], self.people_in(roles.infected)
+            reaction = places_among(changes, (own := numbered(chain.network.changes.T[: len(states)]))[0])
+            by_change = np.zeros(own[0].shape[1], np.int64)
+            by_change[own[1]] = cases
+            new = np.where(
+                reaction >= 0, by_change[reaction], np.maximum(infected.of(changes) - infected.constant, 0)
+            )
+        else:
+            susceptible = self.people_in(roles.susceptible)
+            new = susceptible.of(states)[source] - susceptible.of(target)
+            weight = weight / arithmetic.number(cast(DiscreteChain, chain).step)
+        totals: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
+        np.add.at(totals, source, weight * arithmetic.counts(new))
+        return totals
 
     @property
     def columns(self) -> dict[str, Ints]:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from markovsir.arrays import Mask
-from markovsir.chains.structure import Move, downstream
+from markovsir.chains.structure import BIRTH, DEATH, Move, downstream
 from markovsir.runtime.thread_safety import cached_property
 
 #: The indices of some species.
@@ -31,14 +31,17 @@ class Roles:
     @cached_property
     def totals(self) -> dict[str, Members]:
         """All that a question can name. "S" and "I" are totals where no compartment has the name."""
-        return dict(self.compartments) | {"S": self.susceptible, "I": self.infected} | dict(self.compartments)
+        roles = {name: each for name, each in (("S", self.susceptible), ("I", self.infected)) if each}
+        return dict(self.compartments) | roles | dict(self.compartments)
 
     @cached_property
     def infects(self) -> Mask:
         """Which moves make a new case."""
-        return np.array(
-            [source in self.susceptible and target in self.infected for source, target in self.moves]
-        )
+        return np.array(list(map(self.is_case, self.moves)), bool)
+
+    def is_case(self, move: Move) -> bool:
+        """Whether somebody becomes infected who was susceptible, or arrives infected."""
+        return move[0] in (*self.susceptible, BIRTH) and move[1] in self.infected
 
     @cached_property
     def recovers(self) -> bool:
@@ -62,7 +65,9 @@ class Roles:
             steps[source].append((target, step))
             steps[target].append((source, -step))
         weights: dict[int, int] = {}
-        for root in reversed(range(len(self.species))):
+        steps[BIRTH].append((DEATH, 0))
+        steps[DEATH].append((BIRTH, 0))
+        for root in (BIRTH, *reversed(range(len(self.species)))):
             waiting = [] if root in weights else [(root, 0)]
             for species, weight in waiting:
                 if species not in weights:

@@ -1,10 +1,9 @@
 """Compartments that act as susceptible or infected, but that a declared model does not name as such."""
 
 from contextlib import suppress
-from itertools import compress
 
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.structure import Move, downstream
+from markovsir.chains.structure import BIRTH, DEATH, Move, downstream
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, warn
 from markovsir.expressions import trees
@@ -12,6 +11,8 @@ from markovsir.expressions import trees
 
 def warn_of_all(epidemic: Epidemic[ReactionChain]) -> None:
     roles = epidemic.roles
+    if not roles.infected:
+        return
     for name in _latent(epidemic):
         warn(f"{name} looks latent but is not in infected_in, so a move into it is not counted as a case.")
     for name in infectious(epidemic):
@@ -29,11 +30,12 @@ def infectious(epidemic: Epidemic[ReactionChain]) -> list[str]:
     rates, roles = epidemic.chain.rates, epidemic.roles
 
     def infects(state: list[int]) -> bool:
-        return any(rates.checked_rate(each, state) != 0 for each in compress(rates.reactions, roles.infects))
+        infecting = (each for each in rates.reactions if any(map(roles.is_case, each.moves)))
+        return any(rates.checked_rate(each, state) != 0 for each in infecting)
 
     named, found = roles.susceptible + roles.infected, []
     nobody = [count * (k in roles.susceptible) for k, count in enumerate(epidemic.chain.initial)]
-    for species in sorted(downstream(named, rates.possible_moves) - set(named)):
+    for species in sorted(downstream(named, rates.possible_moves) - {*named, DEATH}):
         with suppress(InvalidModel):  # The chain may never reach these states, so their rates need not exist.
             if infects([count + (k == species) for k, count in enumerate(nobody)]) and not infects(nobody):
                 found.append(roles.species[species])
@@ -48,7 +50,7 @@ def _latent(epidemic: Epidemic[ReactionChain]) -> list[str]:
         roles.species[target]
         for source, target in aided
         if source in roles.susceptible
-        and target not in roles.infected + roles.susceptible
+        and target not in (*roles.infected, *roles.susceptible, DEATH)
         and downstream([target], unaided) & set(roles.infected)
     ]
 
@@ -63,10 +65,10 @@ def _susceptible(epidemic: Epidemic[ReactionChain]) -> list[int]:
         [*occupied, *named], (move for move in moves if move not in aided or move[0] in roles.infected)
     )
     sources = {source for source, target in moves if target in roles.infected and (source, target) in aided}
-    return sorted(sources & reached - set(named))
+    return sorted(sources & reached - {*named, BIRTH})
 
 
 def _aided_moves(epidemic: Epidemic[ReactionChain]) -> list[Move]:
     """The moves whose rates depend on the count of an infected species."""
     infected, reactions = set(epidemic.roles.infected), epidemic.chain.network.reactions
-    return [(each.source, each.target) for each in reactions if trees.counts_in(each.rate) & infected]
+    return [move for each in reactions if trees.counts_in(each.rate) & infected for move in each.moves]

@@ -7,7 +7,7 @@ the chain gains a hidden coordinate: a counter, or with a random start the part 
 import bisect
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import partial, reduce
 from typing import Any
@@ -18,11 +18,13 @@ from markovsir import checks
 from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.quantities import ALWAYS, NEVER, Comparison, Condition, Quantity
-from markovsir.chains.starts import Start
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start, zeros
 from markovsir.chains.structure import Move
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import intervals, parsing, trees
+from markovsir.expressions.pieces import TIME, has_time, with_time_as_counts
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.numbers.arithmetic import as_typed
 
@@ -31,84 +33,145 @@ CASES = "cases"
 _LARGEST_CAP = 2**30
 
 
-def quantity(epidemic: Epidemic[Chain], text: Any, *, symbols: bool = False) -> tuple[Chain, Quantity]:
-    """The quantity, after a chain whose state tells it."""
+def quantity(
+    epidemic: Epidemic[Chain], text: Any, *, symbols: bool = False, time: Expression | None = None
+) -> tuple[Chain, Quantity]:
+    """The quantity, after a chain whose state tells it. It may use t only if that has a meaning: a number, or TIME."""
     if isinstance(text, str) and text in epidemic.totals:
         return epidemic.chain, epidemic.totals[text]
-    tree = parsed(epidemic, text, is_condition=False)
+    tree = parsed(epidemic, text, is_condition=False, time=time)
     if not symbols and trees.has_symbols(tree):
         raise checks.needs_numbers(f"The quantity {text!r}")
     chain, tree = _in_coordinates(epidemic, tree, {})
     return chain, Quantity.from_expression(tree, text, len(chain.start))
 
 
-def condition(epidemic: Epidemic[Chain], text: Any) -> tuple[Chain, Condition]:
+def condition(
+    epidemic: Epidemic[Chain], text: Any, *, time: Expression | None = None
+) -> tuple[Chain, Condition]:
     """The condition, after a chain whose state tells it. A counter stops where the condition no longer needs it."""
-    tree = parsed(epidemic, text, is_condition=True)
+    tree = parsed(epidemic, text, is_condition=True, time=time)
     if trees.has_symbols(tree):
         raise checks.needs_numbers(f"The condition {text!r}")
     chain, own = _in_coordinates(epidemic, tree, {})
     if not chain.is_finite:
         added = range(len(chain.start))[::-1][: len(chain.hidden) - len(epidemic.chain.hidden)]
-        names = [each.name for each in chain.hidden[::-1]]
-        caps = {name: _cap(own, k, chain.ceilings) for name, k in zip(names, added, strict=False)}
+        names, timeless = (
+            [each.name for each in chain.hidden[::-1]],
+            with_time_as_counts(own, len(chain.start)),
+        )
+        caps = {
+            name: _cap(timeless, k, [*chain.ceilings, math.inf])
+            for name, k in zip(names, added, strict=False)
+        }
         chain, own = _in_coordinates(epidemic, tree, caps)
+    chain, own = _with_indicators(chain, own, text)
     return chain, _simplified(Condition.from_expression(own, text, len(chain.start)), chain)
 
 
-def parsed(epidemic: Epidemic[Chain], text: Any, *, is_condition: bool) -> Expression:
-    """With values for the parameters and N. Its names are those of totals, `cases`, and the keys of `counted_moves`."""
+def has_t(epidemic: Epidemic[Chain], text: Any) -> bool:
+    """Whether a quantity or a condition depends on the time. Text that is neither does not."""
+    try:
+        return has_time(parsed(epidemic, text, is_condition=False, time=TIME))
+    except InvalidModel:
+        return False
+
+
+def parsed(
+    epidemic: Epidemic[Chain], text: Any, *, is_condition: bool, time: Expression | None = None
+) -> Expression:
+    """With values for the parameters. Its names are those of totals, TIME, `cases`, and the keys of `counted_moves`."""
     kind, example = ("condition", "'I >= 10'") if is_condition else ("quantity", "'I' or 'E + I'")
     if not isinstance(text, str):
         raise InvalidModel(f"A {kind} is text such as {example}, not {checks.shown(text)}.")
-    values: dict[str, Expression] = {"N": Fraction(epidemic.chain.population)}
-    values |= {name: as_typed(value) for name, value in epidemic.parameters.items() if name.isidentifier()}
-    names = [*dict.fromkeys([*epidemic.totals, CASES, *values])]
+    chain, totals = epidemic.chain, epidemic.totals
+    is_constant = not isinstance(chain, ReactionChain) or chain.network.is_conservative
+    values: dict[str, Expression] = {
+        "N": Fraction(chain.population) if is_constant else trees.total(*epidemic.compartments),
+        "t": TIME,
+    }
+    values = {name: value for name, value in values.items() if name not in totals}
+    values |= {name: as_typed(value) for name, value in epidemic.parameters.items()}
+    names = [
+        name for name in dict.fromkeys([*totals, CASES, *values, *epidemic.definitions]) if "[" not in name
+    ]
+
+    def bound(tree: Expression, meanings: Mapping[str, Expression]) -> Expression:
+        return trees.bound(tree, {name: meanings.get(name, name) for name in trees.names_in(tree)})
+
     try:
-        tree = (parsing.parse_condition if is_condition else parsing.parse)(
-            text, [*names, "t"], counters=True
-        )
-        if "t" in trees.names_in(tree) and "t" not in names:
-            raise InvalidModel(
-                "uses the time t, but it can depend only on the state. Ask for transient(times)."
-            )
-        return trees.bound(tree, {name: name for name in trees.names_in(tree)} | values)
+        tree = (parsing.parse_condition if is_condition else parsing.parse)(text, names, counters=True)
+        defined = {
+            name: bound(each, values)
+            for name, each in epidemic.definitions.items()
+            if name in trees.names_in(tree)
+        }
+        tree = bound(tree, values | defined)
+        if has_time(tree) and time is None:
+            raise InvalidModel("depends on the time t, but here it can depend only on the state.")
+        return tree if time is None else bound(tree, {TIME: time})
     except (InvalidModel, trees.Undefined) as cause:
-        message = f"{cause}{'.' * isinstance(cause, trees.Undefined)}".replace(", t.", ".", "t" not in names)
-        raise InvalidModel(f"The {kind} {checks.shown(text)} {message}") from None
+        raise InvalidModel(
+            f"The {kind} {checks.shown(text)} {cause}{'.' * isinstance(cause, trees.Undefined)}"
+        ) from None
 
 
-def counted_moves(epidemic: Epidemic[Chain], name: str) -> frozenset[Move]:
-    """The moves that `cases`, `new(I)` or `new(E -> I)` counts."""
+def _with_indicators(chain: Chain, tree: Expression, text: str) -> tuple[Chain, Expression]:
+    """Each condition on the time alone becomes one on a hidden coordinate, which is 1 while it holds."""
+    if not isinstance(tree, Operation) or not has_time(tree):
+        if has_time(tree):
+            raise InvalidModel(
+                f"The condition {text!r} compares the time with a count. Compare each by itself, as in "
+                "'t > 5 and I > 10'."
+            )
+        return chain, tree
+    if trees.is_condition(tree) and not trees.counts_in(tree):
+        chain = chain.started_from(chain.start_distribution.extended(zeros), Hidden(text, indicates=tree))
+        return chain, Operation("<=", (Fraction(1), len(chain.start) - 1))
+    operands = []
+    for operand in tree.operands:
+        chain, own = _with_indicators(chain, operand, text)
+        operands.append(own)
+    return chain, Operation(tree.name, tuple(operands))
+
+
+def counter_of(epidemic: Epidemic[Chain], name: str) -> Hidden:
+    """What `cases`, `new(I)` or `new(E -> I)` counts."""
     roles = epidemic.roles
     if name == CASES:
-        return frozenset(move for move, infects in zip(roles.moves, roles.infects, strict=True) if infects)
+        epidemic.check_cases()
+        return Hidden(name, frozenset(filter(roles.is_case, roles.moves)), entered=roles.infected)
     ends = name.removeprefix("new(").removesuffix(")").split(" -> ")
     for end in ends:
         if end not in roles.totals:
             raise InvalidModel(
                 f"{name} needs compartments, and {end} is none. They are {', '.join(roles.totals)}."
             )
-    entered = roles.totals[ends[-1]]
+    entered, left = roles.totals[ends[-1]], roles.totals[ends[0]] if len(ends) == 2 else ()
     moves = frozenset(
         (source, target)
         for source, target in roles.moves
-        if target in entered and source not in entered and (len(ends) == 1 or source in roles.totals[ends[0]])
+        if target in entered and source not in entered and (len(ends) == 1 or source in left)
     )
-    if not moves and len(ends) == 2:
+    if not moves and len(ends) == 2 and not epidemic.has_triggers:
         raise InvalidModel(
             f"{name} counts nothing: this model has no transition from {ends[0]} to {ends[1]}."
         )
-    return moves
+    return Hidden(name, moves, entered=entered, left=left)
+
+
+def counted_moves(epidemic: Epidemic[Chain], name: str) -> frozenset[Move]:
+    return counter_of(epidemic, name).counted
 
 
 def _in_coordinates(
     epidemic: Epidemic[Chain], tree: Expression, caps: dict[str, float]
 ) -> tuple[Chain, Expression]:
-    chain, meanings = epidemic.chain, {}
+    chain = epidemic.chain
+    meanings: dict[str, Expression] = {}
     for name in trees.names_in(tree):
-        if name in epidemic.totals:
-            meanings[name] = epidemic.totals[name].tree
+        if name == TIME or name in epidemic.totals:
+            meanings[name] = TIME if name == TIME else epidemic.totals[name].tree
         else:
             chain, meanings[name] = counter(epidemic, chain, name, caps.get(name, math.inf))
     try:
@@ -121,13 +184,12 @@ def counter(
     epidemic: Epidemic[Chain], chain: Chain, name: str, cap: float = math.inf
 ) -> tuple[Chain, Expression]:
     """A count of moves, after a chain whose state tells it. `chain` is the epidemic's, or an extension of it."""
-    moves = counted_moves(epidemic, name)
-    so_far = (
-        partial(_cases_so_far, epidemic.people_in(epidemic.roles.infected)) if name == CASES else _none_so_far
-    )
-    if (weights := epidemic.roles.weights_counting(moves)) is None:
+    hidden = counter_of(epidemic, name)._replace(cap=cap)
+    so_far = partial(_cases_so_far, epidemic.people_in(epidemic.roles.infected)) if name == CASES else zeros
+    weights = epidemic.roles.weights_counting(hidden.counted)
+    if weights is None or epidemic.has_triggers:
         start = chain.start_distribution.with_cases() if name == CASES else chain.start_distribution
-        chain = chain.started_from(start.extended(partial(_capped, so_far, cap)), Hidden(name, moves, cap))
+        chain = chain.started_from(start.extended(partial(_capped, so_far, cap)), hidden)
         return chain, len(chain.start) - 1
     # The last species has the weight 0, so it does not matter whether the states leave it out.
     told = Quantity(weights[: epidemic.coordinates])
@@ -147,10 +209,6 @@ def counter(
 
 def _cases_so_far(infected: Quantity, start: Start) -> Ints:
     return start.cases if isinstance(start.cases, np.ndarray) else infected.of(start.states)
-
-
-def _none_so_far(start: Start) -> Ints:
-    return np.zeros(start.states.shape[1], np.int64)
 
 
 def _capped(so_far: Callable[[Start], Ints], cap: float, start: Start) -> Ints:

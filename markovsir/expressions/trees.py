@@ -186,6 +186,19 @@ def ball_value(expression: Expression, counts: Sequence[int]) -> balls.Ball:
     return _ball(_reduced(expression, counts))
 
 
+def enclosure(expression: Expression, name: str, low: Fraction, high: Fraction) -> balls.Ball:
+    """A ball that holds all its values while its one name goes from `low` to `high`. It has no jumps and no counts."""
+    if isinstance(expression, Operation):
+        operands = [enclosure(operand, name, low, high) for operand in expression.operands]
+        try:
+            return _applied(_IN_BALLS[expression.name], operands)
+        except Undefined:
+            return BALLS.number(0) / 0
+    if isinstance(expression, str):
+        return BALLS.number(low).union(BALLS.number(high))
+    return BALLS.number(expression)
+
+
 def close_value(expression: Expression, counts: Sequence[int]) -> Number:
     """The value as a Fraction if it is rational, and otherwise as a ball that is as precise as a float."""
     return _close(_reduced(expression, counts))

@@ -26,10 +26,11 @@ from markovsir.checks import Real
 from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, warn
+from markovsir.expressions.pieces import TIME
 from markovsir.jobs.budget import Budget, Limits, Options
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.public_calls import Public, check_arguments
-from markovsir.models import fields, start_tables, time_laws
+from markovsir.models import fields, parameters, start_tables, time_laws
 from markovsir.models.fields import apportioned
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
 from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
@@ -227,6 +228,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> model.replace(beta=3).beta, model.beta
         (3, 2)
         """
+        changes = parameters.with_entries(self._parameters, changes)
         for name in changes:
             checks.choice(f"a parameter of {type(self).__name__}", name, [f.name for f in self._fields()])
         return dataclasses.replace(self, **changes)
@@ -398,7 +400,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             chain, target, condition = self._chain, epidemic.totals[name].at_least(least), f"{name} ≥ {least}"
             _warn_if_passed(epidemic, name, least)
         else:
-            chain, target = words.condition(epidemic, condition)
+            chain, target = words.condition(epidemic, condition, time=None if self._clock else TIME)
         problem = FirstPassage(target, is_certain=False)
         budget = self._asked(cast(Options, goal_and_options), problem, chain)
         return self._time_law(f"time until {condition}", chain, problem, budget, ask)
@@ -467,7 +469,10 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> round(days_ill.mean(), 3), round(days_ill.cdf(20), 3)
         (19.067, 0.569)
         """
-        chain, quantity = words.quantity(self._epidemic, of, symbols=self._clock is None)
+        is_continuous = self._clock is None
+        chain, quantity = words.quantity(
+            self._epidemic, of, symbols=is_continuous, time=TIME if is_continuous else None
+        )
         quantity, unit = time_laws.in_units(quantity, chain) if self._clock else (quantity, Fraction(1))
         budget = self._asked(options, problem := Integral(quantity), chain)
         end_checks.check_settles(self._epidemic, chain, quantity, budget)

@@ -1,6 +1,7 @@
 """A model that the user declares."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from fractions import Fraction
 from typing import Any, Self
@@ -10,9 +11,10 @@ from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.checks import Real
 from markovsir.epidemic import undeclared_roles
+from markovsir.epidemic.end_checks import timed_epidemic
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
-from markovsir.models import declarations, fields
+from markovsir.models import declarations, fields, parameters
 from markovsir.models.continuous import CyclicModel
 from markovsir.models.fields import apportioned
 from markovsir.numbers.arithmetic import as_typed
@@ -21,10 +23,11 @@ from markovsir.runtime.thread_safety import cached_property
 
 @dataclass(frozen=True, repr=False)
 class Compartmental(CyclicModel):
-    """A closed population in compartments of your own, in continuous time.
+    """A population in compartments of your own, in continuous time.
 
-    Each transition moves one person from one compartment to another, at the rate that you give. A state has
-    one count for each compartment, in the order of `initial`. Only the states that can be reached are listed.
+    Each transition is a reaction, which takes people from some compartments and adds them to others, at the rate
+    that you give. There may be births and deaths. A state has one count for each compartment, in the order of
+    `initial`.
 
     A number may be an int, a float, a Fraction, text such as "1/7", or a SymPy expression. `Model` lists the
     questions that you can ask.
@@ -32,20 +35,26 @@ class Compartmental(CyclicModel):
     Parameters
     ----------
     initial : dict of str to int
-        The number of people in each compartment at the start. Their sum is the population, N.
+        The number of people in each compartment at the start.
     transitions : dict of str to str
-        The rate of each transition per unit of time, such as `{"I -> R": "gamma*I"}`. A rate is for the whole
-        compartment, not for one person. It may use numbers, compartments, parameters, N, `+ - * / **`,
-        `%`, brackets, min, max, abs, floor, exp, log, sqrt, sin, cos, pi, and conditions, as in
-        `"beta*S*I/N if I < 20 else 0"`.
-    parameters : dict of str to number, optional
-        The value of each other name in the rates.
+        The rate of each reaction per unit of time, such as `{"I -> R": "gamma*I"}`. A side may have several
+        compartments or none, as in "S + I -> 2 I", "-> S" and "I ->". A rate is for the whole population, not
+        for one person. It may use numbers, compartments, parameters, the time t, the number N of all who are
+        present, `+ - * / ** %`, brackets, min, max, abs, floor, exp, log, sqrt, sin, cos, pi, and conditions,
+        as in `"beta*S*I/N if I < 20 else 0"`.
+    parameters : dict of str to number, str or dict, optional
+        The value of each other name in the rates. It may be an expression like a rate, or a table of the values
+        that hold from each time on, such as `{0: 2, 10: 0.5}`.
     susceptible_in : str or sequence of str, default "S"
-        The compartments whose people can be infected. A move from one of them into `infected_in` is a new
-        case.
+        The compartments whose people can be infected. A move into `infected_in`, from one of them or from
+        outside, is a new case.
     infected_in : str or sequence of str, default "I"
         The compartments that hold the infected, both latent and infectious. The epidemic is over when they
-        are empty or, if no transition leaves them, when nobody is susceptible.
+        are empty and no infection can follow or, if no transition leaves them, when nobody is susceptible. A
+        model without such compartments answers the questions that need none.
+    triggers : dict of str to dict, optional
+        Counts to set each time that a condition turns true, and at the start if it is true then, such as
+        `{"t >= 5": {"I": "I + 2"}}`. Triggers fire in their order, and read the state before they fire.
 
     Examples
     --------
@@ -62,13 +71,16 @@ class Compartmental(CyclicModel):
     population: int = field(init=False)
     initial: Mapping[str, int] = fields.parameter("The number in each compartment at the start.")
     transitions: Mapping[str, str] = fields.parameter("The rate of each transition.")
-    parameters: Mapping[str, Real] | None = fields.parameter("The value of each name in the rates.", None)
+    parameters: Mapping[str, Any] | None = fields.parameter("The value of each name in the rates.", None)
     _: KW_ONLY
     susceptible_in: str | Sequence[str] = fields.parameter(
         "The compartments from which people become cases.", "S"
     )
     infected_in: str | Sequence[str] = fields.parameter(
         "The compartments that hold the infected, latent or not.", "I"
+    )
+    triggers: Mapping[str, Mapping[str, str | int]] | None = fields.parameter(
+        "The counts to set when a condition turns true.", None, is_shown=False
     )
 
     def __post_init__(self) -> None:
@@ -80,14 +92,15 @@ class Compartmental(CyclicModel):
             parameters=declarations.checked_parameters(self.parameters, initial),
             susceptible_in=declarations.checked_members("susceptible_in", self.susceptible_in, initial),
             infected_in=declarations.checked_members("infected_in", self.infected_in, initial),
+            triggers=declarations.checked_triggers(self.triggers),
         )
         epidemic = self._epidemic
-        rates, roles = epidemic.chain.rates, epidemic.roles
+        chain, roles = epidemic.chain, epidemic.roles
+        if not chain.is_open:
+            checks.count("the sum of the initial counts", self.population, least=1)
         if both := set(roles.susceptible) & set(roles.infected):
             raise InvalidModel(f"{roles.species[min(both)]} is in both susceptible_in and infected_in.")
-        for reaction in rates.reactions:
-            rates.checked_rate(reaction, epidemic.chain.initial)
-        undeclared_roles.warn_of_all(epidemic)
+        undeclared_roles.warn_of_all(self._checked_at_the_start())
 
     def replace(self, /, **changes: Any) -> Self:
         """Make a copy of the model with some parameters, initial counts or arguments changed.
@@ -111,34 +124,50 @@ class Compartmental(CyclicModel):
         >>> larger.parameters, larger.population
         ({'beta': 3}, 100)
         """
-        arguments = [each.name for each in self._fields()]
+        changes = parameters.with_entries(self._parameters, changes)
+        arguments = [
+            each.name for each in self._fields() if each.name not in (*self._parameters, *self.initial)
+        ]
         for name in changes:
             checks.choice("a parameter of this model", name, [*self._parameters, *self.initial, *arguments])
         whole = {name: value for name, value in changes.items() if name in arguments}
         for name, own in (("parameters", self._parameters), ("initial", self.initial)):
             if named := {key: value for key, value in changes.items() if key in own}:
                 whole[name] = {**whole.get(name, own), **named}
-        return super().replace(**whole)
+        return dataclasses.replace(self, **whole)
 
     @cached_property
     def _epidemic(self) -> Epidemic[ReactionChain]:
-        network, roles = declarations.shape(
+        susceptible, infected = (
+            (names,) if isinstance(names, str) else tuple(names)
+            for names in (self.susceptible_in, self.infected_in)
+        )
+        declaration = declarations.Declaration(
             tuple(self.initial),
             tuple(self.transitions.items()),
             tuple(self._parameters),
-            *(
-                (names,) if isinstance(names, str) else tuple(names)
-                for names in (self.susceptible_in, self.infected_in)
+            susceptible,
+            infected,
+            parameters.forms_of(self._parameters),
+            tuple(
+                (key, tuple((name, str(value)) for name, value in each.items()))
+                for key, each in (self.triggers or {}).items()
             ),
         )
-        values = {name: as_typed(value) for name, value in self._parameters.items()} | {
-            "N": Fraction(self.population)
-        }
-        return Epidemic(
-            ReactionChain(Rates(network, values), tuple(self.initial.values()), is_full=False),
-            roles,
-            self._parameters,
+        network, roles = declarations.shape(declaration)
+        has_rest = len(network.species) > len(self.initial)
+        values = {name: as_typed(value) for name, value in self._numbers.items()}
+        rates = Rates(network, values | {declarations.POPULATION: Fraction(self.population)})
+        chain = ReactionChain(
+            rates, (*self.initial.values(), *[0] * has_rest), is_full=False, has_rest=has_rest
         )
+        defined = parameters.definitions(declaration.forms, (*self.initial, *self._parameters))
+        return timed_epidemic(Epidemic(chain, roles, self._numbers, definitions=defined))
+
+    @property
+    def _resizing(self) -> tuple[int, Callable[[int], Self]] | None:
+        """The size of an open population is set by its rates."""
+        return None if self._chain.is_open else (self.population, self._resized)
 
     def _resized(self, population: int) -> Self:
         counts = apportioned(list(self.initial.values()), population)
@@ -149,7 +178,9 @@ class Compartmental(CyclicModel):
         rates = [f"{key}: {rate}" for key, rate in self.transitions.items()]
         values = [
             f"{name}={checks.shown(value)}"
-            for name, value in (self._parameters | {"N": self.population}).items()
+            for name, value in (
+                self._parameters | ({} if self._chain.is_open else {"N": self.population}) | self._parameters
+            ).items()
         ]
         return f"{';  '.join(rates)}  ({', '.join(values)})"
 
@@ -159,4 +190,4 @@ class Compartmental(CyclicModel):
 
     def _beyond_floats(self) -> str | None:
         """Only a symbol rules out floats here. The range is checked for each rate, when that rate is evaluated."""
-        return next((name for name, value in self._parameters.items() if checks.is_symbolic(value)), None)
+        return next((name for name, value in self._numbers.items() if checks.is_symbolic(value)), None)

@@ -1,10 +1,14 @@
 """Models in continuous time. Each is a reaction network, which a named model gives in its class statement."""
 
+import functools
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
 from typing import Any, ClassVar, TypeAlias, Unpack, cast
 
+from markovsir import checks
 from markovsir.chains import matrices, structure
 from markovsir.chains.matrices import Matrix
 from markovsir.chains.rates import Rates
@@ -18,7 +22,7 @@ from markovsir.epidemic.epidemic import Epidemic
 from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Options
-from markovsir.models import declarations, fields
+from markovsir.models import declarations, fields, parameters
 from markovsir.models.base import Model
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.results.quasi_stationary import QuasiStationaryLaw
@@ -31,6 +35,7 @@ from markovsir.solvers.select import solve
 
 #: A network with the roles of its species. It holds no values, so all models of one shape share it.
 Shape: TypeAlias = tuple[ReactionNetwork, Roles]
+_VARYING_RATE = partial(parameters.checked, is_rate=True)
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,14 +144,58 @@ class ContinuousModel(Model[TimeLaw]):
         numbers = self._numbers
         values = {name: as_typed(value) for name, value in numbers.items()}
         values["N"] = as_typed(fields.divisor(vars(self).get("scaling", "N"), self.population))
-        return Epidemic(ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles, numbers)
+        if numbers.keys() >= self._parameters.keys():
+            return Epidemic(
+                ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles, numbers
+            )
+        forms, names = parameters.forms_of(self._parameters), self._parameter_names()
+        values[declarations.POPULATION] = as_typed(self.population)
+        rates = Rates(declarations.with_forms(network, roles, forms, names), values)
+        defined = parameters.definitions(forms, (*roles.totals, *names))
+        chain = ReactionChain(rates, tuple(initial), is_full=True)
+        return end_checks.timed_epidemic(Epidemic(chain, roles, numbers, definitions=defined))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._complete()
+        if parameters.forms_of(self._parameters):
+            self._checked_at_the_start()
+
+    def _complete(self) -> None:
+        """Check the fields that depend on one another."""
+
+    def _checked_at_the_start(self) -> Epidemic[ReactionChain]:
+        """Refuse rates that are not allowed in the first state. Returns the epidemic with the rates of that time."""
+        epidemic = self._epidemic
+        chain = epidemic.chain
+        if chain.is_timed:
+            if self._symbols:
+                raise checks.needs_numbers("A model that depends on the time")
+            chain.schedule.piece(Fraction(0))
+            epidemic = epidemic.on(chain.changed(rates=chain.schedule.rates_at(Fraction(0))))
+        for reaction in epidemic.chain.rates.reactions:
+            epidemic.chain.rates.checked_rate(reaction, chain.begun.initial)
+        return epidemic
+
+    @classmethod
+    @functools.cache
+    def _checks(cls) -> list[tuple[str, Any, fields.Check]]:
+        return [
+            (name, default, _VARYING_RATE if check is fields.CONSTANT_RATE else check)
+            for name, default, check in super()._checks()
+        ]
+
+    @property
+    def _numbers(self) -> dict[str, Real]:
+        return parameters.numbers_in(self._parameters)
 
     def _check_chain(self) -> None:
         self._epidemic.chain.check_markov()
 
     def _check_final_size(self, budget: Budget) -> None:
+        self._epidemic.check_cases()
         end_checks.check_immunity(self._epidemic, self)
-        if self._epidemic.roles.recovers:
+        if self._epidemic.roles.recovers and not self._chain.is_timed:
             end_checks.check_no_restart(self._epidemic, "final size", budget)
 
     def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
@@ -198,7 +247,14 @@ class CyclicModel(ContinuousModel):
         if epidemic.chain.is_met_at_start(epidemic.over):
             raise InvalidModel("The epidemic is over at the start, so it has no quasi-stationary law.")
         has_cycles = structure.has_cycles(epidemic.chain.rates.possible_moves)
-        if not (has_cycles and epidemic.chain.explored(budget, epidemic.over).graph.has_cycles):
+        if epidemic.chain.is_timed:
+            raise InvalidModel(
+                "A model that depends on the time has no quasi-stationary law. Ask for transient(times)."
+            )
+        if epidemic.chain.is_finite and not (
+            (has_cycles or epidemic.chain.is_open)
+            and epidemic.chain.explored(budget, epidemic.over).graph.has_cycles
+        ):
             raise InvalidModel(
                 "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
                 "Ask for transient(times)."

@@ -10,12 +10,14 @@ from typing import Any, TypeAlias
 from markovsir import checks
 from markovsir.checks import Real
 from markovsir.models import contacts
-from markovsir.models.declarations import Frozen
+from markovsir.models.frozen import Frozen
 from markovsir.numbers.arithmetic import as_typed
 
 _SCALINGS = ("N", "N-1", "none")
 #: A function that takes a field's name and value, and returns the value to store or raises InvalidModel.
 Check: TypeAlias = Callable[[str, Any], Any]
+
+CONSTANT_RATE: Check = partial(checks.non_negative, symbols=True)
 
 
 def parameter(
@@ -32,7 +34,8 @@ def parameter(
 
 
 def rate(help: str, default: Any = MISSING) -> Any:
-    return parameter(help, default, partial(checks.non_negative, symbols=True))
+    """In continuous time it may also be an expression or a table."""
+    return parameter(help, default, CONSTANT_RATE)
 
 
 def probability(help: str, default: Any = MISSING) -> Any:

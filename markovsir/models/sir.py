@@ -70,8 +70,8 @@ class SIR(StagedModel):
         "A factor on beta for each stage, such as 2,0.5,0.5.", None, is_shown=False
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _complete(self) -> None:
+        super()._complete()
         if self.infectivity is not None:
             self._set(infectivity=checked_infectivity(self.infectivity, self.stages))
 
@@ -88,5 +88,5 @@ class SIR(StagedModel):
     @property
     def _numbers(self) -> dict[str, Real]:
         if not self.infectivity:
-            return self._parameters
-        return self._parameters | {f"infectivity[{k}]": factor for k, factor in enumerate(self.infectivity)}
+            return super()._numbers
+        return super()._numbers | {f"infectivity[{k}]": factor for k, factor in enumerate(self.infectivity)}

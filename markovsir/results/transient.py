@@ -4,9 +4,11 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -15,13 +17,14 @@ from markovsir.arrays import Ints, Number, Numbers
 from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
 from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
-from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.arithmetic import FLOAT, as_typed
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.results import fade_out, plots, starts, summaries
 from markovsir.results.counts import CountLaw
@@ -36,6 +39,8 @@ from markovsir.solvers.solutions import Accuracy, Masses, StateDistribution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
+
+Q = TypeVar("Q")
 
 #: Joint distributions are stored up to this fraction of max_memory. Beyond it they are solved again on demand.
 _KEPT_SHARE = 0.05
@@ -98,10 +103,9 @@ class Transient(Solved):
             self._marginals.append(
                 {name: self._marginal_law(each, time, snapshot) for name, each in epidemic.totals.items()}
             )
-            if (
-                not epidemic.chain.avoided.clauses
-            ):  # That of a conditioned chain costs more, and waits until it is used.
-                self._incidence.append(self._incidence_in(snapshot))
+            # That of other chains costs more or may not be defined, and waits until it is used.
+            if epidemic.chain.is_plain:
+                self._incidence.append(self._incidence_in(time, snapshot))
             accuracies += [law.accuracy() for law in self._marginals[-1].values()]
             self._is_lumped = snapshot.is_lumped
             held += snapshot.states.nbytes + snapshot.masses.probabilities.nbytes
@@ -225,7 +229,9 @@ class Transient(Solved):
         >>> ms.SIR(20, beta=2).transient([0, 1, 2]).incidence().round(3)
         array([1.9  , 2.565, 1.8  ])
         """
-        self._incidence = self._incidence or list(map(self._incidence_in, self._snapshots()))
+        self._incidence = self._incidence or list(
+            map(self._incidence_in, self._distinct.tolist(), self._snapshots())
+        )
         return self._per_time(self._incidence)
 
     def probability(self, condition: str | None = None, /, **counts: int) -> Any:
@@ -261,16 +267,18 @@ class Transient(Solved):
         if len(wanted) == 1:
             ((name, value),) = wanted.items()
             return self._per_time(law.pmf(value) for law in self._laws(name))
-        chain, totals = self._epidemic.chain, self._epidemic.totals
         if wanted:
+            totals = self._epidemic.totals
             parts = (
                 totals[name].at_least(count) & totals[name].at_most(count) for name, count in wanted.items()
             )
             met = reduce(operator.and_, parts)
+            found: Iterable[tuple[Transient, Condition, StateDistribution]] = (
+                (self, met, each) for each in self._snapshots()
+            )
         else:
-            chain, met = words.condition(self._epidemic, condition)
-        snapshots = self._with_counters(chain, None)._snapshots()
-        masses = (_marginal(partial(_indicator, met), 2, snapshot) for snapshot in snapshots)
+            found = self._read(words.condition, condition)
+        masses = (_marginal(partial(_indicator, met), 2, snapshot) for _, met, snapshot in found)
         return self._per_time(
             CountLaw(None, "", self._budget.arithmetic, each, (0, 1)).pmf(1) for each in masses
         )
@@ -340,7 +348,8 @@ class Transient(Solved):
         columns = {"time": self._times}
         for name in self._epidemic.compartments:
             columns |= {f"mean_{name}": self.mean(name), f"std_{name}": self.std(name)}
-        columns["incidence"] = self.incidence()
+        with suppress(InvalidModel):  # A model need not say what a case is.
+            columns["incidence"] = self.incidence()
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
@@ -403,12 +412,21 @@ class Transient(Solved):
                 facts |= self._marginals[0][name]._summary_facts(f"{name} ")
         return facts | ({"note": note} if (note := fade_out.advice(self)) else {})
 
-    def _incidence_in(self, snapshot: StateDistribution) -> Number:
-        arithmetic, chain = self._budget.arithmetic, self._epidemic.chain
+    def _incidence_in(self, time: Any, snapshot: StateDistribution) -> Number:
+        arithmetic, epidemic = self._budget.arithmetic, self._epidemic
+        if not (chain := epidemic.chain).is_plain:
+            epidemic.check_cases()
+        if isinstance(chain, ReactionChain) and chain.is_timed:
+            if chain.avoided.clauses or time == math.inf:
+                raise InvalidModel(
+                    "With rates in time, the incidence is given at finite times and without a condition. Ask for "
+                    "mean('cases') at several times, whose differences are the new cases."
+                )
+            epidemic = epidemic.on(chain.changed(rates=chain.schedule.rates_after(self._true_time(time))))
         states, probabilities, infections = (
             snapshot.states,
             snapshot.masses.probabilities,
-            self._epidemic.infections,
+            epidemic.infections,
         )
         if chain.avoided.clauses:
             chances = chances_of(chain, self._budget) if arithmetic == FLOAT else None
@@ -431,27 +449,49 @@ class Transient(Solved):
     def _laws(self, text: str) -> list[CountLaw]:
         if self._is_compartment(text):
             return [laws[text] for laws in self._marginals]
-        chain, quantity = words.quantity(self._epidemic, text)
-        if text not in self._asked:
-            state = self._with_counters(chain, quantity)
-            self._asked[text] = list(
-                map(partial(state._marginal_law, quantity), self._distinct, state._snapshots())
-            )
+        if not isinstance(text, str) or text not in self._asked:
+            found = zip(self._distinct, self._read(words.quantity, text), strict=True)
+            self._asked[text] = [
+                state._marginal_law(quantity, time, each) for time, (state, quantity, each) in found
+            ]
         return self._asked[text]
 
     def _moments(self, text: str, order: int) -> list[Number]:
         """The mean (order 1) or the variance (order 2) of any quantity, as held numbers."""
-        chain, quantity = words.quantity(self._epidemic, text, symbols=True)
         arithmetic, moments = self._budget.arithmetic, []
-        for states, masses, *_ in self._with_counters(chain, quantity)._snapshots():
+        for _, quantity, (states, masses, *_) in self._read(partial(words.quantity, symbols=True), text):
             values = arithmetic.solve(partial(quantity.values, states, arithmetic))
-            if (
-                order == 2 and arithmetic.is_numeric
-            ):  # Centred on the mode, a very small variance keeps its digits.
+            # Centred on the mode, a very small variance keeps its digits.
+            if order == 2 and arithmetic.is_numeric:
                 values = values - values[np.argmax(masses.probabilities)]
             mean = np.sum(masses.probabilities * values)
             moments.append(mean if order == 1 else np.sum(masses.probabilities * (values - mean) ** 2))
         return moments
+
+    def _read(
+        self, reader: Callable[..., tuple[Chain, Q]], text: Any
+    ) -> Iterator[tuple["Transient", Q, StateDistribution]]:
+        """At each distinct time: a state that tells a quantity or a condition, that itself, and the distribution."""
+        if words.has_t(self._epidemic, text):
+            times = map(self._true_time, self._distinct.tolist())
+            pairs = [reader(self._epidemic, text, time=time) for time in times]
+        else:
+            pairs = [reader(self._epidemic, text)] * self._distinct.size
+        last, snapshots = None, iter(list[StateDistribution]())
+        for k, (chain, found) in enumerate(pairs):
+            state = self._with_counters(chain, found if isinstance(found, Quantity) else None)
+            if state is not last:
+                last, snapshots = state, itertools.islice(state._snapshots(), k, None)
+            yield state, found, next(snapshots)
+
+    def _true_time(self, time: Any) -> Any:
+        """What t means at one of the times, which are counted from the start."""
+        if time == math.inf:
+            raise InvalidModel(
+                "This depends on the time t, so it has no value in the long run. Give finite times."
+            )
+        start = self._epidemic.chain.random_start
+        return ((start and start.time) or 0) + as_typed(time)
 
     def _with_counters(self, chain: Chain, quantity: Quantity | None) -> "Transient":
         """The state of a chain that has more hidden coordinates, which is solved once for each set of them."""
@@ -513,7 +553,10 @@ class Transient(Solved):
 
     def _start_with(self, cases: Quantity | None) -> Start:
         (found,) = self._solve(needs_states=True) if self._is_lumped else self._snapshots()
-        return starts.from_distribution(found, self._epidemic, cases, self._budget.arithmetic)
+        start = starts.from_distribution(found, self._epidemic, cases, self._budget.arithmetic)
+        # In the long run, a model with rates in time has no time to go on from.
+        time = self._distinct.tolist()[0]
+        return start.mapped(partial(_at_time, Fraction(0) if time == math.inf else self._true_time(time)))
 
     def _snapshots(self) -> Iterable[StateDistribution]:
         return self._solve() if self._kept is None else self._kept
@@ -524,8 +567,10 @@ class Transient(Solved):
 
     def _marginal_law(self, quantity: Quantity, time: float, snapshot: StateDistribution) -> CountLaw:
         chain, size = self._epidemic.chain, self._epidemic.chain.population + 1
-        is_own = self._is_compartment(quantity.name)
-        masses = _marginal(quantity.counts, size if is_own else chain.table_size(quantity, size), snapshot)
+        is_own = self._is_compartment(quantity.name) and not chain.is_open
+        masses = _marginal(
+            quantity.counts, size if is_own or chain.is_open else chain.table_size(quantity, size), snapshot
+        )
         masses.is_bounded = is_own or chain.limits(quantity)[1] < math.inf
         name, support = (
             f"{quantity.name} at t = {_label(time)}",
@@ -551,6 +596,10 @@ def _label(time: Number) -> str:
 
 def _indicator(condition: Condition, states: Ints) -> Ints:
     return condition.holds(states).astype(np.int64)
+
+
+def _at_time(time: Fraction, start: Start) -> Start:
+    return replace(start, time=time)
 
 
 def _awaiting_cases(with_cases: Callable[[], Start], start: Start) -> Start:

@@ -81,6 +81,13 @@ class PeakTime(Problem[Moments]):
 
 
 @dataclass(slots=True, eq=False)
+class Avoidance(Problem[Floats]):
+    """The probability of never meeting what the chain avoids, from each of its starts."""
+
+    handler = "avoidance"
+
+
+@dataclass(slots=True, eq=False)
 class PassageTimes(Problem[Numbers]):
     """The mean time until a condition holds, from each of the chain's states. Every path must meet it."""
 

@@ -8,6 +8,7 @@ from markovsir.solvers.binomial.solver import BinomialSolver
 from markovsir.solvers.levels.solver import LevelSolver
 from markovsir.solvers.problems import Problem
 from markovsir.solvers.protocol import REFERENCE, Solver, first_solver, is_for_tuned_solvers
+from markovsir.solvers.reductions.avoidance import AvoidanceSolver
 from markovsir.solvers.reductions.equivalents import reduced
 from markovsir.solvers.reductions.integrals import IntegralSolver
 from markovsir.solvers.reductions.peak_times import PeakTimeSolver
@@ -16,6 +17,7 @@ from markovsir.solvers.reductions.reweighting import ReweightingSolver
 from markovsir.solvers.reductions.truncation import TruncationSolver
 from markovsir.solvers.reference.continuous import ContinuousReference
 from markovsir.solvers.reference.discrete import DiscreteReference
+from markovsir.solvers.schedules.solver import ScheduleSolver, TriggerSolver
 from markovsir.solvers.sir.exact_final_size import ExactSIRSolver
 from markovsir.solvers.sir.solver import SIRSolver
 from markovsir.solvers.sir.stages import StagesSolver
@@ -30,6 +32,8 @@ S = TypeVar("S")
 
 #: The first that takes a problem gets it, and those after it are its fallbacks. So the most special come first.
 SOLVERS: tuple[type[Solver[Any]], ...] = (
+    TriggerSolver,
+    ScheduleSolver,
     RandomStartSolver,
     TrivialSolver,
     PeakTimeSolver,
@@ -45,6 +49,7 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     BoxSolver,
     BridgeSolver,
     TruncationSolver,
+    AvoidanceSolver,
     SparseSolver,
     ContinuousReference,
     BinomialSolver,

@@ -127,7 +127,9 @@ class Plan:
         return checks.has_symbols([fixed, [values for _, values in self.rows]])
 
     def _unswept(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in values.items() if name not in self._changed}
+        """A model without triggers does not mention them, so its rows stay as they are in files that have none."""
+        left_out = {*self._changed, *(["triggers"] if values.get("triggers") is None else [])}
+        return {name: value for name, value in values.items() if name not in left_out}
 
 
 def _all_spelled(values: dict[str, Any]) -> dict[str, str]:

@@ -255,7 +255,6 @@ def test_a_bad_rate_names_the_transition_and_the_state(rate, message, options):
         ({"transitions": ["S -> I"]}, "transitions must be a dict"),
         ({"parameters": {"beta": -2, "gamma": 1}}, "S -> I.*is negative"),
         ({"parameters": {"beta": math.nan, "gamma": 1}}, "beta must be a finite number"),
-        ({"parameters": {"beta": 2, "gamma": 1, "N": 5}}, "N cannot name a parameter"),
         ({"parameters": {"beta": 2, "gamma": 1, "I": 5}}, "I names both"),
         ({"initial": {"S": 4, "I": -1, "R": 0}}, "initial I must be at least 0"),
         ({"initial": {"S": 4.5, "I": 1, "R": 0}}, "initial S must be a whole number"),
@@ -304,8 +303,10 @@ def test_carriers_who_are_not_named_as_infected_get_a_warning_and_a_hint():
 
 
 def test_a_default_compartment_that_is_not_there_is_explained():
-    with pytest.raises(ms.InvalidModel, match="Set susceptible_in to the susceptible among X, Y"):
-        ms.Compartmental({"X": 4, "Y": 1}, {"X -> Y": "X*Y"})
+    model = ms.Compartmental({"X": 4, "Y": 1}, {"X -> Y": "X*Y"})
+    assert model.transient(math.inf).mean("Y") == pytest.approx(5, rel=1e-12)
+    with pytest.raises(ms.InvalidModel, match="infected_in to the infected among X, Y"):
+        model.final_size()
 
 
 def test_too_many_states():

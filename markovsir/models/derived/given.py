@@ -188,8 +188,8 @@ def _moves_after_the_end(
     unfinished = epidemic.roles.unfinished
     late = [
         k
-        for k, reaction in enumerate(chain.rates.reactions)
-        if reaction.source not in unfinished and sign_of(reaction.rate, unfinished) != Sign.ZERO
+        for k, (reaction, form) in enumerate(zip(chain.network.reactions, chain.rates.forms, strict=True))
+        if reaction.source not in unfinished and sign_of(form, unfinished) != Sign.ZERO
     ]
     changes = chain.network.changes[late].T
     matters = any(
@@ -198,4 +198,4 @@ def _moves_after_the_end(
         else changes[list(trees.counts_in(each.quantity.tree))].any()
         for each in outcome.comparisons
     )
-    return frozenset(chain.network.moves[k] for k in late if matters)
+    return frozenset(move for k in late if matters for move in chain.network.reactions[k].moves)

@@ -1,24 +1,35 @@
 """Solves on a list of the states of an infinite chain.
 
-Paths are stopped where a coordinate that has no largest value reaches a cap. The caps are doubled until the
-probability of reaching one may be dropped. This is the finite state projection of Munsky and Khammash (2006).
+Paths are stopped where the answer can change no more, and where a coordinate that has no largest value reaches a cap.
+The caps are doubled until the probability of reaching one may be dropped. This is the finite state projection of
+Munsky and Khammash (2006).
+
+In the long run a path that never settles reaches every cap. There the caps only block the reactions that would pass
+them, and are doubled until the time spent at them may be dropped. That error is an estimate.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from markovsir.chains.quantities import NEVER
+from markovsir.arrays import Floats
+from markovsir.chains import siphons
+from markovsir.chains.gating import blocked, switched_off
+from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.search import cost_of
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.numbers import extended
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.solvers.goals import never_settles
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import (
     Absorption,
+    Avoidance,
     Evolution,
     FirstPassage,
     LongRun,
@@ -28,19 +39,24 @@ from markovsir.solvers.problems import (
     QuasiStationary,
 )
 from markovsir.solvers.protocol import DEFAULT_TOL, Solver
-from markovsir.solvers.solutions import Masses
+from markovsir.solvers.solutions import Masses, QuasiStationarySolution
+from markovsir.solvers.sparse import absorption
+from markovsir.solvers.sparse.factors import Factors, System
 
-_FIRST_CAP = 16
-#: The truncation drops this part of what may be dropped.
-_SHARE_OF_TOL = 1e-3
+#: The truncation drops this part of what may be dropped, and never less than the second.
+_SHARE_OF_TOL, _LEAST_TOL = 1e-3, 1e-290
 #: From so many states on, the next caps are forecast, and refused at once if they would be too large.
-_MANY_STATES = 10**6
+_MANY_STATES = 300_000
+
+Caps: TypeAlias = tuple[float, ...]
+#: From caps to the chain with them, the probability that is lost at each, and whether that is a proven bound.
+_Trial: TypeAlias = Callable[[Caps], tuple[ReactionChain, Floats, bool]]
 
 
 class TruncationSolver(Solver[ReactionChain]):
     chains = ReactionChain
     methods: ClassVar = dict.fromkeys(
-        (Absorption, Maximum, FirstPassage, LongRun, Evolution, PassageTimes, QuasiStationary), ()
+        (Absorption, Maximum, FirstPassage, LongRun, Evolution, PassageTimes, QuasiStationary, Avoidance), ()
     )
     ignores_method = is_general = True
 
@@ -48,66 +64,163 @@ class TruncationSolver(Solver[ReactionChain]):
         return "the chain is finite" if self.chain.is_finite else None
 
     def solve(self, problem: Problem[Any]) -> Any:
-        chain = self.chain
-        unbounded = [
-            name for name, most in zip(chain.network.species, chain.ceilings, strict=True) if most == math.inf
-        ]
-        if self.budget.arithmetic != FLOAT or isinstance(problem, PassageTimes | QuasiStationary):
-            how = "by no list of states" if self.budget.arithmetic == FLOAT else "in floats only"
-            raise InvalidModel(
-                f"{unbounded[0]} has no largest value in this model, so the chain is infinite, and this question can "
-                f"be solved {how}. A condition that compares {unbounded[0]} with a number keeps the chain finite."
+        chain, settled = self.chain, self._settled(problem)
+        stop = chain.avoided | getattr(problem, "target", NEVER) | getattr(problem, "stop", NEVER)
+        if halts := tuple(
+            each for each in settled.clauses if chain.avoided.clauses or each not in stop.clauses
+        ):
+            chain = chain.changed(rates=switched_off(chain.rates, Condition(halts)))
+        is_whole_tail = isinstance(problem, Evolution) and problem.with_whole_tail
+        has_no_end = not settled.clauses and (
+            isinstance(problem, Absorption | Maximum) or getattr(problem, "clock", None)
+        )
+        if (
+            self.budget.arithmetic != FLOAT
+            or isinstance(problem, PassageTimes)
+            or is_whole_tail
+            or has_no_end
+        ):
+            listed = (
+                chain.changed(rates=switched_off(chain.rates, stop))
+                if stop.clauses and not chain.avoided.clauses
+                else chain
             )
-        if isinstance(problem, Evolution):
-            raise TooLarge(
-                f"{unbounded[0]} has no largest value in this model, so its state at a time is solved only by a moving "
-                "window, and not below the smallest float. Leave method out, and ask for the form without log."
-            )
-        most = chain.start_states.max(axis=1).tolist()
-        caps = [
-            2.0 * each + _FIRST_CAP if top == math.inf else math.inf
-            for each, top in zip(most, chain.ceilings, strict=True)
-        ]
+            if finite := listed.if_finite(self.budget):
+                return self.solve_other(finite, problem)
+            raise self._refusal(problem, has_no_end=bool(has_no_end))
+        trial: _Trial = partial(self._stopped, chain, problem)
+        if isinstance(problem, QuasiStationary) or (
+            isinstance(problem, LongRun) and not problem.stop.clauses
+        ):
+            trial = partial(self._blocked, problem)
         tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
-        return self._within(tuple(caps), max(_SHARE_OF_TOL * tol, 1e-300), problem)
+        return self._within(trial, chain.first_caps(), max(_SHARE_OF_TOL * tol, _LEAST_TOL), problem)
 
-    def _within(self, caps: tuple[float, ...], tol: float, problem: Problem[Any]) -> Any:
-        stop = self.chain.avoided | getattr(problem, "target", NEVER) | getattr(problem, "stop", NEVER)
+    def _settled(self, problem: Problem[Any]) -> Condition:
+        """The states from which on neither the answer nor the condition can change."""
+        chain = self.chain
+        if isinstance(problem, Absorption | Maximum):
+            settled = siphons.unable(chain, problem.quantity, isinstance(problem, Maximum))
+        elif isinstance(problem, FirstPassage) and problem.clock:
+            settled = siphons.unable(chain, problem.clock, 0)
+        elif isinstance(problem, FirstPassage):
+            settled = problem.target | (
+                NEVER if problem.is_certain else siphons.out_of_reach(chain, problem.target)
+            )
+        elif isinstance(problem, LongRun) and problem.stop.clauses:
+            settled = problem.stop | siphons.out_of_reach(chain, problem.stop)
+        else:
+            settled = ALWAYS if isinstance(problem, Avoidance) else NEVER
+        if chain.avoided.clauses and not isinstance(problem, Evolution | LongRun | QuasiStationary):
+            return (settled & siphons.out_of_reach(chain, chain.avoided)) | (
+                chain.avoided if settled.clauses else NEVER
+            )
+        return settled
+
+    def _refusal(self, problem: Problem[Any], *, has_no_end: bool) -> Exception:
+        name = self.chain.network.species[self.chain.ceilings.index(math.inf)]
+        if has_no_end:
+            quantity: Quantity = getattr(problem, "clock", None) or problem.quantity  # type: ignore[attr-defined]
+            if isinstance(problem, Absorption):
+                return never_settles(quantity)
+            return InvalidModel(
+                f"In this model {quantity.name} can go on changing for ever, so it has no peak and no total. Ask for "
+                "transient(times), or for the time_to a level."
+            )
+        if self.budget.arithmetic == FLOAT and isinstance(problem, Evolution):
+            return TooLarge(
+                f"{name} has no largest value in this model, so a probability at a time is solved only down to about "
+                "1e-270, and this one is smaller, or 0."
+            )
+        how = (
+            "needs a list of all the states"
+            if self.budget.arithmetic == FLOAT
+            else "can be solved in floats only"
+        )
+        return InvalidModel(
+            f"{name} has no largest value in this model, so the chain is infinite, and this question {how}."
+        )
+
+    def _within(self, trial: _Trial, caps: Caps, tol: float, problem: Problem[Any]) -> Any:
         before = math.inf
         while True:
-            chain = self.chain.changed(caps=caps)
-            plain = chain.avoiding(NEVER)
-            states, masses, *_ = self.solve_other(plain, LongRun(stop), replace(self.budget, method=None))
-            is_at_cap = (states >= np.array(caps)[:, None]) & ~stop.holds(states)
-            escapes = is_at_cap @ masses.probabilities * (1 + masses.rounding)
-            if (escape := float(escapes.sum() + masses.dropped * is_at_cap.any())) <= tol:
+            chain, escapes, is_proven = trial(caps)
+            if (escape := float(escapes.sum())) <= tol:
                 break
-            self._forecast(len(plain.explored(self.budget, stop).graph), before, escape, tol)
-            is_low = escapes >= escapes.max() / 100
-            caps, before = (
-                tuple(cap * (1 + low) for cap, low in zip(caps, is_low.tolist(), strict=True)),
-                escape,
+            self._forecast(chain, before, escape, tol)
+            is_low = (escapes >= escapes.max() / 100).tolist()
+            caps, before = tuple(cap * (1 + low) for cap, low in zip(caps, is_low, strict=True)), escape
+        finer = partial(self._within, trial, caps, max(tol**3, _LEAST_TOL)) if tol > _LEAST_TOL else None
+        solution, omission = self.solve_other(chain, problem), Omission(2 * escape, 0.0, is_proven)
+        if isinstance(solution, QuasiStationarySolution):
+            masses = with_omission(
+                solution.masses, chain, problem, omission, finer and (lambda again: finer(again).masses)
             )
-        if chain.avoided.clauses and escape:
-            chance = float(masses.probabilities[~chain.avoided.holds(states)].sum())
-            if chance < 0.01 and tol > max(chance * _SHARE_OF_TOL * DEFAULT_TOL, 1e-300):
-                return self._within(caps, max(chance * _SHARE_OF_TOL * DEFAULT_TOL, 1e-300), problem)
-            escape = min(escape / (chance or escape), 1)
-        finer = partial(self._within, caps, max(tol**4, 1e-300)) if tol > 1e-300 else None
-        solution = with_omission(
-            self.solve_other(chain, problem), chain, problem, Omission(2 * escape), finer
-        )
+            return solution._replace(masses=replace(masses, is_bounded=False))
+        solution = with_omission(solution, chain, problem, omission, finer)
         if isinstance(solution, Masses):
-            solution.is_bounded = self.chain.limits(problem.quantity)[1] < math.inf  # type: ignore[attr-defined]
+            solution.is_bounded = not escape or self.chain.limits(problem.quantity)[1] < math.inf  # type: ignore[attr-defined]
         return solution
 
-    def _forecast(self, states: int, before: float, escape: float, tol: float) -> None:
+    def _stopped(
+        self, chain: ReactionChain, problem: Problem[Any], caps: Caps
+    ) -> tuple[ReactionChain, Floats, bool]:
+        chain = chain.changed(caps=caps)
+        if isinstance(problem, Evolution):
+            *_, last = self.solve_other(chain.avoiding(NEVER), replace(problem, times=problem.times[-1:]))
+            return (
+                chain,
+                np.asarray((last.states >= np.array(caps)[:, None]) @ last.masses.probabilities, float),
+                True,
+            )
+        # The probability of a condition needs the paths that go on from the target, too.
+        stop = (
+            chain.avoided
+            if chain.avoided.clauses
+            else getattr(problem, "target", getattr(problem, "stop", NEVER))
+        )
+        system = System.of(chain, stop, self.budget)
+        with system.job("The probability of leaving the states that are listed", 1) as job:
+            ended = Factors(system, ~system.graph.is_recurrent, job).occupation(system.start)
+        states, masses = chain.states_of(system.graph), extended.floats(ended) * system.graph.is_recurrent
+        is_at_cap = (states >= np.array(caps)[:, None]) & ~stop.holds(states)
+        is_duration = isinstance(problem, FirstPassage) and problem.is_certain and not problem.clock
+        if is_duration and masses[~is_at_cap.any(axis=0) & ~(stop | problem.target).holds(states)].any():  # type: ignore[attr-defined]
+            raise InvalidModel(
+                "The epidemic can go on for ever, so it has no duration. Ask for time_to() or transient(times)."
+            )
+        escapes = is_at_cap @ (masses + 1e-300) * (1 + system.rounding())
+        return chain, escapes / max(masses[~chain.avoided.holds(states)].sum(), escapes.sum(), 1e-300), True
+
+    def _blocked(self, problem: Problem[Any], caps: Caps) -> tuple[ReactionChain, Floats, bool]:
+        chain = self.chain.changed(rates=blocked(self.chain.rates, caps), caps=tuple(4 * cap for cap in caps))
+        jumps = np.maximum(chain.network.changes.max(axis=0), 1)[: len(caps)]
+        if isinstance(problem, QuasiStationary):
+            units, escapes = np.eye(len(caps), dtype=int).tolist(), np.zeros(len(caps))
+            for k in np.flatnonzero(np.isfinite(caps)).tolist():
+                law = self.solve_other(chain, replace(problem, quantity=Quantity(tuple(units[k])))).masses
+                escapes[k] = law.probabilities[int(caps[k] - jumps[k]) + 1 :].sum()
+            return chain, escapes, False
+        system = System.of(chain.avoiding(NEVER), NEVER, self.budget)
+        is_at_cap, is_recurrent = (
+            chain.states_of(system.graph) + jumps[:, None] > np.array(caps)[:, None],
+            system.graph.is_recurrent,
+        )
+        with system.job("The probability of leaving the states that are listed", 1) as job:
+            on_the_way = Factors(system, ~is_recurrent & ~is_at_cap.any(axis=0), job).occupation(system.start)
+        masses = np.where(
+            is_recurrent, extended.floats(absorption.at_the_end(system)), extended.floats(on_the_way)
+        )
+        return chain, is_at_cap @ masses, not is_at_cap[:, is_recurrent].any()
+
+    def _forecast(self, chain: ReactionChain, before: float, escape: float, tol: float) -> None:
         """A tail that falls geometrically from half the caps to the caps tells how far they must go."""
-        if states > _MANY_STATES and before < math.inf:
+        if (states := chain.states_listed) > _MANY_STATES and before < math.inf:
             fall = max(2 * math.log(before / escape), 1e-6)
             needed = states * (1 + math.log(escape / tol) / fall)
             self.budget.admit(
-                f"Leaving out only {tol:.1g} of an infinite chain",
-                cost_of(self.chain.rates, needed),
-                "a larger tol",
+                f"The counts pass those of {states:,} states with the probability {escape:.3g}, and may grow "
+                "without end. Listing enough of them",
+                cost_of(chain.rates, needed),
+                "transient(times), a larger tol",
             )

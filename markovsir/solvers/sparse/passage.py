@@ -33,8 +33,8 @@ from markovsir.solvers.sparse.factors import Factors
 from markovsir.solvers.sparse.settling import Settling
 from markovsir.solvers.sparse.transform import SparseTransform
 from markovsir.solvers.uniformization.curves import WindowCurves
+from markovsir.solvers.uniformization.listed_window import AnyWindow
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
-from markovsir.solvers.uniformization.window import Window
 
 #: Uniformization has a proven bound, so it is preferred while it takes no more than this many seconds.
 _AT_ONCE = 0.02
@@ -123,7 +123,7 @@ class SparsePassage(FloatPassage):
             uniformizer, probability, is_certain=self.arrivals.is_certain, find_tail=self._tail_of
         )
 
-    def _tail_of(self, window: Window, reached: float, time: float) -> ExponentialTail | None:
+    def _tail_of(self, window: AnyWindow, reached: float, time: float) -> ExponentialTail | None:
         if not (self._settling.is_worth_a_look(window, time) and (decay := self._settling.decay)):
             return None
         mass = extended.from_floats(self._settling.on_graph(window) * self._live)

@@ -22,8 +22,8 @@ from markovsir.solvers.solutions import Masses
 from markovsir.solvers.sparse import absorption
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay
 from markovsir.solvers.sparse.factors import System
+from markovsir.solvers.uniformization.listed_window import AnyWindow
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
-from markovsir.solvers.uniformization.window import Window
 
 #: Below this tol, rounding hides whether a distribution has settled.
 _LEAST_TOL = 2e-13
@@ -58,14 +58,14 @@ class Settling:
                         ahead = self._settled(window, tol / 2)
                 yield ahead(time) if ahead else _masses(window, self.on_graph(window))
 
-    def is_worth_a_look(self, window: Window, time: float) -> bool:
+    def is_worth_a_look(self, window: AnyWindow, time: float) -> bool:
         """Looking costs an elimination, which is worth it only beside more steps than that."""
         if not self._graph.has_cycles or window.seconds < 1e-7 * len(self._graph):
             return False
         stepping = (time - window.now) * window.pace.needed * window.seconds / window.steps
         return stepping > _LEAST_SECONDS and stepping > self._seconds_to_settle
 
-    def on_graph(self, window: Window) -> Floats:
+    def on_graph(self, window: AnyWindow) -> Floats:
         """The window's probability of each of the graph's states."""
         return values_at(self._graph.states.T, *window.distribution())
 
@@ -73,7 +73,7 @@ class Settling:
     def decay(self) -> Decay | None:
         return slowest_decay(self._system, self._live)
 
-    def _settled(self, window: Window, tol: float) -> Callable[[float], Masses] | None:
+    def _settled(self, window: AnyWindow, tol: float) -> Callable[[float], Masses] | None:
         """A Markov chain never moves two distributions apart, so their distance now bounds all later errors."""
         graph, law = self._graph, self.on_graph(window)
         if graph.exit_rates[graph.is_recurrent].any():
@@ -106,7 +106,7 @@ class Settling:
 
 
 def _decayed(
-    window: Window, decay: Decay, alive: float, ended: Floats, distance: float, time: float
+    window: AnyWindow, decay: Decay, alive: float, ended: Floats, distance: float, time: float
 ) -> Masses:
     decays = extended.decays(decay.rate, time - window.now)
     exits = extended.floats(extended.divided(decay.outflow, decay.rate))
@@ -115,7 +115,7 @@ def _decayed(
 
 
 def _masses(
-    window: Window,
+    window: AnyWindow,
     probabilities: Floats,
     lost: float = 0.0,
     rounding: float = 0.0,

@@ -19,11 +19,12 @@ from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, LogValues, Tolerance
+from markovsir.solvers.uniformization.listed_window import AnyWindow
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
-from markovsir.solvers.uniformization.window import TimeStep, Window
+from markovsir.solvers.uniformization.window import TimeStep
 
 #: From a window, the mass that has reached the target, and the time that is wanted, to the tail if it is worth finding.
-TailFinder: TypeAlias = Callable[[Window, float, float], ExponentialTail | None]
+TailFinder: TypeAlias = Callable[[AnyWindow, float, float], ExponentialTail | None]
 
 #: The first run drops this part of the target's probability. Even with a large tol it drops at most the second.
 _FIRST_TOL, _LARGEST_TOL = 1e-16, 1e-8
@@ -96,7 +97,7 @@ class WindowCurves:
         return LogValues(logs, accuracy)
 
     def _restart(self) -> None:
-        self._window: Window | None = None
+        self._window: AnyWindow | None = None
         self._records: list[_Record] = []
         self._reached = 0.0
         self._tail: ExponentialTail | None = None
@@ -105,7 +106,7 @@ class WindowCurves:
         """Go on to the last time, or until the tail gives the rest or has stopped getting better."""
         last = float(times[-1])
 
-        def is_enough(window: Window) -> bool:
+        def is_enough(window: AnyWindow) -> bool:
             late = times[times > window.now]
             return not late.size or bool(
                 self._tail and not np.isnan(self._tail.log_curve(curve, late, tolerance)).any()
@@ -125,8 +126,9 @@ class WindowCurves:
                 if before and self._tail and last > 20 * window.now and not _is_better(self._tail, before):
                     return
 
-    def _record(self, window: Window, until: float, job: Job) -> None:
+    def _record(self, window: AnyWindow, until: float, job: Job) -> None:
         step = window.time_step(until, job, _EXTENSIONS)
+        assert isinstance(step, TimeStep)  # The rates are constant.
         self._records.append(_Record(step, self._reached, window.dropped, window.rounding))
         self._reached = float(_mixed(step, _arrived(step, self._reached), np.array([step.duration]))[0])
 

@@ -38,6 +38,8 @@ class Layout:
     is_frontier: Mask
     shear: int
     stride: int
+    #: The empty cells at each end of a row. They are at least as many as a reaction can shift a position by.
+    margin: int
     #: No state that can be reached has a higher position.
     last: float
 
@@ -55,9 +57,11 @@ class Layout:
         spans = np.vstack([part.spans for part in parts])
         low, high = int(spans[:, 0].min()), int(spans[:, 1].max())
         pivot = int(direction.argmax())
-        spare = max(_LEAST_SPARE, int(_SPARE * (high - low))) if most[pivot] > _SHORT else _SHORT
+        reach = int(np.abs(changes[:, pivot]).max(initial=1))
+        margin = -(-reach // MARGIN) * MARGIN
+        spare = max(_LEAST_SPARE, int(_SPARE * (high - low)), 4 * reach) if most[pivot] > _SHORT else _SHORT
         low, high = max(low - spare, 0), int(min(high + spare, most[pivot] + 1))
-        stride = -(-(high - low + 2 * MARGIN) // TILE) * TILE
+        stride = -(-(high - low + 2 * margin) // TILE) * TILE
         wanted = max(int(_GROWTH * seeds.shape[1]), _LEAST_CELLS // stride)
         moves = changes - np.outer(changes[:, pivot], direction)
         capacity = wanted + 1
@@ -84,8 +88,9 @@ class Layout:
             origins[order].T.copy(),
             place[targets[order]],
             order >= expanded,
-            MARGIN - low,
+            margin - low,
             stride,
+            margin,
             most[pivot],
         )
 
@@ -115,16 +120,16 @@ class Layout:
     @cached_property
     def safe(self) -> tuple[int, int]:
         """The columns from which no reaction leads to a state in a margin."""
-        reach, end = int(np.abs(self.shifts).max(initial=0)), self.stride - MARGIN
+        reach, end = int(np.abs(self.shifts).max(initial=0)), self.stride - self.margin
         return (
-            MARGIN + reach * (int(self.valid[:, 0].min()) < MARGIN),
+            self.margin + reach * (int(self.valid[:, 0].min()) < self.margin),
             end - reach * (int(self.valid[:, 1].max()) > end),
         )
 
     @property
     def is_closed(self) -> bool:
         """Whether it has every state that its states lead to."""
-        return self.safe == (MARGIN, self.stride - MARGIN) and not self.is_frontier.any()
+        return self.safe == (self.margin, self.stride - self.margin) and not self.is_frontier.any()
 
     def places_of(self, rows: Rows) -> Ints | None:
         """The numbers of these rows, or None unless all of their states can take a step."""

@@ -15,7 +15,7 @@ from markovsir.runtime.vectors import TILE, aligned_zeros
 from markovsir.solvers.uniformization import stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rows import varying_species
-from markovsir.solvers.uniformization.stencil import MARGIN, Stencil
+from markovsir.solvers.uniformization.stencil import Stencil
 
 
 class RateTerms(NamedTuple):
@@ -56,10 +56,12 @@ class RateTerms(NamedTuple):
         constants[is_stopped | is_own] = slopes[is_stopped | is_own] = 0
         own, ramp = np.flatnonzero(is_own), np.arange(-stride - TILE, 2.0 * stride + TILE)
         admit(own.size * (count + 1) * stride)
-        (table,) = aligned_zeros((1, 2 * ramp.size + own.size * (count + 1) * stride + TILE))
+        (table,) = aligned_zeros(
+            (1, 2 * ramp.size + own.size * (count + 1) * stride + (padding := TILE + layout.margin))
+        )
         table[: ramp.size], table[ramp.size : 2 * ramp.size] = ramp, stride - ramp
         if own.size:
-            entries = table[2 * ramp.size : -TILE].reshape(own.size, count + 1, stride)
+            entries = table[2 * ramp.size : -padding].reshape(own.size, count + 1, stride)
             firsts, marks, done = (
                 np.vstack([layout.firsts[:, own], np.ones(own.size)]).T.copy(),
                 np.empty(stride),
@@ -96,7 +98,7 @@ class RateTerms(NamedTuple):
         rows[1:, stencil.FIRST_TERM] = np.cumsum(np.bincount(readers, minlength=size))
         rows[:, stencil.FIRST_INFLOW] = rows[:, stencil.FIRST_TERM] + np.bincount(owners, minlength=size + 1)
         rows[:-1, [stencil.VALID_LOW, stencil.VALID_HIGH]] = np.clip(
-            layout.valid, MARGIN, layout.stride - MARGIN
+            layout.valid, layout.margin, layout.stride - layout.margin
         )
         rows[:-1, stencil.IS_FRONTIER] = layout.is_frontier & (not is_backward)
         chosen = rated[order], kinds[order]

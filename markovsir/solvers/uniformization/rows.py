@@ -11,6 +11,7 @@ from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.states import numbered
 from markovsir.expressions.polynomials import Polynomial
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.linear_algebra import independent
 
 
 class Rows(NamedTuple):
@@ -80,15 +81,21 @@ def direction_of(bounds: Bounds, stop: Condition, variances: Floats | None) -> I
     polynomials = [rates.safe_polynomial(reaction, FLOAT) for reaction in rates.possible]
     stops, unit = (stop if stop.is_linear else NEVER).inequalities(size)[:, :-1], np.eye(size, dtype=np.int64)
     # Without a forecast, a species that is only left or only entered is taken to have the widest range.
-    ranges = np.where(bounds.is_passed, 1, 10) * np.array(bounds.counts) if variances is None else variances
+    ranges = (
+        np.where(bounds.is_passed, 1, 10) * np.minimum(bounds.counts, 1e9) if variances is None else variances
+    )
     narrowness = 1 / (ranges + 1e-3)
     # All rows have room for the same positions, so these count the species with the smaller range.
     moves = [
         (unit[a] - unit[b]) * (1 if ranges[a] <= ranges[b] else -1)
-        for group in bounds.structure.conserved
+        for group in bounds.structure.conserved[:, :size]
         for a in np.flatnonzero(group).tolist()
         for b in (a + 1 + np.flatnonzero(group[a + 1 :])).tolist()
     ]
+    if not rates.network.is_simple:
+        # A birth or a death is a move too. Along one that no sum of reactions makes, a row would have one state.
+        moves += list(unit[rates.changes.any(axis=0)])
+        moves = [each for each in moves if not independent([each], rates.changes)] or moves
 
     def slowness(direction: Ints) -> float:
         is_linear = all(varying_species(each, direction.tolist()) is not None for each in polynomials)

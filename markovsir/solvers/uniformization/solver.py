@@ -15,9 +15,9 @@ from markovsir.solvers.problems import Evolution, FirstPassage, Problem, Transit
 from markovsir.solvers.protocol import Solver, evolution_tol
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
 from markovsir.solvers.uniformization import transitions
+from markovsir.solvers.uniformization.listed_window import AnyWindow
 from markovsir.solvers.uniformization.passage import WindowPassage
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
-from markovsir.solvers.uniformization.window import Window
 
 #: Below this, squaring a dense matrix gives a transition probability sooner than a window is set up.
 _FEW_STATES = 150
@@ -36,11 +36,14 @@ class WindowSolver(Solver[ReactionChain]):
             return "its floats underflow"
         if isinstance(problem, FirstPassage) and not (
             problem.is_certain
+            and self.chain.is_finite
             and self.chain.path_bounds.levels is None
             and not (problem.clock or self.chain.avoided.clauses)
         ):
             return "the time needs a solve of all the states in any case"
         if isinstance(problem, TransitionProbabilities):
+            if not self.chain.network.is_simple:
+                return "it follows totals that only moves of one person keep"
             bounds = self.chain.path_bounds
             if problem.only_if_possible or bounds.levels is not None or bounds.states < _FEW_STATES:
                 return "the states between two rows have a faster method"
@@ -84,7 +87,7 @@ class WindowSolver(Solver[ReactionChain]):
                 )
 
 
-def distribution_in(window: Window, chain: ReactionChain) -> StateDistribution:
+def distribution_in(window: AnyWindow, chain: ReactionChain) -> StateDistribution:
     states, probabilities = window.distribution()
     masses = Masses(probabilities, UNIFORMIZATION, window.dropped, window.rounding)
     return StateDistribution(states[: len(chain.start)], masses)

@@ -16,6 +16,7 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.poisson import SMALLEST_TOL, steps_needed
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.uniformization import costs
+from markovsir.solvers.uniformization.listed_window import AnyWindow, ListedWindow
 from markovsir.solvers.uniformization.rows import direction_of
 from markovsir.solvers.uniformization.window import Window
 
@@ -40,8 +41,14 @@ class Uniformizer:
         self.settling_time, self.fastest_rate = math.inf, self.bounds.fastest_rate
         self._spread: tuple[float, Spread] | None = None
 
-    def window(self, tol: float, *, keeps_records: bool = False) -> Window:
+    def window(self, tol: float, *, keeps_records: bool = False) -> AnyWindow:
         """At the start."""
+        if self.chain.network.triggers:
+            listed = ListedWindow(
+                self.chain, self.stop, flux_weights=self._goal.float_weights if keeps_records else None
+            )
+            listed.start(self.bounds.starts, self.chain.start_probabilities, tol)
+            return listed
         variances = self._spread[1].variances.max(axis=0) if self._spread else None
         rates = RowRates(self.chain.rates, direction_of(self.bounds, self.stop, variances), self.stop)
         window = Window(self.bounds, rates, flux_weights=self._goal.float_weights if keeps_records else None)
@@ -53,6 +60,10 @@ class Uniformizer:
 
     def cost(self, times: Floats, tol: float, *, settles: bool = False) -> Cost:
         """Of the distributions at these times. If it `settles`, the window need not go beyond the settling time."""
+        if (
+            self.chain.network.triggers
+        ):  # No forecast follows their jumps, so the window watches its own cost.
+            return Cost(1e3 * self.bounds.starts.shape[1], 0.1, 0)
         bounds, log_threshold = self.bounds, math.log(max(tol, SMALLEST_TOL)) + _LOG_SHARE_OF_A_STATE
         horizon = min(float(times[-1]), self.settling_time if settles else math.inf, 1e200)
         latest = min(horizon, steps_needed(bounds.events, max(tol, SMALLEST_TOL)) / bounds.slowest_rate)

@@ -15,7 +15,7 @@ from markovsir.solvers.uniformization import costs, stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rate_terms import RateTerms
 from markovsir.solvers.uniformization.rows import Rows
-from markovsir.solvers.uniformization.stencil import MARGIN, NO_SPAN, Cells, Run
+from markovsir.solvers.uniformization.stencil import NO_SPAN, Cells, Run
 
 #: The buffers that hold the start of a run, and its mixture.
 START, MIXTURE = 1, 2
@@ -41,14 +41,15 @@ class Workspace:
         )
         self.stencil = self.terms.stencil(layout, is_backward=is_backward)
         # A third of a page apart, as a load waits for any earlier store to the same place in another page.
-        length = (size * stride + 2 * MARGIN) // 512 * 512 + 512 + 168
-        values = aligned_zeros((1, 3 * length + MARGIN))[0, MARGIN:].reshape(3, length)
+        length = (size * stride + 2 * layout.margin) // 512 * 512 + 512 + 168
+        values = aligned_zeros((1, 3 * length + layout.margin))[0, layout.margin :].reshape(3, length)
         self.cells = Cells(values, np.tile(np.array(NO_SPAN, np.int32), (3, size, 1)))
 
     @cached_property
     def _spans(self) -> Ints:
         """For each row, the columns of its states."""
-        return np.maximum.accumulate(np.clip(self.layout.valid, MARGIN, self.layout.stride - MARGIN), axis=1)
+        valid, margin = self.layout.valid, self.layout.margin
+        return np.maximum.accumulate(np.clip(valid, margin, self.layout.stride - margin), axis=1)
 
     @cached_property
     def fastest_rate(self) -> float:

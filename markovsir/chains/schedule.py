@@ -1,0 +1,132 @@
+"""A network whose rates or triggers depend on the time, as a sequence of pieces between breakpoints."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from markovsir.chains.rates import Rates
+from markovsir.chains.reactions import Need, ReactionNetwork, Trigger
+from markovsir.errors import InvalidModel
+from markovsir.expressions import trees
+from markovsir.expressions.pieces import TIME, Time, at_time, has_time, piece_after
+from markovsir.expressions.trees import Expression
+from markovsir.runtime.thread_safety import cached_property
+
+
+class Piece(NamedTuple):
+    """What holds from just after one breakpoint until just before the next."""
+
+    end: Time
+    #: They are constant in time or smooth, and have only the triggers that a change of state can fire.
+    rates: Rates
+    #: The condition of every trigger, the value of each indicator, and the schedule's further expressions.
+    conditions: tuple[Expression, ...]
+    indicators: tuple[Expression, ...]
+    further: tuple[Expression, ...]
+
+    @property
+    def is_last(self) -> bool:
+        """Whether nothing depends on the time from here on."""
+        return (
+            self.end == math.inf and not self.rates.network.is_timed and not any(map(has_time, self.further))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    rates: Rates
+    #: Expressions in the time and the counts, whose breakpoints count too.
+    further: tuple[Expression, ...] = ()
+
+    @cached_property
+    def network(self) -> ReactionNetwork:
+        """With values for the parameters."""
+        values: dict[str, Expression] = {**self.rates.values, TIME: TIME}
+        return _changed(self.rates.network, lambda expression: trees.bound(expression, values))
+
+    def piece(self, now: Fraction) -> Piece:
+        network, further, end = self._simplified(now, for_good=False)
+        triggers = tuple(each for each in network.triggers if not isinstance(each.condition, Fraction))
+        for trigger in triggers:
+            if any(has_time(value) for _, value in trigger.assignments):
+                raise InvalidModel(
+                    f"{trigger.label} is fired by the state, so its counts cannot use the time."
+                )
+        rates = Rates(replace(network, triggers=triggers, indicators=()), {})
+        # Pieces that repeat share their rates, and all that is worked out from them.
+        rates = self._rates_so_far.setdefault(repr(list(rates.network.expressions())), rates)
+        conditions = tuple(trigger.condition for trigger in network.triggers)
+        return Piece(end, rates, conditions, tuple(value for _, value in network.indicators), further)
+
+    def at(self, now: Fraction) -> ReactionNetwork:
+        """The triggers and the indicators at one time, without the reactions."""
+        return _changed(replace(self.network, reactions=()), lambda expression: at_time(expression, now))
+
+    def rates_at(self, now: Fraction) -> Rates:
+        """The rates at one time, as if they stayed so. There are no triggers."""
+        network = replace(self.network, triggers=(), indicators=())
+        return Rates(_changed(network, lambda expression: at_time(expression, now)), {})
+
+    def rates_after(self, now: Fraction) -> Rates:
+        """Like `rates_at`, but for just after a breakpoint."""
+        return Schedule(self.piece(now).rates).rates_at(now)
+
+    def remaining(self, now: Fraction) -> tuple[Rates, Time]:
+        """Rates that hold for all later times, without what is past. Also the next time at which more is past."""
+        network, _, end = self._simplified(now, for_good=True)
+        triggers = tuple(each for each in network.triggers if not isinstance(each.condition, Fraction))
+        indicators = tuple(each for each in network.indicators if not isinstance(each[1], Fraction))
+        return Rates(replace(network, triggers=triggers, indicators=indicators), {}), end
+
+    @cached_property
+    def _rates_so_far(self) -> dict[str, Rates]:
+        return {}
+
+    def _simplified(
+        self, now: Fraction, *, for_good: bool
+    ) -> tuple[ReactionNetwork, tuple[Expression, ...], Time]:
+        ends: list[Time] = [math.inf]
+
+        def simple(expression: Expression) -> Expression:
+            simpler, end = piece_after(expression, now, for_good=for_good)
+            ends.append(end)
+            return simpler
+
+        network = _changed(self.network, simple, keeps_assignments=True)
+        further = tuple(_named("The quantity", simple, each) for each in self.further)
+        return network, further, min(ends)
+
+
+def _changed(
+    network: ReactionNetwork, change: Callable[[Expression], Expression], *, keeps_assignments: bool = False
+) -> ReactionNetwork:
+    def trigger(
+        condition: Expression, assignments: tuple[tuple[int, Expression], ...], label: str
+    ) -> Trigger:
+        if not keeps_assignments:
+            assignments = tuple((species, _named(label, change, value)) for species, value in assignments)
+        return Trigger(_named(label, change, condition), assignments, label)
+
+    def need(each: Need) -> Need:
+        return each._replace(rate=_named(each.label, change, each.rate))
+
+    return replace(
+        network,
+        reactions=tuple(
+            each._replace(rate=_named(each.label, change, each.rate), needs=tuple(map(need, each.needs)))
+            for each in network.reactions
+        ),
+        triggers=tuple(trigger(*each) for each in network.triggers),
+        indicators=tuple(
+            (species, _named("The condition", change, each)) for species, each in network.indicators
+        ),
+    )
+
+
+def _named(label: str, change: Callable[[Expression], Expression], expression: Expression) -> Expression:
+    try:
+        return change(expression)
+    except trees.Undefined as cause:
+        raise InvalidModel(f"{label} {cause}.") from None

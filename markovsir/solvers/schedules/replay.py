@@ -1,0 +1,167 @@
+"""Further passes over the states that a course has used.
+
+Backwards they give h(x, t), the probability of never meeting what the chain avoids. Forwards they carry more than the
+mass. A path that leaves those states counts as 0, and has no more than the probability that the course has dropped.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.schedule import Schedule
+from markovsir.chains.states import numbered, values_at
+from markovsir.expressions import trees
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
+from markovsir.solvers.schedules.arrivals import Flux, PolynomialFlux
+from markovsir.solvers.schedules.course import Course, Jump
+from markovsir.solvers.uniformization.listed_window import NODES, Stage
+from markovsir.solvers.uniformization.projection import Projection, integrated, partly_evaluated
+
+
+class Values(NamedTuple):
+    """In each row a function of the state, or a distribution, which is 0 in all other states."""
+
+    states: Ints
+    values: Floats
+
+    def at(self, states: Ints) -> Floats:
+        return np.array([values_at(states, self.states, row) for row in self.values])
+
+
+class Replay:
+    def __init__(self, course: Course, budget: Budget, error: float) -> None:
+        """The course has kept its history. `error` is the absolute error that a probability may have."""
+        assert course.history is not None
+        self._history, self._budget, self._error = course.history, budget, error
+        self._chain, self._origin = course.chain, float(course.chain.time)
+        self._avoided = course.chain.avoided
+
+    def chances(self, last: Values) -> list[Values]:
+        """h before each part of the history, and after the last."""
+        found = [last]
+        with self._job() as job:
+            for part in reversed(self._history):
+                if isinstance(part, Jump):
+                    values = found[-1].at(part.after) * ~self._avoided.holds(part.at)
+                    found.append(Values(part.states, values))
+                else:
+                    found.append(Values(part.projection.states, self._backwards(part, found[-1], job)[None]))
+        return found[::-1]
+
+    def arrivals(
+        self, start: Values, target: Condition, chances: list[Values]
+    ) -> tuple[list[tuple[float, float]], list[Flux], Values]:
+        """The atoms and fluxes of the paths that reach a target and never meet what is avoided, and the rest."""
+        atoms, fluxes, law = [], [], start
+
+        def arrive(time: float, states: Ints, masses: Floats, weights: Floats) -> Values:
+            is_met = target.holds(states)
+            atoms.append((time - self._origin, float(masses[is_met] @ weights[is_met])))
+            return Values(states, (masses * ~is_met)[None])
+
+        with self._job() as job:
+            law = arrive(self._origin, start.states, start.values[0], chances[0].at(start.states)[0])
+            for part, before, after in zip(self._history, chances, chances[1:], strict=False):
+                if isinstance(part, Jump):
+                    weights = before.at(part.states)[0]
+                    law = arrive(float(part.time), part.at, law.at(part.states)[0], weights)
+                    law = _merged(arrive(float(part.time), part.after, law.values[0], weights))
+                else:
+                    own, law = self._flux(part, law, target, after, job)
+                    fluxes += own
+        return [each for each in atoms if each[1]], fluxes, law
+
+    def moments(self, start: Values, quantity: Quantity, order: int) -> Values:
+        """For k up to the order, E[Y^k; the state] at the end, where Y is the integral of the quantity until then."""
+        law = Values(start.states, np.pad(start.values, ((0, order), (0, 0))))
+        schedule, orders = Schedule(self._chain.rates, (quantity.tree,)), np.arange(1, order + 1)[:, None]
+        with self._job() as job:
+            for part in self._history:
+                if isinstance(part, Jump):
+                    law = _merged(Values(part.after, law.at(part.states) * ~self._avoided.holds(part.at)))
+                    continue
+                projection = part.projection
+                (own,) = schedule.piece(projection.chain.time).further
+                speeds = partly_evaluated(own, projection.states)
+
+                def slope(
+                    time: float, flat: Floats, projection: Projection = projection, speeds: Any = speeds
+                ) -> Floats:
+                    rows, speed = flat.reshape(order + 1, -1), trees.float_values(speeds, np.array([time]))
+                    if (least := np.where(rows[0] > 0, speed, 0).min()) < -1e-12 * np.abs(speed).max():
+                        raise quantity.is_negative(least)
+                    slopes = np.array([projection.slope(time, row) for row in rows])
+                    slopes[1:] += orders * np.where(projection.is_expanded, speed, 0) * rows[:-1]
+                    return slopes.ravel()
+
+                *_, solver = self._integrated(
+                    slope, law.at(projection.states).ravel(), part.start, part.end, job
+                )
+                law = Values(projection.states, solver.y.reshape(order + 1, -1) * projection.is_expanded)
+        return law
+
+    def _backwards(self, stage: Stage, later: Values, job: Job) -> Floats:
+        projection, values = stage.projection, self._at_the_end(stage, later)
+        if projection.is_smooth:
+            *_, solver = self._steps_back(stage, values, job)
+            return np.asarray(np.abs(solver.y))
+        _, _, steps = projection.uniformized(
+            values, stage.end - stage.start, self._error, job, is_backward=True
+        )
+        return np.asarray(sum(weight * after for weight, after in steps))
+
+    def _at_the_end(self, stage: Stage, later: Values) -> Floats:
+        states = stage.projection.states
+        return np.asarray(later.at(states)[0] * stage.projection.is_expanded * ~self._avoided.holds(states))
+
+    def _steps_back(self, stage: Stage, values: Floats, job: Job) -> Any:
+        def slope(time: float, values: Floats) -> Floats:
+            return -stage.projection.slope(time, values, is_backward=True)
+
+        return self._integrated(slope, values, stage.end, stage.start, job)
+
+    def _flux(
+        self, stage: Stage, law: Values, target: Condition, later: Values, job: Job
+    ) -> tuple[list[Flux], Values]:
+        from scipy.integrate import OdeSolution
+
+        projection, edges, pieces = stage.projection, [stage.end], []
+        is_met, fluxes = target.holds(projection.states), list[Flux]()
+        for solver in self._steps_back(stage, self._at_the_end(stage, later), job):
+            edges.append(solver.t)
+            pieces.append(solver.dense_output())
+            job.check_memory(64.0 * len(projection) * len(pieces))
+        chances, slope = OdeSolution(edges, pieces), partial(projection.slope, is_going=~is_met)
+        for solver in self._integrated(slope, law.at(projection.states)[0], stage.start, stage.end, job):
+            times = solver.t_old + (NODES + 1) / 2 * (solver.t - solver.t_old)
+            rows = zip(times, solver.dense_output()(times).T, chances(times).T, strict=True)
+            values = [slope(time, masses)[is_met] @ weights[is_met] for time, masses, weights in rows]
+            fluxes.append(
+                PolynomialFlux(solver.t_old - self._origin, solver.t - self._origin, np.array(values))
+            )
+        return fluxes, Values(projection.states, (solver.y * (~is_met & projection.is_expanded))[None])
+
+    def _integrated(
+        self, slope: Callable[[float, Floats], Floats], values: Floats, start: float, end: float, job: Job
+    ) -> Any:
+        return integrated(slope, values, start, end, self._error / values.size, job)
+
+    def _job(self) -> Job:
+        sizes = [len(part.projection) for part in self._history if isinstance(part, Stage)]
+        return Job(
+            self._budget,
+            "Going over the course again",
+            Cost(100.0 * sum(sizes), 0.01 * math.sqrt(len(sizes)), 0),
+        )
+
+
+def _merged(law: Values) -> Values:
+    distinct, numbers = numbered(law.states)
+    return Values(distinct, np.array([np.bincount(numbers, row, distinct.shape[1]) for row in law.values]))
