@@ -28,7 +28,6 @@ from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, warn
 from markovsir.expressions.pieces import TIME
 from markovsir.jobs.budget import Budget, Limits, Options
-from markovsir.jobs.costs import Cost
 from markovsir.jobs.public_calls import Public, check_arguments
 from markovsir.models import fields, parameters, start_tables, time_laws
 from markovsir.models.fields import apportioned
@@ -39,7 +38,7 @@ from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
 from markovsir.results.times import TimeLaw
 from markovsir.results.transient import Transient
-from markovsir.simulation.record import Simulator, simulate
+from markovsir.simulation.record import Simulator
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -674,13 +673,15 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Returns
         -------
         Runs
-            The final size, the duration and the peak of each run, and the `paths` if any were recorded.
+            The final size, the duration and the peak of each run, and the `paths` if any were recorded. Its
+            methods, such as `total("I")` and `time_to("I >= 5")`, give any other quantity of each run.
 
         Raises
         ------
         TooLarge
             If the runs would exceed a limit, or if a run does not end, as may happen in `SIS`. With `times`,
-            the runs are then cut off at the last time instead.
+            the runs are then cut off at the last time instead. Also if the condition of a model made by `given`
+            is too rare, since the runs that do not meet it are simulated and thrown away.
 
         Examples
         --------
@@ -692,28 +693,9 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> runs.paths.shape  # A row for each run and time.
         (2000, 5)
         """
-        if refused := [
-            name for name in limits if name in Options.__annotations__.keys() - Limits.__annotations__
-        ]:
-            raise InvalidModel(
-                f"A simulation runs in floats only and solves nothing, so it takes no {refused[0]}=."
-            )
-        if "seed" in limits:
-            raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
-        budget = Budget.of(limits, kind=Limits)
-        if checks.flag("events", events) and times is not None:
-            raise InvalidModel(
-                "paths hold either the state at some times or every event; give times or events=True."
-            )
-        if self._symbols:
-            raise checks.needs_numbers("A simulation")
-        self._check_floats()
-        grid = None if times is None else checks.times(times).ravel()
-        runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
-        budget.admit("A simulation", Cost.of_memory(self._bytes_to_simulate_each * self.population))
-        return simulate(
-            self, self._simulator(), self.population, runs, generator, grid, events, budget, self._clock
-        )
+        from markovsir.models.simulating import simulate
+
+        return simulate(self, runs, rng, times, events, limits)
 
     @classmethod
     @functools.cache

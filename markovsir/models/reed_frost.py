@@ -86,9 +86,10 @@ class ReedFrost(DiscreteModel):
     def _simulator(self) -> Simulator:
         with np.errstate(divide="ignore"):
             infection = np.append(0, -np.expm1(np.arange(1, self.population + 1) * np.log1p(-float(self.p))))
-        return stepping.binomial_steps(
-            self.population - self.infected, self.infected, infection, 1.0, float(self.community)
-        )
+        # Any other start than the model's own includes or replaces the infections from outside.
+        chain = self._chain
+        is_outside = isinstance(chain, BinomialChain) and chain.starts_at_random
+        return stepping.binomial_steps(infection, 1.0, float(self.community) * is_outside)
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,9 +130,7 @@ class Greenwood(DiscreteModel):
         return _generations(self, self.infected, _GenerationInfection(as_typed(self.p), 1), Fraction(0))
 
     def _simulator(self) -> Simulator:
-        return stepping.binomial_steps(
-            self.population - self.infected, self.infected, np.full(self.population + 1, float(self.p)), 1.0
-        )
+        return stepping.binomial_steps(np.full(self.population + 1, float(self.p)), 1.0)
 
 
 def _generations(

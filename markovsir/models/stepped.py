@@ -149,9 +149,7 @@ class SteppedSIR(DiscreteModel):
             float(self._infection) * np.arange(self.population + 1), float(self.gamma)
         ) * float(self.dt)
         probabilities = -np.expm1(-hazards) if self.rule == "exponential" else np.minimum(hazards, 1)
-        return stepping.binomial_steps(
-            self.population - self.infected, self.infected, probabilities[:-1], probabilities[-1]
-        )
+        return stepping.binomial_steps(probabilities[:-1], probabilities[-1])
 
     def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
         if self.gamma == 0 and (from_every_state or not self._chain.is_met_at_start(self._epidemic.over)):

@@ -234,7 +234,7 @@ class TuckwellWilliams(DiscreteModel):
                 )
 
     def _simulator(self) -> Simulator:
-        return tuckwell_williams(self.infected, self._groups, float(self.p), self.infectious_period)
+        return tuckwell_williams(self.population, self._groups, float(self.p), self.infectious_period)
 
     def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
         if self.infectious_period < math.inf:

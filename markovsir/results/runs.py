@@ -1,10 +1,11 @@
 """Simulated runs."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.results import plots, summaries
@@ -18,8 +19,27 @@ if TYPE_CHECKING:
 _MOST_PATHS_DRAWN = 50
 
 
+class Quantities(Protocol):
+    """Any quantity of each run. A simulation provides this."""
+
+    def time_to(self, condition: Any) -> Floats: ...
+
+    def last(self, of: Any) -> Ints: ...
+
+    def peak(self, of: Any) -> Ints: ...
+
+    def peak_time(self, of: Any) -> Floats: ...
+
+    def total(self, of: Any) -> Floats: ...
+
+    def at(self, times: Floats, of: Any) -> Numbers: ...
+
+
 class Runs(Displayed):
     """Simulated outbreaks. `model.simulate(runs)` gives them, and `len` counts them.
+
+    The methods give the same quantities as a model's exact questions, for each run. They simulate the same runs again,
+    and follow them beyond the last infection or a cut. They raise `TooLarge` if the answer may change for ever.
 
     Attributes
     ----------
@@ -45,6 +65,8 @@ class Runs(Displayed):
     True
     """
 
+    _quantities: Quantities | None = None
+
     def __init__(
         self,
         model: object,
@@ -53,6 +75,7 @@ class Runs(Displayed):
         peak: Ints,
         paths: Mapping[str, Numbers] | None,
         infected: tuple[str, ...] = ("I",),
+        quantities: Quantities | None = None,
     ) -> None:
         super().__init__(model, "simulation")
         #: The number ever infected, initial infectives included.
@@ -61,7 +84,7 @@ class Runs(Displayed):
         self.duration = duration
         #: The most people infected at once.
         self.peak = peak
-        self._paths, self._infected = paths, infected
+        self._paths, self._infected, self._quantities = paths, infected, quantities
 
     def __len__(self) -> int:
         return self.final_size.size
@@ -78,6 +101,141 @@ class Runs(Displayed):
         if self._paths is None:
             raise InvalidModel("No paths were recorded. Call simulate with times=[...] or events=True.")
         return pd.DataFrame(dict(self._paths), copy=False)
+
+    def time_to(self, condition: str, /) -> Floats:
+        """The time at which each run first meets a condition, as for `Model.time_to`.
+
+        Parameters
+        ----------
+        condition : str
+            Such as "S <= 25 or I >= 10".
+
+        Returns
+        -------
+        numpy.ndarray of float, shape (runs,)
+            It is inf for a run that never meets it.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+        >>> bool(((runs.time_to("I >= 5") < float("inf")) == (runs.peak >= 5)).all())
+        True
+        """
+        return self._replayed.time_to(condition)
+
+    def final_size_of(self, quantity: str, /) -> Ints:
+        """The value of a quantity in each run once it can change no more, as for `Model.final_size(of=…)`.
+
+        Parameters
+        ----------
+        quantity : str
+            A quantity that is a whole number, such as "new(H)".
+
+        Returns
+        -------
+        numpy.ndarray of int, shape (runs,)
+            It includes what happens after the last infection.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+        >>> bool((runs.final_size_of("new(R)") == runs.final_size).all())
+        True
+        """
+        return self._replayed.last(quantity)
+
+    def peak_of(self, quantity: str, /) -> Ints:
+        """The largest value of a quantity in each run, as for `Model.peak`.
+
+        Parameters
+        ----------
+        quantity : str
+            A quantity that is a whole number, such as "E + I".
+
+        Returns
+        -------
+        numpy.ndarray of int, shape (runs,)
+            The peaks.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+        >>> bool((runs.peak_of("I + R") == runs.final_size).all())
+        True
+        """
+        return self._replayed.peak(quantity)
+
+    def peak_time(self, of: str = "I") -> Floats:
+        """The time at which each run first reaches its peak, as for `Model.peak_time`.
+
+        Parameters
+        ----------
+        of : str, default "I"
+            A quantity that is a whole number, such as "E + I".
+
+        Returns
+        -------
+        numpy.ndarray of float, shape (runs,)
+            It is 0 for a run that never gets above its start.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+        >>> bool((runs.peak_time("R") == runs.duration).all())
+        True
+        """
+        return self._replayed.peak_time(of)
+
+    def total(self, of: str) -> Floats:
+        """The integral of a quantity over time in each run, as for `Model.total`.
+
+        Parameters
+        ----------
+        of : str
+            A quantity, such as "H" or "500*H + 2000*max(H - 4, 0)".
+
+        Returns
+        -------
+        numpy.ndarray of float, shape (runs,)
+            It accrues after the last infection too, and is infinite if the quantity does not end at 0.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+        >>> bool((runs.total("I") >= runs.total("min(I, 1)")).all())
+        True
+        """
+        return self._replayed.total(of)
+
+    def value_at(self, times: Any, of: str = "I") -> Numbers:
+        """The value of a quantity in each run at some times, as for `Model.transient`.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            Times from 0 up, in any order. They need not be those that `simulate` was given.
+        of : str, default "I"
+            A quantity such as "cases", or a condition, which has the value 1 where it holds and otherwise 0.
+
+        Returns
+        -------
+        numpy.ndarray, shape (runs,) or (runs, times)
+            Integers for a sum of counts with whole weights, and otherwise floats.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(100, rng=1)
+        >>> runs.value_at([1, 2, 3], "cases").shape
+        (100, 3)
+        """
+        at = checks.times(times)
+        return self._replayed.at(at.ravel(), of).reshape(len(self), *at.shape)
 
     def to_frame(self) -> "DataFrame":
         """The outcome of each run as a table.
@@ -132,6 +290,15 @@ class Runs(Displayed):
             for _, run in first.groupby("run")
         ]
         return plots.paths(self, runs, ax, style)
+
+    @property
+    def _replayed(self) -> Quantities:
+        if self._quantities is None:
+            raise InvalidModel(
+                "These runs have only their final_size, duration, peak and paths. For other quantities of a model "
+                "with types, declare the types as compartments of a Compartmental."
+            )
+        return self._quantities
 
     def _notebook_facts(self) -> dict[str, str]:
         outcomes = {"final size": self.final_size, "duration": self.duration, "peak": self.peak}

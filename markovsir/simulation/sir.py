@@ -13,9 +13,18 @@ _SECONDS_PER_EVENT = 2.5e-8
 
 
 def simulator(
-    susceptible: int, infected: int, infection: float, recovery: float, *, ends_with_everybody: bool
+    population: int,
+    susceptible: int,
+    infected: int,
+    infection: float,
+    recovery: float,
+    *,
+    ends_with_everybody: bool,
 ) -> Simulator:
-    """The rates are infection * S * I and recovery * I. SI ends when everybody is infected."""
+    """The rates are infection * S * I and recovery * I. SI ends when everybody is infected.
+
+    The numbers susceptible and infected serve only to estimate the cost.
+    """
     ratio = infection * susceptible / recovery if recovery else math.inf
     # A rough mean number of cases, for the cost estimate: from a branching process below the epidemic
     # threshold, and a share of the susceptibles above it.
@@ -26,7 +35,7 @@ def simulator(
         cases = max(cases, susceptible * (1 - ratio**-infected) * (1 - ratio**-2))
     length = 2 * cases + infected + 1
     return Simulator(
-        partial(_fill, susceptible, infected, infection, recovery, ends_with_everybody),
+        partial(_fill, population, infection, recovery, ends_with_everybody),
         length,
         length * _SECONDS_PER_EVENT,
     )
@@ -34,8 +43,7 @@ def simulator(
 
 @kernel
 def _fill(
-    susceptible: int,
-    infected: int,
+    population: int,
     infection: float,
     recovery: float,
     ends_with_everybody: bool,
@@ -45,12 +53,13 @@ def _fill(
 ) -> None:
     row = 0
     for run in range(record.peak.size):
+        susceptible, infected = record.starts[record.start[run], 0], record.starts[record.start[run], 1]
         s, i, now, seen = susceptible, infected, 0.0, 0
         while True:
             infecting, recovering = infection * s * i, recovery * i
             total = infecting + recovering
             later = now + rng.standard_exponential() / total if total > 0 else np.inf
-            seen = record_state(record, run, row, seen, now, later, (s, i), i)
+            seen = record_state(record, run, row, seen, now, later, (s, i, population - s - i), i)
             row += 1
             if interrupted(watch, 1):
                 return

@@ -96,7 +96,7 @@ def test_fractions(name):
     assert float(mean) == close(dense.until(dense.i == 0)[1])
 
 
-@pytest.mark.parametrize("name", ["lockdown", "ties in decimals", "guarded division", "periodic"])
+@pytest.mark.parametrize("name", RATES)
 def test_simulation(name):
     dense, sizes = Dense(RATES[name][1]), sir(*RATES[name][0]).simulate(20_000, rng=1).final_size
     expected = dense.until(dense.i == 0)[0] @ (POPULATION - dense.s)

@@ -115,4 +115,5 @@ class DerivedModel(Model[L]):
         return self.model._beyond_floats()
 
     def _simulator(self) -> Simulator:
-        raise NotImplementedError
+        """It knows no condition, so a simulation must throw away the runs that do not meet one."""
+        return self.model._simulator()

@@ -16,6 +16,7 @@ from markovsir.models.base import L, Model
 from markovsir.models.derived.base import DerivedModel
 from markovsir.results.transient import Transient
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.simulation.record import Simulator
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,6 +76,9 @@ class StartedModel(DerivedModel[L]):
         probabilities = self._start.probabilities
         own = list(filter(checks.is_symbolic, probabilities)) if probabilities.dtype == object else []
         return self.model._symbols + list({symbol for each in own for symbol in each.free_symbols})
+
+    def _simulator(self) -> Simulator:
+        return self._restarted._simulator()
 
     def _beyond_floats(self) -> str | None:
         return super()._beyond_floats() or ("start" if self._symbols else None)

@@ -1,0 +1,115 @@
+"""A quantity or a condition, read from a log of events.
+
+`cases` and `new(…)` are counted from the moves in the log, so they check the solvers' coordinates as well.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.epidemic import words
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.expressions import trees
+from markovsir.simulation.record import Record
+
+
+class Rows(NamedTuple):
+    """The states that some runs pass through, run after run."""
+
+    #: The number of rows of each run, and its first and last row.
+    length: Ints
+    first: Ints
+    last: Ints
+    #: When each state is entered, and its counts, with one row for each compartment.
+    times: Floats
+    counts: Ints
+
+    @staticmethod
+    def of(record: Record, kept: Ints) -> "Rows":
+        length, times, events = record.length[kept], record.event_times, record.events
+        if kept.size < record.length.size or length.sum() < times.size:
+            rows = np.repeat(np.cumsum(record.length)[kept] - np.cumsum(length), length)
+            rows += np.arange(rows.size)
+            times, events = times[rows], events[rows]
+        ends = np.cumsum(length)
+        return Rows(length, ends - length, ends - 1, times, events.T)
+
+    def first_where(self, holds: Mask) -> tuple[Ints, Mask]:
+        """Each run's first row for which this is true, and whether it has one."""
+        rows = np.append(np.flatnonzero(holds), holds.size)
+        rows = rows[np.searchsorted(rows, self.first)]
+        return np.minimum(rows, self.last), rows <= self.last
+
+
+class Reader:
+    """Its table has a row for each name in the text, and a column for each state in a log."""
+
+    def __init__(self, epidemic: Epidemic[Chain], text: Any, *, is_condition: bool) -> None:
+        tree = words.parsed(epidemic, text, is_condition=is_condition)
+        self._epidemic, self._names = epidemic, list(trees.names_in(tree))
+        self.text, size = text, max(len(self._names), 1)
+        tree = trees.bound(tree, {name: k for k, name in enumerate(self._names)})
+        self.quantity = Quantity.from_expression(tree, text, size)
+        self.condition = Condition.from_expression(tree, text, size) if is_condition else None
+        roles = epidemic.roles
+        self._holder = {k: at for at, members in enumerate(roles.compartments.values()) for k in members}
+        self._counted = {
+            name: words.counted_moves(epidemic, name) for name in self._names if name not in roles.totals
+        }
+
+    def table(self, rows: Rows, earlier_cases: Ints | int, before: Ints | None = None) -> Ints:
+        """For runs that go on, `before` is the table of the states in which they were left."""
+        roles, table = self._epidemic.roles, np.zeros((max(len(self._names), 1), rows.times.size), np.int64)
+        for k, name in enumerate(self._names):
+            if name in roles.totals:
+                table[k] = people_in(self._epidemic, roles.totals[name], rows.counts)
+                continue
+            table[k, 1:] = np.cumsum(self._moves(name, np.diff(rows.counts)))
+            so_far = 0 * rows.first if before is None else before[k]
+            if name == words.CASES and before is None:
+                infected = people_in(self._epidemic, roles.infected, rows.counts[:, rows.first])
+                so_far = earlier_cases + infected
+            table[k] += np.repeat(so_far - table[k, rows.first], rows.length)
+        return table
+
+    def is_changed_by(self, changes: Ints) -> Mask:
+        """Whether each change of the species, one per column, may change the value."""
+        totals = self._epidemic.roles.totals
+        by_compartment = np.array(
+            [changes[list(each)].sum(0) for each in self._epidemic.roles.compartments.values()]
+        )
+        moved = np.zeros((max(len(self._names), 1), changes.shape[1]), np.int64)
+        for k, name in enumerate(self._names):
+            moved[k] = (
+                changes[list(totals[name])].sum(0) if name in totals else self._moves(name, by_compartment)
+            )
+        quantities = (
+            [each.quantity for each in self.condition.comparisons] if self.condition else [self.quantity]
+        )
+        is_changed = np.zeros(changes.shape[1], bool)
+        for each in quantities:
+            is_changed |= each.of(moved) != each.constant if each.is_linear else moved.any(axis=0)
+        return is_changed
+
+    def _moves(self, name: str, changes: Ints) -> Ints:
+        """How many of a counter's moves are in each change of the compartments."""
+        moves = np.zeros(changes.shape[1], np.int64)
+        for source, target in {(self._holder[a], self._holder[b]) for a, b in self._counted[name]}:
+            if isinstance(self._epidemic.chain, ReactionChain):
+                moves += np.maximum(np.minimum(-changes[source], changes[target]), 0)
+            else:  # In a step, people only move on to the next compartment.
+                moves += changes[target:].sum(axis=0)
+        return moves
+
+
+def people_in(epidemic: Epidemic[Chain], species: tuple[int, ...], counts: Ints) -> Ints:
+    """The total of some species, which must make up whole compartments."""
+    total = np.zeros(counts.shape[1], np.int64)
+    for row, members in zip(counts, epidemic.roles.compartments.values(), strict=True):
+        if members and members[0] in species:
+            total += row
+    return total

@@ -1,0 +1,266 @@
+"""Any quantity of each run, from simulating the same seeds again with a log of the events.
+
+A simulator may leave a run that can still change, as when immunity wanes after the last infection. Such runs go on
+from where they were left, with other random numbers, until the answer is known. All the runs of a chunk go on
+together and in the same rounds, so every question sees the same paths.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, cast
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.chains.rates import Rates
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.errors import TooLarge
+from markovsir.expressions.signs import Sign, sign_of
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
+from markovsir.runtime.kernels import STOP, threads
+from markovsir.simulation.blocks import CHUNK_ROWS, GOING_ON, Block, Chunk, Plan
+from markovsir.simulation.reading import Reader, Rows
+from markovsir.simulation.record import Record, Simulator
+
+SECONDS_TO_READ_A_ROW, _BYTES_PER_ROW, _BYTES_PER_COLUMN = 6e-8, 96, 24
+#: The runs of a chunk may go on for this many events, and so many more for each run, person and species.
+_EVENTS_TO_GO_ON, _EVENTS_EACH = 10**7, 4
+_FEWEST_IN_A_ROUND, _MOST_IN_A_ROUND = 16, 4096
+
+
+class Tally(ABC):
+    """One answer for each of some runs, from their rows. A later call goes on from the last rows of an earlier one."""
+
+    values: Numbers
+
+    @abstractmethod
+    def add(self, runs: Ints, rows: Rows, table: Ints) -> None: ...
+
+    def is_known(self, runs: Ints, now: Floats) -> Mask:
+        """Whether nothing that happens from now on matters."""
+        return np.zeros(runs.size, bool)
+
+    def result(self) -> Numbers:
+        return self.values
+
+
+class _TimeTo(Tally):
+    def __init__(self, reader: Reader, size: int) -> None:
+        self._condition, self.values = reader.condition, np.full(size, np.inf)
+
+    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+        assert self._condition
+        first, is_met = rows.first_where(self._condition.holds(table))
+        self.values[runs] = np.minimum(self.values[runs], np.where(is_met, rows.times[first], np.inf))
+
+    def is_known(self, runs: Ints, now: Floats) -> Mask:
+        return np.asarray(self.values[runs] < np.inf)
+
+
+class _Last(Tally):
+    def __init__(self, reader: Reader, size: int) -> None:
+        self._quantity, self._table = reader.quantity, np.zeros((0, size), np.int64)
+
+    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+        if not len(self._table):
+            self._table = table[:, rows.last]
+        self._table[:, runs] = table[:, rows.last]
+
+    def result(self) -> Numbers:
+        return self._quantity.of(self._table)
+
+
+class _Peak(Tally):
+    def __init__(self, reader: Reader, size: int) -> None:
+        self._quantity, self.values, self.times = reader.quantity, np.full(size, -(2**62)), np.zeros(size)
+
+    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+        values = self._quantity.of(table)
+        peaks = np.maximum.reduceat(values, rows.first)
+        first, is_higher = (
+            rows.first_where(values == np.repeat(peaks, rows.length))[0],
+            peaks > self.values[runs],
+        )
+        self.values[runs[is_higher]], self.times[runs[is_higher]] = (
+            peaks[is_higher],
+            rows.times[first[is_higher]],
+        )
+
+
+class _PeakTime(_Peak):
+    def result(self) -> Numbers:
+        return self.times
+
+
+class _Total(Tally):
+    def __init__(self, reader: Reader, size: int) -> None:
+        self._quantity, self.values, self._last = reader.quantity, np.zeros(size), np.zeros(size)
+
+    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+        values, stays = self._quantity.floats(table), np.diff(rows.times, append=0)
+        stays[rows.last] = 0
+        self.values[runs] += np.add.reduceat(values * stays, rows.first)
+        self._last[runs] = values[rows.last]
+
+    def result(self) -> Numbers:
+        return np.where(self._last == 0, self.values, np.copysign(np.inf, self._last))
+
+
+class _At(Tally):
+    def __init__(self, times: Floats, reader: Reader, size: int) -> None:
+        self._quantity, self._times = reader.quantity, times
+        self._table = np.zeros((0, size, times.size), np.int64)
+
+    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+        if not len(self._table):
+            self._table = np.zeros((len(table), *self._table.shape[1:]), np.int64)
+        for k, time in enumerate(self._times):
+            passed = np.add.reduceat(rows.times <= time, rows.first, dtype=np.int64)
+            self._table[:, runs[passed > 0], k] = table[:, (rows.first + passed - 1)[passed > 0]]
+
+    def is_known(self, runs: Ints, now: Floats) -> Mask:
+        return np.asarray(now >= self._times.max(initial=0))
+
+    def result(self) -> Numbers:
+        return (self._quantity.of if self._quantity.is_linear else self._quantity.floats)(self._table)
+
+
+@dataclass(frozen=True)
+class Replay:
+    """The methods are those of `results.runs.Quantities`."""
+
+    plan: Plan
+    blocks: tuple[Block, ...]
+    budget: Budget
+
+    def time_to(self, condition: Any) -> Floats:
+        return self._in_time(self._tallied(condition, _TimeTo, is_condition=True))
+
+    def last(self, of: Any) -> Ints:
+        return self._tallied(of, _Last)
+
+    def peak(self, of: Any) -> Ints:
+        return self._tallied(of, _Peak)
+
+    def peak_time(self, of: Any) -> Floats:
+        return self._in_time(self._tallied(of, _PeakTime))
+
+    def total(self, of: Any) -> Floats:
+        return self._in_time(self._tallied(of, _Total))
+
+    def at(self, times: Floats, of: Any) -> Numbers:
+        steps = self.plan.clock.steps(times) if self.plan.clock else times
+        return self._tallied(of, partial(_At, steps), columns=times.size)
+
+    def _in_time(self, steps: Floats) -> Floats:
+        return self.plan.clock.times(steps) if self.plan.clock else steps
+
+    def _tallied(
+        self, text: Any, kind: Callable[[Reader, int], Tally], columns: int = 1, *, is_condition: bool = False
+    ) -> Numbers:
+        reader, simulator = (
+            Reader(self.plan.epidemic, text, is_condition=is_condition),
+            self.plan.make_simulator(),
+        )
+        runs = sum(block.size if block.kept is None else block.kept.size for block in self.blocks)
+        cost = cost_of_logs(self.plan, simulator, self.blocks)
+        cost = cost._replace(memory=cost.memory + runs * columns * _BYTES_PER_COLUMN)
+        with Job(self.budget, f"Reading {text!r} in {runs:,} runs", cost, "fewer runs") as job:
+            parts = job.run_all(
+                [partial(self._of_block, simulator, reader, kind, each) for each in self.blocks]
+            )
+        return np.concatenate(list(itertools.chain(*parts)))
+
+    def _of_block(
+        self,
+        simulator: Simulator,
+        reader: Reader,
+        kind: Callable[[Reader, int], Tally],
+        block: Block,
+        watch: Floats,
+    ) -> list[Numbers]:
+        results = []
+        for number, chunk in enumerate(self.plan.logged(self.plan.fill_of(simulator), block, watch)):
+            if not chunk.kept.size:
+                continue
+            rows, tally = Rows.of(*chunk), kind(reader, chunk.kept.size)
+            table = reader.table(rows, self.plan.starts.earlier_cases[chunk.record.start[chunk.kept]])
+            tally.add(np.arange(chunk.kept.size), rows, table)
+            if simulator.go_on:
+                self._go_on(
+                    simulator, reader, tally, chunk, rows, table, block.stream(GOING_ON, number), watch
+                )
+            results.append(tally.result())
+        return results
+
+    def _go_on(
+        self,
+        simulator: Simulator,
+        reader: Reader,
+        tally: Tally,
+        chunk: Chunk,
+        rows: Rows,
+        table: Ints,
+        rng: np.random.Generator,
+        watch: Floats,
+    ) -> None:
+        assert simulator.go_on
+        chain, runs = cast(ReactionChain, self.plan.epidemic.chain), np.arange(chunk.kept.size)
+        states, entered, table = chunk.record.ends[chunk.kept], rows.times[rows.last], table[:, rows.last]
+        # A run that was left before the last recorded time is known to have had no event until then.
+        grid = self.plan.grid
+        now = np.maximum(entered, grid[grid < np.inf].max(initial=0))
+        matters = reader.is_changed_by(chain.network.changes.T)
+        left = _EVENTS_TO_GO_ON + _EVENTS_EACH * states.size * chain.population
+        while not (tally.is_known(runs, now) | ~_possible(chain.rates, states)[:, matters].any(axis=1)).all():
+            if left < 0:
+                raise TooLarge(
+                    f"A run was still going at time {now.min():.3g}, and {reader.text!r} may go on changing for ever. "
+                    "Ask for value_at(times) at finite times."
+                )
+            most = int(np.clip(CHUNK_ROWS // runs.size, _FEWEST_IN_A_ROUND, _MOST_IN_A_ROUND))
+            record = Record.empty(states, np.arange(runs.size), grid[:0], most * runs.size, len(rows.counts))
+            simulator.go_on(most)(rng, record, watch)
+            if watch[STOP]:
+                return
+            rows = Rows.of(record, np.arange(runs.size))
+            rows.times[:] += np.repeat(now, rows.length)
+            rows.times[rows.first] = entered
+            table = reader.table(rows, 0, table)
+            tally.add(runs, rows, table)
+            goes_on, left = rows.length == most, left - rows.times.size
+            runs, states, table = runs[goes_on], record.ends[goes_on], table[:, rows.last[goes_on]]
+            now = entered = rows.times[rows.last[goes_on]]
+
+
+def cost_of_logs(plan: Plan, simulator: Simulator, blocks: tuple[Block, ...]) -> Cost:
+    """Of logging and reading the events of these blocks, a chunk at a time in each thread."""
+    chunks = [rows for block in blocks for _, rows in block.chunks]
+    workers, each = min(len(blocks), threads()), simulator.seconds / simulator.length + SECONDS_TO_READ_A_ROW
+    memory = workers * max(chunks) * (_BYTES_PER_ROW + _BYTES_PER_COLUMN * len(plan.epidemic.compartments))
+    return Cost(sum(chunks), sum(chunks) * each / workers, memory)
+
+
+def _possible(rates: Rates, states: Ints) -> Mask:
+    """Whether each reaction (the column) may still happen after each state, as far as the form of the rates shows."""
+    patterns, which = np.unique(states > 0, axis=0, return_inverse=True)
+    table = np.array([_possible_from(rates, tuple(each)) for each in patterns.tolist()], bool)
+    return table.reshape(-1, len(rates.reactions))[which.ravel()]
+
+
+@lru_cache(256)
+def _possible_from(rates: Rates, is_occupied: tuple[bool, ...]) -> Mask:
+    empty = [k for k, each in enumerate(is_occupied) if not each]
+    is_possible = np.array(
+        [
+            not set(each.reactants[:1]).intersection(empty) and sign_of(each.rate, empty) != Sign.ZERO
+            for each in rates.reactions
+        ]
+    )
+    later = tuple((np.array(is_occupied) | (rates.network.changes[is_possible] > 0).any(axis=0)).tolist())
+    return is_possible if later == is_occupied else _possible_from(rates, later)
