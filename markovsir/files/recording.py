@@ -6,8 +6,8 @@ Validation and fitting both use this module, so that they interpret a table in t
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
-from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.chain import Chain
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
@@ -48,7 +48,7 @@ def are_events(
     `changes` are the rows whose counts differ from the row before, and `is_single` says of each whether one event
     does that. If a compartment has no column (not `is_whole`), that is a guess, so it must hold for every row.
     """
-    if isinstance(epidemic.chain, BinomialChain) or not changes.size:
+    if isinstance(epidemic.chain, DiscreteChain) or not changes.size:
         return False
     if is_single.all() or not is_whole or is_single.mean() < _MOSTLY:
         return bool(is_single.all())
@@ -59,5 +59,14 @@ def are_events(
 
 def time_scale(epidemic: Epidemic[Chain]) -> float:
     """In continuous time, about how long it is until something happens to an infective at the start."""
-    rate = float(epidemic.chain.transitions(np.array([epidemic.chain.start]).T, FLOAT).weight.sum())
-    return max(epidemic.cases_at_start, 1) / (rate or 1)
+    states, infected = typical_start(epidemic)
+    return max(infected, 1) / (float(epidemic.chain.transitions(states, FLOAT).weight.sum()) or 1)
+
+
+def typical_start(epidemic: Epidemic[Chain]) -> tuple[Ints, int]:
+    """The likeliest start in which somebody is infected, if there is one, as a column, and the number infected."""
+    chain = epidemic.chain
+    states, chances = chain.starts(FLOAT) if chain.random_start else (np.array([chain.start]).T, np.ones(1))
+    infected = epidemic.people_in(epidemic.roles.infected).of(states)
+    best = int(np.argmax(chances * (infected > 0)))
+    return states[:, [best]], int(infected[best])

@@ -10,8 +10,10 @@ from markovsir.arrays import Floats, Mask
 from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.errors import warn
 from markovsir.files.headings import Columns
+from markovsir.inference import conditions
+from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import options_of
-from markovsir.inference.trajectories import ObservedRows, Trajectories
+from markovsir.inference.trajectories import ObservedRows, Trajectories, plain_chain
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of, started_at, step_of
@@ -50,7 +52,7 @@ class Counts(Trajectories):
         self._problem = TransitionProbabilities(starts[:, first], ends[:, first], self._gaps[first])
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
-        return solve(epidemic_of(model).chain, self._problem, budget).take(self._kinds)
+        return self._solved(model, self._problem, budget)
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         import pandas as pd
@@ -59,7 +61,7 @@ class Counts(Trajectories):
         compartments = [name for name in epidemic_of(model).compartments if name in rows.table]
         compartments = compartments or list(epidemic_of(model).compartments)
         options, lines = options_of(budget), []
-        if isinstance(rows.chain, BinomialChain) and rows.chain.period > 1:
+        if isinstance(chain := plain_chain(model), BinomialChain) and chain.period > 1:
             # The faster solver assumes that all initial cases are on their first day.
             options["method"] = REFERENCE
         runs, has_runs = (
@@ -79,7 +81,14 @@ class Counts(Trajectories):
 
     def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         problem = replace(self._problem, only_if_possible=True)
-        return np.asarray(solve(epidemic_of(model).chain, problem, budget).take(self._kinds) > -np.inf)
+        return self._solved(model, problem, budget) > -np.inf
+
+    def _solved(self, model: Model[Any], problem: TransitionProbabilities, budget: Budget) -> Floats:
+        rows = self.rows
+        factors = conditions.log_factors(
+            model, rows.states[:, rows.earlier], rows.states[:, rows.later], budget
+        )
+        return np.asarray(solve(plain_chain(model), problem, budget).take(self._kinds) + factors)
 
     def _checked_gaps(self, model: Model[Any], is_log: bool) -> Floats:
         """The time between consecutive rows. In discrete time it is a number of steps."""
@@ -97,5 +106,5 @@ class Counts(Trajectories):
             return gaps
         steps = clock.steps(gaps)
         step = checks.shown(float(step_of(model))).removesuffix(".0")
-        self._check_gaps(steps == np.floor(steps), f"{type(model).__name__} moves in whole steps of {step}.")
+        self._check_gaps(steps == np.floor(steps), f"{name_of(model)} moves in whole steps of {step}.")
         return steps

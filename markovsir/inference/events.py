@@ -11,14 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovsir.arrays import Floats
+from markovsir.chains.chain import TransitionsOf
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
-from markovsir.inference.trajectories import ObservedRows, Trajectories
+from markovsir.inference import conditions
+from markovsir.inference.fitted_models import name_of
+from markovsir.inference.trajectories import ObservedRows, Trajectories, plain_chain
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import LARGEST_PARAMETER
+from markovsir.solvers.reductions.transitions import ConditionedTransitions
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,14 +34,15 @@ class EventLog(Trajectories):
 
         if clock_of(model):
             raise InvalidModel(
-                f"{type(model).__name__} moves in steps, so it has no times of events. Give its rows as counts=."
+                f"{name_of(model)} moves in steps, so it has no times of events. Give its rows as counts=."
             )
         rows = ObservedRows(model, source, columns)
         start, first = np.array([epidemic_of(model).chain.start]).T, np.flatnonzero(rows.is_first)
         # If all runs begin in the same state, that may be their true start, each at its own time.
         #: Whether each run begins with the event that follows the model's own start, which was at time 0.
         self._lacks_start = bool(
-            rows.times[first].min() >= 0
+            not rows.chain.random_start
+            and rows.times[first].min() >= 0
             and np.median(rows.times[first]) > 0
             and np.ptp(rows.states[:, first], axis=1).any()
             and (rows.moves(start, rows.states[:, first]) >= 0).all()
@@ -63,34 +68,37 @@ class EventLog(Trajectories):
         #: in it.
         self._state = pd.DataFrame(before.T).groupby(list(range(len(before))), sort=False).ngroup().to_numpy()
         self._states = before[:, np.unique(self._state, return_index=True)[1]]
+        self._before = before
         self.notes += self._notes_on_the_ends(model)
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
-        rates = self._rates(model)
+        rates = self._rates(plain_chain(model).transitions)
+        factors = conditions.log_factors(model, self._before, self.rows.states[:, self._rows], budget)
         with np.errstate(divide="ignore"):
             by_event = np.where(self._moves >= 0, np.log(rates)[self._moves, self._state], 0)
-        return np.asarray(by_event - rates.sum(axis=0)[self._state] * self._stays)
+        return np.asarray(by_event - rates.sum(axis=0)[self._state] * self._stays + factors)
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         """For each kind of event, how many there were, and the integral of its rate over the runs."""
         import pandas as pd
 
-        structure = self.rows.chain.structure
+        structure, chain = self.rows.chain.structure, conditions.started_at_each(model, self._states)
         names = [self.rows.epidemic.name_of(unit) for unit in np.eye(structure.size, dtype=np.int64)]
         return pd.DataFrame(
             {
                 "event": [f"{names[source]} -> {names[target]}" for source, target in structure.moves],
                 "observed": np.bincount(self._moves[self._moves >= 0], minlength=len(structure.moves)),
-                "expected": self._rates(model) @ np.bincount(self._state, self._stays),
+                "expected": self._rates(ConditionedTransitions(chain, budget))
+                @ np.bincount(self._state, self._stays),
             }
         )
 
     def unused_fields(self, model: Model[Any]) -> Collection[str]:
         return () if self._lacks_start else super().unused_fields(model)
 
-    def _rates(self, model: Model[Any]) -> Floats:
+    def _rates(self, transitions: TransitionsOf) -> Floats:
         """The rate of each transition in each distinct state, with shape (transitions, states)."""
-        source, target, rate = epidemic_of(model).chain.transitions(self._states, FLOAT)
+        source, target, rate = transitions(self._states, FLOAT)
         rates = np.zeros((len(self.rows.chain.structure.moves), self._states.shape[1]))
         rates[self.rows.moves(self._states[:, source], target), source] = rate
         return rates

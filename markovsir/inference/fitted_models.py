@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 from markovsir.checks import Real
 from markovsir.models import interface, multitype
 from markovsir.models.base import Model
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.multitype import Multitype
 
 AnyModel: TypeAlias = Model[Any] | Multitype
@@ -21,6 +22,12 @@ def check_in_floats(model: AnyModel, what: str) -> None:
         multitype.check_numbers(model, what)
     else:
         interface.check_in_floats(model, what)
+
+
+def name_of(model: AnyModel) -> str:
+    """The kind of model, for a message."""
+    original, (_, condition) = taken_apart(model)
+    return type(original).__name__ + (f" given {condition!r}" if condition else "")
 
 
 def described(model: AnyModel, without: Collection[str]) -> str:

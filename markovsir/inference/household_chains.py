@@ -25,7 +25,7 @@ from markovsir.inference.households import (
 from markovsir.inference.observed_data import ObservedData
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
-from markovsir.models.interface import epidemic_of
+from markovsir.models.interface import condition_of, epidemic_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,6 +40,11 @@ class Chains(ObservedData):
     """Chains that were observed to their end. The likelihood is conditional on the first generation."""
 
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
+        if condition := condition_of(model):
+            raise InvalidModel(
+                f"chains= cannot be conditioned on {condition!r}. Give their final sizes as households=, or the "
+                "states of each generation as counts=."
+            )
         check_template(model, "chains")
         if not (isinstance(own := epidemic_of(model).chain, BinomialChain) and own.period):
             raise InvalidModel(

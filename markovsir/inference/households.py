@@ -14,11 +14,21 @@ from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
 from markovsir.files.tables import Table, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
+from markovsir.files.told_cases import told_cases
 from markovsir.inference.observed_data import ObservedData, in_words, options_of
+from markovsir.inference.trajectories import plain_chain
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import clock_of, epidemic_of, start_fields, with_compartments
+from markovsir.models.interface import (
+    clock_of,
+    epidemic_of,
+    has_own_start,
+    original_of,
+    start_fields,
+    unconditioned,
+    with_compartments,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -30,34 +40,46 @@ PEOPLE = ("population", "infected", "exposed", "recovered")
 
 class Households(ObservedData):
     def __init__(self, model: Model[Any], source: Any, columns: Columns, ascertained: bool) -> None:
-        table = source if isinstance(source, RunTable) else _read(model, source, columns)
+        original, epidemic = original_of(model), epidemic_of(unconditioned(model))
+        table = source if isinstance(source, RunTable) else _read(original, source, columns)
         super().__init__(table, np.arange(len(table)), frequencies(table))
-        declared = _declared_start(model, table)
+        declared = _declared_start(original, table)
         #: Whether the rows say who lives in each household. Otherwise all are like the model.
         self.sets_people = bool(declared) or (isinstance(table, Table) and _has_people(table))
         if declared:
+            _check_own_start(model, "households")
             # Everybody who is not infected at the start may become a case.
             infected = np.zeros(len(table), np.int64) + sum(
-                declared.get(name, 0) for name in _infected_in(model)
+                declared.get(name, 0) for name in _infected_in(original)
             )
             susceptible = sum(declared.values()) - infected
             headings = cast(Table, table).columns
             found = [name if headings[name] == name else f"{name} ({headings[name]!r})" for name in declared]
-            empty = [name for name in cast(Compartmental, model).initial if name not in declared]
+            empty = [name for name in cast(Compartmental, original).initial if name not in declared]
             rest = f", with nobody in {in_words(empty, 'or')}" if empty else ""
             self.notes.append(f"Each row gives {in_words(found)} at the start{rest}.")
         elif self.sets_people:
             check_template(model, "households")
             susceptible, infected = table.counts("susceptible"), table.counts("infected")
+        elif epidemic.chain.random_start:
+            if "cases" in table:
+                raise InvalidModel(
+                    "cases leaves out the initial cases, whose number is random in this model. Give the column "
+                    "final_size, which includes them."
+                )
+            susceptible, infected = np.full(len(table), model.population), np.zeros(len(table), np.int64)
+            self.notes.append(
+                "Each household is like the model, with its random start. Its cases include the first."
+            )
         else:
-            cases = epidemic_of(model).cases_at_start
-            others = model.population - cases - getattr(model, "recovered", 0)
+            cases = epidemic.cases_at_start
+            others = model.population - cases - getattr(original, "recovered", 0) * has_own_start(model)
             susceptible, infected = np.full(len(table), others), np.full(len(table), cases)
             self.notes.append(
                 f"Each household is like the model, with {others} susceptible and {cases} infected."
             )
         name = "cases" if "cases" in table else "final_size"
-        self._cases = table.counts(name) if name in table else _final_sizes(model, table)
+        self._cases = table.counts(name) if name in table else _final_sizes(unconditioned(model), table)
         self._cases = self._cases - infected * (name == "final_size")
         if name == "cases":
             room = "the number susceptible" + f", {susceptible[0]}" * (not self.sets_people)
@@ -131,9 +153,9 @@ class Households(ObservedData):
     def _household(self, model: Model[Any], kind: tuple[int, ...]) -> Model[Any]:
         if not self.sets_people:
             return model
-        if isinstance(model, Compartmental):
+        if isinstance(original := original_of(model), Compartmental):
             return model.replace(
-                initial=dict.fromkeys(model.initial, 0) | dict(zip(self._start, kind, strict=True))
+                initial=dict.fromkeys(original.initial, 0) | dict(zip(self._start, kind, strict=True))
             )
         return household(model, *kind)
 
@@ -269,7 +291,7 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
     epidemic = epidemic_of((groups and with_compartments(model, groups)) or model)
     if not runs.is_first.all():
         raise InvalidData(f"{runs.source} has several rows for a run. Give it as counts= or events=.")
-    if not (counts and (view := View(epidemic, tuple(counts))).tells_cases and view.tells_end):
+    if not (counts and (cases := told_cases(view := View(epidemic, tuple(counts)))) and view.tells_end):
         raise InvalidData(
             f"{runs.source}: the columns do not tell how many were infected, and that each run is over."
         )
@@ -280,7 +302,7 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
     states = view.states(counts)
     for row in np.flatnonzero(~epidemic.is_over(states))[:1]:
         raise runs.error(row, None, "the epidemic is not over, so its final size is not known.")
-    return epidemic.cases.of(states)
+    return cases.of(states)
 
 
 def check_one_size(table: Table | RunTable, cases: Ints) -> None:
@@ -310,7 +332,7 @@ def _check_ended(runs: RunTable, model: Model[Any]) -> None:
     """Refuse runs that seem to be cut off. Their duration is inf, or a time of the cut that many runs share."""
     durations = runs.frame["duration"].to_numpy()
     counts = np.unique(durations, return_counts=True)[1]
-    has_last_step = bool(clock_of(model) and getattr(epidemic_of(model).chain, "period", 0))
+    has_last_step = bool(clock_of(model) and getattr(plain_chain(model), "period", 0))
     if np.isinf(durations).any() or (not has_last_step and counts[-1] > max([2, *counts[-2:-1]])):
         raise runs.error(
             int(durations.argmax()),
@@ -347,8 +369,17 @@ def kinds_of(*columns: Ints) -> dict[tuple[int, ...], Ints]:
     return {kind: np.array(each) for kind, each in rows.items()}
 
 
+def _check_own_start(model: Model[Any], kind: str) -> None:
+    if not has_own_start(model):
+        raise InvalidModel(
+            f"Each row of {kind} gives its own start, so the model's would be ignored. Give a model without "
+            "starting_from and with a whole number for infected."
+        )
+
+
 def check_template(model: Model[Any], kind: str) -> None:
-    if isinstance(model, Compartmental):
+    _check_own_start(model, kind)
+    if isinstance(original_of(model), Compartmental):
         cause = "a declared model does not say where they go. Use a named model, such as SIR or ReedFrost"
     elif getattr(model, "groups", None):
         cause = "they do not say who is in which of the groups. Give contacts in place of groups"
@@ -358,5 +389,5 @@ def check_template(model: Model[Any], kind: str) -> None:
 
 
 def household(template: Model[Any], susceptible: int, infected: int) -> Model[Any]:
-    nobody = {name: 0 for name in start_fields(template).values() if name != "infected"}
+    nobody = {name: 0 for name in start_fields(original_of(template)).values() if name != "infected"}
     return template.replace(population=susceptible + infected, infected=infected, **nobody)

@@ -11,7 +11,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.files.tables import Table
-from markovsir.inference.fitted_models import adjustable
+from markovsir.inference.fitted_models import adjustable, name_of
 from markovsir.jobs.budget import Budget, Options
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ class ObservedData(ABC):
         self._is_possible = is_possible
 
     def _cannot_produce(self, model: Any, outcome: int, reason: str) -> InvalidData:
-        problem = f"{type(model).__name__} cannot produce {self._describe(outcome)} {reason}."
+        problem = f"{name_of(model)} cannot produce {self._describe(outcome)} {reason}."
         return self.table.error(self._rows[outcome], None, problem)
 
 

@@ -10,6 +10,7 @@ from markovsir.inference.fitted_models import adjustable
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.observed_data import in_words
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.multitype import Multitype
 from markovsir.models.multitype_arguments import LARGEST_EXPONENT
 
@@ -81,7 +82,7 @@ def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale
 
 def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
     """A named model sets its own limits. A parameter of a declared model is treated as a rate, unless it has bounds."""
-    is_declared = isinstance(likelihood.model, Compartmental)
+    is_declared = isinstance(taken_apart(likelihood.model)[0], Compartmental)
     is_exponent = isinstance(likelihood.model, Multitype) and name == "scaling"
     if is_exponent:
         widest = Scale(-float(LARGEST_EXPONENT), float(LARGEST_EXPONENT))

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Ints
-from markovsir.errors import InvalidData
+from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.inference.observed_data import in_words
 from markovsir.models.base import Model
-from markovsir.models.interface import epidemic_of
+from markovsir.models.interface import epidemic_of, original_of
 from markovsir.numbers.linear_algebra import independent
 
 
@@ -27,6 +27,12 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
     if len(sums) < structure.size:
         raise _undetermined(table, model, given, sums)
 
+    chain = epidemic.chain
+    if chain.random_start and np.ptp(structure.conserved @ chain.with_rest(chain.start_states), axis=1).any():
+        raise InvalidModel(
+            "The model's starts differ in a total that never changes, so its columns would not determine the state. "
+            "Fit the model without starting_from."
+        )
     totals = structure.conserved @ epidemic.chain.with_rest(np.array(epidemic.chain.start))
     values = np.array([*(np.full(len(table), total) for total in totals), *map(table.counts, used)])
     counts: Ints = np.rint(np.linalg.solve(sums, values)).astype(np.int64)
@@ -68,6 +74,6 @@ def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: In
     hidden = [name for name in useful if name not in epidemic.compartments]
     hint = f" {in_words(hidden)} count the people in each stage or group." if hidden else ""
     return InvalidData(
-        f"{table.source}: {in_words(given)} cannot determine the state of this {type(model).__name__}, "
+        f"{table.source}: {in_words(given)} cannot determine the state of this {type(original_of(model)).__name__}, "
         f"and an exact likelihood needs all of it. It needs {needs}.{hint}"
     )

@@ -7,16 +7,27 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains.chain import Chain
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
 from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunSource, RunTable, as_runs
+from markovsir.inference import conditions
+from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import ObservedData
 from markovsir.inference.row_states import states_of
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import check_has_chain, epidemic_of, start_fields
+from markovsir.models.interface import (
+    check_has_chain,
+    condition_of,
+    epidemic_of,
+    has_own_start,
+    original_of,
+    start_fields,
+    unconditioned,
+)
 
 _FEW_ROWS = 10
 
@@ -25,6 +36,8 @@ class ObservedRows:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
+        conditions.check_state_tells(model)
+        model = unconditioned(model)
         self.epidemic = epidemic_of(model)
         self.chain = self.epidemic.chain
         check_has_chain(model)
@@ -91,8 +104,17 @@ class Trajectories(ObservedData):
             before, after = np.abs(totals[total, [rows.earlier[pair], rows.later[pair]]])
             change = f"{'rises' if after > before else 'falls'} from {before} to {after}"
             name = rows.epidemic.name_of(rows.chain.structure.falling[total])
-            problem = f"{name} {change}, which cannot happen in this {type(model).__name__}."
+            problem = f"{name} {change}, which cannot happen in this {name_of(model)}."
             raise rows.table.error(rows.later[pair], name, problem)
+        if rows.chain.random_start:
+            warn(
+                "The first row of each run is taken as given, so the likelihood leaves out the model's random start."
+            )
+        if condition := condition_of(model):
+            self._check_after_start(totals, condition)
+            self.notes.append(
+                f"Each run is conditioned on {condition!r} at its end, as well as on its first row."
+            )
 
     def unused_fields(self, model: Model[Any]) -> Collection[str]:
         starts = self.rows.states[:, self.rows.is_first]
@@ -100,12 +122,13 @@ class Trajectories(ObservedData):
             not epidemic_of(model).chain.starts_at_random
             and not (starts.T - epidemic_of(model).chain.start).any()
         )
-        return () if is_own else (*start_fields(model).values(), "community", "initial")
+        return () if is_own else (*start_fields(original_of(model)).values(), "community", "initial")
 
     def start(self, model: Model[Any]) -> dict[str, Any] | None:
         starts = self.rows.states[:, self.rows.is_first]
-        if np.ptp(starts, axis=1).any():
+        if np.ptp(starts, axis=1).any() or not has_own_start(model):
             return None
+        model = original_of(model)
         epidemic, filled = epidemic_of(model), start_fields(model)
         changes = {name: int(epidemic.count(name, starts[:, 0])) for name in epidemic.compartments}
         changes = {name: count for name, count in changes.items() if count != epidemic.at_start(name)}
@@ -121,11 +144,28 @@ class Trajectories(ObservedData):
         row = self._rows[outcome]
         return f"{self.rows.shown(row)} from {'its start' if self.rows.is_first[row] else self.rows.shown(row - 1)}"
 
+    def _check_after_start(self, totals: Ints, condition: str) -> None:
+        """A condition counts from the model's start, so each run must be able to follow that."""
+        rows, chain = self.rows, self.rows.chain
+        most = (chain.structure.falling @ chain.with_rest(chain.start_states)).max(axis=1, keepdims=True)
+        for row in np.flatnonzero((totals > most).any(axis=0))[:1]:
+            problem = (
+                f"{rows.shown(row)} cannot follow the model's start, from which {condition!r} is judged. Give the "
+                "model the start of the data."
+            )
+            raise rows.table.error(row, None, problem)
+
     def _check_gaps(self, right: Mask, reason: str) -> None:
         rows = self.rows
         for row in rows.later[~right][:1]:
             problem = f"time goes from {rows.times[row - 1]:.15g} to {rows.times[row]:.15g}, but {reason}"
             raise rows.table.error(row, "time", problem)
+
+
+def plain_chain(model: Model[Any]) -> Chain:
+    """The chain without a condition or a random start, for what happens from states that are given."""
+    chain = epidemic_of(unconditioned(model)).chain
+    return chain.started_at(chain.start) if chain.random_start else chain
 
 
 def read(model: Model[Any], source: RunSource, columns: Columns) -> RunTable:

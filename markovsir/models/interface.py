@@ -19,6 +19,9 @@ from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
+from markovsir.models.derived.derivation import taken_apart
+from markovsir.models.derived.given import GivenModel
+from markovsir.models.multitype import Multitype
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic
 
@@ -26,6 +29,11 @@ M = TypeVar("M", bound=Model[Any])
 
 
 def check_model(model: Any) -> None:
+    if isinstance(model, Multitype):
+        raise InvalidModel(
+            "A Multitype gives only final sizes and has no Markov chain, so it can be fitted but not validated "
+            "against or swept. Declare the types as compartments of a Compartmental, or ask for final_size() in a loop."
+        )
     if not isinstance(model, Model):
         raise InvalidModel(f"model must be a model such as ms.SIR(100, beta=2), not {checks.shown(model)}.")
 
@@ -46,6 +54,30 @@ def check_arithmetic(model: Model[Any], arithmetic: Arithmetic) -> None:
 def epidemic_of(model: Model[Any]) -> Epidemic[Chain]:
     """The model's chain, with the role of each coordinate."""
     return model._epidemic
+
+
+def original_of(model: Model[Any]) -> Model[Any]:
+    """The model without what `starting_from` and `given` did to it."""
+    return model._root
+
+
+def derived_alike(model: Model[Any], original: Model[Any]) -> Model[Any]:
+    """Another original model, with the `starting_from` and the `given` of this one."""
+    return taken_apart(model)[1].applied_to(original)
+
+
+def condition_of(model: Model[Any]) -> str | None:
+    return model.condition if isinstance(model, GivenModel) else None
+
+
+def unconditioned(model: Model[Any]) -> Model[Any]:
+    """The model of all outbreaks. Its chain has no hidden coordinates, and avoids nothing."""
+    return model.model if isinstance(model, GivenModel) else model
+
+
+def has_own_start(model: Model[Any]) -> bool:
+    """Whether the fields give the start, as whole numbers."""
+    return unconditioned(model) is model._root and not model._root._is_seeded_at_random
 
 
 def clock_of(model: Model[Any]) -> Clock | None:
@@ -100,7 +132,7 @@ def contact_groups(model: TuckwellWilliams) -> tuple[tuple[int, dict[int, Fracti
 
 def has_fixed_period(model: Model[Any]) -> bool:
     """Whether the model is in continuous time and has a fixed infectious period. It then has no Markov chain."""
-    chain = model._chain
+    chain = unconditioned(model)._chain
     return isinstance(chain, ReactionChain) and chain.network.delay is not None
 
 
@@ -127,12 +159,16 @@ def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M 
     ):
         return None
     members = {name: tuple(map(roles.species.index, species)) for name, species in compartments.items()}
-    return _with_epidemic(
-        model, Epidemic(chain, dataclasses.replace(roles, compartments=members), model._numbers)
+    plain = Epidemic(
+        unconditioned(model)._chain, dataclasses.replace(roles, compartments=members), model._numbers
     )
+    return _with_epidemic(model, plain.on(chain))
 
 
 def _with_epidemic(model: M, epidemic: Epidemic[Chain]) -> M:
     changed = copy.copy(model)
-    changed._set(_epidemic=epidemic)
+    if isinstance(model, GivenModel):
+        changed._set(_conditioned=(epidemic, model._conditioned[1]))
+    else:
+        changed._set(_epidemic=epidemic)
     return changed

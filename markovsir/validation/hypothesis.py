@@ -10,22 +10,24 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.chains.binomial_chain import BinomialChain
-from markovsir.chains.chain import Chain
+from markovsir.chains.chain import Chain, TransitionsOf
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.files import recording
 from markovsir.files.column_groups import Groups
-from markovsir.jobs.budget import Limits
+from markovsir.jobs.budget import Budget, Limits
 from markovsir.models.base import Model
 from markovsir.models.interface import (
     adjustable,
     clock_of,
+    condition_of,
     epidemic_of,
     has_fixed_period,
     parameters_of,
     step_of,
+    unconditioned,
     with_compartments,
     with_finite_chain,
 )
@@ -33,6 +35,8 @@ from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.counts import CountLaw
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.reductions.transitions import ConditionedTransitions
+from markovsir.solvers.sparse.chances import ListedChances
 from markovsir.validation.aggregation import totals
 
 T = TypeVar("T")
@@ -105,20 +109,34 @@ class Hypothesis:
 
     @cached_property
     def epidemic(self) -> Epidemic[Chain]:
-        return epidemic_of(with_finite_chain(self.observed))
+        """That of all outbreaks, whether or not they meet a condition. It says what a row of counts means."""
+        return epidemic_of(self._regrouped(with_finite_chain(unconditioned(self.model))))
 
     @cached_property
     def observed(self) -> Model[Any]:
         """The model, with its compartments regrouped to match the columns of the data."""
-        if not self.groups:
-            return self.model
-        if self.has_fixed_period or (model := with_compartments(self.model, self.groups)) is None:
-            raise Unanswered
-        return model
+        return self._regrouped(self.model)
+
+    @property
+    def is_conditioned(self) -> bool:
+        return condition_of(self.model) is not None
+
+    def transitions(self) -> TransitionsOf:
+        """The transitions that the runs follow, in the states of `epidemic`. A condition reweights them."""
+
+        def reweighted() -> TransitionsOf:
+            chain, budget = epidemic_of(self._solvable()).chain, Budget.of(self.limits, kind=Limits)
+            if chain.hidden:
+                raise Unanswered("The counts do not tell how far a run has come towards the condition.")
+            return ConditionedTransitions(chain, budget, ListedChances.of(chain, budget))
+
+        return (
+            self.once("transitions", reweighted) if self.is_conditioned else self.epidemic.chain.transitions
+        )
 
     def infected(self, states: Ints) -> Ints:
         """The count whose largest value is the peak."""
-        return epidemic_of(self.model).count("I", states)
+        return epidemic_of(unconditioned(self.model)).count("I", states)
 
     @property
     def step(self) -> float:
@@ -134,9 +152,14 @@ class Hypothesis:
         """Whether the recorded runs follow the transitions of `epidemic`, so that they can be tested one by one."""
         return not (self.kept or self.is_late or self.has_fixed_period)
 
-    @property
-    def cases_at_start(self) -> int:
-        return epidemic_of(self.model).cases_at_start
+    @cached_property
+    def infected_at_start(self) -> tuple[int, int]:
+        """The fewest and the most, apart from infections from outside at time 0."""
+        epidemic = self.epidemic
+        chain = epidemic.chain
+        starts = chain.start_states if chain.random_start else np.array([chain.start]).T
+        infected = epidemic.people_in(epidemic.roles.infected).of(starts)
+        return int(infected.min()), int(infected.max())
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -149,7 +172,7 @@ class Hypothesis:
         for name in ("beta", "p"):
             if name in parameters_of(self.model):
                 return name if name in self.parameters else None
-        start = np.array([self.epidemic.chain.start]).T
+        start = recording.typical_start(self.epidemic)[0]
         states = np.hstack([start, self.epidemic.chain.transitions(start, FLOAT).target])
         own = self.epidemic.infections(states, FLOAT).sum()
         for name in self.parameters:
@@ -169,7 +192,7 @@ class Hypothesis:
     def density_bound(self) -> float:
         """A generous upper bound on the density of the time of a run's first or last event."""
         return 100 * max(
-            max(self.cases_at_start, 1) / self.time_scale, *map(abs, self.parameters.values()), 0
+            max(self.infected_at_start[1], 1) / self.time_scale, *map(abs, self.parameters.values()), 0
         )
 
     def duration(self) -> Any:
@@ -235,9 +258,12 @@ class Hypothesis:
         try:
             law = self.law(statistic)
         except Unaffordable:  # Some counts can be ruled out without a solve.
-            fewest = self.cases_at_start if statistic == FINAL_SIZE else 0
+            fewest = self.infected_at_start[0] if statistic == FINAL_SIZE else 0
             return np.asarray(counts[(true < fewest) | (true > self.model.population)])
-        low, high = law._outer_support
+        try:
+            low, high = law._outer_support
+        except (InvalidModel, TooLarge):  # It may need a list of the states. The probabilities tell the same.
+            low, high = 0, math.inf
         is_impossible = (true < low) | (true > high)
         unsure = ~is_impossible & (law.pmf(true) == 0)
         try:
@@ -252,10 +278,18 @@ class Hypothesis:
     @cached_property
     def time_scale(self) -> float:
         """About how long it is until something happens to an infective at the start."""
-        if not isinstance(self.epidemic.chain, BinomialChain):
+        if not isinstance(self.epidemic.chain, DiscreteChain):
             return recording.time_scale(self.epidemic)
-        stay = float(self.epidemic.chain.stay(np.array([self.epidemic.chain.start]).T, FLOAT)[0])
-        return self.step * (max(1, max(self.cases_at_start, 1) / -math.log(stay)) if 0 < stay < 1 else 1)
+        start, infected = recording.typical_start(self.epidemic)
+        stay = float(self.epidemic.chain.stay(start, FLOAT)[0])
+        return self.step * (max(1, max(infected, 1) / -math.log(stay)) if 0 < stay < 1 else 1)
+
+    def _regrouped(self, model: Model[Any]) -> Model[Any]:
+        if not self.groups:
+            return model
+        if self.has_fixed_period or (regrouped := with_compartments(model, self.groups)) is None:
+            raise Unanswered
+        return regrouped
 
     def _solvable(self) -> Model[Any]:
         if self.has_fixed_period:
@@ -299,9 +333,10 @@ class Hypothesis:
         return Chances(np.diff(below), law.error_bound + 1e-15)
 
     def _after_next_event(self, statistic: Statistic) -> tuple[Floats, float]:
+        transitions = self.transitions()
         transient, size = self._transient(statistic.times), self.epidemic.chain.population + 1
         states, masses, *_ = list(transient._snapshots())[statistic.times.index(cast(float, statistic.time))]
-        source, target, rate = self.epidemic.chain.transitions(states, FLOAT)
+        source, target, rate = transitions(states, FLOAT)
         leaving = totals(source, rate, states.shape[1])
         moved = masses.probabilities[source] * rate / leaving[source]
         stayed = masses.probabilities * (leaving == 0)

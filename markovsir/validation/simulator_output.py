@@ -15,6 +15,7 @@ from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunTable, as_runs
+from markovsir.files.told_cases import told_cases
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.checks import path_samples
 from markovsir.validation.checks.durations import Times
@@ -170,7 +171,7 @@ class SimulatorOutput:
             raise InvalidData(table.doubts[0])
         if "time" in table:
             first = table.frame.iloc[0]
-            is_start = all(
+            is_start = not epidemic.chain.random_start and all(
                 first[name] == epidemic.at_start(name) for name in epidemic.totals if name in table
             )
             if is_start or first["time"] <= 0 or table.is_first.sum() >= _FEW_RUNS:
@@ -222,8 +223,8 @@ class SimulatorOutput:
         counts = {name: column[is_last] for name, column in counts.items()}
         view, is_every_run = View(epidemic, tuple(counts)), is_last.sum() == table.is_first.sum()
         self._row_checks.append(_EverybodyAtTheEnd(table.only(is_last), counts))
-        if is_every_run and view.tells_cases and "final_size" not in self.summaries:
-            self.summaries["final_size"] = epidemic.cases.of(view.states(counts))
+        if is_every_run and (cases := told_cases(view)) and "final_size" not in self.summaries:
+            self.summaries["final_size"] = cases.of(view.states(counts))
             rows = "rows at time inf" if "time" in table.table else "states in which the runs ended"
             is_settled = "time" in table.table or view.end_is_still
             self._ends = list(path_samples.at_the_end(counts, not is_settled, self.hypothesis))
@@ -241,7 +242,7 @@ class SimulatorOutput:
                 self.notes.append(
                     f"{heading!r} is ignored in the paths, but each run's last value is tested as its {name}."
                 )
-        if paths.is_event_log and paths.view.tells_state and self.hypothesis.has_own_moves:
+        if Events.suits(paths, self.hypothesis):
             self.direct.append(Events(paths, self.hypothesis))
         elif ObservedSteps.suits(paths, self.hypothesis):
             self.direct.append(ObservedSteps(paths, self.hypothesis, rng))
@@ -254,6 +255,8 @@ class SimulatorOutput:
             how = (
                 "one by one"
                 if self.direct
+                else "by their course, as the rates under the condition cannot be had for their states"
+                if paths.view.tells_state and self.hypothesis.is_conditioned
                 else "by their course, as the counts do not tell the model's whole state"
             )
             yield f"The rows are an event log. Its {paths.changes.size:,} events are tested {how}."
@@ -261,6 +264,8 @@ class SimulatorOutput:
                 yield f"Times are rounded to {step:g}, which the tests allow for."
         elif self.direct:
             yield "The rows hold every step, and are tested step by step."
+        elif paths.has_every_state and self.hypothesis.is_conditioned:
+            yield "The rows hold every step. Under a condition they are tested by their course."
         elif paths.are_ends:
             yield "Each run has one row, whose time is taken for that at which the run ended or was stopped."
         else:
@@ -273,6 +278,8 @@ class SimulatorOutput:
                 f"The rows are states {kind}. So a duration is known only to lie between two rows, "
                 "and the peak, which may fall between them, is not tested."
             )
+        if paths.epidemic.chain.random_start and paths.epidemic.tells_cases and not paths.cases:
+            yield "From this random start the counts do not tell the final size. To test it, give it as final_size=."
         if paths.view.tells_end and paths.is_cut_off.any():
             yield f"{paths.is_cut_off.sum():,} of {len(paths):,} runs are cut off before they end, and are censored."
 
@@ -286,6 +293,8 @@ class SimulatorOutput:
         if self.times and (self.hypothesis.has_duration or "duration" in self.named):
             yield self.times.sample(self.hypothesis, is_fitted=is_fitted)
         yield from self._ends
+        if self.paths:
+            yield from path_samples.start(self.paths, self.hypothesis)
         if self.paths and of_paths:
             yield from path_samples.outcomes(self.paths, self.hypothesis, is_fitted)
             if not (

@@ -145,7 +145,8 @@ class Times(Evidence):
             wrong, why = ends > 0, "the epidemic is over at the start"
         elif isinstance(epidemic.chain, ReactionChain):
             is_exact = ends.any() and self.resolution.step * hypothesis.density_bound < 1e-7
-            wrong, why = (ends == 0) & is_exact, "an event takes time"
+            may_be_over = epidemic.is_over(epidemic.chain.start_states).any()
+            wrong, why = (ends == 0) & (is_exact and not may_be_over), "an event takes time"
         else:
             step = hypothesis.step
             low, high = np.subtract(hypothesis.duration().support(), hypothesis.uncounted_steps * step)

@@ -16,7 +16,7 @@ from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
-from markovsir.validation.hypothesis import Hypothesis, Unanswered
+from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
 
 ORDER = "order of events"
 
@@ -67,6 +67,17 @@ class Events(Evidence):
         self._most = spent + totals(self._open.state, self._open.most, size)
         self._hypothesis = hypothesis
 
+    @staticmethod
+    def suits(paths: Paths, hypothesis: Hypothesis) -> bool:
+        """Whether the rows are every event, and the rates in their states can be had."""
+        if not (paths.is_event_log and paths.view.tells_state and hypothesis.has_own_moves):
+            return False
+        try:
+            hypothesis.transitions()
+        except Unanswered:
+            return False
+        return True
+
     @property
     def has_coarse_times(self) -> bool:
         """Whether rounding and censoring make the expected number of events more uncertain than sampling error does."""
@@ -114,7 +125,8 @@ class Events(Evidence):
         """The detectable factors, for runs that spend as long in each state as these runs did."""
         all_rates, groups = self._rates(hypothesis), self._groups(hypothesis)
         flows, power = self._action(hypothesis, parameter)
-        if not flows:
+        # Under a condition, a parameter does not act as one factor on some rates.
+        if not flows or hypothesis.is_conditioned:
             raise Unanswered
         rates = all_rates[list(flows)].sum(axis=0)
         least, most = self._expected(rates)
@@ -180,7 +192,7 @@ class Events(Evidence):
         if not view.tells_state:
             raise Unanswered
         states = view.states(counts)
-        source, target, rate = epidemic.chain.transitions(states, FLOAT)
+        source, target, rate = hypothesis.transitions()(states, FLOAT)
         changes = [epidemic.count(name, target) - column[source] for name, column in counts.items()]
         return np.array(
             [
@@ -193,7 +205,10 @@ class Events(Evidence):
         """The flows whose rates depend on a parameter, and the exponent d log(rate) / d log(parameter)."""
         probes = slice(None, None, self._least.size // _PROBES + 1)
         perturbed, change = hypothesis.perturbed(parameter)
-        before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
+        try:
+            before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
+        except Unaffordable:
+            return (), 0.0
         flows = np.flatnonzero((before != after).any(axis=1))
         power = math.log(after[flows].sum() / before[flows].sum()) / change if flows.size else 0.0
         return (tuple(flows.tolist()), power) if abs(power) > 1e-3 else ((), 0.0)

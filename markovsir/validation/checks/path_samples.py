@@ -7,6 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Ints, Mask
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.interface import original_of
 from markovsir.validation.checks import durations
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.samples import Sample
@@ -22,10 +23,8 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
     population, last, rows = hypothesis.model.population, paths.state[paths.last], paths.end_rows
     ends = hypothesis.has_duration
     is_final = paths.is_absorbing[last] | (paths.is_ended[last] & ends)
-    if paths.view.tells_cases and is_final.any():
-        yield Sample.censored(
-            FINAL_SIZE, hypothesis.epidemic.cases.of(paths.states[:, last]), ~is_final, population
-        )
+    if paths.cases and is_final.any():
+        yield Sample.censored(FINAL_SIZE, paths.cases.of(paths.states[:, last]), ~is_final, population)
     if paths.has_every_state and paths.peaks is not None and is_final.any():
         yield Sample.censored(PEAK, paths.peaks, ~is_final, population)
     if not (ends and paths.view.tells_end):
@@ -39,6 +38,16 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
     grid = paths.spacing or (0.0 if paths.grid is None else paths.grid)
     by = np.where(paths.is_cut_off, math.inf, paths.time[rows])
     yield durations.ranged(hypothesis, after, by, grid, is_fitted=is_fitted)
+
+
+def start(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
+    """Samples of the counts at time 0, if those are random. The tests of events and steps take them as given."""
+    chain = hypothesis.epidemic.chain
+    is_random = chain.random_start or (chain.starts_at_random and hypothesis.is_conditioned)
+    if is_random and not paths.time[paths.first].any():
+        for name, column in paths.counts.items():
+            counts = column[paths.state[paths.first]]
+            yield Sample.of_counts(Statistic(name, 0.0, (0.0,)), counts, counts, hypothesis.model.population)
 
 
 def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
@@ -71,7 +80,7 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
 
 def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
     """Samples of each compartment's last count. A named model needs none, since its final size determines them."""
-    if isinstance(hypothesis.model, Compartmental) and not np.all(may_change):
+    if isinstance(original_of(hypothesis.model), Compartmental) and not np.all(may_change):
         population = hypothesis.model.population
         for name, column in counts.items():
             least, most = np.where(may_change, 0, column), np.where(may_change, population, column)

@@ -56,7 +56,13 @@ class Sample(Evidence):
     def __post_init__(self) -> None:
         import pandas as pd
 
-        self.data = self.statistic.name if self.statistic.time is None else "course"
+        self.data = (
+            self.statistic.name
+            if self.statistic.time is None
+            else "course"
+            if self.statistic.time
+            else "start"
+        )
         self.size = self.first.size
         kinds, spans = pd.factorize(self.first * (self.edges.size + 1) + self.last)
         self._runs, (self._first, self._last) = np.bincount(kinds), np.divmod(spans, self.edges.size + 1)

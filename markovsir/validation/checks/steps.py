@@ -7,6 +7,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.binomial_chain import BinomialChain, StepProbability
 from markovsir.chains.chain import possible
+from markovsir.chains.discrete_chain import ModifiedChain
 from markovsir.errors import InvalidModel
 from markovsir.models.interface import step_of
 from markovsir.numbers.arithmetic import BALLS, FLOAT
@@ -19,6 +20,14 @@ from markovsir.validation.hypothesis import Hypothesis, Unanswered
 
 _SCORE_SHARE, _STATE_SHARE, _SPREAD_SHARE = 0.65, 0.15, 0.2
 _INFECTIONS, _RECOVERIES, _OUTSIDE = "infections", "recoveries", "infections from outside"
+
+
+def _binomial_chain(hypothesis: Hypothesis) -> BinomialChain | None:
+    """The chain whose draws the steps are. Under a condition they are not binomial."""
+    chain = hypothesis.epidemic.chain
+    if isinstance(chain, ModifiedChain):  # The random start is tested apart from the steps.
+        chain = chain.plain.started_at(chain.start)
+    return chain if isinstance(chain, BinomialChain) and not hypothesis.is_conditioned else None
 
 
 class _Draws(NamedTuple):
@@ -50,7 +59,7 @@ class ObservedSteps(Evidence):
         s, i, r = (paths.counts[name][paths.state] for name in "SIR")
         self._i, self._r = i, r
         rows = np.flatnonzero((paths.time[1:] > paths.time[:-1]) & ~paths.is_first[1:] & (i[:-1] > 0)) + 1
-        at_risk = np.full(len(paths), hypothesis.epidemic.at_start("S"))
+        at_risk = np.full(len(paths), hypothesis.epidemic.totals["S"].at(hypothesis.epidemic.chain.start))
         self._draws = {
             _INFECTIONS: _Draws.of(rows, i[rows - 1], s[rows - 1], s[rows - 1] - s[rows], rng),
             _RECOVERIES: _Draws.of(rows, 0 * rows + 1, i[rows - 1], r[rows] - r[rows - 1], rng),
@@ -60,8 +69,8 @@ class ObservedSteps(Evidence):
     @staticmethod
     def suits(paths: Paths, hypothesis: Hypothesis) -> bool:
         """Whether the rows are every step from the start, and determine each probability of infection."""
-        chain, later = hypothesis.epidemic.chain, ~paths.is_first[1:]
-        if not (isinstance(chain, BinomialChain) and chain.groups == 1 and paths.view.is_whole):
+        chain, later = _binomial_chain(hypothesis), ~paths.is_first[1:]
+        if not (chain and chain.groups == 1 and paths.view.is_whole):
             return False
         strides = np.diff(paths.time) / hypothesis.step
         is_repeat = (strides == 0) & (np.diff(paths.state) == 0) & (np.append(paths.is_first[2:], True))
@@ -89,7 +98,7 @@ class ObservedSteps(Evidence):
             if is_wrong.any():
                 rows = draws.rows[is_wrong[draws.kind]]
                 found.append(self._paths.shown(rows, f"one step cannot bring that number of {name}"))
-        if chain.period and (rows := self._untimely_recoveries(chain.period)).size:
+        if chain.period and (rows := self._untimely_recoveries(hypothesis, chain.period)).size:
             found.append(self._paths.shown(rows, f"everybody is infectious for just {chain.period} step(s)"))
         return found
 
@@ -154,8 +163,8 @@ class ObservedSteps(Evidence):
         return e_values.least_factor(is_caught, -1), e_values.least_factor(is_caught, 1)
 
     def _chain(self, hypothesis: Hypothesis) -> BinomialChain:
-        chain = hypothesis.epidemic.chain
-        if not (hypothesis.has_own_moves and isinstance(chain, BinomialChain) and chain.step == self._step):
+        chain = _binomial_chain(hypothesis)
+        if not (hypothesis.has_own_moves and chain and chain.step == self._step):
             raise Unanswered
         return chain
 
@@ -179,13 +188,17 @@ class ObservedSteps(Evidence):
             (f"score in {name}" for name in parameters if name in hypothesis.parameters), f"number of {draws}"
         )
 
-    def _untimely_recoveries(self, period: int) -> Ints:
+    def _untimely_recoveries(self, hypothesis: Hypothesis, period: int) -> Ints:
         """The rows in which R differs from the number who had been infected one infectious period earlier."""
         paths, rows = self._paths, self._draws[_INFECTIONS].rows
         first = paths.first[np.searchsorted(paths.first, rows, "right") - 1]
         earlier = np.maximum(rows - period, first)
-        due = np.where(rows - period >= first, self._i[earlier] + self._r[earlier], 0)
-        return np.asarray(rows[self._r[rows] != due])
+        due = np.where(rows - period >= first, self._i[earlier] + self._r[earlier], self._r[first])
+        # If some cases at the start are older, the counts do not tell when they are due.
+        chain = hypothesis.epidemic.chain
+        is_known = (rows - period >= first) | (not chain.start_states[2:].any())
+        is_early = (self._r[rows] > self._i[first] + self._r[first]) & (rows - period < first)
+        return np.asarray(rows[(is_known & (self._r[rows] != due)) | is_early])
 
     def _uniforms(self, hypothesis: Hypothesis) -> Uniforms:
         from scipy.special import betaincc

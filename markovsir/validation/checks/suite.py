@@ -43,6 +43,8 @@ def by_simulation(
 ) -> tuple[dict[Evidence, list[Finding]], int]:
     """Test the samples against as many simulated runs as the limits allow. Return the findings and that number."""
     times = sorted({time for sample in samples for time in sample.statistic.times})
+    if hypothesis.groups and hypothesis.is_conditioned:
+        raise Unaffordable("Under a condition, only the model's own compartments are simulated.")
     count = int(np.clip(_SIMULATED_EACH * max(sample.size for sample in samples), *_WANTED))
     while True:
         try:

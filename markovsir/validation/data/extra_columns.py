@@ -44,8 +44,8 @@ def summaries_beside(table: RunTable, paths: Paths) -> Iterator[tuple[str, Float
 def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Numbers | float, bool]:
     """The smallest and largest value that each run's rows allow, and whether the column adds no information."""
     is_open = np.where(paths.is_cut_off, np.inf, 0)
-    if name == "final_size" and paths.view.tells_cases:
-        sizes = paths.epidemic.cases.of(paths.states[:, paths.state[paths.last]])
+    if name == "final_size" and paths.cases:
+        sizes = paths.cases.of(paths.states[:, paths.state[paths.last]])
         return sizes, sizes + is_open, True
     if name == "peak" and paths.peaks is not None:
         most = paths.peaks + is_open if paths.has_every_state else np.inf

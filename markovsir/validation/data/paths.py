@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.chains.quantities import Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.epidemic.view import View
+from markovsir.errors import InvalidData
 from markovsir.files import recording
 from markovsir.files.runs import RunTable
 from markovsir.files.time_resolution import SAME, Resolution
+from markovsir.files.told_cases import told_cases
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.aggregation import distinct
@@ -67,6 +70,13 @@ class Paths(Evidence):
         frame, epidemic = table.frame, hypothesis.epidemic
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
         paths = cls(hypothesis, run, time, given, table.where)
+        if epidemic.chain.random_start:
+            if paths.is_event_log and (late := paths.first[time[paths.first] != 0]).size:
+                raise InvalidData(
+                    f"{table.where(int(late[0]))}: the run begins at time {time[late[0]]:g}. The model starts at "
+                    "random, so each run of an event log needs a row with its own start, at time 0."
+                )
+            return paths
         is_at_start = np.all(
             [column[paths.first] == epidemic.at_start(name) for name, column in given.items()]
         )
@@ -94,6 +104,10 @@ class Paths(Evidence):
     @cached_property
     def states(self) -> Ints:
         return self.view.states(self.counts)
+
+    @cached_property
+    def cases(self) -> Quantity | None:
+        return told_cases(self.view)
 
     @cached_property
     def is_ended(self) -> Mask:
@@ -232,7 +246,17 @@ class Paths(Evidence):
             yield np.flatnonzero(~adds_up[self.state]), f"the population is {population:,}"
             return
         starts = self.first[self.time[self.first] == 0]
-        if not hypothesis.is_late:
+        if (random := epidemic.chain.random_start) and not hypothesis.is_late:
+            if not random.dropped:  # Otherwise a state that it lacks may only be very unlikely.
+                own = random.states.shape[1]
+                kinds, _ = distinct(
+                    *(
+                        np.append(epidemic.count(name, epidemic.chain.start_states), column[starts])
+                        for name, column in self.given.items()
+                    )
+                )
+                yield starts[~np.isin(kinds[own:], kinds[:own])], "the model never starts so"
+        elif not hypothesis.is_late:
             fixed = [name for name in self.given if not epidemic.chain.starts_at_random or name == "R"]
             differs = np.any([self.given[name][starts] != epidemic.at_start(name) for name in fixed], axis=0)
             start = ", ".join(f"{name}={epidemic.at_start(name)}" for name in fixed)

@@ -14,7 +14,7 @@ from markovsir.checks import Real
 from markovsir.errors import InvalidModel
 from markovsir.models import faulty_variants
 from markovsir.models.base import Model
-from markovsir.models.interface import arguments_of, step_of
+from markovsir.models.interface import arguments_of, derived_alike, has_own_start, original_of, step_of
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
@@ -64,6 +64,7 @@ class Alternatives:
             *(partial(self._parameters, [name]) for name in self.hypothesis.parameters),
             self._scaling,
             self._initial_cases,
+            self._random_start,
             self._rate_for_period,
             self._variants,
             self._infection_chance,
@@ -84,13 +85,17 @@ class Alternatives:
 
     @property
     def _model(self) -> Any:
-        return self.hypothesis.model
+        """The model without its condition and its other start. `_as` puts those back."""
+        return original_of(self.hypothesis.model)
+
+    def _as(self, original: Model[Any]) -> Hypothesis:
+        return self.hypothesis.but(model=derived_alike(self.hypothesis.model, original))
 
     def _has(self, field: str) -> bool:
         return field in arguments_of(self._model)
 
     def _with(self, **changes: Any) -> Hypothesis:
-        return self.hypothesis.but(model=self._model.replace(**changes))
+        return self._as(self._model.replace(**changes))
 
     def _changed(
         self, name: str, finding: str, advice: str, fitted: int = 0, **changes: Any
@@ -129,27 +134,27 @@ class Alternatives:
             )
         for scaling, variant in faulty_variants.rescaled(model):
             finding = f"divide the infection rate by {_DIVISORS[scaling]}, unlike the model"
-            yield Alternative(
-                "scaling", finding, advice, self.hypothesis.but(model=variant), {"scaling": scaling}
-            )
+            yield Alternative("scaling", finding, advice, self._as(variant), {"scaling": scaling})
 
     def _initial_cases(self) -> Iterator[Alternative]:
         name, epidemic, paths = "initial-cases", self.hypothesis.epidemic, self.observations.paths
         advice = (
             "Look at the initial state. The population counts everybody, the initial infectives included."
         )
+        if not has_own_start(self.hypothesis.model):
+            return
         if paths:
             if (start := paths.start) and (
                 variant := faulty_variants.starting_with(self._model, start, epidemic)
             ):
-                own, other = self.hypothesis, self.hypothesis.but(model=variant)
+                own, other = self.hypothesis, self._as(variant)
                 # The paths' final sizes were counted from the model's own start.
-                shift = other.cases_at_start - own.cases_at_start
+                shift = other.infected_at_start[0] - own.infected_at_start[0]
                 shift += other.epidemic.at_start("S") - epidemic.at_start("S")
                 finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
                 yield Alternative(name, finding, advice, other.but(uncounted=shift), dict(start))
             return
-        if "final_size" in self.observations.summaries and (cases := self.hypothesis.cases_at_start):
+        if "final_size" in self.observations.summaries and (cases := self.hypothesis.infected_at_start[0]):
             finding = "leave the initial infectives out of the final size"
             uncounted = self.hypothesis.but(uncounted=cases)
             remedy = f"Add {cases} to each, or count N - S at the end."
@@ -165,6 +170,39 @@ class Alternatives:
                 yield from self._changed(
                     name, f"start with {infected} infected, not {own}", advice, 1, infected=infected
                 )
+
+    def _random_start(self) -> Iterator[Alternative]:
+        name, finding = "random-start", "start with a random number of initial cases"
+        advice = "Look at how the first cases are drawn, or give the model that distribution as infected=."
+        if not (has_own_start(self.hypothesis.model) and self._has("infected")):
+            return
+        size, paths = self._model.population, self.observations.paths
+        if paths and "I" in paths.counts and not paths.time[paths.first].any():
+            counts, runs = np.unique(paths.counts["I"][paths.state[paths.first]], return_counts=True)
+            if counts.size > 1:
+                law = {
+                    int(count): Fraction(int(each), len(paths))
+                    for count, each in zip(counts, runs, strict=True)
+                }
+                finding += f", from {counts[0]} to {counts[-1]}"
+                values = {"infected": {count: float(share) for count, share in law.items()}}
+                yield Alternative(name, finding, advice, self._with(infected=law), values, counts.size - 1)
+            return
+
+        def independent(factors: list[float]) -> Hypothesis:
+            from scipy.stats import binom
+
+            return self._with(infected=binom(size, min(factors[0] / size, 1)))
+
+        # Seeding each person independently gives runs without a case, and nothing else here does.
+        if any(each.floor <= 0 for each in self.observations.samples):
+            (mean,) = self.fitter.factors(independent, 1)
+            found = f"{finding}, infecting each person with the probability {mean / size:.3g}"
+            yield Alternative(name, found, advice, independent([mean]), {"mean": mean}, 1)
+        else:
+            most = self.fitter.whole(lambda most: self._with(infected=range(1, most + 1)), 2, min(size, 100))
+            other = self._with(infected=range(1, most + 1))
+            yield Alternative(name, f"{finding}, from 1 to {most}", advice, other, {"most": most}, 1)
 
     def _rate_for_period(self) -> Iterator[Alternative]:
         advice = "NumPy's exponential takes the mean, and random.expovariate the rate."
@@ -201,14 +239,14 @@ class Alternatives:
         ]
         for variant, name, finding, advice in kinds:
             if model := variant(self._model):
-                yield Alternative(name, finding, advice, self.hypothesis.but(model=model), {})
+                yield Alternative(name, finding, advice, self._as(model), {})
 
     def _infection_chance(self) -> Iterator[Alternative]:
         advice = "Reed and Frost's chance is 1 - (1 - p)^I, and Greenwood's is p however many are infected."
         for chance, variant in faulty_variants.other_chances(self._model):
             finding, other = (
                 f"infect a susceptible with the chance {chance}",
-                self.hypothesis.but(model=variant),
+                self._as(variant),
             )
             yield Alternative("infection-chance", finding, advice, other, {"chance": chance})
 
@@ -230,12 +268,19 @@ class Alternatives:
                 )
 
     def _conditioning(self) -> Iterator[Alternative]:
-        advice = "Look for a filter on the runs, or a loop that tries again until an outbreak takes off."
+        advice = (
+            "Look for a filter on the runs, or a loop that tries again until an outbreak takes off. If that is meant, "
+            "validate against model.given(…)."
+        )
         highest = {FINAL_SIZE: 0.75 * self._model.population, DURATION: math.inf}
         for sample in self.observations.samples:
             if 0 < sample.floor <= highest.get(sample.statistic, 0):
-                finding = f"drop the runs whose {sample.statistic} is below {sample.floor:.3g}"
-                kept = self.hypothesis.but(kept=(sample.statistic, sample.floor))
+                finding = "keep only the runs that took off, and drop the runs whose "
+                finding += f"{sample.statistic} is below {sample.floor:.3g}"
+                if sample.statistic == FINAL_SIZE:
+                    kept = self.hypothesis.but(model=self.hypothesis.model.given(f"cases >= {sample.floor}"))
+                else:
+                    kept = self.hypothesis.but(kept=(sample.statistic, sample.floor))
                 yield Alternative("conditioning", finding, advice, kept, {"least": sample.floor}, 1)
                 if sample.statistic == FINAL_SIZE:
                     yield from self._fewer_minor_outbreaks(sample, advice)
@@ -296,8 +341,8 @@ class Alternatives:
             raise Unanswered
         given = {name: getattr(model, name) for name in ("beta", "infected", "scaling")}
         gamma = getattr(model, "gamma", 0)
-        return self.hypothesis.but(
-            model=faulty_variants.CappedSteps(model.population, gamma=gamma, dt=step, rule=rule, **given)
+        return self._as(
+            faulty_variants.CappedSteps(model.population, gamma=gamma, dt=step, rule=rule, **given)
         )
 
     def _period_shape(self) -> Iterator[Alternative]:
@@ -308,7 +353,7 @@ class Alternatives:
                 finding = f"keep people infectious for {period} days, not {model.infectious_period}"
                 yield from self._changed(name, finding, advice, infectious_period=period)
         elif isinstance(model, ReedFrost) and not model.community:
-            longer = self.hypothesis.but(model=faulty_variants.two_generations(model))
+            longer = self._as(faulty_variants.two_generations(model))
             yield Alternative(
                 name, "keep people infectious for 2 steps, not 1", advice, longer, {"infectious_period": 2}
             )
