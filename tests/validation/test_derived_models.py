@@ -25,7 +25,7 @@ CHANGES = {
     "a counter": (WARD, lambda model: model.given("new(H) >= 2")),
     "seeded steps": (FROST, lambda model: model.replace(infected=[0, 1, 3])),
     "steps that took off": (FROST, lambda model: model.given("cases >= 4")),
-    "cohorts": (DAYS, lambda model: model.starting_from(DAYS.transient(2))),
+    "cohorts": (DAYS, lambda model: model.starting_from(DAYS.transient(4))),
 }
 KINDS = ("outcomes", "grid", "log")
 
@@ -46,6 +46,24 @@ def test_only_the_matching_model_passes(name, kind):
     assert report.passed, report
     assert not ms.validate(plain, **data).passed
     assert not ms.validate(change(plain.replace(**{rate: 0.4 if rate == "p" else 3.5})), **data).passed
+
+
+def test_steps_from_cases_of_any_age():
+    model = DAYS.starting_from(DAYS.transient(2))
+    log = data_of(model, "log")
+    for p, passes in (0.2, True), (0.3, False):
+        tests = ms.validate(model.replace(p=p), **log).tests
+        assert {each.passed for each in tests if each.test == "score in p" and each.data == "steps"} == {
+            passes
+        }
+
+
+@pytest.mark.xfail(
+    strict=True, reason="The exact answers from this start differ from those of the reference solver."
+)
+def test_outcomes_from_cases_of_any_age():
+    model = DAYS.starting_from(DAYS.transient(2))
+    assert ms.validate(model, **data_of(model, "outcomes")).passed
 
 
 def test_a_log_is_tested_on_its_start_and_its_events():

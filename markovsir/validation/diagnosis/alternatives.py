@@ -22,7 +22,7 @@ from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.validation.checks.samples import Sample
-from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, Hypothesis, Unanswered
+from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
 from markovsir.validation.simulator_output import SimulatorOutput
 
 _STAGES = (2, 3, 4, 5, 6, 8, 10, 20)
@@ -194,8 +194,8 @@ class Alternatives:
 
             return self._with(infected=binom(size, min(factors[0] / size, 1)))
 
-        # Seeding each person independently gives runs without a case, and nothing else here does.
-        if any(each.floor <= 0 for each in self.observations.samples):
+        # Seeding each person independently gives runs without a case. Without those, a uniform number is tried.
+        if any(each.floor == 0 for each in self.observations.samples if each.statistic in (FINAL_SIZE, PEAK)):
             (mean,) = self.fitter.factors(independent, 1)
             found = f"{finding}, infecting each person with the probability {mean / size:.3g}"
             yield Alternative(name, found, advice, independent([mean]), {"mean": mean}, 1)
