@@ -158,3 +158,11 @@ class TestSweeps:
     def test_a_minus_sign_stays_one(self, ask_csv):
         columns = ask_csv(f"sweep {SIR} --question transient --times inf --of N-S --over gamma=1")
         assert float(columns["mean"][0]) == pytest.approx(MODEL.transient(math.inf).mean("R"))
+
+
+class TestRuns:
+    def test_a_simulation_has_the_start_and_the_condition(self, ask_json):
+        answer = ask_json(f"simulate {SIR} --start start.csv --given cases>3 --runs 200 --seed 1 --times 0")
+        assert min(answer["final_size"]) == 4
+        assert set(answer["paths"]["I"]) == {1, 3}
+        assert answer["given_probability"] == pytest.approx(STARTED.final_size().sf(3))
