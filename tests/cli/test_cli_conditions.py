@@ -166,3 +166,13 @@ class TestRuns:
         assert min(answer["final_size"]) == 4
         assert set(answer["paths"]["I"]) == {1, 3}
         assert answer["given_probability"] == pytest.approx(STARTED.final_size().sf(3))
+
+    def test_large_outbreaks_pass_and_are_fitted_only_with_the_condition(self, run, ask, ask_json):
+        ask(f"simulate {SIR} --given cases>3 --runs 300 --seed 1 --events --output runs.csv")
+        assert run(f"validate {SIR} --data runs.csv --given cases>3").status == 0
+        assert run(f"validate {SIR} --data runs.csv").status == 1
+        command = f"fit {SIR} --data runs.csv --kind events --free beta --no-intervals"
+        conditioned, plain = ask_json(f"{command} --given cases>3"), ask_json(command)
+        assert conditioned["given"] == "cases>3"
+        assert conditioned["parameters"]["beta"] == pytest.approx(2, abs=0.3)
+        assert plain["parameters"]["beta"] > conditioned["parameters"]["beta"] + 0.15
