@@ -42,7 +42,9 @@ def law_of(
         steps = (0, 0) if is_zero else _steps(cast(DiscreteChain, chain), problem)
         return StepLaw(model, name, budget.arithmetic, passage, steps, clock, in_arithmetic)
     kind = TimeLaw if budget.arithmetic == FLOAT else FormulaTimeLaw
-    return kind(model, name, budget.arithmetic, passage, (0.0, 0.0 if is_zero else math.inf), in_arithmetic)
+    law = kind(model, name, budget.arithmetic, passage, (0.0, 0.0 if is_zero else math.inf), in_arithmetic)
+    law._may_have_atom = not isinstance(problem, FirstPassage) or chain.starts_at_random
+    return law
 
 
 def in_units(quantity: Quantity, chain: Chain) -> tuple[Quantity, Fraction]:
@@ -81,7 +83,7 @@ def _steps(chain: DiscreteChain, problem: Problem[Any]) -> tuple[int, float]:
         chain.starts_at_random and (not problem.is_certain or problem.target.holds(chain.start_states).any())
     ):
         return 0, most
-    if isinstance(chain, BinomialChain):
+    if isinstance(chain, BinomialChain) and not any(chain.start[chain.groups + 1 :]):
         comparison = problem.target.threshold
         if problem.is_certain or (comparison and comparison[:2] == (chain.removed, 1)):
             return max(chain.period, 1), most

@@ -18,12 +18,26 @@ from markovsir.solvers.solutions import (
     Passage,
     Tolerance,
 )
+from markovsir.solvers.trivial import AtOnce
 
 #: The relative error allowed in the values of the unconditional curves.
 _PRECISION = 1e-8
 #: A difference of two tail probabilities is used only if it is at least this fraction of the larger one.
 _CANCELLATION = 0.02
 _QUADRATURE_TOL = 1e-9
+
+
+@dataclass(frozen=True)
+class Atom(AtOnce):
+    """The time given that it is 0."""
+
+    whole: Passage
+
+    def probability(self) -> Estimate:
+        return self.whole.probability()
+
+    def log_probability(self) -> float:
+        return float(self.whole.log_probability())
 
 
 @dataclass(frozen=True)
@@ -83,7 +97,7 @@ class Truncated:
     @cached_property
     def _log_atom(self) -> float:
         """The logarithm of the probability of the time 0, if the interval has that time."""
-        return -math.inf if self.low else float(self._whole_at("cdf", np.zeros(1), -math.inf).logs[0])
+        return -math.inf if self.low else float(self._whole_at("cdf", np.zeros(1), LOG_UNDERFLOW).logs[0])
 
     def _whole_at(self, curve: Curve, times: Floats, floor: float) -> LogValues:
         distinct, order = np.unique(times, return_inverse=True)

@@ -374,10 +374,7 @@ class CountLaw(Law):
         return Accuracy(self.method, error, masses.certified and masses.is_bounded)
 
     def _between(self, low: float, high: float) -> Self:
-        first, last = (
-            math.ceil(max(low, self._outer_support[0])),
-            math.floor(min(high, self._outer_support[1])),
-        )
+        first, last = np.ceil(max(low, self._outer_support[0])), np.floor(min(high, self._outer_support[1]))
         if first > last or (masses := restricted(self._masses, first, last)) is None:
             raise self._impossible(low, high)
         # The result is a plain CountLaw, since a conditioned quasi-stationary distribution has no decay rate.
@@ -400,8 +397,9 @@ class CountLaw(Law):
         is_possible = total > 0 or (masses.logs is not None and (masses.logs[inside] > -np.inf).any())
         return float(total if total < 0.5 else 1 - masses.probabilities[~inside].sum()), bool(is_possible)
 
-    def _support_within(self, first: int, last: int) -> Support:
-        return max(first, self._support[0]), min(last, self._support[1])
+    def _support_within(self, first: float, last: float) -> Support:
+        most = min(last, self._support[1])
+        return int(max(first, self._support[0])), math.inf if most == math.inf else int(most)
 
     def _summarised(self) -> summaries.Summary:
         return summaries.of_masses(self, self.values, self._masses.probabilities)

@@ -81,7 +81,7 @@ class FormulaTimeLaw(TimeLaw):
             raise no_fraction("A quantile of a continuous time")
         plain = self._in_arithmetic(FLOAT)
         rough = plain.ppf(q) if curve == "cdf" else plain.isf(q)
-        if not 0 < rough < math.inf:
+        if not (0 < rough < math.inf or (rough == 0 and self._may_have_atom and 0 < q < 1)):
             return rough
         target, time, sign = as_typed(checks.real("q", q)), Fraction(rough), 1 if curve == "cdf" else -1
         # Twice the digits, because a cdf may be nearly flat where it crosses.
@@ -93,8 +93,13 @@ class FormulaTimeLaw(TimeLaw):
         def at(curve: Curve, time: Fraction) -> Fraction:
             return Fraction(checks.real("a value", passage.value_at(curve, time)))
 
+        # Floats cannot tell whether an atom at 0 covers a level that is very near its edge.
+        if self._may_have_atom and sign * (target - at(curve, Fraction(0))) <= 0:
+            return 0.0
         for _ in range(_MOST_STEPS):
-            step = sign * (target - at(curve, time)) / at("pdf", time)
+            if not (density := at("pdf", time)):
+                break
+            step = max(sign * (target - at(curve, time)) / density, -time / 2)
             time = Fraction(checks.real("a time", arithmetic.held(time + step)))
             if abs(step) < slack * time:
                 below, above = (sign * (at(curve, time * (1 + d)) - target) for d in (-slack, slack))

@@ -7,8 +7,9 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Numbers
+from markovsir.numbers.arithmetic import is_zero
 from markovsir.results import plots, summaries
-from markovsir.results.conditioned_times import Truncated
+from markovsir.results.conditioned_times import Atom, Truncated
 from markovsir.results.passage import PassageLaw
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Foreseeing, Passage, Tolerance
 
@@ -52,6 +53,12 @@ class TimeLaw(PassageLaw[Passage]):
     >>> round(duration.sf(5), 3)  # The probability that the epidemic lasts beyond t = 5.
     0.11
     """
+
+    #: Whether the time may be 0 with a probability above 0. Only a solve tells whether it then always is.
+    _may_have_atom = False
+
+    def support(self) -> tuple[float, float]:
+        return (0.0, 0.0) if self._may_have_atom and is_zero(self._moment(1)) else self._support
 
     def pdf(self, t: Any) -> Any:
         """The probability density.
@@ -202,13 +209,10 @@ class TimeLaw(PassageLaw[Passage]):
 
     def _quantiles(self, curve: Curve, q: Numbers) -> Floats:
         quantiles = np.full(q.size, float(self._support[0]))
-        if self._support[0] < self._support[1]:
+        if q.size and self._support[0] < self._support[1]:
             # The levels that an atom at the start of the support covers have their quantile there.
-            at_first = (
-                math.exp(self._passage.log_curve(curve, quantiles[:1], Tolerance(_PRECISE)).logs[0])
-                if q.size
-                else 0
-            )
+            tolerance = Tolerance(_PRECISE, LOG_UNDERFLOW)
+            at_first = math.exp(self._passage.log_curve(curve, quantiles[:1], tolerance).logs[0])
             is_later = q > at_first if curve == "cdf" else q < at_first
             small, large = is_later & (q <= 0.5), is_later & (q > 0.5)
             quantiles[small] = self._invert(curve, np.log(q[small]))
@@ -263,12 +267,17 @@ class TimeLaw(PassageLaw[Passage]):
         return self._accuracy_so_far
 
     def _between(self, low: float, high: float) -> Self:
-        start, end = max(low, self._support[0]), min(high, self._support[1])
-        if (start, end) == self._support:
+        support = self.support()
+        start, end = max(low, support[0]), min(high, support[1])
+        if (start, end) == support:
             return self
-        if start >= end:
+        passage: Passage
+        if start < end:
+            passage = Truncated(self._passage, start, end)
+        elif start == end == 0 and self._may_have_atom and self.logcdf(0) > -math.inf:
+            passage = Atom(self._arithmetic, self._passage)
+        else:
             raise self._impossible(low, high)
-        truncated = Truncated(self._passage, start, end)
-        return type(self)(
-            self.model, self._name_between(low, high), self._arithmetic, truncated, (start, end)
-        )
+        law = type(self)(self.model, self._name_between(low, high), self._arithmetic, passage, (start, end))
+        law._may_have_atom = self._may_have_atom and start == 0
+        return law

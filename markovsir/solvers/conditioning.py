@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-13
 _LEAST_TOL = 1e-300
 
 
-def restricted(masses: Masses, first: int, last: int) -> Masses | None:
+def restricted(masses: Masses, first: float, last: float) -> Masses | None:
     """The distribution given that first <= count <= last, or None if that has probability 0."""
     return conditioned(masses, partial(_is_between, first, last))
 
@@ -55,10 +55,11 @@ def conditioned(masses: Masses, holds: Callable[[Ints], Mask]) -> Masses | None:
         refine=refine,
         certified=masses.certified,
         is_provisional=masses.is_provisional,
+        is_bounded=masses.is_bounded,
     )
 
 
-def _is_between(first: int, last: int, counts: Ints) -> Mask:
+def _is_between(first: float, last: float, counts: Ints) -> Mask:
     return (first <= counts) & (counts <= last)
 
 

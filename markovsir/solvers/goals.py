@@ -35,8 +35,8 @@ class Chances(Protocol):
     def at(self, states: Ints) -> ExtendedArray:
         """From each of these states."""
 
-    def finer(self) -> "Chances":
-        """The same with less dropped."""
+    def finer(self) -> "Chances | None":
+        """The same with less dropped, if floats allow that."""
 
 
 @dataclass(frozen=True)

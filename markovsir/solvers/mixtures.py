@@ -27,46 +27,52 @@ from markovsir.solvers.solutions import (
 from markovsir.solvers.trivial import CERTAIN, AtOnce
 
 
-def mixed_masses(weights: Floats, parts: Sequence[Masses]) -> Masses:
+def mixed_masses(log_weights: Floats, parts: Sequence[Masses]) -> Masses:
     size = max(part.probabilities.size for part in parts)
     places = [np.arange(part.probabilities.size) for part in parts]
-    masses = _summed(weights, parts, places, size)
-    refine = partial(_refined_masses, weights, parts) if any(part.refine for part in parts) else None
+    masses = _summed(log_weights, parts, places, size)
+    refine = partial(_refined_masses, log_weights, parts) if any(part.refine for part in parts) else None
     return replace(masses, refine=refine, is_provisional=any(part.is_provisional for part in parts))
 
 
-def mixed_distributions(weights: Floats, parts: Sequence[StateDistribution]) -> StateDistribution:
-    states, numbers = numbered(np.hstack([part.states for part in parts]))
+def mixed_distributions(log_weights: Floats, parts: Sequence[StateDistribution]) -> StateDistribution:
+    # A lumped part leaves out its last coordinates.
+    size = max(len(part.states) for part in parts)
+    states, numbers = numbered(
+        np.hstack([np.pad(part.states, ((0, size - len(part.states)), (0, 0))) for part in parts])
+    )
     places = np.split(numbers, np.cumsum([part.states.shape[1] for part in parts])[:-1])
-    masses = _summed(weights, [part.masses for part in parts], places, states.shape[1])
-    refine = partial(_refined_distributions, weights, parts) if any(part.refine for part in parts) else None
+    masses = _summed(log_weights, [part.masses for part in parts], places, states.shape[1])
+    refine = (
+        partial(_refined_distributions, log_weights, parts) if any(part.refine for part in parts) else None
+    )
     return StateDistribution(states, masses, refine, any(part.is_lumped for part in parts))
 
 
-def _summed(weights: Floats, parts: Sequence[Masses], places: Sequence[Any], size: int) -> Masses:
-    probabilities = np.zeros(size)
+def _summed(log_weights: Floats, parts: Sequence[Masses], places: Sequence[Any], size: int) -> Masses:
+    probabilities, weights = np.zeros(size), np.exp(log_weights)
     logs = np.full(size, -np.inf) if all(part.logs is not None for part in parts) else None
-    for weight, part, where in zip(weights.tolist(), parts, places, strict=True):
+    for weight, log_weight, part, where in zip(weights, log_weights, parts, places, strict=True):
         probabilities[where] += weight * part.probabilities
         if logs is not None and part.logs is not None:
-            logs[where] = np.logaddexp(logs[where], math.log(weight) + part.logs)
+            logs[where] = np.logaddexp(logs[where], log_weight + part.logs)
     accuracy = _joined([part.accuracy for part in parts])
     return Masses(
         probabilities,
         accuracy.method,
         float(weights @ [part.dropped for part in parts]) + SMALLEST * size * len(parts),
-        max(part.rounding for part in parts) + rounding_bound(len(parts) + 1),
+        max(part.rounding for part in parts) + rounding_bound(len(parts) + 3 - 2 * float(log_weights.min())),
         logs,
         certified=accuracy.certified,
     )
 
 
-def _refined_masses(weights: Floats, parts: Sequence[Masses]) -> Masses:
-    return mixed_masses(weights, [part.refine() if part.refine else part for part in parts])
+def _refined_masses(log_weights: Floats, parts: Sequence[Masses]) -> Masses:
+    return mixed_masses(log_weights, [part.refine() if part.refine else part for part in parts])
 
 
-def _refined_distributions(weights: Floats, parts: Sequence[StateDistribution]) -> StateDistribution:
-    return mixed_distributions(weights, [part.refine() if part.refine else part for part in parts])
+def _refined_distributions(log_weights: Floats, parts: Sequence[StateDistribution]) -> StateDistribution:
+    return mixed_distributions(log_weights, [part.refine() if part.refine else part for part in parts])
 
 
 def _joined(accuracies: Sequence[Accuracy]) -> Accuracy:
@@ -123,7 +129,7 @@ class MixedPassage:
 
     def masses(self, horizon: int | None) -> Masses:
         shares, parts = self._reaching
-        masses = mixed_masses(np.maximum(np.exp(shares), SMALLEST), [part.masses(horizon) for part in parts])
+        masses = mixed_masses(shares, [part.masses(horizon) for part in parts])
         return replace(masses, rounding=masses.rounding + self._share_error)
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:

@@ -15,10 +15,12 @@ import numpy as np
 
 from markovsir.arrays import Floats, Number
 from markovsir.chains.chain import Chain
+from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import TooLarge
+from markovsir.numbers.rounding import SMALLEST
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.problems import Evolution, Problem
+from markovsir.solvers.problems import Evolution, FirstPassage, Integral, Problem
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.solutions import (
     Accuracy,
@@ -37,6 +39,8 @@ S = TypeVar("S")
 
 #: Where nothing bounds the time of a path that is left out, it is taken to be at most this many times the usual one.
 _OUTLIER = 1e3
+#: A solve in floats drops about this much even when it is told to drop nothing.
+_LEAST_DROPPED = 1e-290
 
 
 class Omission(NamedTuple):
@@ -58,7 +62,7 @@ def with_omission(
     if isinstance(problem, Evolution):
         return cast(S, _evolution(cast(Any, solution), problem, omission, finer or _refuse))
     if hasattr(solution, "laplace"):
-        return cast(S, _Passage(solution, chain, omission, again if finer else None))
+        return cast(S, _Passage(solution, chain, problem, omission, again if finer else None))
     return solution
 
 
@@ -116,6 +120,7 @@ class _Passage:
 
     inner: Any
     chain: Chain
+    problem: Problem[Any]
     omission: Omission
     finer: Callable[[], Moments] | None
 
@@ -133,21 +138,21 @@ class _Passage:
         return self._finer.log_probability() if is_unsure and (self.finer or log < -1) else log
 
     def moment(self, order: int) -> Estimate:
-        if self._is_too_coarse:
+        if self._is_too_coarse_for(order):
             return cast(Estimate, self._finer.moment(order))
-        (value, accuracy), longest = self.inner.moment(order), math.inf
-        if isinstance(self.chain, ReactionChain):
-            longest = (self.chain.path_bounds.events + order) / self.chain.path_bounds.slowest_rate
-        # A time is at most a sum of so many holding times at the slowest rate.
-        is_proven = order * math.log(longest + 1) < 600 and self._share * longest**order < 1e-6 * value
-        lost = self._share * (value + (longest**order if is_proven else _OUTLIER**order * value))
-        accuracy = self._widened(accuracy, lost + 2 * self.omission.rounding * value)
-        return Estimate(
-            value, accuracy._replace(certified=accuracy.certified and (is_proven or not self._share))
-        )
+        value, accuracy = self.inner.moment(order)
+        lost, is_proven = 0.0, True
+        if self._share:
+            # A time is at most a sum of so many holding times at the slowest rate.
+            events = self.chain.path_bounds.events if isinstance(self.chain, ReactionChain) else math.inf
+            lost = self._lost(order, (events + order) * self._longest_stay)
+            if not (is_proven := lost < 1e-6 * value):
+                lost = self._lost(order, _OUTLIER) * value
+        accuracy = self._widened(accuracy, lost + (self._share + 2 * self.omission.rounding) * value)
+        return Estimate(value, accuracy._replace(certified=accuracy.certified and is_proven))
 
     def variance(self) -> Number:
-        return self._best.variance()
+        return (self._finer if self._is_too_coarse_for(1) else self.inner).variance()
 
     def laplace(self, s: Number) -> Number:
         return self._best.laplace(s)
@@ -175,12 +180,16 @@ class _Passage:
         accuracy = self._widened(accuracy, 2 * (self._share + self.omission.rounding))
         if self._share:
             scale = cast(ReactionChain, self.chain).path_bounds.fastest_rate if curve == "pdf" else 1
-            log_error = math.log(self._share * scale)
-            is_unsure = (times > 0) & (
+            log_error = math.log(self._share) + math.log(scale + SMALLEST)
+            # At the time 0 only an atom can have been left out, and only a logarithm would show that.
+            is_unsure = ((times > 0) | (self._may_have_atom and tolerance.log_floor == -math.inf)) & (
                 log_error > np.maximum(logs + math.log(tolerance.precision), tolerance.log_floor)
             )
-            # Without a finer chain, a value that is wanted as a float is right to within the bound.
-            if is_unsure.any() and (self.finer or tolerance.log_floor == -math.inf):
+            is_unsure |= (
+                logs == math.inf
+            )  # The density is infinite only if all the probability is in an atom.
+            # A value that is wanted as a float is right to within the bound, if floats cannot make that smaller.
+            if is_unsure.any() and (self._can_improve or tolerance.log_floor == -math.inf):
                 logs[is_unsure], finer = self._finer.log_curve(curve, times[is_unsure], tolerance)
                 accuracy = accuracy._joined(finer)
         return LogValues(logs, accuracy)
@@ -195,6 +204,35 @@ class _Passage:
     @property
     def _is_too_coarse(self) -> bool:
         return self.finer is not None and self._share > max(DEFAULT_TOL, 100 * self.omission.dropped)
+
+    def _is_too_coarse_for(self, order: int) -> bool:
+        """If a time is nearly always 0, or has a rare long stay, what is left out can be most of a moment."""
+        if self._is_too_coarse or not self._can_improve:
+            return self._is_too_coarse
+        allowed = max(DEFAULT_TOL, _OUTLIER * self.omission.dropped) * self.inner.moment(order).value
+        return bool(self._longest_stay < math.inf and self._lost(order, self._longest_stay) > allowed)
+
+    def _lost(self, order: int, time: float) -> float:
+        """What the paths that are left out would add to a moment, if each took this time."""
+        return math.exp(min(math.log(self._share) + order * math.log(time), 700))
+
+    @cached_property
+    def _longest_stay(self) -> float:
+        """A bound on the mean time that accrues in one visit to a state."""
+        chain, problem = self.chain, self.problem
+        clock = problem.quantity if isinstance(problem, Integral) else getattr(problem, "clock", None)
+        speed = chain.limits(clock)[1] if clock else 1
+        if isinstance(chain, ReactionChain):
+            return max(speed / chain.path_bounds.slowest_rate, SMALLEST)
+        return max(speed * cast(DiscreteChain, chain).longest_wait, SMALLEST)
+
+    @property
+    def _can_improve(self) -> bool:
+        return self.finer is not None and self.omission.dropped > _LEAST_DROPPED
+
+    @property
+    def _may_have_atom(self) -> bool:
+        return self.chain.starts_at_random or not isinstance(self.problem, FirstPassage)
 
     @cached_property
     def _finer(self) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chains.starts import Start
+from markovsir.chains.states import numbered
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -119,15 +120,26 @@ def start_at(distribution: StateDistribution, in_full: Callable[[Ints], Ints]) -
     """A distribution in floats as a start. `in_full` gives its states the coordinates of one."""
     states, masses, refine, _ = distribution
     is_held = masses.probabilities > 0
+    is_whole = masses.logs is not None and not (masses.logs[~is_held] > -np.inf).any()
     return Start(
         in_full(states[:, is_held]),
         masses.probabilities[is_held],
         FLOAT,
-        masses.dropped if masses.logs is None or not is_held.all() else 0.0,
+        0.0 if is_whole else masses.dropped,
         masses.rounding,
         masses.certified,
-        refine and partial(_refined_start, refine, in_full) if masses.dropped > 1e-290 else None,
+        refine and partial(_refined_start, refine, in_full) if masses.logs is None else None,
     )
+
+
+def merged(start: Start) -> Start:
+    """With each state once, as the solvers need. A start keeps apart the columns that differ only in their cases."""
+    states, numbers = numbered(start.states)
+    if states.shape == start.states.shape:
+        return start
+    probabilities = np.zeros(states.shape[1], start.probabilities.dtype)
+    np.add.at(probabilities, numbers, start.probabilities)
+    return replace(start, states=states, probabilities=probabilities, cases=None)
 
 
 def _refined_start(refine: Callable[[], StateDistribution], in_full: Callable[[Ints], Ints]) -> Start:

@@ -47,7 +47,8 @@ class AtOnce:
         return math.inf if curve == "pdf" and time == 0 else self.arithmetic.held(int(curve == "cdf"))
 
     def masses(self, horizon: int | None) -> Masses:
-        return Masses(self.arithmetic.array([self.moment(0).value]), CERTAIN.method)
+        logs = np.zeros(1) if self.arithmetic == FLOAT else None
+        return Masses(self.arithmetic.array([self.moment(0).value]), CERTAIN.method, logs=logs)
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         logs = np.where(times == 0, np.inf, -np.inf) if curve == "pdf" else 0 if curve == "cdf" else -np.inf
@@ -82,7 +83,9 @@ def never_met(chain: Chain, target: Condition, budget: Budget) -> Never | None:
     if (comparison := target.threshold) is None or comparison.sign < 0:
         return None
     quantity, _, threshold = comparison
-    most = chain.bounds(quantity, budget)[1]
+    # States are listed in floats, so with symbols only the bounds that need no list can be used.
+    can_tell = budget.arithmetic.is_numeric or (chain.is_plain and quantity.is_linear)
+    most = (chain.bounds(quantity, budget) if can_tell else chain.limits(quantity))[1]
     return None if threshold <= most else Never.reaches(quantity, threshold, int(most), budget)
 
 

@@ -152,6 +152,21 @@ def course(state):
 def put(question, model, **options):
     if question == "time_to":
         return model.time_to(I=min(3, model.population), **options)
+    if question == "total":
+        return model.total("I*S", **options)
+    if question == "given":
+        if (
+            "method" in options
+        ):  # With a fixed period there is no chain for the reference solver to condition.
+            return model.final_size(**options).conditional(2)
+        return model.given("cases > 1").final_size(**options)
+    if question == "starting_from":
+        table = {name: [0, 0] for name in getattr(model, "initial", ())}
+        table |= {"S": [model.population - 1, 0], "I": [1, model.population], "probability": ["2/3", "1/3"]}
+        if getattr(model, "groups", None):
+            table |= {"x0": [1, 0], "x1": [2, 0]}
+            del table["S"]
+        return model.starting_from(table).peak(**options)
     if question == "transient":
         return model.transient([2.1, 0], **options)
     return getattr(model, question)(**options)
@@ -217,10 +232,10 @@ def simulated(question, request):
 
 #: The grid's columns: how an answer is checked, and the questions that are put.
 COLUMNS = {
-    "Final size": (partial(solved, size_and_its_tail), ["final_size"]),
-    "Peak": (partial(solved, counts), ["peak"]),
-    "Moments": (partial(solved, moments), ["duration", "time_to"]),
-    "Curves": (partial(solved, curves), ["duration", "time_to"]),
+    "Final size": (partial(solved, size_and_its_tail), ["final_size", "given"]),
+    "Peak": (partial(solved, counts), ["peak", "starting_from"]),
+    "Moments": (partial(solved, moments), ["duration", "time_to", "peak_time", "total"]),
+    "Curves": (partial(solved, curves), ["duration", "time_to", "peak_time", "total"]),
     "State": (partial(solved, course), ["transient"]),
     "Quasi-stationary": (partial(solved, settled), ["quasi_stationary"]),
     "Rates": (partial(solved, entries), ["generator", "embedded"]),

@@ -17,6 +17,7 @@ import discrete_oracle
 import numpy as np
 import pandas as pd
 import pytest
+import random_questions
 from assertions import close_log
 from declared_oracle import declared_sir
 from loglik_oracles import log_by_matrix
@@ -367,7 +368,81 @@ class Transition(Question):
         assert found == close_log(exact)
 
 
+@dataclass(frozen=True)
+class OnPaths(Question):
+    """One of the checks in `random_questions`, which has its own oracle and holds the bounds against it."""
+
+    name: str
+    text: str
+
+    def ask(self, model, **options):
+        options = {name: value for name, value in options.items() if value is not None}
+        getattr(random_questions, f"check_{self.name}")(TWINS[model], self.text, options)
+
+    def check(self, found, exact, tol):
+        return False
+
+
+@dataclass(frozen=True)
+class Unbounded(Question):
+    """A count in the small SIS that has no largest value. The oracle stops it at a cap, and is exact below that."""
+
+    name: str
+    text: str
+
+    times = {"state": 1, "long_run": math.inf}  # noqa: RUF012
+
+    def ask(self, model, **options):
+        if self.name in self.times:
+            return model.transient(self.times[self.name], **options).marginal(self.text)
+        return getattr(model, self.name)(self.text, **options)
+
+    def check(self, law, _, tol):
+        process, quantity = PATH_CASES["small SIS"].reading(self.text)
+        exact = (
+            process.peak(quantity)
+            if self.name == "peak"
+            else process.marginal(quantity, self.times.get(self.name, math.inf))
+        )
+        values = range(random_questions.CAP)
+        exact = [Fraction(exact.get(value, 0)) for value in values]
+        assert worst_event_error(law.pmf(values), exact) <= law.error_bound + ORACLE
+        assert_bound_is_within_tol(law, tol)
+        assert_close(law.logpmf(np.flatnonzero(exact)), logs(filter(None, exact)), abs=LOG_PMF)
+
+
+@dataclass(frozen=True)
+class RefusedIfInfinite(Question):
+    """A problem that a solver takes only to say why an infinite chain has no answer."""
+
+    name: str
+
+    tols = (None,)
+
+    def ask(self, model, **options):
+        with pytest.raises((ms.InvalidModel, ms.TooLarge), match=r"no largest value|without end"):
+            {
+                "durations": lambda: model.given("cases % 2 == 0").expected_durations(),
+                "quasi-stationary": lambda: model.quasi_stationary("cases", max_memory="200MB"),
+            }[self.name]()
+
+    def check(self, found, exact, tol):
+        return False
+
+
+SEEDS = {0: 0.25, 1: 0.25, 2: 0.5}
+PATH_CASES = {
+    "SEIR from a random start": random_questions.named("SEIR", 4, SEEDS),
+    "SIR given its size": random_questions.named("SIR", 4, {1: 1}).given("cases > 2"),
+    "small SIS": random_questions.named("SIS", 3, {1: 1}),
+    "Greenwood from a random start": random_questions.named("Greenwood", 4, SEEDS),
+    "cohorts from a later day": random_questions.named("cohorts", 4, {1: 1}).later(1),
+    "small Greenwood": random_questions.named("Greenwood", 5, {1: 1}),
+}
+TWINS = {each.model: each for each in PATH_CASES.values()}
+
 MODELS = {
+    **{name: each.model for name, each in PATH_CASES.items()},
     "SIR": ms.SIR(8, beta=2),
     "large SIR": ms.SIR(60, beta=0.5),
     # Its largest outbreaks are far too rare for a float.
@@ -473,6 +548,28 @@ ROWS = [
     Row("small Reed-Frost", ExpectedDurations(), BOTH),
     Row("small Reed-Frost", Transition(3, S=1, I=1), BOTH),
     Row("stepped SIR", Transition(2, S=2, I=2), BOTH),
+    # Any quantity or condition, given an outcome, from a random start.
+    *(
+        Row(model, OnPaths(name, text))
+        for model in PATH_CASES
+        for name, text in [
+            ("final_size", "R" if "SIS" not in model else "S"),
+            ("peak", "I"),
+            ("duration", ""),
+            ("peak_time", "I"),
+            ("total", "I*S"),
+            ("transient", "S"),
+        ]
+    ),
+    Row("small Greenwood", OnPaths("final_size", "S*R")),
+    Row("small SIS", Unbounded("final_size", "cases")),
+    Row("small SIS", Unbounded("peak", "cases*I")),
+    Row("small SIS", Unbounded("long_run", "cases")),
+    Row("small SIS", Unbounded("state", "cases"), BOTH),
+    Row("small SIS", OnPaths("time_to", "cases % 2 == 0")),
+    *(Row("small SIS", RefusedIfInfinite(name)) for name in ("durations", "quasi-stationary")),
+    Row("small Greenwood", OnPaths("peak", "S*I")),
+    Row("Greenwood from a random start", OnPaths("final_size", "cases")),
 ]
 
 
@@ -495,7 +592,7 @@ def answer(row, method, tol=None):
 
 @functools.cache
 def expected(model, question):
-    return question.expect(oracle_of(MODELS[model]))
+    return None if model in PATH_CASES else question.expect(oracle_of(MODELS[model]))
 
 
 @pytest.fixture

@@ -52,6 +52,8 @@ class BinomialSolver(Solver[BinomialChain]):
             return "it works in floats only"
         if not (chain.recovers or chain.groups == 1):
             return "no engine has groups without recovery"
+        if any(chain.start[chain.groups + 1 :]):
+            return "its engines start with the newly infected only"
         if chain.longest_wait >= LARGEST_FACTOR / 1e6:
             return "a state that is all but never left would overflow"
         match problem:

@@ -14,6 +14,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.jobs.budget import Budget
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
+from markovsir.numbers.rounding import SMALLEST
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.goals import Goal, cannot_happen
 from markovsir.solvers.levels.sweeper import Sweeper
@@ -46,7 +47,8 @@ class SweptChances:
 
     @property
     def dropped(self) -> float:
-        return math.exp(self._table[2] - extended.log(self.probability))
+        log_share = self._table[2] - extended.log(self.probability)
+        return math.exp(log_share) + SMALLEST * (log_share > -math.inf)
 
     def at(self, states: Ints) -> ExtendedArray:
         numbers, values, _ = self._table
@@ -55,9 +57,11 @@ class SweptChances:
         chances[0][~is_safe], chances[1][~is_safe] = extended.part(values, numbers.find(states[:, ~is_safe]))
         return chances
 
-    def finer(self) -> "SweptChances":
+    def finer(self) -> "SweptChances | None":
+        if self.log_share == -math.inf:
+            return None
         log_share = 4 * self.log_share
-        return replace(self, log_share=log_share if log_share > 2 * _LOG_LEAST_SHARE else -math.inf)
+        return replace(self, log_share=log_share if log_share > _LOG_LEAST_SHARE else -math.inf)
 
     @cached_property
     def _table(self) -> tuple[StateNumbers, ExtendedArray, float]:

@@ -66,10 +66,17 @@ class LevelSolver(Solver[ReactionChain]):
         return self.methods[type(problem)] if order_of(self.chain.path_bounds) else ()
 
     def absorption(self, problem: Absorption) -> Masses:
-        sweeper, avoided = Sweeper(self.chain, NEVER, self.budget), self.chain.avoided
-        size = self.chain.table_size(problem.quantity, problem.size)
+        sweeper = Sweeper(self.chain, NEVER, self.budget)
+        return self._masses(
+            partial(self._absorbed, sweeper, problem), partial(sweeper.cost, _LOG_BELOW_FLOATS)
+        )
 
-        def task(log_tol: float, sweep: Sweep) -> tuple[ExtendedArray, float, float]:
+    def _absorbed(
+        self, sweeper: Sweeper, problem: Absorption, log_tol: float
+    ) -> tuple[ExtendedArray, float, float]:
+        size, avoided = self.chain.table_size(problem.quantity, problem.size), self.chain.avoided
+
+        def task(sweep: Sweep) -> tuple[ExtendedArray, float, float]:
             parts, counts = [], []
             for ends in sweep.forwards(sweeper.start, log_tol):
                 ends = ends.part(~avoided.holds(ends.states)) if avoided.clauses else ends
@@ -80,12 +87,7 @@ class LevelSolver(Solver[ReactionChain]):
             found = extended.totals((weights[0], weights[1]), values, size)
             return found, sweep.log_dropped, sweeper.rounding() + rounding_bound(max(counts) + len(counts))
 
-        def solve(log_tol: float) -> tuple[ExtendedArray, float, float]:
-            return sweeper.run_all(problem.what, log_tol, [Channels()], partial(task, log_tol), 64.0 * size)[
-                0
-            ]
-
-        return self._masses(solve, partial(sweeper.cost, _LOG_BELOW_FLOATS))
+        return sweeper.run_all(problem.what, log_tol, [Channels()], task, 64.0 * size)[0]
 
     def maximum(self, problem: Maximum) -> Masses:
         size = self.chain.table_size(problem.quantity, problem.size)
@@ -99,7 +101,8 @@ class LevelSolver(Solver[ReactionChain]):
 
     def _conditioned_passage(self, chances: SweptChances, problem: FirstPassage) -> Passage:
         omission = Omission(chances.dropped, 2 * chances.rounding)
-        finer = partial(self._conditioned_passage, chances.finer())
+        better = chances.finer()
+        finer = partial(self._conditioned_passage, better) if better else None
         return with_omission(self._passage(problem, chances), self.chain, problem, omission, finer)
 
     def _passage(self, problem: FirstPassage, chances: SweptChances | None) -> Passage:

@@ -39,5 +39,5 @@ def _in_generations(chain: ReactionChain, problem: Absorption) -> tuple[Binomial
     generations = BinomialChain(
         population, ("x", "y0"), (outbreak.susceptible, outbreak.infected), (risk,), period=1
     )
-    cases = Quantity((-1, 0), outbreak.least + outbreak.susceptible)
+    cases = Quantity((-1, 0), outbreak.least + outbreak.susceptible, problem.quantity.name)
     return generations, replace(problem, quantity=cases)

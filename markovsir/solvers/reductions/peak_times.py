@@ -42,7 +42,9 @@ class PeakTimeSolver(Solver[Chain]):
         if not chain.can_rise(quantity):
             return AtOnce(self.budget.arithmetic)
         if self.budget.arithmetic != FLOAT:
-            least, most = chain.peak_bounds(quantity, self.budget)
+            least, most = int(quantity.of(chain.start_states).min()), chain.limits(quantity)[1]
+            if self.budget.arithmetic.is_numeric or most == math.inf:
+                least, most = chain.peak_bounds(quantity, self.budget)
             if most == math.inf:
                 raise InvalidModel(
                     f"{quantity.name} has no largest value, so its peak is solved in floats only."

@@ -15,7 +15,9 @@ from markovsir.chains.quantities import Comparison, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
 from markovsir.numbers import extended
+from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.binomial.solver import BinomialSolver
+from markovsir.solvers.goals import Chances
 from markovsir.solvers.mixtures import MixedPassage, mixed_distributions, mixed_masses
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import (
@@ -31,7 +33,7 @@ from markovsir.solvers.problems import (
 from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
 from markovsir.solvers.reductions.reweighting import chances_of
 from markovsir.solvers.sir.outbreak import outbreak_of
-from markovsir.solvers.solutions import Moments, StateDistribution
+from markovsir.solvers.solutions import Moments, StateDistribution, merged
 from markovsir.solvers.trivial import AtOnce
 
 #: A mixture is of at most so many starts. In continuous time it is worth it only for more than so many people.
@@ -57,7 +59,7 @@ class RandomStartSolver(Solver[Chain]):
         if (prepared := self.chain.kept.get(RandomStartSolver)) is None:
             start = cast(Start, self.chain.random_start).in_floats()
             finer = start.refine and partial(_finer_chain, self.chain, start)
-            prepared = start, self.chain.started_from(start.taken_as_exact()), finer
+            prepared = start, self.chain.started_from(merged(start.taken_as_exact())), finer
             self.chain.kept[RandomStartSolver] = prepared
         start, chain, finer = prepared
         dropped, again = start.dropped, finer and (lambda problem: self.solve_other(finer(), problem))
@@ -67,7 +69,8 @@ class RandomStartSolver(Solver[Chain]):
             )
             if again and dropped > max(self.budget.tol or DEFAULT_TOL, 100 * start.dropped):
                 return again(problem)
-        omission = Omission(dropped, start.rounding * (1 + bool(chain.avoided.clauses)), start.certified)
+        rounding = start.rounding + rounding_bound(start.states.shape[1] - chain.start_states.shape[1])
+        omission = Omission(dropped, rounding * (1 + bool(chain.avoided.clauses)), start.certified)
         finer_solve = finer and partial(self._solve_finer, finer)
         return with_omission(self.solve_other(chain, problem), chain, problem, omission, finer_solve)
 
@@ -95,10 +98,22 @@ class AtomSolver(Solver[ReactionChain]):
         return None if may_be_there and self._is_there(problem).any() else "no start is at the goal"
 
     def first_passage(self, problem: FirstPassage) -> Moments:
+        if self.chain.avoided.clauses:
+            return self._conditioned(chances_of(self.chain, self.budget), problem)
+        return self._split(np.log(self.chain.start_probabilities), problem)
+
+    def _conditioned(self, chances: Chances, problem: FirstPassage) -> Moments:
+        log_chances = extended.logs(*chances.at(self.chain.start_distribution.states))
+        passage = self._split(np.log(self.chain.start_probabilities) + log_chances, problem)
+        better = chances.finer()
+        finer = partial(self._conditioned, better) if better else None
+        return with_omission(
+            passage, self.chain, problem, Omission(chances.dropped, 2 * chances.rounding), finer
+        )
+
+    def _split(self, logs: Floats, problem: FirstPassage) -> Moments:
+        """Each start has a probability in proportion to the exponential of its entry in `logs`."""
         chain, start, is_there = self.chain, self.chain.start_distribution, self._is_there(problem)
-        logs = np.log(chain.start_probabilities)
-        if chain.avoided.clauses:
-            logs += extended.logs(*chances_of(chain, self.budget).at(start.states))
         log_weights = np.array([extended.log_sum(logs[where]) for where in (is_there, ~is_there)])
         if log_weights[1] == -math.inf:
             return AtOnce(self.budget.arithmetic)
@@ -150,25 +165,26 @@ class MixtureSolver(Solver[Chain]):
             weights = arithmetic.solve(lambda: start.numbers(arithmetic))
             total = sum(weight * part.probabilities for weight, part in zip(weights, parts, strict=True))
             return replace(parts[0], probabilities=total)
+        log_weights = np.log(start.probabilities)
         if isinstance(problem, Evolution):
-            return self._evolution(start.probabilities, parts)
+            return self._evolution(log_weights, parts)
         if isinstance(problem, LongRun):
-            return self._mixed(start.probabilities, parts)
+            return self._mixed(log_weights, parts)
         if isinstance(problem, FirstPassage):
-            return MixedPassage(np.log(start.probabilities), parts)
-        return mixed_masses(start.probabilities, parts)
+            return MixedPassage(log_weights, parts)
+        return mixed_masses(log_weights, parts)
 
     def _evolution(
-        self, weights: Floats, parts: list[Iterator[StateDistribution]]
+        self, log_weights: Floats, parts: list[Iterator[StateDistribution]]
     ) -> Iterator[StateDistribution]:
         for at_one_time in zip(*parts, strict=True):
-            yield self._mixed(weights, at_one_time)
+            yield self._mixed(log_weights, at_one_time)
 
-    def _mixed(self, weights: Floats, parts: Any) -> StateDistribution:
+    def _mixed(self, log_weights: Floats, parts: Any) -> StateDistribution:
         if self.chain.hidden:
             visible = len(self.chain.start) - len(self.chain.hidden)
             parts = list(map(partial(_with_hidden, visible), self.chain.start_states.T, parts))
-        return mixed_distributions(weights, parts)
+        return mixed_distributions(log_weights, parts)
 
     def _part(self, state: Ints, problem: Problem[Any]) -> tuple[Chain, Problem[Any]]:
         """The plain chain from one start, and the problem with that start's hidden values put in."""

@@ -4,7 +4,7 @@ What the chain avoids must be closed: once it is met, it holds for ever. So h is
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.errors import TooLarge
 from markovsir.jobs.budget import Budget
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import SMALLEST
@@ -21,7 +20,7 @@ from markovsir.solvers.levels.chances import SweptChances
 from markovsir.solvers.levels.order import order_of
 from markovsir.solvers.problems import Evolution, LongRun, Problem
 from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
-from markovsir.solvers.solutions import Masses, StateDistribution
+from markovsir.solvers.solutions import Masses, StateDistribution, merged, single
 from markovsir.solvers.sparse.chances import ListedChances
 
 
@@ -29,7 +28,8 @@ def chances_of(chain: Chain, budget: Budget) -> Chances:
     """Those of a conditioned chain, in floats. The chain keeps them for later questions."""
     if (found := chain.kept.get(chances_of)) is None:
         if isinstance(chain, ReactionChain) and order_of(chain.path_bounds):
-            found = SweptChances(chain, replace(budget, tol=None))
+            distinct = chain.started_from(merged(chain.random_start)) if chain.random_start else chain
+            found = SweptChances(distinct, replace(budget, tol=None))
         else:
             found = ListedChances.of(chain, budget)
         # The limits that were in force are kept with them, so they are kept only once they are solved.
@@ -49,12 +49,17 @@ class ReweightingSolver(Solver[Chain]):
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
         chances = chances_of(self.chain, self.budget)
-        for found in self._unconditioned(replace(problem, needs_states=True), chances):
-            yield self._reweighted(found, chances)
+        for k, found in enumerate(self._unconditioned(replace(problem, needs_states=True), chances)):
+            at_that_time = replace(problem, times=problem.times[k : k + 1])
+            yield self._reweighted(found, chances, partial(single, partial(self._by_reference, at_that_time)))
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         chances = chances_of(self.chain, self.budget)
-        return self._reweighted(self._unconditioned(replace(problem, needs_states=True), chances), chances)
+        found = self._unconditioned(replace(problem, needs_states=True), chances)
+        return self._reweighted(found, chances, partial(self._by_reference, problem))
+
+    def _by_reference(self, problem: Problem[Any]) -> Any:
+        return self.solve_other(self.chain, problem, replace(self.budget, method=REFERENCE))
 
     def _unconditioned(self, problem: Problem[Any], chances: Chances) -> Any:
         """A solver that is told no tol may drop nothing, so it is told one only if the usual one is too large."""
@@ -63,17 +68,16 @@ class ReweightingSolver(Solver[Chain]):
             tol = chance * (DEFAULT_TOL if tol is None else tol)
         return self.solve_other(self.chain.avoiding(NEVER), problem, replace(self.budget, tol=tol))
 
-    def _reweighted(self, found: StateDistribution, chances: Chances) -> StateDistribution:
+    def _reweighted(
+        self, found: StateDistribution, chances: Chances, last_resort: Callable[[], StateDistribution]
+    ) -> StateDistribution:
+        """`last_resort` solves in numbers that cannot underflow."""
         log_chance, masses = extended.log(chances.probability), found.masses
         log_dropped = (
             -math.inf if masses.logs is not None else math.log(masses.dropped + SMALLEST) - log_chance
         )
         if log_dropped > math.log(max(self.budget.tol or 0, 100 * DEFAULT_TOL)):
-            if found.refine is None:
-                raise TooLarge(
-                    "The condition is too unlikely for the state to be solved in floats. Try digits=20."
-                )
-            return self._reweighted(found.refine(), chances)
+            return self._reweighted(found.refine(), chances, last_resort) if found.refine else last_resort()
         factors = extended.divided(chances.at(self.chain.in_full(found.states)), chances.probability)
         is_kept, rounding = factors[0] > 0, masses.rounding + 2 * chances.rounding
         factors = extended.part(factors, is_kept)
@@ -85,10 +89,21 @@ class ReweightingSolver(Solver[Chain]):
         given.certified = masses.certified
         if chances.dropped:
             given.dropped, given.logs = given.dropped + chances.dropped, None
-        refine = None if given.logs is not None else partial(self._refined, found, chances, log_dropped)
+        refine = (
+            None
+            if given.logs is not None
+            else partial(self._refined, found, chances, log_dropped, last_resort)
+        )
         return StateDistribution(found.states[:, is_kept], given, refine)
 
-    def _refined(self, found: StateDistribution, chances: Chances, log_dropped: float) -> StateDistribution:
+    def _refined(
+        self,
+        found: StateDistribution,
+        chances: Chances,
+        log_dropped: float,
+        last_resort: Callable[[], StateDistribution],
+    ) -> StateDistribution:
         if found.refine and (not chances.dropped or math.log(chances.dropped) < log_dropped):
-            return self._reweighted(found.refine(), chances)
-        return self._reweighted(found, chances.finer())
+            return self._reweighted(found.refine(), chances, last_resort)
+        finer = chances.finer()
+        return self._reweighted(found, finer, last_resort) if finer else last_resort()

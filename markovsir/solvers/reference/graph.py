@@ -14,11 +14,14 @@ from markovsir.chains.chain import Chain, Size, possible
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import Condition
 from markovsir.chains.states import State
+from markovsir.errors import TooLarge
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
 #: About this many transitions are computed between two updates of the progress bar.
 _BATCH = 2000
+#: Below this a float loses digits.
+_LEAST_FLOAT = 1e-305
 
 T = TypeVar("T")
 #: For each state, its (target, weight) pairs.
@@ -58,12 +61,14 @@ class Graph:
     ) -> Self:
         """Search from the start, and do not go beyond states that meet `stop`. With `everything`, list all states."""
         states, probabilities = chain.starts(arithmetic)
-        starts = [
-            (tuple(state), probability)
-            for state, probability in zip(states.T.tolist(), probabilities, strict=True)
-        ]
-        starts = [start for start, keep in zip(starts, possible(probabilities), strict=True) if keep]
-        found: Onward = {state: [] for state in (chain.states if everything else dict(starts))}
+        is_possible = possible(probabilities)
+        # Columns of a start that differ only in their cases have the same state.
+        starts: dict[State, Number] = {}
+        for state, mass in zip(
+            map(tuple, states.T[is_possible].tolist()), probabilities[is_possible], strict=True
+        ):
+            starts[state] = starts[state] + mass if state in starts else mass
+        found: Onward = {state: [] for state in (chain.states if everything else starts)}
         waiting, halts = list(found), stop | chain.boundary
         batch_size = max(1, _BATCH * size.states // max(size.transitions, size.states))
         while waiting:
@@ -82,7 +87,7 @@ class Graph:
                     waiting.append(target)
             job.advance(transitions.weight.size)
         stay = partial(chain.stay, arithmetic=arithmetic) if isinstance(chain, DiscreteChain) else None
-        return cls.assembled(starts, found, stay, stop.holds, arithmetic, job)
+        return cls.assembled(list(starts.items()), found, stay, stop.holds, arithmetic, job)
 
     @classmethod
     def assembled(
@@ -115,7 +120,10 @@ class Graph:
         reached: Sequence[bool],
         job: Job,
     ) -> Self:
-        """The graph of some of these states, with other starts and transitions."""
+        """The graph of some of these states, with other starts and transitions.
+
+        Every state must be reachable from the starts, or a series for the state at a time would never end.
+        """
         names = list(map(tuple, self.states.T.tolist()))
         number = {name: k for k, name in enumerate(names)}
 
@@ -133,6 +141,8 @@ class Graph:
 
     def in_floats(self) -> Self:
         """From a graph in balls, in continuous time."""
+        if any(0 < weight < _LEAST_FLOAT for each in (self.starts, *self.transitions) for _, weight in each):
+            raise TooLarge("Given this condition, some rates are too small for floats. Try digits=20.")
         return replace(
             self,
             starts=[(state, float(mass)) for state, mass in self.starts],

@@ -1,6 +1,8 @@
 """Graphs made from other graphs: one that is conditioned, and one in which time runs at the rate of a quantity."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 from markovsir import checks
 from markovsir.arrays import Number
@@ -11,6 +13,9 @@ from markovsir.solvers.goals import cannot_happen, check_stops
 from markovsir.solvers.reference import recurrences
 from markovsir.solvers.reference.elimination import Elimination
 from markovsir.solvers.reference.graph import Graph
+
+#: Pairs of a state's number and a weight.
+Weighted: TypeAlias = list[tuple[int, Number]]
 
 
 def avoiding(graph: Graph, job: Job) -> list[Number]:
@@ -38,15 +43,15 @@ def conditioned(graph: Graph, stop: Condition, job: Job, *, everything: bool = F
     waiting = (
         [k for k in range(len(graph)) if is_possible[k]] if everything else [state for state, _ in starts]
     )
-    transitions: dict[int, list[tuple[int, Number]]] = {}
-    while waiting:
-        if (state := waiting.pop()) not in transitions:
-            transitions[state] = [
-                (target, tidy(weight * chances[target] / chances[state]))
-                for target, weight in graph.transitions[state]
-                if is_possible[target] and not reached[state]
-            ]
-            waiting += (target for target, _ in transitions[state])
+
+    def reweighted(state: int) -> Weighted:
+        return [
+            (target, tidy(weight * chances[target] / chances[state]))
+            for target, weight in graph.transitions[state]
+            if is_possible[target] and not reached[state]
+        ]
+
+    transitions = _reachable(waiting, reweighted)
     return graph.reassembled(starts, transitions, reached, job)
 
 
@@ -66,7 +71,7 @@ def timed(graph: Graph, clock: Quantity, is_cut: Condition, job: Job) -> Graph:
     instant = {state for state, speed in enumerate(speeds) if is_zero(speed) and not is_end[state]}
     passing = Elimination(graph, instant, job)
 
-    def passed_on(entering: list[tuple[int, Number]]) -> list[tuple[int, Number]]:
+    def passed_on(entering: Weighted) -> Weighted:
         leaving = {state: weight for state, weight in entering if state not in instant}
         if len(leaving) < len(entering):
             for state, time in passing.occupation(dict(entering)).items():
@@ -75,14 +80,23 @@ def timed(graph: Graph, clock: Quantity, is_cut: Condition, job: Job) -> Graph:
                         leaving[target] = leaving.get(target, 0) + time * weight
         return list(leaving.items())
 
-    transitions = {
-        state: [
+    def rescaled(state: int) -> Weighted:
+        return [
             (target, arithmetic.tidy(weight if graph.stay else weight / speeds[state]))
             for target, weight in ([] if is_end[state] else passed_on(graph.transitions[state]))
             if target != state
         ]
-        for state in range(len(graph))
-        if state not in instant
-    }
-    changed = graph.reassembled(passed_on(graph.starts), transitions, is_end, job)
+
+    starts = passed_on(graph.starts)
+    changed = graph.reassembled(starts, _reachable([state for state, _ in starts], rescaled), is_end, job)
     return replace(changed, lengths=clock.of(changed.states).tolist()) if graph.stay else changed
+
+
+def _reachable(waiting: list[int], leaving: Callable[[int], Weighted]) -> dict[int, Weighted]:
+    """The transitions out of these states, and out of all that they lead to."""
+    transitions: dict[int, Weighted] = {}
+    while waiting:
+        if (state := waiting.pop()) not in transitions:
+            transitions[state] = leaving(state)
+            waiting += (target for target, _ in transitions[state])
+    return transitions

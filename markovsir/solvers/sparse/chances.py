@@ -1,6 +1,7 @@
 """The probability that a chain never meets what it avoids, by elimination on a list of its states."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,11 +10,15 @@ from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain
 from markovsir.chains.discrete_chain import LEAST_PROBABILITY, DiscreteChain
 from markovsir.chains.hashing import StateNumbers
+from markovsir.chains.rates import Rates
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import TooLarge
+from markovsir.expressions.trees import counts_in
 from markovsir.jobs.budget import Budget
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
 from markovsir.solvers.goals import cannot_happen
+from markovsir.solvers.solutions import merged
 from markovsir.solvers.sparse.factors import Factors, System
 
 
@@ -25,12 +30,14 @@ class ListedChances:
     probability: ExtendedFloat
     rounding: float
     dropped: float
-    coordinates: int
+    #: 1 for each coordinate that the values depend on, and 0 for the others.
+    is_read: Ints
 
     @classmethod
     def of(cls, chain: Chain, budget: Budget) -> Self:
         if (found := chain.kept.get(ListedChances)) is None:
-            system = System.of(chain, chain.avoided, budget)
+            unread = _unread_counters(chain)
+            system = System.of(_without_counting(chain, unread), chain.avoided, budget)
             graph, states = system.graph, chain.states_of(system.graph)
             with system.job("The probability of the condition", 1) as job:
                 ends = system.unit(graph.is_recurrent & ~chain.avoided.holds(states))
@@ -42,14 +49,50 @@ class ListedChances:
             if isinstance(chain, DiscreteChain):
                 lost = extended.of(LEAST_PROBABILITY * chain.transition_count(budget) * chain.longest_wait)
                 dropped = min(float(extended.fraction(extended.over(lost, probability))), 1)
+            is_read = np.array([k not in unread for k in range(len(states))], np.int64)
             values = np.append(values[0], 0), np.append(values[1], extended.ZERO)
             found = chain.kept[ListedChances] = cls(
-                numbers, values, probability, system.rounding(), dropped, len(states)
+                numbers, values, probability, system.rounding(), dropped, is_read
             )
         return found
 
     def at(self, states: Ints) -> ExtendedArray:
-        return extended.part(self.values, self.numbers.find(states[: self.coordinates]))
+        read = states[: self.is_read.size] * self.is_read[:, None]
+        return extended.part(self.values, self.numbers.find(read))
 
-    def finer(self) -> Self:
-        raise TooLarge("This probability is too small to be solved in floats. Try digits=20.")
+    def finer(self) -> None:
+        return None
+
+
+def _unread_counters(chain: Chain) -> list[int]:
+    """A closed population's counters that have no largest value. A list leaves them out."""
+    if chain.is_finite or chain.is_open:
+        return []
+    unbounded = [k for k, most in enumerate(chain.ceilings) if most == math.inf]
+    if set(unbounded) & set(counts_in(chain.avoided.tree)):
+        raise TooLarge(
+            "The condition reads a count that has no largest value, so the state at a time cannot be solved given it. "
+            "A condition that compares that count with a number, such as cases > 10, keeps the chain finite."
+        )
+    return unbounded
+
+
+def _without_counting(chain: Chain, counters: list[int]) -> Chain:
+    """The chain in which these counters are 0 for ever, and whose start has each state once."""
+    start = chain.start_distribution
+    if not counters:
+        return chain if (distinct := merged(start)) is start else chain.started_from(distinct)
+    assert isinstance(chain, ReactionChain)
+    reactions = tuple(
+        each._replace(counters=tuple(k for k in each.counters if k not in counters))
+        for each in chain.network.reactions
+    )
+    first = len(chain.initial) - len(chain.hidden)
+    states = start.states.copy()
+    states[counters] = 0
+    hidden = tuple(
+        each._replace(counted=frozenset()) if k in counters else each
+        for k, each in enumerate(chain.hidden, first)
+    )
+    rates = Rates(replace(chain.network, reactions=reactions), chain.rates.values)
+    return chain.changed(rates=rates, hidden=hidden).started_from(merged(replace(start, states=states)))
