@@ -21,6 +21,7 @@ from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import (
     check_has_chain,
+    check_simple_moves,
     condition_of,
     epidemic_of,
     has_own_start,
@@ -36,6 +37,7 @@ class ObservedRows:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
+        check_simple_moves(model, "A likelihood of counts or events")
         conditions.check_state_tells(model)
         model = unconditioned(model)
         self.epidemic = epidemic_of(model)

@@ -141,6 +141,23 @@ def check_has_chain(model: Model[Any]) -> None:
     model._check_chain()
 
 
+def check_simple_moves(model: Model[Any], what: str) -> None:
+    """Refuse a model unless each event moves one person between two compartments, at a rate that is constant in time.
+
+    `what` starts the message, as in "A simulation".
+    """
+    epidemic = unconditioned(model)._epidemic
+    if not isinstance(chain := epidemic.chain, ReactionChain):
+        return
+    counted = sum(map(len, epidemic.roles.compartments.values()))
+    if not chain.network.is_simple or counted != len(chain.network.species):
+        raise InvalidModel(
+            f"{what} needs a model in which each event moves one person between two compartments, with no births, "
+            "deaths, triggers or rates that depend on the time. Ask this model's exact questions, such as "
+            "transient(times)."
+        )
+
+
 def with_finite_chain(model: M) -> M:
     """The model with any fixed period made exponential. The compartments, start and transitions stay the same."""
     return model.replace(stages=1) if has_fixed_period(model) else model

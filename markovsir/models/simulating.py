@@ -11,6 +11,7 @@ from markovsir.jobs.budget import Budget, Limits, Options, in_total
 from markovsir.jobs.costs import Cost
 from markovsir.models.base import Model
 from markovsir.models.derived.given import GivenModel
+from markovsir.models.interface import check_simple_moves
 from markovsir.results.runs import Runs
 from markovsir.simulation import running
 from markovsir.simulation.blocks import Plan, Starts
@@ -36,6 +37,7 @@ def simulate(model: Model[Any], runs: int, rng: Any, times: Any, events: bool, l
     if model._symbols:
         raise checks.needs_numbers("A simulation")
     model._check_floats()
+    check_simple_moves(model, "A simulation")
     grid = None if times is None else checks.times(times).ravel()
     runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
     budget.admit("A simulation", Cost.of_memory(model._root._bytes_to_simulate_each * model.population))

@@ -13,7 +13,7 @@ from markovsir.files.runs import SUMMARIES
 from markovsir.jobs.budget import Budget, Limits, in_total
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
-from markovsir.models.interface import check_in_floats
+from markovsir.models.interface import check_in_floats, check_simple_moves
 from markovsir.validation.checks import path_samples, suite
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence, Finding, answers, overall
@@ -126,6 +126,7 @@ def validate(
 
 def _hypothesis(model: Any, limits: Limits) -> Hypothesis:
     check_in_floats(model, "Validation")
+    check_simple_moves(model, "Validation")
     Budget.of(limits, kind=Limits)
     return Hypothesis(model, limits | {"max_minutes": limits.get("max_minutes") or _MINUTES})
 

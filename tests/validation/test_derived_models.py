@@ -58,9 +58,6 @@ def test_steps_from_cases_of_any_age():
         }
 
 
-@pytest.mark.xfail(
-    strict=True, reason="The exact answers from this start differ from those of the reference solver."
-)
 def test_outcomes_from_cases_of_any_age():
     model = DAYS.starting_from(DAYS.transient(2))
     assert ms.validate(model, **data_of(model, "outcomes")).passed
