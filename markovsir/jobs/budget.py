@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
@@ -164,26 +164,35 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(entry)
 
 
-@contextmanager
-def in_total(seconds: float, error: Callable[[], Exception]) -> Iterator[None]:
+@dataclass
+class Allowance:
+    """A listener that adds up estimated seconds, and raises `error()` when they exceed its own."""
+
+    seconds: float
+    error: Callable[[], Exception]
+
+    def __call__(self, _: Budget, cost: Cost, is_solve: bool) -> None:
+        # Two kinds of step are not counted: one without work, which only announces a later cost, and a short
+        # search, whose estimate is mostly a safety margin.
+        self.spend(cost.seconds if cost.work and (is_solve or cost.seconds > _SHORT_SECONDS) else 0)
+
+    def spend(self, seconds: float) -> None:
+        self.seconds -= seconds
+        if self.seconds < 0:
+            raise self.error()
+
+    @staticmethod
+    def current() -> "Allowance | None":
+        return listener if isinstance(listener := _listener.get(), Allowance) else None
+
+
+def in_total(seconds: float, error: Callable[[], Exception]) -> AbstractContextManager[None]:
     """Limit the total estimated seconds of the solves inside this block. `error()` is raised before one
-    exceeds it.
+    exceeds it, or as soon as one outgrows its estimate by more than is left.
 
     Estimates do not depend on the machine's load or on compiling, so neither does the outcome.
     """
-    spent = 0.0
-
-    def charge(_: Budget, cost: Cost, is_solve: bool) -> None:
-        nonlocal spent
-        # Two kinds of step are not counted: one without work, which only announces a later cost, and a short
-        # search, whose estimate is mostly a safety margin.
-        if cost.work and (is_solve or cost.seconds > _SHORT_SECONDS):
-            spent += cost.seconds
-        if spent > seconds:
-            raise error()
-
-    with listening(charge):
-        yield
+    return listening(Allowance(seconds, error))
 
 
 def in_bytes(amount: float) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.errors import TooLarge
-from markovsir.jobs.budget import Budget, in_bytes
+from markovsir.jobs.budget import Allowance, Budget, in_bytes
 from markovsir.jobs.costs import Cost
 from markovsir.runtime.kernels import STOP, WORK_DONE, threads
 
@@ -51,6 +51,9 @@ class Job:
         """`prepares` marks work, such as a search for states, that is needed before a solve knows its cost."""
         budget.admit(what, cost, remedy, is_solve=not prepares)
         self._budget, self._what, self._cost = budget, what, cost
+        # The job's threads do not see the caller's context, so its allowance is kept here.
+        self._allowance = Allowance.current()
+        self._paid_seconds: float | None = None
         self._started = time.monotonic()
         self._done = self._report_due = 0.0
         self._memory_seen_at, self._least_memory = 0.0, math.inf
@@ -81,7 +84,15 @@ class Job:
             )
 
     def check_seconds(self, seconds: float) -> None:
-        """Raise TooLarge if the estimated seconds of the work so far exceed the time limit."""
+        """Raise TooLarge if the estimated seconds of the work so far exceed the time limit.
+
+        They may include earlier jobs. What they grow by beyond this job's estimate is charged to `in_total`.
+        """
+        if self._paid_seconds is None:
+            self._paid_seconds = seconds + self._cost.seconds
+        if self._allowance and (unpaid := seconds - self._paid_seconds) > 0:
+            self._paid_seconds = seconds
+            self._allowance.spend(unpaid)
         if seconds > self._budget.max_seconds:
             raise TooLarge(
                 f"{self._what} outgrew max_minutes, which is {self._budget.max_seconds / 60:.3g}. "

@@ -14,6 +14,7 @@ import pytest
 import markovsir as ms
 from markovsir.jobs import running
 from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
 from markovsir.solvers.reference.base import Reference
 
 HUGE = ms.SIR(10**9, beta=2)
@@ -246,3 +247,17 @@ def test_a_ctrl_c_that_numba_has_wrapped_is_still_one(monkeypatch, cause, raised
     monkeypatch.setattr("markovsir.solvers.protocol.Solver.solve", solve)
     with pytest.raises(raised):
         ms.SIR(5, beta=2).final_size()
+
+
+def test_a_sweep_that_outgrows_its_forecast_is_charged_for_it(monkeypatch):
+    """At the threshold the forecast sees only small outbreaks, and is too low by many orders of magnitude."""
+    check_seconds = Job.check_seconds
+
+    def checked(job, seconds):
+        check_seconds(job, seconds)
+        assert seconds < 1, "The sweep went on beyond its limit."
+
+    monkeypatch.setattr(Job, "check_seconds", checked)
+    model = ms.SEIR(3000, beta=1, sigma=1, stages=3).given("S < 5")
+    with pytest.raises(ms.TooLarge, match="outgrew max_minutes"):
+        model.final_size(max_minutes=0.005)
