@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -58,6 +59,8 @@ _OTHER_MODELS_QUESTIONS = {
     "embedded": "its time is discrete. Ask for transition_matrix().",
     "transition_matrix": "its time is continuous. Ask for generator(), or for the jump chain, embedded().",
     "deterministic": "it is not defined by rates, so it has no ODE. Ask for the mean course, transient(times).",
+    "on_graph": "it has no rate for a pair. For steps on a graph, write ms.SIR(…).on_graph(graph).stepped(dt).",
+    "node_probabilities": "it has no nodes. Put it on a graph first, with on_graph(graph).",
     "quasi_stationary": "its chain never returns to a state, so it settles nowhere. Ask for transient(times).",
 }
 
@@ -578,16 +581,19 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         >>> round(model.transient(2).probability(I=0), 3)
         0.506
         """
+        return self._transient(self._epidemic, times, options)
+
+    def _transient(self, epidemic: Epidemic[Chain], times: Any, options: Options) -> Transient:
         self._check_chain()
         is_continuous = self._clock is None
         budget = self._budget(
             options, Evolution(np.zeros(1)), in_symbols=is_continuous and checks.has_symbols(times)
         )
         self._check_question(budget)
-        if is_continuous and not budget.arithmetic.is_numeric:
-            budget = dataclasses.replace(budget, arithmetic=self._symbolic(is_timed=True))
         at = time_laws.typed_times(times, budget.arithmetic) if is_continuous else checks.times(times)
-        return Transient(self, self._epidemic, at, self._clock, budget)
+        if is_continuous and not budget.arithmetic.is_numeric and np.any(at != math.inf):
+            budget = dataclasses.replace(budget, arithmetic=self._symbolic(is_timed=True))
+        return Transient(self, epidemic, at, self._clock, budget)
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
         """The linear system Dτ = d whose solution τ is `expected_durations()`.

@@ -2,11 +2,11 @@
 
 import functools
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
-from typing import Any, ClassVar, TypeAlias, Unpack, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, Unpack, cast
 
 from markovsir import checks
 from markovsir.chains import matrices, structure
@@ -32,6 +32,9 @@ from markovsir.simulation import gillespie
 from markovsir.simulation.record import Simulator
 from markovsir.solvers.problems import QuasiStationary
 from markovsir.solvers.select import solve
+
+if TYPE_CHECKING:
+    from markovsir.models.derived.on_graph import GraphModel
 
 #: A network with the roles of its species. It holds no values, so all models of one shape share it.
 Shape: TypeAlias = tuple[ReactionNetwork, Roles]
@@ -127,6 +130,47 @@ class ContinuousModel(Model[TimeLaw]):
         """
         self._epidemic.check_fixed_start("An ODE")
         return Flows(self, self._epidemic)
+
+    def on_graph(self, graph: Any, infected: Iterable[Hashable] | None = None) -> "GraphModel":
+        """The same model with one person on each node of a graph, who can infect only their neighbours.
+
+        A pair has the model's rate for a pair, times the weight of their edge. So the complete graph changes
+        nothing. With `scaling="none"` an edge has the rate beta, and with the default it has beta/N.
+
+        Parameters
+        ----------
+        graph : networkx.Graph, array of shape (N, N), or list of edges
+            A NetworkX graph may be directed, and its edges may have a "weight". In an array, `A[i, j]` is the
+            weight for i infecting j. A list has (node, node) or (node, node, weight) for each edge, which goes both
+            ways, and (node,) for a node without edges. Loops are ignored, and the weights of repeated edges add up.
+        infected : list of nodes, optional
+            The nodes that are infectious at the start. By default the model's initial cases are placed at random.
+            So are those who are exposed or immune at the start.
+
+        Returns
+        -------
+        Model
+            It answers every question about the totals in the compartments. It also has `nodes` and
+            `node_probabilities()`.
+
+        Raises
+        ------
+        InvalidModel
+            If the graph has not one node for each person, a weight is negative, or `infected` has an unknown node.
+        TooLarge
+            If the graph has far too many nodes that are not alike.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ring = [(k, (k + 1) % 8) for k in range(8)]
+        >>> model = ms.SIR(8, beta=2, scaling="none").on_graph(ring, infected=[0])
+        >>> round(model.final_size().mean(), 3)
+        4.438
+        """
+        from markovsir.models.derived.on_graph import GraphModel
+
+        return GraphModel(self, graph, cast(Any, infected))
 
     @property
     def _shape(self) -> Shape:

@@ -48,6 +48,7 @@ def arguments(documented):
     if typing.is_typeddict(documented):
         return list(documented.__annotations__)
     is_model = inspect.isclass(documented) and issubclass(documented, ms.Model) and documented is not ms.Model
+    is_model = is_model and documented.__name__ in ms.__all__
     if inspect.isclass(documented) and not is_model and documented not in (ms.Likelihood, ms.Multitype):
         return None
     return [name for name in inspect.signature(documented).parameters if name != "self"]

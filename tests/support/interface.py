@@ -44,6 +44,7 @@ def specimens():
         "ReedFrost": reed_frost,
         "Greenwood": ms.Greenwood(3, p=0.5),
         "SteppedSIR": ms.SteppedSIR(3, beta=1, dt=0.1),
+        "model.on_graph()": sir.on_graph([(0, 1), (1, 2)]),
         "Multitype": ms.Multitype(2, 1, beta=1),
         "model.states": sir.states,
         "model.states, of a declared model": declared.states,

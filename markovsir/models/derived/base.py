@@ -14,7 +14,14 @@ from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.simulation.record import Simulator
 
 #: The questions that only some kinds of model have. A derived model has those of the model that it is made from.
-_OWN_QUESTIONS = ("generator", "embedded", "transition_matrix", "quasi_stationary")
+_OWN_QUESTIONS = (
+    "generator",
+    "embedded",
+    "transition_matrix",
+    "quasi_stationary",
+    "on_graph",
+    "node_probabilities",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,6 +14,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.models import start_tables
 from markovsir.models.base import L, Model
 from markovsir.models.derived.base import DerivedModel
+from markovsir.models.derived.on_graph import graph_model_of
 from markovsir.results.transient import Transient
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.simulation.record import Simulator
@@ -46,9 +47,11 @@ class StartedModel(DerivedModel[L]):
 
     @cached_property
     def _start(self) -> Start:
-        epidemic = self.model._epidemic
+        epidemic, on_graph = self.model._epidemic, graph_model_of(self.model)
         if not isinstance(self.start, Transient):
-            return start_tables.start_of(self.start, epidemic)
+            return on_graph._start_of(self.start) if on_graph else start_tables.start_of(self.start, epidemic)
+        if on_graph:
+            on_graph._check_classes(self.start.model)
         other = self.start._epidemic
         shapes = [(each.roles.species, each.coordinates, each.chain.population) for each in (other, epidemic)]
         if shapes[0] != shapes[1]:

@@ -1,0 +1,1 @@
+"""Contact graphs, and the reaction network of a model with one person on each node."""
