@@ -14,7 +14,7 @@ from markovsir.chains.structure import BIRTH, DEATH, Move
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME
 from markovsir.expressions.polynomials import Polynomial, expanded
-from markovsir.expressions.trees import Expression
+from markovsir.expressions.trees import Expression, Operation
 from markovsir.runtime.thread_safety import cached_property
 
 
@@ -55,6 +55,16 @@ class Reaction(NamedTuple):
         """Reactants and products are paired in order. Those that are left over are born, or die."""
         pairs = zip_longest(self.reactants, self.products)
         return tuple((BIRTH if a is None else a, DEATH if b is None else b) for a, b in pairs)
+
+
+def as_declared(rate: Expression) -> Expression:
+    """The rate without the conditions that make it undefined where a need is not met."""
+    match rate:
+        case Operation("if", (_, own, Operation("/", (_, Operation("-", (int(a), int(b))))))) if a == b:
+            return own
+        case Operation("+", terms):
+            return Operation("+", tuple(map(as_declared, terms)))
+    return rate
 
 
 class Delay(NamedTuple):

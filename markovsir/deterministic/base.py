@@ -26,7 +26,8 @@ class OdeSolution(NamedTuple):
     """The people in each compartment, and the new cases per unit of time, at increasing times."""
 
     counts: Mapping[str, Floats]
-    incidence: Floats
+    #: Or why the model has none.
+    incidence: Floats | str
 
 
 class Deterministic(Displayed):
@@ -185,7 +186,7 @@ class Deterministic(Displayed):
             method,
             asked,
             counts,
-            solution.incidence[order.ravel()],
+            incidence if isinstance(incidence := solution.incidence, str) else incidence[order.ravel()],
             self._compartments,
         )
 

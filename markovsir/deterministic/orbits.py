@@ -1,58 +1,103 @@
-"""The solution of a reaction network's ODE, over time intervals that double in length until equilibrium."""
+"""The solution of a reaction network's ODE, over time intervals that end at events, or double until equilibrium."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from markovsir.arrays import Floats
+from markovsir.arrays import Floats, Ints
 from markovsir.chains.clock import Clock
-from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.structure import has_cycles
-from markovsir.deterministic.pieces import Equations, Piece, fill_rates
-from markovsir.epidemic.epidemic import Epidemic
+from markovsir.chains.rates import Rates
+from markovsir.chains.reactions import Trigger, as_declared
+from markovsir.chains.schedule import Schedule
+from markovsir.deterministic import rest
+from markovsir.deterministic.pieces import MOST_PEOPLE, Integrator, Piece
+from markovsir.deterministic.regimes import Position, Regime, System, fill_rates
+from markovsir.deterministic.rest import Window
+from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.expressions import trees
 from markovsir.expressions.programs import Program
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import interrupted, kernel
 
-#: At equilibrium, each count changes by at most this fraction of itself, or is falling and below this many people.
-_AT_REST = 1e-11
-#: A count below this is numerical noise, and is given as 0.
-_NOISE = 1e-36
-_MOST_EVALUATIONS = 200_000
+#: Evaluations of the rates, in the search for an equilibrium and on the way to a finite time.
+_MOST_UNTIL_REST, _MOST_UNTIL_TIME = 200_000, 1_000_000
+#: An event takes as long as so many evaluations.
+_EVALUATIONS_PER_EVENT = 100
+#: Functions of the time are sampled at so many points of a piece, to find how fast they change.
+_SAMPLES = 4096
 _SECONDS_PER_INSTRUCTION = 5e-9
 
 
 class Orbit:
-    def __init__(self, epidemic: Epidemic[ReactionChain]) -> None:
-        self._epidemic, self.equations = epidemic, Equations(epidemic)
-        self._start = np.array([*epidemic.chain.initial, 0.0])
-        #: The first piece has length 0 and holds the start. Each edge is the time at which a piece ends.
-        self._pieces = [Piece(np.zeros(1), lambda _: self._start[:, None], self._start)]
-        self._edges = [0.0]
+    def __init__(self, rates: Rates, roles: Roles, initial: tuple[float, ...]) -> None:
+        self._rates, self.system = rates, System(rates.network, roles)
+        reactions = tuple(
+            each._replace(rate=as_declared(each.rate), needs=()) for each in rates.network.reactions
+        )
+        self._schedule = Schedule(
+            Rates(replace(rates.network, reactions=reactions, indicators=()), rates.values)
+        )
+        #: The states at the breakpoints. They differ from those just before and just after if triggers fire.
+        self._instants: dict[float, Floats] = {}
+        start = np.array([*initial[: self.system.size], 0.0])
+        state, regime = self._crossed(
+            Position(self.system, start, [False] * len(rates.network.triggers)), Fraction(0)
+        )
+        #: Where the next piece starts.
+        self._next = Piece(np.zeros(1), lambda _: state[:, None], state, regime)
+        #: Each edge after the first is the time at which a piece ends.
+        self._pieces: list[Piece] = []
+        self._edges, self._evaluations = [0.0], 0
         self._rest: Floats | None = None
+        read = set().union(*map(trees.counts_in, self._schedule.network.expressions()))
+        self._is_read = np.array([k in read for k in range(start.size)])
+        self._is_read[:-1] |= bool(rates.network.delay)
+        #: What depends on the time without end, and the next time at which less does.
+        self._remaining, self._next_change = self._schedule.remaining(Fraction(0))
+        self._restart_windows()
 
     def at(self, times: Floats) -> Floats:
         """The states at increasing times, one per column."""
         while self._rest is None and self._edges[-1] <= times[-1]:
-            self._extend()
-        states = np.repeat((self._start if self._rest is None else self._rest)[:, None], times.size, axis=1)
+            self._extend(_MOST_UNTIL_REST if times[-1] == math.inf else _MOST_UNTIL_TIME)
+        states = np.repeat(
+            (self._next.end if self._rest is None else self._rest)[:, None], times.size, axis=1
+        )
         firsts = np.searchsorted(times, self._edges)
-        for piece, edge, first, end in zip(self._pieces[1:], self._edges, firsts, firsts[1:], strict=False):
+        for piece, edge, first, end in zip(self._pieces, self._edges, firsts, firsts[1:], strict=False):
             if first < end:
                 states[:, first:end] = piece.states(times[first:end] - edge)
-        states[:, times == 0] = self._start[:, None]
-        return np.where(states < _NOISE, 0, states)
+        for column in np.flatnonzero(np.isin(times, list(self._instants))):
+            states[:, column] = self._instants[times[column]]
+        # A count that rises without end does so at a constant rate once the others rest.
+        if (is_endless := np.isinf(states) & np.isfinite(times)).any():
+            slopes = self._next.regime.slopes(self._edges[-1], states[:, -1])
+            rows, columns = np.nonzero(is_endless)
+            states[is_endless] = self._next.end[rows] + slopes[rows] * (times[columns] - self._edges[-1])
+        return np.where(states < rest.NOISE, 0, states)
+
+    def incidence(self, times: Floats, states: Floats) -> Floats:
+        """The new cases per unit of time, without those that triggers add. At an event, it is the rate just after."""
+        regimes = [piece.regime for piece in (*self._pieces, self._next)]
+        places = np.searchsorted(self._edges, times, "right") - 1
+        return np.array(
+            [
+                regimes[place].slopes(time if time < math.inf else self._edges[-1], state)[-1]
+                for place, time, state in zip(places, times, states.T, strict=True)
+            ]
+        )
 
     def grid(self) -> Floats:
         """The times of the integrator's steps, up to equilibrium."""
         self.at(np.array([math.inf]))
-        steps = [edge + piece.grid for edge, piece in zip(self._edges, self._pieces[1:], strict=False)]
+        steps = [edge + piece.grid for edge, piece in zip(self._edges, self._pieces, strict=False)]
         return np.unique(np.concatenate(steps))
 
     def largest(self, members: tuple[int, ...]) -> float:
@@ -62,9 +107,9 @@ class Orbit:
         def negated(piece: Piece, times: Any) -> Any:
             return -piece.states(times)[list(members)].sum(axis=0)
 
-        self.at(np.array([math.inf]))
-        minima = []
-        for piece in self._pieces[1:]:
+        instants = self.at(np.array([*self._instants, math.inf]))
+        minima = [-instants[list(members)].sum(axis=0).max()]
+        for piece in self._pieces:
             values = negated(piece, piece.grid)
             around = piece.grid[max((k := int(values.argmin())) - 1, 0) : k + 2]
             options: Any = {"xatol": 1e-9 * (around[-1] - around[0])}
@@ -76,25 +121,21 @@ class Orbit:
 
     def by_euler(self, times: Floats, dt: float, budget: Budget) -> Floats:
         """The states by Euler's method. A time between two steps gets the state at the earlier one."""
+        network, system, program = self._schedule.network, self.system, self._next.regime.program
+        if network.is_timed or network.triggers or any(map(trees.has_jumps, network.expressions())):
+            raise InvalidModel(
+                "Euler's method would step over the times at which rates change or triggers fire. Leave method out."
+            )
         steps = np.floor(Clock(Fraction(dt)).steps(times))
-        seconds = (
-            steps[-1]
-            * _SECONDS_PER_INSTRUCTION
-            * (self._epidemic.chain.rates.program.codes.size + self.equations.changes.size)
-        )
-        states, state = np.empty((times.size, self._start.size)), self._start.copy()
+        seconds = steps[-1] * _SECONDS_PER_INSTRUCTION * (program.codes.size + system.changes.size)
+        state = self._instants[0].copy()
+        states = np.empty((times.size, state.size))
         with Job(
             budget, "Euler's method", Cost(steps[-1], seconds, 0), "a larger dt, or earlier times"
         ) as job:
-            buffers = state, self.equations.stack, np.empty(len(self.equations.changes)), states
+            buffers = state, program.new_stack(), np.empty(len(system.changes)), states
             failed_at = job.run(
-                partial(
-                    _take_steps,
-                    self._epidemic.chain.rates.program,
-                    dt * self.equations.changes,
-                    steps,
-                    *buffers,
-                )
+                partial(_take_steps, program, system.sources, dt * system.changes, steps, *buffers)
             )
         if failed_at:
             raise InvalidModel(
@@ -102,55 +143,136 @@ class Orbit:
             )
         return states.T
 
-    def _extend(self) -> None:
-        now, before, delay = self._edges[-1], self._pieces[-1], self._epidemic.chain.network.delay
-        if self.equations.evaluations > _MOST_EVALUATIONS or now > 1e200:
+    def _extend(self, most_evaluations: int) -> None:
+        now, before = self._edges[-1], self._next
+        if before.end[:-1].max() > MOST_PEOPLE:
+            raise TooLarge(
+                f"The ODE grows without end: {self.system.network.species[before.end[:-1].argmax()]} passes "
+                f"{MOST_PEOPLE:g} at t = {now:g}. Ask solve() for earlier times."
+            )
+        if self._evaluations > most_evaluations or now > 1e200:
             raise TooLarge(
                 f"The ODE has not come to rest by t = {now:g}, and is followed no further. It may oscillate, or be "
                 "at its threshold. Ask solve() for earlier times."
             )
-        length = (
-            float(self._epidemic.chain.rates.fixed_stay)
-            if delay
-            else now or 1 / float(self._per_person(self._start).max() or 1)
-        )
-        self._pieces.append(self.equations.after(before, length))
-        self._edges.append(now + length)
-        self._rest = self._at_rest(before, self._pieces[-1], now)
+        breakpoint = self._span.end
+        end = min(self._window_end, float(breakpoint))
+        step = self._longest_step(now, end)
+        end = min(end, now + 200 * step)
+        length = float(self._rates.fixed_stay) if self.system.network.delay else end - now
+        integrator = Integrator(before.regime, now, length, step)
+        piece = following = integrator.after(before)
+        is_cut = piece.grid[-1] < length
+        end = min(now + piece.grid[-1], end) if is_cut else end
+        is_event = bool((piece.regime.guards(end, piece.end) < 0).any()) or is_cut
+        if is_event or end == float(breakpoint):
+            position = piece.regime.left_at(now + piece.grid[-1], piece.end)
+            if is_event:
+                state, regime = self._entered(position, Fraction(end))
+            if end == float(breakpoint):
+                state, regime = self._crossed(position, Fraction(breakpoint))
+            is_reset = position.assigned.intersection(self.system.roles.infected)
+            following = piece._replace(
+                end=state, regime=regime, scaled_infected=None if is_reset else piece.scaled_infected
+            )
+            self._evaluations += _EVALUATIONS_PER_EVENT
+        self._pieces.append(piece)
+        self._edges.append(end)
+        self._next, self._evaluations = following, self._evaluations + integrator.evaluations
+        if has_changed := end >= float(self._next_change):
+            self._remaining, self._next_change = self._schedule.remaining(
+                max(Fraction(end), Fraction(self._next_change))
+            )
+        if is_event or has_changed:
+            self._restart_windows()
+        else:
+            self._watch(piece)
 
-    def _at_rest(self, before: Piece, after: Piece, elapsed: float) -> Floats | None:
-        is_spent = (after.end < _AT_REST) & ((after.end < before.end) | (after.end < _NOISE))
-        is_still = np.abs(after.end - before.end) <= _AT_REST * before.end
-        rest = np.where(is_spent & ~is_still, 0, after.end)
-        is_rising = (
-            before.scaled_infected
-            and after.scaled_infected
-            and after.scaled_infected[0] > before.scaled_infected[0] + _AT_REST
-        )
-        # If the network has cycles, the count of cases grows for ever, so it is left out of the test.
-        is_done = (is_spent | is_still)[
-            : -1 if has_cycles(self._epidemic.chain.rates.possible_moves) else None
-        ].all() and not is_rising
+    def _crossed(self, position: Position, time: Fraction) -> tuple[Floats, Regime]:
+        """Go through a breakpoint."""
+        position.fire(self._schedule.at(time).triggers)
+        self._instants[float(time)] = position.state
+        self._span = self._schedule.piece(time)
+        return self._entered(position, time)
+
+    def _entered(self, position: Position, time: Fraction) -> tuple[Floats, Regime]:
+        triggers = [
+            Trigger(condition, each.assignments, each.label)
+            for condition, each in zip(self._span.conditions, self._schedule.at(time).triggers, strict=True)
+        ]
+        rates = [each.rate for each in self._span.rates.network.reactions]
+        regime = position.regime(rates, triggers, float(time))
+        return position.state, regime
+
+    def _longest_step(self, start: float, end: float) -> float:
+        """So short that the integrator cannot step over a pulse in a rate."""
+        step, times = math.inf, np.linspace(start, end, _SAMPLES + 1)
+        for reaction in self._span.rates.network.reactions:
+            for part in rest.time_parts(reaction.rate):
+                values = rest.in_time(part, times)
+                change = np.abs(np.diff(values)).max()
+                is_varying = rest.AT_REST * np.abs(values).max() < change < math.inf
+                step = min(
+                    step, (end - start) / 4 * (np.ptp(values) / change / _SAMPLES if is_varying else 1)
+                )
+        return step
+
+    def _restart_windows(self) -> None:
+        """What came before a change says nothing about the rest after it."""
+        self._origin: float = self._edges[-1]
+        self._windows: list[Window] = []
+        self._ends = [self._next.end]
+        self._open: Window | None = None
+        if self.system.network.delay:
+            length = float(self._rates.fixed_stay)
+        else:
+            length = 1 / float(self._per_person(self._next.end).max() or 1)
+        self._window_end: float = self._origin + max(length, 1e-6 * self._origin)
+
+    def _watch(self, piece: Piece) -> None:
+        """Add a piece to the open window. When that is full, see whether the ODE rests."""
+        now, network = self._edges[-1], self._remaining.network
+        if network.is_timed:
+            states = np.column_stack([piece.states(piece.grid), self._next.end])
+            log = piece.most_log_infected() if piece.most_log_infected else math.nan
+            window = Window(states.min(axis=1), states.max(axis=1), log)
+            self._open = window = self._open.joined(window) if self._open else window
+        else:
+            window = Window(
+                piece.end, piece.end, piece.scaled_infected[0] if piece.scaled_infected else math.nan
+            )
+        if now < self._window_end:
+            return
+        elapsed, self._open = now - self._origin, None
+        self._windows.append(window)
+        self._ends.append(self._next.end)
+        self._window_end = now + (float(self._rates.fixed_stay) if network.delay else elapsed)
+        if len(self._windows) < 2 or self._next_change < math.inf:
+            return
+        if (limit := rest.limit(*self._windows[-2:], self._next.end, self._is_read)) is None:
+            return
         # A flow whose time scale exceeds the elapsed time may not have shown yet, so this is not equilibrium.
-        per_person = self._per_person(rest)
-        return (
-            rest
-            if elapsed and is_done and not ((per_person > 0) & (per_person * elapsed < 1)).any()
-            else None
-        )
+        is_endless = np.isinf(limit)
+        per_person = self._per_person(np.where(is_endless, 0, limit))
+        if ((per_person > 0) & (per_person * elapsed < 2)).any():
+            return
+        earlier, later = np.diff(self._ends[-3:], axis=0)[:, is_endless]
+        slopes = self._next.regime.slopes(now, np.where(is_endless, 0, limit))[is_endless]
+        is_steady = np.allclose(later, slopes * elapsed / 2, rtol=1e-9, atol=0) and (later >= earlier).all()
+        if is_steady and rest.repeats(network, now, elapsed / 4):
+            self._rest = limit
 
     def _per_person(self, state: Floats) -> Floats:
         """Each rate, per person in its source. A rate that is undefined there counts as 0."""
-        rates = np.empty(len(self._epidemic.chain.rates.reactions))
-        fill_rates(self._epidemic.chain.rates.program, np.maximum(state, 0), self.equations.stack, rates)
-        return np.nan_to_num(
-            rates / np.maximum(state[self._epidemic.chain.rates.float_rates.sources], 1), posinf=0
-        )
+        sources = np.array([each.source for each in self.system.network.reactions])
+        rates = self._next.regime.raw_rates(self._edges[-1], state)[: sources.size]
+        return np.nan_to_num(rates / np.where(sources < 0, 1, np.maximum(state[sources], 1)), posinf=0)
 
 
 @kernel
 def _take_steps(
     program: Program,
+    sources: Ints,
     changes: Floats,
     steps: Floats,
     state: Floats,
@@ -163,7 +285,7 @@ def _take_steps(
     done = 0
     for row in range(steps.size):
         while done < steps[row] and not interrupted(watch, 1):
-            fill_rates(program, state, stack, rates)
+            fill_rates(program, sources, state, stack, rates)
             done += 1
             for compartment in range(state.size):
                 for kind in range(rates.size):

@@ -7,6 +7,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats
+from markovsir.errors import InvalidModel
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 
@@ -47,16 +48,18 @@ class Trajectory(Displayed):
         method: str,
         times: Floats,
         counts: Mapping[str, Floats],
-        incidence: Floats,
+        incidence: Floats | str,
         compartments: tuple[str, ...],
     ) -> None:
+        """Text in place of the `incidence` says why there is none."""
         super().__init__(model, name)
         #: How the equations were solved.
         self.method = method
         #: The time or times that were asked for.
         self.times = self._shaped(times, times)
         self._counts = {name: self._shaped(row, times) for name, row in counts.items()}
-        self._incidence, self._compartments = self._shaped(incidence, times), compartments
+        self._incidence = incidence if isinstance(incidence, str) else self._shaped(incidence, times)
+        self._compartments = compartments
 
     def __getitem__(self, compartment: str) -> Any:
         return self._counts[checks.choice("compartment", compartment, self._counts)]
@@ -72,7 +75,7 @@ class Trajectory(Displayed):
         Returns
         -------
         float or numpy.ndarray
-            The rate at each of `times`.
+            The rate at each of `times`. Cases that a trigger adds at once are not in it.
 
         Examples
         --------
@@ -80,6 +83,8 @@ class Trajectory(Displayed):
         >>> ms.SIR(1000, beta=2).deterministic().solve([0, 5, 10]).incidence().round(1)
         array([  2. , 145.3,  26.5])
         """
+        if isinstance(self._incidence, str):
+            raise InvalidModel(self._incidence)
         return self._incidence
 
     def to_frame(self) -> "DataFrame":
@@ -88,7 +93,7 @@ class Trajectory(Displayed):
         Returns
         -------
         pandas.DataFrame
-            One row per time, with the columns time, one for each compartment, and incidence.
+            One row per time, with the columns time, one for each compartment, and incidence if the model has cases.
 
         Examples
         --------
@@ -103,7 +108,7 @@ class Trajectory(Displayed):
         columns = {
             "time": self.times,
             **{name: self[name] for name in self._compartments},
-            "incidence": self._incidence,
+            **({} if isinstance(self._incidence, str) else {"incidence": self._incidence}),
         }
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
 

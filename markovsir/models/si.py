@@ -59,6 +59,8 @@ class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"])
         array([ 1.  , 59.99, 99.55])
         """
         self._epidemic.check_fixed_start("An ODE")
+        if self._epidemic.definitions:
+            return super().deterministic()
         return KermackMcKendrick(
             self, population=self.population, infected=self.infected, beta=self.beta, scaling=self.scaling
         )

@@ -109,6 +109,8 @@ class StagedModel(ContinuousModel):
         """
         epidemic = self._epidemic
         epidemic.check_fixed_start("An ODE")
+        if epidemic.definitions:
+            return Flows(self, epidemic)
         plain = KermackMcKendrick(
             self,
             population=self.population,

@@ -1,0 +1,88 @@
+"""Whether an ODE has come to rest, judged over windows of time that double in length."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Mask
+from markovsir.chains.reactions import ReactionNetwork
+from markovsir.expressions import trees
+from markovsir.expressions.pieces import TIME, has_time
+from markovsir.expressions.polynomials import expanded
+from markovsir.expressions.trees import Expression, Operation
+
+#: At equilibrium, each count changes by at most this fraction of itself, or is falling and below this many people.
+AT_REST = 1e-11
+#: A count below this is numerical noise, and is given as 0.
+NOISE = 1e-36
+
+
+class Window(NamedTuple):
+    """The range of each count over a time."""
+
+    least: Floats
+    most: Floats
+    #: The logarithm of the most infected, which may underflow a float. NaN if it was not followed.
+    log_infected: float
+
+    def joined(self, other: "Window") -> "Window":
+        least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
+        return Window(least, most, max(self.log_infected, other.log_infected))
+
+
+def limit(before: Window, after: Window, end: Floats, is_read: Mask) -> Floats | None:
+    """The limit of each count, if two windows in a row show it.
+
+    A count that nothing reads, such as the cases so far, may go on rising while the others rest. Its limit is inf.
+    """
+    is_spent = (after.most < AT_REST) & ((after.most < before.most) | (after.most < NOISE))
+    both = before.joined(after)
+    is_still = both.most - both.least <= AT_REST * before.most
+    is_rising = after.log_infected > before.log_infected + AT_REST
+    is_settled = is_spent | is_still
+    if is_rising or not is_settled[is_read].all():
+        return None
+    return np.where(is_still, end, np.where(is_spent, 0, math.inf))
+
+
+def time_parts(expression: Expression) -> list[Expression]:
+    """The largest parts that read the time and no count."""
+    if not has_time(expression):
+        return []
+    if isinstance(expression, Operation) and trees.counts_in(expression):
+        return [part for operand in expression.operands for part in time_parts(operand)]
+    return [expression]
+
+
+def in_time(part: Expression, times: Floats) -> Floats:
+    return np.zeros(times.size) + trees.float_values(trees.bound(part, {TIME: 0}), times[None])
+
+
+def repeats(network: ReactionNetwork, now: float, window: float) -> bool:
+    """Whether the future holds nothing new: each function of the time has reached its limit, or repeats in a window."""
+
+    def without_cycles(part: Expression) -> Expression:
+        if not isinstance(part, Operation) or not has_time(part):
+            return part
+        name, operands = part
+        if name in ("sin", "cos", "%") and not any(map(has_time, operands[1:])):
+            line = expanded(trees.bound(operands[0], {TIME: 0}))
+            if line and max(map(len, line)) == 1:
+                turn = float(trees.close_value(operands[1], ())) if name == "%" else 2 * math.pi
+                if abs(turn) <= window * abs(float(trees.close_value(line[0,], ()))):
+                    return Fraction(1, 3)
+        return Operation(name, tuple(map(without_cycles, operands)))
+
+    for part in (part for each in network.expressions() for part in time_parts(each)):
+        trend = without_cycles(part)
+        if any(
+            isinstance(each, Operation) and each.name in ("sin", "cos", *trees.JUMPS) and has_time(each)
+            for each in trees.parts(trend)
+        ):
+            return False
+        later = in_time(trend, np.append(np.linspace(now, 100 * now, 10_000), np.geomspace(now, 1e100, 1000)))
+        if not np.ptp(later) <= AT_REST * np.abs(in_time(trend, np.linspace(0, now, 100))).max():
+            return False
+    return True
