@@ -57,7 +57,8 @@ def check_kind(function: str, model: object, *kinds: type[object]) -> None:
     epidemic.check_fixed_start(function)
     if epidemic.definitions:
         raise InvalidModel(
-            f"{function} needs rates that are numbers, and {next(iter(epidemic.definitions))} is not."
+            f"{function} needs rates that are numbers, and {next(iter(epidemic.definitions))} is a table or an "
+            "expression. Ask the model itself, as in model.final_size() or model.duration()."
         )
 
 

@@ -249,7 +249,7 @@ class Orbit:
         self._window_end = now + (float(self._rates.fixed_stay) if network.delay else elapsed)
         if len(self._windows) < 2 or self._next_change < math.inf:
             return
-        if (limit := rest.limit(*self._windows[-2:], self._next.end, self._is_read)) is None:
+        if (limit := rest.limit(self._windows[-2], window, self._next.end, self._is_read)) is None:
             return
         # A flow whose time scale exceeds the elapsed time may not have shown yet, so this is not equilibrium.
         is_endless = np.isinf(limit)
@@ -259,7 +259,7 @@ class Orbit:
         earlier, later = np.diff(self._ends[-3:], axis=0)[:, is_endless]
         slopes = self._next.regime.slopes(now, np.where(is_endless, 0, limit))[is_endless]
         is_steady = np.allclose(later, slopes * elapsed / 2, rtol=1e-9, atol=0) and (later >= earlier).all()
-        if is_steady and rest.repeats(network, now, elapsed / 4):
+        if is_steady and rest.repeats(network, self._origin + elapsed / 4, elapsed / 4):
             self._rest = limit
 
     def _per_person(self, state: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ class Integrator:
         infected, nobody = list(self._system.roles.infected), before.end.copy()
         nobody[infected] = 0
         changes = self._system.changes[:, infected].any(axis=1)
-        return bool(before.scaled_infected or before.end[infected].any()) and not any(
+        return bool(before.scaled_infected or before.end[infected].sum() > 0) and not any(
             np.nan_to_num(self._regime.raw_rates(self._origin + time, nobody)[: changes.size])[changes].any()
             for time in np.linspace(0, self._length, 8)
         )
@@ -199,10 +200,10 @@ class Integrator:
             return self._regime.guards(self._origin + time, in_people(variables))
 
         settings: Any = {"rtol": _RTOL, "atol": atol, "first_step": 1e-12 * self._length}
-        times, parts, seen = [0.0], [], [guards(0, start)]
+        times, parts, seen = [0.0], list[Any](), [guards(0, start)]
         try:
             with _LSODA, warnings.catch_warnings(action="ignore"):  # LSODA warns when it fails.
-                solver = LSODA(counted, 0, start, self._length, max_step=self._longest_step, **settings)
+                solver: Any = LSODA(counted, 0, start, self._length, max_step=self._longest_step, **settings)
                 while solver.status == "running" and not (parts and (seen[-1] < 0).any()):
                     solver.step()
                     if solver.status == "failed" or solver.t == times[-1]:
@@ -225,6 +226,9 @@ def _first_negative(guards: Callable[[float], Floats], grid: Floats, seen: Float
     """The first time at which a guard is negative, also between two steps. `seen` has their values at the steps."""
     from scipy.optimize import minimize_scalar
 
+    def one(k: int, time: float) -> float:
+        return float(guards(time)[k])
+
     found = [grid[-1]] if (seen[-1] < 0).any() else []
     padded = np.vstack([seen[1], seen, seen[-2]])
     rises = padded[:-2] - seen, padded[2:] - seen
@@ -232,9 +236,7 @@ def _first_negative(guards: Callable[[float], Floats], grid: Floats, seen: Float
     for step, k in np.argwhere((np.minimum(*rises) >= 0) & (seen >= 0) & (seen < 4 * np.maximum(*rises))):
         bounds = grid[max(step - 1, 0)], grid[min(step + 1, grid.size - 1)]
         options: Any = {"xatol": 1e-6 * (bounds[1] - bounds[0])}
-        lowest = minimize_scalar(
-            lambda time, k=k: guards(time)[k], bounds=bounds, method="bounded", options=options
-        )
+        lowest = minimize_scalar(partial(one, k), bounds=bounds, method="bounded", options=options)
         if lowest.fun < 0:
             found.append(lowest.x)
     if not found:

@@ -205,7 +205,7 @@ class Regime:
         return rates
 
     def slopes(self, time: float, state: Floats) -> Floats:
-        slopes = self.rates(time, state) @ self.system.changes
+        slopes: Floats = self.rates(time, state) @ self.system.changes
         if self._slide and (level := self._slide.surface.level):
             slopes[level[0]] = 0  # It would be a rounding error.
         return slopes
@@ -229,7 +229,7 @@ class Regime:
             for sign, rates in zip((side, -side), self.raw_rates(time, state).reshape(2, -1), strict=True):
                 speed, size = self._speed(surface, rates, state)
                 guards.append(sign * speed + _MARGIN * size)
-        return np.array(guards) + _FEW
+        return np.array([each + _FEW for each in guards])
 
     def left_at(self, time: float, state: Floats) -> Position:
         """The position at the regime's end. It is on each surface that it has just passed."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,8 +86,9 @@ def _slopes(epidemic: Epidemic[ReactionChain], reaction: Reaction, state: Sequen
     is_imported = flow.subs(free) != 0
     if is_imported:
         # Importation may be divided by N. That the infected are part of N does not make it depend on them.
-        everybody = sympy.Add(*counts[: len(roles.compartments)])
-        flow = flow.subs(everybody, everybody.xreplace(free))
+        everybody = range(len(roles.compartments))
+        rate = _with_total(reaction.rate, everybody, sympy.Add(*(free[counts[k]] for k in everybody)))
+        flow, in_time = _formula(rate, counts, near)
     slopes = sympy.Matrix([[flow.diff(counts[compartment]) for compartment in roles.infected]])
     # abs has no slope at 0, where SymPy would give it the slope 0.
     kinks = {each: sympy.Dummy() for each in slopes.atoms(sympy.sign) if each.xreplace(free) == 0}
@@ -138,6 +139,15 @@ def _formula(rate: Expression, counts: Sequence[Any], near: Sequence[Any]) -> tu
         return Operation(name, tuple(map(smooth, operands)))
 
     return trees.symbolic_value(smooth(rate), counts), in_time
+
+
+def _with_total(rate: Expression, species: range, total: Any) -> Expression:
+    """The rate with a constant in place of the sum of these species."""
+    if not isinstance(rate, Operation):
+        return rate
+    if rate.name == "+" and sorted(map(repr, rate.operands)) == sorted(map(repr, species)):
+        return cast(Expression, total)
+    return Operation(rate.name, tuple(_with_total(each, species, total) for each in rate.operands))
 
 
 def _timed(label: str) -> InvalidModel:

@@ -17,6 +17,8 @@ from markovsir.expressions.trees import Expression, Operation
 AT_REST = 1e-11
 #: A count below this is numerical noise, and is given as 0.
 NOISE = 1e-36
+#: A function of the time is sampled so often in the next 15 powers of ten, which is at every 1/5000 of the time.
+_SAMPLES = 180_000
 
 
 class Window(NamedTuple):
@@ -57,11 +59,11 @@ def time_parts(expression: Expression) -> list[Expression]:
 
 
 def in_time(part: Expression, times: Floats) -> Floats:
-    return np.zeros(times.size) + trees.float_values(trees.bound(part, {TIME: 0}), times[None])
+    return np.broadcast_to(trees.float_values(trees.bound(part, {TIME: 0}), times[None]), times.shape)
 
 
 def repeats(network: ReactionNetwork, now: float, window: float) -> bool:
-    """Whether the future holds nothing new: each function of the time has reached its limit, or repeats in a window."""
+    """Whether each function of the time has reached its limit by `now`, or repeats within a window."""
 
     def without_cycles(part: Expression) -> Expression:
         if not isinstance(part, Operation) or not has_time(part):
@@ -82,7 +84,7 @@ def repeats(network: ReactionNetwork, now: float, window: float) -> bool:
             for each in trees.parts(trend)
         ):
             return False
-        later = in_time(trend, np.append(np.linspace(now, 100 * now, 10_000), np.geomspace(now, 1e100, 1000)))
+        later = in_time(trend, np.geomspace(now, 1e15 * now, _SAMPLES))
         if not np.ptp(later) <= AT_REST * np.abs(in_time(trend, np.linspace(0, now, 100))).max():
             return False
     return True

@@ -136,5 +136,6 @@ def test_r0_of_two_groups_and_in_symbols():
     assert_close(groups.deterministic().r0, 4, rel=1e-14)  # The larger eigenvalue of [[3, 1], [2, 2]].
     b, g = sympy.symbols("b g")
     assert declared_seir(5).replace(beta=b, gamma=g).deterministic().r0 == b / g
+    assert declared_sir(5, S_I="S*(I + 1)").deterministic().r0 == 5
     with pytest.raises(ms.InvalidModel, match="no r0"):
-        _ = declared_sir(5, S_I="S*(I + 1)").deterministic().r0
+        _ = declared_sir(5, S_I="S*sqrt(I)").deterministic().r0

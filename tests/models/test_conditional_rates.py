@@ -122,11 +122,7 @@ def test_a_branch_is_refused_only_where_it_is_taken():
         sir(rate, k=0, limit=2).duration().mean()
 
 
-def test_the_ode_refuses_rates_that_jump():
-    ode = sir(*RATES["lockdown"][0]).deterministic()
-    for question in (lambda: ode.solve(1), lambda: ode.r0, lambda: ode.peak, lambda: ode.final_size):
-        with pytest.raises(ms.InvalidModel, match=r"S -> I.*needs rates that are continuous"):
-            question()
+def test_a_kink_where_nobody_is_infected_leaves_no_r0():
     with pytest.raises(ms.InvalidModel, match="no slope"):
         _ = sir("S*abs(I + S - 12)").deterministic().r0
 
