@@ -59,6 +59,13 @@ MODELS = {
         susceptible_in="Well",
         infected_in=["E", "Ill"],
     ),
+    "reactions": ms.Compartmental(
+        {"S": 3, "I": 1},
+        {"-> S": "admissions", "S ->": "S", "S + I -> 2 I": "beta*S*I/4", "I ->": "gamma*I"},
+        {"admissions": "2 if t < 3 else 0", "beta": {0: 2, 0.5: Fraction(1, 3)}, "gamma": {0: 1, 2: 1.5}},
+        triggers={"t >= 1": {"I": "I + 1"}, "I >= 4": {"I": 0, "S": "S + 1"}},
+    ),
+    "sir-in-time": ms.SIR(5, beta="2*(1 + 0.5*cos(2*pi*t/4))", gamma={0: 1, 2: Fraction(3, 2)}),
 }
 
 #: sweeps/NAME.csv and NAME.json were written by `markovsir sweep models/NAME.toml` with these options.
@@ -73,6 +80,8 @@ SWEEPS = {
     "greenwood": "--over of=I,R --question peak --method reference",
     "stepped-sir": "--over dt=1/4,0.5 --question duration",
     "compartmental": "--over lambda=0.1,1 --over Ill=1,2",
+    "reactions": "--over 'beta[0.5]=0,1' --question transient --times 2 --of I",
+    "sir-in-time": "--over 'beta=[0:2,1:0.5],[2*exp(-t)]' --question transient --times 3 --of I",
 }
 #: A later solver may have another name and other bounds, and a model more parameters to print.
 MAY_DIFFER = ("model", "method", "mean_error", "error_bound", "certified")

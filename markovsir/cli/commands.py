@@ -20,6 +20,7 @@ from markovsir.files import notation
 from markovsir.files.model_files import ModelFile
 from markovsir.files.model_lookup import DECLARED, named_models
 from markovsir.models.base import Model
+from markovsir.models.continuous import ContinuousModel
 from markovsir.models.si import SI
 
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
@@ -36,6 +37,8 @@ _EXAMPLES = (
     "quasi-stationary sis --population 100 --beta 2",
     "duration sir --population 100 --beta 0.3 --gamma 1/7",
     "transient sir --population 100 --beta 2 --times 0..10 --format csv",
+    "final-size sir --population 100 --beta 0:2,3:0.5",
+    "peak sir --population 30 --beta '2*(1 + 0.5*cos(2*pi*t/4))'",
     "validate sir --population 30 --beta 2 --data runs.csv",
     "fit reed-frost --data households.csv --free p",
     "sweep sir --population 100 --over beta=0.5:3:0.5 --over gamma=1,2 --output grid.csv",
@@ -50,6 +53,9 @@ _SOLVER_OPTIONS = [
 _PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
 _SET_OPTION = Option(
     ["--set"], metavar="NAME=VALUE", multiple=True, help="Change one of the file's values. May be repeated."
+)
+_ENTRY_OPTION = Option(
+    ["--set"], metavar="ENTRY=VALUE", multiple=True, help="Change an entry of a table, as in 'beta[10]=0.5'."
 )
 _DERIVING_OPTIONS = [
     Option(
@@ -105,6 +111,7 @@ def _question_menu(question: CommandQuestion, kinds: dict[str, type[Model[Any]]]
 
 def _named_model_command(question: CommandQuestion, name: str, kind: type[Model[Any]]) -> click.Command:
     options = models.options(kind, are_required=not question.completes_model)
+    options += [_ENTRY_OPTION] if issubclass(kind, ContinuousModel) else []
     source = _Source(kind, options, partial(partial_models.of_options, kind))
     return _command(
         question, name, source, _model_examples(question, name, kind) if question.suits(kind) else None
@@ -223,7 +230,10 @@ class _Command(click.Command):
 
         Click suggests the closest spelling, which is seldom the intended parameter.
         """
-        flag, own = error.option_name, [option.opts[0] for option in self._model_options]
+        flag, own = (
+            error.option_name,
+            [option.opts[0] for option in self._model_options if option is not _ENTRY_OPTION],
+        )
         if _SET_OPTION in self.params:
             said = f"There is no {flag}." if flag in models.all_flags() else error.format_message()
             return f"{said} To change a value in the file, write --set {flag.lstrip('-')}=VALUE."

@@ -25,6 +25,7 @@ from markovsir.inference.fitting import checked_confidence
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
 from markovsir.models.multitype import Multitype
+from markovsir.models.parameters import table_of
 
 OPTIONS = [
     *data_files.options(
@@ -141,11 +142,14 @@ def ask(
 
 def _free(partial_model: PartialModel, texts: tuple[str, ...]) -> list[str]:
     known = [name for name, annotation in partial_model.types.items() if annotation is Real]
-    return [checks.choice("A free parameter", name, known) for name in values.names(",".join(texts))]
+    names = values.names(",".join(texts))
+    return [
+        name if table_of(name) in known else checks.choice("A free parameter", name, known) for name in names
+    ]
 
 
 def _started(partial_model: PartialModel, free: list[str], people: dict[str, int]) -> Model[Any]:
-    unknown = [name for name in free if name not in partial_model.given]
+    unknown = [name for name in free if name not in partial_model.given and not table_of(name)]
     for start in _STARTS[:-1]:
         with suppress(InvalidModel):
             model = partial_model.model(**people, **dict.fromkeys(unknown, start))

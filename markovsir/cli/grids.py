@@ -1,7 +1,7 @@
 """The grid of a sweep, from the text of --over and --together."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice, product
 from typing import Any, TypeAlias, get_args
 
@@ -22,10 +22,10 @@ _IN_BRACKETS = (
 )
 
 
-def grid(over: Iterable[str], together: Iterable[str], types: dict[str, Any]) -> Grid:
-    """`types` has the type of each of the model's values."""
+def grid(over: Iterable[str], together: Iterable[str], type_of: Callable[[str], Any]) -> Grid:
+    """`type_of` gives the type of each of the model's values."""
     texts = values.settings(over, "--over", "beta=0.5:3:0.5")
-    swept = {name: _values(name, text, types.get(name)) for name, text in texts.items()}
+    swept = {name: _values(name, text, type_of(name)) for name, text in texts.items()}
     groups: dict[str, tuple[str, ...]] = {name: (name,) for name in swept}
     for text in together:
         group = tuple(checks.choice("A name in --together", name, swept) for name in values.names(text))
@@ -70,6 +70,10 @@ def _run(name: str, item: str, annotation: Any) -> Iterable[Any]:
             f"--over {name} needs a step in {checks.shown(item)}, as in start:stop:step. {_IN_BRACKETS}"
         )
     takes_words = annotation is None or str in (annotation, *get_args(annotation))
+    if annotation is checks.Real and re.search(r"[*(]|\bt\b", item):
+        raise InvalidModel(
+            f"An expression in --over {name} goes in square brackets, as in [2*exp(-t/9)],[2]."
+        )
     # A mistyped number would be saved as a failed point, which the grid must then keep.
     return (
         checks.real(name, value) if isinstance(value, str) and not takes_words else value

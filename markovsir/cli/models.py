@@ -9,6 +9,7 @@ import click
 from markovsir.checks import Real
 from markovsir.files.model_lookup import is_required, named_models
 from markovsir.models.base import Model
+from markovsir.models.continuous import ContinuousModel
 from markovsir.models.interface import fields_of
 
 #: What the examples in the help give for a parameter of this name. Any other that is required gets 1.
@@ -28,7 +29,7 @@ def options(kind: type[Model[Any]], *, are_required: bool) -> list[click.Option]
             [flag(field), field.name],
             metavar="VALUE",
             required=are_required and is_required(field),
-            help=_help(field),
+            help=_help(kind, field),
         )
         for field in fields_of(kind)
     ]
@@ -61,7 +62,9 @@ def all_flags() -> set[str]:
     return {flag(field) for kind in named_models().values() for field in fields_of(kind)}
 
 
-def _help(field: dataclasses.Field[Any]) -> str:
+def _help(kind: type[Model[Any]], field: dataclasses.Field[Any]) -> str:
     default = "" if field.default in (dataclasses.MISSING, None) else f"  [default: {field.default}]"
     forms = " It may be random, as in 1..3 or 1:0.9,5:0.1." * (field.name == "infected")
+    if issubclass(kind, ContinuousModel) and field.name == transmission(kind):
+        forms = " Any rate may be an expression such as '2*exp(-t/9)', or a table of time:value such as 0:2,10:0.5."
     return f"{field.metadata.get('help', '')}{forms}{default}"

@@ -12,6 +12,7 @@ from markovsir.files.model_files import ModelFile, derived
 from markovsir.files.model_lookup import is_required
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
+from markovsir.models.parameters import table_of
 
 
 class PartialModel(NamedTuple):
@@ -24,17 +25,29 @@ class PartialModel(NamedTuple):
     #: Whether a table gives the initial counts.
     has_start: bool
 
+    def type_of(self, name: str) -> Any:
+        """The type of a value, or of a table's entry such as beta[10]. It is None for any other name."""
+        return self.types.get(table_of(name) or name)
+
 
 def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
     types = _types(kind)
     given = {name: notation.parameter(name, texts[name], types[name]) for name in types if name in texts}
-    deriving = _deriving(texts)
+    deriving, settings = _deriving(texts), values.settings(texts.get("set", ()))
+    if others := [name for name in settings if not table_of(name)]:
+        raise UsageError(
+            f"With a named model, --set changes an entry of a table, as in 'beta[10]=0.5'. Give {others[0]} by its own "
+            "option."
+        )
 
     def model(**changes: Any) -> Model[Any]:
+        entries = {name: notation.scalar(text) for name, text in settings.items()}
+        entries |= {name: changes.pop(name) for name in list(changes) if table_of(name)}
         for field in fields_of(kind):
             if is_required(field) and field.name not in given | changes:
                 raise UsageError(f"Missing option '{models.flag(field)}'.")
         made = kind(**given | changes)
+        made = made.replace(**entries) if entries else made
         for key, value in deriving.items():
             made = derived(made, key, value, given | changes)
         return made

@@ -39,6 +39,14 @@ _MATRICES = {
     "transition": "transition_matrix",
     "duration-system": "duration_system",
 }
+#: The options that add a column to simulated runs: the method of `Runs`, what it takes, and the help.
+_PER_RUN = {
+    "final_size": ("final_size_of", "QUANTITY", "Add each run's last value of this, such as 'new(H)'."),
+    "peak": ("peak_of", "QUANTITY", "Add its largest value."),
+    "peak_time": ("peak_time", "QUANTITY", "Add the time at which it first has its largest value."),
+    "total": ("total", "QUANTITY", "Add its integral over time."),
+    "time_to": ("time_to", "CONDITION", "Add the time at which this first holds, or inf if it never does."),
+}
 _TIMES = "A list 1,2,3, a range 0..10, or start:stop:step. Both ends are included."
 _OF_OPTION = Option(
     ["--of"],
@@ -90,7 +98,10 @@ class Study(CommandQuestion):
     def answer(
         self, partial_model: PartialModel, options: Options, destination: Destination, own: dict[str, Any]
     ) -> Report:
-        return self.ask(partial_model, options, destination, **own)
+        report = self.ask(partial_model, options, destination, **own)
+        if report.has_one_model:
+            report.given_probability = if_cheap(lambda: probability_of_condition(report.model, {}))
+        return report
 
 
 def _final_size(model: Model[Any], options: Options, of: str | None = None) -> Report:
@@ -99,12 +110,21 @@ def _final_size(model: Model[Any], options: Options, of: str | None = None) -> R
     )
 
 
+def _known(model: Model[Any], of: str) -> str:
+    """Refuse the default of --of in a model that has no such compartment."""
+    if of == "I" and not isinstance(model, Multitype) and of not in (names := epidemic_of(model).totals):
+        raise InvalidModel(
+            f"This model has no compartment I. Give --of, with a count such as {' or '.join(names)}."
+        )
+    return of
+
+
 def _peak(model: Model[Any], options: Options, of: str) -> Report:
-    return distributions.CountReport(model.peak(of, **options))
+    return distributions.CountReport(model.peak(_known(model, of), **options))
 
 
 def _quasi_stationary(model: Any, options: Options, of: str) -> Report:
-    return distributions.QuasiStationaryReport(model.quasi_stationary(of, **options))
+    return distributions.QuasiStationaryReport(model.quasi_stationary(_known(model, of), **options))
 
 
 def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
@@ -114,7 +134,9 @@ def _duration(model: Model[Any], options: Options, times: str | None = None) -> 
 
 def _peak_time(model: Model[Any], options: Options, of: str, times: str | None = None) -> Report:
     at = _optional_times(times, options)
-    return _time_report(_with_chain(model, "peak-time").peak_time(of, **options), at, options, {})
+    return _time_report(
+        _with_chain(model, "peak-time").peak_time(_known(model, of), **options), at, options, {}
+    )
 
 
 def _total(model: Model[Any], options: Options, of: str, at: str | None = None) -> Report:
@@ -156,13 +178,29 @@ def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
 
 
 def _simulate(
-    model: Model[Any], limits: Any, runs: str, events: bool, seed: str | None = None, times: str | None = None
+    model: Model[Any],
+    limits: Any,
+    runs: str,
+    events: bool,
+    seed: str | None = None,
+    times: str | None = None,
+    **asked: tuple[str, ...],
 ) -> Report:
+    if (events or times is not None) and (named := [name for name in asked if asked[name]]):
+        raise InvalidModel(
+            f"--{named[0].replace('_', '-')} adds a column to the table of runs. --times and --events give paths in "
+            "its place. Give one or the other; the same --seed gives the same runs."
+        )
     # A seed that is chosen here can be shown, so that any simulation can be repeated.
     chosen = secrets.randbits(32) if seed is None else notation.scalar(seed)
     rng, at = checks.random_generator("seed", chosen), _optional_times(times, {})
     simulated = model.simulate(notation.scalar(runs), rng=rng, times=at, events=events, **limits)
-    return RunsReport(simulated, chosen, has_paths=events or at is not None)
+    further = {
+        f"{name}({text})": getattr(simulated, _PER_RUN[name][0])(text)
+        for name in asked
+        for text in asked[name]
+    }
+    return RunsReport(simulated, chosen, events or at is not None, further)
 
 
 def _time_report(
@@ -297,12 +335,20 @@ QUESTIONS = (
         "simulate",
         "Random runs, as a cross-check.",
         _simulate,
-        ("--runs 1000 --seed 1", "--runs 20 --events --output runs.csv"),
+        (
+            "--runs 1000 --seed 1",
+            "--runs 20 --events --output runs.csv",
+            "--peak-time I --time-to 'cases >= 5'",
+        ),
         lambda _: [
             Option(["--runs"], metavar="COUNT", default="1000", show_default=True, help="How many runs."),
             Option(["--seed"], metavar="INTEGER", help="The same seed gives the same runs."),
             _times_option("Record each run's state at these times."),
             Option(["--events"], is_flag=True, default=False, help="Record its state after every event."),
+            *(
+                Option([f"--{name.replace('_', '-')}"], metavar=takes, multiple=True, help=help)
+                for name, (_, takes, help) in _PER_RUN.items()
+            ),
         ],
         solves=False,
     ),

@@ -31,8 +31,9 @@ OPTIONS = [
         metavar="NAME=VALUES",
         required=True,
         multiple=True,
-        help="A list 1,2,1/7, a range 1..5, or start:stop:step. A value that is itself a list or a range goes "
-        "in brackets: [5..15],[2,6]. Repeat it for every combination.",
+        help="A list 1,2,1/7, a range 1..5, or start:stop:step. A list, range, table or expression as "
+        "one value goes in brackets: [5..15],[2,6]. NAME may be a table's entry, such as beta[10]. "
+        "Repeat it for every combination.",
     ),
     Option(
         ["--together"],
@@ -99,7 +100,7 @@ def ask(
     asked = risks.checked(further)
     if destination.plot and len(asked) > sweep_plots.MOST_CURVES:
         raise UsageError(f"--plot draws at most {sweep_plots.MOST_CURVES} columns, not {len(asked)}.")
-    grid = grids.grid(over, together, partial_model.types)
+    grid = grids.grid(over, together, partial_model.type_of)
     swept = [name for names in grid for name in names]
     model = _first_model(partial_model, grid)
     arguments = options | _arguments(question, model, swept, own)
@@ -128,7 +129,7 @@ def _first_model(partial_model: PartialModel, grid: grids.Grid) -> Model[Any]:
     for point in grids.outermost(grid, _TRIED):
         try:
             return partial_model.model(
-                **{name: value for name, value in point.items() if name in partial_model.types}
+                **{name: value for name, value in point.items() if partial_model.type_of(name)}
             )
         except InvalidModel as refusal:
             refusals.append(refusal)

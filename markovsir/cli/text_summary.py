@@ -24,15 +24,17 @@ _IN_ASCII = str.maketrans({"≥": ">="} | dict(zip(_EIGHTHS, " ...#####", strict
 
 def as_table(report: Report, encoding: str) -> Iterator[str]:
     view = report.view()
-    lines = _lines(view) if isinstance(view, Prose) else _summary(report, view)
+    lines = _lines(report, view) if isinstance(view, Prose) else _summary(report, view)
     has_blocks = _EIGHTHS.encode(encoding, "replace").decode(encoding) == _EIGHTHS
     for line in lines:
         yield printable(line if has_blocks else line.translate(_IN_ASCII)).rstrip() + "\n"
 
 
-def _lines(prose: Prose) -> Iterator[str]:
+def _lines(report: Report, prose: Prose) -> Iterator[str]:
     for number, paragraph in enumerate(prose.paragraphs):
         yield from [""] * bool(number) + paragraph.split("\n")
+    for name, text in _condition(report.about()).items():
+        yield from ["", f"In the model, {name} is {text}."]
 
 
 def _summary(report: Report, view: View) -> list[str]:
@@ -66,12 +68,15 @@ def _worded(facts: Facts) -> dict[str, str]:
     worded = {
         name.replace("_", " "): _number(value, _ERROR_DIGITS if name == "mean_error" else digits)
         for name, value in facts.items()
-        if name not in ("var", "unlisted", *Accuracy._fields) and not name.startswith("log_")
+        if name not in ("var", "unlisted", "mean_certified", *Accuracy._fields)
+        and not name.startswith("log_")
     }
     for name in ("probability", "decay_rate"):
         # As a float, so small a number has lost digits or become 0.
         if isinstance(facts.get(name), float) and facts[name] < sys.float_info.min:
             worded[name.replace("_", " ")] = f"exp({facts[f'log_{name}']:.{digits}g})"
+    if "mean_error" in facts and not facts.get("mean_certified", facts["certified"]):
+        worded["mean error"] += " (estimated)"
     if is_solved:
         worded |= accuracy_facts(Accuracy(*(facts[name] for name in Accuracy._fields)))
     return worded

@@ -11,7 +11,7 @@ from markovsir.checks import Real
 from markovsir.epidemic.text_kinds import has_comparison
 from markovsir.epidemic.words import CASES
 from markovsir.errors import InvalidModel
-from markovsir.files.notation import check_length, joined, run, scalar
+from markovsir.files.notation import check_length, joined, name_of, run, scalar
 from markovsir.numbers.arithmetic import as_typed
 
 
@@ -34,7 +34,7 @@ def numbers(name: str, item: str) -> Iterable[Any]:
 
 def names(text: str) -> list[str]:
     """Parse names such as `beta,gamma`. A hyphen may stand for an underscore, as in an option."""
-    return [name.strip().replace("-", "_") for name in text.split(",")]
+    return list(map(name_of, text.split(",")))
 
 
 def expressions(texts: Iterable[str], compartments: Collection[str]) -> list[str]:
@@ -110,7 +110,7 @@ def settings(texts: Iterable[str], option: str = "--set", example: str = "beta=3
             raise InvalidModel(
                 f"{option} takes a name and a value, as in {example}, not {checks.shown(text)}."
             )
-        if (name := name.replace("-", "_")) in given:
+        if (name := name_of(name)) in given:
             raise InvalidModel(f"{option} gives {name} twice; give each once.")
         given[name] = value
     return given

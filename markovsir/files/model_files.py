@@ -10,7 +10,7 @@ from typing import Any
 
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
-from markovsir.files import notation
+from markovsir.files import notation, subjects
 from markovsir.files.decoding import Unreadable, as_utf8, contents
 from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_required
 from markovsir.files.start_files import started_from_file
@@ -18,19 +18,20 @@ from markovsir.jobs.public_calls import public
 from markovsir.models.derived.derivation import check_start_is_kept
 from markovsir.models.interface import fields_of
 from markovsir.models.multitype import Multitype
+from markovsir.models.parameters import table_of
 
 _VERSION = 1
 _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 #: The fields of a declared model that are TOML tables.
-_TABLES = ("initial", "transitions", "parameters")
+_TABLES = ("initial", "transitions", "parameters", "triggers")
 #: The keys that turn the model into another, in the order in which they apply.
 _DERIVING = ("start", "given")
 #: The fields that are a count or a distribution of counts.
 _RANDOM_COUNTS = ("contacts", "infected")
 _GROUP_KEYS = ("susceptibles", "contacts")
-#: Finds what a model's error message is about: the field that it begins with, or a transition.
-_SUBJECT = re.compile(r"^\w+(?:\.\S+)?(?= must )|\w+ -> \w+")
+#: An expression knows these words, unless the user gives one of them a value.
+_WORDS = {"t", "pi", "if", "else", "and", "or", "not"}
 
 
 @public
@@ -38,7 +39,8 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     r"""Read a model from a TOML file.
 
     The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
-    file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model. The keys
+    file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model, which may
+    have [triggers]. A rate may be an expression in quotes, or a table such as `[[0, 2], [10, 0.5]]`. The keys
     `start` and `given` apply the model's `starting_from` and `given`.
 
     Parameters
@@ -47,8 +49,8 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
         The file.
     **changes
         Values that replace those in the file, or add those that it leaves out. For a declared model, the name
-        of a compartment sets its initial count. For a `Multitype`, a dotted name such as
-        "susceptibility.child" sets one entry.
+        of a compartment sets its initial count. A name such as "beta[10]" sets one entry of a table, as does
+        a dotted name such as "susceptibility.child" for a `Multitype`.
 
     Returns
     -------
@@ -105,9 +107,14 @@ class ModelFile:
 
     @property
     def declared_parameters(self) -> list[str]:
-        """The names in [parameters] and those that the rates use, which may get their values only on loading."""
-        rates = " ".join(map(str, self._values.get("transitions", {}).values()))
-        used = [name for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", rates) if name != "N"]
+        """The names in [parameters] and those that expressions use, which may get their values only on loading."""
+        if self._name != DECLARED:
+            return []
+        texts = [*self._values.get("transitions", {}).values(), *self._values.get("parameters", {}).values()]
+        for condition, counts in self._values.get("triggers", {}).items():
+            texts += [condition, *(counts.values() if isinstance(counts, dict) else ())]
+        joined = ", ".join(text for text in texts if isinstance(text, str))
+        used = [name for name in re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", joined) if name != "N"]
         names = dict.fromkeys([*self._values.get("parameters", {}), *used])
         return [name for name in names if name not in self._values.get("initial", {})]
 
@@ -132,11 +139,12 @@ class ModelFile:
         return model
 
     def _original(self, changes: Mapping[str, Any]) -> Any:
-        dotted = {name: value for name, value in changes.items() if "." in name and self.kind is Multitype}
-        model = self._model({name: value for name, value in changes.items() if name not in dotted})
-        if not dotted:
-            return model
-        return model.replace(**{as_spelled(model, name): _numbers(value) for name, value in dotted.items()})
+        """Single entries are set once the model is made."""
+        is_typed = self.kind is Multitype
+        entries = [name for name in changes if ("." in name if is_typed else table_of(name))]
+        model = self._model({name: value for name, value in changes.items() if name not in entries})
+        values = {as_spelled(model, name) if is_typed else name: _numbers(changes[name]) for name in entries}
+        return model.replace(**values) if values else model
 
     def _model(self, changes: Mapping[str, Any]) -> Any:
         values = self._changed(changes)
@@ -197,7 +205,9 @@ class ModelFile:
         tables |= dict.fromkeys(values.get("initial", ()), "initial")
         for key, value in changes.items():
             name = key.replace("-", "_")
-            checks.choice(f"a value to change in {self._path}", name, tables | self._fields)
+            unused = _WORDS - self.given - {*values.get("initial", ()), name}
+            known = [each for each in tables | self._fields if each not in unused]
+            checks.choice(f"a value to change in {self._path}", name, known)
             if name in tables:
                 values[tables[name]] = {**values.get(tables[name], {}), name: value}
             else:
@@ -211,6 +221,8 @@ class ModelFile:
             return _numbers(value)
         if isinstance(value, str):
             return notation.parameter(name, value, self._fields[name].type)
+        if self._fields[name].type is checks.Real:
+            return _varying(name, value)
         if name == "groups" and isinstance(value, list):
             return [_group(group) for group in value]
         return _random_count(name, value) if name in _RANDOM_COUNTS else value
@@ -221,8 +233,7 @@ class ModelFile:
         try:
             yield
         except (InvalidModel, InvalidData) as error:
-            if key is None and (subject := _SUBJECT.search(str(error))):
-                key = subject[0]
+            key = key or subjects.key_of(str(error), self._values)
             lines = []
             # A dotted name may stand in a table, and the line of that table is then given.
             while key and key not in unless and not (lines := self._lines_of(key)):
@@ -233,7 +244,7 @@ class ModelFile:
 
     def _lines_of(self, key: str) -> list[int]:
         spelled = r"\s*".join(map(re.escape, key.split()))
-        start = re.compile(rf"""\s*\[*\s*["']?{spelled}["']?\s*[=\].]""")
+        start = re.compile(rf"""\s*\[*\s*(?:triggers\s*\.\s*)?["']?\s*{spelled}\s*["']?\s*[=\].]""")
         return [k for k, line in enumerate(self._text.split("\n"), 1) if start.match(line)]
 
     def _not_toml(self, error: Exception) -> str:
@@ -302,11 +313,32 @@ def _check_version(version: Any) -> None:
 
 
 def _declared(name: str, value: Any) -> Any:
-    if name in ("initial", "parameters") and isinstance(value, dict):
-        return {key: notation.scalar(each) if isinstance(each, str) else each for key, each in value.items()}
+    if name == "initial" and isinstance(value, dict):
+        return _numbers(value)
+    if name == "parameters" and isinstance(value, dict):
+        return {key: _varying(key, each) for key, each in value.items()}
     if name not in _TABLES and isinstance(value, str) and "," in value:
         return [compartment.strip() for compartment in value.split(",")]
     return value
+
+
+def _varying(name: str, value: Any) -> Any:
+    """Read a number, an expression, or a table of times and values."""
+    if isinstance(value, str):
+        return notation.varying(name, value)
+    if isinstance(value, dict):
+        if any(isinstance(each, dict) for each in value.values()):
+            raise InvalidModel(
+                f"The table of {name} has a key with a point, at which TOML splits it. Write the table as pairs of a "
+                "time and a value, as in [[0, 2], [2.5, 1]]."
+            )
+        return notation.mapping(name, ((_numbers(time), _numbers(each)) for time, each in value.items()))
+    if isinstance(value, list) and not all(isinstance(row, list | tuple) and len(row) == 2 for row in value):
+        raise InvalidModel(
+            f"{name} must be a number, an expression, or pairs of a time and a value such as [[0, 2], [10, 0.5]], not "
+            f"{checks.shown(value)}."
+        )
+    return _numbers(value)
 
 
 def _numbers(value: Any) -> Any:

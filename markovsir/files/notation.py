@@ -31,6 +31,8 @@ def parameter(name: str, text: str, annotation: Any) -> Any:
 
     The last form gives a dict, or a list of pairs if the field takes pairs.
     """
+    if annotation is checks.Real:
+        return varying(name, text)
     forms = _alternatives(annotation)
     if forms == [str] or ("," in text and annotation is int):  # The model refuses 1,000 as it was typed.
         return text
@@ -45,6 +47,24 @@ def parameter(name: str, text: str, annotation: Any) -> Any:
     if "," in text:
         return joined(name, (run(name, item) for item in text.split(",")))
     return run(name, text) if all(map(_is_collection, forms)) else _item(name, text)
+
+
+def varying(name: str, text: str) -> Any:
+    """Parse a number, or a table of times and values such as `0:2,10:0.5`. An expression stays text."""
+    if ":" not in text:
+        return scalar(text)
+    rows = [row.split(":") for row in text.strip().removeprefix("{").removesuffix("}").split(",")]
+    if any(len(row) != 2 for row in rows):
+        raise InvalidModel(
+            f"The table of {name} needs a time and a value in each row, as in 0:2,10:0.5, not {checks.shown(text)}."
+        )
+    return mapping(name, ((scalar(time.strip()), scalar(value.strip())) for time, value in rows))
+
+
+def name_of(text: str) -> str:
+    """A name in which a hyphen may stand for an underscore. The time in an entry such as beta[1e-3] is kept."""
+    name, bracket, time = text.strip().partition("[")
+    return name.replace("-", "_") + bracket + time
 
 
 def _item(name: str, text: str) -> Any:

@@ -1,5 +1,6 @@
 """Parameters that are not numbers: expressions in the time, the other parameters and the compartments, and tables."""
 
+import re
 from collections.abc import Collection, Mapping
 from fractions import Fraction
 from functools import lru_cache
@@ -18,6 +19,7 @@ from markovsir.numbers.arithmetic import as_typed
 Forms: TypeAlias = tuple[tuple[str, str | tuple[Real, ...]], ...]
 
 _MOST_ROWS = 100_000
+_ENTRY = re.compile(r"(\w+)\[(.*)\]")
 
 
 def checked(name: str, value: Any, *, is_rate: bool = False) -> Any:
@@ -68,24 +70,48 @@ def numbers_in(parameters: Mapping[str, Any]) -> dict[str, Real]:
     return numbers
 
 
-def entry(name: str, time: object) -> str:
-    return (
-        f"{name}[{time:g}]" if isinstance(time, float) and float(f"{time:g}") == time else f"{name}[{time}]"
-    )
+def entry(name: str, time: Real) -> str:
+    """Equal times give one name, whether they were typed as 2.5 or as "5/2"."""
+    exact = Fraction(as_typed(time))
+    is_decimal = exact.denominator > 1 and exact < 2**53 and as_typed(float(exact)) == exact
+    return f"{name}[{float(exact) if is_decimal else exact}]"
 
 
 def with_entries(parameters: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Changes in which those to entries of tables, such as beta[2], have become changes to whole tables."""
     whole = dict(changes)
-    for name, table in parameters.items():
-        if isinstance(table, Frozen) and any(entry(name, time) in changes for time in table):
-            whole[name] = {time: whole.pop(entry(name, time), value) for time, value in table.items()}
+    for key in changes:
+        if (name := table_of(key)) and name in parameters:
+            table = checked(name, whole[name]) if name in whole else parameters[name]
+            time = time_of(key, table)
+            whole[name] = {**table, time: whole.pop(key)}
     return whole
+
+
+def table_of(key: Any) -> str | None:
+    """The beta of beta[2], or None if the key names no entry."""
+    match = _ENTRY.fullmatch(key) if isinstance(key, str) else None
+    return match[1] if match else None
+
+
+def time_of(key: str, table: Any) -> Any:
+    """The time in a table that an entry names, however that number is written."""
+    name, _, text = key.removesuffix("]").partition("[")
+    if not isinstance(table, Frozen):
+        raise InvalidModel(f"{key} names an entry of a table, but {name} is {checks.shown(table)}.")
+    wanted = as_typed(checks.non_negative(f"the time in {key}", text))
+    for time in table:
+        if as_typed(time) == wanted:
+            return time
+    raise InvalidModel(
+        f"The table of {name} has no entry {key}. Its times are {checks.shown(list(table))}. To add a time, give "
+        "the whole table."
+    )
 
 
 def forms_of(parameters: Mapping[str, Any]) -> Forms:
     return tuple(
-        (name, value if isinstance(value, str) else tuple(value))
+        (name, value if isinstance(value, str) else tuple(map(as_typed, value)))
         for name, value in parameters.items()
         if isinstance(value, str | Frozen)
     )

@@ -468,6 +468,19 @@ class Transient(Solved):
             moments.append(mean if order == 1 else np.sum(masses.probabilities * (values - mean) ** 2))
         return moments
 
+    def _estimated_mean_error(self, text: str) -> Accuracy:
+        """For a quantity that is no count. It is an estimate, since the dropped states may hold larger values."""
+        arithmetic, sizes = self._budget.arithmetic, [0.0]
+        for _, quantity, (states, *_) in self._read(words.quantity, text):
+            values = arithmetic.all_shown(
+                arithmetic.solve(partial(quantity.values, states, arithmetic))
+            ).astype(float)
+            sizes.append(values.max(initial=0) - values.min(initial=0))
+        bound = self._joined.error_bound
+        return self._joined._replace(
+            error_bound=float(bound * max(sizes)), certified=self._joined.certified and not bound
+        )
+
     def _read(
         self, reader: Callable[..., tuple[Chain, Q]], text: Any
     ) -> Iterator[tuple["Transient", Q, StateDistribution]]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from markovsir import checks
+from markovsir.epidemic.text_kinds import has_comparison
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts
 from markovsir.numbers.arithmetic import RATIONAL, as_typed
@@ -30,7 +31,8 @@ def spelled(value: Any) -> str:
     if isinstance(value, str):  # Quote text that could be mistaken for a number or another value.
         return value if _NAME.fullmatch(value) else json.dumps(value, ensure_ascii=False)
     if isinstance(value, Mapping):
-        return f"{{{', '.join(sorted(f'{spelled(k)}: {spelled(v)}' for k, v in value.items()))}}}"
+        items = [f"{spelled(key)}: {spelled(each)}" for key, each in value.items()]
+        return f"{{{', '.join(items if _are_triggers(value) else sorted(items))}}}"
     if contacts.is_distribution(value):
         return _distribution(value)
     if isinstance(value, Iterable):
@@ -41,6 +43,11 @@ def spelled(value: Any) -> str:
                 return f"{members[0]}..{members[-1]}"
         return f"[{', '.join(members)}]"
     return str(value)
+
+
+def _are_triggers(mapping: Mapping[Any, Any]) -> bool:
+    """Triggers fire in their order, so that order is part of their text."""
+    return all(isinstance(each, Mapping) and has_comparison(str(key)) for key, each in mapping.items())
 
 
 def _number(value: Fraction) -> str:

@@ -12,12 +12,12 @@ from markovsir import checks
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Limits
 from markovsir.models.base import Model
-from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.derivation import taken_apart
-from markovsir.models.interface import arguments_of, check_model, epidemic_of, fields_of, numbers_of
+from markovsir.models.interface import check_model, epidemic_of, fields_of, numbers_of
 from markovsir.models.start_tables import PROBABILITY
 from markovsir.sweeps import derivations, risks
 from markovsir.sweeps.canonical_text import spelled
+from markovsir.sweeps.fixed_values import fixed_arguments, unswept
 from markovsir.sweeps.questions import SweptQuestion
 from markovsir.sweeps.tasks import Task, labels
 
@@ -96,15 +96,12 @@ class Plan:
 
     def definition(self) -> dict[str, Any]:
         """Everything that the rows share and that can change a result. Each row has its own time and compartment."""
-        fixed = arguments_of(self._model)
-        if isinstance(self._model, Compartmental):  # Its parameters and initial counts are swept by name.
-            fixed |= {name: self._unswept(fixed[name] or {}) for name in ("parameters", "initial")}
         left_out = {*Limits.__annotations__, *(("times", "of") if self._question.name == "transient" else ())}
         arguments = {name: value for name, value in self._arguments.items() if name not in left_out}
         return (
             {
                 "model": type(self._model).__name__,
-                "parameters": _all_spelled(self._unswept(fixed)),
+                "parameters": _all_spelled(fixed_arguments(self._model, self._changed)),
                 "question": self._question.name,
                 "arguments": {
                     name: text for name, text in _all_spelled(arguments).items() if text != "False"
@@ -118,18 +115,15 @@ class Plan:
     def defaults(self) -> dict[str, str]:
         """The defaults of the model's parameters. A file that is older than a parameter does not list it."""
         defaults = {f.name: f.default for f in fields_of(self._model) if f.default is not dataclasses.MISSING}
-        return _all_spelled(self._unswept(defaults))
+        return _all_spelled(
+            {name: defaults[name] for name in fixed_arguments(self._model, self._changed) if name in defaults}
+        )
 
     def has_symbols(self) -> bool:
-        fixed = list(self._unswept(numbers_of(self._model)).values())
+        fixed = list(unswept(numbers_of(self._model), self._changed).values())
         if isinstance(start := self._derivation.start, Mapping):
             fixed += start[PROBABILITY]
         return checks.has_symbols([fixed, [values for _, values in self.rows]])
-
-    def _unswept(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """A model without triggers does not mention them, so its rows stay as they are in files that have none."""
-        left_out = {*self._changed, *(["triggers"] if values.get("triggers") is None else [])}
-        return {name: value for name, value in values.items() if name not in left_out}
 
 
 def _all_spelled(values: dict[str, Any]) -> dict[str, str]:

@@ -15,6 +15,7 @@ from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.derivation import Derivation, check_start_is_kept
 from markovsir.models.interface import clock_of, epidemic_of, fields_of, parameters_of
+from markovsir.models.parameters import table_of, time_of
 from markovsir.numbers.arithmetic import RATIONAL, no_fraction
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.risks import ARGUMENTS, Risk
@@ -107,6 +108,7 @@ class SweptQuestion:
         """The swept names that are the question's. The others are the model's."""
         initial = self.model.initial if isinstance(self.model, Compartmental) else ()
         parameters = [*(field.name for field in fields_of(self.model)), *parameters_of(self.model), *initial]
+        parameters += self._entries_among(swept)
         for name in swept:
             checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._own, "tol"]))
         # A declared compartment stands for its initial count, unless the goal is still to be given.
@@ -117,6 +119,14 @@ class SweptQuestion:
         if self.derivation.start is not None:
             check_start_is_kept(self.model, (name for name in swept if name not in asked))
         return asked
+
+    def _entries_among(self, swept: list[str]) -> list[str]:
+        """The swept names that are entries of tables, such as beta[10]."""
+        tables = parameters_of(self.model)
+        entries = {key: name for key in swept if (name := table_of(key)) and name in tables}
+        if len({(name, time_of(key, tables[name])) for key, name in entries.items()}) < len(entries):
+            raise InvalidModel(f"over names an entry twice, among {', '.join(entries)}. Give it once.")
+        return list(entries)
 
     @property
     def result_columns(self) -> list[str]:

@@ -77,7 +77,9 @@ def test_quantities_and_conditions_at_some_times(ask, ask_json):
     assert answer["std_I/N"] == pytest.approx(state.std("I") / 8)
     assert answer["probability_I >= 2"] == pytest.approx([law.sf(1) for law in state.marginal("I")])
     assert "quantile_0.5_max(S, I)" in answer
-    assert not {"quantile_0.5_I/N", "mean_error"} & answer.keys()
+    assert "quantile_0.5_I/N" not in answer
+    assert 0 < answer["mean_error"] < 1e-9
+    assert answer["mean_certified"] is False
     assert "P(I >= 2)" in ask(f"{command} --plot course.png")
 
 

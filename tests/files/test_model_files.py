@@ -180,7 +180,7 @@ class TestChanges:
             for bad in ("nan", "true", "[1]", "2024-01-01")
         ),
         ('model = "sir"', ":", "needs population and beta"),
-        (DAILY + "contacts = {2 = 0.5, 02 = 0.5}", ":", "lists 2 twice"),
+        (DAILY + "contacts = {2 = 0.5, 02 = 0.5}", ", line 5", "lists 2 twice"),
         (DAILY + 'contacts = {distribution = "poison", mu = 2}', ":", "Did you mean 'poisson'"),
         (DAILY + 'contacts = {distribution = "poisson", mean = 2}', ":", "'mu', 'loc', not 'mean'"),
         (DAILY + 'contacts = {distribution = "poisson"}', ":", "poisson needs mu"),

@@ -10,6 +10,7 @@ from markovsir.cli.reports.histograms import Bin
 from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import arguments_of
+from markovsir.solvers.solutions import Accuracy
 
 Columns: TypeAlias = dict[str, Numbers]
 Facts: TypeAlias = dict[str, Any]
@@ -52,6 +53,7 @@ class Report(ABC):
     saved_in: Path | None = None
     #: The probability of the condition that the model is given, if it has one.
     given_probability: Number | None = None
+    has_one_model = True
 
     @property
     def model(self) -> Any:
@@ -117,9 +119,17 @@ class Report(ABC):
 
 
 def infectious(model: Model[Any]) -> str:
-    """The compartment to draw: I, or the last of those that a declared model has in its place."""
+    """The compartment to draw: I, or the last of those that a declared model has in its place, or its first."""
     names = getattr(model, "infected_in", "I")
-    return str(names if isinstance(names, str) else "I" if "I" in names else names[-1])
+    name = str(names if isinstance(names, str) else "I" if "I" in names else names[-1])
+    compartments = getattr(model, "initial", [name])
+    return name if name in compartments else next(iter(compartments))
+
+
+def mean_facts(of_mean: Accuracy, of_masses: Accuracy) -> Facts:
+    """The bound on a mean. Whether it is proven is said only where that differs from the bound on the probabilities."""
+    differs = of_mean.certified != of_masses.certified
+    return {"mean_error": of_mean.error_bound} | ({"mean_certified": of_mean.certified} if differs else {})
 
 
 def derivation_of(model: Model[Any]) -> Facts:

@@ -11,7 +11,16 @@ from markovsir.arrays import Number, Numbers
 from markovsir.cli import values
 from markovsir.cli.number_text import brief
 from markovsir.cli.reports import histograms
-from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
+from markovsir.cli.reports.base import (
+    Columns,
+    Facts,
+    Histogram,
+    Listing,
+    Report,
+    columns_of,
+    infectious,
+    mean_facts,
+)
 from markovsir.cli.reports.histograms import Bin
 from markovsir.cli.terminal import reworded
 from markovsir.models.interface import epidemic_of
@@ -230,7 +239,7 @@ class MomentsReport(TimeReport):
         return ["The quantiles and any modes are computed in floats, and are not exact."]
 
     def _scalars(self) -> Facts:
-        return self.chance | self._atom() | _moments(self.result) | _accuracy(self.result, "mean")
+        return self.chance | self._atom() | _moments(self.result, "mean") | _accuracy(self.result, "mean")
 
 
 @dataclass
@@ -257,7 +266,9 @@ class TransientReport(Report):
         }
 
     def facts(self) -> Facts:
-        return {"mean_error": self.result.accuracy("mean").error_bound} | _accuracy(self.result, "cdf")
+        return mean_facts(self.result.accuracy("mean"), self.result.accuracy("cdf")) | _accuracy(
+            self.result, "cdf"
+        )
 
     def summary(self) -> Facts:
         """At one time, each compartment's quantiles and modes. At several, the modes of the infectious one
@@ -292,9 +303,10 @@ def _as_typed_here(note: str) -> str:
     return "\n".join(map(reworded, note.splitlines()))
 
 
-def _moments(law: Any) -> Facts:
-    mean_error = law.accuracy("mean").error_bound
-    return {"mean": law.mean(), "mean_error": mean_error, "var": law.var(), "std": law.std()}
+def _moments(law: Any, beside: str = "cdf") -> Facts:
+    """`beside` names the accuracy that the report gives along with them."""
+    of_mean, mean, spread = law.accuracy("mean"), law.mean(), {"var": law.var(), "std": law.std()}
+    return {"mean": mean} | mean_facts(of_mean, law.accuracy(beside)) | spread
 
 
 def _accuracy(result: Any, of: str) -> Facts:

@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from markovsir.arrays import Numbers
 from markovsir.cli.number_text import brief
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report, mean_facts
 from markovsir.cli.terminal import reworded
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.results import fade_out, plots
 from markovsir.results.summaries import LEVELS
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.solutions import Accuracy
 
 
 @dataclass
@@ -50,16 +52,17 @@ class QuantitiesReport(Report):
         return listings
 
     def facts(self) -> Facts:
-        """Only a distribution has a bound on its mean, so `mean_error` is left out unless each quantity has one."""
         self.columns()
         laws = [law for each in self._laws.values() for law in each]
         accuracy = self.result.accuracy("cdf")
         facts = dict(accuracy._asdict()) | {
             "error_bound": max([accuracy.error_bound, *(law.error_bound for law in laws)])
         }
-        if not laws or len(self._laws) < len(self.quantities):
-            return facts
-        return {"mean_error": max(law.accuracy("mean").error_bound for law in laws)} | facts
+        means = [law.accuracy("mean") for law in laws]
+        means += [
+            self.result._estimated_mean_error(name) for name in self.quantities if name not in self._laws
+        ]
+        return (mean_facts(reduce(Accuracy._joined, means), accuracy) if means else {}) | facts
 
     def summary(self) -> Facts:
         """The modes of each quantity, at the time when its mean is highest."""

@@ -15,12 +15,18 @@ class RunsReport(Report):
     result: Any
     seed: int
     has_paths: bool
+    #: The other quantities of each run that were asked for.
+    further: Columns
 
     def columns(self) -> Columns:
-        return columns_of(self.result.paths if self.has_paths else self.result.to_frame())
+        return columns_of(self.result.paths if self.has_paths else self.result.to_frame()) | self.further
 
     def arrays(self) -> dict[str, Any]:
-        return columns_of(self.result.to_frame()) | ({"paths": self.columns()} if self.has_paths else {})
+        return (
+            columns_of(self.result.to_frame())
+            | self.further
+            | ({"paths": self.columns()} if self.has_paths else {})
+        )
 
     def view(self) -> Histogram | Listing:
         if self.has_paths:
@@ -31,13 +37,30 @@ class RunsReport(Report):
     def summary(self) -> Facts:
         facts = self.facts()
         if "cut_off" in facts:
-            return facts
-        return facts | {
-            f"{name}_quantiles": quantiles_text(
-                np.quantile(getattr(self.result, name), LEVELS, method="inverted_cdf")
-            )
-            for name in ("final_size", "duration", "peak")
-        }
+            return facts | self._further_facts()
+        return (
+            facts
+            | {
+                f"{name}_quantiles": quantiles_text(
+                    np.quantile(getattr(self.result, name), LEVELS, method="inverted_cdf")
+                )
+                for name in ("final_size", "duration", "peak")
+            }
+            | self._further_facts()
+        )
+
+    def _further_facts(self) -> Facts:
+        """A condition may never be met. Its time is summarised over the runs that meet it."""
+        facts: Facts = {}
+        for name, column in self.further.items():
+            if (finite := column[np.isfinite(column)]).size < column.size:
+                facts[f"{name} reached in"] = f"{finite.size:,} of {column.size:,} runs"
+            if finite.size:
+                facts[f"mean {name}"] = finite.mean()
+                facts[f"{name} quantiles"] = quantiles_text(
+                    np.quantile(finite, LEVELS, method="inverted_cdf")
+                )
+        return facts
 
     def facts(self) -> Facts:
         means = {f"mean_{n}": getattr(self.result, n).mean() for n in ("final_size", "duration", "peak")}

@@ -15,9 +15,10 @@ from markovsir.epidemic.text_kinds import is_condition
 from markovsir.files import notation
 from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
-from markovsir.models.interface import arguments_of, epidemic_of
+from markovsir.models.interface import described, epidemic_of, start_fields
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.sweeps.canonical_text import spelled
+from markovsir.sweeps.fixed_values import fixed_arguments
 from markovsir.sweeps.questions import QUESTIONS
 from markovsir.sweeps.risks import Risk
 
@@ -44,6 +45,7 @@ class SweepReport(Report):
     arguments: dict[str, Any]
     risks: tuple[Risk, ...]
     saved_in: Path | None
+    has_one_model = False
 
     @property
     def name(self) -> str:
@@ -51,14 +53,17 @@ class SweepReport(Report):
 
     def about(self) -> Facts:
         """The model and its parameters, without those that are swept."""
-        original = taken_apart(self.source)[0]
-        fixed = self._unswept(arguments_of(original))
-        tables = [name for name in ("initial", "parameters") if fixed.get(name)]
-        if self.question == "time-to" and not self._asked and "condition" not in self.swept:
-            tables = [name for name in tables if name != "initial"]  # The swept compartment is the goal.
-        fixed |= {name: self._unswept(fixed[name]) for name in tables}
-        shown = ", ".join(f"{name}={spelled(value)}" for name, value in fixed.items() if value is not None)
-        calls = repr(self.source).removeprefix(repr(original))
+        original, derivation = taken_apart(self.source)
+        is_goal_swept = self.question == "time-to" and not self._asked and "condition" not in self.swept
+        goals = epidemic_of(original).totals if is_goal_swept else ()
+        fixed = fixed_arguments(original, [name for name in self.swept if name not in goals])
+        unused = start_fields(original).values() if derivation.start is not None else ()
+        shown = ", ".join(
+            f"{name}={spelled(value)}"
+            for name, value in fixed.items()
+            if value is not None and name not in unused
+        )
+        calls = repr(self.source).removeprefix(described(original, unused))
         about = {"model": f"{type(original).__name__}({shown}){calls}", "parameters": fixed}
         return about | derivation_of(self.source)
 
@@ -152,9 +157,6 @@ class SweepReport(Report):
     def _has_conditions(self) -> bool:
         asked = self._asked.get("of", ()) if self.question == "transient" else ()
         return any(is_condition(epidemic_of(self.source), text) for text in asked)
-
-    def _unswept(self, parameters: Any) -> dict[str, Any]:
-        return {name: value for name, value in parameters.items() if name not in self.swept}
 
     @property
     def _asked(self) -> dict[str, Any]:

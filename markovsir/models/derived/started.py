@@ -1,6 +1,7 @@
 """A model that starts at random."""
 
 import copy
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -44,6 +45,14 @@ class StartedModel(DerivedModel[L]):
             return f"starting_from(the state at t = {self.start.times})"
         count = self._start.states.shape[1]
         return f"starting_from({count} state{'s' * (count != 1)})"
+
+    def _text(self, without: Collection[str] = ()) -> str:
+        """The start replaces the initial counts, so the fields that give them are left out."""
+        return super()._text({*without, *self.model._start_fields().values()})
+
+    @property
+    def _title(self) -> str:
+        return super()._title if hasattr(self.model, "_title") else self._text()
 
     @cached_property
     def _start(self) -> Start:
