@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.starts import Start
@@ -245,7 +246,10 @@ class Chain(ABC):
     def table_size(self, quantity: Quantity, least: int) -> int:
         """The number of entries in a distribution of the quantity over 0, 1, 2, ..., which has at least `least`."""
         most = self.limits(quantity)[1]
-        return max(least, math.floor(most) + 1) if 0 <= most < math.inf else least
+        size = max(least, math.floor(most) + 1) if 0 <= most < math.inf else least
+        if size > least:
+            checks.fits_in_memory(f"The distribution of {quantity.name}", size)
+        return size
 
     def bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, float]:
         """The least and the greatest value of the quantity over the reachable states."""

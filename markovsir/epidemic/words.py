@@ -194,7 +194,7 @@ def counter(
     # The last species has the weight 0, so it does not matter whether the states leave it out.
     told = Quantity(weights[: epidemic.coordinates])
     offsets = partial(_offsets, so_far, told, 0)
-    start = chain.random_start or Start.certain(chain.start)
+    start = chain.start_distribution if chain.starts_at_random else Start.certain(chain.start)
     is_known = not callable(start.cases) if name == CASES else start.refine is None
     if is_known and not np.ptp(values := offsets(start)):
         return chain, Quantity(told.weights, int(values[0])).tree

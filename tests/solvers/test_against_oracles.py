@@ -637,3 +637,12 @@ def test_asking_for_a_duration_lists_no_states():
     """The chain has 1.3e9 states, so any list of them would be refused within this memory."""
     law = ms.SEIR(2000, beta=2, sigma=0.5).duration(max_memory="1MB")
     assert law.support() == (0, math.inf)
+
+
+def test_infections_from_the_community_are_part_of_the_start():
+    assert ms.ReedFrost(3, p=0.3, community=0.25).transient(0).mean("new(I)") == 0
+
+
+def test_a_table_that_cannot_fit_is_refused():
+    with pytest.raises((ms.TooLarge, ms.InvalidModel)):
+        ms.SIR(6, beta=2).peak("I**40").mean()

@@ -209,8 +209,6 @@ def random_case(rng, beta="1.5"):
 
 
 def _counters(rng, case):
-    if getattr(case.model, "community", 0):
-        return rng.choice(["cases", "new(R)"])
     return rng.choice(["cases", "cases", *(f"new({each})" for each in (*case.names[1:], *case.moves))])
 
 
