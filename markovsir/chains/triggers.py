@@ -39,7 +39,10 @@ def fired(network: ReactionNetwork, hidden: Sequence[Hidden], states: Ints, held
             if fires.any():
                 chosen = active[fires]
                 states[:, chosen] = _assigned(network, trigger, hidden, states[:, chosen])
-                before[chosen] = _values(network, trigger, trigger.condition, states[:, chosen]) != 0
+                # A condition that has turned false fires again even if the very next trigger makes it true.
+                held[:, chosen] &= truths(
+                    network, [each.condition for each in network.triggers], states[:, chosen]
+                )
                 has_fired |= fires
         if not (active := active[has_fired]).size:
             return states

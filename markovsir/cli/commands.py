@@ -102,7 +102,7 @@ def _question_menu(question: CommandQuestion, kinds: dict[str, type[Model[Any]]]
         question,
         [_named_model_command(question, name, kind) for name, kind in kinds.items()],
         name=question.name,
-        help=f"{question.help}\n\nMODEL is one of the names below, or a model file such as model.toml.",
+        help=f"{question.help}\n\nMODEL is one of the names below, or a model file in TOML or SBML.",
         short_help=question.help,
         epilog=_model_examples(question, example, kinds[example]),
         subcommand_metavar="MODEL [OPTIONS]",

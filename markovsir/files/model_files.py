@@ -13,6 +13,7 @@ from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files import notation, subjects
 from markovsir.files.decoding import Unreadable, as_utf8, contents
 from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_required
+from markovsir.files.sbml import SbmlFile, is_xml
 from markovsir.files.start_files import started_from_file
 from markovsir.jobs.public_calls import public
 from markovsir.models.derived.derivation import check_start_is_kept
@@ -36,12 +37,14 @@ _WORDS = {"t", "pi", "if", "else", "and", "or", "not"}
 
 @public
 def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
-    r"""Read a model from a TOML file.
+    r"""Read a model from a TOML or SBML file.
 
     The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
     file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model, which may
     have [triggers]. A rate may be an expression in quotes, or a table such as `[[0, 2], [10, 0.5]]`. The keys
     `start` and `given` apply the model's `starting_from` and `given`.
+
+    An SBML file of Level 2 or 3 gives a `Compartmental` model. It needs the extra `markovsir[sbml]`.
 
     Parameters
     ----------
@@ -83,8 +86,9 @@ class ModelFile:
         self._path = path
         try:
             self._text = as_utf8(contents(path, _LARGEST_FILE))[0].decode().replace("\N{NO-BREAK SPACE}", " ")
-            _check_keys(self._text)
-            self._values = tomllib.loads(self._text, parse_float=notation.scalar)
+            toml = "[transitions]" if is_xml(self._text) else self._text
+            _check_keys(toml)
+            self._values = tomllib.loads(toml, parse_float=notation.scalar)
         except Unreadable as problem:
             raise InvalidModel(f"{path} {problem}") from None
         except (ValueError, RecursionError) as error:
@@ -99,6 +103,9 @@ class ModelFile:
         self._deriving = {key: self._values.pop(key) for key in _DERIVING if key in self._values}
         if isinstance(start := self._deriving.get("start"), str):
             self._deriving["start"] = os.path.join(os.path.dirname(path), os.path.expanduser(start))
+        with self._blaming():
+            self._sbml = SbmlFile(self._text) if is_xml(self._text) else None
+        self._values = self._sbml.unchanged if self._sbml else self._values
 
     @property
     def given(self) -> set[str]:
@@ -149,6 +156,7 @@ class ModelFile:
     def _model(self, changes: Mapping[str, Any]) -> Any:
         values = self._changed(changes)
         with self._blaming(unless=[name.replace("-", "_") for name in changes]):
+            values = self._sbml.arguments(values) if self._sbml else values
             required = [name for name, field in self._fields.items() if is_required(field)]
             if missing := [name for name in required if name not in values]:
                 raise InvalidModel(f"The model {self._name} needs {' and '.join(missing)}.")

@@ -29,6 +29,10 @@ _MOST_COMPARTMENTS = 200
 POPULATION = "(N)"
 
 
+def reserved_names(*, of_compartments: bool) -> Collection[str]:
+    return _NOT_COMPARTMENTS if of_compartments else _NOT_PARAMETERS
+
+
 def checked_initial(initial: Any) -> Frozen[int]:
     items = _items("initial", initial, "{'S': 99, 'I': 1, 'R': 0}")
     counts = Frozen(

@@ -20,6 +20,7 @@ import first_answers
 import general
 import inference
 import limits
+import sbml
 import sir
 import sizes
 import sweeps
@@ -46,6 +47,7 @@ COLUMNS = {
 TABLES = {
     "peers": (ROWS, compared, COLUMNS),
     "conditions": (conditions.PAIRS, conditions.measured, conditions.COLUMNS),
+    "sbml": (sbml.SUITES, sbml.measured, sbml.COLUMNS),
     "kernels": (limits.KERNELS, limits.measured, limits.COLUMNS),
     "estimates": (estimates.JOBS, estimates.measured, estimates.COLUMNS),
     "first": (first_answers.QUESTIONS, first_answers.measured, first_answers.COLUMNS),
@@ -78,7 +80,7 @@ def main():
     arguments.json.write_text(json.dumps({"machine": machine} | known, indent=1, allow_nan=False))
     if arguments.plot:
         limits.draw_scaling(arguments.plot)
-    return any(row.get("answers") == "DISAGREE" for row in results.get("peers", ()))
+    return any(row.get("answers") == "DISAGREE" for rows in results.values() for row in rows)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,26 @@
+"""SBML files in the command."""
+
+from pathlib import Path
+
+import pytest
+from commands import is_refused
+from sbml_text import document, initially, parameter, reaction, species
+
+ELEMENTS = species("X"), parameter("k", 0.5), parameter("size", 3), initially("X", "size")
+
+
+@pytest.fixture(autouse=True)
+def files(run):
+    for name, is_reversible in (("decay.xml", False), ("net.sbml", True)):
+        Path(name).write_text(
+            document(*ELEMENTS, reaction("decay", {"X": 1}, {}, "k*X", reversible=is_reversible))
+        )
+
+
+def test_set_changes_the_file(ask_json):
+    answer = ask_json("duration decay.xml --set infected_in=X --set k=1/4 --set size=2")
+    assert answer["mean"] == pytest.approx(4 + 2, rel=1e-12)
+
+
+def test_a_refusal_is_one_line(run):
+    is_refused(run("duration net.sbml"), "net.sbml: The reaction decay (line 8) is reversible")
