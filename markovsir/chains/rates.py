@@ -245,13 +245,6 @@ class Rates:
             )
         return rate
 
-    def fault_in(self, state: list[int]) -> InvalidModel:
-        """The error for a state whose float rates were invalid. If an exact rate is invalid too, that is raised."""
-        refusal = self.settle(state, np.full(len(self.reactions), np.nan))
-        return InvalidModel(
-            refusal or f"Where {self.network.shown(state)}, a part of a rate is beyond what floats can tell."
-        )
-
     def _bound(self, polynomial: Polynomial) -> Polynomial | None:
         values = {monomial: self.coefficient(coefficient) for monomial, coefficient in polynomial.items()}
         return None if any(value is None for value in values.values()) else cast(Polynomial, values)

@@ -20,7 +20,6 @@ from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.quantities import ALWAYS, NEVER, Comparison, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start, zeros
-from markovsir.chains.structure import Move
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import intervals, parsing, trees
@@ -80,7 +79,7 @@ def has_t(epidemic: Epidemic[Chain], text: Any) -> bool:
 def parsed(
     epidemic: Epidemic[Chain], text: Any, *, is_condition: bool, time: Expression | None = None
 ) -> Expression:
-    """With values for the parameters. Its names are those of totals, TIME, `cases`, and the keys of `counted_moves`."""
+    """With values for the parameters. Its names are those of totals, TIME, `cases`, and those of `counter_of`."""
     kind, example = ("condition", "'I >= 10'") if is_condition else ("quantity", "'I' or 'E + I'")
     if not isinstance(text, str):
         raise InvalidModel(f"A {kind} is text such as {example}, not {checks.shown(text)}.")
@@ -158,10 +157,6 @@ def counter_of(epidemic: Epidemic[Chain], name: str) -> Hidden:
             f"{name} counts nothing: this model has no transition from {ends[0]} to {ends[1]}."
         )
     return Hidden(name, moves, entered=entered, left=left)
-
-
-def counted_moves(epidemic: Epidemic[Chain], name: str) -> frozenset[Move]:
-    return counter_of(epidemic, name).counted
 
 
 def _in_coordinates(

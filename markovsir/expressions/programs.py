@@ -52,6 +52,13 @@ class Program(NamedTuple):
         starts = np.cumsum([0, *map(len, listed)])
         return Program(codes.astype(np.int64), operands.copy(), errors.copy(), starts)
 
+    def with_constant_for(self, count: int) -> tuple["Program", Ints]:
+        """A program that pushes a constant in place of one count, and where. The caller sets its value and error."""
+        places = np.flatnonzero((self.codes == _COUNT) & (self.operands == count))
+        codes = self.codes.copy()
+        codes[places] = _CONSTANT
+        return self._replace(codes=codes), places
+
     def new_stack(self) -> Floats:
         return np.zeros((self.codes.size + 1, 2))
 

@@ -671,8 +671,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         times : float or sequence of float, optional
             Record the compartments at these times, in the result's `paths`.
         events : bool, default False
-            Record the compartments at the start and after every event or step. Give this or `times`, not
-            both.
+            Record the compartments at the start and after every event or step. With this, `times` can only
+            be one number, at which the log stops.
         **limits
             `progress`, `max_memory` and `max_minutes`. See `Options`.
 

@@ -11,7 +11,6 @@ from markovsir.jobs.budget import Budget, Limits, Options, in_total
 from markovsir.jobs.costs import Cost
 from markovsir.models.base import Model
 from markovsir.models.derived.given import GivenModel
-from markovsir.models.interface import check_simple_moves
 from markovsir.results.runs import Runs
 from markovsir.simulation import running
 from markovsir.simulation.blocks import Plan, Starts
@@ -30,15 +29,15 @@ def simulate(model: Model[Any], runs: int, rng: Any, times: Any, events: bool, l
     if "seed" in limits:
         raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
     budget = Budget.of(limits, kind=Limits)
-    if checks.flag("events", events) and times is not None:
+    grid = None if times is None else checks.times(times).ravel()
+    if checks.flag("events", events) and grid is not None and np.ndim(times) > 0:
         raise InvalidModel(
-            "paths hold either the state at some times or every event; give times or events=True."
+            "paths hold either the state at some times or every event; give times or events=True. For every event "
+            "up to one time, give that time as a number, as in times=10, events=True."
         )
     if model._symbols:
         raise checks.needs_numbers("A simulation")
     model._check_floats()
-    check_simple_moves(model, "A simulation")
-    grid = None if times is None else checks.times(times).ravel()
     runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
     budget.admit("A simulation", Cost.of_memory(model._root._bytes_to_simulate_each * model.population))
     source, given = (model.model, _given(model, budget)) if isinstance(model, GivenModel) else (model, None)

@@ -1,6 +1,7 @@
 """Simulated runs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MOST_PATHS_DRAWN = 50
+_OUTCOMES = "final_size", "duration", "peak"
 
 
 class Quantities(Protocol):
@@ -40,6 +42,7 @@ class Runs(Displayed):
 
     The methods give the same quantities as a model's exact questions, for each run. They simulate the same runs again,
     and follow them beyond the last infection or a cut. They raise `TooLarge` if the answer may change for ever.
+    A model that has nobody infected has only these and `paths`, and no `final_size`, `duration` or `peak`.
 
     Attributes
     ----------
@@ -66,6 +69,13 @@ class Runs(Displayed):
     """
 
     _quantities: Quantities | None = None
+    _lacking: Mapping[str, str] = MappingProxyType({})
+    #: The number ever infected, initial infectives included.
+    final_size: Ints
+    #: The time at which the epidemic ended, inf if it never does, or NaN if the run was cut off before.
+    duration: Floats
+    #: The most people infected at once.
+    peak: Ints
 
     def __init__(
         self,
@@ -76,18 +86,26 @@ class Runs(Displayed):
         paths: Mapping[str, Numbers] | None,
         infected: tuple[str, ...] = ("I",),
         quantities: Quantities | None = None,
+        lacking: Mapping[str, str] = MappingProxyType({}),
     ) -> None:
         super().__init__(model, "simulation")
-        #: The number ever infected, initial infectives included.
-        self.final_size = final_size
-        #: The time at which the epidemic ended, inf if it never does, or NaN if the run was cut off before.
-        self.duration = duration
-        #: The most people infected at once.
-        self.peak = peak
+        outcomes = zip(_OUTCOMES, (final_size, duration, peak), strict=True)
+        vars(self).update((name, values) for name, values in outcomes if name not in lacking)
         self._paths, self._infected, self._quantities = paths, infected, quantities
+        self._lacking, self._size = dict(lacking), peak.size
 
     def __len__(self) -> int:
-        return self.final_size.size
+        return self._size if self._lacking else self.peak.size
+
+    if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
+
+        def __getattr__(self, name):
+            if name in self._lacking:
+                raise InvalidModel(
+                    f"These runs have no {name}. {self._lacking[name]} Or ask for their paths, or for a method such "
+                    "as value_at(times, of)."
+                )
+            raise AttributeError(f"'Runs' object has no attribute {name!r}")
 
     @cached_property
     def paths(self) -> "DataFrame":
@@ -243,7 +261,7 @@ class Runs(Displayed):
         Returns
         -------
         pandas.DataFrame
-            One row per run, with the columns run, final_size, duration and peak.
+            One row per run, with the columns run, final_size, duration and peak, as far as the model has them.
 
         Examples
         --------
@@ -254,11 +272,10 @@ class Runs(Displayed):
         """
         import pandas as pd
 
-        columns = {"final_size": self.final_size, "duration": self.duration, "peak": self.peak}
-        return pd.DataFrame({"run": np.arange(len(self))} | columns)
+        return pd.DataFrame({"run": np.arange(len(self))} | self._outcomes)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Plot the number infected over time in the first 50 runs.
+        """Plot the number infected over time in the first 50 runs, or each compartment if the model has no infected.
 
         If no paths were recorded, plot the share of the runs that had each final size.
 
@@ -285,11 +302,24 @@ class Runs(Displayed):
             ax.set(xlabel="final size", ylabel=f"share of {len(self):,} simulated runs")
             return ax
         first = self.paths[self.paths["run"] < _MOST_PATHS_DRAWN].sort_values("time", kind="stable")
-        runs = [
-            (run["time"].to_numpy(), run[list(self._infected)].to_numpy().sum(axis=1))
-            for _, run in first.groupby("run")
-        ]
-        return plots.paths(self, runs, ax, style)
+        each_run = [run for _, run in first.groupby("run")]
+
+        def drawn(names: Sequence[str], ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+            runs = [(run["time"].to_numpy(), run[list(names)].to_numpy().sum(axis=1)) for run in each_run]
+            return plots.paths(self, runs, ax, style)
+
+        if self._infected:
+            return drawn(self._infected, ax, style)
+        for k, name in enumerate(first.columns[2:]):
+            ax = drawn([name], ax, {"color": f"C{k}"} | style)
+            ax.lines[-1].set_label(name)
+        assert ax is not None
+        ax.set_ylabel(f"count ({len(each_run)} simulated run{'s' * (len(each_run) != 1)})")
+        return plots.with_legend(ax, "time")
+
+    @property
+    def _outcomes(self) -> dict[str, Numbers]:
+        return {name: getattr(self, name) for name in _OUTCOMES if name not in self._lacking}
 
     @property
     def _replayed(self) -> Quantities:
@@ -301,16 +331,15 @@ class Runs(Displayed):
         return self._quantities
 
     def _notebook_facts(self) -> dict[str, str]:
-        outcomes = {"final size": self.final_size, "duration": self.duration, "peak": self.peak}
         return self._facts() | {
-            f"{name} quantiles": summaries.quantiles_text(
+            f"{name.replace('_', ' ')} quantiles": summaries.quantiles_text(
                 np.quantile(values, summaries.LEVELS, method="inverted_cdf")
             )
-            for name, values in outcomes.items()
+            for name, values in self._outcomes.items()
         }
 
     def _facts(self) -> dict[str, str]:
-        means = {"final size": self.final_size, "duration": self.duration, "peak": self.peak}
         return {"runs": str(len(self))} | {
-            f"mean {name}": f"{values.mean():.4g}" for name, values in means.items()
+            f"mean {name.replace('_', ' ')}": f"{values.mean():.4g}"
+            for name, values in self._outcomes.items()
         }

@@ -98,13 +98,13 @@ class Plan:
         runs, rows = np.diff(firsts, append=block.size), np.add.reduceat(record.length, firsts)
         return block._replace(chunks=tuple(zip(runs.tolist(), rows.tolist(), strict=True))), record
 
-    def logged(self, fill: Fill, block: Block, watch: Floats) -> Iterator[Chunk]:
+    def logged(self, simulator: Simulator, block: Block, watch: Floats) -> Iterator[Chunk]:
         """The same runs again, with their events."""
         rng, start, first = np.random.default_rng(block.seed), self._drawn(block), 0
         kept = np.arange(block.size) if block.kept is None else block.kept
         for runs, rows in block.chunks:
-            record = self._record(start[first : first + runs], rows)
-            fill(rng, record, watch)
+            record = self._record(start[first : first + runs], rows, simulator.counters)
+            self.fill_of(simulator)(rng, record, watch)
             if watch[STOP]:
                 return
             low, high = np.searchsorted(kept, [first, first + runs])
@@ -116,5 +116,7 @@ class Plan:
             return np.zeros(block.size, np.int64)
         return block.stream(STARTS).choice(count, block.size, p=self.starts.probabilities)
 
-    def _record(self, start: Ints, rows: int) -> Record:
-        return Record.empty(self.starts.states, start, self.grid, rows, len(self.epidemic.compartments))
+    def _record(self, start: Ints, rows: int, counters: int = 0) -> Record:
+        return Record.empty(
+            self.starts.states, start, self.grid, rows, len(self.epidemic.compartments), counters
+        )

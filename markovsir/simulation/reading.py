@@ -10,11 +10,11 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import Condition, Quantity
-from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.reactions import ReactionNetwork
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.expressions import trees
-from markovsir.simulation.record import Record
+from markovsir.simulation.record import Record, Simulator
 
 
 class Rows(NamedTuple):
@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     length: Ints
     first: Ints
     last: Ints
-    #: When each state is entered, and its counts, with one row for each compartment.
+    #: When each state is entered, and its counts, with one row for each compartment and any counter.
     times: Floats
     counts: Ints
 
@@ -57,9 +57,13 @@ class Reader:
         self.condition = Condition.from_expression(tree, text, size) if is_condition else None
         roles = epidemic.roles
         self._holder = {k: at for at, members in enumerate(roles.compartments.values()) for k in members}
-        self._counted = {
-            name: words.counted_moves(epidemic, name) for name in self._names if name not in roles.totals
+        self._counters = {
+            name: words.counter_of(epidemic, name) for name in self._names if name not in roles.totals
         }
+
+    def logging(self, simulator: Simulator) -> Simulator:
+        """The simulator whose log this can read."""
+        return simulator.counting(tuple(self._counters.values())) if simulator.counting else simulator
 
     def table(self, rows: Rows, earlier_cases: Ints | int, before: Ints | None = None) -> Ints:
         """For runs that go on, `before` is the table of the states in which they were left."""
@@ -68,48 +72,53 @@ class Reader:
             if name in roles.totals:
                 table[k] = people_in(self._epidemic, roles.totals[name], rows.counts)
                 continue
-            table[k, 1:] = np.cumsum(self._moves(name, np.diff(rows.counts)))
+            logged = rows.counts[len(roles.compartments) :]
+            if len(logged):
+                table[k] = logged[list(self._counters).index(name)]
+            else:
+                table[k, 1:] = np.cumsum(self._moves(name, np.diff(rows.counts)))
             so_far = 0 * rows.first if before is None else before[k]
-            if name == words.CASES and before is None:
+            if len(logged) and before is None:
+                so_far = table[k, rows.first] + earlier_cases * (name == words.CASES)
+            elif name == words.CASES and before is None:
                 infected = people_in(self._epidemic, roles.infected, rows.counts[:, rows.first])
                 so_far = earlier_cases + infected
             table[k] += np.repeat(so_far - table[k, rows.first], rows.length)
         return table
 
-    def is_changed_by(self, changes: Ints) -> Mask:
-        """Whether each change of the species, one per column, may change the value."""
-        totals = self._epidemic.roles.totals
-        by_compartment = np.array(
-            [changes[list(each)].sum(0) for each in self._epidemic.roles.compartments.values()]
-        )
-        moved = np.zeros((max(len(self._names), 1), changes.shape[1]), np.int64)
+    def is_changed_by(self, network: ReactionNetwork) -> Mask:
+        """Whether each reaction, and then each trigger, may change the value."""
+        totals, reactions = self._epidemic.roles.totals, network.reactions
+        moved, read = np.zeros((max(len(self._names), 1), len(reactions)), np.int64), set[int]()
         for k, name in enumerate(self._names):
-            moved[k] = (
-                changes[list(totals[name])].sum(0) if name in totals else self._moves(name, by_compartment)
-            )
+            if name in totals:
+                moved[k] = network.changes[:, list(totals[name])].sum(axis=1)
+            else:
+                moved[k] = [
+                    sum(move in self._counters[name].counted for move in each.moves) for each in reactions
+                ]
+            read.update(totals[name] if name in totals else self._counters[name].entered)
         quantities = (
             [each.quantity for each in self.condition.comparisons] if self.condition else [self.quantity]
         )
-        is_changed = np.zeros(changes.shape[1], bool)
+        is_changed = np.zeros(len(reactions), bool)
         for each in quantities:
             is_changed |= each.of(moved) != each.constant if each.is_linear else moved.any(axis=0)
-        return is_changed
+        by_triggers = [any(species in read for species, _ in each.assignments) for each in network.triggers]
+        return np.append(is_changed, np.array(by_triggers, bool))
 
     def _moves(self, name: str, changes: Ints) -> Ints:
-        """How many of a counter's moves are in each change of the compartments."""
+        """How many of a counter's moves are in each change of the compartments. People only move on to the next."""
         moves = np.zeros(changes.shape[1], np.int64)
-        for source, target in {(self._holder[a], self._holder[b]) for a, b in self._counted[name]}:
-            if isinstance(self._epidemic.chain, ReactionChain):
-                moves += np.maximum(np.minimum(-changes[source], changes[target]), 0)
-            else:  # In a step, people only move on to the next compartment.
-                moves += changes[target:].sum(axis=0)
+        for target in {self._holder[target] for _, target in self._counters[name].counted}:
+            moves += changes[target:].sum(axis=0)
         return moves
 
 
 def people_in(epidemic: Epidemic[Chain], species: tuple[int, ...], counts: Ints) -> Ints:
     """The total of some species, which must make up whole compartments."""
     total = np.zeros(counts.shape[1], np.int64)
-    for row, members in zip(counts, epidemic.roles.compartments.values(), strict=True):
+    for row, members in zip(counts, epidemic.roles.compartments.values(), strict=False):
         if members and members[0] in species:
             total += row
     return total

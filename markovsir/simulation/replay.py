@@ -9,6 +9,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache, partial
 from typing import Any, cast
 
@@ -18,6 +19,8 @@ from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import TooLarge
+from markovsir.expressions import trees
+from markovsir.expressions.pieces import has_time
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -31,6 +34,8 @@ SECONDS_TO_READ_A_ROW, _BYTES_PER_ROW, _BYTES_PER_COLUMN = 6e-8, 96, 24
 #: The runs of a chunk may go on for this many events, and so many more for each run, person and species.
 _EVENTS_TO_GO_ON, _EVENTS_EACH = 10**7, 4
 _FEWEST_IN_A_ROUND, _MOST_IN_A_ROUND = 16, 4096
+#: A round of a timed model may have to work out new pieces of its schedule.
+_EVENTS_FOR_A_TIMED_ROUND = 10**4
 
 
 class Tally(ABC):
@@ -167,6 +172,7 @@ class Replay:
             Reader(self.plan.epidemic, text, is_condition=is_condition),
             self.plan.make_simulator(),
         )
+        simulator = reader.logging(simulator)
         runs = sum(block.size if block.kept is None else block.kept.size for block in self.blocks)
         cost = cost_of_logs(self.plan, simulator, self.blocks)
         cost = cost._replace(memory=cost.memory + runs * columns * _BYTES_PER_COLUMN)
@@ -185,7 +191,7 @@ class Replay:
         watch: Floats,
     ) -> list[Numbers]:
         results = []
-        for number, chunk in enumerate(self.plan.logged(self.plan.fill_of(simulator), block, watch)):
+        for number, chunk in enumerate(self.plan.logged(simulator, block, watch)):
             if not chunk.kept.size:
                 continue
             rows, tally = Rows.of(*chunk), kind(reader, chunk.kept.size)
@@ -214,10 +220,12 @@ class Replay:
         states, entered, table = chunk.record.ends[chunk.kept], rows.times[rows.last], table[:, rows.last]
         # A run that was left before the last recorded time is known to have had no event until then.
         grid = self.plan.grid
-        now = np.maximum(entered, grid[grid < np.inf].max(initial=0))
-        matters = reader.is_changed_by(chain.network.changes.T)
+        now = np.maximum(chunk.record.reached[chunk.kept], grid[grid < np.inf].max(initial=0))
         left = _EVENTS_TO_GO_ON + _EVENTS_EACH * states.size * chain.population
-        while not (tally.is_known(runs, now) | ~_possible(chain.rates, states)[:, matters].any(axis=1)).all():
+        while (
+            runs.size
+            and not (tally.is_known(runs, now) | ~_may_change(chain, reader, states, now.min())).all()
+        ):
             if left < 0:
                 raise TooLarge(
                     f"A run was still going at time {now.min():.3g}, and {reader.text!r} may go on changing for ever. "
@@ -225,17 +233,18 @@ class Replay:
                 )
             most = int(np.clip(CHUNK_ROWS // runs.size, _FEWEST_IN_A_ROUND, _MOST_IN_A_ROUND))
             record = Record.empty(states, np.arange(runs.size), grid[:0], most * runs.size, len(rows.counts))
+            record.reached[:] = now
             simulator.go_on(most)(rng, record, watch)
             if watch[STOP]:
                 return
             rows = Rows.of(record, np.arange(runs.size))
-            rows.times[:] += np.repeat(now, rows.length)
             rows.times[rows.first] = entered
             table = reader.table(rows, 0, table)
             tally.add(runs, rows, table)
-            goes_on, left = rows.length == most, left - rows.times.size
+            goes_on = record.reached < np.inf
+            left -= max(rows.times.size, most * goes_on.sum()) + _EVENTS_FOR_A_TIMED_ROUND * chain.is_timed
             runs, states, table = runs[goes_on], record.ends[goes_on], table[:, rows.last[goes_on]]
-            now = entered = rows.times[rows.last[goes_on]]
+            now, entered = record.reached[goes_on], rows.times[rows.last[goes_on]]
 
 
 def cost_of_logs(plan: Plan, simulator: Simulator, blocks: tuple[Block, ...]) -> Cost:
@@ -246,21 +255,34 @@ def cost_of_logs(plan: Plan, simulator: Simulator, blocks: tuple[Block, ...]) ->
     return Cost(sum(chunks), sum(chunks) * each / workers, memory)
 
 
-def _possible(rates: Rates, states: Ints) -> Mask:
-    """Whether each reaction (the column) may still happen after each state, as far as the form of the rates shows."""
+def _may_change(chain: ReactionChain, reader: Reader, states: Ints, now: float) -> Mask:
+    """Whether the value may still change after each state, as far as the form of the rates shows."""
+    rates = chain.rates
+    if chain.is_timed and now:  # What is due at this very time may be still to come.
+        rates, _ = chain.schedule.remaining(chain.time + Fraction(now * (1 - 1e-12)))
     patterns, which = np.unique(states > 0, axis=0, return_inverse=True)
     table = np.array([_possible_from(rates, tuple(each)) for each in patterns.tolist()], bool)
-    return table.reshape(-1, len(rates.reactions))[which.ravel()]
+    return np.asarray(table[:, reader.is_changed_by(rates.network)].any(axis=1))[which.ravel()]
 
 
 @lru_cache(256)
 def _possible_from(rates: Rates, is_occupied: tuple[bool, ...]) -> Mask:
-    empty = [k for k, each in enumerate(is_occupied) if not each]
-    is_possible = np.array(
-        [
-            not set(each.reactants[:1]).intersection(empty) and sign_of(each.rate, empty) != Sign.ZERO
-            for each in rates.reactions
+    """Whether each reaction, and then each trigger, may happen at some time."""
+    network, empty = rates.network, {k for k, each in enumerate(is_occupied) if not each}
+    changed: set[int] = set()
+    while True:
+        reacts = [
+            each.source not in empty and sign_of(rate, empty) != Sign.ZERO
+            for each, rate in zip(network.reactions, rates.forms, strict=True)
         ]
-    )
-    later = tuple((np.array(is_occupied) | (rates.network.changes[is_possible] > 0).any(axis=0)).tolist())
-    return is_possible if later == is_occupied else _possible_from(rates, later)
+        fires = [
+            has_time(each.condition) or bool(trees.counts_in(each.condition) & changed)
+            for each in network.triggers
+        ]
+        assigned = {k for each in itertools.compress(network.triggers, fires) for k, _ in each.assignments}
+        changes = network.changes[reacts]
+        filled = assigned.union(np.flatnonzero((changes > 0).any(axis=0)).tolist())
+        moved = assigned.union(np.flatnonzero(changes.any(axis=0)).tolist())
+        if moved <= changed and empty.isdisjoint(filled):
+            return np.array(reacts + fires)
+        empty, changed = empty - filled, changed | moved

@@ -17,14 +17,17 @@ from markovsir.jobs.running import Job
 from markovsir.results.runs import Runs
 from markovsir.runtime.kernels import threads
 from markovsir.simulation.blocks import Block, Plan
+from markovsir.simulation.outcomes import lacking_outcomes
 from markovsir.simulation.reading import Reader, Rows, people_in
-from markovsir.simulation.record import RunTooLong, Simulator
+from markovsir.simulation.record import Record, RunTooLong, Simulator
 from markovsir.simulation.replay import SECONDS_TO_READ_A_ROW, Replay, cost_of_logs
 
 #: Runs are split into this many blocks, each with its own stream, so that a seed gives the same runs on
 #: any number of cores.
 _BLOCKS = 8
 _BYTES_PER_RUN, _BYTES_PER_COLUMN = 56, 16
+#: Nothing tells how long a run of an open population takes, so its estimate is never too short for limits to apply.
+_SECONDS_TO_BE_WATCHED = 0.01
 #: Under a condition, the first round tries this many runs, and no round tries more than the second number.
 _FIRST_ROUND, _LARGEST_ROUND = 64, 2**20
 
@@ -58,7 +61,10 @@ def simulate(
     """Simulate the runs. If there is a clock, the simulator counts steps, which are converted to times here."""
     grid, order = np.unique(np.empty(0) if times is None else times, return_inverse=True)
     clock, simulator = plan.clock, plan.make_simulator()
-    plan = dataclasses.replace(plan, grid=clock.steps(grid) if clock else grid)
+    lacking = lacking_outcomes(plan.epidemic)
+    # With no end to wait for, runs stop at the last time, or else at once. A question about them takes them further.
+    stops = "duration" in lacking and (times is not None or not events)
+    plan = dataclasses.replace(plan, grid=clock.steps(grid) if clock else grid, cuts_off=stops)
     entropy = rng.integers(2**63, size=2).tolist()
 
     def memory(count: int, logged: float) -> float:
@@ -69,7 +75,10 @@ def simulate(
         seed, held = np.random.SeedSequence(entropy), memory(runs, events * runs * simulator.length)
         if given:
             return _by_rejection(plan, simulator, given, runs, seed, budget, held)
-        cost = Cost(runs * simulator.length, runs * simulator.seconds / min(runs, threads()), held)
+        seconds = runs * simulator.seconds / min(runs, threads())
+        cost = Cost(
+            runs * simulator.length, max(seconds, _SECONDS_TO_BE_WATCHED * plan.epidemic.chain.is_open), held
+        )
         with Job(budget, f"Simulating {runs:,} runs", cost, "fewer runs, or a smaller population") as job:
             return job.run_all(
                 [partial(_of_block, plan, simulator, None, each) for each in _blocks(runs, seed)]
@@ -98,6 +107,10 @@ def simulate(
             )
         at, counts = np.concatenate([each.times for each in logs]), np.hstack([each.counts for each in logs])
         lengths = np.concatenate([each.length for each in logs])
+        if times is not None:
+            is_kept = at <= plan.grid[-1]
+            lengths = np.add.reduceat(is_kept, np.cumsum(lengths) - lengths, dtype=np.int64)
+            at, counts = at[is_kept], counts[:, is_kept]
         paths = _paths(lengths, clock.times(at) if clock else at, counts, names)
     elif times is not None:
         counts = whole.on_grid[:, order.ravel()].reshape(-1, len(names)).T
@@ -106,10 +119,12 @@ def simulate(
     infected = tuple(
         name
         for name, members in roles.compartments.items()
-        if members and set(members) <= set(roles.totals["I"])
+        if members and set(members) <= set(roles.totals.get("I", ()))
     )
     duration = clock.times(whole.duration) if clock else whole.duration
-    return Runs(model, whole.final_size, duration, whole.peak, paths, infected, Replay(plan, blocks, budget))
+    return Runs(
+        model, whole.final_size, duration, whole.peak, paths, infected, Replay(plan, blocks, budget), lacking
+    )
 
 
 def _blocks(runs: int, seed: np.random.SeedSequence) -> Iterator[Block]:
@@ -126,18 +141,22 @@ def _of_block(
     if condition is None:
         return block, outcomes
     is_met = [np.zeros(0, bool)]
-    for chunk in plan.logged(simulator.fill, block, watch):
-        is_met.append(_is_met(plan, condition, Rows.of(*chunk), chunk.record.start))
+    for chunk in plan.logged(condition.logging(simulator), block, watch):
+        is_met.append(_is_met(plan, condition, Rows.of(*chunk), chunk.record))
     return _only(block, outcomes, np.flatnonzero(np.concatenate(is_met)))
 
 
-def _is_met(plan: Plan, reader: Reader, rows: Rows, start: Ints) -> Mask:
+def _is_met(plan: Plan, reader: Reader, rows: Rows, record: Record) -> Mask:
     """Whether each run meets the condition in the first state in which it is over."""
     assert reader.condition
+    is_late = np.append(rows.times[1:], np.inf) > np.repeat(record.duration, rows.length)
+    is_late[rows.last] = True
     ends, is_over = rows.first_where(
-        people_in(plan.epidemic, plan.epidemic.roles.unfinished, rows.counts) == 0
+        is_late & (people_in(plan.epidemic, plan.epidemic.roles.unfinished, rows.counts) == 0)
     )
-    return is_over & reader.condition.holds(reader.table(rows, plan.starts.earlier_cases[start])[:, ends])
+    return is_over & reader.condition.holds(
+        reader.table(rows, plan.starts.earlier_cases[record.start])[:, ends]
+    )
 
 
 def _only(block: Block, outcomes: _Outcomes, runs: Ints) -> tuple[Block, _Outcomes]:
@@ -189,7 +208,7 @@ def _by_rejection(
 
 
 def _log(plan: Plan, simulator: Simulator, block: Block, watch: Floats) -> list[Rows]:
-    return [Rows.of(*chunk) for chunk in plan.logged(simulator.fill, block, watch)]
+    return [Rows.of(*chunk) for chunk in plan.logged(simulator, block, watch)]
 
 
 def _paths(rows_per_run: Ints, times: Floats, counts: Ints, names: tuple[str, ...]) -> dict[str, Numbers]:

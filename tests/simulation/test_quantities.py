@@ -149,24 +149,6 @@ def test_the_runs_show_that_a_condition_is_rare_if_no_solve_does(monkeypatch):
         model.simulate(100_000, rng=1, max_minutes=0.1)
 
 
-@pytest.mark.parametrize(
-    ("reactions", "triggers"),
-    [
-        ({"I -> R": "I"}, {"I >= 3": {"S": "0"}}),
-        ({"I -> R": "I*(1 + (t > 1))"}, None),
-        ({"I -> R": "I", "-> S": "1"}, None),
-        ({"I ->": "I", "I -> R": "I"}, None),
-        ({"I -> R": "I", "2 I -> 2 R": "I*(I - 1)"}, None),
-    ],
-)
-def test_other_events_are_refused_and_never_ignored(reactions, triggers):
-    model = ms.Compartmental({"S": 9, "I": 1, "R": 0}, {"S -> I": "S*I/5"} | reactions, triggers=triggers)
-    log = {"time": [0, 2], "S": [9, 8], "I": [1, 2]}
-    assert_refused(lambda: model.simulate(5, rng=1), "moves one person")
-    assert_refused(lambda: ms.validate(model, paths=log), "moves one person")
-    assert_refused(lambda: ms.loglik(model, events=log), "moves one person")
-
-
 def test_refusals():
     with pytest.raises(ms.TooLarge, match="too rare to simulate"):
         ms.SIR(100, beta=0.2).given("cases > 90").simulate(10, rng=1)
