@@ -18,6 +18,10 @@ class RunsReport(Report):
     #: The other quantities of each run that were asked for.
     further: Columns
 
+    @property
+    def _outcomes(self) -> Columns:
+        return columns_of(self.result.to_frame().drop(columns="run"))
+
     def columns(self) -> Columns:
         return columns_of(self.result.paths if self.has_paths else self.result.to_frame()) | self.further
 
@@ -29,7 +33,7 @@ class RunsReport(Report):
         )
 
     def view(self) -> Histogram | Listing:
-        if self.has_paths:
+        if self.has_paths or "final_size" not in self._outcomes:
             return Listing(self.columns(), infectious(self.model))
         shares = np.bincount(self.result.final_size) / len(self.result)
         return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
@@ -41,10 +45,8 @@ class RunsReport(Report):
         return (
             facts
             | {
-                f"{name}_quantiles": quantiles_text(
-                    np.quantile(getattr(self.result, name), LEVELS, method="inverted_cdf")
-                )
-                for name in ("final_size", "duration", "peak")
+                f"{name}_quantiles": quantiles_text(np.quantile(values, LEVELS, method="inverted_cdf"))
+                for name, values in self._outcomes.items()
             }
             | self._further_facts()
         )
@@ -63,7 +65,7 @@ class RunsReport(Report):
         return facts
 
     def facts(self) -> Facts:
-        means = {f"mean_{n}": getattr(self.result, n).mean() for n in ("final_size", "duration", "peak")}
+        means = {f"mean_{name}": values.mean() for name, values in self._outcomes.items()}
         # If runs were cut off, their means would be mistaken for those of whole epidemics, so none is shown.
-        cut_off = int(np.isnan(self.result.duration).sum())
+        cut_off = int(np.isnan(self._outcomes.get("duration", 0)).sum())
         return {"runs": len(self.result), "seed": self.seed} | ({"cut_off": cut_off} if cut_off else means)
