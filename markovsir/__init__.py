@@ -5,6 +5,7 @@
 Fraction(64, 175)
 """
 
+from markovsir.observations import Observation
 from markovsir.runtime import startup  # noqa: F401
 
 # isort: split
@@ -12,7 +13,7 @@ from markovsir import approximations, closed_forms, testing
 from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files import load_model, read_runs
-from markovsir.inference import Fit, Likelihood, fit, loglik
+from markovsir.inference import Fit, Likelihood, fit, forecast, loglik
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
@@ -52,6 +53,7 @@ __all__ = [
     "Likelihood",
     "Model",
     "Multitype",
+    "Observation",
     "Options",
     "QuasiStationaryLaw",
     "ReedFrost",
@@ -66,6 +68,7 @@ __all__ = [
     "approximations",
     "closed_forms",
     "fit",
+    "forecast",
     "load_model",
     "loglik",
     "read_runs",

@@ -22,6 +22,7 @@ LAYERS = [
     "chains",
     "solvers",
     "epidemic",
+    "observations",
     "results",
     "simulation",
     "deterministic",

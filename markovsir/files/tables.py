@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -23,6 +23,7 @@ Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]"
 #: A float can hold every whole number up to this one.
 _LARGEST_WHOLE = 2**53
 _CANNOT_FIND = ": cannot find "
+_NOT_OBSERVED = ("", "na", "n/a", "#n/a", "nan", "null", "none", "missing", ".", "-", "?")
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
@@ -163,20 +164,45 @@ class Table:
 
     def times(self, name: str) -> Floats:
         """The column as times. Numbers are kept, and dates become days since the earliest."""
-        values = self._cells.numbers(self.position(name))
-        if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
+        if (found := self._distinct_dates(name)) is None:
             return self.numbers(name)
-        codes, cells = self._filled(name, "a number or a date")
-        if not is_date(cells[0]):
-            return self.numbers(name)
-        try:
-            dates = moments(cells)
-        except UnclearDate as unclear:
-            cell, problem = unclear.args
-            raise self.error(int(np.argmax(codes == cell)), name, problem) from None
+        codes, dates = found
         first = min(dates)
         self._notes[f"Dates were read as days since {str(first).removesuffix(' 00:00:00')}."] = None
         return np.take([(date - first) / timedelta(days=1) for date in dates], codes)
+
+    def dates(self, name: str) -> list[datetime] | None:
+        """The column as dates, or None if it holds none."""
+        found = self._distinct_dates(name)
+        return found and [found[1][code] for code in found[0].tolist()]
+
+    def observed(self, name: str, *, whole: bool) -> Floats:
+        """The column as finite numbers, or as whole numbers from 0 up, with NaN where nothing was observed."""
+        values = self._values(name, whole=whole).astype(float)
+        codes, cells = self._texts(name)
+        is_empty = np.take([cell.lower() in _NOT_OBSERVED for cell in cells], codes)
+        is_right = (
+            (values >= 0) & (values <= _LARGEST_WHOLE) & (values == np.floor(values))
+            if whole
+            else np.isfinite(values)
+        )
+        self.check(
+            name, is_right | is_empty, f"{'a whole number from 0 up' if whole else 'a number'}, or empty"
+        )
+        return np.where(is_empty, np.nan, values)
+
+    def _distinct_dates(self, name: str) -> tuple[Ints, list[datetime]] | None:
+        values = self._cells.numbers(self.position(name))
+        if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
+            return None
+        codes, cells = self._filled(name, "a number or a date")
+        if not is_date(cells[0]):
+            return None
+        try:
+            return codes, moments(cells)
+        except UnclearDate as unclear:
+            cell, problem = unclear.args
+            raise self.error(int(np.argmax(codes == cell)), name, problem) from None
 
     def text(self, name: str) -> list[str]:
         """The column as text, without surrounding spaces. An empty cell is an error."""

@@ -1,6 +1,7 @@
-"""Exact likelihoods, and fitting by them."""
+"""Exact likelihoods, and fits and forecasts by them."""
 
 from markovsir.inference.fitting import Fit, fit
+from markovsir.inference.forecasting import forecast
 from markovsir.inference.likelihood import Likelihood, loglik
 
-__all__ = ["Fit", "Likelihood", "fit", "loglik"]
+__all__ = ["Fit", "Likelihood", "fit", "forecast", "loglik"]

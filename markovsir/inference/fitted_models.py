@@ -1,19 +1,41 @@
-"""What a fit asks of a model, which is a `Model` or a `Multitype`."""
+"""What a fit asks of its subject: a `Model`, a `Multitype`, or a model with an observation."""
 
 from collections.abc import Collection
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from markovsir.checks import Real
 from markovsir.models import interface, multitype
 from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.multitype import Multitype
+from markovsir.observations import Observation
 
 AnyModel: TypeAlias = Model[Any] | Multitype
 
 
-def adjustable(model: AnyModel) -> dict[str, Real]:
+class Observed(NamedTuple):
+    model: Model[Any]
+    observation: Observation
+
+    def replace(self, /, **changes: Any) -> "Observed":
+        own = {name: changes.pop(name) for name in self.observation.parameters if name in changes}
+        return Observed(
+            self.model.replace(**changes) if changes else self.model,
+            self.observation.replace(**own) if own else self.observation,
+        )
+
+
+Subject: TypeAlias = AnyModel | Observed
+
+
+def model_of(subject: Subject) -> AnyModel:
+    return subject.model if isinstance(subject, Observed) else subject
+
+
+def adjustable(model: Subject) -> dict[str, Real]:
     """The parameters that can be estimated, by name."""
+    if isinstance(model, Observed):
+        return adjustable(model.model) | model.observation.parameters
     return multitype.parameters_of(model) if isinstance(model, Multitype) else interface.adjustable(model)
 
 
@@ -24,9 +46,9 @@ def check_in_floats(model: AnyModel, what: str) -> None:
         interface.check_in_floats(model, what)
 
 
-def name_of(model: AnyModel) -> str:
+def name_of(model: Subject) -> str:
     """The kind of model, for a message."""
-    original, (_, condition) = taken_apart(model)
+    original, (_, condition) = taken_apart(model_of(model))
     return type(original).__name__ + (f" given {condition!r}" if condition else "")
 
 

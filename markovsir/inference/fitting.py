@@ -12,7 +12,7 @@ from markovsir.errors import InvalidModel, warn
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
-from markovsir.inference.fitted_models import AnyModel
+from markovsir.inference.fitted_models import AnyModel, Observed, model_of
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
 from markovsir.inference.maximisation import LOGLIK_TOL
 from markovsir.inference.observed_data import ObservedData, in_words
@@ -21,8 +21,11 @@ from markovsir.inference.profiles import Profile
 from markovsir.inference.surface import SearchResult, Surface, assignments
 from markovsir.inference.trajectories import Trajectories
 from markovsir.jobs.public_calls import public_on_data
+from markovsir.models.base import Model
+from markovsir.observations import Observation
 from markovsir.results import plots
 from markovsir.results.display import Displayed
+from markovsir.solvers.solutions import Accuracy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +44,8 @@ def fit(
     events: "RunSource | None" = None,
     households: "RunSource | None" = None,
     chains: "Source | None" = None,
+    observe: Observation | dict[str, str] | None = None,
+    until: Any = None,
     ascertained: bool = False,
     columns: Columns = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -65,7 +70,7 @@ def fit(
         The first row of each run is taken as given.
     events : table, optional
         The same columns, with a row after every event, for a model in continuous time. Times may be rounded
-        and tied.
+        and tied. Or only the times of one kind of event, as in `{"I -> R": days}`.
     households : table, optional
         Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
         optionally the number of such `households`. Without the first two, every household is like the model.
@@ -74,6 +79,13 @@ def fit(
     chains : table, optional
         Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
         as "1-2-1", and optionally `susceptible` and `households`.
+    observe : Observation or dict, optional
+        How the columns of `counts` arise from the state, which they then need not determine. The model's own start
+        holds at the observation's `t0`. Beside `time` and the observed columns, the table may have `run`, and each
+        run's `population` and `t0`.
+    until : number or date, optional
+        With the times of one kind of event, the end of the watch, on the clock of the data. By default it is the last
+        event. `math.inf` says that there were no more.
     ascertained : bool, default False
         Whether `households` with no initial case are in the table only because they had a case. The probability
         of each is then conditional on that.
@@ -116,6 +128,8 @@ def fit(
         events=events,
         households=households,
         chains=chains,
+        observe=observe,
+        until=until,
         ascertained=ascertained,
         columns=columns,
         **options,
@@ -177,7 +191,10 @@ class Fit(Displayed):
                 and surface.loglik(values | {name: end}) > self._optimum.loglik - LOGLIK_TOL
             ):
                 values[name] = end
-        super().__init__(likelihood._model_with(values), "fit")
+        self._subject = subject = likelihood._model_with(values)
+        super().__init__(model_of(subject), "fit")
+        #: The observation with the estimates, or None if there is none.
+        self.observation = subject.observation if isinstance(subject, Observed) else None
         #: The estimates by name. If one is infinite, `model` has a very large value in its place.
         self.estimates = values | ends
         self.loglik = surface.loglik(values)
@@ -393,7 +410,7 @@ class Fit(Displayed):
         2    2          15  -29.53
         """
         likelihood = self._surface.likelihood
-        return likelihood._data.loglik_by_row(self.model, likelihood._budget)
+        return likelihood._data.loglik_by_row(self._subject, likelihood._budget)
 
     def expected(self) -> "DataFrame":
         """The observed data beside what the fitted model expects, as a check on the fit.
@@ -420,7 +437,51 @@ class Fit(Displayed):
         2            2         1      2        15      14.0
         """
         likelihood = self._surface.likelihood
-        return likelihood._data.expected(self.model, likelihood._budget)
+        return likelihood._data.expected(self._subject, likelihood._budget)
+
+    def forecast(self, run: Any = None) -> Model[Any]:
+        """The fitted model, started from the distribution of the state at the end of the data. See `forecast`.
+
+        The parameters are held at their estimates.
+
+        Parameters
+        ----------
+        run : optional
+            The outbreak to forecast, if the table has several.
+
+        Returns
+        -------
+        Model
+            A model whose times are counted from the end of the data.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"time": [1, 2, 3], "ill": [2, 5, 3]}
+        >>> fit = ms.fit(ms.SIR(20, beta=2), counts=data, observe={"ill": "poisson(I)"}, free="beta")
+        >>> round(fit.forecast().transient(1).mean("I"), 2)
+        2.27
+        """
+        return self._surface.likelihood._forecast(self._subject, run)
+
+    def accuracy(self) -> Accuracy:
+        """A bound on the error of `loglik`, for data that hide the state.
+
+        Returns
+        -------
+        Accuracy
+            As `Likelihood.accuracy` gives it, at the estimates.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"time": [1, 2, 3], "ill": [2, 5, 3]}
+        >>> fit = ms.fit(ms.SIR(20, beta=2), counts=data, observe={"ill": "poisson(I)"}, free="beta")
+        >>> fit.accuracy().error_bound < 1e-6
+        True
+        """
+        likelihood = self._surface.likelihood
+        return likelihood._data.accuracy(self._subject, likelihood._budget)
 
     def to_frame(self, confidence: float = 0.95) -> "DataFrame":
         """Every estimate with its profile-likelihood interval, as a table.

@@ -1,6 +1,8 @@
 """The likelihood of data, as a number or as a function of the parameters."""
 
-from typing import Any, Unpack
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Unpack, cast
 
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
@@ -8,16 +10,33 @@ from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
 from markovsir.inference.counts import Counts
+from markovsir.inference.event_times import EventTimes, are_times_of_one_kind
 from markovsir.inference.events import EventLog
-from markovsir.inference.fitted_models import AnyModel, adjustable, check_in_floats, described
+from markovsir.inference.fitted_models import (
+    AnyModel,
+    Observed,
+    Subject,
+    adjustable,
+    check_in_floats,
+    described,
+    model_of,
+    name_of,
+)
+from markovsir.inference.hidden_states import HiddenStates
 from markovsir.inference.household_chains import Chains
 from markovsir.inference.households import Households
+from markovsir.inference.observed_counts import ObservedCounts
 from markovsir.inference.observed_data import ObservedData, in_words
 from markovsir.inference.typed_households import TypedHouseholds
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.public_calls import public_on_data
+from markovsir.models.base import Model
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.multitype import Multitype
+from markovsir.observations import Observation
+from markovsir.observations.observation import as_observation
 from markovsir.solvers.protocol import REFERENCE
+from markovsir.solvers.solutions import Accuracy
 
 #: The kinds of data other than households, which alone can be ascertained.
 _KINDS: dict[str, type[Counts | EventLog | Chains]] = {"counts": Counts, "events": EventLog, "chains": Chains}
@@ -26,6 +45,8 @@ _KINDS: dict[str, type[Counts | EventLog | Chains]] = {"counts": Counts, "events
 class LikelihoodOptions(Limits, total=False):
     #: "reference" for the plain solvers, which only add and multiply positive numbers.
     method: str | None
+    #: Where the state is hidden, the bound on the error of the log-likelihood that is dropped. By default it is 5e-7.
+    tol: float | None
 
 
 class Likelihood:
@@ -45,7 +66,7 @@ class Likelihood:
         The first row of each run is taken as given.
     events : table, optional
         The same columns, with a row after every event, for a model in continuous time. Times may be rounded
-        and tied.
+        and tied. Or only the times of one kind of event, as in `{"I -> R": days}`.
     households : table, optional
         Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
         optionally the number of such `households`. Without the first two, every household is like the model.
@@ -54,6 +75,13 @@ class Likelihood:
     chains : table, optional
         Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
         as "1-2-1", and optionally `susceptible` and `households`.
+    observe : Observation or dict, optional
+        How the columns of `counts` arise from the state, which they then need not determine. The model's own start
+        holds at the observation's `t0`. Beside `time` and the observed columns, the table may have `run`, and each
+        run's `population` and `t0`.
+    until : number or date, optional
+        With the times of one kind of event, the end of the watch, on the clock of the data. By default it is the last
+        event. `math.inf` says that there were no more.
     ascertained : bool, default False
         Whether `households` with no initial case are in the table only because they had a case. The probability
         of each is then conditional on that.
@@ -69,6 +97,8 @@ class Likelihood:
     ----------
     model : Model or Multitype
         The model that was given. A `Multitype` gains the types that only the table has, with 0 people.
+    observation : Observation or None
+        The observation that was given.
 
     Examples
     --------
@@ -87,6 +117,8 @@ class Likelihood:
         events: "RunSource | None" = None,
         households: "RunSource | None" = None,
         chains: "Source | None" = None,
+        observe: Observation | dict[str, str] | None = None,
+        until: Any = None,
         ascertained: bool = False,
         columns: Columns = None,
         **options: Unpack[LikelihoodOptions],
@@ -105,6 +137,15 @@ class Likelihood:
             raise InvalidModel(
                 f"ascertained=True is for households=. The start of {self._kind} is taken as given already."
             )
+        if observe is not None and (counts is None or isinstance(model, Multitype)):
+            raise InvalidModel(
+                f"observe= says how the columns of counts= arise from a model in time. It cannot go with "
+                f"{self._kind}= of {name_of(model)}."
+            )
+        if until is not None and not are_times_of_one_kind(events):
+            raise InvalidModel("until= is for the times of one kind of event, as in events={'I -> R': days}.")
+        #: The observation that was given, or None.
+        self.observation = None if observe is None else as_observation(observe)
         if isinstance(model, Multitype):
             if households is None:
                 raise InvalidModel(
@@ -113,10 +154,16 @@ class Likelihood:
                 )
             self._data = typed = TypedHouseholds(model, source, columns, ascertained)
             self.model = typed.model
+        elif self.observation:
+            self._data = ObservedCounts(Observed(model, self.observation), source, columns)
+        elif are_times_of_one_kind(events):
+            self._data = EventTimes(model, cast(Mapping[str, Any], source), columns, until)
         elif households is not None:
             self._data = Households(model, source, columns, ascertained)
         else:
             self._data = _KINDS[self._kind](model, source, columns)
+        if not isinstance(self._data, HiddenStates):
+            self._budget = dataclasses.replace(self._budget, tol=None)
 
     @public_on_data
     def __call__(self, /, **parameters: Any) -> float:
@@ -125,7 +172,7 @@ class Likelihood:
         Parameters
         ----------
         **parameters : float
-            Rates and probabilities of the model, by name. The others keep the model's values. A factor of a
+            Parameters of the model and of the observation, by name. The others keep the model's values. A factor of a
             `Multitype` has a dotted name, as in `**{"susceptibility.child": 0.5}`.
 
         Returns
@@ -150,19 +197,57 @@ class Likelihood:
         """
         return self._data.loglik(self._model_with(parameters), self._budget)
 
+    @public_on_data
+    def accuracy(self, /, **parameters: Any) -> Accuracy:
+        """The solver and a bound on the error of the log-likelihood, for data that hide the state.
+
+        Parameters
+        ----------
+        **parameters : float
+            Parameters to change, as in a call.
+
+        Returns
+        -------
+        Accuracy
+            Its `error_bound` is for the log-likelihood. It is an estimate, and not `certified`, with smooth rates in
+            time, and where the data are too many or too unlikely for floats to hold a proof.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"time": [1, 2, 3], "ill": [2, 5, 3]}
+        >>> accuracy = ms.Likelihood(ms.SIR(20, beta=2), counts=data, observe={"ill": "poisson(I)"}).accuracy()
+        >>> accuracy.error_bound < 1e-6, accuracy.certified
+        (True, True)
+        """
+        return self._data.accuracy(self._model_with(parameters), self._budget)
+
     def __repr__(self) -> str:
         model = described(self.model, self._data.unused_fields(self.model))
         return f"<log-likelihood of {model}; {self._kind}: {self._data.table.source}>"
 
-    def _model_with(self, parameters: dict[str, Any]) -> AnyModel:
-        model: AnyModel = self.model
+    @property
+    def _subject(self) -> Subject:
+        return Observed(self.model, self.observation) if self.observation else cast(AnyModel, self.model)
+
+    def _model_with(self, parameters: dict[str, Any]) -> Subject:
+        subject = self._subject
         if not parameters:
-            return model
+            return subject
         for name in parameters:
-            checks.choice("A parameter of the likelihood", name, adjustable(model))
-        model = model.replace(**parameters)
-        check_in_floats(model, "A likelihood")
-        return model
+            checks.choice("A parameter of the likelihood", name, adjustable(subject))
+        subject = subject.replace(**parameters)
+        check_in_floats(model_of(subject), "A likelihood")
+        return subject
+
+    def _forecast(self, subject: Subject, run: Any) -> Model[Any]:
+        if condition := taken_apart(model_of(subject))[1].condition:
+            raise InvalidModel(
+                f"A forecast is made from the model without its condition. Then add that, as in "
+                f"ms.forecast(model, ...).given({condition!r})."
+            )
+        model, start = self._data.last_state(subject, self._budget, run)
+        return cast(Model[Any], taken_apart(model)[0].starting_from(start))
 
 
 @public_on_data
@@ -173,6 +258,8 @@ def loglik(
     events: "RunSource | None" = None,
     households: "RunSource | None" = None,
     chains: "Source | None" = None,
+    observe: Observation | dict[str, str] | None = None,
+    until: Any = None,
     ascertained: bool = False,
     columns: Columns = None,
     **options: Unpack[LikelihoodOptions],
@@ -192,7 +279,7 @@ def loglik(
         The first row of each run is taken as given.
     events : table, optional
         The same columns, with a row after every event, for a model in continuous time. Times may be rounded
-        and tied.
+        and tied. Or only the times of one kind of event, as in `{"I -> R": days}`.
     households : table, optional
         Final sizes. The columns are `susceptible` and `infected` at the start, the further `cases`, and
         optionally the number of such `households`. Without the first two, every household is like the model.
@@ -201,6 +288,13 @@ def loglik(
     chains : table, optional
         Cases by generation, for `ReedFrost`, `Greenwood` or `TuckwellWilliams`. The columns are `chain`, such
         as "1-2-1", and optionally `susceptible` and `households`.
+    observe : Observation or dict, optional
+        How the columns of `counts` arise from the state, which they then need not determine. The model's own start
+        holds at the observation's `t0`. Beside `time` and the observed columns, the table may have `run`, and each
+        run's `population` and `t0`.
+    until : number or date, optional
+        With the times of one kind of event, the end of the watch, on the clock of the data. By default it is the last
+        event. `math.inf` says that there were no more.
     ascertained : bool, default False
         Whether `households` with no initial case are in the table only because they had a case. The probability
         of each is then conditional on that.
@@ -236,6 +330,8 @@ def loglik(
         events=events,
         households=households,
         chains=chains,
+        observe=observe,
+        until=until,
         ascertained=ascertained,
         columns=columns,
         **options,

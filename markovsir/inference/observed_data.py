@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains.starts import Start
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.files.tables import Table
 from markovsir.inference.fitted_models import adjustable, name_of
 from markovsir.jobs.budget import Budget, Options
+from markovsir.solvers.solutions import Accuracy
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -63,6 +65,22 @@ class ObservedData(ABC):
         self._check_possible(model, budget, self._is_possible | (logs > -np.inf))
         seen = self.weights > 0
         return float(logs[seen] @ self.weights[seen])
+
+    def rough_loglik(self, model: Any, budget: Budget) -> float:
+        """For a search. It may be too low where the parameters fit the data very poorly."""
+        return self.loglik(model, budget)
+
+    def accuracy(self, model: Any, budget: Budget) -> Accuracy:
+        raise InvalidModel(
+            "accuracy() is for data that hide the state: counts with observe=, and the times of one kind of event. "
+            "With other data, each probability is solved relative to itself, however small it is."
+        )
+
+    def last_state(self, model: Any, budget: Budget, run: Any) -> tuple[Any, Start]:
+        """The model of one outbreak, and the distribution of its state at the end of its data."""
+        raise InvalidModel(
+            "A forecast needs counts= or events=. Households and chains are of outbreaks that are over."
+        )
 
     def loglik_by_row(self, model: Any, budget: Budget) -> "DataFrame":
         """Each row's term of the log-likelihood, after the columns that identify the row."""

@@ -58,7 +58,7 @@ class Scale(NamedTuple):
 
 
 def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale]:
-    known = adjustable(likelihood.model)
+    known = adjustable(likelihood._subject)
     if not known:
         raise InvalidModel(
             "The model has no parameters to fit. Give the numbers in its rates names, and values."
@@ -83,13 +83,23 @@ def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale
 def _scale(likelihood: Likelihood, name: str, bounds: Any) -> Scale:
     """A named model sets its own limits. A parameter of a declared model is treated as a rate, unless it has bounds."""
     is_declared = isinstance(taken_apart(likelihood.model)[0], Compartmental)
+    is_observed = bool(likelihood.observation and name in likelihood.observation.parameters)
     is_exponent = isinstance(likelihood.model, Multitype) and name == "scaling"
     if is_exponent:
         widest = Scale(-float(LARGEST_EXPONENT), float(LARGEST_EXPONENT))
+    elif is_observed:
+        largest = _largest(likelihood, name)
+        widest = (
+            Scale(0, largest)
+            if 0 < adjustable(likelihood._subject)[name] <= largest < math.inf
+            else Scale(-math.inf, math.inf)
+        )
     else:
         widest = Scale(-math.inf, math.inf) if is_declared else Scale(0, _largest(likelihood, name))
     if bounds is None:
-        return widest if is_exponent or adjustable(likelihood.model)[name] < 0 else widest._replace(low=0.0)
+        return (
+            widest if is_exponent or adjustable(likelihood._subject)[name] < 0 else widest._replace(low=0.0)
+        )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InvalidModel(f"The bounds of {name} must be a pair (low, high), not {checks.shown(bounds)}.")
     low, high = (
@@ -113,7 +123,7 @@ def _largest(likelihood: Likelihood, name: str) -> float:
 
     def is_allowed(value: float) -> bool:
         try:
-            likelihood._data.check(likelihood.model.replace(**{name: value}))
+            likelihood._data.check(likelihood._subject.replace(**{name: value}))
         except InvalidModel:
             return False
         return True

@@ -33,6 +33,8 @@ class Surface:
         self.likelihood, self.scales = likelihood, scales
         #: The message from the last time that the model refused some parameter values.
         self.refusal = ""
+        #: A search takes the rough log-likelihood, unless that turns out to be too low at its maximum.
+        self._is_rough = True
         self._quiet = dataclasses.replace(likelihood._budget, progress=False)
 
     def values(self, position: Floats) -> dict[str, float]:
@@ -41,9 +43,12 @@ class Surface:
             for (name, scale), x in zip(self.scales.items(), position.tolist(), strict=True)
         }
 
-    def loglik(self, values: dict[str, float]) -> float:
+    def loglik(self, values: dict[str, float], *, is_rough: bool = False) -> float:
         try:
-            return self.likelihood._data.loglik(self.likelihood._model_with(values), self._quiet)
+            data = self.likelihood._data
+            return (data.rough_loglik if is_rough else data.loglik)(
+                self.likelihood._model_with(values), self._quiet
+            )
         except InvalidModel as error:
             self.refusal = str(error)
             return -math.inf
@@ -59,18 +64,24 @@ class Surface:
     def objective(self, job: Job) -> Objective:
         def at(position: Floats) -> float:
             job.advance(1)
-            return self.loglik(self.values(position))
+            return self.loglik(self.values(position), is_rough=self._is_rough)
 
         return at
 
     def explore(self) -> SearchResult:
-        given = adjustable(self.likelihood.model)
+        given = adjustable(self.likelihood._subject)
         start = np.array([scale.position(float(given[name])) for name, scale in self.scales.items()])
         start = np.where(np.isfinite(start), start, 0).clip(-FURTHEST, FURTHEST)
         with self.job("The fit", 2) as job:
             objective = self.objective(job)
             for _ in range(3):
                 optimum = maximise(objective, start)
+                if (
+                    self._is_rough
+                    and self.loglik(self.values(optimum.position)) > optimum.loglik + LOGLIK_TOL
+                ):
+                    self._is_rough = False
+                    optimum = maximise(objective, optimum.position)
                 if optimum.loglik == -math.inf:
                     raise self._ruled_out(optimum.position)
                 ridges = self._ridges(objective, optimum)

@@ -29,7 +29,7 @@ def from_distribution(
         probabilities = arithmetic.array(map(exact, found.masses.probabilities[is_held]))
         start = Start(chain.in_full(found.states[:, is_held]), probabilities)
         start = replace(start, arithmetic=arithmetic if isinstance(arithmetic, Digits) else None)
-    return start.mapped(partial(_visible, len(start.states) - len(chain.hidden), cases))
+    return start.mapped(partial(visible, len(start.states) - len(chain.hidden), cases))
 
 
 def _exact(arithmetic: Arithmetic) -> Callable[[object], object]:
@@ -39,7 +39,8 @@ def _exact(arithmetic: Arithmetic) -> Callable[[object], object]:
     return lambda held: as_typed(checks.quantity("a probability", arithmetic.shown(held)))
 
 
-def _visible(size: int, cases: Quantity | None, start: Start) -> Start:
+def visible(size: int, cases: Quantity | None, start: Start) -> Start:
+    """With only the first coordinates. States are kept apart by their cases, if those are given."""
     so_far = cases.of(start.states) if cases else 0 * start.states[0]
     if size == len(start.states):
         return replace(start, cases=so_far if cases else None)

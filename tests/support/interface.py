@@ -46,6 +46,7 @@ def specimens():
         "SteppedSIR": ms.SteppedSIR(3, beta=1, dt=0.1),
         "model.on_graph()": sir.on_graph([(0, 1), (1, 2)]),
         "Multitype": ms.Multitype(2, 1, beta=1),
+        "Observation": ms.Observation({"ill": "I"}),
         "model.states": sir.states,
         "model.states, of a declared model": declared.states,
         "CountLaw": sir.final_size(),
@@ -100,7 +101,9 @@ def _exported(name, value):
 
 
 def _is_made_by_users(kind):
-    return kind in (ms.Likelihood, ms.Multitype) or (issubclass(kind, ms.Model) and kind is not ms.Model)
+    return kind in (ms.Likelihood, ms.Multitype, ms.Observation) or (
+        issubclass(kind, ms.Model) and kind is not ms.Model
+    )
 
 
 def _members(specimen):

@@ -25,14 +25,14 @@ from markovsir.simulation.record import Simulator
 class StartedModel(DerivedModel[L]):
     """What `Model.starting_from` gives."""
 
-    #: A `Transient` at one time, or a table as a dict of columns.
+    #: A `Transient` at one time, a table as a dict of columns, or the `Start` of a forecast.
     start: Any
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.start, Transient):
+        if not isinstance(self.start, Transient | Start):
             self._set(start=start_tables.columns_of(self.start))
         self._epidemic  # noqa: B018 - This checks the start against the model.
 
@@ -41,6 +41,8 @@ class StartedModel(DerivedModel[L]):
 
     @property
     def _call(self) -> str:
+        if isinstance(self.start, Start):
+            return "starting_from(the state at the end of the data)"
         if isinstance(self.start, Transient):
             return f"starting_from(the state at t = {self.start.times})"
         count = self._start.states.shape[1]
@@ -56,6 +58,8 @@ class StartedModel(DerivedModel[L]):
 
     @cached_property
     def _start(self) -> Start:
+        if isinstance(self.start, Start):
+            return self.start
         epidemic, on_graph = self.model._epidemic, graph_model_of(self.model)
         if not isinstance(self.start, Transient):
             return on_graph._start_of(self.start) if on_graph else start_tables.start_of(self.start, epidemic)

@@ -1,0 +1,184 @@
+"""The distribution of the state after some time, from one that is held as logarithms."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains.chain import Chain
+from markovsir.chains.discrete_chain import DiscreteChain
+from markovsir.chains.gating import switched_off
+from markovsir.chains.quantities import NEVER, Condition
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start
+from markovsir.chains.states import numbered
+from markovsir.errors import TooLarge
+from markovsir.expressions.pieces import Time
+from markovsir.jobs.budget import Budget
+from markovsir.numbers.rounding import rounding_bound
+from markovsir.solvers.problems import Evolution, LongRun
+from markovsir.solvers.schedules.course import Course
+from markovsir.solvers.select import solve
+from markovsir.solvers.solutions import Accuracy, StateDistribution
+
+#: The logarithms of the probabilities in one start lie within this of one another, so that floats hold them all.
+_BAND = 600.0
+NO_ERROR = Accuracy("", 0.0, True)
+
+
+class Weighted(NamedTuple):
+    """States with the coordinates of a `Start`, one per column, and the logarithms of their masses."""
+
+    states: Ints
+    logs: Floats
+
+    def part(self, where: Mask) -> "Weighted":
+        return self if where.all() else Weighted(self.states.compress(where, 1), self.logs[where])
+
+    def merged(self) -> "Weighted":
+        """With each state once."""
+        if not self.logs.size:
+            return self
+        states, numbers = numbered(self.states)
+        tops = np.full(states.shape[1], -np.inf)
+        np.maximum.at(tops, numbers, self.logs)
+        return Weighted(states, tops + np.log(np.bincount(numbers, np.exp(self.logs - tops[numbers]))))
+
+    @property
+    def log_total(self) -> float:
+        top = float(self.logs.max(initial=-np.inf))
+        return top + math.log(np.exp(self.logs - top).sum()) if top > -math.inf else top
+
+
+class Advanced(NamedTuple):
+    law: Weighted
+    dropped: float = 0.0
+    #: Its `error_bound` is relative to each mass.
+    accuracy: Accuracy = NO_ERROR
+
+    def then(self, later: "Advanced") -> "Advanced":
+        return Advanced(later.law, self.dropped + later.dropped, added(self.accuracy, later.accuracy))
+
+
+def added(first: Accuracy, second: Accuracy) -> Accuracy:
+    """The accuracy of a product."""
+    methods = dict.fromkeys(name for each in (first, second) for name in each.method.split(" + ") if name)
+    return Accuracy(
+        " + ".join(methods), first.error_bound + second.error_bound, first.certified and second.certified
+    )
+
+
+def advance(
+    chain: Chain, law: Weighted, now: Fraction, duration: Time, stop: Condition, budget: Budget, tol: float
+) -> Advanced:
+    """From masses that add up to at most 1. About `tol` is dropped, and with a `tol` of 0 nothing, however small.
+
+    Paths that meet `stop` are of no further use, and may be left out. But in the long run they stay where they met it.
+    Paths that meet what the chain avoids are always left out.
+    """
+    found, avoided, chain = Advanced(law), chain.avoided, chain.avoiding(NEVER)
+    if tol and duration:
+        is_heavy = law.logs > math.log(tol / 4 / law.logs.size)
+        found = Advanced(law.part(is_heavy), float(np.exp(law.logs[~is_heavy]).sum()))
+    if duration == math.inf:
+        found = found.then(
+            _solved(chain, found.law, now, LongRun(stop | avoided, needs_states=True), budget, tol)
+        )
+    elif isinstance(chain, DiscreteChain):
+        steps = round(duration / chain.step)
+        for stride in [1] * steps if avoided.clauses else [steps] * bool(steps):
+            problem = Evolution(np.array([float(stride)]), with_whole_tail=not tol, needs_states=True)
+            law = found.law.part(~avoided.holds(found.law.states))
+            found = found.then(_solved(chain, law, now, problem, budget, tol * stride / steps))
+            now += stride * chain.step
+    elif duration:
+        assert isinstance(chain, ReactionChain)
+        advancing = _in_a_window if tol and not budget.method else _piece_by_piece
+        found = found.then(advancing(chain, found.law, now, Fraction(duration), stop | avoided, budget, tol))
+    return found._replace(law=found.law.part(~avoided.holds(found.law.states)))
+
+
+def _in_a_window(
+    chain: ReactionChain,
+    law: Weighted,
+    now: Fraction,
+    duration: Fraction,
+    stop: Condition,
+    budget: Budget,
+    tol: float,
+) -> Advanced:
+    course = Course(chain.started_from(Start(law.states, np.exp(law.logs), time=now)), budget, 3 * tol, stop)
+    course.advance(now + duration)
+    accuracy = Accuracy(" + ".join(course.methods), course.rounding, course.certified)
+    is_held = course.masses > 0
+    return Advanced(
+        Weighted(course.states.compress(is_held, 1), np.log(course.masses[is_held])), course.dropped, accuracy
+    )
+
+
+def _piece_by_piece(
+    chain: ReactionChain,
+    law: Weighted,
+    now: Fraction,
+    duration: Fraction,
+    stop: Condition,
+    budget: Budget,
+    tol: float,
+) -> Advanced:
+    """By the solvers that list all the states, from each breakpoint to the next."""
+    found, end = Advanced(law), now + duration
+    while now < end:
+        piece = chain.schedule.piece(now)
+        if piece.rates.network.is_timed:
+            raise TooLarge(
+                "Rates that change smoothly are solved only by the default method, and down to about 1e-290."
+            )
+        own = chain.changed(rates=switched_off(piece.rates, stop) if stop.clauses else piece.rates)
+        until = Fraction(min(end, piece.end))
+        problem = Evolution(np.array([float(until - now)]), with_whole_tail=not tol, needs_states=True)
+        found, now = found.then(_solved(own, found.law, now, problem, budget, tol)), until
+        law = found.law.part(~stop.holds(found.law.states))
+        if now == piece.end and chain.network.assigned and law.logs.size:
+            at, after = chain.crossed(law.states, now, piece)
+            law = Weighted(after, law.logs).part(~stop.holds(at)).merged()
+        found = found._replace(law=law)
+    return found
+
+
+def _solved(
+    chain: Chain, law: Weighted, now: Fraction, problem: Evolution | LongRun, budget: Budget, tol: float
+) -> Advanced:
+    """Masses of very different sizes are solved apart, and the results are added."""
+    if not law.logs.size:
+        return Advanced(law)
+    top = float(law.logs.max())
+    bands, parts, dropped, accuracy = np.floor((top - law.logs) / _BAND), [], 0.0, NO_ERROR
+    for band in np.unique(bands).tolist():
+        states, logs = own = law.part(bands == band)
+        scale = own.log_total
+        started = chain.started_from(Start(states, np.exp(logs - scale), time=now))
+        solution: Any = solve(started, problem, replace(budget, tol=tol or None))
+        states, masses, *_ = _refined(
+            solution if isinstance(solution, StateDistribution) else next(solution), tol
+        )
+        with np.errstate(divide="ignore"):
+            logs = np.log(masses.probabilities) if masses.logs is None else masses.logs
+        parts.append(Weighted(started.in_full(states), logs + scale).part(logs > -np.inf))
+        dropped += math.exp(scale) * masses.dropped * (masses.logs is None)
+        rounding = masses.rounding + rounding_bound(2 * _BAND)
+        accuracy = added(accuracy, Accuracy(masses.method, rounding, masses.certified))
+    whole = Weighted(
+        np.hstack([each.states for each in parts]), np.concatenate([each.logs for each in parts])
+    )
+    return Advanced(whole.merged() if len(parts) > 1 else whole, dropped, accuracy)
+
+
+def _refined(found: StateDistribution, tol: float) -> StateDistribution:
+    while found.masses.logs is None and found.masses.dropped > tol and found.refine:
+        found = found.refine()
+    if not tol and found.masses.logs is None and found.masses.dropped:
+        raise TooLarge("This model's probabilities are solved only down to about 1e-290.")
+    return found

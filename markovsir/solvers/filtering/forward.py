@@ -1,0 +1,208 @@
+"""The forward algorithm: advance the distribution of the state to the next datum, weigh it by that, and so on.
+
+The likelihood is the product of the sums of the weighted masses. Mass that is dropped on the way to datum k could have
+added to it at most that mass times the largest weights of data k, k + 1, and so on. So what may be dropped depends on
+how surprising the later data are. A first pass guesses that, and further passes drop less until the bound is met.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from markovsir.arrays import Floats
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import Condition
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start
+from markovsir.errors import TooLarge
+from markovsir.expressions.pieces import Time
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
+from markovsir.numbers.poisson import SMALLEST_TOL
+from markovsir.numbers.rounding import rounding_bound
+from markovsir.solvers.filtering.advancing import NO_ERROR, Weighted, added, advance
+from markovsir.solvers.solutions import Accuracy
+
+#: The bound on the error of a log-likelihood, unless another is asked for.
+PRECISION = 5e-7
+
+#: The logarithm of the largest weight of a datum over its probability, where the model fits.
+_USUAL_SURPRISE = 1.5
+#: The logarithms of the least `tol` of a first pass, and of any.
+_SHALLOW, _DEEPEST = math.log(1e-40), math.log(SMALLEST_TOL)
+#: A search takes differences of close values, so its first pass drops only this part of what it might.
+_SMOOTHNESS = 1e-3
+#: With at most so many states, solving with nothing dropped is better than an estimate.
+_FEW_STATES = 2000
+
+
+class Reading(NamedTuple):
+    """How one datum is read from the state at its time."""
+
+    #: The chain with any further coordinates that the datum needs. Its start is that of the chain it was made from.
+    chain: Chain
+    #: Paths that meet this on the way cannot give the datum.
+    stop: Condition
+    #: Weighs states of this chain by the datum, and gives them without the further coordinates. None is there twice.
+    update: Callable[[Weighted], Weighted]
+    #: The part of the datum's `log_most` that `update` does not apply, because the chain itself does.
+    log_in_chain: float = 0.0
+
+
+class Datum(Protocol):
+    @property
+    def duration(self) -> Time:
+        """The time since the datum before."""
+
+    @property
+    def log_most(self) -> float:
+        """No path gives the datum a larger log-probability, or log-density. It is inf if no bound is known."""
+
+    def reading(self, chain: Chain) -> Reading:
+        """For a chain that starts at the datum before."""
+
+
+@dataclass(frozen=True)
+class Filtered:
+    #: For each datum, the logarithm of its probability given those before. From the first that is -inf on, all are.
+    terms: Floats
+    #: The distribution of the state given the data so far, with its time: before the first datum, and after each.
+    #: Unless all are asked for, there is only the last.
+    laws: list[tuple[Weighted, Fraction]]
+    #: For each datum, the logarithm of what a unit of mass that is dropped just before it may add, as a part of the
+    #: likelihood. Also a bound on the part that is missing for that reason.
+    log_leverages: Floats
+    missing: float
+    #: Its `error_bound` is the relative error of rounding.
+    rounding: Accuracy
+    most_states: int
+
+    @property
+    def loglik(self) -> float:
+        return float(self.terms.sum())
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Of the log-likelihood."""
+        return self.rounding._replace(error_bound=self.missing + self.rounding.error_bound)
+
+    def start(self) -> Start:
+        """The distribution of the state after the last datum."""
+        (states, logs), time = self.laws[-1]
+        _, rounding, certified = self.rounding
+        start = Start(
+            states, np.exp(logs), None, self.missing, 2 * rounding + self.missing, certified, time=time
+        )
+        return start.in_floats()
+
+
+class Unresolved(TooLarge):
+    """The data are so unlikely that floats lose track of them, or they are impossible."""
+
+    #: The number of the datum to blame.
+    datum = 0
+
+
+@dataclass(frozen=True)
+class Filter:
+    chain: Chain
+    data: Sequence[Datum]
+    budget: Budget
+    precision: float = PRECISION
+    keeps_laws: bool = False
+
+    def solve(self) -> Filtered:
+        """Within the precision: by a proof if floats allow one, and otherwise because two passes agree."""
+        found, log_tols = self._deepened(_DEEPEST)
+        if found.missing <= self.precision:
+            return found
+        if found.most_states <= _FEW_STATES:
+            with suppress(TooLarge):
+                return self._pass(None)
+        if (
+            found.loglik > -math.inf
+            and (change := abs(found.loglik - self._pass(0.7 * log_tols).loglik)) <= self.precision
+        ):
+            return replace(found, missing=change, rounding=found.rounding._replace(certified=False))
+        try:
+            return self._pass(None)
+        except TooLarge as cause:
+            refusal = Unresolved(
+                f"with these parameters the data are impossible or extremely unlikely. {cause}"
+            )
+            refusal.datum = int(found.terms.argmin())
+            raise refusal from None
+
+    def rough(self) -> Filtered:
+        """For a search. It is as right as `solve` where the model fits the data, and elsewhere may be too low."""
+        return self._deepened(_SHALLOW, _SMOOTHNESS)[0]
+
+    def _deepened(self, floor: float, factor: float = 1.0) -> tuple[Filtered, Floats]:
+        share = math.log(factor * self.precision / max(len(self.data), 1))
+        log_tols = np.maximum(
+            share - _USUAL_SURPRISE * np.arange(len(self.data), 0, -1), min(_SHALLOW, max(share, floor))
+        )
+        while (found := self._pass(log_tols)).missing > self.precision:
+            # A pass that lost most of the likelihood overstates what is needed, so each goes only so much further.
+            needed = np.maximum(share - 1 - found.log_leverages, 3 * log_tols - 10)
+            finer = np.minimum(np.maximum(needed, floor if found.loglik > -math.inf else _DEEPEST), log_tols)
+            if (finer > log_tols - 0.5).all():
+                break
+            log_tols = finer
+        return found, log_tols
+
+    def _pass(self, log_tols: Floats | None) -> Filtered:
+        """Without tolerances, nothing is dropped."""
+        count = len(self.data)
+        tols = np.zeros(count) if log_tols is None else np.exp(log_tols)
+        chain, start = self._begun(float(tols[:1].sum()))
+        law, now = Weighted(start.states, np.log(start.probabilities)).merged(), start.time or Fraction(0)
+        terms, dropped, in_chain = np.full(count, -np.inf), np.zeros(count), np.zeros(count)
+        laws, most_states, quiet = [(law, now)], 0, replace(self.budget, progress=False)
+        accuracy = NO_ERROR._replace(error_bound=start.rounding, certified=start.certified)
+        dropped[:1] = start.dropped
+        with Job(self.budget, "The likelihood", Cost(count, 0, 0)) as job:
+            for k, (datum, tol) in enumerate(zip(self.data, tols.tolist(), strict=True)):
+                reading = datum.reading(chain.started_from(Start(law.states, np.exp(law.logs), time=now)))
+                law = Weighted(reading.chain.start_distribution.states, law.logs)
+                law, lost, own = advance(reading.chain, law, now, datum.duration, reading.stop, quiet, tol)
+                dropped[k], in_chain[k], most_states = (
+                    dropped[k] + lost,
+                    reading.log_in_chain,
+                    max(most_states, law.logs.size),
+                )
+                law = reading.update(law) if law.logs.size else law
+                if (term := law.log_total) == -math.inf:
+                    break
+                # A logarithm is rounded relative to its size, and a sum adds a rounding for each term at most.
+                sizes = 100 + 10 * (abs(term) - max(math.log(tol or SMALLEST_TOL), _DEEPEST)) + most_states
+                accuracy = added(accuracy, own._replace(error_bound=own.error_bound + rounding_bound(sizes)))
+                terms[k], law = term, Weighted(law.states, law.logs - term)
+                now += 0 if datum.duration == math.inf else Fraction(datum.duration)
+                laws = [*laws, (law, now)] if self.keeps_laws else [(law, now)]
+                job.advance(1)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            surprises = np.array([each.log_most for each in self.data], float) - terms
+            log_leverages = np.cumsum(surprises[::-1])[::-1] - in_chain
+            missing = float(np.exp(np.log(dropped[dropped > 0]) + log_leverages[dropped > 0]).sum())
+        return Filtered(terms, laws, log_leverages, missing, accuracy, most_states)
+
+    def _begun(self, tol: float) -> tuple[Chain, Start]:
+        """The chain and its start, after the triggers of that time."""
+        chain = self.chain.begun if isinstance(self.chain, ReactionChain) else self.chain
+        start = chain.start_distribution.in_floats()
+        while start.refine and start.dropped > tol:
+            start = start.refine()
+        return chain, start
+
+
+def weighed(law: Weighted, log_weights: Floats, coordinates: int) -> Weighted:
+    """The states that a datum allows, with its weights and with only their first coordinates."""
+    kept = Weighted(law.states[:coordinates], law.logs + log_weights).part(log_weights > -np.inf)
+    return kept if coordinates == len(law.states) else kept.merged()
