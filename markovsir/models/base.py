@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import math
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -591,8 +590,6 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         )
         self._check_question(budget)
         at = time_laws.typed_times(times, budget.arithmetic) if is_continuous else checks.times(times)
-        if is_continuous and not budget.arithmetic.is_numeric and np.any(at != math.inf):
-            budget = dataclasses.replace(budget, arithmetic=self._symbolic(is_timed=True))
         return Transient(self, epidemic, at, self._clock, budget)
 
     def duration_system(self, **options: Unpack[Options]) -> tuple[Matrix, Matrix]:
@@ -839,10 +836,10 @@ class Model(Public, Generic[L], metaclass=_ModelType):
             )
         return budget
 
-    def _symbolic(self, *, is_timed: bool = False) -> Arithmetic:
+    def _symbolic(self) -> Arithmetic:
         from markovsir.numbers.symbols import Symbolic
 
-        return Symbolic(len(self._symbols), is_timed)
+        return Symbolic(len(self._symbols), is_continuous=self._clock is None)
 
     def _in_arithmetic(
         self,

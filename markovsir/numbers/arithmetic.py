@@ -116,6 +116,10 @@ class Arithmetic(ABC):
         An exact denominator is taken to be a product of `factors` numbers with `bits` bits each.
         """
 
+    def probability(self, value: Any) -> Number:
+        """The probability of a start as a working number. Unlike a parameter, it never becomes a rate."""
+        return self.number(value)
+
     def argument(self, value: Real | complex) -> Number:
         """The argument of a transform as a working number."""
         return self.number(as_typed(checks.real("the argument of an exact transform", value)))
@@ -144,6 +148,13 @@ class Arithmetic(ABC):
         import sympy
 
         return sympy.sympify(self.shown(value), strict=True)
+
+    def power_series(self, coefficients: Numbers, z: Any) -> Number:
+        """The sum of coefficients[k] * z**k, from held numbers to a SymPy expression."""
+        import sympy
+
+        base = sympy.sympify(z if isinstance(z, complex) else as_typed(z))
+        return sympy.Add(*(self.as_sympy(each) * base**k for k, each in enumerate(coefficients) if each))
 
     def held(self, value: Fraction | int) -> Number:
         return self.solve(lambda: [self.number(value)]).item()

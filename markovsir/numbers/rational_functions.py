@@ -13,21 +13,27 @@ import flint
 Polynomial: TypeAlias = Any
 
 #: Polynomials are in this many unnamed variables. `symbols.Symbolic` says what each stands for.
-VARIABLES = 12
+VARIABLES = 16
 RING = flint.fmpq_mpoly_ctx.get(("x", VARIABLES), "lex")
 
 
 class Formula:
-    """numerator / product of factor ** power. Factors are irreducible, and are identified by their text."""
+    """numerator / product of factor ** power. Factors are irreducible, and are identified by their text.
 
-    __slots__ = ("numerator", "powers")
+    An operation with something that is no fraction, such as a sum of exponentials, is left to that.
+    """
+
+    __slots__ = ("_hash", "numerator", "powers")
 
     def __init__(self, numerator: Polynomial, powers: dict[str, int] | None = None) -> None:
         self.numerator = numerator
         self.powers = powers if powers and numerator else {}
+        self._hash: int | None = None
 
-    def __add__(self, other: "Formula | int") -> "Formula":
-        other = _lifted(other)
+    def __add__(self, other: Any) -> "Formula":
+        if not hasattr(other, "numerator"):
+            return NotImplemented
+        other = as_formula(other)
         if not self.numerator or not other.numerator:
             return self if self.numerator else other
         if self.powers == other.powers:
@@ -38,7 +44,9 @@ class Formula:
         return Formula(self._over(common) + other._over(common), common)
 
     def __mul__(self, other: Any) -> "Formula":
-        other = _lifted(other)
+        if not hasattr(other, "numerator"):
+            return NotImplemented
+        other = as_formula(other)
         powers = self.powers | {key: power + self.powers.get(key, 0) for key, power in other.powers.items()}
         return Formula(self.numerator * other.numerator, powers)
 
@@ -46,7 +54,9 @@ class Formula:
         return Formula(self.numerator**power, {key: own * power for key, own in self.powers.items() if power})
 
     def __truediv__(self, other: Any) -> "Formula":
-        return self * _lifted(other)._inverse()
+        if not hasattr(other, "numerator"):
+            return NotImplemented
+        return self * as_formula(other)._inverse()
 
     def __rtruediv__(self, other: int) -> "Formula":
         return self._inverse() * other
@@ -55,7 +65,7 @@ class Formula:
         return Formula(-self.numerator, self.powers)
 
     def __sub__(self, other: Any) -> "Formula":
-        return self + -_lifted(other)
+        return self + other * -1  # type: ignore[no-any-return]
 
     def __rsub__(self, other: int) -> "Formula":
         return -self + other
@@ -66,11 +76,13 @@ class Formula:
         return bool(self.numerator)
 
     def __eq__(self, other: object) -> bool:
-        return not self - other
+        return self is other or not self - other
 
     def __hash__(self) -> int:
-        reduced = self.reduced()
-        return hash((str(reduced.numerator), frozenset(reduced.powers.items())))
+        if self._hash is None:
+            reduced = self.reduced()
+            self._hash = hash((str(reduced.numerator), frozenset(reduced.powers.items())))
+        return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuilt, (
@@ -121,7 +133,7 @@ def _power(key: str, power: int) -> Polynomial:
     return _FACTORS[key] ** power
 
 
-def _lifted(value: Any) -> Formula:
+def as_formula(value: Any) -> Formula:
     if isinstance(value, Formula):
         return value
     return Formula(RING.constant(flint.fmpq(int(value.numerator), int(value.denominator))))

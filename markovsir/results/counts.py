@@ -11,7 +11,7 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Number, Numbers
 from markovsir.errors import TooLarge
 from markovsir.jobs.budget import in_total
-from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, as_typed
+from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic
 from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.results import plots, summaries
 from markovsir.results.display import accuracy_facts
@@ -328,11 +328,7 @@ class CountLaw(Law):
     def _generating_function(self, z: Any) -> Number:
         z = checks.argument("z", z)
         if checks.is_symbolic(z) or not self._arithmetic.is_numeric:
-            import sympy
-
-            base = sympy.sympify(z if isinstance(z, complex) else as_typed(z))
-            masses = map(self._arithmetic.as_sympy, self._masses.probabilities)
-            return sympy.Add(*(mass * base**k for k, mass in enumerate(masses) if mass))
+            return self._arithmetic.power_series(self._masses.probabilities, z)
         if isinstance(z, complex) and self._arithmetic == RATIONAL:  # There are no complex Fractions.
             return complex(self._expectation(lambda k: z**k))
         return self._arithmetic.shown(self._mean_power(z))

@@ -130,7 +130,7 @@ def test_symbolic_arguments_of_laws_in_numbers():
     model = ms.SIR(2, beta=2)
     assert model.final_size(exact=True).pgf(z) == z / 2 + z**2 / 2
     assert sympy.cancel(model.duration().laplace(s) - (1 + 2 / (s + 2) / (s + 1)) / (s + 2)) == 0
-    assert model.duration().sf(t) == 2 * sympy.exp(-t) - sympy.exp(-2 * t) - t * sympy.exp(-2 * t)
+    assert model.duration().sf(t) == 2 * sympy.exp(-t) - sympy.exp(-2 * t) * (t + 1)
     assert sympy.expand(ms.Greenwood(2, p=0.5).duration().pgf(z)) == z / 2 + z**2 / 2
 
 
@@ -151,7 +151,7 @@ def test_probabilities_in_time_solve_the_forward_equations(model):
 
 def test_repeated_rates_give_the_terms_of_baileys_limit():
     law = ms.SI(4, scaling="none").transient(t).marginal("S")
-    assert law.pmf(1) == 12 * (t * sympy.exp(-3 * t) - sympy.exp(-3 * t) + sympy.exp(-4 * t))
+    assert law.pmf(1).expand() == 12 * (t * sympy.exp(-3 * t) - sympy.exp(-3 * t) + sympy.exp(-4 * t))
     assert_close(
         [p.subs(t, 1) for p in law.pmf([3, 2, 1, 0])],
         [0.04978707, 0.09441429, 0.21978767, 0.63601098],

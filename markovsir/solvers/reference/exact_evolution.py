@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -110,20 +110,21 @@ def _at_start(weights: Weights, graph: Graph, job: Job) -> list[Number]:
 def _evaluated(
     arithmetic: Arithmetic, rates: list[Number], laws: list[exponential_sums.Terms], time: Number, job: Job
 ) -> list[Number]:
-    add: Callable[[Any], Number]
+    t = arithmetic.number(time)
     if arithmetic.is_numeric:
         import flint
 
-        lift, add, t = flint.arb, sum, arithmetic.number(time)
-        decays = [(-lift(rate) * t).exp() for rate in rates]
+        lift, decays = flint.arb, [(-flint.arb(rate) * t).exp() for rate in rates]
     else:
-        import sympy
+        from markovsir.numbers.exponentials import ExponentialSum
 
-        lift, add, t = arithmetic.shown, lambda terms: sympy.Add(*terms), sympy.sympify(time, strict=True)
-        decays = [sympy.exp(-lift(rate) * t) for rate in rates]
+        lift, decays = (
+            arithmetic.tidy,
+            [ExponentialSum([(-rate * t, arithmetic.number(1))]) for rate in rates],
+        )
     values = []
     for law in laws:
-        values.append(add(lift(c) * t**power * decays[rate] for (rate, power), c in law.items()))
+        values.append(sum(lift(c) * t**power * decays[rate] for (rate, power), c in law.items()))
         job.advance(0)
     return values
 
