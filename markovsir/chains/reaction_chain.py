@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.chains import triggers
+from markovsir.chains import groups, triggers
 from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions, possible
 from markovsir.chains.gating import counting
@@ -357,6 +357,13 @@ class ReactionChain(Chain):
         if stages and len(stages.stages) == 1:
             return np.array([self._after(stages, self._at_risk(stages), stages.stages[0])]).T
         return None
+
+    def end_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, float]:
+        starts = self.start_distribution.states
+        if self.avoided.clauses or (ends := groups.extreme_ends(self.rates, starts, quantity)) is None:
+            return super().end_bounds(quantity, budget)
+        values = quantity.of(ends[: len(self.start)])
+        return int(values.min()), int(values.max())
 
     def size(self, budget: Budget) -> Size:
         constants = [part for each in self.rates.reactions for part in trees.parts(each.rate)]

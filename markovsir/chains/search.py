@@ -8,6 +8,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints, Numbers
 from markovsir.chains.gating import stopped
+from markovsir.chains.groups import FEWER_GROUPS, estimated_states, groups_of
 from markovsir.chains.hashing import empty_slots, fill_slots, number_of
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import FloatRates, Rates, fill_rates
@@ -50,8 +51,14 @@ def explore(rates: Rates, roots: Ints, budget: Budget, stop: Condition, *, is_pl
 
     Only the size of a plain network, without counters, births or deaths, can be foreseen.
     """
-    size = _forecast(rates, tuple(roots[0].tolist()), budget) if is_plain else 1.0
-    budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size))
+    initial, remedy = tuple(roots[0].tolist()), ""
+    if groups := groups_of(rates):
+        # A condition other than that some species are empty may leave few of the states.
+        is_whole = all(each.sign < 0 and each.threshold <= 0 for each in stop.comparisons)
+        size, remedy = _CAUTION * estimated_states(groups, initial) if is_whole else 1.0, FEWER_GROUPS
+    else:
+        size = _forecast(rates, initial, budget) if is_plain else 1.0
+    budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size), remedy)
     return explore_from(rates, roots, budget, stop, size)
 
 

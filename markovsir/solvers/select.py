@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 from markovsir.chains.chain import Chain
 from markovsir.jobs.budget import Budget
 from markovsir.solvers.binomial.solver import BinomialSolver
+from markovsir.solvers.groups.solver import GroupCourseSolver, GroupEndSolver
 from markovsir.solvers.levels.solver import LevelSolver
 from markovsir.solvers.problems import Problem
 from markovsir.solvers.protocol import REFERENCE, Solver, first_solver, is_for_tuned_solvers
@@ -44,6 +45,8 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     SIRSolver,
     ExactSIRSolver,
     StagesSolver,
+    GroupEndSolver,
+    GroupCourseSolver,
     LevelSolver,
     WindowSolver,
     BoxSolver,

@@ -1,0 +1,1 @@
+"""Many small groups, such as the nodes of a graph. Their states form no long rows."""
