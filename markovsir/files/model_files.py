@@ -156,11 +156,11 @@ class ModelFile:
     def _model(self, changes: Mapping[str, Any]) -> Any:
         values = self._changed(changes)
         with self._blaming(unless=[name.replace("-", "_") for name in changes]):
-            values = self._sbml.arguments(values) if self._sbml else values
             required = [name for name, field in self._fields.items() if is_required(field)]
             if missing := [name for name in required if name not in values]:
                 raise InvalidModel(f"The model {self._name} needs {' and '.join(missing)}.")
-            return self.kind(**{name: self._argument(name, value) for name, value in values.items()})
+            values = {name: self._argument(name, value) for name, value in values.items()}
+            return self.kind(**self._sbml.arguments(values) if self._sbml else values)
 
     def _model_name(self) -> str:
         """The model's standard name. The file may write it as reed-frost, reed_frost or ReedFrost."""

@@ -27,6 +27,7 @@ class SbmlFile:
         symbols = self._symbols
         return {
             "initial": dict.fromkeys(symbols.counts),
+            "transitions": {},
             "parameters": dict.fromkeys(name for name in symbols.elements if name not in symbols.counts),
         }
 
@@ -35,7 +36,9 @@ class SbmlFile:
         symbols, changes = self._symbols, dict[str, Any]()
         for table, own in self.unchanged.items():
             if not isinstance(given := changed[table], Mapping) or not given.keys() <= own.keys():
-                raise InvalidModel(f"{table} must be a dict with some of the keys {', '.join(own)}.")
+                raise InvalidModel(
+                    f"The file gives {table}. Change single values by their names, or use replace."
+                )
             changes |= {name: value for name, value in given.items() if value is not None}
         values = Values(symbols, changes)
         initial = {
@@ -50,13 +53,8 @@ class SbmlFile:
             *(text for each in triggers.values() for text in each.values()),
         ]
         parameters = _parameters(values, tables, texts)
-        return {
-            "transitions": transitions,
-            "triggers": triggers,
-            **changed,
-            "initial": initial,
-            "parameters": parameters,
-        }
+        translated = {"initial": initial, "transitions": transitions, "parameters": parameters}
+        return {"triggers": triggers, **changed, **translated}
 
 
 def _transitions(values: Values) -> dict[str, str]:
