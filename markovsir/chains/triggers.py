@@ -74,4 +74,5 @@ def _values(network: ReactionNetwork, trigger: Trigger, expression: Expression, 
     try:
         return evaluation.exact_values(expression, states)
     except trees.Undefined as cause:
-        raise InvalidModel(f"{trigger.label} {cause} where {network.shown(cause.state or ())}.") from None
+        where = "" if cause.state is None else f" where {network.shown(cause.state)}"
+        raise InvalidModel(f"{trigger.label} {cause}{where}.") from None

@@ -16,7 +16,7 @@ ARROW = re.compile(r"-->|->|→")
 _TERM = re.compile(r"(?:([0-9]{1,9})\s*\*?\s*)?(.+)", re.DOTALL)
 _NOTHING = ("", "0", "∅")
 #: The most of one species that a reaction may take or give.
-_MOST_MOVED = 10_000
+MOST_MOVED = 10_000
 
 
 def sides_of(key: Any, numbers: Mapping[str, int]) -> tuple[Counter[int], Counter[int]]:
@@ -42,9 +42,9 @@ def sides_of(key: Any, numbers: Mapping[str, int]) -> tuple[Counter[int], Counte
             own[numbers[name]] += count
     if +counts[0] == +counts[1]:
         raise InvalidModel(f"The transition {quoted(key)} moves nobody. Its two sides must differ.")
-    if max((counts[0] + counts[1]).values()) > _MOST_MOVED:
+    if max((counts[0] + counts[1]).values()) > MOST_MOVED:
         raise InvalidModel(
-            f"The transition {quoted(key)} moves more than {_MOST_MOVED:,} at once, which is the limit."
+            f"The transition {quoted(key)} moves more than {MOST_MOVED:,} at once, which is the limit."
         )
     return +counts[0], +counts[1]
 

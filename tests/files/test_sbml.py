@@ -173,7 +173,7 @@ def test_conversion_factors_and_assigned_stoichiometries_scale_the_moves(load):
         species("Y", 0, conversionFactor="half"),
         parameter("triple", 3),
         parameter("half", 0.5),
-        initially("n", "2*triple"),
+        initially("n", "2*3"),
         reaction("arrival", {}, {"X": 1, "Y": {"id": "n"}}, "n"),
         conversionFactor="triple",
     )
@@ -211,6 +211,11 @@ def test_initial_assignments_hold_at_the_start_only(load):
     assert model.replace(life=1).transient(2).mean("X") == close(10 / math.e**2)
     assert load(*elements, changes={"size": 18}).transient(2).mean("X") == close(20 / math.e**2)
     assert "size" not in model.parameters
+
+
+def test_a_parameter_of_both_the_start_and_the_rates_gets_a_warning(load):
+    with pytest.warns(UserWarning, match="worked out from k, and will not follow"):
+        assert load(*DECAY, initially("X", "4/k"), changes={"k": 2}).initial == {"X": 2}
 
 
 def test_functions_take_their_arguments_by_position(load):
@@ -342,6 +347,9 @@ GROWING = [
         (decay(reversible=True), "reaction decay .* is reversible.* Split it"),
         (decay(None), "reaction decay .* no kinetic law"),
         (decay(taken=1.5), "reaction decay .* stoichiometry of X that is 1.5"),
+        (decay(taken=1e30), "reaction decay .* above 10,000"),
+        ((*STILL, event("e", "time >= 0", {"A": "1/(B - 2)"})), "divides by zero where X=10, A=1, B=2"),
+        ((*DECAY, *(event(f"e{k}", f"X == {k}", {"X": 0}) for k in range(51))), "More than 50 events"),
         (decay(taken={}), "reaction decay .* stoichiometry of X"),
         ((*decay(taken={"id": "n"}), initially("n", "1/0")), "species reference n .* divides by zero"),
         (decay("kk*X"), "reaction decay .* uses kk.* 'k'"),

@@ -16,8 +16,10 @@ from markovsir.expressions.trees import Expression, Operation
 from markovsir.files.sbml.document import named
 from markovsir.files.sbml.symbols import Values, exact, plain
 
-#: Two conditions are compared in at most so many states, and every pair of so many events is compared.
-_MOST_STATES, _MOST_EVENTS = 1000, 500
+#: Two conditions are compared in at most so many states.
+_MOST_STATES = 200
+#: Every pair of events is compared, which takes longer unless both are at fixed times.
+_MOST_EVENTS, _MOST_UNDATED = 1000, 50
 _MERGE = "Merge them into one event, or give them conditions that cannot hold together."
 
 
@@ -40,8 +42,12 @@ class Event(NamedTuple):
 def events_of(values: Values) -> list[Event]:
     """Those that can have an effect, with the highest priority first."""
     if len(elements := values.symbols.model.getListOfEvents()) > _MOST_EVENTS:
-        raise InvalidModel(f"The model has {len(elements):,} events, and the limit is {_MOST_EVENTS}.")
+        raise InvalidModel(f"The model has {len(elements):,} events, and the limit is {_MOST_EVENTS:,}.")
     events = [event for element in elements if (event := _event(values, element))]
+    if sum(event.date is None for event in events) > _MOST_UNDATED:
+        raise InvalidModel(
+            f"More than {_MOST_UNDATED} events are not at a fixed time, and that is the limit."
+        )
     return sorted(events, key=lambda event: -(event.priority or 0))
 
 

@@ -63,6 +63,8 @@ class Symbols:
                 warn(f"{named(element)} is called {name} here, as {key} is reserved.")
         self.counts = [self.names[key] for key in counted]
         self.set_by_events = {self.names[key] for key in set_by_events}
+        for species in model.getListOfSpecies():
+            self._compartment(species)
         self._sized = {*rules, *assignments}
         #: The text that gives a name its value at all times, and that which gives it only at the start.
         self.rules = {self.names[key]: self.assigned(each) for key, each in rules.items()}
@@ -168,6 +170,7 @@ class Values:
         #: The names whose values went into a number, which will not follow a later change to them.
         self.used_up: set[str] = set()
         self._trees: dict[tuple[str, bool], tuple[Expression, int]] = {}
+        self._texts: dict[str, Expression] = {}
         self._open: list[str] = []
         self._known = dict.fromkeys([*symbols.elements, "t"])
 
@@ -217,9 +220,11 @@ class Values:
 
     def _parsed(self, text: str) -> Expression:
         try:
-            return parsing.parse(text, self._known)
+            if text not in self._texts:
+                self._texts[text] = parsing.parse(text, self._known)
         except InvalidModel as cause:
             raise InvalidModel(f"The formula {checks.shown(text)} {cause}") from None
+        return self._texts[text]
 
     def _written_out(self, text: str, is_start: bool) -> tuple[Expression, int]:
         """The tree, and at least the number of its nodes."""

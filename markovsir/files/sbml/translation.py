@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, warn
 from markovsir.expressions import trees
 from markovsir.expressions.signs import sign_of
 from markovsir.files.sbml import events
 from markovsir.files.sbml.document import named, read_document
 from markovsir.files.sbml.formulas import PRODUCT, Text, number
 from markovsir.files.sbml.symbols import Symbols, Values, exact, plain
+from markovsir.models.reaction_text import MOST_MOVED
 
 
 class SbmlFile:
@@ -117,6 +118,8 @@ def _side(values: Values, reaction: Any, references: Any) -> Counter[str]:
         if _varies(values, text):
             raise InvalidModel(f"{subject} is not constant. Write one reaction for each of its values.")
         side[name] += values.whole(text, subject)
+        if side[name] > MOST_MOVED:
+            raise InvalidModel(f"{subject} is above {MOST_MOVED:,}, which is the limit.")
     return +side
 
 
@@ -157,7 +160,19 @@ def _parameters(values: Values, tables: Mapping[str, Any], texts: list[str]) -> 
                 needed += values.names_in(value)
                 # Text such as "E - 1" or "inf" would be taken for a number.
                 found[name] = f"({value})" if re.fullmatch(r"(?i)[^a-df-z]*|inf|nan", value) else value
-    return {name: found[name] for name in others if name in found}
+    kept = [name for name in others if name in found]
+    if halved := [name for name in kept if name in values.used_up and _is_plain_parameter(values, name)]:
+        warn(
+            f"The start, a stoichiometry or an event was worked out from {', '.join(halved)}, and will not follow a "
+            "change by replace, a sweep or a fit. To change it everywhere, give the value when you load the file."
+        )
+    return {name: found[name] for name in kept}
+
+
+def _is_plain_parameter(values: Values, name: str) -> bool:
+    symbols = values.symbols
+    is_parameter = symbols.elements[name].getElementName() == "parameter"
+    return is_parameter and name not in symbols.set_by_events and not values.is_rule(name)
 
 
 def _constant(values: Values, name: str) -> Any:

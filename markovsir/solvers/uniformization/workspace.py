@@ -81,7 +81,9 @@ class Workspace:
             ends = (weights @ layout.firsts + constant)[:, None] + (weights @ layout.direction) * (
                 spans - [0, 1]
             )
-            is_near = (ends.min(axis=1) < 0) & (ends.max(axis=1) + (layout.changes @ weights).max() >= 0)
+            is_near = (ends.min(axis=1) < 0) & (
+                ends.max(axis=1) + (layout.changes @ weights).max(initial=0) >= 0
+            )
             rows = Rows(
                 layout.direction, layout.origins[:, is_near], spans[is_near] - layout.shear, np.empty(0)
             )

@@ -208,3 +208,8 @@ def test_peaks_with_cycles(seed):
         live = leads & (counts < count)
         inner = np.diag(rates.sum(axis=1)[live]) - rates[np.ix_(live, live)]
         assert law.sf(count - 1) == close(np.linalg.solve(inner, rates[live] @ (counts >= count))[0], 1e-8)
+
+
+def test_a_time_may_begin_with_a_stretch_in_which_nothing_can_happen():
+    model = ms.Compartmental({"I": 1}, {"I ->": "k*I"}, {"k": {0: 0, 3: 2}})
+    assert model.duration().cdf([2, 4]) == pytest.approx([0, 1 - np.exp(-2)], abs=1e-12)
