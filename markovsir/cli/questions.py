@@ -200,7 +200,13 @@ def _simulate(
         for name in asked
         for text in asked[name]
     }
-    return RunsReport(simulated, chosen, events or at is not None, further)
+    report = RunsReport(simulated, chosen, events or at is not None, further)
+    if not report.has_paths and list(report.columns()) == ["run"]:
+        raise InvalidModel(
+            "These runs have no final size, duration or peak. Say what to record, with an option such as --times or "
+            "--time-to."
+        )
+    return report
 
 
 def _time_report(

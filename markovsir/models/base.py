@@ -215,7 +215,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Parameters
         ----------
         **changes
-            New values for arguments of the model's constructor, such as `beta=3`.
+            New values for arguments of the model's constructor, such as `beta=3`, or for entries of a table, such as
+            `**{"beta[10]": 0.5}`.
 
         Returns
         -------
@@ -256,13 +257,13 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Returns
         -------
         CountLaw
-            The probability of each final size from 0 to the population.
+            The probability of each final size from 0 upwards.
 
         Raises
         ------
         InvalidModel
-            Without `of`, if people can become susceptible again, as in `SIS`, or if infection can restart when
-            nobody is infected. With `of`, if the quantity can go on changing for ever.
+            Without `of`, if people can become susceptible again, as in `SIS`, or if infection can restart from
+            none at any time, however late. With `of`, if the quantity can go on changing for ever.
         TooLarge
             If the solve would exceed `max_memory` or `max_minutes`.
 
@@ -292,7 +293,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Returns
         -------
         CountLaw
-            The probability of each peak from 0 to the population.
+            The probability of each peak from 0 upwards.
 
         Raises
         ------

@@ -176,13 +176,17 @@ class Compartmental(CyclicModel):
     @property
     def _title(self) -> str:
         rates = [f"{key}: {rate}" for key, rate in self.transitions.items()]
+        rates += [
+            f"when {condition}: {', '.join(f'{name} = {count}' for name, count in counts.items())}"
+            for condition, counts in (self.triggers or {}).items()
+        ]
         values = [
-            f"{name}={checks.shown(value)}"
+            f"{name}={value if isinstance(value, str) else checks.shown(value)}"
             for name, value in (
                 self._parameters | ({} if self._chain.is_open else {"N": self.population}) | self._parameters
             ).items()
         ]
-        return f"{';  '.join(rates)}  ({', '.join(values)})"
+        return ";  ".join(rates) + (f"  ({', '.join(values)})" if values else "")
 
     @property
     def _parameters(self) -> dict[str, Real]:

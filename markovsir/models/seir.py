@@ -24,11 +24,13 @@ class SEIR(StagedModel):
     ----------
     population : int
         The number of people, N, including those infected at the start.
-    beta : number
-        The infection rate, per unit of time.
-    sigma : number
+    beta : number, str or dict
+        The infection rate, per unit of time. A rate may be an expression in the time t, the other rates and the
+        compartments, such as "2*exp(-t/9)". It may also be a table of the values that hold from each time on, such as
+        `{0: 2, 10: 0.5}`.
+    sigma : number, str or dict
         The rate of becoming infectious, per unit of time. The mean latent period is 1/sigma.
-    gamma : number, default 1
+    gamma : number, str or dict, default 1
         The recovery rate, per unit of time. The mean infectious period is 1/gamma.
     infected : int or distribution, default 1
         The number infectious at the start.

@@ -23,8 +23,10 @@ class SI(ContinuousModel, reactions={"S -> I": "beta*S*I/N"}, also_counts=["R"])
     ----------
     population : int
         The number of people, N, including those infected at the start.
-    beta : number, default 1
-        The infection rate, per unit of time.
+    beta : number, str or dict, default 1
+        The infection rate, per unit of time. A rate may be an expression in the time t, the other rates and the
+        compartments, such as "2*exp(-t/9)". It may also be a table of the values that hold from each time on, such as
+        `{0: 2, 10: 0.5}`.
     infected : int or distribution, default 1
         The number infected at the start.
         A random number is given as equally likely numbers, as a dict of probabilities, or as a SciPy

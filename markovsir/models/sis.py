@@ -23,9 +23,11 @@ class SIS(CyclicModel, reactions={"S -> I": "beta*S*I/N", "I -> S": "gamma*I"}):
     ----------
     population : int
         The number of people, N, including those infected at the start.
-    beta : number
-        The infection rate, per unit of time.
-    gamma : number, default 1
+    beta : number, str or dict
+        The infection rate, per unit of time. A rate may be an expression in the time t, the other rates and the
+        compartments, such as "2*exp(-t/9)". It may also be a table of the values that hold from each time on, such as
+        `{0: 2, 10: 0.5}`.
+    gamma : number, str or dict, default 1
         The recovery rate, per unit of time. The mean infectious period is 1/gamma.
     infected : int or distribution, default 1
         The number infected at the start.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from markovsir.errors import InvalidModel
 from markovsir.results.summaries import if_cheap
 
 #: Fade-out is mentioned if it, and its opposite, have at least this probability.
@@ -66,4 +67,9 @@ def _threshold_from_course(course: Any) -> int | None:
     over = if_cheap(lambda: course.probability(**empty), _SECONDS)
     if over is None or not _is_uncertain(np.atleast_1d(over)[means.argmax()]):
         return None
-    return round(at_start) + math.isqrt(epidemic.chain.population)
+    cases = round(at_start) + math.isqrt(epidemic.chain.population)
+    try:
+        course.model.given(f"cases > {cases}")
+    except InvalidModel:  # Where infection keeps coming in, an outbreak has no end at which to judge this.
+        return None
+    return cases

@@ -47,7 +47,8 @@ def sweep(
         "transient" or "quasi_stationary".
     over : dict
         The values of each name to sweep, as in {"beta": [1, 2], "gamma": [0.5, 1]}. A name is a parameter of
-        the model, the goal or the `condition` of `time_to`, the question's `of`, or `tol`. Names in a tuple
+        the model, an entry of a table such as "beta[10]", the goal or the `condition` of `time_to`, the question's
+        `of`, or `tol`. A rate's values may be tables or expressions. Names in a tuple
         change together, as in {("beta", "gamma"): [(1, 0.5), (2, 1)]}.
     above, at_most : number or sequence of numbers, optional
         Counts or times x. Each gives a column of tail probabilities: `above_50` is P(X > 50), and

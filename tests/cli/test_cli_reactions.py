@@ -51,6 +51,7 @@ def test_an_open_model_is_answered_and_drawn_and_its_mean_has_an_estimated_bound
         ("quasi-stationary queue.toml", "Give --of"),
         ("peak-time queue.toml --of X", "for ever"),
         ("total queue.toml --of X", "for ever"),
+        ("simulate queue.toml --runs 2", "Say what to record"),
         ("matrix queue.toml", "cannot be listed"),
         ("matrix sir --population 3 --beta 0:2,1:1", "depend on the time"),
         ("peak sir --population 3 --beta 0:2,1", "a time and a value in each row"),
@@ -96,3 +97,8 @@ def test_a_started_model_does_not_show_the_counts_that_it_replaces(ask_json):
     Path("start.csv").write_text("S,I,probability\n1,2,1\n")
     text = ask_json("peak sir --population 3 --beta 2 --start start.csv")["model"]
     assert text == "SIR(population=3, beta=2, gamma=1, scaling='N').starting_from(1 state)"
+
+
+def test_given_is_not_suggested_where_infection_keeps_coming_in(ask):
+    Path("ward.toml").write_text('[initial]\nS = 9\nI = 0\n[transitions]\n"S -> I" = "S/9"\n"I -> S" = "I"')
+    assert "--given" not in ask("transient ward.toml --times 1,5")
