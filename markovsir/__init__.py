@@ -10,6 +10,7 @@ from markovsir.runtime import startup  # noqa: F401
 
 # isort: split
 from markovsir import approximations, closed_forms, testing
+from markovsir.descriptions.equations import Equations
 from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
 from markovsir.files import load_model, read_runs
@@ -46,6 +47,7 @@ __all__ = [
     "Compartmental",
     "CountLaw",
     "Deterministic",
+    "Equations",
     "Fit",
     "Greenwood",
     "InvalidData",

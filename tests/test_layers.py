@@ -26,6 +26,7 @@ LAYERS = [
     "results",
     "simulation",
     "deterministic",
+    "descriptions",
     "models",
     "closed_forms",
     "approximations",

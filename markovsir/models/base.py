@@ -23,6 +23,9 @@ from markovsir.chains.quantities import Quantity
 from markovsir.chains.starts import Start
 from markovsir.chains.states import States
 from markovsir.checks import Real
+from markovsir.descriptions import compartment_diagram, state_diagram
+from markovsir.descriptions.equations import Equations
+from markovsir.descriptions.labelled import labelled
 from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, warn
@@ -52,6 +55,9 @@ from markovsir.solvers.problems import (
 from markovsir.solvers.protocol import REFERENCE
 from markovsir.solvers.reductions.transitions import ConditionedTransitions
 from markovsir.solvers.select import method_names, solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _OTHER_MODELS_QUESTIONS = {
     "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
@@ -654,6 +660,106 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         return budget.arithmetic.all_shown(
             held if self._step == 1 else held * budget.arithmetic.held(self._step)
         )
+
+    def equations(self) -> Equations:
+        """The model's reactions, its forward equation and its ODE. A notebook shows them typeset.
+
+        Returns
+        -------
+        Equations
+            With `reactions`, `forward` and `ode` in SymPy, and `latex()`.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ms.SIR(100, beta=2).equations().reactions
+        {'S -> I': I*S*beta/N, 'I -> R': I*gamma}
+        """
+        from markovsir.models.descriptions import described
+
+        return Equations(self, described(self))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the compartments, with an arrow for each reaction and its rate.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure of the right size is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SEIR(100, beta=2, sigma=0.5).plot()
+        """
+        from markovsir.models.descriptions import described
+
+        return compartment_diagram.plot(described(self), ax)
+
+    def plot_states(self, ax: "Axes | None" = None, *, depth: int | None = None) -> "Axes":
+        """Draw the states that a small chain can reach, with an arrow for each transition.
+
+        An arrow gives the rate, or in discrete time the probability.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure of the right size is made.
+        depth : int, optional
+            Draw only the states that so many transitions lead to from the start. By default all are drawn.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. `ax.figure.savefig(path)` saves the plot.
+
+        Raises
+        ------
+        InvalidModel
+            If there are more than 70 states or 200 transitions to draw, or if they change in time.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> ax = ms.SIR(4, beta=2).plot_states()
+        >>> ax = ms.SIR(1000, beta=2).plot_states(depth=3)
+        """
+        from markovsir.models.descriptions import state_names
+
+        self._check_chain()
+        transitions, budget = self._for_matrix({})
+        most = np.inf if depth is None else checks.count("depth", depth, least=1)
+        found = state_diagram.reached(self._epidemic, transitions, budget.arithmetic, most)
+        return state_diagram.plot(self._epidemic, state_names(self), found, ax)
+
+    def labelled(self, matrix: Any, /) -> Any:
+        """One of the model's matrices or vectors as a table, with the states as its labels.
+
+        Parameters
+        ----------
+        matrix : matrix or vector
+            With a row for each of `states`, such as `generator()` or `expected_durations()`.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+            Its `.loc[before, after]` is the entry for two states. A vector gives a Series.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SIR(2, beta=3)
+        >>> model.labelled(model.generator(exact=True)).loc[(1, 1), (0, 2)]
+        3/2
+        """
+        from markovsir.models.descriptions import coordinates
+
+        return labelled(self.states, coordinates(self), matrix)
 
     def simulate(
         self, runs: int, *, rng: Any = None, times: Any = None, events: bool = False, **limits: Unpack[Limits]

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 _NEEDS_A_CHAIN = (
     *("peak", "peak_time", "duration", "time_to", "total", "transient", "quasi_stationary", "deterministic"),
     *("states", "generator", "embedded", "transition_matrix", "duration_system", "expected_durations"),
+    *("equations", "plot", "plot_states", "labelled"),
     *("given", "starting_from", "stepped", "on_graph"),
 )
 #: A higher rate would overflow in a simulation, and infects just as surely.

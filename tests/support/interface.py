@@ -58,6 +58,7 @@ def specimens():
         "Accuracy": sir.final_size().accuracy(),
         "Runs": sir.simulate(1),
         "Runs, of a Multitype": ms.Multitype(2, 1, beta=1).simulate(1),
+        "Equations": sir.equations(),
         "Deterministic": sir.deterministic(),
         "Deterministic, with stages": seir.deterministic(),
         "Deterministic, of a declared model": declared.deterministic(),
