@@ -1,13 +1,20 @@
 """What some columns of counts tell about a chain's state."""
 
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import numpy as np
 
-from markovsir.arrays import Ints
+from markovsir.arrays import Ints, Mask
+from markovsir.chains import siphons
 from markovsir.chains.chain import Chain
-from markovsir.chains.structure import Move, downstream, upstream
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.states import numbered
+from markovsir.chains.structure import BIRTH, DEATH, Move, downstream, upstream
 from markovsir.epidemic.epidemic import Epidemic
+from markovsir.errors import InvalidModel
+from markovsir.expressions.pieces import has_time
+from markovsir.expressions.signs import Sign, sign_of
 from markovsir.numbers.linear_algebra import independent
 from markovsir.runtime.thread_safety import cached_property
 
@@ -17,7 +24,7 @@ class View:
 
     def __init__(self, epidemic: Epidemic[Chain], names: tuple[str, ...]) -> None:
         self.epidemic, self.names = epidemic, names
-        size = len(epidemic.chain.start)
+        size = epidemic.coordinates
         self._basis = np.hstack([np.zeros((size, 1), np.int64), np.eye(size, dtype=np.int64)])
         counts = np.array([epidemic.count(name, self._basis) for name in names])
         self._at_zero, self._slopes = counts[:, :1], counts[:, 1:] - counts[:, :1]
@@ -43,11 +50,38 @@ class View:
 
     @cached_property
     def tells_end(self) -> bool:
+        if not self._has_end:
+            return False
         return self.is_whole or self.tells(self.epidemic.people_in(self.epidemic.roles.unfinished).of)
 
     @cached_property
     def tells_cases(self) -> bool:
-        return self.epidemic.tells_cases and self.tells(self.epidemic.cases.of)
+        return (
+            _passes(self.epidemic.check_cases)
+            and self.epidemic.tells_cases
+            and self.tells(self.epidemic.cases.of)
+        )
+
+    @cached_property
+    def _has_end(self) -> bool:
+        """Whether the state tells that the epidemic is over. It does not if arrivals or triggers can restart that."""
+        epidemic, chain = self.epidemic, self.epidemic.chain
+        if not _passes(lambda: epidemic.over):
+            return False
+        is_simple = not isinstance(chain, ReactionChain) or chain.network.is_simple
+        return is_simple or siphons.is_siphon(
+            cast(ReactionChain, chain), frozenset(epidemic.roles.unfinished)
+        )
+
+    def is_still(self, states: Ints) -> Mask:
+        """Whether the form of the rates shows that nothing can ever happen in each state."""
+        chain = cast(ReactionChain, self.epidemic.chain)
+        if any(has_time(each.condition) for each in chain.network.triggers):
+            return np.zeros(states.shape[1], bool)
+        patterns, which = numbered((states == 0).astype(np.int64))
+        empties = (np.flatnonzero(pattern).tolist() for pattern in patterns.T)
+        is_still = [all(sign_of(rate, empty) == Sign.ZERO for rate in chain.rates.forms) for empty in empties]
+        return np.array(is_still, bool)[which]
 
     @property
     def end_is_still(self) -> bool:
@@ -61,18 +95,62 @@ class View:
 
     @cached_property
     def flows(self) -> list[Move]:
-        """From which compartment to which a person can move, by their positions among the compartments."""
+        """From which compartment to which a person can move, by their positions. BIRTH and DEATH are none."""
         roles = self.epidemic.roles
         holder = {species: k for k, members in enumerate(roles.compartments.values()) for species in members}
-        flows = [(holder[source], holder[target]) for source, target in roles.moves]
+        flows = [(holder.get(source, BIRTH), holder.get(target, DEATH)) for source, target in roles.moves]
+        chain = self.epidemic.chain
+        for species in (
+            chain.network.assigned.intersection(holder) if isinstance(chain, ReactionChain) else ()
+        ):
+            flows += [(BIRTH, holder[species]), (holder[species], DEATH)]
         return [(source, target) for source, target in dict.fromkeys(flows) if source != target]
+
+    @cached_property
+    def reactions(self) -> Ints:
+        """What each reaction, one per row, adds to the columns."""
+        changes = cast(ReactionChain, self.epidemic.chain).network.changes
+        return np.asarray(changes[:, : len(self._basis)] @ self._slopes.T)
+
+    @cached_property
+    def events(self) -> Ints:
+        """The distinct changes of the columns that one reaction makes, one per row. A log can tell no more apart."""
+        distinct = dict.fromkeys(tuple(change) for change in self.reactions.tolist() if any(change))
+        return np.array(list(distinct), np.int64).reshape(-1, len(self.names))
+
+    def event_name(self, change: Ints, arrow: str) -> str:
+        """Such as "S -> I", "2 P -> D" or "-> S"."""
+        sides = (
+            " + ".join(
+                f"{count} {name}".removeprefix("1 ")
+                for name, count in zip(self.names, side, strict=True)
+                if count > 0
+            )
+            for side in (-change, change)
+        )
+        return f" {arrow} ".join(sides).strip()
 
     def one_way_sets(self) -> list[tuple[list[str], int]]:
         """Sets of the columns whose total can only rise (1) or only fall (-1), the smallest first."""
         compartments, found = self.epidemic.compartments, []
         for sign, closure in (-1, upstream), (1, downstream):
             for compartment in range(len(compartments)):
-                names = [compartments[k] for k in sorted(closure([compartment], self.flows))]
-                if len(names) < len(compartments) and set(names) <= set(self.names):
+                members = sorted(closure([compartment], self.flows))
+                names = [compartments[k] for k in members if k >= 0]
+                is_everybody = len(names) == len(compartments) and has_fixed_total(self.epidemic)
+                if members[0] >= 0 and not is_everybody and set(names) <= set(self.names):
                     found.append((names, sign))
         return sorted(found, key=lambda each: len(each[0]))
+
+
+def has_fixed_total(epidemic: Epidemic[Chain]) -> bool:
+    """Whether the compartments always add up to the population."""
+    return not isinstance(epidemic.chain, ReactionChain) or epidemic.chain.network.is_conservative
+
+
+def _passes(check: Callable[[], object]) -> bool:
+    try:
+        check()
+    except InvalidModel:
+        return False
+    return True

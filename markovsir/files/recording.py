@@ -8,6 +8,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.chain import Chain
 from markovsir.chains.discrete_chain import DiscreteChain
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
@@ -58,9 +59,17 @@ def are_events(
 
 
 def time_scale(epidemic: Epidemic[Chain]) -> float:
-    """In continuous time, about how long it is until something happens to an infective at the start."""
+    """In continuous time, about how long the first wait of an infective is or, with none, that of anybody."""
     states, infected = typical_start(epidemic)
-    return max(infected, 1) / (float(epidemic.chain.transitions(states, FLOAT).weight.sum()) or 1)
+    people = infected if epidemic.roles.infected else epidemic.chain.population
+    return max(people, 1) / (float(as_at_start(epidemic).chain.transitions(states, FLOAT).weight.sum()) or 1)
+
+
+def as_at_start(epidemic: Epidemic[Chain]) -> Epidemic[Chain]:
+    """With the rates of the start for all time."""
+    if isinstance(chain := epidemic.chain, ReactionChain) and chain.is_timed:
+        return epidemic.on(chain.changed(rates=chain.schedule.rates_after(chain.time)))
+    return epidemic
 
 
 def typical_start(epidemic: Epidemic[Chain]) -> tuple[Ints, int]:

@@ -285,7 +285,8 @@ def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str], hint: 
             ends = table.only(["run", "time", *counted, *tally])
             return with_frequencies(ends, outcomes, doubts) if tally else ends
         if "time" not in table:
-            ended = f"If these are the states in which runs ended, add a column {vocabulary.emptied[-1]} of zeros."
+            added = f"{vocabulary.emptied[-1]} of zeros" if vocabulary.emptied else "time of inf"
+            ended = f"If these are the states in which runs ended, add a column {added}."
             raise InvalidData(f"{table.lacks('a column for time')} {ended}")
         if tally and FREQUENCY in table and table.is_stated(FREQUENCY):
             raise InvalidData(

@@ -10,7 +10,7 @@ def told_cases(view: View) -> Quantity | None:
     epidemic = view.epidemic
     if not epidemic.chain.random_start:
         return epidemic.cases if view.tells_cases else None
-    if not epidemic.tells_cases:
+    if not (epidemic.roles.infected and epidemic.tells_cases):
         return None
     chain, tree = words.counter(epidemic, epidemic.chain, words.CASES)
     cases = Quantity.from_expression(tree, words.CASES, len(chain.start))

@@ -18,6 +18,7 @@ from markovsir.chains.chain import Chain
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.epidemic.roles import Roles
 from markovsir.expressions.trees import Expression, Operation, product, total
+from markovsir.models import reaction_text
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.continuous import Shape
@@ -98,11 +99,16 @@ def _as(kind: type[M], model: Model[Any]) -> M:
 
 def _rewritten(model: Compartmental, pattern: str, text: str) -> Compartmental | None:
     """The model with `pattern` replaced by `text` in its infection rates, or None if that changes nothing."""
-    rates = {
-        name: re.sub(pattern, text, rate) if infects else rate
-        for (name, rate), infects in zip(
-            model.transitions.items(), model._epidemic.roles.infects, strict=True
+    roles, numbers = model._epidemic.roles, {name: k for k, name in enumerate(model.initial)}
+
+    def infects(key: str) -> bool:
+        taken, given = reaction_text.sides_of(key, numbers)
+        return any(k in roles.susceptible for k in taken - given) and any(
+            k in roles.infected for k in given - taken
         )
+
+    rates = {
+        key: re.sub(pattern, text, rate) if infects(key) else rate for key, rate in model.transitions.items()
     }
     return model.replace(transitions=rates) if rates != model.transitions else None
 

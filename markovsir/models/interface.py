@@ -14,6 +14,7 @@ from markovsir import checks
 from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.reactions import REMOVED
 from markovsir.chains.states import State
 from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
@@ -22,6 +23,7 @@ from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.derived.given import GivenModel
 from markovsir.models.multitype import Multitype
+from markovsir.models.parameters import numbers_in
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic
 
@@ -116,8 +118,12 @@ def numbers_of(model: Model[Any]) -> dict[str, Real]:
 
 
 def adjustable(model: Model[Any]) -> dict[str, Real]:
-    """The parameters without the length of a step, which sets the clock."""
-    return {name: value for name, value in model._parameters.items() if not (name == "dt" and model._clock)}
+    """The parameters that are numbers, and the entries of tables. The length of a step sets the clock, and is none."""
+    return {
+        name: value
+        for name, value in numbers_in(model._parameters).items()
+        if not (name == "dt" and model._clock)
+    }
 
 
 def described(model: Model[Any], without: Collection[str]) -> str:
@@ -171,14 +177,20 @@ def started_at(model: M, state: State) -> M:
 def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M | None:
     """A copy in which each compartment counts the species named, or None unless each species is named once."""
     chain, roles = model._chain, model._epidemic.roles
-    if not isinstance(chain, ReactionChain) or sorted(roles.species) != sorted(
-        name for names in compartments.values() for name in names
+    named = [name for names in compartments.values() for name in names]
+    if not isinstance(chain, ReactionChain) or sorted({*roles.species, REMOVED}) != sorted(
+        named + [REMOVED] * (REMOVED not in named)
     ):
         return None
     members = {name: tuple(map(roles.species.index, species)) for name, species in compartments.items()}
+    own = unconditioned(model)._epidemic
     plain = Epidemic(
-        unconditioned(model)._chain, dataclasses.replace(roles, compartments=members), model._numbers
+        own._plain,
+        dataclasses.replace(roles, compartments=members),
+        model._numbers,
+        definitions=own.definitions,
     )
+    plain.is_shut = own.is_shut
     return _with_epidemic(model, plain.on(chain))
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -25,7 +26,6 @@ from markovsir.models.interface import (
     condition_of,
     epidemic_of,
     has_fixed_period,
-    parameters_of,
     step_of,
     unconditioned,
     with_compartments,
@@ -46,6 +46,8 @@ _PERTURBATION = 1e-3
 #: An upper limit on the speed at which a distribution over time is solved for a chain with stages.
 _STATES_PER_SECOND = 200_000
 _MANY_STAGES = 8
+#: It stands for the largest count in an open population.
+UNBOUNDED = 2**60
 
 
 class Statistic(NamedTuple):
@@ -110,7 +112,20 @@ class Hypothesis:
     @cached_property
     def epidemic(self) -> Epidemic[Chain]:
         """That of all outbreaks, whether or not they meet a condition. It says what a row of counts means."""
-        return epidemic_of(self._regrouped(with_finite_chain(unconditioned(self.model))))
+        epidemic = epidemic_of(self._regrouped(with_finite_chain(unconditioned(self.model))))
+        if not (isinstance(chain := epidemic.chain, ReactionChain) and chain.network.triggers):
+            return epidemic
+        # The state at time 0 is the one after the triggers of that time.
+        if chain.random_start:
+            return epidemic.on(chain.begun)
+        start, _ = chain.crossed(chain.start_distribution.states, Fraction(0), None)
+        return epidemic.on(chain.changed(initial=tuple(start[:, 0].tolist())))
+
+    @property
+    def most(self) -> int:
+        """No count can be above this."""
+        chain = self.epidemic.chain
+        return UNBOUNDED if chain.is_open else self.model.population
 
     @cached_property
     def observed(self) -> Model[Any]:
@@ -126,7 +141,7 @@ class Hypothesis:
 
         def reweighted() -> TransitionsOf:
             chain, budget = epidemic_of(self._solvable()).chain, Budget.of(self.limits, kind=Limits)
-            if chain.hidden:
+            if chain.hidden or chain.is_timed or not chain.is_finite:
                 raise Unanswered("The counts do not tell how far a run has come towards the condition.")
             return ConditionedTransitions(chain, budget, ListedChances.of(chain, budget))
 
@@ -168,15 +183,17 @@ class Hypothesis:
 
     @cached_property
     def transmission(self) -> str | None:
-        """The parameter that sets the rate of infection."""
+        """The parameter that sets the rate of infection or, if nobody is infected in this model, the first."""
+        if not self.epidemic.roles.infected:
+            return next(iter(self.parameters), None)
         for name in ("beta", "p"):
-            if name in parameters_of(self.model):
+            if name in adjustable(self.model):
                 return name if name in self.parameters else None
-        start = recording.typical_start(self.epidemic)[0]
-        states = np.hstack([start, self.epidemic.chain.transitions(start, FLOAT).target])
-        own = self.epidemic.infections(states, FLOAT).sum()
+        start, epidemic = recording.typical_start(self.epidemic)[0], recording.as_at_start(self.epidemic)
+        states = np.hstack([start, epidemic.chain.transitions(start, FLOAT).target])
+        own = epidemic.infections(states, FLOAT).sum()
         for name in self.parameters:
-            if self.perturbed(name)[0].epidemic.infections(states, FLOAT).sum() < own:
+            if recording.as_at_start(self.perturbed(name)[0].epidemic).infections(states, FLOAT).sum() < own:
                 return name
         return None
 
@@ -191,9 +208,10 @@ class Hypothesis:
     @cached_property
     def density_bound(self) -> float:
         """A generous upper bound on the density of the time of a run's first or last event."""
-        return 100 * max(
-            max(self.infected_at_start[1], 1) / self.time_scale, *map(abs, self.parameters.values()), 0
-        )
+        if self.epidemic.chain.is_timed:  # A pulse or a trigger may come at any time.
+            return math.inf
+        people = self.infected_at_start[1] if self.epidemic.roles.infected else self.model.population
+        return 100 * max(max(people, 1) / self.time_scale, *map(abs, self.parameters.values()), 0)
 
     def duration(self) -> Any:
         # Without a tolerance, a solve in discrete time would continue until the remaining probability underflows.
@@ -259,7 +277,7 @@ class Hypothesis:
             law = self.law(statistic)
         except Unaffordable:  # Some counts can be ruled out without a solve.
             fewest = self.infected_at_start[0] if statistic == FINAL_SIZE else 0
-            return np.asarray(counts[(true < fewest) | (true > self.model.population)])
+            return np.asarray(counts[(true < fewest) | (true > self.most)])
         try:
             low, high = law._outer_support
         except (InvalidModel, TooLarge):  # It may need a list of the states. The probabilities tell the same.
@@ -311,6 +329,7 @@ class Hypothesis:
             laws = self._transient(statistic.times).marginal(statistic.name)
             return cast(CountLaw, laws[statistic.times.index(statistic.time)])
         if statistic == PEAK:
+            self.epidemic.check_infected()
             return self._solvable().peak(**self.limits)
         law = self.model.final_size(**self.limits)
         return law.conditional(self.kept[1]) if self.kept else law
@@ -334,12 +353,11 @@ class Hypothesis:
 
     def _after_next_event(self, statistic: Statistic) -> tuple[Floats, float]:
         transitions = self.transitions()
-        transient, size = self._transient(statistic.times), self.epidemic.chain.population + 1
+        transient = self._transient(statistic.times)
         states, masses, *_ = list(transient._snapshots())[statistic.times.index(cast(float, statistic.time))]
         source, target, rate = transitions(states, FLOAT)
         leaving = totals(source, rate, states.shape[1])
         moved = masses.probabilities[source] * rate / leaving[source]
         stayed = masses.probabilities * (leaving == 0)
-        probabilities = totals(self.epidemic.count(statistic.name, target), moved, size)
-        probabilities += totals(self.epidemic.count(statistic.name, states), stayed, size)
-        return probabilities, transient.error_bound
+        counts = self.epidemic.count(statistic.name, np.hstack([target, states]))
+        return totals(counts, np.append(moved, stayed)), transient.error_bound

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.epidemic.view import View
+from markovsir.epidemic.view import View, has_fixed_total
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns
@@ -23,6 +23,7 @@ from markovsir.validation.checks.events import Events
 from markovsir.validation.checks.repeated_runs import Repeats
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.checks.steps import ObservedSteps
+from markovsir.validation.checks.timed_events import TimedEvents
 from markovsir.validation.data import extra_columns
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import Evidence
@@ -68,6 +69,8 @@ class _EverybodyAtTheEnd(Evidence):
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         total, population = np.sum(list(self.counts.values()), axis=0), hypothesis.model.population
+        if not has_fixed_total(hypothesis.epidemic):
+            return []
         is_all = len(self.counts) == len(hypothesis.epidemic.compartments)
         return [
             f"{self.table.where(int(k))}: the counts add up to {total[k]:,}, but the population is {population:,}."
@@ -96,14 +99,16 @@ class SimulatorOutput:
         #: The summaries that were given as arguments, and not found in a table.
         self.named = set(summaries)
         self._row_checks: list[Evidence] = []
-        self._ends: list[Sample] = []
+        self.ends: list[Sample] = []
         #: The evidence that can be tested without a solve: single events, or single steps.
         self.direct: list[Evidence] = []
         if paths is not None:
             self._take_table(self._read(paths, columns), rng)
         durations = self.summaries.get("duration")
         self.times = None if durations is None else Times.of(durations, self.hypothesis, self.notes)
-        self.runs = max([len(self.paths or ()), *map(len, self.summaries.values())])
+        self.runs = max(
+            [len(self.paths or ()), *map(len, self.summaries.values()), *(each.size for each in self.ends)]
+        )
 
     @cached_property
     def structure(self) -> list[Evidence]:
@@ -227,9 +232,15 @@ class SimulatorOutput:
             self.summaries["final_size"] = cases.of(view.states(counts))
             rows = "rows at time inf" if "time" in table.table else "states in which the runs ended"
             is_settled = "time" in table.table or view.end_is_still
-            self._ends = list(path_samples.at_the_end(counts, not is_settled, self.hypothesis))
-            tested = "the final size and the counts are" if self._ends else "only the final size is"
+            self.ends = list(path_samples.at_the_end(counts, not is_settled, self.hypothesis))
+            tested = "the final size and the counts are" if self.ends else "only the final size is"
             self.notes.append(f"Of the {rows}, {tested} tested.")
+        elif (
+            is_every_run
+            and "time" in table.table
+            and not (epidemic.roles.infected and has_fixed_total(epidemic))
+        ):
+            self.ends = list(path_samples.at_the_end(counts, False, self.hypothesis))
         else:
             self.notes.append("The rows at time inf are not tested.")
 
@@ -243,7 +254,9 @@ class SimulatorOutput:
                     f"{heading!r} is ignored in the paths, but each run's last value is tested as its {name}."
                 )
         if Events.suits(paths, self.hypothesis):
-            self.direct.append(Events(paths, self.hypothesis))
+            self.direct.append(
+                (TimedEvents if paths.epidemic.chain.is_timed else Events)(paths, self.hypothesis)
+            )
         elif ObservedSteps.suits(paths, self.hypothesis):
             self.direct.append(ObservedSteps(paths, self.hypothesis, rng))
         self.notes += self._notes_on(paths)
@@ -274,9 +287,9 @@ class SimulatorOutput:
                 if paths.grid is None
                 else f"on a grid of {paths.grid.size:,} times"
             )
-            yield (
-                f"The rows are states {kind}. So a duration is known only to lie between two rows, "
-                "and the peak, which may fall between them, is not tested."
+            yield f"The rows are states {kind}." + bool(paths.epidemic.roles.infected) * (
+                " So a duration is known only to lie between two rows, and the peak, which may fall between them, is "
+                "not tested."
             )
         if paths.epidemic.chain.random_start and paths.epidemic.tells_cases and not paths.cases:
             yield "From this random start the counts do not tell the final size. To test it, give it as final_size=."
@@ -289,10 +302,10 @@ class SimulatorOutput:
                 values = self.summaries[name]
                 is_paired = self.times is not None and self.times.values.size == values.size
                 is_cut_off = self.times.is_cut_off if self.times and is_paired else False
-                yield Sample.censored(statistic, values, is_cut_off, self.hypothesis.model.population)
+                yield Sample.censored(statistic, values, is_cut_off, self.hypothesis.most)
         if self.times and (self.hypothesis.has_duration or "duration" in self.named):
             yield self.times.sample(self.hypothesis, is_fitted=is_fitted)
-        yield from self._ends
+        yield from self.ends
         if self.paths:
             yield from path_samples.start(self.paths, self.hypothesis)
         if self.paths and of_paths:

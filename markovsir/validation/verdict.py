@@ -13,7 +13,7 @@ from markovsir.files.runs import SUMMARIES
 from markovsir.jobs.budget import Budget, Limits, in_total
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
-from markovsir.models.interface import check_in_floats, check_simple_moves
+from markovsir.models.interface import check_in_floats
 from markovsir.validation.checks import path_samples, suite
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence, Finding, answers, overall
@@ -126,7 +126,6 @@ def validate(
 
 def _hypothesis(model: Any, limits: Limits) -> Hypothesis:
     check_in_floats(model, "Validation")
-    check_simple_moves(model, "Validation")
     Budget.of(limits, kind=Limits)
     return Hypothesis(model, limits | {"max_minutes": limits.get("max_minutes") or _MINUTES})
 
@@ -143,7 +142,7 @@ def _all_findings(
     hypothesis, total = observations.hypothesis, 1 - _REPEATS_SHARE
     found = _findings(observations.tested, observations, hypothesis, rng)
     paths = observations.paths
-    if not found or (paths and not observations.summaries and not paths.time.any()):
+    if not found or (paths and not (observations.summaries or observations.ends) and not paths.time.any()):
         raise InvalidData(
             "The paths hold nothing that can be tested: they need rows after time 0 at times that runs share, "
             "every event, or the counts that tell when a run is over."

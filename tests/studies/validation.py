@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -16,6 +17,7 @@ if __name__ == "__main__":
 
 import numpy as np
 import planted
+import reaction_models
 from scipy.stats import binom
 
 import markovsir as ms
@@ -51,6 +53,10 @@ def grid(times, names=None):
 
 def events(edit=lambda log: log):
     return lambda model, runs, rng: {"paths": edit(model.simulate(runs, rng=rng, events=True).paths)}
+
+
+def as_paths(record, model, runs, rng):
+    return {"paths": record(model, runs, rng)}
 
 
 def end_states(model, runs, rng):
@@ -161,6 +167,16 @@ ALARMS = [
     Setting(*STEPPED, "every fourth step", grid(np.arange(8)), 200),
 ]
 
+REACTION_ALARMS = [
+    Setting(model, kind.capitalize(), data, partial(as_paths, record), 100)
+    for kind, (model, _) in reaction_models.KINDS.items()
+    for data, record in [
+        ("grid", reaction_models.on_grid),
+        ("event log", reaction_models.as_log),
+        ("event log, rounded to 0.01", reaction_models.as_rounded_log),
+    ]
+]
+
 N_MINUS_1 = Setting(*SIR, "final sizes", sizes, 5000), ms.SIR(20, beta=2, scaling="N-1")
 
 POWERS = [
@@ -201,7 +217,7 @@ def heading(*cells):
 
 def alarms():
     heading("Model", "Data", "Runs", f"False alarms in {REPEATS} repeats at `alpha=0.05`")
-    for setting in ALARMS:
+    for setting in ALARMS + REACTION_ALARMS:
         count = setting.failures(REPEATS, 0.05)
         row(setting.name, setting.data, f"{setting.runs:,}", f"{count / REPEATS:.2%}")
         yield count <= most_alarms(REPEATS, 0.05)

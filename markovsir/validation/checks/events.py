@@ -16,7 +16,7 @@ from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
-from markovsir.validation.hypothesis import Hypothesis, Unaffordable, Unanswered
+from markovsir.validation.hypothesis import Hypothesis, Unanswered, answering
 
 ORDER = "order of events"
 
@@ -41,7 +41,13 @@ class Events(Evidence):
     data = "events"
 
     def __init__(self, paths: Paths, hypothesis: Hypothesis) -> None:
-        self._paths, self._flows = paths, paths.view.flows
+        self._paths, self._hypothesis, view = paths, hypothesis, paths.view
+        #: A flow is all the events that make one change of the counts. The last may be all that fire a trigger.
+        self._flows = [view.event_name(change, "→") for change in view.events] + [
+            "triggering"
+        ] * paths.epidemic.has_triggers
+        #: The counts in each state.
+        self._counts = paths.counts
         time, size = paths.time, paths.is_ended.size
         is_entry = paths.is_first.copy()
         is_entry[paths.changes] = True
@@ -52,11 +58,12 @@ class Events(Evidence):
         self._waits = _Waits(
             paths.state[paths.changes - 1], np.maximum(lengths - widths, 0), lengths + widths
         )
-        self._open = self._open_waits(entries[is_final])
+        self._entries, self._is_final = entries, is_final
+        self._open, self._open_since = self._open_waits(entries[is_final])
 
         #: `_events` counts the events by flow and state. `_rounding` sums the rounding errors of their times by
         #: pair of states.
-        is_event = paths.flow >= 0
+        is_event = (paths.flow >= 0) & (paths.flow < len(self._flows))
         cells = (paths.flow * size + paths.before)[is_event]
         counts = totals(cells, np.bincount(paths.pair)[is_event], len(self._flows) * size)
         self._events = counts.reshape(-1, size)
@@ -65,7 +72,6 @@ class Events(Evidence):
         spent = totals(self._waits.state, lengths, size)
         self._least = spent + totals(self._open.state, self._open.least, size)
         self._most = spent + totals(self._open.state, self._open.most, size)
-        self._hypothesis = hypothesis
 
     @staticmethod
     def suits(paths: Paths, hypothesis: Hypothesis) -> bool:
@@ -92,8 +98,9 @@ class Events(Evidence):
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         paths = self._paths
-        rates = self._rates(hypothesis)[paths.flow, paths.before]
-        rows = paths.rows_of((rates == 0) & (paths.flow >= 0) & ~paths.is_absorbing[paths.before])
+        is_event = (paths.flow >= 0) & (paths.flow < len(self._flows))
+        rates = self._rates(hypothesis)[paths.flow * is_event, paths.before]
+        rows = paths.rows_of((rates == 0) & is_event & ~paths.is_absorbing[paths.before])
         return [paths.shown(rows, "that event has the rate 0 there")] if rows.size else []
 
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
@@ -147,8 +154,8 @@ class Events(Evidence):
         lower, higher = (e_values.least_factor(is_caught, sign) ** (1 / abs(power)) for sign in (-1, 1))
         return lower, higher
 
-    def _open_waits(self, entries: Ints) -> _Waits:
-        """The last stay of each run that was cut off.
+    def _open_waits(self, entries: Ints) -> tuple[_Waits, Floats]:
+        """The last stay of each run that was cut off, and when it began.
 
         A log cut at some time seldom says so, and leaving out its last stay would make events seem
         frequent. So the stay may have lasted until the latest time in any run.
@@ -170,9 +177,9 @@ class Events(Evidence):
                 "event seems to be missing. Record the state after each event, and not before it."
             )
         if np.all(until > since) and np.all(until == until[:1]):
-            return _Waits(state, until - since, until - since)
+            return _Waits(state, until - since, until - since), since
         widths = paths.resolution.widths(since)
-        return _Waits(state, -widths, paths.time.max() - since + widths)
+        return _Waits(state, -widths, paths.time.max() - since + widths), since
 
     def _rates(self, hypothesis: Hypothesis) -> Floats:
         """The rates, with shape (flows, states)."""
@@ -182,24 +189,27 @@ class Events(Evidence):
         )
 
     def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
-        epidemic, counts = (
-            hypothesis.epidemic,
-            {name: column[which] for name, column in self._paths.counts.items()},
-        )
+        epidemic = hypothesis.epidemic
         if not (hypothesis.has_own_moves and isinstance(epidemic.chain, ReactionChain)):
             raise Unanswered
         view = View(epidemic, self._paths.view.names)
         if not view.tells_state:
             raise Unanswered
-        states = view.states(counts)
+        with answering():
+            return self._rates_at(
+                hypothesis,
+                view,
+                view.states({name: column[which] for name, column in self._counts.items()}),
+                which,
+            )
+
+    def _rates_at(self, hypothesis: Hypothesis, view: View, states: Ints, which: slice) -> Floats:
         source, target, rate = hypothesis.transitions()(states, FLOAT)
-        changes = [epidemic.count(name, target) - column[source] for name, column in counts.items()]
-        return np.array(
-            [
-                totals(source, rate * ((changes[a] < 0) & (changes[b] > 0)), states.shape[1])
-                for a, b in self._flows
-            ]
-        )
+        count = view.epidemic.count
+        changes = np.array([count(name, target) - count(name, states)[source] for name in view.names])
+        are_made = [(changes == change[:, None]).all(axis=0) for change in self._paths.view.events]
+        are_made += [~np.any(are_made, axis=0)] * self._paths.epidemic.has_triggers
+        return np.array([totals(source, rate * is_made, states.shape[1]) for is_made in are_made])
 
     def _action(self, hypothesis: Hypothesis, parameter: str) -> tuple[tuple[int, ...], float]:
         """The flows whose rates depend on a parameter, and the exponent d log(rate) / d log(parameter)."""
@@ -207,10 +217,11 @@ class Events(Evidence):
         perturbed, change = hypothesis.perturbed(parameter)
         try:
             before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
-        except Unaffordable:
+        except Unanswered:
             return (), 0.0
         flows = np.flatnonzero((before != after).any(axis=1))
-        power = math.log(after[flows].sum() / before[flows].sum()) / change if flows.size else 0.0
+        is_known = after[flows].any() and before[flows].any()
+        power = math.log(after[flows].sum() / before[flows].sum()) / change if is_known else 0.0
         return (tuple(flows.tolist()), power) if abs(power) > 1e-3 else ((), 0.0)
 
     def _groups(self, hypothesis: Hypothesis) -> dict[tuple[int, ...], str]:
@@ -235,10 +246,7 @@ class Events(Evidence):
         return live[:1] if len(live) == 2 else live
 
     def _named(self, flows: list[int]) -> str:
-        names = self._paths.view.names
-        return " and ".join(
-            f"{names[self._flows[flow][0]]} → {names[self._flows[flow][1]]}" for flow in flows
-        )
+        return " and ".join(self._flows[flow] for flow in flows)
 
     def _expected(self, rates: Floats, strata: Ints | None = None) -> tuple[Floats, Floats]:
         """The least and the most that the integral of a rate over the runs can be, in each stratum of states.
@@ -278,7 +286,7 @@ class Events(Evidence):
         return Finding(self.data, ORDER, e_values.pvalue(log_e_value), 1, detail)
 
     def _by_state(self, rates: Floats) -> Iterator[Finding]:
-        for name, counts in self._paths.counts.items():
+        for name, counts in self._strata().items():
             strata = e_values.octaves(counts)
             for flow in self._live(rates):
                 events = totals(strata, self._events[flow])
@@ -288,14 +296,18 @@ class Events(Evidence):
                 log_e_value = e_values.on_rates(events, least, most)
                 yield Finding(self.data, "rates by state", e_values.pvalue(log_e_value), 1, detail)
 
-    def _by_kind(self, waits: Uniforms) -> Iterator[Finding]:
+    def _strata(self) -> dict[str, Ints]:
+        return self._counts
+
+    def _by_kind(self, waits: Uniforms, whens: tuple[str, ...] = ("before", "after")) -> Iterator[Finding]:
         """In a given state, a wait is independent of the event that ends it, and of the one that began it."""
         paths, unfinished = self._paths, np.full(self._open.state.size, -1)
         ending = paths.flow[paths.pair]
         # The first wait of a run, which no event began, is of a further kind that is not tested.
         beginning, firsts = np.roll(ending, 1), np.searchsorted(paths.changes, paths.first)
         beginning[firsts[firsts < beginning.size]] = len(self._flows)
-        for when, kinds in ("before", ending), ("after", beginning):
+        for when in whens:
+            kinds = ending if when == "before" else beginning
             things = [f"waits {when} {self._named([flow])}" for flow in range(len(self._flows))]
             yield from waits.findings_by_kind(
                 self.data, "waits by event", things, np.append(kinds, unfinished)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
+from markovsir.epidemic.view import has_fixed_total
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import original_of
 from markovsir.validation.checks import durations
@@ -16,12 +17,14 @@ from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Statis
 
 #: Counts are tested at these multiples of the model's time scale.
 _TIME_MULTIPLES = np.exp2(np.arange(8))
+#: Where the start tells little of what follows, they are tested at these shares of the time that runs were watched.
+_SHARES_OF_THE_TIME = np.array([1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4])
 
 
 def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[Sample]:
     """Samples of the final size, duration and peak, where the rows determine them and the model has them."""
-    population, last, rows = hypothesis.model.population, paths.state[paths.last], paths.end_rows
-    ends = hypothesis.has_duration
+    population, last, rows = hypothesis.most, paths.state[paths.last], paths.end_rows
+    ends = paths.view.tells_end and hypothesis.has_duration
     is_final = paths.is_absorbing[last] | (paths.is_ended[last] & ends)
     if paths.cases and is_final.any():
         yield Sample.censored(FINAL_SIZE, paths.cases.of(paths.states[:, last]), ~is_final, population)
@@ -47,7 +50,7 @@ def start(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     if is_random and not paths.time[paths.first].any():
         for name, column in paths.counts.items():
             counts = column[paths.state[paths.first]]
-            yield Sample.of_counts(Statistic(name, 0.0, (0.0,)), counts, counts, hypothesis.model.population)
+            yield Sample.of_counts(Statistic(name, 0.0, (0.0,)), counts, counts, hypothesis.most)
 
 
 def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
@@ -63,6 +66,8 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     candidates, latest = hypothesis.time_scale * _TIME_MULTIPLES, paths.time.max()
     if paths.is_cut_off.any():
         latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))
+    if not (paths.is_simple and paths.epidemic.roles.infected):
+        candidates = latest * _SHARES_OF_THE_TIME
     chosen = candidates[candidates < latest]
     if not chosen.size or (paths.is_cut_off.any() and paths.grid is not None):
         chosen = np.append(chosen, latest)
@@ -71,17 +76,21 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     elif not paths.is_event_log:
         return
     times = tuple(np.unique(chosen).tolist())
-    names = [name for name in paths.counts if name != "R" or paths.epidemic.roles.recovers]
+    names = [name for name in paths.counts if name != "R" or paths.epidemic.roles.compartments[name]]
     for time in times:
         ranges = paths.ranges_at(time)
-        for name in names[-1:] if len(names) == 2 and paths.view.is_whole else names:
-            yield Sample.of_counts(Statistic(name, time, times), *ranges[name], hypothesis.model.population)
+        for name in (
+            names[-1:]
+            if len(names) == 2 and paths.view.is_whole and has_fixed_total(paths.epidemic)
+            else names
+        ):
+            yield Sample.of_counts(Statistic(name, time, times), *ranges[name], hypothesis.most)
 
 
 def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
     """Samples of each compartment's last count. A named model needs none, since its final size determines them."""
     if isinstance(original_of(hypothesis.model), Compartmental) and not np.all(may_change):
-        population = hypothesis.model.population
+        population = hypothesis.most
         for name, column in counts.items():
             least, most = np.where(may_change, 0, column), np.where(may_change, population, column)
             yield Sample.of_counts(Statistic(name, math.inf, (math.inf,)), least, most, population)

@@ -26,7 +26,7 @@ from markovsir.validation.evidence import (
     overall,
     shared,
 )
-from markovsir.validation.hypothesis import DURATION, Chances, Hypothesis, Statistic, Unanswered
+from markovsir.validation.hypothesis import DURATION, UNBOUNDED, Chances, Hypothesis, Statistic, Unanswered
 
 #: A small bias is the usual fault, so the score tests have most of alpha.
 _SCORE_SHARE = 0.7
@@ -37,7 +37,7 @@ _BINS = np.concatenate([_CUTS[:6], np.arange(-3, 3.01, 0.05), _CUTS[-6:]])
 #: Scores are scaled to this standard deviation, rounded to whole numbers, and clipped at this largest value.
 _SCORE_UNITS, _LARGEST_SCORE = 5, 120
 #: Counts above this share one cell. No distribution is solved for so large a population.
-_MOST_CELLS = 2**23
+_MOST_CELLS, _OPEN_CELLS = 2**23, (2**12, 2**16, 2**20)
 
 
 @dataclass(eq=False)
@@ -78,6 +78,8 @@ class Sample(Evidence):
     @classmethod
     def of_counts(cls, statistic: Statistic, low: Ints, high: Ints, population: int) -> "Sample":
         top = min(2 * population if high.max() > population else population, _MOST_CELLS)
+        if population == UNBOUNDED:  # The counts that share the last cell are far beyond any that were seen.
+            top = next((each for each in _OPEN_CELLS if each > 16 * low.max()), top)
         cells = np.clip(low, 0, top + 1), np.clip(high, 0, top + 1)
         return cls(statistic, _whole_numbers(top), *cells, floor=int(low.min()))
 

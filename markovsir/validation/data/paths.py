@@ -1,13 +1,15 @@
 """Runs as rows of counts over time: how they were recorded, and what they determine about each run."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
+from markovsir.chains import stays
 from markovsir.chains.quantities import Quantity
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.epidemic.view import View
+from markovsir.epidemic.view import View, has_fixed_total
 from markovsir.errors import InvalidData
 from markovsir.files import recording
 from markovsir.files.runs import RunTable
@@ -17,7 +19,7 @@ from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.aggregation import distinct
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.hypothesis import Hypothesis
+from markovsir.validation.hypothesis import Hypothesis, answering
 
 #: If the runs' only rows have at most this many distinct times, those may be observation times and not ends.
 _FEW_TIMES = 3
@@ -38,7 +40,7 @@ class Paths(Evidence):
     ) -> None:
         """The rows must be sorted by run and then by time. `where(row)` says where a row is in the user's file."""
         self.epidemic, self.time, self.given, self.where = hypothesis.epidemic, time, given, where
-        self._step, self._infected = hypothesis.step, hypothesis.infected
+        self._step, self._infected, self._most = hypothesis.step, hypothesis.infected, hypothesis.most
         #: Whether each row is the first of its run; and each run's first and last row.
         self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
         self.first = np.flatnonzero(self.is_first)
@@ -50,7 +52,8 @@ class Paths(Evidence):
         #: The rows whose counts differ from the row before, and the distinct pairs of counts that they join.
         self.changes = np.flatnonzero((self.state[1:] != self.state[:-1]) & ~self.is_first[1:]) + 1
         before, after = self.state[self.changes - 1], self.state[self.changes]
-        is_sparse = 4 * examples.size > before.size  # Then few pairs repeat, so merging them saves nothing.
+        # Where few pairs repeat, merging them saves nothing. What a trigger does to a pair may depend on its time.
+        is_sparse = 4 * examples.size > before.size or self.epidemic.has_triggers
         self.pair, examples = (np.arange(before.size),) * 2 if is_sparse else distinct(before, after)
         self.before, self.after = before[examples], after[examples]
         #: The times at which runs are seen, if they share them, and their even spacing, if they have one.
@@ -69,6 +72,13 @@ class Paths(Evidence):
         """
         frame, epidemic = table.frame, hypothesis.epidemic
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
+        if epidemic.has_triggers and (kept := _after_triggers(run, time)) is not None:
+            notes.append(
+                "Of the rows that a run has at one time, the last is taken for the state after the triggers."
+            )
+            return cls.of(
+                table.only(kept), {name: column[kept] for name, column in given.items()}, hypothesis, notes
+            )
         paths = cls(hypothesis, run, time, given, table.where)
         if epidemic.chain.random_start:
             if paths.is_event_log and (late := paths.first[time[paths.first] != 0]).size:
@@ -80,7 +90,12 @@ class Paths(Evidence):
         is_at_start = np.all(
             [column[paths.first] == epidemic.at_start(name) for name, column in given.items()]
         )
-        if is_at_start and np.ptp(time[paths.first]) and (paths.view.is_whole or not paths.is_event_log):
+        if (
+            is_at_start
+            and np.ptp(time[paths.first])
+            and not epidemic.chain.is_timed
+            and (paths.view.is_whole or not paths.is_event_log)
+        ):
             notes.append("The runs start at different times, so each was shifted to start at 0.")
             lengths = paths.last - paths.first + 1
             return cls(hypothesis, run, time - np.repeat(time[paths.first], lengths), given, table.where)
@@ -101,6 +116,14 @@ class Paths(Evidence):
     def __len__(self) -> int:
         return self.first.size
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether all that happens is that people move between compartments, at rates that are constant in time."""
+        chain = self.epidemic.chain
+        return not isinstance(chain, ReactionChain) or (
+            chain.network.is_simple and chain.network.is_conservative
+        )
+
     @cached_property
     def states(self) -> Ints:
         return self.view.states(self.counts)
@@ -112,7 +135,11 @@ class Paths(Evidence):
     @cached_property
     def is_ended(self) -> Mask:
         """For each of the distinct counts, whether the epidemic is surely over."""
-        return self.epidemic.is_over(self.states) & self.view.tells_end
+        return (
+            self.epidemic.is_over(self.states)
+            if self.view.tells_end
+            else np.zeros(self.states.shape[1], bool)
+        )
 
     @cached_property
     def is_absorbing(self) -> Mask:
@@ -121,6 +148,8 @@ class Paths(Evidence):
             return self.is_ended
         if not (self.view.is_whole and self.view.tells_state):
             return self.is_ended & self.view.end_is_still
+        if not (self.is_simple and self.view.tells_end):
+            return self.view.is_still(self.states)
         asked = np.flatnonzero(self.is_ended & self._adds_up(self.epidemic.chain.population))
         still = np.zeros(self.is_ended.size, bool)
         still[asked] = True
@@ -157,7 +186,7 @@ class Paths(Evidence):
     @cached_property
     def peaks(self) -> Ints | None:
         """Each run's largest number infected in any row, if the columns tell that number."""
-        if not self.view.tells(self._infected):
+        if not (self.epidemic.roles.infected and self.view.tells(self._infected)):
             return None
         return np.asarray(np.maximum.reduceat(self._infected(self.states)[self.state], self.first))
 
@@ -179,11 +208,24 @@ class Paths(Evidence):
 
     @cached_property
     def flow(self) -> Ints:
-        """For each pair of consecutive counts, the index of the view's flow that joins them, or -1 if none does."""
-        flow = np.full(self.before.size, -1)
-        is_one_person = np.abs(self.differences).sum(axis=0) == 2
-        for k, (source, target) in enumerate(self.view.flows):
-            flow[is_one_person & (self.differences[source] == -1) & (self.differences[target] == 1)] = k
+        """For each pair of consecutive counts, the index of the view's event that joins them, or -1 if none does.
+
+        The next two indices stand for a reaction that fires triggers, and for the triggers of a time.
+        """
+        flow, count = np.full(self.before.size, -1), len(self.view.events)
+        for k, change in enumerate(self.view.events):
+            flow[(self.differences == change[:, None]).all(axis=0)] = k
+        if self.epidemic.has_triggers and self.view.tells_state:
+            chain, times = cast(ReactionChain, self.epidemic.chain), self.time[self.changes]
+            with answering():
+                is_fired, is_scheduled = stays.by_triggers(
+                    chain,
+                    self.states[:, self.before],
+                    self.states[:, self.after],
+                    times,
+                    self.resolution.widths(times),
+                )
+            flow[is_fired & (flow < 0)], flow[is_scheduled] = count, count + 1
         return flow
 
     def rows_up_to(self, time: float) -> Ints:
@@ -201,7 +243,9 @@ class Paths(Evidence):
         else:
             is_known = self.time[rows] >= time * (1 - SAME)
         is_known = (is_known | self.is_absorbing[state]) & (rows - uncertainty >= self.first)
-        uncertainty[~is_known] = population = self.epidemic.chain.population
+        if self.is_event_log:
+            uncertainty *= np.abs(self.differences).max(initial=1)
+        uncertainty[~is_known] = population = self._most
         return {
             name: (
                 np.maximum(column[state] - uncertainty, 0),
@@ -262,26 +306,41 @@ class Paths(Evidence):
             start = ", ".join(f"{name}={epidemic.at_start(name)}" for name in fixed)
             yield starts[differs] if fixed else starts[:0], f"the model starts with {start}"
         is_restart = self.is_absorbing[self.before]
-        yield self.rows_of(is_restart), "nothing happens once the epidemic is over"
+        yield (
+            self.rows_of(is_restart),
+            "nothing happens once the epidemic is over"
+            if self.is_simple and self.view.tells_end
+            else "nothing can happen then",
+        )
         is_backwards, seen = is_restart.copy(), list(self.counts)
         for names, sign in self.view.one_way_sets():
             against = sign * self.differences[[seen.index(name) for name in names]].sum(axis=0) < 0
             why = f"{' + '.join(names)} never {'falls' if sign > 0 else 'rises'}"
             yield self.rows_of(against & ~is_backwards), why
             is_backwards |= against
+        if not (self.is_simple or epidemic.has_triggers):
+            events = self.view.events.T
+            is_beyond = (
+                np.abs(self.differences - events @ np.linalg.pinv(events) @ self.differences).max(axis=0)
+                > 1e-3
+            )
+            yield self.rows_of(is_beyond & ~is_backwards), "no sequence of reactions does that"
+            is_backwards |= is_beyond
         if self.is_event_log and self.view.is_whole:
             why = "no single event does that, and this is an event log"
             yield self.rows_of((self.flow < 0) & ~is_backwards), why
 
     def _adds_up(self, population: int) -> Mask:
         total = np.sum([self.counts[name] for name in self.given], axis=0)
+        if not has_fixed_total(self.epidemic):
+            return np.asarray((total <= population) | self.epidemic.chain.is_open)
         is_all = len(self.given) == len(self.epidemic.compartments)
         return np.asarray(total == population if is_all else total <= population)
 
     def _completed(self, counts: dict[str, Ints]) -> dict[str, Ints]:
         """The counts, together with those of the compartments that they determine."""
         epidemic, view = self.epidemic, View(self.epidemic, tuple(counts))
-        if len(counts) == len(epidemic.compartments) - 1:
+        if len(counts) == len(epidemic.compartments) - 1 and has_fixed_total(epidemic):
             rest = epidemic.chain.population - np.sum(list(counts.values()), axis=0)
             return {name: counts.get(name, rest) for name in epidemic.compartments}
         if view.tells_state:
@@ -308,9 +367,17 @@ class Paths(Evidence):
         if not isinstance(self.epidemic.chain, ReactionChain):
             return False
         is_single = (
-            self.flow >= 0 if self.view.is_whole else np.abs(self.differences).max(axis=0, initial=0) == 1
+            self.flow >= 0
+            if self.view.is_whole or not self.is_simple
+            else np.abs(self.differences).max(axis=0, initial=0) == 1
         )
         by_change = is_single if is_single.all() else is_single[self.pair]
         return recording.are_events(
             self.epidemic, self.time, self.changes, by_change, is_whole=self.view.is_whole
         )
+
+
+def _after_triggers(run: Numbers, time: Floats) -> Mask | None:
+    """The last of each run's rows at each time, if some have the same time and rounding cannot be the reason."""
+    is_tied = (run[1:] == run[:-1]) & (np.diff(time) <= 1e-15 * time[1:] + 1e-300)
+    return np.append(~is_tied, True) if is_tied.any() and Resolution.of(time).step < 1e-9 else None

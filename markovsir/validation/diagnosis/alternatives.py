@@ -150,7 +150,8 @@ class Alternatives:
                 own, other = self.hypothesis, self._as(variant)
                 # The paths' final sizes were counted from the model's own start.
                 shift = other.infected_at_start[0] - own.infected_at_start[0]
-                shift += other.epidemic.at_start("S") - epidemic.at_start("S")
+                if "S" in epidemic.totals:
+                    shift += other.epidemic.at_start("S") - epidemic.at_start("S")
                 finding = f"start with {', '.join(f'{each}={count}' for each, count in start.items())}"
                 yield Alternative(name, finding, advice, other.but(uncounted=shift), dict(start))
             return

@@ -17,7 +17,12 @@ def lagging(paths: Paths, hypothesis: Hypothesis) -> str | None:
     Such a simulator has an event between any two rows, whereas the model often has none.
     """
     has_rates = paths.view.tells_state or (paths.view.is_whole and not hypothesis.groups)
-    if paths.grid is None or hypothesis.has_fixed_period or not has_rates:
+    if (
+        paths.grid is None
+        or hypothesis.has_fixed_period
+        or hypothesis.epidemic.chain.is_timed
+        or not has_rates
+    ):
         return None
     # A run's last row may have been added after its loop.
     is_inner = ~paths.is_first[1:] & ~np.append(paths.is_first[2:], True) & ~paths.is_ended[paths.state[:-1]]

@@ -1,0 +1,92 @@
+"""Validation against general reactions, open populations, rates in time and triggers."""
+
+import math
+
+import pandas as pd
+import pytest
+from reaction_models import KINDS, as_log, as_rounded_log, changed, on_grid
+
+import markovsir as ms
+
+
+@pytest.mark.parametrize(
+    ("kind", "record"),
+    [(kind, as_log) for kind in KINDS]
+    + [(kind, on_grid) for kind in ("birth and death", "dimerisation", "batches", "deaths", "import")]
+    + [
+        pytest.param(kind, as_rounded_log, marks=pytest.mark.slow)
+        for kind in ("lockdown", "seasons", "import")
+    ],
+)
+def test_right_runs_pass_and_a_wrong_rate_fails(kind, record):
+    model, _ = KINDS[kind]
+    assert ms.validate(model, paths=record(model, 300, 1)).passed
+    assert not ms.validate(model, paths=record(changed(kind, 1.7), 300, 1)).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "record"), [("dimerisation", on_grid), ("lockdown", as_log), ("cull", on_grid)]
+)
+def test_a_wrong_rate_is_diagnosed(kind, record):
+    model, name = KINDS[kind]
+    report = ms.validate(model, paths=record(changed(kind, 1.7), 300, 2))
+    assert any(list(each.values) == [name] for each in report.diagnosis)
+
+
+def test_a_rate_that_changes_at_the_wrong_time_fails():
+    model = KINDS["seasons"][0]
+    shifted = model.replace(transitions={"-> X": "a*(1 + sin(3*t + 1))", "X ->": "X"})
+    assert not ms.validate(model, paths=as_log(shifted, 300, 3)).passed
+
+
+@pytest.mark.parametrize(("kind", "words"), [("import", "a trigger was due"), ("cull", "the rate 0")])
+def test_a_trigger_that_is_left_out_is_impossible(kind, words):
+    model = KINDS[kind][0]
+    log = as_log(model.replace(triggers=dict(list(model.triggers.items())[1:])), 50, 4)
+    assert words in ms.validate(model, paths=log).impossible[0]
+
+
+def test_a_log_may_show_the_state_before_a_trigger():
+    model = KINDS["cull"][0]
+    log = as_log(model, 100, 5)
+    before = log[log["time"] == 0].assign(I=1)
+    assert ms.validate(
+        model, paths=pd.concat([before, log]).sort_values(["run", "time"], kind="stable")
+    ).passed
+
+
+def test_a_conserved_total_with_weights_is_checked():
+    model = KINDS["dimerisation"][0]
+    paths = on_grid(model, 20, 6)
+    paths.loc[5, "P"] -= 1
+    assert "no sequence of reactions" in ms.validate(model, paths=paths).impossible[0]
+
+
+def test_one_column_of_an_open_population_is_enough():
+    model = KINDS["ward"][0]
+    assert ms.validate(model, paths=on_grid(model, 300, 7).drop(columns="I")).passed
+    assert not ms.validate(model, paths=on_grid(changed("ward", 2), 300, 7).drop(columns="I")).passed
+
+
+def test_end_states():
+    model = ms.Compartmental({"A": 9, "B": 0}, {"2 A -> B": "k*A*(A - 1)", "A ->": "A"}, {"k": 0.2})
+    for truth, passes in (model, True), (model.replace(k=0.4), False):
+        assert ms.validate(model, paths=truth.simulate(300, rng=8, times=[math.inf]).paths).passed == passes
+
+
+@pytest.mark.parametrize("kind", ["deaths", "lockdown", "import"])
+def test_outcomes(kind):
+    model, _ = KINDS[kind]
+    assert ms.validate(model, paths=model.simulate(500, rng=9).to_frame()).passed
+    assert not ms.validate(model, paths=changed(kind, 2).simulate(500, rng=9).to_frame()).passed
+
+
+def test_an_outcome_that_the_model_lacks_is_refused():
+    with pytest.raises(ms.InvalidModel, match="infected_in"):
+        ms.validate(KINDS["batches"][0], peak=[1, 2, 3])
+
+
+def test_a_simulator_in_a_test_suite():
+    model = KINDS["birth and death"][0]
+    ms.testing.assert_matches(model, lambda seed: model.simulate(1, rng=seed, times=[0, 1, 2]), runs=40)
