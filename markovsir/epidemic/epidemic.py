@@ -14,6 +14,7 @@ from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import ALWAYS, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.states import State, numbered, places_among
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.chains.structure import BIRTH, downstream
 from markovsir.checks import Real
 from markovsir.epidemic.roles import Members, Roles
@@ -116,7 +117,7 @@ class Epidemic(Generic[C]):
 
     @property
     def has_triggers(self) -> bool:
-        return isinstance(self.chain, ReactionChain) and bool(self.chain.network.triggers)
+        return (chain := reactions_of(self.chain)) is not None and bool(chain.network.triggers)
 
     @property
     def cases(self) -> Quantity:
@@ -151,7 +152,7 @@ class Epidemic(Generic[C]):
 
     def ever_occupied(self) -> list[str]:
         """The compartments that hold somebody at the start, or that a possible move leads to from one that does."""
-        chain = self.chain
+        chain = reactions_of(self.chain) or self.chain
         starts = chain.with_rest(chain.start_states[: self.coordinates])
         moves = chain.rates.possible_moves if isinstance(chain, ReactionChain) else self.roles.moves
         sources = [*np.flatnonzero(starts.any(axis=1)).tolist(), BIRTH]
@@ -162,11 +163,11 @@ class Epidemic(Generic[C]):
 
     def stops_without(self, members: Members) -> bool:
         """Whether the form of the rates shows that nothing happens once these species are empty."""
-        if not isinstance(self.chain, ReactionChain):
+        if (chain := reactions_of(self.chain)) is None:
             return True
-        pairs = zip(self.chain.network.reactions, self.chain.rates.forms, strict=True)
+        pairs = zip(chain.network.reactions, chain.rates.forms, strict=True)
         is_still = all(each.source in members or sign_of(rate, members) == Sign.ZERO for each, rate in pairs)
-        return is_still and not self.chain.network.triggers
+        return is_still and not chain.network.triggers
 
     def infections(
         self, states: Ints, arithmetic: Arithmetic, transitions: TransitionsOf | None = None
@@ -193,8 +194,12 @@ class Epidemic(Generic[C]):
                 reaction >= 0, by_change[reaction], np.maximum(infected.of(changes) - infected.constant, 0)
             )
         else:
-            susceptible = self.people_in(roles.susceptible)
-            new = susceptible.of(states)[source] - susceptible.of(target)
+            if not self.tells_cases:
+                raise InvalidModel(
+                    "A step's change of state does not tell its cases in this model, so given a condition it has no "
+                    "incidence. Ask for mean('cases') at several times, whose differences are the new cases."
+                )
+            new = Quantity(cast(tuple[int, ...], roles.case_weights)).of(target - states[:, source])
             weight = weight / arithmetic.number(cast(DiscreteChain, chain).step)
         totals: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
         np.add.at(totals, source, weight * arithmetic.counts(new))

@@ -18,8 +18,8 @@ from markovsir import checks
 from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.quantities import ALWAYS, NEVER, Comparison, Condition, Quantity
-from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start, zeros
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import intervals, parsing, trees
@@ -84,7 +84,7 @@ def parsed(
     if not isinstance(text, str):
         raise InvalidModel(f"A {kind} is text such as {example}, not {checks.shown(text)}.")
     chain, totals = epidemic.chain, epidemic.totals
-    is_constant = not isinstance(chain, ReactionChain) or chain.network.is_conservative
+    is_constant = (reacting := reactions_of(chain)) is None or reacting.network.is_conservative
     values: dict[str, Expression] = {
         "N": Fraction(chain.population) if is_constant else trees.total(*epidemic.compartments),
         "t": TIME,

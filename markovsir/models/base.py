@@ -65,6 +65,7 @@ _OTHER_MODELS_QUESTIONS = {
     "transition_matrix": "its time is continuous. Ask for generator(), or for the jump chain, embedded().",
     "deterministic": "it is not defined by rates, so it has no ODE. Ask for the mean course, transient(times).",
     "on_graph": "it has no rate for a pair. For steps on a graph, write ms.SIR(…).on_graph(graph).stepped(dt).",
+    "stepped": "its time is discrete already. For another length of step, use replace(dt=…).",
     "node_probabilities": "it has no nodes. Put it on a graph first, with on_graph(graph).",
     "quasi_stationary": "its chain never returns to a state, so it settles nowhere. Ask for transient(times).",
 }

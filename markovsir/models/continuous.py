@@ -34,6 +34,7 @@ from markovsir.solvers.problems import QuasiStationary
 from markovsir.solvers.select import solve
 
 if TYPE_CHECKING:
+    from markovsir.models.derived.in_steps import SteppedModel
     from markovsir.models.derived.on_graph import GraphModel
 
 #: A network with the roles of its species. It holds no values, so all models of one shape share it.
@@ -171,6 +172,43 @@ class ContinuousModel(Model[TimeLaw]):
         from markovsir.models.derived.on_graph import GraphModel
 
         return GraphModel(self, graph, cast(Any, infected))
+
+    def stepped(self, dt: Real | str, rule: str = "exponential") -> "SteppedModel":
+        """The same model in steps of a fixed length, as pomp, odin and most hand-written simulators run it.
+
+        All the draws of a step read the state and the time at its start. A person's hazard of a transition is its
+        rate divided by the count of its source. A reaction that takes nobody away happens a Poisson number of times.
+        Triggers are tested at the end of each step. As `dt` falls, the answers approach those of this model.
+
+        Parameters
+        ----------
+        dt : number
+            The length of a step, in the model's unit of time.
+        rule : {"exponential", "linear"}, default "exponential"
+            By the exponential rule a person leaves with the probability 1 - exp(-dt * the sum of their hazards), and
+            the ways out share that in proportion to their hazards. This is the Euler-multinomial scheme. By the
+            linear rule each way has the probability hazard * dt.
+
+        Returns
+        -------
+        Model
+            A model in discrete time. Its times are in units of time, not in steps.
+
+        Raises
+        ------
+        InvalidModel
+            If a reaction takes several people away at once, or if the linear rule gives a probability above 1.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> model = ms.SEIR(15, beta=0.6, sigma="1/3", gamma=0.25)
+        >>> round(model.stepped(1).final_size().mean(), 3), round(model.final_size().mean(), 3)
+        (9.146, 7.547)
+        """
+        from markovsir.models.derived.in_steps import SteppedModel
+
+        return SteppedModel(self, cast(Real, dt), rule)
 
     @property
     def _shape(self) -> Shape:

@@ -16,6 +16,7 @@ from markovsir.chains.clock import Clock
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.reactions import REMOVED
 from markovsir.chains.states import State
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
@@ -153,7 +154,7 @@ def check_simple_moves(model: Model[Any], what: str) -> None:
     `what` starts the message, as in "A simulation".
     """
     epidemic = unconditioned(model)._epidemic
-    if not isinstance(chain := epidemic.chain, ReactionChain):
+    if (chain := reactions_of(epidemic.chain)) is None:
         return
     counted = sum(map(len, epidemic.roles.compartments.values()))
     if not chain.network.is_simple or counted != len(chain.network.species):

@@ -19,6 +19,7 @@ from markovsir.chains.clock import Clock
 from markovsir.chains.quantities import Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
+from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
@@ -416,18 +417,21 @@ class Transient(Solved):
         arithmetic, epidemic = self._budget.arithmetic, self._epidemic
         if not (chain := epidemic.chain).is_plain:
             epidemic.check_cases()
-        if isinstance(chain, ReactionChain) and chain.is_timed:
+        if chain.is_timed:
             if chain.avoided.clauses or time == math.inf:
                 raise InvalidModel(
                     "With rates in time, the incidence is given at finite times and without a condition. Ask for "
                     "mean('cases') at several times, whose differences are the new cases."
                 )
-            epidemic = epidemic.on(chain.changed(rates=chain.schedule.rates_after(self._true_time(time))))
+            if isinstance(chain, ReactionChain):
+                epidemic = epidemic.on(chain.changed(rates=chain.schedule.rates_after(self._true_time(time))))
         states, probabilities, infections = (
             snapshot.states,
             snapshot.masses.probabilities,
             epidemic.infections,
         )
+        if isinstance(chain, SteppedChain) and chain.is_timed:
+            infections = partial(chain.infections, time=self._true_time(time))
         if chain.avoided.clauses:
             chances = chances_of(chain, self._budget) if arithmetic == FLOAT else None
             infections = partial(infections, transitions=ConditionedTransitions(chain, self._budget, chances))
@@ -504,6 +508,8 @@ class Transient(Solved):
                 "This depends on the time t, so it has no value in the long run. Give finite times."
             )
         start = self._epidemic.chain.random_start
+        if self._clock:  # The state is that after the last whole step.
+            time = int(np.floor(self._clock.steps(np.array(time, float)))) * self._clock.step
         return ((start and start.time) or 0) + as_typed(time)
 
     def _with_counters(self, chain: Chain, quantity: Quantity | None) -> "Transient":

@@ -18,6 +18,7 @@ import numpy as np
 from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.errors import TooLarge
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import has_time
@@ -216,7 +217,7 @@ class Replay:
         watch: Floats,
     ) -> None:
         assert simulator.go_on
-        chain, runs = cast(ReactionChain, self.plan.epidemic.chain), np.arange(chunk.kept.size)
+        chain, runs = cast(ReactionChain, reactions_of(self.plan.epidemic.chain)), np.arange(chunk.kept.size)
         states, entered, table = chunk.record.ends[chunk.kept], rows.times[rows.last], table[:, rows.last]
         # A run that was left before the last recorded time is known to have had no event until then.
         grid = self.plan.grid
@@ -224,7 +225,10 @@ class Replay:
         left = _EVENTS_TO_GO_ON + _EVENTS_EACH * states.size * chain.population
         while (
             runs.size
-            and not (tally.is_known(runs, now) | ~_may_change(chain, reader, states, now.min())).all()
+            and not (
+                tally.is_known(runs, now)
+                | ~_may_change(chain, reader, states, float(self._in_time(now).min()))
+            ).all()
         ):
             if left < 0:
                 raise TooLarge(

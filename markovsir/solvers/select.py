@@ -24,6 +24,8 @@ from markovsir.solvers.sir.solver import SIRSolver
 from markovsir.solvers.sir.stages import StagesSolver
 from markovsir.solvers.sparse.solver import SparseSolver
 from markovsir.solvers.sparse.steps import ListedStepsSolver
+from markovsir.solvers.thinning.solver import ThinningSolver, TimerSolver
+from markovsir.solvers.thinning.transitions import SteppedBridgeSolver
 from markovsir.solvers.transition_probability.discrete import StepBridgeSolver
 from markovsir.solvers.transition_probability.solver import BoxSolver, BridgeSolver
 from markovsir.solvers.trivial import TrivialSolver
@@ -39,6 +41,8 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     TrivialSolver,
     PeakTimeSolver,
     IntegralSolver,
+    ThinningSolver,
+    TimerSolver,
     AtomSolver,
     ReweightingSolver,
     MixtureSolver,
@@ -57,6 +61,7 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     ContinuousReference,
     BinomialSolver,
     StepBridgeSolver,
+    SteppedBridgeSolver,
     ListedStepsSolver,
     DiscreteReference,
 )

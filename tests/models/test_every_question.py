@@ -303,7 +303,7 @@ def test_the_grid_has_every_model_and_every_question():
     kinds = {each for each in exported if inspect.isclass(each) and issubclass(each, ms.Model)} - {ms.Model}
     assert {type(model) for _, model, _ in CASES} == kinds
     methods = {name for kind in kinds for name, _ in inspect.getmembers(kind, inspect.isfunction)}
-    public = {name for name in methods if not name.startswith("_")} - {"replace"}
+    public = {name for name in methods if not name.startswith("_")} - {"replace", "on_graph", "stepped"}
     assert {question for _, questions in COLUMNS.values() for question in questions} == public
 
 

@@ -52,6 +52,8 @@ class DerivedModel(Model[L]):
             if name.startswith("_") or name == "model":
                 raise AttributeError(name)
             found = getattr(self.model, name)
+            if name == "stepped":
+                return self._stepped_too_late
             if name == "deterministic":
                 return self._no_ode
             return MethodType(found.__func__, self) if name in _OWN_QUESTIONS else found
@@ -80,6 +82,11 @@ class DerivedModel(Model[L]):
     @property
     def _root(self) -> Model[L]:
         return self.model._root
+
+    def _stepped_too_late(self, *_: object, **__: object) -> None:
+        raise InvalidModel(
+            f"stepped comes before {self._call}. The order is model.on_graph(…).stepped(…).starting_from(…).given(…)."
+        )
 
     def _no_ode(self) -> None:
         raise InvalidModel(

@@ -13,9 +13,10 @@ import numpy as np
 from markovsir.arrays import Ints, Mask, Number
 from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.gating import switched_off
-from markovsir.chains.quantities import NEVER, Condition
+from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
+from markovsir.chains.stepped_chain import SteppedChain, reactions_of
 from markovsir.checks import Real
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
@@ -90,6 +91,8 @@ class GivenModel(DerivedModel[L]):
             failing = Condition(tuple(clause for clause in (~outcome).clauses if clause not in lasting))
             avoided = (epidemic.over & failing) | Condition(lasting)
             return epidemic.on(chain.avoiding(avoided)), epidemic.over & outcome
+        if isinstance(chain, SteppedChain):
+            return _with_verdict(epidemic, chain, outcome)
         # The condition may change after the end. A flag marks the paths that have gone on from there, and those that
         # have failed go no further.
         start = chain.start_distribution.extended(_unmarked)
@@ -175,6 +178,17 @@ def _support_within(whole: CountLaw, holds: partial[Mask]) -> Support:
     return int(counts[holds(counts)].min()), int(counts[holds(counts)].max())
 
 
+def _with_verdict(
+    epidemic: Epidemic[Chain], chain: SteppedChain, outcome: Condition
+) -> tuple[Epidemic[Chain], Condition]:
+    """A mark is 0 until the first step at which the outbreak is over. It is then 1 if that meets the outcome, or 2."""
+    size, when = len(chain.initial), partial(trees.Operation, "if")
+    verdict = Quantity((0,) * size + (1,))
+    judged = when((epidemic.over.tree, when((outcome.tree, Fraction(1), Fraction(2))), Fraction(0)))
+    marked = chain.marked("verdict", when((verdict.at_least(1).tree, size, judged)), 2, verdict.at_least(1))
+    return epidemic.on(marked.avoiding(verdict.at_least(2))), verdict.at_least(1) & verdict.at_most(1)
+
+
 def _unmarked(start: Start) -> Ints:
     return np.zeros(start.states.shape[1], np.int64)
 
@@ -183,8 +197,9 @@ def _moves_after_the_end(
     epidemic: Epidemic[Chain], chain: Chain, outcome: Condition
 ) -> frozenset[tuple[int, int]]:
     """The moves that can be made once the epidemic is over, if one of them can change the outcome. Otherwise none."""
-    if not isinstance(chain, ReactionChain):
+    if (reacting := reactions_of(chain)) is None:
         return frozenset()
+    chain = reacting
     unfinished = epidemic.roles.unfinished
     late = [
         k

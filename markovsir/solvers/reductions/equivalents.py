@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 from fractions import Fraction
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from markovsir.chains.binomial_chain import BinomialChain, Hazard
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import Quantity
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import SteppedChain
+from markovsir.jobs.budget import Budget
+from markovsir.solvers.binomial.solver import BinomialSolver
 from markovsir.solvers.problems import Absorption, Maximum, Problem
+from markovsir.solvers.protocol import is_for_tuned_solvers
 from markovsir.solvers.sir.outbreak import outbreak_of
 
 S = TypeVar("S")
@@ -23,8 +27,15 @@ def reduced(chain: Chain, problem: Problem[S]) -> tuple[Chain, Problem[S]]:
                 return cast(tuple[Chain, Problem[S]], generations)
         chain.check_markov()
     if isinstance(problem, Maximum) and not chain.can_fall(problem.quantity):
-        return chain, cast(Problem[S], Absorption(problem.quantity, problem.size, "The peak"))
+        problem = cast(Problem[S], Absorption(problem.quantity, problem.size, "The peak"))
+    if isinstance(chain, SteppedChain) and (same := chain.as_binomial_chain) and _is_tuned_for(same, problem):
+        return same, problem
     return chain, problem
+
+
+def _is_tuned_for(chain: BinomialChain, problem: Problem[Any]) -> bool:
+    is_listed = type(problem) in BinomialSolver.methods and is_for_tuned_solvers(chain, problem)
+    return is_listed and not BinomialSolver(chain, Budget.by_default()).unsupported(problem)
 
 
 def _in_generations(chain: ReactionChain, problem: Absorption) -> tuple[BinomialChain, Absorption] | None:

@@ -14,6 +14,7 @@ from markovsir.chains.discrete_chain import ModifiedChain
 from markovsir.chains.quantities import Comparison, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
+from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.binomial.solver import BinomialSolver
@@ -139,6 +140,8 @@ class MixtureSolver(Solver[Chain]):
         chain = self.chain
         if chain.random_start is None or chain.avoided.clauses or any(each.counted for each in chain.hidden):
             return "the chain is not a mixture of plain ones"
+        if isinstance(chain, SteppedChain):
+            return "its solvers take all the starts at once"
         if isinstance(chain, ReactionChain) and chain.network.delay:
             return None
         if reason := super().unsupported(problem):

@@ -131,10 +131,13 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
             graph = self.solver.graph(self.solver.in_balls().arithmetic, job, self.problem.target)
         # For each state, the possible numbers of steps to the target. Two of them are enough to tell.
         possible: list[set[int]] = [set() for _ in graph.transitions]
+        on_cycles = {state for each in graph.components if len(each) > 1 for state in each}
         for state in reversed(range(len(graph))):
             step = graph.lengths[state] if graph.lengths else 1
             onward = {length + step for target, _ in graph.transitions[state] for length in possible[target]}
             if graph.stay and not is_zero(graph.stay[state]):
                 onward |= {length + step for length in onward}
             possible[state] = {0} if graph.reached[state] else set(islice(onward, 2))
+            if onward and state in on_cycles:  # A path may go round any number of times.
+                return False
         return len({length for state, _ in graph.starts for length in possible[state]}) == 1

@@ -20,6 +20,7 @@ class Elimination:
     """The factorisation A = (I - L)(D - U) of A = diag(exit rate + kill) - rates, restricted to these states."""
 
     def __init__(self, graph: Graph, states: Collection[int], job: Job, kill: Number = 0) -> None:
+        """`kill` is one number, or a dict with one for each state."""
         self._tidy, self._job = graph.arithmetic.tidy, job
         self._lower: dict[int, dict[int, Number]] = {}
         self._upper: dict[int, dict[int, Number]] = {}
@@ -27,7 +28,9 @@ class Elimination:
         leaks: dict[int, Number] = {}  # The rate out of these states, directly or through earlier ones.
         for state in sorted(states):
             row = {target: rate for target, rate in graph.transitions[state] if target in states}
-            leak = sum(rate for target, rate in graph.transitions[state] if target not in states) + kill
+            leak = sum(rate for target, rate in graph.transitions[state] if target not in states) + (
+                kill[state] if isinstance(kill, dict) else kill
+            )
             lower, earlier = {}, sorted(target for target in row if target < state)
             while earlier:
                 via = heapq.heappop(earlier)

@@ -3,7 +3,7 @@
 Forward sweeps push probability from the start along the transitions. Backward sweeps compute each state's value from
 the values of the states that it leads to. Both only add, multiply and divide positive numbers. In discrete and in
 continuous time, the probability that a transition is the next one is its share of its state's total weight. A
-strongly connected component with cycles, which occurs only in continuous time, is solved as a whole by `elimination`.
+strongly connected component with cycles is solved as a whole by `elimination`.
 """
 
 import functools
@@ -122,7 +122,11 @@ def _backwards(graph: Graph, extra: Sequence[Number], factors: Sequence[Number],
     values = [graph.arithmetic.number(int(reached)) for reached in graph.reached]
     for component in reversed(graph.components):
         if len(component) > 1:
-            _solve_component(graph, component, dict.fromkeys(component, 0), extra[component[0]], values, job)
+            if not any(is_zero(factors[state]) for state in component):
+                # Divided by its factor, each equation has the form of one in continuous time.
+                totals = {state: sum(weight for _, weight in graph.transitions[state]) for state in component}
+                kill = {k: (extra[k] + (1 - factors[k]) * totals[k]) / factors[k] for k in component}
+                _solve_component(graph, component, dict.fromkeys(component, 0), kill, values, job)
             continue
         transitions = graph.transitions[state := component[0]]
         if not is_zero(onward := sum(weight * values[target] for target, weight in transitions)):
@@ -158,22 +162,20 @@ def next_moments(graph: Graph, moments: Sequence[Sequence[Number]], job: Job) ->
     def lower(state: int, length: int) -> Number:
         return sum(math.comb(order, j) * length ** (order - j) * m[state] for j, m in enumerate(moments))
 
+    def gained(state: int) -> Number:
+        if graph.stay is None:
+            return order * moments[-1][state]
+        length = graph.lengths[state] if graph.lengths else 1
+        onward = sum(weight * lower(target, length) for target, weight in graph.transitions[state])
+        return graph.stay[state] * lower(state, length) + onward
+
     for component in reversed(graph.components):
         if len(component) > 1:
-            _solve_component(
-                graph, component, {state: order * moments[-1][state] for state in component}, 0, values, job
-            )
+            _solve_component(graph, component, {state: gained(state) for state in component}, 0, values, job)
             continue
         if transitions := graph.transitions[state := component[0]]:
-            if graph.stay is None:
-                gained = order * moments[-1][state]
-            else:
-                length = graph.lengths[state] if graph.lengths else 1
-                gained = graph.stay[state] * lower(state, length) + sum(
-                    weight * lower(target, length) for target, weight in transitions
-                )
             onward = sum(weight * values[target] for target, weight in transitions)
-            values[state] = (gained + onward) / sum(weight for _, weight in transitions)
+            values[state] = (gained(state) + onward) / sum(weight for _, weight in transitions)
         job.advance(len(transitions))
     return values
 

@@ -69,7 +69,7 @@ def timed(graph: Graph, clock: Quantity, is_cut: Condition, job: Job) -> Graph:
     elif any(ends and not is_zero(speed) for ends, speed in zip(is_end, speeds, strict=True)):
         raise checks.needs_numbers(f"Telling whether the total of {clock.name} is finite")
     instant = {state for state, speed in enumerate(speeds) if is_zero(speed) and not is_end[state]}
-    passing = Elimination(graph, instant, job)
+    passing, stay = Elimination(graph, instant, job), graph.stay and list(graph.stay)
 
     def passed_on(entering: Weighted) -> Weighted:
         leaving = {state: weight for state, weight in entering if state not in instant}
@@ -81,14 +81,18 @@ def timed(graph: Graph, clock: Quantity, is_cut: Condition, job: Job) -> Graph:
         return list(leaving.items())
 
     def rescaled(state: int) -> Weighted:
+        onward = {} if is_end[state] else dict(passed_on(graph.transitions[state]))
+        back = onward.pop(state, 0)
+        if stay:  # A way back through states that take no time is a step that changes nothing.
+            stay[state] += back
         return [
-            (target, arithmetic.tidy(weight if graph.stay else weight / speeds[state]))
-            for target, weight in ([] if is_end[state] else passed_on(graph.transitions[state]))
-            if target != state
+            (target, arithmetic.tidy(weight if stay else weight / speeds[state]))
+            for target, weight in onward.items()
         ]
 
     starts = passed_on(graph.starts)
-    changed = graph.reassembled(starts, _reachable([state for state, _ in starts], rescaled), is_end, job)
+    transitions = _reachable([state for state, _ in starts], rescaled)
+    changed = replace(graph, stay=stay).reassembled(starts, transitions, is_end, job)
     return replace(changed, lengths=clock.of(changed.states).tolist()) if graph.stay else changed
 
 

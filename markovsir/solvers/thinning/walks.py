@@ -1,0 +1,176 @@
+"""Walks of a window: to given steps, until every path has ended, and into the long run."""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains import siphons
+from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
+from markovsir.chains.rates import Rates
+from markovsir.chains.states import values_at
+from markovsir.chains.stepped_chain import SteppedChain
+from markovsir.chains.structure import BIRTH
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.expressions import trees
+from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import UNWATCHED_SECONDS, Job
+from markovsir.solvers.thinning.window import Window
+
+#: From the rates that remain, the states in which the answer can change no more.
+Settled: TypeAlias = Callable[[Rates], Condition]
+
+#: A walk is forecast once it has taken this many seconds, and if its end is unknown, this many steps.
+_SECONDS_TO_FORECAST, _STEPS_TO_FORECAST = 1.0, 2048
+#: The long run is reached when doubling the steps moves no more than this probability.
+STEADY = 1e-11
+_REMEDY = "a larger tol, a longer dt or a smaller population"
+
+
+class Ended(NamedTuple):
+    """The paths that end at one step, and the probability of those that go on."""
+
+    states: Ints
+    probabilities: Floats
+    left: float
+
+
+def job_for(budget: Budget, what: str) -> Job:
+    """How far a window spreads is not known beforehand, so the job's limits are checked as it grows."""
+    return Job(budget, what, Cost(10.0, UNWATCHED_SECONDS, 0), _REMEDY)
+
+
+def to_steps(window: Window, steps: list[float], tol: float, budget: Budget) -> Iterator[None]:
+    """Yields when the window is at each of the steps."""
+    is_still, chain = False, window.chain
+    for step in steps:
+        while window.steps < step and not is_still:
+            seconds = window.seconds
+            window.advance(tol * (0.4 / steps[-1] + 0.4 * _share(window.steps)))
+            if _is_round(window.steps) and window.steps < steps[-1]:
+                is_still = _came_to_rest(window, 0.1 * tol)
+            if window.seconds > _SECONDS_TO_FORECAST:
+                ahead = steps[-1] - window.steps
+                ahead = (
+                    ahead
+                    if chain.has_cycles or chain.timed_steps > window.steps
+                    else min(ahead, window.steps)
+                )
+                _admit(budget, "The distribution at a time", ahead * (window.seconds - seconds))
+        yield None
+
+
+def to_the_end(
+    window: Window, stop: Condition, settled: Settled, tol: float, budget: Budget, what: str
+) -> Iterator[Ended]:
+    """Takes out the paths that meet `stop`, have settled or can move no more, at the start and after each step."""
+    changes = {step: stop | settled(rates) for step, rates in window.chain.remaining_rates()}
+    ending, before = NEVER, (1.0, 0.0)
+    while True:
+        ending = changes.get(window.steps, ending)
+        states, probabilities, places = window.listed()
+        has_ended = ending.holds(states)
+        if _is_round(window.steps):
+            has_ended |= are_still(window, states)
+        window.remove(places[has_ended])
+        left = float(probabilities[~has_ended].sum())
+        yield Ended(states[:, has_ended], probabilities[has_ended], left)
+        if left <= max(0.3 * tol, 1e-300):
+            return
+        if _is_round(window.steps):
+            if window.steps >= _STEPS_TO_FORECAST and window.seconds > _SECONDS_TO_FORECAST:
+                # What is left is taken to go on falling as it has since half as many steps.
+                rounds = math.log(left / max(tol, 1e-300)) / max(math.log(before[0] / left), 1e-15)
+                going = f"A probability of {left:.3g} has not ended after {window.steps:,} steps. {what}"
+                _admit(budget, going, rounds * (window.seconds - before[1]))
+            before = left, window.seconds
+        window.advance(0.6 * tol * _share(window.steps))
+
+
+def to_steady_state(window: Window, tol: float, budget: Budget) -> float:
+    """Returns how much probability the last half of the steps has moved."""
+    chain = window.chain
+    if chain.timed_steps == math.inf:
+        raise InvalidModel("The rates change for ever, so the model has no long run. Give finite times.")
+    states, probabilities, _ = window.listed()
+    before = 1.0
+    for doubling in itertools.count(4):
+        seconds = window.seconds
+        for _ in to_steps(window, [chain.timed_steps + 2**doubling], tol / doubling**2, budget):
+            earlier, (states, probabilities, _) = (states, probabilities), window.listed()
+        moved = float(np.maximum(probabilities - values_at(states, *earlier), 0).sum())
+        if moved <= max(STEADY, tol):
+            break
+        if window.seconds > _SECONDS_TO_FORECAST and window.steps >= _STEPS_TO_FORECAST:
+            rounds = math.log(moved / STEADY) / max(math.log(before / moved), 1e-15)
+            _admit(budget, "The counts have not settled. The long run", rounds * (window.seconds - seconds))
+        before = moved
+    *_, (_, rates) = chain.remaining_rates()
+    for k, name in enumerate(chain.continuous.network.species[: chain.stepping.species]):
+        count = Quantity((0,) * k + (1,))
+        extinct = unable(chain, count, 1, rates) & count.at_most(0)
+        if extinct.clauses and chain.can_fall(count):
+            is_alive = (states[k] > 0) & ~are_still(window, states)
+            if probabilities[is_alive].sum() > 1e3 * max(STEADY, tol):
+                raise TooLarge(
+                    f"{name} may die out in the end, but only after more steps than can be taken, so the long run is "
+                    "not known. Ask for transient(times) at a late time."
+                )
+    return moved
+
+
+def unable(chain: SteppedChain, quantity: Quantity, sign: int, rates: Rates) -> Condition:
+    """Where the quantity can never again rise (sign 1), fall (-1), or change (0)."""
+    reads = trees.counts_in(quantity.tree)
+    finals = [mark.final for mark in chain.marks if mark.coordinate in reads]
+    return reduce(operator.and_, finals, siphons.unable(chain.continuous, quantity, sign, rates))
+
+
+def out_of_reach(chain: SteppedChain, target: Condition, rates: Rates) -> Condition:
+    failures = (
+        [unable(chain, each.quantity, each.sign, rates) & Condition(((each.negated(),),)) for each in clause]
+        for clause in target.clauses
+    )
+    return reduce(operator.and_, (reduce(operator.or_, each, NEVER) for each in failures), ALWAYS)
+
+
+def are_still(window: Window, states: Ints) -> Mask:
+    """Whether nobody can ever move again from each state."""
+    is_still = np.full(states.shape[1], window.steps >= window.chain.timed_steps)
+    for exit in window.chain.stepping.exits:
+        is_asked = is_still & (exit.source == BIRTH or states[exit.source] > 0)
+        is_still[is_asked] = (exit.at(window.time).odds(states[:, is_asked]).odds == 0).all(axis=0)
+    return is_still
+
+
+def _came_to_rest(window: Window, tol: float) -> bool:
+    """If at most `tol` can still move, that is dropped."""
+    states, probabilities, places = window.listed()
+    if window.chain.marks or window.steps < window.chain.timed_steps:
+        return False
+    is_moving = ~are_still(window, states)
+    if (moving := float(probabilities[is_moving].sum())) > max(tol, 1e-300):
+        return False
+    window.remove(places[is_moving])
+    window.dropped += 1.001 * moving
+    return True
+
+
+def _is_round(steps: int) -> bool:
+    return steps >= 64 and steps.bit_count() == 1
+
+
+def _share(step: int) -> float:
+    """These add up to 1 over all the steps from 0."""
+    return 30 / ((step + 30) * (step + 31))
+
+
+def _admit(budget: Budget, what: str, seconds: float) -> None:
+    if seconds > budget.max_seconds:
+        budget.admit(what, Cost(0, seconds, 0), _REMEDY)

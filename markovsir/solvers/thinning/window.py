@@ -1,0 +1,150 @@
+"""The distribution of a stepped chain on the states that hold mass, advanced one step at a time."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.hashing import empty_slots
+from markovsir.chains.stepped_chain import SteppedChain
+from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.rounding import rounding_bound
+from markovsir.runtime.vectors import TILE, aligned_zeros
+from markovsir.solvers.thinning import kernel
+from markovsir.solvers.thinning.kernel import Table, Tiles
+from markovsir.solvers.thinning.plan import OddsTable, Stage, plan_of
+
+#: Masses are held times this, so that no term that matters is subnormal.
+SCALE = 2.0**900
+#: No threshold is lower than this probability.
+LEAST_THRESHOLD = 1e-306
+#: The seconds for one term of one tile, for each tile, and for each draw in Python.
+SECONDS_PER_TERM, SECONDS_PER_TILE, SECONDS_PER_DRAW = 4e-9, 6e-8, 6e-5
+#: A draw on fewer tiles than this ends too soon for Ctrl-C to need a thread.
+_FEW_TILES = 50_000
+
+
+class Window:
+    _tiles: Tiles
+
+    def __init__(self, chain: SteppedChain, job: Job) -> None:
+        self.chain, self._job, self._plan = chain, job, plan_of(chain)
+        self.steps = 0
+        #: The probability that has been left out, and the estimated seconds so far.
+        self.dropped = self.seconds = 0.0
+        self._roundings = 1.0
+        self._terms = aligned_zeros((256, kernel.TERM_ROW)).ravel()
+        #: For each stage and source tile: what it last dropped over its threshold, and the tiles that it made.
+        self._losses, self._growth = [100.0] * len(self._plan.stages), [4.0] * len(self._plan.stages)
+        self._fill(chain.start_distribution.states, chain.starts(FLOAT)[1] * SCALE)
+
+    @property
+    def time(self) -> Fraction:
+        return self.chain.time + self.steps * self.chain.step
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of each mass."""
+        return rounding_bound(float(self._roundings))
+
+    @property
+    def tile_count(self) -> int:
+        return len(self._tiles.keys)
+
+    def listed(self) -> tuple[Ints, Floats, Ints]:
+        """The states as columns, their probabilities, and their places for `remove`."""
+        states, masses, places = self._listed(len(self.chain.initial))
+        return states, masses / SCALE, places
+
+    def remove(self, places: Ints) -> None:
+        self._tiles.masses.ravel()[places] = 0
+
+    def advance(self, allowed: float) -> None:
+        """Take one step, and drop no more than `allowed` if floats can keep the rest."""
+        plan, seconds = self._plan, self.seconds
+        tiles = Tiles(np.ascontiguousarray(self._tiles.keys[:, plan.columns]), self._tiles.masses)
+        for number, stage in enumerate(plan.stages):
+            tiles = self._drawn(tiles, number, stage, allowed / len(plan.stages))
+        self._tiles = Tiles(np.ascontiguousarray(tiles.keys[:, : plan.size]), tiles.masses)
+        self.steps += 1
+        if self.chain.needs_finishing:
+            states, masses, _ = self._listed(plan.size)
+            size = len(self.chain.initial)
+            self._fill(self.chain.finished(states[:size], states[size:] > 0, self.time), masses)
+            self.seconds += 4 * SECONDS_PER_DRAW + masses.size * SECONDS_PER_TILE
+        self._job.advance(self.seconds - seconds)
+        self._job.check_seconds(self.seconds)
+
+    def _listed(self, rows: int) -> tuple[Ints, Floats, Ints]:
+        count = np.count_nonzero(self._tiles.masses)
+        self._job.check_memory(24.0 * count * (rows + 2))
+        states, masses, places = np.empty((rows, count), np.int64), np.empty(count), np.empty(count, np.int64)
+        kernel.listed(self._tiles, self._plan.direction, states, masses, places)
+        return states, masses, places
+
+    def _fill(self, states: Ints, masses: Floats) -> None:
+        plan = self._plan
+        if plan.size > len(states):
+            states = np.vstack([states, self.chain.held(states, self.time)])
+        keys, tally = np.ascontiguousarray(states, np.int64), np.zeros(3, np.int64)
+        table = self._table(masses.size // 4, plan.size)
+        while kernel.gather(keys, masses, plan.direction, plan.pivot, table, tally) == kernel.FULL:
+            table = self._enlarged(table, tally)
+        count = tally[kernel.COUNT]
+        self._tiles = Tiles(table.keys[:count], table.masses[:count])
+        self._roundings += float(table.links[:count, 2].max(initial=0))
+
+    def _drawn(self, source: Tiles, number: int, stage: Stage, allowed: float) -> Tiles:
+        """The threshold is guessed from what the last step dropped, and is lowered if it drops too much."""
+        count = max(len(source.keys), 1)
+        known = OddsTable.of(stage.exit, self._plan.direction, self.time)
+        counts = source.keys[:, stage.reads].T
+        classes, odds, log_miss, roundings = known.looked_up(counts, stage.way)
+        while True:
+            threshold = max(allowed / (2 * self._losses[number] * count), LEAST_THRESHOLD)
+            table = self._table(int(1.3 * self._growth[number] * count), source.keys.shape[1])
+            tally, sums = np.zeros(3, np.int64), np.zeros(4)
+            thin = partial(kernel.thin, source, classes, odds, log_miss, stage.draw, threshold * SCALE)
+            while outcome := self._run(partial(thin, table, self._terms, tally, sums), count):
+                if outcome == kernel.INVALID:
+                    state = known.states(counts[:, tally[kernel.NEXT], None])[:, 0, tally[kernel.LANE]]
+                    raise stage.exit.at(self.time).fault_in(state.tolist())
+                if outcome == kernel.FULL:
+                    table = self._enlarged(table, tally)
+                else:
+                    self._job.check_memory(32.0 * self._terms.size)
+                    self._terms = aligned_zeros(
+                        (4 * self._terms.size // kernel.TERM_ROW, kernel.TERM_ROW)
+                    ).ravel()
+            made, dropped = int(tally[kernel.COUNT]), float(sums[kernel.DROPPED]) / SCALE
+            self.seconds += SECONDS_PER_DRAW + sums[kernel.TERMS] * SECONDS_PER_TERM + made * SECONDS_PER_TILE
+            self._losses[number], self._growth[number] = max(dropped / threshold / count, 1), made / count
+            if dropped <= allowed or threshold == LEAST_THRESHOLD:
+                break
+        # A term has the error of the odds once for each hit, and that of the first term. Then terms are added up.
+        hits, depth = sums[kernel.LARGEST], sums[kernel.DEPTH]
+        self._roundings += (roundings + 5) * (hits + depth) + 12 + float(table.links[:made, 2].max(initial=0))
+        self.dropped += 1.001 * dropped + LEAST_THRESHOLD
+        return Tiles(table.keys[:made], table.masses[:made])
+
+    def _run(self, task: Callable[[Floats], int], tiles: int) -> int:
+        return self._job.run(task, is_quick=tiles * self._terms.size < _FEW_TILES * 256 * kernel.TERM_ROW)
+
+    def _table(self, tiles: int, width: int) -> Table:
+        tiles += 256
+        self._job.check_memory(2.0 * tiles * (8 * (TILE + width) + 28))
+        room = np.empty((tiles + 1) * TILE)
+        masses = room[-room.ctypes.data // 8 % 8 :][: tiles * TILE].reshape(tiles, TILE)
+        return Table(
+            np.empty((tiles, width), np.int64), masses, empty_slots(tiles), np.empty((tiles, 3), np.int32)
+        )
+
+    def _enlarged(self, table: Table, tally: Ints) -> Table:
+        larger, count = self._table(2 * len(table.keys), table.keys.shape[1]), tally[kernel.COUNT]
+        for name in ("keys", "masses", "links"):
+            getattr(larger, name)[:count] = getattr(table, name)[:count]
+        kernel.enter_all(larger, tally)
+        return larger
