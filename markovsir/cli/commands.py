@@ -15,7 +15,7 @@ from markovsir import checks
 from markovsir.cli import data_files, models, partial_models
 from markovsir.cli.destination import Destination
 from markovsir.cli.partial_models import PartialModel
-from markovsir.cli.questions import QUESTIONS, CommandQuestion
+from markovsir.cli.questions import QUESTIONS, CommandQuestion, takes_graph
 from markovsir.files import notation
 from markovsir.files.model_files import ModelFile
 from markovsir.files.model_lookup import DECLARED, named_models
@@ -57,6 +57,23 @@ _SET_OPTION = Option(
 _ENTRY_OPTION = Option(
     ["--set"], metavar="ENTRY=VALUE", multiple=True, help="Change an entry of a table, as in 'beta[10]=0.5'."
 )
+_GRAPH_OPTIONS = [
+    Option(
+        ["--graph"],
+        metavar="FILE",
+        multiple=True,
+        help="Put one person on each node. Each line of the file has the two nodes of an edge, and perhaps a weight.",
+    ),
+    Option(
+        ["--infected-nodes"],
+        metavar="NODES",
+        multiple=True,
+        help="The nodes that are infected at the start, such as 0,3.  [default: at random]",
+    ),
+    Option(
+        ["--directed"], is_flag=True, default=None, help="An edge lets only its first node infect its second."
+    ),
+]
 _DERIVING_OPTIONS = [
     Option(
         ["--start"],
@@ -131,6 +148,7 @@ def _command(question: CommandQuestion, name: str, source: _Source, examples: st
         callback=partial(_answer, question, source),
         params=[
             *source.options,
+            *(_GRAPH_OPTIONS if takes_graph(source.kind) else []),
             *_DERIVING_OPTIONS,
             *question.own_options(source.kind),
             Option(
@@ -185,8 +203,9 @@ def _answer(question: CommandQuestion, source: _Source, /, **parsed: Any) -> Non
         given.get("plot"),
         given.get("exact", False),
     )
-    for start in given["start"]:
-        data_files.check_is_kept(start, "start", destination)
+    for name in "graph", "start":
+        for path in given.get(name, ()):
+            data_files.check_is_kept(path, name, destination)
     report = question.answer(
         partial_model, options, destination, _among(given, question.own_options(source.kind))
     )
@@ -234,6 +253,8 @@ class _Command(click.Command):
             error.option_name,
             [option.opts[0] for option in self._model_options if option is not _ENTRY_OPTION],
         )
+        if any(flag in option.opts for option in _GRAPH_OPTIONS):
+            return f"{self.name} takes no graph. That is for sir, seir, si and sis."
         if _SET_OPTION in self.params:
             said = f"There is no {flag}." if flag in models.all_flags() else error.format_message()
             return f"{said} To change a value in the file, write --set {flag.lstrip('-')}=VALUE."

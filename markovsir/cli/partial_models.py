@@ -48,8 +48,8 @@ def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
                 raise UsageError(f"Missing option '{models.flag(field)}'.")
         made = kind(**given | changes)
         made = made.replace(**entries) if entries else made
-        for key, value in deriving.items():
-            made = derived(made, key, value, given | changes)
+        for key in deriving:
+            made = derived(made, key, deriving, given | changes)
         return made
 
     return PartialModel(types, given, model, "start" in deriving)
@@ -67,13 +67,24 @@ def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
     )
 
 
-def _deriving(texts: dict[str, Any]) -> dict[str, str]:
-    """The start and the condition that the options give, in the order in which they apply."""
+def _deriving(texts: dict[str, Any]) -> dict[str, Any]:
+    """The graph, the start and the condition that the options give, in the order in which they apply."""
     starts, conditions = texts["start"], texts["given"]
     if len(starts) > 1:
         raise UsageError(f"--start takes one path, and was given {len(starts)}.")
     joined = " and ".join(f"({each})" if len(conditions) > 1 else each for each in conditions)
-    return ({"start": starts[0]} if starts else {}) | ({"given": joined} if conditions else {})
+    if len(graphs := texts.get("graph", ())) > 1:
+        raise UsageError(f"--graph takes one path, and was given {len(graphs)}.")
+    on_graph = {
+        "graph": graphs[0] if graphs else None,
+        "infected_nodes": ",".join(texts.get("infected_nodes", ())),
+        "directed": texts.get("directed"),
+    }
+    return (
+        {key: value for key, value in on_graph.items() if value}
+        | ({"start": starts[0]} if starts else {})
+        | ({"given": joined} if conditions else {})
+    )
 
 
 def _types(kind: type[Model[Any]]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from markovsir.cli.reports import distributions
 from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.digits import InDigits
 from markovsir.cli.reports.matrices import MatrixReport
+from markovsir.cli.reports.nodes import NodesReport
 from markovsir.cli.reports.quantities import QuantitiesReport
 from markovsir.cli.reports.runs import RunsReport
 from markovsir.epidemic.text_kinds import is_condition
@@ -25,8 +26,10 @@ from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
+from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.derivation import probability_of_condition
-from markovsir.models.interface import epidemic_of
+from markovsir.models.interface import epidemic_of, nodes_of
 from markovsir.models.multitype import Multitype
 from markovsir.models.sis import SIS
 from markovsir.results.steps import StepLaw
@@ -169,6 +172,18 @@ def _transient(model: Model[Any], options: Options, times: str, of: tuple[str, .
     conditions = [text for text in texts if is_condition(epidemic, text)]
     quantities = [text for text in texts if text not in conditions]
     return QuantitiesReport(model.transient(at, **options), at, quantities, conditions)
+
+
+def takes_graph(kind: type[Model[Any]]) -> bool:
+    return issubclass(kind, ContinuousModel) and kind is not Compartmental
+
+
+def _node_probabilities(model: Any, options: Options, times: str, of: str) -> Report:
+    if isinstance(model, Multitype) or nodes_of(model) is None:
+        raise InvalidModel(
+            "This model has no nodes. Give sir, seir, si or sis a list of edges, with --graph FILE."
+        )
+    return NodesReport(model, of, model.node_probabilities(_times(times, options), of, **options))
 
 
 def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
@@ -327,6 +342,18 @@ QUESTIONS = (
         ("", "--of S --plot settled.png"),
         lambda _: [_OF_OPTION],
         suits=lambda kind: hasattr(kind, "quasi_stationary"),
+    ),
+    CommandQuestion(
+        "node-probabilities",
+        "On a graph, the probability that each node has been infected, or is in a compartment.",
+        _node_probabilities,
+        ("--graph edges.csv --infected-nodes 0 --times 1,2 --of I",),
+        lambda _: [
+            _times_option("When to look; inf is the end.", default="inf", show_default=True),
+            Option(["--of"], metavar="NAME", default="cases", show_default=True, help="Or a compartment."),
+        ],
+        plots=False,
+        suits=takes_graph,
     ),
     CommandQuestion(
         "matrix",

@@ -12,6 +12,7 @@ from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files import notation, subjects
 from markovsir.files.decoding import Unreadable, as_utf8, contents
+from markovsir.files.edge_lists import GRAPH_KEYS, on_listed_graph
 from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_required
 from markovsir.files.sbml import SbmlFile, is_xml
 from markovsir.files.start_files import started_from_file
@@ -27,7 +28,7 @@ _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 #: The fields of a declared model that are TOML tables.
 _TABLES = ("initial", "transitions", "parameters", "triggers")
 #: The keys that turn the model into another, in the order in which they apply.
-_DERIVING = ("start", "given")
+_DERIVING = (*GRAPH_KEYS, "start", "given")
 #: The fields that are a count or a distribution of counts.
 _RANDOM_COUNTS = ("contacts", "infected")
 _GROUP_KEYS = ("susceptibles", "contacts")
@@ -42,7 +43,7 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
     file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model, which may
     have [triggers]. A rate may be an expression in quotes, or a table such as `[[0, 2], [10, 0.5]]`. The keys
-    `start` and `given` apply the model's `starting_from` and `given`.
+    `graph`, `start` and `given` apply the model's `on_graph`, `starting_from` and `given`.
 
     An SBML file of Level 2 or 3 gives a `Compartmental` model. It needs the extra `markovsir[sbml]`.
 
@@ -101,8 +102,9 @@ class ModelFile:
         self._fields = {field.name: field for field in fields_of(self.kind)}
         self._values = self._by_field()
         self._deriving = {key: self._values.pop(key) for key in _DERIVING if key in self._values}
-        if isinstance(start := self._deriving.get("start"), str):
-            self._deriving["start"] = os.path.join(os.path.dirname(path), os.path.expanduser(start))
+        for key in "graph", "start":
+            if isinstance(other := self._deriving.get(key), str):
+                self._deriving[key] = os.path.join(os.path.dirname(path), os.path.expanduser(other))
         with self._blaming():
             self._sbml = SbmlFile(self._text) if is_xml(self._text) else None
         self._values = self._sbml.unchanged if self._sbml else self._values
@@ -130,7 +132,7 @@ class ModelFile:
         return "start" in self._deriving
 
     def model(self, changes: Mapping[str, Any], deriving: Mapping[str, Any] | None = None) -> Any:
-        """`deriving` replaces the file's start and condition, whatever the model's own names are."""
+        """`deriving` replaces the file's graph, start and condition, whatever the model's own names are."""
         own = {*self.declared_parameters, *self._values.get("initial", ())}
         replaced = {key: changes[key] for key in _DERIVING if key in changes.keys() - own}
         if twice := sorted(replaced.keys() & (deriving or {}).keys()):
@@ -139,10 +141,10 @@ class ModelFile:
         replaced |= deriving or {}
         model = self._original(changes)
         for key in _DERIVING:
-            if (value := (self._deriving | replaced).get(key)) is not None:
+            if (self._deriving | replaced).get(key) is not None:
                 with nullcontext() if key in replaced else self._blaming(key):
                     counts = [*changes, *(() if key in replaced else self._values)]
-                    model = derived(model, key, value, counts)
+                    model = derived(model, key, self._deriving | replaced, counts)
         return model
 
     def _original(self, changes: Mapping[str, Any]) -> Any:
@@ -266,10 +268,17 @@ class ModelFile:
         )
 
 
-def derived(model: Any, key: str, value: Any, given_values: Collection[str]) -> Any:
-    """The model with a start or a condition. `given_values` names the values that were set along with it."""
+def derived(model: Any, key: str, deriving: Mapping[str, Any], given_values: Collection[str]) -> Any:
+    """The model with one of a graph, a start and a condition. `given_values` names the values that were set too."""
+    value = deriving[key]
     if isinstance(model, Multitype):
         raise InvalidModel(f"Multitype has no Markov chain, so it takes no {key!r}.")
+    if key == "graph":
+        return on_listed_graph(model, **{name: deriving[name] for name in GRAPH_KEYS if name in deriving})
+    if key in GRAPH_KEYS:
+        if deriving.get("graph") is None:
+            raise InvalidModel(f"{key} needs a graph, which is the path of a list of edges.")
+        return model
     if key == "given":
         return model.given(value)
     check_start_is_kept(model, given_values)

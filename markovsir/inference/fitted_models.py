@@ -48,8 +48,13 @@ def check_in_floats(model: AnyModel, what: str) -> None:
 
 def name_of(model: Subject) -> str:
     """The kind of model, for a message."""
-    original, (_, condition) = taken_apart(model_of(model))
-    return type(original).__name__ + (f" given {condition!r}" if condition else "")
+    original, derivation = taken_apart(model_of(model))
+    condition = derivation.condition
+    return (
+        type(original).__name__
+        + " on a graph" * bool(derivation.graph)
+        + (f" given {condition!r}" if condition else "")
+    )
 
 
 def described(model: AnyModel, without: Collection[str]) -> str:

@@ -247,7 +247,7 @@ class Likelihood:
                 f"ms.forecast(model, ...).given({condition!r})."
             )
         model, start = self._data.last_state(subject, self._budget, run)
-        return cast(Model[Any], taken_apart(model)[0].starting_from(start))
+        return cast(Model[Any], model.starting_from(start))
 
 
 @public_on_data

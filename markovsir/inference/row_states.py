@@ -9,7 +9,7 @@ from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.inference.observed_data import in_words
 from markovsir.models.base import Model
-from markovsir.models.interface import epidemic_of, original_of
+from markovsir.models.interface import epidemic_of, nodes_of, original_of
 from markovsir.numbers.linear_algebra import independent
 
 
@@ -60,6 +60,11 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
 
 def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: Ints) -> InvalidData:
     epidemic = epidemic_of(model)
+    if nodes_of(model):
+        return InvalidData(
+            f"{table.source}: {in_words(given)} cannot tell who on the graph is infected. Give the totals as counts= "
+            "with observe=, such as observe={'I': 'I'}, which sums over the states that could have given them."
+        )
     missing = epidemic.chain.structure.size - len(sums)
     useful = [
         name

@@ -6,11 +6,14 @@ They are functions so that they do not become part of the interface that users s
 
 import copy
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from markovsir import checks
+from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.reaction_chain import ReactionChain
@@ -21,8 +24,10 @@ from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
-from markovsir.models.derived.derivation import taken_apart
+from markovsir.models.derived.derivation import Derivation, taken_apart
 from markovsir.models.derived.given import GivenModel
+from markovsir.models.derived.on_graph import graph_model_of
+from markovsir.models.graphs.contact_graph import ContactGraph
 from markovsir.models.multitype import Multitype
 from markovsir.models.parameters import numbers_in
 from markovsir.models.tuckwell_williams import TuckwellWilliams
@@ -66,7 +71,43 @@ def original_of(model: Model[Any]) -> Model[Any]:
 
 def derived_alike(model: Model[Any], original: Model[Any]) -> Model[Any]:
     """Another original model, with the `starting_from` and the `given` of this one."""
-    return taken_apart(model)[1].applied_to(original)
+    derivation = taken_apart(model)[1]
+    return Derivation(derivation.start, derivation.condition).applied_to(original)
+
+
+class Nodes(NamedTuple):
+    """The graph of a model, and how its nodes are counted in the chain's states."""
+
+    #: It has the `nodes`, the `edges` as (infector, infected, weight), and `is_directed`.
+    graph: ContactGraph
+    #: The nodes that are infected at the start, or None if they are drawn at random.
+    infected: tuple[Hashable, ...] | None
+    #: The class of each node, in the order of `graph.nodes`. The nodes of a class are counted together.
+    classes: Ints
+    #: For each compartment, its coordinates in a state, with a row for each class and a column for each stage.
+    coordinates: dict[str, Ints]
+
+
+def nodes_of(model: Model[Any]) -> Nodes | None:
+    """None unless the model is on a graph, or is made from one that is."""
+    if (on_graph := graph_model_of(model)) is None:
+        return None
+    classes, compartments = on_graph._classes, on_graph._epidemic.roles.compartments
+    coordinates = {
+        name: np.array(members, np.int64).reshape(len(classes.sizes), -1)
+        for name, members in compartments.items()
+    }
+    return Nodes(on_graph._graph, on_graph.infected_nodes, classes.of_node.copy(), coordinates)
+
+
+def on_other_edges(model: M, edges: Iterable[tuple[Hashable, Hashable, Real]]) -> M:
+    """The same model on the same nodes, with these edges, each of which goes one way as in `Nodes.graph.edges`.
+
+    Its classes may differ, and so may its coordinates.
+    """
+    original, derivation = taken_apart(model)
+    assert derivation.graph is not None
+    return cast(M, derivation._replace(graph=derivation.graph.with_edges(edges)).applied_to(original))
 
 
 def condition_of(model: Model[Any]) -> str | None:

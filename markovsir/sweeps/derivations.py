@@ -18,6 +18,11 @@ _LONGEST_START = 500
 def definition(derivation: Derivation) -> dict[str, str]:
     """It is empty for a model that is not derived, whose files therefore stay as they were."""
     texts = {}
+    if graph := derivation.graph:
+        # No total depends on the labels, whose text may differ between runs, so nodes go by their positions.
+        texts["graph"] = f"{graph} sha256:{graph.digest}"
+        if derivation.infected_nodes is not None:
+            texts["infected_nodes"] = str(list(graph.positions("infected", derivation.infected_nodes)))
     if derivation.start is not None:
         text = (
             _state(derivation.start) if isinstance(derivation.start, Transient) else _table(derivation.start)

@@ -121,6 +121,7 @@ class Plan:
 
     def has_symbols(self) -> bool:
         fixed = list(unswept(numbers_of(self._model), self._changed).values())
+        fixed += self._derivation.graph.weights if self._derivation.graph else ()
         if isinstance(start := self._derivation.start, Mapping):
             fixed += start[PROBABILITY]
         return checks.has_symbols([fixed, [values for _, values in self.rows]])

@@ -116,6 +116,11 @@ class SweptQuestion:
         stated += [name for name in swept if name not in parameters and name not in self._goals]
         goals = [] if set(stated) & set(self._own) else self._goals
         asked = [name for name in swept if name not in parameters or name in goals]
+        if self.derivation.infected_nodes is not None and "infected" in swept:
+            raise InvalidModel(
+                "infected cannot be swept, since on_graph lists the infected nodes. Leave that list out, and the "
+                "initial cases are placed at random."
+            )
         if self.derivation.start is not None:
             check_start_is_kept(self.model, (name for name in swept if name not in asked))
         return asked

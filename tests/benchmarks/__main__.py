@@ -18,6 +18,7 @@ import exact
 import files
 import first_answers
 import general
+import graphs
 import inference
 import limits
 import sbml
@@ -29,7 +30,7 @@ from harness import compared, printed
 
 ROWS = [
     row
-    for part in (sir, discrete, exact, declared, general, inference, sweeps, files, validation)
+    for part in (sir, discrete, exact, declared, general, graphs, inference, sweeps, files, validation)
     for row in part.ROWS
 ]
 COLUMNS = {

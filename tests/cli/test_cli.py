@@ -615,6 +615,7 @@ class TestFiles:
 
 def write_data(ask, question=None, model="sir"):
     """The files that the examples name."""
+    Path("edges.csv").write_text("".join(f"0,{leaf}\n" for leaf in range(1, 30)))
     if question in (None, "validate", "fit"):
         example = f"simulate {model} {models.example(named_models()[model])} --seed 1"
         ask(f"{example} --runs 10 --times 0..3 --output runs.csv")

@@ -134,7 +134,8 @@ def mean_facts(of_mean: Accuracy, of_masses: Accuracy) -> Facts:
 
 def derivation_of(model: Model[Any]) -> Facts:
     """The table that a model starts from and the condition that it is given, where it has them."""
-    facts = dict(zip(("start", "given"), taken_apart(model)[1], strict=True))
+    derivation = taken_apart(model)[1]
+    facts: Facts = {"start": derivation.start, "given": derivation.condition}
     return {name: value for name, value in facts.items() if value is not None}
 
 

@@ -1,14 +1,17 @@
 """A derived model as the original model and what was done to it, for files, sweeps and the command."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple, cast
 
 from markovsir.arrays import Number
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
+from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.given import GivenModel
+from markovsir.models.derived.on_graph import GraphModel
 from markovsir.models.derived.started import StartedModel
+from markovsir.models.graphs.contact_graph import ContactGraph
 
 
 class Derivation(NamedTuple):
@@ -16,8 +19,13 @@ class Derivation(NamedTuple):
     start: Any = None
     #: The argument of `given`, or None.
     condition: str | None = None
+    #: The arguments of `on_graph`, or None.
+    graph: ContactGraph | None = None
+    infected_nodes: tuple[Hashable, ...] | None = None
 
     def applied_to(self, model: Model[Any]) -> Model[Any]:
+        if self.graph is not None:
+            model = cast(ContinuousModel, model).on_graph(self.graph, self.infected_nodes)
         if self.start is not None:
             model = model.starting_from(self.start)
         return model if self.condition is None else model.given(self.condition)
@@ -30,7 +38,13 @@ def taken_apart(model: Any) -> tuple[Any, Derivation]:
         model, condition = model.model, model.condition
     if isinstance(model, StartedModel):
         model, start = model.model, model.start
-    return model, Derivation(start, condition)
+    derivation = Derivation(start, condition)
+    if isinstance(model, GraphModel):
+        model, derivation = (
+            model.model,
+            derivation._replace(graph=model._graph, infected_nodes=model.infected_nodes),
+        )
+    return model, derivation
 
 
 def probability_of_condition(model: Any, options: Options) -> Number | None:
@@ -43,6 +57,7 @@ def probability_of_condition(model: Any, options: Options) -> Number | None:
 
 def check_start_is_kept(model: Model[Any], names: Iterable[str]) -> None:
     """Refuse to set an initial count of a model whose start is then replaced, since that would have no effect."""
+    model = taken_apart(model)[0]
     counts = {*model._start_fields().values(), *getattr(model, "initial", ())}
     if overridden := [name for name in names if name in counts]:
         raise InvalidModel(

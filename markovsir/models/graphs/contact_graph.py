@@ -59,6 +59,10 @@ class ContactGraph:
         numbers = np.array([self.sources, self.targets, self.kinds], "<i8").tobytes()
         return hashlib.sha256(numbers + ",".join(map(str, self.weights)).encode()).hexdigest()
 
+    def with_edges(self, edges: Iterable[tuple[Hashable, Hashable, Any]]) -> "ContactGraph":
+        """The same nodes with other `edges`."""
+        return _from_edges(list(self.nodes), edges, is_directed=True)[0]
+
     def positions(self, argument: str, nodes: Any) -> tuple[int, ...]:
         """The positions of some distinct nodes, in rising order."""
         known = {node: k for k, node in enumerate(self.nodes)}
@@ -121,7 +125,7 @@ def contact_graph(graph: Any, population: int) -> ContactGraph:
         found = _from_array(np.array(rows, object))
     else:
         found, hint = (
-            _from_list(rows),
+            from_edge_list(rows),
             " In a list of edges, give a node that has none by itself, as (node,).",
         )
     if (size := len(found.nodes)) != population:
@@ -153,7 +157,8 @@ def _is_square(rows: list[Any], population: int) -> bool:
     )
 
 
-def _from_list(rows: list[Any]) -> ContactGraph:
+def from_edge_list(rows: list[Any], *, is_directed: bool = False) -> ContactGraph:
+    """Nodes that are all whole numbers are sorted. Others are in the order in which they first appear."""
     nodes: dict[Hashable, None] = {}
     edges = []
     for number, row in enumerate(rows):
@@ -168,11 +173,11 @@ def _from_list(rows: list[Any]) -> ContactGraph:
     in_order: list[Any] = list(nodes)
     if all(isinstance(node, numbers.Integral) for node in in_order):
         in_order.sort()
-    graph, repeated = _from_edges(in_order, edges, is_directed=False)
+    graph, repeated = _from_edges(in_order, edges, is_directed=is_directed)
     if repeated:
         warn(
-            f"The edge {checks.shown(repeated)} is listed more than once, so its weights are added up. An edge in a "
-            "list goes both ways, and need be listed only once."
+            f"The edge {checks.shown(repeated)} is listed more than once, so its weights are added up."
+            + " An edge in a list goes both ways, and need be listed only once." * (not is_directed)
         )
     return graph
 
