@@ -188,6 +188,13 @@ class Chain(ABC):
         """The most that each coordinate can hold."""
         return [*[float(self.population)] * self._visible, *self._hidden_ceilings.max(axis=1).tolist()]
 
+    @cached_property
+    def copies(self) -> int:
+        """A hidden coordinate that differs from start to start makes a copy of the states for each of its values."""
+        return math.prod(
+            np.unique(row).size for row in self.start_distribution.states[::-1][: len(self.hidden)]
+        )
+
     @property
     def boundary(self) -> Condition:
         """The condition that a coordinate is at its cap."""

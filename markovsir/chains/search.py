@@ -29,6 +29,8 @@ _MOST_STATES = 2**30
 _SAMPLE, _SAMPLE_BYTES = 100_000, 2e7
 #: A forecast is lowered by this factor, so that a chain that just fits is not refused.
 _CAUTION = 0.8
+#: For a state whose rates the kernel leaves to Python, as it does all that have symbols.
+_SECONDS_TO_SETTLE = 5e-5
 _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 
@@ -145,10 +147,12 @@ def search(
     # How many states have had their edges listed, and how many have been found.
     tally, outcome, refusal = np.array([0, len(roots)]), _FULL, None
     most = min(int(budget.max_memory / cost_of(rates, 1).memory), _MOST_STATES)
+    settled = 0
     while outcome != _DONE and tally[1] < enough:
         if outcome == _UNSURE:
             reason = rates.settle(tables.states[tally[0]].tolist(), row)
-            refusal = refusal or reason
+            refusal, settled = refusal or reason, settled + 1
+            job.check_seconds(settled * _SECONDS_TO_SETTLE)
         elif outcome == _FULL and len(tables.states) > most + reactions:
             raise TooLarge(
                 f"The chain has more than {most:,} states, and outgrew max_memory, which is "

@@ -190,7 +190,8 @@ def in_total(seconds: float, error: Callable[[], Exception]) -> AbstractContextM
     """Limit the total estimated seconds of the solves inside this block. `error()` is raised before one
     exceeds it, or as soon as one outgrows its estimate by more than is left.
 
-    Estimates do not depend on the machine's load or on compiling, so neither does the outcome.
+    Estimates do not depend on the machine's load or on compiling, so neither does the outcome. Only a solve in
+    symbols is also charged the processor time that it takes.
     """
     return listening(Allowance(seconds, error))
 

@@ -54,6 +54,7 @@ class Job:
         # The job's threads do not see the caller's context, so its allowance is kept here.
         self._allowance = Allowance.current()
         self._paid_seconds: float | None = None
+        self._is_in_symbols = not (budget.arithmetic.is_numeric or prepares)
         self._started = time.monotonic()
         self._done = self._report_due = 0.0
         self._memory_seen_at, self._least_memory = 0.0, math.inf
@@ -88,11 +89,7 @@ class Job:
 
         They may include earlier jobs. What they grow by beyond this job's estimate is charged to `in_total`.
         """
-        if self._paid_seconds is None:
-            self._paid_seconds = seconds + self._cost.seconds
-        if self._allowance and (unpaid := seconds - self._paid_seconds) > 0:
-            self._paid_seconds = seconds
-            self._allowance.spend(unpaid)
+        self._charge(seconds)
         if seconds > self._budget.max_seconds:
             raise TooLarge(
                 f"{self._what} outgrew max_minutes, which is {self._budget.max_seconds / 60:.3g}. "
@@ -128,9 +125,19 @@ class Job:
         self.advance(watches[:, WORK_DONE].sum())
         return [future.result() for future in futures]
 
+    def _charge(self, seconds: float) -> None:
+        if self._paid_seconds is None:
+            self._paid_seconds = seconds + self._cost.seconds
+        if self._allowance and (unpaid := seconds - self._paid_seconds) > 0:
+            self._paid_seconds = seconds
+            self._allowance.spend(unpaid)
+
     def _report(self, done: float) -> None:
         if (cancelled := cancellation.get(None)) and cancelled.is_set():
             raise CancelledError
+        # No estimate foresees how long formulas grow. They need no compiling, so their true time can be charged.
+        if self._is_in_symbols:
+            self._charge(time.thread_time())
         elapsed = time.monotonic() - self._started
         self._report_due = self._started + elapsed + _REPORT_SECONDS
         if elapsed > _OVERRUN_FACTOR * self._budget.max_seconds + _COMPILE_SECONDS:

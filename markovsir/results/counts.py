@@ -13,7 +13,7 @@ from markovsir.errors import TooLarge
 from markovsir.jobs.budget import in_total
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic
 from markovsir.numbers.rounding import ROUNDOFF
-from markovsir.results import plots, summaries
+from markovsir.results import plots, summaries, typeset
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.runtime.thread_safety import cached_property
@@ -399,6 +399,9 @@ class CountLaw(Law):
 
     def _summarised(self) -> summaries.Summary:
         return summaries.of_masses(self, self.values, self._masses.probabilities)
+
+    def _mathematics(self) -> dict[str, str]:
+        return typeset.of_count(self)
 
     def _facts(self) -> dict[str, str]:
         return self._summary_facts() | self._moment_facts() | accuracy_facts(self._accuracy())

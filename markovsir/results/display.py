@@ -1,12 +1,21 @@
-"""The short text and HTML forms of a result."""
+"""The short forms of a result: text, and for a notebook HTML, or Markdown if it has mathematics.
+
+Every notebook typesets the LaTeX in Markdown, but only some typeset it in HTML.
+"""
 
 import html
+import re
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, cast
 
 from markovsir.jobs.public_calls import Locked
+from markovsir.results.summaries import if_cheap
 from markovsir.solvers.solutions import Accuracy
+
+#: The characters of a model that a heading has room for.
+_LONGEST_MODEL = 400
 
 
 class Displayed(Locked, ABC):
@@ -27,6 +36,15 @@ class Displayed(Locked, ABC):
         return self._facts()
 
     @property
+    def _is_typeset(self) -> bool:
+        """Whether it is in fractions, digits or symbols."""
+        return False
+
+    def _mathematics(self) -> dict[str, str]:
+        """If it is typeset, the lines of LaTeX that `typeset` gives for its kind."""
+        return {}
+
+    @property
     def _unused_fields(self) -> Collection[str]:
         """The model's fields that played no part in this result. They are not shown."""
         return ()
@@ -41,7 +59,26 @@ class Displayed(Locked, ABC):
             facts = "; ".join(f"{key}: {value}" for key, value in self._facts().items())
         return f"<{self._name} of {self._model_text}; {facts}>"
 
-    def _repr_html_(self) -> str:
+    def _repr_markdown_(self) -> str | None:
+        if not self._is_typeset:
+            return None
+        with self._lock:
+            lines = self._mathematics()
+            facts = if_cheap(self._notebook_facts) or {}
+        model = textwrap.shorten(self._model_text, _LONGEST_MODEL, placeholder=" ...").replace("`", "'")
+        parts = [f"**{_escaped(self._name)}** of `{model}`"]
+        parts += (rf"$\displaystyle {name} {value}".rstrip() + "$" for name, value in lines.items())
+        # The typeset lines have the means, and show that something is solved.
+        told = [
+            f"{key}: {value}"
+            for key, value in facts.items()
+            if not (lines and key.startswith(("mean", "solved")))
+        ]
+        return "\n\n".join([*parts, "\n".join(f"- {_escaped(each)}" for each in told)]).rstrip()
+
+    def _repr_html_(self) -> str | None:
+        if self._is_typeset:  # A notebook would prefer HTML to Markdown.
+            return None
         with self._lock:
             facts = {"model": self._model_text} | self._notebook_facts()
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
@@ -74,6 +111,10 @@ class Solved(Displayed):
     def certified(self) -> bool:
         """Whether `error_bound` is proven, rather than estimated."""
         return self._accuracy().certified
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"[\\`*_$<>\[\]&~]", r"\\\g<0>", " ".join(text.split()))
 
 
 def accuracy_facts(accuracy: Accuracy) -> dict[str, str]:

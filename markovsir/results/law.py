@@ -440,6 +440,10 @@ class Law(Solved):
         """The quantiles and the modes. For a time, they need a solve."""
         return self._summarised()
 
+    @property
+    def _is_typeset(self) -> bool:
+        return self._arithmetic != FLOAT
+
     def _summary_facts(self, prefix: str = "") -> dict[str, str]:
         """The quantiles and the modes as text, or nothing if they are formulas or need a long solve."""
         summary = if_cheap(lambda: self._summary) if self._arithmetic.is_numeric else None

@@ -7,6 +7,7 @@ from markovsir import checks
 from markovsir.arrays import Number
 from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, as_typed
 from markovsir.numbers.rounding import Overflows, as_float
+from markovsir.results import typeset
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.results.summaries import if_cheap
@@ -193,6 +194,9 @@ class PassageLaw(Law, Generic[P]):
         if not (summary := self._summary_facts()):
             return self._facts()
         return if_cheap(lambda: solved(summary)) or self._facts()
+
+    def _mathematics(self) -> dict[str, str]:
+        return typeset.of_time(self)
 
     def _facts(self) -> dict[str, str]:
         return (

@@ -60,6 +60,12 @@ def quantiles_text(quantiles: Iterable[float]) -> str:
     return ", ".join(f"{level:.0%}: {_text(value)}" for level, value in zip(LEVELS, quantiles, strict=True))
 
 
+def course_text(times: Numbers, values: list[Any]) -> str:
+    """The first and the last value, and between them the greatest if that is neither."""
+    shown = sorted({0, int(np.argmax(values)), len(values) - 1})
+    return ", ".join(f"{_rounded(float(values[k]))} at t = {float(times[k]):.4g}" for k in shown)
+
+
 def _text(value: float) -> str:
     """A count is written in full."""
     return f"{value:.0f}" if float(value).is_integer() and abs(value) < 1e12 else _rounded(value)

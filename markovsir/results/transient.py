@@ -27,7 +27,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import FLOAT, as_typed
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.results import fade_out, plots, starts, summaries
+from markovsir.results import fade_out, plots, starts, summaries, typeset
 from markovsir.results.counts import CountLaw
 from markovsir.results.display import Solved, accuracy_facts
 from markovsir.solvers.problems import Evolution, LongRun
@@ -393,6 +393,13 @@ class Transient(Solved):
     def _accuracy(self) -> Accuracy:
         return self._joined
 
+    @property
+    def _is_typeset(self) -> bool:
+        return self._budget.arithmetic != FLOAT
+
+    def _mathematics(self) -> dict[str, str]:
+        return typeset.of_state(self)
+
     def _facts(self) -> dict[str, str]:
         first, last = map(_label, self._distinct[[0, -1]])
         facts = (
@@ -411,6 +418,11 @@ class Transient(Solved):
         if len(self._marginals) == 1:
             for name in self._epidemic.compartments:
                 facts |= self._marginals[0][name]._summary_facts(f"{name} ")
+        else:
+            for name in self._epidemic.compartments:
+                facts[f"mean {name}"] = summaries.course_text(
+                    self._distinct, [law.mean() for law in self._laws(name)]
+                )
         return facts | ({"note": note} if (note := fade_out.advice(self)) else {})
 
     def _incidence_in(self, time: Any, snapshot: StateDistribution) -> Number:

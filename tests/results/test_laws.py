@@ -1,5 +1,6 @@
 """The interface of the laws, held against SciPy's."""
 
+import html
 import math
 import pickle
 from fractions import Fraction
@@ -140,7 +141,7 @@ def results():
 def test_every_printed_result_and_plot_names_the_scaling():
     for result in results():
         assert "scaling='N'" in repr(result)
-        assert "scaling=&#x27;N&#x27;" in result._repr_html_()
+        assert "scaling='N'" in html.unescape(result._repr_html_() or result._repr_markdown_())
         ax = result.plot()
         assert "scaling='N'" in ax.get_title()
         assert ax.get_xlabel()

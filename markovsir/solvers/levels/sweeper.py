@@ -101,9 +101,8 @@ class Sweeper:
         within, levels = self._spread
         sections = within.states(log_tol + _LOG_SHARE_OF_A_STATE, self.bounds.counts, is_flat=True)
         # Paths that outlast the mean also pass about one level for each factor of e.
-        # A hidden coordinate that differs from start to start makes a copy of the states for each of its values.
-        copies = math.prod(np.unique(row).size for row in self.bounds.starts[::-1][: len(self.chain.hidden)])
-        return min(copies * float(sections @ levels - sections.mean() * log_tol), self.bounds.states)
+        states = float(sections @ levels - sections.mean() * log_tol)
+        return min(self.chain.copies * states, self.bounds.states)
 
     def widest(self, log_tol: float) -> float:
         """About the most that a species holds which people only pass through."""

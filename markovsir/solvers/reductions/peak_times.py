@@ -91,7 +91,7 @@ def _with_guesses(start: Start, quantity: Quantity, guesses: Ints) -> Start:
     columns, numbers = np.nonzero(quantity.of(start.states)[:, None] <= guesses)
     states = np.vstack([start.states[:, columns], guesses[numbers]])
     share = 1 / guesses.size if start.probabilities.dtype == float else Fraction(1, guesses.size)
-    return replace(start, states=states, probabilities=start.probabilities[columns] * share, cases=None)
+    return replace(start, states=states, probabilities=(start.probabilities * share)[columns], cases=None)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ def expectations(
         graph = explored(exact.arithmetic, job)
         rates, laws = exponential_sums.expand(graph, job)
         if weights:
-            laws = [exponential_sums.expectation(laws, weights(graph, job))]
+            laws = [exponential_sums.expectation(laws, weights(graph, job), job)]
         return arithmetic.solve(partial(_evaluated, arithmetic, rates, laws, time, job))
 
 

@@ -48,7 +48,7 @@ def expand(graph: Graph, job: Job) -> Expansion:
                 c = c / gap if j == power else -(j + 1) * c / gap
                 law[rate, j] += c
             law[own, 0] -= c
-        laws.append({key: c for key, c in law.items() if not is_zero(c)})
+        laws.append({key: graph.arithmetic.tidy(c) for key, c in law.items() if not is_zero(c)})
         for target, weight in graph.transitions[state]:
             for key, c in laws[-1].items():
                 inflows[target][key] += weight * c
@@ -56,11 +56,12 @@ def expand(graph: Graph, job: Job) -> Expansion:
     return Expansion(rates, laws)
 
 
-def expectation(laws: Iterable[Terms], weights: Iterable[Number]) -> Terms:
+def expectation(laws: Iterable[Terms], weights: Iterable[Number], job: Job) -> Terms:
     """The expectation of a function of the state."""
     total: Terms = defaultdict(int)
     for law, weight in zip(laws, weights, strict=True):
         if not is_zero(weight):
             for key, c in law.items():
                 total[key] += weight * c
+        job.advance(0)
     return {key: c for key, c in total.items() if not is_zero(c)}

@@ -80,7 +80,7 @@ class Uniformizer:
             ends[-1], horizon if bounds.levels is None else ends[-1] - log_threshold / bounds.slowest_rate
         )
         durations = np.diff(np.minimum(ends, horizon), prepend=0)
-        states = np.minimum(found.states(log_threshold, bounds.counts), bounds.states)
+        states = np.minimum(self.chain.copies * found.states(log_threshold, bounds.counts), bounds.states)
         rates = np.minimum(found.exit_rates(log_threshold), self.fastest_rate)
         return self._cost(states[durations > 0], (rates * durations)[durations > 0], times.size, tol)
 

@@ -88,7 +88,9 @@ class Workspace:
                 layout.direction, layout.origins[:, is_near], spans[is_near] - layout.shear, np.empty(0)
             )
             found.append(self.cells_of(rows, np.flatnonzero(is_near)))
-        return np.unique(np.concatenate(found))
+        # Sorting is several times faster than the hashing of np.unique.
+        cells = np.sort(np.concatenate(found))
+        return cells[np.diff(cells, prepend=-1) > 0]
 
     def cells_of(self, rows: Rows, places: Ints) -> Ints:
         return rows.along(places * self.layout.stride + self.layout.shear, 1)

@@ -343,3 +343,9 @@ def test_a_slow_state_that_no_path_reaches_makes_no_pole():
         s = -0.99 * float(listed.exit_rates[(chances > 0) & ~goal].min())
         assert question().laplace(s) == close(float(listed.moments(goal, 0, s)[0, 0] / chances[0]), 1e-10)
         assert question().laplace(1.02 * s) == math.inf
+
+
+def test_the_quantiles_of_a_peak_time_do_not_step_a_copy_of_the_chain_for_each_peak():
+    law = ms.SIR(150, beta=0.5, gamma=0.2, infected=2).peak_time()
+    law.cdf(15)
+    assert "inversion" in law.method
