@@ -175,7 +175,7 @@ class EventTimes(HiddenStates):
         name = words.parsed(epidemic, text, is_condition=False)
         if not isinstance(name, str):
             raise InvalidModel(f"A kind of event is written as 'I -> R' or 'new(I)', not as {self._kind!r}.")
-        moves, chain = words.counted_moves(epidemic, name), epidemic.chain
+        moves, chain = words.counter_of(epidemic, name).counted, epidemic.chain
         assert isinstance(chain, ReactionChain)
         if chain.network.triggers or any(
             sum(map(moves.__contains__, each.moves)) > 1 for each in chain.network.reactions
