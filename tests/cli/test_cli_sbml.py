@@ -26,6 +26,7 @@ def test_a_refusal_is_one_line(run):
     is_refused(run("duration net.sbml"), "net.sbml: The reaction decay (line 8) is reversible")
 
 
+@pytest.mark.slow
 def test_a_sweep_changes_a_rate(ask_csv):
     table = ask_csv("sweep decay.xml --set infected_in=X --set size=2 --over k=1..2 --question duration")
     assert list(map(float, table["mean"])) == pytest.approx([1.5, 0.75], rel=1e-12)
