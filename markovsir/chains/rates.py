@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple, cast
@@ -258,6 +258,29 @@ class Rates:
         if arithmetic == RATIONAL:
             raise no_fraction(f"{reaction.label} where {self.network.shown(state)},")
         return trees.ball_value(reaction.rate, state)
+
+
+class MomentaryRates(Rates):
+    """Rates in time, at one time. One that has faded to below the range of floats counts as 0 there."""
+
+    def settle(self, state: list[int], rates: Floats) -> str | None:
+        for k in np.flatnonzero(np.isnan(rates)):
+            if self.checked_rate(self.reactions[k], state) < SLOWEST:
+                rates[k] = 0
+        return super().settle(state, rates)
+
+
+@dataclass(frozen=True, eq=False)
+class RatePattern(Rates):
+    """For a search of the states, which needs to know only whether a rate is 0 if floats cannot hold it."""
+
+    #: Why the rates that were found so far cannot be used in floats.
+    refusals: list[str] = field(default_factory=list)
+
+    def settle(self, state: list[int], rates: Floats) -> str | None:
+        if (refusal := super().settle(state, rates)) and not self.refusals:
+            self.refusals.append(refusal)
+        return None
 
 
 def _evaluated(polynomials: Sequence[Polynomial], states: Ints, arithmetic: Arithmetic) -> Numbers:

@@ -14,13 +14,13 @@ from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions, possible
 from markovsir.chains.gating import counting
 from markovsir.chains.quantities import NEVER, Condition, Quantity
-from markovsir.chains.rates import Rates
+from markovsir.chains.rates import RatePattern, Rates
 from markovsir.chains.schedule import Piece, Schedule
 from markovsir.chains.search import cost_of, explore, explore_from
 from markovsir.chains.stages import Stages, fastest_rate
 from markovsir.chains.starts import Start
 from markovsir.chains.state_graph import Exploration, StateGraph
-from markovsir.chains.states import Reachable, State, States, StateSpace, numbered
+from markovsir.chains.states import Reachable, State, States, StateSpace, summed
 from markovsir.chains.structure import BIRTH, Structure
 from markovsir.chains.transition_search import explore_transitions
 from markovsir.errors import InvalidModel
@@ -230,16 +230,19 @@ class ReactionChain(Chain):
         # Triggers may lead two reactions to one state, or a reaction back to where it came from.
         target = self.after_triggers(states[:, source], target)
         moves = (target != states[:, source]).any(axis=0)
-        pairs, numbers = numbered(np.vstack([target, source])[:, moves])
-        weights: Numbers = np.zeros(pairs.shape[1], arithmetic.dtype)
-        np.add.at(weights, numbers, rates[reaction, source][moves])
+        pairs, weights = summed(np.vstack([target, source])[:, moves], rates[reaction, source][moves])
         return Transitions(pairs[-1], pairs[:-1], weights)
 
-    def after_triggers(self, before: Ints, after: Ints) -> Ints:
-        """Where paths are once the triggers have fired that a reaction from `before` to `after` turns true."""
+    def after_triggers(self, before: Ints, after: Ints, *counters: Hidden) -> Ints:
+        """Where paths are once the triggers have fired that a reaction from `before` to `after` turns true.
+
+        Each further counter gives one more row, with what the triggers add to it.
+        """
         network = self.schedule.network
         held = triggers.truths(network, [each.condition for each in network.triggers], before)
-        return triggers.fired(network, self.hidden, after, held)
+        return triggers.fired(
+            network, self.hidden + counters, np.pad(after, ((0, len(counters)), (0, 0))), held
+        )
 
     def crossed(self, states: Ints, time: Fraction, before: Piece | None) -> tuple[Ints, Ints]:
         """The states at a breakpoint, and just after it. `before` is the piece that ends there, if any does."""
@@ -312,7 +315,9 @@ class ReactionChain(Chain):
                 )
                 return last[1]
         if self.network.triggers:
-            found = Exploration(explore_transitions(self, budget, stop, 1e4), None)
+            pattern = RatePattern(self.network, self.rates.values)
+            graph = explore_transitions(self.changed(rates=pattern), budget, stop, 1e4)
+            found = Exploration(graph, next(iter(pattern.refusals), None))
         else:
             is_plain = not self.hidden and self.network.is_simple
             found = explore(self.rates, self.start_distribution.states.T, budget, stop, is_plain=is_plain)
@@ -473,9 +478,7 @@ class ReactionChain(Chain):
 
 def _begun(chain: ReactionChain, start: Start) -> Start:
     _, states = chain.crossed(start.states, Fraction(0), None)
-    distinct, numbers = numbered(states)
-    probabilities = np.zeros(distinct.shape[1], start.probabilities.dtype)
-    np.add.at(probabilities, numbers, start.probabilities)
+    distinct, probabilities = summed(states, start.probabilities)
     return replace(start, states=distinct, probabilities=probabilities, time=Fraction(0))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from markovsir.chains.rates import Rates
+from markovsir.chains.rates import MomentaryRates, Rates
 from markovsir.chains.reactions import Need, ReactionNetwork, Trigger
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
@@ -66,12 +66,11 @@ class Schedule:
 
     def rates_at(self, now: Fraction) -> Rates:
         """The rates at one time, as if they stayed so. There are no triggers."""
-        network = replace(self.network, triggers=(), indicators=())
-        return Rates(_changed(network, lambda expression: at_time(expression, now)), {})
+        return _held(replace(self.network, triggers=(), indicators=()), now)
 
     def rates_after(self, now: Fraction) -> Rates:
-        """Like `rates_at`, but for just after a breakpoint."""
-        return Schedule(self.piece(now).rates).rates_at(now)
+        """Like `rates_at`, but for just after a breakpoint, and with the triggers that a change of state can fire."""
+        return _held(self.piece(now).rates.network, now)
 
     def remaining(self, now: Fraction) -> tuple[Rates, Time]:
         """Rates that hold for all later times, without what is past. Also the next time at which more is past."""
@@ -97,6 +96,10 @@ class Schedule:
         network = _changed(self.network, simple, keeps_assignments=True)
         further = tuple(_named("The quantity", simple, each) for each in self.further)
         return network, further, min(ends)
+
+
+def _held(network: ReactionNetwork, now: Fraction) -> Rates:
+    return MomentaryRates(_changed(network, lambda expression: at_time(expression, now)), {})
 
 
 def _changed(

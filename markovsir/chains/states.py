@@ -306,6 +306,14 @@ def _people_for(ways: int, dimension: int, most: int) -> int:
     return low
 
 
+def summed(states: Ints, values: Numbers) -> tuple[Ints, Numbers]:
+    """The distinct states, and for each the sum of its values."""
+    distinct, numbers = numbered(states)
+    totals = np.zeros(distinct.shape[1], values.dtype)
+    np.add.at(totals, numbers, values)
+    return distinct, totals
+
+
 def numbered(states: Ints) -> tuple[Ints, Ints]:
     """The distinct columns, sorted by the last coordinate first, and the index of each given column among them."""
     order = np.lexsort(states)

@@ -9,11 +9,11 @@ from typing import Generic, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Ints, Mask, Numbers
-from markovsir.chains.chain import Chain, TransitionsOf
+from markovsir.chains.chain import Chain, Hidden, TransitionsOf, possible
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import ALWAYS, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.states import State, numbered, places_among
+from markovsir.chains.states import State, places_among, summed
 from markovsir.chains.stepped_chain import reactions_of
 from markovsir.chains.structure import BIRTH, downstream
 from markovsir.checks import Real
@@ -116,6 +116,10 @@ class Epidemic(Generic[C]):
         return self.roles.case_weights is not None and not self.has_triggers
 
     @property
+    def keeps_population(self) -> bool:
+        return (chain := reactions_of(self.chain)) is None or chain.network.is_conservative
+
+    @property
     def has_triggers(self) -> bool:
         return (chain := reactions_of(self.chain)) is not None and bool(chain.network.triggers)
 
@@ -173,37 +177,48 @@ class Epidemic(Generic[C]):
         self, states: Ints, arithmetic: Arithmetic, transitions: TransitionsOf | None = None
     ) -> Numbers:
         """The expected number of new cases per unit of time. A conditioned chain needs its own `transitions`."""
-        chain, roles = self.chain, self.roles
+        chain = self.chain
         if isinstance(chain, ReactionChain):
-            cases = np.array([sum(map(roles.is_case, each.moves)) for each in chain.network.reactions])
-            if not transitions and not chain.network.triggers:
-                rates = chain.rates.table(chain.in_full(states), arithmetic)[cases > 0]
-                return np.asarray(
-                    (rates * arithmetic.counts(cases[cases > 0])[:, None]).sum(axis=0) + arithmetic.number(0)
-                )
-        elif not transitions:
+            return self._infections_by_reactions(chain, states, arithmetic, transitions)
+        if not transitions:
             return cast(DiscreteChain, chain).infections(states, arithmetic)
-        source, target, weight = (transitions or chain.transitions)(states, arithmetic)
-        if isinstance(chain, ReactionChain):
-            # A transition that no reaction makes alone has fired a trigger, and counts what the infected gain.
-            changes, infected = target - states[:, source], self.people_in(roles.infected)
-            reaction = places_among(changes, (own := numbered(chain.network.changes.T[: len(states)]))[0])
-            by_change = np.zeros(own[0].shape[1], np.int64)
-            by_change[own[1]] = cases
-            new = np.where(
-                reaction >= 0, by_change[reaction], np.maximum(infected.of(changes) - infected.constant, 0)
+        if not self.tells_cases:
+            raise InvalidModel(
+                "A step's change of state does not tell its cases in this model, so given a condition it has no "
+                "incidence. Ask for mean('cases') at several times, whose differences are the new cases."
             )
-        else:
-            if not self.tells_cases:
-                raise InvalidModel(
-                    "A step's change of state does not tell its cases in this model, so given a condition it has no "
-                    "incidence. Ask for mean('cases') at several times, whose differences are the new cases."
-                )
-            new = Quantity(cast(tuple[int, ...], roles.case_weights)).of(target - states[:, source])
-            weight = weight / arithmetic.number(cast(DiscreteChain, chain).step)
-        totals: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
-        np.add.at(totals, source, weight * arithmetic.counts(new))
-        return totals
+        source, target, weight = transitions(states, arithmetic)
+        new = arithmetic.counts(Quantity(cast(tuple[int, ...], self.roles.case_weights)).of(target - states[:, source]))
+        return _by_source(
+            source, weight / arithmetic.number(cast(DiscreteChain, chain).step) * new, states, arithmetic
+        )
+
+    def _infections_by_reactions(
+        self, chain: ReactionChain, states: Ints, arithmetic: Arithmetic, transitions: TransitionsOf | None
+    ) -> Numbers:
+        cases = np.array([sum(map(self.roles.is_case, each.moves)) for each in chain.network.reactions])
+        rates = chain.rates.table(chain.in_full(states), arithmetic)
+        if not transitions and not chain.network.triggers:
+            return np.asarray(
+                (rates[cases > 0] * arithmetic.counts(cases[cases > 0])[:, None]).sum(axis=0)
+                + arithmetic.number(0)
+            )
+        reaction, source = np.nonzero(possible(rates))
+        target = states[:, source] + chain.network.changes.T[: len(states), reaction]
+        weight, new = rates[reaction, source], cases[reaction]
+        if chain.network.triggers:
+            fired = chain.after_triggers(
+                states[:, source], target, Hidden("cases", entered=self.roles.infected)
+            )
+            target, new = fired[:-1], new + fired[-1]
+        if transitions:
+            # The condition multiplies the rates of all reactions between two states by one factor.
+            pairs, moves = np.vstack([target, source]), (target != states[:, source]).any(axis=0)
+            (own, totals), given = summed(pairs, weight), transitions(states, arithmetic)
+            places = places_among(pairs[:, moves], np.vstack([given.target, given.source]))
+            conditioned = np.append(given.weight, arithmetic.array([arithmetic.number(0)]))[places]
+            weight[moves] *= conditioned / totals[places_among(pairs[:, moves], own)]
+        return _by_source(source, weight * arithmetic.counts(new), states, arithmetic)
 
     @property
     def columns(self) -> dict[str, Ints]:
@@ -224,6 +239,12 @@ class Epidemic(Generic[C]):
 
     def started_at(self, state: State) -> "Epidemic[Chain]":
         return self.on(self.chain.started_at(state))
+
+
+def _by_source(source: Ints, values: Numbers, states: Ints, arithmetic: Arithmetic) -> Numbers:
+    totals: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
+    np.add.at(totals, source, values)
+    return totals
 
 
 @lru_cache(32)

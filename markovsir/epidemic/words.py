@@ -84,9 +84,8 @@ def parsed(
     if not isinstance(text, str):
         raise InvalidModel(f"A {kind} is text such as {example}, not {checks.shown(text)}.")
     chain, totals = epidemic.chain, epidemic.totals
-    is_constant = (reacting := reactions_of(chain)) is None or reacting.network.is_conservative
     values: dict[str, Expression] = {
-        "N": Fraction(chain.population) if is_constant else trees.total(*epidemic.compartments),
+        "N": Fraction(chain.population) if epidemic.keeps_population else trees.total(*epidemic.compartments),
         "t": TIME,
     }
     values = {name: value for name, value in values.items() if name not in totals}

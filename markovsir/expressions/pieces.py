@@ -72,17 +72,30 @@ def _decided(operation: Operation, now: Fraction, for_good: bool) -> Piece:
     name, operands = operation
     unchanged = Piece(operation, math.inf)
     if trees.counts_in(operation):
-        if name in trees.JUMPS and name not in ("and", "or", "not", "if") and not for_good:
+        # A product is 0 by its counts, or else only at single times.
+        is_zero_test = (
+            name == "==" and operands[1] == Fraction(0) and getattr(operands[0], "name", "") in ("*", "/")
+        )
+        if name in trees.JUMPS and name not in ("and", "or", "not", "if") and not (for_good or is_zero_test):
             raise Undefined(
                 "compares the time with a count, or rounds something that has both. Compare each by itself, as in "
                 "'t > 5 and I > 10'"
             )
         return unchanged
+    if name in ("min", "max") and len(operands) > 2:
+        return piece_after(
+            Operation(name, (operands[0], Operation(name, operands[1:]))), now, for_good=for_good
+        )
     if name in trees.COMPARISONS or (name in ("min", "max") and len(operands) == 2) or name == "abs":
         gap = Operation("-", operands) if len(operands) == 2 else operands[0]
-        if (line := _line(gap)) is None and (for_good or name not in trees.COMPARISONS):
+        if (line := _line(gap)) is None and for_good:
             return unchanged
-        sign, end = _sign_after(gap, line, now)
+        try:
+            sign, end = _sign_after(gap, line, now)
+        except Undefined:
+            if name in trees.COMPARISONS:
+                raise
+            return unchanged  # Its two sides are so near each other that it has no kink to speak of.
         if for_good and end < math.inf:
             return Piece(operation, end)
         if name in trees.COMPARISONS:

@@ -11,7 +11,7 @@ from markovsir import checks
 from markovsir.arrays import Ints, Numbers
 from markovsir.chains.chain import Chain
 from markovsir.chains.starts import Start
-from markovsir.chains.states import numbered
+from markovsir.chains.states import summed
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models import contacts
@@ -28,6 +28,8 @@ _ROUNDING = 1e-12
 _FIRST_TAIL, _LAST_TAIL = 1e-30, 1e-300
 #: The relative error that is allowed for in SciPy's probabilities.
 _SCIPY_ROUNDING = 1e-13
+#: In one compartment of a population that is not fixed.
+_MOST_PEOPLE = 10**15
 
 
 def columns_of(table: Any) -> dict[str, tuple[Any, ...]]:
@@ -51,9 +53,10 @@ def columns_of(table: Any) -> dict[str, tuple[Any, ...]]:
 def start_of(columns: Mapping[str, tuple[Any, ...]], epidemic: Epidemic[Chain]) -> Start:
     """Those in a compartment with stages are in its first, unless the table has a column for each stage.
 
-    A compartment that is left out is empty, but if only one is, it holds the rest of the population.
+    A compartment that is left out is empty, but if only one is, it holds the rest of a population that is fixed.
     """
-    roles, population = epidemic.roles, epidemic.chain.population
+    roles, is_fixed = epidemic.roles, epidemic.keeps_population
+    population = epidemic.chain.population if is_fixed else _MOST_PEOPLE
     members = {
         name: np.flatnonzero(weights)
         for name, weights in epidemic.columns.items()
@@ -81,6 +84,8 @@ def start_of(columns: Mapping[str, tuple[Any, ...]], epidemic: Epidemic[Chain]) 
                 f"The start needs a column for each group of {name}: {', '.join(roles.species[k] for k in species)}."
             )
         counts[species[:1]], is_given[species] = values, True
+    if not is_fixed:
+        return _merged_rows(_with_removed(counts, epidemic), columns)
     lacking = [each for each in roles.compartments.values() if each and not is_given[list(each)].any()]
     if len(lacking) == 1:
         counts[lacking[0][0]] = np.maximum(population - counts.sum(axis=0), 0)
@@ -89,11 +94,23 @@ def start_of(columns: Mapping[str, tuple[Any, ...]], epidemic: Epidemic[Chain]) 
         raise InvalidModel(
             f"Row {row} of the start has {counts[:, row].sum()} people, but the model's population is {population}."
         )
+    return _merged_rows(epidemic.chain.in_full(counts[:-1]), columns)
+
+
+def _with_removed(counts: Ints, epidemic: Epidemic[Chain]) -> Ints:
+    """Where people only die, a last species holds the dead. It makes up the rows to the same total."""
+    totals = counts[:-1].sum(axis=0)
+    return np.vstack([counts[:-1], totals.max() - totals])[
+        : len(epidemic.chain.initial) - len(epidemic.chain.hidden)
+    ]
+
+
+def _merged_rows(states: Ints, columns: Mapping[str, tuple[Any, ...]]) -> Start:
     probabilities = [
         as_typed(checks.non_negative(f"{PROBABILITY} in row {row} of the start", each, symbols=True))
         for row, each in enumerate(columns[PROBABILITY])
     ]
-    return merged(epidemic.chain.in_full(counts[:-1]), np.array(_summing_to_one(probabilities), object))
+    return merged(states, np.array(_summing_to_one(probabilities), object))
 
 
 def _summing_to_one(probabilities: list[Fraction]) -> list[Fraction]:
@@ -108,9 +125,7 @@ def _summing_to_one(probabilities: list[Fraction]) -> list[Fraction]:
 
 def merged(states: Ints, probabilities: Numbers) -> Start:
     """With each state once, and none that has the probability 0."""
-    distinct, numbers = numbered(states)
-    totals = np.zeros(distinct.shape[1], probabilities.dtype)
-    np.add.at(totals, numbers, probabilities)
+    distinct, totals = summed(states, probabilities)
     return Start(distinct, totals).part(totals != 0)
 
 

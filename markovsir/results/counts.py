@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
@@ -26,6 +28,10 @@ if TYPE_CHECKING:
 
 #: The logarithm of a probability is trusted only if the dropped mass is at most this fraction of it.
 _MOST_DROPPED_SHARE = 1e-9
+#: Where rare events are owed, a probability down to the second of these has at most the first as its relative error.
+_RARE_PRECISION, _RAREST = 1e-7, 1e-35
+#: That holds if solving again is estimated to take no longer than this.
+_SECONDS_FOR_RARE_EVENTS = 30
 #: The least and the greatest count that is possible.
 Support: TypeAlias = tuple[int, float]
 #: No longer than this is spent on a support that is wanted only to spare another solve.
@@ -238,7 +244,10 @@ class CountLaw(Law):
     @cached_property
     def _refined(self) -> "CountLaw":
         assert self._masses.refine is not None
-        return CountLaw(self.model, self._name, self._arithmetic, self._masses.refine(), self._given_support)
+        masses = self._masses.refine()
+        if self._masses.owes_rare_events:
+            masses = replace(masses, owes_rare_events=masses.dropped < self._masses.dropped)
+        return CountLaw(self.model, self._name, self._arithmetic, masses, self._given_support)
 
     def _rows(self, curve: Curve, points: Floats) -> Ints:
         """The row of each point in the tables. Row 0 has the pmf 0, so it also serves the pmf at fractional
@@ -253,6 +262,12 @@ class CountLaw(Law):
         if self._masses.is_provisional:
             unsure = self._possible(curve, points, self._is_owed(values))
             values[unsure] = self._refined._curve(curve, points[unsure]) if unsure.any() else 0
+        elif self._masses.owes_rare_events and self._masses.refine:
+            is_rare = self._masses.dropped > _RARE_PRECISION * np.maximum(values, _RAREST)
+            if (unsure := self._possible(curve, points, is_rare)).any():
+                # If this is refused, the values are still right to within the error bound.
+                with suppress(TooLarge), in_total(_SECONDS_FOR_RARE_EVENTS, TooLarge):
+                    values[unsure] = self._refined._curve(curve, points[unsure])
         return values
 
     def _is_owed(self, values: Numbers) -> Mask:

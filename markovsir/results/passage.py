@@ -48,6 +48,10 @@ class PassageLaw(Law, Generic[P]):
         return self._given_passage() if callable(self._given_passage) else self._given_passage
 
     @property
+    def _has_only_moments(self) -> bool:
+        return getattr(self._passage, "has_only_moments", False)
+
+    @property
     def probability(self) -> Number:
         """The probability that the goal is ever reached. The distribution is conditional on that.
 
@@ -191,7 +195,7 @@ class PassageLaw(Law, Generic[P]):
             reached = {"given that it happens": f"probability {chance:.10g}"} if chance < 1 - 1e-9 else {}
             return reached | summary | self._moment_facts() | accuracy_facts(self._accuracy())
 
-        if not (summary := self._summary_facts()):
+        if not (summary := self._summary_facts()) and not if_cheap(lambda: self._has_only_moments):
             return self._facts()
         return if_cheap(lambda: solved(summary)) or self._facts()
 

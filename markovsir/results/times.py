@@ -261,6 +261,8 @@ class TimeLaw(PassageLaw[Passage]):
 
     def _accuracy(self) -> Accuracy:
         """The accuracy of all the probabilities given so far or, if there are none, of the cdf at the mean."""
+        if self._has_only_moments:
+            return self._mean_accuracy()
         if not (self._accuracy_so_far and self._accuracy_so_far.error_bound):
             self.cdf(float(self.mean()))
         assert self._accuracy_so_far is not None

@@ -279,7 +279,7 @@ class Transient(Solved):
             )
         else:
             found = self._read(words.condition, condition)
-        masses = (_marginal(partial(_indicator, met), 2, snapshot) for _, met, snapshot in found)
+        masses = (state._marginal(partial(_indicator, met), 2, snapshot) for state, met, snapshot in found)
         return self._per_time(
             CountLaw(None, "", self._budget.arithmetic, each, (0, 1)).pmf(1) for each in masses
         )
@@ -596,10 +596,15 @@ class Transient(Solved):
         array = np.array(list(values))[self._order]
         return array if self._times.ndim else array.item()
 
+    def _marginal(self, quantity: Callable[[Ints], Ints], size: int, snapshot: StateDistribution) -> Masses:
+        masses, chain = _marginal(quantity, size, snapshot), self._epidemic.chain
+        masses.owes_rare_events = self._budget.tol is None and (chain.is_open or chain.is_timed)
+        return masses
+
     def _marginal_law(self, quantity: Quantity, time: float, snapshot: StateDistribution) -> CountLaw:
         chain, size = self._epidemic.chain, self._epidemic.chain.population + 1
         is_own = self._is_compartment(quantity.name) and not chain.is_open
-        masses = _marginal(
+        masses = self._marginal(
             quantity.counts, size if is_own or chain.is_open else chain.table_size(quantity, size), snapshot
         )
         masses.is_bounded = is_own or chain.limits(quantity)[1] < math.inf

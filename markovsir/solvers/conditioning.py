@@ -56,6 +56,7 @@ def conditioned(masses: Masses, holds: Callable[[Ints], Mask]) -> Masses | None:
         certified=masses.certified,
         is_provisional=masses.is_provisional,
         is_bounded=masses.is_bounded,
+        owes_rare_events=masses.owes_rare_events,
     )
 
 

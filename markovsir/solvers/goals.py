@@ -90,6 +90,12 @@ def never_settles(quantity: Quantity) -> InvalidModel:
     )
 
 
+def never_ends() -> InvalidModel:
+    return InvalidModel(
+        "The epidemic can go on for ever, so it has no duration. Ask for time_to() or transient(times)."
+    )
+
+
 def cannot_happen() -> InvalidModel:
     return InvalidModel(
         "No outbreak meets the condition when it is over. That has probability 0, so there is no model given it."

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Number
+from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
@@ -144,7 +145,7 @@ class _Passage:
         lost, is_proven = 0.0, True
         if self._share:
             # A time is at most a sum of so many holding times at the slowest rate.
-            events = self.chain.path_bounds.events if isinstance(self.chain, ReactionChain) else math.inf
+            events = self._bounds.events if self._bounds else math.inf
             lost = self._lost(order, (events + order) * self._longest_stay)
             if not (is_proven := lost < 1e-6 * value):
                 lost = self._lost(order, _OUTLIER) * value
@@ -179,7 +180,7 @@ class _Passage:
         logs, accuracy = self.inner.log_curve(curve, times, tolerance)
         accuracy = self._widened(accuracy, 2 * (self._share + self.omission.rounding))
         if self._share:
-            scale = cast(ReactionChain, self.chain).path_bounds.fastest_rate if curve == "pdf" else 1
+            scale = self._highest_density if curve == "pdf" else 1
             log_error = math.log(self._share) + math.log(scale + SMALLEST)
             # At the time 0 only an atom can have been left out, and only a logarithm would show that.
             is_unsure = ((times > 0) | (self._may_have_atom and tolerance.log_floor == -math.inf)) & (
@@ -223,8 +224,18 @@ class _Passage:
         clock = problem.quantity if isinstance(problem, Integral) else getattr(problem, "clock", None)
         speed = chain.limits(clock)[1] if clock else 1
         if isinstance(chain, ReactionChain):
-            return max(speed / chain.path_bounds.slowest_rate, SMALLEST)
+            return max(speed / self._bounds.slowest_rate, SMALLEST) if self._bounds else math.inf
         return max(speed * cast(DiscreteChain, chain).longest_wait, SMALLEST)
+
+    @property
+    def _bounds(self) -> Bounds | None:
+        """Only a reaction network that does not depend on the time has them."""
+        chain = self.chain
+        return chain.path_bounds if isinstance(chain, ReactionChain) and not chain.is_timed else None
+
+    @property
+    def _highest_density(self) -> float:
+        return self._bounds.fastest_rate if self._bounds else _OUTLIER**2 / (self.inner.moment(1).value or 1)
 
     @property
     def _can_improve(self) -> bool:

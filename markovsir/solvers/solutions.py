@@ -10,7 +10,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chains.starts import Start
-from markovsir.chains.states import numbered
+from markovsir.chains.states import summed
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -81,6 +81,8 @@ class Masses:
     is_provisional: bool = False
     #: Whether what was dropped has no larger value than the table has. If not, a bound on a mean is an estimate.
     is_bounded: bool = True
+    #: Whether a probability that is asked for by itself needs `refine` if what was dropped is not small beside it.
+    owes_rare_events: bool = False
 
     @staticmethod
     def certain(value: int, size: int, budget: Budget, method: str) -> "Masses":
@@ -134,12 +136,12 @@ def start_at(distribution: StateDistribution, in_full: Callable[[Ints], Ints]) -
 
 def merged(start: Start) -> Start:
     """With each state once, as the solvers need. A start keeps apart the columns that differ only in their cases."""
-    states, numbers = numbered(start.states)
-    if states.shape == start.states.shape:
-        return start
-    probabilities = np.zeros(states.shape[1], start.probabilities.dtype)
-    np.add.at(probabilities, numbers, start.probabilities)
-    return replace(start, states=states, probabilities=probabilities, cases=None)
+    states, probabilities = summed(start.states, start.probabilities)
+    return (
+        start
+        if states.shape == start.states.shape
+        else replace(start, states=states, probabilities=probabilities, cases=None)
+    )
 
 
 def _refined_start(refine: Callable[[], StateDistribution], in_full: Callable[[Ints], Ints]) -> Start:

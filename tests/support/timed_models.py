@@ -44,17 +44,34 @@ def _staged():
 
 
 def _imported():
-    twin = _sir(lambda t: 2, breaks=(2,), shut=2)
+    twin = _sir(lambda t: 2, breaks=(2,), is_exposed=lambda t, x: t < 2 and x.S > 0)
     outside = {"S": -1, "I": 1}, lambda x: x.S / 4, lambda t: t < 2
     reactions = {"S -> I": "beta*S*I/5 + (S/4 if t < 2 else 0)", "I -> R": "I"}
     model = ms.Compartmental({"S": 5, "I": 0, "R": 0}, reactions, {"beta": 2})
     return model, replace(twin, starts={(5, 0, 0): 1}, reactions=[*twin.reactions, outside])
 
 
+def _from_a_table():
+    """The rows have different totals, and people only die."""
+    reactions = {"S + I -> 2 I": "S*I/2", "I ->": "gamma*I"}
+    model = ms.Compartmental({"S": 2, "I": 1}, reactions, {"gamma": {0: 1, 1: 2}})
+    twins = [
+        ({"S": -1, "I": 1}, lambda x: x.S * x.I / 2, None),
+        ({"I": -1}, lambda x: x.I, lambda t: 1 + (t >= 1)),
+    ]
+    twin = Process("S I", {(1, 1): 0.5, (4, 2): 0.5}, twins, breaks=(1,))
+    return model.starting_from({"S": [1, 4], "I": [1, 2], "probability": [0.5, 0.5]}), twin
+
+
 def _at_random(seed):
     """An SIR with a table of rates, some further reactions, and a trigger."""
     choose = random.Random(seed).choice
-    first, second, change, pulse = choose([0, 1, 3]), choose([0.5, 2]), choose([0.5, 1, 1.5]), choose([0, 1, 2.5])
+    first, second, change, pulse = (
+        choose([0, 1, 3]),
+        choose([0.5, 2]),
+        choose([0.5, 1, 1.5]),
+        choose([0, 1, 2.5]),
+    )
     twin = _sir(lambda t: first if t < change else second, breaks=(change, pulse))
     text, rate, *own = choose(
         [
@@ -85,7 +102,9 @@ def _at_random(seed):
         {"beta": {0: first, change: second}},
         triggers={condition: counts},
     )
-    return model, replace(twin, reactions=[*twin.reactions, own], triggers=[(holds, sets)], breaks=(*twin.breaks, 1))
+    return model, replace(
+        twin, reactions=[*twin.reactions, own], triggers=[(holds, sets)], breaks=(*twin.breaks, 1)
+    )
 
 
 #: For each name, a function that gives the model and its twin.
@@ -98,11 +117,21 @@ PAIRS = {
     "importation": _imported,
     "imported case": lambda: (
         _declared({"t >= 1": {"I": "I + 2"}}),
-        _sir(lambda t: 2, triggers=[(lambda t, x: t >= 1, lambda x: {"I": x.I + 2})], breaks=(1,), shut=1),
+        _sir(
+            lambda t: 2,
+            triggers=[(lambda t, x: t >= 1, lambda x: {"I": x.I + 2})],
+            breaks=(1,),
+            is_exposed=lambda t, x: t < 1,
+        ),
     ),
     "cull": lambda: (
         _declared({"I >= 3": {"I": "1", "S": "floor(S/2)"}}),
         _sir(lambda t: 2, triggers=[(lambda t, x: x.I >= 3, lambda x: {"I": 1, "S": x.S // 2})]),
+    ),
+    "table of starts": _from_a_table,
+    "random infected": lambda: (
+        ms.SIR(5, beta={0: 3, 1: 0.5}, infected={0: 0.25, 2: 0.75}),
+        _sir(lambda t: 3 if t < 1 else 0.5, breaks=(1,)).starting({(5, 0, 0): 0.25, (3, 2, 0): 0.75}),
     ),
     "ward": lambda: _ward(2, lambda t: 2),
     "ward in lockdown": lambda: _ward({0: 3, 1: 1}, lambda t: 3 if t < 1 else 1, breaks=(1,)),

@@ -7,10 +7,19 @@ forward equations for E[Y^k; counts, memory] are then integrated on a fixed, gen
 import math
 from collections import defaultdict, namedtuple
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
+
+#: What happens just after a time, as by the trigger t > 1, happens this much later, and counts as at that time.
+MOMENT = 1e-9
+
+
+def later_than(t, times):
+    """How many of the times are before t."""
+    return sum(t > each + 2 * MOMENT for each in times)
 
 
 def _forgets(memory, t, x, cases):
@@ -29,8 +38,8 @@ class Process:
     #: The times at which a factor or a condition jumps.
     breaks: tuple = ()
     infected: str = "I"
-    #: No infection comes from outside from this time on.
-    shut: float = 0
+    #: Whether infection can still come from outside, in t and x.
+    is_exposed: object = lambda t, x: False
     #: A path is lost once a count passes the cap. All else is over by the horizon.
     cap: int = 20
     horizon: float = 45
@@ -38,7 +47,9 @@ class Process:
     def sick(self, x):
         return sum(getattr(x, name) for name in self.infected.split())
 
-    def follow(self, until=None, remember=_forgets, accrue=None, *, order=0, discount=0, breaks=(), atol=1e-17):
+    def follow(
+        self, until=None, remember=_forgets, accrue=None, *, order=0, discount=0, breaks=(), atol=1e-17
+    ):
         """For each (counts, memory) at a time, the array of E[Y^k exp(-discount Y); that] for k up to the order.
 
         `remember(memory, t, x, new cases)` gives the memory after each change. It is None at first. Y grows at the rate
@@ -50,12 +61,11 @@ class Process:
         for counts, chance in self.starts.items():
             x, cases = self._fired(0, State(*counts), [False] * len(self.triggers))
             law[x, remember(None, 0, x, cases + self.sick(State(*counts)))] += chance * np.eye(order + 1)[0]
-        for start, end in zip(edges, edges[1:], strict=False):
-            middle = (start + end) / 2
-            law = self._jumped(law, start, middle, remember)
+        for start, end in pairwise(edges):
+            law = self._jumped(law, start, start + MOMENT, remember)
             law = self._flowed(law, start, end, remember, accrue, discount, atol)
-            law = self._jumped(law, middle, end, remember)
-        return law
+            law = self._jumped(law, end - MOMENT, end, remember)
+        return self._jumped(law, until, until + MOMENT, remember)
 
     def chances(self, read, *arguments, **options):
         """The distribution of read(x, memory), without the paths for which that is None."""
@@ -124,7 +134,7 @@ class Process:
 
 
 def count_cases(memory, t, x, cases):
-    return min((memory or 0) + cases, 30)
+    return min((memory or 0) + cases, 22)
 
 
 def keep_peak(memory, t, x, cases):
@@ -145,7 +155,7 @@ def passage(process, is_met, times, *, breaks=(), kept=None):
 
     def remember(memory, t, x, cases):
         first, rest = memory or (None, None)
-        first = sum(t > each for each in times) if first is None and is_met(t, x) else first
+        first = later_than(t, times) if first is None and is_met(t, x) else first
         return first, other(rest, t, x, cases)
 
     found = process.chances(

@@ -15,7 +15,7 @@ from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.gating import switched_off
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.starts import Start
+from markovsir.chains.starts import zeros
 from markovsir.chains.stepped_chain import SteppedChain, reactions_of
 from markovsir.checks import Real
 from markovsir.epidemic import words
@@ -35,6 +35,8 @@ from markovsir.solvers.select import solve
 
 #: A condition that cannot happen is refused when the model is made, if so many seconds are enough to tell.
 _SECONDS_TO_CHECK = 0.2
+#: A condition on a count with no largest value is tried on so many counts beyond its table.
+_FAR_COUNTS = 10**6
 _END = "end at which a condition could be judged"
 
 
@@ -95,7 +97,7 @@ class GivenModel(DerivedModel[L]):
             return _with_verdict(epidemic, chain, outcome)
         # The condition may change after the end. A flag marks the paths that have gone on from there, and those that
         # have failed go no further.
-        start = chain.start_distribution.extended(_unmarked)
+        start = chain.start_distribution.extended(zeros)
         flagged = cast(ReactionChain, chain).started_from(
             start, Hidden("after the end", late, 1), only_where=epidemic.over
         )
@@ -174,8 +176,10 @@ def _holds(condition: Condition, counts: Ints) -> Mask:
 
 def _support_within(whole: CountLaw, holds: partial[Mask]) -> Support:
     least, most = whole.support()
-    counts = np.arange(least, int(most) + 1)
-    return int(counts[holds(counts)].min()), int(counts[holds(counts)].max())
+    counts = np.arange(least, int(most) + 1 if most < math.inf else whole.values.size + _FAR_COUNTS)
+    met = counts[holds(counts)]
+    is_endless = most == math.inf and met[-1] >= counts[-_FAR_COUNTS // 2]
+    return int(met[0]), math.inf if is_endless else int(met[-1])
 
 
 def _with_verdict(
@@ -187,10 +191,6 @@ def _with_verdict(
     judged = when((epidemic.over.tree, when((outcome.tree, Fraction(1), Fraction(2))), Fraction(0)))
     marked = chain.marked("verdict", when((verdict.at_least(1).tree, size, judged)), 2, verdict.at_least(1))
     return epidemic.on(marked.avoiding(verdict.at_least(2))), verdict.at_least(1) & verdict.at_most(1)
-
-
-def _unmarked(start: Start) -> Ints:
-    return np.zeros(start.states.shape[1], np.int64)
 
 
 def _moves_after_the_end(

@@ -67,7 +67,9 @@ class StartedModel(DerivedModel[L]):
             on_graph._check_classes(self.start.model)
         other = self.start._epidemic
         shapes = [(each.roles.species, each.coordinates, each.chain.population) for each in (other, epidemic)]
-        if shapes[0] != shapes[1]:
+        if shapes[0][:2] != shapes[1][:2] or (
+            epidemic.keeps_population and not (other.keeps_population and shapes[0] == shapes[1])
+        ):
             (names, _, size), (own_names, _, own_size) = shapes
             raise InvalidModel(
                 f"The start is a state of {size} people in {', '.join(names)}, but this model has {own_size} in "

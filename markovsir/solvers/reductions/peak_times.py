@@ -16,6 +16,7 @@ import numpy as np
 from markovsir.arrays import Ints, Number
 from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.quantities import Condition, Quantity
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
 from markovsir.errors import InvalidModel
 from markovsir.expressions.trees import Operation
@@ -44,7 +45,12 @@ class PeakTimeSolver(Solver[Chain]):
         if self.budget.arithmetic != FLOAT:
             least, most = int(quantity.of(chain.start_states).min()), chain.limits(quantity)[1]
             if self.budget.arithmetic.is_numeric or most == math.inf:
-                least, most = chain.peak_bounds(quantity, self.budget)
+                finite = (
+                    chain.if_finite(self.budget)
+                    if isinstance(chain, ReactionChain) and not chain.is_timed
+                    else None
+                )
+                least, most = (finite or chain).peak_bounds(quantity, self.budget)
             if most == math.inf:
                 raise InvalidModel(
                     f"{quantity.name} has no largest value, so its peak is solved in floats only."
@@ -73,7 +79,9 @@ class PeakTimeSolver(Solver[Chain]):
 
     def _among(self, quantity: Quantity, guesses: Ints) -> Moments:
         start = self.chain.start_distribution
-        chain = self.chain.started_from(_with_guesses(start, quantity, guesses), Hidden("peak"))
+        chain = self.chain.started_from(
+            start.mapped(partial(_with_guesses, quantity, guesses)), Hidden("peak")
+        )
 
         def beyond(margin: int) -> Condition:
             guess = Operation("+", (len(start.states), Fraction(margin)))
@@ -86,7 +94,7 @@ class PeakTimeSolver(Solver[Chain]):
         return cast(Moments, _Certain(passage, self.budget.arithmetic))
 
 
-def _with_guesses(start: Start, quantity: Quantity, guesses: Ints) -> Start:
+def _with_guesses(quantity: Quantity, guesses: Ints, start: Start) -> Start:
     """A guess below the value at the start is surely wrong, and is left out."""
     columns, numbers = np.nonzero(quantity.of(start.states)[:, None] <= guesses)
     states = np.vstack([start.states[:, columns], guesses[numbers]])

@@ -50,6 +50,8 @@ class RandomStartSolver(Solver[Chain]):
     ignores_method = is_general = True
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
+        if self.chain.is_timed:
+            return "a course through a schedule keeps the errors of its start"
         start = self.chain.random_start
         is_ready = start is None or (
             start.probabilities.dtype == float and not (start.dropped or start.rounding)

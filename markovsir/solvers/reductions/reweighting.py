@@ -20,6 +20,7 @@ from markovsir.solvers.levels.chances import SweptChances
 from markovsir.solvers.levels.order import order_of
 from markovsir.solvers.problems import Evolution, LongRun, Problem
 from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
+from markovsir.solvers.reductions.truncated_chances import TruncatedChances
 from markovsir.solvers.solutions import Masses, StateDistribution, merged, single
 from markovsir.solvers.sparse.chances import ListedChances
 
@@ -30,6 +31,8 @@ def chances_of(chain: Chain, budget: Budget) -> Chances:
         if isinstance(chain, ReactionChain) and order_of(chain.path_bounds):
             distinct = chain.started_from(merged(chain.random_start)) if chain.random_start else chain
             found = SweptChances(distinct, replace(budget, tol=None))
+        elif isinstance(chain, ReactionChain) and chain.is_open and not chain.is_finite:
+            found = TruncatedChances.of(chain, budget)
         else:
             found = ListedChances.of(chain, budget)
         # The limits that were in force are kept with them, so they are kept only once they are solved.

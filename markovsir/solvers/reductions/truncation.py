@@ -25,7 +25,7 @@ from markovsir.chains.search import cost_of
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.numbers import extended
 from markovsir.numbers.arithmetic import FLOAT
-from markovsir.solvers.goals import never_settles
+from markovsir.solvers.goals import never_ends, never_settles
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import (
     Absorption,
@@ -64,12 +64,8 @@ class TruncationSolver(Solver[ReactionChain]):
         return "the chain is finite" if self.chain.is_finite else None
 
     def solve(self, problem: Problem[Any]) -> Any:
-        chain, settled = self.chain, self._settled(problem)
-        stop = chain.avoided | getattr(problem, "target", NEVER) | getattr(problem, "stop", NEVER)
-        if halts := tuple(
-            each for each in settled.clauses if chain.avoided.clauses or each not in stop.clauses
-        ):
-            chain = chain.changed(rates=switched_off(chain.rates, Condition(halts)))
+        settled = self._settled(problem)
+        chain, stop = self._halted(settled, problem)
         is_whole_tail = isinstance(problem, Evolution) and problem.with_whole_tail
         has_no_end = not settled.clauses and (
             isinstance(problem, Absorption | Maximum) or getattr(problem, "clock", None)
@@ -95,6 +91,18 @@ class TruncationSolver(Solver[ReactionChain]):
             trial = partial(self._blocked, problem)
         tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
         return self._within(trial, chain.first_caps(), max(_SHARE_OF_TOL * tol, _LEAST_TOL), problem)
+
+    def capped(self, problem: Avoidance, tol: float) -> ReactionChain:
+        """The chain with caps that it reaches with at most this probability, given its condition."""
+        chain, _ = self._halted(self._settled(problem), problem)
+        return self._enough(partial(self._stopped, chain, problem), chain.first_caps(), tol)[0]
+
+    def _halted(self, settled: Condition, problem: Problem[Any]) -> tuple[ReactionChain, Condition]:
+        """The chain in which nothing happens once the answer has settled, and where the problem stops paths itself."""
+        chain = self.chain
+        stop = chain.avoided | getattr(problem, "target", NEVER) | getattr(problem, "stop", NEVER)
+        halts = tuple(each for each in settled.clauses if chain.avoided.clauses or each not in stop.clauses)
+        return chain.changed(rates=switched_off(chain.rates, Condition(halts))) if halts else chain, stop
 
     def _settled(self, problem: Problem[Any]) -> Condition:
         """The states from which on neither the answer nor the condition can change."""
@@ -141,24 +149,32 @@ class TruncationSolver(Solver[ReactionChain]):
             f"{name} has no largest value in this model, so the chain is infinite, and this question {how}."
         )
 
-    def _within(self, trial: _Trial, caps: Caps, tol: float, problem: Problem[Any]) -> Any:
+    def _enough(self, trial: _Trial, caps: Caps, tol: float) -> tuple[ReactionChain, Caps, float, bool]:
+        """The first trial that loses at most tol: its chain, its caps, its loss, and whether that is proven."""
         before = math.inf
         while True:
             chain, escapes, is_proven = trial(caps)
             if (escape := float(escapes.sum())) <= tol:
-                break
+                return chain, caps, escape, is_proven
             self._forecast(chain, before, escape, tol)
             is_low = (escapes >= escapes.max() / 100).tolist()
             caps, before = tuple(cap * (1 + low) for cap, low in zip(caps, is_low, strict=True)), escape
+
+    def _within(self, trial: _Trial, caps: Caps, tol: float, problem: Problem[Any]) -> Any:
+        chain, caps, escape, is_proven = self._enough(trial, caps, tol)
+        owes_rare_events = self.budget.tol is None
         finer = partial(self._within, trial, caps, max(tol**3, _LEAST_TOL)) if tol > _LEAST_TOL else None
         solution, omission = self.solve_other(chain, problem), Omission(2 * escape, 0.0, is_proven)
         if isinstance(solution, QuasiStationarySolution):
             masses = with_omission(
                 solution.masses, chain, problem, omission, finer and (lambda again: finer(again).masses)
             )
-            return solution._replace(masses=replace(masses, is_bounded=False))
+            return solution._replace(
+                masses=replace(masses, is_bounded=False, owes_rare_events=owes_rare_events)
+            )
         solution = with_omission(solution, chain, problem, omission, finer)
         if isinstance(solution, Masses):
+            solution.owes_rare_events = owes_rare_events
             solution.is_bounded = not escape or self.chain.limits(problem.quantity)[1] < math.inf  # type: ignore[attr-defined]
         return solution
 
@@ -186,9 +202,7 @@ class TruncationSolver(Solver[ReactionChain]):
         is_at_cap = (states >= np.array(caps)[:, None]) & ~stop.holds(states)
         is_duration = isinstance(problem, FirstPassage) and problem.is_certain and not problem.clock
         if is_duration and masses[~is_at_cap.any(axis=0) & ~(stop | problem.target).holds(states)].any():  # type: ignore[attr-defined]
-            raise InvalidModel(
-                "The epidemic can go on for ever, so it has no duration. Ask for time_to() or transient(times)."
-            )
+            raise never_ends()
         escapes = is_at_cap @ (masses + 1e-300) * (1 + system.rounding())
         return chain, escapes / max(masses[~chain.avoided.holds(states)].sum(), escapes.sum(), 1e-300), True
 

@@ -1,126 +1,124 @@
-"""The flux into a goal during a stretch of time, as a function of the time. All times are counted from the start."""
+"""One solve for the mass that reaches a goal under a schedule."""
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import replace
+from fractions import Fraction
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from markovsir.arrays import Floats
-from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.uniformization.listed_window import NODE_WEIGHTS, NODES, SmoothStep
-from markovsir.solvers.uniformization.window import TimeStep
+from markovsir.chains import siphons
+from markovsir.chains.quantities import ALWAYS, Condition
+from markovsir.chains.rates import Rates
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start
+from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.goals import Goal, never_ends
+from markovsir.solvers.problems import FirstPassage
+from markovsir.solvers.schedules.course import INTEGRATION, LEAST_SMOOTH_TOL, Course
+from markovsir.solvers.schedules.fluxes import fluxes_of
+from markovsir.solvers.schedules.handover import Handover
+from markovsir.solvers.schedules.passage import Arrived, Rest
+from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, Values
+from markovsir.solvers.solutions import Accuracy
 
-
-class Flux(Protocol):
-    @property
-    def start(self) -> float: ...
-
-    @property
-    def end(self) -> float: ...
-
-    def density(self, times: Floats) -> Floats: ...
-
-    def between(self, earlier: Floats, later: Floats) -> Floats:
-        """The mass that arrives between times within the stretch."""
-
-    def moment(self, order: int) -> float: ...
-
-    def quadrature(self) -> tuple[Floats, Floats]:
-        """Times with masses, whose sums stand for the integrals of smooth functions."""
+#: The form of a goal is followed through at most so many pieces.
+_MOST_PIECES = 100
 
 
-def fluxes_of(origin: float, step: TimeStep | SmoothStep) -> list[Flux]:
-    if isinstance(step, TimeStep):
-        return [
-            PoissonFlux(
-                origin + step.start, origin + step.start + step.duration, step.rate, step.records[:, 0]
-            )
-        ]
-    edges = (origin + step.edges).tolist()
-    return [PolynomialFlux(*each) for each in zip(edges, edges[1:], step.flux, strict=False)]
-
-
-@dataclass(frozen=True)
-class PoissonFlux:
-    """The sum over n of Poisson(n; Λ (t - start)) a_n. The integral of one term is an incomplete gamma function."""
-
-    start: float
-    end: float
-    rate: float
-    terms: Floats
-
-    def density(self, times: Floats) -> Floats:
-        from scipy.stats import poisson
-
-        return np.asarray(poisson.pmf(np.arange(self.terms.size), self._means(times)) @ self.terms)
-
-    def between(self, earlier: Floats, later: Floats) -> Floats:
-        from scipy.special import gammainc, gammaincc
-
-        shapes, low, high = np.arange(1, self.terms.size + 1), self._means(earlier), self._means(later)
-        # The smaller tails are subtracted.
-        parts = np.where(
-            shapes > low,
-            gammainc(shapes, high) - gammainc(shapes, low),
-            gammaincc(shapes, low) - gammaincc(shapes, high),
+def solved(handover: Handover, problem: FirstPassage, tol: float) -> Arrived:
+    is_replayed = handover.chain.avoided.clauses and not problem.is_certain
+    arrived, last, left = (_by_replay if is_replayed else _by_course)(handover, problem.target, tol)
+    unsure = 2 * arrived.dropped
+    if mass := float(left.probabilities.sum()):
+        left = replace(left, probabilities=left.probabilities / mass)
+        last = last.started_from(left)
+        mass *= float(left.probabilities @ handover.chances(last, left).values[0])
+    if mass:
+        # No check has shown that every path ends under the last rates, so the solver must not rely on that.
+        passage: Any = handover.solve(last, replace(problem, is_certain=False))
+        chance, accuracy = passage.probability()
+        unsure += mass * accuracy.error_bound * (not last.is_finite)
+        rounding = arrived.accuracy.error_bound + accuracy.error_bound / (chance or 1)
+        arrived = replace(
+            arrived,
+            rest=Rest(float(last.time - handover.chain.time), mass * chance, passage)
+            if mass * chance
+            else None,
+            missed=arrived.missed - mass * math.expm1(passage.log_probability()),
+            # A probability that underflows is dropped.
+            dropped=arrived.dropped + 1e-300 * (not mass * chance and passage.log_probability() > -math.inf),
+            accuracy=Accuracy(
+                arrived.accuracy.method, rounding, arrived.accuracy.certified and accuracy.certified
+            ),
         )
-        return np.asarray(parts @ self.terms / self.rate)
-
-    def moment(self, order: int) -> float:
-        from scipy.special import gammainc, poch
-
-        if not self.terms.any():
-            return 0.0
-        shapes, mean = np.arange(1, self.terms.size + 1), self.rate * (self.end - self.start)
-        own = [
-            self.terms @ (poch(shapes, k) * gammainc(shapes + k, mean)) / self.rate ** (k + 1)
-            for k in range(order + 1)
-        ]
-        return float(
-            sum(math.comb(order, k) * self.start ** (order - k) * each for k, each in enumerate(own))
-        )
-
-    def quadrature(self) -> tuple[Floats, Floats]:
-        # The terms are about the square root of their number wide.
-        count = math.ceil(2 * math.sqrt(self.rate * (self.end - self.start))) + 1
-        edges = self.start + (self.end - self.start) * np.linspace(0, 1, count + 1) ** 2
-        halves = np.diff(edges)[:, None] / 2
-        times = (edges[:-1, None] + (NODES + 1) * halves).ravel()
-        return times, self.density(times) * (NODE_WEIGHTS * halves).ravel()
-
-    def _means(self, times: Floats) -> Floats:
-        return self.rate * np.maximum(times - self.start, 0)[:, None]
+    if not problem.is_certain:
+        return arrived
+    if arrived.missed > unsure:
+        raise never_ends()
+    return replace(arrived, missed=0.0, dropped=arrived.dropped + arrived.missed)
 
 
-@dataclass(frozen=True)
-class PolynomialFlux:
-    """The polynomial through the values at the nodes of Gauss and Legendre."""
+def blocked_until(chain: ReactionChain, target: Condition) -> float:
+    """Until this time since the start, every clause of the target needs an indicator to be 1 that is 0."""
+    now = chain.time
+    needs = [
+        {
+            each.quantity.tree
+            for each in clause
+            if each.sign > 0 < each.threshold and isinstance(each.quantity.tree, int)
+        }
+        for clause in target.clauses
+    ]
+    for _ in range(_MOST_PIECES):
+        piece = chain.schedule.piece(now)
+        pairs = zip(chain.schedule.at(now).indicators, piece.indicators, strict=True)
+        unset = {k for (k, value), later in pairs if not (value or later)}
+        if not all(each & unset for each in needs):
+            break
+        if not isinstance(piece.end, Fraction):
+            return math.inf
+        now = piece.end
+    return float(now - chain.time)
 
-    start: float
-    end: float
-    values: Floats
 
-    def density(self, times: Floats) -> Floats:
-        return np.asarray(
-            legendre.legval(2 * (times - self.start) / (self.end - self.start) - 1, self._coefficients)
-        )
+def _by_course(handover: Handover, target: Condition, tol: float) -> tuple[Arrived, ReactionChain, Start]:
+    """What arrives before the chain is homogeneous, that chain, and the mass that it starts with."""
+    chain = handover.chain
+    course = Course(chain, handover.budget, tol, target | chain.avoided, Goal(target, chain.avoided))
+    last = handover.last_chain(course, partial(_decided, chain, target))
+    fluxes = [each for step in course.steps for each in fluxes_of(*step)]
+    accuracy = Accuracy(" + ".join(course.methods) or UNIFORMIZATION, course.rounding, course.certified)
+    is_finest = tol <= course.least_tol
+    return (
+        Arrived(course.atoms, fluxes, None, course.missed, course.dropped, accuracy, is_finest),
+        last,
+        course.start(),
+    )
 
-    def between(self, earlier: Floats, later: Floats) -> Floats:
-        halves = (later - earlier) / 2
-        return np.asarray(
-            self.density(earlier[:, None] + (NODES + 1) * halves[:, None]) @ NODE_WEIGHTS * halves
-        )
 
-    def moment(self, order: int) -> float:
-        times, masses = self.quadrature()
-        return float(times**order @ masses)
+def _by_replay(handover: Handover, target: Condition, tol: float) -> tuple[Arrived, ReactionChain, Start]:
+    """Like `_by_course`. The probability of what is avoided needs the paths that go on from the goal, too."""
+    chain, tol = handover.chain, max(tol, LEAST_SMOOTH_TOL)
+    course = Course(chain, handover.budget, tol, chain.avoided, keeps_history=True)
+    start = Values(course.states, course.masses[None])
+    stopped = Course(chain, handover.budget, tol, target | chain.avoided)
+    handover.last_chain(stopped, partial(_decided, chain, target))
+    course.advance(stopped.time)
+    last = handover.last_chain(course, lambda _: ALWAYS)
+    replay = Replay(course, handover.budget, tol)
+    atoms, fluxes, (states, (masses,)) = replay.arrivals(
+        start, target, replay.chances(handover.chances(last, course.start()))
+    )
+    is_left = masses > tol / max(masses.size, 1)
+    dropped = 2 * (course.dropped + float(np.abs(masses[~is_left]).sum()) + tol)
+    accuracy = Accuracy(
+        " + ".join({**course.methods, INTEGRATION: None}), course.rounding + REPLAY_ROUNDING, False
+    )
+    left = Start(states[:, is_left], masses[is_left], time=course.time)
+    return Arrived(atoms, fluxes, None, 0.0, dropped, accuracy, tol <= LEAST_SMOOTH_TOL), last, left
 
-    def quadrature(self) -> tuple[Floats, Floats]:
-        half = (self.end - self.start) / 2
-        return self.start + (NODES + 1) * half, self.values * NODE_WEIGHTS * half
 
-    @cached_property
-    def _coefficients(self) -> Floats:
-        return np.asarray(legendre.legfit(NODES, self.values, NODES.size - 1))
+def _decided(chain: ReactionChain, target: Condition, rates: Rates) -> Condition:
+    return target | siphons.out_of_reach(chain, target, rates)

@@ -14,7 +14,7 @@ from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.schedule import Piece, Schedule
 from markovsir.chains.starts import Start
-from markovsir.chains.states import numbered
+from markovsir.chains.states import summed
 from markovsir.expressions.pieces import Time
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
@@ -30,6 +30,8 @@ from markovsir.solvers.uniformization.uniformizer import Uniformizer
 from markovsir.solvers.uniformization.window import TimeStep
 
 INTEGRATION = "Runge-Kutta"
+#: The integrator squares each error over its tolerance, which would overflow with a much smaller one.
+LEAST_SMOOTH_TOL = 1e-100
 
 #: From the rates that remain, the states in which an answer can change no more.
 Settled = Callable[[Rates], Condition]
@@ -37,6 +39,8 @@ Settled = Callable[[Rates], Condition]
 _WHAT = "The law at a time"
 #: Of Python, for each window that is started. After so many seconds in all, the rest of the work is forecast.
 _SECONDS_PER_WINDOW, _SECONDS_BEFORE_FORECAST = 2e-3, 5.0
+#: If the rates change for ever, a course is given up after this many times its first stretch.
+_LATEST = 10**12
 
 
 class Jump(NamedTuple):
@@ -73,8 +77,8 @@ class Course:
         self._schedule = Schedule(chain.rates, further)
         start = chain.start_distribution.in_floats()
         while start.refine and start.dropped > max(tol, SMALLEST_TOL):
-            start = start.refine()
-        self.time, self.states, self.masses = chain.time, start.states, start.probabilities
+            start = start.refine().in_floats()
+        self.time, (self.states, self.masses) = chain.time, summed(start.states, start.probabilities)
         self.dropped, self.rounding, self.certified = start.dropped, start.rounding, start.certified
         self.piece: Piece = self._schedule.piece(self.time)
         self.methods: dict[str, None] = {}
@@ -91,6 +95,11 @@ class Course:
         self._uniformizer: Uniformizer | None = None
         self._windows, self._seconds, self._first_stretch = 0, 0.0, Fraction(0)
         self._take_stopped(is_atom=True)
+
+    @property
+    def least_tol(self) -> float:
+        """No course through the same pieces can drop less."""
+        return LEAST_SMOOTH_TOL if INTEGRATION in self.methods else SMALLEST_TOL
 
     def advance(self, time: Fraction, stops_left: int = 1) -> None:
         """To this time of the chain's. It is the first of so many that are yet to be reached."""
@@ -111,7 +120,7 @@ class Course:
                 rates, until = self._schedule.remaining(self.time)
                 condition = settled(rates)
             is_settled = condition.holds(self.states)
-            if (moving := float(self.masses[~is_settled].sum())) <= self._tol / 4:
+            if (moving := float(self.masses[~is_settled].sum())) <= max(self._tol, self.least_tol) / 4:
                 self.dropped += moving
                 self._take(~is_settled)
                 return self._chain_from_here(_still(self.piece.rates))
@@ -125,7 +134,7 @@ class Course:
     def start(self) -> Start:
         """The distribution now, with the paths that have settled."""
         parts = [*self._settled, (self.states, self.masses)]
-        states, masses = _merged(
+        states, masses = summed(
             np.hstack([each for each, _ in parts]), np.concatenate([each for _, each in parts])
         )
         return Start(states, masses, time=self.time)
@@ -146,9 +155,11 @@ class Course:
 
     def _forecast(self, moving_then: float, seconds_then: float, moving: float) -> None:
         """Refuse what would outlast the limit, if the mass that has not settled went on falling as it does."""
-        if self._seconds > _SECONDS_BEFORE_FORECAST and self._is_for_ever:
+        is_late = self.time - self.chain.time > _LATEST * self._first_stretch > 0
+        if (self._seconds > _SECONDS_BEFORE_FORECAST or is_late) and self._is_for_ever:
             fall = max(math.log(moving_then / moving), 1e-4)
             seconds = (self._seconds - seconds_then) * math.log(4 * moving / self._tol) / fall
+            seconds = 1e15 if is_late else seconds
             self._budget.admit(
                 f"The rates never stop changing, and at t = {float(self.time):.4g} the answer is still open with the "
                 f"probability {moving:.3g}. Following it to the end",
@@ -179,7 +190,9 @@ class Course:
         chain = self.chain.changed(rates=self.piece.rates, avoided=NEVER).started_from(start)
         # The sum of 1 / n² is below 2.
         self._windows += 1
-        tol = max(self._tol / 4 / self._windows**2, SMALLEST_TOL)
+        tol = max(
+            self._tol / 4 / self._windows**2, LEAST_SMOOTH_TOL / 100 if chain.is_timed else SMALLEST_TOL
+        )
         window: AnyWindow
         if chain.is_timed or self.history is not None:
             window = ListedWindow(
@@ -216,7 +229,7 @@ class Course:
             if self.history is not None:
                 self.history.append(Jump(self.time, self.states, at, after))
             self.rounding += rounding_bound(self.masses.size)
-            self.states, self.masses = _merged(np.where(self._stop.holds(at), at, after), self.masses)
+            self.states, self.masses = summed(np.where(self._stop.holds(at), at, after), self.masses)
             self._take_stopped(is_atom=True)
 
     def _take_stopped(self, *, is_atom: bool) -> None:
@@ -231,11 +244,6 @@ class Course:
         taken = self.states[:, where], self.masses[where]
         self.states, self.masses, self._window = self.states[:, ~where], self.masses[~where], None
         return taken
-
-
-def _merged(states: Ints, masses: Floats) -> tuple[Ints, Floats]:
-    distinct, numbers = numbered(states)
-    return distinct, np.bincount(numbers, masses, distinct.shape[1]).astype(float)
 
 
 def _still(rates: Rates) -> Rates:

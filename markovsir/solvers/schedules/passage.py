@@ -10,10 +10,10 @@ import numpy as np
 from markovsir.arrays import Floats, Number
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.numbers.poisson import SMALLEST_TOL
-from markovsir.numbers.rounding import rounding_bound
+from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.protocol import DEFAULT_TOL
-from markovsir.solvers.schedules.arrivals import Flux
+from markovsir.solvers.schedules.fluxes import Flux
 from markovsir.solvers.solutions import (
     Accuracy,
     Curve,
@@ -50,6 +50,8 @@ class Arrived:
     dropped: float
     #: Its `error_bound` is relative to each mass.
     accuracy: Accuracy
+    #: Whether no solve can drop less.
+    is_finest: bool
 
     @cached_property
     def in_fluxes(self) -> Floats:
@@ -110,29 +112,35 @@ class Arrived:
 class ScheduledPassage:
     """It is solved again, with less dropped, where what is dropped is not small beside a value."""
 
-    def __init__(
-        self, solve: Callable[[float], Arrived], tol: float | None, is_blocked_before: Callable[[float], bool]
-    ) -> None:
-        """`is_blocked_before` tells whether the form of the goal shows that it cannot be met before a time."""
-        self._is_blocked_before = is_blocked_before
-        self._solve, self._tol = solve, DEFAULT_TOL / 100 if tol is None else tol
-        self._arrived = solve(self._tol)
+    def __init__(self, solve: Callable[[float], Arrived], tol: float | None, blocked_until: float) -> None:
+        """The form of the goal shows that it cannot be met before `blocked_until`."""
+        self._solve, self._blocked_until = solve, blocked_until
+        self._tol = DEFAULT_TOL / 100 if tol is None else tol
+        self._found = solve(self._tol)
         while (
-            self._arrived.dropped > max(100 * self._tol, DEFAULT_TOL) * self._arrived.total
-            and self._is_refined()
+            self._found.dropped > max(100 * self._tol, DEFAULT_TOL) * self._found.total and self._is_refined()
         ):
             pass
-        if self._arrived.dropped > 1e-9 * self._arrived.total > 0 and self._tol <= SMALLEST_TOL:
-            raise TooLarge("The goal is too unlikely for its time to be solved in floats.")
 
     @property
-    def is_reached(self) -> bool:
-        return self._arrived.total > 0
+    def is_impossible(self) -> bool:
+        return not (self._found.total or self._found.dropped)
+
+    @property
+    def _arrived(self) -> Arrived:
+        """For all but the probability, which is right to within its bound however small it is."""
+        if self._found.is_finest and self._found.dropped > 1e-9 * self._found.total:
+            raise TooLarge(
+                f"The goal is never reached, or with a probability below {1e9 * self._found.dropped:.0e}. That is too "
+                "small for its time to be solved with rates in time."
+            )
+        return self._found
 
     def probability(self) -> Estimate:
-        found = self._arrived
-        value = found.total / (found.total + found.missed)
-        error = found.dropped / (found.total + found.missed) + 2 * self._rounding * value * bool(found.missed)
+        found = self._found
+        whole = found.total + found.missed or SMALLEST
+        value = found.total / whole
+        error = min(found.dropped / whole, 1) + 2 * self._rounding * value * bool(found.missed)
         return Estimate(value, found.accuracy._replace(error_bound=error))
 
     def log_probability(self) -> float:
@@ -215,7 +223,8 @@ class ScheduledPassage:
         first = min(
             [*firsts, *(time for time, _ in found.atoms), found.rest.time if found.rest else math.inf]
         )
-        is_early = (times < first) & (self._tol <= SMALLEST_TOL or self._is_blocked_before(first))
+        until = first if found.is_finest else min(first, self._blocked_until)
+        is_early = times <= until if curve == "cdf" else times < until
         return np.asarray((curve != "sf") & ((times == 0) | is_early))
 
     def _quadrature(self) -> tuple[Floats, Floats]:
@@ -226,16 +235,14 @@ class ScheduledPassage:
 
     @property
     def _rounding(self) -> float:
-        return (
-            self._arrived.accuracy.error_bound + _GAMMA_ROUNDING + rounding_bound(len(self._arrived.fluxes))
-        )
+        return self._found.accuracy.error_bound + _GAMMA_ROUNDING + rounding_bound(len(self._found.fluxes))
 
     def _is_refined(self, factor: float = 0.0) -> bool:
         """Solve again, dropping less by at least this factor. False if no less can be dropped."""
-        if self._tol <= SMALLEST_TOL:
+        if self._found.is_finest:
             return False
         self._tol = max(min(self._tol * 1e-4, max(self._tol * factor / 100, self._tol**2)), SMALLEST_TOL)
-        self._arrived = self._solve(self._tol)
+        self._found = self._solve(self._tol)
         return True
 
 

@@ -6,6 +6,7 @@ mass. A path that leaves those states counts as 0, and has no more than the prob
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,13 +17,18 @@ from markovsir.chains.quantities import Condition, Quantity
 from markovsir.chains.schedule import Schedule
 from markovsir.chains.states import numbered, values_at
 from markovsir.expressions import trees
+from markovsir.expressions.resolution import Resolution
+from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.solvers.schedules.arrivals import Flux, PolynomialFlux
-from markovsir.solvers.schedules.course import Course, Jump
+from markovsir.solvers.schedules.course import LEAST_SMOOTH_TOL, Course, Jump
+from markovsir.solvers.schedules.fluxes import Flux, PolynomialFlux
 from markovsir.solvers.uniformization.listed_window import NODES, Stage
 from markovsir.solvers.uniformization.projection import Projection, integrated, partly_evaluated
+
+#: The relative error that a second pass of the integrator is taken to add.
+REPLAY_ROUNDING = 1e-9
 
 
 class Values(NamedTuple):
@@ -102,7 +108,7 @@ class Replay:
                     return slopes.ravel()
 
                 *_, solver = self._integrated(
-                    slope, law.at(projection.states).ravel(), part.start, part.end, job
+                    slope, law.at(projection.states).ravel(), part, job, further=own
                 )
                 law = Values(projection.states, solver.y.reshape(order + 1, -1) * projection.is_expanded)
         return law
@@ -125,7 +131,7 @@ class Replay:
         def slope(time: float, values: Floats) -> Floats:
             return -stage.projection.slope(time, values, is_backward=True)
 
-        return self._integrated(slope, values, stage.end, stage.start, job)
+        return self._integrated(slope, values, stage, job, is_backward=True)
 
     def _flux(
         self, stage: Stage, law: Values, target: Condition, later: Values, job: Job
@@ -139,7 +145,7 @@ class Replay:
             pieces.append(solver.dense_output())
             job.check_memory(64.0 * len(projection) * len(pieces))
         chances, slope = OdeSolution(edges, pieces), partial(projection.slope, is_going=~is_met)
-        for solver in self._integrated(slope, law.at(projection.states)[0], stage.start, stage.end, job):
+        for solver in self._integrated(slope, law.at(projection.states)[0], stage, job):
             times = solver.t_old + (NODES + 1) / 2 * (solver.t - solver.t_old)
             rows = zip(times, solver.dense_output()(times).T, chances(times).T, strict=True)
             values = [slope(time, masses)[is_met] @ weights[is_met] for time, masses, weights in rows]
@@ -149,9 +155,20 @@ class Replay:
         return fluxes, Values(projection.states, (solver.y * (~is_met & projection.is_expanded))[None])
 
     def _integrated(
-        self, slope: Callable[[float, Floats], Floats], values: Floats, start: float, end: float, job: Job
+        self,
+        slope: Callable[[float, Floats], Floats],
+        values: Floats,
+        stage: Stage,
+        job: Job,
+        *,
+        further: Expression = Fraction(0),
+        is_backward: bool = False,
     ) -> Any:
-        return integrated(slope, values, start, end, self._error / values.size, job)
+        ends = (stage.end, stage.start) if is_backward else (stage.start, stage.end)
+        resolution = Resolution([further, *stage.projection.chain.network.expressions()])
+        return integrated(
+            slope, values, *ends, max(self._error, LEAST_SMOOTH_TOL / 1e4) / values.size, resolution, job
+        )
 
     def _job(self) -> Job:
         sizes = [len(part.projection) for part in self._history if isinstance(part, Stage)]

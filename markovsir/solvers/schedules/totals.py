@@ -1,21 +1,36 @@
 """The moments of an integral under a schedule."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import partial
 from typing import NoReturn
 
-from markovsir.errors import InvalidModel
-from markovsir.solvers.solutions import Estimate
+import numpy as np
+
+from markovsir.chains import siphons
+from markovsir.chains.quantities import Quantity
+from markovsir.chains.starts import Start
+from markovsir.errors import InvalidModel, TooLarge
+from markovsir.solvers.problems import Integral
+from markovsir.solvers.schedules.course import INTEGRATION, LEAST_SMOOTH_TOL, Course
+from markovsir.solvers.schedules.handover import Handover
+from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, Values
+from markovsir.solvers.solutions import Accuracy, Estimate
 from markovsir.solvers.trivial import CERTAIN
+
+#: A path that is dropped is taken to have at most this many times the usual total.
+_OUTLIER = 1e3
 
 
 @dataclass(frozen=True)
 class ScheduledTotal:
     """The clock of an integral is not the time that the rates follow, so it is the duration of no chain."""
 
-    #: Gives the moments up to an order.
-    solve: Callable[[int], list[Estimate]]
+    handover: Handover
+    quantity: Quantity
     _moments: list[Estimate] = field(default_factory=list)
+    has_only_moments = True
 
     def probability(self) -> Estimate:
         return Estimate(1.0, CERTAIN)
@@ -25,7 +40,9 @@ class ScheduledTotal:
 
     def moment(self, order: int) -> Estimate:
         if order >= len(self._moments):
-            self._moments[:] = self.solve(max(order, 2))
+            self._moments[:] = self._solved(
+                max(order, 2), max(self.handover.tol / _OUTLIER, LEAST_SMOOTH_TOL)
+            )
         return self._moments[order]
 
     def variance(self) -> float:
@@ -38,3 +55,46 @@ class ScheduledTotal:
         )
 
     laplace = log_curve = value_at = _refuse
+
+    def _solved(self, order: int, tol: float) -> list[Estimate]:
+        """The moments up to an order. It is solved again if the condition is rare, or the total nearly always 0."""
+        totals, course = self._unscaled(order, tol)
+        lost = _OUTLIER * (course.dropped + tol)
+        if (
+            lost > 100 * self.handover.tol * totals[:2].min()
+            and tol > LEAST_SMOOTH_TOL
+            and totals[:2].min() < 0.01
+        ):
+            return self._solved(order, max(tol**2, LEAST_SMOOTH_TOL))
+        if not totals[0] > lost:
+            raise TooLarge("The condition is too unlikely for a total to be solved with rates in time.")
+        values = (totals / totals[0]).tolist()
+        relative, absolute = course.rounding + REPLAY_ROUNDING, lost / float(totals[0])
+        return [
+            Estimate(value, Accuracy(INTEGRATION, k * (value * relative + absolute * max(value, 1)), False))
+            for k, value in enumerate(values)
+        ]
+
+    def _unscaled(self, order: int, tol: float) -> tuple[np.ndarray, Course]:
+        """Y accrues until the chain is homogeneous, and Z after that. Given the state then, they are independent."""
+        handover, chain, quantity = self.handover, self.handover.chain, self.quantity
+        course = Course(
+            chain, handover.budget, tol, chain.avoided, further=(quantity.tree,), keeps_history=True
+        )
+        start = Values(course.states, course.masses[None])
+        last = handover.last_chain(course, partial(siphons.idle, chain, quantity))
+        (later,) = course.piece.further if course.piece.is_last else (Fraction(0),)
+        clock = Quantity.from_expression(later, quantity.name, len(chain.start))
+        states, rows = Replay(course, handover.budget, tol).moments(start, quantity, order)
+        weights = handover.chances(last, course.start()).at(states)[0]
+        totals = np.zeros(order + 1)
+        for j, row in enumerate(rows):
+            if (is_held := (row * weights > 0) & (rows[0] > tol / max(row.size, 1))).any():
+                own = Start(states[:, is_held], row[is_held] / row[is_held].sum(), time=course.time)
+                rest, mass = (
+                    handover.solve(last.started_from(own), Integral(clock)),
+                    (row * weights)[is_held].sum(),
+                )
+                for k in range(j, order + 1):
+                    totals[k] += math.comb(k, j) * mass * (rest.moment(k - j).value if k > j else 1)
+        return totals, course

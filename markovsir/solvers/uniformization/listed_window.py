@@ -153,7 +153,9 @@ class ListedWindow:
         projection, start = self._projection, self._origin + self.now
         edges, flux, error = [self.now], [], share / masses.size / 100
         weights = self._target_weights() if self._flux_weights else None
-        for solver in integrated(projection.slope, masses, start, start + duration, error, job):
+        for solver in integrated(
+            projection.slope, masses, start, start + duration, error, projection.resolution, job
+        ):
             if weights is not None:
                 times = solver.t_old + (NODES + 1) / 2 * (solver.t - solver.t_old)
                 values = solver.dense_output()(times).T

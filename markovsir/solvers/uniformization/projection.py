@@ -19,6 +19,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidModel
 from markovsir.expressions import evaluation, trees
 from markovsir.expressions.pieces import has_time
+from markovsir.expressions.resolution import Resolution
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.jobs.running import Job
 from markovsir.numbers import poisson
@@ -48,6 +49,7 @@ class Projection:
             for k, each in enumerate(network.reactions)
         )
         self._constant = Rates(replace(network, reactions=tuple(untimed)), chain.rates.values)
+        self.resolution = Resolution(network.expressions())
         self.numbers = StateNumbers(len(states))
         #: For each reaction (the row) and state: the state that it leads to, or else its own, and its rate.
         self.targets: Indices = np.empty((len(network.reactions), 0), np.int32)
@@ -186,13 +188,22 @@ def partly_evaluated(expression: Expression, states: Ints) -> Expression:
 
 
 def integrated(
-    slope: Callable[[float, Floats], Floats], values: Floats, start: float, end: float, error: float, job: Job
+    slope: Callable[[float, Floats], Floats],
+    values: Floats,
+    start: float,
+    end: float,
+    error: float,
+    resolution: Resolution,
+    job: Job,
 ) -> Iterator[Any]:
     """The steps of the Runge-Kutta method of Dormand and Prince, of order 8. `error` is allowed in each value."""
     from scipy.integrate import DOP853
 
     solver = DOP853(slope, start, values, end, rtol=RELATIVE_ERROR, atol=error)
     while solver.status == "running":
+        solver.max_step = resolution.step(
+            solver.t, float(solver.direction * min(solver.h_abs, abs(end - solver.t)))
+        )
         if message := solver.step():
             raise InvalidModel(
                 f"Near t = {solver.t:g} the rates change too abruptly to be followed. {message}"
