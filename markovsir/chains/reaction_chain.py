@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.chains import groups, triggers
+from markovsir.chains import ceilings, groups, triggers
 from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions, possible
 from markovsir.chains.gating import counting
@@ -17,21 +17,19 @@ from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.rates import RatePattern, Rates
 from markovsir.chains.schedule import Piece, Schedule
 from markovsir.chains.search import cost_of, explore, explore_from
-from markovsir.chains.stages import Stages, fastest_rate
+from markovsir.chains.stage_formulas import StageFormulas
+from markovsir.chains.stages import Stages
 from markovsir.chains.starts import Start
 from markovsir.chains.state_graph import Exploration, StateGraph
 from markovsir.chains.states import Reachable, State, States, StateSpace, summed
-from markovsir.chains.structure import BIRTH, Structure
+from markovsir.chains.structure import Structure
 from markovsir.chains.transition_search import explore_transitions
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
-from markovsir.expressions.intervals import interval
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, bits_of
 from markovsir.runtime.thread_safety import cached_property
-
-_FIRST_CAP, _MOST_STATES_SEARCHED = 16, 200_000
 
 
 class ReactionChain(Chain):
@@ -142,33 +140,7 @@ class ReactionChain(Chain):
 
     @cached_property
     def ceilings(self) -> list[float]:
-        if not self.is_open:
-            return super().ceilings
-        visible, network, starts = self._visible, self.network, self.start_states.astype(float)
-        leads, set_from_outside = (
-            self._leads[:, :visible],
-            [BIRTH, *(k for k in network.assigned if k < visible)],
-        )
-        is_unbounded = leads[set_from_outside].any(axis=0)
-        ceilings: list[float] = np.where(
-            is_unbounded, np.inf, (leads[:visible].T @ starts[:visible]).max(axis=1)
-        ).tolist()
-        for k, each in enumerate(self.hidden, visible):
-            grows = each.counted or each.entered or k in network.assigned
-            ceilings.append(
-                1 if each.indicates is not None else max(each.cap if grows else 0, starts[k].max())
-            )
-        if not self.caps:
-            return ceilings
-        jumps = np.maximum(network.changes.max(axis=0, initial=0), 1) - 1
-        ceilings = list(map(float, np.minimum(ceilings, np.array(self.caps) + jumps)))
-        for trigger in 2 * self.schedule.network.triggers:
-            for species, value in trigger.assignments:
-                most = interval(value, [0] * len(ceilings), ceilings).most
-                ceilings[species] = max(ceilings[species], math.floor(min(most, 2**40)))
-                for k, each in enumerate(self.hidden, visible):
-                    ceilings[k] += ceilings[species] * (species in each.entered)
-        return ceilings
+        return ceilings.by_form(self, self._leads) if self.is_open else super().ceilings
 
     @property
     def _leads(self) -> Mask:
@@ -246,19 +218,7 @@ class ReactionChain(Chain):
 
     def crossed(self, states: Ints, time: Fraction, before: Piece | None) -> tuple[Ints, Ints]:
         """The states at a breakpoint, and just after it. `before` is the piece that ends there, if any does."""
-        at, after = self.schedule.at(time), self.schedule.piece(time)
-        held = np.zeros((len(at.triggers), states.shape[1]), bool)
-        if before:
-            held = triggers.truths(at, before.conditions, states)
-        first = triggers.fired(at, self.hidden, states, held)
-        held = triggers.truths(at, [each.condition for each in at.triggers], first)
-        later = tuple(
-            each._replace(condition=own) for each, own in zip(at.triggers, after.conditions, strict=True)
-        )
-        second = triggers.fired(replace(at, triggers=later), self.hidden, first, held)
-        for (species, value), later_value in zip(at.indicators, after.indicators, strict=True):
-            first[species], second[species] = bool(value), bool(later_value)
-        return first, second
+        return triggers.crossed(self.schedule, self.hidden, states, time, before)
 
     @cached_property
     def begun(self) -> "ReactionChain":
@@ -345,23 +305,16 @@ class ReactionChain(Chain):
         return len(self.network.reactions) * occupied
 
     def extreme_states(self) -> Ints | None:
-        if self.stages and len(self.stages.stages) == 1:
-            everybody = self._after(self.stages, self._at_risk(self.stages), self.stages.stages[0])
-            return np.hstack([np.array([self.start, everybody]).T, cast(Ints, self.extreme_ends())])
-        return None
+        states = self._formulas.extreme_states() if self._formulas else None
+        return None if states is None else states[: len(self.start)]
 
     def extreme_ends(self) -> Ints | None:
-        if (
-            (stages := self.stages)
-            and stages.removed is not None
-            and all(rate != 0 for rate in stages.leaving)
-        ):
-            return np.array(
-                [self._after(stages, cases, stages.removed) for cases in (0, self._at_risk(stages))]
-            ).T
-        if stages and len(stages.stages) == 1:
-            return np.array([self._after(stages, self._at_risk(stages), stages.stages[0])]).T
-        return None
+        states = self._formulas.extreme_ends() if self._formulas else None
+        return None if states is None else states[: len(self.start)]
+
+    @property
+    def _formulas(self) -> StageFormulas | None:
+        return StageFormulas(self.stages, self.initial) if self.stages else None
 
     def end_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, float]:
         starts = self.start_distribution.states
@@ -373,8 +326,8 @@ class ReactionChain(Chain):
     def size(self, budget: Budget) -> Size:
         constants = [part for each in self.rates.reactions for part in trees.parts(each.rate)]
         bits = bits_of(Fraction(1), *(part for part in constants if isinstance(part, Fraction)))
-        if self.is_plain and self.stages and len(self.stages.stages) == 1:
-            return self._size_with_one_stage(self.stages, bits)
+        if self.is_plain and self._formulas and self._formulas.has_one_stage:
+            return self._formulas.size(bits, is_full=self.is_full, is_symbolic=self.rates.is_symbolic)
         graph, refusal = self.finite(budget).explored(budget)
         work = graph.band_elimination_work
         per_transition = 2 * (self.rates.roundings + len(self.network.reactions)) + 3
@@ -393,17 +346,6 @@ class ReactionChain(Chain):
             self._fastest_exact_rate(graph) if refusal else float(graph.exit_rates.max()),
         )
 
-    def _size_with_one_stage(self, stages: Stages[Expression], bits: float) -> Size:
-        s, i = self.initial[stages.pool], self.initial[stages.stages[0]]
-        dimension, depth = 1 + (stages.removed is not None), 2 * s + i
-        states = math.comb((self.population if self.is_full else s + i) + dimension, dimension)
-        rates = stages.infection[0], stages.leaving[0]
-        fastest = math.nan if self.rates.is_symbolic else fastest_rate(s, i, *map(_rough_value, rates))
-        # Each state that a path can pass brings its factor γ + βs. Most states have few before them.
-        return Size(
-            states, dimension * states, depth, 12 * depth, states / 6, bits + math.log2(s + 1), 0.0, fastest
-        )
-
     def _fastest_exact_rate(self, graph: StateGraph) -> float:
         if self.rates.is_symbolic:
             return math.nan
@@ -411,20 +353,6 @@ class ReactionChain(Chain):
             sum(float(self.rates.checked_rate(reaction, state)) for reaction in self.rates.reactions)
             for state in graph.states.tolist()
         )
-
-    def _at_risk(self, stages: Stages[Expression]) -> int:
-        """How many can leave the pool: all if somebody is in or before a stage that infects, and otherwise none."""
-        last = max((stage for stage, rate in stages.infection.items() if rate != 0), default=-1)
-        return self.initial[stages.pool] * any(self.initial[species] for species in stages.stages[: last + 1])
-
-    def _after(self, stages: Stages[Expression], cases: int, gathered_in: int) -> State:
-        """The state after `cases` new infections, with everybody ever infected in the species `gathered_in`."""
-        counts = list(self.initial)
-        counts[stages.pool] -= cases
-        for species in stages.stages:
-            cases, counts[species] = cases + counts[species], 0
-        counts[gathered_in] += cases
-        return tuple(counts[: len(self.start)])
 
     def finite(self, budget: Budget) -> "ReactionChain":
         """The chain with caps that no path reaches, if its rates keep it finite. Otherwise this raises."""
@@ -442,30 +370,8 @@ class ReactionChain(Chain):
         if self.is_finite:
             return self
         if ReactionChain.if_finite not in self.kept:
-            caps, size, chain = self.first_caps(), 0, None
-            while size < _MOST_STATES_SEARCHED:
-                graph = (capped := self.changed(caps=caps)).explored(budget).graph
-                size, most = len(graph), graph.states.max(axis=0).tolist()
-                is_reached = [top >= cap for top, cap in zip(most, caps, strict=False)]
-                if not any(is_reached):
-                    chain = capped
-                    break
-                growth = 2 if sum(is_reached) > 1 else 4
-                caps = tuple(
-                    cap * growth if reached else cap for cap, reached in zip(caps, is_reached, strict=True)
-                )
-                if max(cap for cap in caps if cap < math.inf) > 16 * _MOST_STATES_SEARCHED:
-                    break
-            self.kept[ReactionChain.if_finite] = chain
+            self.kept[ReactionChain.if_finite] = ceilings.by_search(self, budget)
         return cast(ReactionChain | None, self.kept[ReactionChain.if_finite])
-
-    def first_caps(self) -> tuple[float, ...]:
-        """Somewhat above the start, for each coordinate that has no ceiling."""
-        most = self.begun.start_states.max(axis=1).tolist()
-        return tuple(
-            math.ceil(1.25 * each) + _FIRST_CAP if top == math.inf else math.inf
-            for each, top in zip(most, self.ceilings, strict=True)
-        )
 
     def _reachable(self) -> Numbers:
         if not self.is_finite:
@@ -490,7 +396,3 @@ def _with_indicators(chain: ReactionChain, count: int, start: Start) -> Start:
     return replace(
         start, states=np.vstack([start.states, np.tile(np.array(values)[:, None], start.states.shape[1])])
     )
-
-
-def _rough_value(constant: Expression) -> float:
-    return float(min(trees.close_value(constant, ()), 1e300))

@@ -1,12 +1,15 @@
 """What triggers do to states. Each function takes many states, one per column, with the count of every species."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
 from markovsir.chains.chain import Hidden
 from markovsir.chains.reactions import ReactionNetwork, Trigger
+from markovsir.chains.schedule import Piece, Schedule
 from markovsir.errors import InvalidModel
 from markovsir.expressions import evaluation, trees
 from markovsir.expressions.trees import Expression
@@ -49,6 +52,27 @@ def fired(network: ReactionNetwork, hidden: Sequence[Hidden], states: Ints, held
     raise InvalidModel(
         f"The triggers go on firing one another for ever where {network.shown(states[:, active[0]])}."
     )
+
+
+def crossed(
+    schedule: Schedule, hidden: Sequence[Hidden], states: Ints, time: Fraction, before: Piece | None
+) -> tuple[Ints, Ints]:
+    """The states at a breakpoint, and just after it. `before` is the piece that ends there, if any does."""
+    at, after = schedule.at(time), schedule.piece(time)
+    held = (
+        truths(at, before.conditions, states)
+        if before
+        else np.zeros((len(at.triggers), states.shape[1]), bool)
+    )
+    first = fired(at, hidden, states, held)
+    held = truths(at, [each.condition for each in at.triggers], first)
+    later = tuple(
+        each._replace(condition=own) for each, own in zip(at.triggers, after.conditions, strict=True)
+    )
+    second = fired(replace(at, triggers=later), hidden, first, held)
+    for (species, value), later_value in zip(at.indicators, after.indicators, strict=True):
+        first[species], second[species] = bool(value), bool(later_value)
+    return first, second
 
 
 def _assigned(network: ReactionNetwork, trigger: Trigger, hidden: Sequence[Hidden], states: Ints) -> Ints:

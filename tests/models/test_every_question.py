@@ -51,6 +51,20 @@ MODELS = {
             "beta",
         )
     ],
+    "Declared, deaths": [
+        (ms.Compartmental({"S": 2, "I": 1}, {"S + I -> 2 I": "beta*S*I/3", "I ->": "I"}, {"beta": 2}), "beta")
+    ],
+    "Declared, trigger on the state": [
+        (
+            ms.Compartmental(
+                {"S": 3, "I": 1, "R": 0},
+                {"S -> I": "beta*S*I/4", "I -> R": "I"},
+                {"beta": 2},
+                triggers={"R >= 1": {"S": "0", "R": "R + S"}},
+            ),
+            "beta",
+        )
+    ],
     "Tuckwell–Williams": [
         (ms.TuckwellWilliams(4, p=0.3, contacts={1: 0.4, 2: 0.6}, infectious_period=2), "p")
     ],

@@ -52,3 +52,95 @@ def test_linear_birth_and_death_give_kendalls_geometric_distribution():
     assert law.pmf(counts) == pytest.approx(
         (1 - extinct) * (1 - ratio) * ratio ** (counts - 1), rel=1e-8, abs=0
     )
+
+
+def one_count(start, reactions, **more):
+    return ms.Compartmental({"X": start}, reactions, **more)
+
+
+@pytest.mark.parametrize(
+    ("rate", "mean"),
+    [
+        ("1", 1 - math.exp(-2)),
+        ("2 if t < 1 else 0.5", 2 * (math.exp(-1) - math.exp(-2)) + (1 - math.exp(-1)) / 2),
+        ("t", 1 + math.exp(-2)),
+    ],
+)
+def test_rare_events_at_a_time_are_right_relative_to_themselves(rate, mean):
+    state, counts = one_count(0, {"-> X": rate, "X ->": "X"}).transient(2), np.array([9, 27])
+    expected = stats.poisson.pmf(counts, mean)
+    assert 1e-8 < expected[0] < 1e-5
+    assert 1e-33 < expected[1] < 1e-26
+    assert state.marginal("X").pmf(counts) == pytest.approx(expected, rel=1e-7, abs=0)
+    assert state.probability("X > 27") == pytest.approx(stats.poisson.sf(27, mean), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("rate", ["I", "I*(1 if t < 1 else 2)"])
+def test_rare_outbreaks_are_right_relative_to_themselves(rate):
+    """A common factor in the rates changes no final size. So it is that of a simple random walk from 1 to 0."""
+    model = ms.Compartmental({"I": 1}, {"I -> 2 I": f"{rate}/99", "I ->": rate})
+    sizes = 5, 22
+    expected = [math.comb(2 * n - 2, n - 1) / n * 0.01 ** (n - 1) * 0.99**n for n in sizes]
+    assert model.final_size().pmf(sizes) == pytest.approx(expected, rel=1e-7, abs=0)
+    for level in 5, 16:
+        assert model.time_to(I=level).probability == pytest.approx(98 / (99**level - 1), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "time", "mean"),
+    [
+        ("1000*exp(-1e6*(t - 2)**2)", 5, math.sqrt(math.pi)),
+        ("max(0, sin(t) - 0.99)", 7, 2 * math.sqrt(1 - 0.99**2) - 1.98 * math.acos(0.99)),
+        ("max(0, 0.1 - t)", 1, 0.005),
+    ],
+)
+def test_a_short_pulse_is_not_missed(rate, time, mean):
+    assert one_count(0, {"-> X": rate}).transient(time).mean("X") == pytest.approx(mean, rel=1e-9)
+
+
+def test_a_bound_on_a_mean_over_unbounded_counts_is_an_estimate():
+    state = one_count(0, {"-> X": "1", "X ->": "X"}).transient(1)
+    assert state.certified
+    assert not state.accuracy("mean").certified
+
+
+@pytest.mark.parametrize(
+    ("start", "reactions", "message"),
+    [
+        (1, {"X ->": "-X"}, "X ->, '-X', is negative"),
+        (1, {"-> X": "2 - t"}, "At t = 2.*'2 - t', is negative"),
+        (1, {"-> X": "1 if t < 1 else -1"}, "-> X.* is negative"),
+        (1, {"X ->": "t"}, "X ->, 't'.*X is empty"),
+        (3, {"2 X ->": "X"}, "2 X ->.*needs 2 in X"),
+        (3, {"2 X ->": "X*t"}, "2 X ->.*needs 2 in X"),
+        (1.5, {"X ->": "X"}, "X must be a whole number"),
+    ],
+)
+def test_a_bad_reaction_is_named(start, reactions, message):
+    with pytest.raises(ms.InvalidModel, match=message):
+        one_count(start, reactions).transient(3)
+
+
+def test_explosion_and_growth_without_end_are_too_large():
+    with pytest.raises(ms.TooLarge):
+        one_count(2, {"X -> 2 X": "X*X"}).transient(3, max_minutes=0.01)
+    with pytest.raises(ms.TooLarge):
+        ms.Compartmental({"I": 2}, {"I -> 2 I": "2*I", "I ->": "I"}).final_size(max_memory="20MB")
+
+
+def test_an_epidemic_that_last_rates_can_freeze_has_no_duration():
+    with pytest.raises(ms.InvalidModel, match="can go on for ever"):
+        ms.SIR(6, beta=2, gamma={0: 1, 1: 0}).duration().mean()
+
+
+def test_an_infinite_chain_says_why_it_has_no_states():
+    for ask in (lambda: len(OPEN.states)), OPEN.generator:
+        with pytest.raises(ms.InvalidModel, match=r"S has no largest value.*transient"):
+            ask()
+
+
+def test_a_goal_that_is_too_unlikely_is_not_called_impossible():
+    law = ms.SIR(12, beta={0: 1e-40, 1: 2e-40}).time_to(I=12)
+    assert law.probability == 0
+    with pytest.raises(ms.TooLarge):
+        law.log_probability  # noqa: B018

@@ -18,10 +18,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import random_questions
+import timed_questions
 from assertions import close_log
 from declared_oracle import declared_sir
 from loglik_oracles import log_by_matrix
 from oracles import assert_close, log, recursive_peak, tails, triangular_final_size, worst_event_error
+from timed_models import PAIRS
 
 import markovsir as ms
 from markovsir.solvers.select import SOLVERS
@@ -430,6 +432,23 @@ class RefusedIfInfinite(Question):
         return False
 
 
+@dataclass(frozen=True)
+class InTime(Question):
+    """One of the checks in `timed_questions`, which has its own oracle and holds the bounds against it."""
+
+    name: str
+
+    tols = (None,)
+
+    def ask(self, model, **options):
+        twin = next(twin for own, twin in TIMED_CASES.values() if own is model)
+        getattr(timed_questions, f"check_{self.name}")(model, twin)
+
+    def check(self, found, exact, tol):
+        return False
+
+
+TIMED_CASES = {name: PAIRS[name]() for name in ("lockdown", "cull", "endemic cull", "ward in lockdown")}
 SEEDS = {0: 0.25, 1: 0.25, 2: 0.5}
 PATH_CASES = {
     "SEIR from a random start": random_questions.named("SEIR", 4, SEEDS),
@@ -442,6 +461,7 @@ PATH_CASES = {
 TWINS = {each.model: each for each in PATH_CASES.values()}
 
 MODELS = {
+    **{name: model for name, (model, _) in TIMED_CASES.items()},
     **{name: each.model for name, each in PATH_CASES.items()},
     "SIR": ms.SIR(8, beta=2),
     "large SIR": ms.SIR(60, beta=0.5),
@@ -561,6 +581,14 @@ ROWS = [
             ("transient", "S"),
         ]
     ),
+    # Rates in time, triggers and open populations.
+    *(
+        Row(model, InTime(name))
+        for model in ("lockdown", "cull")
+        for name in ("state", "end", "peak", "peak_time", "duration", "total")
+    ),
+    *(Row("endemic cull", InTime(name)) for name in ("quasi_stationary", "expected_durations")),
+    *(Row(model, InTime("state_given")) for model in ("lockdown", "ward in lockdown")),
     Row("small Greenwood", OnPaths("final_size", "S*R")),
     Row("small SIS", Unbounded("final_size", "cases")),
     Row("small SIS", Unbounded("peak", "cases*I")),
@@ -592,7 +620,7 @@ def answer(row, method, tol=None):
 
 @functools.cache
 def expected(model, question):
-    return None if model in PATH_CASES else question.expect(oracle_of(MODELS[model]))
+    return None if model in PATH_CASES | TIMED_CASES else question.expect(oracle_of(MODELS[model]))
 
 
 @pytest.fixture

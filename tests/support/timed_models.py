@@ -128,6 +128,20 @@ PAIRS = {
         _declared({"I >= 3": {"I": "1", "S": "floor(S/2)"}}),
         _sir(lambda t: 2, triggers=[(lambda t, x: x.I >= 3, lambda x: {"I": 1, "S": x.S // 2})]),
     ),
+    "endemic cull": lambda: (
+        ms.Compartmental(
+            {"S": 4, "I": 1}, {"S -> I": "S*I/4", "I -> S": "2*I"}, triggers={"I >= 4": {"I": "1", "S": "4"}}
+        ),
+        Process(
+            "S I",
+            {(4, 1): 1},
+            [
+                ({"S": -1, "I": 1}, lambda x: x.S * x.I / 4, None),
+                ({"S": 1, "I": -1}, lambda x: 2 * x.I, None),
+            ],
+            [(lambda t, x: x.I >= 4, lambda x: {"I": 1, "S": 4})],
+        ),
+    ),
     "table of starts": _from_a_table,
     "random infected": lambda: (
         ms.SIR(5, beta={0: 3, 1: 0.5}, infected={0: 0.25, 2: 0.75}),

@@ -18,6 +18,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.chains import siphons
+from markovsir.chains.ceilings import first_caps
 from markovsir.chains.gating import blocked, switched_off
 from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
@@ -90,12 +91,12 @@ class TruncationSolver(Solver[ReactionChain]):
         ):
             trial = partial(self._blocked, problem)
         tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
-        return self._within(trial, chain.first_caps(), max(_SHARE_OF_TOL * tol, _LEAST_TOL), problem)
+        return self._within(trial, first_caps(chain), max(_SHARE_OF_TOL * tol, _LEAST_TOL), problem)
 
     def capped(self, problem: Avoidance, tol: float) -> ReactionChain:
         """The chain with caps that it reaches with at most this probability, given its condition."""
         chain, _ = self._halted(self._settled(problem), problem)
-        return self._enough(partial(self._stopped, chain, problem), chain.first_caps(), tol)[0]
+        return self._enough(partial(self._stopped, chain, problem), first_caps(chain), tol)[0]
 
     def _halted(self, settled: Condition, problem: Problem[Any]) -> tuple[ReactionChain, Condition]:
         """The chain in which nothing happens once the answer has settled, and where the problem stops paths itself."""

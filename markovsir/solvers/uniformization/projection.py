@@ -103,13 +103,23 @@ class Projection:
         return self._rates
 
     def check(self, time: float, where: Mask) -> None:
-        """Refuse the model if a rate is not allowed at this time in one of these states."""
+        """Refuse the model if a rate is not allowed at this time in one of these states.
+
+        A rate that falls to 0 at a breakpoint may be just below 0 at the nearest float, and that is let pass.
+        """
+        states, moment = self.states[:, where & ~self._stop.holds(self.states)], 1e-12 * max(time, 1)
+        if (fault := self._fault(time, states)) and (
+            not np.isfinite(self._rates).all()
+            or all(self._fault(time + step, states) for step in (-moment, moment))
+        ):
+            raise InvalidModel(f"At t = {time:.6g}: {fault}")
+
+    def _fault(self, time: float, states: Ints) -> str | None:
         try:
-            self.chain.schedule.rates_at(Fraction(time)).table(
-                self.states[:, where & ~self._stop.holds(self.states)], FLOAT
-            )
+            self.chain.schedule.rates_at(Fraction(time)).table(states, FLOAT)
         except InvalidModel as error:
-            raise InvalidModel(f"At t = {time:.6g}: {error}") from None
+            return str(error)
+        return None
 
     def slope(
         self, time: float, values: Floats, *, is_backward: bool = False, is_going: Mask | None = None
@@ -204,7 +214,11 @@ def integrated(
         solver.max_step = resolution.step(
             solver.t, float(solver.direction * min(solver.h_abs, abs(end - solver.t)))
         )
-        if message := solver.step():
+        with np.errstate(
+            invalid="ignore"
+        ):  # An error that underflows gives 0 / 0, and the step is taken again.
+            message = solver.step()
+        if message:
             raise InvalidModel(
                 f"Near t = {solver.t:g} the rates change too abruptly to be followed. {message}"
             )

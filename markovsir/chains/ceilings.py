@@ -1,0 +1,67 @@
+"""The most that each coordinate of an open population can hold: by the form of its reactions, or by a search."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from markovsir.arrays import Mask
+from markovsir.chains.structure import BIRTH
+from markovsir.expressions.intervals import interval
+from markovsir.jobs.budget import Budget
+
+if TYPE_CHECKING:
+    from markovsir.chains.reaction_chain import ReactionChain
+
+_FIRST_CAP, _MOST_STATES_SEARCHED = 16, 200_000
+
+
+def by_form(chain: "ReactionChain", leads: Mask) -> list[float]:
+    """`leads` tells whether somebody in one species (the row) can ever be in another."""
+    visible, network, starts = (
+        len(chain.start) - len(chain.hidden),
+        chain.network,
+        chain.start_states.astype(float),
+    )
+    is_unbounded = leads[[BIRTH, *(k for k in network.assigned if k < visible)], :visible].any(axis=0)
+    moved = (leads[:visible, :visible].T @ starts[:visible]).max(axis=1)
+    ceilings: list[float] = np.where(is_unbounded, np.inf, moved).tolist()
+    for k, each in enumerate(chain.hidden, visible):
+        grows = each.counted or each.entered or k in network.assigned
+        ceilings.append(1 if each.indicates is not None else max(each.cap if grows else 0, starts[k].max()))
+    return _within_caps(chain, ceilings) if chain.caps else ceilings
+
+
+def first_caps(chain: "ReactionChain") -> tuple[float, ...]:
+    """Somewhat above the start, for each coordinate that has no ceiling."""
+    pairs = zip(chain.begun.start_states.max(axis=1).tolist(), chain.ceilings, strict=True)
+    return tuple(math.ceil(1.25 * each) + _FIRST_CAP if top == math.inf else math.inf for each, top in pairs)
+
+
+def by_search(chain: "ReactionChain", budget: Budget) -> "ReactionChain | None":
+    """The chain with caps that no path reaches, if the first few hundred thousand states show some."""
+    caps, size = first_caps(chain), 0
+    while size < _MOST_STATES_SEARCHED:
+        graph = (capped := chain.changed(caps=caps)).explored(budget).graph
+        size, most = len(graph), graph.states.max(axis=0).tolist()
+        is_reached = [top >= cap for top, cap in zip(most, caps, strict=False)]
+        if not any(is_reached):
+            return capped
+        growth = 2 if sum(is_reached) > 1 else 4
+        caps = tuple(cap * growth if reached else cap for cap, reached in zip(caps, is_reached, strict=True))
+        if max(cap for cap in caps if cap < math.inf) > 16 * _MOST_STATES_SEARCHED:
+            break
+    return None
+
+
+def _within_caps(chain: "ReactionChain", uncapped: list[float]) -> list[float]:
+    """One last reaction can jump over a cap, and the triggers that it fires can go further."""
+    jumps = np.maximum(chain.network.changes.max(axis=0, initial=0), 1) - 1
+    ceilings = list(map(float, np.minimum(uncapped, np.array(chain.caps) + jumps)))
+    for trigger in 2 * chain.schedule.network.triggers:
+        for species, value in trigger.assignments:
+            most = interval(value, [0] * len(ceilings), ceilings).most
+            ceilings[species] = max(ceilings[species], math.floor(min(most, 2**40)))
+            for k, each in enumerate(chain.hidden, len(ceilings) - len(chain.hidden)):
+                ceilings[k] += ceilings[species] * (species in each.entered)
+    return ceilings
