@@ -333,9 +333,8 @@ class CyclicModel(ContinuousModel):
             raise InvalidModel(
                 "A model that depends on the time has no quasi-stationary law. Ask for transient(times)."
             )
-        if epidemic.chain.is_finite and not (
-            (has_cycles or epidemic.chain.is_open)
-            and epidemic.chain.explored(budget, epidemic.over).graph.has_cycles
+        if (finite := epidemic.chain.if_finite(budget)) and not (
+            (has_cycles or epidemic.chain.is_open) and finite.explored(budget, epidemic.over).graph.has_cycles
         ):
             raise InvalidModel(
                 "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "

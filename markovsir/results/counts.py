@@ -245,8 +245,7 @@ class CountLaw(Law):
     def _refined(self) -> "CountLaw":
         assert self._masses.refine is not None
         masses = self._masses.refine()
-        if self._masses.owes_rare_events:
-            masses = replace(masses, owes_rare_events=masses.dropped < self._masses.dropped)
+        masses = replace(masses, owes_rare_events=True) if self._masses.owes_rare_events else masses
         return CountLaw(self.model, self._name, self._arithmetic, masses, self._given_support)
 
     def _rows(self, curve: Curve, points: Floats) -> Ints:

@@ -59,7 +59,7 @@ MODELS = {
             ms.Compartmental(
                 {"S": 3, "I": 1, "R": 0},
                 {"S -> I": "beta*S*I/4", "I -> R": "I"},
-                {"beta": 2},
+                {"beta": 1.7},
                 triggers={"R >= 1": {"S": "0", "R": "R + S"}},
             ),
             "beta",

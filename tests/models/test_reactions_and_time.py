@@ -27,6 +27,7 @@ def test_a_table_of_rates_has_the_reference_values():
     assert model.final_size().certified
 
 
+@pytest.mark.slow
 def test_a_seasonal_rate_has_the_reference_values():
     model = ms.SIR(50, beta="2*(1 + 0.5*cos(2*pi*t/4))")
     assert model.transient(3).mean("I") == pytest.approx(2.7969198356, rel=1e-10)

@@ -15,7 +15,7 @@ QUICK = {
     "imported case": ["state", "going_on"],
     "importation": ["duration"],
     "table of starts": ["final_size", "peak_time"],
-    "ward": ["state_given", "quasi_stationary"],
+    "ward": ["state_given"],
 }
 SLOW = {
     "imported case": ["given"],
@@ -23,7 +23,7 @@ SLOW = {
     "seasons": ["duration", "total"],
     "stages": ["peak", "duration"],
     "random infected": ["duration", "peak_time"],
-    "ward": ["final_size", "peak", "duration"],
+    "ward": ["peak", "duration", "quasi_stationary"],
     "ward in lockdown": ["state", "duration"],
     **{f"random {seed}": ["state", ("final_size", "peak", "time_to", "end")[seed % 4]] for seed in range(8)},
 }

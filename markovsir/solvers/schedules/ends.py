@@ -71,7 +71,7 @@ def _at_the_end(
     if again and dropped > 2 * max(tol, handover.tol):
         return cast(S, again(problem))
     omission = Omission(dropped, course.rounding * (1 + bool(chain.avoided.clauses)), course.certified)
-    solution: Any = with_omission(handover.solve(last, problem), last, problem, omission, again)
+    solution: Any = with_omission(handover.solve(last, problem, tol), last, problem, omission, again)
     name_methods(solution.masses if isinstance(solution, StateDistribution) else solution, course)
     return cast(S, solution)
 

@@ -36,7 +36,7 @@ def _unconditioned(
     for found in _on_the_course(course, times):
         yield found, Omission(course.dropped)
     if times:
-        yield from _after(handover, course, handover.last_chain(course, lambda _: NEVER), times, 1.0)
+        yield from _after(handover, course, handover.last_chain(course, lambda _: NEVER), times, tol, 1.0)
 
 
 def _conditioned(
@@ -60,7 +60,7 @@ def _conditioned(
         masses = replace(found.masses, probabilities=probabilities[probabilities > 0])
         yield StateDistribution(found.states[:, probabilities > 0], masses), omission
     if times:
-        yield from _after(handover, course, last, times, chance)
+        yield from _after(handover, course, last, times, tol, chance)
 
 
 def _true_times(course: Course, problem: Evolution) -> list[Fraction]:
@@ -81,11 +81,13 @@ def _on_the_course(course: Course, times: list[Fraction]) -> Iterator[StateDistr
 
 
 def _after(
-    handover: Handover, course: Course, last: ReactionChain, times: list[Fraction], chance: float
+    handover: Handover, course: Course, last: ReactionChain, times: list[Fraction], tol: float, chance: float
 ) -> Iterator[tuple[StateDistribution, Omission]]:
     omission = Omission(
         course.dropped / chance, course.rounding * (1 + bool(last.avoided.clauses)), course.certified
     )
-    for found in handover.solve(last, Evolution(np.array([float(each - course.time) for each in times]))):
+    for found in handover.solve(
+        last, Evolution(np.array([float(each - course.time) for each in times])), tol
+    ):
         name_methods(found.masses, course)
         yield found, omission

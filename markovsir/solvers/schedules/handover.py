@@ -1,7 +1,7 @@
 """Where a course through a schedule ends, and the solvers of homogeneous chains take over."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -41,8 +41,11 @@ class Handover:
         """What a first solve may drop on the way to the last breakpoint."""
         return DEFAULT_TOL / 2 if self.budget.tol is None else self.budget.tol
 
-    def solve(self, chain: ReactionChain, problem: Problem[S]) -> S:
-        return self._solver.solve_other(chain, problem)
+    def solve(self, chain: ReactionChain, problem: Problem[S], tol: float = math.inf) -> S:
+        """Where the course has dropped less than a first solve does, so must the solver that takes over."""
+        return self._solver.solve_other(
+            chain, problem, replace(self.budget, tol=tol) if tol < self.tol else None
+        )
 
     def last_chain(self, course: Course, settled: Settled) -> ReactionChain:
         """Finish the course. A path has settled only once what the chain avoids has been met, or is out of reach."""

@@ -94,9 +94,7 @@ class Projection:
 
     def rates_at(self, time: float) -> Floats:
         """The array is valid until the next call."""
-        if self._prepared is None:
-            self._prepared = [self._prepare(k) for k in self._timed]
-        for k, tree, has_edge in self._prepared:
+        for k, tree, has_edge in self._timed_rates:
             self._rates[k] = values = np.where(has_edge, trees.float_values(tree, np.array([time])), 0)
             if not -1e-12 * values.max() <= values.min() <= values.max() < math.inf:
                 self.check(time, ~(values >= -1e-12 * values.max()) | (values == math.inf))
@@ -107,10 +105,21 @@ class Projection:
 
         A rate that falls to 0 at a breakpoint may be just below 0 at the nearest float, and that is let pass.
         """
-        states, moment = self.states[:, where & ~self._stop.holds(self.states)], 1e-12 * max(time, 1)
-        if (fault := self._fault(time, states)) and (
-            not np.isfinite(self._rates).all()
-            or all(self._fault(time + step, states) for step in (-moment, moment))
+        is_suspect = np.zeros(len(self), bool)
+        for _, tree, has_edge in self._timed_rates:
+            values = trees.float_values(tree, np.array([time]))
+            is_suspect |= np.where(has_edge, ~(values >= 0) | (values == math.inf), values != 0)
+        states, moment = (
+            self.states[:, is_suspect & where & ~self._stop.holds(self.states)],
+            1e-12 * max(time, 1),
+        )
+        if (
+            states.size
+            and (fault := self._fault(time, states))
+            and (
+                not np.isfinite(self._rates).all()
+                or all(self._fault(time + step, states) for step in (-moment, moment))
+            )
         ):
             raise InvalidModel(f"At t = {time:.6g}: {fault}")
 
@@ -169,6 +178,12 @@ class Projection:
         self.targets = np.hstack([self.targets, np.tile(new, (len(self.targets), 1))])
         self._rates = np.pad(self._rates, ((0, 0), (0, new.size)))
         self.is_expanded = np.pad(self.is_expanded, (0, new.size))
+
+    @property
+    def _timed_rates(self) -> list[tuple[int, Expression, Mask]]:
+        if self._prepared is None:
+            self._prepared = [self._prepare(k) for k in self._timed]
+        return self._prepared
 
     def _prepare(self, reaction: int) -> tuple[int, Expression, Mask]:
         return (
