@@ -188,7 +188,9 @@ class Epidemic(Generic[C]):
                 "incidence. Ask for mean('cases') at several times, whose differences are the new cases."
             )
         source, target, weight = transitions(states, arithmetic)
-        new = arithmetic.counts(Quantity(cast(tuple[int, ...], self.roles.case_weights)).of(target - states[:, source]))
+        new = arithmetic.counts(
+            Quantity(cast(tuple[int, ...], self.roles.case_weights)).of(target - states[:, source])
+        )
         return _by_source(
             source, weight / arithmetic.number(cast(DiscreteChain, chain).step) * new, states, arithmetic
         )

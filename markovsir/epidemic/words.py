@@ -19,7 +19,6 @@ from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.quantities import ALWAYS, NEVER, Comparison, Condition, Quantity
 from markovsir.chains.starts import Start, zeros
-from markovsir.chains.stepped_chain import reactions_of
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import intervals, parsing, trees
