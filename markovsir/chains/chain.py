@@ -132,6 +132,10 @@ class Chain(ABC):
     def avoiding(self, avoided: Condition) -> "Chain":
         """The same chain, conditioned on never meeting this condition in place of its own `avoided`."""
 
+    def can_be_listed(self, budget: Budget) -> bool:
+        """Whether `explored` can list its states."""
+        return True
+
     def extreme_states(self) -> Ints | None:
         """States among which every linear quantity takes its least and its greatest value, if a formula gives them."""
         return None
@@ -323,10 +327,18 @@ class Chain(ABC):
         return np.minimum(ceilings, np.array(self.caps[self._visible :])[:, None]) if self.caps else ceilings
 
     def _range(self, quantity: Quantity, budget: Budget, *, at_the_end: bool) -> tuple[int, float]:
-        states = None
+        states, is_listed = None, self.can_be_listed(budget)
         if self.is_plain and quantity.is_linear:
             states = self.extreme_ends() if at_the_end else self.extreme_states()
         elif not self.is_finite or self.is_timed:
+            is_listed = False
+        elif not (is_listed or self.hidden or self.avoided.clauses) and self.random_start:
+            starts = map(self.started_at, map(tuple, self.start_states.T.tolist()))
+            lows, highs = zip(
+                *(each._range(quantity, budget, at_the_end=at_the_end) for each in starts), strict=True
+            )
+            return min(lows), max(highs)
+        if states is None and not is_listed:
             least, most = self.limits(quantity)
             return math.ceil(max(least, 0)), most if most == math.inf else math.floor(most)
         if states is None:

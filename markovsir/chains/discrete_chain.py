@@ -70,6 +70,10 @@ class DiscreteChain(Chain):
     def avoiding(self, avoided: Condition) -> "DiscreteChain":
         return ModifiedChain(self).avoiding(avoided)
 
+    def can_be_listed(self, budget: Budget) -> bool:
+        """The search works out probabilities in floats."""
+        return budget.arithmetic.is_numeric
+
     def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
         """Its edges have probabilities for rates, which gives the same jump chain and the same mean times."""
         if (last := self.kept.get(Exploration)) is None or last[0] != stop:

@@ -14,7 +14,14 @@ from markovsir.expressions.trees import Expression, Operation
 
 def stopped(rates: Rates, stop: Condition) -> tuple[Rates, Condition]:
     """Rates and a linear condition that stop paths where these do. Kernels test a linear condition themselves."""
-    return (rates, stop) if stop.is_linear else (switched_off(rates, stop), NEVER)
+    if stop.is_linear:
+        return rates, stop
+    # A rate now has no value also where the condition has none.
+    network, name = switched_off(rates, stop).network, stop.comparisons[0].quantity.name
+    reactions = tuple(
+        each._replace(label=f"{each.label} or else the condition {name!r},") for each in network.reactions
+    )
+    return Rates(replace(network, reactions=reactions), rates.values), NEVER
 
 
 def switched_off(rates: Rates, where: Condition) -> Rates:

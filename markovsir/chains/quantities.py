@@ -124,7 +124,14 @@ class Quantity:
             if not arithmetic.is_numeric:
                 return arithmetic.number(trees.symbolic_value(tree, state))
             if arithmetic != RATIONAL:
-                return trees.ball_value(tree, state)
+                # No precision shows that a difference is exactly 0, but SymPy may prove it.
+                ball = trees.ball_value(tree, state)
+                is_unsure = not (ball == 0 or ball != 0)
+                return (
+                    arithmetic.number(0)
+                    if is_unsure and trees.symbolic_value(tree, state).simplify() == 0
+                    else ball
+                )
             try:
                 return arithmetic.number(trees.rational_value(tree, state))
             except trees.NotRational:
@@ -341,4 +348,6 @@ def _compared(form: list[Fraction], kind: str, name: str) -> Condition | None:
     below, above = quantity.at_most(math.ceil(limit) - 1), quantity.at_least(math.floor(limit) + 1)
     if is_mirrored:
         below, above = above, below
-    return {"<": below, "<=": ~above, "==": ~above & ~below, "!=": below | above}[kind]
+    if kind in ("<", "!="):
+        return below if kind == "<" else below | above
+    return ~above if kind == "<=" else ~above & ~below

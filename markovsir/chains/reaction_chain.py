@@ -180,6 +180,9 @@ class ReactionChain(Chain):
             tuple(known[: len(leaving)]),
         )
 
+    def can_be_listed(self, budget: Budget) -> bool:
+        return not self.network.delay
+
     def check_markov(self) -> None:
         if self.network.delay:
             raise InvalidModel(

@@ -881,7 +881,11 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         else:
             end_checks.check_settles(self._epidemic, chain, problem.quantity, budget)
         name, support = f"final {of or 'size'}", partial(chain.end_bounds, problem.quantity, budget)
-        return CountLaw(self, name, budget.arithmetic, solve(chain, problem, budget), support)
+        masses = solve(chain, problem, budget)
+        if not budget.arithmetic.is_numeric:  # A formula is 0 only for what cannot happen.
+            least, most = np.flatnonzero(masses.probabilities)[[0, -1]].tolist()
+            return CountLaw(self, name, budget.arithmetic, masses, (least, most))
+        return CountLaw(self, name, budget.arithmetic, masses, support)
 
     def _time_law(
         self,

@@ -48,7 +48,7 @@ class GivenModel(DerivedModel[L]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        words.parsed(self.model._epidemic, self.condition, is_condition=True)
+        _ = self._tree  # A condition that cannot be read is refused at once.
         if self._beyond_floats() is None:
             with suppress(TooLarge), in_total(_SECONDS_TO_CHECK, TooLarge):
                 self._check_possible(Budget.by_default())
@@ -110,9 +110,13 @@ class GivenModel(DerivedModel[L]):
         return epidemic.on(flagged), ending & outcome
 
     @cached_property
+    def _tree(self) -> trees.Expression:
+        return words.parsed(self.model._epidemic, self.condition, is_condition=True)
+
+    @cached_property
     def _on_cases(self) -> Condition | None:
         """The condition as one on the final size, if it is that. It then needs only the original model's final size."""
-        tree = words.parsed(self.model._epidemic, self.condition, is_condition=True)
+        tree = self._tree
         if (
             trees.names_in(tree) != [words.CASES]
             or words.CASES in self.model._epidemic.totals

@@ -24,6 +24,8 @@ from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import FirstPassage, Maximum, PeakTime
 from markovsir.solvers.protocol import DEFAULT_TOL, Solver
+from markovsir.solvers.reference.base import Reference
+from markovsir.solvers.reference.graph import Graph
 from markovsir.solvers.solutions import Estimate, Masses, Moments
 from markovsir.solvers.trivial import AtOnce
 
@@ -55,7 +57,7 @@ class PeakTimeSolver(Solver[Chain]):
                 raise InvalidModel(
                     f"{quantity.name} has no largest value, so its peak is solved in floats only."
                 )
-            return self._among(quantity, np.arange(least, int(most) + 1))
+            return self._among(quantity, self._candidates(quantity, least, int(most)))
         # A peak is an entry of a distribution, so the quantity is raised until it starts at 0 or above.
         if (lowest := int(quantity.of(chain.start_states).min())) < 0:
             raised = Operation("-", (quantity.tree, Fraction(lowest)))
@@ -63,6 +65,16 @@ class PeakTimeSolver(Solver[Chain]):
         peaks = self.solve_other(chain, Maximum(quantity, chain.population + 1))
         tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
         return self._trimmed(peaks, _SHARE_OF_TOL * tol, PeakTime(quantity))
+
+    def _candidates(self, quantity: Quantity, least: int, most: int) -> Ints:
+        """The values that the peak may have. A quantity with a wide range may take only a few of them."""
+        if most - least <= self.chain.population:
+            return np.arange(least, most + 1)
+        solver: Any = Reference(self.chain, self.budget)
+        with solver.job("The values of the peak", solver.cost(1)) as job:
+            graph = Graph.explore(self.chain, self.budget.arithmetic, job, self.chain.avoided, solver.size)
+        values = np.unique(quantity.of(graph.states))
+        return values[(least <= values) & (values <= most)]
 
     def _trimmed(self, peaks: Masses, tol: float, problem: PeakTime) -> Moments:
         """Without the least likely peaks."""
