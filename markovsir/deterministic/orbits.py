@@ -59,8 +59,6 @@ class Orbit:
         read = set().union(*map(trees.counts_in, self._schedule.network.expressions()))
         self._is_read = np.array([k in read for k in range(start.size)])
         self._is_read[:-1] |= bool(rates.network.delay)
-        #: What depends on the time without end, and the next time at which less does.
-        self._remaining, self._next_change = self._schedule.remaining(Fraction(0))
         self._restart_windows()
 
     def at(self, times: Floats) -> Floats:
@@ -179,11 +177,7 @@ class Orbit:
         self._pieces.append(piece)
         self._edges.append(end)
         self._next, self._evaluations = following, self._evaluations + integrator.evaluations
-        if has_changed := end >= float(self._next_change):
-            self._remaining, self._next_change = self._schedule.remaining(
-                max(Fraction(end), Fraction(self._next_change))
-            )
-        if is_event or has_changed:
+        if is_event:
             self._restart_windows()
         else:
             self._watch(piece)
@@ -231,7 +225,7 @@ class Orbit:
 
     def _watch(self, piece: Piece) -> None:
         """Add a piece to the open window. When that is full, see whether the ODE rests."""
-        now, network = self._edges[-1], self._remaining.network
+        now, network = self._edges[-1], self.system.network
         if network.is_timed:
             states = np.column_stack([piece.states(piece.grid), self._next.end])
             log = piece.most_log_infected() if piece.most_log_infected else math.nan
@@ -247,7 +241,7 @@ class Orbit:
         self._windows.append(window)
         self._ends.append(self._next.end)
         self._window_end = now + (float(self._rates.fixed_stay) if network.delay else elapsed)
-        if len(self._windows) < 2 or self._next_change < math.inf:
+        if len(self._windows) < 2:
             return
         if (limit := rest.limit(self._windows[-2], window, self._next.end, self._is_read)) is None:
             return
@@ -259,7 +253,14 @@ class Orbit:
         earlier, later = np.diff(self._ends[-3:], axis=0)[:, is_endless]
         slopes = self._next.regime.slopes(now, np.where(is_endless, 0, limit))[is_endless]
         is_steady = np.allclose(later, slopes * elapsed / 2, rtol=1e-9, atol=0) and (later >= earlier).all()
-        if is_steady and rest.repeats(network, self._origin + elapsed / 4, elapsed / 4):
+        if not is_steady:
+            return
+        remaining, next_change = self._schedule.remaining(Fraction(self._origin))
+        if next_change <= now:
+            self._restart_windows()
+        elif next_change == math.inf and rest.repeats(
+            remaining.network, self._origin + elapsed / 4, elapsed / 4
+        ):
             self._rest = limit
 
     def _per_person(self, state: Floats) -> Floats:

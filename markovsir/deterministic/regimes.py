@@ -125,8 +125,12 @@ class Position:
             after[species] = max(value, 0)
             self.assigned.add(species)
         after[-1] += max((after - self.state)[list(system.roles.infected)].sum(), 0)
+        # A count that is set to its threshold is on it, whichever side it came from.
+        changed = {species for species, _ in trigger.assignments}
         self.sides = {
-            key: each for key, each in self.sides.items() if each[0].gap(after) == each[0].gap(self.state)
+            key: each
+            for key, each in self.sides.items()
+            if not changed & trees.counts_in(trees.total(*each[0]))
         }
         self.state = after
 

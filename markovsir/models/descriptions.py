@@ -23,6 +23,7 @@ from markovsir.models import reaction_text
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.continuous import ContinuousModel
+from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.given import GivenModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.derived.started import StartedModel
@@ -46,9 +47,11 @@ def coordinates(model: Model[Any]) -> list[str]:
     """The names of the counts in a state. Where the chain has them in lower case, they are as in the equations."""
     epidemic = model._epidemic
     own = epidemic.roles.species[: len(epidemic.chain.start) - len(epidemic.chain.hidden)]
-    if not isinstance(model._root, Compartmental):
+    while isinstance(model, DerivedModel):
+        model = model.model
+    if not isinstance(model, Compartmental):
         own = tuple(map(_capital, own))
-    if isinstance(model._root, ReedFrost | Greenwood):
+    if isinstance(model, ReedFrost | Greenwood):
         own = "S", "I"
     return [*own, *(each.name for each in epidemic.chain.hidden)]
 

@@ -186,6 +186,11 @@ def test_a_lockdown_that_the_state_starts(level):
     assert locked.solve(math.inf)["L"] == 1
 
 
+def test_a_trigger_that_holds_a_count_at_its_threshold_is_refused():
+    with pytest.raises(ms.InvalidModel, match="firing for ever"):
+        ode(START, SIR, triggers={"I > 10": {"I": 10}}).solve(9)
+
+
 def test_a_count_that_only_tends_to_zero_fires_no_trigger():
     fading = ode({"X": 1, "Y": 0, "Z": 0}, {"X ->": "X", "-> Z": "1"}, triggers={"X == 0": {"Y": 1}})
     assert fading.solve(2000).Y == 0
