@@ -1,5 +1,6 @@
 """The states that a small chain can reach, and the transitions between them."""
 
+import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_STATES, _MOST_TRANSITIONS = 70, 200
+#: The outcomes of a step are not even listed if there may be more.
+_MOST_OUTCOMES = 50_000
 
 
 class StateNames(NamedTuple):
@@ -116,8 +119,9 @@ def _out_of(
 ) -> list[tuple[State, Any]]:
     """With the step that changes nothing, unless the state is absorbing."""
     column, targets = np.array([state]).T, list[State]()
-    if isinstance(chain, DiscreteChain) and max(state) > _MOST_TRANSITIONS:
-        _check_size(0, max(state), 0)  # One step has too many outcomes to list.
+    is_crowded = max(state) > _MOST_TRANSITIONS or math.prod(count + 1 for count in state) > _MOST_OUTCOMES
+    if isinstance(chain, DiscreteChain) and is_crowded:
+        _check_size(0, _MOST_OUTCOMES, 0)
 
     def weights() -> list[Any]:
         _, target, weight = leaving(column, arithmetic)

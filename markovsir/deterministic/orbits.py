@@ -221,6 +221,8 @@ class Orbit:
             length = float(self._rates.fixed_stay)
         else:
             length = 1 / float(self._per_person(self._next.end).max() or 1)
+            # Rates that are slow now tell nothing of how soon they will change.
+            length = min(length, self._origin or (1 if self.system.network.is_timed else math.inf))
         self._window_end: float = self._origin + max(length, 1e-6 * self._origin)
 
     def _watch(self, piece: Piece) -> None:

@@ -25,6 +25,7 @@ from markovsir.models.compartmental import Compartmental
 from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.given import GivenModel
+from markovsir.models.derived.in_steps import SteppedModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.derived.started import StartedModel
 from markovsir.models.frozen import Frozen
@@ -278,6 +279,36 @@ def _in_steps(
     return Description(
         compartments, *roles, flows, names.time, names.values, step=sympy.sympify(step, strict=True)
     )
+
+
+@described.register
+def _stepped(model: SteppedModel) -> Description:
+    """A person's hazard is a reaction's rate over its source's count. The ways out of a compartment compete."""
+    description, length = described(model.model), _number(model.dt)
+    taken = {*description.compartments, *(each.name for each in description.parameters)}
+    step = length if length.free_symbols or "dt" in taken else sympy.Symbol("dt")
+    sources = [next(iter(each.taken - each.given), None) for each in description.flows]
+    hazards = [
+        _per_person(each.rate, sympy.Symbol(source)) if source else each.rate
+        for each, source in zip(description.flows, sources, strict=True)
+    ]
+    flows = []
+    for flow, source, hazard in zip(description.flows, sources, hazards, strict=True):
+        total = sympy.Add(*(each for each, own in zip(hazards, sources, strict=True) if own == source))
+        is_linear = model.rule == "linear" or not source or total == 0
+        chance = hazard * step if is_linear else hazard / total * (1 - sympy.exp(-(total * step)))
+        flows.append(flow._replace(rate=chance))
+    values = {**description.parameters, **({} if step is length else {step: length})}
+    return replace(description, flows=tuple(flows), parameters=values, step=step)
+
+
+def _per_person(rate: Formula, count: Formula) -> Formula:
+    """The count is cancelled where it is a factor, so that the result has a value in an empty compartment too."""
+    if rate.is_Add:
+        return sympy.Add(*(_per_person(term, count) for term in rate.args))
+    if isinstance(rate, sympy.Piecewise):
+        return sympy.Piecewise(*((_per_person(value, count), condition) for value, condition in rate.args))
+    return rate / count
 
 
 @described.register(StartedModel)

@@ -52,6 +52,10 @@ def right_side(model, probabilities):
         DEATHS,
         ms.ReedFrost(3, p=0.3),
         ms.Greenwood(3, p=0.3),
+        ms.SIS(2, beta=2).stepped(0.25, "linear"),
+        ms.Compartmental(
+            {"S": 1, "I": 1, "R": 0}, {"S + I -> 2 I": "S*I", "S -> R": "S/2", "I -> R": "I"}
+        ).stepped(1),
         ms.SteppedSIR(3, beta=2, dt=0.25),
         ms.SteppedSIR(2, beta=2, dt=0.25, rule="exponential"),
         ms.TuckwellWilliams(3, p=0.3, contacts={1: 0.25, 3: 0.75}, infectious_period=2),
@@ -78,6 +82,15 @@ def test_the_ode_is_the_one_that_is_solved():
             float(each.rhs.xreplace(state).subs(T, time)) for each in model.equations().with_values().ode
         ]
         assert_close(slopes, [(course[name][2] - course[name][0]) / 2e-4 for name in "SI"], rel=1e-6)
+
+
+def test_births_in_a_step_are_poisson():
+    model = ms.Compartmental({"X": 2}, {"-> X": "3", "X ->": "X"}).stepped(0.5)
+    side = model.equations().with_values().forward.rhs.subs(sympy.Symbol("X"), 3)
+    # From the start, at most two die.
+    finite = sympy.Sum(side.function, *((draw, 0, 3) for draw, *_ in side.limits)).doit()
+    found = finite.replace(sympy.Function("P"), lambda count, _: int(count == 2))
+    assert_close(float(found), model.transient(0.5).marginal("X").pmf(3), rel=1e-10)
 
 
 def test_names_and_symbols():

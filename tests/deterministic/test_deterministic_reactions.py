@@ -143,6 +143,8 @@ def test_a_late_change_is_not_missed():
     late = ms.SIR(100, beta={0: 0, 1000: 2}).deterministic()
     assert_close(late.final_size, 100 - susceptible_left(99, 0, 50), rel=1e-9)
     assert ms.SIR(100, beta="2/(1 + exp(200 - t))").deterministic().final_size > 79
+    slow = ode({"X": 5}, {"-> X": "exp(-(t - 12)**2)"})
+    assert_close(slow.solve(math.inf).X, 5 + math.sqrt(math.pi), rel=1e-9)
     pulse = ode({"X": 5}, {"-> X": "exp(-100*(t - 300)**2)"})
     assert_close(pulse.solve(400).X, 5 + math.sqrt(math.pi) / 10, rel=1e-9)
 
