@@ -318,7 +318,15 @@ def test_the_grid_has_every_model_and_every_question():
     assert {type(model) for _, model, _ in CASES} == kinds
     methods = {name for kind in kinds for name, _ in inspect.getmembers(kind, inspect.isfunction)}
     public = {name for name in methods if not name.startswith("_")} - {"replace", "on_graph", "stepped"}
+    public -= {"equations", "plot", "plot_states", "labelled"}  # They show the model, and solve nothing.
     assert {question for _, questions in COLUMNS.values() for question in questions} == public
+
+
+@each_model
+def test_every_model_shows_its_equations(row, model, parameter):
+    equations = model.equations()
+    assert all(reaction in repr(equations) for reaction in equations.reactions)
+    assert equations.latex().count(r"\to ") == len(equations.with_values().reactions) > 0
 
 
 def test_the_page_has_nothing_more():
