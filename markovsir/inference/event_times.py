@@ -8,11 +8,11 @@ the end of the watch (Ball and Neal, 2025).
 import datetime
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
@@ -36,7 +36,8 @@ from markovsir.models.interface import check_has_chain, clock_of, condition_of, 
 from markovsir.models.reaction_text import ARROW
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.solvers.filtering.advancing import Weighted
-from markovsir.solvers.filtering.forward import Filter, Reading, weighed
+from markovsir.solvers.filtering.forward import PRECISION, Filter, Filtered, Reading, weighed
+from markovsir.solvers.filtering.listed_events import Listing, log_terms
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,6 +83,12 @@ class EventTimes(HiddenStates):
             )
         ((self._kind, times),) = source.items()
         self._name = self._checked_name(model)
+        chain, moves = (
+            cast(ReactionChain, epidemic_of(model).chain),
+            words.counter_of(epidemic_of(model), self._name).counted,
+        )
+        self._is_seen = np.array([not moves.isdisjoint(each.moves) for each in chain.network.reactions])
+        self._listing = Listing.of(chain, Budget.by_default())
         is_table = isinstance(times, str | os.PathLike) or hasattr(times, "columns")
         if not is_table and np.ndim(times := list(times) if hasattr(times, "__iter__") else times) != 1:
             raise InvalidData(
@@ -138,9 +145,16 @@ class EventTimes(HiddenStates):
             {"time": np.array(self._times, float), "event": kinds, "loglik": self.log_chances(model, budget)}
         )
 
-    def _terms(self, *arguments: Any) -> Floats:
-        """The first event is taken as given."""
-        terms = super()._terms(*arguments)
+    def _terms(self, model: Model[Any], budget: Budget, method: Callable[[Filter], Filtered]) -> Floats:
+        terms = None
+        if self._listing and not budget.method:
+            chain, waits = (
+                cast(ReactionChain, epidemic_of(model).chain),
+                np.diff(np.array(self._times, float)),
+            )
+            terms = log_terms(self._listing, chain, self._is_seen, waits, budget.tol or PRECISION)
+        terms = super()._terms(model, budget, method) if terms is None else terms
+        # The first event is taken as given.
         terms[0] = 0 if terms[0] > -math.inf else terms[0]
         return terms
 

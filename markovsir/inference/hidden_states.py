@@ -45,6 +45,9 @@ class Series(NamedTuple):
 class HiddenStates(ObservedData):
     """Each outcome's probability is given those before it in the same outbreak."""
 
+    #: Much larger rates would take a filter too long.
+    _other_factors = (0.613, 1e-9, 1.63, 31.7)
+
     def __init__(self, table: Table, rows: Ints, runs: int = 1) -> None:
         super().__init__(table, rows, np.ones(rows.size, np.int64))
         self._runs = runs

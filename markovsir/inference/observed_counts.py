@@ -1,7 +1,6 @@
 """Columns that an `Observation` relates to the state."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
@@ -11,11 +10,14 @@ import numpy as np
 from markovsir import checks
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
+from markovsir.chains.structure import has_cycles
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
+from markovsir.expressions.pieces import TIME
 from markovsir.expressions.trees import Operation
 from markovsir.files.headings import Columns
 from markovsir.inference import predictions
@@ -171,7 +173,7 @@ class ObservedCounts(HiddenStates):
                 continue
             values, is_sum = self._read.values[name][outbreak.rows], tree.startswith("new(")
             values = np.nancumsum(values) if is_sum else values
-            for k in np.flatnonzero(values > (most := _most(epidemic, each.column.arguments[0])))[:1]:
+            for k in np.flatnonzero(values > (most := _most(epidemic, tree)))[:1]:
                 found = f"{name} {'adds up to' if is_sum else 'is'} {values[k]:g} here"
                 problem = f"{found}, but in this model {tree} is at most {most:g}"
                 raise self.table.error(outbreak.rows[k], name, f"{problem}. No parameters could give that.")
@@ -206,8 +208,13 @@ def _is_count(measurement: Measurement) -> bool:
     )
 
 
-def _most(epidemic: Epidemic[Chain], text: str) -> float:
-    with suppress(InvalidModel):
-        chain, quantity = words.quantity(epidemic, text)
-        return chain.limits(quantity)[1]
-    return math.inf
+def _most(epidemic: Epidemic[Chain], name: str) -> float:
+    """The most that a compartment or a count of moves can reach, with any parameters."""
+    chain = epidemic.chain
+    if name == TIME or (isinstance(chain, ReactionChain) and chain.is_open):
+        return math.inf
+    if name in epidemic.totals:
+        return chain.population
+    if has_cycles(epidemic.roles.moves) or chain.random_start:
+        return math.inf
+    return chain.population * max(len(words.counter_of(epidemic, name).counted), 1)

@@ -28,6 +28,8 @@ class ObservedData(ABC):
 
     #: Whether the rows say how many people there are. Otherwise the model does.
     sets_people = False
+    #: Whether an outcome is possible at all is tried with the parameters times these, which avoid special values.
+    _other_factors: tuple[float, ...] = (0.613, 1e-9, 1.63, 1e9)
 
     def __init__(self, table: Table | RunTable, rows: Ints, weights: Ints) -> None:
         self.table = table
@@ -103,7 +105,7 @@ class ObservedData(ABC):
         return self.log_chances(model, budget) > -np.inf
 
     def _check_possible(self, model: Any, budget: Budget, is_possible: Mask) -> None:
-        others = _with_other_parameters(model)
+        others = _with_other_parameters(model, self._other_factors)
         while not is_possible.all():
             if (other := next(others, None)) is None:
                 raise self._cannot_produce(model, int(np.argmin(is_possible)), "with any parameters")
@@ -116,14 +118,13 @@ class ObservedData(ABC):
         return self.table.error(self._rows[outcome], None, problem)
 
 
-def _with_other_parameters(model: Any) -> Iterator[Any]:
+def _with_other_parameters(model: Any, factors: Sequence[float]) -> Iterator[Any]:
     """Yield the model with other parameter values, to see whether an outcome is possible with any of them.
 
-    A parameter makes a transition impossible only at special values or beyond a threshold. These factors are
-    chosen to avoid such values.
+    A parameter makes a transition impossible only at special values or beyond a threshold.
     """
     given = {name: float(value) for name, value in adjustable(model).items()}
-    for factor in (0.613, 1e-9, 1.63, 1e9):
+    for factor in factors:
         moved = {name: factor * (value or 1) for name, value in given.items()}
         for changes in [moved, *({name: value} for name, value in moved.items())]:
             with contextlib.suppress(InvalidModel):

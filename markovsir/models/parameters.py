@@ -19,6 +19,8 @@ from markovsir.numbers.arithmetic import as_typed
 Forms: TypeAlias = tuple[tuple[str, str | tuple[Real, ...]], ...]
 
 _MOST_ROWS = 100_000
+#: Text that is meant as one number, though perhaps not a valid one. An e that follows no digit is a name.
+_NUMERAL = re.compile(r"[-+]?(?:[0-9./,_ ]|(?<=[0-9.])e[-+]?[0-9])*|[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
 _ENTRY = re.compile(r"(\w+)\[(.*)\]")
 
 
@@ -29,14 +31,7 @@ def checked(name: str, value: Any, *, is_rate: bool = False) -> Any:
         return checks.non_negative(name, value, symbols=True) if is_rate else checks.quantity(name, value)
 
     if isinstance(value, str):
-        is_number = not any(
-            (character.isalpha() and character not in "eE") or character in "*^(" for character in value
-        )
-        return (
-            number(name, value)
-            if (is_number and value.strip() not in ("e", "E")) or value.lower() in ("nan", "inf")
-            else value
-        )
+        return number(name, value) if _NUMERAL.fullmatch(value.strip()) else value
     is_pairs = isinstance(value, list | tuple) and all(
         isinstance(row, list | tuple) and len(row) == 2 for row in value
     )

@@ -26,6 +26,8 @@ from markovsir.solvers.solutions import Accuracy, StateDistribution
 
 #: The logarithms of the probabilities in one start lie within this of one another, so that floats hold them all.
 _BAND = 600.0
+#: The steps of uniformization, for each person, beyond which a stretch of time is stiff.
+_STIFF_STEPS = 1000
 NO_ERROR = Accuracy("", 0.0, True)
 
 
@@ -96,9 +98,22 @@ def advance(
             now += stride * chain.step
     elif duration:
         assert isinstance(chain, ReactionChain)
-        advancing = _in_a_window if tol and not budget.method else _piece_by_piece
+        advancing = (
+            _piece_by_piece if not tol or budget.method or is_stiff(chain, now, duration) else _in_a_window
+        )
         found = found.then(advancing(chain, found.law, now, Fraction(duration), stop | avoided, budget, tol))
     return found._replace(law=found.law.part(~avoided.holds(found.law.states)))
+
+
+def is_stiff(chain: Chain, now: Fraction, duration: Time) -> bool:
+    """Whether a window would take so many steps that a list of the states may offer a shortcut."""
+    if not isinstance(chain, ReactionChain) or duration == math.inf:
+        return False
+    if chain.is_timed:
+        chain = chain.changed(rates=chain.schedule.piece(now).rates)
+    if chain.is_timed or not chain.is_finite:
+        return False
+    return chain.path_bounds.fastest_rate * duration > _STIFF_STEPS * max(chain.population, 10)
 
 
 def _in_a_window(

@@ -19,14 +19,14 @@ from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import Condition
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
-from markovsir.errors import TooLarge
+from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions.pieces import Time
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.solvers.filtering.advancing import NO_ERROR, Weighted, added, advance
+from markovsir.solvers.filtering.advancing import NO_ERROR, Weighted, added, advance, is_stiff
 from markovsir.solvers.solutions import Accuracy
 
 #: The bound on the error of a log-likelihood, unless another is asked for.
@@ -140,7 +140,17 @@ class Filter:
             raise refusal from None
 
     def rough(self) -> Filtered:
-        """For a search. It is as right as `solve` where the model fits the data, and elsewhere may be too low."""
+        """For a search. It is as right as `solve` where the model fits the data, and elsewhere may be too low.
+
+        It refuses rates that are so fast that a search would spend all its time on them.
+        """
+        now = self.chain.time if isinstance(self.chain, ReactionChain) else Fraction(0)
+        for datum in self.data:
+            if is_stiff(self.chain, now, datum.duration):
+                raise InvalidModel(
+                    "Some rates are over a thousand times as fast as the rows follow one another."
+                )
+            now += 0 if datum.duration == math.inf else Fraction(datum.duration)
         return self._deepened(_SHALLOW, _SMOOTHNESS)[0]
 
     def _deepened(self, floor: float, factor: float = 1.0) -> tuple[Filtered, Floats]:
