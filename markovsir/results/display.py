@@ -80,7 +80,7 @@ class Displayed(Locked, ABC):
         if self._is_typeset:  # A notebook would prefer HTML to Markdown.
             return None
         with self._lock:
-            facts = {"model": self._model_text} | self._notebook_facts()
+            facts = {"model": self._model_text} | (if_cheap(self._notebook_facts) or {})
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
         rows = "".join(
             f"<tr>{cell('th', html.escape(key))}{cell('td', html.escape(value))}</tr>"
