@@ -78,6 +78,11 @@ class Epidemic(Generic[C]):
         )
 
     @property
+    def plain(self) -> Chain:
+        """The chain without hidden coordinates."""
+        return self._plain
+
+    @property
     def coordinates(self) -> int:
         """The number of coordinates of a state of the model as it is constructed."""
         return len(self._plain.start)

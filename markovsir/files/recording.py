@@ -5,7 +5,7 @@ Validation and fitting both use this module, so that they interpret a table in t
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Mask
+from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.chain import Chain
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
@@ -79,3 +79,9 @@ def typical_start(epidemic: Epidemic[Chain]) -> tuple[Ints, int]:
     infected = epidemic.people_in(epidemic.roles.infected).of(states)
     best = int(np.argmax(chances * (infected > 0)))
     return states[:, [best]], int(infected[best])
+
+
+def after_triggers(run: Numbers, time: Floats) -> Mask | None:
+    """The last of each run's rows at each time, if some have the same time and rounding cannot be the reason."""
+    is_tied = (run[1:] == run[:-1]) & (np.diff(time) <= 1e-15 * time[1:] + 1e-300)
+    return np.append(~is_tied, True) if is_tied.any() and Resolution.of(time).step < 1e-9 else None

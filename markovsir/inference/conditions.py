@@ -26,7 +26,15 @@ _LEAST_LOG_IN_STEPS = -570
 
 
 def check_state_tells(model: Model[Any]) -> None:
-    if epidemic_of(model).chain.hidden:
+    chain = epidemic_of(model).chain
+    if condition_of(model) is None:
+        return
+    if chain.is_timed or chain.is_open:
+        raise InvalidModel(
+            f"Rows of whole states cannot be conditioned on {condition_of(model)!r} in a model with births, triggers "
+            "or rates in time. Give them as counts= with observe=, or fit the model without the condition."
+        )
+    if chain.hidden:
         raise InvalidModel(
             f"A row of counts does not tell how far an outbreak has come towards {condition_of(model)!r}: that needs "
             "its past, or its state at the moment when it was over. Write the condition in compartments that no "

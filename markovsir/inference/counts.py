@@ -1,6 +1,8 @@
 """Compartments seen at some times. By the Markov property, each row depends only on the row before."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,19 +10,22 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Floats, Mask
 from markovsir.chains.binomial_chain import BinomialChain
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import warn
 from markovsir.files.headings import Columns
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import options_of
 from markovsir.inference.trajectories import ObservedRows, Trajectories, plain_chain
+from markovsir.inference.transitions import log_transitions
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of, started_at, step_of
+from markovsir.numbers.arithmetic import as_typed
 from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER
+from markovsir.solvers.filtering.forward import Filter, Filtered
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE
-from markovsir.solvers.select import solve
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,13 +51,27 @@ class Counts(Trajectories):
         # Intervals with the same start, end and length are solved only once.
         starts, ends = rows.states[:, rows.earlier], rows.states[:, rows.later]
         numbers: dict[tuple[float, ...], int] = {}
-        intervals = zip(*starts.tolist(), *ends.tolist(), self._gaps.tolist(), strict=True)
+        since = rows.times[rows.earlier] * rows.chain.is_timed
+        intervals = zip(*starts.tolist(), *ends.tolist(), self._gaps.tolist(), since.tolist(), strict=True)
         self._kinds = np.array([numbers.setdefault(interval, len(numbers)) for interval in intervals])
         first = np.unique(self._kinds, return_index=True)[1]
         self._problem = TransitionProbabilities(starts[:, first], ends[:, first], self._gaps[first])
+        #: If the chain needs a filter, the times of each such interval on the model's clock.
+        self._begins: list[Fraction] = []
+        self._ends: list[Fraction] = []
+        if isinstance(rows.chain, ReactionChain) and not rows.chain.network.is_simple:
+            until = rows.times[rows.later] if rows.chain.is_timed else self._gaps
+            self._begins, self._ends = (
+                [rows.origin + as_typed(each) for each in times[first].tolist()] for times in (since, until)
+            )
 
     def log_chances(self, model: Model[Any], budget: Budget) -> Floats:
-        return self._solved(model, self._problem, budget)
+        return self._solved(model, self._problem, budget, Filter.solve)
+
+    def rough_loglik(self, model: Model[Any], budget: Budget) -> float:
+        if not self._begins:
+            return self.loglik(model, budget)
+        return float(self._solved(model, self._problem, budget, Filter.rough).sum())
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
         import pandas as pd
@@ -68,8 +87,9 @@ class Counts(Trajectories):
             rows.table.frame["run"].to_numpy(),
             "run" in rows.table.table or rows.is_first[1:].any(),
         )
-        for row, gap in zip(rows.later, self._gaps, strict=True):
-            law = started_at(model, tuple(rows.states[:, row - 1].tolist())).transient(
+        for row, gap, kind in zip(rows.later, self._gaps, self._kinds, strict=True):
+            begin = self._begins[kind] if rows.chain.is_timed or rows.chain.is_open else None
+            law = started_at(model, tuple(rows.states[:, row - 1].tolist()), begin).transient(
                 gap * float(step_of(model)), **options
             )
             when = ({"run": runs[row]} if has_runs else {}) | {"time": rows.times[row]}
@@ -81,14 +101,21 @@ class Counts(Trajectories):
 
     def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         problem = replace(self._problem, only_if_possible=True)
-        return self._solved(model, problem, budget) > -np.inf
+        return self._solved(model, problem, budget, Filter.rough) > -np.inf
 
-    def _solved(self, model: Model[Any], problem: TransitionProbabilities, budget: Budget) -> Floats:
+    def _solved(
+        self,
+        model: Model[Any],
+        problem: TransitionProbabilities,
+        budget: Budget,
+        method: Callable[[Filter], Filtered],
+    ) -> Floats:
         rows = self.rows
         factors = conditions.log_factors(
             model, rows.states[:, rows.earlier], rows.states[:, rows.later], budget
         )
-        return np.asarray(solve(plain_chain(model), problem, budget).take(self._kinds) + factors)
+        logs = log_transitions(plain_chain(model), problem, self._begins, self._ends, budget, method)
+        return np.asarray(logs.take(self._kinds) + factors)
 
     def _checked_gaps(self, model: Model[Any], is_log: bool) -> Floats:
         """The time between consecutive rows. In discrete time it is a number of steps."""

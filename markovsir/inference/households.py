@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.epidemic.view import View
+from markovsir.epidemic.view import View, has_fixed_total
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns, Naming, is_like
@@ -81,18 +81,20 @@ class Households(ObservedData):
         name = "cases" if "cases" in table else "final_size"
         self._cases = table.counts(name) if name in table else _final_sizes(unconditioned(model), table)
         self._cases = self._cases - infected * (name == "final_size")
-        if name == "cases":
+        # Where people arrive, there may be any number of cases.
+        is_open = epidemic.chain.is_open
+        if name == "cases" and not is_open:
             room = "the number susceptible" + f", {susceptible[0]}" * (not self.sets_people)
             cast(Table, table).check(
                 name, self._cases <= susceptible, f"at most {room}, as it leaves out the initial cases"
             )
-        for row in np.flatnonzero((self._cases > susceptible) | (self._cases < 0))[:1]:
+        for row in np.flatnonzero(((self._cases > susceptible) & (not is_open)) | (self._cases < 0))[:1]:
             least, size = infected[row], infected[row] + self._cases[row]
-            room = f"from {least} to {least + susceptible[row]}"
+            room = f"at least {least}" if is_open else f"from {least} to {least + susceptible[row]}"
             raise table.error(
                 row, name, f"the final size, with the initial cases, must be {room}, not {size}."
             )
-        for row in np.flatnonzero(susceptible + infected == 0)[:1]:
+        for row in np.flatnonzero((susceptible + infected == 0) & (not is_open))[:1]:
             column = next(iter(declared), "susceptible")
             raise table.error(row, column, f"{column} must be at least 1 where nobody is infected, not '0'.")
         if not self.sets_people:
@@ -119,7 +121,7 @@ class Households(ObservedData):
 
         frames = []
         for kind, rows in self._kinds.items():
-            cases = np.arange(self._susceptible[rows[0]] + 1)
+            cases = np.arange(max(self._susceptible[rows[0]], self._cases[rows].max()) + 1)
             observed = np.bincount(self._cases[rows], self.weights[rows], cases.size).astype(np.int64)
             if self._ascertained:
                 chances = np.exp(self._log_chances_of(model, kind, cases, budget))
@@ -297,7 +299,8 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
         )
     total = sum(counts.get(name, 0) for name in epidemic.compartments)
     is_all = set(epidemic.compartments) <= counts.keys()
-    for row in np.flatnonzero(total != model.population if is_all else total > model.population)[:1]:
+    is_wrong = total != model.population if is_all and has_fixed_total(epidemic) else total > model.population
+    for row in np.flatnonzero(is_wrong & (not epidemic.chain.is_open))[:1]:
         raise runs.error(row, None, f"the counts do not add up to the population, {model.population}.")
     states = view.states(counts)
     for row in np.flatnonzero(~epidemic.is_over(states))[:1]:

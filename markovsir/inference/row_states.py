@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Ints
+from markovsir.chains.chain import Chain
+from markovsir.epidemic.epidemic import Epidemic
+from markovsir.epidemic.view import has_fixed_total
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.inference.observed_data import in_words
@@ -20,20 +23,19 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
     give a linear system for the state.
     """
     epidemic = epidemic_of(model)
-    structure = epidemic.chain.structure
+    chain, conserved = epidemic.plain, _conserved(epidemic)
     given = [name for name in epidemic.columns if name in table]
-    used = [given[k] for k in independent((epidemic.columns[name] for name in given), structure.conserved)]
-    sums = np.array([*structure.conserved, *(epidemic.columns[name] for name in used)])
-    if len(sums) < structure.size:
+    used = [given[k] for k in independent((epidemic.columns[name] for name in given), conserved)]
+    sums = np.array([*conserved, *(epidemic.columns[name] for name in used)])
+    if len(sums) <= epidemic.coordinates:
         raise _undetermined(table, model, given, sums)
 
-    chain = epidemic.chain
-    if chain.random_start and np.ptp(structure.conserved @ chain.with_rest(chain.start_states), axis=1).any():
+    if chain.random_start and np.ptp(conserved @ chain.with_rest(chain.start_states), axis=1).any():
         raise InvalidModel(
             "The model's starts differ in a total that never changes, so its columns would not determine the state. "
             "Fit the model without starting_from."
         )
-    totals = structure.conserved @ epidemic.chain.with_rest(np.array(epidemic.chain.start))
+    totals = conserved @ chain.with_rest(np.array(chain.start))
     values = np.array([*(np.full(len(table), total) for total in totals), *map(table.counts, used)])
     counts: Ints = np.rint(np.linalg.solve(sums, values)).astype(np.int64)
 
@@ -43,7 +45,7 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
             row, None, f"with {in_words([f'population={model.population}', *seen])}, {problem}."
         )
 
-    if (counts < 0).any():
+    if (not chain.is_open and (counts < 0).any()) or (counts[:-1] < 0).any():
         row, compartment = np.argwhere(counts.T < 0)[0]
         name = epidemic.name_of(np.eye(len(counts), dtype=np.int64)[compartment])
         problem = f"{name} would be {counts[compartment, row]}. The population must count everybody"
@@ -58,6 +60,14 @@ def states_of(table: RunTable, model: Model[Any]) -> Ints:
     return counts[:-1]
 
 
+def _conserved(epidemic: Epidemic[Chain]) -> Ints:
+    """Totals of the coordinates and of the rest of the population. In an open one, that rest may be any number."""
+    if not epidemic.plain.is_open:
+        return epidemic.plain.structure.conserved
+    everybody = np.ones(epidemic.coordinates + 1, np.int64)
+    return np.array([everybody, *[np.append(everybody[1:], 0)] * has_fixed_total(epidemic)])
+
+
 def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: Ints) -> InvalidData:
     epidemic = epidemic_of(model)
     if nodes_of(model):
@@ -65,7 +75,7 @@ def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: In
             f"{table.source}: {in_words(given)} cannot tell who on the graph is infected. Give the totals as counts= "
             "with observe=, such as observe={'I': 'I'}, which sums over the states that could have given them."
         )
-    missing = epidemic.chain.structure.size - len(sums)
+    missing = epidemic.coordinates + 1 - len(sums)
     useful = [
         name
         for name, counts in epidemic.columns.items()

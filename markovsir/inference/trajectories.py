@@ -2,12 +2,15 @@
 
 from collections.abc import Collection
 from contextlib import suppress
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.chain import Chain
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
 from markovsir.files.headings import Columns
@@ -21,7 +24,6 @@ from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import (
     check_has_chain,
-    check_simple_moves,
     condition_of,
     epidemic_of,
     has_own_start,
@@ -37,11 +39,10 @@ class ObservedRows:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
-        check_simple_moves(model, "A likelihood of counts or events")
         conditions.check_state_tells(model)
         model = unconditioned(model)
         self.epidemic = epidemic_of(model)
-        self.chain = self.epidemic.chain
+        self.chain = self.epidemic.plain
         check_has_chain(model)
         self.table = table = source if isinstance(source, RunTable) else read(model, source, columns)
         self.is_first = table.is_first
@@ -50,20 +51,29 @@ class ObservedRows:
         self.times: Floats = table.frame["time"].to_numpy(float)
         for row in np.flatnonzero(~np.isfinite(self.times))[:1]:
             raise table.error(row, "time", f"time must be finite for a likelihood, not {self.times[row]}.")
+        #: The time on the model's clock at which that of the rows is 0.
+        self.origin = (
+            self.epidemic.chain.time if isinstance(self.epidemic.chain, ReactionChain) else Fraction(0)
+        )
+        for row in np.flatnonzero((self.times < 0) & self.chain.is_timed)[:1]:
+            raise table.error(
+                row,
+                "time",
+                f"the model depends on the time, which starts at 0, but this is {self.times[row]:g}.",
+            )
         self.states = states_of(table, model)
         self.later = np.flatnonzero(~self.is_first)
         self.earlier = self.later - 1
 
     def moves(self, before: Ints, after: Ints) -> Ints:
-        """For each pair of states, the index of the transition that joins them.
+        """For each pair of states, the index of the reaction that joins them.
 
-        It is -1 if the states are equal, and -2 if no single transition joins them.
+        It is -1 if the states are equal, and -2 if no single reaction joins them.
         """
-        change = self.chain.with_rest(after) - self.chain.with_rest(before)
-        people = np.abs(change).sum(axis=0)
-        found = np.where(people == 0, -1, -2)
-        for k, (source, target) in enumerate(self.chain.structure.moves):
-            found[(people == 2) & (change[source] == -1) & (change[target] == 1)] = k
+        change = after - before
+        found = np.where(change.any(axis=0), -2, -1)
+        for k, own in enumerate(self.chain.network.changes if isinstance(self.chain, ReactionChain) else ()):
+            found[(change == own[: len(change), None]).all(axis=0)] = k
         return found
 
     def is_event_log(self) -> bool:
@@ -100,12 +110,13 @@ class Trajectories(ObservedData):
         self.rows = rows
         for doubt in rows.table.doubts:
             warn(doubt)
-        totals = rows.chain.structure.falling @ rows.chain.with_rest(rows.states)
+        falling = _falling(rows)
+        totals = falling @ rows.chain.with_rest(rows.states)
         if (rises := totals[:, rows.later] > totals[:, rows.earlier]).any():
             pair, total = np.argwhere(rises.T)[0]
             before, after = np.abs(totals[total, [rows.earlier[pair], rows.later[pair]]])
             change = f"{'rises' if after > before else 'falls'} from {before} to {after}"
-            name = rows.epidemic.name_of(rows.chain.structure.falling[total])
+            name = rows.epidemic.name_of(falling[total])
             problem = f"{name} {change}, which cannot happen in this {name_of(model)}."
             raise rows.table.error(rows.later[pair], name, problem)
         if rows.chain.random_start:
@@ -122,13 +133,20 @@ class Trajectories(ObservedData):
         starts = self.rows.states[:, self.rows.is_first]
         is_own = (
             not epidemic_of(model).chain.starts_at_random
-            and not (starts.T - epidemic_of(model).chain.start).any()
+            and not (starts.T - epidemic_of(model).plain.start).any()
         )
         return () if is_own else (*start_fields(original_of(model)).values(), "community", "initial")
 
     def start(self, model: Model[Any]) -> dict[str, Any] | None:
         starts = self.rows.states[:, self.rows.is_first]
-        if np.ptp(starts, axis=1).any() or not has_own_start(model):
+        # A model that depends on the time starts at 0, and fires the triggers of that time.
+        is_later = self.rows.chain.is_timed and self.rows.times[self.rows.is_first].any()
+        if (
+            np.ptp(starts, axis=1).any()
+            or not has_own_start(model)
+            or is_later
+            or self.rows.epidemic.has_triggers
+        ):
             return None
         model = original_of(model)
         epidemic, filled = epidemic_of(model), start_fields(model)
@@ -138,7 +156,7 @@ class Trajectories(ObservedData):
             changes = {filled[name]: count for name, count in changes.items() if name in filled}
             changes |= {"community": 0} if epidemic.chain.starts_at_random else {}
         with suppress(InvalidModel):
-            if epidemic_of(model.replace(**changes)).chain.start == tuple(starts[:, 0].tolist()):
+            if epidemic_of(model.replace(**changes)).plain.start == tuple(starts[:, 0].tolist()):
                 return changes
         return None
 
@@ -164,9 +182,18 @@ class Trajectories(ObservedData):
             raise rows.table.error(row, "time", problem)
 
 
+def _falling(rows: ObservedRows) -> Ints:
+    """Weights of totals that cannot rise, one per row."""
+    if not rows.chain.is_open:
+        return rows.chain.structure.falling
+    columns, sets = rows.epidemic.columns, View(rows.epidemic, rows.epidemic.compartments).one_way_sets()
+    weights = [-sign * np.sum([columns[name] for name in names], axis=0) for names, sign in sets]
+    return np.array(weights, np.int64).reshape(-1, rows.epidemic.coordinates + 1)
+
+
 def plain_chain(model: Model[Any]) -> Chain:
     """The chain without a condition or a random start, for what happens from states that are given."""
-    chain = epidemic_of(unconditioned(model)).chain
+    chain = epidemic_of(unconditioned(model)).plain
     return chain.started_at(chain.start) if chain.random_start else chain
 
 

@@ -18,8 +18,8 @@ from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.reactions import REMOVED
+from markovsir.chains.starts import Start
 from markovsir.chains.states import State
-from markovsir.chains.stepped_chain import reactions_of
 from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
@@ -189,31 +189,23 @@ def check_has_chain(model: Model[Any]) -> None:
     model._check_chain()
 
 
-def check_simple_moves(model: Model[Any], what: str) -> None:
-    """Refuse a model unless each event moves one person between two compartments, at a rate that is constant in time.
-
-    `what` starts the message, as in "A simulation".
-    """
-    epidemic = unconditioned(model)._epidemic
-    if (chain := reactions_of(epidemic.chain)) is None:
-        return
-    counted = sum(map(len, epidemic.roles.compartments.values()))
-    if not chain.network.is_simple or counted != len(chain.network.species):
-        raise InvalidModel(
-            f"{what} needs a model in which each event moves one person between two compartments, with no births, "
-            "deaths, triggers or rates that depend on the time. Ask this model's exact questions, such as "
-            "transient(times)."
-        )
-
-
 def with_finite_chain(model: M) -> M:
     """The model with any fixed period made exponential. The compartments, start and transitions stay the same."""
     return model.replace(stages=1) if has_fixed_period(model) else model
 
 
-def started_at(model: M, state: State) -> M:
-    """A copy whose chain starts in this state. The fields cannot describe every state, so they stay as they are."""
-    return _with_epidemic(model, model._epidemic.started_at(state))
+def started_at(model: M, state: State, time: Fraction | None = None) -> M:
+    """A copy whose chain starts in this state. The fields cannot describe every state, so they stay as they are.
+
+    With a time, the state holds then, after the triggers of that time.
+    """
+    epidemic = model._epidemic
+    if time is None:
+        return _with_epidemic(model, epidemic.started_at(state))
+    start = dataclasses.replace(
+        Start.certain(tuple(epidemic.plain.in_full(np.array(state)).tolist())), time=time
+    )
+    return _with_epidemic(model, epidemic.on(epidemic.chain.started_from(start)))
 
 
 def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M | None:
@@ -227,7 +219,7 @@ def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M 
     members = {name: tuple(map(roles.species.index, species)) for name, species in compartments.items()}
     own = unconditioned(model)._epidemic
     plain = Epidemic(
-        own._plain,
+        own.plain,
         dataclasses.replace(roles, compartments=members),
         model._numbers,
         definitions=own.definitions,

@@ -72,7 +72,7 @@ class Paths(Evidence):
         """
         frame, epidemic = table.frame, hypothesis.epidemic
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
-        if epidemic.has_triggers and (kept := _after_triggers(run, time)) is not None:
+        if epidemic.has_triggers and (kept := recording.after_triggers(run, time)) is not None:
             notes.append(
                 "Of the rows that a run has at one time, the last is taken for the state after the triggers."
             )
@@ -375,9 +375,3 @@ class Paths(Evidence):
         return recording.are_events(
             self.epidemic, self.time, self.changes, by_change, is_whole=self.view.is_whole
         )
-
-
-def _after_triggers(run: Numbers, time: Floats) -> Mask | None:
-    """The last of each run's rows at each time, if some have the same time and rounding cannot be the reason."""
-    is_tied = (run[1:] == run[:-1]) & (np.diff(time) <= 1e-15 * time[1:] + 1e-300)
-    return np.append(~is_tied, True) if is_tied.any() and Resolution.of(time).step < 1e-9 else None

@@ -1,0 +1,79 @@
+"""The probability of going from one known state to another, for any chain."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from markovsir.arrays import Floats, Ints
+from markovsir.chains.chain import Chain
+from markovsir.chains.quantities import NEVER
+from markovsir.chains.rates import Rates
+from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start
+from markovsir.jobs.budget import Budget
+from markovsir.solvers.filtering.advancing import Weighted
+from markovsir.solvers.filtering.forward import Filter, Filtered, Reading
+from markovsir.solvers.problems import TransitionProbabilities
+from markovsir.solvers.select import solve
+
+#: The relative error of each probability that comes from a filter.
+_PRECISION = 1e-9
+
+
+@dataclass(frozen=True)
+class _Arrival:
+    """The datum that the chain is in this state."""
+
+    duration: Fraction
+    state: Ints
+    log_most = 0.0
+
+    def reading(self, chain: Chain) -> Reading:
+        stop = NEVER
+        if not chain.is_open:
+            falling = chain.structure.falling
+            stop = chain.any_below(falling, (falling @ chain.with_rest(self.state)).tolist())
+        return Reading(chain, stop, self._update)
+
+    def _update(self, law: Weighted) -> Weighted:
+        return law.part((law.states[: self.state.size] == self.state[:, None]).all(axis=0))
+
+
+def log_transitions(
+    chain: Chain,
+    problem: TransitionProbabilities,
+    begins: list[Fraction],
+    ends: list[Fraction],
+    budget: Budget,
+    method: Callable[[Filter], Filtered],
+) -> Floats:
+    """For the intervals of the problem, which lie between these times of the model's clock.
+
+    Where people only move one at a time at constant rates, a solver of single probabilities is faster than a filter.
+    """
+    if not isinstance(chain, ReactionChain) or chain.network.is_simple:
+        return solve(chain, problem, budget)
+    logs, simple = np.empty(len(begins)), defaultdict[Rates, list[int]](list)
+    pieces = {begin: chain.schedule.piece(begin) for begin in set(begins)}
+    for k, (begin, end) in enumerate(zip(begins, ends, strict=True)):
+        if not chain.is_open and end <= pieces[begin].end and pieces[begin].rates.network.is_simple:
+            simple[pieces[begin].rates].append(k)
+            continue
+        start = Start(chain.in_full(problem.starts[:, [k]]), np.ones(1), time=begin)
+        data = [_Arrival(end - begin, problem.ends[:, k])]
+        logs[k] = method(
+            Filter(chain.started_from(start), data, replace(budget, tol=None), _PRECISION)
+        ).loglik
+    for rates, which in simple.items():
+        part = replace(
+            problem,
+            starts=problem.starts[:, which],
+            ends=problem.ends[:, which],
+            times=problem.times[which],
+            prepared={},
+        )
+        logs[which] = solve(chain.changed(rates=rates), part, budget)
+    return logs

@@ -1,0 +1,118 @@
+"""Likelihoods of whole states for general reactions, rates in time and triggers, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from reaction_models import KINDS, as_log
+from scipy import integrate, stats
+
+import markovsir as ms
+
+
+def immigration(rate, triggers=None):
+    return ms.Compartmental({"X": 2}, {"-> X": "a", "X ->": "d*X"}, {"a": rate, "d": 0.5}, triggers=triggers)
+
+
+def log_transition(rate, before, after, begin, end):
+    """The survivors are binomial, and the newcomers are Poisson."""
+    mean = integrate.quad(
+        lambda t: rate(t) * math.exp((t - end) / 2), begin, end, points=[1.5], epsrel=1e-12
+    )[0]
+    left = np.arange(before + 1)
+    return math.log(
+        stats.binom(before, math.exp((begin - end) / 2)).pmf(left) @ stats.poisson(mean).pmf(after - left)
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "rate"),
+    [
+        (3, lambda t: 3),
+        ({0: 3, 1.5: 0.5}, lambda t: 3 if t < 1.5 else 0.5),
+        ("3*(1 + sin(2*t))", lambda t: 3 * (1 + math.sin(2 * t))),
+    ],
+)
+def test_counts_of_immigration_and_death(value, rate):
+    times, counts = [0.5, 1, 2, 3], [2, 30, 11, 2]
+    exact = sum(log_transition(rate, *counts[k : k + 2], *times[k : k + 2]) for k in range(3))
+    assert ms.loglik(immigration(value), counts={"time": times, "X": counts}) == pytest.approx(
+        exact, abs=1e-7
+    )
+
+
+def test_counts_around_a_change_of_rate():
+    model = ms.Compartmental({"A": 20, "B": 0}, {"A -> B": "k*A"}, {"k": {0: 0.2, 2.5: 1}})
+    rows = {"time": [0, 1, 2, 3, 4], "A": [20, 17, 13, 7, 2]}
+    exact = stats.binom(rows["A"][:-1], np.exp(-np.array([0.2, 0.2, 0.6, 1]))).logpmf(rows["A"][1:]).sum()
+    assert ms.loglik(model, counts=rows) == pytest.approx(exact, abs=1e-8)
+    fit = ms.fit(model, counts=rows, free=["k[2.5]"])
+    chances = np.exp(-np.array([0.2, 0.2, 0.1 + fit.estimates["k[2.5]"] / 2, fit.estimates["k[2.5]"]]))
+    assert fit.expected()["expected"].to_numpy() == pytest.approx(chances * rows["A"][:-1], rel=1e-8)
+
+
+def test_a_row_at_the_time_of_a_trigger_is_after_it():
+    model = ms.Compartmental({"X": 5}, {"X ->": "X"}, triggers={"t >= 1": {"X": "X + 10"}})
+    exact = stats.binom([5, 12], math.exp(-1)).logpmf([2, 6]).sum()
+    assert ms.loglik(model, counts={"time": [0, 1, 2], "X": [5, 12, 6]}) == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("value", "rate", "integral"),
+    [
+        ({0: 3, 1.5: 0.5}, lambda t: 3 if t < 1.5 else 0.5, 4.5 + 0.75),
+        ("3*(1 + sin(20*t))", lambda t: 3 * (1 + math.sin(20 * t)), 9 + 0.15 * (1 - math.cos(60))),
+        ("1 + 1000*exp(-(1000*(t - 1.3))**2)", lambda t: 1, 3 + math.sqrt(math.pi)),
+    ],
+)
+def test_a_log_with_rates_in_time(value, rate, integral):
+    log = {"time": [0, 0.43, 1.07, 2.21, 3], "X": [2, 3, 2, 3, 3]}
+    exact = math.log(rate(0.43) * 1.5 * rate(2.21)) - integral - (0.86 + 3 * 0.64 + 2 * 1.14 + 3 * 0.79) / 2
+    assert ms.loglik(immigration(value), events=log) == pytest.approx(exact, abs=1e-9)
+
+
+def test_a_log_with_triggers():
+    model = immigration(3, {"X >= 3": {"X": 0}, "t >= 1": {"X": "X + 1"}})
+    log = {"time": [0, 0.437, 1, 1.513], "X": [2, 0, 1, 0]}
+    exact = math.log(3 * 0.5) - 3 * 1.513 - 0.437 - 0.513 / 2
+    assert ms.loglik(model, events=log) == pytest.approx(exact, abs=1e-12)
+    with pytest.raises(ms.InvalidData, match="cannot produce"):
+        ms.loglik(model, events={"time": [0, 0.437, 1.513], "X": [2, 0, 1]})
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_log_gives_back_its_rate(kind):
+    model, name = KINDS[kind]
+    log = as_log(model, 40, 1)
+    fit = ms.fit(model, events=log, free=[name])
+    true = model.beta[0] if name == "beta[0]" else model.parameters[name]
+    assert 0 <= 2 * (fit.loglik - ms.loglik(model, events=log)) < 16
+    assert fit.estimates[name] == pytest.approx(true, rel=0.25)
+    table = fit.expected()
+    assert (abs(table["observed"] - table["expected"]) <= 4 * np.sqrt(table["expected"]) + 4).all()
+
+
+@pytest.mark.parametrize("kind", ["dimerisation", "deaths", "ward", "import", "cull"])
+def test_counts_agree_with_the_transient(kind):
+    model, _ = KINDS[kind]
+    rows = model.simulate(1, rng=3, times=[0, 2.5]).paths
+    condition = " and ".join(f"{name} == {rows[name][1]}" for name in model.initial)
+    assert ms.loglik(model, counts=rows) == pytest.approx(
+        math.log(model.transient(2.5).probability(condition)), abs=1e-7
+    )
+
+
+def test_households_with_arrivals():
+    model = ms.Compartmental({"I": 1}, {"-> I": "a*(t < 2)", "I ->": "I"}, {"a": 1})
+    fit = ms.fit(model, households={"cases": [0, 3, 6], "households": [2, 1, 1]}, free=["a"])
+    assert fit.estimates["a"] == pytest.approx(9 / 8, rel=1e-5)
+    assert fit.expected()["observed"].sum() == 4
+
+
+def test_rows_that_the_model_cannot_give_are_refused():
+    with pytest.raises(ms.InvalidData, match="starts at 0"):
+        ms.loglik(immigration("t"), counts={"time": [-1, 1], "X": [2, 3]})
+    with pytest.raises(ms.InvalidData, match="S rises"):
+        ms.loglik(KINDS["import"][0], counts={"time": [0, 1], "S": [9, 10], "I": [1, 1], "R": [0, 0]})
+    with pytest.raises(ms.InvalidData, match="a column for I"):
+        ms.loglik(KINDS["ward"][0], counts={"time": [0, 1], "S": [9, 10]})
