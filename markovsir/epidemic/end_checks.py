@@ -54,7 +54,7 @@ def timed_epidemic(epidemic: Epidemic[ReactionChain]) -> Epidemic[ReactionChain]
         return epidemic
     is_shut = periods[0][1]
     for start, shut in periods[1:]:
-        indicator = Hidden(f"t >= {start}", indicates=Operation("<=", (start, TIME)))
+        indicator = Hidden(f"t > {start}", indicates=Operation("<", (start, TIME)))
         chain = chain.started_from(chain.start_distribution.extended(zeros), indicator)
         is_shut |= Quantity((0,) * (len(chain.start) - 1) + (1,)).at_least(1) & shut
     timed = epidemic.on(chain)

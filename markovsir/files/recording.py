@@ -83,5 +83,5 @@ def typical_start(epidemic: Epidemic[Chain]) -> tuple[Ints, int]:
 
 def after_triggers(run: Numbers, time: Floats) -> Mask | None:
     """The last of each run's rows at each time, if some have the same time and rounding cannot be the reason."""
-    is_tied = (run[1:] == run[:-1]) & (np.diff(time) <= 1e-15 * time[1:] + 1e-300)
+    is_tied = (run[1:] == run[:-1]) & (time[1:] == time[:-1])
     return np.append(~is_tied, True) if is_tied.any() and Resolution.of(time).step < 1e-9 else None

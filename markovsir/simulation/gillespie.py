@@ -491,6 +491,9 @@ def _run(
                     outcome = _UNSURE_OF_TRIGGERS
                     break
                 is_new |= fired
+            if end == now:  # The state at a time is the one after all its triggers.
+                piece, pending = piece + 1, _TO_FIRE
+                continue
             pending = _SETTLED
             if not (
                 _has_rates(rules, table, regime, state, stack, rates) or _has_exact_rates(memory, regime)

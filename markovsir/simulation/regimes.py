@@ -124,7 +124,7 @@ class Regimes:
 
 
 def _pieces(epidemic: Epidemic[ReactionChain]) -> Iterator[tuple[float, Regime]]:
-    """Where a trigger's condition at a breakpoint is not that just after it, the instant is a piece of its own."""
+    """Where a trigger's condition at a breakpoint is not that just after it, the instant is a piece of length 0."""
     chain = epidemic.chain
     if not chain.is_timed:
         triggers = chain.schedule.network.triggers if chain.network.triggers else ()
@@ -142,7 +142,7 @@ def _pieces(epidemic: Epidemic[ReactionChain]) -> Iterator[tuple[float, Regime]]
         )
         if repr(later) != repr(triggers):
             yield (
-                math.nextafter(float(now - origin), math.inf),
+                float(now - origin),
                 Regime(piece.rates, triggers, (_FALSE, _FALSE)),
             )
         if now >= holds_until:

@@ -118,7 +118,7 @@ class Hypothesis:
         # The state at time 0 is the one after the triggers of that time.
         if chain.random_start:
             return epidemic.on(chain.begun)
-        start, _ = chain.crossed(chain.start_distribution.states, Fraction(0), None)
+        _, start = chain.crossed(chain.start_distribution.states, Fraction(0), None)
         return epidemic.on(chain.changed(initial=tuple(start[:, 0].tolist())))
 
     @property

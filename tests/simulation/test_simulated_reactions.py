@@ -53,6 +53,7 @@ MODELS = {
     "lockdown": sir({0: 3, 1: 0.5}),
     "seasons": sir("2*(1 + cos(3*t))"),
     "import": sir(triggers={"t >= 2": {"I": "I + 2"}}),
+    "import just after": sir(triggers={"t > 1": {"I": "I + 1"}}),
     "at the start": sir(triggers={"I == 0 and R == 0": {"I": 2, "S": "S - 2"}}, infected=0),
     "cull": sir(3, {"I >= 4": {"S": "floor(S/2)"}, "S <= 4": {"R": "R + S", "S": 0}}),
     "deaths": ms.Compartmental({"S": 9, "I": 2}, {"S + I -> 2 I": "2*S*I/N", "I ->": "I"}),
@@ -87,7 +88,7 @@ def test_triggers_fire_in_order_and_the_state_at_their_time_is_the_one_after():
     runs = ms.Compartmental({"X": 0, "Y": 0}, {"X ->": "0"}, triggers=triggers).simulate(
         1, times=[0.9, 1, 2, 2.1]
     )
-    assert runs.paths[["X", "Y"]].to_numpy().tolist() == [[0, 0], [1, 10], [1, 10], [10, 1]]
+    assert runs.paths[["X", "Y"]].to_numpy().tolist() == [[0, 0], [1, 10], [10, 1], [10, 1]]
     assert runs.final_size_of("new(X)").tolist() == [10]
     assert runs.time_to("Y == 10").tolist() == [1]
 
