@@ -1,15 +1,17 @@
 """Runs whose whole state is known in every row. Subclasses give the likelihood of what happens between rows."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.chain import Chain
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.starts import Start
 from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
@@ -20,6 +22,7 @@ from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import ObservedData
 from markovsir.inference.row_states import states_of
+from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import (
@@ -31,6 +34,7 @@ from markovsir.models.interface import (
     start_fields,
     unconditioned,
 )
+from markovsir.numbers.arithmetic import as_typed
 
 _FEW_ROWS = 10
 
@@ -160,6 +164,25 @@ class Trajectories(ObservedData):
                 return changes
         return None
 
+    def last_state(self, model: Model[Any], budget: Budget, run: Any) -> tuple[Model[Any], Start]:
+        rows, lasts = self.rows, np.flatnonzero(np.append(self.rows.is_first[1:], True))
+        labels = rows.table.frame["run"].to_numpy()[lasts].tolist()
+        chosen = [
+            row for row, label in zip(lasts, labels, strict=True) if run is None or str(run) == str(label)
+        ]
+        if len(chosen) != 1:
+            raise InvalidModel(
+                f"{rows.table.source} has the runs {checks.shown(labels)}. Say which to forecast, with run=."
+            )
+        model, state = original_of(model), rows.states[:, chosen]
+        epidemic = epidemic_of(model)
+        cases: Ints | Callable[[], Start] | None = None
+        if epidemic.roles.infected:
+            told = epidemic.cases if epidemic.tells_cases and not epidemic.chain.random_start else None
+            cases = told.of(state) if told else _cases_are_not_told
+        time = rows.origin + as_typed(float(rows.times[chosen[0]])) if rows.chain.is_timed else Fraction(0)
+        return model, Start(epidemic.plain.in_full(state), np.array([1], object), cases=cases, time=time)
+
     def _describe(self, outcome: int) -> str:
         row = self._rows[outcome]
         return f"{self.rows.shown(row)} from {'its start' if self.rows.is_first[row] else self.rows.shown(row - 1)}"
@@ -180,6 +203,13 @@ class Trajectories(ObservedData):
         for row in rows.later[~right][:1]:
             problem = f"time goes from {rows.times[row - 1]:.15g} to {rows.times[row]:.15g}, but {reason}"
             raise rows.table.error(row, "time", problem)
+
+
+def _cases_are_not_told() -> Start:
+    raise InvalidModel(
+        "This needs the number of cases so far, which the last row does not tell in this model. Forecast with "
+        "observe=, as in observe={'I': 'I'}, which counts them."
+    )
 
 
 def _falling(rows: ObservedRows) -> Ints:

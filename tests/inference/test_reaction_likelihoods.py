@@ -102,6 +102,17 @@ def test_counts_agree_with_the_transient(kind):
     )
 
 
+def test_a_forecast_starts_from_the_last_row_at_its_time():
+    rows = {"time": [0, 1.5], "S": [19, 15], "I": [1, 4]}
+    now = ms.forecast(ms.SIR(20, beta={0: 3, 2: 0.5}), counts=rows)
+    same = ms.SIR(20, beta={0: 3, 0.5: 0.5}, infected=4, recovered=1)
+    assert now.final_size().mean() == pytest.approx(1 + same.final_size().mean(), rel=1e-9)
+    now = ms.forecast(ms.SIS(20, beta=1), counts={"time": [0, 1], "I": [1, 4]})
+    assert now.transient(0).mean("I") == 4
+    with pytest.raises(ms.InvalidModel, match="cases so far"):
+        now.transient(1).mean("cases")
+
+
 def test_households_with_arrivals():
     model = ms.Compartmental({"I": 1}, {"-> I": "a*(t < 2)", "I ->": "I"}, {"a": 1})
     fit = ms.fit(model, households={"cases": [0, 3, 6], "households": [2, 1, 1]}, free=["a"])
