@@ -99,6 +99,13 @@ def test_a_short_pulse_is_not_missed(rate, time, mean):
     assert one_count(0, {"-> X": rate}).transient(time).mean("X") == pytest.approx(mean, rel=1e-9)
 
 
+@pytest.mark.slow
+def test_rare_events_after_a_rate_starts_from_0():
+    law = one_count(0, {"-> X": "max(0, t - 5)"}).transient(7).marginal("X")
+    assert law.pmf([12, 35]) == pytest.approx(stats.poisson.pmf([12, 35], 2), rel=1e-7, abs=0)
+    assert law.logpmf(60) == pytest.approx(stats.poisson.logpmf(60, 2), abs=1e-7)
+
+
 def test_a_bound_on_a_mean_over_unbounded_counts_is_an_estimate():
     state = one_count(0, {"-> X": "1", "X ->": "X"}).transient(1)
     assert state.certified

@@ -122,7 +122,7 @@ def check_total(model, twin):
         assert abs(law.mean() - mean) <= law.accuracy("mean").error_bound + 1e-11 < 1e-7
         assert law.var() == pytest.approx(square - mean**2, rel=1e-8)
         assert "total of" in repr(law)
-        assert f"{mean:.3f}"[:-1] in law._repr_html_()
+        assert f"{law.mean():.10g}" in law._repr_html_()
 
 
 def check_given(model, twin):
@@ -179,7 +179,7 @@ def check_state_given(model, twin):
         lambda x, memory: memory[1] if memory[0] == 2 else None, None, remember, breaks=[0.5]
     )
     chance = model.given("cases >= 2").transient(0.5).probability("I > 1")
-    assert chance == pytest.approx(found[True][0] / sum(found.values())[0], rel=1e-9)
+    assert chance == pytest.approx(np.sum(found[True]) / sum(found.values())[0], rel=1e-9)
 
 
 def check_quasi_stationary(model, twin):

@@ -69,7 +69,7 @@ def _at_the_end(
     dropped, finer = course.dropped / handover.chance(course, last), finer_tol(course, tol)
     again = partial(_at_the_end, handover, chain, settled, finer) if finer else None
     if again and dropped > 2 * max(tol, handover.tol):
-        return cast(S, again(problem))
+        return again(problem)
     omission = Omission(dropped, course.rounding * (1 + bool(chain.avoided.clauses)), course.certified)
     solution: Any = with_omission(handover.solve(last, problem, tol), last, problem, omission, again)
     name_methods(solution.masses if isinstance(solution, StateDistribution) else solution, course)

@@ -28,6 +28,8 @@ from markovsir.runtime.kernels import kernel
 
 #: Of each local error of the integrator, relative to the value.
 RELATIVE_ERROR = 1e-12
+#: The integrator's first step is this share of its interval, and may have this absolute error in each value.
+_FIRST_SHARE, _FIRST_ERROR = 1e-4, 1e-20
 SECONDS_PER_EDGE, SECONDS_PER_CALL = 2e-9, 2e-5
 #: Uniformization takes a value below this as 0, so that no slow subnormal number arises.
 _NOTHING = 1e-305
@@ -224,15 +226,19 @@ def integrated(
     """The steps of the Runge-Kutta method of Dormand and Prince, of order 8. `error` is allowed in each value."""
     from scipy.integrate import DOP853
 
-    solver = DOP853(slope, start, values, end, rtol=RELATIVE_ERROR, atol=error)
+    # Values that start from 0 cannot be right relative to themselves at once. Their errors in a short first step are
+    # negligible beside what they grow to, and a stricter control would ask for steps that floats cannot take.
+    first_step = max(_FIRST_SHARE * abs(end - start), min(abs(end - start), 1e-12 * abs(start))) or None
+    solver = DOP853(
+        slope, start, values, end, rtol=RELATIVE_ERROR, atol=max(error, _FIRST_ERROR), first_step=first_step
+    )
     while solver.status == "running":
-        solver.max_step = resolution.step(
-            solver.t, float(solver.direction * min(solver.h_abs, abs(end - solver.t)))
-        )
-        with np.errstate(
-            invalid="ignore"
-        ):  # An error that underflows gives 0 / 0, and the step is taken again.
+        wanted = float(solver.direction * min(solver.h_abs, abs(end - solver.t)))
+        solver.max_step = resolution.step(solver.t, wanted)
+        # An error that underflows gives 0 / 0, and the step is then taken again.
+        with np.errstate(invalid="ignore"):
             message = solver.step()
+        solver.atol = error
         if message:
             raise InvalidModel(
                 f"Near t = {solver.t:g} the rates change too abruptly to be followed. {message}"
