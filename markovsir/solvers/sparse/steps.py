@@ -51,6 +51,9 @@ class ListedStepsSolver(ListedSolver[DiscreteChain]):
             else None
         )
 
+    def method_names(self, problem: Problem[Any]) -> tuple[str, ...]:
+        return ()
+
     def solve(self, problem: Problem[Any]) -> Any:
         """The graph lacks the transitions that floats cannot hold. The reference solver has them."""
         chain = self.chain

@@ -152,6 +152,7 @@ def thin(
     threshold: float,
     table: Table,
     terms: Floats,
+    pulled: Floats,
     tally: Ints,
     sums: Floats,
     watch: Floats,
@@ -159,6 +160,8 @@ def thin(
     """Add the draw's outcomes to the table. Row `classes[tile]` of `odds` and `log_miss` has that tile's values.
 
     It stops before a tile for which the table is too small (FULL), `terms` is too short (LONG), or the odds are NaN.
+    If `pulled` has a row for each tile, the draw is run backwards on a table that it has filled before: each row gets
+    the sum of its terms times the table's entries.
     """
     short_loops()
     zero, lanes, counts = filled(0.0, TILE), load(LANE_NUMBERS, 0, TILE), 1.0 if draw.trials >= 0 else 0.0
@@ -201,12 +204,16 @@ def thin(
                     term, trials = term * factor, larger(trials - counts, zero)
                 for k in range(first):
                     lost = lost + load(terms, TILE + k * TERM_ROW, TILE)
-            if outcome == DONE and tally[COUNT] + 2 * (end - first) + 3 > table.keys.shape[0]:
+            if (
+                outcome == DONE
+                and not pulled.size
+                and tally[COUNT] + 2 * (end - first) + 3 > table.keys.shape[0]
+            ):
                 outcome = FULL
             if outcome != DONE:
                 tally[NEXT] = tile
                 break
-            _scatter(source, tile, draw, first, end, table, terms, tally)
+            _scatter(source, tile, draw, first, end, table, terms, pulled, tally)
         dropped = dropped + lost
         sums[LARGEST], sums[TERMS] = max(sums[LARGEST], end), sums[TERMS] + end + 1
         if interrupted(watch, 0):
@@ -217,7 +224,15 @@ def thin(
 
 @inlined
 def _scatter(
-    source: Tiles, tile: int, draw: Draw, first: int, end: int, table: Table, terms: Floats, tally: Ints
+    source: Tiles,
+    tile: int,
+    draw: Draw,
+    first: int,
+    end: int,
+    table: Table,
+    terms: Floats,
+    pulled: Floats,
+    tally: Ints,
 ) -> None:
     """A hit that moves the pivot moves the terms along the lanes, so they straddle two tiles."""
     if first == end:
@@ -239,9 +254,21 @@ def _scatter(
                 else _linked(table, tally, draw, target, 0)
             )
         at = TILE + k * TERM_ROW - (k * shift & (TILE - 1))
+        straddles = shift != 0 and lanes_above(load(terms, at + TILE, TILE), 0.0) != 0
+        beside = _linked(table, tally, draw, target, 1) if straddles else target
+        if pulled.size:
+            store(terms, at, load(terms, at, TILE) * load(table.masses, target * TILE, TILE))
+            if straddles:
+                store(
+                    terms, at + TILE, load(terms, at + TILE, TILE) * load(table.masses, beside * TILE, TILE)
+                )
+            store(
+                pulled, tile * TILE, load(pulled, tile * TILE, TILE) + load(terms, TILE + k * TERM_ROW, TILE)
+            )
+            continue
         _add(table, target, load(terms, at, TILE))
-        if shift and lanes_above(load(terms, at + TILE, TILE), 0.0):
-            _add(table, _linked(table, tally, draw, target, 1), load(terms, at + TILE, TILE))
+        if straddles:
+            _add(table, beside, load(terms, at + TILE, TILE))
 
 
 @kernel
@@ -316,6 +343,16 @@ def gather(keys: Ints, masses: Floats, direction: Ints, pivot: int, table: Table
         table.masses[tile, lane] += masses[state]
         table.links[tile, 2] += 1
     return DONE
+
+
+@kernel
+def join(tiles: Tiles, table: Table, tally: Ints) -> None:
+    """Add tiles to a table that has room for all of them."""
+    short_loops()
+    for tile in range(tiles.keys.shape[0]):
+        for column in range(tiles.keys.shape[1]):
+            table.keys[tally[COUNT], column] = tiles.keys[tile, column]
+        _add(table, _tile(table, tally), load(tiles.masses, tile * TILE, TILE))
 
 
 @kernel

@@ -45,15 +45,15 @@ class Plan(NamedTuple):
     stages: list[Stage]
 
 
-def plan_of(chain: SteppedChain) -> Plan:
-    """Chains that differ only in their starts share it."""
-    key = Plan, tuple(each.counted for each in chain.hidden)
+def plan_of(chain: SteppedChain, lanes: tuple[Ints, int] | None = None) -> Plan:
+    """`lanes` may give the direction and the pivot. Chains that differ only in their starts share a plan."""
+    key = Plan, tuple(each.counted for each in chain.hidden), lanes and (lanes[0].tobytes(), lanes[1])
     if (plan := chain.stepping.kept.get(key)) is None:
-        plan = chain.stepping.kept[key] = _planned(chain)
+        plan = chain.stepping.kept[key] = _planned(chain, lanes)
     return plan
 
 
-def _planned(chain: SteppedChain) -> Plan:
+def _planned(chain: SteppedChain, given: tuple[Ints, int] | None) -> Plan:
     size, exits = len(chain.initial) + len(chain.continuous.network.triggers), _ordered(chain)
     ways = [(exit, way) for exit in exits for way in range(len(exit.reactions))]
     changes = [
@@ -76,7 +76,7 @@ def _planned(chain: SteppedChain) -> Plan:
         has_arrivals = exit.source != BIRTH and any(each[exit.source] > 0 for each in changes[:stage])
         uses.append((reads, column(("left", exit.source), exit.source, has_arrivals, stage)))
     columns = np.array([*range(size), *known.values()])
-    direction, pivot = _direction(chain, exits, size)
+    direction, pivot = given or _direction(chain, exits, size)
     stages = []
     for stage, ((exit, way), (reads, trials)) in enumerate(zip(ways, uses, strict=True)):
         kept = np.array([k < size or last_use[k] > stage for k in range(columns.size)], np.int64)
@@ -144,7 +144,9 @@ class OddsTable:
 
     @staticmethod
     def of(exit: Exit, direction: Ints, time: Fraction) -> "OddsTable":
-        tables = exit.stepping.kept.setdefault((OddsTable, exit), {})
+        tables = exit.stepping.kept.setdefault(
+            (OddsTable, exit, direction[: exit.stepping.species].tobytes()), {}
+        )
         now = exit.at(time)
         key = repr(now.hazards) if exit.is_timed else ""
         if (table := tables.get(key)) is None or table._numbers.count > _MOST_CLASSES:

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number
-from markovsir.chains import siphons
-from markovsir.chains.quantities import NEVER, Condition, Quantity
+from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
 from markovsir.chains.states import numbered
 from markovsir.chains.stepped_chain import SteppedChain
@@ -33,15 +32,18 @@ from markovsir.solvers.problems import (
 )
 from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
 from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistribution, StepPassage, single
-from markovsir.solvers.thinning import walks
-from markovsir.solvers.thinning.walks import Settled
+from markovsir.solvers.thinning import sweep, walks
+from markovsir.solvers.thinning.hindsight import Hindsight
+from markovsir.solvers.thinning.walks import Ended, Settled
 from markovsir.solvers.thinning.window import Window
 from markovsir.solvers.trivial import never_met
 
+T = TypeVar("T")
+
 METHOD = "thinning"
 LEAST_TOL = 1e-290
-#: A list of the states is used for up to so many transitions: always; where a window would need a coordinate for the
-#: time; and with cycles, where a window might have to walk for very long.
+#: A list of the states is used for up to so many transitions: always; where a window would need a coordinate for a
+#: total; and with cycles, where a window might have to walk for very long.
 _FEW, _SOME, _MANY = 100_000, 3 * 10**7, 2 * 10**8
 #: By default nothing is dropped from a distribution at a time, if the states times the steps are at most this.
 _SMALL = 100_000
@@ -72,16 +74,14 @@ class ThinningSolver(Solver[SteppedChain]):
         chain = self.chain
         if reason := super().unsupported(problem):
             return reason
-        if isinstance(problem, Evolution | LongRun) and chain.avoided.clauses:
+        if isinstance(problem, LongRun) and chain.avoided.clauses and _may_go_on(chain):
             return "it needs the probability of the condition from each state"
-        if isinstance(problem, Evolution):
+        if isinstance(problem, Evolution) and (problem.with_whole_tail or not chain.avoided.clauses):
             return "its floats underflow" if problem.with_whole_tail else None
-        if self.budget.method == METHOD or (listed := _listable(chain)) is None:
-            return None
-        if chain.is_open:
+        if self.budget.method == METHOD or chain.is_open or (listed := _listable(chain)) is None:
             return None
         most = _MANY if chain.has_cycles and not chain.is_timed else _FEW
-        if isinstance(problem, FirstPassage) and (problem.clock or _needs_arrival(chain, problem)):
+        if isinstance(problem, FirstPassage) and problem.clock:
             most = max(most, _SOME)
         return "a list of the states is better" if listed.transition_count(self.budget) <= most else None
 
@@ -97,54 +97,84 @@ class ThinningSolver(Solver[SteppedChain]):
         return DEFAULT_TOL if self.budget.tol is None else self.budget.tol
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
-        steps, solver = problem.times.tolist(), self
+        steps, solver, given = problem.times.tolist(), self, None
         if self.budget.tol is None and self.chain.state_count * (steps[-1] + 10) <= _SMALL:
             solver = self.with_tol(0.0)
+        if self.chain.avoided.clauses:
+            solver, given = self.with_hindsight()
         with walks.job_for(self.budget, "The distribution at a time") as job:
             window = Window(self.chain, job)
             for step, _ in zip(steps, walks.to_steps(window, steps, solver.tol, self.budget), strict=True):
                 again = partial(solver.finer, Evolution(np.array([step])))
-                yield self._distribution(window, partial(single, again))
+                yield self._distribution(window, partial(single, again), given)
 
     def long_run(self, problem: LongRun) -> StateDistribution:
-        chain, again = self.chain, partial(self.finer, problem)
-        with walks.job_for(self.budget, "The distribution at the end") as job:
-            window = Window(chain, job)
-            if not problem.stop.clauses and (chain.has_cycles or chain.timed_steps == math.inf):
+        chain, what = self.chain, "The distribution at the end"
+        if not problem.stop.clauses and _may_go_on(chain):
+            with walks.job_for(self.budget, what) as job:
+                window = Window(chain, job)
                 moved = walks.to_steady_state(window, self.tol, self.budget)
-                found = self._distribution(window, _too_small)
-                return found._replace(
-                    masses=replace(
-                        found.masses,
-                        event_rounding=math.inf,
-                        dropped=found.masses.dropped + moved,
-                        certified=False,
-                    )
-                )
-            counts = Quantity((), 0, "", trees.total(*range(len(chain.initial))))
-            settled = partial(walks.unable, chain, counts, 0)
-            ends = list(walks.to_the_end(window, problem.stop, settled, self.tol, self.budget, "The end"))
-        states, numbers = numbered(np.hstack([each.states for each in ends]))
-        probabilities = np.bincount(numbers, np.concatenate([each.probabilities for each in ends]))
-        rounding = window.rounding + rounding_bound(len(ends))
-        masses = Masses(probabilities, METHOD, window.dropped + 1.001 * ends[-1].left, rounding)
-        return StateDistribution(states[: len(chain.start)], masses, again)
+            found = self._distribution(window, _too_small)
+            return found._replace(
+                masses=replace(found.masses, dropped=found.masses.dropped + moved, certified=False)
+            )
+        settled = walks.when_unable(Quantity((), 0, "", trees.total(*range(len(chain.initial)))), 0)
+
+        def collected(window: Window, ends: Iterator[Ended]) -> StateDistribution:
+            states, probabilities, left = zip(*ends, strict=True)
+            distinct, numbers = numbered(np.hstack(states))
+            found = np.bincount(numbers, np.concatenate(probabilities)) * ~chain.avoided.holds(distinct)
+            lost, rounding = window.dropped + 1.001 * left[-1], window.rounding + rounding_bound(numbers.size)
+            masses = Masses(found[found > 0], METHOD, lost, rounding)
+            return StateDistribution(
+                distinct[: len(chain.start), found > 0], masses, partial(self.finer, problem)
+            )
+
+        found = self._to_the_end(
+            chain, problem.stop | chain.avoided, settled, what, sweep.rows_of(chain), collected
+        )
+        if not chain.avoided.clauses:
+            return found
+        masses, whole = found.masses, float(found.masses.probabilities.sum())
+        if masses.dropped > 1e-11 * whole and masses.dropped > 10 * (self.budget.tol or 0) * whole:
+            return cast(StateDistribution, self.finer(problem))
+        return found._replace(
+            masses=Masses(
+                masses.probabilities / whole, METHOD, 2 * masses.dropped / whole, 2 * masses.rounding
+            )
+        )
+
+    def with_hindsight(self) -> tuple["ThinningSolver", Hindsight]:
+        """A solver that drops little beside the probability of the condition, and that probability from each state."""
+        solver = self
+        while True:
+            found = Hindsight.of(self.chain, solver.tol, self.budget)
+            if not solver.is_too_coarse(found.dropped, found.probability, self.tol):
+                break
+            solver = solver.relative_to(found.probability, self.tol)
+        if not found.dropped < (1e-6 + 10 * self.tol) * found.probability:
+            _too_small()
+        return solver, found
 
     def absorption(self, problem: Absorption) -> Masses:
-        settled = partial(walks.unable, self.chain, problem.quantity, 0)
+        settled = walks.when_unable(problem.quantity, 0)
         if self._never_holds(settled):
             raise never_settles(problem.quantity)
-        return self._count(problem, self.chain, problem.quantity, settled, problem.what)
+        return self._count(
+            problem, self.chain, problem.quantity, settled, problem.what, sweep.rows_of(self.chain)
+        )
 
     def maximum(self, problem: Maximum) -> Masses:
         chain, quantity, size = self.chain, problem.quantity, len(self.chain.initial)
-        if self._never_holds(settled := partial(walks.unable, chain, quantity, 1)):
+        if self._never_holds(settled := walks.when_unable(quantity, 1)):
             raise _goes_on(quantity)
         marked = chain.marked("peak", Operation("max", (size, quantity.tree)))
-        return self._count(problem, marked, _coordinate(size), settled, "The peak")
+        return self._count(
+            problem, marked, _coordinate(size), settled, "The peak", sweep.rows_of(marked, quantity)
+        )
 
     def first_passage(self, problem: FirstPassage) -> StepPassage:
-        if problem.clock and self._never_holds(partial(siphons.idle, self.chain.continuous, problem.clock)):
+        if problem.clock and self._never_holds(walks.when_idle(problem.clock)):
             raise _goes_on(problem.clock)
         return never_met(self.chain, problem.target, self.budget) or _WalkedPassage(self, problem)
 
@@ -168,29 +198,69 @@ class ThinningSolver(Solver[SteppedChain]):
         settled: Settled,
         value: Callable[[Ints, int], Ints],
         what: str,
+        *,
         horizon: float = math.inf,
+        rows: sweep.Rows | None = None,
+        given: Hindsight | None = None,
     ) -> _Tally:
-        """`value(states, step)` is the count for the paths that end in these states, or -1 if they have none."""
-        avoided, table, whole, most = chain.avoided, np.zeros(1), 0.0, 0
+        """`value(states, step)` is the count for the paths that end in these states, or -1 if they have none.
 
-        def decided(rates: Rates) -> Condition:
-            return settled(rates) & walks.out_of_reach(chain, avoided, rates)
+        A path that meets `stop` counts as not avoided, with the probability that is `given` if there is one.
+        """
+        avoided = chain.avoided
 
-        with walks.job_for(self.budget, what) as job:
-            window = Window(chain, job)
-            for ended in walks.to_the_end(window, stop | avoided, decided, self.tol, self.budget, what):
-                states, probabilities, left = ended
-                is_kept = ~avoided.holds(states)
-                values, probabilities = value(states[:, is_kept], window.steps), probabilities[is_kept]
-                job.check_memory(24.0 * values.max(initial=0))
-                added = np.bincount(values + 1, probabilities)
-                table = np.pad(table, (0, max(added.size - table.size, 0)))
+        def decided(chain: SteppedChain, rates: Rates) -> Condition:
+            return settled(chain, rates) & (ALWAYS if given else walks.out_of_reach(chain, avoided, rates))
+
+        def counted(window: Window, ends: Iterator[Ended]) -> _Tally:
+            table, most, left = np.zeros(1), 0, 0.0
+            for ended in ends:
+                is_kept, left = ~avoided.holds(ended.states), ended.left
+                states, probabilities = ended.states[:, is_kept], ended.probabilities[is_kept]
+                values = value(states, window.steps)
+                window.job.check_memory(24.0 * values.max(initial=0))
+                added = np.bincount(
+                    values + 1, probabilities * given.at(states, window.steps) if given else probabilities
+                )
+                if added.size > table.size:
+                    table = np.append(table, np.zeros(added.size - table.size))
                 table[: added.size] += added
-                whole, most = whole + float(added.sum()), max(most, values.size)
+                most = max(most, values.size)
                 if window.steps >= horizon:
                     break
-        rounding = window.rounding + rounding_bound(most + window.steps + table.size)
-        return _Tally(table[1:], whole, window.dropped, left, rounding)
+            rounding = window.rounding + rounding_bound(most + window.steps + table.size)
+            if given:
+                return _Tally(
+                    table[1:],
+                    given.probability,
+                    window.dropped + given.dropped,
+                    left,
+                    rounding + given.rounding,
+                )
+            return _Tally(table[1:], float(table.sum()), window.dropped, left, rounding)
+
+        return self._to_the_end(chain, stop | avoided, decided, what, rows, counted)
+
+    def _to_the_end(
+        self,
+        chain: SteppedChain,
+        stop: Condition,
+        settled: Settled,
+        what: str,
+        rows: sweep.Rows | None,
+        read: Callable[[Window, Iterator[Ended]], T],
+    ) -> T:
+        """By a sweep along the rows if there are any, in which the window's steps mean nothing. Otherwise by a walk."""
+        with walks.job_for(self.budget, what) as job:
+            if rows:
+                with suppress(sweep.OutOfRange):
+                    window, ending = (
+                        Window(chain, job, (rows.direction, rows.exit.source)),
+                        stop | settled(chain, chain.continuous.rates),
+                    )
+                    return read(window, sweep.to_the_end(window, rows, ending, self.tol))
+            window = Window(chain, job)
+            return read(window, walks.to_the_end(window, stop, settled, self.tol, self.budget, what))
 
     def is_too_coarse(self, lost: float, total: float, allowed: float) -> bool:
         """Whether what is lost is not small beside the probability that the answer is divided by."""
@@ -208,10 +278,13 @@ class ThinningSolver(Solver[SteppedChain]):
         quantity: Quantity,
         settled: Settled,
         what: str,
+        rows: sweep.Rows | None,
     ) -> Masses:
         solver, is_given = self, bool(chain.avoided.clauses)
         while True:
-            found = solver.tally(chain, NEVER, settled, lambda states, _: quantity.counts(states), what)
+            found = solver.tally(
+                chain, NEVER, settled, lambda states, _: quantity.counts(states), what, rows=rows
+            )
             lost, total = found.dropped + 1.001 * found.left, found.whole if is_given else 1.0
             if not solver.is_too_coarse(lost, total, self.tol):
                 break
@@ -232,11 +305,23 @@ class ThinningSolver(Solver[SteppedChain]):
 
     def _never_holds(self, settled: Settled) -> bool:
         *_, (_, rates) = self.chain.remaining_rates()
-        return self.chain.stepping.has_births and not settled(rates).clauses
+        return self.chain.stepping.has_births and not settled(self.chain, rates).clauses
 
-    def _distribution(self, window: Window, refine: Callable[[], StateDistribution]) -> StateDistribution:
+    def _distribution(
+        self, window: Window, refine: Callable[[], StateDistribution], given: Hindsight | None = None
+    ) -> StateDistribution:
         states, probabilities, _ = window.listed()
         masses = Masses(probabilities, METHOD, window.dropped, window.rounding)
+        if given:
+            probabilities = probabilities * given.at(states, window.steps) / given.probability
+            lost, rounding = (
+                (window.dropped + 2 * given.dropped) / given.probability,
+                window.rounding + 2 * given.rounding,
+            )
+            states, masses = (
+                states[:, probabilities > 0],
+                Masses(probabilities[probabilities > 0], METHOD, lost, rounding),
+            )
         return StateDistribution(states[: len(self.chain.start)], masses, refine)
 
 
@@ -342,33 +427,18 @@ class _WalkedPassage:
         return self._finer.masses(horizon)
 
     def _tally(self, solver: ThinningSolver, horizon: float = math.inf) -> _Tally:
-        chain, (target, clock), what = (
-            solver.chain,
-            (self.problem.target, self.problem.clock),
-            "The time's distribution",
-        )
-        size = len(chain.initial)
-        if clock:
-            marked = chain.marked("total", trees.total(size, clock.tree))
-            idle = partial(siphons.idle, chain.continuous, clock)
-            return solver.tally(marked, NEVER, idle, partial(_total, clock, size), what)
-        missed = partial(walks.out_of_reach, chain, target)
-        if not _needs_arrival(chain, self.problem):
-            return solver.tally(chain, target, missed, partial(_arrival, self.problem), what, horizon)
-        # A path that has arrived may still meet what is avoided. So it goes on, with the step of its arrival.
-        has_arrived, timed = (
-            _coordinate(size + 1).at_least(1),
-            chain.marked("steps", trees.total(size, Fraction(1))),
-        )
-        first = Operation(
-            "if", (has_arrived.tree, size + 1, Operation("if", (target.tree, size, Fraction(0))))
-        )
+        chain, target, what, given = solver.chain, self.problem.target, "The distribution of the time", None
+        if clock := self.problem.clock:
+            marked = chain.marked("total", trees.total(size := len(chain.initial), clock.tree))
+            return solver.tally(marked, NEVER, walks.when_idle(clock), partial(_total, clock, size), what)
+        if chain.avoided.clauses and not self.problem.is_certain:
+            solver, given = solver.with_hindsight()
+
+        def missed(chain: SteppedChain, rates: Rates) -> Condition:
+            return walks.out_of_reach(chain, target, rates)
+
         return solver.tally(
-            timed.marked("arrival", first),
-            NEVER,
-            lambda rates: has_arrived | missed(rates),
-            lambda states, _: states[-1] - 1,
-            what,
+            chain, target, missed, partial(_arrival, self.problem), what, horizon=horizon, given=given
         )
 
 
@@ -421,8 +491,8 @@ def _listable(chain: SteppedChain, problem: Problem[Any] | None = None) -> Stepp
     return None if chain.why_not_listable() else chain
 
 
-def _needs_arrival(chain: SteppedChain, problem: FirstPassage) -> bool:
-    return bool(chain.avoided.clauses) and not problem.is_certain
+def _may_go_on(chain: SteppedChain) -> bool:
+    return chain.has_cycles or chain.timed_steps == math.inf
 
 
 def _coordinate(number: int) -> Quantity:

@@ -24,7 +24,7 @@ from markovsir.jobs.running import UNWATCHED_SECONDS, Job
 from markovsir.solvers.thinning.window import Window
 
 #: From the rates that remain, the states in which the answer can change no more.
-Settled: TypeAlias = Callable[[Rates], Condition]
+Settled: TypeAlias = Callable[[SteppedChain, Rates], Condition]
 
 #: A walk is forecast once it has taken this many seconds, and if its end is unknown, this many steps.
 _SECONDS_TO_FORECAST, _STEPS_TO_FORECAST = 1.0, 2048
@@ -70,14 +70,14 @@ def to_the_end(
     window: Window, stop: Condition, settled: Settled, tol: float, budget: Budget, what: str
 ) -> Iterator[Ended]:
     """Takes out the paths that meet `stop`, have settled or can move no more, at the start and after each step."""
-    changes = {step: stop | settled(rates) for step, rates in window.chain.remaining_rates()}
+    changes = {step: stop | settled(window.chain, rates) for step, rates in window.chain.remaining_rates()}
     ending, before = NEVER, (1.0, 0.0)
     while True:
         ending = changes.get(window.steps, ending)
         states, probabilities, places = window.listed()
         has_ended = ending.holds(states)
         if _is_round(window.steps):
-            has_ended |= are_still(window, states)
+            has_ended |= are_still(window.chain, window.steps, states)
         window.remove(places[has_ended])
         left = float(probabilities[~has_ended].sum())
         yield Ended(states[:, has_ended], probabilities[has_ended], left)
@@ -116,7 +116,7 @@ def to_steady_state(window: Window, tol: float, budget: Budget) -> float:
         count = Quantity((0,) * k + (1,))
         extinct = unable(chain, count, 1, rates) & count.at_most(0)
         if extinct.clauses and chain.can_fall(count):
-            is_alive = (states[k] > 0) & ~are_still(window, states)
+            is_alive = (states[k] > 0) & ~are_still(window.chain, window.steps, states)
             if probabilities[is_alive].sum() > 1e3 * max(STEADY, tol):
                 raise TooLarge(
                     f"{name} may die out in the end, but only after more steps than can be taken, so the long run is "
@@ -132,6 +132,14 @@ def unable(chain: SteppedChain, quantity: Quantity, sign: int, rates: Rates) -> 
     return reduce(operator.and_, finals, siphons.unable(chain.continuous, quantity, sign, rates))
 
 
+def when_unable(quantity: Quantity, sign: int) -> Settled:
+    return lambda chain, rates: unable(chain, quantity, sign, rates)
+
+
+def when_idle(quantity: Quantity) -> Settled:
+    return lambda chain, rates: siphons.idle(chain.continuous, quantity, rates)
+
+
 def out_of_reach(chain: SteppedChain, target: Condition, rates: Rates) -> Condition:
     failures = (
         [unable(chain, each.quantity, each.sign, rates) & Condition(((each.negated(),),)) for each in clause]
@@ -140,21 +148,23 @@ def out_of_reach(chain: SteppedChain, target: Condition, rates: Rates) -> Condit
     return reduce(operator.and_, (reduce(operator.or_, each, NEVER) for each in failures), ALWAYS)
 
 
-def are_still(window: Window, states: Ints) -> Mask:
+def are_still(chain: SteppedChain, step: int, states: Ints) -> Mask:
     """Whether nobody can ever move again from each state."""
-    is_still = np.full(states.shape[1], window.steps >= window.chain.timed_steps)
-    for exit in window.chain.stepping.exits:
+    is_still = np.full(states.shape[1], step >= chain.timed_steps)
+    for exit in chain.stepping.exits:
         is_asked = is_still & (exit.source == BIRTH or states[exit.source] > 0)
-        is_still[is_asked] = (exit.at(window.time).odds(states[:, is_asked]).odds == 0).all(axis=0)
+        is_still[is_asked] = (
+            exit.at(chain.time + step * chain.step).odds(states[:, is_asked]).odds == 0
+        ).all(axis=0)
     return is_still
 
 
 def _came_to_rest(window: Window, tol: float) -> bool:
     """If at most `tol` can still move, that is dropped."""
     states, probabilities, places = window.listed()
-    if window.chain.marks or window.steps < window.chain.timed_steps:
+    if window.steps < window.chain.timed_steps:
         return False
-    is_moving = ~are_still(window, states)
+    is_moving = ~are_still(window.chain, window.steps, states)
     if (moving := float(probabilities[is_moving].sum())) > max(tol, 1e-300):
         return False
     window.remove(places[is_moving])

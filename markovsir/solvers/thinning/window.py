@@ -22,16 +22,17 @@ SCALE = 2.0**900
 #: No threshold is lower than this probability.
 LEAST_THRESHOLD = 1e-306
 #: The seconds for one term of one tile, for each tile, and for each draw in Python.
-SECONDS_PER_TERM, SECONDS_PER_TILE, SECONDS_PER_DRAW = 4e-9, 6e-8, 6e-5
+SECONDS_PER_TERM, SECONDS_PER_TILE, SECONDS_PER_DRAW = 8e-9, 4e-8, 6e-5
 #: A draw on fewer tiles than this ends too soon for Ctrl-C to need a thread.
-_FEW_TILES = 50_000
+_FEW_TILES = 100_000
+_FORWARDS = np.empty((0, TILE))
 
 
 class Window:
-    _tiles: Tiles
+    tiles: Tiles
 
-    def __init__(self, chain: SteppedChain, job: Job) -> None:
-        self.chain, self._job, self._plan = chain, job, plan_of(chain)
+    def __init__(self, chain: SteppedChain, job: Job, lanes: tuple[Ints, int] | None = None) -> None:
+        self.chain, self.job, self._plan = chain, job, plan_of(chain, lanes)
         self.steps = 0
         #: The probability that has been left out, and the estimated seconds so far.
         self.dropped = self.seconds = 0.0
@@ -39,7 +40,7 @@ class Window:
         self._terms = aligned_zeros((256, kernel.TERM_ROW)).ravel()
         #: For each stage and source tile: what it last dropped over its threshold, and the tiles that it made.
         self._losses, self._growth = [100.0] * len(self._plan.stages), [4.0] * len(self._plan.stages)
-        self._fill(chain.start_distribution.states, chain.starts(FLOAT)[1] * SCALE)
+        self.fill(chain.start_distribution.states, chain.starts(FLOAT)[1] * SCALE)
 
     @property
     def time(self) -> Fraction:
@@ -50,42 +51,85 @@ class Window:
         """The relative error of each mass."""
         return rounding_bound(float(self._roundings))
 
-    @property
-    def tile_count(self) -> int:
-        return len(self._tiles.keys)
-
     def listed(self) -> tuple[Ints, Floats, Ints]:
         """The states as columns, their probabilities, and their places for `remove`."""
         states, masses, places = self._listed(len(self.chain.initial))
         return states, masses / SCALE, places
 
     def remove(self, places: Ints) -> None:
-        self._tiles.masses.ravel()[places] = 0
+        self.tiles.masses.ravel()[places] = 0
+
+    def account(self, dropped: float, roundings: float, seconds: float) -> None:
+        self.dropped, self._roundings, self.seconds = (
+            self.dropped + dropped,
+            self._roundings + roundings,
+            self.seconds + seconds,
+        )
+        self.job.advance(seconds)
+        self.job.check_seconds(self.seconds)
 
     def advance(self, allowed: float) -> None:
         """Take one step, and drop no more than `allowed` if floats can keep the rest."""
-        plan, seconds = self._plan, self.seconds
-        tiles = Tiles(np.ascontiguousarray(self._tiles.keys[:, plan.columns]), self._tiles.masses)
-        for number, stage in enumerate(plan.stages):
-            tiles = self._drawn(tiles, number, stage, allowed / len(plan.stages))
-        self._tiles = Tiles(np.ascontiguousarray(tiles.keys[:, : plan.size]), tiles.masses)
-        self.steps += 1
+        self._draw_all(allowed)
         if self.chain.needs_finishing:
-            states, masses, _ = self._listed(plan.size)
-            size = len(self.chain.initial)
-            self._fill(self.chain.finished(states[:size], states[size:] > 0, self.time), masses)
-            self.seconds += 4 * SECONDS_PER_DRAW + masses.size * SECONDS_PER_TILE
-        self._job.advance(self.seconds - seconds)
-        self._job.check_seconds(self.seconds)
+            states, masses, _ = self._listed(self._plan.size)
+            self.fill(self._finished(states), masses)
+
+    def means(self, value: Callable[[Ints], Floats], allowed: float) -> tuple[Ints, Floats]:
+        """The window's states, and from each the mean of a function of the state one step later. This uses it up."""
+        states, _, places = self._listed(len(self.chain.initial))
+        backwards: list[Callable[[Floats], Floats]] = []
+        self._draw_all(allowed, backwards)
+        ends, _, end_places = self._listed(self._plan.size)
+        values = np.zeros_like(self.tiles.masses)
+        values.ravel()[end_places] = value(self._finished(ends))
+        for pull in reversed(backwards):
+            values = pull(values)
+        return states, values.ravel()[places]
+
+    def join(self, parts: list[Tiles]) -> None:
+        """Replace the window by the sum of these."""
+        tiles, tally = Tiles(*map(np.concatenate, zip(*parts, strict=True))), np.zeros(3, np.int64)
+        kernel.join(tiles, table := self._table(len(tiles.keys), self._plan.size), tally)
+        self._take(table, tally)
+
+    def _take(self, table: Table, tally: Ints) -> None:
+        count = tally[kernel.COUNT]
+        self.tiles = Tiles(table.keys[:count], table.masses[:count])
+        self.account(
+            0.0,
+            float(table.links[:count, 2].max(initial=0)),
+            SECONDS_PER_DRAW + count * TILE * SECONDS_PER_TILE,
+        )
+
+    def _draw_all(self, allowed: float, backwards: list[Callable[[Floats], Floats]] | None = None) -> None:
+        plan = self._plan
+        tiles = Tiles(np.ascontiguousarray(self.tiles.keys[:, plan.columns]), self.tiles.masses)
+        for number, stage in enumerate(plan.stages):
+            tiles = self._drawn(tiles, number, stage, allowed / len(plan.stages), backwards)
+        self.tiles = Tiles(np.ascontiguousarray(tiles.keys[:, : plan.size]), tiles.masses)
+        self.steps += 1
+
+    def _finished(self, states: Ints) -> Ints:
+        size = len(self.chain.initial)
+        return self.chain.finished(states[:size], states[size:] > 0, self.time)
+
+    def _pulled(
+        self, thin: Callable[..., int], source: Tiles, table: Table, made: int, values: Floats
+    ) -> Floats:
+        table.masses[:made], pulled, tally = values, np.zeros_like(source.masses), np.array([0, made, 0])
+        self._run(partial(thin, table, self._terms, pulled, tally, np.zeros(4)), len(pulled))
+        return np.divide(pulled, source.masses, out=pulled, where=source.masses > 0)
 
     def _listed(self, rows: int) -> tuple[Ints, Floats, Ints]:
-        count = np.count_nonzero(self._tiles.masses)
-        self._job.check_memory(24.0 * count * (rows + 2))
+        count = np.count_nonzero(self.tiles.masses)
+        self.job.check_memory(24.0 * count * (rows + 2))
         states, masses, places = np.empty((rows, count), np.int64), np.empty(count), np.empty(count, np.int64)
-        kernel.listed(self._tiles, self._plan.direction, states, masses, places)
+        kernel.listed(self.tiles, self._plan.direction, states, masses, places)
         return states, masses, places
 
-    def _fill(self, states: Ints, masses: Floats) -> None:
+    def fill(self, states: Ints, masses: Floats) -> None:
+        """Replace the window by these states. Their masses are times SCALE."""
         plan = self._plan
         if plan.size > len(states):
             states = np.vstack([states, self.chain.held(states, self.time)])
@@ -93,11 +137,16 @@ class Window:
         table = self._table(masses.size // 4, plan.size)
         while kernel.gather(keys, masses, plan.direction, plan.pivot, table, tally) == kernel.FULL:
             table = self._enlarged(table, tally)
-        count = tally[kernel.COUNT]
-        self._tiles = Tiles(table.keys[:count], table.masses[:count])
-        self._roundings += float(table.links[:count, 2].max(initial=0))
+        self._take(table, tally)
 
-    def _drawn(self, source: Tiles, number: int, stage: Stage, allowed: float) -> Tiles:
+    def _drawn(
+        self,
+        source: Tiles,
+        number: int,
+        stage: Stage,
+        allowed: float,
+        backwards: list[Callable[[Floats], Floats]] | None,
+    ) -> Tiles:
         """The threshold is guessed from what the last step dropped, and is lowered if it drops too much."""
         count = max(len(source.keys), 1)
         known = OddsTable.of(stage.exit, self._plan.direction, self.time)
@@ -108,19 +157,21 @@ class Window:
             table = self._table(int(1.3 * self._growth[number] * count), source.keys.shape[1])
             tally, sums = np.zeros(3, np.int64), np.zeros(4)
             thin = partial(kernel.thin, source, classes, odds, log_miss, stage.draw, threshold * SCALE)
-            while outcome := self._run(partial(thin, table, self._terms, tally, sums), count):
+            while outcome := self._run(partial(thin, table, self._terms, _FORWARDS, tally, sums), count):
                 if outcome == kernel.INVALID:
                     state = known.states(counts[:, tally[kernel.NEXT], None])[:, 0, tally[kernel.LANE]]
                     raise stage.exit.at(self.time).fault_in(state.tolist())
                 if outcome == kernel.FULL:
                     table = self._enlarged(table, tally)
                 else:
-                    self._job.check_memory(32.0 * self._terms.size)
+                    self.job.check_memory(32.0 * self._terms.size)
                     self._terms = aligned_zeros(
                         (4 * self._terms.size // kernel.TERM_ROW, kernel.TERM_ROW)
                     ).ravel()
             made, dropped = int(tally[kernel.COUNT]), float(sums[kernel.DROPPED]) / SCALE
-            self.seconds += SECONDS_PER_DRAW + sums[kernel.TERMS] * SECONDS_PER_TERM + made * SECONDS_PER_TILE
+            self.account(
+                0.0, 0.0, SECONDS_PER_DRAW + sums[kernel.TERMS] * SECONDS_PER_TERM + made * SECONDS_PER_TILE
+            )
             self._losses[number], self._growth[number] = max(dropped / threshold / count, 1), made / count
             if dropped <= allowed or threshold == LEAST_THRESHOLD:
                 break
@@ -128,14 +179,16 @@ class Window:
         hits, depth = sums[kernel.LARGEST], sums[kernel.DEPTH]
         self._roundings += (roundings + 5) * (hits + depth) + 12 + float(table.links[:made, 2].max(initial=0))
         self.dropped += 1.001 * dropped + LEAST_THRESHOLD
+        if backwards is not None:
+            backwards.append(partial(self._pulled, thin, source, table, made))
         return Tiles(table.keys[:made], table.masses[:made])
 
     def _run(self, task: Callable[[Floats], int], tiles: int) -> int:
-        return self._job.run(task, is_quick=tiles * self._terms.size < _FEW_TILES * 256 * kernel.TERM_ROW)
+        return self.job.run(task, is_quick=tiles * self._terms.size < _FEW_TILES * 256 * kernel.TERM_ROW)
 
     def _table(self, tiles: int, width: int) -> Table:
         tiles += 256
-        self._job.check_memory(2.0 * tiles * (8 * (TILE + width) + 28))
+        self.job.check_memory(2.0 * tiles * (8 * (TILE + width) + 28))
         room = np.empty((tiles + 1) * TILE)
         masses = room[-room.ctypes.data // 8 % 8 :][: tiles * TILE].reshape(tiles, TILE)
         return Table(
