@@ -241,7 +241,12 @@ class ReactionChain(Chain):
     def started_from(
         self, start: Start, *added: Hidden, only_where: Condition | None = None
     ) -> "ReactionChain":
-        """Added counters count only the moves that are made from states that meet `only_where`, if that is given."""
+        """Added counters count only the moves that are made from states that meet `only_where`, if that is given.
+
+        If the chain is past the triggers of its start, so is a new start that names no time.
+        """
+        if start.time is None and self.network.assigned and not self.awaits_triggers:
+            start = start.at(self.time)
         if (lacking := len(self.initial) + len(added) - len(start.states)) > 0:
             start = start.mapped(partial(_with_indicators, self, lacking))
         return self.changed(

@@ -101,6 +101,10 @@ class Start:
             cases=partial(_changed, self.cases, again) if callable(self.cases) else changed.cases,
         )
 
+    def at(self, time: Fraction) -> "Start":
+        """The same start at this time, after its triggers."""
+        return self.mapped(partial(replace, time=time))
+
     def extended(self, values: "Callable[[Start], Ints]") -> "Start":
         """With one more coordinate, which has these values."""
         return self.mapped(partial(_with_row, values))

@@ -587,7 +587,7 @@ class Transient(Solved):
         start = starts.from_distribution(found, self._epidemic, cases, self._budget.arithmetic)
         # In the long run, a model with rates in time has no time to go on from.
         time = self._distinct.tolist()[0]
-        return start.mapped(partial(_at_time, Fraction(0) if time == math.inf else self._true_time(time)))
+        return start.at(Fraction(0) if time == math.inf else self._true_time(time))
 
     def _snapshots(self) -> Iterable[StateDistribution]:
         return self._solve() if self._kept is None else self._kept
@@ -632,10 +632,6 @@ def _label(time: Number) -> str:
 
 def _indicator(condition: Condition, states: Ints) -> Ints:
     return condition.holds(states).astype(np.int64)
-
-
-def _at_time(time: Fraction, start: Start) -> Start:
-    return replace(start, time=time)
 
 
 def _awaiting_cases(with_cases: Callable[[], Start], start: Start) -> Start:

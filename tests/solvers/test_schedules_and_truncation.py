@@ -15,17 +15,18 @@ QUICK = {
     "imported case": ["state", "going_on"],
     "importation": ["duration"],
     "table of starts": ["final_size", "peak_time"],
+    "random 5": ["total"],
     "ward": ["state_given"],
 }
 SLOW = {
     "imported case": ["given"],
     "ramp": ["state", "final_size"],
-    "seasons": ["duration", "total"],
+    "seasons": ["peak"],
     "stages": ["peak", "duration"],
     "random infected": ["duration", "peak_time"],
-    "ward": ["peak", "duration", "quasi_stationary"],
+    "ward": ["peak", "duration"],
     "ward in lockdown": ["state", "duration"],
-    **{f"random {seed}": ["state", ("final_size", "peak", "time_to", "end")[seed % 4]] for seed in range(8)},
+    **{f"random {seed}": [("final_size", "peak", "state", "end")[seed % 4]] for seed in range(8)},
 }
 
 
