@@ -29,8 +29,8 @@ _MOST_STATES = 2**30
 _SAMPLE, _SAMPLE_BYTES = 100_000, 2e7
 #: A forecast is lowered by this factor, so that a chain that just fits is not refused.
 _CAUTION = 0.8
-#: For a state whose rates the kernel leaves to Python, as it does all that have symbols.
-_SECONDS_TO_SETTLE = 5e-5
+#: For a state whose rates the kernel leaves to Python: in numbers, and with symbols, which it leaves in every state.
+_SECONDS_TO_SETTLE, _SECONDS_IN_SYMBOLS = 5e-5, 3e-4
 _DONE, _FULL, _UNSURE, _PAUSED = range(4)
 
 
@@ -152,7 +152,7 @@ def search(
         if outcome == _UNSURE:
             reason = rates.settle(tables.states[tally[0]].tolist(), row)
             refusal, settled = refusal or reason, settled + 1
-            job.check_seconds(settled * _SECONDS_TO_SETTLE)
+            job.check_seconds(settled * (_SECONDS_IN_SYMBOLS if rates.is_symbolic else _SECONDS_TO_SETTLE))
         elif outcome == _FULL and len(tables.states) > most + reactions:
             raise TooLarge(
                 f"The chain has more than {most:,} states, and outgrew max_memory, which is "
