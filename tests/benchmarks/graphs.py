@@ -40,14 +40,17 @@ def simulated(graph, runs, rng):
     size, cases, time = len(graph), 0, 0.0
     rates, stage = np.empty(size), np.empty(size, np.int64)
     for _ in range(runs):
-        rates[:], stage[:], node = 0, 0, rng.integers(0, size)
+        rates[:] = 0
+        stage[:] = 0
+        node = int(rng.random() * size)
         while True:
             stage[node] += 1
             sign = 1 if stage[node] == 1 else -1
-            cases, rates[node] = cases + (sign > 0), sign > 0
+            cases, rates[node] = cases + (sign > 0), 1.0 * (sign > 0)
             for other in range(size):
                 rates[other] += sign * graph[node, other] * (stage[other] == 0)
-            if not (total := rates.sum()):
+            total = rates.sum()
+            if total == 0:
                 break
             time += rng.standard_exponential() / total
             node, left = 0, rng.random() * total - rates[0]
@@ -64,7 +67,7 @@ def simulated_star(size, runs, rng):
     for _ in range(runs):
         hub, susceptible, infected = 0, size - 2, 1
         while infected or hub == 1:
-            at_hub, spreading = (infected if hub == 0 else hub == 1), susceptible * (hub == 1)
+            at_hub, spreading = (infected if hub == 0 else 2 - hub), susceptible * (hub == 1)
             total = at_hub + spreading + infected
             time, draw = time + rng.standard_exponential() / total, rng.random() * total
             if draw < at_hub:

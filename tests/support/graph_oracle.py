@@ -1,6 +1,7 @@
 """An epidemic on a graph, with the stage of each node in the state. It shares no code with the package."""
 
 import itertools
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -60,6 +61,27 @@ class NodeChain:
                     later[target] = later.get(target, 0) + mass * Fraction(rate) / sum(moves.values())
             waiting = later
         return ended
+
+    def stepped(self, state, chance):
+        """The next states and their probabilities, if each node moves by itself with the `chance` of its rate."""
+        options = [{stage: 1} for stage in state]
+        for target, rate in self.moves[state].items():
+            (k,) = (k for k in range(len(state)) if state[k] != target[k])
+            options[k] = {state[k]: 1 - chance(rate), target[k]: chance(rate)}
+        return {
+            target: math.prod(each[stage] for each, stage in zip(options, target, strict=True))
+            for target in itertools.product(*options)
+        }
+
+    def after_steps(self, steps, chance):
+        """The distribution after each step from 0 on. Every state of the steps is one of continuous time too."""
+        laws, table = [self.start], {state: self.stepped(state, chance) for state in self.states}
+        for _ in range(steps):
+            laws.append(dict.fromkeys(self.states, 0))
+            for state, mass in laws[-2].items():
+                for target, probability in table[state].items():
+                    laws[-1][target] += mass * probability
+        return laws
 
     def final_size(self):
         """Those who are immune from the start are "V"."""

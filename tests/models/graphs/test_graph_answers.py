@@ -174,6 +174,36 @@ def test_simulation(infected):
     assert pvalue(runs.peak, model.peak()) > 1e-3
 
 
+@pytest.mark.parametrize("infected", [None, [2]])
+@pytest.mark.parametrize("kind", ["SI", "SIS", "SIR", "stages", "SEIR"])
+def test_steps(kind, infected):
+    model, oracle = pair(kind, random_weights(4, (1, 2, 1)) + (kind == "SI"), infected)
+    model, laws = model.stepped(0.5), oracle.after_steps(120, lambda rate: -math.expm1(-rate / 2))
+    assert model.node_probabilities(1.5, "I").tolist() == close(by_node(laws[3], "I"), 1e-10)
+    going = [sum(p for state, p in law.items() if oracle.moves[state]) for law in laws]
+    assert model.duration().sf(2) == close(going[4], 1e-10)
+    if kind != "SIS":
+        assert model.duration().mean() == close(sum(going) / 2, 1e-10)
+        assert model.node_probabilities().tolist() == close(by_node(laws[-1], "EIR"), 1e-10)
+        assert model.final_size().mean() == close(sum(by_node(laws[-1], "EIR")), 1e-10)
+
+
+def test_linear_steps_with_a_start_and_a_condition():
+    weights, dt = random_weights(4, (1, 2, 1)), Fraction(1, 20)
+    model = ms.SIR(4, beta=1, scaling="none").on_graph(weights).stepped(dt, "linear")
+    started = model.starting_from({"S": [2], "I": [1], "probability": [1]})
+    oracle = NodeChain(weights.tolist(), anywhere(["I0", "V"], 4), 1, 1)
+    early = oracle.after_steps(2, lambda rate: rate * dt)[-1]
+    assert started.node_probabilities(2 * dt, exact=True).tolist() == by_node(early, "IR")
+    ends = oracle.after_steps(700, lambda rate: rate / 20)[-1]
+    large = {state: p for state, p in ends.items() if count(state, "R") > 1}
+    expected = [each / sum(large.values()) for each in by_node(large, "R")]
+    assert started.given("cases > 1").node_probabilities().tolist() == close(expected, 1e-10)
+    assert pvalue(model.simulate(3000, rng=1).final_size, model.final_size()) > 1e-3
+    with pytest.raises(ms.InvalidModel, match="at most 1"):
+        model.replace(dt=0.5).final_size()
+
+
 def test_it_is_a_value():
     model = ms.SIR(4, beta=2).on_graph(PATH, [2, 0])
     assert pickle.loads(pickle.dumps(model)) == model == ms.SIR(4, beta=2).on_graph(nx.path_graph(4), {0, 2})

@@ -107,6 +107,9 @@ def test_bad_graphs_and_nodes(graph, infected, message):
     [
         (lambda: SIR.given("cases > 1").on_graph(EDGES), "on_graph comes first"),
         (lambda: SIR.starting_from(SIR.transient(1)).on_graph(EDGES), "on_graph comes first"),
+        (lambda: SIR.stepped(1).on_graph(EDGES), r"on_graph\(.*\).stepped"),
+        (lambda: SIR.on_graph(EDGES).given("cases > 1").stepped(1), r"on_graph\(.*\).stepped"),
+        (lambda: SIR.on_graph(EDGES).stepped(1).deterministic(), "no ODE"),
         (lambda: SIR.on_graph(EDGES).on_graph(EDGES), "only once"),
         (lambda: ms.ReedFrost(4, p=0.5).on_graph(EDGES), r"on_graph\(graph\).stepped\(dt\)"),
         (lambda: ms.Compartmental({"S": 3, "I": 1}, {"S -> I": "S*I"}).on_graph(EDGES), "SI, SIS, SIR and"),
