@@ -29,6 +29,8 @@ _MOST_STATES = 2**30
 _SAMPLE, _SAMPLE_BYTES = 100_000, 2e7
 #: A forecast is lowered by this factor, so that a chain that just fits is not refused.
 _CAUTION = 0.8
+#: The tables for a chain of many groups have room for this multiple of the forecast.
+_ROOM_FOR_GROUPS = 6
 #: For a state whose rates the kernel leaves to Python: in numbers, and with symbols, which it leaves in every state.
 _SECONDS_TO_SETTLE, _SECONDS_IN_SYMBOLS = 5e-5, 3e-4
 _DONE, _FULL, _UNSURE, _PAUSED = range(4)
@@ -61,7 +63,8 @@ def explore(rates: Rates, roots: Ints, budget: Budget, stop: Condition, *, is_pl
     else:
         size = _forecast(rates, initial, budget) if is_plain else 1.0
     budget.admit(f"A chain of about {size:.2g} states", cost_of(rates, size), remedy)
-    return explore_from(rates, roots, budget, stop, size)
+    # The estimate for groups is low, and tables that must grow are slow.
+    return explore_from(rates, roots, budget, stop, size * _ROOM_FOR_GROUPS if groups else size)
 
 
 def explore_from(

@@ -24,9 +24,10 @@ from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
+from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.derivation import Derivation, taken_apart
 from markovsir.models.derived.given import GivenModel
-from markovsir.models.derived.on_graph import graph_model_of
+from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.graphs.contact_graph import ContactGraph
 from markovsir.models.multitype import Multitype
 from markovsir.models.parameters import numbers_in
@@ -105,9 +106,10 @@ def on_other_edges(model: M, edges: Iterable[tuple[Hashable, Hashable, Real]]) -
 
     Its classes may differ, and so may its coordinates.
     """
-    original, derivation = taken_apart(model)
-    assert derivation.graph is not None
-    return cast(M, derivation._replace(graph=derivation.graph.with_edges(edges)).applied_to(original))
+    if isinstance(model, GraphModel):
+        return cast(M, model.model.on_graph(model._graph.with_edges(edges), model.infected_nodes))
+    assert isinstance(model, DerivedModel)
+    return model._made_from(on_other_edges(model.model, edges))
 
 
 def condition_of(model: Model[Any]) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from markovsir.models.derived.derivation import Derivation, taken_apart
-from markovsir.models.interface import arguments_of, fields_of
+from markovsir.models.interface import arguments_of, fields_of, nodes_of
 from markovsir.results.settings import options_of
 from markovsir.results.transient import Transient
 from markovsir.sweeps.canonical_text import spelled
@@ -18,11 +18,6 @@ _LONGEST_START = 500
 def definition(derivation: Derivation) -> dict[str, str]:
     """It is empty for a model that is not derived, whose files therefore stay as they were."""
     texts = {}
-    if graph := derivation.graph:
-        # No total depends on the labels, whose text may differ between runs, so nodes go by their positions.
-        texts["graph"] = f"{graph} sha256:{graph.digest}"
-        if derivation.infected_nodes is not None:
-            texts["infected_nodes"] = str(list(graph.positions("infected", derivation.infected_nodes)))
     if derivation.start is not None:
         text = (
             _state(derivation.start) if isinstance(derivation.start, Transient) else _table(derivation.start)
@@ -31,6 +26,16 @@ def definition(derivation: Derivation) -> dict[str, str]:
         texts["start"] = text if is_short else f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
     if derivation.condition is not None:
         texts["given"] = derivation.condition
+    return texts
+
+
+def of_graph(model: Any) -> dict[str, str]:
+    """No total depends on the labels, whose text may differ between runs. So nodes go by their positions."""
+    if (nodes := nodes_of(model)) is None:
+        return {}
+    texts = {"graph": f"{nodes.graph} sha256:{nodes.graph.digest}"}
+    if nodes.infected is not None:
+        texts["infected_nodes"] = str(list(nodes.graph.positions("infected", nodes.infected)))
     return texts
 
 
@@ -46,4 +51,4 @@ def _state(state: Transient) -> str:
     defaults = {field.name: spelled(field.default) for field in fields_of(model)}
     changed = {name: value for name, value in arguments_of(model).items() if spelled(value) != defaults[name]}
     asked = {"time": np.ravel(state.times)[0]} | options_of(state)
-    return spelled({type(model).__name__: changed} | definition(derivation) | asked)
+    return spelled({type(model).__name__: changed} | of_graph(state.model) | definition(derivation) | asked)

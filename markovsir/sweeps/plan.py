@@ -49,6 +49,7 @@ class Plan:
     ) -> None:
         """`given` has the question's arguments, and `further` has those that ask for further columns."""
         check_model(model)
+        self._graph = derivations.of_graph(model)
         model, self._derivation = taken_apart(model)
         self._model = model = model.replace()  # A fresh copy has no cached chain to send to the workers.
         # A compartment that is called "above" keeps its meaning as a goal. A list still asks for columns.
@@ -108,6 +109,7 @@ class Plan:
                 },
                 "over": sorted(self._swept),
             }
+            | self._graph
             | derivations.definition(self._derivation)
             | ({"columns": risks.definition(self._risks)} if self._risks else {})
         )

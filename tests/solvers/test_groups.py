@@ -67,6 +67,8 @@ def test_three_stages_the_immune_and_other_numbers():
     assert table.tolist() == close(map(float, by_node(oracle.ends(), "R")))
     assert_digits(model.final_size(digits=30).probabilities, exact, 30)
     beta = sympy.Symbol("beta")
+    given = model.replace(beta=beta).given("cases > 1").final_size("R")
+    assert given.pmf(3).subs(beta, 1) == exact[2] / sum(exact[2:])
     assert [each.subs(beta, 1) for each in model.replace(beta=beta).final_size().probabilities] == exact
 
 
@@ -98,6 +100,29 @@ def test_declared_groups_with_a_quantity_that_is_not_monotone():
     assert_law(law, model.final_size("R2 + S3", exact=True, method="reference").probabilities)
 
 
+@pytest.mark.usefixtures("always")
+@pytest.mark.parametrize("infected", [None, [0]])
+@pytest.mark.parametrize(
+    ("condition", "holds"),
+    [
+        ("cases > 2", {3, 4, 5}),
+        ("R <= 2", {1, 2}),
+        ("S == 1 or R < 2", {1, 4}),
+        ("cases % 2 == 1", {1, 3, 5}),
+    ],
+)
+def test_given_the_end(condition, holds, infected):
+    weights = sparse_weights(0, (1,) * 5) + np.eye(5, k=1, dtype=int)
+    oracle = NodeChain(weights.tolist(), anywhere(["I0"] * (not infected), 5, infected or ()), 1, 1, 2)
+    ends = {state: p for state, p in oracle.ends().items() if count(state, "R") in holds}
+    ends = {state: p / sum(ends.values()) for state, p in ends.items()}
+    model = ms.SEIR(5, beta=1, sigma=2, scaling="none").on_graph(weights, infected).given(condition)
+    assert model.node_probabilities(exact=True).tolist() == by_node(ends, "R")
+    law = model.final_size("R")
+    assert law.method == METHOD
+    assert_law(law, [sum(p for state, p in ends.items() if count(state, "R") == k) for k in range(6)])
+
+
 def test_a_long_path_needs_more_than_one_word_for_a_state():
     law = ms.SIR(70, beta=3, scaling="none").on_graph(nx.path_graph(70), [0]).final_size()
     passed = Fraction(3, 4)
@@ -108,6 +133,8 @@ def test_a_long_path_needs_more_than_one_word_for_a_state():
 def test_probabilities_below_the_floats():
     law = ms.SIR(10, beta=1e-60, scaling="none").on_graph(nx.path_graph(10), [0]).final_size(method=METHOD)
     assert law.pmf(4) == close(1e-180)
+    rare = law.model.given("cases >= 8").final_size("R", method=METHOD)
+    assert rare.pmf([8, 9]) == close([1, 1e-60], 1e-10)
     assert law.logpmf(10) == close_log(-540 * math.log(10))
 
 
@@ -121,6 +148,7 @@ def test_graphs_whose_states_are_too_many_to_list():
     model = ms.SIR(16, beta=1, scaling="none").on_graph(nx.gnm_random_graph(16, 32, seed=1))
     large = model.given("cases > 4").final_size(max_memory="100MB")
     assert large.support() == (5, 16)
+    assert model.given("cases > 4").node_probabilities(max_memory="100MB").sum() == close(large.mean())
     assert model.node_probabilities(max_memory="100MB").sum() == close(model.final_size().mean())
 
 
@@ -155,7 +183,12 @@ def test_the_states_are_foreseen(kind):
 
 def test_a_large_graph_is_refused_before_any_search_but_an_early_goal_is_not():
     model = ms.SIR(60, beta=1, scaling="none").on_graph(nx.random_regular_graph(4, 60, seed=1), [0])
-    for question in model.final_size, model.peak, lambda: model.duration().mean():
+    for question in (
+        model.final_size,
+        model.peak,
+        model.stepped(1).final_size,
+        lambda: model.duration().mean(),
+    ):
         with pytest.raises(ms.TooLarge, match=r"would take about .* fewer nodes"):
             question()
     assert model.time_to("cases >= 2").probability == close(4 / 5)

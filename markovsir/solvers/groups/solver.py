@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.chains.groups import FEWER_GROUPS, Group, estimated_states, groups_of
-from markovsir.chains.quantities import NEVER
+from markovsir.chains.quantities import NEVER, Comparison
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.search import cost_of
 from markovsir.chains.states import numbered
@@ -27,6 +27,8 @@ from markovsir.solvers.sir.stages import METHOD
 from markovsir.solvers.solutions import Masses, StateDistribution, single
 from markovsir.solvers.sparse.factors import System
 
+S = TypeVar("S")
+
 #: In floats, the general solvers are as fast up to so many states. So they are where the groups are larger than this,
 #: since they leave out the states that hold no mass.
 _FEW_STATES, _LARGEST_MEAN_GROUP = 5000, 12
@@ -42,7 +44,7 @@ class _GroupSolver(Solver[ReactionChain]):
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         chain = self.chain
-        if chain.avoided.clauses or not (groups := groups_of(chain.rates)):
+        if not (groups := groups_of(chain.rates)):
             return "the chain is not one of many groups"
         if self.budget.arithmetic != FLOAT:
             return None
@@ -79,6 +81,8 @@ class GroupCourseSolver(_GroupSolver):
     def unsupported(self, problem: Problem[Any]) -> str | None:
         if reason := Solver.unsupported(self, problem) or super().unsupported(problem):
             return reason
+        if self.chain.avoided.clauses:
+            return "it needs the probability of the condition from each state"
         if cast(Evolution, problem).with_whole_tail or self.budget.tol == 0:
             return "it leaves out the far tails"
         is_listed = self._states <= _MOST_LISTED and self.budget.allows(
@@ -107,6 +111,8 @@ class GroupEndSolver(_GroupSolver):
             isinstance(problem, LongRun) and problem.stop.clauses
         ):
             return "the paths do not all run to an end"
+        if not all(map(self._is_told_by_the_end, self.chain.avoided.clauses)):
+            return "what the chain avoids depends on the order of events"
         courses = courses_of(self._groups)
         known = {species for each in courses for species in (each.pool, *each.waiting, each.last)}
         moves = np.count_nonzero(self.chain.rates.changes, axis=0).tolist()
@@ -116,9 +122,24 @@ class GroupEndSolver(_GroupSolver):
         is_read = [k not in known and (moves[k] > 0 or k in infectious) for k in range(len(starts))]
         return "somebody starts in a later stage" if starts[is_read].any() else None
 
+    def _is_told_by_the_end(self, clause: tuple[Comparison, ...]) -> bool:
+        """Whether it holds for ever once it does: nothing can undo it, or it says that nothing more can happen."""
+        chain = self.chain
+        active = [k for group in self._groups for k in (*group.path[1:-1], *group.infection)]
+        for quantity, sign, threshold in clause:
+            is_emptiness = quantity.is_linear and sign < 0 and threshold <= quantity.constant
+            weights = np.pad(quantity.weights, (0, len(chain.initial)))
+            if is_emptiness and weights.min() >= 0 and weights[active].all():
+                return True
+        return not any(
+            (chain.can_fall if sign > 0 else chain.can_rise)(quantity) for quantity, sign, _ in clause
+        )
+
     def absorption(self, problem: Absorption) -> Masses:
         size, arithmetic = self.chain.table_size(problem.quantity, problem.size), self.budget.arithmetic
-        counts, ends = self._ends(problem.what, lambda states: problem.quantity.counts(states)[None])
+        if (found := self._ends(problem.what, lambda states: problem.quantity.counts(states)[None])) is None:
+            return self._general(problem)
+        counts, ends = found
         parts = np.split(
             ends.probabilities[np.argsort(counts[0])], np.bincount(counts[0], None, size).cumsum()[:-1]
         )
@@ -131,17 +152,22 @@ class GroupEndSolver(_GroupSolver):
         return masses
 
     def long_run(self, problem: LongRun) -> StateDistribution:
-        states, masses = self._ends("The law at the end", lambda states: states.astype(np.int32))
+        if (found := self._ends("The law at the end", lambda states: states.astype(np.int32))) is None:
+            return self._general(problem)
+        states, masses = found
         return StateDistribution(
             states, _with_logs(masses), partial(self._general, problem) if masses.dropped else None
         )
 
-    def _general(self, problem: Problem[Any]) -> Any:
+    def _general(self, problem: Problem[S]) -> S:
         """For the probabilities that underflow."""
         return replace(self, budget=replace(self.budget, method=None)).fall_back(problem)
 
-    def _ends(self, what: str, read: Callable[[Ints], Ints]) -> tuple[Ints, Masses]:
-        """What is read from each last state, with a column for each, and their probabilities."""
+    def _ends(self, what: str, read: Callable[[Ints], Ints]) -> tuple[Ints, Masses] | None:
+        """What is read from each last state, with a column for each, and their probabilities.
+
+        It is None if the chain is conditioned and a probability underflows.
+        """
         arithmetic, start, courses = (
             self.budget.arithmetic,
             self.chain.start_distribution,
@@ -149,6 +175,7 @@ class GroupEndSolver(_GroupSolver):
         )
         # Starts are solved together if they differ only in where the people of each group are.
         frames, frame_of = numbered(_at_the_end(courses, start.states))
+        avoided = self.chain.avoided
         found: list[Ints] = []
         roundings = underflows = 0
 
@@ -161,17 +188,23 @@ class GroupEndSolver(_GroupSolver):
                 ends = walk.ends(start.states[:, frame_of == k], weights[frame_of == k], arithmetic, job)
                 for first in range(0, ends.keys.size, _BATCH):
                     states = _states(courses, frame, walk.pools(ends.keys[first : first + _BATCH]))
-                    found.append(read(states[: len(self.chain.start)]))
-                    job.check_memory(2 * len(found) * found[0].nbytes)
-                masses.append(ends.masses)
+                    is_kept = ~avoided.holds(states := states[: len(self.chain.start)])
+                    found.append(read(states[:, is_kept]))
+                    masses.append(ends.masses[first : first + _BATCH][is_kept])
+                    job.check_memory(2 * sum(each.nbytes for each in found))
                 roundings, underflows = max(roundings, ends.roundings), underflows + ends.underflows
-            return np.concatenate(masses)
+            kept = np.concatenate(masses)
+            if not avoided.clauses or underflows:
+                return kept
+            roundings = 2 * roundings + 3
+            return cast(Numbers, kept / (math.fsum(kept) if arithmetic == FLOAT else kept.sum()))
 
         with Job(self.budget, what, self._cost(frames.shape[1]), FEWER_GROUPS) as job:
             held = compute() if arithmetic == FLOAT else arithmetic.solve(compute)
-        return np.hstack(found), Masses(
-            held, METHOD, 2 * SMALLEST * underflows, arithmetic.rounding(roundings + 3)
-        )
+        if avoided.clauses and (underflows or not held.size):
+            return None
+        rounding = arithmetic.rounding(roundings + 3)
+        return np.hstack(found), Masses(held, METHOD, 2 * SMALLEST * underflows, rounding)
 
     def _cost(self, solves: int) -> Cost:
         groups, arithmetic = self._groups, self.budget.arithmetic

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Number
+from markovsir.chains.groups import FEWER_GROUPS, estimated_states, groups_of
 from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
 from markovsir.chains.states import numbered
@@ -17,6 +18,7 @@ from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
 from markovsir.expressions.trees import Operation
+from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import as_float, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
@@ -47,6 +49,7 @@ LEAST_TOL = 1e-290
 _FEW, _SOME, _MANY = 100_000, 3 * 10**7, 2 * 10**8
 #: By default nothing is dropped from a distribution at a time, if the states times the steps are at most this.
 _SMALL = 100_000
+_SECONDS_PER_STATE_OF_GROUPS = 5e-5
 
 
 def smaller(tol: float) -> float:
@@ -84,6 +87,19 @@ class ThinningSolver(Solver[SteppedChain]):
         if isinstance(problem, FirstPassage) and problem.clock:
             most = max(most, _SOME)
         return "a list of the states is better" if listed.transition_count(self.budget) <= most else None
+
+    def solve(self, problem: Problem[Any]) -> Any:
+        """Among many small groups, a walk to the end meets most states, so one that is far too long can be foreseen."""
+        is_whole = (
+            problem.is_certain if isinstance(problem, FirstPassage) else not isinstance(problem, Evolution)
+        )
+        groups = groups_of(self.chain.continuous.rates) if is_whole and self.budget.tol is None else None
+        if groups and self.chain.population <= 2 * len(groups) and not self.chain.avoided.clauses:
+            states = estimated_states(groups, self.chain.initial)
+            self.budget.admit(
+                "Stepping to the end", Cost.of(states, _SECONDS_PER_STATE_OF_GROUPS), FEWER_GROUPS
+            )
+        return super().solve(problem)
 
     def method_names(self, problem: Problem[Any]) -> tuple[str, ...]:
         return (

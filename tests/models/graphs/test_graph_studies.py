@@ -1,6 +1,7 @@
 """Sweeps and likelihoods of models on graphs, and what other layers may ask of such a model."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from markovsir.models import interface
 
 WEIGHTS = random_weights(4, (1, 2, 1))
 SIR = ms.SIR(4, beta=1, scaling="none")
+THREADS = ThreadPoolExecutor(1)
 
 
 def oracle(beta, start=None):
@@ -21,14 +23,33 @@ def oracle(beta, start=None):
 
 def test_a_sweep(tmp_path):
     model, path = SIR.on_graph(WEIGHTS), tmp_path / "grid.csv"
-    table = ms.sweep(model, "final_size", over={"beta": [1, 2]}, output=path)
+    table = ms.sweep(model, "final_size", over={"beta": [1, 2]}, output=path, executor=THREADS)
     assert table["mean"].tolist() == close(float(np.dot(oracle(b).final_size(), range(5))) for b in (1, 2))
     for other in SIR, SIR.on_graph(WEIGHTS.T), SIR.on_graph(WEIGHTS, [0]):
         with pytest.raises(ValueError, match="different sweep"):
-            ms.sweep(other, "final_size", over={"beta": [1, 2]}, output=path)
+            ms.sweep(other, "final_size", over={"beta": [1, 2]}, output=path, executor=THREADS)
     assert_refused(
         lambda: ms.sweep(SIR.on_graph(WEIGHTS, [0]), "peak", over={"infected": [1, 2]}), "cannot be swept"
     )
+
+
+def test_steps_in_a_sweep_and_a_likelihood(tmp_path):
+    model, path = SIR.on_graph(WEIGHTS).stepped(0.5), tmp_path / "grid.csv"
+    ends = oracle(2).after_steps(100, lambda rate: -math.expm1(-rate / 2))[-1]
+    table = ms.sweep(model, "final_size", over={"beta": [2]}, output=path, executor=THREADS)
+    assert table["mean"][0] == close(sum(p * count(state, "R") for state, p in ends.items()), 1e-10)
+    with pytest.raises(ValueError, match="different sweep"):
+        ms.sweep(
+            SIR.on_graph(WEIGHTS.T).stepped(0.5),
+            "final_size",
+            over={"beta": [2]},
+            output=path,
+            executor=THREADS,
+        )
+    everybody = pd.DataFrame({"susceptible": [3], "infected": [1], "cases": [3]})
+    assert ms.Likelihood(model, households=everybody)(beta=2) == close(math.log(ends[("R",) * 4]), 1e-9)
+    reverse = [(target, source, weight) for source, target, weight in interface.nodes_of(model).graph.edges]
+    assert interface.on_other_edges(model, reverse) == SIR.on_graph(WEIGHTS.T).stepped(0.5)
 
 
 def test_the_likelihood_of_final_sizes():
