@@ -150,5 +150,6 @@ def test_an_infinite_chain_says_why_it_has_no_states():
 def test_a_goal_that_is_too_unlikely_is_not_called_impossible():
     law = ms.SIR(12, beta={0: 1e-40, 1: 2e-40}).time_to(I=12)
     assert law.probability == 0
+    assert law.model.time_to(I=13).log_probability == -math.inf
     with pytest.raises(ms.TooLarge):
         law.log_probability  # noqa: B018

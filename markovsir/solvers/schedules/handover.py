@@ -56,7 +56,7 @@ class Handover:
                 avoided | siphons.out_of_reach(chain, avoided, rates) if avoided.clauses else ALWAYS
             )
             is_for_ever = rates.network.is_timed and chain.schedule.remaining(course.time)[1] == math.inf
-            if is_for_ever and not _can_hold(found, chain, rates):
+            if is_for_ever and not can_hold(found, chain, rates):
                 raise InvalidModel(
                     "The rates or the triggers never stop changing, and there is no state in which this answer is "
                     "settled, so it does not exist: there is no long run. Ask for transient(times)."
@@ -89,8 +89,8 @@ def name_methods(masses: Masses, course: Course) -> None:
     masses.method = " + ".join({**course.methods, **dict.fromkeys(masses.method.split(" + "))})
 
 
-def _can_hold(condition: Condition, chain: ReactionChain, rates: Rates) -> bool:
-    """False if each clause needs a closed population to be empty."""
+def can_hold(condition: Condition, chain: ReactionChain, rates: Rates) -> bool:
+    """False if each clause needs a count that a closed population cannot have."""
     if rates.network.is_open:
         return bool(condition.clauses)
     return any(

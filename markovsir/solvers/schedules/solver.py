@@ -23,7 +23,7 @@ from markovsir.solvers.problems import (
 )
 from markovsir.solvers.protocol import Solver
 from markovsir.solvers.schedules import arrivals, ends, evolution, totals
-from markovsir.solvers.schedules.handover import Handover
+from markovsir.solvers.schedules.handover import Handover, can_hold
 from markovsir.solvers.schedules.passage import ScheduledPassage
 from markovsir.solvers.solutions import Masses, Moments, StateDistribution
 from markovsir.solvers.trivial import Never
@@ -93,7 +93,7 @@ class ScheduleSolver(Solver[ReactionChain]):
 
     def first_passage(self, problem: FirstPassage) -> Moments:
         blocked_until = arrivals.blocked_until(self.chain, problem.target)
-        if not problem.target.clauses or blocked_until == math.inf:
+        if not can_hold(problem.target, self.chain, self.chain.rates) or blocked_until == math.inf:
             return Never(FLOAT, "The goal is never reached.")
         passage = ScheduledPassage(
             partial(arrivals.solved, Handover(self), problem), self.budget.tol, blocked_until
