@@ -238,7 +238,7 @@ def integrated(
         # An error that underflows gives 0 / 0, and the step is then taken again.
         with np.errstate(invalid="ignore"):
             message = solver.step()
-        solver.atol = error
+        solver.atol = error  # type: ignore[attr-defined]
         if message:
             raise InvalidModel(
                 f"Near t = {solver.t:g} the rates change too abruptly to be followed. {message}"
