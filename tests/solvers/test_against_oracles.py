@@ -185,6 +185,7 @@ class DiscreteOracle:
 
 @functools.cache
 def oracle_of(model):
+    model = model.model if hasattr(model, "nodes") else model
     return DiscreteOracle(model) if hasattr(model, "transition_matrix") else ContinuousOracle(model)
 
 
@@ -460,7 +461,10 @@ PATH_CASES = {
 }
 TWINS = {each.model: each for each in PATH_CASES.values()}
 
+#: Its weights differ by less than floats can tell. So no nodes are alike, yet the well-mixed model is its oracle.
+NEARLY_COMPLETE = [(i, j, 1 + Fraction(9 * i + j, 10**40)) for i in range(9) for j in range(i)]
 MODELS = {
+    "graph": ms.SIR(9, beta=2).on_graph(NEARLY_COMPLETE, [0]),
     **{name: model for name, (model, _) in TIMED_CASES.items()},
     **{name: each.model for name, each in PATH_CASES.items()},
     "SIR": ms.SIR(8, beta=2),
@@ -568,6 +572,10 @@ ROWS = [
     Row("small Reed-Frost", ExpectedDurations(), BOTH),
     Row("small Reed-Frost", Transition(3, S=1, I=1), BOTH),
     Row("stepped SIR", Transition(2, S=2, I=2), BOTH),
+    # Many small groups.
+    Row("graph", FinalSize()),
+    Row("graph", CountAt("R", math.inf)),
+    Row("graph", CountAt("I", 1)),
     # Any quantity or condition, given an outcome, from a random start.
     *(
         Row(model, OnPaths(name, text))
