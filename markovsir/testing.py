@@ -115,9 +115,7 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
         error.add_note(f"The simulator was called with the seed {seed}.")
         raise
     if isinstance(result, Runs):
-        result = (
-            {name: getattr(result, name) for name in SUMMARIES} if result._paths is None else result.paths
-        )
+        result = result._outcomes if result._paths is None else result.paths
     if hasattr(result, "reset_index") and hasattr(result, "columns"):
         result = dict(result.reset_index(drop=result.index.name is None).items())
     elif isinstance(result, tuple) or _is_times_and_counts(result):

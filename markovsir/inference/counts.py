@@ -1,6 +1,7 @@
 """Compartments seen at some times. By the Markov property, each row depends only on the row before."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
@@ -11,24 +12,28 @@ from markovsir import checks
 from markovsir.arrays import Floats, Mask
 from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.errors import warn
+from markovsir.epidemic.view import View
+from markovsir.errors import TooLarge, warn
 from markovsir.files.headings import Columns
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import options_of
 from markovsir.inference.trajectories import ObservedRows, Trajectories, plain_chain
 from markovsir.inference.transitions import log_transitions
-from markovsir.jobs.budget import Budget
+from markovsir.jobs.budget import Budget, in_total
 from markovsir.models.base import Model
-from markovsir.models.interface import clock_of, epidemic_of, started_at, step_of
+from markovsir.models.interface import adjustable, clock_of, epidemic_of, started_at, step_of
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER
-from markovsir.solvers.filtering.forward import Filter, Filtered
+from markovsir.solvers.filtering.forward import Filter, Filtered, Unresolved
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+_SECONDS_TO_RULE_OUT = 1.0
 
 
 class LooksLikeEvents(UserWarning):
@@ -41,6 +46,13 @@ class Counts(Trajectories):
         super().__init__(model, rows, rows.later)
         is_log = rows.is_event_log()
         self._gaps = self._checked_gaps(model, is_log)
+        if rows.chain.is_open:
+            before, after = rows.states[:, rows.earlier], rows.states[:, rows.later]
+            # A rate of 0 may be a parameter that a fit will raise, so only the counts are to decide.
+            positive = model.replace(**{name: 1 for name, value in adjustable(model).items() if not value})
+            is_still = View(epidemic_of(positive), rows.epidemic.compartments).is_still(before)
+            for outcome in np.flatnonzero(is_still & (before != after).any(axis=0))[:1]:
+                raise self._cannot_produce(model, int(outcome), "since nothing can happen in that state")
         if is_log:
             warn(
                 f"{rows.table.source} looks like a log of events, as each row differs from the last by one event. "
@@ -101,7 +113,12 @@ class Counts(Trajectories):
 
     def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         problem = replace(self._problem, only_if_possible=True)
-        return self._solved(model, problem, budget, Filter.rough) > -np.inf
+        if not self._begins:
+            return self._solved(model, problem, budget, Filter.rough) > -np.inf
+        # A filter's cost grows with the rates, which may be extreme here. What it cannot soon rule out may be.
+        with suppress(TooLarge), in_total(_SECONDS_TO_RULE_OUT, TooLarge):
+            return self._solved(model, problem, budget, Filter.rough) > -np.inf
+        return np.ones(self._kinds.size, bool)
 
     def _solved(
         self,
@@ -114,7 +131,11 @@ class Counts(Trajectories):
         factors = conditions.log_factors(
             model, rows.states[:, rows.earlier], rows.states[:, rows.later], budget
         )
-        logs = log_transitions(plain_chain(model), problem, self._begins, self._ends, budget, method)
+        try:
+            logs = log_transitions(plain_chain(model), problem, self._begins, self._ends, budget, method)
+        except Unresolved as refusal:
+            row = rows.later[np.argmax(self._kinds == refusal.datum)]
+            raise TooLarge(f"{rows.table.where(row)}: {refusal}") from None
         return np.asarray(logs.take(self._kinds) + factors)
 
     def _checked_gaps(self, model: Model[Any], is_log: bool) -> Floats:

@@ -15,7 +15,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
 from markovsir.jobs.budget import Budget
 from markovsir.solvers.filtering.advancing import Weighted
-from markovsir.solvers.filtering.forward import Filter, Filtered, Reading
+from markovsir.solvers.filtering.forward import Filter, Filtered, Reading, Unresolved
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.select import solve
 
@@ -64,9 +64,13 @@ def log_transitions(
             continue
         start = Start(chain.in_full(problem.starts[:, [k]]), np.ones(1), time=begin)
         data = [_Arrival(end - begin, problem.ends[:, k])]
-        logs[k] = method(
-            Filter(chain.started_from(start), data, replace(budget, tol=None), _PRECISION)
-        ).loglik
+        try:
+            logs[k] = method(
+                Filter(chain.started_from(start), data, replace(budget, tol=None), _PRECISION)
+            ).loglik
+        except Unresolved as refusal:
+            refusal.datum = k
+            raise
     for rates, which in simple.items():
         part = replace(
             problem,

@@ -36,6 +36,7 @@ _SECONDS_PER_EVENT, _SECONDS_PER_INSTRUCTION = 4e-8, 5e-9
 _EVENTS_BEYOND_TIMES, _EVENTS_WITHOUT_TIMES, _EVENTS_PER_PERSON = 10**5, 2 * 10**7, 100
 #: A breakpoint counts as this share of the limit on events, unless it is one of a table's.
 _SHARE_OF_A_BREAKPOINT = 1 / 2000
+_MOST_PIECES_TO_GO_ON = 5000
 _FINISHED, _UNSURE, _TOO_LONG, _LACKS_PIECE, _UNSURE_OF_TRIGGERS, _INVALID, _EXPLODES = range(7)
 #: Where a run is left while it can still change: at the end of the epidemic, at the last time, or after some events.
 _WHEN_OVER, _AT_LAST_TIME, _AFTER_EVENTS = range(3)
@@ -259,6 +260,11 @@ def _fill(
         if watch[STOP]:
             return
         if outcome == _LACKS_PIECE:
+            if leaves == _AFTER_EVENTS and piece > rules.free_pieces + _MOST_PIECES_TO_GO_ON:
+                raise TooLarge(
+                    f"A run was still going at the time {now:.4g}, after {piece:,} breakpoints, and may never settle. "
+                    "Ask for value_at(times), or give simulate the times."
+                )
             table = regimes.table(piece + 1)
             stack = table.program.new_stack()
             continue
@@ -500,13 +506,12 @@ def _run(
             ):
                 outcome = _UNSURE
                 break
-            counts[:] = peaking = unfinished = present = 0
+            counts[:] = peaking = unfinished = 0
             for species in range(state.size):
                 if rules.compartment[species] >= 0:
                     counts[rules.compartment[species]] += state[species]
                 peaking += state[species] * rules.in_peak[species]
                 unfinished += state[species] * rules.keeps_going[species]
-                present += state[species]
             for counter in range(1, counters.size):
                 counts[compartments + counter - 1] = counters[counter]
             total = entering = 0.0
@@ -520,7 +525,7 @@ def _run(
                 is_smooth = table.first_clocks[regime] < table.first_clocks[regime + 1]
                 if rules.is_timed and not total and _value(table, ending + 1, state, stack)[0] == 1:
                     is_shut, is_smooth, stop = True, False, np.inf
-                if steps > rules.most_gained and present - people > rules.most_gained:
+                if steps > rules.most_gained and state.sum() - people > rules.most_gained:
                     outcome = _EXPLODES
                     break
             if is_smooth:

@@ -123,6 +123,8 @@ def test_households_with_arrivals():
 def test_rows_that_the_model_cannot_give_are_refused():
     with pytest.raises(ms.InvalidData, match="starts at 0"):
         ms.loglik(immigration("t"), counts={"time": [-1, 1], "X": [2, 3]})
+    with pytest.raises(ms.InvalidData, match="nothing can happen"):
+        ms.loglik(KINDS["birth and death"][0], counts={"time": [0, 1], "X": [0, 2]})
     with pytest.raises(ms.InvalidData, match="S rises"):
         ms.loglik(KINDS["import"][0], counts={"time": [0, 1], "S": [9, 10], "I": [1, 1], "R": [0, 0]})
     with pytest.raises(ms.InvalidData, match="a column for I"):
