@@ -247,6 +247,8 @@ def _raised(a: float, a_error: float, b: float, b_error: float) -> tuple[float, 
         if abs(value) < EXACT_BELOW:
             return value, 0.0
     value = a**b
+    if a_error >= abs(a) and a_error > 0 and b_error == 0 and b >= 1 and _is_whole(b):
+        return value, 2 * _MARGIN * (abs(a) + a_error) ** b + _TINY  # The base may be 0, or have either sign.
     if a == 0:
         return value, 0.0 if a_error == 0 and (b > b_error or b == b_error == 0) else np.nan
     if a_error >= abs(a) or (a < 0 and b_error > 0):

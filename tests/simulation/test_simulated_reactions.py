@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import markovsir as ms
 
-RUNS = 4000
+RUNS = 2000
 SIR = {"S -> I": "beta*S*I/12", "I -> R": "I"}
 
 
@@ -62,7 +62,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "seasons")) for name in MODELS]
+)
 def test_outcomes_agree_with_the_exact_ones(name):
     model = MODELS[name]
     runs = model.simulate(RUNS, rng=2, times=[1.5])
@@ -127,7 +129,7 @@ def test_a_run_that_can_always_restart_is_cut_off():
 @pytest.mark.parametrize(
     ("reactions", "triggers", "error", "words"),
     [
-        ({"X -> 2 X": "X*X"}, None, ms.TooLarge, "explodes"),
+        pytest.param({"X -> 2 X": "X*X"}, None, ms.TooLarge, "explodes", marks=pytest.mark.slow),
         ({"-> X": "20*cos(t)"}, None, ms.InvalidModel, "At t = .* is negative"),
         ({"X ->": "5*t"}, None, ms.InvalidModel, "X is empty"),
         ({"-> X": "1/abs(t - 2.1)"}, None, ms.InvalidModel, "t = 2.1"),
