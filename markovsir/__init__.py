@@ -13,7 +13,7 @@ from markovsir import approximations, closed_forms, testing
 from markovsir.descriptions.equations import Equations
 from markovsir.deterministic import Deterministic
 from markovsir.errors import InvalidData, InvalidModel, TooLarge
-from markovsir.files import load_model, read_runs
+from markovsir.files import load_model, load_observation, read_runs
 from markovsir.inference import Fit, Likelihood, fit, forecast, loglik
 from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
@@ -72,6 +72,7 @@ __all__ = [
     "fit",
     "forecast",
     "load_model",
+    "load_observation",
     "loglik",
     "read_runs",
     "sweep",

@@ -1,6 +1,7 @@
 """Files in format 1, as users keep them, open whole and with the same values. They are never edited."""
 
 import csv
+import datetime
 import io
 import json
 import math
@@ -12,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import scipy.stats
+from folders import ROOT
 
 import markovsir as ms
 from markovsir.cli import main
@@ -196,3 +198,9 @@ def test_a_sweep_that_a_spreadsheet_has_saved_keeps_every_digit(folder, solved):
 def test_what_simulate_has_written_is_read_whole(name):
     path = STORED / "runs" / f"{name}.csv"
     pd.testing.assert_frame_equal(ms.read_runs(path), pd.read_csv(path), rtol=1e-14, atol=0)
+
+
+def test_a_file_with_an_observation():
+    path = ROOT / "tests" / "stored" / "format-1" / "observed.toml"
+    seen = ms.Observation({"onsets": "binomial(new(I), rho)"}, {"rho": "7/10"}, t0=datetime.date(2024, 2, 29))
+    assert (ms.load_model(path), ms.load_observation(path)) == (ms.SIR(12, beta=2), seen)

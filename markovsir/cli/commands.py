@@ -41,6 +41,7 @@ _EXAMPLES = (
     "peak sir --population 30 --beta '2*(1 + 0.5*cos(2*pi*t/4))'",
     "validate sir --population 30 --beta 2 --data runs.csv",
     "fit reed-frost --data households.csv --free p",
+    "forecast sir --population 30 --data reports.csv --observe 'ill=poisson(I)' --free beta",
     "sweep sir --population 100 --over beta=0.5:3:0.5 --over gamma=1,2 --output grid.csv",
 )
 

@@ -13,6 +13,7 @@ from markovsir.files.model_lookup import is_required
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
 from markovsir.models.parameters import table_of
+from markovsir.observations import Observation
 
 
 class PartialModel(NamedTuple):
@@ -24,6 +25,8 @@ class PartialModel(NamedTuple):
     model: Callable[..., Model[Any]]
     #: Whether a table gives the initial counts.
     has_start: bool
+    #: The observation that a model file holds.
+    observation: Observation | None = None
 
     def type_of(self, name: str) -> Any:
         """The type of a value, or of a table's entry such as beta[10]. It is None for any other name."""
@@ -57,6 +60,9 @@ def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
 
 def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
     settings = values.settings(texts["set"])
+    observation = file.observation(
+        {name: settings.pop(name) for name in file.observed_parameters if name in settings}
+    )
     types = _types(file.kind) | dict.fromkeys(file.declared_parameters, Real)
     deriving = _deriving(texts)
     return PartialModel(
@@ -64,6 +70,7 @@ def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
         {*settings, *file.given},
         lambda **changes: file.model(settings | changes, deriving),
         file.has_start or "start" in deriving.keys() | (settings.keys() - types),
+        observation,
     )
 
 

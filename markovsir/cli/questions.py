@@ -11,7 +11,7 @@ from click import Choice, Option
 
 from markovsir import checks
 from markovsir.arrays import Numbers
-from markovsir.cli import fitting, sweeping, validating, values
+from markovsir.cli import fitting, forecasting, observing, sweeping, validating, values
 from markovsir.cli.destination import Destination
 from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.reports import distributions
@@ -32,6 +32,7 @@ from markovsir.models.derived.derivation import probability_of_condition
 from markovsir.models.interface import epidemic_of, nodes_of
 from markovsir.models.multitype import Multitype
 from markovsir.models.sis import SIS
+from markovsir.observations import Observation
 from markovsir.results.steps import StepLaw
 from markovsir.results.summaries import if_cheap
 
@@ -84,6 +85,8 @@ class CommandQuestion:
     def answer(
         self, partial_model: PartialModel, options: Options, destination: Destination, own: dict[str, Any]
     ) -> Report:
+        if "observe" in own:
+            own["observation"] = _observation(partial_model, own)
         report = self.ask(model := partial_model.model(), options, **own)
         # A simulation may be of a model that is too large to solve.
         find = partial(probability_of_condition, model, options)
@@ -105,6 +108,16 @@ class Study(CommandQuestion):
         if report.has_one_model:
             report.given_probability = if_cheap(lambda: probability_of_condition(report.model, {}))
         return report
+
+
+def _observation(partial_model: PartialModel, own: dict[str, Any]) -> Observation | None:
+    """Take the options of an observation out of `own`. A model file's is used only if --observed asks for it."""
+    observe, settings, t0 = own.pop("observe"), own.pop("observe_with"), own.pop("t0", None)
+    if not (own.pop("observed") or observe or settings or t0):
+        return None
+    if found := observing.observation(partial_model, observe, settings, t0):
+        return found
+    raise InvalidModel("--observed needs a model file with [observe]. Otherwise give --observe.")
 
 
 def _final_size(model: Model[Any], options: Options, of: str | None = None) -> Report:
@@ -197,6 +210,7 @@ def _simulate(
     limits: Any,
     runs: str,
     events: bool,
+    observation: Observation | None,
     seed: str | None = None,
     times: str | None = None,
     **asked: tuple[str, ...],
@@ -206,9 +220,15 @@ def _simulate(
             f"--{named[0].replace('_', '-')} adds a column to the table of runs. --times and --events give paths in "
             "its place. Give one or the other; the same --seed gives the same runs."
         )
+    if observation and (events or times is None):
+        raise InvalidModel("Observations are drawn at chosen times. Give --times, and no --events.")
     # A seed that is chosen here can be shown, so that any simulation can be repeated.
     chosen = secrets.randbits(32) if seed is None else notation.scalar(seed)
     rng, at = checks.random_generator("seed", chosen), _optional_times(times, {})
+    if observation:
+        # A numeric t0 shifts the data's clock, so only the observation can tell the runs' own times.
+        simulated = model.simulate(notation.scalar(runs), rng=rng, times=[0], **limits)
+        return RunsReport(simulated, chosen, True, {}, simulated.observe(observation, at, rng=rng))
     simulated = model.simulate(notation.scalar(runs), rng=rng, times=at, events=events, **limits)
     further = {
         f"{name}({text})": getattr(simulated, _PER_RUN[name][0])(text)
@@ -378,6 +398,13 @@ QUESTIONS = (
             Option(["--seed"], metavar="INTEGER", help="The same seed gives the same runs."),
             _times_option("Record each run's state at these times."),
             Option(["--events"], is_flag=True, default=False, help="Record its state after every event."),
+            *observing.OPTIONS,
+            Option(
+                ["--observed"],
+                is_flag=True,
+                default=False,
+                help="Draw the columns that the model file observes.",
+            ),
             *(
                 Option([f"--{name.replace('_', '-')}"], metavar=takes, multiple=True, help=help)
                 for name, (_, takes, help) in _PER_RUN.items()
@@ -400,6 +427,15 @@ QUESTIONS = (
         fitting.ask,
         ("--data outbreak.csv --free {rate}",),
         lambda _: fitting.OPTIONS,
+        solves=False,
+        completes_model=True,
+    ),
+    Study(
+        "forecast",
+        "What follows the data: whether it is over, how many more cases will come, and the course from now on.",
+        forecasting.ask,
+        ("--data reports.csv --observe 'ill=poisson(I)'",),
+        lambda _: forecasting.OPTIONS,
         solves=False,
         completes_model=True,
     ),

@@ -1,7 +1,9 @@
 """Messages on standard error."""
 
+import ast
 import os
 import re
+import shlex
 import sys
 
 from markovsir.files.escaping import printable
@@ -30,12 +32,26 @@ _AS_TYPED_HERE = {
     r"\b(bounds|output)=(?=[ ,])": r"--\1",
     r"\b(counts|events|households|chains)=(?=[ .])": r"--kind \1",
     r'\bmodel\.given\(("[^"]*")\)': r"--given \1",
+    r"\b(observe|until|run)=(?=[ ,.])": r"--\1",
+    r"ms\.Observation\(\{\.\.\.\}, t0='(.*?)'\), or --t0 in the command": r"--t0 \1",
+    r"ms\.Observation\(\{\.\.\.\}, \{'rho': 0\.5\}\)": "--observe-with rho=0.5",
     r"\bthe same call\b": "the same command",
 }
+_OBSERVE = re.compile(r"\bobserve=(?:ms\.Observation\((\{.*?\}), t0=([^)]*)\)|(\{.*?\}))")
+
+
+def _observe_options(match: re.Match[str]) -> str:
+    try:
+        columns, t0 = ast.literal_eval(match[1] or match[3]), match[2] and ast.literal_eval(match[2])
+        options = [f"--observe {shlex.quote(f'{name}={law}')}" for name, law in columns.items()]
+    except (ValueError, SyntaxError, AttributeError):
+        return match[0]
+    return " ".join(options + [f"--t0 {shlex.quote(str(t0))}"] * bool(match[2]))
 
 
 def reworded(message: str) -> str:
     """A message from the library, on one line and with command-line options in place of Python code."""
+    message = _OBSERVE.sub(_observe_options, message)
     for python, option in _AS_TYPED_HERE.items():
         message = re.sub(python, option, message)
     return " ".join(message.split())

@@ -21,6 +21,7 @@ from markovsir.models.derived.derivation import check_start_is_kept
 from markovsir.models.interface import fields_of
 from markovsir.models.multitype import Multitype
 from markovsir.models.parameters import table_of
+from markovsir.observations import Observation
 
 _VERSION = 1
 _LARGEST_FILE, _MOST_KEY_PARTS = 10**7, 100
@@ -32,6 +33,8 @@ _DERIVING = (*GRAPH_KEYS, "start", "given")
 #: The fields that are a count or a distribution of counts.
 _RANDOM_COUNTS = ("contacts", "infected")
 _GROUP_KEYS = ("susceptibles", "contacts")
+#: The table that holds an observation, and its keys.
+_OBSERVE, _OBSERVE_KEYS = "observe", ("columns", "parameters", "t0")
 #: An expression knows these words, unless the user gives one of them a value.
 _WORDS = {"t", "pi", "if", "else", "and", "or", "not"}
 
@@ -75,9 +78,51 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     >>> ms.load_model("house.toml", infected=2)
     ReedFrost(population=5, p=0.1, infected=2, community=0)
     """
+    return _opened(path).model(changes)
+
+
+@public
+def load_observation(path: str | os.PathLike[str], /, **changes: Any) -> Observation:
+    r"""Read the observation that a model file holds in its table [observe].
+
+    That table has the arguments of `Observation`: `columns`, and optionally `parameters` and `t0`.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The model file.
+    **changes
+        Values that replace those of the observation's parameters, or its `t0`.
+
+    Returns
+    -------
+    Observation
+        For `observe=`.
+
+    Raises
+    ------
+    InvalidModel
+        If the file cannot be read or holds no valid observation.
+
+    Examples
+    --------
+    >>> import markovsir as ms
+    >>> with open("ward.toml", "w") as file:
+    ...     print('model = "sir"', "[observe]", 'columns = { ill = "poisson(I)" }', sep="\n", file=file)
+    >>> ms.load_observation("ward.toml")
+    Observation({'ill': 'poisson(I)'})
+    """
+    if (observation := _opened(path).observation(changes)) is None:
+        raise InvalidModel(
+            f'{path} holds no observation. Add [observe], with columns = {{ ill = "poisson(I)" }}.'
+        )
+    return observation
+
+
+def _opened(path: Any) -> "ModelFile":
     if not isinstance(path, str | os.PathLike):
         raise InvalidModel(f"path must be the path of a model file, not {checks.shown(path)}.")
-    return ModelFile(os.path.expanduser(path)).model(changes)
+    return ModelFile(os.path.expanduser(path))
 
 
 class ModelFile:
@@ -100,6 +145,7 @@ class ModelFile:
             self._name = self._model_name()
         self.kind = _kinds()[self._name]
         self._fields = {field.name: field for field in fields_of(self.kind)}
+        self._observation = self._observed(self._values.pop(_OBSERVE)) if _OBSERVE in self._values else None
         self._values = self._by_field()
         self._deriving = {key: self._values.pop(key) for key in _DERIVING if key in self._values}
         for key in "graph", "start":
@@ -130,6 +176,30 @@ class ModelFile:
     @property
     def has_start(self) -> bool:
         return "start" in self._deriving
+
+    @property
+    def observed_parameters(self) -> list[str]:
+        return list(self._observation.parameters) if self._observation else []
+
+    def observation(self, changes: Mapping[str, Any]) -> Observation | None:
+        numbers = {name: value if name == "t0" else _numbers(value) for name, value in changes.items()}
+        return self._observation and self._observation.replace(**numbers)
+
+    def _observed(self, table: Any) -> Observation:
+        self._check_table(_OBSERVE, table)
+        for key in table:
+            if key not in _OBSERVE_KEYS:
+                with self._blaming(key):
+                    raise InvalidModel(
+                        f"{key} is under [observe], whose keys are columns, parameters and t0."
+                        f"{checks.hint(key, _OBSERVE_KEYS)} A column is written as in "
+                        'columns = { ill = "poisson(I)" }, and a key of the model goes above the first line in '
+                        "brackets."
+                    )
+        with self._blaming(_OBSERVE):
+            if "columns" not in table:
+                raise InvalidModel('[observe] needs columns, as in columns = { ill = "poisson(I)" }.')
+            return Observation(table["columns"], _numbers(table.get("parameters")), t0=table.get("t0"))
 
     def model(self, changes: Mapping[str, Any], deriving: Mapping[str, Any] | None = None) -> Any:
         """`deriving` replaces the file's graph, start and condition, whatever the model's own names are."""
@@ -189,7 +259,8 @@ class ModelFile:
             with self._blaming(key):
                 name = key.replace("-", "_")
                 if name not in _DERIVING:
-                    known = [*self._fields, *(_DERIVING if checks.hint(name, _DERIVING) else ())]
+                    others = (*_DERIVING, _OBSERVE)
+                    known = [*self._fields, *(others if checks.hint(name, others) else ())]
                     checks.choice(f"a key of the model {self._name}", name, known)
                 if name in values:
                     raise InvalidModel(f"{name} is given twice.")

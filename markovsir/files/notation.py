@@ -10,6 +10,7 @@ from typing import Any
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
+from markovsir.files.dates import is_date
 
 _LONGEST_LIST = 10**6
 
@@ -24,6 +25,11 @@ def scalar(text: str) -> Any:
     with suppress(InvalidModel):
         return checks.real("a number", text)
     return text
+
+
+def time(text: str) -> Any:
+    """Parse a number. A date stays text, also if it is written as 20240331."""
+    return text if is_date(text.strip()) else scalar(text)
 
 
 def parameter(name: str, text: str, annotation: Any) -> Any:

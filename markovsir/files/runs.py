@@ -180,8 +180,8 @@ class RunTable:
             )
 
 
-def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None, hint: str = "") -> RunTable:
-    """Read runs in any layout, without shifting their times. `hint` is added to the error for times without counts."""
+def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None) -> RunTable:
+    """Read runs in any layout, without shifting their times."""
     import pandas as pd
 
     notes: list[str] = []
@@ -189,7 +189,7 @@ def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None, 
     name, sources = _sources(source, notes)
     naming = naming_of(vocabulary, columns)
     tables = [_read(each, naming, vocabulary, label) for label, each in sources]
-    tables = [_of_one_kind(table, vocabulary, doubts, hint) for table in tables]
+    tables = [_of_one_kind(table, vocabulary, doubts) for table in tables]
     for table in tables:
         if table.columns.keys() != tables[0].columns.keys():
             raise InvalidData(
@@ -274,7 +274,7 @@ def _files_in(folder: Path, notes: list[str]) -> list[Path]:
     return files
 
 
-def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str], hint: str) -> Table:
+def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str]) -> Table:
     """Keep only the columns for one kind of data: paths, end states or summaries."""
     counted = [name for name in vocabulary.counted if name in table]
     summaries = [name for name in SUMMARIES if name in table and name not in counted]
@@ -295,8 +295,7 @@ def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str], hint: 
         return table.only(["run", "time", *counted])
     if summaries:
         return with_frequencies(table.only(["run", *summaries, *tally]), summaries, doubts)
-    lack = table.lacks(f"any of {', '.join(vocabulary.counted)} with time, or any of {', '.join(SUMMARIES)}")
-    raise InvalidData(f"{lack}{hint * ('time' in table)}")
+    raise table.lacks(f"any of {', '.join(vocabulary.counted)} with time, or any of {', '.join(SUMMARIES)}")
 
 
 def _are_ends(table: Table, vocabulary: Vocabulary) -> bool:

@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 
 class EventLog(Trajectories):
+    has_every_event = True
+
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
         import pandas as pd
 

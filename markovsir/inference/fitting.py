@@ -12,6 +12,7 @@ from markovsir.errors import InvalidModel, warn
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
 from markovsir.files.tables import Source
+from markovsir.inference import data_plots
 from markovsir.inference.fitted_models import AnyModel, Observed, model_of
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
 from markovsir.inference.maximisation import LOGLIK_TOL
@@ -351,6 +352,40 @@ class Fit(Displayed):
             ax.set_ylim(self.loglik - 1.5 * depth, self.loglik + depth / 10)
         ax.legend(loc="lower center")
         return ax
+
+    def plot_data(self, ax: Any = None, *, run: Any = None) -> "Axes":
+        """Draw the data beside what the fit predicts, as a check on the model.
+
+        Counts in time get their mean and a band, each given the rows before. Events get the integral of their rate.
+        Households and chains get the expected number with each outcome. There is a panel for each column of each
+        run, or for each kind of household. If that makes more than 12, only the first runs are drawn, and households
+        are added up.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a list of them, optional
+            Axes for each panel, or one for all of them. By default a new figure is made.
+        run : optional
+            The one outbreak to draw, if the table has several.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel. Its `figure` has them all.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> data = {"time": [1, 2, 3], "ill": [2, 5, 3]}
+        >>> fit = ms.fit(ms.SIR(20, beta=2), counts=data, observe={"ill": "poisson(I)"}, free="beta")
+        >>> fit.plot_data().get_ylabel()
+        'ill'
+        """
+        return data_plots.drawn(self, self._panels(run), ax)
+
+    def _panels(self, run: Any = None) -> list[data_plots.Panel]:
+        likelihood = self._surface.likelihood
+        return data_plots.panels_of(likelihood._data.to_draw(self._subject, likelihood._budget), run)
 
     def covariance(self) -> "DataFrame":
         """The covariance matrix of the estimates: the inverse of the observed information.

@@ -59,6 +59,10 @@ class ObservedData(ABC):
         """Arguments for `model.replace` that give the initial state of all the runs, or None if there are none."""
         return None
 
+    def to_draw(self, model: Any, budget: Budget) -> "DataFrame":
+        """The table from which `Fit.plot_data` draws."""
+        return self.expected(model, budget)
+
     def check(self, model: Any) -> None:  # noqa: B027
         """Raise InvalidModel if the parameters are valid for the model but not for these data."""
 

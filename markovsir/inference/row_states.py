@@ -10,6 +10,7 @@ from markovsir.epidemic.epidemic import Epidemic
 from markovsir.epidemic.view import has_fixed_total
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
+from markovsir.inference.observation_advice import advice
 from markovsir.inference.observed_data import in_words
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of, nodes_of, original_of
@@ -89,6 +90,6 @@ def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: In
     hidden = [name for name in useful if name not in epidemic.compartments]
     hint = f" {in_words(hidden)} count the people in each stage or group." if hidden else ""
     return InvalidData(
-        f"{table.source}: {in_words(given)} cannot determine the state of this {type(original_of(model)).__name__}, "
-        f"and an exact likelihood needs all of it. It needs {needs}.{hint}"
+        f"{table.source}: {in_words(given)} cannot determine the state of this {type(original_of(model)).__name__}. "
+        f"That needs {needs}.{hint}{advice(model, table.table)}"
     )

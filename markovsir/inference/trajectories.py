@@ -1,13 +1,12 @@
 """Runs whose whole state is known in every row. Subclasses give the likelihood of what happens between rows."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.chain import Chain
 from markovsir.chains.reaction_chain import ReactionChain
@@ -20,6 +19,8 @@ from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunSource, RunTable, as_runs
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
+from markovsir.inference.last_rows import chosen_run, start_after
+from markovsir.inference.observation_advice import advice_for_unread
 from markovsir.inference.observed_data import ObservedData
 from markovsir.inference.row_states import states_of
 from markovsir.jobs.budget import Budget
@@ -34,7 +35,6 @@ from markovsir.models.interface import (
     start_fields,
     unconditioned,
 )
-from markovsir.numbers.arithmetic import as_typed
 
 _FEW_ROWS = 10
 
@@ -108,6 +108,8 @@ class ObservedRows:
 
 
 class Trajectories(ObservedData):
+    has_every_event = False
+
     def __init__(self, model: Model[Any], rows: ObservedRows, outcomes: Ints) -> None:
         """`outcomes` holds the indices of the rows that add a factor to the likelihood."""
         super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))
@@ -165,23 +167,18 @@ class Trajectories(ObservedData):
         return None
 
     def last_state(self, model: Model[Any], budget: Budget, run: Any) -> tuple[Model[Any], Start]:
-        rows, lasts = self.rows, np.flatnonzero(np.append(self.rows.is_first[1:], True))
-        labels = rows.table.frame["run"].to_numpy()[lasts].tolist()
-        chosen = [
-            row for row, label in zip(lasts, labels, strict=True) if run is None or str(run) == str(label)
-        ]
-        if len(chosen) != 1:
-            raise InvalidModel(
-                f"{rows.table.source} has the runs {checks.shown(labels)}. Say which to forecast, with run=."
+        rows, labels = self.rows, self.rows.table.frame["run"].to_numpy()
+        runs = labels[rows.is_first].tolist()
+        own = np.flatnonzero(labels == runs[chosen_run(runs, run, "forecast")])
+        if self.loglik(model, budget) == -np.inf:
+            raise self.ruled_out(model, budget, "with these parameters, so there is nothing to forecast from")
+        states, times = rows.states[:, own], rows.times[own].tolist()
+        if own[0] in self._rows:  # The log begins with the event that follows the model's own start.
+            states, times = (
+                np.column_stack([cast(ReactionChain, rows.chain).begun.start, states]),
+                [0.0, *times],
             )
-        model, state = original_of(model), rows.states[:, chosen]
-        epidemic = epidemic_of(model)
-        cases: Ints | Callable[[], Start] | None = None
-        if epidemic.roles.infected:
-            told = epidemic.cases if epidemic.tells_cases and not epidemic.chain.random_start else None
-            cases = told.of(state) if told else _cases_are_not_told
-        time = rows.origin + as_typed(float(rows.times[chosen[0]])) if rows.chain.is_timed else Fraction(0)
-        return model, Start(epidemic.plain.in_full(state), np.array([1], object), cases=cases, time=time)
+        return model, start_after(model, states, times, budget, is_log=self.has_every_event)
 
     def _describe(self, outcome: int) -> str:
         row = self._rows[outcome]
@@ -205,13 +202,6 @@ class Trajectories(ObservedData):
             raise rows.table.error(row, "time", problem)
 
 
-def _cases_are_not_told() -> Start:
-    raise InvalidModel(
-        "This needs the number of cases so far, which the last row does not tell in this model. Forecast with "
-        "observe=, as in observe={'I': 'I'}, which counts them."
-    )
-
-
 def _falling(rows: ObservedRows) -> Ints:
     """Weights of totals that cannot rise, one per row."""
     if not rows.chain.is_open:
@@ -228,8 +218,11 @@ def plain_chain(model: Model[Any]) -> Chain:
 
 
 def read(model: Model[Any], source: RunSource, columns: Columns) -> RunTable:
-    """Read runs as `validate` does. The error for missing counts adds that new cases cannot be fitted."""
-    return as_runs(source, vocabulary_of(model), columns, hint=" New cases cannot be fitted as counts.")
+    """Read runs as `validate` does. An error for missing counts shows how to observe the columns that there are."""
+    try:
+        return as_runs(source, vocabulary_of(model), columns)
+    except InvalidData as error:
+        raise InvalidData(f"{error}{advice_for_unread(model, source, columns)}") from None
 
 
 def _no_second_row(table: RunTable) -> InvalidData:

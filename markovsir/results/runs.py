@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
+from markovsir.observations.drawing import drawn_columns
+from markovsir.observations.observation import Observation, as_observation
 from markovsir.results import plots, summaries
 from markovsir.results.display import Displayed
 from markovsir.runtime.thread_safety import cached_property
@@ -254,6 +256,42 @@ class Runs(Displayed):
         """
         at = checks.times(times)
         return self._replayed.at(at.ravel(), of).reshape(len(self), *at.shape)
+
+    def observe(
+        self, observation: Observation | dict[str, str], times: Any, *, rng: Any = None
+    ) -> "DataFrame":
+        """Draw the data that would be seen of each run, for example to test the design of a study.
+
+        Parameters
+        ----------
+        observation : Observation or dict
+            How each column arises from the state.
+        times : sequence of float
+            The rising times of the rows. The runs start at the observation's `t0`. If that is a date, the times are
+            days since then.
+        rng : int or numpy.random.Generator, optional
+            The seed of the noise. By default each call gives new noise on the same runs.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `run`, `time` and those of the observation. `fit(counts=…, observe=…)` takes it as it is.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> runs = ms.SIR(20, beta=2).simulate(5, rng=1)
+        >>> table = runs.observe({"reported": "binomial(new(I), 0.7)"}, [1, 2, 3], rng=2)
+        >>> len(table), list(table.columns)
+        (15, ['run', 'time', 'reported'])
+        """
+        import pandas as pd
+
+        value_at, noise = self._replayed.at, checks.random_generator("rng", rng)
+        epidemic = cast(Any, self.model)._epidemic
+        return pd.DataFrame(
+            drawn_columns(as_observation(observation), epidemic, value_at, len(self), times, noise)
+        )
 
     def to_frame(self) -> "DataFrame":
         """The outcome of each run as a table.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from markovsir.chains.starts import Start
 from markovsir.models.derived.derivation import Derivation, taken_apart
 from markovsir.models.interface import arguments_of, fields_of, nodes_of
 from markovsir.results.settings import options_of
@@ -13,14 +14,20 @@ from markovsir.sweeps.canonical_text import spelled
 
 #: Every row of the file repeats the start, so a longer text is replaced by its hash.
 _LONGEST_START = 500
+_DECIMALS = 8
 
 
 def definition(derivation: Derivation) -> dict[str, str]:
     """It is empty for a model that is not derived, whose files therefore stay as they were."""
     texts = {}
     if derivation.start is not None:
+        start = derivation.start
         text = (
-            _state(derivation.start) if isinstance(derivation.start, Transient) else _table(derivation.start)
+            _state(start)
+            if isinstance(start, Transient)
+            else _filtered(start)
+            if isinstance(start, Start)
+            else _table(start)
         )
         is_short = len(text) <= _LONGEST_START
         texts["start"] = text if is_short else f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
@@ -43,6 +50,14 @@ def _table(columns: dict[str, Any]) -> str:
     """The order of the rows and of the columns does not matter."""
     rows = (spelled(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))
     return f"[{', '.join(sorted(rows))}]"
+
+
+def _filtered(start: Start) -> str:
+    """The start of a forecast. Its probabilities are rounded, since their last digits can differ between machines."""
+    chances = np.round(start.probabilities.astype(float), _DECIMALS)
+    cases = start.cases if isinstance(start.cases, np.ndarray) else np.zeros(chances.size, int)
+    rows = zip(start.states.T.tolist(), cases.tolist(), chances.tolist(), strict=True)
+    return f"at {start.time}: {sorted(row for row in rows if row[-1])}"
 
 
 def _state(state: Transient) -> str:

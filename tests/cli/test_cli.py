@@ -616,6 +616,8 @@ class TestFiles:
 def write_data(ask, question=None, model="sir"):
     """The files that the examples name."""
     Path("edges.csv").write_text("".join(f"0,{leaf}\n" for leaf in range(1, 30)))
+    Path("reports.csv").write_text("time,ill\n1,2\n2,4\n3,3\n")
+    Path("removals.csv").write_text("time\n0\n1\n1.5\n3\n")
     if question in (None, "validate", "fit"):
         example = f"simulate {model} {models.example(named_models()[model])} --seed 1"
         ask(f"{example} --runs 10 --times 0..3 --output runs.csv")

@@ -173,7 +173,7 @@ class TestFit:
         [
             ("susceptible,cases\n2,1\n", "column for infected: the model's is not used"),
             ("susceptible,infected,cases\n2,1,3\n", "leaves out the initial cases"),
-            ("day,new_cases\n0,1\n1,3\n", "New cases cannot be fitted"),
+            ("day,new_cases\n0,1\n1,3\n", "Try --observe 'new_cases=new(I)' --t0 -1."),
         ],
     )
     def test_data_that_no_naming_would_mend(self, run, text, cause):

@@ -109,8 +109,7 @@ def test_a_forecast_starts_from_the_last_row_at_its_time():
     assert now.final_size().mean() == pytest.approx(1 + same.final_size().mean(), rel=1e-9)
     now = ms.forecast(ms.SIS(20, beta=1), counts={"time": [0, 1], "I": [1, 4]})
     assert now.transient(0).mean("I") == 4
-    with pytest.raises(ms.InvalidModel, match="cases so far"):
-        now.transient(1).mean("cases")
+    assert now.transient(0).marginal("cases").ppf(1e-6) == 4
 
 
 def test_households_with_arrivals():

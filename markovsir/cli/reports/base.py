@@ -1,5 +1,6 @@
 """What every format asks of a report, and the ways in which a person is shown one."""
 
+import datetime
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +11,7 @@ from markovsir.cli.reports.histograms import Bin
 from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import arguments_of
+from markovsir.observations import Observation
 from markovsir.solvers.solutions import Accuracy
 
 Columns: TypeAlias = dict[str, Numbers]
@@ -139,5 +141,16 @@ def derivation_of(model: Model[Any]) -> Facts:
     return {name: value for name, value in facts.items() if value is not None}
 
 
+def observation_facts(observation: Observation | None) -> Facts:
+    if observation is None:
+        return {}
+    t0 = str(observation.t0) if isinstance(observation.t0, datetime.date) else observation.t0
+    return {"observe": {"columns": observation.columns, "parameters": observation.parameters, "t0": t0}}
+
+
 def columns_of(frame: Any) -> Columns:
-    return {name: frame[name].to_numpy() for name in frame.columns}
+    """Dates become text."""
+    return {
+        name: (each.astype(str) if each.dtype.kind == "M" else each).to_numpy()
+        for name, each in frame.items()
+    }

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_of
-from markovsir.inference import Fit
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_of, observation_facts
+from markovsir.cli.terminal import reworded, tell
+from markovsir.errors import InvalidModel
+from markovsir.inference import Fit, data_plots
+from markovsir.inference.hidden_states import HiddenStates
 from markovsir.inference.households import Households, household
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.derivation import taken_apart
@@ -40,7 +43,7 @@ class FitReport(Report):
         model = self.result.model
         if isinstance(model, Multitype):
             return model
-        if not self.result._data.sets_people:
+        if not self._sets_people:
             return model.replace(**self._start) if self._start else model
         if isinstance(self.result._data, Households):
             return self.result._data.first_household(model)
@@ -70,6 +73,7 @@ class FitReport(Report):
         return {
             "source": self.source,
             "data": self.kind,
+            **observation_facts(found.observation),
             "estimates": found.estimates,
             "confidence": self.confidence,
             "intervals": intervals,
@@ -83,10 +87,11 @@ class FitReport(Report):
         }
 
     def summary(self) -> Facts:
-        facts = self.facts()
+        facts, seen = self.facts(), self.result.observation
         troubles = {name: ", ".join(facts[name]) for name in ("on_boundary", "unidentified") if facts[name]}
         return {
             "data": f"{self.kind} in {self.source}",
+            **{f"observed {name}": law for name, law in (seen.columns if seen else {}).items()},
             "loglik": f"{facts['loglik']:.6f}",
             "AIC": f"{facts['aic']:.2f}",
             "intervals": f"{100 * self.confidence:.10g}%, by profile likelihood"
@@ -101,7 +106,7 @@ class FitReport(Report):
             own = ["Each row sets susceptible and infected. The model keeps its own."]
             return [*self.result.notes, *own * self.result._data.sets_people]
         is_declared = isinstance(taken_apart(self.model)[0], Compartmental)
-        if self.result._data.sets_people:
+        if self._sets_people:
             people = "the initial counts" if is_declared else "population and infected"
             return [*self.result.notes, f"Each row sets {people}. The model has the first row's."]
         if not self.result._unused_fields or self.kind == "chains":
@@ -115,22 +120,37 @@ class FitReport(Report):
         return list(self.result.warnings)
 
     def figure(self) -> Any:
-        """One profile for each free parameter."""
+        """The data beside the fit, and below them the profile of each free parameter that has an interval."""
         import matplotlib.pyplot as plt
 
-        count = len(self.result.estimates)
-        down, across = math.ceil(count / _PLOTS_ACROSS), min(count, _PLOTS_ACROSS)
-        figure = plt.figure(figsize=(max(4.8 * across, 6.4), 4.2 * down), layout="constrained")
-        for place, name in enumerate(self.result.estimates, 1):
+        try:
+            panels = self.result._panels()
+        except InvalidModel as error:
+            tell(f"The plot has only the profiles. {reworded(str(error))}")
+            panels = []
+        names = list(self.result.estimates) if self.has_intervals or not panels else []
+        down, across = math.ceil(len(names) / _PLOTS_ACROSS), min(len(names), _PLOTS_ACROSS)
+        width, height = data_plots.size_of(panels) if panels else (6.4, 0)
+        figure = plt.figure(figsize=(max(4.8 * across, width), height + 3.6 * down), layout="constrained")
+        heights = [each for each in (height, 3.6 * down) if each]
+        parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+        if panels:
+            data_plots.drawn_in(parts[0], panels)
+        for place, name in enumerate(names, 1):
             with quietly():
                 ax = self.result.plot(
-                    name, figure.add_subplot(down, across, place), confidence=self.confidence
+                    name, parts[-1].add_subplot(down, across, place), confidence=self.confidence
                 )
             ax.set(title="", xlabel=name, ylabel="profile log-likelihood")
         figure.suptitle(
             title_of(self.model, self._model_text), fontsize="medium", wrap=True, parse_math=False
         )
         return figure
+
+    @property
+    def _sets_people(self) -> bool:
+        """Whether the rows are households that give their own start."""
+        return self.result._data.sets_people and not isinstance(self.result._data, HiddenStates)
 
     @cached_property
     def _start(self) -> dict[str, Any] | None:
@@ -139,7 +159,7 @@ class FitReport(Report):
     @property
     def _model_text(self) -> str:
         """The model as text. It shows the initial state of the data if there is one, and otherwise no initial state."""
-        return repr(self.model) if self._start or self.result._data.sets_people else self.result._model_text
+        return repr(self.model) if self._start or self._sets_people else self.result._model_text
 
     @cached_property
     def _intervals(self) -> dict[str, list[float]]:

@@ -7,7 +7,10 @@ import numpy as np
 
 from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
+from markovsir.results import plots
 from markovsir.results.summaries import LEVELS, quantiles_text
+
+_MOST_DRAWN = 50
 
 
 @dataclass
@@ -17,12 +20,16 @@ class RunsReport(Report):
     has_paths: bool
     #: The other quantities of each run that were asked for.
     further: Columns
+    #: The table of what was drawn from an observation, which takes the place of the paths.
+    observed: Any = None
 
     @property
     def _outcomes(self) -> Columns:
         return columns_of(self.result.to_frame().drop(columns="run"))
 
     def columns(self) -> Columns:
+        if self.observed is not None:
+            return columns_of(self.observed)
         return columns_of(self.result.paths if self.has_paths else self.result.to_frame()) | self.further
 
     def arrays(self) -> dict[str, Any]:
@@ -37,6 +44,21 @@ class RunsReport(Report):
             return Listing(self.columns(), infectious(self.model))
         shares = np.bincount(self.result.final_size) / len(self.result)
         return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
+
+    def figure(self) -> Any:
+        if self.observed is None:
+            return super().figure()
+        import matplotlib.pyplot as plt
+
+        names = self.observed.columns[2:]
+        figure, axes = plt.subplots(
+            len(names), figsize=(7, 1 + 3 * len(names)), squeeze=False, layout="constrained"
+        )
+        runs = [run for _, run in self.observed[self.observed["run"] < _MOST_DRAWN].groupby("run")]
+        for ax, name in zip(axes.flat, names, strict=True):
+            plots.paths(self.result, [(run["time"].to_numpy(), run[name].to_numpy()) for run in runs], ax, {})
+            ax.set_ylabel(f"{name} ({len(runs)} simulated)", parse_math=False)
+        return figure
 
     def summary(self) -> Facts:
         facts = self.facts()

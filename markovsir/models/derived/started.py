@@ -37,6 +37,16 @@ class StartedModel(DerivedModel[L]):
         self._epidemic  # noqa: B018 - This checks the start against the model.
 
     def _made_from(self, model: Model[L]) -> Self:
+        if isinstance(self.start, Start):
+            shapes = [
+                (each.roles.species, each.chain.population)
+                for each in (self.model._epidemic, model._epidemic)
+            ]
+            if shapes[0] != shapes[1]:
+                raise InvalidModel(
+                    "A forecast starts from states of its own compartments and population, so those cannot be changed. "
+                    "Change the model first, and forecast again from the data."
+                )
         return type(self)(model, self.start)
 
     @property
