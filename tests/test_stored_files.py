@@ -13,7 +13,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import scipy.stats
-from folders import ROOT
 
 import markovsir as ms
 from markovsir.cli import main
@@ -201,6 +200,6 @@ def test_what_simulate_has_written_is_read_whole(name):
 
 
 def test_a_file_with_an_observation():
-    path = ROOT / "tests" / "stored" / "format-1" / "observed.toml"
+    path = STORED / "observed.toml"
     seen = ms.Observation({"onsets": "binomial(new(I), rho)"}, {"rho": "7/10"}, t0=datetime.date(2024, 2, 29))
     assert (ms.load_model(path), ms.load_observation(path)) == (ms.SIR(12, beta=2), seen)
