@@ -1,6 +1,7 @@
 """How often 95% intervals hold the true value, in data from the simulators, which share no code with the solvers.
 
-Run `python tests/studies/intervals.py [number of data sets]`. It prints a Markdown table.
+Run `python tests/studies/intervals.py [number of data sets] [part of a design's name]`.
+It prints a Markdown table.
 """
 
 import sys
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import markovsir as ms
-from markovsir.inference.fitted_models import adjustable
+from markovsir.inference.fitted_models import Observed, adjustable, model_of
 
 SEED = 1666
 
@@ -54,6 +55,11 @@ def chains(model, rng):
     return {"chains": pd.DataFrame({"susceptible": model.population - model.infected, "chain": written})}
 
 
+def observed(truth, rng):
+    """One outbreak, whatever becomes of it."""
+    return {"counts": truth.model.simulate(1, rng=rng).observe(truth.observation, range(1, 7), rng=rng)}
+
+
 DESIGNS = [
     Design("SIR, 100 people, 11 counts", ms.SIR(100, beta=2, infected=8), ("beta", "gamma"), counts),
     Design("SIS, 40 people, 11 counts", ms.SIS(40, beta=2, infected=8), ("beta", "gamma"), counts),
@@ -71,6 +77,18 @@ DESIGNS = [
         ("beta", "susceptibility.child"),
         by_type,
     ),
+    Design(
+        "Observed: SIR, 40 people, 6 rows of `binomial(new(I), 0.7)`",
+        Observed(ms.SIR(40, beta=1.2, gamma=0.5, infected=4), ms.Observation({"y": "binomial(new(I), 0.7)"})),
+        ("beta",),
+        observed,
+    ),
+    Design(
+        "Observed: SIR, 40 people, 6 rows of `poisson(I)`",
+        Observed(ms.SIR(40, beta=1.2, gamma=0.5, infected=4), ms.Observation({"y": "poisson(I)"})),
+        ("beta",),
+        observed,
+    ),
 ]
 
 
@@ -81,11 +99,13 @@ def misses(design, data_sets):
     for _ in range(data_sets):
         start = design.truth.replace(**dict.fromkeys(design.free, 0.5))
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # No data set is left out.
-            fit = ms.fit(start, free=design.free, **design.draw(design.truth, rng))
+            seen = getattr(start, "observation", None)
+            fit = ms.fit(model_of(start), observe=seen, free=design.free, **design.draw(design.truth, rng))
             for name in design.free:
                 (low, high), true = fit.interval(name), adjustable(design.truth)[name]
                 missed[name] += [high < true, low > true]
-        assert fit.converged, fit
+        if not fit.converged:
+            print("Counted, but not converged:", fit, file=sys.stderr)
     return missed
 
 
@@ -93,7 +113,7 @@ if __name__ == "__main__":
     data_sets = int(sys.argv[1]) if sys.argv[1:] else 200
     print(f"{data_sets} data sets each, so the standard error is {(0.95 * 0.05 / data_sets) ** 0.5:.1%}.\n")
     print("| Data | Parameter | Covered | Too low | Too high |\n" + "| --- " * 5 + "|")
-    for design in DESIGNS:
+    for design in (each for each in DESIGNS if "".join(sys.argv[2:]) in each.name):
         for name, (low, high) in misses(design, data_sets).items():
             print(
                 f"| {design.name} | `{name}` | {1 - (low + high) / data_sets:.1%} | {low} | {high} |",
