@@ -19,6 +19,7 @@ import files
 import first_answers
 import general
 import graphs
+import hidden_states
 import inference
 import limits
 import sbml
@@ -30,7 +31,19 @@ from harness import compared, printed
 
 ROWS = [
     row
-    for part in (sir, discrete, exact, declared, general, graphs, inference, sweeps, files, validation)
+    for part in (
+        sir,
+        discrete,
+        exact,
+        declared,
+        general,
+        graphs,
+        inference,
+        hidden_states,
+        sweeps,
+        files,
+        validation,
+    )
     for row in part.ROWS
 ]
 COLUMNS = {

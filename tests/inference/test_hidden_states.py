@@ -15,6 +15,7 @@ from forward_oracle import State
 from loglik_oracles import published
 
 import markovsir as ms
+from markovsir.solvers.filtering import forward
 
 #: Each observation with the counters that it reads, and its log-probability at a time.
 COLUMNS = {
@@ -399,3 +400,26 @@ class TestTimesOfOneKind:
     def test_bad_input_is_named(self, model, events, until, message):
         with pytest.raises((ms.InvalidData, ms.InvalidModel), match=message):
             ms.loglik(model, events=events, until=until)
+
+
+def test_a_long_series_of_a_large_chain_gets_an_estimate_that_holds(monkeypatch):
+    model, times = ms.SIS(40, beta=2, infected=20), np.arange(1, 46) / 4
+    arguments = {
+        "counts": {"time": times, "y": np.random.default_rng(1).poisson(20, 45)},
+        "observe": {"y": "poisson(I)"},
+    }
+    proven = ms.loglik(model, tol=1e-13, **arguments)
+    monkeypatch.setattr(forward, "_MANY_STATES", 10)
+    likelihood = ms.Likelihood(model, **arguments)
+    _, bound, certified = likelihood.accuracy()
+    assert not certified
+    assert abs(likelihood() - proven) <= bound < 1e-6
+
+
+def test_a_stepped_model_agrees_with_its_own_transient():
+    model = ms.SEIR(12, beta=1.5, sigma=0.8).stepped(0.5)
+    law = model.transient(2).marginal("new(I)")
+    expected = math.log(sum(law.pmf(k) * math.exp(dense.binomial(2, k, 0.7)) for k in range(13)))
+    assert ms.loglik(model, counts={"time": [2], "y": [2]}, observe=SEEN) == pytest.approx(expected, abs=1e-6)
+    with pytest.raises(ms.InvalidData, match=r"whole steps of 0\.5"):
+        ms.loglik(model, counts={"time": [2.2], "y": [2]}, observe=SEEN)

@@ -3,8 +3,11 @@
 The likelihood is the product of the sums of the weighted masses. Mass that is dropped on the way to datum k could have
 added to it at most that mass times the largest weights of data k, k + 1, and so on. So what may be dropped depends on
 how surprising the later data are. A first pass guesses that, and further passes drop less until the bound is met.
+
+That bound loses a little with each datum, also where the model fits. A long series of a large chain gets an estimate.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -36,8 +39,11 @@ PRECISION = 5e-7
 _USUAL_SURPRISE = 1.5
 #: The logarithms of the least `tol` of a first pass, and of any.
 _SHALLOW, _DEEPEST = math.log(1e-40), math.log(SMALLEST_TOL)
-#: A search takes differences of close values, so its first pass drops only this part of what it might.
-_SMOOTHNESS = 1e-3
+#: A search takes differences of close values, so its first pass drops less by this logarithm. The pass that an
+#: estimate is checked against drops more by the second.
+_SMOOTHER, _COARSER = 9.0, 5.0
+#: With more data than this, and more states in a coarse pass, a proof would take far longer than an estimate.
+_MANY_DATA, _MANY_STATES = 40, 50_000
 #: With at most so many states, solving with nothing dropped is better than an estimate.
 _FEW_STATES = 2000
 
@@ -75,13 +81,42 @@ class Filtered:
     #: The distribution of the state given the data so far, with its time: before the first datum, and after each.
     #: Unless all are asked for, there is only the last.
     laws: list[tuple[Weighted, Fraction]]
-    #: For each datum, the logarithm of what a unit of mass that is dropped just before it may add, as a part of the
-    #: likelihood. Also a bound on the part that is missing for that reason.
-    log_leverages: Floats
-    missing: float
+    #: For each datum: the mass that was dropped on the way to it, its `log_most` less its term, and its `log_in_chain`.
+    dropped: Floats
+    surprises: Floats
+    in_chain: Floats
     #: Its `error_bound` is the relative error of rounding.
     rounding: Accuracy
     most_states: int
+    #: If there is one, it takes the place of the proven bound on what is missing.
+    estimate: float | None = None
+
+    def log_leverages(self, *, is_proof: bool) -> Floats:
+        """For each datum, the logarithm of the part of the likelihood that a unit of mass dropped before it can have.
+
+        An estimate takes it that no state could have foreseen the data with less than the usual surprise.
+        """
+        if is_proof:
+            return np.asarray(np.cumsum(self.surprises[::-1])[::-1] - self.in_chain)
+        later = itertools.accumulate(
+            self.surprises[::-1].tolist(), lambda rest, own: own + max(rest - _USUAL_SURPRISE, 0)
+        )
+        return np.asarray(np.array(list(later))[::-1] - self.in_chain)
+
+    def error(self, *, is_proof: bool) -> float:
+        """The part of the likelihood that is missing because mass was dropped."""
+        is_lossy = self.dropped > 0
+        with np.errstate(over="ignore"):
+            return float(
+                np.exp(np.log(self.dropped[is_lossy]) + self.log_leverages(is_proof=is_proof)[is_lossy]).sum()
+            )
+
+    @property
+    def missing(self) -> float:
+        return self.error(is_proof=True) if self.estimate is None else self.estimate
+
+    def with_estimate(self, error: float) -> "Filtered":
+        return replace(self, estimate=error, rounding=self.rounding._replace(certified=False))
 
     @property
     def loglik(self) -> float:
@@ -118,18 +153,24 @@ class Filter:
     keeps_laws: bool = False
 
     def solve(self) -> Filtered:
-        """Within the precision: by a proof if floats allow one, and otherwise because two passes agree."""
-        found, log_tols = self._deepened(_DEEPEST)
+        """Within the precision: by a proof where that can be had, and otherwise by an estimate."""
+        first = self._share - _USUAL_SURPRISE * np.arange(len(self.data), 0, -1)
+        if len(self.data) > _MANY_DATA:
+            coarse = self._pass(np.full(len(self.data), self._share + _COARSER))
+            if coarse.most_states > _MANY_STATES and (found := self._extrapolated(coarse)):
+                return found
+        found, log_tols = self._deepened(
+            np.maximum(first, min(_SHALLOW, self._share)), _DEEPEST, is_proof=True
+        )
         if found.missing <= self.precision:
             return found
         if found.most_states <= _FEW_STATES:
             with suppress(TooLarge):
                 return self._pass(None)
-        if (
-            found.loglik > -math.inf
-            and (change := abs(found.loglik - self._pass(0.7 * log_tols).loglik)) <= self.precision
-        ):
-            return replace(found, missing=change, rounding=found.rounding._replace(certified=False))
+        if found.loglik > -math.inf:
+            change = abs(found.loglik - self._pass(0.7 * log_tols).loglik)
+            if change <= self.precision:
+                return found.with_estimate(change)
         try:
             return self._pass(None)
         except TooLarge as cause:
@@ -151,16 +192,29 @@ class Filter:
                     "Some rates are over a thousand times as fast as the rows follow one another."
                 )
             now += 0 if datum.duration == math.inf else Fraction(datum.duration)
-        return self._deepened(_SHALLOW, _SMOOTHNESS)[0]
+        return self._deepened(np.full(len(self.data), self._share - _SMOOTHER), _SHALLOW, is_proof=False)[0]
 
-    def _deepened(self, floor: float, factor: float = 1.0) -> tuple[Filtered, Floats]:
-        share = math.log(factor * self.precision / max(len(self.data), 1))
-        log_tols = np.maximum(
-            share - _USUAL_SURPRISE * np.arange(len(self.data), 0, -1), min(_SHALLOW, max(share, floor))
-        )
-        while (found := self._pass(log_tols)).missing > self.precision:
+    @property
+    def _share(self) -> float:
+        """The logarithm of the error that may come from before each datum."""
+        return math.log(self.precision / max(len(self.data), 1))
+
+    def _extrapolated(self, coarse: Filtered) -> Filtered | None:
+        """With the estimate for its error, scaled up if the change from a coarser pass shows that to be too low."""
+        log_tols = np.full(len(self.data), self._share + _COARSER)
+        while coarse.loglik > -math.inf and log_tols.min() > _SHALLOW:
+            needed = np.maximum(self._share - 1 - coarse.log_leverages(is_proof=False), 2 * log_tols)
+            found = self._pass(log_tols := np.minimum(needed, log_tols - _COARSER))
+            before, after = (each.error(is_proof=False) for each in (coarse, found))
+            if (error := after * max(1, 10 * abs(found.loglik - coarse.loglik) / before)) <= self.precision:
+                return found.with_estimate(error)
+            coarse = found
+        return None
+
+    def _deepened(self, log_tols: Floats, floor: float, *, is_proof: bool) -> tuple[Filtered, Floats]:
+        while (found := self._pass(log_tols)).error(is_proof=is_proof) > self.precision:
             # A pass that lost most of the likelihood overstates what is needed, so each goes only so much further.
-            needed = np.maximum(share - 1 - found.log_leverages, 3 * log_tols - 10)
+            needed = np.maximum(self._share - 1 - found.log_leverages(is_proof=is_proof), 3 * log_tols - 10)
             finer = np.minimum(np.maximum(needed, floor if found.loglik > -math.inf else _DEEPEST), log_tols)
             if (finer > log_tols - 0.5).all():
                 break
@@ -197,11 +251,8 @@ class Filter:
                 now += 0 if datum.duration == math.inf else Fraction(datum.duration)
                 laws = [*laws, (law, now)] if self.keeps_laws else [(law, now)]
                 job.advance(1)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            surprises = np.array([each.log_most for each in self.data], float) - terms
-            log_leverages = np.cumsum(surprises[::-1])[::-1] - in_chain
-            missing = float(np.exp(np.log(dropped[dropped > 0]) + log_leverages[dropped > 0]).sum())
-        return Filtered(terms, laws, log_leverages, missing, accuracy, most_states)
+        surprises = np.array([each.log_most for each in self.data], float) - terms
+        return Filtered(terms, laws, dropped, surprises, in_chain, accuracy, most_states)
 
     def _begun(self, tol: float) -> tuple[Chain, Start]:
         """The chain and its start, after the triggers of that time."""
