@@ -75,6 +75,14 @@ _GRAPH_OPTIONS = [
         ["--directed"], is_flag=True, default=None, help="An edge lets only its first node infect its second."
     ),
 ]
+_STEP_OPTIONS = [
+    Option(["--dt", "step_dt"], metavar="NUMBER", help="Run the model in steps of this length."),
+    Option(
+        ["--rule", "step_rule"],
+        metavar="RULE",
+        help="How a hazard becomes the probability for a step: exponential or linear.  [default: exponential]",
+    ),
+]
 _DERIVING_OPTIONS = [
     Option(
         ["--start"],
@@ -150,6 +158,7 @@ def _command(question: CommandQuestion, name: str, source: _Source, examples: st
         params=[
             *source.options,
             *(_GRAPH_OPTIONS if takes_graph(source.kind) else []),
+            *(_STEP_OPTIONS if issubclass(source.kind, ContinuousModel) else []),
             *_DERIVING_OPTIONS,
             *question.own_options(source.kind),
             Option(

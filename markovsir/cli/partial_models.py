@@ -8,7 +8,7 @@ from click import UsageError
 from markovsir.checks import Real
 from markovsir.cli import models, values
 from markovsir.files import notation
-from markovsir.files.model_files import ModelFile, derived
+from markovsir.files.model_files import DERIVING, ModelFile, derived
 from markovsir.files.model_lookup import is_required
 from markovsir.models.base import Model
 from markovsir.models.interface import fields_of
@@ -30,7 +30,7 @@ class PartialModel(NamedTuple):
 
     def type_of(self, name: str) -> Any:
         """The type of a value, or of a table's entry such as beta[10]. It is None for any other name."""
-        return self.types.get(table_of(name) or name)
+        return ({"dt": Real, "rule": str} | self.types).get(table_of(name) or name)
 
 
 def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
@@ -49,10 +49,11 @@ def of_options(kind: type[Model[Any]], texts: dict[str, Any]) -> PartialModel:
         for field in fields_of(kind):
             if is_required(field) and field.name not in given | changes:
                 raise UsageError(f"Missing option '{models.flag(field)}'.")
+        steps = {name: changes.pop(name) for name in ("dt", "rule") if name in changes.keys() - types}
         made = kind(**given | changes)
         made = made.replace(**entries) if entries else made
-        for key in deriving:
-            made = derived(made, key, deriving, given | changes)
+        for key in sorted(deriving | steps, key=DERIVING.index):
+            made = derived(made, key, deriving | steps, given | changes)
         return made
 
     return PartialModel(types, given, model, "start" in deriving)
@@ -75,7 +76,7 @@ def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
 
 
 def _deriving(texts: dict[str, Any]) -> dict[str, Any]:
-    """The graph, the start and the condition that the options give, in the order in which they apply."""
+    """The graph, the steps, the start and the condition that the options give, in the order in which they apply."""
     starts, conditions = texts["start"], texts["given"]
     if len(starts) > 1:
         raise UsageError(f"--start takes one path, and was given {len(starts)}.")
@@ -89,6 +90,7 @@ def _deriving(texts: dict[str, Any]) -> dict[str, Any]:
     }
     return (
         {key: value for key, value in on_graph.items() if value}
+        | {key: notation.scalar(texts[f"step_{key}"]) for key in ("dt", "rule") if f"step_{key}" in texts}
         | ({"start": starts[0]} if starts else {})
         | ({"given": joined} if conditions else {})
     )

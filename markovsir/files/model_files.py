@@ -17,6 +17,7 @@ from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_req
 from markovsir.files.sbml import SbmlFile, is_xml
 from markovsir.files.start_files import started_from_file
 from markovsir.jobs.public_calls import public
+from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.derivation import check_start_is_kept
 from markovsir.models.interface import fields_of
 from markovsir.models.multitype import Multitype
@@ -29,7 +30,7 @@ _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*+"?|'[^']*+'?|#.*""")
 #: The fields of a declared model that are TOML tables.
 _TABLES = ("initial", "transitions", "parameters", "triggers")
 #: The keys that turn the model into another, in the order in which they apply.
-_DERIVING = (*GRAPH_KEYS, "start", "given")
+DERIVING = (*GRAPH_KEYS, "dt", "rule", "start", "given")
 #: The fields that are a count or a distribution of counts.
 _RANDOM_COUNTS = ("contacts", "infected")
 _GROUP_KEYS = ("susceptibles", "contacts")
@@ -46,7 +47,7 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     The key `model` names the model, such as "sir" or "reed-frost", and the other keys are its parameters. A
     file with the tables [initial], [transitions] and [parameters] declares a `Compartmental` model, which may
     have [triggers]. A rate may be an expression in quotes, or a table such as `[[0, 2], [10, 0.5]]`. The keys
-    `graph`, `start` and `given` apply the model's `on_graph`, `starting_from` and `given`.
+    `graph`, `dt`, `start` and `given` apply the model's `on_graph`, `stepped`, `starting_from` and `given`.
 
     An SBML file of Level 2 or 3 gives a `Compartmental` model. It needs the extra `markovsir[sbml]`.
 
@@ -147,7 +148,9 @@ class ModelFile:
         self._fields = {field.name: field for field in fields_of(self.kind)}
         self._observation = self._observed(self._values.pop(_OBSERVE)) if _OBSERVE in self._values else None
         self._values = self._by_field()
-        self._deriving = {key: self._values.pop(key) for key in _DERIVING if key in self._values}
+        self._deriving = {
+            key: self._values.pop(key) for key in DERIVING if key in self._values.keys() - self._fields
+        }
         for key in "graph", "start":
             if isinstance(other := self._deriving.get(key), str):
                 self._deriving[key] = os.path.join(os.path.dirname(path), os.path.expanduser(other))
@@ -202,15 +205,15 @@ class ModelFile:
             return Observation(table["columns"], _numbers(table.get("parameters")), t0=table.get("t0"))
 
     def model(self, changes: Mapping[str, Any], deriving: Mapping[str, Any] | None = None) -> Any:
-        """`deriving` replaces the file's graph, start and condition, whatever the model's own names are."""
-        own = {*self.declared_parameters, *self._values.get("initial", ())}
-        replaced = {key: changes[key] for key in _DERIVING if key in changes.keys() - own}
+        """`deriving` replaces the file's graph, steps, start and condition, whatever the model's own names are."""
+        own = {*self.declared_parameters, *self._values.get("initial", ()), *self._fields}
+        replaced = {key: changes[key] for key in DERIVING if key in changes.keys() - own}
         if twice := sorted(replaced.keys() & (deriving or {}).keys()):
             raise InvalidModel(f"{twice[0]} is given twice.")
         changes = {name: value for name, value in changes.items() if name not in replaced}
         replaced |= deriving or {}
         model = self._original(changes)
-        for key in _DERIVING:
+        for key in DERIVING:
             if (self._deriving | replaced).get(key) is not None:
                 with nullcontext() if key in replaced else self._blaming(key):
                     counts = [*changes, *(() if key in replaced else self._values)]
@@ -258,8 +261,8 @@ class ModelFile:
         for key, value in entries:
             with self._blaming(key):
                 name = key.replace("-", "_")
-                if name not in _DERIVING:
-                    others = (*_DERIVING, _OBSERVE)
+                if name not in DERIVING:
+                    others = (*DERIVING, _OBSERVE)
                     known = [*self._fields, *(others if checks.hint(name, others) else ())]
                     checks.choice(f"a key of the model {self._name}", name, known)
                 if name in values:
@@ -275,7 +278,7 @@ class ModelFile:
                 )
         misplaced = table.keys() & {"version", "model", "susceptible_in", "infected_in"}
         if self._name == DECLARED:  # With a number, such a name is the user's own parameter or compartment.
-            misplaced |= {key for key in _DERIVING if isinstance(_numbers(table.get(key)), str | list | dict)}
+            misplaced |= {key for key in DERIVING if isinstance(_numbers(table.get(key)), str | list | dict)}
         for key in misplaced:
             with self._blaming(key):
                 raise InvalidModel(f"{key} is under [{name}]. Move it above the first line in brackets.")
@@ -340,7 +343,7 @@ class ModelFile:
 
 
 def derived(model: Any, key: str, deriving: Mapping[str, Any], given_values: Collection[str]) -> Any:
-    """The model with one of a graph, a start and a condition. `given_values` names the values that were set too."""
+    """With one of a graph, steps, a start and a condition. `given_values` names the values that were set too."""
     value = deriving[key]
     if isinstance(model, Multitype):
         raise InvalidModel(f"Multitype has no Markov chain, so it takes no {key!r}.")
@@ -349,6 +352,14 @@ def derived(model: Any, key: str, deriving: Mapping[str, Any], given_values: Col
     if key in GRAPH_KEYS:
         if deriving.get("graph") is None:
             raise InvalidModel(f"{key} needs a graph, which is the path of a list of edges.")
+        return model
+    if key == "dt":
+        if not isinstance(model, ContinuousModel):
+            raise InvalidModel(f"{type(model).__name__} is in discrete time already, so it takes no 'dt'.")
+        return model.stepped(value, deriving.get("rule") or "exponential")
+    if key == "rule":
+        if deriving.get("dt") is None:
+            raise InvalidModel("rule needs dt, which is the length of a step.")
         return model
     if key == "given":
         return model.given(value)

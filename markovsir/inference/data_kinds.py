@@ -9,8 +9,7 @@ from markovsir.files.runs import RunSource, RunTable
 from markovsir.files.tables import is_lack
 from markovsir.inference import household_chains, households, trajectories
 from markovsir.models.base import Model
-from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import original_of
+from markovsir.models.interface import is_declared, original_of
 
 
 class Recognised(NamedTuple):
@@ -33,7 +32,7 @@ def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> 
     # Households may be dated, and counts may have their new cases beside them.
     if table and "cases" in table and ("time" not in table or "households" in table):
         own = original_of(model)
-        starts = ("susceptible", "infected", *(own.initial if isinstance(own, Compartmental) else ()))
+        starts = ("susceptible", "infected", *(own.initial if is_declared(own) else ()))
         return Recognised("households", any(name in table for name in starts))
     if table and "time" not in table and households.is_of_households(table):
         return Recognised("households", "susceptible" in table)

@@ -53,6 +53,7 @@ def name_of(model: Subject) -> str:
     return (
         type(original).__name__
         + " on a graph" * bool(derivation.graph)
+        + " in steps" * bool(derivation.steps)
         + (f" given {condition!r}" if condition else "")
     )
 

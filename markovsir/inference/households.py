@@ -24,6 +24,7 @@ from markovsir.models.interface import (
     clock_of,
     epidemic_of,
     has_own_start,
+    is_declared,
     original_of,
     start_fields,
     unconditioned,
@@ -155,9 +156,9 @@ class Households(ObservedData):
     def _household(self, model: Model[Any], kind: tuple[int, ...]) -> Model[Any]:
         if not self.sets_people:
             return model
-        if isinstance(original := original_of(model), Compartmental):
+        if is_declared(model):
             return model.replace(
-                initial=dict.fromkeys(original.initial, 0) | dict(zip(self._start, kind, strict=True))
+                initial=dict.fromkeys(model.initial, 0) | dict(zip(self._start, kind, strict=True))
             )
         return household(model, *kind)
 
@@ -168,7 +169,7 @@ class Households(ObservedData):
 
 def _declared_start(model: Model[Any], table: Table | RunTable) -> dict[str, Ints]:
     """The columns that give the start of a declared model, by compartment. It is empty if there are none."""
-    if not (isinstance(model, Compartmental) and isinstance(table, Table)):
+    if not (is_declared(model) and isinstance(table, Table)):
         return {}
     if not (given := [name for name in model.initial if name in table and name not in NAMES]):
         return {}
@@ -256,9 +257,9 @@ def read_as(
 
 
 def _read(model: Model[Any], source: Any, columns: Columns) -> Table | RunTable:
-    compartments = list(model.initial) if isinstance(model, Compartmental) else []
+    compartments = list(model.initial) if is_declared(model) else []
     if (table := read_as(source, NAMES, model, columns, compartments)) and is_of_households(table):
-        return _with_compartments(model, table, columns) if isinstance(model, Compartmental) else table
+        return _with_compartments(model, table, columns) if is_declared(model) else table
     try:
         runs = as_runs(source, vocabulary_of(model), columns)
     except InvalidData as error:
@@ -382,7 +383,7 @@ def _check_own_start(model: Model[Any], kind: str) -> None:
 
 def check_template(model: Model[Any], kind: str) -> None:
     _check_own_start(model, kind)
-    if isinstance(original_of(model), Compartmental):
+    if is_declared(model):
         cause = "a declared model does not say where they go. Use a named model, such as SIR or ReedFrost"
     elif getattr(model, "groups", None):
         cause = "they do not say who is in which of the groups. Give contacts in place of groups"

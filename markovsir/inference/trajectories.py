@@ -25,12 +25,12 @@ from markovsir.inference.observed_data import ObservedData
 from markovsir.inference.row_states import states_of
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
-from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import (
     check_has_chain,
     condition_of,
     epidemic_of,
     has_own_start,
+    is_declared,
     original_of,
     start_fields,
     unconditioned,
@@ -158,7 +158,7 @@ class Trajectories(ObservedData):
         epidemic, filled = epidemic_of(model), start_fields(model)
         changes = {name: int(epidemic.count(name, starts[:, 0])) for name in epidemic.compartments}
         changes = {name: count for name, count in changes.items() if count != epidemic.at_start(name)}
-        if not isinstance(model, Compartmental):
+        if not is_declared(model):
             changes = {filled[name]: count for name, count in changes.items() if name in filled}
             changes |= {"community": 0} if epidemic.chain.starts_at_random else {}
         with suppress(InvalidModel):

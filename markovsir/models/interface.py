@@ -8,7 +8,7 @@ import copy
 import dataclasses
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
+from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.derivation import Derivation, taken_apart
 from markovsir.models.derived.given import GivenModel
@@ -68,6 +69,11 @@ def epidemic_of(model: Model[Any]) -> Epidemic[Chain]:
 def original_of(model: Model[Any]) -> Model[Any]:
     """The model without what `starting_from` and `given` did to it."""
     return model._root
+
+
+def is_declared(model: Model[Any]) -> TypeGuard[Compartmental]:
+    """Whether it is a `Compartmental`, or is made from one and so has its attributes."""
+    return isinstance(taken_apart(model)[0], Compartmental)
 
 
 def derived_alike(model: Model[Any], original: Model[Any]) -> Model[Any]:

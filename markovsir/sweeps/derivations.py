@@ -20,6 +20,8 @@ _DECIMALS = 8
 def definition(derivation: Derivation) -> dict[str, str]:
     """It is empty for a model that is not derived, whose files therefore stay as they were."""
     texts = {}
+    if derivation.steps:
+        texts["stepped"] = spelled(derivation.steps)
     if derivation.start is not None:
         start = derivation.start
         text = (

@@ -68,6 +68,10 @@ class Plan:
         asked = self._question.arguments_among(swept)
         self._arguments = self._question.arguments(asked)
         self._changed = [name for name in swept if name not in asked]
+        own = set(self._derivation.steps_among(model)).intersection(self._changed)
+        self._steps = {
+            name: value for name, value in (self._derivation.steps or {}).items() if name not in own
+        }
 
         parts = labels(question, self._arguments)
         #: The columns that say which row it is, and those that hold its result.
@@ -110,7 +114,7 @@ class Plan:
                 "over": sorted(self._swept),
             }
             | self._graph
-            | derivations.definition(self._derivation)
+            | derivations.definition(self._derivation._replace(steps=self._steps))
             | ({"columns": risks.definition(self._risks)} if self._risks else {})
         )
 
@@ -124,6 +128,7 @@ class Plan:
     def has_symbols(self) -> bool:
         fixed = list(unswept(numbers_of(self._model), self._changed).values())
         fixed += self._derivation.graph.weights if self._derivation.graph else ()
+        fixed += self._steps.values()
         if isinstance(start := self._derivation.start, Mapping):
             fixed += start[PROBABILITY]
         return checks.has_symbols([fixed, [values for _, values in self.rows]])

@@ -108,7 +108,7 @@ class SweptQuestion:
         """The swept names that are the question's. The others are the model's."""
         initial = self.model.initial if isinstance(self.model, Compartmental) else ()
         parameters = [*(field.name for field in fields_of(self.model)), *parameters_of(self.model), *initial]
-        parameters += self._entries_among(swept)
+        parameters += self._entries_among(swept) + self.derivation.steps_among(self.model)
         for name in swept:
             checks.choice("a name in over", name, dict.fromkeys([*parameters, *self._own, "tol"]))
         # A declared compartment stands for its initial count, unless the goal is still to be given.
@@ -191,7 +191,7 @@ class SweptQuestion:
 
     @property
     def _is_continuous(self) -> bool:
-        return self._kind.is_time and clock_of(self.model) is None
+        return self._kind.is_time and clock_of(self.model) is None and self.derivation.steps is None
 
     @property
     def _compartments(self) -> list[str]:

@@ -35,7 +35,7 @@ class Task:
         """One result for each of the point's rows."""
         share = thread_share.set(threads)
         try:
-            model = self.derivation.applied_to(self.model.replace(**self.changes))
+            model = self.derivation.with_changes(self.model, self.changes)
             results = self._results(model)
             options: Any = {
                 name: self.arguments[name] for name in self.arguments.keys() & Options.__annotations__

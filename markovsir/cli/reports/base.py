@@ -135,9 +135,9 @@ def mean_facts(of_mean: Accuracy, of_masses: Accuracy) -> Facts:
 
 
 def derivation_of(model: Model[Any]) -> Facts:
-    """The table that a model starts from and the condition that it is given, where it has them."""
+    """The steps of a model, the table that it starts from and the condition that it is given, where it has them."""
     derivation = taken_apart(model)[1]
-    facts: Facts = {"start": derivation.start, "given": derivation.condition}
+    facts: Facts = {"stepped": derivation.steps, "start": derivation.start, "given": derivation.condition}
     return {name: value for name, value in facts.items() if value is not None}
 
 

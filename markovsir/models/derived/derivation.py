@@ -9,6 +9,7 @@ from markovsir.jobs.budget import Options
 from markovsir.models.base import Model
 from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.given import GivenModel
+from markovsir.models.derived.in_steps import SteppedModel
 from markovsir.models.derived.on_graph import GraphModel
 from markovsir.models.derived.started import StartedModel
 from markovsir.models.graphs.contact_graph import ContactGraph
@@ -22,10 +23,28 @@ class Derivation(NamedTuple):
     #: The arguments of `on_graph`, or None.
     graph: ContactGraph | None = None
     infected_nodes: tuple[Hashable, ...] | None = None
+    #: The arguments of `stepped`, by name, or None.
+    steps: dict[str, Any] | None = None
+
+    def with_changes(self, model: Model[Any], changes: dict[str, Any]) -> Model[Any]:
+        """Applied to a changed copy of the original model. `dt` and `rule` may change too."""
+        own = {name: changes[name] for name in self.steps_among(model) if name in changes}
+        changed = model.replace(**{name: value for name, value in changes.items() if name not in own})
+        return self._replace(steps=self.steps and self.steps | own).applied_to(changed)
+
+    def steps_among(self, model: Model[Any]) -> list[str]:
+        """The arguments of `stepped` whose names the original model does not use."""
+        return [
+            name
+            for name in self.steps or ()
+            if name not in (*model._parameters, *getattr(model, "initial", ()))
+        ]
 
     def applied_to(self, model: Model[Any]) -> Model[Any]:
         if self.graph is not None:
             model = cast(ContinuousModel, model).on_graph(self.graph, self.infected_nodes)
+        if self.steps is not None:
+            model = cast(ContinuousModel, model).stepped(**self.steps)
         if self.start is not None:
             model = model.starting_from(self.start)
         return model if self.condition is None else model.given(self.condition)
@@ -39,6 +58,8 @@ def taken_apart(model: Any) -> tuple[Any, Derivation]:
     if isinstance(model, StartedModel):
         model, start = model.model, model.start
     derivation = Derivation(start, condition)
+    if isinstance(model, SteppedModel):
+        model, derivation = model.model, derivation._replace(steps={"dt": model.dt, "rule": model.rule})
     if isinstance(model, GraphModel):
         model, derivation = (
             model.model,

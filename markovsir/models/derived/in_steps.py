@@ -131,6 +131,9 @@ class SteppedModel(DerivedModel[StepLaw]):
     def _resizing(self) -> tuple[int, Callable[[int], Self]] | None:
         return self.model._resizing and (self.population, self._resized)
 
+    def _start_fields(self) -> dict[str, str]:  # type: ignore[override]
+        return self.model._start_fields()
+
     def _resized(self, population: int) -> Self:
         return self._made_from(self.model._resized(population))
 

@@ -166,6 +166,7 @@ def thin(
     short_loops()
     zero, lanes, counts = filled(0.0, TILE), load(LANE_NUMBERS, 0, TILE), 1.0 if draw.trials >= 0 else 0.0
     room, dropped, deepest, outcome = terms.size // TERM_ROW - 1, zero, zero, DONE
+    known, none = zero, zero + 1.0  # The last depths, and the first terms that they gave.
     for tile in range(tally[NEXT], source.keys.shape[0]):
         given = load(source.masses, tile * TILE, TILE)
         masses, first, end = if_above(given, threshold, given, zero), 0, 0
@@ -182,7 +183,11 @@ def thin(
                 store(terms, TILE + TERM_ROW, trials)
                 outcome, first, end = _from_the_modes(odds, row, counts, threshold, terms, tally, sums)
             else:
-                deepest, term, outcome = larger(deepest, depth), masses * _exp(zero - depth), LONG
+                if lanes_above(if_above(masses, zero, larger(depth - known, known - depth), zero), 0.0):
+                    # The next tiles often have the same trials and odds, so the empty lanes are filled in too.
+                    known = if_above(masses, zero, depth, filled(largest(depth), TILE))
+                    deepest, none = larger(deepest, depth), _exp(zero - known)
+                term, outcome = masses * none, LONG
                 for k in range(room):
                     factor = ratio * (trials * (1.0 / (k + 1)))
                     if lanes_above(term, threshold):

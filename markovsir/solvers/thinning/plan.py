@@ -47,10 +47,26 @@ class Plan(NamedTuple):
 
 def plan_of(chain: SteppedChain, lanes: tuple[Ints, int] | None = None) -> Plan:
     """`lanes` may give the direction and the pivot. Chains that differ only in their starts share a plan."""
+    if lanes is None and any(not each.counted for each in chain.hidden):
+        lanes = _through_the_start(chain)
     key = Plan, tuple(each.counted for each in chain.hidden), lanes and (lanes[0].tobytes(), lanes[1])
     if (plan := chain.stepping.kept.get(key)) is None:
         plan = chain.stepping.kept[key] = _planned(chain, lanes)
     return plan
+
+
+def _through_the_start(chain: SteppedChain) -> tuple[Ints, int]:
+    """A hidden coordinate may keep a total from the start. The lanes are then full only if they change it too."""
+    species, starts = chain.stepping.species, chain.start_distribution.states
+    direction, pivot = _direction(
+        chain, _ordered(chain), len(starts) + len(chain.continuous.network.triggers)
+    )
+    sample = starts[:, :: starts.shape[1] // 200 + 1]
+    sample = (sample - sample[:, :1]).T
+    weights = np.linalg.lstsq(sample[:, :species], sample[:, species:])[0]
+    is_total = np.abs(sample[:, :species] @ weights - sample[:, species:]).max(axis=0) < 1e-6
+    direction[species : len(starts)] = np.rint(direction[:species] @ weights) * is_total
+    return direction, pivot
 
 
 def _planned(chain: SteppedChain, given: tuple[Ints, int] | None) -> Plan:
