@@ -27,8 +27,14 @@ from markovsir.inference.observation_tables import ObservationTable, Outbreak
 from markovsir.inference.observed_rows import ObservedRow, with_counters
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
-from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import check_has_chain, clock_of, epidemic_of, original_of, step_of
+from markovsir.models.interface import (
+    check_has_chain,
+    clock_of,
+    epidemic_of,
+    is_declared,
+    original_of,
+    step_of,
+)
 from markovsir.observations.distributions import Binomial
 from markovsir.observations.measurement import Measurement, counts_of_moves, measurements
 from markovsir.solvers.filtering.advancing import advance
@@ -138,7 +144,7 @@ class ObservedCounts(HiddenStates):
             return model
         original, size = original_of(model), outbreak.population or 0
         try:
-            if not isinstance(original, Compartmental):
+            if not is_declared(original):
                 return model.replace(population=size)
             roles = (epidemic := epidemic_of(original)).roles
             epidemic.check_cases()

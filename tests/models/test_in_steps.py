@@ -4,11 +4,12 @@ import math
 import pickle
 from fractions import Fraction
 
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
 import sympy
-from assertions import assert_law, assert_refused, close, close_log, pvalue
+from assertions import assert_digits, assert_law, assert_refused, close, close_log, pvalue
 from scipy import stats
 
 import markovsir as ms
@@ -76,23 +77,31 @@ def test_far_tails_are_right_relative_to_themselves():
 
 def test_draws_whose_first_term_underflows():
     model = ms.Compartmental({"A": 5000, "B": 0, "C": 0}, {"A -> B": "A", "-> C": "2000"}).stepped(0.5)
-    state, counts = model.transient(0.5), np.arange(800, 3300)
-    assert np.abs(state.marginal("B").pmf(counts) - stats.binom(5000, -math.expm1(-0.5)).pmf(counts)).sum() < 1e-11
-    assert np.abs(state.marginal("C").pmf(counts[:500]) - stats.poisson(1000).pmf(counts[:500])).sum() < 1e-10
+    state, counts = model.transient(0.5), np.arange(700, 3300)
+    assert (
+        np.abs(state.marginal("B").pmf(counts) - stats.binom(5000, -math.expm1(-0.5)).pmf(counts)).sum()
+        < 1e-11
+    )
+    assert np.abs(state.marginal("C").pmf(counts[:700]) - stats.poisson(1000).pmf(counts[:700])).sum() < 1e-10
     runs = model.simulate(2000, rng=1, times=[0.5])
     assert pvalue(runs.paths["C"].to_numpy(), stats.poisson(1000)) > 1e-4
 
 
 def test_a_probability_of_one_makes_a_generation():
     model = ms.Compartmental({"S": 30, "I": 1, "R": 0}, {"S -> I": "S*(1 - 0.95**I)", "I -> R": "I"})
-    size, same = model.stepped(1, "linear").final_size(method="thinning"), ms.ReedFrost(31, p=0.05).final_size()
+    size, same = (
+        model.stepped(1, "linear").final_size(method="thinning"),
+        ms.ReedFrost(31, p=0.05).final_size(),
+    )
     assert np.abs(size.probabilities - same.probabilities).sum() < 2e-12
 
 
 def test_the_long_run():
     model = ms.Compartmental({"A": 0}, {"-> A": "3", "A ->": "A/2"}).stepped(1)
     steady, counts = model.transient(math.inf), np.arange(40)
-    assert steady.marginal("A").pmf(counts) == pytest.approx(stats.poisson(3 / -math.expm1(-0.5)).pmf(counts), abs=1e-10)
+    assert steady.marginal("A").pmf(counts) == pytest.approx(
+        stats.poisson(3 / -math.expm1(-0.5)).pmf(counts), abs=1e-10
+    )
     assert not steady.certified
     larger = DAILY.replace(population=30)
     for each in larger, larger.given("cases > 5"):
@@ -109,8 +118,9 @@ def test_fractions_digits_and_symbols():
     assert declared_sir(2).stepped(0.5, "linear").final_size(exact=True).pmf(2) == Fraction(2, 3)
     formula = ms.SEIR(2, beta=beta, sigma=1).stepped(1).final_size().pmf(2).subs(beta, 2)
     digits = ms.SEIR(2, beta=2, sigma=1).stepped(1).final_size(digits=30).pmf(2)
-    assert abs(formula.evalf(40) - digits) < 1e-29
-    assert abs(digits - 1 / (1 + sympy.exp(-1).evalf(40))) < 1e-29
+    assert sympy.simplify(formula - 1 / (1 + sympy.exp(-1))) == 0
+    with mpmath.workdps(50):
+        assert_digits(digits, 1 / (1 + mpmath.exp(-1)), 30)
 
 
 def test_matrices():
@@ -134,9 +144,18 @@ def test_matrices():
         (lambda: ms.SIR(5, beta=1, gamma=2).stepped(0.75, "linear"), r"1\.5\..*dt <= 0\.5, or rule='exp"),
         (lambda: ms.SEIR(5, beta=2, sigma=1).stepped(1, "linear"), r"1\.6 where i=4.*dt <= 0\.625"),
         (lambda: ms.SEIR(5, beta=1, sigma=4).stepped(0.5, "linear"), r"leaving e.*dt <= 0\.25"),
-        (lambda: ms.SIR(5, beta={0: 1, 2: 9}).stepped(1, "linear").replace(gamma=0.1).transient(5), "t=2.*at most 1"),
-        (lambda: ms.SIR(5, beta={0: 1, 2: 9}, gamma=0.1).stepped(1, "linear").simulate(50, rng=1), "at most 1"),
-        (lambda: ms.Compartmental({"A": 4, "B": 0}, {"2 A -> B": "A*(A - 1)"}).stepped(1), "cannot be stepped"),
+        (
+            lambda: ms.SIR(5, beta={0: 1, 2: 9}).stepped(1, "linear").replace(gamma=0.1).transient(5),
+            "t=2.*at most 1",
+        ),
+        (
+            lambda: ms.SIR(5, beta={0: 1, 2: 9}, gamma=0.1).stepped(1, "linear").simulate(50, rng=1),
+            "at most 1",
+        ),
+        (
+            lambda: ms.Compartmental({"A": 4, "B": 0}, {"2 A -> B": "A*(A - 1)"}).stepped(1),
+            "cannot be stepped",
+        ),
         (lambda: ms.SIR(5, beta=1, stages=math.inf).stepped(1), "period is fixed"),
         (lambda: DAILY.stepped(1), "discrete already"),
         (lambda: ms.ReedFrost(4, p=0.5).stepped(1), "discrete already"),
@@ -165,7 +184,9 @@ def test_copies_are_equal():
     given = DAILY.given("cases > 3")
     assert pickle.loads(pickle.dumps(DAILY)) == DAILY.replace() != DAILY.replace(dt=0.5)
     assert pickle.loads(pickle.dumps(given.final_size())).mean() == given.final_size().mean()
-    assert pickle.loads(pickle.dumps(given.peak(method="thinning"))).mean() == close(given.peak().mean(), 1e-10)
+    assert pickle.loads(pickle.dumps(given.peak(method="thinning"))).mean() == close(
+        given.peak().mean(), 1e-10
+    )
 
 
 @pytest.mark.parametrize("model", [ms.SIS(6, beta=2).stepped(0.5), ms.SEIR(6, beta=2, sigma=1).stepped(0.5)])
@@ -180,7 +201,9 @@ def test_the_likelihood_of_counts_is_that_of_the_matrix(model, steps):
 def test_a_likelihood_far_below_the_smallest_float():
     rows = pd.DataFrame({"time": [0, 2], "S": [29, 0], "I": [1, 30], "R": [0, 0]})
     same = ms.SteppedSIR(30, beta=1e-15, dt=1, rule="exponential")
-    assert ms.loglik(declared_sir(30, 1e-15).stepped(1), counts=rows) == close_log(ms.loglik(same, counts=rows))
+    assert ms.loglik(declared_sir(30, 1e-15).stepped(1), counts=rows) == close_log(
+        ms.loglik(same, counts=rows)
+    )
 
 
 def test_fits_find_the_parameters():
@@ -190,20 +213,26 @@ def test_fits_find_the_parameters():
     assert (fit.model.beta, fit.model.gamma, fit.model.dt) == close((0.6, 0.25, 1), 0.08)
     homes = pd.DataFrame({"susceptible": [2, 3], "infected": 1, "cases": [1, 2]})
     same = ms.SteppedSIR(4, beta=2, dt=0.5, rule="exponential")
-    assert ms.loglik(ms.SIR(4, beta=2).stepped(0.5), households=homes) == close_log(ms.loglik(same, households=homes))
+    assert ms.loglik(ms.SIR(4, beta=2).stepped(0.5), households=homes) == close_log(
+        ms.loglik(same, households=homes)
+    )
 
 
 def test_a_sweep_may_change_the_step(tmp_path):
     over, path = {"beta": [0.5, 1], "dt": [1, 2]}, tmp_path / "grid.csv"
-    table = ms.sweep(DAILY, "duration", over=over, workers=1, output=path)
-    expected = [DAILY.replace(beta=beta, dt=dt).duration().mean() for beta in over["beta"] for dt in over["dt"]]
+    table = ms.sweep(DAILY, "duration", over=over, output=path)
+    expected = [
+        DAILY.replace(beta=beta, dt=dt).duration().mean() for beta in over["beta"] for dt in over["dt"]
+    ]
     assert list(table["mean"]) == close(expected)
     with pytest.raises(ValueError, match="stepped"):
-        ms.sweep(DAILY.replace(rule="linear"), "duration", over=over, workers=1, output=path)
+        ms.sweep(DAILY.replace(rule="linear"), "duration", over=over, output=path)
 
 
 def test_a_model_file(tmp_path):
-    (path := tmp_path / "model.toml").write_text('model = "sis"\npopulation = 5\nbeta = 1\ndt = 0.5\nrule = "linear"')
+    (path := tmp_path / "model.toml").write_text(
+        'model = "sis"\npopulation = 5\nbeta = 1\ndt = 0.5\nrule = "linear"'
+    )
     assert ms.load_model(path) == ms.SIS(5, beta=1).stepped(0.5, "linear")
     assert ms.load_model(path, dt=0.25).dt == 0.25
     assert_refused(lambda: ms.load_model(path, dt=None), "rule needs dt")

@@ -25,6 +25,8 @@ LEAST_THRESHOLD = 1e-306
 SECONDS_PER_TERM, SECONDS_PER_TILE, SECONDS_PER_DRAW = 8e-9, 4e-8, 6e-5
 #: A draw on fewer tiles than this ends too soon for Ctrl-C to need a thread.
 _FEW_TILES = 100_000
+#: So many tiles fit into the cache.
+_CACHED_TILES = 6000
 _FORWARDS = np.empty((0, TILE))
 
 
@@ -38,8 +40,11 @@ class Window:
         self.dropped = self.seconds = 0.0
         self._roundings = 1.0
         self._terms = aligned_zeros((256, kernel.TERM_ROW)).ravel()
-        #: For each stage and source tile: what it last dropped over its threshold, and the tiles that it made.
-        self._losses, self._growth = [100.0] * len(self._plan.stages), [4.0] * len(self._plan.stages)
+        #: What each stage last dropped over its threshold, and the tiles that it made, for each tile of the window.
+        self._losses, self._growth = (
+            np.full(len(self._plan.stages), 1e3),
+            np.full(len(self._plan.stages), 10.0),
+        )
         self.fill(chain.start_distribution.states, chain.starts(FLOAT)[1] * SCALE)
 
     @property
@@ -103,12 +108,83 @@ class Window:
         )
 
     def _draw_all(self, allowed: float, backwards: list[Callable[[Floats], Floats]] | None = None) -> None:
-        plan = self._plan
-        tiles = Tiles(np.ascontiguousarray(self.tiles.keys[:, plan.columns]), self.tiles.masses)
-        for number, stage in enumerate(plan.stages):
-            tiles = self._drawn(tiles, number, stage, allowed / len(plan.stages), backwards)
-        self.tiles = Tiles(np.ascontiguousarray(tiles.keys[:, : plan.size]), tiles.masses)
+        """The thresholds are guessed from what the last step dropped, and are lowered if this one drops too much."""
+        plan, count = self._plan, max(len(self.tiles.keys), 1)
+        parts = self._parts() if backwards is None else [self.tiles]
+        while plan.stages:
+            thresholds = np.maximum(
+                allowed / (1.5 * len(plan.stages) * self._losses * count), LEAST_THRESHOLD
+            )
+            sums, made, errors = (
+                np.zeros((len(plan.stages), 4)),
+                np.zeros(len(plan.stages)),
+                np.zeros((2, len(plan.stages))),
+            )
+            last, total = (
+                self._table(int(1.3 * self._growth[-1] * count), plan.columns.size),
+                np.zeros(3, np.int64),
+            )
+            for keys, masses in parts:
+                tiles = Tiles(np.ascontiguousarray(keys[:, plan.columns]), masses)
+                for k, stage in enumerate(plan.stages):
+                    table, tally = last, total
+                    if stage is not plan.stages[-1]:
+                        table = self._table(int(1.3 * self._growth[k] * len(keys)), plan.columns.size)
+                        tally = np.zeros(3, np.int64)
+                    table, thin, roundings = self._drawn(tiles, stage, thresholds[k], table, tally, sums[k])
+                    size = int(tally[kernel.COUNT])
+                    if backwards is not None:
+                        backwards[k:] = [partial(self._pulled, thin, tiles, table, size)]
+                    tiles, errors[0, k] = (
+                        Tiles(table.keys[:size], table.masses[:size]),
+                        max(errors[0, k], roundings),
+                    )
+                    if stage is not plan.stages[-1]:
+                        made[k], errors[1, k] = (
+                            made[k] + size,
+                            max(errors[1, k], table.links[:size, 2].max(initial=0)),
+                        )
+                last = table
+            made[-1], errors[1, -1], dropped = (
+                size,
+                last.links[:size, 2].max(initial=0),
+                sums[:, kernel.DROPPED] / SCALE,
+            )
+            self._losses, self._growth = np.maximum(dropped / thresholds / count, 1), made / count
+            seconds = (
+                SECONDS_PER_DRAW * len(parts)
+                + sums[:, kernel.TERMS] * SECONDS_PER_TERM
+                + made * SECONDS_PER_TILE
+            )
+            self.account(0.0, 0.0, float(seconds.sum()))
+            if dropped[thresholds > LEAST_THRESHOLD].sum() <= allowed:
+                # A term has the error of the odds once for each hit, and that of the first term. Then terms are added.
+                roundings = (errors[0] + 5) @ (sums[:, kernel.LARGEST] + sums[:, kernel.DEPTH]) + (
+                    errors[1] + 12
+                ).sum()
+                self.account(1.001 * float(dropped.sum()) + LEAST_THRESHOLD, float(roundings), 0.0)
+                self.tiles = Tiles(np.ascontiguousarray(tiles.keys[:, : plan.size]), tiles.masses)
+                break
         self.steps += 1
+
+    def _parts(self) -> list[Tiles]:
+        """Tiles that differ in a count which is remembered until the last draw do not merge before it.
+
+        So they go through the draws in parts, and what lies between two draws stays in the cache.
+        """
+        plan, (keys, masses) = self._plan, self.tiles
+        spread = self._growth[:-1].max(initial=0) * len(keys)
+        if (
+            spread < 2 * _CACHED_TILES
+            or not (kept := np.flatnonzero(plan.stages[-2].draw.kept[plan.size :])).size
+        ):
+            return [self.tiles]
+        order = np.argsort(counts := keys[:, plan.columns[plan.size + kept[0]]], kind="stable")
+        counts = counts[order]
+        cuts = np.unique(np.searchsorted(counts, counts[:: max(int(len(keys) * _CACHED_TILES / spread), 1)]))[
+            1:
+        ]
+        return [Tiles(keys[part], masses[part]) for part in np.split(order, cuts)]
 
     def _finished(self, states: Ints) -> Ints:
         size = len(self.chain.initial)
@@ -140,48 +216,31 @@ class Window:
         self._take(table, tally)
 
     def _drawn(
-        self,
-        source: Tiles,
-        number: int,
-        stage: Stage,
-        allowed: float,
-        backwards: list[Callable[[Floats], Floats]] | None,
-    ) -> Tiles:
-        """The threshold is guessed from what the last step dropped, and is lowered if it drops too much."""
-        count = max(len(source.keys), 1)
-        known = OddsTable.of(stage.exit, self._plan.direction, self.time)
-        counts = source.keys[:, stage.reads].T
+        self, source: Tiles, stage: Stage, threshold: float, table: Table, tally: Ints, sums: Floats
+    ) -> tuple[Table, Callable[..., int], float]:
+        """The table with the draw's outcomes added, the kernel with its first arguments, and the odds' roundings."""
+        known, counts = (
+            OddsTable.of(stage.exit, self._plan.direction, self.time),
+            source.keys[:, stage.reads].T,
+        )
         classes, odds, log_miss, roundings = known.looked_up(counts, stage.way)
-        while True:
-            threshold = max(allowed / (2 * self._losses[number] * count), LEAST_THRESHOLD)
-            table = self._table(int(1.3 * self._growth[number] * count), source.keys.shape[1])
-            tally, sums = np.zeros(3, np.int64), np.zeros(4)
-            thin = partial(kernel.thin, source, classes, odds, log_miss, stage.draw, threshold * SCALE)
-            while outcome := self._run(partial(thin, table, self._terms, _FORWARDS, tally, sums), count):
-                if outcome == kernel.INVALID:
-                    state = known.states(counts[:, tally[kernel.NEXT], None])[:, 0, tally[kernel.LANE]]
-                    raise stage.exit.at(self.time).fault_in(state.tolist())
-                if outcome == kernel.FULL:
-                    table = self._enlarged(table, tally)
-                else:
-                    self.job.check_memory(32.0 * self._terms.size)
-                    self._terms = aligned_zeros(
-                        (4 * self._terms.size // kernel.TERM_ROW, kernel.TERM_ROW)
-                    ).ravel()
-            made, dropped = int(tally[kernel.COUNT]), float(sums[kernel.DROPPED]) / SCALE
-            self.account(
-                0.0, 0.0, SECONDS_PER_DRAW + sums[kernel.TERMS] * SECONDS_PER_TERM + made * SECONDS_PER_TILE
-            )
-            self._losses[number], self._growth[number] = max(dropped / threshold / count, 1), made / count
-            if dropped <= allowed or threshold == LEAST_THRESHOLD:
-                break
-        # A term has the error of the odds once for each hit, and that of the first term. Then terms are added up.
-        hits, depth = sums[kernel.LARGEST], sums[kernel.DEPTH]
-        self._roundings += (roundings + 5) * (hits + depth) + 12 + float(table.links[:made, 2].max(initial=0))
-        self.dropped += 1.001 * dropped + LEAST_THRESHOLD
-        if backwards is not None:
-            backwards.append(partial(self._pulled, thin, source, table, made))
-        return Tiles(table.keys[:made], table.masses[:made])
+        thin, tally[kernel.NEXT] = (
+            partial(kernel.thin, source, classes, odds, log_miss, stage.draw, threshold * SCALE),
+            0,
+        )
+        while outcome := self._run(partial(thin, table, self._terms, _FORWARDS, tally, sums), classes.size):
+            if outcome == kernel.INVALID:
+                state = known.states(counts[:, tally[kernel.NEXT], None])[:, 0, tally[kernel.LANE]]
+                raise stage.exit.at(self.time).fault_in(state.tolist())
+            if outcome == kernel.FULL:
+                table = self._enlarged(table, tally)
+            else:
+                self.job.check_memory(32.0 * self._terms.size)
+                self._terms = aligned_zeros(
+                    (4 * self._terms.size // kernel.TERM_ROW, kernel.TERM_ROW)
+                ).ravel()
+        self.job.advance(0)
+        return table, thin, roundings
 
     def _run(self, task: Callable[[Floats], int], tiles: int) -> int:
         return self.job.run(task, is_quick=tiles * self._terms.size < _FEW_TILES * 256 * kernel.TERM_ROW)
