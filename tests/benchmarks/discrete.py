@@ -1,4 +1,4 @@
-"""The whole final-size law of Tuckwell and Williams's model, with 5 to 15 contacts a day."""
+"""The whole final-size law of Tuckwell and Williams's model, with 5 to 15 contacts a day, and of a daily SEIR."""
 
 from functools import partial
 
@@ -36,6 +36,22 @@ def simulated(n, infected, p, period):
     return sizes / RUNS
 
 
+def daily_seir(n):
+    return ms.SEIR(n, beta=0.6, sigma="1/3", gamma=0.25).stepped(1).final_size().probabilities
+
+
+def simulated_daily_seir(n):
+    rng, sizes = np.random.default_rng(1), np.zeros(n + 1)
+    s, e, i = (np.full(RUNS, count) for count in (n - 1, 0, 1))
+    catch, onset, recovery = (-np.expm1(-hazard) for hazard in (0.6 * np.arange(n + 1) / n, 1 / 3, 0.25))
+    while s.size:
+        exposed, ill = rng.binomial(s, catch[i]), rng.binomial(e, onset)
+        s, e, i = s - exposed, e + exposed - ill, i + ill - rng.binomial(i, recovery)
+        sizes += np.bincount(n - s[~(alive := e + i > 0)], minlength=n + 1)
+        s, e, i = s[alive], e[alive], i[alive]
+    return sizes / RUNS
+
+
 def within_sampling_error(ours, theirs):
     """A correct sample's cdf strays this far with a chance below 1e-3 (Dvoretzky, Kiefer and Wolfowitz)."""
     return np.abs(np.cumsum(ours - theirs)).max() / (1.95 / RUNS**0.5 + 1e-4)
@@ -67,5 +83,14 @@ ROWS = [
         1 / 3,
         within_sampling_error,
         memory_target=8e9,
+    ),
+    Row(
+        "SEIR in daily steps, N = 100",
+        PEER,
+        partial(daily_seir, 100),
+        partial(simulated_daily_seir, 100),
+        1,
+        within_sampling_error,
+        memory_target=2e9,
     ),
 ]

@@ -26,4 +26,4 @@ def test_a_sweep_over_the_step(run):
 
 def test_bad_steps(run):
     is_refused(run(f"duration {SIS} --rule linear"), "rule needs dt")
-    is_refused(run(f"duration {SIS} --dt 2 --rule linear"), "rule='exponential'")
+    is_refused(run(f"duration {SIS} --dt 2 --rule linear"), "--rule exponential")

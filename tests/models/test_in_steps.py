@@ -87,6 +87,14 @@ def test_draws_whose_first_term_underflows():
     assert pvalue(runs.paths["C"].to_numpy(), stats.poisson(1000)) > 1e-4
 
 
+def test_a_window_that_is_stepped_in_parts():
+    model = ms.Compartmental({"S": 700, "I": 300, "R": 0}, SIR, {"beta": 2}).stepped(0.25)
+    same = ms.SteppedSIR(1000, beta=2, dt=0.25, infected=300, rule="exponential").transient(1)
+    state = model.transient(1)
+    for name in "S", "I":
+        assert np.abs(state.marginal(name).probabilities - same.marginal(name).probabilities).sum() < 1e-11
+
+
 def test_a_probability_of_one_makes_a_generation():
     model = ms.Compartmental({"S": 30, "I": 1, "R": 0}, {"S -> I": "S*(1 - 0.95**I)", "I -> R": "I"})
     size, same = (
@@ -218,6 +226,7 @@ def test_fits_find_the_parameters():
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_may_change_the_step(tmp_path):
     over, path = {"beta": [0.5, 1], "dt": [1, 2]}, tmp_path / "grid.csv"
     table = ms.sweep(DAILY, "duration", over=over, output=path)
