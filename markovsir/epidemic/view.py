@@ -10,6 +10,7 @@ from markovsir.chains import siphons
 from markovsir.chains.chain import Chain
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.states import numbered
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.chains.structure import BIRTH, DEATH, Move, downstream, upstream
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
@@ -65,17 +66,16 @@ class View:
     @cached_property
     def _has_end(self) -> bool:
         """Whether the state tells that the epidemic is over. It does not if arrivals or triggers can restart that."""
-        epidemic, chain = self.epidemic, self.epidemic.chain
+        epidemic, chain = self.epidemic, reactions_of(self.epidemic.chain)
         if not _passes(lambda: epidemic.over):
             return False
-        is_simple = not isinstance(chain, ReactionChain) or chain.network.is_simple
-        return is_simple or siphons.is_siphon(
-            cast(ReactionChain, chain), frozenset(epidemic.roles.unfinished)
-        )
+        if chain is None or chain.network.is_simple:
+            return True
+        return siphons.is_siphon(chain, frozenset(epidemic.roles.unfinished))
 
     def is_still(self, states: Ints) -> Mask:
         """Whether the form of the rates shows that nothing can ever happen in each state."""
-        chain = cast(ReactionChain, self.epidemic.chain)
+        chain = cast(ReactionChain, reactions_of(self.epidemic.chain))
         if any(has_time(each.condition) for each in chain.network.triggers):
             return np.zeros(states.shape[1], bool)
         patterns, which = numbered((states == 0).astype(np.int64))
@@ -99,17 +99,15 @@ class View:
         roles = self.epidemic.roles
         holder = {species: k for k, members in enumerate(roles.compartments.values()) for species in members}
         flows = [(holder.get(source, BIRTH), holder.get(target, DEATH)) for source, target in roles.moves]
-        chain = self.epidemic.chain
-        for species in (
-            chain.network.assigned.intersection(holder) if isinstance(chain, ReactionChain) else ()
-        ):
+        chain = reactions_of(self.epidemic.chain)
+        for species in chain.network.assigned.intersection(holder) if chain else ():
             flows += [(BIRTH, holder[species]), (holder[species], DEATH)]
         return [(source, target) for source, target in dict.fromkeys(flows) if source != target]
 
     @cached_property
     def reactions(self) -> Ints:
         """What each reaction, one per row, adds to the columns."""
-        changes = cast(ReactionChain, self.epidemic.chain).network.changes
+        changes = cast(ReactionChain, reactions_of(self.epidemic.chain)).network.changes
         return np.asarray(changes[:, : len(self._basis)] @ self._slopes.T)
 
     @cached_property
@@ -145,7 +143,7 @@ class View:
 
 def has_fixed_total(epidemic: Epidemic[Chain]) -> bool:
     """Whether the compartments always add up to the population."""
-    return not isinstance(epidemic.chain, ReactionChain) or epidemic.chain.network.is_conservative
+    return epidemic.keeps_population
 
 
 def _passes(check: Callable[[], object]) -> bool:

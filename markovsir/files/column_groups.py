@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.errors import InvalidData
 from markovsir.files.runs import RunTable
 from markovsir.models.base import Model
@@ -36,7 +36,7 @@ def grouped(model: Model[Any], table: RunTable) -> Grouped:
     counts = {name: table.counts(name) for name in columns if name in table}
     if not (others := [name for name in counts if name not in epidemic.compartments]):
         return Grouped(None, counts, [], [])
-    if not isinstance(epidemic.chain, ReactionChain):
+    if reactions_of(epidemic.chain) is None:
         left_out = ", ".join(f"{table.table.columns[name]!r}: None" for name in others)
         raise InvalidData(
             f"{table.source}: the counts by cohort or by group cannot be tested. Give their totals S and I, and "

@@ -9,6 +9,7 @@ from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.chain import Chain
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.numbers.arithmetic import FLOAT
@@ -66,7 +67,9 @@ def time_scale(epidemic: Epidemic[Chain]) -> float:
 
 
 def as_at_start(epidemic: Epidemic[Chain]) -> Epidemic[Chain]:
-    """With the rates of the start for all time."""
+    """With the rates of the start for all time, and in continuous time if it was stepped from there."""
+    if isinstance(epidemic.chain, SteppedChain):
+        epidemic = epidemic.on(epidemic.chain.continuous)
     if isinstance(chain := epidemic.chain, ReactionChain) and chain.is_timed:
         return epidemic.on(chain.changed(rates=chain.schedule.rates_after(chain.time)))
     return epidemic

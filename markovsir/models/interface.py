@@ -20,6 +20,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.reactions import REMOVED
 from markovsir.chains.starts import Start
 from markovsir.chains.states import State
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
@@ -220,7 +221,7 @@ def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M 
     """A copy in which each compartment counts the species named, or None unless each species is named once."""
     chain, roles = model._chain, model._epidemic.roles
     named = [name for names in compartments.values() for name in names]
-    if not isinstance(chain, ReactionChain) or sorted({*roles.species, REMOVED}) != sorted(
+    if reactions_of(chain) is None or sorted({*roles.species, REMOVED}) != sorted(
         named + [REMOVED] * (REMOVED not in named)
     ):
         return None

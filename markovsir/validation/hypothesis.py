@@ -14,6 +14,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.chains.chain import Chain, TransitionsOf
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.files import recording
@@ -296,10 +297,10 @@ class Hypothesis:
     @cached_property
     def time_scale(self) -> float:
         """About how long it is until something happens to an infective at the start."""
-        if not isinstance(self.epidemic.chain, DiscreteChain):
-            return recording.time_scale(self.epidemic)
+        if reactions_of(self.epidemic.chain):
+            return max(recording.time_scale(self.epidemic), self.step)
         start, infected = recording.typical_start(self.epidemic)
-        stay = float(self.epidemic.chain.stay(start, FLOAT)[0])
+        stay = float(cast(DiscreteChain, self.epidemic.chain).stay(start, FLOAT)[0])
         return self.step * (max(1, max(infected, 1) / -math.log(stay)) if 0 < stay < 1 else 1)
 
     def _regrouped(self, model: Model[Any]) -> Model[Any]:

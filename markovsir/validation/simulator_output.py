@@ -20,6 +20,7 @@ from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.checks import path_samples
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.events import Events
+from markovsir.validation.checks.reaction_steps import ReactionSteps
 from markovsir.validation.checks.repeated_runs import Repeats
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.checks.steps import ObservedSteps
@@ -259,6 +260,8 @@ class SimulatorOutput:
             )
         elif ObservedSteps.suits(paths, self.hypothesis):
             self.direct.append(ObservedSteps(paths, self.hypothesis, rng))
+        elif ReactionSteps.suits(paths, self.hypothesis):
+            self.direct.append(ReactionSteps(paths, self.hypothesis, rng))
         self.notes += self._notes_on(paths)
 
     def _notes_on(self, paths: Paths) -> Iterator[str]:
@@ -279,6 +282,8 @@ class SimulatorOutput:
             yield "The rows hold every step, and are tested step by step."
         elif paths.has_every_state and self.hypothesis.is_conditioned:
             yield "The rows hold every step. Under a condition they are tested by their course."
+        elif paths.has_every_state and not paths.are_ends:
+            yield "The rows hold every step, but do not tell its draws. So they are tested by their course."
         elif paths.are_ends:
             yield "Each run has one row, whose time is taken for that at which the run ended or was stopped."
         else:

@@ -89,7 +89,8 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
 
 def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
     """Samples of each compartment's last count. A named model needs none, since its final size determines them."""
-    if isinstance(original_of(hypothesis.model), Compartmental) and not np.all(may_change):
+    original = original_of(hypothesis.model)
+    if isinstance(getattr(original, "model", original), Compartmental) and not np.all(may_change):
         population = hypothesis.most
         for name, column in counts.items():
             least, most = np.where(may_change, 0, column), np.where(may_change, population, column)

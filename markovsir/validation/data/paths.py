@@ -9,6 +9,7 @@ from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains import stays
 from markovsir.chains.quantities import Quantity
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import reactions_of
 from markovsir.epidemic.view import View, has_fixed_total
 from markovsir.errors import InvalidData
 from markovsir.files import recording
@@ -119,10 +120,8 @@ class Paths(Evidence):
     @property
     def is_simple(self) -> bool:
         """Whether all that happens is that people move between compartments, at rates that are constant in time."""
-        chain = self.epidemic.chain
-        return not isinstance(chain, ReactionChain) or (
-            chain.network.is_simple and chain.network.is_conservative
-        )
+        chain = reactions_of(self.epidemic.chain)
+        return chain is None or (chain.network.is_simple and chain.network.is_conservative)
 
     @cached_property
     def states(self) -> Ints:
@@ -144,7 +143,7 @@ class Paths(Evidence):
     @cached_property
     def is_absorbing(self) -> Mask:
         """For each of the distinct counts, whether no further event can happen."""
-        if not isinstance(self.epidemic.chain, ReactionChain):
+        if (chain := reactions_of(self.epidemic.chain)) is None:
             return self.is_ended
         if not (self.view.is_whole and self.view.tells_state):
             return self.is_ended & self.view.end_is_still
@@ -153,7 +152,7 @@ class Paths(Evidence):
         asked = np.flatnonzero(self.is_ended & self._adds_up(self.epidemic.chain.population))
         still = np.zeros(self.is_ended.size, bool)
         still[asked] = True
-        still[asked[self.epidemic.chain.transitions(self.states[:, asked], FLOAT).source]] = False
+        still[asked[chain.transitions(self.states[:, asked], FLOAT).source]] = False
         return still
 
     @cached_property
@@ -178,6 +177,20 @@ class Paths(Evidence):
         strides = np.diff(self.time) / self._step
         is_step = (strides < 1 + 1e-6) | self.is_absorbing[self.state[:-1]]
         return bool(is_step[~self.is_first[1:]].all())
+
+    @property
+    def are_single_steps(self) -> bool:
+        """Whether each row is one step after the one before, from time 0."""
+        strides, later = np.diff(self.time) / self._step, ~self.is_first[1:]
+        is_repeat = (strides == 0) & (np.diff(self.state) == 0) & (np.append(self.is_first[2:], True))
+        is_step = (np.abs(strides - 1) < 1e-6) | is_repeat | self.is_absorbing[self.state[:-1]]
+        # If all runs stop before their end, at different times, the simulator may have left out each last step.
+        stops_short = self.is_cut_off.all() and np.ptp(self.time[self.last]) > 0
+        return bool(
+            is_step[later].all()
+            and (strides[later] > 0).any()
+            and not (self.time[self.first].any() or stops_short)
+        )
 
     @property
     def has_exact_ends(self) -> bool:
