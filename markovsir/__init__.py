@@ -36,7 +36,7 @@ from markovsir.solvers.solutions import Accuracy
 from markovsir.sweeps import sweep
 from markovsir.validation import ValidationReport, validate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SEIR",

@@ -150,6 +150,8 @@ class Fit(Displayed):
     ----------
     model : Model or Multitype
         The model with the estimates as its parameters. It keeps the initial state that it was given.
+    observation : Observation or None
+        The observation with the estimates as its parameters, if one was given.
     estimates : dict of str to float
         The estimate of each free parameter. If one is infinite, `model` has a very large value in its place.
     loglik : float
@@ -194,7 +196,6 @@ class Fit(Displayed):
                 values[name] = end
         self._subject = subject = likelihood._model_with(values)
         super().__init__(model_of(subject), "fit")
-        #: The observation with the estimates, or None if there is none.
         self.observation = subject.observation if isinstance(subject, Observed) else None
         #: The estimates by name. If one is infinite, `model` has a very large value in its place.
         self.estimates = values | ends

@@ -42,7 +42,7 @@ _END = "end at which a condition could be judged"
 
 @dataclass(frozen=True, repr=False)
 class GivenModel(DerivedModel[L]):
-    """What `Model.given` gives."""
+    """What `Model.given` gives: a model of only the outbreaks that meet a condition when they are over."""
 
     condition: str
 

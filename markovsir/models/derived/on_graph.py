@@ -38,6 +38,13 @@ if TYPE_CHECKING:
 class GraphModel(DerivedModel[TimeLaw], ContinuousModel):
     """What `on_graph` gives. Its chain counts the people in each class of alike nodes and each compartment.
 
+    Attributes
+    ----------
+    model : Model
+        The model without the graph.
+    infected_nodes : tuple or None
+        The nodes that are infected at the start, or None if they are drawn at random.
+
     Examples
     --------
     >>> import markovsir as ms
@@ -47,7 +54,6 @@ class GraphModel(DerivedModel[TimeLaw], ContinuousModel):
 
     model: ContinuousModel
     _graph: ContactGraph
-    #: The nodes that are infected at the start, or None if they are drawn at random.
     infected_nodes: tuple[Hashable, ...] | None
 
     def __post_init__(self) -> None:

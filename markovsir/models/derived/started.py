@@ -23,7 +23,7 @@ from markovsir.simulation.record import Simulator
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StartedModel(DerivedModel[L]):
-    """What `Model.starting_from` gives."""
+    """What `Model.starting_from` gives: a model with a random start, which answers the questions of any model."""
 
     #: A `Transient` at one time, a table as a dict of columns, or the `Start` of a forecast.
     start: Any
