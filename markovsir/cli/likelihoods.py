@@ -123,6 +123,8 @@ def read(
     arguments |= {"observe": seen, "until": None if until is None else notation.time(until)}
 
     if list(partial_model.types) == [field.name for field in dataclasses.fields(Multitype)]:
+        if seen:
+            raise UsageError("Multitype has only final sizes, so it takes no observation of counts in time.")
         kind = kind or "households"
         # Only beta has no default, and the data may add types whose factors are free.
         start = {"beta": 1} if "beta" in names and "beta" not in partial_model.given else {}

@@ -67,11 +67,10 @@ class _Series:
 
 @dataclass(frozen=True)
 class _Tally:
-    """How often each outcome was seen."""
+    """How many households had each outcome."""
 
     title: str
     name: str
-    unit: str
     #: It has the outcome as its index, and `observed` and `expected`.
     rows: "DataFrame"
 
@@ -96,7 +95,7 @@ class _Tally:
             label=f"{prefix}expected",
         )
         ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        _label(ax, self.name, self.unit)
+        _label(ax, self.name, "households")
 
 
 @dataclass(frozen=True)
@@ -153,8 +152,6 @@ def panels_of(table: "DataFrame", run: Any) -> list[Panel]:
         return _of_waits(table)
     if "time" in table:
         return _in_time(table)
-    if "event" in table:
-        return [_Tally("", "event", "events", table.set_index("event"))]
     return _of_households(table)
 
 
@@ -206,7 +203,7 @@ def _tally(title: str, table: "DataFrame", outcome: Any, name: str) -> Panel:
         seen = table.groupby(outcome)["observed"].sum().nlargest(_MOST_BARS).index
         table = table.assign(chain=table[outcome].where(table[outcome].isin(seen), "other"))
     rows = table.groupby(outcome, sort=outcome != "chain")[["observed", "expected"]].sum()
-    return _Tally(title, name, "households", rows)
+    return _Tally(title, name, rows)
 
 
 def size_of(panels: Sequence[Panel]) -> tuple[float, float]:

@@ -110,23 +110,49 @@ class EventLog(Trajectories):
         """For each kind of event, how many there were, and the integral of its rate over the runs."""
         import pandas as pd
 
+        names, observed, expected = self._by_stay(model, budget)
+        return pd.DataFrame(
+            {"event": names, "observed": observed.sum(axis=1), "expected": expected.sum(axis=1)}
+        )
+
+    def to_draw(self, model: Model[Any], budget: Budget) -> "DataFrame":
+        """The same numbers up to the start and the end of each stay, for each run."""
+        import pandas as pd
+
+        names, observed, expected = self._by_stay(model, budget)
+        runs, ends = self.rows.table.frame["run"].to_numpy()[self._rows], self.rows.times[self._rows]
+        firsts = np.flatnonzero(np.append(True, runs[1:] != runs[:-1]))
+        keys = {
+            "run": np.insert(runs, firsts, runs[firsts]),
+            "time": np.insert(ends, firsts, (ends - self._stays)[firsts]),
+        }
+        frames = []
+        for name, own, integrals in zip(names, observed, expected, strict=True):
+            steps = {
+                "observed": np.insert(own.astype(int), firsts, 0),
+                "expected": np.insert(integrals, firsts, 0),
+            }
+            frames.append(pd.DataFrame(steps).groupby(keys["run"]).cumsum().assign(**keys, event=name))
+        return pd.concat(frames)
+
+    def _by_stay(self, model: Model[Any], budget: Budget) -> tuple[list[str], Mask, Floats]:
+        """The kinds of event. For each kind and stay, whether it ends the stay, and the integral of its rate."""
         network, moves = cast(ReactionChain, self.rows.chain).network, self._moves
         names = list(map(self._event_name, network.reactions))
         if self._is_constant:
             transitions = plain_chain(model).transitions
             if condition_of(model):
                 transitions = ConditionedTransitions(conditions.started_at_each(model, self._states), budget)
-            expected = self._rates(transitions) @ np.bincount(self._state, self._stays)
+            rates = self._rates(transitions)[:, self._state]
         else:
             chain = cast(ReactionChain, plain_chain(model))
             plain, triggered, _ = stays.mean_rates(chain, self._before, self._since, self._until)
             names += ["any that fires a trigger"] * bool(triggered.any())
-            expected = (np.vstack([plain, triggered]) @ self._stays)[: len(names)]
+            rates = np.vstack([plain, triggered])[: len(names)]
             moves = np.where(
                 self._by_triggers(chain)[1], -1, np.where(moves < -1, len(network.reactions), moves)
             )
-        observed = np.bincount(moves[moves >= 0], minlength=len(names))[: len(names)]
-        return pd.DataFrame({"event": names, "observed": observed, "expected": expected})
+        return names, moves == np.arange(len(names))[:, None], rates * self._stays
 
     def unused_fields(self, model: Model[Any]) -> Collection[str]:
         return () if self._lacks_start else super().unused_fields(model)

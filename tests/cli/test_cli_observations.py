@@ -30,6 +30,7 @@ def _files(run):
     Path("model.toml").write_text(FILE)
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_librarys(ask, ask_json):
     fit = ms.fit(SIR, counts="seen.csv", observe=SEEN, free="beta")
     for command in f"{MODEL} {DATA} --observe-with rho=0.7", "model.toml --data seen.csv":
@@ -91,6 +92,7 @@ def test_a_forecast_of_whole_states_says_what_it_leaves_out(ask_json):
     assert "No count of what is to come" in " ".join(found["notes"])
 
 
+@pytest.mark.slow
 def test_simulated_observations_can_be_fitted(ask, ask_json):
     ask("simulate model.toml --observed --runs 3 --times 1..4 --seed 1 --output drawn.csv --plot drawn.png")
     assert Path("drawn.csv").read_text().startswith("run,time,new-cases\n0,1.0,")

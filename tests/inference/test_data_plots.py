@@ -60,6 +60,15 @@ def test_of_many_runs_the_first_are_drawn():
     assert axes[-1].get_title() == "run 3 (of 9)"
 
 
+def test_a_log_has_each_kind_of_event_beside_the_integral_of_its_rate():
+    log = {"run": [*"aaabb"], "time": [1, 1.5, 3, 0, 2], "S": [2, 1, 1, 2, 2], "I": [1, 2, 1, 1, 0]}
+    fit = ms.fit(ms.SIR(3, beta=3), events=log, free="gamma")
+    infections, removals, _, second = map(drawn, fit.plot_data().figure.axes)
+    assert (infections["observed"].tolist(), removals["observed"].tolist()) == ([0, 1, 1], [0, 0, 1])
+    assert infections["integral of the fitted rate"] == pytest.approx([0, 2 * 0.5, 2 * 0.5 + 2 * 1.5])
+    assert second["integral of the fitted rate"] == pytest.approx([0, 2 * fit.estimates["gamma"]])
+
+
 def test_the_integral_of_the_rate_of_one_kind_of_event():
     """Nobody is susceptible, so the rate of removals is known: gamma times the number who are left."""
     fit = ms.fit(ms.SIR(4, beta=1, infected=4), events={"I -> R": [0, 1, 3]}, free="gamma")
