@@ -197,7 +197,9 @@ class BinomialProcess(CountProcess):
 
         size, population = self._epidemic.susceptibles, self._epidemic.population
         cells = (population + 200) * (self._distinct.size + 2)
-        Budget.by_default().admit("The binomial laws", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()")
+        Budget.by_default().admit(
+            "The binomial distributions", Cost(0, 1e-7 * cells, 40 * cells), "mean() and var()"
+        )
         left = np.arange(size + 1.0)
         log_ways = gammaln(size + 1) - gammaln(left + 1) - gammaln(size - left + 1)
         # Each term of a log-probability is about as large as log N!, and its rounding error is relative to that size.

@@ -116,7 +116,7 @@ def kendall_duration(model: SI) -> "KendallDuration":
     epidemic = _epidemic("kendall_duration", model)
     if model.infected != 1:
         raise InvalidModel(
-            f"Kendall's limit law is for infected=1, not {model.infected}. Use binomial_duration."
+            f"Kendall's limit distribution is for infected=1, not {model.infected}. Use binomial_duration."
         )
     return KendallDuration(model, "Kendall's approximation", epidemic)
 

@@ -25,7 +25,7 @@ from markovsir.models.si import SI
 
 _ABOUT = """Exact answers about stochastic epidemics, from the Markov chain instead of by simulation.
 
-MODEL is a name or a TOML file. For the options, see markovsir QUESTION MODEL --help."""
+MODEL is a name, or a TOML or SBML file. For the options, see markovsir QUESTION MODEL --help."""
 _FAILED = 1
 #: Matches names such as sirs or seird, which mean another model and are not typing errors for sis or seir.
 _COMPARTMENTS = re.compile(r"se?[a-z]?i[a-z]?r[sdv]|seis|s[vea]ir|se?i[aqh]r")
@@ -271,7 +271,7 @@ class _Command(click.Command):
         if flag in models.all_flags():
             return f"{self.name} has no {flag}. It takes {', '.join(own)}."
         if flag == "--q" and "--p" in own:
-            return "There is no --q. Give the chance of infection, --p, which is 1 - q."
+            return "There is no --q. Give the probability of infection, --p, which is 1 - q."
         return error.format_message()
 
 

@@ -14,7 +14,7 @@ from markovsir.observations import Observation
 OPTIONS = [
     Option(
         ["--observe"],
-        metavar="COLUMN=LAW",
+        metavar="COLUMN=DISTRIBUTION",
         multiple=True,
         help="How a column arises from the state, as in 'in_bed=negbin(rho*I, k)' or 'onsets=new(I)'. "
         "May be repeated.",

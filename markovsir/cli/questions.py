@@ -281,7 +281,7 @@ def _kind_option(kind: type[Model[Any]]) -> Option:
 QUESTIONS = (
     CommandQuestion(
         "final-size",
-        "The law of the number ever infected, the initial infectives included.",
+        "The distribution of the number ever infected, the initial infectives included.",
         _final_size,
         ("", "--plot size.png --output size.csv", "--given 'cases > 5'"),
         lambda _: [
@@ -295,38 +295,40 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "duration",
-        "The law of the time until the epidemic is over.",
+        "The distribution of the time until the epidemic is over.",
         _duration,
         ("", "--times 1,2,5 --format csv"),
-        lambda _: [_times_option("Where to give the law.")],
+        lambda _: [_times_option("Where to give the distribution.")],
     ),
     CommandQuestion(
         "peak",
-        "The law of the largest number that a compartment, or another count, ever holds.",
+        "The distribution of the largest number that a compartment, or another count, ever holds.",
         _peak,
         ("", "--of I --format json"),
         lambda _: [_OF_OPTION],
     ),
     CommandQuestion(
         "peak-time",
-        "The law of the time at which the peak is first reached.",
+        "The distribution of the time at which the peak is first reached.",
         _peak_time,
         ("", "--given 'cases > 5' --plot when.png"),
-        lambda _: [_OF_OPTION, _times_option("Where to give the law.")],
+        lambda _: [_OF_OPTION, _times_option("Where to give the distribution.")],
     ),
     CommandQuestion(
         "total",
-        "The law of a quantity's integral over time, such as days in bed or a cost.",
+        "The distribution of a quantity's integral over time, such as days in bed or a cost.",
         _total,
         ("--of {emptied}", "--of 'max({emptied} - 3, 0)' --at 0,5,10"),
         lambda _: [
             Option(["--of"], metavar="QUANTITY", required=True, help="What accrues, such as I or '500*H'."),
-            Option(["--at"], metavar="VALUES", help=f"The totals at which to give the law. {_TIMES}"),
+            Option(
+                ["--at"], metavar="VALUES", help=f"The totals at which to give the distribution. {_TIMES}"
+            ),
         ],
     ),
     CommandQuestion(
         "time-to",
-        "The chance that a count is reached or a condition is met, and the law of the time if so.",
+        "The probability that a count is reached or a condition is met, and the distribution of the time if so.",
         _time_to,
         ("--reach I=10", "--reach 'S <= 15 or I >= 10'"),
         lambda _: [
@@ -336,7 +338,7 @@ QUESTIONS = (
                 required=True,
                 help="I=50 for at least 50 in I, or a condition such as 'S <= 25'.",
             ),
-            _times_option("Where to give the law."),
+            _times_option("Where to give the distribution."),
         ],
     ),
     CommandQuestion(
@@ -357,7 +359,7 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "quasi-stationary",
-        "The law of the number infected after a long time, given that the epidemic is not over.",
+        "The distribution of the number infected after a long time, given that the epidemic is not over.",
         _quasi_stationary,
         ("", "--of S --plot settled.png"),
         lambda _: [_OF_OPTION],
@@ -419,7 +421,7 @@ QUESTIONS = (
         ("--data runs.csv",),
         lambda _: validating.OPTIONS,
         solves=False,
-        minutes="0.25 for each law, which is then simulated",
+        minutes="0.25 for each distribution, which is then simulated",
     ),
     Study(
         "fit",

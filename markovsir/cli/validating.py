@@ -23,7 +23,7 @@ OPTIONS = [
         metavar="NUMBER",
         default="0.001",
         show_default=True,
-        help="The most chance that a correct simulator fails.",
+        help="The largest probability that a correct simulator fails.",
     ),
     Option(
         ["--seed"],

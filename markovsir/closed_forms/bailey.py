@@ -121,7 +121,9 @@ def bailey_probabilities(model: SI, t: Any, epsilon: Any = 0, **options: Unpack[
         return [chance for law in epidemic.laws(times.flat, working) for chance in law]
 
     work = epidemic.size_of_laws(times.size)
-    return epidemic.evaluate("The law of S(t)", formula, times, work, options).reshape((*times.shape, -1))
+    return epidemic.evaluate("The distribution of S(t)", formula, times, work, options).reshape(
+        (*times.shape, -1)
+    )
 
 
 @public

@@ -89,7 +89,7 @@ def final_size_probabilities(model: SIR | ReedFrost, **options: Unpack[FormulaOp
         fraction_bits=bits,
         algebra_seconds=2e-7 * n**3 * (n + m) ** 3 * max(n, 1) ** extra,
     )
-    return evaluate("The final-size law", formula, parameters, size, model.population, options)
+    return evaluate("The final-size distribution", formula, parameters, size, model.population, options)
 
 
 def _sir_escapes(n: int, leaving: Number, *infections: Number) -> list[tuple[Number, Number]]:

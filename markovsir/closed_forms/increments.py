@@ -69,7 +69,7 @@ def increment_probabilities(model: TuckwellWilliams, **options: Unpack[FormulaOp
     sizes = [group.susceptibles for group in arguments.groups(model)]
     pairs = (sum(sizes) ** 2 - sum(size**2 for size in sizes)) / 2
     size = FormulaSize(10 * sum(sizes) + 2 * pairs, results=sum(sizes) + 1)
-    return _evaluate("The law of the increment", model, convolved, size, options)
+    return _evaluate("The distribution of the increment", model, convolved, size, options)
 
 
 @public

@@ -14,7 +14,7 @@ from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.sir import SIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 
-_WHAT = "The chance of no spread"
+_WHAT = "The probability of no spread"
 
 
 @public

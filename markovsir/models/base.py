@@ -60,7 +60,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OTHER_MODELS_QUESTIONS = {
-    "generator": "its time is discrete, so it has chances and no rates. Ask for transition_matrix().",
+    "generator": "its time is discrete, so it has probabilities and no rates. Ask for transition_matrix().",
     "embedded": "its time is discrete. Ask for transition_matrix().",
     "transition_matrix": "its time is continuous. Ask for generator(), or for the jump chain, embedded().",
     "deterministic": "it is not defined by rates, so it has no ODE. Ask for the mean course, transient(times).",

@@ -39,7 +39,7 @@ def checked(name: str, contacts: Any) -> Contacts:
         plain = contacts
     elif isinstance(contacts, Mapping):
         plain = {
-            checks.count(f"a count in {name}", k): checks.non_negative(f"a chance in {name}", v)
+            checks.count(f"a count in {name}", k): checks.non_negative(f"a probability in {name}", v)
             for k, v in contacts.items()
         }
     elif (
@@ -74,7 +74,9 @@ def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
     probabilities = _tabulated(name, contacts) if is_distribution(contacts) else contacts
     exact = {count: as_typed(probability) for count, probability in probabilities.items() if probability}
     if abs((total := sum(exact.values(), Fraction(0))) - 1) > _ROUNDING:
-        raise InvalidModel(f"The chances in {name} must add up to 1, but they add up to {float(total):.15g}.")
+        raise InvalidModel(
+            f"The probabilities in {name} must add up to 1, but they add up to {float(total):.15g}."
+        )
     return {count: probability / total for count, probability in exact.items()}
 
 

@@ -327,20 +327,22 @@ class CyclicModel(ContinuousModel):
         problem = QuasiStationary(quantity, self.population + 1, epidemic.over)
         budget = self._asked(options, problem, chain)
         if epidemic.chain.is_met_at_start(epidemic.over):
-            raise InvalidModel("The epidemic is over at the start, so it has no quasi-stationary law.")
+            raise InvalidModel(
+                "The epidemic is over at the start, so it has no quasi-stationary distribution."
+            )
         has_cycles = structure.has_cycles(epidemic.chain.rates.possible_moves)
         if epidemic.chain.is_timed:
             raise InvalidModel(
-                "A model that depends on the time has no quasi-stationary law. Ask for transient(times)."
+                "A model that depends on the time has no quasi-stationary distribution. Ask for transient(times)."
             )
         if (finite := epidemic.chain.if_finite(budget)) and not (
             (has_cycles or epidemic.chain.is_open) and finite.explored(budget, epidemic.over).graph.has_cycles
         ):
             raise InvalidModel(
-                "This chain never returns to a state while the epidemic lasts, so it has no quasi-stationary law. "
-                "Ask for transient(times)."
+                "This chain never returns to a state while the epidemic lasts, so it has no "
+                "quasi-stationary distribution. Ask for transient(times)."
             )
         if not epidemic.chain.avoided.clauses:
-            end_checks.check_ends(epidemic, "quasi-stationary law", budget, "transient(math.inf)")
+            end_checks.check_ends(epidemic, "quasi-stationary distribution", budget, "transient(math.inf)")
         solved = solve(chain, problem, budget)
         return QuasiStationaryLaw(self, f"quasi-stationary {of}", budget.arithmetic, solved)

@@ -69,10 +69,10 @@ class ReedFrost(DiscreteModel):
     """
 
     _: KW_ONLY
-    p: Real = fields.probability("The chance that one infective infects one susceptible.")
+    p: Real = fields.probability("The probability that one infective infects one susceptible.")
     infected: Infected = fields.infected()
     community: Real = fields.probability(
-        "Each susceptible's chance of being infected from outside at the start.", 0
+        "Each susceptible's probability of being infected from outside at the start.", 0
     )
 
     def _binomial_chain(self) -> BinomialChain:
@@ -123,7 +123,7 @@ class Greenwood(DiscreteModel):
     """
 
     _: KW_ONLY
-    p: Real = fields.probability("The chance that a susceptible is infected in a generation.")
+    p: Real = fields.probability("The probability that a susceptible is infected in a generation.")
     infected: Infected = fields.infected()
 
     def _binomial_chain(self) -> BinomialChain:

@@ -76,7 +76,7 @@ class SteppedSIR(DiscreteModel):
     infected: Infected = fields.infected()
     scaling: str = fields.scaling()
     rule: str = fields.parameter(
-        "How a rate becomes a chance: linear (rate*dt) or exponential.",
+        "How a rate becomes a probability: linear (rate*dt) or exponential.",
         "linear",
         partial(checks.choice, choices=("linear", "exponential")),
     )

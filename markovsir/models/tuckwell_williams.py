@@ -115,12 +115,12 @@ class TuckwellWilliams(DiscreteModel):
     """
 
     _: KW_ONLY
-    p: Real = fields.probability("The chance that a contact with an infective infects.")
+    p: Real = fields.probability("The probability that a contact with an infective infects.")
     infectious_period: int | float = fields.parameter(
         "R, the number of days for which a case is infectious, or inf."
     )
     contacts: Contacts | None = fields.parameter(
-        "Contacts a day: 4, equally likely counts 5..15, or chances 2:0.5,6:0.5.", None
+        "Contacts a day: 4, equally likely counts 5..15, or probabilities 2:0.5,6:0.5.", None
     )
     groups: Sequence[tuple[int, Contacts]] | None = fields.parameter(
         "In place of contacts, for people who differ: susceptibles:contacts for each group, as in 6:2,5:6.",
@@ -229,7 +229,7 @@ class TuckwellWilliams(DiscreteModel):
         for (_, given), (_, pmf) in zip(self._given, self._groups, strict=True):
             if contact_distributions.is_distribution(given) and len(set(pmf.values())) > 1:
                 raise InvalidModel(
-                    f"SciPy gives the chances of contacts as floats, so there is no answer in {arithmetic.name}. "
+                    f"SciPy gives the probabilities of contacts as floats, so there is no answer in {arithmetic.name}. "
                     "Give them as a dict, such as {2: '1/3', 6: '2/3'}."
                 )
 

@@ -367,7 +367,7 @@ class Law(Solved):
         >>> ms.SIR(20, beta=2).final_size().rvs(5, random_state=1)
         array([ 4,  1, 18,  1, 14])
         """
-        self._arithmetic.check_numeric("Drawing from a law")
+        self._arithmetic.check_numeric("Drawing from a distribution")
         shape = (
             ()
             if size is None
@@ -496,7 +496,7 @@ class Law(Solved):
 
     def _impossible(self, low: float, high: float) -> InvalidModel:
         return InvalidModel(
-            f"The {self._name} lies from low={low:g} to high={high:g} with probability 0, so there is no law "
+            f"The {self._name} lies from low={low:g} to high={high:g} with probability 0, so there is no distribution "
             f"given that. Its support is {self.support()}."
         )
 

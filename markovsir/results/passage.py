@@ -121,7 +121,7 @@ class PassageLaw(Law, Generic[P]):
         """
         is_new, ax = ax is None, super().plot(ax, **style)
         if is_new and (chance := float(self.probability)) < 1 - 1e-9:
-            ax.set_xlabel(f"{ax.get_xlabel()}, given that it happens (chance {chance:.3g})")
+            ax.set_xlabel(f"{ax.get_xlabel()}, given that it happens (probability {chance:.3g})")
         return ax
 
     def conditional(self, low: float | None = None, high: float | None = None) -> Self:
@@ -166,7 +166,7 @@ class PassageLaw(Law, Generic[P]):
 
     def _in_arithmetic(self, arithmetic: Arithmetic | None) -> Self:
         if self._make_in_arithmetic is None:
-            raise checks.needs_numbers("A conditional law of a time")
+            raise checks.needs_numbers("A conditional distribution of a time")
         return cast(Self, self._make_in_arithmetic(arithmetic))
 
     def _in_floats(self) -> Self:

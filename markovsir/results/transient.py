@@ -97,7 +97,7 @@ class Transient(Solved):
         self._asked: dict[Hashable, list[CountLaw]] = {}
         self._counting: dict[Hashable, Transient] = {}
         memory = 8.0 * len(epidemic.totals) * (epidemic.chain.population + 200) * distinct.size
-        budget.admit("The laws at these times", Cost.of_memory(memory), "fewer times")
+        budget.admit("The distributions at these times", Cost.of_memory(memory), "fewer times")
 
         accuracies, held = [], 0
         for time, snapshot in zip(distinct.tolist(), self._solve(), strict=True):

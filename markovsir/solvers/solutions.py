@@ -182,7 +182,9 @@ class Tolerance(NamedTuple):
 
 
 def never_reached() -> InvalidModel:
-    return InvalidModel("The goal is never reached. So `.probability` is 0, and the time has no law.")
+    return InvalidModel(
+        "The goal is never reached. So `.probability` is 0, and the time has no distribution."
+    )
 
 
 class Moments(Protocol):

@@ -73,7 +73,7 @@ class Never:
         return -math.inf
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
-        raise InvalidModel(f"{self.reason} So `.probability` is 0, and the time has no law.")
+        raise InvalidModel(f"{self.reason} So `.probability` is 0, and the time has no distribution.")
 
     moment = variance = laplace = generating_function = masses = log_curve = value_at = _refuse
 

@@ -79,7 +79,7 @@ def test_bad_parameters_are_named(changes, message):
         (lambda: MODEL.simulate(1, seed=1), "takes its seed as rng="),
         (lambda: MODEL.simulate(1, speed=1), "an option must be one of"),
         (lambda: MODEL.final_size().plot("size.png"), r"ax must be Matplotlib's axes.*savefig"),
-        (lambda: MODEL.replace(infected={1: 0.5}), "chances in infected must add up to 1"),
+        (lambda: MODEL.replace(infected={1: 0.5}), "probabilities in infected must add up to 1"),
         (lambda: MODEL.simulate(1, times=[1], events=True), "times or events"),
         (lambda: MODEL.replace(beta=1e-200).final_size(), "beta=1e-200 is beyond what floats can solve"),
     ],

@@ -286,7 +286,7 @@ def test_poisson_contacts_have_an_exponential_chance_of_escape():
         (SMALL, {"contacts": [1, -2]}, "a count in contacts must be at least 0, not -2"),
         (SMALL, {"contacts": []}, "contacts must list"),
         (SMALL, {"contacts": {1.5: 1}}, "a count in contacts must be a whole number"),
-        (SMALL, {"contacts": {1: 1.5, 2: -0.5}}, "a chance in contacts must be 0 or more"),
+        (SMALL, {"contacts": {1: 1.5, 2: -0.5}}, "a probability in contacts must be 0 or more"),
         (SMALL, {"contacts": {1: 0.5, 2: 0.4}}, "must add up to 1, but they add up to 0.9"),
         (SMALL, {"contacts": stats.norm()}, "discrete distribution"),
         (SMALL, {"contacts": stats.poisson}, "parameters given"),

@@ -187,7 +187,7 @@ def test_results_survive_pickling():
 
 def test_a_plot_says_what_it_is_conditional_on_and_titles_its_numbers_as_typed():
     ax = ms.SIR(2, beta="2/3", gamma=1 / 3).time_to(I=2).plot()
-    assert ax.get_xlabel().endswith("given that it happens (chance 0.5)")
+    assert ax.get_xlabel().endswith("given that it happens (probability 0.5)")
     assert "beta=2/3, gamma=0.333333," in ax.get_title()
     assert ms.SIR(2, beta=1).duration().plot().get_xlabel() == "duration"
 

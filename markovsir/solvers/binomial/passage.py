@@ -148,7 +148,7 @@ class BinomialPassage:
         """
         tol = allowed = self.runner.absorption_tol
         while True:
-            exits = self.runner.sweep("The chance of the goal", self._stop, Accumulators(), tol)
+            exits = self.runner.sweep("The probability of the goal", self._stop, Accumulators(), tol)
             masses = self.runner.masses(self._arrived(exits), exits, SWEEP, self.runner.chain.depth)
             reached = float(masses.probabilities[0])
             if masses.dropped <= max(10 * allowed, DEFAULT_TOL) * reached:
@@ -179,7 +179,7 @@ class BinomialPassage:
         """
         reached = self.probability()
         tol, arrivals, later = self._walk_tol(horizon) * reached.value, [], None
-        with closing(self.runner.walk("The law of the time", self._stop, tol, horizon)) as walk:
+        with closing(self.runner.walk("The distribution of the time", self._stop, tol, horizon)) as walk:
             for step in walk:
                 arrivals.append(self._arrived(step.exits)[0])
                 if len(arrivals) > horizon:

@@ -123,7 +123,7 @@ class BinomialSolver(Solver[BinomialChain]):
         tol = evolution_tol(self.budget, self.chain.states.size, partial(runner.walk_cost, last, 0.0))
         ended: Any = 0
         step = -1
-        with closing(runner.walk("The law at a time", runner.at_the_end, tol, last)) as walk:
+        with closing(runner.walk("The distribution at a time", runner.at_the_end, tol, last)) as walk:
             for time in problem.times.tolist():
                 while step < time and (following := next(walk, None)):
                     latest, step = following, step + 1
@@ -142,7 +142,7 @@ class BinomialSolver(Solver[BinomialChain]):
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         runner, tol = self._runner, self._runner.absorption_tol
-        exits = runner.sweep("The law at the end", runner.at_the_end, Accumulators(), tol)
+        exits = runner.sweep("The distribution at the end", runner.at_the_end, Accumulators(), tol)
         states, scaled = self._ended(exits.ended[0])
         masses = runner.masses(scaled, exits, SWEEP, self.chain.depth)
         return self._lumped(states, masses, partial(self._finer(tol).solve, problem))

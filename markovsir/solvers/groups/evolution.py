@@ -38,7 +38,7 @@ def laws(system: System, times: Floats) -> Iterator[Masses]:
         (rate.size + 4 * size) * _SECONDS_PER_EDGE,
         _BYTES_PER_EDGE * rate.size + _BYTES_PER_STATE * size,
     )
-    with Job(system.budget, "The law at a time", cost, "fewer or earlier times") as job:
+    with Job(system.budget, "The distribution at a time", cost, "fewer or earlier times") as job:
         moves = csc_array(
             (rate / fastest, target, first.astype(np.int32) if rate.size < 2**31 else first), (size, size)
         )

@@ -152,7 +152,9 @@ class GroupEndSolver(_GroupSolver):
         return masses
 
     def long_run(self, problem: LongRun) -> StateDistribution:
-        if (found := self._ends("The law at the end", lambda states: states.astype(np.int32))) is None:
+        if (
+            found := self._ends("The distribution at the end", lambda states: states.astype(np.int32))
+        ) is None:
             return self._general(problem)
         states, masses = found
         return StateDistribution(

@@ -58,7 +58,7 @@ class LevelPassage(WindowPassage):
         while log_dropped > max(log_missed + math.log(DEFAULT_TOL), LOG_UNDERFLOW):
             log_share = max(log_missed, 4 * log_dropped, LOG_UNDERFLOW) + LOG_NEGLIGIBLE
             _, log_missed, log_dropped = self._given(
-                self.transform.arrival("The chance of the goal", Channels(), log_share)
+                self.transform.arrival("The probability of the goal", Channels(), log_share)
             )
         return math.log1p(-math.exp(log_missed)) + 0.0
 

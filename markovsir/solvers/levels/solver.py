@@ -136,7 +136,7 @@ class LevelSolver(Solver[ReactionChain]):
         def task(sweep: Sweep) -> tuple[Weighted, float]:
             return Weighted.joined(list(sweep.forwards(sweeper.start, log_tol))), sweep.log_dropped
 
-        ((ends, log_dropped),) = sweeper.run_all("The law at the end", log_tol, [Channels()], task)
+        ((ends, log_dropped),) = sweeper.run_all("The distribution at the end", log_tol, [Channels()], task)
         masses = _as_masses(ends.weights, log_dropped, sweeper.rounding())
         refine = None if masses.logs is not None else partial(self._at_the_end, sweeper, _finer(log_tol))
         return StateDistribution(ends.states[: len(self.chain.start)], masses, refine)

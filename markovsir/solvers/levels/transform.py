@@ -90,7 +90,7 @@ class _Sweeps(ABC):
 
     def tilt(self, theta: float) -> Tilt:
         unit = 1 / (self.slowest_rate + theta)
-        arrival = self.arrival("A tail of the law", Channels(theta, 2, unit), LOG_NEGLIGIBLE)
+        arrival = self.arrival("A tail of the distribution", Channels(theta, 2, unit), LOG_NEGLIGIBLE)
         _, mean, half_square = (arrival.sums / arrival.sums[0]).tolist()
         std = math.sqrt(2 * half_square - mean**2)
         return Tilt(theta, arrival.log_weight - self.log_probability, mean * unit, std * unit)
@@ -101,7 +101,9 @@ class _Sweeps(ABC):
         # High frequencies die away early, so the sweeps that carry them trim much more.
         count = threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
         batches = [Channels(c, frequencies=each) for each in np.array_split(frequencies, count) if each.size]
-        arrivals = self._arrivals("The law of the time", batches, log_negligible + self.log_probability)
+        arrivals = self._arrivals(
+            "The distribution of the time", batches, log_negligible + self.log_probability
+        )
         log_total = self._log_totals.setdefault(c, arrivals[0].log_weight)
         if log_total == -math.inf:
             return log_total, np.zeros(frequencies.size - is_new, complex)
@@ -132,7 +134,7 @@ class LevelTransform(_Sweeps):
     @cached_property
     def plain(self) -> Arrival:
         """Of the probability alone."""
-        return self.arrival("The chance of the goal", Channels(), LOG_NEGLIGIBLE)
+        return self.arrival("The probability of the goal", Channels(), LOG_NEGLIGIBLE)
 
     @property
     def log_probability(self) -> float:
@@ -195,7 +197,9 @@ class RegionTransform(_Sweeps):
     def __init__(self, whole: LevelTransform, log_tol: float) -> None:
         super().__init__(whole.sweeper, whole.goal)
         self._whole, self._log_tol = whole, log_tol
-        self._rows, ends, log_dropped, self.has_holes = self.sweeper.region("A tail of the law", log_tol)
+        self._rows, ends, log_dropped, self.has_holes = self.sweeper.region(
+            "A tail of the distribution", log_tol
+        )
         self._ends = Weighted.of(ends, self.goal.weights(ends))
         self.log_dropped = log_dropped - self.log_probability
 
@@ -211,7 +215,7 @@ class RegionTransform(_Sweeps):
             self._at_start(sweep)
             return sweep.slowest_rate
 
-        return self.sweeper.run_all("A tail of the law", self._log_tol, [Channels()], task)[0]
+        return self.sweeper.run_all("A tail of the distribution", self._log_tol, [Channels()], task)[0]
 
     def for_right_tail(self, time: float) -> "RegionTransform":
         return self

@@ -100,7 +100,9 @@ class Reference(Solver[C]):
             states.append(graph.states[:, list(ends)])
             return list(ends.values())
 
-        masses = self.masses(self.compute("The law at the end", law, problem.stop), self.size.roundings)
+        masses = self.masses(
+            self.compute("The distribution at the end", law, problem.stop), self.size.roundings
+        )
         return StateDistribution(states[-1], masses)
 
     def compute(
@@ -288,7 +290,7 @@ class ReferenceMoments(Generic[R]):
 
         if self.problem.is_certain:
             return self.solver.arithmetic.array(map(self.solver.arithmetic.held, (0, 1)))
-        return self._safe_solver.compute("The chance", both, self.problem.target)
+        return self._safe_solver.compute("The probability", both, self.problem.target)
 
     def _moments_to(self, order: int, graph: Graph, job: Job) -> list[Number]:
         moments = [self.hitting_probabilities(graph, job)]

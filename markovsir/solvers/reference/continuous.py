@@ -45,13 +45,13 @@ class ContinuousReference(Reference[ReactionChain]):
         if self.budget.arithmetic != FLOAT:
             yield from map(self._distribution_at, problem.times)
             return
-        with self.job("The law at a time", self.series_cost(problem.times)) as job:
+        with self.job("The distribution at a time", self.series_cost(problem.times)) as job:
             graph = self.graph(FLOAT, job)
             for logs, rounding in self.log_laws(graph, problem.times, job):
                 yield StateDistribution(graph.states, Masses.from_logs(logs, REFERENCE, rounding))
 
     def quasi_stationary(self, problem: QuasiStationary) -> QuasiStationarySolution:
-        what, solver = "The quasi-stationary law", self.in_balls()
+        what, solver = "The quasi-stationary distribution", self.in_balls()
         self.arithmetic.check_numeric(what)
         if self.arithmetic == RATIONAL:
             raise no_fraction(f"{what}, an eigenvector,")
@@ -87,7 +87,9 @@ class ContinuousReference(Reference[ReactionChain]):
 
     def _distribution_at(self, time: Number) -> StateDistribution:
         states: list[Ints] = []
-        held = exact_evolution.expectations(self, "The law at a time", time, NEVER, None, states.append)
+        held = exact_evolution.expectations(
+            self, "The distribution at a time", time, NEVER, None, states.append
+        )
         return StateDistribution(states[-1], self.masses(held, 0))
 
 

@@ -49,7 +49,7 @@ class DiscreteReference(Reference[DiscreteChain]):
                 masses += law.values()
             return masses
 
-        held = self.compute("The law at a time", laws, steps=steps[-1])
+        held = self.compute("The distribution at a time", laws, steps=steps[-1])
         parts = np.split(held, np.cumsum([states.shape[1] for states in occupied])[:-1])
         for step, states, part in zip(steps, occupied, parts, strict=True):
             masses = self.masses(part, self.chain.roundings_in(step))
@@ -117,7 +117,7 @@ class ReferenceSteps(ReferenceMoments[DiscreteReference]):
             total = graph.from_start(hitting)
             return [mass / total for mass in pmf]
 
-        held = solver.compute("The law of the time", table, self.problem.target, steps=last + 1)
+        held = solver.compute("The distribution of the time", table, self.problem.target, steps=last + 1)
         return solver.masses(
             held, solver.chain.roundings_in(held.size), partial(self._masses_by, horizon=horizon)
         )

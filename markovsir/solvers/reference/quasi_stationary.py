@@ -31,7 +31,7 @@ def solve(graph: Graph, job: Job) -> tuple[dict[int, Ball], Ball] | None:
         if rate.rel_accuracy_bits() < 300 and not rate.is_exact():
             return None
         raise InvalidModel(
-            f"Two parts of the chain decay at the same slowest rate, {float(rate):.6g}, so no one law is "
+            f"Two parts of the chain decay at the same slowest rate, {float(rate):.6g}, so no one distribution is "
             "quasi-stationary. Ask for transient(times)."
         )
     law: dict[int, Number] = {heaviest: flint.arb(1)}

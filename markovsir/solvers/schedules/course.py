@@ -36,7 +36,7 @@ LEAST_SMOOTH_TOL = 1e-100
 #: From the rates that remain, the states in which an answer can change no more.
 Settled = Callable[[Rates], Condition]
 
-_WHAT = "The law at a time"
+_WHAT = "The distribution at a time"
 #: Of Python, for each window that is started. After so many seconds in all, the rest of the work is forecast.
 _SECONDS_PER_WINDOW, _SECONDS_BEFORE_FORECAST = 2e-3, 5.0
 #: If the rates change for ever, a course is given up after this many times its first stretch.

@@ -168,7 +168,9 @@ class SIRSolver(Solver[ReactionChain]):
             self.budget, _state_count(lattice), partial(evolution.cost, lattice, problem.times, 0.0)
         )
         finer = self.with_tol(0.0).evolution if tol else self.fall_back
-        distributions = evolution.distributions(lattice, problem.times, tol, self.budget, "The law at a time")
+        distributions = evolution.distributions(
+            lattice, problem.times, tol, self.budget, "The distribution at a time"
+        )
         for time, now in zip(problem.times.tolist(), distributions, strict=True):
             over = np.flatnonzero(now.ended)
             states = self._states(np.concatenate([now.s, over]), np.concatenate([now.i, 0 * over]))
@@ -182,7 +184,9 @@ class SIRSolver(Solver[ReactionChain]):
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         cases = Absorption(
-            cast(Quantity, _new_cases(self.chain)), self._lattice.susceptible + 1, "The law at the end"
+            cast(Quantity, _new_cases(self.chain)),
+            self._lattice.susceptible + 1,
+            "The distribution at the end",
         )
         return self._at_the_end(partial(self.absorption, cases))
 

@@ -58,10 +58,10 @@ class LatticeTransform:
 
     @cached_property
     def log_probability(self) -> float:
-        return 0.0 if self.certain else self.arrival("The chance of the goal", 0.0, 0)[0].log_weight
+        return 0.0 if self.certain else self.arrival("The probability of the goal", 0.0, 0)[0].log_weight
 
     def tilt(self, theta: float) -> Tilt:
-        arrival, unit = self.arrival("A tail of the law", theta, 2)
+        arrival, unit = self.arrival("A tail of the distribution", theta, 2)
         _, mean, half_square = arrival.moments.tolist()
         return Tilt(
             theta,
@@ -75,7 +75,7 @@ class LatticeTransform:
         batches = np.array_split(
             frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
         )
-        arrivals = self._sweep("The law of the time", c, 0, 1.0, batches, log_tol)
+        arrivals = self._sweep("The distribution of the time", c, 0, 1.0, batches, log_tol)
         return arrivals[0].log_weight - self.log_probability, np.concatenate(
             [each.cf_values for each in arrivals]
         )

@@ -31,7 +31,7 @@ def at_the_end(system: System) -> ExtendedArray:
     is_root = np.zeros(len(graph), bool)
     is_root[graph.components[1:] - 1] = True
     is_root &= graph.is_recurrent
-    with system.job("The law at the end", 2) as job:
+    with system.job("The distribution at the end", 2) as job:
         factors = Factors(system, ~is_root, job)
         ended = extended.only(factors.occupation(system.start), is_root)
         if np.array_equal(is_root, graph.is_recurrent):

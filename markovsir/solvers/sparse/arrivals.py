@@ -76,5 +76,5 @@ class Arrivals:
         return self.system.at_start(self._values(self.system.unit(self.is_missed)))
 
     def _values(self, at_the_end: ExtendedArray) -> ExtendedArray:
-        with self.system.job("The chance of the goal", 1) as job:
+        with self.system.job("The probability of the goal", 1) as job:
             return Factors(self.system, ~self.system.graph.is_recurrent, job).values(at_the_end)

@@ -88,7 +88,7 @@ def decay_seconds(system: System) -> float:
 
 def slowest_decay(system: System, live: Mask) -> Decay | None:
     """The slowest mode of decay, or None if two modes have rates too close for iteration to separate them."""
-    with system.job("The quasi-stationary law", 2 * _USUAL_ITERATIONS, 2) as job:
+    with system.job("The quasi-stationary distribution", 2 * _USUAL_ITERATIONS, 2) as job:
         if (slowest := _slowest_component(system, live, job)) is None:
             return None
         factors, law, spreads = Factors(system, live, job), system.unit(slowest), [math.inf]

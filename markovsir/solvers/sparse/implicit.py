@@ -102,7 +102,7 @@ def laws_with_errors(system: System, times: Floats, tol: float) -> Iterator[tupl
     graph, allowed = system.graph, max(tol / 100, _LEAST_TOL)
     law, errors, is_open = extended.floats(system.start), np.zeros(len(graph)), ~graph.is_recurrent
     now, longest, waiting = 0.0, 1 / float(graph.exit_rates[graph.roots].max() or 1), 0
-    with Job(system.budget, "The law at a time", _cost(system, times)) as job:
+    with Job(system.budget, "The distribution at a time", _cost(system, times)) as job:
         stepper = _Stepper(system)
         for time in times.tolist():
             while now < time:

@@ -154,7 +154,7 @@ class SparsePassage(FloatPassage):
         """The rate at which each state gains the goal's weights, also through states that are passed in no time."""
         graph, weights = self.system.graph, self.arrivals.weights
         if (is_instant := self._live & (self.system.is_timed == 0)).any():
-            with self.system.job("The law of the time", 1) as job:
+            with self.system.job("The distribution of the time", 1) as job:
                 weights = Factors(self.system, is_instant, job).values(weights)
         rates = graph.edges.rate * extended.floats(weights)[graph.edges.target]
         return np.asarray(np.bincount(graph.sources, rates, len(graph)) * self._live)

@@ -49,7 +49,7 @@ class Settling:
     def laws(self, times: Floats, tol: float) -> Iterator[Masses]:
         """On the graph's states, at finite times that are sorted."""
         ahead = None
-        with self.uniformizer.job("The law at a time", self.cost(times, tol)) as job:
+        with self.uniformizer.job("The distribution at a time", self.cost(times, tol)) as job:
             window = self.uniformizer.window(tol / 2)
             for index, time in enumerate(times.tolist()):
                 while window.now < time and not ahead:

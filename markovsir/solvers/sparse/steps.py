@@ -81,7 +81,7 @@ class ListedStepsSolver(ListedSolver[DiscreteChain]):
         stay = np.where(graph.degrees > 0, self.chain.stay(states, FLOAT), 1)
         last = min(float(problem.times[-1]), 750 * self.chain.longest_wait * (graph.depth + 1))
         law, done, onward = extended.floats(system.start), 0, _transposed(system, graph.edges.rate)
-        with _walking(system, "The law at a time", last) as job:
+        with _walking(system, "The distribution at a time", last) as job:
             for time in problem.times.tolist():
                 while done < time and (law * graph.degrees > LEAST_PROBABILITY).any():
                     law, done = onward @ law + stay * law, done + 1
@@ -212,10 +212,10 @@ class _ListedSteps:
         is_instant, timed, period = live & (lengths == 0), np.flatnonzero(lengths), int(lengths.max()) + 1
         steps = min(horizon, self.moment(1).value + 30 * math.sqrt(self.moment(2).value))
         # Row n % period holds the mass whose step ends at n.
-        system.budget.admit("The law of the time", Cost.of_memory(8.0 * period * live.size))
+        system.budget.admit("The distribution of the time", Cost.of_memory(8.0 * period * live.size))
         under_way, law, left = np.zeros((period, live.size)), self._start, 1.0
         pmf: list[float] = []
-        with _walking(system, "The law of the time", steps + 1) as job:
+        with _walking(system, "The distribution of the time", steps + 1) as job:
             passing = Factors(system, is_instant, job) if is_instant.any() else None
             while len(pmf) <= horizon and left > max(tol, LEAST_PROBABILITY):
                 if passing:

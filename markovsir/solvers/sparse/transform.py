@@ -68,7 +68,7 @@ class SparseTransform:
         return self.system.cost(2).seconds + self._cost(1.5 * inversion.TERMS).seconds
 
     def tilt(self, theta: float) -> Tilt:
-        with self.system.job("A tail of the law", 3) as job:
+        with self.system.job("A tail of the distribution", 3) as job:
             factors = Factors(self.system, self.live, job, theta)
             weights = [factors.values(self.arrivals.weights)]
             for _ in range(2):
@@ -84,7 +84,7 @@ class SparseTransform:
 
     def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
         graph, edges = self.system.graph, self.system.graph.edges
-        with self.system.job("The law of the time", 2) as job:
+        with self.system.job("The distribution of the time", 2) as job:
             weights = Factors(self.system, self.live, job, c).values(self.arrivals.weights)
             shares = edges._replace(rate=np.zeros(edges.rate.size))
             holds = self.live / np.where(self.live, graph.exit_rates + c * self._timed, 1)
@@ -95,7 +95,7 @@ class SparseTransform:
         batches = np.array_split(
             frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
         )
-        with Job(self.system.budget, "The law of the time", self._cost(frequencies.size)) as job:
+        with Job(self.system.budget, "The distribution of the time", self._cost(frequencies.size)) as job:
             swept = job.run_all([partial(task, batch) for batch in batches])
         return extended.log(total) - self.log_probability, np.concatenate(swept)
 

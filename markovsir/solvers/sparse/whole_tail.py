@@ -29,7 +29,7 @@ def cost(system: System, times: Floats) -> Cost:
 def laws(system: System, times: Floats) -> Iterator[Masses]:
     graph, dense = system.graph, _squaring_cost(system, times)
     edges = graph.sources.astype(np.int64), graph.edges.target.astype(np.int64), graph.edges.rate
-    what = "The law at a time, with its whole tail,"
+    what = "The distribution at a time, with its whole tail,"
     with Job(system.budget, what, dense or _series_cost(system, times), "the form without log") as job:
         if dense:
             for time in times.tolist():

@@ -25,7 +25,7 @@ from markovsir.solvers.transition_probability.bridges import Bridge, EdgeList, l
 
 _Method: TypeAlias = Callable[[Bridge, float, Job], float | None]
 
-_WHAT = "The chance of one row of counts given the row before"
+_WHAT = "The probability of one row of counts given the row before"
 WHAT, FINDING = "The likelihood of these counts", "Finding the states between two rows of counts"
 REMEDY = "rows that are closer in time, or rates nearer to those of the data"
 

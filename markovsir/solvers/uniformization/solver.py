@@ -76,7 +76,7 @@ class WindowSolver(Solver[ReactionChain]):
         if uniformizer.needs_states(times, tol):
             yield from self.fall_back(problem)
             return
-        with uniformizer.job("The law at a time", uniformizer.cost(times, tol)) as job:
+        with uniformizer.job("The distribution at a time", uniformizer.cost(times, tol)) as job:
             window = uniformizer.window(0.9 * tol)
             for index, time in enumerate(times.tolist()):
                 window.advance(time, job, times.size - index)
