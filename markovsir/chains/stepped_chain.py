@@ -344,6 +344,12 @@ class SteppedChain(DiscreteChain):
                 return f"{name} has no largest value"
         return None
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a list of its transitions is known to be short."""
+        is_counted = not (self.is_open or self.why_not_listable())
+        return is_counted and self.transition_count(Budget.by_default()) <= _FEW_TRANSITIONS
+
     def check_listable(self, *, is_whole: bool = True) -> None:
         if reason := self.why_not_listable(is_whole=is_whole):
             raise InvalidModel(
@@ -428,8 +434,7 @@ class SteppedChain(DiscreteChain):
         states = None
         if self.is_plain and quantity.is_linear:
             states = self.extreme_ends() if at_the_end else self.extreme_states()
-        is_counted = states is None and not (self.is_open or self.why_not_listable())
-        if is_counted and self.transition_count(budget) <= _FEW_TRANSITIONS:
+        if states is None and self.is_small:
             graph = self._possible(budget)
             states = self.states_of(graph)[
                 :, self._visited(graph) & (graph.is_recurrent if at_the_end else True)

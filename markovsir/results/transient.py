@@ -445,6 +445,11 @@ class Transient(Solved):
         if isinstance(chain, SteppedChain) and chain.is_timed:
             infections = partial(chain.infections, time=self._true_time(time))
         if chain.avoided.clauses:
+            if isinstance(chain, SteppedChain) and not chain.is_small:
+                raise InvalidModel(
+                    "Given a condition, the incidence of a stepped model needs a list of all its steps, and this one "
+                    "has too many. Ask for mean('cases') at several times, whose differences are the new cases."
+                )
             chances = chances_of(chain, self._budget) if arithmetic == FLOAT else None
             infections = partial(infections, transitions=ConditionedTransitions(chain, self._budget, chances))
         parts = [

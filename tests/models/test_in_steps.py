@@ -75,6 +75,15 @@ def test_far_tails_are_right_relative_to_themselves():
     assert model.time_to(I=20).log_probability == pytest.approx(same.time_to(I=20).log_probability, abs=1e-9)
 
 
+def test_what_cannot_happen():
+    model = DAILY.replace(population=40)
+    assert model.time_to("I >= 30 and S >= 20").probability == 0
+    # Those who are infected in the first step are not yet infectious at its end.
+    assert model.transient(1).marginal("I").logpmf(2) == -math.inf
+    rare = ms.SIR(30, beta="1e-20*(2 + cos(t))").stepped(1).transient(1).marginal("S")
+    assert rare.logpmf(0) == close_log(29 * math.log(1e-21))
+
+
 def test_draws_whose_first_term_underflows():
     model = ms.Compartmental({"A": 5000, "B": 0, "C": 0}, {"A -> B": "A", "-> C": "2000"}).stepped(0.5)
     state, counts = model.transient(0.5), np.arange(700, 3300)
@@ -169,6 +178,7 @@ def test_matrices():
         (lambda: ms.ReedFrost(4, p=0.5).stepped(1), "discrete already"),
         (lambda: ms.SIR(5, beta=1).given("cases > 1").stepped(1), "stepped comes before given"),
         (lambda: DAILY.on_graph([(0, 1)]), r"on_graph\(graph\)\.stepped"),
+        (lambda: DAILY.replace(population=25).given("cases > 3").transient(2).incidence(), "differences"),
         (lambda: DAILY.generator(), "transition_matrix"),
         (lambda: DAILY.final_size(exact=True), "irrational.*rule='linear'"),
         (lambda: ms.SIS(5, beta=1).stepped(1).final_size(), "no final size"),

@@ -13,7 +13,7 @@ from markovsir.arrays import Floats, Ints, Number
 from markovsir.chains.groups import FEWER_GROUPS, estimated_states, groups_of
 from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
-from markovsir.chains.states import numbered
+from markovsir.chains.states import StateSpace, numbered
 from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
@@ -33,12 +33,20 @@ from markovsir.solvers.problems import (
     Problem,
 )
 from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
-from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistribution, StepPassage, single
-from markovsir.solvers.thinning import sweep, walks
+from markovsir.solvers.solutions import (
+    LOG_UNDERFLOW,
+    Accuracy,
+    Estimate,
+    Masses,
+    StateDistribution,
+    StepPassage,
+    single,
+)
+from markovsir.solvers.thinning import in_logs, sweep, walks
 from markovsir.solvers.thinning.hindsight import Hindsight
 from markovsir.solvers.thinning.walks import Ended, Settled
 from markovsir.solvers.thinning.window import Window
-from markovsir.solvers.trivial import never_met
+from markovsir.solvers.trivial import never_met, unreachable
 
 T = TypeVar("T")
 
@@ -192,6 +200,16 @@ class ThinningSolver(Solver[SteppedChain]):
     def first_passage(self, problem: FirstPassage) -> StepPassage:
         if problem.clock and self._never_holds(walks.when_idle(problem.clock)):
             raise _goes_on(problem.clock)
+        chain = self.chain
+        if (
+            not problem.is_certain
+            and chain.continuous.is_full
+            and not chain.hidden
+            and chain.state_count <= 10 * _FEW
+        ):
+            space = StateSpace(chain.continuous.network.species[:-1], chain.population)
+            if problem.target.is_linear and not problem.target.holds(space.to_array().T).any():
+                return unreachable(chain, problem.target, self.budget)
         return never_met(self.chain, problem.target, self.budget) or _WalkedPassage(self, problem)
 
     def finer(self, problem: Problem[Any]) -> Any:
@@ -202,10 +220,23 @@ class ThinningSolver(Solver[SteppedChain]):
 
     def in_balls(self, problem: Problem[Any]) -> Any:
         if isinstance(problem, Evolution):
+            if not self.chain.avoided.clauses:
+                return map(self._in_logs, problem.times.tolist())
             problem = replace(problem, with_whole_tail=True)
         if _listable(self.chain, problem) is None:
             _too_small()
         return self.solve_other(self.chain, problem, replace(self.budget, method=REFERENCE))
+
+    def _in_logs(self, step: float) -> StateDistribution:
+        chain, steps = self.chain, int(step)
+        if chain.stepping.has_births:
+            _too_small()
+        with walks.job_for(self.budget, "The distribution at a time, with its whole tail,") as job:
+            states, logs = in_logs.advanced(chain.with_timer(steps) if chain.is_timed else chain, steps, job)
+        # A logarithm is rounded relative to itself, and those that floats can hold go down to LOG_UNDERFLOW.
+        rounding = rounding_bound(steps * (chain.rate_roundings - LOG_UNDERFLOW * logs.size))
+        masses = Masses.from_logs(logs, METHOD, rounding)
+        return StateDistribution(states[: len(chain.start)], replace(masses, certified=False))
 
     def tally(
         self,

@@ -1,13 +1,13 @@
 """The probability of going from one state of a stepped chain to another, for likelihoods."""
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains import outcomes
-from markovsir.chains.chain import Transitions
 from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.chains.structure import BIRTH
 from markovsir.errors import InvalidModel, TooLarge
@@ -15,13 +15,12 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.stirling import log_poisson
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE, Solver
-from markovsir.solvers.thinning import walks
+from markovsir.solvers.thinning import in_logs, walks
 from markovsir.solvers.thinning.solver import LEAST_TOL
 from markovsir.solvers.thinning.window import Window
 
 #: A probability is accepted when what the window has dropped is at most this part of it.
 _PRECISION = 1e-12
-_BATCH, _SECONDS_PER_OUTCOME = 64, 3e-7
 
 
 class SteppedBridgeSolver(Solver[SteppedChain]):
@@ -97,20 +96,8 @@ class SteppedBridgeSolver(Solver[SteppedChain]):
                 "The probability of some of the data is below 1e-278, or is 0, and with births it cannot be solved "
                 "any further. Start from parameters that are nearer to the data."
             )
-        states, logs, work = start[:, None], np.zeros(1), 0
-        for _ in range(steps):
-            found = Transitions(np.zeros(0, np.int64), states[:, :0], logs[:0])
-            for first in range(0, logs.size, _BATCH):
-                source, target, weight = self.chain.outcomes(states[:, first : first + _BATCH], None)
-                kept, work = self._may_lead_to(target, end), work + weight.size
-                weight = np.append(found.weight, (weight + logs[first + source])[kept])
-                target = np.hstack([found.target, target[:, kept]])
-                found = outcomes.merged(Transitions(np.zeros(weight.size, np.int64), target, weight), None)
-                job.advance(0)
-                job.check_seconds(work * _SECONDS_PER_OUTCOME)
-            _, states, logs = found
-            if not logs.size:
-                break
+        chain, keeps = self.chain.started_at(tuple(start.tolist())), partial(self._may_lead_to, end=end)
+        states, logs = in_logs.advanced(chain, steps, job, keeps)
         return float(logs[(states == end[:, None]).all(axis=0)].max(initial=-np.inf))
 
     def _may_lead_to(self, states: Ints, end: Ints) -> Mask:
