@@ -423,3 +423,16 @@ def test_a_stepped_model_agrees_with_its_own_transient():
     assert ms.loglik(model, counts={"time": [2], "y": [2]}, observe=SEEN) == pytest.approx(expected, abs=1e-6)
     with pytest.raises(ms.InvalidData, match=r"whole steps of 0\.5"):
         ms.loglik(model, counts={"time": [2.2], "y": [2]}, observe=SEEN)
+
+
+@pytest.mark.parametrize("options", [{"exact": True}, {"digits": 30}])
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"counts": {"time": [1, 2], "y": [1, 1]}, "observe": {"y": "poisson(I)"}},
+        {"events": {"I -> R": [0, 1]}},
+    ],
+)
+def test_a_forecast_from_a_hidden_state_claims_no_more_digits_than_floats_have(data, options):
+    with pytest.raises(ms.InvalidModel, match=r"forecast .* floats only"):
+        ms.forecast(ms.SIR(4, beta=2), **data).final_size(**options)

@@ -27,6 +27,7 @@ from markovsir.expressions.pieces import Time
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
+from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.filtering.advancing import NO_ERROR, Weighted, added, advance, is_stiff
@@ -132,7 +133,7 @@ class Filtered:
         (states, logs), time = self.laws[-1]
         _, rounding, certified = self.rounding
         start = Start(
-            states, np.exp(logs), None, self.missing, 2 * rounding + self.missing, certified, time=time
+            states, np.exp(logs), FLOAT, self.missing, 2 * rounding + self.missing, certified, time=time
         )
         return start.in_floats()
 
