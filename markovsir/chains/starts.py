@@ -64,7 +64,8 @@ class Start:
         raise InvalidModel(
             f"The probabilities of the start are known in {known} only, so there is no such answer in "
             f"{arithmetic.name}. Give them as fractions, as in {{1: '1/3', 2: '2/3'}}, or solve the transient that "
-            "they come from with the same exact= or digits=. A forecast from a hidden state has floats only."
+            "they come from with the same exact= or digits=. A forecast that sums over what was not seen has floats "
+            "only."
         )
 
     def in_floats(self) -> "Start":

@@ -21,7 +21,7 @@ from markovsir.inference.hidden_states import counting_cases
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of, step_of
-from markovsir.numbers.arithmetic import as_typed
+from markovsir.numbers.arithmetic import FLOAT, as_typed
 from markovsir.results.starts import visible
 from markovsir.solvers.filtering.advancing import Weighted
 from markovsir.solvers.filtering.forward import Filter, Reading
@@ -67,7 +67,7 @@ def start_after(
         return replace(last, cases=np.array([_cases_in_log(epidemic, states)]))
     gaps = (later - earlier for earlier, later in pairwise(exact))
     rows = [_Row(gap, state) for gap, state in zip(gaps, states.T[1:], strict=True)]
-    return replace(last, cases=partial(_with_unseen_cases, started, rows, budget))
+    return replace(last, arithmetic=FLOAT, cases=partial(_with_unseen_cases, started, rows, budget))
 
 
 def _cases_in_log(epidemic: Epidemic[Chain], states: Ints) -> int:

@@ -427,12 +427,17 @@ def test_a_stepped_model_agrees_with_its_own_transient():
 
 @pytest.mark.parametrize("options", [{"exact": True}, {"digits": 30}])
 @pytest.mark.parametrize(
-    "data",
+    ("model", "data"),
     [
-        {"counts": {"time": [1, 2], "y": [1, 1]}, "observe": {"y": "poisson(I)"}},
-        {"events": {"I -> R": [0, 1]}},
+        (ms.SIR(4, beta=2), {"counts": {"time": [1, 2], "y": [1, 1]}, "observe": {"y": "poisson(I)"}}),
+        (ms.SIR(4, beta=2), {"events": {"I -> R": [0, 1]}}),
+        # The rows tell the state, but not who was infected and who was vaccinated.
+        (
+            ms.Compartmental({"S": 4, "I": 1, "R": 0}, {"S -> I": "S*I/2", "I -> R": "I", "S -> R": "S/3"}),
+            {"counts": {"time": [0, 1], "S": [4, 2], "I": [1, 1], "R": [0, 2]}},
+        ),
     ],
 )
-def test_a_forecast_from_a_hidden_state_claims_no_more_digits_than_floats_have(data, options):
+def test_a_filtered_forecast_claims_no_more_digits_than_floats_have(model, data, options):
     with pytest.raises(ms.InvalidModel, match=r"forecast .* floats only"):
-        ms.forecast(ms.SIR(4, beta=2), **data).final_size(**options)
+        ms.forecast(model, **data).final_size(**options)
