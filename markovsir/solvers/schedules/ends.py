@@ -14,6 +14,8 @@ from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.reactions import Trigger
 from markovsir.chains.starts import Start
+from markovsir.chains.structure import Move
+from markovsir.expressions import trees
 from markovsir.expressions.trees import Operation
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import Absorption, LongRun, Maximum, Problem
@@ -35,21 +37,52 @@ def last_value(handover: Handover, problem: Absorption) -> Masses:
 
 
 def largest_value(handover: Handover, problem: Maximum) -> Masses:
-    """A hidden coordinate keeps the largest value so far, by a last trigger."""
-    quantity, size = problem.quantity, len(handover.chain.initial)
-    start = handover.chain.start_distribution.extended(partial(_values, quantity))
-    chain = handover.chain.started_from(start, _RECORD)
+    """A hidden coordinate keeps the largest value so far."""
+    quantity, chain = problem.quantity, handover.chain
+    start, rises = chain.start_distribution.extended(partial(_values, quantity)), _rises(chain, quantity)
+    recording, so_far, settled = (
+        _counted_record(chain, start, quantity, rises) if rises else _triggered_record(chain, start, quantity)
+    )
+    masses = _at_the_end(handover, recording, settled, handover.tol, replace(problem, quantity=so_far))
+    return _of(quantity, handover, masses)
+
+
+def _rises(chain: ReactionChain, quantity: Quantity) -> frozenset[Move]:
+    """The moves that raise the quantity, if it only ever rises by one of them, and by 1. Otherwise none."""
+    network = chain.network
+    if network.triggers or not quantity.is_linear or trees.counts_in(quantity.tree) & network.assigned:
+        return frozenset()
+    steps = (network.changes[:, : len(quantity.weights)] @ quantity.weights).tolist()
+    pairs = list(zip(network.reactions, steps, strict=True))
+    rises = frozenset(each.moves[0] for each, step in pairs if step > 0 and each.moves)
+    is_counted = (sum(map(rises.__contains__, each.moves)) == max(step, 0) <= 1 for each, step in pairs)
+    return rises if all(is_counted) else frozenset()
+
+
+def _counted_record(
+    chain: ReactionChain, start: Start, quantity: Quantity, rises: frozenset[Move]
+) -> tuple[ReactionChain, Quantity, Settled]:
+    """The record counts each rise from the record. That needs no trigger, so the compiled windows take it."""
+    size = len(chain.initial)
+    at_record = Condition.from_expression(Operation("<=", (size, quantity.tree)), quantity.name, size + 1)
+    counter = _RECORD._replace(counted=rises, cap=chain.limits(quantity)[1])
+    recording = chain.started_from(start, counter, only_where=at_record)
+    record = Quantity.from_expression(size, quantity.name, size + 1)
+    return recording, record, partial(siphons.unable, recording, record, 1)
+
+
+def _triggered_record(
+    chain: ReactionChain, start: Start, quantity: Quantity
+) -> tuple[ReactionChain, Quantity, Settled]:
+    """A last trigger sets the record."""
+    size, chain = len(chain.initial), chain.started_from(start, _RECORD)
     record = Trigger(Operation("<", (size, quantity.tree)), ((size, quantity.tree),), _RECORD.name)
     network = replace(chain.network, triggers=(*chain.network.triggers, record))
     so_far = Quantity.from_expression(Operation("max", (size, quantity.tree)), quantity.name, size + 1)
-    recording, settled = (
+    return (
         chain.changed(rates=Rates(network, chain.rates.values)),
+        so_far,
         partial(_past_peak, chain, quantity),
-    )
-    return _of(
-        quantity,
-        handover,
-        _at_the_end(handover, recording, settled, handover.tol, replace(problem, quantity=so_far)),
     )
 
 
