@@ -1,6 +1,7 @@
 """The flux into a goal during a stretch of time, as a function of the time. All times are counted from the start."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,6 +12,9 @@ from markovsir.arrays import Floats
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.uniformization.listed_window import NODE_WEIGHTS, NODES, SmoothStep
 from markovsir.solvers.uniformization.window import TimeStep
+
+#: Of an interpolating polynomial: the size of its last two terms beside its values, and how often a stretch is halved.
+_LAST_TERMS, _MOST_HALVINGS = 1e-9, 40
 
 
 class Flux(Protocol):
@@ -40,6 +44,24 @@ def fluxes_of(origin: float, step: TimeStep | SmoothStep) -> list[Flux]:
         ]
     edges = (origin + step.edges).tolist()
     return [PolynomialFlux(*each) for each in zip(edges, edges[1:], step.flux, strict=False)]
+
+
+def interpolated(density: Callable[[Floats], Floats], start: float, end: float, error: float) -> list[Flux]:
+    """A smooth flux as polynomials. A stretch is halved until their last terms are negligible, or below `error`."""
+    found: list[Flux] = []
+    starts, ends = np.array([start]), np.array([end])
+    for halvings in range(_MOST_HALVINGS + 1):
+        times = starts[:, None] + (NODES + 1) / 2 * (ends - starts)[:, None]
+        values = density(times.ravel()).reshape(times.shape)
+        last_terms = np.abs(legendre.legfit(NODES, values.T, NODES.size - 1)[-2:]).sum(axis=0)
+        is_fine = (last_terms <= _LAST_TERMS * values.min(axis=1) + error) | (halvings == _MOST_HALVINGS)
+        found += map(PolynomialFlux, starts[is_fine].tolist(), ends[is_fine].tolist(), values[is_fine])
+        if is_fine.all():
+            break
+        starts, ends = starts[~is_fine], ends[~is_fine]
+        middles = (starts + ends) / 2
+        starts, ends = np.append(starts, middles), np.append(middles, ends)
+    return sorted(found, key=lambda each: each.start)
 
 
 @dataclass(frozen=True)

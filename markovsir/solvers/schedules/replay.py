@@ -23,7 +23,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.solvers.schedules.course import LEAST_SMOOTH_TOL, Course, Jump
-from markovsir.solvers.schedules.fluxes import Flux, PolynomialFlux
+from markovsir.solvers.schedules.fluxes import Flux, PolynomialFlux, interpolated
 from markovsir.solvers.uniformization.listed_window import NODES, Stage
 from markovsir.solvers.uniformization.projection import Projection, integrated, partly_evaluated
 
@@ -80,7 +80,8 @@ class Replay:
                     law = arrive(float(part.time), part.at, law.at(part.states)[0], weights)
                     law = _merged(arrive(float(part.time), part.after, law.values[0], weights))
                 else:
-                    own, law = self._flux(part, law, target, after, job)
+                    flux = self._smooth_flux if part.projection.is_smooth else self._constant_flux
+                    own, law = flux(part, law, target, after, job)
                     fluxes += own
         return [each for each in atoms if each[1]], fluxes, law
 
@@ -133,7 +134,40 @@ class Replay:
 
         return self._integrated(slope, values, stage, job, is_backward=True)
 
-    def _flux(
+    def _constant_flux(
+        self, stage: Stage, law: Values, target: Condition, later: Values, job: Job
+    ) -> tuple[list[Flux], Values]:
+        """The mass and h are both Poisson mixtures of steps, so the flux is a bilinear form in their weights."""
+        from scipy.stats import poisson
+
+        projection, duration = stage.projection, stage.end - stage.start
+        is_met, rates = target.holds(projection.states), projection.rates_at(0.0)
+        reactions, sources = np.nonzero(is_met[projection.targets] & ~is_met & (rates > 0))
+        targets, rates = projection.targets[reactions, sources], rates[reactions, sources]
+        forwards, _, steps = projection.uniformized(
+            law.at(projection.states)[0], duration, self._error, job, is_going=~is_met
+        )
+        masses, leaving = np.zeros(len(projection)), []
+        for weight, after in steps:
+            masses += weight * after
+            leaving.append(after[sources] * rates)
+            job.check_memory(32.0 * sources.size * len(leaving))
+        backwards, _, steps = projection.uniformized(
+            self._at_the_end(stage, later), duration, self._error, job, is_backward=True
+        )
+        form = np.array(leaving) @ np.array([after[targets] for _, after in steps]).T
+        start = stage.start - self._origin
+
+        def density(times: Floats) -> Floats:
+            so_far = np.clip(times - start, 0, duration)[:, None]
+            before = poisson.pmf(np.arange(form.shape[0]), forwards * so_far)
+            to_come = poisson.pmf(np.arange(form.shape[1]), backwards * (duration - so_far))
+            return np.asarray((before @ form * to_come).sum(axis=1))
+
+        fluxes = interpolated(density, start, stage.end - self._origin, self._error / duration)
+        return fluxes, Values(projection.states, (masses * (~is_met & projection.is_expanded))[None])
+
+    def _smooth_flux(
         self, stage: Stage, law: Values, target: Condition, later: Values, job: Job
     ) -> tuple[list[Flux], Values]:
         from scipy.integrate import OdeSolution

@@ -142,10 +142,17 @@ class Projection:
         return slope
 
     def uniformized(
-        self, values: Floats, duration: float, tol: float, job: Job, *, is_backward: bool = False
+        self,
+        values: Floats,
+        duration: float,
+        tol: float,
+        job: Job,
+        *,
+        is_backward: bool = False,
+        is_going: Mask | None = None,
     ) -> tuple[float, float, Iterator[tuple[float, Floats]]]:
         """Λ, the Poisson weight that is cut off, and each weight with the values after that many steps."""
-        rates = self.rates_at(0.0)
+        rates = self.rates_at(0.0) if is_going is None else self.rates_at(0.0) * is_going
         rate = max(float(rates.sum(axis=0).max()) * (1 + 1e-9), 1e-300)
         weights, _, cut = poisson.weights(rate * duration, tol)
 
