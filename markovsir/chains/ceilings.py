@@ -1,13 +1,18 @@
 """The most that each coordinate of an open population can hold: by the form of its reactions, or by a search."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from markovsir.arrays import Mask
+from markovsir.chains.reactions import ReactionNetwork
 from markovsir.chains.structure import BIRTH
 from markovsir.expressions.intervals import interval
+from markovsir.expressions.trees import Expression, Operation
 from markovsir.jobs.budget import Budget
 
 if TYPE_CHECKING:
@@ -26,10 +31,39 @@ def by_form(chain: "ReactionChain", leads: Mask) -> list[float]:
     is_unbounded = leads[[BIRTH, *(k for k in network.assigned if k < visible)], :visible].any(axis=0)
     moved = (leads[:visible, :visible].T @ starts[:visible]).max(axis=1)
     ceilings: list[float] = np.where(is_unbounded, np.inf, moved).tolist()
+    if network.triggers and not _can_grow(network):
+        ceilings = np.minimum(ceilings, starts[:visible].sum(axis=0).max()).tolist()
     for k, each in enumerate(chain.hidden, visible):
         grows = each.counted or each.entered or k in network.assigned
         ceilings.append(1 if each.indicates is not None else max(each.cap if grows else 0, starts[k].max()))
     return _within_caps(chain, ceilings) if chain.caps else ceilings
+
+
+def _can_grow(network: ReactionNetwork) -> bool:
+    """False if no reaction and no trigger adds to the number of people, as far as their form shows."""
+    for trigger in network.triggers:
+        gain: defaultdict[Expression, Fraction] = defaultdict(Fraction)
+        for species, value in trigger.assignments:
+            for term, factor in _terms(Operation("-", (value, species))):
+                gain[term] += factor
+        if any(factor > 0 or (factor and not isinstance(term, int)) for term, factor in gain.items()):
+            return True
+    return any(len(each.products) > len(each.reactants) for each in network.reactions)
+
+
+def _terms(expression: Expression, factor: Fraction = Fraction(1)) -> Iterator[tuple[Expression, Fraction]]:
+    """The parts of a sum with their factors. A number is a factor of the part "1"."""
+    match expression:
+        case Operation("+", terms):
+            for each in terms:
+                yield from _terms(each, factor)
+        case Operation("-", (first, second)):
+            yield from (*_terms(first, factor), *_terms(second, -factor))
+        case Fraction():
+            yield "1", factor * expression
+        case _:
+            # As tuples, two trees are equal where one has a count's number and the other that constant.
+            yield expression if isinstance(expression, int) else repr(expression), factor
 
 
 def first_caps(chain: "ReactionChain") -> tuple[float, ...]:
