@@ -48,6 +48,11 @@ def piece_after(expression: Expression, now: Fraction, *, for_good: bool = False
         chosen, own_end = piece_after(operands[1 if first else 2], now, for_good=for_good)
         return Piece(chosen, min(end, own_end))
     others = [piece_after(operand, now, for_good=for_good) for operand in operands[1:]]
+    if name == "*":
+        # A factor that is 0 switches the others off, so that they no longer depend on the time.
+        for factor in (Piece(first, end), *others):
+            if isinstance(factor.expression, Fraction) and not factor.expression:
+                return factor
     simpler = trees.bound(Operation(name, (first, *(each.expression for each in others))), {TIME: TIME})
     end = min([end, *(each.end for each in others)])
     if isinstance(simpler, Operation) and simpler.name == name and has_time(simpler):

@@ -15,6 +15,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.schedule import Piece, Schedule
 from markovsir.chains.starts import Start
 from markovsir.chains.states import summed
+from markovsir.errors import TooLarge
 from markovsir.expressions.pieces import Time
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
@@ -155,11 +156,15 @@ class Course:
 
     def _forecast(self, moving_then: float, seconds_then: float, moving: float) -> None:
         """Refuse what would outlast the limit, if the mass that has not settled went on falling as it does."""
-        is_late = self.time - self.chain.time > _LATEST * self._first_stretch > 0
-        if (self._seconds > _SECONDS_BEFORE_FORECAST or is_late) and self._is_for_ever:
+        if self.time - self.chain.time > _LATEST * self._first_stretch > 0 and self._is_for_ever:
+            raise TooLarge(
+                f"The rates never stop changing, and at t = {float(self.time):.4g} the answer is still open with the "
+                f"probability {moving:.3g}. If a rate fades towards 0, make it 0 from some time on, as in "
+                "'exp(-t)*(t < 50)'. Or ask for transient(times)."
+            )
+        if self._seconds > _SECONDS_BEFORE_FORECAST and self._is_for_ever:
             fall = max(math.log(moving_then / moving), 1e-4)
             seconds = (self._seconds - seconds_then) * math.log(4 * moving / self._tol) / fall
-            seconds = 1e15 if is_late else seconds
             self._budget.admit(
                 f"The rates never stop changing, and at t = {float(self.time):.4g} the answer is still open with the "
                 f"probability {moving:.3g}. Following it to the end",
