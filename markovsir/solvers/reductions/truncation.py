@@ -48,6 +48,8 @@ from markovsir.solvers.sparse.factors import Factors, System
 _SHARE_OF_TOL, _LEAST_TOL = 1e-3, 1e-290
 #: From so many states on, the next caps are forecast, and refused at once if they would be too large.
 _MANY_STATES = 300_000
+#: The counts may still be on their way to where they settle, so a forecast is at most this many times the states.
+_MOST_GROWTH = 100
 
 Caps: TypeAlias = tuple[float, ...]
 #: From caps to the chain with them, the probability that is lost at each, and whether that is a proven bound.
@@ -216,7 +218,7 @@ class TruncationSolver(Solver[ReactionChain]):
                 law = self.solve_other(chain, replace(problem, quantity=Quantity(tuple(units[k])))).masses
                 escapes[k] = law.probabilities[int(caps[k] - jumps[k]) + 1 :].sum()
             return chain, escapes, False
-        system = System.of(chain.avoiding(NEVER), NEVER, self.budget)
+        system = System.of(chain.avoiding(NEVER) if chain.avoided.clauses else chain, NEVER, self.budget)
         is_at_cap, is_recurrent = (
             chain.states_of(system.graph) + jumps[:, None] > np.array(caps)[:, None],
             system.graph.is_recurrent,
@@ -232,7 +234,7 @@ class TruncationSolver(Solver[ReactionChain]):
         """A tail that falls geometrically from half the caps to the caps tells how far they must go."""
         if (states := chain.states_listed) > _MANY_STATES and before < math.inf:
             fall = max(2 * math.log(before / escape), 1e-6)
-            needed = states * (1 + math.log(escape / tol) / fall)
+            needed = states * min(1 + math.log(escape / tol) / fall, _MOST_GROWTH)
             self.budget.admit(
                 f"The counts pass those of {states:,} states with the probability {escape:.3g}, and may grow "
                 "without end. Listing enough of them",
