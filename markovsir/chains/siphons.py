@@ -16,8 +16,9 @@ from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME, with_time_as_counts
+from markovsir.expressions.polynomials import expanded
 from markovsir.expressions.signs import Sign, sign_of
-from markovsir.expressions.trees import Expression
+from markovsir.expressions.trees import Expression, Operation
 
 #: The search for siphons tries at most so many sets, and keeps at most so many.
 _MOST_TRIED, _MOST_KEPT = 2000, 4
@@ -50,11 +51,25 @@ def unable(chain: ReactionChain, quantity: Quantity, sign: int, rates: Rates | N
 def idle(chain: ReactionChain, quantity: Quantity, rates: Rates | None = None) -> Condition:
     """Where a quantity is 0 for ever. It may depend on the time."""
     form = with_time_as_counts(quantity.tree, len(chain.initial))
+    if chain.has_rest and chain.population:
+        # A quantity has the last species as the population less the others, which would hide that it is 0.
+        form = _with_rest(form, len(chain.start), chain.population)
     events = [
         *_events(chain, rates or chain.rates, lambda _: False, set()),
         _Event((form,), frozenset(), True),
     ]
     return _emptiness(chain, events)
+
+
+def _with_rest(tree: Expression, rest: int, population: int) -> Expression:
+    """The same value, with the count of the species `rest` for each part that is the population less all others."""
+    if not isinstance(tree, Operation):
+        return tree
+    if max(trees.counts_in(tree), default=rest) < rest and (polynomial := expanded(tree)):
+        values = {monomial: trees.bound(each, {}) for monomial, each in polynomial.items()}
+        if values == {(): population} | {(k,): -1 for k in range(rest)}:
+            return rest
+    return Operation(tree.name, tuple(_with_rest(each, rest, population) for each in tree.operands))
 
 
 def is_siphon(chain: ReactionChain, species: frozenset[int], rates: Rates | None = None) -> bool:

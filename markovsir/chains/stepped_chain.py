@@ -294,6 +294,8 @@ class SteppedChain(DiscreteChain):
             hazard = self.continuous.path_bounds.slowest_rate * float(self.step)
         if hazard > 1e-12 and not self.has_cycles:
             return -1 / math.expm1(-hazard)
+        if self.why_not_listable():
+            return math.inf
         graph = self.explored(Budget.by_default()).graph
         return 1 / float(graph.exit_rates[graph.degrees > 0].min(initial=1))
 

@@ -222,6 +222,14 @@ class Replay:
         # A run that was left before the last recorded time is known to have had no event until then.
         grid = self.plan.grid
         now = np.maximum(chunk.record.reached[chunk.kept], grid[grid < np.inf].max(initial=0))
+        goes_on = now < np.inf
+        runs, states, table, entered, now = (
+            runs[goes_on],
+            states[goes_on],
+            table[:, goes_on],
+            entered[goes_on],
+            now[goes_on],
+        )
         left = _EVENTS_TO_GO_ON + _EVENTS_EACH * states.size * chain.population
         while (
             runs.size

@@ -8,6 +8,7 @@ import numpy as np
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER
 from markovsir.chains.states import values_at
+from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.solvers.filtering.advancing import Weighted
 from markovsir.solvers.filtering.forward import Reading, weighed
@@ -26,6 +27,12 @@ class Outcome:
     log_most = 0.0
 
     def reading(self, chain: Chain) -> Reading:
+        if chain.is_timed:
+            raise InvalidModel(
+                "With rates or triggers in time, a model made by given(…) has no likelihood. Use the model without the "
+                "condition. A forecast can take it afterwards, as in forecast(model, …).given(…)."
+            )
+
         def update(law: Weighted) -> Weighted:
             start = chain.start_distribution.in_floats()
             chances = solve(chain.started_from(start.taken_as_exact()), Avoidance(), self.budget)

@@ -1,0 +1,162 @@
+"""Models that are made from other models, in combination, against seeded simulation and against their own course.
+
+The reference solver takes neither rates in time nor an open population, so it cannot be the check here.
+"""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+
+import markovsir as ms
+
+RUNS = 3000
+
+
+def triggered(condition):
+    return ms.Compartmental(
+        {"S": 3, "I": 1, "R": 0},
+        {"S -> I": "S*I/2", "I -> R": "I"},
+        triggers={condition: {"I": "I - 2", "R": "R + 2"}},
+    )
+
+
+MODELS = {
+    "random": ms.SIR(4, beta=2, infected={1: 0.5, 2: 0.5}),
+    "table": ms.SIR(4, beta={0: 3, 1.5: 1}),
+    "fading": ms.SIR(4, beta="3*exp(-t)*(t < 1.5)"),
+    "trigger": triggered("I >= 3"),
+    "late trigger": triggered("t >= 0.5 and I >= 3"),
+    "open": ms.Compartmental(
+        {"S": 3, "I": 1}, {"-> S": "1/4", "S ->": "S/2", "S + I -> 2 I": "S*I/3", "I ->": "I"}
+    ),
+}
+DERIVED = {
+    "graph": lambda model: model.on_graph([(0, 1), (1, 2, 2), (2, 3), (1, 3)]),
+    "stepped": lambda model: model.stepped(0.5),
+    "later": lambda model: model.starting_from(model.transient(1)),
+    "given": lambda model: model.given("cases > 2"),
+    "forecast": lambda model: ms.forecast(
+        model, counts={"time": [1], "seen": [1]}, observe={"seen": "binomial(new(I), 0.7)"}
+    ),
+}
+#: The exact distribution, and the same quantity in each run.
+QUESTIONS = {
+    "final size": (lambda model: model.final_size(), lambda runs: runs.final_size),
+    "new cases": (lambda model: model.final_size("new(I)"), lambda runs: runs.final_size_of("new(I)")),
+    "peak": (lambda model: model.peak(), lambda runs: runs.peak),
+    "duration": (lambda model: model.duration(), lambda runs: runs.duration),
+    "peak time": (lambda model: model.peak_time(), lambda runs: runs.peak_time()),
+    "time to": (lambda model: model.time_to("I >= 2"), lambda runs: runs.time_to("I >= 2")),
+    "total": (lambda model: model.total("I"), lambda runs: runs.total("I")),
+    "cases so far": (
+        lambda model: model.transient(2).marginal("cases"),
+        lambda runs: runs.value_at(2, "cases"),
+    ),
+}
+#: Each model, and what is made of it in turn.
+COMBINATIONS = [
+    ("random", "graph", "given"),
+    ("random", "graph", "stepped", "forecast"),
+    ("table", "graph", "later"),
+    ("table", "forecast", "given"),
+    ("table", "stepped", "later"),
+    ("fading", "forecast"),
+    ("trigger", "later", "given"),
+    ("trigger", "stepped", "forecast"),
+    ("late trigger", "later"),
+    ("late trigger", "stepped", "given"),
+    ("open", "given"),
+    ("open", "forecast"),
+    ("open", "stepped", "later"),
+]
+each_combination = pytest.mark.parametrize("names", COMBINATIONS, ids=", ".join)
+
+
+def made(name, *steps):
+    model = MODELS[name]
+    for step in steps:
+        model = DERIVED[step](model)
+    return model
+
+
+@each_combination
+def test_every_question_agrees_with_simulation(names):
+    """Within 4.5 standard errors, on a model that has been through a pickle."""
+    model = made(*names)
+    runs, copy = model.simulate(RUNS, rng=1), pickle.loads(pickle.dumps(model))
+    assert repr(copy) == repr(model)
+    for question, (solved, simulated) in QUESTIONS.items():
+        law, values = solved(copy), np.ravel(simulated(runs))
+        reached = values[np.isfinite(values)]
+        chance = law.probability if question == "time to" else 1
+        assert abs(reached.size / RUNS - chance) <= 4.5 * math.sqrt(chance * (1 - chance) / RUNS), question
+        assert abs(reached.mean() - law.mean()) <= 4.5 * reached.std() / math.sqrt(reached.size), question
+
+
+@each_combination
+def test_the_likelihood_of_one_count_is_its_probability(names):
+    model, data = made(*names), {"counts": {"time": [2], "seen": [1]}, "observe": {"seen": "I"}}
+    if names[0] in ("table", "late trigger") and "given" in names:
+        with pytest.raises(ms.InvalidModel, match=r"given\(…\) has no likelihood.*without the condition"):
+            ms.loglik(model, **data)
+        return
+    assert math.exp(ms.loglik(model, **data)) == pytest.approx(
+        model.transient(2).probability("I == 1"), rel=1e-7
+    )
+
+
+@pytest.mark.parametrize("steps", [(), ("stepped",)])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_later_start_goes_on_with_the_course(name, steps):
+    later, course = made(name, *steps, "later").transient(1), made(name, *steps).transient(2)
+    for quantity in ("I", "cases"):
+        assert later.mean(quantity) == pytest.approx(course.mean(quantity), rel=1e-7)
+
+
+@pytest.mark.parametrize("of", ["I", "E + I", "2*I", "I*S"])
+def test_the_peak_under_a_table_whose_entries_are_equal(of):
+    """Reactions keep the record of the first two, and a trigger keeps that of the others."""
+    timed, constant = (ms.SEIR(6, beta=beta, sigma=2) for beta in ("2 if t < 1 else 2 + 0*I", 2))
+    expected = constant.peak(of, method="reference")
+    values = np.arange(13)
+    assert timed.peak(of).pmf(values) == pytest.approx(expected.pmf(values), rel=1e-9, abs=1e-12)
+
+
+def test_a_total_of_the_last_compartment_under_rates_that_never_settle():
+    model = ms.SIS(3, beta="1 + sin(t)/2")
+    totals = model.simulate(RUNS, rng=1).total("I")
+    assert abs(model.total("I").mean() - totals.mean()) <= 4.5 * totals.std() / math.sqrt(RUNS)
+
+
+def test_a_rate_that_fades_is_refused_with_a_remedy_that_works():
+    with pytest.raises(ms.TooLarge, match=r"make it 0 from some time on, as in 'exp\(-t\)\*\(t < 50\)'"):
+        ms.SI(2, beta="exp(-t)").final_size()
+    escape = math.exp(-(1 - math.exp(-50)) / 2)
+    assert ms.SI(2, beta="exp(-t)*(t < 50)").final_size().pmf(1) == pytest.approx(escape, rel=1e-9)
+
+
+def test_a_trigger_that_only_moves_people_keeps_the_chain_finite():
+    def herd(culled):
+        reactions = {"S -> I": "0.5*S*I/50", "I -> R": "0.2*I"}
+        return ms.Compartmental(
+            {"S": 49, "I": 1, "R": 0}, reactions, triggers={"I >= 5": {"I": 0, "R": culled}}
+        )
+
+    assert herd("R + I").peak().support() == (1, 4)
+    assert herd("R + I + 100").final_size("R").sf(100) > 0.5
+
+
+def test_endless_growth_is_refused_before_its_states_are_listed():
+    with pytest.raises(ms.TooLarge, match=r"pass those of \d{3},\d{3} states.*may grow without end"):
+        ms.Compartmental({"X": 1}, {"X -> 2 X": "X"}).transient(math.inf, max_minutes=0.01)
+
+
+def test_the_early_tail_of_a_conditioned_time_under_a_table_whose_entries_are_equal():
+    timed, constant = (
+        ms.SIR(12, beta=beta).given("cases > 8").time_to("I > 7") for beta in ("2 if t < 1 else 2 + 0*I", 2)
+    )
+    times = [0.02, 0.1, 0.5, 2]
+    assert timed.cdf(times) == pytest.approx(constant.cdf(times), rel=1e-7, abs=0)
+    assert timed.pdf(times) == pytest.approx(constant.pdf(times), rel=1e-7, abs=0)
