@@ -9,6 +9,7 @@ from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
+from markovsir.files.node_tables import histories, is_full_data
 from markovsir.files.runs import SUMMARIES, as_runs
 from markovsir.files.tables import is_lack
 from markovsir.jobs.budget import Limits
@@ -52,7 +53,8 @@ def assert_matches(
         - a dict with any of "final_size", "duration" and "peak";
         - its path, as a DataFrame or a dict of columns, such as time, S, I and R;
         - its path, as its times and a dict of counts: `(times, {"S": ..., "I": ...})`;
-        - its path, as a tuple of columns or an array of rows, which `columns` names in order.
+        - its path, as a tuple of columns or an array of rows, which `columns` names in order;
+        - on a graph, such a table of each node's states or of the transmissions, or EoN's full data.
     runs : int, default 2000
         The number of runs. More runs detect smaller errors.
     alpha : float, default 0.001
@@ -109,11 +111,15 @@ def assert_matches(
 
 def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
     """Call the simulator, and return its run as columns. They are copied, since it may reuse its arrays."""
+    import pandas as pd
+
     try:
         result = simulator(seed)
     except Exception as error:
         error.add_note(f"The simulator was called with the seed {seed}.")
         raise
+    if is_full_data(result):
+        result = histories(result)
     if isinstance(result, Runs):
         result = result._outcomes if result._paths is None else result.paths
     if hasattr(result, "reset_index") and hasattr(result, "columns"):
@@ -121,11 +127,21 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
     elif isinstance(result, tuple) or _is_times_and_counts(result):
         result = result._asdict() if hasattr(result, "_asdict") else _columns_of(result)
     elif isinstance(result, list | np.ndarray) and np.array(result, object).ndim == 2:
-        result = dict(enumerate(np.transpose(result)))
+        result = dict(
+            enumerate(
+                np.transpose(result)
+                if isinstance(result, np.ndarray)
+                else map(list, zip(*result, strict=True))
+            )
+        )
     elif not isinstance(result, Mapping):
         result = {"final_size": result}
     try:
-        table = {name: np.array(values, ndmin=1) for name, values in result.items()}
+        # A tuple in a list is the label of a node.
+        table = {
+            name: np.array(pd.Series(values) if _has_tuples(values) else values, ndmin=1)
+            for name, values in result.items()
+        }
     except ValueError:  # Its rows differ in length.
         table = {}
     sizes = {values.shape for values in table.values()}
@@ -136,6 +152,10 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
             "a dict of final_size, duration and peak, or columns of equal length such as time, S, I and R."
         )
     return table
+
+
+def _has_tuples(values: Any) -> bool:
+    return isinstance(values, list) and any(isinstance(each, tuple) for each in values)
 
 
 def _is_times_and_counts(parts: Any) -> bool:

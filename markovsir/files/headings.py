@@ -37,6 +37,10 @@ _SYNONYMS = {
     "cases": ("secondarycases furthercases",),
     "households": ("frequency freq families outbreaks",),
     "chain": ("chains",),
+    "node": ("nodeid vertex agent agentid person personid individual who", "id"),
+    "state": ("status newstate compartment",),
+    "infector": ("source from by",),
+    "infectee": ("target to",),
     "frequency": ("freq frequencies tally occurrences",),
 }
 #: Words that only say that something is counted, as in `s.num` and `count turtles with [infected?]`.

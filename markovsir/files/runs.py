@@ -186,7 +186,7 @@ def as_runs(source: RunSource, vocabulary: Vocabulary, columns: Columns = None) 
 
     notes: list[str] = []
     doubts: list[str] = []
-    name, sources = _sources(source, notes)
+    name, sources = sources_of(source, notes)
     naming = naming_of(vocabulary, columns)
     tables = [_read(each, naming, vocabulary, label) for label, each in sources]
     tables = [_of_one_kind(table, vocabulary, doubts) for table in tables]
@@ -227,7 +227,7 @@ def is_several(source: Any) -> bool:
 _Part = tuple[dict[str, np.ndarray], Ints | range]
 
 
-def _sources(source: Any, notes: list[str]) -> tuple[str | None, list[tuple[str | None, Any]]]:
+def sources_of(source: Any, notes: list[str]) -> tuple[str | None, list[tuple[str | None, Any]]]:
     """A name for the whole collection (None for one table), and each source with a label (None for a path)."""
     if not is_several(source):
         return None, [(None, source)]

@@ -108,6 +108,30 @@ def nodes_of(model: Model[Any]) -> Nodes | None:
     return Nodes(on_graph._graph, on_graph.infected_nodes, classes.of_node.copy(), coordinates)
 
 
+def node_hazards(model: Model[Any]) -> dict[str, float]:
+    """On a graph, a node's rate of leaving each compartment. That of S is for each infected neighbour, at the weight 1.
+
+    A compartment is left out if its rate depends on anything else, such as a stage or the time.
+    """
+    on_graph, chain = graph_model_of(model), reactions_of(model._epidemic.chain)
+    if (
+        on_graph is None
+        or chain is None
+        or chain.is_timed
+        or chain.rates is not on_graph._epidemic.chain.rates
+    ):
+        return {}
+    mixed = on_graph.model._epidemic
+    rates, members, hazards = mixed.chain.rates, mixed.roles.compartments, {}
+    for name, own in members.items():
+        ways = [k for k, reaction in enumerate(rates.reactions) if reaction.source in own]
+        if len(ways) == len(own) == 1 and (terms := rates.polynomials[ways[0]]) is not None:
+            monomials = {(*own, k) for k in members["I"]} if name == "S" else {own}
+            if not terms or (terms.keys() == monomials and len(set(terms.values())) == 1):
+                hazards[name] = float(cast(Fraction, next(iter(terms.values()), 0)))
+    return hazards
+
+
 def on_other_edges(model: M, edges: Iterable[tuple[Hashable, Hashable, Real]]) -> M:
     """The same model on the same nodes, with these edges, each of which goes one way as in `Nodes.graph.edges`.
 

@@ -45,6 +45,8 @@ class Evidence:
 
     #: The kind of data, as the report names it. Each kind has an equal part of alpha.
     data: str
+    #: Whether it tests only some of the moves in a path, so that the course must be tested too.
+    is_partial = False
 
     def findings(self, hypothesis: Hypothesis) -> list[Finding]:
         """The results of the tests on these data. Their shares add up to 1."""

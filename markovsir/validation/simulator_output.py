@@ -14,19 +14,25 @@ from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
+from markovsir.files.node_histories import NodeHistories, node_histories
+from markovsir.files.node_tables import NodeRecords, node_records
 from markovsir.files.runs import RunTable, as_runs
 from markovsir.files.told_cases import told_cases
+from markovsir.models.interface import nodes_of
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.validation.checks import path_samples
+from markovsir.validation.checks import node_shares, path_samples
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.events import Events
+from markovsir.validation.checks.node_moves import NodeMoves
 from markovsir.validation.checks.reaction_steps import ReactionSteps
 from markovsir.validation.checks.repeated_runs import Repeats
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.checks.steps import ObservedSteps
 from markovsir.validation.checks.timed_events import TimedEvents
 from markovsir.validation.data import extra_columns
+from markovsir.validation.data.nodes import NodePaths, start_shares
 from markovsir.validation.data.paths import Paths
+from markovsir.validation.data.transmissions import Transmissions
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
 
@@ -103,7 +109,10 @@ class SimulatorOutput:
         self.ends: list[Sample] = []
         #: The evidence that can be tested without a solve: single events, or single steps.
         self.direct: list[Evidence] = []
-        if paths is not None:
+        #: On a graph, what each node did, and the evidence on how often each node is in each compartment.
+        self._histories: NodeHistories | None = None
+        self.by_node: list[Evidence] = []
+        if paths is not None and not self._take_nodes(paths, columns, rng):
             self._take_table(self._read(paths, columns), rng)
         durations = self.summaries.get("duration")
         self.times = None if durations is None else Times.of(durations, self.hypothesis, self.notes)
@@ -118,13 +127,14 @@ class SimulatorOutput:
 
     @cached_property
     def tested(self) -> list[Evidence]:
-        return [*self.direct, *self._samples(of_paths=not self.has_outcomes_to_come, is_fitted=False)]
+        samples = self._samples(of_paths=not self.has_outcomes_to_come, is_fitted=False)
+        return [*self.direct, *samples, *self.by_node]
 
     @cached_property
     def has_outcomes_to_come(self) -> bool:
         """Whether the paths are tested event by event or step by step first, and only then by how they ended."""
         return bool(self.direct) and not any(
-            isinstance(each, Events) and each.has_coarse_times for each in self.direct
+            each.is_partial or (isinstance(each, Events) and each.has_coarse_times) for each in self.direct
         )
 
     @cached_property
@@ -138,7 +148,7 @@ class SimulatorOutput:
 
     @property
     def compared(self) -> list[Evidence]:
-        return [*self.direct, *self.samples]
+        return [*self.direct, *self.samples, *self.by_node]
 
     @cached_property
     def repeats(self) -> list[Repeats]:
@@ -169,10 +179,46 @@ class SimulatorOutput:
         return 2 * widths.max() * self.hypothesis.density_bound if is_smooth and widths.size else 1.0
 
     def _read(self, source: Any, columns: Columns) -> RunTable:
-        table, epidemic = (
-            as_runs(source, vocabulary_of(self.hypothesis.model), columns),
-            self.hypothesis.epidemic,
+        return self._begun(as_runs(source, vocabulary_of(self.hypothesis.model), columns))
+
+    def _take_nodes(self, source: Any, columns: Columns, rng: np.random.Generator) -> bool:
+        """Use the source and return True, if it tells of each node of the model's graph."""
+        hypothesis, model, names = (
+            self.hypothesis,
+            self.hypothesis.model,
+            self.hypothesis.epidemic.compartments,
         )
+        if (nodes := nodes_of(model)) is None:
+            return False
+        if (records := node_records(source, nodes.graph.nodes, names, vocabulary_of(model), columns)) is None:
+            return False
+        if records.are_transmissions:
+            self._take_transmissions(records)
+            return True
+        shares = start_shares(hypothesis)
+        usual_start = shares.argmax(axis=0) if np.all(np.count_nonzero(shares, axis=0) == 1) else None
+        self._histories = node_histories(records, model.population, names, usual_start, hypothesis.step)
+        self._take_table(self._begun(self._histories.totals), rng)
+        if not self.paths:
+            self.by_node += node_shares.in_states(self._histories.start, np.inf, hypothesis)
+        return True
+
+    def _take_transmissions(self, records: NodeRecords) -> None:
+        transmissions, columns = Transmissions(records, self.hypothesis), records.tables[0].columns
+        self._row_checks.append(transmissions)
+        self.summaries.setdefault("final_size", transmissions.final_sizes)
+        self.by_node += transmissions.shares(self.hypothesis)
+        self.reading = {"source": records.source, "columns": columns, "start_time": 0.0}
+        self.notes += [
+            f"Read {records.source}: {', '.join(f'{name} from {heading!r}' for name, heading in columns.items())}.",
+            *records.notes,
+            "The rows are transmissions, of runs that are taken to have ended. They are tested by the final size, and "
+            "by when each node is infected.",
+        ]
+
+    def _begun(self, table: RunTable) -> RunTable:
+        """The table, with the time of its start as 0."""
+        epidemic = self.hypothesis.epidemic
         if table.doubts:
             raise InvalidData(table.doubts[0])
         if "time" in table:
@@ -254,7 +300,10 @@ class SimulatorOutput:
                 self.notes.append(
                     f"{heading!r} is ignored in the paths, but each run's last value is tested as its {name}."
                 )
-        if Events.suits(paths, self.hypothesis):
+        nodes = self._histories and NodePaths(self._histories, paths, self.hypothesis)
+        if nodes and NodeMoves.suits(nodes, self.hypothesis):
+            self.direct.append(NodeMoves(nodes, self.hypothesis, rng))
+        elif Events.suits(paths, self.hypothesis):
             self.direct.append(
                 (TimedEvents if paths.epidemic.chain.is_timed else Events)(paths, self.hypothesis)
             )
@@ -263,6 +312,24 @@ class SimulatorOutput:
         elif ReactionSteps.suits(paths, self.hypothesis):
             self.direct.append(ReactionSteps(paths, self.hypothesis, rng))
         self.notes += self._notes_on(paths)
+        if nodes:
+            self._take_shares(nodes)
+
+    def _take_shares(self, nodes: NodePaths) -> None:
+        self._row_checks.append(nodes)
+        if nodes.has_start:
+            shares = node_shares.in_states(nodes.start, 0.0, self.hypothesis)
+            (self.by_node if nodes.paths.epidemic.chain.random_start else self._row_checks).extend(shares)
+        moves = [each for each in self.direct if isinstance(each, NodeMoves)]
+        if moves:
+            self.notes.append(
+                "Each node is tested at its own hazard"
+                + ", where no stage hides that" * moves[0].is_partial
+                + "."
+            )
+        if not moves or moves[0].is_partial:
+            self.by_node += node_shares.course(nodes, self.hypothesis)
+            self.notes.append("Each node is tested by how often it is in S and in I.")
 
     def _notes_on(self, paths: Paths) -> Iterator[str]:
         if derived := [name for name in paths.counts if name not in paths.given]:

@@ -28,6 +28,8 @@ _OUTCOME_SECONDS = 2.0
 #: The part of alpha that goes to the search for repeated runs.
 _REPEATS_SHARE = 0.02
 
+_NODES_UNSOLVED = "Some probabilities of the nodes cannot be solved within the limits, and are not tested."
+
 _Found = dict[Evidence, list[Finding]]
 
 
@@ -62,7 +64,9 @@ def validate(
         miss the true peak.
     paths : pandas.DataFrame, str, os.PathLike, dict or list, optional
         A table, a file, a folder or a list of tables, as for `read_runs`. It holds counts on a grid of times,
-        counts after each event, or one row for each run.
+        counts after each event, or one row for each run. For a model on a graph it may hold each node's
+        states, with the columns run, time, node and state or with a column for each node. It may also hold
+        the transmissions, or be a list of EoN's full data.
     columns : list or dict, optional
         Names for columns whose headings are missing or not recognised. A list names every column in order, as
         in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
@@ -187,8 +191,10 @@ def _findings(
             with _within(seconds):
                 found[each] = each.findings(hypothesis)
         except Unaffordable:
-            assert isinstance(each, Sample)
-            unsolved.append(each)
+            if isinstance(each, Sample):
+                unsolved.append(each)
+            elif _NODES_UNSOLVED not in observations.notes:
+                observations.notes.append(_NODES_UNSOLVED)
         except Unanswered as error:
             if each.data.replace(" ", "_") in observations.named or not isinstance(each, Sample):
                 raise

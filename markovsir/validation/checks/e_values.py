@@ -24,28 +24,44 @@ _POOL = 0.125
 _FOUR_IN_FIVE = 0.8416
 
 
-def on_rates(events: Floats, least: Floats, most: Floats) -> float:
+def on_rates(events: Floats, least: Floats, most: Floats, *, is_one: bool = False) -> float:
     """The log e-value for the number of events in each stratum, where the expected number is from `least` to `most`."""
     expected = np.where(_TILTS > 0, most[:, None], least[:, None])
-    return _log_mixture(events[:, None] * _TILTS - expected * _GAINS)
+    return _log_mixture(events[:, None] * _TILTS - expected * _GAINS, is_one)
 
 
-def on_chances(hits: Floats | Ints, trials: Floats | Ints, chances: Floats, strata: Ints) -> float:
+def on_chances(
+    hits: Floats | Ints,
+    trials: Floats | Ints,
+    chances: Floats,
+    strata: Ints,
+    *,
+    most: Floats | None = None,
+    is_one: bool = False,
+) -> float:
     """The log e-value for binomial draws, each of which belongs to a stratum.
 
     Pooling draws with similar probabilities can only lower the e-value, because log(1 + p (e^θ - 1)) is concave
-    in p. So the test stays valid.
+    in p. So the test stays valid. If there may have been further trials without a success, `most` counts them too.
     """
     with np.errstate(divide="ignore"):
         odds = np.clip(np.log(chances) - np.log1p(-np.minimum(chances, 1)), -32, 32)
     classes = int(64 / _POOL) + 1
     pools, size = strata * classes + ((odds + 32) / _POOL).astype(np.int64), int(strata.max(initial=0)) + 1
-    tried = totals(pools, trials)
-    used = np.flatnonzero(tried)
-    pooled = totals(pools, trials * chances)[used] / tried[used]
     logs = totals(strata, hits, size)[:, None] * _TILTS
-    np.subtract.at(logs, used // classes, tried[used, None] * np.log1p(pooled[:, None] * _GAINS))
-    return _log_mixture(logs)
+    sides = (
+        [(trials, slice(None))]
+        if most is None
+        else [(trials, slice(_SIZES.size)), (most, slice(_SIZES.size, None))]
+    )
+    for number, tilts in sides:
+        tried = totals(pools, number)
+        used = np.flatnonzero(tried)
+        pooled = totals(pools, number * chances)[used] / tried[used]
+        np.subtract.at(
+            logs[:, tilts], used // classes, tried[used, None] * np.log1p(pooled[:, None] * _GAINS[tilts])
+        )
+    return _log_mixture(logs, is_one)
 
 
 def on_count(fewest: float, most: float, trials: float, chance: float) -> float:
@@ -55,8 +71,12 @@ def on_count(fewest: float, most: float, trials: float, chance: float) -> float:
     )
 
 
-def _log_mixture(logs: Floats) -> float:
-    """Average the likelihood ratios over the tilts (columns), multiply over the strata (rows), and take the log."""
+def _log_mixture(logs: Floats, is_one: bool = False) -> float:
+    """Average the likelihood ratios over the tilts (columns), multiply over the strata (rows), and take the log.
+
+    Against a fault in only one stratum (`is_one`), the strata are averaged too.
+    """
+    logs = logs.reshape(1, -1) if is_one else logs
     top = logs.max(axis=1, keepdims=True)
     return float(np.sum(top[:, 0] + np.log(np.exp(logs - top).mean(axis=1))))
 

@@ -53,16 +53,10 @@ def start(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
             yield Sample.of_counts(Statistic(name, 0.0, (0.0,)), counts, counts, hypothesis.most)
 
 
-def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
-    """Samples of the counts at a few times. The times are chosen without looking at the counts."""
+def times_of_course(paths: Paths, hypothesis: Hypothesis) -> tuple[float, ...]:
+    """A few times, which are chosen without looking at the counts."""
     if paths.are_ends:
-        last = paths.state[paths.last]
-        yield from at_the_end(
-            {name: column[last] for name, column in paths.counts.items()},
-            ~paths.is_absorbing[last],
-            hypothesis,
-        )
-        return
+        return ()
     candidates, latest = hypothesis.time_scale * _TIME_MULTIPLES, paths.time.max()
     if paths.is_cut_off.any():
         latest = float(np.median(paths.time[paths.last[paths.is_cut_off]]))
@@ -74,8 +68,21 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
     if paths.grid is not None and paths.grid[-1] > 0:
         chosen = durations.nearest(paths.grid[paths.grid > 0], chosen)
     elif not paths.is_event_log:
+        return ()
+    return tuple(np.unique(chosen).tolist())
+
+
+def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
+    """Samples of the counts at a few times."""
+    if paths.are_ends:
+        last = paths.state[paths.last]
+        yield from at_the_end(
+            {name: column[last] for name, column in paths.counts.items()},
+            ~paths.is_absorbing[last],
+            hypothesis,
+        )
         return
-    times = tuple(np.unique(chosen).tolist())
+    times = times_of_course(paths, hypothesis)
     names = [name for name in paths.counts if name != "R" or paths.epidemic.roles.compartments[name]]
     for time in times:
         ranges = paths.ranges_at(time)

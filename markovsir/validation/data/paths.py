@@ -69,7 +69,7 @@ class Paths(Evidence):
     def of(cls, table: RunTable, given: dict[str, Ints], hypothesis: Hypothesis, notes: list[str]) -> "Paths":
         """Make the paths.
 
-        If an event log lacks its initial row, add it, so that the first wait and event are tested.
+        If a log of events or of steps lacks its initial row, add it, so that the first of them is tested.
         """
         frame, epidemic = table.frame, hypothesis.epidemic
         run, time = frame["run"].to_numpy(), frame["time"].to_numpy(float)
@@ -104,9 +104,12 @@ class Paths(Evidence):
         is_later = (time[paths.first] > 0) | np.any(
             [column[paths.first] != epidemic.at_start(name) for name, column in given.items()], axis=0
         )
-        if not (paths.is_event_log and is_later.all() and np.median(time[paths.first]) > 0):
+        is_one_step_on = hypothesis.step and np.allclose(time[paths.first], hypothesis.step)
+        lacks_step = is_one_step_on and not (paths.are_ends or epidemic.chain.starts_at_random)
+        if not (lacks_step or (paths.is_event_log and is_later.all() and np.median(time[paths.first]) > 0)):
             return paths
-        notes.append("The log begins with each run's first event, so the model's start was put before it.")
+        move = "step" if lacks_step else "event"
+        notes.append(f"The log begins with each run's first {move}, so the model's start was put before it.")
         rows = np.insert(np.arange(time.size), paths.first, paths.first)
         given = {
             name: np.insert(column, paths.first, epidemic.at_start(name)) for name, column in given.items()
