@@ -40,9 +40,8 @@ def node_histories(
     import pandas as pd
 
     entry = np.lexsort((records.time, records.run))
-    run, time, node, state = (
-        each[entry] for each in (records.run, records.time, records.node, records.value)
-    )
+    run, node, state = (each[entry] for each in (records.run, records.node, records.value))
+    time = records.time[entry]
     moment = np.cumsum(is_new := _differs(run) | _differs(time)) - 1
     repeat = np.asarray(pd.Series(key := moment * size + node).groupby(key).cumcount())
     rounds = np.maximum.reduceat(repeat, np.flatnonzero(is_new)) + 1

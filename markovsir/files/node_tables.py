@@ -78,7 +78,9 @@ def node_records(
     name, sources = sources_of(source, notes)
     others = [*vocabulary.counted, *SUMMARIES, FREQUENCY]
     naming = Naming(["run", "time", NODE, STATE, INFECTOR, INFECTEE, "count"], columns, by_request=others)
-    reader, parts, tables = _Reader(nodes, compartments, naming), [], []
+    reader = _Reader(nodes, compartments, naming)
+    parts: list[tuple[Ints, Ints, Floats, Ints, Ints]] = []
+    tables: list[Table] = []
     for label, each in sources:
         cells = read_cells(each, naming)
         cells.source = label or cells.source

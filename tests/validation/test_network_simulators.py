@@ -2,6 +2,7 @@
 
 import EoN
 import epydemic
+import epydemix
 import networkx as nx
 import numpy as np
 import pytest
@@ -56,8 +57,7 @@ def test_eon_transmissions():
 def test_a_list_of_eon_full_data_with_tuples_for_nodes():
     lattice, rng = nx.grid_2d_graph(2, 3), np.random.default_rng(1)
     runs = [
-        EoN.Gillespie_SIS(lattice, 0.5, 1, [(0, 0)], tmax=3, rng=rng, return_full_data=True)
-        for _ in range(200)
+        EoN.fast_SIS(lattice, 0.5, 1, [(0, 0)], tmax=3, rng=rng, return_full_data=True) for _ in range(200)
     ]
     assert ms.validate(ms.SIS(6, beta=0.5, scaling="none").on_graph(lattice, [(0, 0)]), paths=runs).passed
 
@@ -88,16 +88,13 @@ def test_epydemic_with_its_own_seeding():
 
 
 def test_epydemix_in_steps():
-    import epydemix
-
-    population = epydemix.population.Population()
-    population.add_population([60])
-    population.add_contact_matrix(np.ones((1, 1)))
     start = {name: np.array([count]) for name, count in zip("SEIR", [57, 0, 3, 0], strict=True)}
 
     def simulator_with(factor):
-        seir = epydemix.EpiModel(compartments=list("SEIR"), use_default_population=False)
-        seir.set_population(population)
+        # Any population but the default one would be downloaded.
+        seir = epydemix.EpiModel(
+            compartments=list("SEIR"), use_default_population=True, default_population_size=60
+        )
         seir.add_transition("S", "E", kind="mediated", params=(factor, "I"))
         seir.add_transition("E", "I", kind="spontaneous", params=0.7)
         seir.add_transition("I", "R", kind="spontaneous", params=0.4)

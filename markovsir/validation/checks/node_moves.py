@@ -113,12 +113,12 @@ class NodeMoves(Evidence):
         for state in self._told:
             risks = self._risks(hypothesis, state)
             length = (risks.least + risks.most) / 2
-            total += risks.moves @ np.log(np.maximum(risks.rate, LEAST_CHANCE))
+            total += float(risks.moves @ np.log(np.maximum(risks.rate, LEAST_CHANCE)))
             if self._step:
-                total += (length - risks.moves) @ np.log(np.maximum(1 - risks.rate, LEAST_CHANCE))
+                total += float((length - risks.moves) @ np.log(np.maximum(1 - risks.rate, LEAST_CHANCE)))
             else:
-                total -= length @ risks.rate
-        return float(total)
+                total -= float(length @ risks.rate)
+        return total
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         for name, stays in list(self._uniforms(hypothesis))[-1:]:
@@ -138,7 +138,7 @@ class NodeMoves(Evidence):
             except (InvalidModel, Unanswered):  # No simulator can have such a value, so none is missed.
                 return True
             variance = length @ (rate * (1 - rate) if self._step else rate)
-            moves = e_values.caught(length @ rate, variance, 1 if factor > 1 else -1)
+            moves = e_values.caught(float(length @ rate), float(variance), 1 if factor > 1 else -1)
             other = risks._replace(moves=np.full(rate.size, moves / max(rate.size, 1)))
             return self._pvalue(other, 0 * risks.node) <= level * _SCORE_SHARE / len(self._told)
 
