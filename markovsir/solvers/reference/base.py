@@ -185,7 +185,9 @@ class Reference(Solver[C]):
         def law(graph: Graph, job: Job) -> list[Number]:
             counts = quantity.of(graph.states) if can_fall else _at_the_ends(graph, quantity)
             found = recurrences.largest_values(graph, counts.tolist(), job)
-            return [found.get(value, graph.arithmetic.number(0)) for value in range(values)]
+            # Where triggers add people, only the states themselves show how large the quantity gets.
+            size = max(values, max(found, default=0) + 1)
+            return [found.get(value, graph.arithmetic.number(0)) for value in range(size)]
 
         has_cycles = bool(self.size.elimination_work)
         again = partial(Reference._largest, what=what, quantity=quantity, values=values, can_fall=can_fall)
