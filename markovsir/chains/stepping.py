@@ -275,7 +275,7 @@ class Stepping:
             reaction = self.rates.network.reactions[k]
             rate = trees.bound(reaction.rate, values)
             if reaction.reactants:
-                rate = _per_person(rate, reaction.source) or Operation("/", (rate, reaction.source))
+                rate = per_person(rate, reaction.source) or Operation("/", (rate, reaction.source))
             hazard = trees.bound(trees.product(self.step, rate), values)
             ways.setdefault(reaction.source if reaction.reactants else BIRTH - k, []).append(
                 (reaction, hazard)
@@ -295,19 +295,19 @@ class Stepping:
         return {}
 
 
-def _per_person(rate: Expression, source: int) -> Expression | None:
+def per_person(rate: Expression, source: int) -> Expression | None:
     """The rate over the count of its source, if that cancels. The hazard then does not read the source."""
     if not isinstance(rate, Operation):
         return _ONE if type(rate) is int and rate == source else None
     name, operands = rate
     if name in ("*", "/"):
         for k, operand in enumerate(operands[:1] if name == "/" else operands):
-            if (part := _per_person(operand, source)) is not None:
+            if (part := per_person(operand, source)) is not None:
                 return Operation(name, (*operands[:k], part, *operands[k + 1 :]))
     if name in ("+", "-", "if"):
         first = int(name == "if")
         parts = [
-            each if isinstance(each, Fraction) and each == _ZERO else _per_person(each, source)
+            each if isinstance(each, Fraction) and each == _ZERO else per_person(each, source)
             for each in operands[first:]
         ]
         if not any(each is None for each in parts):

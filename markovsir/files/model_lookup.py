@@ -36,7 +36,7 @@ def _is_offered(kind: type[Any]) -> bool:
     """Whether users can ask for this class. Base classes and the faulty variants for validation are left out."""
     is_whole = "__dataclass_fields__" in vars(kind) and not inspect.isabstract(kind)
     package, _, module = kind.__module__.rpartition(".")
-    return is_whole and package == "markovsir.models" and module not in ("continuous", "faulty_variants")
+    return is_whole and package == "markovsir.models" and module != "continuous"
 
 
 def _descendants(kind: type[Any]) -> Iterator[type[Any]]:

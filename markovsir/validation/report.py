@@ -14,7 +14,7 @@ from markovsir.jobs.budget import in_total
 from markovsir.results.display import Displayed
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation import plots
-from markovsir.validation.diagnosis.ranking import Explanation, diagnose
+from markovsir.validation.diagnosis.ranking import Diagnosis, Explanation, diagnose
 from markovsir.validation.evidence import Evidence, Finding, answers
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.simulator_output import SimulatorOutput
@@ -95,6 +95,8 @@ class ValidationReport(Displayed):
         probability 0.8.
     diagnosis : tuple of Explanation
         After a failure, the faults that fit the data, best first.
+    untried : dict
+        After a failure, the names of the faults that were not tried, each with the reason.
     notes : tuple of str
         How the data were read, and what could not be tested.
 
@@ -145,10 +147,31 @@ class ValidationReport(Displayed):
         lower, higher = self._factors
         return max(higher - 1, 1 - lower)
 
-    @cached_property
+    @property
     def diagnosis(self) -> tuple[Explanation, ...]:
         """After a failure, the faults that fit the data, best first. It is empty after a pass, or if none fits."""
-        return () if self.passed else diagnose(self._hypothesis, self._observations, self.alpha)
+        return self._diagnosis.explanations
+
+    @property
+    def untried(self) -> dict[str, str]:
+        """After a failure, the names of the faults that were not tried, each with the reason.
+
+        An empty `diagnosis` says nothing about these.
+
+        Examples
+        --------
+        >>> import markovsir as ms
+        >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
+        >>> ms.validate(ms.SIR(3, beta=0.5), final_size=sizes).untried["one-way-edges"]
+        'cannot arise with this model, or cannot show in these data'
+        """
+        return dict(self._diagnosis.untried)
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return (
+            Diagnosis((), {}) if self.passed else diagnose(self._hypothesis, self._observations, self.alpha)
+        )
 
     def to_frame(self) -> "DataFrame":
         """The tests as a table.
@@ -203,6 +226,7 @@ class ValidationReport(Displayed):
             "impossible": list(self.impossible),
             "tests": [asdict(test) for test in self.tests],
             "diagnosis": [asdict(each) | {"tied_with": list(each.tied_with)} for each in self.diagnosis],
+            "untried": self.untried,
             **{name: self._observations.reading.get(name) for name in ("source", "columns", "start_time")},
             "notes": list(self.notes),
         }
@@ -268,7 +292,10 @@ class ValidationReport(Displayed):
             yield "\n".join(table)
         for heading, items in self._sections(is_patient=is_patient).items():
             lines = [
-                textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items
+                textwrap.fill(
+                    item, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+                )
+                for item in items
             ]
             yield "\n".join([f"{heading}:", *lines])
 
@@ -310,7 +337,7 @@ class ValidationReport(Displayed):
     def _is_explained_soon(self) -> bool:
         """Work out the power of a pass or the diagnosis of a failure, unless its solves would take long."""
         with self._lock:
-            name = "_factors" if self.passed else "diagnosis"
+            name = "_factors" if self.passed else "_diagnosis"
             if not self._takes_long:
                 try:
                     with in_total(_PATIENCE_SECONDS, _TakesLong):
@@ -328,6 +355,7 @@ class ValidationReport(Displayed):
             else:
                 explanations = self._explanations() if is_known else [later("diagnosis")]
                 sections = {"Impossible": list(self.impossible), "Diagnosis": explanations}
+                sections["Not tried"] = self._untried() if is_known else []
         return {
             heading: items for heading, items in (sections | {"Notes": list(self.notes)}).items() if items
         }
@@ -352,6 +380,13 @@ class ValidationReport(Displayed):
         )
         return [
             f"None of the known faults fits these data. There may be several, or one of another kind.{hint}"
+        ]
+
+    def _untried(self) -> list[str]:
+        untried = self.untried
+        return [
+            f"These {why}: {', '.join(name for name in untried if untried[name] == why)}."
+            for why in sorted(set(untried.values()), reverse=True)
         ]
 
     @cached_property

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from markovsir import checks
-from markovsir.arrays import Ints
+from markovsir.arrays import Ints, Mask
 from markovsir.errors import InvalidModel, warn
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.runtime.thread_safety import cached_property
@@ -31,6 +31,8 @@ class ContactGraph:
     #: For each edge, the position of its weight among the distinct `weights`, which are Fractions or symbols.
     kinds: Ints
     weights: tuple[Fraction, ...]
+    #: For each edge, whether it was given before its reverse. That changes no answer, but a diagnosis uses it.
+    is_as_listed: Mask
 
     @staticmethod
     def of(nodes: Iterable[Hashable], edges: Mapping[tuple[int, int], Fraction]) -> "ContactGraph":
@@ -38,7 +40,11 @@ class ContactGraph:
         weights: dict[Fraction, int] = {}
         kinds = [weights.setdefault(edges[ends], len(weights)) for ends in kept]
         sources, targets = np.array(kept, np.int64).reshape(-1, 2).T.copy()
-        return ContactGraph(tuple(nodes), sources, targets, np.array(kinds, np.int64), tuple(weights))
+        places = {ends: k for k, ends in enumerate(edges)}
+        is_first = np.array([places[ends] < places.get(ends[::-1], len(places)) for ends in kept], bool)
+        return ContactGraph(
+            tuple(nodes), sources, targets, np.array(kinds, np.int64), tuple(weights), is_first
+        )
 
     @cached_property
     def edges(self) -> list[tuple[Hashable, Hashable, Fraction]]:
@@ -234,7 +240,7 @@ def _from_array(array: Any, nodes: list[Hashable] | None = None) -> ContactGraph
         as_typed(each if isinstance(each, float) else int(each)) for each in distinct[order].tolist()
     )
     ends = sources[kept].astype(np.int64), targets[kept].astype(np.int64)
-    return ContactGraph(tuple(nodes), *ends, np.argsort(order)[kinds], weights)
+    return ContactGraph(tuple(nodes), *ends, np.argsort(order)[kinds], weights, ends[0] < ends[1])
 
 
 def _weight(source: Hashable, target: Hashable, given: Any) -> Fraction:

@@ -1,7 +1,7 @@
 """Which alternative hypotheses explain a failure, in what order, and which of them the data cannot tell apart."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -12,11 +12,21 @@ import numpy as np
 from markovsir.errors import InvalidModel
 from markovsir.validation.checks import durations, suite
 from markovsir.validation.checks.events import ORDER, Events
-from markovsir.validation.diagnosis.alternatives import Alternative, Alternatives
+from markovsir.validation.checks.samples import Sample
+from markovsir.validation.diagnosis.alternatives import Alternative, Failure
 from markovsir.validation.diagnosis.factor_search import likeliest_factors
+from markovsir.validation.diagnosis.faults import FAULTS, LAST_RESORT, Faults
 from markovsir.validation.diagnosis.lagging_recording import lagging
 from markovsir.validation.evidence import Evidence, Finding, answers, overall, shared
-from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, PEAK, Hypothesis, Unanswered
+from markovsir.validation.hypothesis import (
+    DURATION,
+    FINAL_SIZE,
+    PEAK,
+    Hypothesis,
+    Unaffordable,
+    Unanswered,
+    answering,
+)
 from markovsir.validation.simulator_output import SimulatorOutput
 
 #: There are many alternatives, so each solve gets only this share of the time limit, if that still rejects the model.
@@ -27,6 +37,13 @@ _LEAST_GAIN = 2.0
 _DECISIVE = math.log(20)
 #: A fault in the times alone is suggested only if the tests that ignore time have a p-value above this.
 _CLEAR_PASS_LEVEL = 0.01
+
+#: Of the runs that are simulated for an alternative. It is one that a user's own runs will not have.
+_SEED = 0x9E3779B97F4A7C15
+#: Why a fault was not tried.
+NOT_APPLICABLE = "cannot arise with this model, or cannot show in these data"
+UNSOLVED = "could not be solved within the limits, which a higher max_minutes raises"
+SETTLED = "would need independent runs with random waits"
 
 _Logliks = dict[Evidence, float]
 
@@ -87,26 +104,35 @@ class _Fit(NamedTuple):
     gain: float
 
 
-def diagnose(hypothesis: Hypothesis, observations: SimulatorOutput, alpha: float) -> tuple[Explanation, ...]:
+class Diagnosis(NamedTuple):
+    explanations: tuple[Explanation, ...]
+    #: The faults that were not held against the data, each with the reason.
+    untried: dict[str, str]
+
+
+def diagnose(hypothesis: Hypothesis, observations: SimulatorOutput, alpha: float) -> Diagnosis:
+    settled = dict.fromkeys(FAULTS, SETTLED)
     with suppress(Unanswered):
         if any(each.waits_are_means(hypothesis) for each in observations.tested if isinstance(each, Events)):
             # Runs with the same events then have the same times, whatever their seeds.
             advice = "Draw each wait from the exponential law with that mean."
             finding = "The simulator waits exactly one over the total rate."
-            return (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),)
+            return Diagnosis(
+                (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),), settled
+            )
 
     repeats = [finding for each in observations.repeats for finding in each.findings(hypothesis)]
     if (worst := min(repeats, key=lambda finding: finding.pvalue)).pvalue * len(repeats) <= alpha:
         # All other tests assume independent runs, so their results cannot be trusted.
-        return (_repeated_seed(f"The simulator repeats runs: {worst.detail}."),)
+        return Diagnosis((_repeated_seed(f"The simulator repeats runs: {worst.detail}."),), settled)
 
     ranker = _Ranker(hypothesis, observations, alpha)
-    alternatives = Alternatives(ranker.hypothesis, observations, ranker)
-    found = ranker.explanations(alternatives.all()) or ranker.explanations(alternatives.last_resort())
+    found = ranker.explanations(FAULTS) or ranker.by_simulation() or ranker.explanations(LAST_RESORT)
     if all(each.are_all_alike for each in observations.repeats) and not ranker.blocking:
         scalings = [replace(each, tied_with=(), separation="") for each in found if each.name == "scaling"]
-        return *scalings, _repeated_seed("Every run is the same.")
-    return tuple(found or ranker.wrong_times())
+        found = [*scalings, _repeated_seed("Every run is the same.")]
+    untried = {name: why for name, why in ranker.reasons.items() if name not in ranker.tried}
+    return Diagnosis(tuple(found or ranker.wrong_times()), untried)
 
 
 def _repeated_seed(finding: str) -> Explanation:
@@ -140,9 +166,14 @@ class _Ranker:
             self.hypothesis = limited
         self._own = self._logliks(self.hypothesis, self._usable)
         self._best = dict(self._own)
+        #: The faults that some evidence has been held against, and for each fault the reason if none has.
+        self.tried: set[str] = set()
+        self.reasons = dict.fromkeys(FAULTS, NOT_APPLICABLE)
+        #: The alternatives that have no likelihood to compare with the model's.
+        self._unscored: list[Alternative] = []
 
-    def explanations(self, alternatives: Iterable[Alternative]) -> list[Explanation]:
-        fits = sorted(filter(None, map(self._fit, alternatives)), key=lambda fit: -fit.gain)
+    def explanations(self, faults: Faults) -> list[Explanation]:
+        fits = sorted(filter(None, map(self._fit, self._alternatives(faults))), key=lambda fit: -fit.gain)
         accepted: dict[tuple[str, ...], tuple[_Fit, float, list[str]]] = {}
         for fit in fits:
             kind = (
@@ -153,7 +184,7 @@ class _Ranker:
                 continue
             if any(self._rejects(other, fit) for other, _, _ in accepted.values()):
                 continue
-            findings = self._findings(fit.alternative.hypothesis)
+            findings = self._all_findings(fit.alternative.hypothesis)
             if findings and (pvalue := overall(suite.pooled(findings))) > self.alpha:
                 accepted[kind] = fit, pvalue, list(dict.fromkeys(each.data for each in findings))
         ranked = [
@@ -163,6 +194,22 @@ class _Ranker:
         ]
         ranked.sort(key=lambda each: (each[0].alternative.fitted > 0, -each[0].gain))
         return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
+
+    def by_simulation(self) -> list[Explanation]:
+        """Test the alternatives that cannot be solved against their own runs, if the same test rejects the model."""
+        simple = [each for each in self._unscored if not each.fitted]
+        if not simple or not (
+            self.blocking or overall(suite.pooled(self._simulated(self.hypothesis))) <= self.alpha
+        ):
+            return []
+        found = []
+        for alternative in simple:
+            if findings := self._all_findings(alternative.hypothesis):
+                self.tried.add(alternative.name)
+                if (pvalue := overall(suite.pooled(findings))) > self.alpha:
+                    checked = list(dict.fromkeys(each.data for each in findings))
+                    found.append(self._explanation(_Fit(alternative, {}, 0), pvalue, checked, []))
+        return sorted(found, key=lambda each: -each.pvalue)
 
     def wrong_times(self) -> list[Explanation]:
         """Suggest a fault in the times, if no alternative fits but all the tests that ignore time have passed."""
@@ -198,7 +245,7 @@ class _Ranker:
         evidence = self._member(family, [1.0] * count, [each for each in direct if each in self._own])
         evidence = evidence or self._member(family, [1.0] * count, self._own)
         if not evidence:
-            raise Unanswered
+            raise Unaffordable
 
         def loglik(factors: list[float]) -> float | None:
             """The log-likelihoods depend on each other, but the maximum of their sum is still a sound estimate."""
@@ -224,11 +271,24 @@ class _Ranker:
                         break
             return found
 
+        if not self._own:
+            raise Unaffordable
         while low < high:
             middle = min((low + high) // 2, 2 * low)
             is_later = _gain(logliks(middle + 1), logliks(middle)) > 0
             low, high = (middle + 1, high) if is_later else (low, middle)
         return low
+
+    def _alternatives(self, faults: Faults) -> Iterator[Alternative]:
+        failure = Failure(self.hypothesis, self.observations, self)
+        for name, fault in faults.items():
+            try:
+                with answering():
+                    yield from (each._replace(name=name) for each in fault(failure))
+            except Unaffordable:
+                self.reasons[name] = UNSOLVED
+            except Unanswered:
+                pass
 
     def _member(
         self, family: Callable[[Any], Hypothesis], which: Any, evidence: Iterable[Evidence]
@@ -243,24 +303,58 @@ class _Ranker:
         return [each for each, sentences in impossible.items() if sentences]
 
     def _logliks(self, hypothesis: Hypothesis, evidence: Iterable[Evidence]) -> _Logliks:
-        return answers(evidence, lambda each: each.loglik(hypothesis))
+        return answers(evidence, answering()(lambda each: each.loglik(hypothesis)))
 
     def _findings(self, hypothesis: Hypothesis) -> dict[Evidence, list[Finding]]:
-        return answers(self._evidence, lambda each: each.findings(hypothesis))
+        return answers(self._evidence, answering()(lambda each: each.findings(hypothesis)))
+
+    def _all_findings(self, hypothesis: Hypothesis) -> dict[Evidence, list[Finding]]:
+        """A fault that fits the final size may not fit the course, so what cannot be solved is simulated."""
+        found = self._findings(hypothesis)
+        if overall(suite.pooled(found)) > self.alpha and not found.keys() & self.observations.direct:
+            found |= self._simulated(hypothesis, without=found)
+        return found
+
+    def _simulated(
+        self, hypothesis: Hypothesis, without: Container[Evidence] = ()
+    ) -> dict[Evidence, list[Finding]]:
+        samples = [each for each in self._evidence if isinstance(each, Sample) and each not in without]
+        is_as_run = not (
+            hypothesis.kept or hypothesis.is_late or hypothesis.uncounted or hypothesis.uncounted_steps
+        )
+        with suppress(Unanswered), answering():
+            if samples and is_as_run:
+                return suite.by_simulation(samples, hypothesis, np.random.default_rng(_SEED))[0]
+        return {}
 
     def _fit(self, alternative: Alternative) -> _Fit | None:
         """Score an alternative. Return None as soon as some evidence rules it out, which saves the remaining solves."""
         logliks: _Logliks = {}
+        is_cured = bool(self.blocking)
         for each in [*self.observations.structure, *self._evidence]:
             try:
-                if each.impossible(alternative.hypothesis):
-                    return None
-            except Unanswered:
+                with answering():
+                    is_ruled_out = bool(each.impossible(alternative.hypothesis))
+            except Unanswered as error:
+                is_ruled_out = False
+                if isinstance(error, Unaffordable):
+                    self.reasons[alternative.name] = UNSOLVED
                 if each in self.blocking:
-                    return None
-            logliks |= self._logliks(alternative.hypothesis, [each])
-            if self._is_dominated(each, logliks):
+                    if each not in self.observations.direct:
+                        return None
+                    is_cured = (
+                        False  # Its events or steps are of another kind, so the other evidence must decide.
+                    )
+            if not is_ruled_out:
+                logliks |= self._logliks(alternative.hypothesis, [each])
+            if is_ruled_out or self._is_dominated(each, logliks):
+                self.tried.add(alternative.name)
                 return None
+        if not (logliks.keys() & self._own.keys() or (is_cured and logliks)):
+            self.reasons[alternative.name] = UNSOLVED
+            self._unscored.append(alternative)
+            return None
+        self.tried.add(alternative.name)
         if alternative.hypothesis.kept and alternative.hypothesis.others is None:
             # Dropping runs multiplies the likelihood of each remaining run by the same factor, for every kind
             # of data.
@@ -275,7 +369,7 @@ class _Ranker:
             - alternative.fitted
             + 0.1 * (self.hypothesis.transmission in alternative.values)
         )
-        return _Fit(alternative, logliks, gain) if self.blocking or gain >= _LEAST_GAIN else None
+        return _Fit(alternative, logliks, gain) if is_cured or gain >= _LEAST_GAIN else None
 
     def _is_dominated(self, evidence: Evidence, logliks: _Logliks) -> bool:
         """Whether this evidence alone rejects `logliks`, because an earlier hypothesis makes it far likelier."""

@@ -1,21 +1,16 @@
-"""The models that common bugs in a simulator produce. Validation tries them to diagnose a failure.
-
-A function here returns None, or yields nothing, if its bug cannot occur in the given model.
-"""
+"""Named and declared models with another formula for infection or recovery."""
 
 import dataclasses
 import math
 import re
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, TypeVar
 
 from markovsir.arrays import Number
 from markovsir.chains.binomial_chain import BinomialChain, Hazard
-from markovsir.chains.chain import Chain
-from markovsir.epidemic.epidemic import Epidemic
 from markovsir.epidemic.roles import Roles
 from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models import reaction_text
@@ -27,7 +22,6 @@ from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.seir import SEIR
 from markovsir.models.sir import SIR
 from markovsir.models.staged import StagedModel
-from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
 
@@ -59,18 +53,6 @@ def exposed_infectious(model: Model[Any]) -> Model[Any] | None:
     if isinstance(model, Compartmental) and "E" in model.initial:
         return _rewritten(model, r"\bI\b", "(E+I)")
     return _as(ExposedInfectious, model) if isinstance(model, SEIR) else None
-
-
-def starting_with(model: Model[Any], start: Mapping[str, int], own: Epidemic[Chain]) -> Model[Any] | None:
-    """The model with these initial counts, or None if it has them already."""
-    changes = {name: count for name, count in start.items() if count != own.at_start(name)}
-    if not changes or isinstance(model, Compartmental):
-        return model.replace(**changes) if changes else None
-    filled = {"R": "recovered"} | model._start_fields()
-    changes = {filled[name]: count for name, count in changes.items() if name in filled}
-    if "S" in start and "I" in start:
-        changes["population"] = sum(start.get(name, own.at_start(name)) for name in own.compartments)
-    return model.replace(**changes)
 
 
 def distinct_contacts(model: Model[Any]) -> Model[Any] | None:
@@ -131,13 +113,6 @@ class _Living(_OtherForce):
     def _infection(self, own: Expression, roles: Roles) -> Expression:
         living = Operation("max", (total(*roles.susceptible, *roles.infected), Fraction(1)))
         return Operation("/", (product(own, "N"), living))
-
-
-class CappedSteps(SteppedSIR):
-    """A stepped SIR that treats a probability above 1 as 1, as the test `random() < rate*dt` does."""
-
-    def _check_probability(self, what: str, name: str, rate: Fraction) -> None:
-        pass
 
 
 class LivingSIR(_Living, SIR):
