@@ -99,6 +99,73 @@ def meetings(rng, n, p, contacts, period, *, draw=None):
                 infected_on[person] = day + 1
 
 
+def reacting(rng, start, reactions, *, until=math.inf, log=math.log, divides=True):
+    """The direct method. A reaction is a source, a target, and its rate from S, E, I and R. "" stands for nobody."""
+    now, counts, rows = 0.0, dict.fromkeys("SEIR", 0) | start, []
+    while now <= until:
+        rows.append((now, *counts.values()))
+        rates = [rate(*counts.values()) for _, _, rate in reactions]
+        if not sum(rates):
+            break
+        now -= log(1 - rng.random()) / sum(rates)
+        drawn = rng.random() * (sum(rates) if divides else 1)
+        chosen = next((k for k in range(len(rates) - 1) if drawn < sum(rates[: k + 1])), -1)
+        _move(counts, *reactions[chosen][:2], 1)
+    return rows
+
+
+def stepping(rng, start, reactions, dt, *, chance=lambda x: 1 - math.exp(-x), at_once=False, skips="", until=math.inf):
+    """Person by person, with one way out of each compartment. `at_once` changes the counts after each reaction."""
+    counts, rows = dict.fromkeys("SEIR", 0) | start, []
+    while (now := len(rows) * dt) <= until:
+        rows.append((now, *counts.values()))
+        before = counts if at_once else dict(counts)
+        if until == math.inf and not before["E"] + before["I"]:
+            break
+        for source, target, rate in reactions:
+            mean, people = rate(*before.values()) * dt, before.get(source)
+            if not source:
+                _move(counts, source, target, _poisson(rng, mean))
+            elif people:
+                each = chance(mean / people)
+                _move(counts, source, target, sum(rng.random() < each for _ in range(source == skips, people)))
+    return rows
+
+
+def on_edges(rng, edges, beta, gamma=1.0, *, seeds=(0,), both_ways=True, skips=None, dt=0, at_once=False):
+    """SIR with one person on each node, event by event or in steps of dt."""
+    nodes = sorted({node for edge in edges for node in edge})
+    state, now, rows = {node: "I" if node in seeds else "S" for node in nodes}, 0.0, []
+    arrows = edges + [(b, a) for a, b in edges] * both_ways
+    while True:
+        rows.append((now, *map(list(state.values()).count, "SEIR")))
+        changes = [(b, "I", beta) for a, b in arrows if (state[a], state[b]) == ("I", "S") and b != skips]
+        recoveries = [(node, "R", gamma) for node in nodes if state[node] == "I"]
+        if not recoveries:
+            return rows
+        if dt:
+            now = len(rows) * dt
+            infected = {node for node, _, rate in changes if rng.random() < 1 - math.exp(-rate * dt)}
+            ill = [node for node, _, _ in recoveries] + sorted(infected) * at_once
+            state |= dict.fromkeys(infected, "I") | {k: "R" for k in ill if rng.random() < 1 - math.exp(-gamma * dt)}
+        else:
+            wait, node, new = min((rng.expovariate(rate), node, new) for node, new, rate in changes + recoveries)
+            now, state[node] = now + wait, new
+
+
+def _move(counts, source, target, people):
+    for name, sign in (source, -1), (target, 1):
+        if name:
+            counts[name] += sign * people
+
+
+def _poisson(rng, mean):
+    count = 0
+    while (mean := mean - rng.expovariate(1)) > 0:
+        count += 1
+    return count
+
+
 def runs_of(simulate, count, seed):
     rng = random.Random(seed)
     return [simulate(rng) for _ in range(count)]
@@ -130,6 +197,12 @@ def grid(runs, names="SIR", times=range(16), *, late=False):
         ]
 
     return events([seen(rows) for rows in runs], names)
+
+
+def early_grid(runs, names="SIR", gap=1, rows=24):
+    """The loop advances by one gap and then writes a row, but it counts the rows from 0."""
+    table = grid(runs, names, gap * np.arange(1, rows + 1))["paths"]
+    return {"paths": table.assign(time=table["time"] - gap)}
 
 
 def lagging_grid(runs, step=0.2):
@@ -200,6 +273,62 @@ def days():
     return ms.TuckwellWilliams(8, p=0.5, contacts=4, infectious_period=2)
 
 
+def seir(size=12):
+    return ms.SEIR(size, beta=1.2, sigma=0.7, gamma=0.5)
+
+
+def declared():
+    rates = {"S -> E": "b*S*I/N", "E -> I": "s*E", "I -> R": "g*I"}
+    start = {"S": 11, "E": 0, "I": 1, "R": 0}
+    return ms.Compartmental(start, rates, {"b": 1.2, "s": 0.7, "g": 0.5}, infected_in=["E", "I"])
+
+
+def latent(size=12, recovery=lambda s, e, i, r: 0.5 * i):
+    """The reactions of `seir` and `declared`."""
+    infection = "S", "E", lambda s, e, i, r: 1.2 * s * i / size
+    return [infection, ("E", "I", lambda s, e, i, r: 0.7 * e), ("I", "R", recovery)]
+
+
+def ward():
+    rates = {"-> S": "a", "S -> I": "b*S*I/5", "I ->": "g*I"}
+    return ms.Compartmental({"S": 4, "I": 2}, rates, {"a": 0.6, "b": 1, "g": 0.7})
+
+
+def admissions(discharge=lambda s, e, i, r: 0.7 * i):
+    """The reactions of `ward`."""
+    return [("", "S", lambda *_: 0.6), ("S", "I", lambda s, e, i, r: s * i / 5), ("I", "", discharge)]
+
+
+def ring(infected=(0,)):
+    return ms.SIR(6, beta=1.5, scaling="none").on_graph(RING, infected)
+
+
+def every_step(runs):
+    return events(runs, "SEIR")
+
+
+def seir_grid(runs):
+    return grid(runs, "SEIR", range(41))
+
+
+def ward_grid(runs):
+    return grid(runs, "SI", range(5))
+
+
+def each_seeded(rng, size, chance):
+    return [k for k in range(size) if rng.random() < chance]
+
+
+def start_with(infected):
+    return {"S": 12 - infected, "I": infected}
+
+
+def took_off(simulate):
+    return only(lambda rows: rows[-1][4] >= 4, simulate)
+
+
+RING, ONE, BEDS = [(k, (k + 1) % 6) for k in range(6)], start_with(1), {"S": 4, "I": 2}
+SIR_REACTIONS = [("S", "I", lambda s, e, i, r: 2 * s * i / 20), ("I", "R", lambda s, e, i, r: i)]
 SIZES, DURATIONS, SUMMARIES = (
     ("final sizes", sizes),
     ("durations", durations),
@@ -266,6 +395,68 @@ FAULTS = [
           "every step", events, 2000),
     Fault("repeated-seed", "100 seeds in turn", sir, reseeded(100, correct), *SIZES, 200),
     Fault("repeated-seed", "10 seeds in turn", sir, reseeded(10, correct), *DURATIONS, 20),
+    Fault("time-step", "daily SEIR", seir, lambda rng: stepping(rng, ONE, latent(), 1),
+          "every step", every_step, 300, {"dt": 1, "rule": "exponential"}),
+    Fault("time-step", "daily SEIR, declared", declared, lambda rng: stepping(rng, ONE, latent(), 1, chance=float),
+          *SUMMARIES, 1000, {"dt": 1, "rule": "linear"}),
+    Fault("time-step", "daily, with admissions", ward, lambda rng: stepping(rng, BEDS, admissions(), 1, until=4),
+          "grid", ward_grid, 500, {"dt": 1}),
+    Fault("time-step", "steps of 0.5 on a ring", ring, lambda rng: on_edges(rng, RING, 1.5, dt=0.5),
+          *GRID, 2000, {"dt": 0.5}),
+    Fault("time-step", "the other rule, in daily SEIR", lambda: seir().stepped(1),
+          lambda rng: stepping(rng, ONE, latent(), 1, chance=float), "every step", every_step, 300, {"rule": "linear"}),
+    Fault("random-start", "1 to 3 cases, declared", declared,
+          lambda rng: reacting(rng, start_with(rng.randint(1, 3)), latent()), *SIZES, 2000, {"most": 3}),
+    Fault("random-start", "each by chance, in daily SEIR", lambda: seir().stepped(1),
+          lambda rng: stepping(rng, start_with(len(each_seeded(rng, 12, 0.1))), latent(), 1),
+          "every step", every_step, 100),
+    Fault("random-start", "each by chance, on a ring", ring,
+          lambda rng: on_edges(rng, RING, 1.5, seeds=each_seeded(rng, 6, 0.25)), *SIZES, 500, {"mean": 1.5}),
+    Fault("conditioning", "drops sizes below 4, in daily SEIR", lambda: seir().stepped(1),
+          took_off(lambda rng: stepping(rng, ONE, latent(), 1)), *SIZES, 200, {"least": 4}),
+    Fault("conditioning", "drops sizes below 4, on a ring", ring, took_off(lambda rng: on_edges(rng, RING, 1.5)),
+          *SUMMARIES, 200, {"least": 4}),
+    Fault("early-rows", "first row after a step of 1", sir, correct, "grid", early_grid, 100, {"shift": 1}),
+    Fault("early-rows", "the same, with admissions", ward, lambda rng: reacting(rng, BEDS, admissions(), until=5),
+          "grid", lambda runs: early_grid(runs, "SI", rows=5), 300, {"shift": 1}),
+    Fault("late-recording", "rows one step early, in daily SEIR", lambda: seir().stepped(1),
+          lambda rng: stepping(rng, ONE, latent(), 1), "grid", lambda runs: early_grid(runs, "SEIR", rows=40), 200),
+    Fault("same-step-exit", "recovers the newly infected", lambda: ms.SteppedSIR(20, beta=2, dt=0.25),
+          lambda rng: stepping(rng, {"S": 19, "I": 1}, SIR_REACTIONS, 0.25, chance=float, at_once=True),
+          "every step", events, 300, {"compartments": ["I"]}),
+    Fault("same-step-exit", "updates daily SEIR in place", lambda: seir().stepped(1),
+          lambda rng: stepping(rng, ONE, latent(), 1, at_once=True),
+          "every step", every_step, 200, {"compartments": ["E", "I"]}),
+    Fault("same-step-exit", "recovers the newly infected, on a ring", lambda: ring().stepped(0.5),
+          lambda rng: on_edges(rng, RING, 1.5, dt=0.5, at_once=True), *SUMMARIES, 1000, {"compartments": ["I"]}),
+    Fault("missing-count", "γ for γI", seir,
+          lambda rng: reacting(rng, ONE, latent(recovery=lambda s, e, i, r: 0.5 * (i > 0))),
+          *SUMMARIES, 200, {"transition": "I -> R", "count": "I"}),
+    Fault("missing-count", "γ for γI, with admissions", ward,
+          lambda rng: reacting(rng, BEDS, admissions(lambda s, e, i, r: 0.7 * (i > 0)), until=4),
+          "event log", lambda runs: events(runs, "SI"), 100, {"transition": "I ->", "count": "I"}),
+    Fault("event-choice", "`random() < infection`", lambda: ms.SIR(20, beta=0.5, gamma=0.25),
+          lambda rng: reacting(rng, {"S": 19, "I": 1}, [("S", "I", lambda s, e, i, r: s * i / 40),
+                                                        ("I", "R", lambda s, e, i, r: i / 4)], divides=False),
+          *EVENTS, 100),
+    Fault("rate-factor", "`log10`, declared", declared, lambda rng: reacting(rng, ONE, latent(), log=math.log10),
+          "event log", every_step, 100, {"factor": math.log(10)}),
+    Fault("rate-factor", "weeks for days, on a ring", ring, lambda rng: on_edges(rng, RING, 1.5 * 7, 7),
+          *SUMMARIES, 200, {"factor": 7}),
+    Fault("rate-or-probability", "1 - exp(-γ) for γ", sir, lambda rng: gillespie(rng, 20, 2, 1 - math.exp(-1)),
+          *EVENTS, 100, {"gamma": 0.632}),
+    Fault("rate-or-probability", "γ as a chance, in daily SEIR", lambda: seir().stepped(1),
+          lambda rng: stepping(rng, ONE, latent(recovery=lambda s, e, i, r: math.log(2) * i), 1),
+          "every step", every_step, 500, {"gamma": 0.693}),
+    Fault("missed-person", "`range(1, S)`, in daily SEIR", lambda: seir().stepped(1),
+          lambda rng: stepping(rng, ONE, latent(), 1, skips="S"), *SIZES, 300, {"compartment": "S"}),
+    Fault("missed-person", "`range(1, S)`, in Reed–Frost", lambda: ms.ReedFrost(8, p=0.4),
+          lambda rng: [(t, s + 1, *rest) for t, s, *rest in generations(rng, 7, lambda i: 1 - 0.6**i)],
+          "every step", events, 200, {"compartment": "S"}),
+    Fault("missed-person", "the last node of a ring", ring, lambda rng: on_edges(rng, RING, 1.5, skips=5),
+          *SIZES, 1000, {"node": 5}),
+    Fault("one-way-edges", "as listed, on a ring", ring, lambda rng: on_edges(rng, RING, 1.5, both_ways=False),
+          *SUMMARIES, 500),
     Fault("parameter", "β = 2.4", sir, lambda rng: gillespie(rng, 20, 2.4), *EVENTS, 1000, {"beta": 2.4}),
     Fault("parameter", "γ = 1.3", sir, lambda rng: gillespie(rng, 20, 2, 1.3), *GRID, 1000, {"gamma": 1.3}),
 ]

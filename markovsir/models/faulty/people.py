@@ -117,7 +117,7 @@ def missing_one(model: Model[Any]) -> Iterator[tuple[str, Any, Model[Any]]]:
                 and any(members[0] == move[0] for move in chain.network.moves)
             ):
                 yield "compartment", name, rewired(model, partial(_with_one_still, members[0]))
-    elif isinstance(root, DiscreteModel) and root._binomial_chain().community is IMPOSSIBLE:
+    elif isinstance(root, DiscreteModel) and not (root._is_seeded_at_random or root._chain.starts_at_random):
         yield "compartment", "S", substituted(model, root, _OneNeverInfected(root))
 
 
@@ -198,8 +198,8 @@ class _OneNeverInfected(DerivedModel[StepLaw], DiscreteModel):
     def _binomial_chain(self) -> BinomialChain:
         chain = self.model._binomial_chain()
         first, *others = chain.start
-        if self.model._is_seeded_at_random or not first:
-            raise InvalidModel("One susceptible can be set apart only in a fixed start that has one.")
+        if not first:
+            raise InvalidModel("There is no susceptible to set apart.")
         return replace(
             chain,
             names=("missed", *chain.names),

@@ -8,7 +8,7 @@ from markovsir.models.faulty import layers
 from markovsir.models.interface import unconditioned
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.diagnosis.alternatives import Alternative, Alternatives, Failure
-from markovsir.validation.hypothesis import DURATION, FINAL_SIZE, answering
+from markovsir.validation.hypothesis import DURATION, FINAL_SIZE
 
 
 def conditioning(failure: Failure) -> Alternatives:
@@ -34,26 +34,25 @@ def late_recording(failure: Failure) -> Alternatives:
     if failure.observations.paths and not failure.observations.paths.is_event_log:
         finding = "record the state after the next event, not the state at the time of the row"
         advice = "Write down the grid times that an event passes before you apply it."
-        if failure.hypothesis.step:
-            finding = "number its rows one step early, so that each holds the state after the next step"
-            advice = "Write the start as time 0, and the state after the first step as time dt."
         yield Alternative(finding, advice, failure.hypothesis.but(is_late=True), {})
+        if step := failure.hypothesis.step:
+            yield _shifted(failure, step)._replace(values={})
 
 
 def early_rows(failure: Failure) -> Alternatives:
-    """Such rows follow the model that starts from its own state at the time of the second row."""
-    paths, model = failure.observations.paths, failure.model
-    if not paths or paths.grid is None or paths.grid.size < 2:
-        return
-    gap = paths.spacing or float(paths.grid[1] - paths.grid[0])
-    if gap < 1.5 * failure.hypothesis.step:  # With a row for each step, it is `late_recording`.
-        return
-    whole = unconditioned(model)
-    with answering():
-        later = whole.starting_from(whole.transient(gap, **failure.hypothesis.limits))
-    finding = f"number its rows one too early, so that the row for the time t holds the state at t + {gap:g}"
+    if (paths := failure.observations.paths) and paths.grid is not None and paths.grid.size > 1:
+        gap = paths.spacing or float(paths.grid[1] - paths.grid[0])
+        if gap > 1.5 * failure.hypothesis.step:  # With a row for each step, it is `late_recording`.
+            yield _shifted(failure, gap)
+
+
+def _shifted(failure: Failure, gap: float) -> Alternative:
+    """Such rows follow the model that starts from its own state at the time `gap`."""
+    whole = unconditioned(failure.model)
+    later = whole.starting_from(whole.transient(gap, **failure.hypothesis.limits))
+    finding = f"number its rows one step early, so that the row for the time t holds the state at t + {gap:g}"
     advice = "Write the start as the first row, and advance the time before you write each further row."
-    yield Alternative(finding, advice, failure.as_if(layers.substituted(model, whole, later)), {"shift": gap})
+    return Alternative(finding, advice, failure.as_if(layers.substituted(failure.model, whole, later)), {"shift": gap})
 
 
 def _fewer_minor_outbreaks(failure: Failure, sample: Sample, advice: str) -> Alternatives:
