@@ -27,7 +27,7 @@ from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.base import DerivedModel
-from markovsir.models.derived.derivation import Derivation, taken_apart
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.derived.given import GivenModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.graphs.contact_graph import ContactGraph
@@ -75,12 +75,6 @@ def original_of(model: Model[Any]) -> Model[Any]:
 def is_declared(model: Model[Any]) -> TypeGuard[Compartmental]:
     """Whether it is a `Compartmental`, or is made from one and so has its attributes."""
     return isinstance(taken_apart(model)[0], Compartmental)
-
-
-def derived_alike(model: Model[Any], original: Model[Any]) -> Model[Any]:
-    """Another original model, with the `starting_from` and the `given` of this one."""
-    derivation = taken_apart(model)[1]
-    return Derivation(derivation.start, derivation.condition).applied_to(original)
 
 
 class Nodes(NamedTuple):

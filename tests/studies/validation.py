@@ -1,6 +1,6 @@
 """How often `validate` raises a false alarm, and how often it catches a fault: python tests/studies/validation.py
 
-Words choose some of the parts: alarms, power and faults. The exit status is 1 if a target is missed.
+Words choose some of the parts: alarms, derived, power and faults. The exit status is 1 if a target is missed.
 """
 
 import math
@@ -177,6 +177,21 @@ REACTION_ALARMS = [
     ]
 ]
 
+DERIVED_ALARMS = [
+    Setting(model, name, data, record, 100)
+    for model, name in [
+        (planted.seir().stepped(1), "Daily SEIR, N = 12"),
+        (planted.ring(), "SIR on a ring of 6"),
+        (planted.ring(None), "SIR on a ring of 6, from a random node"),
+        (planted.ring().stepped(0.5), "SIR on a ring of 6, in steps"),
+    ]
+    for data, record in [
+        ("size, duration, peak", summaries),
+        ("grid", grid(np.arange(0, 13, 2))),
+        ("every event or step", events()),
+    ]
+] + [Setting(planted.ward().stepped(1), "Admissions, in steps", "every step", grid(np.arange(5)), 100)]
+
 N_MINUS_1 = Setting(*SIR, "final sizes", sizes, 5000), ms.SIR(20, beta=2, scaling="N-1")
 
 POWERS = [
@@ -215,12 +230,16 @@ def heading(*cells):
     row(*["---"] * len(cells))
 
 
-def alarms():
-    heading("Model", "Data", "Runs", f"False alarms in {REPEATS} repeats at `alpha=0.05`")
-    for setting in ALARMS + REACTION_ALARMS:
-        count = setting.failures(REPEATS, 0.05)
-        row(setting.name, setting.data, f"{setting.runs:,}", f"{count / REPEATS:.2%}")
-        yield count <= most_alarms(REPEATS, 0.05)
+def alarms(settings=ALARMS + REACTION_ALARMS, repeats=REPEATS):
+    heading("Model", "Data", "Runs", f"False alarms in {repeats} repeats at `alpha=0.05`")
+    for setting in settings:
+        count = setting.failures(repeats, 0.05)
+        row(setting.name, setting.data, f"{setting.runs:,}", f"{count / repeats:.2%}")
+        yield count <= most_alarms(repeats, 0.05)
+
+
+def derived():
+    return alarms(DERIVED_ALARMS, REPEATS // 10)
 
 
 def power():
@@ -241,16 +260,18 @@ def power():
         yield min(powers) >= 0.7
 
 
-def faults():
+def faults(chosen=planted.FAULTS + planted.FURTHER_FAULTS):
     heading("`name`", "Planted", "Data", "Runs", "Caught and named first")
-    for fault in planted.FAULTS:
-        diagnoses = [fault.report(seed).diagnosis for seed in range(5)]
+    for fault in chosen:
+        diagnoses = [fault.report(seed).diagnosis for seed in range(10)]
         named = sum(bool(found) and found[0].name == fault.name for found in diagnoses)
-        row(f"`{fault.name}`", fault.what, fault.data, f"{fault.runs:,}", f"{named} of 5")
-        yield named >= 4
+        row(f"`{fault.name}`", fault.what, fault.data, f"{fault.runs:,}", f"{named} of 10")
+        yield named >= 9
 
 
 if __name__ == "__main__":
-    parts = [part for part in (alarms, power, faults) if part.__name__ in sys.argv or not sys.argv[1:]]
+    parts = [
+        part for part in (alarms, derived, power, faults) if part.__name__ in sys.argv or not sys.argv[1:]
+    ]
     outcomes = [is_met for part in parts for is_met in part()]
     sys.exit(not all(outcomes))

@@ -114,7 +114,9 @@ def reacting(rng, start, reactions, *, until=math.inf, log=math.log, divides=Tru
     return rows
 
 
-def stepping(rng, start, reactions, dt, *, chance=lambda x: 1 - math.exp(-x), at_once=False, skips="", until=math.inf):
+def stepping(
+    rng, start, reactions, dt, *, chance=lambda x: 1 - math.exp(-x), at_once=False, skips="", until=math.inf
+):
     """Person by person, with one way out of each compartment. `at_once` changes the counts after each reaction."""
     counts, rows = dict.fromkeys("SEIR", 0) | start, []
     while (now := len(rows) * dt) <= until:
@@ -128,7 +130,9 @@ def stepping(rng, start, reactions, dt, *, chance=lambda x: 1 - math.exp(-x), at
                 _move(counts, source, target, _poisson(rng, mean))
             elif people:
                 each = chance(mean / people)
-                _move(counts, source, target, sum(rng.random() < each for _ in range(source == skips, people)))
+                _move(
+                    counts, source, target, sum(rng.random() < each for _ in range(source == skips, people))
+                )
     return rows
 
 
@@ -147,9 +151,13 @@ def on_edges(rng, edges, beta, gamma=1.0, *, seeds=(0,), both_ways=True, skips=N
             now = len(rows) * dt
             infected = {node for node, _, rate in changes if rng.random() < 1 - math.exp(-rate * dt)}
             ill = [node for node, _, _ in recoveries] + sorted(infected) * at_once
-            state |= dict.fromkeys(infected, "I") | {k: "R" for k in ill if rng.random() < 1 - math.exp(-gamma * dt)}
+            state |= dict.fromkeys(infected, "I") | {
+                k: "R" for k in ill if rng.random() < 1 - math.exp(-gamma * dt)
+            }
         else:
-            wait, node, new = min((rng.expovariate(rate), node, new) for node, new, rate in changes + recoveries)
+            wait, node, new = min(
+                (rng.expovariate(rate), node, new) for node, new, rate in changes + recoveries
+            )
             now, state[node] = now + wait, new
 
 
@@ -395,18 +403,46 @@ FAULTS = [
           "every step", events, 2000),
     Fault("repeated-seed", "100 seeds in turn", sir, reseeded(100, correct), *SIZES, 200),
     Fault("repeated-seed", "10 seeds in turn", sir, reseeded(10, correct), *DURATIONS, 20),
-    Fault("time-step", "daily SEIR", seir, lambda rng: stepping(rng, ONE, latent(), 1),
-          "every step", every_step, 300, {"dt": 1, "rule": "exponential"}),
     Fault("time-step", "daily SEIR, declared", declared, lambda rng: stepping(rng, ONE, latent(), 1, chance=float),
           *SUMMARIES, 1000, {"dt": 1, "rule": "linear"}),
+    Fault("random-start", "1 to 3 cases, declared", declared,
+          lambda rng: reacting(rng, start_with(rng.randint(1, 3)), latent()), *SIZES, 2000, {"most": 3}),
+    Fault("conditioning", "drops sizes below 4, on a ring", ring, took_off(lambda rng: on_edges(rng, RING, 1.5)),
+          *SUMMARIES, 200, {"least": 4}),
+    Fault("early-rows", "first row after a step of 1", sir, correct, "grid", early_grid, 100, {"shift": 1}),
+    Fault("same-step-exit", "recovers the newly infected", lambda: ms.SteppedSIR(20, beta=2, dt=0.25),
+          lambda rng: stepping(rng, {"S": 19, "I": 1}, SIR_REACTIONS, 0.25, chance=float, at_once=True),
+          "every step", events, 300, {"compartments": ["I"]}),
+    Fault("missing-count", "γ for γI", seir,
+          lambda rng: reacting(rng, ONE, latent(recovery=lambda s, e, i, r: 0.5 * (i > 0))),
+          *SUMMARIES, 200, {"transition": "I -> R", "count": "I"}),
+    Fault("event-choice", "`random() < infection`", lambda: ms.SIR(20, beta=0.5, gamma=0.25),
+          lambda rng: reacting(rng, {"S": 19, "I": 1}, [("S", "I", lambda s, e, i, r: s * i / 40),
+                                                        ("I", "R", lambda s, e, i, r: i / 4)], divides=False),
+          *EVENTS, 100),
+    Fault("rate-factor", "`log10`, declared", declared, lambda rng: reacting(rng, ONE, latent(), log=math.log10),
+          "event log", every_step, 100, {"factor": math.log(10)}),
+    Fault("rate-or-probability", "1 - exp(-γ) for γ", sir, lambda rng: gillespie(rng, 20, 2, 1 - math.exp(-1)),
+          *EVENTS, 100, {"gamma": 0.632}),
+    Fault("missed-person", "`range(1, S)`, in Reed–Frost", lambda: ms.ReedFrost(8, p=0.4),
+          lambda rng: [(t, s + 1, *rest) for t, s, *rest in generations(rng, 7, lambda i: 1 - 0.6**i)],
+          "every step", events, 200, {"compartment": "S"}),
+    Fault("one-way-edges", "as listed, on a ring", ring, lambda rng: on_edges(rng, RING, 1.5, both_ways=False),
+          *SUMMARIES, 500),
+    Fault("parameter", "β = 2.4", sir, lambda rng: gillespie(rng, 20, 2.4), *EVENTS, 1000, {"beta": 2.4}),
+    Fault("parameter", "γ = 1.3", sir, lambda rng: gillespie(rng, 20, 2, 1.3), *GRID, 1000, {"gamma": 1.3}),
+]
+
+#: The same faults in further kinds of model. They take longer, so only the study plants them.
+FURTHER_FAULTS = [
+    Fault("time-step", "daily SEIR", seir, lambda rng: stepping(rng, ONE, latent(), 1),
+          "every step", every_step, 300, {"dt": 1, "rule": "exponential"}),
     Fault("time-step", "daily, with admissions", ward, lambda rng: stepping(rng, BEDS, admissions(), 1, until=4),
           "grid", ward_grid, 500, {"dt": 1}),
     Fault("time-step", "steps of 0.5 on a ring", ring, lambda rng: on_edges(rng, RING, 1.5, dt=0.5),
           *GRID, 2000, {"dt": 0.5}),
     Fault("time-step", "the other rule, in daily SEIR", lambda: seir().stepped(1),
           lambda rng: stepping(rng, ONE, latent(), 1, chance=float), "every step", every_step, 300, {"rule": "linear"}),
-    Fault("random-start", "1 to 3 cases, declared", declared,
-          lambda rng: reacting(rng, start_with(rng.randint(1, 3)), latent()), *SIZES, 2000, {"most": 3}),
     Fault("random-start", "each by chance, in daily SEIR", lambda: seir().stepped(1),
           lambda rng: stepping(rng, start_with(len(each_seeded(rng, 12, 0.1))), latent(), 1),
           "every step", every_step, 100),
@@ -414,50 +450,26 @@ FAULTS = [
           lambda rng: on_edges(rng, RING, 1.5, seeds=each_seeded(rng, 6, 0.25)), *SIZES, 500, {"mean": 1.5}),
     Fault("conditioning", "drops sizes below 4, in daily SEIR", lambda: seir().stepped(1),
           took_off(lambda rng: stepping(rng, ONE, latent(), 1)), *SIZES, 200, {"least": 4}),
-    Fault("conditioning", "drops sizes below 4, on a ring", ring, took_off(lambda rng: on_edges(rng, RING, 1.5)),
-          *SUMMARIES, 200, {"least": 4}),
-    Fault("early-rows", "first row after a step of 1", sir, correct, "grid", early_grid, 100, {"shift": 1}),
     Fault("early-rows", "the same, with admissions", ward, lambda rng: reacting(rng, BEDS, admissions(), until=5),
           "grid", lambda runs: early_grid(runs, "SI", rows=5), 300, {"shift": 1}),
     Fault("late-recording", "rows one step early, in daily SEIR", lambda: seir().stepped(1),
           lambda rng: stepping(rng, ONE, latent(), 1), "grid", lambda runs: early_grid(runs, "SEIR", rows=40), 200),
-    Fault("same-step-exit", "recovers the newly infected", lambda: ms.SteppedSIR(20, beta=2, dt=0.25),
-          lambda rng: stepping(rng, {"S": 19, "I": 1}, SIR_REACTIONS, 0.25, chance=float, at_once=True),
-          "every step", events, 300, {"compartments": ["I"]}),
     Fault("same-step-exit", "updates daily SEIR in place", lambda: seir().stepped(1),
           lambda rng: stepping(rng, ONE, latent(), 1, at_once=True),
           "every step", every_step, 200, {"compartments": ["E", "I"]}),
     Fault("same-step-exit", "recovers the newly infected, on a ring", lambda: ring().stepped(0.5),
           lambda rng: on_edges(rng, RING, 1.5, dt=0.5, at_once=True), *SUMMARIES, 1000, {"compartments": ["I"]}),
-    Fault("missing-count", "γ for γI", seir,
-          lambda rng: reacting(rng, ONE, latent(recovery=lambda s, e, i, r: 0.5 * (i > 0))),
-          *SUMMARIES, 200, {"transition": "I -> R", "count": "I"}),
     Fault("missing-count", "γ for γI, with admissions", ward,
           lambda rng: reacting(rng, BEDS, admissions(lambda s, e, i, r: 0.7 * (i > 0)), until=4),
           "event log", lambda runs: events(runs, "SI"), 100, {"transition": "I ->", "count": "I"}),
-    Fault("event-choice", "`random() < infection`", lambda: ms.SIR(20, beta=0.5, gamma=0.25),
-          lambda rng: reacting(rng, {"S": 19, "I": 1}, [("S", "I", lambda s, e, i, r: s * i / 40),
-                                                        ("I", "R", lambda s, e, i, r: i / 4)], divides=False),
-          *EVENTS, 100),
-    Fault("rate-factor", "`log10`, declared", declared, lambda rng: reacting(rng, ONE, latent(), log=math.log10),
-          "event log", every_step, 100, {"factor": math.log(10)}),
     Fault("rate-factor", "weeks for days, on a ring", ring, lambda rng: on_edges(rng, RING, 1.5 * 7, 7),
           *SUMMARIES, 200, {"factor": 7}),
-    Fault("rate-or-probability", "1 - exp(-γ) for γ", sir, lambda rng: gillespie(rng, 20, 2, 1 - math.exp(-1)),
-          *EVENTS, 100, {"gamma": 0.632}),
     Fault("rate-or-probability", "γ as a chance, in daily SEIR", lambda: seir().stepped(1),
           lambda rng: stepping(rng, ONE, latent(recovery=lambda s, e, i, r: math.log(2) * i), 1),
           "every step", every_step, 500, {"gamma": 0.693}),
     Fault("missed-person", "`range(1, S)`, in daily SEIR", lambda: seir().stepped(1),
           lambda rng: stepping(rng, ONE, latent(), 1, skips="S"), *SIZES, 300, {"compartment": "S"}),
-    Fault("missed-person", "`range(1, S)`, in Reed–Frost", lambda: ms.ReedFrost(8, p=0.4),
-          lambda rng: [(t, s + 1, *rest) for t, s, *rest in generations(rng, 7, lambda i: 1 - 0.6**i)],
-          "every step", events, 200, {"compartment": "S"}),
     Fault("missed-person", "the last node of a ring", ring, lambda rng: on_edges(rng, RING, 1.5, skips=5),
           *SIZES, 1000, {"node": 5}),
-    Fault("one-way-edges", "as listed, on a ring", ring, lambda rng: on_edges(rng, RING, 1.5, both_ways=False),
-          *SUMMARIES, 500),
-    Fault("parameter", "β = 2.4", sir, lambda rng: gillespie(rng, 20, 2.4), *EVENTS, 1000, {"beta": 2.4}),
-    Fault("parameter", "γ = 1.3", sir, lambda rng: gillespie(rng, 20, 2, 1.3), *GRID, 1000, {"gamma": 1.3}),
 ]
 # fmt: on

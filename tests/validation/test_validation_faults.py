@@ -8,6 +8,7 @@ import pytest
 from planted import correct, durations, events, gillespie, grid, runs_of, sir, sizes, summaries
 
 import markovsir as ms
+from markovsir.validation.diagnosis.faults import FAULTS
 
 DECLARED = ms.Compartmental(
     {"S": 19, "E": 0, "I": 1, "R": 0},
@@ -21,8 +22,9 @@ def names(report):
     return [each.name for each in report.diagnosis]
 
 
-def test_all_sixteen_are_planted():
-    assert len({fault.name for fault in planted.FAULTS}) == 16
+def test_every_fault_is_planted():
+    leads = {"waiting-time", "lagging-recording", "repeated-seed"}
+    assert {fault.name for fault in planted.FAULTS} == FAULTS.keys() | leads
 
 
 @pytest.mark.slow
@@ -104,7 +106,10 @@ def test_final_sizes_tie_beta_with_gamma_and_durations_separate_them():
 def test_another_unit_of_time_changes_both_rates():
     runs = ms.SIR(20, beta=14, gamma=7).simulate(1000, rng=1, events=True)
     (found,) = ms.validate(sir(), paths=runs.paths).diagnosis
-    assert found.values == pytest.approx({"beta": 14, "gamma": 7}, rel=0.05)
+    assert (found.name, found.values) == ("rate-factor", {"factor": 7, "beta": 14, "gamma": 7})
+    runs = ms.SIR(20, beta=14, gamma=4).simulate(1000, rng=1, events=True)
+    (found,) = ms.validate(sir(), paths=runs.paths).diagnosis
+    assert found.values == pytest.approx({"beta": 14, "gamma": 4}, rel=0.05)
 
 
 def test_it_says_so_where_nothing_fits():

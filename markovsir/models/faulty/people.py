@@ -22,7 +22,7 @@ from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.discrete import DiscreteModel
 from markovsir.models.faulty.layers import Reacting, continuous_of, innermost, rewired, substituted
-from markovsir.models.interface import unconditioned
+from markovsir.models.interface import on_other_edges, unconditioned
 from markovsir.results.steps import StepLaw
 from markovsir.simulation.record import Simulator
 
@@ -107,7 +107,11 @@ def missing_one(model: Model[Any]) -> Iterator[tuple[str, Any, Model[Any]]]:
                 species = own._epidemic.roles.compartments["I"][own._classes.of_node[own.nodes.index(node)]]
                 yield "node", node, rewired(model, partial(_with_one_still, species))
             else:
-                yield "node", node, _on_edges(model, [edge for edge in own._graph.edges if edge[1] != node])
+                yield (
+                    "node",
+                    node,
+                    on_other_edges(model, [edge for edge in own._graph.edges if edge[1] != node]),
+                )
     elif continuous := continuous_of(model):
         chain = continuous._epidemic.chain
         for name, members in continuous._epidemic.roles.compartments.items():
@@ -127,20 +131,17 @@ def other_directions(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
         return
     graph, edges = own._graph, own._graph.edges
     if graph.is_directed:
-        yield "backwards", _on_edges(model, [(target, source, weight) for source, target, weight in edges])
+        yield (
+            "backwards",
+            on_other_edges(model, [(target, source, weight) for source, target, weight in edges]),
+        )
         return
     is_rising = graph.sources < graph.targets
     ways = {"from the earlier node to the later": is_rising, "from the later node to the earlier": ~is_rising}
     if not any(np.array_equal(graph.is_as_listed, each) for each in ways.values()):
         ways |= {"as it is listed": graph.is_as_listed, "against its listing": ~graph.is_as_listed}
     for way, is_kept in ways.items():
-        yield way, _on_edges(model, [edges[k] for k in np.flatnonzero(is_kept)])
-
-
-def _on_edges(model: Model[Any], edges: list[Any]) -> Model[Any]:
-    own = graph_model_of(model)
-    assert own is not None
-    return substituted(model, own, GraphModel(own.model, own._graph.with_edges(edges), own.infected_nodes))
+        yield way, on_other_edges(model, [edges[k] for k in np.flatnonzero(is_kept)])
 
 
 def _pool(model: Compartmental) -> str:

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.faulty import formulas, layers, rates
+from markovsir.models.interface import nodes_of
 from markovsir.models.reed_frost import ReedFrost
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.validation.diagnosis.alternatives import Alternative, Alternatives, Failure
 from markovsir.validation.hypothesis import Hypothesis
 
-_STAGES = (2, 3, 4, 5, 6, 8, 10, 20)
+#: On a graph the states are about (stages + 2) to the power of the nodes, so few stages are tried there.
+_STAGES, _STAGES_ON_A_GRAPH = (2, 3, 4, 5, 6, 8, 10, 20), (2, 3)
 _UNITS = {7: ("day", "week"), 12: ("month", "year"), 24: ("hour", "day"), 365: ("day", "year")}
 #: Factors on all rates that have a usual cause.
 _LOGARITHMS = {
@@ -138,7 +140,9 @@ def _other_stages(failure: Failure, own: float) -> Alternatives:
         """
         return failure.with_fields(stages=candidates[k], **plain).with_time_share(0.6)
 
-    candidates = [count for count in _STAGES if count != own]
+    candidates = [
+        count for count in (_STAGES_ON_A_GRAPH if nodes_of(failure.model) else _STAGES) if count != own
+    ]
     k = failure.fitter.whole(staged, 0, len(candidates) - 1)
     finding = f"use an infectious period in {candidates[k]} stages"
     yield Alternative(finding, advice, staged(k), {"stages": candidates[k]}, 1)

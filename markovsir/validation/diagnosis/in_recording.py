@@ -52,7 +52,9 @@ def _shifted(failure: Failure, gap: float) -> Alternative:
     later = whole.starting_from(whole.transient(gap, **failure.hypothesis.limits))
     finding = f"number its rows one step early, so that the row for the time t holds the state at t + {gap:g}"
     advice = "Write the start as the first row, and advance the time before you write each further row."
-    return Alternative(finding, advice, failure.as_if(layers.substituted(failure.model, whole, later)), {"shift": gap})
+    return Alternative(
+        finding, advice, failure.as_if(layers.substituted(failure.model, whole, later)), {"shift": gap}
+    )
 
 
 def _fewer_minor_outbreaks(failure: Failure, sample: Sample, advice: str) -> Alternatives:
