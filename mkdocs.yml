@@ -42,6 +42,8 @@ nav:
       - Who is infected on a contact network?: graphs.md
       - What if time runs in steps?: steps.md
       - Is my simulator right?: validation.md
+      - My simulator failed: diagnoses.md
+      - A test suite for your simulator: test-models.md
       - Which parameters fit my data?: fitting.md
       - What do reported cases say, and what comes next?: real-data.md
       - Who infects whom in a household?: households.md

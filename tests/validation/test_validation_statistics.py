@@ -148,3 +148,9 @@ def test_copies_are_told_from_runs_that_were_merely_sorted(arrange, is_repeated)
     keys = arrange(ms.SIR(20, beta=2).simulate(40_000, rng=1).final_size)
     pvalue = min(finding.pvalue for finding in Repeats(keys, keys[:0]).findings(None))
     assert pvalue < 1e-20 if is_repeated else pvalue == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", study.DERIVED_ALARMS[2::3], ids=lambda each: each.name)
+def test_false_alarms_in_steps_and_on_graphs(setting):
+    assert setting.failures(25, 0.1) <= study.most_alarms(25, 0.1)

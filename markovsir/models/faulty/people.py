@@ -9,6 +9,7 @@ import numpy as np
 
 from markovsir.chains.binomial_chain import IMPOSSIBLE, BinomialChain
 from markovsir.chains.chain import Chain
+from markovsir.chains.clock import Clock
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.stepping import per_person
@@ -195,6 +196,10 @@ class _OneNeverInfected(DerivedModel[StepLaw], DiscreteModel):
     @property
     def _call(self) -> str:
         return "with_a_fault()"
+
+    @property
+    def _clock(self) -> Clock:
+        return self.model._clock
 
     def _binomial_chain(self) -> BinomialChain:
         chain = self.model._binomial_chain()

@@ -15,7 +15,7 @@ from markovsir.numbers.arithmetic import as_typed
 _ZERO, _ONE = Fraction(0), Fraction(1)
 
 
-def all_scaled(model: Model[Any], factor: float) -> Model[Any]:
+def all_scaled(model: Model[Any], factor: float | Fraction) -> Model[Any]:
     """Every rate is multiplied by the factor."""
 
     def change(epidemic: Reacting) -> Reacting:

@@ -16,6 +16,7 @@ from markovsir.epidemic.roles import Roles
 from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models.base import Model
 from markovsir.models.continuous import ContinuousModel
+from markovsir.models.derived.in_steps import SteppedModel
 from markovsir.models.faulty.layers import Reacting, Rewired, continuous_of, substituted, with_reactions
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
@@ -36,7 +37,7 @@ def in_steps(model: Model[Any], dt: Real, rule: str, passed: Collection[str] = (
     """
     own: Any = continuous_of(model)
     stepped: Model[Any]
-    if not passed and _is_plain_sir(own):
+    if not (passed or isinstance(model._root, SteppedModel)) and _is_plain_sir(own):
         given = {name: getattr(own, name) for name in ("beta", "infected", "scaling")}
         stepped = _CappedSteps(own.population, gamma=getattr(own, "gamma", 0), dt=dt, rule=rule, **given)
     elif not passed and rule != LINEAR:

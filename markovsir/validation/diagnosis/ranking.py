@@ -42,7 +42,7 @@ _CLEAR_PASS_LEVEL = 0.01
 _SEED = 0x9E3779B97F4A7C15
 #: Why a fault was not tried.
 NOT_APPLICABLE = "cannot arise with this model, or cannot show in these data"
-UNSOLVED = "could not be solved within the limits, which a higher max_minutes raises"
+UNSOLVED = "could not be compared with the data, which a higher max_minutes or an event log may mend"
 SETTLED = "would need independent runs with random waits"
 
 _Logliks = dict[Evidence, float]
@@ -184,7 +184,8 @@ class _Ranker:
                 continue
             if any(self._rejects(other, fit) for other, _, _ in accepted.values()):
                 continue
-            findings = self._all_findings(fit.alternative.hypothesis)
+            if findings := self._all_findings(fit.alternative.hypothesis):
+                self.tried.add(fit.alternative.name)
             if findings and (pvalue := overall(suite.pooled(findings))) > self.alpha:
                 accepted[kind] = fit, pvalue, list(dict.fromkeys(each.data for each in findings))
         ranked = [
@@ -198,17 +199,18 @@ class _Ranker:
     def by_simulation(self) -> list[Explanation]:
         """Test the alternatives that cannot be solved against their own runs, if the same test rejects the model."""
         simple = [each for each in self._unscored if not each.fitted]
-        if not simple or not (
-            self.blocking or overall(suite.pooled(self._simulated(self.hypothesis))) <= self.alpha
-        ):
+        own = self._simulated(self.hypothesis) if simple else {}
+        if overall(suite.pooled(own)) > self.alpha:
             return []
         found = []
         for alternative in simple:
-            if findings := self._all_findings(alternative.hypothesis):
+            findings = self._all_findings(alternative.hypothesis)
+            if (pvalue := overall(suite.pooled(findings))) <= self.alpha:
                 self.tried.add(alternative.name)
-                if (pvalue := overall(suite.pooled(findings))) > self.alpha:
-                    checked = list(dict.fromkeys(each.data for each in findings))
-                    found.append(self._explanation(_Fit(alternative, {}, 0), pvalue, checked, []))
+            elif findings.keys() >= own.keys():
+                self.tried.add(alternative.name)
+                checked = list(dict.fromkeys(each.data for each in findings))
+                found.append(self._explanation(_Fit(alternative, {}, 0), pvalue, checked, []))
         return sorted(found, key=lambda each: -each.pvalue)
 
     def wrong_times(self) -> list[Explanation]:
@@ -350,11 +352,12 @@ class _Ranker:
             if is_ruled_out or self._is_dominated(each, logliks):
                 self.tried.add(alternative.name)
                 return None
-        if not (logliks.keys() & self._own.keys() or (is_cured and logliks)):
-            self.reasons[alternative.name] = UNSOLVED
+        self.reasons[alternative.name] = UNSOLVED
+        if logliks.keys() & self._own.keys():
+            self.tried.add(alternative.name)
+        elif not is_cured:
             self._unscored.append(alternative)
             return None
-        self.tried.add(alternative.name)
         if alternative.hypothesis.kept and alternative.hypothesis.others is None:
             # Dropping runs multiplies the likelihood of each remaining run by the same factor, for every kind
             # of data.
