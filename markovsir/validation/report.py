@@ -163,7 +163,7 @@ class ValidationReport(Displayed):
         >>> import markovsir as ms
         >>> sizes = [1] * 75 + [2] * 36 + [3] * 64  # The final sizes of 175 runs.
         >>> ms.validate(ms.SIR(3, beta=0.5), final_size=sizes).untried["one-way-edges"]
-        'cannot arise with this model, or cannot show in these data'
+        'not applicable to this model and these data'
         """
         return dict(self._diagnosis.untried)
 
@@ -385,7 +385,7 @@ class ValidationReport(Displayed):
     def _untried(self) -> list[str]:
         untried = self.untried
         return [
-            f"These {why}: {', '.join(name for name in untried if untried[name] == why)}."
+            f"{why.capitalize()}: {', '.join(name for name in untried if untried[name] == why)}."
             for why in sorted(set(untried.values()), reverse=True)
         ]
 

@@ -166,6 +166,10 @@ def test_the_early_tail_of_a_conditioned_time_under_a_table_whose_entries_are_eq
 @pytest.mark.parametrize("question", ["final_size", "peak"])
 def test_a_listed_distribution_has_the_values_beyond_the_first_population(question, options):
     reactions = {"S -> I": "S*I", "I -> R": "I"}
-    model = ms.Compartmental({"S": 2, "I": 1, "R": 0}, reactions, triggers={"t >= 1": {"I": "I + 2"}}).stepped(0.5)
+    model = ms.Compartmental(
+        {"S": 2, "I": 1, "R": 0}, reactions, triggers={"t >= 1": {"I": "I + 2"}}
+    ).stepped(0.5)
     listed, walked = getattr(model, question)(**options), getattr(model, question)()
-    assert np.array(listed.probabilities, float) == pytest.approx(walked.pmf(np.arange(6)), rel=1e-9, abs=1e-11)
+    assert np.array(listed.probabilities, float) == pytest.approx(
+        walked.pmf(np.arange(6)), rel=1e-9, abs=1e-11
+    )

@@ -41,9 +41,9 @@ _CLEAR_PASS_LEVEL = 0.01
 #: Of the runs that are simulated for an alternative. It is one that a user's own runs will not have.
 _SEED = 0x9E3779B97F4A7C15
 #: Why a fault was not tried.
-NOT_APPLICABLE = "cannot arise with this model, or cannot show in these data"
-UNSOLVED = "could not be compared with the data, which a higher max_minutes or an event log may mend"
-SETTLED = "would need independent runs with random waits"
+NOT_APPLICABLE = "not applicable to this model and these data"
+UNSOLVED = "not comparable with these data within the limits, for which a higher max_minutes may help"
+SETTLED = "not testable until the runs are independent and their waits random"
 
 _Logliks = dict[Evidence, float]
 
