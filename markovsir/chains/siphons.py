@@ -6,6 +6,7 @@ include all that can change the quantity, that has its last value.
 
 import operator
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple
 
@@ -62,13 +63,15 @@ def idle(chain: ReactionChain, quantity: Quantity, rates: Rates | None = None) -
 
 
 def _with_rest(tree: Expression, rest: int, population: int) -> Expression:
-    """The same value, with the count of the species `rest` for each part that is the population less all others."""
+    """The same value, with the count of the species `rest` for each multiple of the population less all others."""
     if not isinstance(tree, Operation):
         return tree
     if max(trees.counts_in(tree), default=rest) < rest and (polynomial := expanded(tree)):
         values = {monomial: trees.bound(each, {}) for monomial, each in polynomial.items()}
-        if values == {(): population} | {(k,): -1 for k in range(rest)}:
-            return rest
+        if isinstance(factor := values.get((0,)), Fraction) and values == {(): -factor * population} | {
+            (k,): factor for k in range(rest)
+        }:
+            return trees.product(-factor, rest)
     return Operation(tree.name, tuple(_with_rest(each, rest, population) for each in tree.operands))
 
 

@@ -61,6 +61,10 @@ class HiddenStates(ObservedData):
     def rough_loglik(self, model: Any, budget: Budget) -> float:
         return float(self._terms(model, budget, Filter.rough).sum())
 
+    def is_stiff(self, model: Any) -> bool:
+        runs = (self._series(model, run) for run in range(min(self._runs, 5)))
+        return any(Filter(each.chain, each.data, Budget.by_default()).is_stiff for each in runs)
+
     def accuracy(self, model: Any, budget: Budget) -> Accuracy:
         found = (each.accuracy for _, solved in self._solved(model, budget, Filter.solve) for each in solved)
         return reduce(added, found, NO_ERROR)

@@ -76,6 +76,10 @@ class ObservedData(ABC):
         """For a search. It may be too low where the parameters fit the data very poorly."""
         return self.loglik(model, budget)
 
+    def is_stiff(self, model: Any) -> bool:
+        """Whether the rates are so fast that faster ones would cost a search much and change little."""
+        return False
+
     def accuracy(self, model: Any, budget: Budget) -> Accuracy:
         raise InvalidModel(
             "accuracy() is for data that hide the state: counts with observe=, and the times of one kind of event. "

@@ -1,5 +1,7 @@
 """The log-likelihood as a function of the free parameters' positions, with checks on its maximum."""
 
+import bisect
+import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -9,6 +11,7 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.inference.fitted_models import adjustable
+from markovsir.inference.hidden_states import HiddenStates
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.maximisation import LOGLIK_TOL, Objective, Optimum, derivatives, maximise
 from markovsir.inference.observed_data import in_words
@@ -16,6 +19,9 @@ from markovsir.inference.parameter_scales import FURTHEST, Scale
 from markovsir.inference.profiles import Profile
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
+
+#: A limit is looked for up to this distance from the start.
+_FURTHEST_STIFF = 60
 
 
 class SearchResult(NamedTuple):
@@ -36,11 +42,18 @@ class Surface:
         #: A search takes the rough log-likelihood, unless that turns out to be too low at its maximum.
         self._is_rough = True
         self._quiet = dataclasses.replace(likelihood._budget, progress=False)
+        given = adjustable(likelihood._subject)
+        start = np.array([scale.position(float(given[name])) for name, scale in scales.items()])
+        self._start = np.where(np.isfinite(start), start, 0).clip(-FURTHEST, FURTHEST)
+        #: For each axis, the least and the greatest position. The surface is taken to be flat beyond them.
+        self._limits = np.array([[self._limit(axis, side) for axis in range(start.size)] for side in (-1, 1)])
 
     def values(self, position: Floats) -> dict[str, float]:
         return {
             name: scale.value(x)
-            for (name, scale), x in zip(self.scales.items(), position.tolist(), strict=True)
+            for (name, scale), x in zip(
+                self.scales.items(), position.clip(*self._limits).tolist(), strict=True
+            )
         }
 
     def loglik(self, values: dict[str, float], *, is_rough: bool = False) -> float:
@@ -69,9 +82,7 @@ class Surface:
         return at
 
     def explore(self) -> SearchResult:
-        given = adjustable(self.likelihood._subject)
-        start = np.array([scale.position(float(given[name])) for name, scale in self.scales.items()])
-        start = np.where(np.isfinite(start), start, 0).clip(-FURTHEST, FURTHEST)
+        start = self._start
         with self.job("The fit", 2) as job:
             objective = self.objective(job)
             for _ in range(3):
@@ -124,6 +135,23 @@ class Surface:
         scales = list(self.scales.values())
         stretch, bend = np.array([scales[axis].derivatives(position[axis]) for axis in axes]).T
         return curvature + np.diag(slope * bend), stretch
+
+    def _limit(self, axis: int, side: int) -> float:
+        """Where one parameter by itself makes the chain stiff, if it does. The likelihood is then near its limit."""
+        (name, scale), data = list(self.scales.items())[axis], self.likelihood._data
+
+        def is_stiff(distance: int) -> bool:
+            with contextlib.suppress(InvalidModel):
+                return data.is_stiff(
+                    self.likelihood._model_with({name: scale.value(self._start[axis] + side * distance)})
+                )
+            return False
+
+        if not isinstance(data, HiddenStates) or not is_stiff(_FURTHEST_STIFF) or is_stiff(0):
+            return side * math.inf
+        return float(
+            self._start[axis] + side * bisect.bisect_left(range(_FURTHEST_STIFF), True, key=is_stiff)
+        )
 
     def _ridges(self, objective: Objective, optimum: Optimum) -> dict[str, Profile]:
         """If the curvature may be singular, evaluate each profile a short step to each side of the maximum."""

@@ -441,3 +441,10 @@ def test_a_stepped_model_agrees_with_its_own_transient():
 def test_a_filtered_forecast_claims_no_more_digits_than_floats_have(model, data, options):
     with pytest.raises(ms.InvalidModel, match=r"forecast .* floats only"):
         ms.forecast(model, **data).final_size(**options)
+
+
+def test_an_interval_that_is_flat_into_stiff_rates_has_no_end():
+    data = {"counts": {"time": [1, 2], "ill": [2, 3]}, "observe": {"ill": "poisson(I)"}}
+    fit = ms.fit(ms.SIR(9, beta=1), **data, free="beta")
+    assert ms.loglik(ms.SIR(9, beta=2000), **data) > fit.loglik - 1.92
+    assert fit.interval("beta")[1] == math.inf

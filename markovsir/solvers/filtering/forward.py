@@ -9,6 +9,7 @@ That bound loses a little with each datum, also where the model fits. A long ser
 
 import itertools
 import math
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,7 +23,7 @@ from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import Condition
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
-from markovsir.errors import InvalidModel, TooLarge
+from markovsir.errors import TooLarge
 from markovsir.expressions.pieces import Time
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -130,10 +131,10 @@ class Filtered:
 
     def start(self) -> Start:
         """The distribution of the state after the last datum."""
-        (states, logs), time = self.laws[-1]
+        (states, logs), now = self.laws[-1]
         _, rounding, certified = self.rounding
         start = Start(
-            states, np.exp(logs), FLOAT, self.missing, 2 * rounding + self.missing, certified, time=time
+            states, np.exp(logs), FLOAT, self.missing, 2 * rounding + self.missing, certified, time=now
         )
         return start.in_floats()
 
@@ -182,18 +183,19 @@ class Filter:
             raise refusal from None
 
     def rough(self) -> Filtered:
-        """For a search. It is as right as `solve` where the model fits the data, and elsewhere may be too low.
-
-        It refuses rates that are so fast that a search would spend all its time on them.
-        """
-        now = self.chain.time if isinstance(self.chain, ReactionChain) else Fraction(0)
-        for datum in self.data:
-            if is_stiff(self.chain, now, datum.duration):
-                raise InvalidModel(
-                    "Some rates are over a thousand times as fast as the rows follow one another."
-                )
-            now += 0 if datum.duration == math.inf else Fraction(datum.duration)
+        """For a search. It is as right as `solve` where the model fits the data, and elsewhere may be too low."""
         return self._deepened(np.full(len(self.data), self._share - _SMOOTHER), _SHALLOW, is_proof=False)[0]
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether some rates are very fast beside the times between the data."""
+        if not isinstance(chain := self.chain, ReactionChain):
+            return False
+        durations = [Fraction(each.duration) for each in self.data if each.duration < math.inf]
+        if not chain.is_timed:
+            return is_stiff(chain, chain.time, max(durations, default=Fraction(0)))
+        times = itertools.accumulate(durations, initial=chain.time)
+        return any(is_stiff(chain, now, duration) for now, duration in zip(times, durations, strict=False))
 
     @property
     def _share(self) -> float:
@@ -224,7 +226,7 @@ class Filter:
 
     def _pass(self, log_tols: Floats | None) -> Filtered:
         """Without tolerances, nothing is dropped."""
-        count = len(self.data)
+        count, started = len(self.data), time.monotonic()
         tols = np.zeros(count) if log_tols is None else np.exp(log_tols)
         chain, start = self._begun(float(tols[:1].sum()))
         law, now = Weighted(start.states, np.log(start.probabilities)).merged(), start.time or Fraction(0)
@@ -252,6 +254,7 @@ class Filter:
                 now += 0 if datum.duration == math.inf else Fraction(datum.duration)
                 laws = [*laws, (law, now)] if self.keeps_laws else [(law, now)]
                 job.advance(1)
+                job.check_seconds(time.monotonic() - started)
         surprises = np.array([each.log_most for each in self.data], float) - terms
         return Filtered(terms, laws, dropped, surprises, in_chain, accuracy, most_states)
 
