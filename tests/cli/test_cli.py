@@ -282,9 +282,9 @@ class TestRicherModels:
         own["total"] = "--of I"
         for form in question.formats:
             status, out, err = run(f"{question.name} {model} {own.get(question.name, '')} --format {form}")
-            if question.name in unanswered.split():
+            if question.name in ("node-probabilities", *unanswered.split()):
                 assert (status, out, err.count("\n")) == (2, "", 1)
-                assert re.search("has no|there is no finite chain", err)
+                assert re.search("has no|there is no finite chain|--graph FILE", err)
             else:
                 assert (status, err, "nan" in out) == (0, "", False)
 
