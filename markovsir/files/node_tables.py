@@ -95,6 +95,8 @@ def node_records(
                 "time", np.isfinite(time), "finite. Give the states in which runs ended without times"
             )
         run = _runs(table, time, is_wide=row.size > len(table))
+        if "run" not in table and "time" in table and row.size == len(table):
+            _check_one_run(table, time, node)
         order = np.argsort(run, kind="stable")
         for doubt in unequal_runs(table, run[order], order, vocabulary.parameters):
             raise InvalidData(doubt)
@@ -118,6 +120,17 @@ def _runs(table: Table, time: Floats, *, is_wide: bool) -> Ints:
     if not is_wide:
         return np.zeros(time.size, np.int64)
     return np.cumsum(np.append(False, (time[1:] < time[:-1]) | (time[1:] == np.inf)))
+
+
+def _check_one_run(table: Table, time: Floats, node: Ints) -> None:
+    """Within one run, the rows of a node are in order of time, and it starts only once."""
+    rows = np.argsort(node, kind="stable")
+    earlier, later = time[rows[:-1]], time[rows[1:]]
+    is_again = (np.diff(node[rows]) == 0) & ((later < earlier) | (later == time.min()))
+    for row in np.sort(rows[1:][is_again])[:1]:
+        raise table.error(
+            row, None, "this node starts again, as if in another run. Add a column that numbers the runs."
+        )
 
 
 class _Reader:

@@ -198,7 +198,15 @@ class SimulatorOutput:
         shares = start_shares(hypothesis)
         usual_start = shares.argmax(axis=0) if np.all(np.count_nonzero(shares, axis=0) == 1) else None
         self._histories = node_histories(records, model.population, names, usual_start, hypothesis.step)
-        self._take_table(self._begun(self._histories.totals), rng)
+        totals = self._histories.totals
+        if "time" not in totals.table and hypothesis.epidemic.roles.recovers:
+            is_going = np.any([totals.counts(name) for name in "EI" if name in totals], axis=0)
+            for row in np.flatnonzero(is_going)[:1]:
+                problem = (
+                    "with no times, these are the states in which runs ended, but a node is still infected."
+                )
+                raise totals.error(row, None, f"{problem} Add a column time.")
+        self._take_table(self._begun(totals), rng)
         if not self.paths:
             self.by_node += node_shares.in_states(self._histories.start, np.inf, hypothesis)
         return True

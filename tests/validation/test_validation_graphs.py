@@ -1,5 +1,7 @@
 """Validation against models on graphs, from totals and from each node."""
 
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
@@ -141,6 +143,8 @@ def test_codes_for_states_are_named_with_columns():
         (lambda wide: as_long(on_grid(wide)).drop(index=5000), "not every node is listed once"),
         (lambda wide: as_log(wide).round(1).sort_values("node"), "the order of the events is lost"),
         (lambda wide: as_transmissions(wide).dropna(), "no initial case"),
+        (lambda wide: as_log(wide).drop(columns="run"), "Add a column that numbers the runs"),
+        (lambda wide: wide.query("time == 0").drop(columns="time"), "a node is still infected"),
     ],
 )
 def test_bad_tables_are_refused(edit, message):
@@ -158,3 +162,31 @@ def test_a_graph_that_is_too_large_to_solve_is_tested_node_by_node():
     log = {"time": [0, 0.3141, 0.9926], "node": [0, 1, 20], "state": ["I"] * 3}
     report = ms.validate(ms.SIR(40, beta=1, scaling="none").on_graph(ring, [0]), paths=log)
     assert "the node 20 has no infected neighbour" in report.impossible[0]
+
+
+def test_an_exposed_initial_case_is_a_case_in_transmissions():
+    pair = ms.SEIR(2, beta=1, sigma=1, exposed=1, infected=0).on_graph([(0, 1)])
+    assert ms.validate(pair, paths={"run": [1, 2], "source": [None, None], "target": [0, 1]}).passed
+
+
+@pytest.mark.slow
+def test_the_command_takes_each_node_in_steps(tmp_path):
+    as_log(runs(dt=0.5)).to_csv(tmp_path / "log.csv", index=False)
+    pd.DataFrame(EDGES).to_csv(tmp_path / "edges.csv", index=False, header=False)
+    words = [
+        "validate",
+        "sir",
+        "--population",
+        "6",
+        "--beta",
+        "1",
+        "--scaling",
+        "none",
+        "--infected-nodes",
+        "a",
+    ]
+    words += ["--graph", tmp_path / "edges.csv", "--data", tmp_path / "log.csv", "--dt", "0.5"]
+    done = subprocess.run(
+        [sys.executable, "-m", "markovsir", *words], capture_output=True, text=True, check=True
+    )
+    assert "rates by neighbours" in done.stdout

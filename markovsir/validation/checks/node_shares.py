@@ -43,8 +43,9 @@ class NodeShares(Evidence):
         if any(self.times) or hypothesis.epidemic.chain.start_distribution.dropped:
             return []
         labels = graph_of(hypothesis).graph.nodes
+        how = "as a case" if self.name == CASES else f"in {self.name}"
         return [
-            f"The node {checks.shown(labels[k])} starts in {self._compartment} in {self.fewest[0, k]:,} of "
+            f"The node {checks.shown(labels[k])} starts {how} in {self.fewest[0, k]:,} of "
             f"{self.runs:,} runs, but in the model it never does."
             for k in np.flatnonzero((self.fewest[0] > 0) & (self._at_start(hypothesis) == 0))[:1]
         ]
@@ -68,13 +69,10 @@ class NodeShares(Evidence):
         hit, miss = np.log(np.maximum([chances, 1 - chances], LEAST_CHANCE))
         return float(np.mean(hits * hit + (self.runs - hits) * miss))
 
-    @property
-    def _compartment(self) -> str:
-        return "I" if self.name == CASES else self.name
-
     def _at_start(self, hypothesis: Hypothesis) -> Floats:
         shares = hypothesis.once("start shares", lambda: start_shares(hypothesis))
-        return np.asarray(shares[hypothesis.epidemic.compartments.index(self._compartment)])
+        counted = ("E", "I") if self.name == CASES else self.name
+        return np.asarray(shares[np.isin(hypothesis.epidemic.compartments, counted)].sum(axis=0))
 
     def _chances(self, hypothesis: Hypothesis) -> tuple[Floats, float]:
         graph_of(hypothesis)
