@@ -345,7 +345,7 @@ def test_what_was_never_seen_need_not_be_possible():
         (SIR, counts((0, 9, 1)), "only one row"),
         (SIR, counts((0, 9, 1), (1, 8.5, 1)), "row 1, column 'S'.*whole number"),
         (SIR, counts((0, 1), (1, 2), headings="time I"), "I cannot determine the state.*a column for S or R"),
-        (SIR, counts((0, 1), (1, 2), headings="time cases"), "cannot find any of S, I, R.*New cases"),
+        (SIR, counts((0, 1), (1, 2), headings="time cases"), "cannot find any of S, I, R.*observe="),
         (SIR, counts((9, 1), (8, 2), headings="S I"), "a column for time"),
         (ms.SEIR(10, beta=2, sigma=1), counts((0, 9, 1), (1, 8, 1)), "S and I cannot.*a column for E or R"),
         (SIR.replace(stages=3), counts((0, 9, 1), (1, 8, 1)), "2 more columns.*in each stage"),

@@ -36,6 +36,8 @@ ALWAYS, IF_ASKED, IF_LARGE = TOLS, TOLS[1:], TOLS[2:]
 
 #: How much rounding may add to a proven `error_bound` and to an estimated one, and how much more for each person.
 ROUNDING, ESTIMATED_ROUNDING, ROUNDING_PER_PERSON = 1e-11, 1e-9, 1e-15
+#: A general stepped model bounds the rounding of every term of every draw, which adds up to more than in other solvers.
+IN_STEPS, STEPPED_ROUNDING = ("in steps", "in steps and time"), 1e-9
 #: The relative error of a probability, apart from the mass that was dropped.
 RELATIVE = 1e-11
 #: The relative errors that docs/accuracy.md promises for `logpmf`, and for the curves of a continuous time.
@@ -185,6 +187,8 @@ class DiscreteOracle:
 
 @functools.cache
 def oracle_of(model):
+    if any(model is MODELS[name] for name in IN_STEPS):
+        model = MODELS["stepped SIR"]
     model = model.model if hasattr(model, "nodes") else model
     return DiscreteOracle(model) if hasattr(model, "transition_matrix") else ContinuousOracle(model)
 
@@ -195,6 +199,8 @@ def logs(values):
 
 def assert_bound_is_within_tol(result, tol):
     rounding = ROUNDING if result.certified else ESTIMATED_ROUNDING
+    if any(result.model is MODELS[name] for name in IN_STEPS):
+        rounding = STEPPED_ROUNDING
     assert (
         result.error_bound <= (tol or DEFAULT_TOL) + rounding + ROUNDING_PER_PERSON * result.model.population
     )
@@ -496,7 +502,30 @@ MODELS = {
     "two cohorts": ms.TuckwellWilliams(9, p=0.02, contacts=2, infectious_period=2),
     "two groups": ms.TuckwellWilliams(7, p=0.01, groups=[(3, 1), (3, 2)], infectious_period=2),
     "stepped SIR": ms.SteppedSIR(6, beta=0.06, dt=0.5),
+    # These are that model again. Their factors hide it, and are 1 wherever the rest of the rate is not 0.
+    "in steps": declared_sir(6, S_I="0.01*S*I*min(I, 1)").stepped(0.5, rule="linear"),
+    "in steps and time": declared_sir(6, S_I="0.01*S*I*(1 if t < 1 else min(I, 1))").stepped(
+        0.5, rule="linear"
+    ),
 }
+
+
+@dataclass(frozen=True)
+class RefusedInTime(Question):
+    """The mean duration from a state depends on when the chain is there."""
+
+    tols = (None,)
+
+    def ask(self, model, **options):
+        with pytest.raises(ms.InvalidModel) as refusal:
+            model.expected_durations(**options)
+        return str(refusal.value)
+
+    def expect(self, oracle):
+        return "the time"
+
+    def check(self, message, words, tol):
+        assert words in message
 
 
 class Row(NamedTuple):
@@ -572,6 +601,19 @@ ROWS = [
     Row("small Reed-Frost", ExpectedDurations(), BOTH),
     Row("small Reed-Frost", Transition(3, S=1, I=1), BOTH),
     Row("stepped SIR", Transition(2, S=2, I=2), BOTH),
+    *(
+        Row(model, question, (*BOTH, "thinning"))
+        for model in IN_STEPS
+        for question in (
+            FinalSize(),
+            Peak(),
+            CountAt("I", 1.5),
+            CountAt("R", math.inf),
+            Time((0, 0.5, 1, 3, 6)),
+        )
+    ),
+    Row("in steps", Transition(2, S=2, I=2), BOTH),
+    Row("in steps and time", RefusedInTime()),
     # Many small groups.
     Row("graph", FinalSize()),
     Row("graph", CountAt("R", math.inf)),

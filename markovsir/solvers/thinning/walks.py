@@ -81,7 +81,8 @@ def to_the_end(
         window.remove(places[has_ended])
         left = float(probabilities[~has_ended].sum())
         yield Ended(states[:, has_ended], probabilities[has_ended], left)
-        if left <= max(0.3 * tol, 1e-300):
+        # The last paths are cheap to follow, and weigh most in the moments of a time.
+        if left <= max(0.003 * tol, 1e-300):
             return
         if _is_round(window.steps):
             if window.steps >= _STEPS_TO_FORECAST and window.seconds > _SECONDS_TO_FORECAST:
