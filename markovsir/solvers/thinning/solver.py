@@ -210,7 +210,9 @@ class ThinningSolver(Solver[SteppedChain]):
             space = StateSpace(chain.continuous.network.species[:-1], chain.population)
             if problem.target.is_linear and not problem.target.holds(space.to_array().T).any():
                 return unreachable(chain, problem.target, self.budget)
-        return never_met(self.chain, problem.target, self.budget) or _WalkedPassage(self, problem)
+        # A moment weighs what is dropped by a power of its time, so by default a time drops less than a count.
+        solver = self.with_tol(self.tol / 30) if self.budget.tol is None else self
+        return never_met(self.chain, problem.target, self.budget) or _WalkedPassage(solver, problem)
 
     def finer(self, problem: Problem[Any]) -> Any:
         """The solution with more of its tails."""
