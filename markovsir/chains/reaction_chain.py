@@ -13,6 +13,7 @@ from markovsir.chains import ceilings, groups, triggers
 from markovsir.chains.bounds import Bounds
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions, possible
 from markovsir.chains.gating import counting
+from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.rates import RatePattern, Rates
 from markovsir.chains.schedule import Piece, Schedule
@@ -288,7 +289,9 @@ class ReactionChain(Chain):
             found = Exploration(graph, next(iter(pattern.refusals), None))
         else:
             is_plain = not self.hidden and self.network.is_simple
-            found = explore(self.rates, self.start_distribution.states.T, budget, stop, is_plain=is_plain)
+            roots = StateNumbers(len(self.initial))
+            roots.enter(self.start_distribution.states)
+            found = explore(self.rates, roots.rows, budget, stop, is_plain=is_plain)
         self._explored = stop, found
         return found
 

@@ -36,7 +36,7 @@ class StateGraph:
     edges: Edges
     #: Where each component starts, and where the last ends.
     components: Indices
-    #: The states in which a path can start, in the order of the chain's starts.
+    #: The states in which a path can start, in the order of the chain's starts. A state that repeats is here once.
     roots: Indices
 
     @classmethod

@@ -23,7 +23,8 @@ def explore_transitions(
     """About `expected` transitions are foreseen. Those whose weight is below `least` are left out."""
     cost = Cost.of(expected, _SECONDS_PER_TRANSITION, expected * _BYTES_PER_TRANSITION)
     numbers, parts, done, size, total = StateNumbers(len(chain.start)), [], 0, 1, 0
-    roots = numbers.enter(chain.start_states).size
+    numbers.enter(chain.start_states)
+    roots = numbers.count
     with Job(budget, "Finding the states", cost, prepares=True) as job:
         while done < numbers.count:
             batch = numbers.rows[done : done + size].T

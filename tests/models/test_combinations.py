@@ -173,3 +173,16 @@ def test_a_listed_distribution_has_the_values_beyond_the_first_population(questi
     assert np.array(listed.probabilities, float) == pytest.approx(
         walked.pmf(np.arange(6)), rel=1e-9, abs=1e-11
     )
+
+
+@pytest.mark.parametrize("steps", [(), ("stepped",)])
+def test_starts_that_differ_only_in_their_cases(steps):
+    """Once reinfection has counted as cases, one state comes with several numbers of them."""
+    model = ms.SIS(3, beta=1)
+    model = model.stepped(0.5) if steps else model
+    later = DERIVED["later"](model).given("cases > 2")
+    expected = model.given("cases > 2").transient([2, math.inf])
+    found = later.transient([1, math.inf])
+    assert found.mean("I") == pytest.approx(expected.mean("I"), rel=1e-7, abs=1e-10)
+    assert found.mean("cases") == pytest.approx(expected.mean("cases"), rel=1e-7)
+    assert len(set(later.states)) == len(later.states)

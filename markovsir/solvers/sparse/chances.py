@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from markovsir.chains.discrete_chain import LEAST_PROBABILITY, DiscreteChain
 from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.errors import TooLarge
 from markovsir.expressions.trees import counts_in
 from markovsir.jobs.budget import Budget
@@ -82,6 +83,9 @@ def _without_counting(chain: Chain, counters: list[int]) -> Chain:
     start = chain.start_distribution
     if not counters:
         return chain if (distinct := merged(start)) is start else chain.started_from(distinct)
+    if isinstance(chain, SteppedChain):
+        marks = tuple(each for each in chain.marks if each.coordinate not in counters)
+        return replace(chain, continuous=cast(ReactionChain, _without_counting(chain.continuous, counters)), marks=marks)
     assert isinstance(chain, ReactionChain)
     reactions = tuple(
         each._replace(counters=tuple(k for k in each.counters if k not in counters))

@@ -14,6 +14,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Indices, Mask
 from markovsir.chains.chain import Chain
+from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.quantities import Condition
 from markovsir.chains.state_graph import Edges, StateGraph
 from markovsir.jobs.budget import Budget
@@ -51,8 +52,8 @@ class System:
 
     @classmethod
     def on(cls, graph: StateGraph, chain: Chain, budget: Budget) -> Self:
-        start, probabilities = np.zeros(len(graph)), chain.starts(FLOAT)[1]
-        start[graph.roots[: probabilities.size]] = probabilities
+        states, probabilities = chain.starts(FLOAT)
+        start = np.bincount(graph.roots[StateNumbers(len(states)).enter(states)], probabilities, len(graph))
         return cls(graph, budget, chain.rate_roundings, extended.from_floats(start), np.ones(len(graph)))
 
     def timed_by(self, speeds: Floats) -> Self:
