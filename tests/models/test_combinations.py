@@ -181,8 +181,9 @@ def test_starts_that_differ_only_in_their_cases(steps):
     model = ms.SIS(3, beta=1)
     model = model.stepped(0.5) if steps else model
     later = DERIVED["later"](model).given("cases > 2")
-    expected = model.given("cases > 2").transient([2, math.inf])
-    found = later.transient([1, math.inf])
+    expected = model.given("cases > 2").transient([2, 4])
+    found = later.transient([1, 3])
     assert found.mean("I") == pytest.approx(expected.mean("I"), rel=1e-7, abs=1e-10)
     assert found.mean("cases") == pytest.approx(expected.mean("cases"), rel=1e-7)
+    assert later.transient(math.inf).mean("I") == 0
     assert len(set(later.states)) == len(later.states)

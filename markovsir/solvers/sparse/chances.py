@@ -38,7 +38,8 @@ class ListedChances:
     def of(cls, chain: Chain, budget: Budget) -> Self:
         if (found := chain.kept.get(ListedChances)) is None:
             unread = _unread_counters(chain)
-            system = System.of(_without_counting(chain, unread), chain.avoided, budget)
+            listed = _without_counting(chain, unread)
+            system = System.of(listed, chain.avoided, budget)
             graph, states = system.graph, chain.states_of(system.graph)
             with system.job("The probability of the condition", 1) as job:
                 ends = system.unit(graph.is_recurrent & ~chain.avoided.holds(states))
@@ -47,8 +48,8 @@ class ListedChances:
                 raise cannot_happen()
             numbers, dropped = StateNumbers(len(states)), 0.0
             numbers.enter(states)
-            if isinstance(chain, DiscreteChain):
-                lost = extended.of(LEAST_PROBABILITY * chain.transition_count(budget) * chain.longest_wait)
+            if isinstance(listed, DiscreteChain):
+                lost = extended.of(LEAST_PROBABILITY * listed.transition_count(budget) * listed.longest_wait)
                 dropped = min(float(extended.fraction(extended.over(lost, probability))), 1)
             is_read = np.array([k not in unread for k in range(len(states))], np.int64)
             values = np.append(values[0], 0), np.append(values[1], extended.ZERO)
@@ -85,7 +86,9 @@ def _without_counting(chain: Chain, counters: list[int]) -> Chain:
         return chain if (distinct := merged(start)) is start else chain.started_from(distinct)
     if isinstance(chain, SteppedChain):
         marks = tuple(each for each in chain.marks if each.coordinate not in counters)
-        return replace(chain, continuous=cast(ReactionChain, _without_counting(chain.continuous, counters)), marks=marks)
+        return replace(
+            chain, continuous=cast(ReactionChain, _without_counting(chain.continuous, counters)), marks=marks
+        )
     assert isinstance(chain, ReactionChain)
     reactions = tuple(
         each._replace(counters=tuple(k for k in each.counters if k not in counters))
