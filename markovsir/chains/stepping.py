@@ -30,7 +30,8 @@ from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.runtime.kernels import kernel
 from markovsir.runtime.thread_safety import cached_property
 
-RULES = EXPONENTIAL, LINEAR = "exponential", "linear"
+LINEAR = "linear"
+RULES = "exponential", LINEAR
 #: Read as a decimal, the float 1/7 times 7 is not exactly 1. So a probability may exceed 1 by this much.
 SLACK = Fraction(1, 10**14)
 #: A hazard in floats is right to this many roundings. Where its error bound is larger, it is computed exactly.

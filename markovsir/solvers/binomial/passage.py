@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from markovsir.arrays import Floats, Number
-from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial.engine_base import LARGEST_FACTOR, SCALE, Accumulators, Exits, TargetBoundary
 from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
@@ -17,6 +16,7 @@ from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.reference.discrete import ReferenceSteps
 from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StepPassage
+from markovsir.solvers.tabled_steps import TabledSteps
 
 #: By default a walk drops nothing, if it then takes no more than this many seconds.
 _CHEAP_SECONDS = 1.0
@@ -26,7 +26,7 @@ _LEAST_REMAINDER = 1e-3
 
 
 @dataclass(frozen=True)
-class BinomialPassage:
+class BinomialPassage(TabledSteps):
     """The moments come from a sweep with accumulators, and the pmf comes from a walk."""
 
     runner: Runner
@@ -40,7 +40,7 @@ class BinomialPassage:
     _finer_passages: dict[float, StepPassage] = field(default_factory=dict)
 
     @cached_property
-    def reference(self) -> ReferenceSteps:
+    def _reference(self) -> ReferenceSteps:
         return ReferenceSteps(self.runner.reference, self.problem)
 
     @property
@@ -49,14 +49,14 @@ class BinomialPassage:
 
     def probability(self) -> Estimate:
         return (
-            self.reference.probability()
+            self._reference.probability()
             if self.boundary is None or not self._reach_probability
             else self._reach_probability
         )
 
     def log_probability(self) -> Number:
         return (
-            self.reference.log_probability()
+            self._reference.log_probability()
             if self.boundary is None or not self._reach_probability
             else math.log(self._reach_probability.value)
         )
@@ -68,7 +68,7 @@ class BinomialPassage:
         longest = (chain.depth + order) * chain.longest_wait
         log_factor = order * math.log(longest + 1) - math.lgamma(order + 1) + math.log(chain.longest_wait)
         if (self.boundary and not self._reach_probability) or log_factor > math.log(LARGEST_FACTOR):
-            return self.reference.moment(order)
+            return self._reference.moment(order)
         if order not in self._moments:
             reached = self.probability()
             tol = self.runner.absorption_tol * reached.value
@@ -85,31 +85,13 @@ class BinomialPassage:
                 )
         return self._moments[order]
 
-    def variance(self) -> Number:
-        square, mean = self.moment(2).value, self.moment(1).value
-        if square - mean**2 > 1e-4 * square:
-            return square - mean**2
-        # The time is nearly constant, so the difference above lost its digits.
-        pmf = self._table.probabilities
-        steps = np.arange(pmf.size) - np.argmax(pmf)
-        return float(pmf @ (steps - pmf @ steps) ** 2)
-
-    def generating_function(self, z: Number) -> Number:
-        if abs(z) > 1:  # The latest steps then have the largest weights, and they may have been dropped.
-            return self.reference.generating_function(z)
-        pmf = self._table.probabilities
-        return (pmf @ FLOAT.argument(z) ** np.arange(pmf.size)).item()
-
-    def laplace(self, s: Number) -> Number:
-        return self.reference.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
-
     def announce_curves(self) -> None:
         whole = self.runner.walk_cost(math.inf, self._walk_tol(math.inf))
         self.runner.budget.announce(whole._replace(work=0), is_solve=True)
 
     def masses(self, horizon: int | None) -> Masses:
         if self.boundary and not self._reach_probability:
-            return self.reference.masses(horizon)
+            return self._reference.masses(horizon)
         early = None if horizon is None else self._as_far_as(horizon)
         return early or replace(self._table, refine=partial(self._finer, self._walk_tol(math.inf), horizon))
 
@@ -128,7 +110,7 @@ class BinomialPassage:
         is_reference_cheaper = (
             self.runner.reference.in_balls().cost(horizon + 1, horizon + 1).seconds < whole.seconds
         )
-        return self.reference.masses(horizon) if is_reference_cheaper else None
+        return self._reference.masses(horizon) if is_reference_cheaper else None
 
     def _finer(self, tol: float, horizon: int | None) -> Masses:
         if tol not in self._finer_passages:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Number
+from markovsir.arrays import Floats, Ints
 from markovsir.chains.discrete_chain import LEAST_PROBABILITY, DiscreteChain
 from markovsir.chains.quantities import NEVER
 from markovsir.jobs.costs import Cost
@@ -30,6 +30,7 @@ from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistrib
 from markovsir.solvers.sparse.arrivals import METHOD, Arrivals
 from markovsir.solvers.sparse.ends import ListedSolver
 from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.tabled_steps import TabledSteps
 
 _SECONDS_PER_EDGE, _SECONDS_PER_STEP = 2e-9, 3e-5
 #: A walk ends once the probability that is still to arrive is below this part of what may be dropped.
@@ -112,7 +113,7 @@ def _walking(system: System, what: str, steps: float) -> Job:
 
 
 @dataclass(frozen=True)
-class _ListedSteps:
+class _ListedSteps(TabledSteps):
     """The sum of the lengths of the steps until the goal. A step out of a state has that state's length."""
 
     arrivals: Arrivals
@@ -147,24 +148,6 @@ class _ListedSteps:
                 moments.append(extended.floats(values))
         value = as_float("A moment of the time", float(self._start @ moments[order]))
         return Estimate(value, Accuracy(METHOD, value * (order + 3) * self.arrivals.rounding(order), True))
-
-    def variance(self) -> Number:
-        square, mean = self.moment(2).value, self.moment(1).value
-        if square - mean**2 > 1e-4 * square:
-            return square - mean**2
-        # The time is nearly constant, so the difference above lost its digits.
-        pmf = self._table.probabilities
-        steps = np.arange(pmf.size) - np.argmax(pmf)
-        return float(pmf @ (steps - pmf @ steps) ** 2)
-
-    def generating_function(self, z: Number) -> Number:
-        if abs(z) > 1:  # The latest steps then have the largest weights, and the table lacks them.
-            return self._reference.generating_function(z)
-        pmf = self._table.probabilities
-        return (pmf @ FLOAT.argument(z) ** np.arange(pmf.size)).item()
-
-    def laplace(self, s: Number) -> Number:
-        return self._reference.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
 
     def masses(self, horizon: int | None) -> Masses:
         table = self._table

@@ -19,7 +19,6 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
 from markovsir.expressions.trees import Operation
 from markovsir.jobs.costs import Cost
-from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import as_float, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.goals import cannot_happen, check_stops, never_settles
@@ -42,6 +41,7 @@ from markovsir.solvers.solutions import (
     StepPassage,
     single,
 )
+from markovsir.solvers.tabled_steps import TabledSteps
 from markovsir.solvers.thinning import in_logs, sweep, walks
 from markovsir.solvers.thinning.hindsight import Hindsight
 from markovsir.solvers.thinning.walks import Ended, Settled
@@ -375,7 +375,7 @@ class ThinningSolver(Solver[SteppedChain]):
 
 
 @dataclass(frozen=True)
-class _WalkedPassage:
+class _WalkedPassage(TabledSteps):
     """Everything is read from the table of the steps at which paths arrive."""
 
     solver: ThinningSolver
@@ -413,20 +413,6 @@ class _WalkedPassage:
         if lost > max(1e-7, 1e5 * self.solver.tol) * value > 0 and self._tallied[0].tol > LEAST_TOL:
             return self._finer.moment(order)
         return Estimate(value, Accuracy(METHOD, lost + value * table.rounding, False))
-
-    def variance(self) -> Number:
-        pmf = self._table.probabilities
-        steps = np.arange(pmf.size) - np.argmax(pmf)
-        return float(pmf @ (steps - pmf @ steps) ** 2)
-
-    def generating_function(self, z: Number) -> Number:
-        if abs(z) > 1:  # The latest steps then have the largest weights, and the table lacks them.
-            return self._reference.generating_function(z)
-        pmf = self._table.probabilities
-        return (pmf @ FLOAT.argument(z) ** np.arange(pmf.size)).item()
-
-    def laplace(self, s: Number) -> Number:
-        return self._reference.laplace(s) if s.real < 0 else self.generating_function(FLOAT.exp(-s))
 
     def masses(self, horizon: int | None) -> Masses:
         refine = partial(self._finer_masses, horizon)
