@@ -5,6 +5,8 @@ import math
 from functools import cache
 from pathlib import Path
 
+import node_runs
+import numpy as np
 import planted
 import pytest
 from planted import events, gillespie, grid, on_edges, only, reacting, runs_of, stepping
@@ -154,3 +156,21 @@ def test_a_grid_of_the_outbreak_catches_faults_in_recording():
 )
 def test_without_the_fault_stepped_and_graph_simulators_pass(model, simulate, record):
     assert ms.validate(model, **record(runs_of(simulate, 1000, seed=2))).passed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "fault", "layout"),
+    [
+        ("one-way-edges", {"weights": np.triu(node_runs.WEIGHTS)}, node_runs.as_log),
+        (
+            "missed-person",
+            {"weights": node_runs.WEIGHTS * (np.array(node_runs.NODES) != "e")},
+            node_runs.as_ends,
+        ),
+        ("random-start", {"infected": None}, node_runs.as_long),
+    ],
+)
+def test_faults_are_named_from_each_node(name, fault, layout):
+    runs = layout(node_runs.snapshots(500, np.random.default_rng(1), **fault))
+    assert ms.validate(node_runs.model(), paths=runs).diagnosis[0].name == name

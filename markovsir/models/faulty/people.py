@@ -1,9 +1,10 @@
 """Any model with other people at the start, with a person who is never updated, or with other edges."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -137,12 +138,18 @@ def other_directions(model: Model[Any]) -> Iterator[tuple[str, Model[Any]]]:
             on_other_edges(model, [(target, source, weight) for source, target, weight in edges]),
         )
         return
-    is_rising = graph.sources < graph.targets
-    ways = {"from the earlier node to the later": is_rising, "from the later node to the earlier": ~is_rising}
-    if not any(np.array_equal(graph.is_as_listed, each) for each in ways.values()):
-        ways |= {"as it is listed": graph.is_as_listed, "against its listing": ~graph.is_as_listed}
-    for way, is_kept in ways.items():
-        yield way, on_other_edges(model, [edges[k] for k in np.flatnonzero(is_kept)])
+    orders = {
+        "in the order of the nodes": graph.sources < graph.targets,
+        "as it is listed": graph.is_as_listed,
+    }
+    with suppress(TypeError):  # Labels of different types have no order.
+        orders["from the lower label to the higher"] = np.array([cast(Any, a) < b for a, b, _ in edges], bool)
+    seen = set()
+    for way, is_forwards in orders.items():
+        for name, is_kept in (way, is_forwards), (f"{way}, but backwards", ~is_forwards):
+            if is_kept.tobytes() not in seen:
+                seen.add(is_kept.tobytes())
+                yield name, on_other_edges(model, [edges[k] for k in np.flatnonzero(is_kept)])
 
 
 def _pool(model: Compartmental) -> str:
