@@ -43,6 +43,7 @@ nav:
       - What if time runs in steps?: steps.md
       - Is my simulator right?: validation.md
       - My simulator failed: diagnoses.md
+      - Is it right in steps, or on a network?: validating-steps-and-graphs.md
       - A test suite for your simulator: test-models.md
       - Which parameters fit my data?: fitting.md
       - What do reported cases say, and what comes next?: real-data.md
@@ -53,6 +54,7 @@ nav:
   - Reference:
       - Models: models.md
       - Questions: questions.md
+      - Reactions, rates and triggers: reactions.md
       - Closed forms, the ODE and approximations: formulas.md
       - Command line: command-line.md
       - Model files: model-files.md

@@ -115,22 +115,10 @@ def test_completion_offers_only_what_is_public(title):
     assert {name for name in dir(namespace) if not name.startswith("_")} == set(namespace.__all__)
 
 
-def unlisted(page, titles, present):
-    """The current entries that are not in the page's code. It calls the further keywords **options or **limits."""
-    code = " ".join(
-        re.findall(r"(?s)```.*?```|`[^`]+`", (HERE.parent / "docs" / page).read_text(encoding="utf-8"))
-    )
-    code = re.sub(r"\*\*(options|limits)", "**", code.replace('"', "'"))
-    wanted = {
-        re.sub(r"\*\*(Options|{.*})", "**", pin) if "(" in pin else name_of(pin)
-        for title in titles
-        for pin in PINNED[title] & present[title]
-        if not pin.startswith("__")
-    }
-    return {each for each in wanted if not re.search(rf"(?<![\w-]){re.escape(each)}(?![\w-])", code)}
-
-
-def test_the_manual_lists_every_name_signature_and_flag(present):
-    commands = {title for title in PINNED if title.startswith("markovsir")}
-    assert unlisted("interface.md", PINNED.keys() - commands, present) == set()
-    assert unlisted("command-line.md", commands, present) == set()
+def test_the_manual_lists_every_question_and_flag_of_the_command(present):
+    """documentation/test_site.py checks that the site's reference has every name of the library."""
+    page = (HERE.parent / "docs" / "command-line.md").read_text(encoding="utf-8")
+    code = " ".join(re.findall(r"(?s)```.*?```|`[^`]+`", page))
+    commands = [title for title in PINNED if title.startswith("markovsir")]
+    wanted = {name_of(pin) for title in commands for pin in PINNED[title] & present[title]}
+    assert {each for each in wanted if not re.search(rf"(?<![\w-]){re.escape(each)}(?![\w-])", code)} == set()
