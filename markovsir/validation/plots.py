@@ -42,7 +42,7 @@ def against_law(report: Displayed, comparison: CdfComparison, alpha: float, ax: 
         step: Literal["post"] | None = "post" if is_discrete else None
         style = "steps-post" if is_discrete else "default"
         axes.fill_between(points, low - zero, high - zero, step=step, alpha=0.25, linewidth=0, label="band")
-        axes.plot(points, law - zero, drawstyle=style, linewidth=1, label="exact law")
+        axes.plot(points, law - zero, drawstyle=style, linewidth=1, label="exact distribution")
         if np.any(surely < possibly):
             axes.fill_between(
                 points,
@@ -71,7 +71,7 @@ def against_law(report: Displayed, comparison: CdfComparison, alpha: float, ax: 
     ax.yaxis.label.set_y(0.68)
     beneath = ax.inset_axes((0, 0, 1, 0.35), sharex=ax)
     draw(beneath, law)
-    beneath.set_ylabel("minus the law")
+    beneath.set_ylabel("minus exact")
     beneath.tick_params(labelbottom=False)
     ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.36))
     return ax

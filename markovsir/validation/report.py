@@ -275,7 +275,9 @@ class ValidationReport(Displayed):
         wanted = (each for each in evidence if of in (None, each.data))
         comparisons = answers(wanted, lambda each: each.comparison(self._hypothesis)).values()
         if not comparisons:
-            raise InvalidModel("No exact law can be solved for these data, so there is none to plot.")
+            raise InvalidModel(
+                "No exact distribution can be solved for these data, so there is none to plot."
+            )
         worst = max(comparisons, key=plots.misfit)
         return plots.against_law(self, worst, self.alpha, ax)
 

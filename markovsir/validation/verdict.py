@@ -102,7 +102,7 @@ def validate(
     hypothesis = _hypothesis(model, limits)
     if not 0 < (alpha := float(checks.real("alpha", alpha))) < 1:
         raise InvalidModel(
-            f"alpha is the chance of a false alarm, so it must be between 0 and 1, not {alpha:g}."
+            f"alpha is the probability of a false alarm, so it must be between 0 and 1, not {alpha:g}."
         )
     given = {"final_size": final_size, "duration": duration, "peak": peak}
     given = {name: values for name, values in given.items() if values is not None}
@@ -206,7 +206,8 @@ def _findings(
         except Unaffordable as error:
             if not (found or observations.direct):
                 raise Unaffordable(
-                    f"The law of the {names} can be neither solved nor simulated. {error} An event log needs neither."
+                    f"The distribution of the {names} can be neither solved nor simulated. {error} "
+                    "An event log needs neither."
                 ) from None
             observations.notes.append(
                 f"Not tested, as it can be neither solved nor simulated within the limits: {names}."
@@ -214,6 +215,7 @@ def _findings(
         else:
             found |= simulated
             observations.notes.append(
-                f"Tested against {count:,} simulated runs, as the law cannot be solved within the limits: {names}."
+                f"Tested against {count:,} simulated runs, as the distribution cannot be solved within the "
+                f"limits: {names}."
             )
     return found

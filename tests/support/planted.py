@@ -464,7 +464,7 @@ FURTHER_FAULTS = [
           "event log", lambda runs: events(runs, "SI"), 100, {"transition": "I ->", "count": "I"}),
     Fault("rate-factor", "weeks for days, on a ring", ring, lambda rng: on_edges(rng, RING, 1.5 * 7, 7),
           *SUMMARIES, 200, {"factor": 7}),
-    Fault("rate-or-probability", "γ as a chance, in daily SEIR", lambda: seir().stepped(1),
+    Fault("rate-or-probability", "γ as a probability, in daily SEIR", lambda: seir().stepped(1),
           lambda rng: stepping(rng, ONE, latent(recovery=lambda s, e, i, r: math.log(2) * i), 1),
           "every step", every_step, 500, {"gamma": 0.693}),
     Fault("missed-person", "`range(1, S)`, in daily SEIR", lambda: seir().stepped(1),

@@ -329,7 +329,9 @@ def test_the_plot_shows_the_sample_and_the_law_and_marks_where_they_part():
     lines = {line.get_label(): line for line in ms.validate(MODEL, final_size=sizes).plot().lines}
     points, shares = lines["sample of 2,000"].get_data()
     np.testing.assert_allclose(shares, [(sizes <= point).mean() for point in points], rtol=1e-12)
-    np.testing.assert_allclose(lines["exact law"].get_ydata(), MODEL.final_size().cdf(points), rtol=1e-12)
+    np.testing.assert_allclose(
+        lines["exact distribution"].get_ydata(), MODEL.final_size().cdf(points), rtol=1e-12
+    )
     assert "outside the band" in lines
     report = ms.validate(MODEL, paths=log_of(MODEL))
     assert "outside the band" not in [line.get_label() for line in report.plot().lines]

@@ -97,7 +97,7 @@ def _by_chances(dt: Fraction, rule: str, passed: Collection[str], epidemic: Reac
     for k, (reaction, chance) in enumerate(ways):
         for products, share in _ends(reaction.products, ways[k + 1 :], members):
             if products != reaction.reactants:
-                whole = Reaction(reaction.reactants, products, _ZERO, "The chance of a move in one step")
+                whole = Reaction(reaction.reactants, products, _ZERO, "The probability of a move in one step")
                 merged[whole].append(product(chance, *share))
                 passing.update(whole.moves * any(map(roles.is_case, reaction.moves)))
     reactions = [

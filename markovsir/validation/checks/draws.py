@@ -93,7 +93,9 @@ class StepDraws(Evidence):
                 worst = e_values.worst_octave(totals(strata, hits, 1), totals(strata, expected, 1))
                 pvalue = e_values.pvalue(draws.log_e_value(hits, chances, strata))
                 by_state.append(
-                    Finding(self.data, "chances by state", pvalue, 1, f"{name} while {counted} is {worst}")
+                    Finding(
+                        self.data, "probabilities by state", pvalue, 1, f"{name} while {counted} is {worst}"
+                    )
                 )
         by_spread = self._uniforms(hypothesis).findings(self.data, "spread of the draws", "draws")
         return [
@@ -112,7 +114,7 @@ class StepDraws(Evidence):
         return total
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
-        return self._uniforms(hypothesis).comparison("quantile of a step's draw in its own law")
+        return self._uniforms(hypothesis).comparison("quantile of a step's draw in its own distribution")
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
         """The detectable factors, for runs that visit the same states as these runs did."""

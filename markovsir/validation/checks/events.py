@@ -126,7 +126,9 @@ class Events(Evidence):
         return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_CHANCE))) - waiting)
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
-        return self._uniforms(self._rates(hypothesis)).comparison("quantile of a waiting time in its own law")
+        return self._uniforms(self._rates(hypothesis)).comparison(
+            "quantile of a waiting time in its own distribution"
+        )
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
         """The detectable factors, for runs that spend as long in each state as these runs did."""

@@ -122,7 +122,7 @@ class NodeMoves(Evidence):
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         for name, stays in list(self._uniforms(hypothesis))[-1:]:
-            return stays.comparison(f"quantile of a stay in {name} in its own law")
+            return stays.comparison(f"quantile of a stay in {name} in its own distribution")
         raise Unanswered
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:

@@ -34,9 +34,8 @@ class Uniforms:
             unknown, size = surely[0][-1], surely[kind][-1]
             for cut, fewest, most in zip(_CUTS, surely[kind], possibly[kind], strict=False):
                 log_e_value = e_values.on_count(fewest, most + unknown, size + unknown, cut)
-                detail = (
-                    f"{described} in the lowest {cut:.1%} of their law: {beside(fewest, most, cut * size)}"
-                )
+                detail = f"{described} in the lowest {cut:.1%} of their distribution: "
+                detail += beside(fewest, most, cut * size)
                 found.append(Finding(data, test, e_values.pvalue(log_e_value), 1, detail))
         return found
 

@@ -46,9 +46,9 @@ def distinct_contacts(failure: Failure) -> Alternatives:
 
 
 def infection_chance(failure: Failure) -> Alternatives:
-    advice = "Reed and Frost's chance is 1 - (1 - p)^I, and Greenwood's is p however many are infected."
+    advice = "Reed and Frost's probability is 1 - (1 - p)^I, and Greenwood's is p however many are infected."
     for chance, variant in formulas.other_chances(failure.inner):
-        finding = f"infect a susceptible with the chance {chance}"
+        finding = f"infect a susceptible with the probability {chance}"
         yield Alternative(finding, advice, failure.with_inner(variant), {"chance": chance})
 
 

@@ -22,13 +22,13 @@ def time_step(failure: Failure) -> Alternatives:
         return
     if own := layers.steps_of(failure.model):
         (rule,) = _RULES.keys() - {own.rule}
-        finding = f"turn a rate into the chance {_RULES[rule]}, not {_RULES[own.rule]}"
+        finding = f"turn a rate into the probability {_RULES[rule]}, not {_RULES[own.rule]}"
         remedy = f"Change that, or give the model the {rule} rule."
         yield Alternative(finding, remedy, _stepped(failure, rule, own.dt), {"rule": rule})
     for rule, step, fitted in _steps(failure):
-        finding = f"take steps of dt = {step:.3g}, with the chance {_RULES[rule]}"
+        finding = f"take steps of dt = {step:.3g}, with the probability {_RULES[rule]}"
         advice = (
-            "Look at the step and at how a rate becomes a chance, or give the model that dt and rule."
+            "Look at the step and at how a rate becomes a probability, or give the model that dt and rule."
             if own
             else f"If that is meant, validate against model.stepped({step:.3g}, rule={rule!r}). Otherwise take shorter "
             "steps or exact events."
@@ -48,7 +48,7 @@ def same_step_exit(failure: Failure) -> Alternatives:
             finding = f"let people leave {' and '.join(passed)} in the step in which they arrive"
             values: dict[str, object] = {"compartments": passed}
             if not own:
-                finding = f"take steps of dt = {step:.3g}, with the chance {_RULES[rule]}, and {finding}"
+                finding = f"take steps of dt = {step:.3g}, with the probability {_RULES[rule]}, and {finding}"
                 values |= {"dt": step, "rule": rule}
             other = _stepped(failure, rule, own.dt if own else step, passed)
             yield Alternative(finding, advice, other, values, int(not own))

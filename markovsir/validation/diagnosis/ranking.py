@@ -115,7 +115,7 @@ def diagnose(hypothesis: Hypothesis, observations: SimulatorOutput, alpha: float
     with suppress(Unanswered):
         if any(each.waits_are_means(hypothesis) for each in observations.tested if isinstance(each, Events)):
             # Runs with the same events then have the same times, whatever their seeds.
-            advice = "Draw each wait from the exponential law with that mean."
+            advice = "Draw each wait from the exponential distribution with that mean."
             finding = "The simulator waits exactly one over the total rate."
             return Diagnosis(
                 (Explanation("waiting-time", f"{finding} {advice}", {}, 1.0, ["events"]),), settled
