@@ -103,7 +103,11 @@ def class_page(title, kind):
         function = getattr(member, "fget", None) or getattr(member, "func", member)
         is_public = not name.startswith("_") or name == "__call__"
         is_ours = inspect.isfunction(function) and function.__module__.startswith("markovsir")
-        if is_public and is_ours and all(inspect.getattr_static(base, name, None) is not member for base in bases):
+        if (
+            is_public
+            and is_ours
+            and all(inspect.getattr_static(base, name, None) is not member for base in bases)
+        ):
             yield f"## `{name}`"
             if function is member:
                 yield signature(name, function)
@@ -136,7 +140,9 @@ def described(docstring):
 def definition(entry):
     name, default = getattr(entry, "name", ""), getattr(entry, "value", None)
     term = [name and f"`{name}`", prose(str(entry.annotation or "")), default and f"default `{default}`"]
-    return f"{', '.join(filter(None, term))}\n:   {textwrap.indent(prose(entry.description), '    ').lstrip()}"
+    return (
+        f"{', '.join(filter(None, term))}\n:   {textwrap.indent(prose(entry.description), '    ').lstrip()}"
+    )
 
 
 def prose(text):
