@@ -5,7 +5,6 @@
 Fraction(64, 175)
 """
 
-from markovsir.observations import Observation
 from markovsir.runtime import startup  # noqa: F401
 
 # isort: split
@@ -26,6 +25,7 @@ from markovsir.models.sir import SIR
 from markovsir.models.sis import SIS
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.observations import Observation
 from markovsir.results.counts import CountLaw
 from markovsir.results.quasi_stationary import QuasiStationaryLaw
 from markovsir.results.runs import Runs

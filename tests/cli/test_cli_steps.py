@@ -19,7 +19,7 @@ def test_a_question(run):
 
 def test_a_sweep_over_the_step(run):
     assert run(f"sweep {SIS} --question duration --over dt=0.5,1 --output grid.csv").status == 0
-    assert list(pd.read_csv("grid.csv")["mean"]) == close(
+    assert list(pd.read_csv("grid.csv").sort_values("dt")["mean"]) == close(
         [MODEL.stepped(dt).duration().mean() for dt in (0.5, 1)]
     )
 

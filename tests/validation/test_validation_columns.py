@@ -138,7 +138,8 @@ def test_a_slow_diagnosis_does_not_hold_back_the_verdict(monkeypatch):
         assert "FAILED" in text
         assert "`diagnosis`" in text
     assert "diagnosis" not in vars(report)
-    assert report.diagnosis[0].name == "parameter"
+    # Final sizes tell only beta / gamma, and 1 - exp(-gamma) in place of gamma gives nearly the same ratio.
+    assert {each.name for each in report.diagnosis} == {"parameter", "rate-or-probability"}
     assert "- parameter: " in str(report)
 
 

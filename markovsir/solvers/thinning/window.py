@@ -111,10 +111,11 @@ class Window:
         """The thresholds are guessed from what the last step dropped, and are lowered if this one drops too much."""
         plan, count = self._plan, max(len(self.tiles.keys), 1)
         parts = self._parts() if backwards is None else [self.tiles]
+        thresholds = np.full(len(plan.stages), np.inf)
         while plan.stages:
-            thresholds = np.maximum(
-                allowed / (1.5 * len(plan.stages) * self._losses * count), LEAST_THRESHOLD
-            )
+            # Each try halves them at least. The guesses alone could go round in a circle.
+            guesses = allowed / (1.5 * len(plan.stages) * self._losses * count)
+            thresholds = np.maximum(np.minimum(guesses, thresholds / 2), LEAST_THRESHOLD)
             sums, made, errors = (
                 np.zeros((len(plan.stages), 4)),
                 np.zeros(len(plan.stages)),
