@@ -5,12 +5,16 @@ import ctypes
 import functools
 import gc
 import math
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+
+_IMPORT = "import time; start = time.perf_counter(); import scipy.stats; print(time.perf_counter() - start)"
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,11 @@ def timed(call):
         call()
         times.append(time.perf_counter() - start)
     return answer, min(first, *times), memory
+
+
+def import_seconds():
+    """The best of three times that a new process takes to import scipy.stats."""
+    return min(float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(3))
 
 
 def compared(row):

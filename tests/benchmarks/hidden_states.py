@@ -1,18 +1,15 @@
 """Exact likelihoods of data that hide the state, beside particle filters. The data are in ../shared/data."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import particle_filters
-from harness import Row, SelfTimed, within
+from harness import Row, SelfTimed, import_seconds, within
 
 import markovsir as ms
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
-_IMPORT = "import time; start = time.perf_counter(); import scipy.stats; print(time.perf_counter() - start)"
 
 
 def table(name):
@@ -38,9 +35,7 @@ def abakaliki():
 
 def five_imports():
     """With the maximum that Ball and Neal give."""
-    return -60.01865, 5 * min(
-        float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(3)
-    )
+    return -60.01865, 5 * import_seconds()
 
 
 def ship():

@@ -1,11 +1,10 @@
 """The 39 cases of the SBML stochastic test suite, beside the time that Python takes to import scipy.stats."""
 
-import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from harness import timed
+from harness import import_seconds, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "support"))
 
@@ -20,7 +19,6 @@ COLUMNS = {
     "answers": "Answers",
     "verdict": "Verdict",
 }
-_IMPORT = "import time; start = time.perf_counter(); import scipy.stats; print(time.perf_counter() - start)"
 
 
 class Suite(NamedTuple):
@@ -44,7 +42,7 @@ def measured(suite):
     difference, seconds, _ = timed(
         lambda: max(sbml_suite.largest_difference(case, suite.level) for case in sbml_suite.CASES)
     )
-    importing = min(float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(3))
+    importing = import_seconds()
     agree = difference <= sbml_suite.TOLERANCE
     return record | {
         "our_seconds": seconds,

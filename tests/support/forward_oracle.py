@@ -4,7 +4,6 @@ import math
 from collections import defaultdict, namedtuple
 
 import numpy as np
-from scipy import stats
 
 #: The compartments, the cases so far, and the infections, onsets and removals since the row before.
 State = namedtuple("State", "S E I R cases infections onsets removals", defaults=(0, 0, 0))
@@ -91,10 +90,6 @@ def negbin(value, mean, size):
 
 def binomial(value, n, p):
     return math.log(math.comb(n, value) * p**value * (1 - p) ** (n - value)) if value <= n else -math.inf
-
-
-def normal(value, mean, sd):
-    return stats.norm.logpdf(value, mean, sd)
 
 
 def exactly(value, quantity):

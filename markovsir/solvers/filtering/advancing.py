@@ -18,6 +18,7 @@ from markovsir.chains.states import numbered
 from markovsir.errors import TooLarge
 from markovsir.expressions.pieces import Time
 from markovsir.jobs.budget import Budget
+from markovsir.numbers.extended import log_sum
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.problems import Evolution, LongRun
 from markovsir.solvers.schedules.course import Course
@@ -48,11 +49,6 @@ class Weighted(NamedTuple):
         tops = np.full(states.shape[1], -np.inf)
         np.maximum.at(tops, numbers, self.logs)
         return Weighted(states, tops + np.log(np.bincount(numbers, np.exp(self.logs - tops[numbers]))))
-
-    @property
-    def log_total(self) -> float:
-        top = float(self.logs.max(initial=-np.inf))
-        return top + math.log(np.exp(self.logs - top).sum()) if top > -math.inf else top
 
 
 class Advanced(NamedTuple):
@@ -172,8 +168,8 @@ def _solved(
     top = float(law.logs.max())
     bands, parts, dropped, accuracy = np.floor((top - law.logs) / _BAND), [], 0.0, NO_ERROR
     for band in np.unique(bands).tolist():
-        states, logs = own = law.part(bands == band)
-        scale = own.log_total
+        states, logs = law.part(bands == band)
+        scale = log_sum(logs)
         started = chain.started_from(Start(states, np.exp(logs - scale), time=now))
         solution: Any = solve(started, problem, replace(budget, tol=tol or None))
         states, masses, *_ = _refined(

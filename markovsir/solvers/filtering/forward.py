@@ -29,6 +29,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.numbers.extended import log_sum
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.filtering.advancing import NO_ERROR, Weighted, added, advance, is_stiff
@@ -245,7 +246,7 @@ class Filter:
                     max(most_states, law.logs.size),
                 )
                 law = reading.update(law) if law.logs.size else law
-                if (term := law.log_total) == -math.inf:
+                if (term := log_sum(law.logs)) == -math.inf:
                     break
                 # A logarithm is rounded relative to its size, and a sum adds a rounding for each term at most.
                 sizes = 100 + 10 * (abs(term) - max(math.log(tol or SMALLEST_TOL), _DEEPEST)) + most_states

@@ -21,7 +21,7 @@ from markovsir.expressions.trees import Operation
 from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import as_float, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.goals import cannot_happen, check_stops, never_settles
+from markovsir.solvers.goals import cannot_happen, check_stops, never_ends, never_settles
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -537,9 +537,7 @@ def _coordinate(number: int) -> Quantity:
 def _arrival(problem: FirstPassage, states: Ints, step: int) -> Ints:
     is_met = problem.target.holds(states)
     if problem.is_certain and not is_met.all():
-        raise InvalidModel(
-            "The epidemic can go on for ever, so it has no duration. Ask for time_to() or transient(times)."
-        )
+        raise never_ends()
     return np.where(is_met, step, -1)
 
 
