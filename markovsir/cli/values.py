@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator
-from fractions import Fraction
 from typing import Any
 
 from markovsir import checks
@@ -11,7 +10,7 @@ from markovsir.checks import Real
 from markovsir.epidemic.text_kinds import has_comparison
 from markovsir.epidemic.words import CASES
 from markovsir.errors import InvalidModel
-from markovsir.files.notation import check_length, joined, name_of, run, scalar
+from markovsir.files.notation import check_length, joined, name_of, plainest, run, scalar
 from markovsir.numbers.arithmetic import as_typed
 
 
@@ -53,13 +52,6 @@ def expressions(texts: Iterable[str], compartments: Collection[str]) -> list[str
                 items[-1] += character
         found += [name if (name := names(item)[0]) in compartments else item.strip() for item in items]
     return list(dict.fromkeys(found))
-
-
-def plainest(number: Fraction) -> Real:
-    """The number as an int or a float if that is read back as exactly the same number, and otherwise as a Fraction."""
-    if number.denominator == 1:
-        return number.numerator
-    return float(number) if as_typed(float(number)) == number else number
 
 
 def goal(text: str, compartments: Collection[str]) -> dict[str, Any] | str:

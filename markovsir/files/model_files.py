@@ -235,7 +235,7 @@ class ModelFile:
             if missing := [name for name in required if name not in values]:
                 raise InvalidModel(f"The model {self._name} needs {' and '.join(missing)}.")
             values = {name: self._argument(name, value) for name, value in values.items()}
-            return self.kind(**self._sbml.arguments(values) if self._sbml else values)
+            return self._sbml.model(values) if self._sbml else self.kind(**values)
 
     def _model_name(self) -> str:
         """The model's standard name. The file may write it as reed-frost, reed_frost or ReedFrost."""

@@ -5,12 +5,14 @@ import typing
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
+from fractions import Fraction
 from types import NoneType, UnionType
 from typing import Any
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
 from markovsir.files.dates import is_date
+from markovsir.numbers.arithmetic import as_typed
 
 _LONGEST_LIST = 10**6
 
@@ -25,6 +27,13 @@ def scalar(text: str) -> Any:
     with suppress(InvalidModel):
         return checks.real("a number", text)
     return text
+
+
+def plainest(number: Fraction) -> checks.Real:
+    """The number as an int or a float if that is read back as exactly the same number, and otherwise as a Fraction."""
+    if number.denominator == 1 and abs(number) < 10**16:
+        return number.numerator
+    return float(number) if abs(number) < 1e308 and as_typed(float(number)) == number else number
 
 
 def time(text: str) -> Any:

@@ -1,10 +1,10 @@
 """A model that the user declares."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from markovsir import checks
 from markovsir.chains.rates import Rates
@@ -82,6 +82,8 @@ class Compartmental(CyclicModel):
     triggers: Mapping[str, Mapping[str, str | int]] | None = fields.parameter(
         "The counts to set when a condition turns true.", None, is_shown=False
     )
+    #: For each count, parameter or other part that a file gave as a formula, the names from which it was computed.
+    _sources: ClassVar[Mapping[str, frozenset[str]]] = {}
 
     def __post_init__(self) -> None:
         initial = declarations.checked_initial(self.initial)
@@ -134,7 +136,23 @@ class Compartmental(CyclicModel):
         for name, own in (("parameters", self._parameters), ("initial", self.initial)):
             if named := {key: value for key, value in changes.items() if key in own}:
                 whole[name] = {**whole.get(name, own), **named}
-        return dataclasses.replace(self, **whole)
+        changed = dataclasses.replace(self, **whole)
+        if self._sources:
+            changed._set(_sources=self._sources_in(changed, changes))
+        return changed
+
+    def _sources_in(self, changed: Self, given: Collection[str]) -> dict[str, frozenset[str]]:
+        """Refuse a change that would leave a computed number out of date. One that is given is no longer computed."""
+        before, after = ({**each._parameters, **each.initial} for each in (self, changed))
+        differing = {name for name in before if before[name] != after.get(name)}
+        kept = {part: names for part, names in self._sources.items() if part not in {*given, *differing}}
+        for part, names in kept.items():
+            for name in sorted(names & differing):
+                raise InvalidModel(
+                    f"{name} cannot be changed in this model, since {part} was computed from it when the file was "
+                    f"read. Read the file again, with load_model(path, {name}=...)."
+                )
+        return kept
 
     @cached_property
     def _epidemic(self) -> Epidemic[ReactionChain]:
@@ -166,8 +184,8 @@ class Compartmental(CyclicModel):
 
     @property
     def _resizing(self) -> tuple[int, Callable[[int], Self]] | None:
-        """The size of an open population is set by its rates."""
-        return None if self._chain.is_open else (self.population, self._resized)
+        """The size of an open population is set by its rates, and that of a model with computed numbers by its file."""
+        return None if self._chain.is_open or self._sources else (self.population, self._resized)
 
     def _resized(self, population: int) -> Self:
         counts = apportioned(list(self.initial.values()), population)

@@ -32,7 +32,7 @@ from markovsir.models.derived.given import GivenModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.graphs.contact_graph import ContactGraph
 from markovsir.models.multitype import Multitype
-from markovsir.models.parameters import numbers_in
+from markovsir.models.parameters import numbers_in, table_of
 from markovsir.models.tuckwell_williams import TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic
 
@@ -187,12 +187,26 @@ def numbers_of(model: Model[Any]) -> dict[str, Real]:
 
 
 def adjustable(model: Model[Any]) -> dict[str, Real]:
-    """The parameters that are numbers, and the entries of tables. The length of a step sets the clock, and is none."""
+    """The parameters that are numbers, and the entries of tables.
+
+    The length of a step sets the clock, and is none. Nor is a parameter from which a file computed other numbers.
+    """
+    sources = getattr(taken_apart(model)[0], "_sources", {}).values()
     return {
         name: value
         for name, value in numbers_in(model._parameters).items()
         if not (name == "dt" and model._clock)
+        and not any((table_of(name) or name) in each for each in sources)
     }
+
+
+def with_sources(model: Compartmental, sources: Mapping[str, Collection[str]]) -> Compartmental:
+    """Tell a new model the names from which each of its parts was computed, which `replace` must not change."""
+    own = frozenset({*model._parameters, *model.initial})
+    model._set(
+        _sources={part: kept for part, names in sources.items() if (kept := own.intersection(names) - {part})}
+    )
+    return model
 
 
 def described(model: Model[Any], without: Collection[str]) -> str:

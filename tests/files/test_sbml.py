@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import pickle
 import sys
 from fractions import Fraction
 
@@ -213,9 +214,69 @@ def test_initial_assignments_hold_at_the_start_only(load):
     assert "size" not in model.parameters
 
 
-def test_a_parameter_of_both_the_start_and_the_rates_gets_a_warning(load):
-    with pytest.warns(UserWarning, match="worked out from k, and will not follow"):
-        assert load(*DECAY, initially("X", "4/k"), changes={"k": 2}).initial == {"X": 2}
+#: Each has the elements of a model in which a part is computed from a value, that part, and a change to that value.
+COMPUTED = {
+    "a start": ((*DECAY, initially("X", "4/k")), "X", {"k": 2}),
+    "a start, through another constant": (
+        (*DECAY, parameter("life"), initially("life", "1/k"), initially("X", "4*life")),
+        "X",
+        {"k": 2},
+    ),
+    "a start, from another": ((*DECAY, species("Y"), initially("Y", "20 - X")), "Y", {"X": 5}),
+    "a total": (
+        (*DECAY, parameter("N"), initially("N", "X"), reaction("arrival", {}, {"X": 1}, "N")),
+        "N",
+        {"X": 5},
+    ),
+    "a stoichiometry": (
+        (*DECAY, initially("n", "1/k"), reaction("arrival", {}, {"X": {"id": "n"}}, "1")),
+        "a stoichiometry",
+        {"k": 1},
+    ),
+    "a table": (
+        (
+            *DECAY,
+            parameter("a", 1, constant=False),
+            reaction("arrival", {}, {"X": 1}, "a"),
+            event("fall", "time >= 1", {"a": "k*a"}),
+        ),
+        "the table of a",
+        {"k": 2},
+    ),
+}
+
+
+@pytest.mark.parametrize(("elements", "part", "changes"), COMPUTED.values(), ids=COMPUTED)
+def test_a_change_leaves_no_computed_number_out_of_date(load, elements, part, changes):
+    model, (name,) = load(*elements), changes
+    assert load(*elements, changes=changes).transient(2).mean("N") != close(model.transient(2).mean("N"))
+    table = "initial" if name in model.initial else "parameters"
+    copied = pickle.loads(pickle.dumps(model.replace(infected_in="X")))
+    for each, change in [(model, changes), (copied, {table: getattr(model, table) | changes})]:
+        with pytest.raises(
+            ms.InvalidModel, match=rf"^{name} cannot .* {part} was computed .*\(path, {name}="
+        ):
+            each.replace(**change)
+    assert model.replace(**{name: getattr(model, table)[name]}) == model
+
+
+def test_a_computed_number_that_is_given_frees_its_sources(load):
+    model = load(*DECAY, initially("X", "4/k"))
+    assert model.replace(k=2, X=8).transient(1).mean("X") == close(8 / math.e**2)
+    assert model.replace(X=3).replace(k=1).transient(1).mean("X") == close(3 / math.e)
+
+
+def test_a_constant_that_is_only_reported_holds_nothing_fixed(load):
+    model = load(*DECAY, parameter("flux"), initially("flux", "k*X"))
+    assert model.replace(k=1, X=2).transient(1).mean("X") == close(2 / math.e)
+
+
+def test_fits_and_validation_hold_a_source_fixed(load):
+    model = load(*DECAY, initially("X", "4/k"), reaction("arrival", {}, {"X": 1}, "a", {"a": 2}))
+    log = model.simulate(50, rng=1, times=2, events=True).paths
+    assert ms.validate(model, paths=log).to_dict()["parameter"] == "arrival_a"
+    with pytest.raises(ms.InvalidModel, match=r"free parameter must be one of 'arrival_a'.*not 'k'"):
+        ms.fit(model, events=log, free=["k"])
 
 
 def test_functions_take_their_arguments_by_position(load):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from markovsir.arrays import Number, Numbers
-from markovsir.cli import values
 from markovsir.cli.number_text import brief
 from markovsir.cli.reports import histograms
 from markovsir.cli.reports.base import (
@@ -23,6 +22,7 @@ from markovsir.cli.reports.base import (
 )
 from markovsir.cli.reports.histograms import Bin
 from markovsir.cli.terminal import reworded
+from markovsir.files.notation import plainest
 from markovsir.models.interface import epidemic_of
 from markovsir.results import fade_out
 from markovsir.results.settings import spacing_of
@@ -177,7 +177,7 @@ class StepsReport(TimeReport):
         if at is None and not self.is_unrounded:
             return columns_of(law.to_frame())
         if at is None:
-            at = np.array([values.plainest(k * spacing_of(law)) for k in range(law.values.size)], object)
+            at = np.array([plainest(k * spacing_of(law)) for k in range(law.values.size)], object)
         return {"time": at, "pmf": law.pmf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
     @property

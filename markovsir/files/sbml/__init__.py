@@ -1,4 +1,4 @@
-"""SBML files, translated into the arguments of a `Compartmental`. What cannot be translated is refused by name."""
+"""SBML files, translated into a `Compartmental`. What cannot be translated is refused by name."""
 
 from markovsir.files.sbml.document import is_xml
 from markovsir.files.sbml.translation import SbmlFile

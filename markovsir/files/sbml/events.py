@@ -13,8 +13,9 @@ from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME, has_time
 from markovsir.expressions.trees import Expression, Operation
+from markovsir.files.notation import plainest
 from markovsir.files.sbml.document import named
-from markovsir.files.sbml.symbols import Values, exact, plain
+from markovsir.files.sbml.symbols import Values, exact
 
 #: Two conditions are compared in at most so many states.
 _MOST_STATES = 200
@@ -76,7 +77,7 @@ def tables_of(values: Values, events: list[Event]) -> dict[str, dict[Any, Any]]:
                 f"{named(event.element)} sets {min(event.parameters)}, which is no species. Only a trigger such as "
                 "time >= 10 may do that. Let it set a species to 0 or 1, and use that species in the rates."
             )
-        values.use_up(event.condition)
+        values.note_sources(f"the table of {min(event.parameters)}", event.condition)
         steps.setdefault(event.date, []).append(event)
     changing = [name for name in values.symbols.elements if name in values.symbols.set_by_events]
     now = {
@@ -84,7 +85,10 @@ def tables_of(values: Values, events: list[Event]) -> dict[str, dict[Any, Any]]:
         for name in changing
         if name not in values.symbols.counts and not values.is_rule(name)
     }
-    tables: dict[str, dict[Any, Any]] = {name: {0: plain(value)} for name, value in now.items()}
+    for name in now:
+        if isinstance(start := values.definition(name), str):
+            values.note_sources(f"the table of {name}", start)
+    tables: dict[str, dict[Any, Any]] = {name: {0: plainest(value)} for name, value in now.items()}
     for date, due in sorted(steps.items()):
         new = {
             name: _step(values, event, name, due, now)
@@ -94,7 +98,7 @@ def tables_of(values: Values, events: list[Event]) -> dict[str, dict[Any, Any]]:
         }
         now |= new
         for name, value in new.items():
-            tables[name][plain(date)] = plain(value)
+            tables[name][plainest(date)] = plainest(value)
     return tables
 
 
@@ -108,7 +112,8 @@ def _step(values: Values, event: Event, name: str, due: list[Event], now: dict[s
             raise InvalidModel(
                 f"{_both(event, other)} are due at the same time, and both use {min(shared)}. {_MERGE}"
             )
-    values.use_up(text)
+    values.note_sources(f"the table of {name}", text)
+    values.sources[f"the table of {name}"].discard(name)  # Each entry can be changed by itself.
     try:
         return exact(trees.bound(values.tree(text), {**now, TIME: event.date or Fraction(0)}), subject)
     except trees.Undefined as cause:
@@ -129,12 +134,11 @@ def _event(values: Values, element: Any) -> Event | None:
     match tree:
         case Operation("<" | "<=", (Fraction() as time, str() as name)) if name == TIME:
             date = max(time, Fraction(0))
-    used_up = set(values.used_up)
     is_true = bool(exact(values.at_start(condition), named(element)))
-    values.used_up = used_up
     # In Level 2 no event fires at the start, and libsbml gives its triggers the initial value true.
     if is_true and trigger.getInitialValue():
         if date is not None or isinstance(tree, Fraction):
+            values.note_sources("the list of events", condition)
             return None
         raise InvalidModel(
             f"{named(element)} has a trigger that holds at the start, and must not fire there. That is not supported. "
@@ -143,7 +147,9 @@ def _event(values: Values, element: Any) -> Event | None:
     priority = None
     if element.isSetPriority() and element.getPriority().isSetMath():
         text = symbols.text(element.getPriority(), element).text
-        priority = None if _varying(values, text) else exact(values.at_start(text), named(element))
+        if not _varying(values, text):
+            priority = exact(values.at_start(text), named(element))
+            values.note_sources("the order of events", text)
     counts = {name: text for name, text in assignments.items() if name in symbols.counts}
     return Event(
         element,

@@ -12,6 +12,7 @@ from markovsir.errors import InvalidModel, warn
 from markovsir.expressions import parsing, trees
 from markovsir.expressions.pieces import TIME
 from markovsir.expressions.trees import Expression
+from markovsir.files.notation import plainest
 from markovsir.files.sbml.document import Document, named
 from markovsir.files.sbml.formulas import POWER, PRODUCT, Text, formula, number
 from markovsir.models.declarations import reserved_names
@@ -167,8 +168,8 @@ class Values:
             else checked_parameter(name, value)
             for name, value in changes.items()
         }
-        #: The names whose values went into a number, which will not follow a later change to them.
-        self.used_up: set[str] = set()
+        #: For each part of the model that was computed as a number, the names whose values went into it.
+        self.sources: dict[str, set[str]] = {}
         self._trees: dict[tuple[str, bool], tuple[Expression, int]] = {}
         self._texts: dict[str, Expression] = {}
         self._open: list[str] = []
@@ -195,23 +196,24 @@ class Values:
         return self._written_out(text, False)[0]
 
     def at_start(self, text: str) -> Expression:
-        tree = self._written_out(text, True)[0]
-        self.use_up(text)
-        return tree
+        return self._written_out(text, True)[0]
 
-    def use_up(self, text: str) -> None:
+    def note_sources(self, part: str, text: str) -> None:
+        """Record that `part` was computed from this text, and so from all the names that define it."""
+        sources = self.sources.setdefault(part, set())
         for name in self.names_in(text):
-            if name not in self.used_up:
-                self.used_up.add(name)
+            if name not in sources:
+                sources.add(name)
                 if isinstance(definition := self.definition(name), str):
-                    self.use_up(definition)
+                    self.note_sources(part, definition)
 
-    def whole(self, text: str, subject: str) -> int:
+    def whole(self, text: str, part: str, subject: str) -> int:
         """The value at the start, which must be a count. The message of an error begins with `subject`."""
         value = exact(self.at_start(text), subject)
+        self.note_sources(part, text)
         if value < 0 or abs(value - round(value)) > min(_ROUNDING_IN_FILES * value, Fraction(1, 1000)):
             raise InvalidModel(
-                f"{subject} is {checks.shown(plain(value))}, but individuals are counted in whole numbers from 0 up."
+                f"{subject} is {checks.shown(plainest(value))}, but individuals are counted in whole numbers from 0 up."
             )
         return round(value)
 
@@ -278,13 +280,6 @@ def exact(constant: Expression, subject: str) -> Fraction:
     except trees.Undefined as cause:
         raise InvalidModel(f"{subject} {cause}.") from None
     return value if isinstance(value, Fraction) else as_typed(checks.real(subject, float(value)))
-
-
-def plain(value: Fraction) -> int | float | Fraction:
-    """As a user would write it."""
-    if value.denominator == 1 and abs(value) < 10**16:
-        return int(value)
-    return float(value) if abs(value) < 1e308 and as_typed(float(value)) == value else value
 
 
 def _is_number(value: Any) -> bool:

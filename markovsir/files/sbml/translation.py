@@ -1,17 +1,20 @@
-"""From an SBML model to the arguments of a `Compartmental`."""
+"""From an SBML model to a `Compartmental`."""
 
 import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from markovsir.errors import InvalidModel, warn
+from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
 from markovsir.expressions.signs import sign_of
+from markovsir.files.notation import plainest
 from markovsir.files.sbml import events
 from markovsir.files.sbml.document import named, read_document
 from markovsir.files.sbml.formulas import PRODUCT, Text, number
-from markovsir.files.sbml.symbols import Symbols, Values, exact, plain
+from markovsir.files.sbml.symbols import Symbols, Values, exact
+from markovsir.models.compartmental import Compartmental
+from markovsir.models.interface import with_sources
 from markovsir.models.reaction_text import MOST_MOVED
 
 
@@ -32,7 +35,7 @@ class SbmlFile:
             "parameters": dict.fromkeys(name for name in symbols.elements if name not in symbols.counts),
         }
 
-    def arguments(self, changed: Mapping[str, Any]) -> dict[str, Any]:
+    def model(self, changed: Mapping[str, Any]) -> Compartmental:
         """From `unchanged` with a user's values, and perhaps with other arguments."""
         symbols, changes = self._symbols, dict[str, Any]()
         for table, own in self.unchanged.items():
@@ -43,7 +46,7 @@ class SbmlFile:
             changes |= {name: value for name, value in given.items() if value is not None}
         values = Values(symbols, changes)
         initial = {
-            name: values.whole(name, f"{named(symbols.elements[name])} starts with an amount that")
+            name: values.whole(name, name, f"{named(symbols.elements[name])} starts with an amount that")
             for name in symbols.counts
         }
         transitions, found = _transitions(values), events.events_of(values)
@@ -55,7 +58,8 @@ class SbmlFile:
         ]
         parameters = _parameters(values, tables, texts)
         translated = {"initial": initial, "transitions": transitions, "parameters": parameters}
-        return {"triggers": triggers, **changed, **translated}
+        arguments: dict[str, Any] = {"triggers": triggers, **changed, **translated}
+        return with_sources(Compartmental(**arguments), values.sources)
 
 
 def _transitions(values: Values) -> dict[str, str]:
@@ -117,7 +121,7 @@ def _side(values: Values, reaction: Any, references: Any) -> Counter[str]:
             )
         if _varies(values, text):
             raise InvalidModel(f"{subject} is not constant. Write one reaction for each of its values.")
-        side[name] += values.whole(text, subject)
+        side[name] += values.whole(text, "a stoichiometry", subject)
         if side[name] > MOST_MOVED:
             raise InvalidModel(f"{subject} is above {MOST_MOVED:,}, which is the limit.")
     return +side
@@ -137,7 +141,7 @@ def _stoichiometry(symbols: Symbols, reaction: Any, reference: Any) -> Text:
 
 
 def _parameters(values: Values, tables: Mapping[str, Any], texts: list[str]) -> dict[str, Any]:
-    """One that only went into numbers, such as a starting count, is left out: a change to it would do nothing."""
+    """A constant that no rate uses is left out if it went into a number, such as a starting count, or came from one."""
     symbols, found = values.symbols, dict(tables)
     others = [name for name in symbols.elements if name not in symbols.counts]
     frozen = {
@@ -148,39 +152,35 @@ def _parameters(values: Values, tables: Mapping[str, Any], texts: list[str]) -> 
         and (name in symbols.starts or name in values.changes)
     }
     needed = [name for text in texts for name in values.names_in(text)]
-    needed += [
-        name for name in others if values.is_rule(name) or (name in frozen and name not in values.used_up)
-    ]
+    computed = {
+        name for name, value in frozen.items() if not isinstance(value, str) and _reads_names(values, name)
+    }
+    spent = computed.union(*values.sources.values())
+    needed += [name for name in others if values.is_rule(name) or (name in frozen and name not in spent)]
     needed += [name for name in frozen if symbols.elements[name].getElementName() == "species"]
     for name in needed:
         if name not in found and name not in symbols.counts:
             found[name] = value = frozen[name] if name in frozen else values.definition(name)
+            if name in computed:
+                values.note_sources(name, name)
             if isinstance(value, str):
                 values.tree(name)
                 needed += values.names_in(value)
                 # Text such as "E - 1" or "inf" would be taken for a number.
                 found[name] = f"({value})" if re.fullmatch(r"(?i)[^a-df-z]*|inf|nan", value) else value
-    kept = [name for name in others if name in found]
-    if halved := [name for name in kept if name in values.used_up and _is_plain_parameter(values, name)]:
-        warn(
-            f"The start, a stoichiometry or an event was worked out from {', '.join(halved)}, and will not follow a "
-            "change by replace, a sweep or a fit. To change it everywhere, give the value when you load the file."
-        )
-    return {name: found[name] for name in kept}
+    return {name: found[name] for name in others if name in found}
 
 
-def _is_plain_parameter(values: Values, name: str) -> bool:
-    symbols = values.symbols
-    is_parameter = symbols.elements[name].getElementName() == "parameter"
-    return is_parameter and name not in symbols.set_by_events and not values.is_rule(name)
+def _reads_names(values: Values, name: str) -> bool:
+    return isinstance(text := values.definition(name), str) and bool(values.names_in(text))
 
 
 def _constant(values: Values, name: str) -> Any:
     """An initial assignment stays a formula if it reads only constants, so that it follows a change to them."""
     text = values.definition(name)
-    if not isinstance(text, str) or (values.names_in(text) and not _varies(values, text)):
+    if not isinstance(text, str) or (_reads_names(values, name) and not _varies(values, text)):
         return text
-    return plain(exact(values.at_start(text), named(values.symbols.elements[name])))
+    return plainest(exact(values.at_start(text), named(values.symbols.elements[name])))
 
 
 def _varies(values: Values, text: str) -> bool:
