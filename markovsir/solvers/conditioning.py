@@ -42,21 +42,13 @@ def conditioned(masses: Masses, holds: Callable[[Ints], Mask]) -> Masses | None:
         return None
     probabilities = masses.probabilities * 0
     probabilities[inside] = masses.probabilities[inside] / total
-    if probabilities.dtype == object:
-        return replace(
-            masses, probabilities=probabilities, dropped=masses.dropped and masses.dropped / float(total)
-        )
-    refine = masses.refine and partial(_refined_and_conditioned, masses.refine, holds)
-    return Masses(
-        probabilities,
-        masses.method,
-        masses.dropped / total,
-        2 * masses.rounding + adding,
-        refine=refine,
-        certified=masses.certified,
-        is_provisional=masses.is_provisional,
-        is_bounded=masses.is_bounded,
-        owes_rare_events=masses.owes_rare_events,
+    return replace(
+        masses,
+        probabilities=probabilities,
+        dropped=masses.dropped and masses.dropped / float(total),
+        rounding=masses.rounding if probabilities.dtype == object else 2 * masses.rounding + adding,
+        event_rounding=math.inf,
+        refine=masses.refine and partial(_refined_and_conditioned, masses.refine, holds),
     )
 
 

@@ -7,6 +7,7 @@ transform where there is one and that is accurate enough, and otherwise from the
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from functools import partial, reduce
 from typing import TypeAlias
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Number
 from markovsir.jobs.budget import Budget
-from markovsir.numbers.rounding import SMALLEST
+from markovsir.numbers.rounding import SMALLEST, as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
 from markovsir.solvers.inversion import Inversion, Transform
@@ -123,3 +124,7 @@ class FloatPassage(ABC):
         elif not times[0]:
             logs[0] = 0.0 if curve == "sf" else -math.inf
         return logs
+
+
+def moment_as_float(order: int, moment: Fraction) -> float:
+    return as_float(f"Moment {order} of the time" if order > 1 else "The mean time", moment)

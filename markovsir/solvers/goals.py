@@ -90,6 +90,13 @@ def never_settles(quantity: Quantity) -> InvalidModel:
     )
 
 
+def has_no_peak_or_total(quantity: Quantity) -> InvalidModel:
+    return InvalidModel(
+        f"In this model {quantity.name} can go on changing for ever, so it has no peak and no total. Ask for "
+        "transient(times), or for the time_to a level."
+    )
+
+
 def never_ends() -> InvalidModel:
     return InvalidModel(
         "The epidemic can go on for ever, so it has no duration. Ask for time_to() or transient(times)."

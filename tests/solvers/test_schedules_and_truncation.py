@@ -4,9 +4,14 @@ Each model is asked a few questions, so that each question meets several kinds o
 test_against_oracles.py have more.
 """
 
+import math
+
 import pytest
 import timed_questions
+from assertions import assert_refused, close
 from timed_models import PAIRS
+
+import markovsir as ms
 
 QUICK = {
     "lockdown": ["cases", "final_size", "time_to", "time_to_with_t", "pickles"],
@@ -41,3 +46,26 @@ SLOW = {
 )
 def test_an_answer_agrees_with_the_oracle(name, question):
     getattr(timed_questions, f"check_{question}")(*PAIRS[name]())
+
+
+@pytest.mark.parametrize("reactions", [{"X -> 2 X": "X"}, {"-> X": "1"}])
+def test_a_count_that_grows_without_end_has_no_long_run(reactions):
+    assert_refused(lambda: ms.Compartmental({"X": 1}, reactions).transient(math.inf), "X grows without end")
+
+
+def test_a_count_that_never_falls_can_come_to_rest():
+    """X is the number of births before the one parent dies, which is geometric."""
+    model = ms.Compartmental({"P": 1, "X": 0}, {"-> X": "P", "P ->": "P"})
+    assert model.transient(math.inf).marginal("X").pmf([0, 1, 5]) == close([1 / 2, 1 / 4, 1 / 64])
+
+
+def test_an_epidemic_that_never_ends_has_no_duration():
+    model = ms.Compartmental({"S": 0, "I": 1}, {"S -> I": "b*S*I", "I -> S": "0*I"}, {"b": {0: 1, 1: 2}})
+    assert_refused(lambda: model.duration().probability, "can go on for ever")
+
+
+def test_the_variance_of_a_constant_total():
+    model = ms.SIR(10, beta={0: 2, 1: 1})
+    assert model.total("1 if t < 5.3 else 0").std() == 0
+    with pytest.raises(ms.TooLarge, match="is constant, or so nearly"):
+        model.total("(1 + 1e-9*I)*(t < 5.3)").std()

@@ -14,7 +14,7 @@ from markovsir.expressions.trees import Operation
 from markovsir.numbers import extended
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
-from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.first_passage import UNIFORMIZATION, moment_as_float
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.levels.sweep import Channels
 from markovsir.solvers.levels.sweeper import METHOD, Sweeper
@@ -121,7 +121,7 @@ class LevelPassage(WindowPassage):
         if (found := self._solve_moments(order)) is None:
             return self._fallback.moment(order)
         moments, lost = found
-        value = as_float(f"Moment {order} of the time" if order > 1 else "The mean time", moments[order])
+        value = moment_as_float(order, moments[order])
         rounding = self._sweeper.rounding(order + 1) * (1 if self.goal.is_certain else 2)
         return Estimate(value, Accuracy(METHOD, value * rounding + lost, True))
 

@@ -24,9 +24,10 @@ from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.search import cost_of
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.expressions.signs import Sign, sign_of
 from markovsir.numbers import extended
 from markovsir.numbers.arithmetic import FLOAT
-from markovsir.solvers.goals import never_ends, never_settles
+from markovsir.solvers.goals import has_no_peak_or_total, never_ends, never_settles
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import (
     Absorption,
@@ -67,6 +68,8 @@ class TruncationSolver(Solver[ReactionChain]):
         return "the chain is finite" if self.chain.is_finite else None
 
     def solve(self, problem: Problem[Any]) -> Any:
+        if isinstance(problem, LongRun) and not problem.stop.clauses:
+            _check_long_run(self.chain)
         settled = self._settled(problem)
         chain, stop = self._halted(settled, problem)
         is_whole_tail = isinstance(problem, Evolution) and problem.with_whole_tail
@@ -132,12 +135,7 @@ class TruncationSolver(Solver[ReactionChain]):
         name = self.chain.network.species[self.chain.ceilings.index(math.inf)]
         if has_no_end:
             quantity: Quantity = getattr(problem, "clock", None) or problem.quantity  # type: ignore[attr-defined]
-            if isinstance(problem, Absorption):
-                return never_settles(quantity)
-            return InvalidModel(
-                f"In this model {quantity.name} can go on changing for ever, so it has no peak and no total. Ask for "
-                "transient(times), or for the time_to a level."
-            )
+            return (never_settles if isinstance(problem, Absorption) else has_no_peak_or_total)(quantity)
         if self.budget.arithmetic == FLOAT and isinstance(problem, Evolution):
             return TooLarge(
                 f"{name} has no largest value in this model, so a probability at a time is solved only down to about "
@@ -240,4 +238,19 @@ class TruncationSolver(Solver[ReactionChain]):
                 "without end. Listing enough of them",
                 cost_of(chain.rates, needed),
                 "transient(times), a larger tol",
+            )
+
+
+def _check_long_run(chain: ReactionChain) -> None:
+    """Refuse a count that never falls and can rise in every state. No state is then recurrent, so there is no limit."""
+    network, changes = chain.network, chain.rates.changes
+    never_falls = np.asarray((changes >= 0).all(axis=0))
+    never_falls[list(network.assigned)] = False
+    occupied = np.flatnonzero(never_falls & (chain.in_full(chain.start_states) > 0).all(axis=1)).tolist()
+    for reaction, change in zip(chain.rates.reactions, network.changes, strict=True):
+        rising = np.flatnonzero(never_falls & (change > 0) & np.isinf(chain.ceilings))
+        if rising.size and sign_of(reaction.rate, occupied=occupied) == Sign.POSITIVE:
+            raise InvalidModel(
+                f"In this model {network.species[rising[0]]} grows without end, so the state has no distribution in "
+                "the long run. Ask for transient(times) at finite times, or for the time_to a level."
             )

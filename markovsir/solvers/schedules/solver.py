@@ -9,6 +9,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidModel
 from markovsir.expressions.pieces import has_time
 from markovsir.numbers.arithmetic import FLOAT
+from markovsir.solvers.goals import never_ends
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -94,6 +95,8 @@ class ScheduleSolver(Solver[ReactionChain]):
     def first_passage(self, problem: FirstPassage) -> Moments:
         blocked_until = arrivals.blocked_until(self.chain, problem.target)
         if not can_hold(problem.target, self.chain, self.chain.rates) or blocked_until == math.inf:
+            if problem.is_certain:
+                raise never_ends()
             return Never(FLOAT, "The goal is never reached.")
         passage = ScheduledPassage(
             partial(arrivals.solved, Handover(self), problem), self.budget.tol, blocked_until

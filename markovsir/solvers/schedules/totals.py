@@ -12,6 +12,7 @@ from markovsir.chains import siphons
 from markovsir.chains.quantities import Quantity
 from markovsir.chains.starts import Start
 from markovsir.errors import InvalidModel, TooLarge
+from markovsir.expressions.trees import counts_in
 from markovsir.solvers.problems import Integral
 from markovsir.solvers.schedules.course import INTEGRATION, LEAST_SMOOTH_TOL, Course
 from markovsir.solvers.schedules.handover import Handover
@@ -46,7 +47,15 @@ class ScheduledTotal:
         return self._moments[order]
 
     def variance(self) -> float:
-        return float(self.moment(2).value - self.moment(1).value ** 2)
+        mean, square = self.moment(1).value, self.moment(2).value
+        if not counts_in(self.quantity.tree):
+            return 0.0
+        if square - mean**2 < REPLAY_ROUNDING * square:
+            raise TooLarge(
+                f"The total of {self.quantity.name} is constant, or so nearly that its variance is lost in the error "
+                f"of its moments. The variance is below {2 * REPLAY_ROUNDING * square:.1e}."
+            )
+        return float(square - mean**2)
 
     def _refuse(self, *_: object) -> NoReturn:
         raise InvalidModel(

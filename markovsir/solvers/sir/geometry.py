@@ -63,10 +63,20 @@ class Boundary(NamedTuple):
         if changes == (1, -1) or (by_infection == 1 and not lattice.recovery):
             # With fewer than that many left to infect, the target is out of reach.
             return Boundary(lattice.infected + gap, lattice.infected + gap - 1, -1)
-        if changes == (0, 1):
+        if changes == (0, 1) and gap <= everybody:
             return Boundary(everybody + 1, everybody - gap, everybody - gap)
         is_end = changes == (-1, 1) and gap == lattice.infected and lattice.recovery
         return Boundary.at_the_end(lattice) if is_end else None
+
+    def is_reachable(self, lattice: Lattice) -> bool:
+        """Whether some path meets the goal."""
+        most_cases = lattice.infected + (lattice.susceptible if lattice.infected and lattice.infection else 0)
+        if self.goal_up_to < 0:
+            return self.i_limit <= most_cases
+        # The path with the most cases has the fewest susceptibles left when it ends.
+        return (
+            bool(lattice.recovery) and lattice.susceptible + lattice.infected - most_cases <= self.goal_up_to
+        )
 
     def slowest_rate(self, lattice: Lattice) -> float:
         """The smallest exit rate of a reachable state inside the boundary."""

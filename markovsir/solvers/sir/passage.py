@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
 from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
-from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.first_passage import UNIFORMIZATION, moment_as_float
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.sir.transform import LatticeTransform
@@ -23,6 +24,10 @@ from markovsir.solvers.solutions import (
 from markovsir.solvers.uniformization.passage import WindowPassage
 
 SWEEP = "sweep"
+#: If the goal is missed with a smaller probability than this, its complement has too few digits for a logarithm.
+_LEAST_MISSED = 1e-3
+#: A smaller moment, in its unit of time, may have lost terms to underflow.
+_LEAST_MOMENT = 1e-280
 
 
 class SIRPassage(WindowPassage):
@@ -43,21 +48,29 @@ class SIRPassage(WindowPassage):
         return self.transform.log_probability
 
     def probability(self) -> Estimate:
-        value = math.exp(self.log_probability())
-        error = value * rounding_bound(self.transform.roundings - 2 * self.log_probability()) + SMALLEST
+        if (value := math.exp(self._log_chance)) > 1:
+            return self._fallback.probability()
+        error = value * rounding_bound(self.transform.roundings - 2 * self._log_chance) + SMALLEST
         return Estimate(value, Accuracy(SWEEP, error, True))
+
+    def log_probability(self) -> float:
+        """Near 0, the logarithm needs the probability of missing the goal, which only the general sweep sums."""
+        is_near_zero = not self.problem.is_certain and self._log_chance > -_LEAST_MISSED
+        return float(self._fallback.log_probability()) if is_near_zero else self._log_chance
 
     def _solve_moment(self, order: int) -> Estimate:
         arrival, unit = self.transform.arrival(f"Moment {order}", 0.0, order)
+        if not _LEAST_MOMENT < (scaled := float(arrival.moments[order])) < math.inf:
+            return self._fallback.moment(order)
+        value = moment_as_float(order, Fraction(scaled) * Fraction(unit) ** order * math.factorial(order))
         # The paths that were dropped take no longer than all the events would at the slowest rate.
-        lost = (
-            arrival.log_dropped - arrival.log_weight + order * math.log(self.transform.lattice.events + order)
+        log_longest = order * math.log((self.transform.events + order) * unit)
+        log_lost = arrival.log_dropped - arrival.log_weight + log_longest
+        lost = math.exp(log_lost) if log_lost < 700 else math.inf
+        return Estimate(
+            value,
+            Accuracy(SWEEP, lost + value * rounding_bound((order + 1) * self.transform.roundings), True),
         )
-        value, error = float(arrival.moments[order]), math.exp(lost - math.lgamma(order + 1))
-        for k in range(1, order + 1):
-            value, error = value * (k * unit), error * (k * unit)
-        error += value * rounding_bound((order + 1) * self.transform.roundings)
-        return Estimate(value, Accuracy(SWEEP, error, True))
 
     def variance(self) -> float:
         return float(self.moment(2).value - self.moment(1).value ** 2)
@@ -68,7 +81,7 @@ class SIRPassage(WindowPassage):
             return math.inf
         arrival, _ = self.transform.arrival("The Laplace transform", s.real, 0, np.array([s.imag]))
         with np.errstate(over="ignore"):
-            size = float(np.exp(arrival.log_weight - self.log_probability()))
+            size = float(np.exp(arrival.log_weight - self._log_chance))
         return size * complex(arrival.cf_values[0]) if isinstance(s, complex) else size
 
     def announce_curves(self) -> None:

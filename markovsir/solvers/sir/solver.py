@@ -37,7 +37,7 @@ from markovsir.solvers.sir.outbreak import Outbreak, in_floats, outbreak_of, pla
 from markovsir.solvers.sir.passage import SWEEP, SIRPassage
 from markovsir.solvers.sir.transform import LatticeTransform
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
-from markovsir.solvers.trivial import never_met
+from markovsir.solvers.trivial import unreachable
 
 _SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
 #: The values of the peak are split into this many tasks. It is fixed, so that no digit depends on the machine.
@@ -96,6 +96,8 @@ class SIRSolver(Solver[ReactionChain]):
         if not self._equivalent:
             return self._without_recovery(problem)
         lattice, least = self._equivalent
+        if not lattice.infected:
+            return Masses.certain(least, problem.size, self.budget, SWEEP)
         tol = absorption_tol(self.budget, _state_count(lattice))
         states = costs.states_above(lattice, _log_threshold(tol, lattice.events))
         seconds = (
@@ -115,6 +117,8 @@ class SIRSolver(Solver[ReactionChain]):
     def maximum(self, problem: Maximum) -> Masses:
         if not (lattice := self._lattice).recovery:
             return self._without_recovery(problem)
+        if not lattice.infected:
+            return Masses.certain(problem.quantity.at(self.chain.start), problem.size, self.budget, SWEEP)
         tol, everybody = (
             absorption_tol(self.budget, _state_count(lattice)),
             lattice.susceptible + lattice.infected,
@@ -152,10 +156,9 @@ class SIRSolver(Solver[ReactionChain]):
         )
 
     def first_passage(self, problem: FirstPassage) -> Passage:
-        if never := never_met(self.chain, problem.target, self.budget):
-            return never
-        boundary = _boundary_at(self.chain, self._lattice, problem.target)
-        assert boundary is not None
+        boundary = cast(Boundary, _boundary_at(self.chain, self._lattice, problem.target))
+        if not boundary.is_reachable(self._lattice):
+            return unreachable(self.chain, problem.target, self.budget)
         is_certain = problem.is_certain or not self._lattice.recovery
         transform = LatticeTransform(self._lattice, boundary, is_certain, self.budget)
         return SIRPassage(

@@ -31,7 +31,10 @@ _OVER = np.repeat([0.0, 1.0], REGISTER)
 
 
 def final_sizes(lattice: Lattice, first: int, size: int, tol: float, watch: Floats) -> tuple[Floats, float]:
-    """An array in which entry first + n is the probability of n new cases, and the scaled mass that was dropped."""
+    """An array in which entry first + n is the probability of n new cases, and the scaled mass that was dropped.
+
+    Somebody is infected at the start.
+    """
     law, scratch = np.zeros(size), np.zeros(lattice.susceptible + lattice.infected + 7 * ROWS)
     return law, _sweep(*lattice, tol, law[first:], scratch, watch)
 
@@ -71,8 +74,6 @@ def _sweep(
     recover, reach, seen, line = scratch[:ROWS], scratch[ROWS:], scratch[2 * ROWS :], scratch[3 * ROWS :]
     line[ROWS] = SCALE
     cases, low, high, dropped = infected, 0, 0, 0.0
-    if not infected:
-        law[0], high = 1, -1
     while low <= high:
         rows, through = _lay_strip(susceptible + infected - cases, infection, recovery, recover, reach)
         share = tol * rows / (3 * (susceptible + 1))

@@ -15,7 +15,7 @@ from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.exponential_tail import ExponentialTail
-from markovsir.solvers.first_passage import CurveMethod, FloatPassage
+from markovsir.solvers.first_passage import CurveMethod, FloatPassage, moment_as_float
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.solutions import (
     Accuracy,
@@ -58,7 +58,7 @@ class SparsePassage(FloatPassage):
         return self.arrivals.log_probability()
 
     def _solve_moment(self, order: int) -> Estimate:
-        value = as_float(f"Moment {order} of the time" if order > 1 else "The mean time", self._moment(order))
+        value = moment_as_float(order, self._moment(order))
         return Estimate(value, Accuracy(METHOD, value * self.arrivals.rounding(order), True))
 
     def variance(self) -> float:

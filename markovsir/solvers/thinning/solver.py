@@ -15,13 +15,19 @@ from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
 from markovsir.chains.states import StateSpace, numbered
 from markovsir.chains.stepped_chain import SteppedChain
-from markovsir.errors import InvalidModel, TooLarge
+from markovsir.errors import TooLarge
 from markovsir.expressions import trees
 from markovsir.expressions.trees import Operation
 from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import as_float, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.goals import cannot_happen, check_stops, never_ends, never_settles
+from markovsir.solvers.goals import (
+    cannot_happen,
+    check_stops,
+    has_no_peak_or_total,
+    never_ends,
+    never_settles,
+)
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -191,7 +197,7 @@ class ThinningSolver(Solver[SteppedChain]):
     def maximum(self, problem: Maximum) -> Masses:
         chain, quantity, size = self.chain, problem.quantity, len(self.chain.initial)
         if self._never_holds(settled := walks.when_unable(quantity, 1)):
-            raise _goes_on(quantity)
+            raise has_no_peak_or_total(quantity)
         marked = chain.marked("peak", Operation("max", (size, quantity.tree)))
         return self._count(
             problem, marked, _coordinate(size), settled, "The peak", sweep.rows_of(marked, quantity)
@@ -199,7 +205,7 @@ class ThinningSolver(Solver[SteppedChain]):
 
     def first_passage(self, problem: FirstPassage) -> StepPassage:
         if problem.clock and self._never_holds(walks.when_idle(problem.clock)):
-            raise _goes_on(problem.clock)
+            raise has_no_peak_or_total(problem.clock)
         chain = self.chain
         if (
             not problem.is_certain
@@ -544,13 +550,6 @@ def _arrival(problem: FirstPassage, states: Ints, step: int) -> Ints:
 def _total(clock: Quantity, coordinate: int, states: Ints, _: int) -> Ints:
     check_stops(clock, clock.floats(states))
     return np.asarray(states[coordinate])
-
-
-def _goes_on(quantity: Quantity) -> InvalidModel:
-    return InvalidModel(
-        f"In this model {quantity.name} can go on changing for ever, so it has no peak and no total. Ask for "
-        "transient(times), or for the time_to a level."
-    )
 
 
 def _too_small() -> StateDistribution:

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from assertions import assert_refused
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from oracles import Passage, assert_close, log
@@ -318,3 +319,34 @@ def test_conditional_means_add_up_to_the_mean():
     law = ms.SIR(100, beta=2).duration()
     parts = law.cdf(4) * law.conditional(0, 4).mean() + law.sf(4) * law.conditional(4, math.inf).mean()
     assert_close(parts, law.mean(), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "condition"),
+    [({"S -> I": "S*I"}, "S < 5"), ({"S -> I": "S*I", "I ->": "I"}, "S + I <= 4")],
+    ids=["SI", "SIR"],
+)
+def test_with_nobody_infected_no_goal_is_reached(reactions, condition):
+    law = ms.Compartmental({"S": 9, "I": 0}, reactions).time_to(condition)
+    assert (law.probability, law.log_probability) == (0, -math.inf)
+    assert_refused(law.mean, "never reached")
+
+
+def test_with_nobody_infected_the_start_is_the_peak_and_the_end():
+    model = ms.Compartmental({"S": 4, "I": 0, "R": 2}, {"S -> I": "S*I", "I -> R": "I"})
+    assert model.peak().logpmf([0, 1]).tolist() == [0, -math.inf]
+    assert model.final_size(of="R").logpmf([2, 3]).tolist() == [0, -math.inf]
+    assert model.peak_time().logsf(1) == -math.inf
+
+
+def test_a_goal_that_is_nearly_certain():
+    model = ms.SIR(100, beta=30, infected=20)
+    assert_close(
+        model.time_to(I=21).log_probability, model.time_to(I=21, digits=20).log_probability, rel=1e-10
+    )
+    assert ms.SIR(1000, beta=30, infected=20).time_to(R=50).probability <= 1
+
+
+def test_a_moment_beyond_floats_is_refused():
+    with pytest.raises(ms.TooLarge, match="about 1e401, beyond the largest float"):
+        ms.SIR(1, beta=0, gamma=1e-100).duration().moment(4)
