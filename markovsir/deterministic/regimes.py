@@ -82,7 +82,12 @@ class Position:
                 was_held, self.held[k] = self.held[k], bool(self.value(trigger.condition))
                 if self.held[k] and not was_held:
                     self._assign(trigger)
-                    self.held[k], has_fired = bool(self.value(trigger.condition)), True
+                    # A condition that has turned false fires again even if the very next trigger makes it true.
+                    self.held = [
+                        holds and bool(self.value(each.condition))
+                        for holds, each in zip(self.held, triggers, strict=True)
+                    ]
+                    has_fired = True
             if not has_fired:
                 return rounds > 0
         raise self._endless()

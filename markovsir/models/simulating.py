@@ -13,7 +13,7 @@ from markovsir.models.base import Model
 from markovsir.models.derived.given import GivenModel
 from markovsir.results.runs import Runs
 from markovsir.simulation import running
-from markovsir.simulation.blocks import Plan, Starts
+from markovsir.simulation.blocks import RunPlan, Starts
 
 #: The probability of a condition is used to foresee the cost, if so many seconds are enough to solve for it.
 _SECONDS_TO_FORESEE = 0.2
@@ -41,7 +41,9 @@ def simulate(model: Model[Any], runs: int, rng: Any, times: Any, events: bool, l
     runs, generator = checks.count("runs", runs, least=1), checks.random_generator("rng", rng)
     budget.admit("A simulation", Cost.of_memory(model._root._bytes_to_simulate_each * model.population))
     source, given = (model.model, _given(model, budget)) if isinstance(model, GivenModel) else (model, None)
-    plan = Plan(source._epidemic, source._simulator, Starts.of(source._epidemic), model._clock, np.empty(0))
+    plan = RunPlan(
+        source._epidemic, source._simulator, Starts.of(source._epidemic), model._clock, np.empty(0)
+    )
     return running.simulate(model, plan, given, runs, generator, grid, events, budget)
 
 

@@ -75,7 +75,7 @@ class Chunk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunPlan:
     """All that decides the runs of a block, apart from its seed. It can be pickled, which a simulator cannot."""
 
     epidemic: Epidemic[Chain]
@@ -83,7 +83,7 @@ class Plan:
     starts: Starts
     #: If there is a clock, the simulator counts steps.
     clock: Clock | None
-    #: The sorted times at which the counts are recorded, in the simulator's unit.
+    #: The sorted times at which the counts are recorded. With a clock, they are whole steps.
     grid: Floats
     cuts_off: bool = False
 

@@ -51,14 +51,8 @@ def tuckwell_williams(
 
 
 def _fill(people: _People, rng: np.random.Generator, record: Record, watch: Floats) -> None:
-    _run(
-        people,
-        np.empty(people.size, np.int64),
-        np.empty(len(people.contacts) + 1, np.int64),
-        rng,
-        record,
-        watch,
-    )
+    infected_on, edges = np.empty(people.size, np.int64), np.empty(len(people.contacts) + 1, np.int64)
+    _run(people, infected_on, edges, rng, record, watch)
 
 
 @kernel

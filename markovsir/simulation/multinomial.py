@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Mask
+from markovsir.arrays import Floats, Ints
 from markovsir.chains import siphons
 from markovsir.chains.chain import Hidden
 from markovsir.chains.stepped_chain import SteppedChain
@@ -21,108 +21,77 @@ from markovsir.expressions.pieces import TIME
 from markovsir.expressions.programs import Program
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.runtime.kernels import inlined, interrupted, kernel
+from markovsir.simulation.counting import Counting, begin_run, write_counts
+from markovsir.simulation.firing import UNDECIDED, Firing, fire, trigger_expressions, value_of
 from markovsir.simulation.record import Record, RunTooLong, Simulator, record_state
 
 _SECONDS_PER_DRAW, _SECONDS_PER_INSTRUCTION = 6e-8, 5e-9
 #: A run that may never end has at most so many steps after the last time that was asked for or, if none was, in all.
 _STEPS_BEYOND_TIMES, _STEPS_WITHOUT_TIMES = 10**5, 10**7
 _FINISHED, _BAD_HAZARD, _BAD_TRIGGER, _TOO_LONG = range(4)
-_MOST_PROBABLE, _MOST_ROUNDS, _MOST_PEOPLE = 1 + 10 * float(SLACK), 100, 2.0**53
+_MOST_PROBABLE, _MOST_PEOPLE = 1 + 10 * float(SLACK), 2.0**53
+#: The kernel cannot hand a trigger over to exact arithmetic, so it rounds a value whose error is at most this.
+_TRIGGER_SLACK = 0.49
 
 
-class _Rules(NamedTuple):
-    #: The hazards, the condition that the epidemic is over, each trigger's condition, and then what the triggers set.
-    #: After the species, a state has the number of steps.
+class _StepRules(NamedTuple):
+    #: The hazards, the condition that the epidemic is over, and the expressions of the triggers. After the species, a
+    #: state has the number of steps.
     program: Program
     #: For each exit: its source, and where its ways begin.
     sources: Ints
     ways: Ints
-    #: For each way: what it adds to the state, and to each counter. The first counter is the cases.
+    #: What each way adds to the state.
     changes: Ints
-    counted: Ints
+    counting: Counting
     is_linear: bool
-    #: Where the assignments of each trigger begin, and the species that each sets.
-    triggers: Ints
-    assigned: Ints
-    #: For each species: its compartment or -1, and whether it is part of "I".
-    compartment: Ints
-    in_peak: Mask
-    #: For each counter, the species that it counts at the start, and those whose rise and fall by a trigger it counts.
-    begins: Mask
-    entered: Mask
-    left: Mask
     #: The steps after which nothing depends on the time, and whether a run is left once the epidemic is over.
     timed_steps: float
     is_left: bool
 
 
-class _Memory(NamedTuple):
+class _StepMemory(NamedTuple):
     #: The state at the start of the step, and after its draws.
     state: Ints
     after: Ints
     counters: Ints
-    #: What is logged: the compartments, and the counters but the first.
     counts: Ints
-    values: Floats
-    held: Mask
+    hazards: Floats
+    firing: Firing
     stack: Floats
 
 
 def simulator(epidemic: Epidemic[SteppedChain], logged: tuple[Hidden, ...] = ()) -> Simulator:
     chain, roles = epidemic.chain, epidemic.roles
-    counters = (Hidden(CASES, chain.stepping.infecting, entered=roles.infected), *logged)
-    stepping, network, species = (
-        chain.stepping,
-        chain.continuous.schedule.network,
-        np.arange(chain.stepping.species),
-    )
-    time = trees.total(chain.time, trees.product(chain.step, species.size))
+    stepping, network, species = chain.stepping, chain.continuous.schedule.network, chain.stepping.species
+    counters = (Hidden(CASES, stepping.infecting, entered=roles.infected), *logged)
+    time = trees.total(chain.time, trees.product(chain.step, species))
     try:
         over = epidemic.over.tree
     except InvalidModel:  # A model need not be an epidemic.
         over = Fraction(0)
-    over = trees.substituted(over, {k: _strictly(chain, k, species.size) for k, _ in network.indicators})
-    assignments = [each for trigger in network.triggers for each in trigger.assignments]
-    expressions = [
-        *(hazard for exit in stepping.exits for hazard in exit.hazards),
-        over,
-        *(trigger.condition for trigger in network.triggers),
-        *(value for _, value in assignments),
-    ]
+    over = trees.substituted(over, {k: _strictly(chain, k, species) for k, _ in network.indicators})
+    hazards = [hazard for exit in stepping.exits for hazard in exit.hazards]
+    expressions = [*hazards, over, *trigger_expressions(network.triggers)]
     reactions = [each for exit in stepping.exits for each in exit.reactions]
-    compartment = np.full(species.size, -1)
-    for number, members in enumerate(roles.compartments.values()):
-        compartment[list(members)] = number
-    rules = _Rules(
+    rules = _StepRules(
         Program.of([trees.bound(each, {TIME: time}) for each in expressions]),
         np.array([exit.source for exit in stepping.exits], np.int64),
         np.cumsum([0, *(len(exit.reactions) for exit in stepping.exits)]),
-        np.array([chain.change_of(each)[: species.size] for each in reactions], np.int64).reshape(
-            -1, species.size
-        ),
-        np.array(
-            [[sum(move in own.counted for move in each.moves) for own in counters] for each in reactions],
-            np.int64,
-        ).reshape(-1, len(counters)),
+        np.array([chain.change_of(each)[:species] for each in reactions], np.int64).reshape(-1, species),
+        Counting.of(roles, species, [each.moves for each in reactions], counters),
         stepping.rule == LINEAR,
-        np.cumsum([0, *(len(trigger.assignments) for trigger in network.triggers)]),
-        np.array([k for k, _ in assignments], np.int64),
-        compartment,
-        np.isin(species, roles.totals.get("I", ())),
-        np.array([np.isin(species, roles.infected) & (each.name == CASES) for each in counters]),
-        np.array([np.isin(species, each.entered) for each in counters]),
-        np.array([np.isin(species, each.left) for each in counters]),
         float(chain.timed_steps),
         _is_left_when_over(epidemic),
     )
-    length = 10 + 4 * math.log(chain.population + 2) * species.size / min(float(chain.step), 1)
+    length = 10 + 4 * math.log(chain.population + 2) * species / min(float(chain.step), 1)
     seconds = _SECONDS_PER_DRAW * len(reactions) + _SECONDS_PER_INSTRUCTION * rules.program.codes.size
     return Simulator(
         partial(_fill, chain, rules, False, 0),
         length,
         length * seconds,
         partial(_fill, chain, rules, True, 0),
-        (lambda rows: partial(_fill, chain, rules, False, rows)) if rules.is_left else None,
+        lambda rows: partial(_fill, chain, rules, False, rows),
         partial(simulator, epidemic),
         len(logged),
     )
@@ -151,7 +120,7 @@ def _strictly(chain: SteppedChain, indicator: int, timer: int) -> trees.Expressi
 
 def _fill(
     chain: SteppedChain,
-    rules: _Rules,
+    rules: _StepRules,
     cuts_off: bool,
     rows: int,
     rng: np.random.Generator,
@@ -161,16 +130,11 @@ def _fill(
     """If `rows` is not 0, the runs go on from where they were left, for so many rows."""
     most = _STEPS_BEYOND_TIMES if record.times.size else _STEPS_WITHOUT_TIMES
     most = most if chain.has_cycles or chain.timed_steps == math.inf else 2**62
-    state, after = np.zeros((2, rules.compartment.size + 1), np.int64)
-    memory = _Memory(
-        state,
-        after,
-        np.zeros(len(rules.begins), np.int64),
-        np.zeros(record.on_grid.shape[2] + len(rules.begins) - 1, np.int64),
-        np.zeros(len(rules.changes) + rules.assigned.size),
-        np.zeros(rules.triggers.size - 1, bool),
-        rules.program.new_stack(),
-    )
+    state, after = np.zeros((2, chain.stepping.species + 1), np.int64)
+    counters = np.zeros(len(rules.counting.begins), np.int64)
+    firing = Firing.of(chain.continuous.network.triggers, state, counters, _TRIGGER_SLACK)
+    counts, hazards = rules.counting.new_counts(), np.zeros(len(rules.changes))
+    memory = _StepMemory(state, after, counters, counts, hazards, firing, rules.program.new_stack())
     outcome = _run(rules, cuts_off, rows, most, rng, record, memory, watch)
     if outcome == _TOO_LONG:
         raise RunTooLong(f"A run was still going after {most:,} steps")
@@ -179,7 +143,7 @@ def _fill(
     time = chain.time + int(state[-1]) * chain.step
     column = np.pad(state[:-1], (0, len(chain.hidden)))[:, None]
     if outcome == _BAD_TRIGGER:
-        chain.finished(column, memory.held[:, None], time)
+        chain.finished(column, firing.held[firing.assigned < 0, None], time)
     for exit in chain.stepping.exits:
         if exit.source == BIRTH or state[exit.source]:
             exit.at(time).checked_odds(column)
@@ -206,9 +170,9 @@ def _poisson(rng: np.random.Generator, mean: float) -> int:
 
 
 @inlined
-def _draw(rules: _Rules, rng: np.random.Generator, memory: _Memory) -> int:
+def _draw(rules: _StepRules, rng: np.random.Generator, memory: _StepMemory) -> int:
     """Adds the draws to `after` and to the counters. Returns whether anybody could move, or -1 for a bad hazard."""
-    state, hazards, can_move = memory.state, memory.values, 0
+    state, hazards, can_move = memory.state, memory.hazards, 0
     for exit in range(rules.sources.size):
         source, first, end = rules.sources[exit], rules.ways[exit], rules.ways[exit + 1]
         left = state[source] if source >= 0 else 1
@@ -239,87 +203,41 @@ def _draw(rules: _Rules, rng: np.random.Generator, memory: _Memory) -> int:
             for species in range(rules.changes.shape[1] if taken else 0):
                 memory.after[species] += taken * rules.changes[way, species]
             for counter in range(memory.counters.size):
-                memory.counters[counter] += taken * rules.counted[way, counter]
+                memory.counters[counter] += taken * rules.counting.counted[way, counter]
     return can_move
 
 
 @kernel
-def _holds(rules: _Rules, trigger: int, memory: _Memory) -> float:
-    """1 or 0, or NaN if floats cannot tell. The trigger -1 is the end of the epidemic."""
-    value, error = programs.run(rules.program, len(rules.changes) + 1 + trigger, memory.state, memory.stack)
-    return value if error == 0 else np.nan
-
-
-@kernel
-def _fire(rules: _Rules, memory: _Memory) -> bool:
-    """As `chains.triggers.fired` does. Returns whether all was valid."""
-    state, held, values = memory.state, memory.held, memory.values
-    for _ in range(_MOST_ROUNDS):
-        has_fired = False
-        for trigger in range(held.size):
-            holds = _holds(rules, trigger, memory)
-            if holds != holds:
-                return False
-            if holds == 0 or held[trigger]:
-                held[trigger] = holds == 1
-                continue
-            own = range(rules.triggers[trigger], rules.triggers[trigger + 1])
-            for k in own:
-                value, error = programs.run(
-                    rules.program, len(rules.changes) + 1 + held.size + k, state, memory.stack
-                )
-                values[k] = np.rint(value)
-                if not (0 <= values[k] <= _MOST_PEOPLE and abs(value - values[k]) <= error < 0.5):
-                    return False
-            for counter in range(memory.counters.size):
-                rise = fall = 0
-                for k in own:
-                    change = int(values[k]) - state[rules.assigned[k]]
-                    rise += change * rules.entered[counter, rules.assigned[k]]
-                    fall -= change * rules.left[counter, rules.assigned[k]]
-                memory.counters[counter] += max(min(rise, fall) if rules.left[counter].any() else rise, 0)
-            for k in own:
-                state[rules.assigned[k]] = int(values[k])
-            has_fired = held[trigger] = True
-            for other in range(held.size):
-                held[other] &= _holds(rules, other, memory) == 1
-        if not has_fired:
-            return True
-    return False
-
-
-@kernel
 def _run(
-    rules: _Rules,
+    rules: _StepRules,
     cuts_off: bool,
     rows: int,
     most_steps: int,
     rng: np.random.Generator,
     record: Record,
-    memory: _Memory,
+    memory: _StepMemory,
     watch: Floats,
 ) -> int:
     state, after, counters, counts = memory.state, memory.after, memory.counters, memory.counts
-    row, size, compartments = 0, rules.compartment.size, record.on_grid.shape[2]
+    counting, firing, program, stack = rules.counting, memory.firing, rules.program, memory.stack
+    row, size, over = 0, counting.compartment.size, len(rules.changes)
     for run in range(record.peak.size):
-        counters[:], state[size] = 0, int(record.reached[run]) if rows else 0
-        for species in range(size):
-            state[species] = record.starts[record.start[run], species]
-            for counter in range(counters.size):
-                counters[counter] += state[species] * rules.begins[counter, species]
-        for trigger in range(memory.held.size):
-            memory.held[trigger] = _holds(rules, trigger, memory) == 1
-        over_since, seen, beyond = np.inf, 0, 0
+        begin_run(counting, record.starts[record.start[run]], state, counters)
+        state[size] = int(record.reached[run]) if rows else 0
+        over_since, seen, beyond, is_start = np.inf, 0, 0, True
         while True:
-            step, peaking, cases = state[size], 0, counters[0]
-            counts[:] = 0
+            # The triggers of the start have fired already.
+            if (
+                firing.held.size
+                and fire(firing, counting, program, over + 1, state, counters, stack, is_start) == UNDECIDED
+            ):
+                return _BAD_TRIGGER
+            step, cases, is_start = state[size], counters[0], False
+            peaking, _ = write_counts(counting, state, counters, counts)
             for species in range(size):
-                if rules.compartment[species] >= 0:
-                    counts[rules.compartment[species]] += state[species]
-                after[species], peaking = state[species], peaking + state[species] * rules.in_peak[species]
-            for counter in range(1, counters.size):
-                counts[compartments + counter - 1] = counters[counter]
-            after[size], is_over = step + 1, _holds(rules, -1, memory) == 1
+                after[species] = state[species]
+            holds, error = value_of(program, over, state, stack)
+            after[size], is_over = step + 1, holds == 1 and error == 0
             over_since = min(over_since, step) if is_over else np.inf
             can_move = _draw(rules, rng, memory)
             if can_move < 0:
@@ -341,8 +259,6 @@ def _run(
                 return _TOO_LONG
             for species in range(size + 1):
                 state[species] = after[species]
-            if memory.held.size and not _fire(rules, memory):
-                return _BAD_TRIGGER
         record.final_size[run], record.duration[run] = cases, over_since
         if record.reached.size:
             record.reached[run] = np.inf if is_still else step

@@ -17,7 +17,7 @@ from markovsir.expressions import trees
 from markovsir.simulation.record import Record, Simulator
 
 
-class Rows(NamedTuple):
+class LoggedRuns(NamedTuple):
     """The states that some runs pass through, run after run."""
 
     #: The number of rows of each run, and its first and last row.
@@ -29,14 +29,14 @@ class Rows(NamedTuple):
     counts: Ints
 
     @staticmethod
-    def of(record: Record, kept: Ints) -> "Rows":
+    def of(record: Record, kept: Ints) -> "LoggedRuns":
         length, times, events = record.length[kept], record.event_times, record.events
         if kept.size < record.length.size or length.sum() < times.size:
             rows = np.repeat(np.cumsum(record.length)[kept] - np.cumsum(length), length)
             rows += np.arange(rows.size)
             times, events = times[rows], events[rows]
         ends = np.cumsum(length)
-        return Rows(length, ends - length, ends - 1, times, events.T)
+        return LoggedRuns(length, ends - length, ends - 1, times, events.T)
 
     def first_where(self, holds: Mask) -> tuple[Ints, Mask]:
         """Each run's first row for which this is true, and whether it has one."""
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
         return np.minimum(rows, self.last), rows <= self.last
 
 
-class Reader:
+class LogReader:
     """Its table has a row for each name in the text, and a column for each state in a log."""
 
     def __init__(self, epidemic: Epidemic[Chain], text: Any, *, is_condition: bool) -> None:
@@ -65,7 +65,7 @@ class Reader:
         """The simulator whose log this can read."""
         return simulator.counting(tuple(self._counters.values())) if simulator.counting else simulator
 
-    def table(self, rows: Rows, earlier_cases: Ints | int, before: Ints | None = None) -> Ints:
+    def table(self, rows: LoggedRuns, earlier_cases: Ints | int, before: Ints | None = None) -> Ints:
         """For runs that go on, `before` is the table of the states in which they were left."""
         roles, table = self._epidemic.roles, np.zeros((max(len(self._names), 1), rows.times.size), np.int64)
         for k, name in enumerate(self._names):

@@ -20,12 +20,12 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.reactions import Trigger
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.expressions import trees
-from markovsir.expressions.denominators import as_quotient
 from markovsir.expressions.pieces import TIME, Time, has_time
 from markovsir.expressions.programs import Program
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.simulation.firing import trigger_expressions
 
 _FEWEST_ADDED, _MOST_ADDED = 4, 256
 _FALSE, _TRUE = Fraction(0), Fraction(1)
@@ -44,10 +44,8 @@ class Regime:
     @property
     def expressions(self) -> list[Expression]:
         """The rates, the two conditions of `ending`, and then each trigger's condition and values."""
-        listed = [*(each.rate for each in self.reactions), *self.ending]
-        for trigger in self.network.triggers:
-            listed += [trigger.condition, *(as_quotient(value) for _, value in trigger.assignments)]
-        return listed
+        rates = [each.rate for each in self.reactions]
+        return [*rates, *self.ending, *trigger_expressions(self.network.triggers)]
 
     @cached_property
     def program(self) -> tuple[Program, Ints]:
@@ -67,12 +65,13 @@ class Regime:
         return Rates(replace(self.rates.network, reactions=tuple(kept), triggers=()), {})
 
 
-class Table(NamedTuple):
+class RegimeTable(NamedTuple):
     #: For each piece so far: when it ends, counted from the start, and its regime.
     ends: Floats
     regimes: Ints
-    #: The expressions of one regime after another.
+    #: The expressions of one regime after another, and the number that each regime has.
     program: Program
+    stride: int
     #: Whether each rate (the column) depends on the time in each regime.
     is_smooth: Mask
     #: The instructions that push the time, and where those of each regime start among them.
@@ -90,7 +89,7 @@ class Regimes:
         self._error: Exception | None = None
         self.listed: list[Regime] = []
 
-    def table(self, pieces: int) -> Table:
+    def table(self, pieces: int) -> RegimeTable:
         """A table with at least so many pieces. Its program is a copy, in which a kernel may set the time."""
         with self._lock:
             if len(self._rows) < pieces:
@@ -103,10 +102,11 @@ class Regimes:
         offsets = np.cumsum([0, *(each.codes.size for each in programs)])
         starts = [each.starts[:-1] + offset for each, offset in zip(programs, offsets, strict=False)]
         codes, operands, errors = (np.concatenate([each[k] for each in programs]) for k in range(3))
-        return Table(
+        return RegimeTable(
             np.array([end for end, _ in rows]),
             np.array([number for _, number in rows]),
             Program(codes, operands, errors, np.concatenate([*starts, offsets[-1:]])),
+            len(starts[0]),
             np.array([each.is_smooth for each in regimes]),
             np.concatenate([each + offset for each, offset in zip(clocks, offsets, strict=False)]),
             np.cumsum([0, *map(len, clocks)]),
@@ -141,10 +141,7 @@ def _pieces(epidemic: Epidemic[ReactionChain]) -> Iterator[tuple[float, Regime]]
             each._replace(condition=own) for each, own in zip(triggers, piece.conditions, strict=True)
         )
         if repr(later) != repr(triggers):
-            yield (
-                float(now - origin),
-                Regime(piece.rates, triggers, (_FALSE, _FALSE)),
-            )
+            yield float(now - origin), Regime(piece.rates, triggers, (_FALSE, _FALSE))
         if now >= holds_until:
             remaining, holds_until = schedule.remaining(now)
             ending = _shut(epidemic, remaining), _still(remaining)

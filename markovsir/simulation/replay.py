@@ -27,8 +27,8 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.runtime.kernels import STOP, threads
-from markovsir.simulation.blocks import CHUNK_ROWS, GOING_ON, Block, Chunk, Plan
-from markovsir.simulation.reading import Reader, Rows
+from markovsir.simulation.blocks import CHUNK_ROWS, GOING_ON, Block, Chunk, RunPlan
+from markovsir.simulation.reading import LoggedRuns, LogReader
 from markovsir.simulation.record import Record, Simulator
 
 SECONDS_TO_READ_A_ROW, _BYTES_PER_ROW, _BYTES_PER_COLUMN = 6e-8, 96, 24
@@ -39,13 +39,13 @@ _FEWEST_IN_A_ROUND, _MOST_IN_A_ROUND = 16, 4096
 _EVENTS_FOR_A_TIMED_ROUND = 10**4
 
 
-class Tally(ABC):
+class RunStatistic(ABC):
     """One answer for each of some runs, from their rows. A later call goes on from the last rows of an earlier one."""
 
     values: Numbers
 
     @abstractmethod
-    def add(self, runs: Ints, rows: Rows, table: Ints) -> None: ...
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None: ...
 
     def is_known(self, runs: Ints, now: Floats) -> Mask:
         """Whether nothing that happens from now on matters."""
@@ -55,11 +55,11 @@ class Tally(ABC):
         return self.values
 
 
-class _TimeTo(Tally):
-    def __init__(self, reader: Reader, size: int) -> None:
+class _TimeTo(RunStatistic):
+    def __init__(self, reader: LogReader, size: int) -> None:
         self._condition, self.values = reader.condition, np.full(size, np.inf)
 
-    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None:
         assert self._condition
         first, is_met = rows.first_where(self._condition.holds(table))
         self.values[runs] = np.minimum(self.values[runs], np.where(is_met, rows.times[first], np.inf))
@@ -68,11 +68,11 @@ class _TimeTo(Tally):
         return np.asarray(self.values[runs] < np.inf)
 
 
-class _Last(Tally):
-    def __init__(self, reader: Reader, size: int) -> None:
+class _Last(RunStatistic):
+    def __init__(self, reader: LogReader, size: int) -> None:
         self._quantity, self._table = reader.quantity, np.zeros((0, size), np.int64)
 
-    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None:
         if not len(self._table):
             self._table = table[:, rows.last]
         self._table[:, runs] = table[:, rows.last]
@@ -81,21 +81,17 @@ class _Last(Tally):
         return self._quantity.of(self._table)
 
 
-class _Peak(Tally):
-    def __init__(self, reader: Reader, size: int) -> None:
+class _Peak(RunStatistic):
+    def __init__(self, reader: LogReader, size: int) -> None:
         self._quantity, self.values, self.times = reader.quantity, np.full(size, -(2**62)), np.zeros(size)
 
-    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None:
         values = self._quantity.of(table)
         peaks = np.maximum.reduceat(values, rows.first)
-        first, is_higher = (
-            rows.first_where(values == np.repeat(peaks, rows.length))[0],
-            peaks > self.values[runs],
-        )
-        self.values[runs[is_higher]], self.times[runs[is_higher]] = (
-            peaks[is_higher],
-            rows.times[first[is_higher]],
-        )
+        first, _ = rows.first_where(values == np.repeat(peaks, rows.length))
+        is_higher = peaks > self.values[runs]
+        self.values[runs[is_higher]] = peaks[is_higher]
+        self.times[runs[is_higher]] = rows.times[first[is_higher]]
 
 
 class _PeakTime(_Peak):
@@ -103,11 +99,11 @@ class _PeakTime(_Peak):
         return self.times
 
 
-class _Total(Tally):
-    def __init__(self, reader: Reader, size: int) -> None:
+class _Total(RunStatistic):
+    def __init__(self, reader: LogReader, size: int) -> None:
         self._quantity, self.values, self._last = reader.quantity, np.zeros(size), np.zeros(size)
 
-    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None:
         values, stays = self._quantity.floats(table), np.diff(rows.times, append=0)
         stays[rows.last] = 0
         self.values[runs] += np.add.reduceat(values * stays, rows.first)
@@ -117,12 +113,12 @@ class _Total(Tally):
         return np.where(self._last == 0, self.values, np.copysign(np.inf, self._last))
 
 
-class _At(Tally):
-    def __init__(self, times: Floats, reader: Reader, size: int) -> None:
+class _At(RunStatistic):
+    def __init__(self, times: Floats, reader: LogReader, size: int) -> None:
         self._quantity, self._times = reader.quantity, times
         self._table = np.zeros((0, size, times.size), np.int64)
 
-    def add(self, runs: Ints, rows: Rows, table: Ints) -> None:
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None:
         if not len(self._table):
             self._table = np.zeros((len(table), *self._table.shape[1:]), np.int64)
         for k, time in enumerate(self._times):
@@ -137,43 +133,45 @@ class _At(Tally):
 
 
 @dataclass(frozen=True)
-class Replay:
+class Resimulation:
     """The methods are those of `results.runs.Quantities`."""
 
-    plan: Plan
+    plan: RunPlan
     blocks: tuple[Block, ...]
     budget: Budget
 
     def time_to(self, condition: Any) -> Floats:
-        return self._in_time(self._tallied(condition, _TimeTo, is_condition=True))
+        return self._in_time(self._statistic(condition, _TimeTo, is_condition=True))
 
     def last(self, of: Any) -> Ints:
-        return self._tallied(of, _Last)
+        return self._statistic(of, _Last)
 
     def peak(self, of: Any) -> Ints:
-        return self._tallied(of, _Peak)
+        return self._statistic(of, _Peak)
 
     def peak_time(self, of: Any) -> Floats:
-        return self._in_time(self._tallied(of, _PeakTime))
+        return self._in_time(self._statistic(of, _PeakTime))
 
     def total(self, of: Any) -> Floats:
-        return self._in_time(self._tallied(of, _Total))
+        return self._in_time(self._statistic(of, _Total))
 
     def at(self, times: Floats, of: Any) -> Numbers:
         steps = self.plan.clock.steps(times) if self.plan.clock else times
-        return self._tallied(of, partial(_At, steps), columns=times.size)
+        return self._statistic(of, partial(_At, steps), columns=times.size)
 
     def _in_time(self, steps: Floats) -> Floats:
         return self.plan.clock.times(steps) if self.plan.clock else steps
 
-    def _tallied(
-        self, text: Any, kind: Callable[[Reader, int], Tally], columns: int = 1, *, is_condition: bool = False
+    def _statistic(
+        self,
+        text: Any,
+        kind: Callable[[LogReader, int], RunStatistic],
+        columns: int = 1,
+        *,
+        is_condition: bool = False,
     ) -> Numbers:
-        reader, simulator = (
-            Reader(self.plan.epidemic, text, is_condition=is_condition),
-            self.plan.make_simulator(),
-        )
-        simulator = reader.logging(simulator)
+        reader = LogReader(self.plan.epidemic, text, is_condition=is_condition)
+        simulator = reader.logging(self.plan.make_simulator())
         runs = sum(block.size if block.kept is None else block.kept.size for block in self.blocks)
         cost = cost_of_logs(self.plan, simulator, self.blocks)
         cost = cost._replace(memory=cost.memory + runs * columns * _BYTES_PER_COLUMN)
@@ -186,8 +184,8 @@ class Replay:
     def _of_block(
         self,
         simulator: Simulator,
-        reader: Reader,
-        kind: Callable[[Reader, int], Tally],
+        reader: LogReader,
+        kind: Callable[[LogReader, int], RunStatistic],
         block: Block,
         watch: Floats,
     ) -> list[Numbers]:
@@ -195,49 +193,39 @@ class Replay:
         for number, chunk in enumerate(self.plan.logged(simulator, block, watch)):
             if not chunk.kept.size:
                 continue
-            rows, tally = Rows.of(*chunk), kind(reader, chunk.kept.size)
+            rows, statistic = LoggedRuns.of(*chunk), kind(reader, chunk.kept.size)
             table = reader.table(rows, self.plan.starts.earlier_cases[chunk.record.start[chunk.kept]])
-            tally.add(np.arange(chunk.kept.size), rows, table)
+            statistic.add(np.arange(chunk.kept.size), rows, table)
             if simulator.go_on:
                 self._go_on(
-                    simulator, reader, tally, chunk, rows, table, block.stream(GOING_ON, number), watch
+                    simulator, reader, statistic, chunk, rows, table, block.stream(GOING_ON, number), watch
                 )
-            results.append(tally.result())
+            results.append(statistic.result())
         return results
 
     def _go_on(
         self,
         simulator: Simulator,
-        reader: Reader,
-        tally: Tally,
+        reader: LogReader,
+        statistic: RunStatistic,
         chunk: Chunk,
-        rows: Rows,
+        rows: LoggedRuns,
         table: Ints,
         rng: np.random.Generator,
         watch: Floats,
     ) -> None:
         assert simulator.go_on
-        chain, runs = cast(ReactionChain, reactions_of(self.plan.epidemic.chain)), np.arange(chunk.kept.size)
-        states, entered, table = chunk.record.ends[chunk.kept], rows.times[rows.last], table[:, rows.last]
+        chain, grid = cast(ReactionChain, reactions_of(self.plan.epidemic.chain)), self.plan.grid
         # A run that was left before the last recorded time is known to have had no event until then.
-        grid = self.plan.grid
         now = np.maximum(chunk.record.reached[chunk.kept], grid[grid < np.inf].max(initial=0))
-        goes_on = now < np.inf
-        runs, states, table, entered, now = (
-            runs[goes_on],
-            states[goes_on],
-            table[:, goes_on],
-            entered[goes_on],
-            now[goes_on],
-        )
+        runs = np.flatnonzero(now < np.inf)
+        states, table = chunk.record.ends[chunk.kept[runs]], table[:, rows.last[runs]]
+        now, entered = now[runs], rows.times[rows.last[runs]]
         left = _EVENTS_TO_GO_ON + _EVENTS_EACH * states.size * chain.population
-        while (
-            runs.size
-            and not (
-                tally.is_known(runs, now)
-                | ~_may_change(chain, reader, states, float(self._in_time(now).min()))
-            ).all()
-        ):
+        while runs.size:
+            may_change = _may_change(chain, reader, states, float(self._in_time(now).min()))
+            if (statistic.is_known(runs, now) | ~may_change).all():
+                return
             if left < 0:
                 raise TooLarge(
                     f"A run was still going at time {now.min():.3g}, and {reader.text!r} may go on changing for ever. "
@@ -249,17 +237,17 @@ class Replay:
             simulator.go_on(most)(rng, record, watch)
             if watch[STOP]:
                 return
-            rows = Rows.of(record, np.arange(runs.size))
+            rows = LoggedRuns.of(record, np.arange(runs.size))
             rows.times[rows.first] = entered
             table = reader.table(rows, 0, table)
-            tally.add(runs, rows, table)
+            statistic.add(runs, rows, table)
             goes_on = record.reached < np.inf
             left -= max(rows.times.size, most * goes_on.sum()) + _EVENTS_FOR_A_TIMED_ROUND * chain.is_timed
             runs, states, table = runs[goes_on], record.ends[goes_on], table[:, rows.last[goes_on]]
             now, entered = record.reached[goes_on], rows.times[rows.last[goes_on]]
 
 
-def cost_of_logs(plan: Plan, simulator: Simulator, blocks: tuple[Block, ...]) -> Cost:
+def cost_of_logs(plan: RunPlan, simulator: Simulator, blocks: tuple[Block, ...]) -> Cost:
     """Of logging and reading the events of these blocks, a chunk at a time in each thread."""
     chunks = [rows for block in blocks for _, rows in block.chunks]
     workers, each = min(len(blocks), threads()), simulator.seconds / simulator.length + SECONDS_TO_READ_A_ROW
@@ -267,7 +255,7 @@ def cost_of_logs(plan: Plan, simulator: Simulator, blocks: tuple[Block, ...]) ->
     return Cost(sum(chunks), sum(chunks) * each / workers, memory)
 
 
-def _may_change(chain: ReactionChain, reader: Reader, states: Ints, now: float) -> Mask:
+def _may_change(chain: ReactionChain, reader: LogReader, states: Ints, now: float) -> Mask:
     """Whether the value may still change after each state, as far as the form of the rates shows."""
     rates = chain.rates
     if chain.is_timed and now:  # What is due at this very time may be still to come.

@@ -16,11 +16,11 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.results.runs import Runs
 from markovsir.runtime.kernels import threads
-from markovsir.simulation.blocks import Block, Plan
+from markovsir.simulation.blocks import Block, RunPlan
 from markovsir.simulation.outcomes import lacking_outcomes
-from markovsir.simulation.reading import Reader, Rows, people_in
+from markovsir.simulation.reading import LoggedRuns, LogReader, people_in
 from markovsir.simulation.record import Record, RunTooLong, Simulator
-from markovsir.simulation.replay import SECONDS_TO_READ_A_ROW, Replay, cost_of_logs
+from markovsir.simulation.replay import SECONDS_TO_READ_A_ROW, Resimulation, cost_of_logs
 
 #: Runs are split into this many blocks, each with its own stream, so that a seed gives the same runs on
 #: any number of cores.
@@ -50,7 +50,7 @@ _Done = list[tuple[Block, _Outcomes]]
 
 def simulate(
     model: object,
-    plan: Plan,
+    plan: RunPlan,
     given: Given | None,
     runs: int,
     rng: np.random.Generator,
@@ -64,7 +64,7 @@ def simulate(
     lacking = lacking_outcomes(plan.epidemic)
     # With no end to wait for, runs stop at the last time, or else at once. A question about them takes them further.
     stops = "duration" in lacking and (times is not None or not events)
-    plan = dataclasses.replace(plan, grid=clock.steps(grid) if clock else grid, cuts_off=stops)
+    plan = dataclasses.replace(plan, grid=np.floor(clock.steps(grid)) if clock else grid, cuts_off=stops)
     entropy = rng.integers(2**63, size=2).tolist()
 
     def memory(count: int, logged: float) -> float:
@@ -123,7 +123,14 @@ def simulate(
     )
     duration = clock.times(whole.duration) if clock else whole.duration
     return Runs(
-        model, whole.final_size, duration, whole.peak, paths, infected, Replay(plan, blocks, budget), lacking
+        model,
+        whole.final_size,
+        duration,
+        whole.peak,
+        paths,
+        infected,
+        Resimulation(plan, blocks, budget),
+        lacking,
     )
 
 
@@ -133,7 +140,7 @@ def _blocks(runs: int, seed: np.random.SeedSequence) -> Iterator[Block]:
 
 
 def _of_block(
-    plan: Plan, simulator: Simulator, condition: Reader | None, block: Block, watch: Floats
+    plan: RunPlan, simulator: Simulator, condition: LogReader | None, block: Block, watch: Floats
 ) -> tuple[Block, _Outcomes]:
     block, record = plan.simulated(plan.fill_of(simulator), block, watch)
     cases = record.final_size + plan.starts.earlier_cases[record.start]
@@ -142,11 +149,11 @@ def _of_block(
         return block, outcomes
     is_met = [np.zeros(0, bool)]
     for chunk in plan.logged(condition.logging(simulator), block, watch):
-        is_met.append(_is_met(plan, condition, Rows.of(*chunk), chunk.record))
+        is_met.append(_is_met(plan, condition, LoggedRuns.of(*chunk), chunk.record))
     return _only(block, outcomes, np.flatnonzero(np.concatenate(is_met)))
 
 
-def _is_met(plan: Plan, reader: Reader, rows: Rows, record: Record) -> Mask:
+def _is_met(plan: RunPlan, reader: LogReader, rows: LoggedRuns, record: Record) -> Mask:
     """Whether each run meets the condition in the first state in which it is over."""
     assert reader.condition
     is_late = np.append(rows.times[1:], np.inf) > np.repeat(record.duration, rows.length)
@@ -165,7 +172,7 @@ def _only(block: Block, outcomes: _Outcomes, runs: Ints) -> tuple[Block, _Outcom
 
 
 def _by_rejection(
-    plan: Plan,
+    plan: RunPlan,
     simulator: Simulator,
     given: Given,
     runs: int,
@@ -174,7 +181,7 @@ def _by_rejection(
     memory: float,
 ) -> _Done:
     """The first runs that meet the condition. The size of a round depends only on the rounds before it."""
-    reader = Reader(plan.epidemic, given.condition, is_condition=True)
+    reader = LogReader(plan.epidemic, given.condition, is_condition=True)
     seconds = (2 * simulator.seconds + simulator.length * SECONDS_TO_READ_A_ROW) / threads()
     per_run = _BYTES_PER_RUN + plan.grid.size * _BYTES_PER_COLUMN * len(plan.epidemic.compartments)
     largest = max(_FIRST_ROUND, _LARGEST_ROUND // (1 + plan.grid.size))
@@ -207,8 +214,8 @@ def _by_rejection(
     return done
 
 
-def _log(plan: Plan, simulator: Simulator, block: Block, watch: Floats) -> list[Rows]:
-    return [Rows.of(*chunk) for chunk in plan.logged(simulator, block, watch)]
+def _log(plan: RunPlan, simulator: Simulator, block: Block, watch: Floats) -> list[LoggedRuns]:
+    return [LoggedRuns.of(*chunk) for chunk in plan.logged(simulator, block, watch)]
 
 
 def _paths(rows_per_run: Ints, times: Floats, counts: Ints, names: tuple[str, ...]) -> dict[str, Numbers]:

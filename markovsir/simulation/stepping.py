@@ -19,11 +19,7 @@ def binomial_steps(infection: Floats, recover: float, community: float = 0) -> S
     """
     slowest = recover or infection[min(1, infection.size - 1)] * infection.size or 1
     steps = 2 * (1 + math.log(infection.size)) / slowest
-    return Simulator(
-        partial(_fill, infection, recover, float(community)),
-        steps,
-        steps * _SECONDS_PER_STEP,
-    )
+    return Simulator(partial(_fill, infection, recover, float(community)), steps, steps * _SECONDS_PER_STEP)
 
 
 @kernel

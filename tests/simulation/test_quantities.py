@@ -158,3 +158,23 @@ def test_refusals():
     assert_refused(lambda: runs.peak_of("I/2"), "whole number")
     assert_refused(lambda: runs.value_at(-1), "time")
     assert_refused(lambda: ms.Multitype(3, 1, beta=1).simulate(5, rng=1).total("I"), "Compartmental")
+
+
+@pytest.mark.parametrize(
+    ("model", "times", "quantity"),
+    [
+        (ms.Compartmental({"X": 0}, {"-> X": "2", "X ->": "X/4"}), None, "X"),
+        (ms.Compartmental({"X": 0}, {"-> X": "2", "X ->": "X/4"}), [1], "new(X)"),
+        (ms.Compartmental({"S": 4, "I": 1}, {"S -> I": "S*I/4", "I ->": "I", "-> S": "1"}), None, "new(S)"),
+    ],
+)
+def test_runs_in_steps_go_on_from_where_they_were_left(model, times, quantity):
+    stepped = model.stepped(0.5)
+    values = stepped.simulate(2000, rng=1, times=times).value_at(5, quantity)
+    assert pvalue(values, stepped.transient(5).marginal(quantity)) > LEVEL
+
+
+def test_a_run_that_was_left_between_two_steps_meets_the_triggers_of_the_next():
+    model = ms.Compartmental({"X": 0}, {"X ->": "0"}, triggers={"t >= 2.3": {"X": "5"}}).stepped(1)
+    runs = model.simulate(2, times=[2.5])
+    assert (runs.paths["X"].tolist(), runs.final_size_of("X").tolist()) == ([0, 0], [5, 5])

@@ -95,6 +95,15 @@ def test_triggers_fire_in_order_and_the_state_at_their_time_is_the_one_after():
     assert runs.time_to("Y == 10").tolist() == [1]
 
 
+def test_a_condition_that_one_trigger_undoes_and_the_next_restores_fires_again():
+    triggers = {"X >= 1": {"K": "K + 1"}, "t >= 1": {"X": "0"}, "2*t >= 2": {"X": "1"}}
+    model = ms.Compartmental({"X": 1, "K": 0}, {"X ->": "0"}, triggers=triggers)
+    assert model.transient(2).mean("K") == pytest.approx(2)
+    assert model.deterministic().solve(2)["K"] == 2
+    for each in model, model.stepped(0.5):
+        assert each.simulate(1, times=[2]).paths["K"].tolist() == [2]
+
+
 def test_a_trigger_that_floats_cannot_decide_is_fired_exactly():
     model = ms.Compartmental({"X": 0}, {"X ->": "0"}, triggers={"t % 1 < 0.5": {"X": "sqrt(X*X) + 1"}})
     assert model.simulate(2, times=[20.2]).paths["X"].tolist() == [21, 21]
