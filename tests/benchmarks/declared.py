@@ -42,7 +42,7 @@ def staged_final_size(stages):
 
 
 def agrees_with_the_triangular_equations(ours, _):
-    """The peer has another law, so this row is held against the closed form."""
+    """The peer has another distribution, so this row is held against the closed form."""
     expected = ms.closed_forms.final_size_probabilities(ms.SIR(1000, beta=2, stages=20))
     return within(rtol=1e-10, atol=1e-300)(ours, expected)
 

@@ -1,4 +1,4 @@
-"""The whole final-size law of Tuckwell and Williams's model, with 5 to 15 contacts a day, and of a daily SEIR."""
+"""The final size of Tuckwell and Williams's model, with 5 to 15 contacts a day, and of a daily SEIR."""
 
 from functools import partial
 
@@ -53,7 +53,7 @@ def simulated_daily_seir(n):
 
 
 def within_sampling_error(ours, theirs):
-    """A correct sample's cdf strays this far with a chance below 1e-3 (Dvoretzky, Kiefer and Wolfowitz)."""
+    """A correct sample's cdf strays this far with a probability below 1e-3 (Dvoretzky, Kiefer and Wolfowitz)."""
     return np.abs(np.cumsum(ours - theirs)).max() / (1.95 / RUNS**0.5 + 1e-4)
 
 

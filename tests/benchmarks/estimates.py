@@ -140,7 +140,7 @@ JOBS = [
         ("SIS, state at t = 50", lambda n: ms.SIS(n, beta=2).transient(50), 4000),
         ("SIRS, mean duration", lambda n: sirs(n).duration().mean(), 300),
         ("SIRS, duration cdf", lambda n: sirs(n).duration().cdf(30), 200),
-        ("SIRS, quasi-stationary law", lambda n: sirs(n).quasi_stationary(), 200),
+        ("SIRS, quasi-stationary distribution", lambda n: sirs(n).quasi_stationary(), 200),
         ("SIRS, peak", lambda n: sirs(n).peak(), 250),
         ("SIRS, mean duration in 50 digits", lambda n: sirs(n).duration(digits=50).mean(), 50),
         ("Reed-Frost, final size", lambda n: ms.ReedFrost(n, p=2 / n).final_size(), 2000),

@@ -1,4 +1,4 @@
-"""SIR's whole final-size law in fractions and in symbols, beside Storm's one entry P(size = N)."""
+"""SIR's whole final-size distribution in fractions and in symbols, beside Storm's one entry P(size = N)."""
 
 from functools import partial
 
@@ -35,7 +35,7 @@ def same_function(ours, theirs):
 
 ROWS = [
     Row(
-        "whole exact final-size law, N = 100",
+        "final size in fractions, N = 100",
         "Storm's exact engine, one entry",
         partial(in_fractions, 100),
         partial(peers.storm_everybody_infected, 100, symbolic=False),
@@ -43,7 +43,7 @@ ROWS = [
         same_fraction,
     ),
     Row(
-        "whole symbolic final-size law, N = 20",
+        "final size in symbols, N = 20",
         "Storm's parametric engine, one entry",
         partial(in_symbols, 20),
         partial(peers.storm_everybody_infected, 20, symbolic=True),

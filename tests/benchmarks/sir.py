@@ -79,7 +79,7 @@ ROWS = [
         within(atol=1e-6),
     ),
     Row(
-        "whole state law at t = 5, N = 1000",
+        "distribution of the state at t = 5, N = 1000",
         "Storm's P(duration ≤ 5)",
         lambda: ms.SIR(1000, beta=2).transient(5).probabilities[:1001].sum(),
         OVER_BY_FIVE,
@@ -87,7 +87,7 @@ ROWS = [
         within(atol=1e-6),
     ),
     Row(
-        "whole state law at t = 5, N = 300",
+        "distribution of the state at t = 5, N = 300",
         "SciPy, `expm_multiply`",
         lambda: ms.SIR(300, beta=2).transient(5).probabilities,
         partial(peers.scipy_state_law, 300, 5),
