@@ -67,6 +67,7 @@ nav:
   - Explanation:
       - Solve, simulate or filter?: choosing.md
       - Accuracy: accuracy.md
+      - How far can a verdict be trusted?: validation-statistics.md
       - Performance: performance.md
       - The papers: papers.md
       - Corrections: corrections.md
