@@ -44,8 +44,7 @@ class Bounds:
 
     @property
     def is_passed(self) -> Mask:
-        """For each species, whether people both enter it and leave it."""
-        return np.asarray((self.rates.changes > 0).any(axis=0) & (self.rates.changes < 0).any(axis=0))
+        return is_passed(self.rates.changes)
 
     @cached_property
     def is_on_one_lattice(self) -> bool:
@@ -143,3 +142,8 @@ def _vanishes_without(rate: Expression, species: int) -> bool:
         return sign_of(trees.substituted(rate, {species: Fraction(0)})) == Sign.ZERO
     except trees.Undefined:
         return False
+
+
+def is_passed(changes: Ints) -> Mask:
+    """For each species, whether these reactions both add to it and take from it."""
+    return np.asarray((changes > 0).any(axis=0) & (changes < 0).any(axis=0))

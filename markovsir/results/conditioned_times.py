@@ -82,9 +82,6 @@ class Truncated:
             logs = np.logaddexp(logs, self._log_atom) if curve == "cdf" else logs
         return LogValues(logs - log_total, accuracy._joined(Accuracy(accuracy.method, self._error, False)))
 
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(_PRECISION)).logs[0])
-
     @property
     def _error(self) -> float:
         return 2 * _PRECISION / _CANCELLATION

@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.numbers.arithmetic import FLOAT, Digits, as_typed, no_fraction
 from markovsir.results.law import each
 from markovsir.results.times import TimeLaw
-from markovsir.solvers.solutions import Accuracy, Curve
+from markovsir.solvers.solutions import Accuracy, Curve, FormulaPassage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ class FormulaTimeLaw(TimeLaw):
     def _value(self, curve: Curve, time: Any) -> Number:
         if not checks.is_symbolic(time) and not 0 <= (rounded := checks.limit("t", time)) < math.inf:
             return self._arithmetic.held(int(curve == ("sf" if rounded < 0 else "cdf")))
-        return self._passage.value_at(curve, as_typed(checks.quantity("t", time)))
+        return cast(FormulaPassage, self._passage).value_at(curve, as_typed(checks.quantity("t", time)))
 
     def _listed(self, times: Any) -> Numbers:
         return np.atleast_1d(np.array(checks.sized("times", times), object))
@@ -86,7 +86,7 @@ class FormulaTimeLaw(TimeLaw):
         target, time, sign = as_typed(checks.real("q", q)), Fraction(rough), 1 if curve == "cdf" else -1
         # Twice the digits, because a cdf may be nearly flat where it crosses.
         passage, slack = (
-            self._in_arithmetic(Digits(2 * arithmetic.digits))._passage,
+            cast(FormulaPassage, self._in_arithmetic(Digits(2 * arithmetic.digits))._passage),
             Fraction(1, 10 ** (arithmetic.digits + 1)),
         )
 

@@ -8,44 +8,40 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from fractions import Fraction
-from functools import partial, reduce
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from markovsir.arrays import Floats, Number
+from markovsir.arrays import Floats
 from markovsir.jobs.budget import Budget
+from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import SMALLEST, as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
 from markovsir.solvers.inversion import Inversion, Transform
+from markovsir.solvers.protocol import UNIFORMIZATION
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Estimate, LogValues, Tolerance
 
 #: A function that returns the logarithms of a curve at some times, with NaN where it cannot meet the tolerance.
 CurveMethod: TypeAlias = Callable[[Curve, Floats, Tolerance], LogValues]
 
-UNIFORMIZATION = "uniformization"
-
 
 class FloatPassage(ABC):
     """A `Passage` whose target can be reached, and is not met at the start."""
 
-    def __init__(self, budget: Budget) -> None:
-        self.budget = budget
+    def __init__(self, budget: Budget, transform: Transform | None) -> None:
+        """There is no transform where it costs too much to be inverted, as it does with cycles."""
+        self.budget, self.transform = budget, transform
         self._moments: dict[int, Estimate] = {}
 
     @property
-    @abstractmethod
     def _log_chance(self) -> float:
         """The logarithm of the target's probability, which need only be right to a small absolute error."""
+        return self.transform.log_probability if self.transform else 0.0
 
     @abstractmethod
     def _solve_moment(self, order: int) -> Estimate: ...
-
-    @property
-    @abstractmethod
-    def _transform(self) -> Transform | None:
-        """None where the transform costs too much to be inverted, as it does with cycles."""
 
     @property
     @abstractmethod
@@ -69,18 +65,22 @@ class FloatPassage(ABC):
     def log_probability(self) -> float:
         return self._log_chance
 
+    def announce_curves(self) -> None:
+        """With no transform, the cost depends on times that are not yet known, so no smaller size can be promised."""
+        if not self.transform:
+            self.budget.announce(Cost(0, 0, 0), is_solve=True)
+        elif self.budget.method != UNIFORMIZATION:
+            self.budget.announce(self.transform.octave_cost()._replace(work=0), is_solve=True)
+
     def moment(self, order: int) -> Estimate:
         if order not in self._moments:
             self._moments[order] = self._solve_moment(order)
         return self._moments[order]
 
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(1e-7)).logs[0])
-
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         logs, is_forced = self._evident(curve, times, tolerance), self.budget.method == inversion.METHOD
         accuracies = []
-        if self._transform and (missing := np.isnan(logs)).any() and self._inverts(times[missing]):
+        if self.transform and (missing := np.isnan(logs)).any() and self._inverts(times[missing]):
             logs[missing] = self._inversion.log_curve(
                 curve,
                 times[missing],
@@ -99,12 +99,12 @@ class FloatPassage(ABC):
             return LogValues(
                 logs, Accuracy(inversion.METHOD if is_forced else UNIFORMIZATION, SMALLEST, True)
             )
-        return LogValues(logs, reduce(Accuracy._joined, accuracies))
+        return LogValues(logs, Accuracy._joined(*accuracies))
 
     @cached_property
     def _inversion(self) -> Inversion:
-        assert self._transform is not None
-        return Inversion(self._transform)
+        assert self.transform is not None
+        return Inversion(self.transform)
 
     def _inverts(self, times: Floats) -> bool:
         method = self.budget.method
@@ -113,7 +113,7 @@ class FloatPassage(ABC):
     def _evident(self, curve: Curve, times: Floats, tolerance: Tolerance) -> Floats:
         """The logarithms that need no solve, at time 0 and at very late times. The other entries are NaN."""
         logs = np.full(times.size, np.nan)
-        if transform := self._transform:
+        if transform := self.transform:
             log_bound = partial(inversion.log_upper_bound, transform, times, self._log_chance)
             if curve == "cdf":
                 logs[log_bound("sf") < LOG_UNDERFLOW] = 0

@@ -9,9 +9,9 @@ P/4. The series converges slowly only because g starts abruptly at 0, and a smoo
 terms confines the effect of that to times near 0. A window of twice the length halves that distance, so the same
 period then serves one more octave.
 
-That gives an absolute accuracy of about 1e-12. For a tail, the same is done to the law tilted by
-exp(-θt), with θ at the saddle point where the tilted law has its mean at t. The tail is then in the bulk
-of the tilted law, and comes out right relative to itself. No tilt helps in a valley between two modes.
+That gives an absolute accuracy of about 1e-12. For a tail, the same is done to the distribution tilted by
+exp(-θt), with θ at the saddle point where its mean is t. The tail is then in the bulk of the tilted
+distribution, and comes out right relative to itself. No tilt helps in a valley between two modes.
 """
 
 import functools
@@ -25,8 +25,9 @@ import numpy as np
 
 from markovsir.arrays import Complexes, Floats
 from markovsir.errors import TooLarge
+from markovsir.jobs.costs import Cost
 from markovsir.numbers.rounding import ROUNDOFF
-from markovsir.runtime.kernels import kernel
+from markovsir.runtime.kernels import kernel, threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import Accuracy, Curve, Tolerance
 
@@ -42,17 +43,17 @@ _MOST_TERMS = 5000
 _PATIENCE, _VALLEY_PRECISION = 2.0, 1e-5
 #: The next period weighs exp(-_DAMPING), and rounding grows by at most exp(_DAMPING / 4).
 _DAMPING = 32.0
-#: Mass below e to this power, relative to the tilted law, is left out of the transform.
+#: Mass below e to this power, relative to the tilted distribution, is left out of the transform.
 _LOG_NEGLIGIBLE = -42.0
 #: In mean holding times of the slowest state. Outside these, c is lost beside the rates, or they beside c.
 _SHORTEST, _LONGEST = 1e-60, 1e11
 _PROBES = np.linspace(0.5, 1, 17)
-#: Times are evaluated this many at once, between chances for Ctrl-C.
+#: Times are evaluated this many at once, so that Ctrl-C is seen in between.
 _BATCH = 20_000
 
 
 class Tilt(NamedTuple):
-    """The law reweighted by exp(-θt)."""
+    """The distribution reweighted by exp(-θt)."""
 
     theta: float
     #: log L(θ).
@@ -60,8 +61,20 @@ class Tilt(NamedTuple):
     mean: float
     std: float
 
+    @staticmethod
+    def from_moments(theta: float, log_total: float, moments: Floats, unit: float) -> "Tilt":
+        """The moments are E[T^k] / k! for k = 0, 1, 2, with T in this unit. They may all have one more factor."""
+        _, mean, half_square = (moments / moments[0]).tolist()
+        return Tilt(theta, log_total, mean * unit, math.sqrt(2 * half_square - mean**2) * unit)
+
 
 class Transform(Protocol):
+    """L is the Laplace transform of the time to a goal, given that it is reached."""
+
+    @property
+    def log_probability(self) -> float:
+        """Of the goal. It need only be right to a small absolute error."""
+
     @property
     def slowest_rate(self) -> float:
         """L has no pole above minus this. In a transform `for_right_tail`, it has one there."""
@@ -81,6 +94,9 @@ class Transform(Protocol):
     @property
     def log_dropped(self) -> float:
         """The logarithm of the probability of the paths that it always leaves out."""
+
+    def octave_cost(self) -> Cost:
+        """Of the first samples for one octave of times."""
 
     def for_right_tail(self, time: float) -> "Transform":
         """One that takes negative arguments. It may leave out what is negligible beside the sf at this time."""
@@ -177,13 +193,13 @@ class Inversion:
 
         `may_tilt(t)` permits a tail's sweeps, and `otherwise(times)` is the seconds that uniformization would take.
         """
-        logs = self._to_demand(curve, times, tolerance, may_tilt)
+        logs = self._to_tolerance(curve, times, tolerance, may_tilt)
         if (missing := np.isnan(logs)).any() and otherwise(times[missing]) > _PATIENCE:
             relaxed = tolerance._replace(precision=max(tolerance.precision, _VALLEY_PRECISION))
-            logs[missing] = self._to_demand(curve, times[missing], relaxed, lambda _: False)
+            logs[missing] = self._to_tolerance(curve, times[missing], relaxed, lambda _: False)
         return logs
 
-    def _to_demand(
+    def _to_tolerance(
         self, curve: Curve, times: Floats, tolerance: Tolerance, may_tilt: Callable[[float], bool]
     ) -> Floats:
         logs = np.full(times.size, np.nan)
@@ -256,7 +272,7 @@ def _sample(transform: Transform, top: float, tilt: Tilt, octaves: int = 1) -> _
 def _saddle(transform: Transform, time: float, tilt: Tilt) -> Tilt:
     """From no tilt to one whose mean is near the time. The mean falls as θ rises, and is infinite at the first pole."""
     pole = -transform.slowest_rate
-    # Newton's method on log mean against log(θ - pole), which is a straight line for a gamma law.
+    # Newton's method on log mean against log(θ - pole), which is a straight line for a gamma distribution.
     low, high = 0.0, math.inf
     for _ in range(60):
         if abs(tilt.mean - time) < min(0.5 * tilt.std, 0.25 * time):
@@ -277,6 +293,17 @@ def log_upper_bound(transform: Transform, times: Floats, log_probability: float,
     log_factor += math.log(transform.fastest_rate) if curve == "pdf" else 0
     with np.errstate(over="ignore"):
         return log_factor - transform.slowest_rate * times / 2
+
+
+def octaves_of(times: Floats) -> int:
+    """The number of octaves in which these times lie. Each needs a series."""
+    return np.unique(np.ceil(np.log2(times))).size
+
+
+def in_batches(frequencies: Floats, most: int) -> list[Floats]:
+    """Batches of at most this size, for sweeps that run side by side and keep every thread busy."""
+    count = threads() * math.ceil(frequencies.size / most / threads())
+    return [each for each in np.array_split(frequencies, count) if each.size]
 
 
 def too_small(curve: Curve, time: float) -> TooLarge:

@@ -1,10 +1,10 @@
 """The solution for a random start, from the solutions for its parts. All is in floats."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from markovsir.numbers.extended import log_sum
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import (
-    Accuracy,
+    CERTAIN,
     Curve,
     Estimate,
     Foreseeing,
@@ -24,14 +24,18 @@ from markovsir.solvers.solutions import (
     Tolerance,
     never_reached,
 )
-from markovsir.solvers.trivial import CERTAIN, AtOnce
+from markovsir.solvers.trivial import AtOnce
+
+P = TypeVar("P", Masses, StateDistribution)
 
 
 def mixed_masses(log_weights: Floats, parts: Sequence[Masses]) -> Masses:
     size = max(part.probabilities.size for part in parts)
     places = [np.arange(part.probabilities.size) for part in parts]
     masses = _summed(log_weights, parts, places, size)
-    refine = partial(_refined_masses, log_weights, parts) if any(part.refine for part in parts) else None
+    refine = (
+        partial(_refined, mixed_masses, log_weights, parts) if any(part.refine for part in parts) else None
+    )
     return replace(masses, refine=refine, is_provisional=any(part.is_provisional for part in parts))
 
 
@@ -44,7 +48,9 @@ def mixed_distributions(log_weights: Floats, parts: Sequence[StateDistribution])
     places = np.split(numbers, np.cumsum([part.states.shape[1] for part in parts])[:-1])
     masses = _summed(log_weights, [part.masses for part in parts], places, states.shape[1])
     refine = (
-        partial(_refined_distributions, log_weights, parts) if any(part.refine for part in parts) else None
+        partial(_refined, mixed_distributions, log_weights, parts)
+        if any(part.refine for part in parts)
+        else None
     )
     return StateDistribution(states, masses, refine, any(part.is_lumped for part in parts))
 
@@ -56,7 +62,7 @@ def _summed(log_weights: Floats, parts: Sequence[Masses], places: Sequence[Any],
         probabilities[where] += weight * part.probabilities
         if logs is not None and part.logs is not None:
             logs[where] = np.logaddexp(logs[where], log_weight + part.logs)
-    accuracy = _joined([part.accuracy for part in parts])
+    accuracy = CERTAIN._joined(*(part.accuracy for part in parts))
     return Masses(
         probabilities,
         accuracy.method,
@@ -67,18 +73,8 @@ def _summed(log_weights: Floats, parts: Sequence[Masses], places: Sequence[Any],
     )
 
 
-def _refined_masses(log_weights: Floats, parts: Sequence[Masses]) -> Masses:
-    return mixed_masses(log_weights, [part.refine() if part.refine else part for part in parts])
-
-
-def _refined_distributions(log_weights: Floats, parts: Sequence[StateDistribution]) -> StateDistribution:
-    return mixed_distributions(log_weights, [part.refine() if part.refine else part for part in parts])
-
-
-def _joined(accuracies: Sequence[Accuracy]) -> Accuracy:
-    return reduce(
-        Accuracy._joined, [each for each in accuracies if each.method != CERTAIN.method] or [CERTAIN]
-    )
+def _refined(mix: Callable[[Floats, Sequence[P]], P], log_weights: Floats, parts: Sequence[P]) -> P:
+    return mix(log_weights, [part.refine() if part.refine else part for part in parts])
 
 
 @dataclass(frozen=True)
@@ -92,7 +88,9 @@ class MixedPassage:
     def probability(self) -> Estimate:
         accuracies = [part.probability().accuracy for part in self.parts]
         error = float(np.exp(self.log_weights) @ [each.error_bound for each in accuracies]) + self._rounding
-        return Estimate(math.exp(self.log_probability()), _joined(accuracies)._replace(error_bound=error))
+        return Estimate(
+            math.exp(self.log_probability()), CERTAIN._joined(*accuracies)._replace(error_bound=error)
+        )
 
     def log_probability(self) -> float:
         if (log := log_sum(self.log_weights + self._log_chances)) < -1:
@@ -104,7 +102,7 @@ class MixedPassage:
         values, accuracies = zip(*(part.moment(order) for part in parts), strict=True)
         value = float(np.exp(shares) @ values)
         error = float(np.exp(shares) @ [each.error_bound for each in accuracies]) + self._share_error * value
-        return Estimate(value, _joined(accuracies)._replace(error_bound=error))
+        return Estimate(value, CERTAIN._joined(*accuracies)._replace(error_bound=error))
 
     def variance(self) -> float:
         (shares, parts), mean = self._reaching, self.moment(1).value
@@ -119,9 +117,6 @@ class MixedPassage:
     def generating_function(self, z: Number) -> Number:
         shares, parts = self._reaching
         return (np.exp(shares) @ [part.generating_function(z) for part in parts]).item()
-
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(1e-7)).logs[0])
 
     def announce_curves(self) -> None:
         if isinstance(self.parts[-1], Foreseeing):
@@ -141,7 +136,7 @@ class MixedPassage:
                 )
                 logs = np.logaddexp(logs, share + own)
                 accuracies.append(accuracy)
-        accuracy = _joined(accuracies)
+        accuracy = CERTAIN._joined(*accuracies)
         return LogValues(logs, accuracy._replace(error_bound=accuracy.error_bound + self._share_error))
 
     @cached_property

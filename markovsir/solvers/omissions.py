@@ -21,6 +21,7 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import TooLarge
 from markovsir.numbers.rounding import SMALLEST
 from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.goals import Chances
 from markovsir.solvers.problems import Evolution, FirstPassage, Integral, Problem
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.solutions import (
@@ -65,6 +66,14 @@ def with_omission(
     if hasattr(solution, "laplace"):
         return cast(S, _Passage(solution, chain, problem, omission, again if finer else None))
     return solution
+
+
+def with_chances(solve: Callable[[Chances], S], chances: Chances, chain: Chain, problem: Problem[Any]) -> S:
+    """The solution for a conditioned chain, with the errors of the probabilities that weigh its paths."""
+    # Reading `dropped` solves for all the values, which must not happen inside a sweep that asks for some.
+    dropped, solution, better = chances.dropped, solve(chances), chances.finer()
+    finer = partial(with_chances, solve, better, chain) if better else None
+    return with_omission(solution, chain, problem, Omission(dropped, 2 * chances.rounding), finer)
 
 
 def _refuse(_: object = None) -> NoReturn:
@@ -161,9 +170,6 @@ class _Passage:
     def generating_function(self, z: Number) -> Number:
         return self._best.generating_function(z)
 
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(1e-7)).logs[0])
-
     def announce_curves(self) -> None:
         if isinstance(self.inner, Foreseeing):
             self.inner.announce_curves()
@@ -186,9 +192,8 @@ class _Passage:
             is_unsure = ((times > 0) | (self._may_have_atom and tolerance.log_floor == -math.inf)) & (
                 log_error > np.maximum(logs + math.log(tolerance.precision), tolerance.log_floor)
             )
-            is_unsure |= (
-                logs == math.inf
-            )  # The density is infinite only if all the probability is in an atom.
+            # The density is infinite only if all the probability is in an atom.
+            is_unsure |= logs == math.inf
             # A value that is wanted as a float is right to within the bound, if floats cannot make that smaller.
             if is_unsure.any() and (self._can_improve or tolerance.log_floor == -math.inf):
                 logs[is_unsure], finer = self._finer.log_curve(curve, times[is_unsure], tolerance)

@@ -17,8 +17,8 @@ C = TypeVar("C", bound=Chain, covariant=True)
 
 Select: TypeAlias = Callable[[Chain, Problem[Any], Budget], Any]
 
-#: The name under which `method=` asks for the reference solver.
-REFERENCE = "reference"
+#: The values of `method=` that ask for the reference solver, and those that several families of solvers accept.
+REFERENCE, SWEEP, UNIFORMIZATION = "reference", "sweep", "uniformization"
 #: The most probability that is dropped by default, where any is.
 DEFAULT_TOL = 1e-12
 #: A size, a peak or a moment of a chain with up to this many states drops only what float64 cannot hold.
@@ -117,6 +117,11 @@ def first_solver(
         ):
             return solver
     raise AssertionError("the reference solver takes every problem")
+
+
+def tol_of(budget: Budget) -> float:
+    """The probability that may be dropped, for a problem that has no default of its own."""
+    return DEFAULT_TOL if budget.tol is None else budget.tol
 
 
 def absorption_tol(budget: Budget, states: float) -> float:

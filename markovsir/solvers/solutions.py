@@ -51,11 +51,19 @@ class Accuracy(NamedTuple):
     #: True where the bound is proven, False where it is an estimate.
     certified: bool
 
-    def _joined(self, other: "Accuracy") -> "Accuracy":
-        """The accuracy of results of which some have this one and some the other."""
-        methods = dict.fromkeys(f"{self.method} + {other.method}".split(" + "))
-        bound = max(self.error_bound, other.error_bound)
-        return Accuracy(" + ".join(methods), bound, self.certified and other.certified)
+    def _joined(self, *others: "Accuracy") -> "Accuracy":
+        """The accuracy of results of which each has one of these."""
+        methods, bounds, certified = zip(self, *others, strict=True)
+        return Accuracy(joined_methods(*methods), max(bounds), all(certified))
+
+
+CERTAIN = Accuracy("none needed", 0.0, True)
+
+
+def joined_methods(*methods: str) -> str:
+    """The names of the solvers, each once and in order. A part that needed no solver adds no name."""
+    names = dict.fromkeys(name for each in methods for name in each.split(" + "))
+    return " + ".join(name for name in names if name != CERTAIN.method) or CERTAIN.method
 
 
 @dataclass(slots=True)
@@ -210,8 +218,12 @@ class Passage(Moments, Protocol):
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         """The logarithms of a curve in floats. The times are finite, non-negative, sorted and distinct."""
 
+
+class FormulaPassage(Passage, Protocol):
+    """A `Passage` in fractions, digits or symbols."""
+
     def value_at(self, curve: Curve, time: Number) -> Number:
-        """The value of a curve in an arithmetic other than floats. The time is a Fraction or a SymPy expression."""
+        """The value of a curve. The time is a Fraction or a SymPy expression."""
 
 
 @runtime_checkable

@@ -14,9 +14,7 @@ from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 from markovsir.solvers.problems import FirstPassage, Maximum, Problem
 from markovsir.solvers.protocol import Solver
-from markovsir.solvers.solutions import Accuracy, Curve, Estimate, LogValues, Masses, Tolerance
-
-CERTAIN = Accuracy("none needed", 0.0, True)
+from markovsir.solvers.solutions import CERTAIN, Curve, Estimate, LogValues, Masses, Tolerance
 
 
 @dataclass(frozen=True)
@@ -60,7 +58,7 @@ class Never:
     """The goal has probability 0, and there is no distribution given that it is met."""
 
     arithmetic: Arithmetic
-    reason: str
+    reason: str = "The goal is never reached."
 
     @classmethod
     def reaches(cls, quantity: Quantity, threshold: int, most: int, budget: Budget) -> Self:
@@ -91,7 +89,7 @@ def never_met(chain: Chain, target: Condition, budget: Budget) -> Never | None:
 
 def unreachable(chain: Chain, target: Condition, budget: Budget) -> Never:
     """The solution for a target that a solve has found to have the probability 0."""
-    return never_met(chain, target, budget) or Never(budget.arithmetic, "The goal is never reached.")
+    return never_met(chain, target, budget) or Never(budget.arithmetic)
 
 
 class TrivialSolver(Solver[Chain]):

@@ -208,11 +208,11 @@ class Listed:
         rates, *places = zip(*entries or [(0, 0, 0)], strict=True)
         return sparse.csr_array((np.array(rates, LONG), tuple(places)), shape=(len(self.states),) * 2)
 
-    def evolved(self, time, function=None):
-        """The distribution at a time, or the mean of a function of the state then, from each state."""
+    def evolved(self, time):
+        """The distribution at a time."""
         rate = self.exit_rates.max() or LONG(1)
         step = (self.rates + sparse.diags_array(rate - self.exit_rates)) / rate
-        step, vector = (step.T.tocsr(), self.start) if function is None else (step, function.astype(LONG))
+        step, vector = step.T.tocsr(), self.start
         pieces = math.ceil(rate * time / 500) or 1
         mean = rate * LONG(time) / pieces
         for _ in range(pieces):

@@ -11,9 +11,9 @@ import numpy as np
 from markovsir.arrays import Floats, Number
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial.engine_base import LARGEST_FACTOR, SCALE, Accumulators, Exits, TargetBoundary
-from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
+from markovsir.solvers.binomial.runner import WALK, Runner, smaller
 from markovsir.solvers.problems import FirstPassage
-from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.protocol import DEFAULT_TOL, SWEEP
 from markovsir.solvers.reference.discrete import ReferenceSteps
 from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StepPassage
 from markovsir.solvers.tabled_steps import TabledSteps

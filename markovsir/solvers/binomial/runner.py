@@ -29,7 +29,7 @@ from markovsir.solvers.protocol import absorption_tol
 from markovsir.solvers.reference.discrete import DiscreteReference
 from markovsir.solvers.solutions import Masses
 
-SWEEP, WALK = "sweep", "stepping"
+WALK = "stepping"
 #: A bound on the total probability that is lost to underflow.
 _UNDERFLOW = 1e-300
 

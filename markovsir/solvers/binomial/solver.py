@@ -17,7 +17,7 @@ from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs, expected_durations
 from markovsir.solvers.binomial.engine_base import LARGEST_FACTOR, Accumulators, Exits, TargetBoundary
 from markovsir.solvers.binomial.passage import BinomialPassage
-from markovsir.solvers.binomial.runner import SWEEP, WALK, Runner, smaller
+from markovsir.solvers.binomial.runner import WALK, Runner, smaller
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -27,7 +27,7 @@ from markovsir.solvers.problems import (
     PassageTimes,
     Problem,
 )
-from markovsir.solvers.protocol import Solver, evolution_tol
+from markovsir.solvers.protocol import SWEEP, Solver, evolution_tol
 from markovsir.solvers.solutions import Masses, StateDistribution, StepPassage, single
 from markovsir.solvers.trivial import never_met
 

@@ -9,7 +9,7 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended, poisson
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
-from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.protocol import UNIFORMIZATION
 from markovsir.solvers.solutions import Masses
 from markovsir.solvers.sparse.factors import System
 

@@ -18,11 +18,10 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, bits_of
 from markovsir.numbers.rounding import SMALLEST
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.groups import evolution
 from markovsir.solvers.groups.one_at_a_time import BYTES_PER_STATE, Course, OneAtATime, courses_of
 from markovsir.solvers.problems import Absorption, Evolution, LongRun, Problem
-from markovsir.solvers.protocol import Solver
+from markovsir.solvers.protocol import UNIFORMIZATION, Solver
 from markovsir.solvers.sir.stages import METHOD
 from markovsir.solvers.solutions import Masses, StateDistribution, single
 from markovsir.solvers.sparse.factors import System

@@ -183,12 +183,10 @@ def _row_at(settings: Settings, arrays: Arrays, number: int) -> int:
 def _next_key(settings: Settings, arrays: Arrays) -> tuple[int, int]:
     """The next row's key, and the number of the oldest row that is still to be read. Backwards, all keys are given."""
     short_loops()
-    reactions, rows, made, given = (
-        arrays.reactions,
-        arrays.rows,
-        arrays.tally[MADE],
-        len(arrays.reactions) - 1,
-    )
+    reactions = arrays.reactions
+    rows = arrays.rows
+    made = arrays.tally[MADE]
+    given = len(arrays.reactions) - 1
     cursor, oldest = reactions[given, CURSOR], made
     key = reactions[given, NEXT_KEY] = (
         entry(rows, cursor * rows.shape[1]) if cursor < settings.given_rows else _NO_KEY
@@ -210,13 +208,11 @@ def _next_key(settings: Settings, arrays: Arrays) -> tuple[int, int]:
 def _link(settings: Settings, arrays: Arrays, direction: Floats, key: int) -> tuple[int, int, int]:
     """Link a row to those that it reads, and set `first`. Returns its first position, its length and its links."""
     short_loops()
-    reactions, rows, links, ends, first = (
-        arrays.reactions,
-        arrays.rows,
-        arrays.links,
-        arrays.link_ends,
-        arrays.first,
-    )
+    reactions = arrays.reactions
+    rows = arrays.rows
+    links = arrays.links
+    ends = arrays.link_ends
+    first = arrays.first
     low, high, found, given, row, last = _NO_KEY, -_NO_KEY, 0, len(reactions) - 1, 0, 0
     if settings.is_backward:
         row = reactions[given, CURSOR] * rows.shape[1]
@@ -225,11 +221,9 @@ def _link(settings: Settings, arrays: Arrays, direction: Floats, key: int) -> tu
         if reactions[reaction, NEXT_KEY] == key:
             cursor, shift, last = reactions[reaction, CURSOR], reactions[reaction, SHIFT], reaction
             row = cursor * rows.shape[1] if reaction == given else _row_at(settings, arrays, cursor)
-            begin, end, stride = (
-                entry(rows, row + LOW) + shift,
-                entry(rows, row + HIGH) + shift,
-                entry(rows, row + WIDTH),
-            )
+            begin = entry(rows, row + LOW) + shift
+            end = entry(rows, row + HIGH) + shift
+            stride = entry(rows, row + WIDTH)
             if settings.is_backward:
                 # Beyond its ends, this row's rates mean nothing. A row that it does not meet may lie anywhere.
                 begin, end = max(begin, low), min(end, high)
@@ -300,10 +294,8 @@ def _fill_values(
     """Work out a row from its links and its rates."""
     short_loops()
     pool, scratch, channels = arrays.pool, arrays.scratch, settings.channels
-    rates, positions = (
-        at + (channels + settings.is_extended) * width,
-        load(LANE_NUMBERS, 0, TILE) + float(low),
-    )
+    rates = at + (channels + settings.is_extended) * width
+    positions = load(LANE_NUMBERS, 0, TILE) + float(low)
     stride, count = scratch.shape[1], len(arrays.reactions) - 1
     has_ends = settings.is_backward and _place_ends(arrays, key, low, length)
     reports = (
@@ -359,10 +351,8 @@ def _place_ends(arrays: Arrays, key: int, low: int, length: int) -> bool:
         if ends[end, 0] == key and 0 <= lane < length:
             for tile in range(0, 0 if found else length, TILE):
                 store(scratch, _END_VALUES * scratch.shape[1] + tile, filled(0.0, TILE))
-            scratch[_END_VALUES, lane], scratch[_END_EXPONENTS, lane] = (
-                arrays.end_values[end, 0],
-                arrays.end_values[end, 1],
-            )
+            scratch[_END_VALUES, lane] = arrays.end_values[end, 0]
+            scratch[_END_EXPONENTS, lane] = arrays.end_values[end, 1]
             found = True
         end += 1
     arrays.tally[NEXT_END] = end

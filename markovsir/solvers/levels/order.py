@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Ints
-from markovsir.chains.bounds import Bounds
+from markovsir.chains.bounds import Bounds, is_passed
 from markovsir.numbers.linear_algebra import independent
 
 _LARGEST_KEY = 2**61
@@ -72,8 +72,7 @@ def _direction(changes: Ints, levels: Ints, most: tuple[int, ...]) -> Ints:
 
     A row is long if it takes small steps in the species that people only pass through, which hold few at a time.
     """
-    is_passed = (changes > 0).any(axis=0) & (changes < 0).any(axis=0)
-    narrowness = np.where(is_passed, 1, 0.01) / (np.array(most) + 0.01)
+    narrowness = np.where(is_passed(changes), 1, 0.01) / (np.array(most) + 0.01)
     candidates = []
     for a, b in itertools.combinations(changes, 2):
         rises = int(a @ levels), int(b @ levels)

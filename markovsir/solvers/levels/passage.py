@@ -14,13 +14,14 @@ from markovsir.expressions.trees import Operation
 from markovsir.numbers import extended
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import SMALLEST, as_float, rounding_bound
-from markovsir.solvers.first_passage import UNIFORMIZATION, moment_as_float
+from markovsir.solvers.first_passage import moment_as_float
 from markovsir.solvers.goals import Goal
+from markovsir.solvers.inversion import octaves_of
 from markovsir.solvers.levels.sweep import Channels
-from markovsir.solvers.levels.sweeper import METHOD, Sweeper
+from markovsir.solvers.levels.sweeper import Sweeper
 from markovsir.solvers.levels.transform import LOG_NEGLIGIBLE, Arrival, LevelTransform
 from markovsir.solvers.problems import FirstPassage
-from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.protocol import DEFAULT_TOL, SWEEP
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Estimate, Moments
 from markovsir.solvers.uniformization.passage import WindowPassage
 
@@ -31,15 +32,19 @@ _WIDEST_RATIO = 1e200
 
 
 class LevelPassage(WindowPassage):
+    transform: LevelTransform
+
     def __init__(
         self, sweeper: Sweeper, problem: FirstPassage, goal: Goal, fallback: Callable[[], Moments]
     ) -> None:
-        super().__init__(sweeper.chain, problem, goal, sweeper.budget, fallback)
-        self._sweeper, self.transform = sweeper, LevelTransform(sweeper, goal)
+        super().__init__(
+            sweeper.chain, problem, goal, sweeper.budget, fallback, LevelTransform(sweeper, goal)
+        )
+        self._sweeper = sweeper
 
     def probability(self) -> Estimate:
         if self.problem.is_certain:
-            return Estimate(1.0, Accuracy(METHOD, 0.0, True))
+            return Estimate(1.0, Accuracy(SWEEP, 0.0, True))
         log_reached, log_missed, log_dropped = self._given(self.transform.plain)
         # The smaller of the two probabilities is summed, and the larger is its complement.
         value = math.exp(log_reached) if log_reached < log_missed else -math.expm1(log_missed)
@@ -47,7 +52,7 @@ class LevelPassage(WindowPassage):
             -2 * max(self.transform.plain.log_weight, LOG_UNDERFLOW)
         )
         rounding *= 1 + bool(self.goal.avoided.clauses)
-        return Estimate(value, Accuracy(METHOD, value * rounding + math.exp(log_dropped) + SMALLEST, True))
+        return Estimate(value, Accuracy(SWEEP, value * rounding + math.exp(log_dropped) + SMALLEST, True))
 
     def log_probability(self) -> float:
         if self.problem.is_certain:
@@ -87,18 +92,6 @@ class LevelPassage(WindowPassage):
         with np.errstate(over="ignore"):
             return (np.exp(log_size) * turn).item()
 
-    def announce_curves(self) -> None:
-        if self.budget.method != UNIFORMIZATION:
-            self.budget.announce(self.transform.octave_cost()._replace(work=0), is_solve=True)
-
-    @property
-    def _log_chance(self) -> float:
-        return self.transform.log_probability
-
-    @property
-    def _transform(self) -> LevelTransform:
-        return self.transform
-
     @property
     def _rate_at_start(self) -> float:
         """With a clock, the total is complete after one reaction if the clock never runs again."""
@@ -123,7 +116,7 @@ class LevelPassage(WindowPassage):
         moments, lost = found
         value = moment_as_float(order, moments[order])
         rounding = self._sweeper.rounding(order + 1) * (1 if self.goal.is_certain else 2)
-        return Estimate(value, Accuracy(METHOD, value * rounding + lost, True))
+        return Estimate(value, Accuracy(SWEEP, value * rounding + lost, True))
 
     def _solve_moments(self, order: int) -> tuple[list[Fraction], float] | None:
         """Those up to this order, and a bound on what dropping has done to the last. None if floats cannot hold them.
@@ -158,7 +151,7 @@ class LevelPassage(WindowPassage):
     def _is_inversion_cheaper(self, times: Floats) -> bool:
         if self.budget.method or self.goal.clock:
             return True
-        octaves, seconds = np.unique(np.ceil(np.log2(times))).size, self._seconds_to_uniformize(times)
+        octaves, seconds = octaves_of(times), self._seconds_to_uniformize(times)
         return seconds > _AT_ONCE and seconds > octaves * self.transform.octave_cost().seconds / 2
 
     def _is_tilt_cheaper(self, time: float) -> bool:

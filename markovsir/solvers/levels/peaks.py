@@ -17,7 +17,7 @@ from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.runtime.kernels import STOP, threads
-from markovsir.solvers.levels.sweep import Channels, Weighted
+from markovsir.solvers.levels.sweep import Channels, WeightedStates
 from markovsir.solvers.levels.sweeper import Sweeper
 
 #: A job of more than so many seconds is split into so many ranges of thresholds, which run side by side. Their number
@@ -80,7 +80,7 @@ class Peaks:
             sweep = self._sweeper.new_sweep(
                 job, states, ranges / together, together, Channels(), watch, rates
             )
-            ends = Weighted.joined(list(sweep.forwards(waiting, log_tol)))
+            ends = WeightedStates.joined(list(sweep.forwards(waiting, log_tol)))
             ends = ends.part(~avoided.holds(ends.states)) if avoided.clauses else ends
             has_passed = quantity.of(ends.states) > threshold
             if threshold >= first:

@@ -15,17 +15,16 @@ from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers import inversion
-from markovsir.solvers.first_passage import UNIFORMIZATION
-from markovsir.solvers.goals import Goal
+from markovsir.solvers.goals import Chances, Goal
 from markovsir.solvers.levels.chances import SweptChances
 from markovsir.solvers.levels.order import order_of
 from markovsir.solvers.levels.passage import LevelPassage
 from markovsir.solvers.levels.peaks import Peaks
-from markovsir.solvers.levels.sweep import Channels, Sweep, Weighted
-from markovsir.solvers.levels.sweeper import METHOD, Sweeper
-from markovsir.solvers.omissions import Omission, with_omission
+from markovsir.solvers.levels.sweep import Channels, Sweep, WeightedStates
+from markovsir.solvers.levels.sweeper import Sweeper
+from markovsir.solvers.omissions import with_chances
 from markovsir.solvers.problems import Absorption, FirstPassage, LongRun, Maximum, Problem
-from markovsir.solvers.protocol import Solver, absorption_tol
+from markovsir.solvers.protocol import SWEEP, UNIFORMIZATION, Solver, absorption_tol
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution
 from markovsir.solvers.trivial import Never
 
@@ -43,10 +42,10 @@ _Solve = Callable[[float], tuple[ExtendedArray, float, float]]
 class LevelSolver(Solver[ReactionChain]):
     chains, is_general = ReactionChain, True
     methods: ClassVar = {
-        Absorption: (METHOD,),
-        Maximum: (METHOD,),
-        FirstPassage: (inversion.METHOD, UNIFORMIZATION, METHOD),
-        LongRun: (UNIFORMIZATION, METHOD),
+        Absorption: (SWEEP,),
+        Maximum: (SWEEP,),
+        FirstPassage: (inversion.METHOD, UNIFORMIZATION, SWEEP),
+        LongRun: (UNIFORMIZATION, SWEEP),
     }
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
@@ -55,7 +54,7 @@ class LevelSolver(Solver[ReactionChain]):
         chain, bounds = self.chain, self.chain.path_bounds
         if order_of(bounds) is None:
             return "the chain has cycles, or too many species"
-        is_sparse = _MANY_SPECIES <= len(chain.initial) > chain.population and self.budget.method != METHOD
+        is_sparse = _MANY_SPECIES <= len(chain.initial) > chain.population and self.budget.method != SWEEP
         return (
             "its rows are too short"
             if is_sparse and self.budget.allows(cost_of(chain.rates, bounds.states))
@@ -97,15 +96,10 @@ class LevelSolver(Solver[ReactionChain]):
     def first_passage(self, problem: FirstPassage) -> Passage:
         if not self.chain.avoided.clauses or problem.is_certain:
             return self._passage(problem, None)
-        return self._conditioned_passage(SweptChances(self.chain, self.budget, problem.target), problem)
+        chances = SweptChances(self.chain, self.budget, problem.target)
+        return with_chances(partial(self._passage, problem), chances, self.chain, problem)
 
-    def _conditioned_passage(self, chances: SweptChances, problem: FirstPassage) -> Passage:
-        omission = Omission(chances.dropped, 2 * chances.rounding)
-        better = chances.finer()
-        finer = partial(self._conditioned_passage, better) if better else None
-        return with_omission(self._passage(problem, chances), self.chain, problem, omission, finer)
-
-    def _passage(self, problem: FirstPassage, chances: SweptChances | None) -> Passage:
+    def _passage(self, problem: FirstPassage, chances: Chances | None) -> Passage:
         chain, target = self.chain, problem.target
         sweeper = Sweeper(chain, target, self.budget, problem.clock)
         goal = Goal(
@@ -120,7 +114,7 @@ class LevelSolver(Solver[ReactionChain]):
         if (not comparison or comparison.threshold <= most) and passage.transform.log_probability > -math.inf:
             return passage
         if not comparison or comparison.sign < 0 or not chain.is_plain:
-            return Never(self.budget.arithmetic, "The goal is never reached.")
+            return Never(self.budget.arithmetic)
         quantity, _, threshold = comparison
         if sweeper.bounds.states < 1e5:
             most = chain.bounds(quantity, self.budget)[1]
@@ -133,8 +127,8 @@ class LevelSolver(Solver[ReactionChain]):
         )
 
     def _at_the_end(self, sweeper: Sweeper, log_tol: float) -> StateDistribution:
-        def task(sweep: Sweep) -> tuple[Weighted, float]:
-            return Weighted.joined(list(sweep.forwards(sweeper.start, log_tol))), sweep.log_dropped
+        def task(sweep: Sweep) -> tuple[WeightedStates, float]:
+            return WeightedStates.joined(list(sweep.forwards(sweeper.start, log_tol))), sweep.log_dropped
 
         ((ends, log_dropped),) = sweeper.run_all("The distribution at the end", log_tol, [Channels()], task)
         masses = _as_masses(ends.weights, log_dropped, sweeper.rounding())
@@ -182,4 +176,4 @@ def _as_masses(weights: ExtendedArray, log_dropped: float, rounding: float) -> M
     lost, logs = math.exp(log_dropped) + SMALLEST * weights[0].size, None
     if log_dropped == -math.inf:
         logs = extended.logs(*weights)
-    return Masses(extended.floats(weights), METHOD, lost, rounding, logs)
+    return Masses(extended.floats(weights), SWEEP, lost, rounding, logs)

@@ -46,7 +46,7 @@ _GROWTH = 1.4
 Guard = Callable[[float, float], None]
 
 
-class Weighted(NamedTuple):
+class WeightedStates(NamedTuple):
     """States, one per column, with the count of every species. Each has the value values[:, k] * 2**exponents[k]."""
 
     states: Ints
@@ -54,26 +54,28 @@ class Weighted(NamedTuple):
     exponents: Ints
 
     @staticmethod
-    def of(states: Ints, weights: ExtendedArray) -> "Weighted":
-        return Weighted(states, weights[0][None], weights[1])
+    def of(states: Ints, weights: ExtendedArray) -> "WeightedStates":
+        return WeightedStates(states, weights[0][None], weights[1])
 
     @staticmethod
-    def joined(parts: "list[Weighted]") -> "Weighted":
+    def joined(parts: "list[WeightedStates]") -> "WeightedStates":
         return (
             parts[0]
             if len(parts) == 1
-            else Weighted(*(np.concatenate(each, -1) for each in zip(*parts, strict=True)))
+            else WeightedStates(*(np.concatenate(each, -1) for each in zip(*parts, strict=True)))
         )
 
-    def times(self, factors: ExtendedArray) -> "Weighted":
+    def times(self, factors: ExtendedArray) -> "WeightedStates":
         """Without the states whose factor is 0."""
-        return Weighted(self.states, self.values * factors[0], self.exponents + factors[1]).part(
+        return WeightedStates(self.states, self.values * factors[0], self.exponents + factors[1]).part(
             factors[0] > 0
         )
 
-    def part(self, where: np.ndarray) -> "Weighted":
+    def part(self, where: np.ndarray) -> "WeightedStates":
         places = np.flatnonzero(where) if where.dtype == bool else where
-        return Weighted(self.states.take(places, 1), self.values.take(places, 1), self.exponents[places])
+        return WeightedStates(
+            self.states.take(places, 1), self.values.take(places, 1), self.exponents[places]
+        )
 
     @property
     def weights(self) -> ExtendedArray:
@@ -131,7 +133,9 @@ class Sweep:
         self._bounds, self._order, self._rates, self.channels = bounds, order, rates, channels
         self._rows_expected, self._guard, self._watch = rows_expected, guard, watch
 
-    def forwards(self, start: Weighted, log_tol: float, *, keeps_rows: bool = False) -> Iterator[Weighted]:
+    def forwards(
+        self, start: WeightedStates, log_tol: float, *, keeps_rows: bool = False
+    ) -> Iterator[WeightedStates]:
         """The weight that ends in each state that cannot be left. At most exp(log_tol) is dropped."""
         bits = log_tol / math.log(2)
         is_extended = (found := self._unit(bits, int(start.exponents.max()))) is None
@@ -151,8 +155,8 @@ class Sweep:
             self.has_holes = bool(arrays.totals[kernel.HOLES])
 
     def backwards(
-        self, region: Ints, ends: Weighted, where: Condition = ALWAYS, wanted: Ints | None = None
-    ) -> Iterator[Weighted]:
+        self, region: Ints, ends: WeightedStates, where: Condition = ALWAYS, wanted: Ints | None = None
+    ) -> Iterator[WeightedStates]:
         """From each state of a region, the sum over the paths that stay in it of their weight times their end's value.
 
         States whose value is 0 are left out. So may be those that do not meet `where`, and those that come after all
@@ -210,7 +214,7 @@ class Sweep:
             pause=_PAUSE // self.channels.size,
         )
 
-    def _start_rows(self, start: Weighted, unit: int, is_extended: bool) -> tuple[Ints, Floats]:
+    def _start_rows(self, start: WeightedStates, unit: int, is_extended: bool) -> tuple[Ints, Floats]:
         """The start as rows, and their values in units of 2**unit. The states are distinct."""
         direction, to_position, to_key = self._order
         keys, positions = to_key @ start.states, to_position @ start.states
@@ -243,7 +247,7 @@ class Sweep:
 
     def _run(
         self, settings: kernel.Settings, arrays: kernel.Arrays, unit: int
-    ) -> Generator[Weighted, None, kernel.Arrays]:
+    ) -> Generator[WeightedStates, None, kernel.Arrays]:
         rates, watch = self._rates, self._watch
         while True:
             status = kernel.sweep(settings, arrays, rates.polynomials, rates.interpreter, watch)
@@ -253,7 +257,7 @@ class Sweep:
                 if not settings.is_backward:
                     rates.check(states)
                 exponents = values[-1].astype(np.int64) if settings.is_extended else np.full(count, unit)
-                yield Weighted(states, values[: settings.channels], exponents)
+                yield WeightedStates(states, values[: settings.channels], exponents)
             if status == kernel.DONE or watch[STOP]:
                 return arrays
             held = sum(array.nbytes for array in arrays)
@@ -276,10 +280,8 @@ class Sweep:
         direction, to_position, to_key = self._order
         changes = self._bounds.rates.changes * (-1 if settings.is_backward else 1)
         reactions = np.zeros((len(changes) + 1, kernel.CHANGE + direction.size), np.int64)
-        reactions[:-1, kernel.KEY_STEP], reactions[:-1, kernel.SHIFT] = (
-            np.abs(changes @ to_key),
-            changes @ to_position,
-        )
+        reactions[:-1, kernel.KEY_STEP] = np.abs(changes @ to_key)
+        reactions[:-1, kernel.SHIFT] = changes @ to_position
         reactions[:-1, kernel.CHANGE :] = changes - (changes @ to_position)[:, None] * direction
         width = max(_FIRST_WIDTH, TILE * len(reactions))
         whole_pool = _new_pool(pool.size + _FIRST_POOL, width)

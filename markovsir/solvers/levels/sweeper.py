@@ -24,11 +24,10 @@ from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.levels.order import Order, order_of
-from markovsir.solvers.levels.sweep import MOST_REPORTED, Channels, Sweep, Weighted
+from markovsir.solvers.levels.sweep import MOST_REPORTED, Channels, Sweep, WeightedStates
 
 T = TypeVar("T")
 
-METHOD = "sweep"
 
 #: For each reaction: of a row, and of a state. For each channel of a state. For the Python around a sweep.
 _SECONDS_PER_ROW, _SECONDS_PER_STATE, _SECONDS_PER_CHANNEL, _SECONDS_PER_SWEEP = 4e-8, 3e-10, 6e-10, 2e-4
@@ -67,7 +66,7 @@ class Sweeper:
             self._clock = interval(clock.tree, [0] * len(chain.initial), self.bounds.counts)
             rates = with_clock(rates, clock)
         self.rates = RowRates(rates, self.order.direction, stop | chain.avoided)
-        self.start = Weighted.of(self.bounds.starts, extended.from_floats(chain.start_probabilities))
+        self.start = WeightedStates.of(self.bounds.starts, extended.from_floats(chain.start_probabilities))
 
     @property
     def slowest_rate(self) -> float:
@@ -161,7 +160,7 @@ class Sweeper:
 
     def outcomes(
         self, values: Callable[[Ints], ExtendedArray], log_tol: float, where: Condition = ALWAYS
-    ) -> tuple[Weighted, float]:
+    ) -> tuple[WeightedStates, float]:
         """The mean of a value at the end, from each state that holds mass and meets `where`.
 
         Paths that leave those states count as 0. The logarithm of their probability is returned too, and is at most
@@ -169,7 +168,7 @@ class Sweeper:
         """
         what = "The probability of an outcome"
         region, cost, parts = self.region(what, log_tol), self.cost(log_tol), []
-        ends = Weighted.of(region.ends, values(region.ends))
+        ends = WeightedStates.of(region.ends, values(region.ends))
 
         def task(job: Job, watch: Floats) -> None:
             held = 0.0
@@ -181,7 +180,7 @@ class Sweeper:
 
         with self.job(what, cost) as job:
             job.run(partial(task, job))
-        return Weighted.joined(parts), region.log_dropped
+        return WeightedStates.joined(parts), region.log_dropped
 
     @cached_property
     def _spread(self) -> tuple[Spread, Floats]:

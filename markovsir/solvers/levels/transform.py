@@ -21,14 +21,14 @@ from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.inversion import Tilt
-from markovsir.solvers.levels.sweep import Channels, Sweep, Weighted
+from markovsir.solvers.levels.sweep import Channels, Sweep, WeightedStates
 from markovsir.solvers.levels.sweeper import Sweeper
 
 #: The number of frequencies in one sweep. With more, a level does not stay in the cache.
 _FREQUENCIES = 20
 #: The paths that are left out weigh e to this power, relative to those that reach the target.
 LOG_NEGLIGIBLE = -40.0
-#: A region for the tail at t leaves out this power of e, times the least chance of staying in one state until t.
+#: A region for the tail at t leaves out this power of e, times the least probability of staying in one state until t.
 _LOG_BEYOND_THE_TAIL = -70.0
 #: Beyond this, a sweep that drops nothing costs hardly more.
 _LOG_NOTHING = -5000.0
@@ -91,16 +91,13 @@ class _Sweeps(ABC):
     def tilt(self, theta: float) -> Tilt:
         unit = 1 / (self.slowest_rate + theta)
         arrival = self.arrival("A tail of the distribution", Channels(theta, 2, unit), LOG_NEGLIGIBLE)
-        _, mean, half_square = (arrival.sums / arrival.sums[0]).tolist()
-        std = math.sqrt(2 * half_square - mean**2)
-        return Tilt(theta, arrival.log_weight - self.log_probability, mean * unit, std * unit)
+        return Tilt.from_moments(theta, arrival.log_weight - self.log_probability, arrival.sums, unit)
 
     def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
         if is_new := bool(c not in self._log_totals and frequencies[0] != 0):
             frequencies = np.append(0, frequencies)
         # High frequencies die away early, so the sweeps that carry them trim much more.
-        count = threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
-        batches = [Channels(c, frequencies=each) for each in np.array_split(frequencies, count) if each.size]
+        batches = [Channels(c, frequencies=each) for each in inversion.in_batches(frequencies, _FREQUENCIES)]
         arrivals = self._arrivals(
             "The distribution of the time", batches, log_negligible + self.log_probability
         )
@@ -128,7 +125,6 @@ class LevelTransform(_Sweeps):
 
     def __init__(self, sweeper: Sweeper, goal: Goal) -> None:
         super().__init__(sweeper, goal)
-        self._is_certain = goal.is_certain
         self._region: RegionTransform | None = None
 
     @cached_property
@@ -138,7 +134,7 @@ class LevelTransform(_Sweeps):
 
     @property
     def log_probability(self) -> float:
-        return 0.0 if self._is_certain else self.plain.log_weight
+        return 0.0 if self.goal.is_certain else self.plain.log_weight
 
     @property
     def slowest_rate(self) -> float:
@@ -147,7 +143,7 @@ class LevelTransform(_Sweeps):
         return least if least > 1e-170 else self.within(_LOG_BEYOND_THE_TAIL).slowest_rate
 
     def arrival(self, what: str, channels: Channels, log_share: float) -> Arrival:
-        is_whole = self._is_certain and not channels.discount
+        is_whole = self.goal.is_certain and not channels.discount
         log_guess = 0.0 if is_whole else -3.0
         while True:
             log_tol = log_share + log_guess if log_share + log_guess > _LOG_NOTHING else -math.inf
@@ -176,7 +172,7 @@ class LevelTransform(_Sweeps):
         def task(sweep: Sweep) -> Arrival:
             missed = []
 
-            def reached(ends: Weighted) -> tuple[Floats, Ints]:
+            def reached(ends: WeightedStates) -> tuple[Floats, Ints]:
                 is_met, is_missed = self.goal.sorted(ends.states)
                 if is_missed.any():
                     missed.append(extended.log(extended.total(ends.part(is_missed).magnitudes)))
@@ -200,7 +196,7 @@ class RegionTransform(_Sweeps):
         self._rows, ends, log_dropped, self.has_holes = self.sweeper.region(
             "A tail of the distribution", log_tol
         )
-        self._ends = Weighted.of(ends, self.goal.weights(ends))
+        self._ends = WeightedStates.of(ends, self.goal.weights(ends))
         self.log_dropped = log_dropped - self.log_probability
 
     @property
@@ -230,7 +226,7 @@ class RegionTransform(_Sweeps):
 
     def _at_start(self, sweep: Sweep) -> Arrival:
         start = self.sweeper.start
-        found = Weighted.joined(list(sweep.backwards(self._rows, self._ends, wanted=start.states)))
+        found = WeightedStates.joined(list(sweep.backwards(self._rows, self._ends, wanted=start.states)))
         places = places_among(found.states, start.states)
         found, start = found.part(places >= 0), start.part(places[places >= 0])
         terms = found.values * start.values, found.exponents + start.exponents

@@ -23,7 +23,7 @@ from markovsir.expressions.trees import Operation
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import FirstPassage, Maximum, PeakTime
-from markovsir.solvers.protocol import DEFAULT_TOL, Solver
+from markovsir.solvers.protocol import Solver, tol_of
 from markovsir.solvers.reference.base import Reference
 from markovsir.solvers.reference.graph import Graph
 from markovsir.solvers.solutions import Estimate, Masses, Moments
@@ -63,8 +63,7 @@ class PeakTimeSolver(Solver[Chain]):
             raised = Operation("-", (quantity.tree, Fraction(lowest)))
             quantity = Quantity.from_expression(raised, quantity.name, len(chain.start))
         peaks = self.solve_other(chain, Maximum(quantity, chain.population + 1))
-        tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
-        return self._trimmed(peaks, _SHARE_OF_TOL * tol, PeakTime(quantity))
+        return self._trimmed(peaks, _SHARE_OF_TOL * tol_of(self.budget), PeakTime(quantity))
 
     def _candidates(self, quantity: Quantity, least: int, most: int) -> Ints:
         """The values that the peak may have. A quantity with a wide range may take only a few of them."""
@@ -103,7 +102,7 @@ class PeakTimeSolver(Solver[Chain]):
 
         problem = FirstPassage(beyond(0), is_certain=False)
         passage = self.solve_other(chain.avoiding(chain.avoided | beyond(1)), problem)
-        return cast(Moments, _Certain(passage, self.budget.arithmetic))
+        return cast(Moments, _CertainTime(passage, self.budget.arithmetic))
 
 
 def _with_guesses(quantity: Quantity, guesses: Ints, start: Start) -> Start:
@@ -115,7 +114,7 @@ def _with_guesses(quantity: Quantity, guesses: Ints, start: Start) -> Start:
 
 
 @dataclass(frozen=True)
-class _Certain:
+class _CertainTime:
     """A time that every path has, though the passage that gives it is conditional."""
 
     passage: Moments

@@ -1,7 +1,7 @@
 """What a random start needs in floats, beyond a solver that can start from a distribution."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, cast
@@ -20,7 +20,7 @@ from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.binomial.solver import BinomialSolver
 from markovsir.solvers.goals import Chances
 from markovsir.solvers.mixtures import MixedPassage, mixed_distributions, mixed_masses
-from markovsir.solvers.omissions import Omission, with_omission
+from markovsir.solvers.omissions import Omission, with_chances, with_omission
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -61,29 +61,21 @@ class RandomStartSolver(Solver[Chain]):
     def solve(self, problem: Problem[Any]) -> Any:
         if (prepared := self.chain.kept.get(RandomStartSolver)) is None:
             start = cast(Start, self.chain.random_start).in_floats()
-            finer = start.refine and partial(_finer_chain, self.chain, start)
-            prepared = start, self.chain.started_from(merged(start.taken_as_exact())), finer
+            prepared = start, self.chain.started_from(merged(start.taken_as_exact()))
             self.chain.kept[RandomStartSolver] = prepared
-        start, chain, finer = prepared
-        dropped, again = start.dropped, finer and (lambda problem: self.solve_other(finer(), problem))
+        start, chain = prepared
+        dropped, finer = start.dropped, start.refine and partial(self._solve_finer, start.refine)
         if chain.avoided.clauses and dropped:
-            dropped = math.exp(
-                min(math.log(dropped) - extended.log(chances_of(chain, self.budget).probability), 0)
-            )
-            if again and dropped > max(self.budget.tol or DEFAULT_TOL, 100 * start.dropped):
-                return again(problem)
+            log_chance = extended.log(chances_of(chain, self.budget).probability)
+            dropped = math.exp(min(math.log(dropped) - log_chance, 0))
+            if finer and dropped > max(self.budget.tol or DEFAULT_TOL, 100 * start.dropped):
+                return finer(problem)
         rounding = start.rounding + rounding_bound(start.states.shape[1] - chain.start_states.shape[1])
         omission = Omission(dropped, rounding * (1 + bool(chain.avoided.clauses)), start.certified)
-        finer_solve = finer and partial(self._solve_finer, finer)
-        return with_omission(self.solve_other(chain, problem), chain, problem, omission, finer_solve)
+        return with_omission(self.solve_other(chain, problem), chain, problem, omission, finer)
 
-    def _solve_finer(self, finer: Any, problem: Problem[Any]) -> Any:
-        return self.solve_other(finer(), problem)
-
-
-def _finer_chain(chain: Chain, start: Start) -> Chain:
-    assert start.refine is not None
-    return chain.started_from(start.refine())
+    def _solve_finer(self, refine: Callable[[], Start], problem: Problem[Any]) -> Any:
+        return self.solve_other(self.chain.started_from(refine()), problem)
 
 
 class AtomSolver(Solver[ReactionChain]):
@@ -102,21 +94,16 @@ class AtomSolver(Solver[ReactionChain]):
 
     def first_passage(self, problem: FirstPassage) -> Moments:
         if self.chain.avoided.clauses:
-            return self._conditioned(chances_of(self.chain, self.budget), problem)
-        return self._split(np.log(self.chain.start_probabilities), problem)
+            return with_chances(
+                partial(self._split, problem), chances_of(self.chain, self.budget), self.chain, problem
+            )
+        return self._split(problem, None)
 
-    def _conditioned(self, chances: Chances, problem: FirstPassage) -> Moments:
-        log_chances = extended.logs(*chances.at(self.chain.start_distribution.states))
-        passage = self._split(np.log(self.chain.start_probabilities) + log_chances, problem)
-        better = chances.finer()
-        finer = partial(self._conditioned, better) if better else None
-        return with_omission(
-            passage, self.chain, problem, Omission(chances.dropped, 2 * chances.rounding), finer
-        )
-
-    def _split(self, logs: Floats, problem: FirstPassage) -> Moments:
-        """Each start has a probability in proportion to the exponential of its entry in `logs`."""
+    def _split(self, problem: FirstPassage, chances: Chances | None) -> Moments:
         chain, start, is_there = self.chain, self.chain.start_distribution, self._is_there(problem)
+        logs = np.log(chain.start_probabilities) + (
+            extended.logs(*chances.at(start.states)) if chances else 0
+        )
         log_weights = np.array([extended.log_sum(logs[where]) for where in (is_there, ~is_there)])
         if log_weights[1] == -math.inf:
             return AtOnce(self.budget.arithmetic)
@@ -172,18 +159,12 @@ class MixtureSolver(Solver[Chain]):
             return replace(parts[0], probabilities=total)
         log_weights = np.log(start.probabilities)
         if isinstance(problem, Evolution):
-            return self._evolution(log_weights, parts)
+            return map(partial(self._mixed, log_weights), zip(*parts, strict=True))
         if isinstance(problem, LongRun):
             return self._mixed(log_weights, parts)
         if isinstance(problem, FirstPassage):
             return MixedPassage(log_weights, parts)
         return mixed_masses(log_weights, parts)
-
-    def _evolution(
-        self, log_weights: Floats, parts: list[Iterator[StateDistribution]]
-    ) -> Iterator[StateDistribution]:
-        for at_one_time in zip(*parts, strict=True):
-            yield self._mixed(log_weights, at_one_time)
 
     def _mixed(self, log_weights: Floats, parts: Any) -> StateDistribution:
         if self.chain.hidden:

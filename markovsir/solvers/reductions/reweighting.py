@@ -19,7 +19,7 @@ from markovsir.solvers.goals import Chances
 from markovsir.solvers.levels.chances import SweptChances
 from markovsir.solvers.levels.order import order_of
 from markovsir.solvers.problems import Evolution, LongRun, Problem
-from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
+from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver, tol_of
 from markovsir.solvers.reductions.truncated_chances import TruncatedChances
 from markovsir.solvers.solutions import Masses, StateDistribution, merged, single
 from markovsir.solvers.sparse.chances import ListedChances
@@ -68,7 +68,7 @@ class ReweightingSolver(Solver[Chain]):
         """A solver that is told no tol may drop nothing, so it is told one only if the usual one is too large."""
         tol, chance = self.budget.tol, math.exp(extended.log(chances.probability))
         if tol is not None or chance < 0.01:
-            tol = chance * (DEFAULT_TOL if tol is None else tol)
+            tol = chance * tol_of(self.budget)
         return self.solve_other(self.chain.avoiding(NEVER), problem, replace(self.budget, tol=tol))
 
     def _reweighted(

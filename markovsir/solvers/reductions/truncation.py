@@ -40,7 +40,7 @@ from markovsir.solvers.problems import (
     Problem,
     QuasiStationary,
 )
-from markovsir.solvers.protocol import DEFAULT_TOL, Solver
+from markovsir.solvers.protocol import Solver, tol_of
 from markovsir.solvers.solutions import Masses, QuasiStationarySolution
 from markovsir.solvers.sparse import absorption
 from markovsir.solvers.sparse.factors import Factors, System
@@ -51,6 +51,7 @@ _SHARE_OF_TOL, _LEAST_TOL = 1e-3, 1e-290
 _MANY_STATES = 300_000
 #: The counts may still be on their way to where they settle, so a forecast is at most this many times the states.
 _MOST_GROWTH = 100
+_WHAT = "The probability of leaving the states that are listed"
 
 Caps: TypeAlias = tuple[float, ...]
 #: From caps to the chain with them, the probability that is lost at each, and whether that is a proven bound.
@@ -95,8 +96,9 @@ class TruncationSolver(Solver[ReactionChain]):
             isinstance(problem, LongRun) and not problem.stop.clauses
         ):
             trial = partial(self._blocked, problem)
-        tol = DEFAULT_TOL if self.budget.tol is None else self.budget.tol
-        return self._within(trial, first_caps(chain), max(_SHARE_OF_TOL * tol, _LEAST_TOL), problem)
+        return self._within(
+            trial, first_caps(chain), max(_SHARE_OF_TOL * tol_of(self.budget), _LEAST_TOL), problem
+        )
 
     def capped(self, problem: Avoidance, tol: float) -> ReactionChain:
         """The chain with caps that it reaches with at most this probability, given its condition."""
@@ -197,9 +199,7 @@ class TruncationSolver(Solver[ReactionChain]):
             else getattr(problem, "target", getattr(problem, "stop", NEVER))
         )
         system = System.of(chain, stop, self.budget)
-        with system.job("The probability of leaving the states that are listed", 1) as job:
-            ended = Factors(system, ~system.graph.is_recurrent, job).occupation(system.start)
-        states, masses = chain.states_of(system.graph), extended.floats(ended) * system.graph.is_recurrent
+        states, masses = chain.states_of(system.graph), extended.floats(system.ended(_WHAT))
         is_at_cap = (states >= np.array(caps)[:, None]) & ~stop.holds(states)
         is_duration = isinstance(problem, FirstPassage) and problem.is_certain and not problem.clock
         if is_duration and masses[~is_at_cap.any(axis=0) & ~(stop | problem.target).holds(states)].any():  # type: ignore[attr-defined]
@@ -217,11 +217,9 @@ class TruncationSolver(Solver[ReactionChain]):
                 escapes[k] = law.probabilities[int(caps[k] - jumps[k]) + 1 :].sum()
             return chain, escapes, False
         system = System.of(chain.avoiding(NEVER) if chain.avoided.clauses else chain, NEVER, self.budget)
-        is_at_cap, is_recurrent = (
-            chain.states_of(system.graph) + jumps[:, None] > np.array(caps)[:, None],
-            system.graph.is_recurrent,
-        )
-        with system.job("The probability of leaving the states that are listed", 1) as job:
+        is_at_cap = chain.states_of(system.graph) + jumps[:, None] > np.array(caps)[:, None]
+        is_recurrent = system.graph.is_recurrent
+        with system.job(_WHAT, 1) as job:
             on_the_way = Factors(system, ~is_recurrent & ~is_at_cap.any(axis=0), job).occupation(system.start)
         masses = np.where(
             is_recurrent, extended.floats(absorption.at_the_end(system)), extended.floats(on_the_way)

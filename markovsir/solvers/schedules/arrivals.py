@@ -13,15 +13,14 @@ from markovsir.chains.quantities import ALWAYS, Condition
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.goals import Goal, never_ends
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.schedules.course import INTEGRATION, LEAST_SMOOTH_TOL, Course
 from markovsir.solvers.schedules.fluxes import fluxes_of
 from markovsir.solvers.schedules.handover import Handover
 from markovsir.solvers.schedules.passage import Arrived, Rest
-from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, Values
-from markovsir.solvers.solutions import Accuracy
+from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, StateValues
+from markovsir.solvers.solutions import Accuracy, joined_methods
 
 #: The form of a goal is followed through at most so many pieces.
 _MOST_PIECES = 100
@@ -89,20 +88,16 @@ def _by_course(handover: Handover, target: Condition, tol: float) -> tuple[Arriv
     course = Course(chain, handover.budget, tol, target | chain.avoided, Goal(target, chain.avoided))
     last = handover.last_chain(course, partial(_decided, chain, target))
     fluxes = [each for step in course.steps for each in fluxes_of(*step)]
-    accuracy = Accuracy(" + ".join(course.methods) or UNIFORMIZATION, course.rounding, course.certified)
     is_finest = tol <= course.least_tol
-    return (
-        Arrived(course.atoms, fluxes, None, course.missed, course.dropped, accuracy, is_finest),
-        last,
-        course.start(),
-    )
+    arrived = Arrived(course.atoms, fluxes, None, course.missed, course.dropped, course.accuracy, is_finest)
+    return arrived, last, course.start()
 
 
 def _by_replay(handover: Handover, target: Condition, tol: float) -> tuple[Arrived, ReactionChain, Start]:
     """Like `_by_course`. The probability of what is avoided needs the paths that go on from the goal, too."""
     chain, tol = handover.chain, max(tol, LEAST_SMOOTH_TOL)
     course = Course(chain, handover.budget, tol, chain.avoided, keeps_history=True)
-    start = Values(course.states, course.masses[None])
+    start = StateValues(course.states, course.masses[None])
     stopped = Course(chain, handover.budget, tol, target | chain.avoided)
     handover.last_chain(stopped, partial(_decided, chain, target))
     course.advance(stopped.time)
@@ -114,7 +109,7 @@ def _by_replay(handover: Handover, target: Condition, tol: float) -> tuple[Arriv
     is_left = masses > tol / max(masses.size, 1)
     dropped = 2 * (course.dropped + float(np.abs(masses[~is_left]).sum()) + tol)
     accuracy = Accuracy(
-        " + ".join({**course.methods, INTEGRATION: None}), course.rounding + REPLAY_ROUNDING, False
+        joined_methods(*course.methods, INTEGRATION), course.rounding + REPLAY_ROUNDING, False
     )
     left = Start(states[:, is_left], masses[is_left], time=course.time)
     return Arrived(atoms, fluxes, None, 0.0, dropped, accuracy, tol <= LEAST_SMOOTH_TOL), last, left

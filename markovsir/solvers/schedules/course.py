@@ -24,9 +24,10 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.goals import Goal
-from markovsir.solvers.uniformization.listed_window import AnyWindow, ListedWindow, SmoothStep, Stage
+from markovsir.solvers.protocol import UNIFORMIZATION
+from markovsir.solvers.solutions import Accuracy
+from markovsir.solvers.uniformization.listed_window import AnyWindow, ListedStep, ListedWindow, SmoothStep
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
 from markovsir.solvers.uniformization.window import TimeStep
 
@@ -68,13 +69,11 @@ class Course:
         keeps_history: bool = False,
     ) -> None:
         """The chain's triggers have fired at its start. The breakpoints of the `further` expressions count too."""
-        self.chain, self._budget, self._tol, self._stop, self._goal = (
-            chain,
-            budget,
-            max(tol, SMALLEST_TOL),
-            stop,
-            goal,
-        )
+        self.chain = chain
+        self._budget = budget
+        self._tol = max(tol, SMALLEST_TOL)
+        self._stop = stop
+        self._goal = goal
         self._schedule = Schedule(chain.rates, further)
         start = chain.start_distribution.in_floats()
         while start.refine and start.dropped > max(tol, SMALLEST_TOL):
@@ -90,12 +89,17 @@ class Course:
         #: The mass that has stopped or settled without arriving, and that is not avoided.
         self.missed = 0.0
         #: If it is kept, all that has been done, in order.
-        self.history: list[Stage | Jump] | None = [] if keeps_history else None
+        self.history: list[ListedStep | Jump] | None = [] if keeps_history else None
         self._settled: list[tuple[Ints, Floats]] = []
         self._window: tuple[AnyWindow, Fraction, float, float] | None = None
         self._uniformizer: Uniformizer | None = None
         self._windows, self._seconds, self._first_stretch = 0, 0.0, Fraction(0)
         self._take_stopped(is_atom=True)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Its `error_bound` is relative to each mass, and leaves out what is dropped."""
+        return Accuracy(" + ".join(self.methods) or UNIFORMIZATION, self.rounding, self.certified)
 
     @property
     def least_tol(self) -> float:
@@ -204,7 +208,7 @@ class Course:
                 chain, self._stop, flux_weights=self._goal.float_weights if self._goal else None
             )
             window.start(self.states, self.masses, tol)
-            window.stages = self.history  # type: ignore[assignment]
+            window.history = self.history  # type: ignore[assignment]
             self._uniformizer = None
         else:
             self._uniformizer = Uniformizer(chain, self._stop, self._budget, self._goal)

@@ -11,7 +11,6 @@ from markovsir.chains.quantities import ALWAYS, NEVER
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import TooLarge
 from markovsir.numbers.arithmetic import as_typed
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import Evolution
 from markovsir.solvers.schedules.course import Course
@@ -75,8 +74,9 @@ def _on_the_course(course: Course, times: list[Fraction]) -> Iterator[StateDistr
         if course.time < times[0]:
             return
         del times[0]
-        method = " + ".join(course.methods) or UNIFORMIZATION
-        masses = Masses(course.masses, method, 0.0, course.rounding, certified=course.certified)
+        masses = Masses(
+            course.masses, course.accuracy.method, 0.0, course.rounding, certified=course.certified
+        )
         yield StateDistribution(course.states[: len(course.chain.start)], masses)
 
 

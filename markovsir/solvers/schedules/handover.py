@@ -18,8 +18,8 @@ from markovsir.numbers.rounding import SMALLEST
 from markovsir.solvers.problems import Avoidance, Problem
 from markovsir.solvers.protocol import DEFAULT_TOL, Solver
 from markovsir.solvers.schedules.course import Course, Settled
-from markovsir.solvers.schedules.replay import Values
-from markovsir.solvers.solutions import Masses
+from markovsir.solvers.schedules.replay import StateValues
+from markovsir.solvers.solutions import Masses, joined_methods
 
 S = TypeVar("S")
 
@@ -65,11 +65,11 @@ class Handover:
 
         return course.finish(is_decided)
 
-    def chances(self, last: ReactionChain, start: Start) -> Values:
+    def chances(self, last: ReactionChain, start: Start) -> StateValues:
         """From each state in which the last chain starts, the probability of never meeting what it avoids."""
         if not (last.avoided.clauses and start.probabilities.size):
-            return Values(start.states, np.ones((1, start.probabilities.size)))
-        return Values(start.states, self.solve(last, Avoidance())[None])
+            return StateValues(start.states, np.ones((1, start.probabilities.size)))
+        return StateValues(start.states, self.solve(last, Avoidance())[None])
 
     def chance(self, course: Course, last: ReactionChain) -> float:
         """The probability of never meeting what is avoided. It is above 0."""
@@ -86,7 +86,7 @@ def finer_tol(course: Course, tol: float) -> float | None:
 
 def name_methods(masses: Masses, course: Course) -> None:
     """Put the methods of the course before those of the solver that took over."""
-    masses.method = " + ".join({**course.methods, **dict.fromkeys(masses.method.split(" + "))})
+    masses.method = joined_methods(*course.methods, masses.method)
 
 
 def can_hold(condition: Condition, chain: ReactionChain, rates: Rates) -> bool:

@@ -92,10 +92,8 @@ class Arrived:
             if flux and curve == "pdf":
                 values[at] += flux.density(np.minimum(times[at], flux.end)) * (times[at] < flux.end)
             elif flux:
-                inside, end = (
-                    np.minimum(times[at], ends[number]),
-                    np.full(at.size, flux.start if curve == "cdf" else flux.end),
-                )
+                inside = np.minimum(times[at], ends[number])
+                end = np.full(at.size, flux.start if curve == "cdf" else flux.end)
                 values[at] += flux.between(np.minimum(inside, end), np.maximum(inside, end))
         if rest := self.rest:
             values[times < rest.time] += rest.mass * (curve == "sf")
@@ -189,9 +187,6 @@ class ScheduledPassage:
             if found.dropped < 1e-9 * abs(total) or not self._is_refined():
                 return np.asarray(total / found.total).item()
             found = self._arrived
-
-    def value_at(self, curve: Curve, time: Number) -> Number:
-        return math.exp(self.log_curve(curve, np.array([float(time)]), Tolerance(1e-7)).logs[0])
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         while True:

@@ -97,11 +97,11 @@ class ScheduleSolver(Solver[ReactionChain]):
         if not can_hold(problem.target, self.chain, self.chain.rates) or blocked_until == math.inf:
             if problem.is_certain:
                 raise never_ends()
-            return Never(FLOAT, "The goal is never reached.")
+            return Never(FLOAT)
         passage = ScheduledPassage(
             partial(arrivals.solved, Handover(self), problem), self.budget.tol, blocked_until
         )
-        return Never(FLOAT, "The goal is never reached.") if passage.is_impossible else passage
+        return Never(FLOAT) if passage.is_impossible else passage
 
     def integral(self, problem: Integral) -> Moments:
         return totals.ScheduledTotal(Handover(self), problem.quantity)

@@ -16,9 +16,8 @@ from markovsir.expressions.trees import counts_in
 from markovsir.solvers.problems import Integral
 from markovsir.solvers.schedules.course import INTEGRATION, LEAST_SMOOTH_TOL, Course
 from markovsir.solvers.schedules.handover import Handover
-from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, Values
-from markovsir.solvers.solutions import Accuracy, Estimate
-from markovsir.solvers.trivial import CERTAIN
+from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, StateValues
+from markovsir.solvers.solutions import CERTAIN, Accuracy, Estimate
 
 #: A path that is dropped is taken to have at most this many times the usual total.
 _OUTLIER = 1e3
@@ -63,7 +62,7 @@ class ScheduledTotal:
             "moment(k). For its distribution, simulate."
         )
 
-    laplace = log_curve = value_at = _refuse
+    laplace = log_curve = _refuse
 
     def _solved(self, order: int, tol: float) -> list[Estimate]:
         """The moments up to an order. It is solved again if the condition is rare, or the total nearly always 0."""
@@ -90,7 +89,7 @@ class ScheduledTotal:
         course = Course(
             chain, handover.budget, tol, chain.avoided, further=(quantity.tree,), keeps_history=True
         )
-        start = Values(course.states, course.masses[None])
+        start = StateValues(course.states, course.masses[None])
         last = handover.last_chain(course, partial(siphons.idle, chain, quantity))
         (later,) = course.piece.further if course.piece.is_last else (Fraction(0),)
         clock = Quantity.from_expression(later, quantity.name, len(chain.start))
@@ -100,10 +99,8 @@ class ScheduledTotal:
         for j, row in enumerate(rows):
             if (is_held := (row * weights > 0) & (rows[0] > tol / max(row.size, 1))).any():
                 own = Start(states[:, is_held], row[is_held] / row[is_held].sum(), time=course.time)
-                rest, mass = (
-                    handover.solve(last.started_from(own), Integral(clock)),
-                    (row * weights)[is_held].sum(),
-                )
+                rest = handover.solve(last.started_from(own), Integral(clock))
+                mass = (row * weights)[is_held].sum()
                 for k in range(j, order + 1):
                     totals[k] += math.comb(k, j) * mass * (rest.moment(k - j).value if k > j else 1)
         return totals, course

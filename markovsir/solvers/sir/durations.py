@@ -12,7 +12,7 @@ _STRIP = 256
 
 def expected_durations(lattice: Lattice, population: int, watch: Floats) -> Floats:
     """The mean time to the end from every state with s + i <= population, in the order of the states."""
-    recover, infect = lattice._replace(susceptible=population).step_chances()
+    recover, infect = lattice._replace(susceptible=population).step_probabilities()
     durations = np.zeros((population + 1) * (population + 2) // 2)
     _sweep_back(recover, infect, lattice.recovery, population, durations, watch)
     return durations

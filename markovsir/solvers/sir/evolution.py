@@ -103,13 +103,10 @@ def _rates_to_try(current: float, expected: float, highest: float) -> Iterator[f
     rate = 1.25 * current
     while rate < highest:
         yield rate
-        rate = (
-            1.25 * rate
-            if rate >= expected
-            else 4 * rate
-            if 8 * rate < expected
-            else max(expected, 1.1 * rate)
-        )
+        if rate >= expected:
+            rate *= 1.25
+        else:
+            rate = 4 * rate if 8 * rate < expected else max(expected, 1.1 * rate)
     yield highest * (1 + 1e-9)
 
 

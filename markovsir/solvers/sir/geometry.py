@@ -30,7 +30,7 @@ class Lattice(NamedTuple):
     def fastest_rate(self) -> float:
         return fastest_rate(*self)
 
-    def step_chances(self) -> tuple[Floats, Floats]:
+    def step_probabilities(self) -> tuple[Floats, Floats]:
         """For each s, the probability that the next event is a recovery, and that it is an infection.
 
         The arrays have spare entries past the start, for padded loops.

@@ -9,9 +9,10 @@ import numpy as np
 from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
-from markovsir.solvers.first_passage import UNIFORMIZATION, moment_as_float
+from markovsir.solvers.first_passage import moment_as_float
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.problems import FirstPassage
+from markovsir.solvers.protocol import SWEEP
 from markovsir.solvers.sir.transform import LatticeTransform
 from markovsir.solvers.solutions import (
     Accuracy,
@@ -23,7 +24,6 @@ from markovsir.solvers.solutions import (
 )
 from markovsir.solvers.uniformization.passage import WindowPassage
 
-SWEEP = "sweep"
 #: If the goal is missed with a smaller probability than this, its complement has too few digits for a logarithm.
 _LEAST_MISSED = 1e-3
 #: A smaller moment, in its unit of time, may have lost terms to underflow.
@@ -31,6 +31,8 @@ _LEAST_MOMENT = 1e-280
 
 
 class SIRPassage(WindowPassage):
+    transform: LatticeTransform
+
     def __init__(
         self,
         chain: ReactionChain,
@@ -38,14 +40,8 @@ class SIRPassage(WindowPassage):
         transform: LatticeTransform,
         fallback: Callable[[], Moments],
     ) -> None:
-        super().__init__(
-            chain, problem, Goal(problem.target, is_certain=problem.is_certain), transform.budget, fallback
-        )
-        self.transform = transform
-
-    @property
-    def _log_chance(self) -> float:
-        return self.transform.log_probability
+        goal = Goal(problem.target, is_certain=problem.is_certain)
+        super().__init__(chain, problem, goal, transform.budget, fallback, transform)
 
     def probability(self) -> Estimate:
         if (value := math.exp(self._log_chance)) > 1:
@@ -84,17 +80,9 @@ class SIRPassage(WindowPassage):
             size = float(np.exp(arrival.log_weight - self._log_chance))
         return size * complex(arrival.cf_values[0]) if isinstance(s, complex) else size
 
-    def announce_curves(self) -> None:
-        if self.transform.budget.method != UNIFORMIZATION:
-            self.transform.budget.announce(self.transform.octave_cost._replace(work=0), is_solve=True)
-
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         self.announce_curves()
         return super().log_curve(curve, times, tolerance)
-
-    @property
-    def _transform(self) -> LatticeTransform:
-        return self.transform
 
     def _is_tilt_cheaper(self, time: float) -> bool:
         """Sweeps for a right tail visit every state, while uniformization of a small outbreak visits few."""

@@ -20,7 +20,6 @@ from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import threads
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers import inversion
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -30,11 +29,18 @@ from markovsir.solvers.problems import (
     PassageTimes,
     Problem,
 )
-from markovsir.solvers.protocol import DEFAULT_TOL, Solver, absorption_tol, evolution_tol
+from markovsir.solvers.protocol import (
+    DEFAULT_TOL,
+    SWEEP,
+    UNIFORMIZATION,
+    Solver,
+    absorption_tol,
+    evolution_tol,
+)
 from markovsir.solvers.sir import costs, durations, evolution, front, strips, tilted
 from markovsir.solvers.sir.geometry import Boundary, Lattice
 from markovsir.solvers.sir.outbreak import Outbreak, in_floats, outbreak_of, placed
-from markovsir.solvers.sir.passage import SWEEP, SIRPassage
+from markovsir.solvers.sir.passage import SIRPassage
 from markovsir.solvers.sir.transform import LatticeTransform
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
 from markovsir.solvers.trivial import unreachable
@@ -57,8 +63,8 @@ class SIRSolver(Solver[ReactionChain]):
         LongRun: (UNIFORMIZATION,),
     }
 
-    #: For a problem about the end, the SIR chain with the same final size, and `Outbreak.least`. `unsupported` sets
-    #: it.
+    #: For a problem about the end, `unsupported` sets this to the SIR chain with the same final size, and
+    #: `Outbreak.least`.
     _equivalent: tuple[Lattice, int] | None = None
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
@@ -119,10 +125,8 @@ class SIRSolver(Solver[ReactionChain]):
             return self._without_recovery(problem)
         if not lattice.infected:
             return Masses.certain(problem.quantity.at(self.chain.start), problem.size, self.budget, SWEEP)
-        tol, everybody = (
-            absorption_tol(self.budget, _state_count(lattice)),
-            lattice.susceptible + lattice.infected,
-        )
+        tol = absorption_tol(self.budget, _state_count(lattice))
+        everybody = lattice.susceptible + lattice.infected
         band = costs.band_above(lattice, round(_log_threshold(tol, lattice.events * everybody)))
         highest = min(everybody, max(lattice.infected, int(band.most_infected.max())))
         # Paths pass a threshold far below their peak early, so only thresholds near the peak cost a whole sweep.
@@ -142,7 +146,7 @@ class SIRSolver(Solver[ReactionChain]):
         with Job(self.budget, "The peak", cost, _larger(tol)) as job:
             start = np.zeros(lattice.susceptible + 1)
             start[-1] = front.SCALE
-            peaks = partial(front.peaks, *lattice.step_chances(), start, lattice.infected)
+            peaks = partial(front.peaks, *lattice.step_probabilities(), start, lattice.infected)
             solved = job.run_all(
                 [partial(peaks, range(*ends), _scaled(tol / runs)) for ends in pairwise(edges)]
             )
@@ -291,9 +295,8 @@ def _changes(chain: ReactionChain, quantity: Quantity) -> tuple[int, int]:
     stages, weights = chain.stages, (*quantity.weights, 0)
     assert stages is not None
     infected = weights[stages.stages[0]]
-    return infected - weights[stages.pool], 0 if stages.removed is None else weights[
-        stages.removed
-    ] - infected
+    by_recovery = 0 if stages.removed is None else weights[stages.removed] - infected
+    return infected - weights[stages.pool], by_recovery
 
 
 def _boundary_at(chain: ReactionChain, lattice: Lattice, target: Condition) -> Boundary | None:

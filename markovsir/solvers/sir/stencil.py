@@ -63,10 +63,8 @@ class Box(NamedTuple):
         # The numerator is just below 1, so that rounding cannot make an entry of P negative.
         fastest = (1 - 1e-12) / np.maximum(chances.recovery + chances.infection * each_s, 1e-18)
         fast_diagonals = np.minimum(fastest.astype(np.int64) + 1, chances.susceptible + chances.infected + 1)
-        fewest, most = (
-            max(int(i.min()) - steps, 0),
-            min(int(i.max()) + min(steps, s_high), int(fast_diagonals[0])),
-        )
+        fewest = max(int(i.min()) - steps, 0)
+        most = min(int(i.max()) + min(steps, s_high), int(fast_diagonals[0]))
         # The flow is at most the mass times the highest i, and a tile with less flow than the threshold is trimmed.
         log_odds = math.log(2 * most * mass.sum()) - math.log(threshold) if threshold else math.inf
         recoveries = _most_successes(steps, chances.recovery * most, log_odds)

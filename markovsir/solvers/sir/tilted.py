@@ -136,11 +136,9 @@ def _carry(front: WeightedFront, per_unit: float, accumulators: _Accumulators, l
 
     With m_k = E[T^k] / k!, that adds h m_(k-1) to m_k.
     """
-    by_recovery, by_infection, hold = (
-        front.by_recovery[low:],
-        front.by_infection[low:],
-        front.hold[low : high + 1],
-    )
+    by_recovery = front.by_recovery[low:]
+    by_infection = front.by_infection[low:]
+    hold = front.hold[low : high + 1]
     for order in range(1, accumulators.goal_moments.size):
         moment, lower = accumulators.moments[order, low:], accumulators.moments[order - 1, low:]
         for k in range(hold.size):

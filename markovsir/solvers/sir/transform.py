@@ -32,7 +32,7 @@ class LatticeTransform:
     lattice: Lattice
     boundary: Boundary
     #: Whether every path reaches the goal.
-    certain: bool
+    is_certain: bool
     budget: Budget
 
     octaves, log_dropped = 1, -math.inf
@@ -58,23 +58,15 @@ class LatticeTransform:
 
     @cached_property
     def log_probability(self) -> float:
-        return 0.0 if self.certain else self.arrival("The probability of the goal", 0.0, 0)[0].log_weight
+        return 0.0 if self.is_certain else self.arrival("The probability of the goal", 0.0, 0)[0].log_weight
 
     def tilt(self, theta: float) -> Tilt:
         arrival, unit = self.arrival("A tail of the distribution", theta, 2)
-        _, mean, half_square = arrival.moments.tolist()
-        return Tilt(
-            theta,
-            arrival.log_weight - self.log_probability,
-            mean * unit,
-            math.sqrt(2 * half_square - mean**2) * unit,
-        )
+        return Tilt.from_moments(theta, arrival.log_weight - self.log_probability, arrival.moments, unit)
 
     def along(self, c: float, frequencies: Floats, log_negligible: float) -> tuple[float, Complexes]:
         log_tol = self._log_tol(c, log_negligible + self.log_probability)
-        batches = np.array_split(
-            frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
-        )
+        batches = inversion.in_batches(frequencies, _FREQUENCIES)
         arrivals = self._sweep("The distribution of the time", c, 0, 1.0, batches, log_tol)
         return arrivals[0].log_weight - self.log_probability, np.concatenate(
             [each.cf_values for each in arrivals]
@@ -95,9 +87,7 @@ class LatticeTransform:
                 return arrival, unit
             log_guess = arrival.log_weight - 1 if arrival.log_weight > -math.inf else 4 * log_tol
 
-    @cached_property
     def octave_cost(self) -> Cost:
-        """The cost of the first samples of the transform for one octave of times."""
         return self._cost(
             2 * _FREQUENCIES + 1, inversion.TERMS // _FREQUENCIES, self._log_tol(1, _LOG_NEGLIGIBLE)
         )
@@ -108,10 +98,8 @@ class LatticeTransform:
 
     def _cost(self, accumulators: float, sweeps: int, log_tol: float) -> Cost:
         """The cost of `sweeps` sweeps, each with this number of accumulators."""
-        states, together = (
-            costs.states_above(self.lattice, log_tol - 10, self.boundary),
-            min(sweeps, threads()),
-        )
+        states = costs.states_above(self.lattice, log_tol - 10, self.boundary)
+        together = min(sweeps, threads())
         seconds = (states + 50 * min(self.lattice.events, states)) * (
             tilted.SECONDS_PER_STATE + accumulators * tilted.SECONDS_PER_ACCUMULATOR
         )

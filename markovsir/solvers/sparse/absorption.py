@@ -1,8 +1,7 @@
-"""The distribution of the state in the long run, and of the final value of a count."""
+"""The distribution of the state in the long run."""
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Mask
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import rounding_bound
@@ -12,13 +11,6 @@ from markovsir.solvers.sparse.factors import Factors, System
 def rounding_at_the_end(system: System, solves: int = 1) -> float:
     """A bound on the relative rounding error of a sum over the recurrent states."""
     return system.rounding(solves) + rounding_bound(int(system.graph.is_recurrent.sum()))
-
-
-def last_value(system: System, is_end: Mask, counts: Ints, size: int, what: str) -> Floats:
-    """The log probability of ending in one of some recurrent states, by their count. It is constant on each class."""
-    with system.job(what, 1) as job:
-        ended = Factors(system, ~system.graph.is_recurrent, job).occupation(system.start)
-    return extended.logs(*extended.totals(extended.part(ended, is_end), counts[is_end], size))
 
 
 def at_the_end(system: System) -> ExtendedArray:

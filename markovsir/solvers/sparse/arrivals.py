@@ -11,9 +11,10 @@ from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import Accuracy, Estimate
-from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.sparse.factors import System
 
 METHOD = "elimination"
+_WHAT = "The probability of the goal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Arrivals:
         """The mean worth of a path from each state."""
         if self.is_certain:
             return self.system.unit(np.ones(self.is_goal.size, bool))
-        return self._values(self.weights)
+        return self.system.outcomes(_WHAT, self.weights)
 
     @cached_property
     def live(self) -> Mask:
@@ -73,8 +74,4 @@ class Arrivals:
 
     @cached_property
     def _missed(self) -> ExtendedFloat:
-        return self.system.at_start(self._values(self.system.unit(self.is_missed)))
-
-    def _values(self, at_the_end: ExtendedArray) -> ExtendedArray:
-        with self.system.job("The probability of the goal", 1) as job:
-            return Factors(self.system, ~self.system.graph.is_recurrent, job).values(at_the_end)
+        return self.system.at_start(self.system.outcomes(_WHAT, self.system.unit(self.is_missed)))

@@ -20,7 +20,7 @@ from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
 from markovsir.solvers.goals import cannot_happen
 from markovsir.solvers.solutions import merged
-from markovsir.solvers.sparse.factors import Factors, System
+from markovsir.solvers.sparse.factors import System
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,8 @@ class ListedChances:
             listed = _without_counting(chain, unread)
             system = System.of(listed, chain.avoided, budget)
             graph, states = system.graph, chain.states_of(system.graph)
-            with system.job("The probability of the condition", 1) as job:
-                ends = system.unit(graph.is_recurrent & ~chain.avoided.holds(states))
-                values = Factors(system, ~graph.is_recurrent, job).values(ends)
+            ends = system.unit(graph.is_recurrent & ~chain.avoided.holds(states))
+            values = system.outcomes("The probability of the condition", ends)
             if not (probability := system.at_start(values))[0]:
                 raise cannot_happen()
             numbers, dropped = StateNumbers(len(states)), 0.0

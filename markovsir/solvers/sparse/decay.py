@@ -94,10 +94,8 @@ def slowest_decay(system: System, live: Mask) -> Decay | None:
         factors, law, spreads = Factors(system, live, job), system.unit(slowest), [math.inf]
         for _ in range(_MOST_ITERATIONS):
             occupation = factors.occupation(law)
-            following, lifetime = (
-                extended.only(occupation, live),
-                extended.total(extended.part(occupation, live)),
-            )
+            following = extended.only(occupation, live)
+            lifetime = extended.total(extended.part(occupation, live))
             following = extended.divided(following, lifetime)
             spreads.append(extended.spread(law, following))
             law = following
@@ -128,11 +126,9 @@ def _slowest_component(system: System, live: Mask, job: Job) -> Mask | None:
     for _ in range(_MOST_ITERATIONS):
         following = extended.only(factors.occupation(mass), live)
         lifetimes = extended.logs(*extended.part(extended.quotients(following, mass), live))
-        least, most, mass = (
-            _ends(np.minimum, lifetimes, component[live], count),
-            _ends(np.maximum, lifetimes, component[live], count),
-            following,
-        )
+        least = _ends(np.minimum, lifetimes, component[live], count)
+        most = _ends(np.maximum, lifetimes, component[live], count)
+        mass = following
         best = int(np.nanargmax(least))
         if not (np.delete(most, best) > least[best] - _ROUGH_AGREEMENT).any():
             return np.asarray(live & (component == best))

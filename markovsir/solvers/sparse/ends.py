@@ -33,7 +33,8 @@ class ListedSolver(Solver[C]):
         if graph.has_cycles and (counts != graph.over_components(np.maximum, counts))[is_end].any():
             raise never_settles(quantity)
         size = self.chain.table_size(quantity, problem.size)
-        logs = absorption.last_value(system, is_end, counts, size, problem.what)
+        ended = extended.part(system.ended(problem.what), is_end)
+        logs = extended.logs(*extended.totals(ended, counts[is_end], size))
         return self._given(logs, absorption.rounding_at_the_end(system))
 
     def maximum(self, problem: Maximum) -> Masses:
@@ -42,7 +43,7 @@ class ListedSolver(Solver[C]):
         is_avoided = self.chain.avoided.holds(self.states(system))
         counts = np.full(is_avoided.size, size)
         counts[~is_avoided] = problem.quantity.of(self.states(system)[:, ~is_avoided])
-        logs, rounding = peaks.largest_value(system, counts, size + 1, "The peak")
+        logs, rounding = peaks.largest_value(system, counts, size + 1)
         return self._given(logs[:-1], rounding)
 
     def long_run(self, problem: LongRun) -> StateDistribution:

@@ -20,7 +20,7 @@ from markovsir.numbers.extended import ExtendedArray, at, gain, of, plus, put, t
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import interrupted, kernel
 from markovsir.solvers.exponential_tail import ExponentialTail
-from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.protocol import UNIFORMIZATION
 from markovsir.solvers.solutions import Accuracy, Curve, LogValues, Tolerance
 from markovsir.solvers.sparse.arrivals import Arrivals
 from markovsir.solvers.sparse.decay import Decay, decay_seconds

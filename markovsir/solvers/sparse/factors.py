@@ -105,6 +105,17 @@ class System:
     def job(self, what: str, solves: float, eliminations: float = 1) -> Job:
         return Job(self.budget, what, self.cost(solves, eliminations))
 
+    def ended(self, what: str) -> ExtendedArray:
+        """For each recurrent state, the probability that it is the first such state on a path."""
+        with self.job(what, 1) as job:
+            ended = Factors(self, ~self.graph.is_recurrent, job).occupation(self.start)
+        return extended.only(ended, self.graph.is_recurrent)
+
+    def outcomes(self, what: str, at_the_end: ExtendedArray) -> ExtendedArray:
+        """From each state, the mean value of the first recurrent state on a path. Other states have the value 0."""
+        with self.job(what, 1) as job:
+            return Factors(self, ~self.graph.is_recurrent, job).values(at_the_end)
+
     def unit(self, where: Mask | int) -> ExtendedArray:
         """1 in these states and 0 in the others."""
         values = extended.zeros(len(self.graph))

@@ -147,10 +147,8 @@ class _Stepper:
         return law
 
     def _factored(self, kill: complex, watch: Floats) -> _ComplexTriangles:
-        (lower, upper), (row, leaks) = (
-            np.empty((2, self._entries), complex),
-            np.zeros((2, self._size), complex),
-        )
+        lower, upper = np.empty((2, self._entries), complex)
+        row, leaks = np.zeros((2, self._size), complex)
         triangles = _ComplexTriangles(lower, upper, np.empty(self._size, complex))
         _eliminate(*self._parts, triangles, kill, row, leaks, watch)
         return triangles

@@ -7,15 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from markovsir.arrays import Floats, Mask, Number
-from markovsir.jobs.costs import Cost
+from markovsir.arrays import Floats, Number
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
-from markovsir.numbers.extended import ExtendedArray
 from markovsir.numbers.rounding import as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.exponential_tail import ExponentialTail
 from markovsir.solvers.first_passage import CurveMethod, FloatPassage, moment_as_float
+from markovsir.solvers.inversion import octaves_of
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.solutions import (
     Accuracy,
@@ -45,7 +44,8 @@ class SparsePassage(FloatPassage):
         self, arrivals: Arrivals, uniformizer: Uniformizer | None, fallback: Callable[[], Moments]
     ) -> None:
         """The fallback gives transforms that need numbers with a sign. A chain with a clock has no uniformizer."""
-        super().__init__(arrivals.system.budget)
+        self._acyclic = SparseTransform(arrivals)
+        super().__init__(arrivals.system.budget, None if arrivals.system.graph.has_cycles else self._acyclic)
         self.arrivals, self.system, self._fallback = arrivals, arrivals.system, fallback
         self._uniformizer = uniformizer
         #: E[T^k; the goal is reached] / k! for k = 1, 2, ....
@@ -73,22 +73,13 @@ class SparsePassage(FloatPassage):
             log_size, (cf_value,) = self._acyclic.along(s.real, np.array([s.imag]), -math.inf)
         else:
             with self.system.job("The Laplace transform", 1) as job:
-                weights = Factors(self.system, self._live, job, float(s)).values(self.arrivals.weights)
-            log_size, cf_value = (
-                extended.log(extended.over(self.system.at_start(weights), self.arrivals.reached)),
-                np.float64(1),
-            )
+                weights = Factors(self.system, self.arrivals.live, job, float(s)).values(
+                    self.arrivals.weights
+                )
+            log_size = extended.log(extended.over(self.system.at_start(weights), self.arrivals.reached))
+            cf_value = np.float64(1)
         with np.errstate(over="ignore"):
             return (np.exp(log_size) * cf_value).item()
-
-    def announce_curves(self) -> None:
-        """With cycles, the cost depends on times that are not yet known, so no smaller size can be promised."""
-        seconds = 0 if self.system.graph.has_cycles else self._acyclic.seconds
-        self.system.budget.announce(Cost(0, seconds, 0), is_solve=True)
-
-    @property
-    def _transform(self) -> SparseTransform | None:
-        return None if self.system.graph.has_cycles else self._acyclic
 
     @property
     def _rate_at_start(self) -> float:
@@ -103,18 +94,10 @@ class SparsePassage(FloatPassage):
             yield self._window_curves.log_curve
         yield self._steps.log_curve
 
-    @property
-    def _chances(self) -> ExtendedArray:
-        return self.arrivals.chances
-
-    @property
-    def _live(self) -> Mask:
-        return self.arrivals.live
-
     @cached_property
     def _settling(self) -> Settling:
         assert self._uniformizer is not None
-        return Settling(self.system, self._uniformizer, self._live)
+        return Settling(self.system, self._uniformizer, self.arrivals.live)
 
     @cached_property
     def _window_curves(self) -> WindowCurves:
@@ -126,10 +109,10 @@ class SparsePassage(FloatPassage):
     def _tail_of(self, window: AnyWindow, reached: float, time: float) -> ExponentialTail | None:
         if not (self._settling.is_worth_a_look(window, time) and (decay := self._settling.decay)):
             return None
-        mass = extended.from_floats(self._settling.on_graph(window) * self._live)
+        mass = extended.from_floats(self._settling.on_graph(window) * self.arrivals.live)
         log_reached, fastest = extended.log(extended.of(reached)), float(self.system.graph.exit_rates.max())
         return decay.tail(
-            mass, window.now, log_reached, self._chances, self._log_chance, fastest, window.dropped
+            mass, window.now, log_reached, self.arrivals.chances, self._log_chance, fastest, window.dropped
         )
 
     @cached_property
@@ -139,40 +122,32 @@ class SparsePassage(FloatPassage):
 
     @cached_property
     def _decay(self) -> Decay | None:
-        return self._settling.decay if self._uniformizer else slowest_decay(self.system, self._live)
+        return self._settling.decay if self._uniformizer else slowest_decay(self.system, self.arrivals.live)
 
     @property
     def _log_chance(self) -> float:
         return extended.log(self.arrivals.reached)
 
     @cached_property
-    def _acyclic(self) -> SparseTransform:
-        return SparseTransform(self.arrivals)
-
-    @cached_property
     def _to_goal(self) -> Floats:
         """The rate at which each state gains the goal's weights, also through states that are passed in no time."""
         graph, weights = self.system.graph, self.arrivals.weights
-        if (is_instant := self._live & (self.system.is_timed == 0)).any():
+        if (is_instant := self.arrivals.live & (self.system.is_timed == 0)).any():
             with self.system.job("The distribution of the time", 1) as job:
                 weights = Factors(self.system, is_instant, job).values(weights)
         rates = graph.edges.rate * extended.floats(weights)[graph.edges.target]
-        return np.asarray(np.bincount(graph.sources, rates, len(graph)) * self._live)
+        return np.asarray(np.bincount(graph.sources, rates, len(graph)) * self.arrivals.live)
 
     def _by_implicit_steps(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         """NaN where a value is not well above its error."""
-        chances = extended.floats(self._chances)
-        weights = {"pdf": self._to_goal, "cdf": chances * self.arrivals.is_goal, "sf": chances * self._live}[
-            curve
-        ]
+        chances = extended.floats(self.arrivals.chances)
+        counted = self.arrivals.is_goal if curve == "cdf" else self.arrivals.live
+        weights = self._to_goal if curve == "pdf" else chances * counted
         laws = implicit.laws_with_errors(self.system, times, DEFAULT_TOL)
         values, errors = np.array([(law @ weights, errors @ weights) for law, errors in laws]).T
-        is_sure, log_chance = (
-            errors <= tolerance.precision * values,
-            self._log_chance,
-        )
+        is_sure = errors <= tolerance.precision * values
         with np.errstate(divide="ignore"):
-            logs, log_errors = np.log([np.abs(values), errors]) - log_chance
+            logs, log_errors = np.log([np.abs(values), errors]) - self._log_chance
         is_negligible = np.logaddexp(logs, log_errors) < tolerance.log_floor
         logs = np.where(is_sure, logs, np.where(is_negligible, -np.inf, np.nan))
         if (unsure := times[np.isnan(logs)]).size:
@@ -195,9 +170,9 @@ class SparsePassage(FloatPassage):
         return self._scaled_moments[order - 1] * math.factorial(order) / chance if order else Fraction(1)
 
     def _solve_moments(self, highest: int, job: Job) -> list[Fraction]:
-        factors, values, moments = Factors(self.system, self._live, job), self._chances, []
+        factors, values, moments = Factors(self.system, self.arrivals.live, job), self.arrivals.chances, []
         for _ in range(highest):
-            values = factors.values(extended.only(values, self._live & (self.system.is_timed > 0)))
+            values = factors.values(extended.only(values, self.arrivals.live & (self.system.is_timed > 0)))
             moments.append(extended.fraction(self.system.at_start(values)))
         return moments
 
@@ -205,10 +180,8 @@ class SparsePassage(FloatPassage):
         return self._steps.seconds(float(times[-1]))
 
     def _is_inversion_cheaper(self, times: Floats) -> bool:
-        octaves = np.unique(np.ceil(np.log2(times))).size
-        return not self.budget.method and self._seconds_to_uniformize(times) > max(
-            _AT_ONCE, octaves * self._acyclic.seconds
-        )
+        seconds = octaves_of(times) * self._acyclic.octave_cost().seconds
+        return not self.budget.method and self._seconds_to_uniformize(times) > max(_AT_ONCE, seconds)
 
     def _is_tilt_cheaper(self, time: float) -> bool:
-        return self._steps.seconds(time) > 3 * self._acyclic.seconds
+        return self._steps.seconds(time) > 3 * self._acyclic.octave_cost().seconds

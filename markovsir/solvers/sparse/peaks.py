@@ -24,7 +24,7 @@ from markovsir.solvers.sparse.factors import Factors, System
 _SECONDS_PER_MULTIPLY_ADD, _SECONDS_PER_THRESHOLD = 8e-10, 1e-4
 
 
-def largest_value(system: System, counts: Ints, size: int, what: str) -> tuple[Floats, float]:
+def largest_value(system: System, counts: Ints, size: int) -> tuple[Floats, float]:
     """The logarithms of the distribution of the largest count, and their relative error."""
     graph = system.graph
     # A path that enters a recurrent class visits all of it.
@@ -38,11 +38,9 @@ def largest_value(system: System, counts: Ints, size: int, what: str) -> tuple[F
             front.cost.seconds < least
             or front.cost.seconds < system.cost(len(thresholds), len(thresholds)).seconds
         ):
-            return front.logs(size, what), rounding_bound(
-                len(graph) * system.step_roundings + 4 * front.cost.work
-            )
+            return front.logs(size), rounding_bound(len(graph) * system.step_roundings + 4 * front.cost.work)
     logs, mass, ends = np.full(size, -np.inf), system.start, np.flatnonzero(graph.is_recurrent)
-    with system.job(what, len(thresholds), len(thresholds)) as job:
+    with system.job("The peak", len(thresholds), len(thresholds)) as job:
         for threshold in thresholds:
             is_below = counts <= threshold
             mass = Factors(system, is_below & ~graph.is_recurrent, job).occupation(mass)
@@ -78,9 +76,9 @@ class _Front:
         seconds = work * _SECONDS_PER_MULTIPLY_ADD + firsts.size * _SECONDS_PER_THRESHOLD
         self.cost = Cost(work, seconds, 32.0 * float((self._ends - firsts).max() + 1) ** 2)
 
-    def logs(self, size: int, what: str) -> Floats:
+    def logs(self, size: int) -> Floats:
         logs, rest = np.full(size, -np.inf), (np.zeros((1, 1)), np.full((1, 1), extended.ZERO))
-        with Job(self._budget, what, self.cost) as job:
+        with Job(self._budget, "The peak", self.cost) as job:
             for k, (low, high, end) in enumerate(
                 zip(self._firsts, self._firsts[1:], self._ends, strict=False)
             ):

@@ -17,7 +17,7 @@ from markovsir.jobs.costs import Cost
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import SMALLEST
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.protocol import UNIFORMIZATION
 from markovsir.solvers.solutions import Masses
 from markovsir.solvers.sparse import absorption
 from markovsir.solvers.sparse.decay import Decay, decay_seconds, slowest_decay

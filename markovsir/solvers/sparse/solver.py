@@ -14,7 +14,6 @@ from markovsir.errors import InvalidModel
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import as_float, rounding_bound
 from markovsir.solvers import inversion
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -25,7 +24,7 @@ from markovsir.solvers.problems import (
     Problem,
     QuasiStationary,
 )
-from markovsir.solvers.protocol import DEFAULT_TOL, evolution_tol
+from markovsir.solvers.protocol import UNIFORMIZATION, evolution_tol, tol_of
 from markovsir.solvers.solutions import Masses, Passage, QuasiStationarySolution, StateDistribution, single
 from markovsir.solvers.sparse import implicit, whole_tail
 from markovsir.solvers.sparse.arrivals import METHOD, Arrivals
@@ -81,7 +80,7 @@ class SparseSolver(ListedSolver[ReactionChain]):
                 StateDistribution(self.states(system), masses) for masses in whole_tail.laws(system, times)
             )
             return
-        tol, settling = DEFAULT_TOL if self.budget.tol is None else self.budget.tol, self._settling(system)
+        tol, settling = tol_of(self.budget), self._settling(system)
         if self.budget.method != implicit.METHOD:
             tol = evolution_tol(self.budget, len(system.graph), partial(settling.cost, times, 0.0))
         is_stiff = implicit.is_chosen(system, times, tol, settling.cost(times, tol).seconds)

@@ -24,9 +24,9 @@ from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial.runner import WALK
 from markovsir.solvers.omissions import Omission, with_omission
 from markovsir.solvers.problems import Absorption, Evolution, FirstPassage, LongRun, Maximum, Problem
-from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.protocol import DEFAULT_TOL, tol_of
 from markovsir.solvers.reference.discrete import DiscreteReference
-from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistribution, StepPassage
+from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StateDistribution, StepPassage, single
 from markovsir.solvers.sparse.arrivals import METHOD, Arrivals
 from markovsir.solvers.sparse.ends import ListedSolver
 from markovsir.solvers.sparse.factors import Factors, System
@@ -69,7 +69,7 @@ class ListedStepsSolver(ListedSolver[DiscreteChain]):
         arrivals = self.arrivals(problem)
         if not isinstance(arrivals, Arrivals):
             return arrivals
-        states = self.chain.states_of(arrivals.system.graph)
+        states = self.states(arrivals.system)
         lengths = problem.clock.counts(states) if problem.clock else np.ones(states.shape[1], np.int64)
         stay = self.chain.stay(states, FLOAT)
         return _ListedSteps(
@@ -78,7 +78,7 @@ class ListedStepsSolver(ListedSolver[DiscreteChain]):
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
         system = System.of(self.chain, NEVER, self.budget)
-        graph, states = system.graph, self.chain.states_of(system.graph)
+        graph, states = system.graph, self.states(system)
         stay = np.where(graph.degrees > 0, self.chain.stay(states, FLOAT), 1)
         last = min(float(problem.times[-1]), 750 * self.chain.longest_wait * (graph.depth + 1))
         law, done, onward = extended.floats(system.start), 0, _transposed(system, graph.edges.rate)
@@ -90,14 +90,10 @@ class ListedStepsSolver(ListedSolver[DiscreteChain]):
                 lost = LEAST_PROBABILITY * (done + 1) * len(graph)
                 masses = Masses(law[law > 0], WALK, lost, rounding_bound((done + 1) * system.step_roundings))
                 again = partial(self._in_balls, Evolution(np.array([time])))
-                yield StateDistribution(states[:, law > 0], masses, partial(_only, again))
+                yield StateDistribution(states[:, law > 0], masses, partial(single, again))
 
     def _in_balls(self, problem: Problem[Any]) -> Any:
         return DiscreteReference(self.chain, self.budget).in_balls().solve(problem)
-
-
-def _only(solve: Callable[[], Iterator[StateDistribution]]) -> StateDistribution:
-    return next(solve())
 
 
 def _transposed(system: System, weights: Floats) -> Any:
@@ -186,8 +182,7 @@ class _ListedSteps(TabledSteps):
 
     @cached_property
     def _table(self) -> Masses:
-        tol = self._given.budget.tol
-        return self._walked(math.inf, _SHARE_OF_TOL * (DEFAULT_TOL if tol is None else tol))
+        return self._walked(math.inf, _SHARE_OF_TOL * tol_of(self._given.budget))
 
     def _walked(self, horizon: float, tol: float) -> Masses:
         """The pmf until only `tol` is left, or up to a horizon, after which one entry holds all that is left."""

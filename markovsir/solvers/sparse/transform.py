@@ -62,10 +62,8 @@ class SparseTransform:
     def events(self) -> int:
         return self.system.graph.depth
 
-    @property
-    def seconds(self) -> float:
-        """The estimated seconds to sample the transform for one octave of times."""
-        return self.system.cost(2).seconds + self._cost(1.5 * inversion.TERMS).seconds
+    def octave_cost(self) -> Cost:
+        return Cost(0, self.system.cost(2).seconds + self._cost(1.5 * inversion.TERMS).seconds, 0)
 
     def tilt(self, theta: float) -> Tilt:
         with self.system.job("A tail of the distribution", 3) as job:
@@ -92,9 +90,7 @@ class SparseTransform:
         total = self.system.at_start(weights)
         starts = extended.floats(extended.divided(extended.products(self.system.start, weights), total))
         task = partial(self._cf_values, shares, holds * self._timed, starts)
-        batches = np.array_split(
-            frequencies, threads() * math.ceil(frequencies.size / _FREQUENCIES / threads())
-        )
+        batches = inversion.in_batches(frequencies, _FREQUENCIES)
         with Job(self.system.budget, "The distribution of the time", self._cost(frequencies.size)) as job:
             swept = job.run_all([partial(task, batch) for batch in batches])
         return extended.log(total) - self.log_probability, np.concatenate(swept)

@@ -17,7 +17,7 @@ from markovsir.numbers import extended, poisson
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.solvers.exponential_tail import ExponentialTail
-from markovsir.solvers.first_passage import UNIFORMIZATION
+from markovsir.solvers.protocol import UNIFORMIZATION
 from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, LogValues, Tolerance
 from markovsir.solvers.uniformization.listed_window import AnyWindow
 from markovsir.solvers.uniformization.uniformizer import Uniformizer

@@ -1,4 +1,4 @@
-"""A distribution that moves on in time steps over a `Projection`. It can stand in for a `Window`.
+"""A distribution that moves on in time steps over a `Projection`. It can stand in for a `RowWindow`.
 
 A time step is taken again, on more states, until little enough mass has reached those that are not expanded.
 """
@@ -23,7 +23,7 @@ from markovsir.solvers.uniformization.projection import (
     Projection,
     integrated,
 )
-from markovsir.solvers.uniformization.window import TimeStep, Window
+from markovsir.solvers.uniformization.window import RowWindow, TimeStep
 
 #: The mean number of steps of uniformization in the first time step, and in any.
 _FIRST_STEPS, _MOST_STEPS = 20, 500
@@ -40,7 +40,7 @@ class SmoothStep(NamedTuple):
     flux: Floats
 
 
-class Stage(NamedTuple):
+class ListedStep(NamedTuple):
     """A time step, with the states that it used."""
 
     start: float
@@ -54,15 +54,13 @@ class ListedWindow:
     def __init__(
         self, chain: ReactionChain, stop: Condition, *, flux_weights: Callable[[Ints], Floats] | None = None
     ) -> None:
-        self._chain, self._stop, self._flux_weights, self._origin = (
-            chain,
-            stop,
-            flux_weights,
-            float(chain.time),
-        )
+        self._chain = chain
+        self._stop = stop
+        self._flux_weights = flux_weights
+        self._origin = float(chain.time)
         self.seconds = 0.0
         #: If this is a list, each time step is added to it, in the chain's own time.
-        self.stages: list[Stage] | None = None
+        self.history: list[ListedStep] | None = None
 
     def start(self, states: Ints, probabilities: Floats, tol: float) -> None:
         """At time 0, from distinct states with the count of every species. At most `tol` will be dropped."""
@@ -100,8 +98,10 @@ class ListedWindow:
             job.check_memory(projection.memory)
             failures, longest = failures + 1, duration
             self._layers = min(2 * self._layers, _MOST_STEPS) if failures > 1 else self._layers
-        if self.stages is not None:
-            self.stages.append(Stage(self._origin + self.now, self._origin + self.now + duration, projection))
+        if self.history is not None:
+            self.history.append(
+                ListedStep(self._origin + self.now, self._origin + self.now + duration, projection)
+            )
         self.now = time if duration == left else self.now + duration
         self._time_steps, self.pace.needed = self._time_steps + 1, fastest
         self._mean_steps = (
@@ -166,10 +166,8 @@ class ListedWindow:
             self._count(25 if weights is None else 50)
             job.check_seconds(self.seconds)
         # Each step has about the error that it is allowed, at most. The Markov chain does not magnify any of them.
-        lost, rounding = (
-            error * masses.size * min(len(edges), 100),
-            RELATIVE_ERROR * math.sqrt(len(edges)) * 10,
-        )
+        lost = error * masses.size * min(len(edges), 100)
+        rounding = RELATIVE_ERROR * math.sqrt(len(edges)) * 10
         return solver.y, lost, rounding, SmoothStep(np.array(edges), np.array(flux))
 
     def _target_weights(self) -> Floats:
@@ -189,4 +187,4 @@ class ListedWindow:
         self.seconds += steps * (SECONDS_PER_CALL + SECONDS_PER_EDGE * 2 * self._projection.targets.size)
 
 
-AnyWindow: TypeAlias = Window | ListedWindow
+AnyWindow: TypeAlias = RowWindow | ListedWindow

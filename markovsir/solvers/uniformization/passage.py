@@ -10,7 +10,6 @@ from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.search import cost_of
 from markovsir.jobs.budget import Budget
-from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.first_passage import CurveMethod, FloatPassage
@@ -18,14 +17,13 @@ from markovsir.solvers.goals import Goal
 from markovsir.solvers.inversion import Transform
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.protocol import DEFAULT_TOL
-from markovsir.solvers.solutions import Estimate, Moments, Passage
-from markovsir.solvers.trivial import CERTAIN
+from markovsir.solvers.solutions import CERTAIN, Estimate, Moments, Passage
 from markovsir.solvers.uniformization.curves import WindowCurves
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
 
 
 class WindowPassage(FloatPassage):
-    """The target is certain to be reached, unless a subclass gives its probability."""
+    """The target is certain to be reached, unless a transform gives its probability."""
 
     def __init__(
         self,
@@ -34,8 +32,9 @@ class WindowPassage(FloatPassage):
         goal: Goal,
         budget: Budget,
         fallback: Callable[[], Moments],
+        transform: Transform | None = None,
     ) -> None:
-        super().__init__(budget)
+        super().__init__(budget, transform)
         self.chain, self.problem, self.goal, self._make_fallback = chain, problem, goal, fallback
         self._uniformizer = Uniformizer(chain, problem.target | chain.avoided, budget, goal)
 
@@ -48,21 +47,9 @@ class WindowPassage(FloatPassage):
     def laplace(self, s: Number) -> Number:
         return self._fallback.laplace(s)
 
-    def announce_curves(self) -> None:
-        """The cost depends on times that are not yet known, so no smaller size can be promised."""
-        self.budget.announce(Cost(0, 0, 0), is_solve=True)
-
     @cached_property
     def _fallback(self) -> Passage:
         return cast(Passage, self._make_fallback())
-
-    @property
-    def _log_chance(self) -> float:
-        return 0.0
-
-    @property
-    def _transform(self) -> Transform | None:
-        return None
 
     @cached_property
     def _rates_at_start(self) -> Floats:

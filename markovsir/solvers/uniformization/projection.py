@@ -87,11 +87,9 @@ class Projection:
                 break
         self._grow()
         for numbers, targets, rates in parts:
-            self.targets[:, numbers], self._rates[:, numbers], self.is_expanded[numbers] = (
-                targets,
-                rates,
-                True,
-            )
+            self.targets[:, numbers] = targets
+            self._rates[:, numbers] = rates
+            self.is_expanded[numbers] = True
         self._prepared = None
 
     def rates_at(self, time: float) -> Floats:
@@ -111,10 +109,8 @@ class Projection:
         for _, tree, has_edge in self._timed_rates:
             values = trees.float_values(tree, np.array([time]))
             is_suspect |= np.where(has_edge, ~(values >= 0) | (values == math.inf), values != 0)
-        states, moment = (
-            self.states[:, is_suspect & where & ~self._stop.holds(self.states)],
-            1e-12 * max(time, 1),
-        )
+        states = self.states[:, is_suspect & where & ~self._stop.holds(self.states)]
+        moment = 1e-12 * max(time, 1)
         if (
             states.size
             and (fault := self._fault(time, states))

@@ -31,16 +31,11 @@ class RateTerms(NamedTuple):
     stride: int
 
     @classmethod
-    def of(
-        cls, layout: Layout, rates: RowRates, admit: Callable[[float], None], *, is_tabulated: bool = False
-    ) -> Self:
+    def of(cls, layout: Layout, rates: RowRates, admit: Callable[[float], None]) -> Self:
         """`admit` is told the size of the table. Only rows in which a rate is not linear have their own entries."""
         size, count, stride = len(layout), len(layout.changes), layout.stride
-        constants, slopes, offsets = (
-            np.zeros((size, count + 2)),
-            np.zeros((size, count + 2)),
-            np.zeros((size, count + 2), np.int64),
-        )
+        constants, slopes = np.zeros((2, size, count + 2))
+        offsets = np.zeros((size, count + 2), np.int64)
         inequalities = rates.polynomials.stop
         at_ends = [
             inequalities[:, :-1] @ (layout.firsts + np.outer(layout.direction, columns))
@@ -51,8 +46,8 @@ class RateTerms(NamedTuple):
         stop = rates.stop if rates.stop.is_linear else NEVER
         is_stopped = stop.combined(at_ends[0] & at_ends[1])
         is_own = stop.combined(at_ends[0] | at_ends[1]) & ~is_stopped
-        if is_tabulated or not _fill_linear(layout, rates, constants, slopes, offsets):
-            is_own = ~is_stopped | is_tabulated
+        if not _fill_linear(layout, rates, constants, slopes, offsets):
+            is_own = ~is_stopped
         constants[is_stopped | is_own] = slopes[is_stopped | is_own] = 0
         own, ramp = np.flatnonzero(is_own), np.arange(-stride - TILE, 2.0 * stride + TILE)
         admit(own.size * (count + 1) * stride)
@@ -62,11 +57,9 @@ class RateTerms(NamedTuple):
         table[: ramp.size], table[ramp.size : 2 * ramp.size] = ramp, stride - ramp
         if own.size:
             entries = table[2 * ramp.size : -padding].reshape(own.size, count + 1, stride)
-            firsts, marks, done = (
-                np.vstack([layout.firsts[:, own], np.ones(own.size)]).T.copy(),
-                np.empty(stride),
-                0,
-            )
+            firsts = np.vstack([layout.firsts[:, own], np.ones(own.size)]).T.copy()
+            marks = np.empty(stride)
+            done = 0
             where = count + 1, table, 2 * ramp.size, marks
             while (done := _tabulate(rates.polynomials, rates.interpreter, firsts, done, *where)) < own.size:
                 rates.settle()
@@ -77,22 +70,20 @@ class RateTerms(NamedTuple):
             )
         return cls(constants, slopes, offsets, table, stride)
 
-    def stencil(self, layout: Layout, *, is_backward: bool = False) -> Stencil:
-        """A row reads the rows that lead to it, at their rates. Backwards, it reads its targets at its own."""
+    def stencil(self, layout: Layout) -> Stencil:
+        """A row reads the rows that lead to it, at their rates."""
         size, count = layout.targets.shape
         is_used = (self.constants != 0) | (self.slopes != 0)
         sources, reactions = np.nonzero(is_used[:, :count] & (layout.targets >= 0))
         targets, shifts = layout.targets[sources, reactions], layout.shifts[reactions]
         owners, parts = np.nonzero(is_used[:, count:])
         rated, kinds = np.concatenate([owners, sources]), np.concatenate([count + parts, reactions])
-        readers = np.concatenate([owners, sources if is_backward else targets])
+        readers = np.concatenate([owners, targets])
         terms = np.zeros((readers.size, stencil.TERM_SIZE), np.int64)
         terms[:, stencil.OFFSET], inflows = self.offsets[rated, kinds], terms[owners.size :]
-        inflows[:, stencil.SOURCE], inflows[:, stencil.SHIFT] = (
-            (targets, -shifts) if is_backward else (sources, shifts)
-        )
-        inflows[:, stencil.OFFSET] -= 0 if is_backward else shifts
-        inflows[:, stencil.CELL] = inflows[:, stencil.SOURCE] * layout.stride - inflows[:, stencil.SHIFT]
+        inflows[:, stencil.SOURCE], inflows[:, stencil.SHIFT] = sources, shifts
+        inflows[:, stencil.OFFSET] -= shifts
+        inflows[:, stencil.CELL] = sources * layout.stride - shifts
         order = np.argsort(readers, kind="stable")
         rows = np.zeros((size + 1, stencil.ROW_SIZE), np.int64)
         rows[1:, stencil.FIRST_TERM] = np.cumsum(np.bincount(readers, minlength=size))
@@ -100,23 +91,15 @@ class RateTerms(NamedTuple):
         rows[:-1, [stencil.VALID_LOW, stencil.VALID_HIGH]] = np.clip(
             layout.valid, layout.margin, layout.stride - layout.margin
         )
-        rows[:-1, stencil.IS_FRONTIER] = layout.is_frontier & (not is_backward)
+        rows[:-1, stencil.IS_FRONTIER] = layout.is_frontier
         chosen = rated[order], kinds[order]
         coefficients = np.column_stack([self.constants[chosen], self.slopes[chosen]])
-        safe = (0, layout.stride) if is_backward else layout.safe
-        return Stencil(rows, terms[order], coefficients, self.table, layout.stride, *safe)
+        return Stencil(rows, terms[order], coefficients, self.table, layout.stride, *layout.safe)
 
     def at(self, cells: Ints, reaction: int) -> Floats:
         rows, columns = np.divmod(cells, self.stride)
         along = self.table[self.offsets[rows, reaction] + columns]
         return np.asarray(self.constants[rows, reaction] + self.slopes[rows, reaction] * along)
-
-    def confine(self, cells: Ints, too_fast: float) -> None:
-        """Give all other cells this exit rate, so that the stencil keeps them at 0. All rows must be tabulated."""
-        is_outside = np.ones(len(self.offsets) * self.stride, bool)
-        is_outside[cells] = False
-        rows, columns = np.divmod(np.flatnonzero(is_outside), self.stride)
-        self.table[self.offsets[rows, -2] + columns] = too_fast
 
 
 def _fill_linear(layout: Layout, rates: RowRates, constants: Floats, slopes: Floats, offsets: Ints) -> bool:

@@ -9,10 +9,9 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.chains.quantities import NEVER
 from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.solvers.first_passage import UNIFORMIZATION
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.problems import Evolution, FirstPassage, Problem, TransitionProbabilities
-from markovsir.solvers.protocol import Solver, evolution_tol
+from markovsir.solvers.protocol import UNIFORMIZATION, Solver, evolution_tol
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
 from markovsir.solvers.uniformization import transitions
 from markovsir.solvers.uniformization.listed_window import AnyWindow

@@ -135,11 +135,9 @@ def _step_block(stencil: Stencil, cells: Cells, run: Run, shared: Shared, step: 
     count, blocks, visited, is_at_edge = len(rows) - 1, len(shared.results), 0, False
     for row in range(np.uint64(count * block // blocks), np.uint64(count * (block + 1) // blocks)):
         first_term, first_inflow = rows[row, FIRST_TERM], rows[row, FIRST_INFLOW]
-        end_term, low, high = (
-            rows[row + np.uint64(1), FIRST_TERM],
-            old_spans[row, 0] + 0,
-            old_spans[row, 1] + 0,
-        )
+        end_term = rows[row + np.uint64(1), FIRST_TERM]
+        low = old_spans[row, 0] + 0
+        high = old_spans[row, 1] + 0
         leading = np.int64(row)
         for term in range(first_inflow, end_term):
             source, shift = entry(terms, term * TERM_SIZE + SOURCE), entry(terms, term * TERM_SIZE + SHIFT)

@@ -17,7 +17,7 @@ from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.uniformization import costs
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rows import direction_of
-from markovsir.solvers.uniformization.window import Window
+from markovsir.solvers.uniformization.window import RowWindow
 
 #: What is dropped must be at most this part of a probability. The first try expects one of at least _USUAL.
 _PRECISION, _USUAL = 1e-12, 1e-5
@@ -45,10 +45,8 @@ def log_probabilities(chain: ReactionChain, problem: TransitionProbabilities, bu
         for kind in np.unique(kinds[chosen]).tolist():
             beyond = chain.any_below(falling, totals[:-1, kind].tolist())
             rates = RowRates(chain.rates, direction_of(bounds, beyond, None), beyond)
-            window, key = (
-                Window(bounds, rates),
-                (Layout, rates.direction.tobytes(), chain.rates.changes.tobytes()),
-            )
+            window = RowWindow(bounds, rates)
+            key = (Layout, rates.direction.tobytes(), chain.rates.changes.tobytes())
             window.layout = problem.prepared.get(key)
             for k in chosen[kinds[chosen] == kind].tolist():
                 logs[k] = _log_probability(window, starts[:, k], ends[:, k], float(problem.times[k]), job)
@@ -57,7 +55,7 @@ def log_probabilities(chain: ReactionChain, problem: TransitionProbabilities, bu
     return logs
 
 
-def _log_probability(window: Window, start: np.ndarray, end: np.ndarray, time: float, job: Job) -> float:
+def _log_probability(window: RowWindow, start: np.ndarray, end: np.ndarray, time: float, job: Job) -> float:
     tol = _PRECISION * _USUAL
     while True:
         window.start(start[:, None], np.ones(1), tol)

@@ -18,7 +18,7 @@ from markovsir.solvers.goals import Goal
 from markovsir.solvers.uniformization import costs
 from markovsir.solvers.uniformization.listed_window import AnyWindow, ListedWindow
 from markovsir.solvers.uniformization.rows import direction_of
-from markovsir.solvers.uniformization.window import Window
+from markovsir.solvers.uniformization.window import RowWindow
 
 #: A forecast takes some milliseconds, so it is made only if stepping every state would take longer than this.
 _SECONDS_WITHOUT_FORECAST = 0.05
@@ -51,7 +51,9 @@ class Uniformizer:
             return listed
         variances = self._spread[1].variances.max(axis=0) if self._spread else None
         rates = RowRates(self.chain.rates, direction_of(self.bounds, self.stop, variances), self.stop)
-        window = Window(self.bounds, rates, flux_weights=self._goal.float_weights if keeps_records else None)
+        window = RowWindow(
+            self.bounds, rates, flux_weights=self._goal.float_weights if keeps_records else None
+        )
         window.start(self.bounds.starts, self.chain.start_probabilities, tol)
         return window
 
@@ -60,9 +62,8 @@ class Uniformizer:
 
     def cost(self, times: Floats, tol: float, *, settles: bool = False) -> Cost:
         """Of the distributions at these times. If it `settles`, the window need not go beyond the settling time."""
-        if (
-            self.chain.network.triggers
-        ):  # No forecast follows their jumps, so the window watches its own cost.
+        if self.chain.network.triggers:
+            # No forecast follows their jumps, so the window watches its own cost.
             return Cost(1e3 * self.bounds.starts.shape[1], 0.1, 0)
         bounds, log_threshold = self.bounds, math.log(max(tol, SMALLEST_TOL)) + _LOG_SHARE_OF_A_STATE
         horizon = min(float(times[-1]), self.settling_time if settles else math.inf, 1e200)

@@ -1,6 +1,5 @@
 """A distribution that moves on in time steps. Each has its own Λ, so that a quiet time costs little."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from markovsir.runtime.vectors import TILE
 from markovsir.solvers.uniformization import costs, stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.pace import Pace
-from markovsir.solvers.uniformization.rows import Rows
+from markovsir.solvers.uniformization.rows import StateRows
 from markovsir.solvers.uniformization.stencil import Run
 from markovsir.solvers.uniformization.workspace import MIXTURE, START, Workspace
 
@@ -40,13 +39,13 @@ class TimeStep(NamedTuple):
 
 
 class _Mixture(NamedTuple):
-    rows: Rows
+    rows: StateRows
     exit_rates: Floats
     dropped: float
     records: Floats
 
 
-class Window:
+class RowWindow:
     """States that meet the rates' stopping condition keep the mass that reaches them."""
 
     def __init__(
@@ -62,7 +61,7 @@ class Window:
 
     def start(self, states: Ints, probabilities: Floats, tol: float) -> None:
         """At time 0, from distinct states with the count of every species. At most `tol` will be dropped."""
-        self.rows = Rows.of(states, probabilities * SCALE, self.rates.direction)
+        self.rows = StateRows.of(states, probabilities * SCALE, self.rates.direction)
         self.now, self.steps = 0.0, 0
         self._tol, self._dropped = max(tol, SMALLEST_TOL) * SCALE, 0.0
         exit_rates = self.rates.rates.table(states[:, ~self.rates.stop.holds(states)], FLOAT).sum(axis=0)
@@ -122,42 +121,25 @@ class Window:
         step = TimeStep(
             self.now, duration, rate, found.records / SCALE, 200 + 2 * found.rows.values.size // TILE
         )
-        self.rows, self._dropped, self.steps = (
-            found.rows,
-            self._dropped + found.dropped,
-            self.steps + len(found.records),
-        )
+        self.steps += len(found.records)
+        self.rows, self._dropped = found.rows, self._dropped + found.dropped
         self.now = time if duration == left else self.now + duration
         return step
 
-    def visited(self, step: TimeStep, start: Rows, job: Job) -> Rows:
-        """The states that hold mass during a time step, which is taken again from its start."""
-        self._holding({START: start}, job)
-        found = self._mixture(
-            step.rate, step.duration, (self._tol - self._dropped) / 100, job, is_summed=True
-        )
-        assert isinstance(found, _Mixture)
-        return found.rows
-
-    def _mixture(
-        self, rate: float, duration: float, share: float, job: Job, *, is_summed: bool = False
-    ) -> _Mixture | float:
-        """From the workspace's start, with the Poisson weights, or if it `is_summed`, with their tails.
+    def _mixture(self, rate: float, duration: float, share: float, job: Job) -> _Mixture | float:
+        """The Poisson mixture of the steps from the workspace's start.
 
         If too much mass reaches states that are faster than the rate, this gives the part of the steps that were taken.
         """
         weights, later, cut = poisson.weights(rate * duration, share / SCALE / 16)
         light, remaining = 0.6 * share / weights.size, later + weights
-        most_too_fast = math.inf if is_summed else (self._tol - self._dropped - share) / 2
+        most_too_fast = (self._tol - self._dropped - share) / 2
         while True:
-            records, totals = (
-                np.zeros((weights.size, 2 * bool(self._flux_weights))),
-                np.zeros(stencil.THRESHOLD + 1),
-            )
+            records = np.zeros((weights.size, 2 * bool(self._flux_weights)))
+            totals = np.zeros(stencil.THRESHOLD + 1)
             totals[stencil.THRESHOLD] = light / (self.rows.values.size + 16)
-            mixing = remaining if is_summed else weights
             status, steps = self._run(
-                Run(rate, mixing, remaining, light, most_too_fast, records, *_NO_FLUX, totals), job
+                Run(rate, weights, remaining, light, most_too_fast, records, *_NO_FLUX, totals), job
             )
             assert self._space is not None
             exit_rates = self._space.exit_rates_in(MIXTURE)
@@ -165,7 +147,7 @@ class Window:
             if status == stencil.TOO_FAST:
                 return steps / weights.size
             # The tails of the weights also lack what was cut, so that counts twice.
-            if (dropped := totals[stencil.LIGHT] + 2 * cut * SCALE) <= share or is_summed:
+            if (dropped := totals[stencil.LIGHT] + 2 * cut * SCALE) <= share:
                 return _Mixture(rows, exit_rates, float(dropped + totals[stencil.FAST]), records)
             light /= 10
             self._holding({START: self.rows}, job)
@@ -191,7 +173,7 @@ class Window:
                 self._space = self.layout = None
                 self._holding(parts, job)
 
-    def _holding(self, parts: dict[int, Rows], job: Job) -> Workspace:
+    def _holding(self, parts: dict[int, StateRows], job: Job) -> Workspace:
         """Put these rows in these buffers. The layout stays if they fit in it, and fill enough of it."""
         layout, held = self.layout, list(parts.values())
         places = [layout.places_of(rows) if layout else None for rows in held]

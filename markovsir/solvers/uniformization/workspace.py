@@ -14,7 +14,7 @@ from markovsir.runtime.vectors import aligned_zeros
 from markovsir.solvers.uniformization import costs, stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rate_terms import RateTerms
-from markovsir.solvers.uniformization.rows import Rows
+from markovsir.solvers.uniformization.rows import StateRows
 from markovsir.solvers.uniformization.stencil import NO_SPAN, Cells, Run
 
 #: The buffers that hold the start of a run, and its mixture.
@@ -29,7 +29,7 @@ _PAUSE, _CELLS_FOR_THREADS = 2**25, 40_000
 class Workspace:
     """A layout with its rates and its cells. The cells are 0 between runs."""
 
-    def __init__(self, layout: Layout, rates: RowRates, job: Job, *, is_backward: bool = False) -> None:
+    def __init__(self, layout: Layout, rates: RowRates, job: Job) -> None:
         self.layout, self._rates = layout, rates
         self._flux: tuple[Ints, Floats] | None = None
         size, stride = len(layout), layout.stride
@@ -37,9 +37,8 @@ class Workspace:
             layout,
             rates,
             lambda entries: job.check_memory(costs.memory(rates.rates, size, size * stride), 8 * entries),
-            is_tabulated=is_backward,
         )
-        self.stencil = self.terms.stencil(layout, is_backward=is_backward)
+        self.stencil = self.terms.stencil(layout)
         # A third of a page apart, as a load waits for any earlier store to the same place in another page.
         length = (size * stride + 2 * layout.margin) // 512 * 512 + 512 + 168
         values = aligned_zeros((1, 3 * length + layout.margin))[0, layout.margin :].reshape(3, length)
@@ -74,8 +73,8 @@ class Workspace:
     def _cells_near_stop(self) -> Ints:
         layout, found, spans, stop = self.layout, [np.empty(0, np.int64)], self._spans, self._rates.stop
         if not stop.is_linear:
-            rows = Rows(layout.direction, layout.origins, spans - layout.shear, np.empty(0))
-            return self.cells_of(rows, np.arange(len(layout)))
+            rows = StateRows(layout.direction, layout.origins, spans - layout.shear, np.empty(0))
+            return self._cells_of(rows, np.arange(len(layout)))
         for *weights, constant in stop.inequalities(layout.direction.size).tolist():
             # Only the rows that come within one reaction of the condition are looked at state by state.
             ends = (weights @ layout.firsts + constant)[:, None] + (weights @ layout.direction) * (
@@ -84,28 +83,28 @@ class Workspace:
             is_near = (ends.min(axis=1) < 0) & (
                 ends.max(axis=1) + (layout.changes @ weights).max(initial=0) >= 0
             )
-            rows = Rows(
+            rows = StateRows(
                 layout.direction, layout.origins[:, is_near], spans[is_near] - layout.shear, np.empty(0)
             )
-            found.append(self.cells_of(rows, np.flatnonzero(is_near)))
+            found.append(self._cells_of(rows, np.flatnonzero(is_near)))
         # Sorting is several times faster than the hashing of np.unique.
         cells = np.sort(np.concatenate(found))
         return cells[np.diff(cells, prepend=-1) > 0]
 
-    def cells_of(self, rows: Rows, places: Ints) -> Ints:
+    def _cells_of(self, rows: StateRows, places: Ints) -> Ints:
         return rows.along(places * self.layout.stride + self.layout.shear, 1)
 
-    def put(self, buffer: int, rows: Rows, places: Ints) -> None:
+    def put(self, buffer: int, rows: StateRows, places: Ints) -> None:
         self.cells.spans[buffer, places] = spans = rows.spans + self.layout.shear
         stencil.exchange(self.cells.values[buffer], self.layout.stride, places, spans, rows.values, True)
 
-    def take(self, buffer: int) -> Rows:
+    def take(self, buffer: int) -> StateRows:
         """Empty a buffer, and return what was in it."""
         (places, spans), layout = self._held(buffer), self.layout
         values = np.empty(int(np.diff(spans).sum()))
         stencil.exchange(self.cells.values[buffer], layout.stride, places, spans, values, False)
         self.cells.spans[buffer, places] = NO_SPAN
-        return Rows(layout.direction, layout.origins[:, places], spans - layout.shear, values)
+        return StateRows(layout.direction, layout.origins[:, places], spans - layout.shear, values)
 
     def exit_rates_in(self, buffer: int) -> Floats:
         """Of the states that `take` will give."""

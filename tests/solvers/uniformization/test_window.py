@@ -26,7 +26,6 @@ from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.runtime import kernels
 from markovsir.solvers.uniformization import layout, workspace
-from markovsir.solvers.uniformization.backward import expectations
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
 
 TOLS = [None, 0, 1e-12, 1e-3]
@@ -87,24 +86,6 @@ def test_any_start_and_stopping_condition(seed):
             assert event_error(found, exact) <= window.dropped + window.rounding
 
 
-@pytest.mark.parametrize("tol", [0, 1e-12, 1e-4])
-@pytest.mark.parametrize("seed", SEEDS)
-def test_expectations_backwards(seed, tol):
-    model, starts, uniformizer = started_anywhere(seed)
-    listed = Listed(model, starts, uniformizer.stop.holds_at)
-    time = (0, 5, 400, 900, 5, 400)[seed % 6] / float(listed.exit_rates.max() + 1)
-
-    def function(states):
-        return (states[0] + 2 * states[1]) % 4 / 3
-
-    with uniformizer.job("A test", Cost(0, 0, 0)) as job:
-        states, means, errors = expectations(uniformizer.window(tol), time, function, job)
-    places = [listed.number[state] for state in map(tuple, states.T.tolist())]
-    assert sorted(places) == list(range(len(starts)))
-    assert (np.abs(means - listed.evolved(time, function(listed.counts.T))[places]) <= errors).all()
-    assert listed.start[places] @ errors <= 2 * tol + 1e-10
-
-
 def seir(population):
     return ms.SEIR(population, beta=2, sigma=0.5)
 
@@ -152,7 +133,6 @@ def test_layouts_that_are_always_too_small(seed, monkeypatch):
     for name, size in {"_LEAST_CELLS": 0, "_LEAST_SPARE": 2, "_SPARE": 0, "_SHORT": 2}.items():
         monkeypatch.setattr(layout, name, size)
     test_any_start_and_stopping_condition(seed)
-    test_expectations_backwards(seed, 1e-12)
 
 
 @pytest.mark.parametrize("time", [300, 3e3, 1e5])
