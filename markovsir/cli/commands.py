@@ -47,11 +47,11 @@ _EXAMPLES = (
 
 _SOLVER_OPTIONS = [
     Option(["--exact"], is_flag=True, default=None, help="Answer in fractions."),
-    Option(["--digits"], metavar="COUNT", help="Answer in so many significant digits, which are proven."),
+    Option(["--digits"], metavar="COUNT", help="Answer with this many significant digits, all proven."),
     Option(["--tol"], metavar="NUMBER", help="The most probability that may be dropped, in all."),
     Option(["--method"], metavar="NAME", help="The one solver to use. The plain one is 'reference'."),
 ]
-_PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
+_PLOT_OPTION = Option(["--plot"], type=Path, metavar="FILE", help="Also save a plot, as .png, .svg or .pdf.")
 _SET_OPTION = Option(
     ["--set"], metavar="NAME=VALUE", multiple=True, help="Change one of the file's values. May be repeated."
 )
@@ -63,7 +63,8 @@ _GRAPH_OPTIONS = [
         ["--graph"],
         metavar="FILE",
         multiple=True,
-        help="Put one person on each node. Each line of the file has the two nodes of an edge, and perhaps a weight.",
+        help="A contact network, with one person on each node. Each line of the file has the two nodes "
+        "of an edge, and perhaps a weight.",
     ),
     Option(
         ["--infected-nodes"],
@@ -76,7 +77,9 @@ _GRAPH_OPTIONS = [
     ),
 ]
 _STEP_OPTIONS = [
-    Option(["--dt", "step_dt"], metavar="NUMBER", help="Run the model in steps of this length."),
+    Option(
+        ["--dt", "step_dt"], metavar="NUMBER", help="Run the model in discrete time, with this time step."
+    ),
     Option(
         ["--rule", "step_rule"],
         metavar="RULE",
@@ -87,14 +90,14 @@ _DERIVING_OPTIONS = [
     Option(
         ["--start"],
         metavar="FILE",
-        multiple=True,  # Click would quietly keep the last of several.
+        multiple=True,
         help="A random start: a table with a column for each compartment and one for probability.",
     ),
     Option(
         ["--given"],
         metavar="CONDITION",
         multiple=True,
-        help="Only the outbreaks that meet this when they are over, such as 'cases > 10'. May be repeated.",
+        help="Condition on how the outbreak ends, as in 'cases > 10' for a major one. May be repeated.",
     ),
 ]
 
@@ -160,7 +163,7 @@ def _command(question: CommandQuestion, name: str, source: _Source, examples: st
             *(_GRAPH_OPTIONS if takes_graph(source.kind) else []),
             *(_STEP_OPTIONS if issubclass(source.kind, ContinuousModel) else []),
             *_DERIVING_OPTIONS,
-            *question.own_options(source.kind),
+            *question.own_options,
             Option(
                 ["--format"],
                 type=click.Choice(question.formats),
@@ -216,15 +219,13 @@ def _answer(question: CommandQuestion, source: _Source, /, **parsed: Any) -> Non
     for name in "graph", "start":
         for path in given.get(name, ()):
             data_files.check_is_kept(path, name, destination)
-    report = question.answer(
-        partial_model, options, destination, _among(given, question.own_options(source.kind))
-    )
+    report = question.answer(partial_model, options, destination, _among(given, question.own_options))
     destination.send(report)
     if report.is_failure:
         raise click.exceptions.Exit(_FAILED)
 
 
-def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
+def _among(given: dict[str, Any], options: Iterable[Option]) -> dict[str, Any]:
     names = {option.name for option in options}
     return {name: value for name, value in given.items() if name in names}
 

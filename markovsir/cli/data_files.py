@@ -5,6 +5,7 @@ import re
 
 from click import Option, UsageError
 
+from markovsir.cli import values
 from markovsir.cli.destination import Destination
 from markovsir.files import notation
 from markovsir.files.headings import Columns
@@ -15,7 +16,6 @@ _PAIR = re.compile(r"(.+?)=([^,=]*)(?:,|$)", re.DOTALL)
 
 def options(about: str, in_order: str) -> list[Option]:
     return [
-        # Click would quietly keep the last of several.
         Option(["--data"], metavar="FILE", required=True, multiple=True, help=about),
         Option(
             ["--columns"],
@@ -28,9 +28,7 @@ def options(about: str, in_order: str) -> list[Option]:
 
 
 def path(given: tuple[str, ...], destination: Destination) -> str:
-    data, *others = given
-    if others:
-        raise UsageError(f"--data takes one path, and was given {len(given)}.")
+    data = values.only("--data", given) or ""
     check_is_kept(data, "data", destination)
     return data
 

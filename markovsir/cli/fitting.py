@@ -30,7 +30,7 @@ OPTIONS = [
         metavar="NUMBER",
         default="0.95",
         show_default=True,
-        help="Of the profile-likelihood intervals.",
+        help="The level of the confidence intervals, which are by profile likelihood.",
     ),
     Option(
         ["--no-intervals"], is_flag=True, default=False, help="Give only the estimates, which is far quicker."

@@ -11,7 +11,6 @@ from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.reports.base import Report, infectious
 from markovsir.cli.reports.forecasts import ForecastReport
 from markovsir.epidemic import words
-from markovsir.epidemic.text_kinds import is_condition
 from markovsir.inference import Fit
 from markovsir.inference.fitted_models import Observed
 from markovsir.models.interface import condition_of, epidemic_of, step_of, unconditioned
@@ -22,14 +21,14 @@ OPTIONS = [
     Option(
         ["--times"],
         metavar="TIMES",
-        help="When to look, counted from the end of the data: a list 1,2,3, a range 0..10, or start:stop:step.  "
+        help="The times, counted from the end of the data: a list 1,2,3, a range 0..10, or start:stop:step.  "
         "[default: 0 to 7 units of time, or steps]",
     ),
     Option(
         ["--of"],
         metavar="QUANTITY",
         multiple=True,
-        help="What to look at then, such as H, or a condition such as 'H > 20' for its probability. May be repeated.  "
+        help="A count to forecast, such as H, or a condition such as 'H > 20' for its probability. May be repeated.  "
         "[default: I]",
     ),
     Option(
@@ -62,14 +61,11 @@ def ask(
     now = likelihood._forecast(Observed(model, seen) if seen else model, run)
     now = now if condition is None else now.given(condition)
 
-    epidemic = epidemic_of(now)
-    texts = values.expressions(of or [infectious(model)], epidemic.totals)
-    conditions = [text for text in texts if is_condition(epidemic, text)]
+    quantities, conditions = values.quantities_and_conditions(of or [infectious(model)], now)
     if more is not None:
-        words.quantity(epidemic, more)
+        words.quantity(epidemic_of(now), more)
     if at is None:
         at = checks.times([k * step_of(now) for k in range(_AHEAD + 1)])
-    quantities = [text for text in texts if text not in conditions]
     return ForecastReport(
         now.transient(at, **options), at, quantities, conditions, read, fit, seen, more, options
     )

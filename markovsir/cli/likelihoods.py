@@ -52,15 +52,17 @@ class Read(NamedTuple):
 def options(about: str, kinds: list[str], *, needs_free: bool) -> list[Option]:
     return [
         *data_files.options(about, "time,S,I"),
-        Option(["--kind"], type=Choice(kinds), help="Of the data.  [default: by its columns and rows]"),
+        Option(["--kind"], type=Choice(kinds), help="The kind of data.  [default: by its columns and rows]"),
         *observing.OPTIONS,
         Option(
-            ["--event"], metavar="MOVE", help="The data are the times of only this event, such as 'I -> R'."
+            ["--event"],
+            metavar="TRANSITION",
+            help="The data are the times of only this event, such as 'I -> R'.",
         ),
         Option(
             ["--until"],
             metavar="TIME",
-            help="With --event, the time or date at which the watch ended, or inf.  [default: the last event]",
+            help="With --event, the time or date at which observation ended, or inf.  [default: the last event]",
         ),
         Option(
             ["--free"],

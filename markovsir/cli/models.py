@@ -42,8 +42,10 @@ def transmission(kind: type[Model[Any]]) -> str:
 
 def example(kind: type[Model[Any]], without: str | None = None) -> str:
     """Options that make a small model."""
+    # An endemic infection lasts exponentially long in beta, and its times take as much longer to solve.
+    values = _EXAMPLE_VALUES | ({"beta": "1.3"} if hasattr(kind, "quasi_stationary") else {})
     return " ".join(
-        f"{flag(field)} {_EXAMPLE_VALUES.get(field.name, 1)}"
+        f"{flag(field)} {values.get(field.name, 1)}"
         for field in fields_of(kind)
         if (is_required(field) or field.name in _EXAMPLE_VALUES) and field.name != without
     )

@@ -77,23 +77,18 @@ def of_file(file: ModelFile, texts: dict[str, Any]) -> PartialModel:
 
 def _deriving(texts: dict[str, Any]) -> dict[str, Any]:
     """The graph, the steps, the start and the condition that the options give, in the order in which they apply."""
-    starts, conditions = texts["start"], texts["given"]
-    if len(starts) > 1:
-        raise UsageError(f"--start takes one path, and was given {len(starts)}.")
-    joined = " and ".join(f"({each})" if len(conditions) > 1 else each for each in conditions)
-    if len(graphs := texts.get("graph", ())) > 1:
-        raise UsageError(f"--graph takes one path, and was given {len(graphs)}.")
-    on_graph = {
-        "graph": graphs[0] if graphs else None,
-        "infected_nodes": ",".join(texts.get("infected_nodes", ())),
+    conditions = texts["given"]
+    found = {
+        "graph": values.only("--graph", texts.get("graph", ())),
+        "infected_nodes": ",".join(texts.get("infected_nodes", ())) or None,
         "directed": texts.get("directed"),
+        **{key: notation.scalar(texts[f"step_{key}"]) for key in ("dt", "rule") if f"step_{key}" in texts},
+        "start": values.only("--start", texts["start"]),
+        "given": " and ".join(f"({each})" if len(conditions) > 1 else each for each in conditions)
+        if conditions
+        else None,
     }
-    return (
-        {key: value for key, value in on_graph.items() if value}
-        | {key: notation.scalar(texts[f"step_{key}"]) for key in ("dt", "rule") if f"step_{key}" in texts}
-        | ({"start": starts[0]} if starts else {})
-        | ({"given": joined} if conditions else {})
-    )
+    return {key: value for key, value in found.items() if value is not None}
 
 
 def _types(kind: type[Model[Any]]) -> dict[str, Any]:

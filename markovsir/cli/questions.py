@@ -1,7 +1,7 @@
 """The questions: what each takes, and how it is put to a model."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,7 +21,6 @@ from markovsir.cli.reports.matrices import MatrixReport
 from markovsir.cli.reports.nodes import NodesReport
 from markovsir.cli.reports.quantities import QuantitiesReport
 from markovsir.cli.reports.runs import RunsReport
-from markovsir.epidemic.text_kinds import is_condition
 from markovsir.errors import InvalidModel
 from markovsir.files import notation
 from markovsir.jobs.budget import Options
@@ -70,7 +69,7 @@ class CommandQuestion:
     #: What follows the model's options in each example. A model's parameter of transmission is `{rate}`, and
     #: a compartment that is empty in the end is `{emptied}`.
     examples: tuple[str, ...]
-    own_options: Callable[[type[Model[Any]]], list[Option]] = lambda _: []
+    own_options: Sequence[Option] = ()
     #: The output formats. The first is the default.
     formats: tuple[str, ...] = ("table", "csv", "json")
     solves: bool = True
@@ -145,45 +144,42 @@ def _quasi_stationary(model: Any, options: Options, of: str) -> Report:
 
 def _duration(model: Model[Any], options: Options, times: str | None = None) -> Report:
     at = _optional_times(times, options)
-    return _time_report(model.duration(**options), at, options, {})
+    return _time_report(model.duration(**options), at, options)
 
 
 def _peak_time(model: Model[Any], options: Options, of: str, times: str | None = None) -> Report:
     at = _optional_times(times, options)
-    return _time_report(
-        _with_chain(model, "peak-time").peak_time(_known(model, of), **options), at, options, {}
-    )
+    return _time_report(model.peak_time(_known(model, of), **options), at, options)
 
 
 def _total(model: Model[Any], options: Options, of: str, at: str | None = None) -> Report:
     amounts = None if at is None else _times(at, options, "at")
-    report = _time_report(_with_chain(model, "total").total(of, **options), amounts, options, {})
-    report.variable = "total"
-    return report
+    law = model.total(of, **options)
+    if amounts is None and _has_only_moments(law):
+        return distributions.OnlyMomentsReport(law, None, "total", {})
+    return _time_report(law, amounts, options, "total")
 
 
-def _with_chain(model: Model[Any], question: str) -> Model[Any]:
-    if isinstance(model, Multitype):
-        raise InvalidModel(
-            f"Multitype has no Markov chain, so it has no {question}. Ask for final-size, simulate or fit."
-        )
-    return model
+def _has_only_moments(total: Any) -> bool:
+    try:
+        total.cdf(0)
+    except InvalidModel:
+        return True
+    return False
 
 
 def _time_to(model: Model[Any], options: Options, reach: str, times: str | None = None) -> Report:
     at, goal = _optional_times(times, options), values.goal(reach, epidemic_of(model).totals)
     law = model.time_to(goal, **options) if isinstance(goal, str) else model.time_to(**goal, **options)
-    chance = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
-    return _time_report(law, at, options, chance)
+    reached = {name: getattr(law, name) for name in ("probability", "log_probability") if hasattr(law, name)}
+    return _time_report(law, at, options, **reached)
 
 
 def _transient(model: Model[Any], options: Options, times: str, of: tuple[str, ...]) -> Report:
     at = _times(times, options)
     if not of:
         return distributions.TransientReport(model.transient(at, **options), at)
-    texts = values.expressions(of, (epidemic := epidemic_of(model)).totals)
-    conditions = [text for text in texts if is_condition(epidemic, text)]
-    quantities = [text for text in texts if text not in conditions]
+    quantities, conditions = values.quantities_and_conditions(of, model)
     return QuantitiesReport(model.transient(at, **options), at, quantities, conditions)
 
 
@@ -199,8 +195,11 @@ def _node_probabilities(model: Any, options: Options, times: str, of: str) -> Re
     return NodesReport(model, of, model.node_probabilities(_times(times, options), of, **options))
 
 
-def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
-    built = getattr(_with_chain(model, "matrix"), _MATRICES[kind])(**options)
+def _matrix(model: Model[Any], options: Options, kind: str | None = None) -> Report:
+    # A model that has no matrix says why when it is asked.
+    offered = [name for name, method in _MATRICES.items() if hasattr(model, method)] or list(_MATRICES)
+    kind = checks.choice("For this model, --kind", kind or offered[0], offered)
+    built = getattr(model, _MATRICES[kind])(**options)
     matrix, constants = built if isinstance(built, tuple) else (built, None)
     return MatrixReport(model, kind, matrix, constants)
 
@@ -217,8 +216,8 @@ def _simulate(
 ) -> Report:
     if (events or times is not None) and (named := [name for name in asked if asked[name]]):
         raise InvalidModel(
-            f"--{named[0].replace('_', '-')} adds a column to the table of runs. --times and --events give paths in "
-            "its place. Give one or the other; the same --seed gives the same runs."
+            f"--{named[0].replace('_', '-')} adds a column to the table of runs. --times and --events give "
+            "trajectories in its place. Give one or the other; the same --seed gives the same runs."
         )
     if observation and (events or times is None):
         raise InvalidModel("Observations are drawn at chosen times. Give --times, and no --events.")
@@ -229,7 +228,10 @@ def _simulate(
         # A numeric t0 shifts the data's clock, so only the observation can tell the runs' own times.
         simulated = model.simulate(notation.scalar(runs), rng=rng, times=[0], **limits)
         return RunsReport(simulated, chosen, True, {}, simulated.observe(observation, at, rng=rng))
-    simulated = model.simulate(notation.scalar(runs), rng=rng, times=at, events=events, **limits)
+    if events and at is not None and at.size > 1:
+        raise InvalidModel("With --events, --times is the one time at which the runs stop, as in --times 10.")
+    until = at[0] if events and at is not None else at
+    simulated = model.simulate(notation.scalar(runs), rng=rng, times=until, events=events, **limits)
     further = {
         f"{name}({text})": getattr(simulated, _PER_RUN[name][0])(text)
         for name in asked
@@ -245,13 +247,14 @@ def _simulate(
 
 
 def _time_report(
-    law: Any, times: Numbers | None, options: Options, chance: dict[str, Any]
-) -> distributions.TimeReport:
+    law: Any, times: Numbers | None, options: Options, variable: str = "time", **reached: Any
+) -> Report:
     if isinstance(law, StepLaw):
-        return distributions.StepsReport(law, times, chance, _is_unrounded(options))
-    if options.get("exact") and times is None:
-        return distributions.MomentsReport(law, chance)
-    return distributions.DensityReport(law, times, chance)
+        return distributions.StepsReport(law, times, variable, reached, _is_unrounded(options))
+    is_moments = options.get("exact") and times is None
+    return (distributions.MomentsReport if is_moments else distributions.DensityReport)(
+        law, times, variable, reached
+    )
 
 
 def _is_unrounded(options: Options) -> bool:
@@ -272,19 +275,13 @@ def _times_option(purpose: str, **settings: Any) -> Option:
     return Option(["--times"], metavar="TIMES", help=f"{purpose} {_TIMES}", **settings)
 
 
-def _kind_option(kind: type[Model[Any]]) -> Option:
-    offered = [name for name, method in _MATRICES.items() if hasattr(kind, method)]
-    offered = offered or list(_MATRICES)  # A model that has no matrix says why when it is asked.
-    return Option(["--kind"], type=Choice(offered), default=offered[0], show_default=True, help="The matrix.")
-
-
 QUESTIONS = (
     CommandQuestion(
         "final-size",
-        "The distribution of the number ever infected, the initial infectives included.",
+        "The distribution of the outbreak size: the number ever infected, the initial infectives included.",
         _final_size,
         ("", "--plot size.png --output size.csv", "--given 'cases > 5'"),
-        lambda _: [
+        [
             Option(
                 ["--of"],
                 metavar="QUANTITY",
@@ -295,32 +292,37 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "duration",
-        "The distribution of the time until the epidemic is over.",
+        "The distribution of the time to extinction, when the epidemic is over.",
         _duration,
         ("", "--times 1,2,5 --format csv"),
-        lambda _: [_times_option("Where to give the distribution.")],
+        [_times_option("The times at which to give the distribution.")],
     ),
     CommandQuestion(
         "peak",
-        "The distribution of the largest number that a compartment, or another count, ever holds.",
+        "The distribution of the peak prevalence, or of the largest value of another count.",
         _peak,
         ("", "--of I --format json"),
-        lambda _: [_OF_OPTION],
+        [_OF_OPTION],
     ),
     CommandQuestion(
         "peak-time",
         "The distribution of the time at which the peak is first reached.",
         _peak_time,
         ("", "--given 'cases > 5' --plot when.png"),
-        lambda _: [_OF_OPTION, _times_option("Where to give the distribution.")],
+        [_OF_OPTION, _times_option("The times at which to give the distribution.")],
     ),
     CommandQuestion(
         "total",
         "The distribution of a quantity's integral over time, such as days in bed or a cost.",
         _total,
         ("--of {emptied}", "--of 'max({emptied} - 3, 0)' --at 0,5,10"),
-        lambda _: [
-            Option(["--of"], metavar="QUANTITY", required=True, help="What accrues, such as I or '500*H'."),
+        [
+            Option(
+                ["--of"],
+                metavar="QUANTITY",
+                required=True,
+                help="The quantity to integrate, such as I or '500*H'.",
+            ),
             Option(
                 ["--at"], metavar="VALUES", help=f"The totals at which to give the distribution. {_TIMES}"
             ),
@@ -328,26 +330,26 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "time-to",
-        "The probability that a count is reached or a condition is met, and the distribution of the time if so.",
+        "The probability of reaching a count or a condition, and the distribution of that first-passage time.",
         _time_to,
         ("--reach I=10", "--reach 'S <= 15 or I >= 10'"),
-        lambda _: [
+        [
             Option(
                 ["--reach"],
                 metavar="GOAL",
                 required=True,
                 help="I=50 for at least 50 in I, or a condition such as 'S <= 25'.",
             ),
-            _times_option("Where to give the distribution."),
+            _times_option("The times at which to give the distribution."),
         ],
     ),
     CommandQuestion(
         "transient",
-        "The mean, spread and quantiles of each compartment at given times.",
+        "The epidemic curve: the mean, standard deviation and quantiles of each compartment at given times.",
         _transient,
-        ("--times 0..10", "--times 0:10:1 --plot course.svg", "--times 1,2,5 --of cases --of 'I >= 5'"),
-        lambda _: [
-            _times_option("When to look; inf is the long run.", required=True),
+        ("--times 0..10", "--times 0:10:1 --plot curve.svg", "--times 1,2,5 --of cases --of 'I >= 5'"),
+        [
+            _times_option("The times; inf is the long run.", required=True),
             Option(
                 ["--of"],
                 metavar="QUANTITY",
@@ -359,47 +361,66 @@ QUESTIONS = (
     ),
     CommandQuestion(
         "quasi-stationary",
-        "The distribution of the number infected after a long time, given that the epidemic is not over.",
+        "The endemic level: the distribution of the number infected after a long time, given no extinction.",
         _quasi_stationary,
         ("", "--of S --plot settled.png"),
-        lambda _: [_OF_OPTION],
+        [_OF_OPTION],
         suits=lambda kind: hasattr(kind, "quasi_stationary"),
     ),
     CommandQuestion(
         "node-probabilities",
-        "On a graph, the probability that each node has been infected, or is in a compartment.",
+        "On a contact network, the probability that each node has been infected, or is in a compartment.",
         _node_probabilities,
         ("--graph edges.csv --infected-nodes 0 --times 1,2 --of I",),
-        lambda _: [
-            _times_option("When to look; inf is the end.", default="inf", show_default=True),
-            Option(["--of"], metavar="NAME", default="cases", show_default=True, help="Or a compartment."),
+        [
+            _times_option("The times; inf is the end.", default="inf", show_default=True),
+            Option(
+                ["--of"],
+                metavar="NAME",
+                default="cases",
+                show_default=True,
+                help="cases for ever infected, or a compartment.",
+            ),
         ],
         plots=False,
         suits=takes_graph,
     ),
     CommandQuestion(
         "matrix",
-        "A sparse matrix of the chain, with the labels of its states.",
+        "The generator or the transition matrix of the Markov chain, with the labels of its states.",
         _matrix,
         ("--output chain.mtx", "--kind duration-system --output system.json"),
-        lambda kind: [_kind_option(kind)],
+        [
+            Option(
+                ["--kind"],
+                type=Choice(list(_MATRICES)),
+                help="The matrix.  [default: generator, or transition in discrete time]",
+            )
+        ],
         formats=("mtx", "table", "csv", "json"),
         plots=False,
     ),
     CommandQuestion(
         "simulate",
-        "Random runs, as a cross-check.",
+        "Random trajectories or their outcomes, by Gillespie's algorithm or step by step.",
         _simulate,
         (
             "--runs 1000 --seed 1",
             "--runs 20 --events --output runs.csv",
             "--peak-time I --time-to 'cases >= 5'",
         ),
-        lambda _: [
-            Option(["--runs"], metavar="COUNT", default="1000", show_default=True, help="How many runs."),
+        [
+            Option(
+                ["--runs"], metavar="COUNT", default="1000", show_default=True, help="The number of runs."
+            ),
             Option(["--seed"], metavar="INTEGER", help="The same seed gives the same runs."),
             _times_option("Record each run's state at these times."),
-            Option(["--events"], is_flag=True, default=False, help="Record its state after every event."),
+            Option(
+                ["--events"],
+                is_flag=True,
+                default=False,
+                help="Record its state after every event, up to --times if that is one time.",
+            ),
             *observing.OPTIONS,
             Option(
                 ["--observed"],
@@ -419,7 +440,7 @@ QUESTIONS = (
         "Whether a simulator's runs come from the model and, if not, what is wrong. A failure exits with 1.",
         validating.ask,
         ("--data runs.csv",),
-        lambda _: validating.OPTIONS,
+        validating.OPTIONS,
         solves=False,
         minutes="0.25 for each distribution, which is then simulated",
     ),
@@ -428,29 +449,29 @@ QUESTIONS = (
         "Maximum-likelihood estimates from outbreak data, with intervals. Free parameters need no value.",
         fitting.ask,
         ("--data outbreak.csv --free {rate}",),
-        lambda _: fitting.OPTIONS,
+        fitting.OPTIONS,
         solves=False,
         completes_model=True,
     ),
     Study(
         "forecast",
-        "What follows the data: whether it is over, how many more cases will come, and the course from now on.",
+        "A forecast from outbreak data: the probability that it is over, the cases to come, and the epidemic curve.",
         forecasting.ask,
         ("--data reports.csv --observe 'ill=poisson(I)'",),
-        lambda _: forecasting.OPTIONS,
+        forecasting.OPTIONS,
         solves=False,
         completes_model=True,
     ),
     Study(
         "sweep",
-        "One question over a grid of parameters, which need no other value. A CSV --output is resumed.",
+        "Sensitivity: one question over a grid of parameters, which need no other value. A CSV --output is resumed.",
         sweeping.ask,
         (
             "--over {rate}=0.1:0.5:0.2 --question duration",
             "--over infected=1..3 --question peak --output grid.csv",
             "--over {rate}=0.1:0.5:0.2 --question peak --above 3 --quantiles 0.5,0.95 --plot risk.png",
         ),
-        lambda _: sweeping.OPTIONS,
+        sweeping.OPTIONS,
         completes_model=True,
     ),
 )

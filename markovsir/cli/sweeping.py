@@ -59,7 +59,9 @@ OPTIONS = [
         help="The goal of time-to: I=50, or a condition. Or sweep it, as in --over I=10,50 or "
         "--over 'condition=S<=10,S<=20'.",
     ),
-    Option(["--times"], metavar="TIMES", help="Those of transient: 1,2,3, or 0..10, or start:stop:step."),
+    Option(
+        ["--times"], metavar="TIMES", help="The times for transient: 1,2,3, or 0..10, or start:stop:step."
+    ),
     Option(
         ["--above"],
         metavar="VALUES",

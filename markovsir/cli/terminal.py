@@ -58,6 +58,10 @@ def reworded(message: str) -> str:
     return " ".join(message.split())
 
 
+def reworded_lines(note: str) -> str:
+    return "\n".join(map(reworded, note.splitlines()))
+
+
 def takes_ansi_codes() -> bool:
     """Whether standard error accepts ANSI codes. An old Windows console would print them as text."""
     if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":

@@ -15,7 +15,7 @@ from markovsir.validation import validate
 
 OPTIONS = [
     *data_files.options(
-        "The runs: counts on a grid of times or after each event, or one row for each run. A file or a folder.",
+        "A file or a folder of runs: trajectories on a grid of times or after each event, or a row for each run.",
         "run,time,S,I,R",
     ),
     Option(
@@ -23,7 +23,7 @@ OPTIONS = [
         metavar="NUMBER",
         default="0.001",
         show_default=True,
-        help="The largest probability that a correct simulator fails.",
+        help="The significance level: the largest probability that a correct simulator fails.",
     ),
     Option(
         ["--seed"],

@@ -2,15 +2,17 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from markovsir import checks
 from markovsir.checks import Real
-from markovsir.epidemic.text_kinds import has_comparison
+from markovsir.epidemic.text_kinds import has_comparison, is_condition
 from markovsir.epidemic.words import CASES
 from markovsir.errors import InvalidModel
 from markovsir.files.notation import check_length, joined, name_of, plainest, run, scalar
+from markovsir.models.base import Model
+from markovsir.models.interface import epidemic_of
 from markovsir.numbers.arithmetic import as_typed
 
 
@@ -52,6 +54,19 @@ def expressions(texts: Iterable[str], compartments: Collection[str]) -> list[str
                 items[-1] += character
         found += [name if (name := names(item)[0]) in compartments else item.strip() for item in items]
     return list(dict.fromkeys(found))
+
+
+def quantities_and_conditions(texts: Iterable[str], model: Model[Any]) -> tuple[list[str], list[str]]:
+    found = expressions(texts, (epidemic := epidemic_of(model)).totals)
+    conditions = [text for text in found if is_condition(epidemic, text)]
+    return [text for text in found if text not in conditions], conditions
+
+
+def only(option: str, paths: Sequence[str]) -> str | None:
+    """The path that an option was given, if any. Click would quietly keep the last of several."""
+    if len(paths) > 1:
+        raise InvalidModel(f"{option} takes one path, and was given {len(paths)}.")
+    return paths[0] if paths else None
 
 
 def goal(text: str, compartments: Collection[str]) -> dict[str, Any] | str:

@@ -534,7 +534,7 @@ def test_a_name_is_never_a_formula_in_csv():
             "model file",
         ),
         (f"simulate {SIR} --seed -1", "seed must be"),
-        (f"simulate {SIR} --times 1 --events", "or --events"),
+        (f"simulate {SIR} --times 1,2 --events", "With --events, --times is the one time"),
     ],
 )
 def test_bad_input_gets_one_line(run, command, cause):

@@ -123,8 +123,8 @@ def test_a_bad_start(run, table, cause):
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
-        ("matrix home.toml", "has no matrix"),
-        ("peak-time home.toml", "has no peak-time"),
+        ("matrix home.toml", "has no generator"),
+        ("peak-time home.toml", "has no 'peak-time'"),
         ("final-size home.toml --given cases>1", "takes no 'given'"),
         ("peak sir --population 2000 --beta 2 --infected 1,000", "could be either"),
         (f"peak {SIR} --start start.csv --infected 2", "infected cannot be set as well as a start"),

@@ -52,6 +52,8 @@ def test_an_open_model_is_answered_and_drawn_and_its_mean_has_an_estimated_bound
         ("peak-time queue.toml --of X", "for ever"),
         ("total queue.toml --of X", "for ever"),
         ("simulate queue.toml --runs 2", "Say what to record"),
+        ("simulate queue.toml --events --times 1,2", "the one time at which the runs stop"),
+        ("total sir --population 3 --beta 0:2,1:1 --of I --at 1", "only moments"),
         ("matrix queue.toml", "cannot be listed"),
         ("matrix sir --population 3 --beta 0:2,1:1", "depend on the time"),
         ("peak sir --population 3 --beta 0:2,1", "a time and a value in each row"),
@@ -65,6 +67,20 @@ def test_what_has_no_answer_is_explained(run, command, cause):
     status, out, err = run(command)
     assert (status, out) == (2, "")
     assert cause in err
+
+
+def test_a_total_with_rates_in_time_has_its_moments(ask, ask_json):
+    """One infective, who cannot recover before the time 1, is ill for 1 plus an exponential time."""
+    command = "total sir --population 2 --beta 0 --gamma 0:0,1:2 --of I"
+    answer = ask_json(command)
+    assert (answer["mean"], answer["std"]) == pytest.approx((1.5, 0.5), rel=1e-7, abs=0)
+    assert "only moments" in ask(command)
+
+
+def test_the_events_of_a_model_without_end_stop_at_a_time(ask_csv):
+    log = ask_csv("simulate queue.toml --runs 3 --seed 1 --events --times 2")
+    own = ms.load_model("queue.toml").simulate(3, rng=1, times=2, events=True).paths
+    assert list(map(float, log["time"])) == own["time"].tolist()
 
 
 def test_simulate_gives_other_quantities_of_each_run(ask, ask_csv):

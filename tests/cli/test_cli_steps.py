@@ -5,6 +5,7 @@ import json
 import pandas as pd
 from assertions import close
 from commands import is_refused
+from scipy.io import mmread
 
 import markovsir as ms
 
@@ -22,6 +23,12 @@ def test_a_sweep_over_the_step(run):
     assert list(pd.read_csv("grid.csv").sort_values("dt")["mean"]) == close(
         [MODEL.stepped(dt).duration().mean() for dt in (0.5, 1)]
     )
+
+
+def test_the_transition_matrix(run):
+    assert run(f"matrix {SIS} --dt 0.5 --output steps.mtx").status == 0
+    assert (mmread("steps.mtx").toarray() == MODEL.stepped(0.5).transition_matrix().toarray()).all()
+    is_refused(run(f"matrix {SIS} --dt 0.5 --kind generator"), "--kind must be one of 'transition'")
 
 
 def test_bad_steps(run):

@@ -6,12 +6,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from markovsir.arrays import Number, Numbers
 from markovsir.cli.reports.histograms import Bin
 from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import arguments_of
 from markovsir.observations import Observation
+from markovsir.results.summaries import LEVELS
 from markovsir.solvers.solutions import Accuracy
 
 Columns: TypeAlias = dict[str, Numbers]
@@ -75,9 +78,9 @@ class Report(ABC):
         return None
 
     def about(self) -> Facts:
-        chance = {} if self.given_probability is None else {"given_probability": self.given_probability}
+        given = {} if self.given_probability is None else {"given_probability": self.given_probability}
         parameters = arguments_of(taken_apart(self.model)[0])
-        return {"model": repr(self.model), "parameters": parameters} | derivation_of(self.model) | chance
+        return {"model": repr(self.model), "parameters": parameters} | derivation_of(self.model) | given
 
     def largest_mean(self) -> Number:
         """A bound on the size of the means in the columns."""
@@ -132,6 +135,11 @@ def mean_facts(of_mean: Accuracy, of_masses: Accuracy) -> Facts:
     """The bound on a mean. Whether it is proven is said only where that differs from the bound on the probabilities."""
     differs = of_mean.certified != of_masses.certified
     return {"mean_error": of_mean.error_bound} | ({"mean_certified": of_mean.certified} if differs else {})
+
+
+def quantile_rows(distributions: Iterable[Any]) -> Numbers:
+    """The quantiles of counts, with a row for each of `LEVELS` and a column for each distribution."""
+    return np.transpose([each.ppf(LEVELS) for each in distributions]).astype(int)
 
 
 def derivation_of(model: Model[Any]) -> Facts:

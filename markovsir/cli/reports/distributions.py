@@ -19,9 +19,10 @@ from markovsir.cli.reports.base import (
     columns_of,
     infectious,
     mean_facts,
+    quantile_rows,
 )
 from markovsir.cli.reports.histograms import Bin
-from markovsir.cli.terminal import reworded
+from markovsir.cli.terminal import reworded_lines
 from markovsir.files.notation import plainest
 from markovsir.models.interface import epidemic_of
 from markovsir.results import fade_out
@@ -30,7 +31,7 @@ from markovsir.results.summaries import LEVELS, Mode, Summary, if_cheap
 from markovsir.runtime.thread_safety import cached_property
 
 
-class LawReport(Report):
+class DistributionReport(Report):
     """A distribution, with its quantiles and its modes."""
 
     @abstractmethod
@@ -73,8 +74,8 @@ class LawReport(Report):
         numbers, summary = self._solved()
         if summary and any(mode.up_to == 0 for mode in summary.modes):  # That mode shows the same number.
             numbers.pop("probability_of_zero", None)
-        chance = {name: numbers[name] for name in numbers.keys() & {"probability"}}
-        return chance | (summary.facts() if summary else {}) | numbers
+        reached = {name: numbers[name] for name in numbers.keys() & {"probability"}}
+        return reached | (summary.facts() if summary else {}) | numbers
 
     def advice(self) -> list[str]:
         if self._summary or self._is_whole:
@@ -88,7 +89,7 @@ class LawReport(Report):
 
 
 @dataclass
-class CountReport(LawReport):
+class CountReport(DistributionReport):
     result: Any
 
     def columns(self) -> Columns:
@@ -111,11 +112,21 @@ class QuasiStationaryReport(CountReport):
         return decay | super()._scalars()
 
 
-class TimeReport(LawReport):
+@dataclass
+class TimeReport(DistributionReport):
     """A time, or a total over time."""
 
+    result: Any
+    #: Where the distribution was asked for, or None for all of it.
+    times: Numbers | None
     #: The heading of the values.
-    variable = "time"
+    variable: str
+    #: The probability of the goal, if there is one.
+    reached: Facts
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.times is None
 
     @property
     def _option(self) -> str:
@@ -134,9 +145,6 @@ class TimeReport(LawReport):
 class StepsReport(TimeReport):
     """A time in a discrete-time model."""
 
-    result: Any
-    times: Numbers | None
-    chance: Facts
     #: Whether the answer is in fractions or digits.
     is_unrounded: bool
 
@@ -154,13 +162,9 @@ class StepsReport(TimeReport):
             bins[-1].append(Bin(f"over {brief(self._columns['time'][-1])}", self._unlisted))
         return Histogram((self.variable, "probability"), bins)
 
-    @property
-    def _is_whole(self) -> bool:
-        return self.times is None
-
     def _scalars(self) -> Facts:
         unlisted = {"unlisted": self._unlisted} if self._unlisted else {}
-        return self.chance | _moments(self.result) | unlisted | _accuracy(self.result, "cdf")
+        return self.reached | _moments(self.result) | unlisted | _accuracy(self.result, "cdf")
 
     def notes(self) -> list[str]:
         if not self._unlisted:
@@ -186,13 +190,8 @@ class StepsReport(TimeReport):
         return self._columns["sf"][-1] if self.times is None else 0
 
 
-@dataclass
 class DensityReport(TimeReport):
     """A time in a continuous-time model."""
-
-    result: Any
-    times: Numbers | None
-    chance: Facts
 
     def columns(self) -> Columns:
         law, at = self.result, self.times
@@ -205,20 +204,12 @@ class DensityReport(TimeReport):
             return Listing(self.columns(), "pdf")
         return Histogram((self.variable, "probability"), histograms.of_density(self.result, self._modes))
 
-    @property
-    def _is_whole(self) -> bool:
-        return self.times is None
-
     def _scalars(self) -> Facts:
-        return self.chance | self._atom() | _moments(self.result) | _accuracy(self.result, "cdf")
+        return self.reached | self._atom() | _moments(self.result) | _accuracy(self.result, "cdf")
 
 
-@dataclass
 class MomentsReport(TimeReport):
     """A continuous time in exact arithmetic: its moments are fractions, but its curves are not."""
-
-    result: Any
-    chance: Facts
 
     def columns(self) -> Columns:
         return {name: np.array([value]) for name, value in self._scalars().items()}
@@ -239,7 +230,19 @@ class MomentsReport(TimeReport):
         return ["The quantiles and any modes are computed in floats, and are not exact."]
 
     def _scalars(self) -> Facts:
-        return self.chance | self._atom() | _moments(self.result, "mean") | _accuracy(self.result, "mean")
+        return self.reached | self._atom() | _moments(self.result, "mean") | _accuracy(self.result, "mean")
+
+
+class OnlyMomentsReport(MomentsReport):
+    """A total whose rates or quantity depend on the time, of which only the moments can be solved."""
+
+    def advice(self) -> list[str]:
+        return [
+            "A total that depends on the time has only moments. For its distribution, use simulate --total."
+        ]
+
+    def _atom(self) -> Facts:
+        return {}
 
 
 @dataclass
@@ -254,7 +257,8 @@ class TransientReport(Report):
         """The moments of each compartment, and then the quantiles of the infectious one."""
         name = infectious(self.model)
         columns = {"time": self.times} | {
-            f"{name} {level:.0%}": column for level, column in zip(LEVELS, self._quantiles(name), strict=True)
+            f"{name} {level:.0%}": column
+            for level, column in zip(LEVELS, quantile_rows(self.result.marginal(name)), strict=True)
         }
         return [Listing(self.columns()), Listing(columns, f"{name} 50%")]
 
@@ -262,7 +266,7 @@ class TransientReport(Report):
         return self.columns() | {
             f"quantile_{level}_{name}": column
             for name in epidemic_of(self.model).compartments
-            for level, column in zip(LEVELS, self._quantiles(name), strict=True)
+            for level, column in zip(LEVELS, quantile_rows(self.result.marginal(name)), strict=True)
         }
 
     def facts(self) -> Facts:
@@ -286,21 +290,13 @@ class TransientReport(Report):
         return shape | self.facts()
 
     def advice(self) -> list[str]:
-        return [_as_typed_here(note)] if (note := fade_out.advice(self.result)) else []
+        return [reworded_lines(note)] if (note := fade_out.advice(self.result)) else []
 
     def figure(self) -> Any:
         ax = self.result.plot()
         for note in ax.texts:
-            note.set_text(_as_typed_here(note.get_text()))
+            note.set_text(reworded_lines(note.get_text()))
         return ax.figure
-
-    def _quantiles(self, name: str) -> Numbers:
-        """A row for each of `LEVELS`, and a column for each time."""
-        return np.transpose([law.ppf(LEVELS) for law in self.result.marginal(name)]).astype(int)
-
-
-def _as_typed_here(note: str) -> str:
-    return "\n".join(map(reworded, note.splitlines()))
 
 
 def _moments(law: Any, beside: str = "cdf") -> Facts:

@@ -9,8 +9,8 @@ import numpy as np
 
 from markovsir.arrays import Numbers
 from markovsir.cli.number_text import brief
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report, mean_facts
-from markovsir.cli.terminal import reworded
+from markovsir.cli.reports.base import Columns, Facts, Listing, Report, mean_facts, quantile_rows
+from markovsir.cli.terminal import reworded_lines
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.results import fade_out, plots
 from markovsir.results.summaries import LEVELS
@@ -78,7 +78,7 @@ class QuantitiesReport(Report):
 
     def advice(self) -> list[str]:
         note = fade_out.advice(self.result) if self.quantities else None
-        return ["\n".join(map(reworded, note.splitlines()))] if note else []
+        return [reworded_lines(note)] if note else []
 
     def figure(self) -> Any:
         """A panel for each quantity, since their scales may differ, and one for all the conditions."""
@@ -138,8 +138,4 @@ class QuantitiesReport(Report):
 
     @cached_property
     def _quantiles(self) -> dict[str, Numbers]:
-        """For each count, a row for each of `LEVELS` and a column for each time."""
-        return {
-            name: np.transpose([law.ppf(LEVELS) for law in laws]).astype(int)
-            for name, laws in self._laws.items()
-        }
+        return {name: quantile_rows(laws) for name, laws in self._laws.items()}
