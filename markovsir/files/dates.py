@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, date, datetime
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -22,6 +23,7 @@ _EITHER_ORDER, *_ONE_ORDER = (
         rf"([a-z]+,? )?{_MONTH}[- ]{_DAY},?[- ]{_YEAR}",
     )
 )
+_REMEDY = "Write the dates as year-month-day, such as 2024-03-31."
 
 
 class UnclearDate(Exception):
@@ -48,6 +50,7 @@ def moments(cells: Sequence[str]) -> list[datetime]:
             raise UnclearDate(k, f"{cell!r} is not a date such as 2024-03-31.") from None
         if (found[k].tzinfo is None) != (found[0].tzinfo is None):
             raise UnclearDate(k, f"of {cell!r} and {cells[0]!r}, only one has a time zone.")
+    _check_year_is_last(cells, found)
     return [moment.astimezone(UTC) if moment.tzinfo else moment for moment in found]
 
 
@@ -68,18 +71,32 @@ def _moment(cell: str, day_first: bool) -> datetime:
     return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{hour:02}{parts['minutes'] or ':00'}{zone}")
 
 
+def _check_year_is_last(cells: Sequence[str], found: Sequence[datetime]) -> None:
+    """Refuse dates such as 24-03-30 and 24-03-31, which lie closer together if the year comes first."""
+    forms = list(map(_EITHER_ORDER.fullmatch, cells))
+    with suppress(ValueError):
+        if all(forms) and all(len(parts["day"]) == len(parts["year"]) for parts in forms if parts):
+            days = [
+                date(2000 + int(each["day"]), int(each["month"]), int(each["year"])) for each in forms if each
+            ]
+            if max(days) - min(days) < max(found).date() - min(found).date():
+                raise UnclearDate(
+                    len(cells) - 1,
+                    f"the year in {cells[-1]!r} could be the first number or the last. {_REMEDY}",
+                )
+
+
 def _day_first(cells: Sequence[str]) -> bool:
     dates = {k: parts for k, cell in enumerate(cells) if (parts := _EITHER_ORDER.fullmatch(cell))}
     day_first = next((k for k, parts in dates.items() if int(parts["day"]) > 12), None)
     month_first = next((k for k, parts in dates.items() if int(parts["month"]) > 12), None)
-    remedy = "Write the dates as year-month-day, such as 2024-03-31."
     if day_first is not None and month_first is not None:
         raise UnclearDate(
             max(day_first, month_first),
-            f"{cells[day_first]!r} has the day first, but {cells[month_first]!r} the month. {remedy}",
+            f"{cells[day_first]!r} has the day first, but {cells[month_first]!r} the month. {_REMEDY}",
         )
     if day_first is None and month_first is None:
         for k, parts in dates.items():
             if int(parts["day"]) != int(parts["month"]):
-                raise UnclearDate(k, f"the order of day and month in {cells[k]!r} cannot be told. {remedy}")
+                raise UnclearDate(k, f"the order of day and month in {cells[k]!r} cannot be told. {_REMEDY}")
     return month_first is None

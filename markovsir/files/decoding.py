@@ -58,6 +58,10 @@ def contents(path: str, largest: int) -> bytes:
     return data
 
 
+def text_in(path: str, largest: int) -> str:
+    return as_utf8(contents(path, largest))[0].decode()
+
+
 def _check_size(path: str, size: int, largest: int) -> None:
     if size > largest:
         raise TooLarge(f"{path} holds more than {largest / 1e6:,.0f} MB, which is the most that is read.")

@@ -9,7 +9,7 @@ from typing import Any
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files import notation
-from markovsir.files.decoding import Unreadable, as_utf8, contents
+from markovsir.files.decoding import Unreadable, text_in
 from markovsir.models.base import Model
 from markovsir.models.continuous import ContinuousModel
 from markovsir.models.graphs.contact_graph import from_edge_list
@@ -57,7 +57,7 @@ def on_listed_graph(
 
 def _edges_in(path: str) -> Iterator[tuple[Any, ...]]:
     try:
-        text = as_utf8(contents(path, _LARGEST_FILE))[0].decode()
+        text = text_in(path, _LARGEST_FILE)
     except Unreadable as problem:
         raise InvalidData(f"{path} {problem}") from None
     lines = [(k, line.strip()) for k, line in enumerate(text.splitlines(), 1)]

@@ -11,7 +11,7 @@ from typing import Any
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files import notation, subjects
-from markovsir.files.decoding import Unreadable, as_utf8, contents
+from markovsir.files.decoding import Unreadable, text_in
 from markovsir.files.edge_lists import GRAPH_KEYS, on_listed_graph
 from markovsir.files.model_lookup import DECLARED, MULTITYPE, all_models, is_required
 from markovsir.files.sbml import SbmlFile, is_xml
@@ -132,7 +132,7 @@ class ModelFile:
     def __init__(self, path: str) -> None:
         self._path = path
         try:
-            self._text = as_utf8(contents(path, _LARGEST_FILE))[0].decode().replace("\N{NO-BREAK SPACE}", " ")
+            self._text = text_in(path, _LARGEST_FILE).replace("\N{NO-BREAK SPACE}", " ")
             toml = "[transitions]" if is_xml(self._text) else self._text
             _check_keys(toml)
             self._values = tomllib.loads(toml, parse_float=notation.scalar)

@@ -9,7 +9,7 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData
 from markovsir.files.node_tables import NodeRecords
-from markovsir.files.runs import RunTable
+from markovsir.files.runs import RunTable, differs
 from markovsir.files.time_resolution import Resolution
 
 
@@ -42,11 +42,11 @@ def node_histories(
     entry = np.lexsort((records.time, records.run))
     run, node, state = (each[entry] for each in (records.run, records.node, records.value))
     time = records.time[entry]
-    moment = np.cumsum(is_new := _differs(run) | _differs(time)) - 1
+    moment = np.cumsum(is_new := differs(run) | differs(time)) - 1
     repeat = np.asarray(pd.Series(key := moment * size + node).groupby(key).cumcount())
     rounds = np.maximum.reduceat(repeat, np.flatnonzero(is_new)) + 1
     is_whole = np.bincount(moment) == size * rounds
-    first = np.flatnonzero(_differs(run))
+    first = np.flatnonzero(differs(run))
     checks.fits_in_memory(f"{records.source}, with every node of every run,", first.size * size)
     start, start_time, notes = np.zeros((first.size, size), np.int64), time[first], list(records.notes)
     if (is_log := not is_whole.all()) and time[0] == np.inf:
@@ -78,9 +78,9 @@ def node_histories(
     by_node = np.lexsort((node, run))
     before = np.empty_like(state)
     before[by_node] = np.where(
-        _differs((run * size + node)[by_node]), start[run, node][by_node], np.roll(state[by_node], 1)
+        differs((run * size + node)[by_node]), start[run, node][by_node], np.roll(state[by_node], 1)
     )
-    is_change, is_last = before != state, np.roll(_differs(run), -1)
+    is_change, is_last = before != state, np.roll(differs(run), -1)
     if is_log:
         _check_log(records, entry, is_change, ~is_start & (moment != moment[is_last][run]), is_whole[moment])
         notes.append("The rows were taken for every change of every node.")
@@ -120,10 +120,6 @@ def node_histories(
     return NodeHistories(totals, start, changes, is_log)
 
 
-def _differs(values: Ints | Floats) -> Mask:
-    return np.append(True, values[1:] != values[:-1])
-
-
 def _are_steps(strides: Floats) -> bool:
     return bool(np.all(np.abs(strides - np.rint(strides)) < 0.01))
 
@@ -139,7 +135,7 @@ def _check_log(records: NodeRecords, entry: Ints, is_change: Mask, is_inner: Mas
 
 def _check_ties(records: NodeRecords, entry: Ints, is_change: Mask, moment: Ints) -> None:
     is_in_order = np.array_equal(entry, np.argsort(records.run, kind="stable"))
-    for k in np.flatnonzero(~_differs(moment[is_change]) & (not is_in_order))[:1] if is_change.any() else ():
+    for k in np.flatnonzero(~differs(moment[is_change]) & (not is_in_order))[:1] if is_change.any() else ():
         raise InvalidData(
             f"{records.where(entry[is_change][k])}: another node changes at the same time, and the rows are not in "
             "order of time, so the order of the events is lost. Write them in their order or with all their digits. "

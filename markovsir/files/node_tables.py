@@ -14,7 +14,7 @@ from markovsir.files.cells import Cells
 from markovsir.files.headings import Columns, Naming, listed, tidy
 from markovsir.files.model_columns import Vocabulary
 from markovsir.files.runs import SUMMARIES, sources_of
-from markovsir.files.tables import Table, read_cells
+from markovsir.files.tables import Table, read_cells, where_in
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables
 
 NODE, STATE, INFECTOR, INFECTEE = "node", "state", "infector", "infectee"
@@ -43,12 +43,7 @@ class NodeRecords(NamedTuple):
         return INFECTOR in self.tables[0]
 
     def where(self, entry: int) -> str:
-        row = int(self.row[entry])
-        for table in self.tables:
-            if row < len(table):
-                break
-            row -= len(table)
-        return table.where(row)
+        return where_in(self.tables, int(self.row[entry]))
 
 
 def is_full_data(source: Any) -> bool:

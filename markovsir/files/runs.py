@@ -15,7 +15,7 @@ from markovsir.errors import InvalidData
 from markovsir.files import long_tables
 from markovsir.files.headings import Columns, Naming, listed
 from markovsir.files.model_columns import Vocabulary
-from markovsir.files.tables import Source, Table, read_cells
+from markovsir.files.tables import Source, Table, read_cells, where_in
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables, with_frequencies
 from markovsir.jobs.public_calls import public
 
@@ -52,7 +52,7 @@ def read_runs(path: RunSource, columns: Columns = None) -> "pd.DataFrame":
     Returns
     -------
     pandas.DataFrame
-        For paths, the columns are `run`, `time` and those of `S`, `E`, `I` and `R` that were found. For data
+        For trajectories, the columns are `run`, `time` and those of `S`, `E`, `I` and `R` that were found. For data
         with one row for each run, they are `run` and those of `final_size`, `duration` and `peak` that were
         found. Rows are sorted by run and then by time. The frame's `attrs` hold the `source`, the heading of
         each of the `columns`, the `start_time` that was subtracted, and `notes` on every choice that was
@@ -118,7 +118,11 @@ class RunTable:
     @property
     def is_first(self) -> Mask:
         """Whether each row is the first of its run."""
-        return _first_rows(self.frame["run"].to_numpy())
+        return differs(self.frame["run"].to_numpy())
+
+    @property
+    def is_last(self) -> Mask:
+        return np.append(self.is_first[1:], True)
 
     def counts(self, name: str) -> Ints:
         return self.frame[name].to_numpy(np.int64)
@@ -129,12 +133,7 @@ class RunTable:
 
     def where(self, row: int, name: str | None = None) -> str:
         """Where a row of the frame is in the source, such as "runs.csv, line 12, column 'i.num'"."""
-        row = int(self._rows[row])
-        for table in self._tables:
-            if row < len(table):
-                break
-            row -= len(table)
-        return table.where(row, name if name and name in table else None)
+        return where_in(self._tables, int(self._rows[row]), name)
 
     def error(self, row: int, name: str | None, problem: str) -> InvalidData:
         return InvalidData(f"{self.where(row, name)}: {problem}")
@@ -290,7 +289,7 @@ def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str]) -> Tab
             raise InvalidData(f"{table.lacks('a column for time')} {ended}")
         if tally and FREQUENCY in table and table.is_stated(FREQUENCY):
             raise InvalidData(
-                f"{table.source}: a frequency needs one row for each outcome, but these rows are paths."
+                f"{table.source}: a frequency needs one row for each outcome, but these rows are trajectories."
             )
         return table.only(["run", "time", *counted])
     if summaries:
@@ -360,10 +359,8 @@ def _paths(table: Table, vocabulary: Vocabulary, notes: list[str]) -> _Part:
         notes.append("There is no column of runs. Each row was taken for a run of its own, at its end.")
         return {"run": np.arange(1, len(table) + 1), "time": time} | counts, range(len(table))
     if "run" not in table:
-        return {
-            "run": _runs_from_restarts(table, time, counts, vocabulary, notes),
-            "time": time,
-        } | counts, range(len(table))
+        run = _runs_from_restarts(table, time, counts, vocabulary, notes)
+        return {"run": run, "time": time} | counts, range(len(table))
     values = {"run": table.labels("run"), "time": time} | counts
     run = _ranks(values["run"])
     rows: Ints | range = range(len(table))
@@ -434,11 +431,12 @@ def _joined(parts: list[_Part], tables: list[Table]) -> _Part:
     values = {
         name: np.concatenate([part[name] for part, _ in parts]) for name in parts[0][0] if name != "run"
     }
-    run = np.cumsum(np.concatenate([_first_rows(part["run"]) for part, _ in parts]))
+    run = np.cumsum(np.concatenate([differs(part["run"]) for part, _ in parts]))
     offsets = np.cumsum([0, *map(len, tables[:-1])])
     rows = [offset + np.asarray(rows) for offset, (_, rows) in zip(offsets, parts, strict=True)]
     return {"run": run} | values, np.concatenate(rows)
 
 
-def _first_rows(run: np.ndarray) -> np.ndarray:
-    return np.concatenate([[True], run[1:] != run[:-1]])
+def differs(values: np.ndarray) -> Mask:
+    """Whether each value is the first, or differs from the one before."""
+    return np.concatenate([[True], values[1:] != values[:-1]])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats, Ints, Mask
 from markovsir.checks import shown
 from markovsir.errors import InvalidData
 from markovsir.files import netlogo, numerals
@@ -59,12 +59,26 @@ def read_cells(source: Source, naming: Naming) -> Cells:
     return cells
 
 
+def where_in(tables: Iterable["Table"], row: int, name: str | None = None) -> str:
+    """Where a row or a cell of these tables, laid end to end, is in its source."""
+    for table in tables:
+        if row < len(table):
+            break
+        row -= len(table)
+    return table.where(row, name if name and name in table else None)
+
+
+def _are_counts(values: np.ndarray) -> Mask:
+    is_in_range = (values >= 0) & (values <= _LARGEST_WHOLE)
+    return is_in_range & (values == np.floor(values)) if values.dtype.kind == "f" else is_in_range
+
+
 class Table:
     """Rows are counted from 0 in the order of the source. `name in table` says whether a column was found."""
 
     def __init__(self, cells: Cells, positions: dict[str, int], stated: Collection[int]) -> None:
         """`stated` are the columns that the user has named or left out."""
-        self._cells, self._positions, self._stated = cells, positions, stated
+        self.cells, self._positions, self._stated = cells, positions, stated
         self._headings = [heading or f"column {k + 1}" for k, heading in enumerate(cells.headings)]
         self._notes = dict.fromkeys(cells.notes)
         #: The file's path, or "the DataFrame".
@@ -78,7 +92,7 @@ class Table:
         return cls(cells, positions, naming.stated(cells.headings))
 
     def __len__(self) -> int:
-        return len(self._cells)
+        return len(self.cells)
 
     def __contains__(self, name: str) -> bool:
         return name in self._positions
@@ -105,14 +119,14 @@ class Table:
         )
 
     def _with(self, positions: dict[str, int]) -> "Table":
-        table = Table(self._cells, positions, self._stated)
+        table = Table(self.cells, positions, self._stated)
         table.recognised = self.recognised
         return table
 
     def unexplained(self) -> dict[int, str]:
         """The heading of each column that is ignored although the user has not left it out, by position."""
         used = {*self._positions.values(), *self._stated}
-        return {k: heading for k, heading in enumerate(self._cells.headings) if heading and k not in used}
+        return {k: heading for k, heading in enumerate(self.cells.headings) if heading and k not in used}
 
     def is_stated(self, name: str) -> bool:
         """Whether the user gave a column this name."""
@@ -122,24 +136,20 @@ class Table:
         self.require(name)
         return self._positions[name]
 
-    @property
-    def cells(self) -> Cells:
-        return self._cells
-
     def require(self, *names: str) -> None:
         if missing := [name for name in names if name not in self]:
             raise self.lacks(f"a column for {' and '.join(missing)}")
 
     def lacks(self, what: str) -> InvalidData:
         """The error for a table in which `what` cannot be found."""
-        return InvalidData(f"{self.source}{_CANNOT_FIND}{what}. {self._cells.how_to_name()}")
+        return InvalidData(f"{self.source}{_CANNOT_FIND}{what}. {self.cells.how_to_name()}")
 
     def where(self, row: int, name: str | None = None) -> str:
         """Where a row or a cell is in the source, such as "runs.csv, line 12, column 'i.num'"."""
         place = (
-            self._cells.place(int(row))
+            self.cells.place(int(row))
             if name is None
-            else self._cells.place_of(int(row), self._positions[name])
+            else self.cells.place_of(int(row), self._positions[name])
         )
         return f"{self.source}, {place}"
 
@@ -150,10 +160,7 @@ class Table:
     def counts(self, name: str) -> Ints:
         """The column as whole numbers from 0 up."""
         values = self._values(name, whole=True)
-        right = (values >= 0) & (values <= _LARGEST_WHOLE)
-        if values.dtype.kind == "f":
-            right &= values == np.floor(values)
-        self.check(name, right, "a whole number from 0 up")
+        self.check(name, _are_counts(values), "a whole number from 0 up")
         return values.astype(np.int64)
 
     def numbers(self, name: str) -> Floats:
@@ -181,18 +188,14 @@ class Table:
         values = self._values(name, whole=whole).astype(float)
         codes, cells = self._texts(name)
         is_empty = np.take([cell.lower() in _NOT_OBSERVED for cell in cells], codes)
-        is_right = (
-            (values >= 0) & (values <= _LARGEST_WHOLE) & (values == np.floor(values))
-            if whole
-            else np.isfinite(values)
-        )
+        is_right = _are_counts(values) if whole else np.isfinite(values)
         self.check(
             name, is_right | is_empty, f"{'a whole number from 0 up' if whole else 'a number'}, or empty"
         )
         return np.where(is_empty, np.nan, values)
 
     def _distinct_dates(self, name: str) -> tuple[Ints, list[datetime]] | None:
-        values = self._cells.numbers(self.position(name))
+        values = self.cells.numbers(self.position(name))
         if values is not None and not np.all((values > 1.5e7) & (values < 2.1e7)):  # 20240331 is a date.
             return None
         codes, cells = self._filled(name, "a number or a date")
@@ -211,7 +214,7 @@ class Table:
 
     def labels(self, name: str) -> np.ndarray:
         """The column as labels for groups of rows. The labels are either all numbers or all text."""
-        values = self._cells.numbers(self.position(name))
+        values = self.cells.numbers(self.position(name))
         if values is not None and values.dtype.kind != "f":
             return values.copy()
         if values is not None and np.all((np.abs(values) < _LARGEST_WHOLE) & (values == np.floor(values))):
@@ -235,7 +238,7 @@ class Table:
             raise self.error(row, name, f"{name} must be {expected}, {found}.")
 
     def _texts(self, name: str) -> tuple[Ints, list[str]]:
-        return self._cells.texts(self.position(name))
+        return self.cells.texts(self.position(name))
 
     def _filled(self, name: str, expected: str) -> tuple[Ints, list[str]]:
         codes, cells = self._texts(name)
@@ -244,7 +247,7 @@ class Table:
 
     def _values(self, name: str, *, whole: bool) -> np.ndarray:
         """The column as numbers, with NaN for a cell that is not a number."""
-        values = self._cells.numbers(self.position(name))
+        values = self.cells.numbers(self.position(name))
         if values is not None:
             return values
         codes, cells = self._texts(name)
@@ -256,9 +259,9 @@ class Table:
 
         If neither does, a cell such as 1,250 may be refused.
         """
-        if marks := numerals.decimal_marks(cells) or set(self._cells.decimal or ""):
+        if marks := numerals.decimal_marks(cells) or set(self.cells.decimal or ""):
             return max(marks)  # If both appear, take the point. Cells with a decimal comma are then refused.
-        european = self._cells.may_be_european
+        european = self.cells.may_be_european
         # In a count, a comma separates thousands, unless every count could be a number with three decimals.
         in_thousands = whole and not all(c.endswith(",000") or (european and "," in c) for c in cells if c)
         for k, cell in enumerate(cells):

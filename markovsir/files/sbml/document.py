@@ -139,7 +139,9 @@ def _check_elements(model: Any) -> None:
                 "add the delay to the time in its trigger."
             )
     for constraint in model.getListOfConstraints():
-        warn(f"{named(constraint)} is not checked. Paths that break it go on, and count in every answer.")
+        warn(
+            f"{named(constraint)} is not checked. Trajectories that break it go on, and count in every answer."
+        )
     _check_units(model)
 
 
