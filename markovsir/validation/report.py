@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
-from markovsir.jobs.budget import in_total
 from markovsir.results.display import Displayed
+from markovsir.results.summaries import if_cheap
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation import plots
 from markovsir.validation.diagnosis.ranking import Diagnosis, Explanation, diagnose
@@ -25,11 +25,7 @@ if TYPE_CHECKING:
 
 _WIDTH = 100
 #: Displaying a report runs further solves only if their estimated total is at most this many seconds.
-_PATIENCE_SECONDS = 3.0
-
-
-class _TakesLong(Exception):
-    pass
+_DISPLAY_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,6 @@ class Outcome:
 
     data: str
     test: str
-    #: Adjusted for all the tests, so that each can be held against alpha, and the least is the report's.
     pvalue: float
     passed: bool
     detail: str
@@ -120,16 +115,13 @@ class ValidationReport(Displayed):
     ) -> None:
         super().__init__(hypothesis.model, "validation")
         self._hypothesis, self._observations, self._shares = hypothesis, observations, shares
-        #: The largest probability that a correct simulator fails.
         self.alpha = alpha
         self.runs = observations.runs
-        #: A sentence on each kind of observation that the model cannot give. With any, no test is run.
         self.impossible = tuple(impossible)
         self.tests = _outcomes(findings, alpha)
         #: The least alpha at which the runs would fail.
         self.pvalue = min((test.pvalue for test in self.tests), default=0.0)
         self.passed = self.pvalue > alpha
-        #: How the data were read, and what could not be tested.
         self.notes = tuple(observations.notes)
         self._takes_long = False
 
@@ -282,17 +274,20 @@ class ValidationReport(Displayed):
         return plots.against_law(self, worst, self.alpha, ax)
 
     def __str__(self) -> str:
-        return "\n\n".join(self._blocks(is_patient=False))
+        return "\n\n".join(self._blocks(solves_all=False))
 
-    def _blocks(self, *, is_patient: bool) -> Iterator[str]:
-        """Yield the paragraphs of the text. The verdict and the tests come first, before any further solve."""
+    def _blocks(self, *, solves_all: bool) -> Iterator[str]:
+        """Yield the paragraphs of the text. The verdict and the tests come first, before any further solve.
+
+        Unless it `solves_all`, the text leaves out a diagnosis or a power that takes long to compute.
+        """
         rows = [("data", "test", "p-value", ""), *self._rows()]
         widths = [max(len(row[k]) for row in rows) for k in range(3)]
         table = ["  ".join(map(str.ljust, row, [*widths, 0])).rstrip() for row in rows]
         yield f"{self._verdict()}\n{self.model!r}"
         if self.tests:
             yield "\n".join(table)
-        for heading, items in self._sections(is_patient=is_patient).items():
+        for heading, items in self._sections(solves_all=solves_all).items():
             lines = [
                 textwrap.fill(
                     item, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
@@ -310,7 +305,7 @@ class ValidationReport(Displayed):
         if self.tests:
             body = "".join(row("td", cells) for cells in self._rows())
             parts.append(f"<table>{row('th', ['data', 'test', 'p-value', ''])}{body}</table>")
-        for heading, items in self._sections(is_patient=False).items():
+        for heading, items in self._sections(solves_all=False).items():
             parts.append(
                 f"<p>{heading}:</p><ul>{''.join(f'<li>{html.escape(item)}</li>' for item in items)}</ul>"
             )
@@ -341,15 +336,11 @@ class ValidationReport(Displayed):
         with self._lock:
             name = "_factors" if self.passed else "_diagnosis"
             if not self._takes_long:
-                try:
-                    with in_total(_PATIENCE_SECONDS, _TakesLong):
-                        getattr(self, name)
-                except _TakesLong:
-                    self._takes_long = True
+                self._takes_long = if_cheap(lambda: getattr(self, name), _DISPLAY_SECONDS) is None
             return name in vars(self)
 
-    def _sections(self, *, is_patient: bool) -> dict[str, Sequence[str]]:
-        is_known = is_patient or self._is_explained_soon()
+    def _sections(self, *, solves_all: bool) -> dict[str, Sequence[str]]:
+        is_known = solves_all or self._is_explained_soon()
         later = "It takes longer to work out than the verdict. Read the report's `{}`, and then show it again.".format
         with self._lock:
             if self.passed:

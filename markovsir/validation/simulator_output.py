@@ -248,7 +248,9 @@ class SimulatorOutput:
         if isinstance(values, str | os.PathLike) or (hasattr(values, "columns") and values.shape[1] > 1):
             frame = self._read(values, columns).frame
             if name not in frame:
-                raise InvalidData(f"{self.reading['source']} has no column for {name}. Give paths as paths=.")
+                raise InvalidData(
+                    f"{self.reading['source']} has no column for {name}. Give trajectories as paths=."
+                )
             values = frame[name]
         return _checked(name, values)
 
@@ -279,7 +281,7 @@ class SimulatorOutput:
 
     def _take_ends(self, table: RunTable, counts: dict[str, Ints], is_end: Mask) -> None:
         """Use the rows at time inf. If only some runs have such a row, they are a biased sample and are not tested."""
-        epidemic, is_last = self.hypothesis.epidemic, is_end & np.append(table.is_first[1:], True)
+        epidemic, is_last = self.hypothesis.epidemic, is_end & table.is_last
         counts = {name: column[is_last] for name, column in counts.items()}
         view, is_every_run = View(epidemic, tuple(counts)), is_last.sum() == table.is_first.sum()
         self._row_checks.append(_EverybodyAtTheEnd(table.only(is_last), counts))
@@ -306,7 +308,7 @@ class SimulatorOutput:
             if name not in self.summaries:
                 self.summaries[name], heading = _checked(name, values), table.heading_beside(name)
                 self.notes.append(
-                    f"{heading!r} is ignored in the paths, but each run's last value is tested as its {name}."
+                    f"{heading!r} is ignored in the trajectories, but each run's last value is tested as its {name}."
                 )
         nodes = self._histories and NodePaths(self._histories, paths, self.hypothesis)
         if nodes and NodeMoves.suits(nodes, self.hypothesis):
@@ -346,9 +348,9 @@ class SimulatorOutput:
             how = (
                 "one by one"
                 if self.direct
-                else "by their course, as the rates under the condition cannot be had for their states"
+                else "by their counts at a few times, as the rates under the condition cannot be had for their states"
                 if paths.view.tells_state and self.hypothesis.is_conditioned
-                else "by their course, as the counts do not tell the model's whole state"
+                else "by their counts at a few times, as the counts do not tell the model's whole state"
             )
             yield f"The rows are an event log. Its {paths.changes.size:,} events are tested {how}."
             if (step := paths.resolution.step) > 1e-7:
@@ -356,9 +358,9 @@ class SimulatorOutput:
         elif self.direct:
             yield "The rows hold every step, and are tested step by step."
         elif paths.has_every_state and self.hypothesis.is_conditioned:
-            yield "The rows hold every step. Under a condition they are tested by their course."
+            yield "The rows hold every step. Under a condition they are tested by their counts at a few times."
         elif paths.has_every_state and not paths.are_ends:
-            yield "The rows hold every step, but do not tell its draws. So they are tested by their course."
+            yield "The rows hold every step, but not its draws. So they are tested by their counts at a few times."
         elif paths.are_ends:
             yield "Each run has one row, whose time is taken for that at which the run ended or was stopped."
         else:

@@ -148,7 +148,7 @@ def _all_findings(
     paths = observations.paths
     if not found or (paths and not (observations.summaries or observations.ends) and not paths.time.any()):
         raise InvalidData(
-            "The paths hold nothing that can be tested: they need rows after time 0 at times that runs share, "
+            "The trajectories hold nothing that can be tested: they need rows after time 0 at times that runs share, "
             "every event, or the counts that tell when a run is over."
         )
     if not (paths and observations.has_outcomes_to_come):

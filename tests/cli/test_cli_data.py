@@ -279,7 +279,7 @@ def test_the_verdict_is_written_before_a_slow_diagnosis_starts(run, monkeypatch,
         seen.append(capsys.readouterr())
         return found
 
-    monkeypatch.setattr(report, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(report, "_DISPLAY_SECONDS", 0)
     monkeypatch.setattr(report, "diagnose", watched)
     write_sizes(MODEL.replace(beta=5))
     status, out, _ = run(f"{VALIDATE} --data sizes.csv")

@@ -288,7 +288,7 @@ def test_what_is_too_rare_for_a_float_fails_but_is_not_called_impossible():
         ({"final_size": ["a"]}, ms.InvalidData, "sequence of numbers"),
         ({"duration": [1, -1]}, ms.InvalidData, r"duration\[1\] must be 0 or more"),
         ({"duration": [math.inf]}, ms.InvalidData, "No duration is finite"),
-        ({"final_size": grid_of(MODEL, 2)}, ms.InvalidData, "Give paths as paths="),
+        ({"final_size": grid_of(MODEL, 2)}, ms.InvalidData, "Give trajectories as paths="),
         ({"final_size": [1], "paths": pd.DataFrame({"final_size": [1]})}, ms.InvalidData, "given twice"),
         ({"paths": log_of(MODEL, 50).query("I > 0")}, ms.InvalidData, "last event seems to be missing"),
         ({"paths": path((0, 19, 1, 0))}, ms.InvalidData, "nothing that can be tested"),

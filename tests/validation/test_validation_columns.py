@@ -132,7 +132,7 @@ def test_the_outcomes_of_a_log_or_of_every_step_are_all_tested():
 
 
 def test_a_slow_diagnosis_does_not_hold_back_the_verdict(monkeypatch):
-    monkeypatch.setattr(reports, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(reports, "_DISPLAY_SECONDS", 0)
     report = ms.validate(sir(), final_size=sir().replace(beta=3).simulate(500, rng=1).final_size)
     for text in str(report), report._repr_html_():
         assert "FAILED" in text

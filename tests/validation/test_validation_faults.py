@@ -84,13 +84,23 @@ def test_faults_are_named_in_a_declared_model(name, force):
     assert names(ms.validate(DECLARED, **sizes(runs)))[0] == name
 
 
-def test_a_named_rival_outranks_a_parameter_unless_the_data_reject_it():
+def test_a_named_fault_outranks_a_parameter_unless_the_data_reject_it():
     model = sir()
     exactly = ms.validate(model, final_size=model.replace(beta=40 / 19).simulate(20_000, rng=1).final_size)
     assert names(exactly)[:2] == ["scaling", "parameter"]
     beyond = ms.validate(model, final_size=model.replace(beta=2.3).simulate(20_000, rng=1).final_size)
     assert "scaling" not in names(beyond)
     assert beyond.diagnosis[0].values == {"beta": pytest.approx(2.3, rel=0.02)}
+
+
+def test_a_named_fault_that_only_resembles_a_wrong_rate_is_marked_as_tied():
+    """Final sizes depend only on beta/gamma, and 2/(1 - exp(-1)) is 3.16."""
+    report = ms.validate(sir(), final_size=sir().replace(beta=3.1).simulate(500, rng=1).final_size)
+    first, true = report.diagnosis[0], names(report).index("parameter")
+    assert first.name == "rate-or-probability"
+    assert true in first.tied_with
+    assert 0 in report.diagnosis[true].tied_with
+    assert "cannot tell it from parameter (beta)" in str(first)
 
 
 def test_final_sizes_tie_beta_with_gamma_and_durations_separate_them():

@@ -82,7 +82,7 @@ def test_the_expected_infections_are_those_worked_out_by_hand():
     path = ms.SI(3, beta=3, scaling="none").on_graph([("a", "b", 1), ("a", "c", 2), ("b", "c", 1)], ["a"])
     log = {"time": [0, 0.5312345678901, 1.2412345678923], "node": ["a", "b", "c"], "state": ["I"] * 3}
     (test,) = (each for each in ms.validate(path, paths=log).tests if each.test == "rate of S → I")
-    assert test.detail == f"S → I moves: 2, where {3 * (0.53123 * 3 + 0.71 * 3):.3g} are expected"
+    assert test.detail == f"S → I transitions: 2, where {3 * (0.53123 * 3 + 0.71 * 3):.3g} are expected"
 
 
 def test_a_fault_that_totals_hide_is_found_in_the_nodes():

@@ -34,7 +34,7 @@ def test_every_other_step_is_tested_by_its_course():
     assert not ms.validate(model, paths=wrong, **QUICK).passed
 
 
-def test_two_moves_in_one_step_are_impossible():
+def test_two_transitions_in_one_step_are_impossible():
     rows = {
         "run": [1, 1, 1],
         "time": [0, 0.5, 1],
@@ -45,13 +45,13 @@ def test_two_moves_in_one_step_are_impossible():
     }
     (sentence,) = ms.validate(KINDS["SEIR"][0], paths=rows).impossible
     assert "row 1" in sentence
-    assert "at most one move" in sentence
+    assert "at most one transition" in sentence
 
 
 def test_a_way_out_that_is_shared_wrongly_fails():
     rows = every_step("two ways out", 300, np.random.default_rng(1)).rename(columns={"R": "D", "D": "R"})
     report = ms.validate(KINDS["two ways out"][0], paths=rows)
-    assert {test.test for test in report.tests if not test.passed} >= {"number of I → R moves"}
+    assert {test.test for test in report.tests if not test.passed} >= {"number of I → R transitions"}
 
 
 def test_stages_are_hidden_in_totals_so_the_draws_are_not_tested():

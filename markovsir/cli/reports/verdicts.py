@@ -36,7 +36,7 @@ class VerdictReport(Report):
         return {}
 
     def view(self) -> Prose:
-        return Prose(self.result._blocks(is_patient=True))
+        return Prose(self.result._blocks(solves_all=True))
 
     def facts(self) -> Facts:
         return self.result.to_dict()

@@ -1,4 +1,4 @@
-"""Every move of every node on a graph, held against its hazard. This needs no solve, so the graph may be large."""
+"""Every transition of every node on a graph, held against its hazard. This needs no solve."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -79,12 +79,12 @@ class NodeMoves(Evidence):
                 f"{self._names[state]} → {self._names[self._flows[state]]}",
             )
             moves, whole = risks.moves.sum(), 0 * risks.node
-            detail = f"{name} moves: {beside(moves, moves, _expected(risks, whole)[0])}"
+            detail = f"{name} transitions: {beside(moves, moves, _expected(risks, whole)[0])}"
             by_score.append(Finding(self.data, f"rate of {name}", self._pvalue(risks, whole), 1, detail))
             seen, expected = totals(risks.node, risks.moves, 1), _expected(risks, risks.node)
             k = int(np.argmax(np.abs(np.sqrt(seen) - np.sqrt(expected))))
             node = checks.shown(self._nodes.labels[k])
-            detail = f"{name} moves of the node {node}: {beside(seen[k], seen[k], expected[k])}"
+            detail = f"{name} transitions of the node {node}: {beside(seen[k], seen[k], expected[k])}"
             for is_one in (True, False):
                 by_node.append(
                     Finding(self.data, "rates by node", self._pvalue(risks, risks.node, is_one), 1, detail)
@@ -92,7 +92,7 @@ class NodeMoves(Evidence):
             if not state:
                 strata = e_values.octaves(risks.neighbours)
                 worst = e_values.worst_octave(totals(strata, risks.moves, 1), _expected(risks, strata))
-                detail = f"{name} moves while the number of infected neighbours is {worst}"
+                detail = f"{name} transitions while the number of infected neighbours is {worst}"
                 by_neighbours.append(
                     Finding(self.data, "rates by neighbours", self._pvalue(risks, strata), 1, detail)
                 )

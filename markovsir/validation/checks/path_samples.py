@@ -7,8 +7,7 @@ import numpy as np
 
 from markovsir.arrays import Ints, Mask
 from markovsir.epidemic.view import has_fixed_total
-from markovsir.models.compartmental import Compartmental
-from markovsir.models.interface import original_of
+from markovsir.models.interface import is_declared
 from markovsir.validation.checks import durations
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.samples import Sample
@@ -30,7 +29,7 @@ def outcomes(paths: Paths, hypothesis: Hypothesis, is_fitted: bool) -> Iterator[
         yield Sample.censored(FINAL_SIZE, paths.cases.of(paths.states[:, last]), ~is_final, population)
     if paths.has_every_state and paths.peaks is not None and is_final.any():
         yield Sample.censored(PEAK, paths.peaks, ~is_final, population)
-    if not (ends and paths.view.tells_end):
+    if not ends:
         return
     if paths.is_event_log or paths.are_ends:
         yield Times(paths.time[rows], paths.is_cut_off).sample(hypothesis, is_fitted=is_fitted)
@@ -96,8 +95,7 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
 
 def at_the_end(counts: dict[str, Ints], may_change: Mask | bool, hypothesis: Hypothesis) -> Iterator[Sample]:
     """Samples of each compartment's last count. A named model needs none, since its final size determines them."""
-    original = original_of(hypothesis.model)
-    if isinstance(getattr(original, "model", original), Compartmental) and not np.all(may_change):
+    if is_declared(hypothesis.model) and not np.all(may_change):
         population = hypothesis.most
         for name, column in counts.items():
             least, most = np.where(may_change, 0, column), np.where(may_change, population, column)

@@ -6,7 +6,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.stepped_chain import SteppedChain
-from markovsir.chains.stepping import Exit
+from markovsir.chains.stepping import LINEAR, Exit
 from markovsir.chains.structure import BIRTH
 from markovsir.epidemic.view import View
 from markovsir.numbers.arithmetic import FLOAT
@@ -30,7 +30,7 @@ class ReactionSteps(StepDraws):
         self._paths, (chain, view) = paths, _stepped(hypothesis, paths)
         self._step, self._species = chain.step, chain.continuous.network.species
         self._flows = {
-            f"{view.event_name(np.array(flow.change), '→')} moves": flow for flow in _flows(chain, view)
+            f"{view.event_name(np.array(flow.change), '→')} transitions": flow for flow in _flows(chain, view)
         }
         rows = (
             np.flatnonzero(~paths.is_first[1:] & (np.abs(np.diff(paths.time) / hypothesis.step - 1) < 1e-6))
@@ -78,14 +78,14 @@ class ReactionSteps(StepDraws):
         for name, draws in self._draws.items():
             hit, miss = self._chances(hypothesis, name)
             # Only the linear rule can make staying impossible. By the other rule a 0 has underflowed.
-            is_sure = (miss == 0) & (_stepped(hypothesis, paths)[0].stepping.rule == "linear")
+            is_sure = (miss == 0) & (_stepped(hypothesis, paths)[0].stepping.rule == LINEAR)
             if (is_wrong := ((hit == 0) & (draws.hits > 0)) | (is_sure & (draws.hits < draws.trials))).any():
                 found.append(
                     paths.shown(
                         draws.rows[is_wrong[draws.kind]], f"one step cannot bring that number of {name}"
                     )
                 )
-        why = "no single step does that, as each person makes at most one move in it"
+        why = "no single step does that, as each person makes at most one transition in it"
         return [paths.shown(self._wrong, why)] if self._wrong.size else found
 
     def _strata(self, name: str) -> dict[str, Ints]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovsir.arrays import Numbers
+from markovsir.files.runs import differs
 from markovsir.validation.checks import tails
 from markovsir.validation.evidence import Evidence, Finding, shared
 from markovsir.validation.hypothesis import Hypothesis
@@ -84,7 +85,7 @@ class Repeats(Evidence):
 
 def _is_sorted(keys: Numbers) -> bool:
     """Whether the keys are sorted, wholly or in batches, or grouped by value. Their order is then no evidence."""
-    firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))[:_HEAD]
+    firsts = np.flatnonzero(differs(keys))[:_HEAD]
     values = keys[firsts]
     rises = values[1:] > values[:-1]
     if rises.size < 8 or np.mean(rises[1:] != rises[:-1]) < _LEAST_TURNS:

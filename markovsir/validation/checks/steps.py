@@ -48,14 +48,14 @@ class ObservedSteps(StepDraws):
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         chain, found = self._chain(hypothesis), []
-        for name, risk in self._risks(chain).items():
+        for name, probability in self._probabilities(chain).items():
             draws = self._draws[name]
             is_wrong = draws.hits > draws.trials
             for side, count in enumerate([draws.hits, draws.trials - draws.hits]):
                 # A probability that is 0 in floats may only have underflowed.
                 unsure = (count > 0) & (self._chances(hypothesis, name)[side] == 0)
                 is_wrong[unsure] |= ~possible(
-                    chain.step_probabilities(risk, draws.state[unsure], BALLS)[side]
+                    chain.step_probabilities(probability, draws.state[unsure], BALLS)[side]
                 )
             if is_wrong.any():
                 rows = draws.rows[is_wrong[draws.kind]]
@@ -65,7 +65,7 @@ class ObservedSteps(StepDraws):
         return found
 
     def _names(self, hypothesis: Hypothesis) -> Iterable[str]:
-        return self._risks(self._chain(hypothesis))
+        return self._probabilities(self._chain(hypothesis))
 
     def _strata(self, name: str) -> dict[str, Ints]:
         draws = self._draws[name]
@@ -77,19 +77,19 @@ class ObservedSteps(StepDraws):
             raise Unanswered
         return chain
 
-    def _risks(self, chain: BinomialChain) -> dict[str, StepProbability]:
-        risks = {_INFECTIONS: chain.infection[0]}
+    def _probabilities(self, chain: BinomialChain) -> dict[str, StepProbability]:
+        found = {_INFECTIONS: chain.infection[0]}
         if not chain.period:
-            risks[_RECOVERIES] = chain.recovery
+            found[_RECOVERIES] = chain.recovery
         if chain.starts_at_random:
-            risks[_OUTSIDE] = chain.community
-        return risks
+            found[_OUTSIDE] = chain.community
+        return found
 
     def _chances(self, hypothesis: Hypothesis, name: str) -> Floats:
         """The probabilities of success and of failure in each distinct draw."""
         chain = self._chain(hypothesis)
-        risk, infectives = self._risks(chain)[name], self._draws[name].state
-        return hypothesis.once((self, name), lambda: chain.step_probabilities(risk, infectives, FLOAT))
+        probability, infectives = self._probabilities(chain)[name], self._draws[name].state
+        return hypothesis.once((self, name), lambda: chain.step_probabilities(probability, infectives, FLOAT))
 
     def _score_name(self, hypothesis: Hypothesis, name: str) -> str:
         parameters = {_INFECTIONS: ("beta", "p"), _RECOVERIES: ("gamma",), _OUTSIDE: ("community",)}[name]

@@ -18,7 +18,7 @@ def summaries_beside(table: RunTable, paths: Paths) -> Iterator[tuple[str, Float
     for name in SUMMARIES:
         if (values := table.beside(name)) is None:
             continue
-        last = np.flatnonzero(np.append(table.is_first[1:], True))
+        last = np.flatnonzero(table.is_last)
         final, steps = values[last], np.delete(np.diff(values), last[:-1])
         # A constant is a setting, and a column that falls within a run counts something else.
         if np.all(values == values[0]) or np.any(steps < 0) or np.isnan(final).all():

@@ -52,7 +52,7 @@ def graph_of(hypothesis: Hypothesis) -> Nodes:
 def start_shares(hypothesis: Hypothesis) -> Floats:
     """The probability that a node (the column) starts in each compartment, before any condition."""
     nodes, chain = graph_of(hypothesis), hypothesis.epidemic.chain
-    states, chances = chain.starts(FLOAT) if chain.random_start else (np.array([chain.start]).T, np.ones(1))
+    states, chances = chain.starts(FLOAT)
     means, sizes = (
         chain.with_rest(states[: hypothesis.epidemic.coordinates]) @ chances,
         np.bincount(nodes.classes),

@@ -13,7 +13,7 @@ from markovsir.chains.stepped_chain import reactions_of
 from markovsir.epidemic.view import View, has_fixed_total
 from markovsir.errors import InvalidData
 from markovsir.files import recording
-from markovsir.files.runs import RunTable
+from markovsir.files.runs import RunTable, differs
 from markovsir.files.time_resolution import SAME, Resolution
 from markovsir.files.told_cases import told_cases
 from markovsir.numbers.arithmetic import FLOAT
@@ -43,7 +43,7 @@ class Paths(Evidence):
         self.epidemic, self.time, self.given, self.where = hypothesis.epidemic, time, given, where
         self._step, self._infected, self._most = hypothesis.step, hypothesis.infected, hypothesis.most
         #: Whether each row is the first of its run; and each run's first and last row.
-        self.is_first: Mask = np.concatenate([[True], run[1:] != run[:-1]])
+        self.is_first = differs(run)
         self.first = np.flatnonzero(self.is_first)
         self.last = np.append(self.first[1:], run.size) - 1
         #: For each row, the index of its counts among the distinct counts, of which there are far fewer.
@@ -108,8 +108,8 @@ class Paths(Evidence):
         lacks_step = is_one_step_on and not (paths.are_ends or epidemic.chain.starts_at_random)
         if not (lacks_step or (paths.is_event_log and is_later.all() and np.median(time[paths.first]) > 0)):
             return paths
-        move = "step" if lacks_step else "event"
-        notes.append(f"The log begins with each run's first {move}, so the model's start was put before it.")
+        unit = "step" if lacks_step else "event"
+        notes.append(f"The log begins with each run's first {unit}, so the model's start was put before it.")
         rows = np.insert(np.arange(time.size), paths.first, paths.first)
         given = {
             name: np.insert(column, paths.first, epidemic.at_start(name)) for name, column in given.items()
@@ -169,8 +169,8 @@ class Paths(Evidence):
         if self.time.size > len(self) or not self.view.tells_end:
             return False
         ends = self.time[~self.is_cut_off]
-        distinct = np.unique(ends).size
-        return distinct > 1 and (bool(self._step) or distinct > _FEW_TIMES or 2 * distinct > ends.size)
+        times = np.unique(ends).size
+        return times > 1 and (bool(self._step) or times > _FEW_TIMES or 2 * times > ends.size)
 
     @cached_property
     def has_every_state(self) -> bool:

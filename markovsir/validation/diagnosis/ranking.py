@@ -33,7 +33,7 @@ from markovsir.validation.simulator_output import SimulatorOutput
 _ALTERNATIVE_SHARE = 0.03
 #: An alternative must raise the log-likelihood by this much, plus 1 for each number that it fits.
 _LEAST_GAIN = 2.0
-#: Two alternatives are tied unless their log-likelihoods differ by at least this much.
+#: Two alternatives are tied unless the first has a log-likelihood that is higher by at least this much.
 _DECISIVE = math.log(20)
 #: A fault in the times alone is suggested only if the tests that ignore time have a p-value above this.
 _CLEAR_PASS_LEVEL = 0.01
@@ -82,14 +82,10 @@ class Explanation:
     """
 
     name: str
-    #: What the simulator seems to do, and what to look for in its code.
     explanation: str
-    #: What it seems to use, such as {"beta": 2.2} or {"dt": 0.5, "rule": "linear"}.
     values: dict[str, Any]
-    #: Of the same tests with this fault in the model, on the kinds of data in `checked`.
     pvalue: float
     checked: list[str]
-    #: The places in the diagnosis of those that the data cannot tell from it, and what data could.
     tied_with: tuple[int, ...] = ()
     separation: str = ""
 
@@ -193,7 +189,7 @@ class _Ranker:
             for each in accepted.values()
             if not any(self._rejects(o, each[0]) for o, _, _ in accepted.values())
         ]
-        ranked.sort(key=lambda each: (each[0].alternative.fitted > 0, -each[0].gain))
+        ranked.sort(key=lambda each: _rank(each[0]))
         return [self._explanation(*each, [fit for fit, _, _ in ranked]) for each in ranked]
 
     def by_simulation(self) -> list[Explanation]:
@@ -205,10 +201,10 @@ class _Ranker:
         found = []
         for alternative in simple:
             findings = self._all_findings(alternative.hypothesis)
-            if (pvalue := overall(suite.pooled(findings))) <= self.alpha:
+            pvalue, is_tested = overall(suite.pooled(findings)), findings.keys() >= own.keys()
+            if is_tested or pvalue <= self.alpha:
                 self.tried.add(alternative.name)
-            elif findings.keys() >= own.keys():
-                self.tried.add(alternative.name)
+            if is_tested and pvalue > self.alpha:
                 checked = list(dict.fromkeys(each.data for each in findings))
                 found.append(self._explanation(_Fit(alternative, {}, 0), pvalue, checked, []))
         return sorted(found, key=lambda each: -each.pvalue)
@@ -344,9 +340,8 @@ class _Ranker:
                 if each in self.blocking:
                     if each not in self.observations.direct:
                         return None
-                    is_cured = (
-                        False  # Its events or steps are of another kind, so the other evidence must decide.
-                    )
+                    # Its events or steps are of another kind, so the other evidence must decide.
+                    is_cured = False
             if not is_ruled_out:
                 logliks |= self._logliks(alternative.hypothesis, [each])
             if is_ruled_out or self._is_dominated(each, logliks):
@@ -384,17 +379,11 @@ class _Ranker:
 
     def _explanation(self, fit: _Fit, pvalue: float, checked: list[str], ranked: list[_Fit]) -> Explanation:
         alternative = fit.alternative
-        tied = [
-            k
-            for k, other in enumerate(ranked)
-            if other is not fit
-            and bool(other.alternative.fitted) == bool(alternative.fitted)
-            and max(_log_ratio(fit, other), _log_ratio(other, fit)) < _DECISIVE
-        ]
+        tied = [k for k, other in enumerate(ranked) if other is not fit and _are_tied(fit, other)]
         explanation = f"The simulator seems to {alternative.finding}. {alternative.advice}"
         if set(checked) != {each.data for each in self._evidence} and "events" not in checked:
             explanation += f" This was checked only against: {', '.join(checked)}."
-        separation = _separation(alternative, ranked[tied[0]].alternative) if tied else ""
+        separation = _tie(alternative, [ranked[k].alternative for k in tied]) if tied else ""
         return Explanation(
             alternative.name, explanation, alternative.values, pvalue, checked, tuple(tied), separation
         )
@@ -409,6 +398,34 @@ def _log_ratio(one: _Fit, other: _Fit) -> float:
     """The log of the mean likelihood ratio. A mean of e-values is an e-value, however they depend on each other."""
     ratios = [value - other.logliks[each] for each, value in one.logliks.items() if each in other.logliks]
     return float(np.logaddexp.reduce(ratios)) - math.log(len(ratios)) if ratios else 0.0
+
+
+def _are_tied(one: _Fit, other: _Fit) -> bool:
+    """Whether the data fail to favour the one that is listed first. That is the likelier, or one that fits nothing."""
+    first, second = sorted([one, other], key=_rank)
+    return _log_ratio(first, second) < _DECISIVE
+
+
+def _rank(fit: _Fit) -> tuple[bool, float]:
+    return fit.alternative.fitted > 0, -fit.gain
+
+
+def _tie(one: Alternative, others: list[Alternative]) -> str:
+    """A fitted number can imitate a fault however many runs there are, so no number of runs is given for such a tie."""
+    if alike := [each for each in others if bool(each.fitted) == bool(one.fitted)]:
+        sentence = f"It is tied with {_label(alike[0])}. {_separation(one, alike[0])}"
+    else:
+        sentence = f"It is tied with {_label(others[0])}." if one.fitted else ""
+    if not one.fitted and (fitted := [each for each in others if each.fitted]):
+        sentence += (
+            f" These data cannot tell it from {_label(fitted[0])}, which is listed later as it fits a number."
+        )
+    return sentence.strip()
+
+
+def _label(alternative: Alternative) -> str:
+    name = alternative.name
+    return f"{name} ({', '.join(alternative.values)})" if name == "parameter" else name
 
 
 def _separation(one: Alternative, other: Alternative) -> str:
@@ -430,8 +447,7 @@ def _separation(one: Alternative, other: Alternative) -> str:
             ]
             if (distance := np.sum((np.sqrt(cells[0]) - np.sqrt(cells[1])) ** 2) / 2) > 1e-7:
                 needed[statistic] = max(10, -2 / math.log1p(-min(distance, 0.5)))
-    label = f"{other.name} ({', '.join(other.values)})" if other.name == "parameter" else other.name
     if not needed:
-        return f"It is tied with {label}. Only paths or an event log could separate them."
+        return "Only trajectories or an event log could separate them."
     best = min(needed, key=needed.__getitem__)
-    return f"It is tied with {label}. About {float(f'{needed[best]:.1g}'):,.0f} {best}s would separate them."
+    return f"About {float(f'{needed[best]:.1g}'):,.0f} {best}s would separate them."
