@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar, cast
@@ -194,8 +194,10 @@ class Hypothesis:
         states = np.hstack([start, epidemic.chain.transitions(start, FLOAT).target])
         own = epidemic.infections(states, FLOAT).sum()
         for name in self.parameters:
-            if recording.as_at_start(self.perturbed(name)[0].epidemic).infections(states, FLOAT).sum() < own:
-                return name
+            with suppress(Unanswered), answering():
+                lower = recording.as_at_start(self.perturbed(name)[0].epidemic)
+                if lower.infections(states, FLOAT).sum() < own:
+                    return name
         return None
 
     @cached_property
@@ -233,7 +235,8 @@ class Hypothesis:
     def perturbed(self, parameter: str) -> tuple["Hypothesis", float]:
         """The hypothesis with a parameter slightly lower, and the change in its logarithm.
 
-        The parameter is lowered because a probability of 1 cannot be raised.
+        The parameter is lowered because a probability of 1 cannot be raised. If it cannot be lowered, as when
+        it is a count or makes a rate 0, this raises `Unanswered`, and the parameter has no score test.
         """
         lower = self.once(("perturbed", parameter), lambda: self.scaled({parameter: 1 - _PERTURBATION}))
         return lower, math.log1p(-_PERTURBATION)

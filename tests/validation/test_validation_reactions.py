@@ -90,3 +90,17 @@ def test_an_outcome_that_the_model_lacks_is_refused():
 def test_a_simulator_in_a_test_suite():
     model = KINDS["birth and death"][0]
     ms.testing.assert_matches(model, lambda seed: model.simulate(1, rng=seed, times=[0, 1, 2]), runs=40)
+
+
+@pytest.mark.parametrize(
+    ("extra", "triggers"),
+    [({"I -> S": "(k - 2)*I"}, None), ({}, {"t >= 0": {"I": "I + k"}})],
+    ids=["a rate would be negative", "a count would not be whole"],
+)
+@pytest.mark.parametrize("recording", [{"events": True}, {"times": [0, 0.5, 1.5]}], ids=["events", "grid"])
+def test_a_parameter_that_cannot_be_lowered_has_no_score_test(extra, triggers, recording):
+    rates = {"S -> I": "b*S*I/N", "I -> R": "g*I"} | extra
+    model = ms.Compartmental({"S": 5, "I": 1, "R": 0}, rates, {"k": 2, "b": 2, "g": 1}, triggers=triggers)
+    report = ms.validate(model, paths=model.simulate(100, rng=1, **recording).paths).to_dict()
+    assert (report["passed"], report["parameter"]) == (True, "b")
+    assert 0 < report["detectable"] < 1

@@ -216,9 +216,10 @@ class Events(Evidence):
     def _action(self, hypothesis: Hypothesis, parameter: str) -> tuple[tuple[int, ...], float]:
         """The flows whose rates depend on a parameter, and the exponent d log(rate) / d log(parameter)."""
         probes = slice(None, None, self._least.size // _PROBES + 1)
-        perturbed, change = hypothesis.perturbed(parameter)
         try:
-            before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
+            with answering():
+                perturbed, change = hypothesis.perturbed(parameter)
+                before, after = self._rates(hypothesis)[:, probes], self._rates_in(perturbed, probes)
         except Unanswered:
             return (), 0.0
         flows = np.flatnonzero((before != after).any(axis=1))
