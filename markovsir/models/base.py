@@ -500,7 +500,8 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         Returns
         -------
         Model
-            It answers every question, and its `probability` is that of the condition in this model.
+            It answers every question, and its `probability` is that of the condition. After a second `given`, it is
+            that of both conditions in the original model.
 
         Raises
         ------

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovsir.arrays import Floats, Number, Numbers
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, TooLarge
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import (
     LOG_UNDERFLOW,
@@ -17,8 +17,8 @@ from markovsir.solvers.solutions import (
     LogValues,
     Passage,
     Tolerance,
+    later_atoms,
 )
-from markovsir.solvers.trivial import AtOnce
 
 #: The relative error allowed in the values of the unconditional curves.
 _PRECISION = 1e-8
@@ -28,20 +28,9 @@ _QUADRATURE_TOL = 1e-9
 
 
 @dataclass(frozen=True)
-class Atom(AtOnce):
-    """The time given that it is 0."""
-
-    whole: Passage
-
-    def probability(self) -> Estimate:
-        return self.whole.probability()
-
-    def log_probability(self) -> float:
-        return float(self.whole.log_probability())
-
-
-@dataclass(frozen=True)
 class Truncated:
+    """Both ends belong to the interval, with their atoms. If they are equal, there must be an atom there."""
+
     whole: Passage
     low: float
     high: float
@@ -51,6 +40,12 @@ class Truncated:
 
     def log_probability(self) -> float:
         return float(self.whole.log_probability())
+
+    @property
+    def atoms(self) -> dict[float, float]:
+        log_total = float(self._total.logs[0])
+        inside = (pair for pair in later_atoms(self.whole).items() if self.low <= pair[0] <= self.high)
+        return {time: math.exp(math.log(probability) - log_total) for time, probability in inside}
 
     def moment(self, order: int) -> Estimate:
         """E[T^k] = low^k + the integral of k t^(k - 1) P(T > t) from low on."""
@@ -74,7 +69,9 @@ class Truncated:
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
         log_total = float(self._total.logs[0])
         floor = tolerance.log_floor + log_total
-        if curve == "pdf":
+        if curve == "pdf" and self.low == self.high:
+            logs, accuracy = np.full(times.size, np.inf), self._total.accuracy
+        elif curve == "pdf":
             logs, accuracy = self.whole.log_curve(curve, times, Tolerance(tolerance.precision, floor))
         else:
             ends = np.full(times.size, self.low if curve == "cdf" else self.high)
@@ -88,13 +85,15 @@ class Truncated:
 
     @cached_property
     def _total(self) -> LogValues:
-        logs, accuracy = self._log_mass(np.array([self.low]), np.array([self.high]), -math.inf)
+        logs, accuracy = self._log_mass(np.array([self.low]), np.array([self.high]), self._log_atom - 25)
         return LogValues(np.logaddexp(logs, self._log_atom), accuracy)
 
     @cached_property
     def _log_atom(self) -> float:
-        """The logarithm of the probability of the time 0, if the interval has that time."""
-        return -math.inf if self.low else float(self._whole_at("cdf", np.zeros(1), LOG_UNDERFLOW).logs[0])
+        """The logarithm of the probability of the time `low`."""
+        if not self.low:
+            return float(self._whole_at("cdf", np.zeros(1), LOG_UNDERFLOW).logs[0])
+        return math.log(atom) if (atom := later_atoms(self.whole).get(self.low)) else -math.inf
 
     def _whole_at(self, curve: Curve, times: Floats, floor: float) -> LogValues:
         distinct, order = np.unique(times, return_inverse=True)
@@ -110,29 +109,40 @@ class Truncated:
         return "sf" if self.high == math.inf or self.low > self.whole.moment(1).value else "cdf"
 
     def _log_mass(self, starts: Floats, ends: Floats, floor: float) -> LogValues:
-        """log P(start < T < end), from a difference of two tails or, if that cancels, by integrating the density."""
+        """log P(start < T <= end), from a difference of two tails or, if that cancels, by integrating the density."""
         from scipy.integrate import cubature
 
-        tails, accuracy = self._whole_at(self._side, np.array([starts, ends]), floor - 25)
+        tail_floor = floor - 25
+        if floor == -math.inf:  # The smaller tail is needed only beside the larger, and may be 0.
+            larger = self._whole_at(self._side, starts if self._side == "sf" else ends, floor).logs
+            tail_floor = larger.min() - 50
+        tails, accuracy = self._whole_at(self._side, np.array([starts, ends]), tail_floor)
         larger, smaller = tails.max(axis=0), tails.min(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.where((larger == -np.inf) | (starts == ends), 0, -np.expm1(smaller - larger))
             logs = larger + np.log(share)
         if (close := (share < _CANCELLATION) & (larger > floor) & (starts < ends)).any():
             origin, length = starts[close], (ends - starts)[close]
-            scale = self._whole_at("pdf", np.array([origin, origin + length]), -math.inf).logs.max(axis=0)
+            # A density below this adds nothing that is wanted, and may be 0.
+            least = floor - 25 - math.log(length.max())
+            at_ends = self._whole_at("pdf", np.array([origin, origin + length]), least).logs
+            scale = at_ends.max(axis=0, initial=least)
 
             def density(x: Floats) -> Floats:
                 logs = self._whole_at("pdf", origin + x * length, scale.min() - 50).logs
                 return np.asarray(np.exp(logs - scale))
 
             integral = cubature(density, [0], [1], rtol=_PRECISION, max_subdivisions=200)
-            if integral.status != "converged" or not integral.estimate.all():
+            if integral.status != "converged" or not (integral.estimate[scale > least] > 0).all():
                 raise InvalidModel(
                     f"From {self.low:g} to {self.high:g} the density is too small and too steep to integrate. "
                     "Condition on a wider interval."
                 )
-            logs[close] = np.log(integral.estimate * length) + scale
+            with np.errstate(divide="ignore"):
+                logs[close] = np.log(integral.estimate * length) + scale
+            for time, probability in later_atoms(self.whole).items():
+                inside = close & (starts < time) & (time <= ends)
+                logs[inside] = np.logaddexp(logs[inside], math.log(probability))
         return LogValues(logs, accuracy._replace(error_bound=0.0))
 
     def _integral(
@@ -156,18 +166,24 @@ class Truncated:
         length = min(
             self.high - self.low, float(self.whole.moment(1).value), 1 / abs(growth) if growth else math.inf
         )
-        log_half = log_sf(np.array([self.low]), -math.inf)[0] + math.log(0.5)
+        if (log_half := log_sf(np.array([self.low]), LOG_UNDERFLOW)[0] + math.log(0.5)) == -math.inf:
+            return 0j
         while log_sf(np.array([self.low + length]), log_half - 1.3)[0] < log_half:
             length /= 4
         total, start = 0j, self.low
         while start < self.high:
             end = min(self.high, 2 * start - self.low + length)
             tol = _QUADRATURE_TOL * (abs(total) + scale)
-            part = complex(
-                *cubature(
-                    integrand, [start], [end], rtol=_QUADRATURE_TOL, atol=tol, max_subdivisions=50
-                ).estimate
+            jumps = [np.array([time]) for time in later_atoms(self.whole) if start < time < end]
+            found = cubature(
+                integrand, [start], [end], rtol=_QUADRATURE_TOL, atol=tol, max_subdivisions=50, points=jumps
             )
+            part = complex(*found.estimate)
+            if found.error.max() > self._error * (abs(total + part) + scale):
+                raise TooLarge(
+                    f"From {start:g} to {end:g} the distribution changes too often to be integrated. Condition on a "
+                    "narrower interval, or ask for cdf(t)."
+                )
             total, start = total + part, end
             if abs(part) <= _QUADRATURE_TOL * abs(total):
                 break

@@ -19,7 +19,7 @@ from markovsir.results import plots, summaries, typeset
 from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.conditioning import restricted
+from markovsir.solvers.conditioning import conditioned, restricted
 from markovsir.solvers.solutions import Accuracy, Curve, Masses
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 #: The logarithm of a probability is trusted only if the dropped mass is at most this fraction of it.
 _MOST_DROPPED_SHARE = 1e-9
+#: With a coarse tol, a mean may be off by this many times the dropped mass, relative to itself.
+_MOST_MAGNIFIED = 1000
 #: Where rare events are owed, a probability down to the second of these has at most the first as its relative error.
 _RARE_PRECISION, _RAREST = 1e-7, 1e-35
 #: That holds if solving again is estimated to take no longer than this.
@@ -36,6 +38,8 @@ _SECONDS_FOR_RARE_EVENTS = 30
 Support: TypeAlias = tuple[int, float]
 #: No longer than this is spent on a support that is wanted only to spare another solve.
 _SECONDS_FOR_SUPPORT = 0.1
+#: A condition on a count with no largest value is tried on so many counts beyond its table.
+_FAR_COUNTS = 10**6
 
 
 class CountLaw(Law):
@@ -85,12 +89,12 @@ class CountLaw(Law):
 
     @cached_property
     def _outer_support(self) -> Support:
-        """The support if that is quickly found, and otherwise all the values."""
+        """The support if that is quickly found, and otherwise a range that holds it."""
         try:
             with in_total(_SECONDS_FOR_SUPPORT, TooLarge):
                 return self._support
         except TooLarge:
-            return 0, self._masses.probabilities.size - 1
+            return 0, self._masses.probabilities.size - 1 if self._masses.is_bounded else math.inf
 
     @property
     def _with_tails(self) -> "CountLaw":
@@ -329,7 +333,7 @@ class CountLaw(Law):
         return np.searchsorted(self._tables["cdf"][1:].astype(float), uniform)
 
     def _moment(self, order: int) -> Number:
-        return self._expectation(lambda k: k**order)
+        return (self._steep_expectation if order > 2 else self._expectation)(lambda k: k**order)
 
     def _variance(self) -> Number:
         if not self._arithmetic.is_numeric:
@@ -350,7 +354,8 @@ class CountLaw(Law):
     def _mean_power(self, z: Number) -> Number:
         """E[z^X], in the arithmetic's internal number type."""
         held = self._arithmetic.solve(lambda: [self._arithmetic.argument(z)])
-        return self._expectation(lambda k: held**k)
+        is_steep = not self._holds_objects and abs(held) > 1
+        return (self._steep_expectation if is_steep else self._expectation)(lambda k: held**k)
 
     def _expectation(self, function: Callable[[Numbers], Numbers]) -> Number:
         values = np.flatnonzero(self._masses.probabilities)
@@ -363,6 +368,22 @@ class CountLaw(Law):
             ):
                 return self._refined._expectation(function)
         return total if self._holds_objects else total.item()
+
+    def _steep_expectation(self, function: Callable[[Numbers], Numbers]) -> Number:
+        """The mean of a function that rises so fast that a tail which was dropped can be most of it."""
+        if self._holds_objects or self._masses.is_provisional:
+            return self._expectation(function)
+        masses, values = self._masses, np.flatnonzero(self._masses.probabilities)
+        # A power can overflow a float although its product with a probability does not.
+        with np.errstate(over="ignore"):
+            terms = function(values.astype(np.longdouble))
+            size = float(masses.probabilities[values] @ np.abs(terms))
+            total = masses.probabilities[values] @ terms
+            # What was dropped is taken to lie just beyond what was kept.
+            allowed = max(_RARE_PRECISION, _MOST_MAGNIFIED * masses.dropped) * size
+            if masses.refine and masses.dropped * abs(terms[-1]) > allowed:
+                return self._refined._steep_expectation(function)
+            return complex(total) if np.iscomplexobj(total) else float(total)
 
     @property
     def _terms(self) -> int:
@@ -400,12 +421,30 @@ class CountLaw(Law):
         total = masses.probabilities[inside].sum() + masses.probabilities[0] * 0
         if self._holds_objects:
             return self._arithmetic.shown(total), bool(total)
-        if masses.logs is None and masses.refine and masses.dropped > 1e-10 * total:
-            low, high = self._outer_support
-            if (inside & (self.values >= low) & (self.values <= high)).any():
-                return self._refined._chance_of(holds)
+        is_unsure = masses.logs is None and masses.refine and masses.dropped > 1e-10 * total
+        if is_unsure and self._counts_where(holds, self._outer_support).size:
+            return self._refined._chance_of(holds)
         is_possible = total > 0 or (masses.logs is not None and (masses.logs[inside] > -np.inf).any())
         return float(total if total < 0.5 else 1 - masses.probabilities[~inside].sum()), bool(is_possible)
+
+    def _given(self, model: object, holds: Callable[[Ints], Mask]) -> "CountLaw | None":
+        """The distribution given that something holds of the count, or None if that has probability 0."""
+        if (masses := conditioned(self._masses, holds)) is None:
+            return None
+        return CountLaw(model, self._name, self._arithmetic, masses, partial(self._support_where, holds))
+
+    def _counts_where(self, holds: Callable[[Ints], Mask], support: Support) -> Ints:
+        """Those in a support of which something holds. Without a largest count, the farthest are only sampled."""
+        least, most = support
+        counts = np.arange(least, int(most) + 1 if most < math.inf else self.values.size + _FAR_COUNTS)
+        if most == math.inf:
+            counts = np.append(counts, counts[-1] << np.arange(1, 20))
+        return np.asarray(counts[holds(counts)])
+
+    def _support_where(self, holds: Callable[[Ints], Mask]) -> Support:
+        met = self._counts_where(holds, self._support)
+        is_endless = self._support[1] == math.inf and met[-1] >= self.values.size + _FAR_COUNTS // 2
+        return int(met[0]), math.inf if is_endless else int(met[-1])
 
     def _support_within(self, first: float, last: float) -> Support:
         most = min(last, self._support[1])

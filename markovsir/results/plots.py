@@ -71,10 +71,11 @@ def density_by_decade(
     return ax
 
 
-def with_atom(ax: "Axes", time: float, probability: float) -> "Axes":
-    """Name the probability of one exact time, which a density cannot show, in the legend."""
-    label = f"exactly {time:g} with probability {probability:.3g}"
-    ax.plot([time], [0], "o", color=ax.lines[-1].get_color(), clip_on=False, label=label)
+def with_atoms(ax: "Axes", atoms: Mapping[float, float]) -> "Axes":
+    """Mark the single times that have a probability, which a density cannot show, and name that in the legend."""
+    times = f"exactly {next(iter(atoms)):g}" if len(atoms) == 1 else f"one of these {len(atoms)} times"
+    label = f"{times} with probability {sum(atoms.values()):.3g}"
+    ax.plot(list(atoms), [0] * len(atoms), "o", color=ax.lines[-1].get_color(), clip_on=False, label=label)
     ax.legend()
     return ax
 

@@ -36,7 +36,8 @@ class QuasiStationaryLaw(CountLaw):
     ) -> None:
         masses = solved.masses
         held = (masses.probabilities if masses.logs is None else masses.logs > -math.inf).nonzero()[0]
-        super().__init__(model, name, arithmetic, masses, (int(held[0]), int(held[-1])))
+        most = int(held[-1]) if masses.is_bounded else math.inf
+        super().__init__(model, name, arithmetic, masses, (int(held[0]), most))
         #: Started from this distribution, the epidemic's duration is exponential with this rate.
         self.decay_rate: Number = solved.decay_rate
         #: The logarithm of `decay_rate`, which stays accurate if that underflows.

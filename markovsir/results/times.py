@@ -9,9 +9,17 @@ from markovsir import checks
 from markovsir.arrays import Floats, Numbers
 from markovsir.numbers.arithmetic import is_zero
 from markovsir.results import plots, summaries
-from markovsir.results.conditioned_times import Atom, Truncated
+from markovsir.results.conditioned_times import Truncated
 from markovsir.results.passage import PassageLaw
-from markovsir.solvers.solutions import LOG_UNDERFLOW, Accuracy, Curve, Foreseeing, Passage, Tolerance
+from markovsir.solvers.solutions import (
+    LOG_UNDERFLOW,
+    Accuracy,
+    Curve,
+    Foreseeing,
+    Passage,
+    Tolerance,
+    later_atoms,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,7 +156,8 @@ class TimeLaw(PassageLaw[Passage]):
             times = times[1:]
         density = np.exp(self._solve("pdf", times, Tolerance(_ROUGH, math.log(1e-6 / times[-1]))))
         ax = (plots.density_by_decade if is_spread else plots.density)(self, times, density, ax, style)
-        return plots.with_atom(ax, self._support[0], atom) if atom else ax
+        atoms = ({self._support[0]: atom} if atom else {}) | later_atoms(self._passage)
+        return plots.with_atoms(ax, atoms) if atoms else ax
 
     def _summarised(self) -> summaries.Summary:
         before = self._accuracy_so_far
@@ -268,18 +277,19 @@ class TimeLaw(PassageLaw[Passage]):
         assert self._accuracy_so_far is not None
         return self._accuracy_so_far
 
+    def _has_atom(self, time: float) -> bool:
+        if time:
+            return time in later_atoms(self._passage)
+        return self._may_have_atom and self.logcdf(0) > -math.inf
+
     def _between(self, low: float, high: float) -> Self:
         support = self.support()
         start, end = max(low, support[0]), min(high, support[1])
         if (start, end) == support:
             return self
-        passage: Passage
-        if start < end:
-            passage = Truncated(self._passage, start, end)
-        elif start == end == 0 and self._may_have_atom and self.logcdf(0) > -math.inf:
-            passage = Atom(self._arithmetic, self._passage)
-        else:
+        if start > end or (start == end and not self._has_atom(start)):
             raise self._impossible(low, high)
+        passage = Truncated(self._passage, start, end)
         law = type(self)(self.model, self._name_between(low, high), self._arithmetic, passage, (start, end))
         law._may_have_atom = self._may_have_atom and start == 0
         return law

@@ -575,6 +575,10 @@ class Transient(Solved):
                 f"A start is the state at one time, but this Transient has {self._times.size} times."
             )
         with self._lock:
+            try:
+                self._epidemic.check_cases()
+            except InvalidModel:  # A model need not say what a case is.
+                return self._start_with(None)
             chain, tree = words.counter(self._epidemic, self._epidemic.chain, words.CASES)
             cases = Quantity.from_expression(tree, words.CASES, len(chain.start))
             if not chain.hidden:

@@ -34,6 +34,7 @@ from markovsir.solvers.solutions import (
     Moments,
     StateDistribution,
     Tolerance,
+    later_atoms,
     single,
 )
 
@@ -169,6 +170,10 @@ class _Passage:
 
     def generating_function(self, z: Number) -> Number:
         return self._best.generating_function(z)
+
+    @property
+    def atoms(self) -> dict[float, float]:
+        return later_atoms(self._best)
 
     def announce_curves(self) -> None:
         if isinstance(self.inner, Foreseeing):

@@ -226,6 +226,11 @@ class FormulaPassage(Passage, Protocol):
         """The value of a curve. The time is a Fraction or a SymPy expression."""
 
 
+def later_atoms(passage: Moments) -> dict[float, float]:
+    """The probability of each single time above 0 that has one. Only a schedule gives such times."""
+    return getattr(passage, "atoms", {})
+
+
 @runtime_checkable
 class Foreseeing(Protocol):
     """A passage whose curves cost much more than the first solve on the way to them."""

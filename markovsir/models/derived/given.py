@@ -8,35 +8,35 @@ from fractions import Fraction
 from functools import partial
 from typing import Self, cast
 
-import numpy as np
-
 from markovsir.arrays import Ints, Mask, Number
 from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.gating import switched_off
-from markovsir.chains.quantities import NEVER, Condition, Quantity
+from markovsir.chains.quantities import NEVER, Comparison, Condition, Quantity
+from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.chains.reactions import Trigger
 from markovsir.chains.starts import zeros
 from markovsir.chains.stepped_chain import SteppedChain, reactions_of
+from markovsir.chains.structure import Move
 from markovsir.checks import Real
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
+from markovsir.expressions.pieces import TIME, has_time
 from markovsir.expressions.signs import Sign, sign_of
+from markovsir.expressions.trees import Expression, Operation
 from markovsir.jobs.budget import Budget, in_total
 from markovsir.models.base import L, Model
 from markovsir.models.derived.base import DerivedModel
 from markovsir.numbers.arithmetic import FLOAT
-from markovsir.results.counts import CountLaw, Support
+from markovsir.results.counts import CountLaw
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.conditioning import conditioned
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.select import solve
 
 #: A condition that cannot happen is refused when the model is made, if so many seconds are enough to tell.
 _SECONDS_TO_CHECK = 0.2
-#: A condition on a count with no largest value is tried on so many counts beyond its table.
-_FAR_COUNTS = 10**6
 _END = "end at which a condition could be judged"
 
 
@@ -78,39 +78,19 @@ class GivenModel(DerivedModel[L]):
         """The conditioned epidemic, and the states in which an outbreak is first over and meets the condition."""
         epidemic = self.model._epidemic
         chain, outcome = words.condition(epidemic, self.condition)
-        if not (late := _moves_after_the_end(epidemic, chain, outcome)):
+        if (late := _moves_after_the_end(epidemic, chain, outcome)) is None:
             # A failure that nothing can undo is avoided as soon as it happens, which spares many states.
-            is_lasting = [
-                all(
-                    not (chain.can_fall if each.sign > 0 else chain.can_rise)(each.quantity)
-                    for each in clause
-                )
-                for clause in (~outcome).clauses
-            ]
-            lasting = tuple(
-                clause for clause, lasts in zip((~outcome).clauses, is_lasting, strict=True) if lasts
-            )
-            failing = Condition(tuple(clause for clause in (~outcome).clauses if clause not in lasting))
+            failures = (~outcome).clauses
+            lasting = tuple(clause for clause in failures if _lasts(chain, clause))
+            failing = Condition(tuple(clause for clause in failures if clause not in lasting))
             avoided = (epidemic.over & failing) | Condition(lasting)
             return epidemic.on(chain.avoiding(avoided)), epidemic.over & outcome
         if isinstance(chain, SteppedChain):
             return _with_verdict(epidemic, chain, outcome)
-        # The condition may change after the end. A flag marks the paths that have gone on from there, and those that
-        # have failed go no further.
-        start = chain.start_distribution.extended(zeros)
-        flagged = cast(ReactionChain, chain).started_from(
-            start, Hidden("after the end", late, 1), only_where=epidemic.over
-        )
-        size = len(flagged.start)
-        ending = epidemic.over & Condition.from_expression(
-            trees.Operation("<=", (size - 1, Fraction(0))), "", size
-        )
-        avoided = ending & ~outcome
-        flagged = flagged.changed(rates=switched_off(flagged.rates, avoided), avoided=avoided)
-        return epidemic.on(flagged), ending & outcome
+        return _with_flag(epidemic, cast(ReactionChain, chain), outcome, late)
 
     @cached_property
-    def _tree(self) -> trees.Expression:
+    def _tree(self) -> Expression:
         return words.parsed(self.model._epidemic, self.condition, is_condition=True)
 
     @cached_property
@@ -151,10 +131,7 @@ class GivenModel(DerivedModel[L]):
 
     def _check_possible(self, budget: Budget) -> None:
         if not self._chance(budget)[1]:
-            raise InvalidModel(
-                f"No outbreak meets {self.condition!r} when it is over. That has probability 0, so there is no model "
-                "given it."
-            )
+            raise self._impossible()
 
     def _check_question(self, budget: Budget) -> None:
         self.model._check_ends(budget, _END)
@@ -167,54 +144,105 @@ class GivenModel(DerivedModel[L]):
     def _final_size(self, of: str | None, budget: Budget) -> CountLaw:
         if of not in (None, words.CASES) or not self._on_cases or budget.method:
             return super()._final_size(of, budget)
-        whole, holds = self.model._final_size(None, budget), partial(_holds, self._on_cases)
-        if (masses := conditioned(whole._masses, holds)) is None:
-            self._check_possible(budget)
-        assert masses is not None
-        return CountLaw(self, "final size", budget.arithmetic, masses, partial(_support_within, whole, holds))
+        law = self.model._final_size(None, budget)._given(self, partial(_holds, self._on_cases))
+        if law is None:
+            raise self._impossible()
+        return law
+
+    def _impossible(self) -> InvalidModel:
+        return InvalidModel(
+            f"No outbreak meets {self.condition!r} when it is over. That has probability 0, so there is no model "
+            "given it."
+        )
 
 
 def _holds(condition: Condition, counts: Ints) -> Mask:
     return condition.holds(counts[None])
 
 
-def _support_within(whole: CountLaw, holds: partial[Mask]) -> Support:
-    least, most = whole.support()
-    counts = np.arange(least, int(most) + 1 if most < math.inf else whole.values.size + _FAR_COUNTS)
-    met = counts[holds(counts)]
-    is_endless = most == math.inf and met[-1] >= counts[-_FAR_COUNTS // 2]
-    return int(met[0]), math.inf if is_endless else int(met[-1])
-
-
 def _with_verdict(
     epidemic: Epidemic[Chain], chain: SteppedChain, outcome: Condition
 ) -> tuple[Epidemic[Chain], Condition]:
     """A mark is 0 until the first step at which the outbreak is over. It is then 1 if that meets the outcome, or 2."""
-    size, when = len(chain.initial), partial(trees.Operation, "if")
+    size, when = len(chain.initial), partial(Operation, "if")
     verdict = Quantity((0,) * size + (1,))
     judged = when((epidemic.over.tree, when((outcome.tree, Fraction(1), Fraction(2))), Fraction(0)))
     marked = chain.marked("verdict", when((verdict.at_least(1).tree, size, judged)), 2, verdict.at_least(1))
     return epidemic.on(marked.avoiding(verdict.at_least(2))), verdict.at_least(1) & verdict.at_most(1)
 
 
+def _with_flag(
+    epidemic: Epidemic[Chain], chain: ReactionChain, outcome: Condition, late: frozenset[Move]
+) -> tuple[Epidemic[Chain], Condition]:
+    """A flag marks the paths that have gone on from the end, and those that have failed there go no further."""
+    start = chain.start_distribution.extended(zeros)
+    flagged = chain.started_from(start, Hidden("after the end", late, 1), only_where=epidemic.over)
+    flag = Quantity((0,) * (len(flagged.start) - 1) + (1,))
+    ending, rates = epidemic.over & flag.at_most(0), flagged.rates
+    if _can_trigger_change(epidemic, chain, outcome):
+        # The time can fire a trigger without any reaction, so the flag is set first whenever that may happen.
+        value = Operation("if", (epidemic.over.tree, Fraction(1), flag.tree))
+        has_begun = Operation("<", (Fraction(0), TIME))
+        setting = tuple(
+            Trigger(Operation("and", (has_begun, turn)), ((len(flagged.start) - 1, value),), each.label)
+            for each in rates.network.triggers
+            for comparison in _comparisons_of_time(each.condition, each.label)
+            for turn in (comparison, Operation("not", (comparison,)))
+        )
+        network = dataclasses.replace(rates.network, triggers=setting + rates.network.triggers)
+        rates = Rates(network, rates.values)
+    avoided = ending & ~outcome
+    return epidemic.on(flagged.changed(rates=switched_off(rates, avoided), avoided=avoided)), ending & outcome
+
+
+def _comparisons_of_time(part: Expression, label: str) -> list[Expression]:
+    """The comparisons in a trigger's condition that read the time and no count."""
+    if not has_time(part):
+        return []
+    if not isinstance(part, Operation):
+        raise InvalidModel(
+            f"{label} compares the time with a count, and can change the condition of given after the end. Use a "
+            "condition on what no trigger sets, such as cases."
+        )
+    if part.name in trees.COMPARISONS and not trees.counts_in(part):
+        return [part]
+    return [each for operand in part.operands for each in _comparisons_of_time(operand, label)]
+
+
+def _lasts(chain: Chain, clause: tuple[Comparison, ...]) -> bool:
+    return not any((chain.can_fall if each.sign > 0 else chain.can_rise)(each.quantity) for each in clause)
+
+
 def _moves_after_the_end(
     epidemic: Epidemic[Chain], chain: Chain, outcome: Condition
-) -> frozenset[tuple[int, int]]:
-    """The moves that can be made once the epidemic is over, if one of them can change the outcome. Otherwise none."""
+) -> frozenset[Move] | None:
+    """The moves that can be made once the epidemic is over, or None if nothing can then change the outcome."""
     if (reacting := reactions_of(chain)) is None:
-        return frozenset()
-    chain = reacting
-    unfinished = epidemic.roles.unfinished
+        return None
+    network, unfinished = reacting.network, epidemic.roles.unfinished
     late = [
         k
-        for k, (reaction, form) in enumerate(zip(chain.network.reactions, chain.rates.forms, strict=True))
+        for k, (reaction, form) in enumerate(zip(network.reactions, reacting.rates.forms, strict=True))
         if reaction.source not in unfinished and sign_of(form, unfinished) != Sign.ZERO
     ]
-    changes = chain.network.changes[late].T
-    matters = any(
+    changes = network.changes[late].T
+    can_react = any(
         (each.quantity.of(changes) != each.quantity.constant).any()
         if each.quantity.is_linear
         else changes[list(trees.counts_in(each.quantity.tree))].any()
         for each in outcome.comparisons
     )
-    return frozenset(move for k in late if matters for move in chain.network.reactions[k].moves)
+    can_fire = bool(late) or any(has_time(each.condition) for each in network.triggers)
+    if not (can_react or (can_fire and _can_trigger_change(epidemic, reacting, outcome))):
+        return None
+    return frozenset(move for k in late for move in network.reactions[k].moves)
+
+
+def _can_trigger_change(epidemic: Epidemic[Chain], chain: ReactionChain, outcome: Condition) -> bool:
+    """Whether the outcome reads a count that a trigger sets, other than those that stay 0 after the end."""
+    assigned = {k for each in chain.network.triggers for k, _ in each.assignments} - {
+        *epidemic.roles.unfinished
+    }
+    counters = enumerate(chain.hidden, len(chain.start) - len(chain.hidden))
+    changed = assigned | {k for k, each in counters if assigned.intersection(each.entered)}
+    return not changed.isdisjoint(trees.counts_in(outcome.tree))

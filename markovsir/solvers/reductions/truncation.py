@@ -214,7 +214,9 @@ class TruncationSolver(Solver[ReactionChain]):
             units, escapes = np.eye(len(caps), dtype=int).tolist(), np.zeros(len(caps))
             for k in np.flatnonzero(np.isfinite(caps)).tolist():
                 law = self.solve_other(chain, replace(problem, quantity=Quantity(tuple(units[k])))).masses
-                escapes[k] = law.probabilities[int(caps[k] - jumps[k]) + 1 :].sum()
+                at_cap = slice(int(caps[k] - jumps[k]) + 1, None)
+                underflows = law.logs is not None and (law.logs[at_cap] > -np.inf).any()
+                escapes[k] = law.probabilities[at_cap].sum() + 1e-300 * underflows
             return chain, escapes, False
         system = System.of(chain.avoiding(NEVER) if chain.avoided.clauses else chain, NEVER, self.budget)
         is_at_cap = chain.states_of(system.graph) + jumps[:, None] > np.array(caps)[:, None]
@@ -224,7 +226,7 @@ class TruncationSolver(Solver[ReactionChain]):
         masses = np.where(
             is_recurrent, extended.floats(absorption.at_the_end(system)), extended.floats(on_the_way)
         )
-        return chain, is_at_cap @ masses, not is_at_cap[:, is_recurrent].any()
+        return chain, is_at_cap @ (masses + 1e-300), not is_at_cap[:, is_recurrent].any()
 
     def _forecast(self, chain: ReactionChain, before: float, escape: float, tol: float) -> None:
         """A tail that falls geometrically from half the caps to the caps tells how far they must go."""

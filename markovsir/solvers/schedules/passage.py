@@ -134,6 +134,15 @@ class ScheduledPassage:
             )
         return self._found
 
+    @property
+    def atoms(self) -> dict[float, float]:
+        found = self._arrived
+        atoms: dict[float, float] = {}
+        for time, mass in found.atoms:
+            if time > 0:
+                atoms[time] = atoms.get(time, 0.0) + mass / found.total
+        return atoms
+
     def probability(self) -> Estimate:
         found = self._found
         whole = found.total + found.missed or SMALLEST
