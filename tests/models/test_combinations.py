@@ -150,7 +150,7 @@ def test_a_trigger_that_only_moves_people_keeps_the_chain_finite():
 
 def test_endless_growth_is_refused_before_its_states_are_listed():
     with pytest.raises(ms.TooLarge, match=r"pass those of \d{3},\d{3} states.*may grow without end"):
-        ms.Compartmental({"X": 1}, {"X -> 2 X": "X"}).transient(math.inf, max_minutes=0.01)
+        ms.Compartmental({"X": 1}, {"X -> 2 X": "2*X", "X ->": "X"}).transient(math.inf, max_minutes=0.01)
 
 
 def test_the_early_tail_of_a_conditioned_time_under_a_table_whose_entries_are_equal():
