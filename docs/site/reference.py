@@ -29,7 +29,7 @@ UNEXPORTED = {
     "Runs of a Multitype": "results.multitype_runs:MultitypeRuns",
     "The ODE of SIR": "deterministic.kermack:KermackMcKendrick",
     "The ODE's trajectory": "deterministic.trajectory:Trajectory",
-    "A report's test": "validation.report:Outcome",
+    "A report's test": "validation.report:StatisticalTest",
     "A report's diagnosis": "validation.diagnosis.ranking:Explanation",
     "The binomial process": "approximations.binomial_process:BinomialProcess",
     "The binomial process's duration": "approximations.durations:BinomialDuration",

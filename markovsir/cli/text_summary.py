@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from markovsir.arrays import Number
 from markovsir.cli.number_text import brief, in_full, is_short_fraction
-from markovsir.cli.reports.base import Facts, Histogram, Listing, Prose, Report, View
+from markovsir.cli.reports.base import Facts, Histogram, Prose, Report, ShownTable, View
 from markovsir.files.escaping import printable
 from markovsir.results.display import accuracy_facts
 from markovsir.solvers.solutions import Accuracy
@@ -43,7 +43,7 @@ def _summary(report: Report, view: View) -> list[str]:
     width = max(map(len, facts))
     lines = [report.name, *(f"  {name:{width}}  {text}" for name, text in facts.items())]
     for part in view if isinstance(view, list) else [view]:
-        if isinstance(part, Histogram | Listing):
+        if isinstance(part, Histogram | ShownTable):
             lines += ["", *(_histogram(part) if isinstance(part, Histogram) else _listing(part))]
     for note in [*report.notes(), *report.advice()]:
         lines.append("")
@@ -101,7 +101,7 @@ def _histogram(histogram: Histogram) -> list[str]:
     return _charted([histogram.headings, *zip(labels, texts, strict=True)], "", chances, least)
 
 
-def _listing(listing: Listing) -> list[str]:
+def _listing(listing: ShownTable) -> list[str]:
     total = len(next(iter(listing.columns.values())))
     most = total if listing.is_whole else _MOST_ROWS
     # Times are sampled evenly over the whole table, so that the chart keeps its shape.

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _PIECE = 2**21
 
 
-class Cells(ABC):
+class TableCells(ABC):
     source: str
     #: The heading of each column. It is empty if the column has none.
     headings: list[str]
@@ -77,7 +77,7 @@ def _distinct(column: "pd.Series[Any]") -> tuple[Ints, list[str]]:
     ]
 
 
-class FrameCells(Cells):
+class FrameCells(TableCells):
     def __init__(self, frame: "pd.DataFrame") -> None:
         self.source, self.notes, self._labels = "the DataFrame", [], frame.index
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -105,7 +105,7 @@ class FrameCells(Cells):
         return f"row {self._labels[row : row + 1].tolist()[0]!r}"
 
 
-class TextCells(Cells):
+class TextCells(TableCells):
     """Cells that pandas parses once. The text is read again only for an error, or for a column that is not numbers."""
 
     def __init__(
@@ -285,7 +285,7 @@ def _pieces(text: bytes) -> Iterator[bytes]:
         start = end
 
 
-def file_cells(path: str, naming: Naming) -> Cells:
+def file_cells(path: str, naming: Naming) -> TableCells:
     try:
         data = contents(path, LARGEST_TABLE)
         if is_workbook(data):
@@ -298,7 +298,7 @@ def file_cells(path: str, naming: Naming) -> Cells:
         raise InvalidData(f"{path} {problem}") from None
 
 
-def _best_sheet(path: str, sheets: dict[str, bytes], naming: Naming) -> Cells:
+def _best_sheet(path: str, sheets: dict[str, bytes], naming: Naming) -> TableCells:
     layouts, notes = {}, list[str]()
     sheets = {name: netlogo.plot_as_table(text, naming, notes) for name, text in sheets.items()}
     for name, text in sheets.items():

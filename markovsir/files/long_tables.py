@@ -7,9 +7,9 @@ import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.errors import InvalidData
-from markovsir.files.cells import Cells
+from markovsir.files.cells import TableCells
 from markovsir.files.headings import Naming, listed, tidy, words_of
-from markovsir.files.tables import Table
+from markovsir.files.tables import DataTable
 from markovsir.files.tallies import FREQUENCY
 
 #: The names of the column that says what a row counts, and of the column that holds the count.
@@ -19,7 +19,7 @@ _VALUE_WORDS = {"count", "counts", "value", "values", "n", "num", "number", "peo
 _MOST_LABELS = 5000
 
 
-def widened(table: Table, naming: Naming, counted: Collection[str]) -> Table | None:
+def widened(table: DataTable, naming: Naming, counted: Collection[str]) -> DataTable | None:
     """The table with a column for each compartment, or None if no column lists any of the names in `counted`."""
     if (label := _label_column(table, naming, counted)) is None:
         return None
@@ -32,10 +32,10 @@ def widened(table: Table, naming: Naming, counted: Collection[str]) -> Table | N
     naming = naming.after(table.cells.headings, named | cells.left_out)
     found = naming.positions(cells.source, cells.headings)
     cells.check_gaps(table.with_column(VALUE, value), [found[name] for name in counted if name in found])
-    return Table.of(cells, naming)
+    return DataTable.of(cells, naming)
 
 
-def _label_column(table: Table, naming: Naming, counted: Collection[str]) -> int | None:
+def _label_column(table: DataTable, naming: Naming, counted: Collection[str]) -> int | None:
     if LABEL in table and LABEL not in counted and table.is_stated(LABEL):
         return table.position(LABEL)
     cells, others = table.cells, naming.after(table.cells.headings, {})
@@ -48,7 +48,7 @@ def _label_column(table: Table, naming: Naming, counted: Collection[str]) -> int
     return None
 
 
-def _value_column(table: Table, label: int) -> int:
+def _value_column(table: DataTable, label: int) -> int:
     for name in (VALUE, FREQUENCY):
         if name in table:
             return table.position(name)
@@ -65,10 +65,10 @@ def _value_column(table: Table, label: int) -> int:
     )
 
 
-class _WideCells(Cells):
+class _WideCells(TableCells):
     """A wide view of a long table. Each cell points into the long table, so an error can name its line."""
 
-    def __init__(self, table: Table, keys: dict[str, int], label: int, value: int) -> None:
+    def __init__(self, table: DataTable, keys: dict[str, int], label: int, value: int) -> None:
         self._long = long = table.cells
         self.source, self.decimal, self.may_be_european = long.source, long.decimal, long.may_be_european
         labels, texts = _tidy_texts(long, label)
@@ -125,7 +125,7 @@ class _WideCells(Cells):
     def how_to_name(self) -> str:
         return f"It lists {listed(self.headings)}. Name a compartment with columns={{{self.headings[-1]!r}: ...}}."
 
-    def check_gaps(self, table: Table, compartments: list[int]) -> None:
+    def check_gaps(self, table: DataTable, compartments: list[int]) -> None:
         """Check the compartments that have no row at some time.
 
         Counting by group leaves out empty groups. So a missing row is read as 0 if the total is then constant.
@@ -143,8 +143,8 @@ class _WideCells(Cells):
         raise table.error(self._first[row], None, problem)
 
 
-def _tidy_texts(cells: Cells, column: int) -> tuple[Ints, list[str]]:
-    """As `Cells.texts`, with texts that look the same made one."""
+def _tidy_texts(cells: TableCells, column: int) -> tuple[Ints, list[str]]:
+    """As `TableCells.texts`, with texts that look the same made one."""
     import pandas as pd
 
     codes, texts = cells.texts(column)
@@ -152,7 +152,7 @@ def _tidy_texts(cells: Cells, column: int) -> tuple[Ints, list[str]]:
     return merged[codes], distinct.tolist()
 
 
-def _check_one_stratum(table: Table, entry: Ints, row: Ints, columns: list[int]) -> None:
+def _check_one_stratum(table: DataTable, entry: Ints, row: Ints, columns: list[int]) -> None:
     """Refuse several counts of one compartment at one time, if another column, such as age, tells them apart."""
     if entry.max() + 1 == entry.size:
         return

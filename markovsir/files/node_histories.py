@@ -10,7 +10,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.errors import InvalidData
 from markovsir.files.node_tables import NodeRecords
 from markovsir.files.runs import RunTable, differs
-from markovsir.files.time_resolution import Resolution
+from markovsir.files.time_resolution import TimeResolution
 
 
 class Changes(NamedTuple):
@@ -70,7 +70,7 @@ def node_histories(
         if usual_start is not None:
             start[:] = usual_start
             # An early event's time may have been rounded to 0.
-            is_start &= bool(step) or Resolution.of(time).step < 1e-9
+            is_start &= bool(step) or TimeResolution.of(time).step < 1e-9
         whose = "susceptible" if usual_start is None else "as the model does"
         notes.append(f"A node that has no row at time 0 starts {whose}.")
     start[run[is_start], node[is_start]] = state[is_start]

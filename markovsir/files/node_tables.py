@@ -10,11 +10,11 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints
 from markovsir.errors import InvalidData
 from markovsir.files import numerals, workbooks
-from markovsir.files.cells import Cells
+from markovsir.files.cells import TableCells
 from markovsir.files.headings import Columns, Naming, listed, tidy
 from markovsir.files.model_columns import Vocabulary
 from markovsir.files.runs import SUMMARIES, sources_of
-from markovsir.files.tables import Table, read_cells, where_in
+from markovsir.files.tables import DataTable, read_cells, where_in
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables
 
 NODE, STATE, INFECTOR, INFECTEE = "node", "state", "infector", "infectee"
@@ -27,7 +27,7 @@ class NodeRecords(NamedTuple):
     """One entry for each time that a node is mentioned, in the order of the source."""
 
     source: str
-    tables: list[Table]
+    tables: list[DataTable]
     #: The row of each entry in the tables laid end to end.
     row: Ints
     #: Runs are numbered from 0, and nodes by their positions in the graph. With no column of times, they are inf.
@@ -75,7 +75,7 @@ def node_records(
     naming = Naming(["run", "time", NODE, STATE, INFECTOR, INFECTEE, "count"], columns, by_request=others)
     reader = _Reader(nodes, compartments, naming)
     parts: list[tuple[Ints, Ints, Floats, Ints, Ints]] = []
-    tables: list[Table] = []
+    tables: list[DataTable] = []
     for label, each in sources:
         cells = read_cells(each, naming)
         cells.source = label or cells.source
@@ -107,7 +107,7 @@ def node_records(
     )
 
 
-def _runs(table: Table, time: Floats, *, is_wide: bool) -> Ints:
+def _runs(table: DataTable, time: Floats, *, is_wide: bool) -> Ints:
     import pandas as pd
 
     if "run" in table:
@@ -117,7 +117,7 @@ def _runs(table: Table, time: Floats, *, is_wide: bool) -> Ints:
     return np.cumsum(np.append(False, (time[1:] < time[:-1]) | (time[1:] == np.inf)))
 
 
-def _check_one_run(table: Table, time: Floats, node: Ints) -> None:
+def _check_one_run(table: DataTable, time: Floats, node: Ints) -> None:
     """Within one run, the rows of a node are in order of time, and it starts only once."""
     rows = np.argsort(node, kind="stable")
     earlier, later = time[rows[:-1]], time[rows[1:]]
@@ -133,13 +133,13 @@ class _Reader:
         self._nodes, self._compartments, self._naming = nodes, compartments, naming
         self._positions = {_text(node): k for k, node in enumerate(nodes)}
 
-    def read(self, cells: Cells) -> tuple[Table, Ints, Ints, Ints] | None:
+    def read(self, cells: TableCells) -> tuple[DataTable, Ints, Ints, Ints] | None:
         """The table and, for each entry, its row, its node and its value."""
         naming = self._naming.within(cells.headings)
         headed = self._headed(cells)
         positions = naming.positions(cells.source, cells.headings, headed.values())
         table, rows = (
-            Table(cells, positions, {*naming.stated(cells.headings), *headed.values()}),
+            DataTable(cells, positions, {*naming.stated(cells.headings), *headed.values()}),
             np.arange(len(cells)),
         )
         if INFECTOR in table and (INFECTEE in table or NODE in table) and STATE not in table:
@@ -163,7 +163,7 @@ class _Reader:
             states.ravel(),
         )
 
-    def _headed(self, cells: Cells) -> dict[int, int]:
+    def _headed(self, cells: TableCells) -> dict[int, int]:
         """The column of each node, if most nodes have one. Nodes may be called S, I and R, as totals are."""
         found = {}
         for k, heading in enumerate(cells.headings):
@@ -180,7 +180,7 @@ class _Reader:
             else {}
         )
 
-    def _nodes_in(self, table: Table, name: str) -> Ints:
+    def _nodes_in(self, table: DataTable, name: str) -> Ints:
         if len(self._positions) < len(self._nodes):
             raise InvalidData(
                 "Two nodes of the graph are written alike, such as 1 and '1'. Give them distinct labels."
@@ -191,7 +191,7 @@ class _Reader:
         table.check(name, found > -2, f"one of the graph's nodes, {checks.shown(list(self._nodes))}")
         return np.asarray(found, np.int64)
 
-    def _states_in(self, cells: Cells, columns: list[int]) -> Ints:
+    def _states_in(self, cells: TableCells, columns: list[int]) -> Ints:
         read = [(codes, list(map(tidy, texts))) for codes, texts in map(cells.texts, columns)]
         labels = list(dict.fromkeys(text for _, texts in read for text in texts))
         # The user's names for what is no heading are for the states.

@@ -11,7 +11,7 @@ from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.epidemic.epidemic import Epidemic
-from markovsir.files.time_resolution import SAME, Resolution
+from markovsir.files.time_resolution import SAME, TimeResolution
 from markovsir.numbers.arithmetic import FLOAT
 
 #: Rows count as a grid, or as single events, if at least this share of them look like that.
@@ -56,7 +56,7 @@ def are_events(
         return bool(is_single.all())
     # A simulator with fixed steps that records only changes also gives mostly single events. Its times lie on a grid.
     has_ties = np.any(time[changes] == time[changes - 1])
-    return bool(has_ties or Resolution.of(time[changes]).step <= 1e-5 * time_scale(epidemic))
+    return bool(has_ties or TimeResolution.of(time[changes]).step <= 1e-5 * time_scale(epidemic))
 
 
 def time_scale(epidemic: Epidemic[Chain]) -> float:
@@ -87,4 +87,4 @@ def typical_start(epidemic: Epidemic[Chain]) -> tuple[Ints, int]:
 def after_triggers(run: Numbers, time: Floats) -> Mask | None:
     """The last of each run's rows at each time, if some have the same time and rounding cannot be the reason."""
     is_tied = (run[1:] == run[:-1]) & (time[1:] == time[:-1])
-    return np.append(~is_tied, True) if is_tied.any() and Resolution.of(time).step < 1e-9 else None
+    return np.append(~is_tied, True) if is_tied.any() and TimeResolution.of(time).step < 1e-9 else None

@@ -15,7 +15,7 @@ from markovsir.errors import InvalidData
 from markovsir.files import long_tables
 from markovsir.files.headings import Columns, Naming, listed
 from markovsir.files.model_columns import Vocabulary
-from markovsir.files.tables import Source, Table, read_cells, where_in
+from markovsir.files.tables import DataTable, Source, read_cells, where_in
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables, with_frequencies
 from markovsir.jobs.public_calls import public
 
@@ -88,7 +88,7 @@ class RunTable:
 
     frame: "pd.DataFrame"
     source: str
-    _tables: list[Table]
+    _tables: list[DataTable]
     #: For each row of the frame, its row in the tables laid end to end.
     _rows: Ints | range
     #: A sentence on each choice that was made.
@@ -107,7 +107,7 @@ class RunTable:
         return name in self.frame
 
     @property
-    def table(self) -> Table:
+    def table(self) -> DataTable:
         """The first table that was read. All the tables have the same columns."""
         return self._tables[0]
 
@@ -244,10 +244,10 @@ def _is_table(source: Any) -> bool:
     return isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "columns")
 
 
-def _read(source: Any, naming: Naming, vocabulary: Vocabulary, label: str | None) -> Table:
+def _read(source: Any, naming: Naming, vocabulary: Vocabulary, label: str | None) -> DataTable:
     cells = read_cells(source, naming)
     cells.source = label or cells.source
-    table = Table.of(cells, naming.within(cells.headings))
+    table = DataTable.of(cells, naming.within(cells.headings))
     is_wide = any(name in table for name in [*vocabulary.counted, *SUMMARIES])
     wide = None if is_wide else long_tables.widened(table, naming, vocabulary.counted)
     if wide is None:
@@ -273,7 +273,7 @@ def _files_in(folder: Path, notes: list[str]) -> list[Path]:
     return files
 
 
-def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str]) -> Table:
+def _of_one_kind(table: DataTable, vocabulary: Vocabulary, doubts: list[str]) -> DataTable:
     """Keep only the columns for one kind of data: paths, end states or summaries."""
     counted = [name for name in vocabulary.counted if name in table]
     summaries = [name for name in SUMMARIES if name in table and name not in counted]
@@ -297,7 +297,7 @@ def _of_one_kind(table: Table, vocabulary: Vocabulary, doubts: list[str]) -> Tab
     raise table.lacks(f"any of {', '.join(vocabulary.counted)} with time, or any of {', '.join(SUMMARIES)}")
 
 
-def _are_ends(table: Table, vocabulary: Vocabulary) -> bool:
+def _are_ends(table: DataTable, vocabulary: Vocabulary) -> bool:
     """Whether each row is a run of its own, as it was when it ended or was stopped."""
     if len(table) < 2:
         return False
@@ -319,7 +319,7 @@ def _are_ends(table: Table, vocabulary: Vocabulary) -> bool:
     return bool(time[is_going].min() == time.max() and time.min() > 0 and not is_rising)
 
 
-def _repeated(table: Table, values: dict[str, np.ndarray], rows: Ints | range, notes: list[str]) -> _Part:
+def _repeated(table: DataTable, values: dict[str, np.ndarray], rows: Ints | range, notes: list[str]) -> _Part:
     """Repeat each row of a tally as often as its frequency says."""
     frequencies = table.counts(FREQUENCY)[rows]
     checks.fits_in_memory(
@@ -332,7 +332,7 @@ def _repeated(table: Table, values: dict[str, np.ndarray], rows: Ints | range, n
     return repeated | {"run": np.arange(1, int(total) + 1)}, np.repeat(rows, frequencies)
 
 
-def _summaries(table: Table) -> _Part:
+def _summaries(table: DataTable) -> _Part:
     values = {"run": table.labels("run") if "run" in table else np.arange(1, len(table) + 1)}
     for name in SUMMARIES:
         if name in table:
@@ -351,7 +351,7 @@ def _summaries(table: Table) -> _Part:
     return values, rows
 
 
-def _paths(table: Table, vocabulary: Vocabulary, notes: list[str]) -> _Part:
+def _paths(table: DataTable, vocabulary: Vocabulary, notes: list[str]) -> _Part:
     """The columns of paths, sorted by run and time. Rows without a time are end states, and get the time inf."""
     time = table.times("time") if "time" in table else np.full(len(table), np.inf)
     counts = {name: table.counts(name) for name in vocabulary.counted if name in table}
@@ -400,7 +400,7 @@ def _ranks(labels: np.ndarray) -> np.ndarray:
 
 
 def _runs_from_restarts(
-    table: Table, time: Floats, counts: dict[str, Ints], vocabulary: Vocabulary, notes: list[str]
+    table: DataTable, time: Floats, counts: dict[str, Ints], vocabulary: Vocabulary, notes: list[str]
 ) -> Ints:
     remedy = "Add a column that numbers the runs, or name it with columns."
     restarts = np.concatenate([[False], time[1:] < time[:-1]])
@@ -426,7 +426,7 @@ def _runs_from_restarts(
     return np.cumsum(restarts, dtype=np.int64)
 
 
-def _joined(parts: list[_Part], tables: list[Table]) -> _Part:
+def _joined(parts: list[_Part], tables: list[DataTable]) -> _Part:
     """Concatenate the parts, and number their runs from 1."""
     values = {
         name: np.concatenate([part[name] for part, _ in parts]) for name in parts[0][0] if name != "run"

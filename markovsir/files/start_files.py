@@ -8,7 +8,7 @@ import numpy as np
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files import notation
 from markovsir.files.headings import listed
-from markovsir.files.tables import Table, read_table
+from markovsir.files.tables import DataTable, read_table
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of
 from markovsir.models.start_tables import PROBABILITY
@@ -37,7 +37,7 @@ def started_from_file(model: Model[Any], path: str) -> Model[Any]:
         raise InvalidData(f"{table.source}: {error}") from None
 
 
-def _probabilities(table: Table) -> list[Any]:
+def _probabilities(table: DataTable) -> list[Any]:
     """Fractions and decimals are kept as they were typed. The table reads any other form, such as a decimal comma."""
     typed = list(map(notation.scalar, table.text(PROBABILITY)))
     if any(isinstance(each, str) for each in typed):

@@ -11,7 +11,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.checks import shown
 from markovsir.errors import InvalidData
 from markovsir.files import netlogo, numerals
-from markovsir.files.cells import Cells, FrameCells, file_cells
+from markovsir.files.cells import FrameCells, TableCells, file_cells
 from markovsir.files.dates import UnclearDate, is_date, moments
 from markovsir.files.headings import Columns, Naming, listed
 
@@ -27,10 +27,10 @@ _NOT_OBSERVED = ("", "na", "n/a", "#n/a", "nan", "null", "none", "missing", ".",
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
-def read_table(source: Source, names: Iterable[str], columns: Columns = None) -> "Table":
+def read_table(source: Source, names: Iterable[str], columns: Columns = None) -> "DataTable":
     """Read a file or a DataFrame, and find which of `names` it has columns for. None need be there."""
     naming = Naming(names, columns)
-    return Table.of(read_cells(source, naming), naming)
+    return DataTable.of(read_cells(source, naming), naming)
 
 
 def is_lack(error: InvalidData) -> bool:
@@ -38,7 +38,7 @@ def is_lack(error: InvalidData) -> bool:
     return _CANNOT_FIND in str(error)
 
 
-def read_cells(source: Source, naming: Naming) -> Cells:
+def read_cells(source: Source, naming: Naming) -> TableCells:
     import pandas as pd
 
     if isinstance(source, Mapping):
@@ -49,7 +49,7 @@ def read_cells(source: Source, naming: Naming) -> Cells:
                 f"A dict of data must hold columns of equal length, not {shown(source)}."
             ) from None
     if isinstance(source, pd.DataFrame):
-        cells: Cells = FrameCells(source)
+        cells: TableCells = FrameCells(source)
     elif isinstance(source, str | os.PathLike):
         cells = file_cells(os.path.expanduser(source), naming)
     else:
@@ -59,7 +59,7 @@ def read_cells(source: Source, naming: Naming) -> Cells:
     return cells
 
 
-def where_in(tables: Iterable["Table"], row: int, name: str | None = None) -> str:
+def where_in(tables: Iterable["DataTable"], row: int, name: str | None = None) -> str:
     """Where a row or a cell of these tables, laid end to end, is in its source."""
     for table in tables:
         if row < len(table):
@@ -73,10 +73,10 @@ def _are_counts(values: np.ndarray) -> Mask:
     return is_in_range & (values == np.floor(values)) if values.dtype.kind == "f" else is_in_range
 
 
-class Table:
+class DataTable:
     """Rows are counted from 0 in the order of the source. `name in table` says whether a column was found."""
 
-    def __init__(self, cells: Cells, positions: dict[str, int], stated: Collection[int]) -> None:
+    def __init__(self, cells: TableCells, positions: dict[str, int], stated: Collection[int]) -> None:
         """`stated` are the columns that the user has named or left out."""
         self.cells, self._positions, self._stated = cells, positions, stated
         self._headings = [heading or f"column {k + 1}" for k, heading in enumerate(cells.headings)]
@@ -87,7 +87,7 @@ class Table:
         self.recognised = positions
 
     @classmethod
-    def of(cls, cells: Cells, naming: Naming) -> "Table":
+    def of(cls, cells: TableCells, naming: Naming) -> "DataTable":
         positions = naming.positions(cells.source, cells.headings, netlogo.settings(cells.headings))
         return cls(cells, positions, naming.stated(cells.headings))
 
@@ -108,18 +108,18 @@ class Table:
         ignored = [heading for k, heading in enumerate(self._headings) if k not in self._positions.values()]
         return [*self._notes, *([f"Ignored {listed(ignored)}."] if ignored else [])]
 
-    def only(self, names: Iterable[str]) -> "Table":
+    def only(self, names: Iterable[str]) -> "DataTable":
         """The same table with the other columns ignored."""
         return self._with({name: self._positions[name] for name in names if name in self})
 
-    def with_column(self, name: str, position: int) -> "Table":
+    def with_column(self, name: str, position: int) -> "DataTable":
         """The same table, in which this column has this name and no other."""
         return self._with(
             {other: k for other, k in self._positions.items() if k != position} | {name: position}
         )
 
-    def _with(self, positions: dict[str, int]) -> "Table":
-        table = Table(self.cells, positions, self._stated)
+    def _with(self, positions: dict[str, int]) -> "DataTable":
+        table = DataTable(self.cells, positions, self._stated)
         table.recognised = self.recognised
         return table
 

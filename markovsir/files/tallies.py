@@ -7,7 +7,7 @@ import numpy as np
 from markovsir.arrays import Ints
 from markovsir.files import netlogo
 from markovsir.files.headings import words_of
-from markovsir.files.tables import Table
+from markovsir.files.tables import DataTable
 
 FREQUENCY = "frequency"
 #: Headings that may count the runs or the households in a row. pandas and dplyr write the first three for that.
@@ -32,7 +32,7 @@ _REPETITIONS = {
 }
 
 
-def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -> Table:
+def with_frequencies(table: DataTable, outcomes: Sequence[str], doubts: list[str]) -> DataTable:
     """Find the column of frequencies in a table of outcomes. The result has one only if its rows are a tally."""
     import pandas as pd
 
@@ -78,7 +78,9 @@ def with_frequencies(table: Table, outcomes: Sequence[str], doubts: list[str]) -
     return table
 
 
-def unequal_runs(table: Table, run: Ints, rows: Ints | range, parameters: Collection[str]) -> Iterator[str]:
+def unequal_runs(
+    table: DataTable, run: Ints, rows: Ints | range, parameters: Collection[str]
+) -> Iterator[str]:
     """A sentence on each column that may set the runs apart. `run` is sorted, and `rows` are its rows in the table."""
     for column, heading in _parameter_columns(table, parameters).items():
         changes, is_same_run = np.diff(table.cells.kinds(column)[rows]) != 0, run[1:] == run[:-1]
@@ -88,7 +90,7 @@ def unequal_runs(table: Table, run: Ints, rows: Ints | range, parameters: Collec
             yield _unequal(table.source, heading)
 
 
-def unequal_tables(source: str, tables: Sequence[Table], parameters: Collection[str]) -> list[str]:
+def unequal_tables(source: str, tables: Sequence[DataTable], parameters: Collection[str]) -> list[str]:
     """A sentence on each column that is constant within each table but differs between the tables."""
     values: dict[str, set[str]] = {}
     for table in tables:
@@ -98,7 +100,7 @@ def unequal_tables(source: str, tables: Sequence[Table], parameters: Collection[
     return [_unequal(source, heading) for heading, texts in values.items() if len(texts) > 1]
 
 
-def _parameter_columns(table: Table, parameters: Collection[str]) -> dict[int, str]:
+def _parameter_columns(table: DataTable, parameters: Collection[str]) -> dict[int, str]:
     """The ignored columns whose headings suggest a parameter, a scenario or a weight."""
     settings, known = netlogo.settings(table.cells.headings), {name.casefold() for name in parameters}
     return {
@@ -123,7 +125,7 @@ def _unequal(source: str, heading: str) -> str:
     )
 
 
-def _counts_runs(table: Table) -> bool:
+def _counts_runs(table: DataTable) -> bool:
     """Whether a column headed "runs" holds numbers of runs, as opposed to each run's number."""
     values = table.cells.numbers(table.position("run"))
     if table.is_stated("run") or table.columns["run"].casefold() != "runs" or values is None:
@@ -135,7 +137,7 @@ def _is_whole(values: np.ndarray | None) -> bool:
     return values is not None and bool(np.all(values == np.floor(values)))
 
 
-def _is_in_order(table: Table, outcome: str, values: np.ndarray) -> bool:
+def _is_in_order(table: DataTable, outcome: str, values: np.ndarray) -> bool:
     """A tally is sorted by its outcome, or from the commonest down. A few rows may be so by chance."""
     outcomes = table.numbers(outcome)
     return len(table) > 4 and bool(np.all(np.diff(outcomes) >= 0) or np.all(np.diff(values) <= 0))

@@ -13,7 +13,7 @@ _MOST_DIGITS, _FLOAT32_DIGITS = 13, 9
 
 
 @dataclass(frozen=True)
-class Resolution:
+class TimeResolution:
     #: A step of which every time is a multiple, or 0 if there is none.
     step: float
     #: The largest number of significant digits in any time.
@@ -22,7 +22,7 @@ class Resolution:
     rounding: float
 
     @classmethod
-    def of(cls, times: Floats) -> "Resolution":
+    def of(cls, times: Floats) -> "TimeResolution":
         times = times[:: times.size // _LOOKED_AT + 1]
         times = np.unique(times[(times > 0) & (times < np.inf)])
         if not times.size:

@@ -23,7 +23,7 @@ from markovsir.epidemic.view import View
 from markovsir.errors import InvalidModel
 from markovsir.files import recording
 from markovsir.files.headings import Columns
-from markovsir.files.time_resolution import Resolution
+from markovsir.files.time_resolution import TimeResolution
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
 from markovsir.inference.trajectories import ObservedRows, Trajectories, plain_chain
@@ -83,7 +83,7 @@ class EventLog(Trajectories):
         self._is_constant = not (rows.chain.is_timed or rows.epidemic.has_triggers)
         if not self._is_constant:
             self._since, self._until = since + float(rows.origin), until + float(rows.origin)
-            self._resolution = Resolution.of(until[self._moves != -1])
+            self._resolution = TimeResolution.of(until[self._moves != -1])
             is_unexplained &= ~np.logical_or(*self._by_triggers(cast(ReactionChain, plain_chain(model))))
         for outcome in np.flatnonzero(is_unexplained)[:1]:
             problem = (

@@ -16,7 +16,7 @@ from markovsir.chains.starts import Start
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
-from markovsir.files.tables import Table
+from markovsir.files.tables import DataTable
 from markovsir.inference.observed_data import ObservedData
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
@@ -48,7 +48,7 @@ class HiddenStates(ObservedData):
     #: Much larger rates would take a filter too long.
     _other_factors = (0.613, 1e-9, 1.63, 31.7)
 
-    def __init__(self, table: Table, rows: Ints, runs: int = 1) -> None:
+    def __init__(self, table: DataTable, rows: Ints, runs: int = 1) -> None:
         super().__init__(table, rows, np.ones(rows.size, np.int64))
         self._runs = runs
 

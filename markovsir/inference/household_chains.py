@@ -12,7 +12,7 @@ from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.draws import BinomialDraws
 from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
-from markovsir.files.tables import Table, read_table
+from markovsir.files.tables import DataTable, read_table
 from markovsir.files.tallies import TALLIES
 from markovsir.inference.households import (
     PEOPLE,
@@ -127,7 +127,7 @@ class Chains(ObservedData):
         return np.array(rows), BinomialDraws.between(chain, np.array(before).T, np.array(after).T)
 
 
-def _read(table: Table, susceptible: Ints) -> list[list[int]]:
+def _read(table: DataTable, susceptible: Ints) -> list[list[int]]:
     """Parse the column of chains into lists of cases, without the trailing zeros."""
     texts = [text.strip("'()[]{}").rstrip(",") for text in table.text("chain")]
     chains = [

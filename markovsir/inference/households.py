@@ -12,7 +12,7 @@ from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns, Naming, is_like
 from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
-from markovsir.files.tables import Table, is_lack, read_cells
+from markovsir.files.tables import DataTable, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
 from markovsir.files.told_cases import told_cases
 from markovsir.inference.observed_data import ObservedData, in_words, options_of
@@ -46,7 +46,7 @@ class Households(ObservedData):
         super().__init__(table, np.arange(len(table)), frequencies(table))
         declared = _declared_start(original, table)
         #: Whether the rows say who lives in each household. Otherwise all are like the model.
-        self.sets_people = bool(declared) or (isinstance(table, Table) and _has_people(table))
+        self.sets_people = bool(declared) or (isinstance(table, DataTable) and _has_people(table))
         if declared:
             _check_own_start(model, "households")
             # Everybody who is not infected at the start may become a case.
@@ -54,7 +54,7 @@ class Households(ObservedData):
                 declared.get(name, 0) for name in _infected_in(original)
             )
             susceptible = sum(declared.values()) - infected
-            headings = cast(Table, table).columns
+            headings = cast(DataTable, table).columns
             found = [name if headings[name] == name else f"{name} ({headings[name]!r})" for name in declared]
             empty = [name for name in cast(Compartmental, original).initial if name not in declared]
             rest = f", with nobody in {in_words(empty, 'or')}" if empty else ""
@@ -86,7 +86,7 @@ class Households(ObservedData):
         is_open = epidemic.chain.is_open
         if name == "cases" and not is_open:
             room = "the number susceptible" + f", {susceptible[0]}" * (not self.sets_people)
-            cast(Table, table).check(
+            cast(DataTable, table).check(
                 name, self._cases <= susceptible, f"at most {room}, as it leaves out the initial cases"
             )
         for row in np.flatnonzero(((self._cases > susceptible) & (not is_open)) | (self._cases < 0))[:1]:
@@ -167,9 +167,9 @@ class Households(ObservedData):
         return f"cases={self._cases[outcome]} from {start}"
 
 
-def _declared_start(model: Model[Any], table: Table | RunTable) -> dict[str, Ints]:
+def _declared_start(model: Model[Any], table: DataTable | RunTable) -> dict[str, Ints]:
     """The columns that give the start of a declared model, by compartment. It is empty if there are none."""
-    if not (is_declared(model) and isinstance(table, Table)):
+    if not (is_declared(model) and isinstance(table, DataTable)):
         return {}
     if not (given := [name for name in model.initial if name in table and name not in NAMES]):
         return {}
@@ -186,13 +186,13 @@ def _infected_in(model: Model[Any]) -> Sequence[str]:
     return [names] if isinstance(names, str) else names
 
 
-def _with_compartments(model: Compartmental, table: Table, columns: Columns) -> Table:
+def _with_compartments(model: Compartmental, table: DataTable, columns: Columns) -> DataTable:
     """The table, in which a column may also be a compartment of the model."""
     # Beside a simulator's final sizes, compartments are the state at the end.
     if not any(name in table for name in ("cases", "susceptible", "infected")):
         return table.only(name for name in table.columns if name in NAMES)
     naming = Naming([*model.initial, *NAMES], columns)
-    table = Table.of(table.cells, naming.within(table.cells.headings))
+    table = DataTable.of(table.cells, naming.within(table.cells.headings))
     # Where the model leaves no doubt, the usual two columns name its compartments.
     for name, members in (("susceptible", model.susceptible_in), ("infected", model.infected_in)):
         first, *others = [members] if isinstance(members, str) else members
@@ -207,7 +207,7 @@ def _with_compartments(model: Compartmental, table: Table, columns: Columns) -> 
     return table
 
 
-def check_ascertained(table: Table | RunTable, infected: Ints, cases: Ints, weights: Ints) -> list[str]:
+def check_ascertained(table: DataTable | RunTable, infected: Ints, cases: Ints, weights: Ints) -> list[str]:
     """Refuse a household that could not have been found, and return a note on what is conditioned."""
     for row in np.flatnonzero((infected + cases == 0) & (weights > 0))[:1]:
         problem = "the household has no case, but ascertained=True says that each was found through a case."
@@ -217,14 +217,14 @@ def check_ascertained(table: Table | RunTable, infected: Ints, cases: Ints, weig
     return ["Each household with no initial case is conditioned on having a case."]
 
 
-def is_of_households(table: Table) -> bool:
+def is_of_households(table: DataTable) -> bool:
     """Whether the table lists households, and not a simulator's runs, whose final sizes can also be fitted."""
     return "cases" in table or (
         "final_size" in table and ("susceptible" in table or "infected" in table or _is_tallied(table))
     )
 
 
-def _is_tallied(table: Table) -> bool:
+def _is_tallied(table: DataTable) -> bool:
     """Whether a column counts the households, under a heading that `read_runs` would not take for a frequency."""
     return "households" in table and (
         table.is_stated("households") or not is_like(table.columns["households"], FREQUENCY)
@@ -233,7 +233,7 @@ def _is_tallied(table: Table) -> bool:
 
 def read_as(
     source: Any, names: Sequence[str], model: Model[Any], columns: Columns, by_request: Sequence[str] = ()
-) -> Table | None:
+) -> DataTable | None:
     """Read one table with these column names. Return None for several tables, or if `columns` fits only runs.
 
     A name in `by_request` is used only if `columns` gives it.
@@ -250,13 +250,13 @@ def read_as(
         return None
     cells = read_cells(source, naming)
     # `columns` may name a heading that is missing here, because a long table lists its compartments in rows.
-    table = Table.of(cells, naming.within(cells.headings))
+    table = DataTable.of(cells, naming.within(cells.headings))
     if "cases" in table or "chain" in table:
         naming.check_headings(cells.source, cells.headings)
     return table
 
 
-def _read(model: Model[Any], source: Any, columns: Columns) -> Table | RunTable:
+def _read(model: Model[Any], source: Any, columns: Columns) -> DataTable | RunTable:
     compartments = list(model.initial) if is_declared(model) else []
     if (table := read_as(source, NAMES, model, columns, compartments)) and is_of_households(table):
         return _with_compartments(model, table, columns) if is_declared(model) else table
@@ -275,7 +275,7 @@ def _read(model: Model[Any], source: Any, columns: Columns) -> Table | RunTable:
     return runs
 
 
-def _has_people(table: Table) -> bool:
+def _has_people(table: DataTable) -> bool:
     if ("susceptible" in table) != ("infected" in table):
         raise InvalidData(
             f"{table.source}: each row needs both 'susceptible' and 'infected', the numbers at the start. Add or "
@@ -285,7 +285,7 @@ def _has_people(table: Table) -> bool:
     return "susceptible" in table
 
 
-def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
+def _final_sizes(model: Model[Any], runs: DataTable | RunTable) -> Ints:
     """The final size of each run, from a table with one row for each run that holds its last state."""
     assert isinstance(runs, RunTable)
     groups, counts, contradictions, _ = grouped(model, runs)
@@ -309,12 +309,12 @@ def _final_sizes(model: Model[Any], runs: Table | RunTable) -> Ints:
     return cases.of(states)
 
 
-def check_one_size(table: Table | RunTable, cases: Ints) -> None:
+def check_one_size(table: DataTable | RunTable, cases: Ints) -> None:
     """Refuse an ignored column that may hold the size of each household.
 
     In a table of runs, a column is suspected only if its values are large enough to exceed every run's cases.
     """
-    own = table if isinstance(table, Table) else table.table
+    own = table if isinstance(table, DataTable) else table.table
     for column, heading in own.unexplained().items():
         values = own.cells.numbers(column)
         if values is None or not np.ptp(values) or np.any(values != np.floor(values)):
@@ -346,7 +346,7 @@ def _check_ended(runs: RunTable, model: Model[Any]) -> None:
         )
 
 
-def frequencies(table: Table | RunTable) -> Ints:
+def frequencies(table: DataTable | RunTable) -> Ints:
     """The number of households that each row stands for. It is 1 if no column gives it."""
     if isinstance(table, RunTable):
         for doubt in table.doubts:

@@ -10,7 +10,7 @@ import numpy as np
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns, words_of
 from markovsir.files.runs import is_several
-from markovsir.files.tables import Table, read_table
+from markovsir.files.tables import DataTable, read_table
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of, step_of
 
@@ -38,7 +38,7 @@ def advice_for_unread(model: Model[Any], source: Any, columns: Columns) -> str:
     return ""
 
 
-def advice(model: Model[Any], table: Table) -> str:
+def advice(model: Model[Any], table: DataTable) -> str:
     """Sentences to end an error with, or nothing if no column could be observed."""
     with suppress(InvalidData, InvalidModel):
         known = {name: name for name in epidemic_of(model).totals if name in table}
@@ -52,7 +52,7 @@ def advice(model: Model[Any], table: Table) -> str:
     return ""
 
 
-def _guessed(model: Model[Any], table: Table) -> dict[str, str]:
+def _guessed(model: Model[Any], table: DataTable) -> dict[str, str]:
     """The first column of counts whose heading suggests cases, or else the first of all, as a noisy prevalence."""
     epidemic, found = epidemic_of(model), []
     for position, heading in table.unexplained().items():
@@ -67,7 +67,7 @@ def _guessed(model: Model[Any], table: Table) -> dict[str, str]:
     return dict.fromkeys(found[:1], f"poisson({counted})")
 
 
-def _t0(model: Model[Any], table: Table, known: list[str]) -> float | str:
+def _t0(model: Model[Any], table: DataTable, known: list[str]) -> float | str:
     """The first time if its rows can be the model's start, or else one gap earlier. 0 is kept if it will do."""
     epidemic, dates = epidemic_of(model), table.dates("time")
     times = (

@@ -13,7 +13,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.dates import UnclearDate, is_date, moments
 from markovsir.files.headings import Columns
-from markovsir.files.tables import Source, Table, read_table
+from markovsir.files.tables import DataTable, Source, read_table
 from markovsir.numbers.arithmetic import as_typed
 
 _DAY = datetime.timedelta(days=1)
@@ -99,7 +99,7 @@ class ObservationTable:
         )
 
 
-def exact_numbers(table: Table, name: str) -> list[Fraction]:
+def exact_numbers(table: DataTable, name: str) -> list[Fraction]:
     """As they were written, so that a row at 0.3 meets a breakpoint at 0.3."""
     values = table.numbers(name)
     table.check(name, np.abs(values) < 1e100, "finite")

@@ -11,7 +11,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.starts import Start
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
-from markovsir.files.tables import Table
+from markovsir.files.tables import DataTable
 from markovsir.inference.fitted_models import adjustable, name_of
 from markovsir.jobs.budget import Budget, Options
 from markovsir.solvers.solutions import Accuracy
@@ -31,7 +31,7 @@ class ObservedData(ABC):
     #: Whether an outcome is possible at all is tried with the parameters times these, which avoid special values.
     _other_factors: tuple[float, ...] = (0.613, 1e-9, 1.63, 1e9)
 
-    def __init__(self, table: Table | RunTable, rows: Ints, weights: Ints) -> None:
+    def __init__(self, table: DataTable | RunTable, rows: Ints, weights: Ints) -> None:
         self.table = table
         #: A sentence on each choice that was made, beyond those of the table.
         self.notes: list[str] = []

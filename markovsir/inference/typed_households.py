@@ -10,7 +10,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.errors import InvalidData, warn
 from markovsir.files.headings import Columns, Naming
 from markovsir.files.runs import is_several
-from markovsir.files.tables import Table, read_cells
+from markovsir.files.tables import DataTable, read_cells
 from markovsir.files.tallies import TALLIES
 from markovsir.inference.households import check_ascertained, check_one_size, frequencies, kinds_of
 from markovsir.inference.observed_data import ObservedData, in_words
@@ -110,14 +110,14 @@ class TypedHouseholds(ObservedData):
             return np.full(logs.size, -np.inf)
         return np.where(cases.any(axis=1), logs - household.log_chance_of_introduction(), -np.inf)
 
-    def _counts(self, table: Table, kind: str) -> Ints:
+    def _counts(self, table: DataTable, kind: str) -> Ints:
         """One kind of column for all types, with shape (rows, types). A type without columns has nobody."""
         counts = np.zeros((len(table), len(self.model.types)), np.int64)
         for name, suffix in self._suffixes.items():
             counts[:, self.model.types.index(name)] = table.counts(kind + suffix)
         return counts
 
-    def _note_new_types(self, model: Multitype, table: Table) -> None:
+    def _note_new_types(self, model: Multitype, table: DataTable) -> None:
         if not (new := [name for name in self._suffixes if name not in model.types]):
             return
         self.notes.append(
@@ -141,7 +141,7 @@ def _household(model: Multitype, kind: tuple[int, ...]) -> Household:
     return household_of(model, kind[: len(kind) // 2], kind[len(kind) // 2 :])
 
 
-def _read(model: Multitype, source: Any, columns: Columns) -> tuple[Table, dict[str, str]]:
+def _read(model: Multitype, source: Any, columns: Columns) -> tuple[DataTable, dict[str, str]]:
     """The table, and for each type that it has, what follows "cases" in the name of its column."""
     if is_several(source):
         raise InvalidData("Households by type must be in one table. Join the tables, as with pandas.concat.")
@@ -159,8 +159,8 @@ def _read(model: Multitype, source: Any, columns: Columns) -> tuple[Table, dict[
         )
     types = _types_in(given, () if isinstance(model.susceptible, int) else model.types)
     cells = read_cells(source, naming(types))
-    types = _types_in(Table.of(cells, naming(types)).unexplained().values(), types)
-    table = Table.of(cells, naming(types))
+    types = _types_in(DataTable.of(cells, naming(types)).unexplained().values(), types)
+    table = DataTable.of(cells, naming(types))
     suffixes = {name: f"_{name}" for name in types if any(f"{kind}_{name}" in table for kind in COLUMNS)}
     if suffixes:
         # Columns without a type are totals, and are listed as ignored.
@@ -184,7 +184,7 @@ def _types_in(headings: Iterable[Any], known: Collection[str]) -> list[str]:
     return [*known, *new.values()]
 
 
-def _require(table: Table, names: list[str]) -> None:
+def _require(table: DataTable, names: list[str]) -> None:
     if missing := [name for name in names if name not in table]:
         raise table.lacks(
             f"a column for {in_words(missing)}. Each type needs its numbers susceptible and infected at the start "

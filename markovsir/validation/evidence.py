@@ -11,7 +11,7 @@ from markovsir.validation.hypothesis import Hypothesis, Unanswered
 T = TypeVar("T")
 
 #: In a logarithm or a divisor, a probability or rate below this is replaced by it.
-LEAST_CHANCE = 1e-300
+LEAST_PROBABILITY = 1e-300
 
 
 class Finding(NamedTuple):

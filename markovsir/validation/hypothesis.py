@@ -66,7 +66,7 @@ class Statistic(NamedTuple):
 FINAL_SIZE, DURATION, PEAK = Statistic("final size"), Statistic("duration"), Statistic("peak")
 
 
-class Chances(NamedTuple):
+class CellProbabilities(NamedTuple):
     #: The probability of each cell: up to the first edge, from there up to the second, ..., and above the last.
     cells: Floats
     #: A bound on the error in any sum of these probabilities.
@@ -164,7 +164,7 @@ class Hypothesis:
         return has_fixed_period(self.model)
 
     @property
-    def has_own_moves(self) -> bool:
+    def follows_transitions(self) -> bool:
         """Whether the recorded runs follow the transitions of `epidemic`, so that they can be tested one by one."""
         return not (self.kept or self.is_late or self.has_fixed_period)
 
@@ -253,7 +253,7 @@ class Hypothesis:
             raise self._known[key]
         return cast(T, self._known[key])
 
-    def chances(self, statistic: Statistic, edges: Floats) -> Chances:
+    def chances(self, statistic: Statistic, edges: Floats) -> CellProbabilities:
         if self.kept and statistic != self.kept[0]:
             raise Unanswered
         if statistic == DURATION:
@@ -268,7 +268,7 @@ class Hypothesis:
                     self.others, probabilities[self.others.size :] * (1 - self.others.sum())
                 )
         cells = np.searchsorted(edges, np.arange(probabilities.size) - self._uncounted(statistic))
-        return Chances(totals(cells, probabilities, edges.size + 1), error)
+        return CellProbabilities(totals(cells, probabilities, edges.size + 1), error)
 
     def impossible(self, statistic: Statistic, counts: Ints) -> Ints:
         """The counts that have probability exactly 0, and not merely a probability that underflows in floats."""
@@ -347,13 +347,13 @@ class Hypothesis:
 
         return self.once(times, solve)
 
-    def _duration_chances(self, edges: Floats) -> Chances:
+    def _duration_chances(self, edges: Floats) -> CellProbabilities:
         if self.is_late:
             raise Unanswered
         law = self.duration().conditional(self.kept[1]) if self.kept else self.duration()
         true = edges + self.uncounted_steps * self.step
         below = np.maximum.accumulate(np.concatenate([[0], law.cdf(true), [1]]))
-        return Chances(np.diff(below), law.error_bound + 1e-15)
+        return CellProbabilities(np.diff(below), law.error_bound + 1e-15)
 
     def _after_next_event(self, statistic: Statistic) -> tuple[Floats, float]:
         transitions = self.transitions()

@@ -29,7 +29,7 @@ _DISPLAY_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StatisticalTest:
     """The result of one statistical test: an item of `ValidationReport.tests`.
 
     Attributes
@@ -80,7 +80,7 @@ class ValidationReport(Displayed):
         The largest probability that a correct simulator fails.
     runs : int
         The number of runs.
-    tests : tuple of Outcome
+    tests : tuple of StatisticalTest
         Each test's `data`, name (`test`), `pvalue`, `passed` and `detail`.
     impossible : tuple of str
         A sentence on each kind of observation that the model cannot produce. If there is one, `tests` is
@@ -185,7 +185,9 @@ class ValidationReport(Displayed):
         """
         import pandas as pd
 
-        return pd.DataFrame(map(astuple, self.tests), columns=[field.name for field in fields(Outcome)])
+        return pd.DataFrame(
+            map(astuple, self.tests), columns=[field.name for field in fields(StatisticalTest)]
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The whole report as plain data that can be written as JSON.
@@ -399,14 +401,14 @@ class ValidationReport(Displayed):
         return math.nan, math.nan
 
 
-def _outcomes(findings: Sequence[Finding], alpha: float) -> tuple[Outcome, ...]:
+def _outcomes(findings: Sequence[Finding], alpha: float) -> tuple[StatisticalTest, ...]:
     """For each test, the finding with the smallest adjusted p-value."""
     worst: dict[tuple[str, str], Finding] = {}
     for finding in findings:
         adjusted = finding._replace(pvalue=float(finding.pvalue / finding.share))
         worst[finding[:2]] = min(worst.get(finding[:2], adjusted), adjusted, key=lambda each: each.pvalue)
     return tuple(
-        Outcome(each.data, each.test, min(each.pvalue, 1.0), each.pvalue > alpha, each.detail)
+        StatisticalTest(each.data, each.test, min(each.pvalue, 1.0), each.pvalue > alpha, each.detail)
         for each in worst.values()
     )
 

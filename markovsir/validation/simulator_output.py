@@ -23,7 +23,7 @@ from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation.checks import node_shares, path_samples
 from markovsir.validation.checks.durations import Times
 from markovsir.validation.checks.events import Events
-from markovsir.validation.checks.node_moves import NodeMoves
+from markovsir.validation.checks.node_transitions import NodeTransitions
 from markovsir.validation.checks.reaction_steps import ReactionSteps
 from markovsir.validation.checks.repeated_runs import Repeats
 from markovsir.validation.checks.samples import Sample
@@ -311,8 +311,8 @@ class SimulatorOutput:
                     f"{heading!r} is ignored in the trajectories, but each run's last value is tested as its {name}."
                 )
         nodes = self._histories and NodePaths(self._histories, paths, self.hypothesis)
-        if nodes and NodeMoves.suits(nodes, self.hypothesis):
-            self.direct.append(NodeMoves(nodes, self.hypothesis, rng))
+        if nodes and NodeTransitions.suits(nodes, self.hypothesis):
+            self.direct.append(NodeTransitions(nodes, self.hypothesis, rng))
         elif Events.suits(paths, self.hypothesis):
             self.direct.append(
                 (TimedEvents if paths.epidemic.chain.is_timed else Events)(paths, self.hypothesis)
@@ -330,7 +330,7 @@ class SimulatorOutput:
         if nodes.has_start:
             shares = node_shares.in_states(nodes.start, 0.0, self.hypothesis)
             (self.by_node if nodes.paths.epidemic.chain.random_start else self._row_checks).extend(shares)
-        moves = [each for each in self.direct if isinstance(each, NodeMoves)]
+        moves = [each for each in self.direct if isinstance(each, NodeTransitions)]
         if moves:
             self.notes.append(
                 "Each node is tested at its own hazard"

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import markovsir as ms
-from markovsir.files.time_resolution import Resolution
+from markovsir.files.time_resolution import TimeResolution
 from markovsir.validation.checks import e_values, tails
 from markovsir.validation.checks.repeated_runs import Repeats
 
@@ -126,7 +126,7 @@ def test_the_detectable_error_is_caught_about_four_times_in_five(setting):
 )
 def test_the_step_of_rounded_times_is_found_and_covers_their_error(written, step):
     times = np.random.default_rng(1).exponential(3, 2000) + 0.01
-    resolution = Resolution.of(written(times))
+    resolution = TimeResolution.of(written(times))
     assert resolution.step == pytest.approx(step, rel=1e-4, abs=1e-12)
     assert np.all(np.abs(written(times) - times) <= 2 * resolution.widths(written(times)))
 

@@ -28,7 +28,7 @@ class Histogram(NamedTuple):
     groups: list[list[Bin]]
 
 
-class Listing(NamedTuple):
+class ShownTable(NamedTuple):
     columns: Columns
     #: The column to draw as bars.
     drawn: str | None = None
@@ -43,7 +43,7 @@ class Prose(NamedTuple):
     paragraphs: Iterable[str]
 
 
-View: TypeAlias = Histogram | Listing | list[Listing] | Prose | None
+View: TypeAlias = Histogram | ShownTable | list[ShownTable] | Prose | None
 
 
 class Report(ABC):

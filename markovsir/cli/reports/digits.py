@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report, View
+from markovsir.cli.reports.base import Columns, Facts, Report, ShownTable, View
 from markovsir.numbers.rounding import SMALLEST
 
 
@@ -38,13 +38,13 @@ class InDigits(Report):
         return dict(_rounded(self.whole.arrays(), self.digits))
 
     def view(self) -> View:
-        def rounded(part: Listing) -> Listing:
+        def rounded(part: ShownTable) -> ShownTable:
             return part._replace(columns=_rounded(part.columns, self.digits))
 
         view = self.whole.view()
         if isinstance(view, list):
             return list(map(rounded, view))
-        return rounded(view) if isinstance(view, Listing) else view
+        return rounded(view) if isinstance(view, ShownTable) else view
 
     def facts(self) -> Facts:
         return self._in_digits(self.whole.facts())

@@ -14,8 +14,8 @@ from markovsir.cli.reports.base import (
     Columns,
     Facts,
     Histogram,
-    Listing,
     Report,
+    ShownTable,
     columns_of,
     infectious,
     mean_facts,
@@ -154,9 +154,9 @@ class StepsReport(TimeReport):
     def arrays(self) -> dict[str, Any]:
         return _as_law(self._columns)
 
-    def view(self) -> Histogram | Listing:
+    def view(self) -> Histogram | ShownTable:
         if self.times is not None:
-            return Listing(self.columns(), "pmf")
+            return ShownTable(self.columns(), "pmf")
         bins = histograms.of_masses(self._columns["time"], self._columns["pmf"], self._modes)
         if self._unlisted:
             bins[-1].append(Bin(f"over {brief(self._columns['time'][-1])}", self._unlisted))
@@ -199,9 +199,9 @@ class DensityReport(TimeReport):
             return self._headed(columns_of(law.to_frame()))
         return {self.variable: at, "pdf": law.pdf(at), "cdf": law.cdf(at), "sf": law.sf(at)}
 
-    def view(self) -> Histogram | Listing:
+    def view(self) -> Histogram | ShownTable:
         if self.times is not None:
-            return Listing(self.columns(), "pdf")
+            return ShownTable(self.columns(), "pdf")
         return Histogram((self.variable, "probability"), histograms.of_density(self.result, self._modes))
 
     def _scalars(self) -> Facts:
@@ -253,14 +253,14 @@ class TransientReport(Report):
     def columns(self) -> Columns:
         return columns_of(self.result.to_frame()) | {"time": self.times}
 
-    def view(self) -> list[Listing]:
+    def view(self) -> list[ShownTable]:
         """The moments of each compartment, and then the quantiles of the infectious one."""
         name = infectious(self.model)
         columns = {"time": self.times} | {
             f"{name} {level:.0%}": column
             for level, column in zip(LEVELS, quantile_rows(self.result.marginal(name)), strict=True)
         }
-        return [Listing(self.columns()), Listing(columns, f"{name} 50%")]
+        return [ShownTable(self.columns()), ShownTable(columns, f"{name} 50%")]
 
     def arrays(self) -> dict[str, Any]:
         return self.columns() | {

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report, columns_of, observation_facts
+from markovsir.cli.reports.base import Columns, Facts, Report, ShownTable, columns_of, observation_facts
 from markovsir.cli.terminal import reworded, tell
 from markovsir.errors import InvalidModel
 from markovsir.inference import Fit, data_plots
@@ -64,9 +64,9 @@ class FitReport(Report):
             | ({"expected": self._expected} if self.has_expected else {})
         )
 
-    def view(self) -> list[Listing]:
+    def view(self) -> list[ShownTable]:
         listings = [self._estimates, *([self._expected] if self.has_expected else [])]
-        return [Listing(columns, is_whole=True) for columns in listings]
+        return [ShownTable(columns, is_whole=True) for columns in listings]
 
     def facts(self) -> Facts:
         intervals, found = self._intervals, self.result

@@ -8,7 +8,7 @@ import numpy as np
 
 from markovsir.arrays import Numbers
 from markovsir.chains.matrices import Matrix
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report
+from markovsir.cli.reports.base import Columns, Facts, Report, ShownTable
 from markovsir.models.base import Model
 from markovsir.runtime.thread_safety import cached_property
 
@@ -63,8 +63,8 @@ class MatrixReport(Report):
     def arrays(self) -> dict[str, Any]:
         return {"states": self.states} | self.entries | self.right_side
 
-    def view(self) -> Listing:
-        return Listing(self.columns())
+    def view(self) -> ShownTable:
+        return ShownTable(self.columns())
 
     def facts(self) -> Facts:
         return {"size": self.model.states.size, "entries": self.entries["value"].size}

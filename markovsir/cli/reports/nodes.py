@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report
+from markovsir.cli.reports.base import Columns, Facts, Report, ShownTable
 
 
 @dataclass
@@ -31,8 +31,8 @@ class NodesReport(Report):
             "probability": self.result.to_numpy().ravel(),
         }
 
-    def view(self) -> Listing:
-        return Listing(self.columns(), "probability", is_whole=True)
+    def view(self) -> ShownTable:
+        return ShownTable(self.columns(), "probability", is_whole=True)
 
     def facts(self) -> Facts:
         return dict(self.result.attrs)

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovsir.arrays import Numbers
 from markovsir.cli.number_text import brief
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report, mean_facts, quantile_rows
+from markovsir.cli.reports.base import Columns, Facts, Report, ShownTable, mean_facts, quantile_rows
 from markovsir.cli.terminal import reworded_lines
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.results import fade_out, plots
@@ -35,7 +35,7 @@ class QuantitiesReport(Report):
             for level, column in zip(LEVELS, quantiles, strict=True)
         }
 
-    def view(self) -> list[Listing]:
+    def view(self) -> list[ShownTable]:
         """A table for each quantity, and one for each condition."""
         time, listings = {"time": self.times}, []
         for name in self.quantities:
@@ -44,10 +44,10 @@ class QuantitiesReport(Report):
                 columns |= {
                     f"{level:.0%}": row for level, row in zip(LEVELS, self._quantiles[name], strict=True)
                 }
-            listings.append(Listing(time | columns, "50%" if name in self._quantiles else f"mean {name}"))
+            listings.append(ShownTable(time | columns, "50%" if name in self._quantiles else f"mean {name}"))
         for name in self.conditions:
             listings.append(
-                Listing(time | {f"P({name})": self._columns[f"probability_{name}"]}, f"P({name})")
+                ShownTable(time | {f"P({name})": self._columns[f"probability_{name}"]}, f"P({name})")
             )
         return listings
 

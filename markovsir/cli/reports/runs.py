@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from markovsir.cli.reports import histograms
-from markovsir.cli.reports.base import Columns, Facts, Histogram, Listing, Report, columns_of, infectious
+from markovsir.cli.reports.base import Columns, Facts, Histogram, Report, ShownTable, columns_of, infectious
 from markovsir.results import plots
 from markovsir.results.summaries import LEVELS, quantiles_text
 
@@ -39,9 +39,9 @@ class RunsReport(Report):
             | ({"paths": self.columns()} if self.has_paths else {})
         )
 
-    def view(self) -> Histogram | Listing:
+    def view(self) -> Histogram | ShownTable:
         if self.has_paths or "final_size" not in self._outcomes:
-            return Listing(self.columns(), infectious(self.model))
+            return ShownTable(self.columns(), infectious(self.model))
         shares = np.bincount(self.result.final_size) / len(self.result)
         return Histogram(("final size", "share"), histograms.of_masses(np.arange(shares.size), shares))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from markovsir.cli.reports import digits, sweep_plots
-from markovsir.cli.reports.base import Columns, Facts, Listing, Report, derivation_of
+from markovsir.cli.reports.base import Columns, Facts, Report, ShownTable, derivation_of
 from markovsir.cli.reports.sweep_plots import Curve
 from markovsir.epidemic.text_kinds import is_condition
 from markovsir.files import notation
@@ -74,7 +74,7 @@ class SweepReport(Report):
         rows = zip(*self._columns.values(), strict=True)
         return {"rows": [dict(zip(self._columns, row, strict=True)) for row in rows]}
 
-    def view(self) -> Listing:
+    def view(self) -> ShownTable:
         names = [
             *self._labels,
             "given_probability",
@@ -89,7 +89,7 @@ class SweepReport(Report):
         if self._failures:
             shown["error"] = np.array([(error or "").partition(":")[0] for error in self._columns["error"]])
         tails = [risk.column for risk in self.risks if not risk.is_quantile]
-        return Listing(shown, tails[0] if tails else "mean", is_whole=True)
+        return ShownTable(shown, tails[0] if tails else "mean", is_whole=True)
 
     def figure(self) -> Any:
         labels = {name: self._columns[name] for name in self._labels}

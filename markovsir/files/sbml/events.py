@@ -15,7 +15,7 @@ from markovsir.expressions.pieces import TIME, has_time
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.files.notation import plainest
 from markovsir.files.sbml.document import named
-from markovsir.files.sbml.symbols import Values, exact
+from markovsir.files.sbml.symbols import SymbolValues, exact
 
 #: Two conditions are compared in at most so many states.
 _MOST_STATES = 200
@@ -40,7 +40,7 @@ class Event(NamedTuple):
     read: set[str]
 
 
-def events_of(values: Values) -> list[Event]:
+def events_of(values: SymbolValues) -> list[Event]:
     """Those that can have an effect, with the highest priority first."""
     if len(elements := values.symbols.model.getListOfEvents()) > _MOST_EVENTS:
         raise InvalidModel(f"The model has {len(elements):,} events, and the limit is {_MOST_EVENTS:,}.")
@@ -68,7 +68,7 @@ def triggers_of(events: list[Event]) -> dict[str, dict[str, str]]:
     return triggers
 
 
-def tables_of(values: Values, events: list[Event]) -> dict[str, dict[Any, Any]]:
+def tables_of(values: SymbolValues, events: list[Event]) -> dict[str, dict[Any, Any]]:
     """For each parameter that events set, its value from each time on."""
     steps: dict[Fraction, list[Event]] = {}
     for event in filter(lambda event: event.parameters, events):
@@ -102,7 +102,9 @@ def tables_of(values: Values, events: list[Event]) -> dict[str, dict[Any, Any]]:
     return tables
 
 
-def _step(values: Values, event: Event, name: str, due: list[Event], now: dict[str, Fraction]) -> Fraction:
+def _step(
+    values: SymbolValues, event: Event, name: str, due: list[Event], now: dict[str, Fraction]
+) -> Fraction:
     text, subject = event.parameters[name], f"{named(event.element)} sets {name} to a value that"
     read = _varying(values, text)
     if unknown := read - {*now, TIME}:
@@ -120,7 +122,7 @@ def _step(values: Values, event: Event, name: str, due: list[Event], now: dict[s
         raise InvalidModel(f"{subject} {cause}.") from None
 
 
-def _event(values: Values, element: Any) -> Event | None:
+def _event(values: SymbolValues, element: Any) -> Event | None:
     symbols, trigger = values.symbols, element.getTrigger()
     assignments = {
         symbols.names[each.getId()]: symbols.assigned(each)
@@ -165,7 +167,7 @@ def _event(values: Values, element: Any) -> Event | None:
     )
 
 
-def _varying(values: Values, text: str) -> set[str]:
+def _varying(values: SymbolValues, text: str) -> set[str]:
     tree = values.tree(text)
     return {*trees.names_in(tree), *(values.symbols.counts[k] for k in trees.counts_in(tree))}
 

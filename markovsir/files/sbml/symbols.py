@@ -157,7 +157,7 @@ class Symbols:
         return found
 
 
-class Values:
+class SymbolValues:
     """The symbols, with the values that a user gives in place of those in the file."""
 
     def __init__(self, symbols: Symbols, changes: Mapping[str, Any]) -> None:

@@ -12,7 +12,7 @@ from markovsir.files.notation import plainest
 from markovsir.files.sbml import events
 from markovsir.files.sbml.document import named, read_document
 from markovsir.files.sbml.formulas import PRODUCT, Text, number
-from markovsir.files.sbml.symbols import Symbols, Values, exact
+from markovsir.files.sbml.symbols import Symbols, SymbolValues, exact
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.interface import with_sources
 from markovsir.models.reaction_text import MOST_MOVED
@@ -44,7 +44,7 @@ class SbmlFile:
                     f"The file gives {table}. Change single values by their names, or use replace."
                 )
             changes |= {name: value for name, value in given.items() if value is not None}
-        values = Values(symbols, changes)
+        values = SymbolValues(symbols, changes)
         initial = {
             name: values.whole(name, name, f"{named(symbols.elements[name])} starts with an amount that")
             for name in symbols.counts
@@ -62,7 +62,7 @@ class SbmlFile:
         return with_sources(Compartmental(**arguments), values.sources)
 
 
-def _transitions(values: Values) -> dict[str, str]:
+def _transitions(values: SymbolValues) -> dict[str, str]:
     symbols, keys = values.symbols, dict[object, str]()
     rates: dict[str, list[str]] = {}
     for reaction in symbols.model.getListOfReactions():
@@ -83,7 +83,7 @@ def _transitions(values: Values) -> dict[str, str]:
     return {key: _total_rate(values, names) for key, names in rates.items()}
 
 
-def _total_rate(values: Values, names: list[str]) -> str:
+def _total_rate(values: SymbolValues, names: list[str]) -> str:
     """Of reactions with the same sides. A negative rate must be refused, and so must not hide in a positive sum."""
     total, least = " + ".join(names), f"min({', '.join(names)})"
     if len(names) == 1:
@@ -94,7 +94,7 @@ def _total_rate(values: Values, names: list[str]) -> str:
     return f"{total} if {least} >= 0 else {least}"
 
 
-def _side(values: Values, reaction: Any, references: Any) -> Counter[str]:
+def _side(values: SymbolValues, reaction: Any, references: Any) -> Counter[str]:
     symbols, side = values.symbols, Counter[str]()
     for reference in references:
         if (species := symbols.model.getSpecies(reference.getSpecies())) is None:
@@ -140,7 +140,7 @@ def _stoichiometry(symbols: Symbols, reaction: Any, reference: Any) -> Text:
         ) from None
 
 
-def _parameters(values: Values, tables: Mapping[str, Any], texts: list[str]) -> dict[str, Any]:
+def _parameters(values: SymbolValues, tables: Mapping[str, Any], texts: list[str]) -> dict[str, Any]:
     """A constant that no rate uses is left out if it went into a number, such as a starting count, or came from one."""
     symbols, found = values.symbols, dict(tables)
     others = [name for name in symbols.elements if name not in symbols.counts]
@@ -171,11 +171,11 @@ def _parameters(values: Values, tables: Mapping[str, Any], texts: list[str]) -> 
     return {name: found[name] for name in others if name in found}
 
 
-def _reads_names(values: Values, name: str) -> bool:
+def _reads_names(values: SymbolValues, name: str) -> bool:
     return isinstance(text := values.definition(name), str) and bool(values.names_in(text))
 
 
-def _constant(values: Values, name: str) -> Any:
+def _constant(values: SymbolValues, name: str) -> Any:
     """An initial assignment stays a formula if it reads only constants, so that it follows a change to them."""
     text = values.definition(name)
     if not isinstance(text, str) or (_reads_names(values, name) and not _varies(values, text)):
@@ -183,5 +183,5 @@ def _constant(values: Values, name: str) -> Any:
     return plainest(exact(values.at_start(text), named(values.symbols.elements[name])))
 
 
-def _varies(values: Values, text: str) -> bool:
+def _varies(values: SymbolValues, text: str) -> bool:
     return any(isinstance(part, int | str) for part in trees.parts(values.tree(text)))

@@ -10,7 +10,7 @@ from markovsir.errors import InvalidModel
 from markovsir.validation.aggregation import distinct, totals
 from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
-from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_PROBABILITY, CdfComparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 
 _SCORE_SHARE, _STATE_SHARE, _SPREAD_SHARE = 0.65, 0.15, 0.2
@@ -108,7 +108,7 @@ class StepDraws(Evidence):
         total = 0.0
         for name in self._names(hypothesis):
             draws, chances = self._draws[name], self._chances(hypothesis, name)
-            hit, miss = np.log(np.maximum(chances, LEAST_CHANCE))
+            hit, miss = np.log(np.maximum(chances, LEAST_PROBABILITY))
             rest = -chances[0] if draws.is_poisson else (draws.trials - draws.hits) * miss
             total += float(draws.repeats @ (draws.hits * hit + rest))
         return total

@@ -8,7 +8,7 @@ import numpy as np
 from markovsir.arrays import Floats, Mask
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidData
-from markovsir.files.time_resolution import SAME, Resolution
+from markovsir.files.time_resolution import SAME, TimeResolution
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence
 from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable, Unanswered
@@ -81,7 +81,7 @@ class Times(Evidence):
     def __post_init__(self) -> None:
         self.data = DURATION.name
         self._ends = self.values[~self.is_cut_off]
-        self.resolution = Resolution.of(self._ends)
+        self.resolution = TimeResolution.of(self._ends)
 
     @classmethod
     def of(cls, values: Floats, hypothesis: Hypothesis, notes: list[str]) -> "Times":

@@ -15,7 +15,7 @@ from markovsir.validation.aggregation import totals
 from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.paths import Paths
-from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_PROBABILITY, CdfComparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered, answering
 
 ORDER = "order of events"
@@ -29,7 +29,7 @@ _BATCH = 20_000
 _NEGLIGIBLE = 1e-6
 
 
-class _Waits(NamedTuple):
+class _HoldingTimes(NamedTuple):
     """Holding times in states. Each is known only to lie between `least` and `most`."""
 
     state: Ints
@@ -55,7 +55,7 @@ class Events(Evidence):
         is_final = np.append(paths.is_first[entries[1:]], True)
         lengths = time[paths.changes] - time[entries[~is_final]]
         widths = paths.resolution.widths(time[paths.changes])
-        self._waits = _Waits(
+        self._waits = _HoldingTimes(
             paths.state[paths.changes - 1], np.maximum(lengths - widths, 0), lengths + widths
         )
         self._entries, self._is_final = entries, is_final
@@ -76,7 +76,7 @@ class Events(Evidence):
     @staticmethod
     def suits(paths: Paths, hypothesis: Hypothesis) -> bool:
         """Whether the rows are every event, and the rates in their states can be had."""
-        if not (paths.is_event_log and paths.view.tells_state and hypothesis.has_own_moves):
+        if not (paths.is_event_log and paths.view.tells_state and hypothesis.follows_transitions):
             return False
         try:
             hypothesis.transitions()
@@ -120,10 +120,10 @@ class Events(Evidence):
         rates = self._rates(hypothesis)
         leaving = rates.sum(axis=0)
         if self._hypothesis.once(self, lambda: self.has_coarse_times):
-            rates, waiting = rates / np.maximum(leaving, LEAST_CHANCE), 0.0
+            rates, waiting = rates / np.maximum(leaving, LEAST_PROBABILITY), 0.0
         else:
             waiting = leaving @ (self._least + self._most) / 2
-        return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_CHANCE))) - waiting)
+        return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_PROBABILITY))) - waiting)
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
         return self._uniforms(self._rates(hypothesis)).comparison(
@@ -139,7 +139,7 @@ class Events(Evidence):
             raise Unanswered
         rates = all_rates[list(flows)].sum(axis=0)
         least, most = self._expected(rates)
-        chances = rates / np.maximum(all_rates.sum(axis=0), LEAST_CHANCE)
+        chances = rates / np.maximum(all_rates.sum(axis=0), LEAST_PROBABILITY)
         # The order of the events has as much Fisher information about the log-odds as this many trials with p = 1/2.
         fair_trials = 4 * float(self._events.sum(axis=0) @ (chances * (1 - chances)))
         rate_level = level * _SCORE_SHARE / len(groups)
@@ -156,7 +156,7 @@ class Events(Evidence):
         lower, higher = (e_values.least_factor(is_caught, sign) ** (1 / abs(power)) for sign in (-1, 1))
         return lower, higher
 
-    def _open_waits(self, entries: Ints) -> tuple[_Waits, Floats]:
+    def _open_waits(self, entries: Ints) -> tuple[_HoldingTimes, Floats]:
         """The last stay of each run that was cut off, and when it began.
 
         A log cut at some time seldom says so, and leaving out its last stay would make events seem
@@ -179,9 +179,9 @@ class Events(Evidence):
                 "event seems to be missing. Record the state after each event, and not before it."
             )
         if np.all(until > since) and np.all(until == until[:1]):
-            return _Waits(state, until - since, until - since), since
+            return _HoldingTimes(state, until - since, until - since), since
         widths = paths.resolution.widths(since)
-        return _Waits(state, -widths, paths.time.max() - since + widths), since
+        return _HoldingTimes(state, -widths, paths.time.max() - since + widths), since
 
     def _rates(self, hypothesis: Hypothesis) -> Floats:
         """The rates, with shape (flows, states)."""
@@ -192,7 +192,7 @@ class Events(Evidence):
 
     def _rates_in(self, hypothesis: Hypothesis, which: slice) -> Floats:
         epidemic = hypothesis.epidemic
-        if not (hypothesis.has_own_moves and isinstance(epidemic.chain, ReactionChain)):
+        if not (hypothesis.follows_transitions and isinstance(epidemic.chain, ReactionChain)):
             raise Unanswered
         view = View(epidemic, self._paths.view.names)
         if not view.tells_state:
@@ -283,7 +283,7 @@ class Events(Evidence):
     def _by_order(self, rates: Floats, flow: int) -> Finding:
         """Test which event comes next. This does not use the times, so rounding cannot affect it."""
         hits, trials = self._events[flow], self._events.sum(axis=0)
-        chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_CHANCE)
+        chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_PROBABILITY)
         log_e_value = e_values.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
         detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
         return Finding(self.data, ORDER, e_values.pvalue(log_e_value), 1, detail)

@@ -12,7 +12,7 @@ from markovsir.arrays import Floats, Ints, Mask
 from markovsir.files.time_resolution import SAME
 from markovsir.validation.checks import path_samples, tails
 from markovsir.validation.data.nodes import NodePaths, graph_of, start_shares
-from markovsir.validation.evidence import LEAST_CHANCE, Evidence, Finding, beside
+from markovsir.validation.evidence import LEAST_PROBABILITY, Evidence, Finding, beside
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 
 CASES = "cases"
@@ -66,7 +66,7 @@ class NodeShares(Evidence):
         """The nodes and the times depend on each other, so this is their mean. Its exponential is then an e-value."""
         chances = self._chances(hypothesis)[0]
         hits = np.clip(self.runs * chances, self.fewest, self.most)
-        hit, miss = np.log(np.maximum([chances, 1 - chances], LEAST_CHANCE))
+        hit, miss = np.log(np.maximum([chances, 1 - chances], LEAST_PROBABILITY))
         return float(np.mean(hits * hit + (self.runs - hits) * miss))
 
     def _at_start(self, hypothesis: Hypothesis) -> Floats:

@@ -149,7 +149,7 @@ class ReactionSteps(StepDraws):
 def _stepped(hypothesis: Hypothesis, paths: Paths) -> tuple[SteppedChain, View]:
     """Under a condition the draws are not binomial, and a trigger changes the counts after them."""
     epidemic = hypothesis.epidemic
-    is_plain = hypothesis.has_own_moves and not (hypothesis.is_conditioned or epidemic.has_triggers)
+    is_plain = hypothesis.follows_transitions and not (hypothesis.is_conditioned or epidemic.has_triggers)
     if not (isinstance(epidemic.chain, SteppedChain) and is_plain):
         raise Unanswered
     if not (view := View(epidemic, paths.view.names)).tells_state:

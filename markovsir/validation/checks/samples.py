@@ -18,7 +18,7 @@ from markovsir.validation.aggregation import totals
 from markovsir.validation.checks import tails
 from markovsir.validation.checks.bins import Bins, ends_at, ranges
 from markovsir.validation.evidence import (
-    LEAST_CHANCE,
+    LEAST_PROBABILITY,
     CdfComparison,
     Evidence,
     Finding,
@@ -26,7 +26,14 @@ from markovsir.validation.evidence import (
     overall,
     shared,
 )
-from markovsir.validation.hypothesis import DURATION, UNBOUNDED, Chances, Hypothesis, Statistic, Unanswered
+from markovsir.validation.hypothesis import (
+    DURATION,
+    UNBOUNDED,
+    CellProbabilities,
+    Hypothesis,
+    Statistic,
+    Unanswered,
+)
 
 #: A small bias is the usual fault, so the score tests have most of alpha.
 _SCORE_SHARE = 0.7
@@ -223,7 +230,7 @@ class Sample(Evidence):
         )
 
     def _scores(
-        self, hypothesis: Hypothesis, edges: Floats, bins: Bins, chances: Chances
+        self, hypothesis: Hypothesis, edges: Floats, bins: Bins, chances: CellProbabilities
     ) -> list[tuple[list[str], Ints]]:
         """Each bin's score, d log(probability) / d log(parameter).
 
@@ -284,7 +291,7 @@ class Sample(Evidence):
             cells = hypothesis.chances(self.statistic, self.edges + offset).cells
             above = np.append(np.cumsum(cells[::-1])[::-1], 0)
             chances = cells[self._first] + (above[self._first + 1] - above[self._last + 1])
-            logs.append(float(self._runs @ np.log(np.maximum(chances, LEAST_CHANCE))))
+            logs.append(float(self._runs @ np.log(np.maximum(chances, LEAST_PROBABILITY))))
         return max(logs), self.edges + self.offsets[int(np.argmax(logs))]
 
 

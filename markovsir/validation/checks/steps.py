@@ -73,7 +73,7 @@ class ObservedSteps(StepDraws):
 
     def _chain(self, hypothesis: Hypothesis) -> BinomialChain:
         chain = _binomial_chain(hypothesis)
-        if not (hypothesis.has_own_moves and chain and (chain.step, chain.groups) == (self._step, 1)):
+        if not (hypothesis.follows_transitions and chain and (chain.step, chain.groups) == (self._step, 1)):
             raise Unanswered
         return chain
 

@@ -9,7 +9,7 @@ from markovsir.errors import InvalidData
 from markovsir.files import netlogo
 from markovsir.files.headings import is_like
 from markovsir.files.runs import SUMMARIES, RunTable
-from markovsir.files.time_resolution import Resolution
+from markovsir.files.time_resolution import TimeResolution
 from markovsir.validation.data.paths import Paths
 
 
@@ -54,7 +54,7 @@ def _range(name: str, paths: Paths, final: Floats) -> tuple[Numbers | float, Num
         rows = paths.end_rows
         end, before = paths.time[rows], np.where(rows > paths.first, paths.time[rows - 1], 0)
         # Both the column and the rows' times may have been rounded.
-        time_error = Resolution.of(final).widths(end) + paths.resolution.widths(end) * paths.is_event_log
+        time_error = TimeResolution.of(final).widths(end) + paths.resolution.widths(end) * paths.is_event_log
         least = end if paths.has_exact_ends else before
         return least - time_error, end + time_error + is_open, paths.has_exact_ends or np.allclose(final, end)
     return 0.0, np.inf, False

@@ -14,7 +14,7 @@ from markovsir.epidemic.view import View, has_fixed_total
 from markovsir.errors import InvalidData
 from markovsir.files import recording
 from markovsir.files.runs import RunTable, differs
-from markovsir.files.time_resolution import SAME, Resolution
+from markovsir.files.time_resolution import SAME, TimeResolution
 from markovsir.files.told_cases import told_cases
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
@@ -214,8 +214,8 @@ class Paths(Evidence):
         return {name: int(column[0]) for name, column in self.given.items()}
 
     @cached_property
-    def resolution(self) -> Resolution:
-        return Resolution.of(self.time[self.changes])
+    def resolution(self) -> TimeResolution:
+        return TimeResolution.of(self.time[self.changes])
 
     @cached_property
     def differences(self) -> Ints:
@@ -368,7 +368,7 @@ class Paths(Evidence):
 
     def _even_out(self, grid: Floats, step: float) -> None:
         """Undo the rounding of times such as 0.333, 0.667, ...."""
-        spacing = Resolution.of(grid[:-1]).step if grid.size > 4 else 0.0
+        spacing = TimeResolution.of(grid[:-1]).step if grid.size > 4 else 0.0
         if not spacing or np.diff(grid[:-1]).max() > 1.5 * spacing:
             return
         if step and abs(spacing / step - round(spacing / step)) < 0.01 * spacing / step:

@@ -9,7 +9,7 @@ from markovsir import checks
 from markovsir.arrays import Ints
 from markovsir.errors import InvalidData
 from markovsir.files.node_tables import NodeRecords
-from markovsir.files.time_resolution import SAME, Resolution
+from markovsir.files.time_resolution import SAME, TimeResolution
 from markovsir.validation.checks.node_shares import CASES, NodeShares
 from markovsir.validation.data.nodes import graph_of
 from markovsir.validation.evidence import Evidence
@@ -79,7 +79,7 @@ class Transmissions(Evidence):
         if self._has_times:
             times, step = hypothesis.time_scale * _TIME_MULTIPLES, hypothesis.step
             times = step * np.rint(times / step) if step else times
-            widths = 0 * times if step else Resolution.of(self._time).widths(times)
+            widths = 0 * times if step else TimeResolution.of(self._time).widths(times)
             surely, possibly = (
                 [self._since <= time for time in times * (1 + SAME) + step / 100 + sign * widths]
                 for sign in (-1, 1)

@@ -15,7 +15,7 @@ from markovsir.validation.aggregation import totals
 from markovsir.validation.checks import e_values
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.nodes import NodePaths, graph_of
-from markovsir.validation.evidence import LEAST_CHANCE, CdfComparison, Evidence, Finding, beside, shared
+from markovsir.validation.evidence import LEAST_PROBABILITY, CdfComparison, Evidence, Finding, beside, shared
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 
 _SCORE_SHARE, _NEIGHBOUR_SHARE, _NODE_SHARE, _STAY_SHARE = 0.55, 0.15, 0.15, 0.15
@@ -33,7 +33,7 @@ class _Risks(NamedTuple):
     rate: Floats
 
 
-class NodeMoves(Evidence):
+class NodeTransitions(Evidence):
     def __init__(self, nodes: NodePaths, hypothesis: Hypothesis, rng: np.random.Generator) -> None:
         self._nodes, self._step, self._names = nodes, hypothesis.step, hypothesis.epidemic.compartments
         self.data = "steps" if self._step else "events"
@@ -113,9 +113,9 @@ class NodeMoves(Evidence):
         for state in self._told:
             risks = self._risks(hypothesis, state)
             length = (risks.least + risks.most) / 2
-            total += float(risks.moves @ np.log(np.maximum(risks.rate, LEAST_CHANCE)))
+            total += float(risks.moves @ np.log(np.maximum(risks.rate, LEAST_PROBABILITY)))
             if self._step:
-                total += float((length - risks.moves) @ np.log(np.maximum(1 - risks.rate, LEAST_CHANCE)))
+                total += float((length - risks.moves) @ np.log(np.maximum(1 - risks.rate, LEAST_PROBABILITY)))
             else:
                 total -= float(length @ risks.rate)
         return total
