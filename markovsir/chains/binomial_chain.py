@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints, Number, Numbers
+from markovsir.arrays import Floats, Ints, Mask, Number, Numbers
 from markovsir.chains.chain import Size, Transitions, possible
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.quantities import Quantity
@@ -70,9 +70,8 @@ class Hazard:
             escape = arithmetic.exp(-self.each) ** exposures
             return 1 - escape, escape
         probability = self.each * exposures
-        if (
-            isinstance(probability, Fraction) and probability > 1
-        ):  # This comes only from the rounding of a decimal, as in 7 * (1/7).
+        # It exceeds 1 only by the rounding of a decimal, as in 7 * (1/7).
+        if isinstance(probability, Fraction) and probability > 1:
             probability = Fraction(1)
         return arithmetic.number(probability), arithmetic.number(1 - probability)
 
@@ -140,34 +139,44 @@ class BinomialChain(DiscreteChain):
         return self.total((0,) * len(self.start) + (int(self.cohorts > 0),), "R")
 
     def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
+        return self._steps(states, arithmetic)
+
+    def possible_transitions(self, states: Ints) -> Transitions:
+        return self._steps(states, None)
+
+    def _steps(self, states: Ints, arithmetic: Arithmetic | None) -> Transitions:
+        """With no arithmetic, every step that can happen has the weight 1."""
         infected = self.infected.of(states)
         source = np.flatnonzero(infected)
-        target, weight = states[:, source], arithmetic.array([arithmetic.number(1)])[0 * source]
+        target = states[:, source]
+        weight = arithmetic.array([arithmetic.number(1)])[0 * source] if arithmetic else np.ones(source.size)
 
-        def branch(trials: Ints, probabilities: Numbers) -> Ints:
+        def branch(trials: Ints, event: StepProbability) -> Ints:
             """Split every transition by the outcome of a binomial draw, and return the outcomes."""
             nonlocal source, target, weight
             parent, hits = all_outcomes(trials)
-            weight = weight[parent] * arithmetic.binomial(
-                hits, trials[parent], *probabilities[:, source[parent]]
-            )
+            if arithmetic:
+                hit, miss = self.step_probabilities(event, infected, arithmetic)[:, source[parent]]
+                weight = weight[parent] * arithmetic.binomial(hits, trials[parent], hit, miss)
+            else:
+                can_hit, can_miss = _possibilities(event, infected)[:, source[parent]]
+                weight = 1.0 * ((can_hit | (hits == 0)) & (can_miss | (hits == trials[parent])))
             kept = possible(weight)
             source, target, weight = source[parent[kept]], target[:, parent[kept]], weight[kept]
             return np.asarray(hits[kept])
 
         for group, event in enumerate(self.infection):
-            hits = branch(target[group], self.step_probabilities(event, infected, arithmetic))
+            hits = branch(target[group], event)
             target[group] -= hits
         if self.period:
             target[self.groups + 1 :] = target[self.groups : -1].copy()
             target[self.groups] = 0
         elif self.cohorts:
-            hits = branch(target[-1], self.step_probabilities(self.recovery, infected, arithmetic))
+            hits = branch(target[-1], self.recovery)
             target[-1] -= hits
         if self.cohorts:
             target[self.groups] += self.susceptible.of(states)[source] - self.susceptible.of(target)
-        changes = (target != states[:, source]).any(axis=0)
-        return Transitions(source[changes], target[:, changes], weight[changes])
+        return Transitions(source, target, weight).changing(states)
 
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         """The probability that a step changes nothing. It is computed directly, as 1 minus the others would cancel."""
@@ -340,6 +349,17 @@ def _in_floats(event: StepProbability, infectives: Sequence[int]) -> Floats:
 @functools.lru_cache(2**15)
 def _rounded(event: StepProbability, infectives: int) -> tuple[float, ...]:
     return tuple(map(float, balls.proven(lambda: event.chances(infectives, BALLS), balls.FLOAT_BITS)))
+
+
+def _possibilities(event: StepProbability, infected: Ints) -> Mask:
+    """Whether the event can happen (row 0) and whether it can fail to (row 1), for each entry of `infected`."""
+    distinct, order = np.unique(infected, return_inverse=True)
+    return np.array([_is_possible(event, y) for y in distinct.tolist()], bool).reshape(-1, 2).T[:, order]
+
+
+@functools.lru_cache(2**15)
+def _is_possible(event: StepProbability, infectives: int) -> list[bool]:
+    return [each != 0 for each in BALLS.solve(lambda: event.chances(infectives, BALLS))]
 
 
 def _wait(event: StepProbability) -> float:

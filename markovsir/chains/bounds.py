@@ -9,7 +9,7 @@ import numpy as np
 
 from markovsir.arrays import Ints, Mask
 from markovsir.chains.rates import FASTEST, SLOWEST, Rates
-from markovsir.chains.structure import Structure
+from markovsir.chains.structure import Structure, ways_to_place
 from markovsir.expressions import trees
 from markovsir.expressions.intervals import interval
 from markovsir.expressions.signs import Sign, sign_of
@@ -88,14 +88,14 @@ class Bounds:
             return min(self.starts.shape[1] * math.prod(largest[:free][:5], start=1.0), 1e200)
         reach, people = self.structure.leads.sum(axis=1).tolist(), self.starts.max(axis=1).tolist()
         # Either the people of each species are placed by themselves, or all those who can move at all together.
-        apart = self.starts.shape[1] * math.prod(map(_ways, people, reach))
+        apart = self.starts.shape[1] * math.prod(map(ways_to_place, people, reach))
         together = 1
         for group in self.structure.conserved.astype(bool):
             moving = group & (np.array(reach) > 1)
             totals = self.starts[group].sum(axis=0)
             movers = self.starts[moving if totals.size == 1 else group].sum(axis=0).max()
             places = np.count_nonzero(self.structure.leads[group & (np.array(people) > 0)].any(axis=0))
-            together *= _ways(int(movers), int(places) + bool(np.ptp(totals)))
+            together *= ways_to_place(int(movers), int(places) + bool(np.ptp(totals)))
         return float(min(apart, together, 10**200))
 
     @cached_property
@@ -130,10 +130,6 @@ class Bounds:
         if polynomial := self.rates.polynomials[reaction]:
             return {frozenset([source, *monomial]) for monomial in polynomial}
         return {frozenset([source, *(k for k in trees.counts_in(rate) if _vanishes_without(rate, k))])}
-
-
-def _ways(people: int, places: int) -> int:
-    return math.comb(people + places - 1, places - 1) if places else 1
 
 
 def _vanishes_without(rate: Expression, species: int) -> bool:

@@ -23,6 +23,9 @@ from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.runtime.thread_safety import cached_property
 
+#: A formula for a range is applied to each of at most so many starts.
+_MOST_STARTS = 1000
+
 
 class Transitions(NamedTuple):
     """The possible transitions out of a batch of states. No two have the same source and target."""
@@ -33,6 +36,17 @@ class Transitions(NamedTuple):
     target: Ints
     #: Its rate in continuous time, or its probability in discrete time.
     weight: Numbers
+
+    def only(self, where: Mask) -> "Transitions":
+        return (
+            self
+            if where.all()
+            else Transitions(self.source[where], self.target[:, where], self.weight[where])
+        )
+
+    def changing(self, states: Ints) -> "Transitions":
+        """Without those that lead back to their source among these states."""
+        return self.only((self.target != states[:, self.source]).any(axis=0))
 
 
 #: A function like `Chain.transitions`.
@@ -132,10 +146,6 @@ class Chain(ABC):
     def avoiding(self, avoided: Condition) -> "Chain":
         """The same chain, conditioned on never meeting this condition in place of its own `avoided`."""
 
-    def can_be_listed(self, budget: Budget) -> bool:
-        """Whether `explored` can list its states."""
-        return True
-
     def extreme_states(self) -> Ints | None:
         """States among which every linear quantity takes its least and its greatest value, if a formula gives them."""
         return None
@@ -195,9 +205,7 @@ class Chain(ABC):
     @cached_property
     def copies(self) -> int:
         """A hidden coordinate that differs from start to start makes a copy of the states for each of its values."""
-        return math.prod(
-            np.unique(row).size for row in self.start_distribution.states[::-1][: len(self.hidden)]
-        )
+        return math.prod(np.unique(row).size for row in self.start_states[self._visible :])
 
     @property
     def boundary(self) -> Condition:
@@ -278,11 +286,20 @@ class Chain(ABC):
         return max(at_start, self.end_bounds(quantity, budget)[0]), self.bounds(quantity, budget)[1]
 
     def visited(self, budget: Budget) -> tuple[StateGraph, Mask]:
-        """The graph, and those of its states that the conditioned chain can be in."""
-        graph = self.explored(budget, self.avoided).graph
+        """The graph of all that can happen, and those of its states that the conditioned chain can be in."""
+        graph = self._possible(budget)
         if not self.avoided.clauses:
             return graph, np.ones(len(graph), bool)
         return graph, graph.leading_to(graph.is_recurrent & ~self.avoided.holds(self.states_of(graph)))
+
+    def _possible(self, budget: Budget) -> StateGraph:
+        """The graph of all that can happen, however unlikely. Its weights need not mean anything."""
+        return self.explored(budget, self.avoided).graph
+
+    def _reachable(self) -> Numbers:
+        """The visited states, one per row."""
+        graph, is_visited = self.visited(Budget.by_default())
+        return np.asarray(graph.states[is_visited, : len(self.start)])
 
     @property
     def _leads(self) -> Mask:
@@ -327,25 +344,38 @@ class Chain(ABC):
         return np.minimum(ceilings, np.array(self.caps[self._visible :])[:, None]) if self.caps else ceilings
 
     def _range(self, quantity: Quantity, budget: Budget, *, at_the_end: bool) -> tuple[int, float]:
-        states, is_listed = None, self.can_be_listed(budget)
-        if self.is_plain and quantity.is_linear:
-            states = self.extreme_ends() if at_the_end else self.extreme_states()
-        elif not self.is_finite or self.is_timed:
-            is_listed = False
-        elif not (is_listed or self.hidden or self.avoided.clauses) and self.random_start:
-            starts = map(self.started_at, map(tuple, self.start_states.T.tolist()))
-            lows, highs = zip(
-                *(each._range(quantity, budget, at_the_end=at_the_end) for each in starts), strict=True
-            )
-            return min(lows), max(highs)
-        if states is None and not is_listed:
+        """A formula or a list of the states gives the range itself, and otherwise it is a bound."""
+        if (states := self._extremes(quantity, budget, at_the_end=at_the_end)) is None:
             least, most = self.limits(quantity)
             return math.ceil(max(least, 0)), most if most == math.inf else math.floor(most)
-        if states is None:
-            graph, is_visited = self.visited(budget)
-            states = self.states_of(graph)[:, is_visited & graph.is_recurrent if at_the_end else is_visited]
         values = quantity.of(states)
         return int(values.min()), int(values.max())
+
+    def _extremes(self, quantity: Quantity, budget: Budget, *, at_the_end: bool) -> Ints | None:
+        """States among which the quantity takes its least and its greatest value, or None if none are known."""
+
+        def by_formula(chain: Chain) -> Ints | None:
+            if not (chain.is_plain and quantity.is_linear):
+                return None
+            return chain.extreme_ends() if at_the_end else chain.extreme_states()
+
+        if (states := by_formula(self)) is not None:
+            return states
+        if self._is_listed_for_ranges(budget):
+            graph, is_visited = self.visited(budget)
+            return self.states_of(graph)[:, is_visited & graph.is_recurrent if at_the_end else is_visited]
+        if not self.random_start or self.start_states.shape[1] > _MOST_STARTS:
+            return None
+        parts = []
+        for start in self.start_states.T.tolist():
+            if (states := by_formula(self.started_at(tuple(start)))) is None:
+                return None
+            parts.append(states)
+        return np.hstack(parts)
+
+    @abstractmethod
+    def _is_listed_for_ranges(self, budget: Budget) -> bool:
+        """Whether the range of a quantity that no formula gives is read from a list of the states."""
 
     def total(self, weights: Sequence[int], name: str = "") -> Quantity:
         """A weighted sum of the species of `structure`, the last of which holds everybody who is in no other."""

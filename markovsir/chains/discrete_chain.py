@@ -1,10 +1,11 @@
 """A chain in discrete time, and one that has another start, hidden coordinates or a condition."""
 
-import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,12 +13,12 @@ from markovsir.arrays import Ints, Numbers
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.starts import Start
-from markovsir.chains.state_graph import Exploration
+from markovsir.chains.state_graph import Exploration, StateGraph
 from markovsir.chains.states import Reachable, State, States
 from markovsir.chains.structure import Structure
 from markovsir.chains.transition_search import explore_transitions
 from markovsir.jobs.budget import Budget
-from markovsir.numbers.arithmetic import Arithmetic
+from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 from markovsir.runtime.thread_safety import cached_property
 
 #: A graph leaves out the transitions that are less likely than this, which floats may have lost already.
@@ -29,6 +30,10 @@ class DiscreteChain(Chain):
 
     #: The length of a step.
     step: Fraction
+
+    @abstractmethod
+    def possible_transitions(self, states: Ints) -> Transitions:
+        """All that can happen, however unlikely, each with the weight 1. In floats a transition can underflow."""
 
     @abstractmethod
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
@@ -70,21 +75,28 @@ class DiscreteChain(Chain):
     def avoiding(self, avoided: Condition) -> "DiscreteChain":
         return ModifiedChain(self).avoiding(avoided)
 
-    def can_be_listed(self, budget: Budget) -> bool:
-        """The search works out probabilities in floats."""
+    def _is_listed_for_ranges(self, budget: Budget) -> bool:
+        """The search needs numbers."""
         return budget.arithmetic.is_numeric
 
     def explored(self, budget: Budget, stop: Condition = NEVER) -> Exploration:
         """Its edges have probabilities for rates, which gives the same jump chain and the same mean times."""
         if (last := self.kept.get(Exploration)) is None or last[0] != stop:
-            last = self.kept[Exploration] = stop, self._search(budget, stop)
-        found: Exploration = last[1]
-        return found
+            graph = self._search(partial(self.transitions, arithmetic=FLOAT), budget, stop)
+            last = self.kept[Exploration] = stop, Exploration(graph, None)
+        return cast(Exploration, last[1])
 
-    def _search(self, budget: Budget, stop: Condition) -> Exploration:
+    def _possible(self, budget: Budget) -> StateGraph:
+        if StateGraph not in self.kept:
+            self.kept[StateGraph] = self._search(self.possible_transitions, budget, self.avoided)
+        return cast(StateGraph, self.kept[StateGraph])
+
+    def _search(
+        self, transitions: Callable[[Ints], Transitions], budget: Budget, stop: Condition
+    ) -> StateGraph:
         # The start may reach only a part of the states, so a search that cannot be far too large is tried.
-        expected = float(min(self.transition_count(budget), 10**200)) / 8
-        return Exploration(explore_transitions(self, budget, stop, expected, LEAST_PROBABILITY), None)
+        expected = 1e4 if self.is_open else float(min(self.transition_count(budget), 10**200)) / 8
+        return explore_transitions(self.start_states, transitions, budget, stop, expected, LEAST_PROBABILITY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +160,13 @@ class ModifiedChain(DiscreteChain):
         return self.plain if chain.is_plain else chain
 
     def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
-        source, target, weight = self.plain.transitions(states[: self._visible], arithmetic)
-        return Transitions(source, np.vstack([target, states[self._visible :, source]]), weight)
+        return self._with_hidden(states, self.plain.transitions(states[: self._visible], arithmetic))
+
+    def possible_transitions(self, states: Ints) -> Transitions:
+        return self._with_hidden(states, self.plain.possible_transitions(states[: self._visible]))
+
+    def _with_hidden(self, states: Ints, plain: Transitions) -> Transitions:
+        return plain._replace(target=np.vstack([plain.target, states[self._visible :, plain.source]]))
 
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         return self.plain.stay(states[: self._visible], arithmetic)
@@ -174,11 +191,11 @@ class ModifiedChain(DiscreteChain):
         return self.plain.rate_roundings
 
     def transition_count(self, budget: Budget) -> int:
-        return self.plain.transition_count(budget) * self._copies
+        return self.plain.transition_count(budget) * self.copies
 
     def size(self, budget: Budget) -> Size:
         size = max(self._from_each_start, key=lambda chain: chain.depth).size(budget)
-        return size._replace(states=size.states * self._copies, transitions=size.transitions * self._copies)
+        return size._replace(states=size.states * self.copies, transitions=size.transitions * self.copies)
 
     @cached_property
     def _from_each_start(self) -> list[DiscreteChain]:
@@ -187,12 +204,3 @@ class ModifiedChain(DiscreteChain):
         return [
             self.plain.started_at(tuple(state)) for state in self.start_states[: self._visible].T.tolist()
         ]
-
-    @property
-    def _copies(self) -> int:
-        """The hidden coordinates never change, so there is a copy of the states for each of their values."""
-        return math.prod(np.unique(row).size for row in self.start_states[self._visible :])
-
-    def _reachable(self) -> Numbers:
-        graph, is_visited = self.visited(Budget.by_default())
-        return np.asarray(graph.states[is_visited])

@@ -27,7 +27,7 @@ _SAMPLES = 100
 FEWER_GROUPS = "fewer nodes or groups that are not alike, or simulate()"
 
 
-class Group(NamedTuple):
+class Subpopulation(NamedTuple):
     #: The numbers of its species, from the pool on. A species that is never left is the last.
     path: tuple[int, ...]
     #: b_j for each species j whose b_j is not 0.
@@ -37,7 +37,7 @@ class Group(NamedTuple):
 
 
 @lru_cache(4)
-def groups_of(rates: Rates) -> tuple[Group, ...] | None:
+def groups_of(rates: Rates) -> tuple[Subpopulation, ...] | None:
     """None unless the network has the pattern. A species that people can neither enter nor leave is in no group."""
     network = rates.network
     if len(network.reactions) < _FEWEST_GROUPS or not network.is_simple or network.delay:
@@ -69,7 +69,9 @@ def groups_of(rates: Rates) -> tuple[Group, ...] | None:
         infection = {species: value for species, value in forces.get(pool, {}).items() if value != 0}
         if path[-1] in forces or infection.keys() & pools:
             return None
-        groups.append(Group(tuple(path), infection, tuple(own.get(each, Fraction(0)) for each in path[1:])))
+        groups.append(
+            Subpopulation(tuple(path), infection, tuple(own.get(each, Fraction(0)) for each in path[1:]))
+        )
     return tuple(groups)
 
 
@@ -91,10 +93,10 @@ def extreme_ends(rates: Rates, starts: Ints, quantity: Quantity) -> Ints | None:
     return np.hstack([_ends(groups, starts, infecting) for infecting in (lasting, set(range(len(starts))))])
 
 
-def _ends(groups: Sequence[Group], starts: Ints, infecting: set[int]) -> Ints:
+def _ends(groups: Sequence[Subpopulation], starts: Ints, infecting: set[int]) -> Ints:
     """The last states, if those in some species infect all whom they can, and others infect nobody."""
     is_visited, ends = starts > 0, starts.copy()
-    exposed: dict[int, list[Group]] = defaultdict(list)
+    exposed: dict[int, list[Subpopulation]] = defaultdict(list)
     for group in groups:
         stages = list(group.path[1:])
         is_visited[stages] = np.logical_or.accumulate(is_visited[stages])
@@ -112,7 +114,9 @@ def _ends(groups: Sequence[Group], starts: Ints, infecting: set[int]) -> Ints:
     return ends
 
 
-def estimated_states(groups: Sequence[Group], initial: Sequence[int], *, at_the_end: bool = False) -> float:
+def estimated_states(
+    groups: Sequence[Subpopulation], initial: Sequence[int], *, at_the_end: bool = False
+) -> float:
     """About how many states, or last states, can be reached. It is seldom much too high.
 
     This is Knuth's estimate of the size of a search tree. Each group that an infectious one can infect is given one of

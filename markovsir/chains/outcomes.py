@@ -32,7 +32,7 @@ def drawn(
         chosen, changes = first[source] + offset, np.array(list(map(change_of, exit.reactions))).T @ hits
         weight = (np.multiply if arithmetic else np.add)(found.weight[parent], weights[chosen])
         found = Transitions(source, found.target[:, parent] + changes[:, chosen], weight)
-        found = merged(_only(found, _is_possible(weight, arithmetic)), arithmetic)
+        found = merged(found.only(_is_possible(weight, arithmetic)), arithmetic)
     return found
 
 
@@ -82,11 +82,3 @@ def _multinomial(exit: Exit, states: Ints, arithmetic: Arithmetic | None) -> tup
 
 def _is_possible(weights: Numbers, arithmetic: Arithmetic | None) -> Mask:
     return possible(weights) if arithmetic else weights > -np.inf
-
-
-def _only(found: Transitions, where: Mask) -> Transitions:
-    return (
-        found
-        if where.all()
-        else Transitions(found.source[where], found.target[:, where], found.weight[where])
-    )

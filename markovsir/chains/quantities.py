@@ -17,6 +17,7 @@ from markovsir.errors import InvalidModel
 from markovsir.expressions import evaluation, trees
 from markovsir.expressions.polynomials import expanded
 from markovsir.expressions.trees import Expression, Operation
+from markovsir.expressions.units import common_unit
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, no_fraction
 
 #: Kernels evaluate a linear form in floats, which is exact while its weights are at most this.
@@ -112,8 +113,8 @@ class Quantity:
         except trees.Undefined as cause:
             raise self._is_undefined(cause) from None
 
-    def values(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        """Its value in each column, as the working numbers of an arithmetic."""
+    def values(self, states: Ints, arithmetic: Arithmetic, *, as_rates: bool = False) -> Numbers:
+        """Its value in each column as a working number, which weighs a probability unless it is to be a rate."""
         if arithmetic == FLOAT:
             return self.floats(states)
         tree, states = self.tree, self._complete(states)
@@ -122,7 +123,9 @@ class Quantity:
 
         def value(state: list[int]) -> object:
             if not arithmetic.is_numeric:
-                return arithmetic.number(trees.symbolic_value(tree, state))
+                return (arithmetic.number if as_rates else arithmetic.weight)(
+                    trees.symbolic_value(tree, state)
+                )
             if arithmetic != RATIONAL:
                 # No precision shows that a difference is exactly 0, but SymPy may prove it.
                 ball = trees.ball_value(tree, state)
@@ -330,14 +333,8 @@ def _compared(form: list[Fraction], kind: str, name: str) -> Condition | None:
     """The condition that a linear form compares so with 0, or None if its weights are too large for kernels."""
     constant, *weights = form
     if not any(weights):
-        return (
-            ALWAYS
-            if {"<": constant < 0, "<=": constant <= 0, "==": not constant}.get(kind, constant)
-            else NEVER
-        )
-    unit = Fraction(
-        math.gcd(*(each.numerator for each in weights)), math.lcm(*(each.denominator for each in weights))
-    )
+        return ALWAYS if trees.COMPARISONS[kind](constant, 0) else NEVER
+    unit = common_unit(weights)
     # The first weight is made positive, so that "I >= 3" and "3 <= I" give the same comparison.
     if is_mirrored := next(filter(None, weights)) < 0:
         unit = -unit

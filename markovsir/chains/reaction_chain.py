@@ -23,7 +23,7 @@ from markovsir.chains.stages import Stages
 from markovsir.chains.starts import Start
 from markovsir.chains.state_graph import Exploration, StateGraph
 from markovsir.chains.states import Reachable, State, States, StateSpace, summed
-from markovsir.chains.structure import Structure
+from markovsir.chains.structure import BIRTH, Structure
 from markovsir.chains.transition_search import explore_transitions
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
@@ -181,8 +181,8 @@ class ReactionChain(Chain):
             tuple(known[: len(leaving)]),
         )
 
-    def can_be_listed(self, budget: Budget) -> bool:
-        return not self.network.delay
+    def _is_listed_for_ranges(self, budget: Budget) -> bool:
+        return self.is_finite and not (self.is_timed or self.network.delay)
 
     def check_markov(self) -> None:
         if self.network.delay:
@@ -205,8 +205,8 @@ class ReactionChain(Chain):
             return Transitions(source, target, rates[reaction, source])
         # Triggers may lead two reactions to one state, or a reaction back to where it came from.
         target = self.after_triggers(states[:, source], target)
-        moves = (target != states[:, source]).any(axis=0)
-        pairs, weights = summed(np.vstack([target, source])[:, moves], rates[reaction, source][moves])
+        found = Transitions(source, target, rates[reaction, source]).changing(states)
+        pairs, weights = summed(np.vstack([found.target, found.source]), found.weight)
         return Transitions(pairs[-1], pairs[:-1], weights)
 
     def after_triggers(self, before: Ints, after: Ints, *counters: Hidden) -> Ints:
@@ -214,11 +214,8 @@ class ReactionChain(Chain):
 
         Each further counter gives one more row, with what the triggers add to it.
         """
-        network = self.schedule.network
-        held = triggers.truths(network, [each.condition for each in network.triggers], before)
-        return triggers.fired(
-            network, self.hidden + counters, np.pad(after, ((0, len(counters)), (0, 0))), held
-        )
+        after = np.pad(after, ((0, len(counters)), (0, 0)))
+        return triggers.after_reaction(self.schedule.network, self.hidden + counters, before, after)
 
     def crossed(self, states: Ints, time: Fraction, before: Piece | None) -> tuple[Ints, Ints]:
         """The states at a breakpoint, and just after it. `before` is the piece that ends there, if any does."""
@@ -229,12 +226,8 @@ class ReactionChain(Chain):
         """The chain from just after the triggers of its start."""
         if not self.awaits_triggers:
             return self
-        return self.changed(
-            random_start=self.start_distribution.mapped(partial(_begun, self))
-        )._with_first_start()
-
-    def _with_first_start(self) -> "ReactionChain":
-        return self.changed(initial=tuple(self.start_distribution.states[:, 0].tolist()))
+        start = self.start_distribution.mapped(partial(_begun, self))
+        return self.changed(random_start=start, initial=tuple(start.states[:, 0].tolist()))
 
     def started_at(self, state: State) -> "ReactionChain":
         return self.changed(initial=tuple(self.in_full(np.array(state)).tolist()), random_start=None)
@@ -285,7 +278,8 @@ class ReactionChain(Chain):
                 return last[1]
         if self.network.triggers:
             pattern = RatePattern(self.network, self.rates.values)
-            graph = explore_transitions(self.changed(rates=pattern), budget, stop, 1e4)
+            transitions = partial(self.changed(rates=pattern).transitions, arithmetic=FLOAT)
+            graph = explore_transitions(self.start_states, transitions, budget, stop, 1e4)
             found = Exploration(graph, next(iter(pattern.refusals), None))
         else:
             is_plain = not self.hidden and self.network.is_simple
@@ -328,11 +322,30 @@ class ReactionChain(Chain):
         return StageFormulas(self.stages, self.initial) if self.stages else None
 
     def end_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, float]:
+        if (chain := self._for_supports(budget)) is not self:
+            return chain.end_bounds(quantity, budget)
         starts = self.start_distribution.states
         if self.avoided.clauses or (ends := groups.extreme_ends(self.rates, starts, quantity)) is None:
             return super().end_bounds(quantity, budget)
         values = quantity.of(ends[: len(self.start)])
         return int(values.min()), int(values.max())
+
+    def peak_bounds(self, quantity: Quantity, budget: Budget) -> tuple[int, float]:
+        return Chain.peak_bounds(self._for_supports(budget), quantity, budget)
+
+    def _for_supports(self, budget: Budget) -> "ReactionChain":
+        """The chain from after the triggers of its start, since no path shows the state before them.
+
+        The form of a trigger seldom shows that the counts stay bounded. Without births, a search nearly always does.
+        """
+        chain = self.begun
+        if (
+            not self.network.triggers
+            or self.is_timed
+            or any(each.source == BIRTH for each in self.network.reactions)
+        ):
+            return chain
+        return chain.if_finite(budget) or chain
 
     def size(self, budget: Budget) -> Size:
         constants = [part for each in self.rates.reactions for part in trees.parts(each.rate)]
@@ -389,8 +402,7 @@ class ReactionChain(Chain):
             return self.finite(Budget.by_default())._reachable()
         if (last := self._explored) and last[0] == NEVER == self.avoided:
             return last[1].graph.states[:, : len(self.start)]
-        graph, is_visited = self.visited(Budget.by_default())
-        return np.asarray(graph.states[is_visited, : len(self.start)])
+        return super()._reachable()
 
 
 def _begun(chain: ReactionChain, start: Start) -> Start:

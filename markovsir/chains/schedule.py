@@ -56,7 +56,7 @@ class Schedule:
                 )
         rates = Rates(replace(network, triggers=triggers, indicators=()), {})
         # Pieces that repeat share their rates, and all that is worked out from them.
-        rates = self._rates_so_far.setdefault(repr(list(rates.network.expressions())), rates)
+        rates = self._rates_so_far.setdefault(repr((network.reactions, triggers)), rates)
         conditions = tuple(trigger.condition for trigger in network.triggers)
         return Piece(end, rates, conditions, tuple(value for _, value in network.indicators), further)
 

@@ -13,6 +13,7 @@ from markovsir.chains.hashing import empty_slots, fill_slots, number_of
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.chains.rates import FloatRates, Rates, fill_rates
 from markovsir.chains.state_graph import Edges, Exploration, StateGraph
+from markovsir.chains.structure import ways_to_place
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Budget, in_bytes
 from markovsir.jobs.costs import Cost
@@ -104,7 +105,7 @@ def _forecast(rates: Rates, initial: tuple[int, ...], budget: Budget) -> float:
     grows as a polynomial in the population, and is extrapolated from smaller populations.
     """
     population = sum(initial)
-    most = math.comb(population + len(initial) - 1, len(initial) - 1)
+    most = ways_to_place(population, len(initial))
     if most < 20 * _SAMPLE and budget.allows(cost_of(rates, most)):
         return float(most)
     if rates.is_symbolic or not rates.vanishes_only_when_empty:

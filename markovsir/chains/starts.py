@@ -51,7 +51,7 @@ class Start:
         """The probabilities as working numbers."""
         if arithmetic == FLOAT:
             return self._floats
-        return arithmetic.array(map(arithmetic.probability, self._exact))
+        return arithmetic.array(map(arithmetic.weight, self._exact))
 
     def check_arithmetic(self, arithmetic: Arithmetic) -> None:
         """Refuse an arithmetic that is more precise than the probabilities are."""

@@ -14,6 +14,7 @@ from markovsir.arrays import Floats, Ints, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
+from markovsir.numbers.columns import distinct_columns
 from markovsir.runtime.thread_safety import cached_property
 
 State: TypeAlias = tuple[int, ...]
@@ -298,7 +299,7 @@ def _ways(people: int, dimension: int) -> int:
 
 
 def _people_for(ways: int, dimension: int, most: int) -> int:
-    """The least number of people, up to `most`, for which `_ways(people, places)` is at least `ways`."""
+    """The least number of people, up to `most`, for which `_ways(people, dimension)` is at least `ways`."""
     low, high = 0, most
     while low < high:
         middle = (low + high) // 2
@@ -316,20 +317,16 @@ def summed(states: Ints, values: Numbers) -> tuple[Ints, Numbers]:
 
 def numbered(states: Ints) -> tuple[Ints, Ints]:
     """The distinct columns, sorted by the last coordinate first, and the index of each given column among them."""
-    order = np.lexsort(states)
-    is_new = np.ones(order.size, bool)
-    is_new[1:] = np.diff(states[:, order]).any(axis=0)
-    numbers = np.empty(order.size, np.int64)
-    numbers[order] = np.cumsum(is_new) - 1
-    return states[:, order[is_new]], numbers
+    firsts, numbers = distinct_columns(states)
+    return states[:, firsts], numbers
 
 
 def places_among(wanted: Ints, states: Ints) -> Ints:
     """For each wanted column, its index among the distinct columns of `states`, or -1."""
     distinct, numbers = numbered(np.hstack([states, wanted]))
-    dimension = np.full(distinct.shape[1], -1)
-    dimension[numbers[: states.shape[1]]] = np.arange(states.shape[1])
-    return dimension[numbers[states.shape[1] :]]
+    indices = np.full(distinct.shape[1], -1)
+    indices[numbers[: states.shape[1]]] = np.arange(states.shape[1])
+    return indices[numbers[states.shape[1] :]]
 
 
 def values_at(wanted: Ints, states: Ints, values: Floats) -> Floats:

@@ -21,7 +21,8 @@ from markovsir.chains.schedule import Piece
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME, Time, has_time
-from markovsir.expressions.trees import Expression, Operation
+from markovsir.expressions.resolution import Resolution
+from markovsir.expressions.trees import Expression
 from markovsir.numbers.arithmetic import FLOAT
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -59,7 +60,9 @@ def mean_rates(
         for rate, plain, change in zip(rates, found.plain, network.changes, strict=True):
             can = np.flatnonzero(rate)
             before, stays = own[:, can], inside[can]
-            target = _settled(piece, before, next_state := before + change[:, None])
+            target = triggers.after_reaction(
+                piece.rates.network, (), before, next_state := before + change[:, None]
+            )
             moves, is_plain = (target != before).any(axis=0), (target == next_state).all(axis=0)
             plain[stays] += rate[can] * (moves & is_plain)
             found.triggered[stays] += rate[can] * (moves & ~is_plain)
@@ -86,7 +89,9 @@ def by_triggers(
                 _means(piece.rates, before[:, inside], low, high), chain.network.changes, strict=True
             ):
                 can = inside[rate > 0]
-                target = _settled(piece, before[:, can], next_state := before[:, can] + change[:, None])
+                target = triggers.after_reaction(
+                    piece.rates.network, (), before[:, can], next_state := before[:, can] + change[:, None]
+                )
                 is_fired[can] |= (target == after[:, can]).all(axis=0) & (target != next_state).any(axis=0)
         if end < math.inf and (near := np.flatnonzero(np.abs(times - end) <= widths)).size:
             for target in chain.crossed(before[:, near], Fraction(piece.end), piece):
@@ -127,14 +132,6 @@ def _pieces(chain: ReactionChain, until: float) -> Iterator[tuple[float, float, 
     raise TooLarge(f"The model has more than {_MOST_PIECES:,} breakpoints before the time {until:g}.")
 
 
-def _settled(piece: Piece, before: Ints, after: Ints) -> Ints:
-    if not (network := piece.rates.network).triggers:
-        return after
-    return triggers.fired(
-        network, (), after, triggers.truths(network, [each.condition for each in network.triggers], before)
-    )
-
-
 def _means(rates: Rates, states: Ints, begins: Floats, ends: Floats) -> Floats:
     network = rates.network
     constant = (
@@ -147,39 +144,24 @@ def _means(rates: Rates, states: Ints, begins: Floats, ends: Floats) -> Floats:
     table = np.array(table, float)
     for row, reaction in zip(table, network.reactions, strict=True):
         if has_time(reaction.rate):
-            mesh = _mesh(reaction.rate, float(begins.min()), float(ends.max()))
-            size = max(
-                _BATCH
-                * begins.size
-                // (begins.size + int(np.ptp(np.searchsorted(mesh, [begins, ends]), axis=0).sum())),
-                1,
-            )
+            mesh = _mesh(reaction.rate, states, float(begins.min()), float(ends.max()))
+            cells = begins.size + int(np.ptp(np.searchsorted(mesh, [begins, ends]), axis=0).sum())
+            size = max(_BATCH * begins.size // cells, 1)
             for part in (slice(first, first + size) for first in range(0, begins.size, size)):
                 row[part] = _smooth_means(network, reaction, states[:, part], begins[part], ends[part], mesh)
     return table
 
 
-def _mesh(rate: Expression, begin: float, end: float) -> Floats:
-    """Times between which no factor that reads only the time varies by much of its size, so no pulse is missed."""
-
-    def factors(part: Expression) -> list[Expression]:
-        if isinstance(part, Operation) and trees.counts_in(part):
-            return [each for operand in part.operands for each in factors(operand)]
-        return [part] * has_time(part)
-
-    points = []
-    for factor in factors(rate):
-        cells, size, in_floats = [(begin, end)], 0.0, trees.bound(factor, {TIME: 0})
-        for low, high in cells:
-            middle = (low + high) / 2
-            size = max(size, float(np.abs(trees.float_values(in_floats, np.array([middle])))))
-            radius = float(trees.enclosure(factor, TIME, Fraction(low), Fraction(high)).rad())
-            if not radius <= size / 2 + 1e-300 and high - low > 1e-9 * end:
-                points.append(middle)
-                cells += [(low, middle), (middle, high)]
-            if len(cells) > _MOST_CELLS:
-                raise TooLarge(f"A rate changes too often before the time {end:g} to be integrated.")
-    return np.unique(points)
+def _mesh(rate: Expression, states: Ints, begin: float, end: float) -> Floats:
+    """Times so near each other that no pulse of the rate fits between two of them."""
+    resolution, points, step = Resolution([rate], states), [begin], math.inf
+    while (left := end - points[-1]) > 0 and (
+        step := resolution.step(points[-1], min(2 * step, left))
+    ) < left:
+        points.append(points[-1] + step)
+        if len(points) > _MOST_CELLS:
+            raise TooLarge(f"A rate changes too often before the time {end:g} to be integrated.")
+    return np.array(points[1:])
 
 
 def _smooth_means(
@@ -191,7 +173,7 @@ def _smooth_means(
 
     def means(stay: Ints, low: Floats, high: Floats) -> Floats:
         times = low + (high - low) * (_NODES[:, None] + 1) / 2
-        values = trees.float_values(rate, [*counts[:, stay], times])  # type: ignore[arg-type]
+        values = trees.float_values(rate, [*counts[:, stay], times])
         values = np.where(is_lacking[stay] & ~np.isfinite(values), 0, values)
         noise = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=1)
         for node, k in np.argwhere(

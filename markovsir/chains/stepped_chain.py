@@ -20,18 +20,16 @@ from markovsir.chains import outcomes, triggers
 from markovsir.chains.binomial_chain import BinomialChain, Hazard
 from markovsir.chains.chain import Chain, Hidden, Size, Transitions
 from markovsir.chains.discrete_chain import DiscreteChain
-from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.reactions import Reaction, ReactionNetwork
 from markovsir.chains.schedule import Schedule
 from markovsir.chains.starts import Start, zeros
-from markovsir.chains.state_graph import Exploration, StateGraph
-from markovsir.chains.states import Reachable, State, States, numbered
+from markovsir.chains.state_graph import Exploration
+from markovsir.chains.states import Reachable, State, States, summed
 from markovsir.chains.stepping import HAZARD_ROUNDINGS, LINEAR, Exit, Stepping
-from markovsir.chains.structure import BIRTH, Structure, has_cycles
-from markovsir.chains.transition_search import explore_transitions
+from markovsir.chains.structure import BIRTH, Structure, has_cycles, ways_to_place
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME, Time, has_time
@@ -209,8 +207,7 @@ class SteppedChain(DiscreteChain):
 
     def held(self, states: Ints, time: Fraction) -> Mask:
         """Whether the condition of each trigger (the row) holds in each state, which has every coordinate."""
-        network = self._events_at(time)
-        return triggers.truths(network, [each.condition for each in network.triggers], states)
+        return triggers.truths(self._events_at(time), states)
 
     def finished(self, states: Ints, held: Mask, time: Fraction) -> Ints:
         """The states at the end of a step, from those after its draws. `held` is from the start of the step."""
@@ -237,9 +234,16 @@ class SteppedChain(DiscreteChain):
         return outcomes.merged(Transitions(source, target[: len(states)], weight), arithmetic)
 
     def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:
-        source, target, weight = self.outcomes(states, arithmetic)
-        changes = (target != states[:, source]).any(axis=0)
-        return Transitions(source[changes], target[:, changes], weight[changes])
+        return self.outcomes(states, arithmetic).changing(states)
+
+    def possible_transitions(self, states: Ints) -> Transitions:
+        arithmetic = None
+        if symbols := sum(map(checks.is_symbolic, [*self.stepping.rates.values.values(), self.step])):
+            from markovsir.numbers.symbols import Symbolic
+
+            arithmetic = Symbolic(symbols, False)
+        source, target, _ = self.outcomes(states, arithmetic).changing(states)
+        return Transitions(source, target, np.ones(source.size))
 
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
         stay = arithmetic.array([arithmetic.number(1)])[np.zeros(states.shape[1], int)]
@@ -412,13 +416,13 @@ class SteppedChain(DiscreteChain):
         for exit in self.stepping.exits if with_draws else ():
             places[exit.source] += len(exit.reactions)
         if self.continuous.is_full:
-            count = _ways(self.population, int(places.sum()))
+            count = ways_to_place(self.population, int(places.sum()))
         else:
             people, count = starts[:species].max(axis=1), 1
             for group in structure.conserved[:, :species].astype(bool):
                 used = leads[group & (people > 0)].any(axis=0)
                 totals = starts[:species][group].sum(axis=0)
-                count *= _ways(int(totals.max()), int(places[used].sum()) + bool(np.ptp(totals)))
+                count *= ways_to_place(int(totals.max()), int(places[used].sum()) + bool(np.ptp(totals)))
         for k, each in enumerate(self.hidden, species):
             is_fixed = not (
                 each.counted or each.indicates is not None or k in [mark.coordinate for mark in self.marks]
@@ -431,38 +435,8 @@ class SteppedChain(DiscreteChain):
             mark.coordinate in trees.counts_in(quantity.tree) for mark in self.marks
         )
 
-    def _range(self, quantity: Quantity, budget: Budget, *, at_the_end: bool) -> tuple[int, float]:
-        """A formula or a short list gives the range itself, and otherwise it is a bound."""
-        states = None
-        if self.is_plain and quantity.is_linear:
-            states = self.extreme_ends() if at_the_end else self.extreme_states()
-        if states is None and self.is_small:
-            graph = self._possible(budget)
-            states = self.states_of(graph)[
-                :, self._visited(graph) & (graph.is_recurrent if at_the_end else True)
-            ]
-        if states is None:
-            least, most = self.limits(quantity)
-            return math.ceil(max(least, 0)), most if most == math.inf else math.floor(most)
-        values = quantity.of(states)
-        return int(values.min()), int(values.max())
-
-    def _possible(self, budget: Budget) -> StateGraph:
-        """The graph of all that can happen, however unlikely. Its weights mean nothing."""
-        if (graph := self.kept.get(_Possible)) is None:
-            expected = 1e4 if self.is_open else self.transition_count(budget) / 8
-            graph = explore_transitions(cast(Chain, _Possible(self)), budget, self.avoided, expected)
-            self.kept[_Possible] = graph
-        return graph
-
-    def _visited(self, graph: StateGraph) -> Mask:
-        if not self.avoided.clauses:
-            return np.ones(len(graph), bool)
-        return graph.leading_to(graph.is_recurrent & ~self.avoided.holds(self.states_of(graph)))
-
-    def _reachable(self) -> Numbers:
-        graph = self._possible(Budget.by_default())
-        return np.asarray(graph.states[self._visited(graph)])
+    def _is_listed_for_ranges(self, budget: Budget) -> bool:
+        return self.is_small
 
     def _begun(self) -> "SteppedChain":
         """The chain from just after the triggers of its start."""
@@ -497,31 +471,6 @@ class SteppedChain(DiscreteChain):
         return cast(ReactionNetwork, known[1])
 
 
-class _Possible(NamedTuple):
-    """What a search needs of a chain, with the weight 1 for every step that can happen."""
-
-    chain: SteppedChain
-
-    @property
-    def start(self) -> State:
-        return self.chain.start
-
-    @property
-    def start_states(self) -> Ints:
-        numbers = StateNumbers(len(self.start))
-        numbers.enter(self.chain.start_states)
-        return numbers.rows.T
-
-    def transitions(self, states: Ints, _: Arithmetic) -> Transitions:
-        from markovsir.numbers.symbols import Symbolic
-
-        stepping = self.chain.stepping
-        symbols = sum(map(checks.is_symbolic, [*stepping.rates.values.values(), stepping.step]))
-        source, target, _weight = self.chain.outcomes(states, Symbolic(symbols, False) if symbols else None)
-        changes = (target != states[:, source]).any(axis=0)
-        return Transitions(source[changes], target[:, changes], np.ones(np.count_nonzero(changes)))
-
-
 def reactions_of(chain: Chain) -> ReactionChain | None:
     """The chain in continuous time that this one is, or that it is stepped from."""
     chain = chain.continuous if isinstance(chain, SteppedChain) else chain
@@ -544,15 +493,9 @@ def _changes_just_after(schedule: Schedule, time: Fraction) -> bool:
 def _begun(chain: SteppedChain, start: Start) -> Start:
     held = np.zeros((len(chain.continuous.network.triggers), start.states.shape[1]), bool)
     states = chain._triggered(start.states.copy(), held, Fraction(0))
-    distinct, numbers = numbered(states)
-    probabilities = np.zeros(distinct.shape[1], start.probabilities.dtype)
-    np.add.at(probabilities, numbers, start.probabilities)
+    distinct, probabilities = summed(states, start.probabilities)
     return replace(start, states=distinct, probabilities=probabilities, time=Fraction(0))
 
 
 def _at_start(mark: Mark, start: Start) -> Ints:
     return mark.value.of(np.vstack([start.states, zeros(start)]))
-
-
-def _ways(people: int, places: int) -> int:
-    return math.comb(people + places - 1, places - 1) if places else 1

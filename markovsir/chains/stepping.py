@@ -38,6 +38,8 @@ SLACK = Fraction(1, 10**14)
 HAZARD_ROUNDINGS = 16
 #: A hazard that is not 0 must lie between these for floats to hold the probabilities that follow from it.
 _LEAST_HAZARD, _LARGEST_HAZARD = 1e-200, 1e200
+#: A probability below this is near the end of the floats, and far below that of any way out.
+_LEAST_STAY = 1e-300
 _ZERO, _ONE = Fraction(0), Fraction(1)
 
 
@@ -112,6 +114,9 @@ class Exit:
             log_miss = -np.log1p(odds)
             if not self.is_linear and len(ways) == 1:
                 log_miss = -hazards
+            elif not self.is_linear and (is_lost := (later < _LEAST_STAY) & (ways > 0)).any():
+                # All who miss the last possible way stay, with a probability exp(-total) that floats cannot hold.
+                log_miss = np.where(is_lost, -total - np.log(ways), log_miss)
         return Odds(odds, log_miss, 2.0 * roundings + 6)
 
     def chances(self, states: Ints, arithmetic: Arithmetic) -> tuple[Numbers, Numbers]:

@@ -78,9 +78,13 @@ class Structure:
         ways = math.prod(int(falls[order[k]]) + 1 for k in independent(self.falling[order], self.conserved))
         cycles = self.leads & self.leads.T
         for species in np.unique(cycles.argmax(axis=1)):
-            others = int(cycles[species].sum()) - 1
-            ways *= math.comb(int(self.leads[:, species] @ start) + others, others)
+            ways *= ways_to_place(int(self.leads[:, species] @ start), int(cycles[species].sum()))
         return float(min(ways, 10**100))
+
+
+def ways_to_place(people: int, places: int) -> int:
+    """The number of ways to divide people among so many places."""
+    return math.comb(people + places - 1, places - 1) if places else 1
 
 
 def downstream(species: Iterable[int], moves: Iterable[Move]) -> set[int]:

@@ -1,8 +1,11 @@
-"""The search for the states of any chain, through its `transitions`. A network without triggers has a faster one."""
+"""The search for the states of any chain, through its transitions. A network without triggers has a faster one."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from markovsir.chains.chain import Chain
+from markovsir.arrays import Ints
+from markovsir.chains.chain import Transitions
 from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.quantities import Condition
 from markovsir.chains.search import graph_of
@@ -10,7 +13,6 @@ from markovsir.chains.state_graph import Edges, StateGraph
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
-from markovsir.numbers.arithmetic import FLOAT
 
 _SECONDS_PER_TRANSITION, _BYTES_PER_TRANSITION, _SECONDS_PER_BATCH = 3e-7, 80, 2e-4
 #: About this many transitions are worked out at a time.
@@ -18,18 +20,23 @@ _BATCH = 100_000
 
 
 def explore_transitions(
-    chain: Chain, budget: Budget, stop: Condition, expected: float, least: float = 0
+    starts: Ints,
+    transitions: Callable[[Ints], Transitions],
+    budget: Budget,
+    stop: Condition,
+    expected: float,
+    least: float = 0,
 ) -> StateGraph:
-    """About `expected` transitions are foreseen. Those whose weight is below `least` are left out."""
+    """Starts are columns. About `expected` transitions are foreseen. Those with a weight below `least` are left out."""
     cost = Cost.of(expected, _SECONDS_PER_TRANSITION, expected * _BYTES_PER_TRANSITION)
-    numbers, parts, done, size, total = StateNumbers(len(chain.start)), [], 0, 1, 0
-    numbers.enter(chain.start_states)
+    numbers, parts, done, size, total = StateNumbers(len(starts)), [], 0, 1, 0
+    numbers.enter(starts)
     roots = numbers.count
     with Job(budget, "Finding the states", cost, prepares=True) as job:
         while done < numbers.count:
             batch = numbers.rows[done : done + size].T
             going = np.flatnonzero(~stop.holds(batch))
-            source, target, weight = chain.transitions(batch[:, going], FLOAT)
+            source, target, weight = transitions(batch[:, going])
             kept = np.flatnonzero(weight >= least)
             kept = kept[np.argsort(source[kept], kind="stable")]
             degrees = np.bincount(going[source[kept]], minlength=batch.shape[1])

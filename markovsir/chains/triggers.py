@@ -18,13 +18,15 @@ from markovsir.expressions.trees import Expression
 _MOST_ROUNDS = 100
 
 
-def truths(network: ReactionNetwork, conditions: Sequence[Expression], states: Ints) -> Mask:
+def truths(network: ReactionNetwork, states: Ints) -> Mask:
     """Whether the condition of each trigger (the row) holds in each state."""
-    rows = [
-        _values(network, each, condition, states) != 0
-        for each, condition in zip(network.triggers, conditions, strict=True)
-    ]
-    return np.array(rows, bool).reshape(len(conditions), states.shape[1])
+    rows = [_values(network, each, each.condition, states) != 0 for each in network.triggers]
+    return np.array(rows, bool).reshape(len(rows), states.shape[1])
+
+
+def after_reaction(network: ReactionNetwork, hidden: Sequence[Hidden], before: Ints, after: Ints) -> Ints:
+    """The states after the triggers that a reaction from `before` to `after` turns true."""
+    return fired(network, hidden, after, truths(network, before)) if network.triggers else after
 
 
 def fired(network: ReactionNetwork, hidden: Sequence[Hidden], states: Ints, held: Mask) -> Ints:
@@ -43,9 +45,7 @@ def fired(network: ReactionNetwork, hidden: Sequence[Hidden], states: Ints, held
                 chosen = active[fires]
                 states[:, chosen] = _assigned(network, trigger, hidden, states[:, chosen])
                 # A condition that has turned false fires again even if the very next trigger makes it true.
-                held[:, chosen] &= truths(
-                    network, [each.condition for each in network.triggers], states[:, chosen]
-                )
+                held[:, chosen] &= truths(network, states[:, chosen])
                 has_fired |= fires
         if not (active := active[has_fired]).size:
             return states
@@ -59,20 +59,17 @@ def crossed(
 ) -> tuple[Ints, Ints]:
     """The states at a breakpoint, and just after it. `before` is the piece that ends there, if any does."""
     at, after = schedule.at(time), schedule.piece(time)
-    held = (
-        truths(at, before.conditions, states)
-        if before
-        else np.zeros((len(at.triggers), states.shape[1]), bool)
-    )
-    first = fired(at, hidden, states, held)
-    held = truths(at, [each.condition for each in at.triggers], first)
-    later = tuple(
-        each._replace(condition=own) for each, own in zip(at.triggers, after.conditions, strict=True)
-    )
-    second = fired(replace(at, triggers=later), hidden, first, held)
+    conditions = before.conditions if before else [Fraction(0)] * len(at.triggers)
+    first = fired(at, hidden, states, truths(_with_conditions(at, conditions), states))
+    second = fired(_with_conditions(at, after.conditions), hidden, first, truths(at, first))
     for (species, value), later_value in zip(at.indicators, after.indicators, strict=True):
         first[species], second[species] = bool(value), bool(later_value)
     return first, second
+
+
+def _with_conditions(network: ReactionNetwork, conditions: Sequence[Expression]) -> ReactionNetwork:
+    pairs = zip(network.triggers, conditions, strict=True)
+    return replace(network, triggers=tuple(each._replace(condition=own) for each, own in pairs))
 
 
 def _assigned(network: ReactionNetwork, trigger: Trigger, hidden: Sequence[Hidden], states: Ints) -> Ints:

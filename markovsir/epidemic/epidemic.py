@@ -40,21 +40,17 @@ class Epidemic(Generic[C]):
         definitions: Mapping[str, Expression] = MappingProxyType({}),
     ) -> None:
         """`definitions` are the parameters that are not numbers, as trees in the names of totals and of parameters."""
-        self.chain, self.roles, self.parameters, self.definitions = (
-            chain,
-            roles,
-            parameters,
-            dict(definitions),
-        )
+        self.chain, self.roles, self.parameters = chain, roles, parameters
+        self.definitions = dict(definitions)
         #: The chain without hidden coordinates.
-        self._plain: Chain = chain
+        self.plain: Chain = chain
         #: If infection can come from outside until some time, the condition that it no longer can.
         self.is_shut = ALWAYS
 
     def on(self, chain: D) -> "Epidemic[D]":
         """The same epidemic on a chain that was made from its own."""
         other = Epidemic(chain, self.roles, self.parameters, definitions=self.definitions)
-        other._plain, other.is_shut = self._plain if chain.hidden else chain, self.is_shut
+        other.plain, other.is_shut = self.plain if chain.hidden else chain, self.is_shut
         return other
 
     def check_infected(self) -> None:
@@ -78,14 +74,9 @@ class Epidemic(Generic[C]):
         )
 
     @property
-    def plain(self) -> Chain:
-        """The chain without hidden coordinates."""
-        return self._plain
-
-    @property
     def coordinates(self) -> int:
         """The number of coordinates of a state of the model as it is constructed."""
-        return len(self._plain.start)
+        return len(self.plain.start)
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -97,7 +88,7 @@ class Epidemic(Generic[C]):
         return {name: self.people_in(members, name) for name, members in self.roles.totals.items()}
 
     def people_in(self, members: Members, name: str = "") -> Quantity:
-        return self._plain.total(self.roles.weights(members), name)
+        return self.plain.total(self.roles.weights(members), name)
 
     def count(self, total: str, states: Ints) -> Ints:
         return self.totals[total].of(states)
@@ -122,6 +113,7 @@ class Epidemic(Generic[C]):
 
     @property
     def keeps_population(self) -> bool:
+        """Whether the compartments always add up to the population."""
         return (chain := reactions_of(self.chain)) is None or chain.network.is_conservative
 
     @property

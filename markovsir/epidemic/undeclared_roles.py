@@ -14,7 +14,9 @@ def warn_of_all(epidemic: Epidemic[ReactionChain]) -> None:
     if not roles.infected:
         return
     for name in _latent(epidemic):
-        warn(f"{name} looks latent but is not in infected_in, so a move into it is not counted as a case.")
+        warn(
+            f"{name} looks latent but is not in infected_in, so those who enter it are not counted as cases."
+        )
     for name in infectious(epidemic):
         warn(f"{name} infects others but is not in infected_in, so R₀ and the counts of cases leave it out.")
     if unnamed := _susceptible(epidemic):

@@ -135,15 +135,10 @@ class View:
             for compartment in range(len(compartments)):
                 members = sorted(closure([compartment], self.flows))
                 names = [compartments[k] for k in members if k >= 0]
-                is_everybody = len(names) == len(compartments) and has_fixed_total(self.epidemic)
+                is_everybody = len(names) == len(compartments) and self.epidemic.keeps_population
                 if members[0] >= 0 and not is_everybody and set(names) <= set(self.names):
                     found.append((names, sign))
         return sorted(found, key=lambda each: len(each[0]))
-
-
-def has_fixed_total(epidemic: Epidemic[Chain]) -> bool:
-    """Whether the compartments always add up to the population."""
-    return epidemic.keeps_population
 
 
 def _passes(check: Callable[[], object]) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints
 from markovsir.expressions import programs, trees
 from markovsir.expressions.denominators import as_quotient
+from markovsir.expressions.pieces import has_time
 from markovsir.expressions.programs import Program
 from markovsir.expressions.trees import Expression, Operation, Undefined
+from markovsir.numbers.columns import distinct_columns
 from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.runtime.kernels import kernel
 
@@ -39,7 +42,7 @@ def exact_values(expression: Expression, states: Ints) -> Floats:
         if max(counts.max(initial=0), -counts.min(initial=0)) >= programs.EXACT_BELOW:
             out[(np.abs(counts[:, read]) >= programs.EXACT_BELOW).any(axis=1)] = math.nan
     if (unsure := np.flatnonzero(np.isnan(values))).size:
-        firsts, groups = _distinct(states[np.array(read, np.int64)[:, None], unsure])
+        firsts, groups = distinct_columns(states[np.array(read, np.int64)[:, None], unsure])
         exact = np.empty(firsts.size)
         for group in np.argsort(firsts):
             state = states[:, unsure[firsts[group]]]
@@ -52,27 +55,29 @@ def exact_values(expression: Expression, states: Ints) -> Floats:
     return values
 
 
-def _distinct(columns: Ints) -> tuple[Ints, Ints]:
-    """The first position of each distinct column, and for each column the number of its group."""
-    order = np.lexsort(columns) if len(columns) else np.arange(columns.shape[1])
-    is_first = np.append(True, np.diff(columns[:, order]).any(axis=0))
-    groups = np.empty(order.size, np.int64)
-    groups[order] = np.cumsum(is_first) - 1
-    return order[is_first], groups
+def partly_evaluated(expression: Expression, states: Ints) -> Expression:
+    """A tree for `trees.float_values` in which the time is the count 0, and each part without it is an array."""
+    if isinstance(expression, str):
+        return 0
+    if isinstance(expression, Operation) and has_time(expression):
+        return Operation(
+            expression.name, tuple(partly_evaluated(each, states) for each in expression.operands)
+        )
+    if not trees.counts_in(expression):
+        return cast(Expression, np.array(trees.float_values(expression, np.empty(0))))
+    try:
+        return cast(Expression, exact_values(expression, states))
+    except trees.Undefined:  # It may be in a branch that is not taken, or in a state that is never left.
+        return cast(Expression, trees.float_values(expression, states.astype(float)))
 
 
 def _exact_value(expression: Expression, state: list[int]) -> float:
     value = trees.close_value(expression, state)
     if not -1e308 < value < 1e308:
         raise Undefined("is too large for floats")
-    below = trees.rational_value(
-        Operation("floor", (value if type(value) is Fraction else expression,)), state
-    )
-    if (
-        value == below
-        if type(value) is Fraction
-        else trees.rational_value(Operation("==", (expression, below)), state)
-    ):
+    known = value if type(value) is Fraction else expression
+    below = trees.rational_value(Operation("floor", (known,)), state)
+    if trees.rational_value(Operation("==", (known, below)), state):
         return float(below)
     least, most = math.nextafter(below, math.inf), math.nextafter(below + 1, -math.inf)
     if not below < least <= most < below + 1:

@@ -7,8 +7,8 @@ from functools import reduce
 from typing import NamedTuple
 
 from markovsir.expressions import trees
-from markovsir.expressions.polynomials import expanded
 from markovsir.expressions.trees import Expression, Operation
+from markovsir.expressions.units import unit_of
 
 #: Each result is widened by this part of the numbers that made it, which covers their rounding.
 _SLACK = 1e-14
@@ -83,7 +83,7 @@ def truth(condition: Expression, fewest: Sequence[int], most: Sequence[float]) -
 
 
 def _signs(expression: Expression, fewest: Sequence[int], most: Sequence[float]) -> list[int]:
-    """The signs that it may have. A multiple of its spacing that is nearer to 0 than that spacing is 0."""
+    """The signs that it may have. A value that is nearer to 0 than its spacing is 0."""
     least, greatest, _ = interval(expression, fewest, most)
     step = _below(_spacing(expression))
     is_possible = {
@@ -173,24 +173,5 @@ def _sine_or_cosine(name: str, a: Interval) -> Interval:
 
 
 def _spacing(expression: Expression) -> float:
-    """At whole counts, the value is a multiple of this. It is 0 if no such number is known."""
-    denominator = _denominator(expression)
-    return float(Fraction(1, denominator)) if denominator else 0.0
-
-
-def _denominator(expression: Expression) -> int:
-    """A whole number whose product with the value is whole, or 0. For a polynomial it is that of the coefficients."""
-    if not isinstance(expression, Operation):
-        return expression.denominator if isinstance(expression, int | Fraction) else 0
-    name, operands = expression
-    if name in trees.CONDITIONS or name == "floor":
-        return 1
-    if polynomial := expanded(expression):
-        try:
-            coefficients = [trees.bound(each, {}) for each in polynomial.values()]
-        except trees.Undefined:
-            return 0
-        return math.lcm(*(each.denominator if isinstance(each, Fraction) else 0 for each in coefficients))
-    if name in ("+", "-", "%", "min", "max", "abs", "if"):
-        return math.lcm(*map(_denominator, operands))
-    return math.prod(map(_denominator, operands)) if name == "*" else 0
+    """At whole counts, a value that is not 0 is at least this far from 0. It is 0 if no such number is known."""
+    return float(min(unit_of(expression) or 0, 1))

@@ -21,7 +21,9 @@ _JUST_AFTER, _MOST_STEPS = Fraction(1, 2**40), 100_000
 _TRUTHS = {"<": (-1,), "<=": (-1, 0), "==": (0,), "!=": (-1, 1)}
 
 
-class Piece(NamedTuple):
+class Branch(NamedTuple):
+    """What a piecewise expression equals until a time."""
+
     expression: Expression
     end: Time
 
@@ -34,23 +36,23 @@ def at_time(expression: Expression, time: Fraction) -> Expression:
     return trees.bound(expression, {TIME: time})
 
 
-def piece_after(expression: Expression, now: Fraction, *, for_good: bool = False) -> Piece:
+def piece_after(expression: Expression, now: Fraction, *, for_good: bool = False) -> Branch:
     """A simpler expression that equals this one from just after `now` until just before the piece's end.
 
     It names nothing but the time. With `for_good`, only what will never change again is simplified, and the end is the
     next time at which more can be.
     """
     if not isinstance(expression, Operation) or not has_time(expression):
-        return Piece(expression, math.inf)
+        return Branch(expression, math.inf)
     name, operands = expression
     first, end = piece_after(operands[0], now, for_good=for_good)
     if name == "if" and isinstance(first, Fraction):
         chosen, own_end = piece_after(operands[1 if first else 2], now, for_good=for_good)
-        return Piece(chosen, min(end, own_end))
+        return Branch(chosen, min(end, own_end))
     others = [piece_after(operand, now, for_good=for_good) for operand in operands[1:]]
     if name == "*":
         # A factor that is 0 switches the others off, so that they no longer depend on the time.
-        for factor in (Piece(first, end), *others):
+        for factor in (Branch(first, end), *others):
             if isinstance(factor.expression, Fraction) and not factor.expression:
                 return factor
     simpler = trees.bound(Operation(name, (first, *(each.expression for each in others))), {TIME: TIME})
@@ -58,7 +60,7 @@ def piece_after(expression: Expression, now: Fraction, *, for_good: bool = False
     if isinstance(simpler, Operation) and simpler.name == name and has_time(simpler):
         simpler, own_end = _decided(simpler, now, for_good)
         end = min(end, own_end)
-    return Piece(simpler, end)
+    return Branch(simpler, end)
 
 
 def with_time_as_counts(expression: Expression, first: int) -> Expression:
@@ -72,16 +74,16 @@ def with_time_as_counts(expression: Expression, first: int) -> Expression:
     return Operation("<=", (Fraction(1), first)) if trees.is_condition(expression) else first
 
 
-def _decided(operation: Operation, now: Fraction, for_good: bool) -> Piece:
+def _decided(operation: Operation, now: Fraction, for_good: bool) -> Branch:
     """The operands are smooth in the time."""
     name, operands = operation
-    unchanged = Piece(operation, math.inf)
+    unchanged = Branch(operation, math.inf)
     if trees.counts_in(operation):
         # A product is 0 by its counts, or else only at single times.
         is_zero_test = (
             name == "==" and operands[1] == Fraction(0) and getattr(operands[0], "name", "") in ("*", "/")
         )
-        if name in trees.JUMPS and name not in ("and", "or", "not", "if") and not (for_good or is_zero_test):
+        if name in trees.JUMPS and not (for_good or is_zero_test):
             raise Undefined(
                 "compares the time with a count, or rounds something that has both. Compare each by itself, as in "
                 "'t > 5 and I > 10'"
@@ -91,7 +93,7 @@ def _decided(operation: Operation, now: Fraction, for_good: bool) -> Piece:
         return piece_after(
             Operation(name, (operands[0], Operation(name, operands[1:]))), now, for_good=for_good
         )
-    if name in trees.COMPARISONS or (name in ("min", "max") and len(operands) == 2) or name == "abs":
+    if name in (*trees.COMPARISONS, "min", "max", "abs"):
         gap = Operation("-", operands) if len(operands) == 2 else operands[0]
         if (line := _line(gap)) is None and for_good:
             return unchanged
@@ -102,13 +104,13 @@ def _decided(operation: Operation, now: Fraction, for_good: bool) -> Piece:
                 raise
             return unchanged  # Its two sides are so near each other that it has no kink to speak of.
         if for_good and end < math.inf:
-            return Piece(operation, end)
+            return Branch(operation, end)
         if name in trees.COMPARISONS:
-            return Piece(Fraction(sign in _TRUTHS[name]), end)
+            return Branch(Fraction(sign in _TRUTHS[name]), end)
         chosen = (
             trees.product(Fraction(sign), gap) if name == "abs" else operands[(sign < 0) == (name == "max")]
         )
-        return Piece(chosen, end)
+        return Branch(chosen, end)
     if name not in ("floor", "%") or for_good:
         return unchanged
     ratio = Operation("/", operands) if name == "%" else operands[0]
@@ -120,8 +122,8 @@ def _decided(operation: Operation, now: Fraction, for_good: bool) -> Piece:
     gaps = [Operation("-", (ratio, Fraction(each))) for each in (whole, whole + 1)]
     end = min(_sign_after(gap, _line(gap), now)[1] for gap in gaps)
     if name == "floor":
-        return Piece(Fraction(whole), end)
-    return Piece(Operation("-", (operands[0], trees.product(Fraction(whole), operands[1]))), end)
+        return Branch(Fraction(whole), end)
+    return Branch(Operation("-", (operands[0], trees.product(Fraction(whole), operands[1]))), end)
 
 
 def _line(expression: Expression) -> tuple[Fraction, Fraction] | None:

@@ -106,4 +106,4 @@ def _counter(found: list[re.Match[str]], start: int, names: Collection[str]) -> 
         ):
             move = " -> ".join(known_name(each[0], names) for each in found[start:end:2])
             return Token("counter", f"new({move})"), end + 1
-    raise InvalidModel("must give new one compartment or one move, as in new(I) or new(E -> I).")
+    raise InvalidModel("must give new one compartment or one transition, as in new(I) or new(E -> I).")

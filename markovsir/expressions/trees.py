@@ -204,7 +204,7 @@ def close_value(expression: Expression, counts: Sequence[int]) -> Number:
     return _close(_reduced(expression, counts))
 
 
-def float_values(expression: Expression, counts: Floats) -> Any:
+def float_values(expression: Expression, counts: Floats | Sequence[Floats]) -> Any:
     """The values in floats, without checks. Each column of `counts` is a state, which need not be whole."""
     if not isinstance(expression, Operation):
         value: Any = counts[expression] if isinstance(expression, int) else expression

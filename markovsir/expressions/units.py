@@ -1,6 +1,7 @@
 """A number of which every value of an expression is a whole multiple."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 from markovsir.expressions import trees
@@ -21,13 +22,18 @@ def unit_of(expression: Expression) -> Fraction | None:
         return None
     last = operands[-1]
     if name in ("+", "-", "min", "max", "abs", "%", "if"):
-        return Fraction(
-            math.gcd(*(each.numerator for each in units)), math.lcm(*(each.denominator for each in units))
-        )
+        return common_unit(units)
     if name == "*":
         return math.prod(units, start=Fraction(1))
-    if name == "/" and isinstance(last, Fraction):
+    if name == "/" and isinstance(last, Fraction) and last:
         return units[0] / abs(last)
     if name == "**" and isinstance(last, Fraction) and last.denominator == 1 and last >= 0:
         return units[0] ** last.numerator
     return None
+
+
+def common_unit(numbers: Sequence[Fraction]) -> Fraction:
+    """The greatest number of which all these are whole multiples."""
+    return Fraction(
+        math.gcd(*(each.numerator for each in numbers)), math.lcm(*(each.denominator for each in numbers))
+    )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
-from markovsir.epidemic.view import View, has_fixed_total
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns, Naming, is_like
@@ -300,7 +300,7 @@ def _final_sizes(model: Model[Any], runs: DataTable | RunTable) -> Ints:
         )
     total = sum(counts.get(name, 0) for name in epidemic.compartments)
     is_all = set(epidemic.compartments) <= counts.keys()
-    is_wrong = total != model.population if is_all and has_fixed_total(epidemic) else total > model.population
+    is_wrong = total != model.population if is_all and epidemic.keeps_population else total > model.population
     for row in np.flatnonzero(is_wrong & (not epidemic.chain.is_open))[:1]:
         raise runs.error(row, None, f"the counts do not add up to the population, {model.population}.")
     states = view.states(counts)

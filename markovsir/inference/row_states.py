@@ -7,7 +7,6 @@ import numpy as np
 from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain
 from markovsir.epidemic.epidemic import Epidemic
-from markovsir.epidemic.view import has_fixed_total
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.inference.observation_advice import advice
@@ -66,7 +65,7 @@ def _conserved(epidemic: Epidemic[Chain]) -> Ints:
     if not epidemic.plain.is_open:
         return epidemic.plain.structure.conserved
     everybody = np.ones(epidemic.coordinates + 1, np.int64)
-    return np.array([everybody, *[np.append(everybody[1:], 0)] * has_fixed_total(epidemic)])
+    return np.array([everybody, *[np.append(everybody[1:], 0)] * epidemic.keeps_population])
 
 
 def _undetermined(table: RunTable, model: Model[Any], given: list[str], sums: Ints) -> InvalidData:

@@ -165,7 +165,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 @dataclass
-class Allowance:
+class TimeLimit:
     """A listener that adds up estimated seconds, and raises `error()` when they exceed its own."""
 
     seconds: float
@@ -182,8 +182,8 @@ class Allowance:
             raise self.error()
 
     @staticmethod
-    def current() -> "Allowance | None":
-        return listener if isinstance(listener := _listener.get(), Allowance) else None
+    def current() -> "TimeLimit | None":
+        return listener if isinstance(listener := _listener.get(), TimeLimit) else None
 
 
 def in_total(seconds: float, error: Callable[[], Exception]) -> AbstractContextManager[None]:
@@ -193,7 +193,7 @@ def in_total(seconds: float, error: Callable[[], Exception]) -> AbstractContextM
     Estimates do not depend on the machine's load or on compiling, so neither does the outcome. Only a solve in
     symbols is also charged the processor time that it takes.
     """
-    return listening(Allowance(seconds, error))
+    return listening(TimeLimit(seconds, error))
 
 
 def in_bytes(amount: float) -> str:

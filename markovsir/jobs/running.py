@@ -13,7 +13,7 @@ import numpy as np
 
 from markovsir.arrays import Floats
 from markovsir.errors import TooLarge
-from markovsir.jobs.budget import Allowance, Budget, in_bytes
+from markovsir.jobs.budget import Budget, TimeLimit, in_bytes
 from markovsir.jobs.costs import Cost
 from markovsir.runtime.kernels import STOP, WORK_DONE, threads
 
@@ -51,8 +51,8 @@ class Job:
         """`prepares` marks work, such as a search for states, that is needed before a solve knows its cost."""
         budget.admit(what, cost, remedy, is_solve=not prepares)
         self._budget, self._what, self._cost = budget, what, cost
-        # The job's threads do not see the caller's context, so its allowance is kept here.
-        self._allowance = Allowance.current()
+        # The job's threads do not see the caller's context, so its time limit is kept here.
+        self._time_limit = TimeLimit.current()
         self._paid_seconds: float | None = None
         self._is_in_symbols = not (budget.arithmetic.is_numeric or prepares)
         self._started = time.monotonic()
@@ -128,9 +128,9 @@ class Job:
     def _charge(self, seconds: float) -> None:
         if self._paid_seconds is None:
             self._paid_seconds = seconds + self._cost.seconds
-        if self._allowance and (unpaid := seconds - self._paid_seconds) > 0:
+        if self._time_limit and (unpaid := seconds - self._paid_seconds) > 0:
             self._paid_seconds = seconds
-            self._allowance.spend(unpaid)
+            self._time_limit.spend(unpaid)
 
     def _report(self, done: float) -> None:
         if (cancelled := cancellation.get(None)) and cancelled.is_set():

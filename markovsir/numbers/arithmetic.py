@@ -116,8 +116,8 @@ class Arithmetic(ABC):
         An exact denominator is taken to be a product of `factors` numbers with `bits` bits each.
         """
 
-    def probability(self, value: Any) -> Number:
-        """The probability of a start as a working number. Unlike a parameter, it never becomes a rate."""
+    def weight(self, value: Any) -> Number:
+        """A factor of probabilities as a working number. Unlike a parameter, it never becomes a rate."""
         return self.number(value)
 
     def argument(self, value: Real | complex) -> Number:

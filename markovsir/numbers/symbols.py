@@ -41,7 +41,7 @@ class Symbolic(Arithmetic):
     def number(self, value: Any) -> Formula:
         return cast(Formula, _parsed(value, self._atom))
 
-    def probability(self, value: Any) -> Number:
+    def weight(self, value: Any) -> Number:
         def leaf(part: sympy.Expr) -> Number:
             base, exponent = part.as_base_exp()
             if base is sympy.E and self.is_continuous and part not in self._atoms:

@@ -198,8 +198,7 @@ def _fire_exactly(regime: Regime, counters: tuple[Hidden, ...], memory: EventMem
     if memory.whole[kernel.TRIGGERS] == kernel.TO_FIRE:
         after = triggers.fired(network, counters, before, held[is_condition, None])
     memory.state[:], memory.counters[:] = np.split(after[:, 0], [memory.state.size])
-    conditions = [each.condition for each in network.triggers]
-    held[is_condition] = triggers.truths(network, conditions, after)[:, 0]
+    held[is_condition] = triggers.truths(network, after)[:, 0]
     memory.whole[kernel.TRIGGERS] = kernel.SETTLED
     memory.whole[kernel.IS_NEW] |= (after != before).any()
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.epidemic.view import View, has_fixed_total
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.column_groups import grouped
 from markovsir.files.headings import Columns
@@ -76,7 +76,7 @@ class _EverybodyAtTheEnd(Evidence):
 
     def impossible(self, hypothesis: Hypothesis) -> list[str]:
         total, population = np.sum(list(self.counts.values()), axis=0), hypothesis.model.population
-        if not has_fixed_total(hypothesis.epidemic):
+        if not hypothesis.epidemic.keeps_population:
             return []
         is_all = len(self.counts) == len(hypothesis.epidemic.compartments)
         return [
@@ -295,7 +295,7 @@ class SimulatorOutput:
         elif (
             is_every_run
             and "time" in table.table
-            and not (epidemic.roles.infected and has_fixed_total(epidemic))
+            and not (epidemic.roles.infected and epidemic.keeps_population)
         ):
             self.ends = list(path_samples.at_the_end(counts, False, self.hypothesis))
         else:

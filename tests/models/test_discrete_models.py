@@ -364,3 +364,11 @@ def test_models_with_the_same_distribution_of_contacts_are_equal():
         assert len({one, pickle.loads(pickle.dumps(one)), copy.deepcopy(one)}) == 1
     assert model(3) == model(3.0) != model(4)
     assert model(3) != model(3).replace(p=0.3)
+
+
+def test_a_step_that_is_too_rare_for_floats_is_still_possible():
+    # The peak is 11 only if the first case infects all, and a second case comes with the probability 11 p.
+    model = ms.ReedFrost(12, p=1e-40).given("cases >= 2")
+    assert model.peak().support() == (1, 11)
+    assert model.peak().logpmf(11) == pytest.approx(10 * math.log(1e-40) - math.log(11), rel=1e-12)
+    assert float(11 * 10**400 * model.time_to(I=11, digits=20).probability) == pytest.approx(1, rel=1e-12)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -97,6 +98,53 @@ def test_rare_outbreaks_are_right_relative_to_themselves(rate):
 )
 def test_a_short_pulse_is_not_missed(rate, time, mean):
     assert one_count(0, {"-> X": rate}).transient(time).mean("X") == pytest.approx(mean, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        ("exp(-1e4*(t - 5.3*I)**2)", math.sqrt(math.pi)),
+        ("exp(-1e4*I*(t - 5.3)**2)", math.sqrt(math.pi)),
+        ("max(0, 1 - 100*abs(t - 5.3*I))", 1),
+        ("(1 - min(1, 2, 1e4*(t - 5.3*I)**2))", 4 / 3),
+    ],
+)
+def test_a_short_pulse_that_depends_on_a_count_is_not_missed(pulse, area):
+    model = ms.Compartmental({"I": 1, "R": 0}, {"I -> R": f"I*(0.01 + 100*{pulse})"})
+    assert model.transient(10).mean("I") == pytest.approx(math.exp(-0.1 - area), rel=1e-8)
+    log = pd.DataFrame({"time": [0, 10], "I": [1, 0], "R": [0, 1]})
+    assert ms.loglik(model, events=log) == pytest.approx(math.log(0.01) - 0.1 - area, abs=1e-8)
+
+
+def test_each_state_has_its_own_pulse():
+    model = ms.Compartmental({"I": 2, "R": 0}, {"I -> R": "100*min(I, 1)*exp(-1e4*(t - 7 + 2*I)**2)"})
+    stays = math.exp(-math.sqrt(math.pi))
+    expected = [(1 - stays) ** 2, (1 - stays) * stays, stays]
+    assert model.transient(10).marginal("I").pmf([0, 1, 2]) == pytest.approx(expected, rel=1e-8)
+
+
+def test_triggers_that_differ_only_in_their_compartment_are_told_apart():
+    triggers = {"t < 1 and X >= 1": {"A": 0}, "t >= 1 and X >= 1": {"B": 0}}
+    state = ms.Compartmental({"X": 0, "A": 1, "B": 1}, {"-> X": "1 - X"}, triggers=triggers).transient(3)
+    assert [state.mean("A"), state.mean("B")] == pytest.approx([math.exp(-1), math.exp(-3)], rel=1e-10)
+
+
+def test_supports_with_triggers_are_tight():
+    start, reactions = {"S": 5, "I": 3, "R": 0}, {"S -> I": "S*I", "I -> R": "I"}
+    # The cull at time 0 leaves one case, and a later one comes before a third case is seen.
+    herd = ms.Compartmental(start, reactions, triggers={"I >= 3": {"I": 1}})
+    assert herd.peak().support() == (1, 2)
+    assert herd.peak().conditional(1, 1).mean() == 1
+    assert herd.final_size().support() == (3, 8)
+    timed = herd.replace(triggers={"t >= 0": {"I": 1}}).peak()
+    assert timed.support()[0] <= 1
+    assert timed.pmf(1) == pytest.approx(1 / 6, rel=1e-10)
+
+
+def test_a_step_with_two_fast_ways_out_has_a_finite_likelihood():
+    model = ms.Compartmental({"I": 2, "R": 0, "D": 0}, {"I -> R": "500*I", "I -> D": "500*I"}).stepped(1)
+    counts = pd.DataFrame({"time": [0, 1], "I": [2, 1], "R": [0, 1], "D": [0, 0]})
+    assert ms.loglik(model, counts=counts) == pytest.approx(-1000, rel=1e-12)
 
 
 @pytest.mark.slow

@@ -106,3 +106,10 @@ def test_a_later_start_only_shifts_the_time():
 def test_a_formula_survives_pickling():
     law = ms.SIR(2, beta=b, gamma=g).transient(t).marginal("I").conditional(low=1)
     assert pickle.loads(pickle.dumps(law)).mean() == law.mean()
+
+
+def test_a_quantity_with_an_exponential_is_collected():
+    state = ms.SIR(2, beta=b, gamma=g).transient(t)
+    discounted = state.mean("exp(-t)*I")
+    assert [len(term.atoms(sympy.exp)) for term in discounted.args] == [1] * len(state.mean("I").args)
+    assert sympy.simplify(discounted - sympy.exp(-t) * state.mean("I")) == 0

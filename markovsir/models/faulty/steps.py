@@ -106,7 +106,7 @@ def _by_chances(dt: Fraction, rule: str, passed: Collection[str], epidemic: Reac
     changed = with_reactions(epidemic, reactions).chain
     parts = roles.species, changed.network.moves, roles.compartments, roles.susceptible, roles.infected
     cast_anew = Epidemic(
-        epidemic._plain,
+        epidemic.plain,
         _PassingRoles(*parts, frozenset(passing)),
         epidemic.parameters,
         definitions=epidemic.definitions,

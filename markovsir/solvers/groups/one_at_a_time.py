@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovsir.arrays import Ints, Numbers
-from markovsir.chains.groups import Group
+from markovsir.chains.groups import Subpopulation
 from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
@@ -50,7 +50,7 @@ class Course:
     stages: tuple[Stage, ...]
 
 
-def courses_of(groups: Sequence[Group]) -> list[Course]:
+def courses_of(groups: Sequence[Subpopulation]) -> list[Course]:
     """The groups must have no cycles."""
     infected: dict[int, dict[int, Fraction]] = defaultdict(dict)
     for k, group in enumerate(groups):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Numbers
-from markovsir.chains.groups import FEWER_GROUPS, Group, estimated_states, groups_of
+from markovsir.chains.groups import FEWER_GROUPS, Subpopulation, estimated_states, groups_of
 from markovsir.chains.quantities import NEVER, Comparison
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.search import cost_of
@@ -57,8 +57,8 @@ class _GroupSolver(Solver[ReactionChain]):
         return () if asked.unsupported(problem) else self.methods[type(problem)]
 
     @property
-    def _groups(self) -> tuple[Group, ...]:
-        return cast(tuple[Group, ...], groups_of(self.chain.rates))
+    def _groups(self) -> tuple[Subpopulation, ...]:
+        return cast(tuple[Subpopulation, ...], groups_of(self.chain.rates))
 
     @property
     def _states(self) -> float:

@@ -61,7 +61,7 @@ def timed(graph: Graph, clock: Quantity, is_cut: Condition, job: Job) -> Graph:
     The states in which the clock stands still are eliminated. A state that `is_cut` by a truncation counts as an end.
     """
     arithmetic, is_end = graph.arithmetic, graph.recurrent
-    speeds = clock.values(graph.states, arithmetic).tolist()
+    speeds = clock.values(graph.states, arithmetic, as_rates=True).tolist()
     if arithmetic.is_numeric:
         if (least := clock.floats(graph.states).min()) < 0:
             raise clock.is_negative(least)

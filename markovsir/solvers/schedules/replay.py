@@ -17,6 +17,7 @@ from markovsir.chains.quantities import Condition, Quantity
 from markovsir.chains.schedule import Schedule
 from markovsir.chains.states import numbered, values_at
 from markovsir.expressions import trees
+from markovsir.expressions.evaluation import partly_evaluated
 from markovsir.expressions.resolution import Resolution
 from markovsir.expressions.trees import Expression
 from markovsir.jobs.budget import Budget
@@ -25,7 +26,7 @@ from markovsir.jobs.running import Job
 from markovsir.solvers.schedules.course import LEAST_SMOOTH_TOL, Course, Jump
 from markovsir.solvers.schedules.fluxes import Flux, PolynomialFlux, interpolated
 from markovsir.solvers.uniformization.listed_window import NODES, ListedStep
-from markovsir.solvers.uniformization.projection import Projection, integrated, partly_evaluated
+from markovsir.solvers.uniformization.projection import Projection, integrated
 
 #: The relative error that a second pass of the integrator is taken to add.
 REPLAY_ROUNDING = 1e-9
@@ -203,7 +204,9 @@ class Replay:
         is_backward: bool = False,
     ) -> Any:
         ends = (step.end, step.start) if is_backward else (step.start, step.end)
-        resolution = Resolution([further, *step.projection.chain.network.expressions()])
+        resolution = Resolution(
+            [further, *step.projection.chain.network.expressions()], step.projection.states
+        )
         return integrated(
             slope, values, *ends, max(self._error, LEAST_SMOOTH_TOL / 1e4) / values.size, resolution, job
         )

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from markovsir.chains.quantities import Condition
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidModel
-from markovsir.expressions import evaluation, trees
+from markovsir.expressions import trees
+from markovsir.expressions.evaluation import partly_evaluated
 from markovsir.expressions.pieces import has_time
 from markovsir.expressions.resolution import Resolution
 from markovsir.expressions.trees import Expression, Operation
@@ -51,7 +52,6 @@ class Projection:
             for k, each in enumerate(network.reactions)
         )
         self._constant = Rates(replace(network, reactions=tuple(untimed)), chain.rates.values)
-        self.resolution = Resolution(network.expressions())
         self.numbers = StateNumbers(len(states))
         #: For each reaction (the row) and state: the state that it leads to, or else its own, and its rate.
         self.targets: Indices = np.empty((len(network.reactions), 0), np.int32)
@@ -72,6 +72,10 @@ class Projection:
     @property
     def is_smooth(self) -> bool:
         return bool(self._timed)
+
+    @property
+    def resolution(self) -> Resolution:
+        return Resolution(self.chain.network.expressions(), self.states)
 
     @property
     def memory(self) -> float:
@@ -199,22 +203,6 @@ class Projection:
 
     def _evaluated(self, reaction: int, states: Ints) -> Expression:
         return partly_evaluated(self.chain.network.reactions[reaction].rate, states)
-
-
-def partly_evaluated(expression: Expression, states: Ints) -> Expression:
-    """A tree for `trees.float_values` in which the time is the count 0, and each part without it is an array."""
-    if isinstance(expression, str):
-        return 0
-    if isinstance(expression, Operation) and has_time(expression):
-        return Operation(
-            expression.name, tuple(partly_evaluated(each, states) for each in expression.operands)
-        )
-    if not trees.counts_in(expression):
-        return cast(Expression, np.array(trees.float_values(expression, np.empty(0))))
-    try:
-        return cast(Expression, evaluation.exact_values(expression, states))
-    except trees.Undefined:  # It may be in a branch that is not taken, or in a state that is never left.
-        return cast(Expression, trees.float_values(expression, states.astype(float)))
 
 
 def integrated(

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from markovsir.arrays import Ints, Mask
-from markovsir.epidemic.view import has_fixed_total
 from markovsir.models.interface import is_declared
 from markovsir.validation.checks import durations
 from markovsir.validation.checks.durations import Times
@@ -87,7 +86,7 @@ def course(paths: Paths, hypothesis: Hypothesis) -> Iterator[Sample]:
         ranges = paths.ranges_at(time)
         for name in (
             names[-1:]
-            if len(names) == 2 and paths.view.is_whole and has_fixed_total(paths.epidemic)
+            if len(names) == 2 and paths.view.is_whole and paths.epidemic.keeps_population
             else names
         ):
             yield Sample.of_counts(Statistic(name, time, times), *ranges[name], hypothesis.most)

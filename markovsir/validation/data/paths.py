@@ -10,7 +10,7 @@ from markovsir.chains import stays
 from markovsir.chains.quantities import Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.stepped_chain import reactions_of
-from markovsir.epidemic.view import View, has_fixed_total
+from markovsir.epidemic.view import View
 from markovsir.errors import InvalidData
 from markovsir.files import recording
 from markovsir.files.runs import RunTable, differs
@@ -348,7 +348,7 @@ class Paths(Evidence):
 
     def _adds_up(self, population: int) -> Mask:
         total = np.sum([self.counts[name] for name in self.given], axis=0)
-        if not has_fixed_total(self.epidemic):
+        if not self.epidemic.keeps_population:
             return np.asarray((total <= population) | self.epidemic.chain.is_open)
         is_all = len(self.given) == len(self.epidemic.compartments)
         return np.asarray(total == population if is_all else total <= population)
@@ -356,7 +356,7 @@ class Paths(Evidence):
     def _completed(self, counts: dict[str, Ints]) -> dict[str, Ints]:
         """The counts, together with those of the compartments that they determine."""
         epidemic, view = self.epidemic, View(self.epidemic, tuple(counts))
-        if len(counts) == len(epidemic.compartments) - 1 and has_fixed_total(epidemic):
+        if len(counts) == len(epidemic.compartments) - 1 and epidemic.keeps_population:
             rest = epidemic.chain.population - np.sum(list(counts.values()), axis=0)
             return {name: counts.get(name, rest) for name in epidemic.compartments}
         if view.tells_state:
