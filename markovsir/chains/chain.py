@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -163,6 +164,11 @@ class Chain(ABC):
     def starts_at_random(self) -> bool:
         """Whether `starts` has other states than `start`."""
         return self.random_start is not None
+
+    @property
+    def time(self) -> Fraction:
+        """The time of the start."""
+        return (self.random_start and self.random_start.time) or Fraction(0)
 
     @property
     def start_distribution(self) -> Start:

@@ -104,11 +104,6 @@ class ReactionChain(Chain):
         return self.network.is_timed
 
     @property
-    def time(self) -> Fraction:
-        """The time of the start."""
-        return (self.random_start and self.random_start.time) or Fraction(0)
-
-    @property
     def awaits_triggers(self) -> bool:
         """Whether its start is from before the triggers and the indicators of its time."""
         has_begun = self.random_start is not None and self.random_start.time is not None

@@ -19,7 +19,7 @@ LONGEST, DEEPEST = 2000, 100
 
 #: The functions that may be called, each with its least and greatest number of arguments. A function also needs its
 #: values in `trees`, its instruction in `programs`, and its rules in `signs` and `intervals`.
-_FUNCTIONS = {"min": (2, LONGEST), "max": (2, LONGEST)} | dict.fromkeys(
+FUNCTIONS = {"min": (2, LONGEST), "max": (2, LONGEST)} | dict.fromkeys(
     ("exp", "log", "sqrt", "sin", "cos", "abs", "floor"), (1, 1)
 )
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**"}
@@ -133,13 +133,13 @@ class _TreeBuilder:
         return text if kind == "counter" else known_name(text, self._names)
 
     def _function(self, name: str, count: int) -> str:
-        if name not in _FUNCTIONS:
+        if name not in FUNCTIONS:
             is_factor = name in self._names or name == "pi" or not NAME.fullmatch(name)
-            hint = " A product needs its *." if is_factor else checks.hint(name, _FUNCTIONS)
+            hint = " A product needs its *." if is_factor else checks.hint(name, FUNCTIONS)
             raise InvalidModel(
-                f"calls {checks.shown(name)}, but the functions are {', '.join(_FUNCTIONS)}.{hint}"
+                f"calls {checks.shown(name)}, but the functions are {', '.join(FUNCTIONS)}.{hint}"
             )
-        fewest, most = _FUNCTIONS[name]
+        fewest, most = FUNCTIONS[name]
         if not fewest <= count <= most:
             needed = "one argument" if most == 1 else "two arguments or more"
             raise InvalidModel(f"calls {name} with {count}, but it takes {needed}.")

@@ -17,8 +17,7 @@ from markovsir.errors import InvalidModel, TooLarge
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import condition_of, epidemic_of
-from markovsir.numbers import extended
-from markovsir.solvers.goals import cannot_happen
+from markovsir.solvers.filtering.data import log_avoidance
 from markovsir.solvers.sparse.chances import ListedChances
 
 #: In discrete time the least likely steps are left out of a solve, so a smaller logarithm of h may be wrong.
@@ -54,13 +53,7 @@ def log_factors(model: Model[Any], before: Ints, after: Ints, budget: Budget) ->
     if not chain.avoided.clauses:
         return np.zeros(count)
     states, which = numbered(np.hstack([before, after]))
-    try:
-        chances = ListedChances.of(started_at_each(model, states), budget).at(states)
-    except InvalidModel as error:
-        if error.args != cannot_happen().args:
-            raise
-        return np.full(count, -np.inf)
-    logs = extended.logs(*chances)
+    logs = log_avoidance(ListedChances.of, started_at_each(model, states), states, budget)
     is_possible = logs > -np.inf
     if isinstance(chain, DiscreteChain) and logs[is_possible].min(initial=0) < _LEAST_LOG_IN_STEPS:
         raise TooLarge(f"From some rows, {condition_of(model)!r} is too unlikely to be solved in floats.")

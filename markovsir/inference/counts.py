@@ -18,7 +18,7 @@ from markovsir.files.headings import Columns
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import options_of
-from markovsir.inference.trajectories import ObservedRows, Trajectories, plain_chain
+from markovsir.inference.trajectories import StateRows, Trajectories, plain_chain
 from markovsir.inference.transitions import log_transitions
 from markovsir.jobs.budget import Budget, in_total
 from markovsir.models.base import Model
@@ -42,16 +42,16 @@ class LooksLikeEvents(UserWarning):
 
 class Counts(Trajectories):
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
-        rows = ObservedRows(model, source, columns)
+        rows = StateRows(model, source, columns)
         super().__init__(model, rows, rows.later)
         is_log = rows.is_event_log()
         self._gaps = self._checked_gaps(model, is_log)
+        starts, ends = rows.states[:, rows.earlier], rows.states[:, rows.later]
         if rows.chain.is_open:
-            before, after = rows.states[:, rows.earlier], rows.states[:, rows.later]
             # A rate of 0 may be a parameter that a fit will raise, so only the counts are to decide.
             positive = model.replace(**{name: 1 for name, value in adjustable(model).items() if not value})
-            is_still = View(epidemic_of(positive), rows.epidemic.compartments).is_still(before)
-            for outcome in np.flatnonzero(is_still & (before != after).any(axis=0))[:1]:
+            is_still = View(epidemic_of(positive), rows.epidemic.compartments).is_still(starts)
+            for outcome in np.flatnonzero(is_still & (starts != ends).any(axis=0))[:1]:
                 raise self._cannot_produce(model, int(outcome), "since nothing can happen in that state")
         if is_log:
             warn(
@@ -61,17 +61,17 @@ class Counts(Trajectories):
                 LooksLikeEvents,
             )
         # Intervals with the same start, end and length are solved only once.
-        starts, ends = rows.states[:, rows.earlier], rows.states[:, rows.later]
         numbers: dict[tuple[float, ...], int] = {}
         since = rows.times[rows.earlier] * rows.chain.is_timed
         intervals = zip(*starts.tolist(), *ends.tolist(), self._gaps.tolist(), since.tolist(), strict=True)
         self._kinds = np.array([numbers.setdefault(interval, len(numbers)) for interval in intervals])
         first = np.unique(self._kinds, return_index=True)[1]
         self._problem = TransitionProbabilities(starts[:, first], ends[:, first], self._gaps[first])
+        self.is_filtered = isinstance(rows.chain, ReactionChain) and not rows.chain.network.is_simple
         #: If the chain needs a filter, the times of each such interval on the model's clock.
         self._begins: list[Fraction] = []
         self._ends: list[Fraction] = []
-        if isinstance(rows.chain, ReactionChain) and not rows.chain.network.is_simple:
+        if self.is_filtered:
             until = rows.times[rows.later] if rows.chain.is_timed else self._gaps
             self._begins, self._ends = (
                 [rows.origin + as_typed(each) for each in times[first].tolist()] for times in (since, until)
@@ -81,8 +81,6 @@ class Counts(Trajectories):
         return self._solved(model, self._problem, budget, Filter.solve)
 
     def rough_loglik(self, model: Model[Any], budget: Budget) -> float:
-        if not self._begins:
-            return self.loglik(model, budget)
         return float(self._solved(model, self._problem, budget, Filter.rough).sum())
 
     def expected(self, model: Model[Any], budget: Budget) -> "DataFrame":
@@ -99,8 +97,10 @@ class Counts(Trajectories):
             rows.table.frame["run"].to_numpy(),
             "run" in rows.table.table or rows.is_first[1:].any(),
         )
-        for row, gap, kind in zip(rows.later, self._gaps, self._kinds, strict=True):
-            begin = self._begins[kind] if rows.chain.is_timed or rows.chain.is_open else None
+        for row, gap in zip(rows.later, self._gaps, strict=True):
+            # With a time, the triggers do not fire again at the row.
+            since = as_typed(float(rows.times[row - 1]) * rows.chain.is_timed)
+            begin = rows.origin + since if rows.chain.is_timed or rows.chain.is_open else None
             law = started_at(model, tuple(rows.states[:, row - 1].tolist()), begin).transient(
                 gap * float(step_of(model)), **options
             )
@@ -113,7 +113,7 @@ class Counts(Trajectories):
 
     def _are_possible(self, model: Model[Any], budget: Budget) -> Mask:
         problem = replace(self._problem, only_if_possible=True)
-        if not self._begins:
+        if not self.is_filtered:
             return self._solved(model, problem, budget, Filter.rough) > -np.inf
         # A filter's cost grows with the rates, which may be extreme here. What it cannot soon rule out may be.
         with suppress(TooLarge), in_total(_SECONDS_TO_RULE_OUT, TooLarge):

@@ -10,7 +10,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
-from markovsir.inference.last_rows import chosen_run
+from markovsir.inference.observed_data import chosen_run
 from markovsir.results import plots
 from markovsir.results.display import Displayed
 
@@ -23,7 +23,7 @@ _MOST_PANELS, _ACROSS, _MOST_BARS = 12, 3, 24
 
 
 @dataclass(frozen=True)
-class _Series:
+class _SeriesPanel:
     """Values in time, each with its distribution given the earlier ones."""
 
     title: str
@@ -66,7 +66,7 @@ class _Series:
 
 
 @dataclass(frozen=True)
-class _Tally:
+class _HouseholdsPanel:
     """How many households had each outcome."""
 
     title: str
@@ -99,7 +99,7 @@ class _Tally:
 
 
 @dataclass(frozen=True)
-class _Events:
+class _EventsPanel:
     """The events so far, beside the integral of their rate. If the model is right, the difference has the mean 0."""
 
     title: str
@@ -117,7 +117,7 @@ class _Events:
 
 
 @dataclass(frozen=True)
-class _Waits:
+class _WaitsPanel:
     """The probability of each wait or a shorter one. If the model is right, these are uniform."""
 
     title: str
@@ -138,7 +138,7 @@ class _Waits:
         _label(ax, "uniform quantile", "probability of a shorter wait")
 
 
-Panel = _Series | _Tally | _Events | _Waits
+Panel = _SeriesPanel | _HouseholdsPanel | _EventsPanel | _WaitsPanel
 
 
 def panels_of(table: "DataFrame", run: Any) -> list[Panel]:
@@ -157,7 +157,7 @@ def panels_of(table: "DataFrame", run: Any) -> list[Panel]:
 
 def _in_time(table: "DataFrame") -> list[Panel]:
     key = next(name for name in ("column", "compartment", "event") if name in table)
-    kind = _Events if key == "event" else _Series
+    kind = _EventsPanel if key == "event" else _SeriesPanel
     runs = list(table.groupby("run", sort=False)) if "run" in table else [(None, table)]
     most = max(_MOST_PANELS // table[key].nunique(), 1)
     of_all = f" (of {len(runs):,})" * (len(runs) > most)
@@ -175,7 +175,7 @@ def _of_waits(table: "DataFrame") -> list[Panel]:
     chances = table["probability_by_then"].to_numpy()
     with np.errstate(divide="ignore"):
         rows = table.assign(observed=table["event"], expected=1 - np.cumsum(np.log1p(-chances)))
-    return [_Events("", "events", rows), _Waits("", "waits", chances)]
+    return [_EventsPanel("", "events", rows), _WaitsPanel("", "waits", chances)]
 
 
 def _of_households(table: "DataFrame") -> list[Panel]:
@@ -184,26 +184,30 @@ def _of_households(table: "DataFrame") -> list[Panel]:
     starts = [str(name) for name in table if name not in (*outcomes, "observed", "expected")]
     if len(outcomes) > 1:
         table = table.assign(cases=table[outcomes].sum(axis=1))
-        panels = [_tally("all households", table, "cases", "further cases")]
+        panels = [_households_panel("all households", table, "cases", "further cases")]
         for name in outcomes:
             kind = str(name).removeprefix("cases_")
             if len(rows := table[table[f"susceptible_{kind}"] > 0]):
-                panels.append(_tally(f"with a susceptible {kind}", rows, name, f"further cases: {kind}"))
+                panels.append(
+                    _households_panel(f"with a susceptible {kind}", rows, name, f"further cases: {kind}")
+                )
         return panels
     (outcome,), kinds = outcomes, table.groupby(starts)
     name = "chain" if outcome == "chain" else "further cases"
     if kinds.ngroups > _MOST_PANELS:
-        return [_tally(f"all {kinds.ngroups} kinds of household", table, outcome, name)]
+        return [_households_panel(f"all {kinds.ngroups} kinds of household", table, outcome, name)]
     titles = (", ".join(map("{} {}".format, kind, starts)) for kind, _ in kinds)
-    return [_tally(title, rows, outcome, name) for title, (_, rows) in zip(titles, kinds, strict=True)]
+    return [
+        _households_panel(title, rows, outcome, name) for title, (_, rows) in zip(titles, kinds, strict=True)
+    ]
 
 
-def _tally(title: str, table: "DataFrame", outcome: Any, name: str) -> Panel:
+def _households_panel(title: str, table: "DataFrame", outcome: Any, name: str) -> Panel:
     if outcome == "chain":  # The rarest join those that were never listed.
         seen = table.groupby(outcome)["observed"].sum().nlargest(_MOST_BARS).index
         table = table.assign(chain=table[outcome].where(table[outcome].isin(seen), "other"))
     rows = table.groupby(outcome, sort=outcome != "chain")[["observed", "expected"]].sum()
-    return _Tally(title, name, rows)
+    return _HouseholdsPanel(title, name, rows)
 
 
 def size_of(panels: Sequence[Panel]) -> tuple[float, float]:
@@ -229,10 +233,10 @@ def drawn(fit: Displayed, panels: Sequence[Panel], ax: Any) -> "Axes":
     given = [plots.checked(each) for each in np.ravel(ax).tolist()]
     if len(given) == 1 < len(panels):
         # The waits have other axes than their events, and are left out.
-        shared = [each for each in panels if not isinstance(each, _Waits)]
+        shared = [each for each in panels if not isinstance(each, _WaitsPanel)]
         for k, panel in enumerate(shared):
             names = [panel.title, panel.name * (len({each.name for each in shared}) > 1)]
-            if isinstance(panel, _Tally) and panel.name == "chain":
+            if isinstance(panel, _HouseholdsPanel) and panel.name == "chain":
                 raise _wrong_count(panels, ax)
             panel.draw(given[0], f"C{k % 10}", f"{', '.join(filter(None, names))}: " * (len(shared) > 1))
         given[0].legend(fontsize="small")

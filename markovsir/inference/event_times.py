@@ -35,7 +35,7 @@ from markovsir.models.base import Model
 from markovsir.models.interface import check_has_chain, clock_of, condition_of, epidemic_of
 from markovsir.models.reaction_text import ARROW
 from markovsir.numbers.arithmetic import FLOAT
-from markovsir.solvers.filtering.advancing import Weighted
+from markovsir.solvers.filtering.advancing import LogMasses
 from markovsir.solvers.filtering.forward import PRECISION, Filter, Filtered, Reading, weighed
 from markovsir.solvers.filtering.listed_events import Listing, log_terms
 
@@ -65,12 +65,12 @@ class _Wait:
         count = Quantity.from_expression(tree, self.name, len(chain.start))
         return Reading(chain, count.at_least(1), partial(self._update, chain, count, coordinates))
 
-    def _update(self, chain: Chain, count: Quantity, coordinates: int, law: Weighted) -> Weighted:
+    def _update(self, chain: Chain, count: Quantity, coordinates: int, law: LogMasses) -> LogMasses:
         law = law.part(count.of(law.states) == (self.end == "first"))
         if self.end != "event":
             return weighed(law, np.zeros(law.logs.size), coordinates)
         source, target, rate = chain.transitions(law.states[: len(chain.start)], FLOAT)
-        after = Weighted(chain.in_full(target)[:coordinates], law.logs[source] + np.log(rate))
+        after = LogMasses(chain.in_full(target)[:coordinates], law.logs[source] + np.log(rate))
         return after.part(count.of(target) == 1).merged()
 
 

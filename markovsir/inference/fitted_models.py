@@ -46,6 +46,12 @@ def check_in_floats(model: AnyModel, what: str) -> None:
         interface.check_in_floats(model, what)
 
 
+def has_random_start(model: Model[Any]) -> bool:
+    """A stepped chain also keeps what the triggers did at time 0 as a distribution, but that is not random."""
+    may_be_random = bool(taken_apart(model)[1].graph) or not interface.has_own_start(model)
+    return may_be_random and interface.epidemic_of(model).chain.random_start is not None
+
+
 def name_of(model: Subject) -> str:
     """The kind of model, for a message."""
     original, derivation = taken_apart(model_of(model))

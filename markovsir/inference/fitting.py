@@ -16,7 +16,7 @@ from markovsir.inference import data_plots
 from markovsir.inference.fitted_models import AnyModel, Observed, model_of
 from markovsir.inference.likelihood import Likelihood, LikelihoodOptions
 from markovsir.inference.maximisation import LOGLIK_TOL
-from markovsir.inference.observed_data import ObservedData, in_words
+from markovsir.inference.observed_data import in_words
 from markovsir.inference.parameter_scales import scales_of
 from markovsir.inference.profiles import Profile
 from markovsir.inference.surface import SearchResult, Surface, assignments
@@ -181,6 +181,7 @@ class Fit(Displayed):
     model: Any
 
     def __init__(self, likelihood: Likelihood, free: str | Sequence[str], bounds: Any = None) -> None:
+        self._data, self._budget = likelihood._data, likelihood._budget
         self._surface = surface = Surface(likelihood, scales_of(likelihood, free, bounds))
         explored = surface.explore()
         self._optimum = explored.optimum
@@ -197,19 +198,14 @@ class Fit(Displayed):
         self._subject = subject = likelihood._model_with(values)
         super().__init__(model_of(subject), "fit")
         self.observation = subject.observation if isinstance(subject, Observed) else None
-        #: The estimates by name. If one is infinite, `model` has a very large value in its place.
         self.estimates = values | ends
         self.loglik = surface.loglik(values)
         self.converged = self._optimum.converged
-        #: The parameters whose estimate is an end of their range.
         self.on_boundary = list(ends)
-        #: The parameters for which other values fit as well, so that their estimates mean nothing by themselves.
         self.unidentified = [
             name for name in values if name in (*explored.without_effect, *explored.confounded)
         ]
-        #: A sentence on each problem with convergence, a boundary or identifiability.
         self.warnings = self._warnings(explored)
-        #: A sentence on each choice that was made in reading the data.
         self.notes = likelihood._data.table.notes + likelihood._data.notes
         self._is_confounded = bool(explored.confounded)
         self._intervals: dict[tuple[str, float], tuple[float, float]] = {}
@@ -297,13 +293,13 @@ class Fit(Displayed):
             profile = Profile(self._surface.objective(job), self._optimum, axis)
             for held in sorted(positions, key=lambda held: abs(held - self._optimum.position[axis])):
                 profile(held)
+            points = [
+                self._surface.on_profile(job, name, value, profile.found[held], self.loglik)
+                for value, held in zip(values.tolist(), positions, strict=True)
+            ]
         self._check_is_highest(profile)
-        best = [
-            self._surface.values(np.insert(profile.found[held].position, axis, held)) for held in positions
-        ]
-        frame = pd.DataFrame(best, columns=list(self.estimates))
-        frame[name] = values
-        frame.insert(frame.shape[1], "loglik", [profile(held) for held in positions], allow_duplicates=True)
+        frame = pd.DataFrame([best for best, _ in points], columns=list(self.estimates), dtype=float)
+        frame.insert(frame.shape[1], "loglik", [loglik for _, loglik in points], allow_duplicates=True)
         return frame
 
     def plot(
@@ -385,8 +381,7 @@ class Fit(Displayed):
         return data_plots.drawn(self, self._panels(run), ax)
 
     def _panels(self, run: Any = None) -> list[data_plots.Panel]:
-        likelihood = self._surface.likelihood
-        return data_plots.panels_of(likelihood._data.to_draw(self._subject, likelihood._budget), run)
+        return data_plots.panels_of(self._data.to_draw(self._subject, self._budget), run)
 
     def covariance(self) -> "DataFrame":
         """The covariance matrix of the estimates: the inverse of the observed information.
@@ -445,8 +440,7 @@ class Fit(Displayed):
         1    1          25  -32.27
         2    2          15  -29.53
         """
-        likelihood = self._surface.likelihood
-        return likelihood._data.loglik_by_row(self._subject, likelihood._budget)
+        return self._data.loglik_by_row(self._subject, self._budget)
 
     def expected(self) -> "DataFrame":
         """The observed data beside what the fitted model expects, as a check on the fit.
@@ -472,8 +466,7 @@ class Fit(Displayed):
         1            2         1      1        25      27.5
         2            2         1      2        15      14.0
         """
-        likelihood = self._surface.likelihood
-        return likelihood._data.expected(self._subject, likelihood._budget)
+        return self._data.expected(self._subject, self._budget)
 
     def forecast(self, run: Any = None) -> Model[Any]:
         """The fitted model, started from the distribution of the state at the end of the data. See `forecast`.
@@ -516,8 +509,7 @@ class Fit(Displayed):
         >>> fit.accuracy().error_bound < 1e-6
         True
         """
-        likelihood = self._surface.likelihood
-        return likelihood._data.accuracy(self._subject, likelihood._budget)
+        return self._data.accuracy(self._subject, self._budget)
 
     def to_frame(self, confidence: float = 0.95) -> "DataFrame":
         """Every estimate with its profile-likelihood interval, as a table.
@@ -545,10 +537,6 @@ class Fit(Displayed):
 
         rows = [(name, value, *self.interval(name, confidence)) for name, value in self.estimates.items()]
         return pd.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
-
-    @property
-    def _data(self) -> ObservedData:
-        return self._surface.likelihood._data
 
     @property
     def _unused_fields(self) -> Collection[str]:
@@ -620,6 +608,7 @@ class Fit(Displayed):
         ]
         low = low if math.isfinite(low) and (low or math.isfinite(high)) else scale.value(min(known) - 6)
         high = high if math.isfinite(high) else scale.value(max(known) + 6)
+        low, high = (self._surface.within_limits(name, end) for end in (low, high))
         return np.asarray((np.geomspace if _is_wide(low, high) else np.linspace)(low, high, _POINTS))
 
 

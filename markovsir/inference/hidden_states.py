@@ -17,13 +17,13 @@ from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.files.tables import DataTable
-from markovsir.inference.observed_data import ObservedData
+from markovsir.inference.observed_data import ObservedData, chosen_run
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.results.starts import visible
 from markovsir.solvers.filtering.advancing import NO_ERROR, added
+from markovsir.solvers.filtering.data import MetCondition
 from markovsir.solvers.filtering.forward import PRECISION, Datum, Filter, Filtered, Unresolved
-from markovsir.solvers.filtering.outcome import Outcome
 from markovsir.solvers.solutions import Accuracy
 
 #: The probability that a forecast's start leaves out, at first and at the least.
@@ -45,12 +45,14 @@ class Series(NamedTuple):
 class HiddenStates(ObservedData):
     """Each outcome's probability is given those before it in the same outbreak."""
 
+    is_filtered = True
     #: Much larger rates would take a filter too long.
     _other_factors = (0.613, 1e-9, 1.63, 31.7)
 
-    def __init__(self, table: DataTable, rows: Ints, runs: int = 1) -> None:
+    def __init__(self, table: DataTable, rows: Ints, labels: Sequence[Any] = ()) -> None:
+        """`labels` names the outbreaks, if the table has a column of runs."""
         super().__init__(table, rows, np.ones(rows.size, np.int64))
-        self._runs = runs
+        self._labels, self._runs = labels, len(labels) or 1
 
     @abstractmethod
     def _series(self, model: Any, run: int, *, counts_cases: bool = False) -> Series: ...
@@ -73,15 +75,10 @@ class HiddenStates(ObservedData):
         return ()
 
     def last_state(self, model: Any, budget: Budget, run: Any) -> tuple[Model[Any], Start]:
-        number = self._number_of(run)
+        number = chosen_run(self._labels, run, "forecast")
         return self._series(model, number).model, self._last_state(
             model, budget, number, False, _FORECAST_TOL
         )
-
-    def _number_of(self, run: Any) -> int:
-        if run is not None:
-            raise InvalidModel("These data are of one outbreak, so there is no run to choose.")
-        return 0
 
     def _last_state(self, model: Any, budget: Budget, run: int, counts_cases: bool, tol: float) -> Start:
         series = self._series(model, run, counts_cases=counts_cases)
@@ -98,14 +95,12 @@ class HiddenStates(ObservedData):
 
     def _terms(self, model: Any, budget: Budget, method: Callable[[Filter], Filtered]) -> Floats:
         terms = np.empty(self.weights.size)
-        for series, (found, *outcome) in self._solved(model, budget, method):
+        for series, (found, *condition) in self._solved(model, budget, method):
             count = series.outcomes.size
             terms[series.outcomes] = found.terms[:count]
-            if outcome:  # What the condition adds goes to the last row.
-                is_possible = outcome[0].loglik > -math.inf
-                terms[series.outcomes[-1]] += (
-                    found.terms[count] - outcome[0].loglik if is_possible else -math.inf
-                )
+            for alone in condition:  # What the condition adds goes to the last row.
+                factor = found.terms[count] - alone.loglik if alone.loglik > -math.inf else -math.inf
+                terms[series.outcomes[-1]] += factor
         return terms
 
     def _solved(
@@ -115,15 +110,11 @@ class HiddenStates(ObservedData):
         precision, budget = (budget.tol or PRECISION) / self._runs, replace(budget, tol=None)
         for run in range(self._runs):
             series = self._series(model, run)
-            outcome = [Outcome(budget)] * bool(series.chain.avoided.clauses)
-            lists: list[Sequence[Datum]] = [[*series.data, *outcome], *[outcome] * len(outcome)]
-            yield (
-                series,
-                [
-                    self._filtered(series, Filter(series.chain, data, budget, precision), method)
-                    for data in lists
-                ],
-            )
+            lists = [series.data]
+            if series.chain.avoided.clauses:
+                lists = [[*series.data, MetCondition(budget)], [MetCondition(budget)]]
+            filters = (Filter(series.chain, data, budget, precision) for data in lists)
+            yield series, [self._filtered(series, each, method) for each in filters]
 
     def _filtered(self, series: Series, problem: Filter, method: Callable[[Filter], Filtered]) -> Filtered:
         try:

@@ -15,11 +15,13 @@ from markovsir.files.runs import RunTable, as_runs, is_several, naming_of
 from markovsir.files.tables import DataTable, is_lack, read_cells
 from markovsir.files.tallies import FREQUENCY, TALLIES
 from markovsir.files.told_cases import told_cases
+from markovsir.inference.fitted_models import has_random_start
 from markovsir.inference.observed_data import ObservedData, in_words, options_of
 from markovsir.inference.trajectories import plain_chain
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
+from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.interface import (
     clock_of,
     epidemic_of,
@@ -62,7 +64,7 @@ class Households(ObservedData):
         elif self.sets_people:
             check_template(model, "households")
             susceptible, infected = table.counts("susceptible"), table.counts("infected")
-        elif epidemic.chain.random_start:
+        elif has_random_start(model):
             if "cases" in table:
                 raise InvalidModel(
                     "cases leaves out the initial cases, whose number is random in this model. Give the column "
@@ -73,7 +75,8 @@ class Households(ObservedData):
                 "Each household is like the model, with its random start. Its cases include the first."
             )
         else:
-            cases = epidemic.cases_at_start
+            unstepped = taken_apart(model)[0] if epidemic.chain.random_start else unconditioned(model)
+            cases = epidemic_of(unstepped).cases_at_start
             others = model.population - cases - getattr(original, "recovered", 0) * has_own_start(model)
             susceptible, infected = np.full(len(table), others), np.full(len(table), cases)
             self.notes.append(

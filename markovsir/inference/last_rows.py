@@ -1,7 +1,6 @@
 """Where a forecast starts if the data tell the whole state: at the last row, with the cases since the first."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from itertools import pairwise
@@ -9,10 +8,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from markovsir import checks
 from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain
-from markovsir.chains.quantities import NEVER
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
 from markovsir.epidemic.epidemic import Epidemic
@@ -23,22 +20,11 @@ from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, epidemic_of, step_of
 from markovsir.numbers.arithmetic import FLOAT, as_typed
 from markovsir.results.starts import visible
-from markovsir.solvers.filtering.advancing import Weighted
-from markovsir.solvers.filtering.forward import Filter, Reading
+from markovsir.solvers.filtering.data import SeenState
+from markovsir.solvers.filtering.forward import Filter
 
 #: The probability that the distribution of the cases so far leaves out.
 _TOL = 1e-13
-
-
-def chosen_run(labels: Sequence[Any], run: Any, verb: str) -> int:
-    """The place of a run among the labels. A table without a column of runs has none."""
-    if run is None and len(labels) <= 1:
-        return 0
-    if not labels:
-        raise InvalidModel("These data have no column of runs, so there is no run to choose.")
-    if run is None or str(run) not in (texts := list(map(str, labels))):
-        raise InvalidModel(f"The data have the runs {checks.shown(labels)}. Say which to {verb}, with run=.")
-    return texts.index(str(run))
 
 
 def start_after(
@@ -50,7 +36,7 @@ def start_after(
     if clock := clock_of(model):
         exact = [round(each) * step_of(model) for each in clock.steps(np.subtract(times, times[0])).tolist()]
     # Rates in time see the data's clock, which begins at the model's own start.
-    origin = -cast(ReactionChain, epidemic.chain).time if chain.is_timed else exact[0]
+    origin = -epidemic.chain.time if chain.is_timed else exact[0]
     first, last = (
         Start(chain.in_full(states[:, [k]]), np.array([1], object), time=Fraction(exact[k] - origin))
         for k in (0, -1)
@@ -66,7 +52,7 @@ def start_after(
     if is_log:
         return replace(last, cases=np.array([_cases_in_log(epidemic, states)]))
     gaps = (later - earlier for earlier, later in pairwise(exact))
-    rows = [_Row(gap, state) for gap, state in zip(gaps, states.T[1:], strict=True)]
+    rows = [SeenState(gap, state) for gap, state in zip(gaps, states.T[1:], strict=True)]
     return replace(last, arithmetic=FLOAT, cases=partial(_with_unseen_cases, started, rows, budget))
 
 
@@ -82,22 +68,7 @@ def _cases_in_log(epidemic: Epidemic[Chain], states: Ints) -> int:
     return int(infected[0] + sum(counted.get(tuple(change), max(gain, 0)) for change, gain in steps))
 
 
-@dataclass(frozen=True)
-class _Row:
-    """A state that is seen exactly, as a datum of the filter."""
-
-    duration: Fraction
-    state: Ints
-    log_most: float = 0.0
-
-    def reading(self, chain: Chain) -> Reading:
-        return Reading(chain, NEVER, self._update)
-
-    def _update(self, law: Weighted) -> Weighted:
-        return law.part((self.state == law.states[: self.state.size].T).all(axis=1))
-
-
-def _with_unseen_cases(started: Epidemic[Chain], rows: list[_Row], budget: Budget) -> Start:
+def _with_unseen_cases(started: Epidemic[Chain], rows: list[SeenState], budget: Budget) -> Start:
     """Where people can be infected again, the rows do not tell the cases between them, so those are filtered."""
     chain, cases = counting_cases(started, is_needed=True)
     start = Filter(chain, rows, replace(budget, tol=None), _TOL).solve().start()

@@ -19,7 +19,7 @@ from markovsir.numbers.arithmetic import as_typed
 _DAY = datetime.timedelta(days=1)
 
 
-class Outbreak(NamedTuple):
+class ObservedOutbreak(NamedTuple):
     label: Any
     #: Its rows, in the order of time, and the time of each since the start.
     rows: Ints
@@ -79,7 +79,7 @@ class ObservationTable:
             )
         return [days_between(start, date) for date, start in zip(self.dates, starts, strict=True)]
 
-    def _outbreak(self, label: Any, times: list[Fraction]) -> Outbreak:
+    def _outbreak(self, label: Any, times: list[Fraction]) -> ObservedOutbreak:
         table = self.table
         rows = sorted(np.flatnonzero(self.labels == label).tolist(), key=times.__getitem__)
         if times[rows[0]] < 0:
@@ -94,7 +94,7 @@ class ObservationTable:
         for k in np.flatnonzero(sizes != sizes[:1])[:1]:
             problem = f"the population goes from {sizes[0]} to {sizes[k]}, but it is the size of a run at its start."
             raise table.error(rows[k], "population", problem)
-        return Outbreak(
+        return ObservedOutbreak(
             label, np.array(rows), [times[row] for row in rows], int(sizes[0]) if sizes.size else None
         )
 

@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovsir import checks
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER
-from markovsir.chains.reaction_chain import ReactionChain
-from markovsir.chains.starts import Start
 from markovsir.chains.structure import has_cycles
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
@@ -23,7 +20,7 @@ from markovsir.files.headings import Columns
 from markovsir.inference import predictions
 from markovsir.inference.fitted_models import Observed, name_of
 from markovsir.inference.hidden_states import HiddenStates, Series, counting_cases
-from markovsir.inference.observation_tables import ObservationTable, Outbreak
+from markovsir.inference.observation_tables import ObservationTable, ObservedOutbreak
 from markovsir.inference.observed_rows import ObservedRow, with_counters
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
@@ -56,7 +53,8 @@ class ObservedCounts(HiddenStates):
         self._read = read = ObservationTable(
             source, columns, list(observation.columns), counts, observation.t0
         )
-        super().__init__(read.table, np.arange(len(read.table)), len(read.outbreaks))
+        labels = [each.label for each in read.outbreaks] if read.has_runs else []
+        super().__init__(read.table, np.arange(len(read.table)), labels)
         self.sets_people = read.outbreaks[0].population is not None
         if all(np.isnan(values).all() for values in read.values.values()):
             raise read.table.error(0, measured[0].column.name, "every cell is empty, so nothing is observed.")
@@ -89,7 +87,7 @@ class ObservedCounts(HiddenStates):
             )
             for row, datum, (law, now) in zip(outbreak.rows.tolist(), series.data, found.laws, strict=False):
                 assert isinstance(datum, ObservedRow)
-                started = series.chain.started_from(Start(law.states, np.exp(law.logs), time=now))
+                started = series.chain.started_from(law.as_start(now))
                 chain, meanings = with_counters(
                     datum.epidemic, started, counts_of_moves([each for each, *_ in datum.cells])
                 )
@@ -126,7 +124,7 @@ class ObservedCounts(HiddenStates):
         chain, cases = counting_cases(epidemic, is_needed=counts_cases or uses_cases)
         meanings = ({words.CASES: cases.tree} if cases else {}) | meanings
         measured, data = [each.bound(meanings) for each in measured], []
-        now = (chain.random_start and chain.random_start.time) or Fraction(0)
+        now = chain.time
         for row, duration in zip(outbreak.rows.tolist(), self._durations[run], strict=True):
             now += duration
             values = ((each, float(self._read.values[each.column.name][row])) for each in measured)
@@ -138,7 +136,7 @@ class ObservedCounts(HiddenStates):
             data.append(ObservedRow(epidemic, duration, cells))
         return Series(own, chain, data, outbreak.rows, cases)
 
-    def _sized(self, model: Model[Any], outbreak: Outbreak) -> Model[Any]:
+    def _sized(self, model: Model[Any], outbreak: ObservedOutbreak) -> Model[Any]:
         """The model with the outbreak's population. Only the number susceptible differs."""
         if outbreak.population in (None, model.population):
             return model
@@ -155,7 +153,7 @@ class ObservedCounts(HiddenStates):
         except InvalidModel as cause:
             raise self.table.error(outbreak.rows[0], "population", str(cause)) from None
 
-    def _checked_durations(self, model: Model[Any], outbreak: Outbreak) -> list[Fraction]:
+    def _checked_durations(self, model: Model[Any], outbreak: ObservedOutbreak) -> list[Fraction]:
         times = outbreak.times
         if clock := clock_of(model):
             steps = clock.steps(np.array(times, float))
@@ -168,7 +166,7 @@ class ObservedCounts(HiddenStates):
             times = [int(each) * step_of(model) for each in steps]
         return [later - earlier for earlier, later in zip([Fraction(0), *times], times, strict=False)]
 
-    def _check_limits(self, model: Model[Any], outbreak: Outbreak, observation: Any) -> None:
+    def _check_limits(self, model: Model[Any], outbreak: ObservedOutbreak, observation: Any) -> None:
         """Refuse at once a count that is more than there can be."""
         epidemic = epidemic_of(model)
         for each in measurements(observation, epidemic):
@@ -183,17 +181,6 @@ class ObservedCounts(HiddenStates):
                 found = f"{name} {'adds up to' if is_sum else 'is'} {values[k]:g} here"
                 problem = f"{found}, but in this model {tree} is at most {most:g}"
                 raise self.table.error(outbreak.rows[k], name, f"{problem}. No parameters could give that.")
-
-    def _number_of(self, run: Any) -> int:
-        labels = [each.label for each in self._read.outbreaks]
-        if not self._read.has_runs or (run is None and len(labels) == 1):
-            return super()._number_of(run)
-        for number, label in enumerate(labels):
-            if run is not None and str(run) == str(label):
-                return number
-        raise InvalidModel(
-            f"{self.table.source} has the runs {checks.shown(labels)}. Say which to forecast, with run=."
-        )
 
     def _describe(self, outcome: int) -> str:
         values = ((name, column[outcome]) for name, column in self._read.values.items())
@@ -217,7 +204,7 @@ def _is_count(measurement: Measurement) -> bool:
 def _most(epidemic: Epidemic[Chain], name: str) -> float:
     """The most that a compartment or a count of moves can reach, with any parameters."""
     chain = epidemic.chain
-    if name == TIME or (isinstance(chain, ReactionChain) and chain.is_open):
+    if name == TIME or chain.is_open:
         return math.inf
     if name in epidemic.totals:
         return chain.population

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask
 from markovsir.chains.starts import Start
 from markovsir.errors import InvalidData, InvalidModel
@@ -28,6 +29,8 @@ class ObservedData(ABC):
 
     #: Whether the rows say how many people there are. Otherwise the model does.
     sets_people = False
+    #: Whether the likelihood needs a filter. Only then does it have a rough form, or can it be stiff.
+    is_filtered = False
     #: Whether an outcome is possible at all is tried with the parameters times these, which avoid special values.
     _other_factors: tuple[float, ...] = (0.613, 1e-9, 1.63, 1e9)
 
@@ -137,6 +140,17 @@ def _with_other_parameters(model: Any, factors: Sequence[float]) -> Iterator[Any
         for changes in [moved, *({name: value} for name, value in moved.items())]:
             with contextlib.suppress(InvalidModel):
                 yield model.replace(**changes)
+
+
+def chosen_run(labels: Sequence[Any], run: Any, verb: str) -> int:
+    """The place of a run among the labels. A table without a column of runs has none."""
+    if run is None and len(labels) <= 1:
+        return 0
+    if not labels:
+        raise InvalidModel("These data have no column of runs, so there is no run to choose.")
+    if run is None or str(run) not in (texts := list(map(str, labels))):
+        raise InvalidModel(f"The data have the runs {checks.shown(labels)}. Say which to {verb}, with run=.")
+    return texts.index(str(run))
 
 
 def options_of(budget: Budget) -> Options:

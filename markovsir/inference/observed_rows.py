@@ -1,5 +1,6 @@
 """A row of observations as a datum of the filter."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -20,7 +21,7 @@ from markovsir.expressions import trees
 from markovsir.expressions.trees import Expression
 from markovsir.observations.distributions import Binomial, Exact
 from markovsir.observations.measurement import Measurement, counts_of_moves
-from markovsir.solvers.filtering.advancing import Weighted
+from markovsir.solvers.filtering.advancing import LogMasses
 from markovsir.solvers.filtering.forward import Reading, weighed
 
 
@@ -49,7 +50,11 @@ class ObservedRow:
         stop = NEVER
         for each, value, _ in cells:
             stop |= _passed(chain, each.arguments[0], value) if each.is_exact else NEVER
-        return Reading(chain, stop, partial(_update, cells, coordinates), in_chain)
+        # The log-probability of a count y is a difference of terms as large as log y!.
+        cancelled = sum(
+            math.lgamma(value + 2) for each, value, _ in cells if each.column.distribution.is_count
+        )
+        return Reading(chain, stop, partial(_update, cells, coordinates), in_chain, cancelled)
 
     def _thinned(self, chain: ReactionChain, own: Measurement) -> tuple[ReactionChain, Measurement] | None:
         """For binomial(new(I), p), a chain that counts each move with the probability p. That count is seen exactly.
@@ -98,7 +103,7 @@ def _passed(chain: Chain, tree: Expression, value: float) -> Condition:
     return above | (NEVER if chain.can_rise(quantity) else quantity.at_most(int(value) - 1))
 
 
-def _update(cells: list[tuple[Measurement, float, str]], coordinates: int, law: Weighted) -> Weighted:
+def _update(cells: list[tuple[Measurement, float, str]], coordinates: int, law: LogMasses) -> LogMasses:
     logs: Floats = np.zeros(law.logs.size)
     for each, value, place in cells:
         try:

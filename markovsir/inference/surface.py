@@ -11,7 +11,6 @@ import numpy as np
 from markovsir.arrays import Floats
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.inference.fitted_models import adjustable
-from markovsir.inference.hidden_states import HiddenStates
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.maximisation import LOGLIK_TOL, Objective, Optimum, derivatives, maximise
 from markovsir.inference.observed_data import in_words
@@ -22,6 +21,8 @@ from markovsir.jobs.running import Job
 
 #: A limit is looked for up to this distance from the start.
 _FURTHEST_STIFF = 60
+#: A rough log-likelihood that is right at the maximum is trusted down to this far below it.
+_TRUSTED_FALL = 10.0
 
 
 class SearchResult(NamedTuple):
@@ -40,7 +41,9 @@ class Surface:
         #: The message from the last time that the model refused some parameter values.
         self.refusal = ""
         #: A search takes the rough log-likelihood, unless that turns out to be too low at its maximum.
-        self._is_rough = True
+        self._is_rough = likelihood._data.is_filtered
+        #: The last full log-likelihood, after the values at which it was taken.
+        self._last: tuple[dict[str, float] | None, float] = None, math.nan
         self._quiet = dataclasses.replace(likelihood._budget, progress=False)
         given = adjustable(likelihood._subject)
         start = np.array([scale.position(float(given[name])) for name, scale in scales.items()])
@@ -58,10 +61,12 @@ class Surface:
 
     def loglik(self, values: dict[str, float], *, is_rough: bool = False) -> float:
         try:
-            data = self.likelihood._data
-            return (data.rough_loglik if is_rough else data.loglik)(
-                self.likelihood._model_with(values), self._quiet
-            )
+            data, subject = self.likelihood._data, self.likelihood._model_with(values)
+            if is_rough:
+                return data.rough_loglik(subject, self._quiet)
+            if values != self._last[0]:
+                self._last = dict(values), data.loglik(subject, self._quiet)
+            return self._last[1]
         except InvalidModel as error:
             self.refusal = str(error)
             return -math.inf
@@ -118,6 +123,41 @@ class Surface:
             confounded,
         )
 
+    def on_profile(
+        self, job: Job, name: str, value: float, found: Optimum, highest: float
+    ) -> tuple[dict[str, float], float]:
+        """The best values with one parameter held, and their log-likelihood, from what a search of the others found.
+
+        Far below the maximum the rough log-likelihood may be too low, and beyond a limit it is that of the limit. There
+        the full one is taken at the value itself.
+        """
+        axis = list(self.scales).index(name)
+
+        def values_at(others: Floats) -> dict[str, float]:
+            return self.values(np.insert(others, axis, 0)) | {name: value}
+
+        def in_full(others: Floats) -> float:
+            job.advance(1)
+            return self.loglik(values_at(others))
+
+        least, most = self._limits[:, axis]
+        is_trusted = (
+            found.loglik > highest - _TRUSTED_FALL and least <= self.scales[name].position(value) <= most
+        )
+        if self.likelihood._data.is_filtered and not is_trusted:
+            if not math.isclose(
+                loglik := in_full(found.position), found.loglik, rel_tol=0, abs_tol=LOGLIK_TOL
+            ):
+                found = maximise(in_full, found.position)
+            else:
+                found = found._replace(loglik=loglik)
+        return values_at(found.position), found.loglik
+
+    def within_limits(self, name: str, value: float) -> float:
+        """The value, or the limit that it is beyond."""
+        scale, (least, most) = self.scales[name], self._limits[:, list(self.scales).index(name)].tolist()
+        return min(max(value, scale.value(least)), scale.value(most))
+
     def information(self, position: Floats, axes: list[int]) -> tuple[Floats, Floats]:
         """Minus the Hessian by the parameters on these axes, as A and d such that it is A[i, j] / (d[i] d[j]).
 
@@ -147,7 +187,7 @@ class Surface:
                 )
             return False
 
-        if not isinstance(data, HiddenStates) or not is_stiff(_FURTHEST_STIFF) or is_stiff(0):
+        if not data.is_filtered or not is_stiff(_FURTHEST_STIFF) or is_stiff(0):
             return side * math.inf
         return float(
             self._start[axis] + side * bisect.bisect_left(range(_FURTHEST_STIFF), True, key=is_stiff)

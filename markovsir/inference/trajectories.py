@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from fractions import Fraction
 from typing import Any, cast
 
 import numpy as np
@@ -18,10 +17,10 @@ from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunSource, RunTable, as_runs
 from markovsir.inference import conditions
-from markovsir.inference.fitted_models import name_of
-from markovsir.inference.last_rows import chosen_run, start_after
+from markovsir.inference.fitted_models import has_random_start, name_of
+from markovsir.inference.last_rows import start_after
 from markovsir.inference.observation_advice import advice_for_unread
-from markovsir.inference.observed_data import ObservedData
+from markovsir.inference.observed_data import ObservedData, chosen_run
 from markovsir.inference.row_states import states_of
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
@@ -39,7 +38,7 @@ from markovsir.models.interface import (
 _FEW_ROWS = 10
 
 
-class ObservedRows:
+class StateRows:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
@@ -56,9 +55,7 @@ class ObservedRows:
         for row in np.flatnonzero(~np.isfinite(self.times))[:1]:
             raise table.error(row, "time", f"time must be finite for a likelihood, not {self.times[row]}.")
         #: The time on the model's clock at which that of the rows is 0.
-        self.origin = (
-            self.epidemic.chain.time if isinstance(self.epidemic.chain, ReactionChain) else Fraction(0)
-        )
+        self.origin = self.epidemic.chain.time
         for row in np.flatnonzero((self.times < 0) & self.chain.is_timed)[:1]:
             raise table.error(
                 row,
@@ -110,7 +107,7 @@ class ObservedRows:
 class Trajectories(ObservedData):
     has_every_event = False
 
-    def __init__(self, model: Model[Any], rows: ObservedRows, outcomes: Ints) -> None:
+    def __init__(self, model: Model[Any], rows: StateRows, outcomes: Ints) -> None:
         """`outcomes` holds the indices of the rows that add a factor to the likelihood."""
         super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))
         self.rows = rows
@@ -125,7 +122,7 @@ class Trajectories(ObservedData):
             name = rows.epidemic.name_of(falling[total])
             problem = f"{name} {change}, which cannot happen in this {name_of(model)}."
             raise rows.table.error(rows.later[pair], name, problem)
-        if rows.chain.random_start:
+        if has_random_start(model):
             warn(
                 "The first row of each run is taken as given, so the likelihood leaves out the model's random start."
             )
@@ -202,7 +199,7 @@ class Trajectories(ObservedData):
             raise rows.table.error(row, "time", problem)
 
 
-def _falling(rows: ObservedRows) -> Ints:
+def _falling(rows: StateRows) -> Ints:
     """Weights of totals that cannot rise, one per row."""
     if not rows.chain.is_open:
         return rows.chain.structure.falling

@@ -2,44 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
-from markovsir.arrays import Floats, Ints
+from markovsir.arrays import Floats
 from markovsir.chains.chain import Chain
-from markovsir.chains.quantities import NEVER
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
 from markovsir.jobs.budget import Budget
-from markovsir.solvers.filtering.advancing import Weighted
-from markovsir.solvers.filtering.forward import Filter, Filtered, Reading, Unresolved
+from markovsir.solvers.filtering.data import SeenState
+from markovsir.solvers.filtering.forward import Filter, Filtered, Unresolved
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.select import solve
 
 #: The relative error of each probability that comes from a filter.
 _PRECISION = 1e-9
-
-
-@dataclass(frozen=True)
-class _Arrival:
-    """The datum that the chain is in this state."""
-
-    duration: Fraction
-    state: Ints
-    log_most = 0.0
-
-    def reading(self, chain: Chain) -> Reading:
-        stop = NEVER
-        if not chain.is_open:
-            falling = chain.structure.falling
-            stop = chain.any_below(falling, (falling @ chain.with_rest(self.state)).tolist())
-        return Reading(chain, stop, self._update)
-
-    def _update(self, law: Weighted) -> Weighted:
-        return law.part((law.states[: self.state.size] == self.state[:, None]).all(axis=0))
 
 
 def log_transitions(
@@ -63,7 +43,7 @@ def log_transitions(
             simple[pieces[begin].rates].append(k)
             continue
         start = Start(chain.in_full(problem.starts[:, [k]]), np.ones(1), time=begin)
-        data = [_Arrival(end - begin, problem.ends[:, k])]
+        data = [SeenState(end - begin, problem.ends[:, k])]
         try:
             logs[k] = method(
                 Filter(chain.started_from(start), data, replace(budget, tol=None), _PRECISION)

@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from markovsir.arrays import Floats, Mask
+from markovsir.numbers.stirling import log_choose
 
 #: A value that is seen exactly may have been written with this relative error.
 _WRITTEN = 1e-9
@@ -15,26 +16,26 @@ _WRITTEN = 1e-9
 _MOST_TERMS = 10**6
 
 
-class Argument(NamedTuple):
-    name: str
-    #: What it must be, in words.
-    kind: str
+class Domain(NamedTuple):
+    """The values that an argument may have."""
 
-    def allows(self, values: Floats) -> Mask:
-        match self.kind:
-            case "a whole number from 0 up":
-                return np.asarray((values >= 0) & (values == np.floor(values)))
-            case "a probability, from 0 to 1":
-                return (values >= 0) & (values <= 1)
-            case "above 0":
-                return values > 0
-            case "0 or more":
-                return values >= 0
-        return np.isfinite(values)
+    in_words: str
+    allows: Callable[[Floats], Mask]
+
+
+_REAL = Domain("a number", np.isfinite)
+_POSITIVE = Domain("above 0", lambda values: values > 0)
+_NOT_NEGATIVE = Domain("0 or more", lambda values: values >= 0)
+_PROBABILITY = Domain("a probability, from 0 to 1", lambda values: (values >= 0) & (values <= 1))
+_COUNT = Domain(
+    "a whole number from 0 up to 1e15",
+    lambda values: (values >= 0) & (values <= 1e15) & (values == np.floor(values)),
+)
 
 
 class Distribution(ABC):
-    arguments: ClassVar[tuple[Argument, ...]]
+    #: The name of each argument, in their order, and its domain.
+    arguments: ClassVar[tuple[tuple[str, Domain], ...]]
     #: Whether its values are whole numbers from 0 up.
     is_count: ClassVar[bool] = True
 
@@ -52,7 +53,7 @@ class Distribution(ABC):
 
 
 class Poisson(Distribution):
-    arguments = (Argument("mean", "0 or more"),)
+    arguments = (("mean", _NOT_NEGATIVE),)
 
     def logs(self, value: float, arguments: Sequence[Floats]) -> Floats:
         (mean,) = arguments
@@ -70,7 +71,7 @@ class Poisson(Distribution):
 class NegativeBinomial(Distribution):
     """Its variance is mean + mean² / size."""
 
-    arguments = (Argument("mean", "0 or more"), Argument("size", "above 0"))
+    arguments = (("mean", _NOT_NEGATIVE), ("size", _POSITIVE))
 
     def logs(self, value: float, arguments: Sequence[Floats]) -> Floats:
         mean, size = arguments
@@ -96,14 +97,14 @@ class NegativeBinomial(Distribution):
 
 
 class Binomial(Distribution):
-    arguments = (Argument("n", "a whole number from 0 up"), Argument("p", "a probability, from 0 to 1"))
+    arguments = (("n", _COUNT), ("p", _PROBABILITY))
 
     def logs(self, value: float, arguments: Sequence[Floats]) -> Floats:
-        from scipy.special import betaln, xlog1py
+        from scipy.special import xlog1py
 
         trials, chance = arguments
-        others = np.maximum(trials - value, 0)
-        ways = -betaln(others + 1, value + 1) - np.log(others + value + 1)
+        hits = np.minimum(trials, value)
+        ways, others = log_choose(trials.astype(np.int64), hits.astype(np.int64)), trials - hits
         return np.where(trials >= value, ways + _times_log(value, chance) + xlog1py(others, -chance), -np.inf)
 
     def log_most(self, value: float, constants: Sequence[float | None]) -> float:
@@ -120,7 +121,7 @@ class Binomial(Distribution):
 
 
 class Normal(Distribution):
-    arguments = (Argument("mean", "a number"), Argument("sd", "above 0"))
+    arguments = (("mean", _REAL), ("sd", _POSITIVE))
     is_count = False
 
     def logs(self, value: float, arguments: Sequence[Floats]) -> Floats:
@@ -139,7 +140,7 @@ class Normal(Distribution):
 
 
 class Exact(Distribution):
-    arguments = (Argument("value", "a number"),)
+    arguments = (("value", _REAL),)
     is_count = False
 
     def logs(self, value: float, arguments: Sequence[Floats]) -> Floats:

@@ -50,7 +50,6 @@ def drawn_columns(
         so_far = value_at(np.array(since, float), name)
         counts[k] = np.diff(so_far, prepend=0) if name in counts_of_moves(measured) else so_far
 
-    start = (epidemic.chain.random_start and epidemic.chain.random_start.time) or Fraction(0)
     columns: dict[str, Numbers] = {
         "run": np.repeat(np.arange(runs), written.size),
         "time": np.tile(written, runs),
@@ -58,7 +57,7 @@ def drawn_columns(
     for each in measured:
         each, values = each.bound({name: k for k, name in enumerate(names)}), np.empty((runs, written.size))
         for k, time in enumerate(since):
-            arguments = each.at(start + time).values(counts[:, :, k])
+            arguments = each.at(epidemic.chain.time + time).values(counts[:, :, k])
             values[:, k] = each.column.distribution.frozen(arguments).rvs(size=runs, random_state=rng)
         columns[each.column.name] = values.ravel().astype(
             np.int64 if (values == np.floor(values)).all() else float

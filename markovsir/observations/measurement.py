@@ -54,7 +54,7 @@ class Measurement(NamedTuple):
         return [self._values(k, states) for k in range(len(self.arguments))]
 
     def _values(self, number: int, states: Ints) -> Floats:
-        tree, argument = self.arguments[number], self.column.distribution.arguments[number]
+        tree, (name, domain) = self.arguments[number], self.column.distribution.arguments[number]
         try:
             if isinstance(tree, Fraction | int):
                 values = np.array(float(tree)) if isinstance(tree, Fraction) else states[tree].astype(float)
@@ -64,11 +64,11 @@ class Measurement(NamedTuple):
                 values = np.array(float(trees.close_value(tree, ())))
         except trees.Undefined as cause:
             raise InvalidModel(f"{self._what} {cause} in a state that the epidemic can be in.") from None
-        if not (is_allowed := argument.allows(values)).all():
+        if not (is_allowed := domain.allows(values)).all():
             where = " in a state that the epidemic can be in" * bool(values.ndim)
             raise InvalidModel(
-                f"{self._what} has {argument.name} = {values[~is_allowed][0]:g}{where}, but that must be "
-                f"{argument.kind}."
+                f"{self._what} has {name} = {values[~is_allowed][0]:g}{where}, but that must be "
+                f"{domain.in_words}."
             )
         return values
 

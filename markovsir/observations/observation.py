@@ -8,28 +8,13 @@ from typing import Any, NamedTuple, Self
 
 from markovsir import checks
 from markovsir.errors import InvalidModel
+from markovsir.expressions.parsing import FUNCTIONS
 from markovsir.expressions.tokens import NAME
 from markovsir.jobs.public_calls import Public
 from markovsir.observations.distributions import BY_NAME, Distribution, Exact
 
 _CALL = re.compile(rf"({NAME.pattern})\s*\(")
-_IN_QUANTITIES = (
-    "new",
-    "min",
-    "max",
-    "exp",
-    "log",
-    "sqrt",
-    "sin",
-    "cos",
-    "abs",
-    "floor",
-    "not",
-    "and",
-    "or",
-    "if",
-    "else",
-)
+_IN_QUANTITIES = (*FUNCTIONS, "new", "not", "and", "or", "if", "else")
 _KNOWN = "poisson(mean), negbin(mean, size), binomial(n, p) and normal(mean, sd)"
 
 
@@ -185,7 +170,7 @@ def _column(name: Any, text: Any) -> Column:
         raise InvalidModel(f"{what} must be one distribution with nothing around it, such as poisson(rho*I).")
     distribution = BY_NAME[calls[0][1]]
     if len(arguments) != len(distribution.arguments) or not all(arguments):
-        names = ", ".join(each.name for each in distribution.arguments)
+        names = ", ".join(name for name, _ in distribution.arguments)
         raise InvalidModel(f"{what} must have the form {calls[0][1]}({names}).")
     return Column(name, text, distribution, arguments)
 

@@ -13,7 +13,7 @@ from typing import Any, Self
 from markovsir import checks
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.sweeps import file_format
-from markovsir.sweeps.plan import Key, Plan
+from markovsir.sweeps.plan import Key, SweepPlan
 from markovsir.sweeps.rows import Result, cells_of, result_of
 
 #: Each row is written to the operating system at once, so it survives if the process dies. The file is synced
@@ -24,7 +24,7 @@ _SYNC_SECONDS = 1.0
 class Output:
     """A sweep's file. The constructor only reads it. As a context manager, it locks the file and can save rows."""
 
-    def __init__(self, path: Any, plan: Plan) -> None:
+    def __init__(self, path: Any, plan: SweepPlan) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InvalidModel(f"output must be the path of a CSV file, not {checks.shown(path)}.")
         if plan.has_symbols():

@@ -41,7 +41,7 @@ class Point(NamedTuple):
     keys: list[Key]
 
 
-class Plan:
+class SweepPlan:
     """The grid in the order of nested loops. A point that it holds twice is solved once."""
 
     def __init__(

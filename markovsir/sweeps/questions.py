@@ -32,7 +32,7 @@ def _condition(model: Model[Any], value: Any) -> Any:
     return value
 
 
-class Argument(NamedTuple):
+class QuestionArgument(NamedTuple):
     """The argument that says what a question is about. It may be given, or swept."""
 
     name: str = "of"
@@ -48,7 +48,7 @@ class Argument(NamedTuple):
 class Kind(NamedTuple):
     """All that a sweep knows of a model's method."""
 
-    argument: Argument | None = None
+    argument: QuestionArgument | None = None
     is_time: bool = False
     #: Whether the method needs a goal: a compartment with a count, or else its argument.
     has_goal: bool = False
@@ -57,19 +57,19 @@ class Kind(NamedTuple):
 
 
 QUESTIONS = {
-    "final_size": Kind(Argument()),
+    "final_size": Kind(QuestionArgument()),
     "duration": Kind(is_time=True),
-    "peak": Kind(Argument(default="I", is_positional=True)),
-    "peak_time": Kind(Argument(default="I"), is_time=True),
-    "total": Kind(Argument(is_required=True), is_time=True),
+    "peak": Kind(QuestionArgument(default="I", is_positional=True)),
+    "peak_time": Kind(QuestionArgument(default="I"), is_time=True),
+    "total": Kind(QuestionArgument(is_required=True), is_time=True),
     "time_to": Kind(
-        Argument("condition", is_positional=True, check=_condition),
+        QuestionArgument("condition", is_positional=True, check=_condition),
         is_time=True,
         has_goal=True,
         column="probability",
     ),
     "transient": Kind(),
-    "quasi_stationary": Kind(Argument(default="I"), column="decay_rate"),
+    "quasi_stationary": Kind(QuestionArgument(default="I"), column="decay_rate"),
 }
 _ACCURACY_COLUMNS = ["error_bound", "method", "certified", "error"]
 
@@ -180,7 +180,7 @@ class SweptQuestion:
         return self._compartments if self._kind.has_goal else []
 
     @property
-    def _argument(self) -> Argument | None:
+    def _argument(self) -> QuestionArgument | None:
         """A compartment that has the argument's name keeps its meaning as a goal."""
         argument = self._kind.argument
         return argument if argument and argument.name not in self._goals else None

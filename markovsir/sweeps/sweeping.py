@@ -13,7 +13,7 @@ from markovsir.jobs.running import Bar, cancellation
 from markovsir.models.base import Model
 from markovsir.sweeps import executors, local_pool
 from markovsir.sweeps.output import Output
-from markovsir.sweeps.plan import Key, Plan
+from markovsir.sweeps.plan import Key, SweepPlan
 from markovsir.sweeps.rows import Result
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def sweep(
     0     1    0.157           1.0
     1     4    0.642           5.0
     """
-    plan = Plan(
+    plan = SweepPlan(
         model, question, over, arguments, {"above": above, "at_most": at_most, "quantiles": quantiles}
     )
     executor = None if executor is None else executors.checked(executor)
@@ -123,7 +123,7 @@ def sweep(
     return _frame(plan, results)
 
 
-def _unsolved(plan: Plan, results: dict[Key, Result]) -> list[int]:
+def _unsolved(plan: SweepPlan, results: dict[Key, Result]) -> list[int]:
     return [
         index
         for index, point in enumerate(plan.points)
@@ -131,7 +131,9 @@ def _unsolved(plan: Plan, results: dict[Key, Result]) -> list[int]:
     ]
 
 
-def _solve(plan: Plan, results: dict[Key, Result], executor: Executor | None, file: Output | None) -> None:
+def _solve(
+    plan: SweepPlan, results: dict[Key, Result], executor: Executor | None, file: Output | None
+) -> None:
     tasks = {index: plan.points[index].task for index in _unsolved(plan, results)}
     batches = (
         executors.solve(tasks, executor) if executor else local_pool.solve(tasks, plan.budget.max_memory)
@@ -159,7 +161,7 @@ def _solve(plan: Plan, results: dict[Key, Result], executor: Executor | None, fi
         bar.close(is_complete=not left)
 
 
-def _frame(plan: Plan, results: dict[Key, Result]) -> "DataFrame":
+def _frame(plan: SweepPlan, results: dict[Key, Result]) -> "DataFrame":
     import pandas as pd
 
     columns = {name: [values[k] for _, values in plan.rows] for k, name in enumerate(plan.label_columns)}

@@ -8,11 +8,13 @@ import pickle
 import random
 
 import forward_oracle as dense
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
 from forward_oracle import State
 from loglik_oracles import published
+from scipy import stats
 
 import markovsir as ms
 from markovsir.solvers.filtering import forward
@@ -441,6 +443,63 @@ def test_a_stepped_model_agrees_with_its_own_transient():
 def test_a_filtered_forecast_claims_no_more_digits_than_floats_have(model, data, options):
     with pytest.raises(ms.InvalidModel, match=r"forecast .* floats only"):
         ms.forecast(model, **data).final_size(**options)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [pytest.param("gamma", 100, marks=pytest.mark.slow), ("beta", 1e7)]
+)
+def test_a_profile_is_right_far_from_the_maximum(name, value):
+    """A search drops the states that give these data at such a gamma, and goes nowhere near such a beta."""
+    data = {"counts": {"time": range(1, 7), "ill": [3, 12, 30, 25, 14, 6]}, "observe": {"ill": "poisson(I)"}}
+    model = ms.SIR(60, beta=2)
+    profile = ms.fit(model, **data, free=name).profile(name, [value])
+    assert profile["loglik"][0] == pytest.approx(ms.loglik(model.replace(**{name: value}), **data), abs=1e-6)
+
+
+def test_a_profile_far_from_the_maximum_has_the_best_of_the_other_parameters():
+    seen = ms.Observation({"ill": "poisson(rho*I)"}, {"rho": 1})
+    data = {"counts": {"time": [1, 2], "ill": [4, 3]}, "observe": seen}
+    found = ms.fit(ms.SIR(5, beta=2), **data, free=["beta", "rho"]).profile("beta", [1e9])
+    # Everybody is infected at once, and each of them is still ill at t with the probability exp(-t).
+    first, second, rho = (
+        np.arange(6)[:, None, None],
+        np.arange(6)[:, None],
+        found["rho"][0] * np.array([1, 0.99, 1.01]),
+    )
+    paths = stats.binom.pmf(first, 5, math.exp(-1)) * stats.binom.pmf(second, first, math.exp(-1))
+    logs = np.log(
+        (paths * stats.poisson.pmf(4, rho * first) * stats.poisson.pmf(3, rho * second)).sum(axis=(0, 1))
+    )
+    assert (found["loglik"][0], logs.argmax()) == (pytest.approx(logs[0], abs=1e-6), 0)
+
+
+def test_a_condition_below_the_range_of_floats():
+    """Nothing happens by time 1, which leaves the probability of the condition, about 1e-480, as it was."""
+    model = ms.SIR(200, beta=0.001).given("cases > 150")
+    found = ms.loglik(
+        model, counts={"time": [1], "ill": [1], "well": [199]}, observe={"ill": "I", "well": "S"}
+    )
+    assert found == pytest.approx(-(1 + 0.001 * 199 / 200), abs=1e-9)
+
+
+def test_a_stepped_population_with_births_may_be_seen_to_grow():
+    model = ms.Compartmental({"X": 1}, {"-> X": "5"}).stepped(0.5)
+    found = ms.loglik(model, counts={"time": [1], "seen": [4]}, observe={"seen": "X"})
+    assert found == pytest.approx(dense.poisson(3, 5), abs=1e-6)
+
+
+@pytest.mark.parametrize(("text", "count"), [("poisson(1e8*I)", 10**8 + 77), ("binomial(1e7*I, 1e-5)", 90)])
+def test_the_bound_covers_the_rounding_of_large_counts(text, count):
+    likelihood = ms.Likelihood(
+        ms.SIR(1, beta=0, gamma=0), counts={"time": [1], "y": [count]}, observe={"y": text}
+    )
+    with mpmath.workdps(40):
+        if text.startswith("poisson"):
+            exact = count * mpmath.log(10**8) - 10**8 - mpmath.loggamma(count + 1)
+        else:
+            p = mpmath.mpf(10) ** -5
+            exact = mpmath.log(mpmath.binomial(10**7, count) * p**count * (1 - p) ** (10**7 - count))
+    assert abs(likelihood() - exact) <= likelihood.accuracy().error_bound < 1e-5
 
 
 def test_an_interval_that_is_flat_into_stiff_rates_has_no_end():

@@ -128,3 +128,19 @@ def test_rows_that_the_model_cannot_give_are_refused():
         ms.loglik(KINDS["import"][0], counts={"time": [0, 1], "S": [9, 10], "I": [1, 1], "R": [0, 0]})
     with pytest.raises(ms.InvalidData, match="a column for I"):
         ms.loglik(KINDS["ward"][0], counts={"time": [0, 1], "S": [9, 10]})
+
+
+def test_what_a_fit_expects_of_a_stepped_population_with_births():
+    fit = ms.fit(immigration(3).stepped(1), counts={"time": [0, 1, 2], "X": [2, 5, 4]}, free="a")
+    means = fit.estimates["a"] + np.array([2, 5]) * math.exp(-0.5)
+    assert fit.expected()["expected"].tolist() == pytest.approx(means, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_triggers_do_not_make_the_start_of_a_stepped_model_random():
+    rates, closing = {"S -> I": "S*I", "I -> R": "I"}, {"I >= 2": {"S": "0", "R": "R + S"}}
+    model = ms.Compartmental({"S": 2, "I": 1, "R": 0}, rates, triggers=closing).stepped(1)
+    counts = {"time": [0, 1], "S": [2, 2], "I": [1, 1], "R": [0, 0]}
+    assert ms.loglik(model, counts=counts) == pytest.approx(-3, rel=1e-12)
+    no_spread = math.exp(-2) * -math.expm1(-1) / -math.expm1(-3)
+    assert ms.loglik(model, households={"cases": [0]}) == pytest.approx(math.log(no_spread), rel=1e-9)

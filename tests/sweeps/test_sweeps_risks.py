@@ -13,7 +13,7 @@ from oracles import assert_close, triangular_final_size
 from sweeping import SIR, SIRS, Serial, sweep
 
 import markovsir as ms
-from markovsir.sweeps.questions import QUESTIONS, Argument, Kind
+from markovsir.sweeps.questions import QUESTIONS, Kind, QuestionArgument
 
 RISKS = {"above": [2, 3.5], "at_most": 1, "quantiles": [0.5, 0.95]}
 COLUMNS = ["above_2", "above_3.5", "at_most_1", "quantile_0.5", "quantile_0.95"]
@@ -138,7 +138,9 @@ def test_a_compartment_called_above_is_still_a_goal():
 
 
 def test_a_question_is_one_entry_in_the_table(monkeypatch):
-    monkeypatch.setitem(QUESTIONS, "peak", Kind(Argument("what", is_required=True, is_positional=True)))
+    monkeypatch.setitem(
+        QUESTIONS, "peak", Kind(QuestionArgument("what", is_required=True, is_positional=True))
+    )
     assert sweep(SIRS, "peak", {"what": ["R"]})["mean"][0] == SIRS.peak("R").mean()
     with pytest.raises(ms.InvalidModel, match="peak needs what"):
         sweep(SIRS, "peak", {"beta": [1]})

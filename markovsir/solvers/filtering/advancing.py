@@ -1,6 +1,7 @@
 """The distribution of the state after some time, from one that is held as logarithms."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -27,32 +28,50 @@ from markovsir.solvers.solutions import Accuracy, StateDistribution
 
 #: The logarithms of the probabilities in one start lie within this of one another, so that floats hold them all.
 _BAND = 600.0
-#: The steps of uniformization, for each person, beyond which a stretch of time is stiff.
+#: The steps of uniformization, for each person, beyond which an interval is stiff.
 _STIFF_STEPS = 1000
 NO_ERROR = Accuracy("", 0.0, True)
 
 
-class Weighted(NamedTuple):
+class LogMasses(NamedTuple):
     """States with the coordinates of a `Start`, one per column, and the logarithms of their masses."""
 
     states: Ints
     logs: Floats
 
-    def part(self, where: Mask) -> "Weighted":
-        return self if where.all() else Weighted(self.states.compress(where, 1), self.logs[where])
+    def part(self, where: Mask) -> "LogMasses":
+        return self if where.all() else LogMasses(self.states.compress(where, 1), self.logs[where])
 
-    def merged(self) -> "Weighted":
+    def as_start(self, time: Fraction) -> Start:
+        return Start(self.states, np.exp(self.logs), time=time)
+
+    def bands(self) -> Iterator[tuple["LogMasses", float]]:
+        """Parts whose masses floats can hold together. Each is divided by its sum, whose logarithm comes with it."""
+        bands = np.floor((self.logs.max() - self.logs) / _BAND)
+        for band in np.unique(bands).tolist():
+            states, logs = self.part(bands == band)
+            scale = log_sum(logs)
+            yield LogMasses(states, logs - scale), scale
+
+    @staticmethod
+    def joined(parts: list["LogMasses"]) -> "LogMasses":
+        if len(parts) == 1:
+            return parts[0]
+        states, logs = zip(*parts, strict=True)
+        return LogMasses(np.hstack(states), np.concatenate(logs)).merged()
+
+    def merged(self) -> "LogMasses":
         """With each state once."""
         if not self.logs.size:
             return self
         states, numbers = numbered(self.states)
         tops = np.full(states.shape[1], -np.inf)
         np.maximum.at(tops, numbers, self.logs)
-        return Weighted(states, tops + np.log(np.bincount(numbers, np.exp(self.logs - tops[numbers]))))
+        return LogMasses(states, tops + np.log(np.bincount(numbers, np.exp(self.logs - tops[numbers]))))
 
 
 class Advanced(NamedTuple):
-    law: Weighted
+    law: LogMasses
     dropped: float = 0.0
     #: Its `error_bound` is relative to each mass.
     accuracy: Accuracy = NO_ERROR
@@ -63,14 +82,20 @@ class Advanced(NamedTuple):
 
 def added(first: Accuracy, second: Accuracy) -> Accuracy:
     """The accuracy of a product."""
-    methods = dict.fromkeys(name for each in (first, second) for name in each.method.split(" + ") if name)
-    return Accuracy(
-        " + ".join(methods), first.error_bound + second.error_bound, first.certified and second.certified
-    )
+    methods, _, certified = first._joined(second)
+    return Accuracy(methods.strip(" +"), first.error_bound + second.error_bound, certified)
 
 
 def advance(
-    chain: Chain, law: Weighted, now: Fraction, duration: Time, stop: Condition, budget: Budget, tol: float
+    chain: Chain,
+    law: LogMasses,
+    now: Fraction,
+    duration: Time,
+    stop: Condition,
+    budget: Budget,
+    tol: float,
+    *,
+    may_be_stiff: bool = True,
 ) -> Advanced:
     """From masses that add up to at most 1. About `tol` is dropped, and with a `tol` of 0 nothing, however small.
 
@@ -94,9 +119,8 @@ def advance(
             now += stride * chain.step
     elif duration:
         assert isinstance(chain, ReactionChain)
-        advancing = (
-            _piece_by_piece if not tol or budget.method or is_stiff(chain, now, duration) else _in_a_window
-        )
+        needs_list = not tol or budget.method or (may_be_stiff and is_stiff(chain, now, duration))
+        advancing = _piece_by_piece if needs_list else _in_a_window
         found = found.then(advancing(chain, found.law, now, Fraction(duration), stop | avoided, budget, tol))
     return found._replace(law=found.law.part(~avoided.holds(found.law.states)))
 
@@ -114,25 +138,27 @@ def is_stiff(chain: Chain, now: Fraction, duration: Time) -> bool:
 
 def _in_a_window(
     chain: ReactionChain,
-    law: Weighted,
+    law: LogMasses,
     now: Fraction,
     duration: Fraction,
     stop: Condition,
     budget: Budget,
     tol: float,
 ) -> Advanced:
-    course = Course(chain.started_from(Start(law.states, np.exp(law.logs), time=now)), budget, 3 * tol, stop)
+    course = Course(chain.started_from(law.as_start(now)), budget, 3 * tol, stop)
     course.advance(now + duration)
     accuracy = Accuracy(" + ".join(course.methods), course.rounding, course.certified)
     is_held = course.masses > 0
     return Advanced(
-        Weighted(course.states.compress(is_held, 1), np.log(course.masses[is_held])), course.dropped, accuracy
+        LogMasses(course.states.compress(is_held, 1), np.log(course.masses[is_held])),
+        course.dropped,
+        accuracy,
     )
 
 
 def _piece_by_piece(
     chain: ReactionChain,
-    law: Weighted,
+    law: LogMasses,
     now: Fraction,
     duration: Fraction,
     stop: Condition,
@@ -154,37 +180,31 @@ def _piece_by_piece(
         law = found.law.part(~stop.holds(found.law.states))
         if now == piece.end and chain.network.assigned and law.logs.size:
             at, after = chain.crossed(law.states, now, piece)
-            law = Weighted(after, law.logs).part(~stop.holds(at)).merged()
+            law = LogMasses(after, law.logs).part(~stop.holds(at)).merged()
         found = found._replace(law=law)
     return found
 
 
 def _solved(
-    chain: Chain, law: Weighted, now: Fraction, problem: Evolution | LongRun, budget: Budget, tol: float
+    chain: Chain, law: LogMasses, now: Fraction, problem: Evolution | LongRun, budget: Budget, tol: float
 ) -> Advanced:
     """Masses of very different sizes are solved apart, and the results are added."""
     if not law.logs.size:
         return Advanced(law)
-    top = float(law.logs.max())
-    bands, parts, dropped, accuracy = np.floor((top - law.logs) / _BAND), [], 0.0, NO_ERROR
-    for band in np.unique(bands).tolist():
-        states, logs = law.part(bands == band)
-        scale = log_sum(logs)
-        started = chain.started_from(Start(states, np.exp(logs - scale), time=now))
+    parts, dropped, accuracy = [], 0.0, NO_ERROR
+    for band, scale in law.bands():
+        started = chain.started_from(band.as_start(now))
         solution: Any = solve(started, problem, replace(budget, tol=tol or None))
         states, masses, *_ = _refined(
             solution if isinstance(solution, StateDistribution) else next(solution), tol
         )
         with np.errstate(divide="ignore"):
             logs = np.log(masses.probabilities) if masses.logs is None else masses.logs
-        parts.append(Weighted(started.in_full(states), logs + scale).part(logs > -np.inf))
+        parts.append(LogMasses(started.in_full(states), logs + scale).part(logs > -np.inf))
         dropped += math.exp(scale) * masses.dropped * (masses.logs is None)
         rounding = masses.rounding + rounding_bound(2 * _BAND)
         accuracy = added(accuracy, Accuracy(masses.method, rounding, masses.certified))
-    whole = Weighted(
-        np.hstack([each.states for each in parts]), np.concatenate([each.logs for each in parts])
-    )
-    return Advanced(whole.merged() if len(parts) > 1 else whole, dropped, accuracy)
+    return Advanced(LogMasses.joined(parts), dropped, accuracy)
 
 
 def _refined(found: StateDistribution, tol: float) -> StateDistribution:

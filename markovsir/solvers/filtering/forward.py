@@ -32,7 +32,8 @@ from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.extended import log_sum
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.solvers.filtering.advancing import NO_ERROR, Weighted, added, advance, is_stiff
+from markovsir.runtime.thread_safety import cached_property
+from markovsir.solvers.filtering.advancing import NO_ERROR, LogMasses, added, advance, is_stiff
 from markovsir.solvers.solutions import Accuracy
 
 #: The bound on the error of a log-likelihood, unless another is asked for.
@@ -59,9 +60,11 @@ class Reading(NamedTuple):
     #: Paths that meet this on the way cannot give the datum.
     stop: Condition
     #: Weighs states of this chain by the datum, and gives them without the further coordinates. None is there twice.
-    update: Callable[[Weighted], Weighted]
+    update: Callable[[LogMasses], LogMasses]
     #: The part of the datum's `log_most` that `update` does not apply, because the chain itself does.
     log_in_chain: float = 0.0
+    #: The size of the terms that cancel in the logarithm of a weight, which is rounded relative to them.
+    cancelled: float = 0.0
 
 
 class Datum(Protocol):
@@ -83,7 +86,7 @@ class Filtered:
     terms: Floats
     #: The distribution of the state given the data so far, with its time: before the first datum, and after each.
     #: Unless all are asked for, there is only the last.
-    laws: list[tuple[Weighted, Fraction]]
+    laws: list[tuple[LogMasses, Fraction]]
     #: For each datum: the mass that was dropped on the way to it, its `log_most` less its term, and its `log_in_chain`.
     dropped: Floats
     surprises: Floats
@@ -187,9 +190,9 @@ class Filter:
         """For a search. It is as right as `solve` where the model fits the data, and elsewhere may be too low."""
         return self._deepened(np.full(len(self.data), self._share - _SMOOTHER), _SHALLOW, is_proof=False)[0]
 
-    @property
+    @cached_property
     def is_stiff(self) -> bool:
-        """Whether some rates are very fast beside the times between the data."""
+        """Whether some rates are very fast beside the times between the data, in any state that the start leads to."""
         if not isinstance(chain := self.chain, ReactionChain):
             return False
         durations = [Fraction(each.duration) for each in self.data if each.duration < math.inf]
@@ -210,7 +213,8 @@ class Filter:
             needed = np.maximum(self._share - 1 - coarse.log_leverages(is_proof=False), 2 * log_tols)
             found = self._pass(log_tols := np.minimum(needed, log_tols - _COARSER))
             before, after = (each.error(is_proof=False) for each in (coarse, found))
-            if (error := after * max(1, 10 * abs(found.loglik - coarse.loglik) / before)) <= self.precision:
+            shortfall = 10 * abs(found.loglik - coarse.loglik) / before if before else 1
+            if (error := after * max(1, shortfall)) <= self.precision:
                 return found.with_estimate(error)
             coarse = found
         return None
@@ -230,28 +234,35 @@ class Filter:
         count, started = len(self.data), time.monotonic()
         tols = np.zeros(count) if log_tols is None else np.exp(log_tols)
         chain, start = self._begun(float(tols[:1].sum()))
-        law, now = Weighted(start.states, np.log(start.probabilities)).merged(), start.time or Fraction(0)
+        law, now = LogMasses(start.states, np.log(start.probabilities)).merged(), start.time or Fraction(0)
         terms, dropped, in_chain = np.full(count, -np.inf), np.zeros(count), np.zeros(count)
         laws, most_states, quiet = [(law, now)], 0, replace(self.budget, progress=False)
         accuracy = NO_ERROR._replace(error_bound=start.rounding, certified=start.certified)
         dropped[:1] = start.dropped
         with Job(self.budget, "The likelihood", Cost(count, 0, 0)) as job:
             for k, (datum, tol) in enumerate(zip(self.data, tols.tolist(), strict=True)):
-                reading = datum.reading(chain.started_from(Start(law.states, np.exp(law.logs), time=now)))
-                law = Weighted(reading.chain.start_distribution.states, law.logs)
-                law, lost, own = advance(reading.chain, law, now, datum.duration, reading.stop, quiet, tol)
-                dropped[k], in_chain[k], most_states = (
-                    dropped[k] + lost,
-                    reading.log_in_chain,
-                    max(most_states, law.logs.size),
+                reading = datum.reading(chain.started_from(law.as_start(now)))
+                law = LogMasses(reading.chain.start_distribution.states, law.logs)
+                law, lost, own = advance(
+                    reading.chain,
+                    law,
+                    now,
+                    datum.duration,
+                    reading.stop,
+                    quiet,
+                    tol,
+                    may_be_stiff=self.is_stiff,
                 )
+                dropped[k] += lost
+                in_chain[k], most_states = reading.log_in_chain, max(most_states, law.logs.size)
                 law = reading.update(law) if law.logs.size else law
                 if (term := log_sum(law.logs)) == -math.inf:
                     break
                 # A logarithm is rounded relative to its size, and a sum adds a rounding for each term at most.
-                sizes = 100 + 10 * (abs(term) - max(math.log(tol or SMALLEST_TOL), _DEEPEST)) + most_states
-                accuracy = added(accuracy, own._replace(error_bound=own.error_bound + rounding_bound(sizes)))
-                terms[k], law = term, Weighted(law.states, law.logs - term)
+                size = abs(term) + reading.cancelled - max(math.log(tol or SMALLEST_TOL), _DEEPEST)
+                rounding = own.error_bound + rounding_bound(100 + 10 * size + most_states)
+                accuracy = added(accuracy, own._replace(error_bound=rounding))
+                terms[k], law = term, LogMasses(law.states, law.logs - term)
                 now += 0 if datum.duration == math.inf else Fraction(datum.duration)
                 laws = [*laws, (law, now)] if self.keeps_laws else [(law, now)]
                 job.advance(1)
@@ -268,7 +279,7 @@ class Filter:
         return chain, start
 
 
-def weighed(law: Weighted, log_weights: Floats, coordinates: int) -> Weighted:
+def weighed(law: LogMasses, log_weights: Floats, coordinates: int) -> LogMasses:
     """The states that a datum allows, with its weights and with only their first coordinates."""
-    kept = Weighted(law.states[:coordinates], law.logs + log_weights).part(log_weights > -np.inf)
+    kept = LogMasses(law.states[:coordinates], law.logs + log_weights).part(log_weights > -np.inf)
     return kept if coordinates == len(law.states) else kept.merged()
