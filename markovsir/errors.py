@@ -23,6 +23,10 @@ class InvalidModel(ValueError):
     __module__ = "markovsir"
 
 
+class NoSuchQuestion(InvalidModel, AttributeError):
+    """It is an AttributeError too, so that `hasattr` still tells which questions a model answers."""
+
+
 class InvalidData(ValueError):
     """Data or a file cannot be read, or the data cannot have come from the model. It is a `ValueError`.
 

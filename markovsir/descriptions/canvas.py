@@ -22,7 +22,7 @@ _BENDS = (0, 0.3, -0.3, 0.55, -0.55, 0.8, -0.8, 1.1, -1.1, 1.5, -1.5)
 _CAPTION_POINTS, _LINE_GAP, _MARGIN = 10, 0.09, 0.15
 
 
-class Text(NamedTuple):
+class Label(NamedTuple):
     text: str
     points: float
     colour: str = INK
@@ -32,7 +32,7 @@ class Text(NamedTuple):
         return np.array(_size(self.text, self.points))
 
 
-class Box(NamedTuple):
+class Rectangle(NamedTuple):
     centre: Floats
     size: Floats
 
@@ -41,8 +41,8 @@ class Box(NamedTuple):
 
 
 class Node(NamedTuple):
-    box: Box
-    label: Text
+    box: Rectangle
+    label: Label
     colours: tuple[str, str]
     style: dict[str, Any]
 
@@ -51,14 +51,14 @@ class Arrow(NamedTuple):
     #: The numbers of two nodes. One is None for an arrow from or to the outside.
     source: int | None
     target: int | None
-    label: Text
+    label: Label
     is_dashed: bool = False
 
 
 def drawn(
     nodes: Sequence[Node],
     arrows: Sequence[Arrow],
-    caption: Sequence[Text],
+    caption: Sequence[Label],
     ax: "Axes | None",
     *,
     is_dense: bool,
@@ -115,7 +115,7 @@ def drawn(
     return ax
 
 
-def wrapped(parts: Sequence[str], width: float, colour: str = INK, between: str = ",   ") -> list[Text]:
+def wrapped(parts: Sequence[str], width: float, colour: str = INK, between: str = ",   ") -> list[Label]:
     """Lines of a caption."""
     lines: list[str] = []
     for part in parts:
@@ -123,7 +123,7 @@ def wrapped(parts: Sequence[str], width: float, colour: str = INK, between: str 
             lines[-1] += between + part
         else:
             lines.append(part)
-    return [Text(line, _CAPTION_POINTS, colour) for line in lines]
+    return [Label(line, _CAPTION_POINTS, colour) for line in lines]
 
 
 @functools.lru_cache(1024)
@@ -165,7 +165,7 @@ def _routed(nodes: Sequence[Node], arrows: Sequence[Arrow]) -> list[Floats]:
         return float(np.hypot(*(nodes[source].box.centre - nodes[target].box.centre)))
 
     pairs = {arrow[:2] for arrow in arrows}
-    everything = Box(*(np.array([node.box[k] for node in nodes])[:, None] for k in (0, 1)))
+    everything = Rectangle(*(np.array([node.box[k] for node in nodes])[:, None] for k in (0, 1)))
     curves: dict[int, Floats] = {}
     for k in sorted(range(len(arrows)), key=length):
         source, target, *_ = arrows[k]
@@ -216,7 +216,7 @@ def _ways(nodes: Sequence[Node], arrow: Arrow, *, is_two_way: bool) -> list[Floa
 
 def _labelled(
     nodes: Sequence[Node], arrows: Sequence[Arrow], curves: Sequence[Floats], is_dense: bool
-) -> list[Box]:
+) -> list[Rectangle]:
     taken = [node.box for node in nodes]
     for k, (arrow, curve) in enumerate(zip(arrows, curves, strict=True)):
         size, places = arrow.label.size, []
@@ -244,10 +244,10 @@ def _labelled(
         )
         centres, sizes = (np.array([box[j] for box in taken]) for j in (0, 1))
         costs = [
-            40 * Box(centres, sizes + size).holds(place, 0.04).sum()
-            + 8 * np.log1p(Box(place, size).holds(points, 0.03).sum())
+            40 * Rectangle(centres, sizes + size).holds(place, 0.04).sum()
+            + 8 * np.log1p(Rectangle(place, size).holds(points, 0.03).sum())
             + 0.2 * order
             for order, place in enumerate(places)
         ]
-        taken.append(Box(places[int(np.argmin(costs))], size))
+        taken.append(Rectangle(places[int(np.argmin(costs))], size))
     return taken[len(nodes) :]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from markovsir.descriptions import canvas
-from markovsir.descriptions.canvas import Arrow, Box, Node, Text
+from markovsir.descriptions.canvas import Arrow, Label, Node, Rectangle
 from markovsir.descriptions.description import Description
 from markovsir.descriptions.layers import layered
 from markovsir.errors import InvalidModel
@@ -43,11 +43,11 @@ def plot(description: Description, ax: "Axes | None") -> "Axes":
             is_case = target in description.infected and source not in description.infected
             start = source or parent
             ends = [None if name is None else names.index(name) for name in (start, target)]
-            text = Text(f"${label}$", 12, canvas.INFECTION if is_case else canvas.INK)
+            text = Label(f"${label}$", 12, canvas.INFECTION if is_case else canvas.INK)
             arrows.append(Arrow(ends[0], ends[1], text, is_dashed=start != source))
     links = [(a, b, label) for a, b, label, _ in arrows if a is not None and b is not None]
     columns, rows = layered(len(names), [(a, b) for a, b, _ in links])
-    labels = [Text(f"${tex.name(name)}$", 17) for name in names]
+    labels = [Label(f"${tex.name(name)}$", 17) for name in names]
     sizes = np.array([np.maximum(label.size + 0.26, _BOX) for label in labels])
     lefts = [0.0]
     for column in range(columns.max()):
@@ -55,10 +55,10 @@ def plot(description: Description, ax: "Axes | None") -> "Axes":
         widths = sizes[columns == column, 0].max() + sizes[columns == column + 1, 0].max()
         lefts.append(lefts[-1] + widths / 2 + max([0.55, *between]) + 0.45)
     height = 1.9 if len(links) < len(arrows) else 1.35
-    is_set = {name for event in description.events for name in event.counts}
+    is_set = {name for trigger in description.triggers for name in trigger.counts}
     nodes = [
         Node(
-            Box(np.array([lefts[column], -height * row]), size),
+            Rectangle(np.array([lefts[column], -height * row]), size),
             label,
             canvas.RED
             if name in description.infected
@@ -79,8 +79,8 @@ def plot(description: Description, ax: "Axes | None") -> "Axes":
     caption = [
         *(
             line
-            for each in description.events
-            for line in canvas.wrapped([f"${tex.event(each)}$"], width, canvas.TRIGGER)
+            for each in description.triggers
+            for line in canvas.wrapped([f"${tex.trigger(each)}$"], width, canvas.TRIGGER)
         ),
         *canvas.wrapped([f"${tex.definition(*each)}$" for each in description.parameters.items()], width),
         *canvas.wrapped(" ".join(notes).split(), width, canvas.GREY[1], " "),

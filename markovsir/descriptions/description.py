@@ -28,9 +28,7 @@ class Flow(NamedTuple):
         return self.given[compartment] - self.taken[compartment]
 
 
-class Event(NamedTuple):
-    """A trigger."""
-
+class DescribedTrigger(NamedTuple):
     condition: Formula
     counts: Mapping[str, Formula]
 
@@ -46,7 +44,7 @@ class Description:
     parameters: Mapping[Formula, Formula] = field(default_factory=dict)
     #: The symbol for everybody present, if that changes.
     total: Formula = None
-    events: tuple[Event, ...] = ()
+    triggers: tuple[DescribedTrigger, ...] = ()
     #: The length of a step in discrete time.
     step: Formula = None
     #: Sentences about what the flows do not show.
@@ -68,9 +66,9 @@ class Description:
         return replace(
             self,
             flows=tuple(each._replace(rate=filled(each.rate)) for each in self.flows),
-            events=tuple(
-                Event(filled(condition), {name: filled(value) for name, value in counts.items()})
-                for condition, counts in self.events
+            triggers=tuple(
+                DescribedTrigger(filled(condition), {name: filled(value) for name, value in counts.items()})
+                for condition, counts in self.triggers
             ),
             step=None if self.step is None else filled(self.step),
             parameters={},

@@ -40,8 +40,8 @@ class Equations(Public):
     def reactions(self) -> dict[str, Formula]:
         """The rate of each reaction in the whole population.
 
-        In discrete time it is the probability that one person makes the move in a step, or the mean number of births.
-        For a fixed infectious period it is one over that period.
+        In discrete time it is the probability that one person makes the transition in a step, or the mean number of
+        births. For a fixed infectious period it is one over that period.
         """
         return {_text(each): each.rate for each in self._description.flows}
 
@@ -128,7 +128,7 @@ class Equations(Public):
             f"  {_text(each)}: {f'after {1 / each.rate}' if each.is_delay else each.rate}"
             for each in description.flows
         ]
-        for condition, counts in description.events:
+        for condition, counts in description.triggers:
             lines.append(
                 f"  when {condition}: {', '.join(f'{name} = {each}' for name, each in counts.items())}"
             )
@@ -157,11 +157,11 @@ class Equations(Public):
         if self._description.step is None:
             return "Reactions and their rates"
         births = ", or mean births" * any(not each.taken for each in self._description.flows)
-        return f"Moves and their probabilities for one person in one step{births}"
+        return f"Transitions and their probabilities for one person in one step{births}"
 
     @property
     def _notes(self) -> list[str]:
-        between = ["The equations hold as long as no trigger fires."] * bool(self._description.events)
+        between = ["The equations hold as long as no trigger fires."] * bool(self._description.triggers)
         return [*self._description.notes, *between]
 
     def _sections(self) -> list[tuple[str, list[str]]]:
@@ -174,8 +174,8 @@ class Equations(Public):
         ]
         table = r"\begin{aligned}" + r" \\ ".join(rows) + r"\end{aligned}"
         sections = [(self._heading, [table])]
-        if description.events:
-            sections.append(("Triggers", list(map(tex.event, description.events))))
+        if description.triggers:
+            sections.append(("Triggers", list(map(tex.trigger, description.triggers))))
         if values := [tex.definition(*each) for each in description.parameters.items()]:
             sections.append(
                 ("Parameters", [r",\quad ".join(values[k : k + 6]) for k in range(0, len(values), 6)])

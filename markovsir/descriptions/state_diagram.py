@@ -13,7 +13,7 @@ from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.states import State
 from markovsir.descriptions import canvas
-from markovsir.descriptions.canvas import Arrow, Box, Node, Text
+from markovsir.descriptions.canvas import Arrow, Label, Node, Rectangle
 from markovsir.descriptions.layers import layered
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
@@ -77,11 +77,11 @@ def plot(epidemic: Epidemic[Chain], names: StateNames, found: Reached, ax: "Axes
     infected = epidemic.people_in(epidemic.roles.infected).of(states.T)
     arrows = [
         Arrow(
-            a, b, Text(_shown(weight, tex), 9, canvas.INFECTION if infected[b] > infected[a] else canvas.INK)
+            a, b, Label(_shown(weight, tex), 9, canvas.INFECTION if infected[b] > infected[a] else canvas.INK)
         )
         for a, b, weight in found.transitions
     ]
-    labels = [Text(names.of(state), 10) for state in found.states]
+    labels = [Label(names.of(state), 10) for state in found.states]
     size = np.array([max(0.4, *(label.size[0] + 0.2 for label in labels)), 0.36])
     widest = max((arrow.label.size[0] for arrow in arrows), default=0)
     crowding = max(1, len(arrows) / len(states) / 1.6) ** 0.7
@@ -90,7 +90,7 @@ def plot(epidemic: Epidemic[Chain], names: StateNames, found: Reached, ax: "Axes
     leaves = {source for source, *_ in found.transitions}
     nodes = [
         Node(
-            Box(place, size),
+            Rectangle(place, size),
             label,
             ("white", canvas.GREY[1])
             if k >= found.explored

@@ -8,7 +8,7 @@ from typing import Any
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
-from markovsir.descriptions.description import Description, Event, Flow, Formula
+from markovsir.descriptions.description import DescribedTrigger, Description, Flow, Formula
 
 #: A longer table is shown without its middle.
 _MOST_CASES = 8
@@ -38,11 +38,11 @@ class Typesetter(LatexPrinter):  # type: ignore[misc]
     def rate(self, flow: Flow) -> str:
         return rf"\mathrm{{after}}\ {self(1 / flow.rate)}" if flow.is_delay else self(flow.rate)
 
-    def event(self, event: Event) -> str:
+    def trigger(self, trigger: DescribedTrigger) -> str:
         counts = r",\ \ ".join(
-            rf"{self.name(name)} \leftarrow {self(each)}" for name, each in event.counts.items()
+            rf"{self.name(name)} \leftarrow {self(each)}" for name, each in trigger.counts.items()
         )
-        return rf"\mathrm{{when}}\ {self(event.condition)}\mathrm{{:}}\ \ {counts}"
+        return rf"\mathrm{{when}}\ {self(trigger.condition)}\mathrm{{:}}\ \ {counts}"
 
     def definition(self, name: Formula, value: Formula) -> str:
         if isinstance(value, sympy.Lambda):

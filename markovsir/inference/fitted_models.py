@@ -1,6 +1,5 @@
 """What a fit asks of its subject: a `Model`, a `Multitype`, or a model with an observation."""
 
-from collections.abc import Collection
 from typing import Any, NamedTuple, TypeAlias
 
 from markovsir.checks import Real
@@ -62,10 +61,3 @@ def name_of(model: Subject) -> str:
         + " in steps" * bool(derivation.steps)
         + (f" given {condition!r}" if condition else "")
     )
-
-
-def described(model: AnyModel, without: Collection[str]) -> str:
-    """The model's repr, with some fields left out."""
-    if isinstance(model, Multitype):
-        return multitype.described(model, without)
-    return interface.described(model, without)

@@ -18,7 +18,6 @@ from markovsir.inference.fitted_models import (
     Subject,
     adjustable,
     check_in_floats,
-    described,
     model_of,
     name_of,
 )
@@ -32,6 +31,7 @@ from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.public_calls import public_on_data
 from markovsir.models.base import Model
 from markovsir.models.derived.derivation import taken_apart
+from markovsir.models.interface import described
 from markovsir.models.multitype import Multitype
 from markovsir.observations import Observation
 from markovsir.observations.observation import as_observation

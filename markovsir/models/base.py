@@ -1,10 +1,8 @@
 """The questions, written once for all models."""
 
 import dataclasses
-import functools
-import inspect
-from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Collection
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -20,22 +18,18 @@ from markovsir.chains.chain import Chain, TransitionsOf
 from markovsir.chains.clock import Clock
 from markovsir.chains.matrices import Matrix
 from markovsir.chains.quantities import Quantity
-from markovsir.chains.starts import Start
 from markovsir.chains.states import States
-from markovsir.checks import Real
 from markovsir.descriptions import compartment_diagram, state_diagram
 from markovsir.descriptions.equations import Equations
 from markovsir.descriptions.labelled import labelled
 from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
-from markovsir.errors import InvalidModel, warn
+from markovsir.errors import InvalidModel, NoSuchQuestion, warn
 from markovsir.expressions.pieces import TIME
 from markovsir.jobs.budget import Budget, Limits, Options
-from markovsir.jobs.public_calls import Public, check_arguments
-from markovsir.models import fields, parameters, start_tables, time_laws
-from markovsir.models.fields import apportioned
-from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, Digits
-from markovsir.numbers.rounding import LARGEST_PARAMETER, SMALLEST_PARAMETER, is_in_range
+from markovsir.models import parameters, time_laws
+from markovsir.models.specification import Specification
+from markovsir.numbers.arithmetic import Arithmetic
 from markovsir.results.counts import CountLaw
 from markovsir.results.runs import Runs
 from markovsir.results.steps import StepLaw
@@ -52,9 +46,8 @@ from markovsir.solvers.problems import (
     PeakTime,
     Problem,
 )
-from markovsir.solvers.protocol import REFERENCE
 from markovsir.solvers.reductions.transitions import ConditionedTransitions
-from markovsir.solvers.select import method_names, solve
+from markovsir.solvers.select import solve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,32 +64,11 @@ _OTHER_MODELS_QUESTIONS = {
 }
 
 
-class _NoSuchQuestion(InvalidModel, AttributeError):
-    """It is an AttributeError too, so that `hasattr` still tells which questions a model answers."""
-
-
-class _ModelType(ABCMeta):
-    """Arguments that do not fit a model's fields get the same errors as those of any other call."""
-
-    if not TYPE_CHECKING:  # A type checker would no longer see the fields.
-
-        def __call__(cls, *args, **kwargs):
-            try:
-                return super().__call__(*args, **kwargs)
-            except TypeError:
-                check_arguments(cls.__init__, cls.__name__, (None, *args), kwargs)
-                raise
-
-        @property
-        def __signature__(cls):
-            return inspect.signature(partial(cls.__init__, None))
-
-
 L = TypeVar("L", TimeLaw, StepLaw)
 
 
 @dataclass(frozen=True, repr=False)
-class Model(Public, Generic[L], metaclass=_ModelType):
+class Model(Specification, Generic[L]):
     """The base class of all models, with the questions that they answer.
 
     Make one of `SIR`, `SEIR`, `SI`, `SIS`, `Compartmental`, `ReedFrost`, `Greenwood`, `TuckwellWilliams` or
@@ -127,28 +99,6 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     #: The bytes of memory that a simulator needs per person.
     _bytes_to_simulate_each: ClassVar[int] = 0
 
-    population: int = fields.parameter(
-        "The number of people, the initial infectives included.", check=partial(checks.count, least=1)
-    )
-
-    def __post_init__(self) -> None:
-        values = vars(self)
-        for name, default, check in self._checks():
-            if values[name] is not default:
-                values[name] = check(name, values[name])
-        names = self._start_fields().values()
-        if is_random := self._is_seeded_at_random:
-            names = {name: name for name in names if name != "infected"}.values()
-        if sum(map(values.__getitem__, names)) > self.population:
-            listed = " plus ".join(f"{name}={values[name]}" for name in names if values[name])
-            raise InvalidModel(f"{listed} is more than population={self.population}, which counts everybody.")
-        if is_random:
-            start_tables.check_room(values["infected"], self._room)
-
-    @property
-    @abstractmethod
-    def _epidemic(self) -> Epidemic[Chain]: ...
-
     @abstractmethod
     def _simulator(self) -> Simulator: ...
 
@@ -166,47 +116,6 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         """The model that a derived one is made from, in the end."""
         return self
 
-    @property
-    def _is_seeded_at_random(self) -> bool:
-        return type(vars(self).get("infected", 0)) is not int
-
-    @property
-    def _least_infected(self) -> int:
-        return 0 if self._is_seeded_at_random else int(vars(self)["infected"])
-
-    @property
-    def _room(self) -> int:
-        """The most that can be infected at the start."""
-        names = self._start_fields().values()
-        return self.population - sum(int(getattr(self, name)) for name in names if name != "infected")
-
-    def _seeded(self) -> Epidemic[Chain]:
-        """The epidemic with a random number infected at the start."""
-        epidemic = (nobody := self.replace(infected=0))._epidemic
-        start = start_tables.seeded(vars(self)["infected"], self._room, nobody._start_with)
-        return epidemic.on(epidemic.chain.started_from(start))
-
-    def _start_with(self, infected: int) -> Start:
-        return self.replace(infected=infected)._chain.start_distribution
-
-    @property
-    def _chain(self) -> Chain:
-        return self._epidemic.chain
-
-    @property
-    def _clock(self) -> Clock | None:
-        return None
-
-    def __repr__(self) -> str:
-        return self._text()
-
-    def _text(self, without: Collection[str] = ()) -> str:
-        values = ((field, getattr(self, field.name)) for field in self._fields() if field.name not in without)
-        shown = (
-            f"{field.name}={_shown(value)}" for field, value in values if field.repr or value != field.default
-        )
-        return f"{type(self).__name__}({', '.join(shown)})"
-
     if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
 
         def __getattr__(self, name: str) -> NoReturn:
@@ -214,7 +123,7 @@ class Model(Public, Generic[L], metaclass=_ModelType):
                 raise AttributeError(
                     f"{type(self).__name__!r} object has no attribute {name!r}", name=name, obj=self
                 )
-            raise _NoSuchQuestion(f"{type(self).__name__} has no {name}(): {_OTHER_MODELS_QUESTIONS[name]}")
+            raise NoSuchQuestion(f"{type(self).__name__} has no {name}(): {_OTHER_MODELS_QUESTIONS[name]}")
 
     def replace(self, /, **changes: Any) -> Self:
         """Make a copy of the model with some arguments changed.
@@ -809,60 +718,6 @@ class Model(Public, Generic[L], metaclass=_ModelType):
 
         return simulate(self, runs, rng, times, events, limits)
 
-    @classmethod
-    @functools.cache
-    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
-        """The fields that are arguments of the constructor."""
-        return tuple(field for field in dataclasses.fields(cls) if field.init)
-
-    @classmethod
-    @functools.cache
-    def _checks(cls) -> list[tuple[str, Any, fields.Check]]:
-        return [
-            (field.name, field.default, check)
-            for field in cls._fields()
-            if (check := field.metadata.get("check"))
-        ]
-
-    @classmethod
-    @functools.cache
-    def _start_fields(cls) -> dict[str, str]:
-        """The field that gives each compartment's count at the start, where one does."""
-        return {filled: field.name for field in cls._fields() if (filled := field.metadata.get("fills"))}
-
-    @classmethod
-    @functools.cache
-    def _parameter_names(cls) -> tuple[str, ...]:
-        """The fields that are rates, probabilities or lengths of time."""
-        return tuple(field.name for field in cls._fields() if field.type is Real)
-
-    @property
-    def _parameters(self) -> dict[str, Real]:
-        values = vars(self)
-        return {name: values[name] for name in self._parameter_names()}
-
-    @property
-    def _numbers(self) -> dict[str, Real]:
-        """The parameters, and the numbers in any field that is a list, such as `infectivity`."""
-        return self._parameters
-
-    @property
-    def _symbols(self) -> list[Real]:
-        """The parameters that are SymPy expressions."""
-        return list(filter(checks.is_symbolic, self._numbers.values()))
-
-    @property
-    def _resizing(self) -> tuple[int, Callable[[int], Self]] | None:
-        return None if self._is_seeded_at_random else (self.population, self._resized)
-
-    def _resized(self, population: int) -> Self:
-        """A copy with another population. The initial counts stay if they fit, and otherwise shrink in proportion."""
-        names = list(self._start_fields().values())
-        counts: list[int] = [getattr(self, name) for name in names]
-        if sum(counts) >= population:
-            counts = apportioned([*counts, self.population - sum(counts)], population)
-        return self.replace(population=population, **dict(zip(names, counts, strict=False)))
-
     def _last_value(self, of: str | None) -> tuple[Chain, Absorption]:
         epidemic = self._epidemic
         if of is not None:
@@ -921,39 +776,6 @@ class Model(Public, Generic[L], metaclass=_ModelType):
     def _check_chain(self) -> None:
         """Refuse a question that needs a Markov chain, if the model has none."""
 
-    def _budget(
-        self,
-        options: Options,
-        problem: Problem[Any] | None = None,
-        chain: Chain | None = None,
-        *,
-        in_symbols: bool = False,
-    ) -> Budget:
-        """The checked options for a problem, by default on the model's own chain."""
-        if not options and not in_symbols and self._beyond_floats() is None:
-            return Budget.by_default()
-        methods: tuple[str, ...] = (
-            method_names(chain or self._chain, problem) if problem and options.get("method") else ()
-        )
-        budget = Budget.of(options, (*methods, REFERENCE))
-        if budget.arithmetic == FLOAT and not in_symbols and self._beyond_floats() is None:
-            return budget
-        if in_symbols or self._symbols:
-            if isinstance(budget.arithmetic, Digits):
-                raise checks.needs_numbers("digits=")
-            budget = dataclasses.replace(budget, arithmetic=self._symbolic())
-        self._check_arithmetic(budget.arithmetic)
-        if budget.method in methods and budget.arithmetic != FLOAT:
-            raise InvalidModel(
-                f"method={budget.method!r} works in floats only, not in {budget.arithmetic.name}."
-            )
-        return budget
-
-    def _symbolic(self) -> Arithmetic:
-        from markovsir.numbers.symbols import Symbolic
-
-        return Symbolic(len(self._symbols), is_continuous=self._clock is None)
-
     def _in_arithmetic(
         self,
         name: str,
@@ -969,34 +791,6 @@ class Model(Public, Generic[L], metaclass=_ModelType):
         budget = dataclasses.replace(budget, arithmetic=arithmetic, method=None)
         return self._time_law(name, chain, problem, budget, None, unit)
 
-    def _check_arithmetic(self, arithmetic: Arithmetic) -> None:
-        """Refuse an arithmetic that cannot represent the parameters."""
-        if arithmetic == FLOAT:
-            self._check_floats()
-        elif start := self._chain.random_start:
-            start.check_arithmetic(arithmetic)
-
-    def _check_floats(self) -> None:
-        if name := self._beyond_floats():
-            raise InvalidModel(
-                f"{name}={checks.shown(self._numbers[name])} is beyond what floats can solve: it must be 0, or from "
-                f"{SMALLEST_PARAMETER:g} to {LARGEST_PARAMETER:g}. Use another unit, exact=True or digits=."
-            )
-
-    def _beyond_floats(self) -> str | None:
-        """The name of the first parameter that is a symbol or is outside the range of the float solvers, if any."""
-        for name, value in self._numbers.items():
-            if checks.is_symbolic(value) or not is_in_range(value):
-                return name
-        return None
-
-    @property
-    def _step(self) -> Fraction:
-        return self._clock.step if self._clock else Fraction(1)
-
-    def _set(self, **checked: Any) -> None:
-        vars(self).update(checked)
-
 
 def _warn_if_passed(epidemic: Epidemic[Chain], name: str, least: int) -> None:
     """Somebody who asks for fewer than there are at the start probably means a fall."""
@@ -1006,12 +800,3 @@ def _warn_if_passed(epidemic: Epidemic[Chain], name: str, least: int) -> None:
             f"The goal is at least {least} in {name}, which starts at {start}, so the time is 0. {ending}"
             f"For the time until {name} has fallen so far, ask for time_to('{name} <= {least}')."
         )
-
-
-def _shown(value: Any) -> str:
-    if hasattr(value, "dist"):  # A frozen SciPy distribution has no repr of its own.
-        arguments = [*map(repr, value.args), *(f"{name}={each!r}" for name, each in value.kwds.items())]
-        return f"{value.dist.name}({', '.join(arguments)})"
-    if isinstance(value, tuple):  # A group's contacts may be a SciPy distribution.
-        return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
-    return repr(RATIONAL.shown(value))

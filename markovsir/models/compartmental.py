@@ -46,7 +46,7 @@ class Compartmental(CyclicModel):
         The value of each other name in the rates. It may be an expression like a rate, or a table of the values
         that hold from each time on, such as `{0: 2, 10: 0.5}`.
     susceptible_in : str or sequence of str, default "S"
-        The compartments whose people can be infected. A move into `infected_in`, from one of them or from
+        The compartments whose people can be infected. A transition into `infected_in`, from one of them or from
         outside, is a new case.
     infected_in : str or sequence of str, default "I"
         The compartments that hold the infected, both latent and infectious. The epidemic is over when they

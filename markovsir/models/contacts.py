@@ -15,7 +15,7 @@ from markovsir.errors import InvalidModel
 from markovsir.numbers.arithmetic import as_typed
 
 
-class Distribution(Protocol):
+class SciPyDistribution(Protocol):
     """A frozen discrete SciPy distribution."""
 
     def pmf(self, k: Any) -> Any: ...
@@ -23,10 +23,10 @@ class Distribution(Protocol):
     def support(self) -> tuple[Any, Any]: ...
 
 
-Contacts: TypeAlias = int | Sequence[int] | Mapping[int, Real] | Distribution
+Contacts: TypeAlias = int | Sequence[int] | Mapping[int, Real] | SciPyDistribution
 
 #: Probabilities whose sum is this near to 1, such as three times the float 1/3, are rescaled to add up to 1.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 #: An unbounded distribution is cut where its tail is below this, which is far below the rounding of its pmf.
 _TAIL = 1e-30
 _MOST_VALUES = 2**14
@@ -65,6 +65,11 @@ def is_distribution(contacts: Any) -> bool:
     return hasattr(contacts, "pmf") and not getattr(contacts, "numargs", 0)
 
 
+def sf_of(distribution: Any) -> Any:
+    """SciPy's newer classes call the survival function `ccdf`."""
+    return getattr(distribution, "sf", None) or distribution.ccdf
+
+
 def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
     """The probability of each number of contacts. Numbers with probability 0 are left out."""
     if isinstance(contacts, int):
@@ -73,7 +78,7 @@ def law_of(name: str, contacts: Any) -> dict[int, Fraction]:
         return {count: Fraction(times, len(contacts)) for count, times in Counter(contacts).items()}
     probabilities = _tabulated(name, contacts) if is_distribution(contacts) else contacts
     exact = {count: as_typed(probability) for count, probability in probabilities.items() if probability}
-    if abs((total := sum(exact.values(), Fraction(0))) - 1) > _ROUNDING:
+    if abs((total := sum(exact.values(), Fraction(0))) - 1) > ROUNDING:
         raise InvalidModel(
             f"The probabilities in {name} must add up to 1, but they add up to {float(total):.15g}."
         )
@@ -89,10 +94,7 @@ def _tabulated(name: str, distribution: Any) -> dict[int, Real]:
         if math.isnan(low):
             raise InvalidModel(f"{name} is a distribution with invalid parameters.")
         checks.count(f"the least count in {name}", low)
-        length, sf = (
-            16,
-            getattr(distribution, "sf", None) or distribution.ccdf,
-        )  # SciPy's newer classes call the sf `ccdf`.
+        length, sf = 16, sf_of(distribution)
         while low + length <= high and sf(low + length - 1) > _TAIL:
             if (length := 2 * length) > _MOST_VALUES:
                 raise InvalidModel(

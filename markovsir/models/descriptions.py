@@ -12,7 +12,14 @@ import sympy
 from markovsir import checks
 from markovsir.chains.reactions import ReactionNetwork, as_declared
 from markovsir.chains.states import State
-from markovsir.descriptions.description import Description, Event, Flow, Formula, as_number, formula_of
+from markovsir.descriptions.description import (
+    DescribedTrigger,
+    Description,
+    Flow,
+    Formula,
+    as_number,
+    formula_of,
+)
 from markovsir.descriptions.state_diagram import StateNames
 from markovsir.descriptions.typesetting import Typesetter
 from markovsir.epidemic.roles import Roles
@@ -23,13 +30,13 @@ from markovsir.models import reaction_text
 from markovsir.models.base import Model
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.continuous import ContinuousModel
-from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.given import GivenModel
 from markovsir.models.derived.in_steps import SteppedModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.derived.started import StartedModel
 from markovsir.models.frozen import Frozen
 from markovsir.models.graphs.network import shape_on
+from markovsir.models.interface import innermost
 from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.stepped import SteppedSIR
 from markovsir.models.tuckwell_williams import TuckwellWilliams
@@ -48,8 +55,7 @@ def coordinates(model: Model[Any]) -> list[str]:
     """The names of the counts in a state. Where the chain has them in lower case, they are as in the equations."""
     epidemic = model._epidemic
     own = epidemic.roles.species[: len(epidemic.chain.start) - len(epidemic.chain.hidden)]
-    while isinstance(model, DerivedModel):
-        model = model.model
+    model = innermost(model)
     if not isinstance(model, Compartmental):
         own = tuple(map(_capital, own))
     if isinstance(model, ReedFrost | Greenwood):
@@ -147,8 +153,8 @@ def _declared(model: Compartmental) -> Description:
         taken, given = reaction_text.sides_of(key, {name: k for k, name in enumerate(compartments)})
         sides = (Counter({compartments[k]: n for k, n in side.items()}) for side in (taken, given))
         flows.append(Flow(next(sides), next(sides), as_number(names.parsed(rate))))
-    events = tuple(
-        Event(
+    triggers = tuple(
+        DescribedTrigger(
             names.parsed(condition, is_condition=True),
             {name: as_number(names.parsed(str(value))) for name, value in assigned.items()},
         )
@@ -160,7 +166,7 @@ def _declared(model: Compartmental) -> Description:
     )
     total = sympy.Symbol("N") if is_total else None
     return Description(
-        compartments, susceptible, infected, tuple(flows), names.time, names.values, total, events
+        compartments, susceptible, infected, tuple(flows), names.time, names.values, total, triggers
     )
 
 

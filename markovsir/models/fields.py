@@ -1,23 +1,54 @@
 """The fields of a model. Each carries its help text and its check, and the command makes an option of it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import MISSING
 from fractions import Fraction
-from functools import partial
-from typing import Any, TypeAlias
+from functools import cache, partial
+from typing import Any, TypeAlias, cast
 
 from markovsir import checks
 from markovsir.checks import Real
+from markovsir.errors import InvalidModel
+from markovsir.jobs.public_calls import Public
 from markovsir.models import contacts
 from markovsir.models.frozen import Frozen
-from markovsir.numbers.arithmetic import as_typed
+from markovsir.numbers.arithmetic import RATIONAL, as_typed
 
 _SCALINGS = ("N", "N-1", "none")
 #: A function that takes a field's name and value, and returns the value to store or raises InvalidModel.
 Check: TypeAlias = Callable[[str, Any], Any]
 
 CONSTANT_RATE: Check = partial(checks.non_negative, symbols=True)
+
+
+class Fielded(Public):
+    """A dataclass whose repr is the call that would construct it."""
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _text(self, without: Collection[str] = ()) -> str:
+        values = ((field, getattr(self, field.name)) for field in self._fields() if field.name not in without)
+        shown = (
+            f"{field.name}={_shown(value)}" for field, value in values if field.repr or value != field.default
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @classmethod
+    @cache
+    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
+        """The fields that are arguments of the constructor."""
+        return tuple(field for field in dataclasses.fields(cast(Any, cls)) if field.init)
+
+
+def _shown(value: Any) -> str:
+    if hasattr(value, "dist"):  # A frozen SciPy distribution has no repr of its own.
+        arguments = [*map(repr, value.args), *(f"{name}={each!r}" for name, each in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    if isinstance(value, tuple):  # A group's contacts may be a SciPy distribution.
+        return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
+    return repr(RATIONAL.shown(value))
 
 
 def parameter(
@@ -57,6 +88,12 @@ def _checked_infected(name: str, value: Any) -> Any:
         return checks.count(name, value)
     checked = contacts.checked(name, value)
     return Frozen(checked) if isinstance(checked, dict) else checked
+
+
+def step_length(name: str, value: Any) -> Real:
+    if checks.surely((length := checks.quantity(name, value)) <= 0):
+        raise InvalidModel(f"{name} must be above 0, not {checks.shown(length)}.")
+    return length
 
 
 def scaling() -> Any:

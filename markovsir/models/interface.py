@@ -4,7 +4,6 @@ Validation, fits, sweeps, files and the command go through these functions, and 
 They are functions so that they do not become part of the interface that users see.
 """
 
-import copy
 import dataclasses
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
@@ -72,9 +71,22 @@ def original_of(model: Model[Any]) -> Model[Any]:
     return model._root
 
 
+def innermost(model: Model[Any]) -> Model[Any]:
+    """The named or declared model that this one is, or is made from."""
+    return innermost(model.model) if isinstance(model, DerivedModel) else model
+
+
+def substituted(model: Model[Any], layer: Model[Any], other: Model[Any]) -> Model[Any]:
+    """The model with `other` in place of one of its layers."""
+    if model is layer:
+        return other
+    assert isinstance(model, DerivedModel)
+    return model._made_from(substituted(model.model, layer, other))
+
+
 def is_declared(model: Model[Any]) -> TypeGuard[Compartmental]:
     """Whether it is a `Compartmental`, or is made from one and so has its attributes."""
-    return isinstance(taken_apart(model)[0], Compartmental)
+    return isinstance(innermost(model), Compartmental)
 
 
 class Nodes(NamedTuple):
@@ -131,10 +143,10 @@ def on_other_edges(model: M, edges: Iterable[tuple[Hashable, Hashable, Real]]) -
 
     Its classes may differ, and so may its coordinates.
     """
-    if isinstance(model, GraphModel):
-        return cast(M, model.model.on_graph(model._graph.with_edges(edges), model.infected_nodes))
-    assert isinstance(model, DerivedModel)
-    return model._made_from(on_other_edges(model.model, edges))
+    own = cast(GraphModel, graph_model_of(model))
+    return cast(
+        M, substituted(model, own, own.model.on_graph(own._graph.with_edges(edges), own.infected_nodes))
+    )
 
 
 def condition_of(model: Model[Any]) -> str | None:
@@ -209,7 +221,7 @@ def with_sources(model: Compartmental, sources: Mapping[str, Collection[str]]) -
     return model
 
 
-def described(model: Model[Any], without: Collection[str]) -> str:
+def described(model: Model[Any] | Multitype, without: Collection[str]) -> str:
     """The model's repr, with some fields left out."""
     return model._text(without)
 
@@ -242,11 +254,11 @@ def started_at(model: M, state: State, time: Fraction | None = None) -> M:
     """
     epidemic = model._epidemic
     if time is None:
-        return _with_epidemic(model, epidemic.started_at(state))
+        return model._with_epidemic(epidemic.started_at(state))
     start = dataclasses.replace(
         Start.certain(tuple(epidemic.plain.in_full(np.array(state)).tolist())), time=time
     )
-    return _with_epidemic(model, epidemic.on(epidemic.chain.started_from(start)))
+    return model._with_epidemic(epidemic.on(epidemic.chain.started_from(start)))
 
 
 def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M | None:
@@ -266,13 +278,4 @@ def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M 
         definitions=own.definitions,
     )
     plain.is_shut = own.is_shut
-    return _with_epidemic(model, plain.on(chain))
-
-
-def _with_epidemic(model: M, epidemic: Epidemic[Chain]) -> M:
-    changed = copy.copy(model)
-    if isinstance(model, GivenModel):
-        changed._set(_conditioned=(epidemic, model._conditioned[1]))
-    else:
-        changed._set(_epidemic=epidemic)
-    return changed
+    return model._with_epidemic(plain.on(chain))

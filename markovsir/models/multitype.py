@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn, Self, Unpack
@@ -12,13 +12,14 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.checks import Real
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, NoSuchQuestion
 from markovsir.jobs.budget import Budget, Limits, Options
-from markovsir.jobs.public_calls import Public, public
+from markovsir.jobs.public_calls import public
 from markovsir.models import multitype_arguments as arguments
-from markovsir.models.fields import apportioned
+from markovsir.models.fields import Fielded, apportioned
 from markovsir.models.multitype_arguments import EXPONENTS, UNNAMED
-from markovsir.numbers.arithmetic import RATIONAL, Digits, as_typed
+from markovsir.models.simulating import budget_of
+from markovsir.numbers.arithmetic import Digits, as_typed
 from markovsir.results.counts import CountLaw
 from markovsir.results.multitype_runs import MultitypeRuns
 from markovsir.runtime.thread_safety import cached_property
@@ -43,12 +44,8 @@ _HIGHEST_RATE = Fraction(10**200)
 COLUMNS = ("susceptible", "infected", "cases")
 
 
-class _NoSuchQuestion(InvalidModel, AttributeError):
-    """It is an AttributeError too, so that `hasattr` still tells which questions a model answers."""
-
-
 @dataclass(frozen=True, init=False, repr=False)
-class Multitype(Public):
+class Multitype(Fielded):
     """A household with several types of people, such as children and adults, and its final size.
 
     An infective of type i infects each susceptible of type j at the rate
@@ -96,12 +93,12 @@ class Multitype(Public):
     susceptible: Mapping[str, int] | int
     infected: Mapping[str, int] | int
     beta: Real
-    susceptibility: Mapping[str, Real] | None = None
-    infectivity: Mapping[str, Real] | None = None
-    mixing: Mapping[str, Mapping[str, Real]] | None = None
-    shape: Real = 1
-    community: Real = 0
-    scaling: str | Real = "N"
+    susceptibility: Mapping[str, Real] | None = field(default=None, repr=False)
+    infectivity: Mapping[str, Real] | None = field(default=None, repr=False)
+    mixing: Mapping[str, Mapping[str, Real]] | None = field(default=None, repr=False)
+    shape: Real = field(default=1, repr=False)
+    community: Real = field(default=0, repr=False)
+    scaling: str | Real = field(default="N", repr=False)
 
     @public
     def __init__(
@@ -244,9 +241,7 @@ class Multitype(Public):
         >>> bool(abs(table["cases_child"].mean() - home.final_size(of="child").mean()) < 0.05)
         True
         """
-        if "seed" in limits:
-            raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
-        budget = Budget.of(limits, kind=Limits)
+        budget = budget_of(limits)
         if checks.flag("events", events) and times is not None:
             raise InvalidModel(
                 "paths hold either the state at some times or every event; give times or events=True."
@@ -297,7 +292,7 @@ class Multitype(Public):
         >>> home.replace(beta=3, **{"infectivity.child": 0.5})
         Multitype(susceptible={'child': 2}, infected={'adult': 1}, beta=3, infectivity={'child': 0.5})
         """
-        names = [field.name for field in self._fields()]
+        names = [each.name for each in self._fields()]
         whole = {name: getattr(self, name) for name in names}
         dotted = {name: value for name, value in changes.items() if name not in whole}
         model = type(self)(**whole | {name: changes[name] for name in changes.keys() - dotted})
@@ -307,40 +302,23 @@ class Multitype(Public):
         people = [f"{name}.{each}" for name in COLUMNS[:2] for each in model.types]
         for name, value in dotted.items():
             known = dict.fromkeys([*names, *people, *parameters_of(model)])
-            field, *keys = checks.choice("a parameter of Multitype", name, known).split(".")
-            table = _by_type(whole[field] or {})
-            if field == "mixing":
+            argument, *keys = checks.choice("a parameter of Multitype", name, known).split(".")
+            table = _by_type(whole[argument] or {})
+            if argument == "mixing":
                 value = {**table.get(keys[0], {}), keys[1]: value}
-            whole[field] = value if isinstance(whole[field], int) else table | {keys[0]: value}
+            whole[argument] = value if isinstance(whole[argument], int) else table | {keys[0]: value}
         return type(self)(**whole)
-
-    def __repr__(self) -> str:
-        return self._text()
-
-    def __hash__(self) -> int:
-        return hash((frozenset(self.types), self.population, self.beta, self.shape, self.community))
 
     if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
 
         def __getattr__(self, name: str) -> NoReturn:
             if name in _NEEDS_A_CHAIN or name == "_epidemic":
-                raise _NoSuchQuestion(
+                raise NoSuchQuestion(
                     f"Multitype {f'has no {name}()' if name in _NEEDS_A_CHAIN else 'cannot answer this'}: it has "
                     "no Markov chain, and solves only final_size() and joint_final_size(). Its simulate() gives "
                     "durations and peaks. For exact ones, declare the types as compartments of a Compartmental."
                 )
             raise AttributeError(f"'Multitype' object has no attribute {name!r}", name=name, obj=self)
-
-    @classmethod
-    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
-        return dataclasses.fields(cls)
-
-    def _text(self, without: Collection[str] = ()) -> str:
-        values = ((field, getattr(self, field.name)) for field in self._fields() if field.name not in without)
-        shown = (
-            f"{field.name}={RATIONAL.shown(value)!r}" for field, value in values if value != field.default
-        )
-        return f"Multitype({', '.join(shown)})"
 
     @cached_property
     def _rates(self) -> list[list[Fraction]]:
@@ -424,11 +402,6 @@ def with_types(model: Multitype, types: Sequence[str]) -> Multitype:
         return model
     susceptible = _by_type(model.susceptible) | dict.fromkeys(new, 0)
     return model.replace(susceptible=susceptible, infected=_by_type(model.infected))
-
-
-def described(model: Multitype, without: Collection[str]) -> str:
-    """The model's repr, with some fields left out."""
-    return model._text(without)
 
 
 def check_numbers(model: Multitype, what: str) -> None:

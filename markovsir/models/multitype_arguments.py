@@ -9,6 +9,7 @@ import numpy as np
 from markovsir import checks
 from markovsir.checks import Real
 from markovsir.errors import InvalidModel
+from markovsir.models.frozen import Frozen
 
 #: The type of everybody in a household that is given by two numbers.
 UNNAMED = "all"
@@ -28,7 +29,7 @@ def people(susceptible: Any, infected: Any) -> tuple[Any, Any]:
                     f"{name} must be a dict by type, such as {{'adult': {counts}}}, not {counts}. Give both "
                     "susceptible and infected by type, or both as numbers."
                 )
-        given = {name: counts or {} for name, counts in given.items()}
+        given = {name: counts or Frozen() for name, counts in given.items()}
     if not any(any(counts.values()) if isinstance(counts, dict) else counts for counts in given.values()):
         raise InvalidModel(
             "susceptible and infected count nobody, but a household needs at least one person."
@@ -39,10 +40,10 @@ def people(susceptible: Any, infected: Any) -> tuple[Any, Any]:
 def factors(name: str, value: Any, types: Sequence[str]) -> dict[str, Real] | None:
     if value is None:
         return None
-    return {
-        key: checks.non_negative(f"{name}.{key}", factor, symbols=True)
-        for key, factor in _entries(name, value, types, "0.5").items()
-    }
+    entries = _entries(name, value, types, "0.5").items()
+    return Frozen(
+        (key, checks.non_negative(f"{name}.{key}", factor, symbols=True)) for key, factor in entries
+    )
 
 
 def mixing(value: Any, types: Sequence[str]) -> dict[str, Any] | None:
@@ -58,7 +59,7 @@ def mixing(value: Any, types: Sequence[str]) -> dict[str, Any] | None:
             )
         value = {i: dict(zip(types, row, strict=True)) for i, row in zip(types, matrix, strict=True)}
     rows = _entries("mixing", value, types, f"{{{types[-1]!r}: 0.5}}")
-    return {key: factors(f"mixing.{key}", row, types) or {} for key, row in rows.items()}
+    return Frozen((key, factors(f"mixing.{key}", row, types) or Frozen()) for key, row in rows.items())
 
 
 def shape(value: Any) -> Real:
@@ -100,7 +101,7 @@ def _counts(name: str, value: Any) -> Any:
                 f"{name} must name each type by text with no dot or comma, other than 'probability', not by "
                 f"{checks.shown(key)}."
             )
-    return {str(key): checks.count(f"{name}.{key}", count) for key, count in value.items()}
+    return Frozen((str(key), checks.count(f"{name}.{key}", count)) for key, count in value.items())
 
 
 def _entries(name: str, value: Any, types: Sequence[str], example: str) -> dict[str, Any]:

@@ -20,15 +20,7 @@ _SECONDS_TO_FORESEE = 0.2
 
 
 def simulate(model: Model[Any], runs: int, rng: Any, times: Any, events: bool, limits: Limits) -> Runs:
-    if refused := [
-        name for name in limits if name in Options.__annotations__.keys() - Limits.__annotations__
-    ]:
-        raise InvalidModel(
-            f"A simulation runs in floats only and solves nothing, so it takes no {refused[0]}=."
-        )
-    if "seed" in limits:
-        raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
-    budget = Budget.of(limits, kind=Limits)
+    budget = budget_of(limits)
     grid = None if times is None else checks.times(times).ravel()
     if checks.flag("events", events) and grid is not None and np.ndim(times) > 0:
         raise InvalidModel(
@@ -45,6 +37,18 @@ def simulate(model: Model[Any], runs: int, rng: Any, times: Any, events: bool, l
         source._epidemic, source._simulator, Starts.of(source._epidemic), model._clock, np.empty(0)
     )
     return running.simulate(model, plan, given, runs, generator, grid, events, budget)
+
+
+def budget_of(limits: Limits) -> Budget:
+    if refused := [
+        name for name in limits if name in Options.__annotations__.keys() - Limits.__annotations__
+    ]:
+        raise InvalidModel(
+            f"A simulation runs in floats only and solves nothing, so it takes no {refused[0]}=."
+        )
+    if "seed" in limits:
+        raise InvalidModel("A simulation takes its seed as rng=, as NumPy and SciPy do.")
+    return Budget.of(limits, kind=Limits)
 
 
 def _given(model: GivenModel[Any], budget: Budget) -> running.Given:

@@ -22,8 +22,6 @@ from markovsir.numbers.arithmetic import FLOAT, as_typed
 Infected: TypeAlias = Any
 
 PROBABILITY = "probability"
-#: Probabilities whose sum is this near to 1, such as three times the float 1/3, are taken to have been rounded.
-_ROUNDING = 1e-12
 #: The tails of a SciPy distribution are cut here at first, and then here.
 _FIRST_TAIL, _LAST_TAIL = 1e-30, 1e-300
 #: The relative error that is allowed for in SciPy's probabilities.
@@ -117,7 +115,7 @@ def _summing_to_one(probabilities: list[Fraction]) -> list[Fraction]:
     total: Any = sum(probabilities)
     if checks.is_symbolic(total):
         total = total.simplify()
-    if checks.is_symbolic(total) or abs(total - 1) > _ROUNDING:
+    if checks.is_symbolic(total) or abs(total - 1) > contacts.ROUNDING:
         shown = total if checks.is_symbolic(total) else f"{float(total):.15g}"
         raise InvalidModel(f"The probabilities of the start must add up to 1, but they add up to {shown}.")
     return probabilities if total == 1 else [each / total for each in probabilities]
@@ -131,15 +129,16 @@ def merged(states: Ints, probabilities: Numbers) -> Start:
 
 def seeded(infected: Any, room: int, start_with: Callable[[int], Start], tail: float = _FIRST_TAIL) -> Start:
     """The mixture of the starts with each number infected, of whom there can be at most `room`."""
-    if not contacts.is_distribution(infected):
-        law, dropped = contacts.law_of("infected", infected), 0.0
-    else:
-        law, dropped = _tabulated(infected, room, tail)
+    is_scipy = contacts.is_distribution(infected)
+    law, dropped = (
+        _tabulated(infected, room, tail) if is_scipy else (contacts.law_of("infected", infected), 0.0)
+    )
     parts = [(start_with(count), probability) for count, probability in law.items()]
+    states = np.hstack([part.states for part, _ in parts])
     probabilities = np.concatenate([part.probabilities * probability for part, probability in parts])
-    if not contacts.is_distribution(infected):
-        return merged(np.hstack([part.states for part, _ in parts]), probabilities)
-    start = merged(np.hstack([part.states for part, _ in parts]), probabilities.astype(float))
+    if not is_scipy:
+        return merged(states, probabilities)
+    start = merged(states, probabilities.astype(float))
     refine = (
         partial(seeded, infected, room, start_with, _LAST_TAIL) if dropped and tail > _LAST_TAIL else None
     )
@@ -149,10 +148,10 @@ def seeded(infected: Any, room: int, start_with: Callable[[int], Start], tail: f
 def check_room(infected: Any, room: int) -> None:
     """Refuse a distribution that can give more people than there are. A tail below rounding counts as dropped."""
     if contacts.is_distribution(infected):
-        beyond = float(_sf(infected)(room))
+        beyond = float(contacts.sf_of(infected)(room))
     else:
         beyond = float(any(count > room for count in contacts.law_of("infected", infected)))
-    if beyond > _ROUNDING:
+    if beyond > contacts.ROUNDING:
         raise InvalidModel(
             f"infected can be more than {room}, which is all that the population has room for. Give a distribution "
             f"that ends there, such as scipy.stats.binom({room}, p)."
@@ -161,7 +160,7 @@ def check_room(infected: Any, room: int) -> None:
 
 def _tabulated(distribution: Any, room: int, tail: float) -> tuple[dict[int, Any], float]:
     """The probability of each count between the tails, and that of all others."""
-    sf, last = _sf(distribution), 16
+    sf, last = contacts.sf_of(distribution), 16
     while last < room and sf(last) > tail:
         last *= 2
     counts = np.arange(min(last, room) + 1)
@@ -172,7 +171,3 @@ def _tabulated(distribution: Any, room: int, tail: float) -> tuple[dict[int, Any
         underflows + (distribution.support()[1] > counts[-1])
     )
     return dict(zip(counts[is_kept].tolist(), pmf[is_kept].tolist(), strict=True)), dropped
-
-
-def _sf(distribution: Any) -> Any:
-    return getattr(distribution, "sf", None) or distribution.ccdf

@@ -71,7 +71,7 @@ class SteppedSIR(DiscreteModel):
 
     _: KW_ONLY
     beta: Real = fields.rate("The infection rate.")
-    dt: Real = fields.parameter("The length of a step.", check=checks.quantity)
+    dt: Real = fields.parameter("The length of a step.", check=fields.step_length)
     gamma: Real = fields.rate("The recovery rate, one over the mean infectious period.", 1)
     infected: Infected = fields.infected()
     scaling: str = fields.scaling()
@@ -83,8 +83,6 @@ class SteppedSIR(DiscreteModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if checks.surely(self.dt <= 0):
-            raise InvalidModel(f"dt must be above 0, not {checks.shown(self.dt)}.")
         if self.rule == "linear":
             most = self.population - 1
             divided = {"N": "/N", "N-1": "/(N-1)", "none": ""}[self.scaling]

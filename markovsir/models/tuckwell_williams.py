@@ -30,7 +30,7 @@ _LONGEST_PERIOD = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class _ContactInfection:
+class ContactInfection:
     """The probability of infection in one day (equation 5 of the paper).
 
     Each contact is a random one of the other people. With y infectives, it infects with probability p * y /
@@ -215,7 +215,7 @@ class TuckwellWilliams(DiscreteModel):
         names = (*susceptible, *(f"y{k}" for k in range(period)))
         start = (*(size for size, _ in self._groups), *[self.infected, *[0] * period][:period])
         infection = tuple(
-            _ContactInfection(as_typed(self.p), self.population - 1, pmf) for _, pmf in self._groups
+            ContactInfection(as_typed(self.p), self.population - 1, pmf) for _, pmf in self._groups
         )
         return BinomialChain(
             self.population, names, start, infection, period, CERTAIN if period else IMPOSSIBLE

@@ -7,7 +7,7 @@ import html
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, cast
 
 from markovsir.jobs.public_calls import Locked
@@ -76,9 +76,21 @@ class Displayed(Locked, ABC):
         ]
         return "\n\n".join([*parts, "\n".join(f"- {_escaped(each)}" for each in told)]).rstrip()
 
-    def _repr_html_(self) -> str | None:
-        if self._is_typeset:  # A notebook would prefer HTML to Markdown.
-            return None
+    @property
+    def _ipython_display_(self) -> Callable[[], None]:
+        """A notebook would prefer the HTML to the Markdown, so a typeset result chooses its own forms."""
+        if not self._is_typeset:
+            raise AttributeError("_ipython_display_")
+        return self._display_markdown
+
+    def _display_markdown(self) -> None:
+        from IPython import display
+
+        cast(Any, display).display(
+            {"text/plain": repr(self), "text/markdown": self._repr_markdown_()}, raw=True
+        )
+
+    def _repr_html_(self) -> str:
         with self._lock:
             facts = {"model": self._model_text} | (if_cheap(self._notebook_facts) or {})
         cell = '<{0} style="text-align:left">{1}</{0}>'.format

@@ -161,6 +161,10 @@ class PassageLaw(Law, Generic[P]):
         population, resized = cast(Any, self.model)._resizing
         return population, lambda size: ask(resized(size))
 
+    def _note(self, accuracy: Accuracy) -> None:
+        """Record the accuracy of probabilities that are about to be given."""
+        self._accuracy_so_far = self._accuracy_so_far._joined(accuracy) if self._accuracy_so_far else accuracy
+
     def _solve_least(self) -> None:
         self._moment(1)
 

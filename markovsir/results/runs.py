@@ -8,7 +8,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Numbers
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, NoSuchQuestion
 from markovsir.observations.drawing import drawn_columns
 from markovsir.observations.observation import Observation, as_observation
 from markovsir.results import plots, summaries
@@ -103,7 +103,7 @@ class Runs(Displayed):
 
         def __getattr__(self, name):
             if name in self._lacking:
-                raise InvalidModel(
+                raise NoSuchQuestion(
                     f"These runs have no {name}. {self._lacking[name]} Or ask for their paths, or for a method such "
                     "as value_at(times, of)."
                 )

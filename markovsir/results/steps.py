@@ -219,9 +219,7 @@ class StepLaw(PassageLaw[StepPassage]):
     def _table(self, horizon: int | None) -> CountLaw:
         """The distribution of the number of steps. It is valid up to `horizon`, or everywhere if that is None."""
         table = CountLaw(self.model, self._name, self._arithmetic, self._passage.masses(horizon), self._steps)
-        self._accuracy_so_far = (
-            self._accuracy_so_far._joined(table.accuracy()) if self._accuracy_so_far else table.accuracy()
-        )
+        self._note(table.accuracy())
         return table
 
     def _covering(self, steps: Floats) -> CountLaw:

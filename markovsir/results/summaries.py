@@ -80,7 +80,7 @@ def _probability(value: float) -> str:
     return f"{value:.{max(4, 1 - math.floor(math.log10(1 - value))) if value < 1 else 4}g}"
 
 
-class _TakesLong(Exception):
+class _NotCheap(Exception):
     """This is no `TooLarge`, which a solver would answer by trying another method."""
 
 
@@ -88,9 +88,9 @@ class _TakesLong(Exception):
 def if_cheap(compute: Callable[[], T], seconds: float = _CHEAP_SECONDS) -> T | None:
     """The result of `compute`, or None if it has no answer or its solves are estimated to take longer."""
     try:
-        with in_total(seconds, _TakesLong):
+        with in_total(seconds, _NotCheap):
             return compute()
-    except (_TakesLong, TooLarge, InvalidModel):
+    except (_NotCheap, TooLarge, InvalidModel):
         return None
 
 

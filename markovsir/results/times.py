@@ -186,12 +186,8 @@ class TimeLaw(PassageLaw[Passage]):
             solved, accuracy = self._passage.log_curve(curve, distinct, tolerance)
             logs[inside] = solved[order]
             # The error bound is for probabilities, so a density adds only the name of its method.
-            accuracy = accuracy._replace(
-                error_bound=0.0 if curve == "pdf" else max(accuracy.error_bound, _LEAST_ERROR)
-            )
-            self._accuracy_so_far = (
-                self._accuracy_so_far._joined(accuracy) if self._accuracy_so_far else accuracy
-            )
+            bound = 0.0 if curve == "pdf" else max(accuracy.error_bound, _LEAST_ERROR)
+            self._note(accuracy._replace(error_bound=bound))
         return logs
 
     def _log_tail(self, curve: Curve, times: Floats, direct: Tolerance, complement: Tolerance) -> Floats:

@@ -17,23 +17,18 @@ from markovsir.arrays import Ints, Number, Numbers
 from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.quantities import Condition, Quantity
-from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
-from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.numbers.arithmetic import FLOAT, as_typed
-from markovsir.numbers.rounding import rounding_bound
-from markovsir.results import fade_out, plots, starts, summaries, typeset
+from markovsir.results import fade_out, incidence, marginals, plots, starts, summaries, typeset
 from markovsir.results.counts import CountLaw
 from markovsir.results.display import Solved, accuracy_facts
 from markovsir.solvers.problems import Evolution, LongRun
 from markovsir.solvers.protocol import REFERENCE
-from markovsir.solvers.reductions.reweighting import chances_of
-from markovsir.solvers.reductions.transitions import ConditionedTransitions
 from markovsir.solvers.select import solve
 from markovsir.solvers.solutions import Accuracy, Masses, StateDistribution
 
@@ -45,8 +40,6 @@ Q = TypeVar("Q")
 
 #: Joint distributions are stored up to this fraction of max_memory. Beyond it they are solved again on demand.
 _KEPT_SHARE = 0.05
-#: The rates are worked out for so many states at a time, which stay in the cache.
-_BATCH = 2**14
 
 
 class Transient(Solved):
@@ -83,13 +76,11 @@ class Transient(Solved):
         times: Numbers,
         clock: Clock | None,
         budget: Budget,
-        *,
-        needs_states: bool = False,
     ) -> None:
         super().__init__(model, "state")
         self._epidemic, self._times, self._clock, self._budget = epidemic, times, clock, budget
         distinct, self._order = _distinct(times)
-        self._distinct, self._needs_states = distinct, needs_states
+        self._distinct = distinct
         self._marginals: list[dict[str, CountLaw]] = []
         self._incidence: list[Number] = []
         self._kept: list[StateDistribution] | None = []
@@ -293,7 +284,7 @@ class Transient(Solved):
         memory = 16.0 * min(space.size, 10**200) * self._order.size
         self._budget.admit("The table of every state", Cost.of_memory(memory), "marginal() or probability()")
         rows = []
-        for states, masses, *_ in self._solve(needs_states=True) if self._is_lumped else self._snapshots():
+        for states, masses, *_ in self._unlumped():
             rows.append(np.full(space.size, masses.probabilities[0] * 0))
             rows[-1][space._indices_of(states)] = masses.probabilities
             rows[-1] = self._budget.arithmetic.all_shown(rows[-1])
@@ -426,40 +417,8 @@ class Transient(Solved):
         return facts | ({"note": note} if (note := fade_out.advice(self)) else {})
 
     def _incidence_in(self, time: Any, snapshot: StateDistribution) -> Number:
-        arithmetic, epidemic = self._budget.arithmetic, self._epidemic
-        if not (chain := epidemic.chain).is_plain:
-            epidemic.check_cases()
-        if chain.is_timed:
-            if chain.avoided.clauses or time == math.inf:
-                raise InvalidModel(
-                    "With rates in time, the incidence is given at finite times and without a condition. Ask for "
-                    "mean('cases') at several times, whose differences are the new cases."
-                )
-            if isinstance(chain, ReactionChain):
-                epidemic = epidemic.on(chain.changed(rates=chain.schedule.rates_after(self._true_time(time))))
-        states, probabilities, infections = (
-            snapshot.states,
-            snapshot.masses.probabilities,
-            epidemic.infections,
-        )
-        if isinstance(chain, SteppedChain) and chain.is_timed:
-            infections = partial(chain.infections, time=self._true_time(time))
-        if chain.avoided.clauses:
-            if isinstance(chain, SteppedChain) and not chain.is_small:
-                raise InvalidModel(
-                    "Given a condition, the incidence of a stepped model needs a list of all its steps, and this one "
-                    "has too many. Ask for mean('cases') at several times, whose differences are the new cases."
-                )
-            chances = chances_of(chain, self._budget) if arithmetic == FLOAT else None
-            infections = partial(infections, transitions=ConditionedTransitions(chain, self._budget, chances))
-        parts = [
-            np.sum(
-                probabilities[k : k + _BATCH]
-                * arithmetic.solve(partial(infections, states[:, k : k + _BATCH], arithmetic))
-            )
-            for k in range(0, max(probabilities.size, 1), _BATCH)
-        ]
-        return arithmetic.shown(sum(parts[1:], parts[0]))
+        now = self._true_time(time) if self._epidemic.chain.is_timed and time != math.inf else None
+        return incidence.in_distribution(self._epidemic, snapshot, now, self._budget)
 
     def _known(self, compartment: str) -> str:
         return checks.choice("compartment", compartment, self._epidemic.totals)
@@ -539,21 +498,14 @@ class Transient(Solved):
             budget = replace(
                 self._budget, method=self._budget.method if self._budget.method == REFERENCE else None
             )
-            state = Transient(
-                self.model,
-                self._epidemic.on(chain),
-                self._times,
-                self._clock,
-                budget,
-                needs_states=self._needs_states,
-            )
+            state = Transient(self.model, self._epidemic.on(chain), self._times, self._clock, budget)
             self._counting[chain.hidden], self._joined = state, self._joined._joined(state._joined)
         return self._counting[chain.hidden]
 
     def _solve(self, *, needs_states: bool = False) -> Iterator[StateDistribution]:
         """The distribution at each distinct time. A time between two steps gets the state after the earlier step."""
         chain, times, repeats = self._epidemic.chain, self._distinct, [1] * self._distinct.size
-        budget, needs_states = self._budget, needs_states or self._needs_states
+        budget = self._budget
         if self._clock:
             times, counts = np.unique(np.floor(self._clock.steps(times)), return_counts=True)
             repeats = counts.tolist()
@@ -592,7 +544,7 @@ class Transient(Solved):
             return self._with_counters(chain, cases)._start_with(cases)
 
     def _start_with(self, cases: Quantity | None) -> Start:
-        (found,) = self._solve(needs_states=True) if self._is_lumped else self._snapshots()
+        (found,) = self._unlumped()
         start = starts.from_distribution(found, self._epidemic, cases, self._budget.arithmetic)
         # In the long run, a model with rates in time has no time to go on from.
         time = self._distinct.tolist()[0]
@@ -601,12 +553,15 @@ class Transient(Solved):
     def _snapshots(self) -> Iterable[StateDistribution]:
         return self._solve() if self._kept is None else self._kept
 
+    def _unlumped(self) -> Iterable[StateDistribution]:
+        return self._solve(needs_states=True) if self._is_lumped else self._snapshots()
+
     def _per_time(self, values: Iterable[Number]) -> Any:
         array = np.array(list(values))[self._order]
         return array if self._times.ndim else array.item()
 
     def _marginal(self, quantity: Callable[[Ints], Ints], size: int, snapshot: StateDistribution) -> Masses:
-        masses, chain = _marginal(quantity, size, snapshot), self._epidemic.chain
+        masses, chain = marginals.of(quantity, size, snapshot), self._epidemic.chain
         masses.owes_rare_events = self._budget.tol is None and (chain.is_open or chain.is_timed)
         return masses
 
@@ -645,36 +600,3 @@ def _indicator(condition: Condition, states: Ints) -> Ints:
 
 def _awaiting_cases(with_cases: Callable[[], Start], start: Start) -> Start:
     return replace(start, cases=with_cases)
-
-
-def _marginal(quantity: Callable[[Ints], Ints], size: int, snapshot: StateDistribution) -> Masses:
-    counts, joint = quantity(snapshot.states), snapshot.masses
-    size = max(size, counts.max(initial=0) + 1)
-    checks.fits_in_memory("The distribution", size)
-    if joint.probabilities.dtype == object:
-        probabilities = np.full(size, joint.probabilities[:1].sum() * 0)
-        np.add.at(probabilities, counts, joint.probabilities)
-    else:
-        probabilities = np.bincount(counts, joint.probabilities, size).astype(float, copy=False)
-    logs = None
-    if joint.logs is not None:
-        logs = np.full(size, -np.inf)
-        np.logaddexp.at(logs, counts, joint.logs)
-    refine = snapshot.refine and partial(_refined_marginal, quantity, size, snapshot.refine)
-    adding = rounding_bound(np.bincount(counts, minlength=1).max()) if probabilities.dtype != object else 0
-    return Masses(
-        probabilities,
-        joint.method,
-        joint.dropped,
-        joint.rounding + adding,
-        logs,
-        refine,
-        joint.event_rounding + adding,
-        joint.certified,
-    )
-
-
-def _refined_marginal(
-    quantity: Callable[[Ints], Ints], size: int, refine: Callable[[], StateDistribution]
-) -> Masses:
-    return _marginal(quantity, size, refine())

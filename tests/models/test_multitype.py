@@ -276,3 +276,11 @@ def test_ctrl_c_stops_a_solve_of_hours():
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
     assert HOME.final_size().pmf(1) == pytest.approx(0.482866355099)
+
+
+def test_its_tables_cannot_be_changed():
+    home = ms.Multitype({"child": 2}, {"adult": 1}, beta=2, infectivity={"child": 2}, mixing=[[1, 2], [3, 4]])
+    for table in home.susceptible, home.infected, home.infectivity, home.mixing, home.mixing["child"]:
+        with pytest.raises(TypeError, match="cannot be changed"):
+            table["child"] = 3
+    assert len({home, home.replace(), home.replace(**{"mixing.child.adult": 5})}) == 2

@@ -47,11 +47,12 @@ _PARSER = MathTextParser("path")
 
 def shown(result):
     """What a notebook shows. IPython would hide an error, so the methods are called directly."""
-    forms = [form for form in (result._repr_html_(), result._repr_markdown_()) if form is not None]
-    assert len(forms) == 1
-    assert len(forms[0]) < 12_000
+    table, markdown = result._repr_html_(), result._repr_markdown_()
+    assert table.startswith("<table>")
+    assert hasattr(result, "_ipython_display_") == (markdown is not None)
+    assert len(markdown or table) < 12_000
     assert repr(result)
-    return forms[0]
+    return markdown or table
 
 
 def lines(result):
@@ -121,9 +122,12 @@ def test_a_state_shows_its_means():
     assert "1 at t = 0, 2.077 at t = 2, 0.5" in shown(ms.SIR(20, beta=2).transient([0, 2, 5]))
 
 
-def test_a_notebook_gets_the_mathematics():
-    forms, _ = DisplayFormatter().format(ms.SIR(2, beta=b).final_size())
-    assert set(forms) == {"text/plain", "text/markdown"}
+def test_a_notebook_gets_the_mathematics(monkeypatch):
+    sent = []
+    monkeypatch.setattr("IPython.display.display", lambda forms, raw: sent.append(set(forms)))
+    assert DisplayFormatter().format(ms.SIR(2, beta=b).final_size()) == ({}, {})
+    assert set(DisplayFormatter().format(ms.SIR(2, beta=2).final_size())[0]) == {"text/plain", "text/html"}
+    assert sent == [{"text/plain", "text/markdown"}]
 
 
 def test_what_is_long_is_cut_and_stays_valid():

@@ -141,7 +141,7 @@ def results():
 def test_every_printed_result_and_plot_names_the_scaling():
     for result in results():
         assert "scaling='N'" in repr(result)
-        assert "scaling='N'" in html.unescape(result._repr_html_() or result._repr_markdown_())
+        assert "scaling='N'" in html.unescape(result._repr_markdown_() or result._repr_html_())
         ax = result.plot()
         assert "scaling='N'" in ax.get_title()
         assert ax.get_xlabel()

@@ -133,7 +133,7 @@ def test_an_atom_and_a_narrow_density_are_modes(atom):
     ids=lambda law: law._name,
 )
 def test_one_mode_gets_only_quantiles(law):
-    shown = law._repr_html_() or law._repr_markdown_()
+    shown = law._repr_markdown_() or law._repr_html_()
     assert "50%: " in shown
     assert "mode 1" not in shown
 

@@ -31,6 +31,9 @@ class DerivedModel(Model[L]):
     population: int = field(init=False)
     model: Model[L]
 
+    # Where the fields can be compared, the dataclass of a subclass does so.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
     def __post_init__(self) -> None:
         self._set(population=self.model.population)
 
@@ -112,6 +115,10 @@ class DerivedModel(Model[L]):
     @property
     def _numbers(self) -> dict[str, Real]:
         return self.model._numbers
+
+    @property
+    def _symbols(self) -> list[Real]:
+        return self.model._symbols
 
     @property
     def _resizing(self) -> tuple[int, Callable[[int], Self]] | None:

@@ -1,5 +1,6 @@
 """A model of the outbreaks that meet a condition when they are over."""
 
+import copy
 import dataclasses
 import math
 from contextlib import suppress
@@ -18,7 +19,6 @@ from markovsir.chains.reactions import Trigger
 from markovsir.chains.starts import zeros
 from markovsir.chains.stepped_chain import SteppedChain, reactions_of
 from markovsir.chains.structure import Move
-from markovsir.checks import Real
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
@@ -66,12 +66,13 @@ class GivenModel(DerivedModel[L]):
         return f"given({self.condition!r})"
 
     @property
-    def _symbols(self) -> list[Real]:
-        return self.model._symbols
-
-    @property
     def _epidemic(self) -> Epidemic[Chain]:
         return self._conditioned[0]
+
+    def _with_epidemic(self, epidemic: Epidemic[Chain]) -> Self:
+        changed = copy.copy(self)
+        changed._set(_conditioned=(epidemic, self._conditioned[1]))
+        return changed
 
     @cached_property
     def _conditioned(self) -> tuple[Epidemic[Chain], Condition]:

@@ -1,6 +1,5 @@
 """A model in continuous time that is run in steps."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -15,11 +14,12 @@ from markovsir.chains.stepping import LINEAR, RULES, Stepping
 from markovsir.chains.structure import BIRTH
 from markovsir.checks import Real
 from markovsir.epidemic.epidemic import Epidemic
-from markovsir.errors import InvalidModel
+from markovsir.errors import NoSuchQuestion
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.derived.base import DerivedModel
 from markovsir.models.discrete import DiscreteModel
+from markovsir.models.fields import step_length
 from markovsir.numbers.arithmetic import as_typed
 from markovsir.numbers.rounding import is_in_range
 from markovsir.results.steps import StepLaw
@@ -40,18 +40,10 @@ class SteppedModel(DerivedModel[StepLaw]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(dt=checks.quantity("dt", self.dt), rule=checks.choice("rule", self.rule, RULES))
-        if checks.surely(self.dt <= 0):
-            raise InvalidModel(f"dt must be above 0, not {checks.shown(self.dt)}.")
+        self._set(dt=step_length("dt", self.dt), rule=checks.choice("rule", self.rule, RULES))
         if checks.is_symbolic(self.dt) and self.model._chain.is_timed:
             raise checks.needs_numbers("A model that depends on the time")
         _check_hazards(self._epidemic.chain)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, SteppedModel) and self.__reduce__() == other.__reduce__()
-
-    def __hash__(self) -> int:
-        return hash(self.__reduce__())
 
     if not TYPE_CHECKING:  # A type checker would take this to allow any attribute.
 
@@ -59,7 +51,7 @@ class SteppedModel(DerivedModel[StepLaw]):
             if name == "deterministic":
                 return self.model.deterministic
             if name == "quasi_stationary" and hasattr(self.model, name):
-                raise _NoQuasiStationary(
+                raise NoSuchQuestion(
                     "A stepped model has no quasi_stationary(). Ask the model in continuous time, or this one for "
                     "transient(times) at a late time."
                 )
@@ -147,19 +139,13 @@ class SteppedModel(DerivedModel[StepLaw]):
     @property
     def _continuous(self) -> Model[Any]:
         """The original model from this one's start. The form of its rates tells whether an epidemic ends."""
-        model = copy.copy(self.model)
-        model._set(_epidemic=self._epidemic.on(self._epidemic.chain.continuous))
-        return model
+        return self.model._with_epidemic(self._epidemic.on(self._epidemic.chain.continuous))
 
     def _check_final_size(self, budget: Budget) -> None:
         self._continuous._check_final_size(budget)
 
     def _check_ends(self, budget: Budget, what: str = "duration", *, from_every_state: bool = False) -> None:
         self._continuous._check_ends(budget, what, from_every_state=from_every_state)
-
-
-class _NoQuasiStationary(InvalidModel, AttributeError):
-    """It is an AttributeError too, so that `hasattr` still tells which questions a model answers."""
 
 
 def _check_hazards(chain: SteppedChain) -> None:

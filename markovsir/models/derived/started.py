@@ -1,6 +1,5 @@
 """A model that starts at random."""
 
-import copy
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
@@ -27,8 +26,6 @@ class StartedModel(DerivedModel[L]):
 
     #: A `Transient` at one time, a table as a dict of columns, or the `Start` of a forecast.
     start: Any
-
-    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -95,9 +92,7 @@ class StartedModel(DerivedModel[L]):
     @cached_property
     def _restarted(self) -> Model[L]:
         """The original model with this chain in place of its own. It knows whether such an epidemic ends."""
-        model = copy.copy(self.model)
-        model._set(_epidemic=self._epidemic)
-        return model
+        return self.model._with_epidemic(self._epidemic)
 
     @property
     def _symbols(self) -> list[Real]:

@@ -22,7 +22,7 @@ from markovsir.models.reed_frost import Greenwood, ReedFrost
 from markovsir.models.seir import SEIR
 from markovsir.models.sir import SIR
 from markovsir.models.staged import StagedModel
-from markovsir.models.tuckwell_williams import TuckwellWilliams
+from markovsir.models.tuckwell_williams import ContactInfection, TuckwellWilliams
 from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
 
 M = TypeVar("M", bound=Model[Any])
@@ -130,13 +130,8 @@ class ExposedInfectious(_OtherForce, SEIR):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class _DistinctContactInfection:
+class _DistinctContactInfection(ContactInfection):
     """The number of infectives among a day's contacts is hypergeometric."""
-
-    p: Fraction
-    others: int
-    pmf: dict[int, Fraction]
 
     def chances(self, infectives: int, arithmetic: Arithmetic) -> tuple[Number, Number]:
         ill, escape = min(infectives, self.others), Fraction(0)
@@ -148,10 +143,6 @@ class _DistinctContactInfection:
             )
             escape += probability * sum(ways, Fraction(0)) / math.comb(self.others, count)
         return arithmetic.number(1 - escape), arithmetic.number(escape)
-
-    @property
-    def is_possible(self) -> bool:
-        return self.p != 0 and any(self.pmf) and self.others > 0
 
     @property
     def size(self) -> tuple[float, float]:

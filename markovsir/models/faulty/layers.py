@@ -13,26 +13,13 @@ from markovsir.models.base import Model
 from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.in_steps import SteppedModel
-from markovsir.models.interface import arguments_of
+from markovsir.models.interface import arguments_of, substituted
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
 from markovsir.results.times import TimeLaw
 from markovsir.runtime.thread_safety import cached_property
 
 Reacting = Epidemic[ReactionChain]
-
-
-def innermost(model: Model[Any]) -> Model[Any]:
-    """The named or declared model that this one is, or is made from."""
-    return innermost(model.model) if isinstance(model, DerivedModel) else model
-
-
-def substituted(model: Model[Any], layer: Model[Any], other: Model[Any]) -> Model[Any]:
-    """The model with `other` in place of one of its layers."""
-    if model is layer:
-        return other
-    assert isinstance(model, DerivedModel)
-    return model._made_from(substituted(model.model, layer, other))
 
 
 def steps_of(model: Model[Any]) -> SteppedModel | None:
@@ -50,9 +37,9 @@ def continuous_of(model: Model[Any]) -> ContinuousModel | None:
     return root if isinstance(root, ContinuousModel) and not root._epidemic.chain.network.delay else None
 
 
-def rewired(model: Model[Any], change: Callable[[Reacting], Reacting]) -> Model[Any]:
+def with_changed_reactions(model: Model[Any], change: Callable[[Reacting], Reacting]) -> Model[Any]:
     """The model with a change to its reactions, of which it must have some."""
-    changed: Model[Any] = Rewired(cast(ContinuousModel, continuous_of(model)), change)
+    changed: Model[Any] = WithOtherReactions(cast(ContinuousModel, continuous_of(model)), change)
     if stepped := steps_of(model):
         changed = stepped._made_from(changed)
     return substituted(model, model._root, changed)
@@ -65,13 +52,11 @@ def with_reactions(epidemic: Reacting, reactions: list[Reaction]) -> Reacting:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Rewired(DerivedModel[TimeLaw], ContinuousModel):
+class WithOtherReactions(DerivedModel[TimeLaw], ContinuousModel):
     """A model in continuous time whose reactions are changed. It makes the same change for other parameters."""
 
     model: ContinuousModel
     change: Callable[[Reacting], Reacting]
-
-    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def _made_from(self, model: Model[TimeLaw]) -> Self:
         return type(self)(cast(ContinuousModel, model), self.change)

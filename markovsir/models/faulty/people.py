@@ -23,8 +23,8 @@ from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.base import DerivedModel
 from markovsir.models.derived.on_graph import GraphModel, graph_model_of
 from markovsir.models.discrete import DiscreteModel
-from markovsir.models.faulty.layers import Reacting, continuous_of, innermost, rewired, substituted
-from markovsir.models.interface import on_other_edges, unconditioned
+from markovsir.models.faulty.layers import Reacting, continuous_of, with_changed_reactions
+from markovsir.models.interface import innermost, on_other_edges, substituted, unconditioned
 from markovsir.results.steps import StepLaw
 from markovsir.simulation.record import Simulator
 
@@ -107,7 +107,7 @@ def missing_one(model: Model[Any]) -> Iterator[tuple[str, Any, Model[Any]]]:
         for node in dict.fromkeys([own.nodes[-1], own.nodes[0]]):
             if node in (own.infected_nodes or ()):
                 species = own._epidemic.roles.compartments["I"][own._classes.of_node[own.nodes.index(node)]]
-                yield "node", node, rewired(model, partial(_with_one_still, species))
+                yield "node", node, with_changed_reactions(model, partial(_with_one_still, species))
             else:
                 yield (
                     "node",
@@ -122,7 +122,7 @@ def missing_one(model: Model[Any]) -> Iterator[tuple[str, Any, Model[Any]]]:
                 and chain.initial[members[0]]
                 and any(members[0] == move[0] for move in chain.network.moves)
             ):
-                yield "compartment", name, rewired(model, partial(_with_one_still, members[0]))
+                yield "compartment", name, with_changed_reactions(model, partial(_with_one_still, members[0]))
     elif isinstance(root, DiscreteModel) and not (root._is_seeded_at_random or root._chain.starts_at_random):
         yield "compartment", "S", substituted(model, root, _OneNeverInfected(root))
 
@@ -194,8 +194,6 @@ class _OneNeverInfected(DerivedModel[StepLaw], DiscreteModel):
     """One susceptible is in a group of their own, whose probability of infection is 0."""
 
     model: DiscreteModel
-
-    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def _made_from(self, model: Any) -> Self:
         return type(self)(model)

@@ -9,7 +9,7 @@ from markovsir.chains.reactions import Reaction
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models.base import Model
-from markovsir.models.faulty.layers import Reacting, continuous_of, rewired, with_reactions
+from markovsir.models.faulty.layers import Reacting, continuous_of, with_changed_reactions, with_reactions
 from markovsir.numbers.arithmetic import as_typed
 
 _ZERO, _ONE = Fraction(0), Fraction(1)
@@ -24,7 +24,7 @@ def all_scaled(model: Model[Any], factor: float | Fraction) -> Model[Any]:
             epidemic, [each._replace(rate=product(as_typed(factor), each.rate)) for each in own]
         )
 
-    return rewired(model, change)
+    return with_changed_reactions(model, change)
 
 
 def without_a_count(model: Model[Any]) -> Iterator[tuple[str, str, Model[Any]]]:
@@ -37,7 +37,7 @@ def without_a_count(model: Model[Any]) -> Iterator[tuple[str, str, Model[Any]]]:
         for name, members in epidemic.roles.compartments.items():
             if members and all(sign_of(forms[k], members) == Sign.ZERO for k in numbers):
                 count = Operation("max", (total(*members), _ONE))
-                yield flow, name, rewired(model, partial(_divided, numbers, count))
+                yield flow, name, with_changed_reactions(model, partial(_divided, numbers, count))
 
 
 def chosen_without_total(model: Model[Any]) -> Iterator[tuple[list[str], Model[Any]]]:
@@ -52,7 +52,7 @@ def chosen_without_total(model: Model[Any]) -> Iterator[tuple[list[str], Model[A
     ):
         return
     for order in list(flows), list(flows)[::-1]:
-        yield order, rewired(model, partial(_chosen, [flows[flow] for flow in order]))
+        yield order, with_changed_reactions(model, partial(_chosen, [flows[flow] for flow in order]))
 
 
 def _flows(epidemic: Reacting) -> dict[str, list[int]]:

@@ -17,7 +17,8 @@ from markovsir.expressions.trees import Expression, Operation, product, total
 from markovsir.models.base import Model
 from markovsir.models.continuous import ContinuousModel
 from markovsir.models.derived.in_steps import SteppedModel
-from markovsir.models.faulty.layers import Reacting, Rewired, continuous_of, substituted, with_reactions
+from markovsir.models.faulty.layers import Reacting, WithOtherReactions, continuous_of, with_reactions
+from markovsir.models.interface import substituted
 from markovsir.models.si import SI
 from markovsir.models.sir import SIR
 from markovsir.models.stepped import SteppedSIR
@@ -43,7 +44,9 @@ def in_steps(model: Model[Any], dt: Real, rule: str, passed: Collection[str] = (
     elif not passed and rule != LINEAR:
         stepped = own.stepped(dt, rule)
     else:
-        stepped = Rewired(own, partial(_by_chances, as_typed(dt), rule, passed)).stepped(dt, LINEAR)
+        stepped = WithOtherReactions(own, partial(_by_chances, as_typed(dt), rule, passed)).stepped(
+            dt, LINEAR
+        )
     return substituted(model, model._root, stepped)
 
 
@@ -97,7 +100,9 @@ def _by_chances(dt: Fraction, rule: str, passed: Collection[str], epidemic: Reac
     for k, (reaction, chance) in enumerate(ways):
         for products, share in _ends(reaction.products, ways[k + 1 :], members):
             if products != reaction.reactants:
-                whole = Reaction(reaction.reactants, products, _ZERO, "The probability of a move in one step")
+                whole = Reaction(
+                    reaction.reactants, products, _ZERO, "The probability of a transition in one step"
+                )
                 merged[whole].append(product(chance, *share))
                 passing.update(whole.moves * any(map(roles.is_case, reaction.moves)))
     reactions = [

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from markovsir.errors import InvalidModel
 from markovsir.models.base import Model
-from markovsir.models.faulty import layers
-from markovsir.models.interface import arguments_of
+from markovsir.models.interface import arguments_of, innermost, substituted
 from markovsir.validation.hypothesis import Hypothesis
 from markovsir.validation.simulator_output import SimulatorOutput
 
@@ -52,7 +51,7 @@ class Failure:
     @property
     def inner(self) -> Any:
         """The named or declared model, without a graph, steps, another start or a condition."""
-        return layers.innermost(self.model)
+        return innermost(self.model)
 
     def has(self, field: str) -> bool:
         return field in arguments_of(self.inner)
@@ -61,7 +60,7 @@ class Failure:
         return self.hypothesis.but(model=model)
 
     def with_inner(self, inner: Model[Any]) -> Hypothesis:
-        return self.as_if(layers.substituted(self.model, self.inner, inner))
+        return self.as_if(substituted(self.model, self.inner, inner))
 
     def with_fields(self, **changes: Any) -> Hypothesis:
         return self.as_if(self.model.replace(**changes))

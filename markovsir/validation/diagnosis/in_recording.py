@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from markovsir.models.faulty import layers
-from markovsir.models.interface import unconditioned
+from markovsir.models.interface import substituted, unconditioned
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.diagnosis.alternatives import Alternative, Alternatives, Failure
 from markovsir.validation.hypothesis import DURATION, FINAL_SIZE
@@ -53,7 +52,7 @@ def _shifted(failure: Failure, gap: float) -> Alternative:
     finding = f"number its rows one step early, so that the row for the time t holds the state at t + {gap:g}"
     advice = "Write the start as the first row, and advance the time before you write each further row."
     return Alternative(
-        finding, advice, failure.as_if(layers.substituted(failure.model, whole, later)), {"shift": gap}
+        finding, advice, failure.as_if(substituted(failure.model, whole, later)), {"shift": gap}
     )
 
 
