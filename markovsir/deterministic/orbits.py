@@ -14,9 +14,9 @@ from markovsir.chains.rates import Rates
 from markovsir.chains.reactions import Trigger, as_declared
 from markovsir.chains.schedule import Schedule
 from markovsir.deterministic import rest
-from markovsir.deterministic.pieces import MOST_PEOPLE, Integrator, Piece
-from markovsir.deterministic.regimes import Position, Regime, System, fill_rates
-from markovsir.deterministic.rest import Window
+from markovsir.deterministic.rest import Envelope
+from markovsir.deterministic.segments import MOST_PEOPLE, Integrator, Segment
+from markovsir.deterministic.vector_fields import OdeSystem, Position, VectorField, fill_rates
 from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
@@ -30,14 +30,14 @@ from markovsir.runtime.kernels import interrupted, kernel
 _MOST_UNTIL_REST, _MOST_UNTIL_TIME = 200_000, 1_000_000
 #: An event takes as long as so many evaluations.
 _EVALUATIONS_PER_EVENT = 100
-#: Functions of the time are sampled at so many points of a piece, to find how fast they change.
+#: Functions of the time are sampled at so many points of a segment, to find how fast they change.
 _SAMPLES = 4096
 _SECONDS_PER_INSTRUCTION = 5e-9
 
 
 class Orbit:
     def __init__(self, rates: Rates, roles: Roles, initial: tuple[float, ...]) -> None:
-        self._rates, self.system = rates, System(rates.network, roles)
+        self._rates, self.system = rates, OdeSystem(rates.network, roles)
         reactions = tuple(
             each._replace(rate=as_declared(each.rate), needs=()) for each in rates.network.reactions
         )
@@ -47,13 +47,13 @@ class Orbit:
         #: The states at the breakpoints. They differ from those just before and just after if triggers fire.
         self._instants: dict[float, Floats] = {}
         start = np.array([*initial[: self.system.size], 0.0])
-        state, regime = self._crossed(
+        state, field = self._crossed(
             Position(self.system, start, [False] * len(rates.network.triggers)), Fraction(0)
         )
-        #: Where the next piece starts.
-        self._next = Piece(np.zeros(1), lambda _: state[:, None], state, regime)
-        #: Each edge after the first is the time at which a piece ends.
-        self._pieces: list[Piece] = []
+        #: Where the next segment starts.
+        self._next = Segment(np.zeros(1), lambda _: state[:, None], state, field)
+        #: Each edge after the first is the time at which a segment ends.
+        self._segments: list[Segment] = []
         self._edges, self._evaluations = [0.0], 0
         self._rest: Floats | None = None
         read = set().union(*map(trees.counts_in, self._schedule.network.expressions()))
@@ -69,25 +69,25 @@ class Orbit:
             (self._next.end if self._rest is None else self._rest)[:, None], times.size, axis=1
         )
         firsts = np.searchsorted(times, self._edges)
-        for piece, edge, first, end in zip(self._pieces, self._edges, firsts, firsts[1:], strict=False):
+        for segment, edge, first, end in zip(self._segments, self._edges, firsts, firsts[1:], strict=False):
             if first < end:
-                states[:, first:end] = piece.states(times[first:end] - edge)
+                states[:, first:end] = segment.states(times[first:end] - edge)
         for column in np.flatnonzero(np.isin(times, list(self._instants))):
             states[:, column] = self._instants[times[column]]
         # A count that rises without end does so at a constant rate once the others rest.
         if (is_endless := np.isinf(states) & np.isfinite(times)).any():
-            slopes = self._next.regime.slopes(self._edges[-1], states[:, -1])
+            slopes = self._next.field.slopes(self._edges[-1], states[:, -1])
             rows, columns = np.nonzero(is_endless)
             states[is_endless] = self._next.end[rows] + slopes[rows] * (times[columns] - self._edges[-1])
         return np.where(states < rest.NOISE, 0, states)
 
     def incidence(self, times: Floats, states: Floats) -> Floats:
         """The new cases per unit of time, without those that triggers add. At an event, it is the rate just after."""
-        regimes = [piece.regime for piece in (*self._pieces, self._next)]
+        fields = [segment.field for segment in (*self._segments, self._next)]
         places = np.searchsorted(self._edges, times, "right") - 1
         return np.array(
             [
-                regimes[place].slopes(time if time < math.inf else self._edges[-1], state)[-1]
+                fields[place].slopes(time if time < math.inf else self._edges[-1], state)[-1]
                 for place, time, state in zip(places, times, states.T, strict=True)
             ]
         )
@@ -95,31 +95,31 @@ class Orbit:
     def grid(self) -> Floats:
         """The times of the integrator's steps, up to equilibrium."""
         self.at(np.array([math.inf]))
-        steps = [edge + piece.grid for edge, piece in zip(self._edges, self._pieces, strict=False)]
+        steps = [edge + segment.grid for edge, segment in zip(self._edges, self._segments, strict=False)]
         return np.unique(np.concatenate(steps))
 
     def largest(self, members: tuple[int, ...]) -> float:
         """The maximum over time of the total of these species."""
         from scipy.optimize import minimize_scalar
 
-        def negated(piece: Piece, times: Any) -> Any:
-            return -piece.states(times)[list(members)].sum(axis=0)
+        def negated(segment: Segment, times: Any) -> Any:
+            return -segment.states(times)[list(members)].sum(axis=0)
 
         instants = self.at(np.array([*self._instants, math.inf]))
         minima = [-instants[list(members)].sum(axis=0).max()]
-        for piece in self._pieces:
-            values = negated(piece, piece.grid)
-            around = piece.grid[max((k := int(values.argmin())) - 1, 0) : k + 2]
+        for segment in self._segments:
+            values = negated(segment, segment.grid)
+            around = segment.grid[max((k := int(values.argmin())) - 1, 0) : k + 2]
             options: Any = {"xatol": 1e-9 * (around[-1] - around[0])}
             found = minimize_scalar(
-                partial(negated, piece), bounds=(around[0], around[-1]), method="bounded", options=options
+                partial(negated, segment), bounds=(around[0], around[-1]), method="bounded", options=options
             )
             minima += [values[k], found.fun]
         return -float(min(minima))
 
     def by_euler(self, times: Floats, dt: float, budget: Budget) -> Floats:
         """The states by Euler's method. A time between two steps gets the state at the earlier one."""
-        network, system, program = self._schedule.network, self.system, self._next.regime.program
+        network, system, program = self._schedule.network, self.system, self._next.field.program
         if network.is_timed or network.triggers or any(map(trees.has_jumps, network.expressions())):
             raise InvalidModel(
                 "Euler's method would step over the times at which rates change or triggers fire. Leave method out."
@@ -153,55 +153,55 @@ class Orbit:
                 f"The ODE has not come to rest by t = {now:g}, and is followed no further. It may oscillate, or be "
                 "at its threshold. Ask solve() for earlier times."
             )
-        breakpoint = self._span.end
+        breakpoint = self._piece.end
         end = min(self._window_end, float(breakpoint))
         step = self._longest_step(now, end)
         end = min(end, now + 200 * step)
         length = float(self._rates.fixed_stay) if self.system.network.delay else end - now
-        integrator = Integrator(before.regime, now, length, step)
-        piece = following = integrator.after(before)
-        is_cut = piece.grid[-1] < length
-        end = min(now + piece.grid[-1], end) if is_cut else end
-        is_event = bool((piece.regime.guards(end, piece.end) < 0).any()) or is_cut
+        integrator = Integrator(before.field, now, length, step)
+        segment = following = integrator.after(before)
+        is_cut = segment.grid[-1] < length
+        end = min(now + segment.grid[-1], end) if is_cut else end
+        is_event = bool((segment.field.guards(end, segment.end) < 0).any()) or is_cut
         if is_event or end == float(breakpoint):
-            position = piece.regime.left_at(now + piece.grid[-1], piece.end)
+            position = segment.field.left_at(now + segment.grid[-1], segment.end)
             if is_event:
-                state, regime = self._entered(position, Fraction(end))
+                state, field = self._entered(position, Fraction(end))
             if end == float(breakpoint):
-                state, regime = self._crossed(position, Fraction(breakpoint))
+                state, field = self._crossed(position, Fraction(breakpoint))
             is_reset = position.assigned.intersection(self.system.roles.infected)
-            following = piece._replace(
-                end=state, regime=regime, scaled_infected=None if is_reset else piece.scaled_infected
+            following = segment._replace(
+                end=state, field=field, scaled_infected=None if is_reset else segment.scaled_infected
             )
             self._evaluations += _EVALUATIONS_PER_EVENT
-        self._pieces.append(piece)
+        self._segments.append(segment)
         self._edges.append(end)
         self._next, self._evaluations = following, self._evaluations + integrator.evaluations
         if is_event:
             self._restart_windows()
         else:
-            self._watch(piece)
+            self._watch(segment)
 
-    def _crossed(self, position: Position, time: Fraction) -> tuple[Floats, Regime]:
+    def _crossed(self, position: Position, time: Fraction) -> tuple[Floats, VectorField]:
         """Go through a breakpoint."""
         position.fire(self._schedule.at(time).triggers)
         self._instants[float(time)] = position.state
-        self._span = self._schedule.piece(time)
+        self._piece = self._schedule.piece(time)
         return self._entered(position, time)
 
-    def _entered(self, position: Position, time: Fraction) -> tuple[Floats, Regime]:
+    def _entered(self, position: Position, time: Fraction) -> tuple[Floats, VectorField]:
         triggers = [
             Trigger(condition, each.assignments, each.label)
-            for condition, each in zip(self._span.conditions, self._schedule.at(time).triggers, strict=True)
+            for condition, each in zip(self._piece.conditions, self._schedule.at(time).triggers, strict=True)
         ]
-        rates = [each.rate for each in self._span.rates.network.reactions]
-        regime = position.regime(rates, triggers, float(time))
-        return position.state, regime
+        rates = [each.rate for each in self._piece.rates.network.reactions]
+        field = position.vector_field(rates, triggers, float(time))
+        return position.state, field
 
     def _longest_step(self, start: float, end: float) -> float:
         """So short that the integrator cannot step over a pulse in a rate."""
         step, times = math.inf, np.linspace(start, end, _SAMPLES + 1)
-        for reaction in self._span.rates.network.reactions:
+        for reaction in self._piece.rates.network.reactions:
             for part in rest.time_parts(reaction.rate):
                 values = rest.in_time(part, times)
                 change = np.abs(np.diff(values)).max()
@@ -214,9 +214,9 @@ class Orbit:
     def _restart_windows(self) -> None:
         """What came before a change says nothing about the rest after it."""
         self._origin: float = self._edges[-1]
-        self._windows: list[Window] = []
+        self._windows: list[Envelope] = []
         self._ends = [self._next.end]
-        self._open: Window | None = None
+        self._open: Envelope | None = None
         if self.system.network.delay:
             length = float(self._rates.fixed_stay)
         else:
@@ -225,17 +225,17 @@ class Orbit:
             length = min(length, self._origin or (1 if self.system.network.is_timed else math.inf))
         self._window_end: float = self._origin + max(length, 1e-6 * self._origin)
 
-    def _watch(self, piece: Piece) -> None:
-        """Add a piece to the open window. When that is full, see whether the ODE rests."""
+    def _watch(self, segment: Segment) -> None:
+        """Add a segment to the open window. When that is full, see whether the ODE rests."""
         now, network = self._edges[-1], self.system.network
         if network.is_timed:
-            states = np.column_stack([piece.states(piece.grid), self._next.end])
-            log = piece.most_log_infected() if piece.most_log_infected else math.nan
-            window = Window(states.min(axis=1), states.max(axis=1), log)
+            states = np.column_stack([segment.states(segment.grid), self._next.end])
+            log = segment.most_log_infected() if segment.most_log_infected else math.nan
+            window = Envelope(states.min(axis=1), states.max(axis=1), log)
             self._open = window = self._open.joined(window) if self._open else window
         else:
-            window = Window(
-                piece.end, piece.end, piece.scaled_infected[0] if piece.scaled_infected else math.nan
+            window = Envelope(
+                segment.end, segment.end, segment.scaled_infected[0] if segment.scaled_infected else math.nan
             )
         if now < self._window_end:
             return
@@ -253,7 +253,7 @@ class Orbit:
         if ((per_person > 0) & (per_person * elapsed < 2)).any():
             return
         earlier, later = np.diff(self._ends[-3:], axis=0)[:, is_endless]
-        slopes = self._next.regime.slopes(now, np.where(is_endless, 0, limit))[is_endless]
+        slopes = self._next.field.slopes(now, np.where(is_endless, 0, limit))[is_endless]
         is_steady = np.allclose(later, slopes * elapsed / 2, rtol=1e-9, atol=0) and (later >= earlier).all()
         if not is_steady:
             return
@@ -268,7 +268,7 @@ class Orbit:
     def _per_person(self, state: Floats) -> Floats:
         """Each rate, per person in its source. A rate that is undefined there counts as 0."""
         sources = np.array([each.source for each in self.system.network.reactions])
-        rates = self._next.regime.raw_rates(self._edges[-1], state)[: sources.size]
+        rates = self._next.field.raw_rates(self._edges[-1], state)[: sources.size]
         return np.nan_to_num(rates / np.where(sources < 0, 1, np.maximum(state[sources], 1)), posinf=0)
 
 

@@ -21,7 +21,7 @@ NOISE = 1e-36
 _SAMPLES = 180_000
 
 
-class Window(NamedTuple):
+class Envelope(NamedTuple):
     """The range of each count over a time."""
 
     least: Floats
@@ -29,12 +29,12 @@ class Window(NamedTuple):
     #: The logarithm of the most infected, which may underflow a float. NaN if it was not followed.
     log_infected: float
 
-    def joined(self, other: "Window") -> "Window":
+    def joined(self, other: "Envelope") -> "Envelope":
         least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
-        return Window(least, most, max(self.log_infected, other.log_infected))
+        return Envelope(least, most, max(self.log_infected, other.log_infected))
 
 
-def limit(before: Window, after: Window, end: Floats, is_read: Mask) -> Floats | None:
+def limit(before: Envelope, after: Envelope, end: Floats, is_read: Mask) -> Floats | None:
     """The limit of each count, if two windows in a row show it.
 
     A count that nothing reads, such as the cases so far, may go on rising while the others rest. Its limit is inf.

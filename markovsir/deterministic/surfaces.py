@@ -16,14 +16,14 @@ _ON_SURFACE = 1e-10
 _COMPLEX_STEP = 1e-100
 
 
-class Surface(NamedTuple):
+class SwitchingSurface(NamedTuple):
     """The states at which two smooth expressions are equal. The side of a state is the sign of left - right."""
 
     left: Expression
     right: Expression
 
     @staticmethod
-    def between(a: Expression, b: Expression) -> tuple["Surface", int]:
+    def between(a: Expression, b: Expression) -> tuple["SwitchingSurface", int]:
         """The same surface for I < 20, 20 <= I and I/100 < 0.2, and the sign of a - b on its side 1."""
         terms = {
             monomial: value if isinstance(value, Fraction) else Fraction(float(value))
@@ -31,7 +31,7 @@ class Surface(NamedTuple):
             if (value := trees.close_value(each, ())) != 0
         }
         if not any(terms):
-            return (Surface(a, b), 1) if repr(a) < repr(b) else (Surface(b, a), -1)
+            return (SwitchingSurface(a, b), 1) if repr(a) < repr(b) else (SwitchingSurface(b, a), -1)
         leading = terms[max(terms)]
 
         def side(sign: int) -> Expression:
@@ -42,7 +42,7 @@ class Surface(NamedTuple):
             ]
             return trees.total(*own) if own else Fraction(0)
 
-        return Surface(side(1), side(-1)), 1 if leading > 0 else -1
+        return SwitchingSurface(side(1), side(-1)), 1 if leading > 0 else -1
 
     @property
     def key(self) -> str:
@@ -73,11 +73,11 @@ class Surface(NamedTuple):
         return np.imag(trees.float_values(Operation("-", tuple(self)), columns)) / _COMPLEX_STEP
 
 
-def frozen(expression: Expression, state: Floats, side_of: Callable[[Surface], int]) -> Expression:
+def frozen(expression: Expression, state: Floats, side_of: Callable[[SwitchingSurface], int]) -> Expression:
     """The smooth expression that holds around a state. `side_of` is asked about each surface that bounds it."""
 
     def sign(a: Expression, b: Expression) -> int:
-        surface, orientation = Surface.between(a, b)
+        surface, orientation = SwitchingSurface.between(a, b)
         return orientation * side_of(surface)
 
     def floor(value: Expression) -> Expression:

@@ -22,7 +22,7 @@ from markovsir.expressions.programs import Program
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.runtime.kernels import inlined, interrupted, kernel
 from markovsir.simulation.counting import Counting, begin_run, write_counts
-from markovsir.simulation.firing import UNDECIDED, Firing, fire, trigger_expressions, value_of
+from markovsir.simulation.firing import UNDECIDED, Firing, fire, trigger_expressions
 from markovsir.simulation.record import Record, RunTooLong, Simulator, record_state
 
 _SECONDS_PER_DRAW, _SECONDS_PER_INSTRUCTION = 6e-8, 5e-9
@@ -208,6 +208,16 @@ def _draw(rules: _StepRules, rng: np.random.Generator, memory: _StepMemory) -> i
 
 
 @kernel
+def _fired(rules: _StepRules, memory: _StepMemory, only_notes: bool) -> bool:
+    """Whether the triggers were valid, and floats could follow them."""
+    first, state, counters = len(rules.changes) + 1, memory.state, memory.counters
+    return (
+        fire(memory.firing, rules.counting, rules.program, first, state, counters, memory.stack, only_notes)
+        != UNDECIDED
+    )
+
+
+@kernel
 def _run(
     rules: _StepRules,
     cuts_off: bool,
@@ -224,19 +234,16 @@ def _run(
     for run in range(record.peak.size):
         begin_run(counting, record.starts[record.start[run]], state, counters)
         state[size] = int(record.reached[run]) if rows else 0
-        over_since, seen, beyond, is_start = np.inf, 0, 0, True
+        # The triggers of the start have fired already.
+        if firing.held.size and not _fired(rules, memory, True):
+            return _BAD_TRIGGER
+        over_since, seen, beyond = np.inf, 0, 0
         while True:
-            # The triggers of the start have fired already.
-            if (
-                firing.held.size
-                and fire(firing, counting, program, over + 1, state, counters, stack, is_start) == UNDECIDED
-            ):
-                return _BAD_TRIGGER
-            step, cases, is_start = state[size], counters[0], False
+            step, cases = state[size], counters[0]
             peaking, _ = write_counts(counting, state, counters, counts)
             for species in range(size):
                 after[species] = state[species]
-            holds, error = value_of(program, over, state, stack)
+            holds, error = programs.run(program, over, state, stack)
             after[size], is_over = step + 1, holds == 1 and error == 0
             over_since = min(over_since, step) if is_over else np.inf
             can_move = _draw(rules, rng, memory)
@@ -259,6 +266,8 @@ def _run(
                 return _TOO_LONG
             for species in range(size + 1):
                 state[species] = after[species]
+            if firing.held.size and not _fired(rules, memory, False):
+                return _BAD_TRIGGER
         record.final_size[run], record.duration[run] = cases, over_since
         if record.reached.size:
             record.reached[run] = np.inf if is_still else step

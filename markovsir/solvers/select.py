@@ -24,7 +24,8 @@ from markovsir.solvers.sir.solver import SIRSolver
 from markovsir.solvers.sir.stages import StagesSolver
 from markovsir.solvers.sparse.solver import SparseSolver
 from markovsir.solvers.sparse.steps import ListedStepsSolver
-from markovsir.solvers.thinning.solver import ThinningSolver, TimerSolver
+from markovsir.solvers.thinning.solver import ThinningSolver
+from markovsir.solvers.thinning.timer import TimerSolver
 from markovsir.solvers.thinning.transitions import SteppedBridgeSolver
 from markovsir.solvers.transition_probability.discrete import StepBridgeSolver
 from markovsir.solvers.transition_probability.solver import BoxSolver, BridgeSolver

@@ -48,18 +48,12 @@ class BinomialPassage(TabledSteps):
         return self.boundary or self.runner.at_the_end
 
     def probability(self) -> Estimate:
-        return (
-            self._reference.probability()
-            if self.boundary is None or not self._reach_probability
-            else self._reach_probability
-        )
+        return (self.boundary and self._reach_probability) or self._reference.probability()
 
     def log_probability(self) -> Number:
-        return (
-            self._reference.log_probability()
-            if self.boundary is None or not self._reach_probability
-            else math.log(self._reach_probability.value)
-        )
+        if self.boundary and self._reach_probability:
+            return math.log(self._reach_probability.value)
+        return self._reference.log_probability()
 
     def moment(self, order: int) -> Estimate:
         chain = self.runner.chain

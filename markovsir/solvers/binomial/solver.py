@@ -12,7 +12,6 @@ from markovsir.arrays import Floats, Ints
 from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.quantities import Condition
 from markovsir.jobs.costs import Cost
-from markovsir.numbers.arithmetic import FLOAT
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.binomial import costs, expected_durations
 from markovsir.solvers.binomial.engine_base import LARGEST_FACTOR, Accumulators, Exits, TargetBoundary
@@ -48,8 +47,8 @@ class BinomialSolver(Solver[BinomialChain]):
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         chain = self.chain
-        if self.budget.arithmetic != FLOAT:
-            return "it works in floats only"
+        if reason := super().unsupported(problem):
+            return reason
         if not (chain.recovers or chain.groups == 1):
             return "no engine has groups without recovery"
         if any(chain.start[chain.groups + 1 :]):

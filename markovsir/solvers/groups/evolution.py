@@ -24,7 +24,7 @@ def is_long(system: System, times: Floats) -> bool:
     return bool(not 0 < system.graph.exit_rates.max() * float(times[-1]) <= _MOST_STEPS)
 
 
-def laws(system: System, times: Floats) -> Iterator[Masses]:
+def distributions(system: System, times: Floats) -> Iterator[Masses]:
     """On the graph's states, at finite times that are sorted: p(t) = Σ Poisson(n; Λt) p(0) (I + Q/Λ)^n."""
     from scipy.sparse import csc_array
 

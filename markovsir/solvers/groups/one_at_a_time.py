@@ -30,7 +30,7 @@ _TABLE_BITS, _BATCH = 11, 2**15
 BYTES_PER_STATE = 70
 
 
-class Stage(NamedTuple):
+class InfectiousStage(NamedTuple):
     group: int
     leaving: Fraction
     #: The rate of infecting one person in each group's pool, where that is not 0.
@@ -40,29 +40,32 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class NaturalHistory:
     """What a group's people do that matters for the end."""
 
     pool: int
     #: The species in which they have all their infectious stages before them, and the one in which they end.
     waiting: tuple[int, ...]
     last: int
-    stages: tuple[Stage, ...]
+    stages: tuple[InfectiousStage, ...]
 
 
-def courses_of(groups: Sequence[Subpopulation]) -> list[Course]:
+def natural_histories(groups: Sequence[Subpopulation]) -> list[NaturalHistory]:
     """The groups must have no cycles."""
     infected: dict[int, dict[int, Fraction]] = defaultdict(dict)
     for k, group in enumerate(groups):
         for species, rate in group.infection.items():
             infected[species][k] = rate
-    courses = []
+    histories = []
     for k, (path, _, leaving) in enumerate(groups):
         infectious = [j for j, species in enumerate(path) if infected[species]] or [len(path) - 1, 0]
         first, last = infectious[0], infectious[-1]
-        stages = (Stage(k, leaving[j - 1], infected[path[j]], last - j + 1) for j in range(first, last + 1))
-        courses.append(Course(path[0], path[1 : first + 1], path[-1], tuple(stages)))
-    return courses
+        stages = (
+            InfectiousStage(k, leaving[j - 1], infected[path[j]], last - j + 1)
+            for j in range(first, last + 1)
+        )
+        histories.append(NaturalHistory(path[0], path[1 : first + 1], path[-1], tuple(stages)))
+    return histories
 
 
 class Ends(NamedTuple):
@@ -75,18 +78,19 @@ class Ends(NamedTuple):
 
 
 class OneAtATime:
-    def __init__(self, courses: Sequence[Course], sizes: Sequence[int]) -> None:
+    def __init__(self, histories: Sequence[NaturalHistory], sizes: Sequence[int]) -> None:
         """`sizes` has the most people that each group can have in its pool, or waiting."""
-        self._courses, widths = courses, [int(size).bit_length() for size in sizes]
+        self._histories, widths = histories, [int(size).bit_length() for size in sizes]
         self._bits = bits = sum(widths)
         # The first stage of the group k has the number k, and the later stages follow. A group that infects nobody gets
         # a first stage too, which is never visited.
         firsts = [
-            each.stages[0] if each.stages else Stage(k, Fraction(1), {}, 1) for k, each in enumerate(courses)
+            each.stages[0] if each.stages else InfectiousStage(k, Fraction(1), {}, 1)
+            for k, each in enumerate(histories)
         ]
-        self._stages = firsts + [stage for each in courses for stage in each.stages[1:]]
-        seconds = len(courses) + np.cumsum([0] + [len(each.stages[1:]) for each in courses])[:-1]
-        following = np.append(seconds, np.arange(len(courses), len(self._stages)) + 1)
+        self._stages = firsts + [stage for each in histories for stage in each.stages[1:]]
+        seconds = len(histories) + np.cumsum([0] + [len(each.stages[1:]) for each in histories])[:-1]
+        following = np.append(seconds, np.arange(len(histories), len(self._stages)) + 1)
         remaining = np.array([stage.remaining for stage in self._stages])
         key_bits = 2 * bits + (len(self._stages).bit_length() if remaining.max() > 1 else 0)
         self._dtype: Any = np.int64 if key_bits < 63 else object
@@ -94,16 +98,14 @@ class OneAtATime:
         self._units, self._caps = 1 << self._shifts, (1 << np.array(widths, self._dtype)) - 1
         self._group = np.array([stage.group for stage in self._stages])
         self._following = np.where(remaining > 1, following, 0).astype(self._dtype)
-        self._remaining, self._depth = (
-            np.where(np.arange(remaining.size) < len(courses), 0, remaining),
-            remaining.max(),
-        )
+        self._remaining = np.where(np.arange(remaining.size) < len(histories), 0, remaining)
+        self._depth = remaining.max()
         self._fields = self._caps << self._shifts
-        infectors: list[int] = [0] * len(courses)
+        infectors: list[int] = [0] * len(histories)
         for stage in self._stages:
             for k in stage.infection:
                 infectors[k] |= int(self._fields[stage.group])
-        self._owner = np.repeat(np.arange(len(courses)), widths)
+        self._owner = np.repeat(np.arange(len(histories)), widths)
         self._powers = 1 << np.arange(bits).astype(self._dtype)
         self._infectors = _by_bits(np.bitwise_or, np.array(infectors, self._dtype)[self._owner])
         self._people = _by_bits(np.add, (self._powers >> self._shifts[self._owner]).astype(np.int64))
@@ -114,12 +116,12 @@ class OneAtATime:
 
     def ends(self, starts: Ints, masses: Numbers, arithmetic: Arithmetic, job: Job) -> Ends:
         """From states with the count of every species, one per column. The masses are working numbers."""
-        pools = np.array([starts[each.pool] for each in self._courses], self._dtype)
-        waiting = np.array([starts[list(each.waiting)].sum(axis=0) for each in self._courses], self._dtype)
+        pools = np.array([starts[each.pool] for each in self._histories], self._dtype)
+        waiting = np.array([starts[list(each.waiting)].sum(axis=0) for each in self._histories], self._dtype)
         keys = ((pools + (waiting << self._bits)) << self._shifts[:, None]).sum(axis=0)
-        step = _Step(self._stages, arithmetic)
+        step = _StageRates(self._stages, arithmetic)
         levels: dict[int, list[tuple[Numbers, Numbers]]] = defaultdict(list)
-        held = self._file(levels, keys, masses)
+        held = self._add_to_levels(levels, keys, masses)
         ended, roundings, underflows = [], 0, 0
         while levels:
             parts = levels.pop(max(levels))
@@ -131,19 +133,15 @@ class OneAtATime:
                 targets, flows = self._transitions(keys[k : k + _BATCH], masses[k : k + _BATCH], step)
                 if arithmetic == FLOAT:
                     underflows += int(np.count_nonzero(flows < 1e-300))
-                held += self._file(levels, targets, flows)
+                held += self._add_to_levels(levels, targets, flows)
                 job.check_memory(held * BYTES_PER_STATE * (1 if self._dtype is np.int64 else 3))
                 job.advance(min(keys.size - k, _BATCH))
             held -= sum(part[0].size for part in parts) - ended[-1][0].size
             roundings += terms + step.roundings
-        return Ends(
-            np.concatenate([each[0] for each in ended]),
-            np.concatenate([each[1] for each in ended]),
-            roundings,
-            underflows,
-        )
+        keys, masses = map(np.concatenate, zip(*ended, strict=True))
+        return Ends(keys, masses, roundings, underflows)
 
-    def _transitions(self, keys: Numbers, masses: Numbers, step: "_Step") -> tuple[Numbers, Numbers]:
+    def _transitions(self, keys: Numbers, masses: Numbers, step: "_StageRates") -> tuple[Numbers, Numbers]:
         """The state after each next event of the current infective, and the mass that goes there."""
         bits = self._bits
         waiting, later = (keys >> bits) & ((1 << bits) - 1), (keys >> 2 * bits).astype(np.int64)
@@ -176,7 +174,9 @@ class OneAtATime:
         ]
         return np.concatenate(targets), np.concatenate(flows)
 
-    def _file(self, levels: dict[int, list[tuple[Numbers, Numbers]]], keys: Numbers, masses: Numbers) -> int:
+    def _add_to_levels(
+        self, levels: dict[int, list[tuple[Numbers, Numbers]]], keys: Numbers, masses: Numbers
+    ) -> int:
         """Forget the infectives that can infect nobody, and add each state to its level. Returns their number."""
         bits = self._bits
         pools, later = keys & ((1 << bits) - 1), (keys >> 2 * bits).astype(np.int64)
@@ -192,10 +192,10 @@ class OneAtATime:
         return int(keys.size)
 
 
-class _Step:
+class _StageRates:
     """The rates of the stages as working numbers. Row d of a table is about each stage's neighbour number d."""
 
-    def __init__(self, stages: Sequence[Stage], arithmetic: Arithmetic) -> None:
+    def __init__(self, stages: Sequence[InfectiousStage], arithmetic: Arithmetic) -> None:
         self.arithmetic, self.degrees = arithmetic, np.array([len(each.infection) for each in stages])
         self.leaving = arithmetic.array(arithmetic.number(each.leaving) for each in stages)
         self.is_endless = np.array([each.leaving == 0 for each in stages])
@@ -222,11 +222,8 @@ def _by_bits(join: np.ufunc, values: Numbers) -> Callable[[Numbers], Numbers]:
     def joined(keys: Numbers) -> Numbers:
         result = np.zeros(keys.size, values.dtype)
         for k, table in enumerate(tables):
-            join(
-                result,
-                table[((keys >> k * _TABLE_BITS) & (table.size - 1)).astype(np.int64, copy=False)],
-                result,
-            )
+            bits = (keys >> k * _TABLE_BITS) & (table.size - 1)
+            join(result, table[bits.astype(np.int64, copy=False)], result)
         return result
 
     return joined

@@ -19,7 +19,12 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, bits_of
 from markovsir.numbers.rounding import SMALLEST
 from markovsir.solvers.groups import evolution
-from markovsir.solvers.groups.one_at_a_time import BYTES_PER_STATE, Course, OneAtATime, courses_of
+from markovsir.solvers.groups.one_at_a_time import (
+    BYTES_PER_STATE,
+    NaturalHistory,
+    OneAtATime,
+    natural_histories,
+)
 from markovsir.solvers.problems import Absorption, Evolution, LongRun, Problem
 from markovsir.solvers.protocol import UNIFORMIZATION, Solver
 from markovsir.solvers.sir.stages import METHOD
@@ -95,7 +100,9 @@ class GroupCourseSolver(_GroupSolver):
             yield from self.fall_back(problem)
             return
         states = self.chain.states_of(system.graph)
-        for time, masses in zip(problem.times.tolist(), evolution.laws(system, problem.times), strict=True):
+        for time, masses in zip(
+            problem.times.tolist(), evolution.distributions(system, problem.times), strict=True
+        ):
             finer = partial(self.with_tol(0.0).fall_back, Evolution(np.array([time])))
             yield StateDistribution(states, masses, partial(single, finer))
 
@@ -112,12 +119,14 @@ class GroupEndSolver(_GroupSolver):
             return "the paths do not all run to an end"
         if not all(map(self._is_told_by_the_end, self.chain.avoided.clauses)):
             return "what the chain avoids depends on the order of events"
-        courses = courses_of(self._groups)
-        known = {species for each in courses for species in (each.pool, *each.waiting, each.last)}
+        histories = natural_histories(self._groups)
+        known = {species for each in histories for species in (each.pool, *each.waiting, each.last)}
         moves = np.count_nonzero(self.chain.rates.changes, axis=0).tolist()
         infectious = {species for group in self._groups for species in group.infection}
         starts = self.chain.start_distribution.states
-        known -= {each.last for each in courses if each.last in infectious and each.last not in each.waiting}
+        known -= {
+            each.last for each in histories if each.last in infectious and each.last not in each.waiting
+        }
         is_read = [k not in known and (moves[k] > 0 or k in infectious) for k in range(len(starts))]
         return "somebody starts in a later stage" if starts[is_read].any() else None
 
@@ -151,14 +160,12 @@ class GroupEndSolver(_GroupSolver):
         return masses
 
     def long_run(self, problem: LongRun) -> StateDistribution:
-        if (
-            found := self._ends("The distribution at the end", lambda states: states.astype(np.int32))
-        ) is None:
+        found = self._ends("The distribution at the end", lambda states: states.astype(np.int32))
+        if found is None:
             return self._general(problem)
         states, masses = found
-        return StateDistribution(
-            states, _with_logs(masses), partial(self._general, problem) if masses.dropped else None
-        )
+        refine = partial(self._general, problem) if masses.dropped else None
+        return StateDistribution(states, _with_logs(masses), refine)
 
     def _general(self, problem: Problem[S]) -> S:
         """For the probabilities that underflow."""
@@ -169,13 +176,10 @@ class GroupEndSolver(_GroupSolver):
 
         It is None if the chain is conditioned and a probability underflows.
         """
-        arithmetic, start, courses = (
-            self.budget.arithmetic,
-            self.chain.start_distribution,
-            courses_of(self._groups),
-        )
+        arithmetic, start = self.budget.arithmetic, self.chain.start_distribution
+        histories = natural_histories(self._groups)
         # Starts are solved together if they differ only in where the people of each group are.
-        frames, frame_of = numbered(_at_the_end(courses, start.states))
+        frames, frame_of = numbered(_at_the_end(histories, start.states))
         avoided = self.chain.avoided
         found: list[Ints] = []
         roundings = underflows = 0
@@ -185,10 +189,10 @@ class GroupEndSolver(_GroupSolver):
             found.clear()
             masses, weights = [], start.numbers(arithmetic)
             for k, frame in enumerate(frames.T):
-                walk = OneAtATime(courses, [frame[each.last] for each in courses])
+                walk = OneAtATime(histories, [frame[each.last] for each in histories])
                 ends = walk.ends(start.states[:, frame_of == k], weights[frame_of == k], arithmetic, job)
                 for first in range(0, ends.keys.size, _BATCH):
-                    states = _states(courses, frame, walk.pools(ends.keys[first : first + _BATCH]))
+                    states = _states(histories, frame, walk.pools(ends.keys[first : first + _BATCH]))
                     is_kept = ~avoided.holds(states := states[: len(self.chain.start)])
                     found.append(read(states[:, is_kept]))
                     masses.append(ends.masses[first : first + _BATCH][is_kept])
@@ -218,20 +222,20 @@ class GroupEndSolver(_GroupSolver):
         return Cost.of(solves * ends * _VISITS_PER_END, seconds, ends * _HELD_PER_END * memory)
 
 
-def _at_the_end(courses: list[Course], states: Ints) -> Ints:
+def _at_the_end(histories: list[NaturalHistory], states: Ints) -> Ints:
     """The states with everybody in each group in its last species."""
     ended = states.copy()
-    for each in courses:
+    for each in histories:
         earlier = [species for species in (each.pool, *each.waiting) if species != each.last]
         ended[each.last] += states[earlier].sum(axis=0)
         ended[earlier] = 0
     return ended
 
 
-def _states(courses: list[Course], frame: Ints, pools: Ints) -> Ints:
+def _states(histories: list[NaturalHistory], frame: Ints, pools: Ints) -> Ints:
     states = np.repeat(frame[:, None], pools.shape[1], axis=1)
-    states[[each.pool for each in courses]] = pools
-    states[[each.last for each in courses]] -= pools
+    states[[each.pool for each in histories]] = pools
+    states[[each.last for each in histories]] -= pools
     return states
 
 

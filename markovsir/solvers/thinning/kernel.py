@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats, Indices, Ints
-from markovsir.runtime.kernels import inlined, interrupted, kernel
+from markovsir.runtime.kernels import inlined, kernel
 from markovsir.runtime.vectors import (
     LANE_NUMBERS,
     TILE,
@@ -57,7 +57,7 @@ class Tiles(NamedTuple):
     masses: Floats
 
 
-class Table(NamedTuple):
+class TileTable(NamedTuple):
     """Tiles that can be found by their keys."""
 
     keys: Ints
@@ -82,7 +82,7 @@ class Draw(NamedTuple):
 
 
 @inlined
-def _tile(table: Table, tally: Ints) -> int:
+def _tile(table: TileTable, tally: Ints) -> int:
     """The tile whose key is in the first free row of the table. It is a new one if there is none."""
     keys, slots, count, width = table.keys, table.slots, tally[COUNT], table.keys.shape[1]
     code = np.uint64(0)
@@ -107,7 +107,7 @@ def _tile(table: Table, tally: Ints) -> int:
 
 
 @inlined
-def _moved(table: Table, tally: Ints, draw: Draw, tile: int, changes: int, lanes: int) -> int:
+def _moved(table: TileTable, tally: Ints, draw: Draw, tile: int, changes: int, lanes: int) -> int:
     """The tile that is so many changes and lanes on from this one."""
     width = draw.kept.size
     for column in range(width):
@@ -117,7 +117,7 @@ def _moved(table: Table, tally: Ints, draw: Draw, tile: int, changes: int, lanes
 
 
 @inlined
-def _linked(table: Table, tally: Ints, draw: Draw, tile: int, link: int) -> int:
+def _linked(table: TileTable, tally: Ints, draw: Draw, tile: int, link: int) -> int:
     other = np.int64(entry(table.links, 3 * tile + link))
     if other < 0:
         other = np.int64(_moved(table, tally, draw, tile, 1 - link, link * TILE))
@@ -126,7 +126,7 @@ def _linked(table: Table, tally: Ints, draw: Draw, tile: int, link: int) -> int:
 
 
 @inlined
-def _add(table: Table, tile: int, terms: Vector) -> None:
+def _add(table: TileTable, tile: int, terms: Vector) -> None:
     store(table.masses, tile * TILE, load(table.masses, tile * TILE, TILE) + terms)
     table.links[np.uint64(tile), 2] += 1
 
@@ -150,12 +150,11 @@ def thin(
     log_miss: Floats,
     draw: Draw,
     threshold: float,
-    table: Table,
+    table: TileTable,
     terms: Floats,
     pulled: Floats,
     tally: Ints,
     sums: Floats,
-    watch: Floats,
 ) -> int:
     """Add the draw's outcomes to the table. Row `classes[tile]` of `odds` and `log_miss` has that tile's values.
 
@@ -193,15 +192,8 @@ def thin(
                     if lanes_above(term, threshold):
                         first, end = k if not end else first, k + 1
                     elif not lanes_above(if_above(term, zero, factor, zero), 0.875):
-                        lost, outcome = (
-                            lost
-                            + term
-                            * (
-                                1.0
-                                / (1.0 - max(largest(factor * if_above(term, zero, zero + 1.0, zero)), 0.0))
-                            ),
-                            DONE,
-                        )
+                        worst = max(largest(factor * if_above(term, zero, zero + 1.0, zero)), 0.0)
+                        lost, outcome = lost + term * (1.0 / (1.0 - worst)), DONE
                         for between in range(end, k):
                             lost = lost + load(terms, TILE + between * TERM_ROW, TILE)
                         break
@@ -221,8 +213,6 @@ def thin(
             _scatter(source, tile, draw, first, end, table, terms, pulled, tally)
         dropped = dropped + lost
         sums[LARGEST], sums[TERMS] = max(sums[LARGEST], end), sums[TERMS] + end + 1
-        if interrupted(watch, 0):
-            break
     sums[DROPPED], sums[DEPTH] = sums[DROPPED] + total(dropped), max(sums[DEPTH], largest(deepest))
     return outcome
 
@@ -234,7 +224,7 @@ def _scatter(
     draw: Draw,
     first: int,
     end: int,
-    table: Table,
+    table: TileTable,
     terms: Floats,
     pulled: Floats,
     tally: Ints,
@@ -244,9 +234,8 @@ def _scatter(
         return
     shift, width = draw.shift, draw.kept.size
     for column in range(width):
-        key = entry(draw.kept, column) * entry(source.keys, tile * width + column) + first * entry(
-            draw.change, column
-        )
+        key = entry(draw.kept, column) * entry(source.keys, tile * width + column)
+        key += first * entry(draw.change, column)
         key += (first * shift & -TILE) * entry(draw.direction, column)
         table.keys[np.uint64(tally[COUNT]), np.uint64(column)] = key
     target = _tile(table, tally)
@@ -299,13 +288,9 @@ def _from_the_modes(
         if ratio != ratio:
             tally[LANE] = lane
             return INVALID, 0, 0
-        mode = (
-            ratio
-            if not counts
-            else trials
-            if ratio > 1e300
-            else min((trials + 1) * ratio / (1 + ratio), trials)
-        )
+        mode = ratio
+        if counts:
+            mode = trials if ratio > 1e300 else min((trials + 1) * ratio / (1 + ratio), trials)
         if mode + 45 * math.sqrt(mode) + 500 > room:
             return LONG, 0, 0
         at, least = int(mode), min(threshold / mass, 2.0**-60)
@@ -334,7 +319,7 @@ def _from_the_modes(
 
 
 @kernel
-def gather(keys: Ints, masses: Floats, direction: Ints, pivot: int, table: Table, tally: Ints) -> int:
+def gather(keys: Ints, masses: Floats, direction: Ints, pivot: int, table: TileTable, tally: Ints) -> int:
     """Add single states, whose keys are columns, to the table. It stops if that is FULL."""
     short_loops()
     for state in range(tally[NEXT], masses.size):
@@ -351,7 +336,7 @@ def gather(keys: Ints, masses: Floats, direction: Ints, pivot: int, table: Table
 
 
 @kernel
-def join(tiles: Tiles, table: Table, tally: Ints) -> None:
+def join(tiles: Tiles, table: TileTable, tally: Ints) -> None:
     """Add tiles to a table that has room for all of them."""
     short_loops()
     for tile in range(tiles.keys.shape[0]):
@@ -361,16 +346,12 @@ def join(tiles: Tiles, table: Table, tally: Ints) -> None:
 
 
 @kernel
-def enter_all(table: Table, tally: Ints) -> None:
+def enter_all(table: TileTable, tally: Ints) -> None:
     """Fill the empty slots of a table whose tiles have been copied from a smaller one."""
     count, tally[COUNT] = tally[COUNT], 0
     for tile in range(count):
-        masses, onward, beside, terms = (
-            load(table.masses, tile * TILE, TILE),
-            table.links[tile, 0],
-            table.links[tile, 1],
-            table.links[tile, 2],
-        )
+        masses = load(table.masses, tile * TILE, TILE)
+        onward, beside, terms = table.links[tile, 0], table.links[tile, 1], table.links[tile, 2]
         _tile(table, tally)
         store(table.masses, tile * TILE, masses)
         table.links[tile, 0], table.links[tile, 1], table.links[tile, 2] = onward, beside, terms

@@ -96,19 +96,12 @@ def _planned(chain: SteppedChain, given: tuple[Ints, int] | None) -> Plan:
     stages = []
     for stage, ((exit, way), (reads, trials)) in enumerate(zip(ways, uses, strict=True)):
         kept = np.array([k < size or last_use[k] > stage for k in range(columns.size)], np.int64)
-        change = np.append(changes[stage], [-(name == ("left", exit.source)) for name in known]).astype(
-            np.int64
-        )
+        taken = [-(name == ("left", exit.source)) for name in known]
+        change = np.append(changes[stage], np.array(taken, np.int64))
         lanes, shift = direction[columns] * kept, int(change[pivot])
         slope = int(direction[exit.source]) if exit.source != BIRTH else 0
-        stages.append(
-            Stage(
-                exit,
-                way,
-                reads,
-                Draw(lanes, pivot, kept, change * kept - shift * lanes, shift, trials, slope),
-            )
-        )
+        draw = Draw(lanes, pivot, kept, change * kept - shift * lanes, shift, trials, slope)
+        stages.append(Stage(exit, way, reads, draw))
     return Plan(size, columns, direction, pivot, stages)
 
 
@@ -185,19 +178,14 @@ class OddsTable:
                     raise
             else:
                 classes = np.zeros(counts.shape[1], np.int64)
-            return (
-                classes,
-                self._values[0, way],
-                self._values[1, way],
-                float(self._roundings[classes].max(initial=0)),
-            )
+            roundings = float(self._roundings[classes].max(initial=0))
+            return classes, self._values[0, way], self._values[1, way], roundings
 
     def states(self, counts: Ints) -> Ints:
         """By species, tile and lane. The counts that are not read mean nothing."""
         states = np.zeros((self.direction.size, counts.shape[1], TILE), np.int64)
-        states[self.exit.reads] = counts[:, :, None] + self.direction[
-            self.exit.reads, None, None
-        ] * np.arange(TILE)
+        reads = self.exit.reads
+        states[reads] = counts[:, :, None] + self.direction[reads, None, None] * np.arange(TILE)
         return states
 
     def _extend(self, known: int) -> None:

@@ -16,7 +16,7 @@ from markovsir.numbers.stirling import log_poisson
 from markovsir.solvers.problems import TransitionProbabilities
 from markovsir.solvers.protocol import REFERENCE, Solver
 from markovsir.solvers.thinning import in_logs, walks
-from markovsir.solvers.thinning.solver import LEAST_TOL
+from markovsir.solvers.thinning.walks import LEAST_TOL
 from markovsir.solvers.thinning.window import Window
 
 #: A probability is accepted when what the window has dropped is at most this part of it.
@@ -84,7 +84,7 @@ class SteppedBridgeSolver(Solver[SteppedChain]):
                 window.remove(places[~self._may_lead_to(states[: end.size], end)])
             found = float(probabilities[(states[: end.size] == end[:, None]).all(axis=0)].sum())
             if window.dropped <= _PRECISION * found:
-                return math.log(found)
+                return math.log(found) if found else -math.inf
             if tol <= LEAST_TOL:
                 return self._in_logs(start, end, steps, job)
             tol = max(min(_PRECISION * found, tol / 10) if found else tol**4, LEAST_TOL)

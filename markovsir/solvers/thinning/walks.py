@@ -26,10 +26,12 @@ from markovsir.solvers.thinning.window import Window
 #: From the rates that remain, the states in which the answer can change no more.
 Settled: TypeAlias = Callable[[SteppedChain, Rates], Condition]
 
+METHOD = "thinning"
+LEAST_TOL = 1e-290
 #: A walk is forecast once it has taken this many seconds, and if its end is unknown, this many steps.
 _SECONDS_TO_FORECAST, _STEPS_TO_FORECAST = 1.0, 2048
 #: The long run is reached when doubling the steps moves no more than this probability.
-STEADY = 1e-11
+_STEADY = 1e-11
 _REMEDY = "a larger tol, a longer dt or a smaller population"
 
 
@@ -57,11 +59,8 @@ def to_steps(window: Window, steps: list[float], tol: float, budget: Budget) -> 
                 is_still = _came_to_rest(window, 0.1 * tol)
             if window.seconds > _SECONDS_TO_FORECAST:
                 ahead = steps[-1] - window.steps
-                ahead = (
-                    ahead
-                    if chain.has_cycles or chain.timed_steps > window.steps
-                    else min(ahead, window.steps)
-                )
+                if not (chain.has_cycles or chain.timed_steps > window.steps):
+                    ahead = min(ahead, window.steps)
                 _admit(budget, "The distribution at a time", ahead * (window.seconds - seconds))
         yield None
 
@@ -94,22 +93,23 @@ def to_the_end(
         window.advance(0.6 * tol * _share(window.steps))
 
 
-def to_steady_state(window: Window, tol: float, budget: Budget) -> float:
-    """Returns how much probability the last half of the steps has moved."""
+def to_steady_state(
+    window: Window, read: Callable[[], tuple[Ints, Floats]], tol: float, budget: Budget
+) -> float:
+    """Returns how much the last half of the steps has changed the distribution that `read` takes from the window."""
     chain = window.chain
     if chain.timed_steps == math.inf:
         raise InvalidModel("The rates change for ever, so the model has no long run. Give finite times.")
-    states, probabilities, _ = window.listed()
-    before = 1.0
+    (states, probabilities), before = read(), 1.0
     for doubling in itertools.count(4):
         seconds = window.seconds
         for _ in to_steps(window, [chain.timed_steps + 2**doubling], tol / doubling**2, budget):
-            earlier, (states, probabilities, _) = (states, probabilities), window.listed()
+            earlier, (states, probabilities) = (states, probabilities), read()
         moved = float(np.maximum(probabilities - values_at(states, *earlier), 0).sum())
-        if moved <= max(STEADY, tol):
+        if moved <= max(_STEADY, tol):
             break
         if window.seconds > _SECONDS_TO_FORECAST and window.steps >= _STEPS_TO_FORECAST:
-            rounds = math.log(moved / STEADY) / max(math.log(before / moved), 1e-15)
+            rounds = math.log(moved / _STEADY) / max(math.log(before / moved), 1e-15)
             _admit(budget, "The counts have not settled. The long run", rounds * (window.seconds - seconds))
         before = moved
     *_, (_, rates) = chain.remaining_rates()
@@ -118,7 +118,7 @@ def to_steady_state(window: Window, tol: float, budget: Budget) -> float:
         extinct = unable(chain, count, 1, rates) & count.at_most(0)
         if extinct.clauses and chain.can_fall(count):
             is_alive = (states[k] > 0) & ~are_still(window.chain, window.steps, states)
-            if probabilities[is_alive].sum() > 1e3 * max(STEADY, tol):
+            if probabilities[is_alive].sum() > 1e3 * max(_STEADY, tol):
                 raise TooLarge(
                     f"{name} may die out in the end, but only after more steps than can be taken, so the long run is "
                     "not known. Ask for transient(times) at a late time."
@@ -141,7 +141,7 @@ def when_idle(quantity: Quantity) -> Settled:
     return lambda chain, rates: siphons.idle(chain.continuous, quantity, rates)
 
 
-def out_of_reach(chain: SteppedChain, target: Condition, rates: Rates) -> Condition:
+def out_of_reach(target: Condition, chain: SteppedChain, rates: Rates) -> Condition:
     failures = (
         [unable(chain, each.quantity, each.sign, rates) & Condition(((each.negated(),),)) for each in clause]
         for clause in target.clauses

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.runtime.vectors import TILE, aligned_zeros
 from markovsir.solvers.thinning import kernel
-from markovsir.solvers.thinning.kernel import Table, Tiles
+from markovsir.solvers.thinning.kernel import Draw, Tiles, TileTable
 from markovsir.solvers.thinning.plan import OddsTable, Stage, plan_of
 
 #: Masses are held times this, so that no term that matters is subnormal.
@@ -22,12 +23,17 @@ SCALE = 2.0**900
 #: No threshold is lower than this probability.
 LEAST_THRESHOLD = 1e-306
 #: The seconds for one term of one tile, for each tile, and for each draw in Python.
-SECONDS_PER_TERM, SECONDS_PER_TILE, SECONDS_PER_DRAW = 8e-9, 4e-8, 6e-5
-#: A draw on fewer tiles than this ends too soon for Ctrl-C to need a thread.
-_FEW_TILES = 100_000
+_SECONDS_PER_TERM, _SECONDS_PER_TILE, _SECONDS_PER_DRAW = 8e-9, 4e-8, 6e-5
+#: A tile whose key has more entries than this takes longer in proportion.
+_SHORT_KEY = 10
+#: One call of the kernel has room for so many terms. Ctrl-C and the time limit are seen between calls.
+_TERMS_PER_CALL = 2**21
 #: So many tiles fit into the cache.
 _CACHED_TILES = 6000
 _FORWARDS = np.empty((0, TILE))
+
+#: The arguments of `kernel.thin` from the classes to the threshold.
+_DrawInputs: TypeAlias = tuple[Ints, Floats, Floats, Draw, float]
 
 
 class Window:
@@ -41,10 +47,9 @@ class Window:
         self._roundings = 1.0
         self._terms = aligned_zeros((256, kernel.TERM_ROW)).ravel()
         #: What each stage last dropped over its threshold, and the tiles that it made, for each tile of the window.
-        self._losses, self._growth = (
-            np.full(len(self._plan.stages), 1e3),
-            np.full(len(self._plan.stages), 10.0),
-        )
+        self._losses = np.full(len(self._plan.stages), 1e3)
+        self._growth = np.full(len(self._plan.stages), 10.0)
+        self._seconds_per_tile = _SECONDS_PER_TILE * max(self._plan.columns.size / _SHORT_KEY, 1)
         self.fill(chain.start_distribution.states, chain.starts(FLOAT)[1] * SCALE)
 
     @property
@@ -65,11 +70,9 @@ class Window:
         self.tiles.masses.ravel()[places] = 0
 
     def account(self, dropped: float, roundings: float, seconds: float) -> None:
-        self.dropped, self._roundings, self.seconds = (
-            self.dropped + dropped,
-            self._roundings + roundings,
-            self.seconds + seconds,
-        )
+        self.dropped += dropped
+        self._roundings += roundings
+        self.seconds += seconds
         self.job.advance(seconds)
         self.job.check_seconds(self.seconds)
 
@@ -98,14 +101,11 @@ class Window:
         kernel.join(tiles, table := self._table(len(tiles.keys), self._plan.size), tally)
         self._take(table, tally)
 
-    def _take(self, table: Table, tally: Ints) -> None:
+    def _take(self, table: TileTable, tally: Ints) -> None:
         count = tally[kernel.COUNT]
         self.tiles = Tiles(table.keys[:count], table.masses[:count])
-        self.account(
-            0.0,
-            float(table.links[:count, 2].max(initial=0)),
-            SECONDS_PER_DRAW + count * TILE * SECONDS_PER_TILE,
-        )
+        seconds = _SECONDS_PER_DRAW + count * TILE * _SECONDS_PER_TILE
+        self.account(0.0, float(table.links[:count, 2].max(initial=0)), seconds)
 
     def _draw_all(self, allowed: float, backwards: list[Callable[[Floats], Floats]] | None = None) -> None:
         """The thresholds are guessed from what the last step dropped, and are lowered if this one drops too much."""
@@ -116,57 +116,43 @@ class Window:
             # Each try halves them at least. The guesses alone could go round in a circle.
             guesses = allowed / (1.5 * len(plan.stages) * self._losses * count)
             thresholds = np.maximum(np.minimum(guesses, thresholds / 2), LEAST_THRESHOLD)
-            sums, made, errors = (
-                np.zeros((len(plan.stages), 4)),
-                np.zeros(len(plan.stages)),
-                np.zeros((2, len(plan.stages))),
-            )
-            last, total = (
-                self._table(int(1.3 * self._growth[-1] * count), plan.columns.size),
-                np.zeros(3, np.int64),
-            )
-            for keys, masses in parts:
-                tiles = Tiles(np.ascontiguousarray(keys[:, plan.columns]), masses)
-                for k, stage in enumerate(plan.stages):
-                    table, tally = last, total
-                    if stage is not plan.stages[-1]:
-                        table = self._table(int(1.3 * self._growth[k] * len(keys)), plan.columns.size)
-                        tally = np.zeros(3, np.int64)
-                    table, thin, roundings = self._drawn(tiles, stage, thresholds[k], table, tally, sums[k])
-                    size = int(tally[kernel.COUNT])
-                    if backwards is not None:
-                        backwards[k:] = [partial(self._pulled, thin, tiles, table, size)]
-                    tiles, errors[0, k] = (
-                        Tiles(table.keys[:size], table.masses[:size]),
-                        max(errors[0, k], roundings),
-                    )
-                    if stage is not plan.stages[-1]:
-                        made[k], errors[1, k] = (
-                            made[k] + size,
-                            max(errors[1, k], table.links[:size, 2].max(initial=0)),
-                        )
-                last = table
-            made[-1], errors[1, -1], dropped = (
-                size,
-                last.links[:size, 2].max(initial=0),
-                sums[:, kernel.DROPPED] / SCALE,
-            )
+            tiles, made, dropped, roundings = self._tried(parts, thresholds, backwards)
             self._losses, self._growth = np.maximum(dropped / thresholds / count, 1), made / count
-            seconds = (
-                SECONDS_PER_DRAW * len(parts)
-                + sums[:, kernel.TERMS] * SECONDS_PER_TERM
-                + made * SECONDS_PER_TILE
-            )
-            self.account(0.0, 0.0, float(seconds.sum()))
             if dropped[thresholds > LEAST_THRESHOLD].sum() <= allowed:
-                # A term has the error of the odds once for each hit, and that of the first term. Then terms are added.
-                roundings = (errors[0] + 5) @ (sums[:, kernel.LARGEST] + sums[:, kernel.DEPTH]) + (
-                    errors[1] + 12
-                ).sum()
-                self.account(1.001 * float(dropped.sum()) + LEAST_THRESHOLD, float(roundings), 0.0)
+                self.account(1.001 * float(dropped.sum()) + LEAST_THRESHOLD, roundings, 0.0)
                 self.tiles = Tiles(np.ascontiguousarray(tiles.keys[:, : plan.size]), tiles.masses)
                 break
         self.steps += 1
+
+    def _tried(
+        self, parts: list[Tiles], thresholds: Floats, backwards: list[Callable[[Floats], Floats]] | None
+    ) -> tuple[Tiles, Floats, Floats, float]:
+        """The tiles after all the draws, the tiles that each draw makes and what it drops, and the roundings."""
+        stages, columns = self._plan.stages, self._plan.columns
+        sums, (made, in_odds, in_sums) = np.zeros((len(stages), 4)), np.zeros((3, len(stages)))
+        # The last draws of all the parts add to one table.
+        last = self._table(int(1.3 * self._growth[-1] * max(len(self.tiles.keys), 1)), columns.size)
+        last_tally = np.zeros(3, np.int64)
+        for keys, masses in parts:
+            tiles = Tiles(np.ascontiguousarray(keys[:, columns]), masses)
+            for k, stage in enumerate(stages):
+                table, tally = last, last_tally
+                if stage is not stages[-1]:
+                    table = self._table(int(1.3 * self._growth[k] * len(keys)), columns.size)
+                    tally = np.zeros(3, np.int64)
+                table, inputs, roundings = self._drawn(tiles, stage, thresholds[k], table, tally, sums[k])
+                size, in_odds[k] = int(tally[kernel.COUNT]), max(in_odds[k], roundings)
+                if backwards is not None:
+                    backwards[k:] = [partial(self._pulled, tiles, inputs, table, size)]
+                tiles = Tiles(table.keys[:size], table.masses[:size])
+                if stage is not stages[-1]:
+                    made[k] += size
+                    in_sums[k] = max(in_sums[k], table.links[:size, 2].max(initial=0))
+            last = table
+        made[-1], in_sums[-1] = size, last.links[:size, 2].max(initial=0)
+        # A term has the error of the odds once for each hit, and that of the first term. Then terms are added.
+        roundings = (in_odds + 5) @ (sums[:, kernel.LARGEST] + sums[:, kernel.DEPTH]) + (in_sums + 12).sum()
+        return tiles, made, sums[:, kernel.DROPPED] / SCALE, float(roundings)
 
     def _parts(self) -> list[Tiles]:
         """Tiles that differ in a count which is remembered until the last draw do not merge before it.
@@ -182,20 +168,18 @@ class Window:
             return [self.tiles]
         order = np.argsort(counts := keys[:, plan.columns[plan.size + kept[0]]], kind="stable")
         counts = counts[order]
-        cuts = np.unique(np.searchsorted(counts, counts[:: max(int(len(keys) * _CACHED_TILES / spread), 1)]))[
-            1:
-        ]
-        return [Tiles(keys[part], masses[part]) for part in np.split(order, cuts)]
+        cuts = np.unique(np.searchsorted(counts, counts[:: max(int(len(keys) * _CACHED_TILES / spread), 1)]))
+        return [Tiles(keys[part], masses[part]) for part in np.split(order, cuts[1:])]
 
     def _finished(self, states: Ints) -> Ints:
         size = len(self.chain.initial)
         return self.chain.finished(states[:size], states[size:] > 0, self.time)
 
     def _pulled(
-        self, thin: Callable[..., int], source: Tiles, table: Table, made: int, values: Floats
+        self, source: Tiles, inputs: _DrawInputs, table: TileTable, made: int, values: Floats
     ) -> Floats:
-        table.masses[:made], pulled, tally = values, np.zeros_like(source.masses), np.array([0, made, 0])
-        self._run(partial(thin, table, self._terms, pulled, tally, np.zeros(4)), len(pulled))
+        table.masses[:made], pulled = values, np.zeros_like(source.masses)
+        self._thin(source, inputs, table, pulled, np.array([0, made, 0]), np.zeros(4))
         return np.divide(pulled, source.masses, out=pulled, where=source.masses > 0)
 
     def _listed(self, rows: int) -> tuple[Ints, Floats, Ints]:
@@ -217,19 +201,16 @@ class Window:
         self._take(table, tally)
 
     def _drawn(
-        self, source: Tiles, stage: Stage, threshold: float, table: Table, tally: Ints, sums: Floats
-    ) -> tuple[Table, Callable[..., int], float]:
-        """The table with the draw's outcomes added, the kernel with its first arguments, and the odds' roundings."""
+        self, source: Tiles, stage: Stage, threshold: float, table: TileTable, tally: Ints, sums: Floats
+    ) -> tuple[TileTable, _DrawInputs, float]:
+        """The table with the draw's outcomes added, what the kernel was given, and the odds' roundings."""
         known, counts = (
             OddsTable.of(stage.exit, self._plan.direction, self.time),
             source.keys[:, stage.reads].T,
         )
         classes, odds, log_miss, roundings = known.looked_up(counts, stage.way)
-        thin, tally[kernel.NEXT] = (
-            partial(kernel.thin, source, classes, odds, log_miss, stage.draw, threshold * SCALE),
-            0,
-        )
-        while outcome := self._run(partial(thin, table, self._terms, _FORWARDS, tally, sums), classes.size):
+        inputs, tally[kernel.NEXT] = (classes, odds, log_miss, stage.draw, threshold * SCALE), 0
+        while outcome := self._thin(source, inputs, table, _FORWARDS, tally, sums):
             if outcome == kernel.INVALID:
                 state = known.states(counts[:, tally[kernel.NEXT], None])[:, 0, tally[kernel.LANE]]
                 raise stage.exit.at(self.time).fault_in(state.tolist())
@@ -237,25 +218,37 @@ class Window:
                 table = self._enlarged(table, tally)
             else:
                 self.job.check_memory(32.0 * self._terms.size)
-                self._terms = aligned_zeros(
-                    (4 * self._terms.size // kernel.TERM_ROW, kernel.TERM_ROW)
-                ).ravel()
-        self.job.advance(0)
-        return table, thin, roundings
+                self._terms = aligned_zeros((4, self._terms.size)).ravel()
+        return table, inputs, roundings
 
-    def _run(self, task: Callable[[Floats], int], tiles: int) -> int:
-        return self.job.run(task, is_quick=tiles * self._terms.size < _FEW_TILES * 256 * kernel.TERM_ROW)
+    def _thin(
+        self, source: Tiles, inputs: _DrawInputs, table: TileTable, pulled: Floats, tally: Ints, sums: Floats
+    ) -> int:
+        """Run the kernel from the next tile on, for so few tiles at a time that each call is short."""
+        tiles_per_call = max(_TERMS_PER_CALL * kernel.TERM_ROW // self._terms.size, 1)
+        while True:
+            end = tally.item(kernel.NEXT) + tiles_per_call
+            terms, made = sums.item(kernel.TERMS), tally.item(kernel.COUNT)
+            some = Tiles(source.keys[:end], source.masses[:end])
+            outcome = kernel.thin(some, *inputs, table, self._terms, pulled, tally, sums)
+            terms, made = sums.item(kernel.TERMS) - terms, tally.item(kernel.COUNT) - made
+            self.account(
+                0.0, 0.0, _SECONDS_PER_DRAW + terms * _SECONDS_PER_TERM + made * self._seconds_per_tile
+            )
+            if outcome != kernel.DONE or end >= len(source.keys):
+                return outcome
+            tally[kernel.NEXT] = end
 
-    def _table(self, tiles: int, width: int) -> Table:
+    def _table(self, tiles: int, width: int) -> TileTable:
         tiles += 256
         self.job.check_memory(2.0 * tiles * (8 * (TILE + width) + 28))
         room = np.empty((tiles + 1) * TILE)
         masses = room[-room.ctypes.data // 8 % 8 :][: tiles * TILE].reshape(tiles, TILE)
-        return Table(
+        return TileTable(
             np.empty((tiles, width), np.int64), masses, empty_slots(tiles), np.empty((tiles, 3), np.int32)
         )
 
-    def _enlarged(self, table: Table, tally: Ints) -> Table:
+    def _enlarged(self, table: TileTable, tally: Ints) -> TileTable:
         larger, count = self._table(2 * len(table.keys), table.keys.shape[1]), tally[kernel.COUNT]
         for name in ("keys", "masses", "links"):
             getattr(larger, name)[:count] = getattr(table, name)[:count]

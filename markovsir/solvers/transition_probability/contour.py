@@ -54,7 +54,7 @@ class _Integral(NamedTuple):
     bound: float
 
 
-def log_chance(bridge: Bridge, time: float, job: Job) -> float | None:
+def log_probability(bridge: Bridge, time: float, job: Job) -> float | None:
     """The log probability of crossing the bridge in this time, or None if it would not be accurate."""
     value = error = -math.inf
     rest: Bridge | None = bridge

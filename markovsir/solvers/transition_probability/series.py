@@ -35,7 +35,7 @@ def steps_needed(bridge: Bridge, time: float) -> float:
     return poisson.steps_needed(uniform_rate(bridge) * time)
 
 
-def log_chance(bridge: Bridge, time: float, job: Job, most_steps: float = math.inf) -> float | None:
+def log_probability(bridge: Bridge, time: float, job: Job, most_steps: float = math.inf) -> float | None:
     """The log probability of crossing the bridge in this time, or None if `most_steps` are not enough."""
     rate = uniform_rate(bridge)
     steps, mean = StepMatrix.uniformized(bridge, rate), rate * time

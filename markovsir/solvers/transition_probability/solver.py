@@ -144,7 +144,7 @@ def log_crossing(bridge: Bridge, time: float, budget: Budget, job: Job) -> float
     if (
         allows_shortcuts
         and bridge.is_acyclic
-        and (found := contour.log_chance(bridge, time, job)) is not None
+        and (found := contour.log_probability(bridge, time, job)) is not None
     ):
         return found
 
@@ -163,7 +163,7 @@ def _attempts(
     by_series, by_squaring = _series_cost(bridge, steps), _squaring_cost(bridge, time)
     squares = by_squaring.seconds < by_series.seconds and by_squaring.memory <= budget.max_memory
     sure: tuple[Cost, _Method] = (
-        (by_squaring, squaring.log_chance) if squares else (by_series, series.log_chance)
+        (by_squaring, squaring.log_probability) if squares else (by_series, series.log_probability)
     )
     if bridge.is_acyclic:
         return [sure]
@@ -172,15 +172,17 @@ def _attempts(
     to_settle = _STEPS_TO_SETTLE * bridge.size / longest_move(bridge.first, bridge.sources)
     in_floats = by_squaring._replace(seconds=by_squaring.work * squaring.SECONDS_IN_FLOATS)
     is_quicker = allows_shortcuts and budget.allows(in_floats) and in_floats.seconds < sure[0].seconds
-    attempts: list[tuple[Cost, _Method]] = [(in_floats, squaring.log_chance_in_floats)] * is_quicker + [sure]
+    attempts: list[tuple[Cost, _Method]] = [(in_floats, squaring.log_probability_in_floats)] * is_quicker + [
+        sure
+    ]
 
     cost, first = attempts[0]
     seconds = cost.seconds / 2 if budget.allows(cost) else min(_TRIAL_SECONDS, budget.max_seconds / 2)
     most_steps = steps * (seconds / by_series.seconds)
-    repeats = first is series.log_chance and budget.allows(cost)
+    repeats = first is series.log_probability and budget.allows(cost)
     if not repeats and most_steps > to_settle:
         attempts.insert(
-            0, (_series_cost(bridge, most_steps), partial(series.log_chance, most_steps=most_steps))
+            0, (_series_cost(bridge, most_steps), partial(series.log_probability, most_steps=most_steps))
         )
     return attempts
 

@@ -16,10 +16,10 @@ from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
 from markovsir.numbers.rounding import rounding_bound
-from markovsir.runtime.kernels import interrupted, kernel, padded
+from markovsir.runtime.kernels import LANES, inlined, interrupted, kernel, padded
+from markovsir.runtime.vectors import filled, load, store
 from markovsir.solvers.transition_probability.bridges import Bridge, grouped
 from markovsir.solvers.transition_probability.powers import StepMatrix, step
-from markovsir.solvers.transition_probability.products import multiply
 from markovsir.solvers.transition_probability.series import uniform_rate
 
 METHOD = "squaring"
@@ -37,7 +37,7 @@ def squarings(bridge: Bridge, time: float) -> int:
     return math.ceil(math.log2(4 * (uniform_rate(bridge) * time + bridge.size)))
 
 
-def log_chance(bridge: Bridge, time: float, job: Job) -> float:
+def log_probability(bridge: Bridge, time: float, job: Job) -> float:
     for matrix, left in _squares(bridge, time, job):
         if not left or extended.ZERO < matrix[1][bridge.start, bridge.end] < _LEAST_EXPONENT:
             break
@@ -82,17 +82,17 @@ def _squares(bridge: Bridge, time: float, job: Job) -> Iterator[tuple[extended.E
     yield matrix, 0
 
 
-def log_chance_in_floats(bridge: Bridge, time: float, job: Job) -> float | None:
-    """Like `log_chance`, in ordinary floats. None if the entries that were too small to keep could matter."""
+def log_probability_in_floats(bridge: Bridge, time: float, job: Job) -> float | None:
+    """Like `log_probability`, in ordinary floats. None if the entries that were too small to keep could matter."""
     rate, count, size = uniform_rate(bridge), squarings(bridge, time), bridge.size + 1
     closed, states = _closed(bridge), np.arange(size)
-    matrix, spare, chances = np.zeros((3, size, padded(size)))
-    np.add.at(chances, (closed.sources, closed.targets), closed.rates / rate)
-    chances[states, states], matrix[states, states] = (rate - closed.exits) / rate, 1
-    job.run(partial(_in_floats, chances, math.ldexp(rate * time, -count), count, matrix, spare))
-    chance = float(matrix[bridge.start, bridge.end])
+    matrix, spare, probabilities = np.zeros((3, size, padded(size)))
+    np.add.at(probabilities, (closed.sources, closed.targets), closed.rates / rate)
+    probabilities[states, states], matrix[states, states] = (rate - closed.exits) / rate, 1
+    job.run(partial(_in_floats, probabilities, math.ldexp(rate * time, -count), count, matrix, spare))
+    probability = float(matrix[bridge.start, bridge.end])
     # What a row loses is at most doubled by each later squaring.
-    return math.log(chance) if math.ldexp(chance, -count) > 1e16 * size * _SMALLEST else None
+    return math.log(probability) if math.ldexp(probability, -count) > 1e16 * size * _SMALLEST else None
 
 
 def _zeros(rows: int, size: int) -> extended.ExtendedArray:
@@ -116,8 +116,8 @@ def _closed(bridge: Bridge) -> Bridge:
 def _exponential(
     first: Ints,
     sources: Ints,
-    chances: Floats,
-    chance_exponents: Ints,
+    probabilities: Floats,
+    probability_exponents: Ints,
     mean: float,
     mean_exponent: int,
     matrix: Floats,
@@ -133,7 +133,16 @@ def _exponential(
         term[:], term_exponent[:] = 0, extended.ZERO
         term[i], term_exponent[i] = row[i], row_exponent[i] = 1, 0
         for n in range(1, _TERMS):
-            step(first, sources, chances, chance_exponents, term, term_exponent, after, after_exponent)
+            step(
+                first,
+                sources,
+                probabilities,
+                probability_exponents,
+                term,
+                term_exponent,
+                after,
+                after_exponent,
+            )
             for j in range(term.size):
                 term[j], term_exponent[j] = extended.widen(
                     after[j] * mean / n, after_exponent[j] + mean_exponent
@@ -174,14 +183,14 @@ def _make_stochastic(row: Floats, exponents: Ints) -> None:
 
 @kernel
 def _in_floats(
-    chances: Floats, mean: float, count: int, matrix: Floats, spare: Floats, watch: Floats
+    probabilities: Floats, mean: float, count: int, matrix: Floats, spare: Floats, watch: Floats
 ) -> None:
     """From the identity to exp(Qt), with the first series in Horner's form."""
     size = matrix.shape[0]
     for n in range(_TERMS - 1, -count, -1):
         for i in range(size):
             row = spare[i]
-            multiply((chances if n > 0 else matrix)[i][:size], matrix, 0, 0, row)
+            _multiply((probabilities if n > 0 else matrix)[i][:size], matrix, row)
             if n > 0:
                 row[i] += n / mean
             scale = mean / n if n > 1 else 1 / row.sum()
@@ -192,3 +201,16 @@ def _in_floats(
         for i in range(size):
             for j in range(size):
                 matrix[i, j] = spare[i, j]
+
+
+@inlined
+def _multiply(vector: Floats, matrix: Floats, out: Floats) -> None:
+    """out = vector @ matrix, whose rows are a multiple of LANES long.
+
+    The sums stay in registers through all the rows, which is three times as fast as the compiler's own loop.
+    """
+    for first in range(0, out.size, LANES):
+        sums = filled(0.0, LANES)
+        for j in range(vector.size):
+            sums = sums + vector[j] * load(matrix, j * matrix.shape[1] + first, LANES)
+        store(out, first, sums)

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from assertions import pvalue
 from stepped_oracle import Oracle, table
@@ -266,3 +267,23 @@ def test_simulated_runs(name):
     assert pvalue(runs.value_at(3 * model.dt, "new(I)"), state.marginal("new(I)")) > 1e-4
     assert pvalue(runs.value_at(12 * model.dt, "S"), model.transient(12 * model.dt).marginal("S")) > 1e-4
     assert pvalue(runs.final_size, model.final_size(of="cases")) > 1e-4
+
+
+def test_the_long_run_of_a_conditioned_chain_with_cycles():
+    model = ms.SIS(3, beta=1.5).stepped(0.5)
+    oracle = Oracle((2, 1), [(0, 1, lambda x, _: x[0] * x[1] / 2), (1, 0, lambda x, _: x[1])], 0.5)
+    paths = oracle.walk(400, 1, lambda cases, _, counts: cases + counts[0], lambda x, *_: not x[1])
+    cases = np.array(table(paths, lambda _, n: n if n >= 3 else None))
+    mean = model.given("cases >= 3").transient(math.inf).mean("cases")
+    assert mean == pytest.approx(cases @ np.arange(cases.size) / cases.sum(), rel=1e-8)
+
+
+def test_a_step_that_outgrows_the_time_limit_is_stopped_before_it_outgrows_the_memory():
+    ring = ms.SIR(8, beta=2, stages=10).on_graph([(k, (k + 1) % 8) for k in range(8)], infected=[0])
+    with pytest.raises(ms.TooLarge, match="outgrew max_minutes"):
+        ring.stepped(0.1).transient(2, max_minutes=0.002, max_memory="500MB")
+
+
+def test_counts_that_change_in_a_model_where_nothing_can_happen_are_impossible():
+    counts = pd.DataFrame({"time": [0, 2], "S": [3, 2], "E": [0, 1], "I": [1, 1], "R": [0, 0]})
+    assert ms.loglik(ms.SEIR(4, beta=0, sigma=0, gamma=0).stepped(1), counts=counts) == -math.inf

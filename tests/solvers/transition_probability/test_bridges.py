@@ -45,7 +45,7 @@ def test_the_contour_is_right_at_any_rates(on_beta, on_gamma):
     beta, gamma = 0.0196 * on_beta, 3.204 * on_gamma
     for start, end in [((254, 7), (243, 9)), ((97, 4), (90, 0))]:
         events = start[0] - end[0], sum(start) - sum(end)
-        ours = contour.log_chance(box(*start, *events, beta, gamma), 0.5, job())
+        ours = contour.log_probability(box(*start, *events, beta, gamma), 0.5, job())
         assert ours == close_log(log_by_residues(start, end, 0.5, beta, gamma))
 
 
@@ -64,7 +64,9 @@ def test_the_contour_agrees_with_the_series_on_boxes(
     bridge = box(
         susceptible, infected, infections, recoveries, 10**log_beta / (susceptible + 1), 10**log_gamma
     )
-    assert contour.log_chance(bridge, 1.0, job()) == close_log(series.log_chance(bridge, 1.0, job()))
+    assert contour.log_probability(bridge, 1.0, job()) == close_log(
+        series.log_probability(bridge, 1.0, job())
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -81,12 +83,12 @@ def test_random_networks_with_rates_of_many_sizes(seed, has_cycles):
     )
     assert bridge.is_acyclic != has_cycles
     for method in [series, squaring, *[contour] * bridge.is_acyclic]:
-        assert method.log_chance(bridge, 3.0, job()) == close_log(expected), method.__name__
+        assert method.log_probability(bridge, 3.0, job()) == close_log(expected), method.__name__
 
 
 def test_a_slow_state_that_is_seldom_visited_is_not_lost():
     rates = {(0, 1): 1e-200, (0, 2): 5e3, (1, 2): 0.5, (2, 3): 7e3, (3, 4): 2e3}
-    assert contour.log_chance(network_of(rates, 5).bridge(0, 3), 1.0, job()) == close_log(
+    assert contour.log_probability(network_of(rates, 5).bridge(0, 3), 1.0, job()) == close_log(
         log_by_matrix(rates, 5, 0, 3, 1.0)
     )
 
@@ -97,26 +99,26 @@ def test_cycles_at_any_rates(beta, gamma, end):
     """At 1e12 the series would take 1e13 steps if it did not settle."""
     rates = sis(30, beta, gamma)
     bridge, expected = network_of(rates, 31).bridge(10, end), log_by_matrix(rates, 31, 10, end, 1.0)
-    assert series.log_chance(bridge, 1.0, job(), most_steps=1e5) == pytest.approx(
+    assert series.log_probability(bridge, 1.0, job(), most_steps=1e5) == pytest.approx(
         expected, abs=1e-11, rel=1e-12
     )
-    assert squaring.log_chance(bridge, 1.0, job()) == close_log(expected)
-    in_floats = squaring.log_chance_in_floats(bridge, 1.0, job())
+    assert squaring.log_probability(bridge, 1.0, job()) == close_log(expected)
+    in_floats = squaring.log_probability_in_floats(bridge, 1.0, job())
     assert in_floats == close_log(expected) or (in_floats is None and expected < -250)
 
 
 def test_a_law_settles_before_its_far_tail_does():
     """From 40 infected, the chance of being near extinction takes far longer to fall to its level."""
     bridge = network_of(sis(400, 1e4, 1e3), 401).bridge(40, 350)
-    assert series.log_chance(bridge, 1.0, job(), most_steps=3e4) == close_log(
-        squaring.log_chance_in_floats(bridge, 1.0, job())
+    assert series.log_probability(bridge, 1.0, job(), most_steps=3e4) == close_log(
+        squaring.log_probability_in_floats(bridge, 1.0, job())
     )
 
 
 def test_squaring_goes_on_where_exponents_of_two_would_overflow():
     # The slower eigenvalue of [[-2, 1], [1, -1]] is all that is left.
     bridge = network_of({(0, 1): 1, (1, 0): 1, (0, 2): 1}, 3).bridge(0, 1)
-    assert squaring.log_chance(bridge, 1e50, job()) == pytest.approx(
+    assert squaring.log_probability(bridge, 1e50, job()) == pytest.approx(
         (5**0.5 - 3) / 2 * 1e50, rel=1e-13, abs=0
     )
 
@@ -145,4 +147,6 @@ def test_stirlings_formula_keeps_its_digits():
 def test_floats_keep_the_tails_that_they_answer_for(end, time):
     bridge = network_of(sis(600, 2, 1), 601).bridge(300, end)
     counts = pd.DataFrame({"time": [0, time], "I": [300, end]})
-    assert ms.loglik(ms.SIS(600, beta=2), counts=counts) == close_log(series.log_chance(bridge, time, job()))
+    assert ms.loglik(ms.SIS(600, beta=2), counts=counts) == close_log(
+        series.log_probability(bridge, time, job())
+    )

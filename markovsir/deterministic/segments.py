@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
-from markovsir.deterministic.regimes import Regime
+from markovsir.deterministic.vector_fields import VectorField
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.runtime.thread_safety import Lock
 
@@ -22,23 +22,23 @@ _LOG_FEW = -140.0
 _MOST_EVALUATIONS = 50_000
 #: A count below this is truly negative, and not a rounding error.
 _NEGATIVE = -1e-8
-#: A piece ends where a count passes this.
+#: A segment ends where a count passes this.
 MOST_PEOPLE = 1e40
 #: This lock has two reasons. In older SciPy, all threads share the state of LSODA. And two threads that hid
 #: warnings at once could leave them hidden.
 _LSODA = Lock()
 
 
-class Piece(NamedTuple):
-    #: The integrator's steps, from 0 to the piece's length.
+class Segment(NamedTuple):
+    #: The integrator's steps, from 0 to the segment's length.
     grid: Floats
-    #: A function from times since the piece's start to states, one per column.
+    #: A function from times since the segment's start to states, one per column.
     states: Callable[[Any], Floats]
     end: Floats
-    regime: Regime
+    field: VectorField
     #: At the end: the logarithm of the total infected, which may underflow a float, and each species' share of it.
     scaled_infected: tuple[float, Floats] | None = None
-    #: Where that is known, a function that gives the largest such logarithm in the piece.
+    #: Where that is known, a function that gives the largest such logarithm in the segment.
     most_log_infected: Callable[[], float] | None = None
     #: For a fixed period: how many of the people in the delayed compartment at the end remain a given time later.
     staying: Callable[[Any], Any] | None = None
@@ -56,36 +56,36 @@ class _Steps(NamedTuple):
 
 
 class Integrator:
-    """It follows one regime from one time. Its own times are counted from then."""
+    """It follows one vector field from one time. Its own times are counted from then."""
 
-    def __init__(self, regime: Regime, origin: float, length: float, longest_step: float) -> None:
-        self._regime, self._system = regime, regime.system
+    def __init__(self, field: VectorField, origin: float, length: float, longest_step: float) -> None:
+        self._field, self._system = field, field.system
         self._origin, self._length, self._longest_step = origin, length, longest_step
         self.evaluations = 0
 
-    def after(self, before: Piece) -> Piece:
-        """The piece is shorter than was asked if the regime ends sooner."""
+    def after(self, before: Segment) -> Segment:
+        """The segment is shorter than was asked if the vector field ends sooner."""
         if delay := self._system.network.delay:
             return self._delayed(before, delay.source)
-        if self._can_fade(before) and (piece := self._rescaled(before)):
-            return piece
+        if self._can_fade(before) and (segment := self._rescaled(before)):
+            return segment
         steps = self._solved(self._slopes, before.end)
-        return self._checked(Piece(*steps, self._regime))
+        return self._checked(Segment(*steps, self._field))
 
     def _slopes(self, time: float, state: Floats) -> Floats:
-        return self._regime.slopes(self._origin + time, state)
+        return self._field.slopes(self._origin + time, state)
 
-    def _can_fade(self, before: Piece) -> bool:
+    def _can_fade(self, before: Segment) -> bool:
         """Whether somebody is infected, and the flows of the infected vanish with them."""
         infected, nobody = list(self._system.roles.infected), before.end.copy()
         nobody[infected] = 0
         changes = self._system.changes[:, infected].any(axis=1)
         return bool(before.scaled_infected or before.end[infected].sum() > 0) and not any(
-            np.nan_to_num(self._regime.raw_rates(self._origin + time, nobody)[: changes.size])[changes].any()
+            np.nan_to_num(self._field.raw_rates(self._origin + time, nobody)[: changes.size])[changes].any()
             for time in np.linspace(0, self._length, 8)
         )
 
-    def _rescaled(self, before: Piece) -> Piece | None:
+    def _rescaled(self, before: Segment) -> Segment | None:
         """Integrate the logarithm of the total infected, and each infected species' share of that total.
 
         In these variables the infection can grow again after a trough of any depth.
@@ -113,20 +113,20 @@ class Integrator:
             return None
         times, variables, end = steps
         return self._checked(
-            Piece(
+            Segment(
                 times,
                 lambda time: in_people(variables(time)),
                 in_people(end),
-                self._regime,
+                self._field,
                 (end[-1], end[infected]),
                 lambda: float(variables(times)[-1].max()),
             )
         )
 
-    def _delayed(self, before: Piece, compartment: int) -> Piece:
+    def _delayed(self, before: Segment, compartment: int) -> Segment:
         """Integrate the delay equation over one fixed period, by the method of steps.
 
-        The people who leave the delayed compartment in this piece are those who entered it in the piece
+        The people who leave the delayed compartment in this segment are those who entered it in the segment
         before.
         """
         start, present = before.end.copy(), before.end[compartment]
@@ -143,18 +143,18 @@ class Integrator:
         )
         end = last.copy()
         end[compartment + 1] += present
-        return Piece(
+        return Segment(
             times,
             lambda time: in_full(time, variables(time)),
             end,
-            self._regime,
+            self._field,
             staying=lambda time: last[compartment] - variables(time)[compartment],
         )
 
-    def _checked(self, piece: Piece) -> Piece:
-        system, times, states = self._system, self._origin + piece.grid, piece.states(piece.grid)
+    def _checked(self, segment: Segment) -> Segment:
+        system, times, states = self._system, self._origin + segment.grid, segment.states(segment.grid)
         for time, state in zip(times, states.T, strict=True) if not system.network.is_simple else ():
-            rates = self._regime.rates(time, state)
+            rates = self._field.rates(time, state)
             if rates.min() < _NEGATIVE * max(rates.max(), 1):
                 raise InvalidModel(
                     f"{system.network.reactions[rates.argmin()].label} is negative at t = {time:g}, where the ODE has "
@@ -162,13 +162,13 @@ class Integrator:
                 )
         if (is_negative := states[:-1] < _NEGATIVE).any():
             step, compartment = np.argwhere(is_negative.T)[0]
-            name, rates = system.roles.species[compartment], self._regime.rates(times[step], states[:, step])
+            name, rates = system.roles.species[compartment], self._field.rates(times[step], states[:, step])
             label = system.network.reactions[int(np.argmin(rates * system.changes[:, compartment]))].label
             raise InvalidModel(
                 f"{label} goes on taking people out of {name} when the ODE has emptied it. A rate is for the whole "
                 f"compartment, so it needs a factor such as {name} or min({name}, 1)."
             )
-        return piece
+        return segment
 
     def _solved(self, slopes: Callable[[float, Floats], Floats], start: Floats) -> _Steps:
         for atol in (_FINE_ATOL, _COARSE_ATOL):
@@ -197,7 +197,7 @@ class Integrator:
             return slopes(time, state)
 
         def guards(time: float, variables: Floats) -> Floats:
-            return self._regime.guards(self._origin + time, in_people(variables))
+            return self._field.guards(self._origin + time, in_people(variables))
 
         settings: Any = {"rtol": _RTOL, "atol": atol, "first_step": 1e-12 * self._length}
         times, parts, seen = [0.0], list[Any](), [guards(0, start)]

@@ -15,7 +15,7 @@ import numpy as np
 
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.reactions import ReactionNetwork, Trigger
-from markovsir.deterministic.surfaces import Surface, frozen
+from markovsir.deterministic.surfaces import SwitchingSurface, frozen
 from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel
 from markovsir.expressions import programs, trees
@@ -31,8 +31,8 @@ _CANCELLED = 1e-12
 _MOST_ROUNDS = 100
 
 
-class System:
-    """What all regimes of a network share."""
+class OdeSystem:
+    """What all vector fields of a network share."""
 
     def __init__(self, network: ReactionNetwork, roles: Roles) -> None:
         self.network, self.roles, self.size = network, roles, len(roles.species)
@@ -50,7 +50,7 @@ class System:
 
 
 class Slide(NamedTuple):
-    surface: Surface
+    surface: SwitchingSurface
     #: The flow on the surface points to this side, and the flow on this side points back.
     side: int
 
@@ -59,16 +59,16 @@ class Slide(NamedTuple):
 class Position:
     """A state, with what must be remembered to go on from it."""
 
-    system: System
+    system: OdeSystem
     state: Floats
     #: Whether the condition of each trigger holds.
     held: list[bool]
     #: The side of each surface that is watched. Near a surface, rounding errors would hide it.
-    sides: dict[str, tuple[Surface, int]] = field(default_factory=dict)
+    sides: dict[str, tuple[SwitchingSurface, int]] = field(default_factory=dict)
     #: The species that were set otherwise than by the flows.
     assigned: set[int] = field(default_factory=set)
 
-    def side_of(self, surface: Surface) -> int:
+    def side_of(self, surface: SwitchingSurface) -> int:
         return self.sides.setdefault(surface.key, (surface, surface.side(self.state)))[1]
 
     def value(self, expression: Expression) -> float:
@@ -92,16 +92,18 @@ class Position:
                 return rounds > 0
         raise self._endless()
 
-    def regime(self, rates: Sequence[Expression], triggers: Sequence[Trigger], time: float) -> "Regime":
+    def vector_field(
+        self, rates: Sequence[Expression], triggers: Sequence[Trigger], time: float
+    ) -> "VectorField":
         """Fire the triggers, and find to which side the state leaves each surface that it is on."""
         slide = None
         for _ in range(_MOST_ROUNDS):
             slide = None if self.fire(triggers) else slide
-            build = partial(Regime, self, rates, triggers)
-            regime = build(slide)
-            ways = ((each, regime.direction(each, time, self.state)) for each in regime.resting_on)
+            build = partial(VectorField, self, rates, triggers)
+            flow = build(slide)
+            ways = ((each, flow.direction(each, time, self.state)) for each in flow.resting_on)
             if (leaving := next((Slide(*way) for way in ways if way[1]), None)) is None:
-                return regime
+                return flow
             surface, side = leaving
             self.sides[surface.key] = leaving
             if build(slide).direction(surface, time, self.state) != -side:
@@ -110,7 +112,7 @@ class Position:
             self.sides[surface.key] = surface, 0
             if slide:
                 raise self._sliding("two thresholds at once")
-            beyond, on, across = (regime.on_side(surface, each) for each in (side, 0, -side))
+            beyond, on, across = (flow.on_side(surface, each) for each in (side, 0, -side))
             if on[: len(rates)] != across[: len(rates)]:
                 raise self._sliding("a threshold on which the rates differ from those on both sides")
             if on[len(rates) :] != beyond[len(rates) :]:
@@ -153,7 +155,7 @@ class Position:
         )
 
 
-class Regime:
+class VectorField:
     """Smooth rates, and the guards that say how long they hold."""
 
     def __init__(
@@ -165,7 +167,7 @@ class Regime:
     ) -> None:
         self.system, self._position, self._slide = position.system, position, slide
         self._expressions = [*rates, *(each.condition for each in triggers)]
-        self._watched: dict[str, tuple[Surface, int]] = {}
+        self._watched: dict[str, tuple[SwitchingSurface, int]] = {}
         forms = self._frozen(None)[: len(rates)]
         if slide:
             forms += self._frozen(slide)[: len(rates)]
@@ -187,7 +189,7 @@ class Regime:
             if side and not (slide and slide.surface.key == surface.key)
         ]
 
-    def on_side(self, surface: Surface, side: int) -> list[str]:
+    def on_side(self, surface: SwitchingSurface, side: int) -> list[str]:
         """The form of each rate and condition on one side of a surface."""
         return list(map(repr, self._frozen(Slide(surface, side))))
 
@@ -219,13 +221,13 @@ class Regime:
             slopes[level[0]] = 0  # It would be a rounding error.
         return slopes
 
-    def direction(self, surface: Surface, time: float, state: Floats) -> int:
+    def direction(self, surface: SwitchingSurface, time: float, state: Floats) -> int:
         """The side of a surface to which the flow points, or 0."""
         speed, size = self._speed(surface, self.rates(time, state), state)
         return 0 if abs(speed) <= _CANCELLED * size else 1 if speed > 0 else -1
 
     def guards(self, time: float, state: Floats) -> Floats:
-        """The regime holds while none of these is negative."""
+        """The vector field holds while none of these is negative."""
         guards = []
         for surface, side, behind in self._apart:
             gap, size = surface.gap(state)
@@ -241,7 +243,7 @@ class Regime:
         return np.array([each + _FEW for each in guards])
 
     def left_at(self, time: float, state: Floats) -> Position:
-        """The position at the regime's end. It is on each surface that it has just passed."""
+        """The position at the vector field's end. It is on each surface that it has just passed."""
         position = Position(self.system, state.copy(), self._position.held.copy(), self._watched.copy())
         if self._slide:
             position.sides[self._slide.surface.key] = self._slide.surface, 0
@@ -253,12 +255,12 @@ class Regime:
                     position.assigned.add(level[0])
         return position
 
-    def _speed(self, surface: Surface, rates: Floats, state: Floats) -> tuple[float, float]:
+    def _speed(self, surface: SwitchingSurface, rates: Floats, state: Floats) -> tuple[float, float]:
         flows = rates * surface.slopes(state, self.system.changes)
         return float(flows.sum()), float(np.abs(flows).sum())
 
     def _frozen(self, moved: Slide | None) -> list[Expression]:
-        def side_of(surface: Surface) -> int:
+        def side_of(surface: SwitchingSurface) -> int:
             if moved and surface.key == moved.surface.key:
                 return moved.side
             return self._watched.setdefault(surface.key, (surface, self._position.side_of(surface)))[1]

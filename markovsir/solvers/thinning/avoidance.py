@@ -13,7 +13,6 @@ import numpy as np
 from markovsir.arrays import Floats, Ints
 from markovsir.chains.hashing import StateNumbers
 from markovsir.chains.quantities import Condition
-from markovsir.chains.rates import Rates
 from markovsir.chains.stepped_chain import SteppedChain
 from markovsir.jobs.budget import Budget
 from markovsir.solvers.thinning import walks
@@ -23,7 +22,7 @@ _WHAT = "The probability of the condition"
 
 
 @dataclass
-class Hindsight:
+class AvoidanceTable:
     chain: SteppedChain
     #: From each of these steps on, the states from which what is avoided is out of reach.
     safe: dict[int, Condition]
@@ -37,13 +36,12 @@ class Hindsight:
 
     @classmethod
     def of(cls, chain: SteppedChain, tol: float, budget: Budget) -> Self:
-        safe = {
-            step: walks.out_of_reach(chain, chain.avoided, rates) for step, rates in chain.remaining_rates()
-        }
+        is_safe = partial(walks.out_of_reach, chain.avoided)
+        safe = {step: is_safe(chain, rates) for step, rates in chain.remaining_rates()}
         found, undecided, held = cls(chain, safe, {}), [], 0
         with walks.job_for(budget, _WHAT) as job:
             window = Window(chain, job)
-            for ended in walks.to_the_end(window, chain.avoided, _safe, tol / 2, budget, _WHAT):
+            for ended in walks.to_the_end(window, chain.avoided, is_safe, tol / 2, budget, _WHAT):
                 states, probabilities, _ = window.listed()
                 undecided.append((states.astype(np.min_scalar_type(states.max(initial=0))), probabilities))
                 held, left = held + undecided[-1][0].nbytes + probabilities.nbytes, ended.left
@@ -72,7 +70,3 @@ class Hindsight:
             values[is_open], is_open[is_open] = np.append(known, 0)[places], places < 0
         values[is_open] = walks.are_still(self.chain, step, states[:, is_open])
         return values
-
-
-def _safe(chain: SteppedChain, rates: Rates) -> Condition:
-    return walks.out_of_reach(chain, chain.avoided, rates)
