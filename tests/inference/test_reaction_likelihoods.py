@@ -144,3 +144,17 @@ def test_triggers_do_not_make_the_start_of_a_stepped_model_random():
     assert ms.loglik(model, counts=counts) == pytest.approx(-3, rel=1e-12)
     no_spread = math.exp(-2) * -math.expm1(-1) / -math.expm1(-3)
     assert ms.loglik(model, households={"cases": [0]}) == pytest.approx(math.log(no_spread), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("infection", "triggers"),
+    [("S*I", {"t >= 5": {"I": "I + 1"}}), ("S*I + (S if t > 5 and t < 6 else 0)", None)],
+)
+def test_a_stepped_model_with_imports_is_never_solved_in_continuous_time(infection, triggers):
+    rates = {"S -> I": infection, "I -> R": "I"}
+    model = ms.Compartmental({"S": 1, "I": 1, "R": 0}, rates, triggers=triggers).stepped(1)
+    counts = {"time": [0, 1], "S": [1, 0], "I": [1, 2], "R": [0, 0]}
+    with pytest.raises(ms.InvalidModel, match="with observe="):
+        ms.loglik(model, counts=counts)
+    found = ms.loglik(model, counts=counts, observe={"S": "S", "I": "I"})
+    assert found == pytest.approx(math.log(-math.expm1(-1)) - 1, abs=1e-6)

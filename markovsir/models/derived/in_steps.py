@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from markovsir import checks
+from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.stepped_chain import SteppedChain
@@ -100,12 +101,17 @@ class SteppedModel(DerivedModel[StepLaw]):
     @cached_property
     def _epidemic(self) -> Epidemic[SteppedChain]:
         epidemic = self.model._epidemic
-        chain, roles = cast(ReactionChain, epidemic.chain), epidemic.roles
-        infecting = frozenset(filter(roles.is_case, roles.moves))
-        stepping = Stepping(
-            chain.rates, len(chain.initial) - len(chain.hidden), self._step, self.rule, infecting
-        )
-        return epidemic.on(SteppedChain.of(stepping, chain))
+        infecting = frozenset(filter(epidemic.roles.is_case, epidemic.roles.moves))
+
+        def in_steps(continuous: Chain) -> SteppedChain:
+            chain = cast(ReactionChain, continuous)
+            species = len(chain.initial) - len(chain.hidden)
+            return SteppedChain.of(Stepping(chain.rates, species, self._step, self.rule, infecting), chain)
+
+        stepped = epidemic.on(in_steps(epidemic.chain))
+        if epidemic.chain.hidden:
+            stepped.plain = in_steps(epidemic.plain)
+        return stepped
 
     @property
     def _numbers(self) -> dict[str, Real]:
