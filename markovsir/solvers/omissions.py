@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import numpy as np
@@ -44,6 +45,8 @@ S = TypeVar("S")
 _OUTLIER = 1e3
 #: A solve in floats drops about this much even when it is told to drop nothing.
 _LEAST_DROPPED = 1e-290
+#: What is left out may change a transform by this part of itself.
+_AGREEMENT = 1e-9
 
 
 class Omission(NamedTuple):
@@ -166,14 +169,14 @@ class _Passage:
         return (self._finer if self._is_too_coarse_for(1) else self.inner).variance()
 
     def laplace(self, s: Number) -> Number:
-        return self._best.laplace(s)
+        return self._mean_of(methodcaller("laplace", s), is_growing=s.real < 0)
 
     def generating_function(self, z: Number) -> Number:
-        return self._best.generating_function(z)
+        return self._mean_of(methodcaller("generating_function", z), is_growing=abs(z) > 1)
 
     @property
     def atoms(self) -> dict[float, float]:
-        return later_atoms(self._best)
+        return later_atoms(self._finer if self._is_too_coarse else self.inner)
 
     def announce_curves(self) -> None:
         if isinstance(self.inner, Foreseeing):
@@ -259,9 +262,28 @@ class _Passage:
     def _finer(self) -> Any:
         return (self.finer or _refuse)()
 
-    @property
-    def _best(self) -> Any:
-        return self._finer if self._is_too_coarse else self.inner
+    def _mean_of(self, read: Callable[[Any], Number], *, is_growing: bool) -> Number:
+        """`read` gives the mean of a function of the time, which is at most 1 in size unless it `is_growing`.
+
+        If it is, the paths that are left out can add any amount. So finer stand-ins are solved until two agree.
+        """
+        if self._is_too_coarse:
+            return read(self._finer)
+        value = read(self.inner)
+        if not self._can_improve or value == math.inf:
+            return value
+        if not is_growing:
+            return value if self._share < _AGREEMENT * abs(value) else read(self._finer)
+        if isinstance(finer := self._finer, _Passage) and 0 < finer.omission.dropped < self.omission.dropped:
+            closer = read(finer.inner)
+            if closer == math.inf or abs(closer - value) < _AGREEMENT * abs(closer):
+                return closer
+            if not finer._can_improve:
+                raise TooLarge(
+                    "This argument is too near to where the transform becomes infinite: paths too rare for floats "
+                    "still change its value. Try an argument that gives less weight to long times."
+                )
+        return read(finer)
 
     def _finer_masses(self, horizon: int | None) -> Masses:
         return cast(Masses, self._finer.masses(horizon))

@@ -5,10 +5,12 @@ test_against_oracles.py have more.
 """
 
 import math
+from functools import partial
 
 import pytest
 import timed_questions
 from assertions import assert_refused, close
+from scipy import stats
 from timed_models import PAIRS
 
 import markovsir as ms
@@ -69,3 +71,20 @@ def test_the_variance_of_a_constant_total():
     assert model.total("1 if t < 5.3 else 0").std() == 0
     with pytest.raises(ms.TooLarge, match="is constant, or so nearly"):
         model.total("(1 + 1e-9*I)*(t < 5.3)").std()
+
+
+def test_the_transform_of_an_open_model_near_where_it_diverges():
+    """The total of a birth-death process is the busy period of a queue, whose transform ends at s = √2 - 3/2."""
+    law = ms.Compartmental({"I": 1}, {"I -> 2 I": "I/2", "I ->": "I"}).total("I")
+    for s in (2, -0.05, -0.085):
+        assert law.laplace(s) == close(1.5 + s - math.sqrt((1.5 + s) ** 2 - 2), rel=1e-9)
+    assert law.laplace(-0.086) == math.inf
+
+
+def test_a_transform_that_comes_from_the_tail_of_a_random_start():
+    """At a large s only the starts at the goal or near it count, and a first solve leaves them out."""
+    start, model = stats.binom(60, 0.02), partial(ms.SIR, 60, beta=2)
+    laws = {k: model(infected=k).time_to("I >= 30") for k in range(1, 61)}
+    weights = {k: start.pmf(k) * law.probability for k, law in laws.items()}
+    expected = sum(weights[k] * law.laplace(1e4) for k, law in laws.items()) / sum(weights.values())
+    assert model(infected=start).time_to("I >= 30").laplace(1e4) == close(expected, rel=1e-9)

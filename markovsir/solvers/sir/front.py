@@ -14,6 +14,7 @@ SCALE = 2.0**600
 NOTHING = 2.0 ** (600 - 1130)
 #: Six roundings are in a step's probability, counting those in the parameters, and two are in the step itself.
 ROUNDINGS_PER_EVENT = 8
+SECONDS_PER_STATE, SECONDS_PER_FRONT = 3e-10, 3e-8
 
 
 class _ExitMasses(NamedTuple):
@@ -31,6 +32,16 @@ def _exits(
     mass, ended, passed = np.zeros(recover.size), np.zeros(entering.size), np.zeros(entering.size)
     dropped = _sweep(recover, infect, entering, level, i_limit, tol, mass, ended, passed, watch)
     return _ExitMasses(ended, passed, dropped)
+
+
+def ending(recover: Floats, infect: Floats, spared: range, level: int, i_limit: int, watch: Floats) -> float:
+    """The probability of ending with s in a range, before i is `i_limit`. Paths start at its top, with i = level."""
+    entering = np.zeros(len(spared))
+    entering[-1] = SCALE
+    ended, _, _ = _exits(
+        recover[spared.start :], infect[spared.start :], entering, level, i_limit, NOTHING, watch
+    )
+    return float(ended.sum()) / SCALE
 
 
 def peaks(

@@ -3,18 +3,24 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from markovsir.arrays import Floats, Number
 from markovsir.chains.reaction_chain import ReactionChain
+from markovsir.jobs.costs import Cost
+from markovsir.jobs.running import Job
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.first_passage import moment_as_float
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.protocol import SWEEP
+from markovsir.solvers.sir import costs, front
 from markovsir.solvers.sir.transform import LatticeTransform
 from markovsir.solvers.solutions import (
+    LOG_UNDERFLOW,
     Accuracy,
     Curve,
     Estimate,
@@ -24,7 +30,7 @@ from markovsir.solvers.solutions import (
 )
 from markovsir.solvers.uniformization.passage import WindowPassage
 
-#: If the goal is missed with a smaller probability than this, its complement has too few digits for a logarithm.
+#: A smaller probability of missing the goal is summed by itself, as 1 less that of reaching it has too few digits.
 _LEAST_MISSED = 1e-3
 #: A smaller moment, in its unit of time, may have lost terms to underflow.
 _LEAST_MOMENT = 1e-280
@@ -44,15 +50,26 @@ class SIRPassage(WindowPassage):
         super().__init__(chain, problem, goal, transform.budget, fallback, transform)
 
     def probability(self) -> Estimate:
-        if (value := math.exp(self._log_chance)) > 1:
-            return self._fallback.probability()
-        error = value * rounding_bound(self.transform.roundings - 2 * self._log_chance) + SMALLEST
-        return Estimate(value, Accuracy(SWEEP, error, True))
+        log = self.log_probability()
+        error = math.exp(log) * rounding_bound(self.transform.roundings - 2 * log) + SMALLEST
+        return Estimate(math.exp(log), Accuracy(SWEEP, error, True))
 
     def log_probability(self) -> float:
-        """Near 0, the logarithm needs the probability of missing the goal, which only the general sweep sums."""
-        is_near_zero = not self.problem.is_certain and self._log_chance > -_LEAST_MISSED
-        return float(self._fallback.log_probability()) if is_near_zero else self._log_chance
+        if self.problem.is_certain or self._log_chance < -_LEAST_MISSED:
+            return self._log_chance
+        return math.log1p(-self._missed) + 0.0
+
+    @cached_property
+    def _missed(self) -> float:
+        """The probability of missing the goal, right relative to itself."""
+        lattice, boundary = self.transform.lattice, self.transform.boundary
+        if not (spared := range(boundary.goal_up_to + 1, lattice.susceptible + 1)):
+            return 0.0
+        states = costs.states_above(lattice, LOG_UNDERFLOW, boundary)
+        cost = Cost.of(states, front.SECONDS_PER_STATE, 64.0 * lattice.susceptible)
+        with Job(self.budget, "The probability of the goal", cost) as job:
+            probabilities = lattice.step_probabilities()
+            return job.run(partial(front.ending, *probabilities, spared, lattice.infected, boundary.i_limit))
 
     def _solve_moment(self, order: int) -> Estimate:
         arrival, unit = self.transform.arrival(f"Moment {order}", 0.0, order)

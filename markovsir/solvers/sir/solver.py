@@ -45,7 +45,6 @@ from markovsir.solvers.sir.transform import LatticeTransform
 from markovsir.solvers.solutions import Masses, Passage, StateDistribution, single
 from markovsir.solvers.trivial import unreachable
 
-_SECONDS_PER_STATE, _SECONDS_PER_FRONT = 3e-10, 3e-8
 #: The values of the peak are split into this many tasks. It is fixed, so that no digit depends on the machine.
 _PEAK_TASKS = 16
 _DEFAULT_TOL = f"tol={DEFAULT_TOL}"
@@ -132,8 +131,8 @@ class SIRSolver(Solver[ReactionChain]):
         # Paths pass a threshold far below their peak early, so only thresholds near the peak cost a whole sweep.
         states = band.states * min(highest - lattice.infected + 1, 1.5 * band.width.max()) / 2
         seconds = (
-            states * _SECONDS_PER_STATE
-            + (highest - lattice.infected + 1) * band.fronts.sum() * _SECONDS_PER_FRONT
+            states * front.SECONDS_PER_STATE
+            + (highest - lattice.infected + 1) * band.fronts.sum() * front.SECONDS_PER_FRONT
         )
         runs = _PEAK_TASKS if seconds > 0.005 else 1
         edges = [

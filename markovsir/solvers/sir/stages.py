@@ -24,13 +24,21 @@ from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.kernels import LANES, interrupted, kernel, padded
 from markovsir.solvers.problems import Absorption, Problem
 from markovsir.solvers.protocol import Solver, absorption_tol
-from markovsir.solvers.sir.front import NOTHING, ROUNDINGS_PER_EVENT, SCALE, advance, trim
+from markovsir.solvers.sir.front import (
+    NOTHING,
+    ROUNDINGS_PER_EVENT,
+    SCALE,
+    SECONDS_PER_FRONT,
+    SECONDS_PER_STATE,
+    advance,
+    trim,
+)
 from markovsir.solvers.sir.outbreak import Outbreak, in_floats, outbreak_of, placed
 from markovsir.solvers.solutions import Masses
 
 METHOD = "one at a time"
 
-_SECONDS_PER_STATE, _SECONDS_PER_FRONT, _SECONDS_PER_EXTENDED_STATE = 3e-10, 3e-8, 6e-9
+_SECONDS_PER_EXTENDED_STATE = 6e-9
 
 
 class StagesSolver(Solver[ReactionChain]):
@@ -74,7 +82,7 @@ class _OneAtATime:
         # The mass lies within some standard deviations of its mean path.
         band = 2 * math.sqrt(-math.log(tol or SMALLEST) * self.susceptible) + 1
         states = min(self._states, self._events * band)
-        seconds = states * _SECONDS_PER_STATE + self._events * _SECONDS_PER_FRONT
+        seconds = states * SECONDS_PER_STATE + self._events * SECONDS_PER_FRONT
         with Job(budget, "The final size", Cost(states, seconds, self._memory)) as job:
             leave, infect = self._chances()
             # On the front j + infections = f, the stage at s is (f - infections) mod the stages.

@@ -339,12 +339,13 @@ def test_with_nobody_infected_the_start_is_the_peak_and_the_end():
     assert model.peak_time().logsf(1) == -math.inf
 
 
-def test_a_goal_that_is_nearly_certain():
-    model = ms.SIR(100, beta=30, infected=20)
-    assert_close(
-        model.time_to(I=21).log_probability, model.time_to(I=21, digits=20).log_probability, rel=1e-10
-    )
-    assert ms.SIR(1000, beta=30, infected=20).time_to(R=50).probability <= 1
+@pytest.mark.parametrize("goal", [{"I": 21}, {"I": 30}, {"R": 20}, {"R": 21}, {"R": 35}])
+def test_a_goal_that_is_nearly_certain(goal):
+    model = ms.SIR(60, beta=10, infected=20)
+    law, proven = model.time_to(**goal), model.time_to(**goal, exact=True).probability
+    assert_close(law.log_probability, math.log1p(proven - 1), rel=1e-10)
+    assert abs(Fraction(law.probability) - proven) <= 2e-16
+    assert law.probability <= 1
 
 
 def test_a_moment_beyond_floats_is_refused():
