@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovsir.arrays import Floats, Number, Numbers
+from markovsir.arrays import Floats, Mask, Number, Numbers
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.solutions import (
@@ -108,20 +108,29 @@ class Truncated:
         """The curve, cdf or sf, that is smaller on the interval, so that a difference of its values cancels less."""
         return "sf" if self.high == math.inf or self.low > self.whole.moment(1).value else "cdf"
 
-    def _log_mass(self, starts: Floats, ends: Floats, floor: float) -> LogValues:
-        """log P(start < T <= end), from a difference of two tails or, if that cancels, by integrating the density."""
-        from scipy.integrate import cubature
-
+    def _difference(self, side: Curve, starts: Floats, ends: Floats, floor: float) -> tuple[LogValues, Mask]:
+        """log P(start < T <= end) from two values of the cdf or of the sf, and where their difference cancels."""
         tail_floor = floor - 25
         if floor == -math.inf:  # The smaller tail is needed only beside the larger, and may be 0.
-            larger = self._whole_at(self._side, starts if self._side == "sf" else ends, floor).logs
-            tail_floor = larger.min() - 50
-        tails, accuracy = self._whole_at(self._side, np.array([starts, ends]), tail_floor)
+            tail_floor = self._whole_at(side, starts if side == "sf" else ends, floor).logs.min() - 50
+        tails, accuracy = self._whole_at(side, np.array([starts, ends]), tail_floor)
         larger, smaller = tails.max(axis=0), tails.min(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.where((larger == -np.inf) | (starts == ends), 0, -np.expm1(smaller - larger))
             logs = larger + np.log(share)
-        if (close := (share < _CANCELLATION) & (larger > floor) & (starts < ends)).any():
+        return LogValues(logs, accuracy), (share < _CANCELLATION) & (larger > floor) & (starts < ends)
+
+    def _log_mass(self, starts: Floats, ends: Floats, floor: float) -> LogValues:
+        """log P(start < T <= end), from a difference of either tail or, if both cancel, by integrating the density."""
+        from scipy.integrate import cubature
+
+        (logs, accuracy), close = self._difference(self._side, starts, ends, floor)
+        if close.any():
+            other: Curve = "cdf" if self._side == "sf" else "sf"
+            found, is_still_close = self._difference(other, starts[close], ends[close], floor)
+            logs[close] = found.logs
+            close[np.flatnonzero(close)] = is_still_close
+        if close.any():
             origin, length = starts[close], (ends - starts)[close]
             # A density below this adds nothing that is wanted, and may be 0.
             least = floor - 25 - math.log(length.max())

@@ -1,6 +1,7 @@
 """Conditions that a trigger changes after the end, atoms at later times, and counts that have no largest value."""
 
 import cmath
+import itertools
 import math
 
 import pytest
@@ -133,3 +134,17 @@ def test_a_steep_mean_counts_the_tail_that_was_dropped():
     assert count.moment(40) == close(sum(stats.poisson.pmf(k, mean) * float(k) ** 40 for k in range(200)))
     steps = ms.SteppedSIR(1, beta=1, dt=0.25).duration().conditional(low=0)
     assert steps.moment(20) == close(sum(0.25 * 0.75 ** (k - 1) * (k / 4) ** 20 for k in range(1, 2000)))
+
+
+def test_a_range_of_times_may_hold_many_jumps_of_a_rate():
+    rates = {k / 4: 3 if k % 2 else 1 for k in range(24)}
+    # One person recovers, so the survival function falls at the rate of each quarter.
+    hazards = list(itertools.accumulate((rate / 4 for rate in rates.values()), initial=0))
+    area = sum(
+        math.exp(-hazard) * -math.expm1(-rate / 4) / rate
+        for hazard, rate in zip(hazards, rates.values(), strict=False)
+    )
+    left = math.exp(-hazards[-1])
+    assert ms.SIR(1, beta=1, gamma=rates).duration().conditional(high=6).mean() == close(
+        (area - 6 * left) / (1 - left)
+    )
