@@ -171,6 +171,11 @@ class Chain(ABC):
         return (self.random_start and self.random_start.time) or Fraction(0)
 
     @property
+    def before_triggers(self) -> "Chain":
+        """Use this for a new start or a new counter, so that the triggers of the time 0 fire and are counted."""
+        return self
+
+    @property
     def start_distribution(self) -> Start:
         return self.random_start or Start.certain(tuple(self.in_full(np.array(self.start)).tolist()))
 

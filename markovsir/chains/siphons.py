@@ -46,7 +46,9 @@ def unable(chain: ReactionChain, quantity: Quantity, sign: int, rates: Rates | N
         step = int(weights @ change)
         return bool(change[reads].any()) if not quantity.is_linear else step * sign > 0 if sign else step != 0
 
-    return _emptiness(chain, list(_events(chain, rates or chain.rates, moves, set(reads))))
+    found = _emptiness(chain, list(_events(chain, rates or chain.rates, moves, set(reads))))
+    # A product such as I*S stays at 0 with one factor, however the others change.
+    return found if quantity.is_linear else found | idle(chain, quantity, rates)
 
 
 def idle(chain: ReactionChain, quantity: Quantity, rates: Rates | None = None) -> Condition:

@@ -61,13 +61,15 @@ class SteppedChain(DiscreteChain):
     marks: tuple[Mark, ...] = ()
     #: The mark that counts the steps, if there is one. The chain then no longer depends on the time.
     timer: int | None = None
+    #: If the start has been through the triggers of the time 0, this is `continuous` from before them.
+    awaiting: ReactionChain | None = None
 
     def __post_init__(self) -> None:
         names = "population", "start", "initial", "random_start", "hidden", "avoided"
         vars(self).update({name: getattr(self.continuous, name) for name in names}, step=self.stepping.step)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SteppedChain, (self.stepping, self.continuous, self.marks, self.timer)
+        return SteppedChain, (self.stepping, self.continuous, self.marks, self.timer, self.awaiting)
 
     @staticmethod
     def of(stepping: Stepping, continuous: ReactionChain) -> "SteppedChain":
@@ -152,10 +154,16 @@ class SteppedChain(DiscreteChain):
         return self.continuous.extreme_ends()
 
     def started_at(self, state: State) -> "SteppedChain":
-        return replace(self, continuous=self.continuous.started_at(state))
+        return replace(self, continuous=self.continuous.started_at(state), awaiting=None)
+
+    @property
+    def before_triggers(self) -> "SteppedChain":
+        if self.awaiting is None:
+            return self
+        return replace(self, continuous=self.awaiting.avoiding(self.avoided), awaiting=None)
 
     def started_from(self, start: Start, *added: Hidden) -> "SteppedChain":
-        return replace(self, continuous=self.continuous.started_from(start, *added))._begun()
+        return replace(self, continuous=self.continuous.started_from(start, *added), awaiting=None)._begun()
 
     def avoiding(self, avoided: Condition) -> "SteppedChain":
         return replace(self, continuous=self.continuous.avoiding(avoided))
@@ -166,8 +174,9 @@ class SteppedChain(DiscreteChain):
         """With a last coordinate that is set to `value` at the start, where it reads as 0, and after each step."""
         size = len(self.initial)
         mark = Mark(size, Quantity.from_expression(value, name, size + 1), ceiling, final)
-        chain = self.started_from(self.start_distribution.extended(partial(_at_start, mark)), Hidden(name))
-        return replace(chain, marks=(*self.marks, mark))
+        chain = replace(self.before_triggers, marks=(*self.marks, mark))
+        values = partial(_at_start, mark) if self.awaiting is None else zeros
+        return chain.started_from(chain.start_distribution.extended(values), Hidden(name))
 
     def with_timer(self, last: int) -> "SteppedChain":
         """With a last coordinate that counts the steps up to `last`. From there on the time stands still."""
@@ -443,7 +452,7 @@ class SteppedChain(DiscreteChain):
         if not self.continuous.awaits_triggers:
             return self
         start = self.start_distribution.mapped(partial(_begun, self))
-        return replace(self, continuous=self.continuous.started_from(start))
+        return replace(self, continuous=self.continuous.started_from(start), awaiting=self.continuous)
 
     def _triggered(self, states: Ints, held: Mask, time: Fraction) -> Ints:
         if not self.continuous.network.assigned:
@@ -492,7 +501,7 @@ def _changes_just_after(schedule: Schedule, time: Fraction) -> bool:
 
 def _begun(chain: SteppedChain, start: Start) -> Start:
     held = np.zeros((len(chain.continuous.network.triggers), start.states.shape[1]), bool)
-    states = chain._triggered(start.states.copy(), held, Fraction(0))
+    states = chain.finished(start.states, held, Fraction(0))
     distinct, probabilities = summed(states, start.probabilities)
     return replace(start, states=distinct, probabilities=probabilities, time=Fraction(0))
 

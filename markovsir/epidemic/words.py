@@ -181,6 +181,7 @@ def counter(
     so_far = partial(_cases_so_far, epidemic.people_in(epidemic.roles.infected)) if name == CASES else zeros
     weights = epidemic.roles.weights_counting(hidden.counted)
     if weights is None or epidemic.has_triggers:
+        chain = chain.before_triggers
         start = chain.start_distribution.with_cases() if name == CASES else chain.start_distribution
         chain = chain.started_from(start.extended(partial(_capped, so_far, cap)), hidden)
         return chain, len(chain.start) - 1

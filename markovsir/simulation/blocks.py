@@ -34,7 +34,7 @@ class Starts(NamedTuple):
     @staticmethod
     def of(epidemic: Epidemic[Chain]) -> "Starts":
         """Infection from outside at time 0 is left to the simulator, unless it is part of a random start."""
-        chain = epidemic.chain
+        chain = epidemic.chain.before_triggers
         start = chain.random_start or Start.certain(tuple(chain.in_full(np.array(chain.start)).tolist()))
         start = start.with_cases()
         if start.dropped > _MOST_DROPPED and start.refine:

@@ -45,6 +45,7 @@ class _StepRules(NamedTuple):
     changes: Ints
     counting: Counting
     is_linear: bool
+    awaits_triggers: bool
     #: The steps after which nothing depends on the time, and whether a run is left once the epidemic is over.
     timed_steps: float
     is_left: bool
@@ -81,6 +82,7 @@ def simulator(epidemic: Epidemic[SteppedChain], logged: tuple[Hidden, ...] = ())
         np.array([chain.change_of(each)[:species] for each in reactions], np.int64).reshape(-1, species),
         Counting.of(roles, species, [each.moves for each in reactions], counters),
         stepping.rule == LINEAR,
+        chain.awaiting is not None,
         float(chain.timed_steps),
         _is_left_when_over(epidemic),
     )
@@ -234,8 +236,8 @@ def _run(
     for run in range(record.peak.size):
         begin_run(counting, record.starts[record.start[run]], state, counters)
         state[size] = int(record.reached[run]) if rows else 0
-        # The triggers of the start have fired already.
-        if firing.held.size and not _fired(rules, memory, True):
+        firing.held[:] = False
+        if firing.held.size and not _fired(rules, memory, rows > 0 or not rules.awaits_triggers):
             return _BAD_TRIGGER
         over_since, seen, beyond = np.inf, 0, 0
         while True:

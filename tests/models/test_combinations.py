@@ -148,6 +148,46 @@ def test_a_trigger_that_only_moves_people_keeps_the_chain_finite():
     assert herd("R + I + 100").final_size("R").sf(100) > 0.5
 
 
+@pytest.mark.parametrize("steps", [(), (0.5,)])
+@pytest.mark.parametrize("is_from_table", [False, True])
+def test_the_triggers_of_the_start_fire_and_are_counted(is_from_table, steps):
+    """Two arrive and join the first case, and two are culled."""
+    triggers = {"t >= 0": {"I": "I + 2"}, "I >= 3": {"I": "I - 2", "R": "R + 2"}}
+    model = ms.Compartmental({"S": 0, "I": 1, "R": 0}, {"S -> I": "S*I", "I -> R": "I"}, triggers=triggers)
+    model = model.stepped(*steps) if steps else model
+    model = model.starting_from({"I": [1], "probability": [1]}) if is_from_table else model
+    runs = model.given("cases == 3").simulate(5, rng=1)
+    for of, expected in {"cases": 3, "new(I)": 2, "new(R)": 3, "R": 3}.items():
+        assert model.final_size(of).pmf(expected) == pytest.approx(1, rel=1e-11, abs=0)
+        assert runs.final_size_of(of).tolist() == [expected] * 5
+    assert model.peak().pmf(1) == pytest.approx(1, rel=1e-11, abs=0)
+    assert runs.peak.tolist() == [1] * 5
+
+
+def test_the_support_of_a_peak_is_from_after_the_triggers_of_the_start():
+    peak = triggered("I >= 3").replace(S=1, I=3).peak()
+    assert peak.support() == (1, 2)
+    assert peak.pmf(1) == pytest.approx(2 / 3, rel=1e-12, abs=0)
+
+
+def test_the_decay_rate_of_a_uniform_quasi_stationary_distribution():
+    """It is (1/2, 1/2), and only the first state leads to the end, at the rate 1."""
+    reactions = {"S -> I": "S*I", "I -> L": "I/2", "L -> I": "L", "I -> R": "I"}
+    model = ms.Compartmental({"S": 0, "I": 1, "L": 0, "R": 0}, reactions, infected_in=["I", "L"])
+    assert model.quasi_stationary().decay_rate == pytest.approx(1 / 2, rel=1e-12, abs=0)
+
+
+def test_no_peak_comes_after_transmission_has_stopped():
+    assert ms.SIR(2, beta="exp(-t)*(t < 1)").peak_time().sf(2) == 0
+
+
+def test_the_peak_of_a_product_of_which_one_factor_changes_for_ever():
+    """The product passes 0 if the birth comes before the removal."""
+    reactions = {"-> S": "1", "S ->": "S", "I ->": "3*I"}
+    peak = ms.Compartmental({"S": 0, "I": 1}, reactions).peak("I*S")
+    assert peak.pmf(0) == pytest.approx(3 / 4, rel=1e-11, abs=0)
+
+
 def test_endless_growth_is_refused_before_its_states_are_listed():
     with pytest.raises(ms.TooLarge, match=r"pass those of \d{3},\d{3} states.*may grow without end"):
         ms.Compartmental({"X": 1}, {"X -> 2 X": "2*X", "X ->": "X"}).transient(math.inf, max_minutes=0.01)

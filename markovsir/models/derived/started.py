@@ -87,7 +87,7 @@ class StartedModel(DerivedModel[L]):
     @cached_property
     def _epidemic(self) -> Epidemic[Chain]:
         epidemic = self.model._epidemic
-        return epidemic.on(epidemic.chain.started_from(self._start))
+        return epidemic.on(epidemic.chain.before_triggers.started_from(self._start))
 
     @cached_property
     def _restarted(self) -> Model[L]:

@@ -6,6 +6,7 @@ is first reached is the time of the peak.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -18,7 +19,7 @@ from markovsir.chains.chain import Chain, Hidden
 from markovsir.chains.quantities import Condition, Quantity
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import Start
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions.trees import Operation
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 from markovsir.solvers.omissions import Omission, with_omission
@@ -77,14 +78,15 @@ class PeakTimeSolver(Solver[Chain]):
 
     def _trimmed(self, peaks: Masses, tol: float, problem: PeakTime) -> Moments:
         """Without the least likely peaks."""
-        while peaks.refine and peaks.dropped > tol / _SHARE_OF_TOL:
-            peaks = peaks.refine()
+        with suppress(TooLarge):  # What no finer solve can find stays in the bound.
+            while peaks.refine and peaks.dropped > tol / _SHARE_OF_TOL:
+                peaks = peaks.refine()
         if not tol and peaks.logs is not None:
             return self._among(problem.quantity, np.flatnonzero(peaks.logs > -np.inf))
         order = np.argsort(peaks.probabilities, kind="stable")
         is_left_out = np.cumsum(peaks.probabilities[order]) <= tol
         dropped = 1.001 * float(peaks.probabilities[order[is_left_out]].sum()) + peaks.dropped
-        finer = partial(self._trimmed, peaks, tol**4) if tol else None
+        finer = partial(self._trimmed, peaks, tol**2) if tol else None
         passage = self._among(problem.quantity, np.sort(order[~is_left_out]))
         return with_omission(passage, self.chain, problem, Omission(dropped, 0.0, peaks.certified), finer)
 

@@ -85,9 +85,8 @@ def _without_counting(chain: Chain, counters: list[int]) -> Chain:
         return chain if (distinct := merged(start)) is start else chain.started_from(distinct)
     if isinstance(chain, SteppedChain):
         marks = tuple(each for each in chain.marks if each.coordinate not in counters)
-        return replace(
-            chain, continuous=cast(ReactionChain, _without_counting(chain.continuous, counters)), marks=marks
-        )
+        continuous = cast(ReactionChain, _without_counting(chain.continuous, counters))
+        return replace(chain, continuous=continuous, marks=marks, awaiting=None)
     assert isinstance(chain, ReactionChain)
     reactions = tuple(
         each._replace(counters=tuple(k for k in each.counters if k not in counters))

@@ -92,6 +92,7 @@ def slowest_decay(system: System, live: Mask) -> Decay | None:
         if (slowest := _slowest_component(system, live, job)) is None:
             return None
         factors, law, spreads = Factors(system, live, job), system.unit(slowest), [math.inf]
+        law = extended.divided(law, extended.total(law))
         for _ in range(_MOST_ITERATIONS):
             occupation = factors.occupation(law)
             following = extended.only(occupation, live)
