@@ -155,11 +155,16 @@ class RunTable:
     def heading_beside(self, name: str) -> str:
         return self.table.cells.headings[self.table.recognised[name]]
 
+    @property
+    def first_rows(self) -> "pd.DataFrame":
+        """The first row of each run, without the column of runs."""
+        return self.frame.iloc[np.flatnonzero(self.is_first), 1:]
+
     def start_at_zero(self) -> None:
         """Shift the times to start at 0 if all runs have the same first row, which must then be the initial state."""
         if "time" not in self:
             return
-        firsts = self.frame.iloc[np.flatnonzero(self.is_first), 1:]
+        firsts = self.first_rows
         time = firsts["time"].to_numpy()
         if not time.any() or time.min() == np.inf:
             return

@@ -34,10 +34,12 @@ from markovsir.validation.data.nodes import NodePaths, start_shares
 from markovsir.validation.data.paths import Paths
 from markovsir.validation.data.transmissions import Transmissions
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis
+from markovsir.validation.hypothesis import FINAL_SIZE, PEAK, Hypothesis, Statistic, Unanswered
 
 #: With fewer runs than this, all may have the same first row by coincidence, although it is not their start.
 _FEW_RUNS = 10
+#: A first row that all runs share with more than this probability is no sign of a clock that starts later.
+_PLAUSIBLE = 1e-3
 
 
 @dataclass(eq=False)
@@ -234,7 +236,12 @@ class SimulatorOutput:
             is_start = not epidemic.chain.random_start and all(
                 first[name] == epidemic.at_start(name) for name in epidemic.totals if name in table
             )
-            if is_start or first["time"] <= 0 or table.is_first.sum() >= _FEW_RUNS:
+            if self._begins_as_the_model_does(table):
+                table.notes.append(
+                    f"The model depends on the time, and gives the first row at time {first['time']:g}. So times "
+                    "were not shifted."
+                )
+            elif is_start or first["time"] <= 0 or table.is_first.sum() >= _FEW_RUNS:
                 table.start_at_zero()
             elif first["time"] < np.inf:
                 table.notes.append("The first row is not the model's start, so times were not shifted.")
@@ -243,6 +250,23 @@ class SimulatorOutput:
         start = f" Runs start at its time {table.start_time:g}." * ("time" in table.table)
         self.notes += [f"Read {table.source}: {used}.{start}", *table.notes]
         return table
+
+    def _begins_as_the_model_does(self, table: RunTable) -> bool:
+        """Whether all runs share a first row after time 0 that the model may well give then, as before an import."""
+        hypothesis, firsts = self.hypothesis, table.first_rows
+        time = float(firsts["time"].iloc[0])
+        if not (
+            hypothesis.epidemic.chain.is_timed and 0 < time < np.inf and len(firsts.drop_duplicates()) == 1
+        ):
+            return False
+        try:
+            probability = min(
+                hypothesis.law(Statistic(name, time, (time,))).pmf(firsts[name].iloc[0])
+                for name in firsts.columns.drop("time")
+            )
+        except Unanswered:
+            return False
+        return bool(probability ** len(firsts) > _PLAUSIBLE)
 
     def _summary(self, name: str, values: Any, columns: Columns) -> Numbers:
         if isinstance(values, str | os.PathLike) or (hasattr(values, "columns") and values.shape[1] > 1):

@@ -104,3 +104,38 @@ def test_a_parameter_that_cannot_be_lowered_has_no_score_test(extra, triggers, r
     report = ms.validate(model, paths=model.simulate(100, rng=1, **recording).paths).to_dict()
     assert (report["passed"], report["parameter"]) == (True, "b")
     assert 0 < report["detectable"] < 1
+
+
+@pytest.mark.parametrize("first", [1, 2])
+def test_rows_that_begin_before_or_at_an_import_keep_their_times(first):
+    rates = {"S -> I": "2*S*I/N", "I -> R": "I"}
+    model = ms.Compartmental({"S": 5, "I": 0, "R": 0}, rates, triggers={"t >= 2": {"I": "I + 1"}})
+    report = ms.validate(model, paths=model.simulate(100, rng=1, times=range(first, 6)).paths)
+    assert (report.passed, report.to_dict()["start_time"]) == (True, 0)
+
+
+def test_rows_that_are_numbered_from_one_are_shifted_also_with_rates_in_time():
+    model = ms.SIR(6, beta={0: 2, 2: 0.5})
+    rows = model.simulate(100, rng=1, times=range(4)).paths
+    report = ms.validate(model, paths=rows.assign(time=rows["time"] + 1))
+    assert (report.passed, report.to_dict()["start_time"]) == (True, 1)
+
+
+def test_a_log_without_infectives_may_run_until_nothing_can_happen():
+    model = ms.Compartmental({"X": 8}, {"X ->": "k*X"}, {"k": 1})
+    log = model.simulate(200, rng=1, events=True).paths
+    assert ms.validate(model, paths=log).passed
+    assert not ms.validate(model.replace(k=1.3), paths=log).passed
+
+
+def test_a_start_from_which_infection_can_follow_makes_no_duration_impossible():
+    model = ms.Compartmental({"S": 4, "I": 0, "R": 0}, {"S -> I": "S*(2*I/N + 0.1)", "I -> R": "I"})
+    assert ms.validate(model, paths=model.simulate(100, rng=1).to_frame()).passed
+
+
+@pytest.mark.parametrize("recording", [{"events": True}, {"times": [0, 1, 2]}], ids=["events", "grid"])
+def test_an_epidemic_that_may_stall_is_tested_without_its_duration(recording):
+    model = ms.SI(4, beta={0: 2, 1: 0})
+    report = ms.validate(model, paths=model.simulate(100, rng=1, **recording).paths)
+    assert report.passed
+    assert "duration" not in {test.data for test in report.tests}

@@ -11,7 +11,7 @@ from markovsir.errors import InvalidData
 from markovsir.files.time_resolution import SAME, TimeResolution
 from markovsir.validation.checks.samples import Sample
 from markovsir.validation.evidence import Evidence
-from markovsir.validation.hypothesis import DURATION, Hypothesis, Unaffordable, Unanswered
+from markovsir.validation.hypothesis import DURATION, Hypothesis, Unanswered
 
 #: Rounding to a step below this fraction of the model's time scale is too fine to be treated as a grid.
 _FINE = 1e-4
@@ -63,7 +63,7 @@ def spanning(hypothesis: Hypothesis) -> Floats:
     try:
         law = hypothesis.duration()
         mean, deviation = hypothesis.once("moments", lambda: (float(law.mean()), float(law.std())))
-    except Unaffordable:
+    except Unanswered:  # With rates in time, only this solve may show that there is no duration.
         return np.concatenate([early, hypothesis.time_scale * np.exp2(np.arange(2, 10, 0.1))])
     late = mean + deviation * np.concatenate([np.arange(-3, 3, 0.25), [3, 3.5, 4, 5, 6, 8, 11, 15]])
     late = late[late > deviation / 2]
@@ -154,7 +154,7 @@ class Times(Evidence):
             is_between = np.abs(ends - step * np.round(ends / step)) > time_error
             wrong = is_between | (ends + time_error < low) | (ends - time_error > high)
             why = f"a run ends after a whole number of steps of {step:g}, from time {low:g} to {high:g}"
-        if not wrong.any():
+        if not (wrong.any() and hypothesis.has_duration):
             return []
         return [
             f"{wrong.sum():,} of {self.values.size:,} runs have a duration that cannot happen, such as "

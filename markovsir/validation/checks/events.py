@@ -170,7 +170,7 @@ class Events(Evidence):
         state = paths.state[entries[is_open]]
         since, until = paths.time[entries[is_open]], paths.time[paths.last[is_open]]
         if (
-            is_open.size >= 10
+            state.size >= 10
             and paths.is_cut_off.all()
             and np.all(paths.counts.get("I", 0 * paths.is_ended)[state] == 1)
         ):
