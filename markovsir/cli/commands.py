@@ -163,7 +163,7 @@ def _command(question: CommandQuestion, name: str, source: _Source, examples: st
             *(_GRAPH_OPTIONS if takes_graph(source.kind) else []),
             *(_STEP_OPTIONS if issubclass(source.kind, ContinuousModel) else []),
             *_DERIVING_OPTIONS,
-            *question.own_options,
+            *question.own_options(source.kind),
             Option(
                 ["--format"],
                 type=click.Choice(question.formats),
@@ -219,13 +219,15 @@ def _answer(question: CommandQuestion, source: _Source, /, **parsed: Any) -> Non
     for name in "graph", "start":
         for path in given.get(name, ()):
             data_files.check_is_kept(path, name, destination)
-    report = question.answer(partial_model, options, destination, _among(given, question.own_options))
+    report = question.answer(
+        partial_model, options, destination, _among(given, question.own_options(source.kind))
+    )
     destination.send(report)
     if report.is_failure:
         raise click.exceptions.Exit(_FAILED)
 
 
-def _among(given: dict[str, Any], options: Iterable[Option]) -> dict[str, Any]:
+def _among(given: dict[str, Any], options: list[Option]) -> dict[str, Any]:
     names = {option.name for option in options}
     return {name: value for name, value in given.items() if name in names}
 

@@ -1,13 +1,14 @@
 """The questions: what each takes, and how it is put to a model."""
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from click import Choice, Option
+from click import Choice, Option, get_current_context
+from click.core import ParameterSource
 
 from markovsir import checks
 from markovsir.arrays import Numbers
@@ -69,7 +70,7 @@ class CommandQuestion:
     #: What follows the model's options in each example. A model's parameter of transmission is `{rate}`, and
     #: a compartment that is empty in the end is `{emptied}`.
     examples: tuple[str, ...]
-    own_options: Sequence[Option] = ()
+    own_options: Callable[[type[Model[Any]]], list[Option]] = lambda _: []
     #: The output formats. The first is the default.
     formats: tuple[str, ...] = ("table", "csv", "json")
     solves: bool = True
@@ -195,10 +196,11 @@ def _node_probabilities(model: Any, options: Options, times: str, of: str) -> Re
     return NodesReport(model, of, model.node_probabilities(_times(times, options), of, **options))
 
 
-def _matrix(model: Model[Any], options: Options, kind: str | None = None) -> Report:
+def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
     # A model that has no matrix says why when it is asked.
     offered = [name for name, method in _MATRICES.items() if hasattr(model, method)] or list(_MATRICES)
-    kind = checks.choice("For this model, --kind", kind or offered[0], offered)
+    is_default = get_current_context().get_parameter_source("kind") is ParameterSource.DEFAULT
+    kind = offered[0] if is_default else checks.choice("For this model, --kind", kind, offered)
     built = getattr(model, _MATRICES[kind])(**options)
     matrix, constants = built if isinstance(built, tuple) else (built, None)
     return MatrixReport(model, kind, matrix, constants)
@@ -275,13 +277,19 @@ def _times_option(purpose: str, **settings: Any) -> Option:
     return Option(["--times"], metavar="TIMES", help=f"{purpose} {_TIMES}", **settings)
 
 
+def _kind_option(kind: type[Model[Any]]) -> Option:
+    default = "transition" if hasattr(kind, "transition_matrix") else "generator"
+    help = "The matrix. With --dt the default is transition."
+    return Option(["--kind"], type=Choice(list(_MATRICES)), default=default, show_default=True, help=help)
+
+
 QUESTIONS = (
     CommandQuestion(
         "final-size",
         "The distribution of the outbreak size: the number ever infected, the initial infectives included.",
         _final_size,
         ("", "--plot size.png --output size.csv", "--given 'cases > 5'"),
-        [
+        lambda _: [
             Option(
                 ["--of"],
                 metavar="QUANTITY",
@@ -295,28 +303,28 @@ QUESTIONS = (
         "The distribution of the time to extinction, when the epidemic is over.",
         _duration,
         ("", "--times 1,2,5 --format csv"),
-        [_times_option("The times at which to give the distribution.")],
+        lambda _: [_times_option("The times at which to give the distribution.")],
     ),
     CommandQuestion(
         "peak",
         "The distribution of the peak prevalence, or of the largest value of another count.",
         _peak,
         ("", "--of I --format json"),
-        [_OF_OPTION],
+        lambda _: [_OF_OPTION],
     ),
     CommandQuestion(
         "peak-time",
         "The distribution of the time at which the peak is first reached.",
         _peak_time,
         ("", "--given 'cases > 5' --plot when.png"),
-        [_OF_OPTION, _times_option("The times at which to give the distribution.")],
+        lambda _: [_OF_OPTION, _times_option("The times at which to give the distribution.")],
     ),
     CommandQuestion(
         "total",
         "The distribution of a quantity's integral over time, such as days in bed or a cost.",
         _total,
         ("--of {emptied}", "--of 'max({emptied} - 3, 0)' --at 0,5,10"),
-        [
+        lambda _: [
             Option(
                 ["--of"],
                 metavar="QUANTITY",
@@ -333,7 +341,7 @@ QUESTIONS = (
         "The probability of reaching a count or a condition, and the distribution of that first-passage time.",
         _time_to,
         ("--reach I=10", "--reach 'S <= 15 or I >= 10'"),
-        [
+        lambda _: [
             Option(
                 ["--reach"],
                 metavar="GOAL",
@@ -348,7 +356,7 @@ QUESTIONS = (
         "The epidemic curve: the mean, standard deviation and quantiles of each compartment at given times.",
         _transient,
         ("--times 0..10", "--times 0:10:1 --plot curve.svg", "--times 1,2,5 --of cases --of 'I >= 5'"),
-        [
+        lambda _: [
             _times_option("The times; inf is the long run.", required=True),
             Option(
                 ["--of"],
@@ -364,7 +372,7 @@ QUESTIONS = (
         "The endemic level: the distribution of the number infected after a long time, given no extinction.",
         _quasi_stationary,
         ("", "--of S --plot settled.png"),
-        [_OF_OPTION],
+        lambda _: [_OF_OPTION],
         suits=lambda kind: hasattr(kind, "quasi_stationary"),
     ),
     CommandQuestion(
@@ -372,7 +380,7 @@ QUESTIONS = (
         "On a contact network, the probability that each node has been infected, or is in a compartment.",
         _node_probabilities,
         ("--graph edges.csv --infected-nodes 0 --times 1,2 --of I",),
-        [
+        lambda _: [
             _times_option("The times; inf is the end.", default="inf", show_default=True),
             Option(
                 ["--of"],
@@ -390,13 +398,7 @@ QUESTIONS = (
         "The generator or the transition matrix of the Markov chain, with the labels of its states.",
         _matrix,
         ("--output chain.mtx", "--kind duration-system --output system.json"),
-        [
-            Option(
-                ["--kind"],
-                type=Choice(list(_MATRICES)),
-                help="The matrix.  [default: generator, or transition in discrete time]",
-            )
-        ],
+        lambda kind: [_kind_option(kind)],
         formats=("mtx", "table", "csv", "json"),
         plots=False,
     ),
@@ -409,7 +411,7 @@ QUESTIONS = (
             "--runs 20 --events --output runs.csv",
             "--peak-time I --time-to 'cases >= 5'",
         ),
-        [
+        lambda _: [
             Option(
                 ["--runs"], metavar="COUNT", default="1000", show_default=True, help="The number of runs."
             ),
@@ -440,7 +442,7 @@ QUESTIONS = (
         "Whether a simulator's runs come from the model and, if not, what is wrong. A failure exits with 1.",
         validating.ask,
         ("--data runs.csv",),
-        validating.OPTIONS,
+        lambda _: validating.OPTIONS,
         solves=False,
         minutes="0.25 for each distribution, which is then simulated",
     ),
@@ -449,7 +451,7 @@ QUESTIONS = (
         "Maximum-likelihood estimates from outbreak data, with intervals. Free parameters need no value.",
         fitting.ask,
         ("--data outbreak.csv --free {rate}",),
-        fitting.OPTIONS,
+        lambda _: fitting.OPTIONS,
         solves=False,
         completes_model=True,
     ),
@@ -458,7 +460,7 @@ QUESTIONS = (
         "A forecast from outbreak data: the probability that it is over, the cases to come, and the epidemic curve.",
         forecasting.ask,
         ("--data reports.csv --observe 'ill=poisson(I)'",),
-        forecasting.OPTIONS,
+        lambda _: forecasting.OPTIONS,
         solves=False,
         completes_model=True,
     ),
@@ -471,7 +473,7 @@ QUESTIONS = (
             "--over infected=1..3 --question peak --output grid.csv",
             "--over {rate}=0.1:0.5:0.2 --question peak --above 3 --quantiles 0.5,0.95 --plot risk.png",
         ),
-        sweeping.OPTIONS,
+        lambda _: sweeping.OPTIONS,
         completes_model=True,
     ),
 )
