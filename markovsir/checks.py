@@ -6,7 +6,7 @@ import numbers
 import re
 import reprlib
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, TypeAlias, TypeVar, cast
@@ -41,6 +41,11 @@ def shown(value: object) -> str:
         return f"{Decimal(value.numerator) / Decimal(value.denominator):.6g}"
     text = str(value) if isinstance(value, Fraction) else " ".join(reprlib.repr(value).split())
     return text if len(text) <= _LONGEST_SHOWN else f"{text[: _LONGEST_SHOWN - 3]}..."
+
+
+def in_words(names: Sequence[str], last: str = "and") -> str:
+    """Names as they go into a message, such as "S, I and R"."""
+    return f"{', '.join(names[:-1])} {last} {names[-1]}" if len(names) > 1 else "".join(names)
 
 
 def is_symbolic(value: object) -> bool:

@@ -11,7 +11,7 @@ from markovsir.cli.reports.base import Report
 from markovsir.cli.reports.fits import FitReport
 from markovsir.files import notation
 from markovsir.inference import Fit
-from markovsir.inference.fitting import checked_confidence
+from markovsir.inference.fits import checked_confidence
 
 OPTIONS = [
     *likelihoods.options(

@@ -49,8 +49,7 @@ def given_complex(name: str, value: Any) -> Given:
 
 def check_kind(function: str, model: object, *kinds: type[object]) -> None:
     if not isinstance(model, kinds):
-        *others, last = (kind.__name__ for kind in kinds)
-        listed = f"{', '.join(others)} or {last}" if others else last
+        listed = checks.in_words([kind.__name__ for kind in kinds], "or")
         found = type(model).__name__ if isinstance(model, Model) else checks.shown(model)
         raise InvalidModel(f"{function} needs a model of the kind {listed}, not {found}.")
     epidemic = epidemic_of(cast(Model[Any], model))

@@ -1,6 +1,7 @@
 """Exact likelihoods, and fits and forecasts by them."""
 
-from markovsir.inference.fitting import Fit, fit
+from markovsir.inference.fits import Fit
+from markovsir.inference.fitting import fit
 from markovsir.inference.forecasting import forecast
 from markovsir.inference.likelihood import Likelihood, loglik
 

@@ -93,10 +93,8 @@ class Counts(Trajectories):
         if isinstance(chain := plain_chain(model), BinomialChain) and chain.period > 1:
             # The faster solver assumes that all initial cases are on their first day.
             options["method"] = REFERENCE
-        runs, has_runs = (
-            rows.table.frame["run"].to_numpy(),
-            "run" in rows.table.table or rows.is_first[1:].any(),
-        )
+        runs = rows.table.frame["run"].to_numpy()
+        has_runs = "run" in rows.table.table or rows.is_first[1:].any()
         for row, gap in zip(rows.later, self._gaps, strict=True):
             # With a time, the triggers do not fire again at the row.
             since = as_typed(float(rows.times[row - 1]) * rows.chain.is_timed)

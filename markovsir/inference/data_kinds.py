@@ -7,7 +7,7 @@ from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.runs import RunSource, RunTable
 from markovsir.files.tables import is_lack
-from markovsir.inference import household_chains, households, trajectories
+from markovsir.inference import household_chains, household_tables, trajectories
 from markovsir.models.base import Model
 from markovsir.models.interface import is_declared, original_of
 
@@ -24,8 +24,8 @@ class Recognised(NamedTuple):
 def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> Recognised:
     """Decide from a table's columns which kind of data it holds."""
     counted = vocabulary_of(model).counted
-    table = households.read_as(
-        source, ["run", "time", *households.NAMES, *household_chains.NAMES, *counted], model, columns
+    table = household_tables.read_as(
+        source, ["run", "time", *household_tables.NAMES, *household_chains.NAMES, *counted], model, columns
     )
     if table and "chain" in table:
         return Recognised("chains", "susceptible" in table)
@@ -34,7 +34,7 @@ def recognise(source: RunSource, model: Model[Any], columns: Columns = None) -> 
         own = original_of(model)
         starts = ("susceptible", "infected", *(own.initial if is_declared(own) else ()))
         return Recognised("households", any(name in table for name in starts))
-    if table and "time" not in table and households.is_of_households(table):
+    if table and "time" not in table and household_tables.is_of_households(table):
         return Recognised("households", "susceptible" in table)
     try:
         runs = trajectories.read(model, source, columns)

@@ -266,13 +266,9 @@ def _wrong_count(panels: Sequence[Panel], ax: Any) -> InvalidModel:
 def _grid(panels: Sequence[Panel]) -> tuple[int, int]:
     """Where each run has several series, it has a row of its own."""
     names = len({each.name for each in panels})
-    across = (
-        names
-        if 1 < names < len(panels) and names <= 4
-        else 2
-        if len(panels) == 4
-        else min(len(panels), _ACROSS)
-    )
+    across = 2 if len(panels) == 4 else min(len(panels), _ACROSS)
+    if 1 < names < len(panels) and names <= 4:
+        across = names
     return math.ceil(len(panels) / across), across
 
 

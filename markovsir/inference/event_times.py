@@ -83,10 +83,8 @@ class EventTimes(HiddenStates):
             )
         ((self._kind, times),) = source.items()
         self._name = self._checked_name(model)
-        chain, moves = (
-            cast(ReactionChain, epidemic_of(model).chain),
-            words.counter_of(epidemic_of(model), self._name).counted,
-        )
+        chain = cast(ReactionChain, epidemic_of(model).chain)
+        moves = words.counter_of(epidemic_of(model), self._name).counted
         self._is_seen = np.array([not moves.isdisjoint(each.moves) for each in chain.network.reactions])
         self._listing = Listing.of(chain, Budget.by_default())
         is_table = isinstance(times, str | os.PathLike) or hasattr(times, "columns")
@@ -124,13 +122,11 @@ class EventTimes(HiddenStates):
         chances = []
         for wait, (law, _) in zip(series.data[1:-1], found.laws[1:], strict=False):
             assert isinstance(wait, _Wait)
-            chain = series.chain.started_from(
-                replace(found, laws=[(law, Fraction(0))]).start().taken_as_exact()
+            chain, quiet = (
+                series.chain.started_from(law.as_start(Fraction(0))),
+                replace(wait, end="watch", log_most=0.0),
             )
-            chances.append(
-                -math.expm1(Filter(chain, [replace(wait, end="watch", log_most=0.0)], budget).rough().loglik)
-                + 0.0
-            )
+            chances.append(0.0 - math.expm1(Filter(chain, [quiet], budget).rough().loglik))
         times = np.array(self._times[1 : len(chances) + 1], float)
         return pd.DataFrame(
             {"event": np.arange(2, times.size + 2), "time": times, "probability_by_then": chances}
@@ -148,10 +144,8 @@ class EventTimes(HiddenStates):
     def _terms(self, model: Model[Any], budget: Budget, method: Callable[[Filter], Filtered]) -> Floats:
         terms = None
         if self._listing and not budget.method:
-            chain, waits = (
-                cast(ReactionChain, epidemic_of(model).chain),
-                np.diff(np.array(self._times, float)),
-            )
+            chain = cast(ReactionChain, epidemic_of(model).chain)
+            waits = np.diff(np.array(self._times, float))
             terms = log_terms(self._listing, chain, self._is_seen, waits, budget.tol or PRECISION)
         terms = super()._terms(model, budget, method) if terms is None else terms
         # The first event is taken as given.
@@ -173,14 +167,14 @@ class EventTimes(HiddenStates):
     def _checked_name(self, model: Model[Any]) -> str:
         check_has_chain(model)
         epidemic = epidemic_of(model)
-        if clock_of(model) or epidemic.chain.is_timed or condition_of(model):
-            reason = (
-                "moves in steps, so it has no times of events"
-                if clock_of(model)
-                else "is under a condition, which the times of one kind of event cannot be"
-                if condition_of(model)
-                else "depends on the time since its start, which the times of one kind of event do not tell"
-            )
+        reason = ""
+        if clock_of(model):
+            reason = "moves in steps, so it has no times of events"
+        elif condition_of(model):
+            reason = "is under a condition, which the times of one kind of event cannot be"
+        elif epidemic.chain.is_timed:
+            reason = "depends on the time since its start, which the times of one kind of event do not tell"
+        if reason:
             raise InvalidModel(
                 f"{name_of(model)} {reason}. Count the events in each day, and give counts= with "
                 "observe={'events': 'new(I -> R)'} and a t0."

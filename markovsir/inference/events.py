@@ -54,10 +54,8 @@ class EventLog(Trajectories):
             and (kept := recording.after_triggers(np.cumsum(rows.is_first), rows.times)) is not None
         ):
             rows = StateRows(model, rows.table.only(kept), columns)
-        start, first = (
-            np.array([cast(ReactionChain, rows.chain).begun.start]).T,
-            np.flatnonzero(rows.is_first),
-        )
+        start = np.array([cast(ReactionChain, rows.chain).begun.start]).T
+        first = np.flatnonzero(rows.is_first)
         # If all runs begin in the same state, that may be their true start, each at its own time.
         #: Whether each run begins with the event that follows the model's own start, which was at time 0.
         self._lacks_start = bool(

@@ -14,14 +14,8 @@ from markovsir.errors import InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.tables import DataTable, read_table
 from markovsir.files.tallies import TALLIES
-from markovsir.inference.households import (
-    PEOPLE,
-    check_one_size,
-    check_template,
-    frequencies,
-    household,
-    kinds_of,
-)
+from markovsir.inference.household_tables import check_one_size, frequencies, kinds_of
+from markovsir.inference.households import PEOPLE, check_template, household
 from markovsir.inference.observed_data import ObservedData
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model

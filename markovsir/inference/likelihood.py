@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Unpack, cast
 
 from markovsir import checks
+from markovsir.checks import in_words
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.runs import RunSource
@@ -25,7 +26,7 @@ from markovsir.inference.hidden_states import HiddenStates
 from markovsir.inference.household_chains import Chains
 from markovsir.inference.households import Households
 from markovsir.inference.observed_counts import ObservedCounts
-from markovsir.inference.observed_data import ObservedData, in_words
+from markovsir.inference.observed_data import ObservedData
 from markovsir.inference.typed_households import TypedHouseholds
 from markovsir.jobs.budget import Budget, Limits
 from markovsir.jobs.public_calls import public_on_data

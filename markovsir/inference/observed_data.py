@@ -159,7 +159,3 @@ def options_of(budget: Budget) -> Options:
     return Options(
         method=budget.method, progress=budget.progress, max_memory=budget.max_memory, max_minutes=minutes
     )
-
-
-def in_words(names: Sequence[str], last: str = "and") -> str:
-    return f"{', '.join(names[:-1])} {last} {names[-1]}" if len(names) > 1 else "".join(names)

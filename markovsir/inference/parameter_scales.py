@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from markovsir import checks
+from markovsir.checks import in_words
 from markovsir.errors import InvalidModel
 from markovsir.inference.fitted_models import adjustable
 from markovsir.inference.likelihood import Likelihood
-from markovsir.inference.observed_data import in_words
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.derivation import taken_apart
 from markovsir.models.multitype import Multitype

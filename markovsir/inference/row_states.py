@@ -6,11 +6,11 @@ import numpy as np
 
 from markovsir.arrays import Ints
 from markovsir.chains.chain import Chain
+from markovsir.checks import in_words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.runs import RunTable
 from markovsir.inference.observation_advice import advice
-from markovsir.inference.observed_data import in_words
 from markovsir.models.base import Model
 from markovsir.models.interface import epidemic_of, nodes_of, original_of
 from markovsir.numbers.linear_algebra import independent

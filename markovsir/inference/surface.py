@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from markovsir.arrays import Floats
+from markovsir.checks import in_words
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.inference.fitted_models import adjustable
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.maximisation import LOGLIK_TOL, Objective, Optimum, derivatives, maximise
-from markovsir.inference.observed_data import in_words
 from markovsir.inference.parameter_scales import FURTHEST, Scale
 from markovsir.inference.profiles import Profile
 from markovsir.jobs.costs import Cost

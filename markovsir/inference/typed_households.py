@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovsir.arrays import Floats, Ints
+from markovsir.checks import in_words
 from markovsir.errors import InvalidData, warn
 from markovsir.files.headings import Columns, Naming
 from markovsir.files.runs import is_several
 from markovsir.files.tables import DataTable, read_cells
 from markovsir.files.tallies import TALLIES
-from markovsir.inference.households import check_ascertained, check_one_size, frequencies, kinds_of
-from markovsir.inference.observed_data import ObservedData, in_words
+from markovsir.inference.household_tables import check_ascertained, check_one_size, frequencies, kinds_of
+from markovsir.inference.observed_data import ObservedData
 from markovsir.jobs.budget import Budget
 from markovsir.models.multitype import COLUMNS, Multitype, household_of, people_of, with_types
 from markovsir.solvers.multitype import Household, joint_final_size, log_probabilities

@@ -23,14 +23,10 @@ def definition(derivation: Derivation) -> dict[str, str]:
     if derivation.steps:
         texts["stepped"] = spelled(derivation.steps)
     if derivation.start is not None:
-        start = derivation.start
-        text = (
-            _state(start)
-            if isinstance(start, Transient)
-            else _filtered(start)
-            if isinstance(start, Start)
-            else _table(start)
-        )
+        if isinstance(start := derivation.start, Transient):
+            text = _state(start)
+        else:
+            text = _filtered(start) if isinstance(start, Start) else _table(start)
         is_short = len(text) <= _LONGEST_START
         texts["start"] = text if is_short else f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
     if derivation.condition is not None:

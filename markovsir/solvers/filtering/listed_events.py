@@ -66,10 +66,8 @@ def log_terms(
 
     It is None if the listing lacks a state that these rates reach, or if the precision is not proven.
     """
-    rates, start = (
-        np.ascontiguousarray(chain.rates.table(listing.states, FLOAT)),
-        chain.start_distribution.in_floats(),
-    )
+    rates = np.ascontiguousarray(chain.rates.table(listing.states, FLOAT))
+    start = chain.start_distribution.in_floats()
     places = [np.flatnonzero((each == listing.states.T).all(axis=1))[:1] for each in start.states.T]
     if rates[listing.targets < 0].any() or not all(each.size for each in places):
         return None
