@@ -124,7 +124,7 @@ def test_a_grid_may_grow_and_be_written_another_way(path):
 
 
 def test_a_file_from_before_a_parameter_was_added_stands_for_its_default(path, monkeypatch):
-    definition = output.Plan.definition
+    definition = output.SweepPlan.definition
 
     def without_community(plan):
         found = definition(plan)
@@ -132,7 +132,7 @@ def test_a_file_from_before_a_parameter_was_added_stands_for_its_default(path, m
         return found
 
     with monkeypatch.context() as earlier:
-        earlier.setattr(output.Plan, "definition", without_community)
+        earlier.setattr(output.SweepPlan, "definition", without_community)
         table = small(path)
     same(small(path), table)
     with pytest.raises(ms.InvalidData, match=r"community is 0; in this one it is 0\.5"):
