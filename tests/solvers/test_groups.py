@@ -192,3 +192,13 @@ def test_a_large_graph_is_refused_before_any_search_but_an_early_goal_is_not():
         with pytest.raises(ms.TooLarge, match=r"would take about .* fewer nodes"):
             question()
     assert model.time_to("cases >= 2").probability == close(4 / 5)
+
+
+def test_an_end_that_outgrows_its_estimate_is_stopped_at_the_time_limit():
+    edges = [(i, j) for i in range(13) for j in range(i) if (i * j + i + j) % 3 or i == j + 1]
+    weights = np.zeros((13, 13))
+    for k, (i, j) in enumerate(edges):
+        weights[i, j] = weights[j, i] = 1 + k % 5
+    model = ms.SIR(13, beta=2, stages=10).on_graph(weights, infected=[0])
+    with pytest.raises(ms.TooLarge, match="outgrew max_minutes"):
+        model.final_size(max_minutes=0.004)

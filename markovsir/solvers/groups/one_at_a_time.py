@@ -21,7 +21,6 @@ import numpy as np
 
 from markovsir.arrays import Ints, Numbers
 from markovsir.chains.groups import Subpopulation
-from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic
 
 #: The bits that one table look-up reads, and the states that are worked on at a time.
@@ -114,8 +113,13 @@ class OneAtATime:
         """The count of each group's pool, with a column for each key."""
         return np.asarray((keys >> self._shifts[:, None]) & self._caps[:, None], np.int64)
 
-    def ends(self, starts: Ints, masses: Numbers, arithmetic: Arithmetic, job: Job) -> Ends:
-        """From states with the count of every species, one per column. The masses are working numbers."""
+    def ends(
+        self, starts: Ints, masses: Numbers, arithmetic: Arithmetic, report: Callable[[int, float], None]
+    ) -> Ends:
+        """From states with the count of every species, one per column. The masses are working numbers.
+
+        After each batch, `report` is told the number of states that were visited and the bytes that are held.
+        """
         pools = np.array([starts[each.pool] for each in self._histories], self._dtype)
         waiting = np.array([starts[list(each.waiting)].sum(axis=0) for each in self._histories], self._dtype)
         keys = ((pools + (waiting << self._bits)) << self._shifts[:, None]).sum(axis=0)
@@ -134,8 +138,8 @@ class OneAtATime:
                 if arithmetic == FLOAT:
                     underflows += int(np.count_nonzero(flows < 1e-300))
                 held += self._add_to_levels(levels, targets, flows)
-                job.check_memory(held * BYTES_PER_STATE * (1 if self._dtype is np.int64 else 3))
-                job.advance(min(keys.size - k, _BATCH))
+                memory = held * BYTES_PER_STATE * (1 if self._dtype is np.int64 else 3)
+                report(min(keys.size - k, _BATCH), memory)
             held -= sum(part[0].size for part in parts) - ended[-1][0].size
             roundings += terms + step.roundings
         keys, masses = map(np.concatenate, zip(*ended, strict=True))

@@ -38,7 +38,7 @@ S = TypeVar("S")
 _FEW_STATES, _LARGEST_MEAN_GROUP = 5000, 12
 #: With more states than this, a window that holds only the likely ones is better than a list of all.
 _MOST_LISTED = 3e6
-#: One infective at a time visits about so many states for each last one, and holds so many at once.
+#: One infective at a time visits about so many states for each last one and each stage, and holds so many at once.
 _VISITS_PER_END, _HELD_PER_END, _SECONDS_PER_VISIT = 10, 4, 3e-7
 _BATCH = 2**13
 
@@ -182,7 +182,16 @@ class GroupEndSolver(_GroupSolver):
         frames, frame_of = numbered(_at_the_end(histories, start.states))
         avoided = self.chain.avoided
         found: list[Ints] = []
-        roundings = underflows = 0
+        roundings = underflows = visits = 0
+        cost = self._cost(histories, frames.shape[1])
+
+        def report(visited: int, memory: float) -> None:
+            """On a dense graph the estimate can be far too low, so the limits are checked as the work grows."""
+            nonlocal visits
+            visits += visited
+            job.advance(visited)
+            job.check_memory(memory)
+            job.check_seconds(visits * cost.seconds / cost.work)
 
         def compute() -> Numbers:
             nonlocal roundings, underflows
@@ -190,7 +199,7 @@ class GroupEndSolver(_GroupSolver):
             masses, weights = [], start.numbers(arithmetic)
             for k, frame in enumerate(frames.T):
                 walk = OneAtATime(histories, [frame[each.last] for each in histories])
-                ends = walk.ends(start.states[:, frame_of == k], weights[frame_of == k], arithmetic, job)
+                ends = walk.ends(start.states[:, frame_of == k], weights[frame_of == k], arithmetic, report)
                 for first in range(0, ends.keys.size, _BATCH):
                     states = _states(histories, frame, walk.pools(ends.keys[first : first + _BATCH]))
                     is_kept = ~avoided.holds(states := states[: len(self.chain.start)])
@@ -204,14 +213,14 @@ class GroupEndSolver(_GroupSolver):
             roundings = 2 * roundings + 3
             return cast(Numbers, kept / (math.fsum(kept) if arithmetic == FLOAT else kept.sum()))
 
-        with Job(self.budget, what, self._cost(frames.shape[1]), FEWER_GROUPS) as job:
+        with Job(self.budget, what, cost, FEWER_GROUPS) as job:
             held = compute() if arithmetic == FLOAT else arithmetic.solve(compute)
         if avoided.clauses and (underflows or not held.size):
             return None
         rounding = arithmetic.rounding(roundings + 3)
         return np.hstack(found), Masses(held, METHOD, 2 * SMALLEST * underflows, rounding)
 
-    def _cost(self, solves: int) -> Cost:
+    def _cost(self, histories: list[NaturalHistory], solves: int) -> Cost:
         groups, arithmetic = self._groups, self.budget.arithmetic
         ends = estimated_states(groups, self._typical_start, at_the_end=True)
         seconds, memory = _SECONDS_PER_VISIT, float(BYTES_PER_STATE)
@@ -219,7 +228,8 @@ class GroupEndSolver(_GroupSolver):
             rates = {rate for group in groups for rate in (*group.infection.values(), *group.leaving)}
             each = arithmetic.cost_of_step(self.chain.population * len(rates), bits_of(*rates) + 2)
             seconds, memory = seconds + each[0], memory + each[1]
-        return Cost.of(solves * ends * _VISITS_PER_END, seconds, ends * _HELD_PER_END * memory)
+        stages = max(1, *(len(each.stages) for each in histories))
+        return Cost.of(solves * ends * stages * _VISITS_PER_END, seconds, ends * _HELD_PER_END * memory)
 
 
 def _at_the_end(histories: list[NaturalHistory], states: Ints) -> Ints:
