@@ -149,7 +149,7 @@ class BinomialChain(DiscreteChain):
         infected = self.infected.of(states)
         source = np.flatnonzero(infected)
         target = states[:, source]
-        weight = arithmetic.array([arithmetic.number(1)])[0 * source] if arithmetic else np.ones(source.size)
+        weight = (arithmetic or FLOAT).full(source.size, 1)
 
         def branch(trials: Ints, event: StepProbability) -> Ints:
             """Split every transition by the outcome of a binomial draw, and return the outcomes."""

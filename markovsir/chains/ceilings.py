@@ -23,11 +23,8 @@ _FIRST_CAP, _MOST_STATES_SEARCHED = 16, 200_000
 
 def by_form(chain: "ReactionChain", leads: Mask) -> list[float]:
     """`leads` tells whether somebody in one species (the row) can ever be in another."""
-    visible, network, starts = (
-        len(chain.start) - len(chain.hidden),
-        chain.network,
-        chain.start_states.astype(float),
-    )
+    network, starts = chain.network, chain.start_states.astype(float)
+    visible = len(chain.start) - len(chain.hidden)
     is_unbounded = leads[[BIRTH, *(k for k in network.assigned if k < visible)], :visible].any(axis=0)
     moved = (leads[:visible, :visible].T @ starts[:visible]).max(axis=1)
     ceilings: list[float] = np.where(is_unbounded, np.inf, moved).tolist()

@@ -46,9 +46,8 @@ def embedded(chain: Chain, transitions: TransitionsOf, budget: Budget) -> Matrix
     """The jump chain: the probability of each next state. An absorbing state leads to itself."""
 
     def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
-        return transitions.weight / _totals(states, transitions)[transitions.source], 1 * _is_absorbing(
-            states, transitions
-        )
+        exit_rates = _totals(states, transitions)[transitions.source]
+        return transitions.weight / exit_rates, 1 * _is_absorbing(states, transitions)
 
     return _build("The embedded matrix", chain, transitions, budget, rule)
 
@@ -68,9 +67,8 @@ def duration_system(
     """(D, d): rows of Q or of P - I with d = -step, but rows of the identity with d = 0 at absorbing states."""
 
     def rule(states: Ints, transitions: Transitions) -> tuple[Numbers, Numbers]:
-        return transitions.weight, np.where(
-            _is_absorbing(states, transitions), 1, -_totals(states, transitions)
-        )
+        diagonal = np.where(_is_absorbing(states, transitions), 1, -_totals(states, transitions))
+        return transitions.weight, diagonal
 
     matrix = _build("The duration system", chain, transitions, budget, rule, end)
     if budget.arithmetic == FLOAT:
@@ -97,19 +95,12 @@ def _build(
     count = chain.transition_count(budget)
     size, arithmetic = chain.states.size, budget.arithmetic
     entries = min(count + size, 10**200)
-    dimension = len(chain.states.names)
     if arithmetic == FLOAT:
-        seconds, memory, remedy = (
-            5e-8 * dimension,
-            14 + 8 * (entries >= 2**31),
-            "a question, which needs no matrix",
-        )
+        seconds, memory = 5e-8 * len(chain.states.names), 14 + 8 * (entries >= 2**31)
+        remedy = "a question, which needs no matrix"
     else:
-        seconds, memory, remedy = (
-            5e-5 if arithmetic.is_numeric else 2e-3,
-            600,
-            f"floats instead of {arithmetic.name}",
-        )
+        seconds, memory = 5e-5 if arithmetic.is_numeric else 2e-3, 600
+        remedy = f"floats instead of {arithmetic.name}"
     cost = Cost.of(entries, seconds, entries * memory)
     with Job(budget, f"{what} of {min(size, 10**200):.3g} states", cost, remedy) as job:
         batches = partial(_batches, chain, transitions, arithmetic, rule, stop, entries, job)

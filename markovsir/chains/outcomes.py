@@ -23,7 +23,7 @@ def drawn(
 ) -> Transitions:
     """Those that change nothing are included. With no arithmetic the weights are logarithms, which cannot underflow."""
     count = states.shape[1]
-    ones = arithmetic.array([arithmetic.number(1)])[np.zeros(count, int)] if arithmetic else np.zeros(count)
+    ones = arithmetic.full(count, 1) if arithmetic else np.zeros(count)
     found = Transitions(np.arange(count), states, ones)
     for exit in exits:
         first, hits, weights = _multinomial(exit, states, arithmetic)

@@ -12,13 +12,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask, Numbers
-from markovsir.chains.states import numbered
 from markovsir.errors import InvalidModel
 from markovsir.expressions import evaluation, trees
 from markovsir.expressions.polynomials import expanded
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.expressions.units import common_unit
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, no_fraction
+from markovsir.numbers.columns import distinct_columns
 
 #: Kernels evaluate a linear form in floats, which is exact while its weights are at most this.
 _LARGEST_WEIGHT = 2**20
@@ -118,8 +118,7 @@ class Quantity:
         if arithmetic == FLOAT:
             return self.floats(states)
         tree, states = self.tree, self._complete(states)
-        is_read = np.isin(np.arange(len(states)), list(trees.counts_in(tree)))
-        distinct, order = numbered(states * is_read[:, None])
+        firsts, order = distinct_columns(states[sorted(trees.counts_in(tree))])
 
         def value(state: list[int]) -> object:
             if not arithmetic.is_numeric:
@@ -141,7 +140,7 @@ class Quantity:
                 raise no_fraction(self.name) from None
 
         try:
-            return arithmetic.array(map(value, distinct.T.tolist()))[order]
+            return arithmetic.array(map(value, states[:, firsts].T.tolist()))[order]
         except trees.Undefined as cause:
             raise self._is_undefined(cause) from None
 

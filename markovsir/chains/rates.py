@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -13,7 +13,7 @@ import numpy as np
 
 from markovsir import checks
 from markovsir.arrays import Floats, Ints, Mask, Number, Numbers
-from markovsir.chains.reactions import Reaction, ReactionNetwork
+from markovsir.chains.reactions import Reaction, ReactionNetwork, labelled
 from markovsir.chains.structure import Move
 from markovsir.errors import InvalidModel
 from markovsir.expressions import programs, trees
@@ -74,30 +74,30 @@ class Rates:
     @cached_property
     def reactions(self) -> tuple[Reaction, ...]:
         """The reactions, with each parameter's name replaced by its value."""
-        reactions = []
-        for reaction, polynomial in zip(self.network.reactions, self.polynomials, strict=True):
-            try:
-                rate = trees.bound(reaction.rate, self.values)
-            except trees.Undefined as cause:
-                raise InvalidModel(f"{reaction.label} {cause}.") from None
-            reactions.append(reaction._replace(rate=factored(polynomial) if polynomial else rate))
-        return tuple(reactions)
+        triples = zip(self.network.reactions, self.polynomials, self._bound_rates, strict=True)
+        return tuple(
+            reaction._replace(rate=factored(polynomial) if polynomial else rate)
+            for reaction, polynomial, rate in triples
+        )
 
     @cached_property
     def forms(self) -> list[Expression]:
         """The rates for rules about signs. A part that depends on the time is a count beyond those of the species."""
         if not self.network.is_timed:
             return [reaction.rate for reaction in self.reactions]
-        values: dict[str, Expression] = {**self.values, TIME: TIME}
-        forms = []
-        for reaction in self.network.reactions:
-            try:
-                forms.append(
-                    with_time_as_counts(trees.bound(reaction.rate, values), len(self.network.species))
-                )
-            except trees.Undefined as cause:
-                raise InvalidModel(f"{reaction.label} {cause}.") from None
-        return forms
+        return [with_time_as_counts(rate, len(self.network.species)) for rate in self._bound_rates]
+
+    def with_values(self, expression: Expression) -> Expression:
+        """The expression with each parameter's name replaced by its value."""
+        return trees.bound(expression, self._meanings)
+
+    @cached_property
+    def _meanings(self) -> dict[str, Expression]:
+        return {**self.values, TIME: TIME}
+
+    @property
+    def _bound_rates(self) -> Iterator[Expression]:
+        return (labelled(each.label, self.with_values, each.rate) for each in self.network.reactions)
 
     @cached_property
     def possible(self) -> list[int]:

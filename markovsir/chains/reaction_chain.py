@@ -88,12 +88,7 @@ class ReactionChain(Chain):
 
     @property
     def is_plain(self) -> bool:
-        return (
-            self.random_start is None
-            and not self.hidden
-            and not self.avoided.clauses
-            and self.network.is_simple
-        )
+        return super().is_plain and self.network.is_simple
 
     @property
     def is_open(self) -> bool:

@@ -1,7 +1,7 @@
 """A reaction network: species, and the reactions that change their counts at rates that name parameters."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from markovsir.arrays import Ints
 from markovsir.chains.stages import Stages, find_stages
 from markovsir.chains.structure import BIRTH, DEATH, Move
+from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME
 from markovsir.expressions.polynomials import Polynomial, expanded
@@ -65,6 +66,14 @@ def as_declared(rate: Expression) -> Expression:
         case Operation("+", terms):
             return Operation("+", tuple(map(as_declared, terms)))
     return rate
+
+
+def labelled(label: str, change: Callable[[Expression], Expression], expression: Expression) -> Expression:
+    """The changed expression. If that is undefined, the error starts with the label."""
+    try:
+        return change(expression)
+    except trees.Undefined as cause:
+        raise InvalidModel(f"{label} {cause}.") from None
 
 
 class Delay(NamedTuple):

@@ -1,16 +1,15 @@
 """A network whose rates or triggers depend on the time, as a sequence of pieces between breakpoints."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
 from markovsir.chains.rates import MomentaryRates, Rates
-from markovsir.chains.reactions import Need, ReactionNetwork, Trigger
+from markovsir.chains.reactions import Need, ReactionNetwork, Trigger, labelled
 from markovsir.errors import InvalidModel
-from markovsir.expressions import trees
-from markovsir.expressions.pieces import TIME, Time, at_time, has_time, piece_after
+from markovsir.expressions.pieces import Time, at_time, has_time, piece_after
 from markovsir.expressions.trees import Expression
 from markovsir.runtime.thread_safety import cached_property
 
@@ -43,8 +42,7 @@ class Schedule:
     @cached_property
     def network(self) -> ReactionNetwork:
         """With values for the parameters."""
-        values: dict[str, Expression] = {**self.rates.values, TIME: TIME}
-        return _changed(self.rates.network, lambda expression: trees.bound(expression, values))
+        return _changed(self.rates.network, self.rates.with_values)
 
     def piece(self, now: Fraction) -> Piece:
         network, further, end = self._simplified(now, for_good=False)
@@ -55,7 +53,8 @@ class Schedule:
                     f"{trigger.label} is fired by the state, so its counts cannot use the time."
                 )
         rates = Rates(replace(network, triggers=triggers, indicators=()), {})
-        # Pieces that repeat share their rates, and all that is worked out from them.
+        # Pieces that repeat share their rates, and all that is worked out from them. Trees are compared by their
+        # text, since the count 1 equals the number 1 in Python.
         rates = self._rates_so_far.setdefault(repr((network.reactions, triggers)), rates)
         conditions = tuple(trigger.condition for trigger in network.triggers)
         return Piece(end, rates, conditions, tuple(value for _, value in network.indicators), further)
@@ -79,6 +78,14 @@ class Schedule:
         indicators = tuple(each for each in network.indicators if not isinstance(each[1], Fraction))
         return Rates(replace(network, triggers=triggers, indicators=indicators), {}), end
 
+    def all_remaining(self, start: Fraction) -> Iterator[tuple[Fraction, Rates]]:
+        """The start and each later time at which more is past, with the rates that then remain."""
+        time: Time = start
+        while isinstance(time, Fraction):
+            rates, end = self.remaining(time)
+            yield time, rates
+            time = end
+
     @cached_property
     def _rates_so_far(self) -> dict[str, Rates]:
         return {}
@@ -94,7 +101,7 @@ class Schedule:
             return simpler
 
         network = _changed(self.network, simple, keeps_assignments=True)
-        further = tuple(_named("The quantity", simple, each) for each in self.further)
+        further = tuple(labelled("The quantity", simple, each) for each in self.further)
         return network, further, min(ends)
 
 
@@ -109,27 +116,20 @@ def _changed(
         condition: Expression, assignments: tuple[tuple[int, Expression], ...], label: str
     ) -> Trigger:
         if not keeps_assignments:
-            assignments = tuple((species, _named(label, change, value)) for species, value in assignments)
-        return Trigger(_named(label, change, condition), assignments, label)
+            assignments = tuple((species, labelled(label, change, value)) for species, value in assignments)
+        return Trigger(labelled(label, change, condition), assignments, label)
 
     def need(each: Need) -> Need:
-        return each._replace(rate=_named(each.label, change, each.rate))
+        return each._replace(rate=labelled(each.label, change, each.rate))
 
     return replace(
         network,
         reactions=tuple(
-            each._replace(rate=_named(each.label, change, each.rate), needs=tuple(map(need, each.needs)))
+            each._replace(rate=labelled(each.label, change, each.rate), needs=tuple(map(need, each.needs)))
             for each in network.reactions
         ),
         triggers=tuple(trigger(*each) for each in network.triggers),
         indicators=tuple(
-            (species, _named("The condition", change, each)) for species, each in network.indicators
+            (species, labelled("The condition", change, each)) for species, each in network.indicators
         ),
     )
-
-
-def _named(label: str, change: Callable[[Expression], Expression], expression: Expression) -> Expression:
-    try:
-        return change(expression)
-    except trees.Undefined as cause:
-        raise InvalidModel(f"{label} {cause}.") from None

@@ -16,7 +16,7 @@ from markovsir.chains.quantities import ALWAYS, NEVER, Condition, Quantity
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.expressions import trees
-from markovsir.expressions.pieces import TIME, with_time_as_counts
+from markovsir.expressions.pieces import with_time_as_counts
 from markovsir.expressions.polynomials import expanded
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.expressions.trees import Expression, Operation
@@ -116,7 +116,7 @@ def _events(
     }
 
     def form(expression: Expression) -> Expression:
-        return with_time_as_counts(trees.bound(expression, {**rates.values, TIME: TIME}), size)
+        return with_time_as_counts(rates.with_values(expression), size)
 
     for trigger in network.triggers:
         for species, value in trigger.assignments:

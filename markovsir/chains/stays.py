@@ -25,7 +25,10 @@ from markovsir.expressions.resolution import Resolution
 from markovsir.expressions.trees import Expression
 from markovsir.numbers.arithmetic import FLOAT
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+#: The Gauss–Lobatto rule of degree 11. Its nodes include the ends, so it sees a kink however near an end that is.
+_LEGENDRE = np.polynomial.Legendre.basis(6)
+_NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
+_WEIGHTS = 1 / (21 * _LEGENDRE(_NODES) ** 2)
 #: An integral is accepted when halving its steps changes it by at most this part. A step is halved at most so often.
 _TOLERANCE, _MOST_HALVINGS = 1e-11, 60
 _MOST_PIECES, _MOST_CELLS, _BATCH = 200_000, 100_000, 2**16
@@ -167,7 +170,7 @@ def _mesh(rate: Expression, states: Ints, begin: float, end: float) -> Floats:
 def _smooth_means(
     network: ReactionNetwork, reaction: Reaction, states: Ints, begins: Floats, ends: Floats, mesh: Floats
 ) -> Floats:
-    """By adaptive Gauss–Legendre quadrature, from the cells of the mesh."""
+    """By adaptive Gauss–Lobatto quadrature, from the cells of the mesh."""
     rate, counts = trees.bound(reaction.rate, {TIME: len(states)}), states.astype(float)
     is_lacking = (states[reaction.source] == 0) & (reaction.source >= 0)
 
@@ -175,6 +178,8 @@ def _smooth_means(
         times = low + (high - low) * (_NODES[:, None] + 1) / 2
         values = trees.float_values(rate, [*counts[:, stay], times])
         values = np.where(is_lacking[stay] & ~np.isfinite(values), 0, values)
+        # A rate such as -log(t - 1) after t = 1 has an integral, although it has no value at one end.
+        values[[0, -1]] = np.where(np.isfinite(values[[0, -1]]), values[[0, -1]], values[[1, -2]])
         noise = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=1)
         for node, k in np.argwhere(
             ~(values >= -noise) | (values == np.inf) | (is_lacking[stay] & (values > noise))

@@ -32,7 +32,7 @@ from markovsir.chains.stepping import HAZARD_ROUNDINGS, LINEAR, Exit, Stepping
 from markovsir.chains.structure import BIRTH, Structure, has_cycles, ways_to_place
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
-from markovsir.expressions.pieces import TIME, Time, has_time
+from markovsir.expressions.pieces import TIME, has_time
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.jobs.budget import Budget
 from markovsir.numbers.arithmetic import Arithmetic, as_typed, bits_of
@@ -120,11 +120,9 @@ class SteppedChain(DiscreteChain):
     def remaining_rates(self) -> Iterator[tuple[int, Rates]]:
         """Each number of steps after which more is past, with the rates and the triggers that then remain."""
         yield 0, self.continuous.rates
-        time: Time = self.time
-        while self.continuous.is_timed and isinstance(time, Fraction):
-            step = math.floor((time - self.time) / self.step) + 1
-            rates, time = self.continuous.schedule.remaining(time)
-            yield step, rates
+        if self.continuous.is_timed:
+            for time, rates in self.continuous.schedule.all_remaining(self.time):
+                yield math.floor((time - self.time) / self.step) + 1, rates
 
     @cached_property
     def ceilings(self) -> list[float]:
@@ -255,7 +253,7 @@ class SteppedChain(DiscreteChain):
         return Transitions(source, target, np.ones(source.size))
 
     def stay(self, states: Ints, arithmetic: Arithmetic) -> Numbers:
-        stay = arithmetic.array([arithmetic.number(1)])[np.zeros(states.shape[1], int)]
+        stay = arithmetic.full(states.shape[1], 1)
         if self.has_cycles or self.needs_finishing:  # People can then swap places.
             for first in range(0, stay.size, 256):
                 source, target, weight = self.outcomes(states[:, first : first + 256], arithmetic)
@@ -272,10 +270,7 @@ class SteppedChain(DiscreteChain):
 
     def infections(self, states: Ints, arithmetic: Arithmetic, time: Fraction | None = None) -> Numbers:
         """Those that the draws of the step from `time` make."""
-        full, cases = (
-            self.in_full(states),
-            arithmetic.array([arithmetic.number(0)])[np.zeros(states.shape[1], int)],
-        )
+        full, cases = self.in_full(states), arithmetic.full(states.shape[1], 0)
         for exit in self._exits if time is None else [each.at(time) for each in self.stepping.exits]:
             counts = [sum(map(self.stepping.infecting.__contains__, each.moves)) for each in exit.reactions]
             if exit.source == BIRTH and counts[0]:

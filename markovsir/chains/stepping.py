@@ -18,7 +18,6 @@ from markovsir import checks
 from markovsir.arrays import Floats, Ints, Number, Numbers
 from markovsir.chains.rates import Rates
 from markovsir.chains.reactions import Reaction
-from markovsir.chains.states import numbered
 from markovsir.chains.structure import BIRTH, Move
 from markovsir.errors import InvalidModel
 from markovsir.expressions import programs, trees
@@ -26,6 +25,7 @@ from markovsir.expressions.pieces import TIME, has_time
 from markovsir.expressions.programs import Program
 from markovsir.expressions.trees import Expression, Operation
 from markovsir.numbers.arithmetic import FLOAT, RATIONAL, Arithmetic, is_zero, no_fraction
+from markovsir.numbers.columns import distinct_columns
 from markovsir.numbers.rounding import ROUNDOFF
 from markovsir.runtime.kernels import kernel
 from markovsir.runtime.thread_safety import cached_property
@@ -179,8 +179,8 @@ class Exit:
         return any(map(trees.has_symbols, self.hazards))
 
     def _distinct(self, states: Ints) -> tuple[list[list[int]], Ints]:
-        distinct, numbers = numbered(states * np.isin(np.arange(len(states)), self.reads)[:, None])
-        return distinct.T.tolist(), numbers
+        firsts, numbers = distinct_columns(states[self.reads])
+        return states[:, firsts].T.tolist(), numbers
 
     def _exactly(self, state: list[int]) -> list[float]:
         try:
@@ -275,14 +275,13 @@ class Stepping:
     @cached_property
     def exits(self) -> tuple[Exit, ...]:
         """Of the reactions that can happen."""
-        values: dict[str, Expression] = {**self.rates.values, TIME: TIME}
         ways: dict[int, list[tuple[Reaction, Expression]]] = {}
         for k in self.rates.possible:
             reaction = self.rates.network.reactions[k]
-            rate = trees.bound(reaction.rate, values)
+            rate = self.rates.with_values(reaction.rate)
             if reaction.reactants:
                 rate = per_person(rate, reaction.source) or Operation("/", (rate, reaction.source))
-            hazard = trees.bound(trees.product(self.step, rate), values)
+            hazard = self.rates.with_values(trees.product(self.step, rate))
             ways.setdefault(reaction.source if reaction.reactants else BIRTH - k, []).append(
                 (reaction, hazard)
             )

@@ -21,7 +21,7 @@ from markovsir.epidemic import undeclared_roles
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.expressions import trees
-from markovsir.expressions.pieces import TIME, Time
+from markovsir.expressions.pieces import TIME
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.expressions.trees import Operation
 from markovsir.jobs.budget import Budget
@@ -41,15 +41,14 @@ def timed_epidemic(epidemic: Epidemic[ReactionChain]) -> Epidemic[ReactionChain]
     ):
         return epidemic
     periods: list[tuple[Fraction, Condition]] = []
-    time: Time = Fraction(0)
-    while isinstance(time, Fraction) and not (periods and periods[-1][1] is ALWAYS):
-        rates, end = chain.schedule.remaining(time)
+    for time, rates in chain.schedule.all_remaining(Fraction(0)):
         shut = ALWAYS
         if not siphons.is_siphon(chain, unfinished, rates):
             shut = siphons.unable(chain, epidemic.people_in(tuple(unfinished)), 1, rates)
         if not periods or shut != periods[-1][1]:
             periods.append((time, shut))
-        time = end
+        if periods[-1][1] is ALWAYS:
+            break
     if len(periods) == 1 or periods[-1][1] is not ALWAYS:
         return epidemic
     is_shut = periods[0][1]
@@ -64,10 +63,9 @@ def timed_epidemic(epidemic: Epidemic[ReactionChain]) -> Epidemic[ReactionChain]
 
 def _final_rates(chain: ReactionChain) -> Rates:
     """Those that remain when all that happens only until some time is past."""
-    time: Time = Fraction(0)
-    rates = chain.rates
-    while chain.is_timed and isinstance(time, Fraction):
-        rates, time = chain.schedule.remaining(time)
+    if not chain.is_timed:
+        return chain.rates
+    *_, (_, rates) = chain.schedule.all_remaining(Fraction(0))
     return rates
 
 

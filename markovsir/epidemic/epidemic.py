@@ -215,7 +215,7 @@ class Epidemic(Generic[C]):
             pairs, moves = np.vstack([target, source]), (target != states[:, source]).any(axis=0)
             (own, totals), given = summed(pairs, weight), transitions(states, arithmetic)
             places = places_among(pairs[:, moves], np.vstack([given.target, given.source]))
-            conditioned = np.append(given.weight, arithmetic.array([arithmetic.number(0)]))[places]
+            conditioned = np.append(given.weight, arithmetic.full(1, 0))[places]
             weight[moves] *= conditioned / totals[places_among(pairs[:, moves], own)]
         return _by_source(source, weight * arithmetic.counts(new), states, arithmetic)
 
@@ -241,7 +241,7 @@ class Epidemic(Generic[C]):
 
 
 def _by_source(source: Ints, values: Numbers, states: Ints, arithmetic: Arithmetic) -> Numbers:
-    totals: Numbers = np.full(states.shape[1], arithmetic.number(0), arithmetic.dtype)
+    totals = arithmetic.full(states.shape[1], 0)
     np.add.at(totals, source, values)
     return totals
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from markovsir.expressions import trees
 from markovsir.expressions.polynomials import expanded
+from markovsir.expressions.signs import sign_of
 from markovsir.expressions.trees import Expression, Operation, Undefined
 from markovsir.numbers import balls
 
@@ -63,15 +64,39 @@ def piece_after(expression: Expression, now: Fraction, *, for_good: bool = False
     return Branch(simpler, end)
 
 
-def with_time_as_counts(expression: Expression, first: int) -> Expression:
-    """For rules about signs: each part that reads only the time becomes the count `first`, which is unknown."""
+def with_time_as_counts(expression: Expression, first: int, *, is_signed: bool = False) -> Expression:
+    """For rules about signs: each part that reads only the time becomes the count `first`, which is unknown.
+
+    Such a part may be negative, so a minimum of it and 0 need not be 0. That matters only if something above the
+    minimum can turn it positive. The parts below are then `is_signed`, and become a difference of counts.
+    """
     if not has_time(expression):
         return expression
-    if isinstance(expression, Operation) and trees.counts_in(expression):
-        return Operation(
-            expression.name, tuple(with_time_as_counts(each, first) for each in expression.operands)
+    if not isinstance(expression, Operation) or not trees.counts_in(expression):
+        if trees.is_condition(expression):
+            return Operation("<=", (Fraction(1), first))
+        return Operation("-", (first, first)) if is_signed and _may_be_negative(expression, first) else first
+    name, operands = expression
+
+    def can_turn_a_minimum(k: int) -> bool:
+        if name in ("+", "min", "max", "if") or not any(
+            isinstance(part, Operation) and part.name == "min" for part in trees.parts(operands[k])
+        ):
+            return False
+        return name not in ("*", "/") or any(
+            _may_be_negative(each, first) for each in operands[:k] + operands[k + 1 :]
         )
-    return Operation("<=", (Fraction(1), first)) if trees.is_condition(expression) else first
+
+    changed = (
+        with_time_as_counts(each, first, is_signed=is_signed or can_turn_a_minimum(k))
+        for k, each in enumerate(operands)
+    )
+    return Operation(name, tuple(changed))
+
+
+def _may_be_negative(expression: Expression, count: int) -> bool:
+    """The time is never negative, as this count is not."""
+    return sign_of(trees.bound(expression, {TIME: count})) is None
 
 
 def _decided(operation: Operation, now: Fraction, for_good: bool) -> Branch:
@@ -103,6 +128,8 @@ def _decided(operation: Operation, now: Fraction, for_good: bool) -> Branch:
             if name in trees.COMPARISONS:
                 raise
             return unchanged  # Its two sides are so near each other that it has no kink to speak of.
+        if name in ("==", "!="):
+            _check_roots(gap, now, end)
         if for_good and end < math.inf:
             return Branch(operation, end)
         if name in trees.COMPARISONS:
@@ -124,6 +151,17 @@ def _decided(operation: Operation, now: Fraction, for_good: bool) -> Branch:
     if name == "floor":
         return Branch(Fraction(whole), end)
     return Branch(Operation("-", (operands[0], trees.product(Fraction(whole), operands[1]))), end)
+
+
+def _check_roots(gap: Expression, *times: Time) -> None:
+    """Breakpoints are fractions. So an equality that holds only at an irrational time would never be seen to hold."""
+    for time in times:
+        if isinstance(time, Fraction) and time and _rational(at_time(gap, time)):
+            before, after = (_rational(at_time(gap, time * (1 + side * _JUST_AFTER))) for side in (-1, 1))
+            if before * after < 0:
+                raise Undefined(
+                    f"has an equality that holds only at the irrational time {float(time):g}. Use >= in place of =="
+                )
 
 
 def _line(expression: Expression) -> tuple[Fraction, Fraction] | None:

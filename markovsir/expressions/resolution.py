@@ -74,7 +74,7 @@ def _hiding(operation: Operation) -> Iterator[_Hiding]:
             yield _Hiding("min", (Operation(name, operands[:k]) if k > 1 else operands[0], operands[k]))
     elif name == "**":
         base, exponent = operands
-        if has_time(exponent):
+        if has_time(exponent) or trees.counts_in(exponent):
             yield _Hiding("exp", (trees.product(exponent, Operation("log", (base,))),))
         elif not (isinstance(exponent, Fraction) and exponent >= 0):
             yield _Hiding("/", (base,))

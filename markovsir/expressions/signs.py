@@ -25,13 +25,9 @@ def sign_of(
     A symbol is taken to be positive, but decides no comparison.
     """
     if isinstance(expression, int):
-        return (
-            Sign.ZERO
-            if expression in empty
-            else Sign.POSITIVE
-            if expression in occupied
-            else Sign.NON_NEGATIVE
-        )
+        if expression in empty:
+            return Sign.ZERO
+        return Sign.POSITIVE if expression in occupied else Sign.NON_NEGATIVE
     if not isinstance(expression, Operation):
         return None if checks.surely(expression < 0) else Sign.ZERO if expression == 0 else Sign.POSITIVE  # type: ignore[operator]
     name, operands = expression
@@ -42,13 +38,9 @@ def sign_of(
         return Sign.NON_NEGATIVE if holds is None else Sign.POSITIVE if holds else Sign.ZERO
     signs = [sign_of(operand, empty, occupied) for operand in operands]
     if name == "if":
-        taken = (
-            {signs[1]}
-            if signs[0] == Sign.POSITIVE
-            else {signs[2]}
-            if signs[0] == Sign.ZERO
-            else set(signs[1:])
-        )
+        if signs[0] in (Sign.POSITIVE, Sign.ZERO):
+            return signs[1 if signs[0] == Sign.POSITIVE else 2]
+        taken = set(signs[1:])
         return taken.pop() if len(taken) == 1 else None if None in taken else Sign.NON_NEGATIVE
     if name == "abs":
         return Sign.NON_NEGATIVE if signs[0] is None else signs[0]

@@ -178,6 +178,10 @@ class Arithmetic(ABC):
     def array(self, values: Iterable[Number]) -> Numbers:
         return np.fromiter(values, self.dtype)
 
+    def full(self, size: int, value: int) -> Numbers:
+        """So many copies of a working number."""
+        return self.array([self.number(value)]).repeat(size)
+
     def counts(self, values: Ints) -> Numbers:
         """Whole numbers in a form that multiplies with working numbers."""
         return values.astype(self.dtype)

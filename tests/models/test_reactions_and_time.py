@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import markovsir as ms
 
@@ -107,6 +107,7 @@ def test_a_short_pulse_is_not_missed(rate, time, mean):
         ("exp(-1e4*I*(t - 5.3)**2)", math.sqrt(math.pi)),
         ("max(0, 1 - 100*abs(t - 5.3*I))", 1),
         ("(1 - min(1, 2, 1e4*(t - 5.3*I)**2))", 4 / 3),
+        ("cos((t - 5.3)/4)**(4*I*40000)", 400 * math.sqrt(math.pi) * special.poch(80001, -0.5)),
     ],
 )
 def test_a_short_pulse_that_depends_on_a_count_is_not_missed(pulse, area):
@@ -114,6 +115,15 @@ def test_a_short_pulse_that_depends_on_a_count_is_not_missed(pulse, area):
     assert model.transient(10).mean("I") == pytest.approx(math.exp(-0.1 - area), rel=1e-8)
     log = pd.DataFrame({"time": [0, 10], "I": [1, 0], "R": [0, 1]})
     assert ms.loglik(model, events=log) == pytest.approx(math.log(0.01) - 0.1 - area, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rate", "area"), [("max(0, 1e4*(t - 9.99*I))", 0.5), ("(-log(t - 1) if 1 < t < 2 else 0)", 1)]
+)
+def test_a_log_of_events_sees_what_a_rate_does_at_the_ends_of_a_stay(rate, area):
+    model = ms.Compartmental({"I": 1, "R": 0, "D": 0}, {"I -> R": "I", "I -> D": f"I*{rate}"})
+    log = pd.DataFrame({"time": [0, 10], "I": [1, 0], "R": [0, 1], "D": [0, 0]})
+    assert ms.loglik(model, events=log) == pytest.approx(-10 - area, abs=1e-8)
 
 
 def test_each_state_has_its_own_pulse():
@@ -127,6 +137,27 @@ def test_triggers_that_differ_only_in_their_compartment_are_told_apart():
     triggers = {"t < 1 and X >= 1": {"A": 0}, "t >= 1 and X >= 1": {"B": 0}}
     state = ms.Compartmental({"X": 0, "A": 1, "B": 1}, {"-> X": "1 - X"}, triggers=triggers).transient(3)
     assert [state.mean("A"), state.mean("B")] == pytest.approx([math.exp(-1), math.exp(-3)], rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "rate", ["-min(0, S*I*(t - 1))", "abs(min(0, S*I*(t - 1)))", "min(0, S*I*(t - 1))*cos(pi + 0*t)"]
+)
+def test_the_negative_part_of_a_function_of_the_time_is_a_rate(rate):
+    model = ms.Compartmental({"S": 1, "I": 1}, {"S -> I": f"{rate} if t < 3 else 0"})
+    assert model.transient(2).marginal("I").support() == (1, 2)
+    assert model.time_to(I=2).probability == pytest.approx(1 - math.exp(-0.5), rel=1e-9)
+
+
+@pytest.mark.parametrize("when", ["t == pi", "t*t == 2", "t % (2*pi) == 0", "exp(t) == 2"])
+def test_a_trigger_at_exactly_an_irrational_time_is_refused(when):
+    with pytest.raises(ms.InvalidModel, match=r"holds only at the irrational time.*Use >="):
+        one_count(0, {"X ->": "0*X"}, triggers={when: {"X": "X + 1"}}).transient(7)
+
+
+@pytest.mark.parametrize(("when", "times"), [("t*t == 4", 1), ("sin(pi*t) == 0", 8), ("t % 3 == 1", 3)])
+def test_a_trigger_at_exactly_a_rational_time_fires(when, times):
+    model = one_count(0, {"X ->": "0*X"}, triggers={when: {"X": "X + 1"}})
+    assert model.transient(7.5).mean("X") == times
 
 
 def test_supports_with_triggers_are_tight():
