@@ -175,7 +175,7 @@ def _of_whole_states(
         model = _started(partial_model, names, {"population": _population(runs, model)})
     elif lacks_people and found and not found.has_people:
         raise UsageError(_NO_PEOPLE.format(path))
-    rows = trajectories.StateRows(model, runs, None) if found and runs and kind == "counts" else None
+    rows = trajectories.KnownStates(model, runs, None) if found and runs and kind == "counts" else None
     if rows and rows.is_event_log() and not rows.may_be_visits():
         kind = "events"
         tell(

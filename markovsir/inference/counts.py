@@ -18,7 +18,7 @@ from markovsir.files.headings import Columns
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
 from markovsir.inference.observed_data import options_of
-from markovsir.inference.trajectories import StateRows, Trajectories, plain_chain
+from markovsir.inference.trajectories import KnownStates, Trajectories, plain_chain
 from markovsir.inference.transitions import log_transitions
 from markovsir.jobs.budget import Budget, in_total
 from markovsir.models.base import Model
@@ -42,7 +42,7 @@ class LooksLikeEvents(UserWarning):
 
 class Counts(Trajectories):
     def __init__(self, model: Model[Any], source: Any, columns: Columns) -> None:
-        rows = StateRows(model, source, columns)
+        rows = KnownStates(model, source, columns)
         super().__init__(model, rows, rows.later)
         is_log = rows.is_event_log()
         self._gaps = self._checked_gaps(model, is_log)

@@ -26,7 +26,7 @@ from markovsir.files.headings import Columns
 from markovsir.files.time_resolution import TimeResolution
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import name_of
-from markovsir.inference.trajectories import StateRows, Trajectories, plain_chain
+from markovsir.inference.trajectories import KnownStates, Trajectories, plain_chain
 from markovsir.jobs.budget import Budget
 from markovsir.models.base import Model
 from markovsir.models.interface import clock_of, condition_of
@@ -48,12 +48,12 @@ class EventLog(Trajectories):
             raise InvalidModel(
                 f"{name_of(model)} moves in steps, so it has no times of events. Give its rows as counts=."
             )
-        rows = StateRows(model, source, columns)
+        rows = KnownStates(model, source, columns)
         if (
             rows.epidemic.has_triggers
             and (kept := recording.after_triggers(np.cumsum(rows.is_first), rows.times)) is not None
         ):
-            rows = StateRows(model, rows.table.only(kept), columns)
+            rows = KnownStates(model, rows.table.only(kept), columns)
         start = np.array([cast(ReactionChain, rows.chain).begun.start]).T
         first = np.flatnonzero(rows.is_first)
         # If all runs begin in the same state, that may be their true start, each at its own time.

@@ -38,7 +38,7 @@ from markovsir.models.interface import (
 _FEW_ROWS = 10
 
 
-class StateRows:
+class KnownStates:
     """The state in each row of a table of runs, and the pairs of rows that follow each other."""
 
     def __init__(self, model: Model[Any], source: "RunSource | RunTable", columns: Columns) -> None:
@@ -107,7 +107,7 @@ class StateRows:
 class Trajectories(ObservedData):
     has_every_event = False
 
-    def __init__(self, model: Model[Any], rows: StateRows, outcomes: Ints) -> None:
+    def __init__(self, model: Model[Any], rows: KnownStates, outcomes: Ints) -> None:
         """`outcomes` holds the indices of the rows that add a factor to the likelihood."""
         super().__init__(rows.table, outcomes, np.ones(outcomes.size, np.int64))
         self.rows = rows
@@ -199,7 +199,7 @@ class Trajectories(ObservedData):
             raise rows.table.error(row, "time", problem)
 
 
-def _falling(rows: StateRows) -> Ints:
+def _falling(rows: KnownStates) -> Ints:
     """Weights of totals that cannot rise, one per row."""
     if not rows.chain.is_open:
         return rows.chain.structure.falling
