@@ -43,7 +43,7 @@ def transmission(kind: type[Model[Any]]) -> str:
 def example(kind: type[Model[Any]], without: str | None = None) -> str:
     """Options that make a small model."""
     # An endemic infection lasts exponentially long in beta, and its times take as much longer to solve.
-    values = _EXAMPLE_VALUES | ({"beta": "1.3"} if hasattr(kind, "quasi_stationary") else {})
+    values = _EXAMPLE_VALUES | ({"beta": "1.5"} if hasattr(kind, "quasi_stationary") else {})
     return " ".join(
         f"{flag(field)} {values.get(field.name, 1)}"
         for field in fields_of(kind)
