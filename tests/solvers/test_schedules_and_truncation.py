@@ -88,3 +88,14 @@ def test_a_transform_that_comes_from_the_tail_of_a_random_start():
     weights = {k: start.pmf(k) * law.probability for k, law in laws.items()}
     expected = sum(weights[k] * law.laplace(1e4) for k, law in laws.items()) / sum(weights.values())
     assert model(infected=start).time_to("I >= 30").laplace(1e4) == close(expected, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ask", [ms.SIR.duration, partial(ms.SIR.total, of="I")], ids=["duration", "total"])
+def test_the_moments_of_a_time_whose_tail_is_a_power(ask):
+    """With the rate k / (1 + t), the sf is (1 + t)^-k. The variance is 3/4 for k = 3, and infinite for k = 2."""
+    assert ask(ms.SIR(1, beta=0, gamma="3/(1 + t)")).var() == close(0.75, rel=1e-8)
+    law = ask(ms.SIR(1, beta=0, gamma="2/(1 + t)"))
+    assert abs(law.mean() - 1) <= law.accuracy("mean").error_bound < 1e-6
+    with pytest.raises(ms.TooLarge, match="rate fades"):
+        law.var()

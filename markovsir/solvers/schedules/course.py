@@ -35,6 +35,10 @@ INTEGRATION = "Runge-Kutta"
 #: The integrator squares each error over its tolerance, which would overflow with a much smaller one.
 LEAST_SMOOTH_TOL = 1e-100
 
+#: If a rate fades, a time may have a tail like a power, and the paths that a course gives up may hold much of a
+#: moment. They are taken to hold so many times what they have accrued, which must be below this share of the moment.
+STILL_TO_ACCRUE, MOST_OF_A_MOMENT = 10, 1e-5
+
 #: From the rates that remain, the states in which an answer can change no more.
 Settled = Callable[[Rates], Condition]
 
@@ -253,6 +257,13 @@ class Course:
         taken = self.states[:, where], self.masses[where]
         self.states, self.masses, self._window = self.states[:, ~where], self.masses[~where], None
         return taken
+
+
+def has_heavy_tail(order: int) -> TooLarge:
+    return TooLarge(
+        f"Moment {order} may be infinite: paths too rare to be followed hold a part of it, as happens if a rate fades "
+        "towards 0. Ask for a lower moment, or keep the rate above some positive number."
+    )
 
 
 def _still(rates: Rates) -> Rates:

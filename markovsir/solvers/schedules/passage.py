@@ -13,6 +13,7 @@ from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.protocol import DEFAULT_TOL
+from markovsir.solvers.schedules.course import MOST_OF_A_MOMENT, STILL_TO_ACCRUE, has_heavy_tail
 from markovsir.solvers.schedules.fluxes import Flux
 from markovsir.solvers.solutions import (
     Accuracy,
@@ -159,11 +160,17 @@ class ScheduledPassage:
         """Nothing bounds the time of a path that was dropped, so the error is an estimate."""
         found = self._arrived
         value = found.moment(order) / found.total
-        error = value * (2 * self._rounding + found.dropped / found.total * _OUTLIER**order)
+        share, latest = found.dropped / found.total, found.fluxes[-1].end if found.fluxes else 0.0
+        usual, late = share * _OUTLIER**order * value, share * STILL_TO_ACCRUE * latest**order
+        if order and late > max(usual, MOST_OF_A_MOMENT * value) > 0:
+            if not self._is_refined():
+                raise has_heavy_tail(order)
+            return self.moment(order)
+        error = 2 * self._rounding * value + max(usual, late * bool(order))
         if found.rest and order:
             own = found.rest.passage.moment(order)
             error += value * own.accuracy.error_bound / (own.value or 1)
-        return Estimate(value, Accuracy(found.accuracy.method, error, False))
+        return Estimate(value, Accuracy(found.accuracy.method, float(error), False))
 
     def variance(self) -> float:
         mean, square = self.moment(1).value, self.moment(2).value

@@ -8,13 +8,22 @@ from typing import NoReturn
 
 import numpy as np
 
+from markovsir.arrays import Floats
 from markovsir.chains import siphons
 from markovsir.chains.quantities import Quantity
 from markovsir.chains.starts import Start
+from markovsir.chains.states import places_among
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions.trees import counts_in
 from markovsir.solvers.problems import Integral
-from markovsir.solvers.schedules.course import INTEGRATION, LEAST_SMOOTH_TOL, Course
+from markovsir.solvers.schedules.course import (
+    INTEGRATION,
+    LEAST_SMOOTH_TOL,
+    MOST_OF_A_MOMENT,
+    STILL_TO_ACCRUE,
+    Course,
+    has_heavy_tail,
+)
 from markovsir.solvers.schedules.handover import Handover
 from markovsir.solvers.schedules.replay import REPLAY_ROUNDING, Replay, StateValues
 from markovsir.solvers.solutions import CERTAIN, Accuracy, Estimate
@@ -40,9 +49,7 @@ class ScheduledTotal:
 
     def moment(self, order: int) -> Estimate:
         if order >= len(self._moments):
-            self._moments[:] = self._solved(
-                max(order, 2), max(self.handover.tol / _OUTLIER, LEAST_SMOOTH_TOL)
-            )
+            self._moments[:] = self._solved(order, max(self.handover.tol / _OUTLIER, LEAST_SMOOTH_TOL))
         return self._moments[order]
 
     def variance(self) -> float:
@@ -65,26 +72,34 @@ class ScheduledTotal:
     laplace = log_curve = _refuse
 
     def _solved(self, order: int, tol: float) -> list[Estimate]:
-        """The moments up to an order. It is solved again if the condition is rare, or the total nearly always 0."""
-        totals, course = self._unscaled(order, tol)
-        lost = _OUTLIER * (course.dropped + tol)
-        if (
-            lost > 100 * self.handover.tol * totals[:2].min()
-            and tol > LEAST_SMOOTH_TOL
-            and totals[:2].min() < 0.01
-        ):
+        """The moments up to an order, and the second if that is known too.
+
+        It is solved again if the condition is rare, the total nearly always 0, or its tail heavy.
+        """
+        totals, given_up, course = self._unscaled(max(order, 2), tol)
+        lost, late = _OUTLIER * (course.dropped + tol), STILL_TO_ACCRUE * given_up
+        is_small = lost > 100 * self.handover.tol * totals[:2].min() and totals[:2].min() < 0.01
+        is_heavy = late > max(MOST_OF_A_MOMENT, lost) * totals
+        if (is_small or is_heavy[order]) and tol > LEAST_SMOOTH_TOL:
             return self._solved(order, max(tol**2, LEAST_SMOOTH_TOL))
         if not totals[0] > lost:
             raise TooLarge("The condition is too unlikely for a total to be solved with rates in time.")
-        values = (totals / totals[0]).tolist()
+        if is_heavy[order] and totals[order]:
+            raise has_heavy_tail(order)
+        values, late = totals / totals[0], late / totals[0]
         relative, absolute = course.rounding + REPLAY_ROUNDING, lost / float(totals[0])
+        errors = np.arange(values.size) * (values * relative + absolute * np.maximum(values, 1) + late)
+        known = order + 1 if is_heavy[-1] else values.size
         return [
-            Estimate(value, Accuracy(INTEGRATION, k * (value * relative + absolute * max(value, 1)), False))
-            for k, value in enumerate(values)
+            Estimate(value, Accuracy(INTEGRATION, error, False))
+            for value, error in zip(values[:known].tolist(), errors.tolist(), strict=False)
         ]
 
-    def _unscaled(self, order: int, tol: float) -> tuple[np.ndarray, Course]:
-        """Y accrues until the chain is homogeneous, and Z after that. Given the state then, they are independent."""
+    def _unscaled(self, order: int, tol: float) -> tuple[Floats, Floats, Course]:
+        """The moments, and those of Y on the paths that the course gives up.
+
+        Y accrues until the chain is homogeneous, and Z after that. Given the state then, they are independent.
+        """
         handover, chain, quantity = self.handover, self.handover.chain, self.quantity
         course = Course(
             chain, handover.budget, tol, chain.avoided, further=(quantity.tree,), keeps_history=True
@@ -103,4 +118,5 @@ class ScheduledTotal:
                 mass = (row * weights)[is_held].sum()
                 for k in range(j, order + 1):
                     totals[k] += math.comb(k, j) * mass * (rest.moment(k - j).value if k > j else 1)
-        return totals, course
+        is_given_up = ~chain.avoided.holds(states) & (places_among(states, course.start().states) < 0)
+        return totals, np.abs(rows[:, is_given_up]).sum(axis=1), course
