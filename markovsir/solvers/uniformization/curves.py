@@ -34,7 +34,7 @@ _EDGE_OF_FLOATS = 1e-270
 _EXTENSIONS = 6
 
 
-class _Record(NamedTuple):
+class _RecordedStep(NamedTuple):
     step: TimeStep
     #: The mass that had reached the target at its start, and the errors at its end.
     reached: float
@@ -98,7 +98,7 @@ class WindowCurves:
 
     def _restart(self) -> None:
         self._window: AnyWindow | None = None
-        self._records: list[_Record] = []
+        self._records: list[_RecordedStep] = []
         self._reached = 0.0
         self._tail: ExponentialTail | None = None
 
@@ -129,7 +129,7 @@ class WindowCurves:
     def _record(self, window: AnyWindow, until: float, job: Job) -> None:
         step = window.time_step(until, job, _EXTENSIONS)
         assert isinstance(step, TimeStep)  # The rates are constant.
-        self._records.append(_Record(step, self._reached, window.dropped, window.rounding))
+        self._records.append(_RecordedStep(step, self._reached, window.dropped, window.rounding))
         self._reached = float(_mixed(step, _arrived(step, self._reached), np.array([step.duration]))[0])
 
     def _values(self, curve: Curve, times: Floats) -> tuple[Floats, Floats, Floats]:

@@ -16,7 +16,7 @@ from markovsir.chains.states import numbered, places_among
 from markovsir.runtime.kernels import kernel
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.runtime.vectors import TILE, short_loops
-from markovsir.solvers.uniformization.rows import StateRows
+from markovsir.solvers.uniformization.rows import MassRows
 from markovsir.solvers.uniformization.stencil import MARGIN
 
 #: A new layout has this many times the rows that it must have, and at least so many cells if the chain has them.
@@ -46,7 +46,7 @@ class Layout:
     @classmethod
     def around(
         cls,
-        parts: Sequence[StateRows],
+        parts: Sequence[MassRows],
         changes: Ints,
         most: Sequence[float],
         admit: Callable[[float, float], None],
@@ -129,7 +129,7 @@ class Layout:
         """Whether it has every state that its states lead to."""
         return self.safe == (self.margin, self.stride - self.margin) and not self.is_frontier.any()
 
-    def places_of(self, rows: StateRows) -> Ints | None:
+    def places_of(self, rows: MassRows) -> Ints | None:
         """The numbers of these rows, or None unless all of their states can take a step."""
         places, (low, high) = places_among(rows.origins, self.origins), self.safe
         is_there = (places >= 0).all() and not self.is_frontier[places].any()
@@ -140,7 +140,7 @@ class Layout:
             else None
         )
 
-    def is_too_large_for(self, rows: StateRows) -> bool:
+    def is_too_large_for(self, rows: MassRows) -> bool:
         return len(self) > 6 * len(rows.spans) + _LEAST_CELLS // self.stride
 
     def states_at(self, cells: Ints) -> Ints:

@@ -14,7 +14,7 @@ from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.linear_algebra import independent
 
 
-class StateRows(NamedTuple):
+class MassRows(NamedTuple):
     """Row k has the states origins[:, k] + j * direction, for j from spans[k, 0] to just before spans[k, 1]."""
 
     #: It adds 1 to one count, and may take 1 from another.

@@ -17,7 +17,7 @@ from markovsir.runtime.vectors import TILE
 from markovsir.solvers.uniformization import costs, stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.pace import Pace
-from markovsir.solvers.uniformization.rows import StateRows
+from markovsir.solvers.uniformization.rows import MassRows
 from markovsir.solvers.uniformization.stencil import Run
 from markovsir.solvers.uniformization.workspace import MIXTURE, START, Workspace
 
@@ -39,7 +39,7 @@ class TimeStep(NamedTuple):
 
 
 class _Mixture(NamedTuple):
-    rows: StateRows
+    rows: MassRows
     exit_rates: Floats
     dropped: float
     records: Floats
@@ -61,7 +61,7 @@ class RowWindow:
 
     def start(self, states: Ints, probabilities: Floats, tol: float) -> None:
         """At time 0, from distinct states with the count of every species. At most `tol` will be dropped."""
-        self.rows = StateRows.of(states, probabilities * SCALE, self.rates.direction)
+        self.rows = MassRows.of(states, probabilities * SCALE, self.rates.direction)
         self.now, self.steps = 0.0, 0
         self._tol, self._dropped = max(tol, SMALLEST_TOL) * SCALE, 0.0
         exit_rates = self.rates.rates.table(states[:, ~self.rates.stop.holds(states)], FLOAT).sum(axis=0)
@@ -173,7 +173,7 @@ class RowWindow:
                 self._space = self.layout = None
                 self._holding(parts, job)
 
-    def _holding(self, parts: dict[int, StateRows], job: Job) -> Workspace:
+    def _holding(self, parts: dict[int, MassRows], job: Job) -> Workspace:
         """Put these rows in these buffers. The layout stays if they fit in it, and fill enough of it."""
         layout, held = self.layout, list(parts.values())
         places = [layout.places_of(rows) if layout else None for rows in held]

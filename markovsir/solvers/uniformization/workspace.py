@@ -14,7 +14,7 @@ from markovsir.runtime.vectors import aligned_zeros
 from markovsir.solvers.uniformization import costs, stencil
 from markovsir.solvers.uniformization.layout import Layout
 from markovsir.solvers.uniformization.rate_terms import RateTerms
-from markovsir.solvers.uniformization.rows import StateRows
+from markovsir.solvers.uniformization.rows import MassRows
 from markovsir.solvers.uniformization.stencil import NO_SPAN, Cells, Run
 
 #: The buffers that hold the start of a run, and its mixture.
@@ -73,7 +73,7 @@ class Workspace:
     def _cells_near_stop(self) -> Ints:
         layout, found, spans, stop = self.layout, [np.empty(0, np.int64)], self._spans, self._rates.stop
         if not stop.is_linear:
-            rows = StateRows(layout.direction, layout.origins, spans - layout.shear, np.empty(0))
+            rows = MassRows(layout.direction, layout.origins, spans - layout.shear, np.empty(0))
             return self._cells_of(rows, np.arange(len(layout)))
         for *weights, constant in stop.inequalities(layout.direction.size).tolist():
             # Only the rows that come within one reaction of the condition are looked at state by state.
@@ -83,7 +83,7 @@ class Workspace:
             is_near = (ends.min(axis=1) < 0) & (
                 ends.max(axis=1) + (layout.changes @ weights).max(initial=0) >= 0
             )
-            rows = StateRows(
+            rows = MassRows(
                 layout.direction, layout.origins[:, is_near], spans[is_near] - layout.shear, np.empty(0)
             )
             found.append(self._cells_of(rows, np.flatnonzero(is_near)))
@@ -91,20 +91,20 @@ class Workspace:
         cells = np.sort(np.concatenate(found))
         return cells[np.diff(cells, prepend=-1) > 0]
 
-    def _cells_of(self, rows: StateRows, places: Ints) -> Ints:
+    def _cells_of(self, rows: MassRows, places: Ints) -> Ints:
         return rows.along(places * self.layout.stride + self.layout.shear, 1)
 
-    def put(self, buffer: int, rows: StateRows, places: Ints) -> None:
+    def put(self, buffer: int, rows: MassRows, places: Ints) -> None:
         self.cells.spans[buffer, places] = spans = rows.spans + self.layout.shear
         stencil.exchange(self.cells.values[buffer], self.layout.stride, places, spans, rows.values, True)
 
-    def take(self, buffer: int) -> StateRows:
+    def take(self, buffer: int) -> MassRows:
         """Empty a buffer, and return what was in it."""
         (places, spans), layout = self._held(buffer), self.layout
         values = np.empty(int(np.diff(spans).sum()))
         stencil.exchange(self.cells.values[buffer], layout.stride, places, spans, values, False)
         self.cells.spans[buffer, places] = NO_SPAN
-        return StateRows(layout.direction, layout.origins[:, places], spans - layout.shear, values)
+        return MassRows(layout.direction, layout.origins[:, places], spans - layout.shear, values)
 
     def exit_rates_in(self, buffer: int) -> Floats:
         """Of the states that `take` will give."""
