@@ -188,6 +188,18 @@ def test_the_peak_of_a_product_of_which_one_factor_changes_for_ever():
     assert peak.pmf(0) == pytest.approx(3 / 4, rel=1e-11, abs=0)
 
 
+def test_a_condition_on_a_later_start_whose_steps_cannot_be_listed():
+    model = triggered("I >= 3").stepped(0.5)
+    later = model.starting_from(model.transient(1, tol=1e-13)).given("cases > 2")
+    expected = model.given("cases > 2").final_size().probabilities
+    assert later.transient(200).marginal("cases").pmf(np.arange(5)) == pytest.approx(expected[:5], abs=1e-11)
+
+
+def test_a_forecast_that_cannot_meet_its_condition_names_it():
+    with pytest.raises(ms.TooLarge, match="No outbreak meets 'S >= 1' when it is over"):
+        DERIVED["forecast"](ms.SI(4, beta=1.5)).given("S >= 1").final_size()
+
+
 def test_endless_growth_is_refused_before_its_states_are_listed():
     with pytest.raises(ms.TooLarge, match=r"pass those of \d{3},\d{3} states.*may grow without end"):
         ms.Compartmental({"X": 1}, {"X -> 2 X": "2*X", "X ->": "X"}).transient(math.inf, max_minutes=0.01)

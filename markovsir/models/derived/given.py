@@ -122,10 +122,16 @@ class GivenModel(DerivedModel[L]):
             self.model._check_chain()
             epidemic, met = self._conditioned
             passage = solve(epidemic.chain.avoiding(NEVER), FirstPassage(met, is_certain=False), budget)
-            found = (
-                budget.arithmetic.shown(passage.probability().value),
-                passage.log_probability() != -math.inf,
-            )
+            chance = passage.probability().value
+            try:
+                found = budget.arithmetic.shown(chance), passage.log_probability() != -math.inf
+            except TooLarge:
+                if chance:
+                    raise
+                raise TooLarge(
+                    f"No outbreak meets {self.condition!r} when it is over, or so few do that they cannot be told from "
+                    "what the solve leaves out. Give a condition that is more likely."
+                ) from None
         if budget.arithmetic == FLOAT:
             self._set(_float_chance=found)
         return found

@@ -35,6 +35,7 @@ from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
 from markovsir.solvers.reductions.reweighting import chances_of
 from markovsir.solvers.sir.outbreak import outbreak_of
 from markovsir.solvers.solutions import Moments, StateDistribution, merged
+from markovsir.solvers.thinning.solver import ThinningSolver
 from markovsir.solvers.trivial import AtOnce
 
 #: A mixture is of at most so many starts. In continuous time it is worth it only for more than so many people.
@@ -66,8 +67,7 @@ class RandomStartSolver(Solver[Chain]):
         start, chain = prepared
         dropped, finer = start.dropped, start.refine and partial(self._solve_finer, start.refine)
         if chain.avoided.clauses and dropped:
-            log_chance = extended.log(chances_of(chain, self.budget).probability)
-            dropped = math.exp(min(math.log(dropped) - log_chance, 0))
+            dropped = math.exp(min(math.log(dropped) - self._log_chance(chain), 0))
             if finer and dropped > max(self.budget.tol or DEFAULT_TOL, 100 * start.dropped):
                 return finer(problem)
         rounding = start.rounding + rounding_bound(start.states.shape[1] - chain.start_states.shape[1])
@@ -76,6 +76,12 @@ class RandomStartSolver(Solver[Chain]):
 
     def _solve_finer(self, refine: Callable[[], Start], problem: Problem[Any]) -> Any:
         return self.solve_other(self.chain.started_from(refine()), problem)
+
+    def _log_chance(self, chain: Chain) -> float:
+        """The logarithm of the probability of never meeting what is avoided."""
+        if isinstance(chain, SteppedChain) and chain.why_not_listable():
+            return math.log(ThinningSolver(chain, self.budget).with_avoidance()[1].probability)
+        return extended.log(chances_of(chain, self.budget).probability)
 
 
 class AtomSolver(Solver[ReactionChain]):
