@@ -18,7 +18,7 @@ from markovsir.solvers.reductions.reweighting import ReweightingSolver
 from markovsir.solvers.reductions.truncation import TruncationSolver
 from markovsir.solvers.reference.continuous import ContinuousReference
 from markovsir.solvers.reference.discrete import DiscreteReference
-from markovsir.solvers.schedules.solver import ScheduleSolver, TriggerSolver
+from markovsir.solvers.schedules.solver import ScheduleSolver, SettlingSolver, TriggerSolver
 from markovsir.solvers.sir.exact_final_size import ExactSIRSolver
 from markovsir.solvers.sir.solver import SIRSolver
 from markovsir.solvers.sir.stages import StagesSolver
@@ -45,6 +45,7 @@ SOLVERS: tuple[type[Solver[Any]], ...] = (
     ThinningSolver,
     TimerSolver,
     AtomSolver,
+    SettlingSolver,
     GroupEndSolver,
     ReweightingSolver,
     MixtureSolver,

@@ -201,7 +201,7 @@ def test_a_forecast_that_cannot_meet_its_condition_names_it():
 
 
 def test_endless_growth_is_refused_before_its_states_are_listed():
-    with pytest.raises(ms.TooLarge, match=r"pass those of \d{3},\d{3} states.*may grow without end"):
+    with pytest.raises(ms.TooLarge, match=r"list of \d{3},\d{3} states.*may grow without end"):
         ms.Compartmental({"X": 1}, {"X -> 2 X": "2*X", "X ->": "X"}).transient(math.inf, max_minutes=0.01)
 
 

@@ -116,7 +116,8 @@ class GivenModel(DerivedModel[L]):
             return cast(tuple[Number, bool], kept)
         budget = dataclasses.replace(budget, method=None, tol=None)
         self.model._check_ends(budget, _END)
-        if self._on_cases:
+        # With births the final size counts without end, while the condition counts only as far as it compares.
+        if self._on_cases and self.model._epidemic.chain.is_finite:
             found = self.model._final_size(None, budget)._chance_of(partial(_holds, self._on_cases))
         else:
             self.model._check_chain()

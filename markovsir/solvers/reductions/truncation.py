@@ -51,7 +51,7 @@ _SHARE_OF_TOL, _LEAST_TOL = 1e-3, 1e-290
 _MANY_STATES = 300_000
 #: The counts may still be on their way to where they settle, so a forecast is at most this many times the states.
 _MOST_GROWTH = 100
-_WHAT = "The probability of leaving the states that are listed"
+_WHAT = "Finding the states that matter"
 
 Caps: TypeAlias = tuple[float, ...]
 #: From caps to the chain with them, the probability that is lost at each, and whether that is a proven bound.
@@ -234,10 +234,10 @@ class TruncationSolver(Solver[ReactionChain]):
             fall = max(2 * math.log(before / escape), 1e-6)
             needed = states * min(1 + math.log(escape / tol) / fall, _MOST_GROWTH)
             self.budget.admit(
-                f"The counts pass those of {states:,} states with the probability {escape:.3g}, and may grow "
-                "without end. Listing enough of them",
+                f"A list of {states:,} states still misses the probability {escape:.3g}, and the counts may grow "
+                "without end. Listing enough states",
                 cost_of(chain.rates, needed),
-                "transient(times), a larger tol",
+                "transient(times), simulate(runs), a larger tol",
             )
 
 

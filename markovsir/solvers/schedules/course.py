@@ -26,6 +26,7 @@ from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.protocol import UNIFORMIZATION
+from markovsir.solvers.schedules.wide_chains import is_too_wide_to_list
 from markovsir.solvers.solutions import Accuracy
 from markovsir.solvers.uniformization.listed_window import AnyWindow, ListedStep, ListedWindow, SmoothStep
 from markovsir.solvers.uniformization.uniformizer import Uniformizer
@@ -42,7 +43,7 @@ STILL_TO_ACCRUE, MOST_OF_A_MOMENT = 10, 1e-5
 #: From the rates that remain, the states in which an answer can change no more.
 Settled = Callable[[Rates], Condition]
 
-_WHAT = "The distribution at a time"
+_WHAT = "Advancing the distribution in time"
 #: Of Python, for each window that is started. After so many seconds in all, the rest of the work is forecast.
 _SECONDS_PER_WINDOW, _SECONDS_BEFORE_FORECAST = 2e-3, 5.0
 #: If the rates change for ever, a course is given up after this many times its first stretch.
@@ -110,6 +111,11 @@ class Course:
         """No course through the same pieces can drop less."""
         return LEAST_SMOOTH_TOL if INTEGRATION in self.methods else SMALLEST_TOL
 
+    @property
+    def is_handed_over(self) -> bool:
+        """Whether the solvers of homogeneous chains take over from here."""
+        return self.piece.is_last and not is_too_wide_to_list(self.chain)
+
     def advance(self, time: Fraction, stops_left: int = 1) -> None:
         """To this time of the chain's. It is the first of so many that are yet to be reached."""
         while self.time < time:
@@ -124,7 +130,7 @@ class Course:
         """
         until: Time = self.time
         condition, earlier = NEVER, (1.0, 0.0)
-        while not self.piece.is_last:
+        while not self.is_handed_over:
             if self.time >= until:
                 rates, until = self._schedule.remaining(self.time)
                 condition = settled(rates)
@@ -164,7 +170,11 @@ class Course:
 
     def _forecast(self, moving_then: float, seconds_then: float, moving: float) -> None:
         """Refuse what would outlast the limit, if the mass that has not settled went on falling as it does."""
-        if self.time - self.chain.time > _LATEST * self._first_stretch > 0 and self._is_for_ever:
+        if (
+            self.time - self.chain.time > _LATEST * self._first_stretch > 0
+            and self._is_for_ever
+            and self.chain.is_timed
+        ):
             raise TooLarge(
                 f"The rates never stop changing, and at t = {float(self.time):.4g} the answer is still open with the "
                 f"probability {moving:.3g}. If a rate fades towards 0, make it 0 from some time on, as in "
@@ -174,10 +184,11 @@ class Course:
             fall = max(math.log(moving_then / moving), 1e-4)
             seconds = (self._seconds - seconds_then) * math.log(4 * moving / self._tol) / fall
             self._budget.admit(
-                f"The rates never stop changing, and at t = {float(self.time):.4g} the answer is still open with the "
-                f"probability {moving:.3g}. Following it to the end",
+                f"At t = {float(self.time):.4g} the answer can still change, with the probability {moving:.3g}. "
+                "Following it to the end",
                 Cost(0, seconds / 10, 0),
-                "transient(times), or rates that stop changing after some time",
+                "transient(times), simulate(runs), a larger tol"
+                + ", rates that stop changing after some time" * self.chain.is_timed,
             )
 
     @property
@@ -224,8 +235,10 @@ class Course:
 
     def _job(self, window: AnyWindow, duration: float) -> Job:
         if self._uniformizer and not window.now:
-            return self._uniformizer.job(_WHAT, self._uniformizer.cost(np.array([duration]), self._tol))
-        return Job(self._budget, _WHAT, Cost(1e3 * self.masses.size, 0.01, 0))
+            cost = self._uniformizer.cost(np.array([duration]), self._tol)
+        else:
+            cost = Cost(1e3 * self.masses.size, 0.01, 0)
+        return Job(self._budget, _WHAT, cost, "a larger tol, simulate(runs)")
 
     def _spend(self, seconds: float) -> None:
         self._seconds += seconds

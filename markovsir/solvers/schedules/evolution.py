@@ -47,7 +47,7 @@ def _conditioned(
     last = handover.last_chain(course, lambda _: ALWAYS)
     if course.dropped > 2 * max(tol, handover.tol) * (chance := handover.chance(course, last)):
         if (finer := finer_tol(course, tol)) is None:
-            raise TooLarge("The condition is too unlikely for the state to be solved with rates in time.")
+            raise TooLarge("The condition is too unlikely for the state to be solved in this model.")
         yield from ((found, Omission(0.0)) for found in distributions(handover, finer, problem))
         return
     chances = Replay(course, handover.budget, tol * chance / 100).chances(
@@ -69,7 +69,7 @@ def _true_times(course: Course, problem: Evolution) -> list[Fraction]:
 def _on_the_course(course: Course, times: list[Fraction]) -> Iterator[StateDistribution]:
     """At those times that come before the chain is homogeneous. They are taken off the list."""
     while times:
-        while course.time < times[0] and not course.piece.is_last:
+        while course.time < times[0] and not course.is_handed_over:
             course.advance(min(times[0], course.piece.end), len(times))  # type: ignore[arg-type]
         if course.time < times[0]:
             return

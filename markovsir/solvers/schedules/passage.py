@@ -131,7 +131,7 @@ class ScheduledPassage:
         if self._found.is_finest and self._found.dropped > 1e-9 * self._found.total:
             raise TooLarge(
                 f"The goal is never reached, or with a probability below {1e9 * self._found.dropped:.0e}. That is too "
-                "small for its time to be solved with rates in time."
+                "small for its time to be solved in this model."
             )
         return self._found
 
@@ -189,7 +189,7 @@ class ScheduledPassage:
         s, found = s if isinstance(s, complex) else float(s), self._arrived
         if s.real < 0:
             raise InvalidModel(
-                "With rates in time, the Laplace transform is offered where it cannot diverge: s >= 0."
+                "In this model the Laplace transform is offered only where it cannot diverge: s >= 0."
             )
         while True:
             edges = [
@@ -219,9 +219,7 @@ class ScheduledPassage:
             ):
                 break
         if is_unsure.any() and tolerance.log_floor == -math.inf:
-            raise TooLarge(
-                f"The {curve} at {times[is_unsure][0]:g} is too small to be solved with rates in time."
-            )
+            raise TooLarge(f"The {curve} at {times[is_unsure][0]:g} is too small to be solved in this model.")
         error = accuracy.error_bound + 2 * (found.dropped / found.total + self._rounding)
         return LogValues(
             np.where(is_zero | (values <= 0), -np.inf, logs), accuracy._replace(error_bound=error)

@@ -1,10 +1,11 @@
-"""The problems of a chain that has triggers, or rates in time."""
+"""The problems of a chain that has triggers, rates in time, or too many states on cycles to list."""
 
 import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar
 
+from markovsir.chains import siphons
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import InvalidModel
 from markovsir.expressions.pieces import has_time
@@ -26,6 +27,7 @@ from markovsir.solvers.protocol import Solver
 from markovsir.solvers.schedules import arrivals, ends, evolution, totals
 from markovsir.solvers.schedules.handover import Handover, can_hold
 from markovsir.solvers.schedules.passage import ScheduledPassage
+from markovsir.solvers.schedules.wide_chains import is_too_wide_to_list, on_its_clock, stops_for_good
 from markovsir.solvers.solutions import Masses, Moments, StateDistribution
 from markovsir.solvers.trivial import Never
 
@@ -105,3 +107,27 @@ class ScheduleSolver(Solver[ReactionChain]):
 
     def integral(self, problem: Integral) -> Moments:
         return totals.ScheduledTotal(Handover(self), problem.quantity)
+
+
+class SettlingSolver(ScheduleSolver):
+    """It takes a chain that is too wide to list as one whose rates never stop changing."""
+
+    methods: ClassVar = dict.fromkeys((Absorption, Maximum, FirstPassage, Evolution), ())
+    ignores_method = False
+
+    def unsupported(self, problem: Problem[Any]) -> str | None:
+        chain = self.chain
+        if not is_too_wide_to_list(chain):
+            return "its states can be listed"
+        if isinstance(problem, Absorption | Maximum):
+            settles = bool(siphons.unable(chain, problem.quantity, isinstance(problem, Maximum)).clauses)
+        elif isinstance(problem, FirstPassage):
+            settles = not problem.clock or stops_for_good(chain, problem.clock)
+        else:
+            settles = bool(chain.avoided.clauses)
+        return Solver.unsupported(self, problem) if settles else "no path settles"
+
+    def first_passage(self, problem: FirstPassage) -> Moments:
+        if problem.clock:
+            return self.solve_other(*on_its_clock(self.chain, problem.clock))
+        return super().first_passage(problem)

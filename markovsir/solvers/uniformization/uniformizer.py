@@ -81,7 +81,11 @@ class Uniformizer:
             ends[-1], horizon if bounds.levels is None else ends[-1] - log_threshold / bounds.slowest_rate
         )
         durations = np.diff(np.minimum(ends, horizon), prepend=0)
-        states = np.minimum(self.chain.copies * found.states(log_threshold, bounds.counts), bounds.states)
+        states = self.chain.copies * found.states(log_threshold, bounds.counts)
+        if self.chain.time:
+            # The start is then a solved distribution. Its states are counted, and can be far fewer than a normal's.
+            states *= min(bounds.starts.shape[1] / states[0], 1)
+        states = np.minimum(states, bounds.states)
         rates = np.minimum(found.exit_rates(log_threshold), self.fastest_rate)
         return self._cost(states[durations > 0], (rates * durations)[durations > 0], times.size, tol)
 
