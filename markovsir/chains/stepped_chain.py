@@ -237,7 +237,9 @@ class SteppedChain(DiscreteChain):
         for step in np.unique(steps).tolist():
             now, chosen = self.time + step * self.step, np.flatnonzero(steps[source] == step)
             held = self.held(full[:, source[chosen]], now)
-            target[:, chosen] = self.finished(target[:, chosen], held, now + self.step)
+            # Once the timer has stopped no time passes, or a trigger of the next step would fire again and again.
+            is_stopped = self.timer is not None and step == self._timer_steps
+            target[:, chosen] = self.finished(target[:, chosen], held, now if is_stopped else now + self.step)
         return outcomes.merged(Transitions(source, target[: len(states)], weight), arithmetic)
 
     def transitions(self, states: Ints, arithmetic: Arithmetic) -> Transitions:

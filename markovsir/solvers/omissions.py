@@ -248,7 +248,10 @@ class _Passage:
 
     @property
     def _highest_density(self) -> float:
-        return self._bounds.fastest_rate if self._bounds else _OUTLIER**2 / (self.inner.moment(1).value or 1)
+        """An estimate, if the rates depend on the time or the population has no largest size."""
+        if self._bounds and (self.chain.is_finite or not self.chain.is_open):
+            return self._bounds.fastest_rate
+        return _OUTLIER**2 / (self.inner.moment(1).value or 1)
 
     @property
     def _can_improve(self) -> bool:

@@ -1,10 +1,11 @@
-"""Models that are made from other models, in combination, against seeded simulation and against their own course.
+"""Models that are made from other models, in combination: their runs, their likelihoods, and cases worked by hand.
 
-The reference solver takes neither rates in time nor an open population, so it cannot be the check here.
+`test_derived_grid.py` holds their exact answers against an oracle.
 """
 
 import math
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -198,6 +199,35 @@ def test_a_condition_on_a_later_start_whose_steps_cannot_be_listed():
 def test_a_forecast_that_cannot_meet_its_condition_names_it():
     with pytest.raises(ms.TooLarge, match="No outbreak meets 'S >= 1' when it is over"):
         DERIVED["forecast"](ms.SI(4, beta=1.5)).given("S >= 1").final_size()
+
+
+def test_fractions_for_the_step_before_an_import():
+    """By the linear rule, each of the two steps keeps the first case with the probability 1/2."""
+    reactions, triggers = {"S -> I": "0*S", "I -> R": "I"}, {"t >= 1.5": {"I": "I + 1"}}
+    model = ms.Compartmental({"S": 0, "I": 1, "R": 0}, reactions, triggers=triggers).stepped(0.5, "linear")
+    assert model.transient(1, exact=True, max_minutes=0.1).mean("I") == Fraction(1, 4)
+
+
+def test_the_end_of_a_stepped_model_whose_rates_never_settle():
+    """The first case infects the other with the probability 1/4 in an even step, and 0 in an odd one."""
+    model = ms.SIR(2, beta="(1 + cos(2*pi*t))/2").stepped(0.5, "linear")
+    assert model.transient(math.inf).probability(S=1) == pytest.approx(9 / 13, rel=1e-11, abs=0)
+    waning = ms.Compartmental({"S": 1, "R": 0}, {"S -> R": "(2 + cos(t))*S", "R -> S": "R"}).stepped(0.5)
+    with pytest.raises(ms.InvalidModel, match="no long run"):
+        waning.transient(math.inf)
+
+
+def test_the_density_of_a_peak_time_where_nothing_bounds_the_rates():
+    law = MODELS["open"].peak_time(max_memory="50MB")
+    assert law.pdf(0.5) == pytest.approx(np.diff(law.cdf([0.499, 0.501]))[0] / 0.002, rel=1e-5, abs=0)
+
+
+def test_the_reference_solvers_bound_covers_what_a_condition_needs_after_the_time():
+    reactions = {"S -> I": "S*I/2", "I -> R": "I", "R -> S": "R"}
+    model = ms.Compartmental({"S": 2, "I": 1, "R": 0}, reactions).given("S != 2")
+    listed, usual = (model.transient(0.1, **each).marginal("cases") for each in ({"method": "reference"}, {}))
+    error = np.abs(listed.pmf(np.arange(20)) - usual.pmf(np.arange(20))).max()
+    assert error <= listed.error_bound + usual.error_bound < 1e-9
 
 
 def test_endless_growth_is_refused_before_its_states_are_listed():

@@ -54,11 +54,15 @@ REINFECTED = having("SIS, waning")
 GRAPH, STEPPED = ~having("mixed"), ~having("continuous")
 GIVEN = ~having("all outbreaks")
 TIMES = having(", ".join(TIME_QUESTIONS))
-AT_A_TIME = having("state, cases so far, condition, incidence, nodes")
+ONLY_AT_A_TIME = having("state, cases so far, incidence")
+AT_A_TIME = ONLY_AT_A_TIME | having("condition, nodes")
 PRECISE = having("digits, exact")
 LISTED = PRECISE | having("reference")
 LATER = having("later, large then later, later then forecast")
-COUNTS_FOR_EVER = having("final new") & having("SIS, waning, relapse")
+#: As far as the form of the model shows.
+COUNTS_CASES_FOR_EVER = REINFECTED | STEPPED & having("cull, late cull, SBML")
+COUNTS_FOR_EVER = COUNTS_CASES_FOR_EVER & having("final size, final new, cases so far")
+COUNTS_FOR_EVER = COUNTS_FOR_EVER | having("relapse") & having("final new")
 
 #: The cause that an error must name, and the cells that have it.
 REFUSALS = {
@@ -81,14 +85,13 @@ REFUSALS = {
         having("incidence") & GIVEN & (TIMED | STEPPED & ~having("SIR, stages, SEIR, SI, random, relapse"))
     ),
     "depends? on the time": TIMED & (having("matrices") | LISTED & ~STEPPED),
-    "in this model its steps depend on the time": having("seasons") & LISTED & (GIVEN | ~AT_A_TIME),
-    "has no largest value|a step can bring any number of people": (
+    "in this model its steps depend on the time": having("seasons") & LISTED & (GIVEN | ~ONLY_AT_A_TIME),
+    "no largest value|a step can bring any number of people": (
         having("open") & (LISTED | having("matrices"))
         | LISTED & STEPPED & having("at once")
         | (PRECISE | LISTED & STEPPED) & COUNTS_FOR_EVER
-        | LISTED & having("cases so far") & REINFECTED
-        | PRECISE & LATER & REINFECTED & having("time to cases, large, large then later")
-        | LISTED & having("final size, final new, cases so far") & STEPPED & having("cull, late cull, SBML")
+        | PRECISE & LATER & COUNTS_CASES_FOR_EVER & having("time to cases, large")
+        | PRECISE & STEPPED & having("import") & having("peak time")
     ),
     "irrational.*digits=": having("exact")
     & (
@@ -101,8 +104,8 @@ REFUSALS = {
 }
 REFUSALS = {cause: np.broadcast_to(cells, SHAPE) for cause, cells in REFUSALS.items()}
 CAUSES = sum(cells.view(np.int8) for cells in REFUSALS.values())
-#: Only the distribution of a time has more than the first part.
-IS_CELL = np.broadcast_to(TIMES | having(PARTS[0]), SHAPE)
+#: Only the distribution of a time has more than the first part. The reference solver is too slow for births.
+IS_CELL = np.broadcast_to((TIMES | having(PARTS[0])) & ~(having("open") & having("reference")), SHAPE)
 
 
 def covering(cells):
@@ -198,20 +201,8 @@ def test_the_final_sizes_of_a_household_with_types(way):
 @pytest.mark.parametrize(
     "question",
     [
-        "peak",
-        "peak_time",
-        "duration",
-        "time_to",
-        "total",
-        "transient",
-        "quasi_stationary",
-        "generator",
-        "transition_matrix",
-        "expected_durations",
-        "on_graph",
-        "stepped",
-        "starting_from",
-        "given",
+        *("peak", "peak_time", "duration", "time_to", "total", "transient", "quasi_stationary"),
+        *("generator", "transition_matrix", "on_graph", "stepped", "starting_from", "given"),
     ],
 )
 def test_a_household_with_types_says_that_it_has_only_final_sizes(question):

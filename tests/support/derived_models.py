@@ -75,9 +75,9 @@ BASES = {
         "2 if t < 0.75 else 0.5 if t < 1.5 else 1",
         breaks=(0.75, 1.5),
     ),
-    "fading": lambda: named(ms.SIR(4, beta=(beta := "2*exp(-t)*(t < 2)")), beta, breaks=(2,)),
+    "fading": lambda: named(ms.SIR(4, beta=(beta := "2*exp(-t)*(t < 2.5)")), beta, breaks=(2.5,)),
     "seasons": lambda: named(
-        ms.SIR(4, beta=(beta := "2 + cos(pi*t)/2"), gamma=2), beta, SIR | {"I -> R": "2*I"}, period=2
+        ms.SIR(4, beta=(beta := "2 + cos(pi*t)/2"), gamma=1.75), beta, SIR | {"I -> R": "1.75*I"}, period=2
     ),
     "waning": lambda: declared(START, {"S -> I": "beta*S*I/4", "I -> R": "1.5*I", "R -> S": "R/2"}),
     "relapse": lambda: declared(

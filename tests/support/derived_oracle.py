@@ -23,7 +23,7 @@ MOST_READ, MOST_COMPARED = 63, 5
 #: No move leads to more people than this.
 MOST_PEOPLE = 11
 #: Rates that never settle are followed so long.
-HORIZON = 21
+HORIZON = 24
 UNJUDGED, MET, FAILED = range(3)
 #: A key is the state's number, the counters, the verdict and the memory.
 SHAPE = 4096, *[MOST_READ + 1] * len(COUNTERS), 3, 256

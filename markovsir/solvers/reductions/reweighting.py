@@ -32,7 +32,7 @@ def chances_of(chain: Chain, budget: Budget) -> Chances:
             distinct = chain.started_from(merged(chain.random_start)) if chain.random_start else chain
             found = SweptChances(distinct, replace(budget, tol=None))
         elif isinstance(chain, ReactionChain) and chain.is_open and not chain.is_finite:
-            found = TruncatedChances.of(chain, budget)
+            found = TruncatedChances(chain, budget)
         else:
             found = ListedChances.of(chain, budget)
         # The limits that were in force are kept with them, so they are kept only once they are solved.

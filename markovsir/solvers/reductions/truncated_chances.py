@@ -12,6 +12,7 @@ from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.goals import cannot_happen
 from markovsir.solvers.problems import Avoidance
 from markovsir.solvers.reductions.truncation import TruncationSolver
@@ -26,15 +27,16 @@ class TruncatedChances:
 
     chain: ReactionChain
     budget: Budget
-    probability: ExtendedFloat
+    dropped: float = _FIRST_TOL
     #: The largest of all solves so far.
-    rounding: float
-    dropped: float
+    rounding: float = 0.0
 
-    @classmethod
-    def of(cls, chain: ReactionChain, budget: Budget, tol: float = _FIRST_TOL) -> "TruncatedChances":
-        first = _listed(chain, budget, tol / 4)
-        return cls(chain, budget, first.probability, first.rounding, tol)
+    @cached_property
+    def probability(self) -> ExtendedFloat:
+        """It waits until it is needed, because finer values are often made and never used."""
+        found = _listed(self.chain, self.budget, self.dropped / 4)
+        self.rounding = max(self.rounding, found.rounding)
+        return found.probability
 
     def at(self, states: Ints) -> ExtendedArray:
         """From a start that gives each of n states the same weight, the error at one is at most n times the loss."""
@@ -53,7 +55,7 @@ class TruncatedChances:
 
     def finer(self) -> "TruncatedChances | None":
         return (
-            self.of(self.chain, self.budget, max(self.dropped**3, _LEAST_TOL))
+            TruncatedChances(self.chain, self.budget, max(self.dropped**3, _LEAST_TOL))
             if self.dropped > _LEAST_TOL
             else None
         )

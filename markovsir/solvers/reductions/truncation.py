@@ -185,14 +185,15 @@ class TruncationSolver(Solver[ReactionChain]):
         self, chain: ReactionChain, problem: Problem[Any], caps: Caps
     ) -> tuple[ReactionChain, Floats, bool]:
         chain = chain.changed(caps=caps)
-        if isinstance(problem, Evolution):
+        if isinstance(problem, Evolution) and (chain.is_open or not chain.avoided.clauses):
+            # An open population may have no end to follow paths to, so given a condition this is an estimate.
             *_, last = self.solve_other(chain.avoiding(NEVER), replace(problem, times=problem.times[-1:]))
             return (
                 chain,
                 np.asarray((last.states >= np.array(caps)[:, None]) @ last.masses.probabilities, float),
-                True,
+                not chain.avoided.clauses,
             )
-        # The probability of a condition needs the paths that go on from the target, too.
+        # The probability of a condition needs the paths that go on from the target or the last time, too.
         stop = (
             chain.avoided
             if chain.avoided.clauses

@@ -31,6 +31,7 @@ from markovsir.solvers.problems import (
     Problem,
 )
 from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
+from markovsir.solvers.schedules.handover import can_hold
 from markovsir.solvers.solutions import (
     LOG_UNDERFLOW,
     Masses,
@@ -116,7 +117,12 @@ class ThinningSolver(Solver[SteppedChain]):
 
     def long_run(self, problem: LongRun) -> StateDistribution:
         chain, what = self.chain, "The distribution at the end"
-        if not problem.stop.clauses and _may_go_on(chain):
+        settled = walks.when_unable(Quantity((), 0, "", trees.total(*range(len(chain.initial)))), 0)
+        may_go_on = chain.has_cycles
+        if chain.timed_steps == math.inf:  # There is then no steady state, but every path may come to rest.
+            *_, (_, rates) = chain.remaining_rates()
+            may_go_on = not can_hold(settled(chain, rates), chain.continuous, rates)
+        if not problem.stop.clauses and may_go_on:
             solver, given = self.with_avoidance() if chain.avoided.clauses else (self, None)
             with walks.job_for(self.budget, what) as job:
                 window = Window(chain, job)
@@ -126,7 +132,6 @@ class ThinningSolver(Solver[SteppedChain]):
             found = self._distribution(window, too_small, given)
             masses = replace(found.masses, dropped=found.masses.dropped + moved, certified=False)
             return found._replace(masses=masses)
-        settled = walks.when_unable(Quantity((), 0, "", trees.total(*range(len(chain.initial)))), 0)
 
         def collected(window: Window, ends: Iterator[Ended]) -> StateDistribution:
             states, probabilities, left = zip(*ends, strict=True)
@@ -289,7 +294,3 @@ def _weighted(window: Window, given: AvoidanceTable | None) -> tuple[Ints, Float
         return states, probabilities
     probabilities = probabilities * given.at(states, window.steps) / given.probability
     return states[:, probabilities > 0], probabilities[probabilities > 0]
-
-
-def _may_go_on(chain: SteppedChain) -> bool:
-    return chain.has_cycles or chain.timed_steps == math.inf
