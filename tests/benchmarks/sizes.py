@@ -31,7 +31,7 @@ class Sized(NamedTuple):
 
 
 def measured(row):
-    row.call(12)  # Compiles.
+    row.call(min(12, row.population // 4))  # Compiles.
     _, seconds, memory = once(lambda: row.call(row.population))
     return row._asdict() | {
         "call": "",
@@ -47,6 +47,14 @@ def two_groups(n):
         {"S1 -> I1": "S1*(3*I1 + I2)/N", "S2 -> I2": "S2*(I1 + 3*I2)/N", "I1 -> R1": "I1", "I2 -> R2": "I2"},
         susceptible_in=["S1", "S2"],
         infected_in=["I1", "I2"],
+    )
+
+
+def with_births(n):
+    """R₀ is about 2.6, and an animal lives for about seven infectious periods."""
+    deaths = {f"{name} ->": f"0.05*{name}" for name in "SIR"}
+    return ms.Compartmental(
+        {"S": n - 2, "I": 2, "R": 0}, {"-> S": f"0.05*{n}", "S -> I": "0.9*S*I/N", "I -> R": "0.3*I"} | deaths
     )
 
 
@@ -66,6 +74,7 @@ _MODELS = [
     ("Two equal groups", two_groups, {}, [300, 300, 150, None, 100]),
     ("SIS", lambda n: ms.SIS(n, beta=2), {}, [None, 3000, 30_000, None, 30_000]),
     ("SIRS", sirs, {}, [None, 500, 500, None, 2000]),
+    ("SIR with births and deaths", with_births, {}, [12, 40, 12, None, 200]),
     ("Tuckwell–Williams, R = 2", lambda n: contacts(n, 2), {"tol": 1e-9}, [4000, None, 800, None, None]),
     ("Tuckwell–Williams, R = 3", lambda n: contacts(n, 3), {"tol": 1e-9}, [600, None, None, None, None]),
     ("Reed-Frost", lambda n: ms.ReedFrost(n, p=2 / n), {"tol": 1e-9}, [4000, None, 1200, None, None]),

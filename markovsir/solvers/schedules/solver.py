@@ -121,8 +121,11 @@ class SettlingSolver(ScheduleSolver):
             return "its states can be listed"
         if isinstance(problem, Absorption | Maximum):
             settles = bool(siphons.unable(chain, problem.quantity, isinstance(problem, Maximum)).clauses)
+        elif isinstance(problem, FirstPassage) and problem.clock:
+            settles = stops_for_good(chain, problem.clock)
         elif isinstance(problem, FirstPassage):
-            settles = not problem.clock or stops_for_good(chain, problem.clock)
+            # A rare goal that always stays within reach would have to be waited for.
+            settles = problem.is_certain or bool(siphons.out_of_reach(chain, problem.target).clauses)
         else:
             settles = bool(chain.avoided.clauses)
         return Solver.unsupported(self, problem) if settles else "no path settles"
