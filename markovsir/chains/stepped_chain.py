@@ -317,6 +317,10 @@ class SteppedChain(DiscreteChain):
         )
         return int(4 * HAZARD_ROUNDINGS * (people + len(self.stepping.exits)) + 750 * HAZARD_ROUNDINGS)
 
+    def roundings_in(self, steps: float) -> float:
+        """The depth is no guide here, since with triggers or cycles it is only a very loose bound."""
+        return self.rate_roundings * (2 * steps + 1)
+
     def transition_count(self, budget: Budget) -> int:
         self.check_listable()
         if self.is_open:

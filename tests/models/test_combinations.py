@@ -230,6 +230,13 @@ def test_the_reference_solvers_bound_covers_what_a_condition_needs_after_the_tim
     assert error <= listed.error_bound + usual.error_bound < 1e-9
 
 
+def test_the_reference_solver_bounds_a_few_steps_with_a_trigger():
+    model = made("late trigger", "stepped")
+    listed, walked = model.transient(2, method="reference"), model.transient(2)
+    error = abs(listed.probability("I >= 1") - walked.probability("I >= 1"))
+    assert error <= listed.error_bound + walked.error_bound < 1e-10
+
+
 def test_endless_growth_is_refused_before_its_states_are_listed():
     with pytest.raises(ms.TooLarge, match=r"list of \d{3},\d{3} states.*may grow without end"):
         ms.Compartmental({"X": 1}, {"X -> 2 X": "2*X", "X ->": "X"}).transient(math.inf, max_minutes=0.01)
