@@ -10,6 +10,7 @@ from markovsir.errors import InvalidData, InvalidModel
 from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
 from markovsir.files.node_tables import histories, is_full_data
+from markovsir.files.returned_runs import columns_in
 from markovsir.files.runs import SUMMARIES, as_runs
 from markovsir.files.tables import is_lack
 from markovsir.jobs.budget import Limits
@@ -53,7 +54,7 @@ def assert_matches(
         - a dict with any of "final_size", "duration" and "peak";
         - its path, as a DataFrame or a dict of columns, such as time, S, I and R;
         - its path, as its times and a dict of counts: `(times, {"S": ..., "I": ...})`;
-        - its path, as a tuple of columns or an array of rows, which `columns` names in order;
+        - its path, as a tuple of columns, or a list or an array of rows, which `columns` names in order;
         - on a graph, such a table of each node's states or of the transmissions, or EoN's full data.
     runs : int, default 2000
         The number of runs. More runs detect smaller errors.
@@ -124,16 +125,8 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
         result = result._outcomes if result._paths is None else result.paths
     if hasattr(result, "reset_index") and hasattr(result, "columns"):
         result = dict(result.reset_index(drop=result.index.name is None).items())
-    elif isinstance(result, tuple) or _is_times_and_counts(result):
-        result = result._asdict() if hasattr(result, "_asdict") else _columns_of(result)
-    elif isinstance(result, list | np.ndarray) and np.array(result, object).ndim == 2:
-        result = dict(
-            enumerate(
-                np.transpose(result)
-                if isinstance(result, np.ndarray)
-                else map(list, zip(*result, strict=True))
-            )
-        )
+    elif (columns := columns_in(result)) is not None:
+        result = columns
     elif not isinstance(result, Mapping):
         result = {"final_size": result}
     try:
@@ -156,23 +149,6 @@ def _run(simulator: Callable[[int], Any], seed: int) -> dict[Any, Any]:
 
 def _has_tuples(values: Any) -> bool:
     return isinstance(values, list) and any(isinstance(each, tuple) for each in values)
-
-
-def _is_times_and_counts(parts: Any) -> bool:
-    """Whether the result is a pair (times, counts), with the counts in a dict, a DataFrame or one array."""
-    if not (isinstance(parts, list | tuple) and len(parts) == 2):
-        return False
-    is_named = isinstance(parts[1], Mapping) or hasattr(parts[1], "columns")
-    return is_named or [np.array(part, object).ndim for part in parts] == [1, 2]
-
-
-def _columns_of(parts: Any) -> dict[Any, Any]:
-    if not _is_times_and_counts(parts):
-        return dict(enumerate(parts))
-    times, counts = parts
-    if isinstance(counts, Mapping) or hasattr(counts, "columns"):
-        return {"time": times, **{name: counts[name] for name in counts}}
-    return dict(enumerate([times, *(np.transpose(counts) if len(counts) == len(times) else counts)]))
 
 
 def _gathered(results: list[dict[Any, Any]], seeds: list[int], columns: Columns) -> dict[str, Any]:

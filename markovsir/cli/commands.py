@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -253,9 +254,16 @@ class _Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
-            return super().parse_args(ctx, args)
+            return super().parse_args(ctx, list(args))
         except click.NoSuchOption as error:
             raise click.UsageError(self._instead(error)) from None
+        except click.MissingParameter as error:
+            if not (error.param and (loose := self.make_parser(ctx).parse_args(args)[1])):
+                raise
+            flag, value = error.param.opts[0], shlex.quote(loose[0])
+            raise click.UsageError(
+                f"Missing option '{flag}'. If that is {value}, write {flag} {value}."
+            ) from None
 
     def _instead(self, error: click.NoSuchOption) -> str:
         """The message for an unknown option.
@@ -288,10 +296,17 @@ class _Menu(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if self.noun == "question" and args[0] in named_models():
-            raise click.UsageError(
-                f"The question comes before the model, as in markovsir duration {args[0]}."
-            )
+        if self.noun == "question" and args[0] not in self.commands:
+            if args[0] in named_models() or os.path.isfile(args[0]):
+                question = next((each for each in args if each in self.commands), "duration")
+                raise click.UsageError(
+                    f"The question comes before the model, as in markovsir {question} {shlex.quote(args[0])}."
+                )
+            if args[0] in ("plot", "diagram", "equations"):
+                raise click.UsageError(
+                    "For a model's equations and diagram, write markovsir describe MODEL --plot FILE. For the plot "
+                    "of an answer, add --plot FILE to its question."
+                )
         checks.choice(f"the {self.noun}", args[0], self.commands)
         return super().resolve_command(ctx, args)
 

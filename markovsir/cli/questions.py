@@ -17,6 +17,7 @@ from markovsir.cli.destination import Destination
 from markovsir.cli.partial_models import PartialModel
 from markovsir.cli.reports import distributions
 from markovsir.cli.reports.base import Report
+from markovsir.cli.reports.descriptions import DescriptionReport
 from markovsir.cli.reports.digits import InDigits
 from markovsir.cli.reports.matrices import MatrixReport
 from markovsir.cli.reports.nodes import NodesReport
@@ -194,6 +195,12 @@ def _node_probabilities(model: Any, options: Options, times: str, of: str) -> Re
             "This model has no nodes. Give sir, seir, si or sis a list of edges, with --graph FILE."
         )
     return NodesReport(model, of, model.node_probabilities(_times(times, options), of, **options))
+
+
+def _describe(model: Model[Any], _: Options) -> Report:
+    if isinstance(model, Multitype):
+        raise InvalidModel("Multitype has only final sizes, and no reactions to show. Ask for final_size().")
+    return DescriptionReport(model.equations())
 
 
 def _matrix(model: Model[Any], options: Options, kind: str) -> Report:
@@ -392,6 +399,13 @@ QUESTIONS = (
         ],
         plots=False,
         suits=takes_graph,
+    ),
+    CommandQuestion(
+        "describe",
+        "The model's reactions and equations and, with --plot, its diagram. Use it to check a model file.",
+        _describe,
+        ("", "--plot diagram.png"),
+        solves=False,
     ),
     CommandQuestion(
         "matrix",

@@ -36,6 +36,7 @@ _AS_TYPED_HERE = {
     r"\b(observe|until|run|times)=(?=[ ,.])": r"--\1",
     r"ms\.Observation\(\{\.\.\.\}, t0='(.*?)'\), or --t0 in the command": r"--t0 \1",
     r"ms\.Observation\(\{\.\.\.\}, \{'rho': 0\.5\}\)": "--observe-with rho=0.5",
+    r"\bSet (susceptible_in|infected_in) to\b": r"Give --set \1=NAMES, with",
     r"\bthe same call\b": "the same command",
 }
 _OBSERVE = re.compile(r"\bobserve=(?:ms\.Observation\((\{.*?\}), t0=([^)]*)\)|(\{.*?\}))")
@@ -55,7 +56,12 @@ def reworded(message: str) -> str:
     message = _OBSERVE.sub(_observe_options, message)
     for python, option in _AS_TYPED_HERE.items():
         message = re.sub(python, option, message)
-    return " ".join(message.split())
+    return " ".join(with_plain_fractions(message).split())
+
+
+def with_plain_fractions(text: str) -> str:
+    """Python's Fraction(1, 4) as it is typed here, 1/4."""
+    return re.sub(r"\bFraction\((-?\d+), (\d+)\)", r"\1/\2", text)
 
 
 def reworded_lines(note: str) -> str:

@@ -10,6 +10,7 @@ from decimal import Decimal
 from markovsir.arrays import Number
 from markovsir.cli.number_text import brief, in_full, is_short_fraction
 from markovsir.cli.reports.base import Facts, Histogram, Prose, Report, ShownTable, View
+from markovsir.cli.terminal import with_plain_fractions
 from markovsir.files.escaping import printable
 from markovsir.results.display import accuracy_facts
 from markovsir.solvers.solutions import Accuracy
@@ -26,7 +27,7 @@ def as_table(report: Report, encoding: str) -> Iterator[str]:
     view = report.view()
     lines = _lines(report, view) if isinstance(view, Prose) else _summary(report, view)
     has_blocks = _EIGHTHS.encode(encoding, "replace").decode(encoding) == _EIGHTHS
-    for line in lines:
+    for line in map(with_plain_fractions, lines):
         yield printable(line if has_blocks else line.translate(_IN_ASCII)).rstrip() + "\n"
 
 
@@ -111,7 +112,7 @@ def _listing(listing: ShownTable) -> list[str]:
     drawn = listing.drawn if listing.drawn in shown else None
     lines = _charted(
         [list(shown), *rows],
-        drawn or "",
+        f"bars: {drawn}" if drawn else "",
         [height or 0 for height in shown[drawn]] if drawn else [0] * len(rows),
     )
     if len(rows) < total:

@@ -123,6 +123,10 @@ class Naming:
             raise InvalidData(f"columns gives the name {twice[0]!r} to more than one column.")
 
     def _checked(self, name: Any) -> str | None:
+        """Whatever is recognised as a heading will do as a name, so "date" means time."""
+        if isinstance(name, str) and name not in self._names:
+            meant = [each for each in self._names if is_like(name, each)]
+            name = meant[0] if len(meant) == 1 else name
         try:
             return None if name in _LEFT_OUT else checks.choice("A name in columns", name, self._names)
         except InvalidModel as error:

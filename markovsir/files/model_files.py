@@ -49,7 +49,7 @@ def load_model(path: str | os.PathLike[str], /, **changes: Any) -> Any:
     have [triggers]. A rate may be an expression in quotes, or a table such as `[[0, 2], [10, 0.5]]`. The keys
     `graph`, `dt`, `start` and `given` apply the model's `on_graph`, `stepped`, `starting_from` and `given`.
 
-    An SBML file of Level 2 or 3 gives a `Compartmental` model. It needs the extra `markovsir[sbml]`.
+    An SBML file of Level 2 or 3 gives a `Compartmental` model. It needs the package python-libsbml.
 
     Parameters
     ----------
@@ -241,9 +241,19 @@ class ModelFile:
         """The model's standard name. The file may write it as reed-frost, reed_frost or ReedFrost."""
         names = sorted(_kinds())
         if "model" not in self._values and "transitions" not in self._values:
-            raise InvalidModel(
-                f'There is no line such as model = "sir", and no [transitions]. The models are {", ".join(names)}.'
+            known = {*_TABLES, *DERIVING, _OBSERVE}
+            odd = [
+                f"[{key}]"
+                for key, each in self._values.items()
+                if isinstance(each, dict) and key not in known
+            ]
+            advice = (
+                f"A declared model has no {' or '.join(odd)}: its counts go under [initial], and its reactions under "
+                "[transitions]."
+                if odd
+                else f"The models are {', '.join(names)}."
             )
+            raise InvalidModel(f'There is no line such as model = "sir", and no [transitions]. {advice}')
         given = self._values.pop("model", DECLARED)
         letters = re.sub(r"[\s_-]", "", str(given).lower())
         spelled = next((name for name in names if name.replace("-", "") == letters), given)

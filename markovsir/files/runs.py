@@ -15,6 +15,7 @@ from markovsir.errors import InvalidData
 from markovsir.files import long_tables
 from markovsir.files.headings import Columns, Naming, listed
 from markovsir.files.model_columns import Vocabulary
+from markovsir.files.returned_runs import columns_in, is_nested
 from markovsir.files.tables import DataTable, Source, read_cells, where_in
 from markovsir.files.tallies import FREQUENCY, unequal_runs, unequal_tables, with_frequencies
 from markovsir.jobs.public_calls import public
@@ -42,8 +43,8 @@ def read_runs(path: RunSource, columns: Columns = None) -> "pd.DataFrame":
     Parameters
     ----------
     path : str, os.PathLike, pandas.DataFrame, dict or list
-        A file, a DataFrame or a dict of columns. It may also be a folder or a list of such tables, whose runs
-        are then numbered from 1.
+        A file, a DataFrame, a dict or a tuple of columns, or a list or an array of rows. It may also be a folder
+        or a list of such tables, whose runs are then numbered from 1.
     columns : list or dict, optional
         Names for columns whose headings are missing or not recognised. A list names every column in order, as
         in ["time", "S", "I"]. A dict maps some headings to names, as in {"ill": "I"}. None leaves a column
@@ -224,6 +225,8 @@ def is_several(source: Any) -> bool:
     """Whether it is a folder or a list of tables."""
     if isinstance(source, str | os.PathLike):
         return os.path.isdir(os.path.expanduser(source))
+    if is_nested(source) and is_nested(source[0]):
+        return True
     return isinstance(source, list | tuple) and bool(source) and all(map(_is_table, source))
 
 
@@ -234,7 +237,7 @@ _Part = tuple[dict[str, np.ndarray], Ints | range]
 def sources_of(source: Any, notes: list[str]) -> tuple[str | None, list[tuple[str | None, Any]]]:
     """A name for the whole collection (None for one table), and each source with a label (None for a path)."""
     if not is_several(source):
-        return None, [(None, source)]
+        return None, [("the table" if is_nested(source) else None, _as_table("The runs", source))]
     if isinstance(source, str | os.PathLike):
         return str(source), [(None, path) for path in _files_in(Path(source).expanduser(), notes)]
     notes.append(f"Runs are numbered from 1 through the {len(source):,} tables of the list.")
@@ -242,7 +245,17 @@ def sources_of(source: Any, notes: list[str]) -> tuple[str | None, list[tuple[st
         None if isinstance(each, str | os.PathLike) else f"table {k} of the list"
         for k, each in enumerate(source)
     )
-    return "the list", list(zip(named, source, strict=True))
+    return "the list", [(name, _as_table(f"Item {k} of the list", source[k])) for k, name in enumerate(named)]
+
+
+def _as_table(subject: str, source: Any) -> Any:
+    table = source if _is_table(source) else columns_in(source) if is_nested(source) else None
+    if table is None:
+        raise InvalidData(
+            f"{subject} must be the path of a file, a DataFrame, a dict or a tuple of columns, or rows of equal "
+            f"length such as (time, S, I, R), not {checks.shown(source)}."
+        )
+    return table
 
 
 def _is_table(source: Any) -> bool:

@@ -38,6 +38,15 @@ def is_lack(error: InvalidData) -> bool:
     return _CANNOT_FIND in str(error)
 
 
+def lack_with_advice(error: InvalidData, advice: str) -> str:
+    """For a table of times that lacks the compartments. The advice comes first, as a wrong heading is less likely."""
+    source, otherwise = (
+        str(error).partition(_CANNOT_FIND)[0],
+        "If a column is a compartment, name it with columns.",
+    )
+    return f"{source}{_CANNOT_FIND}a column of a compartment.{advice} {otherwise}"
+
+
 def read_cells(source: Source, naming: Naming) -> TableCells:
     import pandas as pd
 
@@ -53,7 +62,9 @@ def read_cells(source: Source, naming: Naming) -> TableCells:
     elif isinstance(source, str | os.PathLike):
         cells = file_cells(os.path.expanduser(source), naming)
     else:
-        raise InvalidData(f"The data must be the path of a file or a DataFrame, not {shown(source)}.")
+        raise InvalidData(
+            f"The data must be the path of a file, a DataFrame or a dict of columns, not {shown(source)}."
+        )
     if not len(cells):
         raise InvalidData(f"{cells.source} has no rows.")
     return cells

@@ -95,7 +95,7 @@ def _is_value(cell: str) -> bool:
     )
 
 
-class _Record(NamedTuple):
+class _ParsedRow(NamedTuple):
     first_line: int
     last_line: int
     cells: list[str]
@@ -134,11 +134,11 @@ def _layout(lines: list[str], separator: str, naming: Naming) -> TextFormat | No
     )
 
 
-def _first_rows(lines: list[str], separator: str) -> list[_Record]:
+def _first_rows(lines: list[str], separator: str) -> list[_ParsedRow]:
     """The first rows that are not blank. Settings such as `beta, 2` may come first, and do not count as a sample."""
     comments = {k for k, line in enumerate(lines, 1) if line.startswith("#") and re.fullmatch(COMMENT, line)}
     bare = (line.lstrip("# ").replace('"', "") if k in comments else line for k, line in enumerate(lines, 1))
-    rows: list[_Record] = []
+    rows: list[_ParsedRow] = []
     streak = 0
     for first, last, raw in records(bare, separator):
         if any(cells := list(map(numerals.plain, raw))):
@@ -147,14 +147,14 @@ def _first_rows(lines: list[str], separator: str) -> list[_Record]:
             infinite = sum(map(numerals.is_infinity, cells))
             if rows and first not in comments and values + infinite == sum(map(bool, cells)):
                 values += infinite
-            rows.append(_Record(first, last, cells, values, first in comments))
+            rows.append(_ParsedRow(first, last, cells, values, first in comments))
             streak = streak + 1 if values > 1 or values == len(cells) else 0
             if streak == _SAMPLE_ROWS:
                 break
     return rows
 
 
-def _header(rows: list[_Record], data: list[int], usual: int, naming: Naming) -> int | None:
+def _header(rows: list[_ParsedRow], data: list[int], usual: int, naming: Naming) -> int | None:
     """The row of words with the most known headings. If none has any, the one just above the numbers."""
     scores = {}
     for k, row in enumerate(rows[: data[-1]]):

@@ -136,7 +136,10 @@ class _Names:
             return self.named(name, value)
         varying = {self.time, *(each for total in self._totals.values() for each in total.free_symbols)}
         varying |= {sympy.Symbol("N")} if self._population.free_symbols else set()
-        arguments = sorted(formula.free_symbols & varying, key=str)
+        places = {name: k for k, name in enumerate(self._totals)}
+        arguments = sorted(
+            formula.free_symbols & varying, key=lambda x: (places.get(x.name, len(places)), x.name)
+        )
         symbol = sympy.Function(name)(*arguments) if arguments else sympy.Symbol(name)
         self._values[symbol] = formula
         return symbol
@@ -152,7 +155,9 @@ def _declared(model: Compartmental) -> Description:
     for key, rate in model.transitions.items():
         taken, given = reaction_text.sides_of(key, {name: k for k, name in enumerate(compartments)})
         sides = (Counter({compartments[k]: n for k, n in side.items()}) for side in (taken, given))
-        flows.append(Flow(next(sides), next(sides), as_number(names.parsed(rate))))
+        # A rate that is only the name of a formula, as in SBML, is written out.
+        text = formula if isinstance(formula := model._parameters.get(rate), str) else rate
+        flows.append(Flow(next(sides), next(sides), as_number(names.parsed(text))))
     triggers = tuple(
         DescribedTrigger(
             names.parsed(condition, is_condition=True),

@@ -600,3 +600,8 @@ def _indicator(condition: Condition, states: Ints) -> Ints:
 
 def _awaiting_cases(with_cases: Callable[[], Start], start: Start) -> Start:
     return replace(start, cases=with_cases)
+
+
+def state_distributions(transient: Transient) -> list[StateDistribution]:
+    """The distribution over the chain's own states at each distinct time, in rising order."""
+    return list(transient._snapshots())

@@ -14,7 +14,9 @@ def connected(address: str, seconds: float = 10) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError:
-        raise InvalidModel('A scheduler needs Dask. Install it with: pip install "markovsir[dask]"') from None
+        raise InvalidModel(
+            'A scheduler needs Dask. Install it with: pip install "dask[distributed]"'
+        ) from None
     import asyncio
 
     example = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from markovsir.arrays import Floats
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 
@@ -39,6 +41,12 @@ class CdfComparison(NamedTuple):
     size: int
     is_discrete: bool
 
+    def misfit(self) -> float:
+        """The largest gap between the sample's distribution function and the exact one, in standard errors."""
+        law, size = self.law, self.size
+        gaps = np.maximum(self.surely - law, law - self.possibly)
+        return float(np.max(gaps * size / np.sqrt(size * law * np.abs(1 - law) + 1), initial=0))
+
 
 class Evidence:
     """One part of the data. Its methods raise `Unanswered` if the hypothesis gives no distribution for it."""
@@ -61,6 +69,7 @@ class Evidence:
         raise Unanswered
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
+        """What to plot. Where there is a choice, it is what fits worst."""
         raise Unanswered
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:

@@ -34,6 +34,7 @@ from markovsir.models.interface import (
 )
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.results.counts import CountLaw
+from markovsir.results.transient import state_distributions
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.protocol import DEFAULT_TOL
 from markovsir.solvers.reductions.transitions import ConditionedTransitions
@@ -358,7 +359,9 @@ class Hypothesis:
     def _after_next_event(self, statistic: Statistic) -> tuple[Floats, float]:
         transitions = self.transitions()
         transient = self._transient(statistic.times)
-        states, masses, *_ = list(transient._snapshots())[statistic.times.index(cast(float, statistic.time))]
+        states, masses, *_ = state_distributions(transient)[
+            statistic.times.index(cast(float, statistic.time))
+        ]
         source, target, rate = transitions(states, FLOAT)
         leaving = totals(source, rate, states.shape[1])
         moved = masses.probabilities[source] * rate / leaving[source]

@@ -1,5 +1,6 @@
 """The plot of a sample's distribution function against the exact one."""
 
+import textwrap
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -16,15 +17,13 @@ if TYPE_CHECKING:
 _POINTS = 40
 
 
-def misfit(comparison: CdfComparison) -> float:
-    """The largest gap between the sample's distribution function and the exact one, in standard errors."""
-    _, _, law, surely, possibly, size, _ = comparison
-    gaps = np.maximum(surely - law, law - possibly)
-    return float(np.max(gaps * size / np.sqrt(size * law * np.abs(1 - law) + 1), initial=0))
+def against_law(
+    report: Displayed, comparison: CdfComparison, alpha: float, failure: str, ax: "Axes | None"
+) -> "Axes":
+    """A large sample's band is too thin to see, so the difference is drawn too, beneath.
 
-
-def against_law(report: Displayed, comparison: CdfComparison, alpha: float, ax: "Axes | None") -> "Axes":
-    """A large sample's band is too thin to see, so the difference is drawn too, beneath."""
+    If the sample stays inside the band, the title tells the `failure`, so that the plot is not taken for a pass.
+    """
     from matplotlib.ticker import MaxNLocator
     from scipy.stats import binom
 
@@ -41,7 +40,15 @@ def against_law(report: Displayed, comparison: CdfComparison, alpha: float, ax: 
     def draw(axes: "Axes", zero: Floats | float) -> None:
         step: Literal["post"] | None = "post" if is_discrete else None
         style = "steps-post" if is_discrete else "default"
-        axes.fill_between(points, low - zero, high - zero, step=step, alpha=0.25, linewidth=0, label="band")
+        axes.fill_between(
+            points,
+            low - zero,
+            high - zero,
+            step=step,
+            alpha=0.25,
+            linewidth=0,
+            label="band of a correct simulator",
+        )
         axes.plot(points, law - zero, drawstyle=style, linewidth=1, label="exact distribution")
         if np.any(surely < possibly):
             axes.fill_between(
@@ -66,12 +73,15 @@ def against_law(report: Displayed, comparison: CdfComparison, alpha: float, ax: 
     draw(ax, 0)
     if is_discrete and np.all(points == np.round(points)):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set_ylim(-0.65, 1.05)
+    ax.set_ylim(-0.8, 1.4)  # The difference is below 0, and the legend above 1.
     ax.set_yticks(np.linspace(0, 1, 5))
-    ax.yaxis.label.set_y(0.68)
-    beneath = ax.inset_axes((0, 0, 1, 0.35), sharex=ax)
+    ax.yaxis.label.set_y(0.62)
+    beneath = ax.inset_axes((0, 0, 1, 0.33), sharex=ax)
     draw(beneath, law)
-    beneath.set_ylabel("minus exact")
+    beneath.set_ylabel("sample − exact", fontsize="small")
     beneath.tick_params(labelbottom=False)
-    ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.36))
+    ax.legend(fontsize="small", loc="upper left", ncols=3, frameon=False, borderaxespad=0.1)
+    if failure and not is_outside.any():
+        caveat = textwrap.fill(f"The runs FAILED in a way that this plot does not show: {failure}", 90)
+        ax.set_title(f"{ax.get_title()}\n{caveat}", fontsize="small", parse_math=False)
     return ax

@@ -14,8 +14,9 @@ from markovsir.results.display import Displayed
 from markovsir.results.summaries import if_cheap
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.validation import plots
-from markovsir.validation.diagnosis.ranking import Diagnosis, Explanation, diagnose
-from markovsir.validation.evidence import Evidence, Finding, answers
+from markovsir.validation.diagnosis.pointers import without_diagnosis
+from markovsir.validation.diagnosis.ranking import UNSOLVED, Diagnosis, Explanation, diagnose
+from markovsir.validation.evidence import CdfComparison, Evidence, Finding, answers
 from markovsir.validation.hypothesis import Hypothesis, Unanswered
 from markovsir.validation.simulator_output import SimulatorOutput
 
@@ -26,6 +27,10 @@ if TYPE_CHECKING:
 _WIDTH = 100
 #: Displaying a report runs further solves only if their estimated total is at most this many seconds.
 _DISPLAY_SECONDS = 3.0
+_MEANINGS = {
+    "score": "(score: do the data lean towards another value of the parameter?)",
+    "shape": "(shape: does any range of values hold too many or too few runs?)",
+}
 
 
 @dataclass(frozen=True)
@@ -236,7 +241,8 @@ class ValidationReport(Displayed):
             The axes to draw on. By default a new figure is made.
         of : str, optional
             The kind of data to draw, as in the column `data` of `to_frame()`, such as "final size" or
-            "duration". By default it is the tested kind that fits worst.
+            "duration". By default it is the tested kind that fits worst. Of "events" it draws what fits worst
+            among all waits, the waits before or after one kind of event, and the choice of events.
 
         Returns
         -------
@@ -259,7 +265,7 @@ class ValidationReport(Displayed):
         evidence = list(self._shares)
         tested, failed = (
             {each.data for each in evidence},
-            {test.data for test in self.tests if not test.passed},
+            {test.data for test in self._failed},
         )
         if of not in tested and (of or self.impossible or failed - tested - {"runs"}):
             others = (each for each in observations.samples if each.data not in tested)
@@ -272,8 +278,14 @@ class ValidationReport(Displayed):
             raise InvalidModel(
                 "No exact distribution can be solved for these data, so there is none to plot."
             )
-        worst = max(comparisons, key=plots.misfit)
-        return plots.against_law(self, worst, self.alpha, ax)
+        worst = max(comparisons, key=CdfComparison.misfit)
+        failures = [*self.impossible, *(test.detail for test in self._failed)]
+        return plots.against_law(self, worst, self.alpha, failures[0] if failures else "", ax)
+
+    @property
+    def _failed(self) -> list[StatisticalTest]:
+        """The tests that failed, worst first."""
+        return sorted((test for test in self.tests if not test.passed), key=lambda test: test.pvalue)
 
     def __str__(self) -> str:
         return "\n\n".join(self._blocks(solves_all=False))
@@ -288,7 +300,7 @@ class ValidationReport(Displayed):
         table = ["  ".join(map(str.ljust, row, [*widths, 0])).rstrip() for row in rows]
         yield f"{self._verdict()}\n{self.model!r}"
         if self.tests:
-            yield "\n".join(table)
+            yield "\n".join([*table, *self._key()])
         for heading, items in self._sections(solves_all=solves_all).items():
             lines = [
                 textwrap.fill(
@@ -307,6 +319,7 @@ class ValidationReport(Displayed):
         if self.tests:
             body = "".join(row("td", cells) for cells in self._rows())
             parts.append(f"<table>{row('th', ['data', 'test', 'p-value', ''])}{body}</table>")
+            parts.append(f"<p>{' '.join(self._key())}</p>")
         for heading, items in self._sections(solves_all=False).items():
             parts.append(
                 f"<p>{heading}:</p><ul>{''.join(f'<li>{html.escape(item)}</li>' for item in items)}</ul>"
@@ -323,9 +336,16 @@ class ValidationReport(Displayed):
     def _verdict(self) -> str:
         runs = f"{self.runs:,} run{'s' * (self.runs != 1)}"
         if self.impossible:
-            return f"FAILED: the model cannot give what is in {runs}."
-        word, relation = ("PASSED", "above") if self.passed else ("FAILED", "not above")
-        return f"{word}: the p-value of {runs} is {_shown(self.pvalue)}, {relation} alpha = {self.alpha:g}."
+            return f"FAILED: the data ({runs}) hold something that is impossible in the model."
+        word, found = ("PASSED", "no") if self.passed else ("FAILED", "a")
+        numbers = f"p-value {_shown(self.pvalue)}, alpha = {self.alpha:g}"
+        return f"{word}: {found} difference from the model was found in {runs} ({numbers})."
+
+    def _key(self) -> list[str]:
+        """What the tests ask whose names do not say so."""
+        return [
+            text for word, text in _MEANINGS.items() if any(test.test.startswith(word) for test in self.tests)
+        ]
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
         return [
@@ -370,19 +390,13 @@ class ValidationReport(Displayed):
     def _explanations(self) -> list[str]:
         if self.diagnosis:
             return [str(each) for each in self.diagnosis]
-        hint = " A peak read off a grid is below the true one; give the grid as paths." * any(
-            test.data == "peak" and not test.passed for test in self.tests
-        )
-        return [
-            f"None of the known faults fits these data. There may be several, or one of another kind.{hint}"
-        ]
+        failed = [(test.data, test.test) for test in self._failed]
+        return without_diagnosis(failed, has_every_move=bool(self._observations.direct))
 
     def _untried(self) -> list[str]:
-        untried = self.untried
-        return [
-            f"{why.capitalize()}: {', '.join(name for name in untried if untried[name] == why)}."
-            for why in sorted(set(untried.values()), reverse=True)
-        ]
+        """Only the faults that the user could have tried. `untried` has the others too."""
+        names = [name for name, why in self.untried.items() if why == UNSOLVED]
+        return [f"{UNSOLVED.capitalize()}: {', '.join(names)}."] if names else []
 
     @cached_property
     def _factors(self) -> tuple[float, float]:

@@ -63,7 +63,8 @@ def validate(
         For each run, the largest number infected at one time. Do not read it off a grid of times, which can
         miss the true peak.
     paths : pandas.DataFrame, str, os.PathLike, dict or list, optional
-        A table, a file, a folder or a list of tables, as for `read_runs`. It holds counts on a grid of times,
+        A table, a file, a folder or a list of runs, as for `read_runs`. A run may be a list of rows such as
+        (time, S, I, R), which `columns` names. The data are counts on a grid of times,
         counts after each event, or one row for each run. For a model on a graph it may hold each node's
         states, with the columns run, time, node and state or with a column for each node. It may also hold
         the transmissions, or be a list of EoN's full data.

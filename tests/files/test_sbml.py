@@ -524,7 +524,7 @@ def test_moles_and_constraints_get_a_warning(load):
 
 def test_without_the_extra_the_error_says_how_to_install_it(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(ms.InvalidModel, match=r'pip install "markovsir\[sbml\]"'):
+    with pytest.raises(ms.InvalidModel, match=r'pip install "python-libsbml'):
         load(*DECAY)
 
 

@@ -99,7 +99,7 @@ def meetings(rng, n, p, contacts, period, *, draw=None):
                 infected_on[person] = day + 1
 
 
-def reacting(rng, start, reactions, *, until=math.inf, log=math.log, divides=True):
+def reacting(rng, start, reactions, *, until=math.inf, log=math.log, divides=True, swaps=False):
     """The direct method. A reaction is a source, a target, and its rate from S, E, I and R. "" stands for nobody."""
     now, counts, rows = 0.0, dict.fromkeys("SEIR", 0) | start, []
     while now <= until:
@@ -109,9 +109,16 @@ def reacting(rng, start, reactions, *, until=math.inf, log=math.log, divides=Tru
             break
         now -= log(1 - rng.random()) / sum(rates)
         drawn = rng.random() * (sum(rates) if divides else 1)
+        rates = rates[::-1] if swaps and all(rates) else rates
         chosen = next((k for k in range(len(rates) - 1) if drawn < sum(rates[: k + 1])), -1)
         _move(counts, *reactions[chosen][:2], 1)
     return rows
+
+
+def infecting(rng, susceptible):
+    """SIR among 20 people, with another count of the susceptible in the rate of infection."""
+    infection = "S", "I", lambda s, e, i, r: susceptible(s, i) * i / 10 if s else 0
+    return reacting(rng, {"S": 19, "I": 1}, [infection, ("I", "R", lambda s, e, i, r: i)])
 
 
 def stepping(
@@ -420,6 +427,12 @@ FAULTS = [
           lambda rng: reacting(rng, {"S": 19, "I": 1}, [("S", "I", lambda s, e, i, r: s * i / 40),
                                                         ("I", "R", lambda s, e, i, r: i / 4)], divides=False),
           *EVENTS, 100),
+    Fault("swapped-events", "`>` for `<`", sir, lambda rng: reacting(rng, {"S": 19, "I": 1}, SIR_REACTIONS, swaps=True),
+          *EVENTS, 100),
+    Fault("wrong-count", "S is never updated", sir, lambda rng: infecting(rng, lambda s, i: 19),
+          *EVENTS, 100, {"used": "the initial S"}),
+    Fault("wrong-count", "N - I for S", sir, lambda rng: infecting(rng, lambda s, i: 20 - i),
+          *SIZES, 500, {"used": "N - I"}),
     Fault("rate-factor", "`log10`, declared", declared, lambda rng: reacting(rng, ONE, latent(), log=math.log10),
           "event log", every_step, 100, {"factor": math.log(10)}),
     Fault("rate-or-probability", "1 - exp(-γ) for γ", sir, lambda rng: gillespie(rng, 20, 2, 1 - math.exp(-1)),

@@ -342,4 +342,4 @@ def test_a_scheduler_that_cannot_be_used_is_named(monkeypatch):
     refused(" ", "address is empty")
     refused("tcp://127.0.0.1:port", "not the address of a Dask scheduler")
     monkeypatch.setitem(sys.modules, "distributed", None)
-    refused(address, r"markovsir\[dask\]")
+    refused(address, r"dask\[distributed\]")

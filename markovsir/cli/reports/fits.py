@@ -1,6 +1,7 @@
 """The report of a fit, with its intervals and profiles."""
 
 import math
+import textwrap
 import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -143,7 +144,9 @@ class FitReport(Report):
                 )
             ax.set(title="", xlabel=name, ylabel="profile log-likelihood")
         figure.suptitle(
-            title_of(self.model, self._model_text), fontsize="medium", wrap=True, parse_math=False
+            textwrap.fill(title_of(self.model, self._model_text), 80, max_lines=4),
+            fontsize="small",
+            parse_math=False,
         )
         return figure
 

@@ -1,6 +1,7 @@
 """The report of some quantities and conditions at some times."""
 
 import math
+import textwrap
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -113,9 +114,8 @@ class QuantitiesReport(Report):
             ax.legend()
         for note in self.advice():
             figure.supxlabel(note, fontsize="small")
-        figure.suptitle(
-            plots.title_of(self.model, repr(self.model)), fontsize="medium", wrap=True, parse_math=False
-        )
+        title = textwrap.fill(plots.title_of(self.model, repr(self.model)), 80, max_lines=4)
+        figure.suptitle(title, fontsize="small", parse_math=False)
         return figure
 
     @cached_property

@@ -33,7 +33,7 @@ def read_document(text: str) -> Document:
         import libsbml
     except ImportError:
         raise InvalidModel(
-            'Reading SBML needs python-libsbml. Install it with: pip install "markovsir[sbml]"'
+            'Reading SBML needs python-libsbml. Install it with: pip install "python-libsbml>=5.20.4"'
         ) from None
     document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):

@@ -90,7 +90,7 @@ class StepDraws(Evidence):
             by_score.append(Finding(self.data, self._score_name(hypothesis, name), pvalue, 1, detail))
             for counted, counts in self._strata(name).items():
                 strata = e_values.octaves(counts)
-                worst = e_values.worst_octave(totals(strata, hits, 1), totals(strata, expected, 1))
+                worst = e_values.worst_octave(totals(strata, hits, 1), totals(strata, expected, 1), counts)
                 pvalue = e_values.pvalue(draws.log_e_value(hits, chances, strata))
                 by_state.append(
                     Finding(
@@ -114,7 +114,9 @@ class StepDraws(Evidence):
         return total
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
-        return self._uniforms(hypothesis).comparison("quantile of a step's draw in its own distribution")
+        return self._uniforms(hypothesis).comparison(
+            "draws of a step: the model's probability of a smaller one"
+        )
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
         """The detectable factors, for runs that visit the same states as these runs did."""

@@ -106,8 +106,9 @@ def octaves(counts: Ints) -> Ints:
     return np.frexp(counts)[1].astype(np.int64)
 
 
-def worst_octave(seen: Floats, expected: Floats) -> str:
+def worst_octave(seen: Floats, expected: Floats, counts: Ints) -> str:
     """Describe the stratum that is farthest from its expected count, as in "4 to 7: 120, where 96.5 are expected"."""
     k = int(np.argmax(np.abs(np.sqrt(seen) - np.sqrt(expected))))
-    octave = str(k) if k < 2 else f"{2 ** (k - 1):,} to {2**k - 1:,}"
+    low, high = 2**k // 2, min(2**k - 1, int(counts.max(initial=0)))
+    octave = f"{low:,} to {high:,}" if low < high else f"{low:,}"
     return f"{octave}: {beside(seen[k], seen[k], expected[k])}"

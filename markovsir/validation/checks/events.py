@@ -39,6 +39,8 @@ class _HoldingTimes(NamedTuple):
 
 class Events(Evidence):
     data = "events"
+    #: Whether the probability of each kind of event is known well enough to test their order.
+    _tells_order = True
 
     def __init__(self, paths: Paths, hypothesis: Hypothesis) -> None:
         self._paths, self._hypothesis, view = paths, hypothesis, paths.view
@@ -126,9 +128,33 @@ class Events(Evidence):
         return float(np.sum(self._events * np.log(np.maximum(rates, LEAST_PROBABILITY))) - waiting)
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
-        return self._uniforms(self._rates(hypothesis)).comparison(
-            "quantile of a waiting time in its own distribution"
+        rates = self._rates(hypothesis)
+        waits = self._uniforms(rates)
+        samples = {"waits": waits}
+        for things, kinds in self._kinds_of_waits():
+            samples |= {name: waits.of_kind(kinds, k) for k, name in enumerate(things) if k in kinds}
+        found = [
+            each.comparison(f"{name}: the model's probability of a shorter one")
+            for name, each in samples.items()
+        ]
+        if self._tells_order and len(self._live(rates)) > 1:
+            found += self._choices(rates)
+        return max(found, key=CdfComparison.misfit)
+
+    def _choices(self, rates: Floats) -> Iterator[CdfComparison]:
+        """The uniform number that would choose each event, if the flows took their parts of [0, 1] in turn.
+
+        Each event is spread evenly over its part. That varies less than the number itself, so the band still holds.
+        """
+        chances = rates / np.maximum(rates.sum(axis=0), LEAST_PROBABILITY)
+        is_made, points = (self._events > 0) & (chances > 0), np.linspace(0, 1, 51)
+        starts, widths, events = (
+            each[is_made] for each in (chances.cumsum(axis=0) - chances, chances, self._events)
         )
+        if size := int(events.sum()):
+            shares = np.array([events @ np.clip((point - starts) / widths, 0, 1) for point in points]) / size
+            name = f"choice of event: the random number that it implies, with {self._flows[0]} lowest"
+            yield CdfComparison(name, points, points, shares, shares, size, is_discrete=False)
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
         """The detectable factors, for runs that spend as long in each state as these runs did."""
@@ -286,7 +312,9 @@ class Events(Evidence):
         chances = rates[flow] / np.maximum(rates.sum(axis=0), LEAST_PROBABILITY)
         log_e_value = e_values.on_chances(hits, trials, chances, np.zeros(hits.size, np.int64))
         detail = f"events that are {self._named([flow])}: {beside(hits.sum(), hits.sum(), trials @ chances)}"
-        return Finding(self.data, ORDER, e_values.pvalue(log_e_value), 1, detail)
+        return Finding(
+            self.data, ORDER, e_values.pvalue(log_e_value) if self._tells_order else 1.0, 1, detail
+        )
 
     def _by_state(self, rates: Floats) -> Iterator[Finding]:
         for name, counts in self._strata().items():
@@ -294,7 +322,7 @@ class Events(Evidence):
             for flow in self._live(rates):
                 events = totals(strata, self._events[flow])
                 least, most = self._expected(rates[flow], strata)
-                worst = e_values.worst_octave(events, np.clip(events, least, most))
+                worst = e_values.worst_octave(events, np.clip(events, least, most), counts)
                 detail = f"{self._named([flow])} events while {name} is {worst}"
                 log_e_value = e_values.on_rates(events, least, most)
                 yield Finding(self.data, "rates by state", e_values.pvalue(log_e_value), 1, detail)
@@ -302,7 +330,13 @@ class Events(Evidence):
     def _strata(self) -> dict[str, Ints]:
         return self._counts
 
-    def _by_kind(self, waits: Uniforms, whens: tuple[str, ...] = ("before", "after")) -> Iterator[Finding]:
+    def _by_kind(self, waits: Uniforms) -> Iterator[Finding]:
+        for things, kinds in self._kinds_of_waits():
+            yield from waits.findings_by_kind(self.data, "waits by event", things, kinds)
+
+    def _kinds_of_waits(
+        self, whens: tuple[str, ...] = ("before", "after")
+    ) -> Iterator[tuple[list[str], Ints]]:
         """In a given state, a wait is independent of the event that ends it, and of the one that began it."""
         paths, unfinished = self._paths, np.full(self._open.state.size, -1)
         ending = paths.flow[paths.pair]
@@ -310,11 +344,8 @@ class Events(Evidence):
         beginning, firsts = np.roll(ending, 1), np.searchsorted(paths.changes, paths.first)
         beginning[firsts[firsts < beginning.size]] = len(self._flows)
         for when in whens:
-            kinds = ending if when == "before" else beginning
             things = [f"waits {when} {self._named([flow])}" for flow in range(len(self._flows))]
-            yield from waits.findings_by_kind(
-                self.data, "waits by event", things, np.append(kinds, unfinished)
-            )
+            yield things, np.append(ending if when == "before" else beginning, unfinished)
 
     def _uniforms(self, rates: Floats) -> Uniforms:
         leaving, done, unfinished = rates.sum(axis=0), self._waits, self._open

@@ -91,7 +91,9 @@ class NodeTransitions(Evidence):
                 )
             if not state:
                 strata = e_values.octaves(risks.neighbours)
-                worst = e_values.worst_octave(totals(strata, risks.moves, 1), _expected(risks, strata))
+                worst = e_values.worst_octave(
+                    totals(strata, risks.moves, 1), _expected(risks, strata), risks.neighbours
+                )
                 detail = f"{name} transitions while the number of infected neighbours is {worst}"
                 by_neighbours.append(
                     Finding(self.data, "rates by neighbours", self._pvalue(risks, strata), 1, detail)
@@ -121,9 +123,13 @@ class NodeTransitions(Evidence):
         return total
 
     def comparison(self, hypothesis: Hypothesis) -> CdfComparison:
-        for name, stays in list(self._uniforms(hypothesis))[-1:]:
-            return stays.comparison(f"quantile of a stay in {name} in its own distribution")
-        raise Unanswered
+        found = [
+            stays.comparison(f"stays in {name}: the model's probability of a shorter one")
+            for name, stays in self._uniforms(hypothesis)
+        ]
+        if not found:
+            raise Unanswered
+        return max(found, key=CdfComparison.misfit)
 
     def detectable(self, hypothesis: Hypothesis, parameter: str, level: float) -> tuple[float, float]:
         """The detectable factors, for runs in which each node is as long at risk as it was in these."""

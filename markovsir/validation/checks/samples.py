@@ -256,13 +256,15 @@ class Sample(Evidence):
 
     def _score_finding(self, bins: Bins, names: Sequence[str], scores: Ints) -> Finding:
         least, most = bins.total(scores, np.minimum), bins.total(scores, np.maximum)
-        expected, pvalue, direction = self.size * float(bins.chances @ scores), 1.0, "the right"
+        expected, pvalue, direction = self.size * float(bins.chances @ scores), 1.0, "as it is"
         if least > expected:
-            pvalue, direction = 2 * tails.sum_at_least(scores, bins.chances, self.size, least), "a higher"
+            pvalue, direction = 2 * tails.sum_at_least(scores, bins.chances, self.size, least), "higher"
         elif most < expected:
-            pvalue, direction = 2 * tails.sum_at_least(-scores, bins.chances, self.size, -most), "a lower"
+            pvalue, direction = 2 * tails.sum_at_least(-scores, bins.chances, self.size, -most), "lower"
         errors = max(least - expected, expected - most, 0) / (_SCORE_UNITS * math.sqrt(self.size))
-        detail = f"{self.statistic} is {errors:.1f} standard errors towards {direction} {names[0]}"
+        detail = (
+            f"{self.statistic} looks as if {names[0]} were {direction} ({errors:.1f} standard errors off)"
+        )
         tested = ", ".join(names) if self.statistic.time is None else names[0]
         return Finding(self.data, f"score in {tested}", min(pvalue, 1.0), 1.0, detail)
 

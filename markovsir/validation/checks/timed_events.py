@@ -12,7 +12,6 @@ from markovsir.epidemic.view import View
 from markovsir.validation.checks.events import Events
 from markovsir.validation.checks.uniforms import Uniforms
 from markovsir.validation.data.paths import Paths
-from markovsir.validation.evidence import Finding
 from markovsir.validation.hypothesis import Hypothesis, answering
 
 #: The order of the events is tested only if their times are rounded to less than this part of the model's time scale.
@@ -48,6 +47,8 @@ class TimedEvents(Events):
         self._at = 2 * state.size + np.arange(done)
         self._events[flow[self._is_event], self._at[self._is_event]] = 1
         self._rounding = np.zeros(1)
+        # The chance of each kind of event depends on its time, so that must be known well.
+        self._tells_order = bool(widths(paths.time.max(keepdims=True))[0] < _FINE * hypothesis.time_scale)
 
     def waits_are_means(self, hypothesis: Hypothesis) -> bool:
         return False
@@ -76,17 +77,9 @@ class TimedEvents(Events):
             f"the time of the last event, in units of {self._hypothesis.time_scale:.3g},": self._since
         }
 
-    def _by_order(self, rates: Floats, flow: int) -> Finding:
-        """The chance of each kind of event depends on its time, so that must be known well."""
-        found, paths = super()._by_order(rates, flow), self._paths
-        is_fine = (
-            paths.resolution.widths(paths.time.max(keepdims=True))[0] < _FINE * self._hypothesis.time_scale
-        )
-        return found if is_fine else found._replace(pvalue=1.0)
-
-    def _by_kind(self, waits: Uniforms, whens: tuple[str, ...] = ("after",)) -> Iterator[Finding]:
+    def _kinds_of_waits(self, whens: tuple[str, ...] = ("after",)) -> Iterator[tuple[list[str], Ints]]:
         """A wait is not independent of the event that ends it, as the chances of events change with the time."""
-        return super()._by_kind(waits, whens)
+        return super()._kinds_of_waits(whens)
 
     def _uniforms(self, rates: Floats) -> Uniforms:
         least, most = (

@@ -39,6 +39,12 @@ class Uniforms:
                 found.append(Finding(data, test, e_values.pvalue(log_e_value), 1, detail))
         return found
 
+    def of_kind(self, kinds: Numbers, kind: int) -> "Uniforms":
+        """The draws of one kind. One of kind -1 may be among them, and may have any value."""
+        is_kept = (kinds == kind) | (kinds < 0)
+        is_known = kinds[is_kept] == kind
+        return Uniforms(np.where(is_known, self.least[is_kept], 0), np.where(is_known, self.most[is_kept], 1))
+
     @cached_property
     def _cells(self) -> list[Numbers]:
         """The number of cuts below each value's upper limit, and the number below its lower limit."""

@@ -100,8 +100,24 @@ def missing_count(failure: Failure) -> Alternatives:
         yield Alternative(finding, advice, failure.as_if(variant), {"transition": flow, "count": name})
 
 
+def wrong_count(failure: Failure) -> Alternatives:
+    advice = "Compute every rate again after each event or step, from the counts themselves."
+    for flow, name, used, variant in rates.with_another_count(failure.model):
+        finding = f"use {used} in place of the count {name} in the rate of {flow}"
+        yield Alternative(
+            finding, advice, failure.as_if(variant), {"transition": flow, "count": name, "used": used}
+        )
+
+
+def swapped_events(failure: Failure) -> Alternatives:
+    advice = "Look for > in place of <, or for rates and events that are listed in different orders."
+    for pair, variant in rates.swapped(failure.model):
+        finding = f"choose {pair[0]} with the probability of {pair[1]}, and the reverse"
+        yield Alternative(finding, advice, failure.as_if(variant), {"transitions": pair})
+
+
 def event_choice(failure: Failure) -> Alternatives:
-    advice = "Hold the random number against rate/total, or multiply it by the total rate."
+    advice = "Compare the random number with rate/total, or multiply it by the total rate."
     for order, variant in rates.chosen_without_total(failure.model):
         finding = f"choose an event without dividing by the total rate, with {order[0]} first"
         yield Alternative(finding, advice, failure.as_if(variant), {"order": order})

@@ -42,7 +42,7 @@ _CLEAR_PASS_LEVEL = 0.01
 _SEED = 0x9E3779B97F4A7C15
 #: Why a fault was not tried.
 NOT_APPLICABLE = "not applicable to this model and these data"
-UNSOLVED = "not comparable with these data within the limits, for which a higher max_minutes may help"
+UNSOLVED = "too slow to compare with these data, unless max_minutes is higher"
 SETTLED = "not testable until the runs are independent and their waits random"
 
 _Logliks = dict[Evidence, float]
