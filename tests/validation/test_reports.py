@@ -108,7 +108,7 @@ def test_a_common_bug_in_the_direct_method_is_named(bug, name, used):
 def test_a_report_with_no_diagnosis_says_where_to_look():
     report = report_of("coin", 500)
     assert report.diagnosis == ()
-    assert "Look at how the event is chosen" in " ".join(str(report).split())
+    assert "look first at how the event is chosen" in " ".join(str(report).split())
     assert "diagnoses.md" in str(report)
     assert "every event" in without_diagnosis([("final size", "shape")], has_every_move=False)[1]
     assert "impossible" in without_diagnosis([], has_every_move=True)[0]

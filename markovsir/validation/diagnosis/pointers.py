@@ -32,8 +32,8 @@ def without_diagnosis(failed: Sequence[tuple[str, str]], *, has_every_move: bool
     pointers = [text for start, text in _POINTERS.items() if has_failed(start)][:1]
     if has_failed("peak"):
         pointers = [*pointers, "A peak read off a grid is below the true one; give the grid as paths."]
-    if has_failed(ORDER) and not has_failed("wait"):
-        pointers = ["The waits fit, but the order of the events does not. Look at how the event is chosen."]
+    if (has_failed(ORDER) or has_failed("rates by state")) and not has_failed("wait"):
+        pointers = ["The waits fit, so look first at how the event is chosen.", *pointers]
     if not failed:
         pointers = ["Start from what is impossible: find the step of the simulator that wrote it."]
     more = "Try" if has_every_move else "Give every event or step as paths, which says the most. Or try"
