@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 RunSource: TypeAlias = "Source | Sequence[Source]"
 
 SUMMARIES = ("final_size", "duration", "peak")
+_OR_SUMMARIES = f" with time, or any of {', '.join(SUMMARIES)}"
 _TABLE_NAME = re.compile(
     r"[^.~].*\.(csv|tsv|txt|dat|tab|out|xlsx|xls|ods)(\.(gz|bz2|xz|zip))?", re.IGNORECASE
 )
@@ -312,7 +313,15 @@ def _of_one_kind(table: DataTable, vocabulary: Vocabulary, doubts: list[str]) ->
         return table.only(["run", "time", *counted])
     if summaries:
         return with_frequencies(table.only(["run", *summaries, *tally]), summaries, doubts)
-    raise table.lacks(f"any of {', '.join(vocabulary.counted)} with time, or any of {', '.join(SUMMARIES)}")
+    raise table.lacks(f"any of {', '.join(vocabulary.counted)}{_OR_SUMMARIES}")
+
+
+def with_advice(error: InvalidData, advice: str) -> InvalidData:
+    """Where no compartment was found, advice on the columns that there are takes the place of less likely remedies."""
+    lack, is_of_counts, _ = str(error).partition(_OR_SUMMARIES)
+    if advice and is_of_counts:
+        return InvalidData(f"{lack}.{advice} If a column is a compartment, name it with columns.")
+    return InvalidData(f"{error}{advice}")
 
 
 def _are_ends(table: DataTable, vocabulary: Vocabulary) -> bool:

@@ -38,15 +38,6 @@ def is_lack(error: InvalidData) -> bool:
     return _CANNOT_FIND in str(error)
 
 
-def lack_with_advice(error: InvalidData, advice: str) -> str:
-    """For a table of times that lacks the compartments. The advice comes first, as a wrong heading is less likely."""
-    source, otherwise = (
-        str(error).partition(_CANNOT_FIND)[0],
-        "If a column is a compartment, name it with columns.",
-    )
-    return f"{source}{_CANNOT_FIND}a column of a compartment.{advice} {otherwise}"
-
-
 def read_cells(source: Source, naming: Naming) -> TableCells:
     import pandas as pd
 

@@ -15,8 +15,7 @@ from markovsir.errors import InvalidData, InvalidModel, warn
 from markovsir.files import recording
 from markovsir.files.headings import Columns
 from markovsir.files.model_columns import vocabulary_of
-from markovsir.files.runs import RunSource, RunTable, as_runs
-from markovsir.files.tables import is_lack, lack_with_advice
+from markovsir.files.runs import RunSource, RunTable, as_runs, with_advice
 from markovsir.inference import conditions
 from markovsir.inference.fitted_models import has_random_start, name_of
 from markovsir.inference.last_rows import start_after
@@ -220,10 +219,7 @@ def read(model: Model[Any], source: RunSource, columns: Columns) -> RunTable:
     try:
         return as_runs(source, vocabulary_of(model), columns)
     except InvalidData as error:
-        advice = advice_for_unread(model, source, columns)
-        raise InvalidData(
-            lack_with_advice(error, advice) if advice and is_lack(error) else f"{error}{advice}"
-        ) from None
+        raise with_advice(error, advice_for_unread(model, source, columns)) from None
 
 
 def _no_second_row(table: RunTable) -> InvalidData:

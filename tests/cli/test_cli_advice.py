@@ -35,7 +35,7 @@ g = 1
         ("describe types.toml", "Ask for 'final-size'"),
         (
             "fit sir --population 70 --data cases.csv --free beta",
-            "cases.csv: cannot find a column of a compartment. For counts",
+            "cases.csv: cannot find any of S, I, R. For counts",
         ),
     ],
 )
