@@ -73,7 +73,10 @@ def test_ctrl_c_does_not_wait_for_the_compiler(tmp_path, population):
 
 @pytest.mark.parametrize("as_script", [False, True], ids=["python -m", "script"])
 def test_ctrl_c_during_the_imports_gives_no_traceback(tmp_path, as_script):
-    (tmp_path / "numpy.py").write_text("import time; print('importing', flush=True); time.sleep(600)")
+    # Python may not see a signal that comes just before a sleep until that has ended, so the sleeps are short.
+    (tmp_path / "numpy.py").write_text(
+        "import time; print('importing', flush=True)\nwhile True: time.sleep(0.01)"
+    )
     script = tmp_path / "bin" / "markovsir"
     script.parent.mkdir()
     script.write_text("from markovsir.cli import main; main()")

@@ -123,11 +123,17 @@ class Dense:
             or not leads[live][:, self.is_over].any(axis=1).all()
         ):
             return None
-        rates, vectors = np.linalg.eig(-self.generator[np.ix_(live, live)].astype(float).T)
+        generator = self.generator[np.ix_(live, live)].astype(float)
+        rates = np.linalg.eigvals(-generator)
         if np.count_nonzero(rates.real < rates.real.min() * (1 + 1e-6)) > 1:
             return None
+        # LAPACK's eigenvectors can be wrong by 1e-12, but powers of a matrix with no negative entry lose nothing.
+        power = np.eye(len(generator)) - generator / (2 * generator.min())
+        for _ in range(60):
+            power = power @ power
+            power /= power.max()
         law = np.zeros(len(self.states))
-        law[live] = vectors[:, rates.real.argmin()].real
+        law[live] = power.sum(axis=0)
         return law / law.sum(), rates.real.min()
 
 

@@ -8,18 +8,21 @@ from sbml_text import document, parameter, reaction, species
 
 import markovsir as ms
 
+# On Python 3.14 GillesPy2 loses the numbers in a kinetic law, so each is a parameter.
 INFECTION = (
     species("S", 17),
     species("I", 3),
     parameter("beta", 2),
-    reaction("infection", {"S": 1, "I": 1}, {"I": 2}, "beta*S*I/20"),
+    parameter("people", 20),
+    reaction("infection", {"S": 1, "I": 1}, {"I": 2}, "beta*S*I/people"),
 )
 OUTBREAK = *INFECTION, species("R", 0), reaction("recovery", {"I": 1}, {"R": 1}, "I")
 ISLAND = (
     *INFECTION,
     parameter("births", 4),
     reaction("birth", {}, {"S": 1}, "births"),
-    reaction("death", {"S": 1}, {}, "S/5"),
+    parameter("lifetime", 5),
+    reaction("death", {"S": 1}, {}, "S/lifetime"),
     reaction("removal", {"I": 1}, {}, "I"),
 )
 
