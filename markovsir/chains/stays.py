@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -157,14 +158,10 @@ def _means(rates: Rates, states: Ints, begins: Floats, ends: Floats) -> Floats:
 
 def _mesh(rate: Expression, states: Ints, begin: float, end: float) -> Floats:
     """Times so near each other that no pulse of the rate fits between two of them."""
-    resolution, points, step = Resolution([rate], states), [begin], math.inf
-    while (left := end - points[-1]) > 0 and (
-        step := resolution.step(points[-1], min(2 * step, left))
-    ) < left:
-        points.append(points[-1] + step)
-        if len(points) > _MOST_CELLS:
-            raise TooLarge(f"A rate changes too often before the time {end:g} to be integrated.")
-    return np.array(points[1:])
+    points = list(islice(Resolution([rate], states).mesh(begin, end), _MOST_CELLS + 1))
+    if len(points) > _MOST_CELLS:
+        raise TooLarge(f"A rate changes too often before the time {end:g} to be integrated.")
+    return np.array(points[:-1])
 
 
 def _smooth_means(

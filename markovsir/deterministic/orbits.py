@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from markovsir.deterministic.vector_fields import OdeSystem, Position, VectorFie
 from markovsir.epidemic.roles import Roles
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
+from markovsir.expressions.pieces import has_time
 from markovsir.expressions.programs import Program
+from markovsir.expressions.resolution import Resolution
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
@@ -30,8 +33,8 @@ from markovsir.runtime.kernels import interrupted, kernel
 _MOST_UNTIL_REST, _MOST_UNTIL_TIME = 200_000, 1_000_000
 #: An event takes as long as so many evaluations.
 _EVALUATIONS_PER_EVENT = 100
-#: Functions of the time are sampled at so many points of a segment, to find how fast they change.
-_SAMPLES = 4096
+#: Where rates depend on the time, a segment has at most so many cells of a mesh, whose lengths are within this ratio.
+_MOST_CELLS, _MOST_RATIO = 200, 8
 _SECONDS_PER_INSTRUCTION = 5e-9
 
 
@@ -155,8 +158,7 @@ class Orbit:
             )
         breakpoint = self._piece.end
         end = min(self._window_end, float(breakpoint))
-        step = self._longest_step(now, end)
-        end = min(end, now + 200 * step)
+        end, step = self._resolved(now, end)
         length = float(self._rates.fixed_stay) if self.system.network.delay else end - now
         integrator = Integrator(before.field, now, length, step)
         segment = following = integrator.after(before)
@@ -198,18 +200,19 @@ class Orbit:
         field = position.vector_field(rates, triggers, float(time))
         return position.state, field
 
-    def _longest_step(self, start: float, end: float) -> float:
-        """So short that the integrator cannot step over a pulse in a rate."""
-        step, times = math.inf, np.linspace(start, end, _SAMPLES + 1)
-        for reaction in self._piece.rates.network.reactions:
-            for part in rest.time_parts(reaction.rate):
-                values = rest.in_time(part, times)
-                change = np.abs(np.diff(values)).max()
-                is_varying = rest.AT_REST * np.abs(values).max() < change < math.inf
-                step = min(
-                    step, (end - start) / 4 * (np.ptp(values) / change / _SAMPLES if is_varying else 1)
-                )
-        return step
+    def _resolved(self, start: float, end: float) -> tuple[float, float]:
+        """The end of a segment, and a step so short that the integrator cannot pass over a pulse in a rate."""
+        rates = [each.rate for each in self._piece.rates.network.reactions if has_time(each.rate)]
+        if not rates or end <= start:
+            return end, math.inf
+        counts = np.ceil(np.clip(self._next.end, 0, 2**53)).astype(np.int64)
+        reached, shortest, longest = start, math.inf, 0.0
+        for time in islice(Resolution(rates, counts[:, None]).mesh(start, end), _MOST_CELLS):
+            step = time - reached
+            if max(longest, step) > _MOST_RATIO * min(shortest, step):
+                break
+            reached, shortest, longest = time, min(shortest, step), max(longest, step)
+        return reached, min(shortest, (reached - start) / 4)
 
     def _restart_windows(self) -> None:
         """What came before a change says nothing about the rest after it."""

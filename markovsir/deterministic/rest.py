@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,15 @@ from markovsir.chains.reactions import ReactionNetwork
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME, has_time
 from markovsir.expressions.polynomials import expanded
+from markovsir.expressions.resolution import Resolution
 from markovsir.expressions.trees import Expression, Operation
 
 #: At equilibrium, each count changes by at most this fraction of itself, or is falling and below this many people.
 AT_REST = 1e-11
 #: A count below this is numerical noise, and is given as 0.
 NOISE = 1e-36
-#: A function of the time is sampled so often in the next 15 powers of ten, which is at every 1/5000 of the time.
-_SAMPLES = 180_000
+#: A function of the time is followed through the next 15 powers of ten, in at most so many cells of a mesh.
+_MOST_CELLS = 5000
 
 
 class Envelope(NamedTuple):
@@ -49,17 +51,29 @@ def limit(before: Envelope, after: Envelope, end: Floats, is_read: Mask) -> Floa
     return np.where(is_still, end, np.where(is_spent, 0, math.inf))
 
 
-def time_parts(expression: Expression) -> list[Expression]:
+def _time_parts(expression: Expression) -> list[Expression]:
     """The largest parts that read the time and no count."""
     if not has_time(expression):
         return []
     if isinstance(expression, Operation) and trees.counts_in(expression):
-        return [part for operand in expression.operands for part in time_parts(operand)]
+        return [part for operand in expression.operands for part in _time_parts(operand)]
     return [expression]
 
 
-def in_time(part: Expression, times: Floats) -> Floats:
+def _in_time(part: Expression, times: Floats) -> Floats:
     return np.broadcast_to(trees.float_values(trees.bound(part, {TIME: 0}), times[None]), times.shape)
+
+
+def _stays(trend: Expression, now: float) -> bool:
+    """Whether a smooth function of the time keeps the value that it has now."""
+    past, before = _in_time(trend, np.linspace(0, now, 100)), now
+    mesh = Resolution([trend], np.zeros((0, 1), np.int64)).mesh(now, 1e15 * now)
+    for time in islice(mesh, _MOST_CELLS):
+        later = _in_time(trend, np.linspace(before, time, 64))
+        if not np.abs(later - past[-1]).max() <= AT_REST * np.abs(past).max():
+            return False
+        before = time
+    return before == 1e15 * now
 
 
 def repeats(network: ReactionNetwork, now: float, window: float) -> bool:
@@ -77,14 +91,13 @@ def repeats(network: ReactionNetwork, now: float, window: float) -> bool:
                     return Fraction(1, 3)
         return Operation(name, tuple(map(without_cycles, operands)))
 
-    for part in (part for each in network.expressions() for part in time_parts(each)):
+    for part in (part for each in network.expressions() for part in _time_parts(each)):
         trend = without_cycles(part)
         if any(
             isinstance(each, Operation) and each.name in ("sin", "cos", *trees.JUMPS) and has_time(each)
             for each in trees.parts(trend)
         ):
             return False
-        later = in_time(trend, np.geomspace(now, 1e15 * now, _SAMPLES))
-        if not np.ptp(later) <= AT_REST * np.abs(in_time(trend, np.linspace(0, now, 100))).max():
+        if not _stays(trend, now):
             return False
     return True

@@ -5,6 +5,7 @@ end is `Roles.unfinished`, and the condition on the state is `Epidemic.over`.
 """
 
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from markovsir.chains.quantities import ALWAYS, Condition, Quantity
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.starts import zeros
+from markovsir.chains.stepped_chain import SteppedChain, reactions_of
 from markovsir.chains.structure import BIRTH, DEATH, downstream, upstream
 from markovsir.epidemic import undeclared_roles
 from markovsir.epidemic.epidemic import Epidemic
@@ -135,7 +137,7 @@ def check_ends(
     """Refuse where the epidemic can go on for ever."""
     chain, roles = epidemic.chain, epidemic.roles
     from_every_state &= chain.is_full
-    if chain.is_timed or not chain.is_finite:  # Its solver finds out whether some paths never end.
+    if _is_left_to_solver(chain):
         return
     if (not from_every_state and chain.is_met_at_start(epidemic.over)) or _surely_ends(epidemic):
         return
@@ -159,11 +161,29 @@ def check_ends(
     if _is_chain_of_stages(epidemic) and len(roles.infected) == 1 and cases:
         name = next(name for name, members in roles.totals.items() if members == roles.infected)
         instead = f"time_to({name}={chain.bounds(epidemic.totals[name], budget)[1]}) or transient(times)"
+    if not (roles.recovers or cases):
+        raise InvalidModel(
+            f"With nobody infected at the start, the infection may never reach everybody. Nobody recovers either, so "
+            f"nothing marks the end, and the model has no {what}. Start with somebody infected, or ask for {instead}."
+        )
     who = "infected" if roles.recovers else "susceptible, while nobody recovers"
     raise InvalidModel(
         f"{f'With {cause}, the' if cause else 'The'} epidemic can go on for ever, so it has no {what}: once "
         f"{chain.network.shown(stuck)}, somebody is always {who}. Ask for {instead}."
     )
+
+
+def may_never_end(epidemic: Epidemic[Chain]) -> bool:
+    """Whether that is still open after `check_ends` has passed."""
+    if not isinstance(epidemic.chain, ReactionChain | SteppedChain):
+        return False
+    chain = cast(ReactionChain, reactions_of(epidemic.chain))
+    return _is_left_to_solver(chain) and not _surely_ends(epidemic.on(chain))
+
+
+def _is_left_to_solver(chain: ReactionChain) -> bool:
+    """Whether only a solve can show that some paths never end."""
+    return chain.is_timed or not chain.is_finite
 
 
 def check_settles(epidemic: Epidemic[Chain], chain: Chain, quantity: Quantity, budget: Budget) -> None:
@@ -192,17 +212,19 @@ def _is_chain_of_stages(epidemic: Epidemic[ReactionChain]) -> bool:
 def _surely_ends(epidemic: Epidemic[ReactionChain]) -> bool:
     """Whether everybody in an unfinished species can leave those species, whatever the other counts are."""
     chain, unfinished = epidemic.chain, set(epidemic.roles.unfinished)
-    if _is_chain_of_stages(epidemic) and chain.stages and all(rate != 0 for rate in chain.stages.leaving):
+    stages = not chain.is_timed and _is_chain_of_stages(epidemic) and chain.stages
+    if stages and all(rate != 0 for rate in stages.leaving):
         return True
+    rates = _final_rates(chain)
     left = {source for source, _ in chain.rates.possible_moves}
     always_occupied = [
         k for k, count in enumerate(chain.start_distribution.states.min(axis=1)) if count and k not in left
     ]
     sure = [
         reaction.moves[0]
-        for reaction in chain.rates.reactions
+        for reaction, rate in zip(rates.network.reactions, rates.forms, strict=True)
         if len(reaction.moves) == 1
-        and sign_of(reaction.rate, occupied=[reaction.source, *always_occupied]) == Sign.POSITIVE
+        and sign_of(rate, occupied=[reaction.source, *always_occupied]) == Sign.POSITIVE
     ]
     is_growing = any(source == BIRTH for source, _ in chain.rates.possible_moves) or chain.network.triggers
     return not is_growing and unfinished <= upstream({*range(len(chain.initial)), DEATH} - unfinished, sure)

@@ -115,21 +115,29 @@ def parsed(
 
 def _with_indicators(chain: Chain, tree: Expression, text: str) -> tuple[Chain, Expression]:
     """Each condition on the time alone becomes one on a hidden coordinate, which is 1 while it holds."""
+    _, indicated = without_time(tree, text, 0)
+    for each in indicated:
+        chain = chain.started_from(chain.start_distribution.extended(zeros), Hidden(text, indicates=each))
+    return chain, without_time(tree, text, len(chain.start) - len(indicated))[0]
+
+
+def without_time(tree: Expression, text: str, first: int) -> tuple[Expression, list[Expression]]:
+    """A condition in which the counts from `first` on indicate its conditions on the time alone, and those."""
     if not isinstance(tree, Operation) or not has_time(tree):
         if has_time(tree):
             raise InvalidModel(
                 f"The condition {text!r} compares the time with a count. Compare each by itself, as in "
                 "'t > 5 and I > 10'."
             )
-        return chain, tree
+        return tree, []
     if trees.is_condition(tree) and not trees.counts_in(tree):
-        chain = chain.started_from(chain.start_distribution.extended(zeros), Hidden(text, indicates=tree))
-        return chain, Operation("<=", (Fraction(1), len(chain.start) - 1))
-    operands = []
+        return Operation("<=", (Fraction(1), first)), [tree]
+    operands, indicated = [], list[Expression]()
     for operand in tree.operands:
-        chain, own = _with_indicators(chain, operand, text)
+        own, more = without_time(operand, text, first + len(indicated))
         operands.append(own)
-    return chain, Operation(tree.name, tuple(operands))
+        indicated += more
+    return Operation(tree.name, tuple(operands)), indicated
 
 
 def counter_of(epidemic: Epidemic[Chain], name: str) -> Hidden:

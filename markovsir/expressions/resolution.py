@@ -23,10 +23,12 @@ from markovsir.numbers.columns import distinct_columns
 
 #: The most by which the argument may change in a step. For a divisor it is a share of the divisor's least size.
 _MOST_CHANGE = {"exp": 4.0, "sin": 1.0, "cos": 1.0, "/": 8.0}
-#: Below this argument, an exponential is 0 in floats.
-_UNDERFLOW = -746
+#: Beyond these arguments, an exponential is 0 or infinite in floats.
+_UNDERFLOW, _OVERFLOW = -746, 710
 #: No step is made shorter than this share of the one that is wanted. So a divisor may be 0 at one of its ends.
 _LEAST_SHARE = 2.0**-30
+#: In a mesh, a step is at most this many times the time so far. That keeps the shortest step short.
+_MOST_GROWTH = 16
 #: Two branches that differ by less than this share of their size count as equal.
 _ROUNDING = 1e-12
 
@@ -62,6 +64,13 @@ class Resolution:
                     step /= 2
         return max(abs(step), 1e-12 * abs(time))
 
+    def mesh(self, begin: float, end: float) -> Iterator[float]:
+        """Times after the first and up to the last, so near each other that no pulse fits between two of them."""
+        step = math.inf
+        while (left := end - begin) > 0:
+            step = self.step(begin, min(2 * step, left, max(begin, 1.0) * _MOST_GROWTH))
+            yield (begin := begin + step if step < left else end)
+
 
 def _hiding(operation: Operation) -> Iterator[_Hiding]:
     name, operands = operation
@@ -94,7 +103,7 @@ def _is_resolved(operation: _Hiding, start: float, end: float) -> bool:
     change = high - low
     is_slow = change <= _MOST_CHANGE[name] * (np.maximum(low, -high) if name == "/" else 1)
     if name == "exp":
-        is_slow |= high < _UNDERFLOW
+        is_slow |= (high < _UNDERFLOW) | (low > _OVERFLOW)
     if is_slow.all():
         return True
     # Bounds can be undefined only because they are wide. If the expression itself is, the rates are checked.

@@ -20,6 +20,7 @@ from markovsir.results.display import accuracy_facts
 from markovsir.results.law import Law, each
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.conditioning import conditioned, restricted
+from markovsir.solvers.omissions import check_tail
 from markovsir.solvers.solutions import Accuracy, Curve, Masses
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ _MOST_MAGNIFIED = 1000
 _RARE_PRECISION, _RAREST = 1e-7, 1e-35
 #: That holds if solving again is estimated to take no longer than this.
 _SECONDS_FOR_RARE_EVENTS = 30
+#: A tail that makes a moment infinite reaches at least this count.
+_LONG_TAIL = 100
 #: The least and the greatest count that is possible.
 Support: TypeAlias = tuple[int, float]
 #: No longer than this is spent on a support that is wanted only to spare another solve.
@@ -332,12 +335,23 @@ class CountLaw(Law):
     def _draws(self, uniform: Floats) -> Ints:
         return np.searchsorted(self._tables["cdf"][1:].astype(float), uniform)
 
+    def _check_tail(self, order: int) -> None:
+        """Refuse a moment that may be infinite. Only a coarse tol lets a table end within so heavy a tail."""
+        masses = self._masses
+        if not masses.is_bounded and masses.dropped > _MOST_DROPPED_SHARE:
+            with np.errstate(over="ignore", invalid="ignore"):
+                moment, higher = (masses.probabilities @ self.values ** float(k) for k in (order, order + 1))
+            if higher > _LONG_TAIL * moment:
+                check_tail(order, float(moment), float(higher), masses.dropped)
+
     def _moment(self, order: int) -> Number:
+        self._check_tail(order)
         return (self._steep_expectation if order > 2 else self._expectation)(lambda k: k**order)
 
     def _variance(self) -> Number:
         if not self._arithmetic.is_numeric:
             return self._moment(2) - self._moment(1) ** 2
+        self._check_tail(2)
         # Centre on the mode first, so that rounding in the mean cannot spoil a very small variance.
         mode = int(np.argmax(self._masses.probabilities))
         shift = self._expectation(lambda k: k - mode)

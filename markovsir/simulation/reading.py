@@ -14,6 +14,7 @@ from markovsir.chains.reactions import ReactionNetwork
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.expressions import trees
+from markovsir.expressions.pieces import TIME
 from markovsir.simulation.record import Record, Simulator
 
 
@@ -48,11 +49,17 @@ class LoggedRuns(NamedTuple):
 class LogReader:
     """Its table has a row for each name in the text, and a column for each state in a log."""
 
-    def __init__(self, epidemic: Epidemic[Chain], text: Any, *, is_condition: bool) -> None:
-        tree = words.parsed(epidemic, text, is_condition=is_condition)
-        self._epidemic, self._names = epidemic, list(trees.names_in(tree))
+    def __init__(
+        self, epidemic: Epidemic[Chain], text: Any, *, is_condition: bool, is_timed: bool = False
+    ) -> None:
+        """Only a condition that `is_timed` may use t."""
+        tree = words.parsed(epidemic, text, is_condition=is_condition, time=TIME if is_timed else None)
+        self._epidemic, self._names = epidemic, [name for name in trees.names_in(tree) if name != TIME]
         self.text, size = text, max(len(self._names), 1)
-        tree = trees.bound(tree, {name: k for k, name in enumerate(self._names)})
+        tree = trees.bound(tree, {TIME: TIME} | {name: k for k, name in enumerate(self._names)})
+        #: The conditions on the time alone. `condition` reads their indicators from further rows, below the table.
+        tree, self.indicated = words.without_time(tree, text, size)
+        size += len(self.indicated)
         self.quantity = Quantity.from_expression(tree, text, size)
         self.condition = Condition.from_expression(tree, text, size) if is_condition else None
         roles = epidemic.roles
@@ -89,7 +96,8 @@ class LogReader:
     def is_changed_by(self, network: ReactionNetwork) -> Mask:
         """Whether each reaction, and then each trigger, may change the value."""
         totals, reactions = self._epidemic.roles.totals, network.reactions
-        moved, read = np.zeros((max(len(self._names), 1), len(reactions)), np.int64), set[int]()
+        size = max(len(self._names), 1) + len(self.indicated)
+        moved, read = np.zeros((size, len(reactions)), np.int64), set[int]()
         for k, name in enumerate(self._names):
             if name in totals:
                 moved[k] = network.changes[:, list(totals[name])].sum(axis=1)

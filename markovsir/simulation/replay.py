@@ -7,7 +7,7 @@ together and in the same rounds, so every question sees the same paths.
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache, partial
@@ -19,9 +19,10 @@ from markovsir.arrays import Floats, Ints, Mask, Numbers
 from markovsir.chains.rates import Rates
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.chains.stepped_chain import reactions_of
+from markovsir.epidemic import words
 from markovsir.errors import TooLarge
 from markovsir.expressions import trees
-from markovsir.expressions.pieces import has_time
+from markovsir.expressions.pieces import at_time, has_time, piece_after
 from markovsir.expressions.signs import Sign, sign_of
 from markovsir.jobs.budget import Budget
 from markovsir.jobs.costs import Cost
@@ -37,6 +38,8 @@ _EVENTS_TO_GO_ON, _EVENTS_EACH = 10**7, 4
 _FEWEST_IN_A_ROUND, _MOST_IN_A_ROUND = 16, 4096
 #: A round of a timed model may have to work out new pieces of its schedule.
 _EVENTS_FOR_A_TIMED_ROUND = 10**4
+#: A condition is followed through so many breakpoints. With so few indicators, all their values are tried first.
+_MOST_PIECES, _MOST_INDICATORS_TRIED = 10**4, 8
 
 
 class RunStatistic(ABC):
@@ -66,6 +69,60 @@ class _TimeTo(RunStatistic):
 
     def is_known(self, runs: Ints, now: Floats) -> Mask:
         return np.asarray(self.values[runs] < np.inf)
+
+
+class _TimeToWithTime(RunStatistic):
+    """For a condition that uses t, and so may come to hold between two events."""
+
+    def __init__(self, start: Fraction, reader: LogReader, size: int) -> None:
+        self._start, self._reader, self.values = start, reader, np.full(size, np.inf)
+        #: A value that is found in a run's last state stands only if no event comes before it.
+        self._is_final = np.zeros(size, bool)
+
+    def add(self, runs: Ints, rows: LoggedRuns, table: Ints) -> None:
+        ends = np.append(rows.times[1:], np.inf)
+        ends[rows.last] = np.inf
+        owners, met = np.repeat(np.arange(runs.size), rows.length), np.full(ends.size, np.inf)
+        is_open, count = ~self._is_final[runs], len(self._reader.indicated)
+        waiting = np.flatnonzero(is_open[owners])
+        if count <= _MOST_INDICATORS_TRIED:
+            patterns = itertools.product((0, 1), repeat=count)
+            waiting = waiting[np.any([self._holds(table[:, waiting], each) for each in patterns], axis=0)]
+        for begin, end, pattern in self._pieces():
+            times = np.maximum(rows.times[waiting], begin)
+            is_within = (times < end) | (times == begin)
+            is_within &= (times < ends[waiting]) | (times == rows.times[waiting])
+            found = np.flatnonzero(is_within)[self._holds(table[:, waiting[is_within]], pattern)]
+            met[waiting[found]] = times[found]
+            waiting = waiting[(ends[waiting] >= end) & ~np.isin(owners[waiting], owners[waiting[found]])]
+            if not waiting.size:
+                break
+        first, is_met = rows.first_where(met < np.inf)
+        self.values[runs[is_open]] = met[first[is_open]]
+        self._is_final[runs] |= is_met & (first < rows.last)
+
+    def is_known(self, runs: Ints, now: Floats) -> Mask:
+        return np.asarray(self._is_final[runs] | (self.values[runs] < now))
+
+    def _holds(self, table: Ints, pattern: tuple[int, ...]) -> Mask:
+        assert self._reader.condition
+        indicators = np.repeat(np.array(pattern)[:, None], table.shape[1], axis=1)
+        return self._reader.condition.holds(np.vstack([table, indicators]))
+
+    def _pieces(self) -> Iterator[tuple[float, float, tuple[int, ...]]]:
+        """Each breakpoint and then the interval after it, in time since the start, with the indicators there."""
+        now, indicated = self._start, self._reader.indicated
+        for _ in range(_MOST_PIECES):
+            begin = float(now - self._start)
+            yield begin, begin, tuple(int(bool(at_time(each, now))) for each in indicated)
+            after, ends = zip(*(piece_after(each, now) for each in indicated), strict=True)
+            yield begin, float(min(ends) - self._start), tuple(int(bool(each)) for each in after)
+            if (now := min(ends)) == np.inf:
+                return
+        raise TooLarge(
+            f"A run has not met {self._reader.text!r} by the time {float(now):.3g}, and the condition goes on changing "
+            "with the time. Add a last time to it, as in '… or t >= 100'."
+        )
 
 
 class _Last(RunStatistic):
@@ -141,7 +198,10 @@ class Resimulation:
     budget: Budget
 
     def time_to(self, condition: Any) -> Floats:
-        return self._in_time(self._statistic(condition, _TimeTo, is_condition=True))
+        if self.plan.clock or not words.has_t(self.plan.epidemic, condition):
+            return self._in_time(self._statistic(condition, _TimeTo, is_condition=True))
+        kind = partial(_TimeToWithTime, cast(ReactionChain, self.plan.epidemic.chain).time)
+        return self._statistic(condition, kind, is_condition=True, is_timed=True)
 
     def last(self, of: Any) -> Ints:
         return self._statistic(of, _Last)
@@ -169,8 +229,9 @@ class Resimulation:
         columns: int = 1,
         *,
         is_condition: bool = False,
+        is_timed: bool = False,
     ) -> Numbers:
-        reader = LogReader(self.plan.epidemic, text, is_condition=is_condition)
+        reader = LogReader(self.plan.epidemic, text, is_condition=is_condition, is_timed=is_timed)
         simulator = reader.logging(self.plan.make_simulator())
         runs = sum(block.size if block.kept is None else block.kept.size for block in self.blocks)
         cost = cost_of_logs(self.plan, simulator, self.blocks)

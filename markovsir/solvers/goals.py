@@ -11,10 +11,12 @@ from typing import Protocol
 import numpy as np
 
 from markovsir.arrays import Floats, Ints, Mask
+from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER, Condition, Quantity
 from markovsir.errors import InvalidModel
 from markovsir.numbers import extended
 from markovsir.numbers.extended import ExtendedArray, ExtendedFloat
+from markovsir.solvers.problems import FirstPassage
 
 
 class Chances(Protocol):
@@ -81,6 +83,13 @@ def check_stops(clock: Quantity, at_the_end: Floats) -> None:
             f"The total of {clock.name} can be infinite: {clock.name} can be {at_the_end.max():g} for ever, or again "
             "and again. Ask for the total of something that ends at 0, or for transient(times)."
         )
+
+
+def check_arrives(chain: Chain, problem: FirstPassage, ends: Ints) -> None:
+    """Refuse a time that must be finite, if a path can stay for ever among these states without meeting its target."""
+    stop = problem.target | chain.avoided | chain.boundary
+    if problem.is_certain and not problem.clock and not stop.holds(ends).all():
+        raise never_ends()
 
 
 def never_settles(quantity: Quantity) -> InvalidModel:

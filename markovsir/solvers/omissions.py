@@ -7,6 +7,7 @@ a finer stand-in is solved.
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
@@ -20,7 +21,7 @@ from markovsir.chains.chain import Chain
 from markovsir.chains.discrete_chain import DiscreteChain
 from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.errors import TooLarge
-from markovsir.numbers.rounding import SMALLEST
+from markovsir.numbers.rounding import SMALLEST, Overflows
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.goals import Chances
 from markovsir.solvers.problems import Evolution, FirstPassage, Integral, Problem
@@ -43,6 +44,9 @@ S = TypeVar("S")
 
 #: Where nothing bounds the time of a path that is left out, it is taken to be at most this many times the usual one.
 _OUTLIER = 1e3
+#: A tail is heavy if the long paths take this many times the usual time. A moment is then refused if those that are
+#: left out, at so many times their time again, would add this part to it.
+_HEAVY_TAIL, _BEYOND, _MOST_LOST = 10.0, 30.0, 0.01
 #: A solve in floats drops about this much even when it is told to drop nothing.
 _LEAST_DROPPED = 1e-290
 #: What is left out may change a transform by this part of itself.
@@ -78,6 +82,26 @@ def with_chances(solve: Callable[[Chances], S], chances: Chances, chain: Chain, 
     dropped, solution, better = chances.dropped, solve(chances), chances.finer()
     finer = partial(with_chances, solve, better, chain) if better else None
     return with_omission(solution, chain, problem, Omission(dropped, 2 * chances.rounding), finer)
+
+
+def check_tail(order: int, moment: float, next_moment: float, dropped: float) -> float:
+    """Refuse a moment that rests on the longest paths that were kept. Returns the time that those take.
+
+    That time is the ratio of the next moment to this one. Under an exponential tail it stays near the usual time,
+    however little is dropped. If the true moment is infinite, it grows as fast as what is dropped falls.
+    """
+    if not (order and dropped and moment and next_moment < math.inf):
+        return 0.0
+    time = next_moment / moment
+    log_ratio = math.log(time or SMALLEST) - math.log(moment) / order
+    log_share = math.log(dropped) + order * (log_ratio + math.log(_BEYOND))
+    if log_ratio > math.log(_HEAVY_TAIL) and log_share > math.log(_MOST_LOST):
+        raise TooLarge(
+            f"{'The mean' if order == 1 else f'Moment {order}'} may be infinite, as it is at a threshold: it rests on "
+            f"rare long paths, and those that were left out, with the probability {dropped:.2g}, could add any amount. "
+            "Ask for cdf(t) or a quantile, or try a smaller tol."
+        )
+    return time
 
 
 def _refuse(_: object = None) -> NoReturn:
@@ -162,10 +186,16 @@ class _Passage:
             lost = self._lost(order, (events + order) * self._longest_stay)
             if not (is_proven := lost < 1e-6 * value):
                 lost = self._lost(order, _OUTLIER) * value
+                if self.chain.boundary.clauses and order and value:
+                    with suppress(Overflows):
+                        time = check_tail(order, value, self.inner.moment(order + 1).value, self._share)
+                        lost = max(lost, self._lost(order, _OUTLIER * time))
         accuracy = self._widened(accuracy, lost + (self._share + 2 * self.omission.rounding) * value)
         return Estimate(value, accuracy._replace(certified=accuracy.certified and is_proven))
 
     def variance(self) -> Number:
+        if self._share and self.chain.boundary.clauses:
+            self.moment(2)  # This refuses a variance that may be infinite.
         return (self._finer if self._is_too_coarse_for(1) else self.inner).variance()
 
     def laplace(self, s: Number) -> Number:

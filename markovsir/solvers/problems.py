@@ -52,7 +52,8 @@ class FirstPassage(Problem[Moments]):
 
     handler = "first_passage"
     target: Condition
-    #: Whether every path is known to meet it. In a conditioned chain, none may meet what is avoided only later.
+    #: Whether every path must meet it. The caller checks that for a finite reaction network without a schedule, and the
+    #: solver for any other chain. In a conditioned chain, none may meet what is avoided only later.
     is_certain: bool
     #: With a clock there is no target. Time runs at this rate in each state, until a recurrent class is reached. In
     #: discrete time the rate is a whole number.

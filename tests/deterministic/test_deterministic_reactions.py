@@ -273,3 +273,15 @@ def test_r0_of_a_branching_process_and_with_importation_in_time():
 def test_r0_needs_an_equilibrium(births):
     with pytest.raises(ms.InvalidModel, match="no equilibrium"):
         _ = ode(START, SIR | {"-> S": births, "S ->": "S/2"}).r0
+
+
+@pytest.mark.parametrize("centre", [5, 50.3])
+@pytest.mark.parametrize("shape", ["exp(-((t - {})/w)**2)", "exp(-((t - {})/w)**2*(A + B)/100)"])
+def test_a_short_smooth_pulse_is_not_missed(centre, shape):
+    model = ode({"A": 100, "B": 0}, {"A -> B": f"A/w*{shape.format(centre)}"}, {"w": 1e-4})
+    assert_close(model.solve([2 * centre]).A, [100 * math.exp(-math.sqrt(math.pi))], rel=1e-6)
+
+
+def test_the_ode_does_not_rest_before_a_late_pulse():
+    model = ode({"A": 100, "B": 0}, {"A -> B": "A*(exp(-t) + 100*exp(-(100*(t - 5000.3))**2))"})
+    assert_close(model.solve([math.inf]).A, [100 * math.exp(-1 - math.sqrt(math.pi))], rel=1e-7)

@@ -16,6 +16,7 @@ from markovsir.jobs import running
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.solvers.reference.base import Reference
+from markovsir.solvers.uniformization.layout import Layout
 
 HUGE = ms.SIR(10**9, beta=2)
 
@@ -261,3 +262,12 @@ def test_a_sweep_that_outgrows_its_forecast_is_charged_for_it(monkeypatch):
     model = ms.SEIR(3000, beta=1, sigma=1, stages=3).given("S < 5")
     with pytest.raises(ms.TooLarge, match="outgrew max_minutes"):
         model.final_size(max_minutes=0.005)
+
+
+def test_the_layouts_of_a_window_count_against_its_time(monkeypatch):
+    sizes, around = [], Layout.around
+    monkeypatch.setattr(Layout, "around", lambda *given: sizes.append(len(made := around(*given))) or made)
+    ring = ms.SIR(6, beta=2, stages=10).on_graph([(k, (k + 1) % 6) for k in range(6)], infected=[0])
+    with pytest.raises(ms.TooLarge, match="max_minutes"):
+        ring.transient(2, max_minutes=0.002).marginal("I")
+    assert 0 < sum(sizes) < 30_000

@@ -178,3 +178,24 @@ def test_a_run_that_was_left_between_two_steps_meets_the_triggers_of_the_next():
     model = ms.Compartmental({"X": 0}, {"X ->": "0"}, triggers={"t >= 2.3": {"X": "5"}}).stepped(1)
     runs = model.simulate(2, times=[2.5])
     assert (runs.paths["X"].tolist(), runs.final_size_of("X").tolist()) == ([0, 0], [5, 5])
+
+
+@pytest.mark.parametrize(
+    "model", [ms.SIR(8, beta=2), ms.SIS(5, beta=1), ms.SIR(8, beta={0: 3, 1: 1})], ids=repr
+)
+@pytest.mark.parametrize(
+    "condition", ["I >= 3 or t >= 2", "I >= 3 and t > 1", "I >= 2 and t == 1", "I == 0 and t % 2 > 1.5"]
+)
+def test_the_time_to_a_condition_that_uses_the_time(model, condition):
+    times, exact = model.simulate(4000, rng=1).time_to(condition), model.time_to(condition)
+    met = times[times < np.inf]
+    assert abs(met.size / times.size - exact.probability) < 4 * 0.5 / times.size**0.5
+    assert abs(met.mean() - exact.mean()) < 4 * met.std() / met.size**0.5 + 1e-9
+
+
+def test_a_last_time_cuts_each_run():
+    model = ms.Compartmental({"S": 5, "I": 1, "R": 0}, {"S -> I": "S*I/3", "I -> R": "I", "R -> S": "R/9"})
+    runs = model.simulate(200, rng=1)
+    assert (
+        runs.time_to("R == 0 and I == 0 or t >= 9") == np.minimum(runs.time_to("R == 0 and I == 0"), 9)
+    ).all()

@@ -19,7 +19,7 @@ from markovsir.chains.reactions import Trigger
 from markovsir.chains.starts import zeros
 from markovsir.chains.stepped_chain import SteppedChain, reactions_of
 from markovsir.chains.structure import Move
-from markovsir.epidemic import words
+from markovsir.epidemic import end_checks, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, TooLarge
 from markovsir.expressions import trees
@@ -133,6 +133,10 @@ class GivenModel(DerivedModel[L]):
                     f"No outbreak meets {self.condition!r} when it is over, or so few do that they cannot be told from "
                     "what the solve leaves out. Give a condition that is more likely."
                 ) from None
+        if found[1] and self._beyond_floats() is None and end_checks.may_never_end(self.model._epidemic):
+            # A path that never ends is never judged, so it would pass for one that meets the condition.
+            epidemic, floats = self._epidemic, dataclasses.replace(budget, arithmetic=FLOAT)
+            solve(epidemic.chain, FirstPassage(epidemic.over, is_certain=True), floats).probability()
         if budget.arithmetic == FLOAT:
             self._set(_float_chance=found)
         return found

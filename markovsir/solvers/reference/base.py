@@ -17,7 +17,7 @@ from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import BALLS, FLOAT, Arithmetic, float_logs, is_zero
 from markovsir.numbers.rounding import SMALLEST, as_float
 from markovsir.runtime.thread_safety import cached_property
-from markovsir.solvers.goals import never_settles
+from markovsir.solvers.goals import check_arrives, never_settles
 from markovsir.solvers.problems import (
     Absorption,
     Evolution,
@@ -246,11 +246,10 @@ class ReferenceMoments(Generic[R]):
 
     def hitting_probabilities(self, graph: Graph, job: Job) -> list[Number]:
         """The probability of reaching the target, from each state."""
-        values = (
-            recurrences.hitting_probabilities(graph, job)
-            if not self.problem.is_certain
-            else [graph.arithmetic.number(1)] * len(graph)
-        )
+        if self.problem.is_certain:
+            check_arrives(self.solver.chain, self.problem, graph.states[:, np.array(graph.recurrent)])
+            return [graph.arithmetic.number(1)] * len(graph)
+        values = recurrences.hitting_probabilities(graph, job)
         if is_zero(graph.from_start(values)):
             raise never_reached()
         return values
@@ -290,7 +289,11 @@ class ReferenceMoments(Generic[R]):
             law = recurrences.largest_values(graph, graph.reached, job)
             return [law.get(reached, graph.arithmetic.number(0)) for reached in (False, True)]
 
+        def checked(graph: Graph, job: Job) -> list[Number]:
+            return self.hitting_probabilities(graph, job)[:1]
+
         if self.problem.is_certain:
+            self._safe_solver.compute("The probability", checked, self.problem.target, sweeps=0)
             return self.solver.arithmetic.array(map(self.solver.arithmetic.held, (0, 1)))
         return self._safe_solver.compute("The probability", both, self.problem.target)
 

@@ -14,8 +14,9 @@ from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import extended
-from markovsir.numbers.arithmetic import FLOAT, RATIONAL, as_typed, float_logs, no_fraction
+from markovsir.numbers.arithmetic import FLOAT, RATIONAL, as_typed, float_logs, is_zero, no_fraction
 from markovsir.numbers.rounding import SMALLEST, rounding_bound
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.problems import Evolution, FirstPassage, QuasiStationary
 from markovsir.solvers.protocol import REFERENCE
 from markovsir.solvers.reference import exact_evolution, quasi_stationary, recurrences, taylor
@@ -31,7 +32,7 @@ from markovsir.solvers.solutions import (
     StateDistribution,
     Tolerance,
 )
-from markovsir.solvers.trivial import never_met
+from markovsir.solvers.trivial import AtOnce, never_met
 
 
 class ContinuousReference(Reference[ReactionChain]):
@@ -121,11 +122,15 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
         return [weight / total for weight in weights]
 
     def value_at(self, curve: Curve, time: Number) -> Number:
+        if curve == "pdf" and time == 0 and self._is_always_zero:
+            return math.inf
         return exact_evolution.expectations(
             self.solver, f"The {curve}", time, self.problem.target, partial(self.weights, curve)
         )[0]
 
     def log_curve(self, curve: Curve, times: Floats, tolerance: Tolerance) -> LogValues:
+        if self._is_always_zero:
+            return AtOnce(FLOAT).log_curve(curve, times, tolerance)
         solver, what, target = self.solver, f"The {curve}", self.problem.target
         with solver.job(what, solver.series_cost(times)) as job:
             weights = solver.in_balls().compute(what, partial(self.weights, curve), target)
@@ -137,3 +142,16 @@ class ReferencePassage(ReferenceMoments[ContinuousReference]):
         logs, rounding = np.array(solved).T
         error = float(np.max(2 * (rounding + rounding_bound(32)) * np.exp(logs))) + SMALLEST
         return LogValues(logs, Accuracy(REFERENCE, error, True))
+
+    @cached_property
+    def _is_always_zero(self) -> bool:
+        """All the probability is then in an atom, where the density is infinite."""
+
+        def later(graph: Graph, job: Job) -> list[Number]:
+            hitting = self.hitting_probabilities(graph, job)
+            is_later = any(not (graph.reached[k] or is_zero(hitting[k])) for k, _ in graph.starts)
+            return [graph.arithmetic.number(int(is_later))]
+
+        if not (self.problem.clock or self.solver.chain.starts_at_random):
+            return False
+        return is_zero(self._safe_solver.compute("The atom at 0", later, self.problem.target)[0])

@@ -8,7 +8,7 @@ from markovsir.arrays import Floats, Ints
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER, Condition
 from markovsir.numbers import extended
-from markovsir.solvers.goals import Goal, never_settles
+from markovsir.solvers.goals import Goal, check_arrives, never_settles
 from markovsir.solvers.problems import Absorption, FirstPassage, LongRun, Maximum
 from markovsir.solvers.protocol import Solver
 from markovsir.solvers.solutions import Masses, StateDistribution
@@ -60,6 +60,7 @@ class ListedSolver(Solver[C]):
     def arrivals(self, problem: FirstPassage) -> Arrivals | Never:
         system, goal = self.system(problem.target), self.goal(problem)
         states, weights = self.states(system), extended.zeros(len(system.graph))
+        check_arrives(self.chain, problem, states[:, system.graph.is_recurrent])
         is_end = system.graph.is_recurrent & ~self.chain.boundary.holds(states)
         is_end |= problem.target.holds(states)
         weights[0][is_end], weights[1][is_end] = goal.weights(states[:, is_end])

@@ -13,6 +13,7 @@ from markovsir.expressions import trees
 from markovsir.numbers.rounding import as_float
 from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.goals import cannot_happen, check_stops, never_ends
+from markovsir.solvers.omissions import check_tail
 from markovsir.solvers.problems import FirstPassage
 from markovsir.solvers.solutions import Accuracy, Estimate, Masses, StepPassage
 from markovsir.solvers.tabled_steps import TabledSteps
@@ -36,6 +37,9 @@ class WalkedPassage(TabledSteps):
 
     def probability(self) -> Estimate:
         if self._is_sure:
+            chain = self.solver.chain
+            if self.problem.clock or chain.is_timed or not chain.continuous.is_finite:
+                self._tallied  # noqa: B018 - Only the walk shows whether some paths never end.
             return Estimate(1.0, Accuracy(METHOD, 0.0, True))
         solver, found = self._tallied
         reached, lost = float(found.probabilities.sum()), found.lost
@@ -63,6 +67,12 @@ class WalkedPassage(TabledSteps):
             )
             # Nothing bounds the time of a path that is left out. It is taken to be at most twice the longest.
             lost = table.dropped * float(np.float64(2 * table.probabilities.size) ** order)
+            higher = float(table.probabilities @ np.arange(table.probabilities.size * 1.0) ** (order + 1))
+        if self.solver.chain.is_open or self.solver.chain.timed_steps == math.inf:
+            check_tail(order, value, higher, table.dropped)
+            # So short a table cannot show whether the tail is heavy.
+            if lost > 0.1 * value > 0 and self.solver.tol > 1e-3:
+                return WalkedPassage(self.solver.with_tol(self.solver.tol / 10), self.problem).moment(order)
         if lost > max(1e-7, 1e5 * self.solver.tol) * value > 0 and self._tallied[0].tol > LEAST_TOL:
             return self._finer.moment(order)
         return Estimate(value, Accuracy(METHOD, lost + value * table.rounding, False))

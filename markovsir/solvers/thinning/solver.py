@@ -30,7 +30,7 @@ from markovsir.solvers.problems import (
     Maximum,
     Problem,
 )
-from markovsir.solvers.protocol import DEFAULT_TOL, REFERENCE, Solver
+from markovsir.solvers.protocol import REFERENCE, Solver, tol_of
 from markovsir.solvers.schedules.handover import can_hold
 from markovsir.solvers.solutions import (
     LOG_UNDERFLOW,
@@ -101,7 +101,7 @@ class ThinningSolver(Solver[SteppedChain]):
 
     @property
     def tol(self) -> float:
-        return DEFAULT_TOL if self.budget.tol is None else self.budget.tol
+        return tol_of(self.budget)
 
     def evolution(self, problem: Evolution) -> Iterator[StateDistribution]:
         steps, solver, given = problem.times.tolist(), self, None

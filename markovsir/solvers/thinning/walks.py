@@ -112,11 +112,23 @@ def to_steady_state(
             rounds = math.log(moved / _STEADY) / max(math.log(before / moved), 1e-15)
             _admit(budget, "The counts have not settled. The long run", rounds * (window.seconds - seconds))
         before = moved
+    # The steps so far differ by powers of two, which would hide a cycle with such a period.
+    for _ in to_steps(window, [window.steps + 1], 0.01 * tol, budget):
+        earlier, (states, probabilities) = (states, probabilities), read()
+    if np.maximum(probabilities - values_at(states, *earlier), 0).sum() > 10 * max(_STEADY, tol):
+        raise InvalidModel(
+            "The counts go round in a cycle for ever, so their distribution has no limit. Give finite times."
+        )
     *_, (_, rates) = chain.remaining_rates()
     for k, name in enumerate(chain.continuous.network.species[: chain.stepping.species]):
         count = Quantity((0,) * k + (1,))
         extinct = unable(chain, count, 1, rates) & count.at_most(0)
-        if extinct.clauses and chain.can_fall(count):
+        # A siphon that nobody leaves, such as the whole of a closed population, never empties.
+        can_empty = any(
+            all(chain.can_fall(each.quantity) or Condition(((each,),)).holds(states).any() for each in clause)
+            for clause in extinct.clauses
+        )
+        if can_empty and chain.can_fall(count):
             is_alive = (states[k] > 0) & ~are_still(window.chain, window.steps, states)
             if probabilities[is_alive].sum() > 1e3 * max(_STEADY, tol):
                 raise TooLarge(

@@ -1,6 +1,7 @@
 """A distribution that moves on in time steps. Each has its own Λ, so that a quiet time costs little."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +57,8 @@ class RowWindow:
         #: One from an earlier window on the same network may be put here. It is used for as long as the mass fits.
         self.layout: Layout | None = None
         self._space: Workspace | None = None
-        #: The cells and the rows of all the steps so far.
-        self._cells = self._rows = 0.0
+        #: The cells and the rows of all the steps so far, and the rows of all the layouts.
+        self._cells = self._rows = self._rows_laid = 0.0
 
     def start(self, states: Ints, probabilities: Floats, tol: float) -> None:
         """At time 0, from distinct states with the count of every species. At most `tol` will be dropped."""
@@ -81,7 +82,9 @@ class RowWindow:
     @property
     def seconds(self) -> float:
         """An estimate of the time spent so far, which does not depend on the machine."""
-        return costs.seconds(self.rates.rates, self._cells, self._rows) + self.steps * _SECONDS_PER_STEP
+        rates = self.rates.rates
+        stepping = costs.seconds(rates, self._cells, self._rows) + self.steps * _SECONDS_PER_STEP
+        return stepping + costs.layout_seconds(rates, self._rows_laid)
 
     def distribution(self) -> tuple[Ints, Floats]:
         """The states that hold mass, and their probabilities."""
@@ -180,14 +183,16 @@ class RowWindow:
         if not layout or any(each is None for each in places) or layout.is_too_large_for(held[0]):
             self._space = None
             self.layout = layout = Layout.around(
-                held,
-                self.rates.rates.changes,
-                self._bounds.counts,
-                lambda rows, cells: job.check_memory(costs.memory(self.rates.rates, rows, cells)),
+                held, self.rates.rates.changes, self._bounds.counts, partial(self._admit_layout, job)
             )
+            self._rows_laid += len(layout)
             places = list(map(layout.places_of, held))
         self._space = space = self._space or Workspace(layout, self.rates, job)
         for (buffer, rows), where in zip(parts.items(), places, strict=True):
             assert where is not None
             space.put(buffer, rows, where)
         return space
+
+    def _admit_layout(self, job: Job, rows: float, cells: float) -> None:
+        job.check_memory(costs.memory(self.rates.rates, rows, cells))
+        job.check_seconds(self.seconds + costs.layout_seconds(self.rates.rates, rows))
