@@ -92,6 +92,11 @@ def test_thinning_does_not_take_one_phase_of_a_period_for_the_limit():
         SWAPPING.stepped(1, "linear").transient(math.inf, method="thinning").marginal("A")
 
 
+def test_a_sure_end_needs_no_list_of_the_states():
+    for model in (ms.ReedFrost(5000, p=0.0004), ms.SIR(10**5, beta=2)):
+        assert model.duration(method="reference", max_memory=10**7).probability == 1
+
+
 def test_si_without_infected():
     with pytest.raises(ms.InvalidModel, match=r"never reach everybody.*Start with somebody infected"):
         ms.SI(5, beta=1, infected=0).duration()

@@ -9,8 +9,10 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 import numpy as np
 
 from markovsir.arrays import Ints, Number, Numbers
+from markovsir.chains.binomial_chain import BinomialChain
 from markovsir.chains.chain import Chain, Size
 from markovsir.chains.quantities import NEVER, Condition, Quantity
+from markovsir.chains.reaction_chain import ReactionChain
 from markovsir.jobs.costs import Cost
 from markovsir.jobs.running import Job
 from markovsir.numbers import balls
@@ -208,6 +210,13 @@ def _at_the_ends(graph: Graph, quantity: Quantity) -> Ints:
     return counts
 
 
+def _is_checked_by_caller(chain: Chain) -> bool:
+    """Whether a certain target is known to be met. Tuned solvers then ask for its probability, at any size."""
+    if isinstance(chain, ReactionChain):
+        return not (chain.is_open or chain.network.triggers)
+    return isinstance(chain, BinomialChain)
+
+
 R = TypeVar("R", bound=Reference[Chain])
 
 
@@ -293,7 +302,8 @@ class ReferenceMoments(Generic[R]):
             return self.hitting_probabilities(graph, job)[:1]
 
         if self.problem.is_certain:
-            self._safe_solver.compute("The probability", checked, self.problem.target, sweeps=0)
+            if self.problem.clock or not _is_checked_by_caller(self.solver.chain):
+                self._safe_solver.compute("The probability", checked, self.problem.target, sweeps=0)
             return self.solver.arithmetic.array(map(self.solver.arithmetic.held, (0, 1)))
         return self._safe_solver.compute("The probability", both, self.problem.target)
 
