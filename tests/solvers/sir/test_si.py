@@ -60,6 +60,6 @@ def test_simulation_follows_the_law():
 @pytest.mark.parametrize("changes", [{"beta": 0}, {"infected": 0}])
 def test_an_epidemic_that_never_ends_says_so(changes):
     model = ms.SI(5).replace(**changes)
-    assert_refused(model.duration, "can go on for ever")
+    assert_refused(model.duration, "can go on for ever" if model.infected else "may never reach everybody")
     assert model.simulate(1).duration[0] == math.inf
     assert model.final_size().pmf(model.infected) == 1
