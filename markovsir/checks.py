@@ -1,12 +1,13 @@
 """Checks on arguments. Each returns the value in a plain Python type, or names what is wrong with it."""
 
+import datetime
 import difflib
 import math
 import numbers
 import re
 import reprlib
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, TypeAlias, TypeVar, cast
@@ -31,6 +32,7 @@ _LONGEST_SHOWN = 100
 _BYTES_EACH, _SURELY_FIT = 48, 10**5
 #: Fraction("1e999999999") would write out a billion digits.
 _HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{4,}")
+_DATE = re.compile(r"\d+[-./]\d+[-./]\d+")
 
 
 def shown(value: object) -> str:
@@ -57,12 +59,27 @@ def is_symbolic(value: object) -> bool:
 def quantity(name: str, value: Any) -> Real:
     """A finite number or a SymPy expression. The package passes such an expression wherever it expects a `Real`."""
     if not is_symbolic(value):
-        return real(name, value)
+        try:
+            return real(name, value)
+        except InvalidModel as error:
+            raise InvalidModel(f"{error}{symbol_hint(value)}") from None
     import sympy
 
     if value.is_real is False or value.has(sympy.oo, -sympy.oo, sympy.nan):
         raise InvalidModel(f"{name} must be real and finite, not {shown(value)}.")
     return cast(Real, value)
+
+
+def symbol_hint(value: Any) -> str:
+    """A sentence for a name as text, or for one of SymPy's functions such as beta, where a symbol was meant."""
+    is_function = callable(value) and str(getattr(value, "__module__", "")).startswith("sympy")
+    name = getattr(value, "__name__", None) if is_function else value
+    if not (isinstance(name, str) and name.isidentifier()) or name.lower() in ("nan", "inf", "infinity"):
+        return ""
+    return (
+        f" sympy.{name} is a function." * is_function
+        + f" For a formula in Python, give sympy.Symbol({name!r})."
+    )
 
 
 def surely(comparison: Any) -> bool:
@@ -148,8 +165,9 @@ def count(name: str, value: Any, *, least: int = 0) -> int:
     """A whole number, however it is written: 10000, 1e4 or np.int64(10000)."""
     if type(value) is int and least <= value <= _LARGEST_COUNT:
         return value
-    if _as_real(value) is None and not is_symbolic(value):
-        raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.")
+    if _as_real(value) is None:
+        reason = " A count can never be a symbol, so ask for the formula at each size." * is_symbolic(value)
+        raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.{reason}")
     number = real(name, value)
     if number != math.floor(number):
         raise InvalidModel(f"{name} must be a whole number, not {shown(value)}.")
@@ -166,18 +184,20 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
-    if isinstance(value, str) and value in choices:
-        return str(value)
-    listed = ", ".join(map(repr, choices))
-    raise InvalidModel(f"{name} must be one of {listed}, not {shown(value)}.{hint(value, choices)}")
-
-
 def hint(value: Any, choices: Collection[str]) -> str:
     """A sentence that suggests the nearest choice, if one is near."""
     by_lower_case = {option.lower(): option for option in choices}
     nearest = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def choice(
+    name: str, value: Any, choices: Collection[str], advice: Callable[[Any, Collection[str]], str] = hint
+) -> str:
+    if isinstance(value, str) and value in choices:
+        return str(value)
+    listed = ", ".join(map(repr, choices))
+    raise InvalidModel(f"{name} must be one of {listed}, not {shown(value)}.{advice(value, choices)}")
 
 
 def fits_in_memory(name: str, count: float) -> None:
@@ -211,7 +231,7 @@ def has_symbols(values: Any) -> bool:
     return any(map(has_symbols, values)) if isinstance(values, list | tuple) else is_symbolic(values)
 
 
-def floats(name: str, values: Any) -> Floats:
+def floats(name: str, values: Any, advice: Callable[[Any], str] | None = None) -> Floats:
     """A number or an array of numbers, of any shape."""
     if has_symbols(sized(name, values)):
         raise needs_numbers(name)
@@ -221,12 +241,22 @@ def floats(name: str, values: Any) -> Floats:
             return array.astype(float)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise InvalidModel(f"{name} must be a number or a sequence of numbers, not {shown(values)}.")
+    raise InvalidModel(
+        f"{name} must be a number or a sequence of numbers, not {shown(values)}.{advice(values) if advice else ''}"
+    )
+
+
+def time_hint(values: Any) -> str:
+    """A sentence for a date or a name where a time belongs."""
+    first = values if isinstance(values, str) or not np.iterable(values) else next(iter(values), None)
+    if isinstance(first, datetime.date | np.datetime64) or (isinstance(first, str) and _DATE.match(first)):
+        return " Count from the model's start. A forecast starts at the last row, so 7 is a week after that date."
+    return symbol_hint(first)
 
 
 def times(values: Any) -> Floats:
     """One time, or a flat sequence of them. Infinity stands for the end of the epidemic."""
-    array = floats("times", values)
+    array = floats("times", values, time_hint)
     if array.ndim > 1:
         raise InvalidModel(f"times must be one time or a flat sequence, not an array of shape {array.shape}.")
     if array.size == 0:

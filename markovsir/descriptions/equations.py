@@ -120,30 +120,35 @@ class Equations(Public):
         return f"$\\displaystyle {self.latex()}$" if len(self._description.flows) <= _MOST_SHOWN else None
 
     def __repr__(self) -> str:
+        from markovsir.descriptions.typesetting import PlainPrinter
+
         description = self._description
         if len(description.flows) > _MOST_SHOWN:
-            return f"<equations of {self.model!r}; reactions: {len(description.flows)}>"
+            return f"<equations of {self.model}; reactions: {len(description.flows)}>"
+        plain = PlainPrinter(description)
         lines = [self._heading]
         lines += [
-            f"  {_text(each)}: {f'after {1 / each.rate}' if each.is_delay else each.rate}"
+            f"  {_text(each)}: {f'after {plain(1 / each.rate)}' if each.is_delay else plain(each.rate)}"
             for each in description.flows
         ]
         for condition, counts in description.triggers:
-            lines.append(
-                f"  when {condition}: {', '.join(f'{name} = {each}' for name, each in counts.items())}"
-            )
+            changes = ", ".join(f"{name} = {plain(each)}" for name, each in counts.items())
+            lines.append(f"  when {plain(condition)}: {changes}")
         if description.parameters:
-            lines.append("  where " + ", ".join(f"{name} = {each}" for name, each in self.parameters.items()))
+            lines.append(
+                "  where " + ", ".join(f"{name} = {plain(each)}" for name, each in self.parameters.items())
+            )
         with suppress(InvalidModel):
             left, terms = self._forward()
-            products = (
-                "*".join(f"({each})" if each.is_Add else str(each) for each in term) for term in terms
-            )
-            change = f"dP/d{description.time}" if description.step is None else left
+            products = ("*".join(map(plain.factor, term)) for term in terms)
+            change = f"dP/d{description.time}" if description.step is None else plain(left)
             lines += ["Forward equation", f"  {change} = " + "\n    + ".join(products).replace("+ -1*", "- ")]
         with suppress(InvalidModel):
             slopes = zip(description.compartments, self._slopes(), strict=True)
-            lines += ["ODE", *(f"  d{name}/d{description.time} = {sum(terms)}" for name, terms in slopes)]
+            lines += [
+                "ODE",
+                *(f"  d{name}/d{description.time} = {plain(sum(terms))}" for name, terms in slopes),
+            ]
         return "\n".join([*lines, *self._notes])
 
     @property

@@ -16,6 +16,8 @@ _MOST_STATES = 3000
 def labelled(states: States, names: Sequence[str], matrix: Any) -> Any:
     import pandas as pd
 
+    from markovsir.descriptions.tables import StateFrame, StateSeries
+
     size, shape = states.size, getattr(matrix, "shape", None)
     if shape not in ((size, size), (size,), (size, 1)):
         found = checks.shown(matrix) if shape is None else f"one of the shape {shape}"
@@ -30,4 +32,4 @@ def labelled(states: States, names: Sequence[str], matrix: Any) -> Any:
         )
     values = matrix.toarray() if hasattr(matrix, "toarray") else np.array(matrix.tolist())
     index = pd.MultiIndex.from_arrays(list(states.to_array().T), names=list(names))
-    return pd.DataFrame(values, index, index) if shape == (size, size) else pd.Series(values.ravel(), index)
+    return StateFrame(values, index, index) if shape == (size, size) else StateSeries(values.ravel(), index)

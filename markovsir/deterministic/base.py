@@ -13,6 +13,7 @@ from markovsir.checks import Real
 from markovsir.deterministic.trajectory import Trajectory
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget, Limits
+from markovsir.results import typeset
 from markovsir.results.display import Displayed
 
 if TYPE_CHECKING:
@@ -217,6 +218,17 @@ class Deterministic(Displayed):
         self._check_numbers("A plot")
         end = ax.dataLim.xmax if ax and ax.has_data() and ax.dataLim.xmax > 0 else self._plot_end_time()
         return self.solve(np.linspace(0, end, 401)).plot(ax, **style)
+
+    @property
+    def _is_typeset(self) -> bool:
+        return bool(getattr(self.model, "_symbols", ()))
+
+    def _mathematics(self) -> dict[str, str]:
+        return typeset.of_ode(self)
+
+    def _notebook_facts(self) -> dict[str, str]:
+        typeset_already = ("r0", "final size", "peak") * self._is_typeset
+        return {name: fact for name, fact in self._facts().items() if name not in typeset_already}
 
     @property
     def _compartments(self) -> tuple[str, ...]:

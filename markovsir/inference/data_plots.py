@@ -59,6 +59,8 @@ class _SeriesPanel:
             ms=4,
             label=f"{prefix}observed",
         )
+        if (end := rows["observed"].last_valid_index()) not in (None, rows.index[-1]):
+            ax.axvline(rows[clock][end], color="grey", linestyle=":", linewidth=1)
         if clock == "date":
             locator = dates.AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
             ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

@@ -14,6 +14,7 @@ from markovsir.inference import data_plots
 from markovsir.inference.fitted_models import Observed, model_of
 from markovsir.inference.likelihood import Likelihood
 from markovsir.inference.maximisation import LOGLIK_TOL
+from markovsir.inference.observed_data import ObservedData
 from markovsir.inference.parameter_scales import scales_of
 from markovsir.inference.profiles import Profile
 from markovsir.inference.surface import SearchResult, Surface, assignments
@@ -240,7 +241,7 @@ class Fit(Displayed):
         ax.legend(loc="lower center")
         return ax
 
-    def plot_data(self, ax: Any = None, *, run: Any = None) -> "Axes":
+    def plot_data(self, ax: Any = None, *, run: Any = None, ahead: int = 0) -> "Axes":
         """Draw the data beside what the fit predicts, as a check on the model.
 
         Counts in time get their mean and a band, each given the rows before. Events get the integral of their rate.
@@ -254,6 +255,9 @@ class Fit(Displayed):
             Axes for each panel, or one for all of them. By default a new figure is made.
         run : optional
             The one outbreak to draw, if the table has several.
+        ahead : int, default 0
+            For counts with `observe=`, the number of rows to predict after the data, at their most common gap. The
+            parameters are held at their estimates.
 
         Returns
         -------
@@ -268,10 +272,14 @@ class Fit(Displayed):
         >>> fit.plot_data().get_ylabel()
         'ill'
         """
-        return data_plots.drawn(self, self._panels(run), ax)
+        return data_plots.drawn(self, self._panels(run, ahead), ax)
 
-    def _panels(self, run: Any = None) -> list[data_plots.Panel]:
-        return data_plots.panels_of(self._data.to_draw(self._subject, self._budget), run)
+    def _panels(self, run: Any = None, ahead: int = 0) -> list[data_plots.Panel]:
+        return data_plots.panels_of(self._data_and(ahead).to_draw(self._subject, self._budget), run)
+
+    def _data_and(self, ahead: int) -> ObservedData:
+        count = checks.count("ahead", ahead)
+        return self._data.with_empty_rows(self._subject, count) if count else self._data
 
     def covariance(self) -> "DataFrame":
         """The covariance matrix of the estimates: the inverse of the observed information.
@@ -332,8 +340,14 @@ class Fit(Displayed):
         """
         return self._data.loglik_by_row(self._subject, self._budget)
 
-    def expected(self) -> "DataFrame":
+    def expected(self, *, ahead: int = 0) -> "DataFrame":
         """The observed data beside what the fitted model expects, as a check on the fit.
+
+        Parameters
+        ----------
+        ahead : int, default 0
+            For counts with `observe=`, the number of rows to predict after the data, at their most common gap. The
+            parameters are held at their estimates.
 
         Returns
         -------
@@ -356,7 +370,7 @@ class Fit(Displayed):
         1            2         1      1        25      27.5
         2            2         1      2        15      14.0
         """
-        return self._data.expected(self._subject, self._budget)
+        return self._data_and(ahead).expected(self._subject, self._budget)
 
     def forecast(self, run: Any = None) -> Model[Any]:
         """The fitted model, started from the distribution of the state at the end of the data. See `forecast`.
@@ -433,8 +447,14 @@ class Fit(Displayed):
         return self._data.unused_fields(self.model)
 
     def _facts(self) -> dict[str, str]:
+        known = [
+            f"{name} {low:.4g} to {high:.4g}"
+            for (name, drop), (low, high) in self._intervals.items()
+            if drop == _drop(0.95)
+        ]
         facts = {
             "estimates": assignments(self.estimates),
+            "95% intervals": ", ".join(known) if len(known) == len(self.estimates) else "ask for to_frame()",
             "loglik": f"{self.loglik:.6f}",
             "AIC": f"{self.aic:.2f}",
         }

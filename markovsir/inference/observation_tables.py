@@ -1,10 +1,11 @@
 """A table of observations: its outbreaks, the time of each row since the start, and the values that were seen."""
 
+import copy
 import datetime
 import itertools
 from collections.abc import Collection, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -51,6 +52,29 @@ class ObservationTable:
     @property
     def has_runs(self) -> bool:
         return "run" in self._others
+
+    def with_empty_rows(self, count: int, gaps: Sequence[Fraction]) -> Self:
+        """Each outbreak gets so many more rows, and has its own gap between them."""
+        longer, last = copy.copy(self), np.repeat([each.rows[-1] for each in self.outbreaks], count)
+        waits = [[k * gap for k in range(1, count + 1)] for gap in gaps]
+        rows = len(self.times) + np.arange(last.size).reshape(len(gaps), count)
+        longer.outbreaks = [
+            each._replace(
+                rows=np.append(each.rows, own), times=each.times + [each.times[-1] + t for t in later]
+            )
+            for each, own, later in zip(self.outbreaks, rows, waits, strict=True)
+        ]
+        longer.times = np.append(
+            self.times, [float(t) for each in longer.outbreaks for t in each.times[-count:]]
+        )
+        longer.labels = np.append(self.labels, self.labels[last])
+        longer.values = {
+            name: np.append(each, np.full(last.size, np.nan)) for name, each in self.values.items()
+        }
+        if dates := self.dates:
+            pairs = zip(last.tolist(), itertools.chain(*waits), strict=True)
+            longer.dates = [*dates, *(dates[row] + float(wait) * _DAY for row, wait in pairs)]
+        return longer
 
     def _since_the_start(self, t0: Any) -> list[Fraction]:
         table = self.table

@@ -1,18 +1,21 @@
 """Columns that an `Observation` relates to the state."""
 
+import copy
 import math
+import statistics
 from dataclasses import replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from markovsir import checks
 from markovsir.chains.chain import Chain
 from markovsir.chains.quantities import NEVER
 from markovsir.chains.structure import has_cycles
 from markovsir.epidemic import words
 from markovsir.epidemic.epidemic import Epidemic
-from markovsir.errors import InvalidModel
+from markovsir.errors import InvalidData, InvalidModel
 from markovsir.expressions import trees
 from markovsir.expressions.pieces import TIME
 from markovsir.expressions.trees import Operation
@@ -42,6 +45,8 @@ if TYPE_CHECKING:
 
 #: The probability that a prediction leaves out.
 _PREDICTION_TOL = 1e-10
+#: Predicting one row takes as much memory as about this many numbers.
+_NUMBERS_PER_ROW = 100
 
 
 class ObservedCounts(HiddenStates):
@@ -68,6 +73,22 @@ class ObservedCounts(HiddenStates):
     def check(self, model: Observed) -> None:
         for each in measurements(model.observation, epidemic_of(model.model)):
             each.constants()
+
+    def with_empty_rows(self, model: Observed, count: int) -> "ObservedCounts":
+        """The rows have the gap that is most common in their outbreak."""
+        checks.fits_in_memory("ahead", count * self._runs * _NUMBERS_PER_ROW)
+        gaps = [
+            statistics.mode(list(filter(None, own[::-1])) or [step_of(model.model)])
+            for own in self._durations
+        ]
+        longer, last = copy.copy(self), [each.rows[-1] for each in self._read.outbreaks]
+        longer._read = self._read.with_empty_rows(count, gaps)
+        longer._durations = [own + [gap] * count for own, gap in zip(self._durations, gaps, strict=True)]
+        longer._rows = np.append(self._rows, np.repeat(last, count))
+        longer._places = {
+            name: own + ["after the data"] * count * self._runs for name, own in self._places.items()
+        }
+        return longer
 
     def expected(self, model: Observed, budget: Budget) -> "DataFrame":
         """Each value beside its distribution given the rows before it."""
@@ -184,10 +205,22 @@ class ObservedCounts(HiddenStates):
 
     def _describe(self, outcome: int) -> str:
         values = ((name, column[outcome]) for name, column in self._read.values.items())
-        return (
-            ", ".join(f"{name}={value:g}" for name, value in values if not math.isnan(value))
-            + " after the rows before"
-        )
+        seen = ", ".join(f"{name}={value:g}" for name, value in values if not math.isnan(value))
+        is_first = any(each.rows[0] == outcome for each in self._read.outbreaks)
+        return f"{seen} {'from its initial counts' if is_first else 'after the rows before'}"
+
+    def _cannot_produce(self, model: Observed, outcome: int, reason: str) -> InvalidData:
+        advice = (
+            " This row is at t0, where the model has its initial counts and every new(…) is 0. Give a t0 before the "
+            "first row."
+        ) * (self._read.times.item(outcome) == 0)
+        for each in measurements(model.observation, epidemic_of(model.model)):
+            if each.is_exact and not _is_count(each):
+                advice += (
+                    f" {each.column.name} is taken to be exactly {each.column.text}. If only some are reported, write "
+                    "a distribution, such as 'binomial(new(I), 0.6)'."
+                )
+        return InvalidData(f"{super()._cannot_produce(model, outcome, reason)}{advice}")
 
 
 def _is_count(measurement: Measurement) -> bool:

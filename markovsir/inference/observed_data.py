@@ -66,6 +66,13 @@ class ObservedData(ABC):
         """The table from which `Fit.plot_data` draws."""
         return self.expected(model, budget)
 
+    def with_empty_rows(self, model: Any, count: int) -> "ObservedData":
+        """A copy with so many rows after the last of each outbreak, in which nothing is observed."""
+        raise InvalidModel(
+            "ahead= is for counts with observe=. For other data in time, ask for the state, as in "
+            "fit.forecast().transient(range(15)).plot(of='I')."
+        )
+
     def check(self, model: Any) -> None:  # noqa: B027
         """Raise InvalidModel if the parameters are valid for the model but not for these data."""
 
@@ -146,10 +153,16 @@ def chosen_run(labels: Sequence[Any], run: Any, verb: str) -> int:
     """The place of a run among the labels. A table without a column of runs has none."""
     if run is None and len(labels) <= 1:
         return 0
+    ahead = (
+        " A forecast takes no number of days: it is a model, so ask for forecast().transient(range(15)). For the "
+        "coming rows of the data, ask for fit.plot_data(ahead=14)."
+    ) * (verb == "forecast" and run is not None)
     if not labels:
-        raise InvalidModel("These data have no column of runs, so there is no run to choose.")
+        raise InvalidModel(f"These data have no column of runs, so there is no run to choose.{ahead}")
     if run is None or str(run) not in (texts := list(map(str, labels))):
-        raise InvalidModel(f"The data have the runs {checks.shown(labels)}. Say which to {verb}, with run=.")
+        raise InvalidModel(
+            f"The data have the runs {checks.shown(labels)}. Say which to {verb}, with run=.{ahead}"
+        )
     return texts.index(str(run))
 
 

@@ -11,6 +11,7 @@ from markovsir.inference.fitted_models import adjustable
 from markovsir.inference.likelihood import Likelihood
 from markovsir.models.compartmental import Compartmental
 from markovsir.models.derived.derivation import taken_apart
+from markovsir.models.interface import computed_parts
 from markovsir.models.multitype import Multitype
 from markovsir.models.multitype_arguments import LARGEST_EXPONENT
 
@@ -68,6 +69,15 @@ def scales_of(likelihood: Likelihood, free: Any, bounds: Any) -> dict[str, Scale
         raise InvalidModel(
             f"free must list the parameters to fit, of {in_words(list(known))}, not {checks.shown(free)}."
         )
+    for part, sources in computed_parts(taken_apart(likelihood.model)[0]).items():
+        for name in (
+            name for name in listed if isinstance(name, str) and name in sources and part not in listed
+        ):
+            raise InvalidModel(
+                f"{name} cannot be free, since {part} was computed from it when the file was read, and would not "
+                f"follow it. Fit the other parameters for each of several load_model(path, {name}=...), and compare "
+                "their loglik."
+            )
     names = [checks.choice("A free parameter", name, known) for name in listed]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InvalidModel(f"free names {twice[0]} twice.")

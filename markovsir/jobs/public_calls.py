@@ -7,10 +7,10 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_args
 
 from markovsir import checks
 from markovsir.errors import InvalidModel, TooLarge
@@ -23,6 +23,15 @@ _NO_LOCK = nullcontext()
 #: Whether a public call is already running. The package calls its own public methods too, and only the outermost
 #: call, which is the user's, gets advice.
 _is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
+#: For a keyword that users guess, and an argument that the call does have: what to do.
+_GUESSES = {
+    ("data", "counts"): "Give the data under the name of their kind, such as counts=.",
+    ("data", "paths"): "Give the data under the name of their kind, such as paths=.",
+    ("t0", "observe"): "t0 belongs to the observation: observe=ms.Observation({...}, t0=...).",
+    ("r0", "gamma"): "For a given R0 and the default scaling, give beta = R0*gamma.",
+    ("seed", "rng"): "Give the seed as rng=.",
+    ("log", "ax"): "For a logarithmic axis, write plot().set_yscale('log').",
+}
 
 
 class WrongArguments(InvalidModel, TypeError):
@@ -94,6 +103,12 @@ def public(function: F) -> F:
         except TypeError:
             check_arguments(function, _name(function), args, kwargs)
             raise
+        except (InvalidModel, AttributeError) as error:
+            if (
+                kwargs and not is_inside
+            ):  # The options or Matplotlib may have refused a keyword that we passed on.
+                check_arguments(function, _name(function), args, kwargs, str(error))
+            raise
         finally:
             _is_inside.reset(entry)
 
@@ -107,21 +122,31 @@ def public_on_data(function: F) -> F:
 
 
 def check_arguments(
-    function: Callable[..., Any], name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
+    function: Callable[..., Any], name: str, args: tuple[Any, ...], kwargs: dict[str, Any], refusal: str = ""
 ) -> None:
-    """Raise if a call does not fit the function's signature."""
+    """Raise if a call does not fit the function's signature. `refusal` is the error that the call gave."""
     signature = inspect.signature(function)
+    kinds = [(each.name, each.kind) for each in signature.parameters.values()]
+    by_name = [each for each, kind in kinds if kind == inspect.Parameter.KEYWORD_ONLY]
+    by_position = [each for each, kind in kinds if kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD]
+    more = [signature.parameters[each] for each, kind in kinds if kind == inspect.Parameter.VAR_KEYWORD]
+    options = [key for each in more for kind in get_args(each.annotation) for key in kind.__annotations__]
+    known = [each for each in by_position + by_name + options if each != "self"]
+    takes_more, unknown = bool(more), [each for each in kwargs if each not in known]
+    is_style = any(each.name == "style" for each in more)
+    if options:  # A refusal that gives a reason of its own, as for exact=, does not quote the keyword.
+        unknown = [each for each in unknown if repr(each) in refusal]
+    elif more:
+        unknown = [
+            each for each in unknown if is_style and f"unexpected keyword argument {each!r}" in refusal
+        ]
     try:
         signature.bind(*args, **kwargs)
     except TypeError as error:
         cause = f"{name}(): {error}."
     else:
-        return
-    kinds = [(each.name, each.kind) for each in signature.parameters.values()]
-    by_name = [each for each, kind in kinds if kind == inspect.Parameter.KEYWORD_ONLY]
-    by_position = [each for each, kind in kinds if kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD]
-    known = [each for each in by_position + by_name if each != "self"]
-    takes_more = any(kind == inspect.Parameter.VAR_KEYWORD for _, kind in kinds)
+        if not unknown:
+            return
     if len(args) > len(by_position):
         own = " and ".join(each for each in by_position if each != "self")
         cause = f"{name}() takes {f'only {own}' if own else 'nothing'} by position."
@@ -131,11 +156,23 @@ def check_arguments(
         )
         cause += f" Give {named} by name" * bool(by_name or takes_more)
         cause += f", as one of {', '.join(f'{each}=' for each in by_name)}." if by_name else "." * takes_more
-    elif not takes_more and (unknown := [each for each in kwargs if each not in known]):
-        cause = f"{name}() got an unexpected keyword argument {unknown[0]!r}.{checks.hint(unknown[0], known)}"
-        cause += f" It takes {', '.join(known) or 'no arguments'}."
+    elif unknown:
+        cause = (
+            f"{name}() got an unexpected keyword argument {unknown[0]!r}.{keyword_advice(unknown[0], known)}"
+        )
+        listed = known + ["and Matplotlib's keywords, such as color and label"] * is_style
+        cause += f" It takes {', '.join(listed) or 'no arguments'}."
         cause += " Only a model's questions give fractions or digits." * (unknown[0] in ("exact", "digits"))
     raise WrongArguments(cause) from None
+
+
+def keyword_advice(keyword: str, known: Collection[str]) -> str:
+    """A sentence on what was probably meant by a keyword that is not one of those known, or nothing."""
+    for each in known:
+        if advice := _GUESSES.get((keyword.lower(), each)):
+            return f" {advice}"
+    declare = " For other rates, such as those of births and deaths, declare the model with ms.Compartmental."
+    return checks.hint(keyword, known) or declare * ("beta" in known and "population" in known)
 
 
 def _name(function: Callable[..., Any]) -> str:

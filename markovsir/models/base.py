@@ -27,6 +27,7 @@ from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel, NoSuchQuestion, warn
 from markovsir.expressions.pieces import TIME
 from markovsir.jobs.budget import Budget, Limits, Options
+from markovsir.jobs.public_calls import keyword_advice
 from markovsir.models import parameters, time_laws
 from markovsir.models.specification import Specification
 from markovsir.numbers.arithmetic import Arithmetic
@@ -61,6 +62,9 @@ _OTHER_MODELS_QUESTIONS = {
     "stepped": "its time is discrete already. For another length of step, use replace(dt=…).",
     "node_probabilities": "it has no nodes. Put it on a graph first, with on_graph(graph).",
     "quasi_stationary": "its chain never returns to a state, so it settles nowhere. Ask for transient(times).",
+    **dict.fromkeys(
+        ("r0", "R0"), "the basic reproduction number comes from the ODE. Ask for deterministic().r0."
+    ),
 }
 
 
@@ -147,8 +151,9 @@ class Model(Specification, Generic[L]):
         (3, 2)
         """
         changes = parameters.with_entries(self._parameters, changes)
+        known = [each.name for each in self._fields()]
         for name in changes:
-            checks.choice(f"a parameter of {type(self).__name__}", name, [f.name for f in self._fields()])
+            checks.choice(f"a parameter of {type(self).__name__}", name, known, keyword_advice)
         return dataclasses.replace(self, **changes)
 
     @property

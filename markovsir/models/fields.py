@@ -14,6 +14,7 @@ from markovsir.jobs.public_calls import Public
 from markovsir.models import contacts
 from markovsir.models.frozen import Frozen
 from markovsir.numbers.arithmetic import RATIONAL, as_typed
+from markovsir.results.display import readable
 
 _SCALINGS = ("N", "N-1", "none")
 #: A function that takes a field's name and value, and returns the value to store or raises InvalidModel.
@@ -27,6 +28,9 @@ class Fielded(Public):
 
     def __repr__(self) -> str:
         return self._text()
+
+    def __str__(self) -> str:
+        return readable(repr(self))
 
     def _text(self, without: Collection[str] = ()) -> str:
         values = ((field, getattr(self, field.name)) for field in self._fields() if field.name not in without)

@@ -279,3 +279,8 @@ def with_compartments(model: M, compartments: Mapping[str, Sequence[str]]) -> M 
     )
     plain.is_shut = own.is_shut
     return model._with_epidemic(plain.on(chain))
+
+
+def computed_parts(model: object) -> dict[str, frozenset[str]]:
+    """For each part of an imported model that was computed as a number, the names whose values went into it."""
+    return dict(getattr(model, "_sources", None) or {})

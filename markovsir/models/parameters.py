@@ -121,7 +121,10 @@ def definitions(forms: Forms, names: tuple[str, ...]) -> dict[str, Expression]:
         if name not in own:
             return TIME if name == "t" and name not in names else name
         if name in within:
-            raise InvalidModel(f"The parameter {name} is defined by itself, through {', '.join(within)}.")
+            hint = checks.symbol_hint(name) * (own[name] == name)
+            raise InvalidModel(
+                f"The parameter {name} is defined by itself, through {', '.join(within)}.{hint}"
+            )
         if name not in found:
             form = own[name]
             tree = _table(name, form) if isinstance(form, tuple) else _parsed(name, form, names)
@@ -137,7 +140,7 @@ def _parsed(name: str, text: str, names: tuple[str, ...]) -> Expression:
         return parsing.parse(text, dict.fromkeys([*names, "N", "t"]))
     except InvalidModel as cause:
         raise InvalidModel(
-            f"{name} must be a number or an expression, but {checks.shown(text)} {cause}"
+            f"{name} must be a number or an expression, but {checks.shown(text)} {cause}{checks.symbol_hint(text)}"
         ) from None
 
 

@@ -35,9 +35,13 @@ def sides_of(key: Any, numbers: Mapping[str, int]) -> tuple[Counter[int], Counte
                 whole = " A reaction takes and gives whole numbers of each." * bool(
                     re.match(r"[./][0-9]", name)
                 )
+                kind, form = ("birth", f"-> {sides[1]}") if own is counts[0] else ("death", f"{sides[0]} ->")
+                empty = f" For a {kind}, leave that side empty: {quoted(form)}." * (
+                    name == side and all(sides)
+                )
                 raise InvalidModel(
                     f"The transition {quoted(key)} has the unknown compartment {checks.shown(name)}.{whole}"
-                    f"{checks.hint(name, numbers)} Those in initial are {', '.join(numbers)}."
+                    f"{checks.hint(name, numbers)} Those in initial are {', '.join(numbers)}.{empty}"
                 )
             own[numbers[name]] += count
     if +counts[0] == +counts[1]:

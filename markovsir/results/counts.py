@@ -224,6 +224,10 @@ class CountLaw(Law):
         tails = {curve: self._arithmetic.all_shown(tables[curve][1:]) for curve in ("cdf", "sf")}
         return pd.DataFrame({"value": self.values, "pmf": self.probabilities} | tails)
 
+    def _cumulative(self, curve: Curve) -> tuple[Floats, Floats]:
+        points = np.append(self.values[0] - 1.0, self.values)
+        return points, self._curve(curve, points).astype(float)
+
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         return plots.masses(self, self.values, self._masses.probabilities.astype(float), 1, ax, style)
 

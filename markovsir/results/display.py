@@ -50,9 +50,13 @@ class Displayed(Locked, ABC):
         return ()
 
     @property
-    def _model_text(self) -> str:
+    def _model_call(self) -> str:
         unused = self._unused_fields
         return str(cast(Any, self.model)._text(unused)) if unused else repr(self.model)
+
+    @property
+    def _model_text(self) -> str:
+        return (with_plain_fractions if self._is_typeset else readable)(self._model_call)
 
     def __repr__(self) -> str:
         with self._lock:
@@ -123,6 +127,17 @@ class Solved(Displayed):
     def certified(self) -> bool:
         """Whether `error_bound` is proven, rather than estimated."""
         return self._accuracy().certified
+
+
+def with_plain_fractions(text: str) -> str:
+    return re.sub(r"Fraction\((-?\d+), (\d+)\)", r"\1/\2", text)
+
+
+def readable(text: str) -> str:
+    """A model's text with fractions written as 1/7, and with long decimals rounded to six digits."""
+    return re.sub(
+        r"\d+\.\d{11,}(?:e-?\d+)?", lambda number: f"{float(number[0]):.6g}", with_plain_fractions(text)
+    )
 
 
 def _escaped(text: str) -> str:

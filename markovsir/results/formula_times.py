@@ -110,6 +110,9 @@ class FormulaTimeLaw(TimeLaw):
     def _draws(self, uniform: Floats) -> Numbers:
         return self._in_arithmetic(FLOAT)._draws(uniform)
 
+    def _cumulative(self, curve: Curve) -> tuple[Floats, Floats]:
+        return self._in_arithmetic(FLOAT)._cumulative(curve)
+
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         return self._in_arithmetic(FLOAT)._plot(ax, style)
 

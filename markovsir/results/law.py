@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from markovsir import checks
 from markovsir.arrays import Floats, Number, Numbers
 from markovsir.errors import InvalidModel
 from markovsir.numbers.arithmetic import FLOAT, Arithmetic, as_typed
+from markovsir.results import plots
 from markovsir.results.display import Solved
 from markovsir.results.summaries import Summary, if_cheap
 from markovsir.runtime.thread_safety import cached_property
@@ -81,7 +82,11 @@ class Law(Solved):
     @abstractmethod
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes": ...
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    @abstractmethod
+    def _cumulative(self, curve: Curve) -> tuple[Floats, Floats]:
+        """Points that span the distribution, and the cdf or the survival function there."""
+
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "pdf", **style: Any) -> "Axes":
         """Plot the distribution: its probabilities if it is discrete, and its density if it is continuous.
 
         On new axes, the scale is logarithmic if large outbreaks would otherwise be too flat to see.
@@ -90,6 +95,8 @@ class Law(Solved):
         ----------
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
+        kind : {"pdf", "pmf", "cdf", "sf"}, default "pdf"
+            "cdf" plots P(X <= x), and "sf" plots P(X > x). The other two mean the same.
         **style
             Keywords for Matplotlib, such as `color` or `label`.
 
@@ -103,9 +110,12 @@ class Law(Solved):
         >>> import markovsir as ms
         >>> ax = ms.SIR(20, beta=2).final_size().plot(label="beta = 2")
         >>> ax = ms.SIR(20, beta=3).final_size().plot(ax, label="beta = 3")
+        >>> ax = ms.SIR(20, beta=2).final_size().plot(kind="cdf")
         """
         self._arithmetic.check_numeric("A plot")
-        return self._plot(ax, style)
+        if checks.choice("kind", kind, ("pdf", "pmf", "cdf", "sf")) in ("pdf", "pmf"):
+            return self._plot(ax, style)
+        return plots.cumulative(self, kind, *self._cumulative(cast(Curve, kind)), ax, style)
 
     def cdf(self, x: Any) -> Any:
         """The cumulative distribution function, P(X <= x).
@@ -464,11 +474,17 @@ class Law(Solved):
 
     def _at(self, curve: Curve, x: Any) -> Any:
         return _elementwise(
-            lambda points: self._arithmetic.all_shown(self._curve(curve, points)), checks.floats("x", x)
+            lambda points: self._arithmetic.all_shown(self._curve(curve, points)), self._points(curve, x)
         )
 
     def _log_at(self, curve: Curve, x: Any) -> Any:
-        return _elementwise(lambda points: self._log_curve(curve, points), checks.floats("x", x))
+        return _elementwise(lambda points: self._log_curve(curve, points), self._points(curve, x))
+
+    def _points(self, curve: Curve, x: Any) -> Floats:
+        """The argument, checked under the name that it has in the signature."""
+        is_time = hasattr(self, "laplace")
+        name = "x" if curve != "pdf" else "t" if is_time else "k"
+        return checks.floats(name, x, checks.time_hint if is_time else None)
 
     def _quantiles_or_nan(self, curve: Curve, q: Any) -> Any:
         self._arithmetic.check_numeric("A quantile")

@@ -96,7 +96,7 @@ class PassageLaw(Law, Generic[P]):
     def support(self) -> tuple[float, float]:
         return self._support
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "pdf", **style: Any) -> "Axes":
         """Plot the distribution: its density in continuous time, and its probabilities in discrete time.
 
         On new axes, a continuous time that spans many orders of magnitude gets a logarithmic axis. If the
@@ -106,6 +106,8 @@ class PassageLaw(Law, Generic[P]):
         ----------
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
+        kind : {"pdf", "pmf", "cdf", "sf"}, default "pdf"
+            "cdf" plots P(X <= x), and "sf" plots P(X > x). The other two mean the same.
         **style
             Keywords for Matplotlib, such as `color` or `label`.
 
@@ -119,7 +121,7 @@ class PassageLaw(Law, Generic[P]):
         >>> import markovsir as ms
         >>> ax = ms.SIR(10, beta=2).duration().plot()
         """
-        is_new, ax = ax is None, super().plot(ax, **style)
+        is_new, ax = ax is None, super().plot(ax, kind=kind, **style)
         if is_new and (chance := float(self.probability)) < 1 - 1e-9:
             ax.set_xlabel(f"{ax.get_xlabel()}, given that it happens (probability {chance:.3g})")
         return ax

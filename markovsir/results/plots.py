@@ -1,6 +1,5 @@
 """Drawing results with Matplotlib, which is imported only here and only when needed."""
 
-import re
 import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,7 @@ import numpy as np
 from markovsir import checks
 from markovsir.arrays import Floats, Numbers
 from markovsir.errors import InvalidModel
-from markovsir.results.display import Displayed
+from markovsir.results.display import Displayed, readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +49,27 @@ def masses(
         ax.set_ylim(typical / 1000, 2 * probabilities.max())
         # The few likely values are narrower than a pixel, and would not show without an outline.
         ax.patches[-1].set(linewidth=1, edgecolor=ax.patches[-1].get_facecolor())
+    return ax
+
+
+def cumulative(
+    result: Displayed, curve: str, points: Floats, heights: Floats, ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    """Plot a cdf or a survival function, without the ends where it no longer visibly changes."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = axes(
+        result, ax, result._name, f"probability of {'this or less' if curve == 'cdf' else 'more than this'}"
+    )
+    below = heights if curve == "cdf" else 1 - heights
+    first, last = np.argmax(below > _HIDDEN_TAIL), np.count_nonzero(below < 1 - _HIDDEN_TAIL)
+    shown = slice(max(int(first) - 1, 0), last + 2)
+    is_discrete = hasattr(result, "pmf")
+    ax.plot(
+        points[shown], heights[shown], **styled(style, drawstyle="steps-post" if is_discrete else "default")
+    )
+    if is_discrete and not (points % 1).any():
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     return ax
 
 
@@ -157,6 +177,4 @@ def checked(ax: "Axes") -> "Axes":
 
 
 def title_of(model: object, text: str) -> str:
-    """The title for a model, with fractions written as 1/7 and long decimals rounded to six digits."""
-    title = re.sub(r"Fraction\((\d+), (\d+)\)", r"\1/\2", getattr(model, "_title", text))
-    return re.sub(r"\d+\.\d{11,}(?:e-?\d+)?", lambda number: f"{float(number[0]):.6g}", title)
+    return readable(getattr(model, "_title", text))

@@ -203,6 +203,10 @@ class StepLaw(PassageLaw[StepPassage]):
             {"time": times, "pmf": self.probabilities, "cdf": self.cdf(times), "sf": self.sf(times)}
         )
 
+    def _cumulative(self, curve: Curve) -> tuple[Floats, Floats]:
+        steps, heights = self._whole._cumulative(curve)
+        return steps * float(self._clock.step), heights
+
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         return plots.masses(
             self, self.values, self.probabilities.astype(float), float(self._clock.step), ax, style

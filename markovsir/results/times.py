@@ -139,6 +139,10 @@ class TimeLaw(PassageLaw[Passage]):
         at = self._grid(201) if times is None else self._listed(times)
         return pd.DataFrame({"time": at, "pdf": self.pdf(at), "cdf": self.cdf(at), "sf": self.sf(at)})
 
+    def _cumulative(self, curve: Curve) -> tuple[Floats, Floats]:
+        times = self._grid(401)
+        return times, self._curve(curve, times)
+
     def _plot(self, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
         times = self._grid(401)
         if times.size == 1:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
@@ -18,7 +18,7 @@ from markovsir.chains.chain import Chain
 from markovsir.chains.clock import Clock
 from markovsir.chains.quantities import Condition, Quantity
 from markovsir.chains.starts import Start
-from markovsir.epidemic import end_checks, words
+from markovsir.epidemic import end_checks, text_kinds, words
 from markovsir.epidemic.epidemic import Epidemic
 from markovsir.errors import InvalidModel
 from markovsir.jobs.budget import Budget
@@ -344,7 +344,9 @@ class Transient(Solved):
             columns["incidence"] = self.incidence()
         return pd.DataFrame({name: np.atleast_1d(column) for name, column in columns.items()})
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, *, of: str | Sequence[str] | None = None, **style: Any
+    ) -> "Axes":
         """Plot each compartment's median over time, with bands for its central 50% and 90% intervals.
 
         The quantiles are those of each time by itself, so a line is not the path of one outbreak. If the
@@ -355,6 +357,9 @@ class Transient(Solved):
         ----------
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default a new figure is made.
+        of : str or list of str, optional
+            What to plot in place of all compartments, such as "I" or ["E + I", "cases"]. A quantity that is no
+            count, such as "I/N", gets its mean, and a condition, such as "I > 5", gets its probability.
         **style
             Keywords for Matplotlib, such as `color` or `label`.
 
@@ -369,10 +374,24 @@ class Transient(Solved):
         >>> ax = ms.SIR(20, beta=2).transient([0, 1, 2, 3, 4]).plot()
         """
         self._budget.arithmetic.check_numeric("A plot")
-        drawn = self._epidemic.ever_occupied()
+        named = [*of] if isinstance(of, list | tuple) else [of]
+        drawn: list[Any] = list(self._epidemic.ever_occupied()) if of is None or not named else named
+        means = dict(filter(None, map(self._means_unless_count, drawn)))
+        if means:
+            if len(means) < len(set(drawn)):
+                raise InvalidModel(f"The {next(iter(means))} is no count, so plot it apart from the counts.")
+            ax = plots.axes(self, ax, "time", next(iter(means)) if len(means) == 1 else "value")
+            times, first = np.unique(self._times.astype(float), return_index=True)
+            for label, values in means.items():
+                ax.plot(
+                    times,
+                    np.array(values, float).ravel()[first],
+                    **plots.styled(style, label=label, marker="."),
+                )
+            return plots.with_legend(ax, "time")
         if len(self._marginals) == 1:
             for name in drawn:
-                ax = self._marginals[0][name].plot(ax, **{"label": name, "alpha": 0.6} | style)
+                ax = self._laws(name)[0].plot(ax, **{"label": name, "alpha": 0.6} | style)
             assert ax is not None
             return plots.with_legend(ax, f"people at t = {_label(self._distinct[0])}")
         quantiles = {
@@ -380,6 +399,15 @@ class Transient(Solved):
         }
         note = fade_out.advice(self)
         return plots.quantile_bands(self, self._distinct.astype(float), quantiles, note, ax, style)
+
+    def _means_unless_count(self, text: str) -> tuple[str, Any] | None:
+        """A label and a value for each time, for what has no distribution over 0, 1, 2, ...."""
+        if text_kinds.is_condition(self._epidemic, text):
+            return f"probability that {text}", self.probability(text)
+        with suppress(InvalidModel):
+            self._laws(text)
+            return None
+        return f"mean of {text}", self.mean(text)
 
     def _accuracy(self) -> Accuracy:
         return self._joined

@@ -6,6 +6,7 @@ Each function for a kind of result gives the right-hand side of each line under 
 import itertools
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from fractions import Fraction
 from functools import partial
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from markovsir.arrays import Number
+from markovsir.errors import InvalidModel, TooLarge
 from markovsir.numbers import balls
 from markovsir.numbers.arithmetic import Arithmetic, Digits
 from markovsir.results.summaries import if_cheap
@@ -67,6 +69,17 @@ def of_state(state: Any) -> Lines:
         time = sympy.latex(times[k]) if hasattr(times[k], "free_symbols") else _time(float(times[k]))
         for name in state._epidemic.compartments[: _FIRST_LINES + _LAST_LINES]:
             lines |= _mean(rf"{sympy.latex(sympy.Symbol(name))}({time})", state._marginals[k][name])
+    return lines
+
+
+def of_ode(ode: Any) -> Lines:
+    """Those of its quantities for which it has a formula."""
+    import sympy
+
+    lines: Lines = {}
+    for name, label in {"r0": "R_0", "final_size": _words("final size"), "peak": _words("peak")}.items():
+        with suppress(InvalidModel, TooLarge):
+            lines[label] = f"= {_cut(sympy.sympify(getattr(ode, name)), 2 * _ROOM)}"
     return lines
 
 

@@ -275,7 +275,7 @@ def test_fits_and_validation_hold_a_source_fixed(load):
     model = load(*DECAY, initially("X", "4/k"), reaction("arrival", {}, {"X": 1}, "a", {"a": 2}))
     log = model.simulate(50, rng=1, times=2, events=True).paths
     assert ms.validate(model, paths=log).to_dict()["parameter"] == "arrival_a"
-    with pytest.raises(ms.InvalidModel, match=r"free parameter must be one of 'arrival_a'.*not 'k'"):
+    with pytest.raises(ms.InvalidModel, match=r"k cannot be free, since .*X.* was computed from it"):
         ms.fit(model, events=log, free=["k"])
 
 

@@ -77,7 +77,7 @@ def test_bad_parameters_are_named(changes, message):
         (lambda: MODEL.simulate(1, exact=True), "floats only"),
         (lambda: MODEL.simulate(1, tol=0.1), "solves nothing, so it takes no tol="),
         (lambda: MODEL.simulate(1, seed=1), "takes its seed as rng="),
-        (lambda: MODEL.simulate(1, speed=1), "an option must be one of"),
+        (lambda: MODEL.simulate(1, speed=1), "unexpected keyword argument .speed.. It takes runs, rng"),
         (lambda: MODEL.final_size().plot("size.png"), r"ax must be Matplotlib's axes.*savefig"),
         (lambda: MODEL.replace(infected={1: 0.5}), "probabilities in infected must add up to 1"),
         (lambda: MODEL.simulate(1, times=[1], events=True), "times or events"),

@@ -175,7 +175,6 @@ SYMBOLIC = ms.SIR(3, beta=b)
         lambda: SYMBOLIC.duration().to_frame(),
         lambda: SYMBOLIC.simulate(3),
         lambda: ms.SIR(3, beta=2).transient(t).plot(),
-        lambda: ms.SIR(b, beta=2),
         lambda: ms.ReedFrost(3, p=0.1).transient(t),
         lambda: ms.SteppedSIR(3, beta=b, dt=0.1).duration().probabilities,
         lambda: ms.SteppedSIR(3, beta=1, dt=t).duration().cdf(1),

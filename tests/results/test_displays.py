@@ -161,5 +161,5 @@ def test_a_search_in_symbols_is_stopped_although_it_has_no_forecast():
 def test_other_results_are_shown():
     model = ms.SIR(5, beta=2)
     for result in model.simulate(3, rng=1), model.deterministic(), ms.SIR(5, beta=b).deterministic():
-        assert "<table>" in shown(result)
+        assert (r"R_0 = \beta" if result._is_typeset else "<table>") in shown(result)
     assert_valid(ms.Multitype(2, 1, beta=b).final_size())

@@ -28,7 +28,7 @@ class DescriptionReport(Report):
         text = repr(self.result)
         if "\n" not in text:  # The equations of so many reactions are not shown.
             text = "\n".join(f"  {reaction}: {rate}" for reaction, rate in self.result.reactions.items())
-        return Prose([repr(self.model), text])
+        return Prose([str(self.model), text])
 
     def facts(self) -> Facts:
         return {"latex": self.result.latex()}

@@ -162,7 +162,7 @@ class FitReport(Report):
     @property
     def _model_text(self) -> str:
         """The model as text. It shows the initial state of the data if there is one, and otherwise no initial state."""
-        return repr(self.model) if self._start or self._sets_people else self.result._model_text
+        return repr(self.model) if self._start or self._sets_people else self.result._model_call
 
     @cached_property
     def _intervals(self) -> dict[str, list[float]]:
