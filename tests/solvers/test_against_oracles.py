@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import births_oracle
 import declared_oracle
 import discrete_oracle
 import numpy as np
@@ -470,6 +471,7 @@ TWINS = {each.model: each for each in PATH_CASES.values()}
 #: Its weights differ by less than floats can tell. So no nodes are alike, yet the well-mixed model is its oracle.
 NEARLY_COMPLETE = [(i, j, 1 + Fraction(9 * i + j, 10**40)) for i in range(9) for j in range(i)]
 MODELS = {
+    "births": births_oracle.MODEL,
     "graph": ms.SIR(9, beta=2).on_graph(NEARLY_COMPLETE, [0]),
     **{name: model for name, (model, _) in TIMED_CASES.items()},
     **{name: each.model for name, each in PATH_CASES.items()},
@@ -526,6 +528,20 @@ class RefusedInTime(Question):
 
     def check(self, message, words, tol):
         assert words in message
+
+
+@dataclass(frozen=True)
+class WithBirths(Question):
+    """The oracle's function of this name asks the question, and checks the answer."""
+
+    name: str
+    tols = (None,)
+
+    def ask(self, model, **options):
+        getattr(births_oracle, self.name)()
+
+    def check(self, *_):
+        return False
 
 
 class Row(NamedTuple):
@@ -639,6 +655,7 @@ ROWS = [
     ),
     *(Row("endemic cull", InTime(name)) for name in ("quasi_stationary", "expected_durations")),
     *(Row(model, InTime("state_given")) for model in ("lockdown", "ward in lockdown")),
+    *(Row("births", WithBirths(name)) for name in ("duration", "final_size", "peak", "large_outbreaks")),
     Row("small Greenwood", OnPaths("final_size", "S*R")),
     Row("small SIS", Unbounded("final_size", "cases")),
     Row("small SIS", Unbounded("peak", "cases*I")),
@@ -670,7 +687,9 @@ def answer(row, method, tol=None):
 
 @functools.cache
 def expected(model, question):
-    return None if model in PATH_CASES | TIMED_CASES else question.expect(oracle_of(MODELS[model]))
+    return (
+        None if model in {*PATH_CASES, *TIMED_CASES, "births"} else question.expect(oracle_of(MODELS[model]))
+    )
 
 
 @pytest.fixture
