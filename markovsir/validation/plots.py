@@ -80,7 +80,7 @@ def against_law(
     draw(beneath, law)
     beneath.set_ylabel("sample − exact", fontsize="small")
     beneath.tick_params(labelbottom=False)
-    ax.legend(fontsize="small", loc="upper left", ncols=3, frameon=False, borderaxespad=0.1)
+    ax.legend(fontsize="small", loc="upper left", ncols=2, frameon=False, borderaxespad=0.1)
     if failure and not is_outside.any():
         caveat = textwrap.fill(f"The runs FAILED in a way that this plot does not show: {failure}", 90)
         ax.set_title(f"{ax.get_title()}\n{caveat}", fontsize="small", parse_math=False)
