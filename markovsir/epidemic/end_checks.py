@@ -89,7 +89,7 @@ def check_immunity(epidemic: Epidemic[ReactionChain], model: object) -> None:
 def check_no_restart(epidemic: Epidemic[ReactionChain], what: str, budget: Budget) -> None:
     """Refuse where the epidemic can go on after it was over."""
     chain, roles = epidemic.chain, epidemic.roles
-    epidemic.over  # noqa: B018 - This refuses a model that does not say who is infected.
+    epidemic.check_has_end()
     unfinished = frozenset(roles.unfinished)
     if _is_chain_of_stages(epidemic) or siphons.is_siphon(chain, unfinished, _final_rates(chain)):
         return

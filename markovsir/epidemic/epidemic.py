@@ -67,6 +67,12 @@ class Epidemic(Generic[C]):
         ):
             raise self._lacks("S", "susceptible")
 
+    def check_has_end(self) -> None:
+        """Refuse to say when it is over unless it is known whose absence ends it."""
+        self.check_infected()
+        if not self.roles.recovers and not self.roles.susceptible:
+            raise self._lacks("S", "susceptible")
+
     def _lacks(self, name: str, role: str) -> InvalidModel:
         return InvalidModel(
             f"This needs to know who is {role}, but there is no compartment {name}, which {role}_in names unless it is "
@@ -132,9 +138,7 @@ class Epidemic(Generic[C]):
     @cached_property
     def over(self) -> Condition:
         """The condition that nobody is infected or, in a model without recovery, that nobody is susceptible."""
-        self.check_infected()
-        if not self.roles.recovers and not self.roles.susceptible:
-            raise self._lacks("S", "susceptible")
+        self.check_has_end()
         nobody = self.people_in(self.roles.unfinished).at_most(0)
         return nobody if self.is_shut is ALWAYS else nobody & self.is_shut
 

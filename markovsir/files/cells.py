@@ -83,12 +83,15 @@ class FrameCells(TableCells):
         levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
         self._frame = frame.reset_index(levels) if levels else frame
         self.headings = [tidy(heading) for heading in self._frame.columns]
+        self._columns = [cells for _, cells in self._frame.items()]
 
     def __len__(self) -> int:
         return len(self._frame)
 
     def numbers(self, column: int) -> np.ndarray | None:
-        cells = self._frame.iloc[:, column]
+        cells = self._columns[column]
+        if cells.dtype in (np.int64, np.float64):
+            return cells.to_numpy()
         if cells.dtype.kind == "m":
             return np.asarray(cells.to_numpy() / np.timedelta64(1, "D"))
         if cells.dtype.kind not in "iuf":
@@ -96,7 +99,7 @@ class FrameCells(TableCells):
         return cells.to_numpy(float, na_value=np.nan) if cells.hasnans else cells.to_numpy()
 
     def texts(self, column: int) -> tuple[Ints, list[str]]:
-        cells = self._frame.iloc[:, column]
+        cells = self._columns[column]
         return _distinct(
             cells.map(workbooks.cell_text, na_action="ignore") if cells.dtype == object else cells
         )

@@ -226,7 +226,7 @@ class ContinuousModel(Model[TimeLaw]):
         numbers = self._numbers
         values = {name: as_typed(value) for name, value in numbers.items()}
         values["N"] = as_typed(fields.divisor(vars(self).get("scaling", "N"), self.population))
-        if numbers.keys() >= self._parameters.keys():
+        if all(map(numbers.__contains__, self._parameter_names())):
             return Epidemic(
                 ReactionChain(Rates(network, values), tuple(initial), is_full=True), roles, numbers
             )

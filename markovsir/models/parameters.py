@@ -26,10 +26,9 @@ _ENTRY = re.compile(r"(\w+)\[(.*)\]")
 
 def checked(name: str, value: Any, *, is_rate: bool = False) -> Any:
     """A number, a SymPy expression, the text of an expression, or a table of the values that hold from each time on."""
-
-    def number(name: str, value: Any) -> Real:
-        return checks.non_negative(name, value, symbols=True) if is_rate else checks.quantity(name, value)
-
+    number = _rate if is_rate else checks.quantity
+    if isinstance(value, int | float):
+        return number(name, value)
     if isinstance(value, str):
         return number(name, value) if _NUMERAL.fullmatch(value.strip()) else value
     is_pairs = isinstance(value, list | tuple) and all(
@@ -52,6 +51,10 @@ def checked(name: str, value: Any, *, is_rate: bool = False) -> Any:
         number(f"{name} from the time {time}", each) for time, (_, each) in zip(times, rows, strict=True)
     )
     return Frozen(sorted(zip(times, values, strict=True), key=lambda row: row[0]))
+
+
+def _rate(name: str, value: Any) -> Real:
+    return checks.non_negative(name, value, symbols=True)
 
 
 def numbers_in(parameters: Mapping[str, Any]) -> dict[str, Real]:

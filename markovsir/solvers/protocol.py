@@ -1,7 +1,8 @@
 """The base class of the solvers. A solver lists the problems that it takes, and has one method for each."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, cast
 
 from markovsir.chains.chain import Chain
@@ -16,6 +17,7 @@ S = TypeVar("S")
 C = TypeVar("C", bound=Chain, covariant=True)
 
 Select: TypeAlias = Callable[[Chain, Problem[Any], Budget], Any]
+Kinds: TypeAlias = "tuple[type[Solver[Any]], ...]"
 
 #: The values of `method=` that ask for the reference solver, and those that several families of solvers accept.
 REFERENCE, SWEEP, UNIFORMIZATION = "reference", "sweep", "uniformization"
@@ -39,11 +41,13 @@ class Solver(Generic[C]):
     ignores_method: ClassVar[bool] = False
     #: Whether it takes random starts, hidden coordinates, conditioned chains and any quantity or condition.
     is_general: ClassVar[bool] = False
+    #: False if it takes only such chains and problems, so that a plain question does not wait for its refusal.
+    takes_plain: ClassVar[bool] = True
 
     chain: C
     budget: Budget
     #: The solvers that come after it, in order.
-    later: "Sequence[type[Solver[Any]]]" = ()
+    later: Kinds = ()
     #: Gives any problem on any chain to the solver that is best for it.
     select: "Select | None" = None
 
@@ -98,7 +102,7 @@ def is_for_tuned_solvers(chain: Chain, problem: Problem[Any]) -> bool:
 
 
 def first_solver(
-    kinds: Sequence[type[Solver[Any]]],
+    kinds: Kinds,
     chain: Chain,
     problem: Problem[Any],
     budget: Budget,
@@ -106,17 +110,26 @@ def first_solver(
 ) -> Solver[Any]:
     """The first of these that takes the problem, with the method that the budget asks for."""
     is_plain = is_for_tuned_solvers(chain, problem)
-    for k, kind in enumerate(kinds):
-        names = kind.methods.get(type(problem))
-        if (
-            names is not None
-            and (budget.method is None or budget.method in names or kind.ignores_method)
-            and (is_plain or kind.is_general)
-            and isinstance(chain, kind.chains)
-            and not (solver := kind(chain, budget, kinds[k + 1 :], select)).unsupported(problem)
-        ):
+    # mypy does not see that classes can be hashed.
+    for kind, later in _candidates(kinds, type(chain), type(problem), budget.method, is_plain):  # type: ignore[arg-type]
+        if not (solver := kind(chain, budget, later, select)).unsupported(problem):
             return solver
     raise AssertionError("the reference solver takes every problem")
+
+
+@lru_cache(512)
+def _candidates(
+    kinds: Kinds, chain: type, problem: type, method: str | None, is_plain: bool
+) -> list[tuple[type[Solver[Any]], Kinds]]:
+    """The solvers that need to be asked, each with those that come after it."""
+    return [
+        (kind, kinds[k + 1 :])
+        for k, kind in enumerate(kinds)
+        if (names := kind.methods.get(problem)) is not None
+        and (method is None or method in names or kind.ignores_method)
+        and (kind.takes_plain if is_plain else kind.is_general)
+        and issubclass(chain, kind.chains)
+    ]
 
 
 def tol_of(budget: Budget) -> float:

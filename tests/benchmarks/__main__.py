@@ -80,6 +80,8 @@ def main():
     parser.add_argument("--plot", type=Path, help="also draw how the times grow with the population")
     arguments = parser.parse_args()
 
+    # pip has compiled the peers' modules. Without this, a new process could have to compile ours each time.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
     print(machine)
     results = {}

@@ -49,6 +49,7 @@ class RandomStartSolver(Solver[Chain]):
         (Absorption, Maximum, FirstPassage, Integral, PeakTime, Evolution, LongRun), ()
     )
     ignores_method = is_general = True
+    takes_plain = False
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         if self.chain.is_timed:
@@ -130,6 +131,7 @@ class MixtureSolver(Solver[Chain]):
 
     methods: ClassVar = dict.fromkeys((Absorption, Maximum, FirstPassage, Evolution, LongRun), ())
     ignores_method = is_general = True
+    takes_plain = False
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         chain = self.chain

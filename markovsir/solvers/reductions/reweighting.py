@@ -44,6 +44,7 @@ def chances_of(chain: Chain, budget: Budget) -> Chances:
 class ReweightingSolver(Solver[Chain]):
     methods: ClassVar = {Evolution: (), LongRun: ()}
     ignores_method = is_general = True
+    takes_plain = False
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         if not self.chain.avoided.clauses or self.budget.method == REFERENCE:

@@ -64,6 +64,7 @@ class TruncationSolver(Solver[ReactionChain]):
         (Absorption, Maximum, FirstPassage, LongRun, Evolution, PassageTimes, QuasiStationary, Avoidance), ()
     )
     ignores_method = is_general = True
+    takes_plain = False
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         return "the chain is finite" if self.chain.is_finite else None

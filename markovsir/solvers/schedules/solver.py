@@ -51,6 +51,7 @@ class TriggerSolver(Solver[ReactionChain]):
         (),
     )
     ignores_method = is_general = True
+    takes_plain = False
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         return None if self.chain.awaits_triggers else "nothing happens at the start"
@@ -63,6 +64,7 @@ class ScheduleSolver(Solver[ReactionChain]):
     chains = ReactionChain
     methods: ClassVar = dict.fromkeys((Absorption, Maximum, FirstPassage, Integral, Evolution, LongRun), ())
     ignores_method = is_general = True
+    takes_plain = False
 
     def unsupported(self, problem: Problem[Any]) -> str | None:
         is_timed = self.chain.is_timed or (isinstance(problem, Integral) and has_time(problem.quantity.tree))
