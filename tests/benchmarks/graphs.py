@@ -93,7 +93,7 @@ def course(size=12):
 
 def course_in_a_window(size=12):
     with mock.patch.object(
-        select, "SOLVERS", [each for each in select.SOLVERS if each is not GroupCourseSolver]
+        select, "SOLVERS", tuple(each for each in select.SOLVERS if each is not GroupCourseSolver)
     ):
         return course(size)
 
