@@ -28,7 +28,7 @@ from markovsir.numbers.arithmetic import FLOAT
 
 #: The Gauss–Lobatto rule of degree 11. Its nodes include the ends, so it sees a kink however near an end that is.
 _LEGENDRE = np.polynomial.Legendre.basis(6)
-_NODES = np.r_[-1, _LEGENDRE.deriv().roots(), 1]
+_NODES = np.r_[-1, _LEGENDRE.deriv().roots().real, 1]  # Newer NumPy gives real roots as complex numbers.
 _WEIGHTS = 1 / (21 * _LEGENDRE(_NODES) ** 2)
 #: An integral is accepted when halving its steps changes it by at most this part. A step is halved at most so often.
 _TOLERANCE, _MOST_HALVINGS = 1e-11, 60
