@@ -24,6 +24,7 @@ from markovsir.jobs.running import Job
 from markovsir.numbers.arithmetic import FLOAT
 from markovsir.numbers.poisson import SMALLEST_TOL
 from markovsir.numbers.rounding import rounding_bound
+from markovsir.runtime.thread_safety import cached_property
 from markovsir.solvers.goals import Goal
 from markovsir.solvers.protocol import UNIFORMIZATION
 from markovsir.solvers.schedules.wide_chains import is_too_wide_to_list
@@ -114,7 +115,11 @@ class Course:
     @property
     def is_handed_over(self) -> bool:
         """Whether the solvers of homogeneous chains take over from here."""
-        return self.piece.is_last and not is_too_wide_to_list(self.chain)
+        return self.piece.is_last and not self._is_too_wide
+
+    @cached_property
+    def _is_too_wide(self) -> bool:
+        return is_too_wide_to_list(self.chain)
 
     def advance(self, time: Fraction, stops_left: int = 1) -> None:
         """To this time of the chain's. It is the first of so many that are yet to be reached."""
